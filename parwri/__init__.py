@@ -1,0 +1,1 @@
+"""Parallel frequency-domain waveform inversion."""

@@ -1,0 +1,1 @@
+"""Model, trace, data, result and checkpoint files."""

@@ -1,0 +1,1 @@
+"""Inversion methods, each a `step()` over a declared state."""

@@ -1,0 +1,1 @@
+"""Grid, stencil, absorbing layers, attenuation laws, sources and receivers."""

@@ -1,0 +1,1 @@
+"""Total variation, bounds, constraint sets and projections. Nothing here knows of waves."""

@@ -1,0 +1,37 @@
+"""First differences on a regular grid with any number of axes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parwri.arrays import Array, Real
+
+
+def gradient(m: Array, spacing: Sequence[float]) -> Array:
+    """Forward differences ∇m, (ndim, *m.shape), zero at the last node of each axis."""
+    out = np.zeros((m.ndim, *m.shape), m.dtype)
+    for axis, h in enumerate(spacing):
+        np.moveaxis(out[axis], axis, 0)[:-1] = np.moveaxis(np.diff(m, axis=axis), axis, 0) / h
+    return out
+
+
+def gradient_adjoint(p: Array, spacing: Sequence[float]) -> Array:
+    """∇ᵀp, the negative divergence, for p of shape (ndim, *shape)."""
+    out = np.zeros(p.shape[1:], p.dtype)
+    for axis, h in enumerate(spacing):
+        flux = np.moveaxis(p[axis], axis, 0)[:-1] / h
+        view = np.moveaxis(out, axis, 0)
+        view[:-1] -= flux
+        view[1:] += flux
+    return out
+
+
+def magnitude(p: Array) -> Real:
+    """Length of the real or complex vector p (ndim, *shape) at each node."""
+    return np.sqrt(np.sum(np.abs(p) ** 2, axis=0))
+
+
+def shrink(z: Array, threshold: float | Real) -> Array:
+    """Proximal step of threshold × Σ|z|, the isotropic soft threshold (Aghamiry 2019, eq. 32)."""
+    length = magnitude(z)
+    return z * (np.maximum(length - threshold, 0) / np.where(length > 0, length, 1))

@@ -1,0 +1,1 @@
+"""Factor once, solve many: sparse direct solvers behind one protocol."""

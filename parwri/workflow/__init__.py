@@ -1,0 +1,1 @@
+"""A validated job becomes stages and batches, and is run."""
