@@ -1,0 +1,125 @@
+"""A group of ranks and its collective operations. One process needs no MPI library."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from parwri.arrays import Array
+from parwri.errors import InputError, RunError
+from parwri.timing import clock
+
+T = TypeVar("T")
+
+# MPI counts are 32-bit, so longer arrays travel in pieces.
+_PIECE = 2**26
+
+
+def share(count: int, parts: int, part: int) -> slice:
+    """The `part`-th of `parts` consecutive, nearly equal pieces of range(count)."""
+    return slice(-(-count * part // parts), -(-count * (part + 1) // parts))
+
+
+def _pieces(array: Array) -> Iterator[Array]:
+    flat = array.reshape(-1)
+    return (flat[start : start + _PIECE] for start in range(0, flat.size, _PIECE))
+
+
+class Comm:
+    """Wraps an mpi4py communicator, or with none stands for this process alone."""
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.rank: int = 0 if mpi is None else mpi.Get_rank()
+        self.size: int = 1 if mpi is None else mpi.Get_size()
+
+    def sum(self, array: Array) -> Array:
+        """Allreduce: the sum of `array` over the ranks."""
+        if self.size == 1:
+            return array
+        from mpi4py import MPI
+
+        total = np.array(array, order="C")
+        with clock.phase("communication"):
+            for piece in _pieces(total):
+                self.mpi.Allreduce(MPI.IN_PLACE, piece)
+        return total
+
+    def broadcast_array(self, array: Array) -> Array:
+        """Rank 0's `array`. The other ranks pass one of the same shape and type."""
+        if self.size == 1:
+            return array
+        copy = np.array(array, order="C")
+        with clock.phase("communication"):
+            for piece in _pieces(copy):
+                self.mpi.Bcast(piece)
+        return copy
+
+    def broadcast(self, value: T) -> T:
+        """Rank 0's `value`, which must pickle."""
+        if self.size == 1:
+            return value
+        with clock.phase("communication"):
+            return self.mpi.bcast(value)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's small `value`, on every rank."""
+        if self.size == 1:
+            return [value]
+        with clock.phase("communication"):
+            return self.mpi.allgather(value)
+
+    def exchange(self, outgoing: list[Array], incoming: list[int]) -> list[Array]:
+        """Alltoallv: send outgoing[r] to rank r, and receive incoming[r] flat entries from it."""
+        send = np.concatenate([part.ravel() for part in outgoing])
+        receive = np.empty(sum(incoming), send.dtype)
+        with clock.phase("communication"):
+            self.mpi.Alltoallv((send, [part.size for part in outgoing]), (receive, incoming))
+        return np.split(receive, list(itertools.accumulate(incoming))[:-1])
+
+    def split(self, colour: int) -> "Comm":
+        """The ranks of this colour. The caller frees the result."""
+        return Comm() if self.size == 1 else Comm(self.mpi.Split(colour, self.rank))
+
+    def node(self) -> "Comm":
+        """The ranks that share this one's memory. The caller frees the result."""
+        if self.size == 1:
+            return Comm()
+        from mpi4py import MPI
+
+        return Comm(self.mpi.Split_type(MPI.COMM_TYPE_SHARED))
+
+    def free(self) -> None:
+        if self.mpi is not None:
+            self.mpi.Free()
+
+    def abort(self, code: int) -> None:
+        """End all ranks: the others may be waiting for this one in a collective."""
+        if self.size > 1:
+            self.mpi.Abort(code)
+
+    @contextmanager
+    def agreeing(self) -> Iterator[None]:
+        """Raise on every rank an InputError or RunError that any rank meets in the block.
+
+        The block itself must not communicate.
+        """
+        mine: Exception | None = None
+        try:
+            yield
+        except (InputError, RunError) as error:
+            mine = error
+        for found in self.gather(mine):
+            if found is not None:
+                found.agreed = True  # type: ignore[attr-defined]
+                raise found
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """Do `work` on rank 0 alone. All ranks get its result, or its error."""
+        result: Any = None
+        with self.agreeing():
+            if self.rank == 0:
+                result = work()
+        return self.broadcast(result)
