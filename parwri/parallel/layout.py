@@ -1,0 +1,62 @@
+"""How ranks share a batch: frequencies × sources × solver groups."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from parwri.parallel.comm import Comm, share
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`ranks` form `teams`, which take the frequencies in turn.
+
+    A team's ranks split the sources, and factorize together in groups of up to `group`.
+    """
+
+    ranks: int
+    teams: int
+    group: int
+
+    def members(self, team: int) -> range:
+        return range(self.ranks)[share(self.ranks, self.teams, team)]
+
+    def __str__(self) -> str:
+        sizes = sorted({len(self.members(team)) for team in range(self.teams)})
+        each = " or ".join(map(str, sizes))
+        return f"{self.teams} frequency teams × {each} source ranks, solver groups of {self.group}"
+
+
+@dataclass(frozen=True)
+class Place:
+    """This rank's communicators, and its share of a batch."""
+
+    world: Comm
+    team: Comm
+    group: Comm
+    frequencies: range
+
+    def own(self, count: int) -> slice:
+        """This rank's share of the team's `count` sources or receivers."""
+        return share(count, self.team.size, self.team.rank)
+
+    def blocks(self, count: int, block: int) -> list[slice]:
+        """This rank's share in pieces of at most `block`, counted from the share's start.
+
+        All ranks of a team get equally many pieces, some perhaps empty, because a solve across
+        a group is collective.
+        """
+        own = self.own(count)
+        pieces = -(-count // (self.team.size * block))
+        return [share(own.stop - own.start, pieces, piece) for piece in range(pieces)]
+
+
+@contextmanager
+def take_place(world: Comm, layout: Layout, frequencies: int) -> Iterator[Place]:
+    index = next(team for team in range(layout.teams) if world.rank in layout.members(team))
+    team = world.split(index)
+    group = team.split(team.rank // layout.group)
+    yield Place(world, team, group, range(index, frequencies, layout.teams))
+    # Not after an error: freeing is collective, and the other ranks may never get here.
+    group.free()
+    team.free()

@@ -1,0 +1,128 @@
+"""The computational grid: the user's extent at a spacing of its own, plus absorbing layers."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from parwri.arrays import Array, Real, Sparse
+from parwri.physics.grid import Grid
+
+# Kaiser-windowed sinc of Hicks (2002): accurate to 0.1% down to 4 points per wavelength.
+_HALF_WIDTH = 4
+_KAISER = 6.31
+
+
+def _windowed_sinc(x: Real, half_width: int = _HALF_WIDTH, shape: float = _KAISER) -> Real:
+    window = np.i0(shape * np.sqrt(np.maximum(1 - (x / half_width) ** 2, 0))) / np.i0(shape)
+    weight = np.sinc(x) * window * (np.abs(x) < half_width)
+    # Exact zeros keep an on-grid point to one node.
+    return np.where(np.abs(weight) < 1e-9, 0, weight)
+
+
+def _along_axes(matrices: list[Sparse], field: Array) -> Array:
+    """Apply the Kronecker product of `matrices`, one for each axis."""
+    for matrix in matrices:
+        applied = matrix @ field.reshape(len(field), -1)
+        field = np.moveaxis(applied.reshape(-1, *field.shape[1:]), 0, -1)
+    return field
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """`inner` nodes span the extent of `grid`, with `pml` absorbing cells beyond each side.
+
+    A free surface replaces the top layer. It lies on the grid's first row, where u = 0, so that
+    row holds no unknowns.
+    """
+
+    grid: Grid
+    inner: tuple[int, ...]
+    pml: int
+    free_surface: bool
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        axes = zip(self.grid.spacing, self.grid.shape, self.inner, strict=True)
+        return tuple(h * ((n - 1) / (inner - 1)) for h, n, inner in axes)
+
+    def nodes(self, axis: int) -> range:
+        """Indices of the unknowns along `axis`, 0 being the first node of the user's grid."""
+        first = 1 if self.free_surface and axis == 0 else -self.pml
+        return range(first, self.inner[axis] + self.pml)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(self.nodes(axis)) for axis in range(self.grid.ndim))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def sampling(self, points: Real) -> Sparse:
+        """P, (n, size): reads a wavefield at `points` (n, ndim), in metres."""
+        position = (points - np.array(self.grid.origin)) / np.array(self.spacing)
+        column, weight = np.zeros((len(points), 1), int), np.ones((len(points), 1))
+        for axis, x in enumerate(position.T):
+            nodes = self.nodes(axis)
+            near = np.floor(x).astype(int)[:, None] + np.arange(1 - _HALF_WIDTH, _HALF_WIDTH + 1)
+            value = _windowed_sinc(near - x[:, None])
+            if self.free_surface and axis == 0:  # the field above is minus its mirror image
+                near, value = np.abs(near), value * np.sign(near)
+            index = np.clip(near - nodes.start, 0, len(nodes) - 1)
+            column = (column[:, :, None] * len(nodes) + index[:, None, :]).reshape(len(x), -1)
+            weight = (weight[:, :, None] * value[:, None, :]).reshape(len(x), -1)
+        row, entry = np.nonzero(weight)
+        return sp.csr_array((weight[row, entry], (row, column[row, entry])), (len(points), self.size))
+
+    def _resampling(self, axis: int, positive: bool) -> Sparse:
+        """From the user's nodes to the mesh's along one axis; the layers repeat the edge."""
+        n, inner = self.grid.shape[axis], self.inner[axis]
+        step = (n - 1) / (inner - 1)
+        centre = np.clip(self.nodes(axis), 0, inner - 1)[:, None] * step
+        width = max(step, 1)
+        reach = math.ceil(3 * width)
+        near = np.rint(centre).astype(int) + np.arange(-reach, reach + 1)
+        x = (near - centre) / width
+        # A wave scatters off wavenumbers up to twice its own. On a coarser mesh a sinc keeps
+        # them, where an average would weaken every reflection.
+        weight = np.maximum(1 - np.abs(x), 0)
+        if step > 1 and not positive:
+            # Not at the edges, where the layers' large weight would ring through the side lobes.
+            within = (centre[:, 0] > step / 2) & (centre[:, 0] < n - 1 - step / 2)
+            weight[within] = _windowed_sinc(x[within], 3, 3.0)
+        weight /= weight.sum(axis=1, keepdims=True)
+        row, entry = np.nonzero(weight)
+        column = np.clip(near, 0, n - 1)[row, entry]
+        return sp.csr_array((weight[row, entry], (row, column)), (len(centre), n))
+
+    @cached_property
+    def _extension(self) -> list[Sparse]:
+        return [self._resampling(axis, positive=False) for axis in range(self.grid.ndim)]
+
+    @cached_property
+    def _lumping(self) -> list[Sparse]:
+        return [self._resampling(axis, positive=True).T for axis in range(self.grid.ndim)]
+
+    def extend(self, model: Array) -> Array:
+        """E m: a model on the user's grid, as a flat vector on the mesh."""
+        return _along_axes(self._extension, model).ravel()
+
+    def fold(self, field: Array) -> Array:
+        """Eᵀ x: a flat vector on the mesh, summed onto the user's grid."""
+        return _along_axes([e.T for e in self._extension], field.reshape(self.shape))
+
+    def lump(self, diagonal: Real) -> Real:
+        """Eᵀ diag(x) E as a diagonal: exact at the user's spacing, lumped on a coarser mesh."""
+        return _along_axes(self._lumping, diagonal.reshape(self.shape))
+
+    @cached_property
+    def interior(self) -> Real:
+        """1 at the nodes of the user's extent and 0 in the absorbing layers, flat."""
+        inside = np.ones(())
+        for axis, inner in enumerate(self.inner):
+            nodes = np.array(self.nodes(axis))
+            inside = np.multiply.outer(inside, (nodes >= 0) & (nodes < inner))
+        return inside.ravel()

@@ -1,0 +1,52 @@
+"""Loading PETSc, which is optional."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+
+@functools.cache
+def load() -> Any:
+    """The PETSc module. It initialises MPI, so it is loaded only when it is needed."""
+    import petsc4py
+
+    petsc4py.init([])  # our command line is not PETSc's
+    from petsc4py import PETSc
+
+    PETSc.Sys.popSignalHandler()  # signals mean "checkpoint and stop", not a crash
+    return PETSc
+
+
+def unusable(package: str | None = None) -> str | None:
+    """Why PETSc, with the external solver `package`, cannot serve. None if it can."""
+    try:
+        petsc = load()
+    except ImportError as error:
+        return f"petsc4py does not load ({error})"
+    if np.dtype(petsc.ScalarType).kind != "c":
+        return (
+            "this PETSc is built for real numbers; use one configured with "
+            "--with-scalar-type=complex (on Debian: python3-petsc4py-complex)"
+        )
+    if np.dtype(petsc.ScalarType) != np.complex128:
+        return "this PETSc is not built in double precision"
+    if package and not petsc.Sys.hasExternalPackage(package):
+        return f"this PETSc is built without {package}"
+    return None
+
+
+@contextmanager
+def options(values: Mapping[str, object]) -> Iterator[None]:
+    """Put `values` into PETSc's options for the block. PETSC_OPTIONS keeps the last word."""
+    database = load().Options()
+    added = [name for name in values if not database.hasName(name)]
+    for name in added:
+        database.setValue(name, values[name])
+    try:
+        yield
+    finally:
+        for name in added:
+            database.delValue(name)

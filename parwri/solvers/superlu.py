@@ -1,0 +1,45 @@
+"""SciPy's SuperLU with a nested-dissection ordering: the solver that needs no PETSc."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from parwri.arrays import Complex, Sparse
+from parwri.errors import RunError
+from parwri.solvers.ordering import nested_dissection
+from parwri.timing import clock
+
+
+class SuperLU:
+    """For matrices on a grid of `shape` whose stencil reaches `width` nodes each way."""
+
+    def __init__(self, shape: tuple[int, ...], width: int, definite: bool) -> None:
+        self._order = nested_dissection(shape, width)
+        self._inverse = np.argsort(self._order)
+        # Pivoting spoils the ordering. A definite matrix needs none, the Helmholtz one little.
+        self._pivoting = 0.0 if definite else 0.01
+        self._factors: Any = None
+
+    def factor(self, matrix: Sparse) -> None:
+        self.close()
+        with clock.phase("factorization"):
+            clock.counts["factorizations"] += 1
+            try:
+                self._factors = splu(
+                    matrix[self._order][:, self._order].tocsc(),
+                    permc_spec="NATURAL",
+                    diag_pivot_thresh=self._pivoting,
+                    options={"SymmetricMode": True},
+                )
+            except (RuntimeError, MemoryError) as error:
+                raise RunError(f"SuperLU could not factorize: {error or 'out of memory'}") from None
+
+    def solve(self, rhs: Complex) -> Complex:
+        with clock.phase("solve"):
+            clock.counts["solves"] += len(rhs)
+            solution = self._factors.solve(rhs.take(self._order, axis=1).T)
+            return solution.T.take(self._inverse, axis=1)
+
+    def close(self) -> None:
+        self._factors = None
