@@ -1,0 +1,86 @@
+"""What every model reader returns, and the checks that they share."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parwri.arrays import Array
+from parwri.errors import InputError
+
+Shape = tuple[int, ...]
+
+METRES = {
+    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
+    **dict.fromkeys(("km", "kilometre", "kilometres", "kilometer", "kilometers"), 1000.0),
+    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
+    "kft": 304.8,
+    "cm": 0.01,
+    "mm": 0.001,
+}
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array in a file, known from the header alone until `read` is called.
+
+    `shape`, `spacing` (m) and `origin` (m) follow the axes as they are stored, and `order` names
+    those axes, slowest first. What the file does not say is None.
+    """
+
+    format: str
+    shape: Shape
+    read: Callable[[], Array]
+    order: str | None = None
+    spacing: tuple[float, ...] | None = None
+    origin: tuple[float, ...] | None = None
+    unit: str | None = None
+    dataset: str | None = None
+    doubt: str | None = None  # why the spacing in the header cannot be taken as metres
+    sampling: Mapping[str, float] | None = None  # traces, samples, dt: the file as a section
+
+
+def check_type(path: Path, dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "fiub":
+        kind = "complex numbers" if dtype.kind == "c" else f"values of type {dtype}"
+        raise InputError(f"{path} holds {kind}, not real numbers")
+
+
+def check_length(path: Path, shape: Shape, itemsize: int, available: int) -> None:
+    """Refuse a header that claims more than the file holds, before anything is allocated."""
+    if min(shape, default=1) < 1:
+        raise InputError(f"{path} holds no values: its shape is {shape}")
+    needed = math.prod(shape) * itemsize
+    if needed > available:
+        raise InputError(
+            f"{path} is truncated or its header is wrong: shape {shape} needs {needed} bytes, "
+            f"and there are {available}"
+        )
+
+
+def check_compressed(path: Path, shape: Shape, itemsize: int, available: int) -> None:
+    """As `check_length`, for values that may be compressed (deflate reaches 1032 to 1)."""
+    if math.prod(shape) * itemsize > max(2**26, 2000 * available):
+        check_length(path, shape, itemsize, available)
+    if math.prod(shape) * 8 > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+        raise InputError(f"{path}: an array of shape {shape} does not fit in memory")
+
+
+def pick_dataset(path: Path, shapes: Mapping[str, Shape], wanted: str | None) -> str:
+    """The array that was asked for, or else the only one that can be a model."""
+    listing = ", ".join(f"{name} {shape}" for name, shape in list(shapes.items())[:20])
+    if wanted is not None:
+        if wanted.strip("/") in shapes:
+            return wanted.strip("/")
+        raise InputError(f'{path} has no array of numbers "{wanted}"; it has {listing or "none"}')
+    for axes in (2, 1):
+        names = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) >= axes]
+        if len(names) == 1:
+            return names[0]
+        if names:
+            raise InputError(f"{path} holds several arrays: {listing}; name one with `dataset`")
+    raise InputError(f"{path} holds no array of numbers")

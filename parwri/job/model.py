@@ -1,0 +1,112 @@
+"""A model in the job file: a number, a file, or a table that says how to read or build it."""
+
+import os
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table
+
+_FILE_KEYS = (
+    *("format", "dataset", "shape", "order", "sample_type", "byte_order"),
+    *("spacing", "origin", "lateral_average"),
+)
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else (value,)
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _unit(value: Any) -> Any:
+    """Accept s^2/km^2 and s²/km² for s2/km2, and any case."""
+    if not isinstance(value, str):
+        return value
+    return _lower(value).replace("^", "").replace("²", "2").replace("q", "Q")
+
+
+def _order(value: str) -> str:
+    if sorted(value) not in (["x", "z"], ["x", "y", "z"]):
+        raise ValueError(
+            'name the axes as the file stores them, slowest first: "zx" (x fastest) or '
+            '"xz" (z fastest); in 3D "zyx", "yxz", "xyz" and so on'
+        )
+    return value
+
+
+def _axes(value: tuple[int, ...]) -> tuple[int, ...]:
+    if len(value) not in (2, 3):
+        raise ValueError("give [nz, nx], or [nz, ny, nx] in 3D")
+    return value
+
+
+_AnyCase = BeforeValidator(_lower)
+_EachAxis = BeforeValidator(_listed)  # one number stands for every axis
+_Format = Literal["npy", "hdf5", "matlab", "segy", "rsf", "text", "raw"]
+_SampleType = Literal["float32", "float64", "int8", "uint8", "int16", "uint16", "int32", "uint32"]
+_Unit = Literal["m/s", "km/s", "ft/s", "s2/m2", "s2/km2", "Q", "1/Q"]
+
+
+class ModelTable(Table):
+    """One of `path`, `value` and `profile`. Lengths are in m, and lists run (z, [y,] x)."""
+
+    path: FilePath | None = None
+    value: Number | None = None
+    gradient: Number | None = None  # value + gradient * z
+    profile: Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)] | None = None
+    unit: Annotated[_Unit, BeforeValidator(_unit)] | None = None
+
+    format: Annotated[_Format, _AnyCase] | None = None
+    dataset: str | None = None
+    shape: Annotated[tuple[Count, ...], AfterValidator(_axes)] | None = None
+    order: Annotated[str, _AnyCase, AfterValidator(_order)] | None = None
+    sample_type: Annotated[_SampleType, _AnyCase] | None = None
+    byte_order: Annotated[Literal["little", "big"], _AnyCase] | None = None
+    spacing: Annotated[tuple[Positive, ...], _EachAxis] | None = None
+    origin: Annotated[tuple[Number, ...], _EachAxis] | None = None
+
+    lateral_average: Flag = False
+    smoothing: Annotated[tuple[NonNegative, ...], _EachAxis] | None = None
+    keep_above: Number | None = None
+    scale: Positive = 1.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        given = [key for key in ("path", "value", "profile") if getattr(self, key) is not None]
+        if self.gradient is not None and self.value is None:
+            raise ValueError("`gradient` needs `value`: the model is value + gradient * z")
+        if len(given) != 1:
+            found = f", not {' and '.join(given)}" if given else ""
+            raise ValueError(f"give one of `path`, `value` and `profile`{found}")
+        stray = [f"`{key}`" for key in _FILE_KEYS if getattr(self, key)]
+        if self.path is None and stray:
+            raise ValueError(f"{', '.join(stray)}: only for a model with a `path`")
+        if self.profile and any(a[0] >= b[0] for a, b in pairwise(self.profile)):
+            raise ValueError("the depths of `profile`, a list of [depth, value], must increase")
+        if self.shape and self.order and len(self.shape) != len(self.order):
+            raise ValueError("`shape` and `order` have different numbers of axes")
+        for key in ("spacing", "origin", "smoothing"):
+            if getattr(self, key) is not None and not 1 <= len(getattr(self, key)) <= 3:
+                raise ValueError(f"`{key}` takes one number, or one for each axis, depth first")
+        if self.keep_above is not None and not (self.smoothing or self.lateral_average):
+            raise ValueError("`keep_above` needs `smoothing` or `lateral_average`")
+        return self
+
+
+def _as_table(value: Any) -> Any:
+    if isinstance(value, str | os.PathLike):
+        return {"path": os.fspath(value)}
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return {"value": value}
+    if isinstance(value, dict) and isinstance(value.get("path"), os.PathLike):
+        return {**value, "path": os.fspath(value["path"])}
+    if isinstance(value, dict | ModelTable):
+        return value
+    raise ValueError("a model is a number, a file name or a table")
+
+
+ModelSpec = Annotated[ModelTable, BeforeValidator(_as_table)]

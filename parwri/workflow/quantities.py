@@ -1,0 +1,110 @@
+"""What a model's values mean: their units, and which values are possible."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from parwri.arrays import Array, Mask, Real
+from parwri.errors import InputError
+from parwri.physics.grid import axis_names
+
+Quantity = Literal["velocity", "alpha", "number"]
+
+UNITS: dict[Quantity, dict[str, Callable[[Real], Real]]] = {
+    "velocity": {
+        "m/s": lambda v: v,
+        "km/s": lambda v: 1000 * v,
+        "ft/s": lambda v: 0.3048 * v,
+        "s2/m2": lambda m: 1 / np.sqrt(m),
+        "s2/km2": lambda m: 1000 / np.sqrt(m),
+    },
+    "alpha": {"1/Q": lambda alpha: alpha, "Q": lambda q: 1 / q},
+    "number": {},
+}
+_NOUNS = {"velocity": "a velocity", "alpha": "attenuation", "number": "a plain number"}
+# In m/s. No rock, soil or fluid stays under the first or reaches the second.
+_SLOWEST, _FASTEST = 20.0, 15000.0
+
+
+def _refuse(values: Array, bad: Mask, rule: str, first: tuple[int, ...] | None) -> None:
+    if not bad.any():
+        return
+    node = np.unravel_index(np.argmax(bad), bad.shape)
+    cause = f"{rule}, but is {values[node]:g}"
+    if values.ndim in (2, 3):
+        index = np.add(node, first or 0)
+        where = ", ".join(f"i{n} = {i}" for n, i in zip(axis_names(bad.ndim), index, strict=True))
+        cause += f" at node {where} ({np.count_nonzero(bad)} of {bad.size} nodes)"
+    raise InputError(cause)
+
+
+def check_values(
+    values: Array, quantity: Quantity, unit: str | None = None, first: tuple[int, ...] | None = None
+) -> None:
+    """Refuse impossible values. `first` is the index, in its file, of a window's first node."""
+    if unit == "Q":  # an infinite Q is no loss
+        _refuse(values, ~(values > 0), "Q must be positive", first)
+        return
+    name = {"velocity": "velocity", "alpha": "α = 1/Q", "number": "the value"}[quantity]
+    name = "squared slowness" if unit in ("s2/m2", "s2/km2") else name
+    _refuse(values, ~np.isfinite(values), f"{name} must be finite", first)
+    if quantity == "velocity":
+        _refuse(values, values <= 0, f"{name} must be positive", first)
+    elif quantity == "alpha":
+        _refuse(values, values < 0, f"{name} must not be negative", first)
+
+
+def _span(values: Array) -> str:
+    low, high = values.min(), values.max()
+    return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+
+
+def _likely_unit(values: Array, quantity: Quantity) -> str | None:
+    """The unit that values suggest when they cannot be m/s or 1/Q."""
+    high = values.max()
+    if quantity == "alpha" and high > 1:
+        return "Q"
+    if quantity == "velocity" and high < _SLOWEST:
+        return "s2/m2" if high < 1e-3 else "s2/km2" if high < 0.9 else "km/s"
+    return None
+
+
+def check_model(array: Array, quantity: Quantity) -> None:
+    """Refuse an array that cannot be a velocity in m/s, an α = 1/Q or a field of numbers."""
+    values = np.asarray(array)
+    if values.dtype.kind not in "fiub" or values.size == 0:
+        raise InputError(f"expected real numbers, not {values.size} values of type {values.dtype}")
+    check_values(values, quantity)
+    if likely := _likely_unit(values, quantity):
+        needed = next(iter(UNITS[quantity]))
+        raise InputError(f"values of {_span(values)} look like {likely}; convert them to {needed}")
+
+
+def to_standard_unit(
+    values: Real, quantity: Quantity, unit: str | None, first: tuple[int, ...] | None = None
+) -> Real:
+    """Checked `values` in m/s or as α. With no `unit`, they must look like that already."""
+    if unit is not None and unit not in UNITS[quantity]:
+        allowed = ", ".join(UNITS[quantity])
+        fix = f"use one of {allowed}" if allowed else "leave `unit` out"
+        raise InputError(f"{unit} is not a unit of {_NOUNS[quantity]}; {fix}")
+    check_values(values, quantity, unit, first)
+    if unit is None:
+        likely = _likely_unit(values, quantity)
+        # A large constant is a bound that is not meant to bind.
+        if quantity == "velocity" and values.min() < values.max() > 10000:
+            likely = "ft/s"
+        if likely:
+            raise InputError(
+                f"values of {_span(values)} look like {likely}; state the `unit`, "
+                f"one of {', '.join(UNITS[quantity])}"
+            )
+        return values
+    with np.errstate(over="ignore"):
+        converted = UNITS[quantity][unit](values)
+    if quantity == "velocity" and unit != "m/s" and not _SLOWEST <= converted.max() <= _FASTEST:
+        raise InputError(
+            f"values of {_span(values)} {unit} are {_span(converted)} m/s; check the `unit`"
+        )
+    return converted
