@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,7 @@ _NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:[ed][-+]?\d+)?|nan|inf(?:inity
 _PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)", re.I)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,500 is 1.5 or 1500
+_SHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A|NV|##+)")  # #DIV/0!, or a column too narrow
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
 
 
@@ -39,10 +41,13 @@ class Sheet:
     def numbers(self, rows: Sequence[Row]) -> Real:
         """The values of all cells of `rows`, in reading order."""
         decimal = self._decimal_mark(rows)
+        if decimal == ".":
+            with suppress(ValueError):  # the usual case, and much quicker
+                return np.array([float(cell) for row in rows for cell in row.cells])
         values = []
         for row in rows:
             for cell in row.cells:
-                text = cell if decimal == "." and _PLAIN.fullmatch(cell) else _plain(cell, decimal)
+                text = _plain(cell, decimal)
                 if text is None:
                     cause = f'"{cell[:40]}" is not a number' if cell else "a value is missing"
                     if is_number(cell):
@@ -90,14 +95,27 @@ def is_number(cell: str) -> bool:
 
 
 def is_comment(row: Row) -> bool:
-    return row.cells[0].startswith(("#", "%", "!", "//"))
+    first = row.cells[0]
+    return first.startswith(("#", "%", "!", "//")) and not _is_sheet_error(first, row)
+
+
+def _is_sheet_error(cell: str, row: Row) -> bool:
+    # Hashes alone are as often a rule or a heading, unless numbers stand beside them.
+    hashes = not cell.strip("#")
+    return bool(_SHEET_ERROR.fullmatch(cell)) and (not hashes or is_number(row.cells[-1]))
+
+
+def _runs_together(cell: str) -> bool:
+    """Whether a cell is several numbers, and not one such as 1 500."""
+    parts = cell.split()
+    return len(parts) > 1 and all(map(is_number, parts)) and not _GROUPED.fullmatch(cell.strip())
 
 
 def _delimiter(lines: list[str]) -> str | None:
     """Judged on the last lines of values, because a title may hold any punctuation."""
-    values = [line for line in lines[-200:] if re.match(r"\s*[^#%!/\s].*\d|\s*\d", line)]
-    values = [re.sub(r'"[^"]*"', "0", line.partition(" #")[0]).strip(" ") for line in values]
-    values = values[len(values) // 2 :] if len(values) > 4 else values[-1:]
+    tail = [line for line in lines[-40:] if re.match(r"\s*[^#%!/\s].*\d|\s*\d", line)] or lines[-1:]
+    tail = [re.sub(r'"[^"]*"', "0", line.partition(" #")[0]).strip(" ") for line in tail]
+    values = tail[len(tail) // 2 :] if len(tail) > 4 else tail[-1:]
 
     def most(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in values) > len(values)
@@ -105,8 +123,10 @@ def _delimiter(lines: list[str]) -> str | None:
     for mark in (";", "|"):
         if most(re.escape(mark)):
             return mark
-    if most(r"\t") and not most(r",\s"):
-        return None if most(r"^\t|[\d.] +[-+]?\d+[.\d]\d{3}|\.\d* +[-+\d]") else "\t"
+    if most(r"\t") and not most(r"\d,\s"):
+        # Tabs that indent, or that mix with spaces between numbers, are only white space.
+        mixed = any(_runs_together(cell) for line in tail for cell in line.split("\t"))
+        return None if mixed or most(r"^\t") else "\t"
     # "0,5 1,5" has decimal commas; "0, 5", "0,5,1" and "0.5,1.5" have commas between values.
     if most(",") and not most(r"^[-+\d,eE]+(?<!,)(?: +(?!,)[-+\d,eE]+(?<!,))+$"):
         return ","
@@ -114,6 +134,8 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None and not re.search(r"[\"'(\[]", line):
+        return line.split()
     if delimiter is None:
         # A unit in brackets belongs to the name before it: "x (m)  z (m)".
         cells = re.findall(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?', line)
@@ -150,7 +172,7 @@ def split_heading(sheet: Sheet) -> tuple[list[Row], list[Row]]:
     """The titles and column names of an all-numeric table, and its rows of values."""
     for index, row in enumerate(sheet.rows):
         # A first row of values with one bad cell is a fault to report, not a title to skip.
-        numbers = sum(map(is_number, row.cells))
+        numbers = sum(is_number(cell) or _is_sheet_error(cell, row) for cell in row.cells)
         if is_comment(row) or not numbers:
             continue
         if 2 * numbers > len(row.cells) or (2 * numbers == len(row.cells) == _width(sheet)):

@@ -62,11 +62,15 @@ def check_length(path: Path, shape: Shape, itemsize: int, available: int) -> Non
         )
 
 
+def fits_in_memory(shape: Shape) -> bool:
+    return math.prod(shape) * 8 <= os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
 def check_compressed(path: Path, shape: Shape, itemsize: int, available: int) -> None:
     """As `check_length`, for values that may be compressed (deflate reaches 1032 to 1)."""
     if math.prod(shape) * itemsize > max(2**26, 2000 * available):
         check_length(path, shape, itemsize, available)
-    if math.prod(shape) * 8 > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+    if not fits_in_memory(shape):
         raise InputError(f"{path}: an array of shape {shape} does not fit in memory")
 
 
@@ -84,3 +88,19 @@ def pick_dataset(path: Path, shapes: Mapping[str, Shape], wanted: str | None) ->
         if names:
             raise InputError(f"{path} holds several arrays: {listing}; name one with `dataset`")
     raise InputError(f"{path} holds no array of numbers")
+
+
+def known_unit(text: str) -> str | None:
+    """A header's unit for its values, in the job file's spelling, if it is one of those."""
+    unit = text.strip().lower().replace("^", "").replace("sec", "s").replace("q", "Q")
+    return unit if unit in ("m/s", "km/s", "ft/s", "s2/m2", "s2/km2", "Q", "1/Q") else None
+
+
+def trace_order(ndim: int) -> str:
+    """How seismic formats store a model: z fastest, then x, then y."""
+    return "xz" if ndim == 2 else "yxz"
+
+
+def as_traces(values: Array) -> Array:
+    """A model in array order as (traces, nz) in `trace_order`, in single precision."""
+    return np.ascontiguousarray(np.moveaxis(values, 0, -1), "<f4").reshape(-1, len(values))

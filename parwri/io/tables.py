@@ -13,6 +13,7 @@ from parwri.io.stored import METRES
 from parwri.io.text import reading
 
 _COLUMN = re.compile(r"(?:(?:source|receiver|src|rec)_)?(x|y|z|depth)(?:_(?:in_)?(.+))?")
+_SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average):?", re.I)
 _SECONDS = {"ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6}
 
 
@@ -84,6 +85,8 @@ def read_positions(path: str | Path, names: str) -> Real:
         raise sheet.fault(heading, f"several columns may give {axis}; name one of them {axis}")
 
     for row in rows:
+        if label := next(filter(_SUMMARY.fullmatch, row.cells), None):
+            raise sheet.fault(row, f'"{label}" marks a summary, not a position; remove the row')
         if len(row.cells) > len(header):
             cause = f"{len(row.cells)} values under {len(header)} column names"
             if sheet.delimiter == ",":
@@ -105,7 +108,9 @@ def _text_wavelet(path: Path) -> Real:
     heading, rows = split_heading(sheet)
     for row in rows:
         if len(row.cells) != 2:
-            raise sheet.fault(row, f"{len(row.cells)} columns; a wavelet has two, time and value")
+            raise sheet.fault(
+                row, f"a wavelet has two columns, time and value, not {len(row.cells)}"
+            )
     table = _finite(sheet, rows)
     if heading:
         cells = [cell for cell in heading[-1].cells if _words(cell)]

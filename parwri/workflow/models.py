@@ -10,7 +10,7 @@ import numpy as np
 from parwri.arrays import Real
 from parwri.errors import InputError
 from parwri.io.models import open_model
-from parwri.io.stored import Stored
+from parwri.io.stored import Stored, fits_in_memory
 from parwri.io.text import reading
 from parwri.job.model import ModelTable
 from parwri.physics.grid import Grid, axis_names, describe_extent
@@ -58,7 +58,7 @@ def placement(spec: ModelTable, stored: Stored) -> tuple[Lengths | None, Lengths
 def _file_grid(spec: ModelTable, stored: Stored, spacing: Lengths, origin: Lengths) -> Grid | None:
     """Where the file's nodes lie; None if nothing says, and they are the job's own nodes."""
     if len(stored.shape) != len(spacing):
-        fix = "a 3D grid needs dy" if len(spacing) == 2 else "for a 3D file, state its `shape`"
+        fix = "a 3D grid needs dy" if len(stored.shape) == 3 else "state its `shape` and `order`"
         raise InputError(
             f"{spec.path} is {len(stored.shape)}D, of shape {stored.shape}, "
             f"but the grid is {len(spacing)}D; {fix}"
@@ -84,7 +84,13 @@ def model_shape(spec: ModelTable, spacing: Lengths, origin: Lengths) -> tuple[in
             f"starts at {start}; move the grid, or state the file's `origin`"
         )
     axes = zip(source.end, source.spacing, origin, spacing, strict=True)
-    return tuple(math.floor((end + SLACK * h / 2 - o) / d) + 1 for end, h, o, d in axes)
+    shape = tuple(max(1, math.floor((end + SLACK * h / 2 - o) / d) + 1) for end, h, o, d in axes)
+    if not fits_in_memory(shape):
+        raise InputError(
+            f"{spec.path} covers {describe_extent(source.origin, source.end)}: a grid of shape "
+            f"{shape}, which does not fit in memory; check its `spacing` and the grid's"
+        )
+    return shape
 
 
 @contextmanager
