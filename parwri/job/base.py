@@ -1,16 +1,41 @@
 """What all tables of the job file share."""
 
+import difflib
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, cast
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, ValidationError, ValidationInfo, model_validator
+from pydantic_core import PydanticCustomError
+
+
+def nearest(word: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.5)
+    return f"did you mean `{close[0]}`?" if close else f"known are {', '.join(known)}"
 
 
 class Table(BaseModel):
     """A TOML table that refuses unknown keys, and numbers that are not finite."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _suggest(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
+        """Name the nearest known key beside an unknown one."""
+        try:
+            return validate(value)
+        except ValidationError as error:
+            details: list[Any] = []
+            for found in error.errors():
+                kind, message = found["type"], found["msg"]
+                if kind == "extra_forbidden":
+                    kind = "unknown_key"
+                    message = f"unknown key; {nearest(str(found['loc'][-1]), list(cls.model_fields))}"
+                custom = PydanticCustomError(cast(Any, kind), "{text}", {"text": message})
+                details.append({"type": custom, "loc": found["loc"], "input": found["input"]})
+            raise ValidationError.from_exception_data(error.title, details) from None
 
 
 def _resolve(text: str, info: ValidationInfo) -> str:

@@ -46,9 +46,9 @@ class Grid:
         return (points - np.array(self.origin)) / np.array(self.spacing)
 
     def contains(self, points: Real) -> Mask:
-        """Which of `points` (n, ndim) lie on the grid, up to rounding."""
+        """Which of `points` (n, ndim) lie on the grid, up to the rounding of trace headers."""
         index = self.locate(points)
-        return np.all((index > -1e-6) & (index < np.array(self.shape) - 1 + 1e-6), axis=1)
+        return np.all((index > -1e-2) & (index < np.array(self.shape) - 1 + 1e-2), axis=1)
 
 
 def describe_extent(low: Real | tuple[float, ...], high: Real | tuple[float, ...]) -> str:

@@ -81,18 +81,17 @@ class Mesh:
         """From the user's nodes to the mesh's along one axis; the layers repeat the edge."""
         n, inner = self.grid.shape[axis], self.inner[axis]
         step = (n - 1) / (inner - 1)
-        centre = np.clip(self.nodes(axis), 0, inner - 1)[:, None] * step
-        width = max(step, 1)
-        reach = math.ceil(3 * width)
+        nodes = np.array(self.nodes(axis))[:, None]
+        centre = np.clip(nodes, 0, inner - 1) * step
+        # A layer stands for the half-space beyond the edge, so it takes the edge's value alone.
+        width = np.where((nodes < 0) | (nodes >= inner), 1, max(step, 1))
+        reach = math.ceil(3 * width.max())
         near = np.rint(centre).astype(int) + np.arange(-reach, reach + 1)
         x = (near - centre) / width
         # A wave scatters off wavenumbers up to twice its own. On a coarser mesh a sinc keeps
         # them, where an average would weaken every reflection.
-        weight = np.maximum(1 - np.abs(x), 0)
-        if step > 1 and not positive:
-            # Not at the edges, where the layers' large weight would ring through the side lobes.
-            within = (centre[:, 0] > step / 2) & (centre[:, 0] < n - 1 - step / 2)
-            weight[within] = _windowed_sinc(x[within], 3, 3.0)
+        weight = np.maximum(1 - np.abs(x), 0) if positive or step < 1 else _windowed_sinc(x, 3, 3.0)
+        weight[weight**2 < 1e-18] = 0
         weight /= weight.sum(axis=1, keepdims=True)
         row, entry = np.nonzero(weight)
         column = np.clip(near, 0, n - 1)[row, entry]

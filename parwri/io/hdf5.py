@@ -1,0 +1,49 @@
+"""What parwri's HDF5 files share: their stamp, and how they are opened."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+
+from parwri.errors import InputError
+from parwri.io.atomic import replacing
+from parwri.version import VERSION
+
+FORMAT_VERSION = 1
+
+
+@contextmanager
+def creating(path: Path, kind: str, job: str) -> Iterator[h5py.File]:
+    """A new file of this `kind`, stamped with the versions and the resolved `job` (JSON)."""
+    # Locking fails on some NFS and Lustre mounts, and nobody else opens the temporary file.
+    with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
+        file.attrs.update(format_version=FORMAT_VERSION, kind=kind, version=VERSION, job=job)
+        yield file
+
+
+@contextmanager
+def opening(path: Path) -> Iterator[h5py.File]:
+    """Open for reading. A damaged file, or one from a later release, is bad input."""
+    if not path.is_file():
+        raise InputError(f"{path} does not exist")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            version = int(file.attrs.get("format_version", FORMAT_VERSION))
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and parwri {VERSION} reads up to "
+                    f"{FORMAT_VERSION}: upgrade parwri"
+                )
+            yield file
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is damaged or incomplete: {error}") from None
+
+
+def kind_of(path: Path) -> str | None:
+    """ "data", "result", "model" or "checkpoint" for one of parwri's files, or else None."""
+    if not (path.is_file() and h5py.is_hdf5(path)):
+        return None
+    with opening(path) as file:
+        # Other programs may write the data layout, without a stamp.
+        return file.attrs.get("kind", "data" if {"data", "frequency"} <= set(file) else None)

@@ -1,0 +1,62 @@
+"""The job's [data] table. Every key but `path` and `noise` concerns SEG-Y and SU traces."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, Strict, model_validator
+
+from parwri.job.base import FilePath, NonNegative, Number, Positive, Table
+
+HeaderField = Annotated[int, Strict()] | str  # first byte, or the Seismic Unix or segyio name
+
+
+class Headers(Table):
+    """z is depth minus elevation. 0 names no field."""
+
+    source_x: HeaderField = "sx"
+    source_y: HeaderField = "sy"
+    source_depth: HeaderField = "sdepth"
+    source_elevation: HeaderField = "selev"
+    receiver_x: HeaderField = "gx"
+    receiver_y: HeaderField = "gy"
+    receiver_depth: HeaderField = 0
+    receiver_elevation: HeaderField = "gelev"
+    delay: HeaderField = "delrt"
+
+
+class Mute(Table):
+    """The line t = time + offset / velocity, with a cosine ramp of `taper` seconds."""
+
+    time: Number = 0.0
+    velocity: Positive | None = None
+    taper: NonNegative = 0.05
+
+
+class Data(Table):
+    path: FilePath
+    noise: Annotated[NonNegative, Field(lt=1)] | None = None  # ‖noise‖/‖data‖
+
+    dt: Positive | None = None
+    byte_order: Literal["little", "big"] | None = None
+    headers: Headers = Headers()
+    unit: Literal["m", "ft"] | None = None
+    source_z: Number | None = None
+    receiver_z: Number | None = None
+    elevation_positive: Literal["up", "down"] = "up"
+    origin: tuple[Number, Number] | None = None
+    azimuth: Number | None = None
+    snap: Positive | None = None
+
+    mute_before: Mute | None = None
+    mute_after: Mute | None = None
+    taper: NonNegative = 0.0
+    spreading: Positive | None = None  # m/s
+
+    @property
+    def trace_keys(self) -> list[str]:
+        return sorted(self.model_fields_set - {"path", "noise"})
+
+    @model_validator(mode="after")
+    def _placed(self) -> Self:
+        if self.azimuth is not None and self.origin is None:
+            raise ValueError("`azimuth` needs `origin`")
+        return self

@@ -1,0 +1,110 @@
+"""From the text of a job file, and `--set` overrides, to a validated job."""
+
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from parwri.errors import Faults, InputError
+from parwri.job.schema import Job
+
+Tree = dict[str, Any]
+
+
+def parse(text: str) -> Tree:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        cause = f"not valid TOML: {error}"
+        where = re.search(r"line (\d+)", str(error))
+        line = [*text.splitlines(), ""][int(where[1]) - 1] if where else ""
+        hints = {
+            r"[“”‘’]": 'use straight quotes (")',
+            r"=\s*-?\d+,\d": "write decimals with a point",
+            r'"[^"]*\\': "in a path write / for \\",
+            r"\b(True|False)\b": "write true and false in lower case",
+            "\u00a0": "the line holds a no-break space",
+        }
+        advice = [hint for pattern, hint in hints.items() if re.search(pattern, line)]
+        raise InputError("; ".join([cause + (f": {line.strip()}" if line else ""), *advice])) from None
+
+
+def override(tree: Tree, setting: str) -> None:
+    """Apply KEY=VALUE. `stage.iterations` names every stage, and `stage.0.iterations` the first."""
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not (key and equals):
+        raise InputError(f"--set {setting}: write KEY=VALUE")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text  # a bare word or path
+
+    def put(node: Any, path: list[str]) -> None:
+        step: Any = path[0]
+        if isinstance(node, list) and not step.isdigit():
+            for item in node:
+                put(item, path)
+            return
+        if isinstance(node, list):
+            if (step := int(step)) >= len(node):
+                raise InputError(f"--set {key}: there are {len(node)} entries, counted from 0")
+        elif not isinstance(node, dict):
+            raise InputError(f"--set {key}: `{step}` is not inside a table; set the whole value")
+        if len(path) == 1:
+            node[step] = value
+        else:
+            put(node[step] if isinstance(node, list) else node.setdefault(step, {}), path[1:])
+
+    put(tree, re.sub(r"\[(\d+)\]", r".\1", key).split("."))
+
+
+def _copy(node: Any) -> Any:
+    """Tables and lists are copied, and arrays shared."""
+    if isinstance(node, Mapping):
+        return {key: _copy(value) for key, value in node.items()}
+    if isinstance(node, list | tuple):
+        return [_copy(value) for value in node]
+    return str(node) if isinstance(node, Path) else node
+
+
+def _locate(tree: Tree, where: Sequence[int | str]) -> tuple[str, Any]:
+    """The key that an error names, without pydantic's own labels, and the table that holds it."""
+    node, holder, key = tree, None, ""
+    for position, step in enumerate(where):
+        listed = isinstance(node, list) and isinstance(step, int) and step < len(node)
+        if listed or (isinstance(node, dict) and step in node):
+            holder, node = node, node[step]  # type: ignore[index]
+        elif position < len(where) - 1 or not isinstance(node, dict):
+            continue
+        key += f"[{step}]" if listed else f".{step}"
+    return key.lstrip("."), holder
+
+
+def validate(table: Mapping[str, Any], folder: Path, settings: Sequence[str], faults: Faults) -> Job:
+    """Paths are relative to `folder`.
+
+    Where the job still makes sense without its faulty keys, they go into `faults` and the job is
+    returned, so that the checks of its files are reported with them.
+    """
+    tree = _copy(table)
+    for setting in settings:
+        override(tree, setting)
+    for attempt in range(2):
+        try:
+            return Job.model_validate(tree, context={"folder": folder})
+        except ValidationError as error:
+            errors = [] if attempt else error.errors()
+        located = [(found, *_locate(tree, found["loc"])) for found in errors]
+        for found, key, holder in located:
+            missing = found["type"] == "missing"
+            cause = "is required" if missing else found["msg"].removeprefix("Value error, ")
+            if cause.startswith("Input should") and isinstance(found["input"], str | int | float):
+                cause = f"{cause.removeprefix('Input ')}, not {found['input']!r}"
+            faults.add(key or "job", cause)
+            optional = found["type"] == "unknown_key" or key.startswith(("stage[", "solver", "run"))
+            if optional and not missing and isinstance(holder, dict):
+                holder.pop(found["loc"][-1], None)
+    raise InputError(*dict.fromkeys(faults.found))

@@ -1,0 +1,94 @@
+"""The job file as a whole. docs/job.md describes every key."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table, Whole
+from parwri.job.data import Data
+from parwri.job.stage import Stage
+from parwri.job.survey import Survey, WaveletSpec
+from parwri.job.values import Model, Positives
+
+LawName = Literal["kolsky-futterman", "sls"]
+
+
+class Grid(Table):
+    dx: Positive
+    dy: Positive | None = None
+    dz: Positive
+    nx: Count | None = None
+    ny: Count | None = None
+    nz: Count | None = None
+    x0: Number = 0.0
+    y0: Number = 0.0
+    z0: Number = 0.0
+    free_surface: Flag = False
+    pml: Annotated[Count, Field(ge=4)] | None = None
+
+    @model_validator(mode="after")
+    def _flat(self) -> Self:
+        if self.dy is None and {"ny", "y0"} & self.model_fields_set:
+            raise ValueError("`ny` and `y0` need `dy`")
+        return self
+
+
+class Models(Table):
+    start: Model | None = None
+    true: Model | None = None
+    bounds: tuple[Model, Model] | None = None
+    fixed: Model | None = None
+    fixed_above: Number | None = None
+    start_alpha: Model | None = None
+    true_alpha: Model | None = None
+    alpha_bounds: tuple[Model, Model] | None = None
+    law: LawName = "kolsky-futterman"
+    true_law: LawName | None = None
+    reference_frequency: Positive | None = None
+
+
+class Synthetic(Table):
+    """How data are modelled from `model.true`."""
+
+    refine: Count = 1
+    snr: Number | None = None  # dB
+    seed: Whole = 0
+    wavelet: WaveletSpec | None = None
+    frequencies: Positives | None = None
+    dt: Positive | None = None
+    duration: Positive | None = None
+
+
+class Solver(Table):
+    name: Literal["auto", "mumps", "superlu"] = "auto"
+    form: Literal["auto", "normal", "data-space"] = "auto"
+    refresh: Count | None = None
+    coarsen: Flag = True
+    reciprocity: Flag | None = None
+    threads: Count | None = None
+    memory: Positive | None = None  # GB a rank
+    teams: Count | None = None
+    group: Count | None = None
+    model_step: Literal["root", "decomposed"] = "root"
+    low_rank: Annotated[Positive, Field(lt=1)] | None = None
+    out_of_core: FilePath | None = None
+    options: dict[str, Flag | int | Number | str] = Field({})
+
+
+class Run(Table):
+    output: FilePath | None = None
+    checkpoint_interval: NonNegative = 900.0  # s
+    wall_time: Positive | None = None  # s
+    guard: Flag = True
+    report: Flag = True
+
+
+class Job(Table):
+    grid: Grid
+    model: Models
+    data: Data | None = None
+    survey: Survey = Survey()
+    synthetic: Synthetic = Synthetic()
+    stage: list[Stage] = Field([])
+    solver: Solver = Solver()
+    run: Run = Run()

@@ -1,0 +1,114 @@
+"""The job's [[stage]] tables."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from parwri.job.base import Count, Flag, NonNegative, Positive, Table, Whole
+from parwri.job.constraints import Constraint
+from parwri.job.values import Model, NonNegatives, Positives
+
+_COMPLEX_PRIORS = ("tv-real-imaginary", "tv-magnitude-phase", "tv-magnitude-smooth-phase")
+_WRI_KEYS = (
+    *("prior", "tv", "alpha_tv", "penalty", "relaxation", "damping", "bounds_from"),
+    *("offset_start", "offset_growth", "reuse"),
+)
+_DUAL_KEYS = ("dual_step", "leak", "data_dual")
+_FWI_KEYS = ("optimizer", "bregman")
+
+
+class TV(Table):
+    """Unset values are chosen from the data."""
+
+    weight: Positive | None = None
+    threshold: Annotated[Positive, Field(lt=1)] | None = None
+    start_weight: NonNegative = 0.0
+    halve_every: Count = 10
+    one_sided: NonNegative | None = None
+    smoothing: NonNegative | None = None  # m
+    map: Model | None = None
+
+
+class Bregman(Table):
+    weight: Positive = 0.2
+    inner: Count = 5
+    map: Model | None = None
+
+
+class Tolerance(Table):
+    """A batch stops once both relative residuals are this small."""
+
+    wave: NonNegative = 1e-3
+    data: NonNegative = 1e-5
+
+
+class Stage(Table):
+    method: Literal["irwri", "wri", "fwi"] = "irwri"
+    invert: list[Literal["velocity", "attenuation", "complex"]] = Field(["velocity"], min_length=1)
+    frequencies: Positives
+    batch: Count | None = None
+    overlap: Whole = 0
+    passes: Count = 1
+    iterations: Count = 15
+    tolerance: Tolerance = Tolerance()
+    time_damping: NonNegatives = Field([0.0])
+    balance: Flag = True
+    sketch: Count | None = None
+    relative_bounds: tuple[Annotated[NonNegative, Field(le=1)], Annotated[Positive, Field(ge=1)]] | None = None
+    constraints: list[Constraint] = Field([])
+
+    prior: Literal[
+        "tv", "bounds", "none", "tv-real-imaginary", "tv-magnitude-phase", "tv-magnitude-smooth-phase"
+    ] = "tv"
+    tv: TV = TV()
+    alpha_tv: TV = TV()
+    penalty: Positive | None = None
+    relaxation: Positive | None = None
+    damping: NonNegative = 0.0
+    bounds_from: Whole = 0
+    offset_start: Positive | None = None
+    offset_growth: Positive | None = None
+    reuse: Count = 1
+    dual_step: Literal["incremental", "peaceman-rachford", "admm"] = "incremental"
+    leak: Annotated[Positive, Field(le=1)] | None = None
+    data_dual: Flag | None = None
+
+    optimizer: Literal["lbfgs", "cg", "spg"] | None = None
+    bregman: Bregman | None = None
+
+    @property
+    def lossy(self) -> bool:
+        return self.invert != ["velocity"]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        foreign = {"irwri": _FWI_KEYS, "wri": _FWI_KEYS + _DUAL_KEYS, "fwi": _WRI_KEYS + _DUAL_KEYS}
+        stray = ", ".join(f"`{key}`" for key in foreign[self.method] if key in self.model_fields_set)
+        complex_model, polar = "complex" in self.invert, "magnitude" in self.prior
+        wrong = {
+            f'method "{self.method}" has no use for {stray}': bool(stray),
+            "a frequency is listed twice": len(set(self.frequencies)) < len(self.frequencies),
+            "`overlap` needs a larger `batch`": self.overlap >= (self.batch or 1),
+            '"complex" stands alone in `invert`': complex_model and len(self.invert) > 1,
+            '"complex" needs method "irwri" or "wri"': complex_model and self.method == "fwi",
+            f'prior "{self.prior}" needs invert = ["complex"]': (
+                self.prior in _COMPLEX_PRIORS and not complex_model
+            ),
+            "`alpha_tv` acts on α, or on the phase of a magnitude-phase prior": (
+                "alpha_tv" in self.model_fields_set and not ("attenuation" in self.invert or polar)
+            ),
+            "`offset_start` and `offset_growth` go together": (
+                (self.offset_start is None) != (self.offset_growth is None)
+            ),
+            "`sketch` mixes shots, so their offsets cannot grow": bool(self.sketch and self.offset_start),
+            '`constraints` need a prior other than "none"': bool(self.constraints) and self.prior == "none",
+            "`constraints` act on velocity, which this stage holds fixed": (
+                bool(self.constraints) and self.invert == ["attenuation"]
+            ),
+            '`constraints` need optimizer "spg"': (
+                bool(self.constraints) and self.optimizer not in (None, "spg")
+            ),
+        }
+        if faults := [message for message, found in wrong.items() if found]:
+            raise ValueError("; ".join(faults))
+        return self

@@ -1,0 +1,70 @@
+"""The job's [survey] table: positions and the wavelet."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from parwri.job.base import FilePath, Flag, NonNegative, Number, Positive, Table
+from parwri.job.values import Numbers
+
+
+class Positions(Table):
+    """A CSV file, or coordinates (m). With `carpet`, every x is paired with every y."""
+
+    path: FilePath | None = None
+    x: Numbers | None = None
+    y: Numbers | None = None
+    z: Numbers | None = None
+    carpet: Flag = False
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if self.path is not None and (self.x or self.y or self.z or self.carpet):
+            raise ValueError("give a file or coordinates, not both")
+        if self.path is None and not (self.x and self.z):
+            raise ValueError("give `x` and `z`, or a CSV file")
+        return self
+
+
+class Wavelet(Table):
+    ricker: Positive | None = None  # peak frequency (Hz)
+    delay: Number | None = None  # of the Ricker's peak (s)
+    path: FilePath | None = None
+    estimate: Literal["shared", "each"] | None = None
+    impulse: Flag = False
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if sum(map(bool, (self.ricker, self.path, self.estimate, self.impulse))) != 1:
+            raise ValueError("give one of `ricker`, `path`, `estimate` and `impulse`")
+        if self.delay is not None and not self.ricker:
+            raise ValueError("`delay` goes with `ricker`")
+        return self
+
+
+def _positions(value: Any) -> Any:
+    return {"path": value} if isinstance(value, str) else value
+
+
+def _wavelet(value: Any) -> Any:
+    words = {"impulse": {"impulse": True}, "estimate": {"estimate": "shared"}}
+    return words.get(value, {"path": value}) if isinstance(value, str) else value
+
+
+PositionSpec = Annotated[Positions, BeforeValidator(_positions)]
+WaveletSpec = Annotated[Wavelet, BeforeValidator(_wavelet)]
+
+
+class Survey(Table):
+    sources: PositionSpec | None = None
+    receivers: PositionSpec | None = None
+    streamer: Flag = False  # the receivers' x and y are relative to each source
+    wavelet: WaveletSpec | None = None
+    offsets: tuple[NonNegative, NonNegative] | None = None
+    near_field: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.offsets and self.offsets[0] >= self.offsets[1]:
+            raise ValueError("`offsets` is [least, greatest], in that order")
+        return self

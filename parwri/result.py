@@ -1,0 +1,41 @@
+"""What an inversion produces."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from parwri.arrays import Array, Real
+
+Row = dict[str, Any]
+
+
+def model_error(model: Real, true: Real) -> float:
+    """‖model − true‖₂ / ‖true‖₂ over the whole grid."""
+    return float(np.linalg.norm(model - true) / max(np.linalg.norm(true), np.finfo(float).tiny))
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """velocity (m/s) and alpha (1/Q, or None without attenuation) are on the job's grid.
+
+    spacing, origin: of that grid (m), depth first.
+    status: "finished"; "stopped", early and resumable; or "diverged", where no batch could be kept.
+    history: a row for each iteration. batches: a row for each batch.
+    arrays: the other datasets of result.h5, by their paths.
+    """
+
+    velocity: Real
+    alpha: Real | None
+    spacing: tuple[float, ...]
+    origin: tuple[float, ...]
+    status: str
+    history: list[Row] = field(repr=False)
+    batches: list[Row] = field(repr=False)
+    arrays: dict[str, Array] = field(repr=False)
+
+    @property
+    def error(self) -> float | None:
+        """The velocity's relative error, where the job has a true model."""
+        true = self.arrays.get("true/velocity")
+        return None if true is None else model_error(self.velocity, true)
