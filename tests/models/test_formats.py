@@ -193,3 +193,10 @@ def test_only_real_numbers_are_read_and_nothing_is_unpickled(load, save, dtype):
 def test_info_counts_values_that_are_not_finite(save):
     found = describe_model(table(save(np.array([[1, np.nan], [np.inf, 3]]))))
     assert (found["min"], found["max"], found["not_finite"]) == (1, 3, 2)
+
+
+@pytest.mark.parametrize("byte_order", "<>")
+def test_su_model(load, save, byte_order):
+    header = bytes(114) + struct.pack(f"{byte_order}H", len(V)) + bytes(124)
+    content = b"".join(header + trace.astype(f"{byte_order}f4").tobytes() for trace in V.T)
+    assert_array_equal(load(save(content, "v.SU")), V)
