@@ -1,10 +1,16 @@
 """The errors that the program reports in words, without a traceback."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
-class InputError(ValueError):
+class Reported(Exception):
+    """`agreed` says that every rank has raised it, so that they can still act together."""
+
+    agreed = False
+
+
+class InputError(Reported, ValueError):
     """Bad input. Each of `faults` names a file or key, the cause and, where it can, the fix."""
 
     def __init__(self, *faults: str) -> None:
@@ -15,8 +21,30 @@ class InputError(ValueError):
         return "\n".join(self.faults)
 
 
-class RunError(RuntimeError):
+class RunError(Reported, RuntimeError):
     """A run cannot go on: a failed factorization, a model that is not finite, a full disk."""
+
+
+class Diverged(RunError):
+    """The iteration has left the finite numbers."""
+
+
+class Stopped(Reported):
+    """The run has been saved, and ends early."""
+
+    agreed = True
+
+
+@contextmanager
+def closing_together(close: Callable[[], None]) -> Iterator[None]:
+    """Make the collective call `close` after the block, unless other ranks may never get there."""
+    try:
+        yield
+    except Reported as error:
+        if error.agreed:
+            close()
+        raise
+    close()
 
 
 class Faults:

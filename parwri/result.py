@@ -15,12 +15,18 @@ def model_error(model: Real, true: Real) -> float:
     return float(np.linalg.norm(model - true) / max(np.linalg.norm(true), np.finfo(float).tiny))
 
 
+def describe_row(row: Row) -> str:
+    """A row of the history in a few words."""
+    errors = "".join(f", {name.replace('_', ' ')} {row[name]:.4f}" for name in ("model_error", "alpha_error") if name in row)
+    return f"  iteration {row['iteration']}: data {row['data_residual']:.2e}, wave {row['wave_residual']:.2e}{errors}"
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """velocity (m/s) and alpha (1/Q, or None without attenuation) are on the job's grid.
 
     spacing, origin: of that grid (m), depth first.
-    status: "finished"; "stopped", early and resumable; or "diverged", where no batch could be kept.
+    status: "finished", or "diverged", where no batch could be kept.
     history: a row for each iteration. batches: a row for each batch.
     arrays: the other datasets of result.h5, by their paths.
     """

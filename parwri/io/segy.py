@@ -62,7 +62,7 @@ class Traces:
             return value - 2.0**24 * (value >= 2**23) * (kind == "i3")
         values = body.view(ORDERS[layout.order] + kind)
         if layout.code == 1:
-            import segyio
+            import segyio._segyio  # tools.native needs it, and does not load it
 
             # segyio converts IBM floats from their big-endian bytes.
             values = segyio.tools.native(values.astype(">u4").view(np.uint32), copy=False)
@@ -90,6 +90,10 @@ class TraceFile:
         for first in range(start, stop, step):
             last = min(first + step, stop)
             yield slice(first, last), self.traces(first, last)
+
+    def delays(self, traces: Traces, field: int | str = "delrt") -> Real:
+        """The time (s) of each trace's first sample. SU has other things in the time scalar's bytes."""
+        return (traces.field(field) if self.layout.kind == "SU" and field else traces.scaled(field, "sctrh")) / 1e3
 
     def read(self, start: int, stop: int) -> Real:
         return self.traces(start, stop).samples()

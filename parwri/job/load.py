@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from parwri.errors import Faults, InputError
+from parwri.job.model import ModelTable
 from parwri.job.schema import Job
 
 Tree = dict[str, Any]
@@ -108,3 +109,15 @@ def validate(table: Mapping[str, Any], folder: Path, settings: Sequence[str], fa
             if optional and not missing and isinstance(holder, dict):
                 holder.pop(found["loc"][-1], None)
     raise InputError(*dict.fromkeys(faults.found))
+
+
+def model_table(path: Path, settings: Sequence[str]) -> ModelTable:
+    """The table that reads `path`, from KEY=VALUE settings."""
+    tree: Tree = {"path": str(path)}
+    for setting in settings:
+        override(tree, setting)
+    try:
+        return ModelTable.model_validate(tree)
+    except ValidationError as error:
+        causes = (f"--set {_locate(tree, e['loc'])[0]}: {e['msg'].removeprefix('Value error, ')}" for e in error.errors())
+        raise InputError(*causes) from None

@@ -44,7 +44,7 @@ class Models(Table):
     alpha_bounds: tuple[Model, Model] | None = None
     law: LawName = "kolsky-futterman"
     true_law: LawName | None = None
-    reference_frequency: Positive | None = None
+    reference_frequency: Positive = 10.0  # Hz
 
 
 class Synthetic(Table):
@@ -62,7 +62,6 @@ class Synthetic(Table):
 class Solver(Table):
     name: Literal["auto", "mumps", "superlu"] = "auto"
     form: Literal["auto", "normal", "data-space"] = "auto"
-    refresh: Count | None = None
     coarsen: Flag = True
     reciprocity: Flag | None = None
     threads: Count | None = None
@@ -81,6 +80,7 @@ class Run(Table):
     wall_time: Positive | None = None  # s
     guard: Flag = True
     report: Flag = True
+    figures: Flag = True
 
 
 class Job(Table):

@@ -69,7 +69,7 @@ class Stage(Table):
     offset_start: Positive | None = None
     offset_growth: Positive | None = None
     reuse: Count = 1
-    dual_step: Literal["incremental", "peaceman-rachford", "admm"] = "incremental"
+    dual_step: Literal["peaceman-rachford", "admm"] = "peaceman-rachford"
     leak: Annotated[Positive, Field(le=1)] | None = None
     data_dual: Flag | None = None
 

@@ -61,7 +61,6 @@ class Survey(Table):
     streamer: Flag = False  # the receivers' x and y are relative to each source
     wavelet: WaveletSpec | None = None
     offsets: tuple[NonNegative, NonNegative] | None = None
-    near_field: NonNegative | None = None
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -1,16 +1,20 @@
 """One frequency's operator, data and wavelet, for the sources of one rank."""
 
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from parwri.arrays import Array, Complex, Sparse
+from parwri.arrays import Array, Complex, Real, Sparse
 from parwri.methods.engine import Engine
 from parwri.physics.helmholtz import Helmholtz
+from parwri.physics.medium import Medium
 from parwri.physics.survey import Spectra
 from parwri.solvers.protocol import Solver
 
-Estimate = Literal["shared", "each"] | None
+Estimate = Literal["shared", "each"]
 
 
 def multiply(matrix: Sparse, fields: Complex) -> Complex:
@@ -21,65 +25,74 @@ def multiply(matrix: Sparse, fields: Complex) -> Complex:
     return out
 
 
-class Green:
-    """G = B A(m)⁻¹ on blocks of sources (k, n), from one factorization."""
+def dots(a: Complex, b: Complex) -> Complex:
+    """aᴴb for each row."""
+    return np.array([np.vdot(x, y) for x, y in zip(a, b, strict=True)], complex)
 
-    def __init__(self, helmholtz: Helmholtz, m: Array, solver: Solver) -> None:
-        self._mass, self._solver = helmholtz.mass, solver
-        solver.factor(helmholtz.matrix(m))
 
-    def __call__(self, b: Complex) -> Complex:
-        return multiply(self._mass, self._solver.solve(b))
+def energy(a: Array) -> float:
+    return float(np.vdot(a, a).real)
 
-    def adjoint(self, x: Complex) -> Complex:
-        """Gᴴx. G is symmetric, so the same factors serve."""
-        return self(x.conj()).conj()
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """What a batch fits.
+
+    wavelets: for each frequency, its value or how to estimate it.
+    correction: (nf, ns, nr), what the mesh's data for a unit wavelet lack of the user's grid's.
+    mixing: (ns', ns), to replace the sources by ns' mixtures of them.
+    """
+
+    spectra: Spectra
+    wavelets: Sequence[complex | Estimate]
+    correction: Complex | None = None
+    mixing: Real | None = None
+
+    def channels(self, engine: Engine) -> list["Channel"]:
+        return [Channel(engine, self, index) for index in engine.place.frequencies]
 
 
 class Channel:
-    """Frequency number `index` of `spectra`.
+    """Frequency number `index` of a batch.
 
-    data, mask (k, nr) and wavelet (k,) hold this rank's k sources, `own` of all ns.
+    data, correction, mask (k, nr) and wavelet (k,) hold this rank's k sources, `own` of all ns.
+    far (ns, nr) marks the traces beyond the sources' near field.
     """
 
-    def __init__(
-        self,
-        engine: Engine,
-        spectra: Spectra,
-        index: int,
-        speeds: tuple[float, float],
-        wavelet: complex | Estimate,
-    ) -> None:
-        survey = self.survey = spectra.survey
-        self.engine, self.index = engine, index
-        self.helmholtz = Helmholtz(engine.mesh, complex(spectra.omega[index]), speeds)
+    def __init__(self, engine: Engine, observed: Observed, index: int) -> None:
+        survey, wavelet = observed.spectra.survey, observed.wavelets[index]
+        self.engine, self.index, self.survey = engine, index, survey
+        self.omega = complex(observed.spectra.omega[index])
+        self.helmholtz = Helmholtz(engine.mesh, self.omega, engine.speeds)
         self.sampling = engine.mesh.sampling(survey.receivers)  # P
+        self.observe = self.sampling @ self.helmholtz.mass  # P B, since u = B w
         self.points = self.helmholtz.point_sources(survey.sources)
-        self.own = engine.place.own(len(survey.sources))
-        self.blocks = engine.blocks(len(survey.sources))
-        self.mask = survey.mask[self.own]
-        self.data = np.where(self.mask, spectra.values[index, self.own], 0)
-        self.estimate: Estimate = wavelet if isinstance(wavelet, str) else None
+        data = np.where(survey.mask, observed.spectra.values[index], 0)
+        correction = np.zeros_like(data) if observed.correction is None else observed.correction[index]
+        if (mixing := observed.mixing) is not None:
+            self.points = sp.csr_array(mixing) @ self.points
+            data, correction = mixing @ data, mixing @ correction
+        self.own, self.blocks = engine.place.own(len(data)), engine.blocks(len(data))
+        self.data, self.correction, self.mask = data[self.own], correction[self.own], survey.mask[self.own]
+        self.far = survey.mask[: len(data)] if mixing is not None else survey.far(engine.mesh.grid)
+        self.energy = energy(data * self.far)
+        self.estimate = wavelet if isinstance(wavelet, str) else None
         self.wavelet = np.full(len(self.data), 1 if self.estimate else wavelet, complex)
 
-    def green(self, m: Array) -> Green:
-        return Green(self.helmholtz, m, self.engine.solver(normal=False))
+    def slowness(self, medium: Medium) -> Array:
+        """The squared slowness of `medium` at this frequency, on the mesh."""
+        return self.engine.mesh.extend(medium.slowness(self.omega))
 
-    def impulses(self, block: slice) -> Complex:
-        """The sources −δ of a block, for a unit wavelet."""
-        return self.points[self.own][block].astype(complex).toarray()
-
-    def sources(self, block: slice) -> Complex:
-        """b = −w δ for a block."""
-        return self.points[self.own][block].multiply(self.wavelet[block, None]).toarray()
+    def add_sources(self, block: slice, fields: Complex | None, unit: bool = False) -> Complex:
+        """`fields` + b for a block, where b = −w δ, or with `unit` −δ."""
+        points = self.points[self.own][block].tocoo()
+        out = np.zeros(points.shape, complex) if fields is None else fields.copy()
+        out[points.row, points.col] += points.data * (1 if unit else self.wavelet[block][points.row])
+        return out
 
     def sample(self, u: Complex) -> Complex:
         """P u, (k, nr)."""
         return multiply(self.sampling, u)
-
-    def inject(self, y: Complex) -> Complex:
-        """Pᵀ y, (k, n)."""
-        return multiply(self.sampling.T, y)
 
     def fit_wavelet(self, numerator: Complex, denominator: Array) -> None:
         """Variable projection: each source's normal equation is denominator × w = numerator."""
@@ -88,6 +101,54 @@ class Channel:
             numerator, denominator = total[:1], total[1:]
         self.wavelet[:] = numerator / np.where(denominator == 0, 1, denominator)
 
-    def predict(self, green: Green) -> Complex:
-        """P G (−δ): this rank's data for a unit wavelet, (k, nr)."""
-        return np.concatenate([self.sample(green(self.impulses(b))) for b in self.blocks])
+    def residual(self, unit: Complex) -> Complex:
+        """d − w × `unit`, corrected, at the far traces. An unknown wavelet is fitted first."""
+        far = self.far[self.own]
+        unit = (unit + self.correction) * far
+        if self.estimate:
+            self.fit_wavelet(dots(unit, self.data), dots(unit, unit).real)
+        return self.data * far - self.wavelet[:, None] * unit
+
+    def miss(self, fitted: Complex) -> Complex:
+        """d − P u at the live traces, for `fitted` = P u on the mesh."""
+        return (self.data - fitted - self.wavelet[:, None] * self.correction) * self.mask
+
+    def gather(self, rows: Array) -> Array:
+        """This rank's `rows` and its team's, for all sources."""
+        whole = np.zeros((self.points.shape[0], *rows.shape[1:]), rows.dtype)
+        whole[self.own] = rows
+        return self.engine.place.team.sum(whole)
+
+
+class Block(NamedTuple):
+    """Reconstructed wavefields u and source extensions s (k, n) of some of a rank's sources."""
+
+    sources: slice
+    u: Complex
+    s: Complex
+
+
+class Green:
+    """G = B A(m)⁻¹ on blocks of sources (k, n), from one factorization."""
+
+    def __init__(self, channel: Channel, m: Array, solver: Solver | None = None) -> None:
+        self._channel = channel
+        self._solver = solver or channel.engine.solver(normal=False)
+        self._solver.factor(channel.helmholtz.matrix(m))
+
+    def __call__(self, b: Complex) -> Complex:
+        return multiply(self._channel.helmholtz.mass, self._solver.solve(b))
+
+    def record(self, b: Complex) -> Complex:
+        """P G b, (k, nr)."""
+        return multiply(self._channel.observe, self._solver.solve(b))
+
+    def backpropagate(self, y: Complex) -> Complex:
+        """Gᴴ Pᵀ y, (k, n). G is symmetric, so the same factors serve."""
+        field = self(multiply(self._channel.sampling.T, y.conj()))
+        return np.conjugate(field, out=field)
+
+    def unit_data(self) -> Complex:
+        """This rank's data for a unit wavelet, (k, nr)."""
+        channel = self._channel
+        return np.concatenate([self.record(channel.add_sources(b, None, True)) for b in channel.blocks])

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
+from parwri.errors import closing_together
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout, take_place, Place
 from parwri.physics.mesh import Mesh
@@ -16,20 +17,26 @@ Form = Literal["normal", "data-space"]
 
 @dataclass(frozen=True)
 class Strategy:
-    """How a batch is computed. None of it changes the result beyond rounding.
+    """How a batch is computed. Only `form` can change the result beyond rounding.
 
-    block: wavefields solved for at once. store: keep the receivers' Green's functions.
+    block: wavefields solved for at once. store: hold all receivers' Green's functions at once.
+    keep: each frequency may keep factors of its own.
     """
 
     layout: Layout
     form: Form
     block: int
     store: bool
+    keep: bool = False
 
 
 class Engine:
-    def __init__(self, mesh: Mesh, backend: Backend, strategy: Strategy, place: Place) -> None:
-        self.mesh, self.strategy, self.place = mesh, strategy, place
+    """`speeds` are the lowest and highest velocity (m/s) that the operator is tuned for."""
+
+    def __init__(
+        self, mesh: Mesh, speeds: tuple[float, float], backend: Backend, strategy: Strategy, place: Place
+    ) -> None:
+        self.mesh, self.speeds, self.strategy, self.place = mesh, speeds, strategy, place
         self._backend = backend
         self._solvers: dict[Hashable, Solver] = {}
 
@@ -37,8 +44,9 @@ class Engine:
         """The solver for A, or with `normal` for the normal equations.
 
         A rank's frequencies take turns on one solver, so they share one analysis and only one
-        set of factors is alive. Factors that must outlast their turn name an `owner`.
+        set of factors is alive. Factors that should outlast their turn name an `owner`.
         """
+        owner = owner if self.strategy.keep else None
         if (normal, owner) not in self._solvers:
             solver = self._backend.create(self.place.group, self.mesh.shape, normal)
             self._solvers[normal, owner] = solver
@@ -55,9 +63,9 @@ class Engine:
 
 @contextmanager
 def start_engine(
-    world: Comm, mesh: Mesh, backend: Backend, strategy: Strategy, frequencies: int
+    world: Comm, mesh: Mesh, speeds: tuple[float, float], backend: Backend, strategy: Strategy, frequencies: int
 ) -> Iterator[Engine]:
     with take_place(world, strategy.layout, frequencies) as place:
-        engine = Engine(mesh, backend, strategy, place)
-        yield engine
-        engine.release()
+        engine = Engine(mesh, speeds, backend, strategy, place)
+        with closing_together(engine.release):
+            yield engine

@@ -5,44 +5,50 @@ from collections.abc import Iterator
 import numpy as np
 
 from parwri.arrays import Array, Complex
-from parwri.methods.channel import Channel, multiply
+from parwri.methods.channel import Block, Channel, dots, multiply
+from parwri.solvers.protocol import Solver
 from parwri.timing import clock
 
 
 class NormalForm:
     """Factorizes AᴴA + PᵀP/λ: one solve a source, but all shots must share their receivers."""
 
-    def __init__(self, channel: Channel) -> None:
-        self._channel = channel
-        self._observe = channel.sampling @ channel.helmholtz.mass  # P B, since u = B w
-        self._spread = self._observe.conj().T
-        self._gram = (self._spread @ self._observe).tocsr()
+    def __init__(self, channel: Channel, solver: Solver, penalty: float) -> None:
+        self._channel, self._solver, self._penalty = channel, solver, penalty
+        self._spread = channel.observe.conj().T / penalty
+        self._gram = (self._spread @ channel.observe).tocsr()
 
-    def wavefields(
-        self, m: Array, penalty: float, data: Complex, dual: Complex
-    ) -> Iterator[tuple[slice, Complex, Complex]]:
-        """Minimise ‖P u − data‖² + λ ‖s‖², where s = A u − b − dual. Yields (block, u, s)."""
-        channel = self._channel
-        solver = channel.engine.solver(normal=True)
+    def factor(self, m: Array) -> None:
         with clock.phase("assembly"):
-            a = channel.helmholtz.matrix(m)
-            adjoint = a.conj().T.tocsr()
-            solver.factor(adjoint @ a + self._gram / penalty)
+            self._a = self._channel.helmholtz.matrix(m)
+            self._adjoint = self._a.conj().T.tocsr()
+            self._solver.factor(self._adjoint @ self._a + self._gram)
 
-        def reconstruct(b: Complex, d: Complex) -> tuple[Complex, Complex]:
-            w = solver.solve(multiply(adjoint, b) + multiply(self._spread, d / penalty))
-            return multiply(channel.helmholtz.mass, w), multiply(a, w) - b
+    def _reconstruct(self, b: Complex, d: Complex) -> tuple[Complex, Complex]:
+        rhs = multiply(self._adjoint, b)
+        rhs += multiply(self._spread, d)
+        w = self._solver.solve(rhs)
+        s = multiply(self._a, w)
+        s -= b
+        return multiply(self._channel.helmholtz.mass, w), s
 
+    def wavefields(self, data: Complex, dual: Complex | None) -> Iterator[Block]:
+        """Minimise ‖P u − data‖² + λ ‖s‖², where s = A u − b − dual."""
+        channel, penalty = self._channel, self._penalty
         if channel.estimate:
-            # The residual is linear in the wavelet and is an orthogonal projection of the
-            # right-hand side, so the unit source's residual gives the normal equation.
+            # The residual is an orthogonal projection of a right-hand side that is linear in the
+            # wavelet, so the unit source's residual gives the wavelet's normal equation.
             numerator, denominator = np.zeros((2, len(data)), complex)
             for block in channel.blocks:
-                impulses = channel.impulses(block)
-                u, s = reconstruct(impulses, np.zeros_like(data[block]))
-                numerator[block] = np.sum(channel.sample(u).conj() * data[block], axis=1)
-                numerator[block] += penalty * np.sum(s.conj() * dual[block], axis=1)
-                denominator[block] = -penalty * np.sum(s.conj() * impulses, axis=1).real
-            channel.fit_wavelet(numerator, denominator)
+                correction = channel.correction[block]
+                u, s = self._reconstruct(channel.add_sources(block, None, unit=True), -correction)
+                miss = channel.sample(u) + correction
+                numerator[block] = dots(miss, data[block])
+                if dual is not None:
+                    numerator[block] += penalty * dots(s, dual[block])
+                denominator[block] = dots(miss, miss) + penalty * dots(s, s)
+            channel.fit_wavelet(numerator, denominator.real)
+        data = data - channel.wavelet[:, None] * channel.correction
         for block in channel.blocks:
-            yield block, *reconstruct(channel.sources(block) + dual[block], data[block])
+            b = channel.add_sources(block, None if dual is None else dual[block])
+            yield Block(block, *self._reconstruct(b, data[block]))

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parwri.arrays import Array
-from parwri.errors import InputError, RunError
+from parwri.errors import Reported
 from parwri.timing import clock
 
 T = TypeVar("T")
@@ -106,14 +106,14 @@ class Comm:
 
         The block itself must not communicate.
         """
-        mine: Exception | None = None
+        mine: Reported | None = None
         try:
             yield
-        except (InputError, RunError) as error:
+        except Reported as error:
             mine = error
         for found in self.gather(mine):
             if found is not None:
-                found.agreed = True  # type: ignore[attr-defined]
+                found.agreed = True
                 raise found
 
     def on_root(self, work: Callable[[], T]) -> T:

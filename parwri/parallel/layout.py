@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from parwri.errors import closing_together
 from parwri.parallel.comm import Comm, share
 
 
@@ -56,7 +57,5 @@ def take_place(world: Comm, layout: Layout, frequencies: int) -> Iterator[Place]
     index = next(team for team in range(layout.teams) if world.rank in layout.members(team))
     team = world.split(index)
     group = team.split(team.rank // layout.group)
-    yield Place(world, team, group, range(index, frequencies, layout.teams))
-    # Not after an error: freeing is collective, and the other ranks may never get here.
-    group.free()
-    team.free()
+    with closing_together(team.free), closing_together(group.free):
+        yield Place(world, team, group, range(index, frequencies, layout.teams))

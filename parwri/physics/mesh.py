@@ -15,7 +15,7 @@ _HALF_WIDTH = 4
 _KAISER = 6.31
 
 
-def _windowed_sinc(x: Real, half_width: int = _HALF_WIDTH, shape: float = _KAISER) -> Real:
+def _windowed_sinc(x: Real, half_width: int, shape: float) -> Real:
     window = np.i0(shape * np.sqrt(np.maximum(1 - (x / half_width) ** 2, 0))) / np.i0(shape)
     weight = np.sinc(x) * window * (np.abs(x) < half_width)
     # Exact zeros keep an on-grid point to one node.
@@ -48,6 +48,10 @@ class Mesh:
         axes = zip(self.grid.spacing, self.grid.shape, self.inner, strict=True)
         return tuple(h * ((n - 1) / (inner - 1)) for h, n, inner in axes)
 
+    @property
+    def coarse(self) -> bool:
+        return any(inner < n for inner, n in zip(self.inner, self.grid.shape, strict=True))
+
     def nodes(self, axis: int) -> range:
         """Indices of the unknowns along `axis`, 0 being the first node of the user's grid."""
         first = 1 if self.free_surface and axis == 0 else -self.pml
@@ -68,7 +72,7 @@ class Mesh:
         for axis, x in enumerate(position.T):
             nodes = self.nodes(axis)
             near = np.floor(x).astype(int)[:, None] + np.arange(1 - _HALF_WIDTH, _HALF_WIDTH + 1)
-            value = _windowed_sinc(near - x[:, None])
+            value = _windowed_sinc(near - x[:, None], _HALF_WIDTH, _KAISER)
             if self.free_surface and axis == 0:  # the field above is minus its mirror image
                 near, value = np.abs(near), value * np.sign(near)
             index = np.clip(near - nodes.start, 0, len(nodes) - 1)

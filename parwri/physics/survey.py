@@ -1,10 +1,12 @@
 """Where the sources and receivers are, and what they recorded."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from parwri.arrays import Complex, Mask, Real
+from parwri.arrays import Complex, Index, Mask, Real
+from parwri.physics.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,18 @@ class Survey:
         """Horizontal source-receiver distances (m), (ns, nr)."""
         apart = self.sources[:, None, 1:] - self.receivers[None, :, 1:]
         return np.linalg.norm(apart, axis=-1)
+
+    def far(self, grid: Grid) -> Mask:
+        """The traces at least two cells from their source. Nearer ones depend on the grid."""
+        apart = grid.locate(self.sources)[:, None] - grid.locate(self.receivers)
+        far = self.mask & (np.linalg.norm(apart, axis=-1) > 1.99)
+        return far if far.any() else self.mask
+
+    def trimmed(self) -> tuple["Survey", Index, Index]:
+        """Without the sources and receivers that have no trace, and which ones remain."""
+        shots, stations = np.flatnonzero(self.mask.any(axis=1)), np.flatnonzero(self.mask.any(axis=0))
+        mask = self.mask[np.ix_(shots, stations)]
+        return Survey(self.sources[shots], self.receivers[stations], mask), shots, stations
 
     def swapped(self) -> "Survey":
         """The reciprocal survey: receivers shoot and sources record."""
@@ -46,3 +60,26 @@ class Spectra:
     @property
     def omega(self) -> Complex:
         return 2 * np.pi * self.frequency + 1j * self.damping
+
+    def select(self, rows: Sequence[int]) -> "Spectra":
+        """These frequencies alone."""
+        rows = list(rows)
+        return Spectra(self.survey, self.frequency[rows], self.damping[rows], self.values[rows])
+
+    def find(self, frequency: float, damping: float) -> int | None:
+        """The row of a frequency, to the precision of a file in single precision."""
+        same = np.isclose(self.frequency, frequency, rtol=1e-6, atol=0) & np.isclose(self.damping, damping, rtol=1e-6)
+        return int(np.argmax(same)) if same.any() else None
+
+    def swapped(self) -> "Spectra":
+        return Spectra(self.survey.swapped(), self.frequency, self.damping, self.values.swapaxes(1, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Time-domain traces in memory: samples (ns, nr, nt), `dt` (s) apart, from `delay` (s) on."""
+
+    survey: Survey
+    samples: Real
+    dt: float
+    delay: float

@@ -7,20 +7,26 @@ import numpy as np
 from parwri.arrays import Array, Real
 
 
+def _axes(spacing: Sequence[float]) -> list[tuple[int, float]]:
+    """An infinite spacing leaves its axis out."""
+    return [(axis, h) for axis, h in enumerate(spacing) if h < np.inf]
+
+
 def gradient(m: Array, spacing: Sequence[float]) -> Array:
     """Forward differences ∇m, (ndim, *m.shape), zero at the last node of each axis."""
     out = np.zeros((m.ndim, *m.shape), m.dtype)
-    for axis, h in enumerate(spacing):
-        np.moveaxis(out[axis], axis, 0)[:-1] = np.moveaxis(np.diff(m, axis=axis), axis, 0) / h
+    for axis, h in _axes(spacing):
+        along = m.swapaxes(0, axis)
+        out[axis].swapaxes(0, axis)[:-1] = (along[1:] - along[:-1]) * (1 / h)
     return out
 
 
 def gradient_adjoint(p: Array, spacing: Sequence[float]) -> Array:
     """∇ᵀp, the negative divergence, for p of shape (ndim, *shape)."""
     out = np.zeros(p.shape[1:], p.dtype)
-    for axis, h in enumerate(spacing):
-        flux = np.moveaxis(p[axis], axis, 0)[:-1] / h
-        view = np.moveaxis(out, axis, 0)
+    for axis, h in _axes(spacing):
+        flux = p[axis].swapaxes(0, axis)[:-1] * (1 / h)
+        view = out.swapaxes(0, axis)
         view[:-1] -= flux
         view[1:] += flux
     return out

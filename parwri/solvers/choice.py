@@ -1,5 +1,6 @@
 """Which sparse direct solver runs."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -18,11 +19,14 @@ class Backend:
     name: str
     description: str = ""
     options: Mapping[str, object] = field(default_factory=dict)
+    scratch: str | None = None  # folder of out-of-core factors
 
     def create(self, group: Comm, shape: tuple[int, ...], normal: bool) -> Solver:
         """A solver for A on a mesh of `shape`, or with `normal` for the wider, definite AᴴA."""
         if self.name == "superlu":
             return SuperLU(shape, 2 if normal else 1, definite=normal)
+        if self.scratch:
+            os.environ["MUMPS_OOC_TMPDIR"] = self.scratch
         return Mumps(group, normal, self.options)
 
 

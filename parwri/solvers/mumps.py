@@ -13,11 +13,12 @@ from parwri.timing import clock
 
 _TUNING = {
     "mat_mumps_icntl_7": 4,  # PORD, the best ordering that every build has
+    "mat_mumps_icntl_6": 0,  # no matching or scaling: they cost a sixth of each solve
+    "mat_mumps_icntl_8": 0,
     "mat_mumps_icntl_27": 128,  # right-hand sides in one sweep over the factors
     "mat_mumps_icntl_20": 0,  # the distributed right-hand side crashes some builds
 }
-# A definite matrix needs no pivoting, scaling or matching.
-_DEFINITE = {"mat_mumps_cntl_1": 0.0, "mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0}
+_DEFINITE = {"mat_mumps_cntl_1": 0.0}  # no pivoting
 _WORKSPACE = "mat_mumps_icntl_14"  # per cent beyond the analysis's estimate
 _TOO_LITTLE_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 _RETRIES = 6

@@ -49,10 +49,7 @@ def read_spectra(recording: Recording, frequency: Real, damping: Real, world: Co
                 finite, nonzero = np.isfinite(samples).all(axis=1), samples.any(axis=1)
                 bad += np.sum(~nonzero & (pairs >= 0)), np.sum(~finite & (pairs >= 0))
                 good = finite & nonzero & (pairs >= 0)
-                # The time scalar's bytes mean something else in SU.
-                field = options.headers.delay
-                delay = traces.scaled(field, "sctrh") if file.layout.kind != "SU" or not field else traces.field(field)
-                pairs, delay = pairs[good], delay[good] / 1000
+                pairs, delay = pairs[good], file.delays(traces, options.headers.delay)[good]
                 shot, receiver = np.divmod(pairs, len(survey.receivers))
                 offset = np.linalg.norm(survey.sources[shot, 1:] - survey.receivers[receiver, 1:], axis=1)
                 samples = _window(samples[good], delay, file.dt, offset, options)

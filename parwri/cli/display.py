@@ -1,0 +1,48 @@
+"""Progress: a bar on a terminal, and plain lines anywhere else."""
+
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+from parwri.result import Row, describe_row
+
+
+def _duration(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}"
+
+
+class Display:
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown
+        self._first: tuple[float, float] | None = None
+        self._bar: Any = None
+
+    def log(self, line: str) -> None:
+        if self._bar is not None:
+            self._bar.write(line)
+        elif self._shown:
+            with suppress(BrokenPipeError):  # a closed pager must not end the run
+                print(line, flush=True)
+
+    def iteration(self, row: Row, done: float) -> None:
+        if not self._shown:
+            return
+        # Measured from this process's first iteration, so that a resumed run is judged rightly.
+        began, start = self._first = self._first or (time.monotonic(), done)
+        left = f", {_duration((time.monotonic() - began) * (1 - done) / (done - start))} left" if done > start else ""
+        if not sys.stdout.isatty():
+            self.log(f"{describe_row(row)} [{done:.0%}{left}]")
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=1.0, file=sys.stdout, leave=False, bar_format="{percentage:3.0f}%|{bar}|{desc}")
+        self._bar.n = min(done, 1.0)
+        self._bar.set_description_str(describe_row(row) + left)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None

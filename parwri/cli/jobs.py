@@ -1,0 +1,41 @@
+"""The commands that take a job. All ranks run them."""
+
+from argparse import Namespace
+from contextlib import closing
+from pathlib import Path
+
+from parwri.cli.display import Display
+from parwri.errors import RunError
+from parwri.parallel.comm import Comm
+from parwri.workflow.machinery import assemble
+from parwri.workflow.modelling import write_modelled
+from parwri.workflow.problem import Problem, prepare
+from parwri.workflow.run import invert
+from parwri.workflow.stopping import Stopper
+from parwri.workflow.summary import summarize
+
+
+def _problem(arguments: Namespace, world: Comm, inverting: bool) -> Problem:
+    return world.on_root(lambda: prepare(arguments.job, inverting=inverting, settings=arguments.set))
+
+
+def run(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
+    problem = _problem(arguments, world, True)
+    folder = arguments.output or Path(problem.job.run.output or f"{arguments.job.stem}-output")
+    with closing(Display(world.rank == 0)) as display:
+        result = invert(problem, world, display, stopper, folder, arguments.resume)
+        display.log(f"wrote {folder / 'result.h5'}")
+    with world.agreeing():
+        if result.status == "diverged":
+            raise RunError(f"every batch diverged, so {folder / 'result.h5'} holds the starting model")
+
+
+def model(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
+    write_modelled(_problem(arguments, world, False), world, arguments.output, Display(world.rank == 0).log)
+
+
+def check(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
+    problem = _problem(arguments, world, True)
+    with assemble(problem, world, arguments.ranks, arguments.ranks_per_node) as machinery:
+        lines = world.on_root(lambda: summarize(problem, machinery))
+    Display(world.rank == 0).log("\n".join([*lines, f"{problem.name} is valid"]))

@@ -1,0 +1,73 @@
+"""The program: it dispatches, and turns errors into messages and exit codes."""
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+from parwri.cli.arguments import parser
+from parwri.errors import InputError, Reported, Stopped
+from parwri.parallel.resources import THREAD_VARIABLES, requested_threads
+from parwri.workflow.stopping import Stopper
+
+FAILED, BAD_INPUT, STOPPED = 1, 2, 3
+
+
+def _say(error: BaseException) -> None:
+    print("\n".join(f"parwri: {line}" for line in str(error).splitlines()), file=sys.stderr, flush=True)
+
+
+def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
+    from parwri.parallel.comm import Comm
+    from parwri.parallel.launch import launched, world
+
+    comm, first = Comm(), launched()[1] == 0
+    try:
+        if launched()[0] > 1 or argv[:1] in (["run"], ["model"], ["check"]):
+            comm = world()
+            first = first if comm.size == 1 else comm.rank == 0
+        with comm.agreeing():
+            arguments = parser().parse_args(argv)
+        if "job" in arguments:
+            from parwri.cli import jobs
+
+            getattr(jobs, arguments.command)(arguments, comm, stopper)
+        else:
+            from parwri.cli import tools
+
+            comm.on_root(lambda: getattr(tools, arguments.command)(arguments))
+    except Stopped:
+        return STOPPED
+    except Reported as error:
+        code = BAD_INPUT if isinstance(error, InputError) else FAILED
+        alone = comm.size > 1 and not error.agreed
+        if first or alone:
+            _say(error)
+        if alone:
+            comm.abort(code)
+        elif comm.size == 1 and not first:
+            time.sleep(2)  # a launcher ends all processes when one exits, and the first has yet to speak
+        return code
+    except (Exception, KeyboardInterrupt) as error:
+        if isinstance(error, OSError | MemoryError | KeyboardInterrupt):
+            _say(RuntimeError(f"{type(error).__name__}: {error}"))
+        else:
+            traceback.print_exc()
+        comm.abort(FAILED)
+        return FAILED
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    # Before NumPy loads: 64 ranks that each start 64 threads exhaust a node's process limit.
+    threads = str(requested_threads())
+    for name in THREAD_VARIABLES:
+        os.environ.setdefault(name, threads)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
+    stopper = Stopper()
+    with stopper.catching() if argv[:1] == ["run"] else nullcontext():
+        return _dispatch(argv, stopper)

@@ -1,0 +1,1 @@
+"""Example jobs, and the models that the package generates for them."""

@@ -1,0 +1,19 @@
+"""Forward modelling."""
+
+import numpy as np
+
+from parwri.arrays import Complex
+from parwri.methods.channel import Channel, Green, Observed
+from parwri.methods.engine import Engine
+from parwri.physics.medium import Medium
+from parwri.physics.survey import Spectra
+
+
+def unit_data(engine: Engine, spectra: Spectra, medium: Medium) -> Complex:
+    """Data (nf, ns, nr) for a unit wavelet, at the survey and frequencies of `spectra`."""
+    data = np.zeros(spectra.values.shape, complex)
+    observed = Observed(spectra, [1.0] * len(data))
+    for index in engine.place.frequencies:
+        channel = Channel(engine, observed, index)
+        data[index, channel.own] = Green(channel, channel.slowness(medium)).unit_data()
+    return engine.place.world.sum(data)

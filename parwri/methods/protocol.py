@@ -1,0 +1,53 @@
+"""What the workflow asks of a method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from parwri.arrays import Array
+from parwri.physics.medium import Medium
+
+State = dict[str, Array]
+# An array split over ranks by its first axis: (the first row that this rank holds, its rows).
+Rows = dict[str, tuple[int, Array]]
+RowReader = Callable[[str, slice], Array]
+
+
+@dataclass(frozen=True)
+class Report:
+    """One iteration: ‖Pu − d‖/‖d‖, ‖Au − b‖/‖b‖, and why to stop, if the method sees a reason."""
+
+    data_residual: float
+    wave_residual: float
+    stop: str | None = None
+
+
+class Method(Protocol):
+    """Every call is collective."""
+
+    choices: dict[str, list[float]]  # what the method chose from the data, for each frequency
+
+    def step(self, iteration: int) -> Report:
+        """Iteration number `iteration` of the batch, from 0."""
+
+    def result(self, exact: bool) -> Medium:
+        """The current model, within its bounds. If `exact`, within its constraint sets too."""
+
+    def extras(self) -> State:
+        """Further arrays for the result file, by their paths in it."""
+
+    def state(self) -> tuple[State, Rows]:
+        """All that `step` depends on: model-sized arrays (rank 0's count), and this rank's rows."""
+
+    def restore(self, state: State, read: RowReader) -> None:
+        """Take up a `state()` that any number of ranks wrote."""
+
+
+def nested(prefix: str, state: State) -> State:
+    return {f"{prefix}.{name}": value for name, value in state.items()}
+
+
+def within(prefix: str, state: State) -> State:
+    """The inverse of `nested`."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): x for name, x in state.items() if name.startswith(start)}

@@ -1,0 +1,128 @@
+"""The wavefields and dual variables of one frequency. They never leave their rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parwri.methods.calibration import CLEAN_PENALTY, calibrate
+from parwri.methods.channel import Channel, energy
+from parwri.methods.data_form import DataForm
+from parwri.methods.normal_form import NormalForm
+from parwri.methods.protocol import RowReader, Rows
+from parwri.physics.medium import Medium
+from parwri.priors.quadratic import Quadratic
+
+
+@dataclass(frozen=True)
+class Settings:
+    """IR-WRI's iteration. The defaults are the paper's, and None leaves a choice to the data.
+
+    leak: factor on the duals at each iteration; 0 is plain WRI.
+    half_steps: Peaceman-Rachford's two dual steps, or ADMM's one.
+    penalty: λ/ξ, or with `least_penalty` a floor under the data's choice. noise: ‖noise‖/‖d‖.
+    relaxation: factor on the model step. balance: give each frequency the same weight.
+    reuse: iterations that one factorization serves for.
+    """
+
+    leak: float = 1.0
+    half_steps: bool = True
+    penalty: float | None = None
+    least_penalty: float = 0.0
+    noise: float | None = None
+    data_dual: bool | None = None
+    relaxation: float = 1.0
+    balance: bool = False
+    reuse: int = 1
+
+
+class Wavefields:
+    """Holds u, and the scaled duals bₖ and dₖ, for this rank's k sources."""
+
+    def __init__(self, channel: Channel, start: Medium, settings: Settings) -> None:
+        self.channel, self._settings = channel, settings
+        engine = channel.engine
+        self._factored, self._has_factors = channel.slowness(start), False
+        found = self.calibration = calibrate(channel, self._factored, settings.noise)
+        self.penalty = settings.penalty or max(found.penalty, settings.least_penalty)
+        # The data dual drives the residual to zero, noise and all.
+        wanted = found.ratio < CLEAN_PENALTY if settings.data_dual is None else settings.data_dual
+        self.data_dual = wanted and settings.leak > 0
+
+        normal = engine.strategy.form == "normal"
+        if normal or engine.strategy.keep:
+            engine.solver(normal=False).close()
+        solver = engine.solver(normal, owner=channel.index)
+        self._form = (NormalForm if normal else DataForm)(channel, solver, self.penalty * found.xi)
+        self._early = 0.5 if settings.half_steps else 0.0
+        self.u, self.b = np.zeros((2, len(channel.data), engine.mesh.size if settings.leak else 0), complex)
+        self.d = np.zeros_like(channel.data)
+
+    def reconstruct(self, medium: Medium, iteration: int) -> Quadratic:
+        """Eq. 16 and the first dual step (14b). Returns this rank's part of eq. 18."""
+        channel, settings, duals = self.channel, self._settings, self._settings.leak > 0
+        mesh, sensitivity = channel.engine.mesh, channel.helmholtz.sensitivity
+        self._m = channel.slowness(medium)
+        due = iteration % settings.reuse == 0
+        if due:
+            self._factored = self._m
+        if due or not (self._has_factors and channel.engine.strategy.keep):
+            self._form.factor(self._factored)
+        self._has_factors = True
+        drift = None if due else sensitivity * (self._m - self._factored)
+
+        light, descent = np.zeros(2 * mesh.size), np.zeros(mesh.size, complex)
+        fitted = np.zeros_like(channel.data)
+        self.wave_error = 0.0
+        for rows, fields, extensions in self._form.wavefields(channel.data + self.d, self.b if duals else None):
+            fitted[rows] = channel.sample(fields)
+            # A source at a time, so that each array is still in the cache for its next use.
+            for u, r, kept, b in zip(fields, extensions, self.u[rows], self.b[rows], strict=True):
+                if duals:
+                    kept[:] = u
+                    r += b
+                if drift is not None:
+                    r += drift * u
+                self.wave_error += energy(r)  # r = A u − b
+                if duals:
+                    b -= r  # both dual steps, but for the model's change
+                    r *= self._early
+                    r -= b
+                light += np.square(u.view(float))
+                r *= np.conjugate(u, out=u)
+                descent -= r
+        miss = channel.miss(fitted)
+        self.data_error = energy(miss)
+        if self.data_dual:
+            self.d += miss
+
+        # Amplitudes make diag(LᴴL) proportional to ω⁴‖d‖².
+        weight = 1 / (abs(channel.omega) ** 4 * channel.energy) if settings.balance else 1.0
+        diagonal = (light[::2] + light[1::2]) * (weight * np.abs(sensitivity) ** 2)
+        return Quadratic(
+            mesh.fold(weight * sensitivity.conj() * descent),
+            mesh.lump(diagonal) / settings.relaxation,
+            mesh.lump(diagonal * mesh.interior),
+        )
+
+    def follow(self, medium: Medium) -> None:
+        """Complete the dual step (14d) with the exact operator of the new model."""
+        if leak := self._settings.leak:
+            change = self.channel.helmholtz.sensitivity * (self.channel.slowness(medium) - self._m)
+            change *= 1 - self._early
+            for u, b in zip(self.u, self.b, strict=True):
+                u *= change
+                b -= u
+                b *= leak
+            self.d *= leak
+
+    def rows(self) -> Rows:
+        index, first = self.channel.index, self.channel.own.start
+        rows: Rows = {f"{index}.b": (first, self.b), f"{index}.d": (first, self.d)}
+        if self.channel.engine.place.team.rank == 0:
+            rows[f"{index}.factored"] = 0, self._factored
+        return rows
+
+    def restore(self, read: RowReader) -> None:
+        index, own = self.channel.index, self.channel.own
+        self.b[:], self.d[:] = read(f"{index}.b", own), read(f"{index}.d", own)
+        self._factored = read(f"{index}.factored", slice(0, len(self._factored)))

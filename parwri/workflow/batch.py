@@ -1,0 +1,147 @@
+"""One batch: its mesh, its data, and the method that fits them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parwri.arrays import Complex, Mask
+from parwri.errors import closing_together
+from parwri.job.stage import Stage
+from parwri.methods.channel import Estimate, Observed
+from parwri.methods.engine import Engine
+from parwri.methods.fwi import FWI, BregmanTV
+from parwri.methods.irwri import IRWRI
+from parwri.methods.limits import Limits
+from parwri.methods.misfit import Misfit
+from parwri.methods.model_step import ComplexStep, ModelStep, Priors, RealStep
+from parwri.methods.protocol import Method
+from parwri.physics.medium import Medium
+from parwri.physics.mesh import Mesh
+from parwri.physics.survey import Spectra, Survey
+from parwri.priors.decomposed import DecomposedDomain
+from parwri.priors.domain import Domain
+from parwri.workflow import tuning
+from parwri.workflow.cost import Load
+from parwri.workflow.earth import load
+from parwri.workflow.fit import Fit, compare
+from parwri.workflow.machinery import Machinery
+from parwri.workflow.planning import full_mesh, matched_mesh
+from parwri.workflow.problem import Problem
+
+_PARAMETERS = {"velocity": "m", "attenuation": "alpha"}
+
+
+def batch_mesh(problem: Problem, number: int) -> Mesh:
+    """Matched to the batch's top frequency. The last batch runs on the user's grid."""
+    job, earth = problem.job, problem.earth
+    if not job.solver.coarsen or number == len(problem.schedule) - 1:
+        return full_mesh(job, earth.grid)
+    return matched_mesh(job, earth.grid, earth.speeds[0], max(problem.schedule[number].frequencies))
+
+
+def batch_load(problem: Problem, number: int, mesh: Mesh, survey: Survey, careful: bool = False) -> Load:
+    batch = problem.schedule[number]
+    stage = problem.job.stage[batch.stage]
+    window = tuning.offset_window(stage, batch.before, survey.offsets[survey.mask], careful)
+    ns, nr = survey.mask.shape
+    return Load(
+        mesh,
+        len(batch.frequencies),
+        min(stage.sketch or ns, ns),
+        nr,
+        "fwi" if stage.method == "fwi" else "irwri",
+        kept=2 * (stage.method == "irwri"),
+        estimating=isinstance(problem.wavelet, str),
+        shared=bool(survey.mask.all()) and window is None,
+        reuse=1 if careful else stage.reuse,
+        off_grid=mesh.sampling(survey.receivers[:64]).nnz > 2 * min(nr, 64),
+        decomposed=problem.job.solver.model_step == "decomposed",
+    )
+
+
+def wavelets(problem: Problem, spectra: Spectra) -> list[complex | Estimate]:
+    if isinstance(problem.wavelet, str):
+        return [problem.wavelet] * len(spectra.frequency)
+    return problem.wavelet.spectrum(spectra.omega).tolist()
+
+
+@dataclass
+class BatchRun:
+    """Batch `number` of the schedule, from the model `start`. All calls are collective."""
+
+    problem: Problem
+    machinery: Machinery
+    number: int
+    mesh: Mesh
+    spectra: Spectra
+    start: Medium
+    limits: Limits
+
+    def __post_init__(self) -> None:
+        problem, grid = self.problem, self.problem.earth.grid
+        self.batch = problem.schedule[self.number]
+        self.stage: Stage = problem.job.stage[self.batch.stage]
+        self.spectra = self.spectra.select([self.spectra.find(f, self.batch.damping) or 0 for f in self.batch.frequencies])
+        self._wavelets = wavelets(problem, self.spectra)
+        self._far = self.spectra.survey.far(grid)
+        exact = self._unit_data(full_mesh(problem.job, grid), self.start)
+        self.start_fit = compare(self.spectra.values, exact, self._wavelets, self._far)
+        # Defect correction: in the batch's first model, the coarse mesh gives the fine grid's data.
+        self._correction = exact - self._unit_data(self.mesh, self.start) if self.mesh.coarse else None
+
+    def _unit_data(self, mesh: Mesh, medium: Medium) -> Complex:
+        return self.machinery.unit_data(mesh, self.problem.earth.speeds, self.spectra, medium)
+
+    def fit(self, medium: Medium) -> Fit:
+        unit = self._unit_data(self.mesh, medium) + (0 if self._correction is None else self._correction)
+        return compare(self.spectra.values, unit, self._wavelets, self._far)
+
+    @contextmanager
+    def method(self, careful: bool) -> Iterator[tuple[Method, Engine]]:
+        problem, stage, survey = self.problem, self.stage, self.spectra.survey
+        observed = Observed(self.spectra, self._wavelets, self._correction)
+        if stage.sketch and stage.sketch < len(survey.sources):
+            # Orthonormal mixtures leave white noise white. The batch's number is the random state.
+            random = np.random.default_rng(self.number).standard_normal((len(survey.sources), stage.sketch))
+            observed = replace(observed, mixing=np.linalg.qr(random)[0].T)
+        size, grid = batch_load(problem, self.number, self.mesh, survey, careful), problem.earth.grid
+        with self.machinery.engine(size, problem.earth.speeds) as engine:
+            if stage.method == "fwi":
+                yield self._fwi(engine, observed), engine
+                return
+            world = self.machinery.world
+            domain = DecomposedDomain(grid.spacing, grid.shape, world) if size.decomposed else Domain(grid.spacing)
+            with closing_together(domain.close):
+                yield self._irwri(engine, observed, domain, careful), engine
+
+    def _names(self) -> list[str]:
+        return [name for key, name in _PARAMETERS.items() if key in self.stage.invert]
+
+    def _fwi(self, engine: Engine, observed: Observed) -> Method:
+        stage, grid, bregman = self.stage, self.problem.earth.grid, None
+        if table := stage.bregman:
+            spatial = 1.0 if table.map is None else load(table.map, grid, "number")
+            bregman = BregmanTV(table.weight, table.inner, spatial, grid.spacing)
+        optimizer = stage.optimizer or ("spg" if stage.constraints else "cg" if bregman else "lbfgs")
+        return FWI(Misfit(engine, observed, stage.balance), self.start, self._names(), self.limits, optimizer, bregman)
+
+    def _irwri(self, engine: Engine, observed: Observed, domain: Domain, careful: bool) -> Method:
+        problem, stage, survey = self.problem, self.stage, self.spectra.survey
+        settings = tuning.iteration_settings(stage, problem.job.data and problem.job.data.noise, careful)
+        offsets = survey.offsets
+        window = tuning.offset_window(stage, self.batch.before, offsets[survey.mask], careful)
+
+        def mask(iteration: int) -> Mask:
+            return survey.mask if window is None else window.mask(offsets, survey.mask, iteration)
+
+        def model_step(noise: float) -> ModelStep:
+            pair = tuning.regularizations(stage, problem.earth.grid, noise, careful)
+            priors, world = Priors(*pair, self.limits, domain, settings.half_steps), engine.place.world
+            if stage.invert == ["complex"]:
+                omega = float(self.spectra.omega.real.mean())
+                return ComplexStep(world, self.start, priors, omega, "magnitude" in stage.prior)
+            return RealStep(world, self.start, priors, self._names())
+
+        return IRWRI(engine, observed, self.start, settings, model_step, mask)

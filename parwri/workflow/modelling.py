@@ -1,0 +1,69 @@
+"""The `model` command: data for a job's true model, in memory or in a file."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from parwri.errors import Faults, InputError, RunError
+from parwri.io.data import write_data
+from parwri.io.segy import SUFFIXES
+from parwri.io.segy_write import check_sampling, write_traces
+from parwri.parallel.comm import Comm
+from parwri.physics.survey import Spectra
+from parwri.workflow.checks import require_points
+from parwri.workflow.machinery import assemble
+from parwri.workflow.problem import Problem
+from parwri.workflow.schedule import needed
+from parwri.workflow.synthetic import model_spectra, model_traces, trace_sampling
+
+
+def simulate(problem: Problem, world: Comm) -> Spectra:
+    """At `synthetic.frequencies`, or else at those that the stages need."""
+    options, true, faults = problem.job.synthetic, problem.earth.true, Faults()
+    assert true is not None
+    wanted = [(f, 0.0) for f in options.frequencies] if options.frequencies else needed(problem.schedule)
+    with world.agreeing():
+        with faults.at(f"{problem.name}: {'synthetic' if options.frequencies else 'stage'}.frequencies"):
+            if not wanted:
+                raise InputError("there are none: add a [[stage]], or `synthetic.frequencies`")
+            require_points(problem.earth.grid, float(true.velocity.min()) * options.refine, max(wanted)[0])
+        faults.raise_any()
+    with assemble(problem, world) as machinery:
+        return model_spectra(problem, machinery, wanted)
+
+
+def check_target(path: Path, suffixes: tuple[str, ...]) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {', '.join(suffixes)}")
+    if path.exists():
+        raise InputError(f"{path} exists, and is not overwritten")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str], None]) -> None:
+    world.on_root(lambda: check_target(path, (".h5", ".hdf5", *SUFFIXES)))
+    if traces := path.suffix.lower() in SUFFIXES:
+        sampling, faults = trace_sampling(problem), Faults()
+        with world.agreeing():
+            with faults.at(f"{problem.name}: synthetic"):
+                check_sampling(sampling.dt, sampling.samples)
+            faults.raise_any()
+        log(f"modelling {sampling.samples} samples at {sampling.dt:g} s, up to {sampling.top:.3g} Hz")
+        with assemble(problem, world) as machinery:
+            shots = model_traces(problem, machinery, sampling)
+    else:
+        spectra = simulate(problem, world)
+
+    def write() -> None:
+        try:
+            if traces:
+                write_traces(path, problem.survey, sampling.dt, shots)
+            else:
+                write_data(path, spectra, problem.resolved)
+        except OSError as error:
+            raise RunError(f"cannot write {path}: {error}") from None
+
+    world.on_root(write)
+    log(f"wrote {problem.survey.mask.sum()} traces to {path}")

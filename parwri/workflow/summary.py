@@ -1,0 +1,60 @@
+"""What `check` prints, and a run logs first: extents, sampling, rank layout and memory."""
+
+from parwri.errors import InputError
+from parwri.physics.grid import describe_extent
+from parwri.workflow.batch import batch_load, batch_mesh
+from parwri.workflow.checks import points_per_wavelength
+from parwri.workflow.cost import Load, seconds
+from parwri.workflow.machinery import Machinery
+from parwri.workflow.observed import reciprocal
+from parwri.workflow.planning import full_mesh
+from parwri.workflow.problem import Problem
+
+
+def _count(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def summarize(problem: Problem, machinery: Machinery) -> list[str]:
+    """Raises InputError if the job cannot fit in memory."""
+    job, earth, planner, grid = problem.job, problem.earth, machinery.planner, problem.earth.grid
+    survey, v = problem.survey.trimmed()[0], earth.start.velocity
+    lines = [
+        f"grid: {_count(grid.shape)} nodes ({', '.join(grid.names)}), {describe_extent(grid.origin, grid.end)}"
+        + ", free surface" * job.grid.free_surface,
+        f"start: {v.min():.0f} to {v.max():.0f} m/s; bounds {earth.limits.velocity[0].min():.0f} to "
+        f"{earth.limits.velocity[1].max():.0f} m/s",
+    ]
+    for name, points in (("sources", survey.sources), ("receivers", survey.receivers)):
+        lines.append(f"{name}: {len(points)}, {describe_extent(points.min(axis=0), points.max(axis=0))}")
+    if reciprocal(problem, survey):
+        lines.append("reciprocity: the receivers act as sources")
+        survey = survey.swapped()
+    frequencies = [f for batch in problem.schedule for f in batch.frequencies]
+    lines += [
+        f"frequencies: {min(frequencies):g} to {max(frequencies):g} Hz in {len(problem.schedule)} batches, at least "
+        f"{points_per_wavelength(grid, v.min(), max(frequencies)):.1f} points per wavelength in the start",
+        f"solver: {machinery.backend.description}",
+        *problem.notes,
+    ]
+
+    loads = [batch_load(problem, n, batch_mesh(problem, n), survey) for n in range(len(problem.schedule))]
+    refine = job.synthetic.refine if problem.source is None else 1
+    forward = Load(full_mesh(job, grid, refine), len(set(frequencies)), *survey.mask.shape, "forward")
+    try:
+        plans = [(load, planner(load)) for load in (*loads, forward)]
+    except InputError as error:
+        raise InputError(f"{problem.name}: solver.memory: {error}") from None
+    load, strategy = max(plans[:-1], key=lambda plan: sum(planner.bytes(*plan).values()))
+    parts = max((planner.bytes(*plan) for plan in plans), key=lambda found: sum(found.values()))
+    times = zip(plans, problem.schedule, strict=False)
+    total = sum(sum(seconds(*plan).values()) * (job.stage[b.stage].iterations + 2) for plan, b in times)
+    return [
+        *lines,
+        f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; {strategy.form} form, "
+        f"{load.mesh.size} unknowns, sources in blocks of {strategy.block}",
+        f"memory per rank: {sum(parts.values()) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB ("
+        + ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())
+        + ")",
+        f"time: about {total / 60:.3g} min (a projection, from a cost model of 2 GHz cores)",
+    ]
