@@ -41,7 +41,8 @@ def override(tree: Tree, setting: str) -> None:
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
-        value = text  # a bare word or path
+        # A bare word or path, or a number such as .5 that TOML does not know.
+        value = float(text) if re.fullmatch(r"-?(\d+\.|\.\d+)", text) else text
 
     def put(node: Any, path: list[str]) -> None:
         step: Any = path[0]

@@ -60,7 +60,7 @@ class Synthetic(Table):
 
 
 class Solver(Table):
-    name: Literal["auto", "mumps", "superlu"] = "auto"
+    name: Literal["auto", "mumps", "cholmod", "superlu"] = "auto"
     form: Literal["auto", "normal", "data-space"] = "auto"
     coarsen: Flag = True
     reciprocity: Flag | None = None

@@ -55,10 +55,11 @@ class Engine:
     def blocks(self, count: int) -> list[slice]:
         return self.place.blocks(count, self.strategy.block)
 
-    def release(self) -> None:
-        """Free all factors."""
-        for solver in self._solvers.values():
-            solver.close()
+    def release(self, keep_plain: bool = False) -> None:
+        """Free all factors, or all but those of the shared solver for A, whose analysis can serve again."""
+        for key, solver in self._solvers.items():
+            if not (keep_plain and key == (False, None)):
+                solver.close()
 
 
 @contextmanager

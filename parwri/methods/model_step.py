@@ -10,6 +10,7 @@ from parwri.arrays import Array, Complex
 from parwri.errors import Diverged
 from parwri.methods.limits import Limits
 from parwri.methods.protocol import State, nested, within
+from parwri.methods.relaxation import Relaxation
 from parwri.parallel.comm import Comm
 from parwri.physics.medium import Medium
 from parwri.priors.domain import Domain
@@ -23,13 +24,17 @@ Terms = list[tuple[complex, Quadratic]]  # this rank's part of eq. 18, for each 
 
 @dataclass(frozen=True)
 class Priors:
-    """`first` regularizes m, or its magnitude. `second` regularizes α, or the phase."""
+    """`first` regularizes m, or its magnitude. `second` regularizes α, or the phase.
+
+    `relaxation` is the factor on the model step, or None to adapt it.
+    """
 
     first: Regularization
     second: Regularization
     limits: Limits
     domain: Domain
     half_steps: bool
+    relaxation: float | None = 1.0
 
     def split(self, x: Array, prior: Regularization, project: Callable[[Array], Array]) -> Split:
         return Split(x, prior, self.domain, project, self.limits.free, self.half_steps)
@@ -41,6 +46,8 @@ class ModelStep(ABC):
     def __init__(self, world: Comm, medium: Medium, priors: Priors) -> None:
         self._world, self.medium, self._priors = world, medium, priors
         self._splits: dict[str, Split | Polar] = {}
+        fields = {name: x for name in ("m", "alpha") if (x := getattr(medium, name)) is not None}
+        self._relaxations = {name: Relaxation(priors.relaxation, x) for name, x in fields.items()}
 
     @abstractmethod
     def update(self, terms: Terms, iteration: int) -> None: ...
@@ -61,9 +68,12 @@ class ModelStep(ABC):
         with world.agreeing():
             if not np.isfinite(sums).all():
                 raise Diverged("the wavefields are no longer finite")
+        relaxation = self._relaxations[name]
         with clock.phase("model_step"):
             if self._priors.domain.decomposed or world.rank == 0:
-                x = self._splits[name].step(x, Quadratic(sums[0], *sums[1:].real), iteration)
+                term, old = Quadratic(sums[0], sums[1].real / relaxation.factor, sums[2].real), x
+                x = self._splits[name].step(x, term, iteration)
+                relaxation.observe(x - old, term.scale)
         self.medium = replace(self.medium, **{name: world.broadcast_array(x)})
 
     def result(self, exact: bool) -> Medium:
@@ -80,7 +90,9 @@ class ModelStep(ABC):
         sets = self._priors.limits.sets
         state = nested("sets", sets.state()) if sets else {}
         for name, split in self._splits.items():
+            relaxation = self._relaxations[name]
             state |= {name: getattr(self.medium, name), **nested(name, split.state())}
+            state |= {f"{name}_relaxation": relaxation.factor, f"{name}_step": relaxation.last}
         return state
 
     def restore(self, state: State) -> None:
@@ -89,6 +101,8 @@ class ModelStep(ABC):
         for name, split in self._splits.items():
             self.medium = replace(self.medium, **{name: state[name]})
             split.restore(within(name, state))
+            relaxation = self._relaxations[name]
+            relaxation.factor, relaxation.last = state[f"{name}_relaxation"], state[f"{name}_step"]
 
 
 class RealStep(ModelStep):

@@ -20,7 +20,7 @@ class Settings:
     leak: factor on the duals at each iteration; 0 is plain WRI.
     half_steps: Peaceman-Rachford's two dual steps, or ADMM's one.
     penalty: λ/ξ, or with `least_penalty` a floor under the data's choice. noise: ‖noise‖/‖d‖.
-    relaxation: factor on the model step. balance: give each frequency the same weight.
+    balance: give each frequency the same weight.
     reuse: iterations that one factorization serves for.
     """
 
@@ -30,9 +30,9 @@ class Settings:
     least_penalty: float = 0.0
     noise: float | None = None
     data_dual: bool | None = None
-    relaxation: float = 1.0
     balance: bool = False
     reuse: int = 1
+    most: float = 10.0
 
 
 class Wavefields:
@@ -43,13 +43,13 @@ class Wavefields:
         engine = channel.engine
         self._factored, self._has_factors = channel.slowness(start), False
         found = self.calibration = calibrate(channel, self._factored, settings.noise)
-        self.penalty = settings.penalty or max(found.penalty, settings.least_penalty)
+        self.penalty = settings.penalty or min(max(found.penalty, settings.least_penalty), settings.most)
         # The data dual drives the residual to zero, noise and all.
         wanted = found.ratio < CLEAN_PENALTY if settings.data_dual is None else settings.data_dual
         self.data_dual = wanted and settings.leak > 0
 
         normal = engine.strategy.form == "normal"
-        if normal or engine.strategy.keep:
+        if normal or engine.strategy.keep:  # calibration's factors are of no further use
             engine.solver(normal=False).close()
         solver = engine.solver(normal, owner=channel.index)
         self._form = (NormalForm if normal else DataForm)(channel, solver, self.penalty * found.xi)
@@ -100,7 +100,7 @@ class Wavefields:
         diagonal = (light[::2] + light[1::2]) * (weight * np.abs(sensitivity) ** 2)
         return Quadratic(
             mesh.fold(weight * sensitivity.conj() * descent),
-            mesh.lump(diagonal) / settings.relaxation,
+            mesh.lump(diagonal),
             mesh.lump(diagonal * mesh.interior),
         )
 

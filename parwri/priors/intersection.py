@@ -52,7 +52,7 @@ class Intersection:
         if not self._increments.size:
             self._start(m)
         x = m + self._increments.sum(axis=0)
-        for _ in range(sweeps or _SWEEPS):
+        for _ in range(sweeps or _SWEEPS * (1 if self._admm else _INNER)):
             x, change = self._sweep(x, self._increments)
             size = max(float(np.linalg.norm(x)), float(np.linalg.norm(m)))
             if change <= self._tolerance * size:

@@ -11,6 +11,7 @@ from parwri.errors import closing_together
 from parwri.job.stage import Stage
 from parwri.methods.channel import Estimate, Observed
 from parwri.methods.engine import Engine
+from parwri.methods.forward import unit_data
 from parwri.methods.fwi import FWI, BregmanTV
 from parwri.methods.irwri import IRWRI
 from parwri.methods.limits import Limits
@@ -86,28 +87,34 @@ class BatchRun:
         self.spectra = self.spectra.select([self.spectra.find(f, self.batch.damping) or 0 for f in self.batch.frequencies])
         self._wavelets = wavelets(problem, self.spectra)
         self._far = self.spectra.survey.far(grid)
-        exact = self._unit_data(full_mesh(problem.job, grid), self.start)
-        self.start_fit = compare(self.spectra.values, exact, self._wavelets, self._far)
-        # Defect correction: in the batch's first model, the coarse mesh gives the fine grid's data.
-        self._correction = exact - self._unit_data(self.mesh, self.start) if self.mesh.coarse else None
+        self._exact: Complex | None = None
+        if self.mesh.coarse:
+            full = full_mesh(problem.job, grid)
+            self._exact = self.machinery.unit_data(full, problem.earth.speeds, self.spectra, self.start)
 
-    def _unit_data(self, mesh: Mesh, medium: Medium) -> Complex:
-        return self.machinery.unit_data(mesh, self.problem.earth.speeds, self.spectra, medium)
+    def _begin(self, engine: Engine) -> Observed:
+        own = unit_data(engine, self.spectra, self.start)
+        # Defect correction: in the batch's first model, a coarse mesh gives the fine grid's data.
+        self._correction = np.zeros_like(own) if self._exact is None else self._exact - own
+        self.start_fit = compare(self.spectra.values, own + self._correction, self._wavelets, self._far)
+        return Observed(self.spectra, self._wavelets, self._correction)
 
-    def fit(self, medium: Medium) -> Fit:
-        unit = self._unit_data(self.mesh, medium) + (0 if self._correction is None else self._correction)
+    def fit(self, engine: Engine, medium: Medium) -> Fit:
+        """By a true forward solve."""
+        engine.release(keep_plain=True)
+        unit = unit_data(engine, self.spectra, medium) + self._correction
         return compare(self.spectra.values, unit, self._wavelets, self._far)
 
     @contextmanager
     def method(self, careful: bool) -> Iterator[tuple[Method, Engine]]:
         problem, stage, survey = self.problem, self.stage, self.spectra.survey
-        observed = Observed(self.spectra, self._wavelets, self._correction)
-        if stage.sketch and stage.sketch < len(survey.sources):
-            # Orthonormal mixtures leave white noise white. The batch's number is the random state.
-            random = np.random.default_rng(self.number).standard_normal((len(survey.sources), stage.sketch))
-            observed = replace(observed, mixing=np.linalg.qr(random)[0].T)
         size, grid = batch_load(problem, self.number, self.mesh, survey, careful), problem.earth.grid
         with self.machinery.engine(size, problem.earth.speeds) as engine:
+            observed = self._begin(engine)
+            if stage.sketch and stage.sketch < len(survey.sources):
+                # Orthonormal mixtures leave white noise white. The batch's number is the random state.
+                random = np.random.default_rng(self.number).standard_normal((len(survey.sources), stage.sketch))
+                observed = replace(observed, mixing=np.linalg.qr(random)[0].T)
             if stage.method == "fwi":
                 yield self._fwi(engine, observed), engine
                 return
@@ -138,7 +145,8 @@ class BatchRun:
 
         def model_step(noise: float) -> ModelStep:
             pair = tuning.regularizations(stage, problem.earth.grid, noise, careful)
-            priors, world = Priors(*pair, self.limits, domain, settings.half_steps), engine.place.world
+            relaxation = 1.0 if careful else stage.relaxation or tuning.K['relax']
+            priors, world = Priors(*pair, self.limits, domain, settings.half_steps, relaxation), engine.place.world
             if stage.invert == ["complex"]:
                 omega = float(self.spectra.omega.real.mean())
                 return ComplexStep(world, self.start, priors, omega, "magnitude" in stage.prior)

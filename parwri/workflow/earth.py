@@ -79,7 +79,8 @@ def _span(values: Real, unit: str = "") -> str:
 
 
 def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth | None:
-    model, before = job.model, len(faults.found)
+    """A faulty model other than the start is left out, so that the later checks can still run."""
+    model = job.model
 
     def read(key: str, spec: ModelTable | None, quantity: Quantity) -> Real | None:
         with faults.at(f"model.{key}"):
@@ -92,8 +93,10 @@ def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth
             return None
         if (lower > upper).any() or (lower == upper).all():
             faults.add(f"model.{key}", f"the lower bound ({_span(lower)}) is not below the upper ({_span(upper)}): write [lower, upper]")
+            return None
         elif start is not None and quantity == "velocity" and ((start < lower / 2) | (start > 2 * upper)).all():
             faults.add(f"model.{key}", f"the start ({_span(start, ' m/s')}) lies far outside the bounds ({_span(lower)}, {_span(upper)}): is one in km/s or ft/s?")
+            return None
         return lower, upper
 
     start, true = (read(key, getattr(model, key), "velocity") for key in ("start", "true"))
@@ -101,7 +104,7 @@ def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth
     bounds, alpha_bounds = read_bounds("bounds", "velocity", start), read_bounds("alpha_bounds", "alpha", alpha)
     fixed = read("fixed", model.fixed, "number")
     start = true if model.start is None else start  # `model` needs no start
-    if len(faults.found) > before or start is None:
+    if start is None:
         return None
 
     free = np.ones(grid.shape, bool) if fixed is None else fixed < 0.5

@@ -18,6 +18,7 @@ from parwri.timing import clock
 from parwri.workflow import guard
 from parwri.workflow.batch import BatchRun, batch_load, batch_mesh
 from parwri.workflow.cost import seconds
+from parwri.workflow.fit import Fit
 from parwri.workflow.machinery import Machinery
 from parwri.workflow.problem import Problem
 from parwri.workflow.progress import Progress, check_same_run, identity
@@ -88,8 +89,7 @@ class Inversion:
         guarded = problem.job.run.guard and run.stage.method != "fwi"
 
         while True:
-            result, stop, fault = self._attempt(run, guarded)
-            fit = run.fit(result)
+            result, fit, stop, fault = self._attempt(run, guarded)
             if guarded and not fault:
                 fault = self._world.broadcast(guard.verdict(start, result, (run.start_fit.overall, fit.overall), limits))
             if not fault:
@@ -115,8 +115,8 @@ class Inversion:
         progress.iteration, progress.careful, progress.mesh = 0, False, None
         self._pause(None)
 
-    def _attempt(self, run: BatchRun, guarded: bool) -> tuple[Medium, str, str | None]:
-        """The batch's model, why its iterations ended, and what went wrong if they diverged."""
+    def _attempt(self, run: BatchRun, guarded: bool) -> tuple[Medium, Fit, str, str | None]:
+        """The batch's model and its fit, why the iterations ended, and what went wrong if they diverged."""
         progress, stage, stop = self.progress, run.stage, None
         with run.method(progress.careful) as (method, engine):
             self._observer.log(
@@ -141,15 +141,16 @@ class Inversion:
             except Diverged as error:
                 if not guarded:
                     raise
-                return run.start, "diverged", str(error)
+                return run.start, run.start_fit, "diverged", str(error)
             result = method.result(exact=True)
+            fit = run.fit(engine, result)
             progress.kept = {k: x for k, x in progress.kept.items() if not k.startswith("complex/")} | method.extras()
         if stop == "zero gradient":
             self._observer.log(
                 "warning: the gradient is exactly zero at the start. Either this model made the data, "
                 "or no wave reaches the part of the model that may change."
             )
-        return result, stop or "iteration limit", None
+        return result, fit, stop or "iteration limit", None
 
     def _met(self, run: BatchRun, report: Report) -> str | None:
         tolerance, data = run.stage.tolerance, self._problem.job.data

@@ -61,7 +61,7 @@ def _backend(problem: Problem, ranks: int) -> Backend:
         grouped = (solver.group or 1) > 1
         if solver.name == "superlu" and (grouped or any(not n.startswith("model_") for n in options)):
             raise InputError("`group`, `low_rank`, `out_of_core` and `options` need MUMPS")
-        backend = choose_backend("mumps" if grouped else solver.name, options)
+        backend = choose_backend("mumps" if grouped and solver.name == "auto" else solver.name, options)
     with faults.at(f"{problem.name}: solver.model_step"):
         if solver.model_step == "decomposed" and (reason := petsc.unusable()):
             raise InputError(f"a decomposed model step needs PETSc: {reason}")
@@ -82,6 +82,6 @@ def assemble(problem: Problem, world: Comm, ranks: int | None = None, per_node: 
     node.free()
     # The spectra, a batch's copies of them, and the report's.
     held = 16.0 * problem.survey.mask.size * (3 * len(needed(problem.schedule)) + 8)
-    planner = Planner(job, ranks, 1e9 * job.solver.memory if job.solver.memory else budget, held, backend.name == "mumps")
+    planner = Planner(job, ranks, 1e9 * job.solver.memory if job.solver.memory else budget, held, backend.name != "superlu")
     with threadpool_limits(job.solver.threads or requested_threads()), np.errstate(over="ignore", invalid="ignore"):
         yield Machinery(world, backend, planner)

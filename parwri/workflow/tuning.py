@@ -12,7 +12,7 @@ from parwri.priors.split import Penalty, Regularization
 from parwri.workflow.earth import load
 
 import json, os
-K = dict(leak=0.9, relax=2.0, weight=0.1, wn=3.0, thr=0.02, tn=0.1, least=0.0, aw=0.1, at=0.02, smooth=0, hinge=0)
+K = dict(most=10, leak=0.9, relax=None, weight=0.3, wn=3.0, thr=0.02, tn=0.1, least=0.01, aw=0.3, at=0.02, smooth=0, hinge=0)
 K.update(json.loads(os.environ.get("K", "{}")))
 
 _PENALTIES: dict[str, tuple[Penalty, Penalty]] = {
@@ -53,9 +53,9 @@ def iteration_settings(stage: Stage, noise: float | None, careful: bool) -> Sett
         half_steps=stage.dual_step == "peaceman-rachford",
         penalty=stage.penalty,
         least_penalty=K["least"],
+        most=K["most"],
         noise=noise,
         data_dual=stage.data_dual,
-        relaxation=stage.relaxation or K["relax"],
         balance=stage.balance,
         reuse=stage.reuse,
     )

@@ -1,0 +1,37 @@
+#!/usr/bin/env bash
+# One inversion that outlives the wall clock:  sbatch run.sbatch JOB OUTPUT [parwri options]
+#
+# Before the time limit SLURM signals this script, which passes the signal on. parwri saves a
+# checkpoint and exits with 3, and the job goes back into the queue to resume.
+# The signal must come at least one iteration and one checkpoint ahead.
+#SBATCH --job-name=parwri
+#SBATCH --ntasks=64
+#SBATCH --time=04:00:00
+#SBATCH --signal=B:USR1@600
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --output=parwri-%j.log
+set -u
+job=${1:?give the job file} output=${2:?give the output folder}
+shift 2
+
+# Load your modules or environment here, or set these two when you submit.
+python=${PARWRI_PYTHON:-python}
+read -ra launcher <<<"${PARWRI_LAUNCHER:-mpirun -n $SLURM_NTASKS}"
+
+"${launcher[@]}" "$python" -m parwri run "$job" --output "$output" --resume "$@" &
+pid=$!
+signalled=0
+trap 'signalled=1; kill -USR1 "$pid" 2>/dev/null' USR1
+# A trapped signal ends `wait` early, so wait until the launcher is really gone.
+while wait "$pid"; status=$?; kill -0 "$pid" 2>/dev/null; do :; done
+if [ "$signalled" = 1 ]; then
+  wait "$pid"
+  status=$?
+fi
+
+if [ "$status" = 3 ]; then
+  echo "stopped at a checkpoint; requeueing job $SLURM_JOB_ID"
+  scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

@@ -1,0 +1,63 @@
+"""Projections onto intersections of sets, and constrained minimisation of any function."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parwri.arrays import Real
+from parwri.methods.optimizers.base import Objective
+from parwri.methods.optimizers.spg import SPG
+from parwri.priors.intersection import Intersection
+from parwri.priors.sets import (
+    ConstraintSet,
+    bounds,
+    cardinality,
+    l1_ball,
+    l2_ball,
+    one_sided_tv_ball,
+    rank,
+    slope,
+    subspace,
+    total_variation,
+    tv_ball,
+)
+
+__all__ = [
+    *("Minimum", "bounds", "cardinality", "l1_ball", "l2_ball", "minimize", "one_sided_tv_ball"),
+    *("project", "rank", "slope", "subspace", "total_variation", "tv_ball"),
+]
+
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """The best point found. `stop` says why the search ended."""
+
+    x: Real
+    value: float
+    evaluations: int
+    stop: str
+
+
+def project(x: ArrayLike, sets: Sequence[ConstraintSet]) -> Real:
+    """The point nearest to x in all of the `sets`. Raises InputError if there is none."""
+    return Intersection(sets, _TOLERANCE).project(np.array(x, float))
+
+
+def minimize(objective: Objective, x: ArrayLike, sets: Sequence[ConstraintSet], *, iterations: int = 100) -> Minimum:
+    """Spectral projected gradient. `objective(x)` returns the value and the gradient.
+
+    It is only ever called at points of the intersection.
+    """
+    intersection = Intersection(sets, _TOLERANCE)
+    spg = SPG(objective, np.array(x, float), intersection.project, intersection.convex)
+    spg.start()
+    best, stop = (spg.x, spg.value), None
+    for _ in range(iterations):
+        if stop := spg.step():
+            break
+        best = min(best, (spg.x, spg.value), key=lambda point: point[1])
+    return Minimum(best[0], float(best[1]), spg.evaluations, stop or "iteration limit")

@@ -1,0 +1,119 @@
+"""What PETSc's direct solvers share: loading a matrix, blocked solves, and freeing."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from parwri.arrays import Complex, Sparse
+from parwri.parallel.comm import Comm, share
+from parwri.solvers import petsc
+from parwri.timing import clock
+
+
+class PetscDirect(ABC):
+    """Factors spread over the ranks of `group`. `options` are PETSc's, without the dash."""
+
+    def __init__(self, group: Comm, options: Mapping[str, object]) -> None:
+        self._group = group
+        self._options: dict[str, Any] = dict(options)
+        self._petsc = petsc.load()
+        self._comm = self._petsc.COMM_SELF if group.size == 1 else group.mpi
+        self._matrix: Any = None
+        self._pc: Any = None
+        self._factors: Any = None
+        self._pattern: tuple[Any, ...] = ()
+        self._values: Any = None
+
+    @abstractmethod
+    def _factorize(self) -> None:
+        """Factorize the loaded matrix, and check the outcome: PETSc raises nothing on a failure."""
+
+    def _check_solve(self) -> None:  # noqa: B027 (not every solver has something to check)
+        """Raise RunError if the last solve failed."""
+
+    def _load(self, matrix: Sparse) -> None:
+        """Copy this rank's rows into PETSc. An unchanged pattern keeps the analysis."""
+        n = matrix.shape[0]
+        rows = matrix if self._group.size == 1 else matrix[share(n, self._group.size, self._group.rank)]
+        rows.sort_indices()
+        if not (self._pattern and all(map(np.array_equal, self._pattern, (matrix.indptr, matrix.indices)))):
+            self.close()
+            self._pattern = (matrix.indptr, matrix.indices)
+        indptr, indices = (np.asarray(a, self._petsc.IntType) for a in (rows.indptr, rows.indices))
+        if self._matrix is None:
+            self._matrix = self._petsc.Mat().create(self._comm)
+            self._matrix.setSizes(((rows.shape[0], n),) * 2)
+            self._matrix.setType("aij")
+            self._matrix.setPreallocationCSR((indptr, indices, rows.data))
+        else:
+            self._matrix.setValuesCSR(indptr, indices, rows.data)
+        self._matrix.assemble()
+
+    def _set_up(self, kind: str, package: str) -> None:
+        with petsc.options(self._options):
+            if self._pc is None:
+                self._pc = self._petsc.PC().create(self._comm)
+                self._pc.setType(kind)
+                self._pc.setFactorSolverType(package)
+                self._pc.setOperators(self._matrix)
+                self._pc.setFromOptions()
+            self._pc.setUp()
+        if self._factors is None:
+            self._factors = self._pc.getFactorMatrix()
+
+    def factor(self, matrix: Sparse) -> None:
+        with clock.phase("assembly"):
+            if self._factors is not None and np.array_equal(matrix.data, self._values):
+                return  # a batch starts by asking several things of its first model
+            self._load(matrix)
+            self._values = matrix.data
+        with clock.phase("factorization"):
+            clock.counts["factorizations"] += 1
+            self._factorize()
+
+    def _solve_rows(self, rhs: Complex, n: int) -> Complex:
+        """Solve for this rank's entries (k, n_local) of all the group's right-hand sides."""
+        solution = np.empty_like(rhs)
+        size = ((rhs.shape[1], n), (None, len(rhs)))
+        b, x = (self._petsc.Mat().createDense(size, array=a.ravel(), comm=self._comm) for a in (rhs, solution))
+        try:
+            self._factors.matSolve(b, x)
+        finally:
+            b.destroy()
+            x.destroy()
+        self._check_solve()
+        return solution
+
+    def solve(self, rhs: Complex) -> Complex:
+        group, (k, n) = self._group, rhs.shape
+        rhs = np.ascontiguousarray(rhs, complex)
+        counts = group.gather(k)
+        if not any(counts):
+            return rhs
+        with clock.phase("solve"):
+            clock.counts["solves"] += k
+            if group.size == 1:
+                return self._solve_rows(rhs, n)
+            # Ranks own whole wavefields, and PETSc wants each split by rows.
+            rows = [share(n, group.size, rank) for rank in range(group.size)]
+            lengths = [r.stop - r.start for r in rows]
+            mine = lengths[group.rank]
+            parts = group.exchange([rhs[:, r] for r in rows], [count * mine for count in counts])
+            solution = self._solve_rows(np.concatenate(parts).reshape(-1, mine), n)
+            parts = group.exchange(np.split(solution, np.cumsum(counts)[:-1]), [k * m for m in lengths])
+            return np.hstack([part.reshape(k, m) for part, m in zip(parts, lengths, strict=True)])
+
+    def _drop_factors(self) -> None:
+        # getFactorMatrix() took a reference of its own: without destroying it the factors leak.
+        for handle in (self._factors, self._pc):
+            if handle is not None:
+                handle.destroy()
+        self._factors = self._pc = None
+
+    def close(self) -> None:
+        self._drop_factors()
+        if self._matrix is not None:
+            self._matrix.destroy()
+        self._matrix, self._pattern, self._values = None, (), None

@@ -1,0 +1,94 @@
+"""pytest-mpi tests. test_launched.py runs them under mpirun."""
+
+import numpy as np
+import pytest
+from helpers import blob, relative, small_job, small_job_3d
+from taylor import CASES, orders
+
+import parwri
+from parwri.parallel.comm import Comm
+from parwri.priors.decomposed import DecomposedDomain
+from parwri.priors.domain import Domain
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+
+@pytest.fixture
+def mpi():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def assert_same_as_alone(mpi, job, **solver):
+    world = Comm(mpi)
+    alone = world.on_root(lambda: parwri.invert(job))
+    together = parwri.invert(job | {"solver": job.get("solver", {}) | solver}, comm=mpi)
+    assert relative(alone.velocity, alone.arrays["start/velocity"]) > 1e-3
+    assert relative(together.velocity, alone.velocity) < 1e-8
+    if alone.alpha is not None:
+        assert relative(together.alpha, alone.alpha) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        {"teams": 2, "group": 1},
+        {"teams": 1, "group": 1, "form": "data-space"},
+        {"teams": 1, "group": 3, "form": "normal"},
+        {"teams": 1, "group": 2, "form": "data-space"},
+        {"model_step": "decomposed"},
+    ],
+    ids=str,
+)
+def test_layouts_give_the_one_rank_model(mpi, solver):
+    job = small_job(iterations=3, tv={"smoothing": 100.0})
+    job["survey"]["wavelet"] = "estimate"
+    job["model"]["fixed_above"] = 60.0
+    assert_same_as_alone(mpi, job, **solver)
+
+
+@pytest.mark.parametrize(
+    "stage",
+    [
+        {"invert": ["velocity", "attenuation"]},
+        {"invert": ["complex"], "prior": "tv-magnitude-phase"},
+        {"invert": ["complex"], "prior": "tv-real-imaginary"},
+        {"constraints": [{"kind": "slope", "axis": "x", "min": -0.3, "max": 0.3}]},
+        {"sketch": 2, "reuse": 2},
+    ],
+    ids=str,
+)
+def test_model_steps_on_a_decomposed_grid(mpi, stage):
+    job = small_job(iterations=3, **stage)
+    job["model"]["true_alpha"] = blob(background=0.01, peak=0.05)
+    assert_same_as_alone(mpi, job, model_step="decomposed")
+
+
+def test_fwi(mpi):
+    assert_same_as_alone(mpi, small_job(method="fwi", iterations=3), teams=1, group=2)
+
+
+@pytest.mark.parametrize("solver", [{"group": 3, "model_step": "decomposed"}, {"group": 1}], ids=str)
+def test_three_dimensions(mpi, solver):
+    assert_same_as_alone(mpi, small_job_3d() | {"run": {"report": False}}, **solver)
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_gradients(mpi, case):
+    assert orders(*case, world=Comm(mpi)) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("shape", [(7, 11), (5, 9, 4)])
+def test_halo_exchange(mpi, shape):
+    spacing, random = (1.0, 2.0, 1.5)[: len(shape)], np.random.default_rng(0)
+    x, p = random.random(shape), random.random((len(shape), *shape))
+    whole, split = Domain(spacing), DecomposedDomain(spacing, shape, Comm(mpi))
+    assert split.whole(split.gradient(split.part(x))) == pytest.approx(whole.gradient(x))
+    assert split.whole(split.adjoint(split.part(p))) == pytest.approx(whole.adjoint(p))
+    split.close()
+
+
+def test_an_input_error_reaches_every_rank(mpi):
+    with pytest.raises(parwri.InputError, match="iterations"):
+        parwri.invert(small_job(iterations=0), comm=mpi)

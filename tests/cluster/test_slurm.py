@@ -1,0 +1,72 @@
+"""The templates under a real SLURM, which scripts/slurm-local starts."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from helpers import ENVIRONMENT, relative, small_job, write_job
+
+import parwri
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(autouse=True)
+def _local_cluster():
+    configuration = os.environ.get("SLURM_CONF")
+    # Never submit to a cluster that is somebody's real one.
+    if not (configuration and "ClusterName=local\n" in Path(configuration).read_text()):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("run under scripts/slurm-local")
+
+
+def slurm(*line):
+    environment = ENVIRONMENT | {"PARWRI_PYTHON": sys.executable}
+    return subprocess.run([*map(str, line)], env=environment, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+
+
+def submit(log, template, *arguments, options=("--ntasks=2",)):
+    return slurm("sbatch", "--parsable", f"--output={log}", *options, f"jobs/slurm/{template}", *arguments).strip()
+
+
+def wait_for(condition, log):
+    deadline = time.monotonic() + 150
+    while not condition():
+        assert time.monotonic() < deadline, log.read_text()
+        time.sleep(0.1)
+
+
+def wait_until_done(log):
+    wait_for(lambda: not slurm("squeue", "--noheader"), log)
+
+
+@pytest.mark.parametrize(
+    ("template", "options"),
+    [("run.sbatch", ["--ntasks=2"]), ("run-3d.sbatch", ["--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=1"])],
+)
+def test_a_signalled_job_requeues_itself_and_finishes(tmp_path, template, options):
+    job, folder, log = small_job(iterations=50, tolerance={"data": 0.0}), tmp_path / "a b; c", tmp_path / "log"
+    number = submit(log, template, write_job(folder, job), folder / "out", "--set", "run.checkpoint_interval=0", options=options)
+    wait_for(lambda: log.exists() and "iteration 1:" in log.read_text(), log)
+    slurm("scancel", "--batch", "--signal=USR1", number)
+    wait_until_done(log)
+    text = log.read_text()
+    assert all(words in text for words in ("stopped by SIGUSR1", "requeueing", "resuming from")), text
+    assert relative(parwri.load_result(folder / "out").velocity, parwri.invert(job).velocity) < 1e-6
+
+
+def test_a_sweep_runs_each_value(tmp_path):
+    log, job = tmp_path / "log", write_job(tmp_path, small_job())
+    submit(log, "sweep.sbatch", job, tmp_path, "stage.iterations", 1, 3, options=["--ntasks=1", "--array=0-1"])
+    wait_until_done(log)
+    assert [len(parwri.load_result(tmp_path / task).history) for task in "01"] == [1, 3]
+
+
+def test_a_scaling_study_writes_its_table_and_plot(tmp_path):
+    log = tmp_path / "log"
+    submit(log, "scaling.sbatch", tmp_path, "--shape", 20, 30, "--sources", 4, "--iterations", 1)
+    wait_until_done(log)
+    assert (tmp_path / "scaling.png").exists(), log.read_text()
+    assert "| strong | 2 |" in (tmp_path / "scaling.md").read_text()

@@ -1,0 +1,128 @@
+"""Small jobs, and ways to run them, that many tests share."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+
+from parwri.cli.main import main
+from parwri.methods.channel import Observed
+from parwri.methods.engine import Strategy, start_engine
+from parwri.methods.forward import unit_data
+from parwri.parallel.comm import Comm
+from parwri.parallel.layout import Layout
+from parwri.physics.attenuation import KolskyFutterman
+from parwri.physics.grid import Grid
+from parwri.physics.medium import Medium
+from parwri.physics.mesh import Mesh
+from parwri.physics.survey import Spectra, Survey
+from parwri.solvers.choice import choose_backend
+
+LAW = KolskyFutterman(2 * np.pi * 10)
+SPEEDS = (1800.0, 2600.0)
+
+
+def relative(a, b):
+    return np.linalg.norm(a - b) / np.linalg.norm(b)
+
+
+def blob(shape=(21, 31), background=2000.0, peak=300.0):
+    position = np.indices(shape) / np.reshape(np.array(shape) - 1, (-1, *[1] * len(shape)))
+    return background + peak * np.exp(-np.sum((position - 0.5) ** 2, axis=0) / 0.04)
+
+
+def small_job(**stage):
+    """A blob between two wells, 500 × 750 m."""
+    return {
+        "grid": {"dx": 25.0, "dz": 25.0, "pml": 5},
+        "model": {"start": 2000.0, "true": blob(), "bounds": list(SPEEDS)},
+        "survey": {
+            "sources": {"x": 30.0, "z": {"first": 40.0, "step": 105.0, "count": 5}},
+            "receivers": {"x": 720.0, "z": {"first": 30.0, "step": 37.0, "count": 12}},
+            "wavelet": {"ricker": 10.0},
+        },
+        "stage": [{"frequencies": [6.0, 9.0], "iterations": 4, **stage}],
+        "run": {"figures": False},
+    }
+
+
+def small_job_3d(**stage):
+    job = small_job(**{"frequencies": [7.0], "iterations": 2, **stage})
+    job["grid"] = {"dx": 50.0, "dy": 50.0, "dz": 50.0, "pml": 4}
+    job["model"]["true"] = blob((6, 6, 8))
+    side = {"y": [40.0, 210.0], "z": [60.0, 190.0], "carpet": True}
+    job["survey"] |= {"sources": {"x": 20.0, **side}, "receivers": {"x": [200.0, 330.0], **side}}
+    return job
+
+
+def write_job(folder, job):
+    """As job.toml, with its arrays in files beside it."""
+    folder.mkdir(parents=True, exist_ok=True)
+
+    def toml(value, name):
+        if isinstance(value, np.ndarray):
+            np.save(folder / f"{name}.npy", value)
+            value = f"{name}.npy"
+        if isinstance(value, dict):
+            return "{ " + ", ".join(f"{k} = {toml(v, k)}" for k, v in value.items()) + " }"
+        if isinstance(value, list):
+            return "[" + ", ".join(toml(v, f"{name}{i}") for i, v in enumerate(value)) + "]"
+        return json.dumps(value)
+
+    path = folder / "job.toml"
+    path.write_text("".join(f"{key} = {toml(value, key)}\n" for key, value in job.items()))
+    return path
+
+
+def cli(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+# This process may have started MPI, and a launcher refuses to run inside another's environment.
+ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))} | {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
+
+
+def command(ranks, *arguments, module="parwri"):
+    launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)] if ranks else []
+    return [*launcher, sys.executable, "-m", module, *map(str, arguments)]
+
+
+def launch(ranks, *arguments, module="parwri", timeout=200, **environment):
+    """Under mpirun, or with 0 ranks as a plain process."""
+    line = command(ranks, *arguments, module=module)
+    with subprocess.Popen(line, env=ENVIRONMENT | environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            out, err = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            process.terminate()  # mpirun then ends its ranks
+            raise
+    return subprocess.CompletedProcess(line, process.returncode, out, err)
+
+
+@contextmanager
+def engine_for(mesh, frequencies=1, form="normal", store=True, solver="superlu", world=None, layout=None):
+    world = world or Comm()
+    strategy = Strategy(layout or Layout(world.size, 1, 1), form, 2, store)
+    with start_engine(world, mesh, SPEEDS, choose_backend(solver, {}), strategy, frequencies) as engine:
+        yield engine
+
+
+def crosswell(free_surface=False, wavelet=1.0, alpha=None, frequencies=(7.0,)):
+    """The mesh, the true medium and the observed data of a blob between two wells."""
+    grid = Grid((15, 19), (25.0, 30.0), (0.0, 0.0))
+    mesh = Mesh(grid, grid.shape, 5, free_surface)
+    sources = np.array([[60.0, 33.0], [170.0, 41.0], [300.0, 30.0]])
+    receivers = np.stack([np.linspace(40, 330, 7), np.full(7, 505.0)], axis=1)
+    count = len(frequencies)
+    spectra = Spectra(Survey(sources, receivers, np.ones((3, 7), bool)), np.array(frequencies), np.zeros(count), np.zeros((count, 3, 7), complex))
+    true = Medium(blob(grid.shape) ** -2, alpha, LAW)
+    with engine_for(mesh, count) as engine:
+        spectra.values[:] = unit_data(engine, spectra, true) * (2 - 1j if isinstance(wavelet, str) else wavelet)
+    return mesh, true, Observed(spectra, [wavelet] * count)

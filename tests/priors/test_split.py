@@ -1,0 +1,95 @@
+"""The split iteration, run to rest, against CVXPY's minimiser of the same problem."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import relative
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import differences, total_variation
+from scipy.optimize import minimize
+
+from parwri import complex_tv
+from parwri.priors.differences import gradient, gradient_adjoint, magnitude, shrink
+from parwri.priors.domain import Domain
+from parwri.priors.quadratic import Quadratic
+from parwri.priors.smooth_tv import smooth_tv
+from parwri.priors.split import Regularization, Split
+
+
+@given(shape=st.lists(st.integers(2, 6), min_size=1, max_size=3))
+def test_gradient_adjoint(shape):
+    random, h = np.random.default_rng(0), (1.0, 2.5, 0.5)[: len(shape)]
+    x, p = random.random(shape), random.random((len(shape), *shape))
+    assert np.vdot(gradient(x, h), p) == pytest.approx(np.vdot(x, gradient_adjoint(p, h)))
+
+
+@given(z=st.tuples(st.floats(-3, 3), st.floats(-3, 3)), threshold=st.floats(0.01, 2))
+def test_shrink_is_the_brute_force_minimiser(z, threshold):
+    z = np.array(z)
+
+    def cost(p):
+        return threshold * np.linalg.norm(p) + np.sum((p - z) ** 2) / 2
+
+    best = minimize(cost, z, method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-12})
+    assert cost(shrink(z[:, None], threshold)[:, 0]) <= best.fun + 1e-10
+
+
+def settle(target, light, prior, free=None, half_steps=True, box=(0.2, 0.9), iterations=600):
+    free = np.ones(target.shape, bool) if free is None else free
+    x = np.full(target.shape, 0.5)
+    split = Split(x, prior, Domain((1.0, 2.0)), lambda x: np.clip(x, *box), free, half_steps)
+    for iteration in range(iterations):
+        x = split.step(x, Quadratic(light * (target - x), light, light), iteration)
+    return x, split
+
+
+@pytest.mark.parametrize("half_steps", [True, False])
+@pytest.mark.parametrize("one_sided", [0.0, 3.0])
+def test_weighted_tv_with_bounds_and_a_fixed_row(half_steps, one_sided):
+    random = np.random.default_rng(0)
+    target, light, weight = random.random((3, 6, 7)) + np.array([0, 0.5, 0.2])[:, None, None]
+    free = np.indices((6, 7))[0] > 0
+    prior = Regularization("tv", 0.5, 0.1, spatial=weight, one_sided=one_sided)
+    x, split = settle(target, light, prior, free, half_steps)
+
+    # The threshold adapts, so read the weight of TV off the state at rest.
+    strength = 0.5 * light.mean() * 0.1 * magnitude(gradient(x, (1, 2)) - split.q).max()
+    v = cp.Variable((6, 7))
+    rises = cp.sum(cp.multiply(weight.ravel(), cp.pos(differences(v, (1, 2))[0])))
+    cost = cp.sum(cp.multiply(light, (v - target) ** 2)) / 2 + strength * (total_variation(v, (1, 2), weight) + one_sided * rises)
+    cp.Problem(cp.Minimize(cost), [v >= 0.2, v <= 0.9, v[0] == 0.5]).solve(solver="CLARABEL")
+    assert relative(x, v.value) < 1e-4
+
+
+def test_no_prior_is_least_squares_and_damping_shortens_the_step():
+    target, light = np.random.default_rng(0).random((2, 5, 6)) * 3 + 1
+    assert settle(target, light, Regularization("none", 1, 0.1), iterations=1)[0] == pytest.approx(target)
+    damped = settle(target, light, Regularization("none", 1, 0.1, damping=0.5), iterations=1)[0]
+    assert damped == pytest.approx(0.5 + (target - 0.5) * light / (light + 0.5 * light.mean()))
+
+
+def test_the_weight_halves_down_to_its_floor():
+    prior = Regularization("tv", 0.2, 0.02, start_weight=1.0, halve_every=10)
+    assert [prior.weight_at(k) for k in (0, 9, 10, 20, 30)] == [1, 1, 0.5, 0.25, 0.2]
+
+
+def test_a_smooth_part_removes_the_staircase():
+    z = np.indices((40, 6))[0]
+    truth = 0.01 * z + 0.3 * (z > 20)
+    noisy, light = truth + np.random.default_rng(0).normal(0, 0.03, z.shape), np.ones(z.shape)
+    plain, compound = (settle(noisy, light, Regularization("tv", 1.0, 0.3, smoothing=s), box=(-9, 9), iterations=150)[0] for s in (0, 6))
+    assert relative(compound, truth) < 0.9 * relative(plain, truth)
+
+
+def test_smooth_tv_gradient():
+    x, d, weight = np.random.default_rng(0).random((3, 4, 5, 3))
+    ahead, behind = (smooth_tv(x + s * d, (1, 2, 3), weight, 0.1)[0] for s in (1e-6, -1e-6))
+    assert (ahead - behind) / 2e-6 == pytest.approx(np.vdot(smooth_tv(x, (1, 2, 3), weight, 0.1)[1], d))
+
+
+@pytest.mark.parametrize("prior", ["joint", "real-imaginary", "magnitude-phase"])
+def test_complex_tv_recovers_a_blocky_signal_from_few_measurements(prior):
+    truth = np.repeat([1, 2 * np.exp(0.5j), 1.5 * np.exp(-0.3j)], 20)
+    g = np.random.default_rng(0).standard_normal((20, 60, 2)).view(complex)[..., 0]
+    assert relative(complex_tv.solve(g, g @ truth, (60,), prior, iterations=200), truth) < 0.01
