@@ -23,14 +23,24 @@ from parwri.workflow.stopping import Stopper
 Job = Mapping[str, Any] | str | PathLike[str]
 
 
-def _survey(sources: ArrayLike, receivers: ArrayLike, mask: ArrayLike | None, shape: tuple[int, ...]) -> Survey:
+def _survey(
+    sources: ArrayLike, receivers: ArrayLike, mask: ArrayLike | None, shape: tuple[int, ...]
+) -> Survey:
     sources, receivers = np.array(sources, float, ndmin=2), np.array(receivers, float, ndmin=2)
     pairs = len(sources), len(receivers)
-    if sources.ndim != 2 or sources.shape[1:] != receivers.shape[1:] or sources.shape[1] not in (2, 3):
-        raise InputError("sources and receivers are arrays with a row (z, x), or (z, y, x), for each")
+    if (
+        sources.ndim != 2
+        or sources.shape[1:] != receivers.shape[1:]
+        or sources.shape[1] not in (2, 3)
+    ):
+        raise InputError(
+            "sources and receivers are arrays with a row (z, x), or (z, y, x), for each"
+        )
     live = np.ones(pairs, bool) if mask is None else np.array(mask, bool)
     if shape != pairs or live.shape != pairs:
-        raise InputError(f"{pairs[0]} sources and {pairs[1]} receivers do not match the data {shape} or the mask {live.shape}")
+        raise InputError(
+            f"{pairs[0]} sources and {pairs[1]} receivers do not match the data {shape} or the mask {live.shape}"
+        )
     return Survey(sources, receivers, live)
 
 
@@ -51,11 +61,25 @@ class Data:
     damping: Array | None = None
 
     def _source(self) -> Spectra:
-        values, frequency = np.asarray(self.values, complex), np.array(self.frequency, float, ndmin=1)
-        damping = np.zeros_like(frequency) if self.damping is None else np.array(self.damping, float, ndmin=1)
+        values, frequency = (
+            np.asarray(self.values, complex),
+            np.array(self.frequency, float, ndmin=1),
+        )
+        damping = (
+            np.zeros_like(frequency)
+            if self.damping is None
+            else np.array(self.damping, float, ndmin=1)
+        )
         if not values.shape[:1] == frequency.shape == damping.shape:
-            raise InputError(f"the values are {values.shape}, and need a first axis of {len(frequency)} frequencies")
-        return Spectra(_survey(self.sources, self.receivers, self.mask, values.shape[1:]), frequency, damping, values)
+            raise InputError(
+                f"the values are {values.shape}, and need a first axis of {len(frequency)} frequencies"
+            )
+        return Spectra(
+            _survey(self.sources, self.receivers, self.mask, values.shape[1:]),
+            frequency,
+            damping,
+            values,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +97,12 @@ class Traces:
         samples = np.asarray(self.samples)
         if samples.dtype.kind not in "iuf" or not 0 < self.dt < np.inf:
             raise InputError("traces need real samples and a positive dt")
-        return Records(_survey(self.sources, self.receivers, self.mask, samples.shape[:-1]), samples, self.dt, self.delay)
+        return Records(
+            _survey(self.sources, self.receivers, self.mask, samples.shape[:-1]),
+            samples,
+            self.dt,
+            self.delay,
+        )
 
 
 def _job(job: Job) -> Path | Mapping[str, Any]:
@@ -89,7 +118,14 @@ def simulate(job: Job, *, comm: Any = None) -> Data:
     world = Comm(comm)
     spectra = modelling.simulate(world.on_root(lambda: prepare(_job(job), inverting=False)), world)
     survey = spectra.survey
-    return Data(spectra.values, spectra.frequency, survey.sources, survey.receivers, survey.mask, spectra.damping)
+    return Data(
+        spectra.values,
+        spectra.frequency,
+        survey.sources,
+        survey.receivers,
+        survey.mask,
+        spectra.damping,
+    )
 
 
 def invert(
@@ -107,13 +143,17 @@ def invert(
     Raises InputError for a bad job, and Stopped where `run.wall_time` ends the run early.
     """
     world = Comm(comm)
-    problem = world.on_root(lambda: prepare(_job(job), inverting=True, source=data and data._source()))
+    problem = world.on_root(
+        lambda: prepare(_job(job), inverting=True, source=data and data._source())
+    )
     folder = output or problem.job.run.output
     if resume and folder is None:
         raise InputError("`resume` needs an output folder")
     display = Display(verbose and world.rank == 0)
     try:
-        return run.invert(problem, world, display, Stopper(), None if folder is None else Path(folder), resume)
+        return run.invert(
+            problem, world, display, Stopper(), None if folder is None else Path(folder), resume
+        )
     finally:
         display.close()
 

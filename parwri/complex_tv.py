@@ -53,22 +53,39 @@ def solve(
     if prior not in _PENALTIES:
         raise InputError(f"prior {prior!r} is not one of {', '.join(_PENALTIES)}")
     if g.shape != (y.size, math.prod(shape)):
-        raise InputError(f"the operator is {g.shape}, but y has {y.size} entries and x {math.prod(shape)}")
+        raise InputError(
+            f"the operator is {g.shape}, but y has {y.size} entries and x {math.prod(shape)}"
+        )
     first, second = _PENALTIES[prior]
     if start is None and second is not None:
-        start = solve(g, y, shape, iterations=iterations, weight=weight, threshold=threshold, refine=refine)
-    x: Array = np.zeros(shape, complex) if start is None else np.array(start, complex).reshape(shape)
+        start = solve(
+            g, y, shape, iterations=iterations, weight=weight, threshold=threshold, refine=refine
+        )
+    x: Array = (
+        np.zeros(shape, complex) if start is None else np.array(start, complex).reshape(shape)
+    )
 
     def hessian(step: Array) -> Array:
         return g.rmatvec(g.matvec(step.ravel())).reshape(shape)
 
     def split(penalty: Penalty, x: Array) -> Split:
         prior = Regularization(penalty, weight, threshold)
-        return Split(x, prior, Domain((1.0,) * len(shape)), lambda x: x, np.ones(shape, bool), half_steps=False)
+        return Split(
+            x,
+            prior,
+            Domain((1.0,) * len(shape)),
+            lambda x: x,
+            np.ones(shape, bool),
+            half_steps=False,
+        )
 
     probes = np.exp(2j * np.pi * np.random.default_rng(0).random((8, x.size)))
     diagonal = np.full(shape, np.mean([np.linalg.norm(g.matvec(p)) ** 2 for p in probes]) / x.size)
-    stepper = split(first, x) if second is None else Polar(x, lambda name, part: split(first if name == "magnitude" else second, part))
+    stepper = (
+        split(first, x)
+        if second is None
+        else Polar(x, lambda name, part: split(first if name == "magnitude" else second, part))
+    )
     target = y.copy()
     for iteration in range(iterations):
         descent = g.rmatvec(target - g.matvec(x.ravel())).reshape(shape)

@@ -12,16 +12,6 @@ from parwri.methods.optimizers.spg import SPG
 from parwri.priors.intersection import Intersection
 from parwri.priors.sets import (
     ConstraintSet,
-    bounds,
-    cardinality,
-    l1_ball,
-    l2_ball,
-    one_sided_tv_ball,
-    rank,
-    slope,
-    subspace,
-    total_variation,
-    tv_ball,
 )
 
 __all__ = [
@@ -47,7 +37,9 @@ def project(x: ArrayLike, sets: Sequence[ConstraintSet]) -> Real:
     return Intersection(sets, _TOLERANCE).project(np.array(x, float))
 
 
-def minimize(objective: Objective, x: ArrayLike, sets: Sequence[ConstraintSet], *, iterations: int = 100) -> Minimum:
+def minimize(
+    objective: Objective, x: ArrayLike, sets: Sequence[ConstraintSet], *, iterations: int = 100
+) -> Minimum:
     """Spectral projected gradient. `objective(x)` returns the value and the gradient.
 
     It is only ever called at points of the intersection.

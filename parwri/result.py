@@ -17,7 +17,11 @@ def model_error(model: Real, true: Real) -> float:
 
 def describe_row(row: Row) -> str:
     """A row of the history in a few words."""
-    errors = "".join(f", {name.replace('_', ' ')} {row[name]:.4f}" for name in ("model_error", "alpha_error") if name in row)
+    errors = "".join(
+        f", {name.replace('_', ' ')} {row[name]:.4f}"
+        for name in ("model_error", "alpha_error")
+        if name in row
+    )
     return f"  iteration {row['iteration']}: data {row['data_residual']:.2e}, wave {row['wave_residual']:.2e}{errors}"
 
 

@@ -32,7 +32,11 @@ def table(rows: list[dict]) -> str:
     def cell(value: object) -> str:
         return f"{value:.3g}" if isinstance(value, float) else str(value)
 
-    lines = [names, ["---"] * len(names), *([cell(row.get(name, "")) for name in names] for row in rows)]
+    lines = [
+        names,
+        ["---"] * len(names),
+        *([cell(row.get(name, "")) for name in names] for row in rows),
+    ]
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
@@ -49,7 +53,9 @@ def peak_bytes() -> int:
     return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 
 
-def surface_job(shape: list[int], sources: int, receivers: int, frequencies: list[float], iterations: int) -> dict:
+def surface_job(
+    shape: list[int], sources: int, receivers: int, frequencies: list[float], iterations: int
+) -> dict:
     """A fast lens in a gradient on a 25 m grid, of any size and number of axes, for timings."""
     import numpy as np
 
@@ -60,7 +66,10 @@ def surface_job(shape: list[int], sources: int, receivers: int, frequencies: lis
     def spread(count: int) -> dict:
         """On nodes: `count` along x, or about so many on a carpet."""
         each = round(count ** (1 / (len(shape) - 1)))
-        axes = {name: 25.0 * np.linspace(1, n - 2, each).round() for name, n in zip("xy", shape[:0:-1], strict=False)}
+        axes = {
+            name: 25.0 * np.linspace(1, n - 2, each).round()
+            for name, n in zip("xy", shape[:0:-1], strict=False)
+        }
         return {**axes, "z": 25.0, "carpet": True}
 
     return {

@@ -24,10 +24,16 @@ FREQUENCIES = [6.0, 7.0]
 
 def measure(options: argparse.Namespace) -> None:
     comm = world()
-    job = bench.surface_job(options.shape, options.sources, options.shape[-1] // 2, FREQUENCIES, options.iterations + 1)
+    job = bench.surface_job(
+        options.shape, options.sources, options.shape[-1] // 2, FREQUENCIES, options.iterations + 1
+    )
     with tempfile.TemporaryDirectory(dir=options.output) as folder:
         # One checkpoint with all the duals, to time the I/O.
-        job["run"] |= {"output": comm.broadcast(folder), "checkpoint_interval": 0.0, "figures": False}
+        job["run"] |= {
+            "output": comm.broadcast(folder),
+            "checkpoint_interval": 0.0,
+            "figures": False,
+        }
         phases = bench.timed_iterations(job, comm.mpi)
         phases["io"] = clock.read()["io"] / (options.iterations + 1)
         comm.gather(None)  # the folder stays until all ranks are done
@@ -39,13 +45,30 @@ def project(options: argparse.Namespace, alone: dict) -> list[dict]:
     """The cost model, with each phase scaled to its measured time on one rank."""
     job = Job.model_validate({"grid": {"dx": 25.0, "dz": 25.0}, "model": {}})
     grid = Grid(tuple(options.shape), (25.0,) * len(options.shape), (0.0,) * len(options.shape))
-    load = Load(full_mesh(job, grid), len(FREQUENCIES), options.sources, options.shape[-1] // 2, "irwri", kept=2)
+    load = Load(
+        full_mesh(job, grid),
+        len(FREQUENCIES),
+        options.sources,
+        options.shape[-1] // 2,
+        "irwri",
+        kept=2,
+    )
     plans = {2**i: Planner(job, 2**i, float("inf"), 0, groups=True)(load) for i in range(11)}
     scale = {name: alone[name] / t if t else 1.0 for name, t in seconds(load, plans[1]).items()}
-    times = {ranks: {name: t * scale[name] for name, t in seconds(load, plan).items()} for ranks, plan in plans.items()}
+    times = {
+        ranks: {name: t * scale[name] for name, t in seconds(load, plan).items()}
+        for ranks, plan in plans.items()
+    }
     return [
-        {"ranks": ranks, "seconds": sum(t.values()), "speed-up": sum(times[1].values()) / sum(t.values())}
-        | {"layout": f"{plans[ranks].layout}; {plans[ranks].form} form", "largest phase": max(t, key=t.get)}
+        {
+            "ranks": ranks,
+            "seconds": sum(t.values()),
+            "speed-up": sum(times[1].values()) / sum(t.values()),
+        }
+        | {
+            "layout": f"{plans[ranks].layout}; {plans[ranks].form} form",
+            "largest phase": max(t, key=t.get),
+        }
         for ranks, t in times.items()
         if ranks >= 4
     ]
@@ -58,11 +81,21 @@ def plot(rows: list[dict], projection: list[dict], path: Path) -> None:
         chosen = [row for row in rows if row["study"] == study]
         for i, phase in enumerate(PHASES):
             below = [sum(row[p] for p in PHASES[:i]) for row in chosen]
-            axes.bar([str(row["ranks"]) for row in chosen], [row[phase] for row in chosen], bottom=below, label=phase)
+            axes.bar(
+                [str(row["ranks"]) for row in chosen],
+                [row[phase] for row in chosen],
+                bottom=below,
+                label=phase,
+            )
         axes.set(title=f"{study} scaling", xlabel="ranks", ylabel="seconds an iteration")
     bars[0].legend()
-    for points, style, label in (([r for r in rows if r["study"] == "strong"], "o-", "measured"), (projection, "x--", "projection")):
-        curve.loglog([p["ranks"] for p in points], [p["speed-up"] for p in points], style, label=label)
+    for points, style, label in (
+        ([r for r in rows if r["study"] == "strong"], "o-", "measured"),
+        (projection, "x--", "projection"),
+    ):
+        curve.loglog(
+            [p["ranks"] for p in points], [p["speed-up"] for p in points], style, label=label
+        )
     curve.set(xlabel="ranks", ylabel="speed-up")
     curve.legend()
     figure.savefig(path)
@@ -71,7 +104,9 @@ def plot(rows: list[dict], projection: list[dict], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("benchmarks/scaling"))
-    parser.add_argument("--ranks", type=int, default=2, help="the most; powers of two up to it are run")
+    parser.add_argument(
+        "--ranks", type=int, default=2, help="the most; powers of two up to it are run"
+    )
     parser.add_argument("--shape", type=int, nargs="+", default=[122, 384])
     parser.add_argument("--sources", type=int, default=48)
     parser.add_argument("--iterations", type=int, default=3)
@@ -81,16 +116,35 @@ def main() -> None:
         return measure(options)
     options.output.mkdir(parents=True, exist_ok=True)
     rows, found = [], {}
-    common = ["--worker", "--output", options.output, "--iterations", options.iterations, "--shape", *options.shape]
+    common = [
+        "--worker",
+        "--output",
+        options.output,
+        "--iterations",
+        options.iterations,
+        "--shape",
+        *options.shape,
+    ]
     for study in ("strong", "weak"):
         for ranks in (2**i for i in range(options.ranks.bit_length())):
             sources = options.sources * (ranks if study == "weak" else 1)
             if (ranks, sources) not in found:
-                found[ranks, sources] = bench.in_process(__file__, *common, "--sources", sources, ranks=ranks)
+                found[ranks, sources] = bench.in_process(
+                    __file__, *common, "--sources", sources, ranks=ranks
+                )
             phases, alone = found[ranks, sources], found[1, options.sources]
             total = sum(phases.values()) - phases["io"]
             speed = (sum(alone.values()) - alone["io"]) / total
-            rows.append({"study": study, "ranks": ranks, "sources": sources, **phases, "total": total, "speed-up": speed})
+            rows.append(
+                {
+                    "study": study,
+                    "ranks": ranks,
+                    "sources": sources,
+                    **phases,
+                    "total": total,
+                    "speed-up": speed,
+                }
+            )
     projection = project(options, alone)
     text = (
         "Seconds an iteration, measured. `io` is one checkpoint, and is not in the total.\n\n"

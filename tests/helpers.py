@@ -82,7 +82,9 @@ def cli(*arguments):
 
 
 # This process may have started MPI, and a launcher refuses to run inside another's environment.
-ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))} | {
+ENVIRONMENT = {
+    k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))
+} | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
@@ -97,7 +99,13 @@ def command(ranks, *arguments, module="parwri"):
 def launch(ranks, *arguments, module="parwri", timeout=200, **environment):
     """Under mpirun, or with 0 ranks as a plain process."""
     line = command(ranks, *arguments, module=module)
-    with subprocess.Popen(line, env=ENVIRONMENT | environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        line,
+        env=ENVIRONMENT | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
         try:
             out, err = process.communicate(timeout=timeout)
         except subprocess.TimeoutExpired:
@@ -107,10 +115,14 @@ def launch(ranks, *arguments, module="parwri", timeout=200, **environment):
 
 
 @contextmanager
-def engine_for(mesh, frequencies=1, form="normal", store=True, solver="superlu", world=None, layout=None):
+def engine_for(
+    mesh, frequencies=1, form="normal", store=True, solver="superlu", world=None, layout=None
+):
     world = world or Comm()
     strategy = Strategy(layout or Layout(world.size, 1, 1), form, 2, store)
-    with start_engine(world, mesh, SPEEDS, choose_backend(solver, {}), strategy, frequencies) as engine:
+    with start_engine(
+        world, mesh, SPEEDS, choose_backend(solver, {}), strategy, frequencies
+    ) as engine:
         yield engine
 
 
@@ -121,8 +133,15 @@ def crosswell(free_surface=False, wavelet=1.0, alpha=None, frequencies=(7.0,)):
     sources = np.array([[60.0, 33.0], [170.0, 41.0], [300.0, 30.0]])
     receivers = np.stack([np.linspace(40, 330, 7), np.full(7, 505.0)], axis=1)
     count = len(frequencies)
-    spectra = Spectra(Survey(sources, receivers, np.ones((3, 7), bool)), np.array(frequencies), np.zeros(count), np.zeros((count, 3, 7), complex))
+    spectra = Spectra(
+        Survey(sources, receivers, np.ones((3, 7), bool)),
+        np.array(frequencies),
+        np.zeros(count),
+        np.zeros((count, 3, 7), complex),
+    )
     true = Medium(blob(grid.shape) ** -2, alpha, LAW)
     with engine_for(mesh, count) as engine:
-        spectra.values[:] = unit_data(engine, spectra, true) * (2 - 1j if isinstance(wavelet, str) else wavelet)
+        spectra.values[:] = unit_data(engine, spectra, true) * (
+            2 - 1j if isinstance(wavelet, str) else wavelet
+        )
     return mesh, true, Observed(spectra, [wavelet] * count)

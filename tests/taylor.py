@@ -28,12 +28,17 @@ def orders(names, free_surface, wavelet, law, optimizer, coarse, world=None):
     observed.spectra.survey.mask[1, 2] = False
     shape = true.m.shape
     start = Medium(np.full(shape, 2050.0**-2), np.full(shape, 0.04), LAWS[law](60.0))
-    limits = Limits((1e3 + 0 * true.m, 4e3 + 0 * true.m), (0 * true.m, 1 + 0 * true.m), np.ones(shape, bool))
+    limits = Limits(
+        (1e3 + 0 * true.m, 4e3 + 0 * true.m), (0 * true.m, 1 + 0 * true.m), np.ones(shape, bool)
+    )
     with engine_for(replace(mesh, inner=(11, 14)) if coarse else mesh, 2, world=world) as engine:
         fwi = FWI(Misfit(engine, observed, balance=True), start, names, limits, optimizer, None)
         x = fwi._pack(start)
         direction = np.random.default_rng(0).random(x.shape)
         value, gradient = fwi._objective(x)
         steps = 1e-3 / 2 ** np.arange(3)
-        rest = [abs(fwi._objective(x + h * direction)[0] - value - h * np.vdot(gradient, direction)) for h in steps]
+        rest = [
+            abs(fwi._objective(x + h * direction)[0] - value - h * np.vdot(gradient, direction))
+            for h in steps
+        ]
     return np.log2(np.divide(rest[:-1], rest[1:]))

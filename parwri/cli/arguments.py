@@ -31,7 +31,9 @@ def _path(text: str) -> Path:
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="parwri", description="Frequency-domain waveform inversion.", allow_abbrev=False)
+    top = _Parser(
+        prog="parwri", description="Frequency-domain waveform inversion.", allow_abbrev=False
+    )
     top.add_argument("--version", action="version", version=f"parwri {VERSION}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -43,19 +45,38 @@ def parser() -> argparse.ArgumentParser:
             what = "override a job key" if job else "a key of the model table that reads the file"
             sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=what)
         if name in ("info", "convert", "plot"):
-            sub.add_argument("--dt", type=_positive, help="sample interval (s), where the traces' headers lack one")
+            sub.add_argument(
+                "--dt",
+                type=_positive,
+                help="sample interval (s), where the traces' headers lack one",
+            )
         return sub
 
     run = command("run", "invert", True)
-    run.add_argument("--output", type=_path, metavar="DIR", help="default: `run.output`, or JOB's name + -output")
-    run.add_argument("--resume", action="store_true", help="continue from DIR's checkpoint, if there is one")
+    run.add_argument(
+        "--output", type=_path, metavar="DIR", help="default: `run.output`, or JOB's name + -output"
+    )
+    run.add_argument(
+        "--resume", action="store_true", help="continue from DIR's checkpoint, if there is one"
+    )
 
     model = command("model", "model data in model.true", True)
-    model.add_argument("--output", type=_path, required=True, metavar="FILE", help=".h5 spectra, or .sgy or .su traces")
+    model.add_argument(
+        "--output",
+        type=_path,
+        required=True,
+        metavar="FILE",
+        help=".h5 spectra, or .sgy or .su traces",
+    )
 
     check = command("check", "validate a job, and print its extents, rank layout and memory", True)
     check.add_argument("--ranks", type=_count, metavar="N", help="plan for N ranks")
-    check.add_argument("--ranks-per-node", type=_count, metavar="N", help="refuse the job unless N ranks fit in this node")
+    check.add_argument(
+        "--ranks-per-node",
+        type=_count,
+        metavar="N",
+        help="refuse the job unless N ranks fit in this node",
+    )
 
     info = command("info", "describe a trace, data, model or result file", False)
     info.add_argument("file", type=_path, metavar="FILE")
@@ -64,14 +85,31 @@ def parser() -> argparse.ArgumentParser:
     convert = command("convert", "convert a model, or traces between SEG-Y and SU", False)
     convert.add_argument("source", type=_path, metavar="SOURCE")
     convert.add_argument("target", type=_path, metavar="TARGET", help="its suffix gives the format")
-    convert.add_argument("--spacing", type=_positive, nargs="+", metavar="M", help="resample a model; depth first")
+    convert.add_argument(
+        "--spacing", type=_positive, nargs="+", metavar="M", help="resample a model; depth first"
+    )
 
     plot = command("plot", "draw a result's figures, or shot gathers side by side", False)
-    plot.add_argument("files", type=_path, nargs="+", metavar="FILE", help="a result or its folder; or trace files")
-    plot.add_argument("--output", type=_path, metavar="PATH", help="a folder for a result, a PNG file for gathers")
+    plot.add_argument(
+        "files",
+        type=_path,
+        nargs="+",
+        metavar="FILE",
+        help="a result or its folder; or trace files",
+    )
+    plot.add_argument(
+        "--output", type=_path, metavar="PATH", help="a folder for a result, a PNG file for gathers"
+    )
     plot.add_argument("--shot", type=_count, default=1, metavar="N", help="which gather, from 1")
 
     example = command("example", "write out a runnable example job", False)
-    example.add_argument("name", nargs="?", default="salt", help="salt (the default), salt-3d, box, inclusion or north-sea")
-    example.add_argument("--output", type=_path, metavar="DIR", help="default: a folder of the example's name")
+    example.add_argument(
+        "name",
+        nargs="?",
+        default="salt",
+        help="salt (the default), salt-3d, box, inclusion or north-sea",
+    )
+    example.add_argument(
+        "--output", type=_path, metavar="DIR", help="default: a folder of the example's name"
+    )
     return top

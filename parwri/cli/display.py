@@ -31,14 +31,23 @@ class Display:
             return
         # Measured from this process's first iteration, so that a resumed run is judged rightly.
         began, start = self._first = self._first or (time.monotonic(), done)
-        left = f", {_duration((time.monotonic() - began) * (1 - done) / (done - start))} left" if done > start else ""
+        left = (
+            f", {_duration((time.monotonic() - began) * (1 - done) / (done - start))} left"
+            if done > start
+            else ""
+        )
         if not sys.stdout.isatty():
             self.log(f"{describe_row(row)} [{done:.0%}{left}]")
             return
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(total=1.0, file=sys.stdout, leave=False, bar_format="{percentage:3.0f}%|{bar}|{desc}")
+            self._bar = tqdm(
+                total=1.0,
+                file=sys.stdout,
+                leave=False,
+                bar_format="{percentage:3.0f}%|{bar}|{desc}",
+            )
         self._bar.n = min(done, 1.0)
         self._bar.set_description_str(describe_row(row) + left)
 

@@ -16,7 +16,9 @@ from parwri.workflow.summary import summarize
 
 
 def _problem(arguments: Namespace, world: Comm, inverting: bool) -> Problem:
-    return world.on_root(lambda: prepare(arguments.job, inverting=inverting, settings=arguments.set))
+    return world.on_root(
+        lambda: prepare(arguments.job, inverting=inverting, settings=arguments.set)
+    )
 
 
 def run(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
@@ -27,11 +29,15 @@ def run(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
         display.log(f"wrote {folder / 'result.h5'}")
     with world.agreeing():
         if result.status == "diverged":
-            raise RunError(f"every batch diverged, so {folder / 'result.h5'} holds the starting model")
+            raise RunError(
+                f"every batch diverged, so {folder / 'result.h5'} holds the starting model"
+            )
 
 
 def model(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
-    write_modelled(_problem(arguments, world, False), world, arguments.output, Display(world.rank == 0).log)
+    write_modelled(
+        _problem(arguments, world, False), world, arguments.output, Display(world.rank == 0).log
+    )
 
 
 def check(arguments: Namespace, world: Comm, stopper: Stopper) -> None:

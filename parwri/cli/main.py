@@ -16,7 +16,11 @@ FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 
 
 def _say(error: BaseException) -> None:
-    print("\n".join(f"parwri: {line}" for line in str(error).splitlines()), file=sys.stderr, flush=True)
+    print(
+        "\n".join(f"parwri: {line}" for line in str(error).splitlines()),
+        file=sys.stderr,
+        flush=True,
+    )
 
 
 def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
@@ -48,7 +52,9 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
         if alone:
             comm.abort(code)
         elif comm.size == 1 and not first:
-            time.sleep(2)  # a launcher ends all processes when one exits, and the first has yet to speak
+            time.sleep(
+                2
+            )  # a launcher ends all processes when one exits, and the first has yet to speak
         return code
     except (Exception, KeyboardInterrupt) as error:
         if isinstance(error, OSError | MemoryError | KeyboardInterrupt):

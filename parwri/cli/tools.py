@@ -38,7 +38,9 @@ def convert(arguments: Namespace) -> None:
         print(f"wrote {file.count} traces to {target}")
         return
     keys = convert_model(table, target, arguments.spacing and tuple(arguments.spacing))
-    listed = ", ".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
+    listed = ", ".join(
+        f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()
+    )
     print(f"wrote {target}; a job reads it with {{ {listed} }}")
 
 

@@ -21,7 +21,10 @@ def write_example(name: str, folder: Path) -> list[Path]:
     """Its models, job.toml, and any variants of that job. Returns the job files."""
     if name not in EXAMPLES:
         raise InputError(f"there is no example {name!r}: choose from {', '.join(EXAMPLES)}")
-    jobs = sorted((resources.files(__package__) / name).iterdir(), key=lambda job: (job.name != "job.toml", job.name))
+    jobs = sorted(
+        (resources.files(__package__) / name).iterdir(),
+        key=lambda job: (job.name != "job.toml", job.name),
+    )
     arrays = EXAMPLES[name]()
     for path in (*(folder / job.name for job in jobs), *(folder / key for key in arrays)):
         if path.exists():

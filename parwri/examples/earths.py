@@ -20,22 +20,33 @@ def salt() -> Arrays:
     true = 1500 + (z > 100) * (1.3 * (folded - 100) + 70 * np.tanh(3 * np.sin(folded / 55)))
     top = 430 + 45 * np.sin(x / 210) + 330 * ((x - 2250) / 950) ** 4
     base = 830 - 120 * ((x - 2250) / 950) ** 2 + 300 * np.exp(-(((x - 2450) / 260) ** 2))
-    return {"true.npy": np.where((z > top) & (z < base), 4500.0, np.maximum(true, 1500)), "start.npy": start}
+    return {
+        "true.npy": np.where((z > top) & (z < base), 4500.0, np.maximum(true, 1500)),
+        "start.npy": start,
+    }
 
 
 def salt_3d() -> Arrays:
     """A salt dome: 3 × 3 × 1.5 km at 50 m."""
     z, y, x = _coordinates((31, 61, 61), 50.0)
     start = 1600 + 1.1 * z
-    radius = np.hypot((x - 1500) / 850, (y - 1500) / 650) * (1 + 0.12 * np.sin(3 * np.arctan2(y - 1500, x - 1500)))
-    return {"true.npy": np.where(radius**2 + ((z - 620) / 270) ** 2 < 1, 4200.0, start), "start.npy": start}
+    radius = np.hypot((x - 1500) / 850, (y - 1500) / 650) * (
+        1 + 0.12 * np.sin(3 * np.arctan2(y - 1500, x - 1500))
+    )
+    return {
+        "true.npy": np.where(radius**2 + ((z - 620) / 270) ** 2 < 1, 4200.0, start),
+        "start.npy": start,
+    }
 
 
 def box() -> Arrays:
     """A fast box in a gradient, after Aghamiry, Gholami and Operto (2019), section 3.2: 10 m."""
     z, x = _coordinates((101, 151), 10.0)
     start = 1500 + 2 * z
-    return {"true.npy": np.where((abs(x - 750) <= 150) & (abs(z - 400) <= 100), 5000.0, start), "start.npy": start}
+    return {
+        "true.npy": np.where((abs(x - 750) <= 150) & (abs(z - 400) <= 100), 5000.0, start),
+        "start.npy": start,
+    }
 
 
 def inclusion() -> Arrays:
@@ -46,7 +57,11 @@ def inclusion() -> Arrays:
     side, near, far = np.arange(0, 2000, 40.0), np.zeros(50), np.full(50, 2000.0)
     ring = np.hstack([[side, near], [far, side], [2000 - side, far], [near, 2000 - side]]).T
     alpha = np.where(bar | lossy, 0.1, 0.01)
-    return {"true.npy": 1500 - 200.0 * bar + 300.0 * fast, "true_alpha.npy": alpha, "receivers.csv": ring}
+    return {
+        "true.npy": 1500 - 200.0 * bar + 300.0 * fast,
+        "true_alpha.npy": alpha,
+        "receivers.csv": ring,
+    }
 
 
 def north_sea() -> Arrays:
@@ -61,4 +76,8 @@ def north_sea() -> Arrays:
     alpha = np.where(cloud, 0.025, 0.004 + 0.011 * (z < 350))
     water = z < 75
     start = gaussian_filter(np.where(water, 1600, true), (10, 40), mode="nearest")
-    return {"true.npy": np.where(water, 1500.0, true), "start.npy": np.where(water, 1500.0, start), "true_alpha.npy": alpha * ~water}
+    return {
+        "true.npy": np.where(water, 1500.0, true),
+        "start.npy": np.where(water, 1500.0, start),
+        "true_alpha.npy": alpha * ~water,
+    }

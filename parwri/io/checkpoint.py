@@ -59,7 +59,9 @@ def write_checkpoint(
     """Collective. `record` (JSON) and `arrays` are rank 0's. `rows` are (first row, rows)."""
     partial = folder / _PARTIAL
     with world.agreeing():
-        if not all(np.isfinite(a).all() for a in (*arrays.values(), *(a for _, a in rows.values()))):
+        if not all(
+            np.isfinite(a).all() for a in (*arrays.values(), *(a for _, a in rows.values()))
+        ):
             raise RunError("the state is not finite, so the last checkpoint is left as it is")
     with _writing(world, partial):
         if world.rank == 0:
@@ -91,7 +93,9 @@ class Checkpoint:
 
     def read_rows(self, name: str, rows: slice) -> Array:
         """Rows of an array, from the files of the ranks that held them."""
-        held = [(*index[name], rank) for rank, index in enumerate(self.record["rows"]) if name in index]
+        held = [
+            (*index[name], rank) for rank, index in enumerate(self.record["rows"]) if name in index
+        ]
         if not held:
             raise InputError(f"{self.path} lacks the array {name}")
         wanted = [h for h in sorted(held) if h[0] < rows.stop and h[0] + h[1] > rows.start]

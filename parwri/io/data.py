@@ -45,7 +45,8 @@ def read_data(path: Path) -> Spectra:
             if not np.isfinite(found[name]).all():
                 raise InputError(f"{path}: /{name} holds NaN or infinity")
         sources, receivers = (
-            np.stack([found[f"{side}_{name}"] for name in names], axis=1) for side in ("source", "receiver")
+            np.stack([found[f"{side}_{name}"] for name in names], axis=1)
+            for side in ("source", "receiver")
         )
         survey = Survey(sources, receivers, found.get("mask", np.ones(shape[1:])) != 0)
         damping = found.get("damping", np.zeros(shape[0]))

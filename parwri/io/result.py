@@ -57,11 +57,21 @@ def read_result(path: Path) -> Result:
         arrays = {k: v for k, v in datasets(file).items() if k.partition("/")[0] not in _TABLES}
         tables = []
         for table in _TABLES:
-            columns = {n: (c.asstr() if c.dtype == object else c)[()].tolist() for n, c in file[table].items()}
-            tables.append([dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)])
+            columns = {
+                n: (c.asstr() if c.dtype == object else c)[()].tolist()
+                for n, c in file[table].items()
+            }
+            tables.append(
+                [
+                    dict(zip(columns, row, strict=True))
+                    for row in zip(*columns.values(), strict=True)
+                ]
+            )
         spacing, origin = (tuple(file.attrs[name].tolist()) for name in ("spacing", "origin"))
         velocity, alpha = arrays.pop("velocity"), arrays.pop("alpha", None)
-        return Result(velocity, alpha, spacing, origin, file.attrs["status"], tables[0], tables[1], arrays)
+        return Result(
+            velocity, alpha, spacing, origin, file.attrs["status"], tables[0], tables[1], arrays
+        )
 
 
 def read_job(path: Path) -> Any:

@@ -30,7 +30,9 @@ def locate_field(field: int | str) -> tuple[int, int]:
     by_name, widths = _fields()
     byte = by_name.get(field.lower()) if isinstance(field, str) else field
     if byte is None or not (byte in widths or 1 <= byte <= 237):
-        raise InputError(f"{field!r} is no trace header field: use a name such as sx, or a first byte")
+        raise InputError(
+            f"{field!r} is no trace header field: use a name such as sx, or a first byte"
+        )
     return byte, widths.get(byte, 4)
 
 
@@ -79,7 +81,9 @@ class TraceFile:
 
     def traces(self, start: int, stop: int) -> Traces:
         stride = self.layout.stride
-        raw = np.fromfile(self.path, np.uint8, (stop - start) * stride, offset=self.layout.start + start * stride)
+        raw = np.fromfile(
+            self.path, np.uint8, (stop - start) * stride, offset=self.layout.start + start * stride
+        )
         if raw.size != (stop - start) * stride:
             raise InputError(f"{self.path} became shorter while it was being read")
         return Traces(raw.reshape(-1, stride), self.layout)
@@ -93,14 +97,22 @@ class TraceFile:
 
     def delays(self, traces: Traces, field: int | str = "delrt") -> Real:
         """The time (s) of each trace's first sample. SU has other things in the time scalar's bytes."""
-        return (traces.field(field) if self.layout.kind == "SU" and field else traces.scaled(field, "sctrh")) / 1e3
+        return (
+            traces.field(field)
+            if self.layout.kind == "SU" and field
+            else traces.scaled(field, "sctrh")
+        ) / 1e3
 
     def read(self, start: int, stop: int) -> Real:
         return self.traces(start, stop).samples()
 
 
 def open_traces(
-    path: Path, *, dt: float | None = None, byte_order: str | None = None, need_interval: bool = True
+    path: Path,
+    *,
+    dt: float | None = None,
+    byte_order: str | None = None,
+    need_interval: bool = True,
 ) -> TraceFile:
     """`dt` (s) and `byte_order` override the headers."""
     file = TraceFile(path, layout := find_layout(path, byte_order), dt)

@@ -67,7 +67,11 @@ def _segy(file: BinaryIO, path: Path, head: bytes, order: str, size: int) -> Lay
 
     code, samples, interval = field(3225, "H"), field(3221, "H"), float(field(3217, "h"))
     if code not in FORMATS:
-        cause = "fixed point with gain, is not supported" if code == 4 else f"read {order}-endian, is unknown"
+        cause = (
+            "fixed point with gain, is not supported"
+            if code == 4
+            else f"read {order}-endian, is unknown"
+        )
         raise InputError(f"{path}: sample format {code}, {cause}")
     texts, extra, end = field(3505, "h"), 0, size
     start = _after_stanzas(file, path) if texts == -1 else FILE_HEADER + max(texts, 0) * TEXT_HEADER
@@ -89,7 +93,9 @@ def _segy(file: BinaryIO, path: Path, head: bytes, order: str, size: int) -> Lay
         stride = header + length * FORMATS[code][1]
         if length and (end - start) % stride == 0:
             count = (end - start) // stride
-            return Layout("SEG-Y", order, code, start, header, length, count, interval, field(3255, "H") == 2)
+            return Layout(
+                "SEG-Y", order, code, start, header, length, count, interval, field(3255, "H") == 2
+            )
     raise InputError(
         f"{path} is truncated, or its headers are wrong: {end - start} bytes are not a whole number "
         f"of traces of {samples or stated} samples (traces of varying length are not supported)"
@@ -112,7 +118,9 @@ def find_layout(path: Path, order: str | None) -> Layout:
         size = path.stat().st_size
         with path.open("rb") as file:
             head = file.read(FILE_HEADER)
-            su = [found for o in ([order] if order else ORDERS) if (found := _su(file, head, o, size))]
+            su = [
+                found for o in ([order] if order else ORDERS) if (found := _su(file, head, o, size))
+            ]
             if path.suffix.lower() != ".su" and segy_order(head):
                 try:
                     return _segy(file, path, head, order or str(segy_order(head)), size)

@@ -22,7 +22,10 @@ def check_sampling(dt: float, samples: int) -> None:
 
 
 def _file_header(dt: float, samples: int, feet: bool) -> bytes:
-    lines = [f"WRITTEN BY PARWRI {VERSION}", "IEEE SAMPLES. Z = SDEPTH - SELEV AT SOURCES, -GELEV AT RECEIVERS"]
+    lines = [
+        f"WRITTEN BY PARWRI {VERSION}",
+        "IEEE SAMPLES. Z = SDEPTH - SELEV AT SOURCES, -GELEV AT RECEIVERS",
+    ]
     lines += [""] * 36 + ["SEG Y REV1", "END TEXTUAL HEADER"]
     text = "".join(f"C{i + 1:2d} {line}".ljust(80) for i, line in enumerate(lines))
     binary = np.zeros(200, ">u2")
@@ -36,7 +39,9 @@ def _records(fields: dict[int | str, Array | float], samples: Real, order: str) 
     headers = np.zeros((len(samples), TRACE_HEADER), np.uint8)
     for field, value in fields.items():
         byte, width = locate_field(field)
-        column = np.broadcast_to(np.rint(value).astype(np.int64), len(samples)).astype(f"{order}i{width}")
+        column = np.broadcast_to(np.rint(value).astype(np.int64), len(samples)).astype(
+            f"{order}i{width}"
+        )
         headers[:, byte - 1 : byte - 1 + width] = column[:, None].view(np.uint8)
     return np.hstack([headers, samples.astype(order + "f4", order="C").view(np.uint8)]).tobytes()
 
@@ -52,7 +57,9 @@ def write_traces(path: Path, survey: Survey, dt: float, shots: Iterable[Real]) -
     scale = next((s for s in (1000, 100, 10) if reach * s < 2**31), 1)
     written = 0
     with replacing(path) as partial, partial.open("wb") as file:
-        for number, (source, live, shot) in enumerate(zip(survey.sources, survey.mask, shots, strict=True)):
+        for number, (source, live, shot) in enumerate(
+            zip(survey.sources, survey.mask, shots, strict=True)
+        ):
             if number == 0 and _order(path) == ">":
                 file.write(_file_header(dt, shot.shape[1], feet=False))
             receivers = survey.receivers[live]
@@ -61,7 +68,11 @@ def write_traces(path: Path, survey: Survey, dt: float, shots: Iterable[Real]) -
                 "tracl": written + np.arange(1, len(receivers) + 1),
                 **{"fldr": number + 1, "tracf": np.flatnonzero(live) + 1, "trid": 1, "counit": 1},
                 "offset": np.copysign(np.linalg.norm(apart, axis=1), apart[:, -1]),
-                **{"scalel": -scale, "sdepth": source[0] * scale, "gelev": -receivers[:, 0] * scale},
+                **{
+                    "scalel": -scale,
+                    "sdepth": source[0] * scale,
+                    "gelev": -receivers[:, 0] * scale,
+                },
                 **{"scalco": -scale, "sx": source[-1] * scale, "gx": receivers[:, -1] * scale},
                 **{"ns": shot.shape[1], "dt": dt * 1e6},
             }

@@ -6,7 +6,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, cast
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, ValidationError, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    Strict,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 from pydantic_core import PydanticCustomError
 
 
@@ -32,7 +41,9 @@ class Table(BaseModel):
                 kind, message = found["type"], found["msg"]
                 if kind == "extra_forbidden":
                     kind = "unknown_key"
-                    message = f"unknown key; {nearest(str(found['loc'][-1]), list(cls.model_fields))}"
+                    message = (
+                        f"unknown key; {nearest(str(found['loc'][-1]), list(cls.model_fields))}"
+                    )
                 custom = PydanticCustomError(cast(Any, kind), "{text}", {"text": message})
                 details.append({"type": custom, "loc": found["loc"], "input": found["input"]})
             raise ValidationError.from_exception_data(error.title, details) from None

@@ -30,7 +30,9 @@ def parse(text: str) -> Tree:
             "\u00a0": "the line holds a no-break space",
         }
         advice = [hint for pattern, hint in hints.items() if re.search(pattern, line)]
-        raise InputError("; ".join([cause + (f": {line.strip()}" if line else ""), *advice])) from None
+        raise InputError(
+            "; ".join([cause + (f": {line.strip()}" if line else ""), *advice])
+        ) from None
 
 
 def override(tree: Tree, setting: str) -> None:
@@ -85,7 +87,9 @@ def _locate(tree: Tree, where: Sequence[int | str]) -> tuple[str, Any]:
     return key.lstrip("."), holder
 
 
-def validate(table: Mapping[str, Any], folder: Path, settings: Sequence[str], faults: Faults) -> Job:
+def validate(
+    table: Mapping[str, Any], folder: Path, settings: Sequence[str], faults: Faults
+) -> Job:
     """Paths are relative to `folder`.
 
     Where the job still makes sense without its faulty keys, they go into `faults` and the job is
@@ -120,5 +124,8 @@ def model_table(path: Path, settings: Sequence[str]) -> ModelTable:
     try:
         return ModelTable.model_validate(tree)
     except ValidationError as error:
-        causes = (f"--set {_locate(tree, e['loc'])[0]}: {e['msg'].removeprefix('Value error, ')}" for e in error.errors())
+        causes = (
+            f"--set {_locate(tree, e['loc'])[0]}: {e['msg'].removeprefix('Value error, ')}"
+            for e in error.errors()
+        )
         raise InputError(*causes) from None

@@ -54,11 +54,18 @@ class Stage(Table):
     time_damping: NonNegatives = Field([0.0])
     balance: Flag = True
     sketch: Count | None = None
-    relative_bounds: tuple[Annotated[NonNegative, Field(le=1)], Annotated[Positive, Field(ge=1)]] | None = None
+    relative_bounds: (
+        tuple[Annotated[NonNegative, Field(le=1)], Annotated[Positive, Field(ge=1)]] | None
+    ) = None
     constraints: list[Constraint] = Field([])
 
     prior: Literal[
-        "tv", "bounds", "none", "tv-real-imaginary", "tv-magnitude-phase", "tv-magnitude-smooth-phase"
+        "tv",
+        "bounds",
+        "none",
+        "tv-real-imaginary",
+        "tv-magnitude-phase",
+        "tv-magnitude-smooth-phase",
     ] = "tv"
     tv: TV = TV()
     alpha_tv: TV = TV()
@@ -83,7 +90,9 @@ class Stage(Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         foreign = {"irwri": _FWI_KEYS, "wri": _FWI_KEYS + _DUAL_KEYS, "fwi": _WRI_KEYS + _DUAL_KEYS}
-        stray = ", ".join(f"`{key}`" for key in foreign[self.method] if key in self.model_fields_set)
+        stray = ", ".join(
+            f"`{key}`" for key in foreign[self.method] if key in self.model_fields_set
+        )
         complex_model, polar = "complex" in self.invert, "magnitude" in self.prior
         wrong = {
             f'method "{self.method}" has no use for {stray}': bool(stray),
@@ -100,8 +109,11 @@ class Stage(Table):
             "`offset_start` and `offset_growth` go together": (
                 (self.offset_start is None) != (self.offset_growth is None)
             ),
-            "`sketch` mixes shots, so their offsets cannot grow": bool(self.sketch and self.offset_start),
-            '`constraints` need a prior other than "none"': bool(self.constraints) and self.prior == "none",
+            "`sketch` mixes shots, so their offsets cannot grow": bool(
+                self.sketch and self.offset_start
+            ),
+            '`constraints` need a prior other than "none"': bool(self.constraints)
+            and self.prior == "none",
             "`constraints` act on velocity, which this stage holds fixed": (
                 bool(self.constraints) and self.invert == ["attenuation"]
             ),

@@ -38,7 +38,9 @@ def _repair(channel: Channel, q: Complex, unit: Complex, penalty: float, far: Ma
     unit = unit + channel.correction
     residual = (channel.data - channel.wavelet[:, None] * unit)[:, None]
     costs = [np.vdot(residual, deblur(mask, residual)).real for mask in (channel.mask, far)]
-    everything, others, count, rest = channel.engine.place.team.sum(np.array([*costs, near.sum(), far.sum()]))
+    everything, others, count, rest = channel.engine.place.team.sum(
+        np.array([*costs, near.sum(), far.sum()])
+    )
     if (everything - others) * rest <= _OUTLIER * others * count:
         return 0
     # Data and unit response are interpolated alike, so the repair holds for any wavelet.
@@ -61,5 +63,7 @@ def calibrate(channel: Channel, m: Array, noise: float | None) -> Calibration:
         ratio = spectrum.given(noise**2 * power)
     repaired = 0
     if far.sum() < channel.survey.mask[: len(far)].sum():
-        repaired = _repair(channel, q, unit, max(CLEAN_PENALTY, ratio) * spectrum.xi, far[channel.own])
+        repaired = _repair(
+            channel, q, unit, max(CLEAN_PENALTY, ratio) * spectrum.xi, far[channel.own]
+        )
     return Calibration(spectrum.xi, noise, ratio, repaired)

@@ -68,12 +68,18 @@ class Channel:
         self.observe = self.sampling @ self.helmholtz.mass  # P B, since u = B w
         self.points = self.helmholtz.point_sources(survey.sources)
         data = np.where(survey.mask, observed.spectra.values[index], 0)
-        correction = np.zeros_like(data) if observed.correction is None else observed.correction[index]
+        correction = (
+            np.zeros_like(data) if observed.correction is None else observed.correction[index]
+        )
         if (mixing := observed.mixing) is not None:
             self.points = sp.csr_array(mixing) @ self.points
             data, correction = mixing @ data, mixing @ correction
         self.own, self.blocks = engine.place.own(len(data)), engine.blocks(len(data))
-        self.data, self.correction, self.mask = data[self.own], correction[self.own], survey.mask[self.own]
+        self.data, self.correction, self.mask = (
+            data[self.own],
+            correction[self.own],
+            survey.mask[self.own],
+        )
         self.far = survey.mask[: len(data)] if mixing is not None else survey.far(engine.mesh.grid)
         self.energy = energy(data * self.far)
         self.estimate = wavelet if isinstance(wavelet, str) else None
@@ -87,7 +93,9 @@ class Channel:
         """`fields` + b for a block, where b = −w δ, or with `unit` −δ."""
         points = self.points[self.own][block].tocoo()
         out = np.zeros(points.shape, complex) if fields is None else fields.copy()
-        out[points.row, points.col] += points.data * (1 if unit else self.wavelet[block][points.row])
+        out[points.row, points.col] += points.data * (
+            1 if unit else self.wavelet[block][points.row]
+        )
         return out
 
     def sample(self, u: Complex) -> Complex:
@@ -151,4 +159,6 @@ class Green:
     def unit_data(self) -> Complex:
         """This rank's data for a unit wavelet, (k, nr)."""
         channel = self._channel
-        return np.concatenate([self.record(channel.add_sources(b, None, True)) for b in channel.blocks])
+        return np.concatenate(
+            [self.record(channel.add_sources(b, None, True)) for b in channel.blocks]
+        )

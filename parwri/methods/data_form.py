@@ -83,6 +83,10 @@ class DataForm:
         y -= channel.wavelet[:, None] * weighted
         for block in channel.blocks:
             s = space.backpropagate(y[block])
-            yield Block(block, space.green(channel.add_sources(block, s if dual is None else s + dual[block])), s)
+            yield Block(
+                block,
+                space.green(channel.add_sources(block, s if dual is None else s + dual[block])),
+                s,
+            )
         if not channel.engine.strategy.keep:
             self._space = None

@@ -7,7 +7,7 @@ from typing import Literal
 
 from parwri.errors import closing_together
 from parwri.parallel.comm import Comm
-from parwri.parallel.layout import Layout, take_place, Place
+from parwri.parallel.layout import Layout, Place, take_place
 from parwri.physics.mesh import Mesh
 from parwri.solvers.choice import Backend
 from parwri.solvers.protocol import Solver
@@ -34,7 +34,12 @@ class Engine:
     """`speeds` are the lowest and highest velocity (m/s) that the operator is tuned for."""
 
     def __init__(
-        self, mesh: Mesh, speeds: tuple[float, float], backend: Backend, strategy: Strategy, place: Place
+        self,
+        mesh: Mesh,
+        speeds: tuple[float, float],
+        backend: Backend,
+        strategy: Strategy,
+        place: Place,
     ) -> None:
         self.mesh, self.speeds, self.strategy, self.place = mesh, speeds, strategy, place
         self._backend = backend
@@ -64,7 +69,12 @@ class Engine:
 
 @contextmanager
 def start_engine(
-    world: Comm, mesh: Mesh, speeds: tuple[float, float], backend: Backend, strategy: Strategy, frequencies: int
+    world: Comm,
+    mesh: Mesh,
+    speeds: tuple[float, float],
+    backend: Backend,
+    strategy: Strategy,
+    frequencies: int,
 ) -> Iterator[Engine]:
     with take_place(world, strategy.layout, frequencies) as place:
         engine = Engine(mesh, speeds, backend, strategy, place)

@@ -35,13 +35,22 @@ class FWI:
     """
 
     def __init__(
-        self, misfit: Misfit, start: Medium, names: list[str], limits: Limits, optimizer: str, bregman: BregmanTV | None
+        self,
+        misfit: Misfit,
+        start: Medium,
+        names: list[str],
+        limits: Limits,
+        optimizer: str,
+        bregman: BregmanTV | None,
     ) -> None:
         self.choices: dict[str, list[float]] = {}
         self._misfit, self._start, self._names, self._limits = misfit, start, names, limits
         self._speed, self._power = float(start.velocity.mean()), 1 if optimizer == "spg" else -1
         x = self._pack(start)
-        ends = [self._pack(Medium(v**-2, a, start.law)) for v, a in zip(limits.velocity, limits.alpha, strict=True)]
+        ends = [
+            self._pack(Medium(v**-2, a, start.law))
+            for v, a in zip(limits.velocity, limits.alpha, strict=True)
+        ]
         self._box = np.min(ends, axis=0), np.max(ends, axis=0)
 
         def make(objective: Objective) -> Optimizer:
@@ -57,7 +66,9 @@ class FWI:
 
         def prior(x: Real) -> tuple[float, Real]:
             parts = [smooth_tv(part, spacing, bregman.spatial, _SMOOTHING) for part in x]
-            return sum(value for value, _ in parts), np.array([slope * limits.free for _, slope in parts])
+            return sum(value for value, _ in parts), np.array(
+                [slope * limits.free for _, slope in parts]
+            )
 
         self._stepper = Bregman(self._objective, make, prior, bregman.weight, bregman.inner)
         self._optimizer = self._stepper.optimizer
@@ -65,11 +76,15 @@ class FWI:
     def _pack(self, medium: Medium) -> Real:
         # A change of α/2 alters the wavenumber about as much as that relative change of velocity.
         first = (medium.velocity / self._speed) ** self._power
-        return np.array([first if name == "m" else np.divide(getattr(medium, name), 2) for name in self._names])
+        return np.array(
+            [first if name == "m" else np.divide(getattr(medium, name), 2) for name in self._names]
+        )
 
     def _unpack(self, x: Real) -> Medium:
         parts = zip(self._names, x, strict=True)
-        values = {n: (self._speed * p**self._power) ** -2.0 if n == "m" else 2 * p for n, p in parts}
+        values = {
+            n: (self._speed * p**self._power) ** -2.0 if n == "m" else 2 * p for n, p in parts
+        }
         return replace(self._start, **values)
 
     def _project(self, x: Real) -> Real:
@@ -88,7 +103,9 @@ class FWI:
         stop = self._stepper.step()
         if stop == "not finite":
             raise RunError("the misfit of the batch's starting model is not finite")
-        value = self._stepper.misfit if isinstance(self._stepper, Bregman) else self._optimizer.value
+        value = (
+            self._stepper.misfit if isinstance(self._stepper, Bregman) else self._optimizer.value
+        )
         return Report(float(np.sqrt(max(value, 0))), 0.0, stop)
 
     def result(self, exact: bool) -> Medium:
@@ -99,7 +116,9 @@ class FWI:
 
     def state(self) -> tuple[State, Rows]:
         sets = self._limits.sets
-        return nested("optimizer", self._stepper.state()) | nested("sets", sets.state() if sets else {}), {}
+        return nested("optimizer", self._stepper.state()) | nested(
+            "sets", sets.state() if sets else {}
+        ), {}
 
     def restore(self, state: State, read: RowReader) -> None:
         self._stepper.restore(within("optimizer", state))

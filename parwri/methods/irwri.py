@@ -33,7 +33,12 @@ class IRWRI:
         self._fields = [Wavefields(channel, start, settings) for channel in self.channels]
         mine = np.zeros((len(observed.wavelets), 4))
         for f in self._fields if engine.place.team.rank == 0 else ():
-            mine[f.channel.index] = f.calibration.noise, f.penalty, f.data_dual, f.calibration.repaired
+            mine[f.channel.index] = (
+                f.calibration.noise,
+                f.penalty,
+                f.data_dual,
+                f.calibration.repaired,
+            )
         names = ("noise", "penalty", "data_dual", "repaired")
         self.choices = dict(zip(names, self._world.sum(mine).T.tolist(), strict=True))
         self.model = model_step(float(np.mean(self.choices["noise"])))
@@ -41,7 +46,9 @@ class IRWRI:
     def step(self, iteration: int) -> Report:
         for channel in self.channels:
             channel.mask = self._window(iteration)[channel.own]
-        terms = [(f.channel.omega, f.reconstruct(self.model.medium, iteration)) for f in self._fields]
+        terms = [
+            (f.channel.omega, f.reconstruct(self.model.medium, iteration)) for f in self._fields
+        ]
         self.model.update(terms, iteration)
         for fields in self._fields:
             fields.follow(self.model.medium)
@@ -64,7 +71,9 @@ class IRWRI:
         return self.model.extras()
 
     def state(self) -> tuple[State, Rows]:
-        return self.model.state(), {k: v for fields in self._fields for k, v in fields.rows().items()}
+        return self.model.state(), {
+            k: v for fields in self._fields for k, v in fields.rows().items()
+        }
 
     def restore(self, state: State, read: RowReader) -> None:
         self.model.restore(state)

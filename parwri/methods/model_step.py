@@ -116,7 +116,9 @@ class RealStep(ModelStep):
         if "m" in names:
             self._splits["m"] = priors.split(medium.m, priors.first, priors.limits.project_m)
         if "alpha" in names and medium.alpha is not None:
-            self._splits["alpha"] = priors.split(medium.alpha, priors.second, priors.limits.project_alpha)
+            self._splits["alpha"] = priors.split(
+                medium.alpha, priors.second, priors.limits.project_alpha
+            )
 
     def update(self, terms: Terms, iteration: int) -> None:
         start = self.medium
@@ -132,7 +134,9 @@ class RealStep(ModelStep):
 class ComplexStep(ModelStep):
     """One complex squared slowness for a narrow band around `omega` (Aghamiry et al. 2021, eq. 31)."""
 
-    def __init__(self, world: Comm, medium: Medium, priors: Priors, omega: float, polar: bool) -> None:
+    def __init__(
+        self, world: Comm, medium: Medium, priors: Priors, omega: float, polar: bool
+    ) -> None:
         slowness = medium.slowness(omega).astype(complex)
         super().__init__(world, Medium(slowness, None, medium.law), priors)
         self._omega = omega
@@ -143,16 +147,26 @@ class ComplexStep(ModelStep):
         law, limits = medium.law, priors.limits
         factors = [law.factor(alpha, omega) for alpha in limits.alpha]
         gain = np.abs(factors)
-        size = gain.min(axis=0) * limits.velocity[1] ** -2, gain.max(axis=0) * limits.velocity[0] ** -2
-        parts = {"magnitude": (priors.first, size), "phase": (priors.second, tuple(np.angle(factors)))}
+        size = (
+            gain.min(axis=0) * limits.velocity[1] ** -2,
+            gain.max(axis=0) * limits.velocity[0] ** -2,
+        )
+        parts = {
+            "magnitude": (priors.first, size),
+            "phase": (priors.second, tuple(np.angle(factors))),
+        }
         self._splits["m"] = Polar(
-            slowness, lambda name, x: priors.split(x, parts[name][0], lambda y: np.clip(y, *parts[name][1]))
+            slowness,
+            lambda name, x: priors.split(x, parts[name][0], lambda y: np.clip(y, *parts[name][1])),
         )
 
     def _extract(self, slowness: Complex) -> Medium:
         law = self.medium.law
         # Far outside the bounds a law has no inverse.
-        slowness = np.maximum(slowness.real, 0.5 * self._priors.limits.velocity[1] ** -2) + 1j * slowness.imag
+        slowness = (
+            np.maximum(slowness.real, 0.5 * self._priors.limits.velocity[1] ** -2)
+            + 1j * slowness.imag
+        )
         return Medium(*law.extract(slowness, self._omega), law)
 
     def _project(self, slowness: Complex) -> Complex:
@@ -168,4 +182,7 @@ class ComplexStep(ModelStep):
 
     def extras(self) -> State:
         slowness = self.result(exact=False).slowness(self._omega)
-        return {"complex/squared_slowness": slowness, "complex/frequency": np.array(self._omega / (2 * np.pi))}
+        return {
+            "complex/squared_slowness": slowness,
+            "complex/frequency": np.array(self._omega / (2 * np.pi)),
+        }

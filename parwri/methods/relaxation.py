@@ -24,5 +24,7 @@ class Relaxation:
         size = np.linalg.norm(step) * np.linalg.norm(self.last)
         if self._adapts and size > 0:
             cosine = np.vdot(step, self.last).real / size
-            self.factor = np.array(np.clip(self.factor * np.exp(0.6 * (cosine - 0.4)), _LEAST, _MOST))
+            self.factor = np.array(
+                np.clip(self.factor * np.exp(0.6 * (cosine - 0.4)), _LEAST, _MOST)
+            )
         self.last = step

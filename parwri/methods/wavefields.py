@@ -43,7 +43,9 @@ class Wavefields:
         engine = channel.engine
         self._factored, self._has_factors = channel.slowness(start), False
         found = self.calibration = calibrate(channel, self._factored, settings.noise)
-        self.penalty = settings.penalty or min(max(found.penalty, settings.least_penalty), settings.most)
+        self.penalty = settings.penalty or min(
+            max(found.penalty, settings.least_penalty), settings.most
+        )
         # The data dual drives the residual to zero, noise and all.
         wanted = found.ratio < CLEAN_PENALTY if settings.data_dual is None else settings.data_dual
         self.data_dual = wanted and settings.leak > 0
@@ -54,7 +56,9 @@ class Wavefields:
         solver = engine.solver(normal, owner=channel.index)
         self._form = (NormalForm if normal else DataForm)(channel, solver, self.penalty * found.xi)
         self._early = 0.5 if settings.half_steps else 0.0
-        self.u, self.b = np.zeros((2, len(channel.data), engine.mesh.size if settings.leak else 0), complex)
+        self.u, self.b = np.zeros(
+            (2, len(channel.data), engine.mesh.size if settings.leak else 0), complex
+        )
         self.d = np.zeros_like(channel.data)
 
     def reconstruct(self, medium: Medium, iteration: int) -> Quadratic:
@@ -73,7 +77,9 @@ class Wavefields:
         light, descent = np.zeros(2 * mesh.size), np.zeros(mesh.size, complex)
         fitted = np.zeros_like(channel.data)
         self.wave_error = 0.0
-        for rows, fields, extensions in self._form.wavefields(channel.data + self.d, self.b if duals else None):
+        for rows, fields, extensions in self._form.wavefields(
+            channel.data + self.d, self.b if duals else None
+        ):
             fitted[rows] = channel.sample(fields)
             # A source at a time, so that each array is still in the cache for its next use.
             for u, r, kept, b in zip(fields, extensions, self.u[rows], self.b[rows], strict=True):

@@ -13,7 +13,10 @@ def node_memory() -> float:
     with suppress(ValueError, KeyError):
         limits.append(float(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or limits[0])
     with suppress(ValueError, KeyError):
-        limits.append(float(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"]) * 2**20 or limits[0])
+        limits.append(
+            float(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"]) * 2**20
+            or limits[0]
+        )
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             group = Path(line.split(":", 2)[2].lstrip("/"))

@@ -68,7 +68,12 @@ class StandardLinearSolid:
         tau = np.hypot(1, alpha) + alpha
 
         def growth(ratio: complex) -> Complex:  # ∂ ln(compliance)/∂α
-            return 1j * ratio * (1 / (tau - 1j * ratio) + tau / (1 - 1j * ratio * tau)) / np.hypot(1, alpha)
+            return (
+                1j
+                * ratio
+                * (1 / (tau - 1j * ratio) + tau / (1 - 1j * ratio * tau))
+                / np.hypot(1, alpha)
+            )
 
         root = np.sqrt(self._compliance(alpha, 1))
         change = growth(omega / self.reference) - (root * growth(1)).real / root.real

@@ -42,14 +42,20 @@ class Helmholtz:
         self.mesh, self.omega = mesh, omega
         with clock.phase("assembly"):
             # The margin keeps the fit well posed in a homogeneous medium.
-            stencil = fit_stencil(mesh.spacing, 0.9 * omega.real / speeds[1], 1.05 * omega.real / speeds[0])
+            stencil = fit_stencil(
+                mesh.spacing, 0.9 * omega.real / speeds[1], 1.05 * omega.real / speeds[0]
+            )
             speed = math.sqrt(speeds[0] * speeds[1])
             stretches, self._differences = [], []
             for axis in range(mesh.grid.ndim):
                 x = np.array(mesh.nodes(axis), float)
-                before, s, after = (_stretch(x + d, mesh, axis, omega, speed) for d in (-0.5, 0, 0.5))
+                before, s, after = (
+                    _stretch(x + d, mesh, axis, omega, speed) for d in (-0.5, 0, 0.5)
+                )
                 stretches.append(s)
-                self._differences.append(np.array([1 / before, -1 / before - 1 / after, 1 / after]) / s)
+                self._differences.append(
+                    np.array([1 / before, -1 / before - 1 / after, 1 / after]) / s
+                )
             c = reduce(np.multiply.outer, stretches).ravel()
             self.sensitivity: Complex = omega**2 * c  # L = diag(sensitivity × u)
             self._pattern()

@@ -79,7 +79,9 @@ class Mesh:
             column = (column[:, :, None] * len(nodes) + index[:, None, :]).reshape(len(x), -1)
             weight = (weight[:, :, None] * value[:, None, :]).reshape(len(x), -1)
         row, entry = np.nonzero(weight)
-        return sp.csr_array((weight[row, entry], (row, column[row, entry])), (len(points), self.size))
+        return sp.csr_array(
+            (weight[row, entry], (row, column[row, entry])), (len(points), self.size)
+        )
 
     def _resampling(self, axis: int, positive: bool) -> Sparse:
         """From the user's nodes to the mesh's along one axis; the layers repeat the edge."""

@@ -53,7 +53,9 @@ def fit_stencil(spacing: Sequence[float], low: float, high: float) -> Stencil:
     error = sum(laplacian[s] * symbol[s] for s in sets[1:]) / k**2
     error += sum(mass[s] * symbol[s] for s in sets)
 
-    columns = [laplacian[s] * symbol[s] / k**2 for s in mixed] + [mass[s] * symbol[s] for s in sets[1:]]
+    columns = [laplacian[s] * symbol[s] / k**2 for s in mixed] + [
+        mass[s] * symbol[s] for s in sets[1:]
+    ]
     design = np.stack(columns, axis=1)
     damping = 1e-6 * np.sqrt(len(k)) * np.eye(len(columns))
     target = np.concatenate([-error, np.zeros(len(columns))])

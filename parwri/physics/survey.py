@@ -35,7 +35,10 @@ class Survey:
 
     def trimmed(self) -> tuple["Survey", Index, Index]:
         """Without the sources and receivers that have no trace, and which ones remain."""
-        shots, stations = np.flatnonzero(self.mask.any(axis=1)), np.flatnonzero(self.mask.any(axis=0))
+        shots, stations = (
+            np.flatnonzero(self.mask.any(axis=1)),
+            np.flatnonzero(self.mask.any(axis=0)),
+        )
         mask = self.mask[np.ix_(shots, stations)]
         return Survey(self.sources[shots], self.receivers[stations], mask), shots, stations
 
@@ -68,11 +71,15 @@ class Spectra:
 
     def find(self, frequency: float, damping: float) -> int | None:
         """The row of a frequency, to the precision of a file in single precision."""
-        same = np.isclose(self.frequency, frequency, rtol=1e-6, atol=0) & np.isclose(self.damping, damping, rtol=1e-6)
+        same = np.isclose(self.frequency, frequency, rtol=1e-6, atol=0) & np.isclose(
+            self.damping, damping, rtol=1e-6
+        )
         return int(np.argmax(same)) if same.any() else None
 
     def swapped(self) -> "Spectra":
-        return Spectra(self.survey.swapped(), self.frequency, self.damping, self.values.swapaxes(1, 2))
+        return Spectra(
+            self.survey.swapped(), self.frequency, self.damping, self.values.swapaxes(1, 2)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,9 @@ from parwri.errors import InputError
 
 def check_nyquist(frequency: Real, dt: float) -> None:
     if len(frequency) and frequency.max() >= 0.5 / dt:
-        raise InputError(f"{frequency.max():g} Hz is not below the traces' Nyquist frequency, {0.5 / dt:g} Hz")
+        raise InputError(
+            f"{frequency.max():g} Hz is not below the traces' Nyquist frequency, {0.5 / dt:g} Hz"
+        )
 
 
 def kernel(samples: int, dt: float, omega: Complex) -> Complex:

@@ -12,16 +12,48 @@ DPI = 100
 
 
 def convergence_figure(result: Result) -> Figure:
-    panels = {"relative residual": ("data_residual", "wave_residual"), "error": ("model_error", "alpha_error")}
-    columns = {name: np.array([row.get(name, np.nan) for row in result.history]) for names in panels.values() for name in names}
-    panels = {label: names for label, names in panels.items() if any((columns[n] > 0).any() for n in names)}
+    panels = {
+        "relative residual": ("data_residual", "wave_residual"),
+        "error": ("model_error", "alpha_error"),
+    }
+    columns = {
+        name: np.array([row.get(name, np.nan) for row in result.history])
+        for names in panels.values()
+        for name in names
+    }
+    panels = {
+        label: names
+        for label, names in panels.items()
+        if any((columns[n] > 0).any() for n in names)
+    }
     figure = Figure(figsize=(9, 1 + 2.5 * len(panels)), layout="constrained")
     batch = np.array([row["batch"] for row in result.history])
-    for axes, (label, names) in zip(figure.subplots(max(len(panels), 1), sharex=True, squeeze=False)[:, 0], panels.items(), strict=False):
+    for axes, (label, names) in zip(
+        figure.subplots(max(len(panels), 1), sharex=True, squeeze=False)[:, 0],
+        panels.items(),
+        strict=False,
+    ):
         for name in (name for name in names if (columns[name] > 0).any()):
-            axes.plot(np.arange(1, len(batch) + 1), columns[name], ".-", ms=3, label=name.replace("_", " "))
-        axes.vlines(np.flatnonzero(np.diff(batch)) + 1.5, 0, 1, "0.85", transform=axes.get_xaxis_transform(), zorder=0)
-        axes.set(xlabel="iteration (lines part the batches)", ylabel=label, yscale="linear" if label == "error" else "log")
+            axes.plot(
+                np.arange(1, len(batch) + 1),
+                columns[name],
+                ".-",
+                ms=3,
+                label=name.replace("_", " "),
+            )
+        axes.vlines(
+            np.flatnonzero(np.diff(batch)) + 1.5,
+            0,
+            1,
+            "0.85",
+            transform=axes.get_xaxis_transform(),
+            zorder=0,
+        )
+        axes.set(
+            xlabel="iteration (lines part the batches)",
+            ylabel=label,
+            yscale="linear" if label == "error" else "log",
+        )
         axes.label_outer()
         axes.legend()
     return figure
@@ -34,7 +66,14 @@ def fit_figure(result: Result) -> Figure:
     curve, *maps = figure.subplots(1, 3)
     for name, axes in zip(("start", "result"), maps, strict=True):
         curve.plot(frequency, arrays[f"fit/{name}_misfit"], "o-", label=name)
-        image = axes.imshow(arrays[f"fit/{name}_phase"][0], "twilight_shifted", vmin=-np.pi, vmax=np.pi, aspect="auto", interpolation="nearest")
+        image = axes.imshow(
+            arrays[f"fit/{name}_phase"][0],
+            "twilight_shifted",
+            vmin=-np.pi,
+            vmax=np.pi,
+            aspect="auto",
+            interpolation="nearest",
+        )
         axes.set(title=f"{name}, {frequency[0]:g} Hz", xlabel="receiver", ylabel="source")
     curve.set(xlabel="frequency (Hz)", ylabel="relative data misfit", ylim=(0, None))
     curve.legend()
@@ -43,7 +82,10 @@ def fit_figure(result: Result) -> Figure:
 
 
 def write_figures(result: Result, folder: Path) -> list[Path]:
-    figures = {"velocity": model_figure(result, "velocity"), "convergence": convergence_figure(result)}
+    figures = {
+        "velocity": model_figure(result, "velocity"),
+        "convergence": convergence_figure(result),
+    }
     if result.alpha is not None:
         figures["alpha"] = model_figure(result, "alpha")
     if "fit/frequency" in result.arrays:

@@ -22,9 +22,17 @@ class GradientProjector:
     def __init__(self, sets: Sequence[ConstraintSet], x: Real) -> None:
         self._sets = sets
         self._cell = [min(s.spacing or ()) for s in sets]
-        self._spacing = [np.divide(s.spacing or (), h).tolist() for s, h in zip(sets, self._cell, strict=True)]
-        waves = np.meshgrid(*(4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in x.shape), indexing="ij", sparse=True)
-        self._symbols = [sum(w / h**2 for w, h in zip(waves, hs, strict=True)) for hs in self._spacing]
+        self._spacing = [
+            np.divide(s.spacing or (), h).tolist() for s, h in zip(sets, self._cell, strict=True)
+        ]
+        waves = np.meshgrid(
+            *(4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in x.shape),
+            indexing="ij",
+            sparse=True,
+        )
+        self._symbols = [
+            sum(w / h**2 for w, h in zip(waves, hs, strict=True)) for hs in self._spacing
+        ]
         self.z = np.array([gradient(x, hs) for hs in self._spacing])
         self.u = np.zeros_like(self.z)
         self.rho = np.full(len(sets), 4.0)

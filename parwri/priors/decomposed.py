@@ -46,7 +46,10 @@ class DecomposedDomain(Domain):
         owned, haloed = self._da.getRanges()[::-1], self._da.getGhostRanges()[::-1]
         self._patch = (..., *(slice(*r) for r in owned))
         self._haloed = tuple(b - a for a, b in haloed)
-        self._core = (..., *(slice(a - g, b - g) for (a, b), (g, _) in zip(owned, haloed, strict=True)))
+        self._core = (
+            ...,
+            *(slice(a - g, b - g) for (a, b), (g, _) in zip(owned, haloed, strict=True)),
+        )
         self._global, self._solution = self._da.createGlobalVec(), self._da.createGlobalVec()
         self._local = self._da.createLocalVec()
         self._matrix = self._da.createMat()
@@ -94,13 +97,18 @@ class DecomposedDomain(Domain):
             link = weight / h**2
             centre.ravel()[here] += link
             centre.ravel()[there] += link
-            links += sp.csr_array((-link * movable[here] * movable[there], (here, there)), links.shape)
+            links += sp.csr_array(
+                (-link * movable[here] * movable[there], (here, there)), links.shape
+            )
         mine = index[self._core].ravel()
         rows = (links + links.T + sp.diags_array(centre.ravel())).tocsr()[mine]
         as_index = self._petsc.IntType
         self._matrix.zeroEntries()
         self._matrix.setValuesLocalIJV(
-            rows.indptr.astype(as_index), rows.indices.astype(as_index), rows.data, rowmap=mine.astype(as_index)
+            rows.indptr.astype(as_index),
+            rows.indices.astype(as_index),
+            rows.data,
+            rowmap=mine.astype(as_index),
         )
         self._matrix.assemble()
 
@@ -123,5 +131,12 @@ class DecomposedDomain(Domain):
         return free * (step if np.iscomplexobj(rhs) else step.real)
 
     def close(self) -> None:
-        for handle in (self._ksp, self._matrix, self._local, self._solution, self._global, self._da):
+        for handle in (
+            self._ksp,
+            self._matrix,
+            self._local,
+            self._solution,
+            self._global,
+            self._da,
+        ):
             handle.destroy()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from parwri.arrays import Array, Mask, Real

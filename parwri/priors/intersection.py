@@ -78,7 +78,9 @@ class Intersection:
         stuck = gaps[-1] > max(_APART * size, 0.9 * gaps[len(gaps) // 2])
         if stuck and self.convex:
             names = ", ".join(s.name for s in self._sets)
-            raise InputError(f"no model lies in all of the sets ({names}): their intersection is empty")
+            raise InputError(
+                f"no model lies in all of the sets ({names}): their intersection is empty"
+            )
         return x
 
     def state(self) -> State:

@@ -19,7 +19,10 @@ class Polar:
 
     def __init__(self, x: Complex, split: Callable[[str, Array], Split]) -> None:
         self.a, self.theta = np.abs(x), np.angle(x)
-        self._splits = {"magnitude": split("magnitude", self.a), "phase": split("phase", self.theta)}
+        self._splits = {
+            "magnitude": split("magnitude", self.a),
+            "phase": split("phase", self.theta),
+        }
 
     def step(self, x: Complex, term: Quadratic, iteration: int) -> Complex:
         turn = np.exp(1j * self.theta)
@@ -30,14 +33,20 @@ class Polar:
         def misfit(step: Array) -> float:
             return term.change(middle * np.expm1(1j * step))
 
-        self.theta = self._splits["phase"].step(self.theta, term.along(1j * middle), iteration, misfit)
+        self.theta = self._splits["phase"].step(
+            self.theta, term.along(1j * middle), iteration, misfit
+        )
         return self.a * np.exp(1j * self.theta)
 
     def state(self) -> State:
-        parts = {f"{n}.{k}": x for n, split in self._splits.items() for k, x in split.state().items()}
+        parts = {
+            f"{n}.{k}": x for n, split in self._splits.items() for k, x in split.state().items()
+        }
         return {"a": self.a, "theta": self.theta, **parts}
 
     def restore(self, state: State) -> None:
         self.a, self.theta = state["a"], state["theta"]
         for name, split in self._splits.items():
-            split.restore({k.partition(".")[2]: x for k, x in state.items() if k.startswith(f"{name}.")})
+            split.restore(
+                {k.partition(".")[2]: x for k, x in state.items() if k.startswith(f"{name}.")}
+            )

@@ -40,4 +40,6 @@ class Quadratic:
 
         gain = np.abs(slope) ** 2
         descent = (np.conj(slope) * self.descent).real
-        return Quadratic(descent, gain * self.diagonal, gain * self.scale, self.coupling and coupling)
+        return Quadratic(
+            descent, gain * self.diagonal, gain * self.scale, self.coupling and coupling
+        )

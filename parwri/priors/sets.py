@@ -48,13 +48,17 @@ def bounds(lower: float | Real = -np.inf, upper: float | Real = np.inf) -> Const
     return ConstraintSet("bounds", clip, polish=clip)
 
 
-def slope(axis: int, spacing: Sequence[float], lower: float = -np.inf, upper: float = np.inf) -> ConstraintSet:
+def slope(
+    axis: int, spacing: Sequence[float], lower: float = -np.inf, upper: float = np.inf
+) -> ConstraintSet:
     """lower ≤ ∂x/∂axis ≤ upper: monotonic with lower = 0, smooth with both."""
 
     def onto(y: Real) -> Real:
         out = np.zeros_like(y)
         # The last node has no difference, so its zero need not lie in the range.
-        np.moveaxis(out[axis], axis, 0)[:-1] = np.clip(np.moveaxis(y[axis], axis, 0)[:-1], lower, upper)
+        np.moveaxis(out[axis], axis, 0)[:-1] = np.clip(
+            np.moveaxis(y[axis], axis, 0)[:-1], lower, upper
+        )
         return out
 
     def polish(x: Real) -> Real:
@@ -64,7 +68,10 @@ def slope(axis: int, spacing: Sequence[float], lower: float = -np.inf, upper: fl
         if np.isfinite(upper):
             x = np.minimum.accumulate(x - upper * distance, axis=-1) + upper * distance
         if np.isfinite(lower):
-            x = np.minimum.accumulate((x - lower * distance)[..., ::-1], axis=-1)[..., ::-1] + lower * distance
+            x = (
+                np.minimum.accumulate((x - lower * distance)[..., ::-1], axis=-1)[..., ::-1]
+                + lower * distance
+            )
         return np.moveaxis(x, -1, axis)
 
     if lower > upper:
@@ -89,13 +96,18 @@ def one_sided_variation(x: Real, spacing: Sequence[float], axis: int = 0) -> flo
 
 def one_sided_tv_ball(radius: float, spacing: Sequence[float], axis: int = 0) -> ConstraintSet:
     """one_sided_variation(x) ≤ radius (Esser et al. 2018)."""
-    return ConstraintSet("one-sided-tv", lambda y: simple_sets.hinge_ball(y, radius), _along(axis, spacing))
+    return ConstraintSet(
+        "one-sided-tv", lambda y: simple_sets.hinge_ball(y, radius), _along(axis, spacing)
+    )
 
 
 _UNITARY: dict[str, tuple[Projector, Projector]] = {
     "identity": (lambda x: x, lambda y: y),
     "dct": (lambda x: scipy.fft.dctn(x, norm="ortho"), lambda y: scipy.fft.idctn(y, norm="ortho")),
-    "fourier": (lambda x: scipy.fft.fftn(x, norm="ortho"), lambda y: scipy.fft.ifftn(y, norm="ortho").real),
+    "fourier": (
+        lambda x: scipy.fft.fftn(x, norm="ortho"),
+        lambda y: scipy.fft.ifftn(y, norm="ortho").real,
+    ),
 }
 
 
@@ -104,7 +116,11 @@ def coefficients(x: Real, transform: Transform, spacing: Sequence[float]) -> Arr
 
 
 def _in_domain(
-    name: str, onto: Projector, transform: Transform, spacing: Sequence[float] | None, convex: bool = True
+    name: str,
+    onto: Projector,
+    transform: Transform,
+    spacing: Sequence[float] | None,
+    convex: bool = True,
 ) -> ConstraintSet:
     if transform != "gradient":
         forward, back = _UNITARY[transform]
@@ -114,17 +130,25 @@ def _in_domain(
     return ConstraintSet(name, onto, tuple(spacing), convex)
 
 
-def l1_ball(radius: float, transform: Transform = "identity", spacing: Sequence[float] | None = None) -> ConstraintSet:
+def l1_ball(
+    radius: float, transform: Transform = "identity", spacing: Sequence[float] | None = None
+) -> ConstraintSet:
     return _in_domain("l1", lambda y: simple_sets.l1_ball(y, radius), transform, spacing)
 
 
-def l2_ball(radius: float, transform: Transform = "identity", spacing: Sequence[float] | None = None) -> ConstraintSet:
+def l2_ball(
+    radius: float, transform: Transform = "identity", spacing: Sequence[float] | None = None
+) -> ConstraintSet:
     return _in_domain("l2", lambda y: simple_sets.l2_ball(y, radius), transform, spacing)
 
 
-def cardinality(count: int, transform: Transform = "identity", spacing: Sequence[float] | None = None) -> ConstraintSet:
+def cardinality(
+    count: int, transform: Transform = "identity", spacing: Sequence[float] | None = None
+) -> ConstraintSet:
     """At most `count` coefficients are not zero. Not convex."""
-    return _in_domain("cardinality", lambda y: simple_sets.largest(y, count), transform, spacing, False)
+    return _in_domain(
+        "cardinality", lambda y: simple_sets.largest(y, count), transform, spacing, False
+    )
 
 
 def rank(most: int) -> ConstraintSet:

@@ -8,7 +8,9 @@ from parwri.arrays import Real
 from parwri.priors.differences import gradient, gradient_adjoint
 
 
-def smooth_tv(x: Real, spacing: Sequence[float], weight: Real | float, epsilon: float) -> tuple[float, Real]:
+def smooth_tv(
+    x: Real, spacing: Sequence[float], weight: Real | float, epsilon: float
+) -> tuple[float, Real]:
     """Σ w √(|∇x|² + ε²), and its gradient."""
     slopes = gradient(x, spacing)
     length = np.sqrt(np.sum(slopes**2, axis=0) + epsilon**2)

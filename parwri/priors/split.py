@@ -40,6 +40,7 @@ class Regularization:
     smoothing: float = 0.0
     spatial: Real | None = None
     delay: int = 0
+    reference: Real | None = None
 
     def weight_at(self, iteration: int) -> float:
         return max(self.weight, self.start_weight * 0.5 ** (iteration // self.halve_every))
@@ -67,11 +68,17 @@ class Split:
         self.p0, self.q0 = x.copy(), np.zeros_like(x)
         self.p = domain.gradient(domain.part(x))
         self.q, self.trend = np.zeros_like(self.p), np.zeros_like(self.p)
+        if prior.reference is not None:
+            self.trend += domain.gradient(domain.part(prior.reference))
         for _ in range(10 * _SMOOTHING_SWEEPS if prior.smoothing else 0):
             self._follow_trend(self.p)
 
     def step(
-        self, x: Array, term: Quadratic, iteration: int, misfit: Callable[[Array], float] | None = None
+        self,
+        x: Array,
+        term: Quadratic,
+        iteration: int,
+        misfit: Callable[[Array], float] | None = None,
     ) -> Array:
         """The next x. Where `term` is a linearisation, `misfit(δ)` is the true growth."""
         prior, domain = self._prior, self._domain
@@ -149,4 +156,6 @@ class Split:
 
     def restore(self, state: State) -> None:
         self.p0, self.q0 = state["p0"].copy(), state["q0"].copy()
-        self.p, self.q, self.trend = (self._domain.part(state[n]).copy() for n in ("p", "q", "trend"))
+        self.p, self.q, self.trend = (
+            self._domain.part(state[n]).copy() for n in ("p", "q", "trend")
+        )

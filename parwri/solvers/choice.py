@@ -45,6 +45,12 @@ def choose_backend(name: str, options: Mapping[str, object]) -> Backend:
     reason = petsc.unusable("suitesparse")
     if name == "cholmod" and reason:
         raise InputError(f"CHOLMOD cannot run: {reason}")
-    if name == "mumps" or reason or (name == "auto" and any("mumps" in option for option in options)):
+    if (
+        name == "mumps"
+        or reason
+        or (name == "auto" and any("mumps" in option for option in options))
+    ):
         return Backend("mumps", mumps, options)
-    return Backend("cholmod", f"{mumps}, and CHOLMOD for normal equations that one rank factorizes", options)
+    return Backend(
+        "cholmod", f"{mumps}, and CHOLMOD for normal equations that one rank factorizes", options
+    )

@@ -28,7 +28,9 @@ _CAUSES = {
 
 class Mumps(PetscDirect):
     def __init__(self, group: Comm, definite: bool, options: Mapping[str, object]) -> None:
-        super().__init__(group, {_WORKSPACE: 20, **_TUNING, **(_DEFINITE if definite else {}), **options})
+        super().__init__(
+            group, {_WORKSPACE: 20, **_TUNING, **(_DEFINITE if definite else {}), **options}
+        )
 
     def _factorize(self) -> None:
         for _ in range(_RETRIES):
@@ -42,7 +44,9 @@ class Mumps(PetscDirect):
             clock.counts["workspace_retries"] += 1
             self._options[_WORKSPACE] = 2 * max(int(self._options[_WORKSPACE]), 20)
         cause = _CAUSES.get(status, "see the MUMPS manual")
-        raise RunError(f"MUMPS could not factorize: INFOG(1) = {status}, INFOG(2) = {detail}: {cause}")
+        raise RunError(
+            f"MUMPS could not factorize: INFOG(1) = {status}, INFOG(2) = {detail}: {cause}"
+        )
 
     def _check_solve(self) -> None:
         if (status := self._factors.getMumpsInfog(1)) < 0:

@@ -12,8 +12,11 @@ import numpy as np
 def load() -> Any:
     """The PETSc module. It initialises MPI, so it is loaded only when it is needed."""
     import petsc4py
+    from mpi4py import MPI
 
-    petsc4py.init([])  # our command line is not PETSc's
+    # Our command line is not PETSc's. Starting on COMM_WORLD would wait for all of its ranks,
+    # and a program may invert on only some of them.
+    petsc4py.init([], comm=MPI.COMM_SELF)
     from petsc4py import PETSc
 
     PETSc.Sys.popSignalHandler()  # signals mean "checkpoint and stop", not a crash

@@ -36,9 +36,16 @@ class PetscDirect(ABC):
     def _load(self, matrix: Sparse) -> None:
         """Copy this rank's rows into PETSc. An unchanged pattern keeps the analysis."""
         n = matrix.shape[0]
-        rows = matrix if self._group.size == 1 else matrix[share(n, self._group.size, self._group.rank)]
+        rows = (
+            matrix
+            if self._group.size == 1
+            else matrix[share(n, self._group.size, self._group.rank)]
+        )
         rows.sort_indices()
-        if not (self._pattern and all(map(np.array_equal, self._pattern, (matrix.indptr, matrix.indices)))):
+        if not (
+            self._pattern
+            and all(map(np.array_equal, self._pattern, (matrix.indptr, matrix.indices)))
+        ):
             self.close()
             self._pattern = (matrix.indptr, matrix.indices)
         indptr, indices = (np.asarray(a, self._petsc.IntType) for a in (rows.indptr, rows.indices))
@@ -77,7 +84,10 @@ class PetscDirect(ABC):
         """Solve for this rank's entries (k, n_local) of all the group's right-hand sides."""
         solution = np.empty_like(rhs)
         size = ((rhs.shape[1], n), (None, len(rhs)))
-        b, x = (self._petsc.Mat().createDense(size, array=a.ravel(), comm=self._comm) for a in (rhs, solution))
+        b, x = (
+            self._petsc.Mat().createDense(size, array=a.ravel(), comm=self._comm)
+            for a in (rhs, solution)
+        )
         try:
             self._factors.matSolve(b, x)
         finally:
@@ -102,7 +112,9 @@ class PetscDirect(ABC):
             mine = lengths[group.rank]
             parts = group.exchange([rhs[:, r] for r in rows], [count * mine for count in counts])
             solution = self._solve_rows(np.concatenate(parts).reshape(-1, mine), n)
-            parts = group.exchange(np.split(solution, np.cumsum(counts)[:-1]), [k * m for m in lengths])
+            parts = group.exchange(
+                np.split(solution, np.cumsum(counts)[:-1]), [k * m for m in lengths]
+            )
             return np.hstack([part.reshape(k, m) for part, m in zip(parts, lengths, strict=True)])
 
     def _drop_factors(self) -> None:

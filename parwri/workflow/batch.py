@@ -42,7 +42,9 @@ def batch_mesh(problem: Problem, number: int) -> Mesh:
     return matched_mesh(job, earth.grid, earth.speeds[0], max(problem.schedule[number].frequencies))
 
 
-def batch_load(problem: Problem, number: int, mesh: Mesh, survey: Survey, careful: bool = False) -> Load:
+def batch_load(
+    problem: Problem, number: int, mesh: Mesh, survey: Survey, careful: bool = False
+) -> Load:
     batch = problem.schedule[number]
     stage = problem.job.stage[batch.stage]
     window = tuning.offset_window(stage, batch.before, survey.offsets[survey.mask], careful)
@@ -84,19 +86,25 @@ class BatchRun:
         problem, grid = self.problem, self.problem.earth.grid
         self.batch = problem.schedule[self.number]
         self.stage: Stage = problem.job.stage[self.batch.stage]
-        self.spectra = self.spectra.select([self.spectra.find(f, self.batch.damping) or 0 for f in self.batch.frequencies])
+        self.spectra = self.spectra.select(
+            [self.spectra.find(f, self.batch.damping) or 0 for f in self.batch.frequencies]
+        )
         self._wavelets = wavelets(problem, self.spectra)
         self._far = self.spectra.survey.far(grid)
         self._exact: Complex | None = None
         if self.mesh.coarse:
             full = full_mesh(problem.job, grid)
-            self._exact = self.machinery.unit_data(full, problem.earth.speeds, self.spectra, self.start)
+            self._exact = self.machinery.unit_data(
+                full, problem.earth.speeds, self.spectra, self.start
+            )
 
     def _begin(self, engine: Engine) -> Observed:
         own = unit_data(engine, self.spectra, self.start)
         # Defect correction: in the batch's first model, a coarse mesh gives the fine grid's data.
         self._correction = np.zeros_like(own) if self._exact is None else self._exact - own
-        self.start_fit = compare(self.spectra.values, own + self._correction, self._wavelets, self._far)
+        self.start_fit = compare(
+            self.spectra.values, own + self._correction, self._wavelets, self._far
+        )
         return Observed(self.spectra, self._wavelets, self._correction)
 
     def fit(self, engine: Engine, medium: Medium) -> Fit:
@@ -108,18 +116,27 @@ class BatchRun:
     @contextmanager
     def method(self, careful: bool) -> Iterator[tuple[Method, Engine]]:
         problem, stage, survey = self.problem, self.stage, self.spectra.survey
-        size, grid = batch_load(problem, self.number, self.mesh, survey, careful), problem.earth.grid
+        size, grid = (
+            batch_load(problem, self.number, self.mesh, survey, careful),
+            problem.earth.grid,
+        )
         with self.machinery.engine(size, problem.earth.speeds) as engine:
             observed = self._begin(engine)
             if stage.sketch and stage.sketch < len(survey.sources):
                 # Orthonormal mixtures leave white noise white. The batch's number is the random state.
-                random = np.random.default_rng(self.number).standard_normal((len(survey.sources), stage.sketch))
+                random = np.random.default_rng(self.number).standard_normal(
+                    (len(survey.sources), stage.sketch)
+                )
                 observed = replace(observed, mixing=np.linalg.qr(random)[0].T)
             if stage.method == "fwi":
                 yield self._fwi(engine, observed), engine
                 return
             world = self.machinery.world
-            domain = DecomposedDomain(grid.spacing, grid.shape, world) if size.decomposed else Domain(grid.spacing)
+            domain = (
+                DecomposedDomain(grid.spacing, grid.shape, world)
+                if size.decomposed
+                else Domain(grid.spacing)
+            )
             with closing_together(domain.close):
                 yield self._irwri(engine, observed, domain, careful), engine
 
@@ -131,12 +148,23 @@ class BatchRun:
         if table := stage.bregman:
             spatial = 1.0 if table.map is None else load(table.map, grid, "number")
             bregman = BregmanTV(table.weight, table.inner, spatial, grid.spacing)
-        optimizer = stage.optimizer or ("spg" if stage.constraints else "cg" if bregman else "lbfgs")
-        return FWI(Misfit(engine, observed, stage.balance), self.start, self._names(), self.limits, optimizer, bregman)
+        optimizer = stage.optimizer or (
+            "spg" if stage.constraints else "cg" if bregman else "lbfgs"
+        )
+        return FWI(
+            Misfit(engine, observed, stage.balance),
+            self.start,
+            self._names(),
+            self.limits,
+            optimizer,
+            bregman,
+        )
 
     def _irwri(self, engine: Engine, observed: Observed, domain: Domain, careful: bool) -> Method:
         problem, stage, survey = self.problem, self.stage, self.spectra.survey
-        settings = tuning.iteration_settings(stage, problem.job.data and problem.job.data.noise, careful)
+        settings = tuning.iteration_settings(
+            stage, problem.job.data and problem.job.data.noise, careful
+        )
         offsets = survey.offsets
         window = tuning.offset_window(stage, self.batch.before, offsets[survey.mask], careful)
 
@@ -145,8 +173,13 @@ class BatchRun:
 
         def model_step(noise: float) -> ModelStep:
             pair = tuning.regularizations(stage, problem.earth.grid, noise, careful)
-            relaxation = 1.0 if careful else stage.relaxation or tuning.K['relax']
-            priors, world = Priors(*pair, self.limits, domain, settings.half_steps, relaxation), engine.place.world
+            if tuning.K["ref"]:
+                pair = replace(pair[0], reference=problem.earth.start.m), pair[1]
+            relaxation = 1.0 if careful else stage.relaxation or tuning.K["relax"]
+            priors, world = (
+                Priors(*pair, self.limits, domain, settings.half_steps, relaxation),
+                engine.place.world,
+            )
             if stage.invert == ["complex"]:
                 omega = float(self.spectra.omega.real.mean())
                 return ComplexStep(world, self.start, priors, omega, "magnitude" in stage.prior)

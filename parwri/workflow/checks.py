@@ -29,25 +29,35 @@ def require_points(grid: Grid, speed: float, frequency: float) -> float:
     return points
 
 
-def check_resolution(job: Job, earth: Earth, modelled: bool, faults: Faults, notes: list[str]) -> None:
+def check_resolution(
+    job: Job, earth: Earth, modelled: bool, faults: Faults, notes: list[str]
+) -> None:
     slowest = float(earth.start.velocity.min())
     if modelled and earth.true is not None:
         slowest = min(slowest, float(earth.true.velocity.min()) * job.synthetic.refine)
     for index, stage in enumerate(job.stage):
         with faults.at(f"stage[{index}].frequencies"):
-            if (points := require_points(earth.grid, slowest, max(stage.frequencies))) < _FEW_POINTS:
-                notes.append(f"warning: {points:.1f} points per wavelength at {max(stage.frequencies):g} Hz")
+            if (
+                points := require_points(earth.grid, slowest, max(stage.frequencies))
+            ) < _FEW_POINTS:
+                notes.append(
+                    f"warning: {points:.1f} points per wavelength at {max(stage.frequencies):g} Hz"
+                )
 
 
 def _check_wavelet(stage: Stage, wavelet: Wavelet) -> None:
     frequencies = np.array(stage.frequencies)
     if isinstance(wavelet, Sampled) and frequencies.max() >= 0.5 / np.diff(wavelet.times).max():
-        raise InputError(f"{frequencies.max():g} Hz is above the Nyquist frequency of the wavelet's file")
+        raise InputError(
+            f"{frequencies.max():g} Hz is above the Nyquist frequency of the wavelet's file"
+        )
     if (silent := np.abs(wavelet.spectrum(2 * np.pi * frequencies + 0j)) < 1e-100).any():
         raise InputError(f"the wavelet has no energy at {frequencies[silent][0]:g} Hz")
 
 
-def check_stages(job: Job, earth: Earth, survey: Survey | None, wavelet: Wavelet | Estimate, faults: Faults) -> None:
+def check_stages(
+    job: Job, earth: Earth, survey: Survey | None, wavelet: Wavelet | Estimate, faults: Faults
+) -> None:
     uneven = survey is not None and not survey.trimmed()[0].mask.all()
     for index, stage in enumerate(job.stage):
         key = f"stage[{index}]"
@@ -64,8 +74,13 @@ def check_stages(job: Job, earth: Earth, survey: Survey | None, wavelet: Wavelet
                 if spec is not None and load(spec, earth.grid, "number").min() < 0:
                     raise InputError("a weight cannot be negative")
         if stage.sketch and (uneven or wavelet == "each"):
-            faults.add(f"{key}.sketch", "shots can be mixed only if they share their receivers and their wavelet")
+            faults.add(
+                f"{key}.sketch",
+                "shots can be mixed only if they share their receivers and their wavelet",
+            )
         if job.solver.form == "normal" and stage.method != "fwi" and (uneven or stage.offset_start):
-            faults.add("solver.form", 'the "normal" equations need the same receivers for every shot')
+            faults.add(
+                "solver.form", 'the "normal" equations need the same receivers for every shot'
+            )
     if job.solver.reciprocity and wavelet == "each":
         faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")

@@ -27,15 +27,21 @@ def _build(table: spec.Constraint, grid: Grid, v: Real) -> sets.ConstraintSet:
     match table:
         case spec.Bounds():
             lower = -np.inf if table.min is None else load(table.min, grid, "velocity")
-            return sets.bounds(lower, np.inf if table.max is None else load(table.max, grid, "velocity"))
+            return sets.bounds(
+                lower, np.inf if table.max is None else load(table.max, grid, "velocity")
+            )
         case spec.Slope():
             least = -np.inf if table.min is None else table.min
-            return sets.slope(_axis(table.axis, grid), h, least, np.inf if table.max is None else table.max)
+            return sets.slope(
+                _axis(table.axis, grid), h, least, np.inf if table.max is None else table.max
+            )
         case spec.TotalVariation():
             return sets.tv_ball(_radius(table, sets.total_variation(v, h)), h)
         case spec.OneSided():
             axis = _axis(table.axis, grid)
-            return sets.one_sided_tv_ball(_radius(table, sets.one_sided_variation(v, h, axis)), h, axis)
+            return sets.one_sided_tv_ball(
+                _radius(table, sets.one_sided_variation(v, h, axis)), h, axis
+            )
         case spec.Norm():
             order, ball = (1, sets.l1_ball) if table.kind == "l1" else (2, sets.l2_ball)
             norm = np.linalg.norm(sets.coefficients(v, table.transform, h).ravel(), order)
@@ -48,6 +54,8 @@ def _build(table: spec.Constraint, grid: Grid, v: Real) -> sets.ConstraintSet:
             return sets.cardinality(table.max, table.transform, h)
 
 
-def build_sets(tables: Sequence[spec.Constraint], grid: Grid, velocity: Real) -> list[sets.ConstraintSet]:
+def build_sets(
+    tables: Sequence[spec.Constraint], grid: Grid, velocity: Real
+) -> list[sets.ConstraintSet]:
     """Relative radii refer to `velocity`."""
     return [_build(table, grid, velocity) for table in tables]

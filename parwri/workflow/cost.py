@@ -53,7 +53,7 @@ def _factors(load: Load, normal: bool) -> tuple[float, float]:
     """Entries and flops. Off-grid receivers couple a strip of nodes in the normal matrix."""
     entries, work = factor_size(load.mesh.shape, 2 if normal else 1)
     if normal and load.off_grid:
-        strip = load.receivers * 2.0 * 100 ** load.mesh.grid.ndim / 10
+        strip = load.receivers * 2.0 * 100**load.mesh.grid.ndim / 10
         entries, work = entries + min(strip, entries), work * 1.3
     return entries, 8 * work
 
@@ -63,10 +63,15 @@ def _shares(load: Load, strategy: Strategy) -> tuple[int, int, int, int]:
     layout = strategy.layout
     team = layout.ranks // layout.teams
     turns = math.ceil(load.frequencies / layout.teams)
-    return turns, math.ceil(load.sources / team), math.ceil(load.receivers / team), min(layout.group, team)
+    return (
+        turns,
+        math.ceil(load.sources / team),
+        math.ceil(load.receivers / team),
+        min(layout.group, team),
+    )
 
 
-def seconds(load: Load, strategy: Strategy, machine: Machine = Machine()) -> dict[str, float]:  # noqa: B008
+def seconds(load: Load, strategy: Strategy, machine: Machine = Machine()) -> dict[str, float]:
     """One iteration, by phase."""
     turns, sources, receivers, group = _shares(load, strategy)
     n, ranks = load.mesh.size, strategy.layout.ranks
@@ -74,7 +79,9 @@ def seconds(load: Load, strategy: Strategy, machine: Machine = Machine()) -> dic
     entries, flops = _factors(load, normal)
     factor = (machine.factor_node * n + flops / machine.flops) / group**machine.factor_power
     # A group solves for the right-hand sides of all its ranks.
-    solve = (machine.solve_node * n + 8 * entries / machine.flops) * group ** (1 - machine.solve_power)
+    solve = (machine.solve_node * n + 8 * entries / machine.flops) * group ** (
+        1 - machine.solve_power
+    )
     dense = setup = 0.0
     if load.method != "irwri":
         solves = sources * (2 if load.method == "fwi" else 1)
@@ -87,7 +94,11 @@ def seconds(load: Load, strategy: Strategy, machine: Machine = Machine()) -> dic
         solves, setup = 3 * sources, 2 * receivers
     solves += setup / load.reuse
     nodes = load.mesh.grid.size
-    travel = 32 * nodes * 2 / machine.bandwidth + 6 * machine.latency * math.log2(ranks) if ranks > 1 else 0
+    travel = (
+        32 * nodes * 2 / machine.bandwidth + 6 * machine.latency * math.log2(ranks)
+        if ranks > 1
+        else 0
+    )
     travel += turns * (group > 1) * solves * 4 * _COMPLEX * n / machine.bandwidth
     if setup and ranks > strategy.layout.teams:
         travel += turns * 2 * _COMPLEX * load.receivers**2 / machine.bandwidth
@@ -97,7 +108,8 @@ def seconds(load: Load, strategy: Strategy, machine: Machine = Machine()) -> dic
         "factorization": turns * factor / load.reuse,
         "solve": turns * (solves * solve + dense),
         "other": turns * solves * n * machine.field_node * (1 if normal else 0.5),
-        "communication": travel + load.decomposed * (ranks > 1) * 100 * machine.latency * math.log2(ranks),
+        "communication": travel
+        + load.decomposed * (ranks > 1) * 100 * machine.latency * math.log2(ranks),
         "model_step": 3 * model / ranks if load.decomposed else model,
     }
 
@@ -115,10 +127,15 @@ def memory(load: Load, strategy: Strategy) -> dict[str, float]:
     # W is built at the start of each batch in either form, before the wavefields exist.
     stored = _COMPLEX * n * receivers * copies * (wri and strategy.store)
     return {
-        "factors": copies * (_COMPLEX * entries * (1.45 if group == 1 else 2.0) / group + 4 * stencil),
+        "factors": copies
+        * (_COMPLEX * entries * (1.45 if group == 1 else 2.0) / group + 4 * stencil),
         "operators": turns * stencil * (4.5 if normal else 2.5) + normal * 3 * 20.0 * n * 5**ndim,
-        "wavefields and duals": _COMPLEX * n * sources * (turns * load.kept + (load.method == "fwi")),
-        "receiver fields": stored + wri * _COMPLEX * load.receivers**2 * (3 if normal else 3 + 2 * turns),
+        "wavefields and duals": _COMPLEX
+        * n
+        * sources
+        * (turns * load.kept + (load.method == "fwi")),
+        "receiver fields": stored
+        + wri * _COMPLEX * load.receivers**2 * (3 if normal else 3 + 2 * turns),
         "solve buffers": _COMPLEX * n * block * (5 + 2 * group * (group > 1)),
         "models": 8.0 * load.mesh.grid.size * (30 + 8 * ndim),
     }

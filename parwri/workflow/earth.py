@@ -41,7 +41,9 @@ def load(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
     if not isinstance(spec, ArrayModel):
         return load_model(spec, grid, quantity)
     if spec.array.shape != grid.shape or spec.array.dtype.kind not in "biuf":
-        raise InputError(f"the array is {spec.array.dtype} {spec.array.shape}, and the grid needs real {grid.shape}")
+        raise InputError(
+            f"the array is {spec.array.dtype} {spec.array.shape}, and the grid needs real {grid.shape}"
+        )
     values = np.array(spec.array, float, order="C")
     check_model(values, quantity)
     return values
@@ -50,16 +52,24 @@ def load(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
 def job_grid(job: Job, faults: Faults) -> Grid | None:
     names = axis_names(2 if job.grid.dy is None else 3)
     spacing, origin, stated = (
-        tuple(getattr(job.grid, key.format(name)) for name in names) for key in ("d{}", "{}0", "n{}")
+        tuple(getattr(job.grid, key.format(name)) for name in names)
+        for key in ("d{}", "{}0", "n{}")
     )
     found = stated if all(stated) else None
     for key in ("start", "true"):
         if found is None and (spec := getattr(job.model, key)) is not None:
             with faults.at(f"model.{key}"):
-                found = spec.array.shape if isinstance(spec, ArrayModel) else model_shape(spec, spacing, origin)
+                found = (
+                    spec.array.shape
+                    if isinstance(spec, ArrayModel)
+                    else model_shape(spec, spacing, origin)
+                )
     if found is None or len(found) != len(names):
         if found is not None:
-            faults.add("model", f"the model has {len(found)} axes, and the grid {len(names)} (3D needs `grid.dy`)")
+            faults.add(
+                "model",
+                f"the model has {len(found)} axes, and the grid {len(names)} (3D needs `grid.dy`)",
+            )
         elif not any(fault.startswith("model.") for fault in faults.found):
             faults.add("grid", f"no model file gives the shape, so state n{', n'.join(names)}")
         return None
@@ -92,16 +102,31 @@ def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth
         if lower is None or upper is None:
             return None
         if (lower > upper).any() or (lower == upper).all():
-            faults.add(f"model.{key}", f"the lower bound ({_span(lower)}) is not below the upper ({_span(upper)}): write [lower, upper]")
+            faults.add(
+                f"model.{key}",
+                f"the lower bound ({_span(lower)}) is not below the upper ({_span(upper)}): write [lower, upper]",
+            )
             return None
-        elif start is not None and quantity == "velocity" and ((start < lower / 2) | (start > 2 * upper)).all():
-            faults.add(f"model.{key}", f"the start ({_span(start, ' m/s')}) lies far outside the bounds ({_span(lower)}, {_span(upper)}): is one in km/s or ft/s?")
+        elif (
+            start is not None
+            and quantity == "velocity"
+            and ((start < lower / 2) | (start > 2 * upper)).all()
+        ):
+            faults.add(
+                f"model.{key}",
+                f"the start ({_span(start, ' m/s')}) lies far outside the bounds ({_span(lower)}, {_span(upper)}): is one in km/s or ft/s?",
+            )
             return None
         return lower, upper
 
     start, true = (read(key, getattr(model, key), "velocity") for key in ("start", "true"))
-    alpha, true_alpha = (read(key, getattr(model, key), "alpha") for key in ("start_alpha", "true_alpha"))
-    bounds, alpha_bounds = read_bounds("bounds", "velocity", start), read_bounds("alpha_bounds", "alpha", alpha)
+    alpha, true_alpha = (
+        read(key, getattr(model, key), "alpha") for key in ("start_alpha", "true_alpha")
+    )
+    bounds, alpha_bounds = (
+        read_bounds("bounds", "velocity", start),
+        read_bounds("alpha_bounds", "alpha", alpha),
+    )
     fixed = read("fixed", model.fixed, "number")
     start = true if model.start is None else start  # `model` needs no start
     if start is None:
@@ -114,7 +139,10 @@ def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth
         faults.add("model.fixed", "the whole model is fixed")
     if alpha is None and any(stage.lossy for stage in job.stage):
         alpha = np.zeros(grid.shape)
-    bounds = bounds or (np.full(grid.shape, _WIDEST[0] * start.min()), np.full(grid.shape, _WIDEST[1] * start.max()))
+    bounds = bounds or (
+        np.full(grid.shape, _WIDEST[0] * start.min()),
+        np.full(grid.shape, _WIDEST[1] * start.max()),
+    )
     if outside := np.sum((start < bounds[0] * (1 - 1e-6)) | (start > bounds[1] * (1 + 1e-6))):
         notes.append(f"the start is moved inside the bounds at {outside} nodes")
     start = np.clip(start, *bounds)
@@ -124,9 +152,18 @@ def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth
     alpha = None if alpha is None else np.clip(alpha, *alpha_bounds)
 
     def pinned(pair: tuple[Real, Real], value: Real | None) -> tuple[Real, Real]:
-        return pair if value is None else (np.where(free, pair[0], value), np.where(free, pair[1], value))
+        return (
+            pair
+            if value is None
+            else (np.where(free, pair[0], value), np.where(free, pair[1], value))
+        )
 
     reference = 2 * np.pi * model.reference_frequency
     law, true_law = (LAWS[name](reference) for name in (model.law, model.true_law or model.law))
     truth = None if true is None else Medium(true**-2, true_alpha, true_law)
-    return Earth(grid, Medium(start**-2, alpha, law), truth, Limits(pinned(bounds, start), pinned(alpha_bounds, alpha), free))
+    return Earth(
+        grid,
+        Medium(start**-2, alpha, law),
+        truth,
+        Limits(pinned(bounds, start), pinned(alpha_bounds, alpha), free),
+    )

@@ -20,7 +20,9 @@ def holds_traces(path: Path) -> bool:
     """SEG-Y or SU, by name, or by content where the name says nothing."""
     from parwri.io.models import detect_format
 
-    return path.suffix.lower() in SUFFIXES or (kind_of(path) is None and detect_format(path) == "segy")
+    return path.suffix.lower() in SUFFIXES or (
+        kind_of(path) is None and detect_format(path) == "segy"
+    )
 
 
 def _span(values: Any) -> list[float]:
@@ -45,9 +47,18 @@ def describe_traces(file: TraceFile) -> Description:
     low, high = extremes.pop("samples", (None, None))
     layout = file.layout
     return {
-        **{"kind": "traces", "format": layout.kind, "byte_order": layout.order, "sample_format": layout.code},
+        **{
+            "kind": "traces",
+            "format": layout.kind,
+            "byte_order": layout.order,
+            "sample_format": layout.code,
+        },
         **{"traces": file.count, "samples": file.samples, "dt": file.dt, "min": low, "max": high},
-        **{"non_finite_traces": bad, "field_records": len(records), "length_unit": "ft" if layout.feet else "m"},
+        **{
+            "non_finite_traces": bad,
+            "field_records": len(records),
+            "length_unit": "ft" if layout.feet else "m",
+        },
         "headers": extremes,
     }
 
@@ -59,17 +70,31 @@ def describe(path: Path, table: ModelTable, dt: float | None) -> Description:
         spectra = read_data(path)
         survey = spectra.survey
         return {
-            **{"kind": kind, "frequencies": spectra.frequency.tolist(), "traces": int(survey.mask.sum())},
+            **{
+                "kind": kind,
+                "frequencies": spectra.frequency.tolist(),
+                "traces": int(survey.mask.sum()),
+            },
             **{"sources": len(survey.sources), "receivers": len(survey.receivers)},
-            **{"source_x": _span(survey.sources[:, -1]), "receiver_x": _span(survey.receivers[:, -1])},
+            **{
+                "source_x": _span(survey.sources[:, -1]),
+                "receiver_x": _span(survey.receivers[:, -1]),
+            },
         }
     if kind == "result":
         result = read_result(path)
         return {
             **{"kind": kind, "status": result.status, "shape": result.velocity.shape},
-            **{"spacing": result.spacing, "origin": result.origin, "iterations": len(result.history)},
+            **{
+                "spacing": result.spacing,
+                "origin": result.origin,
+                "iterations": len(result.history),
+            },
             **dict(zip(("min", "max"), _span(result.velocity), strict=True)),
-            **{"alpha": None if result.alpha is None else _span(result.alpha), "model_error": result.error},
+            **{
+                "alpha": None if result.alpha is None else _span(result.alpha),
+                "model_error": result.error,
+            },
             "batches": [f"{row['frequencies']}: {row['stop']}" for row in result.batches],
         }
     if holds_traces(path):
@@ -86,7 +111,15 @@ def draw_gathers(paths: list[Path], shot: int, dt: float | None, target: Path) -
         file = open_traces(path, dt=dt)
         keys = np.concatenate(
             [
-                np.stack([*(t.scaled(n, "scalco") for n in ("sx", "sy")), t.field("fldr"), *(t.scaled(n, "scalco") for n in ("gx", "gy")), -t.scaled("gelev", "scalel")], 1)
+                np.stack(
+                    [
+                        *(t.scaled(n, "scalco") for n in ("sx", "sy")),
+                        t.field("fldr"),
+                        *(t.scaled(n, "scalco") for n in ("gx", "gy")),
+                        -t.scaled("gelev", "scalel"),
+                    ],
+                    1,
+                )
                 for _, t in file.blocks()
             ]
         )
@@ -97,5 +130,12 @@ def draw_gathers(paths: list[Path], shot: int, dt: float | None, target: Path) -
         chosen = chosen[np.lexsort(keys[chosen, 3:].T[::-1])]
         traces = np.concatenate([file.read(i, i + 1) for i in chosen])
         assert file.dt is not None
-        gathers.append(Gather(f"{path.name}, shot {shot}", traces, file.dt, float(file.delays(file.traces(chosen[0], chosen[0] + 1))[0])))
+        gathers.append(
+            Gather(
+                f"{path.name}, shot {shot}",
+                traces,
+                file.dt,
+                float(file.delays(file.traces(chosen[0], chosen[0] + 1))[0]),
+            )
+        )
     gather_figure(gathers).savefig(target, dpi=100)

@@ -14,7 +14,9 @@ def _at_floor(medium: Medium, limits: Limits) -> float:
     return float(np.mean(medium.velocity <= 1.02 * limits.velocity[0], where=limits.free))
 
 
-def verdict(before: Medium, after: Medium, misfits: tuple[float, float], limits: Limits) -> str | None:
+def verdict(
+    before: Medium, after: Medium, misfits: tuple[float, float], limits: Limits
+) -> str | None:
     """Why the batch's result cannot be kept, or None. `misfits` are those of `before` and `after`."""
     old, new = misfits
     if not new <= _RISE * old + _MARGIN:

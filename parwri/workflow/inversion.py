@@ -47,7 +47,12 @@ class Inversion:
         checkpoint: Checkpoint | None,
     ) -> None:
         self._problem, self._machinery, self._spectra = problem, machinery, spectra
-        self._observer, self._stopper, self._folder, self._resumed = observer, stopper, folder, checkpoint
+        self._observer, self._stopper, self._folder, self._resumed = (
+            observer,
+            stopper,
+            folder,
+            checkpoint,
+        )
         self._world, start = machinery.world, problem.earth.start
         self._identity = identity(problem, spectra)
         self.progress = Progress(start, start)
@@ -55,11 +60,19 @@ class Inversion:
             with self._world.agreeing():
                 check_same_run(checkpoint, self._identity)
             self.progress = Progress.restored(checkpoint, start.law, start.alpha)
-            observer.log(f"resuming from {checkpoint.path.name}, after {len(self.progress.history)} iterations")
-        loads = [batch_load(problem, n, batch_mesh(problem, n), spectra.survey) for n in range(len(problem.schedule))]
+            observer.log(
+                f"resuming from {checkpoint.path.name}, after {len(self.progress.history)} iterations"
+            )
+        loads = [
+            batch_load(problem, n, batch_mesh(problem, n), spectra.survey)
+            for n in range(len(problem.schedule))
+        ]
         with self._world.agreeing():
             each = [sum(seconds(load, machinery.planner(load)).values()) for load in loads]
-        self._work = [t * problem.job.stage[b.stage].iterations for t, b in zip(each, problem.schedule, strict=True)]
+        self._work = [
+            t * problem.job.stage[b.stage].iterations
+            for t, b in zip(each, problem.schedule, strict=True)
+        ]
         # History goes on from where an earlier process left it.
         last = self.progress.history[-1] if self.progress.history else {"seconds": 0.0, "solves": 0}
         self._earlier = last["seconds"], last["solves"]
@@ -91,11 +104,15 @@ class Inversion:
         while True:
             result, fit, stop, fault = self._attempt(run, guarded)
             if guarded and not fault:
-                fault = self._world.broadcast(guard.verdict(start, result, (run.start_fit.overall, fit.overall), limits))
+                fault = self._world.broadcast(
+                    guard.verdict(start, result, (run.start_fit.overall, fit.overall), limits)
+                )
             if not fault:
                 break
             if progress.careful:
-                log(f"warning: {fault} again. The batch is dropped, and the model before it is kept.")
+                log(
+                    f"warning: {fault} again. The batch is dropped, and the model before it is kept."
+                )
                 result, stop, fit = start, f"dropped: {fault}", run.start_fit
                 break
             log(f"warning: {fault}. Going back to the batch's start, to try more carefully.")
@@ -104,13 +121,20 @@ class Inversion:
         log(f"  stop: {stop}; misfit {run.start_fit.overall:.4f} -> {fit.overall:.4f}")
         where = {"stage": batch.stage + 1, "batch": progress.batch + 1, "method": run.stage.method}
         misfits = {"start_misfit": run.start_fit.overall, "misfit": fit.overall}
-        row = {"frequencies": str(batch), "iterations": progress.iteration, "stop": stop, "retried": progress.careful}
+        row = {
+            "frequencies": str(batch),
+            "iterations": progress.iteration,
+            "stop": stop,
+            "retried": progress.careful,
+        }
         progress.batches.append(where | row | misfits | self._errors(result))
         progress.kept[f"snapshots/velocity/{progress.batch}"] = result.velocity.astype(np.float32)
         if result.alpha is not None:
             progress.kept[f"snapshots/alpha/{progress.batch}"] = result.alpha.astype(np.float32)
         if isinstance(problem.wavelet, str) and not batch.damping:
-            progress.kept |= {f"wavelets/{f!r}": w for f, w in zip(batch.frequencies, fit.wavelet, strict=True)}
+            progress.kept |= {
+                f"wavelets/{f!r}": w for f, w in zip(batch.frequencies, fit.wavelet, strict=True)
+            }
         progress.medium, progress.batch = result, progress.batch + 1
         progress.iteration, progress.careful, progress.mesh = 0, False, None
         self._pause(None)
@@ -122,10 +146,14 @@ class Inversion:
             self._observer.log(
                 f"batch {progress.batch + 1} of {len(self._work)}: {stage.method}, {run.batch}; mesh "
                 f"{' × '.join(map(str, run.mesh.shape))}; {engine.strategy.layout}"
-                + f"; {engine.strategy.form} form" * (stage.method != "fwi")
+                + f"; {engine.strategy.form} form"
+                * (stage.method != "fwi")
             )
             if method.choices:
-                listed = (f"{name} {', '.join(f'{x:.3g}' for x in values)}" for name, values in method.choices.items())
+                listed = (
+                    f"{name} {', '.join(f'{x:.3g}' for x in values)}"
+                    for name, values in method.choices.items()
+                )
                 self._observer.log(f"  from the data: {'; '.join(listed)}")
             if self._resumed is not None and progress.iteration:
                 method.restore(within("method", self._resumed.arrays), self._resumed.read_rows)
@@ -144,7 +172,9 @@ class Inversion:
                 return run.start, run.start_fit, "diverged", str(error)
             result = method.result(exact=True)
             fit = run.fit(engine, result)
-            progress.kept = {k: x for k, x in progress.kept.items() if not k.startswith("complex/")} | method.extras()
+            progress.kept = {
+                k: x for k, x in progress.kept.items() if not k.startswith("complex/")
+            } | method.extras()
         if stop == "zero gradient":
             self._observer.log(
                 "warning: the gradient is exactly zero at the start. Either this model made the data, "
@@ -155,7 +185,11 @@ class Inversion:
     def _met(self, run: BatchRun, report: Report) -> str | None:
         tolerance, data = run.stage.tolerance, self._problem.job.data
         level = max(tolerance.data, (data.noise or 0) if data else 0)
-        return "tolerance" if report.wave_residual <= tolerance.wave and report.data_residual <= level else None
+        return (
+            "tolerance"
+            if report.wave_residual <= tolerance.wave and report.data_residual <= level
+            else None
+        )
 
     def _errors(self, medium: Medium) -> Row:
         true, errors = self._problem.earth.true, {}
@@ -180,7 +214,10 @@ class Inversion:
             "seconds": self._earlier[0] + self._stopper.elapsed(),
         }
         progress.history.append(row)
-        done = sum(self._work[: progress.batch]) + self._work[progress.batch] * progress.iteration / run.stage.iterations
+        done = (
+            sum(self._work[: progress.batch])
+            + self._work[progress.batch] * progress.iteration / run.stage.iterations
+        )
         self._observer.iteration(row, done / sum(self._work))
 
     def _pause(self, method: Method | None) -> None:
@@ -197,7 +234,9 @@ class Inversion:
             with clock.phase("io"):
                 record = self.progress.record() | {"identity": self._identity}
                 arrays = self.progress.arrays() | nested("method", state)
-                write_checkpoint(self._world, self._folder, record, arrays, rows, self._problem.resolved)
+                write_checkpoint(
+                    self._world, self._folder, record, arrays, rows, self._problem.resolved
+                )
                 if self._world.rank == 0:
                     write_history(self._folder / "history.csv", self.progress.history)
             self._saved = self._checked = time.monotonic()

@@ -37,7 +37,9 @@ class Machinery:
             strategy = self.planner(load)
         return start_engine(self.world, load.mesh, speeds, self.backend, strategy, load.frequencies)
 
-    def unit_data(self, mesh: Mesh, speeds: tuple[float, float], spectra: Spectra, medium: Medium) -> Complex:
+    def unit_data(
+        self, mesh: Mesh, speeds: tuple[float, float], spectra: Spectra, medium: Medium
+    ) -> Complex:
         """Data for a unit wavelet, at the survey and frequencies of `spectra`."""
         with self.engine(Load(mesh, *spectra.values.shape, "forward"), speeds) as engine:
             return unit_data(engine, spectra, medium)
@@ -48,7 +50,11 @@ def _options(job: Job) -> dict[str, object]:
     options: dict[str, object] = {}
     if solver.low_rank:
         # The tolerance is absolute, so the matrix is scaled to be of order one.
-        options |= {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": solver.low_rank, "mat_mumps_icntl_8": 7}
+        options |= {
+            "mat_mumps_icntl_35": 2,
+            "mat_mumps_cntl_7": solver.low_rank,
+            "mat_mumps_icntl_8": 7,
+        }
     if solver.out_of_core:
         options |= {"mat_mumps_icntl_22": 1}
     return options | {name.lstrip("-"): value for name, value in solver.options.items()}
@@ -59,20 +65,29 @@ def _backend(problem: Problem, ranks: int) -> Backend:
     solver, options = job.solver, _options(job)
     with faults.at(f"{problem.name}: solver.name"):
         grouped = (solver.group or 1) > 1
-        if solver.name == "superlu" and (grouped or any(not n.startswith("model_") for n in options)):
+        if solver.name == "superlu" and (
+            grouped or any(not n.startswith("model_") for n in options)
+        ):
             raise InputError("`group`, `low_rank`, `out_of_core` and `options` need MUMPS")
-        backend = choose_backend("mumps" if grouped and solver.name == "auto" else solver.name, options)
+        backend = choose_backend(
+            "mumps" if grouped and solver.name == "auto" else solver.name, options
+        )
     with faults.at(f"{problem.name}: solver.model_step"):
         if solver.model_step == "decomposed" and (reason := petsc.unusable()):
             raise InputError(f"a decomposed model step needs PETSc: {reason}")
-        if solver.model_step == "decomposed" and process_grid(problem.earth.grid.shape, ranks) is None:
+        if (
+            solver.model_step == "decomposed"
+            and process_grid(problem.earth.grid.shape, ranks) is None
+        ):
             raise InputError(f"the grid cannot be cut into {ranks} patches")
     faults.raise_any()
     return replace(backend, options=options, scratch=solver.out_of_core)
 
 
 @contextmanager
-def assemble(problem: Problem, world: Comm, ranks: int | None = None, per_node: int | None = None) -> Iterator[Machinery]:
+def assemble(
+    problem: Problem, world: Comm, ranks: int | None = None, per_node: int | None = None
+) -> Iterator[Machinery]:
     """For the ranks of `world`, or to plan for `ranks` that run `per_node` on nodes like this one."""
     job, ranks = problem.job, ranks or world.size
     with world.agreeing():
@@ -82,6 +97,15 @@ def assemble(problem: Problem, world: Comm, ranks: int | None = None, per_node: 
     node.free()
     # The spectra, a batch's copies of them, and the report's.
     held = 16.0 * problem.survey.mask.size * (3 * len(needed(problem.schedule)) + 8)
-    planner = Planner(job, ranks, 1e9 * job.solver.memory if job.solver.memory else budget, held, backend.name != "superlu")
-    with threadpool_limits(job.solver.threads or requested_threads()), np.errstate(over="ignore", invalid="ignore"):
+    planner = Planner(
+        job,
+        ranks,
+        1e9 * job.solver.memory if job.solver.memory else budget,
+        held,
+        backend.name != "superlu",
+    )
+    with (
+        threadpool_limits(job.solver.threads or requested_threads()),
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
         yield Machinery(world, backend, planner)

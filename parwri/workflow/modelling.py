@@ -20,12 +20,18 @@ def simulate(problem: Problem, world: Comm) -> Spectra:
     """At `synthetic.frequencies`, or else at those that the stages need."""
     options, true, faults = problem.job.synthetic, problem.earth.true, Faults()
     assert true is not None
-    wanted = [(f, 0.0) for f in options.frequencies] if options.frequencies else needed(problem.schedule)
+    wanted = (
+        [(f, 0.0) for f in options.frequencies] if options.frequencies else needed(problem.schedule)
+    )
     with world.agreeing():
-        with faults.at(f"{problem.name}: {'synthetic' if options.frequencies else 'stage'}.frequencies"):
+        with faults.at(
+            f"{problem.name}: {'synthetic' if options.frequencies else 'stage'}.frequencies"
+        ):
             if not wanted:
                 raise InputError("there are none: add a [[stage]], or `synthetic.frequencies`")
-            require_points(problem.earth.grid, float(true.velocity.min()) * options.refine, max(wanted)[0])
+            require_points(
+                problem.earth.grid, float(true.velocity.min()) * options.refine, max(wanted)[0]
+            )
         faults.raise_any()
     with assemble(problem, world) as machinery:
         return model_spectra(problem, machinery, wanted)
@@ -50,7 +56,9 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str
             with faults.at(f"{problem.name}: synthetic"):
                 check_sampling(sampling.dt, sampling.samples)
             faults.raise_any()
-        log(f"modelling {sampling.samples} samples at {sampling.dt:g} s, up to {sampling.top:.3g} Hz")
+        log(
+            f"modelling {sampling.samples} samples at {sampling.dt:g} s, up to {sampling.top:.3g} Hz"
+        )
         with assemble(problem, world) as machinery:
             shots = model_traces(problem, machinery, sampling)
     else:

@@ -19,7 +19,11 @@ from parwri.workflow.trace_spectra import read_spectra
 def reciprocal(problem: Problem, survey: Survey) -> bool:
     """Whether to swap sources and receivers. Each source costs solves and memory."""
     stated = problem.job.solver.reciprocity
-    return len(survey.receivers) < len(survey.sources) and problem.wavelet != "each" if stated is None else stated
+    return (
+        len(survey.receivers) < len(survey.sources) and problem.wavelet != "each"
+        if stated is None
+        else stated
+    )
 
 
 def _read(problem: Problem, machinery: Machinery, log: Callable[[str], None]) -> Spectra:
@@ -34,9 +38,20 @@ def _read(problem: Problem, machinery: Machinery, log: Callable[[str], None]) ->
     if isinstance(source, Records):
         omega, (ns, nr, nt) = 2 * np.pi * frequency + 1j * damping, source.samples.shape
         transform, delay = kernel(nt, source.dt, omega), np.full(nr, source.delay)
-        values = np.array([to_spectra(np.asarray(shot, float), delay, transform, omega) for shot in source.samples])
-        return Spectra(source.survey, frequency, damping, values.transpose(2, 0, 1).reshape(-1, ns, nr))
-    return replace(source.select([source.find(*pair) or 0 for pair in wanted]), frequency=frequency, damping=damping)
+        values = np.array(
+            [
+                to_spectra(np.asarray(shot, float), delay, transform, omega)
+                for shot in source.samples
+            ]
+        )
+        return Spectra(
+            source.survey, frequency, damping, values.transpose(2, 0, 1).reshape(-1, ns, nr)
+        )
+    return replace(
+        source.select([source.find(*pair) or 0 for pair in wanted]),
+        frequency=frequency,
+        damping=damping,
+    )
 
 
 def observe(problem: Problem, machinery: Machinery, log: Callable[[str], None]) -> Spectra:
@@ -49,8 +64,14 @@ def observe(problem: Problem, machinery: Machinery, log: Callable[[str], None]) 
     survey, shots, stations = replace(spectra.survey, mask=live).trimmed()
     values = np.where(survey.mask, spectra.values[:, shots][:, :, stations], 0)
     with machinery.world.agreeing():
-        if silent := [f"{f:g}" for f, d in zip(spectra.frequency, values, strict=True) if not d.any()]:
-            raise InputError(f"{problem.name}: data: all traces are zero or not finite at {', '.join(silent)} Hz")
+        if silent := [
+            f"{f:g}" for f, d in zip(spectra.frequency, values, strict=True) if not d.any()
+        ]:
+            raise InputError(
+                f"{problem.name}: data: all traces are zero or not finite at {', '.join(silent)} Hz"
+            )
         if not survey.mask.all() and any(stage.sketch for stage in problem.job.stage):
-            raise InputError(f"{problem.name}: stage.sketch: shots with dead traces cannot be mixed")
+            raise InputError(
+                f"{problem.name}: stage.sketch: shots with dead traces cannot be mixed"
+            )
     return replace(spectra, survey=survey, values=values)

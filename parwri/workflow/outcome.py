@@ -15,7 +15,9 @@ from parwri.workflow.problem import Problem
 from parwri.workflow.progress import Progress
 
 
-def _report(problem: Problem, machinery: Machinery, spectra: Spectra, final: Medium, swapped: bool) -> dict[str, Array]:
+def _report(
+    problem: Problem, machinery: Machinery, spectra: Spectra, final: Medium, swapped: bool
+) -> dict[str, Array]:
     """Misfit (nf,) and phase residuals (nf, ns, nr) of the start and the result, by true solves."""
     earth = problem.earth
     spectra = spectra.select(np.flatnonzero(spectra.damping == spectra.damping.min()).tolist())
@@ -25,7 +27,9 @@ def _report(problem: Problem, machinery: Machinery, spectra: Spectra, final: Med
         unit = machinery.unit_data(mesh, earth.speeds, spectra, medium)
         fit = compare(spectra.values, unit, wavelets(problem, spectra), far)
         arrays[f"fit/{name}_misfit"] = fit.misfit
-        arrays[f"fit/{name}_phase"] = (fit.phase.swapaxes(1, 2) if swapped else fit.phase).astype(np.float32)
+        arrays[f"fit/{name}_phase"] = (fit.phase.swapaxes(1, 2) if swapped else fit.phase).astype(
+            np.float32
+        )
     return arrays
 
 
@@ -34,20 +38,30 @@ def _kept(problem: Problem, progress: Progress, sources: int) -> dict[str, Array
     for name in ("velocity", "alpha"):
         series = [kept.get(f"snapshots/{name}/{n}") for n in range(progress.batch)]
         if series[-1] is not None:  # attenuation may have come in with an added stage
-            arrays[f"snapshots/{name}"] = np.array([0 * series[-1] if x is None else x for x in series])
-    if estimates := sorted((float(k.partition("/")[2]), w) for k, w in kept.items() if k.startswith("wavelets/")):
+            arrays[f"snapshots/{name}"] = np.array(
+                [0 * series[-1] if x is None else x for x in series]
+            )
+    if estimates := sorted(
+        (float(k.partition("/")[2]), w) for k, w in kept.items() if k.startswith("wavelets/")
+    ):
         arrays["wavelet/frequency"] = np.array([f for f, _ in estimates])
-        arrays["wavelet/values"] = np.array([w if problem.wavelet == "each" else np.full(sources, w[0]) for _, w in estimates])
+        arrays["wavelet/values"] = np.array(
+            [w if problem.wavelet == "each" else np.full(sources, w[0]) for _, w in estimates]
+        )
     if "complex/frequency" in kept:
         slowness, frequency = kept["complex/squared_slowness"], kept["complex/frequency"]
         arrays |= {"complex/squared_slowness": slowness, "complex/frequency": frequency}
         for name, law in LAWS.items():
-            m, alpha = law(2 * np.pi * problem.job.model.reference_frequency).extract(slowness, 2 * np.pi * float(frequency))
+            m, alpha = law(2 * np.pi * problem.job.model.reference_frequency).extract(
+                slowness, 2 * np.pi * float(frequency)
+            )
             arrays |= {f"complex/{name}/velocity": m**-0.5, f"complex/{name}/alpha": alpha}
     return arrays
 
 
-def conclude(problem: Problem, machinery: Machinery, spectra: Spectra, progress: Progress, swapped: bool) -> Result:
+def conclude(
+    problem: Problem, machinery: Machinery, spectra: Spectra, progress: Progress, swapped: bool
+) -> Result:
     """Collective. `swapped` says that `spectra` are the reciprocal survey's."""
     earth, final = problem.earth, progress.medium
     survey = spectra.survey.swapped() if swapped else spectra.survey
@@ -64,4 +78,13 @@ def conclude(problem: Problem, machinery: Machinery, spectra: Spectra, progress:
     velocity = np.clip(final.velocity, *earth.limits.velocity)
     history, batches = machinery.world.broadcast((progress.history, progress.batches))
     status = "diverged" if dropped else "finished"
-    return Result(velocity, final.alpha, earth.grid.spacing, earth.grid.origin, status, history, batches, arrays)
+    return Result(
+        velocity,
+        final.alpha,
+        earth.grid.spacing,
+        earth.grid.origin,
+        status,
+        history,
+        batches,
+        arrays,
+    )

@@ -25,7 +25,10 @@ def full_mesh(job: Job, grid: Grid, refine: int = 1) -> Mesh:
 def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]:
     """Nodes along each axis that sample this wavelength well enough."""
     step = speed / frequency / _POINTS
-    return tuple(max(math.ceil((n - 1) * h / step) + 1, min(n, 8)) for n, h in zip(grid.shape, grid.spacing, strict=True))
+    return tuple(
+        max(math.ceil((n - 1) * h / step) + 1, min(n, 8))
+        for n, h in zip(grid.shape, grid.spacing, strict=True)
+    )
 
 
 def matched_mesh(job: Job, grid: Grid, speed: float, frequency: float) -> Mesh:
@@ -52,32 +55,52 @@ class Planner:
     def _candidates(self, load: Load) -> Iterator[Strategy]:
         solver = self.job.solver
         forms: list[Form] = ["normal", "data-space"]
-        if load.method != "irwri" or not load.shared or (solver.form == "auto" and load.mesh.grid.ndim == 3):
+        if (
+            load.method != "irwri"
+            or not load.shared
+            or (solver.form == "auto" and load.mesh.grid.ndim == 3)
+        ):
             forms = ["data-space"]  # in 3D the normal matrix has 125 entries a row
         elif solver.form != "auto":
             forms = [solver.form]
         most = min(self.ranks, load.frequencies)
         for teams in [min(solver.teams, most)] if solver.teams else range(most, 0, -1):
             size = -(-self.ranks // teams)
-            sizes = sorted({min(2**i, size) for i in range(size.bit_length() + 1)}) if self.groups else [1]
+            sizes = (
+                sorted({min(2**i, size) for i in range(size.bit_length() + 1)})
+                if self.groups
+                else [1]
+            )
             for group in [min(solver.group, size)] if solver.group else sizes:
                 layout = Layout(self.ranks, teams, group)
                 # PETSc numbers the entries of a group's right-hand sides with 32 bits.
-                blocks = [b for b in _BLOCKS if b == 1 or b * group * load.mesh.size <= _INDEX_LIMIT]
+                blocks = [
+                    b for b in _BLOCKS if b == 1 or b * group * load.mesh.size <= _INDEX_LIMIT
+                ]
                 for form in forms:
                     for keep in (True, False) if load.reuse > 1 else (False,):
-                        for store in (True, False) if size == 1 and load.method == "irwri" else (False,):
-                            yield from (Strategy(layout, form, block, store, keep) for block in blocks)
+                        for store in (
+                            (True, False) if size == 1 and load.method == "irwri" else (False,)
+                        ):
+                            yield from (
+                                Strategy(layout, form, block, store, keep) for block in blocks
+                            )
 
     def __call__(self, load: Load) -> Strategy:
         """The fastest strategy that fits."""
         if load.mesh.size * 3**load.mesh.grid.ndim > _INDEX_LIMIT:
-            raise InputError(f"{load.mesh.size} unknowns give more matrix entries than 32-bit indices can number")
+            raise InputError(
+                f"{load.mesh.size} unknowns give more matrix entries than 32-bit indices can number"
+            )
 
         def time(strategy: Strategy) -> float:
             real = load if strategy.keep else replace(load, reuse=1)
             # Small blocks sweep the factors more often. W speeds up the start of a batch.
-            return sum(seconds(real, strategy).values()) * (1 + 0.5 / strategy.block) * (1 - 0.01 * strategy.store)
+            return (
+                sum(seconds(real, strategy).values())
+                * (1 + 0.5 / strategy.block)
+                * (1 - 0.01 * strategy.store)
+            )
 
         sizes = {s: sum(self.bytes(load, s).values()) for s in self._candidates(load)}
         if fitting := [s for s, size in sizes.items() if size <= self.budget]:

@@ -70,7 +70,11 @@ def _check_frequencies(source: Source, wanted: list[tuple[float, float]]) -> Non
     elif isinstance(source, Records):
         check_nyquist(frequencies, source.dt)
     elif source is not None:
-        if lacking := [f"{f:g} Hz" + f" damped at {d:g}/s" * (d > 0) for f, d in wanted if source.find(f, d) is None]:
+        if lacking := [
+            f"{f:g} Hz" + f" damped at {d:g}/s" * (d > 0)
+            for f, d in wanted
+            if source.find(f, d) is None
+        ]:
             held = ", ".join(f"{f:g}" for f in np.unique(source.frequency))
             raise InputError(f"the data lack {', '.join(lacking)}; they hold {held} Hz")
 
@@ -97,7 +101,10 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
     if job.model.start is None and inverting:
         faults.add("model.start", "is required")
     if job.model.true is None and not (inverting and recorded):
-        faults.add("model.true", "is required to model data" + (", since there is no [data]" if inverting else ""))
+        faults.add(
+            "model.true",
+            "is required to model data" + (", since there is no [data]" if inverting else ""),
+        )
     if job.model.true is None and job.model.true_alpha is not None:
         faults.add("model.true_alpha", "needs `model.true`")
     if inverting and not job.stage:
@@ -132,11 +139,25 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
     assert earth is not None and survey is not None
     if recorded and inverting:
         job = job.model_copy(update={"synthetic": type(job.synthetic)()})
-    return Problem(job, name, earth, survey, source if inverting else None, wavelet, true_wavelet, schedule, notes)
+    return Problem(
+        job,
+        name,
+        earth,
+        survey,
+        source if inverting else None,
+        wavelet,
+        true_wavelet,
+        schedule,
+        notes,
+    )
 
 
 def prepare(
-    job: Path | Mapping[str, Any], *, inverting: bool, settings: Sequence[str] = (), source: Source = None
+    job: Path | Mapping[str, Any],
+    *,
+    inverting: bool,
+    settings: Sequence[str] = (),
+    source: Source = None,
 ) -> Problem:
     """Read and check a job file, or its tables in memory. All faults are reported together."""
     faults = Faults()

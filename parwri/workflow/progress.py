@@ -45,15 +45,26 @@ class Progress:
 
     def arrays(self) -> State:
         media = {name: getattr(self, name) for name in _MEDIA}
-        parts = {f"{name}.{key}": getattr(medium, key) for name, medium in media.items() for key in ("m", "alpha")}
+        parts = {
+            f"{name}.{key}": getattr(medium, key)
+            for name, medium in media.items()
+            for key in ("m", "alpha")
+        }
         return {name: x for name, x in parts.items() if x is not None} | nested("kept", self.kept)
 
     @classmethod
     def restored(cls, checkpoint: Checkpoint, law: Law, alpha: Array | None) -> "Progress":
         """`alpha` serves where added stages bring attenuation into a run that had none."""
         arrays = checkpoint.arrays
-        medium, opening = (Medium(arrays[f"{n}.m"], arrays.get(f"{n}.alpha", alpha), law) for n in _MEDIA)
-        return cls(medium, opening, kept=within("kept", arrays), **{n: checkpoint.record[n] for n in _RECORDED})
+        medium, opening = (
+            Medium(arrays[f"{n}.m"], arrays.get(f"{n}.alpha", alpha), law) for n in _MEDIA
+        )
+        return cls(
+            medium,
+            opening,
+            kept=within("kept", arrays),
+            **{n: checkpoint.record[n] for n in _RECORDED},
+        )
 
 
 def _digest(array: Array) -> list[float]:
@@ -75,21 +86,34 @@ def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
     }
     digests = {
         "starting model": _digest(problem.earth.start.m),
-        "survey": [x for part in (survey.sources, survey.receivers, survey.mask * 1.0) for x in _digest(part)],
-        **{f"data at {f:.9g} Hz" + f", damped at {g:.9g}/s" * bool(g): _digest(d) for f, g, d in pairs},
+        "survey": [
+            x
+            for part in (survey.sources, survey.receivers, survey.mask * 1.0)
+            for x in _digest(part)
+        ],
+        **{
+            f"data at {f:.9g} Hz" + f", damped at {g:.9g}/s" * bool(g): _digest(d)
+            for f, g, d in pairs
+        },
     }
     if not isinstance(wavelet, str):
-        values = zip(spectra.frequency, wavelet.spectrum(2 * np.pi * spectra.frequency + 0j), strict=True)
+        values = zip(
+            spectra.frequency, wavelet.spectrum(2 * np.pi * spectra.frequency + 0j), strict=True
+        )
         digests |= {f"wavelet at {f:.9g} Hz": _digest(np.array([0, w])) for f, w in values}
     # Stated keys alone, so that a later release's new keys and defaults change nothing.
-    stages = [s.model_dump(mode="json", exclude_unset=True, exclude=set(_ADJUSTABLE)) for s in job.stage]
+    stages = [
+        s.model_dump(mode="json", exclude_unset=True, exclude=set(_ADJUSTABLE)) for s in job.stage
+    ]
     return json.loads(json.dumps({"exact": exact, "digests": digests, "stages": stages}))
 
 
 def _without_paths(node: Any) -> Any:
     """A job may move between runs."""
-    return {k: _without_paths(v) for k, v in node.items() if k != "path"} if isinstance(node, dict) else (
-        [_without_paths(v) for v in node] if isinstance(node, list) else node
+    return (
+        {k: _without_paths(v) for k, v in node.items() if k != "path"}
+        if isinstance(node, dict)
+        else ([_without_paths(v) for v in node] if isinstance(node, list) else node)
     )
 
 
@@ -102,7 +126,9 @@ def check_same_run(checkpoint: Checkpoint, now: dict[str, Any]) -> None:
         if len(new) != len(old) or not np.allclose(new, old, rtol=1e-7, atol=1e-7 * old[0]):
             changed.append(name)
     for index, stage in enumerate(then["stages"][:begun]):
-        if index >= len(now["stages"]) or _without_paths(now["stages"][index]) != _without_paths(stage):
+        if index >= len(now["stages"]) or _without_paths(now["stages"][index]) != _without_paths(
+            stage
+        ):
             changed.append(f"stage[{index}]")
     if changed:
         raise InputError(

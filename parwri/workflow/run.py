@@ -32,7 +32,10 @@ class _Journal:
 
     def _write(self, line: str) -> None:
         if self._path is not None:
-            with suppress(OSError), self._path.open("a", encoding="utf-8") as file:  # a full disk is reported elsewhere
+            with (
+                suppress(OSError),
+                self._path.open("a", encoding="utf-8") as file,
+            ):  # a full disk is reported elsewhere
                 print(time.strftime("%Y-%m-%d %H:%M:%S"), line, file=file)
 
     def log(self, line: str) -> None:
@@ -50,32 +53,57 @@ def _write_outputs(problem: Problem, result: Result, folder: Path) -> None:
     try:
         write_result(folder / "result.h5", result, problem.resolved)
         write_history(folder / "history.csv", result.history)
-        write_xdmf(folder / "result.h5", problem.earth.grid, ["velocity", *["alpha"] * (result.alpha is not None)])
+        write_xdmf(
+            folder / "result.h5",
+            problem.earth.grid,
+            ["velocity", *["alpha"] * (result.alpha is not None)],
+        )
         if problem.job.run.figures:
             write_figures(result, folder)
     except OSError as error:
-        raise RunError(f"cannot write to {folder} ({error}). Free some space and run again with --resume.") from None
+        raise RunError(
+            f"cannot write to {folder} ({error}). Free some space and run again with --resume."
+        ) from None
 
 
 def _closing_lines(result: Result) -> list[str]:
     arrays, lines = result.arrays, []
     if "fit/frequency" in arrays:
-        rows = zip(arrays["fit/frequency"], arrays["fit/start_misfit"], arrays["fit/result_misfit"], strict=True)
-        lines += [f"data misfit at {f:g} Hz: {before:.4f} -> {after:.4f}" for f, before, after in rows]
+        rows = zip(
+            arrays["fit/frequency"],
+            arrays["fit/start_misfit"],
+            arrays["fit/result_misfit"],
+            strict=True,
+        )
+        lines += [
+            f"data misfit at {f:g} Hz: {before:.4f} -> {after:.4f}" for f, before, after in rows
+        ]
         phase = arrays["fit/result_phase"][0]
         skipped = np.mean(np.abs(phase[np.isfinite(phase)]) > np.pi / 2)
-        lines.append(f"{skipped:.0%} of the traces are over a quarter cycle off at {arrays['fit/frequency'][0]:g} Hz")
-    if dropped := [str(row["batch"]) for row in result.batches if row["stop"].startswith("dropped")]:
+        lines.append(
+            f"{skipped:.0%} of the traces are over a quarter cycle off at {arrays['fit/frequency'][0]:g} Hz"
+        )
+    if dropped := [
+        str(row["batch"]) for row in result.batches if row["stop"].startswith("dropped")
+    ]:
         lines.append(f"warning: batches {', '.join(dropped)} diverged twice and were dropped")
     for name, label in (("velocity", "model"), ("alpha", "alpha")):
         if f"true/{name}" in arrays and f"start/{name}" in arrays:
-            before, after = (model_error(x, arrays[f"true/{name}"]) for x in (arrays[f"start/{name}"], getattr(result, name)))
+            before, after = (
+                model_error(x, arrays[f"true/{name}"])
+                for x in (arrays[f"start/{name}"], getattr(result, name))
+            )
             lines.append(f"{label} error: {before:.4f} -> {after:.4f}")
     return lines
 
 
 def invert(
-    problem: Problem, world: Comm, observer: Observer, stopper: Stopper, folder: Path | None, resume: bool
+    problem: Problem,
+    world: Comm,
+    observer: Observer,
+    stopper: Stopper,
+    folder: Path | None,
+    resume: bool,
 ) -> Result:
     """Collective. Raises Stopped after saving a run that must end early."""
     with assemble(problem, world) as machinery, ExitStack() as stack:

@@ -29,7 +29,9 @@ def batches(stages: Sequence[Stage]) -> list[Batch]:
         size = stage.batch or len(stage.frequencies)
         starts = range(0, max(len(stage.frequencies) - stage.overlap, 1), size - stage.overlap)
         groups = [tuple(stage.frequencies[start : start + size]) for start in starts]
-        order = [(group, damping) for group in groups for damping in stage.time_damping] * stage.passes
+        order = [
+            (group, damping) for group in groups for damping in stage.time_damping
+        ] * stage.passes
         found += [Batch(index, *pair, count * stage.iterations) for count, pair in enumerate(order)]
     return found
 

@@ -17,7 +17,10 @@ def stage_limits(stage: Stage, earth: Earth, opening: Medium) -> Limits:
     """`opening` is the model that the stage starts from."""
     limits = earth.limits
     if stage.relative_bounds:
-        lower, upper = (np.clip(factor * earth.start.velocity, *limits.velocity) for factor in stage.relative_bounds)
+        lower, upper = (
+            np.clip(factor * earth.start.velocity, *limits.velocity)
+            for factor in stage.relative_bounds
+        )
         limits = replace(limits, velocity=(lower, upper))
     if not stage.constraints:
         return limits

@@ -26,7 +26,9 @@ def summarize(problem: Problem, machinery: Machinery) -> list[str]:
         f"{earth.limits.velocity[1].max():.0f} m/s",
     ]
     for name, points in (("sources", survey.sources), ("receivers", survey.receivers)):
-        lines.append(f"{name}: {len(points)}, {describe_extent(points.min(axis=0), points.max(axis=0))}")
+        lines.append(
+            f"{name}: {len(points)}, {describe_extent(points.min(axis=0), points.max(axis=0))}"
+        )
     if reciprocal(problem, survey):
         lines.append("reciprocity: the receivers act as sources")
         survey = survey.swapped()
@@ -38,9 +40,13 @@ def summarize(problem: Problem, machinery: Machinery) -> list[str]:
         *problem.notes,
     ]
 
-    loads = [batch_load(problem, n, batch_mesh(problem, n), survey) for n in range(len(problem.schedule))]
+    loads = [
+        batch_load(problem, n, batch_mesh(problem, n), survey) for n in range(len(problem.schedule))
+    ]
     refine = job.synthetic.refine if problem.source is None else 1
-    forward = Load(full_mesh(job, grid, refine), len(set(frequencies)), *survey.mask.shape, "forward")
+    forward = Load(
+        full_mesh(job, grid, refine), len(set(frequencies)), *survey.mask.shape, "forward"
+    )
     try:
         plans = [(load, planner(load)) for load in (*loads, forward)]
     except InputError as error:
@@ -48,7 +54,9 @@ def summarize(problem: Problem, machinery: Machinery) -> list[str]:
     load, strategy = max(plans[:-1], key=lambda plan: sum(planner.bytes(*plan).values()))
     parts = max((planner.bytes(*plan) for plan in plans), key=lambda found: sum(found.values()))
     times = zip(plans, problem.schedule, strict=False)
-    total = sum(sum(seconds(*plan).values()) * (job.stage[b.stage].iterations + 2) for plan, b in times)
+    total = sum(
+        sum(seconds(*plan).values()) * (job.stage[b.stage].iterations + 2) for plan, b in times
+    )
     return [
         *lines,
         f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; {strategy.form} form, "

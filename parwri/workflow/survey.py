@@ -19,13 +19,19 @@ def positions(table: spec.Positions, names: str) -> Real:
     if table.path is not None:
         return read_positions(table.path, names)
     if (table.y is None) == ("y" in names):
-        raise InputError("a 3D grid needs `y`" if "y" in names else "`y` needs a 3D grid, with `grid.dy`")
+        raise InputError(
+            "a 3D grid needs `y`" if "y" in names else "`y` needs a 3D grid, with `grid.dy`"
+        )
     axes = [np.array(getattr(table, name)) for name in names]
     if table.carpet:
         axes = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
     if len({len(axis) for axis in axes} - {1}) > 1:
-        lengths = " and ".join(f"{len(axis)} {name}" for name, axis in zip(names, axes, strict=True))
-        raise InputError(f"{lengths} values do not pair up (`carpet = true` takes all combinations)")
+        lengths = " and ".join(
+            f"{len(axis)} {name}" for name, axis in zip(names, axes, strict=True)
+        )
+        raise InputError(
+            f"{lengths} values do not pair up (`carpet = true` takes all combinations)"
+        )
     return np.stack(np.broadcast_arrays(*axes), axis=1)
 
 
@@ -43,8 +49,12 @@ def planned_survey(table: spec.Survey, grid: Grid, faults: Faults) -> Survey | N
         return Survey(sources, receivers, np.ones((len(sources), len(receivers)), bool))
     towed = receivers + (sources * (np.arange(grid.ndim) > 0))[:, None]
     # A streamer may trail off the side of the grid.
-    inside = grid.contains(np.where(np.arange(grid.ndim) > 0, towed, grid.origin[0]).reshape(-1, grid.ndim))
-    union, which = np.unique(towed.reshape(-1, grid.ndim)[inside].round(6), axis=0, return_inverse=True)
+    inside = grid.contains(
+        np.where(np.arange(grid.ndim) > 0, towed, grid.origin[0]).reshape(-1, grid.ndim)
+    )
+    union, which = np.unique(
+        towed.reshape(-1, grid.ndim)[inside].round(6), axis=0, return_inverse=True
+    )
     mask = np.zeros((len(sources), len(union)), bool)
     mask[np.flatnonzero(inside) // len(receivers), which.ravel()] = True
     return Survey(sources, union, mask)
@@ -54,13 +64,23 @@ def limit_offsets(survey: Survey, limits: tuple[float, float] | None) -> Survey:
     if limits is None:
         return survey
     offsets = survey.offsets
-    return replace(survey, mask=survey.mask & (offsets >= limits[0] - 1e-6) & (offsets <= limits[1] + 1e-6))
+    return replace(
+        survey, mask=survey.mask & (offsets >= limits[0] - 1e-6) & (offsets <= limits[1] + 1e-6)
+    )
 
 
-def check_positions(survey: Survey, grid: Grid, free_surface: bool, recorded: bool, faults: Faults) -> None:
+def check_positions(
+    survey: Survey, grid: Grid, free_surface: bool, recorded: bool, faults: Faults
+) -> None:
     if not survey.mask.any():
-        faults.add("data.path" if recorded else "survey", "no trace is left within the grid and the offsets")
-    for name, used in (("sources", survey.mask.any(axis=1)), ("receivers", survey.mask.any(axis=0))):
+        faults.add(
+            "data.path" if recorded else "survey",
+            "no trace is left within the grid and the offsets",
+        )
+    for name, used in (
+        ("sources", survey.mask.any(axis=1)),
+        ("receivers", survey.mask.any(axis=0)),
+    ):
         key, points = "data.path" if recorded else f"survey.{name}", getattr(survey, name)[used]
         if points.shape[1] != grid.ndim:
             faults.add(key, f"the data are {points.shape[1]}D, and the grid is {grid.ndim}D")
@@ -71,10 +91,14 @@ def check_positions(survey: Survey, grid: Grid, free_surface: bool, recorded: bo
                 f"{outside} of {len(points)} {name} lie outside the grid: they span "
                 f"{describe_extent(points.min(axis=0), points.max(axis=0))}, and the grid "
                 f"{describe_extent(grid.origin, grid.end)}"
-                + '. If the headers hold depths as elevations, set data.elevation_positive = "down"' * bool(above),
+                + '. If the headers hold depths as elevations, set data.elevation_positive = "down"'
+                * bool(above),
             )
         elif free_surface and (on := np.sum(grid.locate(points)[:, 0] < 1e-3)):
-            faults.add(key, f"{on} {name} lie on the free surface (z = {grid.origin[0]:g} m), where the pressure is zero")
+            faults.add(
+                key,
+                f"{on} {name} lie on the free surface (z = {grid.origin[0]:g} m), where the pressure is zero",
+            )
 
 
 def wavelet(table: spec.Wavelet) -> Wavelet | Estimate:

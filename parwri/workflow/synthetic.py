@@ -19,28 +19,48 @@ _WRAP = 50.0  # what arrives a period late is damped by this factor
 _SILENT = 1e-3  # of the wavelet's peak amplitude
 
 
-def _model(problem: Problem, machinery: Machinery, mesh: Mesh, frequency: Real, damping: Real) -> Spectra:
+def _model(
+    problem: Problem, machinery: Machinery, mesh: Mesh, frequency: Real, damping: Real
+) -> Spectra:
     true, survey = problem.earth.true, problem.survey
     assert true is not None
-    spectra = Spectra(survey, frequency, damping, np.zeros((len(frequency), *survey.mask.shape), complex))
+    spectra = Spectra(
+        survey, frequency, damping, np.zeros((len(frequency), *survey.mask.shape), complex)
+    )
     speeds = float(true.velocity.min()), float(true.velocity.max())
     if len(survey.receivers) < len(survey.sources):  # reciprocity is exact
         unit = machinery.unit_data(mesh, speeds, spectra.swapped(), true).swapaxes(1, 2)
     else:
         unit = machinery.unit_data(mesh, speeds, spectra, true)
-    return replace(spectra, values=unit * survey.mask * problem.true_wavelet.spectrum(spectra.omega)[:, None, None])
+    return replace(
+        spectra,
+        values=unit * survey.mask * problem.true_wavelet.spectrum(spectra.omega)[:, None, None],
+    )
 
 
-def model_spectra(problem: Problem, machinery: Machinery, wanted: Sequence[tuple[float, float]]) -> Spectra:
+def model_spectra(
+    problem: Problem, machinery: Machinery, wanted: Sequence[tuple[float, float]]
+) -> Spectra:
     """At the (frequency, damping) pairs `wanted`, with the job's noise."""
     job, (frequency, damping) = problem.job, np.array(wanted).T
-    spectra = _model(problem, machinery, full_mesh(job, problem.earth.grid, job.synthetic.refine), frequency, damping)
+    spectra = _model(
+        problem,
+        machinery,
+        full_mesh(job, problem.earth.grid, job.synthetic.refine),
+        frequency,
+        damping,
+    )
     if job.synthetic.snr is not None:
         for values, pair in zip(spectra.values, wanted, strict=True):
             # Seeded by the frequency, so that its noise does not depend on the job's other ones.
             random = np.random.default_rng([job.synthetic.seed, *(round(1e6 * x) for x in pair)])
-            noise = random.standard_normal((*values.shape, 2)).view(complex)[..., 0] * spectra.survey.mask
-            values += noise * (10 ** (-job.synthetic.snr / 20) * np.linalg.norm(values) / np.linalg.norm(noise))
+            noise = (
+                random.standard_normal((*values.shape, 2)).view(complex)[..., 0]
+                * spectra.survey.mask
+            )
+            values += noise * (
+                10 ** (-job.synthetic.snr / 20) * np.linalg.norm(values) / np.linalg.norm(noise)
+            )
     return spectra
 
 
@@ -66,9 +86,15 @@ def trace_sampling(problem: Problem) -> Sampling:
         scan = np.linspace(0, min(0.5 / np.diff(wavelet.times).max(), 2 * top), 512)
         amplitude = np.abs(wavelet.spectrum(2 * np.pi * scan + 0j))
         top = float(scan[amplitude >= _SILENT * amplitude.max()].max())
-        length = float(wavelet.times[np.abs(wavelet.values) >= _SILENT * np.abs(wavelet.values).max()].max())
-    dt = options.dt or next((dt for dt in (4e-3, 2e-3, 1e-3, 5e-4, 1e-4, 1e-5) if dt * top <= 0.25), 1e-6)
-    duration = options.duration or 1.2 * math.dist(earth.grid.origin, earth.grid.end) / slowest + max(length, 0)
+        length = float(
+            wavelet.times[np.abs(wavelet.values) >= _SILENT * np.abs(wavelet.values).max()].max()
+        )
+    dt = options.dt or next(
+        (dt for dt in (4e-3, 2e-3, 1e-3, 5e-4, 1e-4, 1e-5) if dt * top <= 0.25), 1e-6
+    )
+    duration = options.duration or 1.2 * math.dist(
+        earth.grid.origin, earth.grid.end
+    ) / slowest + max(length, 0)
     return Sampling(dt, round(duration / dt) + 1, min(top, 0.5 / dt))
 
 
@@ -92,7 +118,9 @@ def model_traces(problem: Problem, machinery: Machinery, sampling: Sampling) -> 
         mesh = replace(full, inner=tuple(map(max, nodes, full.inner)))
         parts.append(_model(problem, machinery, mesh, frequency[rows], damping[rows]).values)
     edge = 0.5 if isinstance(problem.true_wavelet, Impulse) else 0.1
-    values: Complex = np.concatenate(parts) * ramp(1 - frequency / sampling.top, edge)[:, None, None]
+    values: Complex = (
+        np.concatenate(parts) * ramp(1 - frequency / sampling.top, edge)[:, None, None]
+    )
     omega = 2 * np.pi * frequency + 1j * damping
 
     def clean() -> Iterator[Real]:
@@ -102,4 +130,7 @@ def model_traces(problem: Problem, machinery: Machinery, sampling: Sampling) -> 
         return clean()
     rms = math.sqrt(sum(np.sum(shot**2) for shot in clean()) / (mask.sum() * len(times)))
     random = np.random.default_rng(job.synthetic.seed)
-    return (shot + random.normal(0, rms * 10 ** (-job.synthetic.snr / 20), shot.shape) for shot in clean())
+    return (
+        shot + random.normal(0, rms * 10 ** (-job.synthetic.snr / 20), shot.shape)
+        for shot in clean()
+    )

@@ -37,17 +37,26 @@ def find_files(pattern: str) -> list[Path]:
 def _positions(traces: Traces, file: TraceFile, options: Data) -> Real:
     """(n, 2, 3): depth, y and x (m) of each trace's source and receiver."""
     if np.isin(traces.field("counit"), (2, 3, 4)).any():
-        raise InputError(f"{file.path} has its coordinates in degrees: project them to metres first")
+        raise InputError(
+            f"{file.path} has its coordinates in degrees: project them to metres first"
+        )
     up = 1 if options.elevation_positive == "up" else -1
     unit = _FOOT if options.unit == "ft" or (options.unit is None and file.layout.feet) else 1.0
     out = np.empty((len(traces.raw), 2, 3))
     for side, name in enumerate(("source", "receiver")):
         depth, elevation, y, x = (
             unit * traces.scaled(getattr(options.headers, f"{name}_{key}"), scalar)
-            for key, scalar in (("depth", "scalel"), ("elevation", "scalel"), ("y", "scalco"), ("x", "scalco"))
+            for key, scalar in (
+                ("depth", "scalel"),
+                ("elevation", "scalel"),
+                ("y", "scalco"),
+                ("x", "scalco"),
+            )
         )
         stated = getattr(options, f"{name}_z")
-        out[:, side] = np.stack([depth - up * elevation if stated is None else stated + 0 * x, y, x], 1)
+        out[:, side] = np.stack(
+            [depth - up * elevation if stated is None else stated + 0 * x, y, x], 1
+        )
     return out
 
 
@@ -88,7 +97,10 @@ def _distinct(points: Real) -> tuple[Real, Index]:
 
 def scan(options: Data, ndim: int) -> Recording:
     """Read the headers, a block at a time. The survey does not depend on the traces' order."""
-    files = [open_traces(p, dt=options.dt, byte_order=options.byte_order) for p in find_files(options.path)]
+    files = [
+        open_traces(p, dt=options.dt, byte_order=options.byte_order)
+        for p in find_files(options.path)
+    ]
     stations: list[dict[bytes, int]] = [{}, {}]
     found, alive = [], []
     for file in files:
@@ -96,12 +108,20 @@ def scan(options: Data, ndim: int) -> Recording:
             kind = traces.field("trid")
             alive.append((kind < 2) | (kind > 10))  # not dead, dummy or auxiliary
             ids = []
-            for known, points in zip(stations, _positions(traces, file, options)[alive[-1]].swapaxes(0, 1), strict=True):
+            for known, points in zip(
+                stations, _positions(traces, file, options)[alive[-1]].swapaxes(0, 1), strict=True
+            ):
                 distinct, which = _distinct(points)
-                ids.append(np.array([known.setdefault(p.tobytes(), len(known)) for p in distinct], int)[which])
+                ids.append(
+                    np.array([known.setdefault(p.tobytes(), len(known)) for p in distinct], int)[
+                        which
+                    ]
+                )
             found.append(np.stack(ids))
     live, (shot, receiver) = np.concatenate(alive), np.concatenate(found, axis=1)
-    notes = [f"{len(live)} traces in {len(files)} file(s), {np.sum(~live)} marked dead or auxiliary"]
+    notes = [
+        f"{len(live)} traces in {len(files)} file(s), {np.sum(~live)} marked dead or auxiliary"
+    ]
     points = np.frombuffer(b"".join([*stations[0], *stations[1]])).reshape(-1, 3)
     if not live.any():
         raise InputError(f"{options.path}: every trace is marked dead")

@@ -33,7 +33,9 @@ def _window(samples: Real, delay: Real, dt: float, offset: Real, options: Data) 
     return samples
 
 
-def read_spectra(recording: Recording, frequency: Real, damping: Real, world: Comm) -> tuple[Spectra, str]:
+def read_spectra(
+    recording: Recording, frequency: Real, damping: Real, world: Comm
+) -> tuple[Spectra, str]:
     """The spectra, with zero and non-finite traces masked, and a line for the log."""
     survey, options = recording.survey, recording.options
     omega = 2 * np.pi * frequency + 1j * damping
@@ -44,14 +46,18 @@ def read_spectra(recording: Recording, frequency: Real, damping: Real, world: Co
         for file in recording.files:
             assert file.dt is not None
             transform = kernel(file.samples, file.dt, omega)
-            for rows, traces in file.blocks(max(own.start - first, 0), min(own.stop - first, file.count)):
+            for rows, traces in file.blocks(
+                max(own.start - first, 0), min(own.stop - first, file.count)
+            ):
                 pairs, samples = recording.pairs[first:][rows], traces.samples()
                 finite, nonzero = np.isfinite(samples).all(axis=1), samples.any(axis=1)
                 bad += np.sum(~nonzero & (pairs >= 0)), np.sum(~finite & (pairs >= 0))
                 good = finite & nonzero & (pairs >= 0)
                 pairs, delay = pairs[good], file.delays(traces, options.headers.delay)[good]
                 shot, receiver = np.divmod(pairs, len(survey.receivers))
-                offset = np.linalg.norm(survey.sources[shot, 1:] - survey.receivers[receiver, 1:], axis=1)
+                offset = np.linalg.norm(
+                    survey.sources[shot, 1:] - survey.receivers[receiver, 1:], axis=1
+                )
                 samples = _window(samples[good], delay, file.dt, offset, options)
                 np.add.at(values.T, pairs, to_spectra(samples, delay, transform, omega))
                 np.add.at(fold, pairs, 1)

@@ -1,5 +1,7 @@
 """The settings that a stage leaves open, chosen from the data. docs/method.md gives the reasons."""
 
+import json
+import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +13,21 @@ from parwri.physics.grid import Grid
 from parwri.priors.split import Penalty, Regularization
 from parwri.workflow.earth import load
 
-import json, os
-K = dict(most=10, leak=0.9, relax=None, weight=0.3, wn=3.0, thr=0.02, tn=0.1, least=0.01, aw=0.3, at=0.02, smooth=0, hinge=0)
+K = dict(
+    ref=0,
+    most=0.1,
+    leak=0.9,
+    relax=None,
+    weight=0.3,
+    wn=3.0,
+    thr=0.02,
+    tn=0.1,
+    least=0.01,
+    aw=0.3,
+    at=0.02,
+    smooth=0,
+    hinge=0,
+)
 K.update(json.loads(os.environ.get("K", "{}")))
 
 _PENALTIES: dict[str, tuple[Penalty, Penalty]] = {
@@ -61,10 +76,14 @@ def iteration_settings(stage: Stage, noise: float | None, careful: bool) -> Sett
     )
 
 
-def regularizations(stage: Stage, grid: Grid, noise: float, careful: bool) -> tuple[Regularization, Regularization]:
+def regularizations(
+    stage: Stage, grid: Grid, noise: float, careful: bool
+) -> tuple[Regularization, Regularization]:
     """For squared slowness or magnitude, and for α or phase, at a relative `noise` level."""
 
-    def build(table: TV, penalty: Penalty, weight: float, threshold: float, velocity: bool) -> Regularization:
+    def build(
+        table: TV, penalty: Penalty, weight: float, threshold: float, velocity: bool
+    ) -> Regularization:
         weight = table.weight or weight + K["wn"] * noise
         return Regularization(
             penalty=penalty,
@@ -73,14 +92,20 @@ def regularizations(stage: Stage, grid: Grid, noise: float, careful: bool) -> tu
             start_weight=table.start_weight,
             halve_every=table.halve_every,
             damping=stage.damping,
-            one_sided=(100.0 * (careful and velocity) or K["hinge"] * velocity) if table.one_sided is None else table.one_sided,
-            smoothing=K["smooth"] if table.smoothing is None else table.smoothing / min(grid.spacing),
+            one_sided=(100.0 * (careful and velocity) or K["hinge"] * velocity)
+            if table.one_sided is None
+            else table.one_sided,
+            smoothing=K["smooth"]
+            if table.smoothing is None
+            else table.smoothing / min(grid.spacing),
             spatial=None if table.map is None else load(table.map, grid, "number"),
             delay=stage.bounds_from,
         )
 
     first, second = _PENALTIES[stage.prior]
-    return build(stage.tv, first, K["weight"], K["thr"], True), build(stage.alpha_tv, second, K["aw"], K["at"], False)
+    return build(stage.tv, first, K["weight"], K["thr"], True), build(
+        stage.alpha_tv, second, K["aw"], K["at"], False
+    )
 
 
 def offset_window(stage: Stage, before: int, offsets: Real, careful: bool) -> Window | None:

@@ -69,7 +69,9 @@ def test_fwi(mpi):
     assert_same_as_alone(mpi, small_job(method="fwi", iterations=3), teams=1, group=2)
 
 
-@pytest.mark.parametrize("solver", [{"group": 3, "model_step": "decomposed"}, {"group": 1}], ids=str)
+@pytest.mark.parametrize(
+    "solver", [{"group": 3, "model_step": "decomposed"}, {"group": 1}], ids=str
+)
 def test_three_dimensions(mpi, solver):
     assert_same_as_alone(mpi, small_job_3d() | {"run": {"report": False}}, **solver)
 

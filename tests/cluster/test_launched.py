@@ -22,7 +22,9 @@ def velocity(folder):
 
 def test_the_pytest_mpi_tests_on_three_ranks():
     tests = Path(__file__).with_name("test_collectives.py")
-    done = launch(3, tests, "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", module="pytest", timeout=280)
+    done = launch(
+        3, tests, "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", module="pytest", timeout=280
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "passed" in done.stdout and "skipped" not in done.stdout
 
@@ -50,7 +52,16 @@ def test_an_error_on_one_rank_ends_all(tmp_path, reference):
         "IRWRI.step = lambda self, k: 1 / 0 if self._world.rank == 1 and k == 1 else step(self, k)\n"
         "sys.exit(main())\n"
     )
-    done = launch(3, "run", reference[0], "--output", tmp_path / "out", module="faulty", timeout=60, PYTHONPATH=str(tmp_path))
+    done = launch(
+        3,
+        "run",
+        reference[0],
+        "--output",
+        tmp_path / "out",
+        module="faulty",
+        timeout=60,
+        PYTHONPATH=str(tmp_path),
+    )
     assert done.returncode == 1 and "ZeroDivisionError" in done.stderr
 
 
@@ -68,7 +79,9 @@ def start(ranks, job, folder):
     return process
 
 
-@pytest.mark.parametrize(("ranks", "number"), [(2, signal.SIGUSR1), (0, signal.SIGTERM), (0, signal.SIGINT)])
+@pytest.mark.parametrize(
+    ("ranks", "number"), [(2, signal.SIGUSR1), (0, signal.SIGTERM), (0, signal.SIGINT)]
+)
 def test_a_signal_stops_the_run_resumably(tmp_path, reference, ranks, number):
     with start(ranks, reference[0], tmp_path) as process:
         process.send_signal(number)
@@ -78,7 +91,9 @@ def test_a_signal_stops_the_run_resumably(tmp_path, reference, ranks, number):
     assert relative(velocity(tmp_path), reference[1]) < 1e-8
 
 
-def test_a_killed_run_resumes_on_more_ranks_and_is_locked_while_it_lives(tmp_path, reference, capsys):
+def test_a_killed_run_resumes_on_more_ranks_and_is_locked_while_it_lives(
+    tmp_path, reference, capsys
+):
     with start(0, reference[0], tmp_path) as process:
         process.send_signal(signal.SIGSTOP)
         assert cli("run", reference[0], "--output", tmp_path, "--resume") == 2

@@ -24,11 +24,15 @@ def _local_cluster():
 
 def slurm(*line):
     environment = ENVIRONMENT | {"PARWRI_PYTHON": sys.executable}
-    return subprocess.run([*map(str, line)], env=environment, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    return subprocess.run(
+        [*map(str, line)], env=environment, cwd=ROOT, check=True, capture_output=True, text=True
+    ).stdout
 
 
 def submit(log, template, *arguments, options=("--ntasks=2",)):
-    return slurm("sbatch", "--parsable", f"--output={log}", *options, f"jobs/slurm/{template}", *arguments).strip()
+    return slurm(
+        "sbatch", "--parsable", f"--output={log}", *options, f"jobs/slurm/{template}", *arguments
+    ).strip()
 
 
 def wait_for(condition, log):
@@ -44,22 +48,48 @@ def wait_until_done(log):
 
 @pytest.mark.parametrize(
     ("template", "options"),
-    [("run.sbatch", ["--ntasks=2"]), ("run-3d.sbatch", ["--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=1"])],
+    [
+        ("run.sbatch", ["--ntasks=2"]),
+        ("run-3d.sbatch", ["--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=1"]),
+    ],
 )
 def test_a_signalled_job_requeues_itself_and_finishes(tmp_path, template, options):
-    job, folder, log = small_job(iterations=50, tolerance={"data": 0.0}), tmp_path / "a b; c", tmp_path / "log"
-    number = submit(log, template, write_job(folder, job), folder / "out", "--set", "run.checkpoint_interval=0", options=options)
+    job, folder, log = (
+        small_job(iterations=50, tolerance={"data": 0.0}),
+        tmp_path / "a b; c",
+        tmp_path / "log",
+    )
+    number = submit(
+        log,
+        template,
+        write_job(folder, job),
+        folder / "out",
+        "--set",
+        "run.checkpoint_interval=0",
+        options=options,
+    )
     wait_for(lambda: log.exists() and "iteration 1:" in log.read_text(), log)
     slurm("scancel", "--batch", "--signal=USR1", number)
     wait_until_done(log)
     text = log.read_text()
-    assert all(words in text for words in ("stopped by SIGUSR1", "requeueing", "resuming from")), text
+    assert all(words in text for words in ("stopped by SIGUSR1", "requeueing", "resuming from")), (
+        text
+    )
     assert relative(parwri.load_result(folder / "out").velocity, parwri.invert(job).velocity) < 1e-6
 
 
 def test_a_sweep_runs_each_value(tmp_path):
     log, job = tmp_path / "log", write_job(tmp_path, small_job())
-    submit(log, "sweep.sbatch", job, tmp_path, "stage.iterations", 1, 3, options=["--ntasks=1", "--array=0-1"])
+    submit(
+        log,
+        "sweep.sbatch",
+        job,
+        tmp_path,
+        "stage.iterations",
+        1,
+        3,
+        options=["--ntasks=1", "--array=0-1"],
+    )
     wait_until_done(log)
     assert [len(parwri.load_result(tmp_path / task).history) for task in "01"] == [1, 3]
 

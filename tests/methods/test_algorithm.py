@@ -24,7 +24,9 @@ def algorithm_one(channel, first, second, iterations):
     nz, nx = mesh.grid.shape
     e = sp.csr_array(np.array([mesh.extend(unit.reshape(nz, nx)) for unit in np.eye(nz * nx)]).T)
     down, across = (sp.diags([np.r_[-np.ones(n - 1), 0], np.ones(n - 1)], [0, 1]) for n in (nz, nx))
-    grad = sp.vstack([sp.eye(nz * nx), sp.kron(down, sp.eye(nx)), sp.kron(sp.eye(nz), across) * 25 / 30]).tocsr()
+    grad = sp.vstack(
+        [sp.eye(nz * nx), sp.kron(down, sp.eye(nx)), sp.kron(sp.eye(nz), across) * 25 / 30]
+    ).tocsr()
     m = np.full(nz * nx, 2000.0**-2)
     green = p_matrix @ np.linalg.inv(operator.matrix(e @ m).toarray())
     penalty = 1e-2 * np.linalg.norm(green, 2) ** 2
@@ -32,14 +34,19 @@ def algorithm_one(channel, first, second, iterations):
     half = 0.5 if first or not second else 0.0
     for _ in range(iterations):
         a = operator.matrix(e @ m)
-        w = spsolve((p_matrix.conj().T @ p_matrix + penalty * a.conj().T @ a).tocsc(), p_matrix.conj().T @ (d + dk) + penalty * a.conj().T @ (b + bk))
+        w = spsolve(
+            (p_matrix.conj().T @ p_matrix + penalty * a.conj().T @ a).tocsc(),
+            p_matrix.conj().T @ (d + dk) + penalty * a.conj().T @ (b + bk),
+        )
         bk, dk = bk + first * (b - a @ w), dk + first * (d - p_matrix @ w)
         virtual = operator.sensitivity[:, None] * (operator.mass @ w)
         y = b + bk - operator.matrix(0 * (e @ m)) @ w
         light = np.sum(np.abs(virtual) ** 2, axis=1)
         gamma = 0.05 * np.mean(e.T @ (light * mesh.interior))
         system = sp.diags(e.T @ light) + gamma * grad.T @ grad
-        m = spsolve(system.tocsc(), e.T @ np.sum(virtual.conj() * y, axis=1).real + gamma * grad.T @ (p + q))
+        m = spsolve(
+            system.tocsc(), e.T @ np.sum(virtual.conj() * y, axis=1).real + gamma * grad.T @ (p + q)
+        )
         q = q + half * (p - grad @ m)
         z = (grad @ m - q).reshape(3, -1)
         size = np.hypot(z[1], z[2])
@@ -60,13 +67,22 @@ def test_iterates_are_the_papers(steps, settings):
     mesh, _, observed = crosswell()
     shape, settings = mesh.grid.shape, Settings(penalty=1e-2, data_dual=True, **settings)
     start = Medium(np.full(shape, 2000.0**-2), None, LAW)
-    limits = Limits((np.full(shape, LOW), np.full(shape, HIGH)), (np.zeros(shape),) * 2, np.ones(shape, bool))
+    limits = Limits(
+        (np.full(shape, LOW), np.full(shape, HIGH)), (np.zeros(shape),) * 2, np.ones(shape, bool)
+    )
     prior = Regularization("tv", 0.05, 0.02)
     priors = Priors(prior, prior, limits, Domain(mesh.grid.spacing), settings.half_steps)
     with engine_for(mesh) as engine:
         assert engine.speeds == SPEEDS
         step = RealStep(engine.place.world, start, priors, ["m"])
-        method = IRWRI(engine, observed, start, settings, lambda _: step, lambda _: observed.spectra.survey.mask)
+        method = IRWRI(
+            engine,
+            observed,
+            start,
+            settings,
+            lambda _: step,
+            lambda _: observed.spectra.survey.mask,
+        )
         for iteration in range(4):
             method.step(iteration)
         expected = algorithm_one(method.channels[0], *steps, 4)

@@ -34,7 +34,11 @@ def test_the_bounded_minimum_is_scipys_at_any_scale(make, scale):
 @pytest.mark.parametrize("bregman", [False, True])
 def test_a_restored_optimizer_continues_exactly(make, bregman):
     def build():
-        return Bregman(rosenbrock(), make, lambda x: smooth_tv(x, [1], 1, 0.01), 0.1, 3) if bregman else make(rosenbrock())
+        return (
+            Bregman(rosenbrock(), make, lambda x: smooth_tv(x, [1], 1, 0.01), 0.1, 3)
+            if bregman
+            else make(rosenbrock())
+        )
 
     first, second = build(), build()
     for _ in range(5):
@@ -59,7 +63,9 @@ def test_a_lower_value_is_kept_though_the_gradient_promised_far_more(make):
 
 @each
 def test_a_trial_that_is_not_finite_shortens_the_step(make):
-    optimizer = make(lambda x: (rosen(x) if np.abs(x - START).max() < 1e-3 else np.nan, rosen_der(x)))
+    optimizer = make(
+        lambda x: (rosen(x) if np.abs(x - START).max() < 1e-3 else np.nan, rosen_der(x))
+    )
     assert optimizer.step() is None
     assert optimizer.value < rosen(START)
 
@@ -72,7 +78,12 @@ def test_every_spg_trial_is_feasible():
         seen.append(x)
         return np.sum(weight * (x - target) ** 2), 2 * weight * (x - target)
 
-    found = op.minimize(objective, target, [op.bounds(4, 7), op.slope(0, (1, 1), 0), op.tv_ball(12, (1, 1))], iterations=15)
+    found = op.minimize(
+        objective,
+        target,
+        [op.bounds(4, 7), op.slope(0, (1, 1), 0), op.tv_ball(12, (1, 1))],
+        iterations=15,
+    )
     assert found.value < 0.99 * objective(seen[0])[0]
     for x in seen:
         assert x.min() >= 4 - 1e-12 and x.max() <= 7 + 1e-12 and np.diff(x, axis=0).min() >= -1e-12
@@ -85,7 +96,13 @@ def test_bregman_iterations_remove_the_bias_of_a_tv_penalty():
     def misfit(x):
         return np.sum((x - data) ** 2), 2 * (x - data)
 
-    bregman = Bregman(misfit, lambda f: LBFGS(f, np.full(24, 1.3), -9, 9), lambda x: smooth_tv(x, [1], 1, 0.01), 2.0, 40)
+    bregman = Bregman(
+        misfit,
+        lambda f: LBFGS(f, np.full(24, 1.3), -9, 9),
+        lambda x: smooth_tv(x, [1], 1, 0.01),
+        2.0,
+        40,
+    )
     errors = []
     for _ in range(400):
         bregman.step()

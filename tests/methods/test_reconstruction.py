@@ -24,14 +24,24 @@ def reconstruct(mesh, observed, form):
         solver = kind(channel, engine.solver(kind is NormalForm), PENALTY)
         solver.factor(m)
         blocks = list(solver.wavefields(channel.data, dual))
-    return channel, m, dual, np.concatenate([b.u for b in blocks]), np.concatenate([b.s for b in blocks])
+    return (
+        channel,
+        m,
+        dual,
+        np.concatenate([b.u for b in blocks]),
+        np.concatenate([b.s for b in blocks]),
+    )
 
 
 def dense(channel, m, dual, shot, estimate):
     """u and the wavelet, from [P B, c; √λ A, √λ δ] [w; wavelet] ≈ [d; √λ dual]."""
     live, root = channel.mask[shot], np.sqrt(PENALTY)
-    left = np.vstack([channel.observe.toarray()[live], root * channel.helmholtz.matrix(m).toarray()])
-    source = np.concatenate([channel.correction[shot, live], -root * channel.points[[shot]].toarray()[0]])
+    left = np.vstack(
+        [channel.observe.toarray()[live], root * channel.helmholtz.matrix(m).toarray()]
+    )
+    source = np.concatenate(
+        [channel.correction[shot, live], -root * channel.points[[shot]].toarray()[0]]
+    )
     right = np.concatenate([channel.data[shot, live], root * dual[shot]])
     if estimate:
         left = np.column_stack([left, source])
@@ -44,7 +54,9 @@ def dense(channel, m, dual, shot, estimate):
 @pytest.mark.parametrize("form", FORMS)
 def test_fixed_spread(form, wavelet):
     mesh, _, observed = crosswell(free_surface=True, wavelet=wavelet)
-    observed = replace(observed, correction=np.random.default_rng(1).normal(0, 1e-3, (1, 3, 7)) + 0j)
+    observed = replace(
+        observed, correction=np.random.default_rng(1).normal(0, 1e-3, (1, 3, 7)) + 0j
+    )
     channel, m, dual, u, _ = reconstruct(mesh, observed, form)
     expected, found = dense(channel, m, dual, 1, wavelet == "each")
     assert relative(u[1], expected) < 1e-8
@@ -74,7 +86,9 @@ def test_noise_is_told_from_model_error(level):
     basis = np.linalg.qr(random.normal(size=(120, 120, 2)).view(complex)[..., 0])[0]
     w = basis * np.exp(-np.arange(120) / 10)
     signal, noise = random.normal(0, np.sqrt(0.5), (2, 8, 120, 2)).view(complex)[..., 0]
-    spectrum = residual_spectrum(w @ w.conj().T, signal @ w.T + level * noise, np.ones((8, 120), bool))
+    spectrum = residual_spectrum(
+        w @ w.conj().T, signal @ w.T + level * noise, np.ones((8, 120), bool)
+    )
     ratio, variance = spectrum.most_likely()
     assert np.sqrt(variance) == pytest.approx(level, rel=0.08)
     assert ratio == pytest.approx(level**2, rel=0.35)

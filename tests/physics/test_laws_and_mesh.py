@@ -40,4 +40,6 @@ def test_ricker_spectrum_is_that_of_its_samples():
     t = np.arange(-0.2, 0.6, 1e-3)
     a = (np.pi * 12 * (t - 0.1)) ** 2
     omega = 2 * np.pi * np.array([3, 12, 25]) + 1.5j
-    assert Ricker(12, 0.1).spectrum(omega) == pytest.approx(Sampled(t, (1 - 2 * a) * np.exp(-a)).spectrum(omega))
+    assert Ricker(12, 0.1).spectrum(omega) == pytest.approx(
+        Sampled(t, (1 - 2 * a) * np.exp(-a)).spectrum(omega)
+    )

@@ -57,14 +57,18 @@ def test_weighted_tv_with_bounds_and_a_fixed_row(half_steps, one_sided):
     strength = 0.5 * light.mean() * 0.1 * magnitude(gradient(x, (1, 2)) - split.q).max()
     v = cp.Variable((6, 7))
     rises = cp.sum(cp.multiply(weight.ravel(), cp.pos(differences(v, (1, 2))[0])))
-    cost = cp.sum(cp.multiply(light, (v - target) ** 2)) / 2 + strength * (total_variation(v, (1, 2), weight) + one_sided * rises)
+    cost = cp.sum(cp.multiply(light, (v - target) ** 2)) / 2 + strength * (
+        total_variation(v, (1, 2), weight) + one_sided * rises
+    )
     cp.Problem(cp.Minimize(cost), [v >= 0.2, v <= 0.9, v[0] == 0.5]).solve(solver="CLARABEL")
     assert relative(x, v.value) < 1e-4
 
 
 def test_no_prior_is_least_squares_and_damping_shortens_the_step():
     target, light = np.random.default_rng(0).random((2, 5, 6)) * 3 + 1
-    assert settle(target, light, Regularization("none", 1, 0.1), iterations=1)[0] == pytest.approx(target)
+    assert settle(target, light, Regularization("none", 1, 0.1), iterations=1)[0] == pytest.approx(
+        target
+    )
     damped = settle(target, light, Regularization("none", 1, 0.1, damping=0.5), iterations=1)[0]
     assert damped == pytest.approx(0.5 + (target - 0.5) * light / (light + 0.5 * light.mean()))
 
@@ -78,14 +82,21 @@ def test_a_smooth_part_removes_the_staircase():
     z = np.indices((40, 6))[0]
     truth = 0.01 * z + 0.3 * (z > 20)
     noisy, light = truth + np.random.default_rng(0).normal(0, 0.03, z.shape), np.ones(z.shape)
-    plain, compound = (settle(noisy, light, Regularization("tv", 1.0, 0.3, smoothing=s), box=(-9, 9), iterations=150)[0] for s in (0, 6))
+    plain, compound = (
+        settle(
+            noisy, light, Regularization("tv", 1.0, 0.3, smoothing=s), box=(-9, 9), iterations=150
+        )[0]
+        for s in (0, 6)
+    )
     assert relative(compound, truth) < 0.9 * relative(plain, truth)
 
 
 def test_smooth_tv_gradient():
     x, d, weight = np.random.default_rng(0).random((3, 4, 5, 3))
     ahead, behind = (smooth_tv(x + s * d, (1, 2, 3), weight, 0.1)[0] for s in (1e-6, -1e-6))
-    assert (ahead - behind) / 2e-6 == pytest.approx(np.vdot(smooth_tv(x, (1, 2, 3), weight, 0.1)[1], d))
+    assert (ahead - behind) / 2e-6 == pytest.approx(
+        np.vdot(smooth_tv(x, (1, 2, 3), weight, 0.1)[1], d)
+    )
 
 
 @pytest.mark.parametrize("prior", ["joint", "real-imaginary", "magnitude-phase"])

@@ -33,14 +33,32 @@ def pulse(t):
 
 def write(path, pairs=PAIRS, headers=lambda sx, gx: {}, sample_format=5, endian="big", binary=None):
     spec = segyio.spec()
-    spec.format, spec.samples, spec.tracecount, spec.endian = sample_format, TIMES * 1e3, len(pairs), endian
+    spec.format, spec.samples, spec.tracecount, spec.endian = (
+        sample_format,
+        TIMES * 1e3,
+        len(pairs),
+        endian,
+    )
     with segyio.create(path, spec) as file:
         file.bin.update(binary or {})
         for i, (sx, gx) in enumerate(pairs):
-            fields = {"sx": sx * 10, "gx": gx * 10, "scalco": -10, "sdepth": 2, "gelev": -3, "scalel": 10, "dt": 2000, "ns": 400}
+            fields = {
+                "sx": sx * 10,
+                "gx": gx * 10,
+                "scalco": -10,
+                "sdepth": 2,
+                "gelev": -3,
+                "scalel": 10,
+                "dt": 2000,
+                "ns": 400,
+            }
             fields |= headers(sx, gx)
-            file.header[i] = {getattr(segyio.su, name): round(value) for name, value in fields.items()}
-            file.trace[i] = pulse(TIMES + fields.get("delrt", 0) / 1e3 - arrival(sx, gx)).astype(file.dtype)
+            file.header[i] = {
+                getattr(segyio.su, name): round(value) for name, value in fields.items()
+            }
+            file.trace[i] = pulse(TIMES + fields.get("delrt", 0) / 1e3 - arrival(sx, gx)).astype(
+                file.dtype
+            )
     return path
 
 
@@ -50,11 +68,17 @@ def read(path, ndim=2, **options):
 
 def assert_right(spectra, tolerance=1e-5, shift=0.0):
     survey, omega = spectra.survey, spectra.omega
-    assert survey.sources == pytest.approx(np.array([[20, x - shift] for x in (100, 250, 400)]), abs=0.02)
-    assert survey.receivers == pytest.approx(np.array([[30, x - shift] for x in range(100, 600, 50)]), abs=0.02)
+    assert survey.sources == pytest.approx(
+        np.array([[20, x - shift] for x in (100, 250, 400)]), abs=0.02
+    )
+    assert survey.receivers == pytest.approx(
+        np.array([[30, x - shift] for x in range(100, 600, 50)]), abs=0.02
+    )
     assert survey.mask.sum() == len(PAIRS)
     for sx, gx in PAIRS:
-        exact = 1e4 * 0.02 * np.sqrt(np.pi) * np.exp(1j * omega * arrival(sx, gx) - (omega * 0.01) ** 2)
+        exact = (
+            1e4 * 0.02 * np.sqrt(np.pi) * np.exp(1j * omega * arrival(sx, gx) - (omega * 0.01) ** 2)
+        )
         assert relative(spectra.values[:, (sx - 100) // 150, (gx - 100) // 50], exact) < tolerance
 
 
@@ -72,48 +96,89 @@ def test_shuffled_delayed_traces_in_several_files(tmp_path):
 
 
 def test_su_and_back(tmp_path):
-    assert cli("convert", write(tmp_path / "a.sgy", headers=lambda *_: {"delrt": 40}), tmp_path / "b.su") == 0
+    assert (
+        cli(
+            "convert",
+            write(tmp_path / "a.sgy", headers=lambda *_: {"delrt": 40}),
+            tmp_path / "b.su",
+        )
+        == 0
+    )
     assert cli("convert", tmp_path / "b.su", tmp_path / "c.sgy") == 0
     assert_right(read(tmp_path / "b.su"))
     assert_right(read(tmp_path / "c.sgy"))
-    assert cli("plot", tmp_path / "a.sgy", tmp_path / "b.su", "--shot", 3, "--output", tmp_path / "g.png") == 0
+    assert (
+        cli(
+            "plot",
+            tmp_path / "a.sgy",
+            tmp_path / "b.su",
+            "--shot",
+            3,
+            "--output",
+            tmp_path / "g.png",
+        )
+        == 0
+    )
     assert cli("plot", tmp_path / "a.sgy", "--shot", 4, "--output", tmp_path / "h.png") == 2
 
 
 def test_feet(tmp_path):
     def feet(sx, gx):
-        return {k: v * 1000 / 0.3048 for k, v in {"sx": sx, "gx": gx, "sdepth": 20, "gelev": -30}.items()} | {"scalco": -1000, "scalel": -1000}
+        return {
+            k: v * 1000 / 0.3048
+            for k, v in {"sx": sx, "gx": gx, "sdepth": 20, "gelev": -30}.items()
+        } | {"scalco": -1000, "scalel": -1000}
 
-    assert_right(read(write(tmp_path / "a.sgy", headers=feet, binary={segyio.BinField.MeasurementSystem: 2})))
+    assert_right(
+        read(write(tmp_path / "a.sgy", headers=feet, binary={segyio.BinField.MeasurementSystem: 2}))
+    )
 
 
 def test_overrides(tmp_path):
-    path = write(tmp_path / "a.sgy", headers=lambda sx, gx: {"sx": 0, "cdpx": sx * 10, "gelev": 3, "sdepth": 0, "dt": 4000})
+    path = write(
+        tmp_path / "a.sgy",
+        headers=lambda sx, gx: {"sx": 0, "cdpx": sx * 10, "gelev": 3, "sdepth": 0, "dt": 4000},
+    )
     with pytest.raises(InputError, match="sample interval"):
         read(path)
-    assert_right(read(path, headers={"source_x": 181}, elevation_positive="down", source_z=20.0, dt=DT))
+    assert_right(
+        read(path, headers={"source_x": 181}, elevation_positive="down", source_z=20.0, dt=DT)
+    )
 
 
 def test_map_coordinates(tmp_path):
     def on_map(sx, gx):
         east, north = np.sin(np.radians(35)), np.cos(np.radians(35))
-        place = {"sx": 5e5 + sx * east, "sy": 6.1e6 + sx * north, "gx": 5e5 + gx * east, "gy": 6.1e6 + gx * north}
+        place = {
+            "sx": 5e5 + sx * east,
+            "sy": 6.1e6 + sx * north,
+            "gx": 5e5 + gx * east,
+            "gy": 6.1e6 + gx * north,
+        }
         return {name: 100 * value for name, value in place.items()} | {"scalco": -100}
 
     path = write(tmp_path / "a.sgy", headers=on_map)
     assert_right(read(path), shift=100)
     assert_right(read(path, origin=(5e5, 6.1e6), azimuth=35.0))
     notes = scan(Data(path=str(path), origin=(5e5, 6.1e6), azimuth=36.0), 2).notes
-    assert float(notes[-1].removeprefix("largest distance from the line: ")[:-2]) == pytest.approx(550 * np.sin(np.radians(1)), abs=0.02)
-    assert read(path, 3, origin=(5e5, 6.1e6), azimuth=125.0).survey.sources[:, 1:].sum(axis=0) == pytest.approx([750, 0], abs=0.05)
+    assert float(notes[-1].removeprefix("largest distance from the line: ")[:-2]) == pytest.approx(
+        550 * np.sin(np.radians(1)), abs=0.02
+    )
+    assert read(path, 3, origin=(5e5, 6.1e6), azimuth=125.0).survey.sources[:, 1:].sum(
+        axis=0
+    ) == pytest.approx([750, 0], abs=0.05)
 
 
 def test_snap_merges_jittered_receivers(tmp_path):
-    assert_right(read(write(tmp_path / "a.sgy", headers=lambda sx, gx: {"gx": gx * 10 + sx // 50}), snap=5.0))
+    assert_right(
+        read(write(tmp_path / "a.sgy", headers=lambda sx, gx: {"gx": gx * 10 + sx // 50}), snap=5.0)
+    )
 
 
 def test_dead_zero_and_non_finite_traces_are_masked(tmp_path):
-    path = write(tmp_path / "a.sgy", headers=lambda sx, gx: {"trid": 2 if (sx, gx) == (100, 250) else 1})
+    path = write(
+        tmp_path / "a.sgy", headers=lambda sx, gx: {"trid": 2 if (sx, gx) == (100, 250) else 1}
+    )
     with segyio.open(path, "r+", ignore_geometry=True) as file:
         file.trace[0], file.trace[5] = np.zeros(400, "f4"), np.full(400, np.nan, "f4")
     spectra, note = read_spectra(scan(Data(path=str(path)), 2), FREQUENCY, DAMPING, Comm())
@@ -131,9 +196,13 @@ def test_mutes_follow_the_offset(tmp_path):
 
 def test_spreading_turns_a_point_source_into_a_line_source(tmp_path):
     path = write(tmp_path / "a.sgy")
-    plain, corrected = (read(path, **options).values[1, 0, 0] for options in ({}, {"spreading": 2000.0}))
+    plain, corrected = (
+        read(path, **options).values[1, 0, 0] for options in ({}, {"spreading": 2000.0})
+    )
     k, r = (2 * np.pi * 11 + 1.5j) / 2000, 2000 * arrival(100, 100)
-    assert corrected / plain == pytest.approx(0.25j * hankel1(0, k * r) / (np.exp(1j * k * r) / (4 * np.pi * r)), rel=0.04)
+    assert corrected / plain == pytest.approx(
+        0.25j * hankel1(0, k * r) / (np.exp(1j * k * r) / (4 * np.pi * r)), rel=0.04
+    )
 
 
 @pytest.mark.parametrize(
@@ -143,7 +212,18 @@ def test_spreading_turns_a_point_source_into_a_line_source(tmp_path):
         (lambda b: b[:100], "truncated"),
         (lambda b: b[:3600], "no traces"),
         (lambda b: b[:3504] + struct.pack(">h", 30000) + b[3506:], "truncated"),
-        (lambda b: b[:3268] + struct.pack(">I", 2**31) + b[3272:3500] + b"\2\0" + b[3502:3714] + b"\0\0" + b[3716:], "truncated"),
+        (
+            lambda b: (
+                b[:3268]
+                + struct.pack(">I", 2**31)
+                + b[3272:3500]
+                + b"\2\0"
+                + b[3502:3714]
+                + b"\0\0"
+                + b[3716:]
+            ),
+            "truncated",
+        ),
         (lambda b: b[:3224] + struct.pack(">h", 4) + b[3226:], "fixed point"),
     ],
 )
@@ -174,5 +254,10 @@ def test_public_files_give_their_published_values(public_data, capsys):
             continue
         found = json.loads(out)
         assert found["dt"] == interval / 1e6
-        assert all(found[key] == pytest.approx(expected[key]) for key in ("traces", "samples", "min", "max")), name
-        assert open_traces(public_data / name).read(0, found["traces"]).sum() == pytest.approx(expected["sum"])
+        assert all(
+            found[key] == pytest.approx(expected[key])
+            for key in ("traces", "samples", "min", "max")
+        ), name
+        assert open_traces(public_data / name).read(0, found["traces"]).sum() == pytest.approx(
+            expected["sum"]
+        )

@@ -13,7 +13,11 @@ START_ERROR = relative(np.full((21, 31), 2000.0), blob())
 
 
 def without_truth(job):
-    return job | {"model": {k: v for k, v in job["model"].items() if k != "true"} | {"start": 2000 + 0 * blob()}, "survey": {}}
+    return job | {
+        "model": {k: v for k, v in job["model"].items() if k != "true"}
+        | {"start": 2000 + 0 * blob()},
+        "survey": {},
+    }
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +48,11 @@ def test_every_method_lowers_the_error(stage):
     assert (result.arrays["fit/result_misfit"] < 0.3 * result.arrays["fit/start_misfit"]).all()
 
 
-@pytest.mark.parametrize("solver", [{"name": "superlu"}, {"name": "mumps"}, {"form": "data-space"}, {"form": "normal"}], ids=str)
+@pytest.mark.parametrize(
+    "solver",
+    [{"name": "superlu"}, {"name": "mumps"}, {"form": "data-space"}, {"form": "normal"}],
+    ids=str,
+)
 def test_solvers_and_forms_agree(plain, solver):
     assert relative(parwri.invert(small_job() | {"solver": solver}).velocity, plain.velocity) < 1e-8
 
@@ -64,9 +72,13 @@ def test_the_true_model_does_not_steer(plain):
 @pytest.mark.parametrize("method", ["irwri", "fwi"])
 def test_amplitude_and_polarity_do_not_matter(method):
     data, job = parwri.simulate(small_job()), without_truth(small_job(method=method))
-    first, second = (parwri.invert(job, replace(data, values=data.values * scale)) for scale in (1, -3e12))
+    first, second = (
+        parwri.invert(job, replace(data, values=data.values * scale)) for scale in (1, -3e12)
+    )
     assert relative(second.velocity, first.velocity) < 1e-8
-    assert second.arrays["wavelet/values"] == pytest.approx(-3e12 * first.arrays["wavelet/values"], rel=1e-6)
+    assert second.arrays["wavelet/values"] == pytest.approx(
+        -3e12 * first.arrays["wavelet/values"], rel=1e-6
+    )
 
 
 def test_each_shots_wavelet_is_found():
@@ -84,7 +96,9 @@ def test_dead_traces_are_masked():
     mask, broken = np.ones((5, 12), bool), data.values.copy()
     mask[1, 3] = mask[2, 4] = mask[4] = False
     broken[:, 1, 3], broken[0, 2, 4], broken[:, 4] = 0, np.nan, 0
-    masked, found = (parwri.invert(job, d) for d in (replace(data, mask=mask), replace(data, values=broken)))
+    masked, found = (
+        parwri.invert(job, d) for d in (replace(data, mask=mask), replace(data, values=broken))
+    )
     assert np.array_equal(found.velocity, masked.velocity)
 
 
@@ -96,12 +110,18 @@ def test_reciprocity_swaps_a_survey_with_fewer_receivers(plain):
     assert result.arrays["fit/result_phase"].shape == (2, 12, 5)
 
 
-@pytest.mark.parametrize("stage", [{}, {"prior": "none"}, {"method": "fwi"}, {"invert": ["complex"]}], ids=str)
+@pytest.mark.parametrize(
+    "stage", [{}, {"prior": "none"}, {"method": "fwi"}, {"invert": ["complex"]}], ids=str
+)
 def test_spatial_bounds_and_the_fixed_region_hold(stage):
     job, upper = small_job(**stage), np.tile(np.linspace(2001, 2100, 31), (21, 1))
     job["model"] |= {"bounds": [1995.0, upper], "fixed_above": 110.0}
     v = parwri.invert(job).velocity
-    assert (v >= 1995).all() and (v <= upper).all() and (v == upper).sum() + np.isclose(v, upper).sum() > 5
+    assert (
+        (v >= 1995).all()
+        and (v <= upper).all()
+        and (v == upper).sum() + np.isclose(v, upper).sum() > 5
+    )
     assert v[:5] == pytest.approx(2000, rel=1e-14) and np.ptp(v[5]) > 1
 
 
@@ -112,21 +132,32 @@ def test_relative_bounds():
 
 @pytest.mark.parametrize("method", ["irwri", "fwi"])
 def test_constraints_hold_in_the_result(method):
-    slopes = [{"kind": "slope", "axis": "z", "min": 0.0}, {"kind": "slope", "axis": "x", "min": -0.2, "max": 0.2}]
+    slopes = [
+        {"kind": "slope", "axis": "z", "min": 0.0},
+        {"kind": "slope", "axis": "x", "min": -0.2, "max": 0.2},
+    ]
     v = parwri.invert(small_job(method=method, constraints=slopes)).velocity
-    assert np.diff(v, axis=0).min() > -1e-8 and np.abs(np.diff(v, axis=1)).max() < 5 + 1e-8 and np.ptp(v) > 20
+    assert (
+        np.diff(v, axis=0).min() > -1e-8
+        and np.abs(np.diff(v, axis=1)).max() < 5 + 1e-8
+        and np.ptp(v) > 20
+    )
 
 
 def test_a_coarse_mesh_gives_nearly_the_fine_grids_model():
     job = small_job(frequencies=[4.0, 6.0], iterations=6)
     job["stage"].append({"frequencies": [6.0], "iterations": 1})
-    coarse, fine = (parwri.invert(job | {"solver": {"coarsen": flag}}).velocity - 2000 for flag in (True, False))
+    coarse, fine = (
+        parwri.invert(job | {"solver": {"coarsen": flag}}).velocity - 2000 for flag in (True, False)
+    )
     assert 1e-4 < relative(coarse, fine) < 0.15
 
 
 def test_batches_overlap_and_stop_for_a_named_reason():
     job = small_job(frequencies=[4.0, 5.0, 6.0, 7.0], batch=3, overlap=1, iterations=1, passes=2)
-    job["stage"].append({"frequencies": [7.0], "iterations": 50, "tolerance": {"wave": 0.02, "data": 0.02}})
+    job["stage"].append(
+        {"frequencies": [7.0], "iterations": 50, "tolerance": {"wave": 0.02, "data": 0.02}}
+    )
     batches = parwri.invert(job).batches
     assert [b["frequencies"] for b in batches] == ["4, 5, 6 Hz", "6, 7 Hz"] * 2 + ["7 Hz"]
     assert [b["stop"] for b in batches] == ["iteration limit"] * 4 + ["tolerance"]
@@ -138,7 +169,10 @@ def test_batches_overlap_and_stop_for_a_named_reason():
     [
         {"invert": ["velocity", "attenuation"]},
         {"invert": ["velocity", "attenuation"], "method": "fwi"},
-        *({"invert": ["complex"], "prior": p} for p in ("tv", "tv-real-imaginary", "tv-magnitude-phase", "tv-magnitude-smooth-phase")),
+        *(
+            {"invert": ["complex"], "prior": p}
+            for p in ("tv", "tv-real-imaginary", "tv-magnitude-phase", "tv-magnitude-smooth-phase")
+        ),
     ],
     ids=str,
 )
@@ -149,7 +183,9 @@ def test_attenuation_is_recovered(stage):
     assert result.batches[-1]["alpha_error"] < 0.5 and result.error < 0.75 * START_ERROR
     assert result.alpha.min() >= 0 and result.alpha.max() <= 0.1
     if stage["invert"] == ["complex"]:
-        assert result.arrays["complex/kolsky-futterman/alpha"] == pytest.approx(result.alpha, abs=1e-12)
+        assert result.arrays["complex/kolsky-futterman/alpha"] == pytest.approx(
+            result.alpha, abs=1e-12
+        )
         assert relative(result.arrays["complex/sls/alpha"], result.alpha) < 0.01
 
 
@@ -174,14 +210,20 @@ def test_a_streamer_and_growing_offsets():
 
 def test_traces_next_to_a_source_do_no_harm():
     job = small_job(iterations=8)
-    job["survey"]["receivers"] = {"x": [30.0, 720.0], "z": {"first": 5.0, "step": 35.0, "count": 14}, "carpet": True}
+    job["survey"]["receivers"] = {
+        "x": [30.0, 720.0],
+        "z": {"first": 5.0, "step": 35.0, "count": 14},
+        "carpet": True,
+    }
     same, finer = (parwri.invert(job | {"synthetic": {"refine": r}}).error for r in (1, 3))
     assert finer < 1.1 * same
 
 
 def test_three_dimensions():
     job = small_job_3d(iterations=4)
-    assert parwri.invert(job).error < 0.9 * relative(np.full((6, 6, 8), 2000.0), job["model"]["true"])
+    assert parwri.invert(job).error < 0.9 * relative(
+        np.full((6, 6, 8), 2000.0), job["model"]["true"]
+    )
 
 
 def test_the_guard_goes_back_and_tries_again():

@@ -13,7 +13,9 @@ from parwri.workflow.stopping import Stopper
 def interrupted(job, folder, monkeypatch):
     """Stop and resume after every second iteration."""
     calls = []
-    monkeypatch.setattr(Stopper, "reason", lambda *_: calls.append(0) or ("a test" if len(calls) % 2 == 0 else None))
+    monkeypatch.setattr(
+        Stopper, "reason", lambda *_: calls.append(0) or ("a test" if len(calls) % 2 == 0 else None)
+    )
     for stops in range(50):
         try:
             return parwri.invert(job, output=folder, resume=True), stops
@@ -25,8 +27,16 @@ def interrupted(job, folder, monkeypatch):
 @pytest.mark.parametrize(
     "stage",
     [
-        {"tv": {"smoothing": 100.0, "start_weight": 2.0, "halve_every": 2}, "reuse": 3, "sketch": 3},
-        {"method": "wri", "invert": ["velocity", "attenuation"], "constraints": [{"kind": "tv", "radius": 60.0}]},
+        {
+            "tv": {"smoothing": 100.0, "start_weight": 2.0, "halve_every": 2},
+            "reuse": 3,
+            "sketch": 3,
+        },
+        {
+            "method": "wri",
+            "invert": ["velocity", "attenuation"],
+            "constraints": [{"kind": "tv", "radius": 60.0}],
+        },
         {"invert": ["complex"], "prior": "tv-magnitude-phase"},
         {"method": "fwi", "bregman": {"inner": 2}},
         {"method": "fwi", "constraints": [{"kind": "slope", "axis": "z", "min": 0.0}]},
@@ -55,7 +65,10 @@ def test_stages_can_be_added(tmp_path):
     job["stage"].append({"method": "fwi", "frequencies": [9.0, 11.0], "iterations": 2})
     result = parwri.invert(job, output=tmp_path, resume=True)
     assert relative(result.velocity, parwri.invert(job).velocity) < 1e-10
-    assert np.array_equal(parwri.load_result(tmp_path).arrays["snapshots/velocity"], result.arrays["snapshots/velocity"])
+    assert np.array_equal(
+        parwri.load_result(tmp_path).arrays["snapshots/velocity"],
+        result.arrays["snapshots/velocity"],
+    )
 
 
 @pytest.mark.parametrize(
@@ -83,7 +96,9 @@ def test_a_full_disk_does_not_cost_the_last_checkpoint(tmp_path, monkeypatch):
     sync = atomic.sync
 
     def failing(path):
-        if [p.name for p in checkpoints(tmp_path)] == ["checkpoint-000002"] and "state" in path.name:
+        if [p.name for p in checkpoints(tmp_path)] == [
+            "checkpoint-000002"
+        ] and "state" in path.name:
             raise OSError(errno.ENOSPC, "No space left on device")
         sync(path)
 
@@ -92,4 +107,9 @@ def test_a_full_disk_does_not_cost_the_last_checkpoint(tmp_path, monkeypatch):
         with pytest.raises(parwri.RunError, match="No space"):
             parwri.invert(job, output=tmp_path)
     assert [p.name for p in tmp_path.glob("*checkpoint*")] == ["checkpoint-000002"]
-    assert relative(parwri.invert(job, output=tmp_path, resume=True).velocity, parwri.invert(job).velocity) < 1e-10
+    assert (
+        relative(
+            parwri.invert(job, output=tmp_path, resume=True).velocity, parwri.invert(job).velocity
+        )
+        < 1e-10
+    )

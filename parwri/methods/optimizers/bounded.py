@@ -5,7 +5,15 @@ from abc import abstractmethod
 import numpy as np
 
 from parwri.arrays import Mask, Real
-from parwri.methods.optimizers.base import SUFFICIENT, TRIALS, Objective, Optimizer, Point, dot, shortened
+from parwri.methods.optimizers.base import (
+    SUFFICIENT,
+    TRIALS,
+    Objective,
+    Optimizer,
+    Point,
+    dot,
+    shortened,
+)
 
 _PAIRS = 8
 
@@ -15,7 +23,9 @@ class Bounded(Optimizer):
 
     flatness: float  # Wolfe's curvature constant
 
-    def __init__(self, objective: Objective, x: Real, lower: Real | float, upper: Real | float) -> None:
+    def __init__(
+        self, objective: Objective, x: Real, lower: Real | float, upper: Real | float
+    ) -> None:
         super().__init__(objective, x)
         self._lower, self._upper = lower, upper
 
@@ -40,7 +50,10 @@ class Bounded(Optimizer):
         best, length = None, 1.0
         for _ in range(TRIALS):
             point = self.evaluate(self._feasible(self.x + length * direction))
-            before, after = dot(self.gradient, point.x - self.x), dot(point.gradient, point.x - self.x)
+            before, after = (
+                dot(self.gradient, point.x - self.x),
+                dot(point.gradient, point.x - self.x),
+            )
             lower = point.value < (self.value if best is None else best.value)
             if best is not None and not lower:
                 break
@@ -58,7 +71,9 @@ class Bounded(Optimizer):
         while True:
             fresh = not self.memory
             steepest = -self._usable()
-            direction = steepest * self.first_length(steepest) if fresh else self._propose() * self._free()
+            direction = (
+                steepest * self.first_length(steepest) if fresh else self._propose() * self._free()
+            )
             point = self._search(direction) if dot(direction, self.gradient) < 0 else None
             if point is not None:
                 self._remember(direction, point)
@@ -74,7 +89,9 @@ class LBFGS(Bounded):
 
     def _propose(self) -> Real:
         free, q = self._free(), self._usable()
-        pairs = [(s * free, y * free) for s, y in zip(self.memory["s"], self.memory["y"], strict=True)]
+        pairs = [
+            (s * free, y * free) for s, y in zip(self.memory["s"], self.memory["y"], strict=True)
+        ]
         pairs = [(s, y) for s, y in pairs if dot(s, y) > 0]
         if not pairs:
             return np.zeros_like(q)
@@ -110,4 +127,8 @@ class ConjugateGradients(Bounded):
     def _remember(self, direction: Real, point: Point) -> None:
         s, old = point.x - self.x, self._usable()
         curvature = np.array(dot(s, point.gradient - self.gradient) / dot(s, s))
-        self.memory = {"old": old, "direction": self.memory.get("direction", -old), "curvature": curvature}
+        self.memory = {
+            "old": old,
+            "direction": self.memory.get("direction", -old),
+            "curvature": curvature,
+        }

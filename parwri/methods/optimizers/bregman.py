@@ -17,7 +17,12 @@ class Bregman:
     """
 
     def __init__(
-        self, objective: Objective, optimizer: Callable[[Objective], Optimizer], prior: Objective, weight: float, inner: int
+        self,
+        objective: Objective,
+        optimizer: Callable[[Objective], Optimizer],
+        prior: Objective,
+        weight: float,
+        inner: int,
     ) -> None:
         self._objective, self._prior, self._weight, self._inner = objective, prior, weight, inner
         self.optimizer = optimizer(self._whole)
@@ -32,7 +37,9 @@ class Bregman:
         if self._lambda < 0:
             # A ramp has a TV gradient only at its ends. Roughened, it shows wherever R acts.
             acts = self._prior(x * (1 + np.indices(x.shape).sum(axis=0) % 2))[1] != 0
-            self._lambda = self._weight * float(np.sqrt(np.mean(gradient[acts] ** 2))) if acts.any() else 0.0
+            self._lambda = (
+                self._weight * float(np.sqrt(np.mean(gradient[acts] ** 2))) if acts.any() else 0.0
+            )
         extra = self._extra(x)
         return value + extra[0], gradient + extra[1]
 
@@ -58,7 +65,11 @@ class Bregman:
         return stop
 
     def state(self) -> State:
-        return {"p": self.p, "bregman": np.array([self._lambda, self._count]), **self.optimizer.state()}
+        return {
+            "p": self.p,
+            "bregman": np.array([self._lambda, self._count]),
+            **self.optimizer.state(),
+        }
 
     def restore(self, state: State) -> None:
         state = dict(state)

@@ -17,7 +17,9 @@ class SPG(Optimizer):
     That holds for convex sets only, so with `convex` false shortened steps are projected too.
     """
 
-    def __init__(self, objective: Objective, x: Real, project: Callable[[Real], Real], convex: bool = True) -> None:
+    def __init__(
+        self, objective: Objective, x: Real, project: Callable[[Real], Real], convex: bool = True
+    ) -> None:
         super().__init__(objective, x)
         self._project, self._convex = project, convex
 
@@ -30,7 +32,10 @@ class SPG(Optimizer):
         recent = [*self.memory.get("values", ()), self.value][-_RECENT:]
         direction = self._project(self.x - spectral * self.gradient) - self.x
         slope = dot(self.gradient, direction)
-        if slope >= -1e-13 * abs(self.value) or np.abs(direction).max() <= 1e-10 * np.abs(self.x).max():
+        if (
+            slope >= -1e-13 * abs(self.value)
+            or np.abs(direction).max() <= 1e-10 * np.abs(self.x).max()
+        ):
             return "converged"
         best, length = None, 1.0
         for _ in range(TRIALS):
