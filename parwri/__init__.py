@@ -13,8 +13,16 @@ if TYPE_CHECKING:
     from parwri.result import Result
 
 __all__ = [
-    *("Data", "InputError", "Result", "RunError", "Stopped", "Traces"),
-    *("__version__", "invert", "load_result", "simulate"),
+    "Data",
+    "InputError",
+    "Result",
+    "RunError",
+    "Stopped",
+    "Traces",
+    "__version__",
+    "invert",
+    "load_result",
+    "simulate",
 ]
 
 

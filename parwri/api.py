@@ -39,7 +39,8 @@ def _survey(
     live = np.ones(pairs, bool) if mask is None else np.array(mask, bool)
     if shape != pairs or live.shape != pairs:
         raise InputError(
-            f"{pairs[0]} sources and {pairs[1]} receivers do not match the data {shape} or the mask {live.shape}"
+            f"{pairs[0]} sources and {pairs[1]} receivers do not match the data {shape} or the "
+            f"mask {live.shape}"
         )
     return Survey(sources, receivers, live)
 
@@ -49,7 +50,8 @@ class Data:
     """Spectra D = Σ d(t) exp(+iωt) dt.
 
     values: complex, (nf, ns, nr). frequency: Hz, (nf,).
-    sources, receivers: a row (z, x) or (z, y, x) for each, in m. mask: (ns, nr), true where a trace exists.
+    sources, receivers: a row (z, x) or (z, y, x) for each, in m.
+    mask: (ns, nr), true where a trace exists.
     damping: γ (1/s) of a factor exp(−γt) on the traces, (nf,).
     """
 
@@ -72,7 +74,8 @@ class Data:
         )
         if not values.shape[:1] == frequency.shape == damping.shape:
             raise InputError(
-                f"the values are {values.shape}, and need a first axis of {len(frequency)} frequencies"
+                f"the values are {values.shape}, "
+                f"and need a first axis of {len(frequency)} frequencies"
             )
         return Spectra(
             _survey(self.sources, self.receivers, self.mask, values.shape[1:]),
@@ -144,7 +147,7 @@ def invert(
     """
     world = Comm(comm)
     problem = world.on_root(
-        lambda: prepare(_job(job), inverting=True, source=data and data._source())
+        lambda: prepare(_job(job), inverting=True, source=data._source() if data else None)
     )
     folder = output or problem.job.run.output
     if resume and folder is None:

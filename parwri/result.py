@@ -22,7 +22,8 @@ def describe_row(row: Row) -> str:
         for name in ("model_error", "alpha_error")
         if name in row
     )
-    return f"  iteration {row['iteration']}: data {row['data_residual']:.2e}, wave {row['wave_residual']:.2e}{errors}"
+    residuals = f"data {row['data_residual']:.2e}, wave {row['wave_residual']:.2e}"
+    return f"  iteration {row['iteration']}: {residuals}{errors}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,7 +82,7 @@ def surface_job(
 
 
 def timed_iterations(job: dict, comm: object = None) -> dict:
-    """Seconds of the mean iteration by phase, on rank 0. The first, with its analysis, is left out."""
+    """Seconds of the mean iteration by phase, on rank 0. The first is left out."""
     import parwri
     from parwri.methods.irwri import IRWRI
     from parwri.timing import PHASES, clock

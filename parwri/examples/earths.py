@@ -1,4 +1,4 @@
-"""Models made from formulas. Each function returns its arrays by file name: velocity in m/s, or (x, z) in m."""
+"""Models made from formulas. Each function returns its arrays by file name, in SI units."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter

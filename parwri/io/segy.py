@@ -96,7 +96,7 @@ class TraceFile:
             yield slice(first, last), self.traces(first, last)
 
     def delays(self, traces: Traces, field: int | str = "delrt") -> Real:
-        """The time (s) of each trace's first sample. SU has other things in the time scalar's bytes."""
+        """The time (s) of each trace's first sample. SU has no time scalar."""
         return (
             traces.field(field)
             if self.layout.kind == "SU" and field

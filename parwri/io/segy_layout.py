@@ -97,7 +97,8 @@ def _segy(file: BinaryIO, path: Path, head: bytes, order: str, size: int) -> Lay
                 "SEG-Y", order, code, start, header, length, count, interval, field(3255, "H") == 2
             )
     raise InputError(
-        f"{path} is truncated, or its headers are wrong: {end - start} bytes are not a whole number "
+        f"{path} is truncated, or its headers are wrong: "
+        f"{end - start} bytes are not a whole number "
         f"of traces of {samples or stated} samples (traces of varying length are not supported)"
     )
 

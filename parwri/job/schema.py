@@ -71,7 +71,7 @@ class Solver(Table):
     model_step: Literal["root", "decomposed"] = "root"
     low_rank: Annotated[Positive, Field(lt=1)] | None = None
     out_of_core: FilePath | None = None
-    options: dict[str, Flag | int | Number | str] = Field({})
+    options: dict[str, Flag | int | Number | str] = Field(default_factory=dict)
 
 
 class Run(Table):

@@ -76,7 +76,7 @@ class Stage(Table):
     offset_start: Positive | None = None
     offset_growth: Positive | None = None
     reuse: Count = 1
-    dual_step: Literal["peaceman-rachford", "admm"] = "peaceman-rachford"
+    dual_step: Literal["peaceman-rachford", "admm"] = "admm"
     leak: Annotated[Positive, Field(le=1)] | None = None
     data_dual: Flag | None = None
 

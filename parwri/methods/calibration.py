@@ -1,4 +1,4 @@
-"""What a frequency's data say before a batch starts: their noise, the right λ, and bad near traces."""
+"""What a frequency's data say before a batch: their noise, the right λ, and bad near traces."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ _OUTLIER = 3.0  # times the misfit of an ordinary trace
 
 @dataclass(frozen=True)
 class Calibration:
-    """noise: ‖noise‖/‖d‖. ratio: the λ/ξ that suits it. repaired: near traces that were replaced."""
+    """noise: ‖noise‖/‖d‖. ratio: the λ/ξ that suits it. repaired: near traces replaced."""
 
     xi: float
     noise: float

@@ -20,7 +20,7 @@ class Deblur:
 
     @cached_property
     def _inverse(self) -> Complex:
-        return np.linalg.inv(self._matrix)
+        return np.asarray(np.linalg.inv(self._matrix), complex)
 
     def __call__(self, mask: Mask, residuals: Complex) -> Complex:
         """For `residuals` (k, j, nr): j vectors for each of k shots. Missing traces get zero."""

@@ -61,7 +61,7 @@ class Engine:
         return self.place.blocks(count, self.strategy.block)
 
     def release(self, keep_plain: bool = False) -> None:
-        """Free all factors, or all but those of the shared solver for A, whose analysis can serve again."""
+        """Free all factors, or all but the shared ones of A, whose analysis can serve again."""
         for key, solver in self._solvers.items():
             if not (keep_plain and key == (False, None)):
                 solver.close()

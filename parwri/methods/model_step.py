@@ -41,7 +41,7 @@ class Priors:
 
 
 class ModelStep(ABC):
-    """Allreduce assembles each parameter's step. Rank 0 takes it, unless the domain is decomposed."""
+    """Allreduce assembles each parameter's step, which rank 0 or a decomposed domain takes."""
 
     def __init__(self, world: Comm, medium: Medium, priors: Priors) -> None:
         self._world, self.medium, self._priors = world, medium, priors
@@ -74,7 +74,7 @@ class ModelStep(ABC):
                 term, old = Quadratic(sums[0], sums[1].real / relaxation.factor, sums[2].real), x
                 x = self._splits[name].step(x, term, iteration)
                 relaxation.observe(x - old, term.scale)
-        self.medium = replace(self.medium, **{name: world.broadcast_array(x)})
+        self.medium = self.medium.having(name, world.broadcast_array(x))
 
     def result(self, exact: bool) -> Medium:
         limits = self._priors.limits
@@ -99,7 +99,7 @@ class ModelStep(ABC):
         if sets := self._priors.limits.sets:
             sets.restore(within("sets", state))
         for name, split in self._splits.items():
-            self.medium = replace(self.medium, **{name: state[name]})
+            self.medium = self.medium.having(name, state[name])
             split.restore(within(name, state))
             relaxation = self._relaxations[name]
             relaxation.factor, relaxation.last = state[f"{name}_relaxation"], state[f"{name}_step"]
@@ -132,7 +132,7 @@ class RealStep(ModelStep):
 
 
 class ComplexStep(ModelStep):
-    """One complex squared slowness for a narrow band around `omega` (Aghamiry et al. 2021, eq. 31)."""
+    """One complex squared slowness for a band around `omega` (Aghamiry et al. 2021, eq. 31)."""
 
     def __init__(
         self, world: Comm, medium: Medium, priors: Priors, omega: float, polar: bool

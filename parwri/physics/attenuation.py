@@ -5,6 +5,7 @@ Im ρ > 0. The laws follow Aghamiry, Gholami and Operto (2021), appendix A, and 
 ω, so they hold under time damping too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -85,4 +86,7 @@ class StandardLinearSolid:
         return slowness.real / self.factor(alpha, omega).real, alpha
 
 
-LAWS = {"kolsky-futterman": KolskyFutterman, "sls": StandardLinearSolid}
+LAWS: dict[str, Callable[[float], Law]] = {
+    "kolsky-futterman": KolskyFutterman,
+    "sls": StandardLinearSolid,
+}

@@ -1,6 +1,6 @@
 """The earth model that the waves travel in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from parwri.arrays import Array, Real
 from parwri.physics.attenuation import Law
@@ -20,6 +20,10 @@ class Medium:
     @property
     def velocity(self) -> Real:
         return self.m**-0.5
+
+    def having(self, name: str, values: Array) -> "Medium":
+        """A copy with other `values` for "m" or "alpha"."""
+        return replace(self, m=values) if name == "m" else replace(self, alpha=values)
 
     def slowness(self, omega: complex) -> Array:
         """The squared slowness that a wave of angular frequency ω sees."""

@@ -60,7 +60,7 @@ def convergence_figure(result: Result) -> Figure:
 
 
 def fit_figure(result: Result) -> Figure:
-    """Misfit by frequency, and phase residuals at the lowest one, where bands mean cycle skipping."""
+    """Misfit by frequency, and phase residuals at the lowest, where bands mean cycle skipping."""
     arrays, frequency = result.arrays, result.arrays["fit/frequency"]
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     curve, *maps = figure.subplots(1, 3)

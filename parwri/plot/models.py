@@ -44,7 +44,12 @@ def _profile(
     for label, model in models.items():
         colour, style = _LINES[label]
         axes.plot(
-            model[:, *where], grid.coordinates(0) / 1e3, style, color=colour, label=label, lw=1.2
+            np.moveaxis(model, 0, -1)[where],
+            grid.coordinates(0) / 1e3,
+            style,
+            color=colour,
+            label=label,
+            lw=1.2,
         )
     place = ", ".join(
         f"{grid.names[a + 1]} = {grid.coordinates(a + 1)[i] / 1e3:.4g}" for a, i in enumerate(where)
@@ -66,7 +71,10 @@ def model_figure(result: Result, name: str) -> Figure:
     figure = Figure(
         figsize=(11 + 2 * (grid.ndim - 2), max(height * len(models), 5)), layout="constrained"
     )
-    sections, profiles = figure.subfigures(1, 2, width_ratios=(3, 1))
+    cells = figure.add_gridspec(1, 2, width_ratios=(3, 1))
+    sections, profiles = (
+        figure.add_subfigure(cells[i]) for i in (0, 1)
+    )
     panels = sections.subplots(len(models), len(cuts), squeeze=False, sharex="col")
     shown = [models["true"], models["start"]] if "true" in models else list(models.values())
     limits = min(m.min() for m in shown), max(m.max() for m in shown)

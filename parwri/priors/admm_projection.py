@@ -1,4 +1,4 @@
-"""Projection onto sets that constrain the gradient, by adaptive ADMM (Peters et al. 2019, app. A)."""
+"""Projection onto sets of the gradient, by adaptive ADMM (Peters et al. 2019, app. A)."""
 
 from collections.abc import Sequence
 

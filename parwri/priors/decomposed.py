@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -44,9 +45,9 @@ class DecomposedDomain(Domain):
             comm=self._petsc.COMM_SELF if comm.size == 1 else comm.mpi,
         )
         owned, haloed = self._da.getRanges()[::-1], self._da.getGhostRanges()[::-1]
-        self._patch = (..., *(slice(*r) for r in owned))
+        self._patch: Any = (..., *(slice(*r) for r in owned))
         self._haloed = tuple(b - a for a, b in haloed)
-        self._core = (
+        self._core: Any = (
             ...,
             *(slice(a - g, b - g) for (a, b), (g, _) in zip(owned, haloed, strict=True)),
         )

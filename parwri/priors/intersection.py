@@ -1,4 +1,4 @@
-"""Projection onto an intersection of sets by Dykstra's algorithm (Peters et al. 2019, Algorithm 1)."""
+"""Projection onto an intersection by Dykstra's algorithm (Peters et al. 2019, Algorithm 1)."""
 
 from collections.abc import Sequence
 
@@ -92,5 +92,6 @@ class Intersection:
         if state["increments"].size:
             self._start(state["increments"][0])
         self._increments = state["increments"].copy()
-        for name in ("z", "u", "rho") if self._admm else ():
-            setattr(self._admm, name, state[name].copy())
+        if self._admm:
+            for name in ("z", "u", "rho"):
+                setattr(self._admm, name, state[name].copy())

@@ -35,7 +35,8 @@ def l2_ball(y: Array, radius: float) -> Array:
 
 def hinge_ball(y: Real, radius: float) -> Real:
     """Σ max(−y, 0) ≤ radius."""
-    return np.maximum(y, 0) + l1_ball(np.minimum(y, 0), radius)
+    falls: Real = l1_ball(np.minimum(y, 0), radius)
+    return np.maximum(y, 0) + falls
 
 
 def largest(y: Array, count: int) -> Array:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from parwri.arrays import Array, Mask, Real
-from parwri.priors.differences import magnitude, shrink
+from parwri.priors.differences import gradient, magnitude, shrink
 from parwri.priors.domain import Domain
 from parwri.priors.quadratic import Quadratic
 
@@ -27,6 +28,7 @@ class Regularization:
     threshold: of the shrinkage, as a fraction of max|∇x − q|.
     one_sided: a further threshold on ∂x/∂z > 0, in units of the first.
     smoothing: length (cells) beyond which ∇x is left to a smooth part that TV does not see.
+    reference: a model whose ramps serve as a fixed smooth part.
     spatial: w(x), a factor on the thresholds. delay: iterations before the bounds act.
     """
 
@@ -69,7 +71,10 @@ class Split:
         self.p = domain.gradient(domain.part(x))
         self.q, self.trend = np.zeros_like(self.p), np.zeros_like(self.p)
         if prior.reference is not None:
-            self.trend += domain.gradient(domain.part(prior.reference))
+            # The median keeps the reference's ramps and drops its edges, which may be misplaced.
+            slopes = gradient(prior.reference, domain.spacing)
+            ramps = [median_filter(s, 5, axes=(axis,)) for axis, s in enumerate(slopes)]
+            self.trend += domain.part(np.array(ramps))
         for _ in range(10 * _SMOOTHING_SWEEPS if prior.smoothing else 0):
             self._follow_trend(self.p)
 
@@ -89,7 +94,7 @@ class Split:
         # The floor leaves in place a node that no wave reaches.
         extra = bounds + zeta * max(prior.damping, 1e-12)
 
-        gap = self.p + self.q - domain.gradient(domain.part(x))
+        gap: Array = self.p + self.q - domain.gradient(domain.part(x))
         pull = bounds * (self.p0 + self.q0 - x)
         rhs = domain.part(term.descent + pull) + tv * domain.adjoint(gap)
         rest = term.coupling and (lambda step: term.hessian(step) - term.diagonal * step)

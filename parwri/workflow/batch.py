@@ -43,11 +43,12 @@ def batch_mesh(problem: Problem, number: int) -> Mesh:
 
 
 def batch_load(
-    problem: Problem, number: int, mesh: Mesh, survey: Survey, careful: bool = False
+    problem: Problem, number: int, mesh: Mesh, survey: Survey, offset: float | None = None
 ) -> Load:
+    """`offset` (m) is where an automatic offset window opens, if there is one."""
     batch = problem.schedule[number]
     stage = problem.job.stage[batch.stage]
-    window = tuning.offset_window(stage, batch.before, survey.offsets[survey.mask], careful)
+    window = tuning.offset_window(stage, batch.before, survey.offsets[survey.mask], offset)
     ns, nr = survey.mask.shape
     return Load(
         mesh,
@@ -58,7 +59,7 @@ def batch_load(
         kept=2 * (stage.method == "irwri"),
         estimating=isinstance(problem.wavelet, str),
         shared=bool(survey.mask.all()) and window is None,
-        reuse=1 if careful else stage.reuse,
+        reuse=stage.reuse,
         off_grid=mesh.sampling(survey.receivers[:64]).nnz > 2 * min(nr, 64),
         decomposed=problem.job.solver.model_step == "decomposed",
     )
@@ -92,7 +93,7 @@ class BatchRun:
         self._wavelets = wavelets(problem, self.spectra)
         self._far = self.spectra.survey.far(grid)
         self._exact: Complex | None = None
-        if self.mesh.coarse:
+        if self.mesh.coarse or self.number == 0:
             full = full_mesh(problem.job, grid)
             self._exact = self.machinery.unit_data(
                 full, problem.earth.speeds, self.spectra, self.start
@@ -113,17 +114,30 @@ class BatchRun:
         unit = unit_data(engine, self.spectra, medium) + self._correction
         return compare(self.spectra.values, unit, self._wavelets, self._far)
 
+    def _opening_offset(self, careful: bool) -> float | None:
+        """Offsets grow on a second try, and in a run's first batch if that is cycle-skipped."""
+        survey, stage = self.spectra.survey, self.stage
+        if stage.method == "fwi" or self.problem.job.solver.form == "normal":
+            return None
+        if careful:
+            return float(np.quantile(survey.offsets[survey.mask], 0.25))
+        if self._exact is None or self.number > 0 or not self.problem.job.run.guard:
+            return None
+        phase = compare(self.spectra.values, self._exact, self._wavelets, self._far).phase
+        return tuning.skipping_offset(survey.offsets, phase[np.argmin(self.spectra.frequency)])
+
     @contextmanager
     def method(self, careful: bool) -> Iterator[tuple[Method, Engine]]:
         problem, stage, survey = self.problem, self.stage, self.spectra.survey
-        size, grid = (
-            batch_load(problem, self.number, self.mesh, survey, careful),
-            problem.earth.grid,
-        )
+        grid, offset = problem.earth.grid, self._opening_offset(careful)
+        size = batch_load(problem, self.number, self.mesh, survey, offset)
+        size = replace(size, reuse=1) if careful else size
+        offsets = survey.offsets[survey.mask]
+        self.window = tuning.offset_window(stage, self.batch.before, offsets, offset)
         with self.machinery.engine(size, problem.earth.speeds) as engine:
             observed = self._begin(engine)
             if stage.sketch and stage.sketch < len(survey.sources):
-                # Orthonormal mixtures leave white noise white. The batch's number is the random state.
+                # Orthonormal mixtures leave white noise white. The batch's number is the seed.
                 random = np.random.default_rng(self.number).standard_normal(
                     (len(survey.sources), stage.sketch)
                 )
@@ -163,18 +177,15 @@ class BatchRun:
     def _irwri(self, engine: Engine, observed: Observed, domain: Domain, careful: bool) -> Method:
         problem, stage, survey = self.problem, self.stage, self.spectra.survey
         settings = tuning.iteration_settings(
-            stage, problem.job.data and problem.job.data.noise, careful
+            stage, problem.job.data.noise if problem.job.data else None, careful
         )
-        offsets = survey.offsets
-        window = tuning.offset_window(stage, self.batch.before, offsets[survey.mask], careful)
+        offsets, window = survey.offsets, self.window
 
         def mask(iteration: int) -> Mask:
             return survey.mask if window is None else window.mask(offsets, survey.mask, iteration)
 
         def model_step(noise: float) -> ModelStep:
-            pair = tuning.regularizations(stage, problem.earth.grid, noise, careful)
-            if tuning.K["ref"]:
-                pair = replace(pair[0], reference=problem.earth.start.m), pair[1]
+            pair = tuning.regularizations(stage, problem.earth, noise, self.start_fit.overall, careful)
             relaxation = 1.0 if careful else stage.relaxation or tuning.K["relax"]
             priors, world = (
                 Priors(*pair, self.limits, domain, settings.half_steps, relaxation),

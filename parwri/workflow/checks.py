@@ -23,8 +23,10 @@ def points_per_wavelength(grid: Grid, speed: float, frequency: float) -> float:
 def require_points(grid: Grid, speed: float, frequency: float) -> float:
     if (points := points_per_wavelength(grid, speed, frequency)) < FEWEST_POINTS:
         raise InputError(
-            f"{frequency:g} Hz has only {points:.1f} points per wavelength at {speed:g} m/s, and needs "
-            f"{FEWEST_POINTS}: stay below {frequency * points / FEWEST_POINTS:.1f} Hz, or refine the grid"
+            f"{frequency:g} Hz has only {points:.1f} points per wavelength at {speed:g} m/s, "
+            "and needs "
+            f"{FEWEST_POINTS}: stay below {frequency * points / FEWEST_POINTS:.1f} Hz, "
+            "or refine the grid"
         )
     return points
 
@@ -37,12 +39,9 @@ def check_resolution(
         slowest = min(slowest, float(earth.true.velocity.min()) * job.synthetic.refine)
     for index, stage in enumerate(job.stage):
         with faults.at(f"stage[{index}].frequencies"):
-            if (
-                points := require_points(earth.grid, slowest, max(stage.frequencies))
-            ) < _FEW_POINTS:
-                notes.append(
-                    f"warning: {points:.1f} points per wavelength at {max(stage.frequencies):g} Hz"
-                )
+            top = max(stage.frequencies)
+            if (points := require_points(earth.grid, slowest, top)) < _FEW_POINTS:
+                notes.append(f"warning: {points:.1f} points per wavelength at {top:g} Hz")
 
 
 def _check_wavelet(stage: Stage, wavelet: Wavelet) -> None:

@@ -82,6 +82,7 @@ def seconds(load: Load, strategy: Strategy, machine: Machine = Machine()) -> dic
     solve = (machine.solve_node * n + 8 * entries / machine.flops) * group ** (
         1 - machine.solve_power
     )
+    solves: float
     dense = setup = 0.0
     if load.method != "irwri":
         solves = sources * (2 if load.method == "fwi" else 1)

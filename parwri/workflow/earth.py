@@ -42,7 +42,8 @@ def load(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
         return load_model(spec, grid, quantity)
     if spec.array.shape != grid.shape or spec.array.dtype.kind not in "biuf":
         raise InputError(
-            f"the array is {spec.array.dtype} {spec.array.shape}, and the grid needs real {grid.shape}"
+            f"the array is {spec.array.dtype} {spec.array.shape}, "
+            f"and the grid needs real {grid.shape}"
         )
     values = np.array(spec.array, float, order="C")
     check_model(values, quantity)
@@ -104,7 +105,8 @@ def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth
         if (lower > upper).any() or (lower == upper).all():
             faults.add(
                 f"model.{key}",
-                f"the lower bound ({_span(lower)}) is not below the upper ({_span(upper)}): write [lower, upper]",
+                f"the lower bound ({_span(lower)}) is not below the upper ({_span(upper)}): "
+                "write [lower, upper]",
             )
             return None
         elif (
@@ -114,7 +116,8 @@ def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth
         ):
             faults.add(
                 f"model.{key}",
-                f"the start ({_span(start, ' m/s')}) lies far outside the bounds ({_span(lower)}, {_span(upper)}): is one in km/s or ft/s?",
+                f"the start ({_span(start, ' m/s')}) lies far outside the bounds "
+                f"({_span(lower)}, {_span(upper)}): is one in km/s or ft/s?",
             )
             return None
         return lower, upper

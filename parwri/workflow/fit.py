@@ -11,7 +11,7 @@ from parwri.methods.channel import Estimate
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """misfit (nf,): ‖predicted − d‖/‖d‖. wavelet (nf, ns). phase (nf, ns, nr): of d/predicted (rad)."""
+    """misfit (nf,): ‖predicted − d‖/‖d‖. wavelet (nf, ns). phase (nf, ns, nr): of d/predicted."""
 
     misfit: Real
     wavelet: Complex

@@ -17,7 +17,7 @@ def _at_floor(medium: Medium, limits: Limits) -> float:
 def verdict(
     before: Medium, after: Medium, misfits: tuple[float, float], limits: Limits
 ) -> str | None:
-    """Why the batch's result cannot be kept, or None. `misfits` are those of `before` and `after`."""
+    """Why the batch's result cannot be kept, or None. `misfits` are the two models'."""
     old, new = misfits
     if not new <= _RISE * old + _MARGIN:
         return f"the data misfit rose from {old:.3f} to {new:.3f}"

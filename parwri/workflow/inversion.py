@@ -61,7 +61,8 @@ class Inversion:
                 check_same_run(checkpoint, self._identity)
             self.progress = Progress.restored(checkpoint, start.law, start.alpha)
             observer.log(
-                f"resuming from {checkpoint.path.name}, after {len(self.progress.history)} iterations"
+                f"resuming from {checkpoint.path.name}, "
+                f"after {len(self.progress.history)} iterations"
             )
         loads = [
             batch_load(problem, n, batch_mesh(problem, n), spectra.survey)
@@ -111,7 +112,8 @@ class Inversion:
                 break
             if progress.careful:
                 log(
-                    f"warning: {fault} again. The batch is dropped, and the model before it is kept."
+                    f"warning: {fault} again. The batch is dropped, "
+                    "and the model before it is kept."
                 )
                 result, stop, fit = start, f"dropped: {fault}", run.start_fit
                 break
@@ -140,11 +142,12 @@ class Inversion:
         self._pause(None)
 
     def _attempt(self, run: BatchRun, guarded: bool) -> tuple[Medium, Fit, str, str | None]:
-        """The batch's model and its fit, why the iterations ended, and what went wrong if they diverged."""
+        """The batch's model and fit, why the iterations ended, and the fault if they diverged."""
         progress, stage, stop = self.progress, run.stage, None
         with run.method(progress.careful) as (method, engine):
             self._observer.log(
-                f"batch {progress.batch + 1} of {len(self._work)}: {stage.method}, {run.batch}; mesh "
+                f"batch {progress.batch + 1} of {len(self._work)}: {stage.method}, "
+                f"{run.batch}; mesh "
                 f"{' × '.join(map(str, run.mesh.shape))}; {engine.strategy.layout}"
                 + f"; {engine.strategy.form} form"
                 * (stage.method != "fwi")
@@ -177,7 +180,8 @@ class Inversion:
             } | method.extras()
         if stop == "zero gradient":
             self._observer.log(
-                "warning: the gradient is exactly zero at the start. Either this model made the data, "
+                "warning: the gradient is exactly zero at the start. "
+                "Either this model made the data, "
                 "or no wave reaches the part of the model that may change."
             )
         return result, fit, stop or "iteration limit", None
@@ -221,7 +225,7 @@ class Inversion:
         self._observer.iteration(row, done / sum(self._work))
 
     def _pause(self, method: Method | None) -> None:
-        """Between iterations, or with no method between batches: checkpoint if due, stop if asked."""
+        """Checkpoint if due, and stop if asked. Between batches there is no method."""
         options, now = self._problem.job.run, time.monotonic()
         self._longest, self._checked = max(self._longest, now - self._checked), now
         reason = self._stopper.reason(options.wall_time, 1.5 * self._longest + 2 * self._saving)

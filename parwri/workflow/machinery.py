@@ -41,7 +41,8 @@ class Machinery:
         self, mesh: Mesh, speeds: tuple[float, float], spectra: Spectra, medium: Medium
     ) -> Complex:
         """Data for a unit wavelet, at the survey and frequencies of `spectra`."""
-        with self.engine(Load(mesh, *spectra.values.shape, "forward"), speeds) as engine:
+        nf, ns, nr = spectra.values.shape
+        with self.engine(Load(mesh, nf, ns, nr, "forward"), speeds) as engine:
             return unit_data(engine, spectra, medium)
 
 
@@ -88,7 +89,7 @@ def _backend(problem: Problem, ranks: int) -> Backend:
 def assemble(
     problem: Problem, world: Comm, ranks: int | None = None, per_node: int | None = None
 ) -> Iterator[Machinery]:
-    """For the ranks of `world`, or to plan for `ranks` that run `per_node` on nodes like this one."""
+    """For the ranks of `world`, or to plan for `ranks`, `per_node` on each node like this one."""
     job, ranks = problem.job, ranks or world.size
     with world.agreeing():
         backend = _backend(problem, ranks)

@@ -57,7 +57,8 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str
                 check_sampling(sampling.dt, sampling.samples)
             faults.raise_any()
         log(
-            f"modelling {sampling.samples} samples at {sampling.dt:g} s, up to {sampling.top:.3g} Hz"
+            f"modelling {sampling.samples} samples at {sampling.dt:g} s, "
+            f"up to {sampling.top:.3g} Hz"
         )
         with assemble(problem, world) as machinery:
             shots = model_traces(problem, machinery, sampling)

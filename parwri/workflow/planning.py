@@ -108,7 +108,9 @@ class Planner:
         parts = self.bytes(load, min(sizes, key=sizes.__getitem__))
         largest = max(parts, key=parts.__getitem__)
         raise InputError(
-            f"the job does not fit in memory: on {self.ranks} rank(s) it needs {sum(parts.values()) / 1e9:.2f} GB a "
-            f"rank, {parts[largest] / 1e9:.2f} GB of it for {largest}, and a rank has {self.budget / 1e9:.2f} GB. "
+            "the job does not fit in memory: "
+            f"on {self.ranks} rank(s) it needs {sum(parts.values()) / 1e9:.2f} GB a "
+            f"rank, {parts[largest] / 1e9:.2f} GB of it for {largest}, "
+            f"and a rank has {self.budget / 1e9:.2f} GB. "
             "Use more nodes or fewer ranks on each, or state the memory as `solver.memory`."
         )

@@ -70,11 +70,12 @@ def _check_frequencies(source: Source, wanted: list[tuple[float, float]]) -> Non
     elif isinstance(source, Records):
         check_nyquist(frequencies, source.dt)
     elif source is not None:
-        if lacking := [
+        lacking = [
             f"{f:g} Hz" + f" damped at {d:g}/s" * (d > 0)
             for f, d in wanted
             if source.find(f, d) is None
-        ]:
+        ]
+        if lacking:
             held = ", ".join(f"{f:g}" for f in np.unique(source.frequency))
             raise InputError(f"the data lack {', '.join(lacking)}; they hold {held} Hz")
 

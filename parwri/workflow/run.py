@@ -81,7 +81,8 @@ def _closing_lines(result: Result) -> list[str]:
         phase = arrays["fit/result_phase"][0]
         skipped = np.mean(np.abs(phase[np.isfinite(phase)]) > np.pi / 2)
         lines.append(
-            f"{skipped:.0%} of the traces are over a quarter cycle off at {arrays['fit/frequency'][0]:g} Hz"
+            f"{skipped:.0%} of the traces are over a quarter cycle off at "
+            f"{arrays['fit/frequency'][0]:g} Hz"
         )
     if dropped := [
         str(row["batch"]) for row in result.batches if row["stop"].startswith("dropped")

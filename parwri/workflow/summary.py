@@ -20,9 +20,10 @@ def summarize(problem: Problem, machinery: Machinery) -> list[str]:
     job, earth, planner, grid = problem.job, problem.earth, machinery.planner, problem.earth.grid
     survey, v = problem.survey.trimmed()[0], earth.start.velocity
     lines = [
-        f"grid: {_count(grid.shape)} nodes ({', '.join(grid.names)}), {describe_extent(grid.origin, grid.end)}"
-        + ", free surface" * job.grid.free_surface,
-        f"start: {v.min():.0f} to {v.max():.0f} m/s; bounds {earth.limits.velocity[0].min():.0f} to "
+        f"grid: {_count(grid.shape)} nodes ({', '.join(grid.names)}), "
+        f"{describe_extent(grid.origin, grid.end)}" + ", free surface" * job.grid.free_surface,
+        f"start: {v.min():.0f} to {v.max():.0f} m/s; "
+        f"bounds {earth.limits.velocity[0].min():.0f} to "
         f"{earth.limits.velocity[1].max():.0f} m/s",
     ]
     for name, points in (("sources", survey.sources), ("receivers", survey.receivers)):
@@ -34,8 +35,10 @@ def summarize(problem: Problem, machinery: Machinery) -> list[str]:
         survey = survey.swapped()
     frequencies = [f for batch in problem.schedule for f in batch.frequencies]
     lines += [
-        f"frequencies: {min(frequencies):g} to {max(frequencies):g} Hz in {len(problem.schedule)} batches, at least "
-        f"{points_per_wavelength(grid, v.min(), max(frequencies)):.1f} points per wavelength in the start",
+        f"frequencies: {min(frequencies):g} to {max(frequencies):g} Hz in "
+        f"{len(problem.schedule)} batches, at least "
+        f"{points_per_wavelength(grid, v.min(), max(frequencies)):.1f} points per wavelength "
+        "in the start",
         f"solver: {machinery.backend.description}",
         *problem.notes,
     ]
@@ -44,9 +47,8 @@ def summarize(problem: Problem, machinery: Machinery) -> list[str]:
         batch_load(problem, n, batch_mesh(problem, n), survey) for n in range(len(problem.schedule))
     ]
     refine = job.synthetic.refine if problem.source is None else 1
-    forward = Load(
-        full_mesh(job, grid, refine), len(set(frequencies)), *survey.mask.shape, "forward"
-    )
+    ns, nr = survey.mask.shape
+    forward = Load(full_mesh(job, grid, refine), len(set(frequencies)), ns, nr, "forward")
     try:
         plans = [(load, planner(load)) for load in (*loads, forward)]
     except InputError as error:
@@ -59,7 +61,8 @@ def summarize(problem: Problem, machinery: Machinery) -> list[str]:
     )
     return [
         *lines,
-        f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; {strategy.form} form, "
+        f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; "
+        f"{strategy.form} form, "
         f"{load.mesh.size} unknowns, sources in blocks of {strategy.block}",
         f"memory per rank: {sum(parts.values()) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB ("
         + ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())

@@ -97,7 +97,8 @@ def check_positions(
         elif free_surface and (on := np.sum(grid.locate(points)[:, 0] < 1e-3)):
             faults.add(
                 key,
-                f"{on} {name} lie on the free surface (z = {grid.origin[0]:g} m), where the pressure is zero",
+                f"{on} {name} lie on the free surface (z = {grid.origin[0]:g} m), "
+                "where the pressure is zero",
             )
 
 

@@ -61,7 +61,7 @@ def _positions(traces: Traces, file: TraceFile, options: Data) -> Real:
 
 
 def _to_grid(points: Real, options: Data, ndim: int, notes: list[str]) -> Real:
-    """Map coordinates (n, 3) to the grid's (n, ndim). The azimuth is the grid's x axis, from north."""
+    """Map coordinates (n, 3) to the grid's (n, ndim). The azimuth is x's, from north."""
     north_east = points[:, 1:]
     origin = np.array(options.origin[::-1] if options.origin else (0.0, 0.0))
     angle = np.radians(90.0 if options.azimuth is None else options.azimuth)

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,23 +11,9 @@ from parwri.job.stage import TV, Stage
 from parwri.methods.wavefields import Settings
 from parwri.physics.grid import Grid
 from parwri.priors.split import Penalty, Regularization
-from parwri.workflow.earth import load
+from parwri.workflow.earth import Earth, load
 
-K = dict(
-    ref=0,
-    most=0.1,
-    leak=0.9,
-    relax=None,
-    weight=0.3,
-    wn=3.0,
-    thr=0.02,
-    tn=0.1,
-    least=0.01,
-    aw=0.3,
-    at=0.02,
-    smooth=0,
-    hinge=0,
-)
+K = dict(ref=1, most=.1, leak=.9, relax=None, weight=.1, wn=3., tn=.1, thr=.02, tm=.5, tmax=.2, least=.01, aw=.3, at=.02, smooth=0, hinge=0, skip=.15)
 K.update(json.loads(os.environ.get("K", "{}")))
 
 _PENALTIES: dict[str, tuple[Penalty, Penalty]] = {
@@ -77,44 +63,60 @@ def iteration_settings(stage: Stage, noise: float | None, careful: bool) -> Sett
 
 
 def regularizations(
-    stage: Stage, grid: Grid, noise: float, careful: bool
+    stage: Stage, earth: Earth, noise: float, misfit: float, careful: bool
 ) -> tuple[Regularization, Regularization]:
-    """For squared slowness or magnitude, and for α or phase, at a relative `noise` level."""
+    """For squared slowness or magnitude, and for α or phase.
 
-    def build(
-        table: TV, penalty: Penalty, weight: float, threshold: float, velocity: bool
-    ) -> Regularization:
+    `noise` is the data's relative noise level, and `misfit` that of the batch's first model.
+    """
+    grid = earth.grid
+
+    def build(table: TV, penalty: Penalty, weight: float, threshold: float) -> Regularization:
         weight = table.weight or weight + K["wn"] * noise
         return Regularization(
             penalty=penalty,
             weight=max(weight, 1.0) if careful else weight,
-            threshold=table.threshold or threshold + K["tn"] * noise,
+            threshold=table.threshold or threshold,
             start_weight=table.start_weight,
             halve_every=table.halve_every,
             damping=stage.damping,
-            one_sided=(100.0 * (careful and velocity) or K["hinge"] * velocity)
-            if table.one_sided is None
-            else table.one_sided,
-            smoothing=K["smooth"]
-            if table.smoothing is None
-            else table.smoothing / min(grid.spacing),
+            one_sided=table.one_sided or 0.0,
+            smoothing=K["smooth"] if table.smoothing is None else table.smoothing / min(grid.spacing),
             spatial=None if table.map is None else load(table.map, grid, "number"),
             delay=stage.bounds_from,
         )
 
-    first, second = _PENALTIES[stage.prior]
-    return build(stage.tv, first, K["weight"], K["thr"], True), build(
-        stage.alpha_tv, second, K["aw"], K["at"], False
-    )
+    penalties = _PENALTIES[stage.prior]
+    first = build(stage.tv, penalties[0], K["weight"], float(np.clip(K["tm"] * max(misfit**2 - noise**2, 0)**.5, K["thr"], K["tmax"])) + K["tn"] * noise)
+    if stage.tv.one_sided is None:
+        first = replace(first, one_sided=10.0 if careful else K["hinge"])
+    if stage.tv.smoothing is None and K["ref"]:
+        first = replace(first, reference=earth.start.m)
+    return first, build(stage.alpha_tv, penalties[1], K["aw"], K["at"])
 
 
-def offset_window(stage: Stage, before: int, offsets: Real, careful: bool) -> Window | None:
-    """`before` counts the stage's earlier iterations, and `offsets` are those of the live traces."""
+def skipping_offset(offsets: Real, phase: Real) -> float | None:
+    """The offset (m) up to which a model is not cycle-skipped. None where skipping is rare.
+
+    `phase` (ns, nr) holds its phase residuals at the lowest frequency, and NaN off the traces.
+    """
+    used = np.isfinite(phase)
+    offsets, skipped = offsets[used], np.abs(phase[used]) > np.pi / 2
+    if os.environ.get("N"): print("skipped", skipped.mean(), np.quantile(offsets[skipped], 0.01) if skipped.any() else 0, file=open(f"/tmp/out/{os.environ['N']}.skip","w"))
+    if skipped.mean() < K["skip"]:
+        return None
+    return float(max(np.quantile(offsets[skipped], 0.01), np.quantile(offsets, 0.25)))
+
+
+def offset_window(stage: Stage, before: int, offsets: Real, start: float | None) -> Window | None:
+    """The stage's own window, or else one that opens from `start` (m) during this batch.
+
+    `before` counts the stage's earlier iterations, and `offsets` are those of the live traces.
+    """
     if stage.offset_start and stage.offset_growth:
         window = Window(stage.offset_start + stage.offset_growth * before, stage.offset_growth)
-    elif careful and not stage.sketch:
-        start = float(np.quantile(offsets, 0.25))
-        window = Window(start, (offsets.max() - start) / max(0.8 * stage.iterations, 1))
+    elif start is not None and not stage.sketch:
+        window = Window(start, (offsets.max() - start) / max(0.9 * stage.iterations - 1, 0.5))
     else:
         return None
     return window if window.start < offsets.max() else None

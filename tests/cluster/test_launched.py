@@ -49,7 +49,8 @@ def test_an_error_on_one_rank_ends_all(tmp_path, reference):
     (tmp_path / "faulty.py").write_text(
         "import sys\nfrom parwri.cli.main import main\nfrom parwri.methods.irwri import IRWRI\n"
         "step = IRWRI.step\n"
-        "IRWRI.step = lambda self, k: 1 / 0 if self._world.rank == 1 and k == 1 else step(self, k)\n"
+        "IRWRI.step = lambda self, k: "
+        "1 / 0 if self._world.rank == 1 and k == 1 else step(self, k)\n"
         "sys.exit(main())\n"
     )
     done = launch(

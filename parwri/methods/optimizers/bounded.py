@@ -19,7 +19,7 @@ _PAIRS = 8
 
 
 class Bounded(Optimizer):
-    """Variables that the gradient holds at a bound stay there, and the search bends along bounds."""
+    """Variables that the gradient holds at a bound stay there. The search bends along bounds."""
 
     flatness: float  # Wolfe's curvature constant
 
