@@ -1,10 +1,19 @@
 """What the benchmarks share. Import it first: it sets one BLAS thread before NumPy loads."""
 
+import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
+import time
+import tomllib
+from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from parwri import Result
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,16 +22,105 @@ os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1"
 ENVIRONMENT = dict(os.environ)
 
 
+OUTPUT = Path("benchmarks").resolve()
+JOBS = Path(__file__).resolve().parents[1] / "jobs"
+
+
+def _folder(variable: str) -> Path:
+    if variable not in os.environ:
+        sys.exit(f"Set {variable}: see docs/benchmarks.md.")
+    return Path(os.environ[variable])
+
+
 def public_data() -> Path:
-    if "PARWRI_DATA" not in os.environ:
-        sys.exit("Set PARWRI_DATA to the folder of public models (see docs/benchmarks.md).")
-    return Path(os.environ["PARWRI_DATA"])
+    return _folder("PARWRI_DATA")
 
 
-def output_folder(name: str) -> Path:
-    folder = Path("benchmarks") / name
-    folder.mkdir(parents=True, exist_ok=True)
+def case(name: str) -> dict:
+    """One of the reference cases."""
+    return load_job(_folder("PARWRI_CASES") / name / "job.toml")
+
+
+def load_job(path: Path | str) -> dict:
+    """A job file's tables, to be varied. Its plain file names are made absolute."""
+    path = Path(path)
+    job = tomllib.loads(path.read_text(encoding="utf-8"))
+    for keys in (job["model"], job["survey"]):
+        for key, value in keys.items():
+            if isinstance(value, str) and (path.parent / value).is_file():
+                keys[key] = str((path.parent / value).resolve())
+    return job
+
+
+def example(name: str, file: str = "job.toml") -> dict:
+    from parwri.examples.catalogue import write_example
+
+    folder = OUTPUT / "examples" / name
+    if not folder.exists():
+        write_example(name, folder)
+    return load_job(folder / file)
+
+
+def staged(job: dict, **keys: object) -> dict:
+    """`job` with `keys` in each of its stages."""
+    return job | {"stage": [stage | keys for stage in job["stage"]]}
+
+
+def fresh(name: str) -> Path:
+    """An empty folder for the run `name`, in place of that run's last one."""
+    folder = OUTPUT / "runs" / name
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
     return folder
+
+
+def blind_run(name: str, job: dict) -> tuple[dict, "Result"]:
+    """Model the data into a file, and invert that with no true model in the job.
+
+    Returns a table row, and the result with the true model added. Its figures go beside it.
+    """
+    import parwri
+    from parwri.parallel.comm import Comm
+    from parwri.plot.figures import write_figures
+    from parwri.result import model_error
+    from parwri.workflow.modelling import write_modelled
+    from parwri.workflow.problem import prepare
+
+    folder, problem = fresh(name), prepare(job, inverting=False)
+    write_modelled(problem, Comm(), folder / "data.h5", lambda line: None)
+    blind = job | {
+        "model": {key: x for key, x in job["model"].items() if not key.startswith("true")},
+        "data": job.get("data", {}) | {"path": folder / "data.h5"},
+        "run": job.get("run", {}) | {"figures": False},
+    }
+    began = time.perf_counter()
+    result = parwri.invert(blind, output=folder)
+    seconds, true, arrays = time.perf_counter() - began, problem.earth.true, result.arrays
+    arrays["true/velocity"] = true.velocity
+    row = {"case": name, "start": model_error(arrays["start/velocity"], true.velocity)}
+    row["error"] = result.error
+    if true.alpha is not None:
+        arrays["true/alpha"] = true.alpha
+        row["α error"] = model_error(result.alpha, true.alpha)
+    write_figures(result, folder)
+    row |= {"solves": result.history[-1]["solves"], "seconds": round(seconds)}
+    if retried := sum(batch["retried"] for batch in result.batches):
+        row["batches retried"] = retried
+    return row, result
+
+
+def main(description: str, studies: dict[str, Callable[[], list[dict]]]) -> None:
+    """Run the studies that the command line names, or all. Each leaves a table in OUTPUT."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}")
+    chosen = parser.parse_args().studies or list(studies)
+    if unknown := set(chosen) - set(studies):
+        parser.error(f"there is no study {', '.join(unknown)}")
+    OUTPUT.mkdir(exist_ok=True)
+    for name in chosen:
+        text = table(studies[name]())
+        (OUTPUT / f"{Path(sys.argv[0]).stem}-{name}.md").write_text(text + "\n", encoding="utf-8")
+        print(text, flush=True)
 
 
 def table(rows: list[dict]) -> str:

@@ -75,7 +75,7 @@ class Stage(Table):
     bounds_from: Whole = 0
     offset_start: Positive | None = None
     offset_growth: Positive | None = None
-    reuse: Count = 1
+    reuse: Count = 6
     dual_step: Literal["peaceman-rachford", "admm"] = "admm"
     leak: Annotated[Positive, Field(le=1)] | None = None
     data_dual: Flag | None = None

@@ -12,6 +12,9 @@ from parwri.methods.protocol import RowReader, Rows
 from parwri.physics.medium import Medium
 from parwri.priors.quadratic import Quadratic
 
+_STALE = 0.35  # rad; beyond it, one Born step no longer makes up for old factors
+_MOST_PENALTY = 0.1  # a larger λ/ξ only shortens the model step
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -21,7 +24,7 @@ class Settings:
     half_steps: Peaceman-Rachford's two dual steps, or ADMM's one.
     penalty: λ/ξ, or with `least_penalty` a floor under the data's choice. noise: ‖noise‖/‖d‖.
     balance: give each frequency the same weight.
-    reuse: iterations that one factorization serves for.
+    reuse: the most iterations that one factorization serves for.
     """
 
     leak: float = 1.0
@@ -32,7 +35,6 @@ class Settings:
     data_dual: bool | None = None
     balance: bool = False
     reuse: int = 1
-    most: float = 10.0
 
 
 class Wavefields:
@@ -44,7 +46,7 @@ class Wavefields:
         self._factored, self._has_factors = channel.slowness(start), False
         found = self.calibration = calibrate(channel, self._factored, settings.noise)
         self.penalty = settings.penalty or min(
-            max(found.penalty, settings.least_penalty), settings.most
+            max(found.penalty, settings.least_penalty), _MOST_PENALTY
         )
         # The data dual drives the residual to zero, noise and all.
         wanted = found.ratio < CLEAN_PENALTY if settings.data_dual is None else settings.data_dual
@@ -55,41 +57,46 @@ class Wavefields:
             engine.solver(normal=False).close()
         solver = engine.solver(normal, owner=channel.index)
         self._form = (NormalForm if normal else DataForm)(channel, solver, self.penalty * found.xi)
+        self._path = float(channel.survey.offsets[channel.survey.mask].max())
         self._early = 0.5 if settings.half_steps else 0.0
-        self.u, self.b = np.zeros(
-            (2, len(channel.data), engine.mesh.size if settings.leak else 0), complex
-        )
+        self._kept = settings.leak > 0 or settings.reuse > 1
+        self.u, self.b = np.zeros((2, len(channel.data), engine.mesh.size * self._kept), complex)
         self.d = np.zeros_like(channel.data)
 
     def reconstruct(self, medium: Medium, iteration: int) -> Quadratic:
         """Eq. 16 and the first dual step (14b). Returns this rank's part of eq. 18."""
-        channel, settings, duals = self.channel, self._settings, self._settings.leak > 0
+        channel, settings = self.channel, self._settings
         mesh, sensitivity = channel.engine.mesh, channel.helmholtz.sensitivity
         self._m = channel.slowness(medium)
-        due = iteration % settings.reuse == 0
+        due = iteration % settings.reuse == 0 or self._phase_drift() > _STALE
         if due:
             self._factored = self._m
         if due or not (self._has_factors and channel.engine.strategy.keep):
             self._form.factor(self._factored)
         self._has_factors = True
+        # Older factors miss the model's change since. Its scattering of the last wavefield is
+        # one step of a Born series, and goes into the source for this solve.
         drift = None if due else sensitivity * (self._m - self._factored)
+        if drift is not None:
+            for u, b in zip(self.u, self.b, strict=True):
+                b -= drift * u
 
         light, descent = np.zeros(2 * mesh.size), np.zeros(mesh.size, complex)
         fitted = np.zeros_like(channel.data)
         self.wave_error = 0.0
-        for rows, fields, extensions in self._form.wavefields(
-            channel.data + self.d, self.b if duals else None
-        ):
+        dual = self.b if self._kept else None
+        for rows, fields, extensions in self._form.wavefields(channel.data + self.d, dual):
             fitted[rows] = channel.sample(fields)
             # A source at a time, so that each array is still in the cache for its next use.
             for u, r, kept, b in zip(fields, extensions, self.u[rows], self.b[rows], strict=True):
-                if duals:
-                    kept[:] = u
+                if self._kept:
                     r += b
-                if drift is not None:
-                    r += drift * u
+                    if drift is not None:
+                        r += drift * u
+                        b += drift * kept
+                    kept[:] = u
                 self.wave_error += energy(r)  # r = A u − b
-                if duals:
+                if settings.leak:
                     b -= r  # both dual steps, but for the model's change
                     r *= self._early
                     r -= b
@@ -110,20 +117,26 @@ class Wavefields:
             mesh.lump(diagonal * mesh.interior),
         )
 
+    def _phase_drift(self) -> float:
+        """An estimate of the phase (rad) that the model has gained since it was factorized."""
+        change = np.abs(self._m - self._factored) / (2 * np.abs(self._factored) ** 0.5)
+        return float(self._path * abs(self.channel.omega) * np.sqrt(np.mean(change**2)))
+
     def follow(self, medium: Medium) -> None:
         """Complete the dual step (14d) with the exact operator of the new model."""
         if leak := self._settings.leak:
             change = self.channel.helmholtz.sensitivity * (self.channel.slowness(medium) - self._m)
             change *= 1 - self._early
             for u, b in zip(self.u, self.b, strict=True):
-                u *= change
-                b -= u
+                b -= change * u
                 b *= leak
             self.d *= leak
 
     def rows(self) -> Rows:
         index, first = self.channel.index, self.channel.own.start
         rows: Rows = {f"{index}.b": (first, self.b), f"{index}.d": (first, self.d)}
+        if self._settings.reuse > 1:
+            rows[f"{index}.u"] = first, self.u
         if self.channel.engine.place.team.rank == 0:
             rows[f"{index}.factored"] = 0, self._factored
         return rows
@@ -131,4 +144,6 @@ class Wavefields:
     def restore(self, read: RowReader) -> None:
         index, own = self.channel.index, self.channel.own
         self.b[:], self.d[:] = read(f"{index}.b", own), read(f"{index}.d", own)
+        if self._settings.reuse > 1:
+            self.u[:] = read(f"{index}.u", own)
         self._factored = read(f"{index}.factored", slice(0, len(self._factored)))

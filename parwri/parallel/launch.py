@@ -1,6 +1,7 @@
 """Find the ranks that a launcher started."""
 
 import os
+from typing import Any
 
 from parwri.errors import InputError
 from parwri.parallel.comm import Comm
@@ -20,6 +21,15 @@ def launched() -> tuple[int, int]:
         if os.environ.get(size, "").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, "0"))
     return 1, 0
+
+
+def alone() -> Any:
+    """MPI's communicator of this process alone. Raises ImportError where there is no MPI."""
+    try:
+        from mpi4py import MPI
+    except RuntimeError as error:  # mpi4py 4 without a library
+        raise ImportError(str(error)) from None
+    return MPI.COMM_SELF
 
 
 def world() -> Comm:

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from parwri.arrays import Array, Mask, Real
-from parwri.priors.differences import gradient, magnitude, shrink
+from parwri.priors.differences import magnitude, shrink
 from parwri.priors.domain import Domain
 from parwri.priors.quadratic import Quadratic
 
@@ -28,7 +27,7 @@ class Regularization:
     threshold: of the shrinkage, as a fraction of max|∇x − q|.
     one_sided: a further threshold on ∂x/∂z > 0, in units of the first.
     smoothing: length (cells) beyond which ∇x is left to a smooth part that TV does not see.
-    reference: a model whose ramps serve as a fixed smooth part.
+    trend: the gradient of a fixed smooth part, (axes, *shape).
     spatial: w(x), a factor on the thresholds. delay: iterations before the bounds act.
     """
 
@@ -42,7 +41,7 @@ class Regularization:
     smoothing: float = 0.0
     spatial: Real | None = None
     delay: int = 0
-    reference: Real | None = None
+    trend: Real | None = None
 
     def weight_at(self, iteration: int) -> float:
         return max(self.weight, self.start_weight * 0.5 ** (iteration // self.halve_every))
@@ -70,11 +69,8 @@ class Split:
         self.p0, self.q0 = x.copy(), np.zeros_like(x)
         self.p = domain.gradient(domain.part(x))
         self.q, self.trend = np.zeros_like(self.p), np.zeros_like(self.p)
-        if prior.reference is not None:
-            # The median keeps the reference's ramps and drops its edges, which may be misplaced.
-            slopes = gradient(prior.reference, domain.spacing)
-            ramps = [median_filter(s, 5, axes=(axis,)) for axis, s in enumerate(slopes)]
-            self.trend += domain.part(np.array(ramps))
+        if prior.trend is not None:
+            self.trend += domain.part(prior.trend)
         for _ in range(10 * _SMOOTHING_SWEEPS if prior.smoothing else 0):
             self._follow_trend(self.p)
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from parwri.parallel.launch import alone
+
 
 @functools.cache
 def load() -> Any:
     """The PETSc module. It initialises MPI, so it is loaded only when it is needed."""
     import petsc4py
-    from mpi4py import MPI
-
     # Our command line is not PETSc's. Starting on COMM_WORLD would wait for all of its ranks,
     # and a program may invert on only some of them.
-    petsc4py.init([], comm=MPI.COMM_SELF)
+    petsc4py.init([], comm=alone())
     from petsc4py import PETSc
 
     PETSc.Sys.popSignalHandler()  # signals mean "checkpoint and stop", not a crash

@@ -50,16 +50,17 @@ def batch_load(
     stage = problem.job.stage[batch.stage]
     window = tuning.offset_window(stage, batch.before, survey.offsets[survey.mask], offset)
     ns, nr = survey.mask.shape
+    reuse = 1 if stage.method == "fwi" else stage.reuse
     return Load(
         mesh,
         len(batch.frequencies),
         min(stage.sketch or ns, ns),
         nr,
         "fwi" if stage.method == "fwi" else "irwri",
-        kept=2 * (stage.method == "irwri"),
+        kept=2 * (stage.method == "irwri" or reuse > 1),
         estimating=isinstance(problem.wavelet, str),
         shared=bool(survey.mask.all()) and window is None,
-        reuse=stage.reuse,
+        reuse=reuse,
         off_grid=mesh.sampling(survey.receivers[:64]).nnz > 2 * min(nr, 64),
         decomposed=problem.job.solver.model_step == "decomposed",
     )
@@ -92,6 +93,7 @@ class BatchRun:
         )
         self._wavelets = wavelets(problem, self.spectra)
         self._far = self.spectra.survey.far(grid)
+        self.choices: dict[str, float] = {}  # what was chosen for the batch as a whole
         self._exact: Complex | None = None
         if self.mesh.coarse or self.number == 0:
             full = full_mesh(problem.job, grid)
@@ -176,21 +178,25 @@ class BatchRun:
 
     def _irwri(self, engine: Engine, observed: Observed, domain: Domain, careful: bool) -> Method:
         problem, stage, survey = self.problem, self.stage, self.spectra.survey
-        settings = tuning.iteration_settings(
-            stage, problem.job.data.noise if problem.job.data else None, careful
-        )
+        earth = problem.earth
+        points = earth.speeds[0] / max(self.batch.frequencies) / min(earth.grid.spacing)
+        now = tuning.Situation(self.start.velocity, float(self.start_fit.misfit.min()), points, careful)
+        stated = problem.job.data.noise if problem.job.data else None
+        settings = tuning.iteration_settings(stage, stated, now)
         offsets, window = survey.offsets, self.window
 
         def mask(iteration: int) -> Mask:
             return survey.mask if window is None else window.mask(offsets, survey.mask, iteration)
 
         def model_step(noise: float) -> ModelStep:
-            pair = tuning.regularizations(stage, problem.earth, noise, self.start_fit.overall, careful)
-            relaxation = 1.0 if careful else stage.relaxation or tuning.K["relax"]
-            priors, world = (
-                Priors(*pair, self.limits, domain, settings.half_steps, relaxation),
-                engine.place.world,
-            )
+            first, second = tuning.regularizations(stage, earth, noise, now)
+            relaxation, world = 1.0 if careful else stage.relaxation, engine.place.world
+            priors = Priors(first, second, self.limits, domain, settings.half_steps, relaxation)
+            self.choices = {"leak": settings.leak}
+            if first.penalty not in ("none", "bounds"):
+                self.choices |= {"TV weight": first.weight, "threshold": first.threshold}
+            if window is not None:
+                self.choices["first offset limit (m)"] = window.start
             if stage.invert == ["complex"]:
                 omega = float(self.spectra.omega.real.mean())
                 return ComplexStep(world, self.start, priors, omega, "magnitude" in stage.prior)

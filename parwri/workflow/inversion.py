@@ -152,12 +152,9 @@ class Inversion:
                 + f"; {engine.strategy.form} form"
                 * (stage.method != "fwi")
             )
-            if method.choices:
-                listed = (
-                    f"{name} {', '.join(f'{x:.3g}' for x in values)}"
-                    for name, values in method.choices.items()
-                )
-                self._observer.log(f"  from the data: {'; '.join(listed)}")
+            if choices := method.choices | {name: [x] for name, x in run.choices.items()}:
+                listed = (f"{name} {', '.join(f'{x:.4g}' for x in xs)}" for name, xs in choices.items())
+                self._observer.log(f"  chosen: {'; '.join(listed)}")
             if self._resumed is not None and progress.iteration:
                 method.restore(within("method", self._resumed.arrays), self._resumed.read_rows)
             self._resumed = None

@@ -1,20 +1,16 @@
 """The settings that a stage leaves open, chosen from the data. docs/method.md gives the reasons."""
 
-import json
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from parwri.arrays import Mask, Real
 from parwri.job.stage import TV, Stage
 from parwri.methods.wavefields import Settings
-from parwri.physics.grid import Grid
+from parwri.priors.differences import gradient
 from parwri.priors.split import Penalty, Regularization
 from parwri.workflow.earth import Earth, load
-
-K = dict(ref=1, most=.1, leak=.9, relax=None, weight=.1, wn=3., tn=.1, thr=.02, tm=.5, tmax=.2, least=.01, aw=.3, at=.02, smooth=0, hinge=0, skip=.15)
-K.update(json.loads(os.environ.get("K", "{}")))
 
 _PENALTIES: dict[str, tuple[Penalty, Penalty]] = {
     "none": ("none", "none"),
@@ -24,6 +20,90 @@ _PENALTIES: dict[str, tuple[Penalty, Penalty]] = {
     "tv-magnitude-phase": ("tv", "tv"),
     "tv-magnitude-smooth-phase": ("tv", "smooth"),
 }
+_NEAR, _FAR = 0.05, 0.15  # misfits of a model that is nearly right, and of a crude one
+_WEIGHT, _ALPHA_WEIGHT, _THRESHOLD = 0.1, 0.3, 0.02
+_SKIPPED = 0.15  # share of the traces, from which a start counts as cycle-skipped
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """What is known of a batch before it starts.
+
+    velocity (m/s), misfit: of its first model, at the frequency that this fits best.
+    points: the grid's, in the shortest wavelength.
+    careful: this is a second try, after the batch has diverged.
+    """
+
+    velocity: Real
+    misfit: float
+    points: float
+    careful: bool
+
+    def between(self, near: float, far: float, noise: float = 0.0) -> float:
+        """`near` for a model that is nearly right, and `far` for a crude one."""
+        unexplained = max(self.misfit**2 - noise**2, 0) ** 0.5
+        return float(np.interp(unexplained, [_NEAR, _FAR], [near, far]))
+
+
+def iteration_settings(stage: Stage, noise: float | None, now: Situation) -> Settings:
+    """`noise` is the stated level."""
+    settings = Settings(
+        leak=0.0 if stage.method == "wri" else stage.leak or now.between(0.95, 0.9),
+        half_steps=stage.dual_step == "peaceman-rachford",
+        penalty=stage.penalty,
+        least_penalty=now.between(1e-3, 1e-2),
+        noise=noise,
+        data_dual=stage.data_dual,
+        balance=stage.balance,
+        reuse=stage.reuse,
+    )
+    if not now.careful:
+        return settings
+    return replace(settings, leak=min(settings.leak, 0.8), penalty=0.1, data_dual=False, reuse=1)
+
+
+def _trend(earth: Earth, velocity: Real) -> Real:
+    """The gradient of squared slowness, for each cell, that the start's velocity ramps would give.
+
+    The median keeps the start's ramps and drops its edges, which may be misplaced.
+    """
+    spacing = np.divide(earth.grid.spacing, min(earth.grid.spacing)).tolist()
+    slopes = gradient(earth.start.velocity, spacing)
+    ramps = np.array([median_filter(s, 5, axes=(axis,)) for axis, s in enumerate(slopes)])
+    return -2 * ramps / velocity**3
+
+
+def regularizations(
+    stage: Stage, earth: Earth, noise: float, now: Situation
+) -> tuple[Regularization, Regularization]:
+    """For squared slowness or magnitude, and for α or phase, at a relative `noise` level."""
+    # Noise enters the model a wavelength at a time, and TV acts a cell at a time.
+    against_noise = 3 * noise * min(now.points / 20, 2) ** 2
+
+    def build(table: TV, penalty: Penalty, weight: float, threshold: float) -> Regularization:
+        weight = table.weight or weight + against_noise
+        return Regularization(
+            penalty=penalty,
+            weight=max(weight, 1.0) if now.careful else weight,
+            threshold=table.threshold or threshold + 0.1 * noise,
+            start_weight=table.start_weight,
+            halve_every=table.halve_every,
+            damping=stage.damping,
+            one_sided=table.one_sided or 0.0,
+            smoothing=(table.smoothing or 0.0) / min(earth.grid.spacing),
+            spatial=None if table.map is None else load(table.map, earth.grid, "number"),
+            delay=stage.bounds_from,
+        )
+
+    # TV pushes with weight × threshold, so a weight raised for noise needs less added here.
+    crude = now.between(0, 0.1, noise) * _WEIGHT / (_WEIGHT + against_noise)
+    penalties, threshold = _PENALTIES[stage.prior], _THRESHOLD * min(now.points / 15, 1) + crude
+    first = build(stage.tv, penalties[0], _WEIGHT, threshold)
+    if stage.tv.one_sided is None and now.careful:
+        first = replace(first, one_sided=10.0)
+    if stage.tv.smoothing is None:
+        first = replace(first, trend=_trend(earth, now.velocity))
+    return first, build(stage.alpha_tv, penalties[1], _ALPHA_WEIGHT, _THRESHOLD)
 
 
 @dataclass(frozen=True)
@@ -37,64 +117,6 @@ class Window:
         return live & (offsets <= self.start + self.growth * iteration)
 
 
-def iteration_settings(stage: Stage, noise: float | None, careful: bool) -> Settings:
-    """`noise` is the stated level. `careful` is for a second try, after a batch has diverged."""
-    leak = 0.0 if stage.method == "wri" else stage.leak or K["leak"]
-    if careful:
-        return Settings(
-            leak=min(leak, 0.8),
-            half_steps=stage.dual_step == "peaceman-rachford",
-            least_penalty=0.1,
-            noise=noise,
-            data_dual=False,
-            balance=stage.balance,
-        )
-    return Settings(
-        leak=leak,
-        half_steps=stage.dual_step == "peaceman-rachford",
-        penalty=stage.penalty,
-        least_penalty=K["least"],
-        most=K["most"],
-        noise=noise,
-        data_dual=stage.data_dual,
-        balance=stage.balance,
-        reuse=stage.reuse,
-    )
-
-
-def regularizations(
-    stage: Stage, earth: Earth, noise: float, misfit: float, careful: bool
-) -> tuple[Regularization, Regularization]:
-    """For squared slowness or magnitude, and for α or phase.
-
-    `noise` is the data's relative noise level, and `misfit` that of the batch's first model.
-    """
-    grid = earth.grid
-
-    def build(table: TV, penalty: Penalty, weight: float, threshold: float) -> Regularization:
-        weight = table.weight or weight + K["wn"] * noise
-        return Regularization(
-            penalty=penalty,
-            weight=max(weight, 1.0) if careful else weight,
-            threshold=table.threshold or threshold,
-            start_weight=table.start_weight,
-            halve_every=table.halve_every,
-            damping=stage.damping,
-            one_sided=table.one_sided or 0.0,
-            smoothing=K["smooth"] if table.smoothing is None else table.smoothing / min(grid.spacing),
-            spatial=None if table.map is None else load(table.map, grid, "number"),
-            delay=stage.bounds_from,
-        )
-
-    penalties = _PENALTIES[stage.prior]
-    first = build(stage.tv, penalties[0], K["weight"], float(np.clip(K["tm"] * max(misfit**2 - noise**2, 0)**.5, K["thr"], K["tmax"])) + K["tn"] * noise)
-    if stage.tv.one_sided is None:
-        first = replace(first, one_sided=10.0 if careful else K["hinge"])
-    if stage.tv.smoothing is None and K["ref"]:
-        first = replace(first, reference=earth.start.m)
-    return first, build(stage.alpha_tv, penalties[1], K["aw"], K["at"])
-
-
 def skipping_offset(offsets: Real, phase: Real) -> float | None:
     """The offset (m) up to which a model is not cycle-skipped. None where skipping is rare.
 
@@ -102,8 +124,7 @@ def skipping_offset(offsets: Real, phase: Real) -> float | None:
     """
     used = np.isfinite(phase)
     offsets, skipped = offsets[used], np.abs(phase[used]) > np.pi / 2
-    if os.environ.get("N"): print("skipped", skipped.mean(), np.quantile(offsets[skipped], 0.01) if skipped.any() else 0, file=open(f"/tmp/out/{os.environ['N']}.skip","w"))
-    if skipped.mean() < K["skip"]:
+    if skipped.mean() < _SKIPPED:
         return None
     return float(max(np.quantile(offsets[skipped], 0.01), np.quantile(offsets, 0.25)))
 

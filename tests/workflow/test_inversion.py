@@ -1,6 +1,8 @@
 """Whole inversions of a small model, through the Python API."""
 
+import mmap
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from helpers import blob, relative, small_job, small_job_3d
 
 import parwri
 from parwri.methods.irwri import IRWRI
+from parwri.timing import clock
 
 START_ERROR = relative(np.full((21, 31), 2000.0), blob())
 
@@ -30,11 +33,11 @@ def plain():
     [
         {},
         {"method": "wri"},
-        {"prior": "none", "dual_step": "admm"},
+        {"prior": "none", "dual_step": "peaceman-rachford"},
         {"prior": "bounds", "bounds_from": 2, "damping": 0.01},
         {"time_damping": [3.0, 0.0], "iterations": 4},
         {"sketch": 3, "passes": 2, "iterations": 4},
-        {"reuse": 2},
+        {"reuse": 1},
         {"method": "fwi"},
         {"method": "fwi", "optimizer": "cg"},
         {"method": "fwi", "optimizer": "spg"},
@@ -243,3 +246,38 @@ def test_a_run_that_diverges_twice_keeps_its_start(monkeypatch):
     result = parwri.invert(small_job())
     assert result.status == "diverged" and "finite" in result.batches[0]["stop"]
     assert result.velocity == pytest.approx(2000)
+
+
+@pytest.mark.parametrize("method", ["irwri", "wri"])
+def test_reused_factors_give_nearly_the_same_model(method):
+    def run(reuse):
+        before = clock.counts["factorizations"]
+        result = parwri.invert(small_job(method=method, iterations=12, reuse=reuse))
+        return result.velocity - 2000, clock.counts["factorizations"] - before
+
+    (fresh, many), (reused, few) = run(1), run(6)
+    assert relative(reused, fresh) < 0.05 and few < 0.6 * many
+
+
+@pytest.mark.parametrize("solver", ["mumps", "cholmod"])
+def test_memory_stays_flat(monkeypatch, solver):
+    step, pages = IRWRI.step, []
+
+    def watched(self, iteration):
+        pages.append(int(Path("/proc/self/statm").read_text().split()[1]))
+        return step(self, iteration)
+
+    monkeypatch.setattr(IRWRI, "step", watched)
+    job = small_job(frequencies=[8.0], iterations=200, reuse=1, tolerance={"data": 0.0})
+    parwri.invert(job | {"solver": {"name": solver, "form": "normal"}})
+    # One set of factors is about 2 MB.
+    assert len(pages) == 200 and (pages[-1] - pages[20]) * mmap.PAGESIZE < 4e6
+
+
+def test_offsets_grow_where_the_start_is_cycle_skipped(capsys):
+    job = small_job(frequencies=[9.0], iterations=1)
+    job["survey"]["receivers"] = {"x": {"first": 100.0, "step": 50.0, "count": 13}, "z": 250.0}
+    for start, skipped in ((2050.0, False), (2600.0, True)):
+        job["model"]["start"] = start
+        parwri.invert(job, verbose=True)
+        assert ("first offset limit" in capsys.readouterr().out) == skipped

@@ -1,0 +1,47 @@
+"""Imports point downwards only."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import parwri
+
+PACKAGE = Path(parwri.__file__).parent
+LAYERS = [
+    ["arrays", "errors", "timing", "version", "result"],
+    ["parallel"],
+    ["solvers"],
+    ["physics", "priors"],
+    ["methods"],
+    ["job", "io", "plot", "examples"],
+    ["workflow"],
+    ["cli"],
+    ["api", "optimize", "complex_tv"],
+    ["__init__", "__main__"],
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+OWNERS = {"mpi4py": "parallel", "petsc4py": "solvers", "segyio": "io", "argparse": "cli", "tqdm": "cli"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LEVEL)
+def test_a_layer_imports_only_from_below(layer):
+    paths = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    assert paths
+    for path in paths:
+        for top, *rest in imports(path):
+            assert OWNERS.get(top, layer) == layer, (path, top)
+            if top == "parwri" and rest[0] != layer:
+                assert LEVEL[rest[0]] < LEVEL[layer] or LEVEL[layer] == LEVEL[rest[0]] == 0, (path, rest)
+
+
+def test_every_module_has_a_layer():
+    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(LEVEL)

@@ -1,0 +1,43 @@
+"""The manual covers the product, and its links and code work."""
+
+import re
+import typing
+from pathlib import Path
+
+import pytest
+from pydantic import BaseModel
+
+import parwri
+from parwri import optimize
+from parwri.job.schema import Job
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def keys(kind):
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        for name, field in kind.model_fields.items():
+            yield from (name, *keys(field.annotation))
+    for argument in typing.get_args(kind):
+        yield from keys(argument)
+
+
+def test_every_job_key_and_public_name_is_documented():
+    text = re.sub(r"```.*?```", "", "".join(p.read_text("utf-8") for p in PAGES), flags=re.S)
+    quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
+    assert {*keys(Job), *parwri.__all__, *optimize.__all__} - quoted == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_runs():
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text("utf-8"), re.S):
+        exec(code, names)
+    assert abs(names["result"].velocity - names["true"]).mean() < abs(2000 - names["true"]).mean()
+    assert names["nearest"] == pytest.approx([5**0.5, 2], abs=1e-4)
