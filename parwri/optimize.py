@@ -11,11 +11,33 @@ from parwri.methods.optimizers.base import Objective
 from parwri.methods.optimizers.spg import SPG
 from parwri.priors.intersection import Intersection
 from parwri.priors.sets import (
-    ConstraintSet, bounds, cardinality, l1_ball, l2_ball, one_sided_tv_ball, rank, slope, subspace, total_variation, tv_ball,
+    ConstraintSet,
+    bounds,
+    cardinality,
+    l1_ball,
+    l2_ball,
+    one_sided_tv_ball,
+    rank,
+    slope,
+    subspace,
+    total_variation,
+    tv_ball,
 )
 
 __all__ = [
-    "Minimum", "bounds", "cardinality", "l1_ball", "l2_ball", "minimize", "one_sided_tv_ball", "project", "rank", "slope", "subspace", "total_variation", "tv_ball",
+    "Minimum",
+    "bounds",
+    "cardinality",
+    "l1_ball",
+    "l2_ball",
+    "minimize",
+    "one_sided_tv_ball",
+    "project",
+    "rank",
+    "slope",
+    "subspace",
+    "total_variation",
+    "tv_ball",
 ]
 
 _TOLERANCE = 1e-8

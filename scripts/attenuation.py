@@ -44,7 +44,13 @@ def sensing() -> list[dict]:
     truth, rows = magnitude * np.exp(1j * np.sin(2 * np.pi * t)), []
     figure = Figure(figsize=(12, 4), layout="constrained")
     panels = figure.subplots(1, 2)
-    for prior in ("joint", "real-imaginary", "magnitude", "magnitude-phase", "magnitude-smooth-phase"):
+    for prior in (
+        "joint",
+        "real-imaginary",
+        "magnitude",
+        "magnitude-phase",
+        "magnitude-smooth-phase",
+    ):
         errors = []
         for seed in range(5):
             g = np.random.default_rng(seed).standard_normal((50, 500, 2)).view(complex)[..., 0]

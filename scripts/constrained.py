@@ -40,7 +40,9 @@ def bregman() -> list[dict]:
         row, result = bench.blind_run(f"marmousi-7dB-{name}", job | {"stage": stages})
         below = 24 * np.arange(len(result.velocity)) > 2000
         for key, v in (("start", result.arrays["start/velocity"]), ("error", result.velocity)):
-            row[f"{key} below 2 km"] = f"{model_error(v[below], result.arrays['true/velocity'][below]):.4f}"
+            row[f"{key} below 2 km"] = (
+                f"{model_error(v[below], result.arrays['true/velocity'][below]):.4f}"
+            )
         rows.append(row)
     return rows
 

@@ -53,7 +53,9 @@ def landscape() -> list[dict]:
     for k, (name, quarter) in enumerate(zip(("FWI", "WRI"), values, strict=True)):
         whole = np.pad(quarter / quarter.max(), [(len(b) - 1, 0), (len(a) - 1, 0)], "reflect")
         axes = figure.add_subplot(1, 2, k + 1, projection="3d", title=name, xlabel="a", ylabel="b")
-        axes.plot_surface(*np.meshgrid(np.r_[-a[:0:-1], a], np.r_[-b[:0:-1], b]), whole, cmap="viridis")
+        axes.plot_surface(
+            *np.meshgrid(np.r_[-a[:0:-1], a], np.r_[-b[:0:-1], b]), whole, cmap="viridis"
+        )
         minima = np.sum(quarter == minimum_filter(quarter, 3, mode="nearest"))
         rows.append({"objective": name, "minima for a, b in [0, 1]": int(minima)})
     figure.savefig(bench.fresh("landscape") / "landscape.png")

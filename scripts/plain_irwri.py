@@ -62,7 +62,9 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
     mesh, (nz, nx) = full_mesh(problem.job, earth.grid), earth.grid.shape
     low, high = (v.ravel() ** -2 for v in earth.limits.velocity[::-1])
     down, across = (sp.diags([np.r_[-np.ones(n - 1), 0], np.ones(n - 1)], [0, 1]) for n in (nz, nx))
-    grad = sp.vstack([sp.eye(nz * nx), sp.kron(down, sp.eye(nx)), sp.kron(sp.eye(nz), across)]).tocsr()
+    grad = sp.vstack(
+        [sp.eye(nz * nx), sp.kron(down, sp.eye(nx)), sp.kron(sp.eye(nz), across)]
+    ).tocsr()
     m, normal, plain, data = earth.start.m.ravel(), solver(), solver(), {}
 
     def extend(m: np.ndarray) -> np.ndarray:
@@ -101,13 +103,19 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
                 light = light + np.sum(np.abs(virtual) ** 2, axis=1)
                 image = image + np.sum(virtual.conj() * (residual + bk), axis=1).real
                 fields.append(w)
-            gamma, diagonal = WEIGHT * mesh.fold(light * mesh.interior).mean(), mesh.fold(light).ravel()
+            gamma, diagonal = (
+                WEIGHT * mesh.fold(light * mesh.interior).mean(),
+                mesh.fold(light).ravel(),
+            )
             rhs = diagonal * m + mesh.fold(image).ravel() + gamma * grad.T @ (p + q)
             m = spsolve((sp.diags(diagonal) + gamma * grad.T @ grad).tocsc(), rhs)
             q += (p - grad @ m) / 2
             z = (grad @ m - q).reshape(3, -1)
             size = np.maximum(np.hypot(z[1], z[2]), 1e-300)
-            z[0], z[1:] = np.clip(z[0], low, high), z[1:] * np.maximum(1 - THRESHOLD * size.max() / size, 0)
+            z[0], z[1:] = (
+                np.clip(z[0], low, high),
+                z[1:] * np.maximum(1 - THRESHOLD * size.max() / size, 0),
+            )
             p = z.ravel()
             q += (p - grad @ m) / 2
             for (operator, _, _, b, _, bk, dk), w in zip(channels, fields, strict=True):

@@ -38,7 +38,7 @@ CASES = {
     **{name: partial(bench.case, name) for name in ("bp-central", "bp-left", "marmousi", "box")},
     "marmousi-3Hz": from_three_hertz,
     "bp-central-finer-data": finer_data,
-    **{f"bp-central-{snr}dB": partial(noisy, snr) for snr in (0, 10, 20, 30, 40)},
+    **{f"bp-central-{snr}dB": partial(noisy, snr) for snr in (0, 10, 20, 40)},
     **{name: partial(shipped, name) for name in ("marmousi2", "compass", "marmousi-streamer")},
     "box-published": partial(published, "job"),
     "box-published-wri": partial(published, "wri-tv"),

@@ -43,7 +43,9 @@ def mpirun(ranks: int) -> list[str]:
 
 
 def run(line: list) -> str:
-    return subprocess.run(line, env=bench.ENVIRONMENT, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.run(
+        line, env=bench.ENVIRONMENT, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
 
 
 def difference(folder: Path, name: str) -> float:
@@ -56,11 +58,20 @@ def kills() -> list[dict]:
     for trial in range(20):
         output, (before, after) = folder / str(trial), draw.sample([1, 2, 3], 2)
         partial = output / ".partial-checkpoint"
-        with subprocess.Popen([*mpirun(before), *line, output], env=bench.ENVIRONMENT, stdout=subprocess.PIPE, text=True) as process:
+        with subprocess.Popen(
+            [*mpirun(before), *line, output],
+            env=bench.ENVIRONMENT,
+            stdout=subprocess.PIPE,
+            text=True,
+        ) as process:
             lines = (text for text in process.stdout if text.startswith("  iteration"))
             for _ in range(draw.randint(1, 15)):
                 next(lines)
-            ranks = [int(pid) for path in Path(f"/proc/{process.pid}/task").glob("*/children") for pid in path.read_text().split()]
+            ranks = [
+                int(pid)
+                for path in Path(f"/proc/{process.pid}/task").glob("*/children")
+                for pid in path.read_text().split()
+            ]
             time.sleep(draw.uniform(0, 0.05))
             while trial % 2 and not partial.exists() and process.poll() is None:
                 time.sleep(1e-4)
@@ -72,7 +83,14 @@ def kills() -> list[dict]:
         run([*mpirun(after), *line, output, "--resume"])
         errors.append(difference(folder, str(trial)))
     good = sum(error <= 1e-6 for error in errors)
-    return [{"kills": len(errors), "during a checkpoint": torn, "within 1e-6": good, "worst": max(errors)}]
+    return [
+        {
+            "kills": len(errors),
+            "during a checkpoint": torn,
+            "within 1e-6": good,
+            "worst": max(errors),
+        }
+    ]
 
 
 def layouts() -> list[dict]:
@@ -82,7 +100,10 @@ def layouts() -> list[dict]:
         "8 ranks in solver groups of 4": (mpirun(8), ["--set", "solver.group=4"]),
         "6 ranks, decomposed model step": (mpirun(6), ["--set", "solver.model_step=decomposed"]),
         "SuperLU": ([], ["--set", "solver.name=superlu"]),
-        "2 hosts over TCP": ([Path(__file__).with_name("two-hosts")], ["--set", "solver.teams=1", "--set", "solver.group=2"]),
+        "2 hosts over TCP": (
+            [Path(__file__).with_name("two-hosts")],
+            ["--set", "solver.teams=1", "--set", "solver.group=2"],
+        ),
     }
     rows = []
     for index, (name, (launcher, settings)) in enumerate(variants.items()):

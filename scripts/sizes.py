@@ -30,19 +30,32 @@ def measure(shape: list[int], sources: int, receivers: int) -> dict:
 
 
 def grow(shapes: list[list[int]], sources: int, receivers: int) -> list[dict]:
-    return [bench.in_process(__file__, "--worker", json.dumps([shape, sources, receivers])) for shape in shapes]
+    return [
+        bench.in_process(__file__, "--worker", json.dumps([shape, sources, receivers]))
+        for shape in shapes
+    ]
 
 
 def full_size() -> list[dict]:
     """The first three batches of jobs/bp-left-full.toml, then two iterations at 13 Hz."""
     bench.public_data()
     job, began = bench.load_job(bench.JOBS / "bp-left-full.toml"), time.perf_counter()
-    job["stage"] = [job["stage"][0] | {"frequencies": [3.0, 3.5, 4.0, 4.5]}, {"frequencies": [12.5, 13.0], "iterations": 2}]
+    job["stage"] = [
+        job["stage"][0] | {"frequencies": [3.0, 3.5, 4.0, 4.5]},
+        {"frequencies": [12.5, 13.0], "iterations": 2},
+    ]
     result = bench.blind_run("bp-left-full", job | {"run": {"report": False}})[1]
     ends = {row["batch"]: row["seconds"] for row in result.history}
-    rows = [{"batch": f"{b['frequencies']}", "ended at (s)": round(ends[b["batch"]])} for b in result.batches]
+    rows = [
+        {"batch": f"{b['frequencies']}", "ended at (s)": round(ends[b["batch"]])}
+        for b in result.batches
+    ]
     last = result.history[-1]["seconds"] - result.history[-2]["seconds"]
-    whole = {"batch": "all", "ended at (s)": round(time.perf_counter() - began), "error": result.error}
+    whole = {
+        "batch": "all",
+        "ended at (s)": round(time.perf_counter() - began),
+        "error": result.error,
+    }
     return [*rows, whole | {"last iteration (s)": last, "peak (GB)": bench.peak_bytes() / 1e9}]
 
 

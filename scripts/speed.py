@@ -59,9 +59,15 @@ def inversion() -> list[dict]:
     peer, rows = runs["deepwave"]["curve"][:, 1].min(), []
     for contender, run in runs.items():
         times, errors = run["curve"].T
-        row = {"contender": contender, "start to exit (s)": round(run["seconds"]), "error": errors[-1]}
+        row = {
+            "contender": contender,
+            "start to exit (s)": round(run["seconds"]),
+            "error": errors[-1],
+        }
         for level in (0.06, peer):
-            row[f"s to {level:.3f}"] = times[errors <= level][0] if errors.min() <= level else "never"
+            row[f"s to {level:.3f}"] = (
+                times[errors <= level][0] if errors.min() <= level else "never"
+            )
         if "solving" in run:
             row["time / factorizations and solves"] = run["seconds"] / run["solving"]
         rows.append(row)

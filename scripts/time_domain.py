@@ -14,7 +14,7 @@ from scipy.signal import butter, sosfilt
 from parwri.workflow.problem import Problem
 
 DT = 0.004  # s; Deepwave divides it as far as stability needs
-BANDS, GRADIENTS = 4, 10
+BANDS, GRADIENTS = 4, 8
 
 
 def invert(problem: Problem, report: Callable[[np.ndarray], None]) -> None:
@@ -27,17 +27,24 @@ def invert(problem: Problem, report: Callable[[np.ndarray], None]) -> None:
     # Long enough for the direct wave to cross the spread.
     samples = round((survey.offsets.max() / earth.speeds[0] + 2 / low) / DT / 4) * 4
     shots = len(survey.sources)
-    sources, receivers = (torch.tensor(np.rint(x / grid.spacing)).long() for x in (survey.sources, survey.receivers))
+    sources, receivers = (
+        torch.tensor(np.rint(x / grid.spacing)).long() for x in (survey.sources, survey.receivers)
+    )
     peak = problem.true_wavelet.peak
     ricker = deepwave.wavelets.ricker(peak, samples, DT, 1.5 / peak).numpy()
 
     def record(v: torch.Tensor, wavelet: np.ndarray) -> torch.Tensor:
         return deepwave.scalar(
-            v, list(grid.spacing), DT,
+            v,
+            list(grid.spacing),
+            DT,
             source_amplitudes=torch.tensor(wavelet).float().repeat(shots, 1, 1),
             source_locations=sources[:, None],
             receiver_locations=receivers.repeat(shots, 1, 1),
-            pml_width=10, pml_freq=low, max_vel=1e3 * upper.max(), model_gradient_sampling_interval=4,
+            pml_width=10,
+            pml_freq=low,
+            max_vel=1e3 * upper.max(),
+            model_gradient_sampling_interval=4,
         )[-1]
 
     def misfit(x: np.ndarray, wavelet: np.ndarray, data: torch.Tensor) -> tuple[float, np.ndarray]:
@@ -51,6 +58,12 @@ def invert(problem: Problem, report: Callable[[np.ndarray], None]) -> None:
     for top in np.geomspace(low, high, BANDS + 1)[1:]:
         band = butter(4, [low, top], "bandpass", fs=1 / DT, output="sos")
         x = minimize(
-            misfit, x, (sosfilt(band, ricker), torch.tensor(sosfilt(band, observed)).float()), "L-BFGS-B", jac=True,
-            bounds=np.c_[lower, upper], options={"maxfun": GRADIENTS - 1}, callback=lambda x: report(1e3 * x.reshape(grid.shape)),
+            misfit,
+            x,
+            (sosfilt(band, ricker), torch.tensor(sosfilt(band, observed)).float()),
+            "L-BFGS-B",
+            jac=True,
+            bounds=np.c_[lower, upper],
+            options={"maxfun": GRADIENTS - 1},
+            callback=lambda x: report(1e3 * x.reshape(grid.shape)),
         ).x

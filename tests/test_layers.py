@@ -21,7 +21,13 @@ LAYERS = [
     ["__init__", "__main__"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
-OWNERS = {"mpi4py": "parallel", "petsc4py": "solvers", "segyio": "io", "argparse": "cli", "tqdm": "cli"}
+OWNERS = {
+    "mpi4py": "parallel",
+    "petsc4py": "solvers",
+    "segyio": "io",
+    "argparse": "cli",
+    "tqdm": "cli",
+}
 
 
 def imports(path):
@@ -40,8 +46,13 @@ def test_a_layer_imports_only_from_below(layer):
         for top, *rest in imports(path):
             assert OWNERS.get(top, layer) == layer, (path, top)
             if top == "parwri" and rest[0] != layer:
-                assert LEVEL[rest[0]] < LEVEL[layer] or LEVEL[layer] == LEVEL[rest[0]] == 0, (path, rest)
+                assert LEVEL[rest[0]] < LEVEL[layer] or LEVEL[layer] == LEVEL[rest[0]] == 0, (
+                    path,
+                    rest,
+                )
 
 
 def test_every_module_has_a_layer():
-    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(LEVEL)
+    assert {
+        path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
+    } == set(LEVEL)

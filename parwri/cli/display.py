@@ -1,5 +1,6 @@
 """Progress: a bar on a terminal, and plain lines anywhere else."""
 
+import os
 import sys
 import time
 from contextlib import suppress
@@ -11,6 +12,14 @@ from parwri.result import Row, describe_row
 def _duration(seconds: float) -> str:
     minutes, seconds = divmod(round(seconds), 60)
     return f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}"
+
+
+def _on_terminal() -> bool:
+    """Open MPI gives its ranks a terminal even where its own output goes to a file."""
+    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
+        return sys.stdout.isatty()
+    launcher = os.path.realpath(f"/proc/{os.getppid()}/fd/1")
+    return sys.stdout.isatty() and launcher.startswith(("/dev/pts/", "/dev/tty"))
 
 
 class Display:
@@ -36,7 +45,7 @@ class Display:
             if done > start
             else ""
         )
-        if not sys.stdout.isatty():
+        if not _on_terminal():
             self.log(f"{describe_row(row)} [{done:.0%}{left}]")
             return
         if self._bar is None:

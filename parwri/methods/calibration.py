@@ -23,10 +23,6 @@ class Calibration:
     ratio: float
     repaired: int
 
-    @property
-    def penalty(self) -> float:
-        return max(CLEAN_PENALTY, self.ratio)
-
 
 def _repair(channel: Channel, q: Complex, unit: Complex, penalty: float, far: Mask) -> int:
     """Where the traces next to the sources are outliers, predict their residual from the others.

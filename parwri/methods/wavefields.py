@@ -30,7 +30,7 @@ class Settings:
     leak: float = 1.0
     half_steps: bool = True
     penalty: float | None = None
-    least_penalty: float = 0.0
+    least_penalty: float = CLEAN_PENALTY
     noise: float | None = None
     data_dual: bool | None = None
     balance: bool = False
@@ -46,7 +46,7 @@ class Wavefields:
         self._factored, self._has_factors = channel.slowness(start), False
         found = self.calibration = calibrate(channel, self._factored, settings.noise)
         self.penalty = settings.penalty or min(
-            max(found.penalty, settings.least_penalty), _MOST_PENALTY
+            max(found.ratio, settings.least_penalty), _MOST_PENALTY
         )
         # The data dual drives the residual to zero, noise and all.
         wanted = found.ratio < CLEAN_PENALTY if settings.data_dual is None else settings.data_dual

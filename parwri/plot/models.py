@@ -72,9 +72,7 @@ def model_figure(result: Result, name: str) -> Figure:
         figsize=(11 + 2 * (grid.ndim - 2), max(height * len(models), 5)), layout="constrained"
     )
     cells = figure.add_gridspec(1, 2, width_ratios=(3, 1))
-    sections, profiles = (
-        figure.add_subfigure(cells[i]) for i in (0, 1)
-    )
+    sections, profiles = (figure.add_subfigure(cells[i]) for i in (0, 1))
     panels = sections.subplots(len(models), len(cuts), squeeze=False, sharex="col")
     shown = [models["true"], models["start"]] if "true" in models else list(models.values())
     limits = min(m.min() for m in shown), max(m.max() for m in shown)

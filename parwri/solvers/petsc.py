@@ -14,12 +14,12 @@ from parwri.parallel.launch import alone
 def load() -> Any:
     """The PETSc module. It initialises MPI, so it is loaded only when it is needed."""
     import petsc4py
-    # Our command line is not PETSc's. Starting on COMM_WORLD would wait for all of its ranks,
-    # and a program may invert on only some of them.
-    petsc4py.init([], comm=alone())
+
+    # Our command line is not PETSc's, and signals mean "checkpoint and stop", not a crash.
+    # Starting on COMM_WORLD would wait for all of its ranks, and a program may use only some.
+    petsc4py.init(["parwri", "-no_signal_handler"], comm=alone())
     from petsc4py import PETSc
 
-    PETSc.Sys.popSignalHandler()  # signals mean "checkpoint and stop", not a crash
     return PETSc
 
 

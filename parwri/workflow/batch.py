@@ -154,7 +154,7 @@ class BatchRun:
                 else Domain(grid.spacing)
             )
             with closing_together(domain.close):
-                yield self._irwri(engine, observed, domain, careful), engine
+                yield self._irwri(engine, observed, domain, offset is not None, careful), engine
 
     def _names(self) -> list[str]:
         return [name for key, name in _PARAMETERS.items() if key in self.stage.invert]
@@ -176,11 +176,15 @@ class BatchRun:
             bregman,
         )
 
-    def _irwri(self, engine: Engine, observed: Observed, domain: Domain, careful: bool) -> Method:
+    def _irwri(
+        self, engine: Engine, observed: Observed, domain: Domain, skipped: bool, careful: bool
+    ) -> Method:
         problem, stage, survey = self.problem, self.stage, self.spectra.survey
         earth = problem.earth
         points = earth.speeds[0] / max(self.batch.frequencies) / min(earth.grid.spacing)
-        now = tuning.Situation(self.start.velocity, float(self.start_fit.misfit.min()), points, careful)
+        now = tuning.Situation(
+            self.start.velocity, float(self.start_fit.misfit.min()), points, skipped, careful
+        )
         stated = problem.job.data.noise if problem.job.data else None
         settings = tuning.iteration_settings(stage, stated, now)
         offsets, window = survey.offsets, self.window

@@ -153,7 +153,9 @@ class Inversion:
                 * (stage.method != "fwi")
             )
             if choices := method.choices | {name: [x] for name, x in run.choices.items()}:
-                listed = (f"{name} {', '.join(f'{x:.4g}' for x in xs)}" for name, xs in choices.items())
+                listed = (
+                    f"{name} {', '.join(f'{x:.4g}' for x in xs)}" for name, xs in choices.items()
+                )
                 self._observer.log(f"  chosen: {'; '.join(listed)}")
             if self._resumed is not None and progress.iteration:
                 method.restore(within("method", self._resumed.arrays), self._resumed.read_rows)

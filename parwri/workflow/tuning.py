@@ -31,12 +31,14 @@ class Situation:
 
     velocity (m/s), misfit: of its first model, at the frequency that this fits best.
     points: the grid's, in the shortest wavelength.
+    skipped: that model is cycle-skipped.
     careful: this is a second try, after the batch has diverged.
     """
 
     velocity: Real
     misfit: float
     points: float
+    skipped: bool
     careful: bool
 
     def between(self, near: float, far: float, noise: float = 0.0) -> float:
@@ -51,7 +53,7 @@ def iteration_settings(stage: Stage, noise: float | None, now: Situation) -> Set
         leak=0.0 if stage.method == "wri" else stage.leak or now.between(0.95, 0.9),
         half_steps=stage.dual_step == "peaceman-rachford",
         penalty=stage.penalty,
-        least_penalty=now.between(1e-3, 1e-2),
+        least_penalty=now.between(1e-4, 1e-3),
         noise=noise,
         data_dual=stage.data_dual,
         balance=stage.balance,
@@ -96,11 +98,11 @@ def regularizations(
         )
 
     # TV pushes with weight × threshold, so a weight raised for noise needs less added here.
-    crude = now.between(0, 0.1, noise) * _WEIGHT / (_WEIGHT + against_noise)
-    penalties, threshold = _PENALTIES[stage.prior], _THRESHOLD * min(now.points / 15, 1) + crude
+    crude = now.between(0, 0.3 if now.skipped else 0.1, noise) * _WEIGHT / (_WEIGHT + against_noise)
+    penalties, threshold = _PENALTIES[stage.prior], _THRESHOLD + crude
     first = build(stage.tv, penalties[0], _WEIGHT, threshold)
-    if stage.tv.one_sided is None and now.careful:
-        first = replace(first, one_sided=10.0)
+    if stage.tv.one_sided is None and (now.skipped or now.careful):
+        first = replace(first, one_sided=5.0)
     if stage.tv.smoothing is None:
         first = replace(first, trend=_trend(earth, now.velocity))
     return first, build(stage.alpha_tv, penalties[1], _ALPHA_WEIGHT, _THRESHOLD)

@@ -36,7 +36,7 @@ def submit(log, template, *arguments, options=("--ntasks=2",)):
 
 
 def wait_for(condition, log):
-    deadline = time.monotonic() + 150
+    deadline = time.monotonic() + 60
     while not condition():
         assert time.monotonic() < deadline, log.read_text()
         time.sleep(0.1)
@@ -55,7 +55,7 @@ def wait_until_done(log):
 )
 def test_a_signalled_job_requeues_itself_and_finishes(tmp_path, template, options):
     job, folder, log = (
-        small_job(iterations=50, tolerance={"data": 0.0}),
+        small_job(iterations=150, tolerance={"data": 0.0}),
         tmp_path / "a b; c",
         tmp_path / "log",
     )
