@@ -88,7 +88,9 @@ def blind_run(name: str, job: dict) -> tuple[dict, "Result"]:
 
     folder, problem = fresh(name), prepare(job, inverting=False)
     write_modelled(problem, Comm(), folder / "data.h5", lambda line: None)
+    grid = problem.earth.grid
     blind = job | {
+        "grid": job["grid"] | {f"n{a}": n for a, n in zip(grid.names, grid.shape, strict=True)},
         "model": {key: x for key, x in job["model"].items() if not key.startswith("true")},
         "data": job.get("data", {}) | {"path": folder / "data.h5"},
         "run": job.get("run", {}) | {"figures": False},
@@ -98,7 +100,7 @@ def blind_run(name: str, job: dict) -> tuple[dict, "Result"]:
     seconds, true, arrays = time.perf_counter() - began, problem.earth.true, result.arrays
     arrays["true/velocity"] = true.velocity
     row = {"case": name, "start": model_error(arrays["start/velocity"], true.velocity)}
-    row["error"] = result.error
+    row["error"] = f"{result.error:.4f}"
     if true.alpha is not None:
         arrays["true/alpha"] = true.alpha
         row["α error"] = model_error(result.alpha, true.alpha)

@@ -40,12 +40,16 @@ def crosswell() -> list[dict]:
         true = 1e3 * file["c_true"][()].T
     job = {
         "grid": {"dx": 10.0, "dz": 10.0, "nx": 101, "nz": 101},
-        "model": {"start": 1000.0, "true": true, "bounds": [900.0, 1400.0]},
+        "model": {"start": 1000.0, "true": true},
         "data": {"path": folder / "shots.sgy"},
         "stage": [{"frequencies": band} for band in ([2.0, 3.0], [3.0, 4.0, 5.0], [6.0, 7.0, 8.0])],
     }
-    result = parwri.invert(job, output=folder)
-    return [{"start": model_error(np.full_like(true, 1000), true), "error": result.error}]
+    rows = []
+    for name, bounds in (("tight", [1000.0, 1200.0]), ("wide", [900.0, 1400.0])):
+        job["model"]["bounds"] = bounds
+        error = parwri.invert(job, output=folder / name).error
+        rows.append({"bounds": bounds, "start": model_error(0 * true + 1000, true), "error": error})
+    return rows
 
 
 def read(path: str) -> dict:

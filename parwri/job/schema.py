@@ -70,6 +70,7 @@ class Solver(Table):
     group: Count | None = None
     model_step: Literal["root", "decomposed"] = "root"
     low_rank: Annotated[Positive, Field(lt=1)] | None = None
+    sparse_rhs: Flag = True
     out_of_core: FilePath | None = None
     options: dict[str, Flag | int | Number | str] = Field(default_factory=dict)
 

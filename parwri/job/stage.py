@@ -49,7 +49,7 @@ class Stage(Table):
     batch: Count | None = None
     overlap: Whole = 0
     passes: Count = 1
-    iterations: Count = 15
+    iterations: Count = 30
     tolerance: Tolerance = Tolerance()
     time_damping: NonNegatives = Field([0.0])
     balance: Flag = True

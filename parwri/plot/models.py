@@ -89,7 +89,7 @@ def model_figure(result: Result, name: str) -> Figure:
                 _COLOURS[name],
                 vmin=limits[0],
                 vmax=limits[1],
-                aspect="auto",
+                aspect="equal" if (bottom - top) / (right - left) > 0.45 else "auto",
                 extent=_extent(grid, across, down),
             )
             at = (

@@ -21,6 +21,7 @@ class Backend:
     description: str = ""
     options: Mapping[str, object] = field(default_factory=dict)
     scratch: str | None = None  # folder of out-of-core factors
+    sparse_rhs: bool = False
 
     def create(self, group: Comm, shape: tuple[int, ...], normal: bool) -> Solver:
         """A solver for A on a mesh of `shape`, or with `normal` for the wider, definite AᴴA."""
@@ -30,7 +31,7 @@ class Backend:
             return Cholmod(group, self.options)
         if self.scratch:
             os.environ["MUMPS_OOC_TMPDIR"] = self.scratch
-        return Mumps(group, normal, self.options)
+        return Mumps(group, normal, self.options, self.sparse_rhs)
 
 
 def choose_backend(name: str, options: Mapping[str, object]) -> Backend:

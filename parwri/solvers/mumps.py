@@ -1,7 +1,12 @@
 """MUMPS through PETSc, on one rank or across a group of ranks."""
 
 from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
+from parwri.arrays import Complex
 from parwri.errors import RunError
 from parwri.parallel.comm import Comm
 from parwri.solvers.petsc_direct import PetscDirect
@@ -27,7 +32,10 @@ _CAUSES = {
 
 
 class Mumps(PetscDirect):
-    def __init__(self, group: Comm, definite: bool, options: Mapping[str, object]) -> None:
+    def __init__(
+        self, group: Comm, definite: bool, options: Mapping[str, object], sparse_rhs: bool = False
+    ) -> None:
+        self._sparse_rhs = sparse_rhs
         super().__init__(
             group, {_WORKSPACE: 20, **_TUNING, **(_DEFINITE if definite else {}), **options}
         )
@@ -47,6 +55,23 @@ class Mumps(PetscDirect):
         raise RunError(
             f"MUMPS could not factorize: INFOG(1) = {status}, INFOG(2) = {detail}: {cause}"
         )
+
+    def _sparse(self, rhs: Complex) -> Any:
+        """Point sources let MUMPS skip most of the forward sweep. It wants them all on rank 0."""
+        group, api, n = self._group, self._petsc, rhs.shape[1]
+        if not (self._sparse_rhs and all(group.gather(np.count_nonzero(rhs[:1]) <= n / 20))):
+            return None
+        rows = sp.vstack(group.gather(sp.csr_array(rhs)), format="csr")
+        if not np.diff(rows.indptr).all():
+            return None  # MUMPS does not expect an empty right-hand side
+        count, first = rows.shape[0], group.rank == 0
+        rows = rows[: count * first]
+        csr = rows.indptr.astype(api.IntType), rows.indices.astype(api.IntType), rows.data
+        sizes = (count * first, count), (n * first, n)
+        matrix = api.Mat().createAIJ(sizes, csr=csr, comm=self._comm)
+        transposed = api.Mat().createTranspose(matrix)
+        matrix.destroy()  # the transpose keeps its own reference
+        return transposed
 
     def _check_solve(self) -> None:
         if (status := self._factors.getMumpsInfog(1)) < 0:

@@ -80,14 +80,17 @@ class PetscDirect(ABC):
             clock.counts["factorizations"] += 1
             self._factorize()
 
-    def _solve_rows(self, rhs: Complex, n: int) -> Complex:
-        """Solve for this rank's entries (k, n_local) of all the group's right-hand sides."""
-        solution = np.empty_like(rhs)
-        size = ((rhs.shape[1], n), (None, len(rhs)))
-        b, x = (
-            self._petsc.Mat().createDense(size, array=a.ravel(), comm=self._comm)
-            for a in (rhs, solution)
-        )
+    def _dense(self, rows: Complex, n: int) -> Any:
+        """PETSc's view of this rank's entries (k, n_local) of the group's k vectors."""
+        size = ((rows.shape[1], n), (None, len(rows)))
+        return self._petsc.Mat().createDense(size, array=rows.ravel(), comm=self._comm)
+
+    def _sparse(self, rhs: Complex) -> Any:
+        """The group's right-hand sides as a sparse matrix, or None to pass them dense."""
+        return None
+
+    def _solve_into(self, b: Any, solution: Complex, n: int) -> Complex:
+        x = self._dense(solution, n)
         try:
             self._factors.matSolve(b, x)
         finally:
@@ -104,14 +107,18 @@ class PetscDirect(ABC):
             return rhs
         with clock.phase("solve"):
             clock.counts["solves"] += k
+            b = self._sparse(rhs)
             if group.size == 1:
-                return self._solve_rows(rhs, n)
+                return self._solve_into(b or self._dense(rhs, n), np.empty_like(rhs), n)
             # Ranks own whole wavefields, and PETSc wants each split by rows.
             rows = [share(n, group.size, rank) for rank in range(group.size)]
             lengths = [r.stop - r.start for r in rows]
             mine = lengths[group.rank]
-            parts = group.exchange([rhs[:, r] for r in rows], [count * mine for count in counts])
-            solution = self._solve_rows(np.concatenate(parts).reshape(-1, mine), n)
+            if b is None:
+                parts = group.exchange([rhs[:, r] for r in rows], [c * mine for c in counts])
+                rhs = np.concatenate(parts).reshape(-1, mine)
+                b = self._dense(rhs, n)
+            solution = self._solve_into(b, np.empty((sum(counts), mine), complex), n)
             parts = group.exchange(
                 np.split(solution, np.cumsum(counts)[:-1]), [k * m for m in lengths]
             )

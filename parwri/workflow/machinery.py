@@ -82,7 +82,9 @@ def _backend(problem: Problem, ranks: int) -> Backend:
         ):
             raise InputError(f"the grid cannot be cut into {ranks} patches")
     faults.raise_any()
-    return replace(backend, options=options, scratch=solver.out_of_core)
+    return replace(
+        backend, options=options, scratch=solver.out_of_core, sparse_rhs=solver.sparse_rhs
+    )
 
 
 @contextmanager

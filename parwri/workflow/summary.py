@@ -67,5 +67,6 @@ def summarize(problem: Problem, machinery: Machinery) -> list[str]:
         f"memory per rank: {sum(parts.values()) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB ("
         + ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())
         + ")",
-        f"time: about {max(total / 60, 0.1):.1f} min (a projection, from a cost model of 2 GHz cores)",
+        f"time: about {max(total / 60, 0.1):.1f} min (a projection, "
+        "from a cost model of 2 GHz cores)",
     ]

@@ -37,6 +37,7 @@ def assert_same_as_alone(mpi, job, **solver):
         {"teams": 1, "group": 1, "form": "data-space"},
         {"teams": 1, "group": 3, "form": "normal"},
         {"teams": 1, "group": 2, "form": "data-space"},
+        {"teams": 1, "group": 3, "sparse_rhs": False},
         {"model_step": "decomposed"},
     ],
     ids=str,

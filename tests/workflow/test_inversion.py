@@ -54,7 +54,13 @@ def test_every_method_lowers_the_error(stage):
 
 @pytest.mark.parametrize(
     "solver",
-    [{"name": "superlu"}, {"name": "mumps"}, {"form": "data-space"}, {"form": "normal"}],
+    [
+        {"name": "superlu"},
+        {"name": "mumps"},
+        {"form": "data-space"},
+        {"form": "normal"},
+        {"sparse_rhs": False},
+    ],
     ids=str,
 )
 def test_solvers_and_forms_agree(plain, solver):

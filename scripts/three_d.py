@@ -1,0 +1,59 @@
+"""The 3D salt example on two ranks, and what the options for large jobs buy on a smaller one."""
+
+import json
+import sys
+import time
+from functools import partial
+
+import bench
+
+import parwri
+from parwri.parallel.launch import world
+from parwri.result import model_error
+from parwri.timing import clock
+
+VARIANTS = {
+    "defaults": ({}, {}),
+    "low_rank = 1e-4": ({"low_rank": 1e-4}, {}),
+    "low_rank = 1e-2": ({"low_rank": 1e-2}, {}),
+    "reuse = 1": ({}, {"reuse": 1}),
+    "sketch = 4": ({}, {"sketch": 4}),
+}
+
+
+def halved(variant: str) -> dict:
+    """The example at twice its spacing, for one frequency."""
+    job, (solver, stage) = bench.example("salt-3d"), VARIANTS[variant]
+    job["grid"] = dict.fromkeys(("dx", "dy", "dz"), 100.0)
+    job["model"] |= {key: {"path": job["model"][key], "spacing": 50.0} for key in ("start", "true")}
+    return job | {"solver": solver, "stage": [{"frequencies": [2.5], "iterations": 12} | stage]}
+
+
+def run(name: str) -> None:
+    comm = world()
+    job = comm.on_root(lambda: bench.example(name) if name == "salt-3d" else halved(name))
+    folder, began = comm.on_root(lambda: bench.fresh(name.replace(" ", ""))), time.perf_counter()
+    result = parwri.invert(job, output=folder, comm=comm.mpi)
+    row = {
+        "run": name,
+        "start": model_error(result.arrays["start/velocity"], result.arrays["true/velocity"]),
+        "error": result.error,
+        "seconds": round(time.perf_counter() - began),
+        "of them factorizing": round(clock.read()["factorization"]),
+        "factorizations": clock.counts["factorizations"],
+        "peak of a rank (GB)": max(comm.gather(bench.peak_bytes())) / 1e9,
+    }
+    if comm.rank == 0:
+        print(json.dumps(row))
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--worker"]:
+        run(sys.argv[2])
+    else:
+        worker = partial(bench.in_process, __file__, "--worker")
+        studies = {
+            "salt": lambda: [worker("salt-3d", ranks=2)],
+            "options": lambda: [worker(name) for name in VARIANTS],
+        }
+        bench.main(__doc__, studies)
