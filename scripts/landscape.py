@@ -1,8 +1,10 @@
 """The objectives of FWI and WRI between a start and the truth, on the North Sea example.
 
 Figure 4 and eq. 22 of Aghamiry, Gholami and Operto (2020): v = v_true + a² (v_start − v_true), and
-α likewise with b.
+α likewise with b. The start is the example's smoothed model, or a gradient that is far too slow.
 """
+
+from functools import partial
 
 import bench
 import numpy as np
@@ -18,10 +20,10 @@ from parwri.workflow.problem import prepare
 FREQUENCY, PENALTY, START_ALPHA = 3.0, 1e-3, 0.004
 
 
-def landscape() -> list[dict]:
+def landscape(start: str) -> list[dict]:
     job = bench.example("north-sea")
-    # The example's own start is too good to be cycle-skipped at this frequency.
-    job["model"]["start"] = {"profile": [[75.0, 1500.0], [2600.0, 2400.0]]}
+    if start == "gradient":
+        job["model"]["start"] = {"profile": [[75.0, 1500.0], [2600.0, 2400.0]]}
     problem = prepare(job, inverting=True)
     earth, omega = problem.earth, 2 * np.pi * FREQUENCY
     true, survey = earth.true, problem.survey
@@ -58,9 +60,9 @@ def landscape() -> list[dict]:
         )
         minima = np.sum(quarter == minimum_filter(quarter, 3, mode="nearest"))
         rows.append({"objective": name, "minima for a, b in [0, 1]": int(minima)})
-    figure.savefig(bench.fresh("landscape") / "landscape.png")
+    figure.savefig(bench.fresh(f"landscape-{start}") / "landscape.png")
     return rows
 
 
 if __name__ == "__main__":
-    bench.main(__doc__, {"landscape": landscape})
+    bench.main(__doc__, {start: partial(landscape, start) for start in ("smoothed", "gradient")})

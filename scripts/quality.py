@@ -34,8 +34,14 @@ def shipped(name: str) -> dict:
     return bench.load_job(bench.JOBS / f"{name}.toml")
 
 
+def unaccelerated(name: str) -> dict:
+    return bench.staged(bench.case(name), reuse=1) | {"solver": {"coarsen": False}}
+
+
+REFERENCE = ("bp-central", "bp-left", "marmousi", "box")
 CASES = {
-    **{name: partial(bench.case, name) for name in ("bp-central", "bp-left", "marmousi", "box")},
+    **{name: partial(bench.case, name) for name in REFERENCE},
+    **{f"{name}-unaccelerated": partial(unaccelerated, name) for name in REFERENCE},
     "marmousi-3Hz": from_three_hertz,
     "bp-central-finer-data": finer_data,
     **{f"bp-central-{snr}dB": partial(noisy, snr) for snr in (0, 10, 20, 40)},

@@ -41,10 +41,13 @@ def whole_run(contender: str) -> dict:
 
 
 def one_iteration(contender: str) -> dict:
-    shape, count = [n - 20 for n in LARGE], {"scipy": 1, "mumps": 2, "parwri": 3}[contender]
+    """MUMPS and parwri leave out their first iteration, with its analysis."""
+    shape, count = [n - 20 for n in LARGE], {"scipy": 1, "mumps": 2}.get(contender, 3)
     job = bench.surface_job(shape, SOURCES, shape[1] - 2, [8.0], count)
-    if contender == "parwri":
-        return bench.timed_iterations(job)
+    if contender == "parwri, new factors":
+        return bench.timed_iterations(bench.staged(job, reuse=1))
+    if contender == "parwri, mean of 12":
+        return bench.timed_iterations(bench.staged(job, iterations=13))
     *_, (_, seconds) = plain_irwri.iterate(prepare(job, inverting=True), PLAIN[contender])
     return {"all": seconds}
 
@@ -85,11 +88,12 @@ def zgemm_rate() -> float:
 
 def iteration() -> list[dict]:
     rows = []
-    for contender in ("scipy", "mumps", "parwri"):
+    for contender in ("scipy", "mumps", "parwri, new factors", "parwri, mean of 12"):
         phases = bench.in_process(__file__, "--worker", "one_iteration", contender)
-        rows.append({"contender": contender, "seconds": sum(phases.values())})
-    inside = phases["factorization"] + phases["solve"]
-    rows[-1]["outside factorization and solves"] = f"{1 - inside / sum(phases.values()):.0%}"
+        rows.append({"contender": contender, "seconds": (total := sum(phases.values()))})
+        if "solve" in phases:
+            outside = 1 - (phases["factorization"] + phases["solve"]) / total
+            rows[-1]["outside factorization and solves"] = f"{outside:.0%}"
     (entries, work), rate = factor_size(LARGE, 2), zgemm_rate()
     flops = 8 * (work / 2 + entries * SOURCES)  # Cholesky does half of LU's work
     return [*rows, {"contender": f"limit at {rate / 1e9:.0f} GF/s", "seconds": flops / rate}]
