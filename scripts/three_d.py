@@ -13,7 +13,7 @@ from parwri.result import model_error
 from parwri.timing import clock
 
 VARIANTS = {
-    "defaults": ({}, {}),
+    "full rank": ({}, {}),
     "low_rank = 1e-4": ({"low_rank": 1e-4}, {}),
     "low_rank = 1e-2": ({"low_rank": 1e-2}, {}),
     "reuse = 1": ({}, {"reuse": 1}),

@@ -51,7 +51,7 @@ class Engine:
         A rank's frequencies take turns on one solver, so they share one analysis and only one
         set of factors is alive. Factors that should outlast their turn name an `owner`.
         """
-        owner = owner if self.strategy.keep else None
+        owner = owner if self.strategy.keep and len(self.place.frequencies) > 1 else None
         if (normal, owner) not in self._solvers:
             solver = self._backend.create(self.place.group, self.mesh.shape, normal)
             self._solvers[normal, owner] = solver

@@ -15,8 +15,10 @@ class NormalForm:
 
     def __init__(self, channel: Channel, solver: Solver, penalty: float) -> None:
         self._channel, self._solver, self._penalty = channel, solver, penalty
-        self._spread = channel.observe.conj().T / penalty
-        self._gram = (self._spread @ channel.observe).tocsr()
+        spread = (channel.observe.conj().T / penalty).tocsr()
+        self._gram = spread @ channel.observe
+        self._near = np.flatnonzero(np.diff(spread.indptr))  # the few nodes that receivers touch
+        self._spread = spread[self._near]
 
     def factor(self, m: Array) -> None:
         with clock.phase("assembly"):
@@ -26,7 +28,7 @@ class NormalForm:
 
     def _reconstruct(self, b: Complex, d: Complex) -> tuple[Complex, Complex]:
         rhs = multiply(self._adjoint, b)
-        rhs += multiply(self._spread, d)
+        rhs[:, self._near] += (self._spread @ d.T).T
         w = self._solver.solve(rhs)
         s = multiply(self._a, w)
         s -= b

@@ -53,9 +53,9 @@ class Wavefields:
         self.data_dual = wanted and settings.leak > 0
 
         normal = engine.strategy.form == "normal"
-        if normal or engine.strategy.keep:  # calibration's factors are of no further use
-            engine.solver(normal=False).close()
-        solver = engine.solver(normal, owner=channel.index)
+        solver, plain = engine.solver(normal, owner=channel.index), engine.solver(normal=False)
+        if solver is not plain:  # calibration's factors are of no further use
+            plain.close()
         self._form = (NormalForm if normal else DataForm)(channel, solver, self.penalty * found.xi)
         self._path = float(channel.survey.offsets[channel.survey.mask].max())
         self._early = 0.5 if settings.half_steps else 0.0
@@ -98,8 +98,7 @@ class Wavefields:
                 self.wave_error += energy(r)  # r = A u − b
                 if settings.leak:
                     b -= r  # both dual steps, but for the model's change
-                    r *= self._early
-                    r -= b
+                    r = self._early * r - b if self._early else np.negative(b, out=r)
                 light += np.square(u.view(float))
                 r *= np.conjugate(u, out=u)
                 descent -= r
