@@ -45,9 +45,9 @@ class Wavefields:
         engine = channel.engine
         self._factored, self._has_factors = channel.slowness(start), False
         found = self.calibration = calibrate(channel, self._factored, settings.noise)
-        self.penalty = settings.penalty or min(
-            max(found.ratio, settings.least_penalty), _MOST_PENALTY
-        )
+        # Noise that is as strong as the signal biases the model step, unless λ grows with it.
+        most = max(_MOST_PENALTY, 0.75 * found.noise**2)
+        self.penalty = settings.penalty or min(max(found.ratio, settings.least_penalty), most)
         # The data dual drives the residual to zero, noise and all.
         wanted = found.ratio < CLEAN_PENALTY if settings.data_dual is None else settings.data_dual
         self.data_dual = wanted and settings.leak > 0

@@ -1,12 +1,11 @@
 """MUMPS through PETSc, on one rank or across a group of ranks."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from parwri.arrays import Complex
+from parwri.arrays import Complex, Sparse
 from parwri.errors import RunError
 from parwri.parallel.comm import Comm
 from parwri.solvers.petsc_direct import PetscDirect
@@ -56,22 +55,13 @@ class Mumps(PetscDirect):
             f"MUMPS could not factorize: INFOG(1) = {status}, INFOG(2) = {detail}: {cause}"
         )
 
-    def _sparse(self, rhs: Complex) -> Any:
-        """Point sources let MUMPS skip most of the forward sweep. It wants them all on rank 0."""
-        group, api, n = self._group, self._petsc, rhs.shape[1]
-        if not (self._sparse_rhs and all(group.gather(np.count_nonzero(rhs[:1]) <= n / 20))):
+    def _sparse_rows(self, rhs: Complex) -> Sparse | None:
+        """Point sources let MUMPS skip most of the forward sweep."""
+        few = np.count_nonzero(rhs[:1]) <= rhs.shape[1] / 20
+        if not (self._sparse_rhs and all(self._group.gather(few))):
             return None
-        rows = sp.vstack(group.gather(sp.csr_array(rhs)), format="csr")
-        if not np.diff(rows.indptr).all():
-            return None  # MUMPS does not expect an empty right-hand side
-        count, first = rows.shape[0], group.rank == 0
-        rows = rows[: count * first]
-        csr = rows.indptr.astype(api.IntType), rows.indices.astype(api.IntType), rows.data
-        sizes = (count * first, count), (n * first, n)
-        matrix = api.Mat().createAIJ(sizes, csr=csr, comm=self._comm)
-        transposed = api.Mat().createTranspose(matrix)
-        matrix.destroy()  # the transpose keeps its own reference
-        return transposed
+        rows = sp.vstack(self._group.gather(sp.csr_array(rhs)), format="csr")
+        return rows if np.diff(rows.indptr).all() else None  # an empty one goes dense
 
     def _check_solve(self) -> None:
         if (status := self._factors.getMumpsInfog(1)) < 0:

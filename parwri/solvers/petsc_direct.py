@@ -12,6 +12,11 @@ from parwri.solvers import petsc
 from parwri.timing import clock
 
 
+def at_once(n: int) -> int:
+    """Right-hand sides of length n for one call: MUMPS gathers them all on its first rank."""
+    return max(2**28 // n, 1)
+
+
 class PetscDirect(ABC):
     """Factors spread over the ranks of `group`. `options` are PETSc's, without the dash."""
 
@@ -85,18 +90,34 @@ class PetscDirect(ABC):
         size = ((rows.shape[1], n), (None, len(rows)))
         return self._petsc.Mat().createDense(size, array=rows.ravel(), comm=self._comm)
 
-    def _sparse(self, rhs: Complex) -> Any:
-        """The group's right-hand sides as a sparse matrix, or None to pass them dense."""
+    def _sparse_rows(self, rhs: Complex) -> Sparse | None:
+        """All the group's right-hand sides as a sparse array, or None to pass them dense."""
         return None
 
-    def _solve_into(self, b: Any, solution: Complex, n: int) -> Complex:
-        x = self._dense(solution, n)
-        try:
-            self._factors.matSolve(b, x)
-        finally:
-            b.destroy()
-            x.destroy()
-        self._check_solve()
+    def _sparse(self, rows: Sparse) -> Any:
+        """PETSc takes sparse right-hand sides as the transpose of a matrix on rank 0."""
+        api, (count, n), first = self._petsc, rows.shape, self._group.rank == 0
+        rows = rows[: count * first]
+        csr = rows.indptr.astype(api.IntType), rows.indices.astype(api.IntType), rows.data
+        sizes = (count * first, count), (n * first, n)
+        matrix = api.Mat().createAIJ(sizes, csr=csr, comm=self._comm)
+        transposed = api.Mat().createTranspose(matrix)
+        matrix.destroy()  # the transpose keeps its own reference
+        return transposed
+
+    def _solve_rows(self, rhs: Complex | Sparse, local: int, n: int) -> Complex:
+        """This rank's `local` entries of the solutions for all the group's right-hand sides."""
+        solution, step = np.empty((rhs.shape[0], local), complex), at_once(n)
+        for rows in (slice(i, i + step) for i in range(0, len(solution), step)):
+            dense = isinstance(rhs, np.ndarray)
+            b = self._dense(rhs[rows], n) if dense else self._sparse(rhs[rows])
+            x = self._dense(solution[rows], n)
+            try:
+                self._factors.matSolve(b, x)
+            finally:
+                b.destroy()
+                x.destroy()
+            self._check_solve()
         return solution
 
     def solve(self, rhs: Complex) -> Complex:
@@ -107,18 +128,17 @@ class PetscDirect(ABC):
             return rhs
         with clock.phase("solve"):
             clock.counts["solves"] += k
-            b = self._sparse(rhs)
+            b = self._sparse_rows(rhs)
             if group.size == 1:
-                return self._solve_into(b or self._dense(rhs, n), np.empty_like(rhs), n)
+                return self._solve_rows(rhs if b is None else b, n, n)
             # Ranks own whole wavefields, and PETSc wants each split by rows.
             rows = [share(n, group.size, rank) for rank in range(group.size)]
             lengths = [r.stop - r.start for r in rows]
             mine = lengths[group.rank]
             if b is None:
                 parts = group.exchange([rhs[:, r] for r in rows], [c * mine for c in counts])
-                rhs = np.concatenate(parts).reshape(-1, mine)
-                b = self._dense(rhs, n)
-            solution = self._solve_into(b, np.empty((sum(counts), mine), complex), n)
+                b = np.concatenate(parts).reshape(-1, mine)
+            solution = self._solve_rows(b, mine, n)
             parts = group.exchange(
                 np.split(solution, np.cumsum(counts)[:-1]), [k * m for m in lengths]
             )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from parwri.methods.engine import Strategy
 from parwri.physics.mesh import Mesh
 from parwri.solvers.ordering import factor_size
+from parwri.solvers.petsc_direct import at_once
 
 _COMPLEX = 16  # bytes
 PROGRAM_BYTES = 170e6  # Python with its libraries, MPI and PETSc
@@ -115,21 +116,25 @@ def seconds(load: Load, strategy: Strategy, machine: Machine = Machine()) -> dic
     }
 
 
-def memory(load: Load, strategy: Strategy) -> dict[str, float]:
-    """Bytes at the peak, by what holds them."""
+def memory(load: Load, strategy: Strategy, cholesky: bool) -> dict[str, float]:
+    """Bytes at the peak, by what holds them. `cholesky`: one rank's normal equations use it."""
     turns, sources, receivers, group = _shares(load, strategy)
     n, ndim = load.mesh.size, load.mesh.grid.ndim
     wri = load.method == "irwri"
     normal = strategy.form == "normal" and wri
-    entries, _ = _factors(load, normal)
+    entries = _factors(load, normal)[0] / (2 if normal and cholesky and group == 1 else 1)
     stencil = 20.0 * n * 3**ndim  # a CSR matrix
+    # Measured: MUMPS's ordering fills in more than `factor_size`'s, and its fronts need room.
+    workspace = (1.45 if ndim == 2 else 2.2) + 0.55 * (group > 1)
     copies = turns if strategy.keep else 1
     block = min(strategy.block, max(sources, receivers * wri))
-    # W is built at the start of each batch in either form, before the wavefields exist.
-    stored = _COMPLEX * n * receivers * copies * (wri and strategy.store)
+    gathered = 2 * (block + min(block * group, at_once(n))) * (group > 1)
+    stored = _COMPLEX * n * receivers * (wri and strategy.store) * (1 if normal else copies)
+    if normal:  # W serves only at the start of a batch, before the wavefields exist
+        stored = max(stored - _COMPLEX * n * sources * load.kept, 0)
     return {
         "factors": copies
-        * (_COMPLEX * entries * (1.45 if group == 1 else 2.0) / group + 4 * stencil),
+        * (_COMPLEX * entries * workspace / group + (1 + 3 / group) * stencil),
         "operators": turns * stencil * (4.5 if normal else 2.5) + normal * 3 * 20.0 * n * 5**ndim,
         "wavefields and duals": _COMPLEX
         * n
@@ -137,6 +142,6 @@ def memory(load: Load, strategy: Strategy) -> dict[str, float]:
         * (turns * load.kept + (load.method == "fwi")),
         "receiver fields": stored
         + wri * _COMPLEX * load.receivers**2 * (3 if normal else 3 + 2 * turns),
-        "solve buffers": _COMPLEX * n * block * (5 + 2 * group * (group > 1)),
+        "solve buffers": _COMPLEX * n * (5 * block + gathered),
         "models": 8.0 * load.mesh.grid.size * (30 + 8 * ndim),
     }

@@ -105,7 +105,8 @@ def assemble(
         ranks,
         1e9 * job.solver.memory if job.solver.memory else budget,
         held,
-        backend.name != "superlu",
+        groups=backend.name != "superlu",
+        cholesky=backend.name == "cholmod",
     )
     with (
         threadpool_limits(job.solver.threads or requested_threads()),

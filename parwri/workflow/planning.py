@@ -48,9 +48,10 @@ class Planner:
     budget: float
     held: float
     groups: bool  # whether the solver can span ranks
+    cholesky: bool = False
 
     def bytes(self, load: Load, strategy: Strategy) -> dict[str, float]:
-        return {"program": PROGRAM_BYTES, "data": self.held, **memory(load, strategy)}
+        return {"program": PROGRAM_BYTES, "data": self.held, **memory(load, strategy, self.cholesky)}
 
     def _candidates(self, load: Load) -> Iterator[Strategy]:
         solver = self.job.solver
@@ -73,9 +74,9 @@ class Planner:
             )
             for group in [min(solver.group, size)] if solver.group else sizes:
                 layout = Layout(self.ranks, teams, group)
-                # PETSc numbers the entries of a group's right-hand sides with 32 bits.
+                # MPI counts the entries of a rank's block with 32 bits.
                 blocks = [
-                    b for b in _BLOCKS if b == 1 or b * group * load.mesh.size <= _INDEX_LIMIT
+                    b for b in _BLOCKS if b * load.mesh.size <= _INDEX_LIMIT
                 ]
                 for form in forms:
                     for keep in (True, False) if load.reuse > 1 else (False,):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import binary_opening, median_filter
 
 from parwri.arrays import Mask, Real
 from parwri.job.stage import TV, Stage
@@ -124,11 +124,11 @@ def skipping_offset(offsets: Real, phase: Real) -> float | None:
 
     `phase` (ns, nr) holds its phase residuals at the lowest frequency, and NaN off the traces.
     """
-    used = np.isfinite(phase)
-    offsets, skipped = offsets[used], np.abs(phase[used]) > np.pi / 2
-    if skipped.mean() < _SKIPPED:
+    used, skipped = np.isfinite(phase), np.abs(phase) > np.pi / 2
+    # Noise turns single traces, and a wrong model whole runs of neighbours.
+    if binary_opening(skipped, np.ones((1, 4))).sum() < _SKIPPED * used.sum():
         return None
-    return float(max(np.quantile(offsets[skipped], 0.01), np.quantile(offsets, 0.25)))
+    return float(max(np.quantile(offsets[skipped], 0.01), np.quantile(offsets[used], 0.25)))
 
 
 def offset_window(stage: Stage, before: int, offsets: Real, start: float | None) -> Window | None:

@@ -9,6 +9,7 @@ import parwri
 from parwri.parallel.comm import Comm
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
+from parwri.solvers import petsc_direct
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -95,3 +96,8 @@ def test_halo_exchange(mpi, shape):
 def test_an_input_error_reaches_every_rank(mpi):
     with pytest.raises(parwri.InputError, match="iterations"):
         parwri.invert(small_job(iterations=0), comm=mpi)
+
+
+def test_a_group_solves_in_pieces_where_its_right_hand_sides_are_too_many(mpi, monkeypatch):
+    monkeypatch.setattr(petsc_direct, "at_once", lambda n: 2)
+    assert_same_as_alone(mpi, small_job(iterations=2), teams=1, group=3)

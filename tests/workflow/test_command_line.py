@@ -164,4 +164,4 @@ def test_examples_are_valid_and_never_overwrite(tmp_path, name):
     "path", sorted((Path(__file__).parents[2] / "jobs").glob("*.toml")), ids=lambda p: p.name
 )
 def test_jobs_read_the_public_files(public_data, path):
-    assert cli("check", path, "--ranks", 256 if path.stem == "plan-3d" else 4) == 0
+    assert cli("check", path, "--ranks", 512 if path.stem == "plan-3d" else 4) == 0

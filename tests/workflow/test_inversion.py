@@ -286,7 +286,7 @@ def test_memory_stays_flat(monkeypatch, solver):
 def test_offsets_grow_where_the_start_is_cycle_skipped(capsys):
     job = small_job(frequencies=[9.0], iterations=1)
     job["survey"]["receivers"] = {"x": {"first": 100.0, "step": 50.0, "count": 13}, "z": 250.0}
-    for start, skipped in ((2050.0, False), (2600.0, True)):
-        job["model"]["start"] = start
+    for start, snr, skipped in ((2050.0, 99.0, False), (2050.0, -3.0, False), (2600.0, 99.0, True)):
+        job["model"]["start"], job["synthetic"] = start, {"snr": snr}
         parwri.invert(job, verbose=True)
         assert ("first offset limit" in capsys.readouterr().out) == skipped
