@@ -133,8 +133,7 @@ def memory(load: Load, strategy: Strategy, cholesky: bool) -> dict[str, float]:
     if normal:  # W serves only at the start of a batch, before the wavefields exist
         stored = max(stored - _COMPLEX * n * sources * load.kept, 0)
     return {
-        "factors": copies
-        * (_COMPLEX * entries * workspace / group + (1 + 3 / group) * stencil),
+        "factors": copies * (_COMPLEX * entries * workspace / group + (1 + 3 / group) * stencil),
         "operators": turns * stencil * (4.5 if normal else 2.5) + normal * 3 * 20.0 * n * 5**ndim,
         "wavefields and duals": _COMPLEX
         * n

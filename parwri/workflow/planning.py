@@ -51,7 +51,11 @@ class Planner:
     cholesky: bool = False
 
     def bytes(self, load: Load, strategy: Strategy) -> dict[str, float]:
-        return {"program": PROGRAM_BYTES, "data": self.held, **memory(load, strategy, self.cholesky)}
+        return {
+            "program": PROGRAM_BYTES,
+            "data": self.held,
+            **memory(load, strategy, self.cholesky),
+        }
 
     def _candidates(self, load: Load) -> Iterator[Strategy]:
         solver = self.job.solver
@@ -75,9 +79,7 @@ class Planner:
             for group in [min(solver.group, size)] if solver.group else sizes:
                 layout = Layout(self.ranks, teams, group)
                 # MPI counts the entries of a rank's block with 32 bits.
-                blocks = [
-                    b for b in _BLOCKS if b * load.mesh.size <= _INDEX_LIMIT
-                ]
+                blocks = [b for b in _BLOCKS if b * load.mesh.size <= _INDEX_LIMIT]
                 for form in forms:
                     for keep in (True, False) if load.reuse > 1 else (False,):
                         for store in (

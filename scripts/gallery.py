@@ -1,0 +1,38 @@
+"""The manual's pictures, from the runs that the other benchmarks left. They show results alone."""
+
+from functools import partial
+
+import bench
+from matplotlib.figure import Figure
+
+import parwri
+
+SHEETS = {
+    "quality": [
+        *("bp-central", "bp-central-10dB", "bp-central-0dB", "bp-left", "marmousi", "marmousi-3Hz"),
+        *("marmousi-streamer", "marmousi2", "compass", "box"),
+    ],
+    "attenuation": ["inclusion-tv", "north-sea", "gas-chimney-clean", "gas-chimney-10dB"],
+    "fwi": [
+        *("compass-bounds", "compass-slopes", "marmousi-7dB-plain", "marmousi-7dB-bregman"),
+        *("bp-central-fwi", "bp-central-wri"),
+    ],
+}
+
+
+def draw(sheet: str) -> list[dict]:
+    runs, lossy = SHEETS[sheet], sheet == "attenuation"
+    figure = Figure(figsize=(11, 1.1 * len(runs)), layout="constrained")
+    for axes, name in zip(figure.subplots(len(runs) // 2, 2).ravel(), runs, strict=True):
+        result = parwri.load_result(bench.OUTPUT / "runs" / name)
+        model, colours = (result.alpha, "magma_r") if lossy else (result.velocity, "turbo")
+        depth, width = (n * h / 1e3 for n, h in zip(model.shape, result.spacing, strict=True))
+        image = axes.imshow(model, colours, aspect="auto", extent=(0, width, depth, 0))
+        axes.set(title=name, ylabel="km")
+        figure.colorbar(image, label="1/Q" if lossy else "m/s")
+    figure.savefig(path := bench.OUTPUT / f"{sheet}.png", dpi=80)
+    return [{"wrote": path}]
+
+
+if __name__ == "__main__":
+    bench.main(__doc__, {sheet: partial(draw, sheet) for sheet in SHEETS})
