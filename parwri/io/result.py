@@ -1,7 +1,6 @@
 """result.h5 and history.csv."""
 
 import csv
-import json
 from pathlib import Path
 from typing import Any
 
@@ -72,11 +71,6 @@ def read_result(path: Path) -> Result:
         return Result(
             velocity, alpha, spacing, origin, file.attrs["status"], tables[0], tables[1], arrays
         )
-
-
-def read_job(path: Path) -> Any:
-    with opening(path) as file:
-        return json.loads(file.attrs.get("job", "{}"))
 
 
 def write_history(path: Path, history: list[Row]) -> None:
