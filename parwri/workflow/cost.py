@@ -14,7 +14,7 @@ PROGRAM_BYTES = 170e6  # Python with its libraries, MPI and PETSc
 
 @dataclass(frozen=True)
 class Machine:
-    """Measured on one core of a 2 GHz AMD EPYC with MUMPS, but for the network's two figures.
+    """Measured on one core of a 2 GHz AMD EPYC with MUMPS. The last four figures are assumed.
 
     Only ratios matter for choosing a layout. `scripts/scaling.py` fits these to another machine.
     """
