@@ -1,4 +1,4 @@
-"""Names for the array types of the package."""
+"""Names for the array types of the package, and products of fields that are stored as rows."""
 
 from typing import Any
 
@@ -11,3 +11,20 @@ Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
 Array = NDArray[Any]
 Sparse = Any  # a SciPy sparse array; SciPy ships no types
+
+
+def multiply(matrix: Sparse, fields: Complex) -> Complex:
+    """The sparse `matrix` times each row of `fields` (k, n), without transposing them."""
+    out = np.empty((len(fields), matrix.shape[0]), complex)
+    for row, field in zip(out, fields, strict=True):
+        row[:] = matrix @ field
+    return out
+
+
+def dots(a: Complex, b: Complex) -> Complex:
+    """aᴴb for each row."""
+    return np.array([np.vdot(x, y) for x, y in zip(a, b, strict=True)], complex)
+
+
+def energy(a: Array) -> float:
+    return float(np.vdot(a, a).real)

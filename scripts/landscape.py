@@ -28,15 +28,15 @@ def landscape(start: str) -> list[dict]:
     earth, omega = problem.earth, 2 * np.pi * FREQUENCY
     true, survey = earth.true, problem.survey
     mesh = matched_mesh(problem.job, earth.grid, earth.speeds[0], FREQUENCY)
-    operator = Helmholtz(mesh, omega, earth.speeds)
-    observe = (mesh.sampling(survey.receivers) @ operator.mass).T.toarray().astype(complex)
-    sources = operator.point_sources(survey.sources)
+    operator = Helmholtz(earth.acoustics(mesh, earth.true), omega)
+    sources, sampling = operator.stations(survey)
+    observe = (sampling @ operator.mass).T.toarray().astype(complex)
 
     def model(a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
         """The data (nr, ns), and Q = P G Gᴴ Pᵀ."""
         v = true.velocity + a**2 * (earth.start.velocity - true.velocity)
         medium = Medium(v**-2, true.alpha + b**2 * (START_ALPHA - true.alpha), true.law)
-        factors = splu(operator.matrix(mesh.extend(medium.slowness(omega))).T.tocsc())
+        factors = splu(operator.matrix(operator.extend(medium.slowness(omega))).T.tocsc())
         green = factors.solve(observe)
         return (sources @ green).T, green.T @ green.conj()
 

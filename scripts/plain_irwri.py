@@ -71,10 +71,10 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
         return mesh.extend(m.reshape(nz, nx))
 
     def prepare(frequency: float) -> tuple:
-        operator = Helmholtz(mesh, 2 * np.pi * frequency, earth.speeds)
+        operator = Helmholtz(earth.acoustics(mesh, earth.start), 2 * np.pi * frequency)
         sampling = mesh.sampling(survey.receivers)
         observe = sampling @ operator.mass
-        b = operator.point_sources(survey.sources).T.toarray().astype(complex)
+        b = operator.stations(survey)[0].T.toarray().astype(complex)
         if frequency not in data:
             data[frequency] = observe @ plain(operator.matrix(extend(earth.true.m)))(b)
         solve = plain(operator.matrix(extend(m)))

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from parwri.methods.engine import Strategy, start_engine
 from parwri.methods.forward import unit_data
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout
+from parwri.physics.acoustics import Acoustics
 from parwri.physics.attenuation import KolskyFutterman
 from parwri.physics.grid import Grid
+from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
 from parwri.physics.survey import Spectra, Survey
@@ -116,12 +119,20 @@ def launch(ranks, *arguments, module="parwri", timeout=200, **environment):
 
 @contextmanager
 def engine_for(
-    mesh, frequencies=1, form="normal", store=True, solver="superlu", world=None, layout=None
+    mesh,
+    frequencies=1,
+    form="normal",
+    store=True,
+    solver="superlu",
+    world=None,
+    layout=None,
+    operator=None,
 ):
+    operator = operator or partial(Helmholtz, Acoustics(mesh, SPEEDS))
     world = world or Comm()
     strategy = Strategy(layout or Layout(world.size, 1, 1), form, 2, store)
     with start_engine(
-        world, mesh, SPEEDS, choose_backend(solver, {}), strategy, frequencies
+        world, mesh, operator, choose_backend(solver, {}), strategy, frequencies
     ) as engine:
         yield engine
 

@@ -1,28 +1,34 @@
 """A Taylor test of the FWI misfit, for any number of ranks."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from helpers import crosswell, engine_for
+from helpers import SPEEDS, blob, crosswell, engine_for
 
 from parwri.methods.fwi import FWI
 from parwri.methods.limits import Limits
 from parwri.methods.misfit import Misfit
+from parwri.physics.acoustics import Acoustics
 from parwri.physics.attenuation import LAWS
+from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
+from parwri.physics.sea_floor import SeaFloor
 
 CASES = [
-    (names, free_surface, wavelet, law, optimizer, coarse)
+    (names, free_surface, wavelet, law, optimizer, coarse, marine)
     for names in (["m"], ["alpha"], ["m", "alpha"])
-    for free_surface, wavelet, law, optimizer, coarse in (
-        (False, 1.0, "kolsky-futterman", "lbfgs", False),
-        (True, "shared", "sls", "spg", False),
-        (True, "each", "kolsky-futterman", "lbfgs", True),
+    for free_surface, wavelet, law, optimizer, coarse, marine in (
+        (False, 1.0, "kolsky-futterman", "lbfgs", False, False),
+        (True, "shared", "kolsky-futterman", "lbfgs", False, True),
+        (False, 1.0, "sls", "lbfgs", True, True),
+        (True, "shared", "sls", "spg", False, False),
+        (True, "each", "kolsky-futterman", "lbfgs", True, False),
     )
 ]
 
 
-def orders(names, free_surface, wavelet, law, optimizer, coarse, world=None):
+def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, world=None):
     """The rates at which the remainder of the first-order expansion falls."""
     mesh, true, observed = crosswell(free_surface, wavelet, np.full((15, 19), 0.02), (5.0, 8.0))
     observed.spectra.survey.mask[1, 2] = False
@@ -31,7 +37,12 @@ def orders(names, free_surface, wavelet, law, optimizer, coarse, world=None):
     limits = Limits(
         (1e3 + 0 * true.m, 4e3 + 0 * true.m), (0 * true.m, 1 + 0 * true.m), np.ones(shape, bool)
     )
-    with engine_for(replace(mesh, inner=(11, 14)) if coarse else mesh, 2, world=world) as engine:
+    acoustics = Acoustics(replace(mesh, inner=(11, 14)) if coarse else mesh, SPEEDS)
+    if marine:
+        floor = SeaFloor(mesh.grid, np.linspace(55.0, 140.0, 19))
+        acoustics = replace(acoustics, floor=floor, density=np.where(floor.water, 1e3, blob(shape)))
+    operator = partial(Helmholtz, acoustics)
+    with engine_for(acoustics.mesh, 2, world=world, operator=operator) as engine:
         fwi = FWI(Misfit(engine, observed, balance=True), start, names, limits, optimizer, None)
         x = fwi._pack(start)
         direction = np.random.default_rng(0).random(x.shape)

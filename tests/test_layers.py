@@ -9,7 +9,7 @@ import parwri
 
 PACKAGE = Path(parwri.__file__).parent
 LAYERS = [
-    ["arrays", "errors", "timing", "version", "result"],
+    ["arrays", "errors", "timing", "version", "result", "units"],
     ["parallel"],
     ["solvers"],
     ["physics", "priors"],

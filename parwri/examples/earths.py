@@ -65,7 +65,7 @@ def inclusion() -> Arrays:
 
 
 def north_sea() -> Arrays:
-    """Soft sediments, a gas cloud and chalk under 75 m of water: 8 × 2.6 km at 25 m."""
+    """Soft sediments, a gas cloud and chalk under 70 m of water: 8 × 2.6 km at 25 m."""
     z, x = _coordinates((105, 321), 25.0)
     dome = z + 200 * np.exp(-(((x - 4000) / 1500) ** 2)) * np.clip(z / 1400, 0, 1)
     true = 1600 + 0.6 * dome + 40 * np.tanh(3 * np.sin(dome / 45))
@@ -74,7 +74,7 @@ def north_sea() -> Arrays:
     true = np.where(dome > 1500, 3400 - 0.5 * (dome - 1500), true)
     true = np.where(z > 2400, 3800, true)
     alpha = np.where(cloud, 0.025, 0.004 + 0.011 * (z < 350))
-    water = z < 75
+    water = z < 70
     start = gaussian_filter(np.where(water, 1600, true), (10, 40), mode="nearest")
     return {
         "true.npy": np.where(water, 1500.0, true),

@@ -11,12 +11,13 @@ import numpy as np
 from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.stored import Shape, Stored, check_compressed, known_unit, pick_dataset
+from parwri.io.stored import Shape, Stored, check_compressed, pick_dataset
 from parwri.physics.grid import Grid
+from parwri.units import known_unit
 from parwri.version import VERSION
 
 FORMAT_VERSION = 1
-_UNITS = {"velocity": "m/s", "alpha": "1/Q"}
+_UNITS = {"velocity": "m/s", "alpha": "1/Q", "density": "kg/m3"}
 
 
 def is_hdf5(head: bytes) -> bool:

@@ -9,8 +9,9 @@ import numpy as np
 from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.stored import METRES, Stored, as_traces, check_length, known_unit, trace_order
+from parwri.io.stored import METRES, Stored, as_traces, check_length, trace_order
 from parwri.physics.grid import Grid, axis_names
+from parwri.units import known_unit
 from parwri.version import VERSION
 
 _END_OF_HEADER = b"\x0c\x0c\x04"

@@ -13,8 +13,9 @@ import numpy as np
 from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.stored import Stored, as_traces, known_unit, trace_order
+from parwri.io.stored import Stored, as_traces, trace_order
 from parwri.physics.grid import Grid, axis_names
+from parwri.units import known_unit
 from parwri.version import VERSION
 
 _TITLE = "PARWRI MODEL"

@@ -10,6 +10,7 @@ from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.segy import TraceFile, locate_field
 from parwri.io.segy_layout import TRACE_HEADER
+from parwri.physics.sea_floor import SeaFloor
 from parwri.physics.survey import Survey
 from parwri.version import VERSION
 
@@ -51,9 +52,12 @@ def _order(path: Path) -> str:
     return "<" if path.suffix.lower() == ".su" else ">"
 
 
-def write_traces(path: Path, survey: Survey, dt: float, shots: Iterable[Real]) -> None:
+def write_traces(
+    path: Path, survey: Survey, dt: float, shots: Iterable[Real], floor: SeaFloor | None = None
+) -> None:
     """`shots` gives (nr, nt) for each source. Only the traces of the survey's mask are written."""
     reach = max(np.abs(survey.sources).max(), np.abs(survey.receivers).max(), 1)
+    reach = reach if floor is None else max(reach, floor.depth.max())
     scale = next((s for s in (1000, 100, 10) if reach * s < 2**31), 1)
     written = 0
     with replacing(path) as partial, partial.open("wb") as file:
@@ -76,6 +80,9 @@ def write_traces(path: Path, survey: Survey, dt: float, shots: Iterable[Real]) -
                 **{"scalco": -scale, "sx": source[-1] * scale, "gx": receivers[:, -1] * scale},
                 **{"ns": shot.shape[1], "dt": dt * 1e6},
             }
+            if floor is not None:
+                fields["swdep"] = floor.under(floor.depth, source[None]) * scale
+                fields["gwdep"] = floor.under(floor.depth, receivers) * scale
             if len(source) == 3:
                 fields |= {"sy": source[1] * scale, "gy": receivers[:, 1] * scale}
             file.write(_records(fields, shot[live], _order(path)))

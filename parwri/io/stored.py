@@ -90,12 +90,6 @@ def pick_dataset(path: Path, shapes: Mapping[str, Shape], wanted: str | None) ->
     raise InputError(f"{path} holds no array of numbers")
 
 
-def known_unit(text: str) -> str | None:
-    """A header's unit for its values, in the job file's spelling, if it is one of those."""
-    unit = text.strip().lower().replace("^", "").replace("sec", "s").replace("q", "Q")
-    return unit if unit in ("m/s", "km/s", "ft/s", "s2/m2", "s2/km2", "Q", "1/Q") else None
-
-
 def trace_order(ndim: int) -> str:
     """How seismic formats store a model: z fastest, then x, then y."""
     return "xz" if ndim == 2 else "yxz"

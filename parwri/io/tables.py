@@ -48,6 +48,16 @@ def _find_header(sheet: Sheet, names: str) -> tuple[int, list[str]]:
     raise InputError(f'{sheet.path}: {cause}; put a line "{",".join(names[::-1])}" above them')
 
 
+def names_columns(path: Path, names: str) -> bool:
+    """Whether a row of the table names a column for each of the axes in `names`."""
+    sheet = read_sheet(path)
+    try:
+        _find_header(sheet, names)
+    except InputError:
+        return False
+    return True
+
+
 def _finite(sheet: Sheet, rows: list[Row]) -> Real:
     values = sheet.numbers(rows).reshape(len(rows), -1)
     bad = np.flatnonzero(~np.isfinite(values).all(axis=1))

@@ -20,6 +20,8 @@ class Headers(Table):
     receiver_y: HeaderField = "gy"
     receiver_depth: HeaderField = 0
     receiver_elevation: HeaderField = "gelev"
+    source_water_depth: HeaderField = "swdep"
+    receiver_water_depth: HeaderField = "gwdep"
     delay: HeaderField = "delrt"
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table
+from parwri.units import known_unit
 
 _FILE_KEYS = (
     *("format", "dataset", "shape", "order", "sample_type", "byte_order"),
@@ -26,7 +27,7 @@ def _unit(value: Any) -> Any:
     """Accept s^2/km^2 and s²/km² for s2/km2, and any case."""
     if not isinstance(value, str):
         return value
-    return _lower(value).replace("^", "").replace("²", "2").replace("q", "Q")
+    return known_unit(value) or value
 
 
 def _order(value: str) -> str:
@@ -48,7 +49,7 @@ _AnyCase = BeforeValidator(_lower)
 _EachAxis = BeforeValidator(_listed)  # one number stands for every axis
 _Format = Literal["npy", "hdf5", "matlab", "segy", "rsf", "text", "raw"]
 _SampleType = Literal["float32", "float64", "int8", "uint8", "int16", "uint16", "int32", "uint32"]
-_Unit = Literal["m/s", "km/s", "ft/s", "s2/m2", "s2/km2", "Q", "1/Q"]
+_Unit = Literal["m/s", "km/s", "ft/s", "s2/m2", "s2/km2", "Q", "1/Q", "kg/m3", "g/cm3"]
 
 
 class ModelTable(Table):

@@ -8,7 +8,7 @@ from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive
 from parwri.job.data import Data
 from parwri.job.stage import Stage
 from parwri.job.survey import Survey, WaveletSpec
-from parwri.job.values import Model, Positives
+from parwri.job.values import Density, Model, Positives, SeaFloor
 
 LawName = Literal["kolsky-futterman", "sls"]
 
@@ -39,12 +39,21 @@ class Models(Table):
     bounds: tuple[Model, Model] | None = None
     fixed: Model | None = None
     fixed_above: Number | None = None
+    sea_floor: SeaFloor | None = None
+    water_velocity: Model | None = None
+    density: Density | None = None
     start_alpha: Model | None = None
     true_alpha: Model | None = None
     alpha_bounds: tuple[Model, Model] | None = None
     law: LawName = "kolsky-futterman"
     true_law: LawName | None = None
     reference_frequency: Positive = 10.0  # Hz
+
+    @model_validator(mode="after")
+    def _wet(self) -> Self:
+        if self.water_velocity is not None and self.sea_floor is None:
+            raise ValueError("`water_velocity` needs `sea_floor`")
+        return self
 
 
 class Synthetic(Table):

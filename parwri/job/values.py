@@ -1,9 +1,16 @@
 """Values that a job may give in several forms: lists of numbers, and models."""
 
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, WrapSerializer, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WrapSerializer,
+    WrapValidator,
+    model_validator,
+)
 
 from parwri.job.base import Count, NonNegative, Number, Positive, Table
 from parwri.job.model import ModelSpec, ModelTable
@@ -72,3 +79,24 @@ def _dump(value: ModelTable, dump: Any) -> Any:
 
 
 Model = Annotated[ModelSpec, BeforeValidator(_in_memory), WrapSerializer(_dump)]
+
+
+def _word_or_model(word: str) -> tuple[WrapValidator, WrapSerializer]:
+    """A union's own errors would list the faults of both of its forms."""
+
+    def validate(value: Any, as_model: Any) -> Any:
+        named = isinstance(value, str) and value.strip().lower() == word
+        return word if named else as_model(value)
+
+    def dump(value: Any, as_model: Any) -> Any:
+        return value if isinstance(value, str) else as_model(value)
+
+    return WrapValidator(validate), WrapSerializer(dump)
+
+
+if TYPE_CHECKING:
+    Density = ModelTable | Literal["gardner"]
+    SeaFloor = ModelTable | Literal["headers"]
+else:
+    Density = Annotated[Model, *_word_or_model("gardner")]
+    SeaFloor = Annotated[Model, *_word_or_model("headers")]

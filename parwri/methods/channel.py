@@ -7,31 +7,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from parwri.arrays import Array, Complex, Real, Sparse
+from parwri.arrays import Array, Complex, Real, dots, energy, multiply
 from parwri.methods.engine import Engine
-from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Spectra
 from parwri.solvers.protocol import Solver
 
 Estimate = Literal["shared", "each"]
-
-
-def multiply(matrix: Sparse, fields: Complex) -> Complex:
-    """The sparse `matrix` times each row of `fields` (k, n), without transposing them."""
-    out = np.empty((len(fields), matrix.shape[0]), complex)
-    for row, field in zip(out, fields, strict=True):
-        row[:] = matrix @ field
-    return out
-
-
-def dots(a: Complex, b: Complex) -> Complex:
-    """aᴴb for each row."""
-    return np.array([np.vdot(x, y) for x, y in zip(a, b, strict=True)], complex)
-
-
-def energy(a: Array) -> float:
-    return float(np.vdot(a, a).real)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +45,9 @@ class Channel:
         survey, wavelet = observed.spectra.survey, observed.wavelets[index]
         self.engine, self.index, self.survey = engine, index, survey
         self.omega = complex(observed.spectra.omega[index])
-        self.helmholtz = Helmholtz(engine.mesh, self.omega, engine.speeds)
-        self.sampling = engine.mesh.sampling(survey.receivers)  # P
-        self.observe = self.sampling @ self.helmholtz.mass  # P B, since u = B w
-        self.points = self.helmholtz.point_sources(survey.sources)
+        self.operator = engine.operator(self.omega)
+        self.points, self.sampling = self.operator.stations(survey)  # b and P
+        self.observe = self.sampling @ self.operator.mass  # P B, since u = B w
         data = np.where(survey.mask, observed.spectra.values[index], 0)
         correction = (
             np.zeros_like(data) if observed.correction is None else observed.correction[index]
@@ -87,7 +68,7 @@ class Channel:
 
     def slowness(self, medium: Medium) -> Array:
         """The squared slowness of `medium` at this frequency, on the mesh."""
-        return self.engine.mesh.extend(medium.slowness(self.omega))
+        return self.operator.extend(medium.slowness(self.omega))
 
     def add_sources(self, block: slice, fields: Complex | None, unit: bool = False) -> Complex:
         """`fields` + b for a block, where b = −w δ, or with `unit` −δ."""
@@ -142,18 +123,22 @@ class Green:
     def __init__(self, channel: Channel, m: Array, solver: Solver | None = None) -> None:
         self._channel = channel
         self._solver = solver or channel.engine.solver(normal=False)
-        self._solver.factor(channel.helmholtz.matrix(m))
+        self._solver.factor(channel.operator.matrix(m))
 
     def __call__(self, b: Complex) -> Complex:
-        return multiply(self._channel.helmholtz.mass, self._solver.solve(b))
+        return multiply(self._channel.operator.mass, self._solver.solve(b))
 
     def record(self, b: Complex) -> Complex:
         """P G b, (k, nr)."""
         return multiply(self._channel.observe, self._solver.solve(b))
 
+    def transposed(self, fields: Complex) -> Complex:
+        """Gᵀ `fields`."""
+        return self._channel.operator.transposed(self._solver, fields)
+
     def backpropagate(self, y: Complex) -> Complex:
-        """Gᴴ Pᵀ y, (k, n). G is symmetric, so the same factors serve."""
-        field = self(multiply(self._channel.sampling.T, y.conj()))
+        """Gᴴ Pᴴ y, (k, n)."""
+        field = self.transposed(multiply(self._channel.sampling.T, y.conj()))
         return np.conjugate(field, out=field)
 
     def unit_data(self) -> Complex:

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg.blas import zherk
 
-from parwri.arrays import Array, Complex
-from parwri.methods.channel import Block, Channel, Green, dots, multiply
+from parwri.arrays import Array, Complex, dots, multiply
+from parwri.methods.channel import Block, Channel, Green
 from parwri.methods.deblur import Deblur
 from parwri.solvers.protocol import Solver
 from parwri.timing import clock
@@ -30,7 +30,7 @@ class ReceiverSpace:
         self._rows = np.empty((nr * self._store, engine.mesh.size), complex)  # Wᴴ = P G
         q, unit = np.zeros((nr, nr), complex), np.zeros((nr, channel.points.shape[0]), complex)
         for block in engine.blocks(nr):
-            rows = green(channel.sampling[own][block].astype(complex).toarray())
+            rows = green.transposed(channel.sampling[own][block].astype(complex).toarray())
             unit[own][block] = multiply(channel.points, rows)
             if self._store:
                 self._rows[block] = rows

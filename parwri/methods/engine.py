@@ -1,6 +1,6 @@
 """What a method computes with on one rank: its place among the ranks, and its solvers."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
@@ -9,6 +9,7 @@ from parwri.errors import closing_together
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout, Place, take_place
 from parwri.physics.mesh import Mesh
+from parwri.physics.operator import WaveOperator
 from parwri.solvers.choice import Backend
 from parwri.solvers.protocol import Solver
 
@@ -31,17 +32,17 @@ class Strategy:
 
 
 class Engine:
-    """`speeds` are the lowest and highest velocity (m/s) that the operator is tuned for."""
+    """`operator(ω)` makes the wave operator on `mesh`."""
 
     def __init__(
         self,
         mesh: Mesh,
-        speeds: tuple[float, float],
+        operator: Callable[[complex], WaveOperator],
         backend: Backend,
         strategy: Strategy,
         place: Place,
     ) -> None:
-        self.mesh, self.speeds, self.strategy, self.place = mesh, speeds, strategy, place
+        self.mesh, self.operator, self.strategy, self.place = mesh, operator, strategy, place
         self._backend = backend
         self._solvers: dict[Hashable, Solver] = {}
 
@@ -71,12 +72,12 @@ class Engine:
 def start_engine(
     world: Comm,
     mesh: Mesh,
-    speeds: tuple[float, float],
+    operator: Callable[[complex], WaveOperator],
     backend: Backend,
     strategy: Strategy,
     frequencies: int,
 ) -> Iterator[Engine]:
     with take_place(world, strategy.layout, frequencies) as place:
-        engine = Engine(mesh, speeds, backend, strategy, place)
+        engine = Engine(mesh, operator, backend, strategy, place)
         with closing_together(engine.release):
             yield engine

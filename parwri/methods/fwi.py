@@ -14,6 +14,7 @@ from parwri.methods.optimizers.bregman import Bregman
 from parwri.methods.optimizers.spg import SPG
 from parwri.methods.protocol import Report, RowReader, Rows, State, nested, within
 from parwri.physics.medium import Medium
+from parwri.priors.domain import Domain
 from parwri.priors.smooth_tv import smooth_tv
 
 _SMOOTHING = 1e-3  # ε of the smoothed TV, as a fraction of x for each cell
@@ -24,7 +25,7 @@ class BregmanTV:
     weight: float
     inner: int
     spatial: Real | float  # w(x)
-    spacing: tuple[float, ...]
+    domain: Domain
 
 
 class FWI:
@@ -62,10 +63,9 @@ class FWI:
         if bregman is None:
             self._stepper = self._optimizer = make(self._objective)
             return
-        spacing = [h / min(bregman.spacing) for h in bregman.spacing]
 
         def prior(x: Real) -> tuple[float, Real]:
-            parts = [smooth_tv(part, spacing, bregman.spatial, _SMOOTHING) for part in x]
+            parts = [smooth_tv(part, bregman.domain, bregman.spatial, _SMOOTHING) for part in x]
             return sum(value for value, _ in parts), np.array(
                 [slope * limits.free for _, slope in parts]
             )

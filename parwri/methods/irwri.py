@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parwri.arrays import Mask
-from parwri.methods.channel import Observed, energy
+from parwri.arrays import Mask, energy
+from parwri.methods.channel import Observed
 from parwri.methods.engine import Engine
 from parwri.methods.model_step import ModelStep
 from parwri.methods.protocol import Report, RowReader, Rows, State

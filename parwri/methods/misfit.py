@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from parwri.arrays import Real
-from parwri.methods.channel import Green, Observed, energy
+from parwri.arrays import Real, energy
+from parwri.methods.channel import Green, Observed
 from parwri.methods.engine import Engine
 from parwri.physics.medium import Medium
 
@@ -36,7 +36,7 @@ class Misfit:
             for rows, u in zip(channel.blocks, fields, strict=True):
                 adjoint = green.backpropagate(residual[rows] * channel.wavelet[rows, None].conj())
                 image += np.einsum("ij,ij->j", np.conjugate(adjoint, out=adjoint), u)
-            image = mesh.fold(2 * weight * channel.helmholtz.sensitivity * image)
+            image = channel.operator.fold(2 * weight * channel.operator.sensitivity * image)
             for part, name in zip(gradient, names, strict=True):
                 part += (image * medium.slope(name, channel.omega)).real
         total = self._engine.place.world.sum(np.append(gradient, value))

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parwri.arrays import Array, Complex
-from parwri.methods.channel import Block, Channel, dots, multiply
+from parwri.arrays import Array, Complex, dots, multiply
+from parwri.methods.channel import Block, Channel
 from parwri.solvers.protocol import Solver
 from parwri.timing import clock
 
@@ -22,7 +22,7 @@ class NormalForm:
 
     def factor(self, m: Array) -> None:
         with clock.phase("assembly"):
-            self._a = self._channel.helmholtz.matrix(m)
+            self._a = self._channel.operator.matrix(m)
             self._adjoint = self._a.conj().T.tocsr()
             self._solver.factor(self._adjoint @ self._a + self._gram)
 
@@ -32,7 +32,7 @@ class NormalForm:
         w = self._solver.solve(rhs)
         s = multiply(self._a, w)
         s -= b
-        return multiply(self._channel.helmholtz.mass, w), s
+        return multiply(self._channel.operator.mass, w), s
 
     def wavefields(self, data: Complex, dual: Complex | None) -> Iterator[Block]:
         """Minimise ‖P u − data‖² + λ ‖s‖², where s = A u − b − dual."""

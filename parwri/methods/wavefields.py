@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parwri.arrays import energy
 from parwri.methods.calibration import CLEAN_PENALTY, calibrate
-from parwri.methods.channel import Channel, energy
+from parwri.methods.channel import Channel
 from parwri.methods.data_form import DataForm
 from parwri.methods.normal_form import NormalForm
 from parwri.methods.protocol import RowReader, Rows
@@ -66,7 +67,7 @@ class Wavefields:
     def reconstruct(self, medium: Medium, iteration: int) -> Quadratic:
         """Eq. 16 and the first dual step (14b). Returns this rank's part of eq. 18."""
         channel, settings = self.channel, self._settings
-        mesh, sensitivity = channel.engine.mesh, channel.helmholtz.sensitivity
+        mesh, sensitivity = channel.engine.mesh, channel.operator.sensitivity
         self._m = channel.slowness(medium)
         due = iteration % settings.reuse == 0 or self._phase_drift() > _STALE
         if due:
@@ -111,9 +112,9 @@ class Wavefields:
         weight = 1 / (abs(channel.omega) ** 4 * channel.energy) if settings.balance else 1.0
         diagonal = (light[::2] + light[1::2]) * (weight * np.abs(sensitivity) ** 2)
         return Quadratic(
-            mesh.fold(weight * sensitivity.conj() * descent),
-            mesh.lump(diagonal),
-            mesh.lump(diagonal * mesh.interior),
+            channel.operator.fold(weight * sensitivity.conj() * descent),
+            channel.operator.lump(diagonal),
+            channel.operator.lump(diagonal * mesh.interior),
         )
 
     def _phase_drift(self) -> float:
@@ -124,7 +125,7 @@ class Wavefields:
     def follow(self, medium: Medium) -> None:
         """Complete the dual step (14d) with the exact operator of the new model."""
         if leak := self._settings.leak:
-            change = self.channel.helmholtz.sensitivity * (self.channel.slowness(medium) - self._m)
+            change = self.channel.operator.sensitivity * (self.channel.slowness(medium) - self._m)
             change *= 1 - self._early
             for u, b in zip(self.u, self.b, strict=True):
                 b -= change * u

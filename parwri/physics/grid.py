@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from parwri.arrays import Mask, Real
 
@@ -44,6 +45,10 @@ class Grid:
     def locate(self, points: Real) -> Real:
         """Fractional node indices of `points` (n, ndim)."""
         return (points - np.array(self.origin)) / np.array(self.spacing)
+
+    def sample(self, model: Real, points: Real) -> Real:
+        """A model at `points` (n, ndim), by linear interpolation."""
+        return map_coordinates(model, self.locate(points).T, order=1, mode="nearest")
 
     def contains(self, points: Real) -> Mask:
         """Which of `points` (n, ndim) lie on the grid, up to the rounding of trace headers."""

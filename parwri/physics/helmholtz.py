@@ -1,8 +1,9 @@
-"""The discrete Helmholtz operator A(m) = C (Δ + ω² diag(m) B) (Aghamiry et al. 2019, eq. 3).
+"""The discrete Helmholtz operator A(m) = C (Δ + diag(ω²m − q) B) (Aghamiry et al. 2019, eq. 3).
 
-A w = b gives the pressure u = B w. Applying the mass matrix B there makes the Green's operator
-G = B A⁻¹ symmetric, because Δ and B commute. So sources and receivers are exactly reciprocal,
-Gᴴ needs no transposed solve, and ∂(A w)/∂m = ω² C diag(u) stays diagonal.
+C is the absorbing layers' stretch, and q the density's potential. A w = b gives the wavefield
+u = B w. Applying the mass matrix B there makes the Green's operator G = B A⁻¹ symmetric, because
+Δ and B commute. So reciprocity is exact, Gᵀ needs no transposed solve, and
+∂(A w)/∂m = ω² C diag(u) stays diagonal.
 """
 
 import itertools
@@ -12,9 +13,12 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 
-from parwri.arrays import Array, Complex, Real, Sparse
+from parwri.arrays import Array, Complex, Real, Sparse, multiply
+from parwri.physics.acoustics import Acoustics
 from parwri.physics.mesh import Mesh
 from parwri.physics.stencil import Axes, fit_stencil
+from parwri.physics.survey import Survey
+from parwri.solvers.protocol import Solver
 from parwri.timing import clock
 
 
@@ -32,14 +36,14 @@ def _stretch(x: Real, mesh: Mesh, axis: int, omega: complex, speed: float) -> Co
 
 
 class Helmholtz:
-    """The operator at one angular frequency ω (rad/s; Im ω is time damping).
+    """The `WaveOperator` at one angular frequency ω (rad/s; Im ω is time damping).
 
-    `speeds` are the lowest and highest velocity (m/s). They alone set the stencil's weights and
-    the absorbing layers, so A stays linear in m.
+    The stencil's weights and the absorbing layers do not depend on m, so A stays linear in it.
     """
 
-    def __init__(self, mesh: Mesh, omega: complex, speeds: tuple[float, float]) -> None:
-        self.mesh, self.omega = mesh, omega
+    def __init__(self, acoustics: Acoustics, omega: complex) -> None:
+        mesh, speeds = acoustics.mesh, acoustics.speeds
+        self.mesh, self._acoustics = mesh, acoustics
         with clock.phase("assembly"):
             # The margin keeps the fit well posed in a homogeneous medium.
             stencil = fit_stencil(
@@ -61,6 +65,8 @@ class Helmholtz:
             self._pattern()
             self.mass = self._matrix(self._values(stencil.mass))
             self._stiffness = self._values(stencil.laplacian) * np.repeat(c, self._lengths)
+            q = acoustics.potential(stencil)
+            self._stiffness -= np.repeat(c * q, self._lengths) * self.mass.data
 
     def _pattern(self) -> None:
         """The CSR pattern of the 3ᵈ-point stencil, which every matrix here shares."""
@@ -90,11 +96,24 @@ class Helmholtz:
         return sp.csr_array((values, self._indices, self._indptr), (self.mesh.size,) * 2)
 
     def matrix(self, m: Array) -> Sparse:
-        """A(m), for the squared slowness m (s²/m², real or complex) on the mesh."""
         with clock.phase("assembly"):
             scale = np.repeat(self.sensitivity * m, self._lengths)
             return self._matrix(self._stiffness + scale * self.mass.data)
 
-    def point_sources(self, points: Real) -> Sparse:
-        """b = −δ(x − xₛ) for a unit wavelet, one row for each of `points`."""
-        return self.mesh.sampling(points) * (-1 / math.prod(self.mesh.spacing))
+    def transposed(self, factors: Solver, fields: Complex) -> Complex:
+        return multiply(self.mass, factors.solve(fields))
+
+    def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
+        emit, record = self._acoustics.injection, self._acoustics.pressure
+        if survey.reciprocal:
+            emit, record = record, emit
+        return emit(survey.sources) * (-1 / math.prod(self.mesh.spacing)), record(survey.receivers)
+
+    def extend(self, model: Array) -> Array:
+        return self._acoustics.resampler.extend(model)
+
+    def fold(self, field: Array) -> Array:
+        return self._acoustics.resampler.fold(field)
+
+    def lump(self, diagonal: Real) -> Real:
+        return self._acoustics.resampler.lump(diagonal)

@@ -15,18 +15,19 @@ _HALF_WIDTH = 4
 _KAISER = 6.31
 
 
-def _windowed_sinc(x: Real, half_width: int, shape: float) -> Real:
+def windowed_sinc(x: Real, half_width: float, shape: float) -> Real:
     window = np.i0(shape * np.sqrt(np.maximum(1 - (x / half_width) ** 2, 0))) / np.i0(shape)
     weight = np.sinc(x) * window * (np.abs(x) < half_width)
     # Exact zeros keep an on-grid point to one node.
     return np.where(np.abs(weight) < 1e-9, 0, weight)
 
 
-def _along_axes(matrices: list[Sparse], field: Array) -> Array:
-    """Apply the Kronecker product of `matrices`, one for each axis."""
-    for matrix in matrices:
+def along_axes(matrices: list[Sparse], field: Array, first: int = 0) -> Array:
+    """Apply the Kronecker product of `matrices`, one for each axis from `first` on."""
+    for axis, matrix in enumerate(matrices, first):
+        field = np.moveaxis(field, axis, 0)
         applied = matrix @ field.reshape(len(field), -1)
-        field = np.moveaxis(applied.reshape(-1, *field.shape[1:]), 0, -1)
+        field = np.moveaxis(applied.reshape(-1, *field.shape[1:]), 0, axis)
     return field
 
 
@@ -35,13 +36,14 @@ class Mesh:
     """`inner` nodes span the extent of `grid`, with `pml` absorbing cells beyond each side.
 
     A free surface replaces the top layer. It lies on the grid's first row, where u = 0, so that
-    row holds no unknowns.
+    row holds no unknowns. With `surface_row` it is counted all the same, to hold a model.
     """
 
     grid: Grid
     inner: tuple[int, ...]
     pml: int
     free_surface: bool
+    surface_row: bool = False
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -54,7 +56,7 @@ class Mesh:
 
     def nodes(self, axis: int) -> range:
         """Indices of the unknowns along `axis`, 0 being the first node of the user's grid."""
-        first = 1 if self.free_surface and axis == 0 else -self.pml
+        first = int(not self.surface_row) if self.free_surface and axis == 0 else -self.pml
         return range(first, self.inner[axis] + self.pml)
 
     @property
@@ -72,7 +74,7 @@ class Mesh:
         for axis, x in enumerate(position.T):
             nodes = self.nodes(axis)
             near = np.floor(x).astype(int)[:, None] + np.arange(1 - _HALF_WIDTH, _HALF_WIDTH + 1)
-            value = _windowed_sinc(near - x[:, None], _HALF_WIDTH, _KAISER)
+            value = windowed_sinc(near - x[:, None], _HALF_WIDTH, _KAISER)
             if self.free_surface and axis == 0:  # the field above is minus its mirror image
                 near, value = np.abs(near), value * np.sign(near)
             index = np.clip(near - nodes.start, 0, len(nodes) - 1)
@@ -96,7 +98,7 @@ class Mesh:
         x = (near - centre) / width
         # A wave scatters off wavenumbers up to twice its own. On a coarser mesh a sinc keeps
         # them, where an average would weaken every reflection.
-        weight = np.maximum(1 - np.abs(x), 0) if positive or step < 1 else _windowed_sinc(x, 3, 3.0)
+        weight = np.maximum(1 - np.abs(x), 0) if positive or step < 1 else windowed_sinc(x, 3, 3.0)
         weight[weight**2 < 1e-18] = 0
         weight /= weight.sum(axis=1, keepdims=True)
         row, entry = np.nonzero(weight)
@@ -104,7 +106,8 @@ class Mesh:
         return sp.csr_array((weight[row, entry], (row, column)), (len(centre), n))
 
     @cached_property
-    def _extension(self) -> list[Sparse]:
+    def extension(self) -> list[Sparse]:
+        """The factors of E, one for each axis."""
         return [self._resampling(axis, positive=False) for axis in range(self.grid.ndim)]
 
     @cached_property
@@ -113,15 +116,15 @@ class Mesh:
 
     def extend(self, model: Array) -> Array:
         """E m: a model on the user's grid, as a flat vector on the mesh."""
-        return _along_axes(self._extension, model).ravel()
+        return along_axes(self.extension, model).ravel()
 
     def fold(self, field: Array) -> Array:
         """Eᵀ x: a flat vector on the mesh, summed onto the user's grid."""
-        return _along_axes([e.T for e in self._extension], field.reshape(self.shape))
+        return along_axes([e.T for e in self.extension], field.reshape(self.shape))
 
     def lump(self, diagonal: Real) -> Real:
         """Eᵀ diag(x) E as a diagonal: exact at the user's spacing, lumped on a coarser mesh."""
-        return _along_axes(self._lumping, diagonal.reshape(self.shape))
+        return along_axes(self._lumping, diagonal.reshape(self.shape))
 
     @cached_property
     def interior(self) -> Real:

@@ -9,6 +9,7 @@ The other weights are fitted so that Δ + k²B vanishes on plane waves of wavenu
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -23,6 +24,14 @@ Axes = tuple[int, ...]
 class Stencil:
     laplacian: dict[Axes, float]  # κ (1/m²)
     mass: dict[Axes, float]  # β, the anti-lumped mass
+
+    def symbols(self, t: Sequence[Real]) -> tuple[Real, Real]:
+        """The eigenvalues of Δ and B where Tᵢ has the eigenvalues t[i]."""
+        laplacian, mass = (
+            np.asarray(sum(w * math.prod(t[i] for i in axes) for axes, w in weights.items()))
+            for weights in (self.laplacian, self.mass)
+        )
+        return laplacian, mass
 
 
 def _directions(ndim: int) -> Real:

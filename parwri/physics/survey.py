@@ -1,7 +1,7 @@
 """Where the sources and receivers are, and what they recorded."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,11 +15,13 @@ class Survey:
 
     sources: (ns, ndim). receivers: (nr, ndim), the union over all shots.
     mask: (ns, nr), true where a trace exists.
+    reciprocal: the `sources` are the real survey's receivers, and the other way round.
     """
 
     sources: Real
     receivers: Real
     mask: Mask
+    reciprocal: bool = False
 
     @property
     def offsets(self) -> Real:
@@ -40,11 +42,14 @@ class Survey:
             np.flatnonzero(self.mask.any(axis=0)),
         )
         mask = self.mask[np.ix_(shots, stations)]
-        return Survey(self.sources[shots], self.receivers[stations], mask), shots, stations
+        kept = replace(
+            self, sources=self.sources[shots], receivers=self.receivers[stations], mask=mask
+        )
+        return kept, shots, stations
 
     def swapped(self) -> "Survey":
         """The reciprocal survey: receivers shoot and sources record."""
-        return Survey(self.receivers, self.sources, self.mask.T)
+        return Survey(self.receivers, self.sources, self.mask.T, not self.reciprocal)
 
 
 @dataclass(frozen=True, eq=False)

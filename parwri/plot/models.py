@@ -92,6 +92,10 @@ def model_figure(result: Result, name: str) -> Figure:
                 aspect="equal" if (bottom - top) / (right - left) > 0.45 else "auto",
                 extent=_extent(grid, across, down),
             )
+            if "sea_floor" in result.arrays and down == 0:
+                floor = result.arrays["sea_floor"]
+                line = floor if fixed is None else floor.take(focus[fixed], axis=fixed - 1)
+                axes.plot(grid.coordinates(across) / 1e3, line / 1e3, "w", lw=0.6)
             at = (
                 ""
                 if fixed is None

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from parwri.arrays import Array, Mask, Real
 from parwri.errors import RunError
 from parwri.parallel.comm import Comm
+from parwri.priors.differences import gradient, gradient_adjoint
 from parwri.priors.domain import TOLERANCE, Domain
 from parwri.solvers import petsc
 
@@ -32,8 +33,14 @@ class DecomposedDomain(Domain):
 
     decomposed = True
 
-    def __init__(self, spacing: Sequence[float], shape: tuple[int, ...], comm: Comm) -> None:
-        super().__init__(spacing)
+    def __init__(
+        self,
+        spacing: Sequence[float],
+        shape: tuple[int, ...],
+        comm: Comm,
+        region: Mask | None = None,
+    ) -> None:
+        super().__init__(spacing, region)
         self._petsc, self._comm, self._shape = petsc.load(), comm, shape
         counts = process_grid(shape, comm.size)
         assert counts is not None
@@ -80,22 +87,28 @@ class DecomposedDomain(Domain):
         return np.array(values if np.iscomplexobj(part) else values.real)
 
     def gradient(self, part: Array) -> Array:
-        return super().gradient(self._with_halo(part))[self._core]
+        return self.linked(gradient(self._with_halo(part), self.spacing)[self._core])
 
     def adjoint(self, part: Array) -> Array:
-        return super().adjoint(np.array([self._with_halo(p) for p in part]))[self._core]
+        haloed = np.array([self._with_halo(p) for p in self.linked(part)])
+        return gradient_adjoint(haloed, self.spacing)[self._core]
 
     def _assemble(self, diagonal: Real, weight: float, free: Mask) -> None:
         """The patch's rows of diag(diagonal) + weight ∇ᵀ∇, numbered as the haloed patch is."""
         size = math.prod(self._haloed)
         index = np.arange(size).reshape(self._haloed)
         movable = self._with_halo(free * 1.0).ravel()
+        inside = (
+            np.ones(size)
+            if self._region is None
+            else self._with_halo(self.part(self._region)).ravel()
+        )
         centre = np.zeros(self._haloed)
         centre[self._core] = diagonal
         links = sp.csr_array((size, size))
         for axis, h in enumerate(self.spacing):
             here, there = np.delete(index, -1, axis).ravel(), np.delete(index, 0, axis).ravel()
-            link = weight / h**2
+            link = weight / h**2 * inside[here] * inside[there]
             centre.ravel()[here] += link
             centre.ravel()[there] += link
             links += sp.csr_array(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parwri.arrays import Array, Real
+from parwri.arrays import Array, Mask, Real
 
 
 def _axes(spacing: Sequence[float]) -> list[tuple[int, float]]:
@@ -30,6 +30,11 @@ def gradient_adjoint(p: Array, spacing: Sequence[float]) -> Array:
         view[:-1] -= flux
         view[1:] += flux
     return out
+
+
+def links_within(region: Mask) -> Mask:
+    """Which of `gradient`'s differences join two nodes of `region`, (ndim, *shape)."""
+    return np.array([region & np.roll(region, -1, axis) for axis in range(region.ndim)])
 
 
 def magnitude(p: Array) -> Real:

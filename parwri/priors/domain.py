@@ -6,7 +6,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from parwri.arrays import Array, Mask, Real
 from parwri.errors import RunError
-from parwri.priors.differences import gradient, gradient_adjoint
+from parwri.priors.differences import gradient, gradient_adjoint, links_within
 
 TOLERANCE = 1e-9  # of the residual, so that rank counts and solvers agree to 1e-6
 
@@ -15,12 +15,19 @@ class Domain:
     """Differences are per cell of the finest axis, so that ∇ᵀ∇ is of order one.
 
     A decomposed domain overrides what concerns its part of the grid. Here the part is the whole.
+    Where a `region` is given, only the differences between its nodes count.
     """
 
     decomposed = False
 
-    def __init__(self, spacing: Sequence[float]) -> None:
+    def __init__(self, spacing: Sequence[float], region: Mask | None = None) -> None:
         self.spacing = tuple(h / min(spacing) for h in spacing)
+        self._region = region
+        self._links = None if region is None else links_within(region)
+
+    def linked(self, slopes: Array) -> Array:
+        """This part's `slopes`, with zeros for the differences that do not count."""
+        return slopes if self._links is None else slopes * self.part(self._links)
 
     def part(self, whole: Array) -> Array:
         return whole
@@ -32,10 +39,10 @@ class Domain:
         return float(part.max())
 
     def gradient(self, part: Array) -> Array:
-        return gradient(part, self.spacing)
+        return self.linked(gradient(part, self.spacing))
 
     def adjoint(self, part: Array) -> Array:
-        return gradient_adjoint(part, self.spacing)
+        return gradient_adjoint(self.linked(part), self.spacing)
 
     def solve(
         self,

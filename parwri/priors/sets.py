@@ -4,16 +4,16 @@ Lengths are in the unit of `spacing`, which has one entry for each axis of x.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import scipy.fft
 
-from parwri.arrays import Array, Real
+from parwri.arrays import Array, Mask, Real
 from parwri.errors import InputError
 from parwri.priors import simple_sets
-from parwri.priors.differences import gradient, magnitude
+from parwri.priors.differences import gradient, links_within, magnitude
 
 Transform = Literal["identity", "gradient", "dct", "fourier"]
 Projector = Callable[[Array], Array]
@@ -32,6 +32,24 @@ class ConstraintSet:
     spacing: tuple[float, ...] | None = None
     convex: bool = True
     polish: Projector | None = None
+
+
+def confined(member: ConstraintSet, region: Mask) -> ConstraintSet:
+    """A set of the gradient that sees only the differences between the nodes of `region`."""
+    if member.spacing is None:
+        return member
+    links, polish = links_within(region), member.polish
+
+    def polish_region(x: Real) -> Real:
+        assert polish is not None
+        # Polishing only lowers values, so an infinite one asks nothing of its neighbours.
+        return np.where(region, polish(np.where(region, x, np.inf)), x)
+
+    return replace(
+        member,
+        onto=lambda y: np.where(links, member.onto(y * links), y),
+        polish=polish and polish_region,
+    )
 
 
 def _along(axis: int, spacing: Sequence[float]) -> tuple[float, ...]:
@@ -89,19 +107,14 @@ def tv_ball(radius: float, spacing: Sequence[float]) -> ConstraintSet:
     return ConstraintSet("tv", lambda y: simple_sets.group_ball(y, radius), tuple(spacing))
 
 
-def one_sided_variation(x: Real, spacing: Sequence[float], axis: int = 0) -> float:
-    """Σ max(−∂x/∂axis, 0): how much x falls along the axis."""
-    return float(np.maximum(-np.diff(x, axis=axis), 0).sum() / spacing[axis])
-
-
 def one_sided_tv_ball(radius: float, spacing: Sequence[float], axis: int = 0) -> ConstraintSet:
-    """one_sided_variation(x) ≤ radius (Esser et al. 2018)."""
+    """Σ max(−∂x/∂axis, 0) ≤ radius: how much x may fall along the axis (Esser et al. 2018)."""
     return ConstraintSet(
         "one-sided-tv", lambda y: simple_sets.hinge_ball(y, radius), _along(axis, spacing)
     )
 
 
-_UNITARY: dict[str, tuple[Projector, Projector]] = {
+UNITARY: dict[str, tuple[Projector, Projector]] = {
     "identity": (lambda x: x, lambda y: y),
     "dct": (lambda x: scipy.fft.dctn(x, norm="ortho"), lambda y: scipy.fft.idctn(y, norm="ortho")),
     "fourier": (
@@ -109,10 +122,6 @@ _UNITARY: dict[str, tuple[Projector, Projector]] = {
         lambda y: scipy.fft.ifftn(y, norm="ortho").real,
     ),
 }
-
-
-def coefficients(x: Real, transform: Transform, spacing: Sequence[float]) -> Array:
-    return gradient(x, spacing) if transform == "gradient" else _UNITARY[transform][0](x)
 
 
 def _in_domain(
@@ -123,7 +132,7 @@ def _in_domain(
     convex: bool = True,
 ) -> ConstraintSet:
     if transform != "gradient":
-        forward, back = _UNITARY[transform]
+        forward, back = UNITARY[transform]
         return ConstraintSet(name, lambda x: back(onto(forward(x))), None, convex)
     if spacing is None:
         raise InputError(f"{name}: the gradient needs a `spacing`")

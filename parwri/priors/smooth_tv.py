@@ -1,17 +1,13 @@
 """Smoothed, weighted total variation (Maharramov and Biondi, 2015, eq. 4 and 7)."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from parwri.arrays import Real
-from parwri.priors.differences import gradient, gradient_adjoint
+from parwri.priors.domain import Domain
 
 
-def smooth_tv(
-    x: Real, spacing: Sequence[float], weight: Real | float, epsilon: float
-) -> tuple[float, Real]:
+def smooth_tv(x: Real, domain: Domain, weight: Real | float, epsilon: float) -> tuple[float, Real]:
     """Σ w √(|∇x|² + ε²), and its gradient."""
-    slopes = gradient(x, spacing)
+    slopes = domain.gradient(x)
     length = np.sqrt(np.sum(slopes**2, axis=0) + epsilon**2)
-    return float(np.sum(weight * length)), gradient_adjoint(slopes * (weight / length), spacing)
+    return float(np.sum(weight * length)), domain.adjoint(slopes * (weight / length))

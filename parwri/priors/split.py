@@ -70,7 +70,7 @@ class Split:
         self.p = domain.gradient(domain.part(x))
         self.q, self.trend = np.zeros_like(self.p), np.zeros_like(self.p)
         if prior.trend is not None:
-            self.trend += domain.part(prior.trend)
+            self.trend += domain.linked(domain.part(prior.trend))
         for _ in range(10 * _SMOOTHING_SWEEPS if prior.smoothing else 0):
             self._follow_trend(self.p)
 

@@ -25,9 +25,9 @@ from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
 from parwri.workflow import tuning
 from parwri.workflow.cost import Load
-from parwri.workflow.earth import load
 from parwri.workflow.fit import Fit, compare
 from parwri.workflow.machinery import Machinery
+from parwri.workflow.models import load
 from parwri.workflow.planning import full_mesh, matched_mesh
 from parwri.workflow.problem import Problem
 
@@ -98,7 +98,7 @@ class BatchRun:
         if self.mesh.coarse or self.number == 0:
             full = full_mesh(problem.job, grid)
             self._exact = self.machinery.unit_data(
-                full, problem.earth.speeds, self.spectra, self.start
+                problem.earth.acoustics(full, self.start), self.spectra, self.start
             )
 
     def _begin(self, engine: Engine) -> Observed:
@@ -136,7 +136,7 @@ class BatchRun:
         size = replace(size, reuse=1) if careful else size
         offsets = survey.offsets[survey.mask]
         self.window = tuning.offset_window(stage, self.batch.before, offsets, offset)
-        with self.machinery.engine(size, problem.earth.speeds) as engine:
+        with self.machinery.engine(size, problem.earth.acoustics(self.mesh, self.start)) as engine:
             observed = self._begin(engine)
             if stage.sketch and stage.sketch < len(survey.sources):
                 # Orthonormal mixtures leave white noise white. The batch's number is the seed.
@@ -149,9 +149,9 @@ class BatchRun:
                 return
             world = self.machinery.world
             domain = (
-                DecomposedDomain(grid.spacing, grid.shape, world)
+                DecomposedDomain(grid.spacing, grid.shape, world, problem.earth.rock)
                 if size.decomposed
-                else Domain(grid.spacing)
+                else Domain(grid.spacing, problem.earth.rock)
             )
             with closing_together(domain.close):
                 yield self._irwri(engine, observed, domain, offset is not None, careful), engine
@@ -163,7 +163,9 @@ class BatchRun:
         stage, grid, bregman = self.stage, self.problem.earth.grid, None
         if table := stage.bregman:
             spatial = 1.0 if table.map is None else load(table.map, grid, "number")
-            bregman = BregmanTV(table.weight, table.inner, spatial, grid.spacing)
+            bregman = BregmanTV(
+                table.weight, table.inner, spatial, Domain(grid.spacing, self.problem.earth.rock)
+            )
         optimizer = stage.optimizer or (
             "spg" if stage.constraints else "cg" if bregman else "lbfgs"
         )

@@ -9,7 +9,8 @@ from parwri.methods.channel import Estimate
 from parwri.physics.grid import Grid
 from parwri.physics.survey import Survey
 from parwri.physics.wavelet import Sampled, Wavelet
-from parwri.workflow.earth import Earth, load
+from parwri.workflow.earth import Earth
+from parwri.workflow.models import load
 from parwri.workflow.stage_limits import stage_limits
 
 FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%

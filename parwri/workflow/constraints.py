@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parwri.arrays import Real
+from parwri.arrays import Mask, Real
 from parwri.errors import InputError
 from parwri.job import constraints as spec
 from parwri.physics.grid import Grid
 from parwri.priors import sets
-from parwri.workflow.earth import load
+from parwri.priors.differences import gradient, links_within, magnitude
+from parwri.workflow.models import load
 
 
 def _axis(name: str, grid: Grid) -> int:
@@ -22,8 +23,9 @@ def _radius(ball: spec.Ball, current: float) -> float:
     return current * ball.relative if ball.radius is None and ball.relative else ball.radius or 0.0
 
 
-def _build(table: spec.Constraint, grid: Grid, v: Real) -> sets.ConstraintSet:
+def _build(table: spec.Constraint, grid: Grid, v: Real, rock: Mask | None) -> sets.ConstraintSet:
     h = grid.spacing
+    slopes = gradient(v, h) * (1 if rock is None else links_within(rock))
     match table:
         case spec.Bounds():
             lower = -np.inf if table.min is None else load(table.min, grid, "velocity")
@@ -36,15 +38,16 @@ def _build(table: spec.Constraint, grid: Grid, v: Real) -> sets.ConstraintSet:
                 _axis(table.axis, grid), h, least, np.inf if table.max is None else table.max
             )
         case spec.TotalVariation():
-            return sets.tv_ball(_radius(table, sets.total_variation(v, h)), h)
+            return sets.tv_ball(_radius(table, float(magnitude(slopes).sum())), h)
         case spec.OneSided():
             axis = _axis(table.axis, grid)
             return sets.one_sided_tv_ball(
-                _radius(table, sets.one_sided_variation(v, h, axis)), h, axis
+                _radius(table, float(np.maximum(-slopes[axis], 0).sum())), h, axis
             )
         case spec.Norm():
             order, ball = (1, sets.l1_ball) if table.kind == "l1" else (2, sets.l2_ball)
-            norm = np.linalg.norm(sets.coefficients(v, table.transform, h).ravel(), order)
+            y = slopes if table.transform == "gradient" else sets.UNITARY[table.transform][0](v)
+            norm = np.linalg.norm(y.ravel(), order)
             return ball(_radius(table, float(norm)), table.transform, h)
         case spec.Subspace():
             return sets.subspace([load(vector, grid, "number") for vector in table.basis])
@@ -55,7 +58,8 @@ def _build(table: spec.Constraint, grid: Grid, v: Real) -> sets.ConstraintSet:
 
 
 def build_sets(
-    tables: Sequence[spec.Constraint], grid: Grid, velocity: Real
+    tables: Sequence[spec.Constraint], grid: Grid, velocity: Real, rock: Mask | None
 ) -> list[sets.ConstraintSet]:
-    """Relative radii refer to `velocity`."""
-    return [_build(table, grid, velocity) for table in tables]
+    """Relative radii refer to `velocity`. Sets of the gradient act within the `rock` alone."""
+    members = [_build(table, grid, velocity, rock) for table in tables]
+    return members if rock is None else [sets.confined(member, rock) for member in members]

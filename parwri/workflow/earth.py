@@ -1,20 +1,26 @@
 """The job's [grid] and [model] tables become arrays."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from parwri.arrays import Real
-from parwri.errors import Faults, InputError
+from parwri.arrays import Mask, Real
+from parwri.errors import Faults
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
 from parwri.job.values import ArrayModel
 from parwri.methods.limits import Limits
+from parwri.physics.acoustics import Acoustics
 from parwri.physics.attenuation import LAWS
+from parwri.physics.density import gardner
 from parwri.physics.grid import Grid, axis_names
 from parwri.physics.medium import Medium
-from parwri.workflow.models import load_model, model_shape
-from parwri.workflow.quantities import Quantity, check_model
+from parwri.physics.mesh import Mesh
+from parwri.physics.sea_floor import SeaFloor
+from parwri.workflow.marine import read_density
+from parwri.workflow.models import load, model_shape
+from parwri.workflow.quantities import Quantity
 
 _WIDEST = (0.25, 4.0)  # times the start's extremes, where a job gives no bounds
 _ALPHA_BOUNDS = (0.0, 0.2)
@@ -26,6 +32,22 @@ class Earth:
     start: Medium
     true: Medium | None
     limits: Limits
+    density: Real | Literal["gardner"] | None = None  # kg/m³
+    floor: SeaFloor | None = None
+
+    @property
+    def rock(self) -> Mask | None:
+        """The nodes under the sea floor, if there is one."""
+        return None if self.floor is None else ~self.floor.water
+
+    def density_in(self, medium: Medium) -> Real | None:
+        if isinstance(self.density, str):
+            return gardner(medium.velocity, self.floor is not None and self.floor.water)
+        return self.density
+
+    def acoustics(self, mesh: Mesh, medium: Medium) -> Acoustics:
+        """The fixed part of the wave equation, for a batch that starts from `medium`."""
+        return Acoustics(mesh, self.speeds, self.density_in(medium), self.floor)
 
     @property
     def speeds(self) -> tuple[float, float]:
@@ -35,19 +57,6 @@ class Earth:
         """
         v, (lower, upper) = self.start.velocity, self.limits.velocity
         return float(max(lower.min(), 0.9 * v.min())), float(min(upper.max(), 3 * v.max()))
-
-
-def load(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
-    if not isinstance(spec, ArrayModel):
-        return load_model(spec, grid, quantity)
-    if spec.array.shape != grid.shape or spec.array.dtype.kind not in "biuf":
-        raise InputError(
-            f"the array is {spec.array.dtype} {spec.array.shape}, "
-            f"and the grid needs real {grid.shape}"
-        )
-    values = np.array(spec.array, float, order="C")
-    check_model(values, quantity)
-    return values
 
 
 def job_grid(job: Job, faults: Faults) -> Grid | None:
@@ -89,7 +98,9 @@ def _span(values: Real, unit: str = "") -> str:
     return (f"{low:g}" if low == high else f"{low:g} to {high:g}") + unit
 
 
-def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth | None:
+def build_earth(
+    job: Job, grid: Grid, floor: SeaFloor | None, faults: Faults, notes: list[str]
+) -> Earth | None:
     """A faulty model other than the start is left out, so that the later checks can still run."""
     model = job.model
 
@@ -131,11 +142,18 @@ def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth
         read_bounds("alpha_bounds", "alpha", alpha),
     )
     fixed = read("fixed", model.fixed, "number")
+    water_velocity, density = read("water_velocity", model.water_velocity, "velocity"), None
+    with faults.at("model.density"):
+        density = read_density(model.density, grid, floor, notes)
     start = true if model.start is None else start  # `model` needs no start
     if start is None:
         return None
 
-    free = np.ones(grid.shape, bool) if fixed is None else fixed < 0.5
+    water = np.zeros(grid.shape, bool) if floor is None else floor.water
+    if water_velocity is not None:
+        start = np.where(water, water_velocity, start)
+        true = None if true is None else np.where(water, water_velocity, true)
+    free = ~water if fixed is None else ~water & (fixed < 0.5)
     if model.fixed_above is not None:
         free[grid.coordinates(0) < model.fixed_above] = False
     if not free.any():
@@ -146,13 +164,15 @@ def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth
         np.full(grid.shape, _WIDEST[0] * start.min()),
         np.full(grid.shape, _WIDEST[1] * start.max()),
     )
+    # The bounds are the rock's. The water keeps its velocity, whatever they are.
+    bounds = np.where(water, start, bounds[0]), np.where(water, start, bounds[1])
     if outside := np.sum((start < bounds[0] * (1 - 1e-6)) | (start > bounds[1] * (1 + 1e-6))):
         notes.append(f"the start is moved inside the bounds at {outside} nodes")
     start = np.clip(start, *bounds)
     if alpha_bounds is None:
         most = max(_ALPHA_BOUNDS[1], 0 if alpha is None else alpha.max())
         alpha_bounds = np.full(grid.shape, _ALPHA_BOUNDS[0]), np.full(grid.shape, most)
-    alpha = None if alpha is None else np.clip(alpha, *alpha_bounds)
+    alpha = None if alpha is None else np.where(water, alpha, np.clip(alpha, *alpha_bounds))
 
     def pinned(pair: tuple[Real, Real], value: Real | None) -> tuple[Real, Real]:
         return (
@@ -169,4 +189,6 @@ def build_earth(job: Job, grid: Grid, faults: Faults, notes: list[str]) -> Earth
         Medium(start**-2, alpha, law),
         truth,
         Limits(pinned(bounds, start), pinned(alpha_bounds, alpha), free),
+        density,
+        floor,
     )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,8 +15,9 @@ from parwri.methods.engine import Engine, start_engine
 from parwri.methods.forward import unit_data
 from parwri.parallel.comm import Comm
 from parwri.parallel.resources import node_memory, requested_threads
+from parwri.physics.acoustics import Acoustics
+from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
-from parwri.physics.mesh import Mesh
 from parwri.physics.survey import Spectra
 from parwri.priors.decomposed import process_grid
 from parwri.solvers import petsc
@@ -32,17 +34,18 @@ class Machinery:
     backend: Backend
     planner: Planner
 
-    def engine(self, load: Load, speeds: tuple[float, float]) -> AbstractContextManager[Engine]:
+    def engine(self, load: Load, acoustics: Acoustics) -> AbstractContextManager[Engine]:
         with self.world.agreeing():
             strategy = self.planner(load)
-        return start_engine(self.world, load.mesh, speeds, self.backend, strategy, load.frequencies)
+        operator = partial(Helmholtz, acoustics)
+        return start_engine(
+            self.world, load.mesh, operator, self.backend, strategy, load.frequencies
+        )
 
-    def unit_data(
-        self, mesh: Mesh, speeds: tuple[float, float], spectra: Spectra, medium: Medium
-    ) -> Complex:
+    def unit_data(self, acoustics: Acoustics, spectra: Spectra, medium: Medium) -> Complex:
         """Data for a unit wavelet, at the survey and frequencies of `spectra`."""
         nf, ns, nr = spectra.values.shape
-        with self.engine(Load(mesh, nf, ns, nr, "forward"), speeds) as engine:
+        with self.engine(Load(acoustics.mesh, nf, ns, nr, "forward"), acoustics) as engine:
             return unit_data(engine, spectra, medium)
 
 

@@ -68,7 +68,7 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str
     def write() -> None:
         try:
             if traces:
-                write_traces(path, problem.survey, sampling.dt, shots)
+                write_traces(path, problem.survey, sampling.dt, shots, problem.earth.floor)
             else:
                 write_data(path, spectra, problem.resolved)
         except OSError as error:

@@ -13,11 +13,10 @@ from parwri.io.models import open_model
 from parwri.io.stored import Stored, fits_in_memory
 from parwri.io.text import reading
 from parwri.job.model import ModelTable
+from parwri.job.values import ArrayModel
 from parwri.physics.grid import Grid, axis_names, describe_extent
 from parwri.workflow.quantities import Quantity, check_model, check_values, to_standard_unit
 from parwri.workflow.resample import SLACK, covers, resample, window
-
-__all__ = ["Quantity", "check_model", "load_model", "model_shape"]
 
 Lengths = tuple[float, ...]
 
@@ -152,7 +151,7 @@ def _smooth(values: Real, grid: Grid, lengths: Lengths) -> Real:
 
 
 def load_model(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
-    """The model on `grid`: velocity in m/s, α = 1/Q, or plain numbers."""
+    """The model on `grid`: velocity in m/s, α = 1/Q, density in kg/m³, or plain numbers."""
     sharp = (_from_numbers if spec.path is None else _from_file)(spec, grid, quantity)
     values = np.array(sharp, order="C")
     if spec.lateral_average:
@@ -168,3 +167,17 @@ def load_model(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
         values *= spec.scale
     check_values(values, quantity)
     return values
+
+
+def load(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
+    """As `load_model`, but `spec` may hold an array too."""
+    if not isinstance(spec, ArrayModel):
+        return load_model(spec, grid, quantity)
+    if spec.array.shape != grid.shape or spec.array.dtype.kind not in "biuf":
+        raise InputError(
+            f"the array is {spec.array.dtype} {spec.array.shape}, "
+            f"and the grid needs real {grid.shape}"
+        )
+    values = np.array(spec.array, float, order="C")
+    check_model(values, quantity)
+    return to_standard_unit(values, quantity, None) if quantity == "density" else values

@@ -24,7 +24,7 @@ def _report(
     mesh, far = full_mesh(problem.job, earth.grid), spectra.survey.far(earth.grid)
     arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
     for name, medium in (("start", earth.start), ("result", final)):
-        unit = machinery.unit_data(mesh, earth.speeds, spectra, medium)
+        unit = machinery.unit_data(earth.acoustics(mesh, medium), spectra, medium)
         fit = compare(spectra.values, unit, wavelets(problem, spectra), far)
         arrays[f"fit/{name}_misfit"] = fit.misfit
         arrays[f"fit/{name}_phase"] = (fit.phase.swapaxes(1, 2) if swapped else fit.phase).astype(
@@ -70,6 +70,10 @@ def conclude(
         if medium is not None:
             arrays[f"{name}/velocity"] = medium.velocity
             arrays |= {} if medium.alpha is None else {f"{name}/alpha": medium.alpha}
+    if (density := earth.density_in(final)) is not None:
+        arrays["density"] = density
+    if earth.floor is not None:
+        arrays["sea_floor"] = earth.floor.depth
     arrays |= _kept(problem, progress, len(survey.sources))
     if problem.job.run.report:
         arrays |= _report(problem, machinery, spectra, final, swapped)

@@ -23,6 +23,7 @@ from parwri.physics.wavelet import Impulse, Wavelet
 from parwri.workflow import survey as surveys
 from parwri.workflow.checks import check_resolution, check_stages
 from parwri.workflow.earth import Earth, build_earth, job_grid
+from parwri.workflow.marine import marine_warnings, read_sea_floor
 from parwri.workflow.schedule import Batch, batches, needed
 from parwri.workflow.trace_geometry import Recording, scan
 
@@ -123,7 +124,13 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
 
     earth = survey = None
     if (grid := job_grid(job, faults)) is not None:
-        earth = build_earth(job, grid, faults, notes)
+        floor, soundings = None, source.soundings if isinstance(source, Recording) else None
+        if job.model.sea_floor is not None:
+            with faults.at("model.sea_floor"):
+                floor = read_sea_floor(job.model.sea_floor, grid, soundings)
+        if (earth := build_earth(job, grid, floor, faults, notes)) is not None:
+            sounded = soundings is not None and len(soundings) > 0
+            notes += marine_warnings(job.model, earth.start.velocity, floor, recorded, sounded)
         if recorded and (inverting or job.survey.sources is None):
             survey = None if source is None else source.survey
             if job.survey.sources or job.survey.receivers:

@@ -20,6 +20,7 @@ _RECORDED = ("batch", "iteration", "careful", "mesh", "history", "batches")
 _MEDIA = ("medium", "opening")
 # What a resumed job may change in a stage that has begun.
 _ADJUSTABLE = ("iterations", "tolerance")
+_OPTIONAL = ("sea floor", "density")
 
 
 @dataclass
@@ -96,6 +97,11 @@ def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
             for f, g, d in pairs
         },
     }
+    earth = problem.earth
+    if earth.floor is not None:
+        digests["sea floor"] = _digest(earth.floor.depth)
+    if (density := earth.density_in(earth.start)) is not None:
+        digests["density"] = _digest(density)
     if not isinstance(wavelet, str):
         values = zip(
             spectra.frequency, wavelet.spectrum(2 * np.pi * spectra.frequency + 0j), strict=True
@@ -121,6 +127,7 @@ def check_same_run(checkpoint: Checkpoint, now: dict[str, Any]) -> None:
     record = checkpoint.record
     then, begun = record["identity"], max((row["stage"] for row in record["history"]), default=0)
     changed = [name for name, value in then["exact"].items() if now["exact"][name] != value]
+    changed += [n for n in _OPTIONAL if (n in then["digests"]) != (n in now["digests"])]
     for name, old in then["digests"].items():
         new = now["digests"].get(name, old)
         if len(new) != len(old) or not np.allclose(new, old, rtol=1e-7, atol=1e-7 * old[0]):

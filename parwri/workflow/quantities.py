@@ -9,7 +9,7 @@ from parwri.arrays import Array, Mask, Real
 from parwri.errors import InputError
 from parwri.physics.grid import axis_names
 
-Quantity = Literal["velocity", "alpha", "number"]
+Quantity = Literal["velocity", "alpha", "density", "number"]
 
 UNITS: dict[Quantity, dict[str, Callable[[Real], Real]]] = {
     "velocity": {
@@ -20,11 +20,19 @@ UNITS: dict[Quantity, dict[str, Callable[[Real], Real]]] = {
         "s2/km2": lambda m: 1000 / np.sqrt(m),
     },
     "alpha": {"1/Q": lambda alpha: alpha, "Q": lambda q: 1 / q},
+    "density": {"kg/m3": lambda rho: rho, "g/cm3": lambda rho: 1000 * rho},
     "number": {},
 }
-_NOUNS = {"velocity": "a velocity", "alpha": "attenuation", "number": "a plain number"}
+_NOUNS = {
+    "velocity": "a velocity",
+    "alpha": "attenuation",
+    "density": "a density",
+    "number": "a plain number",
+}
 # In m/s. No rock, soil or fluid stays under the first or reaches the second.
 _SLOWEST, _FASTEST = 20.0, 15000.0
+# In kg/m³, from dry snow to ore. The same numbers in lb/ft³ or g/cm³ fall below the range.
+_LIGHTEST, _HEAVIEST = 300.0, 10000.0
 
 
 def _refuse(values: Array, bad: Mask, rule: str, first: tuple[int, ...] | None) -> None:
@@ -46,10 +54,10 @@ def check_values(
     if unit == "Q":  # an infinite Q is no loss
         _refuse(values, ~(values > 0), "Q must be positive", first)
         return
-    name = {"velocity": "velocity", "alpha": "α = 1/Q", "number": "the value"}[quantity]
+    name = {"alpha": "α = 1/Q", "number": "the value"}.get(quantity, quantity)
     name = "squared slowness" if unit in ("s2/m2", "s2/km2") else name
     _refuse(values, ~np.isfinite(values), f"{name} must be finite", first)
-    if quantity == "velocity":
+    if quantity in ("velocity", "density"):
         _refuse(values, values <= 0, f"{name} must be positive", first)
     elif quantity == "alpha":
         _refuse(values, values < 0, f"{name} must not be negative", first)
@@ -70,6 +78,16 @@ def _likely_unit(values: Array, quantity: Quantity) -> str | None:
     return None
 
 
+def _density_unit(values: Array) -> str:
+    for unit, convert in UNITS["density"].items():
+        if convert(values.min()) >= _LIGHTEST and convert(values.max()) <= _HEAVIEST:
+            return unit
+    raise InputError(
+        f"the unit of densities of {_span(values)} is ambiguous: they are neither all kg/m3 "
+        f"({_LIGHTEST:g} to {_HEAVIEST:g}) nor all g/cm3. Mend the values, or state the `unit`"
+    )
+
+
 def check_model(array: Array, quantity: Quantity) -> None:
     """Refuse an array that cannot be a velocity in m/s, an α = 1/Q or a field of numbers."""
     values = np.asarray(array)
@@ -84,12 +102,14 @@ def check_model(array: Array, quantity: Quantity) -> None:
 def to_standard_unit(
     values: Real, quantity: Quantity, unit: str | None, first: tuple[int, ...] | None = None
 ) -> Real:
-    """Checked `values` in m/s or as α. With no `unit`, they must look like that already."""
+    """Checked `values` in m/s, in kg/m³ or as α. With no `unit`, it must be plain from them."""
     if unit is not None and unit not in UNITS[quantity]:
         allowed = ", ".join(UNITS[quantity])
         fix = f"use one of {allowed}" if allowed else "leave `unit` out"
         raise InputError(f"{unit} is not a unit of {_NOUNS[quantity]}; {fix}")
     check_values(values, quantity, unit, first)
+    if unit is None and quantity == "density":
+        unit = _density_unit(values)
     if unit is None:
         likely = _likely_unit(values, quantity)
         # A large constant is a bound that is not meant to bind.
@@ -106,5 +126,9 @@ def to_standard_unit(
     if quantity == "velocity" and unit != "m/s" and not _SLOWEST <= converted.max() <= _FASTEST:
         raise InputError(
             f"values of {_span(values)} {unit} are {_span(converted)} m/s; check the `unit`"
+        )
+    if quantity == "density" and not _LIGHTEST / 10 <= converted.max() <= 3 * _HEAVIEST:
+        raise InputError(
+            f"values of {_span(values)} {unit} are {_span(converted)} kg/m3; check the `unit`"
         )
     return converted

@@ -24,5 +24,5 @@ def stage_limits(stage: Stage, earth: Earth, opening: Medium) -> Limits:
         limits = replace(limits, velocity=(lower, upper))
     if not stage.constraints:
         return limits
-    members = build_sets(stage.constraints, earth.grid, opening.velocity)
+    members = build_sets(stage.constraints, earth.grid, opening.velocity, earth.rock)
     return replace(limits, sets=Intersection([*members, sets.bounds(*limits.velocity)]))

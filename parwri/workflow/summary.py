@@ -26,6 +26,11 @@ def summarize(problem: Problem, machinery: Machinery) -> list[str]:
         f"bounds {earth.limits.velocity[0].min():.0f} to "
         f"{earth.limits.velocity[1].max():.0f} m/s",
     ]
+    if earth.floor is not None:
+        lines.append(f"sea floor: {earth.floor.depth.min():g} to {earth.floor.depth.max():g} m")
+    if (density := earth.density_in(earth.start)) is not None:
+        rule = ", by Gardner's rule in each batch's first model" * isinstance(earth.density, str)
+        lines.append(f"density: {density.min():.0f} to {density.max():.0f} kg/m³{rule}")
     for name, points in (("sources", survey.sources), ("receivers", survey.receivers)):
         lines.append(
             f"{name}: {len(points)}, {describe_extent(points.min(axis=0), points.max(axis=0))}"

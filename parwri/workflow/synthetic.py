@@ -28,10 +28,11 @@ def _model(
         survey, frequency, damping, np.zeros((len(frequency), *survey.mask.shape), complex)
     )
     speeds = float(true.velocity.min()), float(true.velocity.max())
+    acoustics = replace(problem.earth.acoustics(mesh, true), speeds=speeds)
     if len(survey.receivers) < len(survey.sources):  # reciprocity is exact
-        unit = machinery.unit_data(mesh, speeds, spectra.swapped(), true).swapaxes(1, 2)
+        unit = machinery.unit_data(acoustics, spectra.swapped(), true).swapaxes(1, 2)
     else:
-        unit = machinery.unit_data(mesh, speeds, spectra, true)
+        unit = machinery.unit_data(acoustics, spectra, true)
     return replace(
         spectra,
         values=unit * survey.mask * problem.true_wavelet.spectrum(spectra.omega)[:, None, None],

@@ -18,13 +18,17 @@ _MOST_PAIRS = 200_000_000
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`pairs` holds shot × nr + receiver for each trace of the files, or −1 for a dead one."""
+    """`pairs` holds shot × nr + receiver for each trace of the files, or −1 for a dead one.
+
+    `soundings` are rows (z, [y,] x) of the sea floor, at the stations that state a water depth.
+    """
 
     options: Data
     files: list[TraceFile]
     survey: Survey
     pairs: Index
     notes: list[str]
+    soundings: Real
 
 
 def find_files(pattern: str) -> list[Path]:
@@ -35,18 +39,19 @@ def find_files(pattern: str) -> list[Path]:
 
 
 def _positions(traces: Traces, file: TraceFile, options: Data) -> Real:
-    """(n, 2, 3): depth, y and x (m) of each trace's source and receiver."""
+    """(n, 2, 4): water depth, depth, y and x (m) of each trace's source and receiver."""
     if np.isin(traces.field("counit"), (2, 3, 4)).any():
         raise InputError(
             f"{file.path} has its coordinates in degrees: project them to metres first"
         )
     up = 1 if options.elevation_positive == "up" else -1
     unit = _FOOT if options.unit == "ft" or (options.unit is None and file.layout.feet) else 1.0
-    out = np.empty((len(traces.raw), 2, 3))
+    out = np.empty((len(traces.raw), 2, 4))
     for side, name in enumerate(("source", "receiver")):
-        depth, elevation, y, x = (
+        water, depth, elevation, y, x = (
             unit * traces.scaled(getattr(options.headers, f"{name}_{key}"), scalar)
             for key, scalar in (
+                ("water_depth", "scalel"),
                 ("depth", "scalel"),
                 ("elevation", "scalel"),
                 ("y", "scalco"),
@@ -55,7 +60,7 @@ def _positions(traces: Traces, file: TraceFile, options: Data) -> Real:
         )
         stated = getattr(options, f"{name}_z")
         out[:, side] = np.stack(
-            [depth - up * elevation if stated is None else stated + 0 * x, y, x], 1
+            [np.abs(water), depth - up * elevation if stated is None else stated + 0 * x, y, x], 1
         )
     return out
 
@@ -122,10 +127,11 @@ def scan(options: Data, ndim: int) -> Recording:
     notes = [
         f"{len(live)} traces in {len(files)} file(s), {np.sum(~live)} marked dead or auxiliary"
     ]
-    points = np.frombuffer(b"".join([*stations[0], *stations[1]])).reshape(-1, 3)
+    points = np.frombuffer(b"".join([*stations[0], *stations[1]])).reshape(-1, 4)
+    water, points = points[:, 0], points[:, 1:]
     if not live.any():
         raise InputError(f"{options.path}: every trace is marked dead")
-    if not np.ptp(points[:, 1:], axis=0).any() and len(stations[1]) == 1:
+    if not np.ptp(points[:, 1:], axis=0).any() and not np.ptp(points[len(stations[0]) :, 0]):
         raise InputError(
             f"{options.path} has no geometry: all sources and receivers lie at one point. "
             "If other header fields hold the coordinates, name them in `data.headers`."
@@ -144,4 +150,5 @@ def scan(options: Data, ndim: int) -> Recording:
     mask.ravel()[pairs[live]] = True
     if repeats := live.sum() - mask.sum():
         notes.append(f"{repeats} traces repeat a source-receiver pair, and are averaged")
-    return Recording(options, files, Survey(sources, receivers, mask), pairs, notes)
+    soundings = np.column_stack([water, local[:, 1:]])[water > 0]
+    return Recording(options, files, Survey(sources, receivers, mask), pairs, notes, soundings)

@@ -10,7 +10,8 @@ from parwri.job.stage import TV, Stage
 from parwri.methods.wavefields import Settings
 from parwri.priors.differences import gradient
 from parwri.priors.split import Penalty, Regularization
-from parwri.workflow.earth import Earth, load
+from parwri.workflow.earth import Earth
+from parwri.workflow.models import load
 
 _PENALTIES: dict[str, tuple[Penalty, Penalty]] = {
     "none": ("none", "none"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import LAW, SPEEDS, crosswell, engine_for, relative
+from helpers import LAW, crosswell, engine_for, relative
 from scipy.sparse.linalg import spsolve
 
 from parwri.methods.irwri import IRWRI
@@ -19,7 +19,7 @@ LOW, HIGH = 1990.0, 2100.0
 
 def algorithm_one(channel, first, second, iterations):
     """`first` and `second` are the dual step lengths before and after each model step."""
-    mesh, operator, d = channel.engine.mesh, channel.helmholtz, channel.data.T
+    mesh, operator, d = channel.engine.mesh, channel.operator, channel.data.T
     p_matrix, b = channel.observe, channel.points.toarray().T
     nz, nx = mesh.grid.shape
     e = sp.csr_array(np.array([mesh.extend(unit.reshape(nz, nx)) for unit in np.eye(nz * nx)]).T)
@@ -73,7 +73,6 @@ def test_iterates_are_the_papers(steps, settings):
     prior = Regularization("tv", 0.05, 0.02)
     priors = Priors(prior, prior, limits, Domain(mesh.grid.spacing), settings.half_steps)
     with engine_for(mesh) as engine:
-        assert engine.speeds == SPEEDS
         step = RealStep(engine.place.world, start, priors, ["m"])
         method = IRWRI(
             engine,

@@ -6,6 +6,7 @@ from parwri import optimize as op
 from parwri.methods.optimizers.bounded import LBFGS, ConjugateGradients
 from parwri.methods.optimizers.bregman import Bregman
 from parwri.methods.optimizers.spg import SPG
+from parwri.priors.domain import Domain
 from parwri.priors.smooth_tv import smooth_tv
 
 START = np.array([0.2, 0.6, 0.3, 0.7])
@@ -35,7 +36,7 @@ def test_the_bounded_minimum_is_scipys_at_any_scale(make, scale):
 def test_a_restored_optimizer_continues_exactly(make, bregman):
     def build():
         return (
-            Bregman(rosenbrock(), make, lambda x: smooth_tv(x, [1], 1, 0.01), 0.1, 3)
+            Bregman(rosenbrock(), make, lambda x: smooth_tv(x, Domain([1]), 1, 0.01), 0.1, 3)
             if bregman
             else make(rosenbrock())
         )
@@ -99,7 +100,7 @@ def test_bregman_iterations_remove_the_bias_of_a_tv_penalty():
     bregman = Bregman(
         misfit,
         lambda f: LBFGS(f, np.full(24, 1.3), -9, 9),
-        lambda x: smooth_tv(x, [1], 1, 0.01),
+        lambda x: smooth_tv(x, Domain([1]), 1, 0.01),
         2.0,
         40,
     )

@@ -36,9 +36,7 @@ def reconstruct(mesh, observed, form):
 def dense(channel, m, dual, shot, estimate):
     """u and the wavelet, from [P B, c; √λ A, √λ δ] [w; wavelet] ≈ [d; √λ dual]."""
     live, root = channel.mask[shot], np.sqrt(PENALTY)
-    left = np.vstack(
-        [channel.observe.toarray()[live], root * channel.helmholtz.matrix(m).toarray()]
-    )
+    left = np.vstack([channel.observe.toarray()[live], root * channel.operator.matrix(m).toarray()])
     source = np.concatenate(
         [channel.correction[shot, live], -root * channel.points[[shot]].toarray()[0]]
     )
@@ -47,7 +45,7 @@ def dense(channel, m, dual, shot, estimate):
         left = np.column_stack([left, source])
     q, r = np.linalg.qr(left)
     solution = np.linalg.solve(r, q.conj().T @ (right if estimate else right - source))
-    return channel.helmholtz.mass @ solution[: len(m)], solution[-1]
+    return channel.operator.mass @ solution[: len(m)], solution[-1]
 
 
 @pytest.mark.parametrize("wavelet", [1.0, "each"])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from parwri.errors import InputError
 from parwri.physics.grid import Grid
-from parwri.workflow.models import check_model
+from parwri.workflow.quantities import check_model
 from parwri.workflow.resample import resample
 
 V = np.random.default_rng(0).uniform(1500, 4500, (6, 9))

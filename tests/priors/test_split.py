@@ -93,9 +93,9 @@ def test_a_smooth_part_removes_the_staircase():
 
 def test_smooth_tv_gradient():
     x, d, weight = np.random.default_rng(0).random((3, 4, 5, 3))
-    ahead, behind = (smooth_tv(x + s * d, (1, 2, 3), weight, 0.1)[0] for s in (1e-6, -1e-6))
+    ahead, behind = (smooth_tv(x + s * d, Domain((1, 2, 3)), weight, 0.1)[0] for s in (1e-6, -1e-6))
     assert (ahead - behind) / 2e-6 == pytest.approx(
-        np.vdot(smooth_tv(x, (1, 2, 3), weight, 0.1)[1], d)
+        np.vdot(smooth_tv(x, Domain((1, 2, 3)), weight, 0.1)[1], d)
     )
 
 

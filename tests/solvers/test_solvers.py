@@ -7,6 +7,7 @@ from helpers import relative
 
 from parwri.errors import InputError, RunError
 from parwri.parallel.comm import Comm
+from parwri.physics.acoustics import Acoustics
 from parwri.physics.grid import Grid
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.mesh import Mesh
@@ -20,7 +21,7 @@ MESH = Mesh(Grid((30, 41), (25.0, 25.0), (0.0, 0.0)), (30, 41), 5, False)
 
 
 def matrix(speed=2000.0, normal=False):
-    a = Helmholtz(MESH, 60 + 0j, (1500, 3000)).matrix(np.full(MESH.size, speed**-2))
+    a = Helmholtz(Acoustics(MESH, (1500, 3000)), 60 + 0j).matrix(np.full(MESH.size, speed**-2))
     return (a.conj().T @ a).tocsr() if normal else a
 
 

@@ -1,0 +1,62 @@
+"""The methods ask nothing of an operator beyond its protocol, and no symmetry."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import LAW, SPEEDS, crosswell, engine_for, relative
+
+from parwri.methods.data_form import DataForm
+from parwri.methods.misfit import Misfit
+from parwri.physics.acoustics import Acoustics
+from parwri.physics.helmholtz import Helmholtz
+from parwri.physics.medium import Medium
+
+
+class Skewed:
+    """The same equation for the field S u, with a diagonal S of modulus 1: G becomes S G S⁻¹."""
+
+    def __init__(self, mesh, omega):
+        self._plain = plain = Helmholtz(Acoustics(mesh, SPEEDS), omega)
+        self.s = np.exp(2j * np.pi * np.random.default_rng(0).random(mesh.size))
+        self.mass, self.sensitivity = (
+            (sp.diags_array(self.s) @ plain.mass).tocsr(),
+            plain.sensitivity,
+        )
+        self.extend, self.fold, self.lump = plain.extend, plain.fold, plain.lump
+
+    def matrix(self, m):
+        return (sp.diags_array(self.s) @ self._plain.matrix(m)).tocsr()
+
+    def transposed(self, factors, fields):
+        return (self.mass @ factors.solve(fields * self.s**2).T).T / self.s**2
+
+    def stations(self, survey):
+        sources, receivers = self._plain.stations(survey)
+        return sources.multiply(self.s).tocsr(), receivers.multiply(1 / self.s).tocsr()
+
+
+MESH, _, OBSERVED = crosswell(wavelet="shared")
+START = Medium(np.full(MESH.grid.shape, 2000.0**-2), None, LAW)
+
+
+def test_the_gradient():
+    def gradient(operator):
+        with engine_for(MESH, operator=operator) as engine:
+            return Misfit(engine, OBSERVED, balance=True)(START, ["m"])[1]
+
+    assert relative(gradient(partial(Skewed, MESH)), gradient(None)) < 1e-9
+
+
+@pytest.mark.parametrize("store", [True, False])
+def test_the_reconstruction(store):
+    def wavefields(operator):
+        with engine_for(MESH, store=store, operator=operator) as engine:
+            (channel,) = OBSERVED.channels(engine)
+            form = DataForm(channel, engine.solver(False), 3e4)
+            form.factor(channel.slowness(START))
+            u = np.concatenate([block.u for block in form.wavefields(channel.data, None)])
+            return u / getattr(channel.operator, "s", 1)
+
+    assert relative(wavefields(partial(Skewed, MESH)), wavefields(None)) < 1e-9
