@@ -10,15 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parwri.arrays import Array
-from parwri.cli.display import Display
+from parwri.display import Display
 from parwri.errors import InputError
-from parwri.io.result import read_result
+from parwri.inputs.problem import prepare
+from parwri.inversion import run
+from parwri.inversion.stopping import Stopper
+from parwri.io.native.result import read_result
+from parwri.modelling.simulate import simulate_spectra
 from parwri.parallel.comm import Comm
 from parwri.physics.survey import Records, Spectra, Survey
 from parwri.result import Result
-from parwri.workflow import modelling, run
-from parwri.workflow.problem import prepare
-from parwri.workflow.stopping import Stopper
 
 Job = Mapping[str, Any] | str | PathLike[str]
 
@@ -119,7 +120,7 @@ def simulate(job: Job, *, comm: Any = None) -> Data:
     `comm` is an mpi4py communicator, all of whose ranks make the call.
     """
     world = Comm(comm)
-    spectra = modelling.simulate(world.on_root(lambda: prepare(_job(job), inverting=False)), world)
+    spectra = simulate_spectra(world.on_root(lambda: prepare(_job(job), inverting=False)), world)
     survey = spectra.survey
     return Data(
         spectra.values,

@@ -1,4 +1,4 @@
-"""Names for the array types of the package, and products of fields that are stored as rows."""
+"""The array types of the package, and small operations on them."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
 Array = NDArray[Any]
 Sparse = Any  # a SciPy sparse array; SciPy ships no types
+State = dict[str, Array]  # what an iteration needs in order to go on after a restart
 
 
 def multiply(matrix: Sparse, fields: Complex) -> Complex:
@@ -28,3 +29,13 @@ def dots(a: Complex, b: Complex) -> Complex:
 
 def energy(a: Array) -> float:
     return float(np.vdot(a, a).real)
+
+
+def nested(prefix: str, state: State) -> State:
+    return {f"{prefix}.{name}": value for name, value in state.items()}
+
+
+def within(prefix: str, state: State) -> State:
+    """The inverse of `nested`."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): x for name, x in state.items() if name.startswith(start)}

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parwri.arrays import Real
-from parwri.methods.optimizers.base import Objective
-from parwri.methods.optimizers.spg import SPG
-from parwri.priors.intersection import Intersection
-from parwri.priors.sets import (
+from parwri.optimizers.base import Objective
+from parwri.optimizers.spg import SPG
+from parwri.priors.constraints.intersection import Intersection
+from parwri.priors.constraints.sets import (
     ConstraintSet,
     bounds,
     cardinality,

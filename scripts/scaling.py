@@ -9,15 +9,16 @@ import json
 import tempfile
 from pathlib import Path
 
-import bench
+from benchmarks import bench
 from matplotlib.figure import Figure
 
 from parwri.job.schema import Job
 from parwri.parallel.launch import world
 from parwri.physics.grid import Grid
+from parwri.planning.cost import Workload, seconds
+from parwri.planning.meshes import full_mesh
+from parwri.planning.planner import Planner
 from parwri.timing import PHASES, clock
-from parwri.workflow.cost import Load, seconds
-from parwri.workflow.planning import Planner, full_mesh
 
 FREQUENCIES = [6.0, 7.0]
 
@@ -45,7 +46,7 @@ def project(options: argparse.Namespace, alone: dict) -> list[dict]:
     """The cost model, with each phase scaled to its measured time on one rank."""
     job = Job.model_validate({"grid": {"dx": 25.0, "dz": 25.0}, "model": {}})
     grid = Grid(tuple(options.shape), (25.0,) * len(options.shape), (0.0,) * len(options.shape))
-    load = Load(
+    load = Workload(
         full_mesh(job, grid),
         len(FREQUENCIES),
         options.sources,

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from parwri.cli.main import main
-from parwri.methods.channel import Observed
 from parwri.methods.engine import Strategy, start_engine
 from parwri.methods.forward import unit_data
+from parwri.methods.frequency import Observed
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout
 from parwri.physics.acoustics import Acoustics

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from helpers import SPEEDS, blob, crosswell, engine_for
 
-from parwri.methods.fwi import FWI
+from parwri.methods.fwi.method import FWI
+from parwri.methods.fwi.misfit import Misfit
 from parwri.methods.limits import Limits
-from parwri.methods.misfit import Misfit
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.attenuation import LAWS
 from parwri.physics.helmholtz import Helmholtz

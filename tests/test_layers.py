@@ -12,12 +12,14 @@ LAYERS = [
     ["arrays", "errors", "timing", "version", "result", "units"],
     ["parallel"],
     ["solvers"],
-    ["physics", "priors"],
+    ["physics", "priors", "optimizers"],
     ["methods"],
-    ["job", "io", "plot", "examples"],
-    ["workflow"],
-    ["cli"],
-    ["api", "optimize", "complex_tv"],
+    ["job", "io", "plot", "examples", "display"],
+    ["inputs"],
+    ["planning"],
+    ["modelling"],
+    ["inversion"],
+    ["cli", "api", "optimize", "complex_tv"],
     ["__init__", "__main__"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -26,7 +28,7 @@ OWNERS = {
     "petsc4py": "solvers",
     "segyio": "io",
     "argparse": "cli",
-    "tqdm": "cli",
+    "tqdm": "display",
 }
 
 
@@ -50,6 +52,12 @@ def test_a_layer_imports_only_from_below(layer):
                     path,
                     rest,
                 )
+
+
+def test_no_class_name_is_used_twice():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py"))
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()
 
 
 def test_every_module_has_a_layer():

@@ -4,15 +4,15 @@ from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
 
-from parwri.cli.display import Display
+from parwri.display import Display
 from parwri.errors import RunError
+from parwri.inputs.problem import Problem, prepare
+from parwri.inversion.run import invert
+from parwri.inversion.stopping import Stopper
+from parwri.inversion.summary import summarize
+from parwri.modelling.simulate import write_modelled
 from parwri.parallel.comm import Comm
-from parwri.workflow.machinery import assemble
-from parwri.workflow.modelling import write_modelled
-from parwri.workflow.problem import Problem, prepare
-from parwri.workflow.run import invert
-from parwri.workflow.stopping import Stopper
-from parwri.workflow.summary import summarize
+from parwri.planning.cluster import assemble
 
 
 def _problem(arguments: Namespace, world: Comm, inverting: bool) -> Problem:
@@ -42,6 +42,6 @@ def model(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
 
 def check(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
     problem = _problem(arguments, world, True)
-    with assemble(problem, world, arguments.ranks, arguments.ranks_per_node) as machinery:
-        lines = world.on_root(lambda: summarize(problem, machinery))
+    with assemble(problem, world, arguments.ranks, arguments.ranks_per_node) as cluster:
+        lines = world.on_root(lambda: summarize(problem, cluster))
     Display(world.rank == 0).log("\n".join([*lines, f"{problem.name} is valid"]))

@@ -1,5 +1,6 @@
 """The program: it dispatches, and turns errors into messages and exit codes."""
 
+import importlib
 import os
 import sys
 import time
@@ -9,8 +10,8 @@ from contextlib import nullcontext
 
 from parwri.cli.arguments import parser
 from parwri.errors import InputError, Reported, Stopped
+from parwri.inversion.stopping import Stopper
 from parwri.parallel.resources import THREAD_VARIABLES, requested_threads
-from parwri.workflow.stopping import Stopper
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 
@@ -39,9 +40,8 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
 
             getattr(jobs, arguments.command)(arguments, comm, stopper)
         else:
-            from parwri.cli import tools
-
-            comm.on_root(lambda: getattr(tools, arguments.command)(arguments))
+            tool = importlib.import_module(f"parwri.cli.{arguments.command}")
+            comm.on_root(lambda: tool.command(arguments))
     except Stopped:
         return STOPPED
     except Reported as error:

@@ -33,7 +33,7 @@ class Mute(Table):
     taper: NonNegative = 0.05
 
 
-class Data(Table):
+class DataTable(Table):
     path: FilePath
     noise: Annotated[NonNegative, Field(lt=1)] | None = None  # ‖noise‖/‖data‖
 

@@ -5,15 +5,15 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table, Whole
-from parwri.job.data import Data
+from parwri.job.data import DataTable
 from parwri.job.stage import Stage
-from parwri.job.survey import Survey, WaveletSpec
+from parwri.job.survey import SurveyTable, WaveletSpec
 from parwri.job.values import Density, Model, Positives, SeaFloor
 
 LawName = Literal["kolsky-futterman", "sls"]
 
 
-class Grid(Table):
+class GridTable(Table):
     dx: Positive
     dy: Positive | None = None
     dz: Positive
@@ -68,7 +68,7 @@ class Synthetic(Table):
     duration: Positive | None = None
 
 
-class Solver(Table):
+class SolverTable(Table):
     name: Literal["auto", "mumps", "cholmod", "superlu"] = "auto"
     form: Literal["auto", "normal", "data-space"] = "auto"
     coarsen: Flag = True
@@ -94,11 +94,11 @@ class Run(Table):
 
 
 class Job(Table):
-    grid: Grid
+    grid: GridTable
     model: Models
-    data: Data | None = None
-    survey: Survey = Survey()
+    data: DataTable | None = None
+    survey: SurveyTable = SurveyTable()
     synthetic: Synthetic = Synthetic()
     stage: list[Stage] = Field([])
-    solver: Solver = Solver()
+    solver: SolverTable = SolverTable()
     run: Run = Run()

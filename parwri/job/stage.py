@@ -29,7 +29,7 @@ class TV(Table):
     map: Model | None = None
 
 
-class Bregman(Table):
+class BregmanTable(Table):
     weight: Positive = 0.2
     inner: Count = 5
     map: Model | None = None
@@ -81,7 +81,7 @@ class Stage(Table):
     data_dual: Flag | None = None
 
     optimizer: Literal["lbfgs", "cg", "spg"] | None = None
-    bregman: Bregman | None = None
+    bregman: BregmanTable | None = None
 
     @property
     def lossy(self) -> bool:

@@ -26,7 +26,7 @@ class Positions(Table):
         return self
 
 
-class Wavelet(Table):
+class WaveletTable(Table):
     ricker: Positive | None = None  # peak frequency (Hz)
     delay: Number | None = None  # of the Ricker's peak (s)
     path: FilePath | None = None
@@ -52,10 +52,10 @@ def _wavelet(value: Any) -> Any:
 
 
 PositionSpec = Annotated[Positions, BeforeValidator(_positions)]
-WaveletSpec = Annotated[Wavelet, BeforeValidator(_wavelet)]
+WaveletSpec = Annotated[WaveletTable, BeforeValidator(_wavelet)]
 
 
-class Survey(Table):
+class SurveyTable(Table):
     sources: PositionSpec | None = None
     receivers: PositionSpec | None = None
     streamer: Flag = False  # the receivers' x and y are relative to each source

@@ -3,8 +3,8 @@
 import numpy as np
 
 from parwri.arrays import Complex
-from parwri.methods.channel import Channel, Green, Observed
 from parwri.methods.engine import Engine
+from parwri.methods.frequency import FrequencySlice, Green, Observed
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Spectra
 
@@ -14,6 +14,6 @@ def unit_data(engine: Engine, spectra: Spectra, medium: Medium) -> Complex:
     data = np.zeros(spectra.values.shape, complex)
     observed = Observed(spectra, [1.0] * len(data))
     for index in engine.place.frequencies:
-        channel = Channel(engine, observed, index)
-        data[index, channel.own] = Green(channel, channel.slowness(medium)).unit_data()
+        freq = FrequencySlice(engine, observed, index)
+        data[index, freq.own] = Green(freq, freq.squared_slowness(medium)).unit_data()
     return engine.place.world.sum(data)

@@ -6,7 +6,7 @@ import numpy as np
 
 from parwri.arrays import Mask, Real
 from parwri.physics.medium import Medium
-from parwri.priors.intersection import Intersection
+from parwri.priors.constraints.intersection import Intersection
 
 _ROUGH = 4
 

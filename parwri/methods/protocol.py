@@ -1,13 +1,12 @@
-"""What the workflow asks of a method."""
+"""What the loop over batches asks of a method."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from parwri.arrays import Array
+from parwri.arrays import Array, State
 from parwri.physics.medium import Medium
 
-State = dict[str, Array]
 # An array split over ranks by its first axis: (the first row that this rank holds, its rows).
 Rows = dict[str, tuple[int, Array]]
 RowReader = Callable[[str, slice], Array]
@@ -41,13 +40,3 @@ class Method(Protocol):
 
     def restore(self, state: State, read: RowReader) -> None:
         """Take up a `state()` that any number of ranks wrote."""
-
-
-def nested(prefix: str, state: State) -> State:
-    return {f"{prefix}.{name}": value for name, value in state.items()}
-
-
-def within(prefix: str, state: State) -> State:
-    """The inverse of `nested`."""
-    start = f"{prefix}."
-    return {name.removeprefix(start): x for name, x in state.items() if name.startswith(start)}

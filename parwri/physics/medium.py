@@ -25,7 +25,7 @@ class Medium:
         """A copy with other `values` for "m" or "alpha"."""
         return replace(self, m=values) if name == "m" else replace(self, alpha=values)
 
-    def slowness(self, omega: complex) -> Array:
+    def squared_slowness(self, omega: complex) -> Array:
         """The squared slowness that a wave of angular frequency ω sees."""
         return self.m if self.alpha is None else self.m * self.law.factor(self.alpha, omega)
 

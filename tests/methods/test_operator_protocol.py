@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse as sp
 from helpers import LAW, SPEEDS, crosswell, engine_for, relative
 
-from parwri.methods.data_form import DataForm
-from parwri.methods.misfit import Misfit
+from parwri.methods.fwi.misfit import Misfit
+from parwri.methods.irwri.data_form import DataForm
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
@@ -53,10 +53,10 @@ def test_the_gradient():
 def test_the_reconstruction(store):
     def wavefields(operator):
         with engine_for(MESH, store=store, operator=operator) as engine:
-            (channel,) = OBSERVED.channels(engine)
-            form = DataForm(channel, engine.solver(False), 3e4)
-            form.factor(channel.slowness(START))
-            u = np.concatenate([block.u for block in form.wavefields(channel.data, None)])
-            return u / getattr(channel.operator, "s", 1)
+            (freq,) = OBSERVED.slices(engine)
+            form = DataForm(freq, engine.solver(False), 3e4)
+            form.factor(freq.squared_slowness(START))
+            u = np.concatenate([block.u for block in form.wavefields(freq.data, None)])
+            return u / getattr(freq.operator, "s", 1)
 
     assert relative(wavefields(partial(Skewed, MESH)), wavefields(None)) < 1e-9

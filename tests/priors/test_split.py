@@ -13,8 +13,8 @@ from parwri import complex_tv
 from parwri.priors.differences import gradient, gradient_adjoint, magnitude, shrink
 from parwri.priors.domain import Domain
 from parwri.priors.quadratic import Quadratic
-from parwri.priors.smooth_tv import smooth_tv
-from parwri.priors.split import Regularization, Split
+from parwri.priors.tv.smooth import smooth_tv
+from parwri.priors.tv.split import Regularization, Split
 
 
 @given(shape=st.lists(st.integers(2, 6), min_size=1, max_size=3))
@@ -35,12 +35,14 @@ def test_shrink_is_the_brute_force_minimiser(z, threshold):
     assert cost(shrink(z[:, None], threshold)[:, 0]) <= best.fun + 1e-10
 
 
-def settle(target, light, prior, free=None, half_steps=True, box=(0.2, 0.9), iterations=600):
+def settle(target, illumination, prior, free=None, half_steps=True, box=(0.2, 0.9), iterations=600):
     free = np.ones(target.shape, bool) if free is None else free
     x = np.full(target.shape, 0.5)
     split = Split(x, prior, Domain((1.0, 2.0)), lambda x: np.clip(x, *box), free, half_steps)
     for iteration in range(iterations):
-        x = split.step(x, Quadratic(light * (target - x), light, light), iteration)
+        x = split.step(
+            x, Quadratic(illumination * (target - x), illumination, illumination), iteration
+        )
     return x, split
 
 
@@ -48,16 +50,16 @@ def settle(target, light, prior, free=None, half_steps=True, box=(0.2, 0.9), ite
 @pytest.mark.parametrize("one_sided", [0.0, 3.0])
 def test_weighted_tv_with_bounds_and_a_fixed_row(half_steps, one_sided):
     random = np.random.default_rng(0)
-    target, light, weight = random.random((3, 6, 7)) + np.array([0, 0.5, 0.2])[:, None, None]
+    target, illumination, weight = random.random((3, 6, 7)) + np.array([0, 0.5, 0.2])[:, None, None]
     free = np.indices((6, 7))[0] > 0
     prior = Regularization("tv", 0.5, 0.1, spatial=weight, one_sided=one_sided)
-    x, split = settle(target, light, prior, free, half_steps)
+    x, split = settle(target, illumination, prior, free, half_steps)
 
     # The threshold adapts, so read the weight of TV off the state at rest.
-    strength = 0.5 * light.mean() * 0.1 * magnitude(gradient(x, (1, 2)) - split.q).max()
+    strength = 0.5 * illumination.mean() * 0.1 * magnitude(gradient(x, (1, 2)) - split.q).max()
     v = cp.Variable((6, 7))
     rises = cp.sum(cp.multiply(weight.ravel(), cp.pos(differences(v, (1, 2))[0])))
-    cost = cp.sum(cp.multiply(light, (v - target) ** 2)) / 2 + strength * (
+    cost = cp.sum(cp.multiply(illumination, (v - target) ** 2)) / 2 + strength * (
         total_variation(v, (1, 2), weight) + one_sided * rises
     )
     cp.Problem(cp.Minimize(cost), [v >= 0.2, v <= 0.9, v[0] == 0.5]).solve(solver="CLARABEL")
@@ -65,12 +67,16 @@ def test_weighted_tv_with_bounds_and_a_fixed_row(half_steps, one_sided):
 
 
 def test_no_prior_is_least_squares_and_damping_shortens_the_step():
-    target, light = np.random.default_rng(0).random((2, 5, 6)) * 3 + 1
-    assert settle(target, light, Regularization("none", 1, 0.1), iterations=1)[0] == pytest.approx(
-        target
+    target, illumination = np.random.default_rng(0).random((2, 5, 6)) * 3 + 1
+    assert settle(target, illumination, Regularization("none", 1, 0.1), iterations=1)[
+        0
+    ] == pytest.approx(target)
+    damped = settle(
+        target, illumination, Regularization("none", 1, 0.1, step_weight=0.5), iterations=1
+    )[0]
+    assert damped == pytest.approx(
+        0.5 + (target - 0.5) * illumination / (illumination + 0.5 * illumination.mean())
     )
-    damped = settle(target, light, Regularization("none", 1, 0.1, damping=0.5), iterations=1)[0]
-    assert damped == pytest.approx(0.5 + (target - 0.5) * light / (light + 0.5 * light.mean()))
 
 
 def test_the_weight_halves_down_to_its_floor():
@@ -81,10 +87,17 @@ def test_the_weight_halves_down_to_its_floor():
 def test_a_smooth_part_removes_the_staircase():
     z = np.indices((40, 6))[0]
     truth = 0.01 * z + 0.3 * (z > 20)
-    noisy, light = truth + np.random.default_rng(0).normal(0, 0.03, z.shape), np.ones(z.shape)
+    noisy, illumination = (
+        truth + np.random.default_rng(0).normal(0, 0.03, z.shape),
+        np.ones(z.shape),
+    )
     plain, compound = (
         settle(
-            noisy, light, Regularization("tv", 1.0, 0.3, smoothing=s), box=(-9, 9), iterations=150
+            noisy,
+            illumination,
+            Regularization("tv", 1.0, 0.3, smoothing=s),
+            box=(-9, 9),
+            iterations=150,
         )[0]
         for s in (0, 6)
     )

@@ -1,0 +1,102 @@
+"""`parwri convert`: between the formats of models, or of traces."""
+
+import json
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parwri.errors import InputError
+from parwri.inputs.models.load import (
+    Lengths,
+    each_axis,
+    load_model,
+    model_shape,
+    open_file,
+    placement,
+)
+from parwri.inputs.models.quantities import UNITS, Quantity
+from parwri.io.models.formats import (
+    holds_traces,
+    write_model,
+    written_format,
+)
+from parwri.io.models.hdf5 import dataset_name
+from parwri.io.models.stored import trace_order
+from parwri.io.models.xdmf import write_xdmf
+from parwri.io.traces.segy import SUFFIXES, open_traces
+from parwri.io.traces.write import convert_traces
+from parwri.job.load import model_table
+from parwri.job.model import ModelTable
+from parwri.modelling.simulate import check_target
+from parwri.physics.grid import Grid
+
+
+def _check_target(target: Path, format: str) -> None:
+    for path in (target, *([target.with_suffix(".xdmf")] if format == "hdf5" else [])):
+        if os.path.lexists(path):
+            raise InputError(f"{path} exists; remove it or choose another name")
+    if not target.parent.is_dir():
+        raise InputError(f"{target}: the folder {target.parent} does not exist")
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"{target}: the folder {target.parent} is not writable")
+
+
+def convert_model(
+    spec: ModelTable, target: str | Path, spacing: Lengths | None = None
+) -> dict[str, Any]:
+    """Write the model in the format of `target`'s suffix, resampled to `spacing` (m) if given.
+
+    Values of a known unit become m/s or α; others are copied. Returns the model table with which
+    a job reads the new file.
+    """
+    source, target = Path(str(spec.path)), Path(target)
+    format = written_format(target)
+    _check_target(target, format)
+    stored = open_file(spec)
+    ndim = len(stored.shape)
+    if ndim not in (2, 3):
+        fix = "state its `shape` and `order`" if ndim == 1 else "a model has 2 or 3 axes"
+        raise InputError(f"{source} holds an array of shape {stored.shape}; {fix}")
+    own_spacing, origin = placement(spec, stored)
+    if own_spacing is None and (spacing or origin or spec.smoothing or spec.keep_above):
+        raise InputError(f"{source} does not say how far apart its nodes are; state its `spacing`")
+    if spacing and not all(0 < step < np.inf for step in spacing):
+        raise InputError(f"the new spacing must be positive, not {list(spacing)}")
+    steps = each_axis("spacing", tuple(spacing or own_spacing or (1.0,)), ndim)
+    origin = origin or (0.0,) * ndim
+    grid = Grid(model_shape(spec, steps, origin) or stored.shape, steps, origin)
+
+    given = spec.unit or stored.unit
+    quantity: Quantity = next((name for name in UNITS if given in UNITS[name]), "number")
+    unit = next(iter(UNITS[quantity]), None)
+    values = load_model(spec.model_copy(update={"dataset": stored.dataset}), grid, quantity)
+    write_model(target, values, grid if own_spacing else None, unit)
+    if format == "hdf5" and own_spacing:
+        write_xdmf(target, grid, [dataset_name(unit)])
+
+    table: dict[str, Any] = {"path": str(target)}
+    if format == "raw":
+        table |= {"shape": list(grid.shape), "order": trace_order(ndim)}
+    if format in ("raw", "npy") and own_spacing:
+        table |= {"spacing": list(grid.spacing), "origin": list(grid.origin)}
+    return table
+
+
+def command(arguments: Namespace) -> None:
+    source, target = arguments.source, arguments.target
+    table = model_table(source, arguments.set)
+    as_model = arguments.spacing or table.model_fields_set - {"path", "byte_order"}
+    if holds_traces(source) and target.suffix.lower() in SUFFIXES and not as_model:
+        file = open_traces(source, dt=arguments.dt, byte_order=table.byte_order)
+        check_target(target, SUFFIXES)
+        convert_traces(file, target)
+        print(f"wrote {file.count} traces to {target}")
+        return
+    keys = convert_model(table, target, arguments.spacing and tuple(arguments.spacing))
+    listed = ", ".join(
+        f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()
+    )
+    print(f"wrote {target}; a job reads it with {{ {listed} }}")

@@ -1,0 +1,69 @@
+"""`parwri plot`: a result's figures, or shot gathers."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from parwri.errors import InputError
+from parwri.io.models.formats import holds_traces
+from parwri.io.native.result import read_result
+from parwri.io.traces.segy import open_traces
+from parwri.modelling.simulate import check_target
+
+
+def draw_gathers(paths: list[Path], shot: int, dt: float | None, target: Path) -> None:
+    """Shots are counted from 1, in the order of their positions and then their field records."""
+    from parwri.plot.gathers import Gather, gather_figure
+
+    gathers = []
+    for path in paths:
+        file = open_traces(path, dt=dt)
+        keys = np.concatenate(
+            [
+                np.stack(
+                    [
+                        *(t.scaled(n, "scalco") for n in ("sx", "sy")),
+                        t.field("fldr"),
+                        *(t.scaled(n, "scalco") for n in ("gx", "gy")),
+                        -t.scaled("gelev", "scalel"),
+                    ],
+                    1,
+                )
+                for _, t in file.blocks()
+            ]
+        )
+        shots, which = np.unique(keys[:, :3], axis=0, return_inverse=True)
+        if not 1 <= shot <= len(shots):
+            raise InputError(f"--shot {shot}: {path} has shots 1 to {len(shots)}")
+        chosen = np.flatnonzero(which.ravel() == shot - 1)
+        chosen = chosen[np.lexsort(keys[chosen, 3:].T[::-1])]
+        traces = np.concatenate([file.read(i, i + 1) for i in chosen])
+        assert file.dt is not None
+        gathers.append(
+            Gather(
+                f"{path.name}, shot {shot}",
+                traces,
+                file.dt,
+                float(file.delays(file.traces(chosen[0], chosen[0] + 1))[0]),
+            )
+        )
+    gather_figure(gathers).savefig(target, dpi=100)
+
+
+def command(arguments: Namespace) -> None:
+    from parwri.plot.figures import write_figures
+
+    paths = [path / "result.h5" if path.is_dir() else path for path in arguments.files]
+    if all(holds_traces(path) for path in paths):
+        target = arguments.output or Path("gathers.png")
+        check_target(target, (".png",))
+        draw_gathers(paths, arguments.shot, arguments.dt, target)
+        written = [target]
+    elif len(paths) == 1:
+        result, folder = read_result(paths[0]), arguments.output or paths[0].parent
+        folder.mkdir(parents=True, exist_ok=True)
+        written = write_figures(result, folder)
+    else:
+        raise InputError("plot takes one result, or trace files alone")
+    print("wrote", ", ".join(map(str, written)))

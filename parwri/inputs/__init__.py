@@ -1,0 +1,1 @@
+"""A job and its files become an earth, a survey and spectra."""

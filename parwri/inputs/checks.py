@@ -1,0 +1,86 @@
+"""Checks of the stages against the models and the survey."""
+
+import numpy as np
+
+from parwri.errors import Faults, InputError
+from parwri.inputs.earth import Earth
+from parwri.inputs.models.load import load
+from parwri.inputs.stage_limits import stage_limits
+from parwri.job.schema import Job
+from parwri.job.stage import Stage
+from parwri.methods.frequency import Estimate
+from parwri.physics.grid import Grid
+from parwri.physics.survey import Survey
+from parwri.physics.wavelet import Sampled, Wavelet
+
+FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%
+_FEW_POINTS = 4.5
+
+
+def points_per_wavelength(grid: Grid, speed: float, frequency: float) -> float:
+    return speed / frequency / max(grid.spacing)
+
+
+def require_points(grid: Grid, speed: float, frequency: float) -> float:
+    if (points := points_per_wavelength(grid, speed, frequency)) < FEWEST_POINTS:
+        raise InputError(
+            f"{frequency:g} Hz has only {points:.1f} points per wavelength at {speed:g} m/s, "
+            "and needs "
+            f"{FEWEST_POINTS}: stay below {frequency * points / FEWEST_POINTS:.1f} Hz, "
+            "or refine the grid"
+        )
+    return points
+
+
+def check_resolution(
+    job: Job, earth: Earth, modelled: bool, faults: Faults, notes: list[str]
+) -> None:
+    slowest = float(earth.start.velocity.min())
+    if modelled and earth.true is not None:
+        slowest = min(slowest, float(earth.true.velocity.min()) * job.synthetic.refine)
+    for index, stage in enumerate(job.stage):
+        with faults.at(f"stage[{index}].frequencies"):
+            top = max(stage.frequencies)
+            if (points := require_points(earth.grid, slowest, top)) < _FEW_POINTS:
+                notes.append(f"warning: {points:.1f} points per wavelength at {top:g} Hz")
+
+
+def _check_wavelet(stage: Stage, wavelet: Wavelet) -> None:
+    frequencies = np.array(stage.frequencies)
+    if isinstance(wavelet, Sampled) and frequencies.max() >= 0.5 / np.diff(wavelet.times).max():
+        raise InputError(
+            f"{frequencies.max():g} Hz is above the Nyquist frequency of the wavelet's file"
+        )
+    if (silent := np.abs(wavelet.spectrum(2 * np.pi * frequencies + 0j)) < 1e-100).any():
+        raise InputError(f"the wavelet has no energy at {frequencies[silent][0]:g} Hz")
+
+
+def check_stages(
+    job: Job, earth: Earth, survey: Survey | None, wavelet: Wavelet | Estimate, faults: Faults
+) -> None:
+    uneven = survey is not None and not survey.trimmed()[0].mask.all()
+    for index, stage in enumerate(job.stage):
+        key = f"stage[{index}]"
+        with faults.at(f"{key}.frequencies"):
+            if not isinstance(wavelet, str):
+                _check_wavelet(stage, wavelet)
+        with faults.at(f"{key}.constraints"):
+            limits = stage_limits(stage, earth, earth.start)
+            if limits.sets is not None:
+                limits.sets.project(earth.start.velocity)  # finds an empty intersection
+        for name in ("tv", "alpha_tv", "bregman"):
+            with faults.at(f"{key}.{name}.map"):
+                spec = getattr(getattr(stage, name), "map", None)
+                if spec is not None and load(spec, earth.grid, "number").min() < 0:
+                    raise InputError("a weight cannot be negative")
+        if stage.sketch and (uneven or wavelet == "each"):
+            faults.add(
+                f"{key}.sketch",
+                "shots can be mixed only if they share their receivers and their wavelet",
+            )
+        if job.solver.form == "normal" and stage.method != "fwi" and (uneven or stage.offset_start):
+            faults.add(
+                "solver.form", 'the "normal" equations need the same receivers for every shot'
+            )
+    if job.solver.reciprocity and wavelet == "each":
+        faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")

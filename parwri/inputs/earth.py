@@ -1,0 +1,194 @@
+"""The job's [grid] and [model] tables become arrays."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from parwri.arrays import Mask, Real
+from parwri.errors import Faults
+from parwri.inputs.marine import read_density
+from parwri.inputs.models.load import load, model_shape
+from parwri.inputs.models.quantities import Quantity
+from parwri.job.model import ModelTable
+from parwri.job.schema import Job
+from parwri.job.values import ArrayModel
+from parwri.methods.limits import Limits
+from parwri.physics.acoustics import Acoustics
+from parwri.physics.attenuation import LAWS
+from parwri.physics.density import gardner
+from parwri.physics.grid import Grid, axis_names
+from parwri.physics.medium import Medium
+from parwri.physics.mesh import Mesh
+from parwri.physics.sea_floor import SeaFloor
+
+_WIDEST = (0.25, 4.0)  # times the start's extremes, where a job gives no bounds
+_ALPHA_BOUNDS = (0.0, 0.2)
+
+
+@dataclass(frozen=True, eq=False)
+class Earth:
+    grid: Grid
+    start: Medium
+    true: Medium | None
+    limits: Limits
+    density: Real | Literal["gardner"] | None = None  # kg/m³
+    floor: SeaFloor | None = None
+
+    @property
+    def rock(self) -> Mask | None:
+        """The nodes under the sea floor, if there is one."""
+        return None if self.floor is None else ~self.floor.water
+
+    def density_in(self, medium: Medium) -> Real | None:
+        if isinstance(self.density, str):
+            return gardner(medium.velocity, self.floor is not None and self.floor.water)
+        return self.density
+
+    def acoustics(self, mesh: Mesh, medium: Medium) -> Acoustics:
+        """The fixed part of the wave equation, for a batch that starts from `medium`."""
+        return Acoustics(mesh, self.speeds, self.density_in(medium), self.floor)
+
+    @property
+    def speeds(self) -> tuple[float, float]:
+        """The range of velocity (m/s) that an inversion's operator is tuned for.
+
+        Generous bounds must not spoil the stencil's fit, so the start narrows them.
+        """
+        v, (lower, upper) = self.start.velocity, self.limits.velocity
+        return float(max(lower.min(), 0.9 * v.min())), float(min(upper.max(), 3 * v.max()))
+
+
+def job_grid(job: Job, faults: Faults) -> Grid | None:
+    names = axis_names(2 if job.grid.dy is None else 3)
+    spacing, origin, stated = (
+        tuple(getattr(job.grid, key.format(name)) for name in names)
+        for key in ("d{}", "{}0", "n{}")
+    )
+    found = stated if all(stated) else None
+    for key in ("start", "true"):
+        if found is None and (spec := getattr(job.model, key)) is not None:
+            with faults.at(f"model.{key}"):
+                found = (
+                    spec.array.shape
+                    if isinstance(spec, ArrayModel)
+                    else model_shape(spec, spacing, origin)
+                )
+    if found is None or len(found) != len(names):
+        if found is not None:
+            faults.add(
+                "model",
+                f"the model has {len(found)} axes, and the grid {len(names)} (3D needs `grid.dy`)",
+            )
+        elif not any(fault.startswith("model.") for fault in faults.found):
+            faults.add("grid", f"no model file gives the shape, so state n{', n'.join(names)}")
+        return None
+    shape = tuple(n or m for n, m in zip(stated, found, strict=True))
+    if min(shape) < 3:
+        faults.add("grid", f"{shape} nodes: each axis needs at least 3")
+    elif np.prod(shape, dtype=float) >= 2**31:
+        faults.add("grid", f"{shape} nodes are more than 32-bit indices can number")
+    else:
+        return Grid(shape, spacing, origin)
+    return None
+
+
+def _span(values: Real, unit: str = "") -> str:
+    low, high = values.min(), values.max()
+    return (f"{low:g}" if low == high else f"{low:g} to {high:g}") + unit
+
+
+def build_earth(
+    job: Job, grid: Grid, floor: SeaFloor | None, faults: Faults, notes: list[str]
+) -> Earth | None:
+    """A faulty model other than the start is left out, so that the later checks can still run."""
+    model = job.model
+
+    def read(key: str, spec: ModelTable | None, quantity: Quantity) -> Real | None:
+        with faults.at(f"model.{key}"):
+            return None if spec is None else load(spec, grid, quantity)
+        return None
+
+    def read_bounds(key: str, quantity: Quantity, start: Real | None) -> tuple[Real, Real] | None:
+        lower, upper = (read(key, spec, quantity) for spec in getattr(model, key) or (None, None))
+        if lower is None or upper is None:
+            return None
+        if (lower > upper).any() or (lower == upper).all():
+            faults.add(
+                f"model.{key}",
+                f"the lower bound ({_span(lower)}) is not below the upper ({_span(upper)}): "
+                "write [lower, upper]",
+            )
+            return None
+        elif (
+            start is not None
+            and quantity == "velocity"
+            and ((start < lower / 2) | (start > 2 * upper)).all()
+        ):
+            faults.add(
+                f"model.{key}",
+                f"the start ({_span(start, ' m/s')}) lies far outside the bounds "
+                f"({_span(lower)}, {_span(upper)}): is one in km/s or ft/s?",
+            )
+            return None
+        return lower, upper
+
+    start, true = (read(key, getattr(model, key), "velocity") for key in ("start", "true"))
+    alpha, true_alpha = (
+        read(key, getattr(model, key), "alpha") for key in ("start_alpha", "true_alpha")
+    )
+    bounds, alpha_bounds = (
+        read_bounds("bounds", "velocity", start),
+        read_bounds("alpha_bounds", "alpha", alpha),
+    )
+    fixed = read("fixed", model.fixed, "number")
+    water_velocity, density = read("water_velocity", model.water_velocity, "velocity"), None
+    with faults.at("model.density"):
+        density = read_density(model.density, grid, floor, notes)
+    start = true if model.start is None else start  # `model` needs no start
+    if start is None:
+        return None
+
+    water = np.zeros(grid.shape, bool) if floor is None else floor.water
+    if water_velocity is not None:
+        start = np.where(water, water_velocity, start)
+        true = None if true is None else np.where(water, water_velocity, true)
+    free = ~water if fixed is None else ~water & (fixed < 0.5)
+    if model.fixed_above is not None:
+        free[grid.coordinates(0) < model.fixed_above] = False
+    if not free.any():
+        faults.add("model.fixed", "the whole model is fixed")
+    if alpha is None and any(stage.lossy for stage in job.stage):
+        alpha = np.zeros(grid.shape)
+    bounds = bounds or (
+        np.full(grid.shape, _WIDEST[0] * start.min()),
+        np.full(grid.shape, _WIDEST[1] * start.max()),
+    )
+    # The bounds are the rock's. The water keeps its velocity, whatever they are.
+    bounds = np.where(water, start, bounds[0]), np.where(water, start, bounds[1])
+    if outside := np.sum((start < bounds[0] * (1 - 1e-6)) | (start > bounds[1] * (1 + 1e-6))):
+        notes.append(f"the start is moved inside the bounds at {outside} nodes")
+    start = np.clip(start, *bounds)
+    if alpha_bounds is None:
+        most = max(_ALPHA_BOUNDS[1], 0 if alpha is None else alpha.max())
+        alpha_bounds = np.full(grid.shape, _ALPHA_BOUNDS[0]), np.full(grid.shape, most)
+    alpha = None if alpha is None else np.where(water, alpha, np.clip(alpha, *alpha_bounds))
+
+    def pinned(pair: tuple[Real, Real], value: Real | None) -> tuple[Real, Real]:
+        return (
+            pair
+            if value is None
+            else (np.where(free, pair[0], value), np.where(free, pair[1], value))
+        )
+
+    reference = 2 * np.pi * model.reference_frequency
+    law, true_law = (LAWS[name](reference) for name in (model.law, model.true_law or model.law))
+    truth = None if true is None else Medium(true**-2, true_alpha, true_law)
+    return Earth(
+        grid,
+        Medium(start**-2, alpha, law),
+        truth,
+        Limits(pinned(bounds, start), pinned(alpha_bounds, alpha), free),
+        density,
+        floor,
+    )

@@ -1,0 +1,1 @@
+"""Model files become checked arrays on the job's grid."""

@@ -1,0 +1,178 @@
+"""A job with its files read and checked. Nothing here solves anything."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parwri.arrays import Real
+from parwri.errors import Faults, InputError
+from parwri.inputs import survey as surveys
+from parwri.inputs.checks import check_resolution, check_stages
+from parwri.inputs.earth import Earth, build_earth, job_grid
+from parwri.inputs.marine import marine_warnings, read_sea_floor
+from parwri.inputs.schedule import Batch, batches, needed
+from parwri.inputs.traces.geometry import Recording, scan
+from parwri.io.native.data import read_data
+from parwri.io.native.hdf5 import kind_of
+from parwri.io.text.files import read_text
+from parwri.io.traces.segy import locate_field
+from parwri.job.load import parse, validate
+from parwri.job.schema import Job
+from parwri.job.survey import WaveletTable
+from parwri.methods.frequency import Estimate
+from parwri.physics.survey import Records, Spectra, Survey
+from parwri.physics.transform import check_nyquist
+from parwri.physics.wavelet import Impulse, Wavelet
+
+# None: the data are to be modelled in the true model.
+Source = Spectra | Records | Recording | None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`wavelet` is what an inversion assumes, and `true_wavelet` what data are modelled with."""
+
+    job: Job
+    name: str
+    earth: Earth
+    survey: Survey
+    source: Source
+    wavelet: Wavelet | Estimate
+    true_wavelet: Wavelet
+    schedule: list[Batch]
+    notes: list[str]
+
+    @property
+    def resolved(self) -> str:
+        """The job with its defaults and absolute paths, as JSON."""
+        return self.job.model_dump_json(exclude_none=True)
+
+
+def _open_data(job: Job, ndim: int) -> Spectra | Recording:
+    assert job.data is not None
+    path = Path(job.data.path)
+    if kind_of(path) is None and path.suffix.lower() not in (".h5", ".hdf5"):
+        for _, field in job.data.headers:
+            if field != 0:
+                locate_field(field)
+        return scan(job.data, ndim)
+    if job.data.trace_keys:
+        raise InputError(f"{path} holds spectra, so {', '.join(job.data.trace_keys)} cannot apply")
+    return read_data(path)
+
+
+def _check_frequencies(source: Source, wanted: list[tuple[float, float]]) -> None:
+    frequencies: Real = np.array([f for f, _ in wanted])
+    if isinstance(source, Recording):
+        check_nyquist(frequencies, max(file.dt or 0 for file in source.files))
+    elif isinstance(source, Records):
+        check_nyquist(frequencies, source.dt)
+    elif source is not None:
+        lacking = [
+            f"{f:g} Hz" + f" damped at {d:g}/s" * (d > 0)
+            for f, d in wanted
+            if source.find(f, d) is None
+        ]
+        if lacking:
+            held = ", ".join(f"{f:g}" for f in np.unique(source.frequency))
+            raise InputError(f"the data lack {', '.join(lacking)}; they hold {held} Hz")
+
+
+def _wavelets(job: Job, recorded: bool, faults: Faults) -> tuple[Wavelet | Estimate, Wavelet]:
+    assumed: Wavelet | Estimate = Impulse()
+    with faults.at("survey.wavelet"):
+        default = WaveletTable(estimate="shared") if recorded else WaveletTable(impulse=True)
+        assumed = surveys.wavelet(job.survey.wavelet or default)
+    true = Impulse() if isinstance(assumed, str) else assumed
+    with faults.at("synthetic.wavelet"):
+        if job.synthetic.wavelet is not None:
+            if isinstance(stated := surveys.wavelet(job.synthetic.wavelet), str):
+                raise InputError("data cannot be modelled with an estimate")
+            true = stated
+    return assumed, true
+
+
+def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults) -> Problem:
+    notes: list[str] = []
+    recorded = source is not None or job.data is not None
+    if source is not None and job.data is not None:
+        faults.add("data", "data were passed in memory too: give one or the other")
+    if job.model.start is None and inverting:
+        faults.add("model.start", "is required")
+    if job.model.true is None and not (inverting and recorded):
+        faults.add(
+            "model.true",
+            "is required to model data" + (", since there is no [data]" if inverting else ""),
+        )
+    if job.model.true is None and job.model.true_alpha is not None:
+        faults.add("model.true_alpha", "needs `model.true`")
+    if inverting and not job.stage:
+        faults.add("stage", "the job needs at least one [[stage]]")
+    wavelet, true_wavelet = _wavelets(job, recorded, faults)
+
+    schedule = batches(job.stage)
+    if job.data is not None:
+        with faults.at("data.path"):
+            source = _open_data(job, 2 if job.grid.dy is None else 3)
+            notes += source.notes if isinstance(source, Recording) else []
+    if inverting:
+        with faults.at("stage.frequencies"):
+            _check_frequencies(source, needed(schedule))
+
+    earth = survey = None
+    if (grid := job_grid(job, faults)) is not None:
+        floor, soundings = None, source.soundings if isinstance(source, Recording) else None
+        if job.model.sea_floor is not None:
+            with faults.at("model.sea_floor"):
+                floor = read_sea_floor(job.model.sea_floor, grid, soundings)
+        if (earth := build_earth(job, grid, floor, faults, notes)) is not None:
+            sounded = soundings is not None and len(soundings) > 0
+            notes += marine_warnings(job.model, earth.start.velocity, floor, recorded, sounded)
+        if recorded and (inverting or job.survey.sources is None):
+            survey = None if source is None else source.survey
+            if job.survey.sources or job.survey.receivers:
+                notes.append("positions come from the data, not from [survey]")
+        else:
+            survey = surveys.planned_survey(job.survey, grid, faults)
+        if survey is not None:
+            survey = surveys.limit_offsets(survey, job.survey.offsets)
+            surveys.check_positions(survey, grid, job.grid.free_surface, recorded, faults)
+    if earth is not None and inverting:
+        check_resolution(job, earth, not recorded, faults, notes)
+        check_stages(job, earth, survey, wavelet, faults)
+    faults.raise_any()
+    assert earth is not None and survey is not None
+    if recorded and inverting:
+        job = job.model_copy(update={"synthetic": type(job.synthetic)()})
+    return Problem(
+        job,
+        name,
+        earth,
+        survey,
+        source if inverting else None,
+        wavelet,
+        true_wavelet,
+        schedule,
+        notes,
+    )
+
+
+def prepare(
+    job: Path | Mapping[str, Any],
+    *,
+    inverting: bool,
+    settings: Sequence[str] = (),
+    source: Source = None,
+) -> Problem:
+    """Read and check a job file, or its tables in memory. All faults are reported together."""
+    faults = Faults()
+    name = str(job) if isinstance(job, Path) else "job"
+    text = read_text(job) if isinstance(job, Path) else ""
+    try:
+        tree, folder = (parse(text), job.parent) if isinstance(job, Path) else (job, Path())
+        return _build(validate(tree, folder, settings, faults), name, inverting, source, faults)
+    except InputError as error:
+        raise InputError(*(f"{name}: {fault}" for fault in error.faults)) from None

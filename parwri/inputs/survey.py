@@ -1,0 +1,110 @@
+"""The job's [survey] table becomes positions and a wavelet."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parwri.arrays import Real
+from parwri.errors import Faults, InputError
+from parwri.io.text.tables import read_positions, read_wavelet
+from parwri.job import survey as spec
+from parwri.methods.frequency import Estimate
+from parwri.physics.grid import Grid, describe_extent
+from parwri.physics.survey import Survey
+from parwri.physics.wavelet import Impulse, Ricker, Sampled, Wavelet
+
+
+def positions(table: spec.Positions, names: str) -> Real:
+    """(n, ndim), with a column for each axis in `names`."""
+    if table.path is not None:
+        return read_positions(table.path, names)
+    if (table.y is None) == ("y" in names):
+        raise InputError(
+            "a 3D grid needs `y`" if "y" in names else "`y` needs a 3D grid, with `grid.dy`"
+        )
+    axes = [np.array(getattr(table, name)) for name in names]
+    if table.carpet:
+        axes = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
+    if len({len(axis) for axis in axes} - {1}) > 1:
+        lengths = " and ".join(
+            f"{len(axis)} {name}" for name, axis in zip(names, axes, strict=True)
+        )
+        raise InputError(
+            f"{lengths} values do not pair up (`carpet = true` takes all combinations)"
+        )
+    return np.stack(np.broadcast_arrays(*axes), axis=1)
+
+
+def planned_survey(table: spec.SurveyTable, grid: Grid, faults: Faults) -> Survey | None:
+    found = []
+    for key in ("sources", "receivers"):
+        with faults.at(f"survey.{key}"):
+            if getattr(table, key) is None:
+                raise InputError("is required where there is no [data]")
+            found.append(positions(getattr(table, key), grid.names))
+    if len(found) < 2:
+        return None
+    sources, receivers = found
+    if not table.streamer:
+        return Survey(sources, receivers, np.ones((len(sources), len(receivers)), bool))
+    towed = receivers + (sources * (np.arange(grid.ndim) > 0))[:, None]
+    # A streamer may trail off the side of the grid.
+    inside = grid.contains(
+        np.where(np.arange(grid.ndim) > 0, towed, grid.origin[0]).reshape(-1, grid.ndim)
+    )
+    union, which = np.unique(
+        towed.reshape(-1, grid.ndim)[inside].round(6), axis=0, return_inverse=True
+    )
+    mask = np.zeros((len(sources), len(union)), bool)
+    mask[np.flatnonzero(inside) // len(receivers), which.ravel()] = True
+    return Survey(sources, union, mask)
+
+
+def limit_offsets(survey: Survey, limits: tuple[float, float] | None) -> Survey:
+    if limits is None:
+        return survey
+    offsets = survey.offsets
+    return replace(
+        survey, mask=survey.mask & (offsets >= limits[0] - 1e-6) & (offsets <= limits[1] + 1e-6)
+    )
+
+
+def check_positions(
+    survey: Survey, grid: Grid, free_surface: bool, recorded: bool, faults: Faults
+) -> None:
+    if not survey.mask.any():
+        faults.add(
+            "data.path" if recorded else "survey",
+            "no trace is left within the grid and the offsets",
+        )
+    for name, used in (
+        ("sources", survey.mask.any(axis=1)),
+        ("receivers", survey.mask.any(axis=0)),
+    ):
+        key, points = "data.path" if recorded else f"survey.{name}", getattr(survey, name)[used]
+        if points.shape[1] != grid.ndim:
+            faults.add(key, f"the data are {points.shape[1]}D, and the grid is {grid.ndim}D")
+        elif outside := np.sum(~grid.contains(points)):
+            above = recorded and points[:, 0].min() < grid.origin[0]
+            faults.add(
+                key,
+                f"{outside} of {len(points)} {name} lie outside the grid: they span "
+                f"{describe_extent(points.min(axis=0), points.max(axis=0))}, and the grid "
+                f"{describe_extent(grid.origin, grid.end)}"
+                + '. If the headers hold depths as elevations, set data.elevation_positive = "down"'
+                * bool(above),
+            )
+        elif free_surface and (on := np.sum(grid.locate(points)[:, 0] < 1e-3)):
+            faults.add(
+                key,
+                f"{on} {name} lie on the free surface (z = {grid.origin[0]:g} m), "
+                "where the pressure is zero",
+            )
+
+
+def wavelet(table: spec.WaveletTable) -> Wavelet | Estimate:
+    if table.ricker:
+        return Ricker(table.ricker, 1 / table.ricker if table.delay is None else table.delay)
+    if table.path:
+        return Sampled(*read_wavelet(table.path))
+    return table.estimate or Impulse()

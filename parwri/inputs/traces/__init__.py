@@ -1,0 +1,1 @@
+"""Shot records become a survey and spectra."""

@@ -1,0 +1,1 @@
+"""The loop over batches, for run and resume."""

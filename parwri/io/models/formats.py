@@ -1,0 +1,191 @@
+"""Model files of any format, seen in array order: (nz, nx) or (nz, ny, nx)."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+from parwri.arrays import Real
+from parwri.errors import InputError
+from parwri.io.models import hdf5, matlab, npy, raw, rsf, segy
+from parwri.io.models.stored import Shape, Stored, pick_dataset
+from parwri.io.models.text import open_text
+from parwri.io.text.files import looks_like_text, reading
+from parwri.physics.grid import Grid, axis_names
+
+SUFFIXES = {
+    ".npy": "npy",
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), "hdf5"),
+    **dict.fromkeys((".sgy", ".segy", ".su"), "segy"),
+    ".rsf": "rsf",
+    ".mat": "matlab",
+    **dict.fromkeys((".bin", ".raw"), "raw"),
+}
+
+
+def detect_format(path: Path, shape: Shape | None = None, raw_keys: bool = False) -> str:
+    """The format by the file's signature, or else by its suffix, or else by its content."""
+    with reading(path), path.open("rb") as file:
+        head = file.read(4096)
+    if npy.is_npy(head):
+        return "npy"
+    if head.startswith(b"MATLAB"):
+        return "matlab"
+    if hdf5.is_hdf5(head):
+        return "hdf5"
+    if head.startswith((b"PK\x03\x04", b"\x1f\x8b\x08\x00", b"\x1f\x8b\x08\x08")):
+        raise InputError(
+            f"{path} is an archive or a workbook (npz, zip, gzip, xlsx); unpack it, "
+            "or save the model as npy or CSV"
+        )
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path} is a Git LFS pointer; fetch the model with `git lfs pull`")
+    named = SUFFIXES.get(path.suffix.lower())
+    if named == "matlab" and looks_like_text(head):
+        return "text"  # save -ascii
+    if named or raw_keys:
+        return named or "raw"
+    if rsf.is_rsf(head):
+        return "rsf"
+    if looks_like_text(head):
+        return "text"
+    if shape and path.stat().st_size == 4 * math.prod(shape):
+        return "raw"
+    from parwri.io.traces.segy import looks_like_traces
+
+    return "segy" if looks_like_traces(path) else "raw"
+
+
+def holds_traces(path: Path) -> bool:
+    """SEG-Y or SU, by name, or by content where the name says nothing."""
+    return SUFFIXES.get(path.suffix.lower()) == "segy" or detect_format(path) == "segy"
+
+
+def list_arrays(path: Path, format: str) -> dict[str, Shape]:
+    """The names and shapes of the real arrays in an HDF5 or MATLAB file; others have no names."""
+    with reading(path):
+        if format == "matlab":
+            return matlab.list_arrays(path)
+        return hdf5.list_arrays(path) if format == "hdf5" else {}
+
+
+def open_model(
+    path: Path,
+    *,
+    format: str | None = None,
+    dataset: str | None = None,
+    quantity: str | None = None,
+    shape: Shape | None = None,
+    order: str | None = None,
+    sample_type: str | None = None,
+    byte_order: str | None = None,
+) -> Stored:
+    """The file's model in array order. The arguments are the keys of a job's model table."""
+    raw_keys = bool(sample_type or byte_order)
+    format = format or detect_format(path, shape, raw_keys)
+    if raw_keys and format != "raw":
+        raise InputError(f"{path} is read as {format}; `sample_type` and `byte_order` are for raw")
+    if dataset is not None and format not in ("hdf5", "matlab"):
+        raise InputError(f"{path} is read as {format}; `dataset` is for HDF5 and MATLAB files")
+    with reading(path):
+        match format:
+            case "npy":
+                stored = npy.open_npy(path)
+            case "hdf5":
+                stored = hdf5.open_hdf5(path, dataset, quantity)
+            case "matlab":
+                name = pick_dataset(path, matlab.list_arrays(path), dataset)
+                stored = matlab.open_matlab(path, name)
+            case "segy":
+                stored = segy.open_segy(path)
+            case "rsf":
+                stored = rsf.open_rsf(path)
+            case "text":
+                stored = open_text(path, stream=bool(shape and order))
+            case _:
+                stored = raw.open_raw(path, shape, sample_type or "float32", byte_order or "little")
+    return _in_array_order(path, _folded(path, stored, shape, order), shape, order)
+
+
+def _folded(path: Path, stored: Stored, shape: Shape | None, order: str | None) -> Stored:
+    """Drop axes of one node, and give a plain run of values the stated shape."""
+    lengths = stored.shape
+    if not stored.spacing and len(lengths) != len(shape or order or ()):
+        lengths = tuple(n for n in lengths if n > 1) or (1,)
+    # The lines of a text file and the traces of SEG-Y are runs of values too.
+    runs = len(lengths) == 1 or (stored.format in ("text", "segy") and not stored.spacing)
+    if stored.format != "segy" and sum(n > 1 for n in lengths) == 1:
+        runs = True
+    if shape and runs and sorted(lengths) != sorted(shape):
+        if math.prod(lengths) != math.prod(shape):
+            cause = f"{path} holds {math.prod(lengths)} values, but `shape` {shape} needs "
+            doubled = stored.format == "text" and math.prod(lengths) == 2 * math.prod(shape)
+            raise InputError(
+                f"{cause}{math.prod(shape)}"
+                + ("; commas in a single column are read as separators" if doubled else "")
+            )
+        if order is None:
+            choice = '"xz" (z fastest) or "zx"' if len(shape) == 2 else 'such as "yxz" (z fastest)'
+            raise InputError(f"{path} does not say how its values run; state `order`, {choice}")
+        lengths = tuple(shape[axis_names(len(shape)).index(name)] for name in order)
+        if stored.format == "segy" and lengths[-1] != stored.shape[-1]:
+            raise InputError(
+                f"{path} has traces of {stored.shape[-1]} samples, "
+                f"but `shape` and `order` make them {lengths[-1]} long"
+            )
+    if lengths == stored.shape:
+        return stored
+    return replace(stored, shape=lengths, order=None, read=lambda: stored.read().reshape(lengths))
+
+
+def _in_array_order(path: Path, stored: Stored, shape: Shape | None, order: str | None) -> Stored:
+    ndim = len(stored.shape)
+    if len(shape or order or stored.shape) != ndim:
+        key = "shape" if shape else "order"
+        fix = "state its `shape`" if ndim == 1 else f"`{key}` must have {ndim} axes"
+        raise InputError(f"{path} holds an array of shape {stored.shape}; {fix}")
+    if ndim not in (2, 3):
+        return stored
+    names = axis_names(ndim)
+    order = order or stored.order or names
+    axes = [order.index(name) for name in names]
+    found = tuple(stored.shape[axis] for axis in axes)
+    if shape and shape != found:
+        turned = sorted(shape) == sorted(found)
+        raise InputError(
+            f'{path} has shape {found} with order "{order}", but `shape` is {shape}'
+            + (
+                "; it matches when transposed: `shape` lists nz first, whatever the `order`"
+                * turned
+            )
+        )
+    return replace(
+        stored,
+        shape=found,
+        order=order,
+        read=lambda: stored.read().transpose(axes),
+        spacing=stored.spacing and tuple(stored.spacing[axis] for axis in axes),
+        origin=stored.origin and tuple(stored.origin[axis] for axis in axes),
+    )
+
+
+def written_format(path: Path) -> str:
+    """The format that `write_model` gives a file of this name."""
+    format = SUFFIXES.get(path.suffix.lower())
+    if format in (None, "matlab") or path.suffix.lower() == ".su":
+        raise InputError(f"{path}: a model's name must end in .npy, .h5, .sgy, .rsf or .bin")
+    return str(format)
+
+
+def write_model(path: Path, values: Real, grid: Grid | None, unit: str | None) -> None:
+    """Write `values` (array order), with `grid` and `unit` where known and the format has room."""
+    match written_format(path):
+        case "npy":
+            npy.write_npy(path, values)
+        case "hdf5":
+            hdf5.write_hdf5(path, values, grid, unit)
+        case "segy":
+            segy.write_segy(path, values, grid, unit)
+        case "rsf":
+            rsf.write_rsf(path, values, grid, unit)
+        case _:
+            raw.write_raw(path, values)

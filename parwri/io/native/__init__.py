@@ -1,0 +1,1 @@
+"""parwri's own files: data, results and checkpoints."""

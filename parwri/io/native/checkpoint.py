@@ -1,0 +1,114 @@
+"""Checkpoints: a folder with rank 0's state.h5, and a file of rows from each rank that has any.
+
+The folder is written under a hidden name and renamed when it is whole. Only then do older
+checkpoints go. No rank gathers another's rows, and any number of ranks can read them back.
+"""
+
+import json
+import re
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parwri.arrays import Array
+from parwri.errors import InputError, RunError
+from parwri.io.atomic import sync
+from parwri.io.native.hdf5 import creating, opening
+from parwri.io.native.result import datasets
+from parwri.parallel.comm import Comm
+
+_PARTIAL = ".partial-checkpoint"
+
+
+def checkpoints(folder: Path) -> list[Path]:
+    """The whole checkpoints in `folder`, oldest first."""
+    found = [p for p in folder.glob("checkpoint-*") if re.fullmatch(r"checkpoint-\d+", p.name)]
+    return sorted(found, key=_number)
+
+
+def _number(path: Path) -> int:
+    return int(path.name.partition("-")[2])
+
+
+@contextmanager
+def _writing(world: Comm, partial: Path) -> Iterator[None]:
+    with world.agreeing():
+        try:
+            yield
+        except (OSError, RuntimeError) as error:  # h5py reports a failed close as RuntimeError
+            shutil.rmtree(partial, ignore_errors=True)
+            raise RunError(
+                f"cannot write a checkpoint in {partial.parent} ({error}). The last one is "
+                "intact: free some space and run again with --resume."
+            ) from None
+
+
+def write_checkpoint(
+    world: Comm,
+    folder: Path,
+    record: Mapping[str, Any],
+    arrays: Mapping[str, Array],
+    rows: Mapping[str, tuple[int, Array]],
+    job: str,
+) -> None:
+    """Collective. `record` (JSON) and `arrays` are rank 0's. `rows` are (first row, rows)."""
+    partial = folder / _PARTIAL
+    with world.agreeing():
+        if not all(
+            np.isfinite(a).all() for a in (*arrays.values(), *(a for _, a in rows.values()))
+        ):
+            raise RunError("the state is not finite, so the last checkpoint is left as it is")
+    with _writing(world, partial):
+        if world.rank == 0:
+            shutil.rmtree(partial, ignore_errors=True)
+            partial.mkdir()
+    index = world.gather({name: (first, len(array)) for name, (first, array) in rows.items()})
+    with _writing(world, partial):
+        if rows:
+            with creating(partial / f"rank-{world.rank}.h5", "checkpoint", job) as file:
+                file.update({name: array for name, (_, array) in rows.items()})
+    with _writing(world, partial):
+        if world.rank == 0:
+            with creating(partial / "state.h5", "checkpoint", job) as file:
+                file["record"] = json.dumps({**record, "rows": index})
+                file.create_group("arrays").update(arrays)
+            sync(partial)
+            older = checkpoints(folder)
+            partial.rename(folder / f"checkpoint-{_number(older[-1]) + 1 if older else 1:06d}")
+            sync(folder)
+            for path in older:
+                shutil.rmtree(path.rename(partial))  # a kill must not leave half a checkpoint
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    path: Path
+    record: dict[str, Any]
+    arrays: dict[str, Array]
+
+    def read_rows(self, name: str, rows: slice) -> Array:
+        """Rows of an array, from the files of the ranks that held them."""
+        held = [
+            (*index[name], rank) for rank, index in enumerate(self.record["rows"]) if name in index
+        ]
+        if not held:
+            raise InputError(f"{self.path} lacks the array {name}")
+        wanted = [h for h in sorted(held) if h[0] < rows.stop and h[0] + h[1] > rows.start]
+        parts = []
+        for first, _, rank in wanted or held[:1]:  # no rows still have a shape
+            with opening(self.path / f"rank-{rank}.h5") as file:
+                parts.append(file[name][max(rows.start - first, 0) : max(rows.stop - first, 0)])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def read_checkpoint(folder: Path) -> Checkpoint | None:
+    """The newest checkpoint in `folder`, if there is one."""
+    if not (found := checkpoints(folder)):
+        return None
+    with opening(found[-1] / "state.h5") as file:
+        return Checkpoint(found[-1], json.loads(file["record"][()]), datasets(file["arrays"]))

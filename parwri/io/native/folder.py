@@ -1,0 +1,51 @@
+"""The output folder, which one run at a time may write."""
+
+import errno
+import fcntl
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from parwri.errors import InputError
+from parwri.io.native.checkpoint import checkpoints
+
+# The ranks of a killed launcher may outlive it for a moment.
+_PATIENCE = 2.0  # s
+
+
+def check_unused(folder: Path, resume: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is not a folder")
+    if checkpoints(folder) and resume:
+        return
+    if checkpoints(folder) or (folder / "result.h5").exists():
+        what = "a result" if (folder / "result.h5").exists() else "a checkpoint"
+        hint = ", or continue it with --resume" if checkpoints(folder) else ""
+        raise InputError(f"{folder} already holds {what}: choose another output folder{hint}")
+
+
+@contextmanager
+def claiming(folder: Path, resume: bool) -> Iterator[None]:
+    """Create and lock `folder`. The system releases the lock however the process ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / ".lock").open("a")
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+    with lock:
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except OSError as error:
+                if error.errno not in (errno.EAGAIN, errno.EACCES):
+                    break  # this file system has no locks
+                if time.monotonic() > deadline:
+                    raise InputError(f"another run is writing to {folder}") from None
+                time.sleep(0.1)
+        check_unused(folder, resume)
+        for leftover in folder.glob(".partial-*-*"):
+            leftover.unlink()
+        yield

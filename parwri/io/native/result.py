@@ -1,0 +1,80 @@
+"""result.h5 and history.csv."""
+
+import csv
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parwri.arrays import Array
+from parwri.errors import InputError
+from parwri.io.atomic import replacing
+from parwri.io.native.hdf5 import creating, kind_of, opening
+from parwri.result import Result, Row
+
+_TABLES = ("history", "batches")
+
+
+def _columns(rows: list[Row]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row))
+
+
+def datasets(group: h5py.Group) -> dict[str, Array]:
+    """Every dataset below `group`, by its path."""
+    found: dict[str, Array] = {}
+
+    def take(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset):
+            found[name] = item[()]
+
+    group.visititems(take)
+    return found
+
+
+def write_result(path: Path, result: Result, job: str) -> None:
+    with creating(path, "result", job) as file:
+        file.attrs.update(spacing=result.spacing, origin=result.origin, status=result.status)
+        file["velocity"] = result.velocity
+        if result.alpha is not None:
+            file["alpha"] = result.alpha
+        for name, array in result.arrays.items():
+            file[name] = array
+        for table in _TABLES:
+            rows = getattr(result, table)
+            group = file.create_group(table, track_order=True)
+            for name in _columns(rows):
+                text = any(isinstance(row.get(name), str) for row in rows)
+                column = [row.get(name, "" if text else np.nan) for row in rows]
+                group.create_dataset(name, data=column, dtype=h5py.string_dtype() if text else None)
+
+
+def read_result(path: Path) -> Result:
+    if path.exists() and kind_of(path) != "result":
+        raise InputError(f"{path} is not a result file")
+    with opening(path) as file:
+        arrays = {k: v for k, v in datasets(file).items() if k.partition("/")[0] not in _TABLES}
+        tables = []
+        for table in _TABLES:
+            columns = {
+                n: (c.asstr() if c.dtype == object else c)[()].tolist()
+                for n, c in file[table].items()
+            }
+            tables.append(
+                [
+                    dict(zip(columns, row, strict=True))
+                    for row in zip(*columns.values(), strict=True)
+                ]
+            )
+        spacing, origin = (tuple(file.attrs[name].tolist()) for name in ("spacing", "origin"))
+        velocity, alpha = arrays.pop("velocity"), arrays.pop("alpha", None)
+        return Result(
+            velocity, alpha, spacing, origin, file.attrs["status"], tables[0], tables[1], arrays
+        )
+
+
+def write_history(path: Path, history: list[Row]) -> None:
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, _columns(history), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(history)

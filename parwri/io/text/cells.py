@@ -1,0 +1,184 @@
+"""Delimited text becomes cells, and cells become numbers, in any locale's spelling."""
+
+import csv
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from parwri.arrays import Real
+from parwri.errors import InputError
+from parwri.io.text.files import read_text
+
+_NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I)
+_PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)", re.I)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,500 is 1.5 or 1500
+_SHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A|NV|##+)")  # #DIV/0!, or a column too narrow
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows of a file that are not blank. `delimiter` is None for runs of spaces."""
+
+    path: Path
+    rows: list[Row]
+    delimiter: str | None
+
+    def fault(self, row: Row, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {row.line}: {cause}")
+
+    def numbers(self, rows: Sequence[Row]) -> Real:
+        """The values of all cells of `rows`, in reading order."""
+        decimal = self._decimal_mark(rows)
+        if decimal == ".":
+            with suppress(ValueError):  # the usual case, and much quicker
+                return np.array([float(cell) for row in rows for cell in row.cells])
+        values = []
+        for row in rows:
+            for cell in row.cells:
+                text = _plain(cell, decimal)
+                if text is None:
+                    cause = f'"{cell[:40]}" is not a number' if cell else "a value is missing"
+                    if is_number(cell):
+                        cause += f' in a file whose decimal mark is "{decimal}"'
+                    raise self.fault(row, cause)
+                values.append(float(text))
+        return np.array(values, dtype=float)
+
+    def _decimal_mark(self, rows: Sequence[Row]) -> str:
+        """The first value that can be read in one way only settles it for the whole file."""
+        usual = "," if self.delimiter == ";" else "."
+        doubtful = None
+        for row in rows:
+            for cell in row.cells:
+                if "." not in cell and "," not in cell:
+                    continue
+                fits = [mark for mark in ".," if _plain(cell, mark)]
+                if len(fits) == 1:
+                    return fits[0]
+                if doubtful is None and _EITHER.fullmatch(cell) and usual not in cell:
+                    doubtful = row, cell
+        if doubtful:
+            row, cell = doubtful
+            raise self.fault(
+                row,
+                f'"{cell}" may have a decimal mark or a thousands separator; save the numbers '
+                "without thousands separators, or with other than three decimals",
+            )
+        return usual
+
+
+def _plain(cell: str, decimal: str) -> str | None:
+    """`cell` as Python spells numbers, or None if it is no number with this decimal mark."""
+    grouped = _GROUPED.fullmatch(cell)
+    if grouped and grouped[1] != decimal:
+        cell = cell.replace(grouped[1], "")
+    if ("," if decimal == "." else ".") in cell:
+        return None
+    cell = cell.replace(",", ".").lower().replace("d", "e")  # Fortran writes 1.5D+03
+    return cell if _PLAIN.fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def is_comment(row: Row) -> bool:
+    first = row.cells[0]
+    return first.startswith(("#", "%", "!", "//")) and not _is_sheet_error(first, row)
+
+
+def _is_sheet_error(cell: str, row: Row) -> bool:
+    # Hashes alone are as often a rule or a heading, unless numbers stand beside them.
+    hashes = not cell.strip("#")
+    return bool(_SHEET_ERROR.fullmatch(cell)) and (not hashes or is_number(row.cells[-1]))
+
+
+def _runs_together(cell: str) -> bool:
+    """Whether a cell is several numbers, and not one such as 1 500."""
+    parts = cell.split()
+    return len(parts) > 1 and all(map(is_number, parts)) and not _GROUPED.fullmatch(cell.strip())
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """Judged on the last lines of values, because a title may hold any punctuation."""
+    tail = [line for line in lines[-40:] if re.match(r"\s*[^#%!/\s].*\d|\s*\d", line)] or lines[-1:]
+    tail = [re.sub(r'"[^"]*"', "0", line.partition(" #")[0]).strip(" ") for line in tail]
+    values = tail[len(tail) // 2 :] if len(tail) > 4 else tail[-1:]
+
+    def most(pattern: str) -> bool:
+        return 2 * sum(bool(re.search(pattern, line)) for line in values) > len(values)
+
+    for mark in (";", "|"):
+        if most(re.escape(mark)):
+            return mark
+    if most(r"\t") and not most(r"\d,\s"):
+        # Tabs that indent, or that mix with spaces between numbers, are only white space.
+        mixed = any(_runs_together(cell) for line in tail for cell in line.split("\t"))
+        return None if mixed or most(r"^\t") else "\t"
+    # "0,5 1,5" has decimal commas; "0, 5", "0,5,1" and "0.5,1.5" have commas between values.
+    if most(",") and not most(r"^[-+\d,eE]+(?<!,)(?: +(?!,)[-+\d,eE]+(?<!,))+$"):
+        return ","
+    return None
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None and not re.search(r"[\"'(\[]", line):
+        return line.split()
+    if delimiter is None:
+        # A unit in brackets belongs to the name before it: "x (m)  z (m)".
+        cells = re.findall(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?', line)
+    elif '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def read_sheet(path: str | Path) -> Sheet:
+    text = read_text(path, labels_matter=False)
+    lines = (text if text.isascii() else text.translate(_TYPOGRAPHY)).split("\n")
+    declared = re.fullmatch(r'"?sep=([^"])"?\s*', lines[0], re.I)  # Excel's own first line
+    delimiter = declared[1] if declared else _delimiter([line for line in lines if line.strip()])
+    rows = []
+    for number, line in enumerate(lines, start=1):
+        try:
+            cells = _split(re.sub(r"(?<=\d)\s+# .*", "", line) if "#" in line else line, delimiter)
+        except csv.Error as error:
+            raise InputError(f"{path}, line {number}: {error}") from error
+        if cells and not (declared and number == 1):
+            rows.append(Row(number, cells))
+    # A table that starts in a spreadsheet's second column has an empty first one.
+    while rows and not any(row.cells[0] for row in rows):
+        rows = [Row(row.line, row.cells[1:]) for row in rows]
+    return Sheet(Path(path), rows, delimiter)
+
+
+def split_heading(sheet: Sheet) -> tuple[list[Row], list[Row]]:
+    """The titles and column names of an all-numeric table, and its rows of values."""
+    for index, row in enumerate(sheet.rows):
+        # A first row of values with one bad cell is a fault to report, not a title to skip.
+        numbers = sum(is_number(cell) or _is_sheet_error(cell, row) for cell in row.cells)
+        if is_comment(row) or not numbers:
+            continue
+        if 2 * numbers > len(row.cells) or (2 * numbers == len(row.cells) == _width(sheet)):
+            return sheet.rows[:index], [r for r in sheet.rows[index:] if not is_comment(r)]
+    raise InputError(f"{sheet.path} holds no rows of numbers")
+
+
+def _width(sheet: Sheet) -> int:
+    return len(sheet.rows[-1].cells)

@@ -1,0 +1,1 @@
+"""Reduced-space inversion: the data misfit and its gradient."""

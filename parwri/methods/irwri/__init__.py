@@ -1,0 +1,1 @@
+"""Wavefield reconstruction inversion, with and without dual variables."""

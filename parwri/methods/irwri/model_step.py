@@ -1,0 +1,190 @@
+"""IR-WRI's model steps: for velocity, for velocity and attenuation, and for a complex model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parwri.arrays import Array, Complex, State, nested, within
+from parwri.errors import Diverged
+from parwri.methods.irwri.relaxation import Relaxation
+from parwri.methods.limits import Limits
+from parwri.parallel.comm import Comm
+from parwri.physics.medium import Medium
+from parwri.priors.domain import Domain
+from parwri.priors.quadratic import Quadratic
+from parwri.priors.tv.polar import Polar
+from parwri.priors.tv.split import Regularization, Split
+from parwri.timing import clock
+
+Terms = list[tuple[complex, Quadratic]]  # this rank's part of eq. 18, for each of its ω
+
+
+@dataclass(frozen=True)
+class Priors:
+    """`first` regularizes m, or its magnitude. `second` regularizes α, or the phase.
+
+    `relaxation` is the factor on the model step, or None to adapt it.
+    """
+
+    first: Regularization
+    second: Regularization
+    limits: Limits
+    domain: Domain
+    half_steps: bool
+    relaxation: float | None = 1.0
+
+    def split(self, x: Array, prior: Regularization, project: Callable[[Array], Array]) -> Split:
+        return Split(x, prior, self.domain, project, self.limits.free, self.half_steps)
+
+
+class ModelStep(ABC):
+    """Allreduce assembles each parameter's step, which rank 0 or a decomposed domain takes."""
+
+    def __init__(self, world: Comm, medium: Medium, priors: Priors) -> None:
+        self._world, self.medium, self._priors = world, medium, priors
+        self._splits: dict[str, Split | Polar] = {}
+        fields = {name: x for name in ("m", "alpha") if (x := getattr(medium, name)) is not None}
+        self._relaxations = {name: Relaxation(priors.relaxation, x) for name, x in fields.items()}
+
+    @abstractmethod
+    def update(self, terms: Terms, iteration: int) -> None: ...
+
+    @abstractmethod
+    def physical(self) -> Medium:
+        """The current model as m and α, which need not obey their limits yet."""
+
+    def extras(self) -> State:
+        return {}
+
+    def _advance(self, name: str, terms: list[Quadratic], iteration: int) -> None:
+        x, world = getattr(self.medium, name), self._world
+        sums = np.zeros((3, *x.shape), x.dtype)
+        for term in terms:
+            sums += term.descent, term.diagonal, term.scale
+        sums = world.sum(sums)
+        with world.agreeing():
+            if not np.isfinite(sums).all():
+                raise Diverged("the wavefields are no longer finite")
+        relaxation = self._relaxations[name]
+        with clock.phase("model_step"):
+            if self._priors.domain.decomposed or world.rank == 0:
+                term, old = Quadratic(sums[0], sums[1].real / relaxation.factor, sums[2].real), x
+                x = self._splits[name].step(x, term, iteration)
+                relaxation.observe(x - old, term.scale)
+        self.medium = self.medium.having(name, world.broadcast_array(x))
+
+    def result(self, exact: bool) -> Medium:
+        limits = self._priors.limits
+        medium = limits.clip(self.physical())
+        if exact and limits.sets is not None and self._world.rank == 0:
+            # Looking at the result must not disturb the warm starts of the iteration.
+            kept = limits.sets.state()
+            medium = replace(medium, m=limits.project_m(medium.m, None))
+            limits.sets.restore(kept)
+        return replace(medium, m=self._world.broadcast_array(medium.m)) if exact else medium
+
+    def state(self) -> State:
+        sets = self._priors.limits.sets
+        state = nested("sets", sets.state()) if sets else {}
+        for name, split in self._splits.items():
+            relaxation = self._relaxations[name]
+            state |= {name: getattr(self.medium, name), **nested(name, split.state())}
+            state |= {f"{name}_relaxation": relaxation.factor, f"{name}_step": relaxation.last}
+        return state
+
+    def restore(self, state: State) -> None:
+        if sets := self._priors.limits.sets:
+            sets.restore(within("sets", state))
+        for name, split in self._splits.items():
+            self.medium = self.medium.having(name, state[name])
+            split.restore(within(name, state))
+            relaxation = self._relaxations[name]
+            relaxation.factor, relaxation.last = state[f"{name}_relaxation"], state[f"{name}_step"]
+
+
+class RealStep(ModelStep):
+    """Squared slowness and then, if asked, α (Aghamiry, Gholami and Operto, 2020, eq. 14 and 19).
+
+    The α step is linearised about the current α.
+    """
+
+    def __init__(self, world: Comm, medium: Medium, priors: Priors, names: list[str]) -> None:
+        super().__init__(world, medium, priors)
+        if "m" in names:
+            self._splits["m"] = priors.split(medium.m, priors.first, priors.limits.project_m)
+        if "alpha" in names and medium.alpha is not None:
+            self._splits["alpha"] = priors.split(
+                medium.alpha, priors.second, priors.limits.project_alpha
+            )
+
+    def update(self, terms: Terms, iteration: int) -> None:
+        start = self.medium
+        for name in self._splits:
+            now = self.medium
+            moved = [
+                (w, term.moved(now.squared_slowness(w) - start.squared_slowness(w)))
+                for w, term in terms
+            ]
+            self._advance(name, [term.along(now.slope(name, w)) for w, term in moved], iteration)
+
+    def physical(self) -> Medium:
+        return self.medium
+
+
+class ComplexStep(ModelStep):
+    """One complex squared slowness for a band around `omega` (Aghamiry et al. 2021, eq. 31)."""
+
+    def __init__(
+        self, world: Comm, medium: Medium, priors: Priors, omega: float, polar: bool
+    ) -> None:
+        slowness = medium.squared_slowness(omega).astype(complex)
+        super().__init__(world, Medium(slowness, None, medium.law), priors)
+        self._omega = omega
+        if not polar:
+            self._splits["m"] = priors.split(slowness, priors.first, self._project)
+            return
+        # The phase depends on α alone, and grows with it. The magnitude depends on α only weakly.
+        law, limits = medium.law, priors.limits
+        factors = [law.factor(alpha, omega) for alpha in limits.alpha]
+        gain = np.abs(factors)
+        size = (
+            gain.min(axis=0) * limits.velocity[1] ** -2,
+            gain.max(axis=0) * limits.velocity[0] ** -2,
+        )
+        parts = {
+            "magnitude": (priors.first, size),
+            "phase": (priors.second, tuple(np.angle(factors))),
+        }
+        self._splits["m"] = Polar(
+            slowness,
+            lambda name, x: priors.split(x, parts[name][0], lambda y: np.clip(y, *parts[name][1])),
+        )
+
+    def _extract(self, slowness: Complex) -> Medium:
+        law = self.medium.law
+        # Far outside the bounds a law has no inverse.
+        slowness = (
+            np.maximum(slowness.real, 0.5 * self._priors.limits.velocity[1] ** -2)
+            + 1j * slowness.imag
+        )
+        return Medium(*law.extract(slowness, self._omega), law)
+
+    def _project(self, slowness: Complex) -> Complex:
+        limits = self._priors.limits
+        medium = limits.clip(self._extract(slowness))
+        return replace(medium, m=limits.project_m(medium.m)).squared_slowness(self._omega)
+
+    def update(self, terms: Terms, iteration: int) -> None:
+        self._advance("m", [term for _, term in terms], iteration)
+
+    def physical(self) -> Medium:
+        return self._extract(self.medium.m)
+
+    def extras(self) -> State:
+        slowness = self.result(exact=False).squared_slowness(self._omega)
+        return {
+            "complex/squared_slowness": slowness,
+            "complex/frequency": np.array(self._omega / (2 * np.pi)),
+        }

@@ -1,0 +1,1 @@
+"""Data modelled in a job's true model."""

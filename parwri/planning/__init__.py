@@ -1,0 +1,1 @@
+"""How a batch is computed: its mesh, rank layout, time and memory."""

@@ -1,0 +1,118 @@
+"""The ranks, solver and planner that a problem is computed with."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from parwri.arrays import Complex
+from parwri.errors import Faults, InputError
+from parwri.inputs.problem import Problem
+from parwri.inputs.schedule import needed
+from parwri.job.schema import Job
+from parwri.methods.engine import Engine, start_engine
+from parwri.methods.forward import unit_data
+from parwri.parallel.comm import Comm
+from parwri.parallel.resources import node_memory, requested_threads
+from parwri.physics.acoustics import Acoustics
+from parwri.physics.helmholtz import Helmholtz
+from parwri.physics.medium import Medium
+from parwri.physics.survey import Spectra
+from parwri.planning.cost import Workload
+from parwri.planning.planner import Planner
+from parwri.priors.decomposed import process_grid
+from parwri.solvers import petsc
+from parwri.solvers.choice import Backend, choose_backend
+
+
+@dataclass(frozen=True)
+class Cluster:
+    world: Comm
+    backend: Backend
+    planner: Planner
+
+    def engine(self, load: Workload, acoustics: Acoustics) -> AbstractContextManager[Engine]:
+        with self.world.agreeing():
+            strategy = self.planner(load)
+        operator = partial(Helmholtz, acoustics)
+        return start_engine(
+            self.world, load.mesh, operator, self.backend, strategy, load.frequencies
+        )
+
+    def unit_data(self, acoustics: Acoustics, spectra: Spectra, medium: Medium) -> Complex:
+        """Data for a unit wavelet, at the survey and frequencies of `spectra`."""
+        nf, ns, nr = spectra.values.shape
+        with self.engine(Workload(acoustics.mesh, nf, ns, nr, "forward"), acoustics) as engine:
+            return unit_data(engine, spectra, medium)
+
+
+def _options(job: Job) -> dict[str, object]:
+    solver = job.solver
+    options: dict[str, object] = {}
+    if solver.low_rank:
+        # The tolerance is absolute, so the matrix is scaled to be of order one.
+        options |= {
+            "mat_mumps_icntl_35": 2,
+            "mat_mumps_cntl_7": solver.low_rank,
+            "mat_mumps_icntl_8": 7,
+        }
+    if solver.out_of_core:
+        options |= {"mat_mumps_icntl_22": 1}
+    return options | {name.lstrip("-"): value for name, value in solver.options.items()}
+
+
+def _backend(problem: Problem, ranks: int) -> Backend:
+    job, faults, backend = problem.job, Faults(), Backend("superlu")
+    solver, options = job.solver, _options(job)
+    with faults.at(f"{problem.name}: solver.name"):
+        grouped = (solver.group or 1) > 1
+        if solver.name == "superlu" and (
+            grouped or any(not n.startswith("model_") for n in options)
+        ):
+            raise InputError("`group`, `low_rank`, `out_of_core` and `options` need MUMPS")
+        backend = choose_backend(
+            "mumps" if grouped and solver.name == "auto" else solver.name, options
+        )
+    with faults.at(f"{problem.name}: solver.model_step"):
+        if solver.model_step == "decomposed" and (reason := petsc.unusable()):
+            raise InputError(f"a decomposed model step needs PETSc: {reason}")
+        if (
+            solver.model_step == "decomposed"
+            and process_grid(problem.earth.grid.shape, ranks) is None
+        ):
+            raise InputError(f"the grid cannot be cut into {ranks} patches")
+    faults.raise_any()
+    return replace(
+        backend, options=options, scratch=solver.out_of_core, sparse_rhs=solver.sparse_rhs
+    )
+
+
+@contextmanager
+def assemble(
+    problem: Problem, world: Comm, ranks: int | None = None, per_node: int | None = None
+) -> Iterator[Cluster]:
+    """For the ranks of `world`, or to plan for `ranks`, `per_node` on each node like this one."""
+    job, ranks = problem.job, ranks or world.size
+    with world.agreeing():
+        backend = _backend(problem, ranks)
+    node = world.node()
+    budget = min(world.gather(node_memory() / (per_node or node.size)))
+    node.free()
+    # The spectra, a batch's copies of them, and the report's.
+    held = 16.0 * problem.survey.mask.size * (3 * len(needed(problem.schedule)) + 8)
+    planner = Planner(
+        job,
+        ranks,
+        1e9 * job.solver.memory if job.solver.memory else budget,
+        held,
+        groups=backend.name != "superlu",
+        cholesky=backend.name == "cholmod",
+    )
+    with (
+        threadpool_limits(job.solver.threads or requested_threads()),
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
+        yield Cluster(world, backend, planner)

@@ -1,0 +1,32 @@
+"""The mesh that a frequency is solved on."""
+
+import math
+from dataclasses import replace
+
+from parwri.job.schema import Job
+from parwri.physics.grid import Grid
+from parwri.physics.mesh import Mesh
+
+_POINTS = 5.0  # for each shortest wavelength, on a mesh matched to its frequency
+
+
+def full_mesh(job: Job, grid: Grid, refine: int = 1) -> Mesh:
+    inner = tuple((n - 1) * refine + 1 for n in grid.shape)
+    return Mesh(grid, inner, job.grid.pml or (10 if grid.ndim == 2 else 6), job.grid.free_surface)
+
+
+def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]:
+    """Nodes along each axis that sample this wavelength well enough."""
+    step = speed / frequency / _POINTS
+    return tuple(
+        max(math.ceil((n - 1) * h / step) + 1, min(n, 8))
+        for n, h in zip(grid.shape, grid.spacing, strict=True)
+    )
+
+
+def matched_mesh(job: Job, grid: Grid, speed: float, frequency: float) -> Mesh:
+    """The coarsest mesh that serves `frequency`, where that saves enough to be worth correcting."""
+    full = full_mesh(job, grid)
+    inner = tuple(map(min, matched_nodes(grid, speed, frequency), grid.shape))
+    mesh = replace(full, inner=inner, pml=min(full.pml, 6))
+    return mesh if mesh.coarse and mesh.size < 0.7 * full.size else full

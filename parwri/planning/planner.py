@@ -1,0 +1,93 @@
+"""Choosing how a batch is computed: its form, rank layout and block size."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from parwri.errors import InputError
+from parwri.job.schema import Job
+from parwri.methods.engine import Form, Strategy
+from parwri.parallel.layout import Layout
+from parwri.planning.cost import PROGRAM_BYTES, Workload, memory, seconds
+
+_BLOCKS = (64, 32, 16, 8, 4, 2, 1)
+_INDEX_LIMIT = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Planner:
+    """`budget` and `held` are the bytes that a rank may use, and that it spends on the data."""
+
+    job: Job
+    ranks: int
+    budget: float
+    held: float
+    groups: bool  # whether the solver can span ranks
+    cholesky: bool = False
+
+    def bytes(self, load: Workload, strategy: Strategy) -> dict[str, float]:
+        return {
+            "program": PROGRAM_BYTES,
+            "data": self.held,
+            **memory(load, strategy, self.cholesky),
+        }
+
+    def _candidates(self, load: Workload) -> Iterator[Strategy]:
+        solver = self.job.solver
+        forms: list[Form] = ["normal", "data-space"]
+        if (
+            load.method != "irwri"
+            or not load.shared
+            or (solver.form == "auto" and load.mesh.grid.ndim == 3)
+        ):
+            forms = ["data-space"]  # in 3D the normal matrix has 125 entries a row
+        elif solver.form != "auto":
+            forms = [solver.form]
+        most = min(self.ranks, load.frequencies)
+        for teams in [min(solver.teams, most)] if solver.teams else range(most, 0, -1):
+            size = -(-self.ranks // teams)
+            sizes = (
+                sorted({min(2**i, size) for i in range(size.bit_length() + 1)})
+                if self.groups
+                else [1]
+            )
+            for group in [min(solver.group, size)] if solver.group else sizes:
+                layout = Layout(self.ranks, teams, group)
+                # MPI counts the entries of a rank's block with 32 bits.
+                blocks = [b for b in _BLOCKS if b * load.mesh.size <= _INDEX_LIMIT]
+                for form in forms:
+                    for keep in (True, False) if load.reuse > 1 else (False,):
+                        for store in (
+                            (True, False) if size == 1 and load.method == "irwri" else (False,)
+                        ):
+                            yield from (
+                                Strategy(layout, form, block, store, keep) for block in blocks
+                            )
+
+    def __call__(self, load: Workload) -> Strategy:
+        """The fastest strategy that fits."""
+        if load.mesh.size * 3**load.mesh.grid.ndim > _INDEX_LIMIT:
+            raise InputError(
+                f"{load.mesh.size} unknowns give more matrix entries than 32-bit indices can number"
+            )
+
+        def time(strategy: Strategy) -> float:
+            real = load if strategy.keep else replace(load, reuse=1)
+            # Small blocks sweep the factors more often. W speeds up the start of a batch.
+            return (
+                sum(seconds(real, strategy).values())
+                * (1 + 0.5 / strategy.block)
+                * (1 - 0.01 * strategy.store)
+            )
+
+        sizes = {s: sum(self.bytes(load, s).values()) for s in self._candidates(load)}
+        if fitting := [s for s, size in sizes.items() if size <= self.budget]:
+            return min(fitting, key=time)
+        parts = self.bytes(load, min(sizes, key=sizes.__getitem__))
+        largest = max(parts, key=parts.__getitem__)
+        raise InputError(
+            "the job does not fit in memory: "
+            f"on {self.ranks} rank(s) it needs {sum(parts.values()) / 1e9:.2f} GB a "
+            f"rank, {parts[largest] / 1e9:.2f} GB of it for {largest}, "
+            f"and a rank has {self.budget / 1e9:.2f} GB. "
+            "Use more nodes or fewer ranks on each, or state the memory as `solver.memory`."
+        )

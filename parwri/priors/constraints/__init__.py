@@ -1,0 +1,1 @@
+"""Constraint sets, and projections onto them."""

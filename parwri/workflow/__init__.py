@@ -1,1 +1,0 @@
-"""A validated job becomes stages and batches, and is run."""

@@ -1,0 +1,125 @@
+"""IR-WRI as the paper prints it, on SciPy's or MUMPS's LU: the yardstick of speed.py.
+
+It takes parwri's operator, and the weights that are known to suit a plain iteration.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, eigsh, splu, spsolve
+
+from parwri.inputs.problem import Problem
+from parwri.physics.helmholtz import Helmholtz
+from parwri.planning.meshes import full_mesh
+from parwri.solvers import petsc
+
+PENALTY, WEIGHT, THRESHOLD, LEAK = 1e-3, 0.1, 0.02, 0.9
+Solve = Callable[[np.ndarray], np.ndarray]
+
+
+def scipy_lu() -> Callable[[sp.sparray], Solve]:
+    return lambda matrix: splu(matrix.tocsc()).solve
+
+
+def mumps_lu() -> Callable[[sp.sparray], Solve]:
+    """On MUMPS's defaults, with the analysis reused and all right-hand sides in one call."""
+    api = petsc.load()
+    pc, held = api.PC().create(), []
+    pc.setType("lu")
+    pc.setFactorSolverType("mumps")
+
+    def factor(matrix: sp.sparray) -> Solve:
+        matrix = matrix.tocsr().sorted_indices()
+        csr = matrix.indptr.astype(api.IntType), matrix.indices.astype(api.IntType), matrix.data
+        if held:
+            held[0].setValuesCSR(*csr)
+            held[0].assemble()
+        else:
+            held.append(api.Mat().createAIJ(matrix.shape, csr=csr))
+            pc.setOperators(held[0])
+        pc.setUp()
+        if len(held) == 1:
+            held.append(pc.getFactorMatrix())
+        return solve
+
+    def solve(rhs: np.ndarray) -> np.ndarray:
+        rows = np.array(rhs.T, complex, order="C")
+        out = np.empty_like(rows)
+        b, x = (api.Mat().createDense(rhs.shape, array=a.ravel()) for a in (rows, out))
+        held[1].matSolve(b, x)
+        b.destroy()
+        x.destroy()
+        return np.ascontiguousarray(out.T)
+
+    return factor
+
+
+def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, float]]:
+    """The velocity after each iteration, and the seconds that the iteration took."""
+    earth, survey = problem.earth, problem.survey
+    mesh, (nz, nx) = full_mesh(problem.job, earth.grid), earth.grid.shape
+    low, high = (v.ravel() ** -2 for v in earth.limits.velocity[::-1])
+    down, across = (sp.diags([np.r_[-np.ones(n - 1), 0], np.ones(n - 1)], [0, 1]) for n in (nz, nx))
+    grad = sp.vstack(
+        [sp.eye(nz * nx), sp.kron(down, sp.eye(nx)), sp.kron(sp.eye(nz), across)]
+    ).tocsr()
+    m, normal, plain, data = earth.start.m.ravel(), solver(), solver(), {}
+
+    def extend(m: np.ndarray) -> np.ndarray:
+        return mesh.extend(m.reshape(nz, nx))
+
+    def prepare(frequency: float) -> tuple:
+        operator = Helmholtz(earth.acoustics(mesh, earth.start), 2 * np.pi * frequency)
+        sampling = mesh.sampling(survey.receivers)
+        observe = sampling @ operator.mass
+        b = operator.stations(survey)[0].T.toarray().astype(complex)
+        if frequency not in data:
+            data[frequency] = observe @ plain(operator.matrix(extend(earth.true.m)))(b)
+        solve = plain(operator.matrix(extend(m)))
+
+        def gram(y: np.ndarray) -> np.ndarray:
+            back = operator.mass @ solve(sampling.T @ y.reshape(-1, 1).conj())
+            return observe @ solve(back.conj())
+
+        q = LinearOperator((len(survey.receivers),) * 2, gram, dtype=complex)
+        xi = eigsh(q, 1, ncv=4, tol=0.1, return_eigenvectors=False)[0]
+        return operator, observe, PENALTY * xi, b, data[frequency], 0 * b, 0 * data[frequency]
+
+    for batch in problem.schedule:
+        slices = [prepare(frequency) for frequency in batch.frequencies]
+        p, q = grad @ m, np.zeros(grad.shape[0])
+        for _ in range(problem.job.stage[batch.stage].iterations):
+            began, illumination, image, fields = time.perf_counter(), 0, 0, []
+            for operator, observe, penalty, b, d, bk, dk in slices:
+                a = operator.matrix(extend(m))
+                ah, oh = a.conj().T, observe.conj().T / penalty
+                w = normal(ah @ a + oh @ observe)(ah @ (b + bk) + oh @ (d + dk))
+                residual = b - a @ w
+                bk += residual / 2
+                dk += d - observe @ w
+                virtual = operator.sensitivity[:, None] * (operator.mass @ w)
+                illumination = illumination + np.sum(np.abs(virtual) ** 2, axis=1)
+                image = image + np.sum(virtual.conj() * (residual + bk), axis=1).real
+                fields.append(w)
+            gamma, diagonal = (
+                WEIGHT * mesh.fold(illumination * mesh.interior).mean(),
+                mesh.fold(illumination).ravel(),
+            )
+            rhs = diagonal * m + mesh.fold(image).ravel() + gamma * grad.T @ (p + q)
+            m = spsolve((sp.diags(diagonal) + gamma * grad.T @ grad).tocsc(), rhs)
+            q += (p - grad @ m) / 2
+            z = (grad @ m - q).reshape(3, -1)
+            size = np.maximum(np.hypot(z[1], z[2]), 1e-300)
+            z[0], z[1:] = (
+                np.clip(z[0], low, high),
+                z[1:] * np.maximum(1 - THRESHOLD * size.max() / size, 0),
+            )
+            p = z.ravel()
+            q += (p - grad @ m) / 2
+            for (operator, _, _, b, _, bk, dk), w in zip(slices, fields, strict=True):
+                bk += (b - operator.matrix(extend(m)) @ w) / 2
+                bk *= LEAK
+                dk *= LEAK
+            yield np.clip(m, low, high).reshape(nz, nx) ** -0.5, time.perf_counter() - began

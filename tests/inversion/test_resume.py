@@ -1,0 +1,115 @@
+import errno
+
+import numpy as np
+import pytest
+from helpers import blob, relative, small_job
+
+import parwri
+from parwri.inversion.stopping import Stopper
+from parwri.io import atomic
+from parwri.io.native.checkpoint import checkpoints
+
+
+def interrupted(job, folder, monkeypatch):
+    """Stop and resume after every second iteration."""
+    calls = []
+    monkeypatch.setattr(
+        Stopper, "reason", lambda *_: calls.append(0) or ("a test" if len(calls) % 2 == 0 else None)
+    )
+    for stops in range(50):
+        try:
+            return parwri.invert(job, output=folder, resume=True), stops
+        except parwri.Stopped:
+            assert len(checkpoints(folder)) == 1
+    raise AssertionError("the run never finishes")
+
+
+@pytest.mark.parametrize(
+    "stage",
+    [
+        {
+            "tv": {"smoothing": 100.0, "start_weight": 2.0, "halve_every": 2},
+            "reuse": 3,
+            "sketch": 3,
+        },
+        {
+            "method": "wri",
+            "invert": ["velocity", "attenuation"],
+            "constraints": [{"kind": "tv", "radius": 60.0}],
+        },
+        {"invert": ["complex"], "prior": "tv-magnitude-phase"},
+        {"method": "fwi", "bregman": {"inner": 2}},
+        {"method": "fwi", "constraints": [{"kind": "slope", "axis": "z", "min": 0.0}]},
+    ],
+    ids=str,
+)
+def test_a_resumed_run_is_the_uninterrupted_one(tmp_path, monkeypatch, stage):
+    job = small_job(frequencies=[5.0, 6.0, 8.0], batch=2, iterations=3, **stage)
+    job["survey"]["wavelet"] = "estimate"
+    job["model"]["true_alpha"] = 0.02
+    whole = parwri.invert(job)
+    result, stops = interrupted(job, tmp_path, monkeypatch)
+    assert stops == 2 and len(result.history) == len(whole.history)
+    assert relative(result.velocity, whole.velocity) < 1e-10
+
+
+def test_the_wall_time_stops_a_run(tmp_path):
+    with pytest.raises(parwri.Stopped, match="wall time"):
+        parwri.invert(small_job() | {"run": {"wall_time": 1e-3}}, output=tmp_path)
+    assert checkpoints(tmp_path) and not (tmp_path / "result.h5").exists()
+
+
+def test_stages_can_be_added(tmp_path):
+    job = small_job() | {"solver": {"coarsen": False}}
+    parwri.invert(job, output=tmp_path)
+    job["stage"].append({"method": "fwi", "frequencies": [9.0, 11.0], "iterations": 2})
+    result = parwri.invert(job, output=tmp_path, resume=True)
+    assert relative(result.velocity, parwri.invert(job).velocity) < 1e-10
+    assert np.array_equal(
+        parwri.load_result(tmp_path).arrays["snapshots/velocity"],
+        result.arrays["snapshots/velocity"],
+    )
+
+
+@pytest.mark.parametrize(
+    ("table", "change", "named"),
+    [
+        ("model", {"true": blob(peak=301.0)}, "data at 6 Hz"),
+        ("model", {"start": 2010.0}, "starting model"),
+        ("grid", {"dx": 26.0}, "grid"),
+        ("survey", {"offsets": [0.0, 1e4], "sources": {"x": 31.0, "z": 200.0}}, "survey"),
+        ("stage", {"leak": 0.5}, r"stage\[0\]"),
+    ],
+)
+def test_another_job_cannot_resume(tmp_path, table, change, named):
+    job = small_job(iterations=1)
+    parwri.invert(job, output=tmp_path)
+    before = (tmp_path / "result.h5").read_bytes()
+    (job["stage"][0] if table == "stage" else job[table]).update(change)
+    with pytest.raises(parwri.InputError, match=named):
+        parwri.invert(job, output=tmp_path, resume=True)
+    assert (tmp_path / "result.h5").read_bytes() == before
+
+
+def test_a_full_disk_does_not_cost_the_last_checkpoint(tmp_path, monkeypatch):
+    job = small_job() | {"run": {"checkpoint_interval": 0.0, "figures": False}}
+    sync = atomic.sync
+
+    def failing(path):
+        if [p.name for p in checkpoints(tmp_path)] == [
+            "checkpoint-000002"
+        ] and "state" in path.name:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        sync(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(atomic, "sync", failing)
+        with pytest.raises(parwri.RunError, match="No space"):
+            parwri.invert(job, output=tmp_path)
+    assert [p.name for p in tmp_path.glob("*checkpoint*")] == ["checkpoint-000002"]
+    assert (
+        relative(
+            parwri.invert(job, output=tmp_path, resume=True).velocity, parwri.invert(job).velocity
+        )
+        < 1e-10
+    )

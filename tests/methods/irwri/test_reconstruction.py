@@ -1,0 +1,91 @@
+"""The wavefield step against a dense least-squares solve."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import LAW, crosswell, engine_for, relative
+
+from parwri.methods.irwri.data_form import DataForm
+from parwri.methods.irwri.noise import residual_spectrum
+from parwri.methods.irwri.normal_form import NormalForm
+from parwri.physics.medium import Medium
+
+PENALTY = 3e4
+FORMS = {"normal": (NormalForm, True), "stored": (DataForm, True), "streamed": (DataForm, False)}
+
+
+def reconstruct(mesh, observed, form):
+    kind, store = FORMS[form]
+    with engine_for(mesh, store=store) as engine:
+        (freq,) = observed.slices(engine)
+        m = freq.squared_slowness(Medium(np.full(mesh.grid.shape, 2000.0**-2), None, LAW))
+        dual = np.random.default_rng(0).normal(0, 1e-6, (3, mesh.size, 2)).view(complex)[..., 0]
+        solver = kind(freq, engine.solver(kind is NormalForm), PENALTY)
+        solver.factor(m)
+        blocks = list(solver.wavefields(freq.data, dual))
+    return (
+        freq,
+        m,
+        dual,
+        np.concatenate([b.u for b in blocks]),
+        np.concatenate([b.s for b in blocks]),
+    )
+
+
+def dense(freq, m, dual, shot, estimate):
+    """u and the wavelet, from [P B, c; √λ A, √λ δ] [w; wavelet] ≈ [d; √λ dual]."""
+    live, root = freq.mask[shot], np.sqrt(PENALTY)
+    left = np.vstack([freq.observe.toarray()[live], root * freq.operator.matrix(m).toarray()])
+    source = np.concatenate([freq.correction[shot, live], -root * freq.points[[shot]].toarray()[0]])
+    right = np.concatenate([freq.data[shot, live], root * dual[shot]])
+    if estimate:
+        left = np.column_stack([left, source])
+    q, r = np.linalg.qr(left)
+    solution = np.linalg.solve(r, q.conj().T @ (right if estimate else right - source))
+    return freq.operator.mass @ solution[: len(m)], solution[-1]
+
+
+@pytest.mark.parametrize("wavelet", [1.0, "each"])
+@pytest.mark.parametrize("form", FORMS)
+def test_fixed_spread(form, wavelet):
+    mesh, _, observed = crosswell(free_surface=True, wavelet=wavelet)
+    observed = replace(
+        observed, correction=np.random.default_rng(1).normal(0, 1e-3, (1, 3, 7)) + 0j
+    )
+    freq, m, dual, u, _ = reconstruct(mesh, observed, form)
+    expected, found = dense(freq, m, dual, 1, wavelet == "each")
+    assert relative(u[1], expected) < 1e-8
+    assert freq.wavelet[1] == pytest.approx(found if wavelet == "each" else 1, rel=1e-8)
+
+
+@pytest.mark.parametrize("missing", [[2], [0, 1, 3, 4, 6]])
+def test_a_missing_trace_is_left_out_and_not_fitted_as_zero(missing):
+    mesh, _, observed = crosswell()
+    observed.spectra.survey.mask[1, missing] = False
+    observed.spectra.values[0, 1, missing] = np.nan
+    freq, m, dual, u, _ = reconstruct(mesh, observed, "stored")
+    assert relative(u[1], dense(freq, m, dual, 1, False)[0]) < 1e-8
+
+
+def test_the_forms_agree_on_a_shared_wavelet():
+    mesh, _, observed = crosswell(wavelet="shared")
+    normal, data = (reconstruct(mesh, observed, form) for form in ("normal", "streamed"))
+    assert normal[0].wavelet == pytest.approx(data[0].wavelet, rel=1e-8)
+    assert relative(normal[3], data[3]) < 1e-8
+    assert relative(normal[4], data[4]) < 1e-7
+
+
+@pytest.mark.parametrize("level", [0.003, 0.03, 0.3])
+def test_noise_is_told_from_model_error(level):
+    random = np.random.default_rng(0)
+    basis = np.linalg.qr(random.normal(size=(120, 120, 2)).view(complex)[..., 0])[0]
+    w = basis * np.exp(-np.arange(120) / 10)
+    signal, noise = random.normal(0, np.sqrt(0.5), (2, 8, 120, 2)).view(complex)[..., 0]
+    spectrum = residual_spectrum(
+        w @ w.conj().T, signal @ w.T + level * noise, np.ones((8, 120), bool)
+    )
+    ratio, variance = spectrum.most_likely()
+    assert np.sqrt(variance) == pytest.approx(level, rel=0.08)
+    assert ratio == pytest.approx(level**2, rel=0.35)
+    assert spectrum.given(level**2) == pytest.approx(level**2, rel=0.5)

@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from scipy.optimize import minimize, rosen, rosen_der
+
+from parwri import optimize as op
+from parwri.optimizers.bounded import LBFGS, ConjugateGradients
+from parwri.optimizers.bregman import Bregman
+from parwri.optimizers.spg import SPG
+from parwri.priors.domain import Domain
+from parwri.priors.tv.smooth import smooth_tv
+
+START = np.array([0.2, 0.6, 0.3, 0.7])
+MAKERS = {
+    "lbfgs": lambda f: LBFGS(f, START, -2.0, 0.8),
+    "cg": lambda f: ConjugateGradients(f, START, -2.0, 0.8),
+    "spg": lambda f: SPG(f, START, lambda x: np.clip(x, -2, 0.8)),
+}
+each = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+
+
+def rosenbrock(scale=1.0):
+    return lambda x: (scale * rosen(x), scale * rosen_der(x))
+
+
+@each
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+def test_the_bounded_minimum_is_scipys_at_any_scale(make, scale):
+    optimizer = make(rosenbrock(scale))
+    assert any(optimizer.step() for _ in range(3000))
+    expected = minimize(rosen, START, jac=rosen_der, bounds=[(-2, 0.8)] * 4, tol=1e-14).x
+    assert optimizer.x == pytest.approx(expected, abs=1e-4)
+
+
+@each
+@pytest.mark.parametrize("bregman", [False, True])
+def test_a_restored_optimizer_continues_exactly(make, bregman):
+    def build():
+        return (
+            Bregman(rosenbrock(), make, lambda x: smooth_tv(x, Domain([1]), 1, 0.01), 0.1, 3)
+            if bregman
+            else make(rosenbrock())
+        )
+
+    first, second = build(), build()
+    for _ in range(5):
+        first.step()
+    second.restore({name: np.array(x) for name, x in first.state().items()})
+    for _ in range(5):
+        first.step(), second.step()
+    assert np.array_equal(first.state()["x"], second.state()["x"])
+
+
+@each
+def test_a_zero_gradient_is_not_convergence(make):
+    assert make(lambda x: (1.0, 0 * x)).step() == "zero gradient"
+
+
+@each
+def test_a_lower_value_is_kept_though_the_gradient_promised_far_more(make):
+    optimizer = make(lambda x: (1e-9 * x.sum(), np.ones(4)))
+    assert optimizer.step() is None
+    assert optimizer.value < 1e-9 * START.sum()
+
+
+@each
+def test_a_trial_that_is_not_finite_shortens_the_step(make):
+    optimizer = make(
+        lambda x: (rosen(x) if np.abs(x - START).max() < 1e-3 else np.nan, rosen_der(x))
+    )
+    assert optimizer.step() is None
+    assert optimizer.value < rosen(START)
+
+
+def test_every_spg_trial_is_feasible():
+    target, seen = np.random.default_rng(0).normal(5, 2, (6, 7)), []
+    weight = np.linspace(1, 30, 42).reshape(6, 7)
+
+    def objective(x):
+        seen.append(x)
+        return np.sum(weight * (x - target) ** 2), 2 * weight * (x - target)
+
+    found = op.minimize(
+        objective,
+        target,
+        [op.bounds(4, 7), op.slope(0, (1, 1), 0), op.tv_ball(12, (1, 1))],
+        iterations=15,
+    )
+    assert found.value < 0.99 * objective(seen[0])[0]
+    for x in seen:
+        assert x.min() >= 4 - 1e-12 and x.max() <= 7 + 1e-12 and np.diff(x, axis=0).min() >= -1e-12
+        assert op.total_variation(x, (1, 1)) <= 12 * (1 + 1e-4)
+
+
+def test_bregman_iterations_remove_the_bias_of_a_tv_penalty():
+    data = np.repeat([1.0, 2.0, 1.0], 8)
+
+    def misfit(x):
+        return np.sum((x - data) ** 2), 2 * (x - data)
+
+    bregman = Bregman(
+        misfit,
+        lambda f: LBFGS(f, np.full(24, 1.3), -9, 9),
+        lambda x: smooth_tv(x, Domain([1]), 1, 0.01),
+        2.0,
+        40,
+    )
+    errors = []
+    for _ in range(400):
+        bregman.step()
+        errors.append((bregman.p.any(), np.abs(bregman.optimizer.x - data).max()))
+    assert [error for updated, error in errors if not updated][-1] > 0.1
+    assert errors[-1][1] < 0.02
