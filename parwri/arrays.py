@@ -14,17 +14,9 @@ Sparse = Any  # a SciPy sparse array; SciPy ships no types
 State = dict[str, Array]  # what an iteration needs in order to go on after a restart
 
 
-def multiply(matrix: Sparse, fields: Complex) -> Complex:
-    """The sparse `matrix` times each row of `fields` (k, n), without transposing them."""
-    out = np.empty((len(fields), matrix.shape[0]), complex)
-    for row, field in zip(out, fields, strict=True):
-        row[:] = matrix @ field
-    return out
-
-
 def dots(a: Complex, b: Complex) -> Complex:
     """aᴴb for each row."""
-    return np.array([np.vdot(x, y) for x, y in zip(a, b, strict=True)], complex)
+    return np.einsum("ij,ij->i", a.conj(), b)
 
 
 def energy(a: Array) -> float:

@@ -34,6 +34,7 @@ class Result:
     status: "finished", or "diverged", where no batch could be kept.
     history: a row for each iteration. batches: a row for each batch.
     arrays: the other datasets of result.h5, by their paths.
+    verdict: how well the model explains the data, in words. warnings: all that the run gave.
     """
 
     velocity: Real
@@ -44,6 +45,8 @@ class Result:
     history: list[Row] = field(repr=False)
     batches: list[Row] = field(repr=False)
     arrays: dict[str, Array] = field(repr=False)
+    verdict: str = ""
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def error(self) -> float | None:

@@ -1,12 +1,13 @@
-"""Strong and weak scaling of one IR-WRI iteration, and a projection beyond the measured ranks.
+"""Strong and weak scaling of one iteration, and a projection beyond the measured ranks.
 
 Strong: two frequencies and fixed sources. Weak: the sources grow with the ranks.
-Writes scaling.md and scaling.png.
+Writes scaling.md, scaling.png, and machine.json for the job key `solver.machine`.
 """
 
 import argparse
 import json
 import tempfile
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from benchmarks import bench
@@ -15,9 +16,10 @@ from matplotlib.figure import Figure
 from parwri.job.schema import Job
 from parwri.parallel.launch import world
 from parwri.physics.grid import Grid
-from parwri.planning.cost import Workload, seconds
+from parwri.planning.cost import Machine, Workload, seconds
 from parwri.planning.meshes import full_mesh
 from parwri.planning.planner import Planner
+from parwri.solvers.choice import choose_backend
 from parwri.timing import PHASES, clock
 
 FREQUENCIES = [6.0, 7.0]
@@ -51,13 +53,24 @@ def project(options: argparse.Namespace, alone: dict) -> list[dict]:
         len(FREQUENCIES),
         options.sources,
         options.shape[-1] // 2,
-        "irwri",
-        kept=2,
+        "fwi",
     )
-    plans = {2**i: Planner(job, 2**i, float("inf"), 0, groups=True)(load) for i in range(11)}
-    scale = {name: alone[name] / t if t else 1.0 for name, t in seconds(load, plans[1]).items()}
+    backend, machine = choose_backend("auto", {}, grid.ndim), Machine()
+    plans = {2**i: Planner(job, 2**i, float("inf"), 0, backend)(load) for i in range(11)}
+    scale = {
+        name: alone[name] / t if t else 1.0 for name, t in seconds(load, plans[1], machine).items()
+    }
+    fitted = replace(
+        machine,
+        factor_node=machine.factor_node * scale["factorization"],
+        flops=machine.flops / scale["factorization"],
+        pruned=machine.pruned * scale["solve"] / scale["factorization"],
+        solve_node=machine.solve_node * scale["factorization"],
+        field_node=machine.field_node * scale["other"],
+    )
+    (options.output / "machine.json").write_text(json.dumps(asdict(fitted), indent=1))
     times = {
-        ranks: {name: t * scale[name] for name, t in seconds(load, plan).items()}
+        ranks: {name: t * scale[name] for name, t in seconds(load, plan, machine).items()}
         for ranks, plan in plans.items()
     }
     return [

@@ -12,7 +12,9 @@ import numpy as np
 from parwri.cli.main import main
 from parwri.methods.engine import Strategy, start_engine
 from parwri.methods.forward import unit_data
-from parwri.methods.frequency import Observed
+from parwri.methods.frequency import Green, Observed
+from parwri.methods.fwi.metric import Metric
+from parwri.methods.fwi.misfit import Misfit
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout
 from parwri.physics.acoustics import Acoustics
@@ -48,6 +50,23 @@ def small_job(**stage):
             "wavelet": {"ricker": 10.0},
         },
         "stage": [{"frequencies": [6.0, 9.0], "iterations": 4, **stage}],
+        "run": {"figures": False},
+    }
+
+
+def salt_job(**stage):
+    """A salt pillow under a surface survey, 800 × 2000 m."""
+    z, x = 40.0 * np.indices((21, 51))
+    start = 1600 + z
+    true = np.where(np.hypot((x - 1000) / 450, (z - 360) / 130) < 1, 4200.0, start)
+    return {
+        "grid": {"dx": 40.0, "dz": 40.0, "pml": 6},
+        "model": {"start": start, "true": true, "bounds": [1600.0, 4200.0]},
+        "survey": {
+            "sources": {"x": {"first": 40.0, "step": 240.0, "count": 9}, "z": 40.0},
+            "receivers": {"x": {"first": 0.0, "step": 40.0, "count": 51}, "z": 40.0},
+        },
+        "stage": [{"frequencies": [3.0, 5.0, 7.0], "batch": 1, "iterations": 20, **stage}],
         "run": {"figures": False},
     }
 
@@ -123,7 +142,7 @@ def engine_for(
     frequencies=1,
     form="normal",
     store=True,
-    solver="superlu",
+    solver="fronts",
     world=None,
     layout=None,
     operator=None,
@@ -156,3 +175,14 @@ def crosswell(free_surface=False, wavelet=1.0, alpha=None, frequencies=(7.0,)):
             2 - 1j if isinstance(wavelet, str) else wavelet
         )
     return mesh, true, Observed(spectra, [wavelet] * count)
+
+
+def misfit_of(engine, observed, medium=None, free=None):
+    """The plain misfit, or the one that is weighted by the `medium`'s Q."""
+    slices = observed.slices(engine)
+    metrics = [
+        Metric(f, medium and Green(f, f.squared_slowness(medium)), medium is not None, None)
+        for f in slices
+    ]
+    free = np.ones(engine.mesh.grid.shape, bool) if free is None else free
+    return Misfit(engine.place.world, slices, metrics, True, free)

@@ -4,10 +4,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from helpers import SPEEDS, blob, crosswell, engine_for
+from helpers import SPEEDS, blob, crosswell, engine_for, misfit_of
 
 from parwri.methods.fwi.method import FWI
-from parwri.methods.fwi.misfit import Misfit
 from parwri.methods.limits import Limits
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.attenuation import LAWS
@@ -41,10 +40,20 @@ def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, world=N
     if marine:
         floor = SeaFloor(mesh.grid, np.linspace(55.0, 140.0, 19))
         acoustics = replace(acoustics, floor=floor, density=np.where(floor.water, 1e3, blob(shape)))
+    weighted = law == "sls" or marine
     operator = partial(Helmholtz, acoustics)
     with engine_for(acoustics.mesh, 2, world=world, operator=operator) as engine:
-        fwi = FWI(Misfit(engine, observed, balance=True), start, names, limits, optimizer, None)
-        x = fwi._pack(start)
+        fwi = FWI(
+            misfit_of(engine, observed, start if weighted else None),
+            start,
+            names,
+            limits,
+            optimizer,
+            None,
+        )
+        if weighted:
+            fwi._misfit.fitted = np.array([True, False, True])
+        x = fwi._parameters.pack(start)
         direction = np.random.default_rng(0).random(x.shape)
         value, gradient = fwi._objective(x)
         steps = 1e-3 / 2 ** np.arange(3)

@@ -9,7 +9,7 @@ import parwri
 
 PACKAGE = Path(parwri.__file__).parent
 LAYERS = [
-    ["arrays", "errors", "timing", "version", "result", "units"],
+    ["arrays", "errors", "timing", "version", "result", "units", "tuning", "compiled"],
     ["parallel"],
     ["solvers"],
     ["physics", "priors", "optimizers"],

@@ -56,16 +56,29 @@ def _check_wavelet(stage: Stage, wavelet: Wavelet) -> None:
 
 
 def check_stages(
-    job: Job, earth: Earth, survey: Survey | None, wavelet: Wavelet | Estimate, faults: Faults
+    job: Job,
+    earth: Earth,
+    survey: Survey | None,
+    wavelet: Wavelet | Estimate,
+    faults: Faults,
+    notes: list[str],
 ) -> None:
     uneven = survey is not None and not survey.trimmed()[0].mask.all()
     for index, stage in enumerate(job.stage):
         key = f"stage[{index}]"
+        if idle := stage.idle_keys:
+            notes.append(
+                f"warning: {key}: {', '.join(idle)} cannot act with the stage's other keys"
+            )
         with faults.at(f"{key}.frequencies"):
             if not isinstance(wavelet, str):
                 _check_wavelet(stage, wavelet)
         with faults.at(f"{key}.constraints"):
-            limits = stage_limits(stage, earth, earth.start)
+            # A later stage's relative radii are known only once it starts.
+            known = [c for c in stage.constraints if not (index and getattr(c, "relative", None))]
+            limits = stage_limits(
+                stage.model_copy(update={"constraints": known}), earth, earth.start
+            )
             if limits.sets is not None:
                 limits.sets.project(earth.start.velocity)  # finds an empty intersection
         for name in ("tv", "alpha_tv", "bregman"):

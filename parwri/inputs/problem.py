@@ -52,7 +52,7 @@ class Problem:
 
 
 def _open_data(job: Job, ndim: int) -> Spectra | Recording:
-    assert job.data is not None
+    assert job.data.path is not None
     path = Path(job.data.path)
     if kind_of(path) is None and path.suffix.lower() not in (".h5", ".hdf5"):
         for _, field in job.data.headers:
@@ -97,8 +97,8 @@ def _wavelets(job: Job, recorded: bool, faults: Faults) -> tuple[Wavelet | Estim
 
 def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults) -> Problem:
     notes: list[str] = []
-    recorded = source is not None or job.data is not None
-    if source is not None and job.data is not None:
+    recorded = source is not None or job.data.path is not None
+    if source is not None and job.data.path is not None:
         faults.add("data", "data were passed in memory too: give one or the other")
     if job.model.start is None and inverting:
         faults.add("model.start", "is required")
@@ -114,7 +114,7 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
     wavelet, true_wavelet = _wavelets(job, recorded, faults)
 
     schedule = batches(job.stage)
-    if job.data is not None:
+    if job.data.path is not None:
         with faults.at("data.path"):
             source = _open_data(job, 2 if job.grid.dy is None else 3)
             notes += source.notes if isinstance(source, Recording) else []
@@ -142,7 +142,7 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
             surveys.check_positions(survey, grid, job.grid.free_surface, recorded, faults)
     if earth is not None and inverting:
         check_resolution(job, earth, not recorded, faults, notes)
-        check_stages(job, earth, survey, wavelet, faults)
+        check_stages(job, earth, survey, wavelet, faults, notes)
     faults.raise_any()
     assert earth is not None and survey is not None
     if recorded and inverting:

@@ -1,211 +1,177 @@
-"""One batch: its mesh, its data, and the method that fits them."""
+"""One batch, and the methods that can be set to work on it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from parwri.arrays import Complex, Mask
+from parwri.arrays import Mask
 from parwri.errors import closing_together
 from parwri.inputs.models.load import load
-from parwri.inputs.problem import Problem
 from parwri.inversion import choices
-from parwri.inversion.fit import Fit, compare
-from parwri.job.stage import Stage
-from parwri.methods.engine import Engine
-from parwri.methods.forward import unit_data
-from parwri.methods.frequency import Estimate, Observed
+from parwri.inversion.band import Band, Bands
+from parwri.inversion.fit import compare
+from parwri.methods.frequency import Green, Observed
+from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.method import FWI, BregmanTV
+from parwri.methods.fwi.metric import Metric
 from parwri.methods.fwi.misfit import Misfit
+from parwri.methods.fwi.validated import Validated
 from parwri.methods.irwri.method import IRWRI
 from parwri.methods.irwri.model_step import ComplexStep, ModelStep, Priors, RealStep
 from parwri.methods.limits import Limits
-from parwri.methods.protocol import Method
+from parwri.methods.protocol import Method, Report
 from parwri.physics.medium import Medium
-from parwri.physics.mesh import Mesh
-from parwri.physics.survey import Spectra, Survey
-from parwri.planning.cluster import Cluster
-from parwri.planning.cost import Workload
-from parwri.planning.meshes import full_mesh, matched_mesh
+from parwri.planning.plan import BatchPlan
+from parwri.planning.window import Window, opening_window
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
 
 _PARAMETERS = {"velocity": "m", "attenuation": "alpha"}
 
 
-def batch_mesh(problem: Problem, number: int) -> Mesh:
-    """Matched to the batch's top frequency. The last batch runs on the user's grid."""
-    job, earth = problem.job, problem.earth
-    if not job.solver.coarsen or number == len(problem.schedule) - 1:
-        return full_mesh(job, earth.grid)
-    return matched_mesh(job, earth.grid, earth.speeds[0], max(problem.schedule[number].frequencies))
+class Setup(NamedTuple):
+    """A method that is ready to step, the band that it fits, and its offset window."""
+
+    method: Method
+    band: Band
+    window: Window | None = None
+
+    @property
+    def noise(self) -> list[float]:
+        """The level at each frequency, where the method measures it."""
+        return self.method.choices.get("noise", [0.0])
 
 
-def batch_load(
-    problem: Problem, number: int, mesh: Mesh, survey: Survey, offset: float | None = None
-) -> Workload:
-    """`offset` (m) is where an automatic offset window opens, if there is one."""
-    batch = problem.schedule[number]
-    stage = problem.job.stage[batch.stage]
-    window = choices.offset_window(stage, batch.before, survey.offsets[survey.mask], offset)
-    ns, nr = survey.mask.shape
-    reuse = 1 if stage.method == "fwi" else stage.reuse
-    return Workload(
-        mesh,
-        len(batch.frequencies),
-        min(stage.sketch or ns, ns),
-        nr,
-        "fwi" if stage.method == "fwi" else "irwri",
-        kept=2 * (stage.method == "irwri" or reuse > 1),
-        estimating=isinstance(problem.wavelet, str),
-        shared=bool(survey.mask.all()) and window is None,
-        reuse=reuse,
-        off_grid=mesh.sampling(survey.receivers[:64]).nnz > 2 * min(nr, 64),
-        decomposed=problem.job.solver.model_step == "decomposed",
-    )
-
-
-def wavelets(problem: Problem, spectra: Spectra) -> list[complex | Estimate]:
-    if isinstance(problem.wavelet, str):
-        return [problem.wavelet] * len(spectra.frequency)
-    return problem.wavelet.spectrum(spectra.omega).tolist()
-
-
-@dataclass
+@dataclass(frozen=True)
 class BatchRun:
-    """Batch `number` of the schedule, from the model `start`. All calls are collective."""
+    """`noise` is the stated level, and `guard` the job's key. All calls are collective."""
 
-    problem: Problem
-    cluster: Cluster
-    number: int
-    mesh: Mesh
-    spectra: Spectra
-    start: Medium
+    plan: BatchPlan
+    bands: Bands
     limits: Limits
+    noise: float | None
+    guard: bool
 
-    def __post_init__(self) -> None:
-        problem, grid = self.problem, self.problem.earth.grid
-        self.batch = problem.schedule[self.number]
-        self.stage: Stage = problem.job.stage[self.batch.stage]
-        self.spectra = self.spectra.select(
-            [self.spectra.find(f, self.batch.damping) or 0 for f in self.batch.frequencies]
-        )
-        self._wavelets = wavelets(problem, self.spectra)
-        self._far = self.spectra.survey.far(grid)
-        self.choices: dict[str, float] = {}  # what was chosen for the batch as a whole
-        self._exact: Complex | None = None
-        if self.mesh.coarse or self.number == 0:
-            full = full_mesh(problem.job, grid)
-            self._exact = self.cluster.unit_data(
-                problem.earth.acoustics(full, self.start), self.spectra, self.start
+    @property
+    def _names(self) -> list[str]:
+        return [name for key, name in _PARAMETERS.items() if key in self.plan.stage.invert]
+
+    def _observed(self, band: Band) -> Observed:
+        sketch = self.plan.stage.sketch
+        if sketch and sketch < len(self.bands.spectra.survey.sources):
+            return band.sketched(sketch, seed=self.plan.number)
+        return band.observed
+
+    def _misfit(self, bands: list[Band], medium: Medium | None) -> Misfit:
+        """Q is that of the `medium`. With none, the noise is not measured."""
+        stage, world = self.plan.stage, self.bands.cluster.world
+        slices = [freq for band in bands for freq in self._observed(band).slices(band.engine)]
+        greens = (Green(freq, freq.squared_slowness(medium)) if medium else None for freq in slices)
+        metrics = [
+            Metric(freq, green, stage.runs == "auto", self.noise)
+            for freq, green in zip(slices, greens, strict=True)
+        ]
+        return Misfit(world, slices, metrics, stage.balance, self.limits.free)
+
+    @contextmanager
+    def reduced(self, start: Medium, iterations: int) -> Iterator[Setup]:
+        """The stage's FWI, or the default's quasi-Newton method, from the model `start`."""
+        plan, stage, earth = self.plan, self.plan.stage, self.bands.earth
+        domain, weighted = Domain(earth.grid.spacing, earth.rock), stage.runs == "auto"
+        prior: BregmanTV | MeasuredTV | None = None
+        if table := stage.bregman:
+            spatial = 1.0 if table.map is None else load(table.map, earth.grid, "number")
+            prior = BregmanTV(table.weight, table.inner, spatial, domain)
+        elif weighted or (stage.prior == "tv" and "prior" in stage.model_fields_set):
+            prior = MeasuredTV(
+                domain, min(earth.grid.spacing), earth.start.velocity, start, self.limits.free
             )
+        optimizer = stage.optimizer or ("spg" if stage.constraints else "cg" if table else "lbfgs")
+        with ExitStack() as stack:
+            bands = [
+                stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p
+            ]
+            misfit = self._misfit(bands, start if isinstance(prior, MeasuredTV) else None)
+            fwi = FWI(misfit, start, self._names, self.limits, optimizer, prior)
+            shots = len(self.bands.spectra.survey.sources)
+            method = Validated(fwi, misfit, shots, plan.number, iterations) if weighted else fwi
+            yield Setup(method, bands[0])
 
-    def _begin(self, engine: Engine) -> Observed:
-        own = unit_data(engine, self.spectra, self.start)
-        # Defect correction: in the batch's first model, a coarse mesh gives the fine grid's data.
-        self._correction = np.zeros_like(own) if self._exact is None else self._exact - own
-        self.start_fit = compare(
-            self.spectra.values, own + self._correction, self._wavelets, self._far
-        )
-        return Observed(self.spectra, self._wavelets, self._correction)
+    def judge(self, media: list[Medium]) -> list[float]:
+        """Their weighted misfits beyond the noise, at an unseen frequency if the job has one."""
+        with self.bands.open(self.plan.witness or self.plan.reduced) as band:
+            misfit = self._misfit([band], self.bands.start)
+            return [misfit(medium, self._names)[0].unexplained ** 0.5 for medium in media]
 
-    def fit(self, engine: Engine, medium: Medium) -> Fit:
-        """By a true forward solve."""
-        engine.release(keep_plain=True)
-        unit = unit_data(engine, self.spectra, medium) + self._correction
-        return compare(self.spectra.values, unit, self._wavelets, self._far)
+    def met(self, setup: Setup, report: Report, iteration: int) -> bool:
+        """Whether all traces are fitted to the stage's tolerance, or to a stated noise level."""
+        survey, tolerance = self.bands.spectra.survey, self.plan.stage.tolerance
+        if setup.window and setup.window.mask(survey, iteration).sum() < survey.mask.sum():
+            return False
+        if report.wave_residual <= tolerance.wave and report.data_residual <= tolerance.data:
+            return True
+        if not self.noise or report.data_residual > self.noise:
+            return False
+        # An extended wavefield fits the data long before the model does.
+        model = setup.method.result(exact=False)
+        return not report.wave_residual or setup.band.fit(model, aside=True).overall <= self.noise
 
     def _opening_offset(self, retry: bool) -> float | None:
         """Offsets grow on a second try, and in a run's first batch if that is cycle-skipped."""
-        survey, stage = self.spectra.survey, self.stage
-        if stage.method == "fwi" or self.problem.job.solver.form == "normal":
-            return None
         if retry:
-            return float(np.quantile(survey.offsets[survey.mask], 0.25))
-        if self._exact is None or self.number > 0 or not self.problem.job.run.guard:
+            return 0.0
+        if self.plan.number > 0 or not self.guard:
             return None
-        phase = compare(self.spectra.values, self._exact, self._wavelets, self._far).phase
-        return choices.skipping_offset(survey.offsets, phase[np.argmin(self.spectra.frequency)])
+        observed, plan = self.bands.observed(self.plan.extended), self.plan
+        spectra, far = observed.spectra, observed.spectra.survey.far(plan.full.grid)
+        fit = compare(spectra.values, self.bands.exact(plan.extended), observed.wavelets, far)
+        return choices.skipping_offset(
+            spectra.survey.offsets, fit.phase[spectra.frequency.argmin()]
+        )
 
     @contextmanager
-    def method(self, retry: bool) -> Iterator[tuple[Method, Engine]]:
-        problem, stage, survey = self.problem, self.stage, self.spectra.survey
-        grid, offset = problem.earth.grid, self._opening_offset(retry)
-        size = batch_load(problem, self.number, self.mesh, survey, offset)
-        size = replace(size, reuse=1) if retry else size
-        offsets = survey.offsets[survey.mask]
-        self.window = choices.offset_window(stage, self.batch.before, offsets, offset)
-        with self.cluster.engine(size, problem.earth.acoustics(self.mesh, self.start)) as engine:
-            observed = self._begin(engine)
-            if stage.sketch and stage.sketch < len(survey.sources):
-                # Orthonormal mixtures leave white noise white. The batch's number is the seed.
-                random = np.random.default_rng(self.number).standard_normal(
-                    (len(survey.sources), stage.sketch)
-                )
-                observed = replace(observed, mixing=np.linalg.qr(random)[0].T)
-            if stage.method == "fwi":
-                yield self._fwi(engine, observed), engine
-                return
-            world = self.cluster.world
-            domain = (
-                DecomposedDomain(grid.spacing, grid.shape, world, problem.earth.rock)
-                if size.decomposed
-                else Domain(grid.spacing, problem.earth.rock)
+    def extended(self, iterations: int, retry: bool) -> Iterator[Setup]:
+        """IR-WRI or WRI from the batch's start. `retry` says that a first try has diverged."""
+        plan, earth, survey = self.plan, self.bands.earth, self.bands.spectra.survey
+        band_plan, window, offset = plan.extended, plan.window, self._opening_offset(retry)
+        if offset is not None and not (plan.stage.offset_start or plan.stage.sketch):
+            window = opening_window(offset, iterations, survey.offsets[survey.mask])
+        if window is not None:
+            band_plan = band_plan.changed(shared=False)
+        if retry:
+            band_plan = band_plan.changed(reuse=1)
+        grid, start, world = earth.grid, self.bands.start, self.bands.cluster.world
+        domain = Domain(grid.spacing, earth.rock)
+        if band_plan.workload.decomposed:
+            domain = DecomposedDomain(grid.spacing, grid.shape, world, earth.rock)
+        with self.bands.open(band_plan) as band, closing_together(domain.close):
+            points = earth.speeds[0] / max(plan.batch.frequencies) / min(grid.spacing)
+            misfit = float(band.start_fit.misfit.min())
+            now = choices.BatchStart(start.velocity, misfit, points, offset is not None, retry)
+            settings = choices.iteration_settings(
+                plan.stage, self.noise, band_plan.workload.reuse, now
             )
-            with closing_together(domain.close):
-                yield self._irwri(engine, observed, domain, offset is not None, retry), engine
-
-    def _names(self) -> list[str]:
-        return [name for key, name in _PARAMETERS.items() if key in self.stage.invert]
-
-    def _fwi(self, engine: Engine, observed: Observed) -> Method:
-        stage, grid, bregman = self.stage, self.problem.earth.grid, None
-        if table := stage.bregman:
-            spatial = 1.0 if table.map is None else load(table.map, grid, "number")
-            bregman = BregmanTV(
-                table.weight, table.inner, spatial, Domain(grid.spacing, self.problem.earth.rock)
-            )
-        optimizer = stage.optimizer or (
-            "spg" if stage.constraints else "cg" if bregman else "lbfgs"
-        )
-        return FWI(
-            Misfit(engine, observed, stage.balance),
-            self.start,
-            self._names(),
-            self.limits,
-            optimizer,
-            bregman,
-        )
-
-    def _irwri(
-        self, engine: Engine, observed: Observed, domain: Domain, skipped: bool, retry: bool
-    ) -> Method:
-        problem, stage, survey = self.problem, self.stage, self.spectra.survey
-        earth = problem.earth
-        points = earth.speeds[0] / max(self.batch.frequencies) / min(earth.grid.spacing)
-        now = choices.BatchStart(
-            self.start.velocity, float(self.start_fit.misfit.min()), points, skipped, retry
-        )
-        stated = problem.job.data.noise if problem.job.data else None
-        settings = choices.iteration_settings(stage, stated, now)
-        offsets, window = survey.offsets, self.window
-
-        def mask(iteration: int) -> Mask:
-            return survey.mask if window is None else window.mask(offsets, survey.mask, iteration)
-
-        def model_step(noise: float) -> ModelStep:
-            first, second = choices.regularizations(stage, earth, noise, now)
-            relaxation, world = 1.0 if retry else stage.relaxation, engine.place.world
-            priors = Priors(first, second, self.limits, domain, settings.half_steps, relaxation)
-            self.choices = {"leak": settings.leak}
-            if first.penalty not in ("none", "bounds"):
-                self.choices |= {"TV weight": first.weight, "threshold": first.threshold}
+            chosen = {"leak": settings.leak}
             if window is not None:
-                self.choices["first offset limit (m)"] = window.start
-            if stage.invert == ["complex"]:
-                omega = float(self.spectra.omega.real.mean())
-                return ComplexStep(world, self.start, priors, omega, "magnitude" in stage.prior)
-            return RealStep(world, self.start, priors, self._names())
+                chosen["first offset limit (m)"] = window.start
 
-        return IRWRI(engine, observed, self.start, settings, model_step, mask)
+            def mask(iteration: int) -> Mask:
+                return survey.mask if window is None else window.mask(survey, iteration)
+
+            def model_step(noise: float) -> ModelStep:
+                first, second = choices.regularizations(plan.stage, earth, noise, now)
+                if first.penalty not in ("none", "bounds"):
+                    chosen.update({"TV weight": first.weight, "threshold": first.threshold})
+                relaxation = 1.0 if retry else plan.stage.relaxation
+                priors = Priors(first, second, self.limits, domain, settings.half_steps, relaxation)
+                if plan.stage.invert == ["complex"]:
+                    omega = 2 * np.pi * float(np.mean(plan.batch.frequencies))
+                    return ComplexStep(world, start, priors, omega, "magnitude" in plan.stage.prior)
+                return RealStep(world, start, priors, self._names)
+
+            method = IRWRI(band.engine, self._observed(band), start, settings, model_step, mask)
+            method.choices |= {name: [x] for name, x in chosen.items()}
+            yield Setup(method, band, window)

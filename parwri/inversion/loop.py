@@ -12,17 +12,19 @@ from parwri.errors import Diverged, Stopped
 from parwri.inputs.problem import Problem
 from parwri.inputs.stage_limits import stage_limits
 from parwri.inversion import guard
-from parwri.inversion.batch import BatchRun, batch_load, batch_mesh
-from parwri.inversion.fit import Fit
-from parwri.inversion.progress import Progress, check_same_run, identity
+from parwri.inversion.band import Bands
+from parwri.inversion.batch import BatchRun, Setup
+from parwri.inversion.identity import identity
+from parwri.inversion.progress import Progress
 from parwri.inversion.stopping import Stopper
+from parwri.inversion.trials import Attempt, Trial, choose, iterations_of, next_attempt
 from parwri.io.native.checkpoint import Checkpoint, write_checkpoint
 from parwri.io.native.result import write_history
 from parwri.methods.protocol import Method, Report
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Spectra
 from parwri.planning.cluster import Cluster
-from parwri.planning.cost import seconds
+from parwri.planning.plan import BatchPlan, plan_batches
 from parwri.result import Row, model_error
 from parwri.timing import clock
 
@@ -32,6 +34,12 @@ class Observer(Protocol):
 
     def iteration(self, row: Row, done: float) -> None:
         """`done` is the share of the run's expected work that lies behind it."""
+
+
+def _name(plan: BatchPlan, attempt: Attempt) -> str:
+    if plan.stage.runs != "auto":
+        return plan.stage.runs
+    return "irwri" if attempt in ("extended", "retry") else "quasi-newton"
 
 
 class Inversion:
@@ -48,33 +56,26 @@ class Inversion:
         checkpoint: Checkpoint | None,
     ) -> None:
         self._problem, self._cluster, self._spectra = problem, cluster, spectra
-        self._observer, self._stopper, self._folder, self._resumed = (
-            observer,
-            stopper,
-            folder,
-            checkpoint,
-        )
+        self._observer, self._stopper = observer, stopper
+        self._folder, self._resumed = folder, checkpoint
         self._world, start = cluster.world, problem.earth.start
         self._identity = identity(problem, spectra)
+        self._plans = plan_batches(problem, spectra.survey)
         self.progress = Progress(start, start)
         if checkpoint is not None:
-            with self._world.agreeing():
-                check_same_run(checkpoint, self._identity)
-            self.progress = Progress.restored(checkpoint, start.law, start.alpha)
+            self.progress = Progress.restored(
+                checkpoint, start, [p.stage.runs for p in self._plans]
+            )
             observer.log(
                 f"resuming from {checkpoint.path.name}, "
                 f"after {len(self.progress.history)} iterations"
             )
-        loads = [
-            batch_load(problem, n, batch_mesh(problem, n), spectra.survey)
-            for n in range(len(problem.schedule))
-        ]
         with self._world.agreeing():
-            each = [sum(seconds(load, cluster.planner(load)).values()) for load in loads]
-        self._work = [
-            t * problem.job.stage[b.stage].iterations
-            for t, b in zip(each, problem.schedule, strict=True)
-        ]
+            self._work = [
+                plan.stage.iterations * cluster.planner.seconds(plan.workloads[0])
+                for plan in self._plans
+            ]
+        self._done = 0.0
         # History goes on from where an earlier process left it.
         last = self.progress.history[-1] if self.progress.history else {"seconds": 0.0, "solves": 0}
         self._earlier = last["seconds"], last["solves"]
@@ -83,117 +84,159 @@ class Inversion:
         self._longest = self._saving = 0.0
 
     def run(self) -> None:
-        while self.progress.batch < len(self._problem.schedule):
-            self._run_batch()
+        while self.progress.batch < len(self._plans):
+            run, progress = self._begin(self._plans[self.progress.batch]), self.progress
+            doubtful = not progress.batches or progress.batches[-1].get("contested", False)
+            while attempt := progress.attempt or next_attempt(run.plan, progress.trials, doubtful):
+                progress.attempt = attempt
+                progress.trials[attempt] = self._attempt(run, attempt)
+                progress.attempt, progress.iteration = None, 0
+            self._end(run)
+            self._pause(None)
 
-    def _run_batch(self) -> None:
-        problem, progress, log = self._problem, self.progress, self._observer.log
-        batch = problem.schedule[progress.batch]
-        if batch.before == 0:
+    def _warn(self, text: str) -> None:
+        self.progress.warnings.append(text)
+        self._observer.log(f"warning: {text}")
+
+    def _begin(self, plan: BatchPlan) -> BatchRun:
+        problem, progress = self._problem, self.progress
+        if plan.batch.before == 0:
             progress.opening = progress.medium
-        mesh = batch_mesh(problem, progress.batch)
         if progress.mesh is not None:  # added stages must not change a batch that has begun
-            mesh = replace(mesh, inner=tuple(progress.mesh[0]), pml=progress.mesh[1])
-        progress.mesh = [mesh.inner, mesh.pml]
-        limits = stage_limits(problem.job.stage[batch.stage], problem.earth, progress.opening)
+            plan = plan.on(replace(plan.mesh, inner=tuple(progress.mesh[0]), pml=progress.mesh[1]))
+        progress.mesh = [plan.mesh.inner, plan.mesh.pml]
+        limits = stage_limits(plan.stage, problem.earth, progress.opening)
         start = limits.clip(progress.medium)
         if limits.sets is not None:
             with self._world.agreeing():
                 start = replace(start, m=limits.project_m(start.m, None))
-        run = BatchRun(problem, self._cluster, progress.batch, mesh, self._spectra, start, limits)
-        guarded = problem.job.run.guard and run.stage.method != "fwi"
+        bands = Bands(
+            self._cluster, problem.earth, self._spectra, problem.wavelet, plan.full, start
+        )
+        return BatchRun(plan, bands, limits, problem.job.data.noise, problem.job.run.guard)
 
-        while True:
-            result, fit, stop, fault = self._attempt(run, guarded)
-            if guarded and not fault:
-                fault = self._world.broadcast(
-                    guard.verdict(start, result, (run.start_fit.overall, fit.overall), limits)
-                )
-            if not fault:
-                break
-            if progress.retry:
-                log(
-                    f"warning: {fault} again. The batch is dropped, "
-                    "and the model before it is kept."
-                )
-                result, stop, fit = start, f"dropped: {fault}", run.start_fit
-                break
-            log(f"warning: {fault}. Going back to the batch's start, to try more carefully.")
-            progress.retry, progress.iteration = True, 0
-
-        log(f"  stop: {stop}; misfit {run.start_fit.overall:.4f} -> {fit.overall:.4f}")
-        where = {"stage": batch.stage + 1, "batch": progress.batch + 1, "method": run.stage.method}
-        misfits = {"start_misfit": run.start_fit.overall, "misfit": fit.overall}
-        row = {
-            "frequencies": str(batch),
-            "iterations": progress.iteration,
-            "stop": stop,
-            "retried": progress.retry,
-        }
-        progress.batches.append(where | row | misfits | self._errors(result))
-        progress.kept[f"snapshots/velocity/{progress.batch}"] = result.velocity.astype(np.float32)
-        if result.alpha is not None:
-            progress.kept[f"snapshots/alpha/{progress.batch}"] = result.alpha.astype(np.float32)
-        if isinstance(problem.wavelet, str) and not batch.damping:
-            progress.kept |= {
-                f"wavelets/{f!r}": w for f, w in zip(batch.frequencies, fit.wavelet, strict=True)
-            }
-        progress.medium, progress.batch = result, progress.batch + 1
-        progress.iteration, progress.retry, progress.mesh = 0, False, None
-        self._pause(None)
-
-    def _attempt(self, run: BatchRun, guarded: bool) -> tuple[Medium, Fit, str, str | None]:
-        """The batch's model and fit, why the iterations ended, and the fault if they diverged."""
-        progress, stage, stop = self.progress, run.stage, None
-        with run.method(progress.retry) as (method, engine):
-            self._observer.log(
-                f"batch {progress.batch + 1} of {len(self._work)}: {stage.method}, "
-                f"{run.batch}; mesh "
-                f"{' × '.join(map(str, run.mesh.shape))}; {engine.strategy.layout}"
-                + f"; {engine.strategy.form} form"
-                * (stage.method != "fwi")
-            )
-            if choices := method.choices | {name: [x] for name, x in run.choices.items()}:
-                listed = (
-                    f"{name} {', '.join(f'{x:.4g}' for x in xs)}" for name, xs in choices.items()
-                )
-                self._observer.log(f"  chosen: {'; '.join(listed)}")
-            if self._resumed is not None and progress.iteration:
-                method.restore(within("method", self._resumed.arrays), self._resumed.read_rows)
-            self._resumed = None
+    def _attempt(self, run: BatchRun, attempt: Attempt) -> Trial:
+        progress, start = self.progress, run.bands.start
+        span = iterations_of(attempt, run.plan, progress.trials)
+        extended = attempt in ("extended", "retry")
+        guarded = extended and (run.guard or run.plan.stage.runs == "auto")
+        first = progress.trials["extended"].medium if attempt == "polish" else start
+        with (
+            run.extended(len(span), attempt == "retry")
+            if extended
+            else run.reduced(first, len(span))
+        ) as setup:
+            self._announce(run, attempt, setup)
+            result, fit, fault = start, setup.band.start_fit, None
             try:
-                while stop is None and progress.iteration < stage.iterations:
-                    report = method.step(progress.iteration)
-                    progress.iteration += 1
-                    self._note(run, method, report)
-                    stop = self._world.broadcast(report.stop or self._met(run, report))
-                    if stop is None and progress.iteration < stage.iterations:
-                        self._pause(method)
+                stop = self._iterate(run, setup, span)
+                result = setup.method.result(exact=True)
+                fit = setup.band.fit(result)
             except Diverged as error:
                 if not guarded:
                     raise
-                return run.start, run.start_fit, "diverged", str(error)
-            result = method.result(exact=True)
-            fit = run.fit(engine, result)
-            progress.kept = {
-                k: x for k, x in progress.kept.items() if not k.startswith("complex/")
-            } | method.extras()
+                stop, fault = "diverged", str(error)
+            misfits = setup.band.start_fit.overall, fit.overall
+            if guarded and not fault:
+                fault = self._world.broadcast(guard.failure(start, result, misfits, run.limits))
+            if fault:
+                result, fit, stop = start, setup.band.start_fit, f"dropped: {fault}"
+            else:
+                kept = {k: x for k, x in progress.kept.items() if not k.startswith("complex/")}
+                progress.kept = kept | setup.method.extras()
+        self._remark(attempt, stop, fault, misfits)
+        noise = float(np.sqrt(np.mean(np.square(setup.noise))))
+        counts = span.start + progress.iteration, progress.iteration
+        return Trial(result, fit.wavelet, stop, fault, *counts, misfits[0], fit.overall, noise)
+
+    def _announce(self, run: BatchRun, attempt: Attempt, setup: Setup) -> None:
+        plan, strategy = run.plan, setup.band.engine.strategy
+        extended = attempt in ("extended", "retry")
+        self._observer.log(
+            f"batch {plan.number + 1} of {len(self._plans)}: {_name(plan, attempt)}, {plan.batch}"
+            + (
+                f", with {plan.carried.frequencies[0]:g} Hz kept in fit"
+                if plan.carried and not extended
+                else ""
+            )
+            + f"; mesh {' × '.join(map(str, plan.mesh.shape))}; {strategy.layout}"
+            + f"; {strategy.form} form" * extended
+        )
+        if choices := setup.method.choices:
+            listed = (f"{name} {', '.join(f'{x:.4g}' for x in xs)}" for name, xs in choices.items())
+            self._observer.log(f"  chosen: {'; '.join(listed)}")
+
+    def _remark(
+        self, attempt: Attempt, stop: str, fault: str | None, misfits: tuple[float, float]
+    ) -> None:
+        self._observer.log(f"  stop: {stop}; misfit {misfits[0]:.4f} -> {misfits[1]:.4f}")
         if stop == "zero gradient":
-            self._observer.log(
-                "warning: the gradient is exactly zero at the start. "
-                "Either this model made the data, "
+            self._warn(
+                "the gradient is exactly zero at the start. Either this model made the data, "
                 "or no wave reaches the part of the model that may change."
             )
-        return result, fit, stop or "iteration limit", None
+        elif fault and attempt == "retry":
+            self._warn(f"{fault} again. The batch is dropped, and the model before it is kept.")
+        elif fault and "reduced" not in self.progress.trials:
+            self._warn(f"{fault}. Going back to the batch's start, to try more carefully.")
 
-    def _met(self, run: BatchRun, report: Report) -> str | None:
-        tolerance, data = run.stage.tolerance, self._problem.job.data
-        level = max(tolerance.data, (data.noise or 0) if data else 0)
-        return (
-            "tolerance"
-            if report.wave_residual <= tolerance.wave and report.data_residual <= level
-            else None
+    def _iterate(self, run: BatchRun, setup: Setup, span: range) -> str:
+        """Returns why the iterations ended."""
+        progress, method = self.progress, setup.method
+        if self._resumed is not None and progress.iteration:
+            method.restore(within("method", self._resumed.arrays), self._resumed.read_rows)
+        self._resumed = None
+        while progress.iteration < len(span):
+            report = method.step(progress.iteration)
+            met = run.met(setup, report, progress.iteration)
+            progress.iteration += 1
+            self._note(run.plan, method, report, span.start + progress.iteration)
+            if stop := self._world.broadcast("tolerance" if met else report.stop):
+                return stop
+            if progress.iteration < len(span):
+                self._pause(method)
+        return "iteration limit"
+
+    def _end(self, run: BatchRun) -> None:
+        plan, progress, batch = run.plan, self.progress, run.plan.batch
+        trials, history = progress.trials, progress.history
+        attempt, reason = self._world.broadcast(choose(plan, trials, run.judge))
+        trial = trials[attempt]
+        if reason:  # the history is the path to the result, and the log has the rest
+            self._observer.log(f"  {reason}")
+            cost = {name: history[-1][name] for name in ("solves", "seconds")}
+            fork = len(history) - sum(t.rows for name, t in trials.items() if name != "reduced")
+            lost = (
+                slice(fork, None)
+                if attempt == "reduced"
+                else slice(fork - trials["reduced"].rows, fork)
+            )
+            del history[lost]
+            history[-1] |= cost
+        progress.batches.append(
+            {
+                "stage": batch.stage + 1,
+                "batch": plan.number + 1,
+                "method": _name(plan, "extended" if attempt == "polish" else attempt),
+                "frequencies": str(batch),
+                "iterations": trial.iterations,
+                "stop": trial.stop,
+                "retried": attempt == "retry",
+                "contested": bool(reason) and attempt != "reduced",
+                "start_misfit": trial.start_misfit,
+                "misfit": trial.misfit,
+                "noise": trial.noise,
+            }
+            | self._errors(trial.medium)
         )
+        for name in ("velocity", "alpha"):
+            if (model := getattr(trial.medium, name)) is not None:
+                progress.kept[f"snapshots/{name}/{plan.number}"] = model.astype(np.float32)
+        if isinstance(self._problem.wavelet, str) and not batch.damping:
+            estimates = zip(batch.frequencies, trial.wavelet, strict=True)
+            progress.kept |= {f"wavelets/{f!r}": w for f, w in estimates}
+        progress.medium, progress.batch = trial.medium, plan.number + 1
+        progress.trials, progress.mesh = {}, None
 
     def _errors(self, medium: Medium) -> Row:
         true, errors = self._problem.earth.true, {}
@@ -203,14 +246,14 @@ class Inversion:
                 errors["alpha_error"] = model_error(medium.alpha, true.alpha)
         return errors
 
-    def _note(self, run: BatchRun, method: Method, report: Report) -> None:
+    def _note(self, plan: BatchPlan, method: Method, report: Report, iteration: int) -> None:
         progress = self.progress
         solves = int(self._world.sum(np.array([clock.counts["solves"] - self._solves_before]))[0])
         row: Row = {
-            "stage": run.batch.stage + 1,
+            "stage": plan.batch.stage + 1,
             "batch": progress.batch + 1,
-            "iteration": progress.iteration,
-            "frequency": max(run.batch.frequencies),
+            "iteration": iteration,
+            "frequency": max(plan.batch.frequencies),
             "data_residual": report.data_residual,
             "wave_residual": report.wave_residual,
             **(self._errors(method.result(exact=False)) if self._world.rank == 0 else {}),
@@ -220,9 +263,10 @@ class Inversion:
         progress.history.append(row)
         done = (
             sum(self._work[: progress.batch])
-            + self._work[progress.batch] * progress.iteration / run.stage.iterations
+            + self._work[progress.batch] * iteration / plan.stage.iterations
         )
-        self._observer.iteration(row, done / sum(self._work))
+        self._done = max(self._done, done / sum(self._work))  # a second try starts at 0 again
+        self._observer.iteration(row, self._done)
 
     def _pause(self, method: Method | None) -> None:
         """Checkpoint if due, and stop if asked. Between batches there is no method."""

@@ -1,36 +1,72 @@
 """A finished run's result, with a quality report that needs no true model."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from parwri.arrays import Array
+from parwri.arrays import Array, Real
 from parwri.inputs.problem import Problem
-from parwri.inversion.batch import wavelets
+from parwri.inversion import guard
+from parwri.inversion.band import wavelets
 from parwri.inversion.fit import compare
 from parwri.inversion.progress import Progress
+from parwri.inversion.verdict import Evidence, judge, trace_statistics
+from parwri.methods.frequency import Observed
+from parwri.methods.fwi.metric import Metric
+from parwri.methods.fwi.misfit import Misfit
 from parwri.physics.attenuation import LAWS
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Spectra
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import full_mesh
+from parwri.planning.cost import Workload
+from parwri.planning.meshes import full_mesh, matched_mesh
 from parwri.result import Result
 
 
 def _report(
-    problem: Problem, cluster: Cluster, spectra: Spectra, final: Medium, swapped: bool
-) -> dict[str, Array]:
+    problem: Problem, cluster: Cluster, spectra: Spectra, final: Medium, noise: float
+) -> tuple[dict[str, Array], Evidence]:
     """Misfit (nf,) and phase residuals (nf, ns, nr) of the start and the result, by true solves."""
     earth = problem.earth
     spectra = spectra.select(np.flatnonzero(spectra.damping == spectra.damping.min()).tolist())
     mesh, far = full_mesh(problem.job, earth.grid), spectra.survey.far(earth.grid)
     arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
+    overall = []
     for name, medium in (("start", earth.start), ("result", final)):
         unit = cluster.unit_data(earth.acoustics(mesh, medium), spectra, medium)
-        fit = compare(spectra.values, unit, wavelets(problem, spectra), far)
-        arrays[f"fit/{name}_misfit"] = fit.misfit
-        arrays[f"fit/{name}_phase"] = (fit.phase.swapaxes(1, 2) if swapped else fit.phase).astype(
-            np.float32
-        )
-    return arrays
+        fit = compare(spectra.values, unit, wavelets(problem.wavelet, spectra), far)
+        phase = fit.phase.swapaxes(1, 2) if spectra.survey.reciprocal else fit.phase
+        arrays |= {f"fit/{name}_misfit": fit.misfit, f"fit/{name}_phase": phase.astype(np.float32)}
+        overall.append(fit.overall)
+    traces = trace_statistics(spectra.values, fit.wavelet[..., None] * unit, far, noise)
+    return arrays, Evidence(overall[0], overall[1], noise, *traces)
+
+
+def _coverage(problem: Problem, cluster: Cluster, spectra: Spectra, final: Medium) -> Real:
+    """How strongly the lowest frequency's data answer to a change at each node, from 0 to 1."""
+    earth, spectra = problem.earth, spectra.select([int(spectra.frequency.argmin())])
+    mesh = matched_mesh(problem.job, earth.grid, earth.speeds[0], spectra.frequency[0])
+    load = Workload(mesh, 1, len(spectra.survey.sources), len(spectra.survey.receivers), "fwi")
+    with cluster.engine(load, earth.acoustics(mesh, final)) as engine:
+        # Each shot's own wavelet is its true strength, whatever the job assumes.
+        slices = Observed(spectra, ["each"]).slices(engine)
+        metrics = [Metric(freq, None, False, None) for freq in slices]
+        misfit = Misfit(cluster.world, slices, metrics, True, earth.limits.free)
+        curvature = misfit(final, ["m"], curvature=True)[2]
+    assert curvature is not None
+    answer = np.sqrt(curvature[0]) * final.m * earth.limits.free
+    return np.minimum(answer / (np.quantile(answer[earth.limits.free], 0.9) or 1.0), 1)
+
+
+def _lacking(problem: Problem) -> tuple[str, ...]:
+    if problem.source is None:
+        return ()
+    earth, surface = problem.earth, problem.job.grid.free_surface
+    absent = {
+        "model.density": earth.density is None,
+        "grid.free_surface": earth.floor is not None and not surface,
+    }
+    return tuple(key for key, holds in absent.items() if holds)
 
 
 def _kept(problem: Problem, progress: Progress, sources: int) -> dict[str, Array]:
@@ -60,11 +96,11 @@ def _kept(problem: Problem, progress: Progress, sources: int) -> dict[str, Array
 
 
 def conclude(
-    problem: Problem, cluster: Cluster, spectra: Spectra, progress: Progress, swapped: bool
+    problem: Problem, cluster: Cluster, spectra: Spectra, progress: Progress, warnings: list[str]
 ) -> Result:
-    """Collective. `swapped` says that `spectra` are the reciprocal survey's."""
+    """Collective. `warnings` are those from before the first batch."""
     earth, final = problem.earth, progress.medium
-    survey = spectra.survey.swapped() if swapped else spectra.survey
+    survey = spectra.survey.swapped() if spectra.survey.reciprocal else spectra.survey
     arrays = {"survey/sources": survey.sources, "survey/receivers": survey.receivers}
     for name, medium in (("start", earth.start), ("true", earth.true)):
         if medium is not None:
@@ -75,8 +111,13 @@ def conclude(
     if earth.floor is not None:
         arrays["sea_floor"] = earth.floor.depth
     arrays |= _kept(problem, progress, len(survey.sources))
+    noise = float(np.median([row.get("noise", 0.0) for row in progress.batches]))
+    evidence = Evidence(progress.batches[0]["start_misfit"], progress.batches[-1]["misfit"], noise)
     if problem.job.run.report:
-        arrays |= _report(problem, cluster, spectra, final, swapped)
+        report, evidence = _report(problem, cluster, spectra, final, noise)
+        arrays |= report | {"coverage": _coverage(problem, cluster, spectra, final)}
+    sunk = guard.sunk(earth.start, final, earth.limits)
+    verdict, alarming = judge(replace(evidence, sunk=sunk, lacking=_lacking(problem)))
     dropped = all(row["stop"].startswith("dropped") for row in progress.batches)
     # The power's rounding must not take a velocity past its bound.
     velocity = np.clip(final.velocity, *earth.limits.velocity)
@@ -91,4 +132,6 @@ def conclude(
         history,
         batches,
         arrays,
+        verdict,
+        [*warnings, *progress.warnings, *[verdict] * alarming],
     )

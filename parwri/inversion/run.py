@@ -4,10 +4,9 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-import numpy as np
-
 from parwri.errors import InputError, RunError, Stopped
 from parwri.inputs.problem import Problem
+from parwri.inversion.identity import resumed_swap
 from parwri.inversion.loop import Inversion, Observer
 from parwri.inversion.observed import observe, reciprocal
 from parwri.inversion.outcome import conclude
@@ -23,12 +22,15 @@ from parwri.result import Result, Row, describe_row, model_error
 from parwri.timing import clock
 from parwri.version import VERSION
 
+_WARNING = "warning: "
+
 
 class _Journal:
     """Passes everything on, and appends it to the run's log file if there is one."""
 
     def __init__(self, observer: Observer, path: Path | None) -> None:
         self._observer, self._path = observer, path
+        self.warnings: list[str] = []
 
     def _write(self, line: str) -> None:
         if self._path is not None:
@@ -39,6 +41,8 @@ class _Journal:
                 print(time.strftime("%Y-%m-%d %H:%M:%S"), line, file=file)
 
     def log(self, line: str) -> None:
+        if line.startswith(_WARNING):
+            self.warnings.append(line.removeprefix(_WARNING))
         self._write(line)
         self._observer.log(line)
 
@@ -78,16 +82,6 @@ def _closing_lines(result: Result) -> list[str]:
         lines += [
             f"data misfit at {f:g} Hz: {before:.4f} -> {after:.4f}" for f, before, after in rows
         ]
-        phase = arrays["fit/result_phase"][0]
-        skipped = np.mean(np.abs(phase[np.isfinite(phase)]) > np.pi / 2)
-        lines.append(
-            f"{skipped:.0%} of the traces are over a quarter cycle off at "
-            f"{arrays['fit/frequency'][0]:g} Hz"
-        )
-    if dropped := [
-        str(row["batch"]) for row in result.batches if row["stop"].startswith("dropped")
-    ]:
-        lines.append(f"warning: batches {', '.join(dropped)} diverged twice and were dropped")
     for name, label in (("velocity", "model"), ("alpha", "alpha")):
         if f"true/{name}" in arrays and f"start/{name}" in arrays:
             before, after = (
@@ -95,7 +89,10 @@ def _closing_lines(result: Result) -> list[str]:
                 for x in (arrays[f"start/{name}"], getattr(result, name))
             )
             lines.append(f"{label} error: {before:.4f} -> {after:.4f}")
-    return lines
+    return [
+        *lines,
+        (_WARNING if result.verdict in result.warnings else "verdict: ") + result.verdict,
+    ]
 
 
 def invert(
@@ -124,18 +121,21 @@ def invert(
 
         spectra = observe(problem, cluster, journal.log)
         swapped = reciprocal(problem, spectra.survey)
-        spectra = spectra.swapped() if swapped else spectra
+        if checkpoint is not None:
+            with world.agreeing():
+                swapped = resumed_swap(checkpoint, problem, spectra, swapped)
+        spectra, warnings = spectra.swapped() if swapped else spectra, list(journal.warnings)
         inversion = Inversion(problem, cluster, spectra, journal, stopper, folder, checkpoint)
         try:
             inversion.run()
         except Stopped as stop:
             journal.log(f"stopped by {stop}" + "; continue with --resume" * (folder is not None))
             raise
-        result = conclude(problem, cluster, spectra, inversion.progress, swapped)
+        result = conclude(problem, cluster, spectra, inversion.progress, warnings)
         if folder is not None:
             with clock.phase("io"):
                 world.on_root(lambda: _write_outputs(problem, result, folder))
         phases = ", ".join(f"{name.replace('_', ' ')} {t:.1f}" for name, t in clock.read().items())
-        for line in (*_closing_lines(result), f"seconds on rank 0: {phases}"):
+        for line in (f"seconds on rank 0: {phases}", *_closing_lines(result)):
             journal.log(line)
         return result

@@ -3,12 +3,12 @@
 from parwri.errors import InputError
 from parwri.inputs.checks import points_per_wavelength
 from parwri.inputs.problem import Problem
-from parwri.inversion.batch import batch_load, batch_mesh
 from parwri.inversion.observed import reciprocal
 from parwri.physics.grid import describe_extent
 from parwri.planning.cluster import Cluster
-from parwri.planning.cost import Workload, seconds
+from parwri.planning.cost import Workload
 from parwri.planning.meshes import full_mesh
+from parwri.planning.plan import plan_batches
 
 
 def _count(shape: tuple[int, ...]) -> str:
@@ -48,9 +48,8 @@ def summarize(problem: Problem, cluster: Cluster) -> list[str]:
         *problem.notes,
     ]
 
-    loads = [
-        batch_load(problem, n, batch_mesh(problem, n), survey) for n in range(len(problem.schedule))
-    ]
+    batches = plan_batches(problem, survey)
+    loads = [plan.workloads[0] for plan in batches] + [w for p in batches for w in p.workloads[1:]]
     refine = job.synthetic.refine if problem.source is None else 1
     ns, nr = survey.mask.shape
     forward = Workload(full_mesh(job, grid, refine), len(set(frequencies)), ns, nr, "forward")
@@ -61,9 +60,7 @@ def summarize(problem: Problem, cluster: Cluster) -> list[str]:
     load, strategy = max(plans[:-1], key=lambda plan: sum(planner.bytes(*plan).values()))
     parts = max((planner.bytes(*plan) for plan in plans), key=lambda found: sum(found.values()))
     times = zip(plans, problem.schedule, strict=False)
-    total = sum(
-        sum(seconds(*plan).values()) * (job.stage[b.stage].iterations + 2) for plan, b in times
-    )
+    total = sum(planner.seconds(*plan) * (job.stage[b.stage].iterations + 2) for plan, b in times)
     return [
         *lines,
         f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; "

@@ -34,7 +34,7 @@ class Mute(Table):
 
 
 class DataTable(Table):
-    path: FilePath
+    path: FilePath | None = None
     noise: Annotated[NonNegative, Field(lt=1)] | None = None  # ‖noise‖/‖data‖
 
     dt: Positive | None = None
@@ -59,6 +59,8 @@ class DataTable(Table):
 
     @model_validator(mode="after")
     def _placed(self) -> Self:
+        if self.path is None and self.trace_keys:
+            raise ValueError(f"`path` is required for `{self.trace_keys[0]}`")
         if self.azimuth is not None and self.origin is None:
             raise ValueError("`azimuth` needs `origin`")
         return self

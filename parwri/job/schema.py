@@ -69,10 +69,11 @@ class Synthetic(Table):
 
 
 class SolverTable(Table):
-    name: Literal["auto", "mumps", "cholmod", "superlu"] = "auto"
+    name: Literal["auto", "fronts", "mumps", "cholmod", "superlu"] = "auto"
     form: Literal["auto", "normal", "data-space"] = "auto"
     coarsen: Flag = True
     reciprocity: Flag | None = None
+    machine: FilePath | None = None
     threads: Count | None = None
     memory: Positive | None = None  # GB a rank
     teams: Count | None = None
@@ -96,7 +97,7 @@ class Run(Table):
 class Job(Table):
     grid: GridTable
     model: Models
-    data: DataTable | None = None
+    data: DataTable = DataTable()
     survey: SurveyTable = SurveyTable()
     synthetic: Synthetic = Synthetic()
     stage: list[Stage] = Field([])

@@ -10,7 +10,7 @@ from parwri.job.values import Model, NonNegatives, Positives
 
 _COMPLEX_PRIORS = ("tv-real-imaginary", "tv-magnitude-phase", "tv-magnitude-smooth-phase")
 _WRI_KEYS = (
-    *("prior", "tv", "alpha_tv", "penalty", "relaxation", "damping", "bounds_from"),
+    *("tv", "alpha_tv", "penalty", "relaxation", "damping", "bounds_from"),
     *("offset_start", "offset_growth", "reuse"),
 )
 _DUAL_KEYS = ("dual_step", "leak", "data_dual")
@@ -43,7 +43,7 @@ class Tolerance(Table):
 
 
 class Stage(Table):
-    method: Literal["irwri", "wri", "fwi"] = "irwri"
+    method: Literal["auto", "irwri", "wri", "fwi"] = "auto"
     invert: list[Literal["velocity", "attenuation", "complex"]] = Field(["velocity"], min_length=1)
     frequencies: Positives
     batch: Count | None = None
@@ -87,15 +87,56 @@ class Stage(Table):
     def lossy(self) -> bool:
         return self.invert != ["velocity"]
 
+    @property
+    def runs(self) -> str:
+        """The method. "auto" leaves a stage to IR-WRI if it asks for what only IR-WRI has."""
+        stated = self.model_fields_set & {"prior", *_WRI_KEYS, *_DUAL_KEYS}
+        special = stated or self.constraints or self.sketch or self.lossy
+        return "irwri" if self.method == "auto" and special else self.method
+
+    @property
+    def idle_keys(self) -> list[str]:
+        """Stated keys that the stage's other keys leave with nothing to act on."""
+        acting = {"tv": set(TV.model_fields), "alpha_tv": set(TV.model_fields)}
+        for name, keys in acting.items():
+            if self.prior == "none" or (name == "tv" and self.invert == ["attenuation"]):
+                keys.clear()
+            elif self.prior == "bounds" or (name == "alpha_tv" and "smooth" in self.prior):
+                keys -= {"threshold", "one_sided", "smoothing", "map"}
+            if not getattr(self, name).start_weight:
+                keys.discard("halve_every")
+        idle = [
+            f"{name}.{key}"
+            for name, keys in acting.items()
+            for key in sorted(getattr(self, name).model_fields_set - keys)
+        ]
+        return idle + ["bounds_from"] * bool(self.bounds_from and self.prior == "none")
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        foreign = {"irwri": _FWI_KEYS, "wri": _FWI_KEYS + _DUAL_KEYS, "fwi": _WRI_KEYS + _DUAL_KEYS}
+        foreign: dict[str, tuple[str, ...]] = {
+            "auto": _FWI_KEYS,
+            "irwri": _FWI_KEYS,
+            "wri": _FWI_KEYS + _DUAL_KEYS,
+        }
+        foreign["fwi"] = _WRI_KEYS + _DUAL_KEYS
         stray = ", ".join(
             f"`{key}`" for key in foreign[self.method] if key in self.model_fields_set
         )
         complex_model, polar = "complex" in self.invert, "magnitude" in self.prior
         wrong = {
             f'method "{self.method}" has no use for {stray}': bool(stray),
+            'method "fwi" takes prior "bounds", or "tv" with L-BFGS and no `bregman`': (
+                self.method == "fwi"
+                and "prior" in self.model_fields_set
+                and self.prior != "bounds"
+                and bool(
+                    self.prior != "tv"
+                    or self.optimizer not in (None, "lbfgs")
+                    or self.bregman
+                    or self.constraints
+                )
+            ),
             "a frequency is listed twice": len(set(self.frequencies)) < len(self.frequencies),
             "`overlap` needs a larger `batch`": self.overlap >= (self.batch or 1),
             '"complex" stands alone in `invert`': complex_model and len(self.invert) > 1,

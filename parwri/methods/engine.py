@@ -18,10 +18,10 @@ Form = Literal["normal", "data-space"]
 
 @dataclass(frozen=True)
 class Strategy:
-    """How a batch is computed. Only `form` can change the result beyond rounding.
+    """How a batch is computed. It changes no result beyond rounding.
 
     block: wavefields solved for at once. store: hold all receivers' Green's functions at once.
-    keep: each frequency may keep factors of its own.
+    keep: each frequency may keep factors of its own. pruned: the solver skips idle fronts.
     """
 
     layout: Layout
@@ -29,6 +29,7 @@ class Strategy:
     block: int
     store: bool
     keep: bool = False
+    pruned: bool = False
 
 
 class Engine:
@@ -52,7 +53,7 @@ class Engine:
         A rank's frequencies take turns on one solver, so they share one analysis and only one
         set of factors is alive. Factors that should outlast their turn name an `owner`.
         """
-        owner = owner if self.strategy.keep and len(self.place.frequencies) > 1 else None
+        owner = owner if self.strategy.keep else None
         if (normal, owner) not in self._solvers:
             solver = self._backend.create(self.place.group, self.mesh.shape, normal)
             self._solvers[normal, owner] = solver
@@ -61,11 +62,9 @@ class Engine:
     def blocks(self, count: int) -> list[slice]:
         return self.place.blocks(count, self.strategy.block)
 
-    def release(self, keep_plain: bool = False) -> None:
-        """Free all factors, or all but the shared ones of A, whose analysis can serve again."""
-        for key, solver in self._solvers.items():
-            if not (keep_plain and key == (False, None)):
-                solver.close()
+    def release(self) -> None:
+        for solver in self._solvers.values():
+            solver.close()
 
 
 @contextmanager

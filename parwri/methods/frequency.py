@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
 
-from parwri.arrays import Array, Complex, Real, dots, energy, multiply
+from parwri.arrays import Array, Complex, Index, Real, Sparse, dots, energy
 from parwri.methods.engine import Engine
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Spectra
-from parwri.solvers.protocol import Solver
+from parwri.solvers.protocol import Loads, Solver
 
 Estimate = Literal["shared", "each"]
 
@@ -34,6 +34,26 @@ class Observed:
         return [FrequencySlice(engine, self, index) for index in engine.place.frequencies]
 
 
+class Stations:
+    """A sparse (count, n) `matrix`, on the few `nodes` that its stations touch."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = sp.csr_array(matrix)
+        self.nodes: Index = np.unique(self.matrix.indices).astype(int)
+        self._compact = self.matrix[:, self.nodes].astype(complex)
+
+    def __len__(self) -> int:
+        return int(self.matrix.shape[0])
+
+    def read(self, fields: Complex) -> Complex:
+        """The values (k, count) of k `fields` (n, k)."""
+        return (self._compact @ fields[self.nodes]).T
+
+    def loads(self, strengths: Array) -> Loads:
+        """The transpose of `read`, for `strengths` (k, count)."""
+        return Loads(self.nodes, self._compact.T @ strengths.T)
+
+
 class FrequencySlice:
     """Frequency number `index` of a batch.
 
@@ -46,8 +66,8 @@ class FrequencySlice:
         self.engine, self.index, self.survey = engine, index, survey
         self.omega = complex(observed.spectra.omega[index])
         self.operator = engine.operator(self.omega)
-        self.points, self.sampling = self.operator.stations(survey)  # b and P
-        self.observe = self.sampling @ self.operator.mass  # P B, since u = B w
+        self.points, sampling = self.operator.stations(survey)  # b and P
+        self.receivers = Stations(sampling @ self.operator.mass)  # P B, since u = B w
         data = np.where(survey.mask, observed.spectra.values[index], 0)
         correction = (
             np.zeros_like(data) if observed.correction is None else observed.correction[index]
@@ -61,7 +81,7 @@ class FrequencySlice:
             correction[self.own],
             survey.mask[self.own],
         )
-        self.far = survey.mask[: len(data)] if mixing is not None else survey.far(engine.mesh.grid)
+        self.far = survey.far(engine.mesh.grid) if mixing is None else survey.mask[: len(data)]
         self.energy = energy(data * self.far)
         self.estimate = wavelet if isinstance(wavelet, str) else None
         self.wavelet = np.full(len(self.data), 1 if self.estimate else wavelet, complex)
@@ -70,18 +90,12 @@ class FrequencySlice:
         """The squared slowness of `medium` at this frequency, on the mesh."""
         return self.operator.extend(medium.squared_slowness(self.omega))
 
-    def add_sources(self, block: slice, fields: Complex | None, unit: bool = False) -> Complex:
-        """`fields` + b for a block, where b = −w δ, or with `unit` −δ."""
-        points = self.points[self.own][block].tocoo()
-        out = np.zeros(points.shape, complex) if fields is None else fields.copy()
-        out[points.row, points.col] += points.data * (
-            1 if unit else self.wavelet[block][points.row]
+    def sources(self, block: slice, unit: bool = False) -> Loads:
+        """b = −w δ for a block of this rank's sources, or with `unit` −δ."""
+        wavelet = self.wavelet[block]
+        return Stations(self.points[self.own][block]).loads(
+            np.diag(wavelet**0 if unit else wavelet)
         )
-        return out
-
-    def sample(self, u: Complex) -> Complex:
-        """P u, (k, nr)."""
-        return multiply(self.sampling, u)
 
     def fit_wavelet(self, numerator: Complex, denominator: Array) -> None:
         """Variable projection: each source's normal equation is denominator × w = numerator."""
@@ -109,39 +123,24 @@ class FrequencySlice:
         return self.engine.place.team.sum(whole)
 
 
-class Block(NamedTuple):
-    """Reconstructed wavefields u and source extensions s (k, n) of some of a rank's sources."""
-
-    sources: slice
-    u: Complex
-    s: Complex
-
-
 class Green:
-    """G = B A(m)⁻¹ on blocks of sources (k, n), from one factorization."""
+    """A(m)⁻¹ on blocks of k fields (n, k), from one factorization. G = B A⁻¹."""
 
     def __init__(self, freq: FrequencySlice, m: Array, solver: Solver | None = None) -> None:
         self._freq = freq
-        self._solver = solver or freq.engine.solver(normal=False)
-        self._solver.factor(freq.operator.matrix(m))
+        self.solver = solver or freq.engine.solver(normal=False, owner=freq.index)
+        self.solver.factor(freq.operator.matrix(m))
 
-    def __call__(self, b: Complex) -> Complex:
-        return multiply(self._freq.operator.mass, self._solver.solve(b))
+    def record(self, b: Complex | Loads) -> Complex:
+        """P G b, (k, nr). A dense b is overwritten."""
+        receivers = self._freq.receivers
+        return receivers.read(self.solver.solve(b, wanted=receivers.nodes))
 
-    def record(self, b: Complex) -> Complex:
-        """P G b, (k, nr)."""
-        return multiply(self._freq.observe, self._solver.solve(b))
-
-    def transposed(self, fields: Complex) -> Complex:
-        """Gᵀ `fields`."""
-        return self._freq.operator.transposed(self._solver, fields)
-
-    def backpropagate(self, y: Complex) -> Complex:
-        """Gᴴ Pᴴ y, (k, n)."""
-        field = self.transposed(multiply(self._freq.sampling.T, y.conj()))
-        return np.conjugate(field, out=field)
+    def transposed(self, y: Array, wanted: Index | None = None) -> Complex:
+        """Gᵀ Pᵀ y for y (k, nr), at the `wanted` nodes or at all."""
+        return self.solver.solve(self._freq.receivers.loads(y), True, wanted)
 
     def unit_data(self) -> Complex:
         """This rank's data for a unit wavelet, (k, nr)."""
         freq = self._freq
-        return np.concatenate([self.record(freq.add_sources(b, None, True)) for b in freq.blocks])
+        return np.concatenate([self.record(freq.sources(b, unit=True)) for b in freq.blocks])

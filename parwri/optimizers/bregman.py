@@ -34,8 +34,9 @@ class Bregman:
     def _whole(self, x: Real) -> tuple[float, Real]:
         value, gradient = self._objective(x)
         if self._lambda < 0:
-            # A ramp has a TV gradient only at its ends. Roughened, it shows wherever R acts.
-            acts = self._prior(x * (1 + np.indices(x.shape).sum(axis=0) % 2))[1] != 0
+            # A ramp has a TV gradient only at its ends, and a constant none.
+            # Roughened, it shows wherever R acts.
+            acts = self._prior(x + np.indices(x.shape).sum(axis=0) % 2)[1] != 0
             self._lambda = (
                 self._weight * float(np.sqrt(np.mean(gradient[acts] ** 2))) if acts.any() else 0.0
             )

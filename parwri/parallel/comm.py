@@ -1,6 +1,5 @@
 """A group of ranks and its collective operations. One process needs no MPI library."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -71,13 +70,15 @@ class Comm:
         with clock.phase("communication"):
             return self.mpi.allgather(value)
 
-    def exchange(self, outgoing: list[Array], incoming: list[int]) -> list[Array]:
-        """Alltoallv: send outgoing[r] to rank r, and receive incoming[r] flat entries from it."""
+    def exchange(self, outgoing: list[Array], incoming: list[int]) -> Array:
+        """Alltoallv: send outgoing[r] to rank r, and receive incoming[r] entries from it, flat."""
+        if self.size == 1:
+            return outgoing[0].ravel()
         send = np.concatenate([part.ravel() for part in outgoing])
         receive = np.empty(sum(incoming), send.dtype)
         with clock.phase("communication"):
             self.mpi.Alltoallv((send, [part.size for part in outgoing]), (receive, incoming))
-        return np.split(receive, list(itertools.accumulate(incoming))[:-1])
+        return receive
 
     def split(self, colour: int) -> "Comm":
         """The ranks of this colour. The caller frees the result."""

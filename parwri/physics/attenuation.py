@@ -35,7 +35,7 @@ class KolskyFutterman:
         return complex(0.5j - np.log(omega / self.reference) / np.pi)
 
     def factor(self, alpha: Real, omega: complex) -> Complex:
-        return (1 + self._beta(omega) * alpha) ** 2
+        return np.square(1 + self._beta(omega) * alpha)
 
     def slope(self, alpha: Real, omega: complex) -> Complex:
         return 2 * self._beta(omega) * (1 + self._beta(omega) * alpha)

@@ -2,8 +2,7 @@
 
 C is the absorbing layers' stretch, and q the density's potential. A w = b gives the wavefield
 u = B w. Applying the mass matrix B there makes the Green's operator G = B A⁻¹ symmetric, because
-Δ and B commute. So reciprocity is exact, Gᵀ needs no transposed solve, and
-∂(A w)/∂m = ω² C diag(u) stays diagonal.
+Δ and B commute. So reciprocity is exact, and ∂(A w)/∂m = ω² C diag(u) stays diagonal.
 """
 
 import itertools
@@ -13,12 +12,11 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 
-from parwri.arrays import Array, Complex, Real, Sparse, multiply
+from parwri.arrays import Array, Complex, Real, Sparse
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.mesh import Mesh
 from parwri.physics.stencil import Axes, fit_stencil
 from parwri.physics.survey import Survey
-from parwri.solvers.protocol import Solver
 from parwri.timing import clock
 
 
@@ -99,9 +97,6 @@ class Helmholtz:
         with clock.phase("assembly"):
             scale = np.repeat(self.sensitivity * m, self._lengths)
             return self._matrix(self._stiffness + scale * self.mass.data)
-
-    def transposed(self, factors: Solver, fields: Complex) -> Complex:
-        return multiply(self.mass, factors.solve(fields))
 
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
         emit, record = self._acoustics.injection, self._acoustics.pressure

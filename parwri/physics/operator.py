@@ -4,14 +4,14 @@ from typing import Protocol
 
 from parwri.arrays import Array, Complex, Real, Sparse
 from parwri.physics.survey import Survey
-from parwri.solvers.protocol import Solver
 
 
 class WaveOperator(Protocol):
     """A(m) w = b and u = B w at one frequency, on a mesh of n nodes.
 
     A is linear in m, and its derivative is diagonal: ∂(A w)/∂m = diag(`sensitivity` × u).
-    The Green's operator G = B A⁻¹ need not be symmetric. Fields are rows, (k, n).
+    The Green's operator G = B A⁻¹ need not be symmetric. A should join each node of the mesh to
+    its neighbours alone, or the fastest solver cannot take it.
     """
 
     mass: Sparse  # B
@@ -19,9 +19,6 @@ class WaveOperator(Protocol):
 
     def matrix(self, m: Array) -> Sparse:
         """A(m), for the squared slowness m (s²/m², real or complex) on the mesh."""
-
-    def transposed(self, factors: Solver, fields: Complex) -> Complex:
-        """Gᵀ `fields`, given the `factors` of A."""
 
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
         """The sources b for a unit wavelet, (ns, n), and the receivers' sampling P, (nr, n)."""

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from parwri.arrays import Complex, Index, Mask, Real
 from parwri.physics.grid import Grid
@@ -24,15 +26,18 @@ class Survey:
     reciprocal: bool = False
 
     @property
+    def distances(self) -> Real:
+        """Straight source-receiver distances (m), (ns, nr)."""
+        return cdist(self.sources, self.receivers)
+
+    @cached_property
     def offsets(self) -> Real:
         """Horizontal source-receiver distances (m), (ns, nr)."""
-        apart = self.sources[:, None, 1:] - self.receivers[None, :, 1:]
-        return np.linalg.norm(apart, axis=-1)
+        return cdist(self.sources[:, 1:], self.receivers[:, 1:])
 
     def far(self, grid: Grid) -> Mask:
         """The traces at least two cells from their source. Nearer ones depend on the grid."""
-        apart = grid.locate(self.sources)[:, None] - grid.locate(self.receivers)
-        far = self.mask & (np.linalg.norm(apart, axis=-1) > 1.99)
+        far = self.mask & (cdist(grid.locate(self.sources), grid.locate(self.receivers)) > 1.99)
         return far if far.any() else self.mask
 
     def trimmed(self) -> tuple["Survey", Index, Index]:

@@ -1,17 +1,21 @@
 """The ranks, solver and planner that a problem is computed with."""
 
+import json
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache, partial
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from parwri.arrays import Complex
+from parwri.compiled import compile_all
 from parwri.errors import Faults, InputError
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import needed
+from parwri.io.text.files import read_text
 from parwri.job.schema import Job
 from parwri.methods.engine import Engine, start_engine
 from parwri.methods.forward import unit_data
@@ -21,7 +25,7 @@ from parwri.physics.acoustics import Acoustics
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Spectra
-from parwri.planning.cost import Workload
+from parwri.planning.cost import Machine, Workload
 from parwri.planning.planner import Planner
 from parwri.priors.decomposed import process_grid
 from parwri.solvers import petsc
@@ -37,7 +41,8 @@ class Cluster:
     def engine(self, load: Workload, acoustics: Acoustics) -> AbstractContextManager[Engine]:
         with self.world.agreeing():
             strategy = self.planner(load)
-        operator = partial(Helmholtz, acoustics)
+        # A method asks for each operator several times. Modelling may pass through hundreds.
+        operator = lru_cache(0 if load.method == "forward" else None)(partial(Helmholtz, acoustics))
         return start_engine(
             self.world, load.mesh, operator, self.backend, strategy, load.frequencies
         )
@@ -65,16 +70,18 @@ def _options(job: Job) -> dict[str, object]:
 
 
 def _backend(problem: Problem, ranks: int) -> Backend:
-    job, faults, backend = problem.job, Faults(), Backend("superlu")
+    job, faults, backend = problem.job, Faults(), choose_backend("superlu", {})
     solver, options = job.solver, _options(job)
     with faults.at(f"{problem.name}: solver.name"):
         grouped = (solver.group or 1) > 1
-        if solver.name == "superlu" and (
+        if solver.name in ("superlu", "fronts") and (
             grouped or any(not n.startswith("model_") for n in options)
         ):
             raise InputError("`group`, `low_rank`, `out_of_core` and `options` need MUMPS")
         backend = choose_backend(
-            "mumps" if grouped and solver.name == "auto" else solver.name, options
+            "mumps" if grouped and solver.name == "auto" else solver.name,
+            options,
+            problem.earth.grid.ndim,
         )
     with faults.at(f"{problem.name}: solver.model_step"):
         if solver.model_step == "decomposed" and (reason := petsc.unusable()):
@@ -90,6 +97,22 @@ def _backend(problem: Problem, ranks: int) -> Backend:
     )
 
 
+def _machine(problem: Problem) -> Machine:
+    if (path := problem.job.solver.machine) is None:
+        return Machine()
+    known = [each.name for each in fields(Machine)]
+    try:
+        figures = json.loads(read_text(Path(path)))
+        if set(figures) <= set(known) and all(0 < x < np.inf for x in figures.values()):
+            return Machine(**figures)
+    except (ValueError, TypeError, AttributeError):
+        pass
+    raise InputError(
+        f"{problem.name}: solver.machine: {path} must be a JSON table of positive numbers, "
+        f"for any of {', '.join(known)}"
+    )
+
+
 @contextmanager
 def assemble(
     problem: Problem, world: Comm, ranks: int | None = None, per_node: int | None = None
@@ -97,7 +120,9 @@ def assemble(
     """For the ranks of `world`, or to plan for `ranks`, `per_node` on each node like this one."""
     job, ranks = problem.job, ranks or world.size
     with world.agreeing():
-        backend = _backend(problem, ranks)
+        backend, machine = _backend(problem, ranks), _machine(problem)
+    # One rank compiles and fills the cache, and the others then load from it.
+    world.on_root(compile_all)
     node = world.node()
     budget = min(world.gather(node_memory() / (per_node or node.size)))
     node.free()
@@ -108,8 +133,8 @@ def assemble(
         ranks,
         1e9 * job.solver.memory if job.solver.memory else budget,
         held,
-        groups=backend.name != "superlu",
-        cholesky=backend.name == "cholmod",
+        backend,
+        machine,
     )
     with (
         threadpool_limits(job.solver.threads or requested_threads()),

@@ -16,12 +16,13 @@ PROGRAM_BYTES = 170e6  # Python with its libraries, MPI and PETSc
 class Machine:
     """Measured on one core of a 2 GHz AMD EPYC with MUMPS. The last four figures are assumed.
 
-    Only ratios matter for choosing a layout. `scripts/scaling.py` fits these to another machine.
+    Only ratios matter for choosing a layout. `solver.machine` names a file of another machine's.
     """
 
     flops: float = 12e9
     factor_node: float = 3.0e-6  # s for each unknown, beyond the flops
     solve_node: float = 1.0e-7  # s for each unknown and right-hand side, likewise
+    pruned: float = 0.2  # the time of a pruned sweep over dense fronts, as a share of that solve
     field_node: float = 6e-8  # s of products and sums for each unknown and source
     model_node: float = 1.5e-6  # s of the model step for each node
     bandwidth: float = 2e9  # bytes/s
@@ -72,7 +73,7 @@ def _shares(load: Workload, strategy: Strategy) -> tuple[int, int, int, int]:
     )
 
 
-def seconds(load: Workload, strategy: Strategy, machine: Machine = Machine()) -> dict[str, float]:
+def seconds(load: Workload, strategy: Strategy, machine: Machine) -> dict[str, float]:
     """One iteration, by phase."""
     turns, sources, receivers, group = _shares(load, strategy)
     n, ranks = load.mesh.size, strategy.layout.ranks
@@ -83,6 +84,7 @@ def seconds(load: Workload, strategy: Strategy, machine: Machine = Machine()) ->
     solve = (machine.solve_node * n + 8 * entries / machine.flops) * group ** (
         1 - machine.solve_power
     )
+    solve *= machine.pruned if strategy.pruned else 1
     solves: float
     dense = setup = 0.0
     if load.method != "irwri":
@@ -125,7 +127,7 @@ def memory(load: Workload, strategy: Strategy, cholesky: bool) -> dict[str, floa
     entries = _factors(load, normal)[0] / (2 if normal and cholesky and group == 1 else 1)
     stencil = 20.0 * n * 3**ndim  # a CSR matrix
     # Measured: MUMPS's ordering fills in more than `factor_size`'s, and its fronts need room.
-    workspace = (1.45 if ndim == 2 else 2.2) + 0.55 * (group > 1)
+    workspace = 1.15 if strategy.pruned else (1.45 if ndim == 2 else 2.2) + 0.55 * (group > 1)
     copies = turns if strategy.keep else 1
     block = min(strategy.block, max(sources, receivers * wri))
     gathered = 2 * (block + min(block * group, at_once(n))) * (group > 1)

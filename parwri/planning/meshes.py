@@ -3,11 +3,10 @@
 import math
 from dataclasses import replace
 
+from parwri import tuning
 from parwri.job.schema import Job
 from parwri.physics.grid import Grid
 from parwri.physics.mesh import Mesh
-
-_POINTS = 5.0  # for each shortest wavelength, on a mesh matched to its frequency
 
 
 def full_mesh(job: Job, grid: Grid, refine: int = 1) -> Mesh:
@@ -17,7 +16,7 @@ def full_mesh(job: Job, grid: Grid, refine: int = 1) -> Mesh:
 
 def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]:
     """Nodes along each axis that sample this wavelength well enough."""
-    step = speed / frequency / _POINTS
+    step = speed / frequency / tuning.MESH_POINTS
     return tuple(
         max(math.ceil((n - 1) * h / step) + 1, min(n, 8))
         for n, h in zip(grid.shape, grid.spacing, strict=True)

@@ -1,13 +1,15 @@
 """Choosing how a batch is computed: its form, rank layout and block size."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 
 from parwri.errors import InputError
 from parwri.job.schema import Job
 from parwri.methods.engine import Form, Strategy
 from parwri.parallel.layout import Layout
-from parwri.planning.cost import PROGRAM_BYTES, Workload, memory, seconds
+from parwri.planning.cost import PROGRAM_BYTES, Machine, Workload, memory, seconds
+from parwri.solvers.choice import Backend
 
 _BLOCKS = (64, 32, 16, 8, 4, 2, 1)
 _INDEX_LIMIT = 2**31 - 1
@@ -21,25 +23,32 @@ class Planner:
     ranks: int
     budget: float
     held: float
-    groups: bool  # whether the solver can span ranks
-    cholesky: bool = False
+    backend: Backend
+    machine: Machine = field(default_factory=Machine)
 
     def bytes(self, load: Workload, strategy: Strategy) -> dict[str, float]:
         return {
             "program": PROGRAM_BYTES,
             "data": self.held,
-            **memory(load, strategy, self.cholesky),
+            **memory(load, strategy, self.backend.normal == "cholmod"),
         }
 
+    def seconds(self, load: Workload, strategy: Strategy | None = None) -> float:
+        """Of one iteration, with this `strategy` or the best."""
+        strategy = strategy or self(load)
+        load = load if strategy.keep else replace(load, reuse=1)
+        return sum(seconds(load, strategy, self.machine).values())
+
     def _candidates(self, load: Workload) -> Iterator[Strategy]:
-        solver = self.job.solver
+        solver, fronts = self.job.solver, self.backend.plain == "fronts"
         forms: list[Form] = ["normal", "data-space"]
         if (
             load.method != "irwri"
             or not load.shared
-            or (solver.form == "auto" and load.mesh.grid.ndim == 3)
+            or (solver.form == "auto" and (fronts or load.mesh.grid.ndim == 3))
         ):
-            forms = ["data-space"]  # in 3D the normal matrix has 125 entries a row
+            # Pruned sweeps make this form as cheap. In 3D the normal matrix has 125 entries a row.
+            forms = ["data-space"]
         elif solver.form != "auto":
             forms = [solver.form]
         most = min(self.ranks, load.frequencies)
@@ -47,21 +56,18 @@ class Planner:
             size = -(-self.ranks // teams)
             sizes = (
                 sorted({min(2**i, size) for i in range(size.bit_length() + 1)})
-                if self.groups
+                if self.backend.groups
                 else [1]
             )
             for group in [min(solver.group, size)] if solver.group else sizes:
                 layout = Layout(self.ranks, teams, group)
                 # MPI counts the entries of a rank's block with 32 bits.
                 blocks = [b for b in _BLOCKS if b * load.mesh.size <= _INDEX_LIMIT]
-                for form in forms:
-                    for keep in (True, False) if load.reuse > 1 else (False,):
-                        for store in (
-                            (True, False) if size == 1 and load.method == "irwri" else (False,)
-                        ):
-                            yield from (
-                                Strategy(layout, form, block, store, keep) for block in blocks
-                            )
+                keeps = (False,) if load.method == "forward" else (True, False)
+                stores = (False, True) if size == 1 and load.method == "irwri" else (False,)
+                for form, keep, store, block in product(forms, keeps, stores, blocks):
+                    pruned = fronts and group == 1 and form == "data-space"
+                    yield Strategy(layout, form, block, store, keep, pruned)
 
     def __call__(self, load: Workload) -> Strategy:
         """The fastest strategy that fits."""
@@ -71,12 +77,12 @@ class Planner:
             )
 
         def time(strategy: Strategy) -> float:
-            real = load if strategy.keep else replace(load, reuse=1)
-            # Small blocks sweep the factors more often. W speeds up the start of a batch.
+            # Small blocks sweep the factors more often. W and kept factors speed up the start.
             return (
-                sum(seconds(real, strategy).values())
+                self.seconds(load, strategy)
                 * (1 + 0.5 / strategy.block)
                 * (1 - 0.01 * strategy.store)
+                * (1 - 0.01 * strategy.keep)
             )
 
         sizes = {s: sum(self.bytes(load, s).values()) for s in self._candidates(load)}

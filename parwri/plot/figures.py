@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from parwri.plot.models import model_figure
+from parwri.physics.grid import Grid
+from parwri.plot.models import extent, model_figure
 from parwri.result import Result
 
 DPI = 100
@@ -81,6 +82,26 @@ def fit_figure(result: Result) -> Figure:
     return figure
 
 
+def coverage_figure(result: Result) -> Figure:
+    """Where the data answer to the model, over what changed. In 3D, the middle section."""
+    grid = Grid(result.velocity.shape, result.spacing, result.origin)
+    change = 100 * (result.velocity / result.arrays["start/velocity"] - 1)
+    reach = float(np.quantile(np.abs(change), 0.995)) or 1.0
+    panels = (
+        (result.arrays["coverage"], "sensitivity of the data (0: blind)", "cividis", (0, 1)),
+        (change, "change from the start (%)", "RdBu_r", (-reach, reach)),
+    )
+    figure = Figure(figsize=(10, 6.5), layout="constrained")
+    for axes, (values, label, colours, (low, high)) in zip(figure.subplots(2), panels, strict=True):
+        section = values if grid.ndim == 2 else values[:, grid.shape[1] // 2]
+        image = axes.imshow(
+            section, colours, vmin=low, vmax=high, aspect="auto", extent=extent(grid, -1, 0)
+        )
+        axes.set(xlabel="x (km)", ylabel="z (km)", title=label)
+        figure.colorbar(image, ax=axes)
+    return figure
+
+
 def write_figures(result: Result, folder: Path) -> list[Path]:
     figures = {
         "velocity": model_figure(result, "velocity"),
@@ -90,6 +111,8 @@ def write_figures(result: Result, folder: Path) -> list[Path]:
         figures["alpha"] = model_figure(result, "alpha")
     if "fit/frequency" in result.arrays:
         figures["fit"] = fit_figure(result)
+    if "coverage" in result.arrays:
+        figures["coverage"] = coverage_figure(result)
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=DPI)
     return [folder / f"{name}.png" for name in figures]

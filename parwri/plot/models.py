@@ -30,7 +30,7 @@ def _focus(models: dict[str, Real]) -> tuple[int, ...]:
     return tuple(int(np.argmax(change.sum(axis=axes))) for axes in others)
 
 
-def _extent(grid: Grid, across: int, down: int) -> tuple[float, float, float, float]:
+def extent(grid: Grid, across: int, down: int) -> tuple[float, float, float, float]:
     (left, right), (top, bottom) = (
         ((grid.origin[a] - grid.spacing[a] / 2) / 1e3, (grid.end[a] + grid.spacing[a] / 2) / 1e3)
         for a in (across, down)
@@ -55,7 +55,7 @@ def _profile(
         f"{grid.names[a + 1]} = {grid.coordinates(a + 1)[i] / 1e3:.4g}" for a, i in enumerate(where)
     )
     axes.set(
-        title=f"{place} km", xlabel=_LABELS[name], ylabel="z (km)", ylim=_extent(grid, -1, 0)[2:]
+        title=f"{place} km", xlabel=_LABELS[name], ylabel="z (km)", ylim=extent(grid, -1, 0)[2:]
     )
 
 
@@ -66,7 +66,7 @@ def model_figure(result: Result, name: str) -> Figure:
     cuts = (
         [(1, 0, None)] if grid.ndim == 2 else [(2, 0, 1), (1, 0, 2), (2, 1, 0)]
     )  # across, down, fixed
-    left, right, bottom, top = _extent(grid, -1, 0)
+    left, right, bottom, top = extent(grid, -1, 0)
     height = float(np.clip(7 / len(cuts) * (bottom - top) / (right - left), 1.6, 3.2)) + 0.5
     figure = Figure(
         figsize=(11 + 2 * (grid.ndim - 2), max(height * len(models), 5)), layout="constrained"
@@ -90,7 +90,7 @@ def model_figure(result: Result, name: str) -> Figure:
                 vmin=limits[0],
                 vmax=limits[1],
                 aspect="equal" if (bottom - top) / (right - left) > 0.45 else "auto",
-                extent=_extent(grid, across, down),
+                extent=extent(grid, across, down),
             )
             if "sea_floor" in result.arrays and down == 0:
                 floor = result.arrays["sea_floor"]

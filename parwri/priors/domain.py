@@ -1,5 +1,6 @@
 """Differences and the model step's linear solve, on a grid that one rank holds whole."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 from scipy.sparse.linalg import LinearOperator, cg
@@ -24,6 +25,12 @@ class Domain:
         self.spacing = tuple(h / min(spacing) for h in spacing)
         self._region = region
         self._links = None if region is None else links_within(region)
+
+    def stretched(self, factors: Real) -> "Domain":
+        """With the differences along each axis divided by its factor."""
+        other = copy.copy(self)
+        other.spacing = tuple(self.spacing * factors)
+        return other
 
     def linked(self, slopes: Array) -> Array:
         """This part's `slopes`, with zeros for the differences that do not count."""

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 from parwri.errors import InputError
 from parwri.parallel.comm import Comm
 from parwri.solvers import petsc
 from parwri.solvers.cholmod import Cholmod
+from parwri.solvers.fronts.solver import Fronts
 from parwri.solvers.mumps import Mumps
 from parwri.solvers.protocol import Solver
 from parwri.solvers.superlu import SuperLU
@@ -15,43 +17,51 @@ from parwri.solvers.superlu import SuperLU
 
 @dataclass(frozen=True)
 class Backend:
-    """`name` is "superlu", "mumps", or "cholmod": MUMPS, but CHOLMOD wherever that can serve."""
+    """The solvers that one rank uses for A (`plain`) and for the wider, definite AᴴA (`normal`).
 
-    name: str
-    description: str = ""
+    groups: whether several ranks can factorize together, which is always MUMPS's work.
+    """
+
+    plain: Literal["fronts", "mumps", "superlu"]
+    normal: Literal["cholmod", "mumps", "superlu"]
+    groups: bool
+    description: str
     options: Mapping[str, object] = field(default_factory=dict)
     scratch: str | None = None  # folder of out-of-core factors
     sparse_rhs: bool = False
 
     def create(self, group: Comm, shape: tuple[int, ...], normal: bool) -> Solver:
-        """A solver for A on a mesh of `shape`, or with `normal` for the wider, definite AᴴA."""
-        if self.name == "superlu":
+        """For a mesh of `shape`."""
+        name = "mumps" if group.size > 1 else self.normal if normal else self.plain
+        if name == "fronts":
+            return Fronts(shape)
+        if name == "superlu":
             return SuperLU(shape, 2 if normal else 1, definite=normal)
-        if self.name == "cholmod" and normal and group.size == 1:
+        if name == "cholmod":
             return Cholmod(group, self.options)
         if self.scratch:
             os.environ["MUMPS_OOC_TMPDIR"] = self.scratch
         return Mumps(group, normal, self.options, self.sparse_rhs)
 
 
-def choose_backend(name: str, options: Mapping[str, object]) -> Backend:
-    """`name` is one of Backend's, or "auto" for the fastest that is there and takes the options."""
+def choose_backend(name: str, options: Mapping[str, object], ndim: int = 2) -> Backend:
+    """`name` is the job's `solver.name`. "auto" takes the fastest that obeys the `options`."""
     if name == "superlu":
-        return Backend(name, "SuperLU (SciPy)")
+        return Backend("superlu", "superlu", False, "SuperLU (SciPy)")
+    if name == "fronts":
+        return Backend("fronts", "superlu", False, "dense fronts")
     if reason := petsc.unusable("mumps"):
         if name == "auto" and not options:
-            return Backend("superlu", f"SuperLU (SciPy), because {reason}")
+            return Backend("fronts", "superlu", False, f"dense fronts alone, because {reason}")
         raise InputError(f"MUMPS cannot run: {reason}")
     mumps = f"MUMPS (PETSc {'.'.join(map(str, petsc.load().Sys.getVersion()))})"
     reason = petsc.unusable("suitesparse")
     if name == "cholmod" and reason:
         raise InputError(f"CHOLMOD cannot run: {reason}")
-    if (
-        name == "mumps"
-        or reason
-        or (name == "auto" and any("mumps" in option for option in options))
-    ):
-        return Backend("mumps", mumps, options)
-    return Backend(
-        "cholmod", f"{mumps}, and CHOLMOD for normal equations that one rank factorizes", options
-    )
+    if name == "mumps" or any("mumps" in option for option in options):
+        return Backend("mumps", "mumps", True, mumps, options)
+    normal: Literal["mumps", "cholmod"] = "mumps" if reason else "cholmod"
+    if name == "auto" and ndim == 2 and all(option.startswith("model_") for option in options):
+        return Backend("fronts", normal, True, f"dense fronts, and {mumps} for groups", options)
+    helped = ", and CHOLMOD for normal equations that one rank factorizes" * (not reason)
+    return Backend("mumps", normal, True, mumps + helped, options)

@@ -5,6 +5,9 @@ from parwri.solvers.petsc_direct import PetscDirect
 
 
 class Cholmod(PetscDirect):
+    def _transpose(self, transposed: bool) -> None:
+        assert not transposed, "the normal equations are never transposed"
+
     def _factorize(self) -> None:
         self._matrix.setOption(self._petsc.Mat.Option.HERMITIAN, True)
         try:

@@ -2,10 +2,6 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-import scipy.sparse as sp
-
-from parwri.arrays import Complex, Sparse
 from parwri.errors import RunError
 from parwri.parallel.comm import Comm
 from parwri.solvers.petsc_direct import PetscDirect
@@ -55,13 +51,12 @@ class Mumps(PetscDirect):
             f"MUMPS could not factorize: INFOG(1) = {status}, INFOG(2) = {detail}: {cause}"
         )
 
-    def _sparse_rows(self, rhs: Complex) -> Sparse | None:
+    def _takes_sparse(self) -> bool:
         """Point sources let MUMPS skip most of the forward sweep."""
-        few = np.count_nonzero(rhs[:1]) <= rhs.shape[1] / 20
-        if not (self._sparse_rhs and all(self._group.gather(few))):
-            return None
-        rows = sp.vstack(self._group.gather(sp.csr_array(rhs)), format="csr")
-        return rows if np.diff(rows.indptr).all() else None  # an empty one goes dense
+        return self._sparse_rhs
+
+    def _transpose(self, transposed: bool) -> None:
+        self._factors.setMumpsIcntl(9, int(not transposed))  # petsc4py has no blocked call for it
 
     def _check_solve(self) -> None:
         if (status := self._factors.getMumpsInfog(1)) < 0:

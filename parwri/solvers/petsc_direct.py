@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from parwri.arrays import Complex, Sparse
+from parwri.arrays import Complex, Index, Sparse
 from parwri.parallel.comm import Comm, share
 from parwri.solvers import petsc
+from parwri.solvers.protocol import Loads, dense
 from parwri.timing import clock
 
 
@@ -90,9 +92,22 @@ class PetscDirect(ABC):
         size = ((rows.shape[1], n), (None, len(rows)))
         return self._petsc.Mat().createDense(size, array=rows.ravel(), comm=self._comm)
 
-    def _sparse_rows(self, rhs: Complex) -> Sparse | None:
-        """All the group's right-hand sides as a sparse array, or None to pass them dense."""
-        return None
+    def _takes_sparse(self) -> bool:
+        """Whether point loads should reach the solver as a sparse matrix."""
+        return False
+
+    @abstractmethod
+    def _transpose(self, transposed: bool) -> None:
+        """Choose between A and Aᵀ for the next solves."""
+
+    def _sparse_rows(self, rhs: Complex | Loads, n: int) -> Sparse | None:
+        """All the group's right-hand sides as sparse rows, or None to pass them dense."""
+        if not (self._takes_sparse() and isinstance(rhs, Loads)):
+            return None
+        mine = sp.coo_array(rhs.values.T)
+        mine = sp.csr_array((mine.data, (mine.row, rhs.nodes[mine.col])), (mine.shape[0], n))
+        rows = sp.vstack(self._group.gather(mine), format="csr")
+        return rows if np.diff(rows.indptr).all() else None  # MUMPS takes no empty one
 
     def _sparse(self, rows: Sparse) -> Any:
         """PETSc takes sparse right-hand sides as the transpose of a matrix on rank 0."""
@@ -120,29 +135,31 @@ class PetscDirect(ABC):
             self._check_solve()
         return solution
 
-    def solve(self, rhs: Complex) -> Complex:
-        group, (k, n) = self._group, rhs.shape
-        rhs = np.ascontiguousarray(rhs, complex)
+    def solve(
+        self, rhs: Complex | Loads, transposed: bool = False, wanted: Index | None = None
+    ) -> Complex:
+        group, n = self._group, self._matrix.getSize()[0]
+        k = (rhs.values if isinstance(rhs, Loads) else rhs).shape[1]
         counts = group.gather(k)
         if not any(counts):
-            return rhs
+            return dense(rhs, n)
         with clock.phase("solve"):
             clock.counts["solves"] += k
-            b = self._sparse_rows(rhs)
-            if group.size == 1:
-                return self._solve_rows(rhs if b is None else b, n, n)
-            # Ranks own whole wavefields, and PETSc wants each split by rows.
-            rows = [share(n, group.size, rank) for rank in range(group.size)]
-            lengths = [r.stop - r.start for r in rows]
+            self._transpose(transposed)
+            # Ranks own whole wavefields, and PETSc wants each split by nodes.
+            nodes = [share(n, group.size, rank) for rank in range(group.size)]
+            lengths = [part.stop - part.start for part in nodes]
             mine = lengths[group.rank]
-            if b is None:
-                parts = group.exchange([rhs[:, r] for r in rows], [c * mine for c in counts])
-                b = np.concatenate(parts).reshape(-1, mine)
-            solution = self._solve_rows(b, mine, n)
-            parts = group.exchange(
-                np.split(solution, np.cumsum(counts)[:-1]), [k * m for m in lengths]
-            )
-            return np.hstack([part.reshape(k, m) for part, m in zip(parts, lengths, strict=True)])
+            if (b := self._sparse_rows(rhs, n)) is None:
+                whole = dense(rhs, n).astype(complex, copy=False)
+                b = group.exchange([whole[part].T for part in nodes], [c * mine for c in counts])
+                b = b.reshape(-1, mine)
+            solution = np.split(self._solve_rows(b, mine, n), np.cumsum(counts)[:-1])
+            flat = group.exchange(solution, [k * length for length in lengths])
+            x = np.empty((n, k), complex)
+            for part, length in zip(nodes, lengths, strict=True):
+                x[part] = flat[k * part.start : k * part.stop].reshape(k, length).T
+            return x
 
     def _drop_factors(self) -> None:
         # getFactorMatrix() took a reference of its own: without destroying it the factors leak.

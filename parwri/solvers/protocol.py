@@ -1,8 +1,25 @@
 """What the methods ask of a sparse direct solver."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from parwri.arrays import Complex, Sparse
+import numpy as np
+
+from parwri.arrays import Complex, Index, Sparse
+
+
+class Loads(NamedTuple):
+    """k right-hand sides that are zero but for `values` (len(nodes), k) at distinct `nodes`."""
+
+    nodes: Index
+    values: Complex
+
+
+def dense(rhs: Complex | Loads, n: int) -> Complex:
+    if not isinstance(rhs, Loads):
+        return rhs
+    whole = np.zeros((n, rhs.values.shape[1]), complex)
+    whole[rhs.nodes] = rhs.values
+    return whole
 
 
 class Solver(Protocol):
@@ -15,8 +32,13 @@ class Solver(Protocol):
     def factor(self, matrix: Sparse) -> None:
         """Factorize a square CSR matrix, replacing the previous factors."""
 
-    def solve(self, rhs: Complex) -> Complex:
-        """Solve for each row of `rhs` (k, n)."""
+    def solve(
+        self, rhs: Complex | Loads, transposed: bool = False, wanted: Index | None = None
+    ) -> Complex:
+        """A⁻¹ or A⁻ᵀ times the columns of `rhs` (n, k), which may be overwritten.
+
+        Where rows are `wanted`, the solution's other rows may hold anything.
+        """
 
     def close(self) -> None:
         """Free the factors and the analysis."""

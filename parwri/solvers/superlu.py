@@ -1,13 +1,14 @@
-"""SciPy's SuperLU with a nested-dissection ordering: the solver that needs no PETSc."""
+"""SciPy's SuperLU with a nested-dissection ordering: slow, but it takes any matrix."""
 
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from parwri.arrays import Complex, Sparse
+from parwri.arrays import Complex, Index, Sparse
 from parwri.errors import RunError
 from parwri.solvers.ordering import nested_dissection
+from parwri.solvers.protocol import Loads, dense
 from parwri.timing import clock
 
 
@@ -15,7 +16,7 @@ class SuperLU:
     """For matrices on a grid of `shape` whose stencil reaches `width` nodes each way."""
 
     def __init__(self, shape: tuple[int, ...], width: int, definite: bool) -> None:
-        self._order = nested_dissection(shape, width)
+        self._order = nested_dissection(shape, width).order
         self._inverse = np.argsort(self._order)
         # Pivoting spoils the ordering. A definite matrix needs none, the Helmholtz one little.
         self._pivoting = 0.0 if definite else 0.01
@@ -35,11 +36,14 @@ class SuperLU:
             except (RuntimeError, MemoryError) as error:
                 raise RunError(f"SuperLU could not factorize: {error or 'out of memory'}") from None
 
-    def solve(self, rhs: Complex) -> Complex:
+    def solve(
+        self, rhs: Complex | Loads, transposed: bool = False, wanted: Index | None = None
+    ) -> Complex:
         with clock.phase("solve"):
-            clock.counts["solves"] += len(rhs)
-            solution = self._factors.solve(rhs.take(self._order, axis=1).T)
-            return solution.T.take(self._inverse, axis=1)
+            rhs = dense(rhs, len(self._order))
+            clock.counts["solves"] += rhs.shape[1]
+            solution = self._factors.solve(rhs[self._order], "T" if transposed else "N")
+            return np.ascontiguousarray(solution[self._inverse])
 
     def close(self) -> None:
         self._factors = None

@@ -11,6 +11,7 @@ import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
+from unittest import mock
 
 if TYPE_CHECKING:
     from parwri import Result
@@ -45,7 +46,7 @@ def load_job(path: Path | str) -> dict:
     """A job file's tables, to be varied. Its plain file names are made absolute."""
     path = Path(path)
     job = tomllib.loads(path.read_text(encoding="utf-8"))
-    for keys in (job["model"], job["survey"]):
+    for keys in (job.get(table, {}) for table in ("model", "survey", "data")):
         for key, value in keys.items():
             if isinstance(value, str) and (path.parent / value).is_file():
                 keys[key] = str((path.parent / value).resolve())
@@ -182,23 +183,33 @@ def surface_job(
 
 
 def timed_iterations(job: dict, comm: object = None) -> dict:
-    """Seconds of the mean iteration by phase, on rank 0. The first is left out."""
+    """Seconds of the mean iteration by phase, on rank 0. The first is left out.
+
+    The default method makes no second try.
+    """
     import parwri
+    from parwri.inversion.trials import next_attempt
+    from parwri.methods.fwi.method import FWI
     from parwri.methods.irwri.method import IRWRI
     from parwri.timing import PHASES, clock
 
-    step, spans = IRWRI.step, []
+    kind = IRWRI if job["stage"][0].get("method") == "irwri" else FWI
+    step, spans = kind.step, []
 
-    def timed(method: IRWRI, iteration: int) -> object:
+    def timed(method: object, iteration: int) -> object:
         before = clock.read()
         report = step(method, iteration)
         spans.append({name: t - before[name] for name, t in clock.read().items()})
         return report
 
-    IRWRI.step = timed
+    kind.step = timed
     try:
-        parwri.invert(job, comm=comm)
+        with mock.patch(
+            "parwri.inversion.loop.next_attempt",
+            lambda plan, trials, _: next_attempt(plan, trials, False),
+        ):
+            parwri.invert(job, comm=comm)
     finally:
-        IRWRI.step = step
+        kind.step = step
     spans = spans[1:] or spans
     return {name: sum(span[name] for span in spans) / len(spans) for name in PHASES}

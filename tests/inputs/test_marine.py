@@ -62,7 +62,7 @@ def test_ignoring_the_density_spoils_the_model():
 
 
 def test_swapping_sources_and_receivers_on_both_sides_of_the_floor():
-    job = marine_job(method="fwi", iterations=3)
+    job = marine_job(method="fwi", optimizer="cg", iterations=3)
     plain, swapped = (parwri.invert(job | {"solver": {"reciprocity": x}}) for x in (False, True))
     assert relative(swapped.velocity, plain.velocity) < 1e-8
 

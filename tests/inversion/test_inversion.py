@@ -33,6 +33,7 @@ def plain():
     "stage",
     [
         {},
+        {"method": "irwri"},
         {"method": "wri"},
         {"prior": "none", "dual_step": "peaceman-rachford"},
         {"prior": "bounds", "bounds_from": 2, "damping": 0.01},
@@ -40,6 +41,7 @@ def plain():
         {"sketch": 3, "passes": 2, "iterations": 4},
         {"reuse": 1},
         {"method": "fwi"},
+        {"method": "fwi", "prior": "tv"},
         {"method": "fwi", "optimizer": "cg"},
         {"method": "fwi", "optimizer": "spg"},
         {"method": "fwi", "bregman": {"inner": 4}},
@@ -57,14 +59,17 @@ def test_every_method_lowers_the_error(stage):
     [
         {"name": "superlu"},
         {"name": "mumps"},
-        {"form": "data-space"},
+        {"name": "cholmod"},
         {"form": "normal"},
-        {"sparse_rhs": False},
+        {"name": "mumps", "form": "data-space", "sparse_rhs": False},
     ],
     ids=str,
 )
-def test_solvers_and_forms_agree(plain, solver):
-    assert relative(parwri.invert(small_job() | {"solver": solver}).velocity, plain.velocity) < 1e-8
+@pytest.mark.parametrize("method", ["auto", "irwri"])
+def test_solvers_and_forms_agree(method, solver):
+    job = small_job(method=method)
+    first, second = (parwri.invert(job | {"solver": s}).velocity for s in ({}, solver))
+    assert relative(second, first) < 1e-8
 
 
 def test_out_of_core_and_low_rank_factors(plain, tmp_path):
@@ -79,7 +84,7 @@ def test_the_true_model_does_not_steer(plain):
     assert relative(result.velocity, plain.velocity) < 1e-12
 
 
-@pytest.mark.parametrize("method", ["irwri", "fwi"])
+@pytest.mark.parametrize("method", ["auto", "irwri", "fwi"])
 def test_amplitude_and_polarity_do_not_matter(method):
     data, job = parwri.simulate(small_job()), without_truth(small_job(method=method))
     first, second = (
@@ -121,7 +126,9 @@ def test_reciprocity_swaps_a_survey_with_fewer_receivers(plain):
 
 
 @pytest.mark.parametrize(
-    "stage", [{}, {"prior": "none"}, {"method": "fwi"}, {"invert": ["complex"]}], ids=str
+    "stage",
+    [{}, {"prior": "tv"}, {"prior": "none"}, {"method": "fwi"}, {"invert": ["complex"]}],
+    ids=str,
 )
 def test_spatial_bounds_and_the_fixed_region_hold(stage):
     job, upper = small_job(**stage), np.tile(np.linspace(2001, 2100, 31), (21, 1))
@@ -219,7 +226,7 @@ def test_a_streamer_and_growing_offsets():
 
 
 def test_traces_next_to_a_source_do_little_harm(monkeypatch):
-    job = small_job(iterations=8)
+    job = small_job(method="irwri", iterations=8)
     job["survey"]["receivers"] = {
         "x": [30.0, 720.0],
         "z": {"first": 5.0, "step": 35.0, "count": 14},
@@ -252,7 +259,7 @@ def test_a_run_that_diverges_twice_keeps_its_start(monkeypatch):
         return step(self, iteration)
 
     monkeypatch.setattr(IRWRI, "step", poisoned)
-    result = parwri.invert(small_job())
+    result = parwri.invert(small_job(method="irwri"))
     assert result.status == "diverged" and "finite" in result.batches[0]["stop"]
     assert result.velocity == pytest.approx(2000)
 
@@ -284,7 +291,7 @@ def test_memory_stays_flat(monkeypatch, solver):
 
 
 def test_offsets_grow_where_the_start_is_cycle_skipped(capsys):
-    job = small_job(frequencies=[9.0], iterations=1)
+    job = small_job(method="irwri", frequencies=[9.0], iterations=1)
     job["survey"]["receivers"] = {"x": {"first": 100.0, "step": 50.0, "count": 13}, "z": 250.0}
     for start, snr, skipped in ((2050.0, 99.0, False), (2050.0, -3.0, False), (2600.0, 99.0, True)):
         job["model"]["start"], job["synthetic"] = start, {"snr": snr}

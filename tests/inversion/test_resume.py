@@ -5,6 +5,7 @@ import pytest
 from helpers import blob, relative, small_job
 
 import parwri
+from parwri import tuning
 from parwri.inversion.stopping import Stopper
 from parwri.io import atomic
 from parwri.io.native.checkpoint import checkpoints
@@ -38,6 +39,7 @@ def interrupted(job, folder, monkeypatch):
             "constraints": [{"kind": "tv", "radius": 60.0}],
         },
         {"invert": ["complex"], "prior": "tv-magnitude-phase"},
+        {"method": "fwi", "prior": "tv"},
         {"method": "fwi", "bregman": {"inner": 2}},
         {"method": "fwi", "constraints": [{"kind": "slope", "axis": "z", "min": 0.0}]},
     ],
@@ -78,11 +80,13 @@ def test_stages_can_be_added(tmp_path):
         ("model", {"start": 2010.0}, "starting model"),
         ("grid", {"dx": 26.0}, "grid"),
         ("survey", {"offsets": [0.0, 1e4], "sources": {"x": 31.0, "z": 200.0}}, "survey"),
+        ("model", {"start_alpha": 0.01}, "starting α"),
         ("stage", {"leak": 0.5}, r"stage\[0\]"),
     ],
 )
 def test_another_job_cannot_resume(tmp_path, table, change, named):
     job = small_job(iterations=1)
+    job["model"]["start_alpha"] = 0.02
     parwri.invert(job, output=tmp_path)
     before = (tmp_path / "result.h5").read_bytes()
     (job["stage"][0] if table == "stage" else job[table]).update(change)
@@ -113,3 +117,42 @@ def test_a_full_disk_does_not_cost_the_last_checkpoint(tmp_path, monkeypatch):
         )
         < 1e-10
     )
+
+
+@pytest.mark.parametrize("second", [[9.0], None])
+def test_the_default_resumes_within_each_of_its_attempts(tmp_path, monkeypatch, second):
+    monkeypatch.setattr(tuning, "SOLVED", 0.0)
+    job = small_job(frequencies=[6.0], iterations=8)
+    job["survey"]["sources"]["z"] = {"first": 30.0, "step": 18.0, "count": 24}
+    job["survey"]["receivers"]["z"] = {"first": 10.0, "step": 16.0, "count": 31}
+    job["synthetic"] = {"snr": 15.0}
+    job["stage"] += [{"frequencies": second, "iterations": 4}] if second else []
+    whole = parwri.invert(job)
+    result, stops = interrupted(job, tmp_path, monkeypatch)
+    assert stops >= 5 and len(result.history) == len(whole.history)
+    assert relative(result.velocity, whole.velocity) < 1e-10
+
+
+def stopped(job, folder):
+    with pytest.raises(parwri.Stopped):
+        parwri.invert(job | {"run": {"wall_time": 1e-3}}, output=folder)
+
+
+@pytest.mark.parametrize(
+    "change", [{"bounds": [1000.0, 2050.0]}, {"fixed_above": 250.0}, {"start_alpha": 0.05}], ids=str
+)
+def test_limits_may_change_between_stages_but_not_within_one(tmp_path, change):
+    job = small_job(iterations=2)
+    other = job | {"model": job["model"] | change}
+    stopped(job, tmp_path)
+    with pytest.raises(parwri.InputError, match="another job"):
+        parwri.invert(other, output=tmp_path, resume=True)
+    parwri.invert(job, output=tmp_path, resume=True)
+    other["stage"] = job["stage"] * 2
+    assert len(parwri.invert(other, output=tmp_path, resume=True).batches) == 2
+
+
+def test_a_resumed_run_keeps_its_choice_of_reciprocity(tmp_path):
+    stopped(job := small_job(method="irwri"), tmp_path)
+    result = parwri.invert(job | {"solver": {"reciprocity": True}}, output=tmp_path, resume=True)
+    assert relative(result.velocity, parwri.invert(job).velocity) < 1e-10

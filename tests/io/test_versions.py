@@ -13,9 +13,14 @@ from parwri.io.native.data import read_data
 from parwri.io.native.hdf5 import FORMAT_VERSION
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
-def folder(request, tmp_path):
-    return shutil.copytree(Path(__file__).with_name(str(request.param)), tmp_path / "old")
+def copied(version, tmp_path):
+    return shutil.copytree(Path(__file__).with_name(str(version)), tmp_path / "old")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """Only checkpoints have changed since version 1."""
+    return copied(1, tmp_path)
 
 
 def test_data(folder):
@@ -38,7 +43,9 @@ def test_model(folder):
     assert np.array_equal(np.load(folder / "model.npy"), parwri.load_result(folder).velocity)
 
 
-def test_checkpoint(folder):
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_checkpoint(version, tmp_path):
+    folder = copied(version, tmp_path)
     result = parwri.invert(folder / "job.toml", output=folder / "stopped", resume=True)
     assert len(result.history) == 4
     assert relative(result.velocity - 2000, parwri.load_result(folder).velocity - 2000) < 0.01
@@ -49,3 +56,10 @@ def test_a_later_version_is_refused(folder):
         file.attrs["format_version"] = FORMAT_VERSION + 1
     with pytest.raises(parwri.InputError, match="upgrade parwri"):
         parwri.load_result(folder)
+
+
+@pytest.mark.parametrize(("stage", "method"), [("default", "irwri"), ("fwi", "fwi")])
+def test_a_batch_of_version_1_ends_with_the_method_that_began_it(folder, stage, method):
+    result = parwri.invert(folder / stage / "job.toml", output=folder / stage, resume=True)
+    assert result.batches[0]["method"] == method and len(result.history) == 4
+    assert result.batches[0]["misfit"] < 0.5 * result.batches[0]["start_misfit"]

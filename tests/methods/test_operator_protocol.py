@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import LAW, SPEEDS, crosswell, engine_for, relative
+from helpers import LAW, SPEEDS, crosswell, engine_for, misfit_of, relative
 
-from parwri.methods.fwi.misfit import Misfit
 from parwri.methods.irwri.data_form import DataForm
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.helmholtz import Helmholtz
@@ -29,9 +28,6 @@ class Skewed:
     def matrix(self, m):
         return (sp.diags_array(self.s) @ self._plain.matrix(m)).tocsr()
 
-    def transposed(self, factors, fields):
-        return (self.mass @ factors.solve(fields * self.s**2).T).T / self.s**2
-
     def stations(self, survey):
         sources, receivers = self._plain.stations(survey)
         return sources.multiply(self.s).tocsr(), receivers.multiply(1 / self.s).tocsr()
@@ -44,7 +40,7 @@ START = Medium(np.full(MESH.grid.shape, 2000.0**-2), None, LAW)
 def test_the_gradient():
     def gradient(operator):
         with engine_for(MESH, operator=operator) as engine:
-            return Misfit(engine, OBSERVED, balance=True)(START, ["m"])[1]
+            return misfit_of(engine, OBSERVED, START)(START, ["m"])[1]
 
     assert relative(gradient(partial(Skewed, MESH)), gradient(None)) < 1e-9
 
@@ -56,7 +52,6 @@ def test_the_reconstruction(store):
             (freq,) = OBSERVED.slices(engine)
             form = DataForm(freq, engine.solver(False), 3e4)
             form.factor(freq.squared_slowness(START))
-            u = np.concatenate([block.u for block in form.wavefields(freq.data, None)])
-            return u / getattr(freq.operator, "s", 1)
+            return np.hstack([block.w for block in form.wavefields(freq.data, None)])
 
     assert relative(wavefields(partial(Skewed, MESH)), wavefields(None)) < 1e-9

@@ -6,16 +6,23 @@ from parwri import optimize as op
 from parwri.optimizers.bounded import LBFGS, ConjugateGradients
 from parwri.optimizers.bregman import Bregman
 from parwri.optimizers.spg import SPG
+from parwri.optimizers.structured import StructuredLBFGS
 from parwri.priors.domain import Domain
-from parwri.priors.tv.smooth import smooth_tv
+from parwri.priors.tv.lagged import LaggedTV
 
 START = np.array([0.2, 0.6, 0.3, 0.7])
 MAKERS = {
     "lbfgs": lambda f: LBFGS(f, START, -2.0, 0.8),
+    "structured": lambda f: StructuredLBFGS(f, START, -2.0, 0.8),
     "cg": lambda f: ConjugateGradients(f, START, -2.0, 0.8),
     "spg": lambda f: SPG(f, START, lambda x: np.clip(x, -2, 0.8)),
 }
 each = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+
+
+def smooth_tv(x):
+    tv = LaggedTV(x[None], Domain([1]), 1.0, 0.0, 0.01)
+    return tv.value(x[None]), tv.gradient[0]
 
 
 def rosenbrock(scale=1.0):
@@ -35,11 +42,7 @@ def test_the_bounded_minimum_is_scipys_at_any_scale(make, scale):
 @pytest.mark.parametrize("bregman", [False, True])
 def test_a_restored_optimizer_continues_exactly(make, bregman):
     def build():
-        return (
-            Bregman(rosenbrock(), make, lambda x: smooth_tv(x, Domain([1]), 1, 0.01), 0.1, 3)
-            if bregman
-            else make(rosenbrock())
-        )
+        return Bregman(rosenbrock(), make, smooth_tv, 0.1, 3) if bregman else make(rosenbrock())
 
     first, second = build(), build()
     for _ in range(5):
@@ -100,7 +103,7 @@ def test_bregman_iterations_remove_the_bias_of_a_tv_penalty():
     bregman = Bregman(
         misfit,
         lambda f: LBFGS(f, np.full(24, 1.3), -9, 9),
-        lambda x: smooth_tv(x, Domain([1]), 1, 0.01),
+        smooth_tv,
         2.0,
         40,
     )
@@ -110,3 +113,25 @@ def test_bregman_iterations_remove_the_bias_of_a_tv_penalty():
         errors.append((bregman.p.any(), np.abs(bregman.optimizer.x - data).max()))
     assert [error for updated, error in errors if not updated][-1] > 0.1
     assert errors[-1][1] < 0.02
+
+
+def test_structured_lbfgs_finds_the_minimum_with_tv_in_few_steps():
+    random = np.random.default_rng(0)
+    data = np.kron(random.random((3, 3)), np.ones((5, 5))) + random.normal(0, 0.05, (15, 15))
+    light = np.exp(-np.indices((1, 15, 15))[1] / 2)
+
+    def misfit(x):
+        return np.sum(light * (x - data) ** 2), 2 * light * (x - data)
+
+    def tv(x):
+        return LaggedTV(x, Domain([1, 1]), 0.01, 0.0, 0.01)
+
+    def whole(flat):
+        x = flat.reshape(light.shape)
+        return misfit(x)[0] + tv(x).value(x), (misfit(x)[1] + tv(x).gradient).ravel()
+
+    best = minimize(whole, np.full(225, 0.5), jac=True, bounds=[(0.2, 0.8)] * 225, tol=1e-14)
+    optimizer = StructuredLBFGS(misfit, 0 * light + 0.5, 0.2, 0.8, lambda: light, tv)
+    for _ in range(40):
+        optimizer.step()
+    assert whole(optimizer.x)[0] == pytest.approx(best.fun, rel=2e-3) and best.nfev > 150

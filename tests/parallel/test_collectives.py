@@ -6,6 +6,7 @@ from helpers import blob, relative, small_job, small_job_3d
 from taylor import CASES, orders
 
 import parwri
+from parwri import tuning
 from parwri.parallel.comm import Comm
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
@@ -46,7 +47,7 @@ def assert_same_as_alone(mpi, job, **solver):
 def test_layouts_give_the_one_rank_model(mpi, solver):
     job = small_job(iterations=3, tv={"smoothing": 100.0})
     job["survey"]["wavelet"] = "estimate"
-    job["model"]["fixed_above"] = 60.0
+    job["model"] |= {"sea_floor": 60.0, "density": "gardner"}
     assert_same_as_alone(mpi, job, **solver)
 
 
@@ -65,6 +66,18 @@ def test_model_steps_on_a_decomposed_grid(mpi, stage):
     job = small_job(iterations=3, **stage)
     job["model"]["true_alpha"] = blob(background=0.01, peak=0.05)
     assert_same_as_alone(mpi, job, model_step="decomposed")
+
+
+@pytest.mark.parametrize("solver", [{}, {"teams": 1}, {"teams": 1, "group": 2}], ids=str)
+def test_the_default_with_held_out_shots_and_both_methods(mpi, solver, monkeypatch):
+    monkeypatch.setattr(tuning, "SOLVED", 0.0)
+    job = small_job(frequencies=[5.0, 6.0, 9.0], batch=2, iterations=6) | {
+        "synthetic": {"snr": 15.0}
+    }
+    job["survey"]["sources"]["z"] = {"first": 20.0, "step": 20.0, "count": 24}
+    job["survey"]["receivers"]["z"] = {"first": 10.0, "step": 8.0, "count": 60}
+    job["survey"]["wavelet"] = "estimate"
+    assert_same_as_alone(mpi, job, **solver)
 
 
 def test_fwi(mpi):

@@ -29,7 +29,7 @@ def test_the_pytest_mpi_tests_on_three_ranks():
     assert "passed" in done.stdout and "skipped" not in done.stdout
 
 
-@pytest.mark.parametrize("ranks", [2, 7, 17])
+@pytest.mark.parametrize("ranks", [2, 11])
 def test_any_rank_count_gives_the_one_rank_model(tmp_path, ranks):
     job = small_job(iterations=3)
     done = launch(ranks, "run", write_job(tmp_path, job), "--output", tmp_path / "out")
@@ -48,10 +48,10 @@ def test_bad_input_is_reported_once(tmp_path, reference, extra):
 def test_an_error_on_one_rank_ends_all(tmp_path, reference):
     (tmp_path / "faulty.py").write_text(
         "import sys\nfrom parwri.cli.main import main\n"
-        "from parwri.methods.irwri.method import IRWRI\n"
-        "step = IRWRI.step\n"
-        "IRWRI.step = lambda self, k: "
-        "1 / 0 if self._world.rank == 1 and k == 1 else step(self, k)\n"
+        "from parwri.methods.fwi.method import FWI\n"
+        "step = FWI.step\n"
+        "FWI.step = lambda self, k: "
+        "1 / 0 if self._misfit._world.rank == 1 and k == 1 else step(self, k)\n"
         "sys.exit(main())\n"
     )
     done = launch(

@@ -13,7 +13,7 @@ from parwri import complex_tv
 from parwri.priors.differences import gradient, gradient_adjoint, magnitude, shrink
 from parwri.priors.domain import Domain
 from parwri.priors.quadratic import Quadratic
-from parwri.priors.tv.smooth import smooth_tv
+from parwri.priors.tv.lagged import LaggedTV
 from parwri.priors.tv.split import Regularization, Split
 
 
@@ -104,12 +104,25 @@ def test_a_smooth_part_removes_the_staircase():
     assert relative(compound, truth) < 0.9 * relative(plain, truth)
 
 
-def test_smooth_tv_gradient():
-    x, d, weight = np.random.default_rng(0).random((3, 4, 5, 3))
-    ahead, behind = (smooth_tv(x + s * d, Domain((1, 2, 3)), weight, 0.1)[0] for s in (1e-6, -1e-6))
-    assert (ahead - behind) / 2e-6 == pytest.approx(
-        np.vdot(smooth_tv(x, Domain((1, 2, 3)), weight, 0.1)[1], d)
-    )
+def test_lagged_tv():
+    random, domain = np.random.default_rng(0), Domain((1, 2, 3), np.indices((4, 5, 3))[0] > 0)
+    (x, d, weight), trend = random.random((3, 2, 4, 5, 3)), random.random((2, 3, 4, 5, 3))
+    tv = LaggedTV(x, domain, weight, trend, 0.1)
+    ahead, behind = (tv.value(x + s * d) for s in (1e-6, -1e-6))
+    assert (ahead - behind) / 2e-6 == pytest.approx(np.vdot(tv.gradient, d))
+    # With no trend, the lagged Hessian times x is the gradient.
+    tv, free = LaggedTV(x, domain, 20 * weight, 0.0, 0.1), d > 0.2
+    assert tv.hessian(x) == pytest.approx(tv.gradient)
+    solved = tv.solve(weight + 0.1, (weight + 0.1) * x * free + tv.hessian(x * free), free)
+    assert relative(solved, x * free) < 0.1
+
+
+def test_one_sided_tv_spares_the_imaginary_part():
+    x = np.zeros((4, 3), complex)
+    x[2:] = 1 + 1j
+    prior = Regularization("tv-parts", 1.0, 0.1, one_sided=5.0)
+    split = Split(x, prior, Domain((1, 1)), lambda x: x, np.ones(x.shape, bool), False)
+    assert split._prox(gradient(x, (1, 1)))[0, 1] == pytest.approx(0.45 + 0.9j, abs=0.06)
 
 
 @pytest.mark.parametrize("prior", ["joint", "real-imaginary", "magnitude-phase"])

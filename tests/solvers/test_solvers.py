@@ -1,20 +1,25 @@
 import resource
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import relative
+from helpers import relative, small_job
+from scipy.sparse.linalg import spsolve
 
 from parwri.errors import InputError, RunError
+from parwri.inputs.problem import prepare
 from parwri.parallel.comm import Comm
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.grid import Grid
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.mesh import Mesh
+from parwri.planning.cluster import assemble
 from parwri.solvers import petsc
 from parwri.solvers.choice import choose_backend
 from parwri.solvers.mumps import Mumps
 from parwri.solvers.ordering import factor_size, nested_dissection
+from parwri.solvers.protocol import Loads, dense
 from parwri.timing import clock
 
 MESH = Mesh(Grid((30, 41), (25.0, 25.0), (0.0, 0.0)), (30, 41), 5, False)
@@ -26,7 +31,7 @@ def matrix(speed=2000.0, normal=False):
 
 
 def rhs(count=3):
-    return np.random.default_rng(0).standard_normal((count, MESH.size, 2)).view(complex)[..., 0]
+    return np.random.default_rng(0).standard_normal((MESH.size, 2 * count)).view(complex)
 
 
 def resident():
@@ -35,13 +40,13 @@ def resident():
 
 
 @pytest.mark.parametrize("normal", [False, True])
-@pytest.mark.parametrize("name", ["mumps", "superlu", "cholmod"])
+@pytest.mark.parametrize("name", ["fronts", "mumps", "superlu", "cholmod"])
 def test_new_values_are_factorized_on_the_same_pattern(name, normal):
     solver = choose_backend(name, {}).create(Comm(), MESH.shape, normal)
     for speed in (1600, 2900):
         solver.factor(a := matrix(speed, normal))
-        assert relative(a @ solver.solve(rhs()).T, rhs().T) < 1e-8
-    assert solver.solve(rhs(0)).shape == (0, MESH.size)
+        assert relative(a @ solver.solve(rhs()), rhs()) < 1e-8
+    assert solver.solve(rhs(0)).shape == (MESH.size, 0)
     solver.close()
 
 
@@ -49,10 +54,10 @@ def test_mumps_takes_a_new_pattern():
     solver = Mumps(Comm(), False, {})
     solver.factor(matrix())
     solver.factor(a := matrix(normal=True))
-    assert relative(a @ solver.solve(rhs()).T, rhs().T) < 1e-8
+    assert relative(a @ solver.solve(rhs()), rhs()) < 1e-8
 
 
-@pytest.mark.parametrize("name", ["mumps", "superlu", "cholmod"])
+@pytest.mark.parametrize("name", ["fronts", "mumps", "superlu", "cholmod"])
 def test_a_singular_matrix_is_an_error(name):
     singular = sp.csr_array(matrix(normal=True))
     singular.data[:] = 0
@@ -69,7 +74,7 @@ def test_mumps_tries_again_with_more_workspace():
     before = clock.counts["workspace_retries"]
     solver.factor(a)
     assert clock.counts["workspace_retries"] > before
-    assert relative(a @ solver.solve(rhs()).T, rhs().T) < 1e-8
+    assert relative(a @ solver.solve(rhs()), rhs()) < 1e-8
 
 
 @pytest.mark.parametrize("name", ["mumps", "cholmod"])
@@ -102,7 +107,49 @@ def test_a_real_petsc_is_named_as_the_cause(monkeypatch):
 
 
 def test_dissection_is_a_permutation_whose_fill_is_predicted():
-    assert sorted(nested_dissection((7, 9, 11), 2)) == list(range(7 * 9 * 11))
+    assert sorted(nested_dissection((7, 9, 11), 2).order) == list(range(7 * 9 * 11))
     solver = choose_backend("superlu", {}).create(Comm(), MESH.shape, True)
     solver.factor(matrix(normal=True))
     assert solver._factors.nnz == pytest.approx(factor_size(MESH.shape, 2)[0], rel=0.1)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("name", ["fronts", "mumps", "superlu"])
+def test_point_loads_and_wanted_rows(name, count, transposed):
+    backend = replace(choose_backend(name, {}), sparse_rhs=True)
+    solver, a = backend.create(Comm(), MESH.shape, False), matrix()
+    solver.factor(a)
+    loads, wanted = Loads(np.array([700, 3, 1500]), rhs(count)[:3]), np.array([0, 701, 1999])
+    exact = spsolve((a.T if transposed else a).tocsc(), dense(loads, MESH.size)).reshape(-1, count)
+    assert relative(solver.solve(loads, transposed), exact) < 1e-9
+    for given in (loads, dense(loads, MESH.size)):
+        assert relative(solver.solve(given, transposed, wanted)[wanted], exact[wanted]) < 1e-9
+
+
+def mumps_with(**table):
+    """The solver that a job with these [solver] keys gets, after it has factorized."""
+    problem = prepare(small_job() | {"solver": table}, inverting=True)
+    with assemble(problem, Comm()) as cluster:
+        normal = table.get("form") == "normal"
+        solver = cluster.backend.create(Comm(), MESH.shape, normal)
+    solver.factor(matrix(normal=normal))
+    return solver
+
+
+@pytest.mark.parametrize("base", [{}, {"name": "cholmod", "form": "normal"}], ids=str)
+def test_each_of_the_jobs_options_reaches_mumps(base, tmp_path):
+    compressed = mumps_with(**base, low_rank=1e-3)._factors
+    assert [compressed.getMumpsIcntl(i) for i in (35, 8)] == [2, 7]
+    assert compressed.getMumpsCntl(7) == 1e-3
+    solver = mumps_with(**base, out_of_core=str(tmp_path))
+    assert list(tmp_path.iterdir())
+    solver.close()
+    assert mumps_with(**base, options={"mat_mumps_icntl_7": 2})._factors.getMumpsInfog(7) == 2
+
+
+@pytest.mark.parametrize("sparse", [True, False])
+def test_point_loads_go_to_mumps_sparse_unless_the_job_forbids_it(sparse):
+    solver = mumps_with(name="mumps", sparse_rhs=sparse)
+    solver.solve(Loads(np.array([5]), np.ones((1, 2), complex)))
+    assert solver._factors.getMumpsIcntl(20) == sparse

@@ -104,7 +104,7 @@ def scan(options: DataTable, ndim: int) -> Recording:
     """Read the headers, a block at a time. The survey does not depend on the traces' order."""
     files = [
         open_traces(p, dt=options.dt, byte_order=options.byte_order)
-        for p in find_files(options.path)
+        for p in find_files(str(options.path))
     ]
     stations: list[dict[bytes, int]] = [{}, {}]
     found, alive = [], []

@@ -10,7 +10,9 @@ from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Version 2 changed checkpoints alone, so the other kinds stay open to the first release.
+_WRITTEN = {"checkpoint": 2}
 
 
 @contextmanager
@@ -18,7 +20,7 @@ def creating(path: Path, kind: str, job: str) -> Iterator[h5py.File]:
     """A new file of this `kind`, stamped with the versions and the resolved `job` (JSON)."""
     # Locking fails on some NFS and Lustre mounts, and nobody else opens the temporary file.
     with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, kind=kind, version=VERSION, job=job)
+        file.attrs.update(format_version=_WRITTEN.get(kind, 1), kind=kind, version=VERSION, job=job)
         yield file
 
 

@@ -1,6 +1,7 @@
 """result.h5 and history.csv."""
 
 import csv
+import json
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,7 @@ def datasets(group: h5py.Group) -> dict[str, Array]:
 def write_result(path: Path, result: Result, job: str) -> None:
     with creating(path, "result", job) as file:
         file.attrs.update(spacing=result.spacing, origin=result.origin, status=result.status)
+        file.attrs.update(verdict=result.verdict, warnings=json.dumps(result.warnings))
         file["velocity"] = result.velocity
         if result.alpha is not None:
             file["alpha"] = result.alpha
@@ -68,8 +70,10 @@ def read_result(path: Path) -> Result:
             )
         spacing, origin = (tuple(file.attrs[name].tolist()) for name in ("spacing", "origin"))
         velocity, alpha = arrays.pop("velocity"), arrays.pop("alpha", None)
+        status, verdict = file.attrs["status"], file.attrs.get("verdict", "")
+        warnings, (history, batches) = json.loads(file.attrs.get("warnings", "[]")), tables
         return Result(
-            velocity, alpha, spacing, origin, file.attrs["status"], tables[0], tables[1], arrays
+            velocity, alpha, spacing, origin, status, history, batches, arrays, verdict, warnings
         )
 
 

@@ -1,23 +1,25 @@
-"""Classical, reduced-space FWI."""
+"""Reduced-space inversion: the wave equation holds exactly, and the data misfit is minimised."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from parwri import tuning
 from parwri.arrays import Real, State, nested, within
 from parwri.errors import RunError
-from parwri.methods.fwi.misfit import Misfit
+from parwri.methods.fwi.measured_tv import MeasuredTV
+from parwri.methods.fwi.misfit import Misfit, Scores
+from parwri.methods.fwi.parameters import Parameters
 from parwri.methods.limits import Limits
 from parwri.methods.protocol import Report, RowReader, Rows
 from parwri.optimizers.base import Objective, Optimizer
 from parwri.optimizers.bounded import LBFGS, ConjugateGradients
 from parwri.optimizers.bregman import Bregman
 from parwri.optimizers.spg import SPG
+from parwri.optimizers.structured import StructuredLBFGS
 from parwri.physics.medium import Medium
 from parwri.priors.domain import Domain
-from parwri.priors.tv.smooth import smooth_tv
-
-_SMOOTHING = 1e-3  # ε of the smoothed TV, as a fraction of x for each cell
+from parwri.priors.tv.lagged import LaggedTV
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +31,7 @@ class BregmanTV:
 
 
 class FWI:
-    """All ranks run the same optimizer on the same sums.
-
-    Its variable x stacks the parameters, scaled to about one. For SPG the first is velocity, in
-    which the sets are convex. Otherwise it is slowness, on which the data depend more evenly.
-    """
+    """All ranks run the same optimizer on the same sums."""
 
     def __init__(
         self,
@@ -42,85 +40,107 @@ class FWI:
         names: list[str],
         limits: Limits,
         optimizer: str,
-        bregman: BregmanTV | None,
+        prior: BregmanTV | MeasuredTV | None,
     ) -> None:
         self.choices: dict[str, list[float]] = {}
-        self._misfit, self._start, self._names, self._limits = misfit, start, names, limits
-        self._speed, self._power = float(start.velocity.mean()), 1 if optimizer == "spg" else -1
-        x = self._pack(start)
-        ends = [
-            self._pack(Medium(v**-2, a, start.law))
-            for v, a in zip(limits.velocity, limits.alpha, strict=True)
-        ]
-        self._box = np.min(ends, axis=0), np.max(ends, axis=0)
+        if misfit.penalty.any():
+            self.choices = {"noise": misfit.noise.tolist(), "penalty": misfit.penalty.tolist()}
+        self._misfit, self._limits, self._start, self._prior = misfit, limits, start, prior
+        self._parameters = parameters = Parameters(
+            start, names, limits, 1 if optimizer == "spg" else -1
+        )
+        x, box = parameters.pack(start), parameters.box
+        self._curvature: Real | None = None
+        self._preconditioned = optimizer == "lbfgs" and not isinstance(prior, BregmanTV)
+        self._tried: list[tuple[Real, Scores]] = []
+        self._scores = Scores(np.nan, 0.0, 0.0, 0.0)
 
         def make(objective: Objective) -> Optimizer:
             if optimizer == "spg":
-                return SPG(objective, x, self._project, limits.sets is None or limits.sets.convex)
-            return (LBFGS if optimizer == "lbfgs" else ConjugateGradients)(objective, x, *self._box)
+                return SPG(
+                    objective, x, parameters.project, limits.sets is None or limits.sets.convex
+                )
+            if self._preconditioned:
+                return StructuredLBFGS(objective, x, *box, self._shape, self._tv if prior else None)
+            return (LBFGS if optimizer == "lbfgs" else ConjugateGradients)(objective, x, *box)
 
         self._stepper: Optimizer | Bregman
-        if bregman is None:
+        if not isinstance(prior, BregmanTV):
             self._stepper = self._optimizer = make(self._objective)
             return
 
-        def prior(x: Real) -> tuple[float, Real]:
-            parts = [smooth_tv(part, bregman.domain, bregman.spatial, _SMOOTHING) for part in x]
-            return sum(value for value, _ in parts), np.array(
-                [slope * limits.free for _, slope in parts]
-            )
+        def roughness(x: Real) -> tuple[float, Real]:
+            tv = LaggedTV(x, prior.domain, prior.spatial, 0.0, tuning.BREGMAN_EPSILON)
+            return tv.value(x), tv.gradient * limits.free
 
-        self._stepper = Bregman(self._objective, make, prior, bregman.weight, bregman.inner)
+        self._stepper = Bregman(self._objective, make, roughness, prior.weight, prior.inner)
         self._optimizer = self._stepper.optimizer
 
-    def _pack(self, medium: Medium) -> Real:
-        # A change of α/2 alters the wavenumber about as much as that relative change of velocity.
-        first = (medium.velocity / self._speed) ** self._power
-        return np.array(
-            [first if name == "m" else np.divide(getattr(medium, name), 2) for name in self._names]
-        )
-
-    def _unpack(self, x: Real) -> Medium:
-        parts = zip(self._names, x, strict=True)
-        values = {
-            n: (self._speed * p**self._power) ** -2.0 if n == "m" else 2 * p for n, p in parts
-        }
-        return replace(self._start, **values)
-
-    def _project(self, x: Real) -> Real:
-        if self._limits.sets is not None:
-            x = np.array([self._limits.sets.project(x[0] * self._speed) / self._speed, *x[1:]])
-        return np.clip(x, *self._box)
-
     def _objective(self, x: Real) -> tuple[float, Real]:
-        medium = self._unpack(x)
-        value, gradient = self._misfit(medium, self._names)
-        for name, part, slope in zip(self._names, x, gradient, strict=True):
-            slope *= self._limits.free * (-2 * self._power * medium.m / part if name == "m" else 2)
-        return value, gradient
+        parameters, first = self._parameters, self._preconditioned and self._curvature is None
+        scores, gradient, curvature = self._misfit(parameters.unpack(x), parameters.names, first)
+        self._tried.append((x, scores))
+        slopes = parameters.slopes(x)
+        if curvature is not None:
+            self._curvature = curvature * slopes**2
+        return scores.value, gradient * slopes
+
+    @property
+    def x(self) -> Real:
+        return self._optimizer.x
+
+    @property
+    def scores(self) -> Scores:
+        """Of the current model."""
+        self._optimizer.start()
+        self._scores = next((s for x, s in self._tried if x is self.x), self._scores)
+        self._tried.clear()
+        return self._scores
+
+    def _shape(self) -> Real:
+        """The floor keeps the step short where few waves go."""
+        if self._curvature is None:  # a checkpoint may hold none
+            self._objective(self.x)
+        assert self._curvature is not None
+        free = self._limits.free
+        return np.array([h + (np.median(h[free]) or h.max() or 1.0) for h in self._curvature])
+
+    def _tv(self, x: Real) -> LaggedTV:
+        prior, misfit, scores = self._prior, self._misfit, self.scores
+        assert isinstance(prior, MeasuredTV) and self._curvature is not None
+        noise = scores.white / misfit.count
+        weight = [
+            prior.weight(h, scores.unexplained, noise, misfit.omega.mean()) for h in self._curvature
+        ]
+        first = zip(self._parameters.names, self._parameters.pack(self._start), strict=True)
+        trend = [prior.trend * part * (name == "m") for name, part in first]
+        return LaggedTV(x, prior.domain, np.array(weight), np.array(trend), tuning.TV_EPSILON)
+
+    def move(self, x: Real) -> None:
+        """Go on from x, with the misfit as it is now."""
+        self._optimizer.move(self._optimizer.evaluate(x))
 
     def step(self, iteration: int) -> Report:
         stop = self._stepper.step()
         if stop == "not finite":
             raise RunError("the misfit of the batch's starting model is not finite")
-        value = (
-            self._stepper.misfit if isinstance(self._stepper, Bregman) else self._optimizer.value
-        )
-        return Report(float(np.sqrt(max(value, 0))), 0.0, stop)
+        return Report(self.scores.residual, 0.0, stop)
 
     def result(self, exact: bool) -> Medium:
-        return self._limits.clip(self._unpack(self._optimizer.x))
+        return self._limits.clip(self._parameters.unpack(self._optimizer.x))
 
     def extras(self) -> State:
         return {}
 
     def state(self) -> tuple[State, Rows]:
-        sets = self._limits.sets
-        return nested("optimizer", self._stepper.state()) | nested(
-            "sets", sets.state() if sets else {}
-        ), {}
+        sets, state = self._limits.sets, {"scores": np.array(self.scores)}
+        state |= nested("optimizer", self._stepper.state())
+        state |= {} if self._curvature is None else {"curvature": self._curvature}
+        return state | nested("sets", sets.state() if sets else {}), {}
 
     def restore(self, state: State, read: RowReader) -> None:
         self._stepper.restore(within("optimizer", state))
+        self._curvature, value = state.get("curvature"), self._optimizer.value
+        self._scores = Scores(*state.get("scores", (value, 0.0, 0.0, abs(value) ** 0.5)))
         if self._limits.sets:
             self._limits.sets.restore(within("sets", state))

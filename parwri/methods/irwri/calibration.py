@@ -4,14 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parwri.arrays import Array, Complex, Mask
-from parwri.methods.frequency import FrequencySlice, Green
-from parwri.methods.irwri.covariance import ResidualCovariance
-from parwri.methods.irwri.data_form import ReceiverSpace
-from parwri.methods.irwri.noise import residual_spectrum
-
-CLEAN_PENALTY = 1e-3
-_OUTLIER = 3.0  # times the misfit of an ordinary trace
+from parwri import tuning
+from parwri.arrays import Complex, Mask, dots
+from parwri.methods.frequency import FrequencySlice
+from parwri.methods.residuals.covariance import ResidualCovariance
+from parwri.methods.residuals.noise import Eigenbasis
+from parwri.methods.residuals.receiver_space import ReceiverSpace
 
 
 @dataclass(frozen=True)
@@ -30,34 +28,31 @@ def _repair(freq: FrequencySlice, q: Complex, unit: Complex, penalty: float, far
     A point source's field is singular, so there its value belongs to the grid that modelled it.
     Masking those traces would rule out the normal equations.
     """
-    weigh, near = ResidualCovariance(q, penalty), freq.mask & ~far
-    unit = unit + freq.correction
-    residual = (freq.data - freq.wavelet[:, None] * unit)[:, None]
-    costs = [np.vdot(residual, weigh(mask, residual)).real for mask in (freq.mask, far)]
+    whole, part = (ResidualCovariance(q, penalty, mask) for mask in (freq.mask, far))
+    unit, near = unit + freq.correction, freq.mask & ~far
+    residual = freq.data - freq.wavelet[:, None] * unit
+    costs = [dots(residual, each.solve(residual)).real.sum() for each in (whole, part)]
     everything, others, count, rest = freq.engine.place.team.sum(
         np.array([*costs, near.sum(), far.sum()])
     )
-    if (everything - others) * rest <= _OUTLIER * others * count:
+    if (everything - others) * rest <= tuning.NEAR_OUTLIER * others * count:
         return 0
     # Data and unit response are interpolated alike, so the repair holds for any wavelet.
-    data, response = (weigh(far, np.stack([freq.data, unit], 1)) @ q.T).swapaxes(0, 1)
+    data, response = part.solve(freq.data) @ q.T, part.solve(unit) @ q.T
     freq.data = np.where(near, data, freq.data)
     freq.correction = freq.correction + near * (response - unit)
     return int(count)
 
 
-def calibrate(freq: FrequencySlice, m: Array, noise: float | None) -> Calibration:
-    """In the model `m`. `noise` is the level that the user states, if any."""
-    space = ReceiverSpace(freq, Green(freq, m))
+def calibrate(freq: FrequencySlice, space: ReceiverSpace, noise: float | None) -> Calibration:
+    """In the model of `space`. `noise` is the level that the user states, if any."""
     q, unit, far = space.q, space.unit, freq.far
-    spectrum = residual_spectrum(q, freq.gather(freq.residual(unit)), far)
+    spectrum = Eigenbasis(q, far, freq.engine.place.team).spectrum(freq.gather(freq.residual(unit)))
     power = freq.energy / far.sum()
-    if noise is None:
-        ratio, variance = spectrum.most_likely()
-        noise = float(np.sqrt(variance / power))
-    else:
-        ratio = spectrum.given(noise**2 * power)
+    ratio, variance = spectrum.noise(None if noise is None else noise**2 * power)
     repaired = 0
     if far.sum() < freq.survey.mask[: len(far)].sum():
-        repaired = _repair(freq, q, unit, max(CLEAN_PENALTY, ratio) * spectrum.xi, far[freq.own])
-    return Calibration(spectrum.xi, noise, ratio, repaired)
+        repaired = _repair(
+            freq, q, unit, max(tuning.CLEAN_PENALTY, ratio) * spectrum.xi, far[freq.own]
+        )
+    return Calibration(spectrum.xi, float(np.sqrt(variance / power)), ratio, repaired)

@@ -46,10 +46,13 @@ class IRWRI:
     def step(self, iteration: int) -> Report:
         for freq in self.slices:
             freq.mask = self._window(iteration)[freq.own]
+        # Eq. 16: u = argmin ‖P u − d − dₖ‖² + λ ‖A(m) u − b − bₖ‖²
         terms = [(f.freq.omega, f.reconstruct(self.model.medium, iteration)) for f in self._fields]
+        # Eq. 18: m = argmin ‖A(m) u − b − bₖ‖² + TV(m), within its limits
         self.model.update(terms, iteration)
+        # Eq. 14: bₖ += b − A(m) u, and dₖ += d − P u
         for fields in self._fields:
-            fields.follow(self.model.medium)
+            fields.dual_step(self.model.medium)
         return self._report()
 
     def _report(self) -> Report:

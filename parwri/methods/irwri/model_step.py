@@ -153,13 +153,23 @@ class ComplexStep(ModelStep):
             gain.min(axis=0) * limits.velocity[1] ** -2,
             gain.max(axis=0) * limits.velocity[0] ** -2,
         )
-        parts = {
-            "magnitude": (priors.first, size),
-            "phase": (priors.second, tuple(np.angle(factors))),
-        }
-        self._splits["m"] = Polar(
+        phases = np.angle(factors)
+
+        def magnitude(a: Array) -> Array:
+            a = np.clip(a, *size)
+            if limits.sets is None:
+                return a
+            # At a fixed phase the magnitude is proportional to m, whose velocity the sets hold.
+            m = self._extract(a * np.exp(1j * polar_form.theta)).m
+            return a * limits.project_m(m) / m
+
+        self._splits["m"] = polar_form = Polar(
             slowness,
-            lambda name, x: priors.split(x, parts[name][0], lambda y: np.clip(y, *parts[name][1])),
+            lambda name, x: (
+                priors.split(x, priors.first, magnitude)
+                if name == "magnitude"
+                else priors.split(x, priors.second, lambda theta: np.clip(theta, *phases))
+            ),
         )
 
     def _extract(self, slowness: Complex) -> Medium:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from parwri import tuning
 from parwri.arrays import Array, Real
-
-_LEAST, _FIRST, _MOST = 1.0, 1.5, 3.0
 
 
 class Relaxation:
@@ -17,14 +16,13 @@ class Relaxation:
 
     def __init__(self, stated: float | None, x: Array) -> None:
         self._adapts = stated is None
-        self.factor, self.last = np.array(stated or _FIRST), np.zeros_like(x)
+        self.factor, self.last = np.array(stated or tuning.RELAXATION[1]), np.zeros_like(x)
 
     def observe(self, step: Array, illumination: Real) -> None:
         step = step * np.sqrt(illumination)
         size = np.linalg.norm(step) * np.linalg.norm(self.last)
         if self._adapts and size > 0:
             cosine = np.vdot(step, self.last).real / size
-            self.factor = np.array(
-                np.clip(self.factor * np.exp(0.6 * (cosine - 0.4)), _LEAST, _MOST)
-            )
+            growth = np.exp(tuning.RELAXATION_RATE * (cosine - tuning.RELAXATION_NEUTRAL))
+            self.factor = np.array(np.clip(self.factor * growth, *tuning.RELAXATION[::2]))
         self.last = step

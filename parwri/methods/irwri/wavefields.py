@@ -4,17 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parwri.arrays import energy
-from parwri.methods.frequency import FrequencySlice
-from parwri.methods.irwri.calibration import CLEAN_PENALTY, calibrate
+from parwri import tuning
+from parwri.arrays import Complex, Real, energy
+from parwri.methods import passes
+from parwri.methods.frequency import FrequencySlice, Green
+from parwri.methods.irwri.calibration import calibrate
 from parwri.methods.irwri.data_form import DataForm
+from parwri.methods.irwri.form import Reconstruction
 from parwri.methods.irwri.normal_form import NormalForm
 from parwri.methods.protocol import RowReader, Rows
+from parwri.methods.residuals.receiver_space import ReceiverSpace
 from parwri.physics.medium import Medium
 from parwri.priors.quadratic import Quadratic
-
-_STALE = 0.35  # rad; beyond it, one Born step no longer makes up for old factors
-_MOST_PENALTY = 0.1  # a larger λ/ξ only shortens the model step
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Settings:
     leak: float = 1.0
     half_steps: bool = True
     penalty: float | None = None
-    least_penalty: float = CLEAN_PENALTY
+    least_penalty: float = tuning.CLEAN_PENALTY
     noise: float | None = None
     data_dual: bool | None = None
     balance: bool = False
@@ -39,111 +40,121 @@ class Settings:
 
 
 class Wavefields:
-    """Holds u, and the scaled duals bₖ and dₖ, for this rank's k sources."""
+    """Holds u and the scaled dual bₖ (n, k), and the dual dₖ (k, nr), for this rank's k sources.
+
+    An array that the settings have no use for has no rows.
+    """
 
     def __init__(self, freq: FrequencySlice, start: Medium, settings: Settings) -> None:
         self.freq, self._settings = freq, settings
         engine = freq.engine
-        self._factored, self._has_factors = freq.squared_slowness(start), False
-        found = self.calibration = calibrate(freq, self._factored, settings.noise)
-        # Noise that is as strong as the signal biases the model step, unless λ grows with it.
-        most = max(_MOST_PENALTY, 0.75 * found.noise**2)
+        self._m = self._factored = freq.squared_slowness(start)
+        green = Green(freq, self._m)
+        space = ReceiverSpace(freq, green)
+        found = self.calibration = calibrate(freq, space, settings.noise)
+        most = max(tuning.MOST_PENALTY, tuning.PENALTY_BY_NOISE * found.noise**2)
         self.penalty = settings.penalty or min(max(found.ratio, settings.least_penalty), most)
         # The data dual drives the residual to zero, noise and all.
-        wanted = found.ratio < CLEAN_PENALTY if settings.data_dual is None else settings.data_dual
-        self.data_dual = wanted and settings.leak > 0
+        clean = found.ratio < tuning.CLEAN_PENALTY
+        self.data_dual = bool(settings.leak) and (
+            clean if settings.data_dual is None else settings.data_dual
+        )
 
-        normal = engine.strategy.form == "normal"
-        solver, plain = engine.solver(normal, owner=freq.index), engine.solver(normal=False)
-        if solver is not plain:  # calibration's factors are of no further use
-            plain.close()
-        self._form = (NormalForm if normal else DataForm)(freq, solver, self.penalty * found.xi)
-        self._path = float(freq.survey.offsets[freq.survey.mask].max())
+        self._form: Reconstruction
+        self._has_factors = engine.strategy.form != "normal" and engine.strategy.keep
+        if engine.strategy.form == "normal":
+            green.solver.close()
+            self._form = NormalForm(freq, engine.solver(True, freq.index), self.penalty * found.xi)
+        else:
+            self._form = form = DataForm(freq, green.solver, self.penalty * found.xi)
+            form.space = space if self._has_factors else None
+        self._path = float(freq.survey.distances[freq.survey.mask].max())
         self._early = 0.5 if settings.half_steps else 0.0
-        self._kept = settings.leak > 0 or settings.reuse > 1
-        self.u, self.b = np.zeros((2, len(freq.data), engine.mesh.size * self._kept), complex)
+        n, k = engine.mesh.size, len(freq.data)
+        self.u = np.zeros((n * bool(settings.leak or settings.reuse > 1), k), complex)
+        self.b = np.zeros((n * bool(settings.leak), k), complex)
         self.d = np.zeros_like(freq.data)
 
     def reconstruct(self, medium: Medium, iteration: int) -> Quadratic:
-        """Eq. 16 and the first dual step (14b). Returns this rank's part of eq. 18."""
-        freq, settings = self.freq, self._settings
-        mesh, sensitivity = freq.engine.mesh, freq.operator.sensitivity
+        """Eq. 16: u = argmin ‖P u − d − dₖ‖² + λ ‖A(m) u − b − bₖ‖².
+
+        Returns this rank's part of eq. 18. The same pass takes A(m) u − b off bₖ.
+        """
+        freq, drift = self.freq, self._refresh(medium, iteration)
+
+        def dual(block: slice) -> Complex:
+            return passes.shifted_dual(self.b, self.u, drift, block.start, block.stop - block.start)
+
+        mass, n = passes.compressed(freq.operator.mass), freq.engine.mesh.size
+        illumination, descent, fitted = np.zeros(n), np.zeros(n, complex), 0 * freq.data
+        self.wave_error, early = 0.0, self._early * bool(len(self.b))
+        shifted = dual if len(self.b) or len(drift) else None
+        for block, w, r in self._form.wavefields(freq.data + self.d, shifted):
+            fitted[block] = freq.receivers.read(w)
+            self.wave_error += passes.settle(
+                mass, w, r, drift, early, block.start, self.u, self.b, illumination, descent
+            )
+        self._miss = freq.miss(fitted)
+        self.data_error = energy(self._miss)
+        return self._model_term(illumination, descent)
+
+    def dual_step(self, medium: Medium) -> None:
+        """Eq. 14: bₖ += b − A(m) u and dₖ += d − P u, in the new model, and then the leak.
+
+        `reconstruct` has taken the step in the old model, so only the model's change is left.
+        """
+        if leak := self._settings.leak:
+            change = self.freq.operator.sensitivity * (self.freq.squared_slowness(medium) - self._m)
+            passes.follow(self.b, self.u, (1 - self._early) * change, leak)
+            self.d = leak * (self.d + self.data_dual * self._miss)
+
+    def _refresh(self, medium: Medium, iteration: int) -> Complex:
+        """Factorize if that is due. Returns the diagonal that older factors lack, or no rows.
+
+        Its scattering of the last wavefield is one step of a Born series, and joins the source.
+        """
+        freq, old = self.freq, self._factored
         self._m = freq.squared_slowness(medium)
-        due = iteration % settings.reuse == 0 or self._phase_drift() > _STALE
+        due = iteration % self._settings.reuse == 0 or self._phase_drift() > tuning.STALE_PHASE
         if due:
             self._factored = self._m
-        if due or not (self._has_factors and freq.engine.strategy.keep):
+        if not (self._has_factors and np.array_equal(old, self._factored)):
             self._form.factor(self._factored)
-        self._has_factors = True
-        # Older factors miss the model's change since. Its scattering of the last wavefield is
-        # one step of a Born series, and goes into the source for this solve.
-        drift = None if due else sensitivity * (self._m - self._factored)
-        if drift is not None:
-            for u, b in zip(self.u, self.b, strict=True):
-                b -= drift * u
-
-        illumination, descent = np.zeros(2 * mesh.size), np.zeros(mesh.size, complex)
-        fitted = np.zeros_like(freq.data)
-        self.wave_error = 0.0
-        dual = self.b if self._kept else None
-        for rows, fields, extensions in self._form.wavefields(freq.data + self.d, dual):
-            fitted[rows] = freq.sample(fields)
-            # A source at a time, so that each array is still in the cache for its next use.
-            for u, r, kept, b in zip(fields, extensions, self.u[rows], self.b[rows], strict=True):
-                if self._kept:
-                    r += b
-                    if drift is not None:
-                        r += drift * u
-                        b += drift * kept
-                    kept[:] = u
-                self.wave_error += energy(r)  # r = A u − b
-                if settings.leak:
-                    b -= r  # both dual steps, but for the model's change
-                    r = self._early * r - b if self._early else np.negative(b, out=r)
-                illumination += np.square(u.view(float))
-                r *= np.conjugate(u, out=u)
-                descent -= r
-        miss = freq.miss(fitted)
-        self.data_error = energy(miss)
-        if self.data_dual:
-            self.d += miss
-
-        # Amplitudes make diag(LᴴL) proportional to ω⁴‖d‖².
-        weight = 1 / (abs(freq.omega) ** 4 * freq.energy) if settings.balance else 1.0
-        diagonal = (illumination[::2] + illumination[1::2]) * (weight * np.abs(sensitivity) ** 2)
-        return Quadratic(
-            freq.operator.fold(weight * sensitivity.conj() * descent),
-            freq.operator.lump(diagonal),
-            freq.operator.lump(diagonal * mesh.interior),
-        )
+        self._has_factors = freq.engine.strategy.keep
+        return np.zeros(0, complex) if due else freq.operator.sensitivity * (self._m - old)
 
     def _phase_drift(self) -> float:
         """An estimate of the phase (rad) that the model has gained since it was factorized."""
         change = np.abs(self._m - self._factored) / (2 * np.abs(self._factored) ** 0.5)
         return float(self._path * abs(self.freq.omega) * np.sqrt(np.mean(change**2)))
 
-    def follow(self, medium: Medium) -> None:
-        """Complete the dual step (14d) with the exact operator of the new model."""
-        if leak := self._settings.leak:
-            change = self.freq.operator.sensitivity * (self.freq.squared_slowness(medium) - self._m)
-            change *= 1 - self._early
-            for u, b in zip(self.u, self.b, strict=True):
-                b -= change * u
-                b *= leak
-            self.d *= leak
+    def _model_term(self, illumination: Real, descent: Complex) -> Quadratic:
+        """From sums over the sources on the mesh, to Lᴴ(y − Lm) and diag(LᴴL) on the grid."""
+        freq, operator = self.freq, self.freq.operator
+        # Amplitudes make diag(LᴴL) proportional to ω⁴‖d‖².
+        weight = 1 / (abs(freq.omega) ** 4 * freq.energy) if self._settings.balance else 1.0
+        diagonal = weight * np.abs(operator.sensitivity) ** 2 * illumination
+        return Quadratic(
+            operator.fold(weight * operator.sensitivity.conj() * descent),
+            operator.lump(diagonal),
+            operator.lump(diagonal * freq.engine.mesh.interior),
+        )
+
+    def _fields(self) -> dict[str, Complex]:
+        """What the next iteration needs, with a row for each source."""
+        fields = {"b": self.b.T, "d": self.d} if self._settings.leak else {}
+        return fields | ({"u": self.u.T} if self._settings.reuse > 1 else {})
 
     def rows(self) -> Rows:
         index, first = self.freq.index, self.freq.own.start
-        rows: Rows = {f"{index}.b": (first, self.b), f"{index}.d": (first, self.d)}
-        if self._settings.reuse > 1:
-            rows[f"{index}.u"] = first, self.u
+        rows: Rows = {f"{index}.{name}": (first, x) for name, x in self._fields().items()}
         if self.freq.engine.place.team.rank == 0:
             rows[f"{index}.factored"] = 0, self._factored
         return rows
 
     def restore(self, read: RowReader) -> None:
-        index, own = self.freq.index, self.freq.own
-        self.b[:], self.d[:] = read(f"{index}.b", own), read(f"{index}.d", own)
-        if self._settings.reuse > 1:
-            self.u[:] = read(f"{index}.u", own)
+        index = self.freq.index
+        for name, x in self._fields().items():
+            x[:] = read(f"{index}.{name}", self.freq.own)
         self._factored = read(f"{index}.factored", slice(0, len(self._factored)))
+        self._has_factors = False

@@ -74,7 +74,9 @@ class Intersection:
             if gap <= self._tolerance * size:
                 break
         self._start(x)
-        stuck = gaps[-1] > max(_APART * size, 0.9 * gaps[len(gaps) // 2])
+        # A small gap may belong to sets that barely touch, so it must have stopped closing.
+        gap, earlier = gaps[-1], gaps[len(gaps) // 2]
+        stuck = gap > max(self._tolerance * size, (0.9 if gap > _APART * size else 0.99) * earlier)
         if stuck and self.convex:
             names = ", ".join(s.name for s in self._sets)
             raise InputError(

@@ -126,7 +126,7 @@ class Split:
             return z / 2
         rough = z - self.trend
         if self._prior.penalty == "tv-parts":
-            blocky = self._shrink(rough.real) + 1j * self._shrink(rough.imag)
+            blocky = self._shrink(rough.real) + 1j * self._shrink(rough.imag, one_sided=False)
         else:
             blocky = self._shrink(rough)
         p = self.trend + blocky
@@ -134,12 +134,12 @@ class Split:
             self._follow_trend(z - blocky)
         return p
 
-    def _shrink(self, z: Array) -> Array:
+    def _shrink(self, z: Array, one_sided: bool = True) -> Array:
         prior, domain = self._prior, self._domain
         threshold: float | Real = prior.threshold * domain.max(magnitude(z))
         if prior.spatial is not None:
             threshold = threshold * domain.part(prior.spatial)
-        if prior.one_sided:
+        if prior.one_sided and one_sided:
             z = z.copy()
             z[0] -= np.clip(z[0].real, 0, prior.one_sided * threshold)
         return shrink(z, threshold)

@@ -7,7 +7,6 @@ import pytest
 from helpers import LAW, crosswell, engine_for, relative
 
 from parwri.methods.irwri.data_form import DataForm
-from parwri.methods.irwri.noise import residual_spectrum
 from parwri.methods.irwri.normal_form import NormalForm
 from parwri.physics.medium import Medium
 
@@ -23,20 +22,22 @@ def reconstruct(mesh, observed, form):
         dual = np.random.default_rng(0).normal(0, 1e-6, (3, mesh.size, 2)).view(complex)[..., 0]
         solver = kind(freq, engine.solver(kind is NormalForm), PENALTY)
         solver.factor(m)
-        blocks = list(solver.wavefields(freq.data, dual))
+        blocks = list(solver.wavefields(freq.data, lambda block: dual[block].T.copy()))
     return (
         freq,
         m,
         dual,
-        np.concatenate([b.u for b in blocks]),
-        np.concatenate([b.s for b in blocks]),
+        (freq.operator.mass @ np.hstack([b.w for b in blocks])).T,
+        np.hstack([b.r for b in blocks]),
     )
 
 
 def dense(freq, m, dual, shot, estimate):
     """u and the wavelet, from [P B, c; √λ A, √λ δ] [w; wavelet] ≈ [d; √λ dual]."""
     live, root = freq.mask[shot], np.sqrt(PENALTY)
-    left = np.vstack([freq.observe.toarray()[live], root * freq.operator.matrix(m).toarray()])
+    left = np.vstack(
+        [freq.receivers.matrix.toarray()[live], root * freq.operator.matrix(m).toarray()]
+    )
     source = np.concatenate([freq.correction[shot, live], -root * freq.points[[shot]].toarray()[0]])
     right = np.concatenate([freq.data[shot, live], root * dual[shot]])
     if estimate:
@@ -74,18 +75,3 @@ def test_the_forms_agree_on_a_shared_wavelet():
     assert normal[0].wavelet == pytest.approx(data[0].wavelet, rel=1e-8)
     assert relative(normal[3], data[3]) < 1e-8
     assert relative(normal[4], data[4]) < 1e-7
-
-
-@pytest.mark.parametrize("level", [0.003, 0.03, 0.3])
-def test_noise_is_told_from_model_error(level):
-    random = np.random.default_rng(0)
-    basis = np.linalg.qr(random.normal(size=(120, 120, 2)).view(complex)[..., 0])[0]
-    w = basis * np.exp(-np.arange(120) / 10)
-    signal, noise = random.normal(0, np.sqrt(0.5), (2, 8, 120, 2)).view(complex)[..., 0]
-    spectrum = residual_spectrum(
-        w @ w.conj().T, signal @ w.T + level * noise, np.ones((8, 120), bool)
-    )
-    ratio, variance = spectrum.most_likely()
-    assert np.sqrt(variance) == pytest.approx(level, rel=0.08)
-    assert ratio == pytest.approx(level**2, rel=0.35)
-    assert spectrum.given(level**2) == pytest.approx(level**2, rel=0.5)

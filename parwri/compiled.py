@@ -1,0 +1,45 @@
+"""Loops that numba compiles, once for each installation."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numba
+
+# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_KERNELS: list["Kernel"] = []
+
+
+class Kernel:
+    """Has one signature, so processes that race to cache it all write the same code."""
+
+    def __init__(self, signature: str, function: Callable[..., Any]) -> None:
+        self._signature, self._function = signature, function
+        _KERNELS.append(self)
+
+    @cached_property
+    def compiled(self) -> Callable[..., Any]:
+        try:
+            return numba.njit(self._signature, cache=True, **_OPTIONS)(self._function)
+        except (RuntimeError, OSError):  # no folder takes the cache
+            return numba.njit(self._signature, **_OPTIONS)(self._function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled(*arguments)
+
+
+def kernel(signature: str) -> Callable[[Callable[..., Any]], Kernel]:
+    """Compiles a function when it is first needed. `signature` is in numba's notation."""
+    return lambda function: Kernel(signature, function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only the kernels of its own file call."""
+    return numba.njit(**_OPTIONS)(function)
+
+
+def compile_all() -> None:
+    """Fill the cache, or load from it."""
+    for each in _KERNELS:
+        _ = each.compiled

@@ -1,0 +1,104 @@
+"""Some frequencies on one mesh: their data, and the true fit of any model to them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from parwri.arrays import Complex
+from parwri.inputs.earth import Earth
+from parwri.inversion.fit import Fit, compare
+from parwri.methods.engine import Engine
+from parwri.methods.forward import unit_data
+from parwri.methods.frequency import Estimate, Observed
+from parwri.physics.medium import Medium
+from parwri.physics.mesh import Mesh
+from parwri.physics.survey import Spectra
+from parwri.physics.wavelet import Wavelet
+from parwri.planning.cluster import Cluster
+from parwri.planning.plan import BandPlan
+
+
+def wavelets(wavelet: Wavelet | Estimate, spectra: Spectra) -> list[complex | Estimate]:
+    if isinstance(wavelet, str):
+        return [wavelet] * len(spectra.frequency)
+    return wavelet.spectrum(spectra.omega).tolist()
+
+
+class Band:
+    """`exact` holds the unit data of the model `start` on the user's grid, if they are known."""
+
+    def __init__(
+        self, engine: Engine, observed: Observed, start: Medium, exact: Complex | None
+    ) -> None:
+        self.engine, self._far = engine, observed.spectra.survey.far(engine.mesh.grid)
+        own = exact
+        if own is None or engine.mesh.coarse:
+            own = unit_data(engine, observed.spectra, start)
+        self.start_data = own if exact is None else exact
+        # Defect correction: in the batch's first model, a coarse mesh gives the fine grid's data.
+        self._correction = self.start_data - own
+        self.observed = replace(observed, correction=self._correction)
+        self.start_fit = self.compare(self.start_data)
+
+    def compare(self, unit: Complex) -> Fit:
+        return compare(self.observed.spectra.values, unit, self.observed.wavelets, self._far)
+
+    def data(self, medium: Medium, aside: bool = False) -> Complex:
+        """For a unit wavelet, (nf, ns, nr). With `aside`, a method's factors are left alone."""
+        return unit_data(self.engine, self.observed.spectra, medium, aside) + self._correction
+
+    def fit(self, medium: Medium, aside: bool = False) -> Fit:
+        return self.compare(self.data(medium, aside))
+
+    def sketched(self, count: int, seed: int) -> Observed:
+        """With `count` mixtures of the shots. Orthonormal ones leave white noise white.
+
+        A mixture cannot leave out the traces next to a source. Where they fit worse than the
+        others, they take the start's values.
+        """
+        spectra, near = self.observed.spectra, self.observed.spectra.survey.mask & ~self._far
+        values = spectra.values.copy()
+        predicted = self.start_fit.wavelet[..., None] * self.start_data
+        for d, p, misfit in zip(values, predicted, self.start_fit.misfit, strict=True):
+            if np.linalg.norm((d - p)[near]) > misfit * np.linalg.norm(d[near]):
+                d[near] = p[near]
+        random = np.random.default_rng(seed).standard_normal((len(near), count))
+        spectra = replace(spectra, values=values)
+        return replace(self.observed, spectra=spectra, mixing=np.linalg.qr(random)[0].T)
+
+
+@dataclass
+class Bands:
+    """Opens bands for a batch that starts from `start`. `full` is the user's grid as a mesh."""
+
+    cluster: Cluster
+    earth: Earth
+    spectra: Spectra
+    wavelet: Wavelet | Estimate
+    full: Mesh
+    start: Medium
+    _exact: dict[tuple[float, ...], Complex] = field(default_factory=dict)
+
+    def observed(self, plan: BandPlan) -> Observed:
+        rows = [self.spectra.find(f, plan.damping) or 0 for f in plan.frequencies]
+        spectra = self.spectra.select(rows)
+        return Observed(spectra, wavelets(self.wavelet, spectra))
+
+    def exact(self, plan: BandPlan) -> Complex:
+        """The start's unit data on the user's grid."""
+        if plan.frequencies not in self._exact:
+            self._exact[plan.frequencies] = self.cluster.unit_data(
+                self.earth.acoustics(self.full, self.start), self.observed(plan).spectra, self.start
+            )
+        return self._exact[plan.frequencies]
+
+    @contextmanager
+    def open(self, plan: BandPlan) -> Iterator[Band]:
+        mesh = plan.workload.mesh
+        exact = self.exact(plan) if mesh.coarse else self._exact.get(plan.frequencies)
+        with self.cluster.engine(plan.workload, self.earth.acoustics(mesh, self.start)) as engine:
+            band = Band(engine, self.observed(plan), self.start, exact)
+            self._exact[plan.frequencies] = band.start_data
+            yield band

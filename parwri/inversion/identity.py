@@ -1,0 +1,116 @@
+"""Whether a checkpoint belongs to a job."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from parwri.arrays import Array
+from parwri.errors import InputError
+from parwri.inputs.problem import Problem
+from parwri.io.native.checkpoint import Checkpoint
+from parwri.physics.survey import Spectra
+
+# What a resumed job may change in a stage that has begun.
+_ADJUSTABLE = ("iterations", "tolerance")
+_OPTIONAL = ("sea floor", "density")
+_BY_STAGE = ("bounds or fixed region", "bounds of α")  # may change between stages
+
+
+def _digest(array: Array) -> list[float]:
+    """Numbers that tell arrays apart, but not the rounding of another rank count."""
+    flat = np.ascontiguousarray(array).ravel()
+    probe = np.vdot(np.sin(np.arange(flat.size) ** 1.5), flat)
+    return [float(np.linalg.norm(flat)), float(probe.real), float(np.imag(probe)), *array.shape]
+
+
+def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
+    """What a run's checkpoint is only good for. It can be stored as JSON."""
+    job, grid, survey = problem.job, problem.earth.grid, spectra.survey
+    pairs = zip(spectra.frequency, spectra.damping, spectra.values, strict=True)
+    wavelet = problem.wavelet
+    exact = {
+        "grid": [grid.shape, grid.spacing, grid.origin, job.grid.free_surface, job.grid.pml],
+        "attenuation law": [job.model.law, job.model.reference_frequency],
+        "wavelet": wavelet if isinstance(wavelet, str) else "given",
+    }
+    digests = {
+        "starting model": _digest(problem.earth.start.m),
+        "survey": [
+            x
+            for part in (survey.sources, survey.receivers, survey.mask * 1.0)
+            for x in _digest(part)
+        ],
+        **{
+            f"data at {f:.9g} Hz" + f", damped at {g:.9g}/s" * bool(g): _digest(d)
+            for f, g, d in pairs
+        },
+    }
+    earth = problem.earth
+    digests[_BY_STAGE[0]] = _digest(np.array(earth.limits.velocity))
+    digests["starting α"] = _digest(
+        0 * earth.start.m if earth.start.alpha is None else earth.start.alpha
+    )
+    if earth.start.alpha is not None:
+        digests[_BY_STAGE[1]] = _digest(np.array(earth.limits.alpha))
+    if earth.floor is not None:
+        digests["sea floor"] = _digest(earth.floor.depth)
+    if (density := earth.density_in(earth.start)) is not None:
+        digests["density"] = _digest(density)
+    if not isinstance(wavelet, str):
+        values = zip(
+            spectra.frequency, wavelet.spectrum(2 * np.pi * spectra.frequency + 0j), strict=True
+        )
+        digests |= {f"wavelet at {f:.9g} Hz": _digest(np.array([0, w])) for f, w in values}
+    # Stated keys alone, so that a later release's new keys and defaults change nothing.
+    stages = [
+        s.model_dump(mode="json", exclude_unset=True, exclude=set(_ADJUSTABLE)) for s in job.stage
+    ]
+    return json.loads(json.dumps({"exact": exact, "digests": digests, "stages": stages}))
+
+
+def _without_paths(node: Any) -> Any:
+    """A job may move between runs."""
+    return (
+        {k: _without_paths(v) for k, v in node.items() if k != "path"}
+        if isinstance(node, dict)
+        else ([_without_paths(v) for v in node] if isinstance(node, list) else node)
+    )
+
+
+def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list[str]:
+    record, now = checkpoint.record, identity(problem, spectra)
+    then, begun = record["identity"], max((row["stage"] for row in record["history"]), default=0)
+    changed = [name for name, value in then["exact"].items() if now["exact"][name] != value]
+    changed += [n for n in _OPTIONAL if (n in then["digests"]) != (n in now["digests"])]
+    free: tuple[str, ...] = ()
+    if all(batch.stage >= begun for batch in problem.schedule[record["batch"] :]):
+        free = _BY_STAGE + ("starting α",) * ("medium.alpha" not in checkpoint.arrays)
+    for name, old in ((n, x) for n, x in then["digests"].items() if n not in free):
+        new = now["digests"].get(name, old)
+        if len(new) != len(old) or not np.allclose(new, old, rtol=1e-7, atol=1e-7 * old[0]):
+            changed.append(name)
+    for index, stage in enumerate(then["stages"][:begun]):
+        if index >= len(now["stages"]) or _without_paths(now["stages"][index]) != _without_paths(
+            stage
+        ):
+            changed.append(f"stage[{index}]")
+    return changed
+
+
+def resumed_swap(checkpoint: Checkpoint, problem: Problem, spectra: Spectra, swap: bool) -> bool:
+    """Whether the run had swapped sources and receivers, where the job now says `swap`.
+
+    Raises InputError if the checkpoint is another job's.
+    """
+    changes = {
+        flag: _changes(checkpoint, problem, spectra.swapped() if flag else spectra)
+        for flag in (swap, not swap)
+    }
+    swap = min(changes, key=lambda flag: len(changes[flag]))
+    if changed := changes[swap]:
+        raise InputError(
+            f"{checkpoint.path} belongs to another job. These differ: {'; '.join(changed[:4])}. "
+            "A resumed job may add stages, but not change what has begun."
+        )
+    return swap

@@ -1,0 +1,41 @@
+"""Total variation whose weight and direction come from the inversion itself."""
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Mask, Real
+from parwri.physics.medium import Medium
+from parwri.priors.domain import Domain
+
+_FLATTEST = 10.0  # the most that one axis may count for against the finest, in a 1D earth
+
+
+class MeasuredTV:
+    """For a batch that starts from `start`, in a job that started from the velocity `first`.
+
+    TV sees only what has been added to `first`, whose relative change of slowness from node to
+    node is the `trend`. An axis along which that addition has varied less so far counts for more,
+    so that layers stay layers. `cell` (m) is the grid's finest spacing.
+    """
+
+    def __init__(self, domain: Domain, cell: float, first: Real, start: Medium, free: Mask) -> None:
+        added = domain.gradient(np.log(start.velocity / first))
+        size = np.abs(added).reshape(len(added), -1).mean(axis=1)
+        size = np.maximum(size, max(size.max() / _FLATTEST, 1e-9))
+        self.domain = domain.stretched(size / np.exp(np.log(size).mean()))
+        self.trend = -self.domain.gradient(first) / start.velocity
+        self._free, self._speed = free, float(start.velocity[free].mean()) / cell
+
+    def weight(self, curvature: Real, unexplained: float, noise: float, omega: float) -> Real:
+        """τ at each node, from the misfit beyond the noise, and the noise's misfit in one datum.
+
+        TV takes about τ/(h ℓ) off a feature ℓ cells wide, where the misfit's curvature is h. That
+        is made a fixed share of the contrast that is in doubt, with ℓ half a wavelength. Errors of
+        √(unexplained/(N h)) at all N nodes would give the misfit, and noise moves one feature by
+        √(noise/(h ℓᵈ)).
+        """
+        cells, free = np.pi * self._speed / omega, self._free
+        typical = np.mean(np.sqrt(curvature[free])) ** 2
+        push = typical * unexplained / free.sum()
+        push += tuning.DEVIATIONS**2 * np.maximum(curvature, typical) * noise / cells**free.ndim
+        return tuning.TV_SHARE * cells * np.sqrt(push)

@@ -1,0 +1,50 @@
+"""The optimizer's variable."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parwri.arrays import Real
+from parwri.methods.limits import Limits
+from parwri.physics.medium import Medium
+
+
+class Parameters:
+    """x stacks the medium's parameters `names`, scaled to about one.
+
+    For "m" it holds velocity to the `power`: 1, in which constraint sets are convex, or −1, on
+    which the data depend more evenly. A change of α/2 alters the wavenumber about as much as that
+    relative change of velocity.
+    """
+
+    def __init__(self, start: Medium, names: list[str], limits: Limits, power: int) -> None:
+        self._start, self.names, self._limits, self._power = start, names, limits, power
+        self._speed = float(start.velocity.mean())
+        bounds = zip(limits.velocity, limits.alpha, strict=True)
+        ends = [self.pack(Medium(v**-2, alpha, start.law)) for v, alpha in bounds]
+        self.box = np.min(ends, axis=0), np.max(ends, axis=0)
+
+    def pack(self, medium: Medium) -> Real:
+        first = (medium.velocity / self._speed) ** self._power
+        return np.array(
+            [first if n == "m" else np.divide(getattr(medium, n), 2) for n in self.names]
+        )
+
+    def unpack(self, x: Real) -> Medium:
+        parts = zip(self.names, x, strict=True)
+        values = {
+            n: (self._speed * p**self._power) ** -2.0 if n == "m" else 2 * p for n, p in parts
+        }
+        return replace(self._start, **values)
+
+    def slopes(self, x: Real) -> Real:
+        """∂ parameter/∂x, and zero where the model is fixed."""
+        m, parts = self.unpack(x).m, zip(self.names, x, strict=True)
+        return np.array(
+            [self._limits.free * (-2 * self._power * m / p if n == "m" else 2) for n, p in parts]
+        )
+
+    def project(self, x: Real) -> Real:
+        if (sets := self._limits.sets) is not None:
+            x = np.array([sets.project(x[0] * self._speed) / self._speed, *x[1:]])
+        return np.clip(x, *self.box)

@@ -1,0 +1,24 @@
+"""What the two forms of the wavefield reconstruction share."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+from parwri.arrays import Array, Complex
+
+Dual = Callable[[slice], Complex]  # a fresh copy (n, k) of a block of the sources' dual
+
+
+class Block(NamedTuple):
+    """For some of a rank's sources: w, where u = B w, and r = A w − b, each (n, k)."""
+
+    sources: slice
+    w: Complex
+    r: Complex
+
+
+class Reconstruction(Protocol):
+    def factor(self, m: Array) -> None:
+        """Take the model `m`, on the mesh."""
+
+    def wavefields(self, data: Complex, dual: Dual | None) -> Iterator[Block]:
+        """Minimise ‖P u − data‖² + λ ‖A u − b − dual‖², over an unknown wavelet too."""

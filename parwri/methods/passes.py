@@ -1,0 +1,105 @@
+"""Passes over a block of wavefields (n, k), fused so that each reads its arrays once.
+
+The solvers return w, and the wavefield is u = B w. B comes as the three arrays of a CSR matrix.
+"""
+
+import numpy as np
+
+from parwri.arrays import Array, Complex, Index, Real, Sparse
+from parwri.compiled import helper, kernel
+
+_CSR, _FIELDS = "Tuple((i4[::1], i4[::1], c16[::1]))", "c16[:, ::1]"
+Compressed = tuple[Array, Array, Complex]
+
+
+def compressed(matrix: Sparse) -> Compressed:
+    indptr, indices = (np.asarray(x, np.int32) for x in (matrix.indptr, matrix.indices))
+    return indptr, indices, np.asarray(matrix.data, complex)
+
+
+@helper
+def _spread(mass: Compressed, node: int, w: Real, u: Real) -> None:
+    """One node's u, as pairs of real numbers. B is real but in the absorbing layers."""
+    indptr, indices, values = mass
+    u[:] = 0
+    for entry in range(indptr[node], indptr[node + 1]):
+        row, x, y = np.uint64(indices[entry]), values[entry].real, values[entry].imag
+        for j in range(len(u)):
+            u[j] += x * w[row, j]
+        if y:
+            for j in range(len(u) // 2):
+                u[2 * j] -= y * w[row, 2 * j + 1]
+                u[2 * j + 1] += y * w[row, 2 * j]
+
+
+@kernel(f"void({_CSR}, i8[::1], {_FIELDS}, {_FIELDS}, c16[::1])")
+def correlate(mass: Compressed, nodes: Index, w: Complex, z: Complex, image: Complex) -> None:
+    """image += Σₖ u z at the `nodes`."""
+    u = np.empty(w.shape[1], np.complex128)
+    pairs, out = w.view(np.float64), u.view(np.float64)
+    for node in nodes:
+        _spread(mass, node, pairs, out)
+        total = 0j
+        for j in range(len(u)):
+            total += u[j] * z[node, j]
+        image[node] += total
+
+
+@kernel(f"{_FIELDS}({_FIELDS}, {_FIELDS}, c16[::1], i8, i8)")
+def shifted_dual(b: Complex, u: Complex, drift: Complex, first: int, count: int) -> Complex:
+    """b − drift × u for `count` columns from `first`. An array with no rows counts as zero."""
+    out = np.empty((max(len(b), len(drift)), count), np.complex128)
+    start = np.uint64(first)
+    for node in range(len(out)):
+        for j in range(count):
+            out[node, j] = b[node, start + np.uint64(j)] if len(b) else 0
+        for j in range(count if len(drift) else 0):
+            out[node, j] -= drift[node] * u[node, start + np.uint64(j)]
+    return out
+
+
+@kernel(
+    f"f8({_CSR}, {_FIELDS}, {_FIELDS}, c16[::1], f8, i8, {_FIELDS}, {_FIELDS}, f8[::1], c16[::1])"
+)
+def settle(
+    mass: Compressed,
+    w: Complex,
+    r: Complex,
+    drift: Complex,
+    early: float,
+    first: int,
+    kept: Complex,
+    b: Complex,
+    illumination: Real,
+    descent: Complex,
+) -> float:
+    """With ρ = r + drift × u: illumination += Σₖ |u|², descent += Σₖ ū (b − (1 + early) ρ).
+
+    Then b −= ρ and kept = u, in the columns from `first`. Returns ‖ρ‖².
+    """
+    u, start, error = np.empty(w.shape[1], np.complex128), np.uint64(first), 0.0
+    pairs, out = w.view(np.float64), u.view(np.float64)
+    for node in range(len(w)):
+        _spread(mass, node, pairs, out)
+        scatter, light, total = drift[node] if len(drift) else 0j, 0.0, 0j
+        for j in range(len(u)):
+            rho = r[node, j] = r[node, j] + scatter * u[j]
+            error += rho.real**2 + rho.imag**2
+            light += u[j].real ** 2 + u[j].imag ** 2
+            total -= (1 + early) * u[j].conjugate() * rho
+        for j in range(len(u) if len(b) else 0):
+            total += u[j].conjugate() * b[node, start + np.uint64(j)]
+            b[node, start + np.uint64(j)] -= r[node, j]
+        for j in range(len(u) if len(kept) else 0):
+            kept[node, start + np.uint64(j)] = u[j]
+        illumination[node] += light
+        descent[node] += total
+    return error
+
+
+@kernel(f"void({_FIELDS}, {_FIELDS}, c16[::1], f8)")
+def follow(b: Complex, u: Complex, change: Complex, leak: float) -> None:
+    """b = leak (b − change × u)."""
+    for node in range(len(b)):
+        for j in range(b.shape[1]):
+            b[node, j] = leak * (b[node, j] - change[node] * u[node, j])

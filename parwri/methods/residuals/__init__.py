@@ -1,0 +1,1 @@
+"""What a residual can be: the waves of an error in the model, or noise."""

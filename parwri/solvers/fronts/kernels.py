@@ -1,0 +1,250 @@
+"""The factorization and the sweeps, a few calls of level-3 BLAS for each front.
+
+A front [F₁₁ F₁₂; F₂₁ F₂₂] keeps I = F₁₁⁻¹, U = −I F₁₂ and L = −F₂₁ I, row-major and in that
+order, and hands F₂₂ + F₂₁ U to its parent. Pivoting stays within F₁₁. Matrices are passed by
+their addresses, because a slice for each of ten thousand small fronts would cost as much as BLAS.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite.binding import add_symbol
+from numba import types
+from numba.extending import get_cython_function_address
+
+from parwri.arrays import Array, Complex, Index, Mask
+from parwri.compiled import helper, kernel
+
+_BYTES = 16
+_SMALL = 48  # pivots, up to which LAPACK's overhead exceeds its arithmetic
+
+
+def _routine(library: str, name: str, arguments: int) -> Any:
+    """SciPy's routine, by a name of our own: code that holds an address cannot be cached."""
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    add_symbol(f"parwri_{name}", address)
+    return types.ExternalFunction(f"parwri_{name}", types.void(*[types.intp] * arguments))
+
+
+_zgemm, _zgemv = _routine("blas", "zgemm", 13), _routine("blas", "zgemv", 11)
+_zgetrf, _zgetri = _routine("lapack", "zgetrf", 6), _routine("lapack", "zgetri", 7)
+_ZERO, _ONE, _MINUS = 0, 1, 2
+
+
+def scratch(largest: int) -> Array:
+    """Fortran takes every argument by address. This holds them, and a front's pivots."""
+    cells = np.zeros(32 + largest, np.int32)
+    cells[:12].view(complex)[:] = 0, 1, -1
+    cells[12:14].view(np.uint8)[::4] = ord("N"), ord("T")
+    return cells
+
+
+@helper
+def _address(array: Array, offset: int) -> int:
+    return int(np.int64(array.ctypes.data) + array.itemsize * offset)
+
+
+@helper
+def _product(
+    cells: Array,
+    sizes: tuple[int, int, int],
+    alpha: int,
+    a: tuple[int, int, int],
+    b: tuple[int, int],
+    beta: int,
+    c: tuple[int, int],
+) -> None:
+    """c (m, n) = α a (m, k) b (k, n) + β c. Each is (address, row length), a with `transposed`."""
+    cells[14], cells[15], cells[16] = sizes
+    cells[17], cells[18], cells[19] = a[1], b[1], c[1]
+    at = _address(cells, 0)
+    if sizes[1] == 1:
+        rows, columns = (at + 56, at + 64) if a[2] else (at + 64, at + 56)
+        _zgemv(
+            at + 52 - 4 * a[2], rows, columns, at + _BYTES * alpha, a[0], at + 68,
+            b[0], at + 72, at + _BYTES * beta, c[0], at + 76,
+        )  # fmt: skip
+        return
+    # Fortran sees each matrix transposed, so it forms cᵀ = bᵀ aᵀ.
+    _zgemm(
+        at + 48, at + 48 + 4 * a[2], at + 60, at + 56, at + 64, at + _BYTES * alpha,
+        b[0], at + 72, a[0], at + 68, at + _BYTES * beta, c[0], at + 76,
+    )  # fmt: skip
+
+
+@helper
+def _invert(cells: Array, size: int, matrix: int, work: Complex) -> bool:
+    cells[14], cells[15] = size, len(work)
+    at = _address(cells, 0)
+    _zgetrf(at + 56, at + 56, matrix, at + 56, at + 128, at + 64)
+    if cells[16] == 0:
+        _zgetri(at + 56, matrix, at + 56, at + 128, _address(work, 0), at + 60, at + 64)
+    return bool(cells[16] == 0)
+
+
+@helper
+def _invert_small(front: Complex, m: int, p: int, inverse: Complex, a: Array, rows: Index) -> bool:
+    """Gauss-Jordan with row pivoting. Real and imaginary parts lie apart in `a`, to vectorise."""
+    re, im, top = a[0], a[1], a[2]
+    width = (p + 7) // 8 * 8
+    for i in range(p):
+        rows[i] = -1
+        for j in range(p):
+            re[i, j], im[i, j] = front[i * m + j].real, front[i * m + j].imag
+        for j in range(p, width):
+            re[i, j] = im[i, j] = 0
+    for k in range(p):
+        best, largest = 0, 0.0
+        for i in range(p):
+            size = re[i, k] ** 2 + im[i, k] ** 2
+            if rows[i] < 0 and size > largest:
+                best, largest = i, size
+        if not largest > 0:
+            return False
+        rows[best], rows[_SMALL + k] = k, best
+        x, y = re[best, k] / largest, -im[best, k] / largest
+        re[best, k], im[best, k] = 1, 0
+        for j in range(width):
+            top[0, j] = x * re[best, j] - y * im[best, j]
+            top[1, j] = x * im[best, j] + y * re[best, j]
+        for i in range(p):
+            x, y = re[i, k], im[i, k]
+            re[i, k] = im[i, k] = 0
+            for j in range(width):
+                re[i, j] -= x * top[0, j] - y * top[1, j]
+                im[i, j] -= x * top[1, j] + y * top[0, j]
+        for j in range(width):
+            re[best, j], im[best, j] = top[0, j], top[1, j]
+    for i in range(p):
+        for j in range(p):
+            inverse[rows[i] * p + rows[_SMALL + j]] = complex(re[i, j], im[i, j])
+    return True
+
+
+@kernel(
+    "b1(c16[::1], b1[::1], i8[::1], i8[::1], i8[::1], i4[::1], i8[::1], i4[::1], i4[::1], i8[::1],"
+    " c16[::1], i8[::1], c16[::1], c16[::1], i4[::1])"
+)
+def factorize(
+    values: Complex,
+    active: Mask,
+    parent: Index,
+    pivots: Index,
+    start: Index,
+    above: Array,
+    first: Index,
+    entries: Array,
+    places: Array,
+    home: Index,
+    work: Complex,
+    offset: Index,
+    factors: Complex,
+    spare: Complex,
+    cells: Array,
+) -> bool:
+    """The `active` fronts, from the matrix's `values`. False if one is singular."""
+    parts, rows = np.empty((3, _SMALL, _SMALL)), np.empty(2 * _SMALL, np.int64)
+    elder = np.full(len(parent), -1)  # a front's first child; the other comes just before it
+    for f in range(len(parent) - 2, -1, -1):
+        elder[parent[f]] = f
+    for f in np.flatnonzero(active):
+        p, m = pivots[f], start[f + 1] - start[f]
+        b, front = m - p, work[home[f] : home[f] + m * m]
+        front[:] = 0
+        for i in range(first[f], first[f + 1]):
+            front[places[i]] = values[entries[i]]
+        for child in (elder[f], f - 1):
+            if elder[f] >= 0:
+                size, own = start[child + 1] - start[child], pivots[child]
+                to = above[start[child] + own : start[child + 1]]
+                for i in range(len(to)):
+                    source = np.uint64(home[child] + (own + i) * size + own)
+                    row = np.uint64(to[i] * m)
+                    for j in range(len(to)):
+                        front[row + np.uint64(to[j])] += work[source + np.uint64(j)]
+        inverse, f11 = _address(factors, offset[f]), _address(work, home[f])
+        if p <= _SMALL:
+            regular = _invert_small(front, m, p, factors[offset[f] :], parts, rows)
+        else:
+            for i in range(p):
+                for j in range(p):
+                    factors[offset[f] + i * p + j] = front[i * m + j]
+            regular = _invert(cells, p, inverse, spare)
+        if not regular:
+            return False
+        if b:
+            u, f21 = inverse + _BYTES * p * p, f11 + _BYTES * p * m
+            lower = u + _BYTES * p * b
+            _product(
+                cells, (p, b, p), _MINUS, (inverse, p, 0), (f11 + _BYTES * p, m), _ZERO, (u, b)
+            )
+            _product(cells, (b, p, p), _MINUS, (f21, m, 0), (inverse, p), _ZERO, (lower, p))
+            _product(cells, (b, b, p), _ONE, (f21, m, 0), (u, b), _ONE, (f21 + _BYTES * p, m))
+    return True
+
+
+@helper
+def _move(to: Array, rows: Array, source: Array, first: int, add: bool) -> None:
+    """Rows of `source`, from `first` on, into the `rows` of `to`."""
+    for i in range(len(rows)):
+        row, other = np.uint64(rows[i]), np.uint64(first + i)
+        if add:
+            for j in range(to.shape[1]):
+                to[row, j] += source[other, j]
+        else:
+            for j in range(to.shape[1]):
+                to[row, j] = source[other, j]
+
+
+@helper
+def _take(to: Array, source: Array, rows: Array) -> None:
+    for i in range(len(rows)):
+        row = np.uint64(rows[i])
+        for j in range(to.shape[1]):
+            to[i, j] = source[row, j]
+
+
+@kernel(
+    "void(f8[:, ::1], b1[::1], b1[::1], b1, i8[::1], i8[::1], i4[::1], i8[::1], c16[::1],"
+    " f8[:, :, ::1], i4[::1])"
+)
+def sweep(
+    x: Array,
+    live: Mask,
+    needed: Mask,
+    transposed: bool,
+    pivots: Index,
+    start: Index,
+    nodes: Array,
+    offset: Index,
+    factors: Complex,
+    buffers: Array,
+    cells: Array,
+) -> None:
+    """Solve in place for x (n, 2k), the real view of k columns.
+
+    The right-hand side counts as zero off the `live` fronts. Only the `needed` ones are solved.
+    """
+    k, given, found = x.shape[1] // 2, buffers[0], buffers[1]
+    into, out = (_address(given, 0), k), _address(found, 0)
+    for forward in (True, False):
+        for f in np.flatnonzero(live) if forward else np.flatnonzero(needed)[::-1].copy():
+            p, split = pivots[f], start[f] + pivots[f]
+            own, border = nodes[start[f] : split], nodes[split : start[f + 1]]
+            b, inverse = len(border), _address(factors, offset[f])
+            u = inverse + _BYTES * p * p, b, int(transposed)
+            lower = u[0] + _BYTES * p * b, p, int(transposed)
+            if forward:
+                _take(given, x, own)
+                if needed[f]:
+                    _product(cells, (p, k, p), _ONE, (inverse, p, u[2]), into, _ZERO, (out, k))
+                    _move(x, own, found, 0, False)
+                if b:
+                    _product(
+                        cells, (b, k, p), _ONE, u if transposed else lower, into, _ZERO, (out, k)
+                    )
+                    _move(x, border, found, 0, True)
+            elif b:
+                _take(given, x, border)
+                _product(cells, (p, k, b), _ONE, lower if transposed else u, into, _ZERO, (out, k))
+                _move(x, own, found, 0, live[f])

@@ -1,0 +1,74 @@
+"""Every constant that steers an inversion, with its reason. docs/method.md explains the symbols.
+
+Constants that only affect accuracy or speed stand beside their code.
+"""
+
+# ---- Both methods
+
+# λ/ξ for data with no noise. Below it, rounding and the mesh's errors are fitted.
+CLEAN_PENALTY = 1e-3
+# Eigenvalues of Q below this share of ξ belong to patterns that waves hardly make.
+QUIET = 0.02
+# Points in the shortest wavelength of a matched mesh: the stencil's error is then under 1%.
+MESH_POINTS = 5.0
+
+# ---- The quasi-Newton method
+
+# The share of its contrast that TV takes off a feature that the misfit leaves in doubt.
+TV_SHARE = 0.08
+# Noise is met at so many standard deviations, since every feature gets its own chance to be false.
+DEVIATIONS = 3.0
+# Relative changes of slowness between nodes below which TV is smoothed, for it and for Bregman's.
+TV_EPSILON, BREGMAN_EPSILON = 2e-3, 1e-3
+# One shot in so many is held out, if that makes at least so many: fewer judge only their own
+# corner of the model. They rejoin for this share of the iterations.
+HOLD_OUT, JUDGES, REJOINED = 8, 3, 0.25
+# A batch ends when so many iterations gain less than this factor times (unexplained misfit)^1.5.
+PATIENCE, LEAST_GAIN = 3, 0.1
+# A misfit that falls to this share of its start was not cycle-skipped. Otherwise IR-WRI has a
+# try, and is kept if its misfit is below the second share of the other's.
+SOLVED, WINNING = 0.1, 0.95
+
+# ---- The verdict
+
+# Warnings come from these shares: of the data's energy unexplained beyond the noise, of the traces
+# over a quarter cycle off, and of the model newly at its lower bound.
+ALARMING = 0.1
+
+# ---- IR-WRI and WRI
+
+# A larger λ/ξ only shortens the model step, unless noise is as strong as the signal. That biases
+# the step, so the cap then rises with the square of the noise level.
+MOST_PENALTY, PENALTY_BY_NOISE = 0.1, 0.75
+# The misfits of a model that is nearly right and of a crude one. Pairs below are for those two.
+NEAR_AND_CRUDE = 0.05, 0.15
+# Duals that never forget make the model oscillate, the more so the larger their residuals.
+LEAK = 0.95, 0.9
+# A model that is nearly right can bear a closer fit.
+LEAST_PENALTY = 1e-4, CLEAN_PENALTY
+# The split terms' weight for velocity and for α, which the data hold more weakly. The paper's 0.01
+# was less steady on salt.
+TV_WEIGHT, ALPHA_TV_WEIGHT = 0.1, 0.3
+# The paper's threshold, and what a crude and a cycle-skipped model add: large shapes come first.
+THRESHOLD, CRUDE_THRESHOLD, SKIPPED_THRESHOLD = 0.02, 0.1, 0.3
+# Added to the weight and to the threshold for each unit of noise, at NOISE_POINTS per wavelength.
+WEIGHT_BY_NOISE, THRESHOLD_BY_NOISE, NOISE_POINTS = 3.0, 0.1, 20.0
+# The share of the traces from which a start counts as cycle-skipped, in runs of so many
+# neighbours: noise turns single traces.
+SKIPPED_SHARE, SKIPPED_RUN = 0.15, 4
+# Offsets then open from at least this quantile, and are all in by this share of the iterations.
+FIRST_OFFSETS, OPEN_BY = 0.25, 0.9
+# Cycle skipping lowers velocities at depth, so falling velocity pays this many thresholds more.
+ONE_SIDED = 5.0
+# The least, first and greatest factor on the model step, and how it follows the cosine between
+# successive steps: exp(rate × (cosine − neutral)).
+RELAXATION, RELAXATION_RATE, RELAXATION_NEUTRAL = (1.0, 1.5, 3.0), 0.6, 0.4
+# Phase (rad) beyond which one Born step no longer makes up for old factors.
+STALE_PHASE = 0.35
+# Times the misfit of an ordinary trace, from which those next to a source are replaced.
+NEAR_OUTLIER = 3.0
+# An extended inversion may raise the true misfit by this factor and margin on its way out of a
+# local minimum. It has failed if it does more, or sinks this share of the nodes to the bound.
+RISE, RISE_MARGIN, SUNK = 1.15, 0.05, 0.1
+# A second try gives up speed for safety.
+RETRY_LEAK, RETRY_TV_WEIGHT = 0.8, 1.0
