@@ -23,6 +23,12 @@ def energy(a: Array) -> float:
     return float(np.vdot(a, a).real)
 
 
+def rounded(values: Array | float, bits: int) -> Real:
+    """To so many significant binary digits."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.rint(np.ldexp(fraction, bits)), exponent - bits)
+
+
 def nested(prefix: str, state: State) -> State:
     return {f"{prefix}.{name}": value for name, value in state.items()}
 

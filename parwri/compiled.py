@@ -35,8 +35,9 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Kernel]:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A function that only the kernels of its own file call."""
-    return numba.njit(**_OPTIONS)(function)
+    """A function that only the kernels of its own file call. It may allocate nothing."""
+    # Counting references to its arrays would take a quarter of a factorization's time.
+    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
 def compile_all() -> None:

@@ -29,6 +29,20 @@ PATIENCE, LEAST_GAIN = 3, 0.1
 # try, and is kept if its misfit is below the second share of the other's.
 SOLVED, WINNING = 0.1, 0.95
 
+# ---- Recorded data
+
+# Times its neighbours' size or error, from which a trace is bad. Waves and Gaussian noise do not
+# get there.
+OUTLIER = 6.0
+# The correlation from which a channel is the wave that the others predict, or its negative.
+AGREEING = 0.7
+# Log amplitudes that scatter this many times more than phases are not the earth's doing.
+UNEARTHLY = 1.5
+# The scatter from which stations' factors are worth removing, and amplitudes worth ignoring.
+UNEVEN, MISLEADING = 0.03, (0.25, 0.5)
+# Student's ν: the weight halves at about three times the usual error.
+STUDENT = 4.0
+
 # ---- The verdict
 
 # Warnings come from these shares: of the data's energy unexplained beyond the noise, of the traces

@@ -12,7 +12,7 @@ import numpy as np
 from parwri.cli.main import main
 from parwri.methods.engine import Strategy, start_engine
 from parwri.methods.forward import unit_data
-from parwri.methods.frequency import Green, Observed
+from parwri.methods.frequency import Observed
 from parwri.methods.fwi.metric import Metric
 from parwri.methods.fwi.misfit import Misfit
 from parwri.parallel.comm import Comm
@@ -180,9 +180,6 @@ def crosswell(free_surface=False, wavelet=1.0, alpha=None, frequencies=(7.0,)):
 def misfit_of(engine, observed, medium=None, free=None):
     """The plain misfit, or the one that is weighted by the `medium`'s Q."""
     slices = observed.slices(engine)
-    metrics = [
-        Metric(f, medium and Green(f, f.squared_slowness(medium)), medium is not None, None)
-        for f in slices
-    ]
+    metrics = [Metric(f, medium, medium is not None, False, None) for f in slices]
     free = np.ones(engine.mesh.grid.shape, bool) if free is None else free
     return Misfit(engine.place.world, slices, metrics, True, free)

@@ -51,6 +51,7 @@ def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, world=N
             optimizer,
             None,
         )
+        fwi.rounding = False
         if weighted:
             fwi._misfit.fitted = np.array([True, False, True])
         x = fwi._parameters.pack(start)

@@ -78,9 +78,10 @@ def parser() -> argparse.ArgumentParser:
         help="refuse the job unless N ranks fit in this node",
     )
 
-    info = command("info", "describe a trace, data, model or result file", False)
+    info = command("info", "describe a job's survey, or a trace, data, model or result file", False)
     info.add_argument("file", type=_path, metavar="FILE")
     info.add_argument("--json", action="store_true")
+    info.add_argument("--output", type=_path, metavar="PNG", help="draw a page about the survey")
 
     convert = command("convert", "convert a model, or traces between SEG-Y and SU", False)
     convert.add_argument("source", type=_path, metavar="SOURCE")
@@ -89,18 +90,27 @@ def parser() -> argparse.ArgumentParser:
         "--spacing", type=_positive, nargs="+", metavar="M", help="resample a model; depth first"
     )
 
+    convert.add_argument("--byte-order", choices=("big", "little"), help="of written traces")
+
     plot = command("plot", "draw a result's figures, or shot gathers side by side", False)
     plot.add_argument(
         "files",
         type=_path,
         nargs="+",
         metavar="FILE",
-        help="a result or its folder; or trace files",
+        help="a result or its folder; trace files; or a job",
     )
     plot.add_argument(
         "--output", type=_path, metavar="PATH", help="a folder for a result, a PNG file for gathers"
     )
     plot.add_argument("--shot", type=_count, default=1, metavar="N", help="which gather, from 1")
+
+    plot.add_argument(
+        "--picks",
+        type=_path,
+        metavar="FILE",
+        help="rows of shot, receiver and time, to draw on a job's gather",
+    )
 
     example = command("example", "write out a runnable example job", False)
     example.add_argument(

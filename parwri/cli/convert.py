@@ -92,7 +92,8 @@ def command(arguments: Namespace) -> None:
     if holds_traces(source) and target.suffix.lower() in SUFFIXES and not as_model:
         file = open_traces(source, dt=arguments.dt, byte_order=table.byte_order)
         check_target(target, SUFFIXES)
-        convert_traces(file, target)
+        for warning in convert_traces(file, target, arguments.byte_order):
+            print(f"warning: {warning}")
         print(f"wrote {file.count} traces to {target}")
         return
     keys = convert_model(table, target, arguments.spacing and tuple(arguments.spacing))

@@ -2,13 +2,16 @@
 
 import json
 from argparse import Namespace
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parwri.cli.survey import describe_survey, is_job
 from parwri.errors import InputError
 from parwri.inputs.models.load import open_file, placement
+from parwri.inputs.traces.headers import doubts
 from parwri.io.models.formats import detect_format, holds_traces, list_arrays
 from parwri.io.models.stored import Stored
 from parwri.io.native.data import read_data
@@ -16,6 +19,7 @@ from parwri.io.native.hdf5 import kind_of
 from parwri.io.native.result import read_result
 from parwri.io.text.files import reading
 from parwri.io.traces.segy import TraceFile, open_traces
+from parwri.job.data import DataTable
 from parwri.job.load import model_table
 from parwri.job.model import ModelTable
 
@@ -28,15 +32,17 @@ def _span(values: Any) -> list[float]:
 
 def describe_traces(file: TraceFile) -> Description:
     extremes: dict[str, list[float]] = {}
-    records, bad = set(), 0
+    records, bad, codes, doubtful = set(), 0, Counter[int](), dict[str, None]()
     for _, traces in file.blocks():
         samples = traces.samples()
         finite = np.isfinite(samples)
         bad += int(np.sum(~finite.all(axis=1)))
         records |= set(np.unique(traces.field("fldr")).tolist())
+        codes.update(traces.field("trid").tolist())
+        doubtful |= dict.fromkeys(doubts(file, traces, DataTable()))
         columns = {"samples": samples[finite]} | {
             name: traces.scaled(name, "scalco" if name[-1] in "xy" else "scalel")
-            for name in ("sx", "sy", "sdepth", "selev", "gx", "gy", "gelev")
+            for name in ("sx", "sy", "sdepth", "selev", "gx", "gy", "gelev", "swdep", "gwdep")
         }
         for name, values in columns.items():
             if values.size:
@@ -57,6 +63,8 @@ def describe_traces(file: TraceFile) -> Description:
             "length_unit": "ft" if layout.feet else "m",
         },
         "headers": extremes,
+        "traces_by_code": {str(code): count for code, count in sorted(codes.items())},
+        "notes": [f"warning: {text}" for text in doubtful],
     }
 
 
@@ -144,6 +152,7 @@ def describe(path: Path, table: ModelTable, dt: float | None) -> Description:
                 "alpha": None if result.alpha is None else _span(result.alpha),
                 "model_error": result.error,
             },
+            "verdict": result.verdict,
             "batches": [f"{row['frequencies']}: {row['stop']}" for row in result.batches],
         }
     if holds_traces(path):
@@ -152,11 +161,20 @@ def describe(path: Path, table: ModelTable, dt: float | None) -> Description:
 
 
 def command(arguments: Namespace) -> None:
-    found = describe(arguments.file, model_table(arguments.file, arguments.set), arguments.dt)
+    path, found = arguments.file, dict[str, Any](kind="job")
+    if not is_job(path):
+        found = describe(path, model_table(path, arguments.set), arguments.dt)
+    if arguments.output and found["kind"] not in ("job", "traces", "data"):
+        raise InputError(f"--output draws a survey, and {path} holds a {found['kind']}")
+    if arguments.output or is_job(path):
+        found |= describe_survey(path, arguments.set, arguments.dt, arguments.output)
     if arguments.json:
         print(json.dumps(found))
         return
+    notes = found.pop("notes", [])
     for key, value in found.items():
         items: Any = value.items() if isinstance(value, dict) else [("", value)]
         for name, item in items:
             print(f"{key} {name}".replace("_", " ").strip() + f": {item}")
+    for note in notes:
+        print(note)

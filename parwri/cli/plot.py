@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parwri.cli.survey import draw_shot, is_job
 from parwri.errors import InputError
 from parwri.io.models.formats import holds_traces
 from parwri.io.native.result import read_result
@@ -55,15 +56,21 @@ def command(arguments: Namespace) -> None:
     from parwri.plot.figures import write_figures
 
     paths = [path / "result.h5" if path.is_dir() else path for path in arguments.files]
-    if all(holds_traces(path) for path in paths):
+    job = len(paths) == 1 and is_job(paths[0])
+    if arguments.picks and not job:
+        raise InputError("--picks needs a job, which numbers the shots and the receivers")
+    if job or all(holds_traces(path) for path in paths):
         target = arguments.output or Path("gathers.png")
         check_target(target, (".png",))
-        draw_gathers(paths, arguments.shot, arguments.dt, target)
+        if job:
+            draw_shot(paths[0], arguments.shot, arguments.picks, target)
+        else:
+            draw_gathers(paths, arguments.shot, arguments.dt, target)
         written = [target]
     elif len(paths) == 1:
         result, folder = read_result(paths[0]), arguments.output or paths[0].parent
         folder.mkdir(parents=True, exist_ok=True)
         written = write_figures(result, folder)
     else:
-        raise InputError("plot takes one result, or trace files alone")
+        raise InputError("plot takes one result, one job, or trace files alone")
     print("wrote", ", ".join(map(str, written)))

@@ -64,12 +64,10 @@ def check_stages(
     notes: list[str],
 ) -> None:
     uneven = survey is not None and not survey.trimmed()[0].mask.all()
+    if idle := job.idle_keys:
+        notes.append(f"warning: {', '.join(idle)} cannot act with the job's other keys")
     for index, stage in enumerate(job.stage):
         key = f"stage[{index}]"
-        if idle := stage.idle_keys:
-            notes.append(
-                f"warning: {key}: {', '.join(idle)} cannot act with the stage's other keys"
-            )
         with faults.at(f"{key}.frequencies"):
             if not isinstance(wavelet, str):
                 _check_wavelet(stage, wavelet)
@@ -86,10 +84,10 @@ def check_stages(
                 spec = getattr(getattr(stage, name), "map", None)
                 if spec is not None and load(spec, earth.grid, "number").min() < 0:
                     raise InputError("a weight cannot be negative")
-        if stage.sketch and (uneven or wavelet == "each"):
+        if stage.sketch and (uneven or wavelet == "each" or job.data.weights):
             faults.add(
                 f"{key}.sketch",
-                "shots can be mixed only if they share their receivers and their wavelet",
+                "shots can be mixed only if they share their receivers, weights and wavelet",
             )
         if job.solver.form == "normal" and stage.method != "fwi" and (uneven or stage.offset_start):
             faults.add(

@@ -14,6 +14,7 @@ from parwri.inputs.checks import check_resolution, check_stages
 from parwri.inputs.earth import Earth, build_earth, job_grid
 from parwri.inputs.marine import marine_warnings, read_sea_floor
 from parwri.inputs.schedule import Batch, batches, needed
+from parwri.inputs.traces.editing import as_stated
 from parwri.inputs.traces.geometry import Recording, scan
 from parwri.io.native.data import read_data
 from parwri.io.native.hdf5 import kind_of
@@ -25,7 +26,7 @@ from parwri.job.survey import WaveletTable
 from parwri.methods.frequency import Estimate
 from parwri.physics.survey import Records, Spectra, Survey
 from parwri.physics.transform import check_nyquist
-from parwri.physics.wavelet import Impulse, Wavelet
+from parwri.physics.wavelet import Impulse, Shape, Wavelet
 
 # None: the data are to be modelled in the true model.
 Source = Spectra | Records | Recording | None
@@ -40,10 +41,11 @@ class Problem:
     earth: Earth
     survey: Survey
     source: Source
-    wavelet: Wavelet | Estimate
+    wavelet: Wavelet | Estimate | Shape
     true_wavelet: Wavelet
     schedule: list[Batch]
     notes: list[str]
+    misfit: str = "l2"  # for the stages that leave it open
 
     @property
     def resolved(self) -> str:
@@ -58,7 +60,7 @@ def _open_data(job: Job, ndim: int) -> Spectra | Recording:
         for _, field in job.data.headers:
             if field != 0:
                 locate_field(field)
-        return scan(job.data, ndim)
+        return scan(job.data, ndim, min(job.grid.dx, job.grid.dz))
     if job.data.trace_keys:
         raise InputError(f"{path} holds spectra, so {', '.join(job.data.trace_keys)} cannot apply")
     return read_data(path)
@@ -67,7 +69,7 @@ def _open_data(job: Job, ndim: int) -> Spectra | Recording:
 def _check_frequencies(source: Source, wanted: list[tuple[float, float]]) -> None:
     frequencies: Real = np.array([f for f, _ in wanted])
     if isinstance(source, Recording):
-        check_nyquist(frequencies, max(file.dt or 0 for file in source.files))
+        check_nyquist(frequencies, source.interval)
     elif isinstance(source, Records):
         check_nyquist(frequencies, source.dt)
     elif source is not None:
@@ -95,8 +97,24 @@ def _wavelets(job: Job, recorded: bool, faults: Faults) -> tuple[Wavelet | Estim
     return assumed, true
 
 
+def _with_reference(job: Job, notes: list[str]) -> Job:
+    """Dispersion over many decades from the usual 10 Hz would make radar or ultrasound far faster
+    than their models say. So those refer to the middle of the first stage's band."""
+    model, band = job.model, job.stage[0].frequencies if job.stage else job.synthetic.frequencies
+    if "reference_frequency" in model.model_fields_set or not band or not job.absorbing:
+        return job
+    if min(band) < 100 * model.reference_frequency:
+        return job
+    middle = float(f"{np.sqrt(min(band) * max(band)):.2g}")
+    notes.append(f"the velocities are those at {middle:g} Hz (`model.reference_frequency`)")
+    return job.model_copy(
+        update={"model": model.model_copy(update={"reference_frequency": middle})}
+    )
+
+
 def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults) -> Problem:
     notes: list[str] = []
+    job = _with_reference(job, notes)
     recorded = source is not None or job.data.path is not None
     if source is not None and job.data.path is not None:
         faults.add("data", "data were passed in memory too: give one or the other")
@@ -138,6 +156,8 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
         else:
             survey = surveys.planned_survey(job.survey, grid, faults)
         if survey is not None:
+            with faults.at("data.exclude" if job.data.weights is None else "data"):
+                survey = as_stated(survey, job.data, grid, notes) if inverting else survey
             survey = surveys.limit_offsets(survey, job.survey.offsets)
             surveys.check_positions(survey, grid, job.grid.free_surface, recorded, faults)
     if earth is not None and inverting:
@@ -146,6 +166,9 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
     faults.raise_any()
     assert earth is not None and survey is not None
     if recorded and inverting:
+        wavelength = earth.start.velocity.min() / max(needed(schedule))[0]
+        shortening = source.shortening if isinstance(source, Recording) else np.zeros(1)
+        notes += surveys.implausible(survey, earth.grid, wavelength, shortening)
         job = job.model_copy(update={"synthetic": type(job.synthetic)()})
     return Problem(
         job,

@@ -85,21 +85,59 @@ def check_positions(
         if points.shape[1] != grid.ndim:
             faults.add(key, f"the data are {points.shape[1]}D, and the grid is {grid.ndim}D")
         elif outside := np.sum(~grid.contains(points)):
-            above = recorded and points[:, 0].min() < grid.origin[0]
-            faults.add(
-                key,
+            top, hints = points[:, 0].min(), []
+            if recorded and top < grid.origin[0]:
+                z0 = grid.origin[0] + grid.spacing[0] * np.floor(
+                    (top - grid.origin[0]) / grid.spacing[0] - 0.5
+                )
+                hints.append(
+                    f"z is depth, so land above the datum needs grid.z0 = {z0:g}. Only if the "
+                    'headers hold depths as elevations, set data.elevation_positive = "down"'
+                )
+            if recorded and outside < len(points):
+                hints.append("data.exclude.outside = true leaves their traces out")
+            extents = (
                 f"{outside} of {len(points)} {name} lie outside the grid: they span "
                 f"{describe_extent(points.min(axis=0), points.max(axis=0))}, and the grid "
                 f"{describe_extent(grid.origin, grid.end)}"
-                + '. If the headers hold depths as elevations, set data.elevation_positive = "down"'
-                * bool(above),
             )
+            faults.add(key, ". ".join([extents, *hints]))
         elif free_surface and (on := np.sum(grid.locate(points)[:, 0] < 1e-3)):
             faults.add(
                 key,
                 f"{on} {name} lie on the free surface (z = {grid.origin[0]:g} m), "
-                "where the pressure is zero",
+                "where the pressure is zero"
+                + ". Name the depths' fields in `data.headers`, or state `data.source_z` and "
+                "`data.receiver_z`" * recorded,
             )
+
+
+def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real) -> list[str]:
+    """Warnings about recorded positions. `shortening` is as `Recording`'s."""
+    found, (ns, nr) = [], survey.mask.shape
+    reach, width = survey.distances[survey.mask].max(), np.subtract(grid.end, grid.origin).max()
+    if reach < min(max(wavelength, 3 * max(grid.spacing)), width / 4):
+        found.append(
+            f"the survey spans only {reach:.3g} m, under a wavelength or a few cells of a grid of "
+            f"{width:g} m: check the coordinate scalar (`scalco`) and `data.unit`"
+        )
+    if share := np.sum(shortening > wavelength / 10):
+        found.append(
+            f"the line is crooked: projecting it shortens about {share}% of the offsets by over a "
+            f"tenth of a wavelength ({wavelength:.3g} m), and some by {shortening[-1]:.3g} m. "
+            "Invert it in 3D, or stay at lower frequencies"
+        )
+    for name, points, traces in (
+        ("sources", survey.sources, nr),
+        ("receivers", survey.receivers, ns),
+    ):
+        cells = len(np.unique(np.rint(4 * grid.locate(points)), axis=0))
+        if len(points) > 3 * cells and survey.mask.sum() < len(points) * traces / 3:
+            found.append(
+                f"the {len(points)} {name} crowd into {cells} places, each with few traces: "
+                "`data.snap` merges positions that nearly coincide"
+            )
+    return [f"warning: {text}" for text in found]
 
 
 def wavelet(table: spec.WaveletTable) -> Wavelet | Estimate:

@@ -11,19 +11,28 @@ from parwri.inputs.earth import Earth
 from parwri.inversion.fit import Fit, compare
 from parwri.methods.engine import Engine
 from parwri.methods.forward import unit_data
-from parwri.methods.frequency import Estimate, Observed
+from parwri.methods.frequency import Estimate, Observed, Scaled, WaveletValue
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
 from parwri.physics.survey import Spectra
-from parwri.physics.wavelet import Wavelet
+from parwri.physics.wavelet import Shape, Wavelet
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BandPlan
 
 
-def wavelets(wavelet: Wavelet | Estimate, spectra: Spectra) -> list[complex | Estimate]:
+def wavelets(wavelet: Wavelet | Estimate | Shape, spectra: Spectra) -> list[WaveletValue]:
     if isinstance(wavelet, str):
         return [wavelet] * len(spectra.frequency)
+    if isinstance(wavelet, Shape):
+        return [Scaled(w / abs(w)) for w in wavelet.wavelet.spectrum(spectra.omega)]
     return wavelet.spectrum(spectra.omega).tolist()
+
+
+def phases_alone(observed: Observed, unit: Complex) -> Observed:
+    """The data's phases with the amplitudes of the `unit` data, and wavelets of size 1."""
+    values = np.abs(unit) * np.exp(1j * np.angle(observed.spectra.values))
+    turns = [w if isinstance(w, str | Scaled) else w / abs(w) for w in observed.wavelets]
+    return replace(observed, spectra=replace(observed.spectra, values=values), wavelets=turns)
 
 
 class Band:
@@ -39,11 +48,16 @@ class Band:
         self.start_data = own if exact is None else exact
         # Defect correction: in the batch's first model, a coarse mesh gives the fine grid's data.
         self._correction = self.start_data - own
+        if observed.misfit == "phase":
+            observed = phases_alone(observed, self.start_data)
         self.observed = replace(observed, correction=self._correction)
         self.start_fit = self.compare(self.start_data)
 
     def compare(self, unit: Complex) -> Fit:
-        return compare(self.observed.spectra.values, unit, self.observed.wavelets, self._far)
+        observed = self.observed
+        return compare(
+            observed.spectra.values, unit, observed.wavelets, self._far, observed.misfit == "phase"
+        )
 
     def data(self, medium: Medium, aside: bool = False) -> Complex:
         """For a unit wavelet, (nf, ns, nr). With `aside`, a method's factors are left alone."""
@@ -76,15 +90,18 @@ class Bands:
     cluster: Cluster
     earth: Earth
     spectra: Spectra
-    wavelet: Wavelet | Estimate
+    wavelet: Wavelet | Estimate | Shape
     full: Mesh
     start: Medium
+    misfit: str = "l2"
+    offset_weight: float = 0.0
     _exact: dict[tuple[float, ...], Complex] = field(default_factory=dict)
 
     def observed(self, plan: BandPlan) -> Observed:
         rows = [self.spectra.find(f, plan.damping) or 0 for f in plan.frequencies]
         spectra = self.spectra.select(rows)
-        return Observed(spectra, wavelets(self.wavelet, spectra))
+        known = wavelets(self.wavelet, spectra)
+        return Observed(spectra, known, misfit=self.misfit, offset_weight=self.offset_weight)
 
     def exact(self, plan: BandPlan) -> Complex:
         """The start's unit data on the user's grid."""

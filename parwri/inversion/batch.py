@@ -13,7 +13,7 @@ from parwri.inputs.models.load import load
 from parwri.inversion import choices
 from parwri.inversion.band import Band, Bands
 from parwri.inversion.fit import compare
-from parwri.methods.frequency import Green, Observed
+from parwri.methods.frequency import Observed
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.method import FWI, BregmanTV
 from parwri.methods.fwi.metric import Metric
@@ -65,15 +65,10 @@ class BatchRun:
             return band.sketched(sketch, seed=self.plan.number)
         return band.observed
 
-    def _misfit(self, bands: list[Band], medium: Medium | None) -> Misfit:
-        """Q is that of the `medium`. With none, the noise is not measured."""
+    def _misfit(self, bands: list[Band], start: Medium, measuring: bool) -> Misfit:
         stage, world = self.plan.stage, self.bands.cluster.world
         slices = [freq for band in bands for freq in self._observed(band).slices(band.engine)]
-        greens = (Green(freq, freq.squared_slowness(medium)) if medium else None for freq in slices)
-        metrics = [
-            Metric(freq, green, stage.runs == "auto", self.noise)
-            for freq, green in zip(slices, greens, strict=True)
-        ]
+        metrics = [Metric(f, start, stage.runs == "auto", measuring, self.noise) for f in slices]
         return Misfit(world, slices, metrics, stage.balance, self.limits.free)
 
     @contextmanager
@@ -94,7 +89,7 @@ class BatchRun:
             bands = [
                 stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p
             ]
-            misfit = self._misfit(bands, start if isinstance(prior, MeasuredTV) else None)
+            misfit = self._misfit(bands, start, isinstance(prior, MeasuredTV))
             fwi = FWI(misfit, start, self._names, self.limits, optimizer, prior)
             shots = len(self.bands.spectra.survey.sources)
             method = Validated(fwi, misfit, shots, plan.number, iterations) if weighted else fwi
@@ -103,7 +98,7 @@ class BatchRun:
     def judge(self, media: list[Medium]) -> list[float]:
         """Their weighted misfits beyond the noise, at an unseen frequency if the job has one."""
         with self.bands.open(self.plan.witness or self.plan.reduced) as band:
-            misfit = self._misfit([band], self.bands.start)
+            misfit = self._misfit([band], self.bands.start, True)
             return [misfit(medium, self._names)[0].unexplained ** 0.5 for medium in media]
 
     def met(self, setup: Setup, report: Report, iteration: int) -> bool:

@@ -10,10 +10,11 @@ from parwri.errors import InputError
 from parwri.inputs.problem import Problem
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.physics.survey import Spectra
+from parwri.physics.wavelet import Shape
 
 # What a resumed job may change in a stage that has begun.
 _ADJUSTABLE = ("iterations", "tolerance")
-_OPTIONAL = ("sea floor", "density")
+_OPTIONAL = ("sea floor", "density", "weights")
 _BY_STAGE = ("bounds or fixed region", "bounds of α")  # may change between stages
 
 
@@ -57,7 +58,9 @@ def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
         digests["sea floor"] = _digest(earth.floor.depth)
     if (density := earth.density_in(earth.start)) is not None:
         digests["density"] = _digest(density)
-    if not isinstance(wavelet, str):
+    if survey.weights is not None:
+        digests["weights"] = _digest(survey.weights)
+    if not isinstance(wavelet, str | Shape):
         values = zip(
             spectra.frequency, wavelet.spectrum(2 * np.pi * spectra.frequency + 0j), strict=True
         )
@@ -83,8 +86,10 @@ def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list
     then, begun = record["identity"], max((row["stage"] for row in record["history"]), default=0)
     changed = [name for name, value in then["exact"].items() if now["exact"][name] != value]
     changed += [n for n in _OPTIONAL if (n in then["digests"]) != (n in now["digests"])]
+    silent = set(record.get("edits", {}).get("silent", ()))
+    left = [b for b in problem.schedule if set(b.frequencies) - silent][record["batch"] :]
     free: tuple[str, ...] = ()
-    if all(batch.stage >= begun for batch in problem.schedule[record["batch"] :]):
+    if all(batch.stage >= begun for batch in left):
         free = _BY_STAGE + ("starting α",) * ("medium.alpha" not in checkpoint.arrays)
     for name, old in ((n, x) for n, x in then["digests"].items() if n not in free):
         new = now["digests"].get(name, old)

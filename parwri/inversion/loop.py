@@ -3,18 +3,17 @@
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from parwri.arrays import nested, within
+from parwri.arrays import State, nested, rounded, within
 from parwri.errors import Diverged, Stopped
 from parwri.inputs.problem import Problem
 from parwri.inputs.stage_limits import stage_limits
 from parwri.inversion import guard
 from parwri.inversion.band import Bands
 from parwri.inversion.batch import BatchRun, Setup
-from parwri.inversion.identity import identity
 from parwri.inversion.progress import Progress
 from parwri.inversion.stopping import Stopper
 from parwri.inversion.trials import Attempt, Trial, choose, iterations_of, next_attempt
@@ -23,6 +22,7 @@ from parwri.io.native.result import write_history
 from parwri.methods.protocol import Method, Report
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Spectra
+from parwri.physics.wavelet import Shape
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BatchPlan, plan_batches
 from parwri.result import Row, model_error
@@ -54,12 +54,14 @@ class Inversion:
         stopper: Stopper,
         folder: Path | None,
         checkpoint: Checkpoint | None,
+        constants: tuple[dict[str, Any], State],
     ) -> None:
+        """`constants` are a record and arrays that every checkpoint holds as they are."""
         self._problem, self._cluster, self._spectra = problem, cluster, spectra
         self._observer, self._stopper = observer, stopper
         self._folder, self._resumed = folder, checkpoint
         self._world, start = cluster.world, problem.earth.start
-        self._identity = identity(problem, spectra)
+        self._constants = constants
         self._plans = plan_batches(problem, spectra.survey)
         self.progress = Progress(start, start)
         if checkpoint is not None:
@@ -100,7 +102,7 @@ class Inversion:
 
     def _begin(self, plan: BatchPlan) -> BatchRun:
         problem, progress = self._problem, self.progress
-        if plan.batch.before == 0:
+        if not progress.batches or progress.batches[-1]["stage"] != plan.batch.stage + 1:
             progress.opening = progress.medium
         if progress.mesh is not None:  # added stages must not change a batch that has begun
             plan = plan.on(replace(plan.mesh, inner=tuple(progress.mesh[0]), pml=progress.mesh[1]))
@@ -111,7 +113,14 @@ class Inversion:
             with self._world.agreeing():
                 start = replace(start, m=limits.project_m(start.m, None))
         bands = Bands(
-            self._cluster, problem.earth, self._spectra, problem.wavelet, plan.full, start
+            self._cluster,
+            problem.earth,
+            self._spectra,
+            problem.wavelet,
+            plan.full,
+            start,
+            plan.misfit,
+            plan.stage.offset_weight,
         )
         return BatchRun(plan, bands, limits, problem.job.data.noise, problem.job.run.guard)
 
@@ -131,6 +140,8 @@ class Inversion:
             try:
                 stop = self._iterate(run, setup, span)
                 result = setup.method.result(exact=True)
+                if extended and run.plan.stage.runs == "auto":  # L-BFGS may go on from here
+                    result = run.limits.clip(replace(result, m=rounded(result.m, 13)))
                 fit = setup.band.fit(result)
             except Diverged as error:
                 if not guarded:
@@ -232,7 +243,7 @@ class Inversion:
         for name in ("velocity", "alpha"):
             if (model := getattr(trial.medium, name)) is not None:
                 progress.kept[f"snapshots/{name}/{plan.number}"] = model.astype(np.float32)
-        if isinstance(self._problem.wavelet, str) and not batch.damping:
+        if isinstance(self._problem.wavelet, str | Shape) and not batch.damping:
             estimates = zip(batch.frequencies, trial.wavelet, strict=True)
             progress.kept |= {f"wavelets/{f!r}": w for f, w in estimates}
         progress.medium, progress.batch = trial.medium, plan.number + 1
@@ -280,8 +291,8 @@ class Inversion:
         if self._folder is not None and (reason or any(dues)):
             state, rows = ({}, {}) if method is None else method.state()
             with clock.phase("io"):
-                record = self.progress.record() | {"identity": self._identity}
-                arrays = self.progress.arrays() | nested("method", state)
+                record = self.progress.record() | self._constants[0]
+                arrays = self.progress.arrays() | nested("method", state) | self._constants[1]
                 write_checkpoint(
                     self._world, self._folder, record, arrays, rows, self._problem.resolved
                 )

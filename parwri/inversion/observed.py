@@ -8,11 +8,11 @@ import numpy as np
 from parwri.errors import InputError
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import needed
+from parwri.inputs.traces.editing import name_stations
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import read_spectra
 from parwri.modelling.synthetic import model_spectra
 from parwri.physics.survey import Records, Spectra, Survey
-from parwri.physics.transform import kernel, to_spectra
 from parwri.planning.cluster import Cluster
 
 
@@ -31,22 +31,11 @@ def _read(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> Spe
     frequency, damping = np.array(wanted).T
     if source is None:
         return model_spectra(problem, cluster, wanted)
-    if isinstance(source, Recording):
-        spectra, note = read_spectra(source, frequency, damping, cluster.world)
-        log(note)
+    if isinstance(source, Recording | Records):
+        spectra, notes = read_spectra(source, frequency, damping, cluster.world, problem.job.data)
+        for note in notes:
+            log(note)
         return spectra
-    if isinstance(source, Records):
-        omega, (ns, nr, nt) = 2 * np.pi * frequency + 1j * damping, source.samples.shape
-        transform, delay = kernel(nt, source.dt, omega), np.full(nr, source.delay)
-        values = np.array(
-            [
-                to_spectra(np.asarray(shot, float), delay, transform, omega)
-                for shot in source.samples
-            ]
-        )
-        return Spectra(
-            source.survey, frequency, damping, values.transpose(2, 0, 1).reshape(-1, ns, nr)
-        )
     return replace(
         source.select([source.find(*pair) or 0 for pair in wanted]),
         frequency=frequency,
@@ -61,7 +50,10 @@ def observe(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> S
     live = listed & np.isfinite(spectra.values).all(axis=0) & spectra.values.any(axis=0)
     if dead := np.sum(listed & ~live):
         log(f"{dead} zero or non-finite traces are masked")
-    survey, shots, stations = replace(spectra.survey, mask=live).trimmed()
+    for axis, kind in enumerate(("receiver", "shot")):
+        if (gone := problem.survey.mask.any(axis) & ~live.any(axis)).any() and live.any():
+            log(f"warning: dead, and left out: {name_stations(problem.survey, kind, gone)}")
+    survey, shots, stations = replace(problem.survey, mask=live).trimmed()
     values = np.where(survey.mask, spectra.values[:, shots][:, :, stations], 0)
     with cluster.world.agreeing():
         if silent := [

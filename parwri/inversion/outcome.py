@@ -7,7 +7,8 @@ import numpy as np
 from parwri.arrays import Array, Real
 from parwri.inputs.problem import Problem
 from parwri.inversion import guard
-from parwri.inversion.band import wavelets
+from parwri.inversion.band import phases_alone, wavelets
+from parwri.inversion.conditioning import Edits
 from parwri.inversion.fit import compare
 from parwri.inversion.progress import Progress
 from parwri.inversion.verdict import Evidence, judge, trace_statistics
@@ -16,29 +17,37 @@ from parwri.methods.fwi.metric import Metric
 from parwri.methods.fwi.misfit import Misfit
 from parwri.physics.attenuation import LAWS
 from parwri.physics.medium import Medium
-from parwri.physics.survey import Spectra
+from parwri.physics.survey import Spectra, Survey
 from parwri.planning.cluster import Cluster
 from parwri.planning.cost import Workload
 from parwri.planning.meshes import full_mesh, matched_mesh
+from parwri.planning.plan import plan_batches
 from parwri.result import Result
 
 
 def _report(
-    problem: Problem, cluster: Cluster, spectra: Spectra, final: Medium, noise: float
+    problem: Problem,
+    cluster: Cluster,
+    spectra: Spectra,
+    final: Medium,
+    noise: float,
+    phase_only: bool,
 ) -> tuple[dict[str, Array], Evidence]:
     """Misfit (nf,) and phase residuals (nf, ns, nr) of the start and the result, by true solves."""
     earth = problem.earth
     spectra = spectra.select(np.flatnonzero(spectra.damping == spectra.damping.min()).tolist())
     mesh, far = full_mesh(problem.job, earth.grid), spectra.survey.far(earth.grid)
     arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
-    overall = []
+    overall, observed = [], Observed(spectra, wavelets(problem.wavelet, spectra))
     for name, medium in (("start", earth.start), ("result", final)):
         unit = cluster.unit_data(earth.acoustics(mesh, medium), spectra, medium)
-        fit = compare(spectra.values, unit, wavelets(problem.wavelet, spectra), far)
+        if phase_only and name == "start":
+            observed = phases_alone(observed, unit)
+        fit = compare(observed.spectra.values, unit, observed.wavelets, far, phase_only)
         phase = fit.phase.swapaxes(1, 2) if spectra.survey.reciprocal else fit.phase
         arrays |= {f"fit/{name}_misfit": fit.misfit, f"fit/{name}_phase": phase.astype(np.float32)}
         overall.append(fit.overall)
-    traces = trace_statistics(spectra.values, fit.wavelet[..., None] * unit, far, noise)
+    traces = trace_statistics(observed.spectra.values, fit.predicted, far, noise)
     return arrays, Evidence(overall[0], overall[1], noise, *traces)
 
 
@@ -50,7 +59,7 @@ def _coverage(problem: Problem, cluster: Cluster, spectra: Spectra, final: Mediu
     with cluster.engine(load, earth.acoustics(mesh, final)) as engine:
         # Each shot's own wavelet is its true strength, whatever the job assumes.
         slices = Observed(spectra, ["each"]).slices(engine)
-        metrics = [Metric(freq, None, False, None) for freq in slices]
+        metrics = [Metric(freq, final, False, False, None) for freq in slices]
         misfit = Misfit(cluster.world, slices, metrics, True, earth.limits.free)
         curvature = misfit(final, ["m"], curvature=True)[2]
     assert curvature is not None
@@ -59,7 +68,7 @@ def _coverage(problem: Problem, cluster: Cluster, spectra: Spectra, final: Mediu
 
 
 def _lacking(problem: Problem) -> tuple[str, ...]:
-    if problem.source is None:
+    if problem.source is None or problem.earth.speeds[0] > 1e5:  # radar has no density
         return ()
     earth, surface = problem.earth, problem.job.grid.free_surface
     absent = {
@@ -69,7 +78,7 @@ def _lacking(problem: Problem) -> tuple[str, ...]:
     return tuple(key for key, holds in absent.items() if holds)
 
 
-def _kept(problem: Problem, progress: Progress, sources: int) -> dict[str, Array]:
+def _kept(problem: Problem, progress: Progress, survey: Survey) -> dict[str, Array]:
     kept, arrays = progress.kept, {}
     for name in ("velocity", "alpha"):
         series = [kept.get(f"snapshots/{name}/{n}") for n in range(progress.batch)]
@@ -81,9 +90,13 @@ def _kept(problem: Problem, progress: Progress, sources: int) -> dict[str, Array
         (float(k.partition("/")[2]), w) for k, w in kept.items() if k.startswith("wavelets/")
     ):
         arrays["wavelet/frequency"] = np.array([f for f, _ in estimates])
-        arrays["wavelet/values"] = np.array(
-            [w if problem.wavelet == "each" else np.full(sources, w[0]) for _, w in estimates]
-        )
+        values, own = np.array([w for _, w in estimates]), problem.wavelet == "each"
+        if own and survey.reciprocal:  # it is the receivers that differ
+            arrays["wavelet/receiver_values"] = values
+        if survey.reciprocal or not own:
+            typical = np.median(values.real, axis=1) + 1j * np.median(values.imag, axis=1)
+            values = np.tile(typical[:, None], survey.mask.shape[survey.reciprocal])
+        arrays["wavelet/values"] = values
     if "complex/frequency" in kept:
         slowness, frequency = kept["complex/squared_slowness"], kept["complex/frequency"]
         arrays |= {"complex/squared_slowness": slowness, "complex/frequency": frequency}
@@ -96,12 +109,20 @@ def _kept(problem: Problem, progress: Progress, sources: int) -> dict[str, Array
 
 
 def conclude(
-    problem: Problem, cluster: Cluster, spectra: Spectra, progress: Progress, warnings: list[str]
+    problem: Problem,
+    cluster: Cluster,
+    spectra: Spectra,
+    progress: Progress,
+    edits: Edits,
+    warnings: list[str],
 ) -> Result:
     """Collective. `warnings` are those from before the first batch."""
     earth, final = problem.earth, progress.medium
     survey = spectra.survey.swapped() if spectra.survey.reciprocal else spectra.survey
-    arrays = {"survey/sources": survey.sources, "survey/receivers": survey.receivers}
+    arrays: dict[str, Array] = {
+        "survey/sources": survey.sources,
+        "survey/receivers": survey.receivers,
+    }
     for name, medium in (("start", earth.start), ("true", earth.true)):
         if medium is not None:
             arrays[f"{name}/velocity"] = medium.velocity
@@ -110,14 +131,24 @@ def conclude(
         arrays["density"] = density
     if earth.floor is not None:
         arrays["sea_floor"] = earth.floor.depth
-    arrays |= _kept(problem, progress, len(survey.sources))
+    arrays |= _kept(problem, progress, spectra.survey)
+    if problem.source is not None:
+        factors = (edits.rows, edits.columns)[:: -1 if spectra.survey.reciprocal else 1]
+        arrays |= {
+            "survey/used": survey.mask,
+            "survey/source_factors": factors[0],
+            "survey/receiver_factors": factors[1],
+        }
+    phase_only = plan_batches(problem, spectra.survey)[-1].misfit == "phase"
     noise = float(np.median([row.get("noise", 0.0) for row in progress.batches]))
     evidence = Evidence(progress.batches[0]["start_misfit"], progress.batches[-1]["misfit"], noise)
     if problem.job.run.report:
-        report, evidence = _report(problem, cluster, spectra, final, noise)
+        report, evidence = _report(problem, cluster, spectra, final, noise, phase_only)
         arrays |= report | {"coverage": _coverage(problem, cluster, spectra, final)}
     sunk = guard.sunk(earth.start, final, earth.limits)
-    verdict, alarming = judge(replace(evidence, sunk=sunk, lacking=_lacking(problem)))
+    verdict, alarming = judge(
+        replace(evidence, sunk=sunk, lacking=_lacking(problem), phase_only=phase_only)
+    )
     dropped = all(row["stop"].startswith("dropped") for row in progress.batches)
     # The power's rounding must not take a velocity past its bound.
     velocity = np.clip(final.velocity, *earth.limits.velocity)

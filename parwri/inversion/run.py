@@ -2,22 +2,27 @@
 
 import time
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from parwri.arrays import State, nested, within
 from parwri.errors import InputError, RunError, Stopped
 from parwri.inputs.problem import Problem
-from parwri.inversion.identity import resumed_swap
+from parwri.inversion.conditioning import Edits, condition
+from parwri.inversion.identity import identity, resumed_swap
 from parwri.inversion.loop import Inversion, Observer
 from parwri.inversion.observed import observe, reciprocal
 from parwri.inversion.outcome import conclude
 from parwri.inversion.stopping import Stopper
 from parwri.inversion.summary import summarize
 from parwri.io.models.xdmf import write_xdmf
-from parwri.io.native.checkpoint import read_checkpoint
+from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
 from parwri.io.native.folder import claiming
 from parwri.io.native.result import write_history, write_result
 from parwri.parallel.comm import Comm
-from parwri.planning.cluster import assemble
+from parwri.physics.survey import Spectra
+from parwri.planning.cluster import Cluster, assemble
 from parwri.result import Result, Row, describe_row, model_error
 from parwri.timing import clock
 from parwri.version import VERSION
@@ -95,6 +100,42 @@ def _closing_lines(result: Result) -> list[str]:
     ]
 
 
+def _data(
+    problem: Problem, cluster: Cluster, checkpoint: Checkpoint | None, journal: _Journal
+) -> tuple[Problem, Spectra, Edits, tuple[dict[str, Any], State]]:
+    """The problem and its spectra as they are inverted, their edits, and what checkpoints keep.
+
+    A resumed run goes on with the data that it began with. Those of format 1 had no conditioning.
+    """
+    if checkpoint is not None and not checkpoint.record.get("condition", False):
+        data = problem.job.data.model_copy(update={"condition": False})
+        problem = replace(problem, job=problem.job.model_copy(update={"data": data}))
+    spectra = observe(problem, cluster, journal.log)
+    swapped = reciprocal(problem, spectra.survey)
+    if checkpoint is not None:
+        with cluster.world.agreeing():
+            swapped = resumed_swap(checkpoint, problem, spectra, swapped)
+    spectra, found = spectra.swapped() if swapped else spectra, list[str]()
+
+    def log(line: str) -> None:
+        found.append(line)
+        journal.log(line)
+
+    if checkpoint is not None and "edits" in checkpoint.record:
+        arrays = within("edits", checkpoint.arrays)
+        edits = Edits(
+            arrays["used"], arrays["rows"], arrays["columns"], **checkpoint.record["edits"]
+        )
+        for line in checkpoint.record["findings"]:
+            log(line)
+    else:
+        edits = condition(problem, cluster, spectra, log)
+    settings, arrays = edits.saved()
+    record = {"identity": identity(problem, spectra), "condition": problem.job.data.condition}
+    record |= {"edits": settings, "findings": found}
+    return *edits.apply(problem, spectra), edits, (record, nested("edits", arrays))
+
+
 def invert(
     problem: Problem,
     world: Comm,
@@ -119,19 +160,17 @@ def invert(
         for line in (f"parwri {VERSION}: {problem.name}", *summary):
             journal.log(line)
 
-        spectra = observe(problem, cluster, journal.log)
-        swapped = reciprocal(problem, spectra.survey)
-        if checkpoint is not None:
-            with world.agreeing():
-                swapped = resumed_swap(checkpoint, problem, spectra, swapped)
-        spectra, warnings = spectra.swapped() if swapped else spectra, list(journal.warnings)
-        inversion = Inversion(problem, cluster, spectra, journal, stopper, folder, checkpoint)
+        problem, spectra, edits, constants = _data(problem, cluster, checkpoint, journal)
+        warnings = list(journal.warnings)
+        inversion = Inversion(
+            problem, cluster, spectra, journal, stopper, folder, checkpoint, constants
+        )
         try:
             inversion.run()
         except Stopped as stop:
             journal.log(f"stopped by {stop}" + "; continue with --resume" * (folder is not None))
             raise
-        result = conclude(problem, cluster, spectra, inversion.progress, warnings)
+        result = conclude(problem, cluster, spectra, inversion.progress, edits, warnings)
         if folder is not None:
             with clock.phase("io"):
                 world.on_root(lambda: _write_outputs(problem, result, folder))

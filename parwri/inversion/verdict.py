@@ -25,6 +25,7 @@ class Evidence:
     worst: float = 0.0
     sunk: float = 0.0
     lacking: tuple[str, ...] = ()
+    phase_only: bool = False
 
 
 def trace_statistics(
@@ -63,6 +64,7 @@ def judge(found: Evidence) -> tuple[str, bool]:
     text = (
         f"The result explains {1 - after:.1%} of the data's energy, and the start {1 - before:.1%}."
     )
+    text += " Amplitudes were ignored." * found.phase_only
     if noise >= 0.001:
         text += f" About {noise:.1%} is noise."
     left = (after - noise) / max(1 - noise, 1e-9)

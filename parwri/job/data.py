@@ -1,10 +1,10 @@
-"""The job's [data] table. Every key but `path` and `noise` concerns SEG-Y and SU traces."""
+"""The job's [data] table. Most keys concern files of traces alone."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, Strict, model_validator
+from pydantic import BeforeValidator, Field, Strict, model_validator
 
-from parwri.job.base import FilePath, NonNegative, Number, Positive, Table
+from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table
 
 HeaderField = Annotated[int, Strict()] | str  # first byte, or the Seismic Unix or segyio name
 
@@ -33,10 +33,41 @@ class Mute(Table):
     taper: NonNegative = 0.05
 
 
+class ColumnFile(Table):
+    """A table of numbers. `columns` names them where its own header does not."""
+
+    path: FilePath
+    columns: list[str] | None = None
+
+
+def _file(value: Any) -> Any:
+    return {"path": value} if isinstance(value, str) else value
+
+
+class Exclude(Table):
+    """Shots and receivers count from 1, in the order that the log and `parwri info` use."""
+
+    shots: list[Count] = Field(default=[])
+    receivers: list[Count] = Field(default=[])
+    traces: list[tuple[Count, Count]] = Field(default=[])
+    outside: Flag = False  # the stations beyond the grid
+
+
 class DataTable(Table):
     path: FilePath | None = None
     noise: Annotated[NonNegative, Field(lt=1)] | None = None  # ‖noise‖/‖data‖
+    condition: Flag = True
+    exclude: Exclude = Exclude()
+    weights: Annotated[ColumnFile, BeforeValidator(_file)] | None = None
 
+    component: (
+        Literal["pressure", "vertical", "crossline", "inline"] | Annotated[int, Strict()] | None
+    ) = None
+    sample_format: Literal["ibm", "ieee"] | None = None
+    sources: Annotated[ColumnFile, BeforeValidator(_file)] | None = None
+    receivers: Annotated[ColumnFile, BeforeValidator(_file)] | None = None
+    shifts: Annotated[ColumnFile, BeforeValidator(_file)] | None = None
+    delay: Number | None = None  # s
     dt: Positive | None = None
     byte_order: Literal["little", "big"] | None = None
     headers: Headers = Headers()
@@ -55,7 +86,7 @@ class DataTable(Table):
 
     @property
     def trace_keys(self) -> list[str]:
-        return sorted(self.model_fields_set - {"path", "noise"})
+        return sorted(self.model_fields_set - {"path", "noise", "condition", "exclude", "weights"})
 
     @model_validator(mode="after")
     def _placed(self) -> Self:

@@ -66,6 +66,7 @@ class Synthetic(Table):
     frequencies: Positives | None = None
     dt: Positive | None = None
     duration: Positive | None = None
+    byte_order: Literal["little", "big"] | None = None
 
 
 class SolverTable(Table):
@@ -103,3 +104,26 @@ class Job(Table):
     stage: list[Stage] = Field([])
     solver: SolverTable = SolverTable()
     run: Run = Run()
+
+    @property
+    def absorbing(self) -> bool:
+        stated = self.model.start_alpha or self.model.true_alpha
+        return bool(stated) or any(stage.lossy for stage in self.stage)
+
+    @property
+    def idle_keys(self) -> list[str]:
+        """Stated keys that the job's other keys leave with nothing to act on."""
+        model, lossy = self.model, any(stage.lossy for stage in self.stage)
+        acting = {
+            "synthetic.seed": self.synthetic.snr is not None,
+            "model.law": self.absorbing,
+            "model.reference_frequency": self.absorbing,
+            "model.true_law": model.true_alpha is not None,
+            "model.alpha_bounds": lossy or model.start_alpha is not None,
+        }
+        idle = [
+            name
+            for name, acts in acting.items()
+            if not acts and name.split(".")[1] in getattr(self, name.split(".")[0]).model_fields_set
+        ]
+        return idle + [f"stage[{i}].{key}" for i, s in enumerate(self.stage) for key in s.idle_keys]

@@ -53,6 +53,8 @@ class Stage(Table):
     tolerance: Tolerance = Tolerance()
     time_damping: NonNegatives = Field([0.0])
     balance: Flag = True
+    misfit: Literal["auto", "l2", "student", "phase"] = "auto"
+    offset_weight: NonNegative = 0.0
     sketch: Count | None = None
     relative_bounds: (
         tuple[Annotated[NonNegative, Field(le=1)], Annotated[Positive, Field(ge=1)]] | None
@@ -150,6 +152,10 @@ class Stage(Table):
             "`offset_start` and `offset_growth` go together": (
                 (self.offset_start is None) != (self.offset_growth is None)
             ),
+            "`sketch` mixes shots, so their traces cannot be weighed": bool(
+                self.sketch and (self.offset_weight or self.misfit in ("student", "phase"))
+            ),
+            'misfit "phase" cannot see attenuation': self.misfit == "phase" and self.lossy,
             "`sketch` mixes shots, so their offsets cannot grow": bool(
                 self.sketch and self.offset_start
             ),

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,15 @@ from parwri.solvers.protocol import Loads, Solver
 Estimate = Literal["shared", "each"]
 
 
+class Scaled(NamedTuple):
+    """A wavelet that is this `phase` factor times an unknown real number."""
+
+    phase: complex
+
+
+WaveletValue = complex | Estimate | Scaled
+
+
 @dataclass(frozen=True, eq=False)
 class Observed:
     """What a batch fits.
@@ -23,12 +32,15 @@ class Observed:
     wavelets: for each frequency, its value or how to estimate it.
     correction: (nf, ns, nr), what the mesh's data for a unit wavelet lack of the user's grid's.
     mixing: (ns', ns), to replace the sources by ns' mixtures of them.
+    misfit, offset_weight: as the stage's keys.
     """
 
     spectra: Spectra
-    wavelets: Sequence[complex | Estimate]
+    wavelets: Sequence[WaveletValue]
     correction: Complex | None = None
     mixing: Real | None = None
+    misfit: str = "l2"
+    offset_weight: float = 0.0
 
     def slices(self, engine: Engine) -> list["FrequencySlice"]:
         return [FrequencySlice(engine, self, index) for index in engine.place.frequencies]
@@ -59,6 +71,7 @@ class FrequencySlice:
 
     data, correction, mask (k, nr) and wavelet (k,) hold this rank's k sources, `own` of all ns.
     far (ns, nr) marks the traces beyond the sources' near field.
+    trust, emphasis (k, nr): the traces' weights, as `ResidualCovariance` takes them.
     """
 
     def __init__(self, engine: Engine, observed: Observed, index: int) -> None:
@@ -83,7 +96,17 @@ class FrequencySlice:
         )
         self.far = survey.far(engine.mesh.grid) if mixing is None else survey.mask[: len(data)]
         self.energy = energy(data * self.far)
-        self.estimate = wavelet if isinstance(wavelet, str) else None
+        self.estimate = wavelet if isinstance(wavelet, str | Scaled) else None
+        self._unit: dict[tuple[int, int], Loads] = {}
+        self.misfit, self.trust = observed.misfit, np.ones(self.mask.shape)
+        if survey.weights is not None:
+            self.trust = survey.weights[self.own]
+        self.emphasis: Real | float = 1.0
+        if observed.offset_weight:
+            distances = survey.distances
+            self.emphasis = (
+                distances[self.own] / distances[survey.mask].max()
+            ) ** observed.offset_weight
         self.wavelet = np.full(len(self.data), 1 if self.estimate else wavelet, complex)
 
     def squared_slowness(self, medium: Medium) -> Array:
@@ -92,16 +115,19 @@ class FrequencySlice:
 
     def sources(self, block: slice, unit: bool = False) -> Loads:
         """b = −w δ for a block of this rank's sources, or with `unit` −δ."""
-        wavelet = self.wavelet[block]
-        return Stations(self.points[self.own][block]).loads(
-            np.diag(wavelet**0 if unit else wavelet)
-        )
+        if (key := (block.start, block.stop)) not in self._unit:
+            shots = Stations(self.points[self.own][block])
+            self._unit[key] = shots.loads(np.eye(len(shots)))
+        nodes, values = self._unit[key]
+        return Loads(nodes, values if unit else values * self.wavelet[block])
 
     def fit_wavelet(self, numerator: Complex, denominator: Array) -> None:
         """Variable projection: each source's normal equation is denominator × w = numerator."""
-        if self.estimate == "shared":
+        if self.estimate != "each":
             total = self.engine.place.team.sum(np.array([numerator.sum(), denominator.sum()]))
             numerator, denominator = total[:1], total[1:]
+        if isinstance(self.estimate, Scaled):
+            numerator = self.estimate.phase * (numerator / self.estimate.phase).real
         self.wavelet[:] = numerator / np.where(denominator == 0, 1, denominator)
 
     def residual(self, unit: Complex) -> Complex:

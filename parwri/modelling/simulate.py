@@ -68,7 +68,10 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str
     def write() -> None:
         try:
             if traces:
-                write_traces(path, problem.survey, sampling.dt, shots, problem.earth.floor)
+                earth, order = problem.earth, problem.job.synthetic.byte_order
+                moved = write_traces(path, problem.survey, sampling.dt, shots, earth.floor, order)
+                if moved > 0.01 * min(earth.grid.spacing):
+                    log(f"warning: the headers round positions by up to {moved:.2g} m")
             else:
                 write_data(path, spectra, problem.resolved)
         except OSError as error:

@@ -1,5 +1,6 @@
 """What the wave equation holds fixed while a batch changes the squared slowness."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from parwri.physics.density import WATER, potential
 from parwri.physics.mesh import Mesh
 from parwri.physics.sea_floor import MeshedFloor, SeaFloor
 from parwri.physics.stencil import Stencil
+from parwri.physics.survey import Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,18 @@ class Acoustics:
         if self.density is None:
             return np.zeros(self.mesh.size)
         return self._unknowns(potential(stencil, self._root))
+
+    @cached_property
+    def _stations(self) -> dict[Survey, tuple[Sparse, Sparse]]:
+        return {}
+
+    def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
+        """The unit sources and the sampling, which all frequencies share."""
+        if survey not in self._stations:
+            emit, record = (self.injection, self.pressure)[:: -1 if survey.reciprocal else 1]
+            scale = -1 / math.prod(self.mesh.spacing)
+            self._stations[survey] = emit(survey.sources) * scale, record(survey.receivers)
+        return self._stations[survey]
 
     def pressure(self, points: Real) -> Sparse:
         """(n, nodes): reads the pressure u = √ρ ψ at `points` (n, ndim) from the field ψ."""

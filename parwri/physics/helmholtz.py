@@ -99,10 +99,7 @@ class Helmholtz:
             return self._matrix(self._stiffness + scale * self.mass.data)
 
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
-        emit, record = self._acoustics.injection, self._acoustics.pressure
-        if survey.reciprocal:
-            emit, record = record, emit
-        return emit(survey.sources) * (-1 / math.prod(self.mesh.spacing)), record(survey.receivers)
+        return self._acoustics.stations(survey)
 
     def extend(self, model: Array) -> Array:
         return self._acoustics.resampler.extend(model)

@@ -1,10 +1,11 @@
 """Where the sources and receivers are, and what they recorded."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from parwri.arrays import Complex, Index, Mask, Real
@@ -18,12 +19,23 @@ class Survey:
     sources: (ns, ndim). receivers: (nr, ndim), the union over all shots.
     mask: (ns, nr), true where a trace exists.
     reciprocal: the `sources` are the real survey's receivers, and the other way round.
+    weights: (ns, nr), at most 1, where some traces are trusted less.
+    numbers: of the sources and receivers in the survey that these were taken from, from 1.
     """
 
     sources: Real
     receivers: Real
     mask: Mask
     reciprocal: bool = False
+    weights: Real | None = None
+    numbers: tuple[Index, Index] | None = None
+
+    @property
+    def labels(self) -> tuple[Index, Index]:
+        return self.numbers or (
+            1 + np.arange(len(self.sources)),
+            1 + np.arange(len(self.receivers)),
+        )
 
     @property
     def distances(self) -> Real:
@@ -47,14 +59,37 @@ class Survey:
             np.flatnonzero(self.mask.any(axis=0)),
         )
         mask = self.mask[np.ix_(shots, stations)]
-        kept = replace(
-            self, sources=self.sources[shots], receivers=self.receivers[stations], mask=mask
+        weights = None if self.weights is None else self.weights[np.ix_(shots, stations)]
+        numbers = self.labels[0][shots], self.labels[1][stations]
+        kept = Survey(
+            self.sources[shots], self.receivers[stations], mask, self.reciprocal, weights, numbers
         )
         return kept, shots, stations
 
     def swapped(self) -> "Survey":
         """The reciprocal survey: receivers shoot and sources record."""
-        return Survey(self.receivers, self.sources, self.mask.T, not self.reciprocal)
+        weights = None if self.weights is None else self.weights.T
+        return Survey(
+            self.receivers,
+            self.sources,
+            self.mask.T,
+            not self.reciprocal,
+            weights,
+            self.labels[::-1],
+        )
+
+    def neighbourhoods(
+        self, count: int, mask: Mask | None = None
+    ) -> Iterator[tuple[int, Index, Index]]:
+        """Each shot that has over `count` traces, their receivers, and the places in that list of
+        each one's `count` nearest others."""
+        last = around = np.zeros(0, int)
+        for shot, row in enumerate(self.mask if mask is None else mask):
+            if len(live := np.flatnonzero(row)) > count:
+                if not np.array_equal(live, last):
+                    points = self.receivers[live]
+                    last, around = live, KDTree(points).query(points, count + 1)[1][:, 1:]
+                yield shot, live, around
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from parwri.inputs.schedule import Batch
 from parwri.job.stage import Stage
 from parwri.physics.mesh import Mesh
 from parwri.physics.survey import Survey
+from parwri.physics.wavelet import Shape
 from parwri.planning.cost import Workload
 from parwri.planning.meshes import full_mesh, matched_mesh
 from parwri.planning.window import Window, stated_window
@@ -44,6 +45,7 @@ class BatchPlan:
     carried: BandPlan | None
     witness: BandPlan | None
     window: Window | None
+    misfit: str
 
     @property
     def mesh(self) -> Mesh:
@@ -72,34 +74,51 @@ def _neighbours(problem: Problem, number: int) -> tuple[float | None, float | No
     )
 
 
+def plan_band(
+    problem: Problem, survey: Survey, frequencies: tuple[float, ...], damping: float
+) -> BandPlan:
+    """For FWI at these frequencies, on the mesh that is matched to them."""
+    job, earth, (ns, nr) = problem.job, problem.earth, survey.mask.shape
+    mesh = full_mesh(job, earth.grid)
+    if job.solver.coarsen:
+        mesh = matched_mesh(job, earth.grid, earth.speeds[0], max(frequencies))
+    return BandPlan(frequencies, damping, Workload(mesh, len(frequencies), ns, nr, "fwi"))
+
+
 def _plan(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     job, earth, batch = problem.job, problem.earth, problem.schedule[number]
     stage, full, (ns, nr) = job.stage[batch.stage], full_mesh(job, earth.grid), survey.mask.shape
 
-    def band(frequencies: tuple[float, ...], method: str, coarse: bool = True) -> BandPlan:
-        mesh = full
-        if coarse and job.solver.coarsen:
-            mesh = matched_mesh(job, earth.grid, earth.speeds[0], max(frequencies))
-        size = Workload(mesh, len(frequencies), min(stage.sketch or ns, ns), nr, method)
-        return BandPlan(frequencies, batch.damping, size)
-
     # The last batch runs on the user's grid.
-    reduced = band(batch.frequencies, "fwi", number < len(problem.schedule) - 1)
+    reduced = plan_band(problem, survey, batch.frequencies, batch.damping)
+    reduced = reduced.changed(sources=min(stage.sketch or ns, ns))
+    if number == len(problem.schedule) - 1:
+        reduced = reduced.changed(mesh=full)
     window = stated_window(stage, batch.before, survey.offsets[survey.mask])
+    misfit = (
+        stage.misfit
+        if stage.misfit != "auto"
+        else "l2"
+        if stage.lossy and problem.misfit == "phase"
+        else problem.misfit
+    )
+    weighed = survey.weights is not None or stage.offset_weight or misfit == "student"
     extended = reduced.changed(
         method="irwri",
         kept=(stage.method != "wri") + (stage.method != "wri" or stage.reuse > 1),
-        estimating=isinstance(problem.wavelet, str),
-        shared=bool(survey.mask.all()) and window is None,
+        estimating=isinstance(problem.wavelet, str | Shape),
+        shared=bool(survey.mask.all()) and window is None and not weighed,
         reuse=stage.reuse,
         off_grid=reduced.workload.mesh.sampling(survey.receivers[:64]).nnz > 2 * min(nr, 64),
         decomposed=job.solver.model_step == "decomposed",
     )
     carried, witness = (
-        band((f,), "fwi") if f and stage.runs == "auto" else None
+        plan_band(problem, survey, (f,), batch.damping) if f and stage.runs == "auto" else None
         for f in _neighbours(problem, number)
     )
-    return BatchPlan(number, batch, stage, full, reduced, extended, carried, witness, window)
+    return BatchPlan(
+        number, batch, stage, full, reduced, extended, carried, witness, window, misfit
+    )
 
 
 def plan_batches(problem: Problem, survey: Survey) -> list[BatchPlan]:

@@ -38,3 +38,26 @@ def gather_figure(gathers: Sequence[Gather]) -> Figure:
         axes.set(xlabel="trace", ylabel="time (s)")
         axes.label_outer()
     return figure
+
+
+def wiggle_figure(title: str, traces: Sequence[tuple[int, Real, Real]], picks: Real) -> Figure:
+    """`traces` are (receiver, times, samples), and `picks` (2, n) receivers and times."""
+    figure = Figure(figsize=(12, 7), layout="constrained")
+    axes, span = (
+        figure.subplots(),
+        (min(t[0] for _, t, _ in traces), max(t[-1] for _, t, _ in traces)),
+    )
+    if picks.size and picks[1].max() > 0:
+        span = min(picks[1].min(), 0) - 0.3 * picks[1].max(), 1.6 * picks[1].max()
+    for receiver, times, samples in traces:
+        shown = (times >= span[0]) & (times <= span[1]) & np.isfinite(samples)
+        if shown.any():
+            # Clipped, since a first break is often the weakest part of its trace.
+            gain = (3 if picks.size else 1) / (np.abs(samples[shown]).max() or 1)
+            axes.plot(
+                receiver + np.clip(gain * samples[shown], -0.9, 0.9), times[shown], "k", lw=0.6
+            )
+    axes.plot(*picks, "r_", ms=10)
+    axes.set_title(title, parse_math=False)
+    axes.set(xlabel="receiver", ylabel="time (s)", ylim=span[::-1])
+    return figure

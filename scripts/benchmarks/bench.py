@@ -37,9 +37,17 @@ def public_data() -> Path:
     return _folder("PARWRI_DATA")
 
 
+def case_folder(name: str) -> Path:
+    return _folder("PARWRI_CASES").resolve() / name
+
+
+def field_folder(name: str) -> Path:
+    return _folder("PARWRI_FIELD").resolve() / name
+
+
 def case(name: str) -> dict:
     """One of the reference cases."""
-    return load_job(_folder("PARWRI_CASES") / name / "job.toml")
+    return load_job(case_folder(name) / "job.toml")
 
 
 def load_job(path: Path | str) -> dict:

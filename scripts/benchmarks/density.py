@@ -28,7 +28,7 @@ def exact() -> list[dict]:
 def cost() -> list[dict]:
     rows = []
     for name, depth in (("at the surface", 25.0), ("on the floor", 430.0)):
-        job = bench.surface_job([120, 380], 48, 190, [5.0, 7.0], 13)
+        job = bench.surface_job([100, 300], 32, 150, [7.0], 9)
         job["survey"]["receivers"]["z"] = depth
         marine = job | {"model": job["model"] | {"sea_floor": 430.0, "density": "gardner"}}
         times = [[sum(bench.timed_iterations(j).values()) for j in (job, marine)] for _ in range(2)]

@@ -90,10 +90,10 @@ def generate(seed: int) -> tuple[dict, dict, dict]:
         },
         "survey": stations | {"wavelet": "estimate"},
         "stage": [{"frequencies": frequencies, "batch": 1 + (count > 5), "iterations": 15}],
-        "synthetic": {"refine": 2, "seed": seed, "wavelet": {"ricker": top / 2}},
+        "synthetic": {"refine": 2, "wavelet": {"ricker": top / 2}},
     }
     if snr := random.choice([0, 25, 10]):
-        job["synthetic"]["snr"] = float(snr)
+        job["synthetic"] |= {"snr": float(snr), "seed": seed}
     hidden = {"density": {"density": "gardner"}, "attenuation": {"true_alpha": 0.015}}
     described = {
         "seed": seed,

@@ -1,4 +1,4 @@
-"""IR-WRI as the paper prints it, on SciPy's or MUMPS's LU: the yardstick of speed.py.
+"""IR-WRI as the paper prints it, on MUMPS's LU: the yardstick of speed.py.
 
 It takes parwri's operator, and the weights that are known to suit a plain iteration.
 """
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, eigsh, splu, spsolve
+from scipy.sparse.linalg import LinearOperator, eigsh, spsolve
 
 from parwri.inputs.problem import Problem
 from parwri.physics.helmholtz import Helmholtz
@@ -19,13 +19,11 @@ PENALTY, WEIGHT, THRESHOLD, LEAK = 1e-3, 0.1, 0.02, 0.9
 Solve = Callable[[np.ndarray], np.ndarray]
 
 
-def scipy_lu() -> Callable[[sp.sparray], Solve]:
-    return lambda matrix: splu(matrix.tocsc()).solve
-
-
 def mumps_lu() -> Callable[[sp.sparray], Solve]:
-    """On MUMPS's defaults, with the analysis reused and all right-hand sides in one call."""
+    """With the analysis reused, its best ordering, no scaling, and all sources in one sweep."""
     api = petsc.load()
+    for number, value in ((7, 4), (6, 0), (8, 0), (27, 128)):
+        api.Options().setValue(f"mat_mumps_icntl_{number}", value)
     pc, held = api.PC().create(), []
     pc.setType("lu")
     pc.setFactorSolverType("mumps")
@@ -97,18 +95,21 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
                 ah, oh = a.conj().T, observe.conj().T / penalty
                 w = normal(ah @ a + oh @ observe)(ah @ (b + bk) + oh @ (d + dk))
                 residual = b - a @ w
-                bk += residual / 2
+                residual /= 2
+                bk += residual
                 dk += d - observe @ w
                 virtual = operator.sensitivity[:, None] * (operator.mass @ w)
-                illumination = illumination + np.sum(np.abs(virtual) ** 2, axis=1)
-                image = image + np.sum(virtual.conj() * (residual + bk), axis=1).real
-                fields.append(w)
+                illumination = illumination + np.einsum("ij,ij->i", *[virtual.view(float)] * 2)
+                image = image + np.einsum(
+                    "ij,ij->i", virtual.view(float), (2 * residual + bk).view(float)
+                )
+                fields.append((residual, virtual))
             gamma, diagonal = (
                 WEIGHT * mesh.fold(illumination * mesh.interior).mean(),
                 mesh.fold(illumination).ravel(),
             )
             rhs = diagonal * m + mesh.fold(image).ravel() + gamma * grad.T @ (p + q)
-            m = spsolve((sp.diags(diagonal) + gamma * grad.T @ grad).tocsc(), rhs)
+            old, m = m, spsolve((sp.diags(diagonal) + gamma * grad.T @ grad).tocsc(), rhs)
             q += (p - grad @ m) / 2
             z = (grad @ m - q).reshape(3, -1)
             size = np.maximum(np.hypot(z[1], z[2]), 1e-300)
@@ -118,8 +119,10 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
             )
             p = z.ravel()
             q += (p - grad @ m) / 2
-            for (operator, _, _, b, _, bk, dk), w in zip(slices, fields, strict=True):
-                bk += (b - operator.matrix(extend(m)) @ w) / 2
+            for (*_, bk, dk), (residual, virtual) in zip(slices, fields, strict=True):
+                virtual *= extend(m - old)[:, None] / 2
+                bk += residual
+                bk -= virtual
                 bk *= LEAK
                 dk *= LEAK
             yield np.clip(m, low, high).reshape(nz, nx) ** -0.5, time.perf_counter() - began

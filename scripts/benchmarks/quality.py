@@ -34,14 +34,17 @@ def shipped(name: str) -> dict:
     return bench.load_job(bench.JOBS / f"{name}.toml")
 
 
-def unaccelerated(name: str) -> dict:
-    return bench.staged(bench.case(name), reuse=1) | {"solver": {"coarsen": False}}
+def wide(name: str) -> dict:
+    job = bench.case(name)
+    job["model"]["bounds"] = [1400.0, 6000.0]
+    return job
 
 
-REFERENCE = ("bp-central", "bp-left", "marmousi", "box")
+REFERENCE = ("bp-central", "bp-left", "marmousi", "box", "overthrust")
 CASES = {
     **{name: partial(bench.case, name) for name in REFERENCE},
-    **{f"{name}-unaccelerated": partial(unaccelerated, name) for name in REFERENCE},
+    **{f"{name}-wide": partial(wide, name) for name in REFERENCE[:2]},
+    "bp-central-irwri": lambda: bench.staged(bench.case("bp-central"), method="irwri"),
     "marmousi-3Hz": from_three_hertz,
     "bp-central-finer-data": finer_data,
     **{f"bp-central-{snr}dB": partial(noisy, snr) for snr in (0, 10, 20, 40)},

@@ -1,8 +1,12 @@
-"""parwri against plain IR-WRI, Deepwave and the arithmetic limit, each in a process on one core."""
+"""parwri against its first release, plain IR-WRI and the arithmetic limit, each on one core."""
 
 import json
+import subprocess
 import sys
+import tempfile
 import time
+from functools import partial
+from pathlib import Path
 
 import bench
 import numpy as np
@@ -12,69 +16,44 @@ import parwri
 from parwri.inputs.problem import prepare
 from parwri.result import model_error
 from parwri.solvers.ordering import factor_size
-from parwri.timing import clock
 
 LARGE, SOURCES = (264, 681), 108  # nodes, with the absorbing layers
-PLAIN = {"scipy": plain_irwri.scipy_lu, "mumps": plain_irwri.mumps_lu}
+ROOT, RELEASE = Path(__file__).resolve().parents[2], "28fb781"
+# What a plain `pip install .` lacks.
+BARE = "import sys; sys.modules.update(petsc4py=None, mpi4py=None); "
 
 
-def whole_run(contender: str) -> dict:
-    """The errors of bp-central, each with the time of day at which it was reached."""
-    job, curve = bench.case("bp-central"), []
-    if contender == "parwri":
-        began, result = time.time(), parwri.invert(job, output=bench.fresh("speed"))
-        curve = [(began + row["seconds"], row["model_error"]) for row in result.history]
-        return {"curve": curve, "solving": clock.read()["factorization"] + clock.read()["solve"]}
-    problem = prepare(job, inverting=True)
-
-    def report(velocity: np.ndarray) -> None:
-        curve.append((time.time(), model_error(velocity, problem.earth.true.velocity)))
-
-    if contender == "deepwave":
-        import time_domain
-
-        time_domain.invert(problem, report)
-    else:
-        for velocity, _ in plain_irwri.iterate(problem, PLAIN[contender]):
-            report(velocity)
-    return {"curve": curve}
+def command_line(case: str, tree: Path, prelude: str = "") -> tuple[float, float]:
+    """Seconds from start to exit of `parwri run` with the package in `tree`, and the error."""
+    folder = bench.fresh(f"{case}-{'now' if tree == ROOT else 'release'}")
+    code = f"{prelude}import sys; from parwri.cli.main import main; sys.exit(main())"
+    job, began = bench.case_folder(case) / "job.toml", time.perf_counter()
+    line = [sys.executable, "-c", code, "run", job, "--output", folder]
+    subprocess.run(line, cwd=tree, env=bench.ENVIRONMENT, check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - began, parwri.load_result(folder).error
 
 
-def one_iteration(contender: str) -> dict:
-    """MUMPS and parwri leave out their first iteration, with its analysis."""
-    shape, count = [n - 20 for n in LARGE], {"scipy": 1, "mumps": 2}.get(contender, 3)
-    job = bench.surface_job(shape, SOURCES, shape[1] - 2, [8.0], count)
-    if contender == "parwri, new factors":
-        return bench.timed_iterations(bench.staged(job, reuse=1))
-    if contender == "parwri, mean of 12":
-        return bench.timed_iterations(bench.staged(job, iterations=13))
-    *_, (_, seconds) = plain_irwri.iterate(prepare(job, inverting=True), PLAIN[contender])
-    return {"all": seconds}
+def plain(case: str) -> dict:
+    problem = prepare(bench.case(case), inverting=True)
+    *_, (velocity, _) = plain_irwri.iterate(problem, plain_irwri.mumps_lu)
+    return {"error": model_error(velocity, problem.earth.true.velocity)}
 
 
-def inversion() -> list[dict]:
-    runs = {}
-    for contender in ("parwri", "mumps", "deepwave"):
-        began = time.time()
-        found = bench.in_process(__file__, "--worker", "whole_run", contender)
-        runs[contender] = found | {"seconds": time.time() - began}
-        runs[contender]["curve"] = np.array(found["curve"]) - [began, 0]
-    peer, rows = runs["deepwave"]["curve"][:, 1].min(), []
-    for contender, run in runs.items():
-        times, errors = run["curve"].T
-        row = {
-            "contender": contender,
-            "start to exit (s)": round(run["seconds"]),
-            "error": errors[-1],
-        }
-        for level in (0.06, peer):
-            row[f"s to {level:.3f}"] = (
-                times[errors <= level][0] if errors.min() <= level else "never"
-            )
-        if "solving" in run:
-            row["time / factorizations and solves"] = run["seconds"] / run["solving"]
-        rows.append(row)
-    return rows
+def whole(case: str) -> list[dict]:
+    parwri.invert(bench.surface_job([10, 10], 2, 2, [5.0], 1))  # fills the cache of kernels
+    found = {"parwri": command_line(case, ROOT)}
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "parwri"], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        found["first release"] = command_line(case, Path(folder))
+    if case == "bp-central":
+        found["with no MPI or PETSc"] = command_line(case, ROOT, BARE)
+        began, error = time.perf_counter(), bench.in_process(__file__, "--worker", "plain", case)
+        found["plain IR-WRI on MUMPS"] = time.perf_counter() - began, error["error"]
+    return [
+        {"run": f"{case}, {name}", "seconds": round(t), "error": e, "ratio": t / found["parwri"][0]}
+        for name, (t, e) in found.items()
+    ]
 
 
 def zgemm_rate() -> float:
@@ -86,21 +65,38 @@ def zgemm_rate() -> float:
     return 8 * len(a) ** 3 / best
 
 
+def one_iteration(method: str) -> dict:
+    shape = [n - 20 for n in LARGE]
+    job = bench.surface_job(shape, SOURCES, shape[1] // 2, [8.0], 6 if method == "auto" else 7)
+    return bench.timed_iterations(bench.staged(job, method=method))
+
+
 def iteration() -> list[dict]:
-    rows = []
-    for contender in ("scipy", "mumps", "parwri, new factors", "parwri, mean of 12"):
-        phases = bench.in_process(__file__, "--worker", "one_iteration", contender)
-        rows.append({"contender": contender, "seconds": (total := sum(phases.values()))})
-        if "solve" in phases:
-            outside = 1 - (phases["factorization"] + phases["solve"]) / total
-            rows[-1]["outside factorization and solves"] = f"{outside:.0%}"
-    (entries, work), rate = factor_size(LARGE, 2), zgemm_rate()
-    flops = 8 * (work / 2 + entries * SOURCES)  # Cholesky does half of LU's work
-    return [*rows, {"contender": f"limit at {rate / 1e9:.0f} GF/s", "seconds": flops / rate}]
+    """The default factorizes once and makes two half solves a source. IR-WRI makes four, and
+    every sixth iteration it factorizes and makes two for each receiver."""
+    (entries, work), rate, rows = factor_size(LARGE, 1), zgemm_rate(), []
+    flops = {
+        "auto": 8 * (work + entries * SOURCES),
+        "irwri": 8 * ((work + entries * (LARGE[1] - 20) // 2) / 6 + 2 * entries * SOURCES),
+    }
+    for method, count in flops.items():
+        phases = bench.in_process(__file__, "--worker", "one_iteration", method)
+        total = sum(phases.values())
+        outside = 1 - (phases["factorization"] + phases["solve"]) / total
+        rows.append(
+            {
+                "method": method,
+                "seconds": total,
+                f"times its flops at {rate / 1e9:.0f} GF/s": total * rate / count,
+                "outside factorization and solves": f"{outside:.0%}",
+            }
+        )
+    return rows
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
         print(json.dumps(globals()[sys.argv[2]](sys.argv[3])))
     else:
-        bench.main(__doc__, {"inversion": inversion, "iteration": iteration})
+        cases = {name: partial(whole, name) for name in ("bp-central", "marmousi", "overthrust")}
+        bench.main(__doc__, cases | {"iteration": iteration})

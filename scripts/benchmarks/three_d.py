@@ -16,6 +16,8 @@ VARIANTS = {
     "full rank": ({}, {}),
     "low_rank = 1e-4": ({"low_rank": 1e-4}, {}),
     "low_rank = 1e-2": ({"low_rank": 1e-2}, {}),
+    "dense fronts": ({"name": "fronts"}, {}),
+    "dense fronts, default method": ({"name": "fronts"}, {"method": "auto"}),
     "reuse = 1": ({}, {"reuse": 1}),
     "sketch = 4": ({}, {"sketch": 4}),
 }
@@ -26,7 +28,10 @@ def halved(variant: str) -> dict:
     job, (solver, stage) = bench.example("salt-3d"), VARIANTS[variant]
     job["grid"] = dict.fromkeys(("dx", "dy", "dz"), 100.0)
     job["model"] |= {key: {"path": job["model"][key], "spacing": 50.0} for key in ("start", "true")}
-    return job | {"solver": solver, "stage": [{"frequencies": [2.5], "iterations": 12} | stage]}
+    return job | {
+        "solver": solver,
+        "stage": [{"frequencies": [2.5], "iterations": 12, "method": "irwri"} | stage],
+    }
 
 
 def run(name: str) -> None:

@@ -133,7 +133,10 @@ def test_a_stated_noise_level_ends_a_batch_once_the_model_fits_to_it(method):
     ("stage", "idle"),
     [
         ({"prior": "bounds", "tv": {"threshold": 0.5, "weight": 1.0}}, "tv.threshold cannot"),
-        ({"prior": "none", "tv": {"weight": 1.0}, "bounds_from": 3}, "tv.weight, bounds_from"),
+        (
+            {"prior": "none", "tv": {"weight": 1.0}, "bounds_from": 3},
+            "tv.weight, stage[0].bounds_from",
+        ),
         ({"invert": ["attenuation"], "tv": {"map": 2.0}}, "tv.map"),
         ({"tv": {"halve_every": 3}}, "tv.halve_every"),
         (

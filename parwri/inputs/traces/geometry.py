@@ -1,97 +1,60 @@
 """From trace headers to a survey."""
 
 import glob
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from parwri.arrays import Index, Real
+from parwri.arrays import Index, Mask, Real
 from parwri.errors import InputError
-from parwri.io.traces.segy import TraceBlock, TraceFile, open_traces
+from parwri.inputs.traces.headers import HeaderTable, choose_component, read_headers
+from parwri.inputs.traces.line import to_grid
+from parwri.inputs.traces.sidecars import record_shifts, with_geometry_files
+from parwri.io.traces.segy import TraceFile, open_traces
 from parwri.job.data import DataTable
 from parwri.physics.survey import Survey
 
-_FOOT = 0.3048
 _MOST_PAIRS = 200_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`pairs` holds shot × nr + receiver for each trace of the files, or −1 for a dead one.
+    """`pairs` holds shot × nr + receiver for each trace of the files, or −1 for an unused one.
 
-    `soundings` are rows (z, [y,] x) of the sea floor, at the stations that state a water depth.
+    record, shifts: each trace's field record, and each record's time shift (s).
+    soundings: rows (z, [y,] x) of the sea floor, at the stations that state a water depth.
+    shortening: percentiles of what the offsets lose (m) on being projected onto a line.
+    interval: the greatest sample interval (s).
     """
 
     options: DataTable
     files: list[TraceFile]
     survey: Survey
     pairs: Index
-    notes: list[str]
+    record: Index
+    shifts: Real
     soundings: Real
+    shortening: Real
+    interval: float
+    notes: list[str]
 
 
 def find_files(pattern: str) -> list[Path]:
-    found = [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern))  # noqa: PTH207
-    if not found:
+    """Folders that exist are taken as they are spelt."""
+    path = Path(pattern)
+    base = next(part for part in (path, *path.parents) if part.exists())
+    if base == path:
+        return [path]
+    if not (found := glob.glob(str(path.relative_to(base)), root_dir=base)):  # noqa: PTH207
         raise InputError(f"{pattern} does not exist")
-    return [Path(name) for name in found]
-
-
-def _positions(traces: TraceBlock, file: TraceFile, options: DataTable) -> Real:
-    """(n, 2, 4): water depth, depth, y and x (m) of each trace's source and receiver."""
-    if np.isin(traces.field("counit"), (2, 3, 4)).any():
-        raise InputError(
-            f"{file.path} has its coordinates in degrees: project them to metres first"
-        )
-    up = 1 if options.elevation_positive == "up" else -1
-    unit = _FOOT if options.unit == "ft" or (options.unit is None and file.layout.feet) else 1.0
-    out = np.empty((len(traces.raw), 2, 4))
-    for side, name in enumerate(("source", "receiver")):
-        water, depth, elevation, y, x = (
-            unit * traces.scaled(getattr(options.headers, f"{name}_{key}"), scalar)
-            for key, scalar in (
-                ("water_depth", "scalel"),
-                ("depth", "scalel"),
-                ("elevation", "scalel"),
-                ("y", "scalco"),
-                ("x", "scalco"),
-            )
-        )
-        stated = getattr(options, f"{name}_z")
-        out[:, side] = np.stack(
-            [np.abs(water), depth - up * elevation if stated is None else stated + 0 * x, y, x], 1
-        )
-    return out
-
-
-def _to_grid(points: Real, options: DataTable, ndim: int, notes: list[str]) -> Real:
-    """Map coordinates (n, 3) to the grid's (n, ndim). The azimuth is x's, from north."""
-    north_east = points[:, 1:]
-    origin = np.array(options.origin[::-1] if options.origin else (0.0, 0.0))
-    angle = np.radians(90.0 if options.azimuth is None else options.azimuth)
-    if ndim == 2 and options.azimuth is None:
-        centre = north_east.mean(axis=0)
-        north, east = np.linalg.eigh(np.cov((north_east - centre).T))[1][:, -1]
-        if np.ptp(north_east[:, 0]) <= 0.01 * np.ptp(north_east[:, 1]):
-            origin[0] = centre[0]  # a line along x keeps its x
-        else:
-            angle = np.arctan2(east, north) % np.pi
-            along = np.array([np.cos(angle), np.sin(angle)])
-            start = ((origin if options.origin else north_east) - centre) @ along
-            origin = centre + along * np.min(start)
-            notes.append(
-                f"line fitted to the map coordinates: origin = [{origin[1]:.2f}, {origin[0]:.2f}], "
-                f"azimuth = {np.degrees(angle):.4f}"
-            )
-    x = (north_east - origin) @ (np.cos(angle), np.sin(angle))
-    y = (north_east - origin) @ (np.sin(angle), -np.cos(angle))
-    if ndim == 2 and np.abs(y).max() > 1e-3:
-        notes.append(f"largest distance from the line: {np.abs(y).max():.2f} m")
-    local = np.stack([points[:, 0], x] if ndim == 2 else [points[:, 0], y, x], axis=1)
-    if options.snap:
-        local[:, 1:] = np.rint(local[:, 1:] / options.snap) * options.snap
-    return np.round(local, 6) + 0.0
+    # Record 9 comes before record 10.
+    return [
+        base / name
+        for name in sorted(found, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
+    ]
 
 
 def _distinct(points: Real) -> tuple[Real, Index]:
@@ -100,45 +63,101 @@ def _distinct(points: Real) -> tuple[Real, Index]:
     return found[:, ::-1], which.ravel()
 
 
-def scan(options: DataTable, ndim: int) -> Recording:
-    """Read the headers, a block at a time. The survey does not depend on the traces' order."""
+def _placed(headers: HeaderTable, live: Mask, notes: list[str]) -> Mask:
+    """Without the traces whose navigation has dropped out: at (0, 0), far from all others."""
+    used = np.union1d(headers.source[live], headers.receiver[live & (headers.receiver >= 0)])
+    points = headers.stations[used, 2:]
+    rest, lost = points[points.any(axis=1)], headers.receiver < 0
+    if len(rest) > 2 and np.linalg.norm(rest, axis=1).min() > 10 * np.ptp(rest, axis=0).max() > 0:
+        zero = used[~points.any(axis=1)]
+        lost |= np.isin(headers.source, zero) | np.isin(headers.receiver, zero)
+    if 0 < len(numbers := np.flatnonzero(lost & live) + 1) < live.sum():
+        listed = ", ".join(map(str, numbers[:5])) + ", …" * (len(numbers) > 5)
+        notes.append(
+            f"warning: without a position, and left out: trace {listed} ({len(numbers)} in all)"
+        )
+        return live & ~lost
+    if (headers.receiver[live] < 0).any():
+        raise InputError("no channel number of the traces is in `data.receivers`")
+    return live
+
+
+def _one_shot_a_record(
+    headers: HeaderTable, live: Mask, cell: float, notes: list[str]
+) -> HeaderTable:
+    """Merges a field record's source positions where they lie within half a `cell` (m)."""
+    pairs = np.unique(headers.record[live].astype(np.int64) << 32 | headers.source[live])
+    records, first, counts = np.unique(pairs >> 32, return_index=True, return_counts=True)
+    points = headers.stations[pairs & 0xFFFFFFFF]
+    spread = (np.maximum.reduceat(points, first) - np.minimum.reduceat(points, first))[:, 1:].max(
+        axis=1
+    )
+    if not (merged := (spread > 0) & (spread <= cell / 2) & (headers.numbers[records] != 0)).any():
+        return headers
+    notes.append(
+        f"{merged.sum()} field records each form one shot, though their source positions differ by "
+        f"up to {spread[merged].max():.2g} m"
+    )
+    station = np.full(len(headers.numbers), -1)
+    station[records[merged]] = len(headers.stations) + np.arange(merged.sum())
+    means = (np.add.reduceat(points, first) / counts[:, None])[merged]
+    source = np.where(station[headers.record] < 0, headers.source, station[headers.record])
+    return replace(headers, stations=np.vstack([headers.stations, means]), source=source)
+
+
+def _contradictions(
+    stations: Real, receiver: Index, ratios: Real, options: DataTable, cell: float
+) -> Iterator[str]:
+    """`ratios` are those of the coordinates' offsets to the headers' own."""
+    water, depth = stations[np.unique(receiver), :2].T
+    if water.any() and not depth.any() and options.receiver_z is None and not options.receivers:
+        yield (
+            f"every receiver is at z = 0, above {water.min():g} to {water.max():g} m of water. If "
+            'they lie on the sea floor, set data.headers.receiver_depth = "gwdep"'
+        )
+    if ((water > 0) & (depth > 1.5 * water + cell)).mean() > 0.5:
+        yield "most receivers lie far below the headers' water depth: check `data.headers`"
+    if len(ratios) and not 0.8 < (ratio := np.median(ratios)) < 1.25:
+        yield (
+            f"the coordinates give offsets {ratio:.3g} times those in the `offset` header: check "
+            "the coordinate scalar (`scalco`), `data.unit` and `data.headers`"
+        )
+
+
+def scan(options: DataTable, ndim: int, cell: float = 0.0) -> Recording:
+    """Read the headers, for a grid whose finest spacing is `cell` (m).
+
+    The survey does not depend on the traces' order.
+    """
     files = [
-        open_traces(p, dt=options.dt, byte_order=options.byte_order)
+        open_traces(p, dt=options.dt, byte_order=options.byte_order, floats=options.sample_format)
         for p in find_files(str(options.path))
     ]
-    stations: list[dict[bytes, int]] = [{}, {}]
-    found, alive = [], []
-    for file in files:
-        for _, traces in file.blocks():
-            kind = traces.field("trid")
-            alive.append((kind < 2) | (kind > 10))  # not dead, dummy or auxiliary
-            ids = []
-            for known, points in zip(
-                stations, _positions(traces, file, options)[alive[-1]].swapaxes(0, 1), strict=True
-            ):
-                distinct, which = _distinct(points)
-                ids.append(
-                    np.array([known.setdefault(p.tobytes(), len(known)) for p in distinct], int)[
-                        which
-                    ]
-                )
-            found.append(np.stack(ids))
-    live, (shot, receiver) = np.concatenate(alive), np.concatenate(found, axis=1)
-    notes = [
-        f"{len(live)} traces in {len(files)} file(s), {np.sum(~live)} marked dead or auxiliary"
-    ]
-    points = np.frombuffer(b"".join([*stations[0], *stations[1]])).reshape(-1, 4)
-    water, points = points[:, 0], points[:, 1:]
+    headers = read_headers(files, options)
+    notes = [f"warning: {text}" for text in headers.warnings]
+    live = choose_component(headers.code, options.component, notes)
+    notes.insert(
+        0,
+        f"{len(live)} traces in {len(files)} file(s), "
+        f"{np.sum(~live)} marked dead, auxiliary or another sensor's",
+    )
     if not live.any():
         raise InputError(f"{options.path}: every trace is marked dead")
-    if not np.ptp(points[:, 1:], axis=0).any() and not np.ptp(points[len(stations[0]) :, 0]):
+    headers = with_geometry_files(headers, options, notes)
+    live = _placed(headers, live, notes)
+    headers = _one_shot_a_record(headers, live, cell, notes)
+    (shots, shot), (stations, receiver) = (
+        np.unique(end[live], return_inverse=True) for end in (headers.source, headers.receiver)
+    )
+    points = headers.stations[np.concatenate([shots, stations])]
+    if not np.ptp(points[:, 2:], axis=0).any() and not np.ptp(points[len(shots) :, 1]):
         raise InputError(
-            f"{options.path} has no geometry: all sources and receivers lie at one point. "
-            "If other header fields hold the coordinates, name them in `data.headers`."
+            f"{options.path} has no geometry: all sources and receivers lie at one point. Name the "
+            "fields that hold the coordinates in `data.headers`, or give `data.sources` and "
+            "`data.receivers`."
         )
-    local = _to_grid(points, options, ndim, notes)
-    sources, source_of = _distinct(local[: len(stations[0])])
-    receivers, receiver_of = _distinct(local[len(stations[0]) :])
+    local, aside = to_grid(points[:, 1:], options, ndim, notes)
+    (sources, source_of), (receivers, receiver_of) = map(_distinct, np.split(local, [len(shots)]))
     if len(sources) * len(receivers) > _MOST_PAIRS:
         raise InputError(
             f"{options.path}: {len(sources)} shots × {len(receivers)} receiver positions are too "
@@ -150,5 +169,27 @@ def scan(options: DataTable, ndim: int) -> Recording:
     mask.ravel()[pairs[live]] = True
     if repeats := live.sum() - mask.sum():
         notes.append(f"{repeats} traces repeat a source-receiver pair, and are averaged")
-    soundings = np.column_stack([water, local[:, 1:]])[water > 0]
-    return Recording(options, files, Survey(sources, receivers, mask), pairs, notes, soundings)
+
+    some = slice(None, None, len(shot) // 20_000 + 1)  # enough for statistics
+    ends = shot[some], len(shots) + receiver[some]
+    along = np.linalg.norm(local[ends[0], 1:] - local[ends[1], 1:], axis=1)
+    true, stated = np.hypot(along, aside[ends[0]] - aside[ends[1]]), headers.offset[live][some]
+    ratios = (
+        true[stated > 10] / stated[stated > 10]
+        if not (options.sources or options.receivers)
+        else true[:0]
+    )
+    doubts = _contradictions(headers.stations, headers.receiver[live], ratios, options, cell)
+    notes += [f"warning: {text}" for text in doubts]
+    return Recording(
+        options,
+        files,
+        Survey(sources, receivers, mask),
+        pairs,
+        headers.record,
+        record_shifts(options.shifts, headers.numbers, notes),
+        np.column_stack([points[:, 0], local[:, 1:]])[points[:, 0] > 0],
+        np.percentile(true - along, range(101)),
+        headers.longest,
+        notes,
+    )

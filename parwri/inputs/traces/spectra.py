@@ -1,14 +1,19 @@
 """Traces become spectra at exactly the job's frequencies, streamed and split across ranks."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from parwri.arrays import Real
+from parwri.arrays import Index, Real
+from parwri.inputs.traces.cleaning import despike, remove_baseline
+from parwri.inputs.traces.editing import name_traces
 from parwri.inputs.traces.geometry import Recording
 from parwri.job.data import DataTable, Mute
 from parwri.parallel.comm import Comm, share
-from parwri.physics.survey import Spectra
+from parwri.physics.survey import Records, Spectra
 from parwri.physics.transform import kernel, ramp, to_spectra
 from parwri.timing import clock
 
@@ -33,40 +38,82 @@ def _window(samples: Real, delay: Real, dt: float, offset: Real, options: DataTa
     return samples
 
 
+class Block(NamedTuple):
+    """Traces (n, nt) of the `pairs` shot × nr + receiver, `dt` (s) apart from each `delay` (s)."""
+
+    pairs: Index
+    samples: Real
+    delay: Real
+    dt: float
+
+
+def blocks(source: Recording | Records, world: Comm) -> Iterator[Block]:
+    """This rank's share of the traces that are in use."""
+    if isinstance(source, Records):
+        mask = source.survey.mask
+        for shot in range(len(mask))[share(len(mask), world.size, world.rank)]:
+            live = np.flatnonzero(mask[shot])
+            samples = np.array(source.samples[shot][live], float)
+            yield Block(
+                shot * mask.shape[1] + live, samples, np.full(len(live), source.delay), source.dt
+            )
+        return
+    options, own, first = source.options, share(len(source.pairs), world.size, world.rank), 0
+    for file in source.files:
+        for rows, traces in file.blocks(
+            max(own.start - first, 0), min(own.stop - first, file.count)
+        ):
+            pairs, samples = source.pairs[first:][rows], traces.amplitudes()
+            delay = source.shifts[source.record[first:][rows]] + (
+                file.delays(traces, options.headers.delay)
+                if options.delay is None
+                else options.delay
+            )
+            intervals, lengths = file.intervals(traces), file.lengths(rows)
+            for dt, length in np.unique(np.c_[intervals, lengths][pairs >= 0], axis=0):
+                alike = (pairs >= 0) & (intervals == dt) & (lengths == length)
+                part = samples if alike.all() else samples[alike]
+                yield Block(pairs[alike], part[:, : int(length)], delay[alike], dt)
+        first += file.count
+
+
 def read_spectra(
-    recording: Recording, frequency: Real, damping: Real, world: Comm
-) -> tuple[Spectra, str]:
-    """The spectra, with zero and non-finite traces masked, and a line for the log."""
-    survey, options = recording.survey, recording.options
-    omega = 2 * np.pi * frequency + 1j * damping
-    values = np.zeros((len(omega), survey.mask.size), complex)
-    fold, bad = np.zeros(survey.mask.size, np.int32), np.zeros(2, int)
-    own, first = share(len(recording.pairs), world.size, world.rank), 0
+    source: Recording | Records,
+    frequency: Real,
+    damping: Real,
+    world: Comm,
+    options: DataTable | None = None,
+) -> tuple[Spectra, list[str]]:
+    """The spectra, with zero and non-finite traces masked, and lines for the log."""
+    survey = source.survey
+    options = options or (source.options if isinstance(source, Recording) else DataTable())
+    omega, offsets = 2 * np.pi * frequency + 1j * damping, survey.offsets.ravel()
+    values = np.zeros((survey.mask.size, len(omega)), complex)
+    (fold, spiked), counts = np.zeros((2, survey.mask.size), np.int16), np.zeros(3, int)
+    transform = lru_cache(4)(lambda samples, dt: kernel(samples, dt, omega))
     with world.agreeing(), clock.phase("io"):
-        for file in recording.files:
-            assert file.dt is not None
-            transform = kernel(file.samples, file.dt, omega)
-            for rows, traces in file.blocks(
-                max(own.start - first, 0), min(own.stop - first, file.count)
-            ):
-                pairs, samples = recording.pairs[first:][rows], traces.samples()
-                finite, nonzero = np.isfinite(samples).all(axis=1), samples.any(axis=1)
-                bad += np.sum(~nonzero & (pairs >= 0)), np.sum(~finite & (pairs >= 0))
-                good = finite & nonzero & (pairs >= 0)
-                pairs, delay = pairs[good], file.delays(traces, options.headers.delay)[good]
-                shot, receiver = np.divmod(pairs, len(survey.receivers))
-                offset = np.linalg.norm(
-                    survey.sources[shot, 1:] - survey.receivers[receiver, 1:], axis=1
-                )
-                samples = _window(samples[good], delay, file.dt, offset, options)
-                np.add.at(values.T, pairs, to_spectra(samples, delay, transform, omega))
-                np.add.at(fold, pairs, 1)
-            first += file.count
-    values, fold, bad = world.sum(values), world.sum(fold), world.sum(bad)
-    values /= np.maximum(fold, 1)
+        for pairs, samples, delay, dt in blocks(source, world):
+            finite, nonzero = np.isfinite(samples).all(axis=1), samples.any(axis=1)
+            counts[:2] += np.sum(~nonzero), np.sum(~finite)
+            if not (good := finite & nonzero).all():
+                pairs, samples, delay = pairs[good], samples[good], delay[good]
+            if options.condition:
+                spiked[pairs[despike(samples)]] = 1
+                counts[2] += remove_baseline(samples, frequency.min() * dt).sum()
+            samples = _window(samples, delay, dt, offsets[pairs], options)
+            np.add.at(
+                values, pairs, to_spectra(samples, delay, transform(samples.shape[1], dt), omega)
+            )
+            np.add.at(fold, pairs, 1)
+    values, fold, spiked, counts = (world.sum(x) for x in (values, fold, spiked, counts))
+    values /= np.maximum(fold, 1)[:, None]
     if options.spreading:
         # A line source's far field is a point source's times √(2πi v² t/ω).
-        values *= (options.spreading * np.sqrt(2j * np.pi / omega))[:, None]
+        values *= options.spreading * np.sqrt(2j * np.pi / omega)
+    notes = [f"{counts[0]} zero and {counts[1]} non-finite traces are masked"]
+    notes += [f"a bias or a drift below the band is taken off {counts[2]} traces"] * bool(counts[2])
+    if spiked.any():
+        named = name_traces(survey, spiked.reshape(survey.mask.shape) > 0)
+        notes.append(f"warning: spikes are bridged in {named}")
     survey = replace(survey, mask=fold.reshape(survey.mask.shape) > 0)
-    spectra = Spectra(survey, frequency, damping, values.reshape(-1, *survey.mask.shape))
-    return spectra, f"{bad[0]} zero and {bad[1]} non-finite traces are masked"
+    return Spectra(survey, frequency, damping, values.T.reshape(-1, *survey.mask.shape)), notes

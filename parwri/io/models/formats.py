@@ -10,6 +10,7 @@ from parwri.io.models import hdf5, matlab, npy, raw, rsf, segy
 from parwri.io.models.stored import Shape, Stored, pick_dataset
 from parwri.io.models.text import open_text
 from parwri.io.text.files import looks_like_text, reading
+from parwri.io.traces.layout import is_seg2
 from parwri.physics.grid import Grid, axis_names
 
 SUFFIXES = {
@@ -56,8 +57,12 @@ def detect_format(path: Path, shape: Shape | None = None, raw_keys: bool = False
 
 
 def holds_traces(path: Path) -> bool:
-    """SEG-Y or SU, by name, or by content where the name says nothing."""
-    return SUFFIXES.get(path.suffix.lower()) == "segy" or detect_format(path) == "segy"
+    """SEG-Y, SU or SEG-2, by name, or by content where the name says nothing."""
+    return (
+        SUFFIXES.get(path.suffix.lower()) == "segy"
+        or is_seg2(path)
+        or detect_format(path) == "segy"
+    )
 
 
 def list_arrays(path: Path, format: str) -> dict[str, Shape]:

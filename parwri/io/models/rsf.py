@@ -64,8 +64,8 @@ class _Header:
     def metres(self, axis: int) -> float | None:
         """Metres in the axis's unit. With none, d = 0.01 is as likely km as m."""
         unit = self.keys.get(f"unit{axis}", "").strip().lower()
-        step = self.number(f"d{axis}", 0)
-        if step <= 0:
+        step = abs(self.number(f"d{axis}", 0))
+        if not step:
             return None
         return METRES.get(unit) if unit else 1.0 if step > 1 else None
 
@@ -96,16 +96,22 @@ def open_rsf(path: Path) -> Stored:
     if form != "ascii" and available > math.prod(shape) * dtype.itemsize:
         raise InputError(f"{path}: {available} bytes of values are too many for shape {shape}")
 
+    steps = {axis: header.number(f"d{axis}", 0) for axis in axes}
+
     def read() -> Array:
+        backwards = tuple(slice(None, None, -1 if step < 0 else 1) for step in steps.values())
         if form == "ascii":
-            return _read_ascii(source, offset, shape)
-        return np.memmap(source, dtype, "r", offset, shape)
+            return _read_ascii(source, offset, shape)[backwards]
+        return np.memmap(source, dtype, "r", offset, shape)[backwards]
 
     spacing = origin = doubt = None
     factors = {axis: factor for axis in axes if (factor := header.metres(axis))}
     if len(factors) == len(axes):
-        spacing = tuple(header.number(f"d{axis}", 0) * factors[axis] for axis in axes)
-        origin = tuple(header.number(f"o{axis}", 0) * factors[axis] for axis in axes)
+        spacing = tuple(abs(step) * factors[axis] for axis, step in steps.items())
+        origin = tuple(
+            (header.number(f"o{axis}", 0) + min(step, 0) * (counts[axis] - 1)) * factors[axis]
+            for axis, step in steps.items()
+        )
     elif any(f"d{axis}" in header.keys for axis in axes):
         axis = min(set(axes) - set(factors))
         said = (f"{key}{axis}={header.keys.get(f'{key}{axis}', '?')}" for key in ("d", "unit"))

@@ -1,15 +1,45 @@
 """Models as text: a matrix of numbers, or a run of them in lines of any length."""
 
+import math
 from pathlib import Path
 
-from parwri.io.models.stored import Stored
-from parwri.io.text.cells import read_sheet, split_heading
+import numpy as np
+
+from parwri.arrays import Real
+from parwri.errors import InputError
+from parwri.io.models.stored import METRES, Stored
+from parwri.io.text.cells import Row, read_sheet, split_heading
+from parwri.io.text.tables import axis_columns
+from parwri.physics.grid import axis_names
+
+
+def _as_points(path: Path, heading: list[Row], table: Real) -> Stored | None:
+    """A row for each node, with its coordinates and then its value. None if it is not that."""
+    axes, index = zip(*(np.unique(c, return_inverse=True) for c in table.T[:-1]), strict=True)
+    shape = tuple(map(len, axes))
+    cells = [cell for cell in heading[-1].cells if cell.strip("#%")] if heading else []
+    named = {column: (axis, unit) for axis, column, unit in axis_columns(cells)}
+    order = "".join(named.get(column, "?")[0] for column in range(len(shape)))
+    labelled = sorted(order) == sorted(axis_names(len(shape)))
+    regular = min(shape) > 1 and all(np.ptp(np.diff(a)) < 0.02 * (a[1] - a[0]) for a in axes)
+    full = regular and len(set(zip(*index, strict=True))) == len(table) == math.prod(shape)
+    if not (labelled or full):
+        return None
+    if not (labelled and full and all(unit in METRES for _, unit in named.values())):
+        cure = 'put a line such as "x z v" above them, where z is depth in m'
+        cure = "they must fill a regular grid" if labelled and not full else cure
+        raise InputError(f"{path} is a list of points: {cure}")
+    values = np.empty(shape)
+    values[index] = table[:, -1]
+    metres = [METRES[named[column][1]] * a for column, a in enumerate(axes)]
+    spacing = tuple(float(np.ptp(a)) / (len(a) - 1) for a in metres)
+    return Stored("text", shape, lambda: values, order, spacing, tuple(float(a[0]) for a in metres))
 
 
 def open_text(path: Path, stream: bool) -> Stored:
     """Lines of unequal length are a fault, unless the caller knows the shape (`stream`)."""
     sheet = read_sheet(path)
-    _, rows = split_heading(sheet)
+    heading, rows = split_heading(sheet)
     values = sheet.numbers(rows)
     width = len(rows[0].cells)
     uneven = next((row for row in rows if len(row.cells) != width), None)
@@ -21,4 +51,6 @@ def open_text(path: Path, stream: bool) -> Stored:
         )
     if not uneven:
         values = values.reshape(len(rows), width)
+        if not stream and width in (3, 4) and (points := _as_points(path, heading, values)):
+            return points
     return Stored("text", values.shape, lambda: values)

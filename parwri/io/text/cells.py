@@ -18,6 +18,7 @@ _PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,500 is 1.5 or 1500
 _SHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A|NV|##+)")  # #DIV/0!, or a column too narrow
+_QUOTED = re.compile(r'(?<![^,;|\t\n])"(?:[^"]|""){0,1000}"(?![^,;|\t\n])')
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
 
 
@@ -151,7 +152,14 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 def read_sheet(path: str | Path) -> Sheet:
     text = read_text(path, labels_matter=False)
-    lines = (text if text.isascii() else text.translate(_TYPOGRAPHY)).split("\n")
+    text = text if text.isascii() else text.translate(_TYPOGRAPHY)
+    # A quoted cell may hold line breaks. Its row is joined, and blank lines keep the numbering.
+    joined = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\0"), text) if '"' in text else text
+    lines = [
+        part
+        for line in joined.split("\n")
+        for part in (line.replace("\0", " "), *[""] * line.count("\0"))
+    ]
     declared = re.fullmatch(r'"?sep=([^"])"?\s*', lines[0], re.I)  # Excel's own first line
     delimiter = declared[1] if declared else _delimiter([line for line in lines if line.strip()])
     rows = []

@@ -1,6 +1,7 @@
 """Small numeric tables: source and receiver positions, and wavelets."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ def _words(cell: str) -> list[str]:
     return re.findall(r"[^\W_]+", cell.lower())
 
 
-def _axis_columns(cells: list[str]) -> list[tuple[str, int, str]]:
+def axis_columns(cells: list[str]) -> list[tuple[str, int, str]]:
     """The axis letter, index and unit of each cell that names a coordinate."""
     matches = (_COLUMN.fullmatch("_".join(_words(cell))) for cell in cells)
     return [
@@ -38,7 +39,7 @@ def _find_header(sheet: Sheet, names: str) -> tuple[int, list[str]]:
         if best and not is_comment(row) and sum(map(is_number, row.cells)) >= len(names):
             break
         cells = row.cells[1:] if sheet.delimiter is None and row.cells[0] in "#%" else row.cells
-        if set(names) <= {axis for axis, _, _ in _axis_columns(cells)}:
+        if set(names) <= {axis for axis, _, _ in axis_columns(cells)}:
             best = index, cells
     if best:
         return best
@@ -72,7 +73,7 @@ def read_positions(path: str | Path, names: str) -> Real:
     start, header = _find_header(sheet, names)
     heading = sheet.rows[start]
     rows = [row for row in sheet.rows[start + 1 :] if not is_comment(row)]
-    found = _axis_columns(header)
+    found = axis_columns(header)
     if rows and not any(map(is_number, rows[0].cells)):  # units on a row of their own
         units = ["_".join(_words(cell)) for cell in rows[0].cells] + [""] * len(header)
         if all(units[index] in METRES for _, index, _ in found):
@@ -162,3 +163,25 @@ def read_wavelet(path: str | Path) -> tuple[Real, Real]:
     if not values.any():
         raise InputError(f"{path}: the wavelet is zero throughout")
     return times, values
+
+
+def read_columns(
+    path: str | Path, names: Sequence[str] | None, usual: Sequence[str]
+) -> dict[str, Real]:
+    """A table of numbers by its columns' `names`, or else by those in its header.
+
+    With neither, it must have the `usual` columns. A column named "" is left out.
+    """
+    sheet = read_sheet(path)
+    heading, rows = split_heading(sheet)
+    stated = names is not None
+    if names is None and heading:
+        cells = [cell for cell in heading[-1].cells if _words(cell)]
+        names = ["_".join(_words(cell)).removesuffix("_m").removesuffix("_s") for cell in cells]
+    names = names or usual
+    for row in rows:
+        if len(row.cells) < len(names) or (len(row.cells) > len(names) and not stated):
+            cause = f"{len(row.cells)} values for the columns {', '.join(names)}; state `columns`"
+            raise sheet.fault(row, cause)
+    table = _finite(sheet, [Row(row.line, row.cells[: len(names)]) for row in rows])
+    return {name: column for name, column in zip(names, table.T, strict=True) if name}

@@ -6,10 +6,14 @@ So the layout is worked out here, before any trace is read.
 
 import re
 import struct
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+
+from parwri.arrays import Index
 from parwri.errors import InputError
 
 FILE_HEADER, TEXT_HEADER, TRACE_HEADER = 3600, 3200, 240
@@ -23,9 +27,9 @@ ORDERS = {"big": ">", "little": "<"}
 _END_TEXT = re.compile(r"\(\(\s*seg\s*:\s*endtext\s*\)\)", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FileLayout:
-    kind: str  # "SEG-Y" or "SU"
+    kind: str  # "SEG-Y", "SU" or "SEG-2"
     order: str  # "big" or "little"
     code: int  # sample format
     start: int  # bytes before the first trace
@@ -34,6 +38,8 @@ class FileLayout:
     count: int
     interval: float = 0.0  # µs, from the file header
     feet: bool = False
+    revision: int = 0
+    lengths: Index | None = None  # of each trace, where they differ; `samples` is the longest
 
     @property
     def stride(self) -> int:
@@ -59,6 +65,18 @@ def _after_stanzas(file: BinaryIO, path: Path) -> int:
         if any(_END_TEXT.search(block.decode(code)) for code in ("latin-1", "cp037")):
             return FILE_HEADER + count * TEXT_HEADER
     raise InputError(f"{path}: its extended text headers are not ended by ((SEG: EndText))")
+
+
+def _lengths(file: BinaryIO, order: str, span: range, header: int, width: int) -> Index | None:
+    """Each trace's own length, if they differ and lead exactly to the end of the `span`."""
+    place, lengths = span.start, []
+    while place + header <= span.stop:
+        file.seek(place + 114)
+        if not (length := _field(file.read(2), order, 1, "H")):
+            return None
+        lengths.append(length)
+        place += header + length * width
+    return np.array(lengths) if place == span.stop and len(set(lengths)) > 1 else None
 
 
 def _segy(file: BinaryIO, path: Path, head: bytes, order: str, size: int) -> FileLayout:
@@ -89,17 +107,21 @@ def _segy(file: BinaryIO, path: Path, head: bytes, order: str, size: int) -> Fil
     file.seek(start)
     stated = _field(file.read(TRACE_HEADER), order, 115, "H")
     header = TRACE_HEADER * (1 + extra)
+    width, feet, revision = FORMATS[code][1], field(3255, "H") == 2, max(head[3500:3502])
+    if (lengths := _lengths(file, order, range(start, end), header, width)) is not None:
+        longest, count = int(lengths.max()), len(lengths)
+        return FileLayout(
+            "SEG-Y", order, code, start, header, longest, count, interval, feet, revision, lengths
+        )
     for length in (samples, stated):
-        stride = header + length * FORMATS[code][1]
-        if length and (end - start) % stride == 0:
-            count = (end - start) // stride
+        if length and (end - start) % (header + length * width) == 0:
+            count = (end - start) // (header + length * width)
             return FileLayout(
-                "SEG-Y", order, code, start, header, length, count, interval, field(3255, "H") == 2
+                "SEG-Y", order, code, start, header, length, count, interval, feet, revision
             )
     raise InputError(
-        f"{path} is truncated, or its headers are wrong: "
-        f"{end - start} bytes are not a whole number "
-        f"of traces of {samples or stated} samples (traces of varying length are not supported)"
+        f"{path} is truncated, or its headers are wrong: {end - start} bytes are not a whole "
+        f"number of traces of {samples or stated} samples"
     )
 
 
@@ -113,11 +135,18 @@ def _su(file: BinaryIO, head: bytes, order: str, size: int) -> FileLayout | None
     return FileLayout("SU", order, 5, 0, TRACE_HEADER, samples, size // stride) if same else None
 
 
+def is_seg2(path: Path) -> bool:
+    """By its block identifier and revision."""
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(4) in (b"\x55\x3a\x01\x00", b"\x3a\x55\x00\x01")
+    return False
+
+
 def find_layout(path: Path, order: str | None) -> FileLayout:
     """`order` is the byte order, where the user states it."""
     try:
         size = path.stat().st_size
-        with path.open("rb") as file:
+        with path.open("rb", buffering=0) as file:
             head = file.read(FILE_HEADER)
             su = [
                 found for o in ([order] if order else ORDERS) if (found := _su(file, head, o, size))

@@ -2,16 +2,22 @@
 
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from parwri.arrays import Array, Real
 from parwri.errors import InputError
-from parwri.io.traces.layout import FORMATS, ORDERS, FileLayout, find_layout
+from parwri.io.traces.layout import FORMATS, ORDERS, TRACE_HEADER, FileLayout, find_layout, is_seg2
 
 SUFFIXES = (".sgy", ".segy", ".su")
+FLOATS = (1, 5, 6)  # sample formats
 _BLOCK = 2**21  # samples
+# Where the first header extension holds the standard header's elevations, depths and coordinates.
+_EXTENDED = {41: 33, 45: 49, 49: 57, 61: 81, 65: 89, 73: 97, 77: 105, 81: 113, 85: 121}
+_EXTENSION = [b"SEG00001", "SEG00001".encode("cp037")]
+_IBM_SCALES = np.outer([1, -1], 16.0 ** np.arange(-70, 58)).ravel()  # by sign and exponent
 
 
 @functools.cache
@@ -42,51 +48,88 @@ class TraceBlock:
     def __init__(self, raw: Array, layout: FileLayout) -> None:
         self.raw, self._layout = raw, layout
 
+    def __len__(self) -> int:
+        return len(self.raw)
+
     def field(self, field: int | str, signed: bool = True) -> Array:
         byte, width = locate_field(field)
         kind = f"{ORDERS[self._layout.order]}{'i' if signed else 'u'}{width}"
         return self.raw[:, byte - 1 : byte - 1 + width].copy().view(kind)[:, 0].astype(np.int64)
 
+    def extended(self, field: int | str) -> Real:
+        """The field's value in revision 2's first header extension, or zero."""
+        byte = _EXTENDED.get(locate_field(field)[0])
+        if byte is None or self._layout.header == TRACE_HEADER:
+            return np.zeros(len(self))
+        name = self.raw[:, 472:480].copy().view("S8")[:, 0]
+        value = self.raw[:, 239 + byte : 247 + byte].copy().view(f"{ORDERS[self._layout.order]}f8")
+        return np.where(np.isin(name, _EXTENSION), value[:, 0], 0)
+
     def scaled(self, field: int | str, scalar: str) -> Real:
         """A negative scalar divides, and zero means one. Field 0 is all zeros."""
         if field == 0:
-            return np.zeros(len(self.raw))
-        value, factor = self.field(field), self.field(scalar)
-        return value * np.maximum(factor, 1) / np.maximum(-factor, 1)
+            return np.zeros(len(self))
+        value, factor, precise = self.field(field), self.field(scalar), self.extended(field)
+        return np.where(
+            precise != 0, precise, value * np.maximum(factor, 1) / np.maximum(-factor, 1)
+        )
+
+    def _words(self) -> Array:
+        body = self.raw[:, self._layout.header :].copy()
+        return body.view(ORDERS[self._layout.order] + FORMATS[self._layout.code][0])
 
     def samples(self) -> Real:
+        """As stored."""
         layout = self._layout
         kind, width = FORMATS[layout.code]
-        body = self.raw[:, layout.header :].copy()
         if width == 3:
-            digits = body.reshape(len(body), -1, 3)[..., :: 1 if layout.order == "big" else -1]
-            value = digits @ np.array([2.0**16, 2.0**8, 1.0])
+            digits = self.raw[:, layout.header :].reshape(len(self), -1, 3)
+            value = digits[..., :: 1 if layout.order == "big" else -1] @ [2.0**16, 2.0**8, 1.0]
             return value - 2.0**24 * (value >= 2**23) * (kind == "i3")
-        values = body.view(ORDERS[layout.order] + kind)
-        if layout.code == 1:
-            import segyio._segyio  # tools.native needs it, and does not load it
-
-            # segyio converts IBM floats from their big-endian bytes.
-            values = segyio.tools.native(values.astype(">u4").view(np.uint32), copy=False)
+        words = self._words()
+        if layout.code == 1:  # segyio gets IBM floats wrong that are not normalised
+            return (words & 0xFFFFFF) * _IBM_SCALES[words >> 24]
         with np.errstate(invalid="ignore"):  # signalling NaNs are data too
-            return values.astype(float)
+            return words.astype(float)
+
+    def amplitudes(self) -> Real:
+        """The samples, with the weighting factor 2⁻ᴺ of integer ones."""
+        samples = self.samples()
+        if self._layout.code not in FLOATS:
+            samples *= np.exp2(-np.clip(self.field("trwf"), -900, 900))[:, None]
+        return samples
+
+    def looks_ieee(self) -> bool:
+        """Read as IBM, one IEEE float in 16 has a fraction that begins with a zero digit. True
+        IBM floats have none, or have it throughout if they were made from integers."""
+        if self._layout.code != 1:
+            return False
+        words = self._words()
+        words = words[words & 0xFFFFFF != 0]
+        return len(words) > 500 and 0.02 < np.mean(words & 0xF00000 == 0) < 0.15
 
 
 class TraceFile:
     """`count` traces of `samples` samples, `dt` seconds apart."""
 
     def __init__(self, path: Path, layout: FileLayout, dt: float | None) -> None:
-        self.path, self.layout, self.dt = path, layout, dt
+        self.path, self.layout, self.dt, self.stated = path, layout, dt, dt is not None
         self.count, self.samples = layout.count, layout.samples
 
     def traces(self, start: int, stop: int) -> TraceBlock:
-        stride = self.layout.stride
-        raw = np.fromfile(
-            self.path, np.uint8, (stop - start) * stride, offset=self.layout.start + start * stride
-        )
-        if raw.size != (stop - start) * stride:
+        """Shorter ones are filled up with zeros."""
+        layout, stride = self.layout, self.layout.stride
+        before, sizes = start * stride, np.full(stop - start, stride)
+        if layout.lengths is not None:
+            sizes = layout.header + layout.lengths[:stop] * FORMATS[layout.code][1]
+            before, sizes = sizes[:start].sum(), sizes[start:]
+        raw = np.fromfile(self.path, np.uint8, sizes.sum(), offset=layout.start + before)
+        if raw.size != sizes.sum():
             raise InputError(f"{self.path} became shorter while it was being read")
-        return TraceBlock(raw.reshape(-1, stride), self.layout)
+        if layout.lengths is not None:
+            raw, stored = np.zeros((len(sizes), stride), np.uint8), raw
+            raw[np.arange(stride) < sizes[:, None]] = stored
+        return TraceBlock(raw.reshape(-1, stride), layout)
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[slice, TraceBlock]]:
         stop = self.count if stop is None else stop
@@ -96,12 +139,21 @@ class TraceFile:
             yield slice(first, last), self.traces(first, last)
 
     def delays(self, traces: TraceBlock, field: int | str = "delrt") -> Real:
-        """The time (s) of each trace's first sample. SU has no time scalar."""
-        return (
-            traces.field(field)
-            if self.layout.kind == "SU" and field
-            else traces.scaled(field, "sctrh")
-        ) / 1e3
+        """The time (s) of each trace's first sample. SU and revision 0 have no time scalar."""
+        if field and not self.layout.revision:
+            return traces.field(field) / 1e3
+        return traces.scaled(field, "sctrh") / 1e3
+
+    def lengths(self, rows: slice) -> Array:
+        own = self.layout.lengths
+        return np.full(rows.stop - rows.start, self.samples) if own is None else own[rows]
+
+    def intervals(self, traces: TraceBlock) -> Real:
+        """Each trace's own (s), unless the user has stated one."""
+        assert self.dt is not None
+        own = traces.field("dt", signed=self.layout.kind != "SU") / 1e6
+        valid = (own > 0) & (np.abs(own - self.dt) >= 0.999e-6) & (not self.stated)
+        return np.where(valid, own, self.dt)
 
     def read(self, start: int, stop: int) -> Real:
         return self.traces(start, stop).samples()
@@ -113,9 +165,19 @@ def open_traces(
     dt: float | None = None,
     byte_order: str | None = None,
     need_interval: bool = True,
+    floats: str | None = None,
 ) -> TraceFile:
-    """`dt` (s) and `byte_order` override the headers."""
-    file = TraceFile(path, layout := find_layout(path, byte_order), dt)
+    """`dt` (s), `byte_order` and the kind of `floats`, "ibm" or "ieee", override the headers."""
+    if is_seg2(path):
+        from parwri.io.traces.seg2 import Seg2File
+
+        return Seg2File(path, dt)
+    layout = find_layout(path, byte_order)
+    if floats and layout.code not in (1, 5):
+        raise InputError(f"{path} has sample format {layout.code}, which is not a 4-byte float")
+    file = TraceFile(
+        path, replace(layout, code=1 if floats == "ibm" else 5) if floats else layout, dt
+    )
     if dt is None:
         own = int(file.traces(0, 1).field("dt", signed=layout.kind != "SU")[0])
         valid = [interval for interval in (layout.interval, own) if 0 < interval < np.inf]
@@ -134,5 +196,5 @@ def looks_like_traces(path: Path) -> bool:
     try:
         find_layout(path, None)
     except InputError:
-        return False
+        return is_seg2(path)
     return True

@@ -1,6 +1,8 @@
 """Writing shot records as SEG-Y or SU."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +10,13 @@ import numpy as np
 from parwri.arrays import Array, Real
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.traces.layout import TRACE_HEADER
-from parwri.io.traces.segy import TraceFile, locate_field
+from parwri.io.traces.layout import ORDERS, TRACE_HEADER
+from parwri.io.traces.segy import FLOATS, TraceFile, locate_field
 from parwri.physics.sea_floor import SeaFloor
 from parwri.physics.survey import Survey
 from parwri.version import VERSION
+
+Fields = dict[int | str, Array | float]  # by name or first byte: one value, or one for each trace
 
 
 def check_sampling(dt: float, samples: int) -> None:
@@ -22,53 +26,100 @@ def check_sampling(dt: float, samples: int) -> None:
         raise InputError(f"{samples} samples a trace: SEG-Y holds at most 65535")
 
 
-def _file_header(dt: float, samples: int, feet: bool) -> bytes:
-    lines = [
-        f"WRITTEN BY PARWRI {VERSION}",
-        "IEEE SAMPLES. Z = SDEPTH - SELEV AT SOURCES, -GELEV AT RECEIVERS",
-    ]
-    lines += [""] * 36 + ["SEG Y REV1", "END TEXTUAL HEADER"]
-    text = "".join(f"C{i + 1:2d} {line}".ljust(80) for i, line in enumerate(lines))
-    binary = np.zeros(200, ">u2")
-    fields = {3217: round(dt * 1e6), 3221: samples, 3225: 5, 3255: 1 + feet, 3501: 0x0100, 3503: 1}
-    for byte, value in fields.items():
-        binary[(byte - 3201) // 2] = value
-    return text.encode("cp037") + binary.tobytes()
+@contextmanager
+def _writer(
+    path: Path, count: int, samples: int, dt: float, feet: bool, byte_order: str | None
+) -> Iterator[Callable[[Fields, Real], None]]:
+    """Gives a function that appends traces. Big-endian by default, as stock Seismic Unix reads."""
+    import segyio
 
+    order = byte_order or "big"
 
-def _records(fields: dict[int | str, Array | float], samples: Real, order: str) -> bytes:
-    headers = np.zeros((len(samples), TRACE_HEADER), np.uint8)
-    for field, value in fields.items():
-        byte, width = locate_field(field)
-        column = np.broadcast_to(np.rint(value).astype(np.int64), len(samples)).astype(
-            f"{order}i{width}"
+    def columns(fields: Fields, count: int) -> dict[int, Array]:
+        whole = {"ns": samples, "dt": dt * 1e6} | fields
+        return {
+            locate_field(name)[0]: np.broadcast_to(np.rint(x).astype(np.int64), count)
+            for name, x in whole.items()
+        }
+
+    def append_su(fields: Fields, traces: Real) -> None:  # segyio creates no SU files
+        headers = np.zeros((len(traces), TRACE_HEADER), np.uint8)
+        for byte, column in columns(fields, len(traces)).items():
+            width = locate_field(byte)[1]
+            stored = column.astype(f"{ORDERS[order]}i{width}")
+            headers[:, byte - 1 : byte - 1 + width] = stored[:, None].view(np.uint8)
+        body = traces.astype(ORDERS[order] + "f4", order="C").view(np.uint8)
+        su.write(np.hstack([headers, body]).tobytes())
+
+    def append_segy(fields: Fields, traces: Real) -> None:
+        table = {byte: column.tolist() for byte, column in columns(fields, len(traces)).items()}
+        for i, (trace, number) in enumerate(
+            zip(traces.astype("f4", order="C"), numbers, strict=False)
+        ):
+            segy.header[number] = {byte: column[i] for byte, column in table.items() if column[i]}
+            segy.trace[number] = trace
+
+    with replacing(path) as partial:
+        if _is_su(path):
+            with partial.open("wb") as su:
+                yield append_su
+            return
+        spec, numbers, binary = segyio.spec(), iter(range(count)), segyio.BinField
+        spec.format, spec.samples, spec.tracecount, spec.endian = (
+            5,
+            np.arange(samples),
+            count,
+            order,
         )
-        headers[:, byte - 1 : byte - 1 + width] = column[:, None].view(np.uint8)
-    return np.hstack([headers, samples.astype(order + "f4", order="C").view(np.uint8)]).tobytes()
+        with segyio.create(str(partial), spec) as segy:
+            lines = {
+                1: f"WRITTEN BY PARWRI {VERSION}",
+                2: "IEEE SAMPLES. Z = SDEPTH - SELEV AT SOURCES, -GELEV AT RECEIVERS",
+            }
+            segy.text[0] = segyio.create_text_header(
+                lines | {39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
+            )
+            segy.bin.update(
+                dict.fromkeys((binary.Interval, binary.IntervalOriginal), round(dt * 1e6))
+                | dict.fromkeys((binary.Traces, binary.AuxTraces), 0)
+                | {binary.MeasurementSystem: 1 + feet, binary.TraceFlag: 1}
+            )
+            yield append_segy
+        with partial.open("r+b") as file:  # segyio's releases differ on this field's width
+            file.seek(3500)
+            file.write(b"\1\0")
 
 
-def _order(path: Path) -> str:
-    """SU files are in the byte order of the machine that reads them, today little-endian."""
-    return "<" if path.suffix.lower() == ".su" else ">"
+def _is_su(path: Path) -> bool:
+    return path.suffix.lower() == ".su"
 
 
 def write_traces(
-    path: Path, survey: Survey, dt: float, shots: Iterable[Real], floor: SeaFloor | None = None
-) -> None:
-    """`shots` gives (nr, nt) for each source. Only the traces of the survey's mask are written."""
-    reach = max(np.abs(survey.sources).max(), np.abs(survey.receivers).max(), 1)
-    reach = reach if floor is None else max(reach, floor.depth.max())
-    scale = next((s for s in (1000, 100, 10) if reach * s < 2**31), 1)
-    written = 0
-    with replacing(path) as partial, partial.open("wb") as file:
+    path: Path,
+    survey: Survey,
+    dt: float,
+    shots: Iterable[Real],
+    floor: SeaFloor | None = None,
+    byte_order: str | None = None,
+) -> float:
+    """`shots` gives (nr, nt) for each source. Only the traces of the survey's mask are written.
+
+    Returns by how much (m) the headers' whole numbers have moved a position.
+    """
+    stations = np.concatenate([survey.sources, survey.receivers])
+    reach = max(np.abs(stations).max(), 0 if floor is None else floor.depth.max())
+    # Millimetres, unless the positions need more or the headers cannot hold them.
+    scales = [s for s in (1000, 10000, 100, 10) if reach * s < 2**31] or [1]
+    errors = [float(np.abs(np.rint(stations * s) / s - stations).max()) for s in scales]
+    best = 0 if errors[0] < 1e-9 or reach > 100 else int(np.argmin(errors))
+    scale, written, (first, shots) = scales[best], 0, _peek(shots)
+    with _writer(path, int(survey.mask.sum()), first.shape[1], dt, False, byte_order) as append:
         for number, (source, live, shot) in enumerate(
             zip(survey.sources, survey.mask, shots, strict=True)
         ):
-            if number == 0 and _order(path) == ">":
-                file.write(_file_header(dt, shot.shape[1], feet=False))
             receivers = survey.receivers[live]
             apart = receivers[:, 1:] - source[1:]
-            fields: dict[int | str, Array | float] = {
+            fields: Fields = {
                 "tracl": written + np.arange(1, len(receivers) + 1),
                 **{"fldr": number + 1, "tracf": np.flatnonzero(live) + 1, "trid": 1, "counit": 1},
                 "offset": np.copysign(np.linalg.norm(apart, axis=1), apart[:, -1]),
@@ -78,33 +129,47 @@ def write_traces(
                     "gelev": -receivers[:, 0] * scale,
                 },
                 **{"scalco": -scale, "sx": source[-1] * scale, "gx": receivers[:, -1] * scale},
-                **{"ns": shot.shape[1], "dt": dt * 1e6},
             }
             if floor is not None:
                 fields["swdep"] = floor.under(floor.depth, source[None]) * scale
                 fields["gwdep"] = floor.under(floor.depth, receivers) * scale
             if len(source) == 3:
                 fields |= {"sy": source[1] * scale, "gy": receivers[:, 1] * scale}
-            file.write(_records(fields, shot[live], _order(path)))
+            append(fields, shot[live])
             written += len(receivers)
+    return errors[best]
 
 
-def convert_traces(source: TraceFile, target: Path) -> None:
-    """Rewrite as IEEE floats, with the header fields that SEG-Y and SU share."""
+def _peek(shots: Iterable[Real]) -> tuple[Real, Iterator[Real]]:
+    rest = iter(shots)
+    first = next(rest)
+    return first, itertools.chain([first], rest)
+
+
+def convert_traces(source: TraceFile, target: Path, byte_order: str | None = None) -> list[str]:
+    """Rewrite as IEEE floats, with the header fields that both formats have. Returns warnings."""
     assert source.dt is not None
     check_sampling(source.dt, source.samples)
-    if source.layout.feet and _order(target) == "<":
+    if source.layout.feet and _is_su(target):
         raise InputError(f"{source.path} is in feet, which an SU file cannot record")
-    shared, byte = [], 1
-    while byte <= (240 if source.layout.kind == "SEG-Y" and _order(target) == ">" else 180):
+    shared, byte, lost = [], 1, 0.0
+    while byte <= (232 if source.layout.kind == "SEG-Y" and not _is_su(target) else 180):
         shared.append(byte)
         byte += locate_field(byte)[1]
-    with replacing(target) as partial, partial.open("wb") as file:
-        if _order(target) == ">":
-            file.write(_file_header(source.dt, source.samples, source.layout.feet))
+    sampling = source.count, source.samples, source.dt
+    with _writer(target, *sampling, source.layout.feet, byte_order) as append:
         for _, traces in source.blocks():
-            fields: dict[int | str, Array | float] = {byte: traces.field(byte) for byte in shared}
-            fields |= {"ns": source.samples, "dt": source.dt * 1e6}
-            if 215 not in shared and source.layout.kind == "SEG-Y":
-                fields["delrt"] = traces.scaled("delrt", "sctrh")
-            file.write(_records(fields, traces.samples(), _order(target)))
+            fields: Fields = {byte: traces.field(byte) for byte in shared}
+            fields |= {"ns": source.samples, "dt": 1e6 * source.intervals(traces)}
+            if source.layout.code not in FLOATS:
+                fields["trwf"] = 0
+            delay = 1e3 * source.delays(traces)
+            if not (215 in shared and source.layout.revision):
+                fine = not _is_su(target) and np.ptp(np.append(delay % 1, 0)) > 1e-9
+                factor = 10 if fine and np.abs(delay).max() < 3276 else 1
+                fields |= {"delrt": factor * delay, "sctrh": -10 * (factor > 1)}
+                lost = max(lost, float(np.abs(np.rint(factor * delay) / factor - delay).max()))
+            append(fields, traces.amplitudes())
+    warnings = [f"{target} holds whole units of delay, so delays are off by up to {lost:g} ms"]
+    extra = f"the additional trace headers of {source.path} are left out"
+    return warnings * (lost > 1e-9) + [extra] * (source.layout.header > TRACE_HEADER)

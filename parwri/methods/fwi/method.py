@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Real, State, nested, within
+from parwri.arrays import Real, State, nested, rounded, within
 from parwri.errors import RunError
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.misfit import Misfit, Scores
@@ -20,6 +20,10 @@ from parwri.optimizers.structured import StructuredLBFGS
 from parwri.physics.medium import Medium
 from parwri.priors.domain import Domain
 from parwri.priors.tv.lagged import LaggedTV
+
+# A hundred steps of L-BFGS with TV magnify the last digits of a sum, which depend on the rank
+# count, until they show in the model. Rounded, the sums are nearly always the same to the bit.
+_BITS, _VALUE_BITS = 9, 22
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,7 @@ class FWI:
         x, box = parameters.pack(start), parameters.box
         self._curvature: Real | None = None
         self._preconditioned = optimizer == "lbfgs" and not isinstance(prior, BregmanTV)
+        self.rounding = self._preconditioned
         self._tried: list[tuple[Real, Scores]] = []
         self._scores = Scores(np.nan, 0.0, 0.0, 0.0)
 
@@ -79,6 +84,15 @@ class FWI:
     def _objective(self, x: Real) -> tuple[float, Real]:
         parameters, first = self._parameters, self._preconditioned and self._curvature is None
         scores, gradient, curvature = self._misfit(parameters.unpack(x), parameters.names, first)
+        if self.rounding:
+            value, held_out, residual = rounded(np.array(scores)[[0, 2, 3]], _VALUE_BITS).tolist()
+            scores = Scores(
+                value, min(float(rounded(scores.white, _BITS)), value), held_out, residual
+            )
+            gradient, curvature = (
+                rounded(gradient, _BITS),
+                curvature if curvature is None else rounded(curvature, _BITS),
+            )
         self._tried.append((x, scores))
         slopes = parameters.slopes(x)
         if curvature is not None:

@@ -10,6 +10,7 @@ from parwri.methods.frequency import FrequencySlice
 from parwri.methods.residuals.covariance import ResidualCovariance
 from parwri.methods.residuals.noise import Eigenbasis
 from parwri.methods.residuals.receiver_space import ReceiverSpace
+from parwri.methods.residuals.robust import student_weights
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,12 @@ def calibrate(freq: FrequencySlice, space: ReceiverSpace, noise: float | None) -
     spectrum = Eigenbasis(q, far, freq.engine.place.team).spectrum(freq.gather(freq.residual(unit)))
     power = freq.energy / far.sum()
     ratio, variance = spectrum.noise(None if noise is None else noise**2 * power)
+    if freq.misfit == "student":
+        penalty = max(tuning.CLEAN_PENALTY, ratio) * spectrum.xi
+        weights = student_weights(
+            freq.survey, q, penalty, far[freq.own] * freq.trust, freq.residual(unit)
+        )
+        freq.trust = np.where(far[freq.own], weights, freq.trust)
     repaired = 0
     if far.sum() < freq.survey.mask[: len(far)].sum():
         repaired = _repair(

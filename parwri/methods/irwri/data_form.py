@@ -31,8 +31,9 @@ class DataForm:
     def wavefields(self, data: Complex, dual: Dual | None) -> Iterator[Block]:
         freq, space = self._freq, self.space
         assert space is not None
-        if self._covariance is None or not np.array_equal(self._covariance.live, freq.mask):
-            self._covariance = ResidualCovariance(space.q, self._penalty, freq.mask)
+        weights = freq.mask * freq.trust
+        if self._covariance is None or not np.array_equal(self._covariance.weights, weights):
+            self._covariance = ResidualCovariance(space.q, self._penalty, weights, freq.emphasis)
         if dual is not None:
             data = data - np.concatenate([space.record(dual(block)) for block in freq.blocks])
         unit = space.unit + freq.correction

@@ -106,7 +106,8 @@ class Wavefields:
         if leak := self._settings.leak:
             change = self.freq.operator.sensitivity * (self.freq.squared_slowness(medium) - self._m)
             passes.follow(self.b, self.u, (1 - self._early) * change, leak)
-            self.d = leak * (self.d + self.data_dual * self._miss)
+            weight = self.freq.trust * self.freq.emphasis  # or the dual would undo it in time
+            self.d = leak * (self.d + self.data_dual * weight**2 * self._miss)
 
     def _refresh(self, medium: Medium, iteration: int) -> Complex:
         """Factorize if that is due. Returns the diagonal that older factors lack, or no rows.

@@ -28,9 +28,9 @@ class Spectrum:
     eigenvalues: Real  # as fractions of ξ
     power: Real
 
-    def _cost(self, ratio: float) -> float:
-        variance = self.eigenvalues + ratio
-        return float(np.log(np.mean(self.power / variance)) + np.mean(np.log(variance)))
+    def _costs(self, ratios: Real) -> Real:
+        variance = self.eigenvalues + ratios[:, None]
+        return np.log(np.mean(self.power / variance, axis=1)) + np.mean(np.log(variance), axis=1)
 
     def _slope(self, ratio: float) -> float:
         weight = 1 / (self.eigenvalues + ratio)
@@ -55,7 +55,7 @@ class Spectrum:
     def _most_likely(self) -> tuple[float, float]:
         if not self.power.any():
             return 0.0, 0.0
-        best = int(np.argmin([self._cost(ratio) for ratio in _RATIOS]))
+        best = int(np.argmin(self._costs(_RATIOS)))
         low, high = _RATIOS[np.clip([best - 1, best + 1], 0, len(_RATIOS) - 1)]
         ratio = float(_RATIOS[best])
         if self._slope(low) < 0 < self._slope(high):

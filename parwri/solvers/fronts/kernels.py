@@ -3,6 +3,10 @@
 A front [F₁₁ F₁₂; F₂₁ F₂₂] keeps I = F₁₁⁻¹, U = −I F₁₂ and L = −F₂₁ I, row-major and in that
 order, and hands F₂₂ + F₂₁ U to its parent. Pivoting stays within F₁₁. Matrices are passed by
 their addresses, because a slice for each of ten thousand small fronts would cost as much as BLAS.
+
+Products are real ones, since BLAS has quick paths for small real matrices and none for complex
+ones. A complex A, seen as real, has the columns Re aⱼ and Im aⱼ. Times the rows xⱼ and i xⱼ, that
+is A x at no extra arithmetic.
 """
 
 from typing import Any
@@ -26,7 +30,7 @@ def _routine(library: str, name: str, arguments: int) -> Any:
     return types.ExternalFunction(f"parwri_{name}", types.void(*[types.intp] * arguments))
 
 
-_zgemm, _zgemv = _routine("blas", "zgemm", 13), _routine("blas", "zgemv", 11)
+_dgemm = _routine("blas", "dgemm", 13)
 _zgetrf, _zgetri = _routine("lapack", "zgetrf", 6), _routine("lapack", "zgetri", 7)
 _ZERO, _ONE, _MINUS = 0, 1, 2
 
@@ -34,7 +38,7 @@ _ZERO, _ONE, _MINUS = 0, 1, 2
 def scratch(largest: int) -> Array:
     """Fortran takes every argument by address. This holds them, and a front's pivots."""
     cells = np.zeros(32 + largest, np.int32)
-    cells[:12].view(complex)[:] = 0, 1, -1
+    cells[:6].view(float)[:] = 0, 1, -1
     cells[12:14].view(np.uint8)[::4] = ord("N"), ord("T")
     return cells
 
@@ -54,22 +58,29 @@ def _product(
     beta: int,
     c: tuple[int, int],
 ) -> None:
-    """c (m, n) = α a (m, k) b (k, n) + β c. Each is (address, row length), a with `transposed`."""
+    """c (m, n) = α a (m, k) b (k, n) + β c, all real.
+
+    Each is (address, row length), and a has a third entry that is 1 if it is stored transposed.
+    """
     cells[14], cells[15], cells[16] = sizes
     cells[17], cells[18], cells[19] = a[1], b[1], c[1]
     at = _address(cells, 0)
-    if sizes[1] == 1:
-        rows, columns = (at + 56, at + 64) if a[2] else (at + 64, at + 56)
-        _zgemv(
-            at + 52 - 4 * a[2], rows, columns, at + _BYTES * alpha, a[0], at + 68,
-            b[0], at + 72, at + _BYTES * beta, c[0], at + 76,
-        )  # fmt: skip
-        return
     # Fortran sees each matrix transposed, so it forms cᵀ = bᵀ aᵀ.
-    _zgemm(
-        at + 48, at + 48 + 4 * a[2], at + 60, at + 56, at + 64, at + _BYTES * alpha,
-        b[0], at + 72, a[0], at + 68, at + _BYTES * beta, c[0], at + 76,
+    _dgemm(
+        at + 48, at + 48 + 4 * a[2], at + 60, at + 56, at + 64, at + 8 * alpha,
+        b[0], at + 72, a[0], at + 68, at + 8 * beta, c[0], at + 76,
     )  # fmt: skip
+
+
+@helper
+def _double(to: Complex, source: Complex, first: int, shape: tuple[int, int], step: int) -> None:
+    """The rows xⱼ and i xⱼ of the matrix at `first` in `source`, whose rows are `step` apart."""
+    width = np.uint64(shape[1])
+    for i in range(shape[0]):
+        here, there = np.uint64(2 * i * shape[1]), np.uint64(first + i * step)
+        for j in range(width):
+            value = source[there + j]
+            to[here + j], to[here + width + j] = value, complex(-value.imag, value.real)
 
 
 @helper
@@ -173,35 +184,56 @@ def factorize(
         if not regular:
             return False
         if b:
-            u, f21 = inverse + _BYTES * p * p, f11 + _BYTES * p * m
-            lower = u + _BYTES * p * b
-            _product(
-                cells, (p, b, p), _MINUS, (inverse, p, 0), (f11 + _BYTES * p, m), _ZERO, (u, b)
-            )
-            _product(cells, (b, p, p), _MINUS, (f21, m, 0), (inverse, p), _ZERO, (lower, p))
-            _product(cells, (b, b, p), _ONE, (f21, m, 0), (u, b), _ONE, (f21 + _BYTES * p, m))
+            u, f21 = inverse + _BYTES * p * p, (f11 + _BYTES * p * m, 2 * m, 0)
+            lower, f22 = (u + _BYTES * p * b, 2 * p), (f21[0] + _BYTES * p, 2 * m)
+            wide, square = (_address(spare, 0), 2 * b), (_address(spare, 0), 2 * p)
+            _double(spare, work, home[f] + p, (p, b), m)
+            _product(cells, (p, 2 * b, 2 * p), _MINUS, (inverse, 2 * p, 0), wide, _ZERO, (u, 2 * b))
+            _double(spare, factors, offset[f], (p, p), p)
+            _product(cells, (b, 2 * p, 2 * p), _MINUS, f21, square, _ZERO, lower)
+            _double(spare, factors, offset[f] + p * p, (p, b), b)
+            _product(cells, (b, 2 * b, 2 * p), _ONE, f21, wide, _ONE, f22)
     return True
 
 
 @helper
-def _move(to: Array, rows: Array, source: Array, first: int, add: bool) -> None:
-    """Rows of `source`, from `first` on, into the `rows` of `to`."""
+def _take(to: Array, x: Array, rows: Array, transposed: bool) -> None:
+    """The `rows` of x, each followed by i times itself unless the product is `transposed`."""
     for i in range(len(rows)):
-        row, other = np.uint64(rows[i]), np.uint64(first + i)
-        if add:
-            for j in range(to.shape[1]):
-                to[row, j] += source[other, j]
-        else:
-            for j in range(to.shape[1]):
-                to[row, j] = source[other, j]
+        row, place = np.uint64(rows[i]), np.uint64(i if transposed else 2 * i)
+        for j in range(x.shape[1]):
+            to[place, j] = x[row, j]
+        place += np.uint64(1)
+        for j in range(0 if transposed else x.shape[1] // 2):
+            to[place, 2 * j], to[place, 2 * j + 1] = -x[row, 2 * j + 1], x[row, 2 * j]
 
 
 @helper
-def _take(to: Array, source: Array, rows: Array) -> None:
+def _put(x: Array, rows: Array, found: Array, transposed: bool, add: bool) -> None:
+    """A `transposed` product has found each row in two parts, of which the second lacks its i."""
     for i in range(len(rows)):
-        row = np.uint64(rows[i])
-        for j in range(to.shape[1]):
-            to[i, j] = source[row, j]
+        row, place = np.uint64(rows[i]), np.uint64(2 * i if transposed else i)
+        other = place + np.uint64(1)
+        for j in range(x.shape[1] // 2 if transposed else 0):
+            found[place, 2 * j] -= found[other, 2 * j + 1]
+            found[place, 2 * j + 1] += found[other, 2 * j]
+        if add:
+            for j in range(x.shape[1]):
+                x[row, j] += found[place, j]
+        else:
+            for j in range(x.shape[1]):
+                x[row, j] = found[place, j]
+
+
+@helper
+def _apply(
+    cells: Array, matrix: int, shape: tuple[int, int], transposed: bool, ends: tuple[int, int, int]
+) -> None:
+    """The `shape` is that of the product's own left factor. `ends`: addresses and row length."""
+    (m, k), (given, found, width) = shape, ends
+    sizes = (2 * m, width, k) if transposed else (m, width, 2 * k)
+    a = matrix, 2 * (m if transposed else k), int(transposed)
+    _product(cells, sizes, _ONE, a, (given, width), _ZERO, (found, width))
 
 
 @kernel(
@@ -225,26 +257,24 @@ def sweep(
 
     The right-hand side counts as zero off the `live` fronts. Only the `needed` ones are solved.
     """
-    k, given, found = x.shape[1] // 2, buffers[0], buffers[1]
-    into, out = (_address(given, 0), k), _address(found, 0)
+    given, found = buffers[0], buffers[1]
+    ends = _address(given, 0), _address(found, 0), x.shape[1]
     for forward in (True, False):
         for f in np.flatnonzero(live) if forward else np.flatnonzero(needed)[::-1].copy():
             p, split = pivots[f], start[f] + pivots[f]
             own, border = nodes[start[f] : split], nodes[split : start[f + 1]]
             b, inverse = len(border), _address(factors, offset[f])
-            u = inverse + _BYTES * p * p, b, int(transposed)
-            lower = u[0] + _BYTES * p * b, p, int(transposed)
+            u = inverse + _BYTES * p * p
+            lower = u + _BYTES * p * b
             if forward:
-                _take(given, x, own)
+                _take(given, x, own, transposed)
                 if needed[f]:
-                    _product(cells, (p, k, p), _ONE, (inverse, p, u[2]), into, _ZERO, (out, k))
-                    _move(x, own, found, 0, False)
+                    _apply(cells, inverse, (p, p), transposed, ends)
+                    _put(x, own, found, transposed, False)
                 if b:
-                    _product(
-                        cells, (b, k, p), _ONE, u if transposed else lower, into, _ZERO, (out, k)
-                    )
-                    _move(x, border, found, 0, True)
+                    _apply(cells, u if transposed else lower, (b, p), transposed, ends)
+                    _put(x, border, found, transposed, True)
             elif b:
-                _take(given, x, border)
-                _product(cells, (p, k, b), _ONE, lower if transposed else u, into, _ZERO, (out, k))
-                _move(x, own, found, 0, live[f])
+                _take(given, x, border, transposed)
+                _apply(cells, lower if transposed else u, (p, b), transposed, ends)
+                _put(x, own, found, transposed, live[f])

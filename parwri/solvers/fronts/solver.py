@@ -47,6 +47,8 @@ class Fronts:
         everything = np.ones(len(tree.parent), bool)
         changed = everything
         if self._values is not None and self._fallback is None:
+            if self._active.all() and np.all(values[::97] != self._values[::97]):
+                return everything  # the usual case, seen quickly
             differs = (values != self._values)[tree.entries]
             changed = tree.with_ancestors(np.logical_or.reduceat(differs, tree.first[:-1]))
             saving = self._work[changed].sum() < _SAVING * self._work[self._active].sum()
@@ -59,12 +61,13 @@ class Fronts:
 
     def _factorize(self, tree: Tree, matrix: Sparse) -> bool:
         due = self._due(tree, matrix.data)
+        spare = np.empty(2 * np.max(tree.pivots * tree.sizes), complex)
         clock.counts["fronts"] += int(due.sum())
         if not kernels.factorize(
             np.ascontiguousarray(matrix.data, complex),
             *(due, tree.parent, tree.pivots, tree.start, tree.above),
             *(tree.first, tree.entries, tree.places, self._home, self._stacks),
-            *(self._offset, self._factors, np.empty(64 * tree.pivots.max(), complex), self._cells),
+            *(self._offset, self._factors, spare, self._cells),
         ):
             return False
         probe = np.cos(np.arange(matrix.shape[0]))[:, None] + 0j
@@ -101,7 +104,7 @@ class Fronts:
         else:
             x = np.ascontiguousarray(rhs, complex)
         if x.size:
-            buffers = np.empty((2, tree.sizes.max(), 2 * x.shape[1]))
+            buffers = np.empty((2, 2 * tree.sizes.max(), 2 * x.shape[1]))
             kernels.sweep(
                 *(x.view(float), live, needed, transposed, tree.pivots, tree.start, tree.nodes),
                 *(self._offset, self._factors, buffers, self._cells),

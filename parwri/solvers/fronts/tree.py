@@ -1,6 +1,7 @@
 """The fronts of a matrix on a grid: their nodes, and where each entry of the matrix goes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Tree:
     entries: Array
     places: Array
 
-    @property
+    @cached_property
     def sizes(self) -> Index:
         return np.diff(self.start)
 

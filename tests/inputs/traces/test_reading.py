@@ -185,7 +185,7 @@ def test_dead_zero_and_non_finite_traces_are_masked(tmp_path):
         file.trace[0], file.trace[5] = np.zeros(400, "f4"), np.full(400, np.nan, "f4")
     spectra, note = read_spectra(scan(DataTable(path=str(path)), 2), FREQUENCY, DAMPING, Comm())
     assert spectra.survey.mask.sum() == len(PAIRS) - 3 and np.isfinite(spectra.values).all()
-    assert note.startswith("1 zero and 1 non-finite")
+    assert note[0].startswith("1 zero and 1 non-finite")
 
 
 def test_mutes_follow_the_offset(tmp_path):

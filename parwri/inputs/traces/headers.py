@@ -1,0 +1,164 @@
+"""What the trace headers say, gathered a block at a time, and what they leave in doubt."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from parwri.arrays import Array, Index, Mask, Real
+from parwri.errors import InputError
+from parwri.io.traces.segy import FLOATS, TraceBlock, TraceFile
+from parwri.job.data import DataTable
+
+_FOOT = 0.3048
+COMPONENTS = {"pressure": 11, "vertical": 12, "crossline": 13, "inline": 14}
+_MOTION = range(12, 18)  # trace identification codes of geophones and accelerometers
+_NO_DATA = (*range(2, 11), *range(18, 42))  # dead, auxiliary, vibrator and other signals
+# Fields that parwri does not apply. Gains matter where they vary, and times where they are set.
+_GAINS = {
+    "igc": "instrument gain",
+    "nvs": "count of stacked shots",
+    "tdcm": "transduction constant",
+}
+_TIMES = {"tstat": "static that has been applied", "laga": "lag time A", "lagb": "lag time B"}
+
+
+@dataclass(frozen=True, eq=False)
+class HeaderTable:
+    """A value for each trace of all files. `stations` holds rows (water depth, z, y, x) in m.
+
+    source, receiver: rows of `stations`. record: counts the field records in the files' order.
+    numbers: each record's own. offset: the headers' (m). longest: the greatest sample interval (s).
+    """
+
+    stations: Real
+    source: Index
+    receiver: Index
+    record: Index
+    numbers: Index
+    channel: Index
+    code: Index
+    offset: Real
+    longest: float
+    warnings: list[str]
+
+
+def _positions(traces: TraceBlock, unit: float, options: DataTable, name: str) -> Real:
+    """(n, 4): water depth, depth, y and x (m) of each trace's "source" or "receiver"."""
+    water, depth, elevation, y, x = (
+        unit
+        * traces.scaled(
+            getattr(options.headers, f"{name}_{key}"), "scalco" if key in "xy" else "scalel"
+        )
+        for key in ("water_depth", "depth", "elevation", "y", "x")
+    )
+    stated, up = getattr(options, f"{name}_z"), 1 if options.elevation_positive == "up" else -1
+    return np.stack(
+        [np.abs(water), depth - up * elevation if stated is None else stated + 0 * x, y, x], 1
+    )
+
+
+def _numbered(rows: Array, known: dict[bytes, int]) -> Array:
+    """Each row's number among the distinct ones, in the order in which they first came."""
+    keys = np.ascontiguousarray(rows + 0.0).view(f"V{8 * rows.shape[1]}")[:, 0]
+    distinct, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    numbers = np.empty(len(distinct), np.int32)
+    for i in np.argsort(first):
+        numbers[i] = known.setdefault(distinct[i].tobytes(), len(known))
+    return numbers[which.ravel()]
+
+
+def doubts(file: TraceFile, traces: TraceBlock, options: DataTable) -> Iterator[str]:
+    """Headers of these traces that bear on the samples, and that parwri cannot simply obey."""
+    layout = file.layout
+    if options.sample_format is None and traces.looks_ieee():
+        yield 'the samples are labelled IBM, but look like IEEE: set data.sample_format = "ieee"'
+    for name, meaning in _TIMES.items():
+        if traces.field(name).any():
+            yield f"the {meaning} (`{name}`) is set, and is ignored: `data.shifts` moves records"
+    lengths = traces.field("ns", signed=False)
+    if (
+        layout.kind != "SEG-2"
+        and layout.lengths is None
+        and np.ptp(np.append(lengths[lengths > 0], layout.samples))
+    ):
+        yield f"trace lengths (`ns`) contradict the file's size, which gives {layout.samples}"
+    if options.delay is not None:
+        return
+    delayed = file.delays(traces, options.headers.delay)
+    if layout.kind == "SEG-2" and (delayed > 0).any():
+        yield (
+            f"DELAY starts the traces {delayed.max():g} s after the shot. Some recorders mean "
+            "before it: state `data.delay`"
+        )
+    scaled = np.isin(np.abs(traces.field("sctrh")), (10, 100, 1000, 10000)) & (delayed != 0)
+    if layout.kind == "SEG-Y" and not layout.revision and scaled.any():
+        yield "revision 0 has no time scalar, so byte 215 is ignored: state `data.delay` if need be"
+
+
+def read_headers(files: list[TraceFile], options: DataTable) -> HeaderTable:
+    stations: dict[bytes, int] = {}
+    records: dict[bytes, int] = {}
+    warnings: dict[str, str] = {}
+    columns, longest = [], 0.0
+    seen: dict[str, set[int]] = {name: set() for name in (*_GAINS, "trwf")}
+    for number, file in enumerate(files):
+        unit = _FOOT if options.unit == "ft" or (options.unit is None and file.layout.feet) else 1.0
+        for _, traces in file.blocks():
+            code = traces.field("trid")
+            if np.isin(traces.field("counit"), (2, 3, 4)).any() and not options.receivers:
+                raise InputError(
+                    f"{file.path} has its coordinates in degrees: project them to metres first"
+                )
+            for doubt in doubts(file, traces, options):
+                warnings.setdefault(doubt, f"{file.path.name}: {doubt}")
+            data = ~np.isin(code, _NO_DATA)
+            for name in [*_GAINS, *["trwf"] * (file.layout.code in FLOATS)]:
+                seen[name] |= set(np.unique(traces.field(name)[data])[:2].tolist())
+            longest = max(longest, float(file.intervals(traces)[data].max(initial=0)))
+            ends = [
+                _numbered(_positions(traces, unit, options, n), stations)
+                for n in ("source", "receiver")
+            ]
+            record = _numbered(np.stack([0 * code + number, traces.field("fldr")], 1), records)
+            rest = traces.field("tracf"), code, np.rint(unit * np.abs(traces.field("offset")))
+            columns.append(np.array([*ends, record, *rest], np.int32))
+    varying = [
+        f"the {meaning} (`{name}`) varies from trace to trace, and is not applied"
+        for name, meaning in (_GAINS | {"trwf": "weighting factor of float samples"}).items()
+        if len(seen[name]) > 1
+    ]
+    source, receiver, record, channel, code, offset = np.concatenate(columns, axis=1)
+    numbers = np.frombuffer(b"".join(records)).reshape(-1, 2)[:, 1].astype(int)
+    points = np.frombuffer(b"".join(stations)).reshape(-1, 4)
+    found = [*warnings.values(), *varying]
+    return HeaderTable(
+        points, source, receiver, record, numbers, channel, code, offset, longest, found
+    )
+
+
+def choose_component(code: Index, wanted: str | int | None, notes: list[str]) -> Mask:
+    """The traces of one sensor, by their identification codes: pressure, or the one `wanted`."""
+    present, counts = np.unique(code[~np.isin(code, _NO_DATA)], return_counts=True)
+    listed = ", ".join(f"{n} of code {c}" for c, n in zip(present, counts, strict=True))
+    motion = [int(c) for c in present if c in _MOTION]
+    chosen = [int(c) for c in present if c not in motion]
+    if wanted not in (None, "pressure"):
+        chosen = [wanted if isinstance(wanted, int) else COMPONENTS[str(wanted)]]
+    elif wanted is None and not chosen and len(motion) > 1:
+        raise InputError(
+            f"the traces are geophone components ({listed}): choose one as `data.component`"
+        )
+    elif wanted is None and not chosen:
+        chosen = motion
+    used = np.isin(code, chosen)
+    if len(present) and not used.any():
+        raise InputError(f"no trace is of the component {wanted!r}: there are {listed}")
+    if len(present) > 1:
+        notes.append(f"traces by sensor: {listed}; {', '.join(map(str, chosen))} is used")
+    if chosen and chosen[0] in _MOTION:
+        notes.append(
+            f"warning: the headers mark the traces as particle motion (code {chosen[0]}), and "
+            'parwri models pressure. Amplitudes will not fit; stage.misfit = "phase" ignores them.'
+        )
+    return used
