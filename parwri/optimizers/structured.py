@@ -40,8 +40,8 @@ class NoTerm:
 class StructuredLBFGS(Optimizer):
     """`value` and `gradient` are those of f alone, whose least value is taken to be near 0.
 
-    The pairs hold the curvature of f, and get that of the current R added (Mannel and others,
-    2024), so R may change from step to step. `shape()` is proportional to the diagonal of f's
+    The pairs hold the curvature of f, and get that of the current R added,
+    so R may change from step to step. `shape()` is proportional to the diagonal of f's
     Hessian, and `penalty(x)` gives R. Variables that the gradient holds at a bound stay there.
     """
 

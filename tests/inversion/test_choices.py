@@ -7,6 +7,7 @@ import pytest
 from helpers import blob, relative, small_job
 
 import parwri
+from parwri import tuning
 from parwri.inputs.problem import prepare
 from parwri.inversion import choices
 from parwri.methods.irwri.relaxation import Relaxation
@@ -81,7 +82,7 @@ def test_a_longer_model_step_gets_further():
     assert longer.batches[0]["misfit"] < 0.9 * plain.batches[0]["misfit"]
 
 
-def test_stale_factors_are_renewed_on_vertical_paths_as_on_horizontal_ones():
+def test_stale_factors_are_renewed_on_vertical_paths_as_on_horizontal_ones(monkeypatch):
     def factorizations(along, across):
         job = small_job(frequencies=[8.0, 12.0], iterations=6, tv={"smoothing": 0.0})
         true = np.tile(2000 + 260 * np.exp(-(((np.arange(61) - 30) / 14) ** 2)), (9, 1))
@@ -92,6 +93,9 @@ def test_stale_factors_are_renewed_on_vertical_paths_as_on_horizontal_ones():
         return parwri.invert(job).error, clock.counts["factorizations"] - before
 
     assert factorizations("z", "x") == pytest.approx(factorizations("x", "z"), rel=1e-6)
+    found = factorizations("z", "x")[1]
+    monkeypatch.setattr(tuning, "STALE_PHASE", np.inf)
+    assert factorizations("z", "x")[1] < found
 
 
 def test_the_born_step_makes_up_for_old_factors():

@@ -9,7 +9,10 @@ from helpers import blob, cli, relative, salt_job, small_job, write_job
 import parwri
 from parwri import tuning
 from parwri.inversion.batch import BatchRun
+from parwri.methods.fwi.measured_tv import MeasuredTV
+from parwri.physics.medium import Medium
 from parwri.planning import plan
+from parwri.priors.domain import Domain
 
 
 def many_shots(**stage):
@@ -80,3 +83,24 @@ def test_the_coverage_is_high_between_the_wells_and_low_beyond_them():
     job["model"]["true"] = blob((61, 31))
     coverage = parwri.invert(job).arrays["coverage"]
     assert coverage[2:18].mean() > 2 * coverage[50:].mean() and coverage.max() == 1
+
+
+def test_held_out_shots_do_not_steer_and_then_rejoin():
+    job = many_shots(iterations=4) | {"data": {"condition": False}}
+    job["survey"]["wavelet"] = "estimate"
+    data = parwri.simulate(job | {"synthetic": {"snr": 10.0}})
+    other = replace(data, values=data.values.copy())
+    other.values[:, 3::8] *= np.exp(0.1j)
+    first, second = (
+        [row["model_error"] for row in parwri.invert(job, d).history] for d in (data, other)
+    )
+    assert second[0] == pytest.approx(first[0], rel=0.003) and second[3] != pytest.approx(
+        first[3], rel=0.01
+    )
+
+
+def test_tv_comes_to_favour_layers_where_the_model_has_them():
+    z, x = np.indices((20, 30))
+    start = Medium((2000 + 50 * np.sin(z) + 5 * np.sin(x)) ** -2, None, None)
+    tv = MeasuredTV(Domain((1, 1)), 25.0, 2000.0 + 0 * z, start, z >= 0)
+    assert tv.domain.spacing == pytest.approx((10**0.5, 10**-0.5), rel=0.05)

@@ -80,6 +80,17 @@ def test_the_default_with_held_out_shots_and_both_methods(mpi, solver, monkeypat
     assert_same_as_alone(mpi, job, **solver)
 
 
+def test_screening_and_robust_weights(mpi):
+    job = small_job(iterations=2)
+    job["survey"]["receivers"]["z"] = {"first": 10.0, "step": 16.0, "count": 31}
+    data = parwri.simulate(job)
+    data.values[:, :, 7] *= -1
+    data.values[:, 2, 20] *= -2
+    alone, together = (parwri.invert(job, data, comm=comm) for comm in (None, mpi))
+    assert len(alone.warnings) == 2 and together.warnings == alone.warnings
+    assert relative(together.velocity, alone.velocity) < 1e-8
+
+
 def test_fwi(mpi):
     assert_same_as_alone(mpi, small_job(method="fwi", iterations=3), teams=1, group=2)
 

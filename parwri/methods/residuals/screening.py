@@ -36,12 +36,12 @@ def _instrumental(factors: Complex) -> bool:
     return size > max(tuning.UNEVEN, tuning.UNEARTHLY * phase)
 
 
-def _median(values: Complex) -> Complex:
+def _median(values: Array) -> Complex:
     return np.median(values.real, axis=-1) + 1j * np.median(values.imag, axis=-1)
 
 
-def _rough(values: Complex, points: Real) -> tuple[Complex, bool]:
-    """`values` (nf, n) over their trend, and whether they have none.
+def _rough(values: Array, points: Real) -> Complex:
+    """`values` (nf, n) over their trend.
 
     The trend is the median of so many of the nearest other `points` as predict them best.
     """
@@ -50,7 +50,7 @@ def _rough(values: Complex, points: Real) -> tuple[Complex, bool]:
         trends.append(_median(values[:, KDTree(points).query(points, count + 1)[1][:, 1:]]))
     # A narrower trend must clearly be better, since it holds more of the stations' own scatter.
     best = int(np.argmin([np.median(np.abs(values - t)) * 1.1**i for i, t in enumerate(trends)]))
-    return values / np.where(trends[best] == 0, 1, trends[best]), best == 0
+    return values / np.where(trends[best] == 0, 1, trends[best])
 
 
 @dataclass
@@ -216,7 +216,7 @@ class Screening:
             # The damping leaves what is smooth, and so may be the earth's, to the inversion.
             damping = 0.01 * normal.diagonal().real + 1e-9 * normal.diagonal().real.max()
             found = 1 + np.linalg.solve(normal + np.diag(damping), right)
-            return _rough(found[None, present], self._survey.receivers[present])[0][0]
+            return _rough(found[None, present], self._survey.receivers[present])[0]
 
         first, second = (np.log(np.abs(factors(*half))) for half in halves)
         both = factors(halves[0][0] + halves[1][0], halves[0][1] + halves[1][1])
@@ -225,48 +225,41 @@ class Screening:
         self.columns[present] *= np.abs(both)
         return True
 
+    def _typical_sizes(self, present: Mask) -> Real:
+        """Each `present` row's median trace, in the data over that in the start."""
+        recorded = self._total([np.abs(f.scaled) ** 2 for f in self._all])
+        modelled = self._total(
+            [np.abs(f.unit * _median(np.abs(f.wavelet[present]))) ** 2 for f in self._all]
+        )
+        ratios = np.ma.array(np.sqrt(recorded / (modelled + 1e-300)), mask=~self._live)
+        return np.ma.median(ratios, axis=1).data[present] + 1e-100
+
     def _level_rows(self) -> None:
-        present = self._live.sum(axis=1) >= 3
-        if present.sum() < 3:
+        if (present := self._live.sum(axis=1) >= 3).sum() < 3:
             return
-        wavelets = np.array([f.wavelet[present] for f in self._all])
-        rough, trendless = _rough(wavelets, self._survey.sources[present])
-        size, along = np.exp(np.log(np.abs(rough) + 1e-300).mean(axis=0)), np.cos(np.angle(rough))
+        points, many = self._survey.sources[present], present.sum() >= _FEWEST
+        wavelets = np.array([f.wavelet[present] for f in self._all]) + 1e-100
+        rough = _rough(wavelets, points)
+        size, along = np.log(np.abs(rough)).mean(axis=0), np.cos(np.angle(rough))
+        # A shot's strength scales all of its traces, so their median must tell the same.
+        check = np.log(np.abs(_rough(self._typical_sizes(present)[None], points)[0]))
+        agreed = 3 * _scatter(np.diff(size - check)) < _scatter(np.diff(size + check))
         if np.median(along) > tuning.AGREEING:
             self.rows[present] = np.where((along < -tuning.AGREEING).all(axis=0), -1, 1)
-        # A shot's strength scales all of its traces, so their median must tell the same.
-        ratios = np.sqrt(
-            self._total([np.abs(f.scaled) ** 2 for f in self._all])
-            / (
-                self._total(
-                    [np.abs(f.unit * np.abs(_median(f.wavelet[present]))) ** 2 for f in self._all]
-                )
-                + 1e-300
-            )
-        )
-        typical = np.ma.median(np.ma.array(ratios, mask=~self._live), axis=1).data[present]
-        first, second = (
-            np.log(size),
-            np.log(np.abs(_rough(typical[None] + 1e-100j, self._survey.sources[present])[0][0])),
-        )
-        agreed = _scatter(np.diff(first - second)) < _scatter(np.diff(first + second)) / 3
-        if present.sum() >= _FEWEST and agreed and _instrumental(wavelets + 1e-100):
-            self.rows[present] /= size
+        if many and agreed and _instrumental(wavelets):
+            self.rows[present] *= np.exp(-size)
         elif np.median(along) > tuning.AGREEING:  # single misfires
-            least = max(tuning.OUTLIER * _scatter(first), tuning.MISLEADING[1])
-            self.rows[present] /= np.where(
-                np.minimum(np.abs(first), second * np.sign(first)) > least, size, 1
-            )
-        own, shared = (
-            sum(f.cost / f.shared_cost(1 / self.rows + 0j) for f in self._all),
-            len(self._all),
+            least = max(tuning.OUTLIER * _scatter(size), tuning.MISLEADING[1])
+            apart = np.minimum(np.abs(size), check * np.sign(size)) > least
+            self.rows[present] *= np.exp(-size * apart)
+        # Phases that owe nothing to the next row's, and make most of the misfit, are the shots'.
+        wavelets *= self.rows[present]
+        steps, whole = (
+            np.mean(np.angle(x) ** 2)
+            for x in (wavelets[:, 1:] / wavelets[:, :-1], wavelets / _median(wavelets)[:, None])
         )
-        if (
-            trendless
-            and present.sum() >= _FEWEST
-            and own < shared / 2
-            and _scatter(np.angle(rough).ravel()) > tuning.UNEVEN
-        ):
+        left = np.mean([f.cost / f.shared_cost(1 / self.rows + 0j) for f in self._all])
+        if many and steps > whole / 2 > tuning.UNEVEN**2 and left < 1 / 2:
             self.each, self.rows[:] = True, 1
         self._fit()
 

@@ -37,3 +37,13 @@ def test_each_shot_takes_its_own_sub_block():
         inverse[np.ix_(used, used)] = np.linalg.inv(matrix[np.ix_(used, used)])
         assert covariance.solve(r)[shot] == pytest.approx(inverse @ r[shot])
         assert covariance.diagonal()[shot] == pytest.approx(inverse.diagonal().real)
+
+
+@pytest.mark.parametrize("others", [1.0, 0.999])
+def test_a_weight_scales_a_traces_pull_by_its_square(others):
+    w, weights = normal(9, 9), np.full((1, 9), others)
+    whole = ResidualCovariance(w @ w.conj().T, 0.1, np.ones((1, 9))).inverse(0)
+    weights[0, 4] = 0.3
+    weighed = ResidualCovariance(w @ w.conj().T, 0.1, weights)
+    assert weighed.diagonal()[0, 4] == pytest.approx(0.09 * whole[4, 4].real, rel=0.01)
+    assert weighed.solve(r := normal(1, 9))[0] == pytest.approx(weighed.inverse(0) @ r[0])
