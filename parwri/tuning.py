@@ -9,6 +9,8 @@ Constants that only affect accuracy or speed stand beside their code.
 CLEAN_PENALTY = 1e-3
 # Eigenvalues of Q below this share of ξ belong to patterns that waves hardly make.
 QUIET = 0.02
+# TV's further factor on α, which soaks up whatever the velocity has yet to explain.
+ALPHA_TV = 3.0
 # Points in the shortest wavelength of a matched mesh: the stencil's error is then under 1%.
 MESH_POINTS = 5.0
 
@@ -60,9 +62,8 @@ NEAR_AND_CRUDE = 0.05, 0.15
 LEAK = 0.95, 0.9
 # A model that is nearly right can bear a closer fit.
 LEAST_PENALTY = 1e-4, CLEAN_PENALTY
-# The split terms' weight for velocity and for α, which the data hold more weakly. The paper's 0.01
-# was less steady on salt.
-TV_WEIGHT, ALPHA_TV_WEIGHT = 0.1, 0.3
+# The split terms' weight. The paper's 0.01 was less steady on salt.
+TV_WEIGHT = 0.1
 # The paper's threshold, and what a crude and a cycle-skipped model add: large shapes come first.
 THRESHOLD, CRUDE_THRESHOLD, SKIPPED_THRESHOLD = 0.02, 0.1, 0.3
 # Added to the weight and to the threshold for each unit of noise, at NOISE_POINTS per wavelength.

@@ -106,7 +106,9 @@ def regularizations(
         first = replace(first, one_sided=tuning.ONE_SIDED)
     if stage.tv.smoothing is None:
         first = replace(first, trend=_trend(earth, now.velocity))
-    return first, build(stage.alpha_tv, penalties[1], tuning.ALPHA_TV_WEIGHT, tuning.THRESHOLD)
+    return first, build(
+        stage.alpha_tv, penalties[1], tuning.ALPHA_TV * tuning.TV_WEIGHT, tuning.THRESHOLD
+    )
 
 
 def skipping_offset(offsets: Real, phase: Real) -> float | None:

@@ -141,7 +141,8 @@ class Inversion:
                 stop = self._iterate(run, setup, span)
                 result = setup.method.result(exact=True)
                 if extended and run.plan.stage.runs == "auto":  # L-BFGS may go on from here
-                    result = run.limits.clip(replace(result, m=rounded(result.m, 13)))
+                    alpha = None if result.alpha is None else rounded(result.alpha, 9)
+                    result = run.limits.clip(replace(result, m=rounded(result.m, 13), alpha=alpha))
                 fit = setup.band.fit(result)
             except Diverged as error:
                 if not guarded:

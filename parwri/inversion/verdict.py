@@ -62,7 +62,7 @@ def judge(found: Evidence) -> tuple[str, bool]:
     """The verdict, and whether it is a warning."""
     before, after, noise = (min(x**2, 1.0) for x in (found.before, found.after, found.noise))
     text = (
-        f"The result explains {1 - after:.1%} of the data's energy, and the start {1 - before:.1%}."
+        f"The result explains {1 - after:.2%} of the data's energy, and the start {1 - before:.2%}."
     )
     text += " Amplitudes were ignored." * found.phase_only
     if noise >= 0.001:

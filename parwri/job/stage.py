@@ -93,7 +93,7 @@ class Stage(Table):
     def runs(self) -> str:
         """The method. "auto" leaves a stage to IR-WRI if it asks for what only IR-WRI has."""
         stated = self.model_fields_set & {"prior", *_WRI_KEYS, *_DUAL_KEYS}
-        special = stated or self.constraints or self.sketch or self.lossy
+        special = stated or self.constraints or self.sketch or "complex" in self.invert
         return "irwri" if self.method == "auto" and special else self.method
 
     @property

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from parwri.physics.grid import Grid
 from parwri.plot.models import extent, model_figure
@@ -55,6 +56,7 @@ def convergence_figure(result: Result) -> Figure:
             ylabel=label,
             yscale="linear" if label == "error" else "log",
         )
+        axes.minorticks_off()
         axes.label_outer()
         axes.legend()
     return figure
@@ -88,7 +90,12 @@ def coverage_figure(result: Result) -> Figure:
     change = 100 * (result.velocity / result.arrays["start/velocity"] - 1)
     reach = float(np.quantile(np.abs(change), 0.995)) or 1.0
     panels = (
-        (result.arrays["coverage"], "sensitivity of the data (0: blind)", "cividis", (0, 1)),
+        (
+            20 * np.log10(np.maximum(result.arrays["coverage"], 1e-3)),
+            "sensitivity of the data (dB)",
+            "cividis",
+            (-60, 0),
+        ),
         (change, "change from the start (%)", "RdBu_r", (-reach, reach)),
     )
     figure = Figure(figsize=(10, 6.5), layout="constrained")
@@ -114,5 +121,8 @@ def write_figures(result: Result, folder: Path) -> list[Path]:
     if "coverage" in result.arrays:
         figures["coverage"] = coverage_figure(result)
     for name, figure in figures.items():
+        # Left to `savefig`, the layout would cost a second drawing.
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(folder / f"{name}.png", dpi=DPI)
     return [folder / f"{name}.png" for name in figures]

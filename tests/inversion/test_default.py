@@ -4,12 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import blob, cli, relative, salt_job, small_job, write_job
+from helpers import (
+    blob,
+    cli,
+    crosswell,
+    engine_for,
+    misfit_of,
+    relative,
+    salt_job,
+    small_job,
+    write_job,
+)
 
 import parwri
 from parwri import tuning
 from parwri.inversion.batch import BatchRun
 from parwri.methods.fwi.measured_tv import MeasuredTV
+from parwri.methods.fwi.misfit import Misfit
 from parwri.physics.medium import Medium
 from parwri.planning import plan
 from parwri.priors.domain import Domain
@@ -85,18 +96,31 @@ def test_the_coverage_is_high_between_the_wells_and_low_beyond_them():
     assert coverage[2:18].mean() > 2 * coverage[50:].mean() and coverage.max() == 1
 
 
-def test_held_out_shots_do_not_steer_and_then_rejoin():
-    job = many_shots(iterations=4) | {"data": {"condition": False}}
-    job["survey"]["wavelet"] = "estimate"
-    data = parwri.simulate(job | {"synthetic": {"snr": 10.0}})
-    other = replace(data, values=data.values.copy())
-    other.values[:, 3::8] *= np.exp(0.1j)
-    first, second = (
-        [row["model_error"] for row in parwri.invert(job, d).history] for d in (data, other)
-    )
-    assert second[0] == pytest.approx(first[0], rel=0.003) and second[3] != pytest.approx(
-        first[3], rel=0.01
-    )
+def test_held_out_shots_rejoin_for_the_last_steps(monkeypatch):
+    call, counts = Misfit.__call__, []
+
+    def counted(misfit, *arguments):
+        counts.append(24 if misfit.fitted is None else misfit.fitted.sum())
+        return call(misfit, *arguments)
+
+    monkeypatch.setattr(Misfit, "__call__", counted)
+    job = many_shots(iterations=8) | {"synthetic": {"snr": 10.0}, "run": {"report": False}}
+    monkeypatch.setattr(tuning, "SOLVED", 0.25)
+    parwri.invert(job)
+    assert counts == sorted(counts) and counts.count(21) > 3 and counts.count(24) > 1
+
+
+def test_held_out_shots_are_scored_but_do_not_steer():
+    mesh, true, observed = crosswell()
+    start, found = replace(true, m=0 * true.m + 2000.0**-2), []
+    for turn in (1, 1j):
+        observed.spectra.values[:, 1] *= turn
+        with engine_for(mesh) as engine:
+            misfit = misfit_of(engine, observed)
+            misfit.fitted = np.array([True, False, True])
+            found.append(misfit(start, ["m"]))
+    assert relative(found[1][1], found[0][1]) < 1e-12
+    assert found[1][0].held_out > 2 * found[0][0].held_out
 
 
 def test_tv_comes_to_favour_layers_where_the_model_has_them():

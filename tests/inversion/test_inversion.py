@@ -185,6 +185,7 @@ def test_batches_overlap_and_stop_for_a_named_reason():
     "stage",
     [
         {"invert": ["velocity", "attenuation"]},
+        {"invert": ["velocity", "attenuation"], "method": "irwri"},
         {"invert": ["velocity", "attenuation"], "method": "fwi"},
         *(
             {"invert": ["complex"], "prior": p}

@@ -54,7 +54,7 @@ def test_layouts_give_the_one_rank_model(mpi, solver):
 @pytest.mark.parametrize(
     "stage",
     [
-        {"invert": ["velocity", "attenuation"]},
+        {"invert": ["velocity", "attenuation"], "method": "irwri"},
         {"invert": ["complex"], "prior": "tv-magnitude-phase"},
         {"invert": ["complex"], "prior": "tv-real-imaginary"},
         {"constraints": [{"kind": "slope", "axis": "x", "min": -0.3, "max": 0.3}]},

@@ -120,15 +120,15 @@ class FWI:
         return np.array([h + (np.median(h[free]) or h.max() or 1.0) for h in self._curvature])
 
     def _tv(self, x: Real) -> LaggedTV:
-        prior, misfit, scores = self._prior, self._misfit, self.scores
+        prior, scores, parameters = self._prior, self.scores, self._parameters
         assert isinstance(prior, MeasuredTV) and self._curvature is not None
-        noise = scores.white / misfit.count
-        weight = [
-            prior.weight(h, scores.unexplained, noise, misfit.omega.mean()) for h in self._curvature
-        ]
-        first = zip(self._parameters.names, self._parameters.pack(self._start), strict=True)
-        trend = [prior.trend * part * (name == "m") for name, part in first]
-        return LaggedTV(x, prior.domain, np.array(weight), np.array(trend), tuning.TV_EPSILON)
+        measured = scores.unexplained, scores.white / self._misfit.count, self._misfit.omega.mean()
+        weight = np.array([prior.weight(h, *measured) for h in self._curvature])
+        trend = np.array([prior.trend * part for part in parameters.pack(self._start)])
+        lossy = np.array(parameters.names) == "alpha"
+        weight[lossy] *= tuning.ALPHA_TV
+        trend[lossy] = 0
+        return LaggedTV(x, prior.domain, weight, trend, tuning.TV_EPSILON)
 
     def move(self, x: Real) -> None:
         """Go on from x, with the misfit as it is now."""
