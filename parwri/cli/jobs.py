@@ -1,5 +1,6 @@
 """The commands that take a job. All ranks run them."""
 
+import os
 from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
@@ -42,6 +43,13 @@ def model(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
 
 def check(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
     problem = _problem(arguments, world, True)
-    with assemble(problem, world, arguments.ranks, arguments.ranks_per_node) as cluster:
+    ranks, per_node = arguments.ranks, arguments.ranks_per_node
+    if ranks and not per_node:
+        per_node = min(ranks, os.cpu_count() or 1)
+    with assemble(problem, world, ranks, per_node) as cluster:
         lines = world.on_root(lambda: summarize(problem, cluster))
+    if per_node and not problem.job.solver.memory:
+        lines.append(
+            f"memory is planned for {per_node} ranks on each node like this one (--ranks-per-node)"
+        )
     Display(world.rank == 0).log("\n".join([*lines, f"{problem.name} is valid"]))

@@ -53,7 +53,7 @@ class Problem:
         return self.job.model_dump_json(exclude_none=True)
 
 
-def _open_data(job: Job, ndim: int) -> Spectra | Recording:
+def _open_data(job: Job, ndim: int, wanted: list[tuple[float, float]]) -> Spectra | Recording:
     assert job.data.path is not None
     path = Path(job.data.path)
     if kind_of(path) is None and path.suffix.lower() not in (".h5", ".hdf5"):
@@ -63,7 +63,7 @@ def _open_data(job: Job, ndim: int) -> Spectra | Recording:
         return scan(job.data, ndim, min(job.grid.dx, job.grid.dz))
     if job.data.trace_keys:
         raise InputError(f"{path} holds spectra, so {', '.join(job.data.trace_keys)} cannot apply")
-    return read_data(path)
+    return read_data(path, wanted)
 
 
 def _check_frequencies(source: Source, wanted: list[tuple[float, float]]) -> None:
@@ -134,7 +134,9 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
     schedule = batches(job.stage)
     if job.data.path is not None:
         with faults.at("data.path"):
-            source = _open_data(job, 2 if job.grid.dy is None else 3)
+            source = _open_data(
+                job, 2 if job.grid.dy is None else 3, needed(schedule) if inverting else []
+            )
             notes += source.notes if isinstance(source, Recording) else []
     if inverting:
         with faults.at("stage.frequencies"):

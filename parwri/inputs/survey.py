@@ -10,7 +10,7 @@ from parwri.io.text.tables import read_positions, read_wavelet
 from parwri.job import survey as spec
 from parwri.methods.frequency import Estimate
 from parwri.physics.grid import Grid, describe_extent
-from parwri.physics.survey import Survey
+from parwri.physics.survey import MOST_PAIRS, Survey
 from parwri.physics.wavelet import Impulse, Ricker, Sampled, Wavelet
 
 
@@ -45,6 +45,9 @@ def planned_survey(table: spec.SurveyTable, grid: Grid, faults: Faults) -> Surve
     if len(found) < 2:
         return None
     sources, receivers = found
+    if len(sources) * len(receivers) > MOST_PAIRS:
+        faults.add("survey", f"{len(sources)} sources × {len(receivers)} receivers are too many")
+        return None
     if not table.streamer:
         return Survey(sources, receivers, np.ones((len(sources), len(receivers)), bool))
     towed = receivers + (sources * (np.arange(grid.ndim) > 0))[:, None]

@@ -1,5 +1,6 @@
 """Files appear whole or not at all: write, close, fsync, rename."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,9 @@ def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if not (error.errno == errno.EINVAL and path.is_dir()):  # some file systems cannot
+            raise
     finally:
         os.close(descriptor)
 

@@ -27,7 +27,9 @@ def nearest(word: str, known: list[str]) -> str:
 class Table(BaseModel):
     """A TOML table that refuses unknown keys, and numbers that are not finite."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True, protected_namespaces=()
+    )
 
     @model_validator(mode="wrap")
     @classmethod

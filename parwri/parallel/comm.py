@@ -1,5 +1,7 @@
 """A group of ranks and its collective operations. One process needs no MPI library."""
 
+import itertools
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -57,11 +59,19 @@ class Comm:
         return copy
 
     def broadcast(self, value: T) -> T:
-        """Rank 0's `value`, which must pickle."""
+        """Rank 0's `value`, which must pickle. Its arrays travel apart, and may pass 2 GiB."""
         if self.size == 1:
             return value
         with clock.phase("communication"):
-            return self.mpi.bcast(value)
+            apart: list[pickle.PickleBuffer] = []
+            rest = pickle.dumps(value, 5, buffer_callback=apart.append) if self.rank == 0 else b""
+            buffers = [np.frombuffer(buffer.raw(), np.uint8) for buffer in apart]
+            rest, sizes = self.mpi.bcast((rest, [len(buffer) for buffer in buffers]))
+            if self.rank:
+                buffers = [np.empty(size, np.uint8) for size in sizes]
+            for piece in itertools.chain(*map(_pieces, buffers)):
+                self.mpi.Bcast(piece if piece.flags.writeable else piece.copy())
+            return pickle.loads(rest, buffers=buffers) if self.rank else value
 
     def gather(self, value: T) -> list[T]:
         """Every rank's small `value`, on every rank."""

@@ -11,6 +11,8 @@ from scipy.spatial.distance import cdist
 from parwri.arrays import Complex, Index, Mask, Real
 from parwri.physics.grid import Grid
 
+MOST_PAIRS = 200_000_000  # of sources and receivers: every rank holds arrays of that size
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:

@@ -91,6 +91,8 @@ def _backend(problem: Problem, ranks: int) -> Backend:
             and process_grid(problem.earth.grid.shape, ranks) is None
         ):
             raise InputError(f"the grid cannot be cut into {ranks} patches")
+    if solver.out_of_core and not Path(solver.out_of_core).is_dir():
+        faults.add(f"{problem.name}: solver.out_of_core", f"{solver.out_of_core} is not a folder")
     faults.raise_any()
     return replace(
         backend, options=options, scratch=solver.out_of_core, sparse_rhs=solver.sparse_rhs

@@ -27,7 +27,7 @@ def unusable(package: str | None = None) -> str | None:
     """Why PETSc, with the external solver `package`, cannot serve. None if it can."""
     try:
         petsc = load()
-    except ImportError as error:
+    except (ImportError, ValueError) as error:  # ValueError: built for another NumPy
         return f"petsc4py does not load ({error})"
     if np.dtype(petsc.ScalarType).kind != "c":
         return (

@@ -11,8 +11,10 @@ from parwri.result import model_error
 def inclusion() -> list[dict]:
     """Cross-talk: the false anomaly in each disk, as a share of the other disk's true one."""
     rows = []
-    for prior in ("tv", "bounds", "none"):
-        job = bench.staged(bench.example("inclusion"), prior=prior)
+    for prior in ("default", "tv", "bounds", "none"):
+        job = bench.staged(
+            bench.example("inclusion"), **{"prior": prior} if prior != "default" else {}
+        )
         row, result = bench.blind_run(f"inclusion-{prior}", job)
         v, alpha = result.arrays["true/velocity"], result.arrays["true/alpha"]
         fast, lossy = v > 1500.1, (alpha > 0.05) & np.isclose(v, 1500)

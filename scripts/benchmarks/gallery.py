@@ -9,10 +9,13 @@ import parwri
 
 SHEETS = {
     "quality": [
-        *("bp-central", "bp-central-10dB", "bp-central-0dB", "bp-left", "marmousi", "marmousi-3Hz"),
+        *("bp-central", "bp-central-10dB", "bp-left", "marmousi"),
         *("marmousi-streamer", "marmousi2", "compass", "box"),
     ],
-    "attenuation": ["inclusion-tv", "north-sea", "gas-chimney-clean", "gas-chimney-10dB"],
+    "field": [
+        *("surface", "streamer", "elastic", "hard-floor", "spoilt", "salt"),
+    ],
+    "attenuation": ["inclusion-default", "north-sea", "gas-chimney-clean", "gas-chimney-10dB"],
     "fwi": [
         *("compass-bounds", "compass-slopes", "marmousi-7dB-plain", "marmousi-7dB-bregman"),
         *("bp-central-fwi", "bp-central-wri"),

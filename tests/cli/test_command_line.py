@@ -98,6 +98,16 @@ FAULTS = [
     ("survey", {"offsets": [5e3, 6e3]}, ["no trace"]),
     ("stage", {"frequencies": [6.0, 30.0]}, ["stage[0].frequencies", "points per wavelength"]),
     ("stage", {"frequencies": [0.0]}, ["stage[0].frequencies", "greater than 0"]),
+    ("solver", {"out_of_core": "nowhere"}, ["solver.out_of_core", "not a folder"]),
+    ("solver", {"machine": "true.npy"}, ["true.npy"]),
+    (
+        "survey",
+        {
+            end: {"x": {"first": 1.0, "last": 9.0, "count": 50000}, "z": 9.0}
+            for end in ("sources", "receivers")
+        },
+        ["too many"],
+    ),
     ("stage", {"batch": 2, "overlap": 2}, ["overlap"]),
     ("stage", {"method": "fwi", "penalty": 0.1}, ["no use for `penalty`"]),
     (
@@ -165,3 +175,12 @@ def test_examples_are_valid_and_never_overwrite(tmp_path, name):
 )
 def test_jobs_read_the_public_files(public_data, path):
     assert cli("check", path, "--ranks", 512 if path.stem == "plan-3d" else 4) == 0
+
+
+def test_a_sites_own_figures_reach_the_planner(tmp_path, capsys):
+    job, times = write_job(tmp_path, small_job(iterations=10**5)), []
+    for figures in ({}, {"factor_node": 1e-3}):
+        (tmp_path / "machine.json").write_text(json.dumps(figures))
+        assert cli("check", job, "--set", "solver.machine=machine.json") == 0
+        times.append(float(capsys.readouterr().out.partition("time: about ")[2].split()[0]))
+    assert times[1] > 10 * times[0]

@@ -1,5 +1,8 @@
 import errno
+import os
+from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from helpers import blob, relative, small_job
@@ -8,6 +11,7 @@ import parwri
 from parwri import tuning
 from parwri.inversion.stopping import Stopper
 from parwri.io import atomic
+from parwri.io.native import checkpoint
 from parwri.io.native.checkpoint import checkpoints
 
 
@@ -156,3 +160,28 @@ def test_a_resumed_run_keeps_its_choice_of_reciprocity(tmp_path):
     stopped(job := small_job(method="irwri"), tmp_path)
     result = parwri.invert(job | {"solver": {"reciprocity": True}}, output=tmp_path, resume=True)
     assert relative(result.velocity, parwri.invert(job).velocity) < 1e-10
+
+
+def test_a_checkpoint_survives_a_rank_that_remembers_where_a_name_led(tmp_path, monkeypatch):
+    """As a client of NFS does, even after another has renamed the folder."""
+    remembered, creating = {}, checkpoint.creating
+
+    def stale(path, *arguments):
+        if path.name.startswith("rank"):
+            folder = remembered.setdefault(path.parent, os.open(path.parent, os.O_RDONLY))
+            path = Path(f"/proc/self/fd/{folder}") / path.name
+        return creating(path, *arguments)
+
+    monkeypatch.setattr(checkpoint, "creating", stale)
+    job = small_job(method="irwri", iterations=5) | {
+        "run": {"checkpoint_interval": 0.0, "figures": False}
+    }
+    whole = parwri.invert(job)
+    result, stops = interrupted(job, tmp_path, monkeypatch)
+    assert stops == 2 and relative(result.velocity, whole.velocity) < 1e-10
+
+
+def test_a_result_opens_while_h5py_holds_it(tmp_path):
+    result = parwri.invert(small_job(iterations=1), output=tmp_path)
+    with h5py.File(tmp_path / "result.h5"):
+        assert parwri.load_result(tmp_path).verdict == result.verdict

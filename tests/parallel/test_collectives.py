@@ -7,6 +7,7 @@ from taylor import CASES, orders
 
 import parwri
 from parwri import tuning
+from parwri.parallel import comm
 from parwri.parallel.comm import Comm
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
@@ -86,7 +87,7 @@ def test_screening_and_robust_weights(mpi):
     data = parwri.simulate(job)
     data.values[:, :, 7] *= -1
     data.values[:, 2, 20] *= -2
-    alone, together = (parwri.invert(job, data, comm=comm) for comm in (None, mpi))
+    alone, together = (parwri.invert(job, data, comm=ranks) for ranks in (None, mpi))
     assert len(alone.warnings) == 2 and together.warnings == alone.warnings
     assert relative(together.velocity, alone.velocity) < 1e-8
 
@@ -115,6 +116,14 @@ def test_halo_exchange(mpi, shape):
     assert split.whole(split.gradient(split.part(x))) == pytest.approx(whole.gradient(x))
     assert split.whole(split.adjoint(split.part(p))) == pytest.approx(whole.adjoint(p))
     split.close()
+
+
+def test_a_broadcasts_arrays_travel_in_pieces(mpi, monkeypatch):
+    monkeypatch.setattr(comm, "_PIECE", 7)
+    array, world = np.arange(24.0).reshape(4, 6), Comm(mpi)
+    sent = [array, array.T, array[:, ::2], np.broadcast_to(array, (2, 4, 6)), array[:0]]
+    received = world.broadcast(sent if world.rank == 0 else None)
+    assert all(map(np.array_equal, sent, received))
 
 
 def test_an_input_error_reaches_every_rank(mpi):

@@ -15,9 +15,7 @@ from parwri.inputs.traces.line import to_grid
 from parwri.inputs.traces.sidecars import record_shifts, with_geometry_files
 from parwri.io.traces.segy import TraceFile, open_traces
 from parwri.job.data import DataTable
-from parwri.physics.survey import Survey
-
-_MOST_PAIRS = 200_000_000
+from parwri.physics.survey import MOST_PAIRS, Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +156,7 @@ def scan(options: DataTable, ndim: int, cell: float = 0.0) -> Recording:
         )
     local, aside = to_grid(points[:, 1:], options, ndim, notes)
     (sources, source_of), (receivers, receiver_of) = map(_distinct, np.split(local, [len(shots)]))
-    if len(sources) * len(receivers) > _MOST_PAIRS:
+    if len(sources) * len(receivers) > MOST_PAIRS:
         raise InputError(
             f"{options.path}: {len(sources)} shots × {len(receivers)} receiver positions are too "
             "many. Set `data.snap` to merge positions that nearly coincide."

@@ -1,18 +1,21 @@
 """Checkpoints: a folder with rank 0's state.h5, and a file of rows from each rank that has any.
 
-The folder is written under a hidden name and renamed when it is whole. Only then do older
-checkpoints go. No rank gathers another's rows, and any number of ranks can read them back.
+The folder is written under a hidden name and renamed once rank 0 has opened every file in it.
+Only then do older checkpoints go. No rank gathers another's rows, and any number of ranks can read
+them back.
 """
 
 import json
 import re
 import shutil
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from parwri.arrays import Array
@@ -22,7 +25,10 @@ from parwri.io.native.hdf5 import creating, opening
 from parwri.io.native.result import datasets
 from parwri.parallel.comm import Comm
 
-_PARTIAL = ".partial-checkpoint"
+
+def _hidden(folder: Path) -> Path:
+    """A name that has never been used. A client of NFS may remember where an old one led."""
+    return folder / f".partial-checkpoint-{uuid.uuid4().hex}"
 
 
 def checkpoints(folder: Path) -> list[Path]:
@@ -57,7 +63,7 @@ def write_checkpoint(
     job: str,
 ) -> None:
     """Collective. `record` (JSON) and `arrays` are rank 0's. `rows` are (first row, rows)."""
-    partial = folder / _PARTIAL
+    partial = world.broadcast(_hidden(folder))
     with world.agreeing():
         if not all(
             np.isfinite(a).all() for a in (*arrays.values(), *(a for _, a in rows.values()))
@@ -65,7 +71,6 @@ def write_checkpoint(
             raise RunError("the state is not finite, so the last checkpoint is left as it is")
     with _writing(world, partial):
         if world.rank == 0:
-            shutil.rmtree(partial, ignore_errors=True)
             partial.mkdir()
     index = world.gather({name: (first, len(array)) for name, (first, array) in rows.items()})
     with _writing(world, partial):
@@ -77,12 +82,15 @@ def write_checkpoint(
             with creating(partial / "state.h5", "checkpoint", job) as file:
                 file["record"] = json.dumps({**record, "rows": index})
                 file.create_group("arrays").update(arrays)
+            for rank, held in enumerate(index):
+                if held:
+                    h5py.File(partial / f"rank-{rank}.h5", "r", locking=False).close()
             sync(partial)
             older = checkpoints(folder)
             partial.rename(folder / f"checkpoint-{_number(older[-1]) + 1 if older else 1:06d}")
             sync(folder)
             for path in older:
-                shutil.rmtree(path.rename(partial))  # a kill must not leave half a checkpoint
+                shutil.rmtree(path.rename(_hidden(folder)))  # a kill must not leave half of one
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The data file: spectra and their geometry, in HDF5."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,8 @@ def write_data(path: Path, spectra: Spectra, job: str) -> None:
             file["damping"] = spectra.damping
 
 
-def read_data(path: Path) -> Spectra:
+def read_data(path: Path, wanted: Sequence[tuple[float, float]] | None = None) -> Spectra:
+    """Whole, or at the (frequency, damping) pairs `wanted`. If one lacks, no value is read."""
     with opening(path) as file:
         names = axis_names(3 if "source_y" in file else 2)
         positions = [f"{side}_{name}" for side in ("source", "receiver") for name in names]
@@ -50,4 +52,12 @@ def read_data(path: Path) -> Spectra:
         )
         survey = Survey(sources, receivers, found.get("mask", np.ones(shape[1:])) != 0)
         damping = found.get("damping", np.zeros(shape[0]))
-        return Spectra(survey, found["frequency"], damping, np.asarray(file["data"], complex))
+        listed = Spectra(survey, found["frequency"], damping, np.broadcast_to(0j, shape))
+        rows = range(shape[0]) if wanted is None else [listed.find(*pair) for pair in wanted]
+        if None in rows:
+            return listed
+        chosen = sorted({row or 0 for row in rows})
+        values = np.empty((len(chosen), *shape[1:]), complex)
+        for row, value in zip(chosen, values, strict=True):
+            value[:] = file["data"][row]
+        return Spectra(survey, listed.frequency[chosen], damping[chosen], values)

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,7 +38,7 @@ def claiming(folder: Path, resume: bool) -> Iterator[None]:
         deadline = time.monotonic() + _PATIENCE
         while True:
             try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # on GPFS, flock spans no nodes
                 break
             except OSError as error:
                 if error.errno not in (errno.EAGAIN, errno.EACCES):
@@ -46,6 +47,6 @@ def claiming(folder: Path, resume: bool) -> Iterator[None]:
                     raise InputError(f"another run is writing to {folder}") from None
                 time.sleep(0.1)
         check_unused(folder, resume)
-        for leftover in folder.glob(".partial-*-*"):
-            leftover.unlink()
+        for leftover in folder.glob(".partial-*"):
+            (shutil.rmtree if leftover.is_dir() else Path.unlink)(leftover)
         yield

@@ -24,13 +24,20 @@ def creating(path: Path, kind: str, job: str) -> Iterator[h5py.File]:
         yield file
 
 
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:  # this process may have it open already, with a lock
+        return h5py.File(path, "r")
+
+
 @contextmanager
 def opening(path: Path) -> Iterator[h5py.File]:
     """Open for reading. A damaged file, or one from a later release, is bad input."""
     if not path.is_file():
         raise InputError(f"{path} does not exist")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with _open(path) as file:
             version = int(file.attrs.get("format_version", FORMAT_VERSION))
             if version > FORMAT_VERSION:
                 raise InputError(
