@@ -14,7 +14,7 @@ from parwri.display import Display
 from parwri.errors import InputError
 from parwri.inputs.problem import prepare
 from parwri.inversion import run
-from parwri.inversion.stopping import Stopper
+from parwri.inversion.restart.stopping import Stopper
 from parwri.io.native.result import read_result
 from parwri.modelling.simulate import simulate_spectra
 from parwri.parallel.comm import Comm

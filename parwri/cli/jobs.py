@@ -8,8 +8,8 @@ from pathlib import Path
 from parwri.display import Display
 from parwri.errors import RunError
 from parwri.inputs.problem import Problem, prepare
+from parwri.inversion.restart.stopping import Stopper
 from parwri.inversion.run import invert
-from parwri.inversion.stopping import Stopper
 from parwri.inversion.summary import summarize
 from parwri.modelling.simulate import write_modelled
 from parwri.parallel.comm import Comm

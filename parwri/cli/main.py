@@ -10,7 +10,7 @@ from contextlib import nullcontext
 
 from parwri.cli.arguments import parser
 from parwri.errors import InputError, Reported, Stopped
-from parwri.inversion.stopping import Stopper
+from parwri.inversion.restart.stopping import Stopper
 from parwri.parallel.resources import THREAD_VARIABLES, requested_threads
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3

@@ -9,12 +9,14 @@ from typing import Any
 from parwri.arrays import State, nested, within
 from parwri.errors import InputError, RunError, Stopped
 from parwri.inputs.problem import Problem
-from parwri.inversion.conditioning import Edits, condition
-from parwri.inversion.identity import identity, resumed_swap
-from parwri.inversion.loop import Inversion, Observer
-from parwri.inversion.observed import observe, reciprocal
-from parwri.inversion.outcome import conclude
-from parwri.inversion.stopping import Stopper
+from parwri.inversion.data.conditioning import Edits, condition
+from parwri.inversion.data.observed import observe, reciprocal
+from parwri.inversion.ending.outcome import conclude
+from parwri.inversion.ledger import Observer
+from parwri.inversion.loop import Inversion
+from parwri.inversion.restart.identity import identity, resumed_swap
+from parwri.inversion.restart.saving import Saver
+from parwri.inversion.restart.stopping import Stopper
 from parwri.inversion.summary import summarize
 from parwri.io.models.xdmf import write_xdmf
 from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
@@ -162,9 +164,8 @@ def invert(
 
         problem, spectra, edits, constants = _data(problem, cluster, checkpoint, journal)
         warnings = list(journal.warnings)
-        inversion = Inversion(
-            problem, cluster, spectra, journal, stopper, folder, checkpoint, constants
-        )
+        saver = Saver(world, folder, stopper, problem.job.run, problem.resolved, *constants)
+        inversion = Inversion(problem, cluster, spectra, journal, saver, checkpoint)
         try:
             inversion.run()
         except Stopped as stop:

@@ -36,6 +36,7 @@ class Workload:
     """A batch's size. `kept` counts the mesh-sized arrays that a source keeps between iterations.
 
     `method` is "irwri" (WRI too), "fwi" or "forward". `shared`: all shots have the same receivers.
+    `beside`: the unknowns of a further frequency that is fitted on a mesh of its own.
     """
 
     mesh: Mesh
@@ -49,6 +50,7 @@ class Workload:
     reuse: int = 1
     off_grid: bool = False
     decomposed: bool = False
+    beside: int = 0
 
 
 def _factors(load: Workload, normal: bool) -> tuple[float, float]:
@@ -142,7 +144,13 @@ def memory(load: Workload, strategy: Strategy, cholesky: bool) -> dict[str, floa
         * sources
         * (turns * load.kept + (load.method == "fwi")),
         "receiver fields": stored
-        + wri * _COMPLEX * load.receivers**2 * (3 if normal else 3 + 2 * turns),
-        "solve buffers": _COMPLEX * n * (5 * block + gathered),
-        "models": 8.0 * load.mesh.grid.size * (30 + 8 * ndim),
+        + (load.method != "forward")
+        * _COMPLEX
+        * load.receivers**2
+        * (3 if normal else 3 + 2 * turns),
+        "earlier frequency": load.beside
+        * (_COMPLEX * entries * workspace / group + 6 * stencil)
+        / n,
+        "solve buffers": _COMPLEX * n * ((4 if wri else 1.5) * block + gathered),
+        "models": 8.0 * load.mesh.grid.size * (30 + 8 * ndim + 90 * (load.method == "fwi")),
     }

@@ -116,6 +116,7 @@ def _plan(problem: Problem, number: int, survey: Survey) -> BatchPlan:
         plan_band(problem, survey, (f,), batch.damping) if f and stage.runs == "auto" else None
         for f in _neighbours(problem, number)
     )
+    reduced = reduced.changed(beside=carried.workload.mesh.size if carried else 0)
     return BatchPlan(
         number, batch, stage, full, reduced, extended, carried, witness, window, misfit
     )

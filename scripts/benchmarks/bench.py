@@ -196,7 +196,7 @@ def timed_iterations(job: dict, comm: object = None) -> dict:
     The default method makes no second try.
     """
     import parwri
-    from parwri.inversion.trials import next_attempt
+    from parwri.inversion.batches.trials import next_attempt
     from parwri.methods.fwi.method import FWI
     from parwri.methods.irwri.method import IRWRI
     from parwri.timing import PHASES, clock

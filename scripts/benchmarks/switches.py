@@ -14,7 +14,7 @@ CHOICES, PRIORS, DEFAULT = (
     f"inversion/test_{name}.py" for name in ("choices", "priors", "default")
 )
 WHOLE, SOLVERS = "inversion/test_inversion.py", "solvers/test_solvers.py"
-FIELDS, CHOOSING = "methods.irwri.wavefields", "inversion.choices"
+FIELDS, CHOOSING = "methods.irwri.wavefields", "inversion.batches.choices"
 # The module, its text, what replaces that, and the tests to look in.
 SWITCHES = {
     "TV": (
@@ -114,7 +114,12 @@ SWITCHES = {
     ),
     "held-out shots": ("tuning", "= 8, 3, 0.25", "= 8, 999, 0.25", f"{DEFAULT} -k held_out"),
     "carried frequency": ("planning.plan", "if f < low", "if False", f"{DEFAULT} -k earlier"),
-    "IR-WRI's try": ("inversion.trials", "if doubtful and", "if False and", f"{DEFAULT} -k unseen"),
+    "IR-WRI's try": (
+        "inversion.batches.trials",
+        "if doubtful and",
+        "if False and",
+        f"{DEFAULT} -k unseen",
+    ),
     "low_rank": (
         "planning.cluster",
         "if solver.low_rank:",

@@ -9,7 +9,7 @@ from helpers import blob, relative, small_job
 import parwri
 from parwri import tuning
 from parwri.inputs.problem import prepare
-from parwri.inversion import choices
+from parwri.inversion.batches import choices
 from parwri.methods.irwri.relaxation import Relaxation
 from parwri.timing import clock
 

@@ -18,7 +18,7 @@ from helpers import (
 
 import parwri
 from parwri import tuning
-from parwri.inversion.batch import BatchRun
+from parwri.inversion.batches.setup import BatchRun
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.misfit import Misfit
 from parwri.physics.medium import Medium

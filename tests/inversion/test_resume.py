@@ -9,7 +9,7 @@ from helpers import blob, relative, small_job
 
 import parwri
 from parwri import tuning
-from parwri.inversion.stopping import Stopper
+from parwri.inversion.restart.stopping import Stopper
 from parwri.io import atomic
 from parwri.io.native import checkpoint
 from parwri.io.native.checkpoint import checkpoints

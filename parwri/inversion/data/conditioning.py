@@ -9,7 +9,7 @@ import numpy as np
 from parwri.arrays import Complex, Mask, Real, State
 from parwri.inputs.problem import Problem
 from parwri.inputs.traces.editing import loud_traces, name_faults, name_stations, silent_frequencies
-from parwri.inversion.band import Bands
+from parwri.inversion.batches.band import Bands
 from parwri.methods.frequency import Green
 from parwri.methods.residuals.receiver_space import ReceiverSpace
 from parwri.methods.residuals.screening import Screening

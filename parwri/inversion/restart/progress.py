@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from parwri.arrays import Array, State, nested, within
-from parwri.inversion.trials import Attempt, Trial, Trials
+from parwri.inversion.batches.trials import Attempt, Trial, Trials
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.physics.medium import Medium
 from parwri.result import Row

@@ -6,12 +6,12 @@ import numpy as np
 
 from parwri.arrays import Array, Real
 from parwri.inputs.problem import Problem
-from parwri.inversion import guard
-from parwri.inversion.band import phases_alone, wavelets
-from parwri.inversion.conditioning import Edits
-from parwri.inversion.fit import compare
-from parwri.inversion.progress import Progress
-from parwri.inversion.verdict import Evidence, judge, trace_statistics
+from parwri.inversion.batches import guard
+from parwri.inversion.batches.band import phases_alone, wavelets
+from parwri.inversion.batches.fit import compare
+from parwri.inversion.data.conditioning import Edits
+from parwri.inversion.ending.verdict import Evidence, judge, trace_statistics
+from parwri.inversion.restart.progress import Progress
 from parwri.methods.frequency import Observed
 from parwri.methods.fwi.metric import Metric
 from parwri.methods.fwi.misfit import Misfit

@@ -8,7 +8,7 @@ import numpy as np
 
 from parwri.arrays import Complex
 from parwri.inputs.earth import Earth
-from parwri.inversion.fit import Fit, compare
+from parwri.inversion.batches.fit import Fit, compare
 from parwri.methods.engine import Engine
 from parwri.methods.forward import unit_data
 from parwri.methods.frequency import Estimate, Observed, Scaled, WaveletValue

@@ -10,9 +10,9 @@ import numpy as np
 from parwri.arrays import Mask
 from parwri.errors import closing_together
 from parwri.inputs.models.load import load
-from parwri.inversion import choices
-from parwri.inversion.band import Band, Bands
-from parwri.inversion.fit import compare
+from parwri.inversion.batches import choices
+from parwri.inversion.batches.band import Band, Bands
+from parwri.inversion.batches.fit import compare
 from parwri.methods.frequency import Observed
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.method import FWI, BregmanTV

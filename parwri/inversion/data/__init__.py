@@ -1,0 +1,1 @@
+"""The spectra that are fitted, and what is done to them first."""

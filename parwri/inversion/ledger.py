@@ -1,0 +1,136 @@
+"""What a run writes down as it goes: the log, a row for each iteration and one for each batch."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from parwri.inversion.batches.setup import Setup
+from parwri.inversion.batches.trials import Attempt
+from parwri.inversion.restart.progress import Progress
+from parwri.methods.protocol import Method, Report
+from parwri.parallel.comm import Comm
+from parwri.physics.medium import Medium
+from parwri.planning.plan import BatchPlan
+from parwri.result import Row, model_error
+from parwri.timing import clock
+
+
+class Observer(Protocol):
+    def log(self, line: str) -> None: ...
+
+    def iteration(self, row: Row, done: float) -> None:
+        """`done` is the share of the run's expected work that lies behind it."""
+
+
+def _name(plan: BatchPlan, attempt: Attempt) -> str:
+    if plan.stage.runs != "auto":
+        return plan.stage.runs
+    return "irwri" if attempt in ("extended", "retry") else "quasi-newton"
+
+
+class Ledger:
+    """`work` is each batch's expected time, and `elapsed()` this process's so far."""
+
+    def __init__(
+        self,
+        world: Comm,
+        progress: Progress,
+        observer: Observer,
+        true: Medium | None,
+        work: list[float],
+        elapsed: Callable[[], float],
+    ) -> None:
+        self._world, self._progress, self._observer, self._true = world, progress, observer, true
+        self._work, self._elapsed, self._done = work, elapsed, 0.0
+        # History goes on from where an earlier process left it.
+        last = progress.history[-1] if progress.history else {"seconds": 0.0, "solves": 0}
+        self._earlier, self._solves = (last["seconds"], last["solves"]), clock.counts["solves"]
+
+    def _errors(self, medium: Medium) -> Row:
+        true, errors = self._true, {}
+        if true is not None:
+            errors["model_error"] = model_error(medium.velocity, true.velocity)
+            if true.alpha is not None and medium.alpha is not None:
+                errors["alpha_error"] = model_error(medium.alpha, true.alpha)
+        return errors
+
+    def _warn(self, text: str) -> None:
+        self._progress.warnings.append(text)
+        self._observer.log(f"warning: {text}")
+
+    def began(self, plan: BatchPlan, attempt: Attempt, setup: Setup) -> None:
+        strategy, extended = setup.band.engine.strategy, attempt in ("extended", "retry")
+        carried = plan.carried.frequencies if plan.carried and not extended else ()
+        self._observer.log(
+            f"batch {plan.number + 1} of {len(self._work)}: {_name(plan, attempt)}, {plan.batch}"
+            + "".join(f", with {f:g} Hz kept in fit" for f in carried)
+            + f"; mesh {' × '.join(map(str, plan.mesh.shape))}; {strategy.layout}"
+            + f"; {strategy.form} form" * extended
+        )
+        if choices := setup.method.choices:
+            listed = (f"{name} {', '.join(f'{x:.4g}' for x in xs)}" for name, xs in choices.items())
+            self._observer.log(f"  chosen: {'; '.join(listed)}")
+
+    def stepped(self, plan: BatchPlan, method: Method, report: Report, iteration: int) -> None:
+        """Collective."""
+        solves = int(self._world.sum(np.array([clock.counts["solves"] - self._solves]))[0])
+        row: Row = {
+            "stage": plan.batch.stage + 1,
+            "batch": plan.number + 1,
+            "iteration": iteration,
+            "frequency": max(plan.batch.frequencies),
+            "data_residual": report.data_residual,
+            "wave_residual": report.wave_residual,
+            **(self._errors(method.result(exact=False)) if self._world.rank == 0 else {}),
+            "solves": self._earlier[1] + solves,
+            "seconds": self._earlier[0] + self._elapsed(),
+        }
+        self._progress.history.append(row)
+        done = (
+            sum(self._work[: plan.number])
+            + self._work[plan.number] * iteration / plan.stage.iterations
+        )
+        self._done = max(self._done, done / sum(self._work))  # a second try starts at 0 again
+        self._observer.iteration(row, self._done)
+
+    def ended(
+        self, attempt: Attempt, stop: str, fault: str | None, misfits: tuple[float, float]
+    ) -> None:
+        self._observer.log(f"  stop: {stop}; misfit {misfits[0]:.4f} -> {misfits[1]:.4f}")
+        if stop == "zero gradient":
+            self._warn(
+                "the gradient is exactly zero at the start. Either this model made the data, "
+                "or no wave reaches the part of the model that may change."
+            )
+        elif fault and attempt == "retry":
+            self._warn(f"{fault} again. The batch is dropped, and the model before it is kept.")
+        elif fault and "reduced" not in self._progress.trials:
+            self._warn(f"{fault}. Going back to the batch's start, to try more carefully.")
+
+    def kept(self, plan: BatchPlan, attempt: Attempt, reason: str | None) -> None:
+        """The batch ends with this attempt's model. There is a `reason` if another lost to it."""
+        trials, history = self._progress.trials, self._progress.history
+        trial = trials[attempt]
+        if reason:  # the history is the path to the result, and the log has the rest
+            self._observer.log(f"  {reason}")
+            cost = {name: history[-1][name] for name in ("solves", "seconds")}
+            fork = len(history) - sum(t.rows for name, t in trials.items() if name != "reduced")
+            if attempt == "reduced":
+                del history[fork:]
+            else:
+                del history[fork - trials["reduced"].rows : fork]
+            history[-1] |= cost
+        row = {
+            "stage": plan.batch.stage + 1,
+            "batch": plan.number + 1,
+            "method": _name(plan, "extended" if attempt == "polish" else attempt),
+            "frequencies": str(plan.batch),
+            "iterations": trial.iterations,
+            "stop": trial.stop,
+            "retried": attempt == "retry",
+            "start_misfit": trial.start_misfit,
+            "misfit": trial.misfit,
+            "noise": trial.noise,
+        }
+        self._progress.batches.append(row | self._errors(trial.medium))
