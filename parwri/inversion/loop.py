@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parwri.arrays import rounded, within
+from parwri.arrays import within
 from parwri.errors import Diverged
 from parwri.inputs.problem import Problem
 from parwri.inputs.stage_limits import stage_limits
@@ -100,9 +100,8 @@ class Inversion:
             try:
                 stop = self._iterate(run, setup, span)
                 result = setup.method.result(exact=True)
-                if extended and run.plan.stage.runs == "auto":  # L-BFGS may go on from here
-                    alpha = None if result.alpha is None else rounded(result.alpha, 9)
-                    result = run.limits.clip(replace(result, m=rounded(result.m, 13), alpha=alpha))
+                if extended and run.plan.stage.runs == "auto":
+                    result = run.tamed(result)
                 fit = setup.band.fit(result)
             except Diverged as error:
                 if not guarded:

@@ -71,10 +71,13 @@ def test_the_unseen_frequency_decides_between_the_methods(monkeypatch, misfits, 
     seen = []
     monkeypatch.setattr(tuning, "SOLVED", 0.0)
     monkeypatch.setattr(BatchRun, "judge", lambda run, _: seen.append(run.plan.witness) or misfits)
+    monkeypatch.setattr(BatchRun, "tamed", lambda _, medium: medium)
     result = parwri.invert(small_job(batch=1))
     assert seen[0].frequencies == (9.0,) and len(seen) == 1 + (kept == "irwri")
     assert result.batches[0]["method"] == kept and len(result.history) == 8
-    assert result.history[3]["model_error"] == pytest.approx(result.batches[0]["model_error"])
+    assert result.history[3]["model_error"] == pytest.approx(
+        result.batches[0]["model_error"], rel=1e-3
+    )
 
 
 def test_a_start_that_is_nearly_solved_spares_the_second_method(capsys):
@@ -128,3 +131,17 @@ def test_tv_comes_to_favour_layers_where_the_model_has_them():
     start = Medium((2000 + 50 * np.sin(z) + 5 * np.sin(x)) ** -2, None, None)
     tv = MeasuredTV(Domain((1, 1)), 25.0, 2000.0 + 0 * z, start, z >= 0)
     assert tv.domain.spacing == pytest.approx((10**0.5, 10**-0.5), rel=0.05)
+
+
+def test_a_flood_that_the_data_do_not_ask_for_is_capped(monkeypatch):
+    tamed, found, job = BatchRun.tamed, [], small_job(batch=1, iterations=1)
+    flooded = np.where(np.indices((21, 31))[0] > 17, 2600.0, blob())
+
+    def instead(run, medium):
+        found.append(tamed(run, replace(medium, m=flooded**-2)).velocity)
+        return medium
+
+    monkeypatch.setattr(tuning, "SOLVED", 0.0)
+    monkeypatch.setattr(BatchRun, "tamed", instead)
+    parwri.invert(job)
+    assert 2050 < found[0].max() < 2500

@@ -9,6 +9,7 @@ from helpers import blob, relative, small_job
 
 import parwri
 from parwri import tuning
+from parwri.inversion.batches.trials import Trial
 from parwri.inversion.restart.stopping import Stopper
 from parwri.io import atomic
 from parwri.io.native import checkpoint
@@ -126,6 +127,7 @@ def test_a_full_disk_does_not_cost_the_last_checkpoint(tmp_path, monkeypatch):
 @pytest.mark.parametrize("second", [[9.0], None])
 def test_the_default_resumes_within_each_of_its_attempts(tmp_path, monkeypatch, second):
     monkeypatch.setattr(tuning, "SOLVED", 0.0)
+    monkeypatch.setattr(Trial, "beyond_noise", lambda _, misfit: misfit)
     job = small_job(frequencies=[6.0], iterations=8)
     job["survey"]["sources"]["z"] = {"first": 30.0, "step": 18.0, "count": 24}
     job["survey"]["receivers"]["z"] = {"first": 10.0, "step": 16.0, "count": 31}

@@ -38,7 +38,7 @@ def _window(samples: Real, delay: Real, dt: float, offset: Real, options: DataTa
     return samples
 
 
-class Block(NamedTuple):
+class TraceSet(NamedTuple):
     """Traces (n, nt) of the `pairs` shot × nr + receiver, `dt` (s) apart from each `delay` (s)."""
 
     pairs: Index
@@ -47,14 +47,14 @@ class Block(NamedTuple):
     dt: float
 
 
-def blocks(source: Recording | Records, world: Comm) -> Iterator[Block]:
+def blocks(source: Recording | Records, world: Comm) -> Iterator[TraceSet]:
     """This rank's share of the traces that are in use."""
     if isinstance(source, Records):
         mask = source.survey.mask
         for shot in range(len(mask))[share(len(mask), world.size, world.rank)]:
             live = np.flatnonzero(mask[shot])
             samples = np.array(source.samples[shot][live], float)
-            yield Block(
+            yield TraceSet(
                 shot * mask.shape[1] + live, samples, np.full(len(live), source.delay), source.dt
             )
         return
@@ -73,7 +73,7 @@ def blocks(source: Recording | Records, world: Comm) -> Iterator[Block]:
             for dt, length in np.unique(np.c_[intervals, lengths][pairs >= 0], axis=0):
                 alike = (pairs >= 0) & (intervals == dt) & (lengths == length)
                 part = samples if alike.all() else samples[alike]
-                yield Block(pairs[alike], part[:, : int(length)], delay[alike], dt)
+                yield TraceSet(pairs[alike], part[:, : int(length)], delay[alike], dt)
         first += file.count
 
 

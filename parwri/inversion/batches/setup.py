@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from parwri.arrays import Mask
+from parwri.arrays import Mask, rounded
 from parwri.errors import closing_together
 from parwri.inputs.models.load import load
 from parwri.inversion.batches import choices
@@ -30,6 +30,7 @@ from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
 
 _PARAMETERS = {"velocity": "m", "attenuation": "alpha"}
+_CAPS = 7
 
 
 class Setup(NamedTuple):
@@ -100,6 +101,26 @@ class BatchRun:
         with self.bands.open(self.plan.witness or self.plan.reduced) as band:
             misfit = self._misfit([band], self.bands.start, True)
             return [misfit(medium, self._names)[0].unexplained ** 0.5 for medium in media]
+
+    def tamed(self, medium: Medium) -> Medium:
+        """IR-WRI's model, for L-BFGS to go on from.
+
+        It floods what lies under a fast body, up to the bound where no wave says otherwise. So its
+        velocities get the lowest of a few caps that does the judges no harm. It is also rounded,
+        as L-BFGS's sums are.
+        """
+        alpha = None if medium.alpha is None else rounded(medium.alpha, 9)
+        medium = self.limits.clip(replace(medium, m=rounded(medium.m, 13), alpha=alpha))
+        if (least := medium.m.min()) >= (before := self.bands.start.m.min()):
+            return medium
+        capped = [
+            self.limits.clip(replace(medium, m=np.maximum(medium.m, cap)))
+            for cap in np.linspace(before, least, _CAPS)
+        ]
+        misfits = self.judge(capped)
+        return capped[
+            self.bands.cluster.world.broadcast(int(np.argmax(np.array(misfits) <= misfits[-1])))
+        ]
 
     def met(self, setup: Setup, report: Report, iteration: int) -> bool:
         """Whether all traces are fitted to the stage's tolerance, or to a stated noise level."""
