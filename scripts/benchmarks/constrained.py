@@ -1,4 +1,4 @@
-"""The experiments of the two papers on constrained FWI, and FWI beside WRI and IR-WRI."""
+"""The experiments of the two papers on constrained FWI, and FWI beside WRI."""
 
 import bench
 import numpy as np

@@ -28,10 +28,10 @@ def exact() -> list[dict]:
 def cost() -> list[dict]:
     rows = []
     for name, depth in (("at the surface", 25.0), ("on the floor", 430.0)):
-        job = bench.surface_job([100, 300], 32, 150, [7.0], 9)
+        job = bench.surface_job([100, 300], 32, 150, [7.0], 7)
         job["survey"]["receivers"]["z"] = depth
         marine = job | {"model": job["model"] | {"sea_floor": 430.0, "density": "gardner"}}
-        times = [[sum(bench.timed_iterations(j).values()) for j in (job, marine)] for _ in range(2)]
+        times = [[sum(bench.timed_iterations(j).values()) for j in (job, marine)] for _ in range(3)]
         plain, dense = np.min(times, axis=0)
         rows.append(
             {"receivers": name, "constant": plain, "density": dense, "ratio": dense / plain}

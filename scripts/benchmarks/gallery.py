@@ -16,10 +16,6 @@ SHEETS = {
         *("surface", "streamer", "elastic", "hard-floor", "spoilt", "salt"),
     ],
     "attenuation": ["inclusion-default", "north-sea", "gas-chimney-clean", "gas-chimney-10dB"],
-    "fwi": [
-        *("compass-bounds", "compass-slopes", "marmousi-7dB-plain", "marmousi-7dB-bregman"),
-        *("bp-central-fwi", "bp-central-wri"),
-    ],
 }
 
 

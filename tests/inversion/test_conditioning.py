@@ -169,3 +169,11 @@ def test_radar_velocities_refer_to_their_own_band():
     lossless = parwri.simulate(radar).values
     radar["model"]["true_alpha"] = 0.05
     assert np.abs(np.angle(parwri.simulate(radar).values / lossless)).max() < 0.15
+
+
+def test_a_lens_does_not_make_amplitudes_suspect():
+    tables = small_job(frequencies=[4.0, 6.0], iterations=1)
+    tables["model"] |= {"true": np.where(blob() > 2150, 2600.0, 2000.0)}
+    tables["survey"]["receivers"]["z"] = {"first": 10.0, "step": 16.0, "count": 31}
+    data = parwri.simulate(tables)
+    assert "Amplitudes" not in parwri.invert(tables | {"survey": {}}, data).verdict

@@ -164,7 +164,7 @@ def _by_start(
     reasons = {
         "l2": "no trace is out of line",
         "student": "some traces are bad, so more may be doubtful",
-        "phase": "amplitudes scatter more than an earth could make them",
+        "phase": "amplitudes stray from the start's far more than phases do",
     }
     return edits, [*lines, f'misfit = "{edits.misfit}" suits the data: {reasons[edits.misfit]}']
 

@@ -1,9 +1,11 @@
 """Faults of the recording, told from errors of the model by what no wave could have done.
 
 Where receivers oversample the waves, any earth leaves a residual that is smooth along them, so a
-trace is predicted by its neighbours however poor the model is. And an earth turns a wave's phase
-at least as much as it changes its log amplitude, so amplitudes that scatter more are the
-instruments'. Rows are sources and columns receivers, or the other way round after reciprocity.
+trace is predicted by its neighbours however poor the model is. And what an earth does to log
+amplitudes between neighbouring stations, or on average with distance, it does to phases too. So
+amplitudes that vary more in those ways are the instruments'.
+
+Rows are sources and columns receivers, or the other way round after reciprocity.
 """
 
 from dataclasses import dataclass
@@ -271,10 +273,16 @@ class Screening:
                 self.bad[patches == number] = False
 
     def _compare(self) -> tuple[float, float]:
-        """The scatter of the log amplitudes and of the phases (rad), at the lowest frequency."""
+        """The scatter of the log amplitudes and of the phases (rad), at the lowest frequency.
+
+        A lens changes amplitudes too. So only their trend with distance counts, which spreading
+        and radiation patterns make, and their jumps from trace to trace.
+        """
         live, f = self._live, self._all[0]
         wavelet = f.wavelet[:, None] if self.each else _median(f.wavelet[live.any(axis=1)])
         ratio = f.scaled[live] / ((wavelet * f.unit)[live] + 1e-300) + 1e-300
-        return _scatter(np.log(np.abs(ratio))), _scatter(
-            np.angle(ratio / _median(ratio / np.abs(ratio)))
-        )
+        size, order = np.log(np.abs(ratio)), np.argsort(self._survey.distances[live])
+        trend = [np.median(part) for part in np.array_split(size[order], min(_FEWEST, len(size)))]
+        jumps = _scatter(np.diff(size, 2)) / 6**0.5 if len(size) > 2 else 0.0
+        turn = _scatter(np.angle(ratio / _median(ratio / np.abs(ratio))))
+        return float(np.hypot(np.std(trend), jumps)), turn
