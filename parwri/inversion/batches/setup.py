@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parwri import tuning
 from parwri.arrays import Mask, rounded
 from parwri.errors import closing_together
 from parwri.inputs.models.load import load
@@ -117,10 +118,9 @@ class BatchRun:
             self.limits.clip(replace(medium, m=np.maximum(medium.m, cap)))
             for cap in np.linspace(before, least, _CAPS)
         ]
-        misfits = self.judge(capped)
-        return capped[
-            self.bands.cluster.world.broadcast(int(np.argmax(np.array(misfits) <= misfits[-1])))
-        ]
+        misfits = np.array(self.judge(capped))
+        harmless = misfits <= min(misfits[-1], misfits.min() / tuning.WINNING)
+        return capped[self.bands.cluster.world.broadcast(int(np.argmax(harmless)))]
 
     def met(self, setup: Setup, report: Report, iteration: int) -> bool:
         """Whether all traces are fitted to the stage's tolerance, or to a stated noise level."""

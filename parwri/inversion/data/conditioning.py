@@ -151,8 +151,9 @@ def _by_start(
     elif not isinstance(problem.wavelet, str | Shape):
         ratios = found.wavelets / problem.wavelet.spectrum(spectra.omega)[:, None]
         scale = float(np.copysign(np.median(np.abs(ratios)), np.median(ratios.real)))
-        # A start that turns the phases also leaves the scale in doubt.
-        if abs(1 / scale - 1) > 0.01 + found.turn / 4:
+        # A start that turns the phases, of the traces or of whole shots, leaves the scale in doubt.
+        doubt = max(found.turn / 4, min(float(np.median(np.abs(ratios / scale - 1))), 0.5))
+        if abs(1 / scale - 1) > 0.01 + doubt:
             edits.wavelet = "scale"
             lines.append(
                 f"the data are about {scale:.3g} times the stated wavelet's, so its scale is fitted"
