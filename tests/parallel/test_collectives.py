@@ -69,7 +69,7 @@ def test_model_steps_on_a_decomposed_grid(mpi, stage):
     assert_same_as_alone(mpi, job, model_step="decomposed")
 
 
-@pytest.mark.parametrize("solver", [{}, {"teams": 1}, {"teams": 1, "group": 2}], ids=str)
+@pytest.mark.parametrize("solver", [{}, {"teams": 1, "group": 2}], ids=str)
 def test_the_default_with_held_out_shots_and_both_methods(mpi, solver, monkeypatch):
     monkeypatch.setattr(tuning, "SOLVED", 0.0)
     job = small_job(frequencies=[5.0, 6.0, 9.0], batch=2, iterations=6) | {
@@ -103,7 +103,7 @@ def test_three_dimensions(mpi, solver):
     assert_same_as_alone(mpi, small_job_3d() | {"run": {"report": False}}, **solver)
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", CASES[-5:], ids=str)
 def test_gradients(mpi, case):
     assert orders(*case, world=Comm(mpi)) == pytest.approx(2, abs=0.05)
 

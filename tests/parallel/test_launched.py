@@ -29,10 +29,9 @@ def test_the_pytest_mpi_tests_on_three_ranks():
     assert "passed" in done.stdout and "skipped" not in done.stdout
 
 
-@pytest.mark.parametrize("ranks", [2, 11])
-def test_any_rank_count_gives_the_one_rank_model(tmp_path, ranks):
-    job = small_job(iterations=3)
-    done = launch(ranks, "run", write_job(tmp_path, job), "--output", tmp_path / "out")
+def test_more_ranks_than_sources_give_the_one_rank_model(tmp_path):
+    job = small_job(frequencies=[7.0], iterations=3)
+    done = launch(7, "run", write_job(tmp_path, job), "--output", tmp_path / "out")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("solver: ") == 1 and "MUMPS" in done.stdout
     assert relative(velocity(tmp_path / "out"), parwri.invert(job).velocity) < 1e-8

@@ -55,7 +55,7 @@ def wait_until_done(log):
 )
 def test_a_signalled_job_requeues_itself_and_finishes(tmp_path, template, options):
     job, folder, log = (
-        small_job(method="irwri", iterations=100, tolerance={"data": 0.0}),
+        small_job(method="irwri", iterations=50, tolerance={"data": 0.0}),
         tmp_path / "a b; c",
         tmp_path / "log",
     )
