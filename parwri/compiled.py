@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -12,18 +13,32 @@ _KERNELS: list["Kernel"] = []
 
 
 class Kernel:
-    """Has one signature, so processes that race to cache it all write the same code."""
+    """Has one signature, so processes that race to cache it all write the same code.
+
+    F and C in the signature stand for a real and a complex number. Such a kernel also comes in
+    `single` precision, under a name of its own.
+    """
 
     def __init__(self, signature: str, function: Callable[..., Any]) -> None:
         self._signature, self._function = signature, function
         _KERNELS.append(self)
 
+    def _compile(self, function: Callable[..., Any], real: str, pair: str) -> Callable[..., Any]:
+        signature = self._signature.replace("F[", f"{real}[").replace("C[", f"{pair}[")
+        try:
+            return numba.njit(signature, cache=True, **_OPTIONS)(function)
+        except (RuntimeError, OSError):  # no folder takes the cache
+            return numba.njit(signature, **_OPTIONS)(function)
+
     @cached_property
     def compiled(self) -> Callable[..., Any]:
-        try:
-            return numba.njit(self._signature, cache=True, **_OPTIONS)(self._function)
-        except (RuntimeError, OSError):  # no folder takes the cache
-            return numba.njit(self._signature, **_OPTIONS)(self._function)
+        return self._compile(self._function, "f8", "c16")
+
+    @cached_property
+    def single(self) -> Callable[..., Any]:
+        twin = FunctionType(self._function.__code__, self._function.__globals__)
+        twin.__qualname__ += "_single"
+        return self._compile(twin, "f4", "c8")
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)

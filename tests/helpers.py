@@ -1,6 +1,7 @@
 """Small jobs, and ways to run them, that many tests share."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from parwri.cli.main import main
 from parwri.methods.engine import Strategy, start_engine
@@ -183,3 +185,14 @@ def misfit_of(engine, observed, medium=None, free=None):
     metrics = [Metric(f, medium, medium is not None, False, None) for f in slices]
     free = np.ones(engine.mesh.grid.shape, bool) if free is None else free
     return Misfit(engine.place.world, slices, metrics, True, free)
+
+
+def stencil(shape, seed=0):
+    """Random entries between all neighbours."""
+    pattern = sp.csr_array([[1.0]])
+    for n in shape:
+        pattern = sp.kron(pattern, np.abs(np.subtract.outer(*[np.arange(n)] * 2)) <= 1, "csr")
+    pattern.eliminate_zeros()
+    matrix = sp.csr_array(pattern, dtype=complex)
+    matrix.data = np.random.default_rng(seed).standard_normal(2 * matrix.nnz).view(complex)
+    return sp.csr_array(matrix + 3 * sp.eye(math.prod(shape)))

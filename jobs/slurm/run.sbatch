@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # One inversion that outlives the wall clock:  sbatch run.sbatch JOB OUTPUT [parwri options]
 #
-# Before the time limit SLURM signals this script, which passes the signal on. parwri saves a
+# Before the time limit SLURM signals this script, which tells the ranks. parwri saves a
 # checkpoint and exits with 3, and the job goes back into the queue to resume.
 # The signal must come at least one iteration and one checkpoint ahead.
 #SBATCH --job-name=parwri
@@ -19,10 +19,17 @@ shift 2
 python=${PARWRI_PYTHON:-python}
 read -ra launcher <<<"${PARWRI_LAUNCHER:-mpirun -n $SLURM_NTASKS}"
 
-"${launcher[@]}" "$python" -m parwri run "$job" --output "$output" --resume "$@" &
-pid=$!
+# Some releases of srun do not inherit this.
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+
+# Not every launcher passes a signal on, and Intel's dies of it. So the ranks watch for a file.
+mailbox=$(mktemp -d)
+trap 'rm -rf "$mailbox"' EXIT
 signalled=0
-trap 'signalled=1; kill -USR1 "$pid" 2>/dev/null' USR1
+trap 'signalled=1; echo SIGUSR1 >"$mailbox/new"; mv "$mailbox/new" "$mailbox/stop"' USR1
+"${launcher[@]}" "$python" -m parwri run "$job" --output "$output" --resume \
+  --set "run.stop_file=$mailbox/stop" "$@" &
+pid=$!
 # A trapped signal ends `wait` early, so wait until the launcher is really gone.
 while wait "$pid"; status=$?; kill -0 "$pid" 2>/dev/null; do :; done
 if [ "$signalled" = 1 ]; then

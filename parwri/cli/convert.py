@@ -74,7 +74,9 @@ def convert_model(
     unit = next(iter(UNITS[quantity]), None)
     values = load_model(spec.model_copy(update={"dataset": stored.dataset}), grid, quantity)
     write_model(target, values, grid if own_spacing else None, unit)
-    if format == "hdf5" and own_spacing:
+    if format == "hdf5" and own_spacing and ":" in target.name:
+        print(f"warning: XDMF cannot name a file with a colon, so {target} has none for ParaView")
+    elif format == "hdf5" and own_spacing:
         write_xdmf(target, grid, [dataset_name(unit)])
 
     table: dict[str, Any] = {"path": str(target)}

@@ -47,7 +47,7 @@ def check(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
     if ranks and not per_node:
         per_node = min(ranks, os.cpu_count() or 1)
     with assemble(problem, world, ranks, per_node) as cluster:
-        lines = world.on_root(lambda: summarize(problem, cluster))
+        lines = world.on_root(lambda: summarize(problem, cluster, advising=True))
     if per_node and not problem.job.solver.memory:
         lines.append(
             f"memory is planned for {per_node} ranks on each node like this one (--ranks-per-node)"

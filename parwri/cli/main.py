@@ -30,9 +30,11 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
 
     comm, first = Comm(), launched()[1] == 0
     try:
-        if launched()[0] > 1 or argv[:1] in (["run"], ["model"], ["check"]):
+        if argv[:1] in (["run"], ["model"], ["check"], ["init"]):
             comm = world()
             first = first if comm.size == 1 else comm.rank == 0
+        elif not first:  # the other commands are one process's work, and need no MPI
+            return 0
         with comm.agreeing():
             arguments = parser().parse_args(argv)
         if "job" in arguments:
@@ -41,7 +43,7 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
             getattr(jobs, arguments.command)(arguments, comm, stopper)
         else:
             tool = importlib.import_module(f"parwri.cli.{arguments.command}")
-            comm.on_root(lambda: tool.command(arguments))
+            tool.command(arguments)
     except Stopped:
         return STOPPED
     except Reported as error:
@@ -52,9 +54,8 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
         if alone:
             comm.abort(code)
         elif comm.size == 1 and not first:
-            time.sleep(
-                2
-            )  # a launcher ends all processes when one exits, and the first has yet to speak
+            # A launcher ends all processes when one exits, and the first has yet to speak.
+            time.sleep(2)
         return code
     except (Exception, KeyboardInterrupt) as error:
         if isinstance(error, OSError | MemoryError | KeyboardInterrupt):

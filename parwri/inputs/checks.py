@@ -12,6 +12,7 @@ from parwri.methods.frequency import Estimate
 from parwri.physics.grid import Grid
 from parwri.physics.survey import Survey
 from parwri.physics.wavelet import Sampled, Wavelet
+from parwri.solvers.options import unread
 
 FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%
 _FEW_POINTS = 4.5
@@ -66,6 +67,10 @@ def check_stages(
     uneven = survey is not None and not survey.trimmed()[0].mask.all()
     if idle := job.idle_keys:
         notes.append(f"warning: {', '.join(idle)} cannot act with the job's other keys")
+    if strange := unread(job.solver.options):
+        notes.append(
+            f"warning: solver.options: PETSc may ignore {', '.join(strange)}. A misspelling?"
+        )
     for index, stage in enumerate(job.stage):
         key = f"stage[{index}]"
         with faults.at(f"{key}.frequencies"):

@@ -5,6 +5,7 @@ from parwri.inputs.checks import points_per_wavelength
 from parwri.inputs.problem import Problem
 from parwri.inversion.data.observed import reciprocal
 from parwri.physics.grid import describe_extent
+from parwri.planning.advice import advice
 from parwri.planning.cluster import Cluster
 from parwri.planning.cost import Workload
 from parwri.planning.meshes import full_mesh
@@ -15,7 +16,7 @@ def _count(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape))
 
 
-def summarize(problem: Problem, cluster: Cluster) -> list[str]:
+def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> list[str]:
     """Raises InputError if the job cannot fit in memory."""
     job, earth, planner, grid = problem.job, problem.earth, cluster.planner, problem.earth.grid
     survey, v = problem.survey.trimmed()[0], earth.start.velocity
@@ -71,4 +72,13 @@ def summarize(problem: Problem, cluster: Cluster) -> list[str]:
         + ")",
         f"time: about {max(total / 60, 0.1):.1f} min (a projection, "
         "from a cost model of 2 GHz cores)",
+        *(
+            [
+                advice(
+                    planner, max(loads[: len(batches)], key=planner.seconds), len(set(frequencies))
+                )
+            ]
+            if advising
+            else []
+        ),
     ]

@@ -81,6 +81,7 @@ class SolverTable(Table):
     group: Count | None = None
     model_step: Literal["root", "decomposed"] = "root"
     low_rank: Annotated[Positive, Field(lt=1)] | None = None
+    precision: Literal["double", "single"] = "double"
     sparse_rhs: Flag = True
     out_of_core: FilePath | None = None
     options: dict[str, Flag | int | Number | str] = Field(default_factory=dict)
@@ -90,6 +91,7 @@ class Run(Table):
     output: FilePath | None = None
     checkpoint_interval: NonNegative = 900.0  # s
     wall_time: Positive | None = None  # s
+    stop_file: FilePath | None = None
     guard: Flag = True
     report: Flag = True
     figures: Flag = True

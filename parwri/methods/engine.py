@@ -21,7 +21,7 @@ class Strategy:
     """How a batch is computed. It changes no result beyond rounding.
 
     block: wavefields solved for at once. store: hold all receivers' Green's functions at once.
-    keep: each frequency may keep factors of its own. pruned: the solver skips idle fronts.
+    keep: each frequency may keep factors of its own. fronts: A goes to the dense fronts.
     """
 
     layout: Layout
@@ -29,7 +29,7 @@ class Strategy:
     block: int
     store: bool
     keep: bool = False
-    pruned: bool = False
+    fronts: bool = True
 
 
 class Engine:
@@ -55,7 +55,9 @@ class Engine:
         """
         owner = owner if self.strategy.keep else None
         if (normal, owner) not in self._solvers:
-            solver = self._backend.create(self.place.group, self.mesh.shape, normal)
+            solver = self._backend.create(
+                self.place.group, self.mesh.shape, normal, self.strategy.fronts
+            )
             self._solvers[normal, owner] = solver
         return self._solvers[normal, owner]
 

@@ -11,7 +11,7 @@ from parwri.arrays import Array, Complex, Index, Real, Sparse, dots, energy
 from parwri.methods.engine import Engine
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Spectra
-from parwri.solvers.protocol import Loads, Solver
+from parwri.solvers.protocol import Fields, Loads, Solver
 
 Estimate = Literal["shared", "each"]
 
@@ -57,8 +57,9 @@ class Stations:
     def __len__(self) -> int:
         return int(self.matrix.shape[0])
 
-    def read(self, fields: Complex) -> Complex:
+    def read(self, fields: Complex | Fields) -> Complex:
         """The values (k, count) of k `fields` (n, k)."""
+        fields = fields.at(self.nodes) if isinstance(fields, Fields) else fields
         return (self._compact @ fields[self.nodes]).T
 
     def loads(self, strengths: Array) -> Loads:
@@ -80,7 +81,8 @@ class FrequencySlice:
         self.omega = complex(observed.spectra.omega[index])
         self.operator = engine.operator(self.omega)
         self.points, sampling = self.operator.stations(survey)  # b and P
-        self.receivers = Stations(sampling @ self.operator.mass)  # P B, since u = B w
+        read = np.unique(sampling.indices).astype(int)
+        self.receivers = Stations(sampling[:, read] @ self.operator.mass.sparse(read))  # P B
         data = np.where(survey.mask, observed.spectra.values[index], 0)
         correction = (
             np.zeros_like(data) if observed.correction is None else observed.correction[index]
@@ -157,14 +159,16 @@ class Green:
         self.solver = solver or freq.engine.solver(normal=False, owner=freq.index)
         self.solver.factor(freq.operator.matrix(m))
 
-    def record(self, b: Complex | Loads) -> Complex:
+    def record(self, b: Complex | Loads | Fields) -> Complex:
         """P G b, (k, nr). A dense b is overwritten."""
         receivers = self._freq.receivers
+        if isinstance(b, Fields):
+            return receivers.read(self.solver.hold(b, wanted=receivers.nodes))
         return receivers.read(self.solver.solve(b, wanted=receivers.nodes))
 
-    def transposed(self, y: Array, wanted: Index | None = None) -> Complex:
+    def transposed(self, y: Array, wanted: Index | None = None) -> Fields:
         """Gᵀ Pᵀ y for y (k, nr), at the `wanted` nodes or at all."""
-        return self.solver.solve(self._freq.receivers.loads(y), True, wanted)
+        return self.solver.hold(self._freq.receivers.loads(y), True, wanted)
 
     def unit_data(self) -> Complex:
         """This rank's data for a unit wavelet, (k, nr)."""

@@ -1,30 +1,32 @@
 """Passes over a block of wavefields (n, k), fused so that each reads its arrays once.
 
-The solvers return w, and the wavefield is u = B w. B comes as the three arrays of a CSR matrix.
+The solvers return w, and the wavefield is u = B w. B comes as the arrays of a `GridMatrix`.
 """
 
 import numpy as np
 
-from parwri.arrays import Array, Complex, Index, Real, Sparse
+from parwri.arrays import Array, Complex, Index, Mask, Real
 from parwri.compiled import helper, kernel
+from parwri.solvers.matrix import GridMatrix
 
-_CSR, _FIELDS = "Tuple((i4[::1], i4[::1], c16[::1]))", "c16[:, ::1]"
+_MASS, _FIELDS = "Tuple((i4[::1], i8[::1], c16[:, ::1]))", "c16[:, ::1]"
 Compressed = tuple[Array, Array, Complex]
 
 
-def compressed(matrix: Sparse) -> Compressed:
-    indptr, indices = (np.asarray(x, np.int32) for x in (matrix.indptr, matrix.indices))
-    return indptr, indices, np.asarray(matrix.data, complex)
+def compressed(matrix: GridMatrix) -> Compressed:
+    return matrix.kinds, matrix.offsets, matrix.tables[0]
 
 
 @helper
-def _spread(mass: Compressed, node: int, w: Real, u: Real) -> None:
-    """One node's u, as pairs of real numbers. B is real but in the absorbing layers."""
-    indptr, indices, values = mass
+def _spread(near: Array, weights: Complex, w: Real, u: Real) -> None:
+    """One node's u from the rows `near` it, as pairs of real numbers.
+
+    B is real but in the absorbing layers. A row whose weight is zero need not exist.
+    """
     u[:] = 0
-    for entry in range(indptr[node], indptr[node + 1]):
-        row, x, y = np.uint64(indices[entry]), values[entry].real, values[entry].imag
-        for j in range(len(u)):
+    for entry in range(len(near)):
+        row, x, y = near[entry], weights[entry].real, weights[entry].imag
+        for j in range(len(u) if x else 0):
             u[j] += x * w[row, j]
         if y:
             for j in range(len(u) // 2):
@@ -32,17 +34,36 @@ def _spread(mass: Compressed, node: int, w: Real, u: Real) -> None:
                 u[2 * j + 1] += y * w[row, 2 * j]
 
 
-@kernel(f"void({_CSR}, i8[::1], {_FIELDS}, {_FIELDS}, c16[::1])")
-def correlate(mass: Compressed, nodes: Index, w: Complex, z: Complex, image: Complex) -> None:
-    """image += Σₖ u z at the `nodes`."""
+@kernel(f"void({_MASS}, b1[::1], i8[::1], i4[::1], i8, {_FIELDS}, {_FIELDS}, c16[::1])")
+def correlate(
+    mass: Compressed,
+    inside: Mask,
+    rows: Index,
+    number: Array,
+    owned: int,
+    w: Complex,
+    z: Complex,
+    image: Complex,
+) -> None:
+    """image += Σₖ u z at the nodes `inside`, for the values of two `Fields`.
+
+    A rank takes the terms of u = B w that join two of its rows, if it owns one of them.
+    """
+    kinds, offsets, table = mass
+    near, weights = np.empty(len(offsets), np.uint64), np.empty(len(offsets), np.complex128)
     u = np.empty(w.shape[1], np.complex128)
     pairs, out = w.view(np.float64), u.view(np.float64)
-    for node in nodes:
-        _spread(mass, node, pairs, out)
-        total = 0j
-        for j in range(len(u)):
-            total += u[j] * z[node, j]
-        image[node] += total
+    for i, node in enumerate(rows):
+        if inside[node]:
+            for entry in range(len(offsets)):
+                weight = table[kinds[node], entry]
+                j = number[node + offsets[entry]] if weight else -1
+                near[entry], weights[entry] = max(j, 0), weight * (0 <= min(i, j) < owned)
+            _spread(near, weights, pairs, out)
+            total = 0j
+            for k in range(len(u)):
+                total += u[k] * z[i, k]
+            image[node] += total
 
 
 @kernel(f"{_FIELDS}({_FIELDS}, {_FIELDS}, c16[::1], i8, i8)")
@@ -59,7 +80,7 @@ def shifted_dual(b: Complex, u: Complex, drift: Complex, first: int, count: int)
 
 
 @kernel(
-    f"f8({_CSR}, {_FIELDS}, {_FIELDS}, c16[::1], f8, i8, {_FIELDS}, {_FIELDS}, f8[::1], c16[::1])"
+    f"f8({_MASS}, {_FIELDS}, {_FIELDS}, c16[::1], f8, i8, {_FIELDS}, {_FIELDS}, f8[::1], c16[::1])"
 )
 def settle(
     mass: Compressed,
@@ -79,8 +100,12 @@ def settle(
     """
     u, start, error = np.empty(w.shape[1], np.complex128), np.uint64(first), 0.0
     pairs, out = w.view(np.float64), u.view(np.float64)
+    kinds, offsets, table = mass
+    near = np.empty(len(offsets), np.uint64)
     for node in range(len(w)):
-        _spread(mass, node, pairs, out)
+        for entry in range(len(near)):
+            near[entry] = node + offsets[entry]
+        _spread(near, table[kinds[node]], pairs, out)
         scatter, light, total = drift[node] if len(drift) else 0j, 0.0, 0j
         for j in range(len(u)):
             rho = r[node, j] = r[node, j] + scatter * u[j]

@@ -5,14 +5,20 @@ from typing import Protocol
 
 import numpy as np
 
-from parwri.arrays import Mask, Real
-from parwri.optimizers.base import TRIALS, Objective, Optimizer, dot, shortened
+from parwri.arrays import Mask, Real, State
+from parwri.optimizers.base import TRIALS, Objective, Optimizer, shortened
+from parwri.parallel.comm import Comm
+from parwri.parallel.slabs import Slabs
+from parwri.timing import clock
 
 _PAIRS = 15
 
 
 class KnownTerm(Protocol):
-    """R, and a quadratic model of it at the current point."""
+    """R, and a quadratic model of it at the current point. All arrays are slabs.
+
+    Results may be wrong in a halo's outer column, and `solve`'s in all of it.
+    """
 
     gradient: Real
 
@@ -42,7 +48,8 @@ class StructuredLBFGS(Optimizer):
 
     The pairs hold the curvature of f, and get that of the current R added,
     so R may change from step to step. `shape()` is proportional to the diagonal of f's
-    Hessian, and `penalty(x)` gives R. Variables that the gradient holds at a bound stay there.
+    Hessian, and `penalty(x, slabs)` gives R. Variables that the gradient holds at a bound stay
+    there. The ranks of `world` each keep a slab of the pairs, and find that slab of the step.
     """
 
     def __init__(
@@ -52,65 +59,95 @@ class StructuredLBFGS(Optimizer):
         lower: Real | float,
         upper: Real | float,
         shape: Callable[[], Real] | None = None,
-        penalty: Callable[[Real], KnownTerm] | None = None,
+        penalty: Callable[[Real, Slabs], KnownTerm] | None = None,
+        world: Comm | None = None,
     ) -> None:
         super().__init__(objective, x)
-        self._lower, self._upper = lower, upper
+        self._lower, self._upper, self._slabs = lower, upper, Slabs(x.shape, world)
         self._shape = shape or (lambda: np.ones_like(x))
-        self._penalty = penalty or (lambda _: NoTerm())
+        self._penalty = penalty or (lambda *_: NoTerm())
+        self._pairs: list[tuple[Real, Real]] = []
+        self._diagonal: Real | None = None
 
     def _feasible(self, x: Real) -> Real:
         return np.clip(x, self._lower, self._upper)
 
-    def _free(self, gradient: Real) -> Mask:
-        return np.where(gradient > 0, self.x > self._lower, self.x < self._upper)
-
     def _usable(self) -> Real:
-        return self.gradient * self._free(self.gradient)
+        return self.gradient * np.where(
+            self.gradient > 0, self.x > self._lower, self.x < self._upper
+        )
 
-    def _direction(self, penalty: KnownTerm, gradient: Real) -> Real:
-        free, shape = self._free(gradient), self._shape()
-        stored = zip(self.memory.get("s", ()), self.memory.get("y", ()), strict=True)
-        pairs = [(s, y) for s, y in ((s * free, y * free) for s, y in stored) if dot(s, y) > 0]
+    def _direction(self, penalty: KnownTerm, own: Real, gradient: Real) -> Real:
+        """From the slabs of f's `own` gradient and of the whole one."""
+        slabs, shape = self._slabs, self._diagonal
+        assert shape is not None
+        x, lower, upper = map(slabs.part, (self.x, self._lower, self._upper))
+        free = np.where(gradient > 0, x > lower, x < upper)
+        pairs = [(s * free, y) for s, y in self._pairs]
+        # With no pair, the step is the one along which f's tangent reaches zero.
+        *bends, scale = slabs.dots(*pairs, (own * free, own / shape))
+        scale, q = scale / (abs(self.value) or 1.0), gradient * free
+        pairs, bends = (
+            [p for p, b in zip(pairs, bends, strict=True) if b > 0],
+            [b for b in bends if b > 0],
+        )
         if pairs:
-            s, y = pairs[-1]
-            scale = dot(y, y / shape) / dot(s, y)
-        else:  # the step along which f's tangent reaches zero
-            scale = dot(self.gradient * free, self.gradient / shape) / (abs(self.value) or 1.0)
-        pairs = [(s, y + penalty.hessian(s) * free) for s, y in pairs]
-        q, alphas = gradient * free, []
-        for s, y in reversed(pairs):
-            alphas.append(dot(s, q) / dot(s, y))
+            y = pairs[-1][1] * free
+            scale = slabs.dots((y, y / shape))[0] / bends[-1]
+            pairs = [(s, (y + penalty.hessian(s)) * free) for s, y in pairs]
+            bends = list(slabs.dots(*pairs))
+        steps, alphas = list(zip(pairs, bends, strict=True)), []
+        for (s, y), bend in reversed(steps):
+            alphas.append(slabs.dots((s, q))[0] / bend)
             q -= alphas[-1] * y
         q = penalty.solve(scale * shape, q, free)
-        for (s, y), alpha in zip(pairs, reversed(alphas), strict=True):
-            q += (alpha - dot(y, q) / dot(s, y)) * s
+        for ((s, y), bend), alpha in zip(steps, reversed(alphas), strict=True):
+            q += (alpha - slabs.dots((y, q))[0] / bend) * s
         return -q
 
-    def _search(self, penalty: KnownTerm, gradient: Real, direction: Real) -> bool:
+    def _search(self, penalty: KnownTerm, own: Real) -> bool:
         """Backtrack to a lower value, and move there."""
-        length, whole = 1.0, self.value + penalty.value(self.x)
-        for _ in range(TRIALS if dot(direction, gradient) < 0 else 0):
-            point = self.evaluate(self._feasible(self.x + length * direction))
-            slope, rise = (
-                dot(gradient, point.x - self.x),
-                point.value + penalty.value(point.x) - whole,
+        slabs, gradient, length = self._slabs, own + penalty.gradient, 1.0
+        with clock.phase("model_step"):
+            x, direction = slabs.part(self.x), self._direction(penalty, own, gradient)
+            whole, descends = (
+                self.value + penalty.value(x),
+                slabs.dots((direction, gradient))[0] < 0,
             )
-            if rise < 0:  # a dear trial that gains anything is worth keeping
-                new = {"s": point.x - self.x, "y": point.gradient - self.gradient}
-                self.memory = {
-                    k: np.array([*self.memory.get(k, ()), x][-_PAIRS:]) for k, x in new.items()
-                }
+            direction = slabs.whole(direction)
+        for _ in range(TRIALS * int(descends)):
+            point = self.evaluate(self._feasible(self.x + length * direction))
+            trial = slabs.part(point.x)
+            # A dear trial that gains anything is worth keeping.
+            if (rise := point.value + penalty.value(trial) - whole) < 0:
+                self._pairs = [*self._pairs, (trial - x, slabs.part(point.gradient) - own)][
+                    -_PAIRS:
+                ]
                 self.move(point)
                 return True
-            length = shortened(length, slope / length, rise)
+            length = shortened(length, slabs.dots((gradient, trial - x))[0] / length, rise)
         return False
 
     def _advance(self) -> str | None:
-        penalty = self._penalty(self.x)
-        gradient = self.gradient + penalty.gradient
-        while not self._search(penalty, gradient, self._direction(penalty, gradient)):
-            if not self.memory:
+        if self._diagonal is None:
+            self._diagonal = self._slabs.part(self._shape())
+        with clock.phase("model_step"):
+            penalty = self._penalty(self.x, self._slabs)
+        while not self._search(penalty, self._slabs.part(self.gradient)):
+            if not self._pairs:
                 return "line search failed"
-            self.memory = {}
+            self._pairs = []
         return None
+
+    def state(self) -> State:
+        """Rank 0's alone holds the pairs."""
+        state = super().state()
+        for index, name in enumerate("sy" * bool(self._pairs)):
+            wholes = (self._slabs.whole(pair[index]) for pair in self._pairs)
+            state[name] = np.array([whole for whole in wholes if self._slabs.first])
+        return state
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        stored = zip(self.memory.pop("s", ()), self.memory.pop("y", ()), strict=True)
+        self._pairs = [(self._slabs.part(s), self._slabs.part(y)) for s, y in stored]

@@ -84,11 +84,36 @@ class Comm:
         """Alltoallv: send outgoing[r] to rank r, and receive incoming[r] entries from it, flat."""
         if self.size == 1:
             return outgoing[0].ravel()
-        send = np.concatenate([part.ravel() for part in outgoing])
+        sizes = [part.size for part in outgoing]
+        send = np.empty(sum(sizes), outgoing[0].dtype)
+        for part, end in zip(outgoing, itertools.accumulate(sizes), strict=True):
+            send[end - part.size : end].reshape(part.shape)[...] = part
         receive = np.empty(sum(incoming), send.dtype)
         with clock.phase("communication"):
-            self.mpi.Alltoallv((send, [part.size for part in outgoing]), (receive, incoming))
+            self.mpi.Alltoallv((send, sizes), (receive, incoming))
         return receive
+
+    def join(self, rows: Array, counts: list[int]) -> Array:
+        """Allgatherv: all ranks' `rows` one after another. Rank r has counts[r]."""
+        if self.size == 1:
+            return rows
+        whole = np.empty((sum(counts), *rows.shape[1:]), rows.dtype)
+        with clock.phase("communication"):
+            self.mpi.Allgatherv(
+                np.ascontiguousarray(rows), (whole, np.multiply(counts, whole[0].size))
+            )
+        return whole
+
+    def deal(self, values: list[T]) -> list[T]:
+        """Alltoall: send the small values[r] to rank r, and receive one from each rank."""
+        with clock.phase("communication"):
+            return self.mpi.alltoall(values) if self.size > 1 else values
+
+    def hand(self, to: int | None, origin: int | None, array: Array) -> Array:
+        """Collective: send the matrix `array` to a rank, or receive one like it, or do neither."""
+        outgoing = [array if rank == to else array[:0] for rank in range(self.size)]
+        flat = self.exchange(outgoing, [array.size * (rank == origin) for rank in range(self.size)])
+        return flat if origin is None else flat.reshape(array.shape)
 
     def split(self, colour: int) -> "Comm":
         """The ranks of this colour. The caller frees the result."""

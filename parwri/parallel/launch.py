@@ -15,8 +15,24 @@ _LAUNCHERS = (
 )
 
 
+def _leave_step() -> None:
+    """A shell that srun started hands on the marks of a launch, which its commands are not.
+
+    A script that wraps an MPI launch has PMI's variables too, and no terminal.
+    """
+    names, own = os.environ, str(os.getpid())
+    if names.get("SLURM_TASK_PID", own) == own or "SLURM_STEP_NUM_TASKS" not in names:
+        return
+    launcher = any(name.startswith(("OMPI_COMM_", "MPI_LOCALNRANKS")) for name in names)
+    wired = [name for name in names if name.startswith("PMI")]
+    if not launcher and ("SLURM_PTY_PORT" in names or not wired):
+        for name in (*wired, *(name for name in names if name.startswith("SLURM_STEP"))):
+            del names[name]
+
+
 def launched() -> tuple[int, int]:
     """The process count and this process's rank according to the launcher, or (1, 0)."""
+    _leave_step()
     for size, rank in _LAUNCHERS:
         if os.environ.get(size, "").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, "0"))

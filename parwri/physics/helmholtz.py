@@ -7,16 +7,17 @@ u = B w. Applying the mass matrix B there makes the Green's operator G = B A⁻�
 
 import itertools
 import math
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
-import scipy.sparse as sp
 
 from parwri.arrays import Array, Complex, Real, Sparse
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.mesh import Mesh
 from parwri.physics.stencil import Axes, fit_stencil
 from parwri.physics.survey import Survey
+from parwri.solvers.matrix import GridMatrix
 from parwri.timing import clock
 
 
@@ -48,55 +49,46 @@ class Helmholtz:
                 mesh.spacing, 0.9 * omega.real / speeds[1], 1.05 * omega.real / speeds[0]
             )
             speed = math.sqrt(speeds[0] * speeds[1])
-            stretches, self._differences = [], []
+            stretches, self._differences, kinds = [], [], np.zeros((), np.int32)
             for axis in range(mesh.grid.ndim):
                 x = np.array(mesh.nodes(axis), float)
                 before, s, after = (
                     _stretch(x + d, mesh, axis, omega, speed) for d in (-0.5, 0, 0.5)
                 )
+                t = np.array([1 / before, -1 / before - 1 / after, 1 / after]).T / s[:, None]
+                t[0, 0] = t[-1, 2] = 0
+                new = np.append(True, (t[1:] != t[:-1]).any(axis=1))
+                kinds = np.add.outer(kinds * new.sum(), np.cumsum(new) - 1).astype(np.int32)
                 stretches.append(s)
-                self._differences.append(
-                    np.array([1 / before, -1 / before - 1 / after, 1 / after]) / s
-                )
-            c = reduce(np.multiply.outer, stretches).ravel()
-            self.sensitivity: Complex = omega**2 * c  # L = diag(sensitivity × u)
-            self._pattern()
-            self.mass = self._matrix(self._values(stencil.mass))
-            self._stiffness = self._values(stencil.laplacian) * np.repeat(c, self._lengths)
-            q = acoustics.potential(stencil)
-            self._stiffness -= np.repeat(c * q, self._lengths) * self.mass.data
+                self._differences.append(t[new])
+            self._kinds, self._c = kinds.ravel(), reduce(np.multiply.outer, stretches).ravel()
+            self.sensitivity: Complex = omega**2 * self._c  # L = diag(sensitivity × u)
+            self.mass = self._grid_matrix(stencil.mass)
+            self._laplacian = self._grid_matrix(stencil.laplacian)
+            self._potential = self._c * acoustics.potential(stencil)
 
-    def _pattern(self) -> None:
-        """The CSR pattern of the 3ᵈ-point stencil, which every matrix here shares."""
-        shape = self.mesh.shape
-        index = np.pad(np.arange(self.mesh.size).reshape(shape), 1, constant_values=-1)
-        windows = np.lib.stride_tricks.sliding_window_view(index, (3,) * len(shape))
-        columns = windows.reshape(self.mesh.size, -1)
-        self._present = columns >= 0
-        self._lengths = self._present.sum(axis=1)
-        self._indices = columns[self._present].astype(np.int32)
-        self._indptr = np.concatenate([[0], np.cumsum(self._lengths)]).astype(np.int32)
-
-    def _values(self, weights: dict[Axes, float]) -> Complex:
-        """CSR values of Σ_S weight_S Π_{i∈S} Tᵢ, with Tᵢ the stretched second difference."""
+    def _grid_matrix(self, weights: dict[Axes, float]) -> GridMatrix:
+        """Σ_S weight_S Π_{i∈S} Tᵢ, with Tᵢ the stretched second difference."""
         ndim = self.mesh.grid.ndim
         core = np.zeros((2,) * ndim)
         for chosen in itertools.product((0, 1), repeat=ndim):
             core[chosen] = weights.get(tuple(np.flatnonzero(chosen)), 0)
         values: Array = core
         for t in self._differences:
-            identity = np.broadcast_to([0, 1, 0], t.T.shape)
-            values = np.tensordot(values, np.array([identity, t.T]), (0, 0))
-        nodes_first = (*range(0, 2 * ndim, 2), *range(1, 2 * ndim, 2))
-        return values.transpose(nodes_first).reshape(self.mesh.size, -1)[self._present]
+            values = np.tensordot(
+                values, np.array([np.broadcast_to([0, 1, 0], t.shape), t]), (0, 0)
+            )
+        table = values.transpose(*range(0, 2 * ndim, 2), *range(1, 2 * ndim, 2)).reshape(
+            -1, 3**ndim
+        )
+        return GridMatrix(self.mesh.shape, 1, self._kinds, (np.ascontiguousarray(table),))
 
-    def _matrix(self, values: Complex) -> Sparse:
-        return sp.csr_array((values, self._indices, self._indptr), (self.mesh.size,) * 2)
-
-    def matrix(self, m: Array) -> Sparse:
+    def matrix(self, m: Array) -> GridMatrix:
         with clock.phase("assembly"):
-            scale = np.repeat(self.sensitivity * m, self._lengths)
-            return self._matrix(self._stiffness + scale * self.mass.data)
+            scales = self._c, self.sensitivity * m - self._potential
+            return replace(
+                self.mass, tables=self._laplacian.tables + self.mass.tables, scales=scales
+            )
 
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
         return self._acoustics.stations(survey)

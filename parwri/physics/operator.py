@@ -4,20 +4,20 @@ from typing import Protocol
 
 from parwri.arrays import Array, Complex, Real, Sparse
 from parwri.physics.survey import Survey
+from parwri.solvers.matrix import GridMatrix
 
 
 class WaveOperator(Protocol):
     """A(m) w = b and u = B w at one frequency, on a mesh of n nodes.
 
     A is linear in m, and its derivative is diagonal: ∂(A w)/∂m = diag(`sensitivity` × u).
-    The Green's operator G = B A⁻¹ need not be symmetric. A should join each node of the mesh to
-    its neighbours alone, or the fastest solver cannot take it.
+    The Green's operator G = B A⁻¹ need not be symmetric.
     """
 
-    mass: Sparse  # B
+    mass: GridMatrix  # B, with one table and no scales
     sensitivity: Complex  # (n,)
 
-    def matrix(self, m: Array) -> Sparse:
+    def matrix(self, m: Array) -> GridMatrix:
         """A(m), for the squared slowness m (s²/m², real or complex) on the mesh."""
 
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:

@@ -30,6 +30,7 @@ from parwri.planning.planner import Planner
 from parwri.priors.decomposed import process_grid
 from parwri.solvers import petsc
 from parwri.solvers.choice import Backend, choose_backend
+from parwri.solvers.options import try_options
 
 
 @dataclass(frozen=True)
@@ -73,16 +74,23 @@ def _backend(problem: Problem, ranks: int) -> Backend:
     job, faults, backend = problem.job, Faults(), choose_backend("superlu", {})
     solver, options = job.solver, _options(job)
     with faults.at(f"{problem.name}: solver.name"):
-        grouped = (solver.group or 1) > 1
-        if solver.name in ("superlu", "fronts") and (
-            grouped or any(not n.startswith("model_") for n in options)
-        ):
-            raise InputError("`group`, `low_rank`, `out_of_core` and `options` need MUMPS")
-        backend = choose_backend(
-            "mumps" if grouped and solver.name == "auto" else solver.name,
-            options,
-            problem.earth.grid.ndim,
-        )
+        name, grouped, single = solver.name, (solver.group or 1) > 1, solver.precision == "single"
+        tuned = any(not option.startswith("model_") for option in options)
+        if name in ("superlu", "fronts") and (tuned or (grouped and name == "superlu")):
+            raise InputError(
+                "`low_rank`, `out_of_core` and `options` need MUMPS, and `group` that or the fronts"
+            )
+        if single and (tuned or name not in ("auto", "fronts") or solver.form == "normal"):
+            raise InputError(
+                '`precision = "single"` needs the dense fronts, in the data-space form'
+            )
+        if name == "auto" and single:
+            name = "fronts"
+        elif name == "auto" and grouped and not petsc.unusable("mumps"):
+            name = "mumps"
+        backend = replace(choose_backend(name, options), single=single)
+        if single:
+            backend = replace(backend, description="dense fronts in single precision")
     with faults.at(f"{problem.name}: solver.model_step"):
         if solver.model_step == "decomposed" and (reason := petsc.unusable()):
             raise InputError(f"a decomposed model step needs PETSc: {reason}")
@@ -94,9 +102,14 @@ def _backend(problem: Problem, ranks: int) -> Backend:
     if solver.out_of_core and not Path(solver.out_of_core).is_dir():
         faults.add(f"{problem.name}: solver.out_of_core", f"{solver.out_of_core} is not a folder")
     faults.raise_any()
-    return replace(
+    backend = replace(
         backend, options=options, scratch=solver.out_of_core, sparse_rhs=solver.sparse_rhs
     )
+    with faults.at(f"{problem.name}: solver.options"):
+        if solver.options and backend.mumps:
+            try_options(backend)
+    faults.raise_any()
+    return backend
 
 
 def _machine(problem: Problem) -> Machine:

@@ -25,19 +25,20 @@ class Planner:
     held: float
     backend: Backend
     machine: Machine = field(default_factory=Machine)
+    _known: dict[Workload, Strategy] = field(default_factory=dict, init=False)
 
     def bytes(self, load: Workload, strategy: Strategy) -> dict[str, float]:
         return {
             "program": PROGRAM_BYTES,
             "data": self.held,
-            **memory(load, strategy, self.backend.normal == "cholmod"),
+            **memory(load, strategy, self.backend),
         }
 
     def seconds(self, load: Workload, strategy: Strategy | None = None) -> float:
         """Of one iteration, with this `strategy` or the best."""
         strategy = strategy or self(load)
         load = load if strategy.keep else replace(load, reuse=1)
-        return sum(seconds(load, strategy, self.machine).values())
+        return sum(seconds(load, strategy, self.machine, self.backend.single).values())
 
     def _candidates(self, load: Workload) -> Iterator[Strategy]:
         solver, fronts = self.job.solver, self.backend.plain == "fronts"
@@ -56,7 +57,7 @@ class Planner:
             size = -(-self.ranks // teams)
             sizes = (
                 sorted({min(2**i, size) for i in range(size.bit_length() + 1)})
-                if self.backend.groups
+                if fronts or self.backend.mumps
                 else [1]
             )
             for group in [min(solver.group, size)] if solver.group else sizes:
@@ -66,11 +67,20 @@ class Planner:
                 keeps = (False,) if load.method == "forward" else (True, False)
                 stores = (False, True) if size == 1 and load.method == "irwri" else (False,)
                 for form, keep, store, block in product(forms, keeps, stores, blocks):
-                    pruned = fronts and group == 1 and form == "data-space"
-                    yield Strategy(layout, form, block, store, keep, pruned)
+                    dense = fronts and form == "data-space"
+                    if dense or group == 1 or self.backend.mumps or solver.group:
+                        yield Strategy(layout, form, block, store, keep, dense)
+                    # In 3D, the separators between many ranks are too large for one rank each.
+                    if dense and group > 1 and self.backend.mumps and load.mesh.grid.ndim == 3:
+                        yield Strategy(layout, form, block, store, keep, False)
 
     def __call__(self, load: Workload) -> Strategy:
         """The fastest strategy that fits."""
+        if load not in self._known:
+            self._known[load] = self._choose(load)
+        return self._known[load]
+
+    def _choose(self, load: Workload) -> Strategy:
         if load.mesh.size * 3**load.mesh.grid.ndim > _INDEX_LIMIT:
             raise InputError(
                 f"{load.mesh.size} unknowns give more matrix entries than 32-bit indices can number"
@@ -80,14 +90,16 @@ class Planner:
             # Small blocks sweep the factors more often. W and kept factors speed up the start.
             return (
                 self.seconds(load, strategy)
-                * (1 + 0.5 / strategy.block)
+                * (1 + 0.5 / (strategy.block * strategy.layout.group) + 1e-3 / strategy.block)
                 * (1 - 0.01 * strategy.store)
                 * (1 - 0.01 * strategy.keep)
             )
 
-        sizes = {s: sum(self.bytes(load, s).values()) for s in self._candidates(load)}
-        if fitting := [s for s, size in sizes.items() if size <= self.budget]:
-            return min(fitting, key=time)
+        sizes = {}
+        for strategy in sorted(self._candidates(load), key=time):
+            sizes[strategy] = sum(self.bytes(load, strategy).values())
+            if sizes[strategy] <= self.budget:
+                return strategy
         parts = self.bytes(load, min(sizes, key=sizes.__getitem__))
         largest = max(parts, key=parts.__getitem__)
         raise InputError(

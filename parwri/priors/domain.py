@@ -32,6 +32,12 @@ class Domain:
         other.spacing = tuple(self.spacing * factors)
         return other
 
+    def links(self) -> list[tuple[float, Mask | bool]]:
+        """For each axis, its spacing and which of its differences count."""
+        return [
+            (h, True if self._links is None else self._links[i]) for i, h in enumerate(self.spacing)
+        ]
+
     def linked(self, slopes: Array) -> Array:
         """This part's `slopes`, with zeros for the differences that do not count."""
         return slopes if self._links is None else slopes * self.part(self._links)

@@ -19,22 +19,26 @@ from parwri.solvers.superlu import SuperLU
 class Backend:
     """The solvers that one rank uses for A (`plain`) and for the wider, definite AᴴA (`normal`).
 
-    groups: whether several ranks can factorize together, which is always MUMPS's work.
+    mumps: whether MUMPS can serve groups of ranks. single: the dense fronts' precision.
     """
 
     plain: Literal["fronts", "mumps", "superlu"]
     normal: Literal["cholmod", "mumps", "superlu"]
-    groups: bool
+    mumps: bool
     description: str
     options: Mapping[str, object] = field(default_factory=dict)
     scratch: str | None = None  # folder of out-of-core factors
     sparse_rhs: bool = False
+    single: bool = False
 
-    def create(self, group: Comm, shape: tuple[int, ...], normal: bool) -> Solver:
-        """For a mesh of `shape`."""
-        name = "mumps" if group.size > 1 else self.normal if normal else self.plain
-        if name == "fronts":
-            return Fronts(shape)
+    def create(
+        self, group: Comm, shape: tuple[int, ...], normal: bool, fronts: bool = True
+    ) -> Solver:
+        """For a mesh of `shape`. Without `fronts`, a group takes MUMPS."""
+        name = self.normal if normal else self.plain
+        if name == "fronts" and (fronts or group.size == 1):
+            return Fronts(shape, group, self.single)
+        name = "mumps" if group.size > 1 and self.mumps else name
         if name == "superlu":
             return SuperLU(shape, 2 if normal else 1, definite=normal)
         if name == "cholmod":
@@ -44,7 +48,7 @@ class Backend:
         return Mumps(group, normal, self.options, self.sparse_rhs)
 
 
-def choose_backend(name: str, options: Mapping[str, object], ndim: int = 2) -> Backend:
+def choose_backend(name: str, options: Mapping[str, object]) -> Backend:
     """`name` is the job's `solver.name`. "auto" takes the fastest that obeys the `options`."""
     if name == "superlu":
         return Backend("superlu", "superlu", False, "SuperLU (SciPy)")
@@ -61,7 +65,13 @@ def choose_backend(name: str, options: Mapping[str, object], ndim: int = 2) -> B
     if name == "mumps" or any("mumps" in option for option in options):
         return Backend("mumps", "mumps", True, mumps, options)
     normal: Literal["mumps", "cholmod"] = "mumps" if reason else "cholmod"
-    if name == "auto" and ndim == 2 and all(option.startswith("model_") for option in options):
-        return Backend("fronts", normal, True, f"dense fronts, and {mumps} for groups", options)
+    if name == "auto" and all(option.startswith("model_") for option in options):
+        return Backend(
+            "fronts",
+            normal,
+            True,
+            f"dense fronts, and {mumps} for groups where it is quicker",
+            options,
+        )
     helped = ", and CHOLMOD for normal equations that one rank factorizes" * (not reason)
     return Backend("mumps", normal, True, mumps + helped, options)

@@ -1,6 +1,6 @@
 """What PETSc's direct solvers share: loading a matrix, blocked solves, and freeing."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from parwri.arrays import Complex, Index, Sparse
 from parwri.parallel.comm import Comm, share
 from parwri.solvers import petsc
-from parwri.solvers.protocol import Loads, dense
+from parwri.solvers.matrix import GridMatrix, size_of, sparse_rows
+from parwri.solvers.protocol import Loads, Solver, dense
 from parwri.timing import clock
 
 
@@ -19,7 +20,7 @@ def at_once(n: int) -> int:
     return max(2**28 // n, 1)
 
 
-class PetscDirect(ABC):
+class PetscDirect(Solver):
     """Factors spread over the ranks of `group`. `options` are PETSc's, without the dash."""
 
     def __init__(self, group: Comm, options: Mapping[str, object]) -> None:
@@ -37,24 +38,16 @@ class PetscDirect(ABC):
     def _factorize(self) -> None:
         """Factorize the loaded matrix, and check the outcome: PETSc raises nothing on a failure."""
 
-    def _check_solve(self) -> None:  # noqa: B027 (not every solver has something to check)
+    def _check_solve(self) -> None:
         """Raise RunError if the last solve failed."""
 
-    def _load(self, matrix: Sparse) -> None:
-        """Copy this rank's rows into PETSc. An unchanged pattern keeps the analysis."""
-        n = matrix.shape[0]
-        rows = (
-            matrix
-            if self._group.size == 1
-            else matrix[share(n, self._group.size, self._group.rank)]
-        )
-        rows.sort_indices()
-        if not (
-            self._pattern
-            and all(map(np.array_equal, self._pattern, (matrix.indptr, matrix.indices)))
-        ):
+    def _load(self, rows: Sparse) -> None:
+        """Copy this rank's `rows` into PETSc. An unchanged pattern keeps the analysis."""
+        n, pattern = rows.shape[1], (rows.indptr, rows.indices)
+        same = bool(self._pattern) and all(map(np.array_equal, self._pattern, pattern))
+        if not all(self._group.gather(same)):
             self.close()
-            self._pattern = (matrix.indptr, matrix.indices)
+            self._pattern = pattern
         indptr, indices = (np.asarray(a, self._petsc.IntType) for a in (rows.indptr, rows.indices))
         if self._matrix is None:
             self._matrix = self._petsc.Mat().create(self._comm)
@@ -77,12 +70,17 @@ class PetscDirect(ABC):
         if self._factors is None:
             self._factors = self._pc.getFactorMatrix()
 
-    def factor(self, matrix: Sparse) -> None:
+    def factor(self, matrix: GridMatrix | Sparse) -> None:
         with clock.phase("assembly"):
-            if self._factors is not None and np.array_equal(matrix.data, self._values):
+            group = self._group
+            rows = sparse_rows(matrix, share(size_of(matrix), group.size, group.rank))
+            rows.sort_indices()
+            if self._factors is not None and all(
+                group.gather(np.array_equal(rows.data, self._values))
+            ):
                 return  # a batch starts by asking several things of its first model
-            self._load(matrix)
-            self._values = matrix.data
+            self._load(rows)
+            self._values = rows.data
         with clock.phase("factorization"):
             clock.counts["factorizations"] += 1
             self._factorize()

@@ -1,10 +1,13 @@
 """What the methods ask of a sparse direct solver."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from parwri.arrays import Complex, Index, Sparse
+from parwri.arrays import Array, Complex, Index, Real, Sparse
+from parwri.solvers.matrix import GridMatrix
 
 
 class Loads(NamedTuple):
@@ -22,16 +25,52 @@ def dense(rhs: Complex | Loads, n: int) -> Complex:
     return whole
 
 
-class Solver(Protocol):
+@lru_cache(maxsize=4)
+def _numbers(count: int) -> tuple[Index, Array]:
+    return np.arange(count), np.arange(count, dtype=np.int32)
+
+
+class Fields:
+    """Solutions where their solver left them. Here, that is this rank's own on all nodes.
+
+    A group's solver may instead leave each rank all the group's solutions on a part of the grid.
+    Sums over the solutions then need no transposition, and the ranks' parts add up.
+    values: (len(rows), count). rows: their nodes, of which this rank answers for the first `owned`.
+    number: each node's place among the rows, or −1.
+    """
+
+    def __init__(self, values: Complex) -> None:
+        self.values, self.owned = values, len(values)
+        self.rows, self.number = _numbers(len(values))
+
+    def at(self, nodes: Index | None) -> Complex:
+        """This rank's own solutions (n, k), which hold anything off any `nodes`. Collective."""
+        return self.values
+
+    def power(self, weights: Array | None = None) -> Real:
+        """This rank's part of Σₖ weight |field|² at each node. The `weights` are its own (k,)."""
+        pairs, total = self.values[: self.owned].view(float), np.zeros(len(self.number))
+        if weights is None:
+            total[self.rows[: self.owned]] = np.einsum("ij,ij->i", pairs, pairs)
+        else:
+            total[self.rows[: self.owned]] = np.einsum(
+                "ij,ij,j->i", pairs, pairs, weights.repeat(2)
+            )
+        return total
+
+
+class Solver(ABC):
     """Holds one factorization at a time. Matrices of one pattern share its analysis.
 
     Where a solver spans a group of ranks, all of them make the same calls with the same matrix,
     and each passes its own right-hand sides, which may be none.
     """
 
-    def factor(self, matrix: Sparse) -> None:
-        """Factorize a square CSR matrix, replacing the previous factors."""
+    @abstractmethod
+    def factor(self, matrix: GridMatrix | Sparse) -> None:
+        """Factorize a square matrix, replacing the previous factors."""
 
+    @abstractmethod
     def solve(
         self, rhs: Complex | Loads, transposed: bool = False, wanted: Index | None = None
     ) -> Complex:
@@ -40,5 +79,14 @@ class Solver(Protocol):
         Where rows are `wanted`, the solution's other rows may hold anything.
         """
 
+    def hold(
+        self, rhs: Loads | Fields, transposed: bool = False, wanted: Index | None = None
+    ) -> Fields:
+        """`solve`, with the solutions left where they are made."""
+        return Fields(
+            self.solve(rhs.values if isinstance(rhs, Fields) else rhs, transposed, wanted)
+        )
+
+    @abstractmethod
     def close(self) -> None:
         """Free the factors and the analysis."""

@@ -7,28 +7,29 @@ from scipy.sparse.linalg import splu
 
 from parwri.arrays import Complex, Index, Sparse
 from parwri.errors import RunError
-from parwri.solvers.ordering import nested_dissection
-from parwri.solvers.protocol import Loads, dense
+from parwri.solvers.fronts.tree import elimination_order
+from parwri.solvers.matrix import GridMatrix, sparse_rows
+from parwri.solvers.protocol import Loads, Solver, dense
 from parwri.timing import clock
 
 
-class SuperLU:
+class SuperLU(Solver):
     """For matrices on a grid of `shape` whose stencil reaches `width` nodes each way."""
 
     def __init__(self, shape: tuple[int, ...], width: int, definite: bool) -> None:
-        self._order = nested_dissection(shape, width).order
+        self._order = elimination_order(shape, width)
         self._inverse = np.argsort(self._order)
         # Pivoting spoils the ordering. A definite matrix needs none, the Helmholtz one little.
         self._pivoting = 0.0 if definite else 0.01
         self._factors: Any = None
 
-    def factor(self, matrix: Sparse) -> None:
+    def factor(self, matrix: GridMatrix | Sparse) -> None:
         self.close()
         with clock.phase("factorization"):
             clock.counts["factorizations"] += 1
             try:
                 self._factors = splu(
-                    matrix[self._order][:, self._order].tocsc(),
+                    sparse_rows(matrix)[self._order][:, self._order].tocsc(),
                     permc_spec="NATURAL",
                     diag_pivot_thresh=self._pivoting,
                     options={"SymmetricMode": True},

@@ -6,9 +6,11 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 from unittest import mock
@@ -24,7 +26,8 @@ ENVIRONMENT = dict(os.environ)
 
 
 OUTPUT = Path("benchmarks").resolve()
-JOBS = Path(__file__).resolve().parents[2] / "jobs"
+ROOT = Path(__file__).resolve().parents[2]
+JOBS = ROOT / "jobs"
 
 
 def _folder(variable: str) -> Path:
@@ -151,15 +154,52 @@ def table(rows: list[dict]) -> str:
 
 def in_process(script: str, *arguments: object, ranks: int = 0) -> dict:
     """Run a script afresh, under mpirun if `ranks`, and read the JSON of its last line."""
-    launcher = ["mpirun", "-n", str(ranks), "--oversubscribe"] if ranks else []
+    launcher = ["mpirun", "-n", str(ranks), "--oversubscribe", "--bind-to", "none"] if ranks else []
     line = [*launcher, sys.executable, script, *map(str, arguments)]
     done = subprocess.run(line, env=ENVIRONMENT, check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
+@contextmanager
+def release() -> Iterator[Path]:
+    """A folder that holds the first release's package."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", "28fb781", "parwri"], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        yield Path(folder)
+
+
+def command(tree: Path, *arguments: object, ranks: int = 0, prelude: str = "") -> tuple[float, int]:
+    """Seconds from start to exit of the program in `tree`, and its largest process's peak bytes."""
+    code = f"{prelude}import sys; from parwri.cli.main import main; sys.exit(main())"
+    launcher, began = ["mpirun", "-n", str(ranks)] if ranks else [], time.perf_counter()
+    line = [*launcher, sys.executable, "-c", code, *map(str, arguments)]
+    process = subprocess.Popen(line, cwd=tree, env=ENVIRONMENT, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, line
+    return time.perf_counter() - began, 1024 * usage.ru_maxrss
+
+
 def peak_bytes() -> int:
     status = Path("/proc/self/status").read_text()
     return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+
+def own_and_shared_bytes() -> tuple[int, int]:
+    """This process's peak, and apart from it the libraries, which a node holds once."""
+    status = Path("/proc/self/status").read_text()
+    libraries = 1024 * int(status.partition("RssFile:")[2].split()[0])
+    return peak_bytes() - libraries, libraries
+
+
+def warm_up(world: object) -> None:
+    """Load the libraries and the compiled kernels."""
+    import parwri
+    from parwri.compiled import compile_all
+
+    world.on_root(compile_all)
+    compile_all()
+    parwri.invert(surface_job([8, 8], 2, 2, [5.0], 1))
 
 
 def surface_job(

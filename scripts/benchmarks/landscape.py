@@ -30,13 +30,15 @@ def landscape(start: str) -> list[dict]:
     mesh = matched_mesh(problem.job, earth.grid, earth.speeds[0], FREQUENCY)
     operator = Helmholtz(earth.acoustics(mesh, earth.true), omega)
     sources, sampling = operator.stations(survey)
-    observe = (sampling @ operator.mass).T.toarray().astype(complex)
+    observe = (sampling @ operator.mass.sparse()).T.toarray().astype(complex)
 
     def model(a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
         """The data (nr, ns), and Q = P G Gᴴ Pᵀ."""
         v = true.velocity + a**2 * (earth.start.velocity - true.velocity)
         medium = Medium(v**-2, true.alpha + b**2 * (START_ALPHA - true.alpha), true.law)
-        factors = splu(operator.matrix(operator.extend(medium.squared_slowness(omega))).T.tocsc())
+        factors = splu(
+            operator.matrix(operator.extend(medium.squared_slowness(omega))).sparse().T.tocsc()
+        )
         green = factors.solve(observe)
         return (sources @ green).T, green.T @ green.conj()
 

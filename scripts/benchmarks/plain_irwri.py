@@ -71,14 +71,15 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
     def prepare(frequency: float) -> tuple:
         operator = Helmholtz(earth.acoustics(mesh, earth.start), 2 * np.pi * frequency)
         sampling = mesh.sampling(survey.receivers)
-        observe = sampling @ operator.mass
+        mass = operator.mass.sparse()
+        observe = sampling @ mass
         b = operator.stations(survey)[0].T.toarray().astype(complex)
         if frequency not in data:
-            data[frequency] = observe @ plain(operator.matrix(extend(earth.true.m)))(b)
-        solve = plain(operator.matrix(extend(m)))
+            data[frequency] = observe @ plain(operator.matrix(extend(earth.true.m)).sparse())(b)
+        solve = plain(operator.matrix(extend(m)).sparse())
 
         def gram(y: np.ndarray) -> np.ndarray:
-            back = operator.mass @ solve(sampling.T @ y.reshape(-1, 1).conj())
+            back = mass @ solve(sampling.T @ y.reshape(-1, 1).conj())
             return observe @ solve(back.conj())
 
         q = LinearOperator((len(survey.receivers),) * 2, gram, dtype=complex)
@@ -91,14 +92,14 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
         for _ in range(problem.job.stage[batch.stage].iterations):
             began, illumination, image, fields = time.perf_counter(), 0, 0, []
             for operator, observe, penalty, b, d, bk, dk in slices:
-                a = operator.matrix(extend(m))
+                a = operator.matrix(extend(m)).sparse()
                 ah, oh = a.conj().T, observe.conj().T / penalty
                 w = normal(ah @ a + oh @ observe)(ah @ (b + bk) + oh @ (d + dk))
                 residual = b - a @ w
                 residual /= 2
                 bk += residual
                 dk += d - observe @ w
-                virtual = operator.sensitivity[:, None] * (operator.mass @ w)
+                virtual = operator.sensitivity[:, None] * (operator.mass.sparse() @ w)
                 illumination = illumination + np.einsum("ij,ij->i", *[virtual.view(float)] * 2)
                 image = image + np.einsum(
                     "ij,ij->i", virtual.view(float), (2 * residual + bk).view(float)

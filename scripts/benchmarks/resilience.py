@@ -2,6 +2,8 @@
 
 import os
 import random
+import re
+import resource
 import signal
 import subprocess
 import sys
@@ -10,6 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 
 import bench
+import h5py
+import numpy as np
 
 import parwri
 from parwri.result import model_error
@@ -52,14 +56,17 @@ def difference(folder: Path, name: str) -> float:
     return model_error(*(parwri.load_result(folder / n).velocity for n in (name, "reference")))
 
 
+def writing(output: Path) -> bool:
+    return any(output.glob(".partial-checkpoint*"))
+
+
 def kills() -> list[dict]:
     """Every other kill waits until a checkpoint is being written."""
     (folder, line), draw, errors, torn = prepare("kills"), random.Random(0), [], 0
     for trial in range(20):
         output, (before, after) = folder / str(trial), draw.sample([1, 2, 3], 2)
-        partial = output / ".partial-checkpoint"
         with subprocess.Popen(
-            [*mpirun(before), *line, output],
+            [*mpirun(before), *line, output, *shared(before) * (trial % 4 < 2)],
             env=bench.ENVIRONMENT,
             stdout=subprocess.PIPE,
             text=True,
@@ -73,13 +80,13 @@ def kills() -> list[dict]:
                 for pid in path.read_text().split()
             ]
             time.sleep(draw.uniform(0, 0.05))
-            while trial % 2 and not partial.exists() and process.poll() is None:
+            while trial % 2 and not writing(output) and process.poll() is None:
                 time.sleep(1e-4)
             for pid in (*ranks, process.pid):
                 with suppress(ProcessLookupError):
                     os.kill(pid, signal.SIGKILL)
         assert not (output / "result.h5").exists(), "the kill came too late"
-        torn += partial.exists()
+        torn += writing(output)
         run([*mpirun(after), *line, output, "--resume"])
         errors.append(difference(folder, str(trial)))
     good = sum(error <= 1e-6 for error in errors)
@@ -93,16 +100,22 @@ def kills() -> list[dict]:
     ]
 
 
+def shared(ranks: int) -> list[str]:
+    keys = ("teams=1", f"group={ranks}", "name=fronts")
+    return [word for key in keys for word in ("--set", f"solver.{key}")]
+
+
 def layouts() -> list[dict]:
     folder, line = prepare("layouts", "--set", "stage.iterations=2")
     variants = {
         "64 ranks": (mpirun(64), []),
-        "8 ranks in solver groups of 4": (mpirun(8), ["--set", "solver.group=4"]),
+        "8 ranks in MUMPS groups of 4": (mpirun(8), ["--set", "solver.group=4"]),
+        "7 ranks on one set of fronts": (mpirun(7), shared(7)),
         "6 ranks, decomposed model step": (mpirun(6), ["--set", "solver.model_step=decomposed"]),
         "SuperLU": ([], ["--set", "solver.name=superlu"]),
         "2 hosts over TCP": (
             [Path(__file__).with_name("two-hosts")],
-            ["--set", "solver.teams=1", "--set", "solver.group=2"],
+            shared(2),
         ),
     }
     rows = []
@@ -112,5 +125,31 @@ def layouts() -> list[dict]:
     return rows
 
 
+def large() -> list[dict]:
+    """A data file of 2.3 GB on two ranks, with the peak that `check` predicts."""
+    folder, count, frequency = bench.fresh("large"), 1000, 4 + 0.01 * np.arange(144)
+    job = bench.surface_job([20, 1002], count, count, [4.0, 5.0], 2)
+    data = parwri.simulate(job)
+    with h5py.File(folder / "data.h5", "w") as file:
+        file.update(frequency=frequency, source_z=data.sources[:, 0], source_x=data.sources[:, 1])
+        file.update(receiver_z=data.receivers[:, 0], receiver_x=data.receivers[:, 1])
+        values = file.create_dataset("data", (len(frequency), count, count), complex)
+        for index, f in enumerate(frequency):
+            values[index] = data.values[int(f > 4.5)]
+    np.save(folder / "start.npy", job["model"]["start"])
+    (folder / "job.toml").write_text(
+        'grid = { dx = 25.0, dz = 25.0 }\nmodel.start = "start.npy"\ndata.path = "data.h5"\n'
+        "stage = [{ frequencies = [4.0, 5.0], iterations = 2 }]\n"
+    )
+    program, path = [sys.executable, "-m", "parwri"], folder / "job.toml"
+    predicted = re.search(r"rank: ([\d.]+)", run([*program, "check", path, "--ranks", "2"]))[1]
+    run([*mpirun(2), *program, "run", path, "--output", folder / "output"])
+    size, peak = (folder / "data.h5").stat().st_size, resource.getrusage(resource.RUSAGE_CHILDREN)
+    (folder / "data.h5").unlink()
+    return [
+        {"file (GB)": size / 1e9, "predicted (GB)": predicted, "peak": peak.ru_maxrss * 1.024e-6}
+    ]
+
+
 if __name__ == "__main__":
-    bench.main(__doc__, {"kills": kills, "layouts": layouts})
+    bench.main(__doc__, {"kills": kills, "layouts": layouts, "large": large})

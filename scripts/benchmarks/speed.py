@@ -1,9 +1,7 @@
 """parwri against its first release, plain IR-WRI and the arithmetic limit, each on one core."""
 
 import json
-import subprocess
 import sys
-import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -18,7 +16,7 @@ from parwri.result import model_error
 from parwri.solvers.ordering import factor_size
 
 LARGE, SOURCES = (264, 681), 108  # nodes, with the absorbing layers
-ROOT, RELEASE = Path(__file__).resolve().parents[2], "28fb781"
+ROOT = bench.ROOT
 # What a plain `pip install .` lacks.
 BARE = "import sys; sys.modules.update(petsc4py=None, mpi4py=None); "
 
@@ -26,11 +24,9 @@ BARE = "import sys; sys.modules.update(petsc4py=None, mpi4py=None); "
 def command_line(case: str, tree: Path, prelude: str = "") -> tuple[float, float]:
     """Seconds from start to exit of `parwri run` with the package in `tree`, and the error."""
     folder = bench.fresh(f"{case}-{'now' if tree == ROOT else 'release'}")
-    code = f"{prelude}import sys; from parwri.cli.main import main; sys.exit(main())"
-    job, began = bench.case_folder(case) / "job.toml", time.perf_counter()
-    line = [sys.executable, "-c", code, "run", job, "--output", folder]
-    subprocess.run(line, cwd=tree, env=bench.ENVIRONMENT, check=True, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - began, parwri.load_result(folder).error
+    job = bench.case_folder(case) / "job.toml"
+    seconds, _ = bench.command(tree, "run", job, "--output", folder, prelude=prelude)
+    return seconds, parwri.load_result(folder).error
 
 
 def plain(case: str) -> dict:
@@ -42,10 +38,8 @@ def plain(case: str) -> dict:
 def whole(case: str) -> list[dict]:
     parwri.invert(bench.surface_job([10, 10], 2, 2, [5.0], 1))  # fills the cache of kernels
     found = {"parwri": command_line(case, ROOT)}
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "parwri"], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-        found["first release"] = command_line(case, Path(folder))
+    with bench.release() as old:
+        found["first release"] = command_line(case, old)
     if case == "bp-central":
         found["with no MPI or PETSc"] = command_line(case, ROOT, BARE)
         began, error = time.perf_counter(), bench.in_process(__file__, "--worker", "plain", case)
@@ -74,7 +68,7 @@ def one_iteration(method: str) -> dict:
 def iteration() -> list[dict]:
     """The default factorizes once and makes two half solves a source. IR-WRI makes four, and
     every sixth iteration it factorizes and makes two for each receiver."""
-    (entries, work), rate, rows = factor_size(LARGE, 1), zgemm_rate(), []
+    (entries, work, *_), rate, rows = factor_size(LARGE, 1), zgemm_rate(), []
     flops = {
         "auto": 8 * (work + entries * SOURCES),
         "irwri": 8 * ((work + entries * (LARGE[1] - 20) // 2) / 6 + 2 * entries * SOURCES),

@@ -1,4 +1,4 @@
-"""The 3D salt example on two ranks, and what the options for large jobs buy on a smaller one."""
+"""The 3D salt example against the first release, and what the options for large jobs buy on a smaller one."""
 
 import json
 import sys
@@ -13,13 +13,11 @@ from parwri.result import model_error
 from parwri.timing import clock
 
 VARIANTS = {
-    "full rank": ({}, {}),
-    "low_rank = 1e-4": ({"low_rank": 1e-4}, {}),
-    "low_rank = 1e-2": ({"low_rank": 1e-2}, {}),
-    "dense fronts": ({"name": "fronts"}, {}),
-    "dense fronts, default method": ({"name": "fronts"}, {"method": "auto"}),
-    "reuse = 1": ({}, {"reuse": 1}),
-    "sketch = 4": ({}, {"sketch": 4}),
+    "dense fronts": ({}, {}),
+    "single precision": ({"precision": "single"}, {}),
+    "single precision, default method": ({"precision": "single"}, {"method": "auto"}),
+    "MUMPS": ({"name": "mumps"}, {}),
+    "MUMPS, low_rank = 1e-4": ({"low_rank": 1e-4}, {}),
 }
 
 
@@ -36,7 +34,7 @@ def halved(variant: str) -> dict:
 
 def run(name: str) -> None:
     comm = world()
-    job = comm.on_root(lambda: bench.example(name) if name == "salt-3d" else halved(name))
+    job = comm.on_root(lambda: halved(name))
     folder, began = comm.on_root(lambda: bench.fresh(name.replace(" ", ""))), time.perf_counter()
     result = parwri.invert(job, output=folder, comm=comm.mpi)
     row = {
@@ -52,13 +50,31 @@ def run(name: str) -> None:
         print(json.dumps(row))
 
 
+def against_release(ranks: int) -> list[dict]:
+    """Each version's own example, from start to exit."""
+    rows = []
+    with bench.release() as old:
+        for name, tree in (("parwri", bench.ROOT), ("first release", old)):
+            folder = bench.fresh(f"salt-3d-{name.split()[-1]}")
+            bench.command(tree, "example", "salt-3d", "--output", folder)
+            seconds, peak = bench.command(
+                tree, "run", folder / "job.toml", "--output", folder / "output", ranks=ranks
+            )
+            error = parwri.load_result(folder / "output").error
+            rows.append(
+                {"run": name, "error": error, "seconds": round(seconds), "peak (GB)": peak / 1e9}
+            )
+    return rows
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
         run(sys.argv[2])
     else:
         worker = partial(bench.in_process, __file__, "--worker")
         studies = {
-            "salt": lambda: [worker("salt-3d", ranks=2)],
+            "salt": partial(against_release, 0),
+            "salt-two-ranks": partial(against_release, 2),
             "options": lambda: [worker(name) for name in VARIANTS],
         }
         bench.main(__doc__, studies)

@@ -11,6 +11,7 @@ from parwri.methods.irwri.data_form import DataForm
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
+from parwri.solvers.matrix import GridMatrix
 
 
 class Skewed:
@@ -20,13 +21,16 @@ class Skewed:
         self._plain = plain = Helmholtz(Acoustics(mesh, SPEEDS), omega)
         self.s = np.exp(2j * np.pi * np.random.default_rng(0).random(mesh.size))
         self.mass, self.sensitivity = (
-            (sp.diags_array(self.s) @ plain.mass).tocsr(),
+            self._skewed(plain.mass),
             plain.sensitivity,
         )
         self.extend, self.fold, self.lump = plain.extend, plain.fold, plain.lump
 
     def matrix(self, m):
-        return (sp.diags_array(self.s) @ self._plain.matrix(m)).tocsr()
+        return self._skewed(self._plain.matrix(m))
+
+    def _skewed(self, matrix):
+        return GridMatrix.from_sparse(matrix.shape, sp.diags_array(self.s) @ matrix.sparse())
 
     def stations(self, survey):
         sources, receivers = self._plain.stations(survey)

@@ -7,6 +7,7 @@ from parwri.optimizers.bounded import LBFGS, ConjugateGradients
 from parwri.optimizers.bregman import Bregman
 from parwri.optimizers.spg import SPG
 from parwri.optimizers.structured import StructuredLBFGS
+from parwri.parallel.slabs import Slabs
 from parwri.priors.domain import Domain
 from parwri.priors.tv.lagged import LaggedTV
 
@@ -21,8 +22,8 @@ each = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 
 
 def smooth_tv(x):
-    tv = LaggedTV(x[None], Domain([1]), 1.0, 0.0, 0.01)
-    return tv.value(x[None]), tv.gradient[0]
+    tv = LaggedTV(x[:, None], Slabs((1, len(x))), Domain([1]), 1.0, 0.0, 0.01)
+    return tv.value(x[:, None]), tv.gradient[:, 0]
 
 
 def rosenbrock(scale=1.0):
@@ -123,12 +124,15 @@ def test_structured_lbfgs_finds_the_minimum_with_tv_in_few_steps():
     def misfit(x):
         return np.sum(light * (x - data) ** 2), 2 * light * (x - data)
 
-    def tv(x):
-        return LaggedTV(x, Domain([1, 1]), 0.01, 0.0, 0.01)
+    def tv(x, slabs):
+        return LaggedTV(slabs.part(x), slabs, Domain([1, 1]), 0.01, 0.0, 0.01)
 
     def whole(flat):
         x = flat.reshape(light.shape)
-        return misfit(x)[0] + tv(x).value(x), (misfit(x)[1] + tv(x).gradient).ravel()
+        term = tv(x, slabs := Slabs(x.shape))
+        return misfit(x)[0] + term.value(slabs.part(x)), (
+            misfit(x)[1] + slabs.whole(term.gradient)
+        ).ravel()
 
     best = minimize(whole, np.full(225, 0.5), jac=True, bounds=[(0.2, 0.8)] * 225, tol=1e-14)
     optimizer = StructuredLBFGS(misfit, 0 * light + 0.5, 0.2, 0.8, lambda: light, tv)

@@ -2,16 +2,19 @@
 
 import numpy as np
 import pytest
-from helpers import blob, relative, small_job, small_job_3d
+import scipy.sparse as sp
+from helpers import blob, relative, small_job, small_job_3d, stencil
 from taylor import CASES, orders
 
 import parwri
 from parwri import tuning
-from parwri.parallel import comm
+from parwri.parallel import comm, slabs
 from parwri.parallel.comm import Comm
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
 from parwri.solvers import petsc_direct
+from parwri.solvers.fronts.solver import Fronts
+from parwri.solvers.protocol import Loads, dense
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -40,6 +43,7 @@ def assert_same_as_alone(mpi, job, **solver):
         {"teams": 1, "group": 1, "form": "data-space"},
         {"teams": 1, "group": 3, "form": "normal"},
         {"teams": 1, "group": 2, "form": "data-space"},
+        {"teams": 1, "group": 3, "name": "fronts"},
         {"teams": 1, "group": 3, "sparse_rhs": False},
         {"model_step": "decomposed"},
     ],
@@ -69,9 +73,10 @@ def test_model_steps_on_a_decomposed_grid(mpi, stage):
     assert_same_as_alone(mpi, job, model_step="decomposed")
 
 
-@pytest.mark.parametrize("solver", [{}, {"teams": 1, "group": 2}], ids=str)
+@pytest.mark.parametrize("solver", [{}, {"teams": 1, "group": 3, "name": "fronts"}], ids=str)
 def test_the_default_with_held_out_shots_and_both_methods(mpi, solver, monkeypatch):
     monkeypatch.setattr(tuning, "SOLVED", 0.0)
+    monkeypatch.setattr(slabs, "_LEAST", 300 if solver else 1)  # on two of the ranks, and on all
     job = small_job(frequencies=[5.0, 6.0, 9.0], batch=2, iterations=6) | {
         "synthetic": {"snr": 15.0}
     }
@@ -97,7 +102,7 @@ def test_fwi(mpi):
 
 
 @pytest.mark.parametrize(
-    "solver", [{"group": 3, "model_step": "decomposed"}, {"group": 1}], ids=str
+    "solver", [{"group": 3, "model_step": "decomposed"}, {"group": 2, "name": "fronts"}], ids=str
 )
 def test_three_dimensions(mpi, solver):
     assert_same_as_alone(mpi, small_job_3d() | {"run": {"report": False}}, **solver)
@@ -134,3 +139,26 @@ def test_an_input_error_reaches_every_rank(mpi):
 def test_a_group_solves_in_pieces_where_its_right_hand_sides_are_too_many(mpi, monkeypatch):
     monkeypatch.setattr(petsc_direct, "at_once", lambda n: 2)
     assert_same_as_alone(mpi, small_job(iterations=2), teams=1, group=3)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "power"), [((30, 41), 1), ((30, 41), 2), ((7, 8, 9), 1), ((3, 4), 1)]
+)
+def test_a_group_shares_the_dense_fronts(mpi, shape, power, transposed):
+    world, n = Comm(mpi), np.prod(shape)
+    solver, random = Fronts(shape, world), np.random.default_rng(world.rank)
+    for change in (0, 1, 2, 3):  # of one corner, so that most fronts stay as they are
+        matrix = stencil(shape) + sp.diags(6.0 + change * (np.arange(n) == 0))
+        solver.factor(matrix := sp.csr_array(matrix if power == 1 else matrix @ matrix))
+    loads, wanted = (
+        Loads(np.array([n - 1, 2, n // 2]), random.random((3, world.rank)) + 0j),
+        np.array([1, n - 2]),
+    )
+    exact = np.linalg.solve((matrix.T if transposed else matrix).toarray(), dense(loads, n))
+    assert solver.solve(dense(loads, n), transposed) == pytest.approx(exact, abs=1e-10)
+    assert solver.solve(loads, transposed, wanted)[wanted] == pytest.approx(
+        exact[wanted], abs=1e-10
+    )
+    power = world.sum(solver.hold(loads, transposed).power())
+    assert power == pytest.approx(world.sum(np.sum(np.abs(exact) ** 2, axis=1)))

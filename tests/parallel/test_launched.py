@@ -50,7 +50,7 @@ def test_an_error_on_one_rank_ends_all(tmp_path, reference):
         "from parwri.methods.fwi.method import FWI\n"
         "step = FWI.step\n"
         "FWI.step = lambda self, k: "
-        "1 / 0 if self._misfit._world.rank == 1 and k == 1 else step(self, k)\n"
+        "1 / 0 if self._misfit.world.rank == 1 and k == 1 else step(self, k)\n"
         "sys.exit(main())\n"
     )
     done = launch(

@@ -78,6 +78,13 @@ def test_a_signalled_job_requeues_itself_and_finishes(tmp_path, template, option
     assert relative(parwri.load_result(folder / "out").velocity, parwri.invert(job).velocity) < 1e-6
 
 
+def test_commands_in_a_shell_that_srun_started_are_one_process(tmp_path):
+    job, program = write_job(tmp_path, small_job()), f"{sys.executable} -m parwri"
+    script = f'[ "$SLURM_PROCID" = 1 ] || {{ {program} --version; {program} check "$0"; true; }}'
+    out = slurm("srun", "--ntasks=2", "bash", "-c", script, job)
+    assert parwri.__version__ in out and "layout on 1 rank" in out
+
+
 def test_a_sweep_runs_each_value(tmp_path):
     log, job = tmp_path / "log", write_job(tmp_path, small_job())
     submit(

@@ -10,6 +10,7 @@ from oracles import differences, total_variation
 from scipy.optimize import minimize
 
 from parwri import complex_tv
+from parwri.parallel.slabs import Slabs
 from parwri.priors.differences import gradient, gradient_adjoint, magnitude, shrink
 from parwri.priors.domain import Domain
 from parwri.priors.quadratic import Quadratic
@@ -107,11 +108,17 @@ def test_a_smooth_part_removes_the_staircase():
 def test_lagged_tv():
     random, domain = np.random.default_rng(0), Domain((1, 2, 3), np.indices((4, 5, 3))[0] > 0)
     (x, d, weight), trend = random.random((3, 2, 4, 5, 3)), random.random((2, 3, 4, 5, 3))
-    tv = LaggedTV(x, domain, weight, trend, 0.1)
+    slabs = Slabs(x.shape)
+    plain = np.sum(
+        weight * np.sqrt(np.sum(([domain.gradient(p) for p in x] - trend) ** 2, 1) + 0.01)
+    )
+    x, d, weight, *trend = map(slabs.part, (x, d, weight, *trend.swapaxes(0, 1)))
+    tv = LaggedTV(x, slabs, domain, weight, np.array(trend), 0.1)
+    assert tv.value(x) == pytest.approx(plain)
     ahead, behind = (tv.value(x + s * d) for s in (1e-6, -1e-6))
     assert (ahead - behind) / 2e-6 == pytest.approx(np.vdot(tv.gradient, d))
     # With no trend, the lagged Hessian times x is the gradient.
-    tv, free = LaggedTV(x, domain, 20 * weight, 0.0, 0.1), d > 0.2
+    tv, free = LaggedTV(x, slabs, domain, 20 * weight, 0.0, 0.1), d > 0.2
     assert tv.hessian(x) == pytest.approx(tv.gradient)
     solved = tv.solve(weight + 0.1, (weight + 0.1) * x * free + tv.hessian(x * free), free)
     assert relative(solved, x * free) < 0.1

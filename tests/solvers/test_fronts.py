@@ -5,25 +5,15 @@ import math
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import relative
+from helpers import relative, stencil
 from hypothesis import given
 from hypothesis import strategies as st
 
 from parwri.errors import RunError
 from parwri.solvers.fronts.solver import Fronts
-from parwri.solvers.ordering import nested_dissection
+from parwri.solvers.fronts.tree import analyse
+from parwri.solvers.ordering import factor_size
 from parwri.timing import clock
-
-
-def stencil(shape, seed=0):
-    """Random entries between all neighbours."""
-    pattern = sp.csr_array([[1.0]])
-    for n in shape:
-        pattern = sp.kron(pattern, np.abs(np.subtract.outer(*[np.arange(n)] * 2)) <= 1, "csr")
-    pattern.eliminate_zeros()
-    matrix = sp.csr_array(pattern, dtype=complex)
-    matrix.data = np.random.default_rng(seed).standard_normal(2 * matrix.nnz).view(complex)
-    return sp.csr_array(matrix + 3 * sp.eye(math.prod(shape)))
 
 
 def residual(solver, matrix):
@@ -55,8 +45,7 @@ def test_only_the_fronts_above_a_change_are_factorized_again():
 
 @pytest.mark.parametrize("gap", [0.0, 1e-13])
 def test_a_part_that_resonates_is_left_to_superlu(gap):
-    matrix, (order, sizes, _) = stencil((12, 13)), nested_dissection((12, 13), 1)
-    leaf = order[: sizes[0]]
+    matrix, leaf = stencil((12, 13)), np.flatnonzero(analyse((12, 13), 1).owner == 0)
     shift = np.zeros(156, complex)
     shift[leaf] = np.linalg.eigvals(matrix[leaf][:, leaf].toarray())[0] + gap
     solver = Fronts((12, 13))
@@ -64,9 +53,36 @@ def test_a_part_that_resonates_is_left_to_superlu(gap):
     assert counted("fallbacks", solver, matrix) == 0
 
 
-def test_a_wider_stencil_is_left_to_superlu():
-    matrix = stencil((9, 10))
-    assert counted("fallbacks", Fronts((9, 10)), sp.csr_array(matrix @ matrix)) == 1
+@pytest.mark.parametrize("shape", [(19, 30), (7, 8, 9)])
+def test_a_stencil_may_reach_two_nodes_and_a_wider_one_is_left_to_superlu(shape):
+    matrix = stencil(shape) + 9 * sp.eye(math.prod(shape))
+    assert counted("fallbacks", Fronts(shape), sp.csr_array(matrix @ matrix)) == 0
+    assert counted("fallbacks", Fronts(shape), sp.csr_array(matrix @ matrix @ matrix)) == 1
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 5, 8])
+def test_ranks_share_the_nodes_out_and_their_size_is_predicted(ranks):
+    trees = [analyse((33, 50), 1, ranks, rank) for rank in range(ranks)]
+    assert sorted(np.concatenate([t.rows[: t.owned] for t in trees])) == list(range(33 * 50))
+    sizes = [np.sum(t.sizes**2 - (t.sizes - t.pivots) ** 2) for t in trees]
+    assert sum(sizes) == factor_size((33, 50), 1).entries
+    assert max(sizes) <= factor_size((33, 50), 1, ranks).entries <= 1.5 * max(sizes)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(("gap", "solves", "fallbacks"), [(3.0, 2, 0), (3e-3, 4, 0), (1e-9, 2, 1)])
+def test_single_precision_is_refined_or_given_up_as_its_error_asks(
+    gap, solves, fallbacks, transposed
+):
+    matrix = sp.csr_array(stencil((12, 13)) + 3 * sp.eye(156))
+    leaf, shift = np.flatnonzero(analyse((12, 13), 1).owner == 0), np.zeros(156, complex)
+    shift[leaf] = np.linalg.eigvals(matrix[leaf][:, leaf].toarray())[0] - gap
+    matrix, solver = sp.csr_array(matrix - sp.diags(shift)), Fronts((12, 13), single=True)
+    before, x = clock.counts.copy(), np.random.default_rng(0).random((156, 2)) + 0j
+    solver.factor(matrix)
+    assert relative(solver.solve((matrix.T if transposed else matrix) @ x, transposed), x) < 2e-4
+    counts = clock.counts - before
+    assert (min(counts["solves"], 4), counts["fallbacks"] > 0) == (solves, fallbacks)
 
 
 def test_a_singular_matrix_is_an_error():

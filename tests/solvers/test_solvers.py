@@ -4,9 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import relative, small_job
+from helpers import relative, small_job, small_job_3d
 from scipy.sparse.linalg import spsolve
 
+import parwri
 from parwri.errors import InputError, RunError
 from parwri.inputs.problem import prepare
 from parwri.parallel.comm import Comm
@@ -17,8 +18,9 @@ from parwri.physics.mesh import Mesh
 from parwri.planning.cluster import assemble
 from parwri.solvers import petsc
 from parwri.solvers.choice import choose_backend
+from parwri.solvers.fronts.tree import elimination_order
 from parwri.solvers.mumps import Mumps
-from parwri.solvers.ordering import factor_size, nested_dissection
+from parwri.solvers.ordering import factor_size
 from parwri.solvers.protocol import Loads, dense
 from parwri.timing import clock
 
@@ -26,7 +28,11 @@ MESH = Mesh(Grid((30, 41), (25.0, 25.0), (0.0, 0.0)), (30, 41), 5, False)
 
 
 def matrix(speed=2000.0, normal=False):
-    a = Helmholtz(Acoustics(MESH, (1500, 3000)), 60 + 0j).matrix(np.full(MESH.size, speed**-2))
+    a = (
+        Helmholtz(Acoustics(MESH, (1500, 3000)), 60 + 0j)
+        .matrix(np.full(MESH.size, speed**-2))
+        .sparse()
+    )
     return (a.conj().T @ a).tocsr() if normal else a
 
 
@@ -107,7 +113,7 @@ def test_a_real_petsc_is_named_as_the_cause(monkeypatch):
 
 
 def test_dissection_is_a_permutation_whose_fill_is_predicted():
-    assert sorted(nested_dissection((7, 9, 11), 2).order) == list(range(7 * 9 * 11))
+    assert sorted(elimination_order((7, 9, 11), 2)) == list(range(7 * 9 * 11))
     solver = choose_backend("superlu", {}).create(Comm(), MESH.shape, True)
     solver.factor(matrix(normal=True))
     assert solver._factors.nnz == pytest.approx(factor_size(MESH.shape, 2)[0], rel=0.1)
@@ -153,3 +159,19 @@ def test_point_loads_go_to_mumps_sparse_unless_the_job_forbids_it(sparse):
     solver = mumps_with(name="mumps", sparse_rhs=sparse)
     solver.solve(Loads(np.array([5]), np.ones((1, 2), complex)))
     assert solver._factors.getMumpsIcntl(20) == sparse
+
+
+def test_a_bad_option_is_refused_and_a_misspelt_one_named():
+    with pytest.raises(InputError, match="solver.options: PETSc does not take them.*many"):
+        mumps_with(options={"mat_mumps_icntl_14": "many"})
+    options = {"mat_mumps_icnt_14": 60, "-mat_mumps_icntl_14": 60}
+    notes = prepare(small_job() | {"solver": {"options": options}}, inverting=True).notes
+    assert any("ignore mat_mumps_icnt_14. " in note for note in notes)
+
+
+def test_single_precision_gives_the_same_model():
+    single, double = (
+        parwri.invert(small_job_3d(method="irwri") | {"solver": {"precision": precision}})
+        for precision in ("single", "double")
+    )
+    assert 0 < relative(single.velocity - 2000, double.velocity - 2000) < 1e-3

@@ -8,7 +8,7 @@ from typing import Any
 from parwri.arrays import State, nested
 from parwri.errors import Stopped
 from parwri.inversion.restart.progress import Progress
-from parwri.inversion.restart.stopping import Stopper
+from parwri.inversion.restart.stopping import Stopper, asked_to_stop
 from parwri.io.native.checkpoint import write_checkpoint
 from parwri.io.native.result import write_history
 from parwri.job.schema import Run
@@ -41,6 +41,7 @@ class Saver:
         options, now = self.options, time.monotonic()
         self._longest, self._checked = max(self._longest, now - self._checked), now
         reason = self.stopper.reason(options.wall_time, 1.5 * self._longest + 2 * self._saving)
+        reason = reason or asked_to_stop(options.stop_file)
         due = method is None or now - self._saved >= options.checkpoint_interval
         reasons, dues = zip(*self.world.gather((reason, due)), strict=True)
         reason = None if finished else next(filter(None, reasons), None)

@@ -3,10 +3,22 @@
 import signal
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+
+
+def asked_to_stop(path: str | None) -> str | None:
+    """A file reaches the ranks under any launcher, where a signal may not. It may name a signal."""
+    if path is None or not Path(path).is_file():
+        return None
+    names = [number.name for number in SIGNALS]
+    with suppress(OSError), Path(path).open(errors="replace") as file:
+        if (word := file.read(16).strip()) in names:
+            return word
+    return f"the file {path}"
 
 
 class Stopper:

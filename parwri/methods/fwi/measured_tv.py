@@ -26,8 +26,9 @@ class MeasuredTV:
         self.trend = -self.domain.gradient(first) / start.velocity
         self._free, self._speed = free, float(start.velocity[free].mean()) / cell
 
-    def weight(self, curvature: Real, unexplained: float, noise: float, omega: float) -> Real:
-        """τ at each node, from the misfit beyond the noise, and the noise's misfit in one datum.
+    def pushes(self, curvature: Real, omega: float) -> Real:
+        """τ² at each node, (2, *grid): for each unit of misfit that is `unexplained` by the noise,
+        and for each unit of the `noise`'s misfit in one datum.
 
         TV takes about τ/(h ℓ) off a feature ℓ cells wide, where the misfit's curvature is h. That
         is made a fixed share of the contrast that is in doubt, with ℓ half a wavelength. Errors of
@@ -36,6 +37,6 @@ class MeasuredTV:
         """
         cells, free = np.pi * self._speed / omega, self._free
         typical = np.mean(np.sqrt(curvature[free])) ** 2
-        push = typical * unexplained / free.sum()
-        push += tuning.DEVIATIONS**2 * np.maximum(curvature, typical) * noise / cells**free.ndim
-        return tuning.TV_SHARE * cells * np.sqrt(push)
+        by_noise = tuning.DEVIATIONS**2 * np.maximum(curvature, typical) / cells**free.ndim
+        pushes = np.array([np.full_like(by_noise, typical / free.sum()), by_noise])
+        return (tuning.TV_SHARE * cells) ** 2 * pushes

@@ -17,6 +17,7 @@ from parwri.optimizers.bounded import LBFGS, ConjugateGradients
 from parwri.optimizers.bregman import Bregman
 from parwri.optimizers.spg import SPG
 from parwri.optimizers.structured import StructuredLBFGS
+from parwri.parallel.slabs import Slabs
 from parwri.physics.medium import Medium
 from parwri.priors.domain import Domain
 from parwri.priors.tv.lagged import LaggedTV
@@ -35,7 +36,7 @@ class BregmanTV:
 
 
 class FWI:
-    """All ranks run the same optimizer on the same sums."""
+    """All ranks get the same sums, and take the same steps."""
 
     def __init__(
         self,
@@ -57,6 +58,7 @@ class FWI:
         self._curvature: Real | None = None
         self._preconditioned = optimizer == "lbfgs" and not isinstance(prior, BregmanTV)
         self.rounding = self._preconditioned
+        self._fixed: tuple[Real, Real, Real] | None = None
         self._tried: list[tuple[Real, Scores]] = []
         self._scores = Scores(np.nan, 0.0, 0.0, 0.0)
 
@@ -66,7 +68,9 @@ class FWI:
                     objective, x, parameters.project, limits.sets is None or limits.sets.convex
                 )
             if self._preconditioned:
-                return StructuredLBFGS(objective, x, *box, self._shape, self._tv if prior else None)
+                return StructuredLBFGS(
+                    objective, x, *box, self._shape, self._tv if prior else None, misfit.world
+                )
             return (LBFGS if optimizer == "lbfgs" else ConjugateGradients)(objective, x, *box)
 
         self._stepper: Optimizer | Bregman
@@ -75,8 +79,10 @@ class FWI:
             return
 
         def roughness(x: Real) -> tuple[float, Real]:
-            tv = LaggedTV(x, prior.domain, prior.spatial, 0.0, tuning.BREGMAN_EPSILON)
-            return tv.value(x), tv.gradient * limits.free
+            slabs = Slabs(x.shape)
+            x, weight = slabs.part(x), slabs.part(prior.spatial)
+            tv = LaggedTV(x, slabs, prior.domain, weight, 0.0, tuning.BREGMAN_EPSILON)
+            return tv.value(x), slabs.whole(tv.gradient) * limits.free
 
         self._stepper = Bregman(self._objective, make, roughness, prior.weight, prior.inner)
         self._optimizer = self._stepper.optimizer
@@ -119,16 +125,26 @@ class FWI:
         free = self._limits.free
         return np.array([h + (np.median(h[free]) or h.max() or 1.0) for h in self._curvature])
 
-    def _tv(self, x: Real) -> LaggedTV:
+    def _tv(self, x: Real, slabs: Slabs) -> LaggedTV:
         prior, scores, parameters = self._prior, self.scores, self._parameters
         assert isinstance(prior, MeasuredTV) and self._curvature is not None
-        measured = scores.unexplained, scores.white / self._misfit.count, self._misfit.omega.mean()
-        weight = np.array([prior.weight(h, *measured) for h in self._curvature])
-        trend = np.array([prior.trend * part for part in parameters.pack(self._start)])
-        lossy = np.array(parameters.names) == "alpha"
-        weight[lossy] *= tuning.ALPHA_TV
-        trend[lossy] = 0
-        return LaggedTV(x, prior.domain, weight, trend, tuning.TV_EPSILON)
+        lossy = np.reshape(np.array(parameters.names) == "alpha", (-1, *[1] * (x.ndim - 1)))
+        if self._fixed is None:
+            pushes = np.array([prior.pushes(h, self._misfit.omega.mean()) for h in self._curvature])
+            factor, first = (
+                np.where(lossy, tuning.ALPHA_TV**2, 1),
+                parameters.pack(self._start) * ~lossy,
+            )
+            self._fixed = (
+                slabs.part(pushes[:, 0] * factor),
+                slabs.part(pushes[:, 1] * factor),
+                np.array([slabs.part(slope * first) for slope in prior.trend]),
+            )
+        by_misfit, by_noise, trend = self._fixed
+        weight = np.sqrt(
+            by_misfit * scores.unexplained + by_noise * scores.white / self._misfit.count
+        )
+        return LaggedTV(slabs.part(x), slabs, prior.domain, weight, trend, tuning.TV_EPSILON)
 
     def move(self, x: Real) -> None:
         """Go on from x, with the misfit as it is now."""

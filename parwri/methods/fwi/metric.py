@@ -81,11 +81,5 @@ class Metric:
             probes = solve_triangular(cholesky(self._covariance.matrix), probes)
         mine, total = probes.T[freq.engine.place.own(probes.shape[1])], np.zeros(len(nodes))
         for block in freq.engine.blocks(probes.shape[1]):
-            total += power(green.transposed(mine[block].conj(), nodes), nodes)
+            total += green.transposed(mine[block].conj(), nodes).power()[nodes]
         return freq.engine.place.team.sum(total) * self._traces / freq.far.size
-
-
-def power(fields: Complex, nodes: Index) -> Real:
-    """Σₖ |field|² at the `nodes`."""
-    pairs = fields.view(float)
-    return np.einsum("ij,ij->i", pairs, pairs)[nodes]

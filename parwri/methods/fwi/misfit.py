@@ -10,9 +10,10 @@ from scipy.ndimage import maximum_filter
 from parwri.arrays import Complex, Index, Mask, Real, dots, energy
 from parwri.methods import passes
 from parwri.methods.frequency import FrequencySlice, Green
-from parwri.methods.fwi.metric import Metric, power
+from parwri.methods.fwi.metric import Metric
 from parwri.parallel.comm import Comm
 from parwri.physics.medium import Medium
+from parwri.solvers.protocol import Fields
 
 
 class Scores(NamedTuple):
@@ -36,8 +37,9 @@ def _reached(freq: FrequencySlice, free: Mask) -> tuple[Index, Index]:
     mesh = freq.engine.mesh
     inside = freq.operator.extend(free * (1 + np.cos(np.arange(free.size)).reshape(free.shape) / 2))
     inside = inside.reshape(mesh.shape) != 0
-    around = np.flatnonzero(maximum_filter(inside, 3))
-    return np.flatnonzero(inside), np.union1d(around, freq.receivers.nodes)
+    around = maximum_filter(inside, 3).ravel()
+    around[freq.receivers.nodes] = True
+    return np.flatnonzero(inside), np.flatnonzero(around)
 
 
 class Misfit:
@@ -56,7 +58,7 @@ class Misfit:
         balance: bool,
         free: Mask,
     ) -> None:
-        self._world, self._slices, self._metrics = world, slices, metrics
+        self.world, self._slices, self._metrics = world, slices, metrics
         self._nodes = [_reached(freq, free) for freq in slices]
         self.fitted: Mask | None = None  # (ns,)
         rows = [
@@ -95,7 +97,7 @@ class Misfit:
         ):
             green = Green(freq, freq.squared_slowness(medium))
             forward = [
-                green.solver.solve(freq.sources(b, True), wanted=nodes[1]) for b in freq.blocks
+                green.solver.hold(freq.sources(b, True), wanted=nodes[1]) for b in freq.blocks
             ]
             unit = np.concatenate([freq.receivers.read(w) for w in forward])
             fitted = np.ones(len(freq.far), bool) if self.fitted is None else self.fitted
@@ -117,7 +119,7 @@ class Misfit:
             image = self._image(freq, green, forward, y, nodes[0])
             for part, slope in zip(fields[0], slopes, strict=True):
                 part += (image * slope).real
-        total = self._world.sum(np.append(fields, numbers))
+        total = self.world.sum(np.append(fields, numbers))
         fields, (value, white, held, plain) = total[:-4].reshape(fields.shape), total[-4:].tolist()
         scores = Scores(value, min(white, value), held, plain**0.5)
         return scores, fields[0], fields[1] if curvature else None
@@ -136,16 +138,20 @@ class Misfit:
 
     @staticmethod
     def _image(
-        freq: FrequencySlice, green: Green, forward: list[Complex], y: Complex, nodes: Index
+        freq: FrequencySlice, green: Green, forward: list[Fields], y: Complex, nodes: Index
     ) -> Complex:
         """Σ over the shots of the wavefield times the back-propagated y, on the user's grid."""
         image, mass = (
             np.zeros(freq.engine.mesh.size, complex),
             passes.compressed(freq.operator.mass),
         )
+        inside = np.zeros(len(image), bool)
+        inside[nodes] = True
         for block in freq.blocks:
             z = green.transposed(y[block].conj() * freq.wavelet[block, None], nodes)
-            passes.correlate(mass, nodes, forward.pop(0), z, image)
+            passes.correlate(
+                mass, inside, z.rows, z.number, z.owned, forward.pop(0).values, z.values, image
+            )
         return freq.operator.fold(freq.operator.sensitivity * image)
 
     @staticmethod
@@ -153,13 +159,13 @@ class Misfit:
         freq: FrequencySlice,
         metric: Metric,
         green: Green,
-        forward: list[Complex],
+        forward: list[Fields],
         nodes: Index,
         medium: Medium,
     ) -> Real:
         mesh, light = freq.engine.mesh, np.zeros(len(nodes))
         for block, w in zip(freq.blocks, forward, strict=True):
-            light += power(w * freq.wavelet[block], nodes)
+            light += w.power(np.abs(freq.wavelet[block]) ** 2)[nodes]
         diagonal = np.zeros(mesh.size)
         diagonal[nodes] = light * metric.illumination(green, nodes)
         cells = (np.pi * medium.velocity / freq.omega.real) ** mesh.grid.ndim / math.prod(

@@ -21,7 +21,7 @@ class NormalForm:
 
     def factor(self, m: Array) -> None:
         with clock.phase("assembly"):
-            self._a = self._freq.operator.matrix(m)
+            self._a = self._freq.operator.matrix(m).sparse()
             self._adjoint = self._a.conj().T.tocsr()
             self._solver.factor(self._adjoint @ self._a + self._gram)
 

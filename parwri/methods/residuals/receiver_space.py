@@ -25,9 +25,10 @@ class ReceiverSpace:
             fields = green.transposed(np.eye(block.stop - block.start, nr, own.start + block.start))
             unit[own][block] = shots.read(fields)
             if self._store:
-                self._fields[:, block] = fields
+                self._fields[:, block] = fields.values
             else:
-                q[:, own][:, block] = green.record(np.conjugate(fields, out=fields)).T
+                np.conjugate(fields.values, out=fields.values)
+                q[:, own][:, block] = green.record(fields).T
         if self._store:
             with clock.phase("solve"):
                 upper = zherk(1.0, self._fields.T)
@@ -44,5 +45,9 @@ class ReceiverSpace:
     def backpropagate(self, y: Complex) -> Complex:
         """W y, (n, k)."""
         with clock.phase("solve"):
-            field = self._fields @ y.conj().T if self._store else self.green.transposed(y.conj())
+            field = (
+                self._fields @ y.conj().T
+                if self._store
+                else self.green.transposed(y.conj()).at(None)
+            )
         return np.conjugate(field, out=field)

@@ -6,6 +6,7 @@ import numpy as np
 
 from parwri.arrays import Index, Mask, Real
 from parwri.compiled import helper, kernel
+from parwri.parallel.slabs import Slabs
 from parwri.priors.domain import Domain
 
 _ACCURACY, _MOST_TERMS = 0.1, 300  # of `solve`, which only preconditions
@@ -31,16 +32,21 @@ def _product(links: Real, strides: Index, x: Real) -> Real:
     return out
 
 
-@kernel("f8[::1](f8[:, ::1], i8[::1], f8[::1], f8[::1], f8[::1], f8, i8)")
+@kernel("f8(f8[:, ::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[:, ::1], f8, f8, i8)")
 def _chebyshev(
-    links: Real, strides: Index, diagonal: Real, jacobi: Real, rhs: Real, low: float, terms: int
-) -> Real:
-    """Saad (2003), Algorithm 12.1, for eigenvalues from `low` to 2 after scaling by `jacobi`."""
-    centre, radius = 1 + low / 2, 1 - low / 2
-    x, step, applied = np.zeros(len(rhs)), np.empty(len(rhs)), np.empty(len(rhs))
-    rho = radius / centre
-    for i in range(len(x)):
-        step[i], applied[i] = jacobi[i] * rhs[i] / centre, 0
+    links: Real,
+    strides: Index,
+    diagonal: Real,
+    jacobi: Real,
+    rhs: Real,
+    state: Real,
+    low: float,
+    rho: float,
+    terms: int,
+) -> float:
+    """More `terms` of Saad (2003), Algorithm 12.1, for eigenvalues from `low` to 2 after scaling
+    by `jacobi`. The `state` is x, its next step, and the matrix times x. Returns the next ρ."""
+    centre, radius, x, step, applied = 1 + low / 2, 1 - low / 2, state[0], state[1], state[2]
     for _ in range(terms):
         _diffuse(links, strides, step, applied)
         last, rho = rho, 1 / (2 * centre / radius - rho)
@@ -48,36 +54,46 @@ def _chebyshev(
             x[i] += step[i]
             applied[i] += diagonal[i] * step[i]
             step[i] = rho * (last * step[i] + 2 / radius * jacobi[i] * (rhs[i] - applied[i]))
-    return x
+    return rho
 
 
 class LaggedTV:
     """R = Σ weight √(|∇x − trend|² + ε²) for a stack of parameters x, (count, *grid).
 
     Its Hessian is taken as ∇ᵀD∇ with D = weight/√(…) at `x`: lagged diffusivity (Vogel and Oman,
-    1996). `trend` is (count, axes, *grid).
+    1996). Arrays are `slabs`, and `trend` has one for each of the grid's axes.
     """
 
     def __init__(
-        self, x: Real, domain: Domain, weight: Real | float, trend: Real | float, epsilon: float
+        self,
+        x: Real,
+        slabs: Slabs,
+        domain: Domain,
+        weight: Real | float,
+        trend: Real | float,
+        epsilon: float,
     ) -> None:
-        self._domain, self._weight, self._trend, self._epsilon = domain, weight, trend, epsilon
+        self._slabs, self._weight, self._trend, self._epsilon = slabs, weight, trend, epsilon
+        # The grid's axes as a slab has them. The parameters' axis has no differences.
+        axes = [*range(2, x.ndim), 0]
+        self._strides = np.array([math.prod(x.shape[axis + 1 :]) for axis in axes])
+        self._slopes = np.zeros((len(axes), *x.shape))
+        for slope, axis, (h, links) in zip(self._slopes, axes, domain.links(), strict=True):
+            slope[:] = slabs.part(links) / h
+            slope.swapaxes(0, axis)[-1] = 0
         rough, length = self._rough(x)
-        diffusivity = (weight / length)[:, None]
-        self.gradient: Real = np.array([domain.adjoint(flux) for flux in diffusivity * rough])
-        # The differences of a ramp in every axis are 1/h wherever they count.
-        ramp = domain.gradient(np.indices(x.shape[1:]).sum(axis=0) * 1.0)
-        self._links = np.ascontiguousarray((diffusivity * ramp**2).swapaxes(0, 1)).reshape(
-            -1, x.size
-        )
-        self._strides = np.array([math.prod(x.shape[axis + 1 :]) for axis in range(1, x.ndim)])
+        fluxes = self._slopes * (weight / length)
+        self._links = (fluxes * self._slopes).reshape(len(axes), -1)
+        flat = zip((fluxes * rough).reshape(len(axes), -1), self._strides, strict=True)
+        self.gradient: Real = sum(np.roll(f, stride) - f for f, stride in flat).reshape(x.shape)  # type: ignore[union-attr]
 
     def _rough(self, x: Real) -> tuple[Real, Real]:
-        rough = np.array([self._domain.gradient(part) for part in x]) - self._trend
-        return rough, np.sqrt(np.sum(rough**2, axis=1) + self._epsilon**2)
+        ahead = np.array([np.roll(x, -stride) for stride in self._strides])
+        rough = (ahead - x) * self._slopes - self._trend
+        return rough, np.sqrt(np.sum(rough**2, axis=0) + self._epsilon**2)
 
     def value(self, x: Real) -> float:
-        return float(np.sum(self._weight * self._rough(x)[1]))
+        return float(self._slabs.sums(self._weight * self._rough(x)[1])[0])
 
     def hessian(self, step: Real) -> Real:
         return _product(self._links, self._strides, step.ravel()).reshape(step.shape)
@@ -85,14 +101,24 @@ class LaggedTV:
     def solve(self, diagonal: Real, rhs: Real, free: Mask) -> Real:
         """About (diag(`diagonal`) + Hessian)⁻¹ `rhs` on the `free` nodes.
 
-        A fixed polynomial, since conjugate gradients that stop early amplify rounding.
+        A fixed polynomial, since conjugate gradients that stop early amplify rounding. Each term
+        spoils one more column of the halos.
         """
-        total = diagonal.ravel() + sum(
-            link + np.roll(link, stride)
-            for link, stride in zip(self._links, self._strides, strict=True)
+        slabs, flat = self._slabs, zip(self._links, self._strides, strict=True)
+        total = diagonal + np.reshape(
+            sum(link + np.roll(link, stride) for link, stride in flat), rhs.shape
         )
-        low = float(np.min(diagonal.ravel() / total, where=free.ravel(), initial=1))
+        jacobi, rhs, links = free / total, rhs.copy(), self._links.reshape(-1, *rhs.shape)
+        slabs.refresh(jacobi, rhs, *links)
+        low = slabs.least(np.min(diagonal * jacobi, where=jacobi > 0, initial=1))
         low = max(low, (math.log(2 / _ACCURACY) / _MOST_TERMS) ** 2 / 2)
-        terms = math.ceil(math.log(2 / _ACCURACY) / math.sqrt(2 * low))
-        flat = self._links, self._strides, diagonal.ravel(), free.ravel() / total, rhs.ravel()
-        return _chebyshev(*flat, low, terms).reshape(rhs.shape)
+        terms, rho = math.ceil(math.log(2 / _ACCURACY) / math.sqrt(2 * low)), (2 - low) / (2 + low)
+        state, stride = np.zeros((3, *rhs.shape)), slabs.halo or terms
+        state[1] = jacobi * rhs / (1 + low / 2)
+        for done in range(0, terms, stride):
+            slabs.refresh(*state[1:] if done else ())
+            rho = _chebyshev(
+                *(self._links, self._strides, diagonal.ravel(), jacobi.ravel(), rhs.ravel()),
+                *(state.reshape(3, -1), low, rho, min(stride, terms - done)),
+            )
+        return state[0]

@@ -1,7 +1,7 @@
 """The factorization and the sweeps, a few calls of level-3 BLAS for each front.
 
-A front [F₁₁ F₁₂; F₂₁ F₂₂] keeps I = F₁₁⁻¹, U = −I F₁₂ and L = −F₂₁ I, row-major and in that
-order, and hands F₂₂ + F₂₁ U to its parent. Pivoting stays within F₁₁. Matrices are passed by
+A front [F₁₁ F₁₂; F₂₁ F₂₂] keeps I = F₁₁⁻¹, Uᵀ = −(I F₁₂)ᵀ and L = −F₂₁ I, row-major and in that
+order, and hands F₂₂ + L F₁₂ to its parent. Pivoting stays within F₁₁. Matrices are passed by
 their addresses, because a slice for each of ten thousand small fronts would cost as much as BLAS.
 
 Products are real ones, since BLAS has quick paths for small real matrices and none for complex
@@ -19,7 +19,6 @@ from numba.extending import get_cython_function_address
 from parwri.arrays import Array, Complex, Index, Mask
 from parwri.compiled import helper, kernel
 
-_BYTES = 16
 _SMALL = 48  # pivots, up to which LAPACK's overhead exceeds its arithmetic
 
 
@@ -30,15 +29,18 @@ def _routine(library: str, name: str, arguments: int) -> Any:
     return types.ExternalFunction(f"parwri_{name}", types.void(*[types.intp] * arguments))
 
 
-_dgemm = _routine("blas", "dgemm", 13)
+_dgemm, _sgemm = _routine("blas", "dgemm", 13), _routine("blas", "sgemm", 13)
 _zgetrf, _zgetri = _routine("lapack", "zgetrf", 6), _routine("lapack", "zgetri", 7)
+_cgetrf, _cgetri = _routine("lapack", "cgetrf", 6), _routine("lapack", "cgetri", 7)
 _ZERO, _ONE, _MINUS = 0, 1, 2
+_SINGLE = 20  # the cell that says so
 
 
-def scratch(largest: int) -> Array:
+def scratch(largest: int, single: bool) -> Array:
     """Fortran takes every argument by address. This holds them, and a front's pivots."""
     cells = np.zeros(32 + largest, np.int32)
-    cells[:6].view(float)[:] = 0, 1, -1
+    numbers = cells[:6].view(np.float32)[::2] if single else cells[:6].view(float)
+    numbers[:], cells[_SINGLE] = (0, 1, -1), single
     cells[12:14].view(np.uint8)[::4] = ord("N"), ord("T")
     return cells
 
@@ -66,10 +68,14 @@ def _product(
     cells[17], cells[18], cells[19] = a[1], b[1], c[1]
     at = _address(cells, 0)
     # Fortran sees each matrix transposed, so it forms cᵀ = bᵀ aᵀ.
-    _dgemm(
+    arguments = (
         at + 48, at + 48 + 4 * a[2], at + 60, at + 56, at + 64, at + 8 * alpha,
         b[0], at + 72, a[0], at + 68, at + 8 * beta, c[0], at + 76,
     )  # fmt: skip
+    if cells[_SINGLE]:
+        _sgemm(*arguments)
+    else:
+        _dgemm(*arguments)
 
 
 @helper
@@ -84,12 +90,29 @@ def _double(to: Complex, source: Complex, first: int, shape: tuple[int, int], st
 
 
 @helper
+def _transpose(array: Complex, to: int, source: int, shape: tuple[int, int]) -> None:
+    for tile in range(0, shape[0], 16):
+        for j in range(shape[1]):
+            for i in range(tile, min(tile + 16, shape[0])):
+                array[np.uint64(to + j * shape[0] + i)] = array[
+                    np.uint64(source + i * shape[1] + j)
+                ]
+
+
+@helper
 def _invert(cells: Array, size: int, matrix: int, work: Complex) -> bool:
-    cells[14], cells[15] = size, len(work)
+    cells[14], cells[15] = size, min(len(work), 128 * size)
     at = _address(cells, 0)
-    _zgetrf(at + 56, at + 56, matrix, at + 56, at + 128, at + 64)
-    if cells[16] == 0:
-        _zgetri(at + 56, matrix, at + 56, at + 128, _address(work, 0), at + 60, at + 64)
+    decomposing = at + 56, at + 56, matrix, at + 56, at + 128, at + 64
+    inverting = at + 56, matrix, at + 56, at + 128, _address(work, 0), at + 60, at + 64
+    if cells[_SINGLE]:
+        _cgetrf(*decomposing)
+        if cells[16] == 0:
+            _cgetri(*inverting)
+    else:
+        _zgetrf(*decomposing)
+        if cells[16] == 0:
+            _zgetri(*inverting)
     return bool(cells[16] == 0)
 
 
@@ -133,13 +156,13 @@ def _invert_small(front: Complex, m: int, p: int, inverse: Complex, a: Array, ro
 
 
 @kernel(
-    "b1(c16[::1], b1[::1], i8[::1], i8[::1], i8[::1], i4[::1], i8[::1], i4[::1], i4[::1], i8[::1],"
-    " c16[::1], i8[::1], c16[::1], c16[::1], i4[::1])"
+    "b1(c16[::1], i8[::1], i8[::1], i8[::1], i8[::1], i4[::1], i8[::1], i4[::1], i4[::1], i8[::1],"
+    " C[::1], i8[::1], C[::1], C[::1], i4[::1])"
 )
 def factorize(
     values: Complex,
-    active: Mask,
-    parent: Index,
+    due: Index,
+    elder: Index,
     pivots: Index,
     start: Index,
     above: Array,
@@ -153,12 +176,12 @@ def factorize(
     spare: Complex,
     cells: Array,
 ) -> bool:
-    """The `active` fronts, from the matrix's `values`. False if one is singular."""
+    """The fronts that are `due`, from the stencils' `values`. False if one is singular.
+
+    `elder` is a front's first child, or −1. Its other comes just before it.
+    """
     parts, rows = np.empty((3, _SMALL, _SMALL)), np.empty(2 * _SMALL, np.int64)
-    elder = np.full(len(parent), -1)  # a front's first child; the other comes just before it
-    for f in range(len(parent) - 2, -1, -1):
-        elder[parent[f]] = f
-    for f in np.flatnonzero(active):
+    for f in due:
         p, m = pivots[f], start[f + 1] - start[f]
         b, front = m - p, work[home[f] : home[f] + m * m]
         front[:] = 0
@@ -184,15 +207,35 @@ def factorize(
         if not regular:
             return False
         if b:
-            u, f21 = inverse + _BYTES * p * p, (f11 + _BYTES * p * m, 2 * m, 0)
-            lower, f22 = (u + _BYTES * p * b, 2 * p), (f21[0] + _BYTES * p, 2 * m)
-            wide, square = (_address(spare, 0), 2 * b), (_address(spare, 0), 2 * p)
+            upper, item = offset[f] + p * p, factors.itemsize
+            lower, f21 = _address(factors, upper + p * b), f11 + item * p * m
+            doubled = _address(spare, 0)
             _double(spare, work, home[f] + p, (p, b), m)
-            _product(cells, (p, 2 * b, 2 * p), _MINUS, (inverse, 2 * p, 0), wide, _ZERO, (u, 2 * b))
-            _double(spare, factors, offset[f], (p, p), p)
-            _product(cells, (b, 2 * p, 2 * p), _MINUS, f21, square, _ZERO, lower)
-            _double(spare, factors, offset[f] + p * p, (p, b), b)
-            _product(cells, (b, 2 * b, 2 * p), _ONE, f21, wide, _ONE, f22)
+            # U passes through L's room on the way to its transpose.
+            _product(
+                cells,
+                (p, 2 * b, 2 * p),
+                _MINUS,
+                (inverse, 2 * p, 0),
+                (doubled, 2 * b),
+                _ZERO,
+                (lower, 2 * b),
+            )
+            _transpose(factors, upper, upper + p * b, (p, b))
+            _double(spare[2 * p * b :], factors, offset[f], (p, p), p)
+            square = doubled + item * 2 * p * b, 2 * p
+            _product(
+                cells, (b, 2 * p, 2 * p), _MINUS, (f21, 2 * m, 0), square, _ZERO, (lower, 2 * p)
+            )
+            _product(
+                cells,
+                (b, 2 * b, 2 * p),
+                _ONE,
+                (lower, 2 * p, 0),
+                (doubled, 2 * b),
+                _ONE,
+                (f21 + item * p, 2 * m),
+            )
     return True
 
 
@@ -237,13 +280,14 @@ def _apply(
 
 
 @kernel(
-    "void(f8[:, ::1], b1[::1], b1[::1], b1, i8[::1], i8[::1], i4[::1], i8[::1], c16[::1],"
-    " f8[:, :, ::1], i4[::1])"
+    "void(F[:, ::1], i8[::1], b1[::1], b1, b1, i8[::1], i8[::1], i4[::1], i8[::1], C[::1],"
+    " F[:, :, ::1], i4[::1])"
 )
 def sweep(
     x: Array,
-    live: Mask,
-    needed: Mask,
+    due: Index,
+    both: Mask,
+    forward: bool,
     transposed: bool,
     pivots: Index,
     start: Index,
@@ -253,28 +297,29 @@ def sweep(
     buffers: Array,
     cells: Array,
 ) -> None:
-    """Solve in place for x (n, 2k), the real view of k columns.
+    """One half of a solve, in place, for x (n, 2k), the real view of k columns.
 
-    The right-hand side counts as zero off the `live` fronts. Only the `needed` ones are solved.
+    It visits the fronts that are `due`. `both` marks those that the other half visits.
+    Only the pivots' rows are ever doubled, since they are fewer than the border's.
     """
     given, found = buffers[0], buffers[1]
     ends = _address(given, 0), _address(found, 0), x.shape[1]
-    for forward in (True, False):
-        for f in np.flatnonzero(live) if forward else np.flatnonzero(needed)[::-1].copy():
-            p, split = pivots[f], start[f] + pivots[f]
-            own, border = nodes[start[f] : split], nodes[split : start[f + 1]]
-            b, inverse = len(border), _address(factors, offset[f])
-            u = inverse + _BYTES * p * p
-            lower = u + _BYTES * p * b
-            if forward:
-                _take(given, x, own, transposed)
-                if needed[f]:
-                    _apply(cells, inverse, (p, p), transposed, ends)
-                    _put(x, own, found, transposed, False)
-                if b:
-                    _apply(cells, u if transposed else lower, (b, p), transposed, ends)
-                    _put(x, border, found, transposed, True)
-            elif b:
-                _take(given, x, border, transposed)
-                _apply(cells, lower if transposed else u, (p, b), transposed, ends)
-                _put(x, own, found, transposed, live[f])
+    for f in due:
+        p, split = pivots[f], start[f] + pivots[f]
+        own, border = nodes[start[f] : split], nodes[split : start[f + 1]]
+        b, inverse = len(border), _address(factors, offset[f])
+        coupling = _address(factors, offset[f] + p * p + p * b * (forward != transposed))
+        if forward:
+            _take(given, x, own, False)
+            if b:
+                _apply(cells, coupling, (b, p), False, ends)
+                _put(x, border, found, False, True)
+            if both[f]:
+                if transposed:
+                    _take(given, x, own, True)
+                _apply(cells, inverse, (p, p), transposed, ends)
+                _put(x, own, found, transposed, False)
+        elif b:
+            _take(given, x, border, True)
+            _apply(cells, coupling, (p, b), True, ends)
+            _put(x, own, found, True, both[f])

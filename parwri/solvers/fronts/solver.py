@@ -1,129 +1,156 @@
 """The embedded solver."""
 
+import math
+
 import numpy as np
 
-from parwri.arrays import Complex, Index, Mask, Sparse
-from parwri.solvers.fronts import kernels
-from parwri.solvers.fronts.tree import Tree, analyse
-from parwri.solvers.protocol import Loads
+from parwri.arrays import Complex, Index, Sparse, energy
+from parwri.parallel.comm import Comm
+from parwri.solvers.fronts.factors import Factors
+from parwri.solvers.fronts.transposition import BlockFields, Transposition
+from parwri.solvers.matrix import GridMatrix
+from parwri.solvers.ordering import share_out
+from parwri.solvers.protocol import Fields, Loads, Solver, dense
 from parwri.solvers.superlu import SuperLU
 from parwri.timing import clock
 
-_RESIDUAL = 1e-6  # what results must agree to; sound factors give about 1e-10
-_SAVING = 0.7  # of the work, from which it pays to factorize once more in full
+# The relative error that a solution may have, in double and in single precision. Sound factors
+# give about 1e-11 in double. In single they give 1e-5 in 3D, and 1e-3 on large 2D grids.
+_ACCURACY = 1e-6, 1e-4
+_REFINABLE = 0.03  # a larger error would take too many refinements
 
 
-class Fronts:
-    """For matrices that join each node of a grid of `shape` to its neighbours alone.
+class Fronts(Solver):
+    """For matrices that join each node of a grid of `shape` to those up to two nodes away.
 
-    Sweeps visit only the fronts above the loads and the wanted rows. Fronts whose entries stay
-    the same, as in fixed water, are not factorized again. A part of the grid that resonates
-    makes its front lose digits, so each factorization is tried, and SuperLU takes over if it fails.
+    Sweeps visit only the fronts above the loads and the wanted rows. A part of the grid that
+    resonates makes its front lose digits, so each factorization is tried on a known solution.
+    Where it falls short, solves are refined. Where it fails, double precision takes over from
+    `single`, and SuperLU from that.
     """
 
-    _tree: Tree | None
+    _factors: Factors | None
     _fallback: SuperLU | None
     _values: Complex | None
-    _pattern: tuple[Index, ...]
-    _active: Mask  # the fronts that each factorization must visit
+    _width: int
+    _matrix: Sparse | None  # to refine with
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._shape = shape
+    def __init__(
+        self, shape: tuple[int, ...], group: Comm | None = None, single: bool = False
+    ) -> None:
+        self._shape, self._single = shape, single
+        shared = group is not None and all(share_out(shape, w, group.size) for w in (1, 2))
+        self._group = group if group is not None and shared else Comm()
         self.close()
 
-    def _analyse(self, matrix: Sparse) -> None:
-        self.close()
-        self._pattern = matrix.indptr, matrix.indices
-        if (tree := analyse(self._shape, matrix)) is not None:
-            border = tree.sizes - tree.pivots
-            self._offset = np.concatenate([[0], np.cumsum(tree.sizes**2 - border**2)])
-            self._work = tree.sizes**3 - border**3
-            self._factors = np.empty(self._offset[-1], complex)
-            self._cells = kernels.scratch(tree.pivots.max())
-        self._tree = tree
-
-    def _due(self, tree: Tree, values: Complex) -> Mask:
-        """The fronts to factorize. Makes room to keep what the others hand to them."""
+    def _error(self, factors: Factors, matrix: GridMatrix, values: Complex) -> float:
+        """This rank's part of the mean square error, where the solution is a plane wave."""
+        tree = factors.tree
+        wave = np.exp(1j * tree.rows[: tree.owned])
+        x = np.zeros((len(tree.rows), 1), factors.dtype)
+        x[: tree.owned, 0] = wave * (values[: tree.owned] @ np.exp(1j * matrix.offsets))
         everything = np.ones(len(tree.parent), bool)
-        changed = everything
-        if self._values is not None and self._fallback is None:
-            if self._active.all() and np.all(values[::97] != self._values[::97]):
-                return everything  # the usual case, seen quickly
-            differs = (values != self._values)[tree.entries]
-            changed = tree.with_ancestors(np.logical_or.reduceat(differs, tree.first[:-1]))
-            saving = self._work[changed].sum() < _SAVING * self._work[self._active].sum()
-            if not (saving or (changed & ~self._active).any()):
-                return self._active
-        self._active = changed
-        self._home, length = tree.homes(~changed & changed[tree.parent])
-        self._stacks = np.empty(length, complex)
-        return everything
+        factors.solve(x, everything, everything, False)
+        return energy(x[: tree.owned, 0] - wave) / math.prod(self._shape)
 
-    def _factorize(self, tree: Tree, matrix: Sparse) -> bool:
-        due = self._due(tree, matrix.data)
-        spare = np.empty(2 * np.max(tree.pivots * tree.sizes), complex)
-        clock.counts["fronts"] += int(due.sum())
-        if not kernels.factorize(
-            np.ascontiguousarray(matrix.data, complex),
-            *(due, tree.parent, tree.pivots, tree.start, tree.above),
-            *(tree.first, tree.entries, tree.places, self._home, self._stacks),
-            *(self._offset, self._factors, spare, self._cells),
-        ):
+    def _factorize(self, matrix: GridMatrix) -> bool:
+        group = self._group
+        if self._factors is None or self._width != matrix.width:
+            self.close()
+            self._factors = Factors(self._shape, matrix.width, group, self._single)
+            self._width = matrix.width
+            self._ranks = Transposition(self._factors.tree, group) if group.size > 1 else None
+        values, before = matrix.stencils(self._factors.tree.rows), self._values
+        if before is not None and all(group.gather(np.array_equal(values, before))):
+            return True  # a batch starts by asking several things of its first model
+        self._values = values
+        regular = self._factors.compute(values.ravel(), None if before is None else before.ravel())
+        error = self._error(self._factors, matrix, values)
+        error, allowed = (
+            sum(group.gather(error if regular else np.inf)) ** 0.5,
+            _ACCURACY[self._single],
+        )
+        if not error <= (_REFINABLE if self._single else allowed):
+            self._values = None
             return False
-        probe = np.cos(np.arange(matrix.shape[0]))[:, None] + 0j
-        residual = matrix @ self._sweep(tree, probe.copy(), False, None) - probe
-        return bool(np.linalg.norm(residual) <= _RESIDUAL * np.linalg.norm(probe))
+        self._refinements = 0 if error <= allowed else math.ceil(math.log(allowed, error)) - 1
+        self._matrix = matrix.sparse() if self._refinements else None
+        clock.counts["factorizations"] += 1
+        return True
 
-    def factor(self, matrix: Sparse) -> None:
+    def factor(self, matrix: GridMatrix | Sparse) -> None:
         with clock.phase("factorization"):
-            pattern = matrix.indptr, matrix.indices
-            if not (self._pattern and all(map(np.array_equal, self._pattern, pattern))):
-                self._analyse(matrix)
-            elif self._values is not None and np.array_equal(matrix.data, self._values):
-                return  # a batch starts by asking several things of its first model
-            if self._tree is not None and self._factorize(self._tree, matrix):
-                clock.counts["factorizations"] += 1
-                self._fallback = None
-            else:
-                clock.counts["fallbacks"] += 1
-                self._values, self._fallback = None, SuperLU(self._shape, 1, definite=False)
-                self._fallback.factor(matrix)
-            self._values = matrix.data
+            self._fallback = None
+            stencils = (
+                matrix
+                if isinstance(matrix, GridMatrix)
+                else GridMatrix.from_sparse(self._shape, matrix)
+            )
+            if stencils is not None and self._factorize(stencils):
+                return
+            clock.counts["fallbacks"] += 1
+            if self._single:
+                self._single, self._factors = False, None
+                return self.factor(matrix)
+            self._fallback = SuperLU(self._shape, stencils.width if stencils else 2, definite=False)
+            self._fallback.factor(matrix)
 
     def _sweep(
-        self, tree: Tree, rhs: Complex | Loads, transposed: bool, wanted: Index | None
-    ) -> Complex:
+        self, rhs: Complex | Loads | Fields, transposed: bool, wanted: Index | None
+    ) -> Fields:
+        assert self._factors is not None
+        tree, dtype, ranks = self._factors.tree, self._factors.dtype, self._ranks
+        values = rhs.values if isinstance(rhs, Loads | Fields) else rhs
+        counts = rhs.counts if isinstance(rhs, BlockFields) else self._group.gather(values.shape[1])
         live = needed = np.ones(len(tree.parent), bool)
+        always = np.arange(tree.subtree - 1, len(tree.parent))
         if wanted is not None:
-            needed = tree.with_ancestors(tree.owner[wanted])
-        if isinstance(rhs, Loads):
-            live = tree.with_ancestors(np.append(tree.owner[rhs.nodes], -1))
-            x = np.empty((len(tree.owner), rhs.values.shape[1]), complex)
-            x[live[tree.owner]] = 0
-            x[rhs.nodes] = rhs.values
-        else:
-            x = np.ascontiguousarray(rhs, complex)
-        if x.size:
-            buffers = np.empty((2, 2 * tree.sizes.max(), 2 * x.shape[1]))
-            kernels.sweep(
-                *(x.view(float), live, needed, transposed, tree.pivots, tree.start, tree.nodes),
-                *(self._offset, self._factors, buffers, self._cells),
+            needed = tree.with_ancestors(
+                np.append(tree.owner[ranks.own(wanted) if ranks else wanted], always)
             )
-        return x
+        if isinstance(rhs, Loads):
+            parts = ranks.loads(rhs) if ranks else [rhs]
+            live = tree.with_ancestors(
+                np.concatenate([always, *(tree.owner[p.nodes] for p in parts)])
+            )
+            x = np.empty((len(tree.rows), sum(counts)), dtype)
+            x[live[tree.owner]] = 0
+            for (nodes, values), end in zip(parts, np.cumsum(counts), strict=True):
+                x[nodes, end - values.shape[1] : end] = values
+        elif ranks and not isinstance(rhs, BlockFields):
+            x = np.zeros((len(tree.rows), sum(counts)), dtype)
+            ranks.spread(values.astype(dtype, copy=False), counts, x)
+        else:
+            x = np.ascontiguousarray(values, dtype)
+            x[tree.owned :] = 0
+        if x.size:
+            self._factors.solve(x, live, needed, transposed)
+        clock.counts["solves"] += counts[self._group.rank]
+        found = np.asarray(x, complex)
+        return BlockFields(found, ranks, counts) if ranks else Fields(found)
+
+    def hold(
+        self, rhs: Loads | Fields, transposed: bool = False, wanted: Index | None = None
+    ) -> Fields:
+        if self._fallback is not None or self._matrix is not None:
+            return super().hold(rhs, transposed, wanted)
+        with clock.phase("solve"):
+            return self._sweep(rhs, transposed, wanted)
 
     def solve(
         self, rhs: Complex | Loads, transposed: bool = False, wanted: Index | None = None
     ) -> Complex:
         if self._fallback is not None:
             return self._fallback.solve(rhs, transposed)
-        assert self._tree is not None
         with clock.phase("solve"):
-            x = self._sweep(self._tree, rhs, transposed, wanted)
-            clock.counts["solves"] += x.shape[1]
+            wanted = wanted if self._matrix is None else None
+            x = self._sweep(rhs, transposed, wanted).at(wanted)
+            if self._matrix is not None:
+                matrix, b = self._matrix.T if transposed else self._matrix, dense(rhs, len(x))
+                for _ in range(self._refinements):
+                    x += self._sweep(b - matrix @ x, transposed, None).at(None)
             return x
 
     def close(self) -> None:
-        self._tree = self._fallback = self._values = None
-        self._pattern = ()
-        self._active = np.zeros(0, bool)
-        self._factors = self._stacks = np.zeros(0, complex)
+        self._factors = self._fallback = self._values = self._matrix = None
+        self._width = 0

@@ -1,35 +1,53 @@
-"""The fronts of a matrix on a grid: their nodes, and where each entry of the matrix goes."""
+"""One rank's fronts of a grid: their nodes, and where each entry of a matrix goes."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from parwri.arrays import Array, Index, Mask, Sparse
+from parwri.arrays import Array, Index, Mask
 from parwri.compiled import kernel
-from parwri.solvers.ordering import front_nodes, nested_dissection
+from parwri.solvers.matrix import neighbours
+from parwri.solvers.ordering import Join, nested_dissection, share_out
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
     """Fronts in elimination order, each after its children.
 
-    Front f has the nodes `nodes[start[f]:start[f + 1]]`: its own `pivots[f]`, then its border.
+    Nodes count along `rows`, their numbers on the grid, of which the rank eliminates the first
+    `owned`. Front f has the nodes `nodes[start[f]:start[f + 1]]`: its `pivots[f]`, then its border.
     above: for each of those on a border, its place in the `parent`'s front.
-    owner: the front that eliminates each node.
-    entries, places: the matrix's entries, front by front from `first[f]`, and their flat places.
+    elder: a front's first child, or −1. The other comes just before it.
+    owner: the front that eliminates each node, or the last for the nodes of other ranks.
+    entries, places: flat places in the rows' stencils and in the fronts, from `first[f]` on.
+    joins: the separators that the rank owns, which are the last fronts. Each follows a front with
+    no pivots, that stands for the other half.
     """
 
     parent: Index
+    elder: Index
     depth: Index
     pivots: Index
     start: Index
     nodes: Array
     above: Array
-    owner: Index
+    owner: Array
     first: Index
     entries: Array
     places: Array
+    rows: Index
+    owned: int
+    joins: list[Join]
+
+    @property
+    def subtree(self) -> int:
+        """The number of fronts in the rank's own block."""
+        return len(self.parent) - 2 * len(self.joins)
+
+    def border(self, front: int) -> Array:
+        return self.nodes[self.start[front] + self.pivots[front] : self.start[front + 1]]
 
     @cached_property
     def sizes(self) -> Index:
@@ -82,64 +100,122 @@ def _parents(depth: Index) -> Index:
     return parent
 
 
-@kernel("void(i4[::1],i4[::1],i8[::1],i8[::1],i8[::1],i8[::1],i8[::1],i4[:,::1],i4[:,::1])")
-def _gather(
-    indptr: Array,
-    indices: Array,
-    order: Index,
-    owner: Index,
-    depth: Index,
+@kernel("void(i8[:, :, :, ::1], i8[::1], i4[::1])")
+def _list(boxes: Index, shape: Index, nodes: Array) -> None:
+    """Each front's pivots, and then the nodes around its block. `boxes`: pivots, block, reach."""
+    end = 0
+    for box in boxes:
+        for part in (0, 2):
+            for z in range(box[part, 0, 0], box[part, 1, 0]):
+                for y in range(box[part, 0, 1], box[part, 1, 1]):
+                    across = box[1, 0, 0] <= z < box[1, 1, 0] and box[1, 0, 1] <= y < box[1, 1, 1]
+                    x, row = box[part, 0, 2], (z * shape[1] + y) * shape[2]
+                    while x < box[part, 1, 2]:
+                        if part and across and x == box[1, 0, 2]:
+                            x = box[1, 1, 2]
+                        else:
+                            nodes[end], end, x = row + x, end + 1, x + 1
+
+
+@kernel(
+    "void(i8[::1], i8[:, ::1], i8[::1], i8[::1], i8[::1], i4[::1], i4[::1], i4[::1], i8[::1],"
+    " i4[:, ::1])"
+)
+def _place(
+    shape: Index,
+    steps: Index,
+    elder: Index,
+    pivots: Index,
     start: Index,
+    nodes: Array,
+    number: Array,
+    above: Array,
     first: Index,
-    fronts: Array,
     matrix: Array,
 ) -> None:
-    """Fills `start`, `first`, `fronts` (nodes, above) and `matrix` (entries, places)."""
-    nodes, above, done = fronts[0], fronts[1], 0
-    seen, local = np.full(len(order), -1), np.empty(len(order), np.int64)
-    latest = np.empty((depth.max() + 2, 2), np.int64)  # the last two fronts at each depth
-    for f in range(len(depth)):
-        end = start[f]
-        while done < len(order) and owner[order[done]] == f:
-            nodes[end], end, done = order[done], end + 1, done + 1
-        border = end
-        children = latest[depth[f] + 1, : 2 if f and depth[f - 1] > depth[f] else 0]
-        for child in children:
-            for node in nodes[start[child] : start[child + 1]]:
-                if owner[node] > f and seen[node] != f:
-                    nodes[end], seen[node], end = node, f, end + 1
-        for row in nodes[start[f] : border]:
-            for node in indices[indptr[row] : indptr[row + 1]]:
-                if owner[node] > f and seen[node] != f:
-                    nodes[end], seen[node], end = node, f, end + 1
-        start[f + 1], size, count = end, end - start[f], first[f]
+    """Fills `above`, `first` and `matrix` (entries, places). `number`: each node's among `rows`."""
+    place, count, total = np.full(len(number), -1, np.int32), len(steps), 0
+    for f in range(len(elder)):
+        own, size = nodes[start[f] : start[f + 1]], start[f + 1] - start[f]
         for i in range(size):
-            local[nodes[start[f] + i]] = i
-        for child in children:
-            for i in range(start[child], start[child + 1]):
-                above[i] = local[nodes[i]]
+            place[own[i]] = i
+        for child in (elder[f], f - 1):
+            for i in range(start[child], start[child + 1] if elder[f] >= 0 else 0):
+                above[i] = place[nodes[i]]
+        for i in range(pivots[f]):
+            x, y, z = (
+                own[i] % shape[2],
+                own[i] // shape[2] % shape[1],
+                own[i] // (shape[2] * shape[1]),
+            )
+            for s in range(count):
+                c, b, a = x + steps[s, 2], y + steps[s, 1], z + steps[s, 0]
+                if 0 <= a < shape[0] and 0 <= b < shape[1] and 0 <= c < shape[2]:
+                    other = (a * shape[1] + b) * shape[2] + c
+                    j = place[other]
+                    if j >= 0:
+                        matrix[0, total], matrix[1, total] = (
+                            number[own[i]] * count + s,
+                            i * size + j,
+                        )
+                        total += 1
+                    if j >= pivots[f]:
+                        matrix[0, total] = number[other] * count + count - 1 - s
+                        matrix[1, total], total = j * size + i, total + 1
+        first[f + 1] = total
         for i in range(size):
-            row = nodes[start[f] + i]
-            for entry in range(indptr[row], indptr[row + 1]):
-                if min(owner[row], owner[indices[entry]]) == f:
-                    matrix[0, count], matrix[1, count] = entry, i * size + local[indices[entry]]
-                    count += 1
-        first[f + 1] = count
-        latest[depth[f], 0], latest[depth[f], 1] = latest[depth[f], 1], f
+            place[own[i]] = -1
 
 
-def analyse(shape: tuple[int, ...], matrix: Sparse) -> Tree | None:
-    """None if the `matrix` joins nodes that are not neighbours."""
-    for index in np.indices(shape, np.int32).reshape(len(shape), -1):
-        if np.abs(np.repeat(index, np.diff(matrix.indptr)) - index[matrix.indices]).max() > 1:
-            return None
-    order, pivots, depth = nested_dissection(shape, 1)
-    owner = np.empty_like(order)
-    owner[order] = np.repeat(np.arange(len(pivots)), pivots)
-    start, first = np.zeros((2, len(pivots) + 1), int)
-    fronts = np.empty((2, front_nodes(shape)), np.int32)
-    placed = np.empty((2, matrix.nnz), np.int32)
-    pattern = (np.asarray(x, np.int32) for x in (matrix.indptr, matrix.indices))
-    _gather(*pattern, order, owner, depth, start, first, fronts, placed)
-    nodes, above = fronts[:, : start[-1]].copy()
-    return Tree(_parents(depth), depth, pivots, start, nodes, above, owner, first, *placed)
+def _boxes(
+    shape: tuple[int, ...], width: int, ranks: int, rank: int
+) -> tuple[Index, Index, list[Join]]:
+    """The fronts' pivots, blocks and reach, (fronts, 3, 2, 3), their depths, and the joins."""
+    blocks, joins = share_out(shape, width, ranks) or ([], [])
+    joins, (boxes, depth) = (
+        [j for j in joins if j.owner == rank],
+        nested_dissection(blocks[rank].shape, width),
+    )
+    tops = [[(j.theirs.box, 0 * j.theirs.box), (j.block.box, j.separator.box)] for j in joins]
+    boxes = np.concatenate([boxes + np.array(blocks[rank].corner), *tops])
+    depth = np.concatenate([depth + len(joins), *([k, k - 1] for k in range(len(joins), 0, -1))])
+    reach = np.clip(boxes[:, 0] + [[-width], [width]], 0, shape)
+    whole = np.tile([[0], [1]], (len(depth), 3, 1, 3))
+    whole[..., 3 - len(shape) :] = np.stack([boxes[:, 1], boxes[:, 0], reach], axis=1)
+    return whole, depth, joins
+
+
+@lru_cache(maxsize=3)
+def analyse(shape: tuple[int, ...], width: int, ranks: int = 1, rank: int = 0) -> Tree:
+    """For a stencil that reaches `width` nodes each way, on one of the `ranks` of `share_out`."""
+    (boxes, depth, joins), n = _boxes(shape, width, ranks, rank), math.prod(shape)
+    pivots, inside, reach = np.prod(boxes[:, :, 1] - boxes[:, :, 0], axis=2).T.copy()
+    start, parent = np.concatenate([[0], np.cumsum(pivots + reach - inside)]), _parents(depth)
+    cube, (nodes, above) = np.array((1, *shape)[-3:]), np.empty((2, start[-1]), np.int32)
+    _list(boxes, cube, nodes)
+    own = nodes[
+        np.repeat(start[:-1] + pivots - np.cumsum(pivots), pivots) + np.arange(pivots.sum())
+    ]
+    rows = (
+        np.arange(n)
+        if ranks == 1
+        else np.append(np.sort(own), nodes[start[-2] + pivots[-1] :]).astype(int)
+    )
+    number, owner = np.empty(n, np.int32), np.full(len(rows), len(depth) - 1, np.int32)
+    number[rows] = np.arange(len(rows))
+    owner[number[own]] = np.repeat(np.arange(len(depth)), pivots)
+    steps = np.pad(neighbours(len(shape), width), ((0, 0), (3 - len(shape), 0)))
+    first, placed = np.zeros(len(start), int), np.empty((2, len(rows) * len(steps)), np.int32)
+    elder = np.full(len(depth), -1)
+    elder[parent[-2::-1]] = np.arange(len(depth) - 2, -1, -1)  # the last to be written stays
+    _place(cube, steps, elder, pivots, start, nodes, number, above, first, placed)
+    entries, places = placed[:, : first[-1]]
+    return Tree(
+        *(parent, elder, depth, pivots, start, number[nodes], above, owner),
+        *(first, entries, places, rows, len(own), joins),
+    )
+
+
+def elimination_order(shape: tuple[int, ...], width: int) -> Index:
+    tree = analyse(shape, width)
+    return np.argsort(tree.owner, kind="stable")

@@ -28,19 +28,19 @@ def algorithm_one(freq, first, second, iterations):
         [sp.eye(nz * nx), sp.kron(down, sp.eye(nx)), sp.kron(sp.eye(nz), across) * 25 / 30]
     ).tocsr()
     m = np.full(nz * nx, 2000.0**-2)
-    green = p_matrix @ np.linalg.inv(operator.matrix(e @ m).toarray())
+    green = p_matrix @ np.linalg.inv(operator.matrix(e @ m).sparse().toarray())
     penalty = 1e-2 * np.linalg.norm(green, 2) ** 2
     bk, dk, p, q = 0j * b, 0 * d, grad @ m, 0 * (grad @ m)
     half = 0.5 if first or not second else 0.0
     for _ in range(iterations):
-        a = operator.matrix(e @ m)
+        a = operator.matrix(e @ m).sparse()
         w = spsolve(
             (p_matrix.conj().T @ p_matrix + penalty * a.conj().T @ a).tocsc(),
             p_matrix.conj().T @ (d + dk) + penalty * a.conj().T @ (b + bk),
         )
         bk, dk = bk + first * (b - a @ w), dk + first * (d - p_matrix @ w)
-        virtual = operator.sensitivity[:, None] * (operator.mass @ w)
-        y = b + bk - operator.matrix(0 * (e @ m)) @ w
+        virtual = operator.sensitivity[:, None] * (operator.mass.sparse() @ w)
+        y = b + bk - operator.matrix(0 * (e @ m)).sparse() @ w
         illumination = np.sum(np.abs(virtual) ** 2, axis=1)
         gamma = 0.05 * np.mean(e.T @ (illumination * mesh.interior))
         system = sp.diags(e.T @ illumination) + gamma * grad.T @ grad
@@ -54,7 +54,10 @@ def algorithm_one(freq, first, second, iterations):
         z[1:] *= np.maximum(1 - 0.02 * size.max() / np.maximum(size, 1e-300), 0)
         p = z.ravel()
         q = q + (1 - half) * (p - grad @ m)
-        bk, dk = bk + second * (b - operator.matrix(e @ m) @ w), dk + second * (d - p_matrix @ w)
+        bk, dk = (
+            bk + second * (b - operator.matrix(e @ m).sparse() @ w),
+            dk + second * (d - p_matrix @ w),
+        )
     return m.reshape(nz, nx)
 
 

@@ -27,7 +27,7 @@ def reconstruct(mesh, observed, form):
         freq,
         m,
         dual,
-        (freq.operator.mass @ np.hstack([b.w for b in blocks])).T,
+        (freq.operator.mass.sparse() @ np.hstack([b.w for b in blocks])).T,
         np.hstack([b.r for b in blocks]),
     )
 
@@ -36,7 +36,7 @@ def dense(freq, m, dual, shot, estimate):
     """u and the wavelet, from [P B, c; √λ A, √λ δ] [w; wavelet] ≈ [d; √λ dual]."""
     live, root = freq.mask[shot], np.sqrt(PENALTY)
     left = np.vstack(
-        [freq.receivers.matrix.toarray()[live], root * freq.operator.matrix(m).toarray()]
+        [freq.receivers.matrix.toarray()[live], root * freq.operator.matrix(m).sparse().toarray()]
     )
     source = np.concatenate([freq.correction[shot, live], -root * freq.points[[shot]].toarray()[0]])
     right = np.concatenate([freq.data[shot, live], root * dual[shot]])
@@ -44,7 +44,7 @@ def dense(freq, m, dual, shot, estimate):
         left = np.column_stack([left, source])
     q, r = np.linalg.qr(left)
     solution = np.linalg.solve(r, q.conj().T @ (right if estimate else right - source))
-    return freq.operator.mass @ solution[: len(m)], solution[-1]
+    return freq.operator.mass.sparse() @ solution[: len(m)], solution[-1]
 
 
 @pytest.mark.parametrize("wavelet", [1.0, "each"])

@@ -1,0 +1,132 @@
+"""One rank's part of a factorization, and the sweeps through it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from parwri.arrays import Array, Complex, Index, Mask
+from parwri.parallel.comm import Comm
+from parwri.solvers.fronts import kernels
+from parwri.solvers.fronts.tree import analyse
+from parwri.solvers.ordering import share_out
+from parwri.timing import clock
+
+_SAVING = 0.7  # of the work, from which it pays to factorize once more in full
+
+
+class Factors:
+    """Each rank of the `group` takes a block of the grid, for all right-hand sides.
+
+    The separators between the blocks follow level by level, each on the first rank under it. So no
+    factor is held or computed twice. Fronts whose entries stay the same, as in fixed water, are
+    not factorized again.
+    """
+
+    def __init__(self, shape: tuple[int, ...], width: int, group: Comm, single: bool) -> None:
+        self.tree = tree = analyse(shape, width, group.size, group.rank)
+        self._group, self._joins = group, (share_out(shape, width, group.size) or ([], []))[1]
+        self.dtype = np.dtype(np.complex64 if single else np.complex128)
+        self._factorize, self._sweep = (
+            each.single if single else each for each in (kernels.factorize, kernels.sweep)
+        )
+        border = tree.sizes - tree.pivots
+        self._offset = np.concatenate([[0], np.cumsum(tree.sizes**2 - border**2)])
+        self._work, self._foreign = tree.sizes**3 - border**3, tree.pivots == 0
+        self._factors = np.empty(self._offset[-1], self.dtype)
+        self._cells = kernels.scratch(tree.pivots.max(), single)
+        self._active = np.zeros(0, bool)  # the fronts that each factorization must visit
+        self._stacks: Array | None = None
+
+    def _levels(self, upwards: bool) -> Iterator[tuple[int | None, int, bool]]:
+        """For each level of separators: this rank's partner or None, the front whose border they
+        share, and whether the separator that follows that front is this rank's."""
+        rank, tree = self._group.rank, self.tree
+        for depth in sorted({join.depth for join in self._joins}, reverse=upwards):
+            for join in self._joins:
+                if join.depth == depth and rank == join.owner:
+                    yield join.other, tree.subtree + 2 * tree.joins.index(join), True
+                    break
+                if join.depth == depth and rank == join.other:
+                    yield join.owner, len(tree.parent) - 1, False
+                    break
+            else:
+                yield None, 0, False
+
+    def _due(self, values: Complex, before: Complex | None) -> Mask:
+        """The fronts to factorize. Makes room to keep what the others hand to them."""
+        tree = self.tree
+        changed = everything = np.ones(len(tree.parent), bool)
+        if before is not None:
+            if self._active.all() and np.all(values[::97] != before[::97], where=values[::97] != 0):
+                return everything  # the usual case, seen quickly
+            differs = np.append((values != before)[tree.entries], False)
+            changed = np.logical_or.reduceat(differs, tree.first[:-1]) | self._foreign
+            changed = tree.with_ancestors(np.append(np.flatnonzero(changed), -1))
+            saving = self._work[changed].sum() < _SAVING * self._work[self._active].sum()
+            if not (saving or (changed & ~self._active).any()):
+                return self._active
+        self._active, self._stacks = changed, None
+        self._home, self._room = tree.homes(self._foreign | (~changed & changed[tree.parent]))
+        return everything
+
+    def compute(self, values: Complex, before: Complex | None) -> bool:
+        """From the flat stencils of the tree's rows, which last time were those `before`.
+
+        False if one of this rank's fronts is singular. Collective.
+        """
+        tree, due = self.tree, np.flatnonzero(self._due(values, before))
+        stacks = np.empty(self._room, self.dtype) if self._stacks is None else self._stacks
+        self._stacks = None if self._active.all() else stacks
+        spare = np.empty(2 * np.max(tree.pivots * tree.sizes), self.dtype)
+
+        def factorize(fronts: Index) -> bool:
+            clock.counts["fronts"] += len(fronts)
+            return self._factorize(
+                *(values, fronts, tree.elder, tree.pivots, tree.start, tree.above),
+                *(tree.first, tree.entries, tree.places, self._home, stacks),
+                *(self._offset, self._factors, spare, self._cells),
+            )
+
+        regular = factorize(due[due < tree.subtree])
+        for partner, f, mine in self._levels(upwards=True):
+            size, own = tree.sizes[f], tree.pivots[f]
+            schur = stacks[self._home[f] :][: size**2].reshape(size, size)[own:, own:]
+            if mine:
+                schur[:] = self._group.hand(None, partner, schur)
+                regular &= factorize(np.array([f + 1]))
+            else:
+                self._group.hand(partner, None, schur)
+        return regular
+
+    def solve(self, x: Array, live: Mask, needed: Mask, transposed: bool) -> None:
+        """In place, for the tree's rows of all the group's right-hand sides. Collective.
+
+        They count as zero off the `live` fronts, and only the `needed` fronts are solved. Both
+        must hold the last front, and all separators between ranks.
+        """
+        tree, pairs = self.tree, x.view(x.real.dtype)
+        buffers = np.empty((2, 2 * tree.sizes.max(), pairs.shape[1]), pairs.dtype)
+
+        def sweep(fronts: Index, forward: bool) -> None:
+            self._sweep(
+                *(pairs, fronts, needed if forward else live, forward, transposed),
+                *(tree.pivots, tree.start, tree.nodes, self._offset, self._factors),
+                *(buffers, self._cells),
+            )
+
+        sweep(np.flatnonzero(live[: tree.subtree]), True)
+        for partner, f, mine in self._levels(upwards=True):
+            border = tree.border(f)
+            if mine:
+                x[border] += self._group.hand(None, partner, x[border])
+                sweep(np.array([f + 1]), True)
+            else:
+                self._group.hand(partner, None, x[border])
+        for partner, f, mine in self._levels(upwards=False):
+            border = tree.border(f)
+            if mine:
+                sweep(np.array([f + 1]), False)
+                self._group.hand(partner, None, x[border])
+            elif (got := self._group.hand(None, partner, x[border])).size:
+                x[border] = got
+        sweep(np.flatnonzero(needed[: tree.subtree])[::-1].copy(), False)

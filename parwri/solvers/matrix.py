@@ -1,0 +1,89 @@
+"""Matrices that join each node of a grid to its neighbours, and give their rows on demand."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from parwri.arrays import Array, Complex, Index, Sparse
+from parwri.compiled import kernel
+
+
+def neighbours(ndim: int, width: int) -> Index:
+    """The steps (count, ndim) to all nodes up to `width` away along each axis, in C order."""
+    return np.array(list(itertools.product(range(-width, width + 1), repeat=ndim)))
+
+
+@kernel("void(i8[::1], i4[::1], c16[:, ::1], c16[::1], c16[:, ::1])")
+def _add(rows: Index, kinds: Array, table: Complex, scale: Complex, out: Complex) -> None:
+    for i, row in enumerate(rows):
+        for j in range(table.shape[1]):
+            out[i, j] += table[kinds[row], j] * (scale[row] if len(scale) else 1)
+
+
+@dataclass(frozen=True, eq=False)
+class GridMatrix:
+    """Row i has the stencil Σ scale[i] × table[kinds[i]], summed over `scales` and `tables`.
+
+    A table has a column for each of the `neighbours`, and zeros for those off the grid. Most nodes
+    are of one kind, so a matrix takes little more memory than a model. With no `scales` they are 1.
+    """
+
+    shape: tuple[int, ...]
+    width: int
+    kinds: Array
+    tables: tuple[Complex, ...]
+    scales: tuple[Complex, ...] = ()
+
+    @classmethod
+    def from_sparse(cls, shape: tuple[int, ...], matrix: Sparse) -> "GridMatrix | None":
+        """None if the `matrix` reaches further than two nodes."""
+        matrix, n = sp.csr_array(matrix), math.prod(shape)
+        rows, places = np.repeat(np.arange(n), np.diff(matrix.indptr)), np.indices(shape, np.int32)
+        steps = [index[matrix.indices] - index[rows] for index in places.reshape(len(shape), -1)]
+        if (width := max(int(np.abs(step).max(initial=1)) for step in steps)) > 2:
+            return None
+        box = (2 * width + 1,) * len(shape)
+        table = np.zeros((n, math.prod(box)), complex)
+        table[rows, np.ravel_multi_index([step + width for step in steps], box)] = matrix.data
+        return cls(shape, width, np.arange(n, dtype=np.int32), (table,))
+
+    @cached_property
+    def offsets(self) -> Index:
+        """From a node's number to its neighbours'."""
+        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        return neighbours(len(self.shape), self.width) @ np.array(strides)
+
+    def stencils(self, rows: Index) -> Complex:
+        """(len(rows), neighbours)."""
+        out = np.zeros((len(rows), len(self.offsets)), complex)
+        for table, scale in itertools.zip_longest(self.tables, self.scales, fillvalue=out[:0, 0]):
+            _add(rows, self.kinds, table, scale, out)
+        return out
+
+    def sparse(self, rows: Index | None = None) -> Sparse:
+        """These `rows`, or all, as a CSR matrix whose pattern does not depend on its values."""
+        rows = np.arange(len(self.kinds)) if rows is None else rows
+        steps, present = neighbours(len(self.shape), self.width).T.astype(np.int32), np.True_
+        for index, step, n in zip(
+            np.unravel_index(rows, self.shape), steps, self.shape, strict=True
+        ):
+            present = present & (step >= -index[:, None]) & (step < n - index[:, None])
+        indptr = np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(np.int32)
+        columns = (rows.astype(np.int32)[:, None] + self.offsets.astype(np.int32))[present]
+        return sp.csr_array(
+            (self.stencils(rows)[present], columns, indptr), (len(rows), len(self.kinds))
+        )
+
+
+def sparse_rows(matrix: GridMatrix | Sparse, rows: slice = slice(None)) -> Sparse:
+    if isinstance(matrix, GridMatrix):
+        return matrix.sparse(np.arange(len(matrix.kinds))[rows])
+    return matrix[rows]
+
+
+def size_of(matrix: GridMatrix | Sparse) -> int:
+    return len(matrix.kinds) if isinstance(matrix, GridMatrix) else int(matrix.shape[0])
