@@ -19,9 +19,9 @@ class Kernel:
     `single` precision, under a name of its own.
     """
 
-    def __init__(self, signature: str, function: Callable[..., Any]) -> None:
+    def __init__(self, signature: str, function: Callable[..., Any], lazy: bool) -> None:
         self._signature, self._function = signature, function
-        _KERNELS.append(self)
+        _KERNELS.extend([self] * (not lazy))
 
     def _compile(self, function: Callable[..., Any], real: str, pair: str) -> Callable[..., Any]:
         signature = self._signature.replace("F[", f"{real}[").replace("C[", f"{pair}[")
@@ -44,9 +44,12 @@ class Kernel:
         return self.compiled(*arguments)
 
 
-def kernel(signature: str) -> Callable[[Callable[..., Any]], Kernel]:
-    """Compiles a function when it is first needed. `signature` is in numba's notation."""
-    return lambda function: Kernel(signature, function)
+def kernel(signature: str, lazy: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
+    """Compiles a function when it is first needed. `signature` is in numba's notation.
+
+    `compile_all` leaves out a `lazy` one, which few jobs need.
+    """
+    return lambda function: Kernel(signature, function, lazy)
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -10,8 +10,10 @@ from parwri.arrays import Array, Real
 Row = dict[str, Any]
 
 
-def model_error(model: Real, true: Real) -> float:
-    """‖model − true‖₂ / ‖true‖₂ over the whole grid."""
+def model_error(model: Real, true: Real, air: Array | None = None) -> float:
+    """‖model − true‖₂ / ‖true‖₂ over the whole grid, but for any `air` above a topography."""
+    if air is not None:
+        model, true = model[~air], true[~air]
     return float(np.linalg.norm(model - true) / max(np.linalg.norm(true), np.finfo(float).tiny))
 
 
@@ -52,4 +54,4 @@ class Result:
     def error(self) -> float | None:
         """The velocity's relative error, where the job has a true model."""
         true = self.arrays.get("true/velocity")
-        return None if true is None else model_error(self.velocity, true)
+        return None if true is None else model_error(self.velocity, true, self.arrays.get("air"))

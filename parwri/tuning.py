@@ -31,6 +31,13 @@ PATIENCE, LEAST_GAIN = 3, 0.1
 # try, and is kept if its misfit is below the second share of the other's.
 SOLVED, WINNING = 0.1, 0.95
 
+# ---- Traveltime tomography
+
+# The prior's weight falls by this factor at each step, slowly enough for the rays to follow.
+COOLING = 1.6
+# Its features are so many times wider than deep, as sediments and weathering make them.
+LAYERED = 3.0
+
 # ---- Recorded data
 
 # Times its neighbours' size or error, from which a trace is bad. Waves and Gaussian noise do not

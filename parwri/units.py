@@ -1,7 +1,7 @@
 """The units of models' values, as job files and file headers spell them."""
 
-_UNITS = ("m/s", "km/s", "ft/s", "s2/m2", "s2/km2", "Q", "1/Q", "kg/m3", "g/cm3")
-_SPELLINGS = {"^": "", "²": "2", "³": "3", "sec": "s", "cc": "cm3", "q": "Q"}
+_UNITS = ("m/s", "km/s", "ft/s", "m/ns", "mm/us", "s2/m2", "s2/km2", "Q", "1/Q", "kg/m3", "g/cm3")
+_SPELLINGS = {"^": "", "²": "2", "³": "3", "µ": "u", "μ": "u", "sec": "s", "cc": "cm3", "q": "Q"}
 
 
 def known_unit(text: str) -> str | None:

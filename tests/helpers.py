@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+import parwri
 from parwri.cli.main import main
 from parwri.methods.engine import Strategy, start_engine
 from parwri.methods.forward import unit_data
@@ -80,6 +81,18 @@ def small_job_3d(**stage):
     side = {"y": [40.0, 210.0], "z": [60.0, 190.0], "carpet": True}
     job["survey"] |= {"sources": {"x": 20.0, **side}, "receivers": {"x": [200.0, 330.0], **side}}
     return job
+
+
+def simulate(grid, model, sources, receivers, frequency=10.0, kinds=None, **tables):
+    """Data (ns, nr) at one frequency, for positions that are rows with the depth first."""
+    names = "zx" if sources.shape[1] == 2 else "zyx"
+    survey = {
+        "sources": dict(zip(names, sources.T, strict=True)),
+        "receivers": dict(zip(names, receivers.T, strict=True)),
+        **dict(zip(("source", "component"), kinds or (), strict=False)),
+    }
+    job = {"grid": grid, "model": model, "survey": survey, "stage": [{"frequencies": frequency}]}
+    return parwri.simulate(job | tables).values[0]
 
 
 def write_job(folder, job):

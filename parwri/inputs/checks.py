@@ -40,6 +40,8 @@ def check_resolution(
     if modelled and earth.true is not None:
         slowest = min(slowest, float(earth.true.velocity.min()) * job.synthetic.refine)
     for index, stage in enumerate(job.stage):
+        if not stage.frequencies:
+            continue
         with faults.at(f"stage[{index}].frequencies"):
             top = max(stage.frequencies)
             if (points := require_points(earth.grid, slowest, top)) < _FEW_POINTS:
@@ -74,7 +76,7 @@ def check_stages(
     for index, stage in enumerate(job.stage):
         key = f"stage[{index}]"
         with faults.at(f"{key}.frequencies"):
-            if not isinstance(wavelet, str):
+            if stage.frequencies and not isinstance(wavelet, str):
                 _check_wavelet(stage, wavelet)
         with faults.at(f"{key}.constraints"):
             # A later stage's relative radii are known only once it starts.
@@ -98,5 +100,7 @@ def check_stages(
             faults.add(
                 "solver.form", 'the "normal" equations need the same receivers for every shot'
             )
+    if job.solver.form == "normal" and earth.width > 1:
+        faults.add("solver.form", 'the "normal" equations are too wide for this anisotropy')
     if job.solver.reciprocity and wavelet == "each":
         faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")

@@ -14,16 +14,18 @@ from parwri.job.model import ModelTable
 from parwri.job.schema import Job
 from parwri.job.values import ArrayModel
 from parwri.methods.limits import Limits
-from parwri.physics.acoustics import Acoustics
+from parwri.physics.acoustics import Acoustics, Thomsen
 from parwri.physics.attenuation import LAWS
 from parwri.physics.density import gardner
 from parwri.physics.grid import Grid, axis_names
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
 from parwri.physics.sea_floor import SeaFloor
+from parwri.physics.surface import Surface
 
 _WIDEST = (0.25, 4.0)  # times the start's extremes, where a job gives no bounds
 _ALPHA_BOUNDS = (0.0, 0.2)
+_THOMSEN = (-0.3, 1.0)  # measured rocks lie within these
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +36,26 @@ class Earth:
     limits: Limits
     density: Real | Literal["gardner"] | None = None  # kg/m³
     floor: SeaFloor | None = None
+    surface: Surface | None = None
+    thomsen: Thomsen | None = None
+
+    @property
+    def air(self) -> Mask | None:
+        return None if self.surface is None else self.surface.air
+
+    @property
+    def width(self) -> int:
+        """How many nodes the wave operator reaches each way."""
+        return 1 if self.thomsen is None or self.thomsen.uniform else 2
 
     @property
     def rock(self) -> Mask | None:
-        """The nodes under the sea floor, if there is one."""
-        return None if self.floor is None else ~self.floor.water
+        """The nodes under the sea floor and the topography, if there are any."""
+        above = [
+            *([self.floor.water] if self.floor else []),
+            *([self.surface.air] if self.surface else []),
+        ]
+        return ~np.any(above, axis=0) if above else None
 
     def density_in(self, medium: Medium) -> Real | None:
         if isinstance(self.density, str):
@@ -47,7 +64,15 @@ class Earth:
 
     def acoustics(self, mesh: Mesh, medium: Medium) -> Acoustics:
         """The fixed part of the wave equation, for a batch that starts from `medium`."""
-        return Acoustics(mesh, self.speeds, self.density_in(medium), self.floor)
+        return Acoustics(
+            mesh,
+            self.speeds,
+            self.density_in(medium),
+            self.floor,
+            self.surface,
+            self.thomsen,
+            medium,
+        )
 
     @property
     def speeds(self) -> tuple[float, float]:
@@ -98,15 +123,36 @@ def _span(values: Real, unit: str = "") -> str:
     return (f"{low:g}" if low == high else f"{low:g} to {high:g}") + unit
 
 
+def _thomsen(models: dict[str, Real | None], water: Mask, faults: Faults) -> Thomsen | None:
+    """Water is isotropic."""
+    epsilon, delta = found = [
+        np.where(water, 0.0, 0.0 if x is None else x) for x in models.values()
+    ]
+    for key, values in zip(models, found, strict=True):
+        if values.min() < _THOMSEN[0] or values.max() > _THOMSEN[1]:
+            span = f"{_THOMSEN[0]:g} to {_THOMSEN[1]:g}"
+            faults.add(
+                f"model.{key}",
+                f"{_span(values)} is beyond {span}. For per cent, state `scale = 0.01`",
+            )
+            return None
+    return Thomsen(epsilon, delta) if np.any(found) else None
+
+
 def build_earth(
-    job: Job, grid: Grid, floor: SeaFloor | None, faults: Faults, notes: list[str]
+    job: Job,
+    grid: Grid,
+    floor: SeaFloor | None,
+    surface: Surface | None,
+    faults: Faults,
+    notes: list[str],
 ) -> Earth | None:
     """A faulty model other than the start is left out, so that the later checks can still run."""
     model = job.model
 
     def read(key: str, spec: ModelTable | None, quantity: Quantity) -> Real | None:
         with faults.at(f"model.{key}"):
-            return None if spec is None else load(spec, grid, quantity)
+            return None if spec is None else load(spec, grid, quantity, surface)
         return None
 
     def read_bounds(key: str, quantity: Quantity, start: Real | None) -> tuple[Real, Real] | None:
@@ -144,7 +190,7 @@ def build_earth(
     fixed = read("fixed", model.fixed, "number")
     water_velocity, density = read("water_velocity", model.water_velocity, "velocity"), None
     with faults.at("model.density"):
-        density = read_density(model.density, grid, floor, notes)
+        density = read_density(model.density, grid, floor, surface, notes)
     start = true if model.start is None else start  # `model` needs no start
     if start is None:
         return None
@@ -154,6 +200,8 @@ def build_earth(
         start = np.where(water, water_velocity, start)
         true = None if true is None else np.where(water, water_velocity, true)
     free = ~water if fixed is None else ~water & (fixed < 0.5)
+    if surface is not None:
+        free &= ~surface.air
     if model.fixed_above is not None:
         free[grid.coordinates(0) < model.fixed_above] = False
     if not free.any():
@@ -191,4 +239,10 @@ def build_earth(
         Limits(pinned(bounds, start), pinned(alpha_bounds, alpha), free),
         density,
         floor,
+        surface,
+        _thomsen(
+            {key: read(key, getattr(model, key), "number") for key in ("epsilon", "delta")},
+            water,
+            faults,
+        ),
     )

@@ -12,7 +12,9 @@ from parwri.errors import Faults, InputError
 from parwri.inputs import survey as surveys
 from parwri.inputs.checks import check_resolution, check_stages
 from parwri.inputs.earth import Earth, build_earth, job_grid
+from parwri.inputs.land import floor_warnings, place_stations, read_surface
 from parwri.inputs.marine import marine_warnings, read_sea_floor
+from parwri.inputs.picks import read_picks
 from parwri.inputs.schedule import Batch, batches, needed
 from parwri.inputs.traces.editing import as_stated
 from parwri.inputs.traces.geometry import Recording, scan
@@ -24,6 +26,9 @@ from parwri.job.load import parse, validate
 from parwri.job.schema import Job
 from parwri.job.survey import WaveletTable
 from parwri.methods.frequency import Estimate
+from parwri.methods.tomography.method import Picks
+from parwri.physics.grid import Grid
+from parwri.physics.surface import Surface
 from parwri.physics.survey import Records, Spectra, Survey
 from parwri.physics.transform import check_nyquist
 from parwri.physics.wavelet import Impulse, Shape, Wavelet
@@ -45,6 +50,7 @@ class Problem:
     true_wavelet: Wavelet
     schedule: list[Batch]
     notes: list[str]
+    picks: Picks | None = None
     misfit: str = "l2"  # for the stages that leave it open
 
     @property
@@ -100,7 +106,8 @@ def _wavelets(job: Job, recorded: bool, faults: Faults) -> tuple[Wavelet | Estim
 def _with_reference(job: Job, notes: list[str]) -> Job:
     """Dispersion over many decades from the usual 10 Hz would make radar or ultrasound far faster
     than their models say. So those refer to the middle of the first stage's band."""
-    model, band = job.model, job.stage[0].frequencies if job.stage else job.synthetic.frequencies
+    model = job.model
+    band = next((s.frequencies for s in job.stage if s.frequencies), job.synthetic.frequencies)
     if "reference_frequency" in model.model_fields_set or not band or not job.absorbing:
         return job
     if min(band) < 100 * model.reference_frequency:
@@ -112,6 +119,29 @@ def _with_reference(job: Job, notes: list[str]) -> Job:
     )
 
 
+def _stations(
+    job: Job, grid: Grid, source: Source, planned: bool, faults: Faults, notes: list[str]
+) -> tuple[Survey | None, Surface | None]:
+    """The survey and the topography, either of which may follow the other."""
+    survey, surface, spec = (
+        None if planned or source is None else source.survey,
+        None,
+        job.grid.surface,
+    )
+    if not planned and (job.survey.sources or job.survey.receivers):
+        notes.append("positions come from the data, not from [survey]")
+    relative = any(table and table.depth for table in (job.survey.sources, job.survey.receivers))
+    if planned and spec == "stations" and not relative:
+        survey = surveys.planned_survey(job.survey, grid, None, faults)
+    with faults.at("grid.surface"):
+        surface = None if spec is None else read_surface(spec, grid, survey)
+    if planned:
+        survey = surveys.planned_survey(job.survey, grid, surface, faults)
+    if survey is not None and (spec is None or surface is not None):
+        survey = place_stations(job, survey, grid, surface, faults, notes)
+    return survey, surface
+
+
 def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults) -> Problem:
     notes: list[str] = []
     job = _with_reference(job, notes)
@@ -120,7 +150,9 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
         faults.add("data", "data were passed in memory too: give one or the other")
     if job.model.start is None and inverting:
         faults.add("model.start", "is required")
-    if job.model.true is None and not (inverting and recorded):
+    if job.model.true is None and not (
+        inverting and (recorded or (job.stage and not batches(job.stage)))
+    ):
         faults.add(
             "model.true",
             "is required to model data" + (", since there is no [data]" if inverting else ""),
@@ -142,32 +174,33 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
         with faults.at("stage.frequencies"):
             _check_frequencies(source, needed(schedule))
 
-    earth = survey = None
+    earth = survey = picks = None
     if (grid := job_grid(job, faults)) is not None:
         floor, soundings = None, source.soundings if isinstance(source, Recording) else None
         if job.model.sea_floor is not None:
             with faults.at("model.sea_floor"):
                 floor = read_sea_floor(job.model.sea_floor, grid, soundings)
-        if (earth := build_earth(job, grid, floor, faults, notes)) is not None:
+        planned = not (recorded and (inverting or job.survey.sources is None))
+        survey, surface = _stations(job, grid, source, planned, faults, notes)
+        if (earth := build_earth(job, grid, floor, surface, faults, notes)) is not None:
             sounded = soundings is not None and len(soundings) > 0
             notes += marine_warnings(job.model, earth.start.velocity, floor, recorded, sounded)
-        if recorded and (inverting or job.survey.sources is None):
-            survey = None if source is None else source.survey
-            if job.survey.sources or job.survey.receivers:
-                notes.append("positions come from the data, not from [survey]")
-        else:
-            survey = surveys.planned_survey(job.survey, grid, faults)
         if survey is not None:
             with faults.at("data.exclude" if job.data.weights is None else "data"):
                 survey = as_stated(survey, job.data, grid, notes) if inverting else survey
+            if inverting and job.stage and (table := job.stage[0].picks):
+                with faults.at("stage[0].picks"):
+                    picks = read_picks(table, survey, notes)
             survey = surveys.limit_offsets(survey, job.survey.offsets)
-            surveys.check_positions(survey, grid, job.grid.free_surface, recorded, faults)
+            surveys.check_positions(survey, grid, recorded, faults)
+            notes += floor_warnings(survey, floor) if survey.sources.shape[1] == grid.ndim else []
     if earth is not None and inverting:
-        check_resolution(job, earth, not recorded, faults, notes)
+        if picks is None:  # or it waits for the start that they give
+            check_resolution(job, earth, not recorded, faults, notes)
         check_stages(job, earth, survey, wavelet, faults, notes)
     faults.raise_any()
     assert earth is not None and survey is not None
-    if recorded and inverting:
+    if recorded and inverting and schedule:
         wavelength = earth.start.velocity.min() / max(needed(schedule))[0]
         shortening = source.shortening if isinstance(source, Recording) else np.zeros(1)
         notes += surveys.implausible(survey, earth.grid, wavelength, shortening)
@@ -182,6 +215,7 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
         true_wavelet,
         schedule,
         notes,
+        picks,
     )
 
 

@@ -26,6 +26,8 @@ class Batch:
 def batches(stages: Sequence[Stage]) -> list[Batch]:
     found = []
     for index, stage in enumerate(stages):
+        if not stage.frequencies:
+            continue
         size = stage.batch or len(stage.frequencies)
         starts = range(0, max(len(stage.frequencies) - stage.overlap, 1), size - stage.overlap)
         groups = [tuple(stage.frequencies[start : start + size]) for start in starts]

@@ -6,23 +6,25 @@ import numpy as np
 
 from parwri.arrays import Real
 from parwri.errors import Faults, InputError
+from parwri.inputs.land import at_depth
 from parwri.io.text.tables import read_positions, read_wavelet
 from parwri.job import survey as spec
 from parwri.methods.frequency import Estimate
 from parwri.physics.grid import Grid, describe_extent
+from parwri.physics.surface import Surface
 from parwri.physics.survey import MOST_PAIRS, Survey
 from parwri.physics.wavelet import Impulse, Ricker, Sampled, Wavelet
 
 
 def positions(table: spec.Positions, names: str) -> Real:
-    """(n, ndim), with a column for each axis in `names`."""
+    """(n, ndim), with a column for each axis in `names`. A `depth` stands in the place of z."""
     if table.path is not None:
         return read_positions(table.path, names)
     if (table.y is None) == ("y" in names):
         raise InputError(
             "a 3D grid needs `y`" if "y" in names else "`y` needs a 3D grid, with `grid.dy`"
         )
-    axes = [np.array(getattr(table, name)) for name in names]
+    axes = [np.array(getattr(table, name) or table.depth) for name in names]
     if table.carpet:
         axes = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
     if len({len(axis) for axis in axes} - {1}) > 1:
@@ -35,7 +37,19 @@ def positions(table: spec.Positions, names: str) -> Real:
     return np.stack(np.broadcast_arrays(*axes), axis=1)
 
 
-def planned_survey(table: spec.SurveyTable, grid: Grid, faults: Faults) -> Survey | None:
+def planned_survey(
+    table: spec.SurveyTable, grid: Grid, surface: Surface | None, faults: Faults
+) -> Survey | None:
+    if (survey := _planned(table, grid, faults)) is None:
+        return None
+    sources, receivers = (
+        at_depth(points, points[:, 0], grid, surface) if stated and stated.depth else points
+        for points, stated in ((survey.sources, table.sources), (survey.receivers, table.receivers))
+    )
+    return replace(survey, sources=sources, receivers=receivers)
+
+
+def _planned(table: spec.SurveyTable, grid: Grid, faults: Faults) -> Survey | None:
     found = []
     for key in ("sources", "receivers"):
         with faults.at(f"survey.{key}"):
@@ -72,9 +86,7 @@ def limit_offsets(survey: Survey, limits: tuple[float, float] | None) -> Survey:
     )
 
 
-def check_positions(
-    survey: Survey, grid: Grid, free_surface: bool, recorded: bool, faults: Faults
-) -> None:
+def check_positions(survey: Survey, grid: Grid, recorded: bool, faults: Faults) -> None:
     if not survey.mask.any():
         faults.add(
             "data.path" if recorded else "survey",
@@ -105,14 +117,6 @@ def check_positions(
                 f"{describe_extent(grid.origin, grid.end)}"
             )
             faults.add(key, ". ".join([extents, *hints]))
-        elif free_surface and (on := np.sum(grid.locate(points)[:, 0] < 1e-3)):
-            faults.add(
-                key,
-                f"{on} {name} lie on the free surface (z = {grid.origin[0]:g} m), "
-                "where the pressure is zero"
-                + ". Name the depths' fields in `data.headers`, or state `data.source_z` and "
-                "`data.receiver_z`" * recorded,
-            )
 
 
 def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real) -> list[str]:

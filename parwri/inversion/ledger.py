@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from parwri.arrays import Mask
 from parwri.inversion.batches.setup import Setup
 from parwri.inversion.batches.trials import Attempt
 from parwri.inversion.restart.progress import Progress
@@ -38,11 +39,12 @@ class Ledger:
         progress: Progress,
         observer: Observer,
         true: Medium | None,
+        air: Mask | None,
         work: list[float],
         elapsed: Callable[[], float],
     ) -> None:
         self._world, self._progress, self._observer, self._true = world, progress, observer, true
-        self._work, self._elapsed, self._done = work, elapsed, 0.0
+        self._work, self._elapsed, self._done, self._air = work, elapsed, 0.0, air
         # History goes on from where an earlier process left it.
         last = progress.history[-1] if progress.history else {"seconds": 0.0, "solves": 0}
         self._earlier, self._solves = (last["seconds"], last["solves"]), clock.counts["solves"]
@@ -50,9 +52,9 @@ class Ledger:
     def _errors(self, medium: Medium) -> Row:
         true, errors = self._true, {}
         if true is not None:
-            errors["model_error"] = model_error(medium.velocity, true.velocity)
+            errors["model_error"] = model_error(medium.velocity, true.velocity, self._air)
             if true.alpha is not None and medium.alpha is not None:
-                errors["alpha_error"] = model_error(medium.alpha, true.alpha)
+                errors["alpha_error"] = model_error(medium.alpha, true.alpha, self._air)
         return errors
 
     def _warn(self, text: str) -> None:

@@ -46,7 +46,13 @@ class Inversion:
         with self._world.agreeing():
             work = [p.stage.iterations * cluster.planner.seconds(p.workloads[0]) for p in plans]
         self._ledger = Ledger(
-            self._world, self.progress, observer, true, work, saver.stopper.elapsed
+            self._world,
+            self.progress,
+            observer,
+            true,
+            problem.earth.air,
+            work,
+            saver.stopper.elapsed,
         )
 
     def run(self) -> None:

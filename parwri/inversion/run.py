@@ -12,6 +12,7 @@ from parwri.inputs.problem import Problem
 from parwri.inversion.data.conditioning import Edits, condition
 from parwri.inversion.data.observed import observe, reciprocal
 from parwri.inversion.ending.outcome import conclude
+from parwri.inversion.first_breaks import first_breaks, joined
 from parwri.inversion.ledger import Observer
 from parwri.inversion.loop import Inversion
 from parwri.inversion.restart.identity import identity, resumed_swap
@@ -92,7 +93,7 @@ def _closing_lines(result: Result) -> list[str]:
     for name, label in (("velocity", "model"), ("alpha", "alpha")):
         if f"true/{name}" in arrays and f"start/{name}" in arrays:
             before, after = (
-                model_error(x, arrays[f"true/{name}"])
+                model_error(x, arrays[f"true/{name}"], arrays.get("air"))
                 for x in (arrays[f"start/{name}"], getattr(result, name))
             )
             lines.append(f"{label} error: {before:.4f} -> {after:.4f}")
@@ -107,11 +108,14 @@ def _data(
 ) -> tuple[Problem, Spectra, Edits, tuple[dict[str, Any], State]]:
     """The problem and its spectra as they are inverted, their edits, and what checkpoints keep.
 
-    A resumed run goes on with the data that it began with. Those of format 1 had no conditioning.
+    A resumed run goes on with the data that it began with. Those of format 1 had no conditioning,
+    and took every trace for pressure.
     """
     if checkpoint is not None and not checkpoint.record.get("condition", False):
         data = problem.job.data.model_copy(update={"condition": False})
         problem = replace(problem, job=problem.job.model_copy(update={"data": data}))
+    if checkpoint is not None and "kinds of stations" not in checkpoint.record["identity"]["exact"]:
+        problem = replace(problem, survey=replace(problem.survey, kinds=("pressure", "pressure")))
     spectra = observe(problem, cluster, journal.log)
     swapped = reciprocal(problem, spectra.survey)
     if checkpoint is not None:
@@ -138,6 +142,26 @@ def _data(
     return *edits.apply(problem, spectra), edits, (record, nested("edits", arrays))
 
 
+def _batches(
+    problem: Problem,
+    cluster: Cluster,
+    checkpoint: Checkpoint | None,
+    journal: _Journal,
+    stopper: Stopper,
+    folder: Path | None,
+) -> Result:
+    problem, spectra, edits, constants = _data(problem, cluster, checkpoint, journal)
+    warnings = list(journal.warnings)
+    saver = Saver(cluster.world, folder, stopper, problem.job.run, problem.resolved, *constants)
+    inversion = Inversion(problem, cluster, spectra, journal, saver, checkpoint)
+    try:
+        inversion.run()
+    except Stopped as stop:
+        journal.log(f"stopped by {stop}" + "; continue with --resume" * (folder is not None))
+        raise
+    return conclude(problem, cluster, spectra, inversion.progress, edits, warnings)
+
+
 def invert(
     problem: Problem,
     world: Comm,
@@ -162,16 +186,14 @@ def invert(
         for line in (f"parwri {VERSION}: {problem.name}", *summary):
             journal.log(line)
 
-        problem, spectra, edits, constants = _data(problem, cluster, checkpoint, journal)
-        warnings = list(journal.warnings)
-        saver = Saver(world, folder, stopper, problem.job.run, problem.resolved, *constants)
-        inversion = Inversion(problem, cluster, spectra, journal, saver, checkpoint)
-        try:
-            inversion.run()
-        except Stopped as stop:
-            journal.log(f"stopped by {stop}" + "; continue with --resume" * (folder is not None))
-            raise
-        result = conclude(problem, cluster, spectra, inversion.progress, edits, warnings)
+        first = None
+        if problem.picks is not None:
+            problem, first = first_breaks(problem, world, journal)
+        if first is not None and not problem.schedule:
+            result = first
+        else:
+            result = _batches(problem, cluster, checkpoint, journal, stopper, folder)
+            result = result if first is None else joined(first, result)
         if folder is not None:
             with clock.phase("io"):
                 world.on_root(lambda: _write_outputs(problem, result, folder))

@@ -29,6 +29,15 @@ def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> lis
     ]
     if earth.floor is not None:
         lines.append(f"sea floor: {earth.floor.depth.min():g} to {earth.floor.depth.max():g} m")
+    if earth.surface is not None:
+        lines.append(
+            f"free surface: z = {earth.surface.depth.min():g} to {earth.surface.depth.max():g} m"
+        )
+    if (vti := earth.thomsen) is not None:
+        lines.append(
+            f"VTI: ε {vti.epsilon.min():.3g} to {vti.epsilon.max():.3g}, "
+            f"δ {vti.delta.min():.3g} to {vti.delta.max():.3g}"
+        )
     if (density := earth.density_in(earth.start)) is not None:
         rule = ", by Gardner's rule in each batch's first model" * isinstance(earth.density, str)
         lines.append(f"density: {density.min():.0f} to {density.max():.0f} kg/m³{rule}")
@@ -36,6 +45,8 @@ def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> lis
         lines.append(
             f"{name}: {len(points)}, {describe_extent(points.min(axis=0), points.max(axis=0))}"
         )
+    if not problem.schedule:
+        return [*lines, *problem.notes]
     if reciprocal(problem, survey):
         lines.append("reciprocity: the receivers act as sources")
         survey = survey.swapped()

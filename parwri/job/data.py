@@ -40,7 +40,7 @@ class ColumnFile(Table):
     columns: list[str] | None = None
 
 
-def _file(value: Any) -> Any:
+def as_file(value: Any) -> Any:
     return {"path": value} if isinstance(value, str) else value
 
 
@@ -58,15 +58,15 @@ class DataTable(Table):
     noise: Annotated[NonNegative, Field(lt=1)] | None = None  # ‖noise‖/‖data‖
     condition: Flag = True
     exclude: Exclude = Exclude()
-    weights: Annotated[ColumnFile, BeforeValidator(_file)] | None = None
+    weights: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
 
     component: (
         Literal["pressure", "vertical", "crossline", "inline"] | Annotated[int, Strict()] | None
     ) = None
     sample_format: Literal["ibm", "ieee"] | None = None
-    sources: Annotated[ColumnFile, BeforeValidator(_file)] | None = None
-    receivers: Annotated[ColumnFile, BeforeValidator(_file)] | None = None
-    shifts: Annotated[ColumnFile, BeforeValidator(_file)] | None = None
+    sources: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
+    receivers: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
+    shifts: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
     delay: Number | None = None  # s
     dt: Positive | None = None
     byte_order: Literal["little", "big"] | None = None
@@ -74,6 +74,8 @@ class DataTable(Table):
     unit: Literal["m", "ft"] | None = None
     source_z: Number | None = None
     receiver_z: Number | None = None
+    source_depth: NonNegative | None = None  # under the surface
+    receiver_depth: NonNegative | None = None
     elevation_positive: Literal["up", "down"] = "up"
     origin: tuple[Number, Number] | None = None
     azimuth: Number | None = None
@@ -86,12 +88,18 @@ class DataTable(Table):
 
     @property
     def trace_keys(self) -> list[str]:
-        return sorted(self.model_fields_set - {"path", "noise", "condition", "exclude", "weights"})
+        return sorted(
+            self.model_fields_set
+            - {"path", "noise", "condition", "exclude", "weights", "component"}
+        )
 
     @model_validator(mode="after")
     def _placed(self) -> Self:
         if self.path is None and self.trace_keys:
             raise ValueError(f"`path` is required for `{self.trace_keys[0]}`")
+        for side in ("source", "receiver"):
+            if None not in (getattr(self, f"{side}_z"), getattr(self, f"{side}_depth")):
+                raise ValueError(f"give one of `{side}_z` and `{side}_depth`")
         if self.azimuth is not None and self.origin is None:
             raise ValueError("`azimuth` needs `origin`")
         return self

@@ -49,7 +49,9 @@ _AnyCase = BeforeValidator(_lower)
 _EachAxis = BeforeValidator(_listed)  # one number stands for every axis
 _Format = Literal["npy", "hdf5", "matlab", "segy", "rsf", "text", "raw"]
 _SampleType = Literal["float32", "float64", "int8", "uint8", "int16", "uint16", "int32", "uint32"]
-_Unit = Literal["m/s", "km/s", "ft/s", "s2/m2", "s2/km2", "Q", "1/Q", "kg/m3", "g/cm3"]
+_Unit = Literal[
+    "m/s", "km/s", "ft/s", "m/ns", "mm/us", "s2/m2", "s2/km2", "Q", "1/Q", "kg/m3", "g/cm3"
+]
 
 
 class ModelTable(Table):
@@ -59,6 +61,7 @@ class ModelTable(Table):
     value: Number | None = None
     gradient: Number | None = None  # value + gradient * z
     profile: Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)] | None = None
+    below_surface: Flag = False  # z counts from the topography
     unit: Annotated[_Unit, BeforeValidator(_unit)] | None = None
 
     format: Annotated[_Format, _AnyCase] | None = None
@@ -93,6 +96,8 @@ class ModelTable(Table):
         for key in ("spacing", "origin", "smoothing"):
             if getattr(self, key) is not None and not 1 <= len(getattr(self, key)) <= 3:
                 raise ValueError(f"`{key}` takes one number, or one for each axis, depth first")
+        if self.below_surface and self.gradient is None and not self.profile:
+            raise ValueError("`below_surface` needs `gradient` or `profile`")
         if self.keep_above is not None and not (self.smoothing or self.lateral_average):
             raise ValueError("`keep_above` needs `smoothing` or `lateral_average`")
         return self

@@ -8,7 +8,7 @@ from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive
 from parwri.job.data import DataTable
 from parwri.job.stage import Stage
 from parwri.job.survey import SurveyTable, WaveletSpec
-from parwri.job.values import Density, Model, Positives, SeaFloor
+from parwri.job.values import Density, Model, Positives, SeaFloor, Topography
 
 LawName = Literal["kolsky-futterman", "sls"]
 
@@ -24,13 +24,24 @@ class GridTable(Table):
     y0: Number = 0.0
     z0: Number = 0.0
     free_surface: Flag = False
+    surface: Topography | None = None
     pml: Annotated[Count, Field(ge=4)] | None = None
 
     @model_validator(mode="after")
     def _flat(self) -> Self:
         if self.dy is None and {"ny", "y0"} & self.model_fields_set:
             raise ValueError("`ny` and `y0` need `dy`")
+        if (
+            self.surface is not None
+            and "free_surface" in self.model_fields_set
+            and not self.free_surface
+        ):
+            raise ValueError("`surface` is a free surface, so leave `free_surface` out")
         return self
+
+    @property
+    def reflecting(self) -> bool:
+        return self.free_surface or self.surface is not None
 
 
 class Models(Table):
@@ -42,6 +53,8 @@ class Models(Table):
     sea_floor: SeaFloor | None = None
     water_velocity: Model | None = None
     density: Density | None = None
+    epsilon: Model | None = None
+    delta: Model | None = None
     start_alpha: Model | None = None
     true_alpha: Model | None = None
     alpha_bounds: tuple[Model, Model] | None = None
@@ -106,6 +119,12 @@ class Job(Table):
     stage: list[Stage] = Field([])
     solver: SolverTable = SolverTable()
     run: Run = Run()
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if any(stage.method == "tomography" for stage in self.stage[1:]):
+            raise ValueError('only the first stage can have method "tomography"')
+        return self
 
     @property
     def absorbing(self) -> bool:

@@ -1,11 +1,12 @@
 """The job's [[stage]] tables."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from parwri.job.base import Count, Flag, NonNegative, Positive, Table, Whole
 from parwri.job.constraints import Constraint
+from parwri.job.data import ColumnFile, as_file
 from parwri.job.values import Model, NonNegatives, Positives
 
 _COMPLEX_PRIORS = ("tv-real-imaginary", "tv-magnitude-phase", "tv-magnitude-smooth-phase")
@@ -14,6 +15,7 @@ _WRI_KEYS = (
     *("offset_start", "offset_growth", "reuse"),
 )
 _DUAL_KEYS = ("dual_step", "leak", "data_dual")
+_PICK_KEYS = ("picks", "pick_error")
 _FWI_KEYS = ("optimizer", "bregman")
 
 
@@ -43,9 +45,11 @@ class Tolerance(Table):
 
 
 class Stage(Table):
-    method: Literal["auto", "irwri", "wri", "fwi"] = "auto"
+    method: Literal["auto", "irwri", "wri", "fwi", "tomography"] = "auto"
     invert: list[Literal["velocity", "attenuation", "complex"]] = Field(["velocity"], min_length=1)
-    frequencies: Positives
+    frequencies: Positives = Field(None, validate_default=True)  # type: ignore[assignment]
+    picks: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
+    pick_error: Positive | None = None  # s
     batch: Count | None = None
     overlap: Whole = 0
     passes: Count = 1
@@ -114,8 +118,23 @@ class Stage(Table):
         ]
         return idle + ["bounds_from"] * bool(self.bounds_from and self.prior == "none")
 
+    @field_validator("frequencies", mode="wrap")
+    @classmethod
+    def _needed(cls, value: Any, validate: Any, info: ValidationInfo) -> Any:
+        if value is not None:
+            return validate(value)
+        if info.data.get("method", "tomography") != "tomography":
+            raise ValueError("is required")
+        return []
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.method == "tomography":
+            if self.picks is None or self.model_fields_set - {"method", "iterations", *_PICK_KEYS}:
+                raise ValueError(
+                    'method "tomography" takes `picks`, and may take `pick_error` and `iterations`'
+                )
+            return self
         foreign: dict[str, tuple[str, ...]] = {
             "auto": _FWI_KEYS,
             "irwri": _FWI_KEYS,
@@ -123,7 +142,7 @@ class Stage(Table):
         }
         foreign["fwi"] = _WRI_KEYS + _DUAL_KEYS
         stray = ", ".join(
-            f"`{key}`" for key in foreign[self.method] if key in self.model_fields_set
+            f"`{key}`" for key in foreign[self.method] + _PICK_KEYS if key in self.model_fields_set
         )
         complex_model, polar = "complex" in self.invert, "magnitude" in self.prior
         wrong = {

@@ -15,14 +15,15 @@ class Positions(Table):
     x: Numbers | None = None
     y: Numbers | None = None
     z: Numbers | None = None
+    depth: Numbers | None = None  # in place of z: under the surface
     carpet: Flag = False
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        if self.path is not None and (self.x or self.y or self.z or self.carpet):
+        if self.path is not None and (self.x or self.y or self.z or self.depth or self.carpet):
             raise ValueError("give a file or coordinates, not both")
-        if self.path is None and not (self.x and self.z):
-            raise ValueError("give `x` and `z`, or a CSV file")
+        if self.path is None and not (self.x and bool(self.z) != bool(self.depth)):
+            raise ValueError("give `x` and `z`, or `x` and `depth`, or a CSV file")
         return self
 
 
@@ -59,6 +60,8 @@ class SurveyTable(Table):
     sources: PositionSpec | None = None
     receivers: PositionSpec | None = None
     streamer: Flag = False  # the receivers' x and y are relative to each source
+    source: Literal["pressure", "vertical", "crossline", "inline"] | None = None
+    component: Literal["pressure", "vertical", "crossline", "inline"] | None = None
     wavelet: WaveletSpec | None = None
     offsets: tuple[NonNegative, NonNegative] | None = None
 

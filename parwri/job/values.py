@@ -97,6 +97,8 @@ def _word_or_model(word: str) -> tuple[WrapValidator, WrapSerializer]:
 if TYPE_CHECKING:
     Density = ModelTable | Literal["gardner"]
     SeaFloor = ModelTable | Literal["headers"]
+    Topography = ModelTable | Literal["stations"]
 else:
     Density = Annotated[Model, *_word_or_model("gardner")]
     SeaFloor = Annotated[Model, *_word_or_model("headers")]
+    Topography = Annotated[Model, *_word_or_model("stations")]

@@ -11,6 +11,7 @@ from parwri.parallel.layout import Layout, Place, take_place
 from parwri.physics.mesh import Mesh
 from parwri.physics.operator import WaveOperator
 from parwri.solvers.choice import Backend
+from parwri.solvers.premultiplied import Premultiplied
 from parwri.solvers.protocol import Solver
 
 Form = Literal["normal", "data-space"]
@@ -58,7 +59,7 @@ class Engine:
             solver = self._backend.create(
                 self.place.group, self.mesh.shape, normal, self.strategy.fronts
             )
-            self._solvers[normal, owner] = solver
+            self._solvers[normal, owner] = Premultiplied(solver)
         return self._solvers[normal, owner]
 
     def blocks(self, count: int) -> list[slice]:

@@ -1,17 +1,39 @@
 """What the wave equation holds fixed while a batch changes the squared slowness."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from parwri.arrays import Real, Sparse
-from parwri.physics.density import WATER, potential
+from parwri.arrays import Array, Real, Sparse
+from parwri.physics.density import WATER
+from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
 from parwri.physics.sea_floor import MeshedFloor, SeaFloor
 from parwri.physics.stencil import Stencil
-from parwri.physics.survey import Survey
+from parwri.physics.surface import REACH, MeshedSurface, Surface, filled
+from parwri.physics.survey import AXES, Kind, Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Thomsen:
+    """VTI's ε and δ on the user's grid."""
+
+    epsilon: Real
+    delta: Real
+
+    @cached_property
+    def stretch(self) -> float:
+        """The least squared ratio of horizontal to vertical velocity."""
+        return 1 + 2 * float(self.epsilon.min())
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether the earth is an isotropic one, stretched."""
+        return not np.ptp([self.epsilon, self.delta])
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +41,16 @@ class Acoustics:
     """`speeds` are the lowest and highest velocity (m/s) that the operator is tuned for.
 
     `density` (kg/m³) is on the user's grid, or None where it is constant.
+    `medium` is the batch's first, whose wavelengths scale VTI's anelliptic term.
     """
 
     mesh: Mesh
     speeds: tuple[float, float]
     density: Real | None = None
     floor: SeaFloor | None = None
+    surface: Surface | None = None
+    thomsen: Thomsen | None = None
+    medium: Medium | None = None
 
     def _resampler(self, mesh: Mesh) -> Mesh | MeshedFloor:
         if self.floor is None:
@@ -33,9 +59,33 @@ class Acoustics:
         return MeshedFloor(mesh, self.floor, self.floor.jump(np.log(density)))
 
     @cached_property
-    def resampler(self) -> Mesh | MeshedFloor:
-        """What moves models between the user's grid and the mesh."""
+    def _onto(self) -> Mesh | MeshedFloor:
         return self._resampler(self.mesh)
+
+    @cached_property
+    def ground(self) -> MeshedSurface | None:
+        return None if self.surface is None else MeshedSurface(self.mesh, self.surface)
+
+    def _filled(self, model: Array) -> Array:
+        return model if self.surface is None else filled(model, self.surface.air)
+
+    def extend(self, model: Array) -> Array:
+        """As the operator's `extend`, and `fold` and `lump` likewise."""
+        return self._onto.extend(self._filled(model))
+
+    def fold(self, field: Array) -> Array:
+        model = self._onto.fold(field)
+        return model if self.surface is None else self.surface.gathered(model)
+
+    def lump(self, diagonal: Real) -> Real:
+        model = self._onto.lump(diagonal)
+        return model if self.surface is None else self.surface.gathered(model)
+
+    def within(self, model: Array) -> Array:
+        """A real or complex model on the mesh, flat, with no ringing beyond its own range."""
+        if np.iscomplexobj(model):
+            return self.within(model.real) + 1j * self.within(model.imag)
+        return np.clip(self.mesh.extend(self._filled(model)), model.min(), model.max())
 
     @cached_property
     def _root(self) -> Real:
@@ -44,40 +94,81 @@ class Acoustics:
         mesh = replace(self.mesh, surface_row=True)
         onto = self._resampler(mesh)
         extend = onto.extend_logarithm if isinstance(onto, MeshedFloor) else onto.extend
-        return np.exp(extend(np.log(self.density / WATER)) / 2).reshape(mesh.shape)
+        return np.exp(extend(np.log(self._filled(self.density) / WATER)) / 2).reshape(mesh.shape)
 
     def _unknowns(self, field: Real) -> Real:
         return field[int(self.mesh.free_surface) :].ravel()
 
-    def potential(self, stencil: Stencil) -> Real:
-        """q (1/m²), flat on the mesh."""
-        if self.density is None:
-            return np.zeros(self.mesh.size)
-        return self._unknowns(potential(stencil, self._root))
+    def potential(self, stencil: Stencil, beyond: Callable[[Real], Real] | None = None) -> Real:
+        """q (1/m²), flat on the mesh. `beyond(field)` is what anisotropy adds to the Laplacian.
+
+        Density's is √ρ Δ(1/√ρ). Its Laplacian is the operator's own, so that a constant pressure
+        stays a solution at ω = 0. With any other, a jump in density would scatter even the longest
+        waves.
+        """
+
+        def laplacian(field: Real) -> Real:
+            return stencil.applied(field)[0] + (beyond(field) if beyond else 0)
+
+        q = np.zeros(self.mesh.size)
+        if self.density is not None:
+            bent, field = stencil.applied(1 / self._root)
+            q += self._unknowns((bent + (beyond(1 / self._root) if beyond else 0)) / field)
+        if self.ground is not None:
+            q += self.ground.potential(laplacian).ravel()
+        return q
 
     @cached_property
     def _stations(self) -> dict[Survey, tuple[Sparse, Sparse]]:
         return {}
 
-    def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
-        """The unit sources and the sampling, which all frequencies share."""
+    def stations(self, survey: Survey, omega: complex) -> tuple[Sparse, Sparse]:
+        """The unit sources and the sampling.
+
+        A geophone records the particle velocity ∇p/(iωρ), and a force is its reciprocal.
+        """
+        sides = slice(None, None, -1 if survey.reciprocal else 1)
+        real = survey.swapped() if survey.reciprocal else survey
+        shots, stations, kinds = real.sources, real.receivers, real.kinds
         if survey not in self._stations:
-            emit, record = (self.injection, self.pressure)[:: -1 if survey.reciprocal else 1]
-            scale = -1 / math.prod(self.mesh.spacing)
-            self._stations[survey] = emit(survey.sources) * scale, record(survey.receivers)
-        return self._stations[survey]
+            emit = self._reading(shots, kinds[0]).multiply(
+                WATER / self._density(shots, kinds[0])[:, None]
+            )
+            record = self._reading(stations, kinds[1])
+            if kinds[1] != "pressure":
+                record = record.multiply(1 / self._density(stations, kinds[1])[:, None])
+            self._stations[survey] = emit.tocsr(), record.tocsr()
+        emit, record = self._stations[survey]
+        emit, record = (emit, record if kinds[1] == "pressure" else record / (1j * omega))[sides]
+        return emit * (-1 / math.prod(self.mesh.spacing)), record
 
-    def pressure(self, points: Real) -> Sparse:
-        """(n, nodes): reads the pressure u = √ρ ψ at `points` (n, ndim) from the field ψ."""
+    def _density(self, points: Real, kind: Kind) -> Real:
         if self.density is None:
-            return self.mesh.sampling(points)
-        if isinstance(self.resampler, MeshedFloor):
-            points = self.resampler.moved(points)
-        return self.mesh.sampling(points).multiply(self._unknowns(self._root)).tocsr()
+            return np.full(len(points), WATER)
+        if kind == "vertical" and self.floor is not None:
+            # ∂p/∂z jumps with the density, and the mesh spreads both. Under a uniform acceleration,
+            # the pressure is the density's integral.
+            density = WATER * self._root**2
+            steps = np.sqrt(density[1:] * density[:-1]) * self.mesh.spacing[0]
+            pressure = np.cumsum(np.concatenate([0 * steps[:1], steps]), axis=0)
+            return self.mesh.sampling(self._moved(points), 0) @ self._unknowns(pressure)
+        return (self.floor or self.mesh.grid).sample(self._filled(self.density), points)
 
-    def injection(self, points: Real) -> Sparse:
-        """(n, nodes): δ(x − xₛ)/√ρ, times a cell's volume."""
-        if self.density is None:
-            return self.pressure(points)
-        density = (self.floor or self.mesh.grid).sample(self.density, points)
-        return self.pressure(points).multiply(WATER / density[:, None]).tocsr()
+    def _moved(self, points: Real) -> Real:
+        return self._onto.moved(points) if isinstance(self._onto, MeshedFloor) else points
+
+    def _reading(self, points: Real, kind: Kind) -> Sparse:
+        """(n, nodes): reads the pressure √ρ ψ at `points`, or its derivative, from the field ψ."""
+        axis, moved = AXES[kind] % points.shape[1] if kind in AXES else None, self._moved(points)
+        reading = self.mesh.sampling(moved, axis)
+        if self.ground is not None:
+            near = np.abs(reading) @ (self.ground.cover.ravel() <= 0) > 0
+            if (
+                near := near | (self.ground.surface.below(moved) < REACH * self.mesh.spacing[0])
+            ).any():
+                rows = sp.vstack([reading[~near], self.ground.sampling(moved[near], axis)], "csr")
+                reading = sp.csr_array(rows)[np.argsort(np.argsort(near, kind="stable"))]
+        if axis and self.thomsen is not None:  # the horizontal stress exceeds the pressure
+            stress = np.sqrt(1 + 2 * self.mesh.grid.sample(self.thomsen.epsilon, points))
+            reading = reading.multiply(stress[:, None])
+        return reading if self.density is None else reading.multiply(self._unknowns(self._root))

@@ -1,8 +1,9 @@
 """The discrete Helmholtz operator A(m) = C (Δ + diag(ω²m − q) B) (Aghamiry et al. 2019, eq. 3).
 
-C is the absorbing layers' stretch, and q the density's potential. A w = b gives the wavefield
-u = B w. Applying the mass matrix B there makes the Green's operator G = B A⁻¹ symmetric, because
-Δ and B commute. So reciprocity is exact, and ∂(A w)/∂m = ω² C diag(u) stays diagonal.
+C is the absorbing layers' stretch, and q the potential of density and topography.
+A w = b gives the wavefield u = B w. Applying the mass matrix B there makes the Green's operator
+G = B A⁻¹ symmetric, because Δ and B commute. So reciprocity is exact, and
+∂(A w)/∂m = ω² C diag(u) stays diagonal.
 """
 
 import itertools
@@ -15,7 +16,7 @@ import numpy as np
 from parwri.arrays import Array, Complex, Real, Sparse
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.mesh import Mesh
-from parwri.physics.stencil import Axes, fit_stencil
+from parwri.physics.stencil import Weights, fit_invertible, fit_stencil
 from parwri.physics.survey import Survey
 from parwri.solvers.matrix import GridMatrix
 from parwri.timing import clock
@@ -42,12 +43,15 @@ class Helmholtz:
 
     def __init__(self, acoustics: Acoustics, omega: complex) -> None:
         mesh, speeds = acoustics.mesh, acoustics.speeds
-        self.mesh, self._acoustics = mesh, acoustics
+        self.mesh, self._acoustics, self._omega = mesh, acoustics, omega
         with clock.phase("assembly"):
+            # A uniform elliptic anisotropy is a change of the horizontal scale.
+            scale = acoustics.thomsen.stretch**-0.5 if acoustics.thomsen else 1
+            spacing = [h * (scale if axis else 1) for axis, h in enumerate(mesh.spacing)]
             # The margin keeps the fit well posed in a homogeneous medium.
-            stencil = fit_stencil(
-                mesh.spacing, 0.9 * omega.real / speeds[1], 1.05 * omega.real / speeds[0]
-            )
+            self._band = spacing, 0.9 * omega.real / speeds[1], 1.05 * omega.real / speeds[0]
+            fit = fit_invertible if acoustics.surface or acoustics.thomsen else fit_stencil
+            self._stencil = stencil = fit(*self._band)
             speed = math.sqrt(speeds[0] * speeds[1])
             stretches, self._differences, kinds = [], [], np.zeros((), np.int32)
             for axis in range(mesh.grid.ndim):
@@ -65,9 +69,12 @@ class Helmholtz:
             self.sensitivity: Complex = omega**2 * self._c  # L = diag(sensitivity × u)
             self.mass = self._grid_matrix(stencil.mass)
             self._laplacian = self._grid_matrix(stencil.laplacian)
-            self._potential = self._c * acoustics.potential(stencil)
+            self._potential = self._c * self._make_potential()
 
-    def _grid_matrix(self, weights: dict[Axes, float]) -> GridMatrix:
+    def _make_potential(self) -> Array:
+        return self._acoustics.potential(self._stencil)
+
+    def _grid_matrix(self, weights: Weights) -> GridMatrix:
         """Σ_S weight_S Π_{i∈S} Tᵢ, with Tᵢ the stretched second difference."""
         ndim = self.mesh.grid.ndim
         core = np.zeros((2,) * ndim)
@@ -91,13 +98,13 @@ class Helmholtz:
             )
 
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
-        return self._acoustics.stations(survey)
+        return self._acoustics.stations(survey, self._omega)
 
     def extend(self, model: Array) -> Array:
-        return self._acoustics.resampler.extend(model)
+        return self._acoustics.extend(model)
 
     def fold(self, field: Array) -> Array:
-        return self._acoustics.resampler.fold(field)
+        return self._acoustics.fold(field)
 
     def lump(self, diagonal: Real) -> Real:
-        return self._acoustics.resampler.lump(diagonal)
+        return self._acoustics.lump(diagonal)

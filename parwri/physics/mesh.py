@@ -22,6 +22,13 @@ def windowed_sinc(x: Real, half_width: float, shape: float) -> Real:
     return np.where(np.abs(weight) < 1e-9, 0, weight)
 
 
+def _slope_weights(x: Real) -> Real:
+    """For the derivative at 0 from nodes at x (n, 8): good to 4 points a wavelength."""
+    k = np.linspace(-np.pi / 2, np.pi / 2, 33)
+    design = np.linalg.pinv(np.exp(1j * np.outer(k, np.arange(x.shape[1]))))
+    return ((1j * k * np.exp(-1j * k * x[:, :1])) @ design.T).real
+
+
 def along_axes(matrices: list[Sparse], field: Array, first: int = 0) -> Array:
     """Apply the Kronecker product of `matrices`, one for each axis from `first` on."""
     for axis, matrix in enumerate(matrices, first):
@@ -67,14 +74,19 @@ class Mesh:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def sampling(self, points: Real) -> Sparse:
-        """P, (n, size): reads a wavefield at `points` (n, ndim), in metres."""
+    def sampling(self, points: Real, slope: int | None = None) -> Sparse:
+        """P, (n, size): reads a wavefield at `points` (n, ndim), in metres.
+
+        With `slope`, it reads the derivative along that axis.
+        """
         position = (points - np.array(self.grid.origin)) / np.array(self.spacing)
         column, weight = np.zeros((len(points), 1), int), np.ones((len(points), 1))
         for axis, x in enumerate(position.T):
             nodes = self.nodes(axis)
             near = np.floor(x).astype(int)[:, None] + np.arange(1 - _HALF_WIDTH, _HALF_WIDTH + 1)
             value = windowed_sinc(near - x[:, None], _HALF_WIDTH, _KAISER)
+            if axis == slope:
+                value = _slope_weights(near - x[:, None]) / self.spacing[axis]
             if self.free_surface and axis == 0:  # the field above is minus its mirror image
                 near, value = np.abs(near), value * np.sign(near)
             index = np.clip(near - nodes.start, 0, len(nodes) - 1)

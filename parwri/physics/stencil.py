@@ -14,10 +14,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.fft import dctn, idctn
 
 from parwri.arrays import Real
 
 Axes = tuple[int, ...]
+Weights = dict[Axes, float]
+# A fitted B may vanish at wavenumbers that no wave has.
+LEAST_MASS = 0.2
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,17 @@ class Stencil:
         )
         return laplacian, mass
 
+    def applied(self, field: Real, extra: Weights | None = None) -> tuple[Real, Real]:
+        """B⁻¹Δ on a `field` that is even about its edges, or B⁻¹ times the `extra` weights.
+
+        Also returns the field without the wavenumbers at which B nearly vanishes.
+        """
+        angles = np.ix_(*(np.linspace(0, np.pi, n) for n in field.shape))
+        t = [-4 * np.sin(angle / 2) ** 2 for angle in angles]
+        symbol, mass = Stencil(extra or self.laplacian, self.mass).symbols(t)
+        w = dctn(field, 1) / np.maximum(mass, LEAST_MASS)
+        return idctn(symbol * w, 1), idctn(mass * w, 1)
+
 
 def _directions(ndim: int) -> Real:
     """Unit vectors spread over the first quadrant or octant."""
@@ -43,7 +58,39 @@ def _directions(ndim: int) -> Real:
     return lattice / np.linalg.norm(lattice, axis=1, keepdims=True)
 
 
-def fit_stencil(spacing: Sequence[float], low: float, high: float) -> Stencil:
+def _waves(h: Real, low: float, high: float) -> tuple[Real, Real, Real]:
+    """Plane waves' wavenumbers (n,), their directions (n, ndim), and the eigenvalues of the Tᵢ."""
+    directions = _directions(len(h))
+    k, directions = (
+        np.repeat(np.linspace(low, high, 16), len(directions)),
+        np.tile(directions, (16, 1)),
+    )
+    return k, directions, -4 * np.sin(k[:, None] * directions * h / 2) ** 2
+
+
+def fit_horizontal(stencil: Stencil, spacing: Sequence[float], low: float, high: float) -> Weights:
+    """The weights of Δ's horizontal part H, so that B⁻¹H is the Laplacian in x and y."""
+    h = np.array(spacing, float)
+    k, directions, t = _waves(h, low, high)
+    sets = [s for s in stencil.laplacian if s != (0,)]
+    first = np.array([sum(h[i] ** -2 for i in s if i) / 12 ** (len(s) - 1) for s in sets])
+    design = first * np.stack([np.prod(t[:, list(s)], axis=1) / k**2 for s in sets], axis=1)
+    error = design.sum(axis=1) + (1 - directions[:, 0] ** 2) * stencil.symbols(list(t.T))[1]
+    damped = np.vstack([design, 1e-4 * np.sqrt(len(k)) * np.eye(len(sets))])
+    change = np.linalg.lstsq(damped, np.append(-error, np.zeros(len(sets))), rcond=None)[0]
+    return dict(zip(sets, (first * (1 + change)).tolist(), strict=True))
+
+
+def fit_invertible(spacing: Sequence[float], low: float, high: float) -> Stencil:
+    """The best fit whose B vanishes at no wavenumber."""
+    corners = np.ix_(*[[0.0, -4.0]] * len(spacing))
+    fits = (fit_stencil(spacing, low, high, damping) for damping in np.geomspace(1e-6, 1, 13))
+    return next(fit for fit in fits if fit.symbols(corners)[1].min() >= LEAST_MASS)
+
+
+def fit_stencil(
+    spacing: Sequence[float], low: float, high: float, damping: float = 1e-6
+) -> Stencil:
     """Least-squares weights for wavenumbers from `low` to `high` (rad/m), in all directions."""
     h = np.array(spacing, float)
     sets = [s for n in range(len(h) + 1) for s in itertools.combinations(range(len(h)), n)]
@@ -55,9 +102,7 @@ def fit_stencil(spacing: Sequence[float], low: float, high: float) -> Stencil:
     laplacian |= {s: float(np.sum(h[list(s)] ** -2.0)) / 12 ** (len(s) - 1) for s in mixed}
     mass = {s: 12.0 ** -len(s) for s in sets}
 
-    directions = _directions(len(h))
-    k = np.repeat(np.linspace(low, high, 16), len(directions))
-    t = -4 * np.sin(k[:, None] * np.tile(directions, (16, 1)) * h / 2) ** 2
+    k, _, t = _waves(h, low, high)
     symbol = {s: np.prod(t[:, list(s)], axis=1) for s in sets}
     error = sum(laplacian[s] * symbol[s] for s in sets[1:]) / k**2
     error += sum(mass[s] * symbol[s] for s in sets)
@@ -66,9 +111,9 @@ def fit_stencil(spacing: Sequence[float], low: float, high: float) -> Stencil:
         mass[s] * symbol[s] for s in sets[1:]
     ]
     design = np.stack(columns, axis=1)
-    damping = 1e-6 * np.sqrt(len(k)) * np.eye(len(columns))
+    rows = damping * np.sqrt(len(k)) * np.eye(len(columns))
     target = np.concatenate([-error, np.zeros(len(columns))])
-    change = iter(np.linalg.lstsq(np.vstack([design, damping]), target, rcond=None)[0])
+    change = iter(np.linalg.lstsq(np.vstack([design, rows]), target, rcond=None)[0])
     for s in mixed:
         laplacian[s] *= 1 + next(change)
     for s in sets[1:]:

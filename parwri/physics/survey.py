@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,6 +12,8 @@ from scipy.spatial.distance import cdist
 from parwri.arrays import Complex, Index, Mask, Real
 from parwri.physics.grid import Grid
 
+Kind = Literal["pressure", "vertical", "crossline", "inline"]
+AXES: dict[Kind, int] = {"vertical": 0, "crossline": -2, "inline": -1}
 MOST_PAIRS = 200_000_000  # of sources and receivers: every rank holds arrays of that size
 
 
@@ -23,6 +26,7 @@ class Survey:
     reciprocal: the `sources` are the real survey's receivers, and the other way round.
     weights: (ns, nr), at most 1, where some traces are trusted less.
     numbers: of the sources and receivers in the survey that these were taken from, from 1.
+    kinds: of the sources and the receivers. All but "pressure" are forces and geophones.
     """
 
     sources: Real
@@ -31,6 +35,7 @@ class Survey:
     reciprocal: bool = False
     weights: Real | None = None
     numbers: tuple[Index, Index] | None = None
+    kinds: tuple[Kind, Kind] = ("pressure", "pressure")
 
     @property
     def labels(self) -> tuple[Index, Index]:
@@ -64,7 +69,13 @@ class Survey:
         weights = None if self.weights is None else self.weights[np.ix_(shots, stations)]
         numbers = self.labels[0][shots], self.labels[1][stations]
         kept = Survey(
-            self.sources[shots], self.receivers[stations], mask, self.reciprocal, weights, numbers
+            self.sources[shots],
+            self.receivers[stations],
+            mask,
+            self.reciprocal,
+            weights,
+            numbers,
+            self.kinds,
         )
         return kept, shots, stations
 
@@ -78,6 +89,7 @@ class Survey:
             not self.reciprocal,
             weights,
             self.labels[::-1],
+            self.kinds[::-1],
         )
 
     def neighbourhoods(

@@ -22,9 +22,9 @@ from parwri.methods.forward import unit_data
 from parwri.parallel.comm import Comm
 from parwri.parallel.resources import node_memory, requested_threads
 from parwri.physics.acoustics import Acoustics
-from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Spectra
+from parwri.physics.vti import wave_operator
 from parwri.planning.cost import Machine, Workload
 from parwri.planning.planner import Planner
 from parwri.priors.decomposed import process_grid
@@ -43,7 +43,9 @@ class Cluster:
         with self.world.agreeing():
             strategy = self.planner(load)
         # A method asks for each operator several times. Modelling may pass through hundreds.
-        operator = lru_cache(0 if load.method == "forward" else None)(partial(Helmholtz, acoustics))
+        operator = lru_cache(0 if load.method == "forward" else None)(
+            partial(wave_operator, acoustics)
+        )
         return start_engine(
             self.world, load.mesh, operator, self.backend, strategy, load.frequencies
         )
@@ -150,6 +152,7 @@ def assemble(
         held,
         backend,
         machine,
+        problem.earth.width,
     )
     with (
         threadpool_limits(job.solver.threads or requested_threads()),

@@ -11,7 +11,7 @@ from parwri.physics.mesh import Mesh
 
 def full_mesh(job: Job, grid: Grid, refine: int = 1) -> Mesh:
     inner = tuple((n - 1) * refine + 1 for n in grid.shape)
-    return Mesh(grid, inner, job.grid.pml or (10 if grid.ndim == 2 else 6), job.grid.free_surface)
+    return Mesh(grid, inner, job.grid.pml or (10 if grid.ndim == 2 else 6), job.grid.reflecting)
 
 
 def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]:

@@ -25,19 +25,20 @@ class Planner:
     held: float
     backend: Backend
     machine: Machine = field(default_factory=Machine)
+    width: int = 1  # how many nodes the operator reaches each way
     _known: dict[Workload, Strategy] = field(default_factory=dict, init=False)
 
     def bytes(self, load: Workload, strategy: Strategy) -> dict[str, float]:
         return {
             "program": PROGRAM_BYTES,
             "data": self.held,
-            **memory(load, strategy, self.backend),
+            **memory(replace(load, width=self.width), strategy, self.backend),
         }
 
     def seconds(self, load: Workload, strategy: Strategy | None = None) -> float:
         """Of one iteration, with this `strategy` or the best."""
         strategy = strategy or self(load)
-        load = load if strategy.keep else replace(load, reuse=1)
+        load = replace(load, reuse=load.reuse if strategy.keep else 1, width=self.width)
         return sum(seconds(load, strategy, self.machine, self.backend.single).values())
 
     def _candidates(self, load: Workload) -> Iterator[Strategy]:
@@ -46,6 +47,7 @@ class Planner:
         if (
             load.method != "irwri"
             or not load.shared
+            or self.width > 1
             or (solver.form == "auto" and (fronts or load.mesh.grid.ndim == 3))
         ):
             # Pruned sweeps make this form as cheap. In 3D the normal matrix has 125 entries a row.
@@ -81,7 +83,7 @@ class Planner:
         return self._known[load]
 
     def _choose(self, load: Workload) -> Strategy:
-        if load.mesh.size * 3**load.mesh.grid.ndim > _INDEX_LIMIT:
+        if load.mesh.size * (2 * self.width + 1) ** load.mesh.grid.ndim > _INDEX_LIMIT:
             raise InputError(
                 f"{load.mesh.size} unknowns give more matrix entries than 32-bit indices can number"
             )

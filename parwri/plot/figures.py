@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from parwri.physics.grid import Grid
-from parwri.plot.models import extent, model_figure
+from parwri.plot.models import View, model_figure
 from parwri.result import Result
 
 DPI = 100
@@ -86,7 +85,8 @@ def fit_figure(result: Result) -> Figure:
 
 def coverage_figure(result: Result) -> Figure:
     """Where the data answer to the model, over what changed. In 3D, the middle section."""
-    grid = Grid(result.velocity.shape, result.spacing, result.origin)
+    view = View(result)
+    middle = (1, view.grid.shape[1] // 2) if view.grid.ndim == 3 else None
     change = 100 * (result.velocity / result.arrays["start/velocity"] - 1)
     reach = float(np.quantile(np.abs(change), 0.995)) or 1.0
     panels = (
@@ -100,12 +100,28 @@ def coverage_figure(result: Result) -> Figure:
     )
     figure = Figure(figsize=(10, 6.5), layout="constrained")
     for axes, (values, label, colours, (low, high)) in zip(figure.subplots(2), panels, strict=True):
-        section = values if grid.ndim == 2 else values[:, grid.shape[1] // 2]
-        image = axes.imshow(
-            section, colours, vmin=low, vmax=high, aspect="auto", extent=extent(grid, -1, 0)
-        )
-        axes.set(xlabel="x (km)", ylabel="z (km)", title=label)
+        image = view.section(axes, values, middle, cmap=colours, vmin=low, vmax=high, aspect="auto")
+        axes.set_title(label)
         figure.colorbar(image, ax=axes)
+    return figure
+
+
+def picks_figure(result: Result) -> Figure:
+    """Picked and predicted times by distance, and where the rays run."""
+    shot, receiver, picked, predicted = result.arrays["tomography/picks"].T
+    view, figure = View(result), Figure(figsize=(10, 7), layout="constrained")
+    times, misses, rays = figure.subplot_mosaic("ab;cc").values()
+    times.plot(1e3 * picked, 1e3 * predicted, ".", ms=2)
+    times.set(xlabel="picked (ms)", ylabel="predicted (ms)")
+    miss = 1e3 * (picked - predicted)
+    reach = float(np.quantile(np.abs(miss), 0.99))
+    dots = misses.scatter(receiver, shot, 8, miss, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    misses.set(xlabel="receiver", ylabel="shot")
+    figure.colorbar(dots, ax=misses, label="picked − predicted (ms)")
+    lengths = result.arrays["tomography/rays"] / min(result.spacing)
+    middle = (1, view.grid.shape[1] // 2) if view.grid.ndim == 3 else None
+    image = view.section(rays, np.log10(1 + lengths), middle, cmap="cividis", aspect="auto")
+    figure.colorbar(image, ax=rays, label="log₁₀ (1 + rays through a cell)")
     return figure
 
 
@@ -120,6 +136,8 @@ def write_figures(result: Result, folder: Path) -> list[Path]:
         figures["fit"] = fit_figure(result)
     if "coverage" in result.arrays:
         figures["coverage"] = coverage_figure(result)
+    if "tomography/picks" in result.arrays:
+        figures["picks"] = picks_figure(result)
     for name, figure in figures.items():
         # Left to `savefig`, the layout would cost a second drawing.
         ConstrainedLayoutEngine().execute(figure)

@@ -5,18 +5,24 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from parwri.arrays import Real
+from parwri.arrays import Array, Real
 from parwri.physics.grid import Grid
 from parwri.result import Result, model_error
 
 _LABELS = {"velocity": "velocity (m/s)", "alpha": "α = 1/Q"}
 _COLOURS = {"velocity": "turbo", "alpha": "magma_r"}
-_LINES = {"start": ("tab:blue", "--"), "result": ("tab:red", "-"), "true": ("black", "-")}
+_LINES = {
+    "tomography": ("tab:green", ":"),
+    "start": ("tab:blue", "--"),
+    "result": ("tab:red", "-"),
+    "true": ("black", "-"),
+}
 
 
 def _models(result: Result, name: str) -> dict[str, Real]:
     found = {
         "start": result.arrays.get(f"start/{name}"),
+        "tomography": result.arrays.get(f"tomography/{name}") if len(result.batches) > 1 else None,
         "result": getattr(result, name),
         "true": result.arrays.get(f"true/{name}"),
     }
@@ -30,83 +36,122 @@ def _focus(models: dict[str, Real]) -> tuple[int, ...]:
     return tuple(int(np.argmax(change.sum(axis=axes))) for axes in others)
 
 
-def extent(grid: Grid, across: int, down: int) -> tuple[float, float, float, float]:
-    (left, right), (top, bottom) = (
-        ((grid.origin[a] - grid.spacing[a] / 2) / 1e3, (grid.end[a] + grid.spacing[a] / 2) / 1e3)
-        for a in (across, down)
-    )
-    return left, right, bottom, top
+class View:
+    """How a result's sections are drawn: in a unit that suits its size, with the air blank, and
+    zoomed to what may change where most of an axis is fixed."""
+
+    def __init__(self, result: Result) -> None:
+        self.grid = grid = Grid(result.velocity.shape, result.spacing, result.origin)
+        self._arrays, self._ranges = result.arrays, []
+        free = ~result.arrays.get("fixed", np.zeros(grid.shape, bool))
+        for axis, (n, h, origin) in enumerate(
+            zip(grid.shape, grid.spacing, grid.origin, strict=True)
+        ):
+            first, last = np.flatnonzero(np.moveaxis(free, axis, 0).reshape(n, -1).any(axis=1))[
+                [0, -1]
+            ]
+            margin = (last - first) // 10 + 1 if last - first < 0.6 * n else n
+            self._ranges.append(
+                origin
+                + h * np.array([max(first - margin, 0) - 0.5, min(last + margin, n - 1) + 0.5])
+            )
+        size = np.ptp(self._ranges, axis=1).max()
+        self.unit, self.metres = (
+            ("km", 1e3) if size > 2e3 else ("m", 1.0) if size > 1 else ("mm", 1e-3)
+        )
+
+    def limits(self, axis: int) -> Real:
+        return self._ranges[axis] / self.metres
+
+    def coordinates(self, axis: int) -> Real:
+        return self.grid.coordinates(axis) / self.metres
+
+    def label(self, axis: int) -> str:
+        return f"{self.grid.names[axis]} ({self.unit})"
+
+    def place(self, axis: int, node: int) -> str:
+        return f"{self.grid.names[axis]} = {self.coordinates(axis)[node]:.4g}"
+
+    def ground(self, model: Real) -> Real:
+        return np.where(self._arrays.get("air", False), np.nan, model)
+
+    def section(self, axes: Any, model: Array, fixed: tuple[int, int] | None, **style: Any) -> Any:
+        """In 3D, `fixed` is an axis and a node on it. Returns the image."""
+        down, across = (a for a in range(self.grid.ndim) if not fixed or a != fixed[0])
+        (left, right), (top, bottom) = (
+            self.coordinates(a)[[0, -1]]
+            + self.grid.spacing[a] / self.metres * np.array([-0.5, 0.5])
+            for a in (across, down)
+        )
+        values = self.ground(model).take(fixed[1], axis=fixed[0]) if fixed else self.ground(model)
+        image = axes.imshow(values, extent=(left, right, bottom, top), **style)
+        for name, colour in (("sea_floor", "w"), ("surface", "k")):
+            if name in self._arrays and down == 0:
+                line = (
+                    self._arrays[name].take(fixed[1], axis=fixed[0] - 1)
+                    if fixed
+                    else self._arrays[name]
+                )
+                axes.plot(self.coordinates(across), line / self.metres, colour, lw=0.6)
+        axes.set(
+            xlim=self.limits(across),
+            ylim=self.limits(down)[::-1],
+            xlabel=self.label(across),
+            ylabel=self.label(down),
+        )
+        return image
 
 
 def _profile(
-    axes: Any, grid: Grid, models: dict[str, Real], name: str, where: tuple[int, ...]
+    axes: Any, view: View, models: dict[str, Real], name: str, where: tuple[int, ...]
 ) -> None:
     for label, model in models.items():
         colour, style = _LINES[label]
-        axes.plot(
-            np.moveaxis(model, 0, -1)[where],
-            grid.coordinates(0) / 1e3,
-            style,
-            color=colour,
-            label=label,
-            lw=1.2,
-        )
-    place = ", ".join(
-        f"{grid.names[a + 1]} = {grid.coordinates(a + 1)[i] / 1e3:.4g}" for a, i in enumerate(where)
-    )
+        column = np.moveaxis(view.ground(model), 0, -1)[where]
+        axes.plot(column, view.coordinates(0), style, color=colour, label=label, lw=1.2)
+    place = ", ".join(view.place(a, i) for a, i in enumerate(where, 1))
     axes.set(
-        title=f"{place} km", xlabel=_LABELS[name], ylabel="z (km)", ylim=extent(grid, -1, 0)[2:]
+        title=f"{place} {view.unit}",
+        xlabel=_LABELS[name],
+        ylabel=view.label(0),
+        ylim=view.limits(0)[::-1],
     )
 
 
 def model_figure(result: Result, name: str) -> Figure:
     """Start, result and true model, a row each, beside profiles. 3D models show three slices."""
-    grid, models = Grid(result.velocity.shape, result.spacing, result.origin), _models(result, name)
-    focus = _focus(models)
-    cuts = (
-        [(1, 0, None)] if grid.ndim == 2 else [(2, 0, 1), (1, 0, 2), (2, 1, 0)]
-    )  # across, down, fixed
-    left, right, bottom, top = extent(grid, -1, 0)
-    height = float(np.clip(7 / len(cuts) * (bottom - top) / (right - left), 1.6, 3.2)) + 0.5
+    view, models = View(result), _models(result, name)
+    focus, ndim = _focus(models), view.grid.ndim
+    cuts = [None] if ndim == 2 else [(axis, focus[axis]) for axis in (1, 2, 0)]
+    ratio = np.ptp(view.limits(0)) / np.ptp(view.limits(-1))
+    height = float(np.clip(7 / len(cuts) * ratio, 1.6, 3.2)) + 0.5
     figure = Figure(
-        figsize=(11 + 2 * (grid.ndim - 2), max(height * len(models), 5)), layout="constrained"
+        figsize=(11 + 2 * (ndim - 2), max(height * len(models), 5)), layout="constrained"
     )
     cells = figure.add_gridspec(1, 2, width_ratios=(3, 1))
     sections, profiles = (figure.add_subfigure(cells[i]) for i in (0, 1))
     panels = sections.subplots(len(models), len(cuts), squeeze=False, sharex="col")
-    shown = [models["true"], models["start"]] if "true" in models else list(models.values())
-    limits = min(m.min() for m in shown), max(m.max() for m in shown)
+    shown = view.ground(
+        np.array([models["true"], models["start"]] if "true" in models else list(models.values()))
+    )
+    style = {"cmap": _COLOURS[name], "vmin": np.nanmin(shown), "vmax": np.nanmax(shown)}
     for row, (label, model) in zip(panels, models.items(), strict=True):
-        error = (
-            f", error {model_error(model, models['true']):.3f}"
-            if "true" in models and label != "true"
-            else ""
-        )
-        for axes, (across, down, fixed) in zip(row, cuts, strict=True):
-            section = model if fixed is None else model.take(focus[fixed], axis=fixed)
-            image = axes.imshow(
-                section,
-                _COLOURS[name],
-                vmin=limits[0],
-                vmax=limits[1],
-                aspect="equal" if (bottom - top) / (right - left) > 0.45 else "auto",
-                extent=extent(grid, across, down),
+        if "true" in models and label != "true":
+            label += f", error {model_error(model, models['true'], result.arrays.get('air')):.3f}"
+        for axes, cut in zip(row, cuts, strict=True):
+            image = view.section(
+                axes, model, cut, aspect="equal" if ratio > 0.45 else "auto", **style
             )
-            if "sea_floor" in result.arrays and down == 0:
-                floor = result.arrays["sea_floor"]
-                line = floor if fixed is None else floor.take(focus[fixed], axis=fixed - 1)
-                axes.plot(grid.coordinates(across) / 1e3, line / 1e3, "w", lw=0.6)
-            at = (
-                ""
-                if fixed is None
-                else f"\n{grid.names[fixed]} = {grid.coordinates(fixed)[focus[fixed]] / 1e3:.4g} km"
-            )
-            axes.set(title=label + error + at, ylabel=f"{grid.names[down]} (km)")
-    for axes, (across, _, _) in zip(panels[-1], cuts, strict=True):
-        axes.set_xlabel(f"{grid.names[across]} (km)")
+            at = cut and f"\n{view.place(*cut)} {view.unit}"
+            axes.set_title(label + (at or ""))
+    for axes in panels[:-1].flat:
+        axes.set_xlabel("")
     sections.colorbar(image, ax=panels, label=_LABELS[name], shrink=0.7)
-    second = (*focus[1:-1], (focus[-1] + grid.shape[-1] // 3) % grid.shape[-1])
+    inside = np.flatnonzero(
+        np.abs(view.coordinates(-1) - view.limits(-1).mean()) < np.ptp(view.limits(-1)) / 2
+    )
+    second = (*focus[1:-1], inside[(focus[-1] - inside[0] + len(inside) // 3) % len(inside)])
     for axes, where in zip(profiles.subplots(2, 1), (focus[1:], second), strict=True):
-        _profile(axes, grid, models, name, where)
+        _profile(axes, view, models, name, where)
     axes.legend()
     return figure

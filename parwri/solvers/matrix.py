@@ -30,6 +30,7 @@ class GridMatrix:
 
     A table has a column for each of the `neighbours`, and zeros for those off the grid. Most nodes
     are of one kind, so a matrix takes little more memory than a model. With no `scales` they are 1.
+    With `left`, the rows are those of left × A, for a matrix A that is not sparse itself.
     """
 
     shape: tuple[int, ...]
@@ -37,6 +38,7 @@ class GridMatrix:
     kinds: Array
     tables: tuple[Complex, ...]
     scales: tuple[Complex, ...] = ()
+    left: Sparse | None = None
 
     @classmethod
     def from_sparse(cls, shape: tuple[int, ...], matrix: Sparse) -> "GridMatrix | None":

@@ -1,4 +1,4 @@
-"""The 3D salt example against the first release, and what the options for large jobs buy on a smaller one."""
+"""The 3D salt example against the first release, and the solvers on a smaller one."""
 
 import json
 import sys

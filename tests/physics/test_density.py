@@ -3,25 +3,14 @@
 import numpy as np
 import pytest
 from half_spaces import two_half_spaces
-from helpers import blob, relative
+from helpers import blob, relative, simulate
 from scipy.special import hankel1
 
-import parwri
 from parwri.physics.grid import Grid
 from parwri.physics.mesh import Mesh
 from parwri.physics.sea_floor import MeshedFloor, SeaFloor
 
 OMEGA = 2 * np.pi * 10  # 6 points per wavelength in the water, at 25 m
-
-
-def simulate(grid, model, sources, receivers, frequency=10.0, **tables):
-    names = "zx" if sources.shape[1] == 2 else "zyx"
-    survey = {
-        "sources": dict(zip(names, sources.T, strict=True)),
-        "receivers": dict(zip(names, receivers.T, strict=True)),
-    }
-    job = {"grid": grid, "model": model, "survey": survey, "stage": [{"frequencies": frequency}]}
-    return parwri.simulate(job | tables).values[0]
 
 
 def layers(floor, rock, density=2000.0):

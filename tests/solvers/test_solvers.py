@@ -162,7 +162,7 @@ def test_point_loads_go_to_mumps_sparse_unless_the_job_forbids_it(sparse):
 
 
 def test_a_bad_option_is_refused_and_a_misspelt_one_named():
-    with pytest.raises(InputError, match="solver.options: PETSc does not take them.*many"):
+    with pytest.raises(InputError, match=r"solver.options: PETSc does not take them.*many"):
         mumps_with(options={"mat_mumps_icntl_14": "many"})
     options = {"mat_mumps_icnt_14": 60, "-mat_mumps_icntl_14": 60}
     notes = prepare(small_job() | {"solver": {"options": options}}, inverting=True).notes

@@ -17,6 +17,7 @@ from parwri.io.text.files import reading
 from parwri.job.model import ModelTable
 from parwri.job.values import ArrayModel
 from parwri.physics.grid import Grid, axis_names, describe_extent
+from parwri.physics.surface import Surface, filled
 
 Lengths = tuple[float, ...]
 
@@ -100,7 +101,26 @@ def _naming(spec: ModelTable) -> Iterator[None]:
         raise InputError(f"{spec.path}: {error}") from None
 
 
-def _from_file(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
+def _without_air(values: Real, grid: Grid, surface: Surface | None, quantity: Quantity) -> Real:
+    """Whatever the air holds is replaced by the ground under it.
+
+    The file may draw the surface a cell lower, so there its air counts as air too.
+    """
+    if surface is None:
+        return values
+    cells = surface.cover(grid) / max(grid.spacing[0], surface.grid.spacing[0])
+    air = cells < -1e-6
+    nulls = ~np.isfinite(values) | (values <= 0) * (quantity in ("velocity", "density"))
+    if (
+        air.any()
+        and np.ptp(top := values[0][air[0]]) == 0
+        and np.mean(values[cells > 2] == top[0]) < 0.01
+    ):
+        nulls |= values == top[0]
+    return filled(values, np.logical_and.accumulate(air | (nulls & (cells < 2)), axis=0))
+
+
+def _from_file(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None) -> Real:
     stored = open_file(spec, quantity)
     source = _file_grid(spec, stored, grid.spacing, grid.origin)
     if source is None and stored.shape != grid.shape:
@@ -125,19 +145,27 @@ def _from_file(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
         values = np.array(stored.read()[slices], dtype=float)
     unit = spec.unit or (stored.unit if quantity != "number" else None)
     with _naming(spec):
-        values = to_standard_unit(values, quantity, unit, tuple(s.start for s in slices))
+        values, first = (
+            _without_air(values, part, surface, quantity),
+            tuple(s.start for s in slices),
+        )
+        values = to_standard_unit(values, quantity, unit, first, min(grid.spacing))
     return resample(values, part, grid)
 
 
-def _from_numbers(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
+def _from_numbers(
+    spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None
+) -> Real:
     depth = grid.coordinates(0)
+    if spec.below_surface:
+        depth = depth - depth[0] if surface is None else np.maximum(surface.cover(grid), 0)
     if spec.profile:
-        column = np.interp(depth, *np.transpose(spec.profile))
+        values = np.interp(depth, *np.transpose(spec.profile))
     else:
         assert spec.value is not None
-        column = spec.value + (spec.gradient or 0.0) * depth
-    column = to_standard_unit(column, quantity, spec.unit)
-    return np.broadcast_to(column.reshape(-1, *[1] * (grid.ndim - 1)), grid.shape)
+        values = spec.value + (spec.gradient or 0.0) * depth
+    values = to_standard_unit(values, quantity, spec.unit, cell=min(grid.spacing))
+    return np.broadcast_to(values.T, grid.shape[::-1]).T
 
 
 def _smooth(values: Real, grid: Grid, lengths: Lengths) -> Real:
@@ -150,9 +178,11 @@ def _smooth(values: Real, grid: Grid, lengths: Lengths) -> Real:
     return gaussian_filter(values, sigma, mode="nearest", radius=radius)
 
 
-def load_model(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
+def load_model(
+    spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None = None
+) -> Real:
     """The model on `grid`: velocity in m/s, α = 1/Q, density in kg/m³, or plain numbers."""
-    sharp = (_from_numbers if spec.path is None else _from_file)(spec, grid, quantity)
+    sharp = (_from_numbers if spec.path is None else _from_file)(spec, grid, quantity, surface)
     values = np.array(sharp, order="C")
     if spec.lateral_average:
         values[...] = values.mean(axis=tuple(range(1, grid.ndim)), keepdims=True)
@@ -169,15 +199,15 @@ def load_model(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
     return values
 
 
-def load(spec: ModelTable, grid: Grid, quantity: Quantity) -> Real:
+def load(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None = None) -> Real:
     """As `load_model`, but `spec` may hold an array too."""
     if not isinstance(spec, ArrayModel):
-        return load_model(spec, grid, quantity)
+        return load_model(spec, grid, quantity, surface)
     if spec.array.shape != grid.shape or spec.array.dtype.kind not in "biuf":
         raise InputError(
             f"the array is {spec.array.dtype} {spec.array.shape}, "
             f"and the grid needs real {grid.shape}"
         )
-    values = np.array(spec.array, float, order="C")
+    values = _without_air(np.array(spec.array, float, order="C"), grid, surface, quantity)
     check_model(values, quantity)
     return to_standard_unit(values, quantity, None) if quantity == "density" else values

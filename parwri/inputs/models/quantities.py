@@ -16,6 +16,8 @@ UNITS: dict[Quantity, dict[str, Callable[[Real], Real]]] = {
         "m/s": lambda v: v,
         "km/s": lambda v: 1000 * v,
         "ft/s": lambda v: 0.3048 * v,
+        "m/ns": lambda v: 1e9 * v,
+        "mm/us": lambda v: 1000 * v,
         "s2/m2": lambda m: 1 / np.sqrt(m),
         "s2/km2": lambda m: 1000 / np.sqrt(m),
     },
@@ -31,6 +33,7 @@ _NOUNS = {
 }
 # In m/s. No rock, soil or fluid stays under the first or reaches the second.
 _SLOWEST, _FASTEST = 20.0, 15000.0
+_RADAR = 1e6, 3.01e8
 # In kg/m³, from dry snow to ore. The same numbers in lb/ft³ or g/cm³ fall below the range.
 _LIGHTEST, _HEAVIEST = 300.0, 10000.0
 
@@ -100,9 +103,14 @@ def check_model(array: Array, quantity: Quantity) -> None:
 
 
 def to_standard_unit(
-    values: Real, quantity: Quantity, unit: str | None, first: tuple[int, ...] | None = None
+    values: Real,
+    quantity: Quantity,
+    unit: str | None,
+    first: tuple[int, ...] | None = None,
+    cell: float = 1.0,
 ) -> Real:
-    """Checked `values` in m/s, in kg/m³ or as α. With no `unit`, it must be plain from them."""
+    """Checked `values` in m/s, in kg/m³ or as α. With no `unit`, it must be plain from them, and
+    from the grid's `cell` (m)."""
     if unit is not None and unit not in UNITS[quantity]:
         allowed = ", ".join(UNITS[quantity])
         fix = f"use one of {allowed}" if allowed else "leave `unit` out"
@@ -112,8 +120,10 @@ def to_standard_unit(
         unit = _density_unit(values)
     if unit is None:
         likely = _likely_unit(values, quantity)
-        # A large constant is a bound that is not meant to bind.
-        if quantity == "velocity" and values.min() < values.max() > 10000:
+        # A large constant is a bound that is not meant to bind. Radar is far faster than any
+        # ft/s, and nobody measures ultrasound's fine grids in feet.
+        fast = values.min() < values.max() > 10000 and values.max() < _RADAR[0]
+        if quantity == "velocity" and fast and cell > 0.02:
             likely = "ft/s"
         if likely:
             raise InputError(
@@ -123,7 +133,9 @@ def to_standard_unit(
         return values
     with np.errstate(over="ignore"):
         converted = UNITS[quantity][unit](values)
-    if quantity == "velocity" and unit != "m/s" and not _SLOWEST <= converted.max() <= _FASTEST:
+    low, high = _RADAR if unit == "m/ns" else (_SLOWEST, _FASTEST)
+    radar = unit in ("km/s", "s2/m2", "s2/km2") and 1e7 < converted.max() <= _RADAR[1]
+    if quantity == "velocity" and unit != "m/s" and not (low <= converted.max() <= high or radar):
         raise InputError(
             f"values of {_span(values)} {unit} are {_span(converted)} m/s; check the `unit`"
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from parwri.arrays import Index, Mask, Real
 from parwri.errors import InputError
-from parwri.inputs.traces.headers import HeaderTable, choose_component, read_headers
+from parwri.inputs.traces.headers import HeaderTable, choose_component, read_headers, station_kinds
 from parwri.inputs.traces.line import to_grid
 from parwri.inputs.traces.sidecars import record_shifts, with_geometry_files
 from parwri.io.traces.segy import TraceFile, open_traces
@@ -182,7 +182,7 @@ def scan(options: DataTable, ndim: int, cell: float = 0.0) -> Recording:
     return Recording(
         options,
         files,
-        Survey(sources, receivers, mask),
+        Survey(sources, receivers, mask, kinds=station_kinds(headers, live)),
         pairs,
         headers.record,
         record_shifts(options.shifts, headers.numbers, notes),

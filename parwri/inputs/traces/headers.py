@@ -9,9 +9,12 @@ from parwri.arrays import Array, Index, Mask, Real
 from parwri.errors import InputError
 from parwri.io.traces.segy import FLOATS, TraceBlock, TraceFile
 from parwri.job.data import DataTable
+from parwri.physics.survey import Kind
 
 _FOOT = 0.3048
 COMPONENTS = {"pressure": 11, "vertical": 12, "crossline": 13, "inline": 14}
+_KINDS: dict[int, Kind] = {12: "vertical", 13: "crossline", 14: "inline", 15: "vertical"}
+_FORCES = {code: _KINDS[12 + (code - 1) % 3] for code in range(1, 7)}  # vibrators, then hammers
 _MOTION = range(12, 18)  # trace identification codes of geophones and accelerometers
 _NO_DATA = (*range(2, 11), *range(18, 42))  # dead, auxiliary, vibrator and other signals
 # Fields that parwri does not apply. Gains matter where they vary, and times where they are set.
@@ -38,6 +41,7 @@ class HeaderTable:
     numbers: Index
     channel: Index
     code: Index
+    orientation: Index
     offset: Real
     longest: float
     warnings: list[str]
@@ -121,19 +125,34 @@ def read_headers(files: list[TraceFile], options: DataTable) -> HeaderTable:
                 for n in ("source", "receiver")
             ]
             record = _numbered(np.stack([0 * code + number, traces.field("fldr")], 1), records)
-            rest = traces.field("tracf"), code, np.rint(unit * np.abs(traces.field("offset")))
+            rest = (
+                traces.field("tracf"),
+                code,
+                traces.field(217) * (file.layout.kind == "SEG-Y"),
+                np.rint(unit * np.abs(traces.field("offset"))),
+            )
             columns.append(np.array([*ends, record, *rest], np.int32))
     varying = [
         f"the {meaning} (`{name}`) varies from trace to trace, and is not applied"
         for name, meaning in (_GAINS | {"trwf": "weighting factor of float samples"}).items()
         if len(seen[name]) > 1
     ]
-    source, receiver, record, channel, code, offset = np.concatenate(columns, axis=1)
+    source, receiver, record, channel, code, orientation, offset = np.concatenate(columns, axis=1)
     numbers = np.frombuffer(b"".join(records)).reshape(-1, 2)[:, 1].astype(int)
     points = np.frombuffer(b"".join(stations)).reshape(-1, 4)
     found = [*warnings.values(), *varying]
     return HeaderTable(
-        points, source, receiver, record, numbers, channel, code, offset, longest, found
+        points,
+        source,
+        receiver,
+        record,
+        numbers,
+        channel,
+        code,
+        orientation,
+        offset,
+        longest,
+        found,
     )
 
 
@@ -143,7 +162,9 @@ def choose_component(code: Index, wanted: str | int | None, notes: list[str]) ->
     listed = ", ".join(f"{n} of code {c}" for c, n in zip(present, counts, strict=True))
     motion = [int(c) for c in present if c in _MOTION]
     chosen = [int(c) for c in present if c not in motion]
-    if wanted not in (None, "pressure"):
+    if wanted not in (None, "pressure") and (
+        isinstance(wanted, int) or max(present, default=0) > 1
+    ):
         chosen = [wanted if isinstance(wanted, int) else COMPONENTS[str(wanted)]]
     elif wanted is None and not chosen and len(motion) > 1:
         raise InputError(
@@ -156,9 +177,16 @@ def choose_component(code: Index, wanted: str | int | None, notes: list[str]) ->
         raise InputError(f"no trace is of the component {wanted!r}: there are {listed}")
     if len(present) > 1:
         notes.append(f"traces by sensor: {listed}; {', '.join(map(str, chosen))} is used")
-    if chosen and chosen[0] in _MOTION:
+    if chosen and chosen[0] in _MOTION and chosen[0] not in _KINDS:
         notes.append(
-            f"warning: the headers mark the traces as particle motion (code {chosen[0]}), and "
-            'parwri models pressure. Amplitudes will not fit; stage.misfit = "phase" ignores them.'
+            f"warning: the headers mark the traces as rotated particle motion (code {chosen[0]}), "
+            "and they are fitted as pressure. State `survey.component` if they lie along the grid."
         )
     return used
+
+
+def station_kinds(headers: HeaderTable, used: Mask) -> tuple[Kind, Kind]:
+    """Of the sources and the receivers. Marine headers give guns an orientation too."""
+    receiver = _KINDS.get(int(headers.code[used][0]), "pressure")
+    forces = {_FORCES.get(int(code), "pressure") for code in np.unique(headers.orientation[used])}
+    return forces.pop() if len(forces) == 1 and receiver != "pressure" else "pressure", receiver

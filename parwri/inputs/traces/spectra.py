@@ -89,7 +89,7 @@ def read_spectra(
     options = options or (source.options if isinstance(source, Recording) else DataTable())
     omega, offsets = 2 * np.pi * frequency + 1j * damping, survey.offsets.ravel()
     values = np.zeros((survey.mask.size, len(omega)), complex)
-    (fold, spiked), counts = np.zeros((2, survey.mask.size), np.int16), np.zeros(3, int)
+    (fold, spiked), counts = np.zeros((2, survey.mask.size), np.int16), np.zeros(4, int)
     transform = lru_cache(4)(lambda samples, dt: kernel(samples, dt, omega))
     with world.agreeing(), clock.phase("io"):
         for pairs, samples, delay, dt in blocks(source, world):
@@ -100,6 +100,7 @@ def read_spectra(
             if options.condition:
                 spiked[pairs[despike(samples)]] = 1
                 counts[2] += remove_baseline(samples, frequency.min() * dt).sum()
+            counts[3] += np.sum(-delay * damping.max() > 2) * (options.mute_before is None)
             samples = _window(samples, delay, dt, offsets[pairs], options)
             np.add.at(
                 values, pairs, to_spectra(samples, delay, transform(samples.shape[1], dt), omega)
@@ -112,6 +113,11 @@ def read_spectra(
         values *= options.spreading * np.sqrt(2j * np.pi / omega)
     notes = [f"{counts[0]} zero and {counts[1]} non-finite traces are masked"]
     notes += [f"a bias or a drift below the band is taken off {counts[2]} traces"] * bool(counts[2])
+    if counts[3]:
+        notes.append(
+            f"warning: time damping amplifies what {counts[3]} traces recorded before the shot. "
+            "State `data.mute_before`"
+        )
     if spiked.any():
         named = name_traces(survey, spiked.reshape(survey.mask.shape) > 0)
         notes.append(f"warning: spikes are bridged in {named}")

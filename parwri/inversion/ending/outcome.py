@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from parwri.arrays import Array, Real
+from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.inversion.batches import guard
 from parwri.inversion.batches.band import phases_alone, wavelets
@@ -70,7 +71,7 @@ def _coverage(problem: Problem, cluster: Cluster, spectra: Spectra, final: Mediu
 def _lacking(problem: Problem) -> tuple[str, ...]:
     if problem.source is None or problem.earth.speeds[0] > 1e5:  # radar has no density
         return ()
-    earth, surface = problem.earth, problem.job.grid.free_surface
+    earth, surface = problem.earth, problem.job.grid.reflecting
     absent = {
         "model.density": earth.density is None,
         "grid.free_surface": earth.floor is not None and not surface,
@@ -108,6 +109,25 @@ def _kept(problem: Problem, progress: Progress, survey: Survey) -> dict[str, Arr
     return arrays
 
 
+def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array]:
+    """What a result keeps of the job."""
+    arrays: dict[str, Array | None] = {
+        "survey/sources": survey.sources,
+        "survey/receivers": survey.receivers,
+        "density": earth.density_in(final),
+        "fixed": None if earth.limits.free.all() else ~earth.limits.free,
+        "air": earth.air,
+    }
+    for name, medium in (("start", earth.start), ("true", earth.true)):
+        if medium is not None:
+            arrays |= {f"{name}/velocity": medium.velocity, f"{name}/alpha": medium.alpha}
+    for name, line in (("sea_floor", earth.floor), ("surface", earth.surface)):
+        arrays[name] = None if line is None else line.depth
+    if earth.thomsen is not None:
+        arrays |= {"epsilon": earth.thomsen.epsilon, "delta": earth.thomsen.delta}
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
 def conclude(
     problem: Problem,
     cluster: Cluster,
@@ -119,18 +139,7 @@ def conclude(
     """Collective. `warnings` are those from before the first batch."""
     earth, final = problem.earth, progress.medium
     survey = spectra.survey.swapped() if spectra.survey.reciprocal else spectra.survey
-    arrays: dict[str, Array] = {
-        "survey/sources": survey.sources,
-        "survey/receivers": survey.receivers,
-    }
-    for name, medium in (("start", earth.start), ("true", earth.true)):
-        if medium is not None:
-            arrays[f"{name}/velocity"] = medium.velocity
-            arrays |= {} if medium.alpha is None else {f"{name}/alpha": medium.alpha}
-    if (density := earth.density_in(final)) is not None:
-        arrays["density"] = density
-    if earth.floor is not None:
-        arrays["sea_floor"] = earth.floor.depth
+    arrays = earth_arrays(earth, survey, final)
     arrays |= _kept(problem, progress, spectra.survey)
     if problem.source is not None:
         factors = (edits.rows, edits.columns)[:: -1 if spectra.survey.reciprocal else 1]

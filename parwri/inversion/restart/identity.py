@@ -14,7 +14,7 @@ from parwri.physics.wavelet import Shape
 
 # What a resumed job may change in a stage that has begun.
 _ADJUSTABLE = ("iterations", "tolerance")
-_OPTIONAL = ("sea floor", "density", "weights")
+_OPTIONAL = ("sea floor", "density", "weights", "topography", "anisotropy")
 _BY_STAGE = ("bounds or fixed region", "bounds of α")  # may change between stages
 
 
@@ -34,6 +34,7 @@ def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
         "grid": [grid.shape, grid.spacing, grid.origin, job.grid.free_surface, job.grid.pml],
         "attenuation law": [job.model.law, job.model.reference_frequency],
         "wavelet": wavelet if isinstance(wavelet, str) else "given",
+        "kinds of stations": problem.survey.kinds,
     }
     digests = {
         "starting model": _digest(problem.earth.start.m),
@@ -58,6 +59,10 @@ def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
         digests["sea floor"] = _digest(earth.floor.depth)
     if (density := earth.density_in(earth.start)) is not None:
         digests["density"] = _digest(density)
+    if earth.surface is not None:
+        digests["topography"] = _digest(earth.surface.depth)
+    if earth.thomsen is not None:
+        digests["anisotropy"] = _digest(np.array([earth.thomsen.epsilon, earth.thomsen.delta]))
     if survey.weights is not None:
         digests["weights"] = _digest(survey.weights)
     if not isinstance(wavelet, str | Shape):

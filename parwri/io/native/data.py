@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
 from parwri.errors import InputError
 from parwri.io.native.hdf5 import creating, opening
 from parwri.physics.grid import axis_names
-from parwri.physics.survey import Spectra, Survey
+from parwri.physics.survey import Kind, Spectra, Survey
 
 
 def write_data(path: Path, spectra: Spectra, job: str) -> None:
@@ -19,6 +20,8 @@ def write_data(path: Path, spectra: Spectra, job: str) -> None:
         for axis, name in enumerate(axis_names(survey.sources.shape[1])):
             file[f"source_{name}"] = survey.sources[:, axis]
             file[f"receiver_{name}"] = survey.receivers[:, axis]
+        if set(survey.kinds) != {"pressure"}:
+            file.attrs.update(source=survey.kinds[0], component=survey.kinds[1])
         if not survey.mask.all():
             file["mask"] = survey.mask
         if spectra.damping.any():
@@ -50,7 +53,15 @@ def read_data(path: Path, wanted: Sequence[tuple[float, float]] | None = None) -
             np.stack([found[f"{side}_{name}"] for name in names], axis=1)
             for side in ("source", "receiver")
         )
-        survey = Survey(sources, receivers, found.get("mask", np.ones(shape[1:])) != 0)
+        source, component = (file.attrs.get(name, "pressure") for name in ("source", "component"))
+        if not all(
+            isinstance(kind, str) and kind in get_args(Kind) for kind in (source, component)
+        ):
+            raise InputError(
+                f"{path}: `source` and `component` must be of {', '.join(get_args(Kind))}"
+            )
+        mask = found.get("mask", np.ones(shape[1:])) != 0
+        survey = Survey(sources, receivers, mask, kinds=(source, component))
         damping = found.get("damping", np.zeros(shape[0]))
         listed = Spectra(survey, found["frequency"], damping, np.broadcast_to(0j, shape))
         rows = range(shape[0]) if wanted is None else [listed.find(*pair) for pair in wanted]

@@ -166,11 +166,12 @@ def read_wavelet(path: str | Path) -> tuple[Real, Real]:
 
 
 def read_columns(
-    path: str | Path, names: Sequence[str] | None, usual: Sequence[str]
+    path: str | Path, names: Sequence[str] | None, usual: Sequence[str], *optional: Sequence[str]
 ) -> dict[str, Real]:
     """A table of numbers by its columns' `names`, or else by those in its header.
 
-    With neither, it must have the `usual` columns. A column named "" is left out.
+    With neither, it must have the `usual` columns, which one set of the `optional` ones may
+    follow. A column named "" is left out.
     """
     sheet = read_sheet(path)
     heading, rows = split_heading(sheet)
@@ -178,7 +179,10 @@ def read_columns(
     if names is None and heading:
         cells = [cell for cell in heading[-1].cells if _words(cell)]
         names = ["_".join(_words(cell)).removesuffix("_m").removesuffix("_s") for cell in cells]
-    names = names or usual
+    extra = next(
+        (more for more in optional if rows and len(usual) + len(more) == len(rows[0].cells)), ()
+    )
+    names = names or [*usual, *extra]
     for row in rows:
         if len(row.cells) < len(names) or (len(row.cells) > len(names) and not stated):
             cause = f"{len(row.cells)} values for the columns {', '.join(names)}; state `columns`"

@@ -16,6 +16,7 @@ from parwri.physics.sea_floor import SeaFloor
 from parwri.physics.survey import Survey
 from parwri.version import VERSION
 
+_CODES = {"pressure": 1, "vertical": 12, "crossline": 13, "inline": 14}
 Fields = dict[int | str, Array | float]  # by name or first byte: one value, or one for each trace
 
 
@@ -121,7 +122,11 @@ def write_traces(
             apart = receivers[:, 1:] - source[1:]
             fields: Fields = {
                 "tracl": written + np.arange(1, len(receivers) + 1),
-                **{"fldr": number + 1, "tracf": np.flatnonzero(live) + 1, "trid": 1, "counit": 1},
+                **{"fldr": number + 1, "tracf": np.flatnonzero(live) + 1, "counit": 1},
+                **{
+                    "trid": _CODES[survey.kinds[1]],
+                    217: max(_CODES[survey.kinds[0]] - 8, 0) * (not _is_su(path)),
+                },
                 "offset": np.copysign(np.linalg.norm(apart, axis=1), apart[:, -1]),
                 **{
                     "scalel": -scale,

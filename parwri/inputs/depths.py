@@ -1,0 +1,88 @@
+"""A depth for each column of the grid, from a number, a file or scattered points."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
+from scipy.spatial import QhullError
+
+from parwri.arrays import Real
+from parwri.errors import InputError
+from parwri.inputs.models.load import each_axis, open_file, placement
+from parwri.inputs.models.resample import covers, resample
+from parwri.io.models.formats import detect_format
+from parwri.io.text.tables import names_columns, read_positions
+from parwri.job.model import ModelTable
+from parwri.job.values import ArrayModel
+from parwri.physics.grid import Grid, describe_extent
+
+_NOT_FOR_DEPTHS = ("gradient", "profile", "unit", "smoothing", "lateral_average", "keep_above")
+
+
+def between(soundings: Real, grid: Grid) -> Real:
+    """Depths from `soundings`, rows of (z, [y,] x): linear between them, and level beyond."""
+    places, which = np.unique(soundings[:, 1:], axis=0, return_inverse=True)
+    depths = np.bincount(which.ravel(), soundings[:, 0]) / np.bincount(which.ravel())
+    low, high = places.min(axis=0), places.max(axis=0)
+    if (high < grid.origin[1:]).any() or (low > grid.end[1:]).any():
+        raise InputError(
+            f"its depths lie beside the grid: x runs from {low[-1]:g} to {high[-1]:g} m, "
+            f"and the grid covers {describe_extent(grid.origin, grid.end)}"
+        )
+    if grid.ndim == 2:
+        return np.interp(grid.coordinates(1), places[:, 0], depths)
+    columns = np.meshgrid(grid.coordinates(1), grid.coordinates(2), indexing="ij")
+    nearest = NearestNDInterpolator(places, depths)(*columns)
+    try:
+        linear = LinearNDInterpolator(places, depths)(*columns)
+    except QhullError:  # the soundings lie along one line
+        return nearest
+    return np.where(np.isnan(linear), nearest, linear)
+
+
+def _from_array(values: Real, spec: ModelTable, grid: Grid) -> Real:
+    """A depth for each column, or for those of the table's `spacing`; or rows of (x, [y,] z)."""
+    values = values.ravel() if values.size == max(values.shape) else values
+    if not np.isfinite(values).all():
+        raise InputError("a depth is not finite")
+    columns = Grid(grid.shape[1:], grid.spacing[1:], grid.origin[1:])
+    if values.ndim == columns.ndim and (spec.spacing or spec.origin):
+        spacing = each_axis("spacing", spec.spacing or columns.spacing, columns.ndim)
+        origin = each_axis("origin", spec.origin or columns.origin, columns.ndim)
+        if not covers(own := Grid(values.shape, spacing, origin), columns):
+            raise InputError(
+                f"its depths cover x = {origin[-1]:g} to {own.end[-1]:g} m, "
+                f"less than the grid's {describe_extent(grid.origin, grid.end)}"
+            )
+        return resample(values, own, columns)
+    if values.shape == columns.shape:
+        return values
+    if values.shape[1:] == (grid.ndim,):
+        return between(values[:, ::-1], grid)
+    raise InputError(
+        f"the depths have shape {values.shape}, and the grid has {columns.shape} columns. Give a "
+        f"depth for each, state their `spacing`, or give rows of {', '.join(grid.names[::-1])}"
+    )
+
+
+def read_depths(spec: ModelTable, grid: Grid) -> Real:
+    if stray := [f"`{key}`" for key in _NOT_FOR_DEPTHS if getattr(spec, key)]:
+        raise InputError(f"{', '.join(stray)}: not for depths (`scale` turns them into metres)")
+    if isinstance(spec, ArrayModel):
+        return _from_array(np.array(spec.array, float), spec, grid)
+    if spec.path is None:
+        return np.full(grid.shape[1:], spec.value)
+    path = Path(spec.path)
+    format = spec.format or detect_format(path, spec.shape)
+    if format == "text" and names_columns(path, grid.names):
+        return between(read_positions(path, grid.names), grid)
+    if format == "raw" and spec.shape is None:
+        spec = spec.model_copy(update={"shape": (1, *grid.shape[1:])[-2:], "order": "zx"})
+    stored = open_file(spec)
+    if grid.ndim == 3:  # a map's header may say where it lies
+        spacing, origin = placement(spec, stored)
+        spec = spec.model_copy(update={"spacing": spacing, "origin": origin})
+    try:
+        return _from_array(np.array(stored.read(), float), spec, grid)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

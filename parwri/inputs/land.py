@@ -1,0 +1,149 @@
+"""The job's topography, and the stations on it: their depths, and what kind they are."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from parwri.arrays import Real
+from parwri.errors import Faults, InputError
+from parwri.inputs.depths import between, read_depths
+from parwri.job.model import ModelTable
+from parwri.job.schema import Job
+from parwri.physics.grid import Grid
+from parwri.physics.sea_floor import SeaFloor
+from parwri.physics.surface import Surface
+from parwri.physics.survey import Kind, Survey
+
+_KEYS = "source", "component"
+_ON = 1e-3  # cells, within which a station lies on the surface
+
+
+def _through(survey: Survey, grid: Grid) -> Real:
+    """Through the receivers, and through those sources that are not buried under them."""
+    order = np.argsort(survey.receivers[:, 0], kind="stable")
+    tops = survey.receivers[order][
+        np.unique(survey.receivers[order, 1:], axis=0, return_index=True)[1]
+    ]
+    above = Surface(grid, between(tops, grid)).below(survey.sources) < -_ON * grid.spacing[0]
+    return between(np.vstack([tops, survey.sources[above]]), grid)
+
+
+def read_surface(
+    spec: ModelTable | Literal["stations"], grid: Grid, survey: Survey | None
+) -> Surface:
+    """`survey` has the stations' own heights, if the job gives any."""
+    if not isinstance(spec, str):
+        depth = spec.scale * read_depths(spec, grid)
+    elif survey is None or survey.sources.shape[1] != grid.ndim:
+        raise InputError('"stations" needs positions with z, from the data or from [survey]')
+    else:
+        depth = _through(survey, grid)
+    top, bottom = grid.origin[0], grid.end[0]
+    if depth.min() < top - _ON * grid.spacing[0] or depth.max() > bottom - 2 * grid.spacing[0]:
+        raise InputError(
+            f"at {depth.min():g} to {depth.max():g} m, the surface leaves the grid, whose "
+            f"depths run from {top:g} to {bottom:g} m. z is depth, so a height of 500 m is "
+            "z = -500, and `grid.z0` must lie above the highest point"
+        )
+    return Surface(grid, np.maximum(depth, top))
+
+
+def cover(points: Real, grid: Grid, surface: Surface | None) -> Real:
+    """How far (m) the `points` lie under the topography, or else under the grid's top."""
+    return points[:, 0] - grid.origin[0] if surface is None else surface.below(points)
+
+
+def at_depth(points: Real, depth: Real | float, grid: Grid, surface: Surface | None) -> Real:
+    moved = points.copy()
+    moved[:, 0] += depth - cover(points, grid, surface)
+    return moved
+
+
+def _kinds(job: Job, survey: Survey, grounded: bool, notes: list[str]) -> tuple[Kind, Kind]:
+    """The job's word, or else the data's. `grounded`: all sources are on the surface."""
+    stated = job.data.component if isinstance(job.data.component, str) else None
+    source, component = (
+        job.survey.source or survey.kinds[0],
+        job.survey.component or stated or survey.kinds[1],
+    )
+    if component == "crossline" and survey.sources.shape[1] == 2 and not job.survey.component:
+        notes.append(
+            "warning: crossline particle motion has no model in 2D, so it is fitted as pressure"
+        )
+        component = "pressure"
+    if grounded and source == "pressure" and not job.survey.source and component != "pressure":
+        source = "vertical"  # an explosion on a free surface makes no waves
+    if (source, component) != ("pressure", "pressure"):
+        what = "pressure" if component == "pressure" else f"{component} particle motion (velocity)"
+        by = "explosions" if source == "pressure" else f"{source} forces"
+        notes.append(f"the traces are modelled as {what}, from {by}")
+    return source, component
+
+
+def place_stations(
+    job: Job, survey: Survey, grid: Grid, surface: Surface | None, faults: Faults, notes: list[str]
+) -> Survey:
+    """With their kinds, and the depths that [data] states. Those just in the air come down."""
+    if survey.sources.shape[1] != grid.ndim:
+        return survey
+    cell, points, recorded = (
+        grid.spacing[0],
+        [survey.sources, survey.receivers],
+        job.data.path is not None,
+    )
+    for side, depth in enumerate((job.data.source_depth, job.data.receiver_depth)):
+        if depth is not None:
+            points[side] = at_depth(points[side], depth, grid, surface)
+    grounded = job.grid.reflecting and bool(cover(points[0], grid, surface).max() < _ON * cell)
+    kinds = _kinds(job, survey, grounded, notes)
+    for side, (name, kind) in enumerate(zip(("sources", "receivers"), kinds, strict=True)):
+        key, under = (
+            "data.path" if recorded else f"survey.{name}",
+            cover(points[side], grid, surface),
+        )
+        used = survey.mask.any(axis=1 - side) & grid.contains(points[side])
+        if kind == "crossline" and grid.ndim == 2:
+            faults.add(key, f"a 2D grid has no crossline direction for the {name}")
+        if not job.grid.reflecting:
+            continue
+        on = used & (under < _ON * cell)
+        if (flying := used & (under < -max(grid.spacing))).any():
+            faults.add(
+                key,
+                f"{flying.sum()} {name} lie up to {-under[flying].min():g} m above the surface. "
+                "Check `grid.surface`, or place them under it by "
+                + (f"`data.{name[:-1]}_depth`" if recorded else "`depth`"),
+            )
+        elif on.any() and kind == "pressure":
+            where = f" (z = {grid.origin[0]:g} m)" * (surface is None)
+            hint = f"Name the depths' fields in `data.headers`, or state `data.{name[:-1]}_z`. "
+            faults.add(
+                key,
+                f"{on.sum()} {name} lie on the free surface{where}, where the pressure is zero. "
+                f'{hint * recorded}On land, state survey.{_KEYS[side]} = "vertical"',
+            )
+        elif (
+            kind != "vertical"
+            and on[used].all()
+            and used.any()
+            and (surface is None or not np.ptp(surface.depth))
+        ):
+            faults.add(key, f"on a flat free surface, acoustic waves have no {kind} motion")
+        points[side] = np.where(
+            on[:, None], at_depth(points[side], 0.0, grid, surface), points[side]
+        )
+    return replace(survey, sources=points[0], receivers=points[1], kinds=kinds)
+
+
+def floor_warnings(survey: Survey, floor: SeaFloor | None) -> list[str]:
+    """The mesh rounds the kink that vertical motion has at the sea floor."""
+    for points, kind in zip((survey.sources, survey.receivers), survey.kinds, strict=True):
+        if floor is not None and kind == "vertical":
+            gap = np.abs(points[:, 0] - floor.under(floor.depth, points))
+            if gap.min() < floor.grid.spacing[0]:
+                return [
+                    "warning: vertical motion on the sea floor is modelled poorly: a third off at "
+                    "6 points per wavelength. Invert the hydrophones, or refine the grid"
+                ]
+    return []
