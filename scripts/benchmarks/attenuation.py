@@ -70,8 +70,7 @@ def sensing() -> list[dict]:
 
 
 def chimney() -> list[dict]:
-    bench.public_data()
-    job, rows = bench.load_job(bench.JOBS / "gas-chimney.toml"), []
+    job, rows = bench.case("gas-chimney"), []
     for name, synthetic in (("clean", {}), ("10dB", {"snr": 10.0})):
         row, result = bench.blind_run(f"gas-chimney-{name}", job | {"synthetic": synthetic})
         cloud = result.arrays["true/alpha"] > 0.035

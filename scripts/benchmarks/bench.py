@@ -21,36 +21,26 @@ if TYPE_CHECKING:
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1")
+ROOT = Path(__file__).resolve().parents[2]
+os.environ["PARWRI_DATA"] = str(Path(os.environ.get("PARWRI_DATA", ROOT / "public")).resolve())
 # As it was before this process started MPI, inside whose environment no launcher runs.
 ENVIRONMENT = dict(os.environ)
 
 
 OUTPUT = Path("benchmarks").resolve()
-ROOT = Path(__file__).resolve().parents[2]
 JOBS = ROOT / "jobs"
 
 
-def _folder(variable: str) -> Path:
-    if variable not in os.environ:
-        sys.exit(f"Set {variable}: see docs/benchmarks.md.")
-    return Path(os.environ[variable])
-
-
 def public_data() -> Path:
-    return _folder("PARWRI_DATA")
-
-
-def case_folder(name: str) -> Path:
-    return _folder("PARWRI_CASES").resolve() / name
-
-
-def field_folder(name: str) -> Path:
-    return _folder("PARWRI_FIELD").resolve() / name
+    if not (folder := Path(os.environ["PARWRI_DATA"])).is_dir():
+        sys.exit(f"{folder} does not exist: run scripts/fetch.")
+    return folder
 
 
 def case(name: str) -> dict:
-    """One of the reference cases."""
-    return load_job(case_folder(name) / "job.toml")
+    """One of the jobs on public models."""
+    public_data()
+    return load_job(JOBS / f"{name}.toml")
 
 
 def load_job(path: Path | str) -> dict:

@@ -8,8 +8,7 @@ from parwri.result import model_error
 
 def compass() -> list[dict]:
     """Peters, Smithyman and Herrmann (2019), figures 7 and 8, up to 10 Hz."""
-    bench.public_data()
-    job = bench.load_job(bench.JOBS / "compass.toml")
+    job = bench.case("compass")
     job["synthetic"] = {"refine": 2, "wavelet": job["survey"]["wavelet"]}
     job["survey"]["wavelet"] = "estimate"
     first = {"method": "fwi", "optimizer": "spg", "frequencies": [3.0, 3.5, 4.0], "iterations": 30}
@@ -27,8 +26,7 @@ def compass() -> list[dict]:
 
 def bregman() -> list[dict]:
     """Maharramov and Biondi (2015) at 7 dB, with a quarter of their shots and up to 10.8 Hz."""
-    bench.public_data()
-    job = bench.load_job(bench.JOBS / "marmousi.toml") | {"synthetic": {"snr": 7.0}}
+    job = bench.case("marmousi") | {"synthetic": {"snr": 7.0}}
     job["model"]["start"] = job["model"]["true"] | {"smoothing": 20 * 24 / 6**0.5}
     job["survey"]["receivers"] = {"x": {"first": 24.0, "step": 24.0, "count": 381}, "z": 24.0}
     frequencies = [3.0, 3.6, 4.3, 5.1, 6.2, 7.5, 9.0, 10.8]

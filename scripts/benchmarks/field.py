@@ -1,56 +1,28 @@
-"""Data that parwri did not model: another code's shot records, and measurements."""
+"""Data that parwri did not model: shot records from time stepping, and measurements."""
 
 import time
 from functools import partial
 
 import bench
+import measured
 import numpy as np
+import records
 from scipy.ndimage import map_coordinates
 
 import parwri
-from parwri.inputs.problem import prepare
+from parwri.cli.main import main
 from parwri.plot.figures import write_figures
 from parwri.result import model_error
 
-RECORDS = ("constant", "density", "surface", "streamer", "elastic", "hard-floor", "spoilt", "salt")
 
-
-def pick_scatter(result: parwri.Result, velocity: np.ndarray) -> float:
-    """The standard deviation (ns) of straight-ray times less the radar panel's picks."""
-    picks, along = (
-        np.load(bench.field_folder("radar") / "picks.npz"),
-        np.linspace(0, 1, 60)[:, None],
-    )
-    z = picks["zs"] + along * (picks["zr"] - picks["zs"])
-    path = np.broadcast_arrays(z, along * picks["apart"])
-    nodes = [(x - x0) / h for x, x0, h in zip(path, result.origin, result.spacing, strict=True)]
-    length = np.hypot(picks["apart"], picks["zr"] - picks["zs"])
-    times = length * map_coordinates(1 / velocity, nodes, order=1).mean(axis=0)
-    return 1e9 * float(np.std(times - picks["picks"]))
-
-
-def study(name: str, density: bool = True) -> list[dict]:
-    job = bench.load_job(bench.field_folder(name) / "job.toml")
-    if isinstance(table := job["model"].get("true"), dict):
-        table["path"] = str(bench.field_folder(name) / table["path"])
-    true = prepare(job, inverting=True).earth.true
-    for key in ("true", *["density"] * (not density)):
-        job["model"].pop(key, None)
-    if true is not None:
-        job["grid"] |= dict(zip(("nz", "nx"), true.m.shape, strict=True))
-    name += "-no-density" * (not density)
-    folder, began = bench.fresh(name), time.perf_counter()
-    result = parwri.invert(job | {"run": {"figures": False}}, output=folder)
-    seconds, models = (
-        time.perf_counter() - began,
-        (result.arrays["start/velocity"], result.velocity),
-    )
+def row(name: str, result: parwri.Result, true: np.ndarray | None, seconds: float) -> list[dict]:
+    models = result.arrays["start/velocity"], result.velocity
     if true is None:
-        before, after = (pick_scatter(result, v) for v in models)
+        before, after = (measured.pick_scatter(result, v) for v in models)
     else:
-        before, after = (model_error(v, true.velocity) for v in models)
-        result.arrays["true/velocity"] = true.velocity
-    write_figures(result, folder)
+        before, after = (model_error(v, true) for v in models)
+        result.arrays["true/velocity"] = true
+    write_figures(result, bench.OUTPUT / "runs" / name)
     return [
         {
             "case": name,
@@ -65,7 +37,41 @@ def study(name: str, density: bool = True) -> list[dict]:
     ]
 
 
+def invert(name: str, job: dict, data: parwri.Data | None = None) -> list[dict]:
+    true, began = job["model"].pop("true", None), time.perf_counter()
+    result = parwri.invert(job | {"run": {"figures": False}}, data, output=bench.fresh(name))
+    return row(name, result, true, time.perf_counter() - began)
+
+
+def recorded(name: str, case: str, *without: str) -> list[dict]:
+    job = records.job(case)
+    job["model"] = {key: x for key, x in job["model"].items() if key not in without}
+    return invert(name, job)
+
+
+def from_nothing(case: str) -> list[dict]:
+    """`parwri init` and `parwri run`. The error counts where the grid and the truth overlap."""
+    job, folder, began = records.job(case), bench.fresh(f"{case}-init"), time.perf_counter()
+    assert main(["init", str(job["data"]["path"]), "--output", str(folder / "job.toml")]) == 0
+    result = parwri.invert(folder / "job.toml", output=folder)
+    axes = zip(result.origin, result.spacing, np.indices(result.velocity.shape), strict=True)
+    nodes = [(x0 + h * i) / job["grid"]["dx"] for x0, h, i in axes]
+    true = map_coordinates(job["model"]["true"], nodes, order=1, cval=np.nan)
+    for model in (result.arrays["start/velocity"], result.velocity, true):
+        model[np.isnan(true)] = 1e-9
+    return row(folder.name, result, true, time.perf_counter() - began)
+
+
+STUDIES = {
+    **{name: partial(recorded, name, name) for name in (*records.MARMOUSI, "salt")},
+    "no-density": partial(recorded, "no-density", "surface", "density"),
+    "no-vti": partial(recorded, "no-vti", "vti", "epsilon", "delta"),
+    **{f"{name}-init": partial(from_nothing, name) for name in ("surface", "spoilt", "salt")},
+    "foam": lambda: invert("foam", *measured.fresnel("foam")),
+    "rods": lambda: invert("rods", *measured.fresnel("rods")),
+    "ring": lambda: invert("ring", *measured.ring()),
+    "radar": lambda: invert("radar", *measured.radar()),
+}
+
 if __name__ == "__main__":
-    studies = {name: partial(study, name) for name in (*RECORDS, "foam", "rods", "ring", "radar")}
-    studies |= {f"{name}-no-density": partial(study, name, False) for name in RECORDS[1:]}
-    bench.main(__doc__, studies)
+    bench.main(__doc__, STUDIES)

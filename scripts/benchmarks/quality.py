@@ -16,22 +16,10 @@ def finer_data() -> dict:
     return job
 
 
-def from_three_hertz() -> dict:
-    job = bench.case("marmousi")
-    job["stage"][0]["frequencies"] = [3.0]
-    job["stage"][1]["frequencies"]["first"] = 3.0
-    return job
-
-
-def published(variant: str) -> dict:
-    """The box case with the stage of one of the box example's jobs."""
-    example = bench.example("box", f"{variant}.toml")
-    return bench.case("box") | {"stage": example["stage"], "run": example["run"]}
-
-
-def shipped(name: str) -> dict:
-    bench.public_data()
-    return bench.load_job(bench.JOBS / f"{name}.toml")
+def box() -> dict:
+    job = bench.example("box")
+    stage = {key: job["stage"][0][key] for key in ("frequencies", "iterations")}
+    return job | {"stage": [stage], "run": {}}
 
 
 def wide(name: str) -> dict:
@@ -40,17 +28,17 @@ def wide(name: str) -> dict:
     return job
 
 
-REFERENCE = ("bp-central", "bp-left", "marmousi", "box", "overthrust")
+SALT = ("bp-central", "bp-left")
+OTHERS = ("marmousi", "overthrust", "marmousi2", "compass", "marmousi-streamer")
 CASES = {
-    **{name: partial(bench.case, name) for name in REFERENCE},
-    **{f"{name}-wide": partial(wide, name) for name in REFERENCE[:2]},
+    **{name: partial(bench.case, name) for name in (*SALT, *OTHERS)},
+    **{f"{name}-wide": partial(wide, name) for name in SALT},
     "bp-central-irwri": lambda: bench.staged(bench.case("bp-central"), method="irwri"),
-    "marmousi-3Hz": from_three_hertz,
     "bp-central-finer-data": finer_data,
-    **{f"bp-central-{snr}dB": partial(noisy, snr) for snr in (0, 10, 20, 40)},
-    **{name: partial(shipped, name) for name in ("marmousi2", "compass", "marmousi-streamer")},
-    "box-published": partial(published, "job"),
-    "box-published-wri": partial(published, "wri-tv"),
+    "bp-central-10dB": partial(noisy, 10),
+    "box": box,
+    "box-published": partial(bench.example, "box"),
+    "box-published-wri": partial(bench.example, "box", "wri-tv.toml"),
 }
 
 

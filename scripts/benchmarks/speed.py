@@ -24,7 +24,7 @@ BARE = "import sys; sys.modules.update(petsc4py=None, mpi4py=None); "
 def command_line(case: str, tree: Path, prelude: str = "") -> tuple[float, float]:
     """Seconds from start to exit of `parwri run` with the package in `tree`, and the error."""
     folder = bench.fresh(f"{case}-{'now' if tree == ROOT else 'release'}")
-    job = bench.case_folder(case) / "job.toml"
+    job = bench.JOBS / f"{case}.toml"
     seconds, _ = bench.command(tree, "run", job, "--output", folder, prelude=prelude)
     return seconds, parwri.load_result(folder).error
 
