@@ -74,6 +74,20 @@ def salt_job(**stage):
     }
 
 
+def land_job(**stage):
+    """A blob under a hill with geophones, in rock with density, loss and anisotropy."""
+    job, true = small_job(**stage), blob((17, 31))
+    job["grid"]["surface"] = 50 + 30 * np.cos(np.arange(31) / 5)
+    job["model"] |= {"true": true, "density": blob((17, 31), peak=100.0), "delta": 0.05}
+    job["model"] |= {"epsilon": blob((17, 31), 0.1, 0.1), "start_alpha": 0.02, "true_alpha": 0.02}
+    job["survey"] = {
+        "sources": {"x": {"first": 60.0, "step": 105.0, "count": 7}, "depth": 0.0},
+        "receivers": {"x": {"first": 30.0, "step": 30.0, "count": 24}, "depth": 0.0},
+        "component": "vertical",
+    }
+    return job
+
+
 def small_job_3d(**stage):
     job = small_job(**{"frequencies": [7.0], "iterations": 2, **stage})
     job["grid"] = {"dx": 50.0, "dy": 50.0, "dz": 50.0, "pml": 4}

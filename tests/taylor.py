@@ -8,11 +8,12 @@ from helpers import SPEEDS, blob, crosswell, engine_for, misfit_of
 
 from parwri.methods.fwi.method import FWI
 from parwri.methods.limits import Limits
-from parwri.physics.acoustics import Acoustics
+from parwri.physics.acoustics import Acoustics, Thomsen
 from parwri.physics.attenuation import LAWS
-from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
 from parwri.physics.sea_floor import SeaFloor
+from parwri.physics.surface import Surface
+from parwri.physics.vti import wave_operator
 
 CASES = [
     (names, free_surface, wavelet, law, optimizer, coarse, marine)
@@ -25,9 +26,12 @@ CASES = [
         (True, "each", "kolsky-futterman", "lbfgs", True, False),
     )
 ]
+CASES += [
+    (["m", "alpha"], True, "shared", "sls", "lbfgs", coarse, False, True) for coarse in (0, 1)
+]
 
 
-def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, world=None):
+def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, land=False, world=None):
     """The rates at which the remainder of the first-order expansion falls."""
     mesh, true, observed = crosswell(free_surface, wavelet, np.full((15, 19), 0.02), (5.0, 8.0))
     observed.spectra.survey.mask[1, 2] = False
@@ -40,8 +44,14 @@ def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, world=N
     if marine:
         floor = SeaFloor(mesh.grid, np.linspace(55.0, 140.0, 19))
         acoustics = replace(acoustics, floor=floor, density=np.where(floor.water, 1e3, blob(shape)))
+    if land:
+        surface = Surface(mesh.grid, np.linspace(4.0, 38.0, 19))
+        thomsen = Thomsen(blob(shape, 0.1, 0.1), np.full(shape, 0.05))
+        acoustics = replace(acoustics, surface=surface, thomsen=thomsen, medium=start)
+        survey = replace(observed.spectra.survey, kinds=("vertical", "inline"))
+        observed = replace(observed, spectra=replace(observed.spectra, survey=survey))
     weighted = law == "sls" or marine
-    operator = partial(Helmholtz, acoustics)
+    operator = partial(wave_operator, acoustics)
     with engine_for(acoustics.mesh, 2, world=world, operator=operator) as engine:
         fwi = FWI(
             misfit_of(engine, observed, start if weighted else None),

@@ -16,7 +16,7 @@ LAYERS = [
     ["methods"],
     ["job", "io", "plot", "examples", "display"],
     ["inputs"],
-    ["planning"],
+    ["planning", "proposal"],
     ["modelling"],
     ["inversion"],
     ["cli", "api", "optimize", "complex_tv"],

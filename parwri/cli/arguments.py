@@ -44,13 +44,20 @@ def parser() -> argparse.ArgumentParser:
         if job or name in ("info", "convert"):
             what = "override a job key" if job else "a key of the model table that reads the file"
             sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=what)
-        if name in ("info", "convert", "plot"):
+        if name in ("init", "info", "convert", "plot"):
             sub.add_argument(
                 "--dt",
                 type=_positive,
                 help="sample interval (s), where the traces' headers lack one",
             )
         return sub
+
+    init = command("init", "write a first job for some shot records", False)
+    init.add_argument("traces", type=_path, metavar="TRACES", help="a file, or a quoted glob")
+    init.add_argument("--output", type=_path, default=Path("job.toml"), metavar="JOB")
+    init.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="a key of the job's [data]"
+    )
 
     run = command("run", "invert", True)
     run.add_argument(

@@ -30,7 +30,7 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
 
     comm, first = Comm(), launched()[1] == 0
     try:
-        if argv[:1] in (["run"], ["model"], ["check"], ["init"]):
+        if argv[:1] in (["run"], ["model"], ["check"]):
             comm = world()
             first = first if comm.size == 1 else comm.rank == 0
         elif not first:  # the other commands are one process's work, and need no MPI

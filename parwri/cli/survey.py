@@ -45,7 +45,7 @@ def _open(
         return (spectra := read_data(path)), spectra.survey.mask, [], []
     options = DataTable(path=str(path.absolute()), dt=dt)
     recording = scan(options, 2)
-    if recording.shortening[50] > 0.05 * np.median(recording.survey.offsets):  # no line
+    if not recording.straight:
         recording = scan(options, 3)
     return recording, recording.survey.mask, [], recording.notes
 
@@ -54,7 +54,7 @@ def _spectra(source: Recording | Spectra, band: list[float]) -> tuple[Spectra, l
     if isinstance(source, Spectra):
         undamped = np.flatnonzero(source.damping == source.damping.min())
         return source.select(undamped[np.argsort(source.frequency[undamped])].tolist()), []
-    top, duration = 0.45 / source.interval, source.interval * source.files[0].samples
+    top, duration = 0.45 / source.interval, source.duration
     ends = (min(band) / 2, min(2 * max(band), top)) if band else (min(4 / duration, top / 4), top)
     frequency = np.geomspace(*ends, _FREQUENCIES)
     return read_spectra(source, frequency, 0 * frequency, Comm())

@@ -4,15 +4,18 @@ import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from parwri.errors import Faults, InputError
+from parwri.job.base import Table
+from parwri.job.data import DataTable
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
 
 Tree = dict[str, Any]
+T = TypeVar("T", bound=Table)
 
 
 def parse(text: str) -> Tree:
@@ -116,16 +119,25 @@ def validate(
     raise InputError(*dict.fromkeys(faults.found))
 
 
-def model_table(path: Path, settings: Sequence[str]) -> ModelTable:
-    """The table that reads `path`, from KEY=VALUE settings."""
-    tree: Tree = {"path": str(path)}
+def _from_settings(kind: type[T], tree: Tree, settings: Sequence[str]) -> T:
     for setting in settings:
         override(tree, setting)
     try:
-        return ModelTable.model_validate(tree)
+        return kind.model_validate(tree, context={"folder": Path()})
     except ValidationError as error:
         causes = (
             f"--set {_locate(tree, e['loc'])[0]}: {e['msg'].removeprefix('Value error, ')}"
             for e in error.errors()
         )
         raise InputError(*causes) from None
+
+
+def model_table(path: Path, settings: Sequence[str]) -> ModelTable:
+    """The table that reads `path`, from KEY=VALUE settings."""
+    return _from_settings(ModelTable, {"path": str(path)}, settings)
+
+
+def data_table(path: Path, settings: Sequence[str], dt: float | None) -> DataTable:
+    """The same for traces. The keys may begin with `data.`."""
+    tree: Tree = {"path": str(path)} | ({} if dt is None else {"dt": dt})
+    return _from_settings(DataTable, tree, [s.strip().removeprefix("data.") for s in settings])

@@ -12,13 +12,13 @@ _LEAF = 16
 Shape = tuple[int, ...]
 
 
-class Block(NamedTuple):
+class Subtree(NamedTuple):
     """The nodes from `corner` on, `shape` along the axes."""
 
     corner: Shape
     shape: Shape
 
-    def halves(self, width: int) -> tuple["Block", "Block", "Block"] | None:
+    def halves(self, width: int) -> tuple["Subtree", "Subtree", "Subtree"] | None:
         """The two halves and the separator between them, or None for a leaf."""
         corner, shape = self
         axis = shape.index(max(shape))
@@ -26,7 +26,7 @@ class Block(NamedTuple):
             return None
         start = (shape[axis] - width) // 2
         first, second, separator = (
-            Block(
+            Subtree(
                 (*corner[:axis], corner[axis] + skipped, *corner[axis + 1 :]),
                 (*shape[:axis], n, *shape[axis + 1 :]),
             )
@@ -47,7 +47,7 @@ class Block(NamedTuple):
 class Dissection(NamedTuple):
     """Fronts in elimination order: the leaves, and each separator after its two halves.
 
-    boxes: (fronts, 2, 2, ndim), each front's whole block and its own nodes, as `Block.box`.
+    boxes: (fronts, 2, 2, ndim), each front's whole block and its own nodes, as `Subtree.box`.
     depth: the separators above it.
     """
 
@@ -58,7 +58,7 @@ class Dissection(NamedTuple):
 @lru_cache(maxsize=1024)  # blocks of one shape differ by an offset
 def nested_dissection(shape: Shape, width: int) -> Dissection:
     """For a stencil that reaches `width` nodes each way."""
-    block, top = Block((0,) * len(shape), shape), np.zeros(1, int)
+    block, top = Subtree((0,) * len(shape), shape), np.zeros(1, int)
     if (cut := block.halves(width)) is None:
         return Dissection(np.array([[block.box, block.box]], np.int32), top)
     parts = [(nested_dissection(half.shape, width), half.corner) for half in cut[:2]]
@@ -76,20 +76,20 @@ class Join(NamedTuple):
     depth: int
     owner: int
     other: int
-    block: Block
-    theirs: Block
-    separator: Block
+    block: Subtree
+    theirs: Subtree
+    separator: Subtree
 
 
 @lru_cache(maxsize=64)
-def share_out(shape: Shape, width: int, ranks: int) -> tuple[list[Block], list[Join]] | None:
+def share_out(shape: Shape, width: int, ranks: int) -> tuple[list[Subtree], list[Join]] | None:
     """A block for each rank, and the separators above them, each after those below it.
 
     None where the grid is too small to go round.
     """
     blocks, joins = [], []
 
-    def visit(block: Block, members: range, depth: int) -> bool:
+    def visit(block: Subtree, members: range, depth: int) -> bool:
         if len(members) == 1:
             blocks.append(block)
             return True
@@ -102,10 +102,10 @@ def share_out(shape: Shape, width: int, ranks: int) -> tuple[list[Block], list[J
         joins.append(Join(depth, members[0], members[middle], block, *cut[1:]))
         return found
 
-    return (blocks, joins) if visit(Block((0,) * len(shape), shape), range(ranks), 0) else None
+    return (blocks, joins) if visit(Subtree((0,) * len(shape), shape), range(ranks), 0) else None
 
 
-def _front(block: Block, pivots: int, grid: Shape, width: int) -> Real:
+def _front(block: Subtree, pivots: int, grid: Shape, width: int) -> Real:
     """A front's entries in L and U, their complex multiply-adds, and its own entries."""
     ends = zip(block.corner, block.shape, grid, strict=True)
     around = math.prod(min(a + n + width, size) - max(a - width, 0) for a, n, size in ends)
@@ -115,7 +115,7 @@ def _front(block: Block, pivots: int, grid: Shape, width: int) -> Real:
 
 
 @lru_cache(maxsize=4096)
-def _below(block: Block, grid: Shape, width: int) -> Real:
+def _below(block: Subtree, grid: Shape, width: int) -> Real:
     """`_front` over a block's fronts: the sums of the first two, and the most of the third."""
     if (cut := block.halves(width)) is None:
         return _front(block, math.prod(block.shape), grid, width)
@@ -125,7 +125,7 @@ def _below(block: Block, grid: Shape, width: int) -> Real:
         before = tuple(min(a, width) for a in corner)
         after = (min(size - a - n, width) for a, n, size in zip(corner, shape, grid, strict=True))
         room = tuple(map(sum, zip(before, shape, after, strict=True)))
-        parts.append(_below(Block(before, shape), room, width))
+        parts.append(_below(Subtree(before, shape), room, width))
     return np.append(np.sum(parts, axis=0)[:2], np.max(parts, axis=0)[2])
 
 
@@ -142,7 +142,7 @@ class FactorSize(NamedTuple):
 @lru_cache(maxsize=256)
 def factor_size(shape: Shape, width: int, ranks: int = 1) -> FactorSize:
     """Along the longest path through a factorization that so many `ranks` share."""
-    blocks, joins = share_out(shape, width, ranks) or ([Block((0,) * len(shape), shape)], [])
+    blocks, joins = share_out(shape, width, ranks) or ([Subtree((0,) * len(shape), shape)], [])
     own = np.max([_below(block, shape, width) for block in blocks], axis=0)
     levels: dict[int, Real] = {}
     for join in joins:

@@ -131,7 +131,9 @@ def record(
     count, shear = round(duration / INTERVAL), c55.any()
     t = dt * (np.arange(count * every) + 0.5) - 1.5 / peak
     integral = t * np.exp(-((np.pi * peak * t) ** 2))  # of the wavelet
-    shots, stations = (np.rint(p / earth.h).astype(int) + [top, side] for p in (sources, receivers))
+    shots, stations = (
+        np.rint(p / earth.h).astype(int) + np.array([top, side]) for p in (sources, receivers)
+    )
     traces, at = np.zeros((len(shots), len(stations), count), np.float32), tuple(stations.T)
     for (z, x), shot in zip(shots, traces, strict=True):
         fields, memory = (np.zeros((n, *vp.shape), np.float32) for n in (5, 8))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import blob, relative, small_job, small_job_3d, stencil
+from helpers import blob, land_job, relative, small_job, small_job_3d, stencil
 from taylor import CASES, orders
 
 import parwri
@@ -97,6 +97,11 @@ def test_screening_and_robust_weights(mpi):
     assert relative(together.velocity, alone.velocity) < 1e-8
 
 
+@pytest.mark.parametrize("solver", [{}, {"teams": 1, "group": 3, "name": "fronts"}], ids=str)
+def test_anisotropy_topography_and_geophones(mpi, solver):
+    assert_same_as_alone(mpi, land_job(iterations=2), **solver)
+
+
 def test_fwi(mpi):
     assert_same_as_alone(mpi, small_job(method="fwi", iterations=3), teams=1, group=2)
 
@@ -108,7 +113,7 @@ def test_three_dimensions(mpi, solver):
     assert_same_as_alone(mpi, small_job_3d() | {"run": {"report": False}}, **solver)
 
 
-@pytest.mark.parametrize("case", CASES[-5:], ids=str)
+@pytest.mark.parametrize("case", CASES[-6:], ids=str)
 def test_gradients(mpi, case):
     assert orders(*case, world=Comm(mpi)) == pytest.approx(2, abs=0.05)
 

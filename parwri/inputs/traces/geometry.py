@@ -39,6 +39,15 @@ class Recording:
     interval: float
     notes: list[str]
 
+    @property
+    def duration(self) -> float:
+        return self.interval * self.files[0].samples
+
+    @property
+    def straight(self) -> bool:
+        """Whether a survey that was read as 2D is a line."""
+        return bool(self.shortening[50] <= 0.05 * np.median(self.survey.offsets))
+
 
 def find_files(pattern: str) -> list[Path]:
     """Folders that exist are taken as they are spelt."""

@@ -1,0 +1,42 @@
+"""The frequencies at which a survey has signal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parwri.errors import InputError
+from parwri.inputs.traces.geometry import Recording
+from parwri.inputs.traces.overview import overview
+from parwri.inputs.traces.spectra import read_spectra
+from parwri.parallel.comm import Comm
+
+_WEAK = 0.1  # of the strongest amplitude. Under it, what leaks from the rest of the band counts.
+_NOISY = 0.5  # of the amplitude. The phase then scatters by a third of a radian.
+_CYCLES, _TRIED = 6, 40  # that a record must hold; frequencies
+
+
+@dataclass(frozen=True)
+class SignalBand:
+    """In Hz."""
+
+    lowest: float
+    peak: float
+    highest: float
+
+
+def signal_band(recording: Recording) -> SignalBand:
+    """The run of frequencies around the strongest coherent one."""
+    top = 0.4 / recording.interval
+    frequency = np.geomspace(min(_CYCLES / recording.duration, top / 4), top, _TRIED)
+    spectra = read_spectra(recording, frequency, 0 * frequency, Comm())[0]
+    if not spectra.survey.mask.any():
+        raise InputError(f"{recording.options.path}: all traces are zero or not finite")
+    found = overview(recording.survey, recording.survey.mask, spectra)
+    rough = found.noise / np.maximum(found.level, 1e-300)
+    # Sparse receivers make every frequency look rough, so the smoothest is the yardstick.
+    peak = int(np.argmax(found.level * np.sqrt(np.maximum(1 - rough**2, 0.01)) * ~found.silent))
+    strong = (found.level >= _WEAK * found.level[peak]) & ~found.silent
+    clear = strong & (rough <= max(_NOISY, 1.5 * rough[strong].min()))
+    first = peak - int(np.cumprod(clear[:peak][::-1]).sum())
+    last = peak + int(np.cumprod(strong[peak + 1 :]).sum())
+    return SignalBand(*map(float, frequency[[first, peak, last]]))

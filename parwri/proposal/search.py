@@ -1,0 +1,124 @@
+"""A global search for the 1D earth whose phases agree best with the data's.
+
+The nearest traces, over a wide band, tell whether there is a free surface and a sea. The first
+arrivals of all traces, at low frequencies, then give a velocity that follows a power of depth.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.optimize import differential_evolution
+
+from parwri.arrays import Real
+from parwri.physics.density import WATER, gardner
+from parwri.physics.layered import Layers
+from parwri.proposal.phases import Agreement, Phases
+
+SEA = 1500.0  # m/s
+_STEPS = np.linspace(0, 1, 17) ** 1.5  # of the rock's depth: thin layers where it changes most
+_POWER = 0.5, 1.5
+_FASTEST = 7000.0  # m/s
+# A sea must lower the disagreement by this share, since it brings more numbers to fit.
+_EARNED = 0.25
+_STRETCHES = 9  # of a line, each of which is sounded
+
+
+@dataclass(frozen=True)
+class Trend:
+    """Rock of `top` m/s, under any sea `floor` (m), that reaches `bottom` m/s at `depth`."""
+
+    top: float
+    bottom: float
+    power: float
+    depth: float
+    floor: float | None
+    free_surface: bool
+    dense: bool = True  # whether the rock under a sea has Gardner's density
+
+    def rock(self, share: Real) -> tuple[Real, Real]:
+        """Depths and velocities at these shares of the way down."""
+        first = self.floor or 0.0
+        velocity = self.top + (self.bottom - self.top) * share**self.power
+        return first + share * (self.depth - first), velocity
+
+    def layers(self) -> Layers:
+        steps = _STEPS[:1] if self.top == self.bottom else _STEPS
+        tops, velocity = self.rock(steps)[0], self.rock(np.r_[(steps[1:] + steps[:-1]) / 2, 1])[1]
+        if not self.floor:
+            return Layers(tops, velocity, np.full(len(tops), WATER), self.free_surface)
+        density = gardner(velocity, not self.dense)
+        return Layers(
+            np.r_[0, tops], np.r_[SEA, velocity], np.r_[WATER, density], self.free_surface
+        )
+
+
+def fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 25) -> tuple[Trend, float]:
+    """With its agreement. `speed` is that of the strongest event, and the sea is `first`'s."""
+    tops = (SEA, 2.2 * SEA) if first.floor else (0.4 * speed, 1.3 * speed)
+    fastest = max(min(4 * max(speed, tops[0]), _FASTEST), tops[1])
+    agreement = Agreement(phases, (tops[0], fastest))
+
+    def trend(x: Real) -> Trend:
+        return replace(first, top=float(np.exp(x[0])), bottom=float(np.exp(x[1])), power=x[2])
+
+    def cost(x: Real) -> float:
+        # Only stations in a well could show a velocity that falls with depth.
+        falling = max(x[0] - x[1], 0) * (phases.paths[:, :2].max() < first.depth / 2)
+        return float(falling - agreement(trend(x).layers()))
+
+    limits = [np.log(tops), np.log([tops[0], fastest]), _POWER]
+    found = differential_evolution(cost, limits, popsize=8, maxiter=rounds, seed=0, polish=False)
+    return trend(found.x), -float(found.fun)
+
+
+def _sounded(near: Phases, first: Trend) -> tuple[Trend, float, Real]:
+    """The best sea, its agreement, and rows (x, z) of its floor. `first` may have a known one."""
+    count = min(_STRETCHES, len(near.x) // 50 + 1) if near.ndim == 2 else 1
+    parts = np.array_split(np.argsort(near.x), count)
+    stretches = [near.where(part) for part in parts]
+    # Stations may lie on the floor, but hardly any under it.
+    step, least = 0.4 * SEA / near.omega.real.max(), np.median(near.paths[:, :2], axis=0).max()
+    floors = np.arange(least + step / 2, max(0.7 * first.depth, least + step), step)
+    if first.floor:
+        floors = np.r_[first.floor, floors[abs(floors - first.floor) < first.floor / 2]]
+
+    def sounding(stretch: Phases) -> float:
+        """From its nearer half: further out, deeper rocks echo more strongly than the floor."""
+        nearer = stretch.where(stretch.distance <= np.median(stretch.distance))
+        agreement = Agreement(nearer, (SEA, 2 * SEA))
+        return max(floors, key=lambda z: agreement(replace(first, floor=z).layers()))
+
+    z = median_filter(list(map(sounding, stretches)), 3, mode="mirror")
+    if np.ptp(z) < 1.5 * step:
+        z[:] = np.median(z)
+    agreements = [Agreement(stretch, (SEA, 2 * SEA)) for stretch in stretches]
+    rocks = [
+        replace(first, top=v, bottom=v, dense=dense)
+        for v, dense in itertools.product(SEA * np.geomspace(1.02, 2, 8), (True, False))
+    ]
+    found = [
+        np.mean(
+            [each(replace(rock, floor=at).layers()) for each, at in zip(agreements, z, strict=True)]
+        )
+        for rock in rocks
+    ]
+    best = replace(rocks[np.argmax(found)], floor=first.floor or float(np.median(z)))
+    return best, float(max(found)), np.column_stack([[near.x[part].mean() for part in parts], z])
+
+
+def fit_top(
+    near: Phases, depth: float, speed: float, floor: float | None, land: bool
+) -> tuple[Trend, Real | None]:
+    """The free surface and the sea, with its soundings. `floor` is the headers', if any."""
+    found: list[tuple[float, Trend, Real | None]] = []
+    for free_surface in (True,) if land else (True, False):
+        first = Trend(1.1 * SEA, 1.1 * SEA, 1.0, depth, floor, free_surface)
+        if floor is None:
+            dry, agreement = fit_trend(near, first, speed, 8)
+            found.append(((1 - agreement) * (1 - _EARNED), dry, None))
+        if floor or not (land or speed < 0.9 * SEA):
+            wet, agreement, soundings = _sounded(near, first)
+            found.append((1 - agreement, wet, soundings))
+    return min(found, key=lambda each: each[0])[1:]
