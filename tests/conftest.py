@@ -2,10 +2,20 @@ import os
 from pathlib import Path
 
 import pytest
+from helpers import strict
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    """Only an install from wheels may lack PETSc."""
+    from parwri.solvers import petsc
+
+    needed = item.get_closest_marker("petsc")
+    if needed and (reason := petsc.unusable("mumps")):
+        (pytest.fail if strict() else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="session")

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
 
 import parwri
@@ -31,6 +32,15 @@ from parwri.solvers.choice import choose_backend
 
 LAW = KolskyFutterman(2 * np.pi * 10)
 SPEEDS = (1800.0, 2600.0)
+
+
+def strict():
+    """Whether a missing PETSc or SLURM is a failure, as .ci/run asks."""
+    return bool(os.environ.get("PARWRI_STRICT"))
+
+
+def on_petsc(*values):
+    return pytest.param(*values, marks=pytest.mark.petsc)
 
 
 def relative(a, b):

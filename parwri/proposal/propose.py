@@ -16,7 +16,7 @@ from parwri.physics.grid import Grid
 from parwri.physics.survey import Survey
 from parwri.proposal.band import SignalBand, signal_band
 from parwri.proposal.phases import Phases
-from parwri.proposal.search import SEA, Trend, fit_top, fit_trend
+from parwri.proposal.search import SEA, Trend, fit_top, fit_trend, polished
 
 _DIVING = 1 / 3  # of the longest offset: the depth that its first arrival reaches
 _NEAR = 0.3  # of the traces
@@ -118,21 +118,22 @@ def propose(options: DataTable) -> Proposal:
     early = phases(wide[:3], np.multiply(_STRONG, rate))
     # Within half a wavelength, the phase says little about the velocity.
     beyond = min(speed / band.lowest / 2, float(np.median(early.distance)))
-    trend, agreement = fit_trend(early.where(early.distance >= beyond), first, speed)
+    early = early.where(early.distance >= beyond)
+    trend, agreement = fit_trend(early, first, speed)
+    if flat := soundings is None or not np.ptp(soundings[:, 1]):
+        trend, agreement = polished(trend, near, early, not sounded)
 
     slowest, fastest = sorted((trend.top, trend.bottom))
     bounds = _SLOWER * slowest, _FASTER * fastest
     if trend.floor:
         bounds = 0.95 * SEA, max(bounds[1], _SALT)
-    if sounded or soundings is None or not np.ptp(soundings[:, 1]):
-        soundings = None
     return Proposal(
         recording,
         band,
         land,
         trend,
         agreement,
-        soundings,
+        None if sounded or flat else soundings,
         (rounded(bounds[0]), rounded(bounds[1])),
         *_sizes(survey, trend, land, band),
     )

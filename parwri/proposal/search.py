@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.optimize import differential_evolution
+from scipy.optimize import differential_evolution, minimize
 
 from parwri.arrays import Real
 from parwri.physics.density import WATER, gardner
@@ -71,6 +71,29 @@ def fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 25) -> t
     limits = [np.log(tops), np.log([tops[0], fastest]), _POWER]
     found = differential_evolution(cost, limits, popsize=8, maxiter=rounds, seed=0, polish=False)
     return trend(found.x), -float(found.fun)
+
+
+def polished(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[Trend, float]:
+    """The nearest optimum for both sets, and its agreement with `early`. The floor is `movable`.
+
+    A floor that is off by a thirtieth of a wavelength leaves false layers under it.
+    """
+    speeds = (SEA if trend.floor else 0.8 * trend.top), 1.2 * max(trend.top, trend.bottom)
+    agreements = [Agreement(phases, speeds) for phases in (near, early)]
+    step = SEA / near.omega.real.max() * movable
+
+    def moved(x: Real) -> Trend:
+        top, bottom, power = np.exp(x[:3] / 5) * (trend.top, trend.bottom, trend.power)
+        floor = trend.floor and max(trend.floor + step * x[3], trend.floor / 2)
+        top = max(top, SEA) if floor else top
+        return replace(trend, top=top, bottom=bottom, power=power, floor=floor)
+
+    def cost(x: Real) -> float:
+        return float(sum(np.log(1.001 - each(moved(x).layers())) for each in agreements))
+
+    options = {"initial_simplex": 0.3 * np.eye(5, 4), "maxfev": 120}
+    found = minimize(cost, np.zeros(4), method="Nelder-Mead", bounds=[(-1, 1)] * 4, options=options)
+    return moved(found.x), agreements[1](moved(found.x).layers())
 
 
 def _sounded(near: Phases, first: Trend) -> tuple[Trend, float, Real]:

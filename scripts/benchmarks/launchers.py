@@ -34,7 +34,7 @@ def requeue(name: str) -> list[dict]:
     if package:
         run([sys.executable, "-m", "venv", folder / "venv"])
         python = folder / "venv/bin/python"
-        run([python, "-m", "pip", "install", "--no-compile", "--editable", f"{ROOT}[mpi]", package])
+        run([python, "-m", "pip", "install", "--no-compile", "--editable", ROOT, "mpi4py", package])
     job, log = folder / "job.toml", folder / "log"
     job.write_text(JOB)
     run([python, "-m", "parwri", "run", job, *LONG, "--output", folder / "reference"])

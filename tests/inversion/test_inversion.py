@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import blob, relative, small_job, small_job_3d
+from helpers import blob, on_petsc, relative, small_job, small_job_3d
 
 import parwri
 from parwri.methods.irwri import calibration
@@ -58,10 +58,10 @@ def test_every_method_lowers_the_error(stage):
     "solver",
     [
         {"name": "superlu"},
-        {"name": "mumps"},
-        {"name": "cholmod"},
+        on_petsc({"name": "mumps"}),
+        on_petsc({"name": "cholmod"}),
         {"form": "normal"},
-        {"name": "mumps", "form": "data-space", "sparse_rhs": False},
+        on_petsc({"name": "mumps", "form": "data-space", "sparse_rhs": False}),
     ],
     ids=str,
 )
@@ -72,6 +72,7 @@ def test_solvers_and_forms_agree(method, solver):
     assert relative(second, first) < 1e-8
 
 
+@pytest.mark.petsc
 def test_out_of_core_and_low_rank_factors(plain, tmp_path):
     solver = {"out_of_core": str(tmp_path), "low_rank": 1e-9}
     assert relative(parwri.invert(small_job() | {"solver": solver}).velocity, plain.velocity) < 1e-5
@@ -276,6 +277,7 @@ def test_reused_factors_give_nearly_the_same_model(method):
     assert relative(reused, fresh) < 0.1 and few < 0.6 * many
 
 
+@pytest.mark.petsc
 @pytest.mark.parametrize("solver", ["mumps", "cholmod"])
 def test_memory_stays_flat(monkeypatch, solver):
     step, pages = IRWRI.step, []

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import blob, land_job, relative, small_job, small_job_3d, stencil
+from helpers import blob, land_job, on_petsc, relative, small_job, small_job_3d, stencil
 from taylor import CASES, orders
 
 import parwri
@@ -41,11 +41,11 @@ def assert_same_as_alone(mpi, job, **solver):
     [
         {"teams": 2, "group": 1},
         {"teams": 1, "group": 1, "form": "data-space"},
-        {"teams": 1, "group": 3, "form": "normal"},
-        {"teams": 1, "group": 2, "form": "data-space"},
+        on_petsc({"teams": 1, "group": 3, "form": "normal"}),
+        on_petsc({"teams": 1, "group": 2, "form": "data-space"}),
         {"teams": 1, "group": 3, "name": "fronts"},
-        {"teams": 1, "group": 3, "sparse_rhs": False},
-        {"model_step": "decomposed"},
+        on_petsc({"teams": 1, "group": 3, "sparse_rhs": False}),
+        on_petsc({"model_step": "decomposed"}),
     ],
     ids=str,
 )
@@ -67,6 +67,7 @@ def test_layouts_give_the_one_rank_model(mpi, solver):
     ],
     ids=str,
 )
+@pytest.mark.petsc
 def test_model_steps_on_a_decomposed_grid(mpi, stage):
     job = small_job(iterations=3, **stage)
     job["model"]["true_alpha"] = blob(background=0.01, peak=0.05)
@@ -102,12 +103,15 @@ def test_anisotropy_topography_and_geophones(mpi, solver):
     assert_same_as_alone(mpi, land_job(iterations=2), **solver)
 
 
+@pytest.mark.petsc
 def test_fwi(mpi):
     assert_same_as_alone(mpi, small_job(method="fwi", iterations=3), teams=1, group=2)
 
 
 @pytest.mark.parametrize(
-    "solver", [{"group": 3, "model_step": "decomposed"}, {"group": 2, "name": "fronts"}], ids=str
+    "solver",
+    [on_petsc({"group": 3, "model_step": "decomposed"}), {"group": 2, "name": "fronts"}],
+    ids=str,
 )
 def test_three_dimensions(mpi, solver):
     assert_same_as_alone(mpi, small_job_3d() | {"run": {"report": False}}, **solver)
@@ -119,6 +123,7 @@ def test_gradients(mpi, case):
 
 
 @pytest.mark.parametrize("shape", [(7, 11), (5, 9, 4)])
+@pytest.mark.petsc
 def test_halo_exchange(mpi, shape):
     spacing, random = (1.0, 2.0, 1.5)[: len(shape)], np.random.default_rng(0)
     x, p = random.random(shape), random.random((len(shape), *shape))
@@ -141,6 +146,7 @@ def test_an_input_error_reaches_every_rank(mpi):
         parwri.invert(small_job(iterations=0), comm=mpi)
 
 
+@pytest.mark.petsc
 def test_a_group_solves_in_pieces_where_its_right_hand_sides_are_too_many(mpi, monkeypatch):
     monkeypatch.setattr(petsc_direct, "at_once", lambda n: 2)
     assert_same_as_alone(mpi, small_job(iterations=2), teams=1, group=3)

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 import pytest
-from helpers import ENVIRONMENT, relative, small_job, write_job
+from helpers import ENVIRONMENT, relative, small_job, strict, write_job
 
 import parwri
 
@@ -19,7 +19,7 @@ def _local_cluster():
     configuration = os.environ.get("SLURM_CONF")
     # Never submit to a cluster that is somebody's real one.
     if not (configuration and "ClusterName=local\n" in Path(configuration).read_text()):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("run under scripts/slurm-local")
+        (pytest.fail if strict() else pytest.skip)("run under scripts/slurm-local")
 
 
 def slurm(*line):

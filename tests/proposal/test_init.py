@@ -41,7 +41,7 @@ def test_a_marine_job_from_nothing(tmp_path, sounded, capsys):
     job = guess(tmp_path, earth, *stations, floor if sounded else None)
     model = job["model"]
     assert job["grid"]["free_surface"] and model["density"] == "gardner"
-    assert model["sea_floor"] == ("headers" if sounded else pytest.approx(212.5, abs=15))
+    assert model["sea_floor"] == ("headers" if sounded else pytest.approx(212.5, abs=5))
     assert np.interp(500, *np.transpose(model["start"]["profile"])) == pytest.approx(2350, rel=0.08)
     assert "Guessed: a start" in capsys.readouterr().out
     if not sounded:

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import relative, small_job, small_job_3d
+from helpers import on_petsc, relative, small_job, small_job_3d
 from scipy.sparse.linalg import spsolve
 
 import parwri
@@ -46,7 +46,7 @@ def resident():
 
 
 @pytest.mark.parametrize("normal", [False, True])
-@pytest.mark.parametrize("name", ["fronts", "mumps", "superlu", "cholmod"])
+@pytest.mark.parametrize("name", ["fronts", "superlu", *map(on_petsc, ("mumps", "cholmod"))])
 def test_new_values_are_factorized_on_the_same_pattern(name, normal):
     solver = choose_backend(name, {}).create(Comm(), MESH.shape, normal)
     for speed in (1600, 2900):
@@ -56,6 +56,7 @@ def test_new_values_are_factorized_on_the_same_pattern(name, normal):
     solver.close()
 
 
+@pytest.mark.petsc
 def test_mumps_takes_a_new_pattern():
     solver = Mumps(Comm(), False, {})
     solver.factor(matrix())
@@ -63,7 +64,7 @@ def test_mumps_takes_a_new_pattern():
     assert relative(a @ solver.solve(rhs()), rhs()) < 1e-8
 
 
-@pytest.mark.parametrize("name", ["fronts", "mumps", "superlu", "cholmod"])
+@pytest.mark.parametrize("name", ["fronts", "superlu", *map(on_petsc, ("mumps", "cholmod"))])
 def test_a_singular_matrix_is_an_error(name):
     singular = sp.csr_array(matrix(normal=True))
     singular.data[:] = 0
@@ -71,6 +72,7 @@ def test_a_singular_matrix_is_an_error(name):
         choose_backend(name, {}).create(Comm(), MESH.shape, True).factor(singular)
 
 
+@pytest.mark.petsc
 def test_mumps_tries_again_with_more_workspace():
     # A tiny diagonal and strict pivoting delay pivots far beyond the analysis's estimate.
     a = matrix()
@@ -83,6 +85,7 @@ def test_mumps_tries_again_with_more_workspace():
     assert relative(a @ solver.solve(rhs()), rhs()) < 1e-8
 
 
+@pytest.mark.petsc
 @pytest.mark.parametrize("name", ["mumps", "cholmod"])
 def test_closing_frees_the_factors(name):
     a, sizes = matrix(normal=True), []
@@ -95,6 +98,7 @@ def test_closing_frees_the_factors(name):
     assert sizes[-1] - sizes[9] < 20e6
 
 
+@pytest.mark.petsc
 def test_options_reach_mumps_and_leave_no_trace():
     solver = Mumps(Comm(), False, {"mat_mumps_icntl_7": 2})
     solver.factor(matrix())
@@ -121,7 +125,7 @@ def test_dissection_is_a_permutation_whose_fill_is_predicted():
 
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("count", [1, 3])
-@pytest.mark.parametrize("name", ["fronts", "mumps", "superlu"])
+@pytest.mark.parametrize("name", ["fronts", on_petsc("mumps"), "superlu"])
 def test_point_loads_and_wanted_rows(name, count, transposed):
     backend = replace(choose_backend(name, {}), sparse_rhs=True)
     solver, a = backend.create(Comm(), MESH.shape, False), matrix()
@@ -144,6 +148,7 @@ def mumps_with(**table):
 
 
 @pytest.mark.parametrize("base", [{}, {"name": "cholmod", "form": "normal"}], ids=str)
+@pytest.mark.petsc
 def test_each_of_the_jobs_options_reaches_mumps(base, tmp_path):
     compressed = mumps_with(**base, low_rank=1e-3)._factors
     assert [compressed.getMumpsIcntl(i) for i in (35, 8)] == [2, 7]
@@ -155,12 +160,14 @@ def test_each_of_the_jobs_options_reaches_mumps(base, tmp_path):
 
 
 @pytest.mark.parametrize("sparse", [True, False])
+@pytest.mark.petsc
 def test_point_loads_go_to_mumps_sparse_unless_the_job_forbids_it(sparse):
     solver = mumps_with(name="mumps", sparse_rhs=sparse)
     solver.solve(Loads(np.array([5]), np.ones((1, 2), complex)))
     assert solver._factors.getMumpsIcntl(20) == sparse
 
 
+@pytest.mark.petsc
 def test_a_bad_option_is_refused_and_a_misspelt_one_named():
     with pytest.raises(InputError, match=r"solver.options: PETSc does not take them.*many"):
         mumps_with(options={"mat_mumps_icntl_14": "many"})
