@@ -39,6 +39,12 @@ def strict():
     return bool(os.environ.get("PARWRI_STRICT"))
 
 
+def present(path):
+    if not path.exists():
+        pytest.skip(f"PARWRI_DATA lacks {path.name}")
+    return path
+
+
 def on_petsc(*values):
     return pytest.param(*values, marks=pytest.mark.petsc)
 

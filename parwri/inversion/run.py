@@ -171,6 +171,7 @@ def invert(
     resume: bool,
 ) -> Result:
     """Collective. Raises Stopped after saving a run that must end early."""
+    began = clock.read()
     with assemble(problem, world) as cluster, ExitStack() as stack:
         summary = world.on_root(lambda: summarize(problem, cluster))
         checkpoint = None
@@ -197,7 +198,9 @@ def invert(
         if folder is not None:
             with clock.phase("io"):
                 world.on_root(lambda: _write_outputs(problem, result, folder))
-        phases = ", ".join(f"{name.replace('_', ' ')} {t:.1f}" for name, t in clock.read().items())
+        phases = ", ".join(
+            f"{name.replace('_', ' ')} {t - began[name]:.1f}" for name, t in clock.read().items()
+        )
         for line in (f"seconds on rank 0: {phases}", *_closing_lines(result)):
             journal.log(line)
         return result

@@ -33,7 +33,7 @@ JOBS = ROOT / "jobs"
 
 def public_data() -> Path:
     if not (folder := Path(os.environ["PARWRI_DATA"])).is_dir():
-        sys.exit(f"{folder} does not exist: run scripts/fetch.")
+        sys.exit(f"{folder} does not exist: run scripts/fetch.py.")
     return folder
 
 

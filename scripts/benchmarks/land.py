@@ -48,17 +48,8 @@ def foothills() -> list[dict]:
 
 def line() -> list[dict]:
     """Tomography on all picks, and then the early arrivals of three shots in four."""
-    files, held = bench.public_data() / "recorded/land", list(range(3, 32, 4))
-    shifts = {"path": files / "file_corrections.dat", "columns": ["record", "", "", "", "shift"]}
-    data = {"path": files / "*.seg2", "delay": -0.2, "shifts": shifts}
-    data |= {"sources": files / "shots.geo", "receivers": files / "receivers.geo"}
-    job = {
-        "grid": {"dx": 0.4, "dz": 0.4, "nx": 161, "nz": 51, "x0": -2.0, "free_surface": True},
-        "model": {"start": {"value": 300.0, "gradient": 80.0}, "bounds": [140.0, 5000.0]},
-        "survey": {"component": "vertical"},
-        "data": data,
-        "stage": [{"method": "tomography", "picks": files / "picks.dat"}],
-    }
+    job, held = bench.case("line"), list(range(3, 32, 4))
+    data = job["data"]
     tomogram = parwri.invert(job, output=bench.fresh("line-tomography"))
     data |= {"mute_before": {"time": 0.012, "velocity": 4000.0, "taper": 0.005}}
     early = {"time": 0.05, "velocity": 4000.0, "taper": 0.015}

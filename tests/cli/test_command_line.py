@@ -1,11 +1,12 @@
 import csv
 import json
+import re
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from helpers import blob, cli, relative, small_job, write_job
+from helpers import blob, cli, present, relative, small_job, write_job
 
 import parwri
 from parwri.examples.catalogue import EXAMPLES
@@ -174,6 +175,8 @@ def test_examples_are_valid_and_never_overwrite(tmp_path, name):
     "path", sorted((Path(__file__).parents[2] / "jobs").glob("*.toml")), ids=lambda p: p.name
 )
 def test_jobs_read_the_public_files(public_data, path):
+    for name in re.findall(r'\$PARWRI_DATA/([^"*]+)', path.read_text(encoding="utf-8")):
+        present(public_data / name)
     assert cli("check", path, "--ranks", 512 if path.stem == "plan-3d" else 4) == 0
 
 

@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from helpers import present
 
 from parwri.cli.info import describe_model
 from parwri.job.model import ModelTable
@@ -48,5 +49,5 @@ def test_the_documented_entry_reads_the_published_file(public_data, load, name):
     ],
 )
 def test_published_rsf_files(public_data, name, expected):
-    found = describe_model(ModelTable(path=str(public_data / "formats/rsf" / name)))
+    found = describe_model(ModelTable(path=str(present(public_data / "formats/rsf" / name))))
     assert [found[k] for k in ("traces", "samples", "dt", "min", "max")] == pytest.approx(expected)

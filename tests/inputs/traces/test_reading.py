@@ -7,7 +7,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import segyio
-from helpers import cli, relative
+from helpers import cli, present, relative
 from scipy.special import hankel1
 
 from parwri import InputError
@@ -248,7 +248,9 @@ def test_no_geometry_and_nyquist(tmp_path):
 
 
 def test_public_files_give_their_published_values(public_data, capsys):
-    for name, expected in json.loads((public_data / "formats/expected.json").read_text()).items():
+    for name, expected in json.loads(
+        present(public_data / "formats/expected.json").read_text()
+    ).items():
         code, (out, err) = cli("info", public_data / name, "--json"), capsys.readouterr()
         interval = max(expected["dt_us"], expected.get("dt_trace_us", 0))
         if expected["traces"] == 0 or interval <= 0:

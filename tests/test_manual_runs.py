@@ -1,0 +1,106 @@
+"""Every command and job in the manual runs, for one iteration and on a small grid."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import cli, launch, present, small_job, write_job
+
+import parwri
+from parwri.job.model import ModelTable
+from parwri.job.schema import Job
+
+ROOT = Path(__file__).parents[1]
+PAGES = [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if p.stem != "install"]
+BLOCK = re.compile(r"(?s)(?:as `([\w.]+)`:\n\n)?```(sh|toml)\n(.*?)```")
+SHORT = ["stage.iterations=1", "run.figures=false"]
+COARSE = [f"grid.d{axis}=250" for axis in "xyz"] + ["stage.frequencies=1.0"]
+COARSE += [f'model.{key}={{path="{key}.npy",spacing=50.0}}' for key in ("start", "true")]
+
+
+def blocks(page):
+    return BLOCK.findall(page.read_text("utf-8"))
+
+
+def execute(line, page):
+    words = shlex.split(os.path.expandvars(line), comments=True)
+    if not words or words[0] in ("source", "scripts/demo", "scripts/test"):
+        return  # this run is the last, and the tutorial's is the demo's
+    if words[0] == "cd":
+        return os.chdir(words[1])
+    if words[0] == "python":
+        return subprocess.run([sys.executable, *words[1:]], check=True)
+    arguments = words[words.index("parwri") + 1 :]
+    if arguments[0] == "run":
+        arguments += [f"--set={x}" for x in SHORT + COARSE * (page.stem == "3d")]
+    if words[0] == "mpirun":
+        done = launch(2, *arguments)
+        assert done.returncode == 0, done.stderr
+    else:
+        assert cli(*arguments) == 0, line
+
+
+@pytest.fixture(scope="module")
+def survey(tmp_path_factory):
+    """A folder with the files that the manual's jobs name."""
+    folder, job = tmp_path_factory.mktemp("survey"), small_job(frequencies=[4.0], iterations=1)
+    z = 25.0 * np.indices((25, 41))[0]
+    start = np.where(z < 430, 1500.0, 1400 + z)
+    job["model"] = {"start": start, "true": start + 100 * (z > 500), "sea_floor": 430.0}
+    job["survey"] = {
+        "sources": {"x": {"first": 50.0, "step": 150.0, "count": 7}, "z": 25.0},
+        "receivers": {"x": {"first": 25.0, "step": 25.0, "count": 39}, "z": 50.0},
+        "wavelet": {"ricker": 5.0},
+    }
+    path = write_job(folder, job | {"synthetic": {"duration": 1.6}})
+    assert cli("model", path, "--output", folder / "shots.sgy") == 0
+    del job["survey"]
+    write_job(folder, job | {"data": {"path": "shots.sgy"}})
+    return folder
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+def test_a_page_runs_from_top_to_bottom(page, survey, tmp_path, monkeypatch, request):
+    if page.stem == "field-line":
+        present(request.getfixturevalue("public_data") / "recorded/land")
+    monkeypatch.chdir(shutil.copytree(survey, tmp_path / "work"))
+    for name in ("jobs", "scripts"):
+        Path(name).symlink_to(ROOT / name)
+    base, listed = tomllib.loads(Path("job.toml").read_text()), blocks(page)
+    for name, language, text in listed:
+        if language == "sh":
+            if "shots.sgy" in text and "parwri init" in text:
+                Path("job.toml").unlink(missing_ok=True)
+            for line in text.replace("\\\n", "").splitlines():
+                execute(line, page)
+        elif name:
+            Path(name).write_text(text)
+        elif text.startswith("start ="):  # alternatives, which tests/inputs/models reads
+            for line in text.splitlines():
+                assert Job.model_validate(base | {"model": tomllib.loads(line)}).model
+        else:
+            run_excerpt(base, tomllib.loads(text))
+
+
+def run_excerpt(base, tables):
+    """With the keys that it leaves out from the survey's job."""
+    if "bregman" in tables:
+        tables = {"stage": [base["stage"][0] | tables | {"method": "fwi"}]}
+    job = base | {k: base[k] | x if isinstance(x, dict) else x for k, x in tables.items()}
+    files = [job["data"]["path"], ModelTable.model_validate(as_table(job["model"]["true"])).path]
+    if not all(Path(file).exists() for file in files):  # the reader's own
+        assert Job.model_validate(job).grid.dx == 25
+        return
+    result = parwri.invert(job | {"stage": [stage | {"iterations": 1} for stage in job["stage"]]})
+    assert result.status == "finished"
+
+
+def as_table(model):
+    return model if isinstance(model, dict) else {"path": model}
