@@ -19,7 +19,7 @@ from parwri.job.schema import Job
 
 ROOT = Path(__file__).parents[1]
 PAGES = [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if p.stem != "install"]
-BLOCK = re.compile(r"(?s)(?:as `([\w.]+)`:\n\n)?```(sh|toml)\n(.*?)```")
+BLOCK = re.compile(r"(?s)(?:as `([\w.]+)`:\n\n)?```(sh|toml|csv)\n(.*?)```")
 SHORT = ["stage.iterations=1", "run.figures=false"]
 COARSE = [f"grid.d{axis}=250" for axis in "xyz"] + ["stage.frequencies=1.0"]
 COARSE += [f'model.{key}={{path="{key}.npy",spacing=50.0}}' for key in ("start", "true")]

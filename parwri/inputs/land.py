@@ -19,14 +19,17 @@ _KEYS = "source", "component"
 _ON = 1e-3  # cells, within which a station lies on the surface
 
 
+def _highest(points: Real) -> Real:
+    """One for each place on the map."""
+    points = points[np.argsort(points[:, 0], kind="stable")]
+    return points[np.unique(points[:, 1:], axis=0, return_index=True)[1]]
+
+
 def _through(survey: Survey, grid: Grid) -> Real:
     """Through the receivers, and through those sources that are not buried under them."""
-    order = np.argsort(survey.receivers[:, 0], kind="stable")
-    tops = survey.receivers[order][
-        np.unique(survey.receivers[order, 1:], axis=0, return_index=True)[1]
-    ]
+    tops = _highest(survey.receivers)
     above = Surface(grid, between(tops, grid)).below(survey.sources) < -_ON * grid.spacing[0]
-    return between(np.vstack([tops, survey.sources[above]]), grid)
+    return between(_highest(np.vstack([tops, survey.sources[above]])), grid)
 
 
 def read_surface(

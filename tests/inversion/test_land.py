@@ -2,9 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import cli, land_job, relative, write_job
+from helpers import blob, cli, land_job, relative, write_job
 
 import parwri
+from parwri.inputs.models.load import load
+from parwri.inputs.problem import prepare
+from parwri.job.model import ModelTable
+from parwri.physics.grid import Grid
 
 
 @pytest.mark.parametrize("method", ["auto", "irwri", "fwi"])
@@ -82,3 +86,23 @@ def test_tomography_finds_a_gradient_and_hands_it_on(tmp_path):
 def test_picks_in_the_wrong_unit_are_no_success(tmp_path):
     result = parwri.invert(tomography(tmp_path, lambda t: 1e3 * t))
     assert "Do not trust it" in result.verdict and result.verdict in result.warnings
+
+
+def test_the_surface_passes_through_a_shot_that_stands_over_a_receiver():
+    job = land_job()
+    job["grid"]["surface"] = "stations"
+    job["survey"]["sources"] = {"x": [200.0, 400.0], "z": [20.0, 150.0]}
+    job["survey"]["receivers"] = {"x": [100.0, 200.0, 300.0, 500.0], "z": 80.0}
+    assert prepare(job, inverting=True).earth.surface.depth[[4, 8, 16]] == pytest.approx(
+        [80, 20, 80]
+    )
+
+
+@pytest.mark.parametrize(
+    ("velocity", "unit", "scale"), [(0.1, "m/ns", 1e9), (1.5, "mm/us", 1e3), (1e8, None, 1)]
+)
+def test_radar_and_ultrasound_keep_their_units(velocity, unit, scale, tmp_path):
+    np.save(tmp_path / "v.npy", blob(background=velocity, peak=velocity / 10))
+    table = ModelTable(path=str(tmp_path / "v.npy"), unit=unit)
+    found = load(table, Grid((21, 31), (1.0, 1.0), (0.0, 0.0)), "velocity")
+    assert found.max() == pytest.approx(1.1 * velocity * scale)
