@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Real = NDArray[np.float64]
-Complex = NDArray[np.complex128]
+# NumPy's stubs infer the dtype of arithmetic differently in each release, and often wrongly. So
+# these names tell the reader what an array holds, and leave the type checker out of it.
+Real = NDArray[Any]
+Complex = NDArray[Any]
 Mask = NDArray[np.bool_]
-Index = NDArray[np.intp]
+Index = NDArray[Any]
 Array = NDArray[Any]
 Sparse = Any  # a SciPy sparse array; SciPy ships no types
 State = dict[str, Array]  # what an iteration needs in order to go on after a restart

@@ -39,7 +39,7 @@ def draw_gathers(paths: list[Path], shot: int, dt: float | None, target: Path) -
             raise InputError(f"--shot {shot}: {path} has shots 1 to {len(shots)}")
         chosen = np.flatnonzero(which.ravel() == shot - 1)
         chosen = chosen[np.lexsort(keys[chosen, 3:].T[::-1])]
-        traces = np.concatenate([file.read(i, i + 1) for i in chosen])
+        traces = np.concatenate([file.read(i, i + 1) for i in chosen.tolist()])
         assert file.dt is not None
         gathers.append(
             Gather(

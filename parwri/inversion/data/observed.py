@@ -51,7 +51,9 @@ def observe(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> S
     if dead := np.sum(listed & ~live):
         log(f"{dead} zero or non-finite traces are masked")
     for axis, kind in enumerate(("receiver", "shot")):
-        if (gone := problem.survey.mask.any(axis) & ~live.any(axis)).any() and live.any():
+        if (
+            gone := np.asarray(problem.survey.mask.any(axis) & ~live.any(axis))
+        ).any() and live.any():
             log(f"warning: dead, and left out: {name_stations(problem.survey, kind, gone)}")
     survey, shots, stations = replace(problem.survey, mask=live).trimmed()
     values = np.where(survey.mask, spectra.values[:, shots][:, :, stations], 0)

@@ -13,7 +13,7 @@ _NEIGHBOURS = 12
 def usual(survey: Survey, live: Mask, values: Real) -> Real:
     """The median of `values` (k, nr) over each trace's `live` neighbours, or its whole shot."""
     found = np.zeros_like(values)
-    for shot in np.flatnonzero(live.any(axis=1) & (live.sum(axis=1) <= _NEIGHBOURS)):
+    for shot in map(int, np.flatnonzero(live.any(axis=1) & (live.sum(axis=1) <= _NEIGHBOURS))):
         found[shot] = np.median(values[shot, live[shot]])
     for shot, present, around in survey.neighbourhoods(_NEIGHBOURS, live):
         found[shot, present] = np.median(values[shot, present][around], axis=1)
