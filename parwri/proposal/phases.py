@@ -8,7 +8,7 @@ from parwri.arrays import Complex, Index, Mask, Real
 from parwri.physics.layered import LayeredWaves, Layers
 from parwri.physics.survey import Spectra
 
-_PATHS = 600  # the most that are modelled
+_PATHS = 400  # the most that are modelled
 _SPEEDS = np.geomspace(80.0, 8000.0, 2000)  # m/s, from loose soil to the mantle
 
 
@@ -48,7 +48,7 @@ class Phases:
 
     def dominant_speed(self) -> float:
         """Of the strongest straight event, by a slant stack (m/s)."""
-        some = np.random.default_rng(0).permutation(len(self.x))[: 4 * _PATHS]
+        some = np.random.default_rng(0).permutation(len(self.x))[: 5 * _PATHS]
         times = np.outer(1 / _SPEEDS, self.distance[some])
         rows = zip(self.omega.real, self.unit[:, some], strict=True)
         return float(_SPEEDS[np.argmax(sum(np.abs(np.exp(-1j * w * times) @ d) for w, d in rows))])

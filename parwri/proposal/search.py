@@ -54,7 +54,7 @@ class Trend:
         )
 
 
-def fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 25) -> tuple[Trend, float]:
+def fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 16) -> tuple[Trend, float]:
     """With its agreement. `speed` is that of the strongest event, and the sea is `first`'s."""
     tops = (SEA, 2.2 * SEA) if first.floor else (0.4 * speed, 1.3 * speed)
     fastest = max(min(4 * max(speed, tops[0]), _FASTEST), tops[1])
@@ -139,7 +139,7 @@ def fit_top(
     for free_surface in (True,) if land else (True, False):
         first = Trend(1.1 * SEA, 1.1 * SEA, 1.0, depth, floor, free_surface)
         if floor is None:
-            dry, agreement = fit_trend(near, first, speed, 8)
+            dry, agreement = fit_trend(near, first, speed, 6)
             found.append(((1 - agreement) * (1 - _EARNED), dry, None))
         if floor or not (land or speed < 0.9 * SEA):
             wet, agreement, soundings = _sounded(near, first)

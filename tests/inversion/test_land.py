@@ -91,6 +91,7 @@ def test_picks_in_the_wrong_unit_are_no_success(tmp_path):
 def test_the_surface_passes_through_a_shot_that_stands_over_a_receiver():
     job = land_job()
     job["grid"]["surface"] = "stations"
+    job["survey"]["source"] = "vertical"
     job["survey"]["sources"] = {"x": [200.0, 400.0], "z": [20.0, 150.0]}
     job["survey"]["receivers"] = {"x": [100.0, 200.0, 300.0, 500.0], "z": 80.0}
     assert prepare(job, inverting=True).earth.surface.depth[[4, 8, 16]] == pytest.approx(
