@@ -171,7 +171,7 @@ def read_columns(
     """A table of numbers by its columns' `names`, or else by those in its header.
 
     With neither, it must have the `usual` columns, which one set of the `optional` ones may
-    follow. A column named "" is left out.
+    follow. A column named "" is left out, and so is one of remarks.
     """
     sheet = read_sheet(path)
     heading, rows = split_heading(sheet)
@@ -187,5 +187,11 @@ def read_columns(
         if len(row.cells) < len(names) or (len(row.cells) > len(names) and not stated):
             cause = f"{len(row.cells)} values for the columns {', '.join(names)}; state `columns`"
             raise sheet.fault(row, cause)
-    table = _finite(sheet, [Row(row.line, row.cells[: len(names)]) for row in rows])
-    return {name: column for name, column in zip(names, table.T, strict=True) if name}
+    known = {*usual, *(name for more in optional for name in more)}
+    kept = [
+        i
+        for i, name in enumerate(names)
+        if name in known or (name and (not rows or any(is_number(row.cells[i]) for row in rows)))
+    ]
+    table = _finite(sheet, [Row(row.line, [row.cells[i] for i in kept]) for row in rows])
+    return {names[i]: column for i, column in zip(kept, table.T, strict=True)}

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from parwri.errors import InputError
 from parwri.io.text.files import read_text
-from parwri.io.text.tables import read_positions, read_wavelet
+from parwri.io.text.tables import read_columns, read_positions, read_wavelet
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -131,3 +131,9 @@ def test_a_run_of_values_needs_shape_and_order(load, save):
 def test_a_damaged_first_row_is_not_taken_for_a_title(load, save, first):
     with pytest.raises(InputError, match="line 1"):
         load(save(f"{first}\n1600,1600,1600\n1700,1700,1700\n"))
+
+
+def test_remarks_beside_a_table_are_left_out(tmp_path):
+    (path := tmp_path / "picks.csv").write_text("shot,who,time,note\n1,A,0.5,weak\n2,B,0.75,good\n")
+    found = read_columns(path, None, ("shot", "time"))
+    assert {name: x.tolist() for name, x in found.items()} == {"shot": [1, 2], "time": [0.5, 0.75]}
