@@ -20,8 +20,11 @@ SEA = 1500.0  # m/s
 _STEPS = np.linspace(0, 1, 17) ** 1.5  # of the rock's depth: thin layers where it changes most
 _POWER = 0.5, 1.5
 _FASTEST = 7000.0  # m/s
-# A sea must lower the disagreement by this share, since it brings more numbers to fit.
-_EARNED = 0.25
+# A sea brings more numbers to fit, so it must lower the disagreement by the first share. It needs
+# the second where no jump in density vouches for its floor.
+_EARNED = 0.1, 0.3
+# Where noise hides the first arrivals, sediments get the usual gradient (1/s). It has this weight.
+_COMPACTION, _LEANING = 0.7, 0.2
 _STRETCHES = 9  # of a line, each of which is sounded
 
 
@@ -42,6 +45,12 @@ class Trend:
         first = self.floor or 0.0
         velocity = self.top + (self.bottom - self.top) * share**self.power
         return first + share * (self.depth - first), velocity
+
+    @property
+    def oddness(self) -> float:
+        """What rock under a sea pays, in agreement, for an unusual gradient."""
+        usual = self.top + _COMPACTION * (self.depth - (self.floor or 0))
+        return _LEANING * float(np.log(self.bottom / usual)) ** 2 * bool(self.floor)
 
     def layers(self) -> Layers:
         steps = _STEPS[:1] if self.top == self.bottom else _STEPS
@@ -66,7 +75,7 @@ def fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 16) -> t
     def cost(x: Real) -> float:
         # Only stations in a well could show a velocity that falls with depth.
         falling = max(x[0] - x[1], 0) * (phases.paths[:, :2].max() < first.depth / 2)
-        return float(falling - agreement(trend(x).layers()))
+        return float(falling + trend(x).oddness - agreement(trend(x).layers()))
 
     limits = [np.log(tops), np.log([tops[0], fastest]), _POWER]
     found = differential_evolution(cost, limits, popsize=8, maxiter=rounds, seed=0, polish=False)
@@ -89,7 +98,9 @@ def polished(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[
         return replace(trend, top=top, bottom=bottom, power=power, floor=floor)
 
     def cost(x: Real) -> float:
-        return float(sum(np.log(1.001 - each(moved(x).layers())) for each in agreements))
+        return float(
+            sum(np.log(1.001 + moved(x).oddness - each(moved(x).layers())) for each in agreements)
+        )
 
     options = {"initial_simplex": 0.3 * np.eye(5, 4), "maxfev": 120}
     found = minimize(cost, np.zeros(4), method="Nelder-Mead", bounds=[(-1, 1)] * 4, options=options)
@@ -140,8 +151,8 @@ def fit_top(
         first = Trend(1.1 * SEA, 1.1 * SEA, 1.0, depth, floor, free_surface)
         if floor is None:
             dry, agreement = fit_trend(near, first, speed, 6)
-            found.append(((1 - agreement) * (1 - _EARNED), dry, None))
+            found.append((1 - agreement, dry, None))
         if floor or not (land or speed < 0.9 * SEA):
             wet, agreement, soundings = _sounded(near, first)
-            found.append((1 - agreement, wet, soundings))
+            found.append(((1 - agreement) / (1 - _EARNED[not wet.dense]), wet, soundings))
     return min(found, key=lambda each: each[0])[1:]

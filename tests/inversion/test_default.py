@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import (
+from dataclasses import replace
+from parwri.timing import clock
+from helpers import crosswell, engine_for, misfit_of, (
     blob,
     cli,
     crosswell,
@@ -145,3 +147,13 @@ def test_a_flood_that_the_data_do_not_ask_for_is_capped(monkeypatch):
     monkeypatch.setattr(BatchRun, "tamed", instead)
     parwri.invert(job)
     assert 2050 < found[0].max() < 2500
+
+
+def test_judging_a_model_solves_no_adjoint():
+    mesh, true, observed = crosswell()
+    with engine_for(mesh) as engine:
+        misfit, start = misfit_of(engine, observed), replace(true, m=1.02 * true.m)
+        before = clock.counts["solves"]
+        alone = misfit(start, [])[0]
+        assert clock.counts["solves"] - before == 3
+        assert alone == pytest.approx(misfit(start, ["m"])[0]) and alone.value > 0

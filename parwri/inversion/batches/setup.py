@@ -101,7 +101,7 @@ class BatchRun:
         """Their weighted misfits beyond the noise, at an unseen frequency if the job has one."""
         with self.bands.open(self.plan.witness or self.plan.reduced) as band:
             misfit = self._misfit([band], self.bands.start, True)
-            return [misfit(medium, self._names)[0].unexplained ** 0.5 for medium in media]
+            return [misfit(medium, [])[0].unexplained ** 0.5 for medium in media]
 
     def tamed(self, medium: Medium) -> Medium:
         """IR-WRI's model, for L-BFGS to go on from.

@@ -89,6 +89,7 @@ class Misfit:
     ) -> tuple[Scores, Real, Real | None]:
         """With ∂φ/∂p (len(names), *grid) for the medium's parameters `names`, "m" or "alpha".
 
+        Without names, no wavefield is kept and no adjoint solved.
         The `curvature` is the Gauss-Newton Hessian's answer to a change half a wavelength wide.
         """
         fields, numbers = np.zeros((1 + curvature, len(names), *medium.m.shape)), np.zeros(4)
@@ -96,10 +97,10 @@ class Misfit:
             self._slices, self._metrics, self._weights, self._nodes, strict=True
         ):
             green = Green(freq, freq.squared_slowness(medium))
-            forward = [
-                green.solver.hold(freq.sources(b, True), wanted=nodes[1]) for b in freq.blocks
-            ]
-            unit = np.concatenate([freq.receivers.read(w) for w in forward])
+            blocks = freq.blocks if names else []
+            forward = [green.solver.hold(freq.sources(b, True), wanted=nodes[1]) for b in blocks]
+            read = [freq.receivers.read(w) for w in forward]
+            unit = np.concatenate(read) if names else green.unit_data()
             fitted = np.ones(len(freq.far), bool) if self.fitted is None else self.fitted
             residual, y = self._residual(freq, metric, unit, fitted[freq.own])
             costs, share = weight * dots(residual, y).real, fitted.mean()
@@ -110,6 +111,8 @@ class Misfit:
                 costs[~fitted[freq.own]].sum() / max(1 - share, 1e-9),
                 plain * energy(residual),
             )
+            if not names:
+                continue
             slopes = [medium.slope(name, freq.omega) for name in names]
             if curvature:
                 light = self._curvature(freq, metric, green, forward, nodes[0], medium)
