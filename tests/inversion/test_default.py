@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from dataclasses import replace
-from parwri.timing import clock
-from helpers import crosswell, engine_for, misfit_of, (
+from helpers import (
     blob,
     cli,
     crosswell,
@@ -26,6 +24,7 @@ from parwri.methods.fwi.misfit import Misfit
 from parwri.physics.medium import Medium
 from parwri.planning import plan
 from parwri.priors.domain import Domain
+from parwri.timing import clock
 
 
 def many_shots(**stage):
