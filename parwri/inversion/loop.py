@@ -16,6 +16,7 @@ from parwri.inversion.ledger import Ledger, Observer
 from parwri.inversion.restart.progress import Progress
 from parwri.inversion.restart.saving import Saver
 from parwri.io.native.checkpoint import Checkpoint
+from parwri.methods.irwri.method import IRWRI
 from parwri.physics.survey import Spectra
 from parwri.physics.wavelet import Shape
 from parwri.planning.cluster import Cluster
@@ -106,7 +107,8 @@ class Inversion:
             try:
                 stop = self._iterate(run, setup, span)
                 result = setup.method.result(exact=True)
-                if extended and run.plan.stage.runs == "auto":
+                if isinstance(setup.method, IRWRI) and run.plan.stage.runs == "auto":
+                    setup.method.release()  # judging needs the room
                     result = run.tamed(result)
                 fit = setup.band.fit(result)
             except Diverged as error:

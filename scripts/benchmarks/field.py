@@ -20,7 +20,7 @@ def row(name: str, result: parwri.Result, true: np.ndarray | None, seconds: floa
     if true is None:
         before, after = (measured.pick_scatter(result, v) for v in models)
     else:
-        before, after = (model_error(v, true) for v in models)
+        before, after = (model_error(v, true, result.arrays.get("air")) for v in models)
         result.arrays["true/velocity"] = true
     write_figures(result, bench.OUTPUT / "runs" / name)
     return [
@@ -57,8 +57,8 @@ def from_nothing(case: str) -> list[dict]:
     axes = zip(result.origin, result.spacing, np.indices(result.velocity.shape), strict=True)
     nodes = [(x0 + h * i) / job["grid"]["dx"] for x0, h, i in axes]
     true = map_coordinates(job["model"]["true"], nodes, order=1, cval=np.nan)
-    for model in (result.arrays["start/velocity"], result.velocity, true):
-        model[np.isnan(true)] = 1e-9
+    result.arrays["air"] = np.isnan(true)  # which is neither counted nor drawn
+    true = np.where(np.isnan(true), result.velocity, true)
     return row(folder.name, result, true, time.perf_counter() - began)
 
 

@@ -84,14 +84,14 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
 
         q = LinearOperator((len(survey.receivers),) * 2, gram, dtype=complex)
         xi = eigsh(q, 1, ncv=4, tol=0.1, return_eigenvectors=False)[0]
-        return operator, observe, PENALTY * xi, b, data[frequency], 0 * b, 0 * data[frequency]
+        return operator, mass, observe, PENALTY * xi, b, data[frequency], 0 * b, 0 * data[frequency]
 
     for batch in problem.schedule:
         slices = [prepare(frequency) for frequency in batch.frequencies]
         p, q = grad @ m, np.zeros(grad.shape[0])
         for _ in range(problem.job.stage[batch.stage].iterations):
             began, illumination, image, fields = time.perf_counter(), 0, 0, []
-            for operator, observe, penalty, b, d, bk, dk in slices:
+            for operator, mass, observe, penalty, b, d, bk, dk in slices:
                 a = operator.matrix(extend(m)).sparse()
                 ah, oh = a.conj().T, observe.conj().T / penalty
                 w = normal(ah @ a + oh @ observe)(ah @ (b + bk) + oh @ (d + dk))
@@ -99,7 +99,7 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
                 residual /= 2
                 bk += residual
                 dk += d - observe @ w
-                virtual = operator.sensitivity[:, None] * (operator.mass.sparse() @ w)
+                virtual = operator.sensitivity[:, None] * (mass @ w)
                 illumination = illumination + np.einsum("ij,ij->i", *[virtual.view(float)] * 2)
                 image = image + np.einsum(
                     "ij,ij->i", virtual.view(float), (2 * residual + bk).view(float)

@@ -68,6 +68,10 @@ class IRWRI:
     def result(self, exact: bool) -> Medium:
         return self.model.result(exact)
 
+    def release(self) -> None:
+        """Free the wavefields and duals. No step or `state` may follow."""
+        self._fields.clear()
+
     def extras(self) -> State:
         return self.model.extras()
 
