@@ -40,7 +40,7 @@ def execute(line, page):
     arguments = words[words.index("parwri") + 1 :]
     if arguments[0] == "run":
         arguments += [f"--set={x}" for x in SHORT + COARSE * (page.stem == "3d")]
-    if words[0] == "mpirun":
+    if words[0] == "mpirun" and page.stem == "tutorial":  # starting ranks is slow, so once
         done = launch(2, *arguments)
         assert done.returncode == 0, done.stderr
     else:

@@ -179,6 +179,8 @@ def memory(load: Workload, strategy: Strategy, backend: Backend) -> dict[str, fl
         * _COMPLEX
         * load.receivers**2
         * (3 if normal else 3 + 2 * turns),
+        # Each frequency's data, corrections, duals and weighted residuals, as counted in a run.
+        "residuals": _COMPLEX * 10 * turns * sources * load.receivers * (load.method != "forward"),
         "earlier frequency": load.beside * factors / n,
         "solve buffers": _COMPLEX * n * ((4 if wri else 1.5) * block + gathered),
         "models": 8.0
