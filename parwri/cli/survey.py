@@ -9,7 +9,7 @@ from parwri.errors import InputError
 from parwri.inputs.problem import prepare
 from parwri.inputs.schedule import needed
 from parwri.inputs.traces.editing import name_faults
-from parwri.inputs.traces.geometry import Recording, scan
+from parwri.inputs.traces.geometry import Recording, scan_without_grid
 from parwri.inputs.traces.overview import Overview, overview
 from parwri.inputs.traces.spectra import blocks, read_spectra
 from parwri.io.native.data import read_data
@@ -44,9 +44,7 @@ def _open(
     if kind_of(path) == "data":
         return (spectra := read_data(path)), spectra.survey.mask, [], []
     options = DataTable(path=str(path.absolute()), dt=dt)
-    recording = scan(options, 2)
-    if not recording.straight:
-        recording = scan(options, 3)
+    recording = scan_without_grid(options)
     return recording, recording.survey.mask, [], recording.notes
 
 

@@ -86,7 +86,6 @@ def fit_figure(result: Result) -> Figure:
 def coverage_figure(result: Result) -> Figure:
     """Where the data answer to the model, over what changed. In 3D, the middle section."""
     view = View(result)
-    middle = (1, view.grid.shape[1] // 2) if view.grid.ndim == 3 else None
     change = 100 * (result.velocity / result.arrays["start/velocity"] - 1)
     reach = float(np.quantile(np.abs(change), 0.995)) or 1.0
     panels = (
@@ -100,7 +99,9 @@ def coverage_figure(result: Result) -> Figure:
     )
     figure = Figure(figsize=(10, 6.5), layout="constrained")
     for axes, (values, label, colours, (low, high)) in zip(figure.subplots(2), panels, strict=True):
-        image = view.section(axes, values, middle, cmap=colours, vmin=low, vmax=high, aspect="auto")
+        image = view.section(
+            axes, values, view.middle, cmap=colours, vmin=low, vmax=high, aspect="auto"
+        )
         axes.set_title(label)
         figure.colorbar(image, ax=axes)
     return figure
@@ -119,8 +120,7 @@ def picks_figure(result: Result) -> Figure:
     misses.set(xlabel="receiver", ylabel="shot")
     figure.colorbar(dots, ax=misses, label="picked − predicted (ms)")
     lengths = result.arrays["tomography/rays"] / min(result.spacing)
-    middle = (1, view.grid.shape[1] // 2) if view.grid.ndim == 3 else None
-    image = view.section(rays, np.log10(1 + lengths), middle, cmap="cividis", aspect="auto")
+    image = view.section(rays, np.log10(1 + lengths), view.middle, cmap="cividis", aspect="auto")
     figure.colorbar(image, ax=rays, label="log₁₀ (1 + rays through a cell)")
     return figure
 

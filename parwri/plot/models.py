@@ -60,6 +60,11 @@ class View:
             ("km", 1e3) if size > 2e3 else ("m", 1.0) if size > 1 else ("mm", 1e-3)
         )
 
+    @property
+    def middle(self) -> tuple[int, int] | None:
+        """For `section`: in 3D, the middle one along x."""
+        return (1, self.grid.shape[1] // 2) if self.grid.ndim == 3 else None
+
     def limits(self, axis: int) -> Real:
         return self._ranges[axis] / self.metres
 

@@ -23,6 +23,11 @@ class SignalBand:
     peak: float
     highest: float
 
+    @property
+    def top(self) -> float:
+        """Where a first job ends: at the peak, or after an octave, within the band."""
+        return min(max(self.peak, 2 * self.lowest), self.highest)
+
 
 def signal_band(recording: Recording) -> SignalBand:
     """The run of frequencies around the strongest coherent one."""

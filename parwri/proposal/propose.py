@@ -8,7 +8,7 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Real
 from parwri.errors import InputError
-from parwri.inputs.traces.geometry import Recording, scan
+from parwri.inputs.traces.geometry import Recording, scan_without_grid
 from parwri.inputs.traces.spectra import read_spectra
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Comm
@@ -46,14 +46,12 @@ class Proposal:
     frequencies: list[float]
 
 
-def rounded(value: float, digits: int = 3) -> float:
+def to_digits(value: float, digits: int = 3) -> float:
     return float(f"{value:.{digits}g}")
 
 
 def _recording(options: DataTable) -> Recording:
-    recording = scan(options, 2)
-    if not recording.straight:
-        recording = scan(options, 3)
+    recording = scan_without_grid(options)
     if recording.survey.kinds[1] not in ("pressure", "vertical"):
         raise InputError(
             f"{options.path}: init needs hydrophones or vertical geophones, and these record "
@@ -63,7 +61,7 @@ def _recording(options: DataTable) -> Recording:
         raise InputError(f"{options.path}: too few different offsets to find a velocity from")
     if "taper" in options.model_fields_set:
         return recording
-    taper = rounded(recording.duration / 8, 2)
+    taper = to_digits(recording.duration / 8, 2)
     return replace(recording, options=options.model_copy(update={"taper": taper}))
 
 
@@ -79,16 +77,16 @@ def _grid(survey: Survey, trend: Trend, land: bool, step: float) -> Grid:
 
 
 def _sizes(survey: Survey, trend: Trend, land: bool, band: SignalBand) -> tuple[Grid, list[float]]:
-    """The grid and the frequencies: up to the data's peak, or an octave, if that is affordable."""
+    """The grid and the frequencies: up to the band's `top`, if that is affordable."""
     slowest = min(trend.top, trend.bottom, SEA if trend.floor else math.inf)
-    top = min(band.highest, max(band.peak, 2 * band.lowest))
+    top = band.top
     while True:
         step = slowest / top / tuning.MESH_POINTS
         unit = 10 ** math.floor(math.log10(step) - 1)
-        grid = _grid(survey, trend, land, rounded(unit * (step // unit)))
+        grid = _grid(survey, trend, land, to_digits(unit * (step // unit)))
         if grid.size <= _NODES[grid.ndim] or top <= _RATIO * band.lowest:
             count = math.ceil(math.log(top / band.lowest, _RATIO)) + 1
-            return grid, sorted(set(map(rounded, np.geomspace(band.lowest, top, count))))
+            return grid, sorted(set(map(to_digits, np.geomspace(band.lowest, top, count))))
         top /= 1.05
 
 
@@ -106,7 +104,7 @@ def propose(options: DataTable) -> Proposal:
         f, gamma = (x.ravel() for x in np.meshgrid(frequency, damping))
         return Phases.of(read_spectra(recording, f, gamma, Comm())[0], vertical, land)
 
-    wide = np.geomspace(band.lowest, min(max(band.peak, 2 * band.lowest), band.highest), 6)
+    wide = np.geomspace(band.lowest, band.top, 6)
     speed = phases(wide, 0.0).dominant_speed()
     floor = float(np.median(recording.soundings[:, 0])) if sounded else None
     depth = max(depth, 1.5 * recording.soundings[:, 0].max(initial=0))
@@ -134,6 +132,6 @@ def propose(options: DataTable) -> Proposal:
         trend,
         agreement,
         None if sounded or flat else soundings,
-        (rounded(bounds[0]), rounded(bounds[1])),
+        (to_digits(bounds[0]), to_digits(bounds[1])),
         *_sizes(survey, trend, land, band),
     )

@@ -98,9 +98,9 @@ def polished(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[
         return replace(trend, top=top, bottom=bottom, power=power, floor=floor)
 
     def cost(x: Real) -> float:
-        return float(
-            sum(np.log(1.001 + moved(x).oddness - each(moved(x).layers())) for each in agreements)
-        )
+        trial = moved(x)
+        layers = trial.layers()
+        return float(sum(np.log(1.001 + trial.oddness - each(layers)) for each in agreements))
 
     options = {"initial_simplex": 0.3 * np.eye(5, 4), "maxfev": 120}
     found = minimize(cost, np.zeros(4), method="Nelder-Mead", bounds=[(-1, 1)] * 4, options=options)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parwri.proposal.propose import Proposal, rounded
+from parwri.proposal.propose import Proposal, to_digits
 from parwri.proposal.search import SEA
 
 _DOUBTFUL = 0.5  # the agreement under which many first arrivals are a quarter cycle off
@@ -63,7 +63,7 @@ def _grid(found: Proposal) -> Section:
 def _model(found: Proposal, soundings: str) -> Section:
     trend, (lower, upper) = found.trend, found.bounds
     profile = np.transpose(trend.rock(np.linspace(0, 1, 7) ** 1.5))
-    start: dict[str, Any] = {"profile": [[rounded(x, 4) for x in row] for row in profile]}
+    start: dict[str, Any] = {"profile": [[to_digits(x, 4) for x in row] for row in profile]}
     doubt = " That is poor, so the start may be cycle-skipped: compare it with what you know." * (
         found.agreement < _DOUBTFUL
     )
@@ -81,7 +81,7 @@ def _model(found: Proposal, soundings: str) -> Section:
     ]
     if not trend.floor:
         return section
-    floor: str | float = rounded(trend.floor)
+    floor: str | float = to_digits(trend.floor)
     why = f"Guessed: a flat sea floor at {floor:g} m, from the echoes in the nearest traces."
     if len(found.recording.soundings):
         floor, why = "headers", "The sea floor comes from the water depths in the trace headers."

@@ -43,11 +43,6 @@ class Recording:
     def duration(self) -> float:
         return self.interval * self.files[0].samples
 
-    @property
-    def straight(self) -> bool:
-        """Whether a survey that was read as 2D is a line."""
-        return bool(self.shortening[50] <= 0.05 * np.median(self.survey.offsets))
-
 
 def find_files(pattern: str) -> list[Path]:
     """Folders that exist are taken as they are spelt."""
@@ -200,3 +195,10 @@ def scan(options: DataTable, ndim: int, cell: float = 0.0) -> Recording:
         headers.longest,
         notes,
     )
+
+
+def scan_without_grid(options: DataTable) -> Recording:
+    """In 2D if the survey is a line, and otherwise in 3D."""
+    recording = scan(options, 2)
+    straight = recording.shortening[50] <= 0.05 * np.median(recording.survey.offsets)
+    return recording if straight else scan(options, 3)
