@@ -21,8 +21,22 @@ def dots(a: Complex, b: Complex) -> Complex:
     return np.einsum("ij,ij->i", a.conj(), b)
 
 
+def segment_sums(values: Array, starts: Index) -> Array:
+    """Along the last axis, from each of the `starts` to the next. A segment may be empty."""
+    filled = np.flatnonzero(np.diff(starts))
+    sums = np.zeros((*values.shape[:-1], len(starts) - 1), np.result_type(values, int))
+    if len(filled):
+        sums[..., filled] = np.add.reduceat(values, starts[filled], axis=-1, dtype=sums.dtype)
+    return sums
+
+
 def energy(a: Array) -> float:
     return float(np.vdot(a, a).real)
+
+
+def complex_median(values: Array) -> Complex:
+    """Of the real and the imaginary parts, along the last axis."""
+    return np.median(values.real, axis=-1) + 1j * np.median(values.imag, axis=-1)
 
 
 def rounded(values: Array | float, bits: int) -> Real:

@@ -1,13 +1,35 @@
 """What an inversion produces."""
 
+from collections.abc import MutableMapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from parwri.arrays import Array, Real
+from parwri.tables import LazyArrays, PairTable, suits_a_table
 
 Row = dict[str, Any]
+# The datasets with a row for each source and a column for each receiver: the list of traces that
+# each is made from, and what it holds where there is no trace.
+PAIR_TABLES = {
+    "survey/used": ("traces/used", False),
+    "fit/start_phase": ("traces/start_phase", np.nan),
+    "fit/result_phase": ("traces/result_phase", np.nan),
+}
+
+
+def with_tables(arrays: dict[str, Array]) -> LazyArrays:
+    """With the `PAIR_TABLES`, if the survey suits them."""
+    found = LazyArrays(arrays)
+    if "traces/source" not in arrays:
+        return found
+    shape = len(arrays["survey/sources"]), len(arrays["survey/receivers"])
+    shot, receiver = arrays["traces/source"], arrays["traces/receiver"]
+    for name, (listed, fill) in PAIR_TABLES.items():
+        if listed in arrays and suits_a_table(shape, len(shot)):
+            found[name] = PairTable(shape, shot, receiver, arrays[listed], fill)
+    return found
 
 
 def model_error(model: Real, true: Real, air: Array | None = None) -> float:
@@ -46,7 +68,7 @@ class Result:
     status: str
     history: list[Row] = field(repr=False)
     batches: list[Row] = field(repr=False)
-    arrays: dict[str, Array] = field(repr=False)
+    arrays: MutableMapping[str, Array] = field(repr=False)
     verdict: str = ""
     warnings: list[str] = field(default_factory=list)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 PHASES = ("assembly", "factorization", "solve", "communication", "model_step", "io", "other")
+TASKS = ("modelling", "screening", "set-up", "steps", "judging", "report")
 
 
 class Clock:
@@ -14,6 +15,7 @@ class Clock:
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self.counts: Counter[str] = Counter()
+        self.solves: Counter[str] = Counter()  # by task
         self._open = ["other"]
         self._since = time.perf_counter()
 
@@ -32,6 +34,15 @@ class Clock:
         finally:
             self.read()
             self._open.pop()
+
+    @contextmanager
+    def task(self, name: str) -> Iterator[None]:
+        """Charges the block's solves to one of the `TASKS`, but for those of a task within it."""
+        before = self.counts["solves"] - self.solves.total()
+        try:
+            yield
+        finally:
+            self.solves[name] += self.counts["solves"] - self.solves.total() - before
 
 
 clock = Clock()

@@ -30,6 +30,8 @@ PATIENCE, LEAST_GAIN = 3, 0.1
 # A misfit that falls to this share of its start was not cycle-skipped. Otherwise IR-WRI has a
 # try, and is kept if its misfit is below the second share of the other's.
 SOLVED, WINNING = 0.1, 0.95
+# So many caps are tried on the velocities of its model.
+CAPS = 7
 
 # ---- Traveltime tomography
 

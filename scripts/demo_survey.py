@@ -55,7 +55,7 @@ def main(folder: Path) -> None:
     traces = timedomain.record(earth, sources, receivers, 5.0, 6.0)
     noise = np.random.default_rng(0).standard_normal(traces.shape)
     traces += 0.3 * np.median(traces.std(axis=2)) * noise
-    survey = Survey(sources, receivers, np.ones(traces.shape[:2], bool))
+    survey = Survey.of_mask(sources, receivers)
     write_traces(folder / "shots.sgy", survey, timedomain.INTERVAL, traces, floor)
     for name, model in models.items():
         np.save(folder / name, model)

@@ -16,18 +16,22 @@ import parwri
 from parwri.cli.main import main
 from parwri.methods.engine import Strategy, start_engine
 from parwri.methods.forward import unit_data
-from parwri.methods.frequency import Observed
+from parwri.methods.frequency import Green, Observed
 from parwri.methods.fwi.metric import Metric
 from parwri.methods.fwi.misfit import Misfit
+from parwri.methods.irwri.data_form import DataForm
+from parwri.methods.residuals.measure import measure_modes
+from parwri.methods.signature import Signature
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.attenuation import KolskyFutterman
+from parwri.physics.gathers import Spectra
 from parwri.physics.grid import Grid
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
-from parwri.physics.survey import Spectra, Survey
+from parwri.physics.survey import Survey
 from parwri.solvers.choice import choose_backend
 
 LAW = KolskyFutterman(2 * np.pi * 10)
@@ -191,35 +195,53 @@ def engine_for(
     world=None,
     layout=None,
     operator=None,
+    exact=False,
 ):
     operator = operator or partial(Helmholtz, Acoustics(mesh, SPEEDS))
     world = world or Comm()
-    strategy = Strategy(layout or Layout(world.size, 1, 1), form, 2, store)
+    strategy = Strategy(layout or Layout(world.size, 1, 1), form, 2, store, exact=exact)
     with start_engine(
-        world, mesh, operator, choose_backend(solver, {}), strategy, frequencies
+        world, mesh, operator, SPEEDS[0], choose_backend(solver, {}), strategy, frequencies
     ) as engine:
         yield engine
 
 
-def crosswell(free_surface=False, wavelet=1.0, alpha=None, frequencies=(7.0,)):
-    """The mesh, the true medium and the observed data of a blob between two wells."""
+def observed_in(mesh, survey, true, frequencies, unknown="nothing", world=None):
+    """Data of the `true` medium. An `unknown` wavelet is 2 − i."""
+    frequencies = np.array(frequencies)
+    spectra = Spectra.zeros(survey, frequencies, 0 * frequencies, world or Comm())
+    with engine_for(mesh, len(frequencies), world=world) as engine:
+        spectra.values[:] = unit_data(engine, spectra, true) * (
+            1 if unknown == "nothing" else 2 - 1j
+        )
+    return Observed(spectra, Signature(unknown))
+
+
+def crosswell(
+    free_surface=False, wavelet="nothing", alpha=None, frequencies=(7.0,), missing=(), world=None
+):
+    """The mesh, the true medium and the observed data of a blob between two wells.
+
+    The second of the three shots has no trace at the `missing` receivers.
+    """
     grid = Grid((15, 19), (25.0, 30.0), (0.0, 0.0))
     mesh = Mesh(grid, grid.shape, 5, free_surface)
     sources = np.array([[60.0, 33.0], [170.0, 41.0], [300.0, 30.0]])
     receivers = np.stack([np.linspace(40, 330, 7), np.full(7, 505.0)], axis=1)
-    count = len(frequencies)
-    spectra = Spectra(
-        Survey(sources, receivers, np.ones((3, 7), bool)),
-        np.array(frequencies),
-        np.zeros(count),
-        np.zeros((count, 3, 7), complex),
-    )
+    mask = np.ones((3, 7), bool)
+    mask[1, list(missing)] = False
     true = Medium(blob(grid.shape) ** -2, alpha, LAW)
-    with engine_for(mesh, count) as engine:
-        spectra.values[:] = unit_data(engine, spectra, true) * (
-            2 - 1j if isinstance(wavelet, str) else wavelet
-        )
-    return mesh, true, Observed(spectra, [wavelet] * count)
+    survey = Survey.of_mask(sources, receivers, mask)
+    return mesh, true, observed_in(mesh, survey, true, frequencies, wavelet, world)
+
+
+def data_form(freq, m, penalty):
+    """Factorized in the model `m`, for a `penalty` λ that is not a fraction of ξ."""
+    green = Green(freq, m)
+    modes = measure_modes(freq, green, focusing=True)
+    form = DataForm(freq, m, modes, green.unit_data(), penalty / modes.xi)
+    form.factor(m)
+    return form
 
 
 def misfit_of(engine, observed, medium=None, free=None):
@@ -239,3 +261,29 @@ def stencil(shape, seed=0):
     matrix = sp.csr_array(pattern, dtype=complex)
     matrix.data = np.random.default_rng(seed).standard_normal(2 * matrix.nnz).view(complex)
     return sp.csr_array(matrix + 3 * sp.eye(math.prod(shape)))
+
+
+def towed_job(channels=60, shots=6, **stage):
+    """A streamer over a blob, 400 × 1500 m. No two traces share a receiver position."""
+    job = small_job(**{"frequencies": [5.0, 8.0], **stage})
+    job["model"]["true"] = blob((17, 61))
+    first = 800 + 0.37 * np.arange(shots)
+    job["survey"] = {
+        "sources": {"x": (first + np.linspace(0, 600, shots)).tolist(), "z": 30.0},
+        "receivers": {"x": np.linspace(-760, -60, channels).tolist(), "z": 40.0},
+        "streamer": True,
+    }
+    return job
+
+
+def carpet_job(**stage):
+    """Four nodes under a carpet of shots that is too wide for a lattice."""
+    job = small_job(**{"frequencies": [8.0], "iterations": 2, **stage})
+    job["grid"] = {"dx": 50.0, "dy": 50.0, "dz": 50.0, "pml": 4, "free_surface": True}
+    job["model"]["true"] = blob((5, 15, 15))
+    nodes, shots = [210.0, 490.0], np.linspace(20, 680, 16).tolist()
+    job["survey"] = {
+        "sources": {"x": shots, "y": shots, "z": 30.0, "carpet": True},
+        "receivers": {"x": nodes, "y": nodes, "z": 160.0, "carpet": True},
+    }
+    return job | {"run": {"figures": False, "report": False}}

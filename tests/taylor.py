@@ -19,9 +19,9 @@ CASES = [
     (names, free_surface, wavelet, law, optimizer, coarse, marine)
     for names in (["m"], ["alpha"], ["m", "alpha"])
     for free_surface, wavelet, law, optimizer, coarse, marine in (
-        (False, 1.0, "kolsky-futterman", "lbfgs", False, False),
+        (False, "nothing", "kolsky-futterman", "lbfgs", False, False),
         (True, "shared", "kolsky-futterman", "lbfgs", False, True),
-        (False, 1.0, "sls", "lbfgs", True, True),
+        (False, "nothing", "sls", "lbfgs", True, True),
         (True, "shared", "sls", "spg", False, False),
         (True, "each", "kolsky-futterman", "lbfgs", True, False),
     )
@@ -33,8 +33,8 @@ CASES += [
 
 def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, land=False, world=None):
     """The rates at which the remainder of the first-order expansion falls."""
-    mesh, true, observed = crosswell(free_surface, wavelet, np.full((15, 19), 0.02), (5.0, 8.0))
-    observed.spectra.survey.mask[1, 2] = False
+    alpha = np.full((15, 19), 0.02)
+    mesh, true, observed = crosswell(free_surface, wavelet, alpha, (5.0, 8.0), [2], world)
     shape = true.m.shape
     start = Medium(np.full(shape, 2050.0**-2), np.full(shape, 0.04), LAWS[law](60.0))
     limits = Limits(
@@ -52,7 +52,7 @@ def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, land=Fa
         observed = replace(observed, spectra=replace(observed.spectra, survey=survey))
     weighted = law == "sls" or marine
     operator = partial(wave_operator, acoustics)
-    with engine_for(acoustics.mesh, 2, world=world, operator=operator) as engine:
+    with engine_for(acoustics.mesh, 2, store=not coarse, world=world, operator=operator) as engine:
         fwi = FWI(
             misfit_of(engine, observed, start if weighted else None),
             start,

@@ -9,7 +9,7 @@ import parwri
 
 PACKAGE = Path(parwri.__file__).parent
 LAYERS = [
-    ["arrays", "errors", "timing", "version", "result", "units", "tuning", "compiled"],
+    ["arrays", "errors", "timing", "version", "result", "units", "tuning", "compiled", "tables"],
     ["parallel"],
     ["solvers"],
     ["physics", "priors", "optimizers"],
@@ -17,7 +17,7 @@ LAYERS = [
     ["job", "io", "plot", "examples", "display"],
     ["inputs"],
     ["planning", "proposal"],
-    ["modelling"],
+    ["modelling", "data"],
     ["inversion"],
     ["cli", "api", "optimize", "complex_tv"],
     ["__init__", "__main__"],

@@ -14,7 +14,7 @@ from parwri.inputs.models.load import open_file, placement
 from parwri.inputs.traces.headers import doubts
 from parwri.io.models.formats import detect_format, holds_traces, list_arrays
 from parwri.io.models.stored import Stored
-from parwri.io.native.data import read_data
+from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import kind_of
 from parwri.io.native.result import read_result
 from parwri.io.text.files import reading
@@ -22,6 +22,7 @@ from parwri.io.traces.segy import TraceFile, open_traces
 from parwri.job.data import DataTable
 from parwri.job.load import model_table
 from parwri.job.model import ModelTable
+from parwri.parallel.comm import Comm
 
 Description = dict[str, Any]
 
@@ -124,13 +125,13 @@ def describe(path: Path, table: ModelTable, dt: float | None) -> Description:
     """`table` says how to read the file if it is a model."""
     kind = kind_of(path)
     if kind == "data":
-        spectra = read_data(path)
+        spectra = open_data(path)
         survey = spectra.survey
         return {
             **{
                 "kind": kind,
                 "frequencies": spectra.frequency.tolist(),
-                "traces": int(survey.mask.sum()),
+                "traces": survey.count,
             },
             **{"sources": len(survey.sources), "receivers": len(survey.receivers)},
             **{
@@ -160,14 +161,21 @@ def describe(path: Path, table: ModelTable, dt: float | None) -> Description:
     return {"kind": "model", **describe_model(table)}
 
 
-def command(arguments: Namespace) -> None:
+def _first_look(arguments: Namespace) -> Description:
     path, found = arguments.file, dict[str, Any](kind="job")
     if not is_job(path):
         found = describe(path, model_table(path, arguments.set), arguments.dt)
     if arguments.output and found["kind"] not in ("job", "traces", "data"):
         raise InputError(f"--output draws a survey, and {path} holds a {found['kind']}")
+    return found
+
+
+def command(arguments: Namespace, world: Comm) -> None:
+    path, found = arguments.file, world.on_root(lambda: _first_look(arguments))
     if arguments.output or is_job(path):
-        found |= describe_survey(path, arguments.set, arguments.dt, arguments.output)
+        found |= describe_survey(path, arguments.set, arguments.dt, arguments.output, world)
+    if world.rank:
+        return
     if arguments.json:
         print(json.dumps(found))
         return

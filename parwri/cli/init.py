@@ -10,15 +10,21 @@ from parwri.errors import InputError
 from parwri.inputs.problem import prepare
 from parwri.job.load import data_table
 from parwri.modelling.simulate import check_target
-from parwri.proposal.propose import propose
+from parwri.parallel.comm import Comm
+from parwri.proposal.propose import Proposal, propose
 from parwri.proposal.text import job_text, sections
 
 
-def command(arguments: Namespace) -> None:
-    target: Path = arguments.output
+def command(arguments: Namespace, world: Comm) -> None:
+    with world.agreeing():
+        check_target(arguments.output, (".toml",))
+        options = data_table(arguments.traces, arguments.set, arguments.dt)
+    found = propose(options, world)
+    world.on_root(lambda: _write(found, arguments.output))
+
+
+def _write(found: Proposal, target: Path) -> None:
     floor = target.with_name(f"{target.stem}-sea-floor.csv")
-    check_target(target, (".toml",))
-    found = propose(data_table(arguments.traces, arguments.set, arguments.dt))
     if found.soundings is not None:
         check_target(floor, (".csv",))
         np.savetxt(floor, found.soundings, "%.1f", ",", header="x,z", comments="")

@@ -30,7 +30,9 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
 
     comm, first = Comm(), launched()[1] == 0
     try:
-        if argv[:1] in (["run"], ["model"], ["check"]):
+        # `init` and `info` need no MPI unless a launcher has started several ranks.
+        shared = argv[:1] in (["init"], ["info"])
+        if argv[:1] in (["run"], ["model"], ["check"]) or (shared and launched()[0] > 1):
             comm = world()
             first = first if comm.size == 1 else comm.rank == 0
         elif not first:  # the other commands are one process's work, and need no MPI
@@ -43,7 +45,10 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
             getattr(jobs, arguments.command)(arguments, comm, stopper)
         else:
             tool = importlib.import_module(f"parwri.cli.{arguments.command}")
-            tool.command(arguments)
+            if shared:
+                tool.command(arguments, comm)
+            else:
+                tool.command(arguments)
     except Stopped:
         return STOPPED
     except Reported as error:

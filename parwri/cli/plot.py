@@ -15,7 +15,7 @@ from parwri.modelling.simulate import check_target
 
 def draw_gathers(paths: list[Path], shot: int, dt: float | None, target: Path) -> None:
     """Shots are counted from 1, in the order of their positions and then their field records."""
-    from parwri.plot.gathers import Gather, gather_figure
+    from parwri.plot.gathers import GatherPanel, gather_figure
 
     gathers = []
     for path in paths:
@@ -42,7 +42,7 @@ def draw_gathers(paths: list[Path], shot: int, dt: float | None, target: Path) -
         traces = np.concatenate([file.read(i, i + 1) for i in chosen.tolist()])
         assert file.dt is not None
         gathers.append(
-            Gather(
+            GatherPanel(
                 f"{path.name}, shot {shot}",
                 traces,
                 file.dt,

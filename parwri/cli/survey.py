@@ -1,7 +1,7 @@
 """`info` and `plot` for a survey as a job reads it."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,14 +11,16 @@ from parwri.inputs.schedule import needed
 from parwri.inputs.traces.editing import name_faults
 from parwri.inputs.traces.geometry import Recording, scan_without_grid
 from parwri.inputs.traces.overview import Overview, overview
-from parwri.inputs.traces.spectra import blocks, read_spectra
-from parwri.io.native.data import read_data
+from parwri.inputs.traces.spectra import blocks, read_spectra, read_stored
+from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import kind_of
 from parwri.io.text.tables import read_columns
 from parwri.job.data import DataTable
 from parwri.modelling.simulate import check_target
 from parwri.parallel.comm import Comm
-from parwri.physics.survey import Spectra
+from parwri.physics.gathers import Spectra
+from parwri.physics.records import Records, StoredSpectra
+from parwri.physics.survey import Survey
 
 _FREQUENCIES = 24  # on the page, which are held in memory as a job's are
 
@@ -27,35 +29,39 @@ def is_job(path: Path) -> bool:
     return path.suffix.lower() == ".toml"
 
 
-def _open(
-    path: Path, settings: list[str], dt: float | None
-) -> tuple[Any, Any, list[float], list[str]]:
-    """The data, the traces that are wanted of them, the job's frequencies, and its notes."""
+class _Opened(NamedTuple):
+    """The data, the traces that are `wanted` of them, a job's frequencies, and the notes."""
+
+    source: Recording | StoredSpectra
+    wanted: Survey
+    band: list[float]
+    notes: list[str]
+
+
+def _open(path: Path, settings: list[str], dt: float | None) -> _Opened:
     if is_job(path):
         problem = prepare(path, inverting=True, settings=settings)
-        if problem.source is None:
+        if problem.source is None or isinstance(problem.source, Records):
             raise InputError(f"{path} has no `data.path`; `parwri model` writes its data to a file")
-        return (
-            problem.source,
-            problem.survey.mask,
-            [f for f, _ in needed(problem.schedule)],
-            problem.notes,
-        )
+        band = [f for f, _ in needed(problem.schedule)]
+        return _Opened(problem.source, problem.survey, band, problem.notes)
     if kind_of(path) == "data":
-        return (spectra := read_data(path)), spectra.survey.mask, [], []
-    options = DataTable(path=str(path.absolute()), dt=dt)
-    recording = scan_without_grid(options)
-    return recording, recording.survey.mask, [], recording.notes
+        stored = open_data(path)
+        return _Opened(stored, stored.survey, [], [])
+    recording = scan_without_grid(DataTable(path=str(path.absolute()), dt=dt))
+    return _Opened(recording, recording.survey, [], recording.notes)
 
 
-def _spectra(source: Recording | Spectra, band: list[float]) -> tuple[Spectra, list[str]]:
-    if isinstance(source, Spectra):
-        undamped = np.flatnonzero(source.damping == source.damping.min())
-        return source.select(undamped[np.argsort(source.frequency[undamped])].tolist()), []
+def _spectra(opened: _Opened, world: Comm) -> tuple[Spectra, list[str]]:
+    source, band = opened.source, opened.band
+    if not isinstance(source, Recording):
+        least = float(source.damping.min())
+        held = source.frequency[source.damping == least]
+        return read_stored(source, [(f, least) for f in np.sort(held)], world), []
     top, duration = 0.45 / source.interval, source.duration
     ends = (min(band) / 2, min(2 * max(band), top)) if band else (min(4 / duration, top / 4), top)
     frequency = np.geomspace(*ends, _FREQUENCIES)
-    return read_spectra(source, frequency, 0 * frequency, Comm())
+    return read_spectra(source, frequency, 0 * frequency, world)
 
 
 def _draw(title: str, found: Overview, target: Path) -> None:
@@ -69,18 +75,20 @@ def _draw(title: str, found: Overview, target: Path) -> None:
 
 
 def describe_survey(
-    path: Path, settings: list[str], dt: float | None, target: Path | None
+    path: Path, settings: list[str], dt: float | None, target: Path | None, world: Comm
 ) -> dict[str, Any]:
-    """Of a job, or a file of traces or spectra. Draws the page if there is a `target`."""
+    """Of a job, or a file of traces or spectra. Draws the page for a `target`. Collective."""
     if target is not None:
-        check_target(target, (".png",))
-    source, wanted, band, notes = _open(path, settings, dt)
-    spectra, more = _spectra(source, band)
-    if not (wanted & spectra.survey.mask & spectra.values.any(axis=0)).any():
-        raise InputError(f"{path}: all traces are zero or not finite")
-    found = overview(source.survey, wanted, spectra)
+        world.on_root(lambda: check_target(target, (".png",)))
+    opened = world.on_root(lambda: _open(path, settings, dt))
+    source, notes = opened.source, opened.notes
+    spectra, more = _spectra(opened, world)
+    found = overview(source.survey, opened.wanted, spectra)
+    with world.agreeing():
+        if found is None:
+            raise InputError(f"{path}: all traces are zero or not finite")
     if target is not None:
-        _draw(path.name, found, target)
+        world.on_root(lambda: _draw(path.name, found, target))
     loud = name_faults(source.survey, found.left_out["loud"], "far louder than the neighbours")[1]
     return {
         "shots": len(source.survey.sources),
@@ -97,14 +105,14 @@ def draw_shot(path: Path, shot: int, picks: Path | None, target: Path) -> None:
     source = _open(path, [], None)[0]
     if not isinstance(source, Recording):
         raise InputError(f"{path}: its data are spectra, which have no gathers")
-    ns, nr = source.survey.mask.shape
+    survey, ns = source.survey, len(source.survey.sources)
     if shot > ns:
         raise InputError(f"--shot {shot}: {path} has shots 1 to {ns}")
     traces = [
-        (int(pair % nr) + 1, delay + block.dt * np.arange(len(samples)), samples)
+        (int(survey.receiver[trace]) + 1, delay + block.dt * np.arange(len(samples)), samples)
         for block in blocks(source, Comm())
-        for pair, samples, delay in zip(*block[:3], strict=True)
-        if pair // nr == shot - 1
+        for trace, samples, delay in zip(*block[:3], strict=True)
+        if survey.shot[trace] == shot - 1
     ]
     marks = np.zeros((2, 0))
     if picks is not None:

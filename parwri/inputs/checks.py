@@ -8,7 +8,7 @@ from parwri.inputs.models.load import load
 from parwri.inputs.stage_limits import stage_limits
 from parwri.job.schema import Job
 from parwri.job.stage import Stage
-from parwri.methods.frequency import Estimate
+from parwri.methods.signature import Signature
 from parwri.physics.grid import Grid
 from parwri.physics.survey import Survey
 from parwri.physics.wavelet import Sampled, Wavelet
@@ -62,11 +62,11 @@ def check_stages(
     job: Job,
     earth: Earth,
     survey: Survey | None,
-    wavelet: Wavelet | Estimate,
+    signature: Signature,
     faults: Faults,
     notes: list[str],
 ) -> None:
-    uneven = survey is not None and not survey.trimmed()[0].mask.all()
+    uneven = survey is not None and not survey.trimmed().complete
     if idle := job.idle_keys:
         notes.append(f"warning: {', '.join(idle)} cannot act with the job's other keys")
     if strange := unread(job.solver.options):
@@ -76,8 +76,8 @@ def check_stages(
     for index, stage in enumerate(job.stage):
         key = f"stage[{index}]"
         with faults.at(f"{key}.frequencies"):
-            if stage.frequencies and not isinstance(wavelet, str):
-                _check_wavelet(stage, wavelet)
+            if stage.frequencies and signature.stated:
+                _check_wavelet(stage, signature.wavelet)
         with faults.at(f"{key}.constraints"):
             # A later stage's relative radii are known only once it starts.
             known = [c for c in stage.constraints if not (index and getattr(c, "relative", None))]
@@ -91,7 +91,7 @@ def check_stages(
                 spec = getattr(getattr(stage, name), "map", None)
                 if spec is not None and load(spec, earth.grid, "number").min() < 0:
                     raise InputError("a weight cannot be negative")
-        if stage.sketch and (uneven or wavelet == "each" or job.data.weights):
+        if stage.sketch and (uneven or signature.unknown == "each" or job.data.weights):
             faults.add(
                 f"{key}.sketch",
                 "shots can be mixed only if they share their receivers, weights and wavelet",
@@ -102,5 +102,5 @@ def check_stages(
             )
     if job.solver.form == "normal" and earth.width > 1:
         faults.add("solver.form", 'the "normal" equations are too wide for this anisotropy')
-    if job.solver.reciprocity and wavelet == "each":
+    if job.solver.reciprocity and signature.unknown == "each":
         faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")

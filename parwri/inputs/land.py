@@ -105,7 +105,7 @@ def place_stations(
             "data.path" if recorded else f"survey.{name}",
             cover(points[side], grid, surface),
         )
-        used = survey.mask.any(axis=1 - side) & grid.contains(points[side])
+        used = (survey.folds()[side] > 0) & grid.contains(points[side])
         if kind == "crossline" and grid.ndim == 2:
             faults.add(key, f"a 2D grid has no crossline direction for the {name}")
         if not job.grid.reflecting:

@@ -19,7 +19,7 @@ def read_picks(file: ColumnFile, survey: Survey, notes: list[str]) -> Picks:
     table = read_columns(file.path, file.columns, _NAMES, ("error",), ("earliest", "latest"))
     if lacking := [name for name in _NAMES if name not in table]:
         raise InputError(f"{file.path} has no column {', '.join(lacking)}; name its `columns`")
-    numbers, (ns, nr) = np.array([table["shot"], table["receiver"]]), survey.mask.shape
+    numbers, (ns, nr) = np.array([table["shot"], table["receiver"]]), survey.shape
     if (wrong := ((numbers % 1 != 0) | (numbers < 1) | (numbers > [[ns], [nr]])).any(axis=0)).any():
         shot, receiver = numbers[:, np.argmax(wrong)]
         raise InputError(
@@ -32,9 +32,8 @@ def read_picks(file: ColumnFile, survey: Survey, notes: list[str]) -> Picks:
         error = (table["latest"] - table["earliest"]) / 2
     if error is not None and error.min() <= 0:
         raise InputError(f"{file.path}: the errors of the picks must be positive")
-    kept = (
-        survey.mask[shot, receiver] & (survey.distances[shot, receiver] > 0) & (table["time"] > 0)
-    )
+    apart = (survey.sources[shot] != survey.receivers[receiver]).any(axis=1)
+    kept = (survey.find(shot, receiver) >= 0) & apart & (table["time"] > 0)
     if kept.sum() < 3:
         raise InputError(f"{file.path} has fewer than three positive times on the job's traces")
     notes.append(f"picks: {kept.sum()} of {len(kept)} have a trace, an offset and a positive time")

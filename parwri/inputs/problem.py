@@ -18,35 +18,37 @@ from parwri.inputs.picks import read_picks
 from parwri.inputs.schedule import Batch, batches, needed
 from parwri.inputs.traces.editing import as_stated
 from parwri.inputs.traces.geometry import Recording, scan
-from parwri.io.native.data import read_data
+from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import kind_of
 from parwri.io.text.files import read_text
 from parwri.io.traces.segy import locate_field
 from parwri.job.load import parse, validate
 from parwri.job.schema import Job
 from parwri.job.survey import WaveletTable
-from parwri.methods.frequency import Estimate
+from parwri.methods.signature import Signature
 from parwri.methods.tomography.method import Picks
+from parwri.physics.gathers import find_frequency
 from parwri.physics.grid import Grid
+from parwri.physics.records import Records, StoredSpectra
 from parwri.physics.surface import Surface
-from parwri.physics.survey import Records, Spectra, Survey
+from parwri.physics.survey import Survey
 from parwri.physics.transform import check_nyquist
-from parwri.physics.wavelet import Impulse, Shape, Wavelet
+from parwri.physics.wavelet import Wavelet
 
 # None: the data are to be modelled in the true model.
-Source = Spectra | Records | Recording | None
+Source = StoredSpectra | Records | Recording | None
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`wavelet` is what an inversion assumes, and `true_wavelet` what data are modelled with."""
+    """`signature` is what an inversion assumes, and `true_wavelet` what data are modelled with."""
 
     job: Job
     name: str
     earth: Earth
     survey: Survey
     source: Source
-    wavelet: Wavelet | Estimate | Shape
+    signature: Signature
     true_wavelet: Wavelet
     schedule: list[Batch]
     notes: list[str]
@@ -54,12 +56,18 @@ class Problem:
     misfit: str = "l2"  # for the stages that leave it open
 
     @property
+    def screened(self) -> bool:
+        """Whether the traces are examined before the first batch."""
+        mixed = any(stage.sketch for stage in self.job.stage)
+        return self.source is not None and self.job.data.condition and not mixed
+
+    @property
     def resolved(self) -> str:
         """The job with its defaults and absolute paths, as JSON."""
         return self.job.model_dump_json(exclude_none=True)
 
 
-def _open_data(job: Job, ndim: int, wanted: list[tuple[float, float]]) -> Spectra | Recording:
+def _open_data(job: Job, ndim: int) -> StoredSpectra | Recording:
     assert job.data.path is not None
     path = Path(job.data.path)
     if kind_of(path) is None and path.suffix.lower() not in (".h5", ".hdf5"):
@@ -69,7 +77,7 @@ def _open_data(job: Job, ndim: int, wanted: list[tuple[float, float]]) -> Spectr
         return scan(job.data, ndim, min(job.grid.dx, job.grid.dz))
     if job.data.trace_keys:
         raise InputError(f"{path} holds spectra, so {', '.join(job.data.trace_keys)} cannot apply")
-    return read_data(path, wanted)
+    return open_data(path)
 
 
 def _check_frequencies(source: Source, wanted: list[tuple[float, float]]) -> None:
@@ -82,25 +90,25 @@ def _check_frequencies(source: Source, wanted: list[tuple[float, float]]) -> Non
         lacking = [
             f"{f:g} Hz" + f" damped at {d:g}/s" * (d > 0)
             for f, d in wanted
-            if source.find(f, d) is None
+            if find_frequency(source.frequency, source.damping, (f, d)) is None
         ]
         if lacking:
             held = ", ".join(f"{f:g}" for f in np.unique(source.frequency))
             raise InputError(f"the data lack {', '.join(lacking)}; they hold {held} Hz")
 
 
-def _wavelets(job: Job, recorded: bool, faults: Faults) -> tuple[Wavelet | Estimate, Wavelet]:
-    assumed: Wavelet | Estimate = Impulse()
+def _wavelets(job: Job, recorded: bool, faults: Faults) -> tuple[Signature, Wavelet]:
+    assumed = Signature()
     with faults.at("survey.wavelet"):
         default = WaveletTable(estimate="shared") if recorded else WaveletTable(impulse=True)
-        assumed = surveys.wavelet(job.survey.wavelet or default)
-    true = Impulse() if isinstance(assumed, str) else assumed
+        assumed = surveys.signature(job.survey.wavelet or default)
+    true = assumed
     with faults.at("synthetic.wavelet"):
         if job.synthetic.wavelet is not None:
-            if isinstance(stated := surveys.wavelet(job.synthetic.wavelet), str):
+            true = surveys.signature(job.synthetic.wavelet)
+            if true.estimated:
                 raise InputError("data cannot be modelled with an estimate")
-            true = stated
-    return assumed, true
+    return assumed, true.wavelet
 
 
 def _with_reference(job: Job, notes: list[str]) -> Job:
@@ -161,14 +169,12 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
         faults.add("model.true_alpha", "needs `model.true`")
     if inverting and not job.stage:
         faults.add("stage", "the job needs at least one [[stage]]")
-    wavelet, true_wavelet = _wavelets(job, recorded, faults)
+    signature, true_wavelet = _wavelets(job, recorded, faults)
 
     schedule = batches(job.stage)
     if job.data.path is not None:
         with faults.at("data.path"):
-            source = _open_data(
-                job, 2 if job.grid.dy is None else 3, needed(schedule) if inverting else []
-            )
+            source = _open_data(job, 2 if job.grid.dy is None else 3)
             notes += source.notes if isinstance(source, Recording) else []
     if inverting:
         with faults.at("stage.frequencies"):
@@ -197,7 +203,7 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
     if earth is not None and inverting:
         if picks is None:  # or it waits for the start that they give
             check_resolution(job, earth, not recorded, faults, notes)
-        check_stages(job, earth, survey, wavelet, faults, notes)
+        check_stages(job, earth, survey, signature, faults, notes)
     faults.raise_any()
     assert earth is not None and survey is not None
     if recorded and inverting and schedule:
@@ -211,7 +217,7 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
         earth,
         survey,
         source if inverting else None,
-        wavelet,
+        signature,
         true_wavelet,
         schedule,
         notes,

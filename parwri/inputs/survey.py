@@ -9,11 +9,13 @@ from parwri.errors import Faults, InputError
 from parwri.inputs.land import at_depth
 from parwri.io.text.tables import read_positions, read_wavelet
 from parwri.job import survey as spec
-from parwri.methods.frequency import Estimate
+from parwri.methods.signature import Signature
 from parwri.physics.grid import Grid, describe_extent
 from parwri.physics.surface import Surface
-from parwri.physics.survey import MOST_PAIRS, Survey
-from parwri.physics.wavelet import Impulse, Ricker, Sampled, Wavelet
+from parwri.physics.survey import Survey
+from parwri.physics.wavelet import Ricker, Sampled
+
+_MOST_TRACES = 2**31 - 1  # that 32-bit numbers can count
 
 
 def positions(table: spec.Positions, names: str) -> Real:
@@ -59,11 +61,11 @@ def _planned(table: spec.SurveyTable, grid: Grid, faults: Faults) -> Survey | No
     if len(found) < 2:
         return None
     sources, receivers = found
-    if len(sources) * len(receivers) > MOST_PAIRS:
+    if len(sources) * len(receivers) > _MOST_TRACES:
         faults.add("survey", f"{len(sources)} sources × {len(receivers)} receivers are too many")
         return None
     if not table.streamer:
-        return Survey(sources, receivers, np.ones((len(sources), len(receivers)), bool))
+        return Survey.of_mask(sources, receivers)
     towed = receivers + (sources * (np.arange(grid.ndim) > 0))[:, None]
     # A streamer may trail off the side of the grid.
     inside = grid.contains(
@@ -72,30 +74,25 @@ def _planned(table: spec.SurveyTable, grid: Grid, faults: Faults) -> Survey | No
     union, which = np.unique(
         towed.reshape(-1, grid.ndim)[inside].round(6), axis=0, return_inverse=True
     )
-    mask = np.zeros((len(sources), len(union)), bool)
-    mask[np.flatnonzero(inside) // len(receivers), which.ravel()] = True
-    return Survey(sources, union, mask)
+    shot = np.flatnonzero(inside) // len(receivers)
+    return Survey.of_pairs(sources, union, shot, which.ravel())[0]
 
 
 def limit_offsets(survey: Survey, limits: tuple[float, float] | None) -> Survey:
     if limits is None:
         return survey
     offsets = survey.offsets
-    return replace(
-        survey, mask=survey.mask & (offsets >= limits[0] - 1e-6) & (offsets <= limits[1] + 1e-6)
-    )
+    return survey.where((offsets >= limits[0] - 1e-6) & (offsets <= limits[1] + 1e-6))
 
 
 def check_positions(survey: Survey, grid: Grid, recorded: bool, faults: Faults) -> None:
-    if not survey.mask.any():
+    if not survey.count:
         faults.add(
             "data.path" if recorded else "survey",
             "no trace is left within the grid and the offsets",
         )
-    for name, used in (
-        ("sources", survey.mask.any(axis=1)),
-        ("receivers", survey.mask.any(axis=0)),
-    ):
+    for name, fold in zip(("sources", "receivers"), survey.folds(), strict=True):
+        used = fold > 0
         key, points = "data.path" if recorded else f"survey.{name}", getattr(survey, name)[used]
         if points.shape[1] != grid.ndim:
             faults.add(key, f"the data are {points.shape[1]}D, and the grid is {grid.ndim}D")
@@ -121,8 +118,8 @@ def check_positions(survey: Survey, grid: Grid, recorded: bool, faults: Faults) 
 
 def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real) -> list[str]:
     """Warnings about recorded positions. `shortening` is as `Recording`'s."""
-    found, (ns, nr) = [], survey.mask.shape
-    reach, width = survey.distances[survey.mask].max(), np.subtract(grid.end, grid.origin).max()
+    found = []
+    reach, width = survey.distances.max(), np.subtract(grid.end, grid.origin).max()
     if reach < min(max(wavelength, 3 * max(grid.spacing)), width / 4):
         found.append(
             f"the survey spans only {reach:.3g} m, under a wavelength or a few cells of a grid of "
@@ -134,22 +131,20 @@ def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real)
             f"tenth of a wavelength ({wavelength:.3g} m), and some by {shortening[-1]:.3g} m. "
             "Invert it in 3D, or stay at lower frequencies"
         )
-    for name, points, traces in (
-        ("sources", survey.sources, nr),
-        ("receivers", survey.receivers, ns),
-    ):
-        cells = len(np.unique(np.rint(4 * grid.locate(points)), axis=0))
-        if len(points) > 3 * cells and survey.mask.sum() < len(points) * traces / 3:
-            found.append(
-                f"the {len(points)} {name} crowd into {cells} places, each with few traces: "
-                "`data.snap` merges positions that nearly coincide"
-            )
+    # Each distinct source costs solves, where a receiver costs next to nothing.
+    (ns, nr), cells = survey.shape, len(np.unique(np.rint(4 * grid.locate(survey.sources)), axis=0))
+    if ns > 3 * cells and 3 * survey.count < ns * nr:
+        found.append(
+            f"the {ns} sources crowd into {cells} places, each with few traces: "
+            "`data.snap` merges positions that nearly coincide"
+        )
     return [f"warning: {text}" for text in found]
 
 
-def wavelet(table: spec.WaveletTable) -> Wavelet | Estimate:
+def signature(table: spec.WaveletTable) -> Signature:
     if table.ricker:
-        return Ricker(table.ricker, 1 / table.ricker if table.delay is None else table.delay)
+        delay = 1 / table.ricker if table.delay is None else table.delay
+        return Signature(wavelet=Ricker(table.ricker, delay))
     if table.path:
-        return Sampled(*read_wavelet(table.path))
-    return table.estimate or Impulse()
+        return Signature(wavelet=Sampled(*read_wavelet(table.path)))
+    return Signature(table.estimate or "nothing")

@@ -97,9 +97,9 @@ def first_breaks(problem: Problem, world: Comm, observer: Observer) -> tuple[Pro
 def joined(first: Result, rest: Result) -> Result:
     """The whole run's result. Its start is the job's own."""
     own = {k: x for k, x in first.arrays.items() if k.startswith(("tomography/", "start/"))}
+    rest.arrays.update(own)
     return replace(
         rest,
         history=first.history + rest.history,
         batches=first.batches + rest.batches,
-        arrays=rest.arrays | own,
     )

@@ -67,7 +67,7 @@ class Ledger:
         self._observer.log(
             f"batch {plan.number + 1} of {len(self._work)}: {_name(plan, attempt)}, {plan.batch}"
             + "".join(f", with {f:g} Hz kept in fit" for f in carried)
-            + f"; mesh {' × '.join(map(str, plan.mesh.shape))}; {strategy.layout}"
+            + f"; mesh {' × '.join(map(str, setup.band.engine.mesh.shape))}; {strategy.layout}"
             + f"; {strategy.form} form" * extended
         )
         if choices := setup.method.choices:

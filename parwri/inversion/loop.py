@@ -17,10 +17,10 @@ from parwri.inversion.restart.progress import Progress
 from parwri.inversion.restart.saving import Saver
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.methods.irwri.method import IRWRI
-from parwri.physics.survey import Spectra
-from parwri.physics.wavelet import Shape
+from parwri.physics.gathers import Spectra
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BatchPlan, plan_batches
+from parwri.timing import clock
 
 
 class Inversion:
@@ -62,7 +62,8 @@ class Inversion:
             doubtful = not progress.batches or progress.batches[-1]["method"] == "irwri"
             while attempt := progress.attempt or next_attempt(run.plan, progress.trials, doubtful):
                 progress.attempt = attempt
-                progress.trials[attempt] = self._attempt(run, attempt)
+                with clock.task("set-up"):
+                    progress.trials[attempt] = self._attempt(run, attempt)
                 progress.attempt, progress.iteration = None, 0
             self._end(run)
             self._saver.pause(progress, None, finished=progress.batch == len(self._plans))
@@ -72,8 +73,8 @@ class Inversion:
         if not progress.batches or progress.batches[-1]["stage"] != plan.batch.stage + 1:
             progress.opening = progress.medium
         if progress.mesh is not None:  # added stages must not change a batch that has begun
-            plan = plan.on(replace(plan.mesh, inner=tuple(progress.mesh[0]), pml=progress.mesh[1]))
-        progress.mesh = [plan.mesh.inner, plan.mesh.pml]
+            plan = plan.on(progress.mesh)
+        progress.mesh = plan.meshes
         limits = stage_limits(plan.stage, problem.earth, progress.opening)
         start = limits.clip(progress.medium)
         if limits.sets is not None:
@@ -83,7 +84,7 @@ class Inversion:
             self._cluster,
             problem.earth,
             self._spectra,
-            problem.wavelet,
+            problem.signature,
             plan.full,
             start,
             plan.misfit,
@@ -110,7 +111,8 @@ class Inversion:
                 if isinstance(setup.method, IRWRI) and run.plan.stage.runs == "auto":
                     setup.method.release()  # judging needs the room
                     result = run.tamed(result)
-                fit = setup.band.fit(result)
+                with clock.task("judging"):
+                    fit = setup.band.fit(result)
             except Diverged as error:
                 if not guarded:
                     raise
@@ -135,8 +137,10 @@ class Inversion:
             method.restore(within("method", self._resumed.arrays), self._resumed.read_rows)
         self._resumed = None
         while progress.iteration < len(span):
-            report = method.step(progress.iteration)
-            met = run.met(setup, report, progress.iteration)
+            with clock.task("steps"):
+                report = method.step(progress.iteration)
+            with clock.task("judging"):
+                met = run.met(setup, report, progress.iteration)
             progress.iteration += 1
             self._ledger.stepped(run.plan, method, report, span.start + progress.iteration)
             if stop := self._world.broadcast("tolerance" if met else report.stop):
@@ -153,7 +157,7 @@ class Inversion:
         for name in ("velocity", "alpha"):
             if (model := getattr(trial.medium, name)) is not None:
                 progress.kept[f"snapshots/{name}/{plan.number}"] = model.astype(np.float32)
-        if isinstance(self._problem.wavelet, str | Shape) and not batch.damping:
+        if self._problem.signature.estimated and not batch.damping:
             estimates = zip(batch.frequencies, trial.wavelet, strict=True)
             progress.kept |= {f"wavelets/{f!r}": w for f, w in estimates}
         progress.medium, progress.batch = trial.medium, plan.number + 1

@@ -6,28 +6,31 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parwri.arrays import State, nested, within
 from parwri.errors import InputError, RunError, Stopped
 from parwri.inputs.problem import Problem
-from parwri.inversion.data.conditioning import Edits, condition
+from parwri.inversion.data.conditioning import condition
+from parwri.inversion.data.edits import Edits
 from parwri.inversion.data.observed import observe, reciprocal
 from parwri.inversion.ending.outcome import conclude
 from parwri.inversion.first_breaks import first_breaks, joined
 from parwri.inversion.ledger import Observer
 from parwri.inversion.loop import Inversion
-from parwri.inversion.restart.identity import identity, resumed_swap
+from parwri.inversion.restart.identity import arranged, as_resumed, identity
 from parwri.inversion.restart.saving import Saver
 from parwri.inversion.restart.stopping import Stopper
-from parwri.inversion.summary import summarize
+from parwri.inversion.summary import describe_solves, summarize
 from parwri.io.models.xdmf import write_xdmf
 from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
 from parwri.io.native.folder import claiming
 from parwri.io.native.result import write_history, write_result
 from parwri.parallel.comm import Comm
-from parwri.physics.survey import Spectra
+from parwri.physics.gathers import Spectra
 from parwri.planning.cluster import Cluster, assemble
 from parwri.result import Result, Row, describe_row, model_error
-from parwri.timing import clock
+from parwri.timing import TASKS, clock
 from parwri.version import VERSION
 
 _WARNING = "warning: "
@@ -109,19 +112,21 @@ def _data(
     """The problem and its spectra as they are inverted, their edits, and what checkpoints keep.
 
     A resumed run goes on with the data that it began with. Those of format 1 had no conditioning,
-    and took every trace for pressure.
+    and took every trace for pressure. Up to format 2, the stations stayed in the data's order.
     """
     if checkpoint is not None and not checkpoint.record.get("condition", False):
         data = problem.job.data.model_copy(update={"condition": False})
         problem = replace(problem, job=problem.job.model_copy(update={"data": data}))
     if checkpoint is not None and "kinds of stations" not in checkpoint.record["identity"]["exact"]:
         problem = replace(problem, survey=replace(problem.survey, kinds=("pressure", "pressure")))
-    spectra = observe(problem, cluster, journal.log)
-    swapped = reciprocal(problem, spectra.survey)
-    if checkpoint is not None:
-        with cluster.world.agreeing():
-            swapped = resumed_swap(checkpoint, problem, spectra, swapped)
-    spectra, found = spectra.swapped() if swapped else spectra, list[str]()
+    with clock.task("modelling"):
+        spectra = observe(problem, cluster, journal.log)
+    swap = reciprocal(problem, spectra.survey)
+    if checkpoint is None:
+        spectra = arranged(spectra, swap)
+    else:
+        spectra = as_resumed(checkpoint, problem, spectra, swap)
+    found: list[str] = []
 
     def log(line: str) -> None:
         found.append(line)
@@ -129,16 +134,16 @@ def _data(
 
     if checkpoint is not None and "edits" in checkpoint.record:
         arrays = within("edits", checkpoint.arrays)
-        edits = Edits(
-            arrays["used"], arrays["rows"], arrays["columns"], **checkpoint.record["edits"]
-        )
+        edits = Edits.restored(spectra.survey, checkpoint.record["edits"], arrays)
         for line in checkpoint.record["findings"]:
             log(line)
     else:
-        edits = condition(problem, cluster, spectra, log)
+        with clock.task("screening"):
+            edits = condition(problem, cluster, spectra, log)
     settings, arrays = edits.saved()
     record = {"identity": identity(problem, spectra), "condition": problem.job.data.condition}
     record |= {"edits": settings, "findings": found}
+    record["sorted"] = checkpoint is None or checkpoint.record.get("sorted", False)
     return *edits.apply(problem, spectra), edits, (record, nested("edits", arrays))
 
 
@@ -159,7 +164,8 @@ def _batches(
     except Stopped as stop:
         journal.log(f"stopped by {stop}" + "; continue with --resume" * (folder is not None))
         raise
-    return conclude(problem, cluster, spectra, inversion.progress, edits, warnings)
+    with clock.task("report"):
+        return conclude(problem, cluster, spectra, inversion.progress, edits, warnings)
 
 
 def invert(
@@ -171,7 +177,7 @@ def invert(
     resume: bool,
 ) -> Result:
     """Collective. Raises Stopped after saving a run that must end early."""
-    began = clock.read()
+    began, solved = clock.read(), clock.solves.copy()
     with assemble(problem, world) as cluster, ExitStack() as stack:
         summary = world.on_root(lambda: summarize(problem, cluster))
         checkpoint = None
@@ -201,6 +207,8 @@ def invert(
         phases = ", ".join(
             f"{name.replace('_', ' ')} {t - began[name]:.1f}" for name, t in clock.read().items()
         )
-        for line in (f"seconds on rank 0: {phases}", *_closing_lines(result)):
+        counts = world.sum(np.array([clock.solves[task] - solved[task] for task in TASKS]))
+        solves = describe_solves(dict(zip(TASKS, counts, strict=True)))
+        for line in (f"seconds on rank 0: {phases}", solves, *_closing_lines(result)):
             journal.log(line)
         return result

@@ -1,25 +1,78 @@
 """What `check` prints, and a run logs first: extents, sampling, rank layout and memory."""
 
+from collections.abc import Mapping
+
 from parwri.errors import InputError
 from parwri.inputs.checks import points_per_wavelength
 from parwri.inputs.problem import Problem
 from parwri.inversion.data.observed import reciprocal
 from parwri.physics.grid import describe_extent
+from parwri.physics.survey import Survey
 from parwri.planning.advice import advice
 from parwri.planning.cluster import Cluster
-from parwri.planning.cost import Workload
-from parwri.planning.meshes import full_mesh
+from parwri.planning.forecast import forecast_run
 from parwri.planning.plan import plan_batches
+from parwri.planning.planner import Planner
+from parwri.planning.speed import relative_time
+from parwri.planning.workload import Workload
+from parwri.timing import TASKS
 
 
 def _count(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape))
 
 
+def describe_solves(counts: Mapping[str, float]) -> str:
+    """By the `TASKS`."""
+    listed = ", ".join(f"{task} {counts[task]:.0f}" for task in TASKS if counts.get(task))
+    return f"solves: {sum(counts.values()):.0f} ({listed})"
+
+
+def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -> list[str]:
+    batches = plan_batches(problem, survey)
+    try:
+        forecast = forecast_run(problem, planner, survey)
+        # A later try is rare, but must fit all the same.
+        possible = {load: planner(load) for plan in batches for load in plan.workloads}
+    except InputError as error:
+        raise InputError(f"{problem.name}: solver.memory: {error}") from None
+
+    def peak(load: Workload) -> float:
+        return sum(planner.bytes(load, planner(load)).values())
+
+    largest = max((load for load in forecast.loads if load in possible), key=peak)
+    strategy, fullest = planner(largest), max(forecast.loads, key=peak)
+    parts = planner.bytes(fullest, planner(fullest))
+    listed = ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())
+    lines = [
+        f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; "
+        f"{strategy.form} form, {largest.mesh.size} unknowns, "
+        f"sources in blocks of {strategy.block}",
+        f"memory per rank: {peak(fullest) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB "
+        f"({listed})",
+    ]
+    if (most := max(map(peak, possible))) > 1.05 * peak(fullest):
+        lines.append(f"up to {most / 1e9:.2f} GB if IR-WRI goes on winning until the last batch")
+    assumed = "every iteration is made"
+    if forecast.tries:
+        assumed += ", and IR-WRI has one try"
+    solves = describe_solves({task: cost.solves for task, cost in forecast.tasks.items()})
+    lines.append(f"projected {solves}, if {assumed}")
+    seconds, basis = forecast.seconds, "`solver.machine`"
+    if problem.job.solver.machine is None:
+        seconds, basis = seconds * relative_time(), "a short timing of this core"
+    lines.append(f"time: about {max(seconds / 60, 0.1):.1f} min (a projection, from {basis})")
+    if advising:
+        dearest = max((plan.workloads[0] for plan in batches), key=planner.seconds)
+        count = len({f for batch in problem.schedule for f in batch.frequencies})
+        lines.append(advice(planner, dearest, count))
+    return lines
+
+
 def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> list[str]:
     """Raises InputError if the job cannot fit in memory."""
     job, earth, planner, grid = problem.job, problem.earth, cluster.planner, problem.earth.grid
-    survey, v = problem.survey.trimmed()[0], earth.start.velocity
+    survey, v = problem.survey.trimmed().by_position(), earth.start.velocity
     lines = [
         f"grid: {_count(grid.shape)} nodes ({', '.join(grid.names)}), "
         f"{describe_extent(grid.origin, grid.end)}" + ", free surface" * job.grid.free_surface,
@@ -45,6 +98,7 @@ def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> lis
         lines.append(
             f"{name}: {len(points)}, {describe_extent(points.min(axis=0), points.max(axis=0))}"
         )
+    lines.append(f"traces: {survey.count}")
     if not problem.schedule:
         return [*lines, *problem.notes]
     if reciprocal(problem, survey):
@@ -59,37 +113,4 @@ def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> lis
         f"solver: {cluster.backend.description}",
         *problem.notes,
     ]
-
-    batches = plan_batches(problem, survey)
-    loads = [plan.workloads[0] for plan in batches] + [w for p in batches for w in p.workloads[1:]]
-    refine = job.synthetic.refine if problem.source is None else 1
-    ns, nr = survey.mask.shape
-    forward = Workload(full_mesh(job, grid, refine), len(set(frequencies)), ns, nr, "forward")
-    try:
-        plans = [(load, planner(load)) for load in (*loads, forward)]
-    except InputError as error:
-        raise InputError(f"{problem.name}: solver.memory: {error}") from None
-    load, strategy = max(plans[:-1], key=lambda plan: sum(planner.bytes(*plan).values()))
-    parts = max((planner.bytes(*plan) for plan in plans), key=lambda found: sum(found.values()))
-    times = zip(plans, problem.schedule, strict=False)
-    total = sum(planner.seconds(*plan) * (job.stage[b.stage].iterations + 2) for plan, b in times)
-    return [
-        *lines,
-        f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; "
-        f"{strategy.form} form, "
-        f"{load.mesh.size} unknowns, sources in blocks of {strategy.block}",
-        f"memory per rank: {sum(parts.values()) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB ("
-        + ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())
-        + ")",
-        f"time: about {max(total / 60, 0.1):.1f} min (a projection, "
-        "from a cost model of 2 GHz cores)",
-        *(
-            [
-                advice(
-                    planner, max(loads[: len(batches)], key=planner.seconds), len(set(frequencies))
-                )
-            ]
-            if advising
-            else []
-        ),
-    ]
+    return lines + _costs(problem, planner, survey, advising)

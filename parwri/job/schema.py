@@ -77,6 +77,7 @@ class Synthetic(Table):
     seed: Whole = 0
     wavelet: WaveletSpec | None = None
     frequencies: Positives | None = None
+    listed: Flag = False  # a list of traces, in place of a table of sources by receivers
     dt: Positive | None = None
     duration: Positive | None = None
     byte_order: Literal["little", "big"] | None = None

@@ -101,6 +101,12 @@ class Stage(Table):
         return "irwri" if self.method == "auto" and special else self.method
 
     @property
+    def measured_tv(self) -> bool:
+        """Whether quasi-Newton steps take TV with a weight that the data give."""
+        stated = self.prior == "tv" and "prior" in self.model_fields_set
+        return self.runs == "auto" or (self.runs == "fwi" and stated)
+
+    @property
     def idle_keys(self) -> list[str]:
         """Stated keys that the stage's other keys leave with nothing to act on."""
         acting = {"tv": set(TV.model_fields), "alpha_tv": set(TV.model_fields)}

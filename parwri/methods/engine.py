@@ -19,10 +19,12 @@ Form = Literal["normal", "data-space"]
 
 @dataclass(frozen=True)
 class Strategy:
-    """How a batch is computed. It changes no result beyond rounding.
+    """How a batch is computed. The rank count changes no result beyond rounding.
 
-    block: wavefields solved for at once. store: hold all receivers' Green's functions at once.
+    block: wavefields solved for at once. store: FWI holds all its wavefields until the adjoint
+    solves, where it would otherwise solve once more for the data alone.
     keep: each frequency may keep factors of its own. fronts: A goes to the dense fronts.
+    exact: IR-WRI solves for every receiver, and not for a lattice. The job alone decides that.
     """
 
     layout: Layout
@@ -31,21 +33,23 @@ class Strategy:
     store: bool
     keep: bool = False
     fronts: bool = True
+    exact: bool = False
 
 
 class Engine:
-    """`operator(ω)` makes the wave operator on `mesh`."""
+    """`operator(ω)` makes the wave operator on `mesh`, whose slowest waves have `speed` (m/s)."""
 
     def __init__(
         self,
         mesh: Mesh,
         operator: Callable[[complex], WaveOperator],
+        speed: float,
         backend: Backend,
         strategy: Strategy,
         place: Place,
     ) -> None:
         self.mesh, self.operator, self.strategy, self.place = mesh, operator, strategy, place
-        self._backend = backend
+        self.speed, self._backend = speed, backend
         self._solvers: dict[Hashable, Solver] = {}
 
     def solver(self, normal: bool, owner: Hashable = None) -> Solver:
@@ -75,11 +79,12 @@ def start_engine(
     world: Comm,
     mesh: Mesh,
     operator: Callable[[complex], WaveOperator],
+    speed: float,
     backend: Backend,
     strategy: Strategy,
     frequencies: int,
 ) -> Iterator[Engine]:
     with take_place(world, strategy.layout, frequencies) as place:
-        engine = Engine(mesh, operator, backend, strategy, place)
+        engine = Engine(mesh, operator, speed, backend, strategy, place)
         with closing_together(engine.release):
             yield engine

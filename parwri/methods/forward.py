@@ -4,20 +4,23 @@ import numpy as np
 
 from parwri.arrays import Complex
 from parwri.methods.engine import Engine
-from parwri.methods.frequency import FrequencySlice, Green, Observed
+from parwri.methods.frequency import Acquisition, Green
+from parwri.parallel.blocks import Holding, redistribute
+from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
-from parwri.physics.survey import Spectra
 
 
 def unit_data(engine: Engine, spectra: Spectra, medium: Medium, aside: bool = False) -> Complex:
-    """Data (nf, ns, nr) for a unit wavelet, at the survey and frequencies of `spectra`.
+    """Data (nf, n) for a unit wavelet, at this rank's traces of `spectra`. Collective.
 
     With `aside`, the factors that a method keeps are left alone.
     """
-    data = np.zeros(spectra.values.shape, complex)
-    observed = Observed(spectra, [1.0] * len(data))
-    for index in engine.place.frequencies:
-        freq = FrequencySlice(engine, observed, index)
+    place, survey = engine.place, spectra.survey
+    span = survey.span(place.own(len(survey.sources)))
+    data = np.zeros((len(place.frequencies), span.stop - span.start), complex)
+    for row, index in zip(data, place.frequencies, strict=True):
+        freq = Acquisition(engine, survey, index, complex(spectra.omega[index]))
         solver = engine.solver(normal=False, owner="aside") if aside else None
-        data[index, freq.own] = Green(freq, freq.squared_slowness(medium), solver).unit_data()
-    return engine.place.world.sum(data)
+        row[:] = Green(freq, freq.squared_slowness(medium), solver).unit_data()
+    home = Holding(range(len(spectra.frequency)), spectra.span)
+    return redistribute(place.world, data, Holding(place.frequencies, span), home)

@@ -1,176 +1,208 @@
-"""One frequency's operator, data and wavelet, for the sources of one rank."""
+"""One frequency's operator, data and wavelet, for the gathers of one rank."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from parwri.arrays import Array, Complex, Index, Real, Sparse, dots, energy
+from parwri.arrays import Array, Complex, Index, Real, Sparse, energy
 from parwri.methods.engine import Engine
+from parwri.methods.sampling import ReceiverRows, ShotBlock, point_loads, touched
+from parwri.methods.signature import Signature
+from parwri.parallel.blocks import Holding, redistribute
+from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
-from parwri.physics.survey import Spectra
+from parwri.physics.survey import Survey
 from parwri.solvers.protocol import Fields, Loads, Solver
 
-Estimate = Literal["shared", "each"]
 
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Sources that are the combinations `matrix` (ns', ns) of those of a `survey`."""
 
-class Scaled(NamedTuple):
-    """A wavelet that is this `phase` factor times an unknown real number."""
-
-    phase: complex
-
-
-WaveletValue = complex | Estimate | Scaled
+    matrix: Real
+    survey: Survey
 
 
 @dataclass(frozen=True, eq=False)
 class Observed:
     """What a batch fits.
 
-    wavelets: for each frequency, its value or how to estimate it.
-    correction: (nf, ns, nr), what the mesh's data for a unit wavelet lack of the user's grid's.
-    mixing: (ns', ns), to replace the sources by ns' mixtures of them.
+    correction: (nf, n), what the mesh's data for a unit wavelet lack of the user's grid's.
+    mixture: where the spectra are those of mixed sources.
     misfit, offset_weight: as the stage's keys.
     """
 
     spectra: Spectra
-    wavelets: Sequence[WaveletValue]
+    signature: Signature
     correction: Complex | None = None
-    mixing: Real | None = None
+    mixture: Mixture | None = None
     misfit: str = "l2"
     offset_weight: float = 0.0
 
     def slices(self, engine: Engine) -> list["FrequencySlice"]:
-        return [FrequencySlice(engine, self, index) for index in engine.place.frequencies]
+        """Collective. A team's ranks borrow its frequencies of the gathers that they solve for."""
+        spectra, place = self.spectra, engine.place
+        home = Holding(range(len(spectra.frequency)), spectra.span)
+        own = place.own(len(spectra.survey.sources))
+        borrowed = Holding(place.frequencies, spectra.survey.span(own))
+        data = redistribute(place.world, spectra.values, home, borrowed)
+        correction = np.zeros_like(data)
+        if self.correction is not None:
+            correction = redistribute(place.world, self.correction, home, borrowed)
+        rows = zip(place.frequencies, data, correction, strict=True)
+        return [FrequencySlice(engine, self, *row) for row in rows]
 
 
-class Stations:
-    """A sparse (count, n) `matrix`, on the few `nodes` that its stations touch."""
+class Acquisition:
+    """The stations of this rank's k gathers, in the operator of a batch's frequency `index`.
 
-    def __init__(self, matrix: Sparse) -> None:
-        self.matrix = sp.csr_array(matrix)
-        self.nodes: Index = np.unique(self.matrix.indices).astype(int)
-        self._compact = self.matrix[:, self.nodes].astype(complex)
-
-    def __len__(self) -> int:
-        return int(self.matrix.shape[0])
-
-    def read(self, fields: Complex | Fields) -> Complex:
-        """The values (k, count) of k `fields` (n, k)."""
-        fields = fields.at(self.nodes) if isinstance(fields, Fields) else fields
-        return (self._compact @ fields[self.nodes]).T
-
-    def loads(self, strengths: Array) -> Loads:
-        """The transpose of `read`, for `strengths` (k, count)."""
-        return Loads(self.nodes, self._compact.T @ strengths.T)
-
-
-class FrequencySlice:
-    """Frequency number `index` of a batch.
-
-    data, correction, mask (k, nr) and wavelet (k,) hold this rank's k sources, `own` of all ns.
-    far (ns, nr) marks the traces beyond the sources' near field.
-    trust, emphasis (k, nr): the traces' weights, as `ResidualCovariance` takes them.
+    own, span: the gathers and their n traces, among the `survey`'s. local: their own survey.
+    points: the sources b for a unit wavelet, (k, nodes). sampling: P, for `local`'s receivers.
     """
 
-    def __init__(self, engine: Engine, observed: Observed, index: int) -> None:
-        survey, wavelet = observed.spectra.survey, observed.wavelets[index]
-        self.engine, self.index, self.survey = engine, index, survey
-        self.omega = complex(observed.spectra.omega[index])
-        self.operator = engine.operator(self.omega)
-        self.points, sampling = self.operator.stations(survey)  # b and P
-        read = np.unique(sampling.indices).astype(int)
-        self.receivers = Stations(sampling[:, read] @ self.operator.mass.sparse(read))  # P B
-        data = np.where(survey.mask, observed.spectra.values[index], 0)
-        correction = (
-            np.zeros_like(data) if observed.correction is None else observed.correction[index]
+    def __init__(
+        self,
+        engine: Engine,
+        survey: Survey,
+        index: int,
+        omega: complex,
+        mixture: Mixture | None = None,
+    ) -> None:
+        self.engine, self.survey, self.index, self.omega = engine, survey, index, omega
+        self.team = engine.place.team
+        self.operator = engine.operator(omega)
+        self.own = engine.place.own(len(survey.sources))
+        self.span, self.local = survey.span(self.own), survey.part(self.own)
+        self.points, sampling = self.operator.stations(self.local)
+        if mixture is not None:
+            unmixed = self.operator.stations(mixture.survey)[0]
+            self.points = sp.csr_array(mixture.matrix[self.own]) @ unmixed
+        self.sampling = ReceiverRows(sampling)
+        self.blocks = [self._block(sources) for sources in engine.blocks(len(survey.sources))]
+        self._unit_sources: dict[tuple[int, int], Loads] = {}
+
+    def _block(self, sources: slice) -> ShotBlock:
+        traces = self.local.span(sources)
+        return ShotBlock(
+            sources,
+            traces,
+            self.local.receiver[traces],
+            self.local.shot[traces] - sources.start,
+            self.sampling,
+            self.operator.mass,
+            self.engine.place.group,
         )
-        if (mixing := observed.mixing) is not None:
-            self.points = sp.csr_array(mixing) @ self.points
-            data, correction = mixing @ data, mixing @ correction
-        self.own, self.blocks = engine.place.own(len(data)), engine.blocks(len(data))
-        self.data, self.correction, self.mask = (
-            data[self.own],
-            correction[self.own],
-            survey.mask[self.own],
-        )
-        self.far = survey.far(engine.mesh.grid) if mixing is None else survey.mask[: len(data)]
-        self.energy = energy(data * self.far)
-        self.estimate = wavelet if isinstance(wavelet, str | Scaled) else None
-        self._unit: dict[tuple[int, int], Loads] = {}
-        self.misfit, self.trust = observed.misfit, np.ones(self.mask.shape)
-        if survey.weights is not None:
-            self.trust = survey.weights[self.own]
-        self.emphasis: Real | float = 1.0
-        if observed.offset_weight:
-            distances = survey.distances
-            self.emphasis = (
-                distances[self.own] / distances[survey.mask].max()
-            ) ** observed.offset_weight
-        self.wavelet = np.full(len(self.data), 1 if self.estimate else wavelet, complex)
 
     def squared_slowness(self, medium: Medium) -> Array:
         """The squared slowness of `medium` at this frequency, on the mesh."""
         return self.operator.extend(medium.squared_slowness(self.omega))
 
-    def sources(self, block: slice, unit: bool = False) -> Loads:
-        """b = −w δ for a block of this rank's sources, or with `unit` −δ."""
-        if (key := (block.start, block.stop)) not in self._unit:
-            shots = Stations(self.points[self.own][block])
-            self._unit[key] = shots.loads(np.eye(len(shots)))
-        nodes, values = self._unit[key]
-        return Loads(nodes, values if unit else values * self.wavelet[block])
+    def unit_sources(self, block: ShotBlock) -> Loads:
+        """b = −δ."""
+        key = block.sources.start, block.sources.stop
+        if key not in self._unit_sources:
+            points = self.points[block.sources]
+            self._unit_sources[key] = point_loads(points, np.eye(points.shape[0]))
+        return self._unit_sources[key]
 
-    def fit_wavelet(self, numerator: Complex, denominator: Array) -> None:
-        """Variable projection: each source's normal equation is denominator × w = numerator."""
-        if self.estimate != "each":
-            total = self.engine.place.team.sum(np.array([numerator.sum(), denominator.sum()]))
-            numerator, denominator = total[:1], total[1:]
-        if isinstance(self.estimate, Scaled):
-            numerator = self.estimate.phase * (numerator / self.estimate.phase).real
-        self.wavelet[:] = numerator / np.where(denominator == 0, 1, denominator)
+    def with_mass(self, sampling: Sparse) -> Sparse:
+        """P B, which reads the solver's w where the `sampling` P reads the wavefield u = B w."""
+        near = touched(sampling)
+        return sp.csr_array(sampling[:, near] @ self.operator.mass.sparse(near))
+
+
+class FrequencySlice(Acquisition):
+    """With the data. All arrays are this rank's, over its n traces or its k gathers.
+
+    spectra: this frequency alone, as the team shares it. data, wavelet: its one row.
+    far: the traces beyond the sources' near field. mask: those that are being fitted.
+    trust: their weights. emphasis: a smooth factor on their residuals.
+    energy, count: of the far traces of all ranks.
+    """
+
+    def __init__(
+        self, engine: Engine, observed: Observed, index: int, data: Complex, correction: Complex
+    ) -> None:
+        whole, survey = observed.spectra, observed.spectra.survey
+        super().__init__(engine, survey, index, complex(whole.omega[index]), observed.mixture)
+        row = slice(index, index + 1)
+        self.spectra = Spectra(
+            survey, whole.frequency[row], whole.damping[row], data[None], self.team
+        )
+        self.data, self.correction = data, correction
+        self.signature, self.misfit = observed.signature, observed.misfit
+        self.wavelet = self.spectra.wavelet[0]
+        self.wavelet[:] = self.signature.assumed(self.omega)
+        self.mask = np.ones(len(data), bool)
+        self.far = self.mask if observed.mixture else survey.far(engine.mesh.grid)[self.span]
+        self.trust = self.spectra.weights
+        self.energy, self.count = self.team.sum(np.array([energy(data[self.far]), self.far.sum()]))
+        self.longest = float((observed.mixture or self).survey.distances.max())  # path (m)
+        self.emphasis: Real | float = 1.0
+        if observed.offset_weight:
+            self.emphasis = (self.local.distances / self.longest) ** observed.offset_weight
+
+    @cached_property
+    def offsets(self) -> Real:
+        return self.local.offsets
+
+    def dots(self, a: Complex, b: Complex) -> Complex:
+        """aᴴb for each gather."""
+        return self.spectra.sums(a.conj() * b)
+
+    def times_wavelet(self, values: Complex) -> Complex:
+        return self.wavelet[self.local.shot] * values
+
+    def sources(self, block: ShotBlock) -> Loads:
+        """b = −w δ."""
+        nodes, values = self.unit_sources(block)
+        return Loads(nodes, values * self.wavelet[block.sources])
+
+    def set_wavelet(self, numerator: Complex, denominator: Real) -> None:
+        self.wavelet[:] = self.signature.fit(self.omega, numerator, denominator, self.team)
+
+    def fit_wavelet(self, data: Complex, unit: Complex, weighted: Complex) -> None:
+        """Minimise the norm C⁻¹ of `data` − w × `unit`, where `weighted` is C⁻¹ `unit`."""
+        self.set_wavelet(self.dots(weighted, data), self.dots(weighted, unit).real)
 
     def residual(self, unit: Complex) -> Complex:
         """d − w × `unit`, corrected, at the far traces. An unknown wavelet is fitted first."""
-        far = self.far[self.own]
-        unit = (unit + self.correction) * far
-        if self.estimate:
-            self.fit_wavelet(dots(unit, self.data), dots(unit, unit).real)
-        return self.data * far - self.wavelet[:, None] * unit
+        unit = (unit + self.correction) * self.far
+        self.fit_wavelet(self.data, unit, unit)
+        return self.data * self.far - self.times_wavelet(unit)
 
     def miss(self, fitted: Complex) -> Complex:
-        """d − P u at the live traces, for `fitted` = P u on the mesh."""
-        return (self.data - fitted - self.wavelet[:, None] * self.correction) * self.mask
-
-    def gather(self, rows: Array) -> Array:
-        """This rank's `rows` and its team's, for all sources."""
-        whole = np.zeros((self.points.shape[0], *rows.shape[1:]), rows.dtype)
-        whole[self.own] = rows
-        return self.engine.place.team.sum(whole)
+        """d − P u at the traces of the mask, for `fitted` = P u on the mesh."""
+        return (self.data - fitted - self.times_wavelet(self.correction)) * self.mask
 
 
 class Green:
-    """A(m)⁻¹ on blocks of k fields (n, k), from one factorization. G = B A⁻¹."""
+    """A(m)⁻¹ on blocks of k fields (nodes, k), from one factorization. G = B A⁻¹."""
 
-    def __init__(self, freq: FrequencySlice, m: Array, solver: Solver | None = None) -> None:
+    def __init__(self, freq: Acquisition, m: Array, solver: Solver | None = None) -> None:
         self._freq = freq
         self.solver = solver or freq.engine.solver(normal=False, owner=freq.index)
         self.solver.factor(freq.operator.matrix(m))
 
-    def record(self, b: Complex | Loads | Fields) -> Complex:
-        """P G b, (k, nr). A dense b is overwritten."""
-        receivers = self._freq.receivers
+    def record(self, block: ShotBlock, b: Complex | Loads | Fields) -> Complex:
+        """P G b, at the block's traces. A dense b is overwritten."""
         if isinstance(b, Fields):
-            return receivers.read(self.solver.hold(b, wanted=receivers.nodes))
-        return receivers.read(self.solver.solve(b, wanted=receivers.nodes))
+            return block.read(self.solver.hold(b, wanted=block.wanted))
+        return block.read(self.solver.solve(b, wanted=block.wanted))
 
-    def transposed(self, y: Array, wanted: Index | None = None) -> Fields:
-        """Gᵀ Pᵀ y for y (k, nr), at the `wanted` nodes or at all."""
-        return self.solver.hold(self._freq.receivers.loads(y), True, wanted)
+    def transposed(self, loads: Loads, wanted: Index | None = None) -> Fields:
+        """A⁻ᵀ times the `loads`, at the `wanted` nodes or at all."""
+        return self.solver.hold(loads, True, wanted)
+
+    def adjoint(self, loads: Loads) -> Fields:
+        """A⁻ᴴ times the conjugate of the `loads`. For the loads of ȳ, that is Gᴴ Pᴴ y."""
+        fields = self.transposed(loads)
+        np.conjugate(fields.values, out=fields.values)
+        return fields
 
     def unit_data(self) -> Complex:
-        """This rank's data for a unit wavelet, (k, nr)."""
+        """This rank's data for a unit wavelet, (n,)."""
         freq = self._freq
-        return np.concatenate([self.record(freq.sources(b, unit=True)) for b in freq.blocks])
+        return np.concatenate([self.record(b, freq.unit_sources(b)) for b in freq.blocks])

@@ -12,8 +12,9 @@ from parwri.io.traces.segy import SUFFIXES
 from parwri.io.traces.write import check_sampling, write_traces
 from parwri.modelling.synthetic import model_spectra, model_traces, trace_sampling
 from parwri.parallel.comm import Comm
-from parwri.physics.survey import Spectra
+from parwri.physics.gathers import Spectra
 from parwri.planning.cluster import assemble
+from parwri.tables import suits_a_table
 
 
 def simulate_spectra(problem: Problem, world: Comm) -> Spectra:
@@ -35,6 +36,12 @@ def simulate_spectra(problem: Problem, world: Comm) -> Spectra:
         faults.raise_any()
     with assemble(problem, world) as cluster:
         return model_spectra(problem, cluster, wanted)
+
+
+def as_list(problem: Problem) -> bool:
+    """Whether modelled spectra list their traces."""
+    survey = problem.survey
+    return problem.job.synthetic.listed or not suits_a_table(survey.shape, survey.count)
 
 
 def check_target(path: Path, suffixes: tuple[str, ...]) -> None:
@@ -63,7 +70,7 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str
         with assemble(problem, world) as cluster:
             shots = model_traces(problem, cluster, sampling)
     else:
-        spectra = simulate_spectra(problem, world)
+        spectra = simulate_spectra(problem, world).whole_on_root()
 
     def write() -> None:
         try:
@@ -73,9 +80,10 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str
                 if moved > 0.01 * min(earth.grid.spacing):
                     log(f"warning: the headers round positions by up to {moved:.2g} m")
             else:
-                write_data(path, spectra, problem.resolved)
+                assert spectra is not None
+                write_data(path, spectra, problem.resolved, as_list(problem))
         except OSError as error:
             raise RunError(f"cannot write {path}: {error}") from None
 
     world.on_root(write)
-    log(f"wrote {problem.survey.mask.sum()} traces to {path}")
+    log(f"wrote {problem.survey.count} traces to {path}")

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parwri.arrays import Complex, Real
+from parwri.arrays import Complex, Real, energy
 from parwri.inputs.problem import Problem
+from parwri.physics.gathers import Spectra
 from parwri.physics.mesh import Mesh
-from parwri.physics.survey import Spectra
 from parwri.physics.transform import ramp, to_traces
 from parwri.physics.wavelet import Impulse, Ricker, Sampled
 from parwri.planning.cluster import Cluster
 from parwri.planning.meshes import full_mesh, matched_nodes
+from parwri.tables import suits_a_table
 
 _WRAP = 50.0  # what arrives a period late is damped by this factor
 _SILENT = 1e-3  # of the wavelet's peak amplitude
@@ -24,19 +25,28 @@ def _model(
 ) -> Spectra:
     true, survey = problem.earth.true, problem.survey
     assert true is not None
-    spectra = Spectra(
-        survey, frequency, damping, np.zeros((len(frequency), *survey.mask.shape), complex)
-    )
+    # Reciprocity is exact.
+    solved = survey.swapped() if len(survey.receivers) < len(survey.sources) else survey
+    spectra = Spectra.zeros(solved, frequency, damping, cluster.world)
     speeds = float(true.velocity.min()), float(true.velocity.max())
     acoustics = replace(problem.earth.acoustics(mesh, true), speeds=speeds)
-    if len(survey.receivers) < len(survey.sources):  # reciprocity is exact
-        unit = cluster.unit_data(acoustics, spectra.swapped(), true).swapaxes(1, 2)
-    else:
-        unit = cluster.unit_data(acoustics, spectra, true)
-    return replace(
-        spectra,
-        values=unit * survey.mask * problem.true_wavelet.spectrum(spectra.omega)[:, None, None],
-    )
+    values = cluster.unit_data(acoustics, spectra, true)
+    values *= problem.true_wavelet.spectrum(spectra.omega)[:, None]
+    return replace(spectra, values=values).onto(survey)
+
+
+def _white_noise(spectra: Spectra, random: np.random.Generator) -> Complex:
+    """At this rank's traces. Every rank draws for all, so that their count does not matter."""
+    survey, parts = spectra.survey, [np.zeros(0, complex)]
+    # By pairs, leaving traces out does not change the noise of the others.
+    by_pairs = suits_a_table(survey.shape, survey.count)
+    for shot in range(spectra.own.stop):
+        receivers = survey.receiver[survey.span(slice(shot, shot + 1))]
+        count = len(survey.receivers) if by_pairs else len(receivers)
+        drawn = random.standard_normal((count, 2)).view(complex)[:, 0]
+        if shot >= spectra.own.start:
+            parts.append(drawn[receivers] if by_pairs else drawn)
+    return np.concatenate(parts)
 
 
 def model_spectra(
@@ -55,13 +65,9 @@ def model_spectra(
         for values, pair in zip(spectra.values, wanted, strict=True):
             # Seeded by the frequency, so that its noise does not depend on the job's other ones.
             random = np.random.default_rng([job.synthetic.seed, *(round(1e6 * x) for x in pair)])
-            noise = (
-                random.standard_normal((*values.shape, 2)).view(complex)[..., 0]
-                * spectra.survey.mask
-            )
-            values += noise * (
-                10 ** (-job.synthetic.snr / 20) * np.linalg.norm(values) / np.linalg.norm(noise)
-            )
+            noise = _white_noise(spectra, random)
+            signal, drawn = cluster.world.sum(np.array([energy(values), energy(noise)]))
+            values += noise * 10 ** (-job.synthetic.snr / 20) * np.sqrt(signal / drawn)
     return spectra
 
 
@@ -100,12 +106,12 @@ def trace_sampling(problem: Problem) -> Sampling:
 
 
 def model_traces(problem: Problem, cluster: Cluster, sampling: Sampling) -> Iterator[Real]:
-    """Each shot's traces (nr, samples). The solves are done before this returns.
+    """Each shot's traces (n, samples), on rank 0. The solves are done before this returns.
 
     Damping the frequencies keeps late arrivals from wrapping around. Frequencies too high for
     the job's grid are modelled on a finer one.
     """
-    job, earth, mask = problem.job, problem.earth, problem.survey.mask
+    job, earth, survey = problem.job, problem.earth, problem.survey
     assert earth.true is not None
     times = sampling.dt * np.arange(sampling.samples)
     # The margin also holds what a wavelet emits before t = 0.
@@ -119,17 +125,18 @@ def model_traces(problem: Problem, cluster: Cluster, sampling: Sampling) -> Iter
         mesh = replace(full, inner=tuple(map(max, nodes, full.inner)))
         parts.append(_model(problem, cluster, mesh, frequency[rows], damping[rows]).values)
     edge = 0.5 if isinstance(problem.true_wavelet, Impulse) else 0.1
-    values: Complex = (
-        np.concatenate(parts) * ramp(1 - frequency / sampling.top, edge)[:, None, None]
-    )
-    omega = 2 * np.pi * frequency + 1j * damping
+    values = np.concatenate(parts) * ramp(1 - frequency / sampling.top, edge)[:, None]
+    spectra = Spectra(survey, frequency, damping, values, cluster.world).whole_on_root()
+    if spectra is None:
+        return iter(())
+    gathers, omega = spectra.gathers, spectra.omega
 
     def clean() -> Iterator[Real]:
-        return (to_traces(shot, omega, times) for shot in values.swapaxes(0, 1))
+        return (to_traces(gather.values, omega, times) for gather in gathers)
 
     if job.synthetic.snr is None:
         return clean()
-    rms = math.sqrt(sum(np.sum(shot**2) for shot in clean()) / (mask.sum() * len(times)))
+    rms = math.sqrt(sum(np.sum(shot**2) for shot in clean()) / (survey.count * len(times)))
     random = np.random.default_rng(job.synthetic.seed)
     return (
         shot + random.normal(0, rms * 10 ** (-job.synthetic.snr / 20), shot.shape)

@@ -17,6 +17,14 @@ from parwri.physics.stencil import Stencil
 from parwri.physics.surface import REACH, MeshedSurface, Surface, filled
 from parwri.physics.survey import AXES, Kind, Survey
 
+_ENTRIES = 2**19  # of the stations' sincs, that are made at once
+
+
+def _scaled_rows(matrix: Sparse, factors: Real) -> Sparse:
+    """A CSR `matrix`, changed in place."""
+    matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
+    return matrix
+
 
 @dataclass(frozen=True, eq=False)
 class Thomsen:
@@ -128,19 +136,31 @@ class Acoustics:
         A geophone records the particle velocity ∇p/(iωρ), and a force is its reciprocal.
         """
         sides = slice(None, None, -1 if survey.reciprocal else 1)
-        real = survey.swapped() if survey.reciprocal else survey
-        shots, stations, kinds = real.sources, real.receivers, real.kinds
+        shots, stations = (survey.sources, survey.receivers)[sides]
+        kinds = (survey.kinds[1], survey.kinds[0]) if survey.reciprocal else survey.kinds
         if survey not in self._stations:
-            emit = self._reading(shots, kinds[0]).multiply(
-                WATER / self._density(shots, kinds[0])[:, None]
+            self._stations[survey] = (
+                self._in_pieces(self._emitting, shots, kinds[0]),
+                self._in_pieces(self._recording, stations, kinds[1]),
             )
-            record = self._reading(stations, kinds[1])
-            if kinds[1] != "pressure":
-                record = record.multiply(1 / self._density(stations, kinds[1])[:, None])
-            self._stations[survey] = emit.tocsr(), record.tocsr()
         emit, record = self._stations[survey]
         emit, record = (emit, record if kinds[1] == "pressure" else record / (1j * omega))[sides]
         return emit * (-1 / math.prod(self.mesh.spacing)), record
+
+    def _in_pieces(self, rows: Callable[[Real, Kind], Sparse], points: Real, kind: Kind) -> Sparse:
+        """Making a station's row takes many times the memory of holding it."""
+        step = _ENTRIES // 8**self.mesh.grid.ndim
+        pieces = [rows(points[i : i + step], kind) for i in range(0, len(points), step)]
+        return sp.csr_array(sp.vstack(pieces, "csr") if pieces else (0, self.mesh.size))
+
+    def _emitting(self, points: Real, kind: Kind) -> Sparse:
+        return _scaled_rows(self._reading(points, kind), WATER / self._density(points, kind))
+
+    def _recording(self, points: Real, kind: Kind) -> Sparse:
+        reading = self._reading(points, kind)
+        if kind == "pressure":
+            return reading
+        return _scaled_rows(reading, 1 / self._density(points, kind))
 
     def _density(self, points: Real, kind: Kind) -> Real:
         if self.density is None:
@@ -170,5 +190,7 @@ class Acoustics:
                 reading = sp.csr_array(rows)[np.argsort(np.argsort(near, kind="stable"))]
         if axis and self.thomsen is not None:  # the horizontal stress exceeds the pressure
             stress = np.sqrt(1 + 2 * self.mesh.grid.sample(self.thomsen.epsilon, points))
-            reading = reading.multiply(stress[:, None])
-        return reading if self.density is None else reading.multiply(self._unknowns(self._root))
+            reading = _scaled_rows(reading, stress)
+        if self.density is not None:
+            reading.data *= self._unknowns(self._root)[reading.indices]
+        return reading

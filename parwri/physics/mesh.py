@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import i0
 
 from parwri.arrays import Array, Real, Sparse
 from parwri.physics.grid import Grid
@@ -16,7 +17,7 @@ _KAISER = 6.31
 
 
 def windowed_sinc(x: Real, half_width: float, shape: float) -> Real:
-    window = np.i0(shape * np.sqrt(np.maximum(1 - (x / half_width) ** 2, 0))) / np.i0(shape)
+    window = i0(shape * np.sqrt(np.maximum(1 - (x / half_width) ** 2, 0))) / i0(shape)
     weight = np.sinc(x) * window * (np.abs(x) < half_width)
     # Exact zeros keep an on-grid point to one node.
     return np.where(np.abs(weight) < 1e-9, 0, weight)
@@ -92,10 +93,13 @@ class Mesh:
             index = np.clip(near - nodes.start, 0, len(nodes) - 1)
             column = (column[:, :, None] * len(nodes) + index[:, None, :]).reshape(len(x), -1)
             weight = (weight[:, :, None] * value[:, None, :]).reshape(len(x), -1)
-        row, entry = np.nonzero(weight)
-        return sp.csr_array(
-            (weight[row, entry], (row, column[row, entry])), (len(points), self.size)
+        kept = weight != 0
+        starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
+        matrix = sp.csr_array(
+            (weight[kept], column[kept].astype(np.int32), starts), (len(points), self.size)
         )
+        matrix.sum_duplicates()  # where the sinc is mirrored, or meets the mesh's edge
+        return matrix
 
     def _resampling(self, axis: int, positive: bool) -> Sparse:
         """From the user's nodes to the mesh's along one axis; the layers repeat the edge."""

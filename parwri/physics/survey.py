@@ -1,151 +1,253 @@
-"""Where the sources and receivers are, and what they recorded."""
+"""Where the sources and receivers are, and which of their pairs have a trace."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
-from parwri.arrays import Complex, Index, Mask, Real
+from parwri.arrays import Index, Mask, Real
 from parwri.physics.grid import Grid
 
 Kind = Literal["pressure", "vertical", "crossline", "inline"]
+Kinds = tuple[Kind, Kind]
 AXES: dict[Kind, int] = {"vertical": 0, "crossline": -2, "inline": -1}
-MOST_PAIRS = 200_000_000  # of sources and receivers: every rank holds arrays of that size
+PRESSURE: Kinds = ("pressure", "pressure")
+
+
+def distinct(points: Real) -> tuple[Real, Index]:
+    """The distinct points, ordered by x, y and z, and which of them each point is."""
+    order = np.lexsort(points.T)
+    ordered = points[order]
+    new = np.ones(len(points), bool)
+    new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    which = np.empty(len(points), int)
+    which[order] = np.cumsum(new) - 1
+    return ordered[new], which
+
+
+def _search(keys: Index, wanted: Index) -> Index:
+    """Where each `wanted` key stands among the sorted `keys`, or −1."""
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+    return np.where(keys[places] == wanted, places, -1)
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Positions (m) in array order, (z, x) a row.
+    """A list of n traces, sorted by source and then by receiver. Each pair is there once at most.
 
-    sources: (ns, ndim). receivers: (nr, ndim), the union over all shots.
-    mask: (ns, nr), true where a trace exists.
+    sources, receivers: (ns, ndim) and (nr, ndim), positions (m) in array order, (z, x) a row.
+    shot, receiver: (n,), each trace's row in `sources` and in `receivers`.
     reciprocal: the `sources` are the real survey's receivers, and the other way round.
-    weights: (ns, nr), at most 1, where some traces are trusted less.
+    weights: (n,), at most 1, where some traces are trusted less.
     numbers: of the sources and receivers in the survey that these were taken from, from 1.
     kinds: of the sources and the receivers. All but "pressure" are forces and geophones.
     """
 
     sources: Real
     receivers: Real
-    mask: Mask
+    shot: Index
+    receiver: Index
     reciprocal: bool = False
     weights: Real | None = None
     numbers: tuple[Index, Index] | None = None
-    kinds: tuple[Kind, Kind] = ("pressure", "pressure")
+    kinds: Kinds = PRESSURE
+
+    @classmethod
+    def of_mask(
+        cls, sources: Real, receivers: Real, mask: Mask | None = None, kinds: Kinds = PRESSURE
+    ) -> "Survey":
+        """With a trace wherever the `mask` (ns, nr) is true, or for every pair."""
+        if mask is None:
+            shot = np.repeat(np.arange(len(sources), dtype=np.int32), len(receivers))
+            receiver = np.tile(np.arange(len(receivers), dtype=np.int32), len(sources))
+        else:
+            shot, receiver = (rows.astype(np.int32) for rows in np.nonzero(mask))
+        return cls(sources, receivers, shot, receiver, kinds=kinds)
+
+    @classmethod
+    def of_pairs(
+        cls, sources: Real, receivers: Real, shot: Index, receiver: Index, kinds: Kinds = PRESSURE
+    ) -> tuple["Survey", Index]:
+        """From pairs in any order, which may repeat. Also says which trace each has become."""
+        keys, trace = np.unique(
+            shot.astype(np.int64) * len(receivers) + receiver, return_inverse=True
+        )
+        shot, receiver = (rows.astype(np.int32) for rows in np.divmod(keys, max(len(receivers), 1)))
+        return cls(sources, receivers, shot, receiver, kinds=kinds), trace
+
+    @classmethod
+    def of_positions(
+        cls, sources: Real, receivers: Real, kinds: Kinds = PRESSURE
+    ) -> tuple["Survey", Index]:
+        """As `of_pairs`, from each trace's own source and receiver position."""
+        sources, shot = distinct(sources)
+        receivers, receiver = distinct(receivers)
+        return cls.of_pairs(sources, receivers, shot, receiver, kinds)
+
+    @property
+    def count(self) -> int:
+        return len(self.shot)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.sources), len(self.receivers)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every shot has a trace at every receiver."""
+        return self.count == len(self.sources) * len(self.receivers)
 
     @property
     def labels(self) -> tuple[Index, Index]:
-        return self.numbers or (
-            1 + np.arange(len(self.sources)),
-            1 + np.arange(len(self.receivers)),
+        if self.numbers is None:
+            return 1 + np.arange(len(self.sources)), 1 + np.arange(len(self.receivers))
+        return self.numbers
+
+    @cached_property
+    def starts(self) -> Index:
+        """Source s has the traces from starts[s] to starts[s + 1]."""
+        return np.searchsorted(self.shot, np.arange(len(self.sources) + 1, dtype=self.shot.dtype))
+
+    def span(self, shots: slice) -> slice:
+        """The traces of these consecutive sources."""
+        return slice(int(self.starts[shots.start]), int(self.starts[shots.stop]))
+
+    def folds(self, chosen: Mask | slice = slice(None)) -> tuple[Index, Index]:
+        """How many of the `chosen` traces each source has, and each receiver."""
+        return (
+            np.bincount(self.shot[chosen], minlength=len(self.sources)),
+            np.bincount(self.receiver[chosen], minlength=len(self.receivers)),
         )
+
+    def _lengths(self, scales: Real) -> Real:
+        squares = np.zeros(self.count)
+        for axis in np.flatnonzero(scales):
+            apart = self.receivers[self.receiver, axis] - self.sources[self.shot, axis]
+            squares += (scales[axis] * apart) ** 2
+        return np.sqrt(squares)
 
     @property
     def distances(self) -> Real:
-        """Straight source-receiver distances (m), (ns, nr)."""
-        return cdist(self.sources, self.receivers)
+        """Straight source-receiver distances (m), (n,)."""
+        return self._lengths(np.ones(self.sources.shape[1]))
 
-    @cached_property
+    @property
     def offsets(self) -> Real:
-        """Horizontal source-receiver distances (m), (ns, nr)."""
-        return cdist(self.sources[:, 1:], self.receivers[:, 1:])
+        """Horizontal source-receiver distances (m), (n,)."""
+        return self._lengths(1.0 * (np.arange(self.sources.shape[1]) > 0))
 
     def far(self, grid: Grid) -> Mask:
         """The traces at least two cells from their source. Nearer ones depend on the grid."""
-        far = self.mask & (cdist(grid.locate(self.sources), grid.locate(self.receivers)) > 1.99)
-        return far if far.any() else self.mask
+        far = self._lengths(1 / np.array(grid.spacing)) > 1.99
+        return far if far.any() else ~far
 
-    def trimmed(self) -> tuple["Survey", Index, Index]:
-        """Without the sources and receivers that have no trace, and which ones remain."""
-        shots, stations = (
-            np.flatnonzero(self.mask.any(axis=1)),
-            np.flatnonzero(self.mask.any(axis=0)),
+    def find(self, shot: Index, receiver: Index) -> Index:
+        """The traces of these pairs, and −1 for a pair that has none."""
+        width = np.int64(len(self.receivers))
+        return _search(self.shot * np.array([width]) + self.receiver, shot * width + receiver)
+
+    def _label_keys(self) -> Index:
+        """A number for each trace that no reordering, trimming or swap changes."""
+        ends = [self.labels[0][self.shot], self.labels[1][self.receiver]]
+        if self.reciprocal:
+            ends.reverse()
+        return ends[0].astype(np.int64) << 32 | ends[1]
+
+    def places_in(self, other: "Survey") -> Index:
+        """Where each trace stands in the `other` survey, or −1. Both come from one survey."""
+        keys = other._label_keys()
+        order = np.argsort(keys, kind="stable")
+        places = _search(keys[order], self._label_keys())
+        return np.append(order, -1)[places]
+
+    def where(self, kept: Mask | Index | slice) -> "Survey":
+        """With these traces alone, and all stations."""
+        weights = None if self.weights is None else self.weights[kept]
+        return replace(self, shot=self.shot[kept], receiver=self.receiver[kept], weights=weights)
+
+    def _sorted(self) -> "Survey":
+        return self.where(np.lexsort((self.receiver, self.shot)))
+
+    def with_stations(self, shots: Index, stations: Index) -> "Survey":
+        """With these sources and receivers alone, in this order."""
+        rows = []
+        for chosen, count in zip((shots, stations), self.shape, strict=True):
+            row = np.full(count, -1, np.int32)
+            row[chosen] = np.arange(len(chosen))
+            rows.append(row)
+        renumbered = replace(
+            self,
+            sources=self.sources[shots],
+            receivers=self.receivers[stations],
+            shot=rows[0][self.shot],
+            receiver=rows[1][self.receiver],
+            numbers=(self.labels[0][shots], self.labels[1][stations]),
         )
-        mask = self.mask[np.ix_(shots, stations)]
-        weights = None if self.weights is None else self.weights[np.ix_(shots, stations)]
-        numbers = self.labels[0][shots], self.labels[1][stations]
-        kept = Survey(
-            self.sources[shots],
-            self.receivers[stations],
-            mask,
-            self.reciprocal,
-            weights,
-            numbers,
-            self.kinds,
+        return renumbered.where((renumbered.shot >= 0) & (renumbered.receiver >= 0))._sorted()
+
+    def receivers_alone(self, stations: Index) -> "Survey":
+        """These receivers, with no source."""
+        nothing = slice(0)
+        return replace(
+            self.where(nothing),
+            sources=self.sources[nothing],
+            receivers=self.receivers[stations],
+            numbers=(self.labels[0][nothing], self.labels[1][stations]),
         )
-        return kept, shots, stations
+
+    def rows_of_receivers(self, part: "Survey") -> Index:
+        """Where the receivers of a `part` of this survey stand among its own."""
+        order = np.argsort(self.labels[1])
+        return order[np.searchsorted(self.labels[1][order], part.labels[1])]
+
+    def trimmed(self) -> "Survey":
+        """Without the sources and receivers that have no trace."""
+        return self.with_stations(*map(np.flatnonzero, self.folds()))
+
+    def by_position(self) -> "Survey":
+        """With the stations in the order of x, y and z, whatever order they came in."""
+        return self.with_stations(np.lexsort(self.sources.T), np.lexsort(self.receivers.T))
 
     def swapped(self) -> "Survey":
         """The reciprocal survey: receivers shoot and sources record."""
-        weights = None if self.weights is None else self.weights.T
         return Survey(
             self.receivers,
             self.sources,
-            self.mask.T,
+            self.receiver,
+            self.shot,
             not self.reciprocal,
-            weights,
+            self.weights,
             self.labels[::-1],
             self.kinds[::-1],
-        )
+        )._sorted()
 
-    def neighbourhoods(
-        self, count: int, mask: Mask | None = None
-    ) -> Iterator[tuple[int, Index, Index]]:
-        """Each shot that has over `count` traces, their receivers, and the places in that list of
-        each one's `count` nearest others."""
-        last = around = np.zeros(0, int)
-        for shot, row in enumerate(self.mask if mask is None else mask):
-            if len(live := np.flatnonzero(row)) > count:
-                if not np.array_equal(live, last):
-                    points = self.receivers[live]
-                    last, around = live, KDTree(points).query(points, count + 1)[1][:, 1:]
-                yield shot, live, around
+    def as_recorded(self) -> "Survey":
+        """With any swap undone, and the stations in the order of their numbers."""
+        real = self.swapped() if self.reciprocal else self
+        return real.with_stations(*map(np.argsort, real.labels))
 
+    @cached_property
+    def fixed_spread(self) -> Mask:
+        """(ns,): the sources that most of the survey's receivers record."""
+        return 2 * np.diff(self.starts) > len(self.receivers)
 
-@dataclass(frozen=True, eq=False)
-class Spectra:
-    """Frequency-domain data D = Σ d(t) exp(+iωt) dt, at ω = 2πf + iγ.
+    @cached_property
+    def _parts(self) -> dict[tuple[int, int], "Survey"]:
+        return {}
 
-    frequency: f (Hz), (nf,). damping: γ (1/s) of the factor exp(−γt) on the traces, (nf,).
-    values: (nf, ns, nr), without meaning where the survey's mask is false.
-    """
+    def part(self, shots: slice) -> "Survey":
+        """These consecutive sources with their receivers, or with all if one has a fixed spread.
 
-    survey: Survey
-    frequency: Real
-    damping: Real
-    values: Complex
-
-    @property
-    def omega(self) -> Complex:
-        return 2 * np.pi * self.frequency + 1j * self.damping
-
-    def select(self, rows: Sequence[int]) -> "Spectra":
-        """These frequencies alone."""
-        rows = list(rows)
-        return Spectra(self.survey, self.frequency[rows], self.damping[rows], self.values[rows])
-
-    def find(self, frequency: float, damping: float) -> int | None:
-        """The row of a frequency, to the precision of a file in single precision."""
-        same = np.isclose(self.frequency, frequency, rtol=1e-6, atol=0) & np.isclose(
-            self.damping, damping, rtol=1e-6
-        )
-        return int(np.argmax(same)) if same.any() else None
-
-    def swapped(self) -> "Spectra":
-        return Spectra(
-            self.survey.swapped(), self.frequency, self.damping, self.values.swapaxes(1, 2)
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Records:
-    """Time-domain traces in memory: samples (ns, nr, nt), `dt` (s) apart, from `delay` (s) on."""
-
-    survey: Survey
-    samples: Real
-    dt: float
-    delay: float
+        The part is made once, so that what has been computed for it can be found again.
+        """
+        key = shots.start, shots.stop
+        if key not in self._parts:
+            mine = self.where(self.span(shots))
+            stations = np.arange(len(self.receivers))
+            if not self.fixed_spread[shots].any():
+                stations = np.unique(mine.receiver)
+            self._parts[key] = mine.with_stations(np.arange(*key), stations)
+        return self._parts[key]

@@ -35,10 +35,3 @@ class Sampled:
 
 
 Wavelet = Impulse | Ricker | Sampled
-
-
-@dataclass(frozen=True)
-class Shape:
-    """A `wavelet` that is known but for its size and sign."""
-
-    wavelet: Wavelet

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from parwri.planning.cost import Workload
 from parwri.planning.planner import Planner
+from parwri.planning.workload import Workload
 
 _EFFICIENT = 0.5
 _MOST = 4096

@@ -22,11 +22,13 @@ from parwri.methods.forward import unit_data
 from parwri.parallel.comm import Comm
 from parwri.parallel.resources import node_memory, requested_threads
 from parwri.physics.acoustics import Acoustics
+from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
-from parwri.physics.survey import Spectra
 from parwri.physics.vti import wave_operator
-from parwri.planning.cost import Machine, Workload
+from parwri.planning.cost import Machine
+from parwri.planning.memory import data_bytes
 from parwri.planning.planner import Planner
+from parwri.planning.workload import Workload
 from parwri.priors.decomposed import process_grid
 from parwri.solvers import petsc
 from parwri.solvers.choice import Backend, choose_backend
@@ -46,14 +48,15 @@ class Cluster:
         operator = lru_cache(0 if load.method == "forward" else None)(
             partial(wave_operator, acoustics)
         )
+        slowest = acoustics.speeds[0]
         return start_engine(
-            self.world, load.mesh, operator, self.backend, strategy, load.frequencies
+            self.world, load.mesh, operator, slowest, self.backend, strategy, load.frequencies
         )
 
     def unit_data(self, acoustics: Acoustics, spectra: Spectra, medium: Medium) -> Complex:
         """Data for a unit wavelet, at the survey and frequencies of `spectra`."""
-        nf, ns, nr = spectra.values.shape
-        with self.engine(Workload(acoustics.mesh, nf, ns, nr, "forward"), acoustics) as engine:
+        load = Workload.forward(acoustics.mesh, len(spectra.frequency), spectra.survey)
+        with self.engine(load, acoustics) as engine:
             return unit_data(engine, spectra, medium)
 
 
@@ -143,8 +146,7 @@ def assemble(
     node = world.node()
     budget = min(world.gather(node_memory() / (per_node or node.size)))
     node.free()
-    # The spectra, a batch's copies of them, and the report's.
-    held = 16.0 * problem.survey.mask.size * (3 * len(needed(problem.schedule)) + 8)
+    held = data_bytes(problem.survey, len(needed(problem.schedule)), ranks)
     planner = Planner(
         job,
         ranks,

@@ -1,16 +1,20 @@
-"""A model of the time and the memory that one iteration takes on the busiest rank."""
+"""A model of the solves and the time that each piece of a run takes. docs/cluster.md lists them."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
-from parwri.methods.engine import Strategy
-from parwri.physics.mesh import Mesh
-from parwri.solvers.choice import Backend
-from parwri.solvers.ordering import FactorSize, factor_size
-from parwri.solvers.petsc_direct import at_once
+from parwri.methods.fwi.illumination import probe_count
+from parwri.methods.irwri.data_form import ITERATIONS
+from parwri.methods.residuals.noise import MEASURED_GATHERS
+from parwri.planning.share import Share
+from parwri.planning.workload import ModeCount
+from parwri.solvers.ordering import factor_size
 
 _COMPLEX = 16  # bytes
-PROGRAM_BYTES = 190e6  # Python with its libraries, MPI and PETSc
+# The dense fronts sweep only the fronts above the stations. As shares of a whole solve: one that
+# starts or ends at stations, and one that does both.
+_HALF_PRUNED, _PRUNED = 0.7, 0.35
 
 
 @dataclass(frozen=True)
@@ -33,157 +37,189 @@ class Machine:
     mumps: float = 1.6  # its time to factorize over the dense fronts'. Solves take thrice that.
     factor_power: float = 0.7  # a MUMPS group of g ranks factorizes g**power times faster
     solve_power: float = 0.4
+    entry: float = 2e-9  # s to read one entry of P, or of a gather's modes
+    station: float = 1e-5  # s to make a station's row of P in 2D
+    sample: float = 4e-8  # s to read, clean and transform one sample of a trace
 
 
 @dataclass(frozen=True)
-class Workload:
-    """A batch's size. `kept` counts the mesh-sized arrays that a source keeps between iterations.
+class Cost:
+    """The `solves` of all ranks, and the `seconds` of the busiest."""
 
-    `method` is "irwri" (WRI too), "fwi" or "forward". `shared`: all shots have the same receivers.
-    `beside`: the unknowns of a further frequency that is fitted on a mesh of its own.
-    `width`: how many nodes the operator reaches each way.
-    """
+    solves: float = 0.0
+    seconds: float = 0.0
 
-    mesh: Mesh
-    frequencies: int
-    sources: int
-    receivers: int
-    method: str
-    kept: int = 0
-    estimating: bool = False
-    shared: bool = True
-    reuse: int = 1
-    off_grid: bool = False
-    decomposed: bool = False
-    beside: int = 0
-    width: int = 1
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.solves + other.solves, self.seconds + other.seconds)
+
+    def __rmul__(self, times: float) -> "Cost":
+        return Cost(times * self.solves, times * self.seconds)
 
 
-def _factors(load: Workload, strategy: Strategy, group: int) -> FactorSize:
-    """The dense fronts' are one rank's, and other solvers' the whole group's.
+class Costs:
+    """Of the things that can be done with a workload, each for all of its frequencies."""
 
-    Off-grid receivers couple a strip of nodes in the normal matrix.
-    """
-    normal = strategy.form == "normal" and load.method == "irwri"
-    size = factor_size(load.mesh.shape, load.width * (1 + normal), group if strategy.fronts else 1)
-    if normal and load.off_grid:
-        strip = load.receivers * 2.0 * 100**load.mesh.grid.ndim / 10
-        return size._replace(entries=size.entries + min(strip, size.entries), work=size.work * 1.3)
-    return size
+    def __init__(self, share: Share, machine: Machine, single: bool = False) -> None:
+        self._share, self._load, self._machine = share, share.load, machine
+        self._rate = machine.flops * (1 + single)
 
+    @cached_property
+    def _own_nodes(self) -> float:
+        """The unknowns that a rank eliminates, but for the separators between ranks."""
+        load, size = self._load, self._share.factors
+        if not self._share.strategy.fronts:
+            return load.mesh.size
+        whole = factor_size(load.mesh.shape, load.width)
+        return load.mesh.size * (size.entries - size.joined[0]) / whole.entries
 
-def _shares(load: Workload, strategy: Strategy) -> tuple[int, int, int, int]:
-    """Frequencies, sources and receivers of the busiest rank, and the size of its solver group."""
-    layout = strategy.layout
-    team = layout.ranks // layout.teams
-    turns = math.ceil(load.frequencies / layout.teams)
-    return (
-        turns,
-        math.ceil(load.sources / team),
-        math.ceil(load.receivers / team),
-        min(layout.group, team),
-    )
+    @cached_property
+    def _factorization(self) -> float:
+        share, machine = self._share, self._machine
+        seconds = machine.factor_node * self._own_nodes + 8 * share.factors.work / self._rate
+        if share.strategy.fronts:
+            return seconds
+        return seconds * machine.mumps / share.group**machine.factor_power
 
+    def _solving(self, count: float, pruned: float = 1.0) -> float:
+        """Seconds for so many right-hand sides of a rank. Its group solves for all of theirs."""
+        share, machine = self._share, self._machine
+        each = machine.solve_node * self._own_nodes + 3 * share.factors.entries / self._rate
+        sweeps = math.ceil(count / share.strategy.block) * self._own_nodes * machine.sweep_node
+        if share.strategy.fronts:
+            return pruned * (count * each * share.group + sweeps)
+        return count * each * 3 * machine.mumps * share.group ** (1 - machine.solve_power) + sweeps
 
-def seconds(
-    load: Workload, strategy: Strategy, machine: Machine, single: bool = False
-) -> dict[str, float]:
-    """One iteration, by phase."""
-    turns, sources, receivers, group = _shares(load, strategy)
-    n, ranks, rate = load.mesh.size, strategy.layout.ranks, machine.flops * (1 + single)
-    normal, wri = strategy.form == "normal" and load.method == "irwri", load.method == "irwri"
-    size, whole = _factors(load, strategy, group), factor_size(load.mesh.shape, load.width)
-    # A group solves for the right-hand sides of all its ranks.
-    if strategy.fronts:
-        own = n * (size.entries - size.joined[0]) / whole.entries
-        factor = machine.factor_node * own + 8 * size.work / rate
-        solve = (machine.solve_node * own + 3 * size.entries / rate) * group
-    else:
-        own, slower = n, machine.mumps / group**machine.factor_power
-        factor = (machine.factor_node * n + 8 * size.work / rate) * slower
-        solve = 3 * machine.mumps * (machine.solve_node * n + 3 * size.entries / rate)
-        solve *= group ** (1 - machine.solve_power)
-    solves: float
-    dense = setup = 0.0
-    if not wri:
-        solves = sources * (2 if load.method == "fwi" else 1)
-    elif normal:
-        solves = sources * (1 + load.estimating)
-    elif strategy.store:
-        solves, setup = 2 * sources, receivers
-        dense = n * receivers * (4 * receivers / load.reuse + 16 * sources) / (1.5 * machine.flops)
-    else:
-        solves, setup = 4 * sources, 2 * receivers
-    solves += setup / load.reuse
-    moved = group > 1 and (wri or not strategy.fronts)  # whole wavefields, between the ranks
-    sweeps, nodes = solves / min(strategy.block, sources), load.mesh.grid.size
-    call, travel = machine.call + machine.latency * math.log2(ranks), 0.0
-    if ranks > 1:
-        travel = 32 * nodes / machine.bandwidth + (100 if load.decomposed or not wri else 6) * call
-    if group > 1:
-        travel += turns * (
-            moved * solves * _COMPLEX * n / machine.bandwidth + sweeps * group * call / 4
+    @property
+    def _sampling(self) -> float:
+        """Seconds to read the wavefields at a rank's traces, or to inject there."""
+        return self._share.traces * (self._load.size.entries + 20) * self._machine.entry
+
+    @property
+    def _weighing(self) -> float:
+        """Seconds of C⁻¹ r. The gathers of a fixed spread go through its modes together."""
+        share, machine, modes = self._share, self._machine, self._share.modes
+        together = 16 * (share.traces - share.moving_traces) * modes.fixed / machine.flops
+        entries = share.moving_traces * modes.moving + share.fixed_receivers * modes.fixed
+        python = share.moving_gathers * machine.call / 3 + 30 * share.traces * machine.entry
+        return together + 2 * entries * machine.entry + python
+
+    def _decomposing(self, rows: float, modes: float) -> float:
+        """Seconds to find the `modes` on a spread of so many `rows`."""
+        machine = self._machine
+        gathering = rows * modes * self._load.size.entries * machine.entry / 2
+        return (
+            gathering + (24 * rows * modes**2 + 60 * modes**3) / machine.flops + 15 * machine.call
         )
-    if setup and ranks > strategy.layout.teams:
-        travel += turns * 2 * _COMPLEX * load.receivers**2 / machine.bandwidth
-    model = machine.model_node * nodes * (load.method != "forward")
-    if load.decomposed or not wri:
-        model *= min(1, (1 + 2 * wri) / ranks + 0.05)
-    return {
-        "assembly": turns * n * 3**load.mesh.grid.ndim * 2e-7 * normal,
-        "factorization": turns * factor / load.reuse,
-        "solve": turns
-        * (
-            solves * (solve + moved * n * machine.field_node)
-            + sweeps * own * machine.sweep_node
-            + dense
-        ),
-        "other": turns
-        * n
-        * (solves * machine.field_node * (1 + 2 * normal) / 2 + machine.whole_node),
-        "communication": travel,
-        "model_step": model,
-    }
 
+    def _all(self, solves: float, seconds: float) -> Cost:
+        """From one frequency's."""
+        return Cost(self._load.frequencies * solves, self._share.turns * seconds)
 
-def memory(load: Workload, strategy: Strategy, backend: Backend) -> dict[str, float]:
-    """Bytes at the peak, by what holds them."""
-    turns, sources, receivers, group = _shares(load, strategy)
-    n, ndim, wri = load.mesh.size, load.mesh.grid.ndim, load.method == "irwri"
-    normal, size = strategy.form == "normal" and wri, _factors(load, strategy, group)
-    stencil = 20.0 * n * (2 * load.width + 1) ** ndim  # a CSR matrix
-    if strategy.fronts:
-        entry = _COMPLEX / (1 + backend.single)
-        factors, spare = entry * size.entries + 2.2 * stencil / group, 2.8 * entry * size.largest
-    else:
-        # Measured: MUMPS's ordering fills in more than `factor_size`'s, and its fronts need room.
-        workspace = (1.45 if ndim == 2 else 2.2) + 0.55 * (group > 1)
-        workspace /= 2 if normal and backend.normal == "cholmod" and group == 1 else 1
-        factors, spare = (_COMPLEX * size.entries * workspace + 4 * stencil) / group, 0.0
-    copies = turns if strategy.keep else 1
-    block = min(strategy.block, max(sources, receivers * wri))
-    gathered = (group > 1) * (
-        3 * block * wri if strategy.fronts else 2 * (block + min(block * group, at_once(n)))
-    )
-    stored = _COMPLEX * n * receivers * (wri and strategy.store) * (1 if normal else copies)
-    if normal:  # W serves only at the start of a batch, before the wavefields exist
-        stored = max(stored - _COMPLEX * n * sources * load.kept, 0)
-    fwi = load.method == "fwi"
-    return {
-        "factors": copies * factors + spare,
-        "operators": turns * (100.0 * n + 4 * stencil * (load.width > 1 or normal))
-        + normal * 3 * 20.0 * n * 5**ndim,
-        "wavefields and duals": _COMPLEX * n * sources * (turns * load.kept + fwi),
-        "receiver fields": stored
-        + (load.method != "forward")
-        * _COMPLEX
-        * load.receivers**2
-        * (3 if normal else 3 + 2 * turns),
-        # Each frequency's data, corrections, duals and weighted residuals, as counted in a run.
-        "residuals": _COMPLEX * 10 * turns * sources * load.receivers * (load.method != "forward"),
-        "earlier frequency": load.beside * factors / n,
-        "solve buffers": _COMPLEX * n * ((4 if wri else 1.5) * block + gathered),
-        "models": 8.0
-        * load.mesh.grid.size
-        * (30 + 8 * ndim + fwi * (15 + 75 / strategy.layout.ranks)),
-    }
+    def stations(self) -> Cost:
+        """Making P for a mesh."""
+        rows = (self._share.stations + self._share.sources) * 6 ** (self._load.mesh.grid.ndim - 2)
+        return Cost(0, rows * self._machine.station)
+
+    def factorization(self) -> Cost:
+        return self._all(0, self._factorization + self._load.mesh.size * self._machine.whole_node)
+
+    def data(self) -> Cost:
+        """The sources' data, from factors that exist."""
+        seconds = self._solving(self._share.sources, _PRUNED) + 3 * self._sampling
+        return self._all(self._load.size.sources, seconds)
+
+    def modelling(self) -> Cost:
+        """The data of a new model."""
+        return self.factorization() + self.data()
+
+    def modes(self, count: ModeCount | None = None) -> Cost:
+        """Measuring Q."""
+        share, count = self._share, count or self._load.modes
+        if not count.solves:
+            return Cost()
+        seconds = self._solving(count.solves / share.team, _HALF_PRUNED)
+        if share.fixed_receivers:
+            seconds += self._decomposing(share.fixed_receivers, count.fixed)
+        if share.moving_gathers:
+            rows = share.moving_traces / share.moving_gathers
+            seconds += share.moving_gathers * self._decomposing(rows, count.moving)
+        return self._all(count.solves, seconds)
+
+    def calibration(self) -> Cost:
+        """The residual of the start, Q, and the noise."""
+        share, modes = self._share, self._load.modes
+        size = modes.fixed if share.fixed_receivers else modes.moving
+        bases = math.ceil(MEASURED_GATHERS / share.team) * 60 * size**3 / self._machine.flops
+        return self.data() + self.modes() + self._all(0, bases + 4 * self._weighing)
+
+    def weighing(self) -> Cost:
+        return self._all(0, self._weighing)
+
+    def illumination(self) -> Cost:
+        count = probe_count(self._load.size.receivers)
+        seconds = self._solving(count / self._share.team, _HALF_PRUNED)
+        python = 10 * self._share.moving_gathers * self._machine.call
+        return self._all(count, seconds + count * self._sampling / 2 + python)
+
+    @cached_property
+    def _solves_of_a_source(self) -> tuple[float, float]:
+        """In an iteration: how many, and as what share of whole ones they count."""
+        load, share = self._load, self._share
+        if load.method == "fwi" and share.strategy.store:
+            return 2, _HALF_PRUNED
+        if load.method == "fwi":
+            return 3, (2 * _HALF_PRUNED + _PRUNED) / 3
+        if load.method != "irwri":
+            return 1, _PRUNED
+        if share.normal:
+            return 1 + load.estimating, 1.0
+        solves = 2 + bool(load.kept or load.reuse > 1) + 2 * ITERATIONS * share.modes.filtered
+        return solves, (1 + (solves - 1) * _HALF_PRUNED) / solves
+
+    def _renewal(self) -> Cost:
+        """What IR-WRI's data-space form repeats with each factorization, for each iteration."""
+        if self._load.method != "irwri" or self._share.normal:
+            return Cost()
+        modes = self._share.modes
+        return 1 / self._load.reuse * (self.data() + (1 - modes.filtered) * self.modes(modes))
+
+    def _communication(self, solves: float, moved: bool) -> float:
+        load, share, machine = self._load, self._share, self._machine
+        ranks, seconds = share.strategy.layout.ranks, 0.0
+        call = machine.call + machine.latency * math.log2(ranks)
+        if ranks > 1:
+            calls = 6 if load.method == "irwri" and not load.decomposed else 100
+            seconds = 32 * load.mesh.grid.size / machine.bandwidth + calls * call
+        if share.group > 1:
+            sweeps = solves / min(share.strategy.block, share.sources)
+            fields = moved * solves * _COMPLEX * load.mesh.size / machine.bandwidth
+            seconds += share.turns * (fields + sweeps * share.group * call / 4)
+        return seconds
+
+    def phases(self) -> dict[str, float]:
+        """The seconds of one iteration, by the phases of `timing.clock`."""
+        load, share, machine = self._load, self._share, self._machine
+        n, wri = load.mesh.size, load.method == "irwri"
+        each, pruned = self._solves_of_a_source
+        solves = each * share.sources
+        moved = share.group > 1 and (wri or not share.strategy.fronts)  # wavefields, between ranks
+        solving = each * self._solving(share.sources, pruned)
+        fields = solves * n * machine.field_node
+        model = machine.model_node * load.mesh.grid.size * (wri or load.method == "fwi")
+        if load.decomposed or not wri:
+            model *= min(1, (1 + 2 * wri) / share.strategy.layout.ranks + 0.05)
+        other = fields * (1 + 2 * share.normal) / 2 + n * machine.whole_node
+        other += each * self._sampling + (1 + load.estimating) * self._weighing
+        return {
+            "assembly": share.turns * n * 3**load.mesh.grid.ndim * 2e-7 * share.normal,
+            "factorization": share.turns * self._factorization / load.reuse,
+            "solve": share.turns * (solving + moved * fields) + self._renewal().seconds,
+            "other": share.turns * other,
+            "communication": self._communication(solves, moved),
+            "model_step": model,
+        }
+
+    def iteration(self) -> Cost:
+        """One of IR-WRI, or one gradient."""
+        solves = self._load.frequencies * self._load.size.sources * self._solves_of_a_source[0]
+        return Cost(solves + self._renewal().solves, sum(self.phases().values()))

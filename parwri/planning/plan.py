@@ -1,18 +1,23 @@
 """Each batch planned once, as a value: its mesh, its size, and the frequencies beside its own."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import Batch
+from parwri.inputs.schedule import Batch, needed
 from parwri.job.stage import Stage
 from parwri.physics.mesh import Mesh
 from parwri.physics.survey import Survey
-from parwri.physics.wavelet import Shape
-from parwri.planning.cost import Workload
 from parwri.planning.meshes import full_mesh, matched_mesh
 from parwri.planning.window import Window, stated_window
+from parwri.planning.workload import ModeCount, SurveySize, Workload
+
+_SCREENED = 2  # frequencies
+# IR-WRI's try stays on the matched mesh, even in a last batch, if its wavefields and duals on the
+# user's grid would take more than this on all ranks together.
+_MOST_TRY_BYTES = 2e9
 
 
 @dataclass(frozen=True)
@@ -57,9 +62,28 @@ class BatchPlan:
         reduced, extended = self.reduced.workload, self.extended.workload
         return {"auto": [reduced, extended], "fwi": [reduced]}.get(self.stage.runs, [extended])
 
-    def on(self, mesh: Mesh) -> "BatchPlan":
-        reduced, extended = (band.changed(mesh=mesh) for band in (self.reduced, self.extended))
-        return replace(self, reduced=reduced, extended=extended)
+    @property
+    def judged(self) -> BandPlan:
+        """Where the methods' models are compared."""
+        return self.witness or self.reduced
+
+    @property
+    def meshes(self) -> list[Any]:
+        """For a checkpoint: `inner` and `pml` of FWI's mesh, and then of IR-WRI's."""
+        reduced, extended = self.reduced.workload.mesh, self.extended.workload.mesh
+        return [reduced.inner, reduced.pml, extended.inner, extended.pml]
+
+    def on(self, meshes: list[Any]) -> "BatchPlan":
+        """With the `meshes` of an earlier plan. Format 2 has one for both methods."""
+        reduced, extended = (
+            replace(self.mesh, inner=tuple(inner), pml=pml)
+            for inner, pml in (meshes[:2], meshes[-2:])
+        )
+        return replace(
+            self,
+            reduced=self.reduced.changed(mesh=reduced),
+            extended=self.extended.changed(mesh=extended),
+        )
 
 
 def _neighbours(problem: Problem, number: int) -> tuple[float | None, float | None]:
@@ -74,49 +98,84 @@ def _neighbours(problem: Problem, number: int) -> tuple[float | None, float | No
     )
 
 
-def plan_band(
-    problem: Problem, survey: Survey, frequencies: tuple[float, ...], damping: float
+def _band(
+    problem: Problem,
+    survey: Survey,
+    frequencies: tuple[float, ...],
+    damping: float,
+    mesh: Mesh | None = None,
 ) -> BandPlan:
-    """For FWI at these frequencies, on the mesh that is matched to them."""
-    job, earth, (ns, nr) = problem.job, problem.earth, survey.mask.shape
-    mesh = full_mesh(job, earth.grid)
-    if job.solver.coarsen:
-        mesh = matched_mesh(job, earth.grid, earth.speeds[0], max(frequencies))
-    return BandPlan(frequencies, damping, Workload(mesh, len(frequencies), ns, nr, "fwi"))
+    """For the default method at these frequencies, on a `mesh` or the one that matches them."""
+    job, grid, slowest = problem.job, problem.earth.grid, problem.earth.speeds[0]
+    if mesh is None and job.solver.coarsen:
+        mesh = matched_mesh(job, grid, slowest, max(frequencies))
+    mesh = mesh or full_mesh(job, grid)
+    load = Workload(
+        mesh,
+        len(frequencies),
+        SurveySize.of(survey, mesh),
+        "fwi",
+        ModeCount.of(survey, [slowest / f for f in frequencies]),
+        estimating=problem.signature.estimated,
+    )
+    return BandPlan(frequencies, damping, load)
+
+
+def plan_screening(problem: Problem, survey: Survey) -> BandPlan:
+    """At the job's lowest frequencies."""
+    pairs = needed(problem.schedule)
+    least = min(damping for _, damping in pairs)
+    lowest = tuple(f for f, damping in pairs if damping == least)[:_SCREENED]
+    return _band(problem, survey, lowest, least).changed(method="screening")
+
+
+def plan_coverage(problem: Problem, survey: Survey) -> Workload:
+    """One plain gradient at the job's lowest frequency."""
+    earth = problem.earth
+    mesh = matched_mesh(problem.job, earth.grid, earth.speeds[0], needed(problem.schedule)[0][0])
+    return Workload(mesh, 1, SurveySize.of(survey, mesh), "fwi", estimating=True)
+
+
+def misfit_for(problem: Problem, stage: Stage) -> str:
+    if stage.misfit != "auto":
+        return stage.misfit
+    return "l2" if stage.lossy and problem.misfit == "phase" else problem.misfit
+
+
+def _mixed(band: BandPlan, sketch: int | None) -> BandPlan:
+    size = band.workload.size
+    if not sketch or sketch >= size.sources:
+        return band
+    mixtures = replace(size, sources=sketch, fixed=sketch, traces=sketch * size.receivers)
+    return band.changed(size=mixtures)
 
 
 def _plan(problem: Problem, number: int, survey: Survey) -> BatchPlan:
-    job, earth, batch = problem.job, problem.earth, problem.schedule[number]
-    stage, full, (ns, nr) = job.stage[batch.stage], full_mesh(job, earth.grid), survey.mask.shape
+    job, batch = problem.job, problem.schedule[number]
+    stage, full = job.stage[batch.stage], full_mesh(job, problem.earth.grid)
+    reduced = extended = _band(problem, survey, batch.frequencies, batch.damping)
+    if number == len(problem.schedule) - 1:  # the last batch runs on the user's grid
+        reduced = _band(problem, survey, batch.frequencies, batch.damping, full)
+        fields = 2 * 16 * full.size * len(survey.sources) * len(batch.frequencies)
+        if stage.runs != "auto" or fields <= _MOST_TRY_BYTES:
+            extended = reduced
+    if stage.runs == "fwi" and not stage.measured_tv:
+        reduced = reduced.changed(modes=ModeCount())
 
-    # The last batch runs on the user's grid.
-    reduced = plan_band(problem, survey, batch.frequencies, batch.damping)
-    reduced = reduced.changed(sources=min(stage.sketch or ns, ns))
-    if number == len(problem.schedule) - 1:
-        reduced = reduced.changed(mesh=full)
-    window = stated_window(stage, batch.before, survey.offsets[survey.mask])
-    misfit = (
-        stage.misfit
-        if stage.misfit != "auto"
-        else "l2"
-        if stage.lossy and problem.misfit == "phase"
-        else problem.misfit
-    )
+    window, misfit = stated_window(stage, batch.before, survey), misfit_for(problem, stage)
     weighed = survey.weights is not None or stage.offset_weight or misfit == "student"
-    extended = reduced.changed(
+    extended = _mixed(extended, stage.sketch).changed(
         method="irwri",
         kept=(stage.method != "wri") + (stage.method != "wri" or stage.reuse > 1),
-        estimating=isinstance(problem.wavelet, str | Shape),
-        shared=bool(survey.mask.all()) and window is None and not weighed,
+        shared=survey.complete and window is None and not weighed,
         reuse=stage.reuse,
-        off_grid=reduced.workload.mesh.sampling(survey.receivers[:64]).nnz > 2 * min(nr, 64),
         decomposed=job.solver.model_step == "decomposed",
     )
     carried, witness = (
-        plan_band(problem, survey, (f,), batch.damping) if f and stage.runs == "auto" else None
+        _band(problem, survey, (f,), batch.damping) if f and stage.runs == "auto" else None
         for f in _neighbours(problem, number)
     )
-    reduced = reduced.changed(beside=carried.workload.mesh.size if carried else 0)
+    reduced = _mixed(reduced, stage.sketch).changed(beside=carried.workload if carried else None)
     return BatchPlan(
         number, batch, stage, full, reduced, extended, carried, witness, window, misfit
     )

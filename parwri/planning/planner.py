@@ -8,11 +8,17 @@ from parwri.errors import InputError
 from parwri.job.schema import Job
 from parwri.methods.engine import Form, Strategy
 from parwri.parallel.layout import Layout
-from parwri.planning.cost import PROGRAM_BYTES, Machine, Workload, memory, seconds
+from parwri.planning.cost import Costs, Machine
+from parwri.planning.memory import PROGRAM_BYTES, factor_bytes, memory, wavefield_bytes
+from parwri.planning.share import Share
+from parwri.planning.workload import Workload
 from parwri.solvers.choice import Backend
 
 _BLOCKS = (64, 32, 16, 8, 4, 2, 1)
 _INDEX_LIMIT = 2**31 - 1
+# FWI's wavefields are held up to this size, or that of the factors. Not holding them costs a third
+# solve, which only reaches the stations.
+_STORED_BYTES = 1e9
 
 
 @dataclass(frozen=True)
@@ -28,33 +34,51 @@ class Planner:
     width: int = 1  # how many nodes the operator reaches each way
     _known: dict[Workload, Strategy] = field(default_factory=dict, init=False)
 
+    def _share(self, load: Workload, strategy: Strategy) -> Share:
+        reuse = load.reuse if strategy.keep else 1
+        return Share(replace(load, reuse=reuse, width=self.width), strategy)
+
     def bytes(self, load: Workload, strategy: Strategy) -> dict[str, float]:
-        return {
-            "program": PROGRAM_BYTES,
-            "data": self.held,
-            **memory(replace(load, width=self.width), strategy, self.backend),
-        }
+        parts = {"program": PROGRAM_BYTES, "data": self.held}
+        parts |= memory(self._share(load, strategy), self.backend)
+        if load.beside is not None:
+            # It has all ranks, and takes turns with the batch's own for its wavefields and buffers.
+            layout = Layout(self.ranks, 1, strategy.layout.group)
+            other = memory(self._share(load.beside, replace(strategy, layout=layout)), self.backend)
+            lasting = "factors", "operators", "receivers", "residuals"
+            parts["earlier frequency"] = sum(other[name] for name in lasting)
+        return parts
+
+    def costs(self, load: Workload, strategy: Strategy | None = None) -> Costs:
+        """With this `strategy`, or the best."""
+        return Costs(self._share(load, strategy or self(load)), self.machine, self.backend.single)
 
     def seconds(self, load: Workload, strategy: Strategy | None = None) -> float:
-        """Of one iteration, with this `strategy` or the best."""
-        strategy = strategy or self(load)
-        load = replace(load, reuse=load.reuse if strategy.keep else 1, width=self.width)
-        return sum(seconds(load, strategy, self.machine, self.backend.single).values())
+        """Of one iteration."""
+        return self.costs(load, strategy).iteration().seconds
+
+    def _forms(self, load: Workload) -> list[Form]:
+        form, fronts = self.job.solver.form, self.backend.plain == "fronts"
+        if load.method != "irwri" or not load.shared or self.width > 1:
+            return ["data-space"]
+        if form != "auto":
+            return [form]
+        # Pruned sweeps make this form as cheap. In 3D the normal matrix has 125 entries a row.
+        if fronts or load.mesh.grid.ndim == 3:
+            return ["data-space"]
+        return ["normal", "data-space"]
+
+    def _may_store(self, load: Workload, strategy: Strategy) -> bool:
+        share = self._share(load, strategy)
+        return wavefield_bytes(share) <= max(_STORED_BYTES, factor_bytes(share, self.backend))
 
     def _candidates(self, load: Workload) -> Iterator[Strategy]:
-        solver, fronts = self.job.solver, self.backend.plain == "fronts"
-        forms: list[Form] = ["normal", "data-space"]
-        if (
-            load.method != "irwri"
-            or not load.shared
-            or self.width > 1
-            or (solver.form == "auto" and (fronts or load.mesh.grid.ndim == 3))
-        ):
-            # Pruned sweeps make this form as cheap. In 3D the normal matrix has 125 entries a row.
-            forms = ["data-space"]
-        elif solver.form != "auto":
-            forms = [solver.form]
+        solver, fronts, forms = self.job.solver, self.backend.plain == "fronts", self._forms(load)
+        # Where the cost decides between the forms, they must give the same wavefields.
+        exact = solver.form != "auto" or len(forms) > 1
         most = min(self.ranks, load.frequencies)
+        if load.method == "screening":  # a gather's frequencies are examined together
+            most = 1
         for teams in [min(solver.teams, most)] if solver.teams else range(most, 0, -1):
             size = -(-self.ranks // teams)
             sizes = (
@@ -66,15 +90,18 @@ class Planner:
                 layout = Layout(self.ranks, teams, group)
                 # MPI counts the entries of a rank's block with 32 bits.
                 blocks = [b for b in _BLOCKS if b * load.mesh.size <= _INDEX_LIMIT]
-                keeps = (False,) if load.method == "forward" else (True, False)
-                stores = (False, True) if size == 1 and load.method == "irwri" else (False,)
+                keeps = (True, False) if load.method in ("fwi", "irwri") else (False,)
+                stores = (False, True) if load.method == "fwi" else (False,)
                 for form, keep, store, block in product(forms, keeps, stores, blocks):
                     dense = fronts and form == "data-space"
+                    strategy = Strategy(layout, form, block, store, keep, dense, exact)
+                    if store and not self._may_store(load, strategy):
+                        continue
                     if dense or group == 1 or self.backend.mumps or solver.group:
-                        yield Strategy(layout, form, block, store, keep, dense)
+                        yield strategy
                     # In 3D, the separators between many ranks are too large for one rank each.
                     if dense and group > 1 and self.backend.mumps and load.mesh.grid.ndim == 3:
-                        yield Strategy(layout, form, block, store, keep, False)
+                        yield replace(strategy, fronts=False)
 
     def __call__(self, load: Workload) -> Strategy:
         """The fastest strategy that fits."""
@@ -89,11 +116,10 @@ class Planner:
             )
 
         def time(strategy: Strategy) -> float:
-            # Small blocks sweep the factors more often. W and kept factors speed up the start.
+            # Small blocks sweep the factors more often. Kept factors speed up the start.
             return (
                 self.seconds(load, strategy)
                 * (1 + 0.5 / (strategy.block * strategy.layout.group) + 1e-3 / strategy.block)
-                * (1 - 0.01 * strategy.store)
                 * (1 - 0.01 * strategy.keep)
             )
 

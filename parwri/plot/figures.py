@@ -6,7 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from parwri.arrays import Index, Real
 from parwri.plot.models import View, model_figure
+from parwri.plot.traces import draw_traces
 from parwri.result import Result
 
 DPI = 100
@@ -61,6 +63,16 @@ def convergence_figure(result: Result) -> Figure:
     return figure
 
 
+def _lowest_phases(result: Result, name: str) -> tuple[Index, Index, Real]:
+    """Each trace's shot, receiver and phase residual. An older result has them as a table alone."""
+    arrays = result.arrays
+    if "traces/source" in arrays:
+        return arrays["traces/source"], arrays["traces/receiver"], arrays[f"traces/{name}_phase"][0]
+    table = arrays[f"fit/{name}_phase"][0]
+    shot, receiver = np.nonzero(np.isfinite(table))
+    return shot, receiver, table[shot, receiver]
+
+
 def fit_figure(result: Result) -> Figure:
     """Misfit by frequency, and phase residuals at the lowest, where bands mean cycle skipping."""
     arrays, frequency = result.arrays, result.arrays["fit/frequency"]
@@ -68,15 +80,9 @@ def fit_figure(result: Result) -> Figure:
     curve, *maps = figure.subplots(1, 3)
     for name, axes in zip(("start", "result"), maps, strict=True):
         curve.plot(frequency, arrays[f"fit/{name}_misfit"], "o-", label=name)
-        image = axes.imshow(
-            arrays[f"fit/{name}_phase"][0],
-            "twilight_shifted",
-            vmin=-np.pi,
-            vmax=np.pi,
-            aspect="auto",
-            interpolation="nearest",
-        )
-        axes.set(title=f"{name}, {frequency[0]:g} Hz", xlabel="receiver", ylabel="source")
+        phases = _lowest_phases(result, name)
+        image = draw_traces(axes, *phases, cmap="twilight_shifted", vmin=-np.pi, vmax=np.pi)
+        axes.set_title(f"{name}, {frequency[0]:g} Hz")
     curve.set(xlabel="frequency (Hz)", ylabel="relative data misfit", ylim=(0, None))
     curve.legend()
     figure.colorbar(image, ax=maps, label="phase residual (rad)")

@@ -10,7 +10,7 @@ from parwri.arrays import Real
 
 
 @dataclass(frozen=True, eq=False)
-class Gather:
+class GatherPanel:
     """Traces (n, nt) that start at `delay` (s) and are `dt` (s) apart."""
 
     title: str
@@ -19,7 +19,7 @@ class Gather:
     delay: float
 
 
-def gather_figure(gathers: Sequence[Gather]) -> Figure:
+def gather_figure(gathers: Sequence[GatherPanel]) -> Figure:
     """Each has its own grey scale, since recorded and modelled data rarely share a unit."""
     figure = Figure(figsize=(1 + 4.5 * len(gathers), 6), layout="constrained")
     for axes, gather in zip(

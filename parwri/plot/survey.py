@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from parwri.arrays import Mask, Real
 from parwri.physics.survey import Survey
+from parwri.plot.traces import draw_traces, trace_columns
 
 
 def _geometry(axes: Any, survey: Survey) -> None:
@@ -24,17 +25,17 @@ def _geometry(axes: Any, survey: Survey) -> None:
 
 
 def _traces(axes: Any, survey: Survey, left_out: Mapping[str, Mask]) -> None:
-    ns, nr = survey.mask.shape
-    extent = 0.5, nr + 0.5, ns + 0.5, 0.5
-    axes.imshow(survey.mask, "Greys", vmin=0, vmax=5, aspect="auto", extent=extent)
+    present = np.ones(survey.count)
+    draw_traces(axes, survey.shot, survey.receiver, present, cmap="Greys", vmin=0, vmax=5)
+    column = trace_columns(survey.shot, survey.receiver)[0]
     for (reason, marked), colour in zip(
         left_out.items(), ("tab:blue", "k", "tab:red"), strict=True
     ):
-        shots, receivers = np.nonzero(marked)
+        shots, receivers = survey.shot[marked], column[marked]
         axes.plot(
             receivers + 1, shots + 1, "s", ms=2.5, color=colour, label=f"{reason}: {len(shots)}"
         )
-    axes.set(title="traces, and what is left out", xlabel="receiver", ylabel="shot")
+    axes.set(title="traces, and what is left out")
     axes.legend(loc="upper right")
 
 

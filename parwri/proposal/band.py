@@ -29,14 +29,15 @@ class SignalBand:
         return min(max(self.peak, 2 * self.lowest), self.highest)
 
 
-def signal_band(recording: Recording) -> SignalBand:
-    """The run of frequencies around the strongest coherent one."""
+def signal_band(recording: Recording, world: Comm) -> SignalBand:
+    """The run of frequencies around the strongest coherent one. Collective."""
     top = 0.4 / recording.interval
     frequency = np.geomspace(min(_CYCLES / recording.duration, top / 4), top, _TRIED)
-    spectra = read_spectra(recording, frequency, 0 * frequency, Comm())[0]
-    if not spectra.survey.mask.any():
-        raise InputError(f"{recording.options.path}: all traces are zero or not finite")
-    found = overview(recording.survey, recording.survey.mask, spectra)
+    spectra = read_spectra(recording, frequency, 0 * frequency, world)[0]
+    found = overview(recording.survey, recording.survey, spectra)
+    with world.agreeing():
+        if found is None:
+            raise InputError(f"{recording.options.path}: all traces are zero or not finite")
     rough = found.noise / np.maximum(found.level, 1e-300)
     # Sparse receivers make every frequency look rough, so the smoothest is the yardstick.
     peak = int(np.argmax(found.level * np.sqrt(np.maximum(1 - rough**2, 0.01)) * ~found.silent))

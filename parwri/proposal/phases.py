@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parwri.arrays import Complex, Index, Mask, Real
+from parwri.physics.gathers import Spectra
 from parwri.physics.layered import LayeredWaves, Layers
-from parwri.physics.survey import Spectra
 
 _PATHS = 400  # the most that are modelled
 _SPEEDS = np.geomspace(80.0, 8000.0, 2000)  # m/s, from loose soil to the mantle
@@ -28,16 +28,14 @@ class Phases:
 
     @classmethod
     def of(cls, spectra: Spectra, vertical: bool, level: bool) -> "Phases":
-        """With `level`, all stations count as lying on the surface."""
-        survey = spectra.survey
-        live = survey.mask & spectra.values.all(axis=0)
-        ends = [
-            p[i] for p, i in zip((survey.sources, survey.receivers), live.nonzero(), strict=True)
-        ]
-        paths = np.column_stack([*(end[:, 0] * (not level) for end in ends), survey.offsets[live]])
-        unit, x = np.exp(1j * np.angle(spectra.values[:, live])), (ends[0] + ends[1])[:, -1] / 2
-        omega = 2 * np.pi * spectra.frequency + 1j * spectra.damping
-        return cls(omega, unit, paths, x, ends[0].shape[1], vertical)
+        """Of enough traces from all ranks. With `level`, stations count as on the surface."""
+        local, live = spectra.local, spectra.values.all(axis=0)
+        ends = local.sources[local.shot], local.receivers[local.receiver]
+        depths = [0 * end[:, 0] if level else end[:, 0] for end in ends]
+        paths = spectra.sample(np.array([*depths, local.offsets]), live).T
+        unit = np.exp(1j * np.angle(spectra.sample(spectra.values, live)))
+        x = spectra.sample((ends[0][:, -1] + ends[1][:, -1]) / 2, live)
+        return cls(spectra.omega, unit, paths, x, ends[0].shape[1], vertical)
 
     @property
     def distance(self) -> Real:

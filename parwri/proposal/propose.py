@@ -57,7 +57,7 @@ def _recording(options: DataTable) -> Recording:
             f"{options.path}: init needs hydrophones or vertical geophones, and these record "
             f"{recording.survey.kinds[1]} motion. Choose others by --set data.component=vertical"
         )
-    if len(np.unique(recording.survey.distances[recording.survey.mask].round(3))) < 5:
+    if len(np.unique(recording.survey.distances.round(3))) < 5:
         raise InputError(f"{options.path}: too few different offsets to find a velocity from")
     if "taper" in options.model_fields_set:
         return recording
@@ -90,19 +90,21 @@ def _sizes(survey: Survey, trend: Trend, land: bool, band: SignalBand) -> tuple[
         top /= 1.05
 
 
-def propose(options: DataTable) -> Proposal:
-    recording = _recording(options)
-    survey, band, sounded = recording.survey, signal_band(recording), len(recording.soundings) > 0
+def propose(options: DataTable, world: Comm) -> Proposal:
+    """Collective. The ranks share the reading, and each repeats the search."""
+    recording = world.on_root(lambda: _recording(options))
+    survey, sounded = recording.survey, len(recording.soundings) > 0
+    band = signal_band(recording, world)
     vertical, depths = survey.kinds[1] == "vertical", np.r_[survey.sources, survey.receivers][:, 0]
-    far = survey.distances[survey.mask].max()
+    far = survey.distances.max()
     # Geophones with no water over them, or sensors that follow the relief at or above the datum.
     well = np.ptp(survey.receivers[:, 0]) > np.ptp(survey.receivers[:, 1:], axis=0).max()
     land = not (sounded or well) and bool(vertical or survey.receivers[:, 0].min() <= 0)
-    depth = max(_DIVING * survey.offsets[survey.mask].max(), 0 if land else 1.1 * depths.max())
+    depth = max(_DIVING * survey.offsets.max(), 0 if land else 1.1 * depths.max())
 
     def phases(frequency: Real, damping: Real | float) -> Phases:
         f, gamma = (x.ravel() for x in np.meshgrid(frequency, damping))
-        return Phases.of(read_spectra(recording, f, gamma, Comm())[0], vertical, land)
+        return Phases.of(read_spectra(recording, f, gamma, world)[0], vertical, land)
 
     wide = np.geomspace(band.lowest, band.top, 6)
     speed = phases(wide, 0.0).dominant_speed()

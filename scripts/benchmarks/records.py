@@ -69,9 +69,11 @@ def _marmousi(name: str, folder: Path) -> dict:
         earth = replace(earth, **beyond.get(name, {}))
         np.save(kept, timedomain.record(earth, sources, np.vstack([fixed, towed]), 8.0, 6.0))
     traces, behind = np.split(np.load(kept), 2, axis=1)[name == "streamer"], sources[:, 1:] - x
-    survey = Survey(sources, fixed, np.ones(behind.shape, bool))
+    survey = Survey.of_mask(sources, fixed)
     if name == "streamer":
-        survey = Survey(sources, towed, (behind >= 200) & (behind <= 6000))
+        cable = (behind >= 200) & (behind <= 6000)
+        survey = Survey.of_mask(sources, towed, cable)
+        traces = [shot[live] for shot, live in zip(traces, cable, strict=True)]
     if not (path := folder / "shots.sgy").exists():
         write_traces(path, survey, 1 / RATE, _spoilt(traces) if name == "spoilt" else traces)
     known = {key: _halved(x) for key, x in beyond["vti"].items() if name == "vti"}
@@ -92,7 +94,7 @@ def _salt(folder: Path) -> dict:
     if not (path := folder / "shots.sgy").exists():
         earth = timedomain.Earth(25.0, vp, density(vp, water, vp > 4700), free_surface=True)
         traces = timedomain.record(earth, sources, receivers, 7.0, 6.0)
-        survey = Survey(sources, receivers, np.ones(traces.shape[:2], bool))
+        survey = Survey.of_mask(sources, receivers)
         write_traces(path, survey, 1 / RATE, traces)
     floor = 25.0 * (water.sum(axis=0) - 0.5)
     return {

@@ -57,7 +57,7 @@ def read(path: str) -> dict:
     recording = scan(DataTable(path=path), 2)
     spectra = read_spectra(recording, np.arange(3.0, 13), np.zeros(10), Comm())[0]
     return {
-        "traces": int(spectra.survey.mask.sum()),
+        "traces": spectra.survey.count,
         "file (MB)": Path(path).stat().st_size / 1e6,
         "seconds": time.perf_counter() - began,
         "memory added (MB)": (bench.peak_bytes() - before) / 1e6,

@@ -118,7 +118,7 @@ def test_held_out_shots_are_scored_but_do_not_steer():
     mesh, true, observed = crosswell()
     start, found = replace(true, m=0 * true.m + 2000.0**-2), []
     for turn in (1, 1j):
-        observed.spectra.values[:, 1] *= turn
+        observed.spectra.gathers[1].values[:] *= turn
         with engine_for(mesh) as engine:
             misfit = misfit_of(engine, observed)
             misfit.fitted = np.array([True, False, True])

@@ -9,8 +9,10 @@ import pytest
 from helpers import cli, relative
 
 import parwri
-from parwri.io.native.data import read_data
+from parwri.inputs.traces.spectra import read_stored
+from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import FORMAT_VERSION
+from parwri.parallel.comm import Comm
 
 
 def copied(version, tmp_path):
@@ -19,14 +21,15 @@ def copied(version, tmp_path):
 
 @pytest.fixture
 def folder(tmp_path):
-    """Only checkpoints have changed since version 1."""
+    """Version 1 has a file of every kind."""
     return copied(1, tmp_path)
 
 
 def test_data(folder):
-    data = read_data(folder / "data.h5")
+    data = open_data(folder / "data.h5")
+    values = read_stored(data, list(zip(data.frequency, data.damping, strict=True)), Comm()).values
     assert data.survey.sources.tolist() == [[50, 25], [125, 25]]
-    assert relative(data.values, parwri.simulate(folder / "job.toml").values) < 0.02
+    assert relative(values.ravel(), parwri.simulate(folder / "job.toml").values.ravel()) < 0.02
 
 
 def test_result(folder):
@@ -49,6 +52,23 @@ def test_checkpoint(version, tmp_path):
     result = parwri.invert(folder / "job.toml", output=folder / "stopped", resume=True)
     assert len(result.history) == 4
     assert relative(result.velocity - 2000, parwri.load_result(folder).velocity - 2000) < 0.01
+
+
+@pytest.mark.parametrize("method", ["auto", "irwri"])
+def test_version_2_goes_on_with_its_own_order_of_stations_and_its_edits(method, tmp_path):
+    folder = copied(2, tmp_path) / "shuffled"
+    job, whole = folder / f"{method}.toml", np.load(folder / f"{method}.npy")
+    result = parwri.invert(job, output=folder / method, resume=True)
+    assert relative(result.velocity - 2000, whole - 2000) < 0.02
+    assert np.flatnonzero(result.arrays["survey/receiver_factors"] < 0).tolist() == [5]
+
+
+def test_a_list_of_traces(tmp_path):
+    folder = copied(3, tmp_path)
+    data = open_data(folder / "data.h5")
+    values = read_stored(data, [(12.0, 0.0)], Comm()).values
+    assert data.survey.shape == (2, 3)
+    assert relative(values, parwri.simulate(folder / "job.toml").values.reshape(1, -1)) < 0.02
 
 
 def test_a_later_version_is_refused(folder):

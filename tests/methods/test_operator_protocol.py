@@ -3,11 +3,9 @@
 from functools import partial
 
 import numpy as np
-import pytest
 import scipy.sparse as sp
-from helpers import LAW, SPEEDS, crosswell, engine_for, misfit_of, relative
+from helpers import LAW, SPEEDS, crosswell, data_form, engine_for, misfit_of, relative
 
-from parwri.methods.irwri.data_form import DataForm
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
@@ -49,13 +47,11 @@ def test_the_gradient():
     assert relative(gradient(partial(Skewed, MESH)), gradient(None)) < 1e-9
 
 
-@pytest.mark.parametrize("store", [True, False])
-def test_the_reconstruction(store):
+def test_the_reconstruction():
     def wavefields(operator):
-        with engine_for(MESH, store=store, operator=operator) as engine:
+        with engine_for(MESH, operator=operator) as engine:
             (freq,) = OBSERVED.slices(engine)
-            form = DataForm(freq, engine.solver(False), 3e4)
-            form.factor(freq.squared_slowness(START))
+            form = data_form(freq, freq.squared_slowness(START), 3e4)
             return np.hstack([block.w for block in form.wavefields(freq.data, None)])
 
     assert relative(wavefields(partial(Skewed, MESH)), wavefields(None)) < 1e-9

@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import blob, land_job, on_petsc, relative, small_job, small_job_3d, stencil
+from helpers import (
+    blob,
+    carpet_job,
+    land_job,
+    on_petsc,
+    relative,
+    small_job,
+    small_job_3d,
+    stencil,
+    towed_job,
+)
 from taylor import CASES, orders
 
 import parwri
@@ -96,6 +106,36 @@ def test_screening_and_robust_weights(mpi):
     alone, together = (parwri.invert(job, data, comm=ranks) for ranks in (None, mpi))
     assert len(alone.warnings) == 2 and together.warnings == alone.warnings
     assert relative(together.velocity, alone.velocity) < 1e-8
+
+
+def test_uneven_receivers_get_the_same_factors(mpi):
+    job = small_job(iterations=2) | {"solver": {"reciprocity": False}}
+    job["survey"]["sources"]["z"] = {"first": 20.0, "step": 50.0, "count": 10}
+    job["survey"]["receivers"]["z"] = {"first": 10.0, "step": 16.0, "count": 31}
+    data = parwri.simulate(job)
+    data.values[:] *= np.random.default_rng(0).lognormal(0, 0.2, 31)
+    alone, together = (parwri.invert(job, data, comm=ranks) for ranks in (None, mpi))
+    factors = alone.arrays["survey/receiver_factors"]
+    assert np.ptp(factors) > 0.3 and (together.arrays["survey/receiver_factors"] == factors).all()
+    assert relative(together.velocity, alone.velocity) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "solver", [{"teams": 2, "group": 1}, {"teams": 1, "group": 3, "name": "fronts"}], ids=str
+)
+def test_a_moving_spread_from_a_list_of_traces(mpi, solver, monkeypatch):
+    monkeypatch.setattr(tuning, "SOLVED", 0.0)
+    job = towed_job(iterations=2) | {"synthetic": {"listed": True, "snr": 20.0}}
+    data = parwri.simulate(job, comm=mpi)
+    assert relative(data.values, parwri.simulate(job).values) < 1e-10
+    alone = parwri.invert(job, data)
+    together = parwri.invert(job | {"solver": solver}, data, comm=mpi)
+    assert relative(together.velocity, alone.velocity) < 1e-8
+    assert relative(*(r.arrays["traces/start_phase"] for r in (together, alone))) < 1e-6
+
+
+def test_a_carpet_with_its_filter_and_iterations(mpi):
+    assert_same_as_alone(mpi, carpet_job(method="irwri"), group=2, name="fronts")
 
 
 @pytest.mark.parametrize("solver", [{}, {"teams": 1, "group": 3, "name": "fronts"}], ids=str)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from helpers import ENVIRONMENT, cli, command, launch, relative, small_job, strict, write_job
+from records import pressure, segy
 
 import parwri
 
@@ -42,6 +43,16 @@ def test_bad_input_is_reported_once(tmp_path, reference, extra):
     done = launch(3, "run", reference[0], "--output", tmp_path, *extra, timeout=60)
     assert done.returncode == 2
     assert done.stderr.count("parwri: ") == 1 and "Traceback" not in done.stderr
+
+
+def test_init_and_info_say_the_same_on_any_ranks(tmp_path, capsys):
+    traces, jobs = segy(tmp_path / "shots.sgy", pressure()), [tmp_path / f"{n}.toml" for n in "ab"]
+    assert cli("init", traces, "--output", jobs[0]) == 0
+    assert launch(2, "init", traces, "--output", jobs[1]).stdout.count("wrote") == 1
+    assert jobs[0].read_text() == jobs[1].read_text()
+    capsys.readouterr()
+    assert cli("info", jobs[0], "--json") == 0
+    assert launch(2, "info", jobs[0], "--json").stdout == capsys.readouterr().out
 
 
 def test_an_error_on_one_rank_ends_all(tmp_path, reference):

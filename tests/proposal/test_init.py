@@ -24,7 +24,7 @@ def line(z, x):
 
 def guess(folder, earth, sources, receivers, floor=None, kinds=("pressure", "pressure")):
     traces = timedomain.record(earth, sources, receivers, 2.6, 6.0)
-    survey = Survey(sources, receivers, np.ones(traces.shape[:2], bool), kinds=kinds)
+    survey = Survey.of_mask(sources, receivers, kinds=kinds)
     path = folder / 'shot "7" é.sgy'
     write_traces(path, survey, timedomain.INTERVAL, traces, floor)
     assert cli("init", path, "--output", folder / "jobs/job.toml") == 0
@@ -76,7 +76,7 @@ def test_geophones_are_put_on_the_ground(tmp_path):
 def test_nothing_is_overwritten_and_bad_input_is_named(tmp_path, capsys):
     (job := tmp_path / "job.toml").write_text("mine")
     assert cli("init", "shots.sgy", "--output", job) == 2 and job.read_text() == "mine"
-    survey = Survey(line(10.0, [0.0]), line(10.0, 50.0 * np.arange(1, 9)), np.ones((1, 8), bool))
+    survey = Survey.of_mask(line(10.0, [0.0]), line(10.0, 50.0 * np.arange(1, 9)))
     write_traces(tmp_path / "zero.sgy", survey, 0.004, np.zeros((1, 8, 200)))
     for arguments, cause in (
         (["lost.sgy"], "does not exist"),

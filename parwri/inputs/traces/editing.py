@@ -5,46 +5,58 @@ from dataclasses import replace
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Complex, Mask, Real
+from parwri.arrays import Mask, Real
 from parwri.errors import InputError
 from parwri.inputs.traces.sidecars import trace_weights
 from parwri.job.data import DataTable
-from parwri.physics.grid import Grid
-from parwri.physics.survey import Spectra, Survey
+from parwri.physics.gathers import Spectra
+from parwri.physics.grid import Grid, axis_names
+from parwri.physics.survey import Survey
 
 _NAMED = 12
+_AROUND = 8  # neighbours, against which a trace is loud
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+def _listed(names: list[str], count: int) -> str:
+    text = ", ".join(names)
+    return text if count == len(names) else f"{text} and {count - len(names)} more"
+
+
+def side_of(survey: Survey, kind: str) -> int:
+    """0 if the real survey's "shot" or "receiver" is one of this one's sources, and else 1."""
+    return int((kind == "shot") == survey.reciprocal)
 
 
 def name_stations(survey: Survey, kind: str, chosen: Mask) -> str:
     """`kind` is "shot" or "receiver". Numbers count from 1, as `data.exclude` does."""
-    points, labels = (
-        (survey.sources, survey.receivers)[kind != "shot"],
-        survey.labels[kind != "shot"],
-    )
+    side = side_of(survey, kind)
+    points, labels = (survey.sources, survey.receivers)[side], survey.labels[side]
     # Along the axis that tells them apart best: down a well, that is z.
     axis = int(np.argmax(np.ptp(points, axis=0) + 1e-9 * np.arange(points.shape[1])))
-    name = "zx"[axis] if points.shape[1] == 2 else "zyx"[axis]
-    return _listed(
-        [f"{kind} {labels[i]} ({name} = {points[i, axis]:g} m)" for i in np.flatnonzero(chosen)]
-    )
+    name, rows = axis_names(points.shape[1])[axis], np.flatnonzero(chosen)
+    first = rows[np.argsort(labels[rows])][:_NAMED]
+    names = [f"{kind} {labels[i]} ({name} = {points[i, axis]:g} m)" for i in first]
+    return _listed(names, len(rows))
 
 
 def name_traces(survey: Survey, chosen: Mask) -> str:
-    pairs = [f"[{survey.labels[0][s]}, {survey.labels[1][r]}]" for s, r in np.argwhere(chosen)]
-    return f"{len(pairs)} trace{'s' * (len(pairs) > 1)}, at [shot, receiver] {_listed(pairs)}"
+    real = survey.where(chosen).as_recorded()
+    pairs = real.labels[0][real.shot[:_NAMED]], real.labels[1][real.receiver[:_NAMED]]
+    names = [f"[{shot}, {receiver}]" for shot, receiver in zip(*pairs, strict=True)]
+    noun = "trace" if real.count == 1 else "traces"
+    return f"{real.count} {noun}, at [shot, receiver] {_listed(names, real.count)}"
 
 
 def name_faults(survey: Survey, bad: Mask, what: str) -> tuple[Mask, list[str]]:
     """A station most of whose traces are `bad` goes whole. Returns all that go, and warnings."""
-    live, gone, lines = survey.mask, np.zeros_like(bad), []
-    for axis, kind in ((0, "receiver"), (1, "shot")):
-        if (whole := (2 * (bad & ~gone).sum(axis) > live.sum(axis)) & (live.sum(axis) > 2)).any():
+    gone, lines = np.zeros_like(bad), []
+    for kind in ("receiver", "shot"):
+        side = side_of(survey, kind)
+        fold = survey.folds()[side]
+        whole = (2 * survey.folds(bad & ~gone)[side] > fold) & (fold > 2)
+        if whole.any():
             lines.append(f"warning: {what}, and left out: {name_stations(survey, kind, whole)}")
-            gone |= np.expand_dims(whole, axis) & live
+            gone |= whole[(survey.shot, survey.receiver)[side]]
     if (bad & ~gone).any():
         lines.append(f"warning: {what}, and left out: {name_traces(survey, bad & ~gone)}")
     return gone | bad, lines
@@ -52,53 +64,68 @@ def name_faults(survey: Survey, bad: Mask, what: str) -> tuple[Mask, list[str]]:
 
 def as_stated(survey: Survey, options: DataTable, grid: Grid, notes: list[str]) -> Survey:
     """With the job's weights, and without what it excludes."""
-    exclude, (ns, nr), mask = options.exclude, survey.mask.shape, survey.mask.copy()
+    exclude, (ns, nr) = options.exclude, survey.shape
     shots, receivers = np.array(exclude.traces, int).reshape(-1, 2).T
     if max(0, *exclude.shots, *shots, 0) > ns or max(0, *exclude.receivers, *receivers, 0) > nr:
         raise InputError(f"there are only {ns} shots and {nr} receivers")
-    mask[np.array(exclude.shots, int) - 1] = False
-    mask[:, np.array(exclude.receivers, int) - 1] = mask[shots - 1, receivers - 1] = False
+    kept = ~np.isin(survey.shot + 1, exclude.shots)
+    kept &= ~np.isin(survey.receiver + 1, exclude.receivers)
+    named = survey.find(shots - 1, receivers - 1)
+    kept[named[named >= 0]] = False
     if exclude.outside and survey.sources.shape[1] == grid.ndim:
-        mask &= np.outer(grid.contains(survey.sources), grid.contains(survey.receivers))
-    weights = None if options.weights is None else trace_weights(options.weights, mask.shape)
-    mask &= weights is None or weights > 0
-    if dropped := survey.mask.sum() - mask.sum():
+        kept &= grid.contains(survey.sources)[survey.shot]
+        kept &= grid.contains(survey.receivers)[survey.receiver]
+    if options.weights is not None:
+        weights = trace_weights(options.weights, survey)
+        survey, kept = replace(survey, weights=weights), kept & (weights > 0)
+    if dropped := np.sum(~kept):
         notes.append(f"{dropped} traces are left out, as the job says")
-    return replace(survey, mask=mask, weights=weights)
+    return survey.where(kept)
+
+
+def heard_traces(spectra: Spectra) -> Mask:
+    """Those of the whole survey that are finite, and not zero throughout. Collective."""
+    return spectra.joined(np.isfinite(spectra.values).all(axis=0) & spectra.values.any(axis=0))
 
 
 def loud_traces(spectra: Spectra) -> Mask:
-    """Bursts and ringing: traces that stand far above their neighbours at some frequency."""
-    survey, loud = spectra.survey, np.zeros_like(spectra.survey.mask)
-    values, distances = spectra.values[spectra.damping == spectra.damping.min()], survey.distances
-    for shot, live, around in survey.neighbourhoods(8):
-        size, away = np.abs(values[:, shot, live]), distances[shot, live]
+    """Bursts and ringing: the survey's traces that stand far above their neighbours at some
+    frequency. Collective."""
+    loud, least_damped = np.zeros(spectra.local.count, bool), spectra.least_damped()
+    for gather in least_damped.gathers:
+        if len(gather.receivers) <= _AROUND:
+            continue
+        size, away, around = np.abs(gather.values), gather.distances, gather.neighbours[:, :_AROUND]
         # The neighbours' second largest, so that one more bad trace hides nothing.
         usual = np.sort(size[:, around], axis=2)[:, :, -2]
         # Next to the source a wave is strong by right, though not without limit.
         nearness = np.clip(np.median(away[around], axis=1) / np.maximum(away, 1e-9), 1, 4) ** 2
-        loud[shot, live] = (size > tuning.OUTLIER * nearness * usual).any(axis=0)
-    return loud
+        loud[gather.traces] = (size > tuning.OUTLIER * nearness * usual).any(axis=0)
+    return spectra.joined(loud)
 
 
-def coherence(values: Complex, live: Mask) -> tuple[Real, float]:
+def coherence(spectra: Spectra) -> tuple[Real, float]:
     """How smoothly the phase of each frequency runs along the receivers, and what chance gives.
 
-    Second differences are 0 for any plane wave, however coarsely it is sampled.
+    Second differences are 0 for any plane wave, however coarsely it is sampled. Collective.
     """
-    turns = np.zeros(len(values), complex)
-    count = 0
-    for shot, mask in enumerate(live):
-        unit = np.exp(1j * np.angle(values[:, shot, mask]))
-        bends = unit[:, 2:] * unit[:, :-2] * unit[:, 1:-1].conj() ** 2
-        turns, count = turns + bends.sum(axis=1), count + bends.shape[1]
-    return np.abs(turns) / max(count, 1), max(count, 1) ** -0.5
+    sums = np.zeros(len(spectra.frequency) + 1, complex)
+    for gather in spectra.gathers:
+        before, middle, after = gather.triples(np.ones(len(gather.receivers), bool))
+        unit = np.exp(1j * np.angle(gather.values))
+        bends = unit[:, before] * unit[:, after] * unit[:, middle].conj() ** 2
+        sums += *bends.sum(axis=1), len(middle)
+    sums = spectra.ranks.sum(sums)
+    count = max(sums[-1].real, 1)
+    return np.abs(sums[:-1]) / count, count**-0.5
 
 
-def silent_frequencies(spectra: Spectra) -> Mask:
-    """Those whose phase is random, where another frequency shows that waves would look smooth."""
-    found, chance = coherence(spectra.values, spectra.survey.mask)
+def silent_frequencies(frequency: Real, found: Real, chance: float) -> Mask:
+    """Those whose phase is random, where another frequency shows that waves would look smooth.
+
+    `found` and `chance` are as `coherence` gives them.
+    """
     # Waves lose coherence at worst as a Gaussian in frequency does.
-    exponents = np.maximum(spectra.frequency[:, None] / spectra.frequency, 1) ** 2
+    exponents = np.maximum(frequency[:, None] / frequency, 1) ** 2
     expected = np.max(np.maximum(found - 3 * chance, 0) ** exponents, axis=1)
     return (found < 3 * chance) & (expected > 6 * chance)

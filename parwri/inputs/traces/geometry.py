@@ -15,12 +15,12 @@ from parwri.inputs.traces.line import to_grid
 from parwri.inputs.traces.sidecars import record_shifts, with_geometry_files
 from parwri.io.traces.segy import TraceFile, open_traces
 from parwri.job.data import DataTable
-from parwri.physics.survey import MOST_PAIRS, Survey
+from parwri.physics.survey import Survey, distinct
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`pairs` holds shot × nr + receiver for each trace of the files, or −1 for an unused one.
+    """`trace` holds the survey's trace for each one of the files, or −1 for an unused one.
 
     record, shifts: each trace's field record, and each record's time shift (s).
     soundings: rows (z, [y,] x) of the sea floor, at the stations that state a water depth.
@@ -31,7 +31,7 @@ class Recording:
     options: DataTable
     files: list[TraceFile]
     survey: Survey
-    pairs: Index
+    trace: Index
     record: Index
     shifts: Real
     soundings: Real
@@ -57,12 +57,6 @@ def find_files(pattern: str) -> list[Path]:
         base / name
         for name in sorted(found, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
     ]
-
-
-def _distinct(points: Real) -> tuple[Real, Index]:
-    """The distinct points, ordered by x, y and z, and which of them each point is."""
-    found, which = np.unique(points[:, ::-1], axis=0, return_inverse=True)
-    return found[:, ::-1], which.ravel()
 
 
 def _placed(headers: HeaderTable, live: Mask, notes: list[str]) -> Mask:
@@ -159,17 +153,12 @@ def scan(options: DataTable, ndim: int, cell: float = 0.0) -> Recording:
             "`data.receivers`."
         )
     local, aside = to_grid(points[:, 1:], options, ndim, notes)
-    (sources, source_of), (receivers, receiver_of) = map(_distinct, np.split(local, [len(shots)]))
-    if len(sources) * len(receivers) > MOST_PAIRS:
-        raise InputError(
-            f"{options.path}: {len(sources)} shots × {len(receivers)} receiver positions are too "
-            "many. Set `data.snap` to merge positions that nearly coincide."
-        )
-    pairs = np.full(len(live), -1)
-    pairs[live] = source_of[shot] * len(receivers) + receiver_of[receiver]
-    mask = np.zeros((len(sources), len(receivers)), bool)
-    mask.ravel()[pairs[live]] = True
-    if repeats := live.sum() - mask.sum():
+    (sources, source_of), (receivers, receiver_of) = map(distinct, np.split(local, [len(shots)]))
+    trace = np.full(len(live), -1, np.int32)
+    survey, trace[live] = Survey.of_pairs(
+        sources, receivers, source_of[shot], receiver_of[receiver], station_kinds(headers, live)
+    )
+    if repeats := live.sum() - survey.count:
         notes.append(f"{repeats} traces repeat a source-receiver pair, and are averaged")
 
     some = slice(None, None, len(shot) // 20_000 + 1)  # enough for statistics
@@ -186,8 +175,8 @@ def scan(options: DataTable, ndim: int, cell: float = 0.0) -> Recording:
     return Recording(
         options,
         files,
-        Survey(sources, receivers, mask, kinds=station_kinds(headers, live)),
-        pairs,
+        survey,
+        trace,
         headers.record,
         record_shifts(options.shifts, headers.numbers, notes),
         np.column_stack([points[:, 0], local[:, 1:]])[points[:, 0] > 0],

@@ -1,12 +1,15 @@
 """A survey in a few numbers for each frequency, shot and channel, before any model is tried."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from parwri.arrays import Mask, Real
-from parwri.inputs.traces.editing import coherence, loud_traces, silent_frequencies
-from parwri.physics.survey import Spectra, Survey
+from parwri.inputs.traces.editing import coherence, heard_traces, loud_traces, silent_frequencies
+from parwri.physics.gathers import Spectra
+from parwri.physics.survey import Survey
+
+_MOST_RANGES, _LEAST_TRACES = 40, 20  # of distance, in which levels are compared; in each
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,32 +30,38 @@ class Overview:
     receivers: Real
 
 
-def _levels(spectra: Spectra, live: Mask) -> tuple[Real, Real]:
-    size = np.abs(spectra.values[:, live])
-    size = np.log(np.sqrt(np.sum(size**2, axis=0)))
-    distance = spectra.survey.distances[live]
-    for part in np.array_split(np.argsort(distance), max(1, min(40, len(distance) // 20))):
-        size[part] -= np.median(size[part])
-    table = np.ma.masked_all(live.shape)
-    table[live] = size
-    shots, receivers = (np.exp(np.ma.median(table, axis=axis).filled(np.nan)) for axis in (1, 0))
-    return shots, receivers
+def _levels(spectra: Spectra) -> tuple[Real, Real]:
+    size = np.log(np.linalg.norm(spectra.values, axis=0))
+    distance, every = spectra.local.distances, np.ones(len(size), bool)
+    sizes, distances = spectra.sample(np.array([size, distance]), every)
+    ranges = int(np.clip(len(sizes) // _LEAST_TRACES, 1, _MOST_RANGES))
+    parts = np.array_split(np.argsort(distances, kind="stable"), ranges)
+    centres, levels = ([np.median(x[part]) for part in parts] for x in (distances, sizes))
+    size -= np.interp(distance, centres, levels)
+    shots, receivers = spectra.source_medians(size, every), spectra.receiver_medians(size, every)
+    return np.exp(shots), np.exp(receivers)
 
 
-def overview(whole: Survey, wanted: Mask, spectra: Spectra) -> Overview:
-    """`wanted` marks the traces of the `whole` survey that the job does not exclude."""
-    heard = (
-        spectra.survey.mask & np.isfinite(spectra.values).all(axis=0) & spectra.values.any(axis=0)
-    )
-    spectra = replace(spectra, survey=replace(whole, mask=wanted & heard))
+def overview(whole: Survey, wanted: Survey, spectra: Spectra) -> Overview | None:
+    """`wanted` has the traces of the `whole` survey that the job does not exclude. Collective.
+
+    None if all of those are zero or not finite.
+    """
+    spectra = spectra.where(heard_traces(spectra) & (spectra.survey.places_in(wanted) >= 0))
+    if not spectra.survey.count:
+        return None
     loud = loud_traces(spectra)
-    live = wanted & heard & ~loud
-    left_out = {"excluded by the job": whole.mask & ~wanted, "dead": wanted & ~heard, "loud": loud}
-    level = np.median(np.abs(spectra.values[:, live]), axis=1)
+    excluded = whole.places_in(wanted) < 0
+    left_out = {
+        "excluded by the job": excluded,
+        "dead": ~excluded & (whole.places_in(spectra.survey) < 0),
+        "loud": whole.places_in(spectra.survey.where(loud)) >= 0,
+    }
+    spectra = spectra.where(~loud)
+    every = np.ones(spectra.local.count, bool)
+    level = np.median(spectra.sample(np.abs(spectra.values), every), axis=1)
+    found, chance = coherence(spectra)
     # Phase errors of variance σ² leave second differences a coherence of exp(−3σ²).
-    found = np.clip(coherence(spectra.values, live)[0], 1e-9, 1)
-    noise = level * np.sqrt(np.minimum(-2 * np.log(found) / 3, 1))
-    silent = silent_frequencies(replace(spectra, survey=replace(whole, mask=live)))
-    return Overview(
-        whole, left_out, spectra.frequency, level, noise, silent, *_levels(spectra, live)
-    )
+    noise = level * np.sqrt(np.minimum(-2 * np.log(np.clip(found, 1e-9, 1)) / 3, 1))
+    silent = silent_frequencies(spectra.frequency, found, chance)
+    return Overview(whole, left_out, spectra.frequency, level, noise, silent, *_levels(spectra))

@@ -9,6 +9,7 @@ from parwri.errors import InputError
 from parwri.inputs.traces.headers import HeaderTable
 from parwri.io.text.tables import read_columns
 from parwri.job.data import ColumnFile, DataTable
+from parwri.physics.survey import Survey
 
 
 def _table(file: ColumnFile, usual: tuple[str, ...], needed: tuple[str, ...]) -> dict[str, Real]:
@@ -76,15 +77,26 @@ def record_shifts(file: ColumnFile | None, numbers: Index, notes: list[str]) -> 
     return matches @ table["shift"]
 
 
-def trace_weights(file: ColumnFile, shape: tuple[int, ...]) -> Real:
-    """(ns, nr), at most 1, from rows of shot, receiver and weight. 0 stands for every station."""
-    names = ("shot", "receiver", "weight")
-    table, weights = _table(file, names, names), np.ones(shape)
-    for *place, weight in zip(*(table[name] for name in names), strict=True):
-        if weight < 0 or any(i % 1 or not 0 <= i <= n for i, n in zip(place, shape, strict=True)):
-            raise InputError(
-                f"{file.path}: shot {place[0]:g}, receiver {place[1]:g}, weight {weight:g}: "
-                f"there are {shape[0]} shots and {shape[1]} receivers, and no weight is negative"
-            )
-        weights[tuple(int(i) - 1 if i else slice(None) for i in place)] *= weight
-    return weights / (weights.max() or 1)
+def trace_weights(file: ColumnFile, survey: Survey) -> Real:
+    """(n,), at most 1, from rows of shot, receiver and weight. 0 stands for every station."""
+    names, (ns, nr) = ("shot", "receiver", "weight"), survey.shape
+    table = _table(file, names, names)
+    places, weight = np.array([table["shot"], table["receiver"]]), table["weight"]
+    wrong = (weight < 0) | ((places % 1 != 0) | (places < 0) | (places > [[ns], [nr]])).any(axis=0)
+    if wrong.any():
+        row = np.argmax(wrong)
+        raise InputError(
+            f"{file.path}: shot {places[0, row]:g}, receiver {places[1, row]:g}, "
+            f"weight {weight[row]:g}: there are {ns} shots and {nr} receivers, "
+            "and no weight is negative"
+        )
+    shot, receiver = places.astype(int) - 1
+    of_shots, of_receivers = np.ones(ns), np.ones(nr)
+    whole_shot, whole_receiver = (shot >= 0) & (receiver < 0), (shot < 0) & (receiver >= 0)
+    np.multiply.at(of_shots, shot[whole_shot], weight[whole_shot])
+    np.multiply.at(of_receivers, receiver[whole_receiver], weight[whole_receiver])
+    weights = of_shots[survey.shot] * of_receivers[survey.receiver]
+    weights *= np.prod(weight[(shot < 0) & (receiver < 0)])
+    trace = np.where((shot >= 0) & (receiver >= 0), survey.find(shot, receiver), -1)
+    np.multiply.at(weights, trace[trace >= 0], weight[trace >= 0])
+    return weights / (weights.max(initial=0) or 1)

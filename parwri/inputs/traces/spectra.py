@@ -1,21 +1,25 @@
 """Traces become spectra at exactly the job's frequencies, streamed and split across ranks."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from parwri.arrays import Index, Real
+from parwri.arrays import Complex, Index, Mask, Real
 from parwri.inputs.traces.cleaning import despike, remove_baseline
 from parwri.inputs.traces.editing import name_traces
 from parwri.inputs.traces.geometry import Recording
 from parwri.job.data import DataTable, Mute
 from parwri.parallel.comm import Comm, share
-from parwri.physics.survey import Records, Spectra
+from parwri.physics.gathers import Spectra, find_frequency
+from parwri.physics.records import Records, StoredSpectra
+from parwri.physics.survey import Survey
 from parwri.physics.transform import kernel, ramp, to_spectra
 from parwri.timing import clock
+
+_SAMPLES = 2**20  # of traces in memory, that are taken at once
 
 
 def _window(samples: Real, delay: Real, dt: float, offset: Real, options: DataTable) -> Real:
@@ -39,9 +43,9 @@ def _window(samples: Real, delay: Real, dt: float, offset: Real, options: DataTa
 
 
 class TraceSet(NamedTuple):
-    """Traces (n, nt) of the `pairs` shot × nr + receiver, `dt` (s) apart from each `delay` (s)."""
+    """Samples (n, nt) of the survey's `traces`, `dt` (s) apart from each `delay` (s)."""
 
-    pairs: Index
+    traces: Index
     samples: Real
     delay: Real
     dt: float
@@ -50,31 +54,90 @@ class TraceSet(NamedTuple):
 def blocks(source: Recording | Records, world: Comm) -> Iterator[TraceSet]:
     """This rank's share of the traces that are in use."""
     if isinstance(source, Records):
-        mask = source.survey.mask
-        for shot in range(len(mask))[share(len(mask), world.size, world.rank)]:
-            live = np.flatnonzero(mask[shot])
-            samples = np.array(source.samples[shot][live], float)
-            yield TraceSet(
-                shot * mask.shape[1] + live, samples, np.full(len(live), source.delay), source.dt
-            )
+        used = np.flatnonzero(source.trace >= 0)
+        mine = used[share(len(used), world.size, world.rank)]
+        step = _SAMPLES // max(source.samples.shape[1], 1) + 1
+        for some in np.split(mine, np.arange(step, len(mine), step)):
+            samples, delay = np.array(source.samples[some], float), np.full(len(some), source.delay)
+            yield TraceSet(source.trace[some], samples, delay, source.dt)
         return
-    options, own, first = source.options, share(len(source.pairs), world.size, world.rank), 0
+    options, own, first = source.options, share(len(source.trace), world.size, world.rank), 0
     for file in source.files:
         for rows, traces in file.blocks(
             max(own.start - first, 0), min(own.stop - first, file.count)
         ):
-            pairs, samples = source.pairs[first:][rows], traces.amplitudes()
+            trace, samples = source.trace[first:][rows], traces.amplitudes()
             delay = source.shifts[source.record[first:][rows]] + (
                 file.delays(traces, options.headers.delay)
                 if options.delay is None
                 else options.delay
             )
             intervals, lengths = file.intervals(traces), file.lengths(rows)
-            for dt, length in np.unique(np.c_[intervals, lengths][pairs >= 0], axis=0):
-                alike = (pairs >= 0) & (intervals == dt) & (lengths == length)
+            for dt, length in np.unique(np.c_[intervals, lengths][trace >= 0], axis=0):
+                alike = (trace >= 0) & (intervals == dt) & (lengths == length)
                 part = samples if alike.all() else samples[alike]
-                yield TraceSet(pairs[alike], part[:, : int(length)], delay[alike], dt)
+                yield TraceSet(trace[alike], part[:, : int(length)], delay[alike], dt)
         first += file.count
+
+
+def _as_gathers(spectra: Spectra, parts: list[tuple[Index, Complex]]) -> Mask:
+    """Fills the `spectra` with the `parts` that the ranks have read, each of traces and their
+    values. Repeats are averaged. Returns the survey's traces that got any. Collective."""
+    traces = np.concatenate([np.zeros(0, int), *(traces for traces, _ in parts)])
+    values = np.concatenate([spectra.values[:, :0], *(values for _, values in parts)], axis=1)
+    parts.clear()
+    fold = np.zeros(spectra.values.shape[1], int)
+    for places, received in spectra.deliver(traces, values):
+        for row, part in zip(spectra.values, received, strict=True):
+            np.add.at(row, places, part)
+        np.add.at(fold, places, 1)
+    spectra.values[:, fold > 1] /= fold[fold > 1]
+    return spectra.joined(fold > 0)
+
+
+def read_stored(
+    source: StoredSpectra, wanted: Sequence[tuple[float, float]], world: Comm
+) -> Spectra:
+    """At the (frequency, damping) pairs `wanted`, which the `source` must have. Collective."""
+    found = [find_frequency(source.frequency, source.damping, pair) for pair in wanted]
+    rows = [row for row in found if row is not None]
+    assert len(rows) == len(wanted)
+    with world.agreeing(), clock.phase("io"):
+        parts = list(source.blocks(rows, world))
+    frequency, damping = np.array(wanted).T
+    spectra = Spectra.zeros(source.survey, frequency, damping, world)
+    _as_gathers(spectra, parts)
+    return spectra
+
+
+@dataclass
+class _Tally:
+    """Of the traces that a rank has read. `spiked` lists some, and the others are counts."""
+
+    zero: int = 0
+    not_finite: int = 0
+    drifting: int = 0
+    early: int = 0
+    spiked: list[int] = field(default_factory=list)
+
+
+def _notes(tallies: list[_Tally], survey: Survey) -> list[str]:
+    zero, not_finite, drifting, early = np.sum(
+        [(each.zero, each.not_finite, each.drifting, each.early) for each in tallies], axis=0
+    )
+    notes = [f"{zero} zero and {not_finite} non-finite traces are masked"]
+    if drifting:
+        notes.append(f"a bias or a drift below the band is taken off {drifting} traces")
+    if early:
+        notes.append(
+            f"warning: time damping amplifies what {early} traces recorded before the shot. "
+            "State `data.mute_before`"
+        )
+    spiked = np.zeros(survey.count, bool)
+    spiked[[trace for each in tallies for trace in each.spiked]] = True
+    if spiked.any():
+        notes.append(f"warning: spikes are bridged in {name_traces(survey, spiked)}")
+    return notes
 
 
 def read_spectra(
@@ -84,42 +147,29 @@ def read_spectra(
     world: Comm,
     options: DataTable | None = None,
 ) -> tuple[Spectra, list[str]]:
-    """The spectra, with zero and non-finite traces masked, and lines for the log."""
+    """The spectra, without zero and non-finite traces, and lines for the log. Collective."""
     survey = source.survey
     options = options or (source.options if isinstance(source, Recording) else DataTable())
-    omega, offsets = 2 * np.pi * frequency + 1j * damping, survey.offsets.ravel()
-    values = np.zeros((survey.mask.size, len(omega)), complex)
-    (fold, spiked), counts = np.zeros((2, survey.mask.size), np.int16), np.zeros(4, int)
+    spectra, tally, parts = Spectra.zeros(survey, frequency, damping, world), _Tally(), []
+    omega, offsets = spectra.omega, survey.offsets
     transform = lru_cache(4)(lambda samples, dt: kernel(samples, dt, omega))
     with world.agreeing(), clock.phase("io"):
-        for pairs, samples, delay, dt in blocks(source, world):
+        for traces, samples, delay, dt in blocks(source, world):
             finite, nonzero = np.isfinite(samples).all(axis=1), samples.any(axis=1)
-            counts[:2] += np.sum(~nonzero), np.sum(~finite)
+            tally.zero += np.count_nonzero(~nonzero)
+            tally.not_finite += np.count_nonzero(~finite)
             if not (good := finite & nonzero).all():
-                pairs, samples, delay = pairs[good], samples[good], delay[good]
+                traces, samples, delay = traces[good], samples[good], delay[good]
             if options.condition:
-                spiked[pairs[despike(samples)]] = 1
-                counts[2] += remove_baseline(samples, frequency.min() * dt).sum()
-            counts[3] += np.sum(-delay * damping.max() > 2) * (options.mute_before is None)
-            samples = _window(samples, delay, dt, offsets[pairs], options)
-            np.add.at(
-                values, pairs, to_spectra(samples, delay, transform(samples.shape[1], dt), omega)
-            )
-            np.add.at(fold, pairs, 1)
-    values, fold, spiked, counts = (world.sum(x) for x in (values, fold, spiked, counts))
-    values /= np.maximum(fold, 1)[:, None]
+                tally.spiked += traces[despike(samples)].tolist()
+                tally.drifting += np.count_nonzero(remove_baseline(samples, frequency.min() * dt))
+            if options.mute_before is None:
+                tally.early += np.count_nonzero(-delay * damping.max() > 2)
+            samples = _window(samples, delay, dt, offsets[traces], options)
+            values = to_spectra(samples, delay, transform(samples.shape[1], dt), omega)
+            parts.append((traces, values.T))
+    heard = _as_gathers(spectra, parts)
     if options.spreading:
         # A line source's far field is a point source's times √(2πi v² t/ω).
-        values *= options.spreading * np.sqrt(2j * np.pi / omega)
-    notes = [f"{counts[0]} zero and {counts[1]} non-finite traces are masked"]
-    notes += [f"a bias or a drift below the band is taken off {counts[2]} traces"] * bool(counts[2])
-    if counts[3]:
-        notes.append(
-            f"warning: time damping amplifies what {counts[3]} traces recorded before the shot. "
-            "State `data.mute_before`"
-        )
-    if spiked.any():
-        named = name_traces(survey, spiked.reshape(survey.mask.shape) > 0)
-        notes.append(f"warning: spikes are bridged in {named}")
-    survey = replace(survey, mask=fold.reshape(survey.mask.shape) > 0)
-    return Spectra(survey, frequency, damping, values.T.reshape(-1, *survey.mask.shape)), notes
+        spectra.values[:] *= options.spreading * np.sqrt(2j * np.pi / omega)[:, None]
+    return spectra.where(heard), _notes(world.gather(tally), survey)

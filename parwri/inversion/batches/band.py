@@ -6,33 +6,26 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from parwri.arrays import Complex
+from parwri.arrays import Complex, energy
 from parwri.inputs.earth import Earth
 from parwri.inversion.batches.fit import Fit, compare
 from parwri.methods.engine import Engine
 from parwri.methods.forward import unit_data
-from parwri.methods.frequency import Estimate, Observed, Scaled, WaveletValue
+from parwri.methods.frequency import Mixture, Observed
+from parwri.methods.signature import Signature
+from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
-from parwri.physics.survey import Spectra
-from parwri.physics.wavelet import Shape, Wavelet
+from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BandPlan
-
-
-def wavelets(wavelet: Wavelet | Estimate | Shape, spectra: Spectra) -> list[WaveletValue]:
-    if isinstance(wavelet, str):
-        return [wavelet] * len(spectra.frequency)
-    if isinstance(wavelet, Shape):
-        return [Scaled(w / abs(w)) for w in wavelet.wavelet.spectrum(spectra.omega)]
-    return wavelet.spectrum(spectra.omega).tolist()
 
 
 def phases_alone(observed: Observed, unit: Complex) -> Observed:
     """The data's phases with the amplitudes of the `unit` data, and wavelets of size 1."""
     values = np.abs(unit) * np.exp(1j * np.angle(observed.spectra.values))
-    turns = [w if isinstance(w, str | Scaled) else w / abs(w) for w in observed.wavelets]
-    return replace(observed, spectra=replace(observed.spectra, values=values), wavelets=turns)
+    signature = replace(observed.signature, phase_only=True)
+    return replace(observed, spectra=replace(observed.spectra, values=values), signature=signature)
 
 
 class Band:
@@ -41,7 +34,8 @@ class Band:
     def __init__(
         self, engine: Engine, observed: Observed, start: Medium, exact: Complex | None
     ) -> None:
-        self.engine, self._far = engine, observed.spectra.survey.far(engine.mesh.grid)
+        self.engine = engine
+        self._far = observed.spectra.survey.far(engine.mesh.grid)[observed.spectra.span]
         own = exact
         if own is None or engine.mesh.coarse:
             own = unit_data(engine, observed.spectra, start)
@@ -56,11 +50,11 @@ class Band:
     def compare(self, unit: Complex) -> Fit:
         observed = self.observed
         return compare(
-            observed.spectra.values, unit, observed.wavelets, self._far, observed.misfit == "phase"
+            observed.spectra, unit, observed.signature, self._far, observed.misfit == "phase"
         )
 
     def data(self, medium: Medium, aside: bool = False) -> Complex:
-        """For a unit wavelet, (nf, ns, nr). With `aside`, a method's factors are left alone."""
+        """For a unit wavelet, (nf, n). With `aside`, a method's factors are left alone."""
         return unit_data(self.engine, self.observed.spectra, medium, aside) + self._correction
 
     def fit(self, medium: Medium, aside: bool = False) -> Fit:
@@ -72,15 +66,29 @@ class Band:
         A mixture cannot leave out the traces next to a source. Where they fit worse than the
         others, they take the start's values.
         """
-        spectra, near = self.observed.spectra, self.observed.spectra.survey.mask & ~self._far
-        values = spectra.values.copy()
-        predicted = self.start_fit.wavelet[..., None] * self.start_data
+        spectra, near = self.observed.spectra, ~self._far
+        survey, ranks, values = spectra.survey, spectra.ranks, spectra.values.copy()
+        predicted = self.start_fit.wavelet[:, survey.shot[spectra.span]] * self.start_data
         for d, p, misfit in zip(values, predicted, self.start_fit.misfit, strict=True):
-            if np.linalg.norm((d - p)[near]) > misfit * np.linalg.norm(d[near]):
+            missed, size = ranks.sum(np.array([energy((d - p)[near]), energy(d[near])]))
+            if missed > misfit**2 * size:
                 d[near] = p[near]
-        random = np.random.default_rng(seed).standard_normal((len(near), count))
-        spectra = replace(spectra, values=values)
-        return replace(self.observed, spectra=spectra, mixing=np.linalg.qr(random)[0].T)
+        random = np.random.default_rng(seed).standard_normal((len(survey.sources), count))
+        mixing = np.linalg.qr(random)[0].T
+        # The mixtures have no positions, so the first shots' stand in for them.
+        mixtures = Survey.of_mask(survey.sources[:count], survey.receivers, kinds=survey.kinds)
+        mixed = replace(spectra, survey=replace(mixtures, reciprocal=survey.reciprocal))
+
+        def mix(rows: Complex) -> Complex:
+            mine = mixing[:, spectra.own] @ rows.reshape(len(rows), -1, len(survey.receivers))
+            return ranks.sum(mine).reshape(len(rows), -1)[:, mixed.span]
+
+        return replace(
+            self.observed,
+            spectra=replace(mixed, values=mix(values)),
+            correction=mix(self._correction),
+            mixture=Mixture(mixing, survey),
+        )
 
 
 @dataclass
@@ -90,7 +98,7 @@ class Bands:
     cluster: Cluster
     earth: Earth
     spectra: Spectra
-    wavelet: Wavelet | Estimate | Shape
+    signature: Signature
     full: Mesh
     start: Medium
     misfit: str = "l2"
@@ -98,10 +106,11 @@ class Bands:
     _exact: dict[tuple[float, ...], Complex] = field(default_factory=dict)
 
     def observed(self, plan: BandPlan) -> Observed:
-        rows = [self.spectra.find(f, plan.damping) or 0 for f in plan.frequencies]
+        rows = [self.spectra.row(f, plan.damping) for f in plan.frequencies]
         spectra = self.spectra.select(rows)
-        known = wavelets(self.wavelet, spectra)
-        return Observed(spectra, known, misfit=self.misfit, offset_weight=self.offset_weight)
+        return Observed(
+            spectra, self.signature, misfit=self.misfit, offset_weight=self.offset_weight
+        )
 
     def exact(self, plan: BandPlan) -> Complex:
         """The start's unit data on the user's grid."""

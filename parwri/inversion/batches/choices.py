@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import binary_opening, median_filter
+from scipy.ndimage import median_filter
 
 from parwri import tuning
 from parwri.arrays import Real
@@ -11,6 +11,7 @@ from parwri.inputs.earth import Earth
 from parwri.inputs.models.load import load
 from parwri.job.stage import TV, Stage
 from parwri.methods.irwri.wavefields import Settings
+from parwri.physics.gathers import Spectra
 from parwri.priors.differences import gradient
 from parwri.priors.tv.split import Penalty, Regularization
 
@@ -111,13 +112,20 @@ def regularizations(
     )
 
 
-def skipping_offset(offsets: Real, phase: Real) -> float | None:
+def skipping_offset(spectra: Spectra, phase: Real) -> float | None:
     """The offset (m) up to which a model is not cycle-skipped. None where skipping is rare.
 
-    `phase` (ns, nr) holds its phase residuals at the lowest frequency, and NaN off the traces.
+    `phase` (n,) holds its residuals at the lowest frequency, or NaN. Collective.
     """
-    used, skipped = np.isfinite(phase), np.abs(phase) > np.pi / 2
-    runs = binary_opening(skipped, np.ones((1, tuning.SKIPPED_RUN)))
-    if runs.sum() < tuning.SKIPPED_SHARE * used.sum():
+    skipped = np.abs(phase) > np.pi / 2
+    in_runs = np.zeros_like(skipped)
+    for gather in spectra.gathers:
+        if len(gather.receivers) >= tuning.SKIPPED_RUN:
+            own = np.arange(len(gather.receivers))[:, None]
+            runs = np.hstack([own, gather.neighbours[:, : tuning.SKIPPED_RUN - 1]])
+            runs += gather.traces.start
+            in_runs[runs[skipped[runs].all(axis=1)]] = True
+    count, used = spectra.ranks.sum(np.array([in_runs.sum(), np.isfinite(phase).sum()]))
+    if count < tuning.SKIPPED_SHARE * used:
         return None
-    return float(np.quantile(offsets[skipped], 0.01))
+    return float(np.quantile(spectra.sample(spectra.local.offsets, skipped), 0.01))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Mask, rounded
+from parwri.arrays import rounded
 from parwri.errors import closing_together
 from parwri.inputs.models.load import load
 from parwri.inversion.batches import choices
@@ -29,9 +29,9 @@ from parwri.planning.plan import BatchPlan
 from parwri.planning.window import Window, opening_window
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
+from parwri.timing import clock
 
 _PARAMETERS = {"velocity": "m", "attenuation": "alpha"}
-_CAPS = 7
 
 
 class Setup(NamedTuple):
@@ -82,16 +82,18 @@ class BatchRun:
         if table := stage.bregman:
             spatial = 1.0 if table.map is None else load(table.map, earth.grid, "number")
             prior = BregmanTV(table.weight, table.inner, spatial, domain)
-        elif weighted or (stage.prior == "tv" and "prior" in stage.model_fields_set):
+        elif stage.measured_tv:
             prior = MeasuredTV(
                 domain, min(earth.grid.spacing), earth.start.velocity, start, self.limits.free
             )
         optimizer = stage.optimizer or ("spg" if stage.constraints else "cg" if table else "lbfgs")
+        if plan.carried and plan.carried.workload.mesh.coarse:
+            self.bands.exact(plan.carried)  # before other factors take the room
         with ExitStack() as stack:
             bands = [
                 stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p
             ]
-            misfit = self._misfit(bands, start, isinstance(prior, MeasuredTV))
+            misfit = self._misfit(bands, start, stage.measured_tv)
             fwi = FWI(misfit, start, self._names, self.limits, optimizer, prior)
             shots = len(self.bands.spectra.survey.sources)
             method = Validated(fwi, misfit, shots, plan.number, iterations) if weighted else fwi
@@ -99,7 +101,7 @@ class BatchRun:
 
     def judge(self, media: list[Medium]) -> list[float]:
         """Their weighted misfits beyond the noise, at an unseen frequency if the job has one."""
-        with self.bands.open(self.plan.witness or self.plan.reduced) as band:
+        with clock.task("judging"), self.bands.open(self.plan.judged) as band:
             misfit = self._misfit([band], self.bands.start, True)
             return [misfit(medium, [])[0].unexplained ** 0.5 for medium in media]
 
@@ -116,7 +118,7 @@ class BatchRun:
             return medium
         capped = [
             self.limits.clip(replace(medium, m=np.maximum(medium.m, cap)))
-            for cap in np.linspace(before, least, _CAPS)
+            for cap in np.linspace(before, least, tuning.CAPS)
         ]
         misfits = np.array(self.judge(capped))
         harmless = misfits <= min(misfits[-1], misfits.min() / tuning.WINNING)
@@ -124,8 +126,8 @@ class BatchRun:
 
     def met(self, setup: Setup, report: Report, iteration: int) -> bool:
         """Whether all traces are fitted to the stage's tolerance, or to a stated noise level."""
-        survey, tolerance = self.bands.spectra.survey, self.plan.stage.tolerance
-        if setup.window and setup.window.mask(survey, iteration).sum() < survey.mask.sum():
+        tolerance = self.plan.stage.tolerance
+        if setup.window and setup.window.limit(iteration) < setup.window.farthest:
             return False
         if report.wave_residual <= tolerance.wave and report.data_residual <= tolerance.data:
             return True
@@ -142,11 +144,10 @@ class BatchRun:
         if self.plan.number > 0 or not self.guard:
             return None
         observed, plan = self.bands.observed(self.plan.extended), self.plan
-        spectra, far = observed.spectra, observed.spectra.survey.far(plan.full.grid)
-        fit = compare(spectra.values, self.bands.exact(plan.extended), observed.wavelets, far)
-        return choices.skipping_offset(
-            spectra.survey.offsets, fit.phase[spectra.frequency.argmin()]
-        )
+        spectra = observed.spectra
+        far = spectra.survey.far(plan.full.grid)[spectra.span]
+        fit = compare(spectra, self.bands.exact(plan.extended), observed.signature, far)
+        return choices.skipping_offset(spectra, fit.phase[spectra.frequency.argmin()])
 
     @contextmanager
     def extended(self, iterations: int, retry: bool) -> Iterator[Setup]:
@@ -154,7 +155,7 @@ class BatchRun:
         plan, earth, survey = self.plan, self.bands.earth, self.bands.spectra.survey
         band_plan, window, offset = plan.extended, plan.window, self._opening_offset(retry)
         if offset is not None and not (plan.stage.offset_start or plan.stage.sketch):
-            window = opening_window(offset, iterations, survey.offsets[survey.mask])
+            window = opening_window(offset, iterations, survey)
         if window is not None:
             band_plan = band_plan.changed(shared=False)
         if retry:
@@ -174,8 +175,8 @@ class BatchRun:
             if window is not None:
                 chosen["first offset limit (m)"] = window.start
 
-            def mask(iteration: int) -> Mask:
-                return survey.mask if window is None else window.mask(survey, iteration)
+            def limit(iteration: int) -> float:
+                return np.inf if window is None else window.limit(iteration)
 
             def model_step(noise: float) -> ModelStep:
                 first, second = choices.regularizations(plan.stage, earth, noise, now)
@@ -188,6 +189,6 @@ class BatchRun:
                     return ComplexStep(world, start, priors, omega, "magnitude" in plan.stage.prior)
                 return RealStep(world, start, priors, self._names)
 
-            method = IRWRI(band.engine, self._observed(band), start, settings, model_step, mask)
+            method = IRWRI(band.engine, self._observed(band), start, settings, model_step, limit)
             method.choices |= {name: [x] for name, x in chosen.items()}
             yield Setup(method, band, window)

@@ -4,26 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from parwri.arrays import Array, Real
+from parwri.arrays import Array, Real, complex_median
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.inversion.batches import guard
-from parwri.inversion.batches.band import phases_alone, wavelets
+from parwri.inversion.batches.band import phases_alone
 from parwri.inversion.batches.fit import compare
-from parwri.inversion.data.conditioning import Edits
+from parwri.inversion.data.edits import Edits
 from parwri.inversion.ending.verdict import Evidence, judge, trace_statistics
 from parwri.inversion.restart.progress import Progress
 from parwri.methods.frequency import Observed
 from parwri.methods.fwi.metric import Metric
 from parwri.methods.fwi.misfit import Misfit
+from parwri.methods.signature import Signature
 from parwri.physics.attenuation import LAWS
+from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
-from parwri.physics.survey import Spectra, Survey
+from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
-from parwri.planning.cost import Workload
-from parwri.planning.meshes import full_mesh, matched_mesh
-from parwri.planning.plan import plan_batches
-from parwri.result import Result
+from parwri.planning.meshes import full_mesh
+from parwri.planning.plan import misfit_for, plan_coverage
+from parwri.result import Result, with_tables
 
 
 def _report(
@@ -33,33 +34,34 @@ def _report(
     final: Medium,
     noise: float,
     phase_only: bool,
+    listed: Survey,
 ) -> tuple[dict[str, Array], Evidence]:
-    """Misfit (nf,) and phase residuals (nf, ns, nr) of the start and the result, by true solves."""
-    earth = problem.earth
-    spectra = spectra.select(np.flatnonzero(spectra.damping == spectra.damping.min()).tolist())
-    mesh, far = full_mesh(problem.job, earth.grid), spectra.survey.far(earth.grid)
+    """The start's and the result's misfits, and their phase residuals at the `listed` traces."""
+    earth, spectra = problem.earth, spectra.least_damped()
+    mesh, far = full_mesh(problem.job, earth.grid), spectra.survey.far(earth.grid)[spectra.span]
+    places = spectra.survey.places_in(listed)
     arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
-    overall, observed = [], Observed(spectra, wavelets(problem.wavelet, spectra))
+    overall, observed = [], Observed(spectra, problem.signature)
     for name, medium in (("start", earth.start), ("result", final)):
         unit = cluster.unit_data(earth.acoustics(mesh, medium), spectra, medium)
         if phase_only and name == "start":
             observed = phases_alone(observed, unit)
-        fit = compare(observed.spectra.values, unit, observed.wavelets, far, phase_only)
-        phase = fit.phase.swapaxes(1, 2) if spectra.survey.reciprocal else fit.phase
-        arrays |= {f"fit/{name}_misfit": fit.misfit, f"fit/{name}_phase": phase.astype(np.float32)}
+        fit = compare(observed.spectra, unit, observed.signature, far, phase_only)
+        phase = np.full((len(spectra.frequency), listed.count), np.nan, np.float32)
+        phase[:, places] = spectra.joined(fit.phase.astype(np.float32))
+        arrays |= {f"fit/{name}_misfit": fit.misfit, f"traces/{name}_phase": phase}
         overall.append(fit.overall)
-    traces = trace_statistics(observed.spectra.values, fit.predicted, far, noise)
+    traces = trace_statistics(observed.spectra, fit.predicted, far, noise)
     return arrays, Evidence(overall[0], overall[1], noise, *traces)
 
 
 def _coverage(problem: Problem, cluster: Cluster, spectra: Spectra, final: Medium) -> Real:
     """How strongly the lowest frequency's data answer to a change at each node, from 0 to 1."""
     earth, spectra = problem.earth, spectra.select([int(spectra.frequency.argmin())])
-    mesh = matched_mesh(problem.job, earth.grid, earth.speeds[0], spectra.frequency[0])
-    load = Workload(mesh, 1, len(spectra.survey.sources), len(spectra.survey.receivers), "fwi")
-    with cluster.engine(load, earth.acoustics(mesh, final)) as engine:
+    load = plan_coverage(problem, spectra.survey)
+    with cluster.engine(load, earth.acoustics(load.mesh, final)) as engine:
         # Each shot's own wavelet is its true strength, whatever the job assumes.
-        slices = Observed(spectra, ["each"]).slices(engine)
+        slices = Observed(spectra, Signature("each")).slices(engine)
         metrics = [Metric(freq, final, False, False, None) for freq in slices]
         misfit = Misfit(cluster.world, slices, metrics, True, earth.limits.free)
         curvature = misfit(final, ["m"], curvature=True)[2]
@@ -91,12 +93,12 @@ def _kept(problem: Problem, progress: Progress, survey: Survey) -> dict[str, Arr
         (float(k.partition("/")[2]), w) for k, w in kept.items() if k.startswith("wavelets/")
     ):
         arrays["wavelet/frequency"] = np.array([f for f, _ in estimates])
-        values, own = np.array([w for _, w in estimates]), problem.wavelet == "each"
+        values = np.array([w for _, w in estimates])[:, np.argsort(survey.labels[0])]
+        own = problem.signature.unknown == "each"
         if own and survey.reciprocal:  # it is the receivers that differ
             arrays["wavelet/receiver_values"] = values
         if survey.reciprocal or not own:
-            typical = np.median(values.real, axis=1) + 1j * np.median(values.imag, axis=1)
-            values = np.tile(typical[:, None], survey.mask.shape[survey.reciprocal])
+            values = np.tile(complex_median(values)[:, None], survey.shape[survey.reciprocal])
         arrays["wavelet/values"] = values
     if "complex/frequency" in kept:
         slowness, frequency = kept["complex/squared_slowness"], kept["complex/frequency"]
@@ -128,6 +130,22 @@ def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array
     return {name: array for name, array in arrays.items() if array is not None}
 
 
+def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
+    """What conditioning did, for the stations and the `listed` traces as they were recorded."""
+    survey = edits.survey
+    factors = [
+        edits.source_factors[np.argsort(survey.labels[0])],
+        edits.receiver_factors[np.argsort(survey.labels[1])],
+    ]
+    if survey.reciprocal:
+        factors.reverse()
+    return {
+        "traces/used": edits.used[listed.places_in(survey)],
+        "survey/source_factors": factors[0],
+        "survey/receiver_factors": factors[1],
+    }
+
+
 def conclude(
     problem: Problem,
     cluster: Cluster,
@@ -138,21 +156,17 @@ def conclude(
 ) -> Result:
     """Collective. `warnings` are those from before the first batch."""
     earth, final = problem.earth, progress.medium
-    survey = spectra.survey.swapped() if spectra.survey.reciprocal else spectra.survey
-    arrays = earth_arrays(earth, survey, final)
+    listed = edits.survey.as_recorded()
+    arrays = earth_arrays(earth, listed, final)
+    arrays |= {"traces/source": listed.shot, "traces/receiver": listed.receiver}
     arrays |= _kept(problem, progress, spectra.survey)
     if problem.source is not None:
-        factors = (edits.rows, edits.columns)[:: -1 if spectra.survey.reciprocal else 1]
-        arrays |= {
-            "survey/used": survey.mask,
-            "survey/source_factors": factors[0],
-            "survey/receiver_factors": factors[1],
-        }
-    phase_only = plan_batches(problem, spectra.survey)[-1].misfit == "phase"
+        arrays |= _edited(edits, listed)
+    phase_only = misfit_for(problem, problem.job.stage[problem.schedule[-1].stage]) == "phase"
     noise = float(np.median([row.get("noise", 0.0) for row in progress.batches]))
     evidence = Evidence(progress.batches[0]["start_misfit"], progress.batches[-1]["misfit"], noise)
     if problem.job.run.report:
-        report, evidence = _report(problem, cluster, spectra, final, noise, phase_only)
+        report, evidence = _report(problem, cluster, spectra, final, noise, phase_only, listed)
         arrays |= report | {"coverage": _coverage(problem, cluster, spectra, final)}
     sunk = guard.sunk(earth.start, final, earth.limits)
     verdict, alarming = judge(
@@ -171,7 +185,7 @@ def conclude(
         status,
         history,
         batches,
-        arrays,
+        with_tables(arrays),
         verdict,
         [*warnings, *progress.warnings, *[verdict] * alarming],
     )

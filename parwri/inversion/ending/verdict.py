@@ -6,6 +6,7 @@ import numpy as np
 
 from parwri import tuning
 from parwri.arrays import Complex, Mask
+from parwri.physics.gathers import Spectra
 
 
 @dataclass(frozen=True)
@@ -29,16 +30,19 @@ class Evidence:
 
 
 def trace_statistics(
-    data: Complex, predicted: Complex, used: Mask, noise: float
+    spectra: Spectra, predicted: Complex, used: Mask, noise: float
 ) -> tuple[float, float]:
-    """`skipped` and `worst` of `Evidence`, for spectra (nf, ns, nr) by rising frequency."""
-    d, p = data[:, used], predicted[:, used]
-    scale = np.sqrt(np.mean(np.abs(d) ** 2, axis=1, keepdims=True))
+    """`skipped` and `worst` of `Evidence`, for spectra by rising frequency. Collective."""
+    d, p, ranks = spectra.values, predicted, spectra.ranks
+    sums = ranks.sum(np.append(np.sum(np.abs(d[:, used]) ** 2, axis=1), used.sum()))
+    scale = np.sqrt(sums[:-1, None] / sums[-1])
     # Noise alone turns a weak trace.
-    loud = np.minimum(np.abs(d[0]), np.abs(p[0])) > 2 * noise * scale[0]
-    skipped = np.mean((d[0] * p[0].conj()).real[loud] < 0) if loud.any() else 0.0
-    energy = np.sort(np.sum(np.abs((d - p) / scale) ** 2, axis=0))
-    return float(skipped), float(energy[-(len(energy) // 50 + 1) :].sum() / (energy.sum() or 1))
+    loud = used & (np.minimum(np.abs(d[0]), np.abs(p[0])) > 2 * noise * scale[0])
+    turned = loud & ((d[0] * p[0].conj()).real < 0)
+    skipped, counted = ranks.sum(np.array([turned.sum(), loud.sum()]))
+    energy = np.sort(spectra.sample(np.sum(np.abs((d - p) / scale) ** 2, axis=0), used))
+    worst = energy[-(len(energy) // 50 + 1) :].sum() / (energy.sum() or 1)
+    return float(skipped / max(counted, 1)), float(worst)
 
 
 def _causes(found: Evidence) -> list[str]:

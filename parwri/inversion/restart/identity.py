@@ -9,8 +9,7 @@ from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.inputs.problem import Problem
 from parwri.io.native.checkpoint import Checkpoint
-from parwri.physics.survey import Spectra
-from parwri.physics.wavelet import Shape
+from parwri.physics.gathers import Spectra
 
 # What a resumed job may change in a stage that has begun.
 _ADJUSTABLE = ("iterations", "tolerance")
@@ -25,26 +24,36 @@ def _digest(array: Array) -> list[float]:
     return [float(np.linalg.norm(flat)), float(probe.real), float(np.imag(probe)), *array.shape]
 
 
+def _trace_digest(spectra: Spectra, values: Array) -> list[float]:
+    """`_digest` of the table of all sources by all receivers that has this rank's `values` (n,),
+    the other ranks', and zeros. Collective."""
+    survey, span = spectra.survey, spectra.span
+    place = survey.shot[span].astype(float) * len(survey.receivers) + survey.receiver[span]
+    sums = np.array([np.vdot(values, values), np.vdot(np.sin(place**1.5), values)], complex)
+    square, probe = spectra.ranks.sum(sums)
+    return [float(np.sqrt(square.real)), float(probe.real), float(probe.imag), *survey.shape]
+
+
 def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
-    """What a run's checkpoint is only good for. It can be stored as JSON."""
+    """What a run's checkpoint is only good for. It can be stored as JSON. Collective."""
     job, grid, survey = problem.job, problem.earth.grid, spectra.survey
     pairs = zip(spectra.frequency, spectra.damping, spectra.values, strict=True)
-    wavelet = problem.wavelet
+    signature = problem.signature
     exact = {
         "grid": [grid.shape, grid.spacing, grid.origin, job.grid.free_surface, job.grid.pml],
         "attenuation law": [job.model.law, job.model.reference_frequency],
-        "wavelet": wavelet if isinstance(wavelet, str) else "given",
+        "wavelet": "given" if signature.stated else signature.unknown,
         "kinds of stations": problem.survey.kinds,
     }
     digests = {
         "starting model": _digest(problem.earth.start.m),
         "survey": [
-            x
-            for part in (survey.sources, survey.receivers, survey.mask * 1.0)
-            for x in _digest(part)
+            *_digest(survey.sources),
+            *_digest(survey.receivers),
+            *_trace_digest(spectra, np.ones(spectra.local.count)),
         ],
         **{
-            f"data at {f:.9g} Hz" + f", damped at {g:.9g}/s" * bool(g): _digest(d)
+            f"data at {f:.9g} Hz" + f", damped at {g:.9g}/s" * bool(g): _trace_digest(spectra, d)
             for f, g, d in pairs
         },
     }
@@ -64,8 +73,9 @@ def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
     if earth.thomsen is not None:
         digests["anisotropy"] = _digest(np.array([earth.thomsen.epsilon, earth.thomsen.delta]))
     if survey.weights is not None:
-        digests["weights"] = _digest(survey.weights)
-    if not isinstance(wavelet, str | Shape):
+        digests["weights"] = _trace_digest(spectra, spectra.weights)
+    if not signature.estimated:
+        wavelet = signature.wavelet
         values = zip(
             spectra.frequency, wavelet.spectrum(2 * np.pi * spectra.frequency + 0j), strict=True
         )
@@ -94,8 +104,10 @@ def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list
     silent = set(record.get("edits", {}).get("silent", ()))
     left = [b for b in problem.schedule if set(b.frequencies) - silent][record["batch"] :]
     free: tuple[str, ...] = ()
+    if not record.get("sorted") and not spectra.survey.complete:
+        free += ("weights",)  # format 2 also counted those of the pairs that have no trace
     if all(batch.stage >= begun for batch in left):
-        free = _BY_STAGE + ("starting α",) * ("medium.alpha" not in checkpoint.arrays)
+        free += _BY_STAGE + ("starting α",) * ("medium.alpha" not in checkpoint.arrays)
     for name, old in ((n, x) for n, x in then["digests"].items() if n not in free):
         new = now["digests"].get(name, old)
         if len(new) != len(old) or not np.allclose(new, old, rtol=1e-7, atol=1e-7 * old[0]):
@@ -108,19 +120,27 @@ def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list
     return changed
 
 
-def resumed_swap(checkpoint: Checkpoint, problem: Problem, spectra: Spectra, swap: bool) -> bool:
-    """Whether the run had swapped sources and receivers, where the job now says `swap`.
+def arranged(spectra: Spectra, swap: bool, sort: bool = True) -> Spectra:
+    """With the stations sorted by position, so that their order changes nothing. Collective."""
+    survey = spectra.survey.by_position() if sort else spectra.survey
+    return spectra.onto(survey.swapped() if swap else survey)
 
-    Raises InputError if the checkpoint is another job's.
+
+def as_resumed(checkpoint: Checkpoint, problem: Problem, spectra: Spectra, swap: bool) -> Spectra:
+    """The `spectra` as the run had arranged them, whatever the job now says of a `swap`.
+
+    Raises InputError if the checkpoint is another job's. Collective.
     """
-    changes = {
-        flag: _changes(checkpoint, problem, spectra.swapped() if flag else spectra)
-        for flag in (swap, not swap)
-    }
-    swap = min(changes, key=lambda flag: len(changes[flag]))
-    if changed := changes[swap]:
-        raise InputError(
-            f"{checkpoint.path} belongs to another job. These differ: {'; '.join(changed[:4])}. "
-            "A resumed job may add stages, but not change what has begun."
-        )
-    return swap
+    found = []
+    for flag in (swap, not swap):
+        candidate = arranged(spectra, flag, checkpoint.record.get("sorted", False))
+        found.append(_changes(checkpoint, problem, candidate))
+        if not found[-1]:
+            return candidate
+    changed = "; ".join(min(found, key=len)[:4])
+    error = InputError(
+        f"{checkpoint.path} belongs to another job. These differ: {changed}. "
+        "A resumed job may add stages, but not change what has begun."
+    )
+    error.agreed = True  # every rank has found the same
+    raise error

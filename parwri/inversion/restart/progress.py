@@ -18,7 +18,7 @@ class Progress:
     """`medium` and `opening` are the models that the current batch, and its stage, started from.
 
     attempt: the one under way. trials: the batch's that have ended.
-    mesh: the batch's `inner` and `pml`, once it has begun.
+    mesh: the batch's `BatchPlan.meshes`, once it has begun.
     kept: arrays for the result, by their paths in it.
     """
 

@@ -1,74 +1,137 @@
-"""The data file: spectra and their geometry, in HDF5."""
+"""The data file: spectra and geometry in HDF5, as a table of all pairs or a list of traces."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
 
+import h5py
 import numpy as np
 
+from parwri.arrays import Complex, Index, Real
 from parwri.errors import InputError
 from parwri.io.native.hdf5 import creating, opening
+from parwri.parallel.comm import Comm, share
+from parwri.physics.gathers import Spectra
 from parwri.physics.grid import axis_names
-from parwri.physics.survey import Kind, Spectra, Survey
+from parwri.physics.survey import Kind, Kinds, Survey
+from parwri.tables import PairTable, slabs
+
+_LISTED_VERSION = 3
 
 
-def write_data(path: Path, spectra: Spectra, job: str) -> None:
+def write_data(path: Path, spectra: Spectra, job: str, listed: bool = False) -> None:
+    """For `spectra` that this rank holds whole."""
     survey = spectra.survey
+    sources, receivers = survey.sources, survey.receivers
     with creating(path, "data", job) as file:
         file["frequency"] = spectra.frequency
-        file["data"] = np.where(survey.mask, spectra.values, 0)
-        for axis, name in enumerate(axis_names(survey.sources.shape[1])):
-            file[f"source_{name}"] = survey.sources[:, axis]
-            file[f"receiver_{name}"] = survey.receivers[:, axis]
+        if listed:
+            file.attrs["format_version"] = _LISTED_VERSION
+            file["data"] = spectra.values
+            sources, receivers = sources[survey.shot], receivers[survey.receiver]
+        else:
+            pairs = survey.shape, survey.shot, survey.receiver
+            PairTable(*pairs, spectra.values, 0).write(file, "data", compressed=False)
+            if not survey.complete:
+                PairTable(*pairs, np.ones(survey.count, bool), False).write(file, "mask")
+        for axis, name in enumerate(axis_names(sources.shape[1])):
+            file[f"source_{name}"] = sources[:, axis]
+            file[f"receiver_{name}"] = receivers[:, axis]
         if set(survey.kinds) != {"pressure"}:
             file.attrs.update(source=survey.kinds[0], component=survey.kinds[1])
-        if not survey.mask.all():
-            file["mask"] = survey.mask
         if spectra.damping.any():
             file["damping"] = spectra.damping
 
 
-def read_data(path: Path, wanted: Sequence[tuple[float, float]] | None = None) -> Spectra:
-    """Whole, or at the (frequency, damping) pairs `wanted`. If one lacks, no value is read."""
+@dataclass(frozen=True, eq=False)
+class DataFile:
+    """`StoredSpectra` in a file. If that is a list, `trace` gives the survey's for each of its."""
+
+    path: Path
+    survey: Survey
+    frequency: Real
+    damping: Real
+    trace: Index | None
+
+    def blocks(self, rows: Sequence[int], world: Comm) -> Iterator[tuple[Index, Complex]]:
+        survey = self.survey
+        with opening(self.path) as file:
+            data = file["data"]
+            if self.trace is not None:
+                mine = share(len(self.trace), world.size, world.rank)
+                values = np.array([data[row, mine] for row in rows], complex)
+                used = self.trace[mine] >= 0
+                yield self.trace[mine][used], values[:, used]
+                return
+            own = share(len(survey.sources), world.size, world.rank)
+            for shots in slabs(own, len(survey.receivers)):
+                span = survey.span(shots)
+                pairs = survey.shot[span] - shots.start, survey.receiver[span]
+                values = np.array([data[row, shots][pairs] for row in rows], complex)
+                yield np.arange(span.start, span.stop), values
+
+
+def _finite(path: Path, name: str, values: h5py.Dataset | Real) -> Real:
+    found = np.asarray(values, float)
+    if not np.isfinite(found).all():
+        raise InputError(f"{path}: /{name} holds NaN or infinity")
+    return found
+
+
+def _check_shapes(path: Path, file: h5py.File, positions: list[str]) -> None:
+    if lacking := [f"/{n}" for n in ("frequency", "data", *positions) if n not in file]:
+        raise InputError(f"{path} is not a data file: it lacks {', '.join(lacking)}")
+    shape = file["data"].shape
+    if len(shape) not in (2, 3) or file["data"].dtype.kind != "c" or not all(shape):
+        raise InputError(
+            f"{path}: /data must be complex, (frequencies, sources, receivers) or "
+            "(frequencies, traces)"
+        )
+    if file["data"].nbytes > 1000 * path.stat().st_size:
+        raise InputError(f"{path}: /data claims the shape {shape}, which the file cannot hold")
+    expected = {"frequency": shape[:1], "damping": shape[:1], "mask": shape[1:]}
+    expected |= {n: (shape[1] if n.startswith("source") else shape[-1],) for n in positions}
+    for name, wanted in expected.items():
+        if name in file and file[name].shape != wanted:
+            raise InputError(f"{path}: /{name} is {file[name].shape}, but /data is {shape}")
+
+
+def _kinds(path: Path, file: h5py.File) -> Kinds:
+    source, component = (file.attrs.get(name, "pressure") for name in ("source", "component"))
+    if not all(isinstance(kind, str) and kind in get_args(Kind) for kind in (source, component)):
+        raise InputError(f"{path}: `source` and `component` must be of {', '.join(get_args(Kind))}")
+    return source, component
+
+
+def _masked(path: Path, mask: h5py.Dataset) -> tuple[Index, Index]:
+    """The sources and receivers of the pairs that a table's `mask` marks."""
+    shot, receiver = [], []
+    for shots in slabs(slice(0, mask.shape[0]), mask.shape[1]):
+        rows, columns = np.nonzero(_finite(path, "mask", mask[shots]))
+        shot.append((shots.start + rows).astype(np.int32))
+        receiver.append(columns.astype(np.int32))
+    return np.concatenate(shot), np.concatenate(receiver)
+
+
+def open_data(path: Path) -> DataFile:
+    """Reads the geometry, and no value."""
     with opening(path) as file:
         names = axis_names(3 if "source_y" in file else 2)
-        positions = [f"{side}_{name}" for side in ("source", "receiver") for name in names]
-        if lacking := [f"/{n}" for n in ("frequency", "data", *positions) if n not in file]:
-            raise InputError(f"{path} is not a data file: it lacks {', '.join(lacking)}")
-        shape = file["data"].shape
-        if len(shape) != 3 or file["data"].dtype.kind != "c" or not all(shape):
-            raise InputError(f"{path}: /data must be complex, (frequencies, sources, receivers)")
-        if file["data"].nbytes > 1000 * path.stat().st_size:
-            raise InputError(f"{path}: /data claims the shape {shape}, which the file cannot hold")
-        expected = {"frequency": shape[:1], "damping": shape[:1], "mask": shape[1:]}
-        expected |= {n: (shape[1] if n.startswith("source") else shape[2],) for n in positions}
-        found = {}
-        for name in set(expected) & set(file):
-            if file[name].shape != expected[name]:
-                raise InputError(f"{path}: /{name} is {file[name].shape}, but /data is {shape}")
-            found[name] = np.asarray(file[name], float)
-            if not np.isfinite(found[name]).all():
-                raise InputError(f"{path}: /{name} holds NaN or infinity")
+        sides = [[f"{side}_{name}" for name in names] for side in ("source", "receiver")]
+        _check_shapes(path, file, sides[0] + sides[1])
         sources, receivers = (
-            np.stack([found[f"{side}_{name}"] for name in names], axis=1)
-            for side in ("source", "receiver")
+            np.stack([_finite(path, name, file[name]) for name in side], axis=1) for side in sides
         )
-        source, component = (file.attrs.get(name, "pressure") for name in ("source", "component"))
-        if not all(
-            isinstance(kind, str) and kind in get_args(Kind) for kind in (source, component)
-        ):
-            raise InputError(
-                f"{path}: `source` and `component` must be of {', '.join(get_args(Kind))}"
-            )
-        mask = found.get("mask", np.ones(shape[1:])) != 0
-        survey = Survey(sources, receivers, mask, kinds=(source, component))
-        damping = found.get("damping", np.zeros(shape[0]))
-        listed = Spectra(survey, found["frequency"], damping, np.broadcast_to(0j, shape))
-        rows = range(shape[0]) if wanted is None else [listed.find(*pair) for pair in wanted]
-        if None in rows:
-            return listed
-        chosen = sorted({row or 0 for row in rows})
-        values = np.empty((len(chosen), *shape[1:]), complex)
-        for row, value in zip(chosen, values, strict=True):
-            value[:] = file["data"][row]
-        return Spectra(survey, listed.frequency[chosen], damping[chosen], values)
+        frequency = _finite(path, "frequency", file["frequency"])
+        damping = _finite(path, "damping", file.get("damping", 0 * frequency))
+        kinds, trace = _kinds(path, file), None
+        if file["data"].ndim == 2:
+            live = _finite(path, "mask", file.get("mask", np.ones(len(sources)))) != 0
+            trace = np.full(len(live), -1)
+            survey, trace[live] = Survey.of_positions(sources[live], receivers[live], kinds)
+        elif "mask" in file:
+            survey = Survey(sources, receivers, *_masked(path, file["mask"]), kinds=kinds)
+        else:
+            survey = Survey.of_mask(sources, receivers, kinds=kinds)
+    return DataFile(path, survey, frequency, damping, trace)

@@ -10,9 +10,9 @@ from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.version import VERSION
 
-FORMAT_VERSION = 2
-# Version 2 changed checkpoints alone, so the other kinds stay open to the first release.
-_WRITTEN = {"checkpoint": 2}
+FORMAT_VERSION = 3
+# A file has the lowest version that can hold it, and so stays open to earlier releases.
+_WRITTEN = {"checkpoint": 3}
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.native.hdf5 import creating, kind_of, opening
-from parwri.result import Result, Row
+from parwri.result import PAIR_TABLES, Result, Row, with_tables
+from parwri.tables import LazyArrays, PairTable
 
 _TABLES = ("history", "batches")
 
@@ -21,12 +23,12 @@ def _columns(rows: list[Row]) -> list[str]:
     return list(dict.fromkeys(name for row in rows for name in row))
 
 
-def datasets(group: h5py.Group) -> dict[str, Array]:
-    """Every dataset below `group`, by its path."""
+def datasets(group: h5py.Group, but: Collection[str] = ()) -> dict[str, Array]:
+    """Every dataset below `group` `but` some, by its path."""
     found: dict[str, Array] = {}
 
     def take(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset):
+        if isinstance(item, h5py.Dataset) and name not in but:
             found[name] = item[()]
 
     group.visititems(take)
@@ -40,8 +42,12 @@ def write_result(path: Path, result: Result, job: str) -> None:
         file["velocity"] = result.velocity
         if result.alpha is not None:
             file["alpha"] = result.alpha
-        for name, array in result.arrays.items():
-            file[name] = array
+        arrays = result.arrays
+        for name, array in (arrays.data if isinstance(arrays, LazyArrays) else arrays).items():
+            if isinstance(array, PairTable):
+                array.write(file, name)
+            else:
+                file[name] = array
         for table in _TABLES:
             rows = getattr(result, table)
             group = file.create_group(table, track_order=True)
@@ -55,7 +61,8 @@ def read_result(path: Path) -> Result:
     if path.exists() and kind_of(path) != "result":
         raise InputError(f"{path} is not a result file")
     with opening(path) as file:
-        arrays = {k: v for k, v in datasets(file).items() if k.partition("/")[0] not in _TABLES}
+        found = datasets(file, but=PAIR_TABLES if "traces" in file else ())
+        arrays = with_tables({k: v for k, v in found.items() if k.partition("/")[0] not in _TABLES})
         tables = []
         for table in _TABLES:
             columns = {

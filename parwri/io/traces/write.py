@@ -103,7 +103,7 @@ def write_traces(
     floor: SeaFloor | None = None,
     byte_order: str | None = None,
 ) -> float:
-    """`shots` gives (nr, nt) for each source. Only the traces of the survey's mask are written.
+    """`shots` gives the samples (n, nt) of each source's traces.
 
     Returns by how much (m) the headers' whole numbers have moved a position.
     """
@@ -114,15 +114,14 @@ def write_traces(
     errors = [float(np.abs(np.rint(stations * s) / s - stations).max()) for s in scales]
     best = 0 if errors[0] < 1e-9 or reach > 100 else int(np.argmin(errors))
     scale, written, (first, shots) = scales[best], 0, _peek(shots)
-    with _writer(path, int(survey.mask.sum()), first.shape[1], dt, False, byte_order) as append:
-        for number, (source, live, shot) in enumerate(
-            zip(survey.sources, survey.mask, shots, strict=True)
-        ):
+    with _writer(path, survey.count, first.shape[1], dt, False, byte_order) as append:
+        for number, (source, shot) in enumerate(zip(survey.sources, shots, strict=True)):
+            live = survey.receiver[survey.span(slice(number, number + 1))]
             receivers = survey.receivers[live]
             apart = receivers[:, 1:] - source[1:]
             fields: Fields = {
                 "tracl": written + np.arange(1, len(receivers) + 1),
-                **{"fldr": number + 1, "tracf": np.flatnonzero(live) + 1, "counit": 1},
+                **{"fldr": number + 1, "tracf": live + 1, "counit": 1},
                 **{
                     "trid": _CODES[survey.kinds[1]],
                     217: max(_CODES[survey.kinds[0]] - 8, 0) * (not _is_su(path)),
@@ -140,7 +139,7 @@ def write_traces(
                 fields["gwdep"] = floor.under(floor.depth, receivers) * scale
             if len(source) == 3:
                 fields |= {"sy": source[1] * scale, "gy": receivers[:, 1] * scale}
-            append(fields, shot[live])
+            append(fields, shot)
             written += len(receivers)
     return errors[best]
 

@@ -1,18 +1,14 @@
 """How one frequency's residual is weighed."""
 
-import numpy as np
-from scipy.linalg import cholesky, solve_triangular
-
-from parwri import tuning
-from parwri.arrays import Complex, Index, Real, dots
+from parwri.arrays import Complex, Index, Real
 from parwri.methods.frequency import FrequencySlice, Green
+from parwri.methods.fwi.illumination import receiver_illumination
+from parwri.methods.residuals.calibration import Calibration
 from parwri.methods.residuals.covariance import ResidualCovariance
-from parwri.methods.residuals.noise import Eigenbasis
-from parwri.methods.residuals.receiver_space import ReceiverSpace
+from parwri.methods.residuals.measure import measure_modes
+from parwri.methods.residuals.modes import Modes
 from parwri.methods.residuals.robust import student_weights
 from parwri.physics.medium import Medium
-
-_PROBES = 48  # give the receivers' illumination to 15%, which is enough for a preconditioner
 
 
 class Metric:
@@ -31,55 +27,37 @@ class Metric:
         measuring: bool,
         noise: float | None,
     ) -> None:
-        self._freq, team = freq, freq.engine.place.team
-        self._basis = self._covariance = q = None
-        power = freq.energy / freq.far.sum()
-        self._stated = None if noise is None else noise**2 * power
-        self.penalty = self.noise = 0.0  # λ/ξ and ‖noise‖/‖d‖
-        weights = freq.far[freq.own] * freq.trust
+        self._freq = freq
+        self.calibration: Calibration | None = None
+        modes, penalty = Modes.none(freq), 1.0
+        weights = freq.far * freq.trust
+        if weighted or measuring or freq.misfit == "student":
+            green = Green(freq, freq.squared_slowness(start))
+            residual = freq.residual(green.unit_data())
         if weighted or measuring:
-            space = ReceiverSpace(freq, Green(freq, freq.squared_slowness(start)))
-            self._basis, unit = Eigenbasis(space.q, freq.far, team), space.unit
-            ratio, variance = self._noise(freq.residual(unit))
-            self.penalty = float(np.clip(ratio, tuning.CLEAN_PENALTY, 1))
-            self.noise = float(np.sqrt(variance / power))
-            q = space.q / self._basis.xi if weighted else None
-        elif freq.misfit == "student":
-            unit = Green(freq, freq.squared_slowness(start)).unit_data()
+            measured = measure_modes(freq, green)
+            self.calibration = Calibration(freq, measured, residual, noise)
+            if weighted:
+                modes, penalty = measured, self.calibration.penalty
         if freq.misfit == "student":
-            weights = student_weights(freq.survey, q, self.penalty, weights, freq.residual(unit))
-        self._plain = (weights * freq.emphasis) ** 2
-        if q is not None:
-            self._covariance = ResidualCovariance(q, self.penalty, weights, freq.emphasis)
-        trace = self._plain if self._covariance is None else self._covariance.diagonal()
-        sums = [dots(freq.data, self.solve(freq.data)).real.sum(), trace.sum(), self._plain.sum()]
-        # The misfit of the data, and of white noise of variance 1.
-        self.size, self._trace, self._traces = team.sum(np.array(sums))
-
-    def _noise(self, residual: Complex) -> tuple[float, float]:
-        assert self._basis is not None
-        return self._basis.spectrum(self._freq.gather(residual)).noise(self._stated)
+            weights = student_weights(freq.spectra.gathers, modes, penalty, weights, residual)
+        self._covariance = ResidualCovariance(modes, penalty, weights)
+        # The misfit of the data, and that of white noise of variance 1 in each gather.
+        self.size = float(freq.team.sum(freq.dots(freq.data, self.solve(freq.data)).real.sum()))
+        self._white = freq.spectra.sums(self._covariance.diagonal() * freq.emphasis**2)
 
     def solve(self, residual: Complex) -> Complex:
-        """C⁻¹ r, (k, nr), where the misfit is rᴴ C⁻¹ r."""
-        return (
-            residual * self._plain if self._covariance is None else self._covariance.solve(residual)
-        )
+        """C⁻¹ r, (n,), where the misfit is rᴴ C⁻¹ r."""
+        emphasis = self._freq.emphasis
+        return emphasis * self._covariance.solve(emphasis * residual)
 
     def white(self, residual: Complex) -> float:
-        """The part of all shots' misfit that white noise accounts for."""
-        return 0.0 if self._basis is None else self._noise(residual)[1] * self._trace
+        """The part of this rank's misfit that white noise accounts for. Collective."""
+        if self.calibration is None:
+            return 0.0
+        self.calibration.measure(residual)
+        return float(self._freq.spectra.noise[0] @ self._white)
 
     def illumination(self, green: Green, nodes: Index) -> Real:
-        """pᴴ C⁻¹ p at the `nodes`, where p holds the data of a point source there."""
-        freq, nr = self._freq, self._plain.shape[1]
-        probes = np.eye(nr, dtype=complex)
-        if nr > _PROBES:
-            probes = np.exp(2j * np.pi * np.random.default_rng(0).random((nr, _PROBES)))
-            probes /= np.sqrt(_PROBES)
-        if self._covariance is not None:
-            probes = solve_triangular(cholesky(self._covariance.matrix), probes)
-        mine, total = probes.T[freq.engine.place.own(probes.shape[1])], np.zeros(len(nodes))
-        for block in freq.engine.blocks(probes.shape[1]):
-            total += green.transposed(mine[block].conj(), nodes).power()[nodes]
-        return freq.engine.place.team.sum(total) * self._traces / freq.far.size
+        """The gathers' mean pᴴ C⁻¹ p at the `nodes`, where p is the data of a source there."""
+        return receiver_illumination(self._freq, self._covariance, green, nodes)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from parwri.arrays import Complex, Index, Mask, Real, dots, energy
+from parwri.arrays import Complex, Mask, Real, energy
 from parwri.methods import passes
 from parwri.methods.frequency import FrequencySlice, Green
 from parwri.methods.fwi.metric import Metric
+from parwri.methods.sampling import ShotBlock
 from parwri.parallel.comm import Comm
 from parwri.physics.medium import Medium
 from parwri.solvers.protocol import Fields
@@ -32,14 +33,81 @@ class Scores(NamedTuple):
         return self.value - self.white
 
 
-def _reached(freq: FrequencySlice, free: Mask) -> tuple[Index, Index]:
-    """The mesh's nodes that the `free` model acts on, and those that their u = B w needs."""
-    mesh = freq.engine.mesh
-    inside = freq.operator.extend(free * (1 + np.cos(np.arange(free.size)).reshape(free.shape) / 2))
-    inside = inside.reshape(mesh.shape) != 0
-    around = maximum_filter(inside, 3).ravel()
-    around[freq.receivers.nodes] = True
-    return np.flatnonzero(inside), np.flatnonzero(around)
+class _Summary(NamedTuple):
+    """Of one frequency. size, energy: the data's misfit, in the metric and unweighted."""
+
+    omega: float
+    size: float
+    energy: float
+    traces: float
+    noise: float
+    penalty: float
+
+    @classmethod
+    def of(cls, freq: FrequencySlice, metric: Metric) -> "_Summary":
+        found = metric.calibration
+        noise, penalty = (0.0, 0.0) if found is None else (found.noise, found.penalty)
+        return cls(freq.omega.real, metric.size, freq.energy, freq.count, noise, penalty)
+
+
+class _Term:
+    """One frequency's part of φ. Its two misfits count `weight` and `plain_weight` times."""
+
+    def __init__(
+        self, freq: FrequencySlice, metric: Metric, free: Mask, weight: float, plain_weight: float
+    ) -> None:
+        self.freq, self.metric, self.weight, self.plain_weight = freq, metric, weight, plain_weight
+        # The mesh's nodes that the free model acts on, and those that their u = B w needs.
+        uneven = free * (1 + np.cos(np.arange(free.size)).reshape(free.shape) / 2)
+        self._inside = freq.operator.extend(uneven) != 0
+        self._nodes = np.flatnonzero(self._inside)
+        around = maximum_filter(self._inside.reshape(freq.engine.mesh.shape), 3).ravel()
+        for block in freq.blocks:
+            around[block.wanted] = True
+        self._around = np.flatnonzero(around)
+
+    def wavefields(self, green: Green, block: ShotBlock) -> Fields:
+        """For a unit wavelet."""
+        return green.solver.hold(self.freq.unit_sources(block), wanted=self._around)
+
+    def residual(self, unit: Complex, fitted: Mask) -> tuple[Complex, Complex]:
+        """r = d − w × `unit`, and C⁻¹ r. The `fitted` gathers (k,) give a shared wavelet."""
+        freq = self.freq
+        unit = (unit + freq.correction) * freq.far
+        if freq.signature.estimated:
+            weighted = self.metric.solve(unit)
+            if freq.signature.unknown != "each":
+                weighted *= fitted[freq.local.shot]
+            freq.fit_wavelet(freq.data, unit, weighted)
+        residual = freq.data * freq.far - freq.times_wavelet(unit)
+        return residual, self.metric.solve(residual)
+
+    def images(
+        self, green: Green, stored: list[Fields], y: Complex, lighting: bool
+    ) -> tuple[Complex, Real]:
+        """On the mesh, Σ over the shots of the wavefield times the back-propagated y, and with
+        `lighting` of the wavefield's power. Wavefields that are not `stored` are solved for."""
+        freq, size = self.freq, self.freq.engine.mesh.size
+        image, light = np.zeros(size, complex), np.zeros(size)
+        mass, strengths = passes.compressed(freq.operator.mass), freq.times_wavelet(y.conj())
+        for block in freq.blocks:
+            w = stored.pop(0) if stored else self.wavefields(green, block)
+            if lighting:
+                light += w.power(np.abs(freq.wavelet[block.sources]) ** 2)
+            z = green.transposed(block.loads(strengths[block.traces]), self._nodes)
+            passes.correlate(
+                mass, self._inside, z.rows, z.number, z.owned, w.values, z.values, image
+            )
+        return image, light
+
+    def curvature(self, green: Green, light: Real, medium: Medium) -> Real:
+        """On the user's grid, from the sources' `light`."""
+        freq, mesh, nodes = self.freq, self.freq.engine.mesh, self._nodes
+        diagonal = np.zeros(mesh.size)
+        diagonal[nodes] = light[nodes] * self.metric.illumination(green, nodes)
+        half_wavelength = np.pi * medium.velocity / freq.omega.real
+        cells = half_wavelength**mesh.grid.ndim / math.prod(mesh.spacing)
+        return freq.operator.lump(diagonal * np.abs(freq.operator.sensitivity) ** 2) * cells
 
 
 class Misfit:
@@ -58,31 +126,21 @@ class Misfit:
         balance: bool,
         free: Mask,
     ) -> None:
-        self.world, self._slices, self._metrics = world, slices, metrics
-        self._nodes = [_reached(freq, free) for freq in slices]
+        self.world = world
         self.fitted: Mask | None = None  # (ns,)
-        rows = [
-            (
-                freq.omega.real,
-                1,
-                metric.size,
-                freq.energy,
-                freq.far.sum(),
-                metric.noise,
-                metric.penalty,
-            )
-            for freq, metric in zip(slices, metrics, strict=True)
-            if freq.engine.place.team.rank == 0
-        ]
-        table = np.array(sorted(row for part in world.gather(rows) for row in part))
-        self.omega, _, _, _, _, self.noise, self.penalty = table.T
-        count, size, plain, self.count = table[:, 1:5].sum(axis=0)
-        self._weights = [
-            (1 / (count * metric.size), 1 / (count * freq.energy))
-            if balance
-            else (1 / size, 1 / plain)
-            for freq, metric in zip(slices, metrics, strict=True)
-        ]
+        pairs = list(zip(slices, metrics, strict=True))
+        mine = [_Summary.of(freq, metric) for freq, metric in pairs if freq.team.rank == 0]
+        rows = sorted(row for part in world.gather(mine) for row in part)
+        self.omega = np.array([row.omega for row in rows])
+        self.noise = np.array([row.noise for row in rows])
+        self.penalty = np.array([row.penalty for row in rows])
+        self.count = sum(row.traces for row in rows)
+        self._terms = []
+        for freq, metric in pairs:
+            size, plain = sum(row.size for row in rows), sum(row.energy for row in rows)
+            if balance:
+                size, plain = len(rows) * metric.size, len(rows) * freq.energy
+            self._terms.append(_Term(freq, metric, free, 1 / size, 1 / plain))
 
     def __call__(
         self, medium: Medium, names: list[str], curvature: bool = False
@@ -93,85 +151,40 @@ class Misfit:
         The `curvature` is the Gauss-Newton Hessian's answer to a change half a wavelength wide.
         """
         fields, numbers = np.zeros((1 + curvature, len(names), *medium.m.shape)), np.zeros(4)
-        for freq, metric, (weight, plain), nodes in zip(
-            self._slices, self._metrics, self._weights, self._nodes, strict=True
-        ):
+        for term in self._terms:
+            freq = term.freq
             green = Green(freq, freq.squared_slowness(medium))
-            blocks = freq.blocks if names else []
-            forward = [green.solver.hold(freq.sources(b, True), wanted=nodes[1]) for b in blocks]
-            read = [freq.receivers.read(w) for w in forward]
-            unit = np.concatenate(read) if names else green.unit_data()
-            fitted = np.ones(len(freq.far), bool) if self.fitted is None else self.fitted
-            residual, y = self._residual(freq, metric, unit, fitted[freq.own])
-            costs, share = weight * dots(residual, y).real, fitted.mean()
-            first = freq.engine.place.team.rank == 0
+            stored = []
+            if names and freq.engine.strategy.store:
+                stored = [term.wavefields(green, block) for block in freq.blocks]
+                read = [block.read(w) for block, w in zip(freq.blocks, stored, strict=True)]
+                unit = np.concatenate(read)
+            else:
+                unit = green.unit_data()
+            everyone = np.ones(len(freq.survey.sources), bool)
+            fitted = everyone if self.fitted is None else self.fitted
+            share, fitted = fitted.mean(), fitted[freq.own]
+            residual, y = term.residual(unit, fitted)
+            costs = term.weight * freq.dots(residual, y).real
             numbers += (
-                costs[fitted[freq.own]].sum() / share,
-                weight * metric.white(residual) * first,
-                costs[~fitted[freq.own]].sum() / max(1 - share, 1e-9),
-                plain * energy(residual),
+                costs[fitted].sum() / share,
+                term.weight * term.metric.white(residual),
+                costs[~fitted].sum() / max(1 - share, 1e-9),
+                term.plain_weight * energy(residual),
             )
             if not names:
                 continue
+            y *= 2 * term.weight / share * fitted[freq.local.shot]
+            image, light = term.images(green, stored, y, curvature)
+            gradient = freq.operator.fold(freq.operator.sensitivity * image)
             slopes = [medium.slope(name, freq.omega) for name in names]
-            if curvature:
-                light = self._curvature(freq, metric, green, forward, nodes[0], medium)
-                for part, slope in zip(fields[1], slopes, strict=True):
-                    part += weight * light * np.abs(slope) ** 2
-            y *= (2 * weight / share * fitted[freq.own])[:, None]
-            image = self._image(freq, green, forward, y, nodes[0])
             for part, slope in zip(fields[0], slopes, strict=True):
-                part += (image * slope).real
+                part += (gradient * slope).real
+            if curvature:
+                answer = term.weight * term.curvature(green, light, medium)
+                for part, slope in zip(fields[1], slopes, strict=True):
+                    part += answer * np.abs(slope) ** 2
         total = self.world.sum(np.append(fields, numbers))
         fields, (value, white, held, plain) = total[:-4].reshape(fields.shape), total[-4:].tolist()
         scores = Scores(value, min(white, value), held, plain**0.5)
         return scores, fields[0], fields[1] if curvature else None
-
-    @staticmethod
-    def _residual(
-        freq: FrequencySlice, metric: Metric, unit: Complex, fitted: Mask
-    ) -> tuple[Complex, Complex]:
-        """r = d − w × `unit`, and C⁻¹ r."""
-        unit = (unit + freq.correction) * freq.far[freq.own]
-        if freq.estimate:
-            weighted = metric.solve(unit) * (fitted | (freq.estimate == "each"))[:, None]
-            freq.fit_wavelet(dots(weighted, freq.data), dots(weighted, unit).real)
-        residual = freq.data * freq.far[freq.own] - freq.wavelet[:, None] * unit
-        return residual, metric.solve(residual)
-
-    @staticmethod
-    def _image(
-        freq: FrequencySlice, green: Green, forward: list[Fields], y: Complex, nodes: Index
-    ) -> Complex:
-        """Σ over the shots of the wavefield times the back-propagated y, on the user's grid."""
-        image, mass = (
-            np.zeros(freq.engine.mesh.size, complex),
-            passes.compressed(freq.operator.mass),
-        )
-        inside = np.zeros(len(image), bool)
-        inside[nodes] = True
-        for block in freq.blocks:
-            z = green.transposed(y[block].conj() * freq.wavelet[block, None], nodes)
-            passes.correlate(
-                mass, inside, z.rows, z.number, z.owned, forward.pop(0).values, z.values, image
-            )
-        return freq.operator.fold(freq.operator.sensitivity * image)
-
-    @staticmethod
-    def _curvature(
-        freq: FrequencySlice,
-        metric: Metric,
-        green: Green,
-        forward: list[Fields],
-        nodes: Index,
-        medium: Medium,
-    ) -> Real:
-        mesh, light = freq.engine.mesh, np.zeros(len(nodes))
-        for block, w in zip(freq.blocks, forward, strict=True):
-            light += w.power(np.abs(freq.wavelet[block]) ** 2)[nodes]
-        diagonal = np.zeros(mesh.size)
-        diagonal[nodes] = light * metric.illumination(green, nodes)
-        cells = (np.pi * medium.velocity / freq.omega.real) ** mesh.grid.ndim / math.prod(
-            mesh.spacing
-        )
-        return freq.operator.lump(diagonal * np.abs(freq.operator.sensitivity) ** 2) * cells

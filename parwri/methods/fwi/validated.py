@@ -9,6 +9,9 @@ from parwri.methods.fwi.misfit import Misfit
 from parwri.methods.protocol import Report, RowReader, Rows
 from parwri.physics.medium import Medium
 
+# Counts the changes to how residuals are weighed. Misfits from before one are measured again.
+_METRIC = 1
+
 
 class Validated:
     """Holds out some of the `shots`, others at each `turn`, while `method` fits the rest.
@@ -75,9 +78,13 @@ class Validated:
     def state(self) -> tuple[State, Rows]:
         own = {"series": np.array(self._series), "best": self._best}
         own["phase"] = np.array([self._holding, self._end])
+        own["metric"] = np.array(_METRIC)
         return self._method.state()[0] | own, {}
 
     def restore(self, state: State, read: RowReader) -> None:
         self._method.restore(state, read)
         self._series, self._best = state["series"].tolist(), state["best"]
         self._holding, self._end = bool(state["phase"][0]), int(state["phase"][1])
+        if state.get("metric") != _METRIC:
+            self._misfit.fitted, self._series = self._fitted if self._holding else None, []
+            self._method.move(self._method.x)

@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 from parwri.arrays import Array, Complex
+from parwri.methods.sampling import ShotBlock
 
-Dual = Callable[[slice], Complex]  # a fresh copy (n, k) of a block of the sources' dual
+Dual = Callable[[slice], Complex]  # a fresh copy (nodes, k) of a block of the sources' dual
 
 
 class Block(NamedTuple):
-    """For some of a rank's sources: w, where u = B w, and r = A w − b, each (n, k)."""
+    """For some of a rank's `shots`: w, where u = B w, and r = A w − b, each (nodes, k)."""
 
-    sources: slice
+    shots: ShotBlock
     w: Complex
     r: Complex
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parwri.arrays import Mask, State, energy
+from parwri.arrays import State, energy
 from parwri.methods.engine import Engine
 from parwri.methods.frequency import Observed
 from parwri.methods.irwri.model_step import ModelStep
@@ -14,7 +14,7 @@ from parwri.physics.medium import Medium
 
 
 class IRWRI:
-    """`window(iteration)` is the mask (ns, nr) of the traces that an iteration fits.
+    """`window(iteration)` is the greatest offset (m) that an iteration fits.
 
     `model_step(noise)` makes the model step, given the batch's mean relative noise level.
     """
@@ -26,26 +26,21 @@ class IRWRI:
         start: Medium,
         settings: Settings,
         model_step: Callable[[float], ModelStep],
-        window: Callable[[int], Mask],
+        window: Callable[[int], float],
     ) -> None:
-        self._world, self._window = engine.place.world, window
+        self._engine, self._world, self._window = engine, engine.place.world, window
         self.slices = observed.slices(engine)
         self._fields = [Wavefields(freq, start, settings) for freq in self.slices]
-        mine = np.zeros((len(observed.wavelets), 4))
+        mine = np.zeros((len(observed.spectra.frequency), 4))
         for f in self._fields if engine.place.team.rank == 0 else ():
-            mine[f.freq.index] = (
-                f.calibration.noise,
-                f.penalty,
-                f.data_dual,
-                f.calibration.repaired,
-            )
+            mine[f.freq.index] = f.noise, f.penalty, f.data_dual, f.repaired
         names = ("noise", "penalty", "data_dual", "repaired")
         self.choices = dict(zip(names, self._world.sum(mine).T.tolist(), strict=True))
         self.model = model_step(float(np.mean(self.choices["noise"])))
 
     def step(self, iteration: int) -> Report:
         for freq in self.slices:
-            freq.mask = self._window(iteration)[freq.own]
+            freq.mask = freq.offsets <= self._window(iteration)
         # Eq. 16: u = argmin ‖P u − d − dₖ‖² + λ ‖A(m) u − b − bₖ‖²
         terms = [(f.freq.omega, f.reconstruct(self.model.medium, iteration)) for f in self._fields]
         # Eq. 18: m = argmin ‖A(m) u − b − bₖ‖² + TV(m), within its limits
@@ -59,7 +54,7 @@ class IRWRI:
         sums = np.zeros(4)
         for fields in self._fields:
             c = fields.freq
-            sources = c.points[c.own].multiply(c.wavelet[:, None]).data
+            sources = c.points.multiply(c.wavelet[:, None]).data
             sums += fields.data_error, fields.wave_error, energy(c.data * c.mask), energy(sources)
         errors, sizes = self._world.sum(sums).reshape(2, 2)
         data, wave = np.sqrt(errors / np.maximum(sizes, np.finfo(float).tiny))
@@ -69,8 +64,9 @@ class IRWRI:
         return self.model.result(exact)
 
     def release(self) -> None:
-        """Free the wavefields and duals. No step or `state` may follow."""
+        """Free the wavefields, duals and factors. No step or `state` may follow."""
         self._fields.clear()
+        self._engine.release()
 
     def extras(self) -> State:
         return self.model.extras()

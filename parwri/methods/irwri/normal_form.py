@@ -7,6 +7,7 @@ import numpy as np
 from parwri.arrays import Array, Complex, dots
 from parwri.methods.frequency import FrequencySlice
 from parwri.methods.irwri.form import Block, Dual
+from parwri.methods.sampling import ShotBlock
 from parwri.solvers.protocol import Solver, dense
 from parwri.timing import clock
 
@@ -16,7 +17,7 @@ class NormalForm:
 
     def __init__(self, freq: FrequencySlice, solver: Solver, penalty: float) -> None:
         self._freq, self._solver, self._penalty = freq, solver, penalty
-        observe = freq.receivers.matrix
+        observe = freq.with_mass(freq.operator.stations(freq.survey)[1])
         self._gram = (observe.conj().T @ observe / penalty).tocsr()
 
     def factor(self, m: Array) -> None:
@@ -25,35 +26,39 @@ class NormalForm:
             self._adjoint = self._a.conj().T.tocsr()
             self._solver.factor(self._adjoint @ self._a + self._gram)
 
-    def _solve(self, b: Complex, d: Complex) -> Complex:
-        rhs, pull = self._adjoint @ b, self._freq.receivers.loads(d.conj() / self._penalty)
+    def _solve(self, block: ShotBlock, b: Complex, d: Complex) -> Complex:
+        rhs, pull = self._adjoint @ b, block.loads(d.conj() / self._penalty)
         rhs[pull.nodes] += pull.values.conj()
         return self._solver.solve(rhs)
 
     def _fit_wavelet(self, data: Complex, dual: Dual | None) -> None:
         """The residual is an orthogonal projection of a right-hand side that is linear in the
         wavelet, so the unit source's residual gives the wavelet's normal equation."""
-        freq = self._freq
-        numerator, denominator = np.zeros((2, len(data)), complex)
+        freq, miss = self._freq, np.zeros_like(data)
+        numerator, denominator = np.zeros((2, len(freq.wavelet)), complex)
         for block in freq.blocks:
-            b = dense(freq.sources(block, unit=True), self._a.shape[0])
-            w = self._solve(b, -freq.correction[block])
-            s, miss = (self._a @ w - b).T, freq.receivers.read(w) + freq.correction[block]
-            numerator[block] = dots(miss, data[block])
+            b = dense(freq.unit_sources(block), self._a.shape[0])
+            w = self._solve(block, b, -freq.correction[block.traces])
+            s = (self._a @ w - b).T
+            miss[block.traces] = block.read(w) + freq.correction[block.traces]
             if dual is not None:
-                numerator[block] += self._penalty * dots(s, dual(block).T)
-            denominator[block] = dots(miss, miss) + self._penalty * dots(s, s)
-        freq.fit_wavelet(numerator, denominator.real)
+                numerator[block.sources] = self._penalty * dots(s, dual(block.sources).T)
+            denominator[block.sources] = self._penalty * dots(s, s)
+        numerator += freq.dots(miss, data)
+        denominator += freq.dots(miss, miss)
+        freq.set_wavelet(numerator, denominator.real)
 
     def wavefields(self, data: Complex, dual: Dual | None) -> Iterator[Block]:
         freq = self._freq
-        if freq.estimate:
+        if freq.signature.estimated:
             self._fit_wavelet(data, dual)
-        data = data - freq.wavelet[:, None] * freq.correction
+        data = data - freq.times_wavelet(freq.correction)
         for block in freq.blocks:
             sources = freq.sources(block)
             b = dense(sources, self._a.shape[0])
-            w = self._solve(b if dual is None else b + dual(block), data[block])
+            if dual is not None:
+                b += dual(block.sources)
+            w = self._solve(block, b, data[block.traces])
             r = self._a @ w
             r[sources.nodes] -= sources.values
             yield Block(block, w, r)

@@ -8,12 +8,14 @@ from parwri import tuning
 from parwri.arrays import Complex, Real, energy
 from parwri.methods import passes
 from parwri.methods.frequency import FrequencySlice, Green
-from parwri.methods.irwri.calibration import calibrate
 from parwri.methods.irwri.data_form import DataForm
 from parwri.methods.irwri.form import Reconstruction
+from parwri.methods.irwri.near_field import repair_near_traces
 from parwri.methods.irwri.normal_form import NormalForm
 from parwri.methods.protocol import RowReader, Rows
-from parwri.methods.residuals.receiver_space import ReceiverSpace
+from parwri.methods.residuals.calibration import Calibration
+from parwri.methods.residuals.measure import measure_modes
+from parwri.methods.residuals.robust import student_weights
 from parwri.physics.medium import Medium
 from parwri.priors.quadratic import Quadratic
 
@@ -40,7 +42,7 @@ class Settings:
 
 
 class Wavefields:
-    """Holds u and the scaled dual bₖ (n, k), and the dual dₖ (k, nr), for this rank's k sources.
+    """Holds u and the scaled dual bₖ (nodes, k) for this rank's k gathers, and dₖ for their traces.
 
     An array that the settings have no use for has no rows.
     """
@@ -50,8 +52,16 @@ class Wavefields:
         engine = freq.engine
         self._m = self._factored = freq.squared_slowness(start)
         green = Green(freq, self._m)
-        space = ReceiverSpace(freq, green)
-        found = self.calibration = calibrate(freq, space, settings.noise)
+        modes = measure_modes(freq, green, focusing=True)
+        unit = green.unit_data()
+        residual = freq.residual(unit)
+        found = Calibration(freq, modes, residual, settings.noise)
+        if freq.misfit == "student":
+            far = freq.far * freq.trust
+            weights = student_weights(freq.spectra.gathers, modes, found.penalty, far, residual)
+            freq.trust = np.where(freq.far, weights, freq.trust)
+        self.noise = found.noise
+        self.repaired = repair_near_traces(freq, modes, unit, found.penalty)
         most = max(tuning.MOST_PENALTY, tuning.PENALTY_BY_NOISE * found.noise**2)
         self.penalty = settings.penalty or min(max(found.ratio, settings.least_penalty), most)
         # The data dual drives the residual to zero, noise and all.
@@ -61,16 +71,14 @@ class Wavefields:
         )
 
         self._form: Reconstruction
-        self._has_factors = engine.strategy.form != "normal" and engine.strategy.keep
+        self._has_factors = False
         if engine.strategy.form == "normal":
             green.solver.close()
-            self._form = NormalForm(freq, engine.solver(True, freq.index), self.penalty * found.xi)
+            self._form = NormalForm(freq, engine.solver(True, freq.index), self.penalty * modes.xi)
         else:
-            self._form = form = DataForm(freq, green.solver, self.penalty * found.xi)
-            form.space = space if self._has_factors else None
-        self._path = float(freq.survey.distances[freq.survey.mask].max())
+            self._form = DataForm(freq, self._m, modes, unit, self.penalty)
         self._early = 0.5 if settings.half_steps else 0.0
-        n, k = engine.mesh.size, len(freq.data)
+        n, k = engine.mesh.size, len(freq.wavelet)
         self.u = np.zeros((n * bool(settings.leak or settings.reuse > 1), k), complex)
         self.b = np.zeros((n * bool(settings.leak), k), complex)
         self.d = np.zeros_like(freq.data)
@@ -90,9 +98,10 @@ class Wavefields:
         self.wave_error, early = 0.0, self._early * bool(len(self.b))
         shifted = dual if len(self.b) or len(drift) else None
         for block, w, r in self._form.wavefields(freq.data + self.d, shifted):
-            fitted[block] = freq.receivers.read(w)
+            fitted[block.traces] = block.read(w)
+            first = block.sources.start
             self.wave_error += passes.settle(
-                mass, w, r, drift, early, block.start, self.u, self.b, illumination, descent
+                mass, w, r, drift, early, first, self.u, self.b, illumination, descent
             )
         self._miss = freq.miss(fitted)
         self.data_error = energy(self._miss)
@@ -127,7 +136,7 @@ class Wavefields:
     def _phase_drift(self) -> float:
         """An estimate of the phase (rad) that the model has gained since it was factorized."""
         change = np.abs(self._m - self._factored) / (2 * np.abs(self._factored) ** 0.5)
-        return float(self._path * abs(self.freq.omega) * np.sqrt(np.mean(change**2)))
+        return float(self.freq.longest * abs(self.freq.omega) * np.sqrt(np.mean(change**2)))
 
     def _model_term(self, illumination: Real, descent: Complex) -> Quadratic:
         """From sums over the sources on the mesh, to Lᴴ(y − Lm) and diag(LᴴL) on the grid."""
@@ -142,13 +151,15 @@ class Wavefields:
         )
 
     def _fields(self) -> dict[str, Complex]:
-        """What the next iteration needs, with a row for each source."""
-        fields = {"b": self.b.T, "d": self.d} if self._settings.leak else {}
+        """The wavefields that the next iteration needs, with a row for each source."""
+        fields = {"b": self.b.T} if self._settings.leak else {}
         return fields | ({"u": self.u.T} if self._settings.reuse > 1 else {})
 
     def rows(self) -> Rows:
         index, first = self.freq.index, self.freq.own.start
         rows: Rows = {f"{index}.{name}": (first, x) for name, x in self._fields().items()}
+        if self._settings.leak:
+            rows[f"{index}.d"] = self.freq.span.start, self.d
         if self.freq.engine.place.team.rank == 0:
             rows[f"{index}.factored"] = 0, self._factored
         return rows
@@ -157,5 +168,14 @@ class Wavefields:
         index = self.freq.index
         for name, x in self._fields().items():
             x[:] = read(f"{index}.{name}", self.freq.own)
+        if self._settings.leak:
+            self.d = self._read_data_dual(read)
         self._factored = read(f"{index}.factored", slice(0, len(self._factored)))
         self._has_factors = False
+
+    def _read_data_dual(self, read: RowReader) -> Complex:
+        freq, name = self.freq, f"{self.freq.index}.d"
+        if read(name, slice(0, 0)).ndim == 1:
+            return read(name, freq.span)
+        # Up to format 2, a checkpoint has a row for each source and a column for each receiver.
+        return read(name, freq.own)[freq.local.shot, freq.survey.receiver[freq.span]]

@@ -6,95 +6,135 @@ show the noise by itself. Maximum likelihood separates the two.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 from scipy.optimize import brentq
 
 from parwri import tuning
-from parwri.arrays import Complex, Index, Mask, Real
-from parwri.parallel.comm import Comm, share
+from parwri.arrays import Array, Complex, Index, Mask, Real, energy
+from parwri.methods.residuals.modes import Modes
+from parwri.physics.gathers import Spectra
 
-# A few thousand traces give the level to 2%, and each shot costs an eigendecomposition.
-_SHOTS = 8
-_RECEIVERS = 512
+# A few thousand traces give the level to 2%, and each gather costs an eigendecomposition.
+MEASURED_GATHERS = 8
 _RATIOS = np.logspace(-8, 1, 37)
+_NEGLIGIBLE = 1e-10  # of ξ
+
+
+class NoiseLevel(NamedTuple):
+    """ratio: σₙ²/(σₛ² ξ), which is the statistically right λ/ξ. variance: σₙ², of one trace."""
+
+    ratio: float
+    variance: float
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """A residual's power along the eigenvectors of Q. ξ is the largest eigenvalue."""
+    """A residual's mean `power` along `counts` eigenvectors of Q for each of the `eigenvalues`.
 
-    xi: float
-    eigenvalues: Real  # as fractions of ξ
+    Those are fractions of ξ.
+    """
+
+    eigenvalues: Real
     power: Real
+    counts: Index
+
+    def _mean(self, values: Real) -> Real:
+        return values @ self.counts / self.counts.sum()
 
     def _costs(self, ratios: Real) -> Real:
         variance = self.eigenvalues + ratios[:, None]
-        return np.log(np.mean(self.power / variance, axis=1)) + np.mean(np.log(variance), axis=1)
+        return np.log(self._mean(self.power / variance)) + self._mean(np.log(variance))
 
     def _slope(self, ratio: float) -> float:
         weight = 1 / (self.eigenvalues + ratio)
-        return float(weight.mean() - np.sum(self.power * weight**2) / np.sum(self.power * weight))
+        weighted = self.power * weight
+        return float(self._mean(weight) - self._mean(weighted * weight) / self._mean(weighted))
 
-    def noise(self, stated: float | None = None) -> tuple[float, float]:
-        """σₙ²/(σₛ² ξ), which is the statistically right λ/ξ, and the noise variance σₙ².
+    def noise(self, stated: float | None = None) -> NoiseLevel:
+        """`stated` is the variance, if that is known.
 
         Sparse receivers leave no pattern that waves cannot make. Model errors then look white
         too, so only what the quiet patterns hold counts as noise.
         """
         if stated is not None:
-            return self._given(stated), stated
+            return NoiseLevel(self._given(stated), stated)
+        if self.eigenvalues.min() > tuning.QUIET or not self.power.any():
+            return NoiseLevel(0.0, 0.0)
         ratio, variance = self._most_likely()
-        if self.eigenvalues.min() > tuning.QUIET:
-            return 0.0, 0.0
         # Softly, since rounding orders the eigenvalues that are nearly zero.
-        edge = np.clip(np.quantile(self.eigenvalues, 0.25), 1e-6, tuning.QUIET)
-        seen = float(np.average(self.power, weights=np.exp(-self.eigenvalues / edge)))
-        return (ratio * seen / variance, seen) if seen < variance else (ratio, variance)
+        quartile = np.quantile(np.repeat(self.eigenvalues, self.counts), 0.25)
+        quiet = self.counts * np.exp(-self.eigenvalues / np.clip(quartile, 1e-6, tuning.QUIET))
+        seen = float(np.average(self.power, weights=quiet))
+        if seen < variance:
+            return NoiseLevel(ratio * seen / variance, seen)
+        return NoiseLevel(ratio, variance)
 
-    def _most_likely(self) -> tuple[float, float]:
-        if not self.power.any():
-            return 0.0, 0.0
+    def _most_likely(self) -> NoiseLevel:
         best = int(np.argmin(self._costs(_RATIOS)))
         low, high = _RATIOS[np.clip([best - 1, best + 1], 0, len(_RATIOS) - 1)]
         ratio = float(_RATIOS[best])
         if self._slope(low) < 0 < self._slope(high):
             ratio = brentq(self._slope, low, high, xtol=1e-30, rtol=1e-12)
-        return ratio, ratio * float(np.mean(self.power / (self.eigenvalues + ratio)))
+        return NoiseLevel(ratio, ratio * float(self._mean(self.power / (self.eigenvalues + ratio))))
 
     def _given(self, variance: float) -> float:
         """σₙ²/(σₛ² ξ) where the noise variance is known."""
-        signal = (self.power.mean() - variance) / self.eigenvalues.mean()
+        signal = (self._mean(self.power) - variance) / self._mean(self.eigenvalues)
         return variance / max(float(signal), variance / _RATIOS[-1]) if variance else 0.0
 
 
-class Eigenbasis:
-    """The eigenvectors of Q for a few shots spread over the survey, whose `mask` is (ns, nr).
+class _Eigenbasis:
+    """The eigenvectors of F Fᴴ, for the rows of a `factor` F that belong to some `traces`."""
 
-    The ranks of a `team` share the shots out.
-    """
+    def __init__(self, traces: Index, factor: Array) -> None:
+        self._traces = traces
+        if len(factor) <= factor.shape[1]:
+            values, self._vectors = eigh(factor @ factor.conj().T, driver="evd")
+        else:
+            values, vectors = eigh(factor.conj().T @ factor, driver="evd")
+            kept = values > _NEGLIGIBLE
+            values = values[kept]
+            self._vectors = factor @ (vectors[:, kept] / np.sqrt(values))
+        self._values = np.maximum(values, 0)
 
-    def __init__(self, q: Complex, mask: Mask, team: Comm) -> None:
-        shots = np.flatnonzero(mask.any(axis=1))
-        shots = shots[np.unique(np.linspace(0, len(shots) - 1, _SHOTS).round().astype(int))]
-        self._team, eigenvalues = team, []
-        self._bases: list[tuple[int, Index, Complex]] = []
-        for shot in shots[share(len(shots), team.size, team.rank)]:
-            live = np.flatnonzero(mask[shot])
-            # Neighbours, not a thinned spread: noise shows where receivers oversample the waves.
-            start = max(len(live) - _RECEIVERS, 0) * shot // len(mask)
-            live = live[start : start + _RECEIVERS]
-            if not (self._bases and np.array_equal(live, self._bases[-1][1])):
-                values, vectors = np.linalg.eigh(q[np.ix_(live, live)])
-            eigenvalues.append(np.maximum(values, 0))
-            self._bases.append((shot, live, vectors))
-        self._eigenvalues = self._joined(eigenvalues)
-        self.xi = float(self._eigenvalues.max())
+    def rows(self, residual: Complex) -> Real:
+        """(3, count): the fields of a `Spectrum`."""
+        mine = residual[self._traces]
+        along = (mine.conj() @ self._vectors).conj()
+        found = np.array([self._values, np.abs(along) ** 2, np.ones(len(along))])
+        if others := len(mine) - len(along):
+            rest = energy(mine - self._vectors @ along)
+            found = np.column_stack([found, [0.0, rest / others, others]])
+        return found
 
-    def _joined(self, mine: list[Real]) -> Real:
-        return np.concatenate([part for parts in self._team.gather(mine) for part in parts])
 
-    def spectrum(self, residual: Complex) -> Spectrum:
-        """Of a `residual` (ns, nr)."""
-        power = [np.abs(residual[s, live].conj() @ basis) ** 2 for s, live, basis in self._bases]
-        return Spectrum(self.xi, self._eigenvalues / self.xi, self._joined(power))
+class NoiseMeter:
+    """Measures on the `live` traces of a few gathers, spread over the survey of the `spectra`."""
+
+    def __init__(self, spectra: Spectra, modes: Modes, live: Mask) -> None:
+        self._spectra, self._bases = spectra, []
+        shots = np.flatnonzero(spectra.joined(spectra.sums(live)))
+        places = np.unique(np.linspace(0, len(shots) - 1, MEASURED_GATHERS).round().astype(int))
+        padded = np.append(live, False)
+        for turn, shot in enumerate(shots[places] - spectra.own.start):
+            held = [
+                (patch, patch.spread.traces[row])
+                for patch in modes.patches
+                for row in np.flatnonzero(patch.spread.gathers == shot)
+            ]
+            held = [(patch, traces) for patch, traces in held if padded[traces].any()]
+            if held:  # a gather in several tiles gives one of them
+                patch, traces = held[turn * len(held) // len(places)]
+                kept = padded[traces]
+                self._bases.append(_Eigenbasis(traces[kept], patch.factor[kept]))
+
+    def __call__(self, residual: Complex, stated: float | None = None) -> NoiseLevel:
+        """Of this rank's `residual` (n,) and the others'. The gathers note it. Collective."""
+        rows = np.hstack([np.zeros((3, 0)), *(basis.rows(residual) for basis in self._bases)])
+        eigenvalues, power, counts = self._spectra.joined(rows)
+        level = Spectrum(eigenvalues, power, counts.astype(int)).noise(stated)
+        self._spectra.noise[:] = level.variance
+        return level

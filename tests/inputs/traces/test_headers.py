@@ -106,7 +106,7 @@ def test_a_trace_without_a_position_is_left_out(path):
         gy=~lost * (6e7 + 6 * GX),
     )
     problem = prepare(job(path), inverting=True)
-    assert problem.survey.mask.sum() == len(GX) - 1 and "trace 8 " in "".join(problem.notes)
+    assert problem.survey.count == len(GX) - 1 and "trace 8 " in "".join(problem.notes)
 
 
 @pytest.mark.parametrize(
@@ -137,8 +137,9 @@ def test_refusals_name_their_cure(path):
     with pytest.raises(InputError, match=r"data\.exclude\.outside"):
         prepare(short, inverting=True)
     short["data"]["exclude"] = {"outside": True, "shots": [1], "receivers": [2], "traces": [[3, 4]]}
-    mask = prepare(short, inverting=True).survey.mask
-    assert mask.sum() == 4 * 14 - 1 and not (mask[0].any() or mask[:, 1].any() or mask[2, 3])
+    survey = prepare(short, inverting=True).survey
+    assert survey.count == 4 * 14 - 1 and 0 not in survey.shot and 1 not in survey.receiver
+    assert survey.find(np.array([2, 2]), np.array([3, 4])).clip(max=0).tolist() == [-1, 0]
     with pytest.raises(InputError, match="only 10 shots"):
         said(path, exclude={"shots": [11]})
 
@@ -146,7 +147,7 @@ def test_refusals_name_their_cure(path):
 def test_only_the_jobs_own_path_is_a_pattern(tmp_path):
     (folder := tmp_path / "line[1]").mkdir()
     segy(folder / "a.sgy", CLEAN)
-    assert prepare(write_job(folder, job("*.sgy")), inverting=True).survey.mask.all()
+    assert prepare(write_job(folder, job("*.sgy")), inverting=True).survey.complete
 
 
 def test_seg2_with_its_own_positions_or_with_files(tmp_path, capsys):

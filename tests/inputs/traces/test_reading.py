@@ -76,12 +76,12 @@ def assert_right(spectra, tolerance=1e-5, shift=0.0):
     assert survey.receivers == pytest.approx(
         np.array([[30, x - shift] for x in range(100, 600, 50)]), abs=0.02
     )
-    assert survey.mask.sum() == len(PAIRS)
+    assert survey.count == len(PAIRS)
     for sx, gx in PAIRS:
         exact = (
             1e4 * 0.02 * np.sqrt(np.pi) * np.exp(1j * omega * arrival(sx, gx) - (omega * 0.01) ** 2)
         )
-        assert relative(spectra.values[:, (sx - 100) // 150, (gx - 100) // 50], exact) < tolerance
+        assert relative(spectra.values[:, PAIRS.index((sx, gx))], exact) < tolerance
 
 
 @pytest.mark.parametrize("endian", ["big", "little"])
@@ -184,7 +184,7 @@ def test_dead_zero_and_non_finite_traces_are_masked(tmp_path):
     with segyio.open(path, "r+", ignore_geometry=True) as file:
         file.trace[0], file.trace[5] = np.zeros(400, "f4"), np.full(400, np.nan, "f4")
     spectra, note = read_spectra(scan(DataTable(path=str(path)), 2), FREQUENCY, DAMPING, Comm())
-    assert spectra.survey.mask.sum() == len(PAIRS) - 3 and np.isfinite(spectra.values).all()
+    assert spectra.survey.count == len(PAIRS) - 3 and np.isfinite(spectra.values).all()
     assert note[0].startswith("1 zero and 1 non-finite")
 
 
@@ -199,7 +199,7 @@ def test_mutes_follow_the_offset(tmp_path):
 def test_spreading_turns_a_point_source_into_a_line_source(tmp_path):
     path = write(tmp_path / "a.sgy")
     plain, corrected = (
-        read(path, **options).values[1, 0, 0] for options in ({}, {"spreading": 2000.0})
+        read(path, **options).values[1, 0] for options in ({}, {"spreading": 2000.0})
     )
     k, r = (2 * np.pi * 11 + 1.5j) / 2000, 2000 * arrival(100, 100)
     assert corrected / plain == pytest.approx(

@@ -4,24 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import LAW, crosswell, engine_for, relative
+from helpers import LAW, crosswell, data_form, engine_for, relative
 
-from parwri.methods.irwri.data_form import DataForm
 from parwri.methods.irwri.normal_form import NormalForm
 from parwri.physics.medium import Medium
 
 PENALTY = 3e4
-FORMS = {"normal": (NormalForm, True), "stored": (DataForm, True), "streamed": (DataForm, False)}
+FORMS = "normal", "data-space"
 
 
-def reconstruct(mesh, observed, form):
-    kind, store = FORMS[form]
-    with engine_for(mesh, store=store) as engine:
+def reconstruct(mesh, observed, form, exact=False):
+    with engine_for(mesh, exact=exact) as engine:
         (freq,) = observed.slices(engine)
         m = freq.squared_slowness(Medium(np.full(mesh.grid.shape, 2000.0**-2), None, LAW))
         dual = np.random.default_rng(0).normal(0, 1e-6, (3, mesh.size, 2)).view(complex)[..., 0]
-        solver = kind(freq, engine.solver(kind is NormalForm), PENALTY)
-        solver.factor(m)
+        if form == "normal":
+            solver = NormalForm(freq, engine.solver(True), PENALTY)
+            solver.factor(m)
+        else:
+            solver = data_form(freq, m, PENALTY)
         blocks = list(solver.wavefields(freq.data, lambda block: dual[block].T.copy()))
     return (
         freq,
@@ -34,12 +35,11 @@ def reconstruct(mesh, observed, form):
 
 def dense(freq, m, dual, shot, estimate):
     """u and the wavelet, from [P B, c; √λ A, √λ δ] [w; wavelet] ≈ [d; √λ dual]."""
-    live, root = freq.mask[shot], np.sqrt(PENALTY)
-    left = np.vstack(
-        [freq.receivers.matrix.toarray()[live], root * freq.operator.matrix(m).sparse().toarray()]
-    )
-    source = np.concatenate([freq.correction[shot, live], -root * freq.points[[shot]].toarray()[0]])
-    right = np.concatenate([freq.data[shot, live], root * dual[shot]])
+    live, root = freq.local.shot == shot, np.sqrt(PENALTY)
+    sampling = freq.with_mass(freq.sampling.matrix).toarray()[freq.local.receiver[live]]
+    left = np.vstack([sampling, root * freq.operator.matrix(m).sparse().toarray()])
+    source = np.concatenate([freq.correction[live], -root * freq.points[[shot]].toarray()[0]])
+    right = np.concatenate([freq.data[live], root * dual[shot]])
     if estimate:
         left = np.column_stack([left, source])
     q, r = np.linalg.qr(left)
@@ -47,13 +47,11 @@ def dense(freq, m, dual, shot, estimate):
     return freq.operator.mass.sparse() @ solution[: len(m)], solution[-1]
 
 
-@pytest.mark.parametrize("wavelet", [1.0, "each"])
+@pytest.mark.parametrize("wavelet", ["nothing", "each"])
 @pytest.mark.parametrize("form", FORMS)
 def test_fixed_spread(form, wavelet):
     mesh, _, observed = crosswell(free_surface=True, wavelet=wavelet)
-    observed = replace(
-        observed, correction=np.random.default_rng(1).normal(0, 1e-3, (1, 3, 7)) + 0j
-    )
+    observed = replace(observed, correction=np.random.default_rng(1).normal(0, 1e-3, (1, 21)) + 0j)
     freq, m, dual, u, _ = reconstruct(mesh, observed, form)
     expected, found = dense(freq, m, dual, 1, wavelet == "each")
     assert relative(u[1], expected) < 1e-8
@@ -62,16 +60,14 @@ def test_fixed_spread(form, wavelet):
 
 @pytest.mark.parametrize("missing", [[2], [0, 1, 3, 4, 6]])
 def test_a_missing_trace_is_left_out_and_not_fitted_as_zero(missing):
-    mesh, _, observed = crosswell()
-    observed.spectra.survey.mask[1, missing] = False
-    observed.spectra.values[0, 1, missing] = np.nan
-    freq, m, dual, u, _ = reconstruct(mesh, observed, "stored")
+    mesh, _, observed = crosswell(missing=missing)
+    freq, m, dual, u, _ = reconstruct(mesh, observed, "data-space")
     assert relative(u[1], dense(freq, m, dual, 1, False)[0]) < 1e-8
 
 
 def test_the_forms_agree_on_a_shared_wavelet():
     mesh, _, observed = crosswell(wavelet="shared")
-    normal, data = (reconstruct(mesh, observed, form) for form in ("normal", "streamed"))
+    normal, data = (reconstruct(mesh, observed, form) for form in FORMS)
     assert normal[0].wavelet == pytest.approx(data[0].wavelet, rel=1e-8)
     assert relative(normal[3], data[3]) < 1e-8
     assert relative(normal[4], data[4]) < 1e-7

@@ -1,0 +1,151 @@
+"""The API's recorded data, in the three layouts that `Data` describes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parwri.arrays import Array, Index, Real
+from parwri.errors import InputError
+from parwri.physics.gathers import Spectra
+from parwri.physics.records import HeldSpectra, Records
+from parwri.physics.survey import Survey, distinct
+from parwri.tables import PairTable
+
+_POSITIONS = "sources and receivers are arrays with a row (z, x), or (z, y, x), for each"
+
+
+def _array(values: Any, dtype: type | None, what: str) -> Array:
+    try:
+        return np.asarray(values, dtype)
+    except (ValueError, TypeError):
+        raise InputError(f"{what} are not an array of numbers") from None
+
+
+def _positions(points: Any, ndim: int | None = None) -> Real:
+    found = np.array(_array(points, float, "the positions"), ndmin=2)
+    if found.ndim != 2 or found.shape[1] not in ((2, 3) if ndim is None else (ndim,)):
+        raise InputError(_POSITIONS)
+    return found
+
+
+def _for_each_shot(receivers: Any) -> bool:
+    return np.iterable(receivers) and np.ndim(next(iter(receivers), 0)) == 2
+
+
+def _flattened(values: Any, receivers: Any, axis: int) -> tuple[Array, tuple[int, ...]]:
+    """`values` with one `axis` of traces, and the shape that the traces had."""
+    if _for_each_shot(receivers) and isinstance(values, list | tuple):
+        parts = [_array(part, None, "a shot's values") for part in values]
+        counts = [part.shape[axis] if part.ndim == 2 else -1 for part in parts]
+        if counts != [len(own) for own in receivers] or len({p.shape[1 - axis] for p in parts}) > 1:
+            raise InputError(
+                "each shot needs an array with a trace for each of its receivers, and with as "
+                "many values in a trace as the other shots have"
+            )
+        return np.concatenate(parts, axis), (sum(counts),)
+    values = _array(values, None, "the values")
+    if values.ndim not in (2, 3):
+        raise InputError(f"the data are {values.shape}, and need two or three axes")
+    if axis:
+        return values.reshape(len(values), np.prod(values.shape[1:])), values.shape[1:]
+    return values.reshape(np.prod(values.shape[:-1]), values.shape[-1]), values.shape[:-1]
+
+
+def _survey(
+    sources: Any, receivers: Any, mask: Any, shape: tuple[int, ...]
+) -> tuple[Survey, Index]:
+    """For traces of this `shape`. Also says which of the survey's each one is, or −1."""
+    sources = _positions(sources)
+    live = np.ones(shape, bool) if mask is None else _array(mask, bool, "the mask's values")
+    shot = None
+    if _for_each_shot(receivers):
+        counts = [len(own) for own in receivers]
+        shot = np.repeat(np.arange(len(counts)), counts)
+        receivers = np.concatenate([_positions(own, sources.shape[1]) for own in receivers])
+        matching = len(counts) == len(sources)
+        matching &= len(shape) == 1 or counts == [shape[1]] * shape[0]
+    else:
+        receivers = _positions(receivers, sources.shape[1])
+        matching = (len(sources), len(receivers)) == (shape[0], shape[-1])
+    if not matching or live.shape != shape:
+        raise InputError(
+            f"{len(sources)} sources and {len(receivers)} receivers do not match the data {shape} "
+            f"or the mask {live.shape}"
+        )
+    trace, used = np.full(live.size, -1), live.ravel()
+    if shot is not None:
+        stations, receiver = distinct(receivers[used])
+        survey, trace[used] = Survey.of_pairs(sources, stations, shot[used], receiver)
+    elif len(shape) == 1:
+        survey, trace[used] = Survey.of_positions(sources[used], receivers[used])
+    else:
+        survey, trace[used] = Survey.of_mask(sources, receivers, live), np.arange(used.sum())
+    return survey, trace
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Spectra D = Σ d(t) exp(+iωt) dt, complex, at `frequency` (Hz), (nf,).
+
+    Positions are rows (z, x) or (z, y, x), in m. `values` and the positions are one of:
+    - a table: (nf, ns, nr), with ns sources and nr receivers;
+    - receivers for each shot: (nf, ns, nr) with receivers (ns, nr, ndim), or a list of (nf, nᵢ)
+      with a list of (nᵢ, ndim);
+    - a list of traces: (nf, n), with a source and a receiver for each.
+    mask: (ns, nr) or (n,), true where a trace exists.
+    damping: γ (1/s) of a factor exp(−γt) on the traces, (nf,).
+    """
+
+    values: Array
+    frequency: Array
+    sources: Array
+    receivers: Array
+    mask: Array | None = None
+    damping: Array | None = None
+
+    def _source(self) -> HeldSpectra:
+        values, shape = _flattened(self.values, self.receivers, axis=1)
+        frequency = np.array(self.frequency, float, ndmin=1)
+        damping = 0 * frequency if self.damping is None else np.array(self.damping, float, ndmin=1)
+        if not values.shape[:1] == frequency.shape == damping.shape:
+            raise InputError(
+                f"the values are {(len(values), *shape)}, "
+                f"and need a first axis of {len(frequency)} frequencies"
+            )
+        survey, trace = _survey(self.sources, self.receivers, self.mask, shape)
+        return HeldSpectra(survey, trace, frequency, damping, _array(values, complex, "the values"))
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """Shot records, `dt` seconds apart and the first at `delay` seconds.
+
+    The layouts are those of `Data`, with time last: (ns, nr, nt), a list of (nᵢ, nt), or (n, nt).
+    """
+
+    samples: Array
+    dt: float
+    sources: Array
+    receivers: Array
+    mask: Array | None = None
+    delay: float = 0.0
+
+    def _source(self) -> Records:
+        samples, shape = _flattened(self.samples, self.receivers, axis=0)
+        if samples.dtype.kind not in "iuf" or not 0 < self.dt < np.inf:
+            raise InputError("traces need real samples and a positive dt")
+        survey, trace = _survey(self.sources, self.receivers, self.mask, shape)
+        return Records(survey, trace, samples, self.dt, self.delay)
+
+
+def data_of(spectra: Spectra, listed: bool) -> Data:
+    """All ranks' gathers, as a list of traces or a table. Collective."""
+    survey, values = spectra.survey, spectra.joined(spectra.values)
+    if listed:
+        ends = survey.sources[survey.shot], survey.receivers[survey.receiver]
+        return Data(values, spectra.frequency, *ends, np.ones(survey.count, bool), spectra.damping)
+    pairs = survey.shape, survey.shot, survey.receiver
+    mask = PairTable(*pairs, np.ones(survey.count, bool), False).whole()
+    values = PairTable(*pairs, values, 0).whole()
+    return Data(values, spectra.frequency, survey.sources, survey.receivers, mask, spectra.damping)

@@ -1,0 +1,68 @@
+"""How strongly the weighted data answer to a source at each node, from a few random probes."""
+
+import numpy as np
+
+from parwri.arrays import Complex, Index, Real
+from parwri.methods.frequency import FrequencySlice, Green
+from parwri.methods.residuals.covariance import ResidualCovariance
+from parwri.methods.residuals.modes import Patch
+from parwri.methods.sampling import point_loads, touched
+from parwri.parallel.comm import share
+from parwri.solvers.protocol import Loads
+
+PROBES = 48  # give it to 15%, which is enough for a preconditioner
+
+
+def probe_count(receivers: int) -> int:
+    return min(PROBES, receivers)
+
+
+def _probes(patch: Patch, penalty: float, count: int) -> Complex:
+    """(m, count), whose outer products add up to about (F Fᴴ + λ)⁻¹."""
+    spread, factor = patch.spread, patch.factor
+    if len(spread.stations) <= count and spread.name == (0,):
+        white = np.eye(len(spread.stations), count, dtype=complex)
+    else:
+        phases = np.random.default_rng(spread.name).random((len(spread.stations), count))
+        white = np.exp(2j * np.pi * phases) / np.sqrt(count)
+    root = np.sqrt(patch.eigenvalues + penalty)
+    along = factor.conj().T @ white / (root * (root + np.sqrt(penalty)))[:, None]
+    return (white - factor @ along) / np.sqrt(penalty)
+
+
+def _own_loads(freq: FrequencySlice, covariance: ResidualCovariance, count: int) -> Loads:
+    """The conjugate probes of this rank's patches, as sources of the wavefield u."""
+    sampling = freq.sampling.matrix
+    nodes = touched(sampling)
+    values = np.zeros((len(nodes), count), complex)
+    for patch in covariance.modes.patches:
+        spread = patch.spread
+        # The ranks that share a spread add up the same probes.
+        part = len(spread.gathers) / np.sqrt(spread.members)
+        probes = part * _probes(patch, covariance.penalty, count).conj()
+        loads = point_loads(sampling[spread.stations], probes)
+        values[np.searchsorted(nodes, loads.nodes)] += loads.values
+    return Loads(nodes, values)
+
+
+def receiver_illumination(
+    freq: FrequencySlice, covariance: ResidualCovariance, green: Green, nodes: Index
+) -> Real:
+    """The mean over the gathers of pᴴ C⁻¹ p, where p is the data of a source at one of the `nodes`.
+
+    The traces' weights count by their mean. Collective.
+    """
+    team, count = freq.team, probe_count(len(freq.survey.receivers))
+    mine = _own_loads(freq, covariance, count)
+    shares = [share(count, team.size, rank) for rank in range(team.size)]
+    parts = team.deal([Loads(mine.nodes, mine.values[:, columns]) for columns in shares])
+    near = np.unique(np.concatenate([part.nodes for part in parts]))
+    strengths = np.zeros((len(near), parts[0].values.shape[1]), complex)
+    for part in parts:
+        strengths[np.searchsorted(near, part.nodes)] += part.values
+    mass, total = freq.operator.mass.sparse(near), np.zeros(len(nodes))
+    for block in freq.engine.blocks(count):
+        total += green.transposed(point_loads(mass, strengths[:, block]), nodes).power()[nodes]
+    places = sum(patch.spread.traces.size for patch in covariance.modes.patches)
+    weight, places = team.sum(np.array([np.sum((covariance.weights * freq.emphasis) ** 2), places]))
+    return team.sum(total) * weight / (places * len(freq.survey.sources))

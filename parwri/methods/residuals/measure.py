@@ -1,0 +1,181 @@
+"""Measuring the modes of Q, with a count of solves that the wavelengths set."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigh
+from scipy.linalg.lapack import zpotrf, ztrtri
+from scipy.ndimage import uniform_filter1d
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from parwri.arrays import Complex, Index, Real, Sparse
+from parwri.errors import RunError
+from parwri.methods.frequency import Acquisition, Green
+from parwri.methods.residuals.lattice import lattice_of, serving
+from parwri.methods.residuals.modes import Modes, Patch
+from parwri.methods.residuals.spreads import Spread, spreads_of
+from parwri.methods.sampling import point_loads, touched
+from parwri.physics.neighbours import tiles
+
+# Solves for a filter, and the modes that each gain is averaged over. They give it to 11%.
+FILTER_SAMPLES, _AVERAGED = 16, 5
+TILE = 1000  # receivers that are filtered together
+_FAINT = 1e-6  # of the strongest mode: far under any penalty
+
+
+class _Wavefields:
+    """`count` wavefields that the team's ranks solve for in turn, where this rank needs them.
+
+    `solve(numbers, nodes)` gives those solutions w (n, k), right at the `nodes`. This rank keeps
+    u = B w for the `wanted` numbers, at the `nodes`.
+    """
+
+    def __init__(
+        self,
+        freq: Acquisition,
+        count: int,
+        solve: Callable[[Index, Index], Complex],
+        nodes: Index,
+        wanted: Index,
+    ) -> None:
+        self._wanted, self._row = wanted, np.empty(freq.engine.mesh.size, np.int32)
+        self._row[nodes] = np.arange(len(nodes))
+        self._values = np.empty((len(nodes), len(wanted)), complex)
+        requests = freq.team.gather((nodes, wanted))
+        everywhere = np.unique(np.concatenate([theirs for theirs, _ in requests]))
+        mass = freq.operator.mass.sparse(everywhere)
+        first = freq.engine.place.own(count).start
+        for block in freq.engine.blocks(count):
+            numbers = first + np.arange(block.start, block.stop)
+            fields = mass @ solve(numbers, touched(mass))
+            parts = []
+            for their_nodes, their_numbers in requests:
+                asked = np.isin(numbers, their_numbers)
+                rows = np.searchsorted(everywhere, their_nodes)
+                parts.append((numbers[asked], fields[np.ix_(rows, asked)]))
+            for found, values in freq.team.deal(parts):
+                self._values[:, np.searchsorted(wanted, found)] = values
+
+    def at(self, sampling: Sparse, numbers: Index) -> Complex:
+        """(m, len(numbers)), for `sampling` (m, n)."""
+        rows = self._row[sampling.indices]
+        used = np.bincount(rows, minlength=len(self._values)) > 0
+        columns = (np.cumsum(used, dtype=np.int32) - 1)[rows]
+        compact = sp.csr_array(
+            (sampling.data, columns, sampling.indptr), (sampling.shape[0], used.sum())
+        )
+        values = self._values[np.ix_(used, np.searchsorted(self._wanted, numbers))]
+        if np.iscomplexobj(compact.data):
+            return compact @ values
+        return (compact @ values.view(float)).view(complex)
+
+
+def _inverse_root(q: Complex) -> Complex:
+    """T with T Tᴴ = q⁻¹, for a q that is definite but for the solver's rounding."""
+    shift = 1e-14 * np.trace(q).real + np.linalg.norm(q - q.conj().T)
+    while True:
+        upper, failed = zpotrf((q + q.conj().T) / 2 + shift * np.eye(len(q)))
+        if not failed:
+            return ztrtri(upper)[0]
+        shift = max(10 * shift, np.finfo(float).tiny)
+
+
+def _nystrom(spread: Spread, points: Index, across: Complex, among: Complex) -> Patch:
+    """Q ≈ across among⁻¹ acrossᴴ, from Q between the receivers and the `points`, and among those.
+
+    It is the exact Q of the sources that the points can focus, and so never too large.
+    """
+    root = _inverse_root(among)
+    factor = across @ root
+    eigenvalues, vectors = eigh(factor.conj().T @ factor, check_finite=False, driver="evd")
+    kept = slice(-len(factor), None)  # no more modes than receivers
+    eigenvalues, vectors = np.maximum(eigenvalues[kept], 0), vectors[:, kept]
+    return Patch(spread, factor @ vectors, eigenvalues, points, root @ vectors)
+
+
+def _on_lattice(
+    freq: Acquisition, green: Green, rows: Index, wavelength: float, focusing: bool
+) -> Modes:
+    """Two solves for each of the `rows` of the survey's receivers give its column of Q."""
+    survey, local, sampling = freq.survey, freq.local, freq.sampling.matrix
+    lattice = freq.operator.stations(survey.receivers_alone(rows))[1]
+    with_mass, tree = freq.with_mass(lattice), KDTree(survey.receivers[rows])
+    row_of = np.full(len(survey.receivers), -1)
+    row_of[rows] = np.arange(len(rows))
+    own_rows = row_of[survey.rows_of_receivers(local)]
+
+    def points_for(spread: Spread) -> Index:
+        if (own_rows[spread.stations] >= 0).all():
+            return own_rows[spread.stations]
+        return serving(tree, local.receivers[spread.stations], wavelength)
+
+    def columns(numbers: Index, nodes: Index) -> Complex:
+        sources = green.adjoint(point_loads(with_mass[numbers], np.eye(len(numbers))))
+        return green.solver.hold(sources, wanted=nodes).at(nodes)
+
+    spreads = spreads_of(freq)
+    points = [points_for(spread) for spread in spreads]
+    wanted = np.unique(np.concatenate([rows[:0], *points]))
+    nodes = np.union1d(touched(sampling), touched(lattice[wanted]))
+    q = _Wavefields(freq, len(rows), columns, nodes, wanted)
+    on_lattice, patches = q.at(lattice[wanted], wanted), []
+    if not np.isfinite(on_lattice).all():
+        raise RunError("the wavefields of the receivers are not finite")
+    for spread, near in zip(spreads, points, strict=True):
+        among = on_lattice[np.ix_(*[np.searchsorted(wanted, near)] * 2)]
+        patch = _nystrom(spread, near, q.at(sampling[spread.stations], near), among)
+        patches.append(patch if focusing else Patch(spread, patch.factor, patch.eigenvalues))
+    return Modes.scaled(patches, freq.team, with_mass)
+
+
+def _filter(spread: Spread, receivers: Real, samples: Complex, wavelength: float) -> Patch:
+    """The power of the `samples` (m, count) in patterns of rising wavenumber along the receivers.
+
+    The eigenvectors of any kernel whose spectrum falls are such patterns, on any geometry. This
+    one's falls steeply where waves turn evanescent, as Q's does, so that little leaks across.
+    """
+    phase = np.maximum(2 * np.pi * cdist(receivers, receivers) / wavelength, 1e-2)
+    travelling = 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
+    kernel = travelling + 1e-3 / (1 + phase**2 / 4)
+    patterns = eigh(kernel, check_finite=False, driver="evd")[1]
+    power = np.mean(np.abs(patterns.T @ samples) ** 2, axis=1)
+    power = uniform_filter1d(power, _AVERAGED, mode="reflect")
+    kept = power > _FAINT * power.max()
+    return Patch(spread, patterns[:, kept] * np.sqrt(power[kept]), power[kept])
+
+
+def _as_filter(freq: Acquisition, green: Green, wavelength: float) -> Modes:
+    """From the data of a few sources that are white noise throughout the mesh."""
+    size, sampling = freq.engine.mesh.size, freq.sampling.matrix
+
+    def waves(numbers: Index, nodes: Index) -> Complex:
+        sources = np.empty((size, len(numbers)), complex)
+        for column, number in enumerate(numbers):
+            sources[:, column] = np.exp(2j * np.pi * np.random.default_rng(number).random(size))
+        return green.solver.solve(sources, wanted=nodes)
+
+    numbers = np.arange(FILTER_SAMPLES)
+    samples = _Wavefields(freq, FILTER_SAMPLES, waves, touched(sampling), numbers)
+    patches = []
+    for spread in spreads_of(freq):
+        for number, columns in enumerate(tiles(freq.local.receivers[spread.stations], TILE)):
+            tile = spread.tile(number, columns)
+            data = samples.at(sampling[tile.stations], numbers)
+            patches.append(_filter(tile, freq.local.receivers[tile.stations], data, wavelength))
+    return Modes.scaled(patches, freq.team)
+
+
+def measure_modes(
+    freq: Acquisition, green: Green, exact: bool = False, focusing: bool = False
+) -> Modes:
+    """In the model of `green`. Collective.
+
+    exact: every receiver belongs to the lattice. focusing: the patches keep their `strengths`.
+    """
+    wavelength = 2 * np.pi * freq.engine.speed / freq.omega.real
+    rows = np.arange(len(freq.survey.receivers)) if exact else lattice_of(freq.survey, wavelength)
+    if rows is None:
+        return _as_filter(freq, green, wavelength)
+    return _on_lattice(freq, green, rows, wavelength, focusing)

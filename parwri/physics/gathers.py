@@ -1,0 +1,231 @@
+"""Gathers, and the spectra of a survey as the gathers of each rank."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from parwri.arrays import Array, Complex, Index, Mask, Real, segment_sums
+from parwri.parallel.comm import Comm, share
+from parwri.physics import neighbours
+from parwri.physics.survey import Survey
+
+_NEIGHBOURS = 12
+_SAMPLE = 100_000  # traces, from which a median or a scatter is as good as that of all
+
+
+@dataclass(frozen=True, eq=False)
+class Gather:
+    """The n traces of one source, or after reciprocity those of one receiver.
+
+    traces: where they stand in the arrays of this rank's traces. The arrays here are views.
+    source: (ndim,) and receivers: (n, ndim), the true positions (m).
+    values: (nf, n), the spectra. weights: (n,), at most 1.
+    wavelet, noise: (nf,), the source's spectrum and one trace's noise variance, as last estimated.
+    """
+
+    traces: slice
+    source: Real
+    receivers: Real
+    values: Complex
+    weights: Real
+    wavelet: Complex
+    noise: Real
+
+    @property
+    def distances(self) -> Real:
+        """From the source (m), (n,)."""
+        return np.linalg.norm(self.receivers - self.source, axis=1)
+
+    @cached_property
+    def neighbours(self) -> Index:
+        """(n, up to 12): each trace's nearest others, the closest first."""
+        return neighbours.nearest(self.receivers, _NEIGHBOURS)
+
+    def triples(self, live: Mask) -> Index:
+        """(3, m): `live` traces that follow each other in space."""
+        return np.flatnonzero(live)[neighbours.triples(self.receivers[live])]
+
+
+def find_frequency(frequency: Real, damping: Real, wanted: tuple[float, float]) -> int | None:
+    """The row of a frequency and damping, to the precision of a file in single precision."""
+    same = np.isclose(frequency, wanted[0], rtol=1e-6, atol=0)
+    same &= np.isclose(damping, wanted[1], rtol=1e-6)
+    return int(np.argmax(same)) if same.any() else None
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """Frequency-domain data D = Σ d(t) exp(+iωt) dt, at ω = 2πf + iγ.
+
+    Every rank knows the `survey`. The `ranks` share its sources out in order, and each holds the
+    `values` (nf, n) of its own sources' traces alone.
+    frequency: f (Hz), (nf,). damping: γ (1/s) of the factor exp(−γt) on the traces, (nf,).
+    """
+
+    survey: Survey
+    frequency: Real
+    damping: Real
+    values: Complex
+    ranks: Comm
+
+    @classmethod
+    def zeros(cls, survey: Survey, frequency: Real, damping: Real, ranks: Comm) -> "Spectra":
+        span = survey.span(share(len(survey.sources), ranks.size, ranks.rank))
+        values = np.zeros((len(frequency), span.stop - span.start), complex)
+        return cls(survey, frequency, damping, values, ranks)
+
+    @property
+    def omega(self) -> Complex:
+        return 2 * np.pi * self.frequency + 1j * self.damping
+
+    @property
+    def own(self) -> slice:
+        """This rank's k sources, among the survey's."""
+        return share(len(self.survey.sources), self.ranks.size, self.ranks.rank)
+
+    @property
+    def span(self) -> slice:
+        """This rank's n traces, among the survey's."""
+        return self.survey.span(self.own)
+
+    @property
+    def local(self) -> Survey:
+        """The survey of this rank's sources."""
+        return self.survey.part(self.own)
+
+    @cached_property
+    def weights(self) -> Real:
+        weights = self.local.weights
+        return np.ones(self.local.count) if weights is None else weights
+
+    @cached_property
+    def wavelet(self) -> Complex:
+        """(nf, k), for whoever fits these spectra to fill in. So is `noise`."""
+        return np.ones((len(self.frequency), len(self.local.sources)), complex)
+
+    @cached_property
+    def noise(self) -> Real:
+        return np.zeros(self.wavelet.shape)
+
+    @cached_property
+    def gathers(self) -> list[Gather]:
+        """This rank's."""
+        local, found = self.local, []
+        for shot, source in enumerate(local.sources):
+            traces = local.span(slice(shot, shot + 1))
+            gather = Gather(
+                traces,
+                source,
+                local.receivers[local.receiver[traces]],
+                self.values[:, traces],
+                self.weights[traces],
+                self.wavelet[:, shot],
+                self.noise[:, shot],
+            )
+            found.append(gather)
+        return found
+
+    def row(self, frequency: float, damping: float) -> int:
+        row = find_frequency(self.frequency, self.damping, (frequency, damping))
+        if row is None:
+            raise LookupError(f"the spectra lack {frequency:g} Hz, damped at {damping:g}/s")
+        return row
+
+    def select(self, rows: Sequence[int]) -> "Spectra":
+        """These frequencies alone."""
+        rows = list(rows)
+        return replace(
+            self,
+            frequency=self.frequency[rows],
+            damping=self.damping[rows],
+            values=self.values[rows],
+        )
+
+    def where(self, kept: Mask) -> "Spectra":
+        """With the `kept` traces of the survey alone, and all stations."""
+        values = self.values[:, kept[self.span]]
+        return replace(self, survey=self.survey.where(kept), values=np.ascontiguousarray(values))
+
+    def least_damped(self) -> "Spectra":
+        """The frequencies of the least damping, in rising order."""
+        rows = np.flatnonzero(self.damping == self.damping.min())
+        return self.select(rows[np.argsort(self.frequency[rows])].tolist())
+
+    def sums(self, values: Array) -> Array:
+        """Over each of this rank's gathers: from (..., n) to (..., k)."""
+        return segment_sums(values, self.local.starts)
+
+    # All that follows is collective.
+
+    def joined(self, values: Array) -> Array:
+        """Every rank's `values` along their last axis, which runs over its traces or gathers."""
+        return np.concatenate(self.ranks.gather(values), axis=-1)
+
+    def sample(self, values: Array, chosen: Mask) -> Array:
+        """`values` (..., n) at the `chosen` traces of all ranks, or at enough for statistics."""
+        # Steps of the golden ratio fall in with no spread's count of channels.
+        draw = np.arange(self.span.start, self.span.stop) * 0.6180339887498949 % 1
+        return self.joined(values[..., chosen & (draw * self.survey.count < _SAMPLE)])
+
+    def deliver(self, traces: Index, values: Array) -> Iterable[tuple[Index, Array]]:
+        """Send `values` (..., m) to the ranks that hold the survey's `traces` (m,).
+
+        Gives what this rank gets from each, with its places among this rank's traces.
+        """
+        count, size = len(self.survey.sources), self.ranks.size
+        firsts = self.survey.starts[[share(count, size, rank).start for rank in range(size)]]
+        homes = np.searchsorted(firsts, traces, side="right") - 1
+        parts = []
+        for first, mine in zip(firsts, _by_rank(homes, size), strict=True):
+            parts.append((traces[mine] - first, values[..., mine]))
+        return self.ranks.deal(parts)
+
+    def whole_on_root(self) -> "Spectra | None":
+        """For the rank that writes a file."""
+        parts = self.ranks.deal([self.values, *[self.values[:, :0]] * (self.ranks.size - 1)])
+        if self.ranks.rank:
+            return None
+        return replace(self, values=np.concatenate(parts, axis=1), ranks=Comm())
+
+    def onto(self, survey: Survey) -> "Spectra":
+        """For a `survey` that was made from this one, by trimming, sorting or reciprocity."""
+        places = self.local.places_in(survey)
+        kept = places >= 0
+        moved = Spectra.zeros(survey, self.frequency, self.damping, self.ranks)
+        for traces, values in moved.deliver(places[kept], self.values[:, kept]):
+            moved.values[:, traces] = values
+        return moved
+
+    def receiver_medians(self, values: Real, chosen: Mask) -> Real:
+        """(nr,): of `values` (n,) over each receiver's `chosen` traces, or NaN if it has none."""
+        count, size = len(self.survey.receivers), self.ranks.size
+        station, values = self.survey.receiver[self.span][chosen], values[chosen]
+        firsts = [share(count, size, rank).start for rank in range(size)]
+        homes = np.searchsorted(firsts, station, side="right") - 1
+        parts = self.ranks.deal([(station[mine], values[mine]) for mine in _by_rank(homes, size)])
+        station, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+        own = share(count, size, self.ranks.rank)
+        return self.joined(group_medians(values, station - own.start, own.stop - own.start))
+
+    def source_medians(self, values: Real, chosen: Mask) -> Real:
+        """(ns,), likewise."""
+        local = self.local
+        return self.joined(group_medians(values[chosen], local.shot[chosen], len(local.sources)))
+
+
+def _by_rank(homes: Index, size: int) -> list[Index]:
+    order = np.argsort(homes, kind="stable")
+    return np.split(order, np.searchsorted(homes[order], np.arange(1, size)))
+
+
+def group_medians(values: Real, group: Index, count: int) -> Real:
+    """The median of the `values` in each of `count` groups, or NaN for an empty one."""
+    ordered = values[np.lexsort((values, group))]
+    sizes = np.bincount(group, minlength=count)
+    filled = sizes > 0
+    first, size = (np.cumsum(sizes) - sizes)[filled], sizes[filled]
+    medians = np.full(count, np.nan)
+    medians[filled] = (ordered[first + (size - 1) // 2] + ordered[first + size // 2]) / 2
+    return medians

@@ -1,0 +1,57 @@
+"""Recorded traces before they are gathers: as a caller or a file lists them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from parwri.arrays import Complex, Index, Real
+from parwri.parallel.comm import Comm, share
+from parwri.physics.survey import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Time-domain traces in memory: samples (m, nt), `dt` (s) apart, from `delay` (s) on.
+
+    `trace` (m,) says which of the survey's traces each row is, or is −1 for a row that is none.
+    """
+
+    survey: Survey
+    trace: Index
+    samples: Real
+    dt: float
+    delay: float
+
+
+class StoredSpectra(Protocol):
+    """Spectra at `frequency` (Hz) and `damping` (1/s), each (nf,), that have yet to be read."""
+
+    @property
+    def survey(self) -> Survey: ...
+
+    @property
+    def frequency(self) -> Real: ...
+
+    @property
+    def damping(self) -> Real: ...
+
+    def blocks(self, rows: Sequence[int], world: Comm) -> Iterator[tuple[Index, Complex]]:
+        """This rank's share: some of the survey's traces (m,), and their values (len(rows), m)."""
+
+
+@dataclass(frozen=True, eq=False)
+class HeldSpectra:
+    """`StoredSpectra` in memory: values (nf, m), with `trace` as in `Records`."""
+
+    survey: Survey
+    trace: Index
+    frequency: Real
+    damping: Real
+    values: Complex
+
+    def blocks(self, rows: Sequence[int], world: Comm) -> Iterator[tuple[Index, Complex]]:
+        used = np.flatnonzero(self.trace >= 0)
+        mine = used[share(len(used), world.size, world.rank)]
+        yield self.trace[mine], self.values[np.ix_(np.array(rows), mine)]

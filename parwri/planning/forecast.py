@@ -1,0 +1,150 @@
+"""The cost of a whole run, task by task."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from parwri import tuning
+from parwri.inputs.problem import Problem
+from parwri.inputs.schedule import needed
+from parwri.inputs.traces.geometry import Recording
+from parwri.physics.records import Records
+from parwri.physics.survey import Survey
+from parwri.planning.cost import Cost, Costs
+from parwri.planning.meshes import full_mesh
+from parwri.planning.plan import BandPlan, BatchPlan, plan_batches, plan_coverage, plan_screening
+from parwri.planning.planner import Planner
+from parwri.planning.workload import Workload
+
+_GRADIENTS = 1.1  # for each quasi-Newton step, with its line search
+_SCREENING_PASSES = 30  # of C⁻¹ or the like over all traces
+_NEIGHBOURS = 2e-5  # s for each trace, of the searches for its neighbours
+_FIGURES = 5.0  # s
+
+
+@dataclass
+class Forecast:
+    """`tasks` are those of `timing.TASKS`, and "reading". Each batch makes all its iterations.
+
+    `loads` are all that the run computes with. `tries` counts the batches where IR-WRI has one.
+    """
+
+    planner: Planner
+    tasks: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
+    loads: list[Workload] = field(default_factory=list)
+    tries: int = 0
+
+    @property
+    def seconds(self) -> float:
+        return sum(cost.seconds for cost in self.tasks.values())
+
+    def costs(self, load: Workload) -> Costs:
+        self.loads.append(load)
+        return self.planner.costs(load)
+
+
+class _Batch:
+    """Adds what `BatchRun` and the loop do to a `forecast`."""
+
+    def __init__(self, forecast: Forecast, plan: BatchPlan, survey: Survey) -> None:
+        self._forecast, self._plan, self._survey = forecast, plan, survey
+        self._known: set[tuple[float, ...]] = set()  # as `Bands` keeps the start's data
+
+    def _opened(self, band: BandPlan, task: str) -> Costs:
+        forecast, load = self._forecast, band.workload
+        costs = forecast.costs(load)
+        forecast.tasks[task] += costs.stations()
+        if load.mesh.coarse or band.frequencies not in self._known:
+            forecast.tasks[task] += costs.modelling()
+        if load.mesh.coarse and band.frequencies not in self._known:
+            exact = forecast.costs(
+                Workload.forward(self._plan.full, load.frequencies, self._survey)
+            )
+            forecast.tasks[task] += exact.stations() + exact.modelling()
+        self._known.add(band.frequencies)
+        return costs
+
+    def reduced(self, iterations: int) -> None:
+        tasks, plan = self._forecast.tasks, self._plan
+        for band in filter(None, (plan.reduced, plan.carried)):
+            costs = self._opened(band, "set-up")
+            if band.workload.modes.solves:
+                tasks["set-up"] += costs.calibration()
+            # The first gradient, and one more when the held-out shots rejoin.
+            gradients = _GRADIENTS * iterations + 1 + (plan.stage.runs == "auto")
+            tasks["steps"] += gradients * costs.iteration() + costs.illumination()
+        tasks["judging"] += self._forecast.costs(plan.reduced.workload).data()
+
+    def extended(self, iterations: int) -> None:
+        tasks, costs = self._forecast.tasks, self._opened(self._plan.extended, "set-up")
+        tasks["set-up"] += costs.calibration()
+        tasks["steps"] += iterations * costs.iteration()
+        tasks["judging"] += costs.modelling()
+
+    def judged(self, models: int) -> None:
+        costs = self._opened(self._plan.judged, "judging")
+        each = costs.modelling() + 2 * costs.weighing()
+        self._forecast.tasks["judging"] += costs.calibration() + models * each
+
+    def screened(self, band: BandPlan) -> None:
+        costs = self._opened(band, "screening")
+        searches = _NEIGHBOURS * self._survey.count / self._forecast.planner.ranks
+        work = costs.modes() + _SCREENING_PASSES * costs.weighing() + Cost(0, searches)
+        self._forecast.tasks["screening"] += work
+
+    def tried(self) -> None:
+        """IR-WRI beside the default's quasi-Newton steps."""
+        iterations = self._plan.stage.iterations
+        polishing = 0 if self._plan.witness else int(tuning.REJOINED * iterations)
+        self.extended(iterations - polishing)
+        self.judged(tuning.CAPS)
+        if polishing:
+            self.reduced(polishing)
+        self.judged(2)
+        self._forecast.tries += 1
+
+
+def _data(forecast: Forecast, problem: Problem, survey: Survey) -> None:
+    source, planner = problem.source, forecast.planner
+    if source is None:
+        mesh = full_mesh(problem.job, problem.earth.grid, problem.job.synthetic.refine)
+        solved = survey.swapped() if len(survey.receivers) < len(survey.sources) else survey
+        costs = forecast.costs(Workload.forward(mesh, len(needed(problem.schedule)), solved))
+        forecast.tasks["modelling"] += costs.stations() + costs.modelling()
+    elif isinstance(source, Recording):
+        samples = sum(file.count * file.samples for file in source.files)
+        forecast.tasks["reading"] += Cost(0, planner.machine.sample * samples / planner.ranks)
+    elif isinstance(source, Records):
+        seconds = planner.machine.sample * source.samples.size / planner.ranks
+        forecast.tasks["reading"] += Cost(0, seconds)
+
+
+def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
+    pairs = needed(problem.schedule)
+    count = sum(damping == min(d for _, d in pairs) for _, damping in pairs)
+    fits = forecast.costs(
+        Workload.forward(full_mesh(problem.job, problem.earth.grid), count, survey)
+    )
+    coverage = forecast.costs(plan_coverage(problem, survey))
+    forecast.tasks["report"] += 2 * (fits.stations() + fits.modelling())
+    forecast.tasks["report"] += coverage.stations() + coverage.iteration() + coverage.illumination()
+
+
+def forecast_run(problem: Problem, planner: Planner, survey: Survey, tries: int = 1) -> Forecast:
+    """For the `survey` as it is inverted. IR-WRI has a try in so many of the default's batches."""
+    forecast, plans = Forecast(planner), plan_batches(problem, survey)
+    _data(forecast, problem, survey)
+    if problem.screened:
+        _Batch(forecast, plans[0], survey).screened(plan_screening(problem, survey))
+    for plan in plans:
+        batch, method = _Batch(forecast, plan, survey), plan.stage.runs
+        if method in ("auto", "fwi"):
+            batch.reduced(plan.stage.iterations)
+        else:
+            batch.extended(plan.stage.iterations)
+        if method == "auto" and plan.number < tries:
+            batch.tried()
+    if problem.job.run.report:
+        _report(forecast, problem, survey)
+    if problem.job.run.figures:
+        forecast.tasks["report"] += Cost(0, _FIGURES)
+    return forecast

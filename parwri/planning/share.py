@@ -1,0 +1,83 @@
+"""The busiest rank's share of a workload."""
+
+import math
+from dataclasses import dataclass
+
+from parwri.methods.engine import Strategy
+from parwri.planning.workload import ModeCount, Workload
+from parwri.solvers.ordering import FactorSize, factor_size
+
+
+@dataclass(frozen=True)
+class Share:
+    """Of the `load`, under a `strategy`."""
+
+    load: Workload
+    strategy: Strategy
+
+    @property
+    def team(self) -> int:
+        layout = self.strategy.layout
+        return layout.ranks // layout.teams
+
+    @property
+    def group(self) -> int:
+        return min(self.strategy.layout.group, self.team)
+
+    @property
+    def turns(self) -> int:
+        """Its frequencies."""
+        return math.ceil(self.load.frequencies / self.strategy.layout.teams)
+
+    @property
+    def sources(self) -> int:
+        return math.ceil(self.load.size.sources / self.team)
+
+    @property
+    def part(self) -> float:
+        return self.sources / self.load.size.sources
+
+    @property
+    def traces(self) -> float:
+        return self.part * self.load.size.traces
+
+    @property
+    def moving_gathers(self) -> float:
+        return self.part * (self.load.size.sources - self.load.size.fixed)
+
+    @property
+    def moving_traces(self) -> float:
+        return self.part * self.load.size.moving_traces
+
+    @property
+    def fixed_receivers(self) -> int:
+        return self.load.size.receivers if self.load.size.fixed else 0
+
+    @property
+    def stations(self) -> float:
+        """Its rows of P."""
+        return self.fixed_receivers or min(self.traces, self.load.size.receivers)
+
+    @property
+    def normal(self) -> bool:
+        return self.strategy.form == "normal" and self.load.method == "irwri"
+
+    @property
+    def modes(self) -> ModeCount:
+        """Those that its iterations work with."""
+        if self.load.method == "irwri" and self.strategy.exact and not self.normal:
+            return ModeCount.exact(self.load.size)
+        return self.load.modes
+
+    @property
+    def factors(self) -> FactorSize:
+        """The dense fronts' are one rank's, and other solvers' the whole group's.
+
+        Off-grid receivers couple a strip of nodes in the normal matrix.
+        """
+        load, ranks = self.load, self.group if self.strategy.fronts else 1
+        size = factor_size(load.mesh.shape, load.width * (1 + self.normal), ranks)
+        if self.normal and load.size.entries > 2:
+            strip = min(load.size.receivers * 2.0 * 100**load.mesh.grid.ndim / 10, size.entries)
+            return size._replace(entries=size.entries + strip, work=size.work * 1.3)
+        return size

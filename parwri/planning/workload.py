@@ -1,0 +1,104 @@
+"""The size of a piece of work, as the cost model sees it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from parwri.methods.residuals.lattice import lattice_of, serving
+from parwri.methods.residuals.measure import FILTER_SAMPLES, TILE
+from parwri.physics.mesh import Mesh
+from parwri.physics.survey import Survey
+
+_LOOKED_AT = 64  # receivers, whose rows of P stand for all
+
+
+@dataclass(frozen=True)
+class SurveySize:
+    """`fixed` of the sources share the whole spread, and the others have `moving_traces`.
+
+    entries: in a receiver's row of P.
+    """
+
+    sources: int
+    receivers: int
+    traces: int
+    fixed: int
+    moving_traces: int
+    entries: float
+
+    @classmethod
+    def of(cls, survey: Survey, mesh: Mesh) -> "SurveySize":
+        fixed = survey.fixed_spread
+        moving = int(np.diff(survey.starts)[~fixed].sum())
+        some = survey.receivers[:: len(survey.receivers) // _LOOKED_AT + 1]
+        entries = mesh.sampling(some).nnz / len(some)
+        return cls(*survey.shape, survey.count, int(fixed.sum()), moving, entries)
+
+
+@dataclass(frozen=True)
+class ModeCount:
+    """Of Q, as means over some frequencies.
+
+    solves: that measure it. filtered: the share of the frequencies that have a filter.
+    fixed, moving: its modes on the fixed spread, and on a gather's own.
+    """
+
+    solves: float = 0.0
+    filtered: float = 0.0
+    fixed: float = 0.0
+    moving: float = 0.0
+
+    @classmethod
+    def of(cls, survey: Survey, wavelengths: Sequence[float]) -> "ModeCount":
+        return cls(*np.mean([_counted(survey, length) for length in wavelengths], axis=0).tolist())
+
+    @classmethod
+    def exact(cls, size: SurveySize) -> "ModeCount":
+        """With every receiver in the lattice."""
+        each = size.moving_traces / max(size.sources - size.fixed, 1)
+        return cls(2.0 * size.receivers, 0.0, size.receivers, each)
+
+
+def _counted(survey: Survey, wavelength: float) -> tuple[float, float, float, float]:
+    rows, sizes = lattice_of(survey, wavelength), np.diff(survey.starts)
+    moving = np.flatnonzero(~survey.fixed_spread & (sizes > 0))
+    typical = survey.receiver[:0]
+    if len(moving):
+        shot = int(moving[np.argsort(sizes[moving], kind="stable")[len(moving) // 2]])
+        typical = survey.receiver[survey.span(slice(shot, shot + 1))]
+    if rows is None:
+        return FILTER_SAMPLES, 1.0, min(len(survey.receivers), TILE), min(len(typical), TILE)
+    own = len(typical)
+    if not np.isin(typical, rows).all():
+        own = len(serving(KDTree(survey.receivers[rows]), survey.receivers[typical], wavelength))
+    return 2.0 * len(rows), 0.0, len(rows), own
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Some frequencies on one mesh. `method` is "irwri" (WRI too), "fwi", "screening" or "forward".
+
+    kept: the mesh-sized arrays that a source keeps between iterations.
+    shared: all shots have the same receivers and weights.
+    beside: a further frequency that is fitted on a mesh of its own.
+    width: how many nodes the operator reaches each way.
+    """
+
+    mesh: Mesh
+    frequencies: int
+    size: SurveySize
+    method: str
+    modes: ModeCount = ModeCount()
+    kept: int = 0
+    estimating: bool = False
+    shared: bool = True
+    reuse: int = 1
+    decomposed: bool = False
+    beside: "Workload | None" = None
+    width: int = 1
+
+    @classmethod
+    def forward(cls, mesh: Mesh, frequencies: int, survey: Survey) -> "Workload":
+        return cls(mesh, frequencies, SurveySize.of(survey, mesh), "forward")
