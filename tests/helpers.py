@@ -267,7 +267,7 @@ def towed_job(channels=60, shots=6, **stage):
     """A streamer over a blob, 400 × 1500 m. No two traces share a receiver position."""
     job = small_job(**{"frequencies": [5.0, 8.0], **stage})
     job["model"]["true"] = blob((17, 61))
-    first = 800 + 0.37 * np.arange(shots)
+    first = 800 + 2.2 * np.random.default_rng(0).random(shots)
     job["survey"] = {
         "sources": {"x": (first + np.linspace(0, 600, shots)).tolist(), "z": 30.0},
         "receivers": {"x": np.linspace(-760, -60, channels).tolist(), "z": 40.0},

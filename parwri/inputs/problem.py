@@ -27,6 +27,7 @@ from parwri.job.schema import Job
 from parwri.job.survey import WaveletTable
 from parwri.methods.signature import Signature
 from parwri.methods.tomography.method import Picks
+from parwri.physics.combining import CELLS
 from parwri.physics.gathers import find_frequency
 from parwri.physics.grid import Grid
 from parwri.physics.records import Records, StoredSpectra
@@ -60,6 +61,13 @@ class Problem:
         """Whether the traces are examined before the first batch."""
         mixed = any(stage.sketch for stage in self.job.stage)
         return self.source is not None and self.job.data.condition and not mixed
+
+    @property
+    def combining_cell(self) -> float | None:
+        """The size (m) of the cells in which a gather's traces may be averaged."""
+        if not self.job.data.combine:
+            return None
+        return self.earth.speeds[0] / max(needed(self.schedule))[0] / CELLS
 
     @property
     def resolved(self) -> str:

@@ -24,18 +24,20 @@ from parwri.timing import clock
 
 
 class Inversion:
-    """All ranks run this alike."""
+    """All ranks run this alike. `noise` is the stated level, as it is in the `spectra`."""
 
     def __init__(
         self,
         problem: Problem,
         cluster: Cluster,
         spectra: Spectra,
+        noise: float | None,
         observer: Observer,
         saver: Saver,
         checkpoint: Checkpoint | None,
     ) -> None:
         self._problem, self._cluster, self._spectra = problem, cluster, spectra
+        self._noise = noise
         self._saver, self._resumed, self._world = saver, checkpoint, cluster.world
         self._plans = plans = plan_batches(problem, spectra.survey)
         start, true = problem.earth.start, problem.earth.true
@@ -90,7 +92,7 @@ class Inversion:
             plan.misfit,
             plan.stage.offset_weight,
         )
-        return BatchRun(plan, bands, limits, problem.job.data.noise, problem.job.run.guard)
+        return BatchRun(plan, bands, limits, self._noise, problem.job.run.guard)
 
     def _attempt(self, run: BatchRun, attempt: Attempt) -> Trial:
         progress, start = self.progress, run.bands.start

@@ -27,6 +27,7 @@ from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
 from parwri.io.native.folder import claiming
 from parwri.io.native.result import write_history, write_result
 from parwri.parallel.comm import Comm
+from parwri.physics.combining import combination, scaled_noise
 from parwri.physics.gathers import Spectra
 from parwri.planning.cluster import Cluster, assemble
 from parwri.result import Result, Row, describe_row, model_error
@@ -147,6 +148,32 @@ def _data(
     return *edits.apply(problem, spectra), edits, (record, nested("edits", arrays))
 
 
+def _cell(problem: Problem, checkpoint: Checkpoint | None) -> float | None:
+    """In which traces are averaged. A batch that is under way keeps those that it began with."""
+    if checkpoint is not None and checkpoint.record["iteration"]:
+        return checkpoint.record.get("cell")
+    return problem.combining_cell
+
+
+def _combined(
+    problem: Problem, spectra: Spectra, cell: float | None, journal: _Journal
+) -> tuple[Spectra, float]:
+    """The spectra that the batches fit, and the share of the noise's variance that they keep."""
+    found = combination(spectra.survey, cell)
+    if cell is None or found is None:
+        return spectra, 1.0
+    journal.log(
+        f"{spectra.survey.count} traces sample the waves many times over, and are averaged to "
+        f"{found.survey.count} in cells of {cell:.3g} m"
+    )
+    if cell > 1.5 * (problem.combining_cell or 0):
+        journal.log(
+            f"{_WARNING}those cells are the interrupted batch's, and coarser than the job now asks "
+            "for. Add higher frequencies to a run that has finished, or start afresh"
+        )
+    return found.apply(spectra), found.noise_left
+
+
 def _batches(
     problem: Problem,
     cluster: Cluster,
@@ -155,17 +182,20 @@ def _batches(
     stopper: Stopper,
     folder: Path | None,
 ) -> Result:
-    problem, spectra, edits, constants = _data(problem, cluster, checkpoint, journal)
+    problem, spectra, edits, (record, arrays) = _data(problem, cluster, checkpoint, journal)
+    record["cell"] = _cell(problem, checkpoint)
+    fitted, noise_left = _combined(problem, spectra, record["cell"], journal)
+    noise = problem.job.data.noise and scaled_noise(problem.job.data.noise, noise_left)
     warnings = list(journal.warnings)
-    saver = Saver(cluster.world, folder, stopper, problem.job.run, problem.resolved, *constants)
-    inversion = Inversion(problem, cluster, spectra, journal, saver, checkpoint)
+    saver = Saver(cluster.world, folder, stopper, problem.job.run, problem.resolved, record, arrays)
+    inversion = Inversion(problem, cluster, fitted, noise, journal, saver, checkpoint)
     try:
         inversion.run()
     except Stopped as stop:
         journal.log(f"stopped by {stop}" + "; continue with --resume" * (folder is not None))
         raise
     with clock.task("report"):
-        return conclude(problem, cluster, spectra, inversion.progress, edits, warnings)
+        return conclude(problem, cluster, spectra, inversion.progress, edits, noise_left, warnings)
 
 
 def invert(

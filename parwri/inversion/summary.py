@@ -11,7 +11,7 @@ from parwri.physics.survey import Survey
 from parwri.planning.advice import advice
 from parwri.planning.cluster import Cluster
 from parwri.planning.forecast import forecast_run
-from parwri.planning.plan import plan_batches
+from parwri.planning.memory import FIGURE_BYTES
 from parwri.planning.planner import Planner
 from parwri.planning.speed import relative_time
 from parwri.planning.workload import Workload
@@ -29,11 +29,10 @@ def describe_solves(counts: Mapping[str, float]) -> str:
 
 
 def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -> list[str]:
-    batches = plan_batches(problem, survey)
     try:
         forecast = forecast_run(problem, planner, survey)
         # A later try is rare, but must fit all the same.
-        possible = {load: planner(load) for plan in batches for load in plan.workloads}
+        possible = {load: planner(load) for plan in forecast.plans for load in plan.workloads}
     except InputError as error:
         raise InputError(f"{problem.name}: solver.memory: {error}") from None
 
@@ -43,18 +42,20 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
     largest = max((load for load in forecast.loads if load in possible), key=peak)
     strategy, fullest = planner(largest), max(forecast.loads, key=peak)
     parts = planner.bytes(fullest, planner(fullest))
+    if problem.job.run.figures:  # on rank 0, and in memory that it has yet to give back
+        parts["figures"] = FIGURE_BYTES
     listed = ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())
     lines = [
         f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; "
         f"{strategy.form} form, {largest.mesh.size} unknowns, "
         f"sources in blocks of {strategy.block}",
-        f"memory per rank: {peak(fullest) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB "
+        f"memory per rank: {sum(parts.values()) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB "
         f"({listed})",
     ]
-    if (most := max(map(peak, possible))) > 1.05 * peak(fullest):
+    if (most := max(map(peak, possible))) > 1.05 * sum(parts.values()):
         lines.append(f"up to {most / 1e9:.2f} GB if IR-WRI goes on winning until the last batch")
     assumed = "every iteration is made"
-    if forecast.tries:
+    if forecast.tried:
         assumed += ", and IR-WRI has one try"
     solves = describe_solves({task: cost.solves for task, cost in forecast.tasks.items()})
     lines.append(f"projected {solves}, if {assumed}")
@@ -63,7 +64,7 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
         seconds, basis = seconds * relative_time(), "a short timing of this core"
     lines.append(f"time: about {max(seconds / 60, 0.1):.1f} min (a projection, from {basis})")
     if advising:
-        dearest = max((plan.workloads[0] for plan in batches), key=planner.seconds)
+        dearest = max((plan.workloads[0] for plan in forecast.plans), key=planner.seconds)
         count = len({f for batch in problem.schedule for f in batch.frequencies})
         lines.append(advice(planner, dearest, count))
     return lines

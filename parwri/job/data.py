@@ -57,6 +57,7 @@ class DataTable(Table):
     path: FilePath | None = None
     noise: Annotated[NonNegative, Field(lt=1)] | None = None  # ‖noise‖/‖data‖
     condition: Flag = True
+    combine: Flag = True
     exclude: Exclude = Exclude()
     weights: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
 
@@ -90,7 +91,7 @@ class DataTable(Table):
     def trace_keys(self) -> list[str]:
         return sorted(
             self.model_fields_set
-            - {"path", "noise", "condition", "exclude", "weights", "component"}
+            - {"path", "noise", "condition", "combine", "exclude", "weights", "component"}
         )
 
     @model_validator(mode="after")

@@ -9,7 +9,7 @@ from parwri.parallel.comm import Comm
 from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.protocol import Fields, Loads
 
-_ROWS = "i8[::1], i4[::1], f8[::1], i4[::1], i4[::1], i4[::1]"
+_ROWS = "u8[::1], u4[::1], f8[::1], u4[::1], u4[::1], u4[::1]"  # unsigned, so that no index wraps
 
 
 @kernel(f"c16[::1]({_ROWS}, c16[:, ::1])")
@@ -19,15 +19,15 @@ def _read(
     weights: Real,
     number: Index,
     rows: Index,
-    columns: Index,
+    shots: Index,
     fields: Complex,
 ) -> Complex:
-    """For each trace, its row of a CSR matrix times its column of the `fields`."""
+    """For each trace, its row of a CSR matrix times its source's row of the `fields`."""
     values = np.empty(len(rows), np.complex128)
     for trace in range(len(rows)):
-        real = imaginary = 0.0
-        for entry in range(starts[rows[trace]], starts[rows[trace] + 1]):
-            value = fields[number[nodes[entry]], columns[trace]]
+        row, field, real, imaginary = rows[trace], fields[shots[trace]], 0.0, 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            value = field[number[nodes[entry]]]
             real += weights[entry] * value.real
             imaginary += weights[entry] * value.imag
         values[trace] = complex(real, imaginary)
@@ -41,18 +41,17 @@ def _inject(
     weights: Real,
     number: Index,
     rows: Index,
-    columns: Index,
+    shots: Index,
     values: Complex,
     fields: Complex,
 ) -> None:
     """The transpose of `_read`, added to the `fields`."""
     for trace in range(len(rows)):
+        row, field = rows[trace], fields[shots[trace]]
         real, imaginary = values[trace].real, values[trace].imag
-        for entry in range(starts[rows[trace]], starts[rows[trace] + 1]):
+        for entry in range(starts[row], starts[row + 1]):
             weight = weights[entry]
-            fields[number[nodes[entry]], columns[trace]] += complex(
-                weight * real, weight * imaginary
-            )
+            field[number[nodes[entry]]] += complex(weight * real, weight * imaginary)
 
 
 def touched(matrix: Sparse) -> Index:
@@ -73,8 +72,8 @@ class ReceiverRows:
 
     def __init__(self, matrix: Sparse) -> None:
         self.matrix = matrix = sp.csr_array(matrix)
-        self.starts = matrix.indptr.astype(np.int64)
-        self.nodes = matrix.indices.astype(np.int32, copy=False)
+        self.starts = matrix.indptr.astype(np.uint64)
+        self.nodes = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
         # P = Σ factor × weights. Hydrophones have the real part alone, and geophones the other.
         self.parts: list[tuple[complex, Real]] = [(1, matrix.data)]
         if np.iscomplexobj(matrix.data):
@@ -85,7 +84,7 @@ class ReceiverRows:
 class ShotBlock:
     """P B for some consecutive `sources` of a rank, each at its own receivers.
 
-    traces: theirs, among the rank's. rows: each trace's row of P. columns: its source in the block.
+    traces: theirs, among the rank's. rows: each trace's row of P. shots: its source in the block.
     wanted: the nodes that a solve must reach, for all ranks of the solver's `group`.
     """
 
@@ -94,14 +93,14 @@ class ShotBlock:
         sources: slice,
         traces: slice,
         rows: Index,
-        columns: Index,
+        shots: Index,
         sampling: ReceiverRows,
         mass: GridMatrix,
         group: Comm,
     ) -> None:
         self.sources, self.traces, self._sampling = sources, traces, sampling
-        self._rows, self._columns = rows.astype(np.int32), columns.astype(np.int32)
-        self._near = touched(sampling.matrix[np.unique(rows)])
+        self._rows, self._shots = rows.astype(np.uint32), shots.astype(np.uint32)
+        self._near = touched(sampling.matrix[np.flatnonzero(np.bincount(rows))])
         spread = mass.sparse(self._near)
         self._nodes = touched(spread)
         self._mass = spread[:, self._nodes]
@@ -109,15 +108,15 @@ class ShotBlock:
 
     def _rows_of_p(self, weights: Real) -> tuple[Array, ...]:
         sampling = self._sampling
-        number = np.empty(sampling.matrix.shape[1], np.int32)
+        number = np.empty(sampling.matrix.shape[1], np.uint32)
         number[self._near] = np.arange(len(self._near))
-        return sampling.starts, sampling.nodes, weights, number, self._rows, self._columns
+        return sampling.starts, sampling.nodes, weights, number, self._rows, self._shots
 
     def read(self, fields: Complex | Fields) -> Complex:
         """The traces' values, from their sources' solutions w (n, k)."""
         if isinstance(fields, Fields):
             fields = fields.at(self.wanted)
-        u = np.ascontiguousarray(self._mass @ fields[self._nodes])
+        u = np.ascontiguousarray((self._mass @ fields[self._nodes]).T)
         values = np.zeros(len(self._rows), complex)
         for factor, weights in self._sampling.parts:
             values += factor * _read(*self._rows_of_p(weights), u)
@@ -125,7 +124,7 @@ class ShotBlock:
 
     def loads(self, values: Complex) -> Loads:
         """The transpose of `read`."""
-        u = np.zeros((len(self._near), self.sources.stop - self.sources.start), complex)
+        u = np.zeros((self.sources.stop - self.sources.start, len(self._near)), complex)
         for factor, weights in self._sampling.parts:
             _inject(*self._rows_of_p(weights), np.asarray(factor * values, complex), u)
-        return Loads(self._nodes, self._mass.T @ u)
+        return Loads(self._nodes, self._mass.T @ u.T)

@@ -1,6 +1,7 @@
 """A group of ranks and its collective operations. One process needs no MPI library."""
 
 import itertools
+import math
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -100,14 +101,19 @@ class Comm:
         whole = np.empty((sum(counts), *rows.shape[1:]), rows.dtype)
         with clock.phase("communication"):
             self.mpi.Allgatherv(
-                np.ascontiguousarray(rows), (whole, np.multiply(counts, whole[0].size))
+                np.ascontiguousarray(rows), (whole, np.multiply(counts, math.prod(rows.shape[1:])))
             )
         return whole
 
     def deal(self, values: list[T]) -> list[T]:
-        """Alltoall: send the small values[r] to rank r, and receive one from each rank."""
+        """Alltoall: send values[r] to rank r, under 2 GiB in all, and receive one from each."""
+        if self.size == 1:
+            return values
         with clock.phase("communication"):
-            return self.mpi.alltoall(values) if self.size > 1 else values
+            sent = [None if rank == self.rank else value for rank, value in enumerate(values)]
+            received = self.mpi.alltoall(sent)
+        received[self.rank] = values[self.rank]
+        return received
 
     def hand(self, to: int | None, origin: int | None, array: Array) -> Array:
         """Collective: send the matrix `array` to a rank, or receive one like it, or do neither."""

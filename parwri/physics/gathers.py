@@ -1,6 +1,6 @@
 """Gathers, and the spectra of a survey as the gathers of each rank."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -161,7 +161,11 @@ class Spectra:
 
     def joined(self, values: Array) -> Array:
         """Every rank's `values` along their last axis, which runs over its traces or gathers."""
-        return np.concatenate(self.ranks.gather(values), axis=-1)
+        counts = self.ranks.gather(values.shape[-1])
+        whole = np.empty((*values.shape[:-1], sum(counts)), values.dtype)
+        for row in np.ndindex(values.shape[:-1]):
+            whole[row] = self.ranks.join(values[row], counts)
+        return whole
 
     def sample(self, values: Array, chosen: Mask) -> Array:
         """`values` (..., n) at the `chosen` traces of all ranks, or at enough for statistics."""
@@ -169,42 +173,41 @@ class Spectra:
         draw = np.arange(self.span.start, self.span.stop) * 0.6180339887498949 % 1
         return self.joined(values[..., chosen & (draw * self.survey.count < _SAMPLE)])
 
-    def deliver(self, traces: Index, values: Array) -> Iterable[tuple[Index, Array]]:
-        """Send `values` (..., m) to the ranks that hold the survey's `traces` (m,).
+    def add(self, traces: Index, values: Complex) -> Index:
+        """Add `values` (nf, m) to the survey's `traces` (m,), on whichever rank holds them.
 
-        Gives what this rank gets from each, with its places among this rank's traces.
+        A trace of −1 is skipped. Returns how many values each of this rank's traces got.
         """
         count, size = len(self.survey.sources), self.ranks.size
         firsts = self.survey.starts[[share(count, size, rank).start for rank in range(size)]]
-        homes = np.searchsorted(firsts, traces, side="right") - 1
-        parts = []
-        for first, mine in zip(firsts, _by_rank(homes, size), strict=True):
-            parts.append((traces[mine] - first, values[..., mine]))
-        return self.ranks.deal(parts)
-
-    def whole_on_root(self) -> "Spectra | None":
-        """For the rank that writes a file."""
-        parts = self.ranks.deal([self.values, *[self.values[:, :0]] * (self.ranks.size - 1)])
-        if self.ranks.rank:
-            return None
-        return replace(self, values=np.concatenate(parts, axis=1), ranks=Comm())
+        bound = _by_rank(traces, firsts)
+        sent = [traces[mine] - first for mine, first in zip(bound, firsts, strict=True)]
+        places = np.concatenate(self.ranks.deal(sent))
+        for total, row in zip(self.values, values, strict=True):  # which keeps messages small
+            np.add.at(total, places, np.concatenate(self.ranks.deal([row[mine] for mine in bound])))
+        return np.bincount(places, minlength=self.values.shape[1])
 
     def onto(self, survey: Survey) -> "Spectra":
         """For a `survey` that was made from this one, by trimming, sorting or reciprocity."""
-        places = self.local.places_in(survey)
-        kept = places >= 0
         moved = Spectra.zeros(survey, self.frequency, self.damping, self.ranks)
-        for traces, values in moved.deliver(places[kept], self.values[:, kept]):
-            moved.values[:, traces] = values
+        moved.add(self.local.places_in(survey), self.values)
         return moved
+
+    def whole_on_root(self) -> "Spectra | None":
+        """For the rank that writes a file."""
+        root = self.ranks.rank == 0
+        whole = np.empty((len(self.values), self.survey.count if root else 0), complex)
+        for total, row in zip(whole, self.values, strict=True):
+            total[:] = np.concatenate(self.ranks.deal([row, *[row[:0]] * (self.ranks.size - 1)]))
+        return replace(self, values=whole, ranks=Comm()) if root else None
 
     def receiver_medians(self, values: Real, chosen: Mask) -> Real:
         """(nr,): of `values` (n,) over each receiver's `chosen` traces, or NaN if it has none."""
         count, size = len(self.survey.receivers), self.ranks.size
         station, values = self.survey.receiver[self.span][chosen], values[chosen]
         firsts = [share(count, size, rank).start for rank in range(size)]
-        homes = np.searchsorted(firsts, station, side="right") - 1
-        parts = self.ranks.deal([(station[mine], values[mine]) for mine in _by_rank(homes, size)])
+        bound = _by_rank(station, np.array(firsts))
+        parts = self.ranks.deal([(station[mine], values[mine]) for mine in bound])
         station, values = (np.concatenate(column) for column in zip(*parts, strict=True))
         own = share(count, size, self.ranks.rank)
         return self.joined(group_medians(values, station - own.start, own.stop - own.start))
@@ -215,9 +218,11 @@ class Spectra:
         return self.joined(group_medians(values[chosen], local.shot[chosen], len(local.sources)))
 
 
-def _by_rank(homes: Index, size: int) -> list[Index]:
+def _by_rank(numbers: Index, firsts: Index) -> list[Index]:
+    """Which of the `numbers` belong to each rank, whose own begin at `firsts`."""
+    homes = np.searchsorted(firsts, numbers, side="right") - 1
     order = np.argsort(homes, kind="stable")
-    return np.split(order, np.searchsorted(homes[order], np.arange(1, size)))
+    return np.split(order, np.searchsorted(homes[order], np.arange(len(firsts))))[1:]
 
 
 def group_medians(values: Real, group: Index, count: int) -> Real:

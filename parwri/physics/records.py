@@ -4,8 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from parwri.arrays import Complex, Index, Real
 from parwri.parallel.comm import Comm, share
 from parwri.physics.survey import Survey
@@ -38,7 +36,7 @@ class StoredSpectra(Protocol):
     def damping(self) -> Real: ...
 
     def blocks(self, rows: Sequence[int], world: Comm) -> Iterator[tuple[Index, Complex]]:
-        """This rank's share: some of the survey's traces (m,), and their values (len(rows), m)."""
+        """This rank's share: the survey's traces (m,), or −1, and their values (len(rows), m)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +50,5 @@ class HeldSpectra:
     values: Complex
 
     def blocks(self, rows: Sequence[int], world: Comm) -> Iterator[tuple[Index, Complex]]:
-        used = np.flatnonzero(self.trace >= 0)
-        mine = used[share(len(used), world.size, world.rank)]
-        yield self.trace[mine], self.values[np.ix_(np.array(rows), mine)]
+        mine = share(len(self.trace), world.size, world.rank)
+        yield self.trace[mine], self.values[list(rows), mine]

@@ -7,6 +7,8 @@ from parwri import tuning
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import needed
 from parwri.inputs.traces.geometry import Recording
+from parwri.methods.fwi.validated import holds_out
+from parwri.physics.combining import combination
 from parwri.physics.records import Records
 from parwri.physics.survey import Survey
 from parwri.planning.cost import Cost, Costs
@@ -25,13 +27,14 @@ _FIGURES = 5.0  # s
 class Forecast:
     """`tasks` are those of `timing.TASKS`, and "reading". Each batch makes all its iterations.
 
-    `loads` are all that the run computes with. `tries` counts the batches where IR-WRI has one.
+    `loads` are all that the run computes with. `tried`: IR-WRI has a try.
     """
 
     planner: Planner
+    plans: list[BatchPlan]
     tasks: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
     loads: list[Workload] = field(default_factory=list)
-    tries: int = 0
+    tried: bool = False
 
     @property
     def seconds(self) -> float:
@@ -65,12 +68,13 @@ class _Batch:
 
     def reduced(self, iterations: int) -> None:
         tasks, plan = self._forecast.tasks, self._plan
+        holding = plan.stage.runs == "auto" and holds_out(len(self._survey.sources))
         for band in filter(None, (plan.reduced, plan.carried)):
             costs = self._opened(band, "set-up")
             if band.workload.modes.solves:
                 tasks["set-up"] += costs.calibration()
             # The first gradient, and one more when the held-out shots rejoin.
-            gradients = _GRADIENTS * iterations + 1 + (plan.stage.runs == "auto")
+            gradients = _GRADIENTS * iterations + 1 + holding
             tasks["steps"] += gradients * costs.iteration() + costs.illumination()
         tasks["judging"] += self._forecast.costs(plan.reduced.workload).data()
 
@@ -100,7 +104,7 @@ class _Batch:
         if polishing:
             self.reduced(polishing)
         self.judged(2)
-        self._forecast.tries += 1
+        self._forecast.tried = True
 
 
 def _data(forecast: Forecast, problem: Problem, survey: Survey) -> None:
@@ -129,19 +133,22 @@ def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
     forecast.tasks["report"] += coverage.stations() + coverage.iteration() + coverage.illumination()
 
 
-def forecast_run(problem: Problem, planner: Planner, survey: Survey, tries: int = 1) -> Forecast:
-    """For the `survey` as it is inverted. IR-WRI has a try in so many of the default's batches."""
-    forecast, plans = Forecast(planner), plan_batches(problem, survey)
+def forecast_run(problem: Problem, planner: Planner, survey: Survey) -> Forecast:
+    """For the `survey` after any swap. IR-WRI has a try in the first batch of the default."""
+    combined = combination(survey, problem.combining_cell)
+    fitted = survey if combined is None else combined.survey
+    plans = plan_batches(problem, fitted)
+    forecast = Forecast(planner, plans)
     _data(forecast, problem, survey)
     if problem.screened:
         _Batch(forecast, plans[0], survey).screened(plan_screening(problem, survey))
     for plan in plans:
-        batch, method = _Batch(forecast, plan, survey), plan.stage.runs
+        batch, method = _Batch(forecast, plan, fitted), plan.stage.runs
         if method in ("auto", "fwi"):
             batch.reduced(plan.stage.iterations)
         else:
             batch.extended(plan.stage.iterations)
-        if method == "auto" and plan.number < tries:
+        if method == "auto" and plan.number == 0:
             batch.tried()
     if problem.job.run.report:
         _report(forecast, problem, survey)

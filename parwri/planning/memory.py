@@ -7,6 +7,7 @@ from parwri.solvers.petsc_direct import at_once
 
 _COMPLEX = 16  # bytes
 PROGRAM_BYTES = 190e6  # Python with its libraries, MPI and PETSc
+FIGURE_BYTES = 120e6  # matplotlib and its canvases
 
 
 def data_bytes(survey: Survey, frequencies: int, ranks: int) -> float:

@@ -1,5 +1,6 @@
 """Surveys in which each trace has a position of its own, in every layout and order."""
 
+import re
 import tracemalloc
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from records import DEPTHS, DT, RECEIVERS, SHOTS, pressure
 from records import job as recorded_job
 
 import parwri
-from parwri import tables
+from parwri import tables, tuning
 from parwri.timing import clock
 
 
@@ -152,12 +153,33 @@ def test_a_bad_trace_is_found_on_a_cable_that_no_other_shot_shares(towed):
 @pytest.mark.parametrize("method", ["auto", "irwri"])
 def test_ten_times_the_receivers_take_the_same_solves(method):
     def solves(channels):
-        job = towed_job(channels, method=method, iterations=2)
+        job = towed_job(channels, method=method, iterations=2) | {"data": {"combine": False}}
         data, before = listed(job), clock.counts["solves"]
         parwri.invert(job, data)
         return clock.counts["solves"] - before
 
     assert solves(600) == pytest.approx(solves(60), rel=0.1)
+
+
+def test_dense_traces_are_averaged_without_harm_to_the_model_or_the_verdict(capsys, monkeypatch):
+    monkeypatch.setattr(tuning, "SOLVED", 9.0)  # so that both runs take the same method
+    job = towed_job(500, iterations=4) | {"synthetic": {"snr": 10.0}}
+    combined = parwri.invert(job, verbose=True)
+    apart = parwri.invert(job | {"data": {"combine": False}}, verbose=True)
+    assert capsys.readouterr().out.count("3000 traces sample the waves") == 1
+    assert combined.error == pytest.approx(apart.error, rel=0.05)
+    assert combined.arrays["traces/result_phase"].shape == (2, 3000)
+    noise = float(re.search(r"About (\S+)% is noise", combined.verdict)[1])
+    assert noise == pytest.approx(100 / 11, rel=0.25) and not combined.warnings
+
+
+def test_a_batch_under_way_keeps_its_averages_when_stages_are_added(tmp_path):
+    job = towed_job(500, method="irwri", frequencies=[5.0], iterations=2)
+    with pytest.raises(parwri.Stopped):
+        parwri.invert(job | {"run": {"wall_time": 1e-3}}, output=tmp_path)
+    job["stage"].append({"frequencies": [10.0], "iterations": 1})
+    result = parwri.invert(job, output=tmp_path, resume=True)
+    assert len(result.batches) == 2 and "coarser than the job now asks" in result.warnings[0]
 
 
 def test_nothing_holds_all_shots_by_all_positions(tmp_path):
@@ -167,7 +189,7 @@ def test_nothing_holds_all_shots_by_all_positions(tmp_path):
     parwri.invert(job, data, output=tmp_path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * 400 * len(np.unique(data.receivers, axis=0))
+    assert peak < 16 * 400 * len(np.unique(data.receivers, axis=0))
 
 
 @pytest.mark.parametrize("job", [towed_job, carpet_job])

@@ -1,5 +1,7 @@
 """Lists of traces, against tables of all sources by all receivers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 
 from parwri.parallel.comm import Comm
 from parwri.physics import neighbours
+from parwri.physics.combining import CELLS, combination
 from parwri.physics.gathers import Spectra
 from parwri.physics.survey import Survey
 
@@ -60,3 +63,28 @@ def test_second_differences_of_a_plane_wave_vanish_in_any_order(shape):
 def test_a_point_is_not_its_own_neighbour_where_several_coincide():
     found = neighbours.nearest(np.zeros((6, 2)), 3)
     assert found.shape == (6, 3) and (found != np.arange(6)[:, None]).all()
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_averages_keep_a_plane_waves_phase_and_nearly_its_size(ndim):
+    random, wavelength = np.random.default_rng(0), 150.0
+    receivers = np.c_[random.uniform(9, 11, 3000), random.uniform(0, 100, (3000, ndim - 1))]
+    survey = Survey.of_mask(np.zeros((2, ndim)), receivers, random.random((2, 3000)) < 0.9)
+    survey = replace(survey, weights=random.uniform(0.5, 1, survey.count))
+    k = 2 * np.pi / wavelength * np.array([0.1, 0.6, 0.79] if ndim == 3 else [0.1, 0.99])
+
+    def wave(stations):
+        return np.exp(1j * stations.receivers[stations.receiver] @ k)[None]
+
+    found = combination(survey, wavelength / CELLS)
+    averages = found.apply(Spectra(survey, np.ones(1), np.zeros(1), wave(survey), Comm()))
+    ratio = averages.values / wave(found.survey)
+    assert found.survey.count == 2 * 10 ** (ndim - 1) and np.abs(np.angle(ratio)).max() < 1e-3
+    assert np.abs(ratio).mean() == pytest.approx(0.993, abs=0.001)
+
+
+def test_a_fixed_spread_stays_one_when_it_is_averaged_and_a_sparse_one_is_left_alone():
+    survey = Survey.of_mask(np.zeros((3, 2)), np.c_[np.ones(100), np.arange(100.0)])
+    found = combination(survey, 4.0)
+    assert found.survey.shape == (3, 25) and found.survey.complete
+    assert found.noise_left == pytest.approx(1 / 4) and combination(survey, 1.5) is None

@@ -86,11 +86,7 @@ def _as_gathers(spectra: Spectra, parts: list[tuple[Index, Complex]]) -> Mask:
     traces = np.concatenate([np.zeros(0, int), *(traces for traces, _ in parts)])
     values = np.concatenate([spectra.values[:, :0], *(values for _, values in parts)], axis=1)
     parts.clear()
-    fold = np.zeros(spectra.values.shape[1], int)
-    for places, received in spectra.deliver(traces, values):
-        for row, part in zip(spectra.values, received, strict=True):
-            np.add.at(row, places, part)
-        np.add.at(fold, places, 1)
+    fold = spectra.add(traces, values)
     spectra.values[:, fold > 1] /= fold[fold > 1]
     return spectra.joined(fold > 0)
 

@@ -30,7 +30,7 @@ from parwri.planning.plan import plan_screening
 Log = Callable[[str], None]
 _REASONS = {
     "l2": "no trace is out of line",
-    "student": "some traces are bad, so more may be doubtful",
+    "student": "some traces are out of line, so more may be doubtful",
     "phase": "amplitudes stray from the start's far more than phases do",
 }
 
@@ -107,7 +107,7 @@ def _misfit(found: Findings, log: Log) -> str:
     misfit = "l2"
     if found.phase:
         misfit = "phase"
-    elif found.bad.any():
+    elif found.doubtful:
         misfit = "student"
     log(f'misfit = "{misfit}" suits the data: {_REASONS[misfit]}')
     return misfit

@@ -18,6 +18,7 @@ from parwri.methods.fwi.metric import Metric
 from parwri.methods.fwi.misfit import Misfit
 from parwri.methods.signature import Signature
 from parwri.physics.attenuation import LAWS
+from parwri.physics.combining import scaled_noise
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Survey
@@ -152,9 +153,13 @@ def conclude(
     spectra: Spectra,
     progress: Progress,
     edits: Edits,
+    noise_left: float,
     warnings: list[str],
 ) -> Result:
-    """Collective. `warnings` are those from before the first batch."""
+    """Collective. `warnings` are those from before the first batch.
+
+    The batches may have fitted averages of the `spectra`, with `noise_left` of their noise.
+    """
     earth, final = problem.earth, progress.medium
     listed = edits.survey.as_recorded()
     arrays = earth_arrays(earth, listed, final)
@@ -166,6 +171,7 @@ def conclude(
     noise = float(np.median([row.get("noise", 0.0) for row in progress.batches]))
     evidence = Evidence(progress.batches[0]["start_misfit"], progress.batches[-1]["misfit"], noise)
     if problem.job.run.report:
+        noise = scaled_noise(noise, 1 / noise_left)
         report, evidence = _report(problem, cluster, spectra, final, noise, phase_only, listed)
         arrays |= report | {"coverage": _coverage(problem, cluster, spectra, final)}
     sunk = guard.sunk(earth.start, final, earth.limits)

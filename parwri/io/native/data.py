@@ -60,9 +60,7 @@ class DataFile:
             data = file["data"]
             if self.trace is not None:
                 mine = share(len(self.trace), world.size, world.rank)
-                values = np.array([data[row, mine] for row in rows], complex)
-                used = self.trace[mine] >= 0
-                yield self.trace[mine][used], values[:, used]
+                yield self.trace[mine], np.array([data[row, mine] for row in rows], complex)
                 return
             own = share(len(survey.sources), world.size, world.rank)
             for shots in slabs(own, len(survey.receivers)):

@@ -23,10 +23,10 @@ def _probes(patch: Patch, penalty: float, count: int) -> Complex:
     if len(spread.stations) <= count and spread.name == (0,):
         white = np.eye(len(spread.stations), count, dtype=complex)
     else:
-        phases = np.random.default_rng(spread.name).random((len(spread.stations), count))
-        white = np.exp(2j * np.pi * phases) / np.sqrt(count)
+        turns = np.random.default_rng(spread.name).integers(4, size=(len(spread.stations), count))
+        white = (np.array([1, 1j, -1, -1j]) / np.sqrt(count))[turns]
     root = np.sqrt(patch.eigenvalues + penalty)
-    along = factor.conj().T @ white / (root * (root + np.sqrt(penalty)))[:, None]
+    along = (white.conj().T @ factor).conj().T / (root * (root + np.sqrt(penalty)))[:, None]
     return (white - factor @ along) / np.sqrt(penalty)
 
 

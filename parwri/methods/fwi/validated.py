@@ -13,6 +13,10 @@ from parwri.physics.medium import Medium
 _METRIC = 1
 
 
+def holds_out(shots: int) -> bool:
+    return shots >= tuning.JUDGES * tuning.HOLD_OUT
+
+
 class Validated:
     """Holds out some of the `shots`, others at each `turn`, while `method` fits the rest.
 
@@ -24,7 +28,7 @@ class Validated:
     def __init__(self, method: FWI, misfit: Misfit, shots: int, turn: int, iterations: int) -> None:
         self.choices, self._method, self._misfit = method.choices, method, misfit
         self._fitted = np.arange(shots) % tuning.HOLD_OUT != 3 * (turn + 1) % tuning.HOLD_OUT
-        self._holding = shots >= tuning.JUDGES * tuning.HOLD_OUT
+        self._holding = holds_out(shots)
         self._due = iterations - int(tuning.REJOINED * iterations)
         self._series: list[float] = []  # the judges' misfit, since they took office
         self._best, self._end = method.x, 0  # once they have stalled, the iterations to make

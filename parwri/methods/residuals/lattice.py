@@ -16,7 +16,8 @@ from parwri.physics.neighbours import tiles
 from parwri.physics.survey import Survey, distinct
 
 # Sources near the receivers make evanescent waves, which are finer than the slowest that travels.
-_FINER = 2.0
+# At twice its wavenumber they still outweigh the least λ in a small or strongly absorbing model.
+_FINER = 3.0
 _TOLERANCE = 1e-3  # of the energy of such waves, at the receiver that is determined worst
 _SAME_PLACE = 0.01  # wavelengths
 _TILES = 400, 900  # receivers that are thinned together, in a first round and in a second

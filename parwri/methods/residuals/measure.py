@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh
+from scipy.linalg.blas import zherk, ztrmm
 from scipy.linalg.lapack import zpotrf, ztrtri
 from scipy.ndimage import uniform_filter1d
 from scipy.spatial import KDTree
@@ -88,8 +89,10 @@ def _nystrom(spread: Spread, points: Index, across: Complex, among: Complex) -> 
     It is the exact Q of the sources that the points can focus, and so never too large.
     """
     root = _inverse_root(among)
-    factor = across @ root
-    eigenvalues, vectors = eigh(factor.conj().T @ factor, check_finite=False, driver="evd")
+    # Transposed, NumPy's arrays are in the order that BLAS takes without a copy.
+    factor = ztrmm(1, root, across.T, trans_a=1, overwrite_b=True).T
+    gram = zherk(1, factor.T).conj()
+    eigenvalues, vectors = eigh(gram, lower=False, check_finite=False, driver="evd")
     kept = slice(-len(factor), None)  # no more modes than receivers
     eigenvalues, vectors = np.maximum(eigenvalues[kept], 0), vectors[:, kept]
     return Patch(spread, factor @ vectors, eigenvalues, points, root @ vectors)

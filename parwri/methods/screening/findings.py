@@ -10,20 +10,22 @@ from parwri.methods.screening.receivers import judge_receivers, level_receivers
 from parwri.methods.screening.screen import Screen
 from parwri.methods.screening.sources import level_sources
 from parwri.methods.screening.statistics import FEWEST, scatter
-from parwri.methods.screening.traces import find_outliers, spare_scatterers
+from parwri.methods.screening.traces import clearly_bad, find_outliers, spare_scatterers
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
     """For the whole survey, and the same on all ranks.
 
-    bad: single traces that make no sense. dead: receivers that do not.
+    bad: single traces that make no sense. doubtful: some are at least out of line.
+    dead: receivers that make none.
     source_factors, receiver_factors: real factors on the data.
     each: every source needs a wavelet of its own. phase: amplitudes cannot be trusted.
     wavelets: (nf, sources that have traces), after the factors. turn: the phases' scatter (rad).
     """
 
     bad: Mask
+    doubtful: bool
     dead: Mask
     source_factors: Real
     receiver_factors: Real
@@ -73,7 +75,8 @@ def examine(screen: Screen) -> Findings:
     mild, gross = tuning.MISLEADING
     misleading = size > min(max(mild, tuning.UNEARTHLY * turn), max(gross, turn))
     return Findings(
-        screen.spectra.joined(screen.bad),
+        screen.spectra.joined(clearly_bad(screen)),
+        bool(screen.source_counts(screen.bad).any()),
         screen.dead,
         screen.source_factors,
         screen.receiver_factors,

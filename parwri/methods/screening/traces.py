@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from parwri import tuning
+from parwri.arrays import Mask
 from parwri.methods.residuals.robust import usual
 from parwri.methods.screening.screen import Screen
 from parwri.methods.screening.statistics import FEWEST
@@ -24,8 +25,6 @@ def find_outliers(screen: Screen) -> None:
         surprise = screen.total(lambda p: p.surprise) * live
         error = screen.total(lambda p: np.abs(p.data - p.predicted) ** 2)
         size = usual(gathers, live, screen.total(lambda p: np.abs(p.data) ** 2))
-        # Next to a source, a trace is by right larger than most of its neighbours.
-        size = np.maximum(size, screen.total(lambda p: np.abs(p.predicted) ** 2))
         found = surprise > tuning.OUTLIER**2 * usual(gathers, live, surprise)
         found &= error > size / 4
         found &= (spectra.sums(live) > FEWEST)[spectra.local.shot]
@@ -37,6 +36,15 @@ def find_outliers(screen: Screen) -> None:
             return
         screen.bad |= found
     screen.predict()
+
+
+def clearly_bad(screen: Screen) -> Mask:
+    """Of the bad traces, those that are far from their prediction by its own size too.
+
+    Next to a source, a trace is by right much larger than its neighbours, and so is its error.
+    """
+    error = screen.total(lambda p: np.abs(p.data - p.predicted) ** 2)
+    return screen.bad & (error > screen.total(lambda p: np.abs(p.predicted) ** 2) / 4)
 
 
 def spare_scatterers(screen: Screen) -> None:

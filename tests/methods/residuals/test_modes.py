@@ -72,9 +72,9 @@ def test_the_lattice_weighs_as_the_whole_q_does(survey, free_surface):
     with posed(survey, free_surface) as (freq, m, rows):
         modes = measure_modes(freq, Green(freq, m))
         found = spread_of_eigenvalues(freq, modes, rows, 1e-3)
-    assert modes.lattice.shape[0] < len(survey.receivers) / 3
+    assert modes.lattice.shape[0] < len(survey.receivers) / 2
     # A few evanescent patterns are missed, which count as noise.
-    assert found.min() > 1 - 1e-6 and found.max() < 3 and found.mean() < 1.1
+    assert found.min() > 1 - 1e-6 and found.max() < 1.5 and found.mean() < 1.02
 
 
 def test_a_filter_weighs_a_carpet_nearly_so():

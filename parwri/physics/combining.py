@@ -1,0 +1,69 @@
+"""Traces that sample the waves many times over, averaged in small cells.
+
+An average stands at the centroid of its traces. There the phase of any wave is kept, and over a
+cell Δ the amplitude of a wavenumber k falls by (kΔ)²/24 at most.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parwri.arrays import Index, Real
+from parwri.physics.gathers import Spectra
+from parwri.physics.survey import Survey, distinct
+
+CELLS = 15  # in the shortest wavelength. The slowest wave then loses up to 0.7%.
+_WORTHWHILE = 2  # times fewer traces
+_USUAL = 2 / 3  # of the median count in a cell, from which an average has the full weight
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """The averages' `survey`. Each of the first survey's traces has a `share` in one `average`."""
+
+    survey: Survey
+    average: Index
+    share: Real
+
+    @property
+    def noise_left(self) -> float:
+        """The variance of white noise in the averages, over that in the traces."""
+        return float(np.sum(self.share**2) / self.survey.count)
+
+    def apply(self, spectra: Spectra) -> Spectra:
+        """A gather stays on its rank, so this needs no other."""
+        combined = Spectra.zeros(self.survey, spectra.frequency, spectra.damping, spectra.ranks)
+        places, share = self.average[spectra.span] - combined.span.start, self.share[spectra.span]
+        for total, row in zip(combined.values, spectra.values, strict=True):
+            np.add.at(total, places, share * row)
+        return combined
+
+
+def scaled_noise(level: float, factor: float) -> float:
+    """‖noise‖/‖data‖, from this `level`, once the noise has `factor` times the variance."""
+    noise = factor * level**2
+    return (noise / (noise + max(1 - level**2, 0))) ** 0.5
+
+
+def combination(survey: Survey, cell: float | None) -> Combination | None:
+    """Of each gather's traces in cells of this size (m). None where that would gain too little."""
+    if cell is None:
+        return None
+    cells, cell_of = distinct(np.floor((survey.receivers - survey.receivers.min(axis=0)) / cell))
+    grouped, group = Survey.of_pairs(survey.sources, cells, survey.shot, cell_of[survey.receiver])
+    if _WORTHWHILE * grouped.count > survey.count:
+        return None
+    pull = np.ones(survey.count) if survey.weights is None else survey.weights**2
+    totals = np.bincount(group, pull)
+    share = pull / totals[group]
+    # Gathers that have the same traces in a cell get the same centroid, and so share a station.
+    centroids = [np.bincount(group, share * x[survey.receiver]) for x in survey.receivers.T]
+    stations, station = distinct(np.column_stack(centroids))
+    combined, average = Survey.of_pairs(survey.sources, stations, grouped.shot, station)
+    # An average of few traces, as at the end of a cable, has more noise than the others.
+    counts, weights = np.bincount(group), np.ones(combined.count)
+    weights[average] = np.sqrt(totals / np.maximum(counts, _USUAL * np.median(counts)))
+    combined = replace(combined, reciprocal=survey.reciprocal, kinds=survey.kinds)
+    if weights.min() < 1:
+        combined = replace(combined, weights=weights)
+    return Combination(combined, average[group], share)
