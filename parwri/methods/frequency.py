@@ -72,6 +72,7 @@ class Acquisition:
     ) -> None:
         self.engine, self.survey, self.index, self.omega = engine, survey, index, omega
         self.team = engine.place.team
+        self.wavelength = 2 * np.pi * engine.speed / omega.real  # the shortest (m)
         self.operator = engine.operator(omega)
         self.own = engine.place.own(len(survey.sources))
         self.span, self.local = survey.span(self.own), survey.part(self.own)

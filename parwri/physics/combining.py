@@ -10,6 +10,7 @@ import numpy as np
 
 from parwri.arrays import Index, Real
 from parwri.physics.gathers import Spectra
+from parwri.physics.neighbours import in_cells
 from parwri.physics.survey import Survey, distinct
 
 CELLS = 15  # in the shortest wavelength. The slowest wave then loses up to 0.7%.
@@ -49,7 +50,7 @@ def combination(survey: Survey, cell: float | None) -> Combination | None:
     """Of each gather's traces in cells of this size (m). None where that would gain too little."""
     if cell is None:
         return None
-    cells, cell_of = distinct(np.floor((survey.receivers - survey.receivers.min(axis=0)) / cell))
+    cells, cell_of = in_cells(survey.receivers, cell)
     grouped, group = Survey.of_pairs(survey.sources, cells, survey.shot, cell_of[survey.receiver])
     if _WORTHWHILE * grouped.count > survey.count:
         return None

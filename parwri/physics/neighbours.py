@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from parwri.arrays import Index, Real
+from parwri.physics.survey import distinct
 
 
 def nearest(points: Real, count: int) -> Index:
@@ -37,6 +38,11 @@ def spacing(points: Real) -> float:
     if len(points) < 2:
         return 0.0
     return float(np.median(KDTree(points).query(points, 2)[0][:, 1]))
+
+
+def in_cells(points: Real, size: float) -> tuple[Real, Index]:
+    """The cells of this `size` (m) that hold any of the points, and which one each is in."""
+    return distinct(np.floor((points - points.min(axis=0)) / size))
 
 
 def tiles(points: Real, most: int) -> list[Index]:

@@ -8,29 +8,48 @@ from parwri.methods.residuals.covariance import ResidualCovariance
 from parwri.methods.residuals.modes import Patch
 from parwri.methods.sampling import point_loads, touched
 from parwri.parallel.comm import share
+from parwri.physics.neighbours import in_cells
+from parwri.physics.survey import Survey
 from parwri.solvers.protocol import Loads
 
 PROBES = 48  # give it to 15%, which is enough for a preconditioner
+# However long the line, a cable passes at least about half of what its source lights.
+_ONE_SIDE = 0.5
 
 
 def probe_count(receivers: int) -> int:
     return min(PROBES, receivers)
 
 
-def _probes(patch: Patch, penalty: float, count: int) -> Complex:
-    """(m, count), whose outer products add up to about (F Fᴴ + λ)⁻¹."""
+def _folds(freq: FrequencySlice) -> tuple[Real, float]:
+    """How many gathers' spreads pass each of this rank's receivers, and the survey's mean."""
+    survey = freq.survey
+    cells, cell = in_cells(survey.receivers, freq.wavelength)
+    moving = ~survey.fixed_spread[survey.shot]
+    visits = Survey.of_pairs(
+        survey.sources, cells, survey.shot[moving], cell[survey.receiver[moving]]
+    )
+    folds = survey.fixed_spread.sum() + visits[0].folds()[1]
+    return np.maximum(folds[cell[survey.rows_of_receivers(freq.local)]], 1), float(folds.mean())
+
+
+def _probes(patch: Patch, penalty: float, count: int, folds: Real) -> Complex:
+    """(m, count), whose outer products add up to about (F Fᴴ + λ)⁻¹ over the `folds` (m,)."""
     spread, factor = patch.spread, patch.factor
     if len(spread.stations) <= count and spread.name == (0,):
         white = np.eye(len(spread.stations), count, dtype=complex)
     else:
         turns = np.random.default_rng(spread.name).integers(4, size=(len(spread.stations), count))
         white = (np.array([1, 1j, -1, -1j]) / np.sqrt(count))[turns]
+    white /= np.sqrt(folds)[:, None]
     root = np.sqrt(patch.eigenvalues + penalty)
     along = (white.conj().T @ factor).conj().T / (root * (root + np.sqrt(penalty)))[:, None]
     return (white - factor @ along) / np.sqrt(penalty)
 
 
-def _own_loads(freq: FrequencySlice, covariance: ResidualCovariance, count: int) -> Loads:
+def _own_loads(
+    freq: FrequencySlice, covariance: ResidualCovariance, count: int, folds: Real
+) -> Loads:
     """The conjugate probes of this rank's patches, as sources of the wavefield u."""
     sampling = freq.sampling.matrix
     nodes = touched(sampling)
@@ -39,7 +58,7 @@ def _own_loads(freq: FrequencySlice, covariance: ResidualCovariance, count: int)
         spread = patch.spread
         # The ranks that share a spread add up the same probes.
         part = len(spread.gathers) / np.sqrt(spread.members)
-        probes = part * _probes(patch, covariance.penalty, count).conj()
+        probes = part * _probes(patch, covariance.penalty, count, folds[spread.stations]).conj()
         loads = point_loads(sampling[spread.stations], probes)
         values[np.searchsorted(nodes, loads.nodes)] += loads.values
     return Loads(nodes, values)
@@ -48,12 +67,15 @@ def _own_loads(freq: FrequencySlice, covariance: ResidualCovariance, count: int)
 def receiver_illumination(
     freq: FrequencySlice, covariance: ResidualCovariance, green: Green, nodes: Index
 ) -> Real:
-    """The mean over the gathers of pᴴ C⁻¹ p, where p is the data of a source at one of the `nodes`.
+    """pᴴ C⁻¹ p of a gather whose source lights a node, where p is the data of a source there.
 
-    The traces' weights count by their mean. Collective.
+    It is taken as that of all spreads together, each receiver once, times the share of them that a
+    gather has. The traces' weights count by their mean. Collective.
     """
+    folds, mean_fold = _folds(freq)
+    covered = max(mean_fold / len(freq.survey.sources), _ONE_SIDE)
     team, count = freq.team, probe_count(len(freq.survey.receivers))
-    mine = _own_loads(freq, covariance, count)
+    mine = _own_loads(freq, covariance, count, folds)
     shares = [share(count, team.size, rank) for rank in range(team.size)]
     parts = team.deal([Loads(mine.nodes, mine.values[:, columns]) for columns in shares])
     near = np.unique(np.concatenate([part.nodes for part in parts]))
@@ -65,4 +87,4 @@ def receiver_illumination(
         total += green.transposed(point_loads(mass, strengths[:, block]), nodes).power()[nodes]
     places = sum(patch.spread.traces.size for patch in covariance.modes.patches)
     weight, places = team.sum(np.array([np.sum((covariance.weights * freq.emphasis) ** 2), places]))
-    return team.sum(total) * weight / (places * len(freq.survey.sources))
+    return team.sum(total) * covered * weight / places

@@ -59,5 +59,5 @@ class Metric:
         return float(self._freq.spectra.noise[0] @ self._white)
 
     def illumination(self, green: Green, nodes: Index) -> Real:
-        """The gathers' mean pᴴ C⁻¹ p at the `nodes`, where p is the data of a source there."""
+        """pᴴ C⁻¹ p at the `nodes`, where p holds the data of a point source there."""
         return receiver_illumination(self._freq, self._covariance, green, nodes)

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import j0
 
 from parwri.arrays import Index, Real, rounded
-from parwri.physics.neighbours import tiles
-from parwri.physics.survey import Survey, distinct
+from parwri.physics.neighbours import in_cells, tiles
+from parwri.physics.survey import Survey
 
 # Sources near the receivers make evanescent waves, which are finer than the slowest that travels.
 # At twice its wavenumber they still outweigh the least λ in a small or strongly absorbing model.
@@ -28,7 +28,7 @@ _known: WeakKeyDictionary[Survey, dict[float, Index | None]] = WeakKeyDictionary
 
 
 def _one_a_cell(points: Real, size: float) -> Index:
-    cell = distinct(np.floor((points - points.min(axis=0)) / size))[1]
+    cell = in_cells(points, size)[1]
     return np.sort(np.unique(cell, return_index=True)[1])
 
 

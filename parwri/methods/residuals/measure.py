@@ -98,9 +98,7 @@ def _nystrom(spread: Spread, points: Index, across: Complex, among: Complex) -> 
     return Patch(spread, factor @ vectors, eigenvalues, points, root @ vectors)
 
 
-def _on_lattice(
-    freq: Acquisition, green: Green, rows: Index, wavelength: float, focusing: bool
-) -> Modes:
+def _on_lattice(freq: Acquisition, green: Green, rows: Index, focusing: bool) -> Modes:
     """Two solves for each of the `rows` of the survey's receivers give its column of Q."""
     survey, local, sampling = freq.survey, freq.local, freq.sampling.matrix
     lattice = freq.operator.stations(survey.receivers_alone(rows))[1]
@@ -112,7 +110,7 @@ def _on_lattice(
     def points_for(spread: Spread) -> Index:
         if (own_rows[spread.stations] >= 0).all():
             return own_rows[spread.stations]
-        return serving(tree, local.receivers[spread.stations], wavelength)
+        return serving(tree, local.receivers[spread.stations], freq.wavelength)
 
     def columns(numbers: Index, nodes: Index) -> Complex:
         sources = green.adjoint(point_loads(with_mass[numbers], np.eye(len(numbers))))
@@ -149,7 +147,7 @@ def _filter(spread: Spread, receivers: Real, samples: Complex, wavelength: float
     return Patch(spread, patterns[:, kept] * np.sqrt(power[kept]), power[kept])
 
 
-def _as_filter(freq: Acquisition, green: Green, wavelength: float) -> Modes:
+def _as_filter(freq: Acquisition, green: Green) -> Modes:
     """From the data of a few sources that are white noise throughout the mesh."""
     size, sampling = freq.engine.mesh.size, freq.sampling.matrix
 
@@ -166,7 +164,9 @@ def _as_filter(freq: Acquisition, green: Green, wavelength: float) -> Modes:
         for number, columns in enumerate(tiles(freq.local.receivers[spread.stations], TILE)):
             tile = spread.tile(number, columns)
             data = samples.at(sampling[tile.stations], numbers)
-            patches.append(_filter(tile, freq.local.receivers[tile.stations], data, wavelength))
+            patches.append(
+                _filter(tile, freq.local.receivers[tile.stations], data, freq.wavelength)
+            )
     return Modes.scaled(patches, freq.team)
 
 
@@ -177,8 +177,9 @@ def measure_modes(
 
     exact: every receiver belongs to the lattice. focusing: the patches keep their `strengths`.
     """
-    wavelength = 2 * np.pi * freq.engine.speed / freq.omega.real
-    rows = np.arange(len(freq.survey.receivers)) if exact else lattice_of(freq.survey, wavelength)
+    rows = (
+        np.arange(len(freq.survey.receivers)) if exact else lattice_of(freq.survey, freq.wavelength)
+    )
     if rows is None:
-        return _as_filter(freq, green, wavelength)
-    return _on_lattice(freq, green, rows, wavelength, focusing)
+        return _as_filter(freq, green)
+    return _on_lattice(freq, green, rows, focusing)

@@ -112,12 +112,24 @@ def test_the_reconstruction_nearly_minimises_the_papers_objective(survey, exact,
     assert -1e-6 < reached / least - 1 < excess and least < 0.1 * np.linalg.norm(r) ** 2
 
 
-@pytest.mark.parametrize("survey", [cables(150), ring(40)], ids=["random", "whole"])
-def test_the_illumination_is_the_gathers_mean_answer_to_a_source(survey):
+def illuminated(survey):
+    """The estimate at some nodes, and each gather's exact pᴴ C⁻¹ p there."""
     with posed(survey) as (freq, m, rows):
         green = Green(freq, m)
         covariance = ResidualCovariance(measure_modes(freq, green), 1e-2, np.ones(len(rows)))
-        nodes = np.arange(0, rows.shape[1], 7)
+        nodes = np.flatnonzero(freq.engine.mesh.interior)[::5]
         found = illumination.receiver_illumination(freq, covariance, green, nodes)
-    exact = [np.vdot(p, covariance.solve(p)).real / 3 for p in rows.T[nodes]]
-    assert relative(found, np.array(exact)) < (0.2 if survey.count > 120 else 1e-8)
+    return found, np.array([freq.dots(p, covariance.solve(p)).real for p in rows.T[nodes]]).T
+
+
+@pytest.mark.parametrize(("count", "error"), [(200, 0.2), (40, 1e-8)])
+def test_the_illumination_is_a_gathers_answer_to_a_source(count, error):
+    found, exact = illuminated(ring(count))
+    assert relative(found, exact[0]) < error
+
+
+def test_the_illumination_does_not_fade_where_few_cables_pass():
+    found, exact = illuminated(cables(150))
+    ratio = found / exact.max(axis=0)
+    averaged = exact.mean(axis=0) / exact.max(axis=0)
+    assert 1.1 * np.quantile(averaged, 0.02) < np.quantile(ratio, 0.02) < ratio.max() < 1.5
