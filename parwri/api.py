@@ -8,12 +8,13 @@ from typing import Any
 from parwri.data import Data, Traces, data_of
 from parwri.display import Display
 from parwri.errors import InputError
-from parwri.inputs.problem import prepare
+from parwri.inputs.problem import Problem, prepare
 from parwri.inversion import run
 from parwri.inversion.restart.stopping import Stopper
 from parwri.io.native.result import read_result
 from parwri.modelling.simulate import as_list, simulate_spectra
 from parwri.parallel.comm import Comm
+from parwri.parallel.sharing import Sharing, led_by_root
 from parwri.result import Result
 
 __all__ = ["Data", "Result", "Traces", "invert", "load_result", "simulate"]
@@ -51,9 +52,12 @@ def invert(
     Raises InputError for a bad job, and Stopped where `run.wall_time` ends the run early.
     """
     world = Comm(comm)
-    problem = world.on_root(
-        lambda: prepare(_job(job), inverting=True, source=data._source() if data else None)
-    )
+
+    def read(sharing: Sharing) -> Problem:
+        source = data._source() if data else None
+        return prepare(_job(job), inverting=True, source=source, sharing=sharing)
+
+    problem = led_by_root(world, read)
     folder = output or problem.job.run.output
     if resume and folder is None:
         raise InputError("`resume` needs an output folder")

@@ -3,6 +3,7 @@
 import os
 from argparse import Namespace
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from parwri.display import Display
@@ -13,13 +14,13 @@ from parwri.inversion.run import invert
 from parwri.inversion.summary import summarize
 from parwri.modelling.simulate import write_modelled
 from parwri.parallel.comm import Comm
+from parwri.parallel.sharing import led_by_root
 from parwri.planning.cluster import assemble
 
 
 def _problem(arguments: Namespace, world: Comm, inverting: bool) -> Problem:
-    return world.on_root(
-        lambda: prepare(arguments.job, inverting=inverting, settings=arguments.set)
-    )
+    read = partial(prepare, arguments.job, inverting=inverting, settings=arguments.set)
+    return led_by_root(world, lambda sharing: read(sharing=sharing))
 
 
 def run(arguments: Namespace, world: Comm, stopper: Stopper) -> None:

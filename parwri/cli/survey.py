@@ -18,6 +18,7 @@ from parwri.io.text.tables import read_columns
 from parwri.job.data import DataTable
 from parwri.modelling.simulate import check_target
 from parwri.parallel.comm import Comm
+from parwri.parallel.sharing import Sharing, led_by_root, unshared
 from parwri.physics.gathers import Spectra
 from parwri.physics.records import Records, StoredSpectra
 from parwri.physics.survey import Survey
@@ -38,9 +39,11 @@ class _Opened(NamedTuple):
     notes: list[str]
 
 
-def _open(path: Path, settings: list[str], dt: float | None) -> _Opened:
+def _open(
+    path: Path, settings: list[str], dt: float | None, sharing: Sharing = unshared
+) -> _Opened:
     if is_job(path):
-        problem = prepare(path, inverting=True, settings=settings)
+        problem = prepare(path, inverting=True, settings=settings, sharing=sharing)
         if problem.source is None or isinstance(problem.source, Records):
             raise InputError(f"{path} has no `data.path`; `parwri model` writes its data to a file")
         band = [f for f, _ in needed(problem.schedule)]
@@ -48,7 +51,7 @@ def _open(path: Path, settings: list[str], dt: float | None) -> _Opened:
     if kind_of(path) == "data":
         stored = open_data(path)
         return _Opened(stored, stored.survey, [], [])
-    recording = scan_without_grid(DataTable(path=str(path.absolute()), dt=dt))
+    recording = scan_without_grid(DataTable(path=str(path.absolute()), dt=dt), sharing)
     return _Opened(recording, recording.survey, [], recording.notes)
 
 
@@ -80,7 +83,7 @@ def describe_survey(
     """Of a job, or a file of traces or spectra. Draws the page for a `target`. Collective."""
     if target is not None:
         world.on_root(lambda: check_target(target, (".png",)))
-    opened = world.on_root(lambda: _open(path, settings, dt))
+    opened = led_by_root(world, lambda sharing: _open(path, settings, dt, sharing))
     source, notes = opened.source, opened.notes
     spectra, more = _spectra(opened, world)
     found = overview(source.survey, opened.wanted, spectra)

@@ -27,6 +27,7 @@ from parwri.job.schema import Job
 from parwri.job.survey import WaveletTable
 from parwri.methods.signature import Signature
 from parwri.methods.tomography.method import Picks
+from parwri.parallel.sharing import Sharing, unshared
 from parwri.physics.combining import CELLS
 from parwri.physics.gathers import find_frequency
 from parwri.physics.grid import Grid
@@ -75,14 +76,14 @@ class Problem:
         return self.job.model_dump_json(exclude_none=True)
 
 
-def _open_data(job: Job, ndim: int) -> StoredSpectra | Recording:
+def _open_data(job: Job, ndim: int, sharing: Sharing) -> StoredSpectra | Recording:
     assert job.data.path is not None
     path = Path(job.data.path)
     if kind_of(path) is None and path.suffix.lower() not in (".h5", ".hdf5"):
         for _, field in job.data.headers:
             if field != 0:
                 locate_field(field)
-        return scan(job.data, ndim, min(job.grid.dx, job.grid.dz))
+        return scan(job.data, ndim, min(job.grid.dx, job.grid.dz), sharing)
     if job.data.trace_keys:
         raise InputError(f"{path} holds spectra, so {', '.join(job.data.trace_keys)} cannot apply")
     return open_data(path)
@@ -158,7 +159,9 @@ def _stations(
     return survey, surface
 
 
-def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults) -> Problem:
+def _build(
+    job: Job, name: str, inverting: bool, source: Source, faults: Faults, sharing: Sharing
+) -> Problem:
     notes: list[str] = []
     job = _with_reference(job, notes)
     recorded = source is not None or job.data.path is not None
@@ -182,7 +185,7 @@ def _build(job: Job, name: str, inverting: bool, source: Source, faults: Faults)
     schedule = batches(job.stage)
     if job.data.path is not None:
         with faults.at("data.path"):
-            source = _open_data(job, 2 if job.grid.dy is None else 3)
+            source = _open_data(job, 2 if job.grid.dy is None else 3, sharing)
             notes += source.notes if isinstance(source, Recording) else []
     if inverting:
         with faults.at("stage.frequencies"):
@@ -239,13 +242,18 @@ def prepare(
     inverting: bool,
     settings: Sequence[str] = (),
     source: Source = None,
+    sharing: Sharing = unshared,
 ) -> Problem:
-    """Read and check a job file, or its tables in memory. All faults are reported together."""
+    """Read and check a job file, or its tables in memory. All faults are reported together.
+
+    Other ranks may help to read the traces' headers, by `sharing`.
+    """
     faults = Faults()
     name = str(job) if isinstance(job, Path) else "job"
     text = read_text(job) if isinstance(job, Path) else ""
     try:
         tree, folder = (parse(text), job.parent) if isinstance(job, Path) else (job, Path())
-        return _build(validate(tree, folder, settings, faults), name, inverting, source, faults)
+        valid = validate(tree, folder, settings, faults)
+        return _build(valid, name, inverting, source, faults, sharing)
     except InputError as error:
         raise InputError(*(f"{name}: {fault}" for fault in error.faults)) from None

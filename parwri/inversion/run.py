@@ -2,23 +2,17 @@
 
 import time
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from parwri.arrays import State, nested, within
 from parwri.errors import InputError, RunError, Stopped
 from parwri.inputs.problem import Problem
-from parwri.inversion.data.conditioning import condition
-from parwri.inversion.data.edits import Edits
-from parwri.inversion.data.observed import observe, reciprocal
+from parwri.inversion.data.preparation import prepare_data
 from parwri.inversion.ending.outcome import conclude
 from parwri.inversion.first_breaks import first_breaks, joined
 from parwri.inversion.ledger import Observer
 from parwri.inversion.loop import Inversion
-from parwri.inversion.restart.identity import arranged, as_resumed, identity
 from parwri.inversion.restart.saving import Saver
 from parwri.inversion.restart.stopping import Stopper
 from parwri.inversion.summary import describe_solves, summarize
@@ -27,8 +21,6 @@ from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
 from parwri.io.native.folder import claiming
 from parwri.io.native.result import write_history, write_result
 from parwri.parallel.comm import Comm
-from parwri.physics.combining import combination, scaled_noise
-from parwri.physics.gathers import Spectra
 from parwri.planning.cluster import Cluster, assemble
 from parwri.result import Result, Row, describe_row, model_error
 from parwri.timing import TASKS, clock
@@ -107,73 +99,6 @@ def _closing_lines(result: Result) -> list[str]:
     ]
 
 
-def _data(
-    problem: Problem, cluster: Cluster, checkpoint: Checkpoint | None, journal: _Journal
-) -> tuple[Problem, Spectra, Edits, tuple[dict[str, Any], State]]:
-    """The problem and its spectra as they are inverted, their edits, and what checkpoints keep.
-
-    A resumed run goes on with the data that it began with. Those of format 1 had no conditioning,
-    and took every trace for pressure. Up to format 2, the stations stayed in the data's order.
-    """
-    if checkpoint is not None and not checkpoint.record.get("condition", False):
-        data = problem.job.data.model_copy(update={"condition": False})
-        problem = replace(problem, job=problem.job.model_copy(update={"data": data}))
-    if checkpoint is not None and "kinds of stations" not in checkpoint.record["identity"]["exact"]:
-        problem = replace(problem, survey=replace(problem.survey, kinds=("pressure", "pressure")))
-    with clock.task("modelling"):
-        spectra = observe(problem, cluster, journal.log)
-    swap = reciprocal(problem, spectra.survey)
-    if checkpoint is None:
-        spectra = arranged(spectra, swap)
-    else:
-        spectra = as_resumed(checkpoint, problem, spectra, swap)
-    found: list[str] = []
-
-    def log(line: str) -> None:
-        found.append(line)
-        journal.log(line)
-
-    if checkpoint is not None and "edits" in checkpoint.record:
-        arrays = within("edits", checkpoint.arrays)
-        edits = Edits.restored(spectra.survey, checkpoint.record["edits"], arrays)
-        for line in checkpoint.record["findings"]:
-            log(line)
-    else:
-        with clock.task("screening"):
-            edits = condition(problem, cluster, spectra, log)
-    settings, arrays = edits.saved()
-    record = {"identity": identity(problem, spectra), "condition": problem.job.data.condition}
-    record |= {"edits": settings, "findings": found}
-    record["sorted"] = checkpoint is None or checkpoint.record.get("sorted", False)
-    return *edits.apply(problem, spectra), edits, (record, nested("edits", arrays))
-
-
-def _cell(problem: Problem, checkpoint: Checkpoint | None) -> float | None:
-    """In which traces are averaged. A batch that is under way keeps those that it began with."""
-    if checkpoint is not None and checkpoint.record["iteration"]:
-        return checkpoint.record.get("cell")
-    return problem.combining_cell
-
-
-def _combined(
-    problem: Problem, spectra: Spectra, cell: float | None, journal: _Journal
-) -> tuple[Spectra, float]:
-    """The spectra that the batches fit, and the share of the noise's variance that they keep."""
-    found = combination(spectra.survey, cell)
-    if cell is None or found is None:
-        return spectra, 1.0
-    journal.log(
-        f"{spectra.survey.count} traces sample the waves many times over, and are averaged to "
-        f"{found.survey.count} in cells of {cell:.3g} m"
-    )
-    if cell > 1.5 * (problem.combining_cell or 0):
-        journal.log(
-            f"{_WARNING}those cells are the interrupted batch's, and coarser than the job now asks "
-            "for. Add higher frequencies to a run that has finished, or start afresh"
-        )
-    return found.apply(spectra), found.noise_left
-
-
 def _batches(
     problem: Problem,
     cluster: Cluster,
@@ -182,20 +107,21 @@ def _batches(
     stopper: Stopper,
     folder: Path | None,
 ) -> Result:
-    problem, spectra, edits, (record, arrays) = _data(problem, cluster, checkpoint, journal)
-    record["cell"] = _cell(problem, checkpoint)
-    fitted, noise_left = _combined(problem, spectra, record["cell"], journal)
-    noise = problem.job.data.noise and scaled_noise(problem.job.data.noise, noise_left)
-    warnings = list(journal.warnings)
-    saver = Saver(cluster.world, folder, stopper, problem.job.run, problem.resolved, record, arrays)
-    inversion = Inversion(problem, cluster, fitted, noise, journal, saver, checkpoint)
+    data = prepare_data(problem, cluster, checkpoint, journal.log)
+    problem, warnings = data.problem, list(journal.warnings)
+    saver = Saver(
+        cluster.world, folder, stopper, problem.job.run, problem.resolved, data.record, data.arrays
+    )
+    inversion = Inversion(
+        problem, cluster, data.fitted, data.stated_noise, journal, saver, checkpoint
+    )
     try:
         inversion.run()
     except Stopped as stop:
         journal.log(f"stopped by {stop}" + "; continue with --resume" * (folder is not None))
         raise
     with clock.task("report"):
-        return conclude(problem, cluster, spectra, inversion.progress, edits, noise_left, warnings)
+        return conclude(data, cluster, inversion.progress, warnings)
 
 
 def invert(

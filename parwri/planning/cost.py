@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from parwri.methods.fwi.illumination import probe_count
-from parwri.methods.irwri.data_form import ITERATIONS
+from parwri.methods.irwri.extension import ITERATIONS
 from parwri.methods.residuals.noise import MEASURED_GATHERS
 from parwri.planning.share import Share
 from parwri.planning.workload import ModeCount

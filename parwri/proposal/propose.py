@@ -12,6 +12,7 @@ from parwri.inputs.traces.geometry import Recording, scan_without_grid
 from parwri.inputs.traces.spectra import read_spectra
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Comm
+from parwri.parallel.sharing import Sharing, led_by_root
 from parwri.physics.grid import Grid
 from parwri.physics.survey import Survey
 from parwri.proposal.band import SignalBand, signal_band
@@ -50,8 +51,8 @@ def to_digits(value: float, digits: int = 3) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def _recording(options: DataTable) -> Recording:
-    recording = scan_without_grid(options)
+def _recording(options: DataTable, sharing: Sharing) -> Recording:
+    recording = scan_without_grid(options, sharing)
     if recording.survey.kinds[1] not in ("pressure", "vertical"):
         raise InputError(
             f"{options.path}: init needs hydrophones or vertical geophones, and these record "
@@ -92,7 +93,7 @@ def _sizes(survey: Survey, trend: Trend, land: bool, band: SignalBand) -> tuple[
 
 def propose(options: DataTable, world: Comm) -> Proposal:
     """Collective. The ranks share the reading, and each repeats the search."""
-    recording = world.on_root(lambda: _recording(options))
+    recording = led_by_root(world, lambda sharing: _recording(options, sharing))
     survey, sounded = recording.survey, len(recording.soundings) > 0
     band = signal_band(recording, world)
     vertical, depths = survey.kinds[1] == "vertical", np.r_[survey.sources, survey.receivers][:, 0]

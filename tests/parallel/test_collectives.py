@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import records
 import scipy.sparse as sp
 from helpers import (
     blob,
@@ -179,6 +180,19 @@ def test_a_broadcasts_arrays_travel_in_pieces(mpi, monkeypatch):
     sent = [array, array.T, array[:, ::2], np.broadcast_to(array, (2, 4, 6)), array[:0]]
     received = world.broadcast(sent if world.rank == 0 else None)
     assert all(map(np.array_equal, sent, received))
+
+
+def test_the_ranks_share_the_reading_of_a_file_and_of_its_faults(mpi, tmp_path):
+    world, traces = Comm(mpi), records.pressure()
+    order = np.random.default_rng(0).permutation(len(traces))
+    fields = {"sx": 10 * records.SX[order], "gx": 10 * records.GX[order]}
+    path = world.on_root(lambda: records.segy(tmp_path / "a.sgy", traces[order], **fields))
+    job = records.job(path) | {"model": {"start": 1950.0}}
+    assert_same_as_alone(mpi, job)
+    last = 3 * (np.arange(len(traces)) == len(traces) - 1)
+    world.on_root(lambda: records.segy(path, traces, counit=last))
+    with pytest.raises(parwri.InputError, match="degrees"):
+        parwri.invert(job, comm=mpi)
 
 
 def test_an_input_error_reaches_every_rank(mpi):

@@ -15,6 +15,7 @@ from parwri.inputs.traces.line import to_grid
 from parwri.inputs.traces.sidecars import record_shifts, with_geometry_files
 from parwri.io.traces.segy import TraceFile, open_traces
 from parwri.job.data import DataTable
+from parwri.parallel.sharing import Sharing, unshared
 from parwri.physics.survey import Survey, distinct
 
 
@@ -120,7 +121,9 @@ def _contradictions(
         )
 
 
-def scan(options: DataTable, ndim: int, cell: float = 0.0) -> Recording:
+def scan(
+    options: DataTable, ndim: int, cell: float = 0.0, sharing: Sharing = unshared
+) -> Recording:
     """Read the headers, for a grid whose finest spacing is `cell` (m).
 
     The survey does not depend on the traces' order.
@@ -129,7 +132,7 @@ def scan(options: DataTable, ndim: int, cell: float = 0.0) -> Recording:
         open_traces(p, dt=options.dt, byte_order=options.byte_order, floats=options.sample_format)
         for p in find_files(str(options.path))
     ]
-    headers = read_headers(files, options)
+    headers = read_headers(files, options, sharing)
     notes = [f"warning: {text}" for text in headers.warnings]
     live = choose_component(headers.code, options.component, notes)
     notes.insert(
@@ -186,8 +189,8 @@ def scan(options: DataTable, ndim: int, cell: float = 0.0) -> Recording:
     )
 
 
-def scan_without_grid(options: DataTable) -> Recording:
+def scan_without_grid(options: DataTable, sharing: Sharing = unshared) -> Recording:
     """In 2D if the survey is a line, and otherwise in 3D."""
-    recording = scan(options, 2)
+    recording = scan(options, 2, sharing=sharing)
     straight = recording.shortening[50] <= 0.05 * np.median(recording.survey.offsets)
-    return recording if straight else scan(options, 3)
+    return recording if straight else scan(options, 3, sharing=sharing)

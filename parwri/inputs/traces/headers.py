@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from parwri.arrays import Array, Index, Mask, Real
 from parwri.errors import InputError
 from parwri.io.traces.segy import FLOATS, TraceBlock, TraceFile
 from parwri.job.data import DataTable
+from parwri.parallel.comm import share
+from parwri.parallel.sharing import Sharing
 from parwri.physics.survey import Kind
 
 _FOOT = 0.3048
@@ -62,14 +65,13 @@ def _positions(traces: TraceBlock, unit: float, options: DataTable, name: str) -
     )
 
 
-def _numbered(rows: Array, known: dict[bytes, int]) -> Array:
-    """Each row's number among the distinct ones, in the order in which they first came."""
-    keys = np.ascontiguousarray(rows + 0.0).view(f"V{8 * rows.shape[1]}")[:, 0]
-    distinct, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    numbers = np.empty(len(distinct), np.int32)
-    for i in np.argsort(first):
-        numbers[i] = known.setdefault(distinct[i].tobytes(), len(known))
-    return numbers[which.ravel()]
+def _numbered(rows: Array) -> tuple[Real, Index]:
+    """The distinct rows in the order in which they first come, and which of them each row is."""
+    rows = np.ascontiguousarray(rows + 0.0)
+    keys = rows.view(f"V{8 * rows.shape[1]}")[:, 0]
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return rows[first[order]], np.argsort(order).astype(np.int32)[which.ravel()]
 
 
 def doubts(file: TraceFile, traces: TraceBlock, options: DataTable) -> Iterator[str]:
@@ -100,59 +102,105 @@ def doubts(file: TraceFile, traces: TraceBlock, options: DataTable) -> Iterator[
         yield "revision 0 has no time scalar, so byte 215 is ignored: state `data.delay` if need be"
 
 
-def read_headers(files: list[TraceFile], options: DataTable) -> HeaderTable:
-    stations: dict[bytes, int] = {}
-    records: dict[bytes, int] = {}
-    warnings: dict[str, str] = {}
-    columns, longest = [], 0.0
-    seen: dict[str, set[int]] = {name: set() for name in (*_GAINS, "trwf")}
+@dataclass(frozen=True, eq=False)
+class _HeaderBlock:
+    """Some consecutive traces, with `stations` and `records` (file, number) of their own.
+
+    columns: a row for each of the fields of `HeaderTable` that a trace has.
+    warnings: the file's name by each doubt. gains: two of the values of each such field.
+    """
+
+    stations: Real
+    records: Real
+    columns: Index
+    longest: float
+    warnings: dict[str, str]
+    gains: dict[str, set[int]]
+
+
+def _read_block(
+    number: int, file: TraceFile, traces: TraceBlock, options: DataTable
+) -> _HeaderBlock:
+    if np.isin(traces.field("counit"), (2, 3, 4)).any() and not options.receivers:
+        raise InputError(
+            f"{file.path} has its coordinates in degrees: project them to metres first"
+        )
+    unit = _FOOT if options.unit == "ft" or (options.unit is None and file.layout.feet) else 1.0
+    code = traces.field("trid")
+    data = ~np.isin(code, _NO_DATA)
+    gains = [*_GAINS, "trwf"] if file.layout.code in FLOATS else [*_GAINS]
+    ends = [_positions(traces, unit, options, name) for name in ("source", "receiver")]
+    stations, station = _numbered(np.vstack(ends))
+    records, record = _numbered(np.stack([0 * code + number, traces.field("fldr")], 1))
+    columns = (
+        *station.reshape(2, -1),
+        record,
+        traces.field("tracf"),
+        code,
+        traces.field(217) * (file.layout.kind == "SEG-Y"),
+        np.rint(unit * np.abs(traces.field("offset"))),
+    )
+    return _HeaderBlock(
+        stations,
+        records,
+        np.array(columns, np.int32),
+        float(file.intervals(traces)[data].max(initial=0)),
+        dict.fromkeys(doubts(file, traces, options), file.path.name),
+        {name: set(np.unique(traces.field(name)[data])[:2].tolist()) for name in gains},
+    )
+
+
+def _read_part(
+    files: list[TraceFile], options: DataTable, part: int, parts: int
+) -> list[_HeaderBlock]:
+    own, first, blocks = share(sum(file.count for file in files), parts, part), 0, []
     for number, file in enumerate(files):
-        unit = _FOOT if options.unit == "ft" or (options.unit is None and file.layout.feet) else 1.0
-        for _, traces in file.blocks():
-            code = traces.field("trid")
-            if np.isin(traces.field("counit"), (2, 3, 4)).any() and not options.receivers:
-                raise InputError(
-                    f"{file.path} has its coordinates in degrees: project them to metres first"
-                )
-            for doubt in doubts(file, traces, options):
-                warnings.setdefault(doubt, f"{file.path.name}: {doubt}")
-            data = ~np.isin(code, _NO_DATA)
-            for name in [*_GAINS, *["trwf"] * (file.layout.code in FLOATS)]:
-                seen[name] |= set(np.unique(traces.field(name)[data])[:2].tolist())
-            longest = max(longest, float(file.intervals(traces)[data].max(initial=0)))
-            ends = [
-                _numbered(_positions(traces, unit, options, n), stations)
-                for n in ("source", "receiver")
-            ]
-            record = _numbered(np.stack([0 * code + number, traces.field("fldr")], 1), records)
-            rest = (
-                traces.field("tracf"),
-                code,
-                traces.field(217) * (file.layout.kind == "SEG-Y"),
-                np.rint(unit * np.abs(traces.field("offset"))),
-            )
-            columns.append(np.array([*ends, record, *rest], np.int32))
+        for _, traces in file.blocks(max(own.start - first, 0), min(own.stop - first, file.count)):
+            blocks.append(_read_block(number, file, traces, options))
+        first += file.count
+    return blocks
+
+
+def _merged(tables: list[Real]) -> tuple[Real, list[Index]]:
+    """The distinct rows of all `tables`, and where each table's stand among them."""
+    rows, which = _numbered(np.vstack(tables))
+    return rows, np.split(which, np.cumsum([len(table) for table in tables[:-1]], dtype=int))
+
+
+def _warnings(blocks: list[_HeaderBlock]) -> list[str]:
+    found: dict[str, str] = {}
+    for block in blocks:
+        for doubt, name in block.warnings.items():
+            found.setdefault(doubt, f"{name}: {doubt}")
     varying = [
         f"the {meaning} (`{name}`) varies from trace to trace, and is not applied"
         for name, meaning in (_GAINS | {"trwf": "weighting factor of float samples"}).items()
-        if len(seen[name]) > 1
+        if len({value for block in blocks for value in block.gains.get(name, ())}) > 1
     ]
-    source, receiver, record, channel, code, orientation, offset = np.concatenate(columns, axis=1)
-    numbers = np.frombuffer(b"".join(records)).reshape(-1, 2)[:, 1].astype(int)
-    points = np.frombuffer(b"".join(stations)).reshape(-1, 4)
-    found = [*warnings.values(), *varying]
+    return [*found.values(), *varying]
+
+
+def read_headers(files: list[TraceFile], options: DataTable, sharing: Sharing) -> HeaderTable:
+    blocks = [block for part in sharing(partial(_read_part, files, options)) for block in part]
+    stations, station_rows = _merged([block.stations for block in blocks])
+    records, record_rows = _merged([block.records for block in blocks])
+    for block, station, record in zip(blocks, station_rows, record_rows, strict=True):
+        block.columns[:2] = station[block.columns[:2]]
+        block.columns[2] = record[block.columns[2]]
+    columns = np.concatenate([block.columns for block in blocks], axis=1)
+    source, receiver, record, channel, code, orientation, offset = columns
     return HeaderTable(
-        points,
+        stations,
         source,
         receiver,
         record,
-        numbers,
+        records[:, 1].astype(int),
         channel,
         code,
         orientation,
         offset,
-        longest,
-        found,
+        max(block.longest for block in blocks),
+        _warnings(blocks),
     )
 
 

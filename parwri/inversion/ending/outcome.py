@@ -11,6 +11,7 @@ from parwri.inversion.batches import guard
 from parwri.inversion.batches.band import phases_alone
 from parwri.inversion.batches.fit import compare
 from parwri.inversion.data.edits import Edits
+from parwri.inversion.data.preparation import PreparedData
 from parwri.inversion.ending.verdict import Evidence, judge, trace_statistics
 from parwri.inversion.restart.progress import Progress
 from parwri.methods.frequency import Observed
@@ -148,18 +149,10 @@ def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
 
 
 def conclude(
-    problem: Problem,
-    cluster: Cluster,
-    spectra: Spectra,
-    progress: Progress,
-    edits: Edits,
-    noise_left: float,
-    warnings: list[str],
+    data: PreparedData, cluster: Cluster, progress: Progress, warnings: list[str]
 ) -> Result:
-    """Collective. `warnings` are those from before the first batch.
-
-    The batches may have fitted averages of the `spectra`, with `noise_left` of their noise.
-    """
+    """Collective. `warnings` are those from before the first batch."""
+    problem, spectra, edits = data.problem, data.spectra, data.edits
     earth, final = problem.earth, progress.medium
     listed = edits.survey.as_recorded()
     arrays = earth_arrays(earth, listed, final)
@@ -171,7 +164,7 @@ def conclude(
     noise = float(np.median([row.get("noise", 0.0) for row in progress.batches]))
     evidence = Evidence(progress.batches[0]["start_misfit"], progress.batches[-1]["misfit"], noise)
     if problem.job.run.report:
-        noise = scaled_noise(noise, 1 / noise_left)
+        noise = scaled_noise(noise, 1 / data.noise_left)  # the report is of the traces themselves
         report, evidence = _report(problem, cluster, spectra, final, noise, phase_only, listed)
         arrays |= report | {"coverage": _coverage(problem, cluster, spectra, final)}
     sunk = guard.sunk(earth.start, final, earth.limits)

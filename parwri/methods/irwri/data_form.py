@@ -2,25 +2,19 @@
 
 The source is extended by the s that minimises ‖r − P G s‖² + λ ‖s‖², where r is the residual of
 u = G (b + dual). That is s = Gᴴ Pᴴ y with y = (Q + λI)⁻¹ r, and then u = G (b + dual + s).
-
-Unless the lattice holds every receiver, s is the exact minimiser over a subspace: the sources that
-the lattice can focus, or those of a few iterations. So no approximation can make it overshoot.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from parwri.arrays import Array, Complex
 from parwri.methods.frequency import FrequencySlice, Green
+from parwri.methods.irwri.extension import Extension, by_iterations, on_lattice
 from parwri.methods.irwri.form import Block, Dual
 from parwri.methods.residuals.covariance import ResidualCovariance
 from parwri.methods.residuals.measure import measure_modes
 from parwri.methods.residuals.modes import Modes
-from parwri.methods.sampling import ShotBlock, point_loads
-from parwri.solvers.protocol import Loads
-
-ITERATIONS = 3  # where a filter stands for Q. Each takes two solves for a gather.
 
 
 class DataForm:
@@ -54,72 +48,16 @@ class DataForm:
             self._covariance = ResidualCovariance(self._modes, penalty, weights)
         return self._covariance
 
-    def _times_q(self, y: Complex) -> Complex:
-        """Q y/ξ, by two solves for each gather."""
-        green, parts = self._green, []
-        for block in self._freq.blocks:
-            parts.append(green.record(block, green.adjoint(block.loads(y[block.traces].conj()))))
-        return np.concatenate(parts) / self._modes.xi
-
-    def _iterated(self, covariance: ResidualCovariance, residual: Complex) -> Complex:
-        """ξ y, by preconditioned conjugate residuals. Each gather has its own step lengths."""
-        freq, precision = self._freq, covariance.precision
-        noise = np.divide(1, precision, out=np.zeros_like(precision), where=precision > 0)
-
-        def product(p: Complex, qp: Complex, q_other: Complex) -> Complex:
-            """Of two directions, in the norm of the objective, for each trace's gather."""
-            return freq.dots(precision * qp + p, q_other)[freq.local.shot]
-
-        y, fitted = np.zeros_like(residual), np.zeros_like(residual)
-        earlier: list[tuple[Complex, Complex]] = []
-        for _ in range(ITERATIONS):
-            p = covariance.solve(residual - fitted - noise * y)
-            qp = self._times_q(p)
-            for old, q_old in earlier:
-                along = product(old, q_old, qp)
-                p, qp = p - along * old, qp - along * q_old
-            size = product(p, qp, qp).real
-            scale = np.where(size > 0, size, np.inf) ** -0.5
-            p, qp = scale * p, scale * qp
-            length = freq.dots(precision * qp, residual)[freq.local.shot]
-            y, fitted = y + length * p, fitted + length * qp
-            earlier.append((p, qp))
-        return y
-
-    def _on_lattice(self, y: Complex) -> Callable[[ShotBlock], Loads]:
-        """The conjugate loads on the lattice that stand for `y`/ξ at the receivers."""
-        modes, padded = self._modes, np.append(y, 0)
-        assert modes.lattice is not None
-        lattice, found = modes.lattice, {}
-        for patch in modes.patches:
-            assert patch.points is not None and patch.strengths is not None
-            strengths = padded[patch.spread.traces].conj() @ patch.factor @ patch.strengths.conj().T
-            for gather, row in zip(patch.spread.gathers, strengths, strict=True):
-                found[gather] = patch.points, row
-
-        def loads(block: ShotBlock) -> Loads:
-            gathers = range(block.sources.start, block.sources.stop)
-            strengths = np.zeros((lattice.shape[0], len(gathers)), complex)
-            for column, gather in enumerate(gathers):
-                if gather in found:
-                    points, row = found[gather]
-                    strengths[points, column] = row
-            used = np.flatnonzero(strengths.any(axis=1))
-            return point_loads(lattice[used], strengths[used])
-
-        return loads
-
-    def _extension(self, data: Complex) -> Callable[[ShotBlock], Loads]:
-        """Fits any unknown wavelet. Gives the loads whose `Green.adjoint` is a block's s."""
+    def _extension(self, data: Complex) -> Extension:
+        """An unknown wavelet is fitted first."""
         freq, covariance, emphasis = self._freq, self._current_covariance(), self._freq.emphasis
         unit = self._unit + freq.correction
         if freq.signature.estimated:
             freq.fit_wavelet(data, unit, emphasis * covariance.solve(emphasis * unit))
-        residual = emphasis * (data - freq.times_wavelet(unit))
-        if self._modes.lattice is not None:
-            return self._on_lattice(emphasis * covariance.solve(residual))
-        y = emphasis * self._iterated(covariance, residual) / self._modes.xi
-        return lambda block: block.loads(y[block.traces].conj())
+        residual = data - freq.times_wavelet(unit)
+        if self._modes.lattice is None:
+            return by_iterations(freq, self._green, covariance, residual)
+        return on_lattice(freq, covariance, residual)
 
     def wavefields(self, data: Complex, dual: Dual | None) -> Iterator[Block]:
         freq, green = self._freq, self._green
@@ -127,8 +65,7 @@ class DataForm:
             data = data - np.concatenate([green.record(b, dual(b.sources)) for b in freq.blocks])
         extension = self._extension(data)
         for block in freq.blocks:
-            r = green.transposed(extension(block)).at(None)
-            np.conjugate(r, out=r)
+            r = green.adjoint(extension(block)).at(None)
             if dual is not None:
                 r += dual(block.sources)
             b, sources = r.copy(), freq.sources(block)

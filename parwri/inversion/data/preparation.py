@@ -1,0 +1,123 @@
+"""From a job's data to the spectra that its batches fit, for a new run or a resumed one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from parwri.arrays import State, nested, within
+from parwri.inputs.problem import Problem
+from parwri.inversion.data.conditioning import condition
+from parwri.inversion.data.edits import Edits
+from parwri.inversion.data.observed import observe, reciprocal
+from parwri.inversion.restart.identity import arranged, as_resumed, identity
+from parwri.io.native.checkpoint import Checkpoint
+from parwri.physics.combining import combination, scaled_noise
+from parwri.physics.gathers import Spectra
+from parwri.physics.survey import PRESSURE
+from parwri.planning.cluster import Cluster
+from parwri.timing import clock
+
+Log = Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedData:
+    """The `problem` and the `spectra` after their `edits`.
+
+    fitted: those spectra, or their averages, which have `noise_left` of the noise's variance.
+    record, arrays: what every checkpoint keeps of this.
+    """
+
+    problem: Problem
+    spectra: Spectra
+    edits: Edits
+    fitted: Spectra
+    noise_left: float
+    record: dict[str, Any]
+    arrays: State
+
+    @property
+    def stated_noise(self) -> float | None:
+        """The job's level, as it is in the `fitted` spectra."""
+        level = self.problem.job.data.noise
+        return None if level is None else scaled_noise(level, self.noise_left)
+
+
+def _as_begun(problem: Problem, checkpoint: Checkpoint) -> Problem:
+    """Runs of format 1 had no conditioning, and took every trace for pressure."""
+    if not checkpoint.record.get("condition", False):
+        data = problem.job.data.model_copy(update={"condition": False})
+        problem = replace(problem, job=problem.job.model_copy(update={"data": data}))
+    if "kinds of stations" not in checkpoint.record["identity"]["exact"]:
+        problem = replace(problem, survey=replace(problem.survey, kinds=PRESSURE))
+    return problem
+
+
+def _edits(
+    problem: Problem, cluster: Cluster, spectra: Spectra, checkpoint: Checkpoint | None
+) -> tuple[Edits, list[str]]:
+    """With the log's lines about them."""
+    if checkpoint is not None and "edits" in checkpoint.record:
+        record, arrays = checkpoint.record, within("edits", checkpoint.arrays)
+        return Edits.restored(spectra.survey, record["edits"], arrays), record["findings"]
+    findings: list[str] = []
+    with clock.task("screening"):
+        return condition(problem, cluster, spectra, findings.append), findings
+
+
+def _cell(problem: Problem, checkpoint: Checkpoint | None) -> float | None:
+    """In which traces are averaged. A batch that is under way keeps those that it began with."""
+    if checkpoint is not None and checkpoint.record["iteration"]:
+        return checkpoint.record.get("cell")
+    return problem.combining_cell
+
+
+def _averaged(
+    problem: Problem, spectra: Spectra, cell: float | None, log: Log
+) -> tuple[Spectra, float]:
+    found = combination(spectra.survey, cell)
+    if cell is None or found is None:
+        return spectra, 1.0
+    log(
+        f"{spectra.survey.count} traces sample the waves many times over, and are averaged to "
+        f"{found.survey.count} in cells of {cell:.3g} m"
+    )
+    if cell > 1.5 * (problem.combining_cell or 0):
+        log(
+            "warning: those cells are the interrupted batch's, and coarser than the job now asks "
+            "for. Add higher frequencies to a run that has finished, or start afresh"
+        )
+    return found.apply(spectra), found.noise_left
+
+
+def prepare_data(
+    problem: Problem, cluster: Cluster, checkpoint: Checkpoint | None, log: Log
+) -> PreparedData:
+    """A resumed run goes on with the data that it began with. Collective."""
+    if checkpoint is not None:
+        problem = _as_begun(problem, checkpoint)
+    with clock.task("modelling"):
+        spectra = observe(problem, cluster, log)
+    swap = reciprocal(problem, spectra.survey)
+    if checkpoint is None:
+        spectra = arranged(spectra, swap)
+    else:
+        spectra = as_resumed(checkpoint, problem, spectra, swap)
+    edits, findings = _edits(problem, cluster, spectra, checkpoint)
+    for line in findings:
+        log(line)
+    settings, arrays = edits.saved()
+    record = {
+        "identity": identity(problem, spectra),
+        "condition": problem.job.data.condition,
+        "edits": settings,
+        "findings": findings,
+        # Up to format 2, the stations stayed in the data's order.
+        "sorted": checkpoint is None or checkpoint.record.get("sorted", False),
+    }
+    problem, spectra = edits.apply(problem, spectra)
+    record["cell"] = cell = _cell(problem, checkpoint)
+    fitted, noise_left = _averaged(problem, spectra, cell, log)
+    return PreparedData(
+        problem, spectra, edits, fitted, noise_left, record, nested("edits", arrays)
+    )
