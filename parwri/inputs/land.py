@@ -98,7 +98,7 @@ def place_stations(
     for side, depth in enumerate((job.data.source_depth, job.data.receiver_depth)):
         if depth is not None:
             points[side] = at_depth(points[side], depth, grid, surface)
-    grounded = job.grid.reflecting and bool(cover(points[0], grid, surface).max() < _ON * cell)
+    grounded = job.grid.reflecting and bool(np.all(cover(points[0], grid, surface) < _ON * cell))
     kinds = _kinds(job, survey, grounded, notes)
     for side, (name, kind) in enumerate(zip(("sources", "receivers"), kinds, strict=True)):
         key, under = (

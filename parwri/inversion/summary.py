@@ -11,7 +11,7 @@ from parwri.physics.survey import Survey
 from parwri.planning.advice import advice
 from parwri.planning.cluster import Cluster
 from parwri.planning.forecast import forecast_run
-from parwri.planning.memory import FIGURE_BYTES
+from parwri.planning.memory import FIGURE_BYTES, RETAINED_BYTES
 from parwri.planning.planner import Planner
 from parwri.planning.speed import relative_time
 from parwri.planning.workload import Workload
@@ -42,7 +42,7 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
     largest = max((load for load in forecast.loads if load in possible), key=peak)
     strategy, fullest = planner(largest), max(forecast.loads, key=peak)
     parts = planner.bytes(fullest, planner(fullest))
-    if problem.job.run.figures:  # on rank 0, and in memory that it has yet to give back
+    if problem.job.run.figures and peak(fullest) < RETAINED_BYTES:
         parts["figures"] = FIGURE_BYTES
     listed = ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())
     lines = [

@@ -1,6 +1,6 @@
 """Gathers, and the spectra of a survey as the gathers of each rank."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -145,6 +145,8 @@ class Spectra:
 
     def where(self, kept: Mask) -> "Spectra":
         """With the `kept` traces of the survey alone, and all stations."""
+        if kept.all():
+            return self
         values = self.values[:, kept[self.span]]
         return replace(self, survey=self.survey.where(kept), values=np.ascontiguousarray(values))
 
@@ -173,8 +175,8 @@ class Spectra:
         draw = np.arange(self.span.start, self.span.stop) * 0.6180339887498949 % 1
         return self.joined(values[..., chosen & (draw * self.survey.count < _SAMPLE)])
 
-    def add(self, traces: Index, values: Complex) -> Index:
-        """Add `values` (nf, m) to the survey's `traces` (m,), on whichever rank holds them.
+    def add(self, traces: Index, values: Iterable[Complex]) -> Index:
+        """Add each frequency's `values` (m,) to the survey's `traces` (m,), on any rank.
 
         A trace of −1 is skipped. Returns how many values each of this rank's traces got.
         """

@@ -8,6 +8,8 @@ from parwri.solvers.petsc_direct import at_once
 _COMPLEX = 16  # bytes
 PROGRAM_BYTES = 190e6  # Python with its libraries, MPI and PETSc
 FIGURE_BYTES = 120e6  # matplotlib and its canvases
+# A run this small has given no memory back to the system when it draws, so the figures add to it.
+RETAINED_BYTES = 1e9
 
 
 def data_bytes(survey: Survey, frequencies: int, ranks: int) -> float:

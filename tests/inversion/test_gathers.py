@@ -82,6 +82,13 @@ def test_lists_that_do_not_match_are_refused(towed, change, message):
         parwri.invert(towed[0], change(for_each_shot(towed[1])))
 
 
+def test_a_list_with_no_live_trace_is_refused(towed):
+    job, data = towed[0], in_any_order(towed[1])
+    job = job | {"grid": job["grid"] | {"free_surface": True}}
+    with pytest.raises(parwri.InputError, match="no trace is left"):
+        parwri.invert(job, replace(data, mask=np.zeros(360, bool)))
+
+
 def test_a_data_file_may_list_its_traces(towed, tmp_path):
     job, _, expected = towed
     path = tmp_path / "data.h5"

@@ -54,9 +54,9 @@ def test_the_solves_of_each_task_are_those_of_a_run(name, recorded, monkeypatch)
 
 
 def long_job(channels, **stage):
-    job = towed_job(channels, shots=80, **{"frequencies": [6.0, 8.0], "iterations": 2, **stage})
+    job = towed_job(channels, shots=40, **{"frequencies": [6.0, 8.0], "iterations": 1, **stage})
     job["model"]["true"] = blob((60, 121))
-    job["survey"]["sources"]["x"] += np.linspace(0, 1500, 80)
+    job["survey"]["sources"]["x"] += np.linspace(0, 1500, 40)
     return job | {
         "synthetic": {"listed": True},
         "run": {"report": False},

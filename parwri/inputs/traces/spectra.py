@@ -80,15 +80,33 @@ def blocks(source: Recording | Records, world: Comm) -> Iterator[TraceSet]:
         first += file.count
 
 
-def _as_gathers(spectra: Spectra, parts: list[tuple[Index, Complex]]) -> Mask:
-    """Fills the `spectra` with the `parts` that the ranks have read, each of traces and their
-    values. Repeats are averaged. Returns the survey's traces that got any. Collective."""
-    traces = np.concatenate([np.zeros(0, int), *(traces for traces, _ in parts)])
-    values = np.concatenate([spectra.values[:, :0], *(values for _, values in parts)], axis=1)
-    parts.clear()
-    fold = spectra.add(traces, values)
-    spectra.values[:, fold > 1] /= fold[fold > 1]
-    return spectra.joined(fold > 0)
+class _Collector:
+    """Fills the `spectra` with the traces that the ranks read. Repeats are averaged."""
+
+    def __init__(self, spectra: Spectra) -> None:
+        self._spectra, self._fold = spectra, np.zeros(spectra.values.shape[1], np.int32)
+        self._for_others = [(np.zeros(0, int), spectra.values[:, :0])]
+
+    def put(self, traces: Index, values: Complex) -> None:
+        """`values` (nf, m) of the survey's `traces`. Those of −1 are skipped."""
+        span = self._spectra.span
+        own = (traces >= span.start) & (traces < span.stop)
+        places = traces[own] - span.start
+        for total, row in zip(self._spectra.values, values, strict=True):
+            np.add.at(total, places, row[own])
+        np.add.at(self._fold, places, 1)
+        if not own.all():
+            self._for_others.append((traces[~own], values[:, ~own]))
+
+    def finish(self) -> Mask:
+        """Hands the other ranks theirs. Returns the survey's traces that were read. Collective."""
+        spectra, parts = self._spectra, self._for_others
+        traces = np.concatenate([traces for traces, _ in parts])
+        rows = (np.concatenate([x[row] for _, x in parts]) for row in range(len(spectra.values)))
+        fold = self._fold + spectra.add(traces, rows)
+        parts.clear()
+        spectra.values[:, fold > 1] /= fold[fold > 1]
+        return spectra.joined(fold > 0)
 
 
 def read_stored(
@@ -98,11 +116,13 @@ def read_stored(
     found = [find_frequency(source.frequency, source.damping, pair) for pair in wanted]
     rows = [row for row in found if row is not None]
     assert len(rows) == len(wanted)
-    with world.agreeing(), clock.phase("io"):
-        parts = list(source.blocks(rows, world))
     frequency, damping = np.array(wanted).T
     spectra = Spectra.zeros(source.survey, frequency, damping, world)
-    _as_gathers(spectra, parts)
+    collector = _Collector(spectra)
+    with world.agreeing(), clock.phase("io"):
+        for traces, values in source.blocks(rows, world):
+            collector.put(traces, values)
+    collector.finish()
     return spectra
 
 
@@ -146,7 +166,8 @@ def read_spectra(
     """The spectra, without zero and non-finite traces, and lines for the log. Collective."""
     survey = source.survey
     options = options or (source.options if isinstance(source, Recording) else DataTable())
-    spectra, tally, parts = Spectra.zeros(survey, frequency, damping, world), _Tally(), []
+    spectra = Spectra.zeros(survey, frequency, damping, world)
+    collector, tally = _Collector(spectra), _Tally()
     omega, offsets = spectra.omega, survey.offsets
     transform = lru_cache(4)(lambda samples, dt: kernel(samples, dt, omega))
     with world.agreeing(), clock.phase("io"):
@@ -163,8 +184,8 @@ def read_spectra(
                 tally.early += np.count_nonzero(-delay * damping.max() > 2)
             samples = _window(samples, delay, dt, offsets[traces], options)
             values = to_spectra(samples, delay, transform(samples.shape[1], dt), omega)
-            parts.append((traces, values.T))
-    heard = _as_gathers(spectra, parts)
+            collector.put(traces, values.T)
+    heard = collector.finish()
     if options.spreading:
         # A line source's far field is a point source's times √(2πi v² t/ω).
         spectra.values[:] *= options.spreading * np.sqrt(2j * np.pi / omega)[:, None]

@@ -15,6 +15,7 @@ from parwri.solvers.protocol import Loads
 PROBES = 48  # give it to 15%, which is enough for a preconditioner
 # However long the line, a cable passes at least about half of what its source lights.
 _ONE_SIDE = 0.5
+_PHASES = np.exp(2j * np.pi * (np.arange(1024) + 0.5) / 1024)  # quicker to look up than to make
 
 
 def probe_count(receivers: int) -> int:
@@ -39,8 +40,8 @@ def _probes(patch: Patch, penalty: float, count: int, folds: Real) -> Complex:
     if len(spread.stations) <= count and spread.name == (0,):
         white = np.eye(len(spread.stations), count, dtype=complex)
     else:
-        turns = np.random.default_rng(spread.name).integers(4, size=(len(spread.stations), count))
-        white = (np.array([1, 1j, -1, -1j]) / np.sqrt(count))[turns]
+        draws = np.random.default_rng(spread.name).random((len(spread.stations), count))
+        white = _PHASES[(len(_PHASES) * draws).astype(int)] / np.sqrt(count)
     white /= np.sqrt(folds)[:, None]
     root = np.sqrt(patch.eigenvalues + penalty)
     along = (white.conj().T @ factor).conj().T / (root * (root + np.sqrt(penalty)))[:, None]
