@@ -43,16 +43,21 @@ class ModeCount:
 
     solves: that measure it. filtered: the share of the frequencies that have a filter.
     fixed, moving: its modes on the fixed spread, and on a gather's own.
+    excess: the highest frequency has so many times the mean's modes.
     """
 
     solves: float = 0.0
     filtered: float = 0.0
     fixed: float = 0.0
     moving: float = 0.0
+    excess: float = 1.0
 
     @classmethod
     def of(cls, survey: Survey, wavelengths: Sequence[float]) -> "ModeCount":
-        return cls(*np.mean([_counted(survey, length) for length in wavelengths], axis=0).tolist())
+        counts = np.array([_counted(survey, length) for length in wavelengths], float)
+        solves, filtered, fixed, moving = counts.mean(axis=0).tolist()
+        excess = counts[:, 3].max() / moving if moving else counts[:, 2].max() / max(fixed, 1)
+        return cls(solves, filtered, fixed, moving, float(excess))
 
     @classmethod
     def exact(cls, size: SurveySize) -> "ModeCount":

@@ -1,5 +1,6 @@
 """The cost model, against what runs count and allocate."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -10,6 +11,7 @@ import parwri
 from parwri import tuning
 from parwri.inputs.problem import prepare
 from parwri.inversion.data.observed import reciprocal
+from parwri.methods.residuals.modes import Modes
 from parwri.parallel.comm import Comm
 from parwri.planning import planner as planning
 from parwri.planning.cluster import assemble
@@ -93,3 +95,14 @@ def test_wavefields_too_large_to_hold_are_solved_for_again(monkeypatch):
     assert streamed == pytest.approx(held, rel=1e-10) and more == pytest.approx(
         1.5 * fewer, rel=0.05
     )
+
+
+def test_a_batch_frees_its_modes_without_the_garbage_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(thing) is Modes for thing in gc.get_objects())
+        parwri.invert(towed_job(iterations=2))
+        assert sum(type(thing) is Modes for thing in gc.get_objects()) == before
+    finally:
+        gc.enable()

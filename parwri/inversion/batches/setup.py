@@ -94,6 +94,7 @@ class BatchRun:
                 stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p
             ]
             misfit = self._misfit(bands, start, stage.measured_tv)
+            stack.callback(misfit.release)
             fwi = FWI(misfit, start, self._names, self.limits, optimizer, prior)
             shots = len(self.bands.spectra.survey.sources)
             method = Validated(fwi, misfit, shots, plan.number, iterations) if weighted else fwi

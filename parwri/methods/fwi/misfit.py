@@ -142,6 +142,10 @@ class Misfit:
                 size, plain = len(rows) * metric.size, len(rows) * freq.energy
             self._terms.append(_Term(freq, metric, free, 1 / size, 1 / plain))
 
+    def release(self) -> None:
+        """Free the metrics now: an optimizer's callbacks would keep them for the collector."""
+        self._terms.clear()
+
     def __call__(
         self, medium: Medium, names: list[str], curvature: bool = False
     ) -> tuple[Scores, Real, Real | None]:
