@@ -86,10 +86,7 @@ def describe_survey(
     opened = led_by_root(world, lambda sharing: _open(path, settings, dt, sharing))
     source, notes = opened.source, opened.notes
     spectra, more = _spectra(opened, world)
-    found = overview(source.survey, opened.wanted, spectra)
-    with world.agreeing():
-        if found is None:
-            raise InputError(f"{path}: all traces are zero or not finite")
+    found = overview(str(path), source.survey, opened.wanted, spectra)
     if target is not None:
         world.on_root(lambda: _draw(path.name, found, target))
     loud = name_faults(source.survey, found.left_out["loud"], "far louder than the neighbours")[1]

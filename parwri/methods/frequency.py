@@ -137,7 +137,7 @@ class FrequencySlice(Acquisition):
         self.wavelet = self.spectra.wavelet[0]
         self.wavelet[:] = self.signature.assumed(self.omega)
         self.mask = np.ones(len(data), bool)
-        self.far = self.mask if observed.mixture else survey.far(engine.mesh.grid)[self.span]
+        self.far = self.mask if observed.mixture else self.spectra.far(engine.mesh.grid)
         self.trust = self.spectra.weights
         self.energy, self.count = self.team.sum(np.array([energy(data[self.far]), self.far.sum()]))
         self.longest = float((observed.mixture or self).survey.distances.max())  # path (m)

@@ -26,7 +26,7 @@ def _model(
     true, survey = problem.earth.true, problem.survey
     assert true is not None
     # Reciprocity is exact.
-    solved = survey.swapped() if len(survey.receivers) < len(survey.sources) else survey
+    solved = survey.with_fewest_sources()
     spectra = Spectra.zeros(solved, frequency, damping, cluster.world)
     speeds = float(true.velocity.min()), float(true.velocity.max())
     acoustics = replace(problem.earth.acoustics(mesh, true), speeds=speeds)
@@ -41,7 +41,7 @@ def _white_noise(spectra: Spectra, random: np.random.Generator) -> Complex:
     # By pairs, leaving traces out does not change the noise of the others.
     by_pairs = suits_a_table(survey.shape, survey.count)
     for shot in range(spectra.own.stop):
-        receivers = survey.receiver[survey.span(slice(shot, shot + 1))]
+        receivers = survey.receivers_of(shot)
         count = len(survey.receivers) if by_pairs else len(receivers)
         drawn = random.standard_normal((count, 2)).view(complex)[:, 0]
         if shot >= spectra.own.start:

@@ -9,6 +9,7 @@ import numpy as np
 from parwri.arrays import Array, Complex, Index, Mask, Real, segment_sums
 from parwri.parallel.comm import Comm, share
 from parwri.physics import neighbours
+from parwri.physics.grid import Grid
 from parwri.physics.survey import Survey
 
 _NEIGHBOURS = 12
@@ -154,6 +155,10 @@ class Spectra:
         """The frequencies of the least damping, in rising order."""
         rows = np.flatnonzero(self.damping == self.damping.min())
         return self.select(rows[np.argsort(self.frequency[rows])].tolist())
+
+    def far(self, grid: Grid) -> Mask:
+        """`Survey.far`, at this rank's traces."""
+        return self.survey.far(grid)[self.span]
 
     def sums(self, values: Array) -> Array:
         """Over each of this rank's gathers: from (..., n) to (..., k)."""

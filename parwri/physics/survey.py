@@ -115,6 +115,10 @@ class Survey:
         """The traces of these consecutive sources."""
         return slice(int(self.starts[shots.start]), int(self.starts[shots.stop]))
 
+    def receivers_of(self, shot: int) -> Index:
+        """The rows in `receivers` of one source's traces."""
+        return self.receiver[self.starts[shot] : self.starts[shot + 1]]
+
     def folds(self, chosen: Mask | slice = slice(None)) -> tuple[Index, Index]:
         """How many of the `chosen` traces each source has, and each receiver."""
         return (
@@ -223,6 +227,10 @@ class Survey:
             self.labels[::-1],
             self.kinds[::-1],
         )._sorted()
+
+    def with_fewest_sources(self) -> "Survey":
+        """This survey or its reciprocal, whichever takes fewer solves to model."""
+        return self.swapped() if len(self.receivers) < len(self.sources) else self
 
     def as_recorded(self) -> "Survey":
         """With any swap undone, and the stations in the order of their numbers."""

@@ -111,7 +111,7 @@ def _data(forecast: Forecast, problem: Problem, survey: Survey) -> None:
     source, planner = problem.source, forecast.planner
     if source is None:
         mesh = full_mesh(problem.job, problem.earth.grid, problem.job.synthetic.refine)
-        solved = survey.swapped() if len(survey.receivers) < len(survey.sources) else survey
+        solved = survey.with_fewest_sources()
         costs = forecast.costs(Workload.forward(mesh, len(needed(problem.schedule)), solved))
         forecast.tasks["modelling"] += costs.stations() + costs.modelling()
     elif isinstance(source, Recording):

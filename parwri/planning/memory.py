@@ -63,7 +63,7 @@ def _mode_bytes(share: Share) -> float:
         seen = 1.0 if fixed else min(share.part + modes.moving / max(modes.fixed, 1), 1.0)
         around = 8 * share.load.mesh.size / min(share.load.mesh.shape)
         measuring += seen**2 * modes.fixed * min(around, share.stations * share.load.size.entries)
-    held = min(share.turns * modes.excess, max(share.load.frequencies, share.turns))
+    held = min(share.turns * modes.excess, share.load.frequencies)
     return _COMPLEX * (held * entries + measuring)
 
 

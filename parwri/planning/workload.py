@@ -72,7 +72,7 @@ def _counted(survey: Survey, wavelength: float) -> tuple[float, float, float, fl
     typical = survey.receiver[:0]
     if len(moving):
         shot = int(moving[np.argsort(sizes[moving], kind="stable")[len(moving) // 2]])
-        typical = survey.receiver[survey.span(slice(shot, shot + 1))]
+        typical = survey.receivers_of(shot)
     if rows is None:
         return FILTER_SAMPLES, 1.0, min(len(survey.receivers), TILE), min(len(typical), TILE)
     own = len(typical)

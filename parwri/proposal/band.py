@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parwri.errors import InputError
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.overview import overview
 from parwri.inputs.traces.spectra import read_spectra
@@ -34,10 +33,7 @@ def signal_band(recording: Recording, world: Comm) -> SignalBand:
     top = 0.4 / recording.interval
     frequency = np.geomspace(min(_CYCLES / recording.duration, top / 4), top, _TRIED)
     spectra = read_spectra(recording, frequency, 0 * frequency, world)[0]
-    found = overview(recording.survey, recording.survey, spectra)
-    with world.agreeing():
-        if found is None:
-            raise InputError(f"{recording.options.path}: all traces are zero or not finite")
+    found = overview(str(recording.options.path), recording.survey, recording.survey, spectra)
     rough = found.noise / np.maximum(found.level, 1e-300)
     # Sparse receivers make every frequency look rough, so the smoothest is the yardstick.
     peak = int(np.argmax(found.level * np.sqrt(np.maximum(1 - rough**2, 0.01)) * ~found.silent))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parwri.arrays import Mask, Real
+from parwri.errors import InputError
 from parwri.inputs.traces.editing import coherence, heard_traces, loud_traces, silent_frequencies
 from parwri.physics.gathers import Spectra
 from parwri.physics.survey import Survey
@@ -42,14 +43,15 @@ def _levels(spectra: Spectra) -> tuple[Real, Real]:
     return np.exp(shots), np.exp(receivers)
 
 
-def overview(whole: Survey, wanted: Survey, spectra: Spectra) -> Overview | None:
+def overview(name: str, whole: Survey, wanted: Survey, spectra: Spectra) -> Overview:
     """`wanted` has the traces of the `whole` survey that the job does not exclude. Collective.
 
-    None if all of those are zero or not finite.
+    Raises InputError, with the data's `name`, if all of those are zero or not finite.
     """
     spectra = spectra.where(heard_traces(spectra) & (spectra.survey.places_in(wanted) >= 0))
-    if not spectra.survey.count:
-        return None
+    with spectra.ranks.agreeing():
+        if not spectra.survey.count:
+            raise InputError(f"{name}: all traces are zero or not finite")
     loud = loud_traces(spectra)
     excluded = whole.places_in(wanted) < 0
     left_out = {

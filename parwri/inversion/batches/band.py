@@ -35,7 +35,7 @@ class Band:
         self, engine: Engine, observed: Observed, start: Medium, exact: Complex | None
     ) -> None:
         self.engine = engine
-        self._far = observed.spectra.survey.far(engine.mesh.grid)[observed.spectra.span]
+        self._far = observed.spectra.far(engine.mesh.grid)
         own = exact
         if own is None or engine.mesh.coarse:
             own = unit_data(engine, observed.spectra, start)

@@ -146,7 +146,7 @@ class BatchRun:
             return None
         observed, plan = self.bands.observed(self.plan.extended), self.plan
         spectra = observed.spectra
-        far = spectra.survey.far(plan.full.grid)[spectra.span]
+        far = spectra.far(plan.full.grid)
         fit = compare(spectra, self.bands.exact(plan.extended), observed.signature, far)
         return choices.skipping_offset(spectra, fit.phase[spectra.frequency.argmin()])
 

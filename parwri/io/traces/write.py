@@ -116,7 +116,7 @@ def write_traces(
     scale, written, (first, shots) = scales[best], 0, _peek(shots)
     with _writer(path, survey.count, first.shape[1], dt, False, byte_order) as append:
         for number, (source, shot) in enumerate(zip(survey.sources, shots, strict=True)):
-            live = survey.receiver[survey.span(slice(number, number + 1))]
+            live = survey.receivers_of(number)
             receivers = survey.receivers[live]
             apart = receivers[:, 1:] - source[1:]
             fields: Fields = {

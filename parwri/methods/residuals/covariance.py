@@ -74,7 +74,7 @@ class ResidualCovariance:
         self.modes, self.penalty, self.weights = modes, penalty, weights
         padded = np.append(weights, 0.0)  # a spread's gaps have the index −1
         self._parts = [_Woodbury(p, penalty, padded[p.spread.traces]) for p in modes.patches]
-        self.precision = self._assembled(iter(part.precision for part in self._parts), float)
+        self.precision = self._assembled((part.precision for part in self._parts), float)
 
     def _assembled(self, pieces: Iterator[Array], dtype: type) -> Array:
         whole: Array = np.zeros(len(self.weights) + 1, dtype)
