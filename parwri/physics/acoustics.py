@@ -1,6 +1,5 @@
 """What the wave equation holds fixed while a batch changes the squared slowness."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,18 +11,12 @@ from parwri.arrays import Array, Real, Sparse
 from parwri.physics.density import WATER
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
+from parwri.physics.rows import Factor, Rows, scaled
 from parwri.physics.sea_floor import MeshedFloor, SeaFloor
+from parwri.physics.stations import Stations
 from parwri.physics.stencil import Stencil
 from parwri.physics.surface import REACH, MeshedSurface, Surface, filled
 from parwri.physics.survey import AXES, Kind, Survey
-
-_ENTRIES = 2**19  # of the stations' sincs, that are made at once
-
-
-def _scaled_rows(matrix: Sparse, factors: Real) -> Sparse:
-    """A CSR `matrix`, changed in place."""
-    matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
-    return matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,41 +119,24 @@ class Acoustics:
             q += self.ground.potential(laplacian).ravel()
         return q
 
+    @property
+    def stations(self) -> Stations:
+        return Stations(self.mesh, self._emitting, self._recording, self._rows)
+
     @cached_property
-    def _stations(self) -> dict[Survey, tuple[Sparse, Sparse]]:
+    def _rows(self) -> dict[Survey, list[Rows]]:
         return {}
 
-    def stations(self, survey: Survey, omega: complex) -> tuple[Sparse, Sparse]:
-        """The unit sources and the sampling.
+    def _emitting(self, points: Real, kind: Kind) -> Rows:
+        """A force is the reciprocal of a geophone."""
+        return scaled({Factor(): self._reading(points, kind)}, WATER / self._density(points, kind))
 
-        A geophone records the particle velocity ∇p/(iωρ), and a force is its reciprocal.
-        """
-        sides = slice(None, None, -1 if survey.reciprocal else 1)
-        shots, stations = (survey.sources, survey.receivers)[sides]
-        kinds = (survey.kinds[1], survey.kinds[0]) if survey.reciprocal else survey.kinds
-        if survey not in self._stations:
-            self._stations[survey] = (
-                self._in_pieces(self._emitting, shots, kinds[0]),
-                self._in_pieces(self._recording, stations, kinds[1]),
-            )
-        emit, record = self._stations[survey]
-        emit, record = (emit, record if kinds[1] == "pressure" else record / (1j * omega))[sides]
-        return emit * (-1 / math.prod(self.mesh.spacing)), record
-
-    def _in_pieces(self, rows: Callable[[Real, Kind], Sparse], points: Real, kind: Kind) -> Sparse:
-        """Making a station's row takes many times the memory of holding it."""
-        step = _ENTRIES // 8**self.mesh.grid.ndim
-        pieces = [rows(points[i : i + step], kind) for i in range(0, len(points), step)]
-        return sp.csr_array(sp.vstack(pieces, "csr") if pieces else (0, self.mesh.size))
-
-    def _emitting(self, points: Real, kind: Kind) -> Sparse:
-        return _scaled_rows(self._reading(points, kind), WATER / self._density(points, kind))
-
-    def _recording(self, points: Real, kind: Kind) -> Sparse:
+    def _recording(self, points: Real, kind: Kind) -> Rows:
+        """A geophone records the particle velocity ∇p/(iωρ)."""
         reading = self._reading(points, kind)
         if kind == "pressure":
-            return reading
-        return _scaled_rows(reading, 1 / self._density(points, kind))
+            return {Factor(): reading}
+        return scaled({Factor(time=-1): reading}, 1 / self._density(points, kind))
 
     def _density(self, points: Real, kind: Kind) -> Real:
         if self.density is None:
@@ -190,7 +166,7 @@ class Acoustics:
                 reading = sp.csr_array(rows)[np.argsort(np.argsort(near, kind="stable"))]
         if axis and self.thomsen is not None:  # the horizontal stress exceeds the pressure
             stress = np.sqrt(1 + 2 * self.mesh.grid.sample(self.thomsen.epsilon, points))
-            reading = _scaled_rows(reading, stress)
+            reading.data *= np.repeat(stress, np.diff(reading.indptr))
         if self.density is not None:
             reading.data *= self._unknowns(self._root)[reading.indices]
         return reading

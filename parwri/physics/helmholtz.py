@@ -8,6 +8,7 @@ G = B A⁻¹ symmetric, because Δ and B commute. So reciprocity is exact, and
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
 
@@ -16,7 +17,7 @@ import numpy as np
 from parwri.arrays import Array, Complex, Real, Sparse
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.mesh import Mesh
-from parwri.physics.stencil import Weights, fit_invertible, fit_stencil
+from parwri.physics.stencil import Axes, Weights, fit_invertible, fit_stencil
 from parwri.physics.survey import Survey
 from parwri.solvers.matrix import GridMatrix
 from parwri.timing import clock
@@ -39,11 +40,13 @@ class Helmholtz:
     """The `WaveOperator` at one angular frequency ω (rad/s; Im ω is time damping).
 
     The stencil's weights and the absorbing layers do not depend on m, so A stays linear in it.
+    In 2D, the field may vary across the plane as cos(k_y y), for a complex `wavenumber` (rad/m).
     """
 
-    def __init__(self, acoustics: Acoustics, omega: complex) -> None:
+    def __init__(self, acoustics: Acoustics, omega: complex, wavenumber: complex = 0) -> None:
         mesh, speeds = acoustics.mesh, acoustics.speeds
         self.mesh, self._acoustics, self._omega = mesh, acoustics, omega
+        self._wavenumber = wavenumber
         with clock.phase("assembly"):
             # A uniform elliptic anisotropy is a change of the horizontal scale.
             scale = acoustics.thomsen.stretch**-0.5 if acoustics.thomsen else 1
@@ -68,16 +71,22 @@ class Helmholtz:
             self._kinds, self._c = kinds.ravel(), reduce(np.multiply.outer, stretches).ravel()
             self.sensitivity: Complex = omega**2 * self._c  # L = diag(sensitivity × u)
             self.mass = self._grid_matrix(stencil.mass)
-            self._laplacian = self._grid_matrix(stencil.laplacian)
+            self._laplacian = self._grid_matrix(self._with_y(stencil.laplacian))
             self._potential = self._c * self._make_potential()
 
     def _make_potential(self) -> Array:
         return self._acoustics.potential(self._stencil)
 
-    def _grid_matrix(self, weights: Weights) -> GridMatrix:
+    def _with_y(self, weights: Weights) -> Mapping[Axes, complex]:
+        """The `weights` of a Laplacian in the plane, with ∂²/∂y² = −k_y² added."""
+        thomsen = self._acoustics.thomsen
+        square = self._wavenumber**2 * (thomsen.stretch if thomsen else 1)
+        return {s: weights.get(s, 0) - square * mass for s, mass in self._stencil.mass.items()}
+
+    def _grid_matrix(self, weights: Mapping[Axes, complex]) -> GridMatrix:
         """Σ_S weight_S Π_{i∈S} Tᵢ, with Tᵢ the stretched second difference."""
         ndim = self.mesh.grid.ndim
-        core = np.zeros((2,) * ndim)
+        core = np.zeros((2,) * ndim, complex)
         for chosen in itertools.product((0, 1), repeat=ndim):
             core[chosen] = weights.get(tuple(np.flatnonzero(chosen)), 0)
         values: Array = core
@@ -98,7 +107,7 @@ class Helmholtz:
             )
 
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
-        return self._acoustics.stations(survey, self._omega)
+        return self._acoustics.stations(survey, self._omega, self._wavenumber)
 
     def extend(self, model: Array) -> Array:
         return self._acoustics.extend(model)

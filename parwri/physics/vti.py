@@ -33,12 +33,12 @@ class VTI(Helmholtz):
     Only that product is sparse once ε varies, and it keeps reciprocity exact.
     """
 
-    def __init__(self, acoustics: Acoustics, omega: complex) -> None:
+    def __init__(self, acoustics: Acoustics, omega: complex, wavenumber: complex = 0) -> None:
         thomsen, medium = acoustics.thomsen, acoustics.medium
         assert thomsen is not None and medium is not None
         epsilon, delta = map(acoustics.within, (thomsen.epsilon, thomsen.delta))
         self._excess = (1 + 2 * epsilon) / thomsen.stretch - 1  # over the stencil's own stretch
-        super().__init__(acoustics, omega)
+        super().__init__(acoustics, omega, wavenumber)
         e = np.minimum(2 * (epsilon - delta) / (1 + 2 * epsilon), 1)
         if acoustics.ground is not None:
             cells = acoustics.ground.cover.ravel() / max(self.mesh.spacing)
@@ -50,7 +50,7 @@ class VTI(Helmholtz):
         with clock.phase("assembly"):
             self._left = sp.csr_array(self.mass.sparse().T)
             h, whole, c = (
-                self._grid_matrix(self._horizontal).sparse(),
+                self._grid_matrix(self._with_y(self._horizontal)).sparse(),
                 self._laplacian.sparse(),
                 self._c,
             )
@@ -78,6 +78,6 @@ class VTI(Helmholtz):
             return replace(found, left=self._left)
 
 
-def wave_operator(acoustics: Acoustics, omega: complex) -> Helmholtz:
+def wave_operator(acoustics: Acoustics, omega: complex, wavenumber: complex = 0) -> Helmholtz:
     plain = acoustics.thomsen is None or acoustics.thomsen.uniform
-    return (Helmholtz if plain else VTI)(acoustics, omega)
+    return (Helmholtz if plain else VTI)(acoustics, omega, wavenumber)
