@@ -29,7 +29,13 @@ class Earth:
     free_surface: bool = False
 
 
-@numba.njit(fastmath=True, cache=True)
+def _kernel(function):
+    """This file is imported under two names, and what numba caches under one fails in the other."""
+    function.__qualname__ = f"{__name__}.{function.__name__}"
+    return numba.njit(function, fastmath=True, cache=True)
+
+
+@_kernel
 def _along(row, ahead, memory, decay, out):
     """h ∂/∂x, half a cell ahead of each node or behind it."""
     f, memory, decay, out = row[ahead:], memory[HALO:], decay[HALO:], out[HALO:]
@@ -40,7 +46,7 @@ def _along(row, ahead, memory, decay, out):
         out[j] = d + memory[j]
 
 
-@numba.njit(fastmath=True, cache=True)
+@_kernel
 def _down(f, i, memory, decay, out):
     """h ∂/∂z, between the rows i − 1 and i."""
     for j in range(len(out)):
@@ -50,14 +56,14 @@ def _down(f, i, memory, decay, out):
         out[j] = d + memory[j]
 
 
-@numba.njit(fastmath=True, cache=True)
+@_kernel
 def _add(target, weight, term):
     target, weight, term = target[HALO:-HALO], weight[HALO:], term[HALO:]
     for j in range(len(target)):
         target[j] += weight[j] * term[j]
 
 
-@numba.njit(cache=True)
+@_kernel
 def _step(fields, memory, medium, along, down, shear, mirror):
     """vx lies half a cell to the right of the normal stresses, vz half a cell under them."""
     vx, vz, sxx, szz, sxz = fields[0], fields[1], fields[2], fields[3], fields[4]
