@@ -8,6 +8,7 @@ from helpers import SPEEDS, blob, crosswell, engine_for, misfit_of
 
 from parwri.methods.fwi.method import FWI
 from parwri.methods.limits import Limits
+from parwri.parallel.layout import Layout
 from parwri.physics.acoustics import Acoustics, Thomsen
 from parwri.physics.attenuation import LAWS
 from parwri.physics.medium import Medium
@@ -47,7 +48,7 @@ def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, land=Fa
     if land:
         surface = Surface(mesh.grid, np.linspace(4.0, 38.0, 19))
         thomsen = Thomsen(blob(shape, 0.1, 0.1), np.full(shape, 0.05))
-        acoustics = replace(acoustics, surface=surface, thomsen=thomsen, medium=start)
+        acoustics = replace(acoustics, surface=surface, thomsen=thomsen)
         survey = replace(observed.spectra.survey, kinds=("vertical", "inline"))
         observed = replace(observed, spectra=replace(observed.spectra, survey=survey))
     weighted = law == "sls" or marine
@@ -72,4 +73,35 @@ def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, land=Fa
             abs(fwi._objective(x + h * direction)[0] - value - h * np.vdot(gradient, direction))
             for h in steps
         ]
+    return np.log2(np.divide(rest[:-1], rest[1:]))
+
+
+def anisotropic_orders(name, speed, coarse, wavenumber=0, world=None):
+    """Likewise for "m" or "alpha", in a rough body of this `speed` (m/s) in rock of 2050 m/s.
+
+    ε − δ takes both signs. All ranks of the `world` form one solver group.
+    """
+    mesh, true, observed = crosswell(True, "shared", None, (5.0, 8.0), [2], world)
+    shape, random = true.m.shape, np.random.default_rng(0)
+    velocity = np.full(shape, 2050.0)
+    velocity[4:11, 5:14] = speed * random.uniform(0.9, 1.1, (7, 9))
+    medium = Medium(velocity**-2, random.uniform(0.02, 0.1, shape), LAWS["sls"](60.0))
+    thomsen = Thomsen(blob(shape, 0.05, 0.25), np.full(shape, 0.15))
+    mesh = replace(mesh, inner=(11, 14)) if coarse else mesh
+    acoustics = Acoustics(mesh, (1000.0, 4800.0), thomsen=thomsen)
+
+    def operator(omega, _=0):
+        return wave_operator(acoustics, omega, wavenumber)
+
+    layout = Layout(world.size, 1, world.size) if world else None
+    with engine_for(
+        mesh, 2, store=not coarse, world=world, layout=layout, operator=operator
+    ) as engine:
+        misfit, x = misfit_of(engine, observed), getattr(medium, name)
+        direction = x * random.random(shape)
+        scores, (gradient,), _ = misfit(medium, [name])
+        rest = []
+        for h in 1e-3 / 2 ** np.arange(3):
+            value = misfit(medium.having(name, x + h * direction), [])[0].value
+            rest.append(abs(value - scores.value - h * np.vdot(gradient, direction)))
     return np.log2(np.divide(rest[:-1], rest[1:]))

@@ -66,6 +66,27 @@ def correlate(
             image[node] += total
 
 
+@kernel(f"c16[::1](i8[::1], i8[::1], {_FIELDS}, {_FIELDS}, {_FIELDS})", lazy=True)
+def correlate_filtered(
+    nodes: Index, offsets: Index, stencils: Complex, z: Complex, w: Complex
+) -> Complex:
+    """Σₖ (F z)(F w) at the `nodes`, where F has the `stencils` (len(nodes), len(offsets))."""
+    image, near = np.empty(len(nodes), np.complex128), np.empty(len(offsets), np.uint64)
+    fz, fw = np.empty(z.shape[1], np.complex128), np.empty(w.shape[1], np.complex128)
+    z_pairs, fz_pairs = z.view(np.float64), fz.view(np.float64)
+    w_pairs, fw_pairs = w.view(np.float64), fw.view(np.float64)
+    for i, node in enumerate(nodes):
+        for entry in range(len(offsets)):
+            near[entry] = node + offsets[entry]
+        _spread(near, stencils[i], z_pairs, fz_pairs)
+        _spread(near, stencils[i], w_pairs, fw_pairs)
+        total = 0j
+        for k in range(len(fz)):
+            total += fz[k] * fw[k]
+        image[i] = total
+    return image
+
+
 @kernel(f"{_FIELDS}({_FIELDS}, {_FIELDS}, c16[::1], i8, i8)")
 def shifted_dual(b: Complex, u: Complex, drift: Complex, first: int, count: int) -> Complex:
     """b − drift × u for `count` columns from `first`. An array with no rows counts as zero."""

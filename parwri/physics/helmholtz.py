@@ -17,6 +17,7 @@ import numpy as np
 from parwri.arrays import Array, Complex, Real, Sparse
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.mesh import Mesh
+from parwri.physics.operator import Nonlinear
 from parwri.physics.stencil import Axes, Weights, fit_invertible, fit_stencil
 from parwri.physics.survey import Survey
 from parwri.solvers.matrix import GridMatrix
@@ -43,6 +44,8 @@ class Helmholtz:
     In 2D, the field may vary across the plane as cos(k_y y), for a complex `wavenumber` (rad/m).
     """
 
+    nonlinear: Nonlinear | None = None
+
     def __init__(self, acoustics: Acoustics, omega: complex, wavenumber: complex = 0) -> None:
         mesh, speeds = acoustics.mesh, acoustics.speeds
         self.mesh, self._acoustics, self._omega = mesh, acoustics, omega
@@ -57,6 +60,7 @@ class Helmholtz:
             self._stencil = stencil = fit(*self._band)
             speed = math.sqrt(speeds[0] * speeds[1])
             stretches, self._differences, kinds = [], [], np.zeros((), np.int32)
+            self._stretches = []  # for each axis, s before, at and after its kinds of node
             for axis in range(mesh.grid.ndim):
                 x = np.array(mesh.nodes(axis), float)
                 before, s, after = (
@@ -68,6 +72,7 @@ class Helmholtz:
                 kinds = np.add.outer(kinds * new.sum(), np.cumsum(new) - 1).astype(np.int32)
                 stretches.append(s)
                 self._differences.append(t[new])
+                self._stretches.append(np.array([before, s, after])[:, new])
             self._kinds, self._c = kinds.ravel(), reduce(np.multiply.outer, stretches).ravel()
             self.sensitivity: Complex = omega**2 * self._c  # L = diag(sensitivity × u)
             self.mass = self._grid_matrix(stencil.mass)

@@ -1,5 +1,6 @@
 """All that the methods know of a wave equation."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 from parwri.arrays import Array, Complex, Real, Sparse
@@ -7,15 +8,34 @@ from parwri.physics.survey import Survey
 from parwri.solvers.matrix import GridMatrix
 
 
+class Nonlinear(Protocol):
+    """The exact derivative of a symmetric M = Bᵀ A that is not linear in m.
+
+    M depends on m through terms Fᵀ diag(f(m)) F, whose F reach one node each way.
+    """
+
+    @property
+    def factors(self) -> Sequence[GridMatrix]:
+        """Each term's F."""
+
+    def gradient(self, m: Array, images: Complex) -> Complex:
+        """The x (n,) with Re(zᵀ dM w) = Re(xᵀ dm), from the `images` (F z)(F w), (terms, n)."""
+
+
 class WaveOperator(Protocol):
     """A(m) w = b and u = B w at one frequency, on a mesh of n nodes.
 
-    A is linear in m, and its derivative is diagonal: ∂(A w)/∂m = diag(`sensitivity` × u).
-    The Green's operator G = B A⁻¹ need not be symmetric.
+    Without `nonlinear`, A is linear in m, and ∂(A w)/∂m = diag(`sensitivity` × u).
+    The Green's operator G = B A⁻¹ then need not be symmetric.
+    With it, that diagonal is an approximation, for waves w that solve the equation.
     """
 
     mass: GridMatrix  # B, with one table and no scales
     sensitivity: Complex  # (n,)
+
+    @property
+    def nonlinear(self) -> Nonlinear | None:
+        """The exact derivative, where `sensitivity` does not give it."""
 
     def matrix(self, m: Array) -> GridMatrix:
         """A(m), for the squared slowness m (s²/m², real or complex) on the mesh."""

@@ -1,30 +1,143 @@
-"""Known VTI anisotropy: an equation for P waves alone, linear in the vertical squared slowness m.
+"""Known VTI anisotropy: an equation for P waves alone, in the vertical squared slowness m.
 
 With X = (1 + 2ε)(kx² + ky²), Z = kz², k² = ω²m and e = 2(ε − δ)/(1 + 2ε), Alkhalifah's (2000)
 acoustic relation is X + Z − e XZ/k² = k². Like Operto and others (2014), we take its elliptic part
 and a correction. For e > 0 that relation has a second branch, the false shear wave, which is also
-what makes absorbing layers unstable. So we use
+what makes absorbing layers unstable. So there we use
 
     X + Z + g (X − Z)²/k² = (1 + g) k²,    g = 2(1 − √(1 − e))/e − 1,
 
 which has no such branch, is exact along the axes and for X = Z, and differs by O(e³) between.
-The k² under the correction is that of the batch's first model, k₀². The right-hand side becomes
-(1 + 2g) k² − g k₀², which keeps both axes' velocities right to first order as m moves away.
+Either correction goes as 1/m, so the operator is not linear in m.
 """
 
-from dataclasses import replace
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from parwri.arrays import Array, Real
+from parwri.arrays import Array, Complex, Index, Real
+from parwri.compiled import kernel
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.helmholtz import Helmholtz
-from parwri.physics.stencil import fit_horizontal
-from parwri.solvers.matrix import GridMatrix
+from parwri.physics.stencil import Axes, fit_horizontal
+from parwri.solvers.matrix import GridMatrix, neighbours
 from parwri.timing import clock
 
 _TAPER = 4.0  # cells. A fourth-order term would ask for a second condition on a sloping surface.
+# The least m that the correction divides by, as a fraction of that of the operator's top speed.
+# On a coarse mesh m rings beside a sharp contrast, and may pass through zero.
+_LEAST = 0.5
+_PIECE = 2048  # nodes whose stencils are held at once
+
+
+class _Product(NamedTuple):
+    """Fᵀ diag(`weight`) G, for matrices F and G that reach one node each way."""
+
+    first: GridMatrix
+    weight: Complex
+    second: GridMatrix
+
+
+@kernel(
+    "void(i8[::1], i8[::1], i8[:, ::1], c16[:, ::1], c16[::1], c16[:, ::1], c16[:, ::1])", lazy=True
+)
+def _add_product(
+    nodes: Index,
+    offsets: Index,
+    columns: Index,
+    first: Complex,
+    weight: Complex,
+    second: Complex,
+    table: Complex,
+) -> None:
+    """table += the `nodes`' part of Fᵀ diag(weight) G, from their stencils in F and G.
+
+    `columns`[a, b] is the table's column for the step from a node's neighbour a to its b.
+    """
+    for i, node in enumerate(nodes):
+        for a in range(len(offsets)):
+            factor = first[i, a] * weight[node]
+            if factor == 0:  # as for every neighbour off the grid
+                continue
+            row = table[node + offsets[a]]
+            for b in range(len(offsets)):
+                row[np.uint64(columns[a, b])] += factor * second[i, b]
+
+
+def _add_products(products: Sequence[_Product], table: Complex) -> None:
+    """To the `table` (n, 5ᵈ) of a `GridMatrix` that reaches two nodes each way."""
+    ndim = len(products[0].first.shape)
+    steps = neighbours(ndim, 1)
+    columns = (steps[None] - steps[:, None] + 2) @ 5 ** np.arange(ndim)[::-1]
+    for first, weight, second in products:
+        nodes = np.flatnonzero(weight)
+        for piece in np.array_split(nodes, 1 + len(nodes) // _PIECE):
+            of_first = first.stencils(piece)
+            of_second = of_first if second is first else second.stencils(piece)
+            _add_product(piece, first.offsets, columns, of_first, weight, of_second, table)
+
+
+def _slope_factors(stretches: Complex) -> list[Complex]:
+    """Stencils F₁ and F₂ (kinds, 3) along an axis, with Σ FᵀF = −s T (1 + T/12).
+
+    `stretches` (3, kinds) holds s before, at and after a node. With a and b the stretched
+    differences after and before it, a node's share is (s₊ a² + s₋ b²)/2 − (a − b)²/(12 s).
+    """
+    before, s, after = stretches[:, :, None]
+    a, b = np.array([0, -1, 1]) / after, np.array([-1, 1, 0]) / before
+    ab = 1 / (12 * s)
+    aa, bb = after / 2 - ab, before / 2 - ab
+    # The field vanishes beyond the ends, where no node takes the other half of the last cell.
+    a[-1, 2] = b[0, 0] = 0
+    aa[-1] += after[-1] / 2
+    bb[0] += before[0] / 2
+    return [np.sqrt(aa) * (a + ab / aa * b), np.sqrt(bb - ab**2 / aa) * b]
+
+
+class _Square(NamedTuple):
+    """Fᵀ diag(`weight`) F."""
+
+    factor: GridMatrix
+    weight: Complex
+
+    def times(self, scale: Array) -> _Product:
+        return _Product(self.factor, self.weight * scale, self.factor)
+
+
+@dataclass(frozen=True, eq=False)
+class _ModelTerms:
+    """The `Nonlinear` part of M: one square whose weight goes as m, and some that go as 1/m.
+
+    In those, the real part of m counts as at least `least` (s²/m²).
+    """
+
+    linear: _Square
+    inverse: list[_Square]
+    least: float
+
+    @property
+    def factors(self) -> list[GridMatrix]:
+        return [term.factor for term in (self.linear, *self.inverse)]
+
+    def _divisor(self, m: Array) -> Complex:
+        return np.maximum(m.real, self.least) + 1j * m.imag
+
+    def products(self, m: Array) -> list[_Product]:
+        reciprocal = 1 / self._divisor(m)
+        return [self.linear.times(m), *(term.times(reciprocal) for term in self.inverse)]
+
+    def gradient(self, m: Array, images: Complex) -> Complex:
+        correction = np.zeros(len(m), complex)
+        for term, image in zip(self.inverse, images[1:], strict=True):
+            correction -= term.weight * image
+        correction /= self._divisor(m) ** 2
+        correction.real[m.real < self.least] = 0  # there the divisor follows Im m alone
+        return self.linear.weight * images[0] + correction
 
 
 class VTI(Helmholtz):
@@ -33,9 +146,11 @@ class VTI(Helmholtz):
     Only that product is sparse once ε varies, and it keeps reciprocity exact.
     """
 
+    nonlinear: _ModelTerms
+
     def __init__(self, acoustics: Acoustics, omega: complex, wavenumber: complex = 0) -> None:
-        thomsen, medium = acoustics.thomsen, acoustics.medium
-        assert thomsen is not None and medium is not None
+        thomsen = acoustics.thomsen
+        assert thomsen is not None
         epsilon, delta = map(acoustics.within, (thomsen.epsilon, thomsen.delta))
         self._excess = (1 + 2 * epsilon) / thomsen.stretch - 1  # over the stencil's own stretch
         super().__init__(acoustics, omega, wavenumber)
@@ -44,21 +159,77 @@ class VTI(Helmholtz):
             cells = acoustics.ground.cover.ravel() / max(self.mesh.spacing)
             e *= np.sin(np.pi / 2 * np.clip((cells - 1) / _TAPER, 0, 1)) ** 2
         g = 2 / (1 + np.sqrt(1 - np.maximum(e, 0))) - 1
-        first = omega**2 * acoustics.within(medium.squared_slowness(omega))
-        self.sensitivity = self.sensitivity * (1 + 2 * g)
-        self._potential = self._potential + self._c * g * first
+        negative = np.minimum(e, 0)
         with clock.phase("assembly"):
             self._left = sp.csr_array(self.mass.sparse().T)
-            h, whole, c = (
-                self._grid_matrix(self._with_y(self._horizontal)).sparse(),
-                self._laplacian.sparse(),
-                self._c,
-            )
-            z, ratio = whole - h, 1 + self._excess
-            r = sp.diags_array(ratio) @ h - z
-            half = self._left @ sp.diags_array(c * self._excess) @ h
-            half += h.T @ sp.diags_array(c * np.minimum(e, 0) * ratio / first) @ z
-            self._added = (half + half.T) / 2 - r.T @ sp.diags_array(c * g / first) @ r
+            horizontal = self._grid_matrix(self._with_y(self._horizontal))
+            self._elliptic = self._elliptic_part(horizontal)
+            inverse = []
+            if g.any():
+                inverse.append(self._difference_term(horizontal, g))
+            if negative.any():
+                inverse.extend(self._mixed_terms(negative))
+        linear = _Square(self.mass, self.sensitivity * (1 + g))
+        self.nonlinear = _ModelTerms(linear, inverse, _LEAST / acoustics.speeds[1] ** 2)
+        # For a wave that solves the equation, ∂/∂k² is 1 + g + g (X − Z)²/k⁴, or 1 − e XZ/k⁴.
+        # This is its mean over all directions.
+        self.sensitivity = self.sensitivity * (1 + 1.5 * g - negative / 8)
+
+    def _elliptic_part(self, horizontal: GridMatrix) -> Complex:
+        """The table of what M holds without m: −(X + Z), and the potential."""
+        size = self.mesh.size
+        products = [_Product(self.mass, np.ones(size, complex), super().matrix(np.zeros(size)))]
+        if self._excess.any():
+            half = self._c * self._excess / 2
+            products.append(_Product(self.mass, half, horizontal))
+            products.append(_Product(horizontal, half, self.mass))
+        table = np.zeros((size, 5**self.mesh.grid.ndim), complex)
+        _add_products(products, table)
+        return table
+
+    def _difference_term(self, horizontal: GridMatrix, g: Real) -> _Square:
+        """−g (X − Z)²/ω², where −X is (1 + excess) H and −Z is Δ − H."""
+        ones = np.ones(self.mesh.size, complex)
+        difference = replace(
+            horizontal,
+            tables=horizontal.tables + self._laplacian.tables,
+            scales=((2 + self._excess) * ones, -ones),
+        )
+        return _Square(difference, -self._c * g / self._omega**2)
+
+    def _mixed_terms(self, e: Real) -> list[_Square]:
+        """e XZ/ω², as squares of the mixed derivatives ∂²/∂x∂z and ∂²/∂y∂z.
+
+        The product of ∂²/∂x² and ∂²/∂z² has no fixed sign, and would carry false waves along any
+        jump in its weight.
+        """
+        assert self._acoustics.thomsen is not None
+        spacing = self._band[0]
+        weight = e * (1 + self._excess) / complex(self._omega * spacing[0]) ** 2
+        # The axes that are differentiated, and the scale of the horizontal derivative's square.
+        directions: list[tuple[Axes, complex]] = [
+            ((0, axis), spacing[axis] ** -2) for axis in range(1, len(spacing))
+        ]
+        if self._wavenumber:
+            directions.append(((0,), self._acoustics.thomsen.stretch * self._wavenumber**2))
+        return [
+            _Square(factor, scale * weight)
+            for axes, scale in directions
+            for factor in self._derivative_factors(axes)
+        ]
+
+    def _derivative_factors(self, axes: Axes) -> list[GridMatrix]:
+        """F whose Σ FᵀF is C B² times the `axes`' squared wavenumbers (1/cell²), to order four."""
+        choices = []
+        for axis, (stretches, t) in enumerate(zip(self._stretches, self._differences, strict=True)):
+            if axis in axes:
+                choices.append(_slope_factors(stretches))
+            else:
+                choices.append([np.sqrt(stretches[1])[:, None] * ([0, 1, 0] + t / 12)])
+        return [
+            replace(self.mass, tables=(reduce(np.kron, stencils),))
+            for stencils in itertools.product(*choices)
+        ]
 
     def _make_potential(self) -> Array:
         self._horizontal = fit_horizontal(self._stencil, *self._band)
@@ -72,10 +243,10 @@ class VTI(Helmholtz):
 
     def matrix(self, m: Array) -> GridMatrix:
         with clock.phase("assembly"):
-            product = self._left @ super().matrix(m).sparse() + self._added
-            found = GridMatrix.from_sparse(self.mesh.shape, product)
-            assert found is not None
-            return replace(found, left=self._left)
+            table = self._elliptic.copy()
+            _add_products(self.nonlinear.products(m), table)
+            kinds = np.arange(len(table), dtype=np.int32)
+            return GridMatrix(self.mesh.shape, 2, kinds, (table,), left=self._left)
 
 
 def wave_operator(acoustics: Acoustics, omega: complex, wavenumber: complex = 0) -> Helmholtz:

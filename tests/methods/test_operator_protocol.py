@@ -15,6 +15,8 @@ from parwri.solvers.matrix import GridMatrix
 class Skewed:
     """The same equation for the field S u, with a diagonal S of modulus 1: G becomes S G S⁻¹."""
 
+    nonlinear = None
+
     def __init__(self, mesh, omega):
         self._plain = plain = Helmholtz(Acoustics(mesh, SPEEDS), omega)
         self.s = np.exp(2j * np.pi * np.random.default_rng(0).random(mesh.size))

@@ -122,6 +122,7 @@ class Wavefields:
         """Factorize if that is due. Returns the diagonal that older factors lack, or no rows.
 
         Its scattering of the last wavefield is one step of a Born series, and joins the source.
+        What that diagonal misses of a `nonlinear` operator's change waits for the next factors.
         """
         freq, old = self.freq, self._factored
         self._m = freq.squared_slowness(medium)
