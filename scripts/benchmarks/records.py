@@ -1,10 +1,11 @@
-"""Marine surveys, recorded by timedomain.py over public models. Each comes with a job."""
+"""Marine surveys, recorded by timedomain.py and pointsource.py over public models, with jobs."""
 
 from dataclasses import replace
 from pathlib import Path
 
 import bench
 import numpy as np
+import pointsource
 import timedomain
 from scipy.ndimage import convolve1d, gaussian_filter
 from scipy.signal import butter, sosfilt
@@ -13,7 +14,7 @@ from parwri.inputs.problem import prepare
 from parwri.io.traces.write import write_traces
 from parwri.physics.survey import Survey
 
-MARMOUSI = ("surface", "streamer", "spoilt", "vti", "elastic", "hard-floor")
+MARMOUSI = ("point", "surface", "streamer", "spoilt", "vti", "elastic", "hard-floor")
 WATER = 23  # rows of Marmousi2
 RATE = 1 / timedomain.INTERVAL
 
@@ -26,6 +27,11 @@ def density(vp: np.ndarray, water: np.ndarray, salt: np.ndarray) -> np.ndarray:
     """Rocks lie 4% off Gardner's rule, to a side that changes with the layer. Salt is light."""
     rock = 310 * vp**0.25 * (1 + 0.04 * np.tanh(4 * np.sin(vp / 97)))
     return np.select([water, salt], [1000.0, 2150.0], rock)
+
+
+def quality(vp: np.ndarray, water: np.ndarray) -> np.ndarray:
+    """Q at 10 Hz: 34 in rock of 1500 m/s, 157 at 3000 m/s, and no loss in the water."""
+    return np.where(water, np.inf, 14 * (vp / 1000) ** 2.2)
 
 
 def _halved(model: np.ndarray) -> np.ndarray:
@@ -64,10 +70,15 @@ def _marmousi(name: str, folder: Path) -> dict:
     }
     sources, x = line(20.0, np.arange(200.0, 9900.0, 320.0)), np.arange(80.0, 9940.0, 40.0)
     fixed, towed = line(420.0, x), line(20.0, x)
-    kept = folder.parent / f"{name if name in beyond else 'surface'}.npy"
+    kept = folder.parent / f"{name if name in (*beyond, 'point') else 'surface'}.npy"
     if not kept.exists():
-        earth = replace(earth, **beyond.get(name, {}))
-        np.save(kept, timedomain.record(earth, sources, np.vstack([fixed, towed]), 8.0, 6.0))
+        receivers = np.vstack([fixed, towed])
+        if name == "point":
+            lossy = pointsource.Earth(20.0, vp, earth.density, quality(vp, ~rock), reference=10.0)
+            np.save(kept, pointsource.record(lossy, sources, receivers, 8.0, 6.0))
+        else:
+            earth = replace(earth, **beyond.get(name, {}))
+            np.save(kept, timedomain.record(earth, sources, receivers, 8.0, 6.0))
     traces, behind = np.split(np.load(kept), 2, axis=1)[name == "streamer"], sources[:, 1:] - x
     survey = Survey.of_mask(sources, fixed)
     if name == "streamer":
