@@ -39,3 +39,47 @@ def two_half_spaces(source, receivers, floor, velocities, densities, omega):
         return (1 + limit) * free(z - source[0]) + rest @ weight
 
     return np.array([field(r[0], np.linalg.norm(r[1:] - source[1:])) for r in receivers])
+
+
+def vertical_velocity(source, receivers, floor, rock, density, omega, wavenumber=0, surface=False):
+    """∂p/∂z / (iωρ) in and under water of 1500 m/s and 1000 kg/m³, by Sommerfeld's integral.
+
+    The `rock` has that velocity and `density`. In 2D the field varies across the plane with the
+    `wavenumber`. A free `surface` lies at z = 0. No receiver may be at the source's depth.
+    """
+    top = abs(omega) / min(1500, rock)
+    gap = np.abs(receivers[:, 0] - source[0]).min()
+    t = np.arange(0.001 * top, 2 * top + 12 / gap, 0.002 * top)
+    # The path passes below the branch points, and the poles of the guided waves.
+    kx = t - 0.03j * top * np.tanh(10 * t / top)
+    a, b = (1j * np.sqrt(kx**2 + wavenumber**2 - (omega / v) ** 2) for v in (1500, rock))
+    down = (density * a - 1000 * b) / (density * a + 1000 * b)
+    ghost = -np.exp(2j * a * floor) * surface
+
+    def upper(z):
+        """p and ∂p/∂z / ρ of the solution that meets the condition at the top."""
+        up = np.exp(1j * a * max(floor - z, 0))
+        p, f = up + ghost / up, 1j * a * (ghost / up - up) / 1000
+        phase = b * max(z - floor, 0)
+        cos, sin = np.cos(phase), np.sin(phase)
+        return p * cos + f * density / b * sin, f * cos - p * b / density * sin
+
+    def lower(z):
+        """The same for the solution that only goes down in the rock."""
+        if z > floor:
+            p = (1 + down) * np.exp(1j * b * (z - floor))
+            return p, 1j * b * p / density
+        going, back = np.exp(1j * a * (z - floor)), down * np.exp(-1j * a * (z - floor))
+        return going + back, 1j * a * (going - back) / 1000
+
+    wronskian = upper(floor)[1] * lower(floor)[0] - upper(floor)[0] * lower(floor)[1]
+    weight = np.gradient(kx) / (np.pi * wronskian * (1000 if source[0] <= floor else density))
+
+    def field(z, x):
+        across = np.cos(kx * x) if len(source) == 2 else jv(0, kx * x) * kx / 2
+        if z > source[0]:
+            return (upper(source[0])[0] * lower(z)[1]) @ (weight * across)
+        return (lower(source[0])[0] * upper(z)[1]) @ (weight * across)
+
+    found = [field(r[0], np.linalg.norm(r[1:] - source[1:])) for r in receivers]
+    return np.array(found) / (1j * omega)

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from parwri.arrays import Array, Real, Sparse
+from parwri.arrays import Array, Real
 from parwri.physics.density import WATER
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
-from parwri.physics.rows import Factor, Rows, scaled
+from parwri.physics.readings import Readings
+from parwri.physics.rows import Rows
 from parwri.physics.sea_floor import MeshedFloor, SeaFloor
 from parwri.physics.stations import Stations
 from parwri.physics.stencil import Stencil
-from parwri.physics.surface import REACH, MeshedSurface, Surface, filled
-from parwri.physics.survey import AXES, Kind, Survey
+from parwri.physics.surface import MeshedSurface, Surface, filled
+from parwri.physics.survey import Kind, Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,8 @@ class Acoustics:
     """`speeds` are the lowest and highest velocity (m/s) that the operator is tuned for.
 
     `density` (kg/m³) is on the user's grid, or None where it is constant.
-    `medium` is the batch's first, whose wavelengths scale VTI's anelliptic term.
+    `medium` is the batch's first, whose wavelengths scale VTI's anelliptic term, and the kink in
+    the vertical motion at the sea floor.
     """
 
     mesh: Mesh
@@ -128,45 +129,20 @@ class Acoustics:
         return {}
 
     def _emitting(self, points: Real, kind: Kind) -> Rows:
-        """A force is the reciprocal of a geophone."""
-        return scaled({Factor(): self._reading(points, kind)}, WATER / self._density(points, kind))
+        return self._readings.emitting(points, kind)
 
     def _recording(self, points: Real, kind: Kind) -> Rows:
-        """A geophone records the particle velocity ∇p/(iωρ)."""
-        reading = self._reading(points, kind)
-        if kind == "pressure":
-            return {Factor(): reading}
-        return scaled({Factor(time=-1): reading}, 1 / self._density(points, kind))
+        return self._readings.recording(points, kind)
 
-    def _density(self, points: Real, kind: Kind) -> Real:
-        if self.density is None:
-            return np.full(len(points), WATER)
-        if kind == "vertical" and self.floor is not None:
-            # ∂p/∂z jumps with the density, and the mesh spreads both. Under a uniform acceleration,
-            # the pressure is the density's integral.
-            density = WATER * self._root**2
-            steps = np.sqrt(density[1:] * density[:-1]) * self.mesh.spacing[0]
-            pressure = np.cumsum(np.concatenate([0 * steps[:1], steps]), axis=0)
-            return self.mesh.sampling(self._moved(points), 0) @ self._unknowns(pressure)
-        return (self.floor or self.mesh.grid).sample(self._filled(self.density), points)
-
-    def _moved(self, points: Real) -> Real:
-        return self._onto.moved(points) if isinstance(self._onto, MeshedFloor) else points
-
-    def _reading(self, points: Real, kind: Kind) -> Sparse:
-        """(n, nodes): reads the pressure √ρ ψ at `points`, or its derivative, from the field ψ."""
-        axis, moved = AXES[kind] % points.shape[1] if kind in AXES else None, self._moved(points)
-        reading = self.mesh.sampling(moved, axis)
-        if self.ground is not None:
-            near = np.abs(reading) @ (self.ground.cover.ravel() <= 0) > 0
-            if (
-                near := near | (self.ground.surface.below(moved) < REACH * self.mesh.spacing[0])
-            ).any():
-                rows = sp.vstack([reading[~near], self.ground.sampling(moved[near], axis)], "csr")
-                reading = sp.csr_array(rows)[np.argsort(np.argsort(near, kind="stable"))]
-        if axis and self.thomsen is not None:  # the horizontal stress exceeds the pressure
-            stress = np.sqrt(1 + 2 * self.mesh.grid.sample(self.thomsen.epsilon, points))
-            reading.data *= np.repeat(stress, np.diff(reading.indptr))
+    @cached_property
+    def _readings(self) -> Readings:
+        root = density = None
         if self.density is not None:
-            reading.data *= self._unknowns(self._root)[reading.indices]
-        return reading
+            root, density = self._unknowns(self._root), self._filled(self.density)
+        if self.medium is None:
+            m = np.broadcast_to(self.speeds[0] ** -2.0, self.mesh.grid.shape)
+        else:
+            m = self._filled(self.medium.m.real)
+        epsilon = None if self.thomsen is None else self.thomsen.epsilon
+        sea = self._onto if isinstance(self._onto, MeshedFloor) else None
+        return Readings(self.mesh, root, density, m, epsilon, sea, self.ground)

@@ -43,6 +43,21 @@ def _kink(cells: Real) -> Real:
     )
 
 
+def crossing_delay(contrast: Real) -> Real:
+    """The cells by which the spread step delays a wave, for a `contrast` ln(ρ_rock/ρ_water)."""
+    return _THICKNESS * contrast**2
+
+
+def spread_step(cells: Real, contrast: Real) -> Real:
+    """The share of the jump in ln ρ that the mesh has, so many `cells` under the floor."""
+    return _step(cells - crossing_delay(contrast) / 2, _SPREAD)
+
+
+def slowness_step(step: Real, contrast: Real) -> Real:
+    """The share of the jump in m, from that `step`. What averages across it is m/ρ, not m."""
+    return step - contrast * step * (1 - step)
+
+
 @dataclass(frozen=True, eq=False)
 class SeaFloor:
     """`depth` (m) has a value for each column of the grid: (nx,) or (ny, nx)."""
@@ -70,12 +85,22 @@ class SeaFloor:
         """Values given for each column, interpolated to the `points` (n, ndim)."""
         return map_coordinates(columns, self.grid.locate(points).T[1:], order=1, mode="nearest")
 
+    def slopes(self, points: Real) -> Real:
+        """∂ depth/∂y and ∂ depth/∂x at the `points`, (n, ndim − 1)."""
+        gradient = [
+            np.gradient(self.depth, h, axis=axis) for axis, h in enumerate(self.grid.spacing[1:])
+        ]
+        return np.stack([self.under(slope, points) for slope in gradient], axis=1)
+
+    def below(self, points: Real) -> Mask:
+        """Which `points` lie in the rock. The floor itself counts as water."""
+        return points[:, 0] > self.under(self.depth, points) + 1e-3 * self.grid.spacing[0]
+
     def sample(self, model: Real, points: Real) -> Real:
-        """The model at `points`, each from its own side of the floor, which counts as water."""
+        """The model at `points`, each from its own side of the floor."""
         jump = self.jump(model)
-        below = points[:, 0] > self.under(self.depth, points) + 1e-3 * self.grid.spacing[0]
         joined = self.grid.sample(model - jump * ~self.water, points)
-        return joined + below * self.under(jump, points)
+        return joined + self.below(points) * self.under(jump, points)
 
 
 class MeshedFloor:
@@ -85,16 +110,16 @@ class MeshedFloor:
     """
 
     def __init__(self, mesh: Mesh, floor: SeaFloor, contrast: Real) -> None:
-        self._mesh, self._floor, self._contrast = mesh, floor, contrast
+        self._mesh, self.floor, self._contrast = mesh, floor, contrast
         cell = mesh.spacing[0]
         self._depth = (floor.depth - mesh.grid.origin[0]) / cell
-        self._thickness = _THICKNESS * contrast**2
+        self._thickness = crossing_delay(contrast)
         z = np.reshape(mesh.nodes(0), (-1, *[1] * self._depth.ndim)) * 1.0
-        step = self._mirrored(lambda z: _step(z - self._depth - self._thickness / 2, _SPREAD), z, 1)
+        step = self._mirrored(lambda z: spread_step(z - self._depth, contrast), z, 1)
         # What the mesh's own resampling makes of the jump is taken out, and the step put in.
-        self._step = step - along_axes([mesh.extension[0]], 1.0 - floor.water)
-        # The compressibility m/ρ is what averages across an interface, not m.
-        self._weighted = self._step - contrast * step * (1 - step)
+        resampled = along_axes([mesh.extension[0]], 1.0 - floor.water)
+        self._step = step - resampled
+        self._weighted = slowness_step(step, contrast) - resampled
 
     def _mirrored(self, function: Callable[[Real], Real], z: Real, sign: int) -> Real:
         """With the floor's image in a free surface."""
@@ -102,7 +127,7 @@ class MeshedFloor:
 
     def _extend(self, model: Array, step: Real) -> Array:
         down, *across = self._mesh.extension
-        columns = along_axes([down], model) + step * self._floor.jump(model)
+        columns = along_axes([down], model) + step * self.floor.jump(model)
         return along_axes(across, columns, first=1).ravel()
 
     def extend_logarithm(self, logarithm: Real) -> Real:
@@ -118,18 +143,18 @@ class MeshedFloor:
         down, *across = (matrix.T for matrix in self._mesh.extension)
         columns = along_axes(across, field.reshape(self._mesh.shape), first=1)
         jump = np.sum(self._weighted * columns, axis=0)
-        return along_axes([down], columns) + self._floor.difference * jump
+        return along_axes([down], columns) + self.floor.difference * jump
 
     def lump(self, diagonal: Real) -> Real:
         """The first node of rock stands for all rock up to the floor: up to a cell and a half."""
         lumped = self._mesh.lump(diagonal)
         share = self._weighted.sum(axis=0) * self._mesh.spacing[0] / self._mesh.grid.spacing[0]
-        return lumped * (1 + (self._floor.difference > 0) * np.maximum(share, 0))
+        return lumped * (1 + (self.floor.difference > 0) * np.maximum(share, 0))
 
     def moved(self, points: Real) -> Real:
         """Where the mesh's field equals the true field at `points` (n, ndim)."""
         depth, contrast, thickness = (
-            self._floor.under(columns, points)
+            self.floor.under(columns, points)
             for columns in (self._depth, self._contrast, self._thickness)
         )
 

@@ -109,23 +109,20 @@ def test_a_tilted_surface_in_three_dimensions():
 
 
 @pytest.mark.parametrize("floor", [400.0, 412.0])
-@pytest.mark.parametrize(
-    ("height", "dz", "limit"), [(0.0, 12.5, 0.2), (80.0, 25.0, 0.04), (-80.0, 25.0, 0.04)]
-)
-def test_vertical_geophones_at_the_sea_floor(floor, height, dz, limit):
+def test_vertical_geophones_at_the_sea_floor(floor):
     source, x = np.array([[130.0, 203.0]]), np.linspace(270, 1000, 8)
-    receivers = np.stack([0 * x + floor - height, x], axis=1)
+    receivers = np.array([[floor - height, at] for height in (80, 0, -80) for at in x])
     model = {"true": 2000.0, "water_velocity": 1500.0, "density": 2000.0, "sea_floor": floor}
-    grid = {"dx": dz, "dz": dz, "nx": int(1100 / dz), "nz": int(750 / dz)}
+    grid = {"dx": 25.0, "dz": 25.0, "nx": 44, "nz": 30}
     data = simulate(grid, model, source, receivers, kinds=("pressure", "vertical"))[0]
 
     def pressure(points):
         return two_half_spaces(source[0], points, floor, (1500, 2000), (1e3, 2e3), OMEGA)
 
-    exact = derivative(pressure, receivers - [0.02, 0], "vertical") / (
-        1j * OMEGA * (1e3 if height >= 0 else 2e3)
-    )
-    assert relative(data, exact) < limit
+    density = np.where(receivers[:, 0] > floor, 2e3, 1e3)
+    exact = derivative(pressure, receivers - [0.02, 0], "vertical") / (1j * OMEGA * density)
+    for found, wanted in zip(data.reshape(3, -1), exact.reshape(3, -1), strict=True):
+        assert relative(found, wanted) < 0.02
 
 
 @pytest.mark.parametrize("kinds", [("vertical", "inline"), ("pressure", "pressure")], ids=str)
