@@ -17,8 +17,8 @@ class Skewed:
 
     nonlinear = None
 
-    def __init__(self, mesh, omega):
-        self._plain = plain = Helmholtz(Acoustics(mesh, SPEEDS), omega)
+    def __init__(self, mesh, omega, wavenumber=0):
+        self._plain = plain = Helmholtz(Acoustics(mesh, SPEEDS), omega, wavenumber)
         self.s = np.exp(2j * np.pi * np.random.default_rng(0).random(mesh.size))
         self.mass, self.sensitivity = (
             self._skewed(plain.mass),
