@@ -41,18 +41,22 @@ def two_half_spaces(source, receivers, floor, velocities, densities, omega):
     return np.array([field(r[0], np.linalg.norm(r[1:] - source[1:])) for r in receivers])
 
 
-def vertical_velocity(source, receivers, floor, rock, density, omega, wavenumber=0, surface=False):
+def vertical_velocity(
+    source, receivers, floor, rock, density, omega, wavenumber=0, surface=False, epsilon=0
+):
     """∂p/∂z / (iωρ) in and under water of 1500 m/s and 1000 kg/m³, by Sommerfeld's integral.
 
-    The `rock` has that velocity and `density`. In 2D the field varies across the plane with the
-    `wavenumber`. A free `surface` lies at z = 0. No receiver may be at the source's depth.
+    The `rock` has that vertical velocity, the `density`, and the elliptic anisotropy `epsilon`.
+    In 2D the field varies across the plane with the `wavenumber`. A free `surface` lies at z = 0.
+    No receiver may be at the source's depth.
     """
     top = abs(omega) / min(1500, rock)
     gap = np.abs(receivers[:, 0] - source[0]).min()
     t = np.arange(0.001 * top, 2 * top + 12 / gap, 0.002 * top)
     # The path passes below the branch points, and the poles of the guided waves.
     kx = t - 0.03j * top * np.tanh(10 * t / top)
-    a, b = (1j * np.sqrt(kx**2 + wavenumber**2 - (omega / v) ** 2) for v in (1500, rock))
+    a = 1j * np.sqrt(kx**2 + wavenumber**2 - (omega / 1500) ** 2)
+    b = 1j * np.sqrt((1 + 2 * epsilon) * (kx**2 + wavenumber**2) - (omega / rock) ** 2)
     down = (density * a - 1000 * b) / (density * a + 1000 * b)
     ghost = -np.exp(2j * a * floor) * surface
 

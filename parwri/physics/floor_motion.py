@@ -33,11 +33,14 @@ class FloorMotion:
         epsilon: Real | None,
     ) -> None:
         self._mesh, self._floor, self._surface = mesh, floor, surface
-        self._density, self._epsilon = density, epsilon
+        self._density = density
         self._contrast = floor.jump(np.log(density))
         self._ratio = np.exp(floor.jump(np.log(m)))
-        last_of_water = np.argmin(floor.difference, axis=0)
-        self._m_water = np.take_along_axis(m, last_of_water[None], axis=0)[0]
+        stretch = np.ones(m.shape) if epsilon is None else 1 + 2 * epsilon
+        self._stretch = np.exp(floor.jump(np.log(stretch)))
+        last_of_water = np.argmin(floor.difference, axis=0)[None]
+        self._m_water = np.take_along_axis(m, last_of_water, axis=0)[0]
+        self._stretch_water = np.take_along_axis(stretch, last_of_water, axis=0)[0]
 
     def covers(self, points: Real) -> Mask:
         """Which `points` (n, ndim) lie near a floor that has water above it and rock under it."""
@@ -56,6 +59,7 @@ class FloorMotion:
             self._index(floor.under(floor.depth, points)),
             floor.under(self._contrast, points),
             floor.under(self._ratio, points),
+            floor.under(self._stretch, points),
         )
         nodes = columns.nodes
         a, b, c = vertical_weights(columns, self._usable(points, nodes))
@@ -65,9 +69,7 @@ class FloorMotion:
         water = (density * np.exp(-columns.contrast * floor.below(points)))[:, None]
         a = a / (cell * water)
         b = b * cell / water * floor.under(self._m_water, points)[:, None]
-        c = c * cell / water
-        if self._epsilon is not None:
-            c *= 1 + 2 * mesh.grid.sample(self._epsilon, points)[:, None]
+        c = c * cell / water * floor.under(self._stretch_water, points)[:, None]
 
         across = self._across(points)
         steady = self._product(nodes, a, across) + self._product(nodes, c, self._laplacian(points))

@@ -40,6 +40,7 @@ class Columns(NamedTuple):
     floor: Real
     contrast: Real  # ln(ρ_rock/ρ_water)
     ratio: Real  # m_rock/m_water
+    stretch: Real  # the same for VTI's 1 + 2ε, which multiplies Δ_h
 
     @property
     def nodes(self) -> Index:
@@ -88,7 +89,8 @@ def _meshed(columns: Columns, water: Complex, horizontal: Complex) -> Complex:
     step = spread_step(z, contrast)
     root = np.exp(contrast * step / 2)
     m = 1 + (ratio - 1) * slowness_step(step, contrast)
-    squares = m.T[..., None] * water - horizontal
+    stretch = 1 + (columns.stretch[:, None] - 1) * step
+    squares = m.T[..., None] * water - stretch.T[..., None] * horizontal
     potential = _potential(root).T[..., None]
 
     falling = _arriving(squares, potential)
@@ -119,7 +121,7 @@ def _wanted(columns: Columns, water: Complex, horizontal: Complex) -> tuple[Comp
     depth = (columns.station - columns.floor)[:, None]
     density = np.exp(columns.contrast)[:, None]
     above = _vertical(water - horizontal)
-    below = _vertical(water * columns.ratio[:, None] - horizontal)
+    below = _vertical(water * columns.ratio[:, None] - horizontal * columns.stretch[:, None])
     falling = _exact(depth, above, below, density)
     rising = _exact(-depth, below, above, 1 / density)
     return np.hstack([falling[0], rising[0]]), np.hstack([falling[1], -rising[1] / density])

@@ -109,6 +109,17 @@ def test_a_floor_with_no_density():
     assert worst(data, vertical_velocity(source, receivers, 357.0, 2200, 1000, OMEGA), 8) < 0.03
 
 
+def test_an_elliptic_rock():
+    """The mesh has the jump in ε midway between two nodes, so the floor lies there."""
+    source, receivers = np.array([90.0, 103.0]), lines(362.5, np.linspace(50, 850, 8), (8, 0, -8))
+    epsilon = 0.15 * (25 * np.indices((25, 37))[0] > 362.5)
+    model = layers(362.5, (2000.0, 2000.0)) | {"epsilon": epsilon, "delta": epsilon}
+    grid = {"dx": 25.0, "dz": 25.0, "nx": 37, "nz": 25}
+    data = simulate(grid, model, source[None], receivers, kinds=KINDS)[0]
+    exact = vertical_velocity(source, receivers, 362.5, 2000, 2000, OMEGA, epsilon=0.15)
+    assert worst(data, exact, 8) < 0.04
+
+
 @pytest.mark.parametrize("degrees", [-8, 3, 8])
 def test_a_dipping_floor(degrees):
     """The motion along the floor has a vertical part, which differs between its two sides."""
