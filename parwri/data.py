@@ -143,7 +143,7 @@ def data_of(spectra: Spectra, listed: bool) -> Data:
     """All ranks' gathers, as a list of traces or a table. Collective."""
     survey, values = spectra.survey, spectra.joined(spectra.values)
     if listed:
-        ends = survey.sources[survey.shot], survey.receivers[survey.receiver]
+        ends = survey.ends()
         return Data(values, spectra.frequency, *ends, np.ones(survey.count, bool), spectra.damping)
     pairs = survey.shape, survey.shot, survey.receiver
     mask = PairTable(*pairs, np.ones(survey.count, bool), False).whole()

@@ -54,6 +54,16 @@ UNEVEN, MISLEADING = 0.03, (0.25, 0.5)
 # Student's ν: the weight halves at about three times the usual error.
 STUDENT = 4.0
 
+# ---- The setting
+
+# Layers of rock whose slowness is fitted beside it. They take up a crude model's error in time.
+LAYERS = 5
+# Shares of a typical window's misfit: a step that gains less has settled; a number must gain the
+# second to be measured, and the third to speak against a stated one.
+SETTLED, WORTHWHILE, CLEAR = 0.08, 0.03, 0.2
+# It must also gain this share of what the layers did, for the model's errors that they cannot fit.
+BESIDE_LAYERS = 0.2
+
 # ---- The verdict
 
 # Warnings come from these shares: of the data's energy unexplained beyond the noise, of the traces

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 import parwri
 from parwri.cli.main import main
 from parwri.methods.engine import Strategy, start_engine
-from parwri.methods.forward import unit_data
+from parwri.methods.forward import summed_data
 from parwri.methods.frequency import Green, Observed
 from parwri.methods.fwi.metric import Metric
 from parwri.methods.fwi.misfit import Misfit
@@ -31,6 +31,7 @@ from parwri.physics.grid import Grid
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
+from parwri.physics.point_sources import LineSources
 from parwri.physics.survey import Survey
 from parwri.solvers.choice import choose_backend
 
@@ -211,7 +212,7 @@ def observed_in(mesh, survey, true, frequencies, unknown="nothing", world=None):
     frequencies = np.array(frequencies)
     spectra = Spectra.zeros(survey, frequencies, 0 * frequencies, world or Comm())
     with engine_for(mesh, len(frequencies), world=world) as engine:
-        spectra.values[:] = unit_data(engine, spectra, true) * (
+        spectra.values[:] = summed_data(engine, spectra, true, LineSources()) * (
             1 if unknown == "nothing" else 2 - 1j
         )
     return Observed(spectra, Signature(unknown))

@@ -54,7 +54,8 @@ def _check_wavelet(stage: Stage, wavelet: Wavelet) -> None:
         raise InputError(
             f"{frequencies.max():g} Hz is above the Nyquist frequency of the wavelet's file"
         )
-    if (silent := np.abs(wavelet.spectrum(2 * np.pi * frequencies + 0j)) < 1e-100).any():
+    sizes = np.abs(wavelet.spectrum(2 * np.pi * frequencies + 0j)).reshape(len(frequencies), -1)
+    if (silent := sizes.min(axis=1) < 1e-100).any():
         raise InputError(f"the wavelet has no energy at {frequencies[silent][0]:g} Hz")
 
 
@@ -91,7 +92,7 @@ def check_stages(
                 spec = getattr(getattr(stage, name), "map", None)
                 if spec is not None and load(spec, earth.grid, "number").min() < 0:
                     raise InputError("a weight cannot be negative")
-        if stage.sketch and (uneven or signature.unknown == "each" or job.data.weights):
+        if stage.sketch and (uneven or signature.per_shot or job.data.weights):
             faults.add(
                 f"{key}.sketch",
                 "shots can be mixed only if they share their receivers, weights and wavelet",
@@ -102,5 +103,5 @@ def check_stages(
             )
     if job.solver.form == "normal" and earth.width > 1:
         faults.add("solver.form", 'the "normal" equations are too wide for this anisotropy')
-    if job.solver.reciprocity and signature.unknown == "each":
+    if job.solver.reciprocity and signature.per_shot:
         faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")

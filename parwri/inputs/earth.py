@@ -16,7 +16,7 @@ from parwri.job.values import ArrayModel
 from parwri.methods.limits import Limits
 from parwri.physics.acoustics import Acoustics, Thomsen
 from parwri.physics.attenuation import LAWS
-from parwri.physics.density import gardner
+from parwri.physics.density import WATER, gardner
 from parwri.physics.grid import Grid, axis_names
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
@@ -30,6 +30,11 @@ _THOMSEN = (-0.3, 1.0)  # measured rocks lie within these
 
 @dataclass(frozen=True, eq=False)
 class Earth:
+    """`point_sources`: a 2D grid stands for a 3D earth that is constant along y.
+
+    `contrast` is added to the logarithm of the density under the sea floor.
+    """
+
     grid: Grid
     start: Medium
     true: Medium | None
@@ -38,6 +43,8 @@ class Earth:
     floor: SeaFloor | None = None
     surface: Surface | None = None
     thomsen: Thomsen | None = None
+    point_sources: bool = False
+    contrast: float = 0.0
 
     @property
     def air(self) -> Mask | None:
@@ -58,9 +65,12 @@ class Earth:
         return ~np.any(above, axis=0) if above else None
 
     def density_in(self, medium: Medium) -> Real | None:
-        if isinstance(self.density, str):
-            return gardner(medium.velocity, self.floor is not None and self.floor.water)
-        return self.density
+        water, density = self.floor is not None and self.floor.water, self.density
+        if isinstance(density, str):
+            density = gardner(medium.velocity, water)
+        if not self.contrast:
+            return density
+        return np.where(water, 1, np.exp(self.contrast)) * (WATER if density is None else density)
 
     def acoustics(self, mesh: Mesh, medium: Medium) -> Acoustics:
         """The fixed part of the wave equation, for a batch that starts from `medium`."""
@@ -245,4 +255,5 @@ def build_earth(
             water,
             faults,
         ),
+        grid.ndim == 2 and bool(job.survey.point_sources),
     )

@@ -11,9 +11,8 @@ from parwri.inputs.depths import between, read_depths
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
 from parwri.physics.grid import Grid
-from parwri.physics.sea_floor import SeaFloor
 from parwri.physics.surface import Surface
-from parwri.physics.survey import Kind, Survey
+from parwri.physics.survey import AXES, Kind, Survey
 
 _KEYS = "source", "component"
 _ON = 1e-3  # cells, within which a station lies on the surface
@@ -78,10 +77,16 @@ def _kinds(job: Job, survey: Survey, grounded: bool, notes: list[str]) -> tuple[
     if grounded and source == "pressure" and not job.survey.source and component != "pressure":
         source = "vertical"  # an explosion on a free surface makes no waves
     if (source, component) != ("pressure", "pressure"):
-        what = "pressure" if component == "pressure" else f"{component} particle motion (velocity)"
+        what: str = component
+        if component in AXES:
+            what = f"{component} particle motion (velocity)"
         by = "explosions" if source == "pressure" else f"{source} forces"
         notes.append(f"the traces are modelled as {what}, from {by}")
     return source, component
+
+
+def _along(kind: Kind) -> str:
+    return f"{kind} motion" if kind in AXES else "strain along it"
 
 
 def place_stations(
@@ -132,21 +137,8 @@ def place_stations(
             and used.any()
             and (surface is None or not np.ptp(surface.depth))
         ):
-            faults.add(key, f"on a flat free surface, acoustic waves have no {kind} motion")
+            faults.add(key, f"on a flat free surface, acoustic waves have no {_along(kind)}")
         points[side] = np.where(
             on[:, None], at_depth(points[side], 0.0, grid, surface), points[side]
         )
     return replace(survey, sources=points[0], receivers=points[1], kinds=kinds)
-
-
-def floor_warnings(survey: Survey, floor: SeaFloor | None) -> list[str]:
-    """The mesh rounds the kink that vertical motion has at the sea floor."""
-    for points, kind in zip((survey.sources, survey.receivers), survey.kinds, strict=True):
-        if floor is not None and kind == "vertical":
-            gap = np.abs(points[:, 0] - floor.under(floor.depth, points))
-            if gap.min() < floor.grid.spacing[0]:
-                return [
-                    "warning: vertical motion on the sea floor is modelled poorly: a third off at "
-                    "6 points per wavelength. Invert the hydrophones, or refine the grid"
-                ]
-    return []

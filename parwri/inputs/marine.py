@@ -1,5 +1,6 @@
 """The job's sea floor and density, and warnings where a marine job lacks them."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -16,7 +17,8 @@ from parwri.physics.grid import Grid
 from parwri.physics.sea_floor import SeaFloor
 from parwri.physics.surface import Surface
 
-_WATER_VELOCITY = (1400.0, 1600.0)  # m/s, from a cold lake to a warm, deep sea
+WATER_VELOCITY = (1400.0, 1600.0)  # m/s, from a cold lake to a warm, deep sea
+_UNIFORM = 0.005  # by how much a start's layer of water may vary, as a share
 _WATER_DENSITY = 1100.0  # kg/m³: no sea is denser, and no sediment lighter
 
 
@@ -66,7 +68,23 @@ def read_density(
 
 
 def _is_water(velocity: Real) -> bool:
-    return bool(_WATER_VELOCITY[0] <= velocity.min() and velocity.max() <= _WATER_VELOCITY[1])
+    return bool(WATER_VELOCITY[0] <= velocity.min() and velocity.max() <= WATER_VELOCITY[1])
+
+
+def likely_floor(grid: Grid, start: Real, soundings: Real | None) -> SeaFloor | None:
+    """Of a job that states none: the headers' if the `start` (m/s) has water above it, or else
+    the foot of a layer of water on top of the start."""
+    if soundings is not None and len(soundings):
+        with suppress(InputError):
+            floor = read_sea_floor("headers", grid, soundings)
+            if _is_water(np.median(start[floor.water])):
+                return floor
+    top = start[0]
+    wet = (top >= WATER_VELOCITY[0]) & (top <= WATER_VELOCITY[1])
+    nodes = np.cumprod(wet & (np.abs(start / top - 1) < _UNIFORM), axis=0).sum(axis=0)
+    if np.median(nodes) < 2 or nodes.max() == len(start):
+        return None
+    return SeaFloor(grid, grid.origin[0] + grid.spacing[0] * np.maximum(nodes - 0.5, 0))
 
 
 def marine_warnings(

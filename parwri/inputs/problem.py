@@ -12,13 +12,14 @@ from parwri.errors import Faults, InputError
 from parwri.inputs import survey as surveys
 from parwri.inputs.checks import check_resolution, check_stages
 from parwri.inputs.earth import Earth, build_earth, job_grid
-from parwri.inputs.land import floor_warnings, place_stations, read_surface
-from parwri.inputs.marine import marine_warnings, read_sea_floor
+from parwri.inputs.land import place_stations, read_surface
+from parwri.inputs.marine import likely_floor, marine_warnings, read_sea_floor
 from parwri.inputs.picks import read_picks
 from parwri.inputs.schedule import Batch, batches, needed
+from parwri.inputs.sensors import with_sensors
 from parwri.inputs.traces.editing import as_stated
 from parwri.inputs.traces.geometry import Recording, scan
-from parwri.io.native.data import open_data
+from parwri.io.native.data import DataFile, open_data
 from parwri.io.native.hdf5 import kind_of
 from parwri.io.text.files import read_text
 from parwri.io.traces.segy import locate_field
@@ -32,6 +33,7 @@ from parwri.physics.combining import CELLS
 from parwri.physics.gathers import find_frequency
 from parwri.physics.grid import Grid
 from parwri.physics.records import Records, StoredSpectra
+from parwri.physics.sea_floor import SeaFloor
 from parwri.physics.surface import Surface
 from parwri.physics.survey import Survey
 from parwri.physics.transform import check_nyquist
@@ -55,6 +57,7 @@ class Problem:
     schedule: list[Batch]
     notes: list[str]
     picks: Picks | None = None
+    likely_floor: SeaFloor | None = None  # where the job states none
     misfit: str = "l2"  # for the stages that leave it open
 
     @property
@@ -62,6 +65,15 @@ class Problem:
         """Whether the traces are examined before the first batch."""
         mixed = any(stage.sketch for stage in self.job.stage)
         return self.source is not None and self.job.data.condition and not mixed
+
+    @property
+    def measured(self) -> bool:
+        """Whether the setting is measured from the data."""
+        return self.source is not None and self.job.data.measure
+
+    def alpha_inverted_before(self, number: int) -> bool:
+        """Whether a batch before this one inverts for attenuation."""
+        return any(self.job.stage[batch.stage].lossy for batch in self.schedule[:number])
 
     @property
     def combining_cell(self) -> float | None:
@@ -136,6 +148,15 @@ def _with_reference(job: Job, notes: list[str]) -> Job:
     )
 
 
+def _as_modelled(job: Job, source: Source) -> Job:
+    """A data file that parwri made from point sources says so."""
+    if isinstance(source, DataFile) and source.point_sources and job.survey.point_sources is None:
+        return job.model_copy(
+            update={"survey": job.survey.model_copy(update={"point_sources": True})}
+        )
+    return job
+
+
 def _stations(
     job: Job, grid: Grid, source: Source, planned: bool, faults: Faults, notes: list[str]
 ) -> tuple[Survey | None, Surface | None]:
@@ -145,6 +166,8 @@ def _stations(
         None,
         job.grid.surface,
     )
+    if survey and job.survey.point_sources and survey.sources.shape[1] > grid.ndim:
+        survey = survey.on_line()
     if not planned and (job.survey.sources or job.survey.receivers):
         notes.append("positions come from the data, not from [survey]")
     relative = any(table and table.depth for table in (job.survey.sources, job.survey.receivers))
@@ -156,6 +179,7 @@ def _stations(
         survey = surveys.planned_survey(job.survey, grid, surface, faults)
     if survey is not None and (spec is None or surface is not None):
         survey = place_stations(job, survey, grid, surface, faults, notes)
+        survey = with_sensors(job, survey, grid, surface, faults)
     return survey, surface
 
 
@@ -187,11 +211,12 @@ def _build(
         with faults.at("data.path"):
             source = _open_data(job, 2 if job.grid.dy is None else 3, sharing)
             notes += source.notes if isinstance(source, Recording) else []
+    job = _as_modelled(job, source)
     if inverting:
         with faults.at("stage.frequencies"):
             _check_frequencies(source, needed(schedule))
 
-    earth = survey = picks = None
+    earth = survey = picks = likely = None
     if (grid := job_grid(job, faults)) is not None:
         floor, soundings = None, source.soundings if isinstance(source, Recording) else None
         if job.model.sea_floor is not None:
@@ -202,6 +227,8 @@ def _build(
         if (earth := build_earth(job, grid, floor, surface, faults, notes)) is not None:
             sounded = soundings is not None and len(soundings) > 0
             notes += marine_warnings(job.model, earth.start.velocity, floor, recorded, sounded)
+            if floor is None and surface is None:
+                likely = likely_floor(grid, earth.start.velocity, soundings)
         if survey is not None:
             with faults.at("data.exclude" if job.data.weights is None else "data"):
                 survey = as_stated(survey, job.data, grid, notes) if inverting else survey
@@ -210,7 +237,9 @@ def _build(
                     picks = read_picks(table, survey, notes)
             survey = surveys.limit_offsets(survey, job.survey.offsets)
             surveys.check_positions(survey, grid, recorded, faults)
-            notes += floor_warnings(survey, floor) if survey.sources.shape[1] == grid.ndim else []
+            with faults.at("survey.wavelet" if inverting else "synthetic.wavelet"):
+                surveys.check_wavelets(survey, signature.wavelet, true_wavelet)
+            notes += surveys.broadside_warnings(survey, inverting)
     if earth is not None and inverting:
         if picks is None:  # or it waits for the start that they give
             check_resolution(job, earth, not recorded, faults, notes)
@@ -219,7 +248,10 @@ def _build(
     assert earth is not None and survey is not None
     if recorded and inverting and schedule:
         wavelength = earth.start.velocity.min() / max(needed(schedule))[0]
-        shortening = source.shortening if isinstance(source, Recording) else np.zeros(1)
+        shortening = np.zeros(1)
+        projected = not (earth.point_sources or job.may_try_point_sources)
+        if isinstance(source, Recording) and projected:
+            shortening = source.shortening
         notes += surveys.implausible(survey, earth.grid, wavelength, shortening)
         job = job.model_copy(update={"synthetic": type(job.synthetic)()})
     return Problem(
@@ -233,6 +265,7 @@ def _build(
         schedule,
         notes,
         picks,
+        likely,
     )
 
 

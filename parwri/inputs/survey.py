@@ -7,25 +7,36 @@ import numpy as np
 from parwri.arrays import Real
 from parwri.errors import Faults, InputError
 from parwri.inputs.land import at_depth
-from parwri.io.text.tables import read_positions, read_wavelet
+from parwri.io.text.tables import axes_named, read_positions, read_wavelet
 from parwri.job import survey as spec
 from parwri.methods.signature import Signature
 from parwri.physics.grid import Grid, describe_extent
 from parwri.physics.surface import Surface
 from parwri.physics.survey import Survey
-from parwri.physics.wavelet import Ricker, Sampled
+from parwri.physics.wavelet import Ricker, Sampled, Wavelet
 
 _MOST_TRACES = 2**31 - 1  # that 32-bit numbers can count
 
 
-def positions(table: spec.Positions, names: str) -> Real:
-    """(n, ndim), with a column for each axis in `names`. A `depth` stands in the place of z."""
+def _from_file(path: str, names: str, off_line: bool) -> Real:
+    if off_line and "y" in axes_named(path):
+        names = "zyx"
+    return read_positions(path, names)
+
+
+def positions(table: spec.Positions, names: str, off_line: bool = False) -> Real:
+    """(n, ndim), with a column for each axis in `names`. A `depth` stands in the place of z.
+
+    With `off_line`, the stations of a 2D grid may have a y, and then have three columns.
+    """
     if table.path is not None:
-        return read_positions(table.path, names)
-    if (table.y is None) == ("y" in names):
-        raise InputError(
-            "a 3D grid needs `y`" if "y" in names else "`y` needs a 3D grid, with `grid.dy`"
-        )
+        return _from_file(table.path, names, off_line)
+    if off_line and table.y is not None:
+        names = "zyx"
+    if table.y is None and "y" in names:
+        raise InputError("a 3D grid needs `y`")
+    if table.y is not None and "y" not in names:
+        raise InputError("`y` needs a 3D grid, with `grid.dy`, or `survey.point_sources = true`")
     axes = [np.array(getattr(table, name) or table.depth) for name in names]
     if table.carpet:
         axes = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
@@ -57,23 +68,28 @@ def _planned(table: spec.SurveyTable, grid: Grid, faults: Faults) -> Survey | No
         with faults.at(f"survey.{key}"):
             if getattr(table, key) is None:
                 raise InputError("is required where there is no [data]")
-            found.append(positions(getattr(table, key), grid.names))
+            found.append(positions(getattr(table, key), grid.names, bool(table.point_sources)))
     if len(found) < 2:
         return None
-    sources, receivers = found
+    ndim = max(points.shape[1] for points in found)
+    sources, receivers = (p if p.shape[1] == ndim else np.insert(p, 1, 0.0, axis=1) for p in found)
     if len(sources) * len(receivers) > _MOST_TRACES:
         faults.add("survey", f"{len(sources)} sources × {len(receivers)} receivers are too many")
         return None
-    if not table.streamer:
-        return Survey.of_mask(sources, receivers)
-    towed = receivers + (sources * (np.arange(grid.ndim) > 0))[:, None]
+    survey = (
+        _towed(sources, receivers, grid) if table.streamer else Survey.of_mask(sources, receivers)
+    )
+    return survey.on_line() if ndim > grid.ndim else survey
+
+
+def _towed(sources: Real, receivers: Real, grid: Grid) -> Survey:
+    """With the `receivers` relative to each source, but for their depth."""
+    ndim = sources.shape[1]
+    towed = (receivers + (sources * (np.arange(ndim) > 0))[:, None]).reshape(-1, ndim)
     # A streamer may trail off the side of the grid.
-    inside = grid.contains(
-        np.where(np.arange(grid.ndim) > 0, towed, grid.origin[0]).reshape(-1, grid.ndim)
-    )
-    union, which = np.unique(
-        towed.reshape(-1, grid.ndim)[inside].round(6), axis=0, return_inverse=True
-    )
+    places = towed if ndim == grid.ndim else towed[:, ::2]
+    inside = grid.contains(np.where(np.arange(grid.ndim) > 0, places, grid.origin[0]))
+    union, which = np.unique(towed[inside].round(6), axis=0, return_inverse=True)
     shot = np.flatnonzero(inside) // len(receivers)
     return Survey.of_pairs(sources, union, shot, which.ravel())[0]
 
@@ -95,7 +111,8 @@ def check_positions(survey: Survey, grid: Grid, recorded: bool, faults: Faults) 
         used = fold > 0
         key, points = "data.path" if recorded else f"survey.{name}", getattr(survey, name)[used]
         if points.shape[1] != grid.ndim:
-            faults.add(key, f"the data are {points.shape[1]}D, and the grid is {grid.ndim}D")
+            hint = ". For a line along x, state `survey.point_sources = true`" * (grid.ndim == 2)
+            faults.add(key, f"the data are {points.shape[1]}D, and the grid is {grid.ndim}D{hint}")
         elif outside := np.sum(~grid.contains(points)):
             top, hints = points[:, 0].min(), []
             if recorded and top < grid.origin[0]:
@@ -116,6 +133,21 @@ def check_positions(survey: Survey, grid: Grid, recorded: bool, faults: Faults) 
             faults.add(key, ". ".join([extents, *hints]))
 
 
+def check_wavelets(survey: Survey, *wavelets: Wavelet) -> None:
+    for wavelet in wavelets:
+        if isinstance(wavelet, Sampled) and wavelet.values.ndim > 1:
+            count, shots = wavelet.values.shape[1], len(survey.sources)
+            if count != shots:
+                raise InputError(f"the file has {count} wavelets, and the survey {shots} shots")
+
+
+def broadside_warnings(survey: Survey, inverting: bool) -> list[str]:
+    if not (count := survey.broadside.sum()):
+        return []
+    fate = "are not fitted" if inverting else "are modelled as if at 45° to it"
+    return [f"warning: {count} traces run across the line more than along it, and {fate}"]
+
+
 def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real) -> list[str]:
     """Warnings about recorded positions. `shortening` is as `Recording`'s."""
     found = []
@@ -129,7 +161,7 @@ def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real)
         found.append(
             f"the line is crooked: projecting it shortens about {share}% of the offsets by over a "
             f"tenth of a wavelength ({wavelength:.3g} m), and some by {shortening[-1]:.3g} m. "
-            "Invert it in 3D, or stay at lower frequencies"
+            "State `survey.point_sources = true`, or invert it in 3D"
         )
     # Each distinct source costs solves, where a receiver costs next to nothing.
     (ns, nr), cells = survey.shape, len(np.unique(np.rint(4 * grid.locate(survey.sources)), axis=0))
@@ -146,5 +178,5 @@ def signature(table: spec.WaveletTable) -> Signature:
         delay = 1 / table.ricker if table.delay is None else table.delay
         return Signature(wavelet=Ricker(table.ricker, delay))
     if table.path:
-        return Signature(wavelet=Sampled(*read_wavelet(table.path)))
+        return Signature(wavelet=Sampled(*read_wavelet(table.path, table.each)))
     return Signature(table.estimate or "nothing")

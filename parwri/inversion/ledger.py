@@ -16,6 +16,8 @@ from parwri.planning.plan import BatchPlan
 from parwri.result import Row, model_error
 from parwri.timing import clock
 
+WARNING = "warning: "
+
 
 class Observer(Protocol):
     def log(self, line: str) -> None: ...
@@ -57,9 +59,14 @@ class Ledger:
                 errors["alpha_error"] = model_error(medium.alpha, true.alpha, self._air)
         return errors
 
+    def log(self, line: str) -> None:
+        """A warning is also kept for the result."""
+        if line.startswith(WARNING):
+            self._progress.warnings.append(line.removeprefix(WARNING))
+        self._observer.log(line)
+
     def _warn(self, text: str) -> None:
-        self._progress.warnings.append(text)
-        self._observer.log(f"warning: {text}")
+        self.log(WARNING + text)
 
     def began(self, plan: BatchPlan, attempt: Attempt, setup: Setup) -> None:
         strategy, extended = setup.band.engine.strategy, attempt in ("extended", "retry")

@@ -6,44 +6,45 @@ import numpy as np
 
 from parwri.arrays import within
 from parwri.errors import Diverged
-from parwri.inputs.problem import Problem
+from parwri.inputs.setting import carried, settled
 from parwri.inputs.stage_limits import stage_limits
 from parwri.inversion.batches import guard
 from parwri.inversion.batches.band import Bands
 from parwri.inversion.batches.setup import BatchRun, Setup
 from parwri.inversion.batches.trials import Attempt, Trial, choose, iterations_of, next_attempt
+from parwri.inversion.data.preparation import PreparedData
 from parwri.inversion.ledger import Ledger, Observer
 from parwri.inversion.restart.progress import Progress
 from parwri.inversion.restart.saving import Saver
+from parwri.inversion.setting.measuring import measure_setting
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.methods.irwri.method import IRWRI
-from parwri.physics.gathers import Spectra
 from parwri.planning.cluster import Cluster
-from parwri.planning.plan import BatchPlan, plan_batches
+from parwri.planning.plan import plan_batch, plan_batches
 from parwri.timing import clock
 
 
 class Inversion:
-    """All ranks run this alike. `noise` is the stated level, as it is in the `spectra`."""
+    """All ranks run this alike."""
 
     def __init__(
         self,
-        problem: Problem,
+        data: PreparedData,
         cluster: Cluster,
-        spectra: Spectra,
-        noise: float | None,
         observer: Observer,
         saver: Saver,
         checkpoint: Checkpoint | None,
     ) -> None:
-        self._problem, self._cluster, self._spectra = problem, cluster, spectra
-        self._noise = noise
+        self._problem, self._cluster, self._spectra = data.problem, cluster, data.fitted
+        self._noise = data.stated_noise
         self._saver, self._resumed, self._world = saver, checkpoint, cluster.world
-        self._plans = plans = plan_batches(problem, spectra.survey)
+        problem = settled(data.problem, data.measurement.setting)
+        plans = plan_batches(problem, data.fitted.survey)
         start, true = problem.earth.start, problem.earth.true
-        self.progress = Progress(start, start)
+        self.progress = Progress(start, start, data.measurement)
         if checkpoint is not None:
-            self.progress = Progress.restored(checkpoint, start, [p.stage.runs for p in plans])
+            methods = [plan.stage.runs for plan in plans]
+            self.progress = Progress.restored(checkpoint, start, data.measurement, methods)
             done = len(self.progress.history)
             observer.log(f"resuming from {checkpoint.path.name}, after {done} iterations")
         with self._world.agreeing():
@@ -59,8 +60,11 @@ class Inversion:
         )
 
     def run(self) -> None:
-        while self.progress.batch < len(self._plans):
-            run, progress = self._begin(self._plans[self.progress.batch]), self.progress
+        progress, count = self.progress, len(self._problem.schedule)
+        while progress.batch < count:
+            if progress.batch > 0 and progress.mesh is None and not progress.attempt:
+                self._measure()
+            run = self._begin()
             doubtful = not progress.batches or progress.batches[-1]["method"] == "irwri"
             while attempt := progress.attempt or next_attempt(run.plan, progress.trials, doubtful):
                 progress.attempt = attempt
@@ -68,10 +72,29 @@ class Inversion:
                     progress.trials[attempt] = self._attempt(run, attempt)
                 progress.attempt, progress.iteration = None, 0
             self._end(run)
-            self._saver.pause(progress, None, finished=progress.batch == len(self._plans))
+            self._saver.pause(progress, None, finished=progress.batch == count)
 
-    def _begin(self, plan: BatchPlan) -> BatchRun:
-        problem, progress = self._problem, self.progress
+    def _measure(self) -> None:
+        """The setting anew, in the model that the last batch has left."""
+        problem, progress, before = self._problem, self.progress, self.progress.measurement
+        progress.measurement = after = measure_setting(
+            problem,
+            self._cluster,
+            self._spectra,
+            progress.batch,
+            progress.medium,
+            before,
+            self._ledger.log,
+        )
+        if after.setting != before.setting:
+            old, new = (settled(problem, each.setting) for each in (before, after))
+            own_alpha = problem.alpha_inverted_before(progress.batch)
+            progress.medium = carried(progress.medium, old, new, own_alpha)
+
+    def _begin(self) -> BatchRun:
+        progress = self.progress
+        problem = settled(self._problem, progress.measurement.setting)
+        plan = plan_batch(problem, progress.batch, self._spectra.survey)
         if not progress.batches or progress.batches[-1]["stage"] != plan.batch.stage + 1:
             progress.opening = progress.medium
         if progress.mesh is not None:  # added stages must not change a batch that has begun

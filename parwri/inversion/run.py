@@ -11,7 +11,7 @@ from parwri.inputs.problem import Problem
 from parwri.inversion.data.preparation import prepare_data
 from parwri.inversion.ending.outcome import conclude
 from parwri.inversion.first_breaks import first_breaks, joined
-from parwri.inversion.ledger import Observer
+from parwri.inversion.ledger import WARNING, Observer
 from parwri.inversion.loop import Inversion
 from parwri.inversion.restart.saving import Saver
 from parwri.inversion.restart.stopping import Stopper
@@ -25,8 +25,6 @@ from parwri.planning.cluster import Cluster, assemble
 from parwri.result import Result, Row, describe_row, model_error
 from parwri.timing import TASKS, clock
 from parwri.version import VERSION
-
-_WARNING = "warning: "
 
 
 class _Journal:
@@ -45,8 +43,8 @@ class _Journal:
                 print(time.strftime("%Y-%m-%d %H:%M:%S"), line, file=file)
 
     def log(self, line: str) -> None:
-        if line.startswith(_WARNING):
-            self.warnings.append(line.removeprefix(_WARNING))
+        if line.startswith(WARNING):
+            self.warnings.append(line.removeprefix(WARNING))
         self._write(line)
         self._observer.log(line)
 
@@ -95,7 +93,7 @@ def _closing_lines(result: Result) -> list[str]:
             lines.append(f"{label} error: {before:.4f} -> {after:.4f}")
     return [
         *lines,
-        (_WARNING if result.verdict in result.warnings else "verdict: ") + result.verdict,
+        (WARNING if result.verdict in result.warnings else "verdict: ") + result.verdict,
     ]
 
 
@@ -112,9 +110,7 @@ def _batches(
     saver = Saver(
         cluster.world, folder, stopper, problem.job.run, problem.resolved, data.record, data.arrays
     )
-    inversion = Inversion(
-        problem, cluster, data.fitted, data.stated_noise, journal, saver, checkpoint
-    )
+    inversion = Inversion(data, cluster, journal, saver, checkpoint)
     try:
         inversion.run()
     except Stopped as stop:

@@ -6,6 +6,7 @@ from parwri.errors import InputError
 from parwri.inputs.checks import points_per_wavelength
 from parwri.inputs.problem import Problem
 from parwri.inversion.data.observed import reciprocal
+from parwri.inversion.setting import words
 from parwri.physics.grid import describe_extent
 from parwri.physics.survey import Survey
 from parwri.planning.advice import advice
@@ -100,6 +101,8 @@ def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> lis
             f"{name}: {len(points)}, {describe_extent(points.min(axis=0), points.max(axis=0))}"
         )
     lines.append(f"traces: {survey.count}")
+    if earth.point_sources:
+        lines.append(words.point_sources(problem))
     if not problem.schedule:
         return [*lines, *problem.notes]
     if reciprocal(problem, survey):

@@ -6,6 +6,10 @@ from pydantic import BeforeValidator, Field, Strict, model_validator
 
 from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table
 
+_FOR_ANY_DATA = {
+    *("path", "noise", "condition", "combine", "measure"),
+    *("exclude", "weights", "component"),
+}
 HeaderField = Annotated[int, Strict()] | str  # first byte, or the Seismic Unix or segyio name
 
 
@@ -58,6 +62,7 @@ class DataTable(Table):
     noise: Annotated[NonNegative, Field(lt=1)] | None = None  # ‖noise‖/‖data‖
     condition: Flag = True
     combine: Flag = True
+    measure: Flag = True
     exclude: Exclude = Exclude()
     weights: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
 
@@ -89,10 +94,7 @@ class DataTable(Table):
 
     @property
     def trace_keys(self) -> list[str]:
-        return sorted(
-            self.model_fields_set
-            - {"path", "noise", "condition", "combine", "exclude", "weights", "component"}
-        )
+        return sorted(self.model_fields_set - _FOR_ANY_DATA)
 
     @model_validator(mode="after")
     def _placed(self) -> Self:

@@ -127,6 +127,23 @@ class Job(Table):
             raise ValueError('only the first stage can have method "tomography"')
         return self
 
+    @model_validator(mode="after")
+    def _one_spreading(self) -> Self:
+        if self.survey.point_sources and self.data.spreading is not None:
+            raise ValueError(
+                "`data.spreading` turns the traces into a line source's, so leave out either that "
+                "or `survey.point_sources`"
+            )
+        if self.survey.point_sources is False and self.grid.dy is not None:
+            raise ValueError("a 3D grid has point sources, so leave `survey.point_sources` out")
+        return self
+
+    @property
+    def may_try_point_sources(self) -> bool:
+        """Whether recorded data decide between point and line sources."""
+        unsaid = self.survey.point_sources is None and self.data.spreading is None
+        return unsaid and self.data.measure and self.grid.dy is None
+
     @property
     def absorbing(self) -> bool:
         stated = self.model.start_alpha or self.model.true_alpha
@@ -136,12 +153,13 @@ class Job(Table):
     def idle_keys(self) -> list[str]:
         """Stated keys that the job's other keys leave with nothing to act on."""
         model, lossy = self.model, any(stage.lossy for stage in self.stage)
+        measured = self.data.path is not None and self.data.measure  # α may be
         acting = {
             "synthetic.seed": self.synthetic.snr is not None,
-            "model.law": self.absorbing,
-            "model.reference_frequency": self.absorbing,
+            "model.law": self.absorbing or measured,
+            "model.reference_frequency": self.absorbing or measured,
             "model.true_law": model.true_alpha is not None,
-            "model.alpha_bounds": lossy or model.start_alpha is not None,
+            "model.alpha_bounds": lossy or measured or model.start_alpha is not None,
         }
         idle = [
             name

@@ -31,6 +31,7 @@ class WaveletTable(Table):
     ricker: Positive | None = None  # peak frequency (Hz)
     delay: Number | None = None  # of the Ricker's peak (s)
     path: FilePath | None = None
+    each: Flag = False  # the file has a column for each shot
     estimate: Literal["shared", "each"] | None = None
     impulse: Flag = False
 
@@ -40,6 +41,30 @@ class WaveletTable(Table):
             raise ValueError("give one of `ricker`, `path`, `estimate` and `impulse`")
         if self.delay is not None and not self.ricker:
             raise ValueError("`delay` goes with `ricker`")
+        if self.each and not self.path:
+            raise ValueError('`each` goes with `path`. To estimate them, write estimate = "each"')
+        return self
+
+
+class ArrayTable(Table):
+    """The elements of every source or receiver: offsets (m), weights and delays (s)."""
+
+    x: Numbers | None = None
+    y: Numbers | None = None
+    z: Numbers | None = None
+    weights: Numbers | None = None
+    delays: Numbers | None = None
+
+    @model_validator(mode="after")
+    def _paired(self) -> Self:
+        if not (self.x or self.y or self.z or self.delays):
+            raise ValueError("give the elements' offsets from the station, as `x`, `y` or `z`")
+        lengths = {name: len(values) for name, values in self if values}
+        if len(set(lengths.values()) - {1}) > 1:
+            listed = ", ".join(f"{count} `{name}`" for name, count in lengths.items())
+            raise ValueError(f"{listed} do not pair up: give one, or one for each element")
+        if self.weights and not any(self.weights):
+            raise ValueError("the weights are all zero")
         return self
 
 
@@ -61,7 +86,13 @@ class SurveyTable(Table):
     receivers: PositionSpec | None = None
     streamer: Flag = False  # the receivers' x and y are relative to each source
     source: Literal["pressure", "vertical", "crossline", "inline"] | None = None
-    component: Literal["pressure", "vertical", "crossline", "inline"] | None = None
+    component: (
+        Literal["pressure", "vertical", "crossline", "inline", "strain", "strain-rate"] | None
+    ) = None
+    gauge_length: Positive | None = None  # m
+    point_sources: Flag | None = None
+    source_array: ArrayTable | None = None
+    receiver_array: ArrayTable | None = None
     wavelet: WaveletSpec | None = None
     offsets: tuple[NonNegative, NonNegative] | None = None
 

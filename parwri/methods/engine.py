@@ -1,5 +1,6 @@
 """What a method computes with on one rank: its place among the ranks, and its solvers."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -37,12 +38,12 @@ class Strategy:
 
 
 class Engine:
-    """`operator(ω)` makes the wave operator on `mesh`, whose slowest waves have `speed` (m/s)."""
+    """`operator(ω, k_y)` is the wave operator on `mesh`, whose slowest waves have `speed` (m/s)."""
 
     def __init__(
         self,
         mesh: Mesh,
-        operator: Callable[[complex], WaveOperator],
+        operator: Callable[[complex, complex], WaveOperator],
         speed: float,
         backend: Backend,
         strategy: Strategy,
@@ -66,6 +67,12 @@ class Engine:
             self._solvers[normal, owner] = Premultiplied(solver)
         return self._solvers[normal, owner]
 
+    def with_operator(self, operator: Callable[[complex, complex], WaveOperator]) -> "Engine":
+        """For another operator on the same mesh. The two share their solvers."""
+        other = copy.copy(self)
+        other.operator = operator
+        return other
+
     def blocks(self, count: int) -> list[slice]:
         return self.place.blocks(count, self.strategy.block)
 
@@ -78,7 +85,7 @@ class Engine:
 def start_engine(
     world: Comm,
     mesh: Mesh,
-    operator: Callable[[complex], WaveOperator],
+    operator: Callable[[complex, complex], WaveOperator],
     speed: float,
     backend: Backend,
     strategy: Strategy,

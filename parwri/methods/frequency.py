@@ -32,6 +32,7 @@ class Observed:
     correction: (nf, n), what the mesh's data for a unit wavelet lack of the user's grid's.
     mixture: where the spectra are those of mixed sources.
     misfit, offset_weight: as the stage's keys.
+    wavenumbers: (nf,), the k_y of the 2D solutions that stand in for point sources.
     """
 
     spectra: Spectra
@@ -40,6 +41,10 @@ class Observed:
     mixture: Mixture | None = None
     misfit: str = "l2"
     offset_weight: float = 0.0
+    wavenumbers: Complex | None = None
+
+    def wavenumber(self, index: int) -> complex:
+        return 0j if self.wavenumbers is None else complex(self.wavenumbers[index])
 
     def slices(self, engine: Engine) -> list["FrequencySlice"]:
         """Collective. A team's ranks borrow its frequencies of the gathers that they solve for."""
@@ -68,12 +73,13 @@ class Acquisition:
         survey: Survey,
         index: int,
         omega: complex,
+        wavenumber: complex = 0j,
         mixture: Mixture | None = None,
     ) -> None:
         self.engine, self.survey, self.index, self.omega = engine, survey, index, omega
-        self.team = engine.place.team
+        self.team, self.wavenumber = engine.place.team, wavenumber
         self.wavelength = 2 * np.pi * engine.speed / omega.real  # the shortest (m)
-        self.operator = engine.operator(omega)
+        self.operator = engine.operator(omega, wavenumber)
         self.own = engine.place.own(len(survey.sources))
         self.span, self.local = survey.span(self.own), survey.part(self.own)
         self.points, sampling = self.operator.stations(self.local)
@@ -127,7 +133,8 @@ class FrequencySlice(Acquisition):
         self, engine: Engine, observed: Observed, index: int, data: Complex, correction: Complex
     ) -> None:
         whole, survey = observed.spectra, observed.spectra.survey
-        super().__init__(engine, survey, index, complex(whole.omega[index]), observed.mixture)
+        omega, wavenumber = complex(whole.omega[index]), observed.wavenumber(index)
+        super().__init__(engine, survey, index, omega, wavenumber, observed.mixture)
         row = slice(index, index + 1)
         self.spectra = Spectra(
             survey, whole.frequency[row], whole.damping[row], data[None], self.team
@@ -135,7 +142,7 @@ class FrequencySlice(Acquisition):
         self.data, self.correction = data, correction
         self.signature, self.misfit = observed.signature, observed.misfit
         self.wavelet = self.spectra.wavelet[0]
-        self.wavelet[:] = self.signature.assumed(self.omega)
+        self.wavelet[:] = self.signature.assumed(self.omega, self.local)
         self.mask = np.ones(len(data), bool)
         self.far = self.mask if observed.mixture else self.spectra.far(engine.mesh.grid)
         self.trust = self.spectra.weights
@@ -162,7 +169,7 @@ class FrequencySlice(Acquisition):
         return Loads(nodes, values * self.wavelet[block.sources])
 
     def set_wavelet(self, numerator: Complex, denominator: Real) -> None:
-        self.wavelet[:] = self.signature.fit(self.omega, numerator, denominator, self.team)
+        self.wavelet[:] = self.signature.fit(self.omega, numerator, denominator, self.spectra)
 
     def fit_wavelet(self, data: Complex, unit: Complex, weighted: Complex) -> None:
         """Minimise the norm C⁻¹ of `data` − w × `unit`, where `weighted` is C⁻¹ `unit`."""

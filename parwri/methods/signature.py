@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 
 from parwri.arrays import Complex, Real
-from parwri.parallel.comm import Comm
-from parwri.physics.wavelet import Impulse, Wavelet
+from parwri.physics.gathers import Spectra
+from parwri.physics.survey import Survey
+from parwri.physics.wavelet import Impulse, Sampled, Wavelet
 
 
 @dataclass(frozen=True)
@@ -32,28 +33,42 @@ class Signature:
         """Whether the job gives at least the wavelet's shape."""
         return self.unknown in ("nothing", "scale")
 
-    def assumed(self, omega: complex) -> complex:
-        """The wavelet's spectrum before any fit."""
+    @property
+    def per_shot(self) -> bool:
+        """Whether the shots' wavelets differ, so that they cannot be mixed or become receivers."""
+        columns = isinstance(self.wavelet, Sampled) and self.wavelet.values.ndim > 1
+        return columns or self.unknown == "each"
+
+    def spectra(self, omega: Complex, survey: Survey) -> Complex:
+        """(nf, k): the stated `wavelet`, for each of the survey's sources."""
+        values = self.wavelet.spectrum(omega)
+        if values.ndim > 1:
+            return values[:, survey.labels[0] - 1]
+        return np.repeat(values[:, None], len(survey.sources), axis=1)
+
+    def assumed(self, omega: complex, survey: Survey) -> Complex:
+        """(k,): the wavelets of the survey's sources before any fit."""
         if self.estimated:
-            return 1.0
-        value = self._spectrum(omega)
-        return value / abs(value) if self.phase_only else value
+            return np.ones(len(survey.sources), complex)
+        values = self.spectra(np.array([omega]), survey)[0]
+        return values / np.abs(values) if self.phase_only else values
 
-    def _spectrum(self, omega: complex) -> complex:
-        return complex(self.wavelet.spectrum(np.array([omega]))[0])
-
-    def fit(self, omega: complex, numerator: Complex, denominator: Real, ranks: Comm) -> Complex:
+    def fit(
+        self, omega: complex, numerator: Complex, denominator: Real, spectra: Spectra
+    ) -> Complex:
         """Variable projection: the wavelets w (k,) of this rank's sources. Collective.
 
         By itself, a source has the normal equation denominator × w = numerator.
         """
-        count = len(numerator)
         if not self.estimated:
-            return np.full(count, self.assumed(omega), complex)
-        if self.unknown != "each":
-            total = ranks.sum(np.array([numerator.sum(), denominator.sum()]))
-            numerator, denominator = np.full(count, total[0]), np.full(count, total[1].real)
+            return self.assumed(omega, spectra.local)
+        if self.unknown == "each":
+            return numerator / np.where(denominator == 0, 1, denominator)
+        shape = np.ones(len(numerator), complex)
         if self.unknown == "scale":
-            phase = np.exp(1j * np.angle(self._spectrum(omega)))
-            numerator = phase * (numerator / phase).real
-        return numerator / np.where(denominator == 0, 1, denominator)
+            shape = self.spectra(np.array([omega]), spectra.local)[0]
+        sums = [np.vdot(shape, numerator), np.vdot(shape, shape * denominator)]
+        along, strength = spectra.ranks.sum(np.array(sums))
+        if self.unknown == "scale":
+            along = along.real
+        return shape * along / (strength.real or 1)

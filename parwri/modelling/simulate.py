@@ -41,7 +41,9 @@ def simulate_spectra(problem: Problem, world: Comm) -> Spectra:
 def as_list(problem: Problem) -> bool:
     """Whether modelled spectra list their traces."""
     survey = problem.survey
-    return problem.job.synthetic.listed or not suits_a_table(survey.shape, survey.count)
+    if problem.job.synthetic.listed or survey.aside is not None:
+        return True
+    return not suits_a_table(survey.shape, survey.count)
 
 
 def check_target(path: Path, suffixes: tuple[str, ...]) -> None:
@@ -81,7 +83,8 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str
                     log(f"warning: the headers round positions by up to {moved:.2g} m")
             else:
                 assert spectra is not None
-                write_data(path, spectra, problem.resolved, as_list(problem))
+                point_sources = problem.earth.point_sources
+                write_data(path, spectra, problem.resolved, as_list(problem), point_sources)
         except OSError as error:
             raise RunError(f"cannot write {path}: {error}") from None
 

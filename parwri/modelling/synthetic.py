@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parwri.arrays import Complex, Real, energy
+from parwri.arrays import Array, Complex, Real, energy
 from parwri.inputs.problem import Problem
+from parwri.methods.signature import Signature
 from parwri.physics.gathers import Spectra
 from parwri.physics.mesh import Mesh
 from parwri.physics.transform import ramp, to_traces
@@ -30,9 +31,11 @@ def _model(
     spectra = Spectra.zeros(solved, frequency, damping, cluster.world)
     speeds = float(true.velocity.min()), float(true.velocity.max())
     acoustics = replace(problem.earth.acoustics(mesh, true), speeds=speeds)
-    values = cluster.unit_data(acoustics, spectra, true)
-    values *= problem.true_wavelet.spectrum(spectra.omega)[:, None]
-    return replace(spectra, values=values).onto(survey)
+    values = cluster.unit_data(acoustics, spectra, true, problem.earth.point_sources)
+    spectra = replace(spectra, values=values).onto(survey)
+    wavelets = Signature(wavelet=problem.true_wavelet).spectra(spectra.omega, spectra.local)
+    spectra.values[:] *= wavelets[:, spectra.local.shot]
+    return spectra
 
 
 def _white_noise(spectra: Spectra, random: np.random.Generator) -> Complex:
@@ -80,6 +83,11 @@ class Sampling:
     top: float
 
 
+def _envelope(values: Array) -> Real:
+    """Of one wavelet's `values` (m,), or of each shot's (m, ns)."""
+    return np.abs(values).reshape(len(values), -1).max(axis=1)
+
+
 def trace_sampling(problem: Problem) -> Sampling:
     """Where the job leaves them open: the wavelet's whole band, and time to cross the grid."""
     earth, wavelet, options = problem.earth, problem.true_wavelet, problem.job.synthetic
@@ -91,11 +99,10 @@ def trace_sampling(problem: Problem) -> Sampling:
     elif isinstance(wavelet, Sampled):
         # A noisy wavelet has no end to its band, so refine the grid at most twofold for it.
         scan = np.linspace(0, min(0.5 / np.diff(wavelet.times).max(), 2 * top), 512)
-        amplitude = np.abs(wavelet.spectrum(2 * np.pi * scan + 0j))
+        amplitude = _envelope(wavelet.spectrum(2 * np.pi * scan + 0j))
         top = float(scan[amplitude >= _SILENT * amplitude.max()].max())
-        length = float(
-            wavelet.times[np.abs(wavelet.values) >= _SILENT * np.abs(wavelet.values).max()].max()
-        )
+        size = _envelope(wavelet.values)
+        length = float(wavelet.times[size >= _SILENT * size.max()].max())
     dt = options.dt or next(
         (dt for dt in (4e-3, 2e-3, 1e-3, 5e-4, 1e-4, 1e-5) if dt * top <= 0.25), 1e-6
     )

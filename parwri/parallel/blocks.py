@@ -1,5 +1,6 @@
 """Moving a table between two ways of sharing it out among the ranks."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from parwri.parallel.comm import Comm
 class Holding(NamedTuple):
     """A rank's part of a table: some rows, and consecutive columns."""
 
-    rows: range
+    rows: Sequence[int]
     columns: slice
 
     def overlap(self, other: "Holding") -> tuple[list[int], slice]:
@@ -23,11 +24,14 @@ class Holding(NamedTuple):
 
 
 def redistribute(world: Comm, values: Array, held: Holding, wanted: Holding) -> Array:
-    """Collective: from the part of a table that is `held` here to the part that is `wanted`."""
+    """Collective: from the part of a table that is `held` here to the part that is `wanted`.
+
+    What several ranks hold is added up.
+    """
     holdings = world.gather((held, wanted))
     parts = world.deal([values[held.overlap(theirs)] for _, theirs in holdings])
     width = wanted.columns.stop - wanted.columns.start
-    moved = np.empty((len(wanted.rows), width), values.dtype)
+    moved = np.zeros((len(wanted.rows), width), values.dtype)
     for (theirs, _), part in zip(holdings, parts, strict=True):
-        moved[wanted.overlap(theirs)] = part
+        moved[wanted.overlap(theirs)] += part
     return moved

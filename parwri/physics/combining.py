@@ -64,7 +64,16 @@ def combination(survey: Survey, cell: float | None) -> Combination | None:
     # An average of few traces, as at the end of a cable, has more noise than the others.
     counts, weights = np.bincount(group), np.ones(combined.count)
     weights[average] = np.sqrt(totals / np.maximum(counts, _USUAL * np.median(counts)))
-    combined = replace(combined, reciprocal=survey.reciprocal, kinds=survey.kinds)
+    combined = replace(
+        combined,
+        reciprocal=survey.reciprocal,
+        numbers=(survey.labels[0], combined.labels[1]),
+        kinds=survey.kinds,
+        sensors=survey.sensors,
+    )
+    if survey.aside is not None:  # a trace's delay goes as its square
+        squares = np.bincount(average[group], share * survey.aside**2)
+        combined = replace(combined, aside=np.sqrt(squares))
     if weights.min() < 1:
         combined = replace(combined, weights=weights)
     return Combination(combined, average[group], share)

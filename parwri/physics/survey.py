@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from parwri.arrays import Index, Mask, Real
 from parwri.physics.grid import Grid
+from parwri.physics.sensors import Kind as Kind
+from parwri.physics.sensors import Sensor
 
-Kind = Literal["pressure", "vertical", "crossline", "inline"]
 Kinds = tuple[Kind, Kind]
 AXES: dict[Kind, int] = {"vertical": 0, "crossline": -2, "inline": -1}
 PRESSURE: Kinds = ("pressure", "pressure")
@@ -43,7 +43,9 @@ class Survey:
     reciprocal: the `sources` are the real survey's receivers, and the other way round.
     weights: (n,), at most 1, where some traces are trusted less.
     numbers: of the sources and receivers in the survey that these were taken from, from 1.
-    kinds: of the sources and the receivers. All but "pressure" are forces and geophones.
+    kinds: of the sources and the receivers. All but "pressure" are forces, geophones and fibres.
+    sensors: likewise, where they are more than a point.
+    aside: (n,), on a 2D grid: how far (m) a trace's two ends are apart across the line, if any are.
     """
 
     sources: Real
@@ -54,6 +56,8 @@ class Survey:
     weights: Real | None = None
     numbers: tuple[Index, Index] | None = None
     kinds: Kinds = PRESSURE
+    sensors: tuple[Sensor, Sensor] = (None, None)
+    aside: Real | None = None
 
     @classmethod
     def of_mask(
@@ -126,27 +130,59 @@ class Survey:
             np.bincount(self.receiver[chosen], minlength=len(self.receivers)),
         )
 
-    def _lengths(self, scales: Real) -> Real:
+    def _lengths(self, scales: Real, box: Real | None = None) -> Real:
+        """Of the traces, with the axes scaled, and less what a `box` of offsets bridges."""
         squares = np.zeros(self.count)
         for axis in np.flatnonzero(scales):
             apart = self.receivers[self.receiver, axis] - self.sources[self.shot, axis]
+            if box is not None:
+                apart += np.clip(-apart, *box[:, axis])
             squares += (scales[axis] * apart) ** 2
         return np.sqrt(squares)
 
     @property
     def distances(self) -> Real:
-        """Straight source-receiver distances (m), (n,)."""
+        """Straight source-receiver distances (m) on the grid, (n,)."""
         return self._lengths(np.ones(self.sources.shape[1]))
 
     @property
     def offsets(self) -> Real:
-        """Horizontal source-receiver distances (m), (n,)."""
+        """Horizontal source-receiver distances (m) on the grid, (n,)."""
         return self._lengths(1.0 * (np.arange(self.sources.shape[1]) > 0))
 
+    @property
+    def broadside(self) -> Mask:
+        """The traces that run across a 2D line more than along it."""
+        if self.aside is None:
+            return np.zeros(self.count, bool)
+        return np.abs(self.aside) > self.distances
+
     def far(self, grid: Grid) -> Mask:
-        """The traces at least two cells from their source. Nearer ones depend on the grid."""
-        far = self._lengths(1 / np.array(grid.spacing)) > 1.99
+        """The traces that the grid can model: not `broadside`, and with two cells between all
+        elements of the source and of the receiver. Nearer ones depend on the grid."""
+        box = None
+        if any(self.sensors):
+            source, receiver = (s.box if s else np.zeros((2, grid.ndim)) for s in self.sensors)
+            box = receiver - source[::-1]
+        far = (self._lengths(1 / np.array(grid.spacing), box) > 1.99) & ~self.broadside
         return far if far.any() else ~far
+
+    def on_line(self) -> "Survey":
+        """From 3D positions to the plane (z, x), with what that leaves out as `aside`."""
+        aside = self.receivers[self.receiver, 1] - self.sources[self.shot, 1]
+        return replace(
+            self,
+            sources=self.sources[:, ::2],
+            receivers=self.receivers[:, ::2],
+            aside=aside if aside.any() else None,
+        )
+
+    def ends(self) -> tuple[Real, Real]:
+        """Each trace's source and receiver. With `aside` they are 3D, and the source has y = 0."""
+        sources, receivers = self.sources[self.shot], self.receivers[self.receiver]
+        if self.aside is None:
+            return sources, receivers
+        return np.insert(sources, 1, 0.0, axis=1), np.insert(receivers, 1, self.aside, axis=1)
 
     def find(self, shot: Index, receiver: Index) -> Index:
         """The traces of these pairs, and −1 for a pair that has none."""
@@ -169,8 +205,10 @@ class Survey:
 
     def where(self, kept: Mask | Index | slice) -> "Survey":
         """With these traces alone, and all stations."""
-        weights = None if self.weights is None else self.weights[kept]
-        return replace(self, shot=self.shot[kept], receiver=self.receiver[kept], weights=weights)
+        weights, aside = (None if x is None else x[kept] for x in (self.weights, self.aside))
+        return replace(
+            self, shot=self.shot[kept], receiver=self.receiver[kept], weights=weights, aside=aside
+        )
 
     def _sorted(self) -> "Survey":
         return self.where(np.lexsort((self.receiver, self.shot)))
@@ -226,6 +264,8 @@ class Survey:
             self.weights,
             self.labels[::-1],
             self.kinds[::-1],
+            self.sensors[::-1],
+            self.aside,
         )._sorted()
 
     def with_fewest_sources(self) -> "Survey":

@@ -27,11 +27,13 @@ class Ricker:
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    times: Real  # s
+    """`values` at `times` (s): (nt,), or (nt, ns) with a column for each shot, by its number."""
+
+    times: Real
     values: Real
 
     def spectrum(self, omega: Complex) -> Complex:
-        return np.exp(1j * np.outer(omega, self.times)) @ (self.values * np.gradient(self.times))
+        return (np.exp(1j * np.outer(omega, self.times)) * np.gradient(self.times)) @ self.values
 
 
 Wavelet = Impulse | Ricker | Sampled

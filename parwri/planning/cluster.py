@@ -18,12 +18,13 @@ from parwri.inputs.schedule import needed
 from parwri.io.text.files import read_text
 from parwri.job.schema import Job
 from parwri.methods.engine import Engine, start_engine
-from parwri.methods.forward import unit_data
+from parwri.methods.forward import Terms, summed_data
 from parwri.parallel.comm import Comm
 from parwri.parallel.resources import node_memory, requested_threads
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
+from parwri.physics.point_sources import LineSources, wavenumber_sum
 from parwri.physics.vti import wave_operator
 from parwri.planning.cost import Machine
 from parwri.planning.memory import data_bytes
@@ -53,11 +54,20 @@ class Cluster:
             self.world, load.mesh, operator, slowest, self.backend, strategy, load.frequencies
         )
 
-    def unit_data(self, acoustics: Acoustics, spectra: Spectra, medium: Medium) -> Complex:
-        """Data for a unit wavelet, at the survey and frequencies of `spectra`."""
-        load = Workload.forward(acoustics.mesh, len(spectra.frequency), spectra.survey)
+    def unit_data(
+        self, acoustics: Acoustics, spectra: Spectra, medium: Medium, point_sources: bool = False
+    ) -> Complex:
+        """Data for a unit wavelet, at the survey and frequencies of `spectra`.
+
+        `point_sources` asks for those of a 2D grid, in place of its line sources.
+        """
+        mesh = acoustics.mesh
+        terms: Terms = LineSources()
+        if point_sources:
+            terms = wavenumber_sum(spectra.survey, mesh.grid, spectra.omega, acoustics.speeds)
+        load = Workload.forward(mesh, len(spectra.frequency) * len(terms), spectra.survey)
         with self.engine(load, acoustics) as engine:
-            return unit_data(engine, spectra, medium)
+            return summed_data(engine, spectra, medium, terms)
 
 
 def _options(job: Job) -> dict[str, object]:

@@ -8,6 +8,7 @@ import numpy as np
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import Batch, needed
 from parwri.job.stage import Stage
+from parwri.physics.grid import Grid
 from parwri.physics.mesh import Mesh
 from parwri.physics.survey import Survey
 from parwri.planning.meshes import full_mesh, matched_mesh
@@ -15,6 +16,8 @@ from parwri.planning.window import Window, stated_window
 from parwri.planning.workload import ModeCount, SurveySize, Workload
 
 _SCREENED = 2  # frequencies
+_PROBED = {2: 24, 3: 8}  # gathers, in 2D and in 3D
+_PROBED_TRACES = 240  # of each
 # IR-WRI's try stays on the matched mesh, even in a last batch, if its wavefields and duals on the
 # user's grid would take more than this on all ranks together.
 _MOST_TRY_BYTES = 2e9
@@ -136,6 +139,35 @@ def plan_coverage(problem: Problem, survey: Survey) -> Workload:
     return Workload(mesh, 1, SurveySize.of(survey, mesh), "fwi", estimating=True)
 
 
+def probe_survey(survey: Survey, grid: Grid) -> Survey:
+    """The far traces of a few gathers from all over the `survey`, on which its setting is measured.
+
+    They are drawn by position alone, so the stations' order changes nothing.
+    """
+    far = survey.far(grid)
+    sizes = survey.folds(far)[0]
+    shots = np.flatnonzero(2 * sizes >= np.median(sizes[sizes > 0]))
+    count = _PROBED[grid.ndim]
+    shots = shots[np.unique(((np.arange(count) + 0.5) * len(shots) / count).astype(int))]
+    kept = []
+    for shot in shots:
+        traces = survey.starts[shot] + np.flatnonzero(far[survey.span(slice(shot, shot + 1))])
+        places = np.linspace(0, len(traces) - 1, _PROBED_TRACES).round().astype(int)
+        kept.append(traces[np.unique(places)])
+    return survey.where(np.concatenate(kept)).trimmed()
+
+
+def probe_frequencies(batch: Batch) -> list[float]:
+    return sorted({min(batch.frequencies), max(batch.frequencies)})
+
+
+def probe_mesh(problem: Problem, frequency: float) -> Mesh:
+    job, earth = problem.job, problem.earth
+    if not job.solver.coarsen:
+        return full_mesh(job, earth.grid)
+    return matched_mesh(job, earth.grid, earth.speeds[0], frequency)
+
+
 def misfit_for(problem: Problem, stage: Stage) -> str:
     if stage.misfit != "auto":
         return stage.misfit
@@ -150,7 +182,8 @@ def _mixed(band: BandPlan, sketch: int | None) -> BandPlan:
     return band.changed(size=mixtures)
 
 
-def _plan(problem: Problem, number: int, survey: Survey) -> BatchPlan:
+def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
+    """`survey` is the one that is inverted, after any swap of sources and receivers."""
     job, batch = problem.job, problem.schedule[number]
     stage, full = job.stage[batch.stage], full_mesh(job, problem.earth.grid)
     reduced = extended = _band(problem, survey, batch.frequencies, batch.damping)
@@ -182,5 +215,4 @@ def _plan(problem: Problem, number: int, survey: Survey) -> BatchPlan:
 
 
 def plan_batches(problem: Problem, survey: Survey) -> list[BatchPlan]:
-    """`survey` is the one that is inverted, after any swap of sources and receivers."""
-    return [_plan(problem, number, survey) for number in range(len(problem.schedule))]
+    return [plan_batch(problem, number, survey) for number in range(len(problem.schedule))]

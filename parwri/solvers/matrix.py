@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -52,6 +52,10 @@ class GridMatrix:
         table = np.zeros((n, math.prod(box)), complex)
         table[rows, np.ravel_multi_index([step + width for step in steps], box)] = matrix.data
         return cls(shape, width, np.arange(n, dtype=np.int32), (table,))
+
+    def without_left(self) -> "GridMatrix":
+        """The product left × A, as a matrix in its own right."""
+        return replace(self, left=None)
 
     @cached_property
     def offsets(self) -> Index:

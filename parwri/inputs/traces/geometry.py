@@ -18,6 +18,8 @@ from parwri.job.data import DataTable
 from parwri.parallel.sharing import Sharing, unshared
 from parwri.physics.survey import Survey, distinct
 
+_ON_LINE = 1e-6  # m, the rounding of positions
+
 
 @dataclass(frozen=True, eq=False)
 class Recording:
@@ -161,6 +163,11 @@ def scan(
     survey, trace[live] = Survey.of_pairs(
         sources, receivers, source_of[shot], receiver_of[receiver], station_kinds(headers, live)
     )
+    across = aside[len(shots) + receiver] - aside[shot]
+    if np.abs(across).max() > _ON_LINE:
+        # Where traces are averaged, the delay that they have in common goes as its square.
+        squares = np.bincount(trace[live], across**2) / np.bincount(trace[live])
+        survey = replace(survey, aside=np.sqrt(squares))
     if repeats := live.sum() - survey.count:
         notes.append(f"{repeats} traces repeat a source-receiver pair, and are averaged")
 

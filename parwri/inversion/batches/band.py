@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from parwri.methods.signature import Signature
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
+from parwri.physics.stand_in import StandIn
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BandPlan
@@ -37,10 +39,11 @@ class Band:
         self.engine = engine
         self._far = observed.spectra.far(engine.mesh.grid)
         own = exact
-        if own is None or engine.mesh.coarse:
-            own = unit_data(engine, observed.spectra, start)
+        if own is None or engine.mesh.coarse or observed.wavenumbers is not None:
+            own = unit_data(engine, observed, start)
         self.start_data = own if exact is None else exact
-        # Defect correction: in the batch's first model, a coarse mesh gives the fine grid's data.
+        # Defect correction: in the batch's first model, a coarse mesh gives the fine grid's data,
+        # and a stand-in those of point sources.
         self._correction = self.start_data - own
         if observed.misfit == "phase":
             observed = phases_alone(observed, self.start_data)
@@ -55,7 +58,7 @@ class Band:
 
     def data(self, medium: Medium, aside: bool = False) -> Complex:
         """For a unit wavelet, (nf, n). With `aside`, a method's factors are left alone."""
-        return unit_data(self.engine, self.observed.spectra, medium, aside) + self._correction
+        return unit_data(self.engine, self.observed, medium, aside) + self._correction
 
     def fit(self, medium: Medium, aside: bool = False) -> Fit:
         return self.compare(self.data(medium, aside))
@@ -77,7 +80,8 @@ class Band:
         mixing = np.linalg.qr(random)[0].T
         # The mixtures have no positions, so the first shots' stand in for them.
         mixtures = Survey.of_mask(survey.sources[:count], survey.receivers, kinds=survey.kinds)
-        mixed = replace(spectra, survey=replace(mixtures, reciprocal=survey.reciprocal))
+        mixtures = replace(mixtures, reciprocal=survey.reciprocal, sensors=survey.sensors)
+        mixed = replace(spectra, survey=mixtures)
 
         def mix(rows: Complex) -> Complex:
             mine = mixing[:, spectra.own] @ rows.reshape(len(rows), -1, len(survey.receivers))
@@ -93,7 +97,10 @@ class Band:
 
 @dataclass
 class Bands:
-    """Opens bands for a batch that starts from `start`. `full` is the user's grid as a mesh."""
+    """Opens bands for a batch that starts from `start`. `full` is the user's grid as a mesh.
+
+    The data of point sources on a 2D grid are divided by the scales of their stand-in.
+    """
 
     cluster: Cluster
     earth: Earth
@@ -105,25 +112,46 @@ class Bands:
     offset_weight: float = 0.0
     _exact: dict[tuple[float, ...], Complex] = field(default_factory=dict)
 
+    def _selected(self, plan: BandPlan) -> Spectra:
+        return self.spectra.select([self.spectra.row(f, plan.damping) for f in plan.frequencies])
+
+    @cached_property
+    def _stand_in(self) -> StandIn | None:
+        if not self.earth.point_sources:
+            return None
+        return StandIn.of(self.spectra.survey, self.earth.grid, self.start.velocity)
+
     def observed(self, plan: BandPlan) -> Observed:
-        rows = [self.spectra.row(f, plan.damping) for f in plan.frequencies]
-        spectra = self.spectra.select(rows)
+        spectra, wavenumbers = self._selected(plan), None
+        if self._stand_in is not None:
+            spectra.values[:] /= self._stand_in.scales(spectra.omega, spectra.local)
+            wavenumbers = self._stand_in.wavenumbers(spectra.omega)
         return Observed(
-            spectra, self.signature, misfit=self.misfit, offset_weight=self.offset_weight
+            spectra,
+            self.signature,
+            misfit=self.misfit,
+            offset_weight=self.offset_weight,
+            wavenumbers=wavenumbers,
         )
+
+    def needs_exact(self, plan: BandPlan) -> bool:
+        """Whether the band's own solutions need a correction."""
+        return plan.workload.mesh.coarse or self.earth.point_sources
 
     def exact(self, plan: BandPlan) -> Complex:
         """The start's unit data on the user's grid."""
         if plan.frequencies not in self._exact:
-            self._exact[plan.frequencies] = self.cluster.unit_data(
-                self.earth.acoustics(self.full, self.start), self.observed(plan).spectra, self.start
-            )
+            spectra, acoustics = self._selected(plan), self.earth.acoustics(self.full, self.start)
+            data = self.cluster.unit_data(acoustics, spectra, self.start, self.earth.point_sources)
+            if self._stand_in is not None:
+                data /= self._stand_in.scales(spectra.omega, spectra.local)
+            self._exact[plan.frequencies] = data
         return self._exact[plan.frequencies]
 
     @contextmanager
     def open(self, plan: BandPlan) -> Iterator[Band]:
         mesh = plan.workload.mesh
-        exact = self.exact(plan) if mesh.coarse else self._exact.get(plan.frequencies)
+        exact = self.exact(plan) if self.needs_exact(plan) else self._exact.get(plan.frequencies)
         with self.cluster.engine(plan.workload, self.earth.acoustics(mesh, self.start)) as engine:
             band = Band(engine, self.observed(plan), self.start, exact)
             self._exact[plan.frequencies] = band.start_data

@@ -35,7 +35,7 @@ def compare(
         unit = np.abs(data) * np.exp(1j * np.angle(unit))
     numerators, denominators = spectra.sums(unit.conj() * data), spectra.sums(np.abs(unit) ** 2)
     rows = zip(spectra.omega, numerators, denominators, strict=True)
-    wavelet = np.array([signature.fit(*row, spectra.ranks) for row in rows])
+    wavelet = np.array([signature.fit(*row, spectra) for row in rows])
     if phase_only:
         wavelet = np.exp(1j * np.angle(wavelet))
     predicted = wavelet[:, spectra.local.shot] * unit

@@ -87,7 +87,7 @@ class BatchRun:
                 domain, min(earth.grid.spacing), earth.start.velocity, start, self.limits.free
             )
         optimizer = stage.optimizer or ("spg" if stage.constraints else "cg" if table else "lbfgs")
-        if plan.carried and plan.carried.workload.mesh.coarse:
+        if plan.carried and self.bands.needs_exact(plan.carried):
             self.bands.exact(plan.carried)  # before other factors take the room
         with ExitStack() as stack:
             bands = [

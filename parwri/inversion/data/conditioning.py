@@ -66,7 +66,8 @@ def _screened(problem: Problem, cluster: Cluster, spectra: Spectra) -> tuple[Fin
     with bands.open(plan) as band:
         spectra, modes = band.observed.spectra, []
         for index, omega in enumerate(spectra.omega):
-            freq = Acquisition(band.engine, survey, index, complex(omega))
+            wavenumber = band.observed.wavenumber(index)
+            freq = Acquisition(band.engine, survey, index, complex(omega), wavenumber)
             modes.append(measure_modes(freq, Green(freq, freq.squared_slowness(earth.start))))
     far = spectra.far(earth.grid)
     return examine(Screen(spectra, band.start_data, modes, far)), spectra.omega
@@ -87,13 +88,13 @@ def _describe_factors(survey: Survey, found: Findings, log: Log) -> None:
         log(f"each {kinds[0]} gets a wavelet of its own, since they differ")
 
 
-def _wavelet(signature: Signature, found: Findings, omega: Complex, log: Log) -> str:
-    """As `Edits.wavelet`."""
+def _wavelet(signature: Signature, found: Findings, stated: Complex, log: Log) -> str:
+    """As `Edits.wavelet`. `stated` (nf, ns) is the job's, at the frequencies of the findings."""
     if found.each:
         return "each"
     if signature.estimated:
         return "stated"
-    ratios = found.wavelets / signature.wavelet.spectrum(omega)[:, None]
+    ratios = found.wavelets / stated
     scale = float(np.copysign(np.median(np.abs(ratios)), np.median(ratios.real)))
     # A start that turns the phases, of the traces or of whole shots, leaves the scale in doubt.
     doubt = max(found.turn / 4, min(float(np.median(np.abs(ratios / scale - 1))), 0.5))
@@ -113,16 +114,23 @@ def _misfit(found: Findings, log: Log) -> str:
     return misfit
 
 
-def condition(problem: Problem, cluster: Cluster, spectra: Spectra, log: Log) -> Edits:
-    """Collective. Each rank examines its own gathers."""
+def plain_faults(problem: Problem, spectra: Spectra, log: Log) -> Edits:
+    """Those that show without a model. Collective."""
     if not problem.screened:
         if problem.source is not None and problem.job.data.condition:
             log("traces are not screened, since `sketch` cannot leave any out")
         return Edits.none(spectra.survey)
     edits = _without_loud(spectra, log)
-    edits = replace(edits, silent=_silent(spectra.where(edits.used), log))
-    problem, spectra = edits.apply(problem, spectra)
+    return replace(edits, silent=_silent(spectra.where(edits.used), log))
 
+
+def screen(problem: Problem, cluster: Cluster, spectra: Spectra, edits: Edits, log: Log) -> Edits:
+    """More `edits`, from the `problem` and the `spectra` that they have left. Collective.
+
+    Each rank examines its own gathers.
+    """
+    if not problem.screened:
+        return edits
     survey, (found, omega) = spectra.survey, _screened(problem, cluster, spectra)
     bad = found.bad | found.dead[survey.receiver]
     gone, lines = name_faults(survey, bad, "noisy or dead, unlike the neighbours")
@@ -133,11 +141,12 @@ def condition(problem: Problem, cluster: Cluster, spectra: Spectra, log: Log) ->
     if problem.signature.unknown == "each":
         found = replace(found, each=False, source_factors=edits.source_factors)
     _describe_factors(survey, found, log)
+    stated = problem.signature.spectra(omega, survey)
     return replace(
         edits,
         used=used,
         source_factors=found.source_factors,
         receiver_factors=found.receiver_factors,
-        wavelet=_wavelet(problem.signature, found, omega, log),
+        wavelet=_wavelet(problem.signature, found, stated, log),
         misfit=_misfit(found, log),
     )

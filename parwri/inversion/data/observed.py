@@ -22,7 +22,7 @@ def reciprocal(problem: Problem, survey: Survey) -> bool:
     stated = problem.job.solver.reciprocity
     if stated is not None:
         return stated
-    return len(survey.receivers) < len(survey.sources) and problem.signature.unknown != "each"
+    return len(survey.receivers) < len(survey.sources) and not problem.signature.per_shot
 
 
 def _read(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> Spectra:

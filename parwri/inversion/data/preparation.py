@@ -6,10 +6,12 @@ from typing import Any
 
 from parwri.arrays import State, nested, within
 from parwri.inputs.problem import Problem
-from parwri.inversion.data.conditioning import condition
+from parwri.inputs.setting import settled
+from parwri.inversion.data.conditioning import plain_faults, screen
 from parwri.inversion.data.edits import Edits
 from parwri.inversion.data.observed import observe, reciprocal
 from parwri.inversion.restart.identity import arranged, as_resumed, identity
+from parwri.inversion.setting.measuring import Measurement, measure_setting
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.physics.combining import combination, scaled_noise
 from parwri.physics.gathers import Spectra
@@ -25,6 +27,7 @@ class PreparedData:
     """The `problem` and the `spectra` after their `edits`.
 
     fitted: those spectra, or their averages, which have `noise_left` of the noise's variance.
+    measurement: of the setting, for the batch that the run begins or goes on with.
     record, arrays: what every checkpoint keeps of this.
     """
 
@@ -33,6 +36,7 @@ class PreparedData:
     edits: Edits
     fitted: Spectra
     noise_left: float
+    measurement: Measurement
     record: dict[str, Any]
     arrays: State
 
@@ -44,25 +48,42 @@ class PreparedData:
 
 
 def _as_begun(problem: Problem, checkpoint: Checkpoint) -> Problem:
-    """Runs of format 1 had no conditioning, and took every trace for pressure."""
-    if not checkpoint.record.get("condition", False):
-        data = problem.job.data.model_copy(update={"condition": False})
-        problem = replace(problem, job=problem.job.model_copy(update={"data": data}))
+    """Runs of format 1 had no conditioning, and took every trace for pressure. Up to format 3
+    none measured its setting."""
+    for key in ("condition", "measure"):
+        if not checkpoint.record.get(key, False):
+            data = problem.job.data.model_copy(update={key: False})
+            problem = replace(problem, job=problem.job.model_copy(update={"data": data}))
     if "kinds of stations" not in checkpoint.record["identity"]["exact"]:
         problem = replace(problem, survey=replace(problem.survey, kinds=PRESSURE))
     return problem
 
 
-def _edits(
-    problem: Problem, cluster: Cluster, spectra: Spectra, checkpoint: Checkpoint | None
-) -> tuple[Edits, list[str]]:
-    """With the log's lines about them."""
-    if checkpoint is not None and "edits" in checkpoint.record:
-        record, arrays = checkpoint.record, within("edits", checkpoint.arrays)
-        return Edits.restored(spectra.survey, record["edits"], arrays), record["findings"]
-    findings: list[str] = []
+def _examined(
+    problem: Problem, cluster: Cluster, spectra: Spectra, log: Log
+) -> tuple[Edits, Measurement]:
+    """Screening needs the right physics, or it would take the traces near a source for faulty."""
+    edits = plain_faults(problem, spectra, log)
+    measurement = Measurement.before_any(problem)
+    if not (problem.screened or problem.measured):
+        return edits, measurement
+    problem, spectra = edits.apply(problem, spectra)
+    start = problem.earth.start
+    measurement = measure_setting(problem, cluster, spectra, 0, start, measurement, log)
     with clock.task("screening"):
-        return condition(problem, cluster, spectra, findings.append), findings
+        edits = screen(settled(problem, measurement.setting), cluster, spectra, edits, log)
+    return edits, measurement
+
+
+def _restored(
+    problem: Problem, spectra: Spectra, checkpoint: Checkpoint
+) -> tuple[Edits, Measurement]:
+    record, edits = checkpoint.record, Edits.none(spectra.survey)
+    if "edits" in record:
+        edits = Edits.restored(spectra.survey, record["edits"], within("edits", checkpoint.arrays))
+    if "measurement" in record:
+        return edits, Measurement.restored(record["measurement"])
+    return edits, Measurement.before_any(problem)
 
 
 def _cell(problem: Problem, checkpoint: Checkpoint | None) -> float | None:
@@ -103,13 +124,19 @@ def prepare_data(
         spectra = arranged(spectra, swap)
     else:
         spectra = as_resumed(checkpoint, problem, spectra, swap)
-    edits, findings = _edits(problem, cluster, spectra, checkpoint)
+    findings: list[str] = []
+    if checkpoint is None:
+        edits, measurement = _examined(problem, cluster, spectra, findings.append)
+    else:
+        edits, measurement = _restored(problem, spectra, checkpoint)
+        findings += checkpoint.record.get("findings", [])
     for line in findings:
         log(line)
     settings, arrays = edits.saved()
     record = {
         "identity": identity(problem, spectra),
         "condition": problem.job.data.condition,
+        "measure": problem.job.data.measure,
         "edits": settings,
         "findings": findings,
         # Up to format 2, the stations stayed in the data's order.
@@ -118,6 +145,5 @@ def prepare_data(
     problem, spectra = edits.apply(problem, spectra)
     record["cell"] = cell = _cell(problem, checkpoint)
     fitted, noise_left = _averaged(problem, spectra, cell, log)
-    return PreparedData(
-        problem, spectra, edits, fitted, noise_left, record, nested("edits", arrays)
-    )
+    arrays = nested("edits", arrays)
+    return PreparedData(problem, spectra, edits, fitted, noise_left, measurement, record, arrays)

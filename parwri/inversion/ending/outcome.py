@@ -1,12 +1,13 @@
 """A finished run's result, with a quality report that needs no true model."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from parwri.arrays import Array, Real, complex_median
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
+from parwri.inputs.setting import Setting, settled
 from parwri.inversion.batches import guard
 from parwri.inversion.batches.band import phases_alone
 from parwri.inversion.batches.fit import compare
@@ -45,7 +46,8 @@ def _report(
     arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
     overall, observed = [], Observed(spectra, problem.signature)
     for name, medium in (("start", earth.start), ("result", final)):
-        unit = cluster.unit_data(earth.acoustics(mesh, medium), spectra, medium)
+        acoustics = earth.acoustics(mesh, medium)
+        unit = cluster.unit_data(acoustics, spectra, medium, earth.point_sources)
         if phase_only and name == "start":
             observed = phases_alone(observed, unit)
         fit = compare(observed.spectra, unit, observed.signature, far, phase_only)
@@ -77,7 +79,7 @@ def _lacking(problem: Problem) -> tuple[str, ...]:
         return ()
     earth, surface = problem.earth, problem.job.grid.reflecting
     absent = {
-        "model.density": earth.density is None,
+        "model.density": earth.density is None and not earth.contrast,
         "grid.free_surface": earth.floor is not None and not surface,
     }
     return tuple(key for key, holds in absent.items() if holds)
@@ -96,7 +98,7 @@ def _kept(problem: Problem, progress: Progress, survey: Survey) -> dict[str, Arr
     ):
         arrays["wavelet/frequency"] = np.array([f for f, _ in estimates])
         values = np.array([w for _, w in estimates])[:, np.argsort(survey.labels[0])]
-        own = problem.signature.unknown == "each"
+        own = problem.signature.per_shot
         if own and survey.reciprocal:  # it is the receivers that differ
             arrays["wavelet/receiver_values"] = values
         if survey.reciprocal or not own:
@@ -132,6 +134,11 @@ def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array
     return {name: array for name, array in arrays.items() if array is not None}
 
 
+def _setting_arrays(setting: Setting) -> dict[str, Array]:
+    values = {name: x for name, x in asdict(setting).items() if x is not None}
+    return {f"setting/{name}": np.array(x) for name, x in values.items()}
+
+
 def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
     """What conditioning did, for the stations and the `listed` traces as they were recorded."""
     survey = edits.survey
@@ -152,10 +159,13 @@ def conclude(
     data: PreparedData, cluster: Cluster, progress: Progress, warnings: list[str]
 ) -> Result:
     """Collective. `warnings` are those from before the first batch."""
-    problem, spectra, edits = data.problem, data.spectra, data.edits
+    setting = progress.measurement.setting
+    problem, spectra, edits = settled(data.problem, setting), data.spectra, data.edits
     earth, final = problem.earth, progress.medium
     listed = edits.survey.as_recorded()
-    arrays = earth_arrays(earth, listed, final)
+    arrays = earth_arrays(replace(earth, start=data.problem.earth.start), listed, final)
+    if problem.measured:
+        arrays |= _setting_arrays(setting)
     arrays |= {"traces/source": listed.shot, "traces/receiver": listed.receiver}
     arrays |= _kept(problem, progress, spectra.survey)
     if problem.source is not None:

@@ -13,7 +13,15 @@ from parwri.physics.gathers import Spectra
 
 # What a resumed job may change in a stage that has begun.
 _ADJUSTABLE = ("iterations", "tolerance")
-_OPTIONAL = ("sea floor", "density", "weights", "topography", "anisotropy")
+_OPTIONAL = (
+    "sea floor",
+    "density",
+    "weights",
+    "topography",
+    "anisotropy",
+    "point sources",
+    "arrays or fibre",
+)
 _BY_STAGE = ("bounds or fixed region", "bounds of α")  # may change between stages
 
 
@@ -72,6 +80,13 @@ def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
         digests["topography"] = _digest(earth.surface.depth)
     if earth.thomsen is not None:
         digests["anisotropy"] = _digest(np.array([earth.thomsen.epsilon, earth.thomsen.delta]))
+    if earth.point_sources:
+        digests["point sources"] = [1.0]
+    if survey.aside is not None:
+        digests["distances from the line"] = _trace_digest(spectra, survey.aside[spectra.span])
+    if any(problem.survey.sensors):
+        sizes = [sensor.sizes if sensor else [0.0] for sensor in problem.survey.sensors]
+        digests["arrays or fibre"] = _digest(np.concatenate(sizes))
     if survey.weights is not None:
         digests["weights"] = _trace_digest(spectra, spectra.weights)
     if not signature.estimated:
@@ -79,7 +94,7 @@ def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
         values = zip(
             spectra.frequency, wavelet.spectrum(2 * np.pi * spectra.frequency + 0j), strict=True
         )
-        digests |= {f"wavelet at {f:.9g} Hz": _digest(np.array([0, w])) for f, w in values}
+        digests |= {f"wavelet at {f:.9g} Hz": _digest(np.append(0, w)) for f, w in values}
     # Stated keys alone, so that a later release's new keys and defaults change nothing.
     stages = [
         s.model_dump(mode="json", exclude_unset=True, exclude=set(_ADJUSTABLE)) for s in job.stage

@@ -5,6 +5,7 @@ from typing import Any
 
 from parwri.arrays import Array, State, nested, within
 from parwri.inversion.batches.trials import Attempt, Trial, Trials
+from parwri.inversion.setting.measuring import Measurement
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.physics.medium import Medium
 from parwri.result import Row
@@ -17,13 +18,15 @@ _TRIAL = [each.name for each in fields(Trial) if each.name not in ("medium", "wa
 class Progress:
     """`medium` and `opening` are the models that the current batch, and its stage, started from.
 
-    attempt: the one under way. trials: the batch's that have ended.
+    measurement: the setting that they are in. attempt: the one under way.
+    trials: the batch's that have ended.
     mesh: the batch's `BatchPlan.meshes`, once it has begun.
     kept: arrays for the result, by their paths in it.
     """
 
     medium: Medium
     opening: Medium
+    measurement: Measurement
     batch: int = 0
     iteration: int = 0
     attempt: Attempt | None = None
@@ -36,7 +39,8 @@ class Progress:
 
     def record(self) -> dict[str, Any]:
         trials = {name: {key: getattr(t, key) for key in _TRIAL} for name, t in self.trials.items()}
-        return {name: getattr(self, name) for name in _RECORDED} | {"trials": trials}
+        record = {name: getattr(self, name) for name in _RECORDED}
+        return record | {"trials": trials, "measurement": self.measurement.saved()}
 
     def arrays(self) -> State:
         media = {"medium": self.medium, "opening": self.opening}
@@ -49,7 +53,9 @@ class Progress:
         return arrays
 
     @classmethod
-    def restored(cls, checkpoint: Checkpoint, start: Medium, methods: list[str]) -> "Progress":
+    def restored(
+        cls, checkpoint: Checkpoint, start: Medium, measurement: Measurement, methods: list[str]
+    ) -> "Progress":
         """The job's `start` gives α where added stages bring it into a run that had none.
 
         `methods` names each batch's, for a checkpoint of format 1, whose default was IR-WRI.
@@ -68,6 +74,7 @@ class Progress:
         return cls(
             medium("medium"),
             medium("opening"),
+            measurement,
             trials={
                 name: Trial(medium(name), arrays[f"{name}.wavelet"], **rest)
                 for name, rest in record["trials"].items()

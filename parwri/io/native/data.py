@@ -20,8 +20,10 @@ from parwri.tables import PairTable, slabs
 _LISTED_VERSION = 3
 
 
-def write_data(path: Path, spectra: Spectra, job: str, listed: bool = False) -> None:
-    """For `spectra` that this rank holds whole."""
+def write_data(
+    path: Path, spectra: Spectra, job: str, listed: bool = False, point_sources: bool = False
+) -> None:
+    """For `spectra` that this rank holds whole. `point_sources` marks those of a 2D grid."""
     survey = spectra.survey
     sources, receivers = survey.sources, survey.receivers
     with creating(path, "data", job) as file:
@@ -29,7 +31,7 @@ def write_data(path: Path, spectra: Spectra, job: str, listed: bool = False) -> 
         if listed:
             file.attrs["format_version"] = _LISTED_VERSION
             file["data"] = spectra.values
-            sources, receivers = sources[survey.shot], receivers[survey.receiver]
+            sources, receivers = survey.ends()
         else:
             pairs = survey.shape, survey.shot, survey.receiver
             PairTable(*pairs, spectra.values, 0).write(file, "data", compressed=False)
@@ -40,6 +42,8 @@ def write_data(path: Path, spectra: Spectra, job: str, listed: bool = False) -> 
             file[f"receiver_{name}"] = receivers[:, axis]
         if set(survey.kinds) != {"pressure"}:
             file.attrs.update(source=survey.kinds[0], component=survey.kinds[1])
+        if point_sources:
+            file.attrs["point_sources"] = True
         if spectra.damping.any():
             file["damping"] = spectra.damping
 
@@ -53,6 +57,7 @@ class DataFile:
     frequency: Real
     damping: Real
     trace: Index | None
+    point_sources: bool
 
     def blocks(self, rows: Sequence[int], world: Comm) -> Iterator[tuple[Index, Complex]]:
         survey = self.survey
@@ -132,4 +137,5 @@ def open_data(path: Path) -> DataFile:
             survey = Survey(sources, receivers, *_masked(path, file["mask"]), kinds=kinds)
         else:
             survey = Survey.of_mask(sources, receivers, kinds=kinds)
-    return DataFile(path, survey, frequency, damping, trace)
+        point_sources = bool(file.attrs.get("point_sources", False))
+    return DataFile(path, survey, frequency, damping, trace, point_sources)

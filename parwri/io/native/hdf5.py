@@ -10,9 +10,9 @@ from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.version import VERSION
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # A file has the lowest version that can hold it, and so stays open to earlier releases.
-_WRITTEN = {"checkpoint": 3}
+_WRITTEN = {"checkpoint": 4}
 
 
 @contextmanager

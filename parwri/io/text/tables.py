@@ -15,6 +15,7 @@ from parwri.io.text.files import reading
 
 _COLUMN = re.compile(r"(?:(?:source|receiver|src|rec)_)?(x|y|z|depth)(?:_(?:in_)?(.+))?")
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average):?", re.I)
+_EACH = ". For a column for each shot, state `each = true`"
 _SECONDS = {"ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6}
 
 
@@ -110,17 +111,30 @@ def read_positions(path: str | Path, names: str) -> Real:
     picked = [Row(r.line, [(r.cells + padding)[columns[axis][0]] for axis in axes]) for r in rows]
     positions = _finite(sheet, picked) * [columns[axis][1] for axis in axes]
     if len(axes) > len(names) and np.ptp(positions[:, -1]) > 0:
-        raise InputError(f"{path}: y varies, but the grid is 2D; give x along the line and no y")
+        raise InputError(
+            f"{path}: y varies, but the grid is 2D; give x along the line and no y, or "
+            "state `survey.point_sources = true`"
+        )
     return np.ascontiguousarray(positions[:, : len(names)])
 
 
-def _text_wavelet(path: Path) -> Real:
+def axes_named(path: str | Path) -> set[str]:
+    """Those that a table of positions has columns for."""
+    header = _find_header(read_sheet(path), "zx")[1]
+    return {axis for axis, _, _ in axis_columns(header)}
+
+
+def _text_wavelet(path: Path, each: bool) -> Real:
     sheet = read_sheet(path)
     heading, rows = split_heading(sheet)
     for row in rows:
-        if len(row.cells) != 2:
+        if each and len(row.cells) != len(rows[0].cells):
+            raise sheet.fault(row, f"{len(row.cells)} columns after rows of {len(rows[0].cells)}")
+        if not each and len(row.cells) != 2:
             raise sheet.fault(
-                row, f"a wavelet has two columns, time and value, not {len(row.cells)}"
+                row,
+                f"a wavelet has two columns, time and value, not {len(row.cells)}"
+                + _EACH * (len(row.cells) > 2),
             )
     table = _finite(sheet, rows)
     if heading:
@@ -128,30 +142,36 @@ def _text_wavelet(path: Path) -> Real:
         timed = [bool({"t", "time", "s", *_SECONDS} & set(_words(cell))) for cell in cells]
         if timed == [False, True]:
             table, cells = table[:, ::-1], cells[::-1]
+        if each:
+            cells = cells[:1]
         if len(cells) == 2 or (cells and _words(cells[0])[0] in ("t", "time")):
             factors = [_SECONDS[w] for w in _words(" ".join(cells[:-1] or cells)) if w in _SECONDS]
             table[:, 0] *= factors[0] if factors else 1.0
     return table
 
 
-def read_wavelet(path: str | Path) -> tuple[Real, Real]:
-    """Times (s, increasing) and values of a wavelet, from two columns of text or npy."""
+def read_wavelet(path: str | Path, each: bool = False) -> tuple[Real, Real]:
+    """Times (s, increasing) and values of a wavelet, from two columns of text or npy.
+
+    With `each`, the times are followed by a column for each shot, and the values are (nt, ns).
+    """
     path = Path(path)
     with reading(path), path.open("rb") as file:
         binary = is_npy(file.read(8))
     if binary:
         stored = open_npy(path)
-        if len(stored.shape) != 2 or 2 not in stored.shape:
+        if len(stored.shape) != 2 or not (each or 2 in stored.shape):
             raise InputError(
                 f"{path} has shape {stored.shape}; a wavelet has two columns, time (s) and value"
+                + _EACH * (len(stored.shape) == 2)
             )
         table = np.array(stored.read(), dtype=float)
-        table = table if table.shape[1] == 2 else table.T
+        table = table if each or table.shape[1] == 2 else table.T
         if not np.isfinite(table).all():
             raise InputError(f"{path}: a value is not finite")
     else:
-        table = _text_wavelet(path)
-    times, values = table[:, 0].copy(), table[:, 1].copy()
+        table = _text_wavelet(path, each)
+    times, values = table[:, 0].copy(), (table[:, 1:] if each else table[:, 1]).copy()
     if len(times) < 2:
         raise InputError(f"{path}: a wavelet needs at least two samples")
     back = np.flatnonzero(np.diff(times) <= 0)
@@ -160,8 +180,8 @@ def read_wavelet(path: str | Path) -> tuple[Real, Real]:
             f"{path}: the times in the first column must increase, "
             f"but {times[back[0] + 1]:g} follows {times[back[0]]:g}"
         )
-    if not values.any():
-        raise InputError(f"{path}: the wavelet is zero throughout")
+    if not values.any(axis=0).all():
+        raise InputError(f"{path}: {'a' if each else 'the'} wavelet is zero throughout")
     return times, values
 
 

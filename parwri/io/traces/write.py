@@ -123,7 +123,7 @@ def write_traces(
                 "tracl": written + np.arange(1, len(receivers) + 1),
                 **{"fldr": number + 1, "tracf": live + 1, "counit": 1},
                 **{
-                    "trid": _CODES[survey.kinds[1]],
+                    "trid": _CODES.get(survey.kinds[1], 1),  # strain has no code
                     217: max(_CODES[survey.kinds[0]] - 8, 0) * (not _is_su(path)),
                 },
                 "offset": np.copysign(np.linalg.norm(apart, axis=1), apart[:, -1]),
@@ -139,6 +139,10 @@ def write_traces(
                 fields["gwdep"] = floor.under(floor.depth, receivers) * scale
             if len(source) == 3:
                 fields |= {"sy": source[1] * scale, "gy": receivers[:, 1] * scale}
+            elif survey.aside is not None:
+                aside = survey.aside[survey.span(slice(number, number + 1))]
+                fields["gy"] = aside * scale
+                fields["offset"] = np.copysign(np.hypot(apart[:, 0], aside), apart[:, 0])
             append(fields, shot)
             written += len(receivers)
     return errors[best]

@@ -55,7 +55,7 @@ class _Predictor:
         weighted = covariance.solve(unit).conj()
         strength = np.maximum(spectra.sums(weighted * unit).real, np.finfo(float).tiny)
         wavelet = Signature("each").fit(
-            spectra.omega[0], spectra.sums(weighted * data), strength, spectra.ranks
+            spectra.omega[0], spectra.sums(weighted * data), strength, spectra
         )
         residual = data - wavelet[spectra.local.shot] * unit
         waves = covariance.waves(residual)

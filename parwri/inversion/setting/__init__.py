@@ -1,0 +1,1 @@
+"""Measuring what a job leaves unsaid about its physics, before and between the batches."""

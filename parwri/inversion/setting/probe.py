@@ -1,0 +1,107 @@
+"""A few gathers at a batch's frequencies, and how they agree with any setting."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Complex, Real
+from parwri.inputs.problem import Problem
+from parwri.inputs.setting import Setting, carried, settled, water_of
+from parwri.inputs.unknowns import Unknown
+from parwri.methods.forward import Terms, summed
+from parwri.methods.setting.agreement import Agreement, Windows
+from parwri.methods.setting.born import Variant, born_data
+from parwri.physics.acoustics import Acoustics
+from parwri.physics.gathers import Spectra
+from parwri.physics.medium import Medium
+from parwri.physics.point_sources import LineSources, wavenumber_sum
+from parwri.physics.stand_in import StandIn
+from parwri.physics.vti import wave_operator
+from parwri.planning.cluster import Cluster
+from parwri.planning.plan import probe_mesh
+from parwri.planning.workload import Workload
+
+_SMALL = 1e-4  # of a layer's slowness
+
+
+def _slower(medium: Medium, problem: Problem, changes: Real) -> Medium:
+    """With these relative `changes` of slowness in overlapping layers, which thicken with depth."""
+    rock = ~water_of(problem)
+    if problem.earth.air is not None:
+        rock &= ~problem.earth.air
+    depth = (np.cumsum(rock, axis=0) - 1) / len(rock)
+    middles = np.append(0, 0.5 ** np.arange(len(changes) - 1, 0, -1))
+    return replace(medium, m=medium.m * np.exp(2 * rock * np.interp(depth, middles, changes)))
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """For the job's `problem`, and a `medium` that was found in the setting `now`.
+
+    own_alpha: that medium's α has been inverted for. All calls are collective.
+    """
+
+    problem: Problem
+    cluster: Cluster
+    spectra: Spectra
+    medium: Medium
+    now: Setting
+    own_alpha: bool
+
+    @cached_property
+    def windows(self) -> Windows:
+        return Windows.of(self.spectra.survey)
+
+    @cached_property
+    def _current(self) -> Problem:
+        return settled(self.problem, self.now)
+
+    def _physics(self, setting: Setting, layers: Real) -> tuple[Acoustics, Medium]:
+        """Every setting has the stencil and the spacing of the current one."""
+        problem, current = settled(self.problem, setting), self._current
+        medium = carried(self.medium, current, problem, self.own_alpha)
+        mesh = probe_mesh(current, float(self.spectra.frequency.max()))
+        mesh = replace(mesh, free_surface=problem.job.grid.reflecting)
+        acoustics = replace(problem.earth.acoustics(mesh, medium), speeds=current.earth.speeds)
+        return acoustics, _slower(medium, problem, layers)
+
+    def _variants(self, setting: Setting, layers: Real, unknowns: list[Unknown]) -> list[Variant]:
+        variants: list[Variant] = []
+        for unknown in unknowns:
+            acoustics, medium = self._physics(unknown.moved(setting, unknown.small), layers)
+            variants.append((partial(wave_operator, acoustics), medium))
+        return variants
+
+    def _responses(
+        self, acoustics: Acoustics, medium: Medium, terms: Terms, variants: list[Variant]
+    ) -> Complex:
+        spectra = self.spectra
+        load = Workload.forward(acoustics.mesh, len(spectra.frequency) * len(terms), spectra.survey)
+        respond = partial(born_data, medium=medium, variants=variants)
+        with self.cluster.engine(load, acoustics) as engine:
+            return summed(engine, spectra, terms, respond, 1 + len(variants))
+
+    def agreement(self, setting: Setting, layers: Real, unknowns: list[Unknown]) -> Agreement:
+        """In the medium with its slowness changed by `layers`, (tuning.LAYERS,).
+
+        Its x are changes of the `unknowns`, and then of the layers. Those take up the model's own
+        errors, for which the setting would otherwise be blamed.
+        """
+        spectra, problem = self.spectra, settled(self.problem, setting)
+        acoustics, medium = self._physics(setting, layers)
+        variants = self._variants(setting, layers, unknowns)
+        operator = lru_cache(1)(partial(wave_operator, acoustics))
+        variants += [(operator, _slower(medium, problem, x)) for x in _SMALL * np.eye(len(layers))]
+        if setting.point_sources:
+            grid = problem.earth.grid
+            stand_in = StandIn.of(spectra.survey, grid, medium.velocity)
+            responses = self._responses(acoustics, medium, stand_in, variants)
+            terms = wavenumber_sum(spectra.survey, grid, spectra.omega, acoustics.speeds)
+            responses[0] = self._responses(acoustics, medium, terms, [])[0]
+        else:
+            responses = self._responses(acoustics, medium, LineSources(), variants)
+        sizes = [unknown.small for unknown in unknowns] + [_SMALL] * tuning.LAYERS
+        responses[1:] /= np.reshape(sizes, (-1, 1, 1))
+        return Agreement(self.windows, spectra.joined(spectra.values), spectra.joined(responses))

@@ -1,0 +1,154 @@
+"""How well predicted data agree with recorded ones, where the model is right only in places.
+
+Least squares would rather have no wave than a late one, and so finds absorption in any wrong
+model. Here each gather is cut into windows of offset, and a window's misfit is
+
+    μ = ‖d − w p‖² / (‖d‖ ‖w p‖),
+
+which is least at equal amplitudes whatever the phases. The cost is its logarithm, so that the
+windows that the model explains decide. It levels off where it explains nothing.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from parwri import tuning
+from parwri.arrays import Complex, Index, Real, segment_sums
+from parwri.physics.survey import Survey
+
+_WINDOWS, _LEAST_TRACES = 12, 4  # of a gather, and in a window
+_REWEIGHTINGS = 6
+_TINY = 1e-100  # of a window's energy
+_MESH_ERROR = 0.05  # of a matched mesh's data: a closer fit means nothing
+
+
+def _cost(misfit: Real) -> Real:
+    return np.log(_MESH_ERROR**2 + misfit / (1 + misfit))
+
+
+def _slope(misfit: Real) -> Real:
+    return np.exp(-_cost(misfit)) / (1 + misfit) ** 2
+
+
+def _level(data: Complex) -> Real:
+    """(nf, 1)."""
+    return np.abs(data).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """The traces in this `order` form windows from each of the `starts`, of the gathers `shot`."""
+
+    order: Index
+    starts: Index
+    shot: Index
+
+    @classmethod
+    def of(cls, survey: Survey) -> "Windows":
+        order, starts, shot = np.lexsort((survey.distances, survey.shot)), [], []
+        for number, size in enumerate(np.diff(survey.starts)):
+            count = int(np.clip(size // _LEAST_TRACES, 1, _WINDOWS))
+            starts += list(survey.starts[number] + size * np.arange(count) // count)
+            shot += [number] * count
+        return cls(order, np.array([*starts, survey.count]), np.array(shot))
+
+    def sums(self, values: Complex) -> Complex:
+        """From (..., n) to (..., windows)."""
+        return segment_sums(values[..., self.order], self.starts)
+
+    def by_gather(self, values: Complex) -> Complex:
+        """Sums, from (..., windows) to (..., gathers)."""
+        return segment_sums(values, np.searchsorted(self.shot, np.arange(self.shot[-1] + 2)))
+
+
+class Agreement:
+    """Of the `data` (nf, n) with p = r₀ + Σ xᵢ rᵢ, for the `responses` r (1 + q, nf, n).
+
+    Each gather has a wavelet of its own at each frequency.
+    """
+
+    def __init__(self, windows: Windows, data: Complex, responses: Complex) -> None:
+        self._windows = windows
+        data, responses = data / _level(data), responses / _level(responses[0])
+        self._energy = np.maximum(windows.sums(np.abs(data) ** 2), _TINY)
+        self._cross = windows.sums(responses.conj() * data)
+        self._gram = windows.sums((responses[:, None].conj() * responses).real)
+
+    @property
+    def sensitivities(self) -> Real:
+        """(q,): the relative change of a typical window's data for xᵢ = 1."""
+        own = np.einsum("iifw->ifw", self._gram)
+        ratios = own[1:] / np.maximum(own[0], _TINY)
+        return np.sqrt(np.median(ratios, axis=(1, 2)))
+
+    def _misfits(self, x: Real) -> tuple[Real, Real]:
+        """μ (nf, windows) and ∂μ/∂x (q, nf, windows), with the wavelets that reweighting finds."""
+        windows, x = self._windows, np.append(1, x)
+        gram = np.tensordot(x, self._gram, 1)
+        predicted = np.maximum(np.tensordot(x, gram, 1), _TINY)
+        size = np.sqrt(self._energy) * np.sqrt(predicted)
+        ratio, cosine = size / predicted, np.tensordot(x, self._cross, 1) / size
+        weights = np.abs(cosine) ** 4 + _TINY
+        for _ in range(_REWEIGHTINGS):
+            terms = weights * np.array([cosine, ratio, 1 / ratio])
+            along, over, under = windows.by_gather(terms)[:, :, windows.shot]
+            relative = ratio * np.sqrt(under.real) / np.sqrt(over.real)
+            turn = np.exp(-1j * np.angle(along))
+            agreeing = 2 * (turn * cosine).real
+            misfits = np.maximum(relative + 1 / relative - agreeing, 0)
+            weights = _slope(misfits)
+        growth = gram[1:] / predicted  # of ln ‖p‖
+        slopes = (1 / relative - relative + agreeing) * growth
+        return misfits, slopes - 2 * (turn * self._cross[1:]).real / size
+
+    def costs(self, x: Real) -> Real:
+        """(nf, windows)."""
+        return _cost(self._misfits(x)[0])
+
+    def mean_cost(self, x: Real) -> tuple[float, Real]:
+        """With its gradient."""
+        misfits, slopes = self._misfits(x)
+        return float(_cost(misfits).mean()), np.mean(_slope(misfits) * slopes, axis=(1, 2))
+
+    def best(self, lower: Real, upper: Real) -> Real:
+        """The x of least cost within these bounds, near 0."""
+        scale = np.where(lower < upper, upper - lower, 1)
+
+        def scaled_cost(y: Real) -> tuple[float, Real]:
+            cost, gradient = self.mean_cost(y * scale)
+            return cost, gradient * scale
+
+        bounds = np.column_stack([lower, upper]) / scale[:, None]
+        options = {"ftol": 1e-6, "maxiter": 50}
+        return scale * minimize(scaled_cost, 0 * scale, jac=True, bounds=bounds, options=options).x
+
+
+@dataclass(frozen=True)
+class Gain:
+    """By how much one prediction's cost lies under another's: the `mean`, and its standard `error`.
+
+    A mean of 0.1 is a tenth less of the misfit's energy, in a typical window.
+    """
+
+    mean: float
+    error: float
+
+    @classmethod
+    def of(cls, windows: Windows, before: Real, after: Real) -> "Gain":
+        """From the two `Agreement.costs`. A model's errors join a gather's windows, so only a few
+        gathers have those counted singly."""
+        samples = np.mean(before - after, axis=0)
+        mean = float(samples.mean())
+        if windows.shot[-1] >= tuning.JUDGES:
+            samples = windows.by_gather(samples) / np.bincount(windows.shot)
+        if len(samples) < 2:
+            return cls(mean, np.inf)
+        return cls(mean, float(np.std(samples, ddof=1) / np.sqrt(len(samples))))
+
+    def exceeds(self, least: float) -> bool:
+        return self.mean > max(least, tuning.DEVIATIONS * self.error)
+
+    def __neg__(self) -> "Gain":
+        return Gain(-self.mean, self.error)
