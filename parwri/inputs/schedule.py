@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from parwri.arrays import Complex
 from parwri.job.stage import Stage
 
 
@@ -36,6 +39,11 @@ def batches(stages: Sequence[Stage]) -> list[Batch]:
         ] * stage.passes
         found += [Batch(index, *pair, count * stage.iterations) for count, pair in enumerate(order)]
     return found
+
+
+def angular(pairs: Sequence[tuple[float, float]]) -> Complex:
+    """ω = 2πf + iγ of (frequency, damping) pairs."""
+    return np.array([2 * np.pi * frequency + 1j * damping for frequency, damping in pairs])
 
 
 def needed(schedule: Sequence[Batch]) -> list[tuple[float, float]]:

@@ -23,7 +23,7 @@ class Unknown:
     """A field of `Setting`, in its own unit. It lies within `limits`.
 
     small: a change to which the data answer linearly. step: the most that one iteration makes.
-    key: the job's key that states it, if one does.
+    key: the job's key that states it, if one does. proof: a factor on the gain that it must show.
     """
 
     name: Number
@@ -31,6 +31,7 @@ class Unknown:
     step: float
     limits: tuple[float, float]
     key: str | None
+    proof: float = 1.0
 
     def moved(self, setting: Setting, change: float) -> Setting:
         changes: dict[str, Any] = {self.name: getattr(setting, self.name) + change}
@@ -64,7 +65,8 @@ def _sea(problem: Problem, frequency: float) -> list[Unknown]:
     return [
         Unknown("floor", wavelength / 1000, wavelength / 12, (-np.inf, np.inf), floor),
         Unknown("contrast", 1e-2, 0.4, (least, _CONTRASTS[1]), density),
-        Unknown("water", speed * 1e-4, speed / 50, speeds, water),
+        # A start has the water nearly right, and in shallow water it trades with the floor.
+        Unknown("water", speed * 1e-4, speed / 50, speeds, water, proof=3.0),
     ]
 
 

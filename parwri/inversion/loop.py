@@ -70,7 +70,7 @@ class Inversion:
                 progress.attempt = attempt
                 with clock.task("set-up"):
                     progress.trials[attempt] = self._attempt(run, attempt)
-                progress.attempt, progress.iteration = None, 0
+                progress.attempt, progress.iteration, progress.corrected = None, 0, None
             self._end(run)
             self._saver.pause(progress, None, finished=progress.batch == count)
 
@@ -159,6 +159,8 @@ class Inversion:
         """Returns why the iterations ended."""
         progress, method = self.progress, setup.method
         if self._resumed is not None and progress.iteration:
+            if progress.corrected is not None:
+                run.renew(setup, progress.corrected)
             method.restore(within("method", self._resumed.arrays), self._resumed.read_rows)
         self._resumed = None
         while progress.iteration < len(span):
@@ -171,8 +173,17 @@ class Inversion:
             if stop := self._world.broadcast("tolerance" if met else report.stop):
                 return stop
             if progress.iteration < len(span):
+                self._keep_corrected(run, setup)
                 self._saver.pause(progress, method)
         return "iteration limit"
+
+    def _keep_corrected(self, run: BatchRun, setup: Setup) -> None:
+        with clock.task("steps"):
+            if (medium := run.outdated(setup, self.progress.iteration)) is not None:
+                self._ledger.log("  the point sources are summed anew")
+                run.renew(setup, medium)
+                setup.method.data_changed()
+                self.progress.corrected = medium
 
     def _end(self, run: BatchRun) -> None:
         plan, progress, batch = run.plan, self.progress, run.plan.batch

@@ -60,6 +60,8 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
         assumed += ", and IR-WRI has one try"
     solves = describe_solves({task: cost.solves for task, cost in forecast.tasks.items()})
     lines.append(f"projected {solves}, if {assumed}")
+    if problem.measured and problem.job.may_try_point_sources:
+        lines.append("if the data prefer point sources, the run takes about half as long again")
     seconds, basis = forecast.seconds, "`solver.machine`"
     if problem.job.solver.machine is None:
         seconds, basis = seconds * relative_time(), "a short timing of this core"

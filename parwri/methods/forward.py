@@ -7,7 +7,7 @@ import numpy as np
 
 from parwri.arrays import Complex
 from parwri.methods.engine import Engine
-from parwri.methods.frequency import Acquisition, Green, Observed
+from parwri.methods.frequency import Acquisition, Green
 from parwri.parallel.blocks import Holding, redistribute
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
@@ -25,17 +25,16 @@ class Terms(Protocol):
         """(n,), for the survey's traces."""
 
 
-def unit_data(engine: Engine, observed: Observed, medium: Medium, aside: bool = False) -> Complex:
-    """The mesh's data (nf, n) for a unit wavelet, at this rank's `observed` traces. Collective.
+def unit_data(engine: Engine, spectra: Spectra, medium: Medium, aside: bool = False) -> Complex:
+    """Data (nf, n) for a unit wavelet, at this rank's traces of `spectra`. Collective.
 
     With `aside`, the factors that a method keeps are left alone.
     """
-    place, spectra, survey = engine.place, observed.spectra, observed.spectra.survey
+    place, survey = engine.place, spectra.survey
     span = survey.span(place.own(len(survey.sources)))
     data = np.zeros((len(place.frequencies), span.stop - span.start), complex)
     for row, index in zip(data, place.frequencies, strict=True):
-        omega = complex(spectra.omega[index])
-        freq = Acquisition(engine, survey, index, omega, observed.wavenumber(index))
+        freq = Acquisition(engine, survey, index, complex(spectra.omega[index]))
         solver = engine.solver(normal=False, owner="aside") if aside else None
         row[:] = Green(freq, freq.squared_slowness(medium), solver).unit_data()
     home = Holding(range(len(spectra.frequency)), spectra.span)

@@ -1,6 +1,6 @@
 """One frequency's operator, data and wavelet, for the gathers of one rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,10 @@ from parwri.methods.engine import Engine
 from parwri.methods.sampling import ReceiverRows, ShotBlock, point_loads, touched
 from parwri.methods.signature import Signature
 from parwri.parallel.blocks import Holding, redistribute
+from parwri.parallel.layout import Place
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
+from parwri.physics.stand_in import StandIn
 from parwri.physics.survey import Survey
 from parwri.solvers.protocol import Fields, Loads, Solver
 
@@ -32,7 +34,7 @@ class Observed:
     correction: (nf, n), what the mesh's data for a unit wavelet lack of the user's grid's.
     mixture: where the spectra are those of mixed sources.
     misfit, offset_weight: as the stage's keys.
-    wavenumbers: (nf,), the k_y of the 2D solutions that stand in for point sources.
+    stand_in: for point sources on a 2D grid. The spectra are then divided by its scales.
     """
 
     spectra: Spectra
@@ -41,21 +43,31 @@ class Observed:
     mixture: Mixture | None = None
     misfit: str = "l2"
     offset_weight: float = 0.0
-    wavenumbers: Complex | None = None
+    stand_in: StandIn | None = None
+    _lent: list[tuple[Place, Complex]] = field(default_factory=list, init=False)
 
-    def wavenumber(self, index: int) -> complex:
-        return 0j if self.wavenumbers is None else complex(self.wavenumbers[index])
+    def _borrowed(self, place: Place, values: Complex) -> Complex:
+        """A team's ranks get its frequencies of the gathers that they solve for."""
+        spectra, survey = self.spectra, self.spectra.survey
+        home = Holding(range(len(spectra.frequency)), spectra.span)
+        wanted = Holding(place.frequencies, survey.span(place.own(len(survey.sources))))
+        return redistribute(place.world, values, home, wanted)
+
+    def correct(self, change: Complex) -> None:
+        """Adds to the `correction`, in all slices too. Collective."""
+        assert self.correction is not None
+        self.correction[:] += change
+        for place, correction in self._lent:
+            correction += self._borrowed(place, change)
 
     def slices(self, engine: Engine) -> list["FrequencySlice"]:
-        """Collective. A team's ranks borrow its frequencies of the gathers that they solve for."""
-        spectra, place = self.spectra, engine.place
-        home = Holding(range(len(spectra.frequency)), spectra.span)
-        own = place.own(len(spectra.survey.sources))
-        borrowed = Holding(place.frequencies, spectra.survey.span(own))
-        data = redistribute(place.world, spectra.values, home, borrowed)
+        """Collective."""
+        place = engine.place
+        data = self._borrowed(place, self.spectra.values)
         correction = np.zeros_like(data)
         if self.correction is not None:
-            correction = redistribute(place.world, self.correction, home, borrowed)
+            correction = self._borrowed(place, self.correction)
+            self._lent.append((place, correction))
         rows = zip(place.frequencies, data, correction, strict=True)
         return [FrequencySlice(engine, self, *row) for row in rows]
 
@@ -64,6 +76,7 @@ class Acquisition:
     """The stations of this rank's k gathers, in the operator of a batch's frequency `index`.
 
     own, span: the gathers and their n traces, among the `survey`'s. local: their own survey.
+    wavenumber: k_y (rad/m), for one term of a point source on a 2D grid.
     points: the sources b for a unit wavelet, (k, nodes). sampling: P, for `local`'s receivers.
     """
 
@@ -133,19 +146,22 @@ class FrequencySlice(Acquisition):
         self, engine: Engine, observed: Observed, index: int, data: Complex, correction: Complex
     ) -> None:
         whole, survey = observed.spectra, observed.spectra.survey
-        omega, wavenumber = complex(whole.omega[index]), observed.wavenumber(index)
-        super().__init__(engine, survey, index, omega, wavenumber, observed.mixture)
+        omega = complex(whole.omega[index])
+        super().__init__(engine, survey, index, omega, mixture=observed.mixture)
         row = slice(index, index + 1)
         self.spectra = Spectra(
             survey, whole.frequency[row], whole.damping[row], data[None], self.team
         )
         self.data, self.correction = data, correction
         self.signature, self.misfit = observed.signature, observed.misfit
+        self.stands_in = observed.stand_in is not None
         self.wavelet = self.spectra.wavelet[0]
         self.wavelet[:] = self.signature.assumed(self.omega, self.local)
         self.mask = np.ones(len(data), bool)
         self.far = self.mask if observed.mixture else self.spectra.far(engine.mesh.grid)
         self.trust = self.spectra.weights
+        if observed.stand_in is not None and not observed.mixture:
+            self.trust = self.trust * observed.stand_in.trust(self.local)
         self.energy, self.count = self.team.sum(np.array([energy(data[self.far]), self.far.sum()]))
         self.longest = float((observed.mixture or self).survey.distances.max())  # path (m)
         self.emphasis: Real | float = 1.0

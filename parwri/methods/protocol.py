@@ -29,6 +29,9 @@ class Method(Protocol):
     def step(self, iteration: int) -> Report:
         """Iteration number `iteration` of the batch, from 0."""
 
+    def data_changed(self) -> None:
+        """The correction of its data has changed."""
+
     def result(self, exact: bool) -> Medium:
         """The current model, within its bounds. If `exact`, within its constraint sets too."""
 

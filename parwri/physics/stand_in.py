@@ -1,12 +1,14 @@
-"""One 2D solution that answers to a change in the model as a point source's waves do.
+"""One 2D solution that answers to a change in the model nearly as a point source's waves do.
 
 By stationary phase, a point source's arrival is the line source's times √(ω/(2πiσ)), where
-σ = ∫ v ds along its ray. With k_y² = −iω/σ₀, the line source's arrival gains the factor
-exp(−σ/(2σ₀)), which around σ₀ falls as 1/√σ does. So it weakens a trace's late arrivals against
-its early ones, and a smooth scale for each trace does the rest.
+σ = ∫ v ds along its ray. The stand-in has that factor for one usual path of each trace.
+
+With k_y² = −iω/σ₀, every arrival gains the factor exp(−σ/(2σ₀)), which around σ₀ falls as 1/√σ
+does. That halves the error. But it overdamps the longest paths, which an inversion needs in order
+to see under salt.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,38 +21,48 @@ from parwri.physics.survey import Survey
 class StandIn:
     """Waves have the `speed` (m/s), and go down and up by the `detour` (m).
 
-    `usual` is the length (m) of a median trace's path. As `Terms`, this is a sum of one.
+    `reach` (m) is σ₀ over the speed. As `Terms`, this is a sum of one.
     """
 
     speed: float
     detour: float
-    usual: float
+    reach: float = np.inf
 
     @classmethod
-    def of(cls, survey: Survey, grid: Grid, velocity: Real) -> "StandIn":
+    def of(cls, grid: Grid, velocity: Real) -> "StandIn":
         """The data answer most to the model's upper half, so they return from its middle."""
-        detour = (grid.end[0] - grid.origin[0]) / 2
         speed = float(rounded(1 / np.mean(1 / velocity), 8))
-        return cls(speed, detour, float(np.hypot(np.median(survey.distances), detour)))
+        return cls(speed, (grid.end[0] - grid.origin[0]) / 2)
+
+    def _paths(self, survey: Survey) -> Real:
+        return np.hypot(survey.distances, self.detour)
+
+    def damped(self, survey: Survey) -> "StandIn":
+        """For the path of the survey's median trace."""
+        return replace(self, reach=float(np.median(self._paths(survey))))
 
     def __len__(self) -> int:
         return 1
 
     def wavenumber(self, term: int, omega: complex) -> complex:
-        return complex(np.sqrt(-1j * omega / (self.speed * self.usual)))
+        return complex(np.sqrt(-1j * omega * (1 / (self.speed * self.reach))))
 
     def factors(self, term: int, omega: complex, survey: Survey) -> Complex:
-        path = np.hypot(survey.distances, self.detour)
+        path = self._paths(survey)
         spreading = np.sqrt(omega / (2j * np.pi * self.speed * path))
-        scale = spreading * np.exp(path / (2 * self.usual))
+        scale = spreading * np.exp(path / (2 * self.reach))
         if survey.aside is None:
             return scale
         return scale * np.exp(1j * omega * (np.hypot(path, survey.aside) - path) / self.speed)
 
-    def wavenumbers(self, omega: Complex) -> Complex:
-        """(nf,)."""
-        return np.array([self.wavenumber(0, each) for each in omega])
-
     def scales(self, omega: Complex, survey: Survey) -> Complex:
         """(nf, n): from the 2D solution to the point source's data."""
         return np.array([self.factors(0, each, survey) for each in omega])
+
+    def trust(self, survey: Survey) -> Real:
+        """(n,): weights on the traces.
+
+        Near a point source the direct wave is many times the rest, and a few per cent of it, which
+        no mesh or position gets right, would outweigh what returns from the model.
+        """
+        return survey.distances / self._paths(survey)

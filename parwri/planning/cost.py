@@ -128,6 +128,13 @@ class Costs:
         seconds = self._solving(self._share.sources, _PRUNED) + 3 * self._sampling
         return self._all(self._load.size.sources, seconds)
 
+    def scattering(self) -> Cost:
+        """The data of the sources' wavefields as sources all over the mesh."""
+        share, nodes = self._share, self._load.mesh.size
+        fields = nodes * (share.sources * self._machine.field_node + self._machine.whole_node)
+        seconds = self._solving(share.sources, _HALF_PRUNED) + fields + 3 * self._sampling
+        return self._all(self._load.size.sources, seconds)
+
     def modelling(self) -> Cost:
         """The data of a new model."""
         return self.factorization() + self.data()

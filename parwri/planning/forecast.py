@@ -1,19 +1,31 @@
 """The cost of a whole run, task by task."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from parwri import tuning
+from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import needed
+from parwri.inputs.schedule import angular, needed
 from parwri.inputs.traces.geometry import Recording
+from parwri.inputs.unknowns import choices, numbers
 from parwri.methods.fwi.validated import holds_out
 from parwri.physics.combining import combination
+from parwri.physics.point_sources import wavenumber_sum
 from parwri.physics.records import Records
 from parwri.physics.survey import Survey
 from parwri.planning.cost import Cost, Costs
 from parwri.planning.meshes import full_mesh
-from parwri.planning.plan import BandPlan, BatchPlan, plan_batches, plan_coverage, plan_screening
+from parwri.planning.plan import (
+    BandPlan,
+    BatchPlan,
+    plan_batches,
+    plan_coverage,
+    plan_screening,
+    probe_frequencies,
+    probe_mesh,
+    probe_survey,
+)
 from parwri.planning.planner import Planner
 from parwri.planning.workload import Workload
 
@@ -45,23 +57,31 @@ class Forecast:
         return self.planner.costs(load)
 
 
+def _solutions(earth: Earth, survey: Survey, pairs: list[tuple[float, float]]) -> int:
+    """How many 2D or 3D solutions give the data at these (frequency, damping) `pairs`."""
+    if not earth.point_sources:
+        return len(pairs)
+    return len(pairs) * len(wavenumber_sum(survey, earth.grid, angular(pairs), earth.speeds))
+
+
 class _Batch:
     """Adds what `BatchRun` and the loop do to a `forecast`."""
 
-    def __init__(self, forecast: Forecast, plan: BatchPlan, survey: Survey) -> None:
-        self._forecast, self._plan, self._survey = forecast, plan, survey
+    def __init__(self, forecast: Forecast, earth: Earth, plan: BatchPlan, survey: Survey) -> None:
+        self._forecast, self._earth, self._plan, self._survey = forecast, earth, plan, survey
         self._known: set[tuple[float, ...]] = set()  # as `Bands` keeps the start's data
 
     def _opened(self, band: BandPlan, task: str) -> Costs:
         forecast, load = self._forecast, band.workload
         costs = forecast.costs(load)
         forecast.tasks[task] += costs.stations()
-        if load.mesh.coarse or band.frequencies not in self._known:
+        corrected = load.mesh.coarse or self._earth.point_sources
+        if corrected or band.frequencies not in self._known:
             forecast.tasks[task] += costs.modelling()
-        if load.mesh.coarse and band.frequencies not in self._known:
-            exact = forecast.costs(
-                Workload.forward(self._plan.full, load.frequencies, self._survey)
-            )
+        if corrected and band.frequencies not in self._known:
+            pairs = [(frequency, band.damping) for frequency in band.frequencies]
+            count = _solutions(self._earth, self._survey, pairs)
+            exact = forecast.costs(Workload.forward(self._plan.full, count, self._survey))
             forecast.tasks[task] += exact.stations() + exact.modelling()
         self._known.add(band.frequencies)
         return costs
@@ -112,7 +132,8 @@ def _data(forecast: Forecast, problem: Problem, survey: Survey) -> None:
     if source is None:
         mesh = full_mesh(problem.job, problem.earth.grid, problem.job.synthetic.refine)
         solved = survey.with_fewest_sources()
-        costs = forecast.costs(Workload.forward(mesh, len(needed(problem.schedule)), solved))
+        count = _solutions(problem.earth, solved, needed(problem.schedule))
+        costs = forecast.costs(Workload.forward(mesh, count, solved))
         forecast.tasks["modelling"] += costs.stations() + costs.modelling()
     elif isinstance(source, Recording):
         samples = sum(file.count * file.samples for file in source.files)
@@ -122,9 +143,32 @@ def _data(forecast: Forecast, problem: Problem, survey: Survey) -> None:
         forecast.tasks["reading"] += Cost(0, seconds)
 
 
+def _measuring(forecast: Forecast, problem: Problem, number: int, survey: Survey) -> None:
+    """Before the batch `number`. The data decide how many steps it takes: these are usual."""
+    earth, batch = problem.earth, problem.schedule[number]
+    pairs = [(frequency, batch.damping) for frequency in probe_frequencies(batch)]
+    unknowns = numbers(problem, pairs[-1][0], not problem.alpha_inverted_before(number))
+    tried = list(choices(problem)) if number == 0 else []
+    if not (unknowns or tried):
+        return
+    mesh, survey = probe_mesh(problem, pairs[-1][0]), probe_survey(survey, earth.grid)
+    costs = forecast.costs(Workload.forward(mesh, len(pairs), survey))
+    variants = len(unknowns) + tuning.LAYERS
+    slopes = costs.modelling() + variants * (costs.stations() + costs.scattering())
+    linearizations = 1 + len(tried) + (number == 0)
+    forecast.tasks["measuring"] += linearizations * slopes
+    sums = linearizations if earth.point_sources else "point_sources" in tried
+    if sums:
+        count = _solutions(replace(earth, point_sources=True), survey, pairs)
+        forecast.tasks["measuring"] += (
+            sums * forecast.costs(Workload.forward(mesh, count, survey)).modelling()
+        )
+
+
 def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
     pairs = needed(problem.schedule)
-    count = sum(damping == min(d for _, d in pairs) for _, damping in pairs)
+    least = min(damping for _, damping in pairs)
+    count = _solutions(problem.earth, survey, [pair for pair in pairs if pair[1] == least])
     fits = forecast.costs(
         Workload.forward(full_mesh(problem.job, problem.earth.grid), count, survey)
     )
@@ -141,9 +185,11 @@ def forecast_run(problem: Problem, planner: Planner, survey: Survey) -> Forecast
     forecast = Forecast(planner, plans)
     _data(forecast, problem, survey)
     if problem.screened:
-        _Batch(forecast, plans[0], survey).screened(plan_screening(problem, survey))
+        _Batch(forecast, problem.earth, plans[0], survey).screened(plan_screening(problem, survey))
     for plan in plans:
-        batch, method = _Batch(forecast, plan, fitted), plan.stage.runs
+        if problem.measured:
+            _measuring(forecast, problem, plan.number, fitted if plan.number else survey)
+        batch, method = _Batch(forecast, problem.earth, plan, fitted), plan.stage.runs
         if method in ("auto", "fwi"):
             batch.reduced(plan.stage.iterations)
         else:

@@ -197,6 +197,7 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
 
     window, misfit = stated_window(stage, batch.before, survey), misfit_for(problem, stage)
     weighed = survey.weights is not None or stage.offset_weight or misfit == "student"
+    weighed = weighed or (problem.earth.point_sources and not stage.sketch)
     extended = _mixed(extended, stage.sketch).changed(
         method="irwri",
         kept=(stage.method != "wri") + (stage.method != "wri" or stage.reuse > 1),

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from parwri import tuning
 from parwri.arrays import Complex, energy
 from parwri.inputs.earth import Earth
 from parwri.inversion.batches.fit import Fit, compare
@@ -39,8 +40,8 @@ class Band:
         self.engine = engine
         self._far = observed.spectra.far(engine.mesh.grid)
         own = exact
-        if own is None or engine.mesh.coarse or observed.wavenumbers is not None:
-            own = unit_data(engine, observed, start)
+        if own is None or engine.mesh.coarse or observed.stand_in is not None:
+            own = unit_data(engine, observed.spectra, start)
         self.start_data = own if exact is None else exact
         # Defect correction: in the batch's first model, a coarse mesh gives the fine grid's data,
         # and a stand-in those of point sources.
@@ -49,6 +50,20 @@ class Band:
             observed = phases_alone(observed, self.start_data)
         self.observed = replace(observed, correction=self._correction)
         self.start_fit = self.compare(self.start_data)
+        self._corrected = self.start_data  # the data of the model that the correction is made in
+
+    def stale(self, medium: Medium) -> bool:
+        """Whether a stand-in's error in the data of `medium` has become part of their misfit."""
+        unit, spectra = self.data(medium, aside=True), self.observed.spectra
+        sizes = [np.sum(np.abs(x * self._far) ** 2, axis=1) for x in (unit - self._corrected, unit)]
+        change, whole = spectra.ranks.sum(np.array(sizes))
+        error = tuning.STAND_IN_ERROR * np.sqrt(np.mean(change / whole))
+        return spectra.ranks.broadcast(bool(error > tuning.STALE * self.compare(unit).overall))
+
+    def renew(self, medium: Medium, exact: Complex) -> None:
+        """Corrects anew, in a `medium` that has the `exact` unit data."""
+        self.observed.correct(exact - self.data(medium, aside=True))
+        self._corrected = exact
 
     def compare(self, unit: Complex) -> Fit:
         observed = self.observed
@@ -58,7 +73,7 @@ class Band:
 
     def data(self, medium: Medium, aside: bool = False) -> Complex:
         """For a unit wavelet, (nf, n). With `aside`, a method's factors are left alone."""
-        return unit_data(self.engine, self.observed, medium, aside) + self._correction
+        return unit_data(self.engine, self.observed.spectra, medium, aside) + self._correction
 
     def fit(self, medium: Medium, aside: bool = False) -> Fit:
         return self.compare(self.data(medium, aside))
@@ -119,33 +134,36 @@ class Bands:
     def _stand_in(self) -> StandIn | None:
         if not self.earth.point_sources:
             return None
-        return StandIn.of(self.spectra.survey, self.earth.grid, self.start.velocity)
+        return StandIn.of(self.earth.grid, self.start.velocity)
 
     def observed(self, plan: BandPlan) -> Observed:
-        spectra, wavenumbers = self._selected(plan), None
+        spectra = self._selected(plan)
         if self._stand_in is not None:
             spectra.values[:] /= self._stand_in.scales(spectra.omega, spectra.local)
-            wavenumbers = self._stand_in.wavenumbers(spectra.omega)
         return Observed(
             spectra,
             self.signature,
             misfit=self.misfit,
             offset_weight=self.offset_weight,
-            wavenumbers=wavenumbers,
+            stand_in=self._stand_in,
         )
 
     def needs_exact(self, plan: BandPlan) -> bool:
         """Whether the band's own solutions need a correction."""
         return plan.workload.mesh.coarse or self.earth.point_sources
 
+    def exact_in(self, spectra: Spectra, medium: Medium) -> Complex:
+        """The unit data of a `medium` on the user's grid, in the start's acoustics."""
+        acoustics = self.earth.acoustics(self.full, self.start)
+        data = self.cluster.unit_data(acoustics, spectra, medium, self.earth.point_sources)
+        if self._stand_in is not None:
+            data /= self._stand_in.scales(spectra.omega, spectra.local)
+        return data
+
     def exact(self, plan: BandPlan) -> Complex:
-        """The start's unit data on the user's grid."""
+        """The start's."""
         if plan.frequencies not in self._exact:
-            spectra, acoustics = self._selected(plan), self.earth.acoustics(self.full, self.start)
-            data = self.cluster.unit_data(acoustics, spectra, self.start, self.earth.point_sources)
-            if self._stand_in is not None:
-                data /= self._stand_in.scales(spectra.omega, spectra.local)
-            self._exact[plan.frequencies] = data
+            self._exact[plan.frequencies] = self.exact_in(self._selected(plan), self.start)
         return self._exact[plan.frequencies]
 
     @contextmanager

@@ -35,11 +35,13 @@ _PARAMETERS = {"velocity": "m", "attenuation": "alpha"}
 
 
 class Setup(NamedTuple):
-    """A method that is ready to step, the band that it fits, and its offset window."""
+    """A method that is ready to step, the band that it fits, its offset window, and any band of
+    an earlier frequency."""
 
     method: Method
     band: Band
     window: Window | None = None
+    carried: tuple[Band, ...] = ()
 
     @property
     def noise(self) -> list[float]:
@@ -98,7 +100,23 @@ class BatchRun:
             fwi = FWI(misfit, start, self._names, self.limits, optimizer, prior)
             shots = len(self.bands.spectra.survey.sources)
             method = Validated(fwi, misfit, shots, plan.number, iterations) if weighted else fwi
-            yield Setup(method, bands[0])
+            yield Setup(method, bands[0], carried=tuple(bands[1:]))
+
+    def outdated(self, setup: Setup, done: int) -> Medium | None:
+        """The model after so many iterations, if its point sources need a new correction.
+
+        That is looked at ever more seldom, as the steps get shorter.
+        """
+        if not self.bands.earth.point_sources or self.plan.stage.sketch:
+            return None
+        if done < tuning.FIRST_RENEWAL or done.bit_count() > 1:
+            return None
+        medium = setup.method.result(exact=False)
+        return medium if setup.band.stale(medium) else None
+
+    def renew(self, setup: Setup, medium: Medium) -> None:
+        for band in (setup.band, *setup.carried):
+            band.renew(medium, self.bands.exact_in(band.observed.spectra, medium))
 
     def judge(self, media: list[Medium]) -> list[float]:
         """Their weighted misfits beyond the noise, at an unseen frequency if the job has one."""

@@ -66,8 +66,7 @@ def _screened(problem: Problem, cluster: Cluster, spectra: Spectra) -> tuple[Fin
     with bands.open(plan) as band:
         spectra, modes = band.observed.spectra, []
         for index, omega in enumerate(spectra.omega):
-            wavenumber = band.observed.wavenumber(index)
-            freq = Acquisition(band.engine, survey, index, complex(omega), wavenumber)
+            freq = Acquisition(band.engine, survey, index, complex(omega))
             modes.append(measure_modes(freq, Green(freq, freq.squared_slowness(earth.start))))
     far = spectra.far(earth.grid)
     return examine(Screen(spectra, band.start_data, modes, far)), spectra.omega

@@ -21,6 +21,7 @@ class Progress:
     measurement: the setting that they are in. attempt: the one under way.
     trials: the batch's that have ended.
     mesh: the batch's `BatchPlan.meshes`, once it has begun.
+    corrected: the model in which that attempt last summed its point sources anew, if it has.
     kept: arrays for the result, by their paths in it.
     """
 
@@ -32,6 +33,7 @@ class Progress:
     attempt: Attempt | None = None
     trials: Trials = field(default_factory=dict)
     mesh: list[Any] | None = None
+    corrected: Medium | None = None
     history: list[Row] = field(default_factory=list)
     batches: list[Row] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -44,6 +46,8 @@ class Progress:
 
     def arrays(self) -> State:
         media = {"medium": self.medium, "opening": self.opening}
+        if self.corrected is not None:
+            media["corrected"] = self.corrected
         arrays = nested("kept", self.kept)
         for name, trial in self.trials.items():
             media[name], arrays[f"{name}.wavelet"] = trial.medium, trial.wavelet
@@ -79,6 +83,7 @@ class Progress:
                 name: Trial(medium(name), arrays[f"{name}.wavelet"], **rest)
                 for name, rest in record["trials"].items()
             },
+            corrected=medium("corrected") if "corrected.m" in arrays else None,
             kept=within("kept", arrays),
             **{name: record[name] for name in _RECORDED},
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from parwri import tuning
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import needed
 from parwri.inputs.setting import Setting
-from parwri.inputs.unknowns import Choice, Unknown, choices, numbers
+from parwri.inputs.unknowns import Choice, choices, numbers
 from parwri.inversion.setting import words
 from parwri.inversion.setting.probe import Probe
 from parwri.inversion.setting.search import Linearized, refine
+from parwri.methods.setting.agreement import Gain
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.planning.cluster import Cluster
@@ -59,11 +61,12 @@ class Measurement:
 class _Measuring:
     """Holds the `linear` model of the best setting so far."""
 
-    def __init__(self, probe: Probe, unknowns: list[Unknown], log: Log) -> None:
-        self._probe, self._unknowns, self._log = probe, unknowns, log
+    def __init__(self, probe: Probe, log: Log, setting: Setting) -> None:
+        self._probe, self._log = probe, log
+        self._unknowns = unknowns = numbers(probe.problem, probe.frequency, not probe.own_alpha)
         self._agreed = probe.cluster.world.broadcast
         self._unsaid: set[str] = {unknown.name for unknown in unknowns if unknown.key is None}
-        self._linear = self._linearized(probe.now)
+        self._linear = self._linearized(setting)
 
     def _linearized(self, setting: Setting) -> Linearized:
         problem = self._probe.problem
@@ -71,22 +74,36 @@ class _Measuring:
             setting = replace(setting, sea=True)  # which changes nothing until it has a contrast
         return Linearized(self._probe, setting, np.zeros(tuning.LAYERS), self._unknowns)
 
-    def choose(self, choice: Choice, key: str | None) -> bool:
-        """Tries the other way. Returns whether the data can tell."""
+    def _other_way(self, choice: Choice) -> tuple[Linearized, Gain]:
         linear, setting = self._linear, self._linear.here.setting
         changes: dict[str, Any] = {choice: not getattr(setting, choice)}
         other = self._linearized(replace(setting, **changes))
-        gain = self._agreed(linear.gain(linear.step(self._unsaid), other.step(self._unsaid)))
+        gain = linear.gain(linear.step(self._unsaid), other.step(self._unsaid))
+        return other, self._agreed(gain)
+
+    def choose(self, choice: Choice, key: str | None, highest: Callable[[], Probe] | None) -> bool:
+        """Tries the other way. Returns whether the data can tell.
+
+        A close call also goes to the probe of the `highest` frequency, if there is one. Its near
+        traces see little but the top of the model, where even a crude one is right.
+        """
+        setting = self._linear.here.setting
+        other, gain = self._other_way(choice)
+        close = not (gain.exceeds(tuning.CLEAR) or (-gain).exceeds(tuning.CLEAR))
+        if close and key is None and highest is not None:
+            again = _Measuring(highest(), self._log, setting)
+            gain = gain.with_another(again._other_way(choice)[1])
+        way = not getattr(setting, choice)
         if key is not None:
             if gain.exceeds(tuning.CLEAR):
-                self._log(words.doubted_choice(choice, changes[choice], key, gain))
+                self._log(words.doubted_choice(choice, way, key, gain))
             return True
         if gain.exceeds(tuning.WORTHWHILE):
             self._linear = other
-            self._log(words.chosen(choice, changes[choice], gain))
+            self._log(words.chosen(choice, way, gain))
             return True
         if (-gain).exceeds(tuning.WORTHWHILE):
-            self._log(words.chosen(choice, not changes[choice], -gain))
+            self._log(words.chosen(choice, not way, -gain))
             return True
         self._log(words.undecided(choice))
         return False
@@ -133,17 +150,25 @@ def measure_setting(
         return before
     batch, own_alpha = problem.schedule[number], problem.alpha_inverted_before(number)
     frequencies = probe_frequencies(batch)
-    unknowns = numbers(problem, frequencies[-1], not own_alpha)
-    if not (unknowns or before.undecided):
+    if not (before.undecided or numbers(problem, frequencies[-1], not own_alpha)):
         return before
-    spectra = spectra.select([spectra.row(f, batch.damping) for f in frequencies])
-    spectra = spectra.onto(probe_survey(spectra.survey, problem.earth.grid))
-    probe = Probe(problem, cluster, spectra, medium, before.setting, own_alpha)
+    survey = probe_survey(spectra.survey, problem.earth.grid)
+
+    def probe(pairs: list[tuple[float, float]]) -> Probe:
+        chosen = spectra.select([spectra.row(*pair) for pair in pairs]).onto(survey)
+        return Probe(problem, cluster, chosen, medium, before.setting, own_alpha)
+
+    top = needed(problem.schedule)[-1]
+    highest = None
+    if problem.earth.grid.ndim == 2 and top[0] > frequencies[-1]:
+        highest = partial(probe, [top])
     keys, undecided, doubted = choices(problem), [], list(before.doubted)
     with clock.task("measuring"):
-        measuring = _Measuring(probe, unknowns, log)
+        measuring = _Measuring(
+            probe([(f, batch.damping) for f in frequencies]), log, before.setting
+        )
         for choice in before.undecided:
-            if choice in keys and not measuring.choose(choice, keys[choice]):
+            if choice in keys and not measuring.choose(choice, keys[choice], highest):
                 undecided.append(choice)
         setting = measuring.fit(doubted)
     if "sea" not in keys and not before.setting.sea:

@@ -1,22 +1,21 @@
-"""A few gathers at a batch's frequencies, and how they agree with any setting."""
+"""A few gathers at a batch's frequencies, and their data in any setting."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from parwri import tuning
 from parwri.arrays import Complex, Real
 from parwri.inputs.problem import Problem
 from parwri.inputs.setting import Setting, carried, settled, water_of
 from parwri.inputs.unknowns import Unknown
 from parwri.methods.forward import Terms, summed
-from parwri.methods.setting.agreement import Agreement, Windows
+from parwri.methods.setting.agreement import Windows
 from parwri.methods.setting.born import Variant, born_data
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
-from parwri.physics.point_sources import LineSources, wavenumber_sum
+from parwri.physics.point_sources import LineSources
 from parwri.physics.stand_in import StandIn
 from parwri.physics.vti import wave_operator
 from parwri.planning.cluster import Cluster
@@ -50,9 +49,19 @@ class Probe:
     now: Setting
     own_alpha: bool
 
+    @property
+    def frequency(self) -> float:
+        """The highest (Hz)."""
+        return float(self.spectra.frequency.max())
+
     @cached_property
     def windows(self) -> Windows:
         return Windows.of(self.spectra.survey)
+
+    @cached_property
+    def data(self) -> Complex:
+        """All ranks', (nf, n)."""
+        return self.spectra.joined(self.spectra.values)
 
     @cached_property
     def _current(self) -> Problem:
@@ -62,10 +71,16 @@ class Probe:
         """Every setting has the stencil and the spacing of the current one."""
         problem, current = settled(self.problem, setting), self._current
         medium = carried(self.medium, current, problem, self.own_alpha)
-        mesh = probe_mesh(current, float(self.spectra.frequency.max()))
+        mesh = probe_mesh(current, self.frequency)
         mesh = replace(mesh, free_surface=problem.job.grid.reflecting)
         acoustics = replace(problem.earth.acoustics(mesh, medium), speeds=current.earth.speeds)
         return acoustics, _slower(medium, problem, layers)
+
+    def values(self, setting: Setting, layers: Real) -> Complex:
+        """All ranks' unit data (nf, n), with the medium's slowness changed by the `layers`."""
+        acoustics, medium = self._physics(setting, layers)
+        data = self.cluster.unit_data(acoustics, self.spectra, medium, setting.point_sources)
+        return self.spectra.joined(data)
 
     def _variants(self, setting: Setting, layers: Real, unknowns: list[Unknown]) -> list[Variant]:
         variants: list[Variant] = []
@@ -74,34 +89,25 @@ class Probe:
             variants.append((partial(wave_operator, acoustics), medium))
         return variants
 
-    def _responses(
-        self, acoustics: Acoustics, medium: Medium, terms: Terms, variants: list[Variant]
-    ) -> Complex:
-        spectra = self.spectra
-        load = Workload.forward(acoustics.mesh, len(spectra.frequency) * len(terms), spectra.survey)
-        respond = partial(born_data, medium=medium, variants=variants)
-        with self.cluster.engine(load, acoustics) as engine:
-            return summed(engine, spectra, terms, respond, 1 + len(variants))
+    def responses(self, setting: Setting, layers: Real, unknowns: list[Unknown]) -> Complex:
+        """(1 + q, nf, n): the `values`, and their slopes by the `unknowns` and by the layers.
 
-    def agreement(self, setting: Setting, layers: Real, unknowns: list[Unknown]) -> Agreement:
-        """In the medium with its slowness changed by `layers`, (tuning.LAYERS,).
-
-        Its x are changes of the `unknowns`, and then of the layers. Those take up the model's own
-        errors, for which the setting would otherwise be blamed.
+        The layers take up the model's own errors, for which the setting would otherwise be blamed.
         """
         spectra, problem = self.spectra, settled(self.problem, setting)
         acoustics, medium = self._physics(setting, layers)
         variants = self._variants(setting, layers, unknowns)
         operator = lru_cache(1)(partial(wave_operator, acoustics))
         variants += [(operator, _slower(medium, problem, x)) for x in _SMALL * np.eye(len(layers))]
+        terms: Terms = LineSources()
         if setting.point_sources:
-            grid = problem.earth.grid
-            stand_in = StandIn.of(spectra.survey, grid, medium.velocity)
-            responses = self._responses(acoustics, medium, stand_in, variants)
-            terms = wavenumber_sum(spectra.survey, grid, spectra.omega, acoustics.speeds)
-            responses[0] = self._responses(acoustics, medium, terms, [])[0]
-        else:
-            responses = self._responses(acoustics, medium, LineSources(), variants)
-        sizes = [unknown.small for unknown in unknowns] + [_SMALL] * tuning.LAYERS
+            terms = StandIn.of(problem.earth.grid, medium.velocity).damped(spectra.survey)
+        load = Workload.forward(acoustics.mesh, len(spectra.frequency), spectra.survey)
+        respond = partial(born_data, medium=medium, variants=variants)
+        with self.cluster.engine(load, acoustics) as engine:
+            responses = spectra.joined(summed(engine, spectra, terms, respond, 1 + len(variants)))
+        if setting.point_sources:
+            responses[0] = self.values(setting, layers)
+        sizes = [unknown.small for unknown in unknowns] + [_SMALL] * len(layers)
         responses[1:] /= np.reshape(sizes, (-1, 1, 1))
-        return Agreement(self.windows, spectra.joined(spectra.values), spectra.joined(responses))
+        return responses

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Real
+from parwri.arrays import Complex, Real
 from parwri.inputs.setting import Setting
 from parwri.inputs.unknowns import Unknown
 from parwri.inversion.setting.probe import Probe
-from parwri.methods.setting.agreement import Gain
+from parwri.methods.setting.agreement import Agreement, Gain
 
 _LINEAR = 0.5  # the change of a typical window's data that one step may make
 _LAYER_STEP = 0.1  # of the slowness
@@ -21,22 +21,40 @@ _LEVELS = 32  # of a step to either side. Rounding to them hides the rank count'
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The `setting` and `layers` after a step, and the `costs` that are foreseen there."""
+    """The `setting` and `layers` after a step, and the `costs` that are foreseen there.
+
+    drift: by how much a typical window's data have changed since the slopes were taken.
+    """
 
     setting: Setting
     layers: Real
     costs: Real
+    drift: float
 
 
 class Linearized:
-    """The probe's data as linear in the `unknowns` and the layers, around these."""
+    """The probe's data as linear in the `unknowns` and the layers, around a `setting` and `layers`.
+
+    `slopes` are the `Probe.responses` of an earlier one, which have a `drift` as in `Step`.
+    """
 
     def __init__(
-        self, probe: Probe, setting: Setting, layers: Real, unknowns: list[Unknown]
+        self,
+        probe: Probe,
+        setting: Setting,
+        layers: Real,
+        unknowns: list[Unknown],
+        slopes: Complex | None = None,
+        drift: float = 0.0,
     ) -> None:
-        self._windows, self.unknowns = probe.windows, unknowns
-        self._agreement = agreement = probe.agreement(setting, layers, unknowns)
-        self.here = Step(setting, layers, agreement.costs(np.zeros(len(unknowns) + len(layers))))
+        self._probe, self.unknowns = probe, unknowns
+        if slopes is None:
+            self._responses = probe.responses(setting, layers, unknowns)
+        else:
+            self._responses = np.concatenate([probe.values(setting, layers)[None], slopes])
+        self._agreement = agreement = Agreement(probe.windows, probe.data, self._responses)
+        costs = agreement.costs(np.zeros(len(self._responses) - 1))
+        self.here = Step(setting, layers, costs, drift)
         most = np.array([unknown.step for unknown in unknowns] + [_LAYER_STEP] * len(layers))
         # A power of two, which rounding seldom changes.
         halvings = np.ceil(np.log2(np.maximum(most * agreement.sensitivities / _LINEAR, 1)))
@@ -55,22 +73,37 @@ class Linearized:
         for unknown, change in zip(self.unknowns, x, strict=False):
             setting = unknown.moved(setting, float(change))
         layers = self.here.layers + x[len(self.unknowns) :]
-        return Step(setting, layers, self._agreement.costs(x))
+        drift = self.here.drift + float(np.linalg.norm(x * self._agreement.sensitivities))
+        return Step(setting, layers, self._agreement.costs(x), drift)
+
+    def after(self, step: Step) -> "Linearized":
+        """Around where a `step` ends. After a short one, the slopes still serve."""
+        around = self._probe, step.setting, step.layers, self.unknowns
+        if step.drift > _LINEAR:
+            return Linearized(*around)
+        return Linearized(*around, self._responses[1:], step.drift)
 
     def gain(self, before: Step, after: Step) -> Gain:
-        return Gain.of(self._windows, before.costs, after.costs)
+        return Gain.of(self._probe.windows, before.costs, after.costs)
 
     def next_unknown(self, names: set[str], allowed: set[str], least: float) -> str | None:
         """Of those `allowed` beyond the `names`, the one that surely gains most, and the `least`.
 
-        Two may each be needed to show the other's worth, so all together count too.
+        The unknowns that are not allowed are free meanwhile, so that none is let in only to make up
+        for one of those. Two may each be needed to show the other's worth, so all are tried at once
+        too.
         """
         if not (others := sorted(allowed - names)):
             return None
+        names = names | ({unknown.name for unknown in self.unknowns} - allowed)
         without = self.step(names)
         gains = {name: self.gain(without, self.step({*names, name})) for name in others}
-        sure = [name for name in others if gains[name].exceeds(least)]
-        if not sure and self.gain(without, self.step(allowed)).exceeds(2 * least):
+        needed: dict[str, float] = {
+            unknown.name: unknown.proof * least for unknown in self.unknowns
+        }
+        sure = [name for name in others if gains[name].exceeds(needed[name])]
+        together = sum(needed[name] for name in others)
+        if not sure and self.gain(without, self.step(names | allowed)).exceeds(together):
             sure = others
         return max(sure, key=lambda name: gains[name].mean, default=None)
 
@@ -100,8 +133,7 @@ def refine(probe: Probe, first: Linearized, names: set[str], allowed: set[str]) 
                 return Refined(agreed(step), linear, names)
             names.add(name)
             step = linear.step(names)
-        step = agreed(step)
-        after = Linearized(probe, step.setting, step.layers, linear.unknowns)
+        after = linear.after(agreed(step))
         if agreed(linear.gain(linear.here, after.here).mean <= 0):
             break
         linear = after

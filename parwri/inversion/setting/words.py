@@ -3,7 +3,7 @@
 import numpy as np
 
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import needed
+from parwri.inputs.schedule import angular, needed
 from parwri.inputs.setting import Setting, settled, water_of
 from parwri.inputs.unknowns import NUMBERS, Choice, Number, Unknown
 from parwri.methods.setting.agreement import Gain
@@ -34,8 +34,7 @@ def point_sources(problem: Problem) -> str:
     earth, pairs = problem.earth, needed(problem.schedule)
     if not pairs:
         return "point sources"
-    omega = np.array([2 * np.pi * f + 1j * damping for f, damping in pairs])
-    terms = wavenumber_sum(problem.survey, earth.grid, omega, earth.speeds)
+    terms = wavenumber_sum(problem.survey, earth.grid, angular(pairs), earth.speeds)
     text = f"point sources: a sum over {len(terms)} wavenumbers is within {terms.error:.2%}"
     if terms.error > ACCURACY:
         return f"warning: {text} only, since stations lie far off the line"

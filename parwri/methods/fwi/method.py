@@ -150,6 +150,9 @@ class FWI:
         """Go on from x, with the misfit as it is now."""
         self._optimizer.move(self._optimizer.evaluate(x))
 
+    def data_changed(self) -> None:
+        self.move(self.x)
+
     def step(self, iteration: int) -> Report:
         stop = self._stepper.step()
         if stop == "not finite":

@@ -33,9 +33,12 @@ class Validated:
         self._series: list[float] = []  # the judges' misfit, since they took office
         self._best, self._end = method.x, 0  # once they have stalled, the iterations to make
 
-    def _judge(self) -> None:
+    def _judged(self) -> float:
         scores = self._method.scores
-        self._series.append(scores.held_out if self._holding else scores.value)
+        return scores.held_out if self._holding else scores.value
+
+    def _judge(self) -> None:
+        self._series.append(self._judged())
         if self._series[-1] <= min(self._series):
             self._best = self._method.x
 
@@ -72,6 +75,12 @@ class Validated:
         elif self._stalled():
             self._end = done
         return Report(method.scores.residual, 0.0, "no gain" if done == self._end else stop)
+
+    def data_changed(self) -> None:
+        """The judges' earlier misfits move with the present one."""
+        before = self._judged()
+        self._method.data_changed()
+        self._series = [misfit + (self._judged() - before) for misfit in self._series]
 
     def result(self, exact: bool) -> Medium:
         return self._method.result(exact)

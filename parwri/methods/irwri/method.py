@@ -60,6 +60,9 @@ class IRWRI:
         data, wave = np.sqrt(errors / np.maximum(sizes, np.finfo(float).tiny))
         return Report(float(data), float(wave))
 
+    def data_changed(self) -> None:
+        """Each reconstruction reads the data anew."""
+
     def result(self, exact: bool) -> Medium:
         return self.model.result(exact)
 

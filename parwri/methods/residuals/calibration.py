@@ -30,6 +30,8 @@ class Calibration:
         level = self.measure(residual)
         self.noise = float(np.sqrt(level.variance / power))
         self.ratio, self.penalty = level.ratio, penalty_for(level)
+        if freq.stands_in:
+            self.penalty = max(self.penalty, tuning.STAND_IN_PENALTY)
 
     def measure(self, residual: Complex) -> NoiseLevel:
         """Anew, in another model's `residual`."""

@@ -147,6 +147,10 @@ class Gain:
             return cls(mean, np.inf)
         return cls(mean, float(np.std(samples, ddof=1) / np.sqrt(len(samples))))
 
+    def with_another(self, other: "Gain") -> "Gain":
+        """Their mean, for one that was found in other data."""
+        return Gain((self.mean + other.mean) / 2, float(np.hypot(self.error, other.error)) / 2)
+
     def exceeds(self, least: float) -> bool:
         return self.mean > max(least, tuning.DEVIATIONS * self.error)
 

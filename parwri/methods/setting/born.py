@@ -46,6 +46,7 @@ def born_data(freq: Acquisition, medium: Medium, variants: Sequence[Variant]) ->
         other = Acquisition(engine, freq.survey, freq.index, freq.omega, freq.wavenumber)
         matrix = other.operator.matrix(other.squared_slowness(changed))
         for block, w in zip(other.blocks, fields, strict=True):
-            scattered = solver.solve(_loads(other, block, matrix) - _times(matrix, w))
-            data[row, block.traces] = block.read(w + scattered) - data[0, block.traces]
+            missing = _loads(other, block, matrix) - _times(matrix, w)
+            scattered = block.read(solver.solve(missing, wanted=block.wanted))
+            data[row, block.traces] = block.read(w) + scattered - data[0, block.traces]
     return data

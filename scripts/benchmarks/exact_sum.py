@@ -1,0 +1,110 @@
+"""The default method with the point sources' whole sum at every step, for one rank.
+
+parwri takes that sum in a few models of each batch alone. This is what it is compared with.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from unittest import mock
+
+import numpy as np
+
+from parwri.inversion.batches import setup
+from parwri.methods.engine import Engine
+from parwri.methods.frequency import FrequencySlice, Green, Observed
+from parwri.methods.fwi.misfit import Misfit, Scores, _Term
+from parwri.physics.medium import Medium
+from parwri.physics.operator import WaveOperator
+from parwri.physics.point_sources import wavenumber_sum
+
+
+def _operator(engine: Engine, wavenumber: complex, omega: complex, _: complex) -> WaveOperator:
+    return engine.operator(omega, wavenumber)
+
+
+class _Sum:
+    """All terms of one frequency, in the units of its stand-in."""
+
+    def __init__(self, term: _Term, run: setup.BatchRun) -> None:
+        freq, bands = term.freq, run.bands
+        earth, survey, omega = bands.earth, freq.survey, freq.spectra.omega
+        terms = wavenumber_sum(survey, earth.grid, omega, earth.speeds)
+        scales = bands.observed(run.plan.reduced).stand_in.factors(0, freq.omega, survey)
+        self._parts, self._factors, self._solvers = [], [], []
+        for number in range(len(terms)):
+            wavenumber = terms.wavenumber(number, freq.omega)
+            engine = freq.engine.with_operator(partial(_operator, freq.engine, wavenumber))
+            observed = Observed(freq.spectra, freq.signature)
+            part = FrequencySlice(engine, observed, 0, freq.data, freq.correction)
+            part.wavelet = freq.wavelet
+            self._parts.append(_Term(part, term.metric, run.limits.free, term.weight, 0.0))
+            self._factors.append(terms.factors(number, freq.omega, survey) / scales)
+            self._solvers.append(freq.engine.solver(False, (freq.index, number)))
+        assert freq.engine.strategy.keep, "each term needs factors of its own"
+        on_grid = Green(freq, freq.squared_slowness(bands.start)).unit_data() + freq.correction
+        freq.correction = on_grid - self.data(bands.start)
+
+    def data(self, medium: Medium) -> np.ndarray:
+        """Its factors and wavefields are kept for the `gradient`."""
+        total, self._kept = 0, []
+        self._m = self._parts[0].freq.squared_slowness(medium)
+        for part, factors, solver in zip(self._parts, self._factors, self._solvers, strict=True):
+            green, blocks = Green(part.freq, self._m, solver), part.freq.blocks
+            fields = [part.wavefields(green, block) for block in blocks]
+            total += factors * np.concatenate(
+                [b.read(w) for b, w in zip(blocks, fields, strict=True)]
+            )
+            self._kept.append((green, fields))
+        return total
+
+    def gradient(self, y: np.ndarray) -> np.ndarray:
+        rows = zip(self._parts, self._factors, self._kept, strict=True)
+        return sum(
+            part.gradient(green, self._m, fields, factors.conj() * y, False)[0]
+            for part, factors, (green, fields) in rows
+        )
+
+
+class SummedMisfit:
+    """As `Misfit`, for the velocity alone. The curvature stays the stand-in's."""
+
+    def __init__(self, misfit: Misfit, run: setup.BatchRun) -> None:
+        self._curvature = misfit(run.bands.start, ["m"], curvature=True)[2]
+        self._sums = [_Sum(term, run) for term in misfit._terms]
+        vars(self).update(vars(misfit))
+
+    def release(self) -> None:
+        self._sums.clear()
+
+    def __call__(self, medium: Medium, names: list[str], curvature: bool = False) -> tuple:
+        gradient, numbers = np.zeros((1, *medium.m.shape)), np.zeros(4)
+        for term, whole in zip(self._terms, self._sums, strict=True):
+            freq = term.freq
+            fitted = np.ones(len(freq.wavelet), bool) if self.fitted is None else self.fitted
+            residual, y = term.residual(whole.data(medium), fitted)
+            costs, share = term.weight * freq.dots(residual, y).real, fitted.mean()
+            numbers += (
+                costs[fitted].sum() / share,
+                term.weight * term.metric.white(residual),
+                costs[~fitted].sum() / max(1 - share, 1e-9),
+                term.plain_weight * np.vdot(residual, residual).real,
+            )
+            if names:
+                y *= 2 * term.weight / share * fitted[freq.local.shot]
+                on_grid = freq.operator.fold(whole.gradient(y))
+                gradient += (on_grid * medium.slope("m", freq.omega)).real
+        value, white, held, plain = numbers.tolist()
+        scores = Scores(value, min(white, value), held, plain**0.5)
+        return scores, gradient, self._curvature if curvature else None
+
+
+@contextmanager
+def at_every_step() -> Iterator[None]:
+    usual = setup.BatchRun._misfit
+
+    def summed(run: setup.BatchRun, *arguments: object) -> SummedMisfit:
+        return SummedMisfit(usual(run, *arguments), run)
+
+    with mock.patch.multiple(setup.BatchRun, _misfit=summed, outdated=lambda *_: None):
+        yield
