@@ -61,12 +61,14 @@ STUDENT = 4.0
 
 # ---- The setting
 
-# Layers of rock whose slowness is fitted beside it. They take up a crude model's error in time.
-LAYERS = 5
-# Shares of a typical window's misfit: a step that gains less has settled; a number must gain the
-# second to be measured, and the third to speak against a stated one.
+# Layers of rock whose slowness is fitted beside it, and is in doubt by this share. They take up a
+# crude model's error in time.
+LAYERS, LAYER_DOUBT = 5, 0.1
+# Shares of a typical window's misfit. A step that gains less than the first has settled. A number
+# must gain the second to be measured, which is also what it costs to move one by its doubt. It
+# must gain the third to speak against a stated one.
 SETTLED, WORTHWHILE, CLEAR = 0.08, 0.03, 0.2
-# It must also gain this share of what the layers did, for the model's errors that they cannot fit.
+# It must also gain this share of what the layers do, for the model's errors that they cannot fit.
 BESIDE_LAYERS = 0.2
 
 # ---- The verdict

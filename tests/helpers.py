@@ -14,6 +14,8 @@ import scipy.sparse as sp
 
 import parwri
 from parwri.cli.main import main
+from parwri.inversion.restart.stopping import Stopper
+from parwri.io.native.checkpoint import checkpoints
 from parwri.methods.engine import Strategy, start_engine
 from parwri.methods.forward import summed_data
 from parwri.methods.frequency import Green, Observed
@@ -147,6 +149,20 @@ def write_job(folder, job):
     path = folder / "job.toml"
     path.write_text("".join(f"{key} = {toml(value, key)}\n" for key, value in job.items()))
     return path
+
+
+def interrupted(job, folder, monkeypatch, data=None):
+    """Stop and resume after every second iteration."""
+    calls = []
+    monkeypatch.setattr(
+        Stopper, "reason", lambda *_: calls.append(0) or ("a test" if len(calls) % 2 == 0 else None)
+    )
+    for stops in range(50):
+        try:
+            return parwri.invert(job, data, output=folder, resume=True), stops
+        except parwri.Stopped:
+            assert len(checkpoints(folder)) == 1
+    raise AssertionError("the run never finishes")
 
 
 def cli(*arguments):

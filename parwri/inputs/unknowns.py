@@ -22,16 +22,15 @@ _CONTRASTS = -0.8, 1.0
 class Unknown:
     """A field of `Setting`, in its own unit. It lies within `limits`.
 
-    small: a change to which the data answer linearly. step: the most that one iteration makes.
-    key: the job's key that states it, if one does. proof: a factor on the gain that it must show.
+    small: a change to which the data answer linearly. doubt: by how much a job is often off.
+    key: the job's key that states it, if one does.
     """
 
     name: Number
     small: float
-    step: float
+    doubt: float
     limits: tuple[float, float]
     key: str | None
-    proof: float = 1.0
 
     def moved(self, setting: Setting, change: float) -> Setting:
         changes: dict[str, Any] = {self.name: getattr(setting, self.name) + change}
@@ -48,7 +47,7 @@ def _absorption(problem: Problem) -> Unknown:
     rock = ~water_of(problem)
     stated = 0.0 if earth.start.alpha is None else float(earth.start.alpha[rock].mean())
     most = max(float(earth.limits.alpha[1].max()) - stated, 0)
-    return Unknown("alpha", 1e-4, most / 4, (-stated, most), _first_stated(problem, "start_alpha"))
+    return Unknown("alpha", 1e-4, 0.05, (-stated, most), _first_stated(problem, "start_alpha"))
 
 
 def _sea(problem: Problem, frequency: float) -> list[Unknown]:
@@ -63,10 +62,9 @@ def _sea(problem: Problem, frequency: float) -> list[Unknown]:
     least = 0.0 if model.density is None else _CONTRASTS[0]
     speeds = min(WATER_VELOCITY[0] - speed, 0), max(WATER_VELOCITY[1] - speed, 0)
     return [
-        Unknown("floor", wavelength / 1000, wavelength / 12, (-np.inf, np.inf), floor),
+        Unknown("floor", wavelength / 1000, wavelength / 16, (-np.inf, np.inf), floor),
         Unknown("contrast", 1e-2, 0.4, (least, _CONTRASTS[1]), density),
-        # A start has the water nearly right, and in shallow water it trades with the floor.
-        Unknown("water", speed * 1e-4, speed / 50, speeds, water, proof=3.0),
+        Unknown("water", speed * 1e-4, speed / 100, speeds, water),
     ]
 
 

@@ -42,8 +42,7 @@ class Acoustics:
     """`speeds` are the lowest and highest velocity (m/s) that the operator is tuned for.
 
     `density` (kg/m³) is on the user's grid, or None where it is constant.
-    `medium` is the batch's first, for which geophones on the sea floor are made, and the kink in
-    the vertical motion at the sea floor.
+    `medium` is the batch's first, which shapes the kink in the vertical motion at the sea floor.
     """
 
     mesh: Mesh

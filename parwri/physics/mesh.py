@@ -26,8 +26,10 @@ def windowed_sinc(x: Real, half_width: float, shape: float) -> Real:
 def _slope_weights(x: Real) -> Real:
     """For the derivative at 0 from nodes at x (n, 8): good to 4 points a wavelength."""
     k = np.linspace(-np.pi / 2, np.pi / 2, 33)
-    design = np.linalg.pinv(np.exp(1j * np.outer(k, np.arange(x.shape[1]))))
-    return ((1j * k * np.exp(-1j * k * x[:, :1])) @ design.T).real
+    # A fibre takes the difference of two slopes, so long waves must be right to order k².
+    weight = 1 / (k**2 + 0.01)
+    design = np.linalg.pinv(weight[:, None] * np.exp(1j * np.outer(k, np.arange(x.shape[1]))))
+    return ((weight * 1j * k * np.exp(-1j * k * x[:, :1])) @ design.T).real
 
 
 def along_axes(matrices: list[Sparse], field: Array, first: int = 0) -> Array:

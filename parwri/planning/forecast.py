@@ -19,6 +19,7 @@ from parwri.planning.meshes import full_mesh
 from parwri.planning.plan import (
     BandPlan,
     BatchPlan,
+    measures,
     plan_batches,
     plan_coverage,
     plan_screening,
@@ -187,7 +188,7 @@ def forecast_run(problem: Problem, planner: Planner, survey: Survey) -> Forecast
     if problem.screened:
         _Batch(forecast, problem.earth, plans[0], survey).screened(plan_screening(problem, survey))
     for plan in plans:
-        if problem.measured:
+        if measures(problem, plan.number):
             _measuring(forecast, problem, plan.number, fitted if plan.number else survey)
         batch, method = _Batch(forecast, problem.earth, plan, fitted), plan.stage.runs
         if method in ("auto", "fwi"):

@@ -162,16 +162,24 @@ def probe_frequencies(batch: Batch) -> list[float]:
 
 
 def probe_mesh(problem: Problem, frequency: float) -> Mesh:
+    """Its data get no correction, and what thin layers reflect would pass for a lack of loss."""
     job, earth = problem.job, problem.earth
+    full = full_mesh(job, earth.grid)
     if not job.solver.coarsen:
-        return full_mesh(job, earth.grid)
-    return matched_mesh(job, earth.grid, earth.speeds[0], frequency)
+        return full
+    return replace(matched_mesh(job, earth.grid, earth.speeds[0], frequency), pml=full.pml)
 
 
 def misfit_for(problem: Problem, stage: Stage) -> str:
     if stage.misfit != "auto":
         return stage.misfit
     return "l2" if stage.lossy and problem.misfit == "phase" else problem.misfit
+
+
+def measures(problem: Problem, number: int) -> bool:
+    """Whether the setting is measured before this batch. That takes amplitudes that are trusted."""
+    stage = problem.job.stage[problem.schedule[number].stage]
+    return problem.measured and misfit_for(problem, stage) != "phase"
 
 
 def _mixed(band: BandPlan, sketch: int | None) -> BandPlan:

@@ -161,9 +161,10 @@ def test_a_bad_trace_is_found_on_a_cable_that_no_other_shot_shares(towed):
 def test_ten_times_the_receivers_take_the_same_solves(method):
     def solves(channels):
         job = towed_job(channels, method=method, iterations=2) | {"data": {"combine": False}}
-        data, before = listed(job), clock.counts["solves"]
+        data, before = listed(job), clock.solves.copy()
         parwri.invert(job, data)
-        return clock.counts["solves"] - before
+        made = clock.solves - before
+        return made.total() - made["measuring"]  # which stops when the data say so
 
     assert solves(600) == pytest.approx(solves(60), rel=0.1)
 

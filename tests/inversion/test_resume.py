@@ -5,29 +5,14 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import blob, relative, small_job
+from helpers import blob, interrupted, relative, small_job
 
 import parwri
 from parwri import tuning
 from parwri.inversion.batches.trials import Trial
-from parwri.inversion.restart.stopping import Stopper
 from parwri.io import atomic
 from parwri.io.native import checkpoint
 from parwri.io.native.checkpoint import checkpoints
-
-
-def interrupted(job, folder, monkeypatch):
-    """Stop and resume after every second iteration."""
-    calls = []
-    monkeypatch.setattr(
-        Stopper, "reason", lambda *_: calls.append(0) or ("a test" if len(calls) % 2 == 0 else None)
-    )
-    for stops in range(50):
-        try:
-            return parwri.invert(job, output=folder, resume=True), stops
-        except parwri.Stopped:
-            assert len(checkpoints(folder)) == 1
-    raise AssertionError("the run never finishes")
 
 
 @pytest.mark.parametrize(

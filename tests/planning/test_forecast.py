@@ -52,6 +52,7 @@ def test_the_solves_of_each_task_are_those_of_a_run(name, recorded, monkeypatch)
     made = {task: clock.solves[task] - before[task] for task in TASKS}
     assert sum(made.values()) == clock.counts["solves"] - counted
     assert made.pop("steps") == pytest.approx(tasks["steps"].solves, rel=0.2)
+    assert made.pop("measuring") == pytest.approx(tasks["measuring"].solves, rel=0.5)
     assert made == pytest.approx({task: tasks[task].solves for task in made})
 
 

@@ -13,13 +13,14 @@ from parwri.inputs.schedule import needed
 from parwri.inputs.setting import Setting
 from parwri.inputs.unknowns import Choice, choices, numbers
 from parwri.inversion.setting import words
+from parwri.inversion.setting.linearized import Linearized
 from parwri.inversion.setting.probe import Probe
-from parwri.inversion.setting.search import Linearized, refine
-from parwri.methods.setting.agreement import Gain
+from parwri.inversion.setting.search import fitted, scanned_floor
+from parwri.methods.setting.score import Gain
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.planning.cluster import Cluster
-from parwri.planning.plan import probe_frequencies, probe_survey
+from parwri.planning.plan import measures, probe_frequencies, probe_survey
 from parwri.timing import clock
 
 Log = Callable[[str], None]
@@ -31,11 +32,13 @@ class Measurement:
 
     undecided: the choices that have yet to be tried, or that the data could not yet tell.
     doubted: the stated numbers that have had their warning.
+    ended: the data contradict a stated choice, for which anything measured would only make up.
     """
 
     setting: Setting
     undecided: tuple[Choice, ...] = ()
     doubted: tuple[str, ...] = ()
+    ended: bool = False
 
     @classmethod
     def before_any(cls, problem: Problem) -> "Measurement":
@@ -53,9 +56,8 @@ class Measurement:
 
     @classmethod
     def restored(cls, record: dict[str, Any]) -> "Measurement":
-        return cls(
-            Setting(**record["setting"]), tuple(record["undecided"]), tuple(record["doubted"])
-        )
+        lists = tuple(record["undecided"]), tuple(record["doubted"])
+        return cls(Setting(**record["setting"]), *lists, record["ended"])
 
 
 class _Measuring:
@@ -64,9 +66,13 @@ class _Measuring:
     def __init__(self, probe: Probe, log: Log, setting: Setting) -> None:
         self._probe, self._log = probe, log
         self._unknowns = unknowns = numbers(probe.problem, probe.frequency, not probe.own_alpha)
-        self._agreed = probe.cluster.world.broadcast
         self._unsaid: set[str] = {unknown.name for unknown in unknowns if unknown.key is None}
         self._linear = self._linearized(setting)
+        self.contradicted = False  # a stated choice is
+
+    @property
+    def setting(self) -> Setting:
+        return self._linear.here.setting
 
     def _linearized(self, setting: Setting) -> Linearized:
         problem = self._probe.problem
@@ -75,11 +81,15 @@ class _Measuring:
         return Linearized(self._probe, setting, np.zeros(tuning.LAYERS), self._unknowns)
 
     def _other_way(self, choice: Choice) -> tuple[Linearized, Gain]:
-        linear, setting = self._linear, self._linear.here.setting
+        linear, setting = self._linear, self.setting
         changes: dict[str, Any] = {choice: not getattr(setting, choice)}
         other = self._linearized(replace(setting, **changes))
         gain = linear.gain(linear.step(self._unsaid), other.step(self._unsaid))
-        return other, self._agreed(gain)
+        # A gain on the traces may look like a ghost's amplitudes, but it has no ghost's phases.
+        turned = linear.gain(linear.phases, other.phases)
+        if choice == "free_surface" and (-turned).exceeds(tuning.WORTHWHILE):
+            return other, turned
+        return other, gain
 
     def choose(self, choice: Choice, key: str | None, highest: Callable[[], Probe] | None) -> bool:
         """Tries the other way. Returns whether the data can tell.
@@ -87,7 +97,7 @@ class _Measuring:
         A close call also goes to the probe of the `highest` frequency, if there is one. Its near
         traces see little but the top of the model, where even a crude one is right.
         """
-        setting = self._linear.here.setting
+        setting = self.setting
         other, gain = self._other_way(choice)
         close = not (gain.exceeds(tuning.CLEAR) or (-gain).exceeds(tuning.CLEAR))
         if close and key is None and highest is not None:
@@ -96,6 +106,7 @@ class _Measuring:
         way = not getattr(setting, choice)
         if key is not None:
             if gain.exceeds(tuning.CLEAR):
+                self.contradicted = True
                 self._log(words.doubted_choice(choice, way, key, gain))
             return True
         if gain.exceeds(tuning.WORTHWHILE):
@@ -108,29 +119,24 @@ class _Measuring:
         self._log(words.undecided(choice))
         return False
 
-    def fit(self, doubted: list[str]) -> Setting:
+    def fit(self, doubted: list[str], scanning: bool) -> Setting:
         """The unsaid numbers. Stated ones that the data contradict are added to the `doubted`."""
-        probe, unknowns, now = self._probe, self._unknowns, self._probe.now
-        fitted = {name for name in self._unsaid if getattr(now, name)}
-        found = refine(probe, self._linear, fitted, self._unsaid)
-        setting, linear = found.step.setting, found.linear
-        everything: set[str] = {unknown.name for unknown in unknowns}
-        hope = self._agreed(linear.gain(found.step, linear.step(everything)))
-        if everything == self._unsaid or not hope.exceeds(tuning.CLEAR / 2):
-            return setting
-        free = refine(probe, linear, found.names, everything)
-        gain = self._agreed(linear.gain(found.step, free.step))
-        stated = [u for u in unknowns if u.key and getattr(free.step.setting, u.name)]
-        if not stated or not gain.exceeds(tuning.CLEAR):
-            return setting
-        # The unsaid numbers must not make up for a stated one that is wrong.
-        setting = free.step.setting
-        for unknown in stated:
+        probe, first = self._probe, self._linear
+        begin, floor = first, next((u for u in self._unknowns if u.name == "floor"), None)
+        if scanning and floor is not None and floor.key is None:
+            scanned = self._linearized(scanned_floor(probe, self.setting, floor))
+            if first.gain(first.step(self._unsaid), scanned.step(self._unsaid)).mean > 0:
+                begin = scanned
+        known = {name for name in self._unsaid if getattr(probe.now, name)}
+        # A floor that was only guessed has no claim to its depth.
+        sea = {"floor", "contrast"} & self._unsaid if probe.problem.likely_floor else set()
+        found = fitted(begin, known, sea)
+        for unknown, gain in found.doubted.items():
             if unknown.name not in doubted:
                 doubted.append(unknown.name)
-                self._log(words.doubted_number(probe.problem, unknown, free.step.setting, gain))
-            setting = unknown.moved(setting, -getattr(setting, unknown.name))
-        return setting
+                self._log(words.doubted_number(probe.problem, unknown, found.setting, gain))
+        stated: dict[str, Any] = {u.name: 0.0 for u in self._unknowns if u.key}
+        return replace(found.setting, **stated)
 
 
 def measure_setting(
@@ -146,7 +152,7 @@ def measure_setting(
 
     It is done at that batch's frequencies, to which the medium has not been fitted.
     """
-    if not problem.measured:
+    if not measures(problem, number) or before.ended:
         return before
     batch, own_alpha = problem.schedule[number], problem.alpha_inverted_before(number)
     frequencies = probe_frequencies(batch)
@@ -170,7 +176,11 @@ def measure_setting(
         for choice in before.undecided:
             if choice in keys and not measuring.choose(choice, keys[choice], highest):
                 undecided.append(choice)
-        setting = measuring.fit(doubted)
+            if measuring.contradicted:
+                break
+        setting = (
+            measuring.setting if measuring.contradicted else measuring.fit(doubted, number == 0)
+        )
     if "sea" not in keys and not before.setting.sea:
         marine = bool(setting.floor or setting.contrast or setting.water)
         setting = replace(setting, sea=setting.sea and marine)
@@ -178,4 +188,4 @@ def measure_setting(
         log(words.point_sources(problem))
     if line := words.measured(problem, before.setting, setting):
         log(line)
-    return Measurement(setting, tuple(undecided), tuple(doubted))
+    return Measurement(setting, tuple(undecided), tuple(doubted), measuring.contradicted)

@@ -10,8 +10,8 @@ from parwri.inputs.problem import Problem
 from parwri.inputs.setting import Setting, carried, settled, water_of
 from parwri.inputs.unknowns import Unknown
 from parwri.methods.forward import Terms, summed
-from parwri.methods.setting.agreement import Windows
 from parwri.methods.setting.born import Variant, born_data
+from parwri.methods.setting.score import Windows
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
@@ -74,7 +74,12 @@ class Probe:
         mesh = probe_mesh(current, self.frequency)
         mesh = replace(mesh, free_surface=problem.job.grid.reflecting)
         acoustics = replace(problem.earth.acoustics(mesh, medium), speeds=current.earth.speeds)
-        return acoustics, _slower(medium, problem, layers)
+        return acoustics, self._layered(problem, layers)
+
+    def _layered(self, problem: Problem, layers: Real) -> Medium:
+        """The layers hang from the current floor, or they would jump as another passes a node."""
+        slower = _slower(self.medium, self._current, layers)
+        return carried(slower, self._current, problem, self.own_alpha)
 
     def values(self, setting: Setting, layers: Real) -> Complex:
         """All ranks' unit data (nf, n), with the medium's slowness changed by the `layers`."""
@@ -98,7 +103,8 @@ class Probe:
         acoustics, medium = self._physics(setting, layers)
         variants = self._variants(setting, layers, unknowns)
         operator = lru_cache(1)(partial(wave_operator, acoustics))
-        variants += [(operator, _slower(medium, problem, x)) for x in _SMALL * np.eye(len(layers))]
+        for change in _SMALL * np.eye(len(layers)):
+            variants.append((operator, self._layered(problem, layers + change)))
         terms: Terms = LineSources()
         if setting.point_sources:
             terms = StandIn.of(problem.earth.grid, medium.velocity).damped(spectra.survey)

@@ -1,140 +1,114 @@
-"""Finding the setting that a probe's gathers prefer."""
+"""Finding the numbers that a probe's gathers prefer, and which of them they can vouch for."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Complex, Real
 from parwri.inputs.setting import Setting
 from parwri.inputs.unknowns import Unknown
+from parwri.inversion.setting.linearized import Linearized
 from parwri.inversion.setting.probe import Probe
-from parwri.methods.setting.agreement import Agreement, Gain
+from parwri.methods.setting.score import Gain, Score
 
-_LINEAR = 0.5  # the change of a typical window's data that one step may make
-_LAYER_STEP = 0.1  # of the slowness
-_STEPS = 8
-_LEVELS = 32  # of a step to either side. Rounding to them hides the rank count's last digits.
+_STEPS = 10
+_SCANNED = 6  # depths of the floor to either side, half its doubt apart
+_USUAL_CONTRAST = 0.6
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
-    """The `setting` and `layers` after a step, and the `costs` that are foreseen there.
+def scanned_floor(probe: Probe, setting: Setting, floor: Unknown) -> Setting:
+    """The best of several depths: multiples give the cost a minimum for each cycle of theirs."""
+    if probe.problem.earth.density is None:
+        setting = replace(setting, contrast=_USUAL_CONTRAST)
+    tried = [floor.moved(setting, n * floor.doubt / 2) for n in range(-_SCANNED, _SCANNED + 1)]
+    costs = []
+    for each in tried:
+        values = probe.values(each, np.zeros(tuning.LAYERS))
+        costs.append(Score(probe.windows, probe.data, values[None]).costs(np.zeros(0)).mean())
+    return tried[probe.cluster.world.broadcast(int(np.argmin(costs)))]
 
-    drift: by how much a typical window's data have changed since the slopes were taken.
+
+def converged(linear: Linearized, names: set[str]) -> Linearized:
+    """With the layers and the unknowns of these `names` fitted, but for a last small step."""
+    if any(getattr(linear.here.setting, u.name) for u in linear.unknowns if u.name not in names):
+        linear = linear.at(linear.step(names))
+    share = 1.0
+    for _ in range(_STEPS):
+        step = linear.step(names, share=share)
+        if linear.gain(linear.here, step).mean < tuning.SETTLED:
+            break
+        after = linear.at(step)
+        if linear.gain(linear.here, after.here).mean > 0:
+            linear = after
+        else:
+            share /= 2
+    return linear
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The best `setting` with the numbers that have proved their worth, stated or not.
+
+    doubted: the stated ones that the data clearly contradict, with what each would gain.
     """
 
     setting: Setting
-    layers: Real
-    costs: Real
-    drift: float
+    doubted: dict[Unknown, Gain]
 
 
-class Linearized:
-    """The probe's data as linear in the `unknowns` and the layers, around a `setting` and `layers`.
+class _Selection:
+    """The `linear` model at the best fit of the unknowns whose `names` are still in."""
 
-    `slopes` are the `Probe.responses` of an earlier one, which have a `drift` as in `Step`.
+    def __init__(self, begin: Linearized) -> None:
+        self.names: set[str] = {unknown.name for unknown in begin.unknowns}
+        self.linear = converged(begin, self.names)
+        self._refitted: dict[frozenset[str], Linearized] = {}
+
+    def _without(self, unknown: Unknown, solving: bool) -> Linearized:
+        names = frozenset(self.names - {unknown.name})
+        if names not in self._refitted and (solving or not self.linear.reaches_zero(unknown)):
+            self._refitted[names] = converged(self.linear, set(names))
+        return self._refitted.get(names, self.linear)
+
+    def worth(self, unknown: Unknown, solving: bool = False) -> Gain:
+        """What it adds to the others. With `solving`, no linear model is trusted for that."""
+        without = self._without(unknown, solving).step(self.names - {unknown.name})
+        return self.linear.gain(without, self.linear.step(self.names))
+
+    def drop(self, unknown: Unknown) -> None:
+        self.linear = self._without(unknown, False)
+        self.names.remove(unknown.name)
+
+    def among(self, names: set[str]) -> list[Unknown]:
+        return [unknown for unknown in self.linear.unknowns if unknown.name in names & self.names]
+
+
+def fitted(begin: Linearized, known: set[str], sea: set[str]) -> Fitted:
+    """The `known` numbers have proved their worth before. Those of the `sea` stay or go together.
+
+    All are fitted at once, the stated ones too, or one would make up for another. Then the least
+    useful go back to zero one by one. The more the layers have to gain, the cruder is the model,
+    and the more a number must add.
     """
-
-    def __init__(
-        self,
-        probe: Probe,
-        setting: Setting,
-        layers: Real,
-        unknowns: list[Unknown],
-        slopes: Complex | None = None,
-        drift: float = 0.0,
-    ) -> None:
-        self._probe, self.unknowns = probe, unknowns
-        if slopes is None:
-            self._responses = probe.responses(setting, layers, unknowns)
-        else:
-            self._responses = np.concatenate([probe.values(setting, layers)[None], slopes])
-        self._agreement = agreement = Agreement(probe.windows, probe.data, self._responses)
-        costs = agreement.costs(np.zeros(len(self._responses) - 1))
-        self.here = Step(setting, layers, costs, drift)
-        most = np.array([unknown.step for unknown in unknowns] + [_LAYER_STEP] * len(layers))
-        # A power of two, which rounding seldom changes.
-        halvings = np.ceil(np.log2(np.maximum(most * agreement.sensitivities / _LINEAR, 1)))
-        self._reach = most / 2**halvings
-
-    def step(self, names: Collection[str]) -> Step:
-        """The best one in the layers and the unknowns of these `names`."""
-        setting, lower, upper = self.here.setting, -self._reach, self._reach.copy()
-        for row, unknown in enumerate(self.unknowns):
-            room = np.zeros(2)
-            if unknown.name in names:
-                room = np.subtract(unknown.limits, getattr(setting, unknown.name))
-            lower[row], upper[row] = np.clip(room, lower[row], upper[row])
-        x = self._agreement.best(lower, upper)
-        x = np.clip(np.rint(x / self._reach * _LEVELS) * self._reach / _LEVELS, lower, upper)
-        for unknown, change in zip(self.unknowns, x, strict=False):
-            setting = unknown.moved(setting, float(change))
-        layers = self.here.layers + x[len(self.unknowns) :]
-        drift = self.here.drift + float(np.linalg.norm(x * self._agreement.sensitivities))
-        return Step(setting, layers, self._agreement.costs(x), drift)
-
-    def after(self, step: Step) -> "Linearized":
-        """Around where a `step` ends. After a short one, the slopes still serve."""
-        around = self._probe, step.setting, step.layers, self.unknowns
-        if step.drift > _LINEAR:
-            return Linearized(*around)
-        return Linearized(*around, self._responses[1:], step.drift)
-
-    def gain(self, before: Step, after: Step) -> Gain:
-        return Gain.of(self._probe.windows, before.costs, after.costs)
-
-    def next_unknown(self, names: set[str], allowed: set[str], least: float) -> str | None:
-        """Of those `allowed` beyond the `names`, the one that surely gains most, and the `least`.
-
-        The unknowns that are not allowed are free meanwhile, so that none is let in only to make up
-        for one of those. Two may each be needed to show the other's worth, so all are tried at once
-        too.
-        """
-        if not (others := sorted(allowed - names)):
-            return None
-        names = names | ({unknown.name for unknown in self.unknowns} - allowed)
-        without = self.step(names)
-        gains = {name: self.gain(without, self.step({*names, name})) for name in others}
-        needed: dict[str, float] = {
-            unknown.name: unknown.proof * least for unknown in self.unknowns
+    selection = _Selection(begin)
+    everything = set(selection.names)
+    crude = begin.gain(begin.step(everything, layered=False), begin.step(everything)).mean
+    least = max(tuning.WORTHWHILE, tuning.BESIDE_LAYERS * crude)
+    while True:
+        worth = {
+            unknown: selection.worth(unknown) for unknown in selection.among(everything - known)
         }
-        sure = [name for name in others if gains[name].exceeds(needed[name])]
-        together = sum(needed[name] for name in others)
-        if not sure and self.gain(without, self.step(names | allowed)).exceeds(together):
-            sure = others
-        return max(sure, key=lambda name: gains[name].mean, default=None)
-
-
-class Refined(NamedTuple):
-    """The last `step`, from the last `linear` model, and the `names` of the unknowns it fitted."""
-
-    step: Step
-    linear: Linearized
-    names: set[str]
-
-
-def refine(probe: Probe, first: Linearized, names: set[str], allowed: set[str]) -> Refined:
-    """Fits the unknowns of these `names`, and each of those `allowed` that proves its worth.
-
-    A crude model by itself asks for absorption and more. So the layers settle before another
-    unknown is let in, and the more they have gained, the more it must.
-    """
-    linear, names, agreed = first, set(names), probe.cluster.world.broadcast
-    least = tuning.WORTHWHILE
-    for _ in range(_STEPS):
-        step = linear.step(names)
-        if not names:
-            least = max(least, tuning.BESIDE_LAYERS * linear.gain(first.here, step).mean)
-        while agreed(linear.gain(linear.here, step).mean < tuning.SETTLED):
-            if (name := agreed(linear.next_unknown(names, allowed, least))) is None:
-                return Refined(agreed(step), linear, names)
-            names.add(name)
-            step = linear.step(names)
-        after = linear.after(agreed(step))
-        if agreed(linear.gain(linear.here, after.here).mean <= 0):
+        idle = [unknown for unknown, gain in worth.items() if not gain.exceeds(least)]
+        if any(u.name in sea and u not in idle for u in selection.among(everything)):
+            idle = [unknown for unknown in idle if unknown.name not in sea]
+        if not idle:
             break
-        linear = after
-    return Refined(linear.here, linear, names)
+        selection.drop(min(idle, key=lambda unknown: worth[unknown].mean))
+    doubted = {}
+    for unknown in (unknown for unknown in worth if unknown.key):
+        gain = selection.worth(unknown, solving=worth[unknown].exceeds(tuning.CLEAR))
+        if gain.exceeds(tuning.CLEAR):
+            doubted[unknown] = gain
+        else:  # it is only a little off, and the others make the best of it
+            selection.drop(unknown)
+    return Fitted(selection.linear.step(selection.names).setting, doubted)

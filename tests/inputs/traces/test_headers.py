@@ -18,6 +18,7 @@ from parwri.physics.wavelet import Ricker
 
 CLEAN, FREQUENCY = pressure(), np.array([5.0, 9.0])
 OMEGA = 2 * np.pi * FREQUENCY[:, None] + 0j
+CROOKED = {"sy": 2000 * np.sin(SX / 90), "gy": 2000 * np.sin(GX / 90)}
 EXACT = Ricker(8, 0.2).spectrum(OMEGA) * 0.25j * hankel1(0, OMEGA / SPEED * np.hypot(GX - SX, 200))
 
 
@@ -116,7 +117,7 @@ def test_a_trace_without_a_position_is_left_out(path):
         ({"gwdep": 500}, "below the headers' water depth"),
         ({"scalco": -1000, "gelev": -500}, "survey spans only"),
         ({"offset": 3.28 * (GX - SX)}, "`offset` header"),
-        ({"sy": 2000 * np.sin(SX / 90), "gy": 2000 * np.sin(GX / 90)}, "crooked"),
+        (CROOKED, "across the line"),
         ({"igc": [12, 24]}, "instrument gain"),
         ({"trwf": [0, 3]}, "weighting factor"),
         ({"laga": 40}, "lag time A"),
@@ -127,6 +128,11 @@ def test_a_trace_without_a_position_is_left_out(path):
 def test_what_cannot_be_obeyed_is_named(path, fields, named):
     line = next(line for line in said(segy(path, CLEAN, **fields)).splitlines() if named in line)
     assert line.startswith("warning")
+
+
+def test_a_crooked_line_is_named_only_where_it_is_projected(path):
+    segy(path, CLEAN, **CROOKED)
+    assert "crooked" in said(path, spreading=2000.0) and "crooked" not in said(path)
 
 
 def test_refusals_name_their_cure(path):

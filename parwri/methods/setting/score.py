@@ -6,9 +6,10 @@ model. Here each gather is cut into windows of offset, and a window's misfit is
     μ = ‖d − w p‖² / (‖d‖ ‖w p‖),
 
 which is least at equal amplitudes whatever the phases. The cost is its logarithm, so that the
-windows that the model explains decide. It levels off where it explains nothing.
+windows that the model explains decide. It is level where it explains nothing, as in noise.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,13 +24,15 @@ _REWEIGHTINGS = 6
 _TINY = 1e-100  # of a window's energy
 _MESH_ERROR = 0.05  # of a matched mesh's data: a closer fit means nothing
 
+Prior = Callable[[Real], tuple[float, Real]]  # a cost of x, and its gradient
+
 
 def _cost(misfit: Real) -> Real:
-    return np.log(_MESH_ERROR**2 + misfit / (1 + misfit))
+    return np.log(_MESH_ERROR**2 + np.tanh(misfit))
 
 
 def _slope(misfit: Real) -> Real:
-    return np.exp(-_cost(misfit)) / (1 + misfit) ** 2
+    return np.exp(-_cost(misfit)) * (1 - np.tanh(misfit) ** 2) + _TINY
 
 
 def _level(data: Complex) -> Real:
@@ -63,7 +66,7 @@ class Windows:
         return segment_sums(values, np.searchsorted(self.shot, np.arange(self.shot[-1] + 2)))
 
 
-class Agreement:
+class Score:
     """Of the `data` (nf, n) with p = r₀ + Σ xᵢ rᵢ, for the `responses` r (1 + q, nf, n).
 
     Each gather has a wavelet of its own at each frequency.
@@ -112,17 +115,19 @@ class Agreement:
         misfits, slopes = self._misfits(x)
         return float(_cost(misfits).mean()), np.mean(_slope(misfits) * slopes, axis=(1, 2))
 
-    def best(self, lower: Real, upper: Real) -> Real:
-        """The x of least cost within these bounds, near 0."""
+    def best(self, lower: Real, upper: Real, prior: Prior | None = None) -> Real:
+        """The x of least cost within these bounds, near 0. The `prior`'s cost is added."""
         scale = np.where(lower < upper, upper - lower, 1)
 
         def scaled_cost(y: Real) -> tuple[float, Real]:
             cost, gradient = self.mean_cost(y * scale)
-            return cost, gradient * scale
+            more, pull = prior(y * scale) if prior else (0.0, 0.0)
+            return cost + more, (gradient + pull) * scale
 
         bounds = np.column_stack([lower, upper]) / scale[:, None]
         options = {"ftol": 1e-6, "maxiter": 50}
-        return scale * minimize(scaled_cost, 0 * scale, jac=True, bounds=bounds, options=options).x
+        first = np.clip(0, *bounds.T)
+        return scale * minimize(scaled_cost, first, jac=True, bounds=bounds, options=options).x
 
 
 @dataclass(frozen=True)
@@ -137,7 +142,7 @@ class Gain:
 
     @classmethod
     def of(cls, windows: Windows, before: Real, after: Real) -> "Gain":
-        """From the two `Agreement.costs`. A model's errors join a gather's windows, so only a few
+        """From the two `Score.costs`. A model's errors join a gather's windows, so only a few
         gathers have those counted singly."""
         samples = np.mean(before - after, axis=0)
         mean = float(samples.mean())
