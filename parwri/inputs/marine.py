@@ -96,8 +96,9 @@ def marine_warnings(
     # Data that the job models itself share its density, whatever that is.
     if model.density is None and (floor is not None or (wet and recorded)):
         found.append(
-            "warning: this looks like a marine job, but `model.density` is not stated. The jump in "
-            "density at the sea floor will be taken for velocity. State `model.sea_floor` and "
+            "warning: this looks like a marine job, but `model.density` is not stated. What the "
+            "data do not clearly show of its jump at the sea floor will be taken for velocity. "
+            "State `model.sea_floor` and "
             '`model.density = "gardner"`, or `model.density = 1000.0` for a constant one.'
         )
     if isinstance(model.density, str) and floor is None and wet:

@@ -22,15 +22,20 @@ _CONTRASTS = -0.8, 1.0
 class Unknown:
     """A field of `Setting`, in its own unit. It lies within `limits`.
 
-    small: a change to which the data answer linearly. doubt: by how much a job is often off.
+    least: a change that the mesh's own errors could ask for. doubt: by how much a job is often off.
     key: the job's key that states it, if one does.
     """
 
     name: Number
-    small: float
+    least: float
     doubt: float
     limits: tuple[float, float]
     key: str | None
+
+    @property
+    def small(self) -> float:
+        """A change to which the data answer linearly."""
+        return self.least / 20
 
     def moved(self, setting: Setting, change: float) -> Setting:
         changes: dict[str, Any] = {self.name: getattr(setting, self.name) + change}
@@ -47,7 +52,7 @@ def _absorption(problem: Problem) -> Unknown:
     rock = ~water_of(problem)
     stated = 0.0 if earth.start.alpha is None else float(earth.start.alpha[rock].mean())
     most = max(float(earth.limits.alpha[1].max()) - stated, 0)
-    return Unknown("alpha", 1e-4, 0.05, (-stated, most), _first_stated(problem, "start_alpha"))
+    return Unknown("alpha", 2e-3, 0.05, (-stated, most), _first_stated(problem, "start_alpha"))
 
 
 def _sea(problem: Problem, frequency: float) -> list[Unknown]:
@@ -62,9 +67,9 @@ def _sea(problem: Problem, frequency: float) -> list[Unknown]:
     least = 0.0 if model.density is None else _CONTRASTS[0]
     speeds = min(WATER_VELOCITY[0] - speed, 0), max(WATER_VELOCITY[1] - speed, 0)
     return [
-        Unknown("floor", wavelength / 1000, wavelength / 16, (-np.inf, np.inf), floor),
-        Unknown("contrast", 1e-2, 0.4, (least, _CONTRASTS[1]), density),
-        Unknown("water", speed * 1e-4, speed / 100, speeds, water),
+        Unknown("floor", wavelength / 400, wavelength / 16, (-np.inf, np.inf), floor),
+        Unknown("contrast", 0.04, 0.4, (least, _CONTRASTS[1]), density),
+        Unknown("water", speed / 500, speed / 100, speeds, water),
     ]
 
 

@@ -89,12 +89,15 @@ def test_a_frequency_with_no_signal_is_skipped():
     assert "skipped for want of signal: 1 Hz" in result.warnings
 
 
-def test_amplitudes_that_no_earth_explains_are_ignored():
-    pattern = np.hypot(SHOTS[:, None] - RECEIVERS, 200) ** -1.0
-    result = invert(CLEAN * pattern[..., None])
+# Point sources in an absorbing earth would explain the first, if they were tried.
+@pytest.mark.parametrize(("power", "measure"), [(-1.0, False), (1.0, True)])
+def test_amplitudes_that_no_earth_explains_are_ignored(power, measure):
+    pattern = np.hypot(SHOTS[:, None] - RECEIVERS, 200) ** power
+    tables = {"data": {"measure": measure}}
+    result = invert(CLEAN * pattern[..., None], tables)
     assert "Amplitudes were ignored" in result.verdict and np.ptp(result.velocity) < 10
     stage = job()["stage"][0] | {"misfit": "l2"}
-    assert np.ptp(invert(CLEAN * pattern[..., None], {"stage": [stage]}).velocity) > 100
+    assert np.ptp(invert(CLEAN * pattern[..., None], tables | {"stage": [stage]}).velocity) > 100
 
 
 def test_a_resumed_run_keeps_its_edits(tmp_path):

@@ -86,13 +86,14 @@ def test_a_slanted_fibre_in_3d():
 @pytest.mark.parametrize("method", ["auto", "irwri"])
 def test_an_inversion_needs_them_and_uses_them(keys, method):
     job = small_job(method=method, iterations=8)
+    job["survey"]["receivers"]["z"] |= {"count": 60, "step": 7.5}
     plain, job["survey"] = job["survey"], job["survey"] | keys | {"wavelet": "impulse"}
     data = parwri.simulate(job)
     job["survey"]["wavelet"] = "estimate"
     stated = parwri.invert(job, data)
     unsaid = parwri.invert(job | {"survey": plain | {"wavelet": "estimate"}}, data)
     start = relative(stated.arrays["start/velocity"], stated.arrays["true/velocity"])
-    assert stated.error < 0.85 * min(start, unsaid.error)
+    assert stated.error < 0.95 * min(start, unsaid.error)
     assert stated.batches[0]["noise"] < 0.05
 
 

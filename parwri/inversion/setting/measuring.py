@@ -119,18 +119,21 @@ class _Measuring:
         self._log(words.undecided(choice))
         return False
 
-    def fit(self, doubted: list[str], scanning: bool) -> Setting:
-        """The unsaid numbers. Stated ones that the data contradict are added to the `doubted`."""
+    def fit(self, doubted: list[str], unfitted: bool) -> Setting:
+        """The unsaid numbers. Stated ones that the data contradict are added to the `doubted`.
+
+        `unfitted`: no batch has shaped the medium yet.
+        """
         probe, first = self._probe, self._linear
         begin, floor = first, next((u for u in self._unknowns if u.name == "floor"), None)
-        if scanning and floor is not None and floor.key is None:
+        if unfitted and floor is not None and floor.key is None:
             scanned = self._linearized(scanned_floor(probe, self.setting, floor))
             if first.gain(first.step(self._unsaid), scanned.step(self._unsaid)).mean > 0:
                 begin = scanned
         known = {name for name in self._unsaid if getattr(probe.now, name)}
         # A floor that was only guessed has no claim to its depth.
         sea = {"floor", "contrast"} & self._unsaid if probe.problem.likely_floor else set()
-        found = fitted(begin, known, sea)
+        found = fitted(begin, known, sea, unfitted)
         for unknown, gain in found.doubted.items():
             if unknown.name not in doubted:
                 doubted.append(unknown.name)

@@ -9,7 +9,7 @@ from parwri.inputs.setting import Setting
 from parwri.inputs.unknowns import Unknown
 from parwri.inversion.setting.linearized import Linearized
 from parwri.inversion.setting.probe import Probe
-from parwri.methods.setting.score import Gain, Score
+from parwri.methods.setting.score import Gain, Score, typical_misfit
 
 _STEPS = 10
 _SCANNED = 6  # depths of the floor to either side, half its doubt apart
@@ -83,32 +83,44 @@ class _Selection:
         return [unknown for unknown in self.linear.unknowns if unknown.name in names & self.names]
 
 
-def fitted(begin: Linearized, known: set[str], sea: set[str]) -> Fitted:
+def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) -> Fitted:
     """The `known` numbers have proved their worth before. Those of the `sea` stay or go together.
 
     All are fitted at once, the stated ones too, or one would make up for another. Then the least
     useful go back to zero one by one. The more the layers have to gain, the cruder is the model,
     and the more a number must add.
+
+    A start that is `unfitted` to any data is cruder still. It lacks what scatters and defocuses
+    the waves, and asks for a Q of 20 in a lossless earth. So it gives α only if it is nearly right.
     """
     selection = _Selection(begin)
     everything = set(selection.names)
     crude = begin.gain(begin.step(everything, layered=False), begin.step(everything)).mean
     least = max(tuning.WORTHWHILE, tuning.BESIDE_LAYERS * crude)
+    barred = set()
+    if unfitted and typical_misfit(selection.linear.step(everything).costs) > tuning.SOLVED:
+        least, barred = max(least, tuning.CLEAR), {"alpha"}
     while True:
         worth = {
             unknown: selection.worth(unknown) for unknown in selection.among(everything - known)
         }
-        idle = [unknown for unknown, gain in worth.items() if not gain.exceeds(least)]
+        setting = selection.linear.step(selection.names).setting
+        idle = [
+            unknown
+            for unknown, gain in worth.items()
+            if not gain.exceeds(least) or abs(getattr(setting, unknown.name)) < unknown.least
+        ]
         if any(u.name in sea and u not in idle for u in selection.among(everything)):
             idle = [unknown for unknown in idle if unknown.name not in sea]
         if not idle:
             break
         selection.drop(min(idle, key=lambda unknown: worth[unknown].mean))
     doubted = {}
-    for unknown in (unknown for unknown in worth if unknown.key):
+    for unknown in (unknown for unknown in worth if unknown.key and unknown.name not in barred):
         gain = selection.worth(unknown, solving=worth[unknown].exceeds(tuning.CLEAR))
         if gain.exceeds(tuning.CLEAR):
             doubted[unknown] = gain
         else:  # it is only a little off, and the others make the best of it
             selection.drop(unknown)
-    return Fitted(selection.linear.step(selection.names).setting, doubted)
+    setting = selection.linear.step(selection.names).setting
+    return Fitted(replace(setting, alpha=0.0) if barred else setting, doubted)

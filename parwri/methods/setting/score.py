@@ -35,6 +35,11 @@ def _slope(misfit: Real) -> Real:
     return np.exp(-_cost(misfit)) * (1 - np.tanh(misfit) ** 2) + _TINY
 
 
+def typical_misfit(costs: Real) -> float:
+    """√μ of a typical window, from its `Score.costs`."""
+    return float(np.sqrt(max(np.exp(costs.mean()) - _MESH_ERROR**2, 0)))
+
+
 def _level(data: Complex) -> Real:
     """(nf, 1)."""
     return np.abs(data).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)
