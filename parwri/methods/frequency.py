@@ -158,7 +158,9 @@ class FrequencySlice(Acquisition):
         self.wavelet = self.spectra.wavelet[0]
         self.wavelet[:] = self.signature.assumed(self.omega, self.local)
         self.mask = np.ones(len(data), bool)
-        self.far = self.mask if observed.mixture else self.spectra.far(engine.mesh.grid)
+        self.far = self.mask
+        if not observed.mixture:
+            self.far = self.spectra.far(engine.mesh.grid, self.stands_in)
         self.trust = self.spectra.weights
         if observed.stand_in is not None and not observed.mixture:
             self.trust = self.trust * observed.stand_in.trust(self.local)

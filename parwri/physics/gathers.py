@@ -156,9 +156,9 @@ class Spectra:
         rows = np.flatnonzero(self.damping == self.damping.min())
         return self.select(rows[np.argsort(self.frequency[rows])].tolist())
 
-    def far(self, grid: Grid) -> Mask:
+    def far(self, grid: Grid, point_sources: bool = False) -> Mask:
         """`Survey.far`, at this rank's traces."""
-        return self.survey.far(grid)[self.span]
+        return self.survey.far(grid, point_sources)[self.span]
 
     def sums(self, values: Array) -> Array:
         """Over each of this rank's gathers: from (..., n) to (..., k)."""

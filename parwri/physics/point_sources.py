@@ -127,7 +127,7 @@ def _shortest_sum(
 
 def _paths(survey: Survey, grid: Grid) -> tuple[tuple[float, float], ...]:
     """(distance in the plane, distance from it), from the nearest trace to a deep reflection."""
-    far = survey.far(grid)
+    far = survey.far(grid, point_sources=True)
     distances = np.maximum(survey.distances[far], max(grid.spacing))
     aside = np.zeros(len(distances)) if survey.aside is None else np.abs(survey.aside[far])
     longest = np.hypot(distances.max(), 2 * (grid.end[0] - grid.origin[0]))

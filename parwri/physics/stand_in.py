@@ -62,7 +62,7 @@ class StandIn:
     def trust(self, survey: Survey) -> Real:
         """(n,): weights on the traces.
 
-        Near a point source the direct wave is many times the rest, and a few per cent of it, which
-        no mesh or position gets right, would outweigh what returns from the model.
+        Near a point source the direct wave is many times the rest, and the few per cent of it that
+        no mesh or position gets right would outweigh what returns from the model.
         """
         return survey.distances / self._paths(survey)

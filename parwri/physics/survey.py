@@ -157,14 +157,18 @@ class Survey:
             return np.zeros(self.count, bool)
         return np.abs(self.aside) > self.distances
 
-    def far(self, grid: Grid) -> Mask:
+    def far(self, grid: Grid, point_sources: bool = False) -> Mask:
         """The traces that the grid can model: not `broadside`, and with two cells between all
-        elements of the source and of the receiver. Nearer ones depend on the grid."""
+        elements of the source and of the receiver. Nearer ones depend on the grid.
+
+        The `point_sources` of a 2D grid are more singular, and need five.
+        """
         box = None
         if any(self.sensors):
             source, receiver = (s.box if s else np.zeros((2, grid.ndim)) for s in self.sensors)
             box = receiver - source[::-1]
-        far = (self._lengths(1 / np.array(grid.spacing), box) > 1.99) & ~self.broadside
+        cells = self._lengths(1 / np.array(grid.spacing), box)
+        far = (cells > (4.99 if point_sources else 1.99)) & ~self.broadside
         return far if far.any() else ~far
 
     def on_line(self) -> "Survey":

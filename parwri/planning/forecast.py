@@ -157,13 +157,18 @@ def _measuring(forecast: Forecast, problem: Problem, number: int, survey: Survey
     variants = len(unknowns) + tuning.LAYERS
     slopes = costs.modelling() + variants * (costs.stations() + costs.scattering())
     linearizations = 1 + len(tried) + (number == 0)
-    forecast.tasks["measuring"] += linearizations * slopes
-    sums = linearizations if earth.point_sources else "point_sources" in tried
-    if sums:
-        count = _solutions(replace(earth, point_sources=True), survey, pairs)
-        forecast.tasks["measuring"] += (
-            sums * forecast.costs(Workload.forward(mesh, count, survey)).modelling()
-        )
+    task = linearizations * slopes
+    summing = earth.point_sources or "point_sources" in tried
+    terms = _solutions(replace(earth, point_sources=summing), survey, pairs)
+    if summing:
+        sums = linearizations if earth.point_sources else 1
+        task += sums * forecast.costs(Workload.forward(mesh, terms, survey)).modelling()
+    if mesh.coarse:  # each way of a choice is corrected once
+        full = full_mesh(problem.job, earth.grid)
+        usual = terms if earth.point_sources else len(pairs)
+        for count in [usual] + [terms if way == "point_sources" else usual for way in tried]:
+            task += forecast.costs(Workload.forward(full, count, survey)).modelling()
+    forecast.tasks["measuring"] += task
 
 
 def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:

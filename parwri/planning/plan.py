@@ -144,7 +144,7 @@ def probe_survey(survey: Survey, grid: Grid) -> Survey:
 
     They are drawn by position alone, so the stations' order changes nothing.
     """
-    far = survey.far(grid)
+    far = survey.far(grid, point_sources=grid.ndim == 2)  # which either kind of source can model
     sizes = survey.folds(far)[0]
     shots = np.flatnonzero(2 * sizes >= np.median(sizes[sizes > 0]))
     count = _PROBED[grid.ndim]
@@ -162,12 +162,10 @@ def probe_frequencies(batch: Batch) -> list[float]:
 
 
 def probe_mesh(problem: Problem, frequency: float) -> Mesh:
-    """Its data get no correction, and what thin layers reflect would pass for a lack of loss."""
     job, earth = problem.job, problem.earth
-    full = full_mesh(job, earth.grid)
     if not job.solver.coarsen:
-        return full
-    return replace(matched_mesh(job, earth.grid, earth.speeds[0], frequency), pml=full.pml)
+        return full_mesh(job, earth.grid)
+    return matched_mesh(job, earth.grid, earth.speeds[0], frequency)
 
 
 def misfit_for(problem: Problem, stage: Stage) -> str:

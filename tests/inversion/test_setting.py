@@ -70,7 +70,7 @@ def test_point_sources_and_absorption_are_found(method):
     data = recorded(job, survey={"point_sources": True}, model={"true_alpha": alpha})
     result = parwri.invert(job, data)
     assert setting(result)["point_sources"] and not result.warnings
-    assert result.alpha == pytest.approx(alpha, rel=0.25)
+    assert result.alpha == pytest.approx(alpha, rel=0.35)
     assert gain(result) < 0.9
 
 

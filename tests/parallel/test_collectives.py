@@ -135,6 +135,24 @@ def test_a_moving_spread_from_a_list_of_traces(mpi, solver, monkeypatch):
     assert relative(*(r.arrays["traces/start_phase"] for r in (together, alone))) < 1e-6
 
 
+@pytest.mark.parametrize("solver", [{}, {"teams": 1, "group": 3, "name": "fronts"}], ids=str)
+def test_point_sources_and_a_measured_setting(mpi, solver, monkeypatch):
+    monkeypatch.setattr(tuning, "STALE", 0.0)
+    job = towed_job(20, iterations=5, batch=1)
+    job["model"] |= {"start": job["model"]["true"] * 0.995}
+    true = {"true_alpha": 0.05}
+    made = job | {"model": job["model"] | true, "survey": job["survey"] | {"point_sources": True}}
+    data = parwri.simulate(made, comm=mpi)
+    assert relative(data.values, parwri.simulate(made).values) < 1e-10
+    alone, together = (
+        parwri.invert(job, data),
+        parwri.invert(job | {"solver": solver}, data, comm=mpi),
+    )
+    assert together.arrays["setting/point_sources"] and together.arrays["setting/alpha"] > 0.03
+    assert relative(together.alpha, alone.alpha) < 1e-8
+    assert relative(together.velocity, alone.velocity) < 1e-8
+
+
 def test_a_carpet_with_its_filter_and_iterations(mpi):
     assert_same_as_alone(mpi, carpet_job(method="irwri"), group=2, name="fronts")
 

@@ -38,7 +38,7 @@ class Band:
         self, engine: Engine, observed: Observed, start: Medium, exact: Complex | None
     ) -> None:
         self.engine = engine
-        self._far = observed.spectra.far(engine.mesh.grid)
+        self._far = observed.spectra.far(engine.mesh.grid, observed.stand_in is not None)
         own = exact
         if own is None or engine.mesh.coarse or observed.stand_in is not None:
             own = unit_data(engine, observed.spectra, start)

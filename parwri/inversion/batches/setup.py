@@ -164,7 +164,7 @@ class BatchRun:
             return None
         observed, plan = self.bands.observed(self.plan.extended), self.plan
         spectra = observed.spectra
-        far = spectra.far(plan.full.grid)
+        far = spectra.far(plan.full.grid, self.bands.earth.point_sources)
         fit = compare(spectra, self.bands.exact(plan.extended), observed.signature, far)
         return choices.skipping_offset(spectra, fit.phase[spectra.frequency.argmin()])
 

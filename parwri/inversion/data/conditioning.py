@@ -68,7 +68,7 @@ def _screened(problem: Problem, cluster: Cluster, spectra: Spectra) -> tuple[Fin
         for index, omega in enumerate(spectra.omega):
             freq = Acquisition(band.engine, survey, index, complex(omega))
             modes.append(measure_modes(freq, Green(freq, freq.squared_slowness(earth.start))))
-    far = spectra.far(earth.grid)
+    far = spectra.far(earth.grid, earth.point_sources)
     return examine(Screen(spectra, band.start_data, modes, far)), spectra.omega
 
 

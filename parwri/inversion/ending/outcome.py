@@ -41,7 +41,7 @@ def _report(
 ) -> tuple[dict[str, Array], Evidence]:
     """The start's and the result's misfits, and their phase residuals at the `listed` traces."""
     earth, spectra = problem.earth, spectra.least_damped()
-    mesh, far = full_mesh(problem.job, earth.grid), spectra.far(earth.grid)
+    mesh, far = full_mesh(problem.job, earth.grid), spectra.far(earth.grid, earth.point_sources)
     places = spectra.survey.places_in(listed)
     arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
     overall, observed = [], Observed(spectra, problem.signature)

@@ -130,14 +130,13 @@ class _Measuring:
             scanned = self._linearized(scanned_floor(probe, self.setting, floor))
             if first.gain(first.step(self._unsaid), scanned.step(self._unsaid)).mean > 0:
                 begin = scanned
-        known = {name for name in self._unsaid if getattr(probe.now, name)}
+        known = {name for name in self._unsaid if getattr(probe.now, name)} | set(doubted)
         # A floor that was only guessed has no claim to its depth.
         sea = {"floor", "contrast"} & self._unsaid if probe.problem.likely_floor else set()
         found = fitted(begin, known, sea, unfitted)
         for unknown, gain in found.doubted.items():
-            if unknown.name not in doubted:
-                doubted.append(unknown.name)
-                self._log(words.doubted_number(probe.problem, unknown, found.setting, gain))
+            doubted.append(unknown.name)
+            self._log(words.doubted_number(probe.problem, unknown, found.setting, gain))
         stated: dict[str, Any] = {u.name: 0.0 for u in self._unknowns if u.key}
         return replace(found.setting, **stated)
 

@@ -1,6 +1,6 @@
 """A few gathers at a batch's frequencies, and their data in any setting."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -15,10 +15,12 @@ from parwri.methods.setting.score import Windows
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
+from parwri.physics.mesh import Mesh
 from parwri.physics.point_sources import LineSources
 from parwri.physics.stand_in import StandIn
 from parwri.physics.vti import wave_operator
 from parwri.planning.cluster import Cluster
+from parwri.planning.meshes import full_mesh
 from parwri.planning.plan import probe_mesh
 from parwri.planning.workload import Workload
 
@@ -48,6 +50,7 @@ class Probe:
     medium: Medium
     now: Setting
     own_alpha: bool
+    _corrections: dict[tuple[bool, bool], Complex] = field(default_factory=dict, init=False)
 
     @property
     def frequency(self) -> float:
@@ -67,11 +70,17 @@ class Probe:
     def _current(self) -> Problem:
         return settled(self.problem, self.now)
 
-    def _physics(self, setting: Setting, layers: Real) -> tuple[Acoustics, Medium]:
+    @cached_property
+    def _mesh(self) -> Mesh:
+        return probe_mesh(self._current, self.frequency)
+
+    def _physics(
+        self, setting: Setting, layers: Real, coarse: bool = True
+    ) -> tuple[Acoustics, Medium]:
         """Every setting has the stencil and the spacing of the current one."""
         problem, current = settled(self.problem, setting), self._current
         medium = carried(self.medium, current, problem, self.own_alpha)
-        mesh = probe_mesh(current, self.frequency)
+        mesh = self._mesh if coarse else full_mesh(current.job, current.earth.grid)
         mesh = replace(mesh, free_surface=problem.job.grid.reflecting)
         acoustics = replace(problem.earth.acoustics(mesh, medium), speeds=current.earth.speeds)
         return acoustics, self._layered(problem, layers)
@@ -81,11 +90,27 @@ class Probe:
         slower = _slower(self.medium, self._current, layers)
         return carried(slower, self._current, problem, self.own_alpha)
 
-    def values(self, setting: Setting, layers: Real) -> Complex:
-        """All ranks' unit data (nf, n), with the medium's slowness changed by the `layers`."""
-        acoustics, medium = self._physics(setting, layers)
+    def _on_mesh(self, setting: Setting, layers: Real, coarse: bool = True) -> Complex:
+        acoustics, medium = self._physics(setting, layers, coarse)
         data = self.cluster.unit_data(acoustics, self.spectra, medium, setting.point_sources)
         return self.spectra.joined(data)
+
+    def _corrected(self, setting: Setting, layers: Real, data: Complex) -> Complex:
+        """A coarse mesh errs near the sources and in its thin absorbing layers.
+
+        That would pass for a fact of the setting. It errs alike for any numbers, so the user's
+        grid is asked once.
+        """
+        if not self._mesh.coarse:
+            return data
+        ways = setting.point_sources, setting.free_surface
+        if ways not in self._corrections:
+            self._corrections[ways] = self._on_mesh(setting, layers, coarse=False) - data
+        return data + self._corrections[ways]
+
+    def values(self, setting: Setting, layers: Real) -> Complex:
+        """All ranks' unit data (nf, n), with the medium's slowness changed by the `layers`."""
+        return self._corrected(setting, layers, self._on_mesh(setting, layers))
 
     def _variants(self, setting: Setting, layers: Real, unknowns: list[Unknown]) -> list[Variant]:
         variants: list[Variant] = []
@@ -113,7 +138,8 @@ class Probe:
         with self.cluster.engine(load, acoustics) as engine:
             responses = spectra.joined(summed(engine, spectra, terms, respond, 1 + len(variants)))
         if setting.point_sources:
-            responses[0] = self.values(setting, layers)
+            responses[0] = self._on_mesh(setting, layers)
+        responses[0] = self._corrected(setting, layers, responses[0])
         sizes = [unknown.small for unknown in unknowns] + [_SMALL] * len(layers)
         responses[1:] /= np.reshape(sizes, (-1, 1, 1))
         return responses

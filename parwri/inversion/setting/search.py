@@ -11,7 +11,7 @@ from parwri.inversion.setting.linearized import Linearized
 from parwri.inversion.setting.probe import Probe
 from parwri.methods.setting.score import Gain, Score, typical_misfit
 
-_STEPS = 10
+_STEPS, _REFITTING_STEPS = 10, 3
 _SCANNED = 6  # depths of the floor to either side, half its doubt apart
 _USUAL_CONTRAST = 0.6
 
@@ -28,12 +28,12 @@ def scanned_floor(probe: Probe, setting: Setting, floor: Unknown) -> Setting:
     return tried[probe.cluster.world.broadcast(int(np.argmin(costs)))]
 
 
-def converged(linear: Linearized, names: set[str]) -> Linearized:
+def converged(linear: Linearized, names: set[str], steps: int) -> Linearized:
     """With the layers and the unknowns of these `names` fitted, but for a last small step."""
     if any(getattr(linear.here.setting, u.name) for u in linear.unknowns if u.name not in names):
         linear = linear.at(linear.step(names))
     share = 1.0
-    for _ in range(_STEPS):
+    for _ in range(steps):
         step = linear.step(names, share=share)
         if linear.gain(linear.here, step).mean < tuning.SETTLED:
             break
@@ -61,13 +61,13 @@ class _Selection:
 
     def __init__(self, begin: Linearized) -> None:
         self.names: set[str] = {unknown.name for unknown in begin.unknowns}
-        self.linear = converged(begin, self.names)
+        self.linear = converged(begin, self.names, _STEPS)
         self._refitted: dict[frozenset[str], Linearized] = {}
 
     def _without(self, unknown: Unknown, solving: bool) -> Linearized:
         names = frozenset(self.names - {unknown.name})
         if names not in self._refitted and (solving or not self.linear.reaches_zero(unknown)):
-            self._refitted[names] = converged(self.linear, set(names))
+            self._refitted[names] = converged(self.linear, set(names), _REFITTING_STEPS)
         return self._refitted.get(names, self.linear)
 
     def worth(self, unknown: Unknown, solving: bool = False) -> Gain:
