@@ -68,7 +68,9 @@ LAYERS, LAYER_DOUBT = 5, 0.1
 # must gain the second to be measured, which is also what it costs to move one by its doubt. It
 # must gain the third to speak against a stated one.
 SETTLED, WORTHWHILE, CLEAR = 0.08, 0.03, 0.2
-# It must also gain this share of what the layers do, for the model's errors that they cannot fit.
+# The other way of a choice must gain this. An antenna's pattern gives point sources about half.
+SWITCH = 0.15
+# A number must also gain this share of what the layers do, for the model's errors that they cannot fit.
 BESIDE_LAYERS = 0.2
 
 # ---- The verdict

@@ -26,7 +26,7 @@ def layered() -> list[dict]:
     source, receivers = np.array([[27.0, 100.0]]), np.column_stack([np.full(len(x), 33.0), x])
     aside = 0.05 * (x - 100)
     earth = pointsource.Earth(20.0, velocity, density)
-    traces = pointsource.record(earth, source, receivers, 7.0, 6.0, aside=aside)[0]
+    traces = pointsource.record(earth, source, receivers, 7.0, 6.0, crossline=aside)[0]
     job = {
         "grid": {"dx": 20.0, "dz": 20.0, "free_surface": True},
         "model": {"true": velocity, "density": density},

@@ -74,9 +74,13 @@ def test_point_sources_and_absorption_are_found(method):
     assert gain(result) < 0.9
 
 
-def test_absorption_does_not_pass_for_point_sources():
-    job = at_sea()
-    result = parwri.invert(job, recorded(job, model={"true_alpha": 0.08 * (Z > FLOOR)}))
+def test_absorption_does_not_pass_for_point_sources(tmp_path):
+    job = changed(at_sea(), run={"figures": True})
+    data = recorded(job, model={"true_alpha": 0.08 * (Z > FLOOR)})
+    result = parwri.invert(job, data, output=tmp_path)
+    assert (tmp_path / "alpha.png").exists() and setting(parwri.load_result(tmp_path)) == setting(
+        result
+    )
     assert not setting(result)["point_sources"]
     assert setting(result)["alpha"] == pytest.approx(0.08, rel=0.1)
 

@@ -163,7 +163,10 @@ def conclude(
     problem, spectra, edits = settled(data.problem, setting), data.spectra, data.edits
     earth, final = problem.earth, progress.medium
     listed = edits.survey.as_recorded()
-    arrays = earth_arrays(replace(earth, start=data.problem.earth.start), listed, final)
+    start = data.problem.earth.start  # the job's own
+    if start.alpha is None and final.alpha is not None:
+        start = replace(start, alpha=np.zeros(earth.grid.shape))
+    arrays = earth_arrays(replace(earth, start=start), listed, final)
     if problem.measured:
         arrays |= _setting_arrays(setting)
     arrays |= {"traces/source": listed.shot, "traces/receiver": listed.receiver}

@@ -109,14 +109,13 @@ class _Measuring:
                 self.contradicted = True
                 self._log(words.doubted_choice(choice, way, key, gain))
             return True
-        if gain.exceeds(tuning.WORTHWHILE):
+        if gain.exceeds(tuning.SWITCH):
             self._linear = other
             self._log(words.chosen(choice, way, gain))
             return True
         if (-gain).exceeds(tuning.WORTHWHILE):
             self._log(words.chosen(choice, not way, -gain))
             return True
-        self._log(words.undecided(choice))
         return False
 
     def fit(self, doubted: list[str], unfitted: bool) -> Setting:
@@ -178,6 +177,8 @@ def measure_setting(
         for choice in before.undecided:
             if choice in keys and not measuring.choose(choice, keys[choice], highest):
                 undecided.append(choice)
+                if number == 0:
+                    log(words.undecided(choice))
             if measuring.contradicted:
                 break
         setting = (
