@@ -70,7 +70,7 @@ LAYERS, LAYER_DOUBT = 5, 0.1
 SETTLED, WORTHWHILE, CLEAR = 0.08, 0.03, 0.2
 # The other way of a choice must gain this. An antenna's pattern gives point sources about half.
 SWITCH = 0.15
-# A number must also gain this share of what the layers do, for the model's errors that they cannot fit.
+# A number must also gain this share of what the layers do, for the errors that they cannot fit.
 BESIDE_LAYERS = 0.2
 
 # ---- The verdict

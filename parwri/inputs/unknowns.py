@@ -81,10 +81,12 @@ def numbers(problem: Problem, frequency: float, absorption: bool) -> list[Unknow
 
 def _may_reflect(problem: Problem) -> bool:
     """Whether a free surface on the grid's top would leave all stations something to record."""
-    survey, grid = problem.survey.trimmed(), problem.earth.grid
-    sides = zip((survey.sources, survey.receivers), survey.kinds, survey.sensors, strict=True)
-    for points, kind, sensor in sides:
-        depth = cover(points, grid, None).min() + (sensor.box[0, 0] if sensor else 0)
+    survey, grid = problem.survey, problem.earth.grid
+    stations = survey.sources, survey.receivers
+    for points, fold, kind, sensor in zip(
+        stations, survey.folds(), survey.kinds, survey.sensors, strict=True
+    ):
+        depth = cover(points[fold > 0], grid, None).min() + (sensor.box[0, 0] if sensor else 0)
         if depth < (-1e-3 if kind == "vertical" else 1e-3) * grid.spacing[0]:
             return False
     return True

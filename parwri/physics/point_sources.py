@@ -66,7 +66,7 @@ class WavenumberSum:
 
     def factors(self, term: int, omega: complex, survey: Survey) -> Complex:
         aside = np.zeros(survey.count) if survey.aside is None else survey.aside
-        return self.factors_at(term, omega, survey.distances, aside)
+        return self.factors_at(term, omega, survey.clearances, aside)
 
     def factors_at(
         self, term: int, omega: Complex | complex, distances: Real, aside: Real
@@ -128,9 +128,9 @@ def _shortest_sum(
 def _paths(survey: Survey, grid: Grid) -> tuple[tuple[float, float], ...]:
     """(distance in the plane, distance from it), from the nearest trace to a deep reflection."""
     far = survey.far(grid, point_sources=True)
-    distances = np.maximum(survey.distances[far], max(grid.spacing))
+    distances = np.maximum(survey.clearances[far], max(grid.spacing))
     aside = np.zeros(len(distances)) if survey.aside is None else np.abs(survey.aside[far])
-    longest = np.hypot(distances.max(), 2 * (grid.end[0] - grid.origin[0]))
+    longest = np.hypot(survey.distances.max(), 2 * (grid.end[0] - grid.origin[0]))
     lengths = np.geomspace(distances.min(), longest, _PATHS)
     paths = [(length, 0.0) for length in lengths]
     groups = np.digitize(distances, lengths[1:])

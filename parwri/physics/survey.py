@@ -130,9 +130,12 @@ class Survey:
             np.bincount(self.receiver[chosen], minlength=len(self.receivers)),
         )
 
-    def _lengths(self, scales: Real, box: Real | None = None) -> Real:
-        """Of the traces, with the axes scaled, and less what a `box` of offsets bridges."""
-        squares = np.zeros(self.count)
+    def _lengths(self, scales: Real, clear: bool = False) -> Real:
+        """Of the traces, with the axes scaled. If `clear`, between the boxes of their `sensors`."""
+        squares, box = np.zeros(self.count), None
+        if clear and any(self.sensors):
+            source, receiver = (s.box if s else np.zeros((2, len(scales))) for s in self.sensors)
+            box = receiver - source[::-1]
         for axis in np.flatnonzero(scales):
             apart = self.receivers[self.receiver, axis] - self.sources[self.shot, axis]
             if box is not None:
@@ -146,6 +149,11 @@ class Survey:
         return self._lengths(np.ones(self.sources.shape[1]))
 
     @property
+    def clearances(self) -> Real:
+        """As `distances`, between the nearest elements of arrays."""
+        return self._lengths(np.ones(self.sources.shape[1]), clear=True)
+
+    @property
     def offsets(self) -> Real:
         """Horizontal source-receiver distances (m) on the grid, (n,)."""
         return self._lengths(1.0 * (np.arange(self.sources.shape[1]) > 0))
@@ -155,7 +163,7 @@ class Survey:
         """The traces that run across a 2D line more than along it."""
         if self.aside is None:
             return np.zeros(self.count, bool)
-        return np.abs(self.aside) > self.distances
+        return np.abs(self.aside) > self.clearances
 
     def far(self, grid: Grid, point_sources: bool = False) -> Mask:
         """The traces that the grid can model: not `broadside`, and with two cells between all
@@ -163,11 +171,7 @@ class Survey:
 
         The `point_sources` of a 2D grid are more singular, and need five.
         """
-        box = None
-        if any(self.sensors):
-            source, receiver = (s.box if s else np.zeros((2, grid.ndim)) for s in self.sensors)
-            box = receiver - source[::-1]
-        cells = self._lengths(1 / np.array(grid.spacing), box)
+        cells = self._lengths(1 / np.array(grid.spacing), clear=True)
         far = (cells > (4.99 if point_sources else 1.99)) & ~self.broadside
         return far if far.any() else ~far
 

@@ -13,7 +13,7 @@ SHEETS = {
         *("marmousi-streamer", "marmousi2", "compass", "box"),
     ],
     "field": [
-        *("surface", "streamer", "elastic", "hard-floor", "spoilt", "salt"),
+        *("point", "streamer", "elastic", "hard-floor", "spoilt", "salt"),
     ],
     "attenuation": ["inclusion-default", "north-sea", "gas-chimney-clean", "gas-chimney-10dB"],
 }

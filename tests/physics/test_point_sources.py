@@ -80,6 +80,15 @@ def test_reciprocity_is_exact():
     assert there == pytest.approx(back, rel=1e-9)
 
 
+def test_an_arrays_nearest_element_counts():
+    source, receiver = np.array([150.0, 0.0, 350.0]), np.array([[160.0, 30.0, 800.0]])
+    grid = {"dx": 20.0, "dz": 20.0, "nx": 46, "nz": 16}
+    array = {"x": [-320.0, 320.0], "weights": 1.0}
+    data = modelled(grid, {"true": 2000.0}, [source], receiver, 10.0, source_array=array)
+    exact = sum(spherical(np.add(source, [0, 0, x]), receiver, np.pi / 100) for x in array["x"])
+    assert relative(data, exact) < 0.02
+
+
 def terms_for(nearest, farthest, aside):
     grid = Grid((41, 2001), (10.0, 10.0), (0.0, 0.0))
     x = np.geomspace(nearest, farthest, 30)

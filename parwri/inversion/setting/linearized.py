@@ -17,7 +17,7 @@ _LEVELS = 32  # of a step to either side. Rounding to them hides the rank count'
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Estimate:
     """A `setting` and `layers`, and their `costs` (nf, windows), as found or as foreseen.
 
     drift: by how much a typical window's data have changed since the slopes were taken.
@@ -32,7 +32,7 @@ class Point:
 class Linearized:
     """Around a `setting` and `layers`. All calls that solve are collective.
 
-    `slopes` are the `Probe.responses` of an earlier one, which have a `drift` as in `Point`.
+    `slopes` are the `Probe.responses` of an earlier one, which have a `drift` as in `Estimate`.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class Linearized:
         self._score = Score(probe.windows, probe.data, self._responses)
         self._values = np.append([getattr(setting, u.name) for u in unknowns], layers)
         self._doubts = np.array([u.doubt for u in unknowns] + [tuning.LAYER_DOUBT] * len(layers))
-        self.here = Point(setting, layers, self._costs(0 * self._values), drift)
+        self.here = Estimate(setting, layers, self._costs(0 * self._values), drift)
         # By a power of two, which rounding seldom changes.
         halvings = np.log2(np.maximum(self._doubts * self._score.sensitivities / _LINEAR, 1))
         self._reach = self._doubts / 2 ** np.ceil(halvings)
@@ -66,7 +66,7 @@ class Linearized:
         return self._score.costs(x) + self._prior(x)[0]
 
     @property
-    def phases(self) -> Point:
+    def phases(self) -> Estimate:
         """`here`, with the costs of the phases alone."""
         data, values = (np.exp(1j * np.angle(x)) for x in (self.probe.data, self._responses[:1]))
         return replace(self.here, costs=Score(self.probe.windows, data, values).costs(np.zeros(0)))
@@ -76,7 +76,7 @@ class Linearized:
         row = self.unknowns.index(unknown)
         return bool(abs(self._values[row]) <= 2 * self._reach[row])
 
-    def step(self, names: Collection[str], layered: bool = True, share: float = 1.0) -> Point:
+    def step(self, names: Collection[str], layered: bool = True, share: float = 1.0) -> Estimate:
         """The best, within a `share` of the linear range, in the unknowns of these `names` and if
         `layered` in the layers. The other unknowns go back to zero."""
         count, reach = len(self.unknowns), share * self._reach
@@ -95,17 +95,17 @@ class Linearized:
         for unknown, change in zip(self.unknowns, x[:count].tolist(), strict=True):
             setting = unknown.moved(setting, change)
         drift = self.here.drift + float(np.linalg.norm(x * self._score.sensitivities))
-        found = Point(setting, self.here.layers + x[count:], self._costs(x), drift)
+        found = Estimate(setting, self.here.layers + x[count:], self._costs(x), drift)
         return self.probe.cluster.world.broadcast(found)
 
-    def at(self, point: Point) -> "Linearized":
-        """Around another `point`. If it is near, the slopes still serve."""
-        around = self.probe, point.setting, point.layers, self.unknowns
-        if point.drift > _LINEAR:
+    def at(self, estimate: Estimate) -> "Linearized":
+        """Around another `estimate`. If it is near, the slopes still serve."""
+        around = self.probe, estimate.setting, estimate.layers, self.unknowns
+        if estimate.drift > _LINEAR:
             return Linearized(*around)
-        return Linearized(*around, self._responses[1:], point.drift)
+        return Linearized(*around, self._responses[1:], estimate.drift)
 
-    def gain(self, before: Point, after: Point) -> Gain:
+    def gain(self, before: Estimate, after: Estimate) -> Gain:
         """Rank 0's, as every `step` is, so that all ranks decide alike."""
         gain = Gain.of(self.probe.windows, before.costs, after.costs)
         return self.probe.cluster.world.broadcast(gain)

@@ -43,7 +43,7 @@ def point_sources(problem: Problem) -> str:
 
 def undecided(choice: Choice) -> str:
     default, other, key = _WAYS[choice]
-    return f"the data cannot tell {other} from {default} yet, so it is the latter until they can (`{key}`)"
+    return f"the data cannot yet tell {other} from {default}, which is kept (`{key}`)"
 
 
 def doubted_choice(choice: Choice, way: bool, key: str, gain: Gain) -> str:
