@@ -93,7 +93,7 @@ def run_excerpt(base, tables):
     """With the keys that it leaves out from the survey's job."""
     if "bregman" in tables:
         tables = {"stage": [base["stage"][0] | tables | {"method": "fwi"}]}
-    job = base | {k: base[k] | x if isinstance(x, dict) else x for k, x in tables.items()}
+    job = base | {k: base.get(k, {}) | x if isinstance(x, dict) else x for k, x in tables.items()}
     files = [job["data"]["path"], ModelTable.model_validate(as_table(job["model"]["true"])).path]
     if not all(Path(file).exists() for file in files):  # the reader's own
         assert Job.model_validate(job).grid.dx == 25

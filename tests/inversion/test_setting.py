@@ -40,9 +40,9 @@ def at_sea(**stage):
     return changed(marine_job(**stage), model={"sea_floor": FLOOR, "density": density})
 
 
-def recorded(job, **tables):
+def recorded(job, snr=30.0, **tables):
     """On a finer grid than the inversion's, and with noise."""
-    return parwri.simulate(changed(job, synthetic={"refine": 2, "snr": 30.0}, **tables))
+    return parwri.simulate(changed(job, synthetic={"refine": 2, "snr": snr}, **tables))
 
 
 def setting(result):
@@ -67,10 +67,11 @@ def test_nothing_is_made_up_where_the_job_is_right():
 def test_point_sources_and_absorption_are_found(method):
     job = at_sea(method=method, iterations=10)
     alpha = 0.06 * (Z > FLOOR)
-    data = recorded(job, survey={"point_sources": True}, model={"true_alpha": alpha})
+    # The nearest traces set the noise's level. At 30 dB it drowns the far ones, and hides loss.
+    data = recorded(job, 45.0, survey={"point_sources": True}, model={"true_alpha": alpha})
     result = parwri.invert(job, data)
     assert setting(result)["point_sources"] and not result.warnings
-    assert result.alpha == pytest.approx(alpha, rel=0.35)
+    assert result.alpha == pytest.approx(alpha, rel=0.2)
     assert gain(result) < 0.9
 
 
@@ -119,7 +120,7 @@ def test_a_free_surface_is_found_and_named(free):
         ({"model": {"sea_floor": 185.0}}, "sea floor at a mean depth of 20"),
         ({"model": {"water_velocity": 1530.0}}, "`model.water_velocity` stands"),
         ({"model": {"density": 1000.0}}, "`model.density` stands"),
-        ({"model": {"start_alpha": 0.05 * (Z > FLOOR)}}, "`model.start_alpha` stands"),
+        ({"model": {"start_alpha": 0.08 * (Z > FLOOR)}}, "`model.start_alpha` stands"),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )

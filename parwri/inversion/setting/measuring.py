@@ -61,14 +61,17 @@ class Measurement:
 
 
 class _Measuring:
-    """Holds the `linear` model of the best setting so far."""
+    """Holds the `linear` model of the best setting so far.
+
+    contradicted: the data clearly speak against a choice that the job states.
+    """
 
     def __init__(self, probe: Probe, log: Log, setting: Setting) -> None:
         self._probe, self._log = probe, log
         self._unknowns = unknowns = numbers(probe.problem, probe.frequency, not probe.own_alpha)
         self._unsaid: set[str] = {unknown.name for unknown in unknowns if unknown.key is None}
         self._linear = self._linearized(setting)
-        self.contradicted = False  # a stated choice is
+        self.contradicted = False
 
     @property
     def setting(self) -> Setting:
@@ -91,7 +94,7 @@ class _Measuring:
             return other, turned
         return other, gain
 
-    def choose(self, choice: Choice, key: str | None, highest: Callable[[], Probe] | None) -> bool:
+    def _choose(self, choice: Choice, key: str | None, highest: Callable[[], Probe] | None) -> bool:
         """Tries the other way. Returns whether the data can tell.
 
         A close call also goes to the probe of the `highest` frequency, if there is one. Its near
@@ -117,6 +120,18 @@ class _Measuring:
             self._log(words.chosen(choice, not way, -gain))
             return True
         return False
+
+    def choose_all(
+        self, open_choices: tuple[Choice, ...], highest: Callable[[], Probe] | None
+    ) -> list[Choice]:
+        """Returns those that the data cannot tell."""
+        keys, undecided = choices(self._probe.problem), []
+        for choice in open_choices:
+            if choice in keys and not self._choose(choice, keys[choice], highest):
+                undecided.append(choice)
+            if self.contradicted:
+                break
+        return undecided
 
     def fit(self, doubted: list[str], unfitted: bool) -> Setting:
         """The unsaid numbers. Stated ones that the data contradict are added to the `doubted`.
@@ -169,22 +184,18 @@ def measure_setting(
     highest = None
     if problem.earth.grid.ndim == 2 and top[0] > frequencies[-1]:
         highest = partial(probe, [top])
-    keys, undecided, doubted = choices(problem), [], list(before.doubted)
+    doubted = list(before.doubted)
     with clock.task("measuring"):
-        measuring = _Measuring(
-            probe([(f, batch.damping) for f in frequencies]), log, before.setting
-        )
-        for choice in before.undecided:
-            if choice in keys and not measuring.choose(choice, keys[choice], highest):
-                undecided.append(choice)
-                if number == 0:
-                    log(words.undecided(choice))
-            if measuring.contradicted:
-                break
-        setting = (
-            measuring.setting if measuring.contradicted else measuring.fit(doubted, number == 0)
-        )
-    if "sea" not in keys and not before.setting.sea:
+        own = probe([(f, batch.damping) for f in frequencies])
+        measuring = _Measuring(own, log, before.setting)
+        undecided = measuring.choose_all(before.undecided, highest)
+        if number == 0:
+            for choice in undecided:
+                log(words.undecided(choice))
+        setting = measuring.setting
+        if not measuring.contradicted:
+            setting = measuring.fit(doubted, unfitted=number == 0)
+    if "sea" not in choices(problem) and not before.setting.sea:
         marine = bool(setting.floor or setting.contrast or setting.water)
         setting = replace(setting, sea=setting.sea and marine)
     if setting.point_sources and not before.setting.point_sources:

@@ -91,15 +91,18 @@ def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) ->
     and the more a number must add.
 
     A start that is `unfitted` to any data is cruder still. It lacks what scatters and defocuses
-    the waves, and asks for a Q of 20 in a lossless earth. So it gives α only if it is nearly right.
+    the waves, and asks for a Q of 20 in a lossless earth. So it adds to α only if it is nearly right.
     """
     selection = _Selection(begin)
     everything = set(selection.names)
     crude = begin.gain(begin.step(everything, layered=False), begin.step(everything)).mean
     least = max(tuning.WORTHWHILE, tuning.BESIDE_LAYERS * crude)
     barred = set()
-    if unfitted and typical_misfit(selection.linear.step(everything).costs) > tuning.SOLVED:
-        least, barred = max(least, tuning.CLEAR), {"alpha"}
+    best = selection.linear.step(everything)
+    if unfitted and typical_misfit(best.costs) > tuning.SOLVED:
+        least = max(least, tuning.CLEAR)
+        if best.setting.alpha >= 0:
+            barred = {"alpha"}
     while True:
         worth = {
             unknown: selection.worth(unknown) for unknown in selection.among(everything - known)
