@@ -18,6 +18,8 @@ QUIET = 0.02
 ALPHA_TV = 3.0
 # Points in the shortest wavelength of a matched mesh: the stencil's error is then under 1%.
 MESH_POINTS = 5.0
+# Of such a mesh's data. Where models are compared on it, a closer fit means nothing.
+MESH_ERROR = 0.05
 
 # ---- The quasi-Newton method
 
@@ -27,16 +29,18 @@ TV_SHARE = 0.08
 DEVIATIONS = 3.0
 # Relative changes of slowness between nodes below which TV is smoothed, for it and for Bregman's.
 TV_EPSILON, BREGMAN_EPSILON = 2e-3, 1e-3
-# One shot in so many is held out, if that makes at least so many: fewer judge only their own
-# corner of the model. They rejoin for this share of the iterations.
+# One shot in so many is held out, and at least so many: fewer judge only their own corner of
+# the model. They rejoin for this share of the iterations.
 HOLD_OUT, JUDGES, REJOINED = 8, 3, 0.25
 # A batch ends when so many iterations gain less than this factor times (unexplained misfit)^1.5.
 PATIENCE, LEAST_GAIN = 3, 0.1
-# A misfit that falls to this share of its start was not cycle-skipped. Otherwise IR-WRI has a
-# try, and is kept if its misfit is below the second share of the other's.
-SOLVED, WINNING = 0.1, 0.95
-# So many caps are tried on the velocities of its model.
-CAPS = 7
+
+# ---- Tries
+
+# Those after each kind's first may take this share of the job's planned work.
+SPARE = 0.5
+# The standard errors by which one model must beat another.
+BEATS = 2.0
 
 # ---- Traveltime tomography
 
@@ -54,7 +58,8 @@ OUTLIER = 6.0
 AGREEING = 0.7
 # Log amplitudes that scatter this many times more than phases are not the earth's doing.
 UNEARTHLY = 1.5
-# The scatter from which stations' factors are worth removing, and amplitudes worth ignoring.
+# The scatter from which stations' factors are worth removing, and a receiver's and a source's
+# log level are out of line.
 UNEVEN, MISLEADING = 0.03, (0.25, 0.5)
 # Student's ν: the weight halves at about three times the usual error.
 STUDENT = 4.0
@@ -75,9 +80,11 @@ BESIDE_LAYERS = 0.2
 
 # ---- The verdict
 
-# Warnings come from these shares: of the data's energy unexplained beyond the noise, of the traces
-# over a quarter cycle off, and of the model newly at its lower bound.
+# Warnings come from this share: of the traces over a quarter cycle off, of the model newly at its
+# lower bound, and of the velocity in doubt. A misfit under it is that of a model nearly right.
 ALARMING = 0.1
+# And from this share of the signal unexplained, which is half of a usual trace's amplitude.
+UNEXPLAINED = 0.25
 
 # ---- IR-WRI and WRI
 
@@ -111,7 +118,7 @@ STALE_PHASE = 0.35
 # Times the misfit of an ordinary trace, from which those next to a source are replaced.
 NEAR_OUTLIER = 3.0
 # An extended inversion may raise the true misfit by this factor and margin on its way out of a
-# local minimum. It has failed if it does more, or sinks this share of the nodes to the bound.
-RISE, RISE_MARGIN, SUNK = 1.15, 0.05, 0.1
+# local minimum. It has failed if it does more.
+RISE, RISE_MARGIN = 1.15, 0.05
 # A second try gives up speed for safety.
 RETRY_LEAK, RETRY_TV_WEIGHT = 0.8, 1.0

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from parwri.arrays import Real
 from parwri.errors import Faults, InputError
-from parwri.inputs.earth import Earth
+from parwri.inputs.earth import Earth, velocity_range
 from parwri.inputs.models.load import load
 from parwri.inputs.stage_limits import stage_limits
 from parwri.job.schema import Job
@@ -46,6 +47,17 @@ def check_resolution(
             top = max(stage.frequencies)
             if (points := require_points(earth.grid, slowest, top)) < _FEW_POINTS:
                 notes.append(f"warning: {points:.1f} points per wavelength at {top:g} Hz")
+
+
+def coarse_result(earth: Earth, velocity: Real, frequency: float) -> list[str]:
+    """A warning, if a result has become too slow for its grid."""
+    slowest = velocity_range(velocity)[0]
+    if (points := points_per_wavelength(earth.grid, slowest, frequency)) >= FEWEST_POINTS:
+        return []
+    return [
+        f"the result reaches {slowest:.4g} m/s, where {frequency:g} Hz has only {points:.1f} "
+        f"points per wavelength and needs {FEWEST_POINTS}. Refine the grid"
+    ]
 
 
 def _check_wavelet(stage: Stage, wavelet: Wavelet) -> None:

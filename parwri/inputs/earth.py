@@ -1,11 +1,12 @@
 """The job's [grid] and [model] tables become arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from scipy.ndimage import maximum_filter, minimum_filter
 
-from parwri.arrays import Mask, Real
+from parwri.arrays import Mask, Real, rounded
 from parwri.errors import Faults
 from parwri.inputs.marine import read_density
 from parwri.inputs.models.load import load, model_shape
@@ -33,6 +34,7 @@ class Earth:
     """`point_sources`: a 2D grid stands for a 3D earth that is constant along y.
 
     `contrast` is added to the logarithm of the density under the sea floor.
+    `reached` are the slowest and the fastest velocity (m/s) of an inversion's current model.
     """
 
     grid: Grid
@@ -45,6 +47,7 @@ class Earth:
     thomsen: Thomsen | None = None
     point_sources: bool = False
     contrast: float = 0.0
+    reached: tuple[float, ...] = ()
 
     @property
     def air(self) -> Mask | None:
@@ -88,10 +91,25 @@ class Earth:
     def speeds(self) -> tuple[float, float]:
         """The range of velocity (m/s) that an inversion's operator is tuned for.
 
-        Generous bounds must not spoil the stencil's fit, so the start narrows them.
+        Generous bounds must not spoil the stencil's fit, so the models narrow them.
         """
         v, (lower, upper) = self.start.velocity, self.limits.velocity
-        return float(max(lower.min(), 0.9 * v.min())), float(min(upper.max(), 3 * v.max()))
+        slowest, fastest = 0.9 * v.min(), 3 * v.max()
+        if self.reached and self.reached[0] < slowest:
+            slowest = 0.9 * self.reached[0]
+        if self.reached:
+            fastest = max(fastest, self.reached[1])
+        return float(max(lower.min(), slowest)), float(min(upper.max(), fastest))
+
+    def following(self, medium: Medium) -> "Earth":
+        return replace(self, reached=velocity_range(medium.velocity))
+
+
+def velocity_range(velocity: Real) -> tuple[float, float]:
+    """Of the bodies that are three nodes wide: no wave is slowed by a single one."""
+    extremes = np.array([maximum_filter(velocity, 3).min(), minimum_filter(velocity, 3).max()])
+    slowest, fastest = rounded(extremes, 6).tolist()
+    return slowest, fastest
 
 
 def job_grid(job: Job, faults: Faults) -> Grid | None:

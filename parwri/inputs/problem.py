@@ -20,11 +20,12 @@ from parwri.inputs.sensors import with_sensors
 from parwri.inputs.traces.editing import as_stated
 from parwri.inputs.traces.geometry import Recording, scan
 from parwri.io.native.data import DataFile, open_data
-from parwri.io.native.hdf5 import kind_of
+from parwri.io.native.hdf5 import kind_of, stored_job
 from parwri.io.text.files import read_text
 from parwri.io.traces.segy import locate_field
 from parwri.job.load import parse, validate
 from parwri.job.schema import Job
+from parwri.job.stored import stored
 from parwri.job.survey import WaveletTable
 from parwri.methods.signature import Signature
 from parwri.methods.tomography.method import Picks
@@ -59,6 +60,7 @@ class Problem:
     picks: Picks | None = None
     likely_floor: SeaFloor | None = None  # where the job states none
     misfit: str = "l2"  # for the stages that leave it open
+    straying: bool = False  # the amplitudes, from the start's
 
     @property
     def screened(self) -> bool:
@@ -84,8 +86,7 @@ class Problem:
 
     @property
     def resolved(self) -> str:
-        """The job with its defaults and absolute paths, as JSON."""
-        return self.job.model_dump_json(exclude_none=True)
+        return stored(self.job)
 
 
 def _open_data(job: Job, ndim: int, sharing: Sharing) -> StoredSpectra | Recording:
@@ -277,12 +278,14 @@ def prepare(
     source: Source = None,
     sharing: Sharing = unshared,
 ) -> Problem:
-    """Read and check a job file, or its tables in memory. All faults are reported together.
+    """Read and check a job file, the job of a result, or tables in memory.
 
-    Other ranks may help to read the traces' headers, by `sharing`.
+    All faults are reported together. By `sharing`, other ranks may help to read the headers.
     """
     faults = Faults()
     name = str(job) if isinstance(job, Path) else "job"
+    if isinstance(job, Path) and kind_of(job) == "result":
+        job = stored_job(job)
     text = read_text(job) if isinstance(job, Path) else ""
     try:
         tree, folder = (parse(text), job.parent) if isinstance(job, Path) else (job, Path())

@@ -6,8 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from parwri.arrays import Mask
+from parwri.inversion.batches.contest import Outcome
 from parwri.inversion.batches.setup import Setup
 from parwri.inversion.batches.trials import Attempt
+from parwri.inversion.fallbacks import Fallbacks
 from parwri.inversion.restart.progress import Progress
 from parwri.methods.protocol import Method, Report
 from parwri.parallel.comm import Comm
@@ -17,6 +19,7 @@ from parwri.result import Row, model_error
 from parwri.timing import clock
 
 WARNING = "warning: "
+REFUSED = "not kept: worse than its start"
 
 
 class Observer(Protocol):
@@ -29,7 +32,16 @@ class Observer(Protocol):
 def _name(plan: BatchPlan, attempt: Attempt) -> str:
     if plan.stage.runs != "auto":
         return plan.stage.runs
-    return "irwri" if attempt in ("extended", "retry") else "quasi-newton"
+    return "quasi-newton" if attempt.method == "reduced" else "irwri"
+
+
+def _origin(plan: BatchPlan, attempt: Attempt) -> str:
+    """What sets an attempt apart from the batch's first."""
+    if attempt.flooded:
+        return " from the flooded model"
+    if attempt.after is not None:
+        return " from that model" if attempt.after.method == "extended" else " in a second pass"
+    return f' with misfit = "{attempt.misfit}"' * (attempt.misfit != plan.misfit)
 
 
 class Ledger:
@@ -44,7 +56,9 @@ class Ledger:
         air: Mask | None,
         work: list[float],
         elapsed: Callable[[], float],
+        fallbacks: Fallbacks,
     ) -> None:
+        self._fallbacks = fallbacks
         self._world, self._progress, self._observer, self._true = world, progress, observer, true
         self._work, self._elapsed, self._done, self._air = work, elapsed, 0.0, air
         # History goes on from where an earlier process left it.
@@ -65,14 +79,15 @@ class Ledger:
             self._progress.warnings.append(line.removeprefix(WARNING))
         self._observer.log(line)
 
-    def _warn(self, text: str) -> None:
+    def warn(self, text: str) -> None:
         self.log(WARNING + text)
 
     def began(self, plan: BatchPlan, attempt: Attempt, setup: Setup) -> None:
-        strategy, extended = setup.band.engine.strategy, attempt in ("extended", "retry")
+        strategy, extended = setup.band.engine.strategy, attempt.method != "reduced"
         carried = plan.carried.frequencies if plan.carried and not extended else ()
         self._observer.log(
-            f"batch {plan.number + 1} of {len(self._work)}: {_name(plan, attempt)}, {plan.batch}"
+            f"batch {plan.number + 1} of {len(self._work)}: {_name(plan, attempt)}"
+            + f"{_origin(plan, attempt)}, {plan.batch}"
             + "".join(f", with {f:g} Hz kept in fit" for f in carried)
             + f"; mesh {' × '.join(map(str, setup.band.engine.mesh.shape))}; {strategy.layout}"
             + f"; {strategy.form} form" * extended
@@ -84,6 +99,8 @@ class Ledger:
     def stepped(self, plan: BatchPlan, method: Method, report: Report, iteration: int) -> None:
         """Collective."""
         solves = int(self._world.sum(np.array([clock.counts["solves"] - self._solves]))[0])
+        for text in self._fallbacks.news():
+            self.warn(text)
         row: Row = {
             "stage": plan.batch.stage + 1,
             "batch": plan.number + 1,
@@ -108,38 +125,46 @@ class Ledger:
     ) -> None:
         self._observer.log(f"  stop: {stop}; misfit {misfits[0]:.4f} -> {misfits[1]:.4f}")
         if stop == "zero gradient":
-            self._warn(
+            self.warn(
                 "the gradient is exactly zero at the start. Either this model made the data, "
                 "or no wave reaches the part of the model that may change."
             )
-        elif fault and attempt == "retry":
-            self._warn(f"{fault} again. The batch is dropped, and the model before it is kept.")
-        elif fault and "reduced" not in self._progress.trials:
-            self._warn(f"{fault}. Going back to the batch's start, to try more carefully.")
+        elif fault and attempt.method == "retry":
+            self.warn(f"{fault} again. The batch is dropped, and the model before it is kept.")
+        elif fault and not self._progress.trials:
+            self.warn(f"{fault}. Going back to the batch's start, to try more carefully.")
 
-    def kept(self, plan: BatchPlan, attempt: Attempt, reason: str | None) -> None:
-        """The batch ends with this attempt's model. There is a `reason` if another lost to it."""
+    def _keep_rows(self, names: list[str]) -> None:
+        """The history is the path to the result, and the log has the other attempts."""
         trials, history = self._progress.trials, self._progress.history
-        trial = trials[attempt]
-        if reason:  # the history is the path to the result, and the log has the rest
-            self._observer.log(f"  {reason}")
-            cost = {name: history[-1][name] for name in ("solves", "seconds")}
-            fork = len(history) - sum(t.rows for name, t in trials.items() if name != "reduced")
-            if attempt == "reduced":
-                del history[fork:]
-            else:
-                del history[fork - trials["reduced"].rows : fork]
-            history[-1] |= cost
+        first = end = len(history) - sum(trial.rows for trial in trials.values())
+        rows = []
+        for name, trial in trials.items():
+            begin, end = end, end + trial.rows
+            if name in names:
+                rows += history[begin:end]
+        if rows:
+            rows[-1] |= {name: history[-1][name] for name in ("solves", "seconds")}
+        history[first:] = rows
+
+    def kept(self, plan: BatchPlan, outcome: Outcome, medium: Medium) -> None:
+        """The batch ends with this `medium`."""
+        trials, best = self._progress.trials, outcome.best
+        path, trial = best.path, trials[best.name]
+        names = [attempt.name for attempt in path]
+        self._keep_rows(["extended", *names] if "retry" in names else names)
+        start_misfit, refused = trials[path[0].name].start_misfit, outcome.standing.refused
         row = {
             "stage": plan.batch.stage + 1,
             "batch": plan.number + 1,
-            "method": _name(plan, "extended" if attempt == "polish" else attempt),
+            "method": _name(plan, path[0]),
             "frequencies": str(plan.batch),
             "iterations": trial.iterations,
-            "stop": trial.stop,
-            "retried": attempt == "retry",
-            "start_misfit": trial.start_misfit,
-            "misfit": trial.misfit,
+            "stop": REFUSED if refused else trial.stop,
+            "retried": best.method == "retry",
+            "path": ", ".join(names),
+            "start_misfit": start_misfit,
+            "misfit": start_misfit if refused else trial.misfit,
             "noise": trial.noise,
         }
-        self._progress.batches.append(row | self._errors(trial.medium))
+        self._progress.batches.append(row | self._errors(medium))

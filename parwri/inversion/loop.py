@@ -1,18 +1,26 @@
 """The one loop that runs an inversion, or resumes it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from parwri.arrays import within
 from parwri.errors import Diverged
+from parwri.inputs.checks import coarse_result
+from parwri.inputs.problem import Problem
+from parwri.inputs.schedule import needed
 from parwri.inputs.setting import carried, settled
 from parwri.inputs.stage_limits import stage_limits
 from parwri.inversion.batches import guard
 from parwri.inversion.batches.band import Bands
+from parwri.inversion.batches.contest import Contest, Outcome
+from parwri.inversion.batches.judge import Judge
 from parwri.inversion.batches.setup import BatchRun, Setup
-from parwri.inversion.batches.trials import Attempt, Trial, choose, iterations_of, next_attempt
+from parwri.inversion.batches.trials import Attempt, Trial
 from parwri.inversion.data.preparation import PreparedData
+from parwri.inversion.ending.doubt import with_rivals
+from parwri.inversion.fallbacks import Fallbacks
 from parwri.inversion.ledger import Ledger, Observer
 from parwri.inversion.restart.progress import Progress
 from parwri.inversion.restart.saving import Saver
@@ -21,6 +29,7 @@ from parwri.io.native.checkpoint import Checkpoint
 from parwri.methods.irwri.method import IRWRI
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import plan_batch, plan_batches
+from parwri.planning.tries import Allowance
 from parwri.timing import clock
 
 
@@ -34,12 +43,14 @@ class Inversion:
         observer: Observer,
         saver: Saver,
         checkpoint: Checkpoint | None,
+        fallbacks: Fallbacks,
     ) -> None:
         self._problem, self._cluster, self._spectra = data.problem, cluster, data.fitted
         self._noise = data.stated_noise
         self._saver, self._resumed, self._world = saver, checkpoint, cluster.world
         problem = settled(data.problem, data.measurement.setting)
         plans = plan_batches(problem, data.fitted.survey)
+        self._allowance = Allowance(plans)
         start, true = problem.earth.start, problem.earth.true
         self.progress = Progress(start, start, data.measurement)
         if checkpoint is not None:
@@ -57,6 +68,7 @@ class Inversion:
             problem.earth.air,
             work,
             saver.stopper.elapsed,
+            fallbacks,
         )
 
     def run(self) -> None:
@@ -65,18 +77,23 @@ class Inversion:
             if progress.batch > 0 and progress.mesh is None and not progress.attempt:
                 self._measure()
             run = self._begin()
-            doubtful = not progress.batches or progress.batches[-1]["method"] == "irwri"
-            while attempt := progress.attempt or next_attempt(run.plan, progress.trials, doubtful):
-                progress.attempt = attempt
-                with clock.task("set-up"):
-                    progress.trials[attempt] = self._attempt(run, attempt)
-                progress.attempt, progress.iteration, progress.corrected = None, 0, None
-            self._end(run)
+            judge = Judge(run.bands, run.plan.judged, run.limits, self._problem.picks)
+            make, log = partial(self._trial, run), self._ledger.log
+            contest = Contest(run.plan, self._allowance, progress.standing, make, judge, log)
+            self._end(run, contest.run())
             self._saver.pause(progress, None, finished=progress.batch == count)
+        highest = max(needed(self._problem.schedule))[0]
+        for text in coarse_result(self._problem.earth, progress.medium.velocity, highest):
+            self._ledger.warn(text)
+
+    def _followed(self) -> Problem:
+        """With meshes and stencils that suit the current model."""
+        return replace(self._problem, earth=self._problem.earth.following(self.progress.medium))
 
     def _measure(self) -> None:
         """The setting anew, in the model that the last batch has left."""
-        problem, progress, before = self._problem, self.progress, self.progress.measurement
+        problem, progress, before = self._followed(), self.progress, self.progress.measurement
+        problem = replace(problem, misfit=progress.standing.misfit or problem.misfit)
         progress.measurement = after = measure_setting(
             problem,
             self._cluster,
@@ -93,7 +110,7 @@ class Inversion:
 
     def _begin(self) -> BatchRun:
         progress = self.progress
-        problem = settled(self._problem, progress.measurement.setting)
+        problem = settled(self._followed(), progress.measurement.setting)
         plan = plan_batch(problem, progress.batch, self._spectra.survey)
         if not progress.batches or progress.batches[-1]["stage"] != plan.batch.stage + 1:
             progress.opening = progress.medium
@@ -117,17 +134,35 @@ class Inversion:
         )
         return BatchRun(plan, bands, limits, self._noise, problem.job.run.guard)
 
-    def _attempt(self, run: BatchRun, attempt: Attempt) -> Trial:
+    def _forget_unfinished(self) -> None:
+        """An interrupted attempt that the resumed job does not make."""
+        progress = self.progress
+        del progress.history[len(progress.history) - progress.iteration :]
+        progress.attempt, progress.iteration, progress.corrected = None, 0, None
+
+    def _trial(self, run: BatchRun, attempt: Attempt) -> Trial:
+        """It is made once."""
+        progress = self.progress
+        if attempt.name not in progress.trials:
+            if progress.attempt != attempt.name:
+                self._forget_unfinished()
+            progress.attempt, done, medium = attempt.name, 0, run.bands.start
+            if attempt.after is not None:
+                before = progress.trials[attempt.after.name]
+                done, medium = before.iterations, before.medium
+            own = run.going_on(medium, attempt, self._allowance.plans[0])
+            with clock.task("set-up"):
+                span = range(done, done + attempt.iterations(run.plan.stage.iterations))
+                progress.trials[attempt.name] = self._attempt(own, attempt, span)
+            progress.attempt, progress.iteration, progress.corrected = None, 0, None
+        return progress.trials[attempt.name]
+
+    def _attempt(self, run: BatchRun, attempt: Attempt, span: range) -> Trial:
         progress, start = self.progress, run.bands.start
-        span = iterations_of(attempt, run.plan, progress.trials)
-        extended = attempt in ("extended", "retry")
+        extended = attempt.method != "reduced"
         guarded = extended and (run.guard or run.plan.stage.runs == "auto")
-        first = progress.trials["extended"].medium if attempt == "polish" else start
-        with (
-            run.extended(len(span), attempt == "retry")
-            if extended
-            else run.reduced(first, len(span))
-        ) as setup:
+        retry = attempt.method == "retry"
+        with run.extended(len(span), retry) if extended else run.reduced(len(span)) as setup:
             self._ledger.began(run.plan, attempt, setup)
             result, fit, fault = start, setup.band.start_fit, None
             try:
@@ -135,7 +170,6 @@ class Inversion:
                 result = setup.method.result(exact=True)
                 if isinstance(setup.method, IRWRI) and run.plan.stage.runs == "auto":
                     setup.method.release()  # judging needs the room
-                    result = run.tamed(result)
                 with clock.task("judging"):
                     fit = setup.band.fit(result)
             except Diverged as error:
@@ -151,7 +185,9 @@ class Inversion:
                 kept = {k: x for k, x in progress.kept.items() if not k.startswith("complex/")}
                 progress.kept = kept | setup.method.extras()
         self._ledger.ended(attempt, stop, fault, misfits)
-        noise = float(np.sqrt(np.mean(np.square(setup.noise))))
+        noise = float(np.sqrt(np.mean(np.square([*setup.noise.values()] or 0.0))))
+        if not run.plan.batch.damping and attempt.misfit != "phase":
+            progress.kept |= {f"noise/{f!r}": np.array(x) for f, x in setup.noise.items()}
         counts = span.start + progress.iteration, progress.iteration
         return Trial(result, fit.wavelet, stop, fault, *counts, misfits[0], fit.overall, noise)
 
@@ -185,16 +221,18 @@ class Inversion:
                 setup.method.data_changed()
                 self.progress.corrected = medium
 
-    def _end(self, run: BatchRun) -> None:
+    def _end(self, run: BatchRun, outcome: Outcome) -> None:
         plan, progress, batch = run.plan, self.progress, run.plan.batch
-        attempt, reason = self._world.broadcast(choose(plan, progress.trials, run.judge))
-        self._ledger.kept(plan, attempt, reason)
-        trial = progress.trials[attempt]
+        self._forget_unfinished()
+        trial = progress.trials[outcome.best.name]
+        medium = run.bands.start if outcome.standing.refused else trial.medium
+        self._ledger.kept(plan, outcome, medium)
         for name in ("velocity", "alpha"):
-            if (model := getattr(trial.medium, name)) is not None:
+            if (model := getattr(medium, name)) is not None:
                 progress.kept[f"snapshots/{name}/{plan.number}"] = model.astype(np.float32)
         if self._problem.signature.estimated and not batch.damping:
             estimates = zip(batch.frequencies, trial.wavelet, strict=True)
             progress.kept |= {f"wavelets/{f!r}": w for f, w in estimates}
-        progress.medium, progress.batch = trial.medium, plan.number + 1
-        progress.trials, progress.mesh = {}, None
+        progress.kept = with_rivals(progress.kept, medium, outcome.rivals)
+        progress.medium, progress.batch = medium, plan.number + 1
+        progress.trials, progress.mesh, progress.standing = {}, None, outcome.standing

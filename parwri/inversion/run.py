@@ -10,6 +10,7 @@ from parwri.errors import InputError, RunError, Stopped
 from parwri.inputs.problem import Problem
 from parwri.inversion.data.preparation import prepare_data
 from parwri.inversion.ending.outcome import conclude
+from parwri.inversion.fallbacks import Fallbacks
 from parwri.inversion.first_breaks import first_breaks, joined
 from parwri.inversion.ledger import WARNING, Observer
 from parwri.inversion.loop import Inversion
@@ -105,19 +106,24 @@ def _batches(
     stopper: Stopper,
     folder: Path | None,
 ) -> Result:
+    fallbacks = Fallbacks(cluster.world)
     data = prepare_data(problem, cluster, checkpoint, journal.log)
     problem, warnings = data.problem, list(journal.warnings)
     saver = Saver(
         cluster.world, folder, stopper, problem.job.run, problem.resolved, data.record, data.arrays
     )
-    inversion = Inversion(data, cluster, journal, saver, checkpoint)
+    inversion = Inversion(data, cluster, journal, saver, checkpoint, fallbacks)
     try:
         inversion.run()
     except Stopped as stop:
         journal.log(f"stopped by {stop}" + "; continue with --resume" * (folder is not None))
         raise
     with clock.task("report"):
-        return conclude(data, cluster, inversion.progress, warnings)
+        result = conclude(data, cluster, inversion.progress, warnings)
+    for text in fallbacks.news():
+        journal.log(WARNING + text)
+        result.warnings.insert(0, text)
+    return result
 
 
 def invert(

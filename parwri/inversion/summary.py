@@ -7,6 +7,7 @@ from parwri.inputs.checks import points_per_wavelength
 from parwri.inputs.problem import Problem
 from parwri.inversion.data.observed import reciprocal
 from parwri.inversion.setting import words
+from parwri.job.stage import Stage
 from parwri.physics.grid import describe_extent
 from parwri.physics.survey import Survey
 from parwri.planning.advice import advice
@@ -21,6 +22,16 @@ from parwri.timing import TASKS
 
 def _count(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape))
+
+
+def _method(index: int, stage: Stage) -> str:
+    """And what selected it."""
+    if stage.runs == "auto":
+        return f"stage {index + 1}: the default method, which tries several ways and judges them"
+    if stage.method != "auto":
+        return f"stage {index + 1}: {stage.runs}, as `method` says"
+    keys = ", ".join(f"`{key}`" for key in stage.irwri_keys)
+    return f"stage {index + 1}: irwri alone, because the stage states {keys}"
 
 
 def describe_solves(counts: Mapping[str, float]) -> str:
@@ -57,7 +68,7 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
         lines.append(f"up to {most / 1e9:.2f} GB if IR-WRI goes on winning until the last batch")
     assumed = "every iteration is made"
     if forecast.tried:
-        assumed += ", and IR-WRI has one try"
+        assumed += ", and each kind of try is made once"
     solves = describe_solves({task: cost.solves for task, cost in forecast.tasks.items()})
     lines.append(f"projected {solves}, if {assumed}")
     if problem.measured and problem.job.may_try_point_sources:
@@ -117,6 +128,7 @@ def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> lis
         f"{points_per_wavelength(grid, v.min(), max(frequencies)):.1f} points per wavelength "
         "in the start",
         f"solver: {cluster.backend.description}",
+        *(_method(index, stage) for index, stage in enumerate(job.stage)),
         *problem.notes,
     ]
     return lines + _costs(problem, planner, survey, advising)

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, Strict, model_validator
 
 from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table
 
-_FOR_ANY_DATA = {
+FOR_ANY_DATA = {
     *("path", "noise", "condition", "combine", "measure"),
     *("exclude", "weights", "component"),
 }
@@ -94,7 +94,7 @@ class DataTable(Table):
 
     @property
     def trace_keys(self) -> list[str]:
-        return sorted(self.model_fields_set - _FOR_ANY_DATA)
+        return sorted(self.model_fields_set - FOR_ANY_DATA)
 
     @model_validator(mode="after")
     def _placed(self) -> Self:

@@ -15,6 +15,7 @@ _WRI_KEYS = (
     *("offset_start", "offset_growth", "reuse"),
 )
 _DUAL_KEYS = ("dual_step", "leak", "data_dual")
+IRWRI_KEYS = ("prior", *_WRI_KEYS, *_DUAL_KEYS)
 _PICK_KEYS = ("picks", "pick_error")
 _FWI_KEYS = ("optimizer", "bregman")
 
@@ -94,11 +95,20 @@ class Stage(Table):
         return self.invert != ["velocity"]
 
     @property
+    def irwri_keys(self) -> list[str]:
+        """The stated keys that ask for what only IR-WRI has, whatever their values."""
+        stated = sorted(self.model_fields_set & set(IRWRI_KEYS))
+        special = {
+            "constraints": self.constraints,
+            "sketch": self.sketch,
+            "invert": "complex" in self.invert,
+        }
+        return stated + [key for key, holds in special.items() if holds]
+
+    @property
     def runs(self) -> str:
-        """The method. "auto" leaves a stage to IR-WRI if it asks for what only IR-WRI has."""
-        stated = self.model_fields_set & {"prior", *_WRI_KEYS, *_DUAL_KEYS}
-        special = stated or self.constraints or self.sketch or "complex" in self.invert
-        return "irwri" if self.method == "auto" and special else self.method
+        """The method. "auto" leaves a stage with `irwri_keys` to IR-WRI."""
+        return "irwri" if self.method == "auto" and self.irwri_keys else self.method
 
     @property
     def measured_tv(self) -> bool:

@@ -28,6 +28,7 @@ from parwri.planning.plan import (
     probe_survey,
 )
 from parwri.planning.planner import Planner
+from parwri.planning.tries import IRWRI, kinds_of_try
 from parwri.planning.workload import Workload
 
 _GRADIENTS = 1.1  # for each quasi-Newton step, with its line search
@@ -106,9 +107,8 @@ class _Batch:
         tasks["judging"] += costs.modelling()
 
     def judged(self, models: int) -> None:
-        costs = self._opened(self._plan.judged, "judging")
-        each = costs.modelling() + 2 * costs.weighing()
-        self._forecast.tasks["judging"] += costs.calibration() + models * each
+        costs = self._forecast.costs(self._plan.judged.workload)
+        self._forecast.tasks["judging"] += models * (costs.stations() + costs.modelling())
 
     def screened(self, band: BandPlan) -> None:
         costs = self._opened(band, "screening")
@@ -116,16 +116,29 @@ class _Batch:
         work = costs.modes() + _SCREENING_PASSES * costs.weighing() + Cost(0, searches)
         self._forecast.tasks["screening"] += work
 
+    def own_method(self) -> None:
+        if self._plan.stage.runs in ("auto", "fwi"):
+            self.reduced(self._plan.stage.iterations)
+        else:
+            self.extended(self._plan.stage.iterations)
+
+    def going_on(self) -> None:
+        """Quasi-Newton steps from another attempt's model."""
+        other = _Batch(self._forecast, self._earth, self._plan, self._survey)
+        other.reduced((self._plan.stage.iterations + 1) // 2)
+
     def tried(self) -> None:
-        """IR-WRI beside the default's quasi-Newton steps."""
-        iterations = self._plan.stage.iterations
-        polishing = 0 if self._plan.witness else int(tuning.REJOINED * iterations)
-        self.extended(iterations - polishing)
-        self.judged(tuning.CAPS)
-        if polishing:
-            self.reduced(polishing)
-        self.judged(2)
-        self._forecast.tried = True
+        """Each kind once."""
+        kinds, misfits = kinds_of_try(self._plan), len(self._plan.misfits) - 1
+        if IRWRI in kinds:
+            self.extended((self._plan.stage.iterations + 1) // 2)
+            self.going_on()  # after it
+            self.going_on()  # after flooding
+            self.judged(2)
+            self._forecast.tried = True
+        for _ in range(misfits):
+            self.own_method()
+            self.judged(1)
 
 
 def _data(forecast: Forecast, problem: Problem, survey: Survey) -> None:
@@ -172,19 +185,21 @@ def _measuring(forecast: Forecast, problem: Problem, number: int, survey: Survey
 
 
 def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
-    pairs = needed(problem.schedule)
+    pairs = needed(problem.schedule if problem.job.run.report else problem.schedule[-1:])
     least = min(damping for _, damping in pairs)
     count = _solutions(problem.earth, survey, [pair for pair in pairs if pair[1] == least])
     fits = forecast.costs(
         Workload.forward(full_mesh(problem.job, problem.earth.grid), count, survey)
     )
-    coverage = forecast.costs(plan_coverage(problem, survey))
     forecast.tasks["report"] += 2 * (fits.stations() + fits.modelling())
+    if not problem.job.run.report:
+        return
+    coverage = forecast.costs(plan_coverage(problem, survey))
     forecast.tasks["report"] += coverage.stations() + coverage.iteration() + coverage.illumination()
 
 
 def forecast_run(problem: Problem, planner: Planner, survey: Survey) -> Forecast:
-    """For the `survey` after any swap. IR-WRI has a try in the first batch of the default."""
+    """For the `survey` after any swap. The first batch makes each kind of try once."""
     combined = combination(survey, problem.combining_cell)
     fitted = survey if combined is None else combined.survey
     plans = plan_batches(problem, fitted)
@@ -193,17 +208,15 @@ def forecast_run(problem: Problem, planner: Planner, survey: Survey) -> Forecast
     if problem.screened:
         _Batch(forecast, problem.earth, plans[0], survey).screened(plan_screening(problem, survey))
     for plan in plans:
-        if measures(problem, plan.number):
+        if measures(problem, plan.number) and plan.number.bit_count() <= 1:
             _measuring(forecast, problem, plan.number, fitted if plan.number else survey)
-        batch, method = _Batch(forecast, problem.earth, plan, fitted), plan.stage.runs
-        if method in ("auto", "fwi"):
-            batch.reduced(plan.stage.iterations)
-        else:
-            batch.extended(plan.stage.iterations)
-        if method == "auto" and plan.number == 0:
+        batch = _Batch(forecast, problem.earth, plan, fitted)
+        batch.own_method()
+        if plan.number == 0:
             batch.tried()
-    if problem.job.run.report:
-        _report(forecast, problem, survey)
+        if plan.stage.runs == "auto" and (plan.unseen or plan.number == 0):
+            batch.judged(2)  # against its start
+    _report(forecast, problem, survey)
     if problem.job.run.figures:
         forecast.tasks["report"] += Cost(0, _FIGURES)
     return forecast

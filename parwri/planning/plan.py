@@ -18,9 +18,6 @@ from parwri.planning.workload import ModeCount, SurveySize, Workload
 _SCREENED = 2  # frequencies
 _PROBED = {2: 24, 3: 8}  # gathers, in 2D and in 3D
 _PROBED_TRACES = 240  # of each
-# IR-WRI's try stays on the matched mesh, even in a last batch, if its wavefields and duals on the
-# user's grid would take more than this on all ranks together.
-_MOST_TRY_BYTES = 2e9
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,8 @@ class BatchPlan:
 
     reduced, extended: the batch's own frequencies, for FWI and for IR-WRI.
     carried: an earlier frequency that the batch must go on fitting.
-    witness: a frequency that the batch does not see, and that judges between its methods.
+    judged: where its models are compared. unseen: those frequencies lie above its own.
+    misfits: those that it may try, the usual one first.
     """
 
     number: int
@@ -51,9 +49,9 @@ class BatchPlan:
     reduced: BandPlan
     extended: BandPlan
     carried: BandPlan | None
-    witness: BandPlan | None
+    judged: BandPlan
     window: Window | None
-    misfit: str
+    misfits: tuple[str, ...]
 
     @property
     def mesh(self) -> Mesh:
@@ -66,9 +64,17 @@ class BatchPlan:
         return {"auto": [reduced, extended], "fwi": [reduced]}.get(self.stage.runs, [extended])
 
     @property
-    def judged(self) -> BandPlan:
-        """Where the methods' models are compared."""
-        return self.witness or self.reduced
+    def misfit(self) -> str:
+        return self.misfits[0]
+
+    @property
+    def unseen(self) -> bool:
+        return min(self.judged.frequencies) > max(self.batch.frequencies)
+
+    @property
+    def judged_at(self) -> str:
+        listed = " and ".join(f"{f:g}" for f in self.judged.frequencies)
+        return f"at {listed} Hz" + ", which the batch has not seen" * self.unseen
 
     @property
     def meshes(self) -> list[Any]:
@@ -89,16 +95,32 @@ class BatchPlan:
         )
 
 
-def _neighbours(problem: Problem, number: int) -> tuple[float | None, float | None]:
-    """The earlier frequency nearest an octave below the batch, and the job's next one above it."""
+def _nearest(frequencies: list[float], wanted: float) -> float:
+    return min(frequencies, key=lambda f: abs(np.log(f / wanted)))
+
+
+def _carried(problem: Problem, number: int) -> float | None:
+    """The earlier frequency nearest an octave below the batch."""
     batch = problem.schedule[number]
-    alike = [(n, b) for n, b in enumerate(problem.schedule) if b.damping == batch.damping]
-    low, high = min(batch.frequencies), max(batch.frequencies)
-    below = [f for n, b in alike if n < number for f in b.frequencies if f < low]
-    above = [f for _, b in alike for f in b.frequencies if f > high]
-    return min(below, key=lambda f: abs(np.log(2 * f / low)), default=None), min(
-        above, default=None
-    )
+    earlier = [
+        f for b in problem.schedule[:number] if b.damping == batch.damping for f in b.frequencies
+    ]
+    below = [f for f in earlier if f < min(batch.frequencies)]
+    return _nearest(below, min(batch.frequencies) / 2) if below else None
+
+
+def _judging(problem: Problem, number: int) -> tuple[float, ...]:
+    """The job's next frequency above the batch, or else below it, or else the batch's own.
+
+    The first batch, which has the most to decide, also takes the one nearest an octave above.
+    """
+    batch = problem.schedule[number]
+    alike = [f for b in problem.schedule if b.damping == batch.damping for f in b.frequencies]
+    if above := [f for f in alike if f > max(batch.frequencies)]:
+        octave = _nearest(above, 2 * max(batch.frequencies)) if number == 0 else min(above)
+        return tuple(sorted({min(above), octave}))
+    below = [f for f in alike if f < min(batch.frequencies)]
+    return (max(below),) if below else batch.frequencies
 
 
 def _band(
@@ -174,6 +196,16 @@ def misfit_for(problem: Problem, stage: Stage) -> str:
     return "l2" if stage.lossy and problem.misfit == "phase" else problem.misfit
 
 
+def _misfits(problem: Problem, stage: Stage) -> tuple[str, ...]:
+    """The default tries all that could serve. A stated method does so on a sign of need alone."""
+    usual = misfit_for(problem, stage)
+    if stage.misfit != "auto" or not problem.screened:
+        return (usual,)
+    if stage.runs != "auto" and not problem.straying:
+        return (usual,)
+    return tuple(dict.fromkeys([usual, "l2"] if stage.lossy else [usual, "l2", "phase"]))
+
+
 def measures(problem: Problem, number: int) -> bool:
     """Whether the setting is measured before this batch. That takes amplitudes that are trusted."""
     stage = problem.job.stage[problem.schedule[number].stage]
@@ -195,14 +227,13 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     reduced = extended = _band(problem, survey, batch.frequencies, batch.damping)
     if number == len(problem.schedule) - 1:  # the last batch runs on the user's grid
         reduced = _band(problem, survey, batch.frequencies, batch.damping, full)
-        fields = 2 * 16 * full.size * len(survey.sources) * len(batch.frequencies)
-        if stage.runs != "auto" or fields <= _MOST_TRY_BYTES:
+        if stage.runs != "auto":  # a try of IR-WRI has quasi-Newton steps to follow it there
             extended = reduced
     if stage.runs == "fwi" and not stage.measured_tv:
         reduced = reduced.changed(modes=ModeCount())
 
-    window, misfit = stated_window(stage, batch.before, survey), misfit_for(problem, stage)
-    weighed = survey.weights is not None or stage.offset_weight or misfit == "student"
+    window, misfits = stated_window(stage, batch.before, survey), _misfits(problem, stage)
+    weighed = survey.weights is not None or stage.offset_weight or "student" in misfits
     weighed = weighed or (problem.earth.point_sources and not stage.sketch)
     extended = _mixed(extended, stage.sketch).changed(
         method="irwri",
@@ -211,13 +242,15 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
         reuse=stage.reuse,
         decomposed=job.solver.model_step == "decomposed",
     )
-    carried, witness = (
-        _band(problem, survey, (f,), batch.damping) if f and stage.runs == "auto" else None
-        for f in _neighbours(problem, number)
-    )
+    carried = None
+    if stage.runs == "auto" and (earlier := _carried(problem, number)):
+        carried = _band(problem, survey, (earlier,), batch.damping)
+    judging = _judging(problem, number)
+    mesh = probe_mesh(problem, max(judging))
+    judged = BandPlan(judging, batch.damping, Workload.forward(mesh, len(judging), survey))
     reduced = _mixed(reduced, stage.sketch).changed(beside=carried.workload if carried else None)
     return BatchPlan(
-        number, batch, stage, full, reduced, extended, carried, witness, window, misfit
+        number, batch, stage, full, reduced, extended, carried, judged, window, misfits
     )
 
 

@@ -113,6 +113,21 @@ def coverage_figure(result: Result) -> Figure:
     return figure
 
 
+def doubt_figure(result: Result) -> Figure:
+    """The result, over how far rival models differ from it. In 3D, the middle section."""
+    view, share = View(result), 100 * result.arrays["doubt"] / result.velocity
+    panels = (
+        (result.velocity, "velocity (m/s)", "turbo"),
+        (share, "models that fit about as well differ by (%)", "magma_r"),
+    )
+    figure = Figure(figsize=(10, 6.5), layout="constrained")
+    for axes, (values, label, colours) in zip(figure.subplots(2), panels, strict=True):
+        image = view.section(axes, values, view.middle, cmap=colours, aspect="auto")
+        axes.set_title(label)
+        figure.colorbar(image, ax=axes)
+    return figure
+
+
 def picks_figure(result: Result) -> Figure:
     """Picked and predicted times by distance, and where the rays run."""
     shot, receiver, picked, predicted = result.arrays["tomography/picks"].T
@@ -142,6 +157,8 @@ def write_figures(result: Result, folder: Path) -> list[Path]:
         figures["fit"] = fit_figure(result)
     if "coverage" in result.arrays:
         figures["coverage"] = coverage_figure(result)
+    if "doubt" in result.arrays:
+        figures["doubt"] = doubt_figure(result)
     if "tomography/picks" in result.arrays:
         figures["picks"] = picks_figure(result)
     for name, figure in figures.items():

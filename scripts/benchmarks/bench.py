@@ -10,7 +10,7 @@ import tempfile
 import time
 import tomllib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 from unittest import mock
@@ -220,13 +220,17 @@ def surface_job(
     }
 
 
+def without_tries() -> AbstractContextManager:
+    """The default method takes its quasi-Newton steps alone."""
+    return mock.patch("parwri.inversion.batches.contest.Contest._try_all")
+
+
 def timed_iterations(job: dict, comm: object = None) -> dict:
     """Seconds of the mean iteration by phase, on rank 0. The first is left out.
 
     The default method makes no second try.
     """
     import parwri
-    from parwri.inversion.batches.trials import next_attempt
     from parwri.methods.fwi.method import FWI
     from parwri.methods.irwri.method import IRWRI
     from parwri.timing import PHASES, clock
@@ -242,10 +246,7 @@ def timed_iterations(job: dict, comm: object = None) -> dict:
 
     kind.step = timed
     try:
-        with mock.patch(
-            "parwri.inversion.loop.next_attempt",
-            lambda plan, trials, _: next_attempt(plan, trials, False),
-        ):
+        with without_tries():
             parwri.invert(job, comm=comm)
     finally:
         kind.step = step

@@ -1,40 +1,22 @@
-"""Seeded random jobs: the default against its start and against `method = "fwi"`.
+"""Seeded random jobs: the default against its start, and against its own parts.
 
-Even seeds ("development") served to design the default. Odd seeds ("reported") did not.
+Seeds 0 to 23 have data from a finer grid, and 24 to 47 from time stepping. Even seeds
+("development") served to design the default. Odd seeds ("reported") did not.
 """
 
 from functools import partial
 
 import bench
 import numpy as np
+import random_records
+from random_earths import CELL, POINTS, SLOWEST, earth
 from scipy.ndimage import gaussian_filter
 
 from parwri.result import model_error
 
-CELL, SLOWEST, POINTS = 20.0, 1500.0, 5.5
 GEOLOGIES = ("layers", "faults", "salt", "lenses")
 GEOMETRIES = ("surface", "streamer", "nodes", "crosswell", "VSP")
 LACKING = ("nothing", "density", "attenuation")
-
-
-def earth(kind: str, shape: tuple[int, int], random: np.random.Generator) -> np.ndarray:
-    def field(*scale: float) -> np.ndarray:
-        values = gaussian_filter(random.standard_normal(shape), scale)
-        return (values - values.mean()) / values.std()
-
-    z, x = np.indices(shape) * 1.0
-    age = z + 4 * field(40, 25) * np.minimum(z / 10, 1)
-    for place in random.uniform(0.15, 0.85, 3 * (kind == "faults")) * shape[1]:
-        age += random.uniform(-6, 6) * (x - place > random.uniform(-1, 1) * z) * (z > 6)
-    beds = np.repeat(random.standard_normal(200), random.integers(2, 8, 200))
-    velocity = 1700 + random.uniform(0.6, 1.1) * CELL * np.maximum(age, 0) * min(1, 70 / shape[0])
-    velocity *= 1 + (0.06 if kind in ("layers", "faults") else 0.025) * beds[(age + 50).astype(int)]
-    if kind == "lenses":
-        velocity *= 1 + 0.09 * np.tanh(2 * field(4, 10))
-    if kind == "salt":
-        body = np.hypot((x / shape[1] - 0.5) / 0.2, (z / shape[0] - 0.45) / 0.14)
-        velocity[body + 0.15 * field(6, 8) < 1] = 4400.0
-    return np.maximum(velocity, SLOWEST)
 
 
 def survey(kind: str, shape: tuple[int, int], random: np.random.Generator) -> dict:
@@ -108,30 +90,59 @@ def generate(seed: int) -> tuple[dict, dict, dict]:
     return job, hidden.get(lacking, {}), described
 
 
-def study(first: int) -> list[dict]:
+def _case(seed: int) -> tuple[dict, object, dict]:
+    """A job with its true model, any data in memory, and a description."""
+    import parwri
+
+    if seed >= random_records.FIRST_SEED:
+        job, row = random_records.generate(seed, bench.OUTPUT / "records/generated")
+        return job, None, row
+    job, hidden, row = generate(seed)
+    return job, parwri.simulate(job | {"model": job["model"] | hidden}), row
+
+
+def doubt_ratio(result: object, true: np.ndarray) -> float:
+    """The rms error in the most doubtful fifth of the free nodes, over that in the least."""
+    free = ~result.arrays.get("fixed", np.zeros(true.shape, bool))
+    errors = (result.velocity - true)[free][np.argsort(result.arrays["doubt"][free])]
+    least, *_, most = (np.sqrt(np.mean(fifth**2)) for fifth in np.array_split(errors, 5))
+    return float(most / least)
+
+
+def study(seeds: range) -> list[dict]:
     import parwri
     from parwri.plot.figures import write_figures
 
     rows = []
-    for seed in range(first, 24, 2):
-        job, hidden, row = generate(seed)
-        data, true = (
-            parwri.simulate(job | {"model": job["model"] | hidden}),
-            job["model"].pop("true"),
-        )
+    for seed in seeds:
+        job, data, row = _case(seed)
+        true = job["model"].pop("true")
         row["start"] = model_error(job["model"]["start"], true)
-        for method in ("auto", "fwi"):
-            result = parwri.invert(bench.staged(job, method=method), data)
+        ways = {
+            "default": job,
+            "irwri": bench.staged(job, method="irwri"),
+            "fwi": bench.staged(job, method="fwi"),
+            "unconditioned": job | {"data": job.get("data", {}) | {"condition": False}},
+        }
+        for name, way in ways.items():
+            result = parwri.invert(way, data)
             result.arrays["true/velocity"] = true
-            row[method] = result.error
-            write_figures(result, bench.fresh(f"generated-{seed}-{method}"))
-            if method == "auto":
+            row[name] = f"{result.error:.4f}"
+            if name == "default":
+                write_figures(result, bench.fresh(f"generated-{seed}"))
                 row["warned"] = "yes" * (result.verdict in result.warnings)
-                row["batches by IR-WRI"] = sum(b["method"] == "irwri" for b in result.batches)
+                row["doubt"] = doubt_ratio(result, true) if "doubt" in result.arrays else ""
         rows.append(row)
         print(bench.table([row]).splitlines()[-1], flush=True)
     return rows
 
 
+STUDIES = {
+    "development": range(24, 48, 2),
+    "reported": range(25, 48, 2),
+    "finer-development": range(0, 24, 2),
+    "finer-reported": range(1, 24, 2),
+}
+
 if __name__ == "__main__":
-    bench.main(__doc__, {"development": partial(study, 0), "reported": partial(study, 1)})
+    bench.main(__doc__, {name: partial(study, seeds) for name, seeds in STUDIES.items()})

@@ -13,7 +13,6 @@ from scipy.special import erf
 
 import parwri
 from parwri import tuning
-from parwri.inversion.batches.trials import next_attempt
 
 
 def layered() -> list[dict]:
@@ -57,11 +56,7 @@ def summing() -> list[dict]:
     }
     rows = []
     for name, way in ways.items():
-        alone = mock.patch(
-            "parwri.inversion.loop.next_attempt",
-            lambda plan, trials, _: next_attempt(plan, trials, False),
-        )
-        with way, alone:
+        with way, bench.without_tries():
             began, result = time.perf_counter(), parwri.invert(job)
         rows.append({"summed": name, "error": f"{result.error:.4f}"})
         rows[-1]["seconds"] = round(time.perf_counter() - began)

@@ -5,8 +5,9 @@ import pytest
 from helpers import interrupted, relative
 
 import parwri
-from parwri.methods.setting.score import Score, Windows
+from parwri.methods.setting.score import Score
 from parwri.physics.survey import Survey
+from parwri.physics.windows import Windows
 
 Z, X = 30.0 * np.indices((24, 81))
 FLOOR = 205.0

@@ -127,6 +127,9 @@ class Bands:
     offset_weight: float = 0.0
     _exact: dict[tuple[float, ...], Complex] = field(default_factory=dict)
 
+    def starting(self, medium: Medium, misfit: str) -> "Bands":
+        return replace(self, start=medium, misfit=misfit, _exact={})
+
     def _selected(self, plan: BandPlan) -> Spectra:
         return self.spectra.select([self.spectra.row(f, plan.damping) for f in plan.frequencies])
 

@@ -20,6 +20,6 @@ def failure(
     old, new = misfits
     if not new <= tuning.RISE * old + tuning.RISE_MARGIN:
         return f"the data misfit rose from {old:.3f} to {new:.3f}"
-    if (share := sunk(before, after, limits)) > tuning.SUNK and new > old / 2:
+    if (share := sunk(before, after, limits)) > tuning.ALARMING and new > old / 2:
         return f"{share:.0%} of the model sank to the lower velocity bound"
     return None

@@ -14,6 +14,7 @@ from parwri.inputs.models.load import load
 from parwri.inversion.batches import choices
 from parwri.inversion.batches.band import Band, Bands
 from parwri.inversion.batches.fit import compare
+from parwri.inversion.batches.trials import Attempt
 from parwri.methods.frequency import Observed
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.method import FWI, BregmanTV
@@ -29,7 +30,7 @@ from parwri.planning.plan import BatchPlan
 from parwri.planning.window import Window, opening_window
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
-from parwri.timing import clock
+from parwri.priors.flooding import flooded
 
 _PARAMETERS = {"velocity": "m", "attenuation": "alpha"}
 
@@ -44,9 +45,13 @@ class Setup(NamedTuple):
     carried: tuple[Band, ...] = ()
 
     @property
-    def noise(self) -> list[float]:
-        """The level at each frequency, where the method measures it."""
-        return self.method.choices.get("noise", [0.0])
+    def noise(self) -> dict[float, float]:
+        """‖noise‖/‖d‖ by frequency (Hz), where the method measures it."""
+        frequencies = [f for b in (self.band, *self.carried) for f in b.observed.spectra.frequency]
+        if not isinstance(self.method, IRWRI):
+            frequencies.sort()
+        levels = self.method.choices.get("noise", [])
+        return {float(f): level for f, level in zip(frequencies, levels, strict=False)}
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,25 @@ class BatchRun:
     def _names(self) -> list[str]:
         return [name for key, name in _PARAMETERS.items() if key in self.plan.stage.invert]
 
+    def going_on(self, medium: Medium, attempt: Attempt, lowest: BatchPlan) -> "BatchRun":
+        """For an `attempt` from this `medium`. `lowest` is the job's first batch.
+
+        Its first model is rounded, as L-BFGS's sums are.
+        """
+        plan, earth = self.plan, self.bands.earth
+        if attempt.lowest:
+            plan = replace(plan, batch=lowest.batch, reduced=lowest.reduced, carried=None)
+        if attempt.flooded:
+            frequency = min(plan.batch.frequencies)
+            first, free = earth.start.velocity, self.limits.free
+            velocity = flooded(medium.velocity, first, free, earth.grid.spacing, frequency)
+            medium = replace(medium, m=velocity**-2)
+        if attempt.after is not None:
+            alpha = None if medium.alpha is None else rounded(medium.alpha, 9)
+            medium = self.limits.clip(replace(medium, m=rounded(medium.m, 13), alpha=alpha))
+            return replace(self, plan=plan, bands=self.bands.starting(medium, attempt.misfit))
+        return replace(self, bands=replace(self.bands, misfit=attempt.misfit))
+
     def _observed(self, band: Band) -> Observed:
         sketch = self.plan.stage.sketch
         if sketch and sketch < len(self.bands.spectra.survey.sources):
@@ -76,9 +100,10 @@ class BatchRun:
         return Misfit(world, slices, metrics, stage.balance, self.limits.free)
 
     @contextmanager
-    def reduced(self, start: Medium, iterations: int) -> Iterator[Setup]:
-        """The stage's FWI, or the default's quasi-Newton method, from the model `start`."""
+    def reduced(self, iterations: int) -> Iterator[Setup]:
+        """The stage's FWI, or the default's quasi-Newton method."""
         plan, stage, earth = self.plan, self.plan.stage, self.bands.earth
+        start = self.bands.start
         domain, weighted = Domain(earth.grid.spacing, earth.rock), stage.runs == "auto"
         prior: BregmanTV | MeasuredTV | None = None
         if table := stage.bregman:
@@ -117,31 +142,6 @@ class BatchRun:
     def renew(self, setup: Setup, medium: Medium) -> None:
         for band in (setup.band, *setup.carried):
             band.renew(medium, self.bands.exact_in(band.observed.spectra, medium))
-
-    def judge(self, media: list[Medium]) -> list[float]:
-        """Their weighted misfits beyond the noise, at an unseen frequency if the job has one."""
-        with clock.task("judging"), self.bands.open(self.plan.judged) as band:
-            misfit = self._misfit([band], self.bands.start, True)
-            return [misfit(medium, [])[0].unexplained ** 0.5 for medium in media]
-
-    def tamed(self, medium: Medium) -> Medium:
-        """IR-WRI's model, for L-BFGS to go on from.
-
-        It floods what lies under a fast body, up to the bound where no wave says otherwise. So its
-        velocities get the lowest of a few caps that does the judges no harm. It is also rounded,
-        as L-BFGS's sums are.
-        """
-        alpha = None if medium.alpha is None else rounded(medium.alpha, 9)
-        medium = self.limits.clip(replace(medium, m=rounded(medium.m, 13), alpha=alpha))
-        if (least := medium.m.min()) >= (before := self.bands.start.m.min()):
-            return medium
-        capped = [
-            self.limits.clip(replace(medium, m=np.maximum(medium.m, cap)))
-            for cap in np.linspace(before, least, tuning.CAPS)
-        ]
-        misfits = np.array(self.judge(capped))
-        harmless = misfits <= min(misfits[-1], misfits.min() / tuning.WINNING)
-        return capped[self.bands.cluster.world.broadcast(int(np.argmax(harmless)))]
 
     def met(self, setup: Setup, report: Report, iteration: int) -> bool:
         """Whether all traces are fitted to the stage's tolerance, or to a stated noise level."""

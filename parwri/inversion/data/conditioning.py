@@ -31,7 +31,6 @@ Log = Callable[[str], None]
 _REASONS = {
     "l2": "no trace is out of line",
     "student": "some traces are out of line, so more may be doubtful",
-    "phase": "amplitudes stray from the start's far more than phases do",
 }
 
 
@@ -104,11 +103,7 @@ def _wavelet(signature: Signature, found: Findings, stated: Complex, log: Log) -
 
 
 def _misfit(found: Findings, log: Log) -> str:
-    misfit = "l2"
-    if found.phase:
-        misfit = "phase"
-    elif found.doubtful:
-        misfit = "student"
+    misfit = "student" if found.doubtful else "l2"
     log(f'misfit = "{misfit}" suits the data: {_REASONS[misfit]}')
     return misfit
 
@@ -148,4 +143,5 @@ def screen(problem: Problem, cluster: Cluster, spectra: Spectra, edits: Edits, l
         receiver_factors=found.receiver_factors,
         wavelet=_wavelet(problem.signature, found, stated, log),
         misfit=_misfit(found, log),
+        straying=found.phase,
     )

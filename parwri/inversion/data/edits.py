@@ -19,6 +19,7 @@ class Edits:
     used: its traces that are fitted. source_factors, receiver_factors: on the data.
     silent: frequencies (Hz) to skip.
     wavelet: "stated", or "scale" or "each" for what is estimated beyond the job's wish.
+    straying: the amplitudes stray from the start's more than the phases do.
     """
 
     survey: Survey
@@ -28,6 +29,7 @@ class Edits:
     silent: list[float] = field(default_factory=list)
     wavelet: str = "stated"
     misfit: str = "l2"
+    straying: bool = False
 
     @classmethod
     def none(cls, survey: Survey) -> "Edits":
@@ -35,7 +37,7 @@ class Edits:
         return cls(survey, np.ones(survey.count, bool), np.ones(sources), np.ones(receivers))
 
     def saved(self) -> tuple[dict[str, Any], State]:
-        record = {"silent": self.silent, "wavelet": self.wavelet, "misfit": self.misfit}
+        record = {key: getattr(self, key) for key in ("silent", "wavelet", "misfit", "straying")}
         factors = {"rows": self.source_factors, "columns": self.receiver_factors}
         return record, {"used": self.used, **factors}
 
@@ -64,5 +66,5 @@ class Edits:
             for batch in problem.schedule
             if (kept := tuple(f for f in batch.frequencies if f not in self.silent))
         ]
-        signature = self._signature(problem.signature)
-        return replace(problem, schedule=schedule, signature=signature, misfit=self.misfit), spectra
+        problem = replace(problem, schedule=schedule, signature=self._signature(problem.signature))
+        return replace(problem, misfit=self.misfit, straying=self.straying), spectra

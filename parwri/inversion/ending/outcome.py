@@ -1,6 +1,7 @@
 """A finished run's result, with a quality report that needs no true model."""
 
 from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,69 +10,21 @@ from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.inputs.setting import Setting, settled
 from parwri.inversion.batches import guard
-from parwri.inversion.batches.band import phases_alone
-from parwri.inversion.batches.fit import compare
 from parwri.inversion.data.edits import Edits
 from parwri.inversion.data.preparation import PreparedData
-from parwri.inversion.ending.verdict import Evidence, judge, trace_statistics
+from parwri.inversion.ending import report
+from parwri.inversion.ending.doubt import Doubt, doubt
+from parwri.inversion.ending.verdict import Circumstances, judge
+from parwri.inversion.ledger import REFUSED
 from parwri.inversion.restart.progress import Progress
-from parwri.methods.frequency import Observed
-from parwri.methods.fwi.metric import Metric
-from parwri.methods.fwi.misfit import Misfit
-from parwri.methods.signature import Signature
+from parwri.methods.tomography.method import traveltimes
 from parwri.physics.attenuation import LAWS
-from parwri.physics.combining import scaled_noise
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import full_mesh
-from parwri.planning.plan import misfit_for, plan_coverage
+from parwri.planning.plan import misfit_for
 from parwri.result import Result, with_tables
-
-
-def _report(
-    problem: Problem,
-    cluster: Cluster,
-    spectra: Spectra,
-    final: Medium,
-    noise: float,
-    phase_only: bool,
-    listed: Survey,
-) -> tuple[dict[str, Array], Evidence]:
-    """The start's and the result's misfits, and their phase residuals at the `listed` traces."""
-    earth, spectra = problem.earth, spectra.least_damped()
-    mesh, far = full_mesh(problem.job, earth.grid), spectra.far(earth.grid, earth.point_sources)
-    places = spectra.survey.places_in(listed)
-    arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
-    overall, observed = [], Observed(spectra, problem.signature)
-    for name, medium in (("start", earth.start), ("result", final)):
-        acoustics = earth.acoustics(mesh, medium)
-        unit = cluster.unit_data(acoustics, spectra, medium, earth.point_sources)
-        if phase_only and name == "start":
-            observed = phases_alone(observed, unit)
-        fit = compare(observed.spectra, unit, observed.signature, far, phase_only)
-        phase = np.full((len(spectra.frequency), listed.count), np.nan, np.float32)
-        phase[:, places] = spectra.joined(fit.phase.astype(np.float32))
-        arrays |= {f"fit/{name}_misfit": fit.misfit, f"traces/{name}_phase": phase}
-        overall.append(fit.overall)
-    traces = trace_statistics(observed.spectra, fit.predicted, far, noise)
-    return arrays, Evidence(overall[0], overall[1], noise, *traces)
-
-
-def _coverage(problem: Problem, cluster: Cluster, spectra: Spectra, final: Medium) -> Real:
-    """How strongly the lowest frequency's data answer to a change at each node, from 0 to 1."""
-    earth, spectra = problem.earth, spectra.select([int(spectra.frequency.argmin())])
-    load = plan_coverage(problem, spectra.survey)
-    with cluster.engine(load, earth.acoustics(load.mesh, final)) as engine:
-        # Each shot's own wavelet is its true strength, whatever the job assumes.
-        slices = Observed(spectra, Signature("each")).slices(engine)
-        metrics = [Metric(freq, final, False, False, None) for freq in slices]
-        misfit = Misfit(cluster.world, slices, metrics, True, earth.limits.free)
-        curvature = misfit(final, ["m"], curvature=True)[2]
-    assert curvature is not None
-    answer = np.sqrt(curvature[0]) * final.m * earth.limits.free
-    return np.minimum(answer / (np.quantile(answer[earth.limits.free], 0.9) or 1.0), 1)
 
 
 def _lacking(problem: Problem) -> tuple[str, ...]:
@@ -155,35 +108,94 @@ def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
     }
 
 
+def _pick_misses(problem: Problem, cluster: Cluster, final: Medium) -> tuple[float, float] | None:
+    if (picks := problem.picks) is None:
+        return None
+    earth, misses = problem.earth, []
+    for medium in (earth.start, final):
+        times, _ = traveltimes(cluster.world, earth.grid, picks, medium.velocity, earth.surface)
+        misses.append(float(np.median(np.abs(picks.time - times))))
+    return misses[0], misses[1]
+
+
+def _maps(
+    problem: Problem, cluster: Cluster, spectra: Spectra, progress: Progress
+) -> dict[str, Real]:
+    """Of the coverage and the doubt, as far as the run has them."""
+    earth, coverage = problem.earth, None
+    if problem.job.run.report:
+        coverage = report.coverage(problem, cluster, spectra, progress.medium)
+    half_wavelength = earth.speeds[0] / spectra.frequency.max() / 2
+    widths = half_wavelength / np.array(earth.grid.spacing)
+    maps = {
+        "coverage": coverage,
+        "doubt": doubt(progress.kept, earth.limits.free, widths, coverage),
+    }
+    return {name: values for name, values in maps.items() if values is not None}
+
+
+def _circumstances(
+    problem: Problem, cluster: Cluster, progress: Progress, unsure: Real | None
+) -> Circumstances:
+    earth, final = problem.earth, progress.medium
+    last = problem.job.stage[problem.schedule[-1].stage]
+    return Circumstances(
+        guard.sunk(earth.start, final, earth.limits),
+        _lacking(problem),
+        phase_only=(progress.standing.misfit or misfit_for(problem, last)) == "phase",
+        returned=all(row["stop"] == REFUSED for row in progress.batches),
+        doubt=None if unsure is None else Doubt.of(unsure, final.velocity, earth.limits.free),
+        picks=_pick_misses(problem, cluster, final),
+    )
+
+
+def _reported(problem: Problem, spectra: Spectra) -> Spectra:
+    """Without a report, the verdict rests on the last batch's frequencies."""
+    if problem.job.run.report:
+        return spectra.least_damped()
+    last = problem.schedule[-1]
+    return spectra.select([spectra.row(f, last.damping) for f in sorted(last.frequencies)])
+
+
+def _model_arrays(
+    data: PreparedData, earth: Earth, final: Medium, listed: Survey
+) -> dict[str, Array]:
+    start = data.problem.earth.start  # the job's own
+    if start.alpha is None and final.alpha is not None:
+        start = replace(start, alpha=np.zeros(earth.grid.shape))
+    return earth_arrays(replace(earth, start=start), listed, final)
+
+
 def conclude(
     data: PreparedData, cluster: Cluster, progress: Progress, warnings: list[str]
 ) -> Result:
     """Collective. `warnings` are those from before the first batch."""
     setting = progress.measurement.setting
     problem, spectra, edits = settled(data.problem, setting), data.spectra, data.edits
-    earth, final = problem.earth, progress.medium
+    final = progress.medium
+    earth = problem.earth.following(final)
+    problem = replace(problem, earth=earth)
     listed = edits.survey.as_recorded()
-    start = data.problem.earth.start  # the job's own
-    if start.alpha is None and final.alpha is not None:
-        start = replace(start, alpha=np.zeros(earth.grid.shape))
-    arrays = earth_arrays(replace(earth, start=start), listed, final)
+    arrays = _maps(problem, cluster, spectra, progress)
     if problem.measured:
         arrays |= _setting_arrays(setting)
     arrays |= {"traces/source": listed.shot, "traces/receiver": listed.receiver}
     arrays |= _kept(problem, progress, spectra.survey)
     if problem.source is not None:
         arrays |= _edited(edits, listed)
-    phase_only = misfit_for(problem, problem.job.stage[problem.schedule[-1].stage]) == "phase"
-    noise = float(np.median([row.get("noise", 0.0) for row in progress.batches]))
-    evidence = Evidence(progress.batches[0]["start_misfit"], progress.batches[-1]["misfit"], noise)
+    run = _circumstances(problem, cluster, progress, arrays.get("doubt"))
+    reported = _reported(problem, spectra)
+    variances = report.noise_variances(problem, reported, progress.kept, data.noise_left)
+    compared = partial(report.fits, problem, cluster, reported, variances, run.phase_only, listed)
+    fits, evidence = compared(final)
+    automatic = all(problem.job.stage[batch.stage].runs == "auto" for batch in problem.schedule)
+    if cluster.world.broadcast(automatic and evidence.after > evidence.before):
+        final, run = earth.start, replace(run, returned=True, sunk=0.0)
+        fits, evidence = compared(final)
+    arrays = _model_arrays(data, earth, final, listed) | arrays
     if problem.job.run.report:
-        noise = scaled_noise(noise, 1 / data.noise_left)  # the report is of the traces themselves
-        report, evidence = _report(problem, cluster, spectra, final, noise, phase_only, listed)
-        arrays |= report | {"coverage": _coverage(problem, cluster, spectra, final)}
-    sunk = guard.sunk(earth.start, final, earth.limits)
-    verdict, alarming = judge(
-        replace(evidence, sunk=sunk, lacking=_lacking(problem), phase_only=phase_only)
-    )
+        arrays |= fits
+    verdict, alarming = cluster.world.broadcast(judge(evidence, run))
     dropped = all(row["stop"].startswith("dropped") for row in progress.batches)
     # The power's rounding must not take a velocity past its bound.
     velocity = np.clip(final.velocity, *earth.limits.velocity)

@@ -1,25 +1,38 @@
 """How far a run has come: all that a checkpoint holds but the method's own state."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from parwri.arrays import Array, State, nested, within
-from parwri.inversion.batches.trials import Attempt, Trial, Trials
+from parwri.inversion.batches.contest import Standing
+from parwri.inversion.batches.trials import Trial
 from parwri.inversion.setting.measuring import Measurement
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.physics.medium import Medium
+from parwri.planning.tries import FLOODING, IRWRI, MISFIT
 from parwri.result import Row
 
 _RECORDED = ("batch", "iteration", "attempt", "mesh", "history", "batches", "warnings")
 _TRIAL = [each.name for each in fields(Trial) if each.name not in ("medium", "wavelet")]
 
 
+def _standing(record: dict[str, Any]) -> Standing:
+    """Up to format 4, only IR-WRI had tries, and only for as long as it won."""
+    if "standing" in record:
+        saved = record["standing"]
+        return Standing(**saved | {"tried": tuple(saved["tried"]), "due": tuple(saved["due"])})
+    if not record["batches"]:
+        return Standing()
+    won = record["batches"][-1]["method"] == "irwri"
+    return Standing((FLOODING, IRWRI, MISFIT), (IRWRI,) * won)
+
+
 @dataclass
 class Progress:
     """`medium` and `opening` are the models that the current batch, and its stage, started from.
 
-    measurement: the setting that they are in. attempt: the one under way.
-    trials: the batch's that have ended.
+    measurement: the setting that they are in. attempt: the name of the one under way.
+    trials: the batch's that have ended, by their names. standing: what the last batch has left.
     mesh: the batch's `BatchPlan.meshes`, once it has begun.
     corrected: the model in which that attempt last summed its point sources anew, if it has.
     kept: arrays for the result, by their paths in it.
@@ -30,8 +43,9 @@ class Progress:
     measurement: Measurement
     batch: int = 0
     iteration: int = 0
-    attempt: Attempt | None = None
-    trials: Trials = field(default_factory=dict)
+    attempt: str | None = None
+    trials: dict[str, Trial] = field(default_factory=dict)
+    standing: Standing = field(default_factory=Standing)
     mesh: list[Any] | None = None
     corrected: Medium | None = None
     history: list[Row] = field(default_factory=list)
@@ -42,6 +56,7 @@ class Progress:
     def record(self) -> dict[str, Any]:
         trials = {name: {key: getattr(t, key) for key in _TRIAL} for name, t in self.trials.items()}
         record = {name: getattr(self, name) for name in _RECORDED}
+        record["standing"] = asdict(self.standing)
         return record | {"trials": trials, "measurement": self.measurement.saved()}
 
     def arrays(self) -> State:
@@ -83,6 +98,7 @@ class Progress:
                 name: Trial(medium(name), arrays[f"{name}.wavelet"], **rest)
                 for name, rest in record["trials"].items()
             },
+            standing=_standing(record),
             corrected=medium("corrected") if "corrected.m" in arrays else None,
             kept=within("kept", arrays),
             **{name: record[name] for name in _RECORDED},

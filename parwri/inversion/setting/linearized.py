@@ -10,7 +10,8 @@ from parwri.arrays import Complex, Real
 from parwri.inputs.setting import Setting
 from parwri.inputs.unknowns import Unknown
 from parwri.inversion.setting.probe import Probe
-from parwri.methods.setting.score import Gain, Score
+from parwri.methods.gain import Gain
+from parwri.methods.setting.score import Score
 
 _LINEAR = 0.5  # the change of a typical window's data that one step may make
 _LEVELS = 32  # of a step to either side. Rounding to them hides the rank count's last digits.
@@ -45,6 +46,7 @@ class Linearized:
         drift: float = 0.0,
     ) -> None:
         self.probe, self.unknowns = probe, unknowns
+        self._steps: dict[tuple[frozenset[str], bool, float], Estimate] = {}
         if slopes is None:
             self._responses = probe.responses(setting, layers, unknowns)
         else:
@@ -79,6 +81,12 @@ class Linearized:
     def step(self, names: Collection[str], layered: bool = True, share: float = 1.0) -> Estimate:
         """The best, within a `share` of the linear range, in the unknowns of these `names` and if
         `layered` in the layers. The other unknowns go back to zero."""
+        key = frozenset(names), layered, share
+        if key not in self._steps:
+            self._steps[key] = self._step(*key)
+        return self._steps[key]
+
+    def _step(self, names: Collection[str], layered: bool, share: float) -> Estimate:
         count, reach = len(self.unknowns), share * self._reach
         lower, upper = -reach, reach.copy()
         for row, unknown in enumerate(self.unknowns):
@@ -106,6 +114,9 @@ class Linearized:
         return Linearized(*around, self._responses[1:], estimate.drift)
 
     def gain(self, before: Estimate, after: Estimate) -> Gain:
-        """Rank 0's, as every `step` is, so that all ranks decide alike."""
-        gain = Gain.of(self.probe.windows, before.costs, after.costs)
+        """Rank 0's, as every `step` is, so that all ranks decide alike.
+
+        A mean of 0.1 is a tenth less of the misfit's energy, in a typical window.
+        """
+        gain = Gain.of(self.probe.windows.shot, before.costs, after.costs)
         return self.probe.cluster.world.broadcast(gain)

@@ -11,12 +11,12 @@ from parwri import tuning
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import needed
 from parwri.inputs.setting import Setting
-from parwri.inputs.unknowns import Choice, choices, numbers
+from parwri.inputs.unknowns import NUMBERS, Choice, choices, numbers
 from parwri.inversion.setting import words
 from parwri.inversion.setting.linearized import Linearized
 from parwri.inversion.setting.probe import Probe
 from parwri.inversion.setting.search import fitted, scanned_floor
-from parwri.methods.setting.score import Gain
+from parwri.methods.gain import Gain
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.planning.cluster import Cluster
@@ -39,6 +39,11 @@ class Measurement:
     undecided: tuple[Choice, ...] = ()
     doubted: tuple[str, ...] = ()
     ended: bool = False
+
+    @property
+    def idle(self) -> bool:
+        """Whether no number has been found so far."""
+        return not any(getattr(self.setting, name) for name in NUMBERS)
 
     @classmethod
     def before_any(cls, problem: Problem) -> "Measurement":
@@ -169,6 +174,8 @@ def measure_setting(
     It is done at that batch's frequencies, to which the medium has not been fitted.
     """
     if not measures(problem, number) or before.ended:
+        return before
+    if before.idle and number.bit_count() > 1:  # it is then looked at ever more seldom
         return before
     batch, own_alpha = problem.schedule[number], problem.alpha_inverted_before(number)
     frequencies = probe_frequencies(batch)

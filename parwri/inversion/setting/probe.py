@@ -11,7 +11,6 @@ from parwri.inputs.setting import Setting, carried, settled, water_of
 from parwri.inputs.unknowns import Unknown
 from parwri.methods.forward import Terms, summed
 from parwri.methods.setting.born import Variant, born_data
-from parwri.methods.setting.score import Windows
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
@@ -19,6 +18,7 @@ from parwri.physics.mesh import Mesh
 from parwri.physics.point_sources import LineSources
 from parwri.physics.stand_in import StandIn
 from parwri.physics.vti import wave_operator
+from parwri.physics.windows import Windows
 from parwri.planning.cluster import Cluster
 from parwri.planning.meshes import full_mesh
 from parwri.planning.plan import probe_mesh

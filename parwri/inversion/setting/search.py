@@ -9,7 +9,8 @@ from parwri.inputs.setting import Setting
 from parwri.inputs.unknowns import Unknown
 from parwri.inversion.setting.linearized import Linearized
 from parwri.inversion.setting.probe import Probe
-from parwri.methods.setting.score import Gain, Score, typical_misfit
+from parwri.methods.gain import Gain
+from parwri.methods.setting.score import Score, typical_misfit
 
 _STEPS, _REFITTING_STEPS = 10, 3
 _SCANNED = 6  # depths of the floor to either side, half its doubt apart
@@ -91,7 +92,8 @@ def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) ->
     and the more a number must add.
 
     A start that is `unfitted` to any data is cruder still. It lacks what scatters and defocuses
-    the waves, and asks for a Q of 20 in a lossless earth. So it adds to α only if it is nearly right.
+    the waves, and asks for a Q of 20 in a lossless earth. So it adds to α only if it is nearly
+    right.
     """
     selection = _Selection(begin)
     everything = set(selection.names)
@@ -99,7 +101,7 @@ def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) ->
     least = max(tuning.WORTHWHILE, tuning.BESIDE_LAYERS * crude)
     barred = set()
     best = selection.linear.step(everything)
-    if unfitted and typical_misfit(best.costs) > tuning.SOLVED:
+    if unfitted and typical_misfit(best.costs) > tuning.ALARMING:
         least = max(least, tuning.CLEAR)
         if best.setting.alpha >= 0:
             barred = {"alpha"}

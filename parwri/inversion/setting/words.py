@@ -6,7 +6,7 @@ from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import angular, needed
 from parwri.inputs.setting import Setting, settled, water_of
 from parwri.inputs.unknowns import NUMBERS, Choice, Number, Unknown
-from parwri.methods.setting.score import Gain
+from parwri.methods.gain import Gain
 from parwri.physics.point_sources import ACCURACY, wavenumber_sum
 
 # Each choice's two ways, false and true, and the key that would state it.

@@ -98,6 +98,7 @@ class Checkpoint:
     path: Path
     record: dict[str, Any]
     arrays: dict[str, Array]
+    job: dict[str, Any]
 
     def read_rows(self, name: str, rows: slice) -> Array:
         """Rows of an array, from the files of the ranks that held them."""
@@ -119,4 +120,5 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
     if not (found := checkpoints(folder)):
         return None
     with opening(found[-1] / "state.h5") as file:
-        return Checkpoint(found[-1], json.loads(file["record"][()]), datasets(file["arrays"]))
+        record, job = json.loads(file["record"][()]), json.loads(file.attrs["job"])
+        return Checkpoint(found[-1], record, datasets(file["arrays"]), job)

@@ -1,8 +1,10 @@
 """What parwri's HDF5 files share: their stamp, and how they are opened."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5py
 
@@ -10,9 +12,9 @@ from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.version import VERSION
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # A file has the lowest version that can hold it, and so stays open to earlier releases.
-_WRITTEN = {"checkpoint": 4}
+_WRITTEN = {"checkpoint": 5}
 
 
 @contextmanager
@@ -47,6 +49,11 @@ def opening(path: Path) -> Iterator[h5py.File]:
             yield file
     except (OSError, KeyError) as error:
         raise InputError(f"{path} is damaged or incomplete: {error}") from None
+
+
+def stored_job(path: Path) -> dict[str, Any]:
+    with opening(path) as file:
+        return json.loads(file.attrs["job"])
 
 
 def kind_of(path: Path) -> str | None:

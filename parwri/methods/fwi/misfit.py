@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from parwri.arrays import Array, Complex, Mask, Real, energy
+from parwri import tuning
+from parwri.arrays import Array, Complex, Mask, Real, energy, rounded
 from parwri.methods import passes
 from parwri.methods.frequency import FrequencySlice, Green
 from parwri.methods.fwi.metric import Metric
@@ -43,12 +44,26 @@ class _Summary(NamedTuple):
     traces: float
     noise: float
     penalty: float
+    missed: float
+    noisy: float
 
     @classmethod
     def of(cls, freq: FrequencySlice, metric: Metric) -> "_Summary":
         found = metric.calibration
         noise, penalty = (0.0, 0.0) if found is None else (found.noise, found.penalty)
-        return cls(freq.omega.real, metric.size, freq.energy, freq.count, noise, penalty)
+        sizes = metric.size, freq.energy, freq.count
+        return cls(freq.omega.real, *sizes, noise, penalty, metric.missed, metric.noisy)
+
+
+def _shares(rows: list[_Summary]) -> dict[float, float]:
+    """Each frequency's weight, by its ω. Their mean is 1.
+
+    It is the inverse of the misfit that must be expected there: the frequency's own noise, and the
+    model's error, which is taken as common to all.
+    """
+    error = np.mean([max(row.missed - row.noisy, 0) for row in rows]) + tuning.CLEAN_PENALTY**2
+    weights = np.array([1 / (row.noisy + error) for row in rows])
+    return dict(zip((row.omega for row in rows), rounded(weights / weights.mean(), 4), strict=True))
 
 
 class _Term:
@@ -142,7 +157,7 @@ class _Term:
 
 
 class Misfit:
-    """φ = Σ ‖w P G(m) b − d‖²/Σ ‖d‖², or with `balance` the mean of each frequency's ratio.
+    """φ = Σ ‖w P G(m) b − d‖²/Σ ‖d‖², or with `balance` a mean of each frequency's ratio.
 
     The norms are the `metrics`, one for each of this rank's `slices`. An unknown wavelet w is
     eliminated by variable projection, which leaves the gradient as it is. That is right on the
@@ -166,11 +181,12 @@ class Misfit:
         self.noise = np.array([row.noise for row in rows])
         self.penalty = np.array([row.penalty for row in rows])
         self.count = sum(row.traces for row in rows)
-        self._terms = []
+        self._terms, shares = [], _shares(rows)
         for freq, metric in pairs:
             size, plain = sum(row.size for row in rows), sum(row.energy for row in rows)
             if balance:
-                size, plain = len(rows) * metric.size, len(rows) * freq.energy
+                size = len(rows) * metric.size / shares[freq.omega.real]
+                plain = len(rows) * freq.energy
             self._terms.append(_Term(freq, metric, free, 1 / size, 1 / plain))
 
     def release(self) -> None:

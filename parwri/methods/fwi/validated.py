@@ -10,11 +10,12 @@ from parwri.methods.protocol import Report, RowReader, Rows
 from parwri.physics.medium import Medium
 
 # Counts the changes to how residuals are weighed. Misfits from before one are measured again.
-_METRIC = 1
+_METRIC = 2
 
 
 def holds_out(shots: int) -> bool:
-    return shots >= tuning.JUDGES * tuning.HOLD_OUT
+    """Whether the judges are at most twice their usual share."""
+    return 2 * shots >= tuning.JUDGES * tuning.HOLD_OUT
 
 
 class Validated:
@@ -27,7 +28,8 @@ class Validated:
 
     def __init__(self, method: FWI, misfit: Misfit, shots: int, turn: int, iterations: int) -> None:
         self.choices, self._method, self._misfit = method.choices, method, misfit
-        self._fitted = np.arange(shots) % tuning.HOLD_OUT != 3 * (turn + 1) % tuning.HOLD_OUT
+        stride = int(np.clip(shots // tuning.JUDGES, 1, tuning.HOLD_OUT))
+        self._fitted = np.arange(shots) % stride != (stride // 2 - 1) * (turn + 1) % stride
         self._holding = holds_out(shots)
         self._due = iterations - int(tuning.REJOINED * iterations)
         self._series: list[float] = []  # the judges' misfit, since they took office
@@ -70,7 +72,7 @@ class Validated:
             useful = np.argmin(self._series) > 0
             self._end, stop = done + int(useful) * max(int(tuning.REJOINED * done), 1), None
             self._rejoin()
-        elif self._holding and (done >= self._due or method.scores.value < tuning.SOLVED**2):
+        elif self._holding and (done >= self._due or method.scores.value < tuning.ALARMING**2):
             self._rejoin()
         elif self._stalled():
             self._end = done

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parwri import tuning
 from parwri.arrays import Complex, Mask, Real, complex_median
 from parwri.methods.screening.receivers import judge_receivers, level_receivers
 from parwri.methods.screening.screen import Screen
@@ -20,7 +19,7 @@ class Findings:
     bad: single traces that make no sense. doubtful: some are at least out of line.
     dead: receivers that make none.
     source_factors, receiver_factors: real factors on the data.
-    each: every source needs a wavelet of its own. phase: amplitudes cannot be trusted.
+    each: every source needs a wavelet of its own. phase: amplitudes stray more than phases.
     wavelets: (nf, sources that have traces), after the factors. turn: the phases' scatter (rad).
     """
 
@@ -71,9 +70,6 @@ def examine(screen: Screen) -> Findings:
     wavelets = np.array([p.wavelet for p in screen.predictions])
     lowest = wavelets[0] if each else np.full(len(counts), complex_median(wavelets[0, counts > 0]))
     size, turn = _scatters(screen, lowest)
-    # The larger the scatter, the less it need exceed the phases' to be beyond doubt.
-    mild, gross = tuning.MISLEADING
-    misleading = size > min(max(mild, tuning.UNEARTHLY * turn), max(gross, turn))
     return Findings(
         screen.spectra.joined(clearly_bad(screen)),
         bool(screen.source_counts(screen.bad).any()),
@@ -81,7 +77,7 @@ def examine(screen: Screen) -> Findings:
         screen.source_factors,
         screen.receiver_factors,
         each,
-        phase=bool(misleading and counts.sum() > FEWEST**2),
+        phase=size > turn,
         wavelets=wavelets[:, counts > 0],
         turn=turn,
     )

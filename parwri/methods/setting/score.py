@@ -10,25 +10,22 @@ windows that the model explains decide. It is level where it explains nothing, a
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
 
 from parwri import tuning
-from parwri.arrays import Complex, Index, Real, segment_sums
-from parwri.physics.survey import Survey
+from parwri.arrays import Complex, Real
+from parwri.physics.windows import Windows
 
-_WINDOWS, _LEAST_TRACES = 12, 4  # of a gather, and in a window
 _REWEIGHTINGS = 6
 _TINY = 1e-100  # of a window's energy
-_MESH_ERROR = 0.05  # of a matched mesh's data: a closer fit means nothing
 
 Prior = Callable[[Real], tuple[float, Real]]  # a cost of x, and its gradient
 
 
 def _cost(misfit: Real) -> Real:
-    return np.log(_MESH_ERROR**2 + np.tanh(misfit))
+    return np.log(tuning.MESH_ERROR**2 + np.tanh(misfit))
 
 
 def _slope(misfit: Real) -> Real:
@@ -37,38 +34,12 @@ def _slope(misfit: Real) -> Real:
 
 def typical_misfit(costs: Real) -> float:
     """√μ of a typical window, from its `Score.costs`."""
-    return float(np.sqrt(max(np.exp(costs.mean()) - _MESH_ERROR**2, 0)))
+    return float(np.sqrt(max(np.exp(costs.mean()) - tuning.MESH_ERROR**2, 0)))
 
 
 def _level(data: Complex) -> Real:
     """(nf, 1)."""
     return np.abs(data).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)
-
-
-@dataclass(frozen=True, eq=False)
-class Windows:
-    """The traces in this `order` form windows from each of the `starts`, of the gathers `shot`."""
-
-    order: Index
-    starts: Index
-    shot: Index
-
-    @classmethod
-    def of(cls, survey: Survey) -> "Windows":
-        order, starts, shot = np.lexsort((survey.distances, survey.shot)), [], []
-        for number, size in enumerate(np.diff(survey.starts)):
-            count = int(np.clip(size // _LEAST_TRACES, 1, _WINDOWS))
-            starts += list(survey.starts[number] + size * np.arange(count) // count)
-            shot += [number] * count
-        return cls(order, np.array([*starts, survey.count]), np.array(shot))
-
-    def sums(self, values: Complex) -> Complex:
-        """From (..., n) to (..., windows)."""
-        return segment_sums(values[..., self.order], self.starts)
-
-    def by_gather(self, values: Complex) -> Complex:
-        """Sums, from (..., windows) to (..., gathers)."""
-        return segment_sums(values, np.searchsorted(self.shot, np.arange(self.shot[-1] + 2)))
 
 
 class Score:
@@ -133,36 +104,3 @@ class Score:
         options = {"ftol": 1e-6, "maxiter": 50}
         first = np.clip(0, *bounds.T)
         return scale * minimize(scaled_cost, first, jac=True, bounds=bounds, options=options).x
-
-
-@dataclass(frozen=True)
-class Gain:
-    """By how much one prediction's cost lies under another's: the `mean`, and its standard `error`.
-
-    A mean of 0.1 is a tenth less of the misfit's energy, in a typical window.
-    """
-
-    mean: float
-    error: float
-
-    @classmethod
-    def of(cls, windows: Windows, before: Real, after: Real) -> "Gain":
-        """From the two `Score.costs`. A model's errors join a gather's windows, so only a few
-        gathers have those counted singly."""
-        samples = np.mean(before - after, axis=0)
-        mean = float(samples.mean())
-        if windows.shot[-1] >= tuning.JUDGES:
-            samples = windows.by_gather(samples) / np.bincount(windows.shot)
-        if len(samples) < 2:
-            return cls(mean, np.inf)
-        return cls(mean, float(np.std(samples, ddof=1) / np.sqrt(len(samples))))
-
-    def with_another(self, other: "Gain") -> "Gain":
-        """Their mean, for one that was found in other data."""
-        return Gain((self.mean + other.mean) / 2, float(np.hypot(self.error, other.error)) / 2)
-
-    def exceeds(self, least: float) -> bool:
-        return self.mean > max(least, tuning.DEVIATIONS * self.error)
-
-    def __neg__(self) -> "Gain":
-        return Gain(-self.mean, self.error)

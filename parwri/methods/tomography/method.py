@@ -51,6 +51,23 @@ def rms(values: Real) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
+def traveltimes(
+    world: Comm, grid: Grid, picks: Picks, velocity: Real, surface: Surface | None
+) -> tuple[Real, Sparse]:
+    """The picks' first arrivals (s), and their rays' lengths (m) at each node. Collective."""
+    slowness = 1 / velocity
+    if surface is not None:  # the stations need a cell of ground above them
+        aloft = surface.cover(grid) < -1.5 * grid.spacing[0]
+        slowness = filled(slowness, surface.air) * np.where(aloft, _AIR, 1)
+    shots, mine = np.unique(picks.shot), []
+    for shot in shots[share(len(shots), world.size, world.rank)]:
+        receivers = picks.receivers[picks.receiver[picks.shot == shot]]
+        mine.append(trace(grid, slowness, picks.sources[shot], receivers))
+    times, rays = zip(*(found for part in world.gather(mine) for found in part), strict=True)
+    back = np.argsort(np.argsort(picks.shot, kind="stable"))
+    return np.concatenate(times)[back], sp.csr_array(sp.vstack(rays))[back]
+
+
 class Tomography:
     """The ranks share the shots out. All calls are collective."""
 
@@ -89,33 +106,9 @@ class Tomography:
 
     def model(self, weights: Real) -> Tomogram:
         """From the prior's `weights`, which are 0 in the start."""
-        grid, picks, surface = self._grid, self._picks, self._surface
         velocity = np.clip(self._start * np.exp(-self._field(weights)), *self._limits.velocity)
-        slowness = 1 / velocity
-        if surface is not None:  # the stations need a cell of ground above them
-            slowness = filled(slowness, surface.air) * np.where(
-                surface.cover(grid) < -1.5 * grid.spacing[0], _AIR, 1
-            )
-        shots = np.unique(picks.shot)
-        mine = [
-            trace(
-                grid,
-                slowness,
-                picks.sources[shot],
-                picks.receivers[picks.receiver[picks.shot == shot]],
-            )
-            for shot in shots[share(len(shots), self._world.size, self._world.rank)]
-        ]
-        times, rays = zip(
-            *(found for part in self._world.gather(mine) for found in part), strict=True
-        )
-        back = np.argsort(np.argsort(picks.shot, kind="stable"))
-        return Tomogram(
-            weights,
-            velocity,
-            picks.time - np.concatenate(times)[back],
-            sp.csr_array(sp.vstack(rays))[back],
-        )
+        times, rays = traveltimes(self._world, self._grid, self._picks, velocity, self._surface)
+        return Tomogram(weights, velocity, self._picks.time - times, rays)
 
     def _operator(self, now: Tomogram, scale: Real) -> LinearOperator:
         surface, shape = self._surface, self._grid.shape

@@ -90,6 +90,7 @@ class Fronts(Solver):
                 return
             clock.counts["fallbacks"] += 1
             if self._single:
+                clock.counts["fallbacks to double"] += 1
                 self._single, self._factors = False, None
                 return self.factor(matrix)
             self._fallback = SuperLU(self._shape, stencils.width if stencils else 2, definite=False)

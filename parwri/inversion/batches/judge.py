@@ -1,0 +1,107 @@
+"""Which of two models is the better, by evidence that neither was fitted to.
+
+Held-out shots share whatever physics is missing, and a misfit belongs to the traces near the
+source. So the judge takes higher frequencies, and gives every window of offset the same voice. It
+looks at phases alone, which favours no misfit and trusts no amplitude.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Complex, Index, Real
+from parwri.inversion.batches import guard
+from parwri.inversion.batches.band import Bands
+from parwri.methods.gain import Gain
+from parwri.methods.limits import Limits
+from parwri.methods.signature import Signature
+from parwri.methods.tomography.method import Picks, traveltimes
+from parwri.physics.gathers import Spectra
+from parwri.physics.medium import Medium
+from parwri.physics.windows import Windows
+from parwri.planning.plan import BandPlan
+from parwri.timing import clock
+
+
+def incoherence(spectra: Spectra, unit: Complex, signature: Signature, windows: Windows) -> Real:
+    """1 − cos of the angle between the data and a prediction, (nf, this rank's windows).
+
+    `unit` holds the prediction for a unit wavelet. Collective.
+    """
+    data, unit = spectra.values * spectra.weights, unit * spectra.weights
+    sizes = np.sqrt(windows.sums(np.abs(data) ** 2)) * np.sqrt(windows.sums(np.abs(unit) ** 2))
+    cosines = windows.sums(unit.conj() * data) / np.where(sizes > 0, sizes, 1)
+    counts = windows.by_gather(np.ones(len(windows.shot)))
+    rows = zip(spectra.omega, windows.by_gather(cosines), strict=True)
+    wavelet = np.array([signature.fit(omega, sums, counts, spectra) for omega, sums in rows])
+    return 1 - (cosines * np.exp(-1j * np.angle(wavelet[:, windows.shot]))).real
+
+
+def _cost(incoherent: Real) -> Real:
+    """The logarithm makes it a likelihood in which each sample has its own level of noise."""
+    return np.log(tuning.MESH_ERROR**2 + incoherent)
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """A model's costs: of all ranks' `windows` (nf, m), and of any `picks` (1, n)."""
+
+    windows: Real
+    picks: Real | None
+
+    @property
+    def typical(self) -> float:
+        """The incoherence, as a geometric mean."""
+        parts = [self.windows] if self.picks is None else [self.windows, self.picks]
+        return float(np.exp(np.mean([part.mean() for part in parts])))
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """At the frequencies of the `band`, and on any first-break `picks`. Collective."""
+
+    bands: Bands
+    band: BandPlan
+    limits: Limits
+    picks: Picks | None
+
+    @cached_property
+    def _spectra(self) -> Spectra:
+        return self.bands.observed(self.band).spectra
+
+    @cached_property
+    def _windows(self) -> Windows:
+        spectra, earth = self._spectra, self.bands.earth
+        return Windows.of(spectra.local, spectra.far(earth.grid, earth.point_sources))
+
+    @cached_property
+    def _shot(self) -> Index:
+        return self._spectra.joined(self._spectra.own.start + self._windows.shot)
+
+    def marks(self, medium: Medium) -> Marks:
+        """With the medium's own density. Phases need neither a fine mesh nor point sources' sum.
+
+        A model gains cheaply by sinking to its lower bound, so that share adds to its costs.
+        """
+        bands, spectra, earth = self.bands, self._spectra, self.bands.earth
+        with clock.task("judging"):
+            acoustics = earth.acoustics(self.band.workload.mesh, medium)
+            unit = bands.cluster.unit_data(acoustics, spectra, medium)
+        costs = _cost(spectra.joined(incoherence(spectra, unit, bands.signature, self._windows)))
+        costs += guard.sunk(earth.start, medium, self.limits)
+        if self.picks is None:
+            return Marks(costs, None)
+        times, _ = traveltimes(
+            spectra.ranks, earth.grid, self.picks, medium.velocity, earth.surface
+        )
+        turn = spectra.omega.real.min() * np.abs(self.picks.time - times)
+        return Marks(costs, _cost(1 - np.cos(np.minimum(turn, np.pi)))[None])
+
+    def gain(self, before: Marks, after: Marks) -> Gain:
+        """Rank 0's, so that all ranks decide alike."""
+        gain = Gain.of(self._shot, before.windows, after.windows)
+        if self.picks is not None and before.picks is not None and after.picks is not None:
+            gain = gain.with_another(Gain.of(self.picks.shot, before.picks, after.picks))
+        return self.bands.cluster.world.broadcast(gain)

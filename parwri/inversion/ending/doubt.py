@@ -1,0 +1,50 @@
+"""Where models that fit about equally well disagree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from parwri.arrays import Mask, Real, State
+from parwri.physics.medium import Medium
+
+
+def with_rivals(kept: State, best: Medium, rivals: list[tuple[Medium, float]]) -> State:
+    """The sums in `kept`, with one more batch's `rivals` and their weights."""
+    squares, weights = kept.get("doubt/squares", 0.0), kept.get("doubt/weights", 0.0)
+    for rival, weight in rivals:
+        squares = squares + weight * (rival.velocity - best.velocity) ** 2
+        weights = weights + weight
+    if not rivals:
+        return kept
+    return kept | {"doubt/squares": np.asarray(squares), "doubt/weights": np.asarray(weights)}
+
+
+def doubt(kept: State, free: Mask, widths: Real, coverage: Real | None) -> Real | None:
+    """The rms difference (m/s) between each batch's model and its rivals, if there were any.
+
+    It is averaged over the `widths` (nodes) that the waves resolve. Where the data do not answer,
+    rivals agree only because none has moved, so the usual doubt is added there.
+    """
+    if "doubt/squares" not in kept:
+        return None
+    squares = kept["doubt/squares"] / max(float(kept["doubt/weights"]), 1.0)
+    share = gaussian_filter(free.astype(float), widths)
+    local = gaussian_filter(squares * free, widths) / np.where(free, share, 1)
+    if coverage is not None:
+        local += squares[free].mean() * (1 - coverage) ** 2
+    return np.sqrt(local) * free
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """As shares of the velocity: the rms over the free nodes, and over the most doubtful fifth."""
+
+    typical: float
+    greatest: float
+
+    @classmethod
+    def of(cls, doubt: Real, velocity: Real, free: Mask) -> "Doubt":
+        squares = np.sort((doubt / velocity)[free] ** 2)
+        fifth = squares[-(len(squares) // 5 + 1) :]
+        return cls(float(np.sqrt(squares.mean())), float(np.sqrt(fifth.mean())))
