@@ -113,10 +113,8 @@ class Ledger:
             "seconds": self._earlier[0] + self._elapsed(),
         }
         self._progress.history.append(row)
-        done = (
-            sum(self._work[: plan.number])
-            + self._work[plan.number] * iteration / plan.stage.iterations
-        )
+        share = min(iteration / plan.stage.iterations, 1)
+        done = sum(self._work[: plan.number]) + self._work[plan.number] * share
         self._done = max(self._done, done / sum(self._work))  # a second try starts at 0 again
         self._observer.iteration(row, self._done)
 
@@ -134,8 +132,11 @@ class Ledger:
         elif fault and not self._progress.trials:
             self.warn(f"{fault}. Going back to the batch's start, to try more carefully.")
 
-    def _keep_rows(self, names: list[str]) -> None:
-        """The history is the path to the result, and the log has the other attempts."""
+    def _keep_rows(self, names: list[str], most: int) -> int:
+        """The history has the last steps of the attempts of these `names`, and the log all steps.
+
+        Returns how many it keeps.
+        """
         trials, history = self._progress.trials, self._progress.history
         first = end = len(history) - sum(trial.rows for trial in trials.values())
         rows = []
@@ -143,23 +144,27 @@ class Ledger:
             begin, end = end, end + trial.rows
             if name in names:
                 rows += history[begin:end]
+        rows = [row | {"iteration": number} for number, row in enumerate(rows[-most:], 1)]
         if rows:
             rows[-1] |= {name: history[-1][name] for name in ("solves", "seconds")}
         history[first:] = rows
+        return len(rows)
 
     def kept(self, plan: BatchPlan, outcome: Outcome, medium: Medium) -> None:
         """The batch ends with this `medium`."""
         trials, best = self._progress.trials, outcome.best
         path, trial = best.path, trials[best.name]
         names = [attempt.name for attempt in path]
-        self._keep_rows(["extended", *names] if "retry" in names else names)
+        iterations = trial.iterations
+        if best.method != "retry":  # whose history shows what went wrong before it
+            iterations = self._keep_rows(names, plan.stage.iterations)
         start_misfit, refused = trials[path[0].name].start_misfit, outcome.standing.refused
         row = {
             "stage": plan.batch.stage + 1,
             "batch": plan.number + 1,
             "method": _name(plan, path[0]),
             "frequencies": str(plan.batch),
-            "iterations": trial.iterations,
+            "iterations": iterations,
             "stop": REFUSED if refused else trial.stop,
             "retried": best.method == "retry",
             "path": ", ".join(names),

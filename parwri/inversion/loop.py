@@ -32,6 +32,8 @@ from parwri.planning.plan import plan_batch, plan_batches
 from parwri.planning.tries import Allowance
 from parwri.timing import clock
 
+_IRWRI = ("extended", "retry")
+
 
 class Inversion:
     """All ranks run this alike."""
@@ -117,6 +119,9 @@ class Inversion:
         if progress.mesh is not None:  # added stages must not change a batch that has begun
             plan = plan.on(progress.mesh)
         progress.mesh = plan.meshes
+        if plan.stage.runs == "auto" and next(iter(progress.trials), progress.attempt) in _IRWRI:
+            # The default of format 1 began with IR-WRI.
+            plan = replace(plan, stage=plan.stage.model_copy(update={"method": "irwri"}))
         limits = stage_limits(plan.stage, problem.earth, progress.opening)
         start = limits.clip(progress.medium)
         if limits.sets is not None:

@@ -104,7 +104,7 @@ SWITCHES = {
     "the start's ramps": (CHOOSING, "-2 * ramps", "0 * ramps", f"{CHOICES} -k ramp"),
     "offset window": ("tuning", "= 0.15, 4", "= 9.0, 4", f"{CHOICES} -k offsets_grow"),
     "near traces": ("tuning", "NEAR_OUTLIER = 3.0", "NEAR_OUTLIER = 1e99", f"{WHOLE} -k next_to"),
-    "guard": ("tuning", "= 1.15, 0.05, 0.1", "= 1e9, 0.05, 9.0", f"{WHOLE} -k guard"),
+    "guard": ("tuning", "= 1.15, 0.05", "= 1e9, 0.05", f"{WHOLE} -k guard"),
     "default's TV": ("tuning", "TV_SHARE = 0.08", "TV_SHARE = 1e-9", f"{DEFAULT} -k salt"),
     "its direction": (
         "methods.fwi.measured_tv",
@@ -113,12 +113,17 @@ SWITCHES = {
         f"{DEFAULT} -k layers",
     ),
     "held-out shots": ("tuning", "= 8, 3, 0.25", "= 8, 999, 0.25", f"{DEFAULT} -k held_out"),
-    "carried frequency": ("planning.plan", "if f < low", "if False", f"{DEFAULT} -k earlier"),
-    "IR-WRI's try": (
-        "inversion.batches.trials",
-        "if doubtful and",
-        "if False and",
-        f"{DEFAULT} -k unseen",
+    "carried frequency": (
+        "planning.plan",
+        "(earlier := _carried(problem, number))",
+        "False",
+        f"{DEFAULT} -k earlier",
+    ),
+    "tries": (
+        "inversion.batches.contest",
+        "tries[kind]()",
+        "pass",
+        "tests/inversion/test_tries.py -k flooding",
     ),
     "low_rank": (
         "planning.cluster",

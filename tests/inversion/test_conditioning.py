@@ -96,7 +96,7 @@ def test_amplitudes_that_no_earth_explains_are_ignored(power, measure):
     tables = {"data": {"measure": measure}}
     result = invert(CLEAN * pattern[..., None], tables)
     assert "Amplitudes were ignored" in result.verdict and np.ptp(result.velocity) < 10
-    stage = job()["stage"][0] | {"misfit": "l2"}
+    stage = job()["stage"][0] | {"misfit": "l2", "method": "fwi"}
     assert np.ptp(invert(CLEAN * pattern[..., None], tables | {"stage": [stage]}).velocity) > 100
 
 

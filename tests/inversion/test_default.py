@@ -1,4 +1,4 @@
-"""The default method: its validation, its choice of IR-WRI, and its verdict."""
+"""The default method: its steps and their validation."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ from helpers import (
 
 import parwri
 from parwri import tuning
-from parwri.inversion.batches.setup import BatchRun
+from parwri.inversion.batches.contest import Contest
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.misfit import Misfit
 from parwri.physics.medium import Medium
@@ -49,6 +49,14 @@ def test_it_stops_before_it_fits_the_noise():
     assert default.batches[0]["noise"] == pytest.approx(0.49, rel=0.15) and not default.warnings
 
 
+def test_a_dozen_shots_are_enough_to_hold_some_out():
+    job = many_shots(iterations=60) | {"synthetic": {"snr": 5.0}}
+    job["survey"]["sources"]["z"] = {"first": 20.0, "step": 40.0, "count": 12}
+    result = parwri.invert(job)
+    assert result.batches[0]["iterations"] < 40
+    assert result.error < 0.8 * relative(result.arrays["start/velocity"], blob())
+
+
 def test_data_that_hold_no_signal_leave_the_start_and_get_a_warning():
     data, job = parwri.simulate(many_shots()), many_shots(iterations=20)
     job["survey"] = {}
@@ -67,29 +75,10 @@ def test_a_cycle_skipped_run_ends_with_a_warning_everywhere(tmp_path, capsys):
     assert f"warning: {result.verdict}" in capsys.readouterr().out.splitlines()[-2:]
 
 
-@pytest.mark.parametrize(("misfits", "kept"), [([1, 0.5], "irwri"), ([1, 0.99], "quasi-newton")])
-def test_the_unseen_frequency_decides_between_the_methods(monkeypatch, misfits, kept):
-    seen = []
-    monkeypatch.setattr(tuning, "SOLVED", 0.0)
-    monkeypatch.setattr(BatchRun, "judge", lambda run, _: seen.append(run.plan.witness) or misfits)
-    monkeypatch.setattr(BatchRun, "tamed", lambda _, medium: medium)
-    result = parwri.invert(small_job(batch=1))
-    assert seen[0].frequencies == (9.0,) and len(seen) == 1 + (kept == "irwri")
-    assert result.batches[0]["method"] == kept and len(result.history) == 8
-    assert result.history[3]["model_error"] == pytest.approx(
-        result.batches[0]["model_error"], rel=1e-3
-    )
-
-
-def test_a_start_that_is_nearly_solved_spares_the_second_method(capsys):
-    parwri.invert(small_job(iterations=10), verbose=True)
-    assert "irwri" not in capsys.readouterr().out
-
-
 def test_later_batches_keep_the_fit_at_an_earlier_frequency(monkeypatch):
     job = small_job(frequencies=[6.0, 12.0], batch=1, iterations=12)
     carried = parwri.invert(job).arrays["fit/result_misfit"][0]
-    monkeypatch.setattr(plan, "_neighbours", lambda *_: (None, None))
+    monkeypatch.setattr(plan, "_carried", lambda *_: None)
     assert carried < 0.7 * parwri.invert(job).arrays["fit/result_misfit"][0]
 
 
@@ -109,7 +98,7 @@ def test_held_out_shots_rejoin_for_the_last_steps(monkeypatch):
 
     monkeypatch.setattr(Misfit, "__call__", counted)
     job = many_shots(iterations=8) | {"synthetic": {"snr": 10.0}, "run": {"report": False}}
-    monkeypatch.setattr(tuning, "SOLVED", 0.25)
+    monkeypatch.setattr(Contest, "_try_all", lambda _: None)
     parwri.invert(job)
     assert counts == sorted(counts) and counts.count(21) > 3 and counts.count(24) > 1
 
@@ -132,20 +121,6 @@ def test_tv_comes_to_favour_layers_where_the_model_has_them():
     start = Medium((2000 + 50 * np.sin(z) + 5 * np.sin(x)) ** -2, None, None)
     tv = MeasuredTV(Domain((1, 1)), 25.0, 2000.0 + 0 * z, start, z >= 0)
     assert tv.domain.spacing == pytest.approx((10**0.5, 10**-0.5), rel=0.05)
-
-
-def test_a_flood_that_the_data_do_not_ask_for_is_capped(monkeypatch):
-    tamed, found, job = BatchRun.tamed, [], small_job(batch=1, iterations=1)
-    flooded = np.where(np.indices((21, 31))[0] > 17, 2600.0, blob())
-
-    def instead(run, medium):
-        found.append(tamed(run, replace(medium, m=flooded**-2)).velocity)
-        return medium
-
-    monkeypatch.setattr(tuning, "SOLVED", 0.0)
-    monkeypatch.setattr(BatchRun, "tamed", instead)
-    parwri.invert(job)
-    assert 2050 < found[0].max() < 2500
 
 
 def test_judging_a_model_solves_no_adjoint():

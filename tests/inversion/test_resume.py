@@ -5,11 +5,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import blob, interrupted, relative, small_job
+from helpers import blob, interrupted, relative, salt_job, small_job
 
 import parwri
 from parwri import tuning
-from parwri.inversion.batches.trials import Trial
 from parwri.io import atomic
 from parwri.io.native import checkpoint
 from parwri.io.native.checkpoint import checkpoints
@@ -111,8 +110,6 @@ def test_a_full_disk_does_not_cost_the_last_checkpoint(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("second", [[9.0], None])
 def test_the_default_resumes_within_each_of_its_attempts(tmp_path, monkeypatch, second):
-    monkeypatch.setattr(tuning, "SOLVED", 0.0)
-    monkeypatch.setattr(Trial, "beyond_noise", lambda _, misfit: misfit)
     job = small_job(frequencies=[6.0], iterations=8)
     job["survey"]["sources"]["z"] = {"first": 30.0, "step": 18.0, "count": 24}
     job["survey"]["receivers"]["z"] = {"first": 10.0, "step": 16.0, "count": 31}
@@ -122,6 +119,23 @@ def test_the_default_resumes_within_each_of_its_attempts(tmp_path, monkeypatch, 
     result, stops = interrupted(job, tmp_path, monkeypatch)
     assert stops >= 5 and len(result.history) == len(whole.history)
     assert relative(result.velocity, whole.velocity) < 1e-10
+
+
+def test_the_default_resumes_within_floods_and_a_second_pass(tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "SPARE", 9.0)
+    job = salt_job(frequencies=[4.0, 5.0, 7.0], iterations=6)
+    whole = parwri.invert(job, output=tmp_path / "whole")
+    assert "a second pass is" in (tmp_path / "whole/run.log").read_text()
+    result, _ = interrupted(job, tmp_path / "parts", monkeypatch)
+    assert [row["path"] for row in result.batches] == [row["path"] for row in whole.batches]
+    for name in ("doubt", "snapshots/velocity"):
+        assert relative(result.arrays[name], whole.arrays[name]) < 1e-10
+
+
+def test_another_noise_level_cannot_take_over_a_batch(tmp_path):
+    stopped(small_job(), tmp_path)
+    with pytest.raises(parwri.InputError, match=r"data\.noise"):
+        parwri.invert(small_job() | {"data": {"noise": 0.01}}, output=tmp_path, resume=True)
 
 
 def stopped(job, folder):

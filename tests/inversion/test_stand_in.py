@@ -36,7 +36,7 @@ def batch():
         plan = plan_batch(problem, 0, spectra.survey)
         bands = Bands(cluster, earth, spectra, problem.signature, plan.full, earth.start)
         run = BatchRun(plan, bands, earth.limits, None, True)
-        with run.reduced(earth.start, 1) as setup:
+        with run.reduced(1) as setup:
             yield run, setup
 
 

@@ -79,7 +79,7 @@ class Contest:
         """Whether there is a model to judge. A kind's first try draws nothing on the allowance."""
         plan, legs = self._plan, [leg for leg in rival.path if leg not in self._best.path]
         free = kind not in self._before.tried and kind != SECOND_PASS
-        if any(attempt.flooded for attempt in self._marks) and rival.flooded:
+        if rival.flooded and any(attempt.flooded for attempt in self._marks):
             free = False
         steps = [0.0 if free else self._allowance.step(plan, leg.lowest) for leg in legs]
         counts = [leg.iterations(plan.stage.iterations) for leg in legs]
@@ -94,20 +94,21 @@ class Contest:
                 return False
         return True
 
-    def _challenge(self, kind: str, rival: Attempt) -> Gain:
-        """The `rival` becomes the best attempt if its gain wins."""
+    def _challenge(self, kind: str, rival: Attempt, least: float = 0.0) -> Gain:
+        """The `rival` becomes the best attempt if its gain wins, and is above the `least`."""
         if not self._run_legs(kind, rival):
             return _LOST
         old, new = self._marked(self._best), self._marked(rival)
         gain = self._judge.gain(old, new)
+        wins = gain.wins and gain.mean > least
         self._log(
-            f"  {kind} is {'' if gain.wins else 'not '}kept: its incoherence is {new.typical:.4f} "
+            f"  {kind} is {'' if wins else 'not '}kept: its incoherence is {new.typical:.4f} "
             f"against {old.typical:.4f} ± {gain.error:.1%}, {self._plan.judged_at}"
         )
-        if gain.wins:
+        if wins:
             self._best = rival
         # The top of salt gets clearer, so a flood that the data cannot yet tell has another turn.
-        if gain.wins or (kind == FLOODING and not (-gain).wins):
+        if wins or (kind == FLOODING and not (-gain).wins):
             self._now = replace(self._now, due=(*self._now.due, kind))
         return gain
 
@@ -128,12 +129,17 @@ class Contest:
             self._try_flooding()
 
     def _try_misfits(self) -> None:
-        """One that has replaced the usual one must hold its own against that."""
-        if self._make(self._best).unexplained < tuning.ALARMING:
-            return
-        usual = self._first.misfit == self._plan.misfit
-        for misfit in self._plan.misfits[1:] if usual else self._plan.misfits[:1]:
-            self._challenge(MISFIT, replace(self._first, name=f"misfit {misfit}", misfit=misfit))
+        """Ignoring amplitudes also ends the measuring of the setting, so it must gain much.
+
+        A misfit that has replaced the usual one must hold its own against that once more.
+        """
+        misfits = self._plan.misfits[:1]
+        if self._first.misfit == self._plan.misfit:
+            solved = self._make(self._best).unexplained < tuning.ALARMING
+            misfits = () if solved else self._plan.misfits[1:]
+        for misfit in misfits:
+            rival = replace(self._first, name=f"misfit {misfit}", misfit=misfit)
+            self._challenge(MISFIT, rival, tuning.ALARMING * (misfit == "phase"))
 
     def _try_second_pass(self) -> None:
         misfit = self._best.misfit

@@ -43,7 +43,7 @@ def _causes(found: Evidence, run: Circumstances) -> list[str]:
 
 
 def _drowned(found: Evidence) -> bool:
-    return found.noise > 1 - tuning.ALARMING
+    return found.noise > 1 - tuning.UNEXPLAINED
 
 
 def _facts(found: Evidence, run: Circumstances) -> list[str]:

@@ -128,7 +128,8 @@ def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list
         if len(new) != len(old) or not np.allclose(new, old, rtol=1e-7, atol=1e-7 * old[0]):
             changed.append(name)
     # It sets the metric and the penalty, to which a method's state belongs.
-    if record["iteration"] and checkpoint.job["data"].get("noise") != problem.job.data.noise:
+    noise = checkpoint.job.get("data", {}).get("noise")
+    if record["iteration"] and noise != problem.job.data.noise:
         changed.append("data.noise")
     for index, stage in enumerate(then["stages"][:begun]):
         if index >= len(now["stages"]) or _without_paths(now["stages"][index]) != _without_paths(

@@ -17,14 +17,12 @@ _TRIAL = [each.name for each in fields(Trial) if each.name not in ("medium", "wa
 
 
 def _standing(record: dict[str, Any]) -> Standing:
-    """Up to format 4, only IR-WRI had tries, and only for as long as it won."""
+    """Up to format 4, only IR-WRI had tries: in the first batch, and for as long as it won."""
     if "standing" in record:
         saved = record["standing"]
         return Standing(**saved | {"tried": tuple(saved["tried"]), "due": tuple(saved["due"])})
-    if not record["batches"]:
-        return Standing()
-    won = record["batches"][-1]["method"] == "irwri"
-    return Standing((FLOODING, IRWRI, MISFIT), (IRWRI,) * won)
+    due = not record["batches"] or record["batches"][-1]["method"] == "irwri"
+    return Standing((FLOODING, MISFIT) if due else (FLOODING, MISFIT, IRWRI))
 
 
 @dataclass
