@@ -80,11 +80,10 @@ BESIDE_LAYERS = 0.2
 
 # ---- The verdict
 
-# Warnings come from this share: of the traces over a quarter cycle off, of the model newly at its
-# lower bound, and of the velocity in doubt. A misfit under it is that of a model nearly right.
+# Warnings come from this share: of the signal unexplained, of the traces over a quarter cycle off,
+# of the model newly at its lower bound, and of the velocity in doubt. Elsewhere too it parts a
+# small misfit or gain from a large one.
 ALARMING = 0.1
-# And from this share of the signal unexplained, which is half of a usual trace's amplitude.
-UNEXPLAINED = 0.25
 
 # ---- IR-WRI and WRI
 

@@ -40,6 +40,7 @@ class BatchPlan:
     carried: an earlier frequency that the batch must go on fitting.
     judged: where its models are compared. unseen: those frequencies lie above its own.
     misfits: those that it may try, the usual one first.
+    fresh: for each of its frequencies, whether the batch before it lacks that.
     """
 
     number: int
@@ -52,6 +53,7 @@ class BatchPlan:
     judged: BandPlan
     window: Window | None
     misfits: tuple[str, ...]
+    fresh: tuple[bool, ...]
 
     @property
     def mesh(self) -> Mesh:
@@ -245,12 +247,14 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     carried = None
     if stage.runs == "auto" and (earlier := _carried(problem, number)):
         carried = _band(problem, survey, (earlier,), batch.damping)
+    before = problem.schedule[number - 1].frequencies if number else ()
+    fresh = tuple(f not in before for f in batch.frequencies)
     judging = _judging(problem, number)
     mesh = probe_mesh(problem, max(judging))
     judged = BandPlan(judging, batch.damping, Workload.forward(mesh, len(judging), survey))
     reduced = _mixed(reduced, stage.sketch).changed(beside=carried.workload if carried else None)
     return BatchPlan(
-        number, batch, stage, full, reduced, extended, carried, judged, window, misfits
+        number, batch, stage, full, reduced, extended, carried, judged, window, misfits, fresh
     )
 
 

@@ -1,5 +1,6 @@
 """Data that parwri did not model: shot records from time stepping, and measurements."""
 
+import re
 import time
 from functools import partial
 
@@ -29,7 +30,7 @@ def row(name: str, result: parwri.Result, true: np.ndarray | None, seconds: floa
             "start": before,
             "result": after,
             "ratio": after / before,
-            "explained": f"{1 - np.mean(result.arrays['fit/result_misfit'] ** 2):.1%}",
+            "explained": re.findall(r"explains (\S+%)", result.verdict)[0],
             "verdict warns": "yes" * (result.verdict in result.warnings),
             "warnings": len(result.warnings),
             "seconds": round(seconds),

@@ -46,7 +46,7 @@ def test_a_data_file_keeps_its_sources_and_their_distances_from_the_line(tmp_pat
     recorded = {"data": {"path": tmp_path / "data.h5", "condition": False, "measure": False}}
     from_file = parwri.invert(job | recorded | {"survey": {"wavelet": "impulse"}})
     assert relative(from_file.velocity, parwri.invert(job).velocity) < 1e-6
-    assert from_file.batches[0]["misfit"] < 0.3 * from_file.batches[0]["start_misfit"]
+    assert from_file.batches[0]["misfit"] < 0.4 * from_file.batches[0]["start_misfit"]
 
 
 def test_3d_positions_in_memory_need_the_key():

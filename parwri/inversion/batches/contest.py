@@ -107,8 +107,13 @@ class Contest:
         )
         if wins:
             self._best = rival
-        # The top of salt gets clearer, so a flood that the data cannot yet tell has another turn.
-        if wins or (kind == FLOODING and not (-gain).wins):
+        again = wins
+        if kind == FLOODING:
+            # The top of salt gets clearer, so a first flood that does not lose has another turn.
+            # Small gains in a row would pile up a false body where no wave goes.
+            first = kind not in self._before.tried
+            again = not (-gain).wins if first else wins and gain.mean > tuning.ALARMING
+        if again:
             self._now = replace(self._now, due=(*self._now.due, kind))
         return gain
 

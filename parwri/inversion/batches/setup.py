@@ -75,7 +75,8 @@ class BatchRun:
         """
         plan, earth = self.plan, self.bands.earth
         if attempt.lowest:
-            plan = replace(plan, batch=lowest.batch, reduced=lowest.reduced, carried=None)
+            plan = replace(plan, batch=lowest.batch, reduced=lowest.reduced)
+            plan = replace(plan, carried=None, fresh=())
         if attempt.flooded:
             frequency = min(plan.batch.frequencies)
             first, free = earth.start.velocity, self.limits.free
@@ -122,6 +123,10 @@ class BatchRun:
             ]
             misfit = self._misfit(bands, start, stage.measured_tv)
             stack.callback(misfit.release)
+            own, *others = (band.observed.spectra.frequency.tolist() for band in bands)
+            if any(plan.fresh):  # an earlier batch has fitted the held-out shots at the others
+                repeated = (f for f, fresh in zip(own, plan.fresh, strict=True) if not fresh)
+                misfit.seen = {*repeated, *(f for band in others for f in band)}
             fwi = FWI(misfit, start, self._names, self.limits, optimizer, prior)
             shots = len(self.bands.spectra.survey.sources)
             method = Validated(fwi, misfit, shots, plan.number, iterations) if weighted else fwi

@@ -43,7 +43,7 @@ def _causes(found: Evidence, run: Circumstances) -> list[str]:
 
 
 def _drowned(found: Evidence) -> bool:
-    return found.noise > 1 - tuning.UNEXPLAINED
+    return found.noise > 1 / 2
 
 
 def _facts(found: Evidence, run: Circumstances) -> list[str]:
@@ -72,7 +72,7 @@ def judge(found: Evidence, run: Circumstances) -> tuple[str, bool]:
     """The verdict, and whether it is a warning."""
     text, improved = " ".join(_facts(found, run)), found.after < found.before
     idle = not improved and found.left > tuning.ALARMING**2
-    poor = found.left > tuning.UNEXPLAINED or max(found.skipped, run.sunk) > tuning.ALARMING
+    poor = max(found.left, found.skipped, run.sunk) > tuning.ALARMING
     if idle or poor or _drowned(found):
         opening = "The fit did not improve" if idle else "The fit is poor"
         causes = "; ".join(_causes(found, run))

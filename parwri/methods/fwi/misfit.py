@@ -161,7 +161,8 @@ class Misfit:
 
     The norms are the `metrics`, one for each of this rank's `slices`. An unknown wavelet w is
     eliminated by variable projection, which leaves the gradient as it is. That is right on the
-    `free` nodes. Only the `fitted` shots count, and the others are there to check the fit.
+    `free` nodes. Only the `fitted` shots count, and the others are there to check the fit,
+    at the frequencies that are not `seen`.
     """
 
     def __init__(
@@ -174,6 +175,7 @@ class Misfit:
     ) -> None:
         self.world = world
         self.fitted: Mask | None = None  # (ns,)
+        self.seen: set[float] = set()  # Hz
         pairs = list(zip(slices, metrics, strict=True))
         mine = [_Summary.of(freq, metric) for freq, metric in pairs if freq.team.rank == 0]
         rows = sorted(row for part in world.gather(mine) for row in part)
@@ -218,10 +220,11 @@ class Misfit:
             share, fitted = fitted.mean(), fitted[freq.own]
             residual, y = term.residual(unit, fitted)
             costs = term.weight * freq.dots(residual, y).real
+            fresh = freq.spectra.frequency[0] not in self.seen
             numbers += (
                 costs[fitted].sum() / share,
                 term.weight * term.metric.white(residual),
-                costs[~fitted].sum() / max(1 - share, 1e-9),
+                costs[~fitted].sum() / max(1 - share, 1e-9) * fresh,
                 term.plain_weight * energy(residual),
             )
             if not names:
