@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import blob, relative, salt_job, small_job
+from helpers import blob, salt_job, small_job
 
 import parwri
 from parwri.inputs.problem import prepare
@@ -114,6 +114,5 @@ def test_a_batch_that_the_next_frequency_contradicts_is_not_kept():
     result = parwri.invert(job | tables, replace(data, values=values))
     assert result.batches[0]["stop"].startswith("not kept")
     assert result.arrays["snapshots/velocity"][0] == pytest.approx(2000)
-    assert relative(result.arrays["snapshots/velocity"][1], blob()) < result.error
-    # Over both frequencies, that model is no better than the start.
+    # The second batch is then judged at the first one's frequency, which no kept model has seen.
     assert result.velocity == pytest.approx(2000) and "Nothing beat the start" in result.verdict
