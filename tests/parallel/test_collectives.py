@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import records
 import scipy.sparse as sp
-from helpers import (
+from parwri import tuning
+from helpers import salt_job, (
     blob,
     carpet_job,
     land_job,
@@ -87,7 +88,6 @@ def test_model_steps_on_a_decomposed_grid(mpi, stage):
 
 @pytest.mark.parametrize("solver", [{}, {"teams": 1, "group": 3, "name": "fronts"}], ids=str)
 def test_the_default_with_held_out_shots_and_both_methods(mpi, solver, monkeypatch):
-    monkeypatch.setattr(tuning, "SOLVED", 0.0)
     monkeypatch.setattr(slabs, "_LEAST", 300 if solver else 1)  # on two of the ranks, and on all
     job = small_job(frequencies=[5.0, 6.0, 9.0], batch=2, iterations=6) | {
         "synthetic": {"snr": 15.0}
@@ -96,6 +96,11 @@ def test_the_default_with_held_out_shots_and_both_methods(mpi, solver, monkeypat
     job["survey"]["receivers"]["z"] = {"first": 10.0, "step": 8.0, "count": 60}
     job["survey"]["wavelet"] = "estimate"
     assert_same_as_alone(mpi, job, **solver)
+
+
+def test_floods_and_a_second_pass(mpi, monkeypatch):
+    monkeypatch.setattr(tuning, "SPARE", 9.0)
+    assert_same_as_alone(mpi, salt_job(frequencies=[4.0, 5.0, 7.0], iterations=6))
 
 
 def test_screening_and_robust_weights(mpi):
@@ -125,7 +130,6 @@ def test_uneven_receivers_get_the_same_factors(mpi):
     "solver", [{"teams": 2, "group": 1}, {"teams": 1, "group": 3, "name": "fronts"}], ids=str
 )
 def test_a_moving_spread_from_a_list_of_traces(mpi, solver, monkeypatch):
-    monkeypatch.setattr(tuning, "SOLVED", 0.0)
     job = towed_job(iterations=2) | {"synthetic": {"listed": True, "snr": 20.0}}
     data = parwri.simulate(job, comm=mpi)
     assert relative(data.values, parwri.simulate(job).values) < 1e-10
