@@ -28,7 +28,7 @@ from parwri.planning.plan import (
     probe_survey,
 )
 from parwri.planning.planner import Planner
-from parwri.planning.tries import IRWRI, kinds_of_try
+from parwri.planning.tries import IRWRI, judged, kinds_of_try
 from parwri.planning.workload import Workload
 
 _GRADIENTS = 1.1  # for each quasi-Newton step, with its line search
@@ -212,9 +212,9 @@ def forecast_run(problem: Problem, planner: Planner, survey: Survey) -> Forecast
             _measuring(forecast, problem, plan.number, fitted if plan.number else survey)
         batch = _Batch(forecast, problem.earth, plan, fitted)
         batch.own_method()
-        if plan.number == 0:
+        if plan.number == 0 and judged(plan):
             batch.tried()
-        if plan.stage.runs == "auto" and (plan.unseen or plan.number == 0):
+        if plan.stage.runs == "auto" and judged(plan):
             batch.judged(2)  # against its start
     _report(forecast, problem, survey)
     if problem.job.run.figures:

@@ -8,6 +8,17 @@ from parwri.planning.plan import BatchPlan
 FLOODING, IRWRI, MISFIT, SECOND_PASS = "flooding", "IR-WRI", "another misfit", "a second pass"
 
 
+def judged(plan: BatchPlan, after_refusal: bool = False) -> bool:
+    """Whether the judge can be fair to this batch's models.
+
+    Phases do not show attenuation. And below the batch, its start has been fitted, unless the
+    batch before it was refused.
+    """
+    if plan.stage.invert == ["attenuation"]:
+        return False
+    return plan.unseen or plan.number == 0 or after_refusal
+
+
 def kinds_of_try(plan: BatchPlan) -> tuple[str, ...]:
     """Those that a batch may make, in their order, but for the second pass."""
     kinds = (FLOODING, IRWRI) if plan.stage.runs == "auto" else ()

@@ -72,6 +72,14 @@ def test_the_amplitudes_of_shallow_salt_are_not_blamed_on_the_instruments(method
     assert "Amplitudes" not in result.verdict and result.error < 1.05 * plain.error
 
 
+def test_a_stage_for_attenuation_alone_leaves_the_velocity():
+    job = thick_salt(invert=["attenuation"])
+    job["model"] |= {"start": job["model"]["true"], "true_alpha": 0.02}
+    job["stage"][0]["iterations"] = 2
+    result = parwri.invert(job)
+    assert result.velocity == pytest.approx(job["model"]["true"]) and result.alpha.mean() > 0.005
+
+
 def judged(job, velocities, picks=None, turn=1.0):
     """The gains of the other `velocities` over the first. `turn` multiplies the data."""
     problem = prepare(job, inverting=True)

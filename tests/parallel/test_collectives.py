@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import records
 import scipy.sparse as sp
-from parwri import tuning
-from helpers import salt_job, (
+from helpers import (
     blob,
     carpet_job,
     land_job,
     on_petsc,
     relative,
+    salt_job,
     small_job,
     small_job_3d,
     stencil,

@@ -13,7 +13,15 @@ from parwri.inversion.batches.trials import Attempt, Trial
 from parwri.methods.gain import Gain
 from parwri.physics.medium import Medium
 from parwri.planning.plan import BatchPlan
-from parwri.planning.tries import FLOODING, IRWRI, MISFIT, SECOND_PASS, Allowance, kinds_of_try
+from parwri.planning.tries import (
+    FLOODING,
+    IRWRI,
+    MISFIT,
+    SECOND_PASS,
+    Allowance,
+    judged,
+    kinds_of_try,
+)
 
 _FINAL = ("tolerance", "no signal", "zero gradient")  # stops that leave nothing to try
 _LOST = Gain(-1.0, 0.0)
@@ -188,12 +196,12 @@ class Contest:
         if trial.fault:
             self._first = self._best = replace(self._first, name="retry", method="retry")
             trial = self._make(self._best)
-        # Where no frequency is unseen, the judge would favour a start that has been fitted there.
-        fair = plan.unseen or plan.number == 0 or self._before.refused
-        if trial.fault or trial.stop in _FINAL or not fair:
+        if trial.fault or trial.stop in _FINAL or not judged(plan, self._before.refused):
             return Outcome(self._best, replace(self._before, refused=False))
         self._try_all()
+        rivals = []
         if plan.stage.runs == "auto":
             self._against_start()
+            rivals = self._rivals()
         misfit = None if self._best.misfit == plan.misfit else self._best.misfit
-        return Outcome(self._best, replace(self._now, misfit=misfit), self._rivals())
+        return Outcome(self._best, replace(self._now, misfit=misfit), rivals)
