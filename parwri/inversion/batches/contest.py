@@ -108,6 +108,9 @@ class Contest:
             return _LOST
         old, new = self._marked(self._best), self._marked(rival)
         gain = self._judge.gain(old, new)
+        # Its further steps alone can earn a flood a narrow win. Then it fits the batch worse.
+        if rival.flooded and self._make(rival).misfit > self._make(self._best).misfit:
+            least = tuning.ALARMING
         wins = gain.wins and gain.mean > least
         self._log(
             f"  {kind} is {'' if wins else 'not '}kept: its incoherence is {new.typical:.4f} "
