@@ -34,7 +34,8 @@ class Earth:
     """`point_sources`: a 2D grid stands for a 3D earth that is constant along y.
 
     `contrast` is added to the logarithm of the density under the sea floor.
-    `reached` are the slowest and the fastest velocity (m/s) of an inversion's current model.
+    `reached` is the range of velocity (m/s) in an inversion's current model, and `usual` that
+    without its slowest and fastest tenth.
     """
 
     grid: Grid
@@ -48,6 +49,7 @@ class Earth:
     point_sources: bool = False
     contrast: float = 0.0
     reached: tuple[float, ...] = ()
+    usual: tuple[float, ...] = ()
 
     @property
     def air(self) -> Mask | None:
@@ -79,7 +81,7 @@ class Earth:
         """The fixed part of the wave equation, for a batch that starts from `medium`."""
         return Acoustics(
             mesh,
-            self.speeds,
+            self.tuned_speeds,
             self.density_in(medium),
             self.floor,
             self.surface,
@@ -87,22 +89,29 @@ class Earth:
             medium,
         )
 
-    @property
-    def speeds(self) -> tuple[float, float]:
-        """The range of velocity (m/s) that an inversion's operator is tuned for.
-
-        Generous bounds must not spoil the stencil's fit, so the models narrow them.
-        """
+    def _widened(self, found: tuple[float, ...]) -> tuple[float, float]:
+        """Generous bounds must not spoil the stencil's fit, so the models narrow them."""
         v, (lower, upper) = self.start.velocity, self.limits.velocity
         slowest, fastest = 0.9 * v.min(), 3 * v.max()
-        if self.reached and self.reached[0] < slowest:
-            slowest = 0.9 * self.reached[0]
-        if self.reached:
-            fastest = max(fastest, self.reached[1])
+        if found and found[0] < slowest:
+            slowest = 0.9 * found[0]
+        if found:
+            fastest = max(fastest, found[1])
         return float(max(lower.min(), slowest)), float(min(upper.max(), fastest))
 
+    @property
+    def speeds(self) -> tuple[float, float]:
+        """The range of velocity (m/s) that an inversion's meshes must serve."""
+        return self._widened(self.reached)
+
+    @property
+    def tuned_speeds(self) -> tuple[float, float]:
+        """The stencil's. A small slow body must not cost the long paths around it their phase."""
+        return self._widened(self.usual)
+
     def following(self, medium: Medium) -> "Earth":
-        return replace(self, reached=velocity_range(medium.velocity))
+        usual = tuple(rounded(np.quantile(medium.velocity, [0.1, 0.9]), 6).tolist())
+        return replace(self, reached=velocity_range(medium.velocity), usual=usual)
 
 
 def velocity_range(velocity: Real) -> tuple[float, float]:

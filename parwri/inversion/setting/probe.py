@@ -82,7 +82,9 @@ class Probe:
         medium = carried(self.medium, current, problem, self.own_alpha)
         mesh = self._mesh if coarse else full_mesh(current.job, current.earth.grid)
         mesh = replace(mesh, free_surface=problem.job.grid.reflecting)
-        acoustics = replace(problem.earth.acoustics(mesh, medium), speeds=current.earth.speeds)
+        acoustics = replace(
+            problem.earth.acoustics(mesh, medium), speeds=current.earth.tuned_speeds
+        )
         return acoustics, self._layered(problem, layers)
 
     def _layered(self, problem: Problem, layers: Real) -> Medium:
