@@ -35,10 +35,6 @@ class Windows:
         starts = (np.cumsum(sizes) - sizes)[shot] + sizes[shot] * within // counts[shot]
         return cls(order, np.append(starts, len(order)), shot, len(sizes))
 
-    @property
-    def sizes(self) -> Index:
-        return np.diff(self.starts)
-
     def sums(self, values: Array) -> Array:
         """From (..., n) to (..., windows)."""
         return segment_sums(values[..., self.order], self.starts)

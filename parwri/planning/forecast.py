@@ -28,7 +28,7 @@ from parwri.planning.plan import (
     probe_survey,
 )
 from parwri.planning.planner import Planner
-from parwri.planning.tries import IRWRI, judged, kinds_of_try
+from parwri.planning.tries import IRWRI, judged, kinds_of_try, leg_iterations
 from parwri.planning.workload import Workload
 
 _GRADIENTS = 1.1  # for each quasi-Newton step, with its line search
@@ -125,13 +125,13 @@ class _Batch:
     def going_on(self) -> None:
         """Quasi-Newton steps from another attempt's model."""
         other = _Batch(self._forecast, self._earth, self._plan, self._survey)
-        other.reduced((self._plan.stage.iterations + 1) // 2)
+        other.reduced(leg_iterations(self._plan.stage.iterations))
 
     def tried(self) -> None:
         """Each kind once."""
         kinds, misfits = kinds_of_try(self._plan), len(self._plan.misfits) - 1
         if IRWRI in kinds:
-            self.extended((self._plan.stage.iterations + 1) // 2)
+            self.extended(leg_iterations(self._plan.stage.iterations))
             self.going_on()  # after it
             self.going_on()  # after flooding
             self.judged(2)

@@ -19,6 +19,11 @@ def judged(plan: BatchPlan, after_refusal: bool = False) -> bool:
     return plan.unseen or plan.number == 0 or after_refusal
 
 
+def leg_iterations(stated: int) -> int:
+    """Of a try's leg, in a stage that has `stated` iterations."""
+    return (stated + 1) // 2
+
+
 def kinds_of_try(plan: BatchPlan) -> tuple[str, ...]:
     """Those that a batch may make, in their order, but for the second pass."""
     kinds = (FLOODING, IRWRI) if plan.stage.runs == "auto" else ()

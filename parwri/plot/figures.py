@@ -1,6 +1,7 @@
 """The figures of a result: models, convergence and data fit."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -89,43 +90,44 @@ def fit_figure(result: Result) -> Figure:
     return figure
 
 
-def coverage_figure(result: Result) -> Figure:
-    """Where the data answer to the model, over what changed. In 3D, the middle section."""
-    view = View(result)
-    change = 100 * (result.velocity / result.arrays["start/velocity"] - 1)
-    reach = float(np.quantile(np.abs(change), 0.995)) or 1.0
-    panels = (
-        (
-            20 * np.log10(np.maximum(result.arrays["coverage"], 1e-3)),
-            "sensitivity of the data (dB)",
-            "cividis",
-            (-60, 0),
-        ),
-        (change, "change from the start (%)", "RdBu_r", (-reach, reach)),
-    )
-    figure = Figure(figsize=(10, 6.5), layout="constrained")
-    for axes, (values, label, colours, (low, high)) in zip(figure.subplots(2), panels, strict=True):
-        image = view.section(
-            axes, values, view.middle, cmap=colours, vmin=low, vmax=high, aspect="auto"
-        )
-        axes.set_title(label)
+def _sections(result: Result, panels: list[tuple[Real, str, dict[str, Any]]]) -> Figure:
+    """One under the other, each with its title and its style. In 3D, the middle section."""
+    view, figure = View(result), Figure(figsize=(10, 6.5), layout="constrained")
+    for axes, (values, title, style) in zip(figure.subplots(len(panels)), panels, strict=True):
+        image = view.section(axes, values, view.middle, aspect="auto", **style)
+        axes.set_title(title)
         figure.colorbar(image, ax=axes)
     return figure
+
+
+def coverage_figure(result: Result) -> Figure:
+    """Where the data answer to the model, over what changed."""
+    decibels = 20 * np.log10(np.maximum(result.arrays["coverage"], 1e-3))
+    change = 100 * (result.velocity / result.arrays["start/velocity"] - 1)
+    reach = float(np.quantile(np.abs(change), 0.995)) or 1.0
+    return _sections(
+        result,
+        [
+            (decibels, "sensitivity of the data (dB)", {"cmap": "cividis", "vmin": -60, "vmax": 0}),
+            (
+                change,
+                "change from the start (%)",
+                {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach},
+            ),
+        ],
+    )
 
 
 def doubt_figure(result: Result) -> Figure:
-    """The result, over how far rival models differ from it. In 3D, the middle section."""
-    view, share = View(result), 100 * result.arrays["doubt"] / result.velocity
-    panels = (
-        (result.velocity, "velocity (m/s)", "turbo"),
-        (share, "models that fit about as well differ by (%)", "magma_r"),
+    """The result, over how far rival models differ from it."""
+    share = 100 * result.arrays["doubt"] / result.velocity
+    return _sections(
+        result,
+        [
+            (result.velocity, "velocity (m/s)", {"cmap": "turbo"}),
+            (share, "models that fit about as well differ by (%)", {"cmap": "magma_r"}),
+        ],
     )
-    figure = Figure(figsize=(10, 6.5), layout="constrained")
-    for axes, (values, label, colours) in zip(figure.subplots(2), panels, strict=True):
-        image = view.section(axes, values, view.middle, cmap=colours, aspect="auto")
-        axes.set_title(label)
-        figure.colorbar(image, ax=axes)
-    return figure
 
 
 def picks_figure(result: Result) -> Figure:

@@ -94,10 +94,11 @@ class BatchRun:
             return band.sketched(sketch, seed=self.plan.number)
         return band.observed
 
-    def _misfit(self, bands: list[Band], start: Medium, measuring: bool) -> Misfit:
-        stage, world = self.plan.stage, self.bands.cluster.world
+    def _misfit(self, bands: list[Band]) -> Misfit:
+        stage, world, start = self.plan.stage, self.bands.cluster.world, self.bands.start
+        weighted, measuring = stage.runs == "auto", stage.measured_tv
         slices = [freq for band in bands for freq in self._observed(band).slices(band.engine)]
-        metrics = [Metric(f, start, stage.runs == "auto", measuring, self.noise) for f in slices]
+        metrics = [Metric(f, start, weighted, measuring, self.noise) for f in slices]
         return Misfit(world, slices, metrics, stage.balance, self.limits.free)
 
     @contextmanager
@@ -121,7 +122,7 @@ class BatchRun:
             bands = [
                 stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p
             ]
-            misfit = self._misfit(bands, start, stage.measured_tv)
+            misfit = self._misfit(bands)
             stack.callback(misfit.release)
             own, *others = (band.observed.spectra.frequency.tolist() for band in bands)
             if any(plan.fresh):  # an earlier batch has fitted the held-out shots at the others

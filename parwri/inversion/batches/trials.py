@@ -5,6 +5,7 @@ from typing import Literal
 
 from parwri.arrays import Complex
 from parwri.physics.medium import Medium
+from parwri.planning.tries import leg_iterations
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Attempt:
     def iterations(self, stated: int) -> int:
         """Half of the stage's for the legs of a try, but for a second pass's last."""
         whole = self.after.lowest if self.after else not self.leg
-        return stated if whole else (stated + 1) // 2
+        return stated if whole else leg_iterations(stated)
 
     @property
     def path(self) -> list["Attempt"]:

@@ -11,12 +11,12 @@ from parwri.physics.medium import Medium
 
 def with_rivals(kept: State, best: Medium, rivals: list[tuple[Medium, float]]) -> State:
     """The sums in `kept`, with one more batch's `rivals` and their weights."""
+    if not rivals:
+        return kept
     squares, weights = kept.get("doubt/squares", 0.0), kept.get("doubt/weights", 0.0)
     for rival, weight in rivals:
         squares = squares + weight * (rival.velocity - best.velocity) ** 2
         weights = weights + weight
-    if not rivals:
-        return kept
     return kept | {"doubt/squares": np.asarray(squares), "doubt/weights": np.asarray(weights)}
 
 
