@@ -48,6 +48,14 @@ BEATS = 2.0
 COOLING = 1.6
 # Its features are so many times wider than deep, as sediments and weathering make them.
 LAYERED = 3.0
+# The standard deviations at which a late pick counts half, and an early one.
+WILD_PICKS = 1.5, 3.0
+
+# ---- Early arrivals
+
+# The smoothing of their changes, in the shortest local wavelength. It halves a ripple of two thirds
+# of a wavelength, which is about the finest that they resolve.
+EARLY_SMOOTHING = 0.125
 
 # ---- Recorded data
 

@@ -11,7 +11,8 @@ from parwri.inputs.schedule import needed
 from parwri.inputs.traces.editing import name_faults
 from parwri.inputs.traces.geometry import Recording, scan_without_grid
 from parwri.inputs.traces.overview import Overview, overview
-from parwri.inputs.traces.spectra import blocks, read_spectra, read_stored
+from parwri.inputs.traces.reading import blocks
+from parwri.inputs.traces.spectra import read_spectra, read_stored
 from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import kind_of
 from parwri.io.text.tables import read_columns

@@ -109,7 +109,7 @@ def check_stages(
                 f"{key}.sketch",
                 "shots can be mixed only if they share their receivers, weights and wavelet",
             )
-        if job.solver.form == "normal" and stage.method != "fwi" and (uneven or stage.offset_start):
+        if job.solver.form == "normal" and stage.runs != "fwi" and (uneven or stage.offset_start):
             faults.add(
                 "solver.form", 'the "normal" equations need the same receivers for every shot'
             )

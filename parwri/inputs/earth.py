@@ -15,6 +15,7 @@ from parwri.job.model import ModelTable
 from parwri.job.schema import Job
 from parwri.job.values import ArrayModel
 from parwri.methods.limits import Limits
+from parwri.methods.tomography.traveltimes import Ground
 from parwri.physics.acoustics import Acoustics, Thomsen
 from parwri.physics.attenuation import LAWS
 from parwri.physics.density import WATER, gardner
@@ -54,6 +55,10 @@ class Earth:
     @property
     def air(self) -> Mask | None:
         return None if self.surface is None else self.surface.air
+
+    @property
+    def ground(self) -> Ground:
+        return Ground(self.grid, self.surface, self.thomsen)
 
     @property
     def width(self) -> int:

@@ -28,7 +28,7 @@ from parwri.job.schema import Job
 from parwri.job.stored import stored
 from parwri.job.survey import WaveletTable
 from parwri.methods.signature import Signature
-from parwri.methods.tomography.method import Picks
+from parwri.methods.tomography.picks import Picks
 from parwri.parallel.sharing import Sharing, unshared
 from parwri.physics.combining import CELLS
 from parwri.physics.gathers import find_frequency
@@ -46,7 +46,11 @@ Source = StoredSpectra | Records | Recording | None
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`signature` is what an inversion assumes, and `true_wavelet` what data are modelled with."""
+    """`signature` is what an inversion assumes, and `true_wavelet` what data are modelled with.
+
+    unpicked: the traces whose first breaks a tomography needs, if the job has no `picks`.
+    pick_delay (s): by which first breaks follow the arrivals, once a tomography has run.
+    """
 
     job: Job
     name: str
@@ -59,6 +63,8 @@ class Problem:
     notes: list[str]
     picks: Picks | None = None
     likely_floor: SeaFloor | None = None  # where the job states none
+    unpicked: Survey | None = None
+    pick_delay: float = 0.0
     misfit: str = "l2"  # for the stages that leave it open
     straying: bool = False  # the amplitudes, from the start's
 
@@ -72,6 +78,11 @@ class Problem:
     def measured(self) -> bool:
         """Whether the setting is measured from the data."""
         return self.source is not None and self.job.data.measure
+
+    @property
+    def ends_early(self) -> bool:
+        """Whether the last batch fits early arrivals."""
+        return self.job.stage[self.schedule[-1].stage].early
 
     def alpha_inverted_before(self, number: int) -> bool:
         """Whether a batch before this one inverts for attenuation."""
@@ -216,8 +227,11 @@ def _build(
     if inverting:
         with faults.at("stage.frequencies"):
             _check_frequencies(source, needed(schedule))
+        timed = isinstance(source, Recording | Records) or (source is None and recorded)
+        if job.has_tomography and job.stage[0].picks is None and not timed:
+            faults.add("stage[0].picks", "is required, since the job has no shot records to pick")
 
-    earth = survey = picks = likely = None
+    earth = survey = picks = unpicked = likely = None
     if (grid := job_grid(job, faults)) is not None:
         floor, soundings = None, source.soundings if isinstance(source, Recording) else None
         if job.model.sea_floor is not None:
@@ -236,13 +250,16 @@ def _build(
             if inverting and job.stage and (table := job.stage[0].picks):
                 with faults.at("stage[0].picks"):
                     picks = read_picks(table, survey, notes)
+            elif inverting and job.has_tomography and survey.sources.shape[1] == grid.ndim:
+                inside = grid.contains(survey.sources), grid.contains(survey.receivers)
+                unpicked = survey.where(inside[0][survey.shot] & inside[1][survey.receiver])
             survey = surveys.limit_offsets(survey, job.survey.offsets)
             surveys.check_positions(survey, grid, recorded, faults)
             with faults.at("survey.wavelet" if inverting else "synthetic.wavelet"):
                 surveys.check_wavelets(survey, signature.wavelet, true_wavelet)
             notes += surveys.broadside_warnings(survey, inverting)
     if earth is not None and inverting:
-        if picks is None:  # or it waits for the start that they give
+        if not job.has_tomography:  # or it waits for the tomogram
             check_resolution(job, earth, not recorded, faults, notes)
         check_stages(job, earth, survey, signature, faults, notes)
     faults.raise_any()
@@ -267,6 +284,7 @@ def _build(
         notes,
         picks,
         likely,
+        unpicked,
     )
 
 

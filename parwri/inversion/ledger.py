@@ -30,6 +30,8 @@ class Observer(Protocol):
 
 
 def _name(plan: BatchPlan, attempt: Attempt) -> str:
+    if plan.stage.early:
+        return plan.stage.method
     if plan.stage.runs != "auto":
         return plan.stage.runs
     return "quasi-newton" if attempt.method == "reduced" else "irwri"

@@ -136,8 +136,9 @@ class Inversion:
             start,
             plan.misfit,
             plan.stage.offset_weight,
+            plan.stage.early,
         )
-        return BatchRun(plan, bands, limits, self._noise, problem.job.run.guard)
+        return BatchRun(plan, bands, limits, self._noise, problem.job.run.guard, problem.picks)
 
     def _forget_unfinished(self) -> None:
         """An interrupted attempt that the resumed job does not make."""
@@ -166,8 +167,7 @@ class Inversion:
         progress, start = self.progress, run.bands.start
         extended = attempt.method != "reduced"
         guarded = extended and (run.guard or run.plan.stage.runs == "auto")
-        retry = attempt.method == "retry"
-        with run.extended(len(span), retry) if extended else run.reduced(len(span)) as setup:
+        with run.set_up(attempt, len(span)) as setup:
             self._ledger.began(run.plan, attempt, setup)
             result, fit, fault = start, setup.band.start_fit, None
             try:

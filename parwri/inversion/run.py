@@ -7,21 +7,25 @@ from pathlib import Path
 import numpy as np
 
 from parwri.errors import InputError, RunError, Stopped
+from parwri.inputs.picks import draw_picks, write_picks
 from parwri.inputs.problem import Problem
+from parwri.inputs.traces.geometry import Recording
+from parwri.inputs.traces.picking import Picked, pick_first_breaks
 from parwri.inversion.data.preparation import prepare_data
 from parwri.inversion.ending.outcome import conclude
 from parwri.inversion.fallbacks import Fallbacks
-from parwri.inversion.first_breaks import first_breaks, joined
 from parwri.inversion.ledger import WARNING, Observer
 from parwri.inversion.loop import Inversion
 from parwri.inversion.restart.saving import Saver
 from parwri.inversion.restart.stopping import Stopper
 from parwri.inversion.summary import describe_solves, summarize
+from parwri.inversion.tomography import FirstStage, after, joined, tomography
 from parwri.io.models.xdmf import write_xdmf
 from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
 from parwri.io.native.folder import claiming
 from parwri.io.native.result import write_history, write_result
 from parwri.parallel.comm import Comm
+from parwri.physics.records import Records
 from parwri.planning.cluster import Cluster, assemble
 from parwri.result import Result, Row, describe_row, model_error
 from parwri.timing import TASKS, clock
@@ -98,6 +102,38 @@ def _closing_lines(result: Result) -> list[str]:
     ]
 
 
+def _keep_picks(problem: Problem, picked: Picked, folder: Path) -> None:
+    """A table that is there already may have been edited."""
+    assert isinstance(problem.source, Recording | Records)
+    if not (folder / "picks.csv").exists():
+        write_picks(picked.picks, folder / "picks.csv")
+    if problem.job.run.figures:
+        draw_picks(picked, problem.source, folder / "first-breaks.png")
+
+
+def _first_stage(
+    problem: Problem,
+    world: Comm,
+    checkpoint: Checkpoint | None,
+    journal: _Journal,
+    folder: Path | None,
+) -> FirstStage:
+    picks, first = problem.picks, None
+    if picks is None:
+        assert isinstance(problem.source, Recording | Records) and problem.unpicked is not None
+        picked = pick_first_breaks(problem.source, problem.unpicked, world)
+        picks = picked.picks
+        journal.log(str(picked))
+        if folder is not None:
+            world.on_root(lambda: _keep_picks(problem, picked, folder))
+    if checkpoint is not None:
+        first = FirstStage.restored(checkpoint, picks, problem.earth.start.velocity)
+    first = first or tomography(problem, picks, world, journal.log)
+    verdict, alarming = first.verdict()
+    journal.log(WARNING * alarming + verdict)
+    return first
+
+
 def _batches(
     problem: Problem,
     cluster: Cluster,
@@ -105,13 +141,14 @@ def _batches(
     journal: _Journal,
     stopper: Stopper,
     folder: Path | None,
+    first: FirstStage | None,
 ) -> Result:
     fallbacks = Fallbacks(cluster.world)
     data = prepare_data(problem, cluster, checkpoint, journal.log)
     problem, warnings = data.problem, list(journal.warnings)
-    saver = Saver(
-        cluster.world, folder, stopper, problem.job.run, problem.resolved, data.record, data.arrays
-    )
+    record, arrays = ({}, {}) if first is None else first.saved()
+    record, arrays = record | data.record, arrays | data.arrays
+    saver = Saver(cluster.world, folder, stopper, problem.job.run, problem.resolved, record, arrays)
     inversion = Inversion(data, cluster, journal, saver, checkpoint, fallbacks)
     try:
         inversion.run()
@@ -151,14 +188,15 @@ def invert(
         for line in (f"parwri {VERSION}: {problem.name}", *summary):
             journal.log(line)
 
-        first = None
-        if problem.picks is not None:
-            problem, first = first_breaks(problem, world, journal)
-        if first is not None and not problem.schedule:
-            result = first
+        if not problem.job.has_tomography:
+            result = _batches(problem, cluster, checkpoint, journal, stopper, folder, None)
         else:
-            result = _batches(problem, cluster, checkpoint, journal, stopper, folder)
-            result = result if first is None else joined(first, result)
+            first = _first_stage(problem, world, checkpoint, journal, folder)
+            result = first.result(problem)
+            if problem.schedule:
+                later = after(first, problem, world, journal.log)
+                rest = _batches(later, cluster, checkpoint, journal, stopper, folder, first)
+                result = joined(result, rest)
         if folder is not None:
             with clock.phase("io"):
                 world.on_root(lambda: _write_outputs(problem, result, folder))

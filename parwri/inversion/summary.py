@@ -29,7 +29,7 @@ def _method(index: int, stage: Stage) -> str:
     if stage.runs == "auto":
         return f"stage {index + 1}: the default method, which tries several ways and judges them"
     if stage.method != "auto":
-        return f"stage {index + 1}: {stage.runs}, as `method` says"
+        return f"stage {index + 1}: {stage.method}, as `method` says"
     keys = ", ".join(f"`{key}`" for key in stage.irwri_keys)
     return f"stage {index + 1}: irwri alone, because the stage states {keys}"
 

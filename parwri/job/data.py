@@ -37,6 +37,13 @@ class Mute(Table):
     taper: NonNegative = 0.05
 
 
+class EarlyWindow(Table):
+    """From `before` the first break to `after` it (s). Its ends are cosine ramps."""
+
+    before: Positive
+    after: Positive
+
+
 class ColumnFile(Table):
     """A table of numbers. `columns` names them where its own header does not."""
 
@@ -89,6 +96,7 @@ class DataTable(Table):
 
     mute_before: Mute | None = None
     mute_after: Mute | None = None
+    window: EarlyWindow | None = None
     taper: NonNegative = 0.0
     spreading: Positive | None = None  # m/s
 

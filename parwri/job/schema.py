@@ -139,6 +139,10 @@ class Job(Table):
         return self
 
     @property
+    def has_tomography(self) -> bool:
+        return bool(self.stage) and self.stage[0].method == "tomography"
+
+    @property
     def may_try_point_sources(self) -> bool:
         """Whether recorded data decide between point and line sources."""
         unsaid = self.survey.point_sources is None and self.data.spreading is None

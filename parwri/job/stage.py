@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from parwri.job.base import Count, Flag, NonNegative, Positive, Table, Whole
+from parwri.job.base import Count, Flag, NonNegative, Number, Positive, Table, Whole
 from parwri.job.constraints import Constraint
 from parwri.job.data import ColumnFile, as_file
 from parwri.job.values import Model, NonNegatives, Positives
@@ -16,7 +16,11 @@ _WRI_KEYS = (
 )
 _DUAL_KEYS = ("dual_step", "leak", "data_dual")
 IRWRI_KEYS = ("prior", *_WRI_KEYS, *_DUAL_KEYS)
-_PICK_KEYS = ("picks", "pick_error")
+_PICK_KEYS = ("picks", "pick_error", "pick_delay")
+_EARLY_KEYS = (
+    *("frequencies", "batch", "overlap", "passes", "iterations", "time_damping"),
+    *("smoothing", "relative_bounds"),
+)
 _FWI_KEYS = ("optimizer", "bregman")
 
 
@@ -46,11 +50,12 @@ class Tolerance(Table):
 
 
 class Stage(Table):
-    method: Literal["auto", "irwri", "wri", "fwi", "tomography"] = "auto"
+    method: Literal["auto", "irwri", "wri", "fwi", "tomography", "early-arrivals"] = "auto"
     invert: list[Literal["velocity", "attenuation", "complex"]] = Field(["velocity"], min_length=1)
     frequencies: Positives = Field(None, validate_default=True)  # type: ignore[assignment]
     picks: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
     pick_error: Positive | None = None  # s
+    pick_delay: Number | None = None  # s
     batch: Count | None = None
     overlap: Whole = 0
     passes: Count = 1
@@ -60,6 +65,7 @@ class Stage(Table):
     balance: Flag = True
     misfit: Literal["auto", "l2", "student", "phase"] = "auto"
     offset_weight: NonNegative = 0.0
+    smoothing: Positive | None = None  # wavelengths
     sketch: Count | None = None
     relative_bounds: (
         tuple[Annotated[NonNegative, Field(le=1)], Annotated[Positive, Field(ge=1)]] | None
@@ -95,6 +101,13 @@ class Stage(Table):
         return self.invert != ["velocity"]
 
     @property
+    def delay_of_picks(self) -> float | None:
+        """In s, or None where it is fitted. A table is taken to hold the arrivals themselves."""
+        if self.pick_delay is None and self.picks is not None:
+            return 0.0
+        return self.pick_delay
+
+    @property
     def irwri_keys(self) -> list[str]:
         """The stated keys that ask for what only IR-WRI has, whatever their values."""
         stated = sorted(self.model_fields_set & set(IRWRI_KEYS))
@@ -107,8 +120,15 @@ class Stage(Table):
 
     @property
     def runs(self) -> str:
-        """The method. "auto" leaves a stage with `irwri_keys` to IR-WRI."""
+        """The method. "auto" leaves a stage with `irwri_keys` to IR-WRI. Early arrivals are
+        planned and run as FWI is."""
+        if self.early:
+            return "fwi"
         return "irwri" if self.method == "auto" and self.irwri_keys else self.method
+
+    @property
+    def early(self) -> bool:
+        return self.method == "early-arrivals"
 
     @property
     def measured_tv(self) -> bool:
@@ -145,21 +165,21 @@ class Stage(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.method == "tomography":
-            if self.picks is None or self.model_fields_set - {"method", "iterations", *_PICK_KEYS}:
-                raise ValueError(
-                    'method "tomography" takes `picks`, and may take `pick_error` and `iterations`'
-                )
-            return self
+        own = {"tomography": (*_PICK_KEYS, "iterations"), "early-arrivals": _EARLY_KEYS}
+        if self.method in own:
+            if self.model_fields_set - {"method", *own[self.method]}:
+                listed = ", ".join(f"`{key}`" for key in own[self.method])
+                raise ValueError(f'method "{self.method}" takes only {listed}')
+            if self.method == "tomography":
+                return self
         foreign: dict[str, tuple[str, ...]] = {
             "auto": _FWI_KEYS,
             "irwri": _FWI_KEYS,
             "wri": _FWI_KEYS + _DUAL_KEYS,
         }
         foreign["fwi"] = _WRI_KEYS + _DUAL_KEYS
-        stray = ", ".join(
-            f"`{key}`" for key in foreign[self.method] + _PICK_KEYS if key in self.model_fields_set
-        )
+        others = () if self.early else (*foreign[self.method], *_PICK_KEYS, "smoothing")
+        stray = ", ".join(f"`{key}`" for key in others if key in self.model_fields_set)
         complex_model, polar = "complex" in self.invert, "magnitude" in self.prior
         wrong = {
             f'method "{self.method}" has no use for {stray}': bool(stray),

@@ -29,7 +29,7 @@ def stored(job: Job) -> str:
         full[name] = _as_stated(full[name], stated.get(name, {}), telling)
     for index, stage in enumerate(job.stage):
         telling = set(IRWRI_KEYS)
-        if stage.method == "tomography":
+        if stage.method in ("tomography", "early-arrivals"):
             telling = set(Stage.model_fields) - {"iterations"}
         full["stage"][index] = _as_stated(full["stage"][index], stated["stage"][index], telling)
     return json.dumps(full, ensure_ascii=False, separators=(",", ":"))

@@ -34,6 +34,7 @@ class Observed:
     correction: (nf, n), what the mesh's data for a unit wavelet lack of the user's grid's.
     mixture: where the spectra are those of mixed sources.
     misfit, offset_weight: as the stage's keys.
+    equalized: where phases alone are fitted, all traces count alike.
     stand_in: for point sources on a 2D grid. The spectra are then divided by its scales.
     """
 
@@ -44,6 +45,7 @@ class Observed:
     misfit: str = "l2"
     offset_weight: float = 0.0
     stand_in: StandIn | None = None
+    equalized: bool = False
     _lent: list[tuple[Place, Complex]] = field(default_factory=list, init=False)
 
     def _borrowed(self, place: Place, values: Complex) -> Complex:

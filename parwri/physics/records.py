@@ -2,11 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from parwri.arrays import Complex, Index, Real
 from parwri.parallel.comm import Comm, share
 from parwri.physics.survey import Survey
+
+
+class TraceSet(NamedTuple):
+    """Samples (n, nt) of the survey's `traces`, `dt` (s) apart from each `delay` (s)."""
+
+    traces: Index
+    samples: Real
+    delay: Real
+    dt: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -193,6 +193,8 @@ def probe_mesh(problem: Problem, frequency: float) -> Mesh:
 
 
 def misfit_for(problem: Problem, stage: Stage) -> str:
+    if stage.early:
+        return "phase"
     if stage.misfit != "auto":
         return stage.misfit
     return "l2" if stage.lossy and problem.misfit == "phase" else problem.misfit
@@ -201,7 +203,7 @@ def misfit_for(problem: Problem, stage: Stage) -> str:
 def _misfits(problem: Problem, stage: Stage) -> tuple[str, ...]:
     """The default tries all that could serve. A stated method does so on a sign of need alone."""
     usual = misfit_for(problem, stage)
-    if stage.misfit != "auto" or not problem.screened:
+    if stage.misfit != "auto" or stage.early or not problem.screened:
         return (usual,)
     if stage.runs != "auto" and not problem.straying:
         return (usual,)

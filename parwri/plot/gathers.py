@@ -61,3 +61,35 @@ def wiggle_figure(title: str, traces: Sequence[tuple[int, Real, Real]], picks: R
     axes.set_title(title, parse_math=False)
     axes.set(xlabel="receiver", ylabel="time (s)", ylim=span[::-1])
     return figure
+
+
+def first_break_figure(gathers: Sequence[tuple[GatherPanel, Real]], period: float) -> Figure:
+    """Each gather with its picks and their errors (2, n), in s, for arrivals of this `period`."""
+    columns = min(len(gathers), 3)
+    rows = -(-len(gathers) // columns)
+    figure = Figure(figsize=(5.5 * columns, 4.5 * rows), layout="constrained")
+    for number, (gather, (picks, errors)) in enumerate(gathers, 1):
+        times = gather.delay + gather.dt * np.arange(gather.traces.shape[1])
+        first, last = (f(np.nan_to_num(picks, nan=np.nanmedian(picks))) for f in (np.min, np.max))
+        shown = (times > first - 2 * period) & (times < last + 4 * period)
+        # Each trace is scaled by its first arrival, which is often its weakest wave.
+        early = ~(times > picks[:, None] + period)
+        size = np.abs(gather.traces * early).max(axis=1, keepdims=True) + 1e-300
+        extent = (
+            0.5,
+            len(picks) + 0.5,
+            times[shown][-1] + gather.dt / 2,
+            times[shown][0] - gather.dt / 2,
+        )
+        axes = figure.add_subplot(rows, columns, number)
+        axes.imshow(
+            (gather.traces / size)[:, shown].T,
+            "gray",
+            vmin=-1,
+            vmax=1,
+            aspect="auto",
+            extent=extent,
+        )
+        axes.errorbar(1 + np.arange(len(picks)), picks, errors, fmt="r.", ms=2, elinewidth=0.5)
+        axes.set(title=gather.title, xlabel="trace", ylabel="time (s)", ylim=extent[2:])
+    return figure

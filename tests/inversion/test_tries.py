@@ -11,8 +11,9 @@ from parwri.inputs.problem import prepare
 from parwri.inversion.batches.band import Bands
 from parwri.inversion.batches.judge import Judge
 from parwri.inversion.data.preparation import prepare_data
-from parwri.methods.tomography.method import Picks
+from parwri.methods.tomography.picks import Picks
 from parwri.parallel.comm import Comm
+from parwri.physics.survey import Survey
 from parwri.planning.cluster import assemble
 from parwri.planning.plan import plan_batch
 from parwri.priors.flooding import flooded
@@ -108,7 +109,7 @@ def test_first_breaks_count_beside_the_waveforms():
     times = np.linalg.norm(ends[0][shot] - ends[1][receiver], axis=1) / 2000
     models, job = (flat, blob()), small_job(batch=1)
     (alone,), (both,) = (
-        judged(job, models, picks) for picks in (None, Picks(*ends, shot, receiver, times, None))
+        judged(job, models, picks) for picks in (None, Picks(Survey.of_mask(*ends), times))
     )
     assert both.mean < alone.mean / 2 - 0.1
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from parwri.arrays import Array, Index, Mask, Real
 from parwri.errors import InputError
-from parwri.io.traces.segy import FLOATS, TraceBlock, TraceFile
+from parwri.io.traces.segy import FLOATS, TraceBlock, TraceFile, locate_field
 from parwri.job.data import DataTable
 from parwri.parallel.comm import share
 from parwri.parallel.sharing import Sharing
@@ -20,6 +20,7 @@ _KINDS: dict[int, Kind] = {12: "vertical", 13: "crossline", 14: "inline", 15: "v
 _FORCES = {code: _KINDS[12 + (code - 1) % 3] for code in range(1, 7)}  # vibrators, then hammers
 _MOTION = range(12, 18)  # trace identification codes of geophones and accelerometers
 _NO_DATA = (*range(2, 11), *range(18, 42))  # dead, auxiliary, vibrator and other signals
+_COORDINATES = (73, 77, 81, 85, 181, 185)  # the bytes that `scalco` scales
 # Fields that parwri does not apply. Gains matter where they vary, and times where they are set.
 _GAINS = {
     "igc": "instrument gain",
@@ -52,13 +53,13 @@ class HeaderTable:
 
 def _positions(traces: TraceBlock, unit: float, options: DataTable, name: str) -> Real:
     """(n, 4): water depth, depth, y and x (m) of each trace's "source" or "receiver"."""
-    water, depth, elevation, y, x = (
-        unit
-        * traces.scaled(
-            getattr(options.headers, f"{name}_{key}"), "scalco" if key in "xy" else "scalel"
-        )
-        for key in ("water_depth", "depth", "elevation", "y", "x")
-    )
+
+    def length(key: str) -> Real:
+        field = getattr(options.headers, f"{name}_{key}")
+        on_map = key in "xy" or (field != 0 and locate_field(field)[0] in _COORDINATES)
+        return unit * traces.scaled(field, "scalco" if on_map else "scalel")
+
+    water, depth, elevation, y, x = map(length, ("water_depth", "depth", "elevation", "y", "x"))
     stated, up = getattr(options, f"{name}_z"), 1 if options.elevation_positive == "up" else -1
     return np.stack(
         [np.abs(water), depth - up * elevation if stated is None else stated + 0 * x, y, x], 1
@@ -107,7 +108,7 @@ class _HeaderBlock:
     """Some consecutive traces, with `stations` and `records` (file, number) of their own.
 
     columns: a row for each of the fields of `HeaderTable` that a trace has.
-    warnings: the file's name by each doubt. gains: two of the values of each such field.
+    warnings: the file's name by each doubt. gains: two values of each such field, by sensor.
     """
 
     stations: Real
@@ -115,7 +116,17 @@ class _HeaderBlock:
     columns: Index
     longest: float
     warnings: dict[str, str]
-    gains: dict[str, set[int]]
+    gains: dict[tuple[str, int], set[int]]
+
+
+def _gain_fields(file: TraceFile, traces: TraceBlock) -> list[str]:
+    """Without those whose bytes a recorder has put to a use of its own."""
+    names = list(_GAINS)
+    if file.layout.kind == "SEG-Y" and not file.layout.revision:
+        names.remove("tdcm")
+    if file.layout.code in FLOATS and np.abs(traces.field("trwf")).max() < 128:
+        names.append("trwf")
+    return names
 
 
 def _read_block(
@@ -128,7 +139,7 @@ def _read_block(
     unit = _FOOT if options.unit == "ft" or (options.unit is None and file.layout.feet) else 1.0
     code = traces.field("trid")
     data = ~np.isin(code, _NO_DATA)
-    gains = [*_GAINS, "trwf"] if file.layout.code in FLOATS else [*_GAINS]
+    gains = _gain_fields(file, traces)
     ends = [_positions(traces, unit, options, name) for name in ("source", "receiver")]
     stations, station = _numbered(np.vstack(ends))
     records, record = _numbered(np.stack([0 * code + number, traces.field("fldr")], 1))
@@ -146,7 +157,11 @@ def _read_block(
         np.array(columns, np.int32),
         float(file.intervals(traces)[data].max(initial=0)),
         dict.fromkeys(doubts(file, traces, options), file.path.name),
-        {name: set(np.unique(traces.field(name)[data])[:2].tolist()) for name in gains},
+        {
+            (name, int(sensor)): set(np.unique(traces.field(name)[code == sensor])[:2].tolist())
+            for name in gains
+            for sensor in np.unique(code[data])
+        },
     )
 
 
@@ -172,10 +187,15 @@ def _warnings(blocks: list[_HeaderBlock]) -> list[str]:
     for block in blocks:
         for doubt, name in block.warnings.items():
             found.setdefault(doubt, f"{name}: {doubt}")
+    values: dict[tuple[str, int], set[int]] = {}
+    for block in blocks:
+        for key, some in block.gains.items():
+            values.setdefault(key, set()).update(some)
+    names = {name for (name, _), some in values.items() if len(some) > 1}
     varying = [
         f"the {meaning} (`{name}`) varies from trace to trace, and is not applied"
         for name, meaning in (_GAINS | {"trwf": "weighting factor of float samples"}).items()
-        if len({value for block in blocks for value in block.gains.get(name, ())}) > 1
+        if name in names
     ]
     return [*found.values(), *varying]
 
@@ -210,6 +230,9 @@ def choose_component(code: Index, wanted: str | int | None, notes: list[str]) ->
     listed = ", ".join(f"{n} of code {c}" for c, n in zip(present, counts, strict=True))
     motion = [int(c) for c in present if c in _MOTION]
     chosen = [int(c) for c in present if c not in motion]
+    # Beside the standard's codes, a recorder's own mark its auxiliary channels.
+    if any(0 <= c <= _MOTION[-1] for c in present):
+        chosen = [c for c in chosen if 0 <= c <= _MOTION[-1]]
     if wanted not in (None, "pressure") and (
         isinstance(wanted, int) or max(present, default=0) > 1
     ):

@@ -1,9 +1,8 @@
 """Traces become spectra at exactly the job's frequencies, streamed and split across ranks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,22 +10,27 @@ from parwri.arrays import Complex, Index, Mask, Real
 from parwri.inputs.traces.cleaning import despike, remove_baseline
 from parwri.inputs.traces.editing import name_traces
 from parwri.inputs.traces.geometry import Recording
+from parwri.inputs.traces.reading import blocks
 from parwri.job.data import DataTable, Mute
-from parwri.parallel.comm import Comm, share
+from parwri.parallel.comm import Comm
 from parwri.physics.gathers import Spectra, find_frequency
 from parwri.physics.records import Records, StoredSpectra
 from parwri.physics.survey import Survey
 from parwri.physics.transform import kernel, ramp, to_spectra
 from parwri.timing import clock
 
-_SAMPLES = 2**20  # of traces in memory, that are taken at once
 
-
-def _window(samples: Real, delay: Real, dt: float, offset: Real, options: DataTable) -> Real:
+def _window(
+    samples: Real, delay: Real, dt: float, offset: Real, breaks: Real | None, options: DataTable
+) -> Real:
     """Mutes, the taper at the record's end, and the time part of the spreading correction."""
-    if not (options.mute_before or options.mute_after or options.taper or options.spreading):
+    muted = options.mute_before or options.mute_after or breaks is not None
+    if not (muted or options.taper or options.spreading):
         return samples
     t = delay[:, None] + dt * np.arange(samples.shape[1])
+    if breaks is not None and (window := options.window):
+        samples *= ramp(t - breaks[:, None] + window.before, window.before / 2)
+        samples *= ramp(breaks[:, None] + window.after - t, window.after / 2)
 
     def line(mute: Mute) -> Real:
         return mute.time + offset[:, None] / (mute.velocity or np.inf)
@@ -40,44 +44,6 @@ def _window(samples: Real, delay: Real, dt: float, offset: Real, options: DataTa
     if options.spreading:
         samples *= np.sqrt(np.maximum(t, 0))
     return samples
-
-
-class TraceSet(NamedTuple):
-    """Samples (n, nt) of the survey's `traces`, `dt` (s) apart from each `delay` (s)."""
-
-    traces: Index
-    samples: Real
-    delay: Real
-    dt: float
-
-
-def blocks(source: Recording | Records, world: Comm) -> Iterator[TraceSet]:
-    """This rank's share of the traces that are in use."""
-    if isinstance(source, Records):
-        used = np.flatnonzero(source.trace >= 0)
-        mine = used[share(len(used), world.size, world.rank)]
-        step = _SAMPLES // max(source.samples.shape[1], 1) + 1
-        for some in np.split(mine, np.arange(step, len(mine), step)):
-            samples, delay = np.array(source.samples[some], float), np.full(len(some), source.delay)
-            yield TraceSet(source.trace[some], samples, delay, source.dt)
-        return
-    options, own, first = source.options, share(len(source.trace), world.size, world.rank), 0
-    for file in source.files:
-        for rows, traces in file.blocks(
-            max(own.start - first, 0), min(own.stop - first, file.count)
-        ):
-            trace, samples = source.trace[first:][rows], traces.amplitudes()
-            delay = source.shifts[source.record[first:][rows]] + (
-                file.delays(traces, options.headers.delay)
-                if options.delay is None
-                else options.delay
-            )
-            intervals, lengths = file.intervals(traces), file.lengths(rows)
-            for dt, length in np.unique(np.c_[intervals, lengths][trace >= 0], axis=0):
-                alike = (trace >= 0) & (intervals == dt) & (lengths == length)
-                part = samples if alike.all() else samples[alike]
-                yield TraceSet(trace[alike], part[:, : int(length)], delay[alike], dt)
-        first += file.count
 
 
 class _Collector:
@@ -162,8 +128,12 @@ def read_spectra(
     damping: Real,
     world: Comm,
     options: DataTable | None = None,
+    breaks: Real | None = None,
 ) -> tuple[Spectra, list[str]]:
-    """The spectra, without zero and non-finite traces, and lines for the log. Collective."""
+    """The spectra, without zero and non-finite traces, and lines for the log. Collective.
+
+    `breaks` (s), one for each of the source's traces, place the `window` of the `options`.
+    """
     survey = source.survey
     options = options or (source.options if isinstance(source, Recording) else DataTable())
     spectra = Spectra.zeros(survey, frequency, damping, world)
@@ -180,9 +150,10 @@ def read_spectra(
             if options.condition:
                 tally.spiked += traces[despike(samples)].tolist()
                 tally.drifting += np.count_nonzero(remove_baseline(samples, frequency.min() * dt))
-            if options.mute_before is None:
+            if options.mute_before is None and breaks is None:
                 tally.early += np.count_nonzero(-delay * damping.max() > 2)
-            samples = _window(samples, delay, dt, offsets[traces], options)
+            own = None if breaks is None else breaks[traces]
+            samples = _window(samples, delay, dt, offsets[traces], own, options)
             values = to_spectra(samples, delay, transform(samples.shape[1], dt), omega)
             collector.put(traces, values.T)
     heard = collector.finish()

@@ -25,8 +25,9 @@ from parwri.planning.plan import BandPlan
 
 
 def phases_alone(observed: Observed, unit: Complex) -> Observed:
-    """The data's phases with the amplitudes of the `unit` data, and wavelets of size 1."""
-    values = np.abs(unit) * np.exp(1j * np.angle(observed.spectra.values))
+    """The data's phases with the amplitudes of the `unit` data, or of 1, and wavelets of size 1."""
+    sizes = 1.0 if observed.equalized else np.abs(unit)
+    values = sizes * np.exp(1j * np.angle(observed.spectra.values))
     signature = replace(observed.signature, phase_only=True)
     return replace(observed, spectra=replace(observed.spectra, values=values), signature=signature)
 
@@ -125,6 +126,7 @@ class Bands:
     start: Medium
     misfit: str = "l2"
     offset_weight: float = 0.0
+    equalized: bool = False
     _exact: dict[tuple[float, ...], Complex] = field(default_factory=dict)
 
     def starting(self, medium: Medium, misfit: str) -> "Bands":
@@ -149,6 +151,7 @@ class Bands:
             misfit=self.misfit,
             offset_weight=self.offset_weight,
             stand_in=self._stand_in,
+            equalized=self.equalized,
         )
 
     def needs_exact(self, plan: BandPlan) -> bool:

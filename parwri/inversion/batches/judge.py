@@ -17,7 +17,8 @@ from parwri.inversion.batches.band import Bands
 from parwri.methods.gain import Gain
 from parwri.methods.limits import Limits
 from parwri.methods.signature import Signature
-from parwri.methods.tomography.method import Picks, traveltimes
+from parwri.methods.tomography.picks import Picks
+from parwri.methods.tomography.traveltimes import Traveltimes
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.physics.windows import Windows
@@ -93,9 +94,7 @@ class Judge:
         costs += guard.sunk(earth.start, medium, self.limits)
         if self.picks is None:
             return Marks(costs, None)
-        times, _ = traveltimes(
-            spectra.ranks, earth.grid, self.picks, medium.velocity, earth.surface
-        )
+        times = Traveltimes(spectra.ranks, earth.ground, self.picks.survey)(medium.velocity)
         turn = spectra.omega.real.min() * np.abs(self.picks.time - times)
         return Marks(costs, _cost(1 - np.cos(np.minimum(turn, np.pi)))[None])
 
@@ -103,5 +102,5 @@ class Judge:
         """Rank 0's, so that all ranks decide alike."""
         gain = Gain.of(self._shot, before.windows, after.windows)
         if self.picks is not None and before.picks is not None and after.picks is not None:
-            gain = gain.with_another(Gain.of(self.picks.shot, before.picks, after.picks))
+            gain = gain.with_another(Gain.of(self.picks.survey.shot, before.picks, after.picks))
         return self.bands.cluster.world.broadcast(gain)

@@ -1,7 +1,7 @@
 """One batch, and the methods that can be set to work on it."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +15,9 @@ from parwri.inversion.batches import choices
 from parwri.inversion.batches.band import Band, Bands
 from parwri.inversion.batches.fit import compare
 from parwri.inversion.batches.trials import Attempt
+from parwri.methods.early.kept_picks import KeptPicks
+from parwri.methods.early.method import EarlyArrivals
+from parwri.methods.early.phases import PhaseMisfit
 from parwri.methods.frequency import Observed
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.method import FWI, BregmanTV
@@ -25,6 +28,7 @@ from parwri.methods.irwri.method import IRWRI
 from parwri.methods.irwri.model_step import ComplexStep, ModelStep, Priors, RealStep
 from parwri.methods.limits import Limits
 from parwri.methods.protocol import Method, Report
+from parwri.methods.tomography.picks import Picks
 from parwri.physics.medium import Medium
 from parwri.planning.plan import BatchPlan
 from parwri.planning.window import Window, opening_window
@@ -63,6 +67,7 @@ class BatchRun:
     limits: Limits
     noise: float | None
     guard: bool
+    picks: Picks | None
 
     @property
     def _names(self) -> list[str]:
@@ -100,6 +105,26 @@ class BatchRun:
         slices = [freq for band in bands for freq in self._observed(band).slices(band.engine)]
         metrics = [Metric(f, start, weighted, measuring, self.noise) for f in slices]
         return Misfit(world, slices, metrics, stage.balance, self.limits.free)
+
+    def set_up(self, attempt: Attempt, iterations: int) -> AbstractContextManager[Setup]:
+        if self.plan.stage.early:
+            return self.early_arrivals()
+        if attempt.method == "reduced":
+            return self.reduced(iterations)
+        return self.extended(iterations, retry=attempt.method == "retry")
+
+    @contextmanager
+    def early_arrivals(self) -> Iterator[Setup]:
+        plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
+        start, picks = self.bands.start, None
+        if self.picks is not None:
+            picks = KeptPicks(world, earth.ground, self.picks, earth.start.velocity)
+        width = (plan.stage.smoothing or tuning.EARLY_SMOOTHING) / max(plan.batch.frequencies)
+        with self.bands.open(plan.reduced) as band, ExitStack() as stack:
+            misfit = PhaseMisfit(world, band.observed.slices(band.engine), self.limits.free, start)
+            stack.callback(misfit.release)
+            method = EarlyArrivals(misfit, picks, start, self.limits, earth.grid.spacing, width)
+            yield Setup(method, band)
 
     @contextmanager
     def reduced(self, iterations: int) -> Iterator[Setup]:

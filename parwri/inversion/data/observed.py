@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from parwri.arrays import Real
 from parwri.errors import InputError
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import needed
 from parwri.inputs.traces.editing import heard_traces, name_stations
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import read_spectra, read_stored
+from parwri.methods.tomography.traveltimes import Traveltimes
 from parwri.modelling.synthetic import model_spectra
 from parwri.physics.gathers import Spectra
 from parwri.physics.records import Records
@@ -25,6 +27,14 @@ def reciprocal(problem: Problem, survey: Survey) -> bool:
     return len(survey.receivers) < len(survey.sources) and not problem.signature.per_shot
 
 
+def _first_breaks(problem: Problem, source: Recording | Records, cluster: Cluster) -> Real:
+    """The start's (s), for each of the source's traces. No wild pick can move such a window."""
+    earth, survey, breaks = problem.earth, problem.survey, np.zeros(source.survey.count)
+    times = Traveltimes(cluster.world, earth.ground, survey)(earth.start.velocity)
+    breaks[survey.places_in(source.survey)] = times + problem.pick_delay
+    return breaks
+
+
 def _read(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> Spectra:
     source, wanted = problem.source, needed(problem.schedule)
     if source is None:
@@ -32,7 +42,10 @@ def _read(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> Spe
     if not isinstance(source, Recording | Records):
         return read_stored(source, wanted, cluster.world)
     frequency, damping = np.array(wanted).T
-    spectra, notes = read_spectra(source, frequency, damping, cluster.world, problem.job.data)
+    breaks = None if problem.job.data.window is None else _first_breaks(problem, source, cluster)
+    spectra, notes = read_spectra(
+        source, frequency, damping, cluster.world, problem.job.data, breaks
+    )
     for note in notes:
         log(note)
     return spectra

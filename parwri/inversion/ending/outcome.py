@@ -17,7 +17,7 @@ from parwri.inversion.ending.doubt import Doubt, doubt
 from parwri.inversion.ending.verdict import Circumstances, judge
 from parwri.inversion.ledger import REFUSED
 from parwri.inversion.restart.progress import Progress
-from parwri.methods.tomography.method import traveltimes
+from parwri.methods.tomography.traveltimes import Traveltimes
 from parwri.physics.attenuation import LAWS
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
@@ -31,8 +31,10 @@ def _lacking(problem: Problem) -> tuple[str, ...]:
     if problem.source is None or problem.earth.speeds[0] > 1e5:  # radar has no density
         return ()
     earth, surface = problem.earth, problem.job.grid.reflecting
+    # Density matters most at a sea floor, where it doubles.
+    marine = earth.floor is not None or problem.likely_floor is not None
     absent = {
-        "model.density": earth.density is None and not earth.contrast,
+        "model.density": earth.density is None and not earth.contrast and marine,
         "grid.free_surface": earth.floor is not None and not surface,
     }
     return tuple(key for key, holds in absent.items() if holds)
@@ -111,49 +113,57 @@ def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
 def _pick_misses(problem: Problem, cluster: Cluster, final: Medium) -> tuple[float, float] | None:
     if (picks := problem.picks) is None:
         return None
-    earth, misses = problem.earth, []
-    for medium in (earth.start, final):
-        times, _ = traveltimes(cluster.world, earth.grid, picks, medium.velocity, earth.surface)
-        misses.append(float(np.median(np.abs(picks.time - times))))
-    return misses[0], misses[1]
+    times = Traveltimes(cluster.world, problem.earth.ground, picks.survey)
+    before, after = (
+        float(np.median(np.abs(picks.time - times(medium.velocity))))
+        for medium in (problem.earth.start, final)
+    )
+    return before, after
 
 
 def _maps(
-    problem: Problem, cluster: Cluster, spectra: Spectra, progress: Progress
+    problem: Problem, cluster: Cluster, spectra: Spectra, progress: Progress, final: Medium
 ) -> dict[str, Real]:
     """Of the coverage and the doubt, as far as the run has them."""
     earth, coverage = problem.earth, None
     if problem.job.run.report:
-        coverage = report.coverage(problem, cluster, spectra, progress.medium)
+        coverage = report.coverage(problem, cluster, spectra, final)
     half_wavelength = earth.speeds[0] / spectra.frequency.max() / 2
     widths = half_wavelength / np.array(earth.grid.spacing)
+    # The rivals' doubt is about the last batch's model.
+    rivals = progress.kept if final is progress.medium else {}
     maps = {
         "coverage": coverage,
-        "doubt": doubt(progress.kept, earth.limits.free, widths, coverage),
+        "doubt": doubt(rivals, earth.limits.free, widths, coverage),
     }
     return {name: values for name, values in maps.items() if values is not None}
 
 
-def _circumstances(
-    problem: Problem, cluster: Cluster, progress: Progress, unsure: Real | None
-) -> Circumstances:
-    earth, final = problem.earth, progress.medium
+def _phase_only(problem: Problem, progress: Progress) -> bool:
     last = problem.job.stage[problem.schedule[-1].stage]
+    return (progress.standing.misfit or misfit_for(problem, last)) == "phase"
+
+
+def _circumstances(
+    problem: Problem, cluster: Cluster, progress: Progress, final: Medium, unsure: Real | None
+) -> Circumstances:
+    earth, refused = problem.earth, all(row["stop"] == REFUSED for row in progress.batches)
     return Circumstances(
         guard.sunk(earth.start, final, earth.limits),
         _lacking(problem),
-        phase_only=(progress.standing.misfit or misfit_for(problem, last)) == "phase",
-        returned=all(row["stop"] == REFUSED for row in progress.batches),
+        phase_only=_phase_only(problem, progress),
+        returned=refused or final is not progress.medium,
         doubt=None if unsure is None else Doubt.of(unsure, final.velocity, earth.limits.free),
+        early=problem.ends_early,
         picks=_pick_misses(problem, cluster, final),
     )
 
 
 def _reported(problem: Problem, spectra: Spectra) -> Spectra:
-    """Without a report, the verdict rests on the last batch's frequencies."""
-    if problem.job.run.report:
-        return spectra.least_damped()
+    """Without a report, or for early arrivals, the verdict rests on the last batch alone."""
     last = problem.schedule[-1]
+    if problem.job.run.report and not problem.ends_early:
+        return spectra.least_damped()
     return spectra.select([spectra.row(f, last.damping) for f in sorted(last.frequencies)])
 
 
@@ -176,22 +186,24 @@ def conclude(
     earth = problem.earth.following(final)
     problem = replace(problem, earth=earth)
     listed = edits.survey.as_recorded()
-    arrays = _maps(problem, cluster, spectra, progress)
+    arrays: dict[str, Array] = {}
     if problem.measured:
         arrays |= _setting_arrays(setting)
     arrays |= {"traces/source": listed.shot, "traces/receiver": listed.receiver}
     arrays |= _kept(problem, progress, spectra.survey)
     if problem.source is not None:
         arrays |= _edited(edits, listed)
-    run = _circumstances(problem, cluster, progress, arrays.get("doubt"))
-    reported = _reported(problem, spectra)
+    reported, phase_only = _reported(problem, spectra), _phase_only(problem, progress)
     variances = report.noise_variances(problem, reported, progress.kept, data.noise_left)
-    compared = partial(report.fits, problem, cluster, reported, variances, run.phase_only, listed)
+    compared = partial(report.fits, problem, cluster, reported, variances, phase_only, listed)
     fits, evidence = compared(final)
-    automatic = all(problem.job.stage[batch.stage].runs == "auto" for batch in problem.schedule)
+    stages = [problem.job.stage[batch.stage] for batch in problem.schedule]
+    automatic = all(stage.runs == "auto" or stage.early for stage in stages)
     if cluster.world.broadcast(automatic and evidence.after > evidence.before):
-        final, run = earth.start, replace(run, returned=True, sunk=0.0)
+        final = earth.start
         fits, evidence = compared(final)
+    arrays |= _maps(problem, cluster, spectra, progress, final)
+    run = _circumstances(problem, cluster, progress, final, arrays.get("doubt"))
     arrays = _model_arrays(data, earth, final, listed) | arrays
     if problem.job.run.report:
         arrays |= fits

@@ -59,12 +59,13 @@ def fits(
     mesh, far = full_mesh(problem.job, earth.grid), spectra.far(earth.grid, earth.point_sources)
     places = spectra.survey.places_in(listed)
     arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
-    predicted, observed = {}, Observed(spectra, problem.signature)
+    predicted, observed = {}, Observed(spectra, problem.signature, equalized=problem.ends_early)
     for name, medium in (("start", earth.start), ("result", final)):
         acoustics = earth.acoustics(mesh, medium)
         unit = cluster.unit_data(acoustics, spectra, medium, earth.point_sources)
         if phase_only and name == "start":
             observed = phases_alone(observed, unit)
+            spectra = observed.spectra if observed.equalized else spectra
         fit = compare(observed.spectra, unit, observed.signature, far, phase_only)
         phase = np.full((len(spectra.frequency), listed.count), np.nan, np.float32)
         phase[:, places] = spectra.joined(fit.phase.astype(np.float32))

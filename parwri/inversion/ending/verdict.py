@@ -13,7 +13,7 @@ class Circumstances:
 
     lacking: the keys that recorded data might need, and that the job does not state.
     returned: no batch was better than its start. picks: the median misses (s) of the first
-    breaks, by the tomogram and by the result.
+    breaks, by the tomogram and by the result. early: the last stage has fitted early arrivals.
     """
 
     sunk: float = 0.0
@@ -22,6 +22,7 @@ class Circumstances:
     returned: bool = False
     doubt: Doubt | None = None
     picks: tuple[float, float] | None = None
+    early: bool = False
 
 
 def _causes(found: Evidence, run: Circumstances) -> list[str]:
@@ -68,9 +69,31 @@ def _facts(found: Evidence, run: Circumstances) -> list[str]:
     return facts
 
 
+def _early(found: Evidence, run: Circumstances) -> tuple[str, bool]:
+    """Sound never explains all of a land record, so what must hold are the cycles and the picks."""
+    faults = {
+        f"{found.skipped:.0%} of the traces are over a quarter cycle off at the lowest frequency": (
+            found.skipped > tuning.ALARMING
+        ),
+        "it has left the picks": run.picks is not None and run.picks[1] > 2 * run.picks[0],
+        f"{run.sunk:.0%} of it has sunk to its lower bound": run.sunk > tuning.ALARMING,
+    }
+    if listed := "; ".join(fault for fault, holds in faults.items() if holds):
+        advice = "Check the picks, the window and the offsets"
+        return f"Do not trust what the waveforms have added: {listed}. {advice}.", True
+    return (
+        "The early arrivals are in phase. The rest is noise and elastic waves, so trust the smooth "
+        "structure where rays run (picks.png), and nothing below them.",
+        False,
+    )
+
+
 def judge(found: Evidence, run: Circumstances) -> tuple[str, bool]:
     """The verdict, and whether it is a warning."""
     text, improved = " ".join(_facts(found, run)), found.after < found.before
+    if run.early:
+        ending, alarming = _early(found, run)
+        return f"{text} {ending}", alarming
     idle = not improved and found.left > tuning.ALARMING**2
     poor = max(found.left, found.skipped, run.sunk) > tuning.ALARMING
     if idle or poor or _drowned(found):

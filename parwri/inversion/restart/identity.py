@@ -121,6 +121,8 @@ def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list
     free: tuple[str, ...] = ()
     if not record.get("sorted") and not spectra.survey.complete:
         free += ("weights",)  # format 2 also counted those of the pairs that have no trace
+    if problem.job.has_tomography and "tomography" not in record:
+        free += ("starting model", "density")  # the tomogram was not kept, and is made anew
     if all(batch.stage >= begun for batch in left):
         free += _BY_STAGE + ("starting α",) * ("medium.alpha" not in checkpoint.arrays)
     for name, old in ((n, x) for n, x in then["digests"].items() if n not in free):

@@ -5,18 +5,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter
 
 from parwri import tuning
-from parwri.arrays import Array, Complex, Mask, Real, energy, rounded
-from parwri.methods import passes
+from parwri.arrays import Complex, Mask, Real, energy, rounded
 from parwri.methods.frequency import FrequencySlice, Green
+from parwri.methods.fwi.imaging import Imaging
 from parwri.methods.fwi.metric import Metric
-from parwri.methods.sampling import ShotBlock, point_loads
 from parwri.parallel.comm import Comm
 from parwri.physics.medium import Medium
-from parwri.physics.operator import Nonlinear
-from parwri.solvers.protocol import Fields, Loads
 
 
 class Scores(NamedTuple):
@@ -73,18 +69,7 @@ class _Term:
         self, freq: FrequencySlice, metric: Metric, free: Mask, weight: float, plain_weight: float
     ) -> None:
         self.freq, self.metric, self.weight, self.plain_weight = freq, metric, weight, plain_weight
-        # The mesh's nodes that the free model acts on, and those that their u = B w needs.
-        uneven = free * (1 + np.cos(np.arange(free.size)).reshape(free.shape) / 2)
-        self._inside = freq.operator.extend(uneven) != 0
-        self._nodes = np.flatnonzero(self._inside)
-        around = maximum_filter(self._inside.reshape(freq.engine.mesh.shape), 3).ravel()
-        for block in freq.blocks:
-            around[block.wanted] = True
-        self._around = np.flatnonzero(around)
-
-    def wavefields(self, green: Green, block: ShotBlock) -> Fields:
-        """For a unit wavelet."""
-        return green.solver.hold(self.freq.unit_sources(block), wanted=self._around)
+        self.imaging = Imaging(freq, free)
 
     def residual(self, unit: Complex, fitted: Mask) -> tuple[Complex, Complex]:
         """r = d − w × `unit`, and C⁻¹ r. The `fitted` gathers (k,) give a shared wavelet."""
@@ -98,57 +83,9 @@ class _Term:
         residual = freq.data * freq.far - freq.times_wavelet(unit)
         return residual, self.metric.solve(residual)
 
-    def gradient(
-        self, green: Green, m: Array, stored: list[Fields], y: Complex, lighting: bool
-    ) -> tuple[Complex, Real]:
-        """On the mesh, Σ over the shots of zᵀ (∂A/∂m) w for the back-propagated y, and with
-        `lighting` of the wavefield's power. Wavefields that are not `stored` are solved for."""
-        freq, size = self.freq, self.freq.engine.mesh.size
-        nonlinear, strengths = freq.operator.nonlinear, freq.times_wavelet(y.conj())
-        images = np.zeros((len(nonlinear.factors) if nonlinear else 1, size), complex)
-        light = np.zeros(size)
-        for block in freq.blocks:
-            w = stored.pop(0) if stored else self.wavefields(green, block)
-            if lighting:
-                light += w.power(np.abs(freq.wavelet[block.sources]) ** 2)
-            if nonlinear is None:
-                self._correlate(green, block.loads(strengths[block.traces]), w, images[0])
-            else:
-                sources = self._receivers_as_sources(block, strengths[block.traces])
-                self._correlate_terms(green, sources, w, nonlinear, images)
-        if nonlinear is None:
-            return freq.operator.sensitivity * images[0], light
-        return nonlinear.gradient(m, images), light
-
-    def _correlate(self, green: Green, loads: Loads, w: Fields, image: Complex) -> None:
-        """image += Σₖ z B w, where z = A⁻ᵀ `loads`."""
-        z, mass = green.transposed(loads, self._nodes), passes.compressed(self.freq.operator.mass)
-        passes.correlate(mass, self._inside, z.rows, z.number, z.owned, w.values, z.values, image)
-
-    def _receivers_as_sources(self, block: ShotBlock, strengths: Complex) -> Loads:
-        """Pᵀ times the `strengths` of the block's traces."""
-        local, sources = self.freq.local, block.sources
-        receivers, row = np.unique(local.receiver[block.traces], return_inverse=True)
-        table = np.zeros((len(receivers), sources.stop - sources.start), complex)
-        np.add.at(table, (row, local.shot[block.traces] - sources.start), strengths)
-        return point_loads(self.freq.sampling.matrix[receivers], table)
-
-    def _correlate_terms(
-        self, green: Green, sources: Loads, w: Fields, nonlinear: Nonlinear, images: Complex
-    ) -> None:
-        """images += Σₖ (F z)(F w) for each term's F, where z = M⁻ᵀ Bᵀ `sources`.
-
-        M = Bᵀ A is symmetric, so z is a forward solution. A⁻ᵀ would give only B z.
-        """
-        nodes, forward = self._nodes, w.at(self._around)
-        z = np.ascontiguousarray(green.solver.solve(sources, wanted=self._around))
-        for image, factor in zip(images, nonlinear.factors, strict=True):
-            stencils = factor.stencils(nodes)
-            image[nodes] += passes.correlate_filtered(nodes, factor.offsets, stencils, z, forward)
-
     def curvature(self, green: Green, light: Real, medium: Medium) -> Real:
         """On the user's grid, from the sources' `light`."""
-        freq, mesh, nodes = self.freq, self.freq.engine.mesh, self._nodes
+        freq, mesh, nodes = self.freq, self.freq.engine.mesh, self.imaging.nodes
         diagonal = np.zeros(mesh.size)
         diagonal[nodes] = light[nodes] * self.metric.illumination(green, nodes)
         half_wavelength = np.pi * medium.velocity / freq.omega.real
@@ -208,13 +145,7 @@ class Misfit:
             freq = term.freq
             m = freq.squared_slowness(medium)
             green = Green(freq, m)
-            stored = []
-            if names and freq.engine.strategy.store:
-                stored = [term.wavefields(green, block) for block in freq.blocks]
-                read = [block.read(w) for block, w in zip(freq.blocks, stored, strict=True)]
-                unit = np.concatenate(read)
-            else:
-                unit = green.unit_data()
+            unit, stored = term.imaging.modelled(green, keep=bool(names))
             everyone = np.ones(len(freq.survey.sources), bool)
             fitted = everyone if self.fitted is None else self.fitted
             share, fitted = fitted.mean(), fitted[freq.own]
@@ -230,7 +161,7 @@ class Misfit:
             if not names:
                 continue
             y *= 2 * term.weight / share * fitted[freq.local.shot]
-            on_mesh, light = term.gradient(green, m, stored, y, curvature)
+            on_mesh, light = term.imaging.gradient(green, m, stored, y, curvature)
             gradient = freq.operator.fold(on_mesh)
             slopes = [medium.slope(name, freq.omega) for name in names]
             for part, slope in zip(fields[0], slopes, strict=True):

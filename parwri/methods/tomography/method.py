@@ -5,181 +5,197 @@ errors, or when those of held-out shots stop gaining. All picks then take the la
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.fft import dctn, idctn
-from scipy.sparse.linalg import LinearOperator, lsqr
+from scipy.ndimage import uniform_filter
+from scipy.sparse.linalg import LinearOperator, cg
 
 from parwri import tuning
-from parwri.arrays import Index, Mask, Real, Sparse
+from parwri.arrays import Mask, Real, Sparse
 from parwri.methods.limits import Limits
-from parwri.methods.tomography.rays import trace
-from parwri.parallel.comm import Comm, share
-from parwri.physics.grid import Grid
-from parwri.physics.surface import Surface, filled
+from parwri.methods.tomography.picks import Picks
+from parwri.methods.tomography.traveltimes import Ground, Traveltimes
+from parwri.parallel.comm import Comm
+from parwri.physics.surface import filled
 
-_AIR = (
-    4.0  # times the ground's slowness: no ray cuts across a valley, and the marching stays smooth
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Picks:
-    """`time` (s) from sources[shot] to receivers[receiver], with any known `error` (s)."""
-
-    sources: Real
-    receivers: Real
-    shot: Index
-    receiver: Index
-    time: Real
-    error: Real | None
+_INNER, _PROBES = 20, 4  # conjugate gradients in a step, and random data for their preconditioner
+_NEAREST = 0.02  # of the picks
 
 
 @dataclass(frozen=True, eq=False)
 class Tomogram:
-    """`residual` (s): picked less predicted times. `rays`: their lengths (m) at each node."""
+    """weights: the prior's, which are 0 in the start. delay (s): of the picks after the arrivals.
+
+    residual (s): picked less predicted times. rays: as `Traveltimes.with_rays` gives them.
+    """
 
     weights: Real
+    delay: float
     velocity: Real
     residual: Real
     rays: Sparse
 
+    @property
+    def miss(self) -> float:
+        """The median one (s)."""
+        return float(np.median(np.abs(self.residual)))
 
-def rms(values: Real) -> float:
-    return float(np.sqrt(np.mean(values**2)))
 
-
-def traveltimes(
-    world: Comm, grid: Grid, picks: Picks, velocity: Real, surface: Surface | None
-) -> tuple[Real, Sparse]:
-    """The picks' first arrivals (s), and their rays' lengths (m) at each node. Collective."""
-    slowness = 1 / velocity
-    if surface is not None:  # the stations need a cell of ground above them
-        aloft = surface.cover(grid) < -1.5 * grid.spacing[0]
-        slowness = filled(slowness, surface.air) * np.where(aloft, _AIR, 1)
-    shots, mine = np.unique(picks.shot), []
-    for shot in shots[share(len(shots), world.size, world.rank)]:
-        receivers = picks.receivers[picks.receiver[picks.shot == shot]]
-        mine.append(trace(grid, slowness, picks.sources[shot], receivers))
-    times, rays = zip(*(found for part in world.gather(mine) for found in part), strict=True)
-    back = np.argsort(np.argsort(picks.shot, kind="stable"))
-    return np.concatenate(times)[back], sp.csr_array(sp.vstack(rays))[back]
+def _loss(size: Real) -> Real:
+    """Cauchy's, of residuals in units of their scale. A wild pick hardly pulls."""
+    return np.log1p(size**2)
 
 
 class Tomography:
-    """The ranks share the shots out. All calls are collective."""
+    """Without a `delay` (s), one is fitted. All calls are collective."""
 
     def __init__(
         self,
         world: Comm,
-        grid: Grid,
+        ground: Ground,
         picks: Picks,
         start: Real,
         limits: Limits,
-        surface: Surface | None,
+        delay: float | None,
     ) -> None:
-        self._world, self._grid, self._picks, self._start, self._limits = (
-            world,
-            grid,
-            picks,
-            start,
-            limits,
-        )
-        self._surface, self._error = (
-            surface,
-            np.ones(len(picks.time)) if picks.error is None else picks.error,
-        )
+        self._world, self._ground, self._picks = world, ground, picks
+        self._start, self._limits, self._delay = start, limits, delay
+        self._times = Traveltimes(world, ground, picks.survey)
+        self._error = np.ones(len(picks.time)) if picks.error is None else picks.error
         # The prior's spectrum, of a field that is smooth from the grid's size down.
-        lengths = np.multiply(grid.shape, grid.spacing) / np.where(
-            np.arange(grid.ndim), tuning.LAYERED, 1
-        )
+        grid = ground.grid
+        lengths = np.multiply(grid.shape, grid.spacing)
+        lengths[1:] /= tuning.LAYERED
         waves = np.ix_(*(np.arange(n) / size for n, size in zip(grid.shape, lengths, strict=True)))
         self._spectrum = (sum(k**2 for k in waves) + lengths.min() ** -2) ** -(0.25 + grid.ndim / 4)
 
     def _field(self, weights: Real) -> Real:
-        return (
-            idctn(self._spectrum * weights.reshape(self._grid.shape), norm="ortho")
-            * self._limits.free
-        )
+        """The change in the logarithm of slowness."""
+        return idctn(self._spectrum * weights, norm="ortho") * self._limits.free
 
-    def model(self, weights: Real) -> Tomogram:
-        """From the prior's `weights`, which are 0 in the start."""
+    def _model(self, weights: Real, delay: float) -> Tomogram:
         velocity = np.clip(self._start * np.exp(-self._field(weights)), *self._limits.velocity)
-        times, rays = traveltimes(self._world, self._grid, self._picks, velocity, self._surface)
-        return Tomogram(weights, velocity, self._picks.time - times, rays)
+        times, rays = self._times.with_rays(velocity)
+        return Tomogram(weights, delay, velocity, self._picks.time - delay - times, rays)
 
-    def _operator(self, now: Tomogram, scale: Real) -> LinearOperator:
-        surface, shape = self._surface, self._grid.shape
+    def first(self) -> Tomogram:
+        """The start. A fitted delay begins as that of the nearest picks, where it errs least."""
+        now = self._model(np.zeros(self._start.shape), self._delay or 0.0)
+        if self._delay is not None:
+            return now
+        distances = self._picks.distances
+        delay = float(np.median(now.residual[distances <= np.quantile(distances, _NEAREST)]))
+        return replace(now, delay=delay, residual=now.residual - delay)
 
-        def forward(weights: Real) -> Real:
-            change = self._field(weights) / now.velocity
-            return scale * (
-                now.rays @ (change if surface is None else filled(change, surface.air)).ravel()
-            )
+    def coverage(self, now: Tomogram) -> Real:
+        """The length (m) of all rays at each node."""
+        return self._world.sum(now.rays.sum(axis=0)).reshape(now.velocity.shape) * now.velocity
 
-        def backward(times: Real) -> Real:
-            image = (now.rays.T @ (scale * times)).reshape(shape)
-            image = (
-                (image if surface is None else surface.gathered(image))
-                * self._limits.free
-                / now.velocity
-            )
-            return (self._spectrum * dctn(image, norm="ortho")).ravel()
+    def _forward(self, now: Tomogram, weights: Real) -> Real:
+        """The change in this rank's times."""
+        change, surface = self._field(weights), self._ground.surface
+        return now.rays @ (change if surface is None else filled(change, surface.air)).ravel()
 
-        return LinearOperator((len(scale), self._grid.size), forward, backward, dtype=float)
+    def _backward(self, now: Tomogram, times: Real) -> Real:
+        """Its transpose, over all ranks."""
+        image = self._world.sum(now.rays.T @ times).reshape(self._start.shape)
+        if self._ground.surface is not None:
+            image = self._ground.surface.gathered(image)
+        return self._spectrum * dctn(image * self._limits.free, norm="ortho")
+
+    def _scales(self, now: Tomogram) -> Real:
+        """The residual (s) at which each pick counts half.
+
+        A weak first arrival is easily missed, so late picks are distrusted sooner than early ones.
+        """
+        wild = np.where(now.residual > 0, *tuning.WILD_PICKS)
+        return wild * self._picks.deviations(now.residual)
+
+    def _direction(self, now: Tomogram, precision: Real, damping: float) -> tuple[Real, float]:
+        """The Gauss-Newton step of the weights and the delay, for the picks' `precision` (1/s²)."""
+        own, shape = self._times.own, self._start.shape
+        # The delay is eliminated, as the weighted mean of what the model leaves.
+        shares = precision[own] / precision.sum() * (self._delay is None)
+
+        def mean(times: Real) -> float:
+            return float(self._world.sum(np.array([shares @ times]))[0])
+
+        def pull(times: Real) -> Real:
+            return self._backward(now, precision[own] * (times - mean(times)))
+
+        def normal(x: Real) -> Real:
+            return pull(self._forward(now, x.reshape(shape))).ravel() + damping**2 * x
+
+        noise = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(precision)))
+        power = sum(self._backward(now, (z * np.sqrt(precision))[own]) ** 2 for z in noise)
+        smooth = uniform_filter(power / self._spectrum**2, 5, mode="nearest") / _PROBES
+        diagonal = (smooth * self._spectrum**2 + damping**2).ravel()
+        size = (len(diagonal),) * 2
+        step = cg(
+            LinearOperator(size, normal, dtype=float),
+            (pull(now.residual[own]) - damping**2 * now.weights).ravel(),
+            M=LinearOperator(size, lambda x: x / diagonal, dtype=float),
+            rtol=1e-10,
+            maxiter=_INNER,
+        )[0].reshape(shape)
+        return step, mean(now.residual[own] - self._forward(now, step))
 
     def _step(self, now: Tomogram, damping: float, used: Mask) -> Tomogram:
-        """With Huber's weights against mispicks."""
-        size = np.abs(now.residual / self._error)
-        scale = (
-            used
-            / self._error
-            / np.sqrt(np.maximum(size / (tuning.DEVIATIONS * np.median(size) + 1e-300), 1))
-        )
-        operator = self._operator(now, scale)
-        wanted = lsqr(
-            operator,
-            scale * now.residual + operator @ now.weights,
-            damping,
-            1e-5,
-            1e-5,
-            iter_lim=300,
-        )[0]
+        scales = self._scales(now)
+        heights = used * (scales / self._error) ** 2
 
         def cost(tomogram: Tomogram) -> float:
-            return float(
-                np.sum((scale * tomogram.residual) ** 2) + damping**2 * np.sum(tomogram.weights**2)
-            )
+            misfit = heights @ _loss(tomogram.residual / scales)
+            return float(misfit + damping**2 * np.sum(tomogram.weights**2))
 
+        precision = used / self._error**2 / (1 + (now.residual / scales) ** 2)
+        step, later = self._direction(now, precision, damping)
         # No step changes a velocity by more than a factor of two.
-        length = min(1, np.log(2) / max(np.abs(self._field(wanted - now.weights)).max(), 1e-300))
-        trials = (
-            self.model(now.weights + length / 2**i * (wanted - now.weights)) for i in range(4)
-        )
-        return next((trial for trial in trials if cost(trial) < cost(now)), now)
+        length = min(1, np.log(2) / max(np.abs(self._field(step)).max(), 1e-300))
+        for _ in range(3):
+            trial = self._model(now.weights + length * step, now.delay + length * later)
+            if self._world.broadcast(cost(trial) < cost(now)):
+                return trial
+            length /= 2.5
+        return now
+
+    def _held_out(self) -> Mask:
+        """Some shots' picks, or with few shots some single picks. They are drawn by position."""
+        survey = self._picks.survey
+        ordered = survey.trimmed().by_position()
+        number = ordered.shot
+        if len(ordered.sources) <= 2 * tuning.HOLD_OUT:
+            number = np.arange(ordered.count)
+        return (number % tuning.HOLD_OUT == 2)[survey.places_in(ordered)]
+
+    def _fitted(self, now: Tomogram) -> bool:
+        """Whether the picks are, to their errors. The wildest tenth of them is left out."""
+        sizes = np.sort(np.abs(now.residual) / self._error)
+        usual = sizes[: int(0.9 * len(sizes))]
+        return self._picks.error is not None and bool(np.mean(usual**2) <= 0.62)
 
     def run(
         self, first: Tomogram, iterations: int, stepped: Callable[[Tomogram], None]
     ) -> Tomogram:
-        picks, shots = self._picks, np.unique(self._picks.shot, return_inverse=True)[1]
-        # With few shots, single picks are held out.
-        held = (
-            shots if shots.max() >= 2 * tuning.HOLD_OUT else np.arange(len(shots))
-        ) % tuning.HOLD_OUT == 2
-        operator = self._operator(first, 1 / self._error)
-        damping = np.linalg.norm(operator.T @ np.ones(len(held))) / np.sqrt(len(held)) / 4
-        now, last, tried = first, int(iterations * tuning.REJOINED / 2) + 1, []
+        held, now = self._held_out(), first
+        pull = self._backward(first, 1 / self._error[self._times.own])
+        damping = float(np.linalg.norm(pull)) / np.sqrt(len(held)) / 4 or 1.0
+        last = int(iterations * tuning.REJOINED / 2) + 1
+        best, lowest, idle = (now, damping), np.inf, 0
         for _ in range(iterations - last):
-            stepped(now := self._step(now, damping, ~held))
-            scaled = now.residual / self._error
-            tried.append((np.abs(scaled[held]).mean(), damping, now))
-            fitted = picks.error is not None and rms(scaled) <= 1
-            if fitted or len(tried) - np.argmin([t[0] for t in tried]) > tuning.PATIENCE:
+            now = self._step(now, damping, ~held)
+            stepped(now)
+            score = np.mean(np.sqrt(np.abs(now.residual / self._error)[held]))
+            idle += 1
+            if score < lowest:
+                best, lowest, idle = (now, damping), score, 0
+            if self._world.broadcast(self._fitted(now) or idle >= tuning.PATIENCE):
                 break
             damping /= tuning.COOLING
-        _, damping, now = min(tried, key=lambda t: t[0], default=(0.0, damping, now))
+        now, damping = best
         for _ in range(last):
-            stepped(now := self._step(now, damping, np.ones_like(held)))
+            now = self._step(now, damping, np.ones_like(held))
+            stepped(now)
         return now

@@ -1,93 +1,107 @@
-"""First arrivals by factored fast marching (Treister and Haber, 2016), and their rays."""
+"""The rays of a wavefront, as rows of a sparse matrix."""
 
 import numpy as np
 import scipy.sparse as sp
-from eikonalfm import factored_fast_marching
-from scipy.ndimage import map_coordinates, shift
 
 from parwri.arrays import Index, Real, Sparse
 from parwri.compiled import helper, kernel
-from parwri.physics.grid import Grid
+from parwri.methods.tomography.marching import Wavefront
 
-_STEP = 0.5  # cells, along a ray
+_STEP = 0.7  # cells, along a ray
+_LONGEST = 3  # times the sum of the grid's sides
 
 
 @helper
-def _corner(index: Real, offset: Real, shape: Index, corner: int) -> tuple[int, float]:
-    """A node of the cell at index + offset, and its weight in a linear interpolation."""
-    node, weight = 0, 1.0
+def _corners(index: Real, offset: Real, shape: Index, nodes: Index, weights: Real) -> None:
+    """Fills in those of the cell at index + offset, and their weights in linear interpolation."""
+    nodes[0], weights[0], known = 0, 1.0, 1
     for axis in range(len(shape)):
         x = min(max(index[axis] + offset[axis], 0.0), shape[axis] - 1.000001)
-        side = corner >> axis & 1
-        node, weight = node * shape[axis] + int(x) + side, weight * (x % 1 if side else 1 - x % 1)
-    return node, weight
+        low = int(x)
+        for corner in range(known):
+            nodes[corner] = nodes[corner] * shape[axis] + low
+            nodes[known + corner] = nodes[corner] + 1
+            weights[known + corner] = weights[corner] * (x - low)
+            weights[corner] *= 1 - (x - low)
+        known *= 2
 
 
-@kernel("i8(f8[:, ::1], i8[::1], f8[::1], f8[:, ::1], f8[::1], f8, i8[::1], f8[::1])", lazy=True)
+@kernel(
+    "i8(f8[:, ::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[:, ::1], i8[::1], i4[::1], f8[::1])",
+    lazy=True,
+)
 def _descend(
     fields: Real,
     shape: Index,
     h: Real,
-    places: Real,
-    index: Real,
-    step: float,
+    source: Real,
+    offset: Real,
+    ends: Real,
+    starts: Index,
     nodes: Index,
     lengths: Real,
 ) -> int:
-    """From `index` down the times to the source. Fills `nodes` and `lengths`, and counts them.
+    """From each of the `ends` to the `source`, as rows `starts`, `nodes` and `lengths` (m).
 
-    `fields` holds the time over the distance, and its gradient. `places` holds the source's index,
-    and the fields' offset.
+    `fields` (nodes, 2 + ndim) holds the wavefront's factor, its lean and the factor's gradient.
+    Returns how many rays the arrays had room for.
     """
-    ndim, count, local, down = len(h), 0, np.empty(len(fields)), np.empty(len(h))
-    while True:
-        local[:], distance, size = 0, 0.0, 1e-300
-        for corner in range(2**ndim):
-            node, weight = _corner(index, places[1], shape, corner)
-            for i in range(len(local)):
-                local[i] += weight * fields[i, node]
-        for a in range(ndim):
-            distance += ((index[a] - places[0, a]) * h[a]) ** 2
-        for a in range(ndim):
-            down[a] = -local[1 + a] * distance - local[0] * (index[a] - places[0, a]) * h[a]
-            size += down[a] ** 2
-        ended, length = distance <= step**2 or count + 2 ** (ndim + 1) > len(nodes), 0.0
-        for a in range(ndim):
-            ahead = min(max(index[a] + step * down[a] / (size**0.5 * h[a]), 0), shape[a] - 1)
-            down[a] = ((places[0, a] if ended else ahead) - index[a]) / 2
-            length += (2 * down[a] * h[a]) ** 2
-        for corner in range(2**ndim):
-            nodes[count], weight = _corner(index, down, shape, corner)
-            lengths[count], count = weight * length**0.5, count + 1
-        if ended:
-            return count
-        for a in range(ndim):
-            index[a] += 2 * down[a]
+    ndim, step = len(h), _STEP * h.min()
+    corners, weights = np.empty(2**ndim, np.int64), np.empty(2**ndim)
+    local, half, slot = np.empty(2 + ndim), np.empty(ndim), np.full(len(fields), -1)
+    most, count = int(_LONGEST * np.sum(shape * h) / step), 0
+    for ray in range(len(ends)):
+        if count + 2**ndim * (most + 1) > len(nodes):
+            return ray
+        index = ends[ray].copy()
+        for left in range(most, -1, -1):
+            _corners(index, offset, shape, corners, weights)
+            local[:], distance, size, length = 0, 0.0, 1e-300, 0.0
+            for corner in range(2**ndim):
+                for i in range(2 + ndim):
+                    local[i] += weights[corner] * fields[corners[corner], i]
+            for a in range(ndim):
+                distance += ((index[a] - source[a]) * h[a]) ** 2
+            for a in range(ndim):
+                half[a] = -local[2 + a] * distance - local[0] * (index[a] - source[a]) * h[a]
+                if a > 0:
+                    half[a] *= local[1]
+                size += half[a] ** 2
+            ended = distance <= step**2 or left == 0
+            for a in range(ndim):
+                ahead = index[a] + step * half[a] / (np.sqrt(size) * h[a])
+                ahead = source[a] if ended else min(max(ahead, 0), shape[a] - 1)
+                half[a] = (ahead - index[a]) / 2
+                length += (2 * half[a] * h[a]) ** 2
+            _corners(index, half, shape, corners, weights)
+            for corner in range(2**ndim):
+                node = corners[corner]
+                if slot[node] < starts[ray]:
+                    slot[node], nodes[count], lengths[count] = count, node, 0.0
+                    count += 1
+                lengths[slot[node]] += weights[corner] * np.sqrt(length)
+            if ended:
+                break
+            for a in range(ndim):
+                index[a] += 2 * half[a]
+        starts[ray + 1] = count
+    return len(ends)
 
 
-def trace(grid: Grid, slowness: Real, source: Real, receivers: Real) -> tuple[Real, Sparse]:
-    """The times (s) at the `receivers`, and the rays' lengths (m) at each node, (n, nodes)."""
-    h, shape, ends = np.array(grid.spacing), np.array(grid.shape), grid.locate(receivers)
-    start, step = np.clip(grid.locate(source), 0, shape - 1), _STEP * h.min()
-    # The marching starts from a node, so the grid moves to put one on the source.
-    node = np.rint(start).astype(int)
-    factor = factored_fast_marching(
-        1 / shift(slowness, node - start, order=1, mode="nearest"), node, h, 2
-    )
-    times = map_coordinates(factor, (ends + node - start).T, order=1, mode="nearest")
-    fields, places = (
-        np.reshape([factor, *np.gradient(factor, *h)], (-1, grid.size)),
-        np.array([start, node - start]),
-    )
-    room = 2**grid.ndim * int(3 * np.sum(shape * h) / step)
-    nodes, lengths, rays = np.empty(room, int), np.empty(room), []
-    for end in ends:
-        count = _descend(fields, shape, h, places, end.copy(), step, nodes, lengths)
-        rays.append((nodes[:count].copy(), lengths[:count].copy()))
-    starts, (nodes, lengths) = (
-        np.cumsum([0, *(len(n) for n, _ in rays)]),
-        map(np.concatenate, zip(*rays, strict=True)),
-    )
-    matrix = sp.csr_array((lengths, nodes, starts), (len(ends), grid.size))
-    matrix.sum_duplicates()
-    return times * np.linalg.norm(receivers - source, axis=1), matrix
+def trace(front: Wavefront, receivers: Real) -> Sparse:
+    """(n, nodes): the length (m) of each receiver's ray at each node."""
+    grid, ends = front.grid, front.grid.locate(receivers)
+    h, shape = np.array(grid.spacing), np.array(grid.shape)
+    lean = np.ones(grid.shape) if front.lean is None else front.lean
+    fields = np.stack([front.factor, lean, *np.gradient(front.factor, *h)], axis=-1)
+    fields, parts = fields.reshape(grid.size, -1), []
+    room = 2**grid.ndim * int(_LONGEST * np.sum(shape * h) / (_STEP * h.min()) + 1) + 2**20
+    nodes, lengths = np.empty(room, np.int32), np.empty(room)
+    while len(ends):
+        starts = np.zeros(len(ends) + 1, int)
+        done = _descend(fields, shape, h, front.source, front.offset, ends, starts, nodes, lengths)
+        used = starts[done]
+        rows = lengths[:used].copy(), nodes[:used].copy(), starts[: done + 1].astype(np.int32)
+        parts.append(sp.csr_array(rows, (done, grid.size)))
+        ends = ends[done:]
+    return sp.csr_array(sp.vstack(parts))

@@ -1,0 +1,88 @@
+"""The misfit of phases alone, in which every trace counts alike."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parwri.arrays import Complex, Mask, Real, energy
+from parwri.methods.early.stations import station_phases
+from parwri.methods.frequency import FrequencySlice, Green
+from parwri.methods.fwi.imaging import Imaging
+from parwri.parallel.comm import Comm
+from parwri.physics.medium import Medium
+
+_NOTCH = 0.3  # of the neighbours' amplitude, under which a predicted phase means less and less
+
+
+def _levels(freq: FrequencySlice, unit: Complex) -> Real:
+    """(n,): the geometric mean amplitude of the far traces around each."""
+    sizes, levels = np.log(np.abs(unit) + 1e-150), np.zeros(len(unit))
+    for gather in freq.spectra.gathers:
+        own = np.arange(len(gather.receivers))
+        around = gather.traces.start + np.column_stack([own, gather.neighbours])
+        far = freq.far[around]
+        levels[gather.traces] = np.sum(sizes[around] * far, axis=1) / np.maximum(far.sum(axis=1), 1)
+    return np.exp(levels)
+
+
+class _Phases:
+    """Of one frequency. The levels and the stations' phases are those of the model `start`."""
+
+    def __init__(self, freq: FrequencySlice, free: Mask, start: Medium) -> None:
+        self.freq, self.imaging = freq, Imaging(freq, free)
+        unit = Green(freq, freq.squared_slowness(start)).unit_data() + freq.correction
+        self._floor, self.weights = _NOTCH * _levels(freq, unit), freq.far * freq.trust**2
+        self._data = np.exp(1j * np.angle(freq.data))
+        predicted = self._predicted(unit)[0]
+        turns = np.exp(1j * np.angle(self._data * predicted.conj())) * freq.far
+        factors = station_phases(freq.spectra, turns)
+        self._data *= factors[freq.survey.receiver[freq.span]].conj()
+        self.turned = int(np.sum(factors != 1))
+
+    def _predicted(self, unit: Complex) -> tuple[Complex, Real]:
+        """With the wavelet's phase, and divided by the amplitudes that are also returned."""
+        freq, size = self.freq, np.hypot(np.abs(unit), self._floor)
+        freq.fit_wavelet(self._data, unit / size, self.weights * unit / size)
+        freq.wavelet[:] = np.exp(1j * np.angle(freq.wavelet))
+        return freq.times_wavelet(unit) / size, size
+
+    def __call__(self, unit: Complex) -> tuple[float, Complex]:
+        """Σ |d − p|², and y such that it changes by −2 Re yᴴ w δu."""
+        predicted, size = self._predicted(unit + self.freq.correction)
+        residual = self._data - predicted
+        across = residual - predicted * (predicted.conj() * residual).real
+        return energy(residual * np.sqrt(self.weights)), self.weights * across / size
+
+
+class PhaseMisfit:
+    """φ = the mean of |d/|d| − w u/|u||² over the traces and frequencies. Collective.
+
+    Dividing by the amplitudes undoes spreading and loss, and what time damping has taken by the
+    first break. So every trace is damped from its own first break on.
+    turned: for each frequency, how many stations have a phase of their own.
+    """
+
+    def __init__(
+        self, world: Comm, slices: Sequence[FrequencySlice], free: Mask, start: Medium
+    ) -> None:
+        self._world, self._terms = world, [_Phases(freq, free, start) for freq in slices]
+        self._count = world.sum(np.array([sum(term.weights.sum() for term in self._terms)]))[0]
+        mine = [(t.freq.omega.real, t.turned) for t in self._terms if t.freq.team.rank == 0]
+        self.turned = [count for _, count in sorted(x for part in world.gather(mine) for x in part)]
+
+    def release(self) -> None:
+        self._terms.clear()
+
+    def __call__(self, medium: Medium) -> tuple[float, Real]:
+        """With its gradient by the squared slowness m."""
+        value, gradient = 0.0, np.zeros(medium.m.shape)
+        for term in self._terms:
+            freq, m = term.freq, term.freq.squared_slowness(medium)
+            green = Green(freq, m)
+            unit, stored = term.imaging.modelled(green, keep=True)
+            cost, y = term(unit)
+            on_mesh, _ = term.imaging.gradient(green, m, stored, 2 * y, False)
+            gradient += (freq.operator.fold(on_mesh) * medium.slope("m", freq.omega)).real
+            value += cost
+        total = self._world.sum(np.append(gradient, value)) / self._count
+        return float(total[-1]), total[:-1].reshape(gradient.shape)

@@ -1,0 +1,34 @@
+"""A phase for each receiver: what its coupling and the soil under it add to all of its traces."""
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Complex
+from parwri.physics.gathers import Spectra
+from parwri.physics.neighbours import nearest
+
+_AROUND = 4  # receivers, whose common phase is the earth's
+_FEWEST = 3  # traces from each half of the shots
+
+
+def station_phases(spectra: Spectra, turns: Complex) -> Complex:
+    """(nr,), of size 1. `turns` (n,) are the phasors of data over prediction, or 0. Collective.
+
+    Only what sets a receiver apart from its neighbours counts, and only where two halves of the
+    shots agree on it beyond the survey's usual scatter.
+    """
+    survey, count = spectra.survey, len(spectra.survey.receivers)
+    slot = survey.shot[spectra.span] % 2 * count + survey.receiver[spectra.span]
+    parts = [np.bincount(slot, x, 2 * count) for x in (turns.real, turns.imag, turns != 0)]
+    real, imaginary, folds = spectra.ranks.sum(np.array(parts, float)).reshape(3, 2, count)
+    known, factors = np.flatnonzero(folds.min(axis=0) >= _FEWEST), np.ones(count, complex)
+    if len(known) <= 2 * _AROUND:
+        return factors
+    halves = ((real + 1j * imaginary) / np.maximum(folds, 1))[:, known]
+    around = halves.sum(axis=0)[nearest(survey.receivers[known], _AROUND)]
+    # The median, so that a reversed geophone does not turn its neighbours.
+    own = halves * (np.median(around.real, axis=1) - 1j * np.median(around.imag, axis=1))
+    phase, error = np.angle(own.sum(axis=0)), np.angle(own[0] * own[1].conj()) / 2
+    doubt = np.maximum(np.abs(error), 1.48 * np.median(np.abs(error)))
+    factors[known] = np.exp(1j * phase * (np.abs(phase) > tuning.DEVIATIONS * doubt))
+    return factors
