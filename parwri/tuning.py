@@ -53,9 +53,9 @@ WILD_PICKS = 1.5, 3.0
 
 # ---- Early arrivals
 
-# The smoothing of their changes, in the shortest local wavelength. It halves a ripple of two thirds
-# of a wavelength, which is about the finest that they resolve.
-EARLY_SMOOTHING = 0.125
+# The smoothing of their changes, in the shortest local wavelength. It halves a ripple of about one
+# wavelength, which is the finest that transmitted waves resolve.
+EARLY_SMOOTHING = 1 / 6
 
 # ---- Recorded data
 

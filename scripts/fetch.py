@@ -27,11 +27,21 @@ def download(address: str, table: bool) -> bytes:
     return content
 
 
-def fetch(address: str, target: Path, checksum: str, table: bool) -> None:
+def geometry(content: bytes) -> bytes:
+    """Of a little-endian SEG-Y file of floats: each trace header up to its sampling."""
+    stride = 240 + 4 * int.from_bytes(content[3220:3222], "little")
+    return b"".join(content[at : at + 114] for at in range(3600, len(content), stride))
+
+
+def digest(content: bytes, source: dict) -> str:
+    return hashlib.sha256(geometry(content) if source.get("geometry") else content).hexdigest()
+
+
+def fetch(address: str, target: Path, checksum: str, source: dict) -> None:
     """A file that is already there is checked, and never replaced."""
     present = target.exists()
-    content = target.read_bytes() if present else download(address, table)
-    if hashlib.sha256(content).hexdigest() != checksum:
+    content = target.read_bytes() if present else download(address, source.get("table", False))
+    if digest(content, source) != checksum:
         raise ValueError("the file here differs, so move it away" if present else "wrong checksum")
     if not present:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -57,11 +67,14 @@ def main(argv: list[str] | None = None) -> int:
     for source in sources:
         print(f"{source['folder']}: {source['credit']}", flush=True)
         for name, checksum in source["files"].items():
-            path = quote(f"{source['path']}/{source.get('published', name)}")
+            published = source.get("published", name)
+            if isinstance(published, dict):
+                published = published[name]
+            path = quote(f"{source['path']}/{published}")
             address = manifest["address"].format_map(source | {"path": path})
             target = options.output / source["folder"] / name
             try:
-                fetch(address, target, checksum, source.get("table", False))
+                fetch(address, target, checksum, source)
             except (OSError, ValueError, HTTPException) as error:
                 print(f"{target}, from {address}: {error}", file=sys.stderr)
                 failed += 1

@@ -56,7 +56,7 @@ def parser() -> argparse.ArgumentParser:
     init.add_argument("traces", type=_path, metavar="TRACES", help="a file, or a quoted glob")
     init.add_argument("--output", type=_path, default=Path("job.toml"), metavar="JOB")
     init.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="a key of the job's [data]"
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="a key of the job"
     )
 
     run = command("run", "invert", True)
@@ -86,7 +86,7 @@ def parser() -> argparse.ArgumentParser:
     )
 
     info = command("info", "describe a job's survey, or a trace, data, model or result file", False)
-    info.add_argument("file", type=_path, metavar="FILE")
+    info.add_argument("file", type=_path, metavar="FILE", help="or a quoted glob of trace files")
     info.add_argument("--json", action="store_true")
     info.add_argument("--output", type=_path, metavar="PNG", help="draw a page about the survey")
 

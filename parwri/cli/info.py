@@ -1,6 +1,7 @@
 """`parwri info`: what a file of any kind holds."""
 
 import json
+import re
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from parwri.cli.survey import describe_survey, is_job
 from parwri.errors import InputError
 from parwri.inputs.models.load import open_file, placement
+from parwri.inputs.traces.geometry import find_files
 from parwri.inputs.traces.headers import doubts
 from parwri.io.models.formats import detect_format, holds_traces, list_arrays
 from parwri.io.models.stored import Stored
@@ -31,10 +33,12 @@ def _span(values: Any) -> list[float]:
     return [float(np.min(values)), float(np.max(values))]
 
 
-def describe_traces(file: TraceFile) -> Description:
+def describe_traces(*files: TraceFile) -> Description:
+    """The format and the sampling are the first file's."""
     extremes: dict[str, list[float]] = {}
     records, bad, codes, doubtful = set(), 0, Counter[int](), dict[str, None]()
-    for _, traces in file.blocks():
+    blocks = ((file, traces) for file in files for _, traces in file.blocks())
+    for file, traces in blocks:
         samples = traces.samples()
         finite = np.isfinite(samples)
         bad += int(np.sum(~finite.all(axis=1)))
@@ -49,7 +53,9 @@ def describe_traces(file: TraceFile) -> Description:
             if values.size:
                 extremes[name] = _span([*extremes.get(name, ()), *_span(values)])
     low, high = extremes.pop("samples", (None, None))
-    layout = file.layout
+    file, layout, count = files[0], files[0].layout, sum(file.count for file in files)
+    if len({(file.samples, file.dt) for file in files}) > 1:
+        doubtful["the files differ in their sampling"] = None
     return {
         **{
             "kind": "traces",
@@ -57,12 +63,13 @@ def describe_traces(file: TraceFile) -> Description:
             "byte_order": layout.order,
             "sample_format": layout.code,
         },
-        **{"traces": file.count, "samples": file.samples, "dt": file.dt, "min": low, "max": high},
+        **{"traces": count, "samples": file.samples, "dt": file.dt, "min": low, "max": high},
         **{
             "non_finite_traces": bad,
             "field_records": len(records),
             "length_unit": "ft" if layout.feet else "m",
         },
+        **({"files": len(files)} if len(files) > 1 else {}),
         "headers": extremes,
         "traces_by_code": {str(code): count for code, count in sorted(codes.items())},
         "notes": [f"warning: {text}" for text in doubtful],
@@ -123,6 +130,9 @@ def describe_model(spec: ModelTable) -> dict[str, Any]:
 
 def describe(path: Path, table: ModelTable, dt: float | None) -> Description:
     """`table` says how to read the file if it is a model."""
+    if not path.exists() and re.search(r"[*?[]", str(path)):
+        paths = find_files(str(path))
+        return describe_traces(*(open_traces(p, dt=dt, byte_order=table.byte_order) for p in paths))
     kind = kind_of(path)
     if kind == "data":
         spectra = open_data(path)

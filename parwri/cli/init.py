@@ -1,40 +1,50 @@
 """`parwri init`: a first job from shot records alone."""
 
+import re
 import shlex
 from argparse import Namespace
 from pathlib import Path
 
-import numpy as np
-
 from parwri.errors import InputError
 from parwri.inputs.problem import prepare
-from parwri.job.load import data_table
+from parwri.job.load import check_settings, data_table
+from parwri.job.schema import Job
 from parwri.modelling.simulate import check_target
 from parwri.parallel.comm import Comm
-from parwri.proposal.propose import Proposal, propose
-from parwri.proposal.text import job_text, sections
+from parwri.proposal.draft import Draft
+from parwri.proposal.propose import propose
+
+
+def _is_for_data(setting: str) -> bool:
+    """A key of [data] needs no prefix."""
+    table = re.split(r"[.=\[]", setting, maxsplit=1)[0].strip()
+    return table == "data" or table not in Job.model_fields
 
 
 def command(arguments: Namespace, world: Comm) -> None:
+    others = [setting for setting in arguments.set if not _is_for_data(setting)]
     with world.agreeing():
         check_target(arguments.output, (".toml",))
-        options = data_table(arguments.traces, arguments.set, arguments.dt)
-    found = propose(options, world)
-    world.on_root(lambda: _write(found, arguments.output))
+        own = [setting for setting in arguments.set if _is_for_data(setting)]
+        options = data_table(arguments.traces, own, arguments.dt)
+        check_settings(others)
+    draft = propose(options, others, world)
+    world.on_root(lambda: _write(draft, arguments.output))
 
 
-def _write(found: Proposal, target: Path) -> None:
-    floor = target.with_name(f"{target.stem}-sea-floor.csv")
-    if found.soundings is not None:
-        check_target(floor, (".csv",))
-        np.savetxt(floor, found.soundings, "%.1f", ",", header="x,z", comments="")
-    tables = sections(found, target, floor.name)
-    with target.open("x", encoding="utf-8") as file:
-        file.write(job_text(tables))
-    comments = [text for _, section in tables for text, _ in section]
+def _write(draft: Draft, target: Path) -> None:
+    text, paths = draft.text(target), [file.beside(target) for file in draft.files]
+    for path in paths:
+        check_target(path, (path.suffix,))
+    for file, path in zip(draft.files, paths, strict=True):
+        file.write(path)
+    with target.open("x", encoding="utf-8") as job:
+        job.write(text)
+    comments = draft.comments(target)
     print(*(text for text in comments if text.startswith(("Guessed", "Assumed"))), sep="\n")
     try:
         print(*prepare(target, inverting=True).notes, sep="\n")
     except InputError as error:
         raise InputError(f"wrote {target}, but it needs an edit:", *error.faults) from None
-    print(f"wrote {target}\nrun it with: parwri run {shlex.quote(str(target))}")
+    print("wrote", ", ".join(map(str, [target, *paths])))
+    print(f"run it with: parwri run {shlex.quote(str(target))}")

@@ -126,6 +126,7 @@ def _first_stage(
         journal.log(str(picked))
         if folder is not None:
             world.on_root(lambda: _keep_picks(problem, picked, folder))
+    picks = picks.with_error(problem.job.stage[0].pick_error)
     if checkpoint is not None:
         first = FirstStage.restored(checkpoint, picks, problem.earth.start.velocity)
     first = first or tomography(problem, picks, world, journal.log)

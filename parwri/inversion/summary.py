@@ -77,6 +77,8 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
     if problem.job.solver.machine is None:
         seconds, basis = seconds * relative_time(), "a short timing of this core"
     lines.append(f"time: about {max(seconds / 60, 0.1):.1f} min (a projection, from {basis})")
+    if problem.job.has_tomography:
+        lines.append("first breaks, tomography and keeping the picks in fit come on top of that")
     if advising:
         dearest = max((plan.workloads[0] for plan in forecast.plans), key=planner.seconds)
         count = len({f for batch in problem.schedule for f in batch.frequencies})

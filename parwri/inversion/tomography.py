@@ -108,8 +108,6 @@ class FirstStage:
 def tomography(problem: Problem, picks: Picks, world: Comm, log: Log) -> FirstStage:
     """Collective."""
     earth, stage, began = problem.earth, problem.job.stage[0], time.monotonic()
-    if stage.pick_error:
-        picks = replace(picks, error=np.full(len(picks.time), stage.pick_error))
     start, history = earth.start.velocity, list[Row]()
     method = Tomography(world, earth.ground, picks, start, earth.limits, stage.delay_of_picks)
 

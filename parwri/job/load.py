@@ -13,6 +13,7 @@ from parwri.job.base import Table
 from parwri.job.data import DataTable
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
+from parwri.job.stage import OWN_KEYS, PICK_KEYS
 
 Tree = dict[str, Any]
 T = TypeVar("T", bound=Table)
@@ -38,6 +39,17 @@ def parse(text: str) -> Tree:
         ) from None
 
 
+def _taking(items: list[Any], key: str) -> list[Any]:
+    """Those that a key for all of them is meant for. Some methods take only a few keys."""
+
+    def takes(item: Any) -> bool:
+        method = item.get("method") if isinstance(item, dict) else None
+        own = OWN_KEYS.get(method) if isinstance(method, str) else None
+        return key not in PICK_KEYS if own is None else key in own
+
+    return [item for item in items if takes(item)] or items
+
+
 def override(tree: Tree, setting: str) -> None:
     """Apply KEY=VALUE. `stage.iterations` names every stage, and `stage.0.iterations` the first."""
     key, equals, text = (part.strip() for part in setting.partition("="))
@@ -52,7 +64,7 @@ def override(tree: Tree, setting: str) -> None:
     def put(node: Any, path: list[str]) -> None:
         step: Any = path[0]
         if isinstance(node, list) and not step.isdigit():
-            for item in node:
+            for item in _taking(node, step):
                 put(item, path)
             return
         if isinstance(node, list):
@@ -119,17 +131,34 @@ def validate(
     raise InputError(*dict.fromkeys(faults.found))
 
 
+def _cause(tree: Tree, error: Any) -> str:
+    return f"--set {_locate(tree, error['loc'])[0]}: {error['msg'].removeprefix('Value error, ')}"
+
+
 def _from_settings(kind: type[T], tree: Tree, settings: Sequence[str]) -> T:
     for setting in settings:
         override(tree, setting)
     try:
         return kind.model_validate(tree, context={"folder": Path()})
     except ValidationError as error:
-        causes = (
-            f"--set {_locate(tree, e['loc'])[0]}: {e['msg'].removeprefix('Value error, ')}"
-            for e in error.errors()
-        )
-        raise InputError(*causes) from None
+        raise InputError(*(_cause(tree, found) for found in error.errors())) from None
+
+
+def check_settings(settings: Sequence[str]) -> None:
+    """Raises InputError for unknown keys and wrong values, before there is a job to set them in."""
+    tree: Tree = {"grid": {"dx": 1.0, "dz": 1.0}, "model": {}}
+    tree["stage"] = [{"frequencies": [1.0]} for _ in range(4)]
+    for setting in settings:
+        override(tree, setting)
+    try:
+        Job.model_validate(tree, context={"folder": Path()})
+    except ValidationError as error:
+        # What a whole table objects to may depend on its other keys.
+        single = [
+            e for e in error.errors() if not isinstance(e["input"], dict) and e["type"] != "missing"
+        ]
+        if causes := [_cause(tree, found) for found in single]:
+            raise InputError(*dict.fromkeys(re.sub(r"\[\d\]", "", c) for c in causes)) from None
 
 
 def model_table(path: Path, settings: Sequence[str]) -> ModelTable:

@@ -47,7 +47,7 @@ def _axes(value: tuple[int, ...]) -> tuple[int, ...]:
 
 _AnyCase = BeforeValidator(_lower)
 _EachAxis = BeforeValidator(_listed)  # one number stands for every axis
-_Format = Literal["npy", "hdf5", "matlab", "segy", "rsf", "text", "raw"]
+_Format = Literal["npy", "hdf5", "matlab", "segy", "rsf", "text", "raw", "log"]
 _SampleType = Literal["float32", "float64", "int8", "uint8", "int16", "uint16", "int32", "uint32"]
 _Unit = Literal[
     "m/s", "km/s", "ft/s", "m/ns", "mm/us", "s2/m2", "s2/km2", "Q", "1/Q", "kg/m3", "g/cm3"
@@ -96,8 +96,8 @@ class ModelTable(Table):
         for key in ("spacing", "origin", "smoothing"):
             if getattr(self, key) is not None and not 1 <= len(getattr(self, key)) <= 3:
                 raise ValueError(f"`{key}` takes one number, or one for each axis, depth first")
-        if self.below_surface and self.gradient is None and not self.profile:
-            raise ValueError("`below_surface` needs `gradient` or `profile`")
+        if self.below_surface and self.gradient is None and not (self.profile or self.path):
+            raise ValueError("`below_surface` needs `gradient`, `profile` or a well log")
         if self.keep_above is not None and not (self.smoothing or self.lateral_average):
             raise ValueError("`keep_above` needs `smoothing` or `lateral_average`")
         return self
@@ -110,6 +110,9 @@ def _as_table(value: Any) -> Any:
         return {"value": value}
     if isinstance(value, dict) and isinstance(value.get("path"), os.PathLike):
         return {**value, "path": os.fspath(value["path"])}
+    if isinstance(value, dict) and isinstance(value.get("profile"), str) and "path" not in value:
+        rest = {key: x for key, x in value.items() if key != "profile"}
+        return rest | {"path": value["profile"], "format": "log"}
     if isinstance(value, dict | ModelTable):
         return value
     raise ValueError("a model is a number, a file name or a table")

@@ -16,11 +16,12 @@ _WRI_KEYS = (
 )
 _DUAL_KEYS = ("dual_step", "leak", "data_dual")
 IRWRI_KEYS = ("prior", *_WRI_KEYS, *_DUAL_KEYS)
-_PICK_KEYS = ("picks", "pick_error", "pick_delay")
+PICK_KEYS = ("picks", "pick_error", "pick_delay")
 _EARLY_KEYS = (
     *("frequencies", "batch", "overlap", "passes", "iterations", "time_damping"),
     *("smoothing", "relative_bounds"),
 )
+OWN_KEYS = {"tomography": (*PICK_KEYS, "iterations"), "early-arrivals": _EARLY_KEYS}
 _FWI_KEYS = ("optimizer", "bregman")
 
 
@@ -165,10 +166,9 @@ class Stage(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        own = {"tomography": (*_PICK_KEYS, "iterations"), "early-arrivals": _EARLY_KEYS}
-        if self.method in own:
-            if self.model_fields_set - {"method", *own[self.method]}:
-                listed = ", ".join(f"`{key}`" for key in own[self.method])
+        if self.method in OWN_KEYS:
+            if self.model_fields_set - {"method", *OWN_KEYS[self.method]}:
+                listed = ", ".join(f"`{key}`" for key in OWN_KEYS[self.method])
                 raise ValueError(f'method "{self.method}" takes only {listed}')
             if self.method == "tomography":
                 return self
@@ -178,7 +178,7 @@ class Stage(Table):
             "wri": _FWI_KEYS + _DUAL_KEYS,
         }
         foreign["fwi"] = _WRI_KEYS + _DUAL_KEYS
-        others = () if self.early else (*foreign[self.method], *_PICK_KEYS, "smoothing")
+        others = () if self.early else (*foreign[self.method], *PICK_KEYS, "smoothing")
         stray = ", ".join(f"`{key}`" for key in others if key in self.model_fields_set)
         complex_model, polar = "complex" in self.invert, "magnitude" in self.prior
         wrong = {

@@ -5,7 +5,7 @@ from typing import Any
 
 from parwri.job.data import FOR_ANY_DATA, DataTable
 from parwri.job.schema import Job
-from parwri.job.stage import IRWRI_KEYS, Stage
+from parwri.job.stage import IRWRI_KEYS, OWN_KEYS, Stage
 
 # Stating these says something even at their defaults, so they are kept only where they are stated.
 _TELLING = {
@@ -29,7 +29,7 @@ def stored(job: Job) -> str:
         full[name] = _as_stated(full[name], stated.get(name, {}), telling)
     for index, stage in enumerate(job.stage):
         telling = set(IRWRI_KEYS)
-        if stage.method in ("tomography", "early-arrivals"):
+        if stage.method in OWN_KEYS:
             telling = set(Stage.model_fields) - {"iterations"}
         full["stage"][index] = _as_stated(full["stage"][index], stated["stage"][index], telling)
     return json.dumps(full, ensure_ascii=False, separators=(",", ":"))

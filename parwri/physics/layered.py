@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erfc
+from scipy.special import erfc, hankel1, j0
 
 from parwri.arrays import Complex, Real
 
@@ -24,11 +24,16 @@ class LayeredWaves:
     """The Green's function for `paths`: rows of source depth, receiver depth and offset (m).
 
     `omega` (nf) must be damped, and `speeds` (m/s) span every model's. `vertical` gives
-    (∂p/∂z)/ρ. The source is a line; a point's far field differs from it by a constant phase.
+    (∂p/∂z)/ρ. The source is a line, or a `point`.
     """
 
     def __init__(
-        self, paths: Real, omega: Complex, speeds: tuple[float, float], vertical: bool
+        self,
+        paths: Real,
+        omega: Complex,
+        speeds: tuple[float, float],
+        vertical: bool,
+        point: bool = False,
     ) -> None:
         self._pairs, self._pair = np.unique(paths[:, :2], axis=0, return_inverse=True)
         self._omega, self._vertical, offset = omega[:, None], vertical, paths[:, 2]
@@ -38,7 +43,8 @@ class LayeredWaves:
         self._k = k = np.arange(step / 2, 3 * slowest, step)
         # Only a very smooth end keeps the near field out of far, strongly damped traces.
         weight = step * erfc(3.5 * (k / slowest - 2)) / (2 * np.pi)
-        self._kernel = weight * np.cos(np.outer(offset, k))
+        waves = k / 2 * j0(np.outer(offset, k)) if point else np.cos(np.outer(offset, k))
+        self._kernel, self._paths, self._point = weight * waves, paths, point
 
     def __call__(self, layers: Layers) -> Complex:
         """(nf, paths), divided by the density at the source."""
@@ -66,6 +72,30 @@ class LayeredWaves:
         if self._vertical:
             deeper = (self._pairs[:, 1] > self._pairs[:, 0])[:, None, None]
             green *= np.where(deeper, down[lower], -up[upper])
+            return self._summed(green)
+        # The sum over k ends too early for the direct wave of near or shallow stations, and for its
+        # ghost, which nearly cancels it. So those two are taken out, and added in closed form.
+        apart = [np.abs(self._pairs[:, 1] - sign * self._pairs[:, 0]) for sign in (1, -1)]
+        direct, ghost = (np.exp(q[upper] * depth[:, None, None]) for depth in apart)
+        green += (direct - ghost * layers.free_surface) / (2 * own[upper])
+        pair, layer = self._pair.ravel(), of[upper][self._pair.ravel()]
+        direct, ghost = (self._direct(depth[pair], layers.velocity[layer]) for depth in apart)
+        return self._summed(green) + layers.density[layer] * (direct - ghost * layers.free_surface)
+
+    def _direct(self, depth: Real, velocity: Real) -> Complex:
+        """(nf, paths), in uniform media, between ends whose depths differ by `depth` (m)."""
+        distance = np.hypot(depth, self._paths[:, 2]) + 1e-3 / self._k[-1]
+        phase = self._omega * distance / velocity
+        if self._point:
+            return np.exp(1j * phase) / (4 * np.pi * distance)
+        # The Hankel function is slow, and its expansion is good to 0.1% from here on.
+        waves = np.sqrt(2 / (np.pi * phase)) * np.exp(1j * (phase - np.pi / 4 - 1 / (8 * phase)))
+        near = np.abs(phase) < 8
+        waves[near] = hankel1(0, phase[near])
+        return 0.25j * waves
+
+    def _summed(self, green: Complex) -> Complex:
+        """From (pairs, nf, k) to (nf, paths)."""
         if len(green) > 8:
             return np.einsum("pfk,pk->fp", green[self._pair.ravel()], self._kernel)
         every = np.moveaxis(green, 2, 0).reshape(len(self._k), -1).copy()

@@ -129,13 +129,20 @@ def model_figure(result: Result, name: str) -> Figure:
     focus, ndim = _focus(models), view.grid.ndim
     cuts = [None] if ndim == 2 else [(axis, focus[axis]) for axis in (1, 2, 0)]
     ratio = np.ptp(view.limits(0)) / np.ptp(view.limits(-1))
+    # One under the other, tall or square sections would leave most of the page blank.
+    abreast = ndim == 2 and ratio > 0.6
     height = float(np.clip(7 / len(cuts) * ratio, 1.6, 3.2)) + 0.5
-    figure = Figure(
-        figsize=(11 + 2 * (ndim - 2), max(height * len(models), 5)), layout="constrained"
-    )
-    cells = figure.add_gridspec(1, 2, width_ratios=(3, 1))
+    width, height = 8.0 + 2 * (ndim - 2), max(height * len(models), 5)
+    if abreast:
+        height = float(np.clip(3.5 * ratio + 1, 5, 8))
+        width = len(models) * (float(np.clip((height - 1) / ratio, 1.5, 3.5)) + 0.4) + 1.5
+    figure = Figure(figsize=(width + 3, height), layout="constrained")
+    cells = figure.add_gridspec(1, 2, width_ratios=(width, 3))
     sections, profiles = (figure.add_subfigure(cells[i]) for i in (0, 1))
-    panels = sections.subplots(len(models), len(cuts), squeeze=False, sharex="col")
+    if abreast:
+        panels = sections.subplots(1, len(models), squeeze=False, sharey=True).T
+    else:
+        panels = sections.subplots(len(models), len(cuts), squeeze=False, sharex="col")
     shown = view.ground(
         np.array([models["true"], models["start"]] if "true" in models else list(models.values()))
     )
@@ -144,13 +151,16 @@ def model_figure(result: Result, name: str) -> Figure:
         if "true" in models and label != "true":
             label += f", error {model_error(model, models['true'], result.arrays.get('air')):.3f}"
         for axes, cut in zip(row, cuts, strict=True):
-            image = view.section(
-                axes, model, cut, aspect="equal" if ratio > 0.45 else "auto", **style
-            )
+            aspect = "equal" if 0.45 < ratio < 4.5 else "auto"
+            image = view.section(axes, model, cut, aspect=aspect, **style)
             at = cut and f"\n{view.place(*cut)} {view.unit}"
             axes.set_title(label + (at or ""))
-    for axes in panels[:-1].flat:
-        axes.set_xlabel("")
+    if abreast:
+        for axes in panels[1:].flat:
+            axes.set_ylabel("")
+    else:
+        for axes in panels[:-1].flat:
+            axes.set_xlabel("")
     sections.colorbar(image, ax=panels, label=_LABELS[name], shrink=0.7)
     inside = np.flatnonzero(
         np.abs(view.coordinates(-1) - view.limits(-1).mean()) < np.ptp(view.limits(-1)) / 2

@@ -33,7 +33,9 @@ def signal_band(recording: Recording, world: Comm) -> SignalBand:
     top = 0.4 / recording.interval
     frequency = np.geomspace(min(_CYCLES / recording.duration, top / 4), top, _TRIED)
     spectra = read_spectra(recording, frequency, 0 * frequency, world)[0]
-    found = overview(str(recording.options.path), recording.survey, recording.survey, spectra)
+    # The side with more stations samples the waves better.
+    spectra = spectra.onto(spectra.survey.with_fewest_sources())
+    found = overview(str(recording.options.path), spectra.survey, spectra.survey, spectra)
     rough = found.noise / np.maximum(found.level, 1e-300)
     # Sparse receivers make every frequency look rough, so the smoothest is the yardstick.
     peak = int(np.argmax(found.level * np.sqrt(np.maximum(1 - rough**2, 0.01)) * ~found.silent))

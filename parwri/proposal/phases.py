@@ -17,6 +17,7 @@ class Phases:
     """`unit` (nf, n): the traces' spectra, of size 1. `omega` (nf) is damped.
 
     `paths` (n, 3): source depth, receiver depth and offset (m). `x` (n): the midpoints.
+    `point`: the sources are points, and not lines.
     """
 
     omega: Complex
@@ -25,17 +26,23 @@ class Phases:
     x: Real
     ndim: int
     vertical: bool
+    point: bool
 
     @classmethod
-    def of(cls, spectra: Spectra, vertical: bool, level: bool) -> "Phases":
-        """Of enough traces from all ranks. With `level`, stations count as on the surface."""
+    def of(cls, spectra: Spectra, level: bool) -> "Phases":
+        """Of enough traces from all ranks. With `level`, only their distances count."""
         local, live = spectra.local, spectra.values.all(axis=0)
         ends = local.sources[local.shot], local.receivers[local.receiver]
         depths = [0 * end[:, 0] if level else end[:, 0] for end in ends]
-        paths = spectra.sample(np.array([*depths, local.offsets]), live).T
+        across = local.distances if level else local.offsets
+        if local.aside is not None:
+            across = np.hypot(across, local.aside)
+        paths = spectra.sample(np.array([*depths, across]), live).T
         unit = np.exp(1j * np.angle(spectra.sample(spectra.values, live)))
         x = spectra.sample((ends[0][:, -1] + ends[1][:, -1]) / 2, live)
-        return cls(spectra.omega, unit, paths, x, ends[0].shape[1], vertical)
+        # On a free surface, vertical motion goes as the pressure just under it.
+        ndim, vertical = ends[0].shape[1], local.kinds[1] == "vertical" and not level
+        return cls(spectra.omega, unit, paths, x, ndim, vertical, point=ndim == 3)
 
     @property
     def distance(self) -> Real:
@@ -68,7 +75,7 @@ class Agreement:
         # On a free surface, a force is a source just under it. Every depth costs a layer.
         step = wavelength / (20 if len(np.unique(paths[:, :2].round(3))) > 4 else 1000)
         paths[:, :2] = step * np.maximum(np.rint(paths[:, :2] / step), 1)
-        self._waves = LayeredWaves(paths, phases.omega, speeds, phases.vertical)
+        self._waves = LayeredWaves(paths, phases.omega, speeds, phases.vertical, phases.point)
 
     def __call__(self, layers: Layers) -> float:
         waves = self._waves(layers)

@@ -6,10 +6,11 @@ arrivals of all traces, at low frequencies, then give a velocity that follows a 
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.optimize import differential_evolution, minimize
+from scipy.optimize import differential_evolution, minimize, minimize_scalar
 
 from parwri.arrays import Real
 from parwri.physics.density import WATER, gardner
@@ -25,6 +26,7 @@ _FASTEST = 7000.0  # m/s
 _EARNED = 0.1, 0.3
 # Where noise hides the first arrivals, sediments get the usual gradient (1/s). It has this weight.
 _COMPACTION, _LEANING = 0.7, 0.2
+_SAME, _TOLD = 0.002, 0.01  # differences of agreement: one that means nothing, and one that does
 _STRETCHES = 9  # of a line, each of which is sounded
 
 
@@ -47,6 +49,12 @@ class Trend:
         return first + share * (self.depth - first), velocity
 
     @property
+    def speeds(self) -> tuple[float, float]:
+        """A range (m/s) that holds it and its neighbours."""
+        slowest, fastest = sorted((self.top, self.bottom))
+        return (SEA if self.floor else 0.8 * slowest), 1.2 * fastest
+
+    @property
     def oddness(self) -> float:
         """What rock under a sea pays, in agreement, for an unusual gradient."""
         usual = self.top + _COMPACTION * (self.depth - (self.floor or 0))
@@ -61,6 +69,19 @@ class Trend:
         return Layers(
             np.r_[0, tops], np.r_[SEA, velocity], np.r_[WATER, density], self.free_surface
         )
+
+
+def fit_uniform(phases: Phases, first: Trend, speed: float) -> tuple[Trend, float]:
+    """The best one velocity near this `speed` (m/s), with its agreement."""
+    agreement = Agreement(phases, (0.8 * speed, 1.2 * speed))
+
+    def cost(velocity: float) -> float:
+        return -agreement(replace(first, top=velocity, bottom=velocity).layers())
+
+    found = minimize_scalar(
+        cost, bounds=(0.9 * speed, 1.1 * speed), options={"xatol": 1e-4 * speed}
+    )
+    return replace(first, top=float(found.x), bottom=float(found.x)), -float(found.fun)
 
 
 def fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 16) -> tuple[Trend, float]:
@@ -79,6 +100,11 @@ def fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 16) -> t
 
     limits = [np.log(tops), np.log([tops[0], fastest]), _POWER]
     found = differential_evolution(cost, limits, popsize=8, maxiter=rounds, seed=0, polish=False)
+    # A uniform earth is a needle that the search may miss, and the simplest answer where it fits.
+    if not first.floor:
+        uniform, agrees = fit_uniform(phases, first, speed)
+        if agrees >= -found.fun - _SAME:
+            return uniform, agrees
     return trend(found.x), -float(found.fun)
 
 
@@ -87,8 +113,7 @@ def polished(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[
 
     A floor that is off by a thirtieth of a wavelength leaves false layers under it.
     """
-    speeds = (SEA if trend.floor else 0.8 * trend.top), 1.2 * max(trend.top, trend.bottom)
-    agreements = [Agreement(phases, speeds) for phases in (near, early)]
+    agreements = [Agreement(phases, trend.speeds) for phases in (near, early)]
     step = SEA / near.omega.real.max() * movable
 
     def moved(x: Real) -> Trend:
@@ -104,7 +129,9 @@ def polished(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[
 
     options = {"initial_simplex": 0.3 * np.eye(5, 4), "maxfev": 120}
     found = minimize(cost, np.zeros(4), method="Nelder-Mead", bounds=[(-1, 1)] * 4, options=options)
-    return moved(found.x), agreements[1](moved(found.x).layers())
+    gain = agreements[1](moved(found.x).layers()) - agreements[1](trend.layers())
+    best = trend if trend.top == trend.bottom and gain <= _SAME else moved(found.x)
+    return best, agreements[1](best.layers())
 
 
 def _sounded(near: Phases, first: Trend) -> tuple[Trend, float, Real]:
@@ -138,21 +165,69 @@ def _sounded(near: Phases, first: Trend) -> tuple[Trend, float, Real]:
         )
         for rock in rocks
     ]
-    best = replace(rocks[np.argmax(found)], floor=first.floor or float(np.median(z)))
-    return best, float(max(found)), np.column_stack([[near.x[part].mean() for part in parts], z])
+    # Real floors have a jump in density, so one without must earn its place.
+    chosen = np.argmin(
+        [
+            (1 - x) / (1 - _EARNED[1] * (not rock.dense))
+            for x, rock in zip(found, rocks, strict=True)
+        ]
+    )
+    best = replace(rocks[chosen], floor=first.floor or float(np.median(z)))
+    return best, float(found[chosen]), np.column_stack([[near.x[part].mean() for part in parts], z])
+
+
+class Top(NamedTuple):
+    """A `trend` with the best free surface and sea, and rows (x, z) of the floor's `soundings`.
+
+    point: the sources are points. told: the data decide about the free surface.
+    """
+
+    trend: Trend
+    soundings: Real | None
+    point: bool
+    told: bool
+
+
+def _under(near: Phases, first: Trend, speed: float) -> tuple[float, Trend, Real | None]:
+    """The disagreement of the better of a dry and a wet earth, that one, and its soundings."""
+    found: list[tuple[float, Trend, Real | None]] = []
+    if first.floor is None:
+        dry, agreement = fit_trend(near, first, speed, 6)
+        found.append((1 - agreement, dry, None))
+    if first.floor or speed >= 0.9 * SEA:
+        wet, agreement, soundings = _sounded(near, first)
+        found.append(((1 - agreement) / (1 - _EARNED[not wet.dense]) + _SAME, wet, soundings))
+    return min(found, key=lambda each: each[0])
 
 
 def fit_top(
-    near: Phases, depth: float, speed: float, floor: float | None, land: bool
-) -> tuple[Trend, Real | None]:
-    """The free surface and the sea, with its soundings. `floor` is the headers', if any."""
-    found: list[tuple[float, Trend, Real | None]] = []
-    for free_surface in (True,) if land else (True, False):
-        first = Trend(1.1 * SEA, 1.1 * SEA, 1.0, depth, floor, free_surface)
-        if floor is None:
-            dry, agreement = fit_trend(near, first, speed, 6)
-            found.append((1 - agreement, dry, None))
-        if floor or not (land or speed < 0.9 * SEA):
-            wet, agreement, soundings = _sounded(near, first)
-            found.append(((1 - agreement) / (1 - _EARNED[not wet.dense]), wet, soundings))
-    return min(found, key=lambda each: each[0])[1:]
+    near: Phases,
+    depth: float,
+    speed: float,
+    floor: float | None,
+    surfaces: tuple[bool, ...],
+    usually_free: bool,
+) -> Top:
+    """Among the `surfaces`, free or not. `floor` is the headers' or the user's, if any."""
+    found = [
+        (
+            *_under(
+                replace(near, point=point),
+                Trend(1.1 * SEA, 1.1 * SEA, 1.0, depth, floor, free),
+                speed,
+            ),
+            point,
+        )
+        for free in surfaces
+        for point in {True, near.point}
+    ]
+    best = min(found, key=lambda each: each[0])
+    if len(surfaces) == 1:
+        return Top(*best[1:], told=True)
+    usual, other = (
+        min((each for each in found if each[1].free_surface == free), key=lambda each: each[0])
+        for free in (usually_free, not usually_free)
+    )
+    if other[0] + _TOLD < (1 - _EARNED[0]) * usual[0]:
+        return Top(*other[1:], told=True)
+    return Top(*usual[1:], told=usual[0] + _TOLD < other[0])

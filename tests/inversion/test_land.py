@@ -107,3 +107,11 @@ def test_radar_and_ultrasound_keep_their_units(velocity, unit, scale, tmp_path):
     table = ModelTable(path=str(tmp_path / "v.npy"), unit=unit)
     found = load(table, Grid((21, 31), (1.0, 1.0), (0.0, 0.0)), "velocity")
     assert found.max() == pytest.approx(1.1 * velocity * scale)
+
+
+def test_tomography_leaves_a_true_anisotropic_start_alone(tmp_path):
+    job = tomography(tmp_path, lambda t: np.arcsinh(np.sinh(2 * t) / 1.4**0.5) / 2)
+    job["model"] |= {"start": job["model"]["true"], "epsilon": 0.2, "delta": 0.2}
+    assert parwri.invert(job).velocity[[2, 6, 10], 30] == pytest.approx(
+        [1080, 1240, 1400], rel=0.01
+    )

@@ -71,6 +71,10 @@ def test_the_manifest_has_every_file_that_a_job_reads():
 
 
 def test_the_checksums_are_those_of_the_files(public_data):
-    here = [name for name in FILES if (public_data / name).exists()]
-    found = {name: hashlib.sha256((public_data / name).read_bytes()).hexdigest() for name in here}
+    found = {
+        path: fetch.digest((public_data / path).read_bytes(), source)
+        for source in MANIFEST["source"]
+        for path in (f"{source['folder']}/{name}" for name in source["files"])
+        if (public_data / path).exists()
+    }
     assert found and found.items() <= FILES.items()

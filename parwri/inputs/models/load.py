@@ -9,6 +9,7 @@ import numpy as np
 
 from parwri.arrays import Real
 from parwri.errors import InputError
+from parwri.inputs.models.logs import log_at, names_a_log
 from parwri.inputs.models.quantities import Quantity, check_model, check_values, to_standard_unit
 from parwri.inputs.models.resample import SLACK, covers, resample, window
 from parwri.io.models.formats import open_model
@@ -71,7 +72,7 @@ def _file_grid(spec: ModelTable, stored: Stored, spacing: Lengths, origin: Lengt
 
 def model_shape(spec: ModelTable, spacing: Lengths, origin: Lengths) -> tuple[int, ...] | None:
     """The largest grid of this spacing and origin that the file covers; None without a file."""
-    if spec.path is None:
+    if spec.path is None or names_a_log(spec):
         return None
     stored = open_file(spec)
     source = _file_grid(spec, stored, tuple(spacing), tuple(origin))
@@ -153,12 +154,13 @@ def _from_file(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surfac
     return resample(values, part, grid)
 
 
-def _from_numbers(
-    spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None
-) -> Real:
+def _by_depth(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None) -> Real:
     depth = grid.coordinates(0)
     if spec.below_surface:
         depth = depth - depth[0] if surface is None else np.maximum(surface.cover(grid), 0)
+    if spec.path is not None:
+        values = log_at(spec, quantity, depth, grid.spacing[0])
+        return np.broadcast_to(values.T, grid.shape[::-1]).T
     if spec.profile:
         values = np.interp(depth, *np.transpose(spec.profile))
     else:
@@ -182,7 +184,10 @@ def load_model(
     spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None = None
 ) -> Real:
     """The model on `grid`: velocity in m/s, α = 1/Q, density in kg/m³, or plain numbers."""
-    sharp = (_from_numbers if spec.path is None else _from_file)(spec, grid, quantity, surface)
+    by_depth = spec.path is None or names_a_log(spec)
+    if spec.below_surface and not by_depth:
+        raise InputError("`below_surface` needs `gradient`, `profile` or a well log")
+    sharp = (_by_depth if by_depth else _from_file)(spec, grid, quantity, surface)
     values = np.array(sharp, order="C")
     if spec.lateral_average:
         values[...] = values.mean(axis=tuple(range(1, grid.ndim)), keepdims=True)

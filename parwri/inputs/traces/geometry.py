@@ -10,7 +10,13 @@ import numpy as np
 
 from parwri.arrays import Index, Mask, Real
 from parwri.errors import InputError
-from parwri.inputs.traces.headers import HeaderTable, choose_component, read_headers, station_kinds
+from parwri.inputs.traces.headers import (
+    COMPONENTS,
+    HeaderTable,
+    choose_component,
+    read_headers,
+    station_kinds,
+)
 from parwri.inputs.traces.line import to_grid
 from parwri.inputs.traces.sidecars import record_shifts, with_geometry_files
 from parwri.io.traces.segy import TraceFile, open_traces
@@ -28,7 +34,7 @@ class Recording:
     record, shifts: each trace's field record, and each record's time shift (s).
     soundings: rows (z, [y,] x) of the sea floor, at the stations that state a water depth.
     shortening: percentiles of what the offsets lose (m) on being projected onto a line.
-    interval: the greatest sample interval (s).
+    interval: the greatest sample interval (s). hydrophones: the headers say that they are.
     """
 
     options: DataTable
@@ -41,6 +47,7 @@ class Recording:
     shortening: Real
     interval: float
     notes: list[str]
+    hydrophones: bool
 
     @property
     def duration(self) -> float:
@@ -193,6 +200,7 @@ def scan(
         np.percentile(true - along, range(101)),
         headers.longest,
         notes,
+        bool(headers.code[live][0] == COMPONENTS["pressure"]),
     )
 
 

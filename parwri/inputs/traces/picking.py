@@ -70,6 +70,12 @@ def _gathers(survey: Survey) -> Survey:
     return gathers.where(np.concatenate(kept)).trimmed()
 
 
+def _correlated(recording: Recording) -> bool:
+    """Whether the first trace's header tells of a sweep."""
+    header = recording.files[0].traces(0, 1)
+    return bool(header.field("corr")[0] == 2 or header.field("slen")[0] > 0)
+
+
 class _Reader:
     """Of the `gathers`, which were made from the survey of the `source`."""
 
@@ -96,7 +102,8 @@ def pick_first_breaks(source: Recording | Records, survey: Survey, world: Comm) 
     gathers = _gathers(survey)
     read, count = _Reader(source, gathers), len(gathers.sources)
     teachers = np.unique(((np.arange(_TEACHERS) + 0.5) * count / _TEACHERS).astype(int))
-    picker = world.on_root(lambda: Picker.learnt([read(shot) for shot in teachers]))
+    correlated = isinstance(source, Recording) and _correlated(source)
+    picker = world.on_root(lambda: Picker.learnt([read(shot) for shot in teachers], correlated))
     with world.agreeing():
         mine = [
             picker.pick(read(shot)) for shot in range(count)[share(count, world.size, world.rank)]

@@ -95,8 +95,11 @@ class Judge:
         if self.picks is None:
             return Marks(costs, None)
         times = Traveltimes(spectra.ranks, earth.ground, self.picks.survey)(medium.velocity)
-        turn = spectra.omega.real.min() * np.abs(self.picks.time - times)
-        return Marks(costs, _cost(1 - np.cos(np.minimum(turn, np.pi)))[None])
+        miss = np.hypot(
+            self.picks.time - times, 0 if self.picks.error is None else self.picks.error
+        )
+        turn = np.minimum(spectra.omega.real.min() * miss, np.pi)
+        return Marks(costs, _cost(1 - np.cos(turn))[None])
 
     def gain(self, before: Marks, after: Marks) -> Gain:
         """Rank 0's, so that all ranks decide alike."""

@@ -87,6 +87,8 @@ def open_model(
     """The file's model in array order. The arguments are the keys of a job's model table."""
     raw_keys = bool(sample_type or byte_order)
     format = format or detect_format(path, shape, raw_keys)
+    if format == "log" or path.suffix.lower() == ".las":
+        raise InputError(f"{path} is a well log, which can serve only as a model in a job")
     if raw_keys and format != "raw":
         raise InputError(f"{path} is read as {format}; `sample_type` and `byte_order` are for raw")
     if dataset is not None and format not in ("hdf5", "matlab"):

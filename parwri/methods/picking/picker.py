@@ -2,7 +2,8 @@
 
 An onset of energy comes the later the weaker the arrival is. So it only finds the arrival. The time
 comes from the survey's own mean first arrival, the pilot: its cycle tells which lobe is the first,
-and that lobe's rise is then matched to each trace.
+and that lobe's rise is then matched to each trace. In a correlated record the first lobe is a side
+lobe, so there the main one is matched too.
 """
 
 from dataclasses import dataclass
@@ -58,7 +59,6 @@ class _Gather:
     def __init__(self, raw: RawGather, period: float) -> None:
         self.section, self.tree = section(raw, period), ReceiverTree(raw.source, raw.receivers)
         self.columns, contrasts = detect(self.section, self.tree)
-        self._contrasts = maximum_filter1d(contrasts, STEPS // 2 + 1)
         self._scores = maximum_filter1d(firstness(contrasts), STEPS // 2 + 1)
 
     def arrivals(self) -> Real:
@@ -72,9 +72,15 @@ class _Gather:
 
     def clear(self) -> Real:
         """Whether the arrival stands out of the noise on most traces around each."""
-        own = self._contrasts[np.arange(len(self.columns)), self.columns]
-        live = self.section.samples.any(axis=1)
-        return live & (np.median(own[self.tree.around], axis=1) > NOISE_CONTRAST)
+        section, lags = self.section, np.arange(3.0 * STEPS)
+        after = np.mean(section.around(self.columns, lags) ** 2, axis=1)
+        recorded = np.clip(self.columns - STEPS / 2 - section.first, 0, len(lags))
+        before = np.sum(section.around(self.columns, -STEPS / 2 - lags) ** 2, axis=1)
+        # An arrival at the record's beginning must stand out of the rest instead.
+        usual = np.median(section.samples**2, axis=1) * 2
+        noise = np.where(recorded >= STEPS, before / np.maximum(recorded, 1), usual)
+        own = np.log((after + 1e-30) / (noise + 1e-30))
+        return (after > 0) & (np.median(own[self.tree.around], axis=1) > NOISE_CONTRAST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +89,10 @@ class Picker:
 
     period: float
     pilot: Real
+    correlated: bool
 
     @classmethod
-    def learnt(cls, raws: list[RawGather]) -> "Picker":
+    def learnt(cls, raws: list[RawGather], correlated: bool) -> "Picker":
         """From a few gathers of the survey."""
         period = dominant_period(raws, None)
         found = [(_Gather(raw, period).columns - LEAD) * period / STEPS for raw in raws]
@@ -99,7 +106,7 @@ class Picker:
             shape = pilot()
             for gather in gathers:
                 gather.match(shape)
-        return cls(period, pilot())
+        return cls(period, pilot(), correlated)
 
     @cached_property
     def _first_lobe(self) -> tuple[float, float]:
@@ -117,10 +124,11 @@ class Picker:
         return float(np.interp(level, shape[rising], lags[rising])), float(lags[peak])
 
     def _breaks(self, gather: _Gather) -> Real:
-        """In columns. The rise alone is matched, since lobes widen with distance."""
+        """In columns. No more is matched than need be, since lobes widen with distance."""
         start, peak = self._first_lobe
         lead, reach = STEPS // 2 * _FINE, _REACH * _FINE
-        lags = np.arange(-lead, 1.3 * (peak - start) * _FINE + 1)
+        end = 0.75 * STEPS if self.correlated else 1.3 * (peak - start)
+        lags = np.arange(-lead, end * _FINE + 1)
         rise = between_samples(self.pilot[None], (start - _PILOT[0] + lags / _FINE)[None])[0]
         wider = np.arange(lags[0] - reach, lags[-1] + reach + 1) / _FINE
         cut = gather.section.around(gather.columns + start, wider)

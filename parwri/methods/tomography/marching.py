@@ -10,7 +10,7 @@ from parwri.arrays import Real
 from parwri.physics.acoustics import Thomsen
 from parwri.physics.grid import Grid
 
-_PASSES = 3  # with VTI, each of which takes its directions from the one before
+_PASSES = 4  # with VTI. They give the times to 0.5%.
 
 
 @dataclass(frozen=True, eq=False)

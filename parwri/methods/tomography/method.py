@@ -63,6 +63,9 @@ class Tomography:
         self._world, self._ground, self._picks = world, ground, picks
         self._start, self._limits, self._delay = start, limits, delay
         self._times = Traveltimes(world, ground, picks.survey)
+        # Picks are drawn by position, so that their order changes nothing.
+        self._ordered = picks.survey.trimmed().by_position()
+        self._place = picks.survey.places_in(self._ordered)
         self._error = np.ones(len(picks.time)) if picks.error is None else picks.error
         # The prior's spectrum, of a field that is smooth from the grid's size down.
         grid = ground.grid
@@ -128,7 +131,7 @@ class Tomography:
         def normal(x: Real) -> Real:
             return pull(self._forward(now, x.reshape(shape))).ravel() + damping**2 * x
 
-        noise = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(precision)))
+        noise = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(precision)))[:, self._place]
         power = sum(self._backward(now, (z * np.sqrt(precision))[own]) ** 2 for z in noise)
         smooth = uniform_filter(power / self._spectrum**2, 5, mode="nearest") / _PROBES
         diagonal = (smooth * self._spectrum**2 + damping**2).ravel()
@@ -162,13 +165,11 @@ class Tomography:
         return now
 
     def _held_out(self) -> Mask:
-        """Some shots' picks, or with few shots some single picks. They are drawn by position."""
-        survey = self._picks.survey
-        ordered = survey.trimmed().by_position()
-        number = ordered.shot
+        """Some shots' picks, or with few shots some single picks."""
+        ordered, number = self._ordered, self._ordered.shot
         if len(ordered.sources) <= 2 * tuning.HOLD_OUT:
             number = np.arange(ordered.count)
-        return (number % tuning.HOLD_OUT == 2)[survey.places_in(ordered)]
+        return (number % tuning.HOLD_OUT == 2)[self._place]
 
     def _fitted(self, now: Tomogram) -> bool:
         """Whether the picks are, to their errors. The wildest tenth of them is left out."""

@@ -1,6 +1,6 @@
 """First-break times, and the paths that they belong to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,10 @@ class Picks:
         """Straight ones (m), also where the stations stand beside a line."""
         aside = self.survey.aside
         return np.hypot(self.survey.distances, 0.0 if aside is None else aside)
+
+    def with_error(self, error: float | None) -> "Picks":
+        """One (s) for all, if there is one."""
+        return self if error is None else replace(self, error=np.full(len(self.time), error))
 
     def deviations(self, residual: Real) -> Real:
         """Standard ones (s): the errors, scaled up if the typical `residual` (s) is larger."""

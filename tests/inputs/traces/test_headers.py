@@ -234,3 +234,17 @@ def test_spikes_are_bridged_and_named(path):
     spiked = CLEAN.copy()
     spiked[40, 200], spiked[41, [0, 300]], spiked[42, 250:252] = 1e6, -3, 2
     assert "3 traces, at [shot, receiver] [2, 11], [2, 12]" in assert_exact(segy(path, spiked))
+
+
+def test_a_recorders_own_channels_and_bytes_raise_no_warning(path):
+    own = np.arange(len(GX)) % 7 == 0
+    fields = {"trid": np.where(own, 101, 1), "igc": np.where(own, 0, 24), "trwf": [32032, -24608]}
+    text = said(segy(path, CLEAN, **fields))
+    assert "; 1 is used" in text and "warning" not in text
+
+
+def test_info_takes_a_glob(tmp_path, capsys):
+    for name in "ab":
+        segy(tmp_path / f"{name}.sgy", CLEAN)
+    assert cli("info", tmp_path / "*.sgy") == 0
+    assert f"traces: {2 * len(CLEAN)}\n" in capsys.readouterr().out
