@@ -45,7 +45,7 @@ BEATS = 2.0
 # ---- Traveltime tomography
 
 # The prior's weight falls by this factor at each step, slowly enough for the rays to follow.
-COOLING = 1.6
+COOLING = 2.0
 # Its features are so many times wider than deep, as sediments and weathering make them.
 LAYERED = 3.0
 # The standard deviations at which a late pick counts half, and an early one.

@@ -183,7 +183,8 @@ def propose_on_land(
     rays = method.coverage(found)
     met = found.velocity[(rays > 0) & trial.earth.limits.free]
     slowest, fastest = np.quantile(met, [0.01, 0.99])
-    bounds = (1 - _MARGIN) * slowest, (1 + _MARGIN) * fastest
+    # A smooth tomogram falls short of the speed at which the far arrivals move.
+    bounds = (1 - _MARGIN) * slowest, (1 + _MARGIN) * max(fastest, speeds[-1])
     depths, speeds = _layers(trial, found.velocity, rays)
     _add_start(draft, depths, speeds, bounds)
     box = Box(survey, ground + max(1.3 * depths[-1], DIVING * curve.reach / 2))

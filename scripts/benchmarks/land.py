@@ -1,10 +1,19 @@
-"""Land data: the Foothills model under geophones, and a recorded refraction line."""
+"""Land data: the Foothills model under geophones, and two recorded lines."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
 
 import bench
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import parwri
+from parwri.inputs.problem import prepare
+from parwri.inputs.traces.picking import pick_first_breaks
+from parwri.methods.tomography.traveltimes import Traveltimes
+from parwri.parallel.comm import Comm
 from parwri.physics.surface import filled
 from parwri.plot.figures import write_figures
 from parwri.result import model_error
@@ -46,39 +55,74 @@ def foothills() -> list[dict]:
     return [{"start": first, "result": result.error, "verdict": result.verdict}]
 
 
-def line() -> list[dict]:
-    """Tomography on all picks, and then the early arrivals of three shots in four."""
-    job, held = bench.case("line"), list(range(3, 32, 4))
-    data = job["data"]
-    tomogram = parwri.invert(job, output=bench.fresh("line-tomography"))
-    data |= {"mute_before": {"time": 0.012, "velocity": 4000.0, "taper": 0.005}}
-    early = {"time": 0.05, "velocity": 4000.0, "taper": 0.015}
-    job["survey"] |= {"offsets": [8.0, 70.0], "wavelet": {"estimate": "each"}}
-    stage = {"frequencies": [30.0, 40.0, 50.0, 60.0], "time_damping": 80.0, "misfit": "phase"}
-
-    def invert(name: str, start: np.ndarray, shots: list[int], **keys: object) -> parwri.Result:
-        left_out = [shot for shot in range(1, 32) if shot not in shots]
-        tables = {
-            "model": job["model"] | {"start": start},
-            "data": data
-            | {"mute_after": early, "exclude": {"shots": left_out}, "condition": False},
-            "stage": [stage | keys],
+def hammer() -> list[dict]:
+    """Automatic picks against the authors', and the tomograms of both."""
+    job = bench.case("line")
+    problem = prepare(job, inverting=True)
+    theirs, ours = problem.picks, pick_first_breaks(problem.source, problem.survey, Comm()).picks
+    late = np.append(ours.time, np.inf)[theirs.survey.places_in(ours.survey)] - theirs.time
+    by_authors = parwri.invert(job, output=bench.fresh("line-tomography"))
+    automatic = job | {"stage": [{"method": "tomography"}]}
+    by_picker = parwri.invert(automatic, output=bench.fresh("line-automatic"))
+    seen = by_authors.arrays["tomography/rays"] > 0
+    return [
+        {
+            "within 2 ms": float(np.mean(np.abs(late) <= 2e-3)),
+            "median lateness (ms)": 1e3 * float(np.median(late)),
+            "tomograms differ by": model_error(by_picker.velocity, by_authors.velocity, ~seen),
+            "verdict": by_authors.verdict,
         }
-        return parwri.invert(job | tables, output=bench.fresh(name))
+    ]
 
-    fitted = [shot for shot in range(1, 32) if shot not in held]
-    waves = invert("line-waves", tomogram.velocity, fitted, batch=2, iterations=15)
-    rows = []
-    for name, result in (("tomography", tomogram), ("early arrivals", waves)):
-        # A run's report begins with its start's misfit.
-        judged = invert(
-            f"line-judged-{len(rows)}", result.velocity, held, method="fwi", iterations=1
+
+def _on_two_ranks(*arguments: object) -> None:
+    line = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", "2", sys.executable]
+    line += ["-m", "parwri", *map(str, arguments)]
+    subprocess.run(line, env=bench.ENVIRONMENT, check=True, stdout=subprocess.DEVNULL)
+
+
+def _left_out(job: dict, models: dict[str, np.ndarray]) -> list[dict]:
+    """How the `models` predict the shots that the `job` keeps."""
+    problem, rows = prepare(job, inverting=True), []
+    picks = pick_first_breaks(problem.source, problem.unpicked, Comm()).picks
+    times = Traveltimes(Comm(), problem.earth.ground, picks.survey)
+    for name, velocity in models.items():
+        # A run's report begins with its start's phases.
+        tables = {"model": job["model"] | {"start": velocity}}
+        tables["stage"] = [job["stage"][1] | {"iterations": 1}]
+        phases = parwri.invert(job | tables).arrays["traces/start_phase"]
+        miss = 1e3 * float(np.median(np.abs(picks.time - times(velocity))))
+        rows.append(
+            {"model": name, "miss (ms)": miss, "coherence": float(np.nanmean(np.cos(phases)))}
         )
-        misfits = judged.arrays["fit/start_misfit"]
-        row = {"after": name, "held-out misfit": float(np.sqrt(np.mean(misfits**2)))}
-        rows.append(row | {"by frequency": misfits.round(2), "verdict": result.verdict})
     return rows
 
 
+def forge() -> list[dict]:
+    """`init` and `run` on four shots in five, judged on the fifth."""
+    files, folder = bench.public_data() / "recorded/forge/shots", bench.fresh("forge")
+    paths = sorted(files.glob("*.sgy"), key=_easting)
+    (folder / "shots").mkdir()
+    for number, path in enumerate(paths):
+        if number % 5 != 2:
+            (folder / "shots" / path.name).symlink_to(path)
+    began = time.perf_counter()
+    _on_two_ranks("init", folder / "shots/*.sgy", "--output", folder / "job.toml")
+    _on_two_ranks("run", folder / "job.toml", "--output", folder)
+    seconds, result = time.perf_counter() - began, parwri.load_result(folder)
+    job = bench.load_job(folder / "job.toml")
+    fitted = [number + 1 for number in range(len(paths)) if number % 5 != 2]
+    job["data"] |= {"path": str(files / "*.sgy"), "exclude": {"shots": fitted}, "condition": False}
+    del job["stage"][0]["picks"]
+    models = {name: result.arrays[f"{name}/velocity"] for name in ("start", "tomography")}
+    rows = _left_out(job, models | {"early arrivals": result.velocity})
+    return [row | {"seconds": round(seconds)} for row in rows]
+
+
+def _easting(path: Path) -> int:
+    with path.open("rb") as file:
+        return int.from_bytes(file.read(3676)[3672:], "little")
+
+
 if __name__ == "__main__":
-    bench.main(__doc__, {"foothills": foothills, "line": line})
+    bench.main(__doc__, {"foothills": foothills, "hammer": hammer, "forge": forge})

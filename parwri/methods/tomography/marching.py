@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from eikonalfm import factored_fast_marching
-from scipy.ndimage import map_coordinates, shift
+from scipy.ndimage import map_coordinates
 
 from parwri.arrays import Real
 from parwri.physics.acoustics import Thomsen
@@ -59,7 +59,12 @@ def march(grid: Grid, slowness: Real, source: Real, thomsen: Thomsen | None) -> 
     node = np.rint(start).astype(int)
 
     def moved(model: Real) -> Real:
-        return shift(model, node - start, order=1, mode="nearest")
+        for axis, part in enumerate(start - node):
+            beside = np.take(
+                model, np.arange(model.shape[axis]) + int(np.sign(part)), axis, mode="clip"
+            )
+            model = model + abs(part) * (beside - model)
+        return model
 
     vertical = 1 / moved(slowness)
     if thomsen is None:

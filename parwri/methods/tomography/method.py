@@ -21,6 +21,7 @@ from parwri.parallel.comm import Comm
 from parwri.physics.surface import filled
 
 _INNER, _PROBES = 20, 4  # conjugate gradients in a step, and random data for their preconditioner
+_SETTLED = 0.98  # the ratio of two misses from which a step has gained nothing
 _NEAREST = 0.02  # of the picks
 
 
@@ -66,6 +67,7 @@ class Tomography:
         # Picks are drawn by position, so that their order changes nothing.
         self._ordered = picks.survey.trimmed().by_position()
         self._place = picks.survey.places_in(self._ordered)
+        self._length = 1.0  # of a step. It shrinks as a rougher model makes the rays jump.
         self._error = np.ones(len(picks.time)) if picks.error is None else picks.error
         # The prior's spectrum, of a field that is smooth from the grid's size down.
         grid = ground.grid
@@ -156,12 +158,14 @@ class Tomography:
         precision = used / self._error**2 / (1 + (now.residual / scales) ** 2)
         step, later = self._direction(now, precision, damping)
         # No step changes a velocity by more than a factor of two.
-        length = min(1, np.log(2) / max(np.abs(self._field(step)).max(), 1e-300))
+        length = min(self._length, np.log(2) / max(np.abs(self._field(step)).max(), 1e-300))
         for _ in range(3):
             trial = self._model(now.weights + length * step, now.delay + length * later)
             if self._world.broadcast(cost(trial) < cost(now)):
+                self._length = min(1.25 * self._length, 1.0)
                 return trial
             length /= 2.5
+            self._length = length
         return now
 
     def _held_out(self) -> Mask:
@@ -189,14 +193,16 @@ class Tomography:
             now = self._step(now, damping, ~held)
             stepped(now)
             score = np.mean(np.sqrt(np.abs(now.residual / self._error)[held]))
-            idle += 1
+            idle = 0 if score < _SETTLED**0.5 * lowest else idle + 1
             if score < lowest:
-                best, lowest, idle = (now, damping), score, 0
+                best, lowest = (now, damping), score
             if self._world.broadcast(self._fitted(now) or idle >= tuning.PATIENCE):
                 break
             damping /= tuning.COOLING
         now, damping = best
         for _ in range(last):
-            now = self._step(now, damping, np.ones_like(held))
+            before, now = now, self._step(now, damping, np.ones_like(held))
             stepped(now)
+            if self._world.broadcast(now.miss > _SETTLED * before.miss):
+                break
         return now

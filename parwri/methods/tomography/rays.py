@@ -7,7 +7,7 @@ from parwri.arrays import Index, Real, Sparse
 from parwri.compiled import helper, kernel
 from parwri.methods.tomography.marching import Wavefront
 
-_STEP = 0.7  # cells, along a ray
+_STEP = 1.0  # cells, along a ray
 _LONGEST = 3  # times the sum of the grid's sides
 
 
@@ -104,4 +104,4 @@ def trace(front: Wavefront, receivers: Real) -> Sparse:
         rows = lengths[:used].copy(), nodes[:used].copy(), starts[: done + 1].astype(np.int32)
         parts.append(sp.csr_array(rows, (done, grid.size)))
         ends = ends[done:]
-    return sp.csr_array(sp.vstack(parts))
+    return parts[0] if len(parts) == 1 else sp.csr_array(sp.vstack(parts))

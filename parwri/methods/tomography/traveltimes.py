@@ -14,6 +14,7 @@ from parwri.physics.grid import Grid
 from parwri.physics.surface import Surface, filled
 from parwri.physics.survey import Survey
 
+_ASIDE, _UNDER = 0.2, 0.5  # of a gather's extent, that its rays may stray sideways and down
 _AIR = 4.0  # times the ground's slowness: no ray cuts across a valley, and marching stays smooth
 
 
@@ -25,6 +26,22 @@ class Ground:
     surface: Surface | None = None
     thomsen: Thomsen | None = None
 
+    def box_around(self, stations: Real) -> tuple[slice, ...]:
+        """The nodes that rays between these `stations` can pass, with room for a detour."""
+        grid, reach = self.grid, np.linalg.norm(np.ptp(stations, axis=0))
+        margins = reach * np.where(np.arange(grid.ndim) > 0, _ASIDE, _UNDER) / grid.spacing + 3
+        index = grid.locate(stations)
+        first = np.clip(index.min(axis=0) - margins, 0, np.array(grid.shape) - 3).astype(int)
+        last = np.maximum(index.max(axis=0) + margins + 1, first + 3).astype(int)
+        return tuple(map(slice, first, last))
+
+    def within(self, box: tuple[slice, ...]) -> tuple[Grid, Thomsen | None]:
+        axes = [self.grid.coordinates(axis)[part] for axis, part in enumerate(box)]
+        grid = Grid(tuple(map(len, axes)), self.grid.spacing, tuple(float(x[0]) for x in axes))
+        if self.thomsen is None:
+            return grid, None
+        return grid, Thomsen(self.thomsen.epsilon[box], self.thomsen.delta[box])
+
 
 class Traveltimes:
     """For the `survey`'s traces, in its order. `own` lists this rank's. Collective."""
@@ -33,6 +50,7 @@ class Traveltimes:
         self._world, self._ground, self._count = world, ground, survey.count
         gathers = survey.trimmed().with_fewest_sources()
         self._local = gathers.part(share(len(gathers.sources), world.size, world.rank))
+        self._nodes = np.arange(ground.grid.size, dtype=np.int32).reshape(ground.grid.shape)
         self.own = self._local.places_in(survey)
 
     def _slowness(self, velocity: Real) -> Real:
@@ -44,8 +62,10 @@ class Traveltimes:
 
     def _gather(self, shot: int, slowness: Real, with_rays: bool) -> tuple[Real, Sparse | None]:
         local, ground = self._local, self._ground
-        front = march(ground.grid, slowness, local.sources[shot], ground.thomsen)
-        receivers = local.receivers[local.receivers_of(shot)]
+        source, receivers = local.sources[shot], local.receivers[local.receivers_of(shot)]
+        box = ground.box_around(np.vstack([source, receivers]))
+        (grid, thomsen), slowness = ground.within(box), np.ascontiguousarray(slowness[box])
+        front = march(grid, slowness, source, thomsen)
         times = front.times(receivers)
         if not with_rays and local.aside is None:
             return times, None
@@ -54,10 +74,11 @@ class Traveltimes:
         if local.aside is not None:
             # Across a 2D earth the slowness of a ray is constant. That adds y² / (2 ∫ v dl).
             square = along / (rays @ (1 / slowness).ravel() + 1e-300)
-            square[times == 0] = ground.grid.sample(slowness, local.sources[[shot]]) ** 2
+            square[times == 0] = grid.sample(slowness, source[None]) ** 2
             times = np.sqrt(times**2 + square * local.aside[local.span(slice(shot, shot + 1))] ** 2)
         rays.data *= slowness.ravel()[rays.indices] * np.repeat(times / along, np.diff(rays.indptr))
-        return times, rays
+        nodes = self._nodes[box].ravel()[rays.indices]
+        return times, sp.csr_array((rays.data, nodes, rays.indptr), (len(times), ground.grid.size))
 
     def _solve(self, velocity: Real, with_rays: bool) -> tuple[Real, list[Sparse]]:
         slowness, times, rays = self._slowness(velocity), np.zeros(self._count), []
