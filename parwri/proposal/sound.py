@@ -42,7 +42,7 @@ def _add_surface(draft: Draft, shape: Shape, top: Top) -> None:
 
 def _add_start(draft: Draft, found: FlatEarth, shots: int, land: bool) -> None:
     trend = found.trend
-    uniform = trend.top == trend.bottom
+    uniform = math.isclose(trend.top, trend.bottom, rel_tol=1e-3)
     span = f"of {trend.top:.0f}" if uniform else f"from {trend.top:.0f} to {trend.bottom:.0f}"
     why = f"Guessed: a start {span} m/s, by a search in 1D. "
     if shots < 3:

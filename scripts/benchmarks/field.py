@@ -12,6 +12,10 @@ from scipy.ndimage import map_coordinates
 
 import parwri
 from parwri.cli.main import main
+from parwri.inputs.problem import prepare
+from parwri.inputs.traces.picking import pick_first_breaks
+from parwri.methods.tomography.traveltimes import Traveltimes
+from parwri.parallel.comm import Comm
 from parwri.plot.figures import write_figures
 from parwri.result import model_error
 
@@ -60,7 +64,27 @@ def from_nothing(case: str) -> list[dict]:
     true = map_coordinates(job["model"]["true"], nodes, order=1, cval=np.nan)
     result.arrays["air"] = np.isnan(true)  # which is neither counted nor drawn
     true = np.where(np.isnan(true), result.velocity, true)
-    return row(folder.name, result, true, time.perf_counter() - began)
+    found = row(folder.name, result, true, time.perf_counter() - began)[0]
+    if "tomography/velocity" in result.arrays:
+        tomogram = result.arrays["tomography/velocity"]
+        found["tomogram"] = model_error(tomogram, true, result.arrays["air"])
+    return [found]
+
+
+def first_breaks() -> list[dict]:
+    """Automatic picks against the true model's first arrivals, less the nearest picks' delay."""
+    rows = []
+    for case in ("salt", "point", "spoilt"):
+        problem = prepare(records.job(case), inverting=True)
+        picked = pick_first_breaks(problem.source, problem.survey, Comm())
+        picks, earth = picked.picks, problem.earth
+        late = picks.time - Traveltimes(Comm(), earth.ground, picks.survey)(earth.true.velocity)
+        late -= np.median(late[picks.distances <= np.quantile(picks.distances, 0.05)])
+        quarter = picked.period / 4
+        rows.append(
+            {"case": case, "late": np.mean(late > quarter), "early": np.mean(late < -quarter)}
+        )
+    return rows
 
 
 STUDIES = {
@@ -68,6 +92,7 @@ STUDIES = {
     "no-density": partial(recorded, "no-density", "surface", "density"),
     "no-vti": partial(recorded, "no-vti", "vti", "epsilon", "delta"),
     **{f"{name}-init": partial(from_nothing, name) for name in ("surface", "spoilt", "salt")},
+    "first-breaks": first_breaks,
     "foam": lambda: invert("foam", *measured.fresnel("foam")),
     "rods": lambda: invert("rods", *measured.fresnel("rods")),
     "ring": lambda: invert("ring", *measured.ring()),

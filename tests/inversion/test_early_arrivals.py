@@ -12,7 +12,6 @@ from parwri.inputs.problem import prepare
 from parwri.inversion.data.observed import observe
 from parwri.inversion.tomography import FirstStage
 from parwri.methods.early.phases import PhaseMisfit
-from parwri.methods.early.smoothing import LocalSmoothing
 from parwri.methods.early.stations import station_phases
 from parwri.methods.tomography import method as tomography
 from parwri.methods.tomography.traveltimes import Ground, Traveltimes
@@ -20,6 +19,7 @@ from parwri.parallel.comm import Comm
 from parwri.physics.gathers import Spectra
 from parwri.physics.grid import Grid
 from parwri.planning.cluster import assemble
+from parwri.priors.smoothing import LocalSmoothing
 
 
 @pytest.mark.parametrize("wavelet", ["nothing", "shared", "each"])

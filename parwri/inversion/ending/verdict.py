@@ -56,8 +56,8 @@ def _facts(found: Evidence, run: Circumstances) -> list[str]:
         facts.insert(0, "Nothing beat the start, so the result is the start.")
     if run.phase_only:
         facts.append("Amplitudes were ignored.")
-    if round(found.noise, 3):
-        facts.append(f"About {found.noise:.1%} is noise.")
+    if round(noise := min(found.noise, found.after), 3):
+        facts.append(f"About {noise:.1%} is noise.")
     if run.picks is not None:
         before, after = (1e3 * miss for miss in run.picks)
         facts.append(f"It misses the picks by {after:.3g} ms, and the tomogram by {before:.3g} ms.")

@@ -7,17 +7,16 @@ other shots better and the first breaks worse. Smoothness and the picks prevent 
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from parwri.arrays import Real, State, nested, rounded, within
 from parwri.errors import RunError
 from parwri.methods.early.kept_picks import KeptPicks
 from parwri.methods.early.phases import PhaseMisfit
-from parwri.methods.early.smoothing import LocalSmoothing
 from parwri.methods.limits import Limits
 from parwri.methods.protocol import Report, RowReader, Rows
 from parwri.optimizers.bounded import LBFGS
 from parwri.physics.medium import Medium
+from parwri.priors.smoothing import LocalSmoothing
 
 _BITS, _VALUE_BITS = 9, 22  # of sums, which are then the same on any number of ranks
 
@@ -40,7 +39,7 @@ class EarlyArrivals:
     ) -> None:
         self.choices: dict[str, list[float]] = {"stations with a phase": [*misfit.turned]}
         self._misfit, self._picks, self._start, self._limits = misfit, picks, start, limits
-        self._smooth = LocalSmoothing(width * gaussian_filter(start.velocity, 2), spacing)
+        self._smooth = LocalSmoothing(width * start.velocity, spacing)
         self._optimizer = LBFGS(self._objective, np.zeros(start.m.shape), -np.inf, np.inf)
         self._misfits: dict[float, float] = {}  # φ by the objective's value
 

@@ -19,9 +19,11 @@ from parwri.methods.tomography.picks import Picks
 from parwri.methods.tomography.traveltimes import Ground, Traveltimes
 from parwri.parallel.comm import Comm
 from parwri.physics.surface import filled
+from parwri.priors.smoothing import LocalSmoothing
 
 _INNER, _PROBES = 20, 4  # conjugate gradients in a step, and random data for their preconditioner
 _SETTLED = 0.98  # the ratio of two misses from which a step has gained nothing
+_RESOLVED = 2.0  # picks' errors: nothing is resolved that a wave crosses in less time
 _NEAREST = 0.02  # of the picks
 
 
@@ -75,10 +77,16 @@ class Tomography:
         lengths[1:] /= tuning.LAYERED
         waves = np.ix_(*(np.arange(n) / size for n, size in zip(grid.shape, lengths, strict=True)))
         self._spectrum = (sum(k**2 for k in waves) + lengths.min() ** -2) ** -(0.25 + grid.ndim / 4)
+        # Rays are thin where waves are not, and would draw themselves into fast rock.
+        self._smooth = None
+        if picks.error is not None:
+            resolved = _RESOLVED * np.median(picks.error) * start
+            self._smooth = LocalSmoothing(resolved, grid.spacing)
 
     def _field(self, weights: Real) -> Real:
         """The change in the logarithm of slowness."""
-        return idctn(self._spectrum * weights, norm="ortho") * self._limits.free
+        field = idctn(self._spectrum * weights, norm="ortho")
+        return (field if self._smooth is None else self._smooth(field)) * self._limits.free
 
     def _model(self, weights: Real, delay: float) -> Tomogram:
         velocity = np.clip(self._start * np.exp(-self._field(weights)), *self._limits.velocity)
@@ -108,7 +116,10 @@ class Tomography:
         image = self._world.sum(now.rays.T @ times).reshape(self._start.shape)
         if self._ground.surface is not None:
             image = self._ground.surface.gathered(image)
-        return self._spectrum * dctn(image * self._limits.free, norm="ortho")
+        image = image * self._limits.free
+        if self._smooth is not None:
+            image = self._smooth.transposed(image)
+        return self._spectrum * dctn(image, norm="ortho")
 
     def _scales(self, now: Tomogram) -> Real:
         """The residual (s) at which each pick counts half.
@@ -176,10 +187,15 @@ class Tomography:
         return (number % tuning.HOLD_OUT == 2)[self._place]
 
     def _fitted(self, now: Tomogram) -> bool:
-        """Whether the picks are, to their errors. The wildest tenth of them is left out."""
-        sizes = np.sort(np.abs(now.residual) / self._error)
-        usual = sizes[: int(0.9 * len(sizes))]
-        return self._picks.error is not None and bool(np.mean(usual**2) <= 0.62)
+        """Whether two picks in three are within their errors, as normal ones would be.
+
+        A mean would bend the model to the wild ones. But the picks of one distance are not all
+        wild: a tenth that is missed together tells of a layer that the model still lacks.
+        """
+        sizes = np.abs(now.residual) / self._error
+        tenths = np.array_split(sizes[np.argsort(self._picks.distances)], min(10, len(sizes)))
+        usual = np.mean(sizes <= 1) >= 2 / 3 and max(map(np.median, tenths)) <= 2
+        return self._picks.error is not None and bool(usual)
 
     def run(
         self, first: Tomogram, iterations: int, stepped: Callable[[Tomogram], None]

@@ -16,6 +16,9 @@ class LocalSmoothing:
     """
 
     def __init__(self, length: Real, spacing: tuple[float, ...]) -> None:
+        # A narrower filter does nothing, and a wider one nothing more.
+        sides = np.multiply(length.shape, spacing)
+        length = gaussian_filter(np.clip(length, min(spacing) / 8, sides.max()), 2)
         shortest = float(length.min())
         octaves = np.log2(length / shortest)
         cells = shortest * np.where(np.arange(length.ndim) > 0, _WIDER, 1) / spacing
