@@ -69,7 +69,7 @@ def survey(tmp_path_factory):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page, survey, tmp_path, monkeypatch, request):
     if page.stem == "field-line":
-        present(request.getfixturevalue("public_data") / "recorded/land")
+        present(request.getfixturevalue("public_data") / "recorded/forge")
     monkeypatch.chdir(shutil.copytree(survey, tmp_path / "work"))
     for name in ("jobs", "scripts"):
         Path(name).symlink_to(ROOT / name)
