@@ -67,7 +67,7 @@ class BatchRun:
     limits: Limits
     noise: float | None
     guard: bool
-    picks: Picks | None
+    picks: Picks | None = None
 
     @property
     def _names(self) -> list[str]:

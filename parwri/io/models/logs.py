@@ -75,7 +75,11 @@ def is_log(path: Path) -> bool:
     words = set(re.findall(r"[a-z][a-z\d]*", text))
     if not (words & set(_DEPTHS) and any(words & set(names) for names in _CURVES.values())):
         return False
-    return looks_like_text(_head(path)) and _heading(read_sheet(path).rows) is not None
+    if not looks_like_text(_head(path)):
+        return False
+    rows = read_sheet(path).rows
+    # A model's title may have such words too, but not one for each of its columns.
+    return (start := _heading(rows)) is not None and len(rows[start].cells) >= len(rows[-1].cells)
 
 
 def _from_las(path: Path) -> Curves:

@@ -86,3 +86,9 @@ def test_a_log_hangs_from_its_origin_or_from_the_ground(tmp_path):
 def test_a_doubtful_log_is_refused(tmp_path, name, text, cause):
     with pytest.raises(parwri.InputError, match=cause):
         start(tmp_path, name, text)
+
+
+def test_a_model_whose_title_speaks_of_depth_is_no_log(tmp_path):
+    model = small_job()["model"]["true"]
+    text = table("# vp by depth and distance", *model.T, mark=" ")
+    assert start(tmp_path, "a.txt", text) == pytest.approx(model, rel=1e-5)
