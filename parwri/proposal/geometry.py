@@ -22,7 +22,6 @@ _WORDS = {
     "well": "a survey in wells",
     "ring": "a ring of transducers",
 }
-_IN_PLANE = {"depth": "{}y", "y": 0, "elevation": 0}  # the headers of a ring
 
 
 def _on_map(survey: Survey) -> Real:
@@ -88,15 +87,16 @@ def _frame(points: Real) -> dict[str, Any]:
     return {"origin": (round(float(east), digits), round(float(north), digits)), "azimuth": azimuth}
 
 
-def _ring_headers() -> Headers:
-    ends = (("source", "s"), ("receiver", "g"))
-    return Headers.model_validate(
-        {
-            f"{end}_{key}": field.format(letter) if isinstance(field, str) else field
-            for end, letter in ends
-            for key, field in _IN_PLANE.items()
+def _in_plane(headers: Headers) -> Headers:
+    """With y for the depth."""
+    moved: dict[str, int | str] = {}
+    for end in ("source", "receiver"):
+        moved |= {
+            f"{end}_depth": getattr(headers, f"{end}_y"),
+            f"{end}_y": 0,
+            f"{end}_elevation": 0,
         }
-    )
+    return headers.model_copy(update=moved)
 
 
 def _shape(recording: Recording, draft: Draft) -> Shape:
@@ -133,7 +133,7 @@ def recognise(options: DataTable, draft: Draft, sharing: Sharing) -> tuple[Shape
                 f"{options.path}: the stations form a ring in x and y. For a 2D job in its plane, "
                 "give y as z in the tables, or as `headers.source_depth` and `receiver_depth`"
             )
-        found["headers"] = _ring_headers()
+        found["headers"] = _in_plane(options.headers)
         why += " The grid lies in its plane, so its z is the headers' y."
     elif solid and options.azimuth is None and options.origin is None:
         found = _frame(_on_map(survey))
@@ -143,7 +143,8 @@ def recognise(options: DataTable, draft: Draft, sharing: Sharing) -> tuple[Shape
     recording = scan(options.model_copy(update=found), 3 if solid else 2, cell, sharing)
     _check(recording)
     stated = options.model_dump(exclude_unset=True)
-    draft.add("data", "The positions come from the data.", **stated)
+    kept = {key: value for key, value in stated.items() if key not in found}
+    draft.add("data", "The positions come from the data.", **kept)
     draft.add("data", why, **recording.options.model_dump(include=set(found), exclude_unset=True))
     if "taper" in stated:
         return shape, recording

@@ -100,7 +100,6 @@ def _add_stages(draft: Draft, band: SignalBand, frequencies: list[float], ndim: 
     more = "For more detail, add higher frequencies and make the grid finer in proportion."
     if ndim == 3:  # a carpet of stations sees from all sides, so one frequency at a time will do
         draft.add_stage(f"{why} {more}", frequencies=frequencies, batch=1, iterations=12)
-        draft.add("solver", "That halves the time and the memory.", precision="single")
     elif len(frequencies) <= 2 or stated_frequencies(draft):
         draft.add_stage(why, frequencies=frequencies, batch=2, iterations=30)
     else:
@@ -131,7 +130,7 @@ def try_tomography(draft: Draft, found: FlatEarth, breaks: FirstBreaks, world: C
             pick_delay=to_digits(last.delay),
         )
     else:
-        why = f"Guessed: the first breaks say no more than that. Their tomogram takes {said}."
+        why = f"Guessed: tomography would not improve this start. A trial takes {said}."
         draft.add("model", why)
 
 

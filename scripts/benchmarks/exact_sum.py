@@ -51,7 +51,7 @@ class _Sum:
         self._m = self._parts[0].freq.squared_slowness(medium)
         for part, factors, solver in zip(self._parts, self._factors, self._solvers, strict=True):
             green, blocks = Green(part.freq, self._m, solver), part.freq.blocks
-            fields = [part.wavefields(green, block) for block in blocks]
+            fields = [part.imaging.wavefields(green, block) for block in blocks]
             total += factors * np.concatenate(
                 [b.read(w) for b, w in zip(blocks, fields, strict=True)]
             )
@@ -61,7 +61,7 @@ class _Sum:
     def gradient(self, y: np.ndarray) -> np.ndarray:
         rows = zip(self._parts, self._factors, self._kept, strict=True)
         return sum(
-            part.gradient(green, self._m, fields, factors.conj() * y, False)[0]
+            part.imaging.gradient(green, self._m, fields, factors.conj() * y, False)[0]
             for part, factors, (green, fields) in rows
         )
 
