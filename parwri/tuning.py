@@ -23,6 +23,10 @@ MESH_ERROR = 0.05
 
 # ---- The quasi-Newton method
 
+# A hundred steps of L-BFGS with TV magnify the last digits of a sum, which depend on the rank
+# count, until they show in the model. Rounded to so many bits, a gradient and a misfit are nearly
+# always the same on any count.
+SUM_BITS, VALUE_BITS = 9, 22
 # The share of its contrast that TV takes off a feature that the misfit leaves in doubt.
 TV_SHARE = 0.08
 # Noise is met at so many standard deviations, since every feature gets its own chance to be false.

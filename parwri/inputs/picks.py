@@ -1,6 +1,5 @@
 """First-break picks as a table beside the traces, and as a picture on them."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +50,7 @@ def read_picks(file: ColumnFile, survey: Survey, notes: list[str]) -> Picks:
         raise InputError(f"{file.path} has fewer than three positive times on the job's traces")
     notes.append(f"picks: {kept.sum()} of {len(kept)} have a trace, an offset and a positive time")
     return Picks(
-        replace(survey.where(traces), weights=None),
+        survey.where(traces),
         np.bincount(which, table["time"][kept]) / counts,
         None if error is None else np.bincount(which, error[kept]) / counts,
     )

@@ -69,9 +69,7 @@ class FirstBreaks:
         picks, places = self.picked.picks, self.picked.picks.survey.places_in(survey)
         kept = places >= 0
         assert picks.error is not None
-        moved = Picks(
-            replace(survey.where(places[kept]), weights=None), picks.time[kept], picks.error[kept]
-        )
+        moved = Picks(survey.where(places[kept]), picks.time[kept], picks.error[kept])
         return FirstBreaks(source, replace(self.picked, picks=moved))
 
     def trial(

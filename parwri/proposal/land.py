@@ -97,7 +97,8 @@ def _layers(problem: Problem, velocity: Real, rays: Real) -> tuple[Real, Real]:
     speeds = [
         np.median(velocity[crossed & (cover >= 0) & (np.abs(cover - z) <= step)]) for z in depths
     ]
-    speeds[0] = min(speeds[0], 2 * speeds[0] - speeds[1] if depths[1] > step else speeds[0])
+    if depths[1] > step:
+        speeds[0] = min(speeds[0], 2 * speeds[0] - speeds[1])
     return depths, np.maximum.accumulate(np.maximum(speeds, velocity[met].min()))
 
 

@@ -129,9 +129,11 @@ def polished(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[
 
     options = {"initial_simplex": 0.3 * np.eye(5, 4), "maxfev": 120}
     found = minimize(cost, np.zeros(4), method="Nelder-Mead", bounds=[(-1, 1)] * 4, options=options)
-    gain = agreements[1](moved(found.x).layers()) - agreements[1](trend.layers())
-    best = trend if trend.top == trend.bottom and gain <= _SAME else moved(found.x)
-    return best, agreements[1](best.layers())
+    best = moved(found.x)
+    before, after = (agreements[1](each.layers()) for each in (trend, best))
+    if trend.top == trend.bottom and after - before <= _SAME:
+        return trend, before
+    return best, after
 
 
 def _sounded(near: Phases, first: Trend) -> tuple[Trend, float, Real]:

@@ -1,7 +1,5 @@
 """Land data: the Foothills model under geophones, and two recorded lines."""
 
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -75,12 +73,6 @@ def hammer() -> list[dict]:
     ]
 
 
-def _on_two_ranks(*arguments: object) -> None:
-    line = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", "2", sys.executable]
-    line += ["-m", "parwri", *map(str, arguments)]
-    subprocess.run(line, env=bench.ENVIRONMENT, check=True, stdout=subprocess.DEVNULL)
-
-
 def _left_out(job: dict, models: dict[str, np.ndarray]) -> list[dict]:
     """How the `models` predict the shots that the `job` keeps."""
     problem, rows = prepare(job, inverting=True), []
@@ -107,10 +99,11 @@ def forge() -> list[dict]:
         if number % 5 != 2:
             (folder / "shots" / path.name).symlink_to(path)
     began = time.perf_counter()
-    _on_two_ranks("init", folder / "shots/*.sgy", "--output", folder / "job.toml")
-    _on_two_ranks("run", folder / "job.toml", "--output", folder)
+    traces, path = folder / "shots/*.sgy", folder / "job.toml"
+    bench.command(bench.ROOT, "init", traces, "--output", path, ranks=2)
+    bench.command(bench.ROOT, "run", path, "--output", folder, ranks=2)
     seconds, result = time.perf_counter() - began, parwri.load_result(folder)
-    job = bench.load_job(folder / "job.toml")
+    job = bench.load_job(path)
     fitted = [number + 1 for number in range(len(paths)) if number % 5 != 2]
     job["data"] |= {"path": str(files / "*.sgy"), "exclude": {"shots": fitted}, "condition": False}
     del job["stage"][0]["picks"]

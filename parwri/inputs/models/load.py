@@ -154,19 +154,21 @@ def _from_file(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surfac
     return resample(values, part, grid)
 
 
+def _stated(spec: ModelTable, depth: Real) -> Real:
+    if spec.profile:
+        return np.interp(depth, *np.transpose(spec.profile))
+    assert spec.value is not None
+    return spec.value + (spec.gradient or 0.0) * depth
+
+
 def _by_depth(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None) -> Real:
     depth = grid.coordinates(0)
     if spec.below_surface:
         depth = depth - depth[0] if surface is None else np.maximum(surface.cover(grid), 0)
     if spec.path is not None:
         values = log_at(spec, quantity, depth, grid.spacing[0])
-        return np.broadcast_to(values.T, grid.shape[::-1]).T
-    if spec.profile:
-        values = np.interp(depth, *np.transpose(spec.profile))
     else:
-        assert spec.value is not None
-        values = spec.value + (spec.gradient or 0.0) * depth
-    values = to_standard_unit(values, quantity, spec.unit, cell=min(grid.spacing))
+        values = to_standard_unit(_stated(spec, depth), quantity, spec.unit, cell=min(grid.spacing))
     return np.broadcast_to(values.T, grid.shape[::-1]).T
 
 

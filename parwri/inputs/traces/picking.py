@@ -1,6 +1,6 @@
 """Automatic first breaks of a recording, with its gathers shared out among the ranks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -123,9 +123,7 @@ def pick_first_breaks(source: Recording | Records, survey: Survey, world: Comm) 
     places = picked.places_in(survey)
     order = np.argsort(places)
     return Picked(
-        Picks(
-            replace(survey.where(places[order]), weights=None), breaks.time[order], errors[order]
-        ),
+        Picks(survey.where(places[order]), breaks.time[order], errors[order]),
         gathers.count,
         picker.period,
         float(np.median(np.abs(misses[paired]))) if paired.sum() >= 10 else None,

@@ -43,8 +43,8 @@ def _head(path: Path) -> bytes:
         return file.read(4096)
 
 
-def _is_las(path: Path) -> bool:
-    versioned = re.search(rb"(?mi)^\W*~V", _head(path)) and looks_like_text(_head(path))
+def _is_las(path: Path, head: bytes) -> bool:
+    versioned = re.search(rb"(?mi)^\W*~V", head) and looks_like_text(head)
     return bool(versioned) or path.suffix.lower() == ".las"
 
 
@@ -69,13 +69,14 @@ def is_log(path: Path) -> bool:
     """A table is one if its heading names a depth, and a curve that a log would have."""
     if not path.is_file():
         return False
-    if _is_las(path):
+    head = _head(path)
+    if _is_las(path, head):
         return True
-    text = _head(path).replace(b"\0", b"").decode("latin-1").lower()
+    text = head.replace(b"\0", b"").decode("latin-1").lower()
     words = set(re.findall(r"[a-z][a-z\d]*", text))
     if not (words & set(_DEPTHS) and any(words & set(names) for names in _CURVES.values())):
         return False
-    if not looks_like_text(_head(path)):
+    if not looks_like_text(head):
         return False
     rows = read_sheet(path).rows
     # A model's title may have such words too, but not one for each of its columns.
@@ -127,7 +128,7 @@ def _spelt(unit: str) -> str:
 
 def read_log(path: Path, quantity: str, curve: str | None) -> WellLog:
     """Of the named `curve`, or of the usual one for the `quantity`. A sonic becomes m/s."""
-    curves = _from_las(path) if _is_las(path) else _from_table(path)
+    curves = _from_las(path) if _is_las(path, _head(path)) else _from_table(path)
     wanted = [curve.lower()] if curve else _CURVES.get(quantity, ())
     index, name = (next((n for n in names if n in curves), None) for names in (_DEPTHS, wanted))
     if index is None or name is None:

@@ -17,8 +17,7 @@ class KeptPicks:
     """
 
     def __init__(self, world: Comm, ground: Ground, picks: Picks, tomogram: Real) -> None:
-        self._world, self._surface, self._time = world, ground.surface, picks.time
-        self._times = Traveltimes(world, ground, picks.survey)
+        self._time, self._times = picks.time, Traveltimes(world, ground, picks.survey)
         self._variance = picks.deviations(picks.time - self._times(tomogram)) ** 2
 
     def __call__(self, medium: Medium) -> tuple[float, Real]:
@@ -27,7 +26,5 @@ class KeptPicks:
         residual, nu = self._time - times, tuning.STUDENT
         cost = (nu + 1) / 2 * np.mean(np.log1p(residual**2 / (nu * self._variance)))
         pull = (nu + 1) * residual / (nu * self._variance + residual**2) / len(residual)
-        image = self._world.sum(rays.T @ pull[self._times.own]).reshape(medium.m.shape)
-        if self._surface is not None:
-            image = self._surface.gathered(image)
+        image = self._times.imaged(rays, pull[self._times.own])
         return float(cost), -image / (2 * medium.m)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from parwri import tuning
 from parwri.arrays import Real, State, nested, rounded, within
 from parwri.errors import RunError
 from parwri.methods.early.kept_picks import KeptPicks
@@ -17,8 +18,6 @@ from parwri.methods.protocol import Report, RowReader, Rows
 from parwri.optimizers.bounded import LBFGS
 from parwri.physics.medium import Medium
 from parwri.priors.smoothing import LocalSmoothing
-
-_BITS, _VALUE_BITS = 9, 22  # of sums, which are then the same on any number of ranks
 
 
 class EarlyArrivals:
@@ -58,9 +57,9 @@ class EarlyArrivals:
         # At a bound, only a pull back inside counts.
         outward = gradient * np.log(medium.m / unbounded.m) > 1e-12 * np.abs(gradient)
         gradient = self._smooth.transposed(2 * medium.m * gradient * (self._limits.free & ~outward))
-        value = float(rounded(value, _VALUE_BITS))
+        value = float(rounded(value, tuning.VALUE_BITS))
         self._misfits[value] = misfit
-        return value, rounded(gradient, _BITS)
+        return value, rounded(gradient, tuning.SUM_BITS)
 
     def step(self, iteration: int) -> Report:
         stop = self._optimizer.step()

@@ -22,10 +22,6 @@ from parwri.physics.medium import Medium
 from parwri.priors.domain import Domain
 from parwri.priors.tv.lagged import LaggedTV
 
-# A hundred steps of L-BFGS with TV magnify the last digits of a sum, which depend on the rank
-# count, until they show in the model. Rounded, the sums are nearly always the same to the bit.
-_BITS, _VALUE_BITS = 9, 22
-
 
 @dataclass(frozen=True, eq=False)
 class BregmanTV:
@@ -91,13 +87,15 @@ class FWI:
         parameters, first = self._parameters, self._preconditioned and self._curvature is None
         scores, gradient, curvature = self._misfit(parameters.unpack(x), parameters.names, first)
         if self.rounding:
-            value, held_out, residual = rounded(np.array(scores)[[0, 2, 3]], _VALUE_BITS).tolist()
+            value, held_out, residual = rounded(
+                np.array(scores)[[0, 2, 3]], tuning.VALUE_BITS
+            ).tolist()
             scores = Scores(
-                value, min(float(rounded(scores.white, _BITS)), value), held_out, residual
+                value, min(float(rounded(scores.white, tuning.SUM_BITS)), value), held_out, residual
             )
             gradient, curvature = (
-                rounded(gradient, _BITS),
-                curvature if curvature is None else rounded(curvature, _BITS),
+                rounded(gradient, tuning.SUM_BITS),
+                curvature if curvature is None else rounded(curvature, tuning.SUM_BITS),
             )
         self._tried.append((x, scores))
         slopes = parameters.slopes(x)

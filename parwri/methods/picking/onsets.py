@@ -67,7 +67,7 @@ def _possible(tree: ReceiverTree, columns: Real, width: int) -> Mask:
 
 
 def detect(section: Section, tree: ReceiverTree) -> tuple[Real, Real]:
-    """Each trace's column (n,), and the `contrast` (n, nt) of the stacks that gave it."""
+    """Each trace's column (n,), and the `firstness` (n, nt) of the stacks that gave it."""
     contrasts = contrast(section)
     columns = tree.follow(firstness(contrasts), _LOOSE / STEPS)
     possible = _possible(tree, columns, contrasts.shape[1])
@@ -75,5 +75,5 @@ def detect(section: Section, tree: ReceiverTree) -> tuple[Real, Real]:
     columns = tree.follow(scores, _LOOSE / STEPS)
     for _ in range(2):
         columns = along_slopes(tree, scores, columns)
-    contrasts = contrast(stacked(section, tree, columns)) * possible
-    return along_slopes(tree, firstness(contrasts), columns), contrasts
+    scores = firstness(contrast(stacked(section, tree, columns)) * possible)
+    return along_slopes(tree, scores, columns), scores

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.ndimage import correlate1d, maximum_filter1d
 
 from parwri.arrays import Real
-from parwri.methods.picking.onsets import NOISE_CONTRAST, along_slopes, detect, firstness
+from parwri.methods.picking.onsets import NOISE_CONTRAST, along_slopes, detect
 from parwri.methods.picking.sections import (
     LEAD,
     STEPS,
@@ -58,8 +58,8 @@ class _Gather:
 
     def __init__(self, raw: RawGather, period: float) -> None:
         self.section, self.tree = section(raw, period), ReceiverTree(raw.source, raw.receivers)
-        self.columns, contrasts = detect(self.section, self.tree)
-        self._scores = maximum_filter1d(firstness(contrasts), STEPS // 2 + 1)
+        self.columns, scores = detect(self.section, self.tree)
+        self._scores = maximum_filter1d(scores, STEPS // 2 + 1)
 
     def arrivals(self) -> Real:
         """(n, lags of the pilot), each of size 1."""

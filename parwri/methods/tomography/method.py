@@ -113,10 +113,7 @@ class Tomography:
 
     def _backward(self, now: Tomogram, times: Real) -> Real:
         """Its transpose, over all ranks."""
-        image = self._world.sum(now.rays.T @ times).reshape(self._start.shape)
-        if self._ground.surface is not None:
-            image = self._ground.surface.gathered(image)
-        image = image * self._limits.free
+        image = self._times.imaged(now.rays, times) * self._limits.free
         if self._smooth is not None:
             image = self._smooth.transposed(image)
         return self._spectrum * dctn(image, norm="ortho")

@@ -98,3 +98,11 @@ class Traveltimes:
         times, rays = self._solve(velocity, True)
         nothing = sp.csr_array((0, self._ground.grid.size))
         return times, sp.csr_array(sp.vstack([nothing, *rays], format="csr"))
+
+    def imaged(self, rays: Sparse, values: Real) -> Real:
+        """The `values` of the `own` traces, spread along their `rays` and summed over the ranks.
+
+        What falls in the air goes to the ground under it, whose slowness the air has.
+        """
+        image = self._world.sum(rays.T @ values).reshape(self._ground.grid.shape)
+        return image if self._ground.surface is None else self._ground.surface.gathered(image)
