@@ -6,6 +6,8 @@ from types import FunctionType
 from typing import Any
 
 import numba
+import numpy as np
+from numpy.typing import DTypeLike
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
@@ -21,7 +23,8 @@ class Kernel:
 
     def __init__(self, signature: str, function: Callable[..., Any], lazy: bool) -> None:
         self._signature, self._function = signature, function
-        _KERNELS.extend([self] * (not lazy))
+        self.lazy, self.generic = lazy, "F[" in signature or "C[" in signature
+        _KERNELS.append(self)
 
     def _compile(self, function: Callable[..., Any], real: str, pair: str) -> Callable[..., Any]:
         signature = self._signature.replace("F[", f"{real}[").replace("C[", f"{pair}[")
@@ -40,6 +43,10 @@ class Kernel:
         twin.__qualname__ += "_single"
         return self._compile(twin, "f4", "c8")
 
+    def of(self, dtype: DTypeLike) -> Callable[..., Any]:
+        """In the precision of this complex type."""
+        return self.single if dtype == np.complex64 else self.compiled
+
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)
 
@@ -47,7 +54,7 @@ class Kernel:
 def kernel(signature: str, lazy: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
     """Compiles a function when it is first needed. `signature` is in numba's notation.
 
-    `compile_all` leaves out a `lazy` one, which few jobs need.
+    Few jobs need a `lazy` one.
     """
     return lambda function: Kernel(signature, function, lazy)
 
@@ -58,7 +65,15 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
-def compile_all() -> None:
-    """Fill the cache, or load from it."""
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A `helper` that is too long to copy into each of its callers."""
+    return numba.njit(_nrt=False, **_OPTIONS)(function)
+
+
+def compile_all(single: bool = False, lazy: bool = False) -> None:
+    """Fill the cache, or load from it: also in `single` precision, and the `lazy` kernels too."""
     for each in _KERNELS:
-        _ = each.compiled
+        if lazy or not each.lazy:
+            each.of(np.complex128)
+            if single and each.generic:
+                each.of(np.complex64)

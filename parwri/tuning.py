@@ -39,6 +39,14 @@ HOLD_OUT, JUDGES, REJOINED = 8, 3, 0.25
 # A batch ends when so many iterations gain less than this factor times (unexplained misfit)^1.5.
 PATIENCE, LEAST_GAIN = 3, 0.1
 
+# Born data serve while the data have changed by less than this phase (rad), at which they are 3%
+# off, and are given up in the middle of a step at so many times that.
+BORN_PHASE, BORN_MARGIN = 0.25, 1.5
+# The share of the residual, and of the gain that they promise, by which they may be wrong.
+BORN_ERROR = 0.3
+# The steps after which that is first measured, however little the data have changed.
+BORN_STEPS = 16
+
 # ---- Tries
 
 # Those after each kind's first may take this share of the job's planned work.

@@ -24,13 +24,15 @@ from parwri.inversion.data.observed import reciprocal
 from parwri.parallel.comm import Comm
 from parwri.parallel.launch import world
 from parwri.planning.cluster import assemble
-from parwri.planning.cost import Costs, Machine
+from parwri.planning.cost import Costs
+from parwri.planning.machine import Machine
 from parwri.planning.plan import plan_batches
 from parwri.planning.share import Share
 
 PHASES = [name for name in timing.PHASES if name != "io"]
 FITTED = (
     "flops",
+    "memory",
     "factor_node",
     "solve_node",
     "sweep_node",

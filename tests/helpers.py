@@ -16,7 +16,8 @@ import parwri
 from parwri.cli.main import main
 from parwri.inversion.restart.stopping import Stopper
 from parwri.io.native.checkpoint import checkpoints
-from parwri.methods.engine import Strategy, start_engine
+from parwri.methods.engine import Strategy
+from parwri.methods.engines import Engines
 from parwri.methods.forward import summed_data
 from parwri.methods.frequency import Green, Observed
 from parwri.methods.fwi.metric import Metric
@@ -217,10 +218,10 @@ def engine_for(
     operator = operator or partial(Helmholtz, Acoustics(mesh, SPEEDS))
     world = world or Comm()
     strategy = Strategy(layout or Layout(world.size, 1, 1), form, 2, store, exact=exact)
-    with start_engine(
-        world, mesh, operator, SPEEDS[0], choose_backend(solver, {}), strategy, frequencies
-    ) as engine:
+    engines = Engines(world, choose_backend(solver, {}))
+    with engines.start(mesh, operator, SPEEDS[0], strategy, frequencies) as engine:
         yield engine
+    engines.close()
 
 
 def observed_in(mesh, survey, true, frequencies, unknown="nothing", world=None):

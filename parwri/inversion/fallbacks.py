@@ -6,22 +6,21 @@ from parwri.parallel.comm import Comm
 from parwri.timing import clock
 
 _TEXTS = (
-    "single precision was too inexact, so double precision has taken over, with twice the memory",
+    "single precision was too inexact for a matrix, which took twice the memory in double",
     "the dense fronts were too inexact, so SuperLU has taken over. It is slower, and each rank "
     'then holds whole factors: consider `solver.name = "mumps"`',
 )
 
 
 def _counts() -> list[int]:
-    to_double = clock.counts["fallbacks to double"]
-    return [to_double, clock.counts["fallbacks"] - to_double]
+    return [clock.counts["fallbacks to double"], clock.counts["fallbacks"]]
 
 
 class Fallbacks:
-    """Those of any rank, from now on."""
+    """Those of any rank, from now on. Double precision is news if the job states `single`."""
 
-    def __init__(self, world: Comm) -> None:
-        self._world, self._before, self._told = world, _counts(), set[str]()
+    def __init__(self, world: Comm, single: bool) -> None:
+        self._world, self._before, self._told = world, _counts(), set(() if single else _TEXTS[:1])
 
     def news(self) -> list[str]:
         """A warning for each kind that has happened, once. Collective."""

@@ -31,6 +31,8 @@ from parwri.result import Result, Row, describe_row, model_error
 from parwri.timing import TASKS, clock
 from parwri.version import VERSION
 
+_MOST_FIGURES = 7  # further ranks need not load matplotlib
+
 
 class _Journal:
     """Passes everything on, and appends it to the run's log file if there is one."""
@@ -58,19 +60,26 @@ class _Journal:
         self._observer.iteration(row, done)
 
 
-def _write_outputs(problem: Problem, result: Result, folder: Path) -> None:
-    from parwri.plot.figures import write_figures
+def _write_files(problem: Problem, result: Result, folder: Path) -> None:
+    write_result(folder / "result.h5", result, problem.resolved)
+    write_history(folder / "history.csv", result.history)
+    write_xdmf(
+        folder / "result.h5",
+        problem.earth.grid,
+        ["velocity", *["alpha"] * (result.alpha is not None)],
+    )
 
+
+def _write_outputs(problem: Problem, result: Result, folder: Path, world: Comm) -> None:
+    """This rank's share. The figures go round from rank 1, while rank 0 writes the result."""
+    turn = (world.rank - 1) % world.size
     try:
-        write_result(folder / "result.h5", result, problem.resolved)
-        write_history(folder / "history.csv", result.history)
-        write_xdmf(
-            folder / "result.h5",
-            problem.earth.grid,
-            ["velocity", *["alpha"] * (result.alpha is not None)],
-        )
-        if problem.job.run.figures:
-            write_figures(result, folder)
+        if world.rank == 0:
+            _write_files(problem, result, folder)
+        if problem.job.run.figures and turn < _MOST_FIGURES:
+            from parwri.plot.figures import write_figures
+
+            write_figures(result, folder, slice(turn, None, min(world.size, _MOST_FIGURES)))
     except OSError as error:
         raise RunError(
             f"cannot write to {folder} ({error}). Free some space and run again with --resume."
@@ -144,7 +153,7 @@ def _batches(
     folder: Path | None,
     first: FirstStage | None,
 ) -> Result:
-    fallbacks = Fallbacks(cluster.world)
+    fallbacks = Fallbacks(cluster.world, problem.job.solver.precision == "single")
     data = prepare_data(problem, cluster, checkpoint, journal.log)
     problem, warnings = data.problem, list(journal.warnings)
     record, arrays = ({}, {}) if first is None else first.saved()
@@ -199,8 +208,8 @@ def invert(
                 rest = _batches(later, cluster, checkpoint, journal, stopper, folder, first)
                 result = joined(result, rest)
         if folder is not None:
-            with clock.phase("io"):
-                world.on_root(lambda: _write_outputs(problem, result, folder))
+            with clock.phase("io"), world.agreeing():
+                _write_outputs(problem, result, folder, world)
         phases = ", ".join(
             f"{name.replace('_', ' ')} {t - began[name]:.1f}" for name, t in clock.read().items()
         )

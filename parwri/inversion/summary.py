@@ -15,7 +15,7 @@ from parwri.planning.cluster import Cluster
 from parwri.planning.forecast import forecast_run
 from parwri.planning.memory import FIGURE_BYTES, RETAINED_BYTES
 from parwri.planning.planner import Planner
-from parwri.planning.speed import relative_time
+from parwri.planning.speed import this_core
 from parwri.planning.workload import Workload
 from parwri.timing import TASKS
 
@@ -41,8 +41,9 @@ def describe_solves(counts: Mapping[str, float]) -> str:
 
 
 def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -> list[str]:
+    stated = problem.job.solver.machine is not None
     try:
-        forecast = forecast_run(problem, planner, survey)
+        forecast = forecast_run(problem, planner, survey, None if stated else this_core())
         # A later try is rare, but must fit all the same.
         possible = {load: planner(load) for plan in forecast.plans for load in plan.workloads}
     except InputError as error:
@@ -73,9 +74,10 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
     lines.append(f"projected {solves}, if {assumed}")
     if problem.measured and problem.job.may_try_point_sources:
         lines.append("if the data prefer point sources, the run takes about half as long again")
-    seconds, basis = forecast.seconds, "`solver.machine`"
-    if problem.job.solver.machine is None:
-        seconds, basis = seconds * relative_time(), "a short timing of this core"
+    seconds, basis = (
+        forecast.seconds,
+        "`solver.machine`" if stated else "a short timing of this core",
+    )
     lines.append(f"time: about {max(seconds / 60, 0.1):.1f} min (a projection, from {basis})")
     if problem.job.has_tomography:
         lines.append("first breaks, tomography and keeping the picks in fit come on top of that")

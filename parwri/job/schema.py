@@ -87,6 +87,7 @@ class SolverTable(Table):
     name: Literal["auto", "fronts", "mumps", "cholmod", "superlu"] = "auto"
     form: Literal["auto", "normal", "data-space"] = "auto"
     coarsen: Flag = True
+    reuse_factors: Flag = True
     reciprocity: Flag | None = None
     machine: FilePath | None = None
     threads: Count | None = None
@@ -95,7 +96,7 @@ class SolverTable(Table):
     group: Count | None = None
     model_step: Literal["root", "decomposed"] = "root"
     low_rank: Annotated[Positive, Field(lt=1)] | None = None
-    precision: Literal["double", "single"] = "double"
+    precision: Literal["auto", "double", "single"] = "auto"
     sparse_rhs: Flag = True
     out_of_core: FilePath | None = None
     options: dict[str, Flag | int | Number | str] = Field(default_factory=dict)

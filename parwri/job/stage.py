@@ -132,6 +132,15 @@ class Stage(Table):
         return self.method == "early-arrivals"
 
     @property
+    def optimizes_by(self) -> str:
+        """The optimizer of its reduced-space steps."""
+        if self.optimizer is not None:
+            return self.optimizer
+        if self.constraints:
+            return "spg"
+        return "cg" if self.bregman else "lbfgs"
+
+    @property
     def measured_tv(self) -> bool:
         """Whether quasi-Newton steps take TV with a weight that the data give."""
         stated = self.prior == "tv" and "prior" in self.model_fields_set

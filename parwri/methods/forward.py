@@ -25,10 +25,12 @@ class Terms(Protocol):
         """(n,), for the survey's traces."""
 
 
-def unit_data(engine: Engine, spectra: Spectra, medium: Medium, aside: bool = False) -> Complex:
+def unit_data(
+    engine: Engine, spectra: Spectra, medium: Medium, aside: bool = False, passing: bool = False
+) -> Complex:
     """Data (nf, n) for a unit wavelet, at this rank's traces of `spectra`. Collective.
 
-    With `aside`, the factors that a method keeps are left alone.
+    With `aside`, the factors that a method keeps are left alone. `passing` is as in `Green`.
     """
     place, survey = engine.place, spectra.survey
     span = survey.span(place.own(len(survey.sources)))
@@ -36,7 +38,7 @@ def unit_data(engine: Engine, spectra: Spectra, medium: Medium, aside: bool = Fa
     for row, index in zip(data, place.frequencies, strict=True):
         freq = Acquisition(engine, survey, index, complex(spectra.omega[index]))
         solver = engine.solver(normal=False, owner="aside") if aside else None
-        row[:] = Green(freq, freq.squared_slowness(medium), solver).unit_data()
+        row[:] = Green(freq, freq.squared_slowness(medium), solver, passing).unit_data()
     home = Holding(range(len(spectra.frequency)), spectra.span)
     return redistribute(place.world, data, Holding(place.frequencies, span), home)
 
@@ -65,10 +67,12 @@ def summed(
     return np.array([redistribute(place.world, part, Holding(rows, span), home) for part in sums])
 
 
-def summed_data(engine: Engine, spectra: Spectra, medium: Medium, terms: Terms) -> Complex:
-    """Data (nf, n) for a unit wavelet. Collective."""
+def summed_data(
+    engine: Engine, spectra: Spectra, medium: Medium, terms: Terms, passing: bool = False
+) -> Complex:
+    """Data (nf, n) for a unit wavelet. `passing` is as in `Green`. Collective."""
 
     def respond(freq: Acquisition) -> Complex:
-        return Green(freq, freq.squared_slowness(medium)).unit_data()
+        return Green(freq, freq.squared_slowness(medium), passing=passing).unit_data()
 
     return summed(engine, spectra, terms, respond)[0]

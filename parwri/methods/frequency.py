@@ -16,7 +16,8 @@ from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.physics.stand_in import StandIn
 from parwri.physics.survey import Survey
-from parwri.solvers.protocol import Fields, Loads, Solver
+from parwri.solvers.premultiplied import Premultiplied
+from parwri.solvers.protocol import Fields, Loads
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,12 +208,24 @@ class FrequencySlice(Acquisition):
 
 
 class Green:
-    """A(m)⁻¹ on blocks of k fields (nodes, k), from one factorization. G = B A⁻¹."""
+    """A(m)⁻¹ on blocks of k fields (nodes, k), from one factorization. G = B A⁻¹.
 
-    def __init__(self, freq: Acquisition, m: Array, solver: Solver | None = None) -> None:
+    If `passing`, only the `unit_data` are wanted, for which a nearby model's factors may do.
+    """
+
+    def __init__(
+        self,
+        freq: Acquisition,
+        m: Array,
+        solver: Premultiplied | None = None,
+        passing: bool = False,
+    ) -> None:
         self._freq = freq
         self.solver = solver or freq.engine.solver(normal=False, owner=freq.index)
-        self.solver.factor(freq.operator.matrix(m))
+        if passing:
+            self.solver.approach(freq.operator.matrix(m), len(freq.survey.sources))
+        else:
+            self.solver.factor(freq.operator.matrix(m))
 
     def record(self, block: ShotBlock, b: Complex | Loads | Fields) -> Complex:
         """P G b, at the block's traces. A dense b is overwritten."""
@@ -220,13 +233,13 @@ class Green:
             return block.read(self.solver.hold(b, wanted=block.wanted))
         return block.read(self.solver.solve(b, wanted=block.wanted))
 
-    def transposed(self, loads: Loads, wanted: Index | None = None) -> Fields:
-        """A⁻ᵀ times the `loads`, at the `wanted` nodes or at all."""
-        return self.solver.hold(loads, True, wanted)
+    def transposed(self, loads: Loads, wanted: Index) -> Fields:
+        """A⁻ᵀ times the `loads`, at the `wanted` nodes, well enough for a gradient."""
+        return self.solver.hold(loads, True, wanted, rough=True)
 
     def adjoint(self, loads: Loads) -> Fields:
         """A⁻ᴴ times the conjugate of the `loads`. For the loads of ȳ, that is Gᴴ Pᴴ y."""
-        fields = self.transposed(loads)
+        fields = self.solver.hold(loads, True)
         np.conjugate(fields.values, out=fields.values)
         return fields
 

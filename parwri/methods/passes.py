@@ -8,6 +8,7 @@ import numpy as np
 from parwri.arrays import Array, Complex, Index, Mask, Real
 from parwri.compiled import helper, kernel
 from parwri.solvers.matrix import GridMatrix
+from parwri.solvers.protocol import Fields
 
 _MASS, _FIELDS = "Tuple((i4[::1], i8[::1], c16[:, ::1]))", "c16[:, ::1]"
 Compressed = tuple[Array, Array, Complex]
@@ -34,57 +35,45 @@ def _spread(near: Array, weights: Complex, w: Real, u: Real) -> None:
                 u[2 * j + 1] += y * w[row, 2 * j]
 
 
-@kernel(f"void({_MASS}, b1[::1], i8[::1], i4[::1], i8, {_FIELDS}, {_FIELDS}, c16[::1])")
-def correlate(
-    mass: Compressed,
-    inside: Mask,
-    rows: Index,
-    number: Array,
-    owned: int,
-    w: Complex,
-    z: Complex,
-    image: Complex,
-) -> None:
-    """image += Σₖ u z at the nodes `inside`, for the values of two `Fields`.
-
-    A rank takes the terms of u = B w that join two of its rows, if it owns one of them.
-    """
+@kernel(f"C[:, ::1]({_MASS}, b1[::1], i8[::1], i4[::1], i8, F[:, ::1], C[:, ::1])")
+def _with_mass(
+    mass: Compressed, inside: Mask, rows: Index, number: Array, owned: int, pairs: Real, u: Complex
+) -> Complex:
     kinds, offsets, table = mass
-    near, weights = np.empty(len(offsets), np.uint64), np.empty(len(offsets), np.complex128)
-    u = np.empty(w.shape[1], np.complex128)
-    pairs, out = w.view(np.float64), u.view(np.float64)
+    near, weights = np.empty(len(offsets), np.uint64), np.empty(len(offsets), u.dtype)
+    out = u.view(pairs.dtype)
+    for i, node in enumerate(rows):
+        for entry in range(len(offsets)):
+            weight = table[kinds[node], entry] if inside[node] else 0
+            j = number[node + offsets[entry]] if weight else -1
+            near[entry], weights[entry] = max(j, 0), weight * (0 <= min(i, j) < owned)
+        _spread(near, weights, pairs, out[i])
+    return u
+
+
+def with_mass(mass: GridMatrix, inside: Mask, w: Fields) -> Fields:
+    """u = B w at the nodes `inside`, and zero elsewhere.
+
+    A rank takes the terms that join two of its rows, if it owns one of them.
+    """
+    values = np.ascontiguousarray(w.values)
+    given = compressed(mass), inside, w.rows, w.number, w.owned, values.view(values.real.dtype)
+    return w.parts(_with_mass.of(values.dtype)(*given, np.empty_like(values)))
+
+
+@kernel("void(b1[::1], i8[::1], C[:, ::1], C[:, ::1], c16[::1])")
+def _correlate(inside: Mask, rows: Index, u: Complex, z: Complex, image: Complex) -> None:
     for i, node in enumerate(rows):
         if inside[node]:
-            for entry in range(len(offsets)):
-                weight = table[kinds[node], entry]
-                j = number[node + offsets[entry]] if weight else -1
-                near[entry], weights[entry] = max(j, 0), weight * (0 <= min(i, j) < owned)
-            _spread(near, weights, pairs, out)
             total = 0j
-            for k in range(len(u)):
-                total += u[k] * z[i, k]
+            for k in range(u.shape[1]):
+                total += u[i, k] * z[i, k]
             image[node] += total
 
 
-@kernel(f"c16[::1](i8[::1], i8[::1], {_FIELDS}, {_FIELDS}, {_FIELDS})", lazy=True)
-def correlate_filtered(
-    nodes: Index, offsets: Index, stencils: Complex, z: Complex, w: Complex
-) -> Complex:
-    """Σₖ (F z)(F w) at the `nodes`, where F has the `stencils` (len(nodes), len(offsets))."""
-    image, near = np.empty(len(nodes), np.complex128), np.empty(len(offsets), np.uint64)
-    fz, fw = np.empty(z.shape[1], np.complex128), np.empty(w.shape[1], np.complex128)
-    z_pairs, fz_pairs = z.view(np.float64), fz.view(np.float64)
-    w_pairs, fw_pairs = w.view(np.float64), fw.view(np.float64)
-    for i, node in enumerate(nodes):
-        for entry in range(len(offsets)):
-            near[entry] = node + offsets[entry]
-        _spread(near, stencils[i], z_pairs, fz_pairs)
-        _spread(near, stencils[i], w_pairs, fw_pairs)
-        total = 0j
-        for k in range(len(fz)):
-            total += fz[k] * fw[k]
-        image[i] = total
-    return image
+def correlate(inside: Mask, u: Fields, z: Fields, image: Complex) -> None:
+    """image += this rank's part of Σₖ u z at the nodes `inside`, for u from `with_mass`."""
+    _correlate.of(u.values.dtype)(inside, u.rows, u.values, z.values, image)
 
 
 @kernel(f"{_FIELDS}({_FIELDS}, {_FIELDS}, c16[::1], i8, i8)")

@@ -1,5 +1,8 @@
 """Between wavefields on the mesh and their values at stations."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -54,6 +57,44 @@ def _inject(
             field[number[nodes[entry]]] += complex(weight * real, weight * imaginary)
 
 
+@kernel("void(i4[::1], i4[::1], f8[::1], f8[:, ::1], f8[:, ::1], b1)")
+def _multiply(
+    starts: Index, columns: Index, weights: Real, fields: Real, values: Real, transposed: bool
+) -> None:
+    """values += S fields, or if `transposed` fields += Sᵀ values, for a CSR matrix S."""
+    for row in range(len(values)):
+        for entry in range(starts[row], starts[row + 1]):
+            weight, column = weights[entry], np.uint64(columns[entry])
+            if transposed:
+                for k in range(values.shape[1]):
+                    fields[column, k] += weight * values[row, k]
+            else:
+                for k in range(values.shape[1]):
+                    values[row, k] += weight * fields[column, k]
+
+
+class _Rows:
+    """A CSR matrix as Σ factor × a real one, whose products vectorise where SciPy's do not."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._shape = matrix.shape
+        self._parts = [(1 + 0j, matrix)]
+        if np.iscomplexobj(matrix.data):
+            parts = (1 + 0j, matrix.real.copy()), (1j, matrix.imag.copy())
+            for _, part in parts:
+                part.eliminate_zeros()
+            self._parts = [(factor, part) for factor, part in parts if part.nnz]
+
+    def times(self, given: Complex, transposed: bool = False) -> Complex:
+        found = np.zeros((self._shape[transposed], given.shape[1]), complex)
+        for factor, part in self._parts:
+            scaled = np.ascontiguousarray(given if factor == 1 else factor * given, complex)
+            ends = (found, scaled) if transposed else (scaled, found)
+            indices = (x.astype(np.int32, copy=False) for x in (part.indptr, part.indices))
+            _multiply(*indices, part.data, *(x.view(float) for x in ends), transposed)
+        return found
+
+
 def touched(matrix: Sparse) -> Index:
     """The columns in which a CSR `matrix` has entries."""
     used = np.zeros(matrix.shape[1], bool)
@@ -80,6 +121,15 @@ class ReceiverRows:
             parts = (1, matrix.data.real), (1j, matrix.data.imag)
             self.parts = [(factor, np.array(x)) for factor, x in parts if x.any()]
 
+    @cached_property
+    def compact(self) -> tuple[Index, _Rows]:
+        """The nodes that P touches, and P on those alone."""
+        matrix, nodes = self.matrix, touched(self.matrix)
+        number = np.zeros(matrix.shape[1], np.int32)
+        number[nodes] = np.arange(len(nodes))
+        rows = matrix.data, number[matrix.indices], matrix.indptr
+        return nodes, _Rows(sp.csr_array(rows, (matrix.shape[0], len(nodes))))
+
 
 class ShotBlock:
     """P B for some consecutive `sources` of a rank, each at its own receivers.
@@ -100,10 +150,16 @@ class ShotBlock:
     ) -> None:
         self.sources, self.traces, self._sampling = sources, traces, sampling
         self._rows, self._shots = rows.astype(np.uint32), shots.astype(np.uint32)
-        self._near = touched(sampling.matrix[np.flatnonzero(np.bincount(rows))])
+        # Sources that share most receivers are read at all of them at once, which is far quicker.
+        self._shape = sampling.matrix.shape[0], sources.stop - sources.start
+        self._tabled = self._shape[1] > 1 and 2 * len(rows) > math.prod(self._shape)
+        if self._tabled:
+            self._near = sampling.compact[0]
+        else:
+            self._near = touched(sampling.matrix[np.flatnonzero(np.bincount(rows))])
         spread = mass.sparse(self._near)
         self._nodes = touched(spread)
-        self._mass = spread[:, self._nodes]
+        self._mass = _Rows(spread[:, self._nodes])
         self.wanted = np.unique(np.concatenate(group.gather(self._nodes)))
 
     def _rows_of_p(self, weights: Real) -> tuple[Array, ...]:
@@ -116,15 +172,22 @@ class ShotBlock:
         """The traces' values, from their sources' solutions w (n, k)."""
         if isinstance(fields, Fields):
             fields = fields.at(self.wanted)
-        u = np.ascontiguousarray((self._mass @ fields[self._nodes]).T)
-        values = np.zeros(len(self._rows), complex)
+        u = self._mass.times(fields[self._nodes])
+        if self._tabled:
+            return self._sampling.compact[1].times(u)[self._rows, self._shots]
+        u, values = np.ascontiguousarray(u.T), np.zeros(len(self._rows), complex)
         for factor, weights in self._sampling.parts:
             values += factor * _read(*self._rows_of_p(weights), u)
         return values
 
     def loads(self, values: Complex) -> Loads:
         """The transpose of `read`."""
-        u = np.zeros((self.sources.stop - self.sources.start, len(self._near)), complex)
+        if self._tabled:
+            table = np.zeros(self._shape, complex)
+            table[self._rows, self._shots] = values
+            u = self._sampling.compact[1].times(table, transposed=True)
+            return Loads(self._nodes, self._mass.times(u, transposed=True))
+        u = np.zeros((self._shape[1], len(self._near)), complex)
         for factor, weights in self._sampling.parts:
             _inject(*self._rows_of_p(weights), np.asarray(factor * values, complex), u)
-        return Loads(self._nodes, self._mass.T @ u.T)
+        return Loads(self._nodes, self._mass.times(u.T, transposed=True))

@@ -50,6 +50,9 @@ class StructuredLBFGS(Optimizer):
     so R may change from step to step. `shape()` is proportional to the diagonal of f's
     Hessian, and `penalty(x, slabs)` gives R. Variables that the gradient holds at a bound stay
     there. The ranks of `world` each keep a slab of the pairs, and find that slab of the step.
+
+    The objective may stand in for f. `outdated()` says that the last evaluation has replaced the
+    stand-in which gave the current point its value.
     """
 
     def __init__(
@@ -61,11 +64,13 @@ class StructuredLBFGS(Optimizer):
         shape: Callable[[], Real] | None = None,
         penalty: Callable[[Real, Slabs], KnownTerm] | None = None,
         world: Comm | None = None,
+        outdated: Callable[[], bool] = lambda: False,
     ) -> None:
         super().__init__(objective, x)
         self._lower, self._upper, self._slabs = lower, upper, Slabs(x.shape, world)
         self._shape = shape or (lambda: np.ones_like(x))
         self._penalty = penalty or (lambda *_: NoTerm())
+        self._outdated = outdated
         self._pairs: list[tuple[Real, Real]] = []
         self._diagonal: Real | None = None
 
@@ -118,11 +123,17 @@ class StructuredLBFGS(Optimizer):
         for _ in range(TRIALS * int(descends)):
             point = self.evaluate(self._feasible(self.x + length * direction))
             trial = slabs.part(point.x)
+            rise = point.value + penalty.value(trial) - whole
+            if rise >= 0 and self._outdated():  # the old stand-in may have flattered x
+                flattered = self.value
+                self.move(self.evaluate(self.x))
+                own = slabs.part(self.gradient)
+                whole, rise = whole + self.value - flattered, rise + flattered - self.value
             # A dear trial that gains anything is worth keeping.
-            if (rise := point.value + penalty.value(trial) - whole) < 0:
-                self._pairs = [*self._pairs, (trial - x, slabs.part(point.gradient) - own)][
-                    -_PAIRS:
-                ]
+            if rise < 0:
+                if not self._outdated():  # or the two gradients would be of different functions
+                    pair = trial - x, slabs.part(point.gradient) - own
+                    self._pairs = [*self._pairs, pair][-_PAIRS:]
                 self.move(point)
                 return True
             length = shortened(length, slabs.dots((gradient, trial - x))[0] / length, rise)

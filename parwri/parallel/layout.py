@@ -1,10 +1,7 @@
 """How ranks share a batch: frequencies × sources × solver groups."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
-from parwri.errors import closing_together
 from parwri.parallel.comm import Comm, share
 
 
@@ -52,10 +49,23 @@ class Place:
         return [share(own.stop - own.start, pieces, piece) for piece in range(pieces)]
 
 
-@contextmanager
-def take_place(world: Comm, layout: Layout, frequencies: int) -> Iterator[Place]:
-    index = next(team for team in range(layout.teams) if world.rank in layout.members(team))
-    team = world.split(index)
-    group = team.split(team.rank // layout.group)
-    with closing_together(team.free), closing_together(group.free):
-        yield Place(world, team, group, range(index, frequencies, layout.teams))
+class Places:
+    """Each layout's communicators are made once. All calls are collective."""
+
+    def __init__(self, world: Comm) -> None:
+        self._world = world
+        self._made: dict[Layout, tuple[Comm, Comm]] = {}
+
+    def take(self, layout: Layout, frequencies: int) -> Place:
+        world = self._world
+        index = next(team for team in range(layout.teams) if world.rank in layout.members(team))
+        if layout not in self._made:
+            team = world.split(index)
+            self._made[layout] = team, team.split(team.rank // layout.group)
+        return Place(world, *self._made[layout], range(index, frequencies, layout.teams))
+
+    def free(self) -> None:
+        for team, group in self._made.values():
+            group.free()
+            team.free()
+        self._made.clear()

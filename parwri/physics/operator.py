@@ -18,6 +18,9 @@ class Nonlinear(Protocol):
     def factors(self) -> Sequence[GridMatrix]:
         """Each term's F."""
 
+    def weights(self, m: Array) -> Sequence[Complex]:
+        """Each term's f(m)."""
+
     def gradient(self, m: Array, images: Complex) -> Complex:
         """The x (n,) with Re(zᵀ dM w) = Re(xᵀ dm), from the `images` (F z)(F w), (terms, n)."""
 

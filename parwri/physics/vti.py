@@ -12,74 +12,24 @@ Either correction goes as 1/m, so the operator is not linear in m.
 """
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from parwri.arrays import Array, Complex, Index, Real
-from parwri.compiled import kernel
+from parwri.arrays import Array, Complex, Real
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.stencil import Axes, fit_horizontal
-from parwri.solvers.matrix import GridMatrix, neighbours
+from parwri.solvers.matrix import GridMatrix
+from parwri.solvers.products import Product, ProductMatrix
 from parwri.timing import clock
 
 _TAPER = 4.0  # cells. A fourth-order term would ask for a second condition on a sloping surface.
 # The least m that the correction divides by, as a fraction of that of the operator's top speed.
 # On a coarse mesh m rings beside a sharp contrast, and may pass through zero.
 _LEAST = 0.5
-_PIECE = 2048  # nodes whose stencils are held at once
-
-
-class _Product(NamedTuple):
-    """Fᵀ diag(`weight`) G, for matrices F and G that reach one node each way."""
-
-    first: GridMatrix
-    weight: Complex
-    second: GridMatrix
-
-
-@kernel(
-    "void(i8[::1], i8[::1], i8[:, ::1], c16[:, ::1], c16[::1], c16[:, ::1], c16[:, ::1])", lazy=True
-)
-def _add_product(
-    nodes: Index,
-    offsets: Index,
-    columns: Index,
-    first: Complex,
-    weight: Complex,
-    second: Complex,
-    table: Complex,
-) -> None:
-    """table += the `nodes`' part of Fᵀ diag(weight) G, from their stencils in F and G.
-
-    `columns`[a, b] is the table's column for the step from a node's neighbour a to its b.
-    """
-    for i, node in enumerate(nodes):
-        for a in range(len(offsets)):
-            factor = first[i, a] * weight[node]
-            if factor == 0:  # as for every neighbour off the grid
-                continue
-            row = table[node + offsets[a]]
-            for b in range(len(offsets)):
-                row[np.uint64(columns[a, b])] += factor * second[i, b]
-
-
-def _add_products(products: Sequence[_Product], table: Complex) -> None:
-    """To the `table` (n, 5ᵈ) of a `GridMatrix` that reaches two nodes each way."""
-    ndim = len(products[0].first.shape)
-    steps = neighbours(ndim, 1)
-    columns = (steps[None] - steps[:, None] + 2) @ 5 ** np.arange(ndim)[::-1]
-    for first, weight, second in products:
-        nodes = np.flatnonzero(weight)
-        for piece in np.array_split(nodes, 1 + len(nodes) // _PIECE):
-            of_first = first.stencils(piece)
-            of_second = of_first if second is first else second.stencils(piece)
-            _add_product(piece, first.offsets, columns, of_first, weight, of_second, table)
 
 
 def _slope_factors(stretches: Complex) -> list[Complex]:
@@ -105,9 +55,6 @@ class _Square(NamedTuple):
     factor: GridMatrix
     weight: Complex
 
-    def times(self, scale: Array) -> _Product:
-        return _Product(self.factor, self.weight * scale, self.factor)
-
 
 @dataclass(frozen=True, eq=False)
 class _ModelTerms:
@@ -127,9 +74,9 @@ class _ModelTerms:
     def _divisor(self, m: Array) -> Complex:
         return np.maximum(m.real, self.least) + 1j * m.imag
 
-    def products(self, m: Array) -> list[_Product]:
+    def weights(self, m: Array) -> list[Complex]:
         reciprocal = 1 / self._divisor(m)
-        return [self.linear.times(m), *(term.times(reciprocal) for term in self.inverse)]
+        return [self.linear.weight * m, *(term.weight * reciprocal for term in self.inverse)]
 
     def gradient(self, m: Array, images: Complex) -> Complex:
         correction = np.zeros(len(m), complex)
@@ -161,9 +108,7 @@ class VTI(Helmholtz):
         g = 2 / (1 + np.sqrt(1 - np.maximum(e, 0))) - 1
         negative = np.minimum(e, 0)
         with clock.phase("assembly"):
-            self._left = sp.csr_array(self.mass.sparse().T)
-            horizontal = self._grid_matrix(self._with_y(self._horizontal))
-            self._elliptic = self._elliptic_part(horizontal)
+            self._across = horizontal = self._grid_matrix(self._with_y(self._horizontal))
             inverse = []
             if g.any():
                 inverse.append(self._difference_term(horizontal, g))
@@ -174,18 +119,6 @@ class VTI(Helmholtz):
         # For a wave that solves the equation, ∂/∂k² is 1 + g + g (X − Z)²/k⁴, or 1 − e XZ/k⁴.
         # This is its mean over all directions.
         self.sensitivity = self.sensitivity * (1 + 1.5 * g - negative / 8)
-
-    def _elliptic_part(self, horizontal: GridMatrix) -> Complex:
-        """The table of what M holds without m: −(X + Z), and the potential."""
-        size = self.mesh.size
-        products = [_Product(self.mass, np.ones(size, complex), super().matrix(np.zeros(size)))]
-        if self._excess.any():
-            half = self._c * self._excess / 2
-            products.append(_Product(self.mass, half, horizontal))
-            products.append(_Product(horizontal, half, self.mass))
-        table = np.zeros((size, 5**self.mesh.grid.ndim), complex)
-        _add_products(products, table)
-        return table
 
     def _difference_term(self, horizontal: GridMatrix, g: Real) -> _Square:
         """−g (X − Z)²/ω², where −X is (1 + excess) H and −Z is Δ − H."""
@@ -243,10 +176,18 @@ class VTI(Helmholtz):
 
     def matrix(self, m: Array) -> GridMatrix:
         with clock.phase("assembly"):
-            table = self._elliptic.copy()
-            _add_products(self.nonlinear.products(m), table)
-            kinds = np.arange(len(table), dtype=np.int32)
-            return GridMatrix(self.mesh.shape, 2, kinds, (table,), left=self._left)
+            linear, *inverse = self.nonlinear.weights(m)
+            ones, half = np.ones(len(m), complex), self._c * self._excess / 2 + 0j
+            # All that has B on its left: −(X + Z) with half the excess, the potential, and k².
+            right = replace(
+                self.mass,
+                tables=self._laplacian.tables + self._across.tables + self.mass.tables,
+                scales=(self._c, half, linear - self._potential),
+            )
+            products = [Product(self.mass, ones, right), Product(self._across, half, self.mass)]
+            for factor, weight in zip(self.nonlinear.factors[1:], inverse, strict=True):
+                products.append(Product(factor, weight, factor))
+            return ProductMatrix.of(products, left=self.mass)
 
 
 def wave_operator(acoustics: Acoustics, omega: complex, wavenumber: complex = 0) -> Helmholtz:

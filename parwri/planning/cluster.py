@@ -1,9 +1,8 @@
 """The ranks, solver and planner that a problem is computed with."""
 
-import json
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -12,12 +11,12 @@ from threadpoolctl import threadpool_limits
 
 from parwri.arrays import Complex
 from parwri.compiled import compile_all
-from parwri.errors import Faults, InputError
+from parwri.errors import Faults, InputError, closing_together
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import needed
-from parwri.io.text.files import read_text
 from parwri.job.schema import Job
-from parwri.methods.engine import Engine, start_engine
+from parwri.methods.engine import Engine
+from parwri.methods.engines import Engines
 from parwri.methods.forward import Terms, summed_data
 from parwri.parallel.comm import Comm
 from parwri.parallel.resources import node_memory, requested_threads
@@ -26,13 +25,15 @@ from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.physics.point_sources import LineSources, wavenumber_sum
 from parwri.physics.vti import wave_operator
-from parwri.planning.cost import Machine
+from parwri.planning.known_data import KnownData, fingerprint
+from parwri.planning.machine import Machine, read_machine
 from parwri.planning.memory import data_bytes
 from parwri.planning.planner import Planner
 from parwri.planning.workload import Workload
 from parwri.priors.decomposed import process_grid
 from parwri.solvers import petsc
 from parwri.solvers.choice import Backend, choose_backend
+from parwri.solvers.mumps import low_rank_options
 from parwri.solvers.options import try_options
 
 
@@ -41,6 +42,8 @@ class Cluster:
     world: Comm
     backend: Backend
     planner: Planner
+    engines: Engines
+    _known: KnownData = field(default_factory=KnownData)
 
     def engine(self, load: Workload, acoustics: Acoustics) -> AbstractContextManager[Engine]:
         with self.world.agreeing():
@@ -49,37 +52,57 @@ class Cluster:
         operator = lru_cache(0 if load.method == "forward" else None)(
             partial(wave_operator, acoustics)
         )
-        slowest = acoustics.speeds[0]
-        return start_engine(
-            self.world, load.mesh, operator, slowest, self.backend, strategy, load.frequencies
+        room = self.planner.room_beside(load)
+        return self.engines.start(
+            load.mesh, operator, acoustics.speeds[0], strategy, load.frequencies, room
         )
 
-    def unit_data(
-        self, acoustics: Acoustics, spectra: Spectra, medium: Medium, point_sources: bool = False
+    def _solved(
+        self,
+        acoustics: Acoustics,
+        spectra: Spectra,
+        medium: Medium,
+        terms: Terms,
+        passing: bool = False,
     ) -> Complex:
-        """Data for a unit wavelet, at the survey and frequencies of `spectra`.
+        load = Workload.forward(acoustics.mesh, len(spectra.frequency) * len(terms), spectra.survey)
+        with self.engine(load, acoustics) as engine:
+            return summed_data(engine, spectra, medium, terms, passing)
+
+    def unit_data(
+        self,
+        acoustics: Acoustics,
+        spectra: Spectra,
+        medium: Medium,
+        point_sources: bool = False,
+        keep: bool = False,
+        passing: bool = False,
+    ) -> Complex:
+        """Data for a unit wavelet, at the survey and frequencies of `spectra`. Collective.
 
         `point_sources` asks for those of a 2D grid, in place of its line sources.
+        `keep` is for the job's start, about which many steps ask. For a `passing` model, a
+        nearby one's factors may do.
         """
         mesh = acoustics.mesh
         terms: Terms = LineSources()
         if point_sources:
             terms = wavenumber_sum(spectra.survey, mesh.grid, spectra.omega, acoustics.speeds)
-        load = Workload.forward(mesh, len(spectra.frequency) * len(terms), spectra.survey)
-        with self.engine(load, acoustics) as engine:
-            return summed_data(engine, spectra, medium, terms)
+        if not keep:
+            return self._solved(acoustics, spectra, medium, terms, passing)
+        mark = fingerprint(spectra.survey, acoustics, medium, terms if point_sources else None)
+        lacking = [row is None for row in self._known.get(spectra, mesh.shape, mark)]
+        if rows := np.flatnonzero(np.any(self.world.gather(lacking), axis=0)).tolist():
+            some = spectra.select(rows)
+            self._known.put(some, mesh.shape, mark, self._solved(acoustics, some, medium, terms))
+        return np.array(self._known.get(spectra, mesh.shape, mark))
 
 
 def _options(job: Job) -> dict[str, object]:
     solver = job.solver
     options: dict[str, object] = {}
     if solver.low_rank:
-        # The tolerance is absolute, so the matrix is scaled to be of order one.
-        options |= {
-            "mat_mumps_icntl_35": 2,
-            "mat_mumps_cntl_7": solver.low_rank,
-            "mat_mumps_icntl_8": 7,
-        }
+        options |= low_rank_options(solver.low_rank)
     if solver.out_of_core:
         options |= {"mat_mumps_icntl_22": 1}
     return options | {name.lstrip("-"): value for name, value in solver.options.items()}
@@ -103,7 +126,7 @@ def _backend(problem: Problem, ranks: int) -> Backend:
             name = "fronts"
         elif name == "auto" and grouped and not petsc.unusable("mumps"):
             name = "mumps"
-        backend = replace(choose_backend(name, options), single=single)
+        backend = choose_backend(name, options)
         if single:
             backend = replace(backend, description="dense fronts in single precision")
     with faults.at(f"{problem.name}: solver.model_step"):
@@ -130,17 +153,10 @@ def _backend(problem: Problem, ranks: int) -> Backend:
 def _machine(problem: Problem) -> Machine:
     if (path := problem.job.solver.machine) is None:
         return Machine()
-    known = [each.name for each in fields(Machine)]
     try:
-        figures = json.loads(read_text(Path(path)))
-        if set(figures) <= set(known) and all(0 < x < np.inf for x in figures.values()):
-            return Machine(**figures)
-    except (ValueError, TypeError, AttributeError):
-        pass
-    raise InputError(
-        f"{problem.name}: solver.machine: {path} must be a JSON table of positive numbers, "
-        f"for any of {', '.join(known)}"
-    )
+        return read_machine(Path(path))
+    except InputError as error:
+        raise InputError(f"{problem.name}: solver.machine: {error}") from None
 
 
 @contextmanager
@@ -151,11 +167,10 @@ def assemble(
     job, ranks = problem.job, ranks or world.size
     with world.agreeing():
         backend, machine = _backend(problem, ranks), _machine(problem)
-    # One rank compiles and fills the cache, and the others then load from it.
-    world.on_root(compile_all)
     node = world.node()
     budget = min(world.gather(node_memory() / (per_node or node.size)))
     node.free()
+    threads = job.solver.threads or requested_threads()
     held = data_bytes(problem.survey, len(needed(problem.schedule)), ranks)
     planner = Planner(
         job,
@@ -165,9 +180,14 @@ def assemble(
         backend,
         machine,
         problem.earth.width,
+        threads,
     )
+    # One rank compiles and fills the cache, and the others then load from it.
+    world.on_root(partial(compile_all, planner.in_single(problem.earth.grid)))
+    engines = Engines(world, backend)
     with (
-        threadpool_limits(job.solver.threads or requested_threads()),
+        closing_together(engines.close),
+        threadpool_limits(threads),
         np.errstate(over="ignore", invalid="ignore"),
     ):
-        yield Cluster(world, backend, planner)
+        yield Cluster(world, backend, planner, engines)

@@ -7,39 +7,13 @@ from functools import cached_property
 from parwri.methods.fwi.illumination import probe_count
 from parwri.methods.irwri.extension import ITERATIONS
 from parwri.methods.residuals.noise import MEASURED_GATHERS
+from parwri.planning.machine import Machine
 from parwri.planning.share import Share
+from parwri.planning.solving import HALF_PRUNED, PRUNED, WHOLE, SolverTimes
 from parwri.planning.workload import ModeCount
-from parwri.solvers.ordering import factor_size
 
 _COMPLEX = 16  # bytes
-# The dense fronts sweep only the fronts above the stations. As shares of a whole solve: one that
-# starts or ends at stations, and one that does both.
-_HALF_PRUNED, _PRUNED = 0.7, 0.35
-
-
-@dataclass(frozen=True)
-class Machine:
-    """For one 2 GHz core. The network and the powers of MUMPS's groups are assumed.
-
-    Only ratios matter for choosing a layout. `solver.machine` names a file of another machine's.
-    """
-
-    flops: float = 20e9  # of the dense fronts, counted as for LU
-    factor_node: float = 2.6e-6  # s for each unknown, beyond the flops
-    solve_node: float = 1.2e-8  # s for each unknown and right-hand side, likewise
-    sweep_node: float = 2.5e-7  # s for each unknown of a solve, however few it is for
-    field_node: float = 2e-8  # s of products, sums and copies for each unknown and source
-    whole_node: float = 1.5e-7  # s for each unknown, of what every rank repeats
-    model_node: float = 1.5e-6  # s of the model step for each node
-    call: float = 1e-4  # s in Python around a collective
-    bandwidth: float = 1e10  # bytes/s
-    latency: float = 2e-6  # s
-    mumps: float = 1.6  # its time to factorize over the dense fronts'. Solves take thrice that.
-    factor_power: float = 0.7  # a MUMPS group of g ranks factorizes g**power times faster
-    solve_power: float = 0.4
-    entry: float = 2e-9  # s to read one entry of P, or of a gather's modes
-    station: float = 1e-5  # s to make a station's row of P in 2D
-    sample: float = 4e-8  # s to read, clean and transform one sample of a trace
+_APPROACHING = 5  # the usual count of whole solves for a source, with the factors of a nearby model
 
 
 @dataclass(frozen=True)
@@ -59,40 +33,17 @@ class Cost:
 class Costs:
     """Of the things that can be done with a workload, each for all of its frequencies."""
 
-    def __init__(self, share: Share, machine: Machine, single: bool = False) -> None:
+    def __init__(self, share: Share, machine: Machine) -> None:
         self._share, self._load, self._machine = share, share.load, machine
-        self._rate = machine.flops * (1 + single)
-
-    @cached_property
-    def _own_nodes(self) -> float:
-        """The unknowns that a rank eliminates, but for the separators between ranks."""
-        load, size = self._load, self._share.factors
-        if not self._share.strategy.fronts:
-            return load.mesh.size
-        whole = factor_size(load.mesh.shape, load.width)
-        return load.mesh.size * (size.entries - size.joined[0]) / whole.entries
-
-    @cached_property
-    def _factorization(self) -> float:
-        share, machine = self._share, self._machine
-        seconds = machine.factor_node * self._own_nodes + 8 * share.factors.work / self._rate
-        if share.strategy.fronts:
-            return seconds
-        return seconds * machine.mumps / share.group**machine.factor_power
-
-    def _solving(self, count: float, pruned: float = 1.0) -> float:
-        """Seconds for so many right-hand sides of a rank. Its group solves for all of theirs."""
-        share, machine = self._share, self._machine
-        each = machine.solve_node * self._own_nodes + 3 * share.factors.entries / self._rate
-        sweeps = math.ceil(count / share.strategy.block) * self._own_nodes * machine.sweep_node
-        if share.strategy.fronts:
-            return pruned * (count * each * share.group + sweeps)
-        return count * each * 3 * machine.mumps * share.group ** (1 - machine.solve_power) + sweeps
+        times = SolverTimes(share, machine)
+        self._factorization, self._solving = times.factorization, times.solving
 
     @property
     def _sampling(self) -> float:
         """Seconds to read the wavefields at a rank's traces, or to inject there."""
-        return self._share.traces * (self._load.size.entries + 20) * self._machine.entry
+        share, entries = self._share, self._load.size.entries
+        together = (share.traces - share.moving_traces) * entries / min(share.sources, 4)
+        return (together + share.moving_traces * entries + 20 * share.traces) * self._machine.entry
 
     @property
     def _weighing(self) -> float:
@@ -125,26 +76,34 @@ class Costs:
 
     def data(self) -> Cost:
         """The sources' data, from factors that exist."""
-        seconds = self._solving(self._share.sources, _PRUNED) + 3 * self._sampling
+        seconds = self._solving(self._share.sources, PRUNED) + 3 * self._sampling
         return self._all(self._load.size.sources, seconds)
 
     def scattering(self) -> Cost:
         """The data of the sources' wavefields as sources all over the mesh."""
         share, nodes = self._share, self._load.mesh.size
         fields = nodes * (share.sources * self._machine.field_node + self._machine.whole_node)
-        seconds = self._solving(share.sources, _HALF_PRUNED) + fields + 3 * self._sampling
+        seconds = self._solving(share.sources, HALF_PRUNED) + fields + 3 * self._sampling
         return self._all(self._load.size.sources, seconds)
 
     def modelling(self) -> Cost:
         """The data of a new model."""
         return self.factorization() + self.data()
 
+    def approaching(self) -> Cost:
+        """Those of a model near the one that has been factorized."""
+        cost, share = self.modelling(), self._share
+        if not share.strategy.single:
+            return cost
+        iterating = share.turns * _APPROACHING * self._solving(share.sources)
+        return Cost(cost.solves, min(cost.seconds, iterating))
+
     def modes(self, count: ModeCount | None = None) -> Cost:
         """Measuring Q."""
         share, count = self._share, count or self._load.modes
         if not count.solves:
             return Cost()
-        seconds = self._solving(count.solves / share.team, _HALF_PRUNED)
+        seconds = self._solving(count.solves / share.team, HALF_PRUNED)
         if share.fixed_receivers:
             seconds += self._decomposing(share.fixed_receivers, count.fixed)
         if share.moving_gathers:
@@ -164,31 +123,32 @@ class Costs:
 
     def illumination(self) -> Cost:
         count = probe_count(self._load.size.receivers)
-        seconds = self._solving(count / self._share.team, _HALF_PRUNED)
+        seconds = self._solving(count / self._share.team, HALF_PRUNED)
         python = 10 * self._share.moving_gathers * self._machine.call
         return self._all(count, seconds + count * self._sampling / 2 + python)
 
     @cached_property
-    def _solves_of_a_source(self) -> tuple[float, float]:
-        """In an iteration: how many, and as what share of whole ones they count."""
+    def _solves_of_a_source(self) -> list[tuple[float, int]]:
+        """In an iteration: how many, of each kind of pruning."""
         load, share = self._load, self._share
-        if load.method == "fwi" and share.strategy.store:
-            return 2, _HALF_PRUNED
+        if load.method == "fwi" and load.born:
+            held = share.strategy.store and share.strategy.keep
+            return [(2 if held else 4, HALF_PRUNED)]
         if load.method == "fwi":
-            return 3, (2 * _HALF_PRUNED + _PRUNED) / 3
+            return [(2, HALF_PRUNED), (not share.strategy.store, PRUNED)]
         if load.method != "irwri":
-            return 1, _PRUNED
+            return [(1, PRUNED)]
         if share.normal:
-            return 1 + load.estimating, 1.0
-        solves = 2 + bool(load.kept or load.reuse > 1) + 2 * ITERATIONS * share.modes.filtered
-        return solves, (1 + (solves - 1) * _HALF_PRUNED) / solves
+            return [(1 + load.estimating, WHOLE)]
+        further = 1 + bool(load.kept or share.reuse > 1) + 2 * ITERATIONS * share.modes.filtered
+        return [(1, WHOLE), (further, HALF_PRUNED)]
 
     def _renewal(self) -> Cost:
         """What IR-WRI's data-space form repeats with each factorization, for each iteration."""
         if self._load.method != "irwri" or self._share.normal:
             return Cost()
         modes = self._share.modes
-        return 1 / self._load.reuse * (self.data() + (1 - modes.filtered) * self.modes(modes))
+        return 1 / self._share.reuse * (self.data() + (1 - modes.filtered) * self.modes(modes))
 
     def _communication(self, solves: float, moved: bool) -> float:
         load, share, machine = self._load, self._share, self._machine
@@ -207,10 +167,12 @@ class Costs:
         """The seconds of one iteration, by the phases of `timing.clock`."""
         load, share, machine = self._load, self._share, self._machine
         n, wri = load.mesh.size, load.method == "irwri"
-        each, pruned = self._solves_of_a_source
+        each = sum(count for count, _ in self._solves_of_a_source)
         solves = each * share.sources
         moved = share.group > 1 and (wri or not share.strategy.fronts)  # wavefields, between ranks
-        solving = each * self._solving(share.sources, pruned)
+        solving = sum(
+            n * self._solving(share.sources, kind) for n, kind in self._solves_of_a_source
+        )
         fields = solves * n * machine.field_node
         model = machine.model_node * load.mesh.grid.size * (wri or load.method == "fwi")
         if load.decomposed or not wri:
@@ -219,7 +181,7 @@ class Costs:
         other += each * self._sampling + (1 + load.estimating) * self._weighing
         return {
             "assembly": share.turns * n * 3**load.mesh.grid.ndim * 2e-7 * share.normal,
-            "factorization": share.turns * self._factorization / load.reuse,
+            "factorization": share.turns * self._factorization / share.reuse,
             "solve": share.turns * (solving + moved * fields) + self._renewal().seconds,
             "other": share.turns * other,
             "communication": self._communication(solves, moved),
@@ -228,5 +190,6 @@ class Costs:
 
     def iteration(self) -> Cost:
         """One of IR-WRI, or one gradient."""
-        solves = self._load.frequencies * self._load.size.sources * self._solves_of_a_source[0]
+        each = sum(count for count, _ in self._solves_of_a_source)
+        solves = self._load.frequencies * self._load.size.sources * each
         return Cost(solves + self._renewal().solves, sum(self.phases().values()))

@@ -11,10 +11,12 @@ from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.unknowns import choices, numbers
 from parwri.methods.fwi.validated import holds_out
 from parwri.physics.combining import combination
+from parwri.physics.mesh import Mesh
 from parwri.physics.point_sources import wavenumber_sum
 from parwri.physics.records import Records
 from parwri.physics.survey import Survey
 from parwri.planning.cost import Cost, Costs
+from parwri.planning.machine import Machine
 from parwri.planning.meshes import full_mesh
 from parwri.planning.plan import (
     BandPlan,
@@ -35,6 +37,7 @@ _GRADIENTS = 1.1  # for each quasi-Newton step, with its line search
 _SCREENING_PASSES = 30  # of C⁻¹ or the like over all traces
 _NEIGHBOURS = 2e-5  # s for each trace, of the searches for its neighbours
 _FIGURES = 5.0  # s
+Pairs = list[tuple[float, float]]
 
 
 @dataclass
@@ -42,13 +45,16 @@ class Forecast:
     """`tasks` are those of `timing.TASKS`, and "reading". Each batch makes all its iterations.
 
     `loads` are all that the run computes with. `tried`: IR-WRI has a try.
+    `known`: the frequencies and meshes at which the start's data have been kept.
     """
 
     planner: Planner
+    machine: Machine
     plans: list[BatchPlan]
     tasks: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
     loads: list[Workload] = field(default_factory=list)
     tried: bool = False
+    known: set[tuple[float, float, Mesh]] = field(default_factory=set)
 
     @property
     def seconds(self) -> float:
@@ -56,10 +62,27 @@ class Forecast:
 
     def costs(self, load: Workload) -> Costs:
         self.loads.append(load)
-        return self.planner.costs(load)
+        return self.planner.costs(load, machine=self.machine)
+
+    def modelled(self, earth: Earth, survey: Survey, pairs: Pairs, mesh: Mesh) -> Cost:
+        """A model's data at these (frequency, damping) `pairs`."""
+        if not pairs:
+            return Cost()
+        costs = self.costs(Workload.forward(mesh, _solutions(earth, survey, pairs), survey))
+        return costs.stations() + costs.modelling()
+
+    def start_data(self, earth: Earth, survey: Survey, pairs: Pairs, *meshes: Mesh) -> Cost:
+        """Those of the job's start, which are solved for once."""
+        total = Cost()
+        for mesh in meshes:
+            total += self.modelled(
+                earth, survey, [p for p in pairs if (*p, mesh) not in self.known], mesh
+            )
+            self.known.update((*pair, mesh) for pair in pairs)
+        return total
 
 
-def _solutions(earth: Earth, survey: Survey, pairs: list[tuple[float, float]]) -> int:
+def _solutions(earth: Earth, survey: Survey, pairs: Pairs) -> int:
     """How many 2D or 3D solutions give the data at these (frequency, damping) `pairs`."""
     if not earth.point_sources:
         return len(pairs)
@@ -72,19 +95,26 @@ class _Batch:
     def __init__(self, forecast: Forecast, earth: Earth, plan: BatchPlan, survey: Survey) -> None:
         self._forecast, self._earth, self._plan, self._survey = forecast, earth, plan, survey
         self._known: set[tuple[float, ...]] = set()  # as `Bands` keeps the start's data
+        self._first = plan.number == 0  # it starts from the job's start
 
     def _opened(self, band: BandPlan, task: str) -> Costs:
         forecast, load = self._forecast, band.workload
         costs = forecast.costs(load)
         forecast.tasks[task] += costs.stations()
-        corrected = load.mesh.coarse or self._earth.point_sources
-        if corrected or band.frequencies not in self._known:
+        earth, survey, full = self._earth, self._survey, self._plan.full
+        corrected, new = (
+            load.mesh.coarse or earth.point_sources,
+            band.frequencies not in self._known,
+        )
+        pairs = [(frequency, band.damping) for frequency in band.frequencies]
+        if corrected or new:
             forecast.tasks[task] += costs.modelling()
-        if corrected and band.frequencies not in self._known:
-            pairs = [(frequency, band.damping) for frequency in band.frequencies]
-            count = _solutions(self._earth, self._survey, pairs)
-            exact = forecast.costs(Workload.forward(self._plan.full, count, self._survey))
-            forecast.tasks[task] += exact.stations() + exact.modelling()
+        if corrected and full.grid.ndim == 3:
+            forecast.tasks[task] += forecast.start_data(earth, survey, pairs, full, load.mesh)
+        elif corrected and new and self._first:
+            forecast.tasks[task] += forecast.start_data(earth, survey, pairs, full)
+        elif corrected and new:
+            forecast.tasks[task] += forecast.modelled(earth, survey, pairs, full)
         self._known.add(band.frequencies)
         return costs
 
@@ -98,7 +128,8 @@ class _Batch:
             # The first gradient, and one more when the held-out shots rejoin.
             gradients = _GRADIENTS * iterations + 1 + holding
             tasks["steps"] += gradients * costs.iteration() + costs.illumination()
-        tasks["judging"] += self._forecast.costs(plan.reduced.workload).data()
+        costs = self._forecast.costs(plan.reduced.workload)
+        tasks["judging"] += costs.approaching() if plan.reduced.workload.born else costs.data()
 
     def extended(self, iterations: int) -> None:
         tasks, costs = self._forecast.tasks, self._opened(self._plan.extended, "set-up")
@@ -108,7 +139,7 @@ class _Batch:
 
     def judged(self, models: int) -> None:
         costs = self._forecast.costs(self._plan.judged.workload)
-        self._forecast.tasks["judging"] += models * (costs.stations() + costs.modelling())
+        self._forecast.tasks["judging"] += models * (costs.stations() + costs.approaching())
 
     def screened(self, band: BandPlan) -> None:
         costs = self._opened(band, "screening")
@@ -125,6 +156,7 @@ class _Batch:
     def going_on(self) -> None:
         """Quasi-Newton steps from another attempt's model."""
         other = _Batch(self._forecast, self._earth, self._plan, self._survey)
+        other._first = False
         other.reduced(leg_iterations(self._plan.stage.iterations))
 
     def tried(self) -> None:
@@ -142,7 +174,7 @@ class _Batch:
 
 
 def _data(forecast: Forecast, problem: Problem, survey: Survey) -> None:
-    source, planner = problem.source, forecast.planner
+    source, ranks, machine = problem.source, forecast.planner.ranks, forecast.machine
     if source is None:
         mesh = full_mesh(problem.job, problem.earth.grid, problem.job.synthetic.refine)
         solved = survey.with_fewest_sources()
@@ -151,9 +183,9 @@ def _data(forecast: Forecast, problem: Problem, survey: Survey) -> None:
         forecast.tasks["modelling"] += costs.stations() + costs.modelling()
     elif isinstance(source, Recording):
         samples = sum(file.count * file.samples for file in source.files)
-        forecast.tasks["reading"] += Cost(0, planner.machine.sample * samples / planner.ranks)
+        forecast.tasks["reading"] += Cost(0, machine.sample * samples / ranks)
     elif isinstance(source, Records):
-        seconds = planner.machine.sample * source.samples.size / planner.ranks
+        seconds = machine.sample * source.samples.size / ranks
         forecast.tasks["reading"] += Cost(0, seconds)
 
 
@@ -165,7 +197,11 @@ def _measuring(forecast: Forecast, problem: Problem, number: int, survey: Survey
     tried = list(choices(problem)) if number == 0 else []
     if not (unknowns or tried):
         return
-    mesh, survey = probe_mesh(problem, pairs[-1][0]), probe_survey(survey, earth.grid)
+    mesh, whole, survey = (
+        probe_mesh(problem, pairs[-1][0]),
+        survey,
+        probe_survey(survey, earth.grid),
+    )
     costs = forecast.costs(Workload.forward(mesh, len(pairs), survey))
     variants = len(unknowns) + tuning.LAYERS
     slopes = costs.modelling() + variants * (costs.stations() + costs.scattering())
@@ -176,8 +212,10 @@ def _measuring(forecast: Forecast, problem: Problem, number: int, survey: Survey
     if summing:
         sums = linearizations if earth.point_sources else 1
         task += sums * forecast.costs(Workload.forward(mesh, terms, survey)).modelling()
-    if mesh.coarse:  # each way of a choice is corrected once
-        full = full_mesh(problem.job, earth.grid)
+    full = full_mesh(problem.job, earth.grid)
+    if mesh.coarse and earth.grid.ndim == 3:
+        task += forecast.start_data(earth, whole, pairs, full, mesh)
+    elif mesh.coarse:  # each way of a choice is corrected once
         usual = terms if earth.point_sources else len(pairs)
         for count in [usual] + [terms if way == "point_sources" else usual for way in tried]:
             task += forecast.costs(Workload.forward(full, count, survey)).modelling()
@@ -187,35 +225,50 @@ def _measuring(forecast: Forecast, problem: Problem, number: int, survey: Survey
 def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
     pairs = needed(problem.schedule if problem.job.run.report else problem.schedule[-1:])
     least = min(damping for _, damping in pairs)
-    count = _solutions(problem.earth, survey, [pair for pair in pairs if pair[1] == least])
-    fits = forecast.costs(
-        Workload.forward(full_mesh(problem.job, problem.earth.grid), count, survey)
-    )
-    forecast.tasks["report"] += 2 * (fits.stations() + fits.modelling())
+    earth, full = problem.earth, full_mesh(problem.job, problem.earth.grid)
+    pairs, tasks = [pair for pair in pairs if pair[1] == least], forecast.tasks
+    tasks["report"] += forecast.start_data(earth, survey, pairs, full)
+    if earth.grid.ndim == 2:
+        tasks["report"] += forecast.modelled(earth, survey, pairs, full)
+    for pair in pairs if earth.grid.ndim == 3 else ():
+        mesh = probe_mesh(problem, pair[0])
+        tasks["report"] += forecast.modelled(earth, survey, [pair], mesh)
+        tasks["report"] += forecast.start_data(earth, survey, [pair], mesh)
     if not problem.job.run.report:
         return
     coverage = forecast.costs(plan_coverage(problem, survey))
     forecast.tasks["report"] += coverage.stations() + coverage.iteration() + coverage.illumination()
 
 
-def forecast_run(problem: Problem, planner: Planner, survey: Survey) -> Forecast:
-    """For the `survey` after any swap. The first batch makes each kind of try once."""
+def forecast_run(
+    problem: Problem, planner: Planner, survey: Survey, machine: Machine | None = None
+) -> Forecast:
+    """For the `survey` after any swap. The first batch makes each kind of try once.
+
+    Its times are for a `machine`, or for the planner's.
+    """
     combined = combination(survey, problem.combining_cell)
     fitted = survey if combined is None else combined.survey
     plans = plan_batches(problem, fitted)
-    forecast = Forecast(planner, plans)
+    forecast = Forecast(planner, machine or planner.machine, plans)
     _data(forecast, problem, survey)
+    if measures(problem, 0):
+        _measuring(forecast, problem, 0, survey)
     if problem.screened:
         _Batch(forecast, problem.earth, plans[0], survey).screened(plan_screening(problem, survey))
+    if combined is not None:
+        forecast.known.clear()
     for plan in plans:
-        if measures(problem, plan.number) and plan.number.bit_count() <= 1:
-            _measuring(forecast, problem, plan.number, fitted if plan.number else survey)
+        if measures(problem, plan.number) and plan.number.bit_count() == 1:
+            _measuring(forecast, problem, plan.number, fitted)
         batch = _Batch(forecast, problem.earth, plan, fitted)
         batch.own_method()
         if plan.number == 0 and judged(plan):
             batch.tried()
         if plan.stage.runs == "auto" and judged(plan):
             batch.judged(2)  # against its start
+    if combined is not None:
+        forecast.known.clear()
     _report(forecast, problem, survey)
     if problem.job.run.figures:
         forecast.tasks["report"] += Cost(0, _FIGURES)

@@ -31,14 +31,13 @@ def _stencil(share: Share) -> float:
 def factor_bytes(share: Share, backend: Backend) -> float:
     size, group = share.factors, share.group
     if share.strategy.fronts:
-        entry = _COMPLEX / (1 + backend.single)
+        entry = share.entry_bytes
         each, spare = (
             entry * size.entries + 2.2 * _stencil(share) / group,
             2.8 * entry * size.largest,
         )
     else:
-        # Measured: MUMPS's ordering fills in more than `factor_size`'s, and its fronts need room.
-        workspace = (1.45 if share.load.mesh.grid.ndim == 2 else 2.2) + 0.55 * (group > 1)
+        workspace = 1.45 + 0.3 * (group > 1)  # measured: its fronts need room
         if share.normal and backend.normal == "cholmod" and group == 1:
             workspace /= 2
         each, spare = (_COMPLEX * size.entries * workspace + 4 * _stencil(share)) / group, 0.0
@@ -46,9 +45,11 @@ def factor_bytes(share: Share, backend: Backend) -> float:
 
 
 def wavefield_bytes(share: Share) -> float:
-    """Those that outlast a block: IR-WRI's with their duals, and FWI's until the adjoint solves."""
-    copies = share.turns * share.load.kept + share.strategy.store
-    return _COMPLEX * share.load.mesh.size * share.sources * copies
+    """Those that outlast a block: IR-WRI's with their duals, and FWI's while they are used."""
+    load, strategy = share.load, share.strategy
+    stored = strategy.store * (share.turns if load.born and strategy.keep else 1)
+    each = _COMPLEX * share.turns * load.kept + share.entry_bytes * stored
+    return float(load.mesh.size * share.sources * each)
 
 
 def _mode_bytes(share: Share) -> float:
@@ -73,7 +74,7 @@ def _buffer_bytes(share: Share) -> float:
     if wri:
         fields = 4.0 * block
     elif load.method == "fwi":
-        fields = (1.0 if strategy.store else 2.5) * block
+        fields = (1.5 if strategy.store else 3.0) * block * share.entry_bytes / _COMPLEX
     else:
         fields = 0.5 * block
     fields = max(fields, 1.5 * min(strategy.block, share.modes.solves / 2 / share.team))

@@ -8,6 +8,10 @@ from parwri.job.schema import Job
 from parwri.physics.grid import Grid
 from parwri.physics.mesh import Mesh
 
+# Absorbing cells of a matched mesh. In 3D, two more would double a small mesh's factorization, and
+# take a tenth off the error that its correction leaves.
+_LAYER = {2: 6, 3: 4}
+
 
 def full_mesh(job: Job, grid: Grid, refine: int = 1) -> Mesh:
     inner = tuple((n - 1) * refine + 1 for n in grid.shape)
@@ -27,5 +31,7 @@ def matched_mesh(job: Job, grid: Grid, speed: float, frequency: float) -> Mesh:
     """The coarsest mesh that serves `frequency`, where that saves enough to be worth correcting."""
     full = full_mesh(job, grid)
     inner = tuple(map(min, matched_nodes(grid, speed, frequency), grid.shape))
-    mesh = replace(full, inner=inner, pml=min(full.pml, 6))
-    return mesh if mesh.coarse and mesh.size < 0.7 * full.size else full
+    mesh = replace(full, inner=inner, pml=min(full.pml, _LAYER[grid.ndim]))
+    # In 3D, the factorization's cost goes as the square of the size.
+    cost = (mesh.size / full.size) ** (grid.ndim - 1)
+    return mesh if mesh.coarse and cost < 0.7 else full

@@ -14,7 +14,9 @@ from parwri.physics.survey import Survey
 from parwri.planning.meshes import full_mesh, matched_mesh
 from parwri.planning.window import Window, stated_window
 from parwri.planning.workload import ModeCount, SurveySize, Workload
+from parwri.solvers.ordering import factor_size
 
+_NEGLIGIBLE = 8  # factorizations that cost less than one solve for each source
 _SCREENED = 2  # frequencies
 _PROBED = {2: 24, 3: 8}  # gathers, in 2D and in 3D
 _PROBED_TRACES = 240  # of each
@@ -114,13 +116,14 @@ def _carried(problem: Problem, number: int) -> float | None:
 def _judging(problem: Problem, number: int) -> tuple[float, ...]:
     """The job's next frequency above the batch, or else below it, or else the batch's own.
 
-    The first batch, which has the most to decide, also takes the one nearest an octave above.
+    The first batch, which has the most to decide, also takes the one nearest eight times the
+    cost: an octave above in 2D, and half an octave in 3D.
     """
     batch = problem.schedule[number]
     alike = [f for b in problem.schedule if b.damping == batch.damping for f in b.frequencies]
     if above := [f for f in alike if f > max(batch.frequencies)]:
-        octave = _nearest(above, 2 * max(batch.frequencies)) if number == 0 else min(above)
-        return tuple(sorted({min(above), octave}))
+        wanted = 2 ** (1 / (problem.earth.grid.ndim - 1)) * max(batch.frequencies)
+        return tuple(sorted({min(above), _nearest(above, wanted) if number == 0 else min(above)}))
     below = [f for f in alike if f < min(batch.frequencies)]
     return (max(below),) if below else batch.frequencies
 
@@ -224,6 +227,16 @@ def _mixed(band: BandPlan, sketch: int | None) -> BandPlan:
     return band.changed(size=mixtures)
 
 
+def _reuses_factors(problem: Problem, stage: Stage, load: Workload) -> bool:
+    """The job alone decides, since the model follows. With very many sources a factorization hardly
+    counts, while Born data would need their wavefields held or solved for twice."""
+    if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
+        return False
+    size = factor_size(load.mesh.shape, problem.earth.width)
+    dear = _NEGLIGIBLE * size.work > load.size.sources * size.entries
+    return problem.job.solver.reuse_factors and dear
+
+
 def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     """`survey` is the one that is inverted, after any swap of sources and receivers."""
     job, batch = problem.job, problem.schedule[number]
@@ -254,7 +267,10 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     judging = _judging(problem, number)
     mesh = probe_mesh(problem, max(judging))
     judged = BandPlan(judging, batch.damping, Workload.forward(mesh, len(judging), survey))
-    reduced = _mixed(reduced, stage.sketch).changed(beside=carried.workload if carried else None)
+    reduced = _mixed(reduced, stage.sketch)
+    born = _reuses_factors(problem, stage, reduced.workload)
+    carried = carried.changed(born=born) if carried else None
+    reduced = reduced.changed(born=born, beside=carried.workload if carried else None)
     return BatchPlan(
         number, batch, stage, full, reduced, extended, carried, judged, window, misfits, fresh
     )

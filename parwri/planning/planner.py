@@ -8,17 +8,23 @@ from parwri.errors import InputError
 from parwri.job.schema import Job
 from parwri.methods.engine import Form, Strategy
 from parwri.parallel.layout import Layout
-from parwri.planning.cost import Costs, Machine
+from parwri.physics.grid import Grid
+from parwri.planning.cost import Costs
+from parwri.planning.machine import Machine
 from parwri.planning.memory import PROGRAM_BYTES, factor_bytes, memory, wavefield_bytes
 from parwri.planning.share import Share
 from parwri.planning.workload import Workload
 from parwri.solvers.choice import Backend
+from parwri.solvers.ordering import factor_size
 
 _BLOCKS = (64, 32, 16, 8, 4, 2, 1)
 _INDEX_LIMIT = 2**31 - 1
-# FWI's wavefields are held up to this size, or that of the factors. Not holding them costs a third
-# solve, which only reaches the stations.
+# Without Born data, FWI's wavefields are held up to this size, or that of the factors. Not holding
+# them then costs a third solve, which only reaches the stations.
 _STORED_BYTES = 1e9
+# Of the job's grid, from which factors are worth single precision. Its rounding follows the rank
+# count, and smaller jobs would give up their exact agreement for a few seconds.
+_SINGLE_ENTRIES = 1e7
 
 
 @dataclass(frozen=True)
@@ -32,26 +38,30 @@ class Planner:
     backend: Backend
     machine: Machine = field(default_factory=Machine)
     width: int = 1  # how many nodes the operator reaches each way
+    threads: int = 1
     _known: dict[Workload, Strategy] = field(default_factory=dict, init=False)
 
     def _share(self, load: Workload, strategy: Strategy) -> Share:
-        reuse = load.reuse if strategy.keep else 1
-        return Share(replace(load, reuse=reuse, width=self.width), strategy)
+        return Share(replace(load, width=self.width, threads=self.threads), strategy)
 
     def bytes(self, load: Workload, strategy: Strategy) -> dict[str, float]:
         parts = {"program": PROGRAM_BYTES, "data": self.held}
         parts |= memory(self._share(load, strategy), self.backend)
         if load.beside is not None:
-            # It has all ranks, and takes turns with the batch's own for its wavefields and buffers.
+            # It has all ranks, and takes turns with the batch's own for its buffers.
             layout = Layout(self.ranks, 1, strategy.layout.group)
             other = memory(self._share(load.beside, replace(strategy, layout=layout)), self.backend)
-            lasting = "factors", "operators", "receivers", "residuals"
+            lasting = ["factors", "operators", "receivers", "residuals"]
+            if load.born:
+                lasting.append("wavefields and duals")
             parts["earlier frequency"] = sum(other[name] for name in lasting)
         return parts
 
-    def costs(self, load: Workload, strategy: Strategy | None = None) -> Costs:
-        """With this `strategy`, or the best."""
-        return Costs(self._share(load, strategy or self(load)), self.machine, self.backend.single)
+    def costs(
+        self, load: Workload, strategy: Strategy | None = None, machine: Machine | None = None
+    ) -> Costs:
+        """With this `strategy` or the best, and perhaps on another `machine`."""
+        return Costs(self._share(load, strategy or self(load)), machine or self.machine)
 
     def seconds(self, load: Workload, strategy: Strategy | None = None) -> float:
         """Of one iteration."""
@@ -68,14 +78,32 @@ class Planner:
             return ["data-space"]
         return ["normal", "data-space"]
 
+    def in_single(self, grid: Grid) -> bool:
+        """Whether the dense fronts begin in single precision."""
+        stated = self.job.solver.precision
+        if stated != "auto":
+            return stated == "single"
+        return factor_size(grid.shape, self.width).entries > _SINGLE_ENTRIES
+
+    def _compressed(self, load: Workload) -> bool:
+        """PETSc's MUMPS has no single precision, and gives up as many digits for low rank."""
+        solver = self.job.solver
+        return (
+            load.mesh.grid.ndim == 3
+            and solver.precision == "auto"
+            and self.in_single(load.mesh.grid)
+        )
+
     def _may_store(self, load: Workload, strategy: Strategy) -> bool:
         share = self._share(load, strategy)
-        return wavefield_bytes(share) <= max(_STORED_BYTES, factor_bytes(share, self.backend))
+        most = max(_STORED_BYTES, factor_bytes(share, self.backend))
+        return load.born or wavefield_bytes(share) <= most
 
     def _candidates(self, load: Workload) -> Iterator[Strategy]:
         solver, fronts, forms = self.job.solver, self.backend.plain == "fronts", self._forms(load)
         # Where the cost decides between the forms, they must give the same wavefields.
         exact = solver.form != "auto" or len(forms) > 1
+        single = self.in_single(load.mesh.grid)
         most = min(self.ranks, load.frequencies)
         if load.method == "screening":  # a gather's frequencies are examined together
             most = 1
@@ -90,18 +118,39 @@ class Planner:
                 layout = Layout(self.ranks, teams, group)
                 # MPI counts the entries of a rank's block with 32 bits.
                 blocks = [b for b in _BLOCKS if b * load.mesh.size <= _INDEX_LIMIT]
-                keeps = (True, False) if load.method in ("fwi", "irwri") else (False,)
+                keeps = (True, False) if load.method != "forward" else (False,)
                 stores = (False, True) if load.method == "fwi" else (False,)
                 for form, keep, store, block in product(forms, keeps, stores, blocks):
                     dense = fronts and form == "data-space"
-                    strategy = Strategy(layout, form, block, store, keep, dense, exact)
+                    strategy = Strategy(
+                        layout,
+                        form,
+                        block,
+                        store,
+                        keep,
+                        dense,
+                        exact,
+                        dense and single,
+                        self._compressed(load),
+                    )
                     if store and not self._may_store(load, strategy):
                         continue
                     if dense or group == 1 or self.backend.mumps or solver.group:
                         yield strategy
                     # In 3D, the separators between many ranks are too large for one rank each.
                     if dense and group > 1 and self.backend.mumps and load.mesh.grid.ndim == 3:
-                        yield replace(strategy, fronts=False)
+                        yield replace(strategy, fronts=False, single=False)
+
+    def room_beside(self, load: Workload) -> int:
+        """The unknowns of the largest mesh whose factors may wait while the `load` is worked on."""
+        if load.method != "forward":
+            return 0
+        used, fitting = sum(self.bytes(load, self(load)).values()), [0]
+        for other, strategy in self._known.items():
+            if other.mesh.size > load.mesh.size:
+                held = factor_bytes(self._share(other, replace(strategy, keep=False)), self.backend)
+                fitting.append(other.mesh.size if used + held <= self.budget else 0)
+        return max(fitting)
 
     def __call__(self, load: Workload) -> Strategy:
         """The fastest strategy that fits."""

@@ -7,6 +7,10 @@ from parwri.methods.engine import Strategy
 from parwri.planning.workload import ModeCount, Workload
 from parwri.solvers.ordering import FactorSize, factor_size
 
+_BORN_STEPS = 10
+# Of the order that MUMPS finds for a group, over the grid's own: entries and work, in 2D and 3D.
+_OTHER_ORDER = {2: (1.2, 1.4), 3: (1.33, 1.85)}
+
 
 @dataclass(frozen=True)
 class Share:
@@ -70,6 +74,18 @@ class Share:
         return self.load.modes
 
     @property
+    def entry_bytes(self) -> int:
+        """Of its factors, and of the wavefields that stay with its solver."""
+        return 8 if self.strategy.single else 16
+
+    @property
+    def reuse(self) -> float:
+        """The iterations that a factorization usually serves."""
+        if not self.strategy.keep:
+            return 1
+        return _BORN_STEPS if self.load.born else self.load.reuse
+
+    @property
     def factors(self) -> FactorSize:
         """The dense fronts' are one rank's, and other solvers' the whole group's.
 
@@ -77,6 +93,9 @@ class Share:
         """
         load, ranks = self.load, self.group if self.strategy.fronts else 1
         size = factor_size(load.mesh.shape, load.width * (1 + self.normal), ranks)
+        if not self.strategy.fronts and self.group > 1:
+            fill, work = _OTHER_ORDER[load.mesh.grid.ndim]
+            size = size._replace(entries=fill * size.entries, work=work * size.work)
         if self.normal and load.size.entries > 2:
             strip = min(load.size.receivers * 2.0 * 100**load.mesh.grid.ndim / 10, size.entries)
             return size._replace(entries=size.entries + strip, work=size.work * 1.3)

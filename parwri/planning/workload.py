@@ -88,7 +88,8 @@ class Workload:
     kept: the mesh-sized arrays that a source keeps between iterations.
     shared: all shots have the same receivers and weights.
     beside: a further frequency that is fitted on a mesh of its own.
-    width: how many nodes the operator reaches each way.
+    born: FWI takes Born data between factorizations.
+    width: how many nodes the operator reaches each way. threads: those of a rank.
     """
 
     mesh: Mesh
@@ -102,7 +103,9 @@ class Workload:
     reuse: int = 1
     decomposed: bool = False
     beside: "Workload | None" = None
+    born: bool = False
     width: int = 1
+    threads: int = 1
 
     @classmethod
     def forward(cls, mesh: Mesh, frequencies: int, survey: Survey) -> "Workload":

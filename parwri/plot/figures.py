@@ -1,5 +1,7 @@
 """The figures of a result: models, convergence and data fit."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -148,24 +150,31 @@ def picks_figure(result: Result) -> Figure:
     return figure
 
 
-def write_figures(result: Result, folder: Path) -> list[Path]:
-    figures = {
-        "velocity": model_figure(result, "velocity"),
-        "convergence": convergence_figure(result),
+def _figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
+    """Those that the result has, by name."""
+    figures: dict[str, Callable[[Result], Figure]] = {
+        "velocity": partial(model_figure, name="velocity"),
+        "convergence": convergence_figure,
     }
     if result.alpha is not None:
-        figures["alpha"] = model_figure(result, "alpha")
-    if "fit/frequency" in result.arrays:
-        figures["fit"] = fit_figure(result)
-    if "coverage" in result.arrays:
-        figures["coverage"] = coverage_figure(result)
-    if "doubt" in result.arrays:
-        figures["doubt"] = doubt_figure(result)
-    if "tomography/picks" in result.arrays:
-        figures["picks"] = picks_figure(result)
-    for name, figure in figures.items():
+        figures["alpha"] = partial(model_figure, name="alpha")
+    optional = {
+        "fit": ("fit/frequency", fit_figure),
+        "coverage": ("coverage", coverage_figure),
+        "doubt": ("doubt", doubt_figure),
+        "picks": ("tomography/picks", picks_figure),
+    }
+    return figures | {name: draw for name, (key, draw) in optional.items() if key in result.arrays}
+
+
+def write_figures(result: Result, folder: Path, some: slice = slice(None)) -> list[Path]:
+    """All, or `some` of their list."""
+    paths = []
+    for name, draw in list(_figures(result).items())[some]:
+        figure = draw(result)
         # Left to `savefig`, the layout would cost a second drawing.
         ConstrainedLayoutEngine().execute(figure)
         figure.set_layout_engine(None)
-        figure.savefig(folder / f"{name}.png", dpi=DPI)
-    return [folder / f"{name}.png" for name in figures]
+        paths.append(folder / f"{name}.png")
+        figure.savefig(paths[-1], dpi=DPI, pil_kwargs={"compress_level": 3})
+    return paths

@@ -11,6 +11,7 @@ from parwri.solvers import petsc
 from parwri.solvers.cholmod import Cholmod
 from parwri.solvers.fronts.solver import Fronts
 from parwri.solvers.mumps import Mumps
+from parwri.solvers.permuted import Permuted
 from parwri.solvers.protocol import Solver
 from parwri.solvers.superlu import SuperLU
 
@@ -19,7 +20,7 @@ from parwri.solvers.superlu import SuperLU
 class Backend:
     """The solvers that one rank uses for A (`plain`) and for the wider, definite AᴴA (`normal`).
 
-    mumps: whether MUMPS can serve groups of ranks. single: the dense fronts' precision.
+    mumps: whether MUMPS can serve groups of ranks.
     """
 
     plain: Literal["fronts", "mumps", "superlu"]
@@ -29,15 +30,20 @@ class Backend:
     options: Mapping[str, object] = field(default_factory=dict)
     scratch: str | None = None  # folder of out-of-core factors
     sparse_rhs: bool = False
-    single: bool = False
 
     def create(
-        self, group: Comm, shape: tuple[int, ...], normal: bool, fronts: bool = True
+        self,
+        group: Comm,
+        shape: tuple[int, ...],
+        normal: bool,
+        fronts: bool = True,
+        single: bool = False,
+        compressed: bool = False,
     ) -> Solver:
         """For a mesh of `shape`. Without `fronts`, a group takes MUMPS."""
         name = self.normal if normal else self.plain
         if name == "fronts" and (fronts or group.size == 1):
-            return Fronts(shape, group, self.single)
+            return Fronts(shape, group, single)
         name = "mumps" if group.size > 1 and self.mumps else name
         if name == "superlu":
             return SuperLU(shape, 2 if normal else 1, definite=normal)
@@ -45,7 +51,11 @@ class Backend:
             return Cholmod(group, self.options)
         if self.scratch:
             os.environ["MUMPS_OOC_TMPDIR"] = self.scratch
-        return Mumps(group, normal, self.options, self.sparse_rhs)
+        # PETSc hands an order to MUMPS on one rank alone.
+        stated = any("icntl_7" in option or "ordering" in option for option in self.options)
+        ordered = group.size == 1 and len(shape) == 3 and not (normal or stated)
+        solver = Mumps(group, normal, self.options, self.sparse_rhs, ordered, compressed)
+        return Permuted(solver, shape) if ordered else solver
 
 
 def choose_backend(name: str, options: Mapping[str, object]) -> Backend:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,12 @@ import scipy.sparse as sp
 
 from parwri.arrays import Array, Complex, Index, Sparse
 from parwri.compiled import kernel
+
+_PIECE = 2048  # rows whose stencils are held at once
+
+
+def pieces(rows: Index) -> list[Index]:
+    return [rows[first : first + _PIECE] for first in range(0, len(rows), _PIECE)]
 
 
 def neighbours(ndim: int, width: int) -> Index:
@@ -24,13 +30,28 @@ def _add(rows: Index, kinds: Array, table: Complex, scale: Complex, out: Complex
             out[i, j] += table[kinds[row], j] * (scale[row] if len(scale) else 1)
 
 
+@kernel("void(i8[::1], i8[::1], c16[:, ::1], c16[:, ::1], c16[:, ::1], b1)")
+def _apply(
+    rows: Index, offsets: Index, stencils: Complex, fields: Complex, own: Complex, transposed: bool
+) -> None:
+    """own += S fields, or if `transposed` fields += Sᵀ own, for these `rows` of a matrix S."""
+    for i, row in enumerate(rows):
+        for entry in range(len(offsets)):
+            weight = stencils[i, entry]
+            if weight != 0:  # as it is off the grid
+                here, there = own[i], fields[row + offsets[entry]]
+                source, target = (here, there) if transposed else (there, here)
+                for j in range(len(target)):
+                    target[j] += weight * source[j]
+
+
 @dataclass(frozen=True, eq=False)
 class GridMatrix:
     """Row i has the stencil Σ scale[i] × table[kinds[i]], summed over `scales` and `tables`.
 
     A table has a column for each of the `neighbours`, and zeros for those off the grid. Most nodes
     are of one kind, so a matrix takes little more memory than a model. With no `scales` they are 1.
-    With `left`, the rows are those of left × A, for a matrix A that is not sparse itself.
+    With `left`, the rows are those of leftᵀ × A, for a matrix A that is not sparse itself.
     """
 
     shape: tuple[int, ...]
@@ -38,7 +59,7 @@ class GridMatrix:
     kinds: Array
     tables: tuple[Complex, ...]
     scales: tuple[Complex, ...] = ()
-    left: Sparse | None = None
+    left: "GridMatrix | None" = None
 
     @classmethod
     def from_sparse(cls, shape: tuple[int, ...], matrix: Sparse) -> "GridMatrix | None":
@@ -53,10 +74,6 @@ class GridMatrix:
         table[rows, np.ravel_multi_index([step + width for step in steps], box)] = matrix.data
         return cls(shape, width, np.arange(n, dtype=np.int32), (table,))
 
-    def without_left(self) -> "GridMatrix":
-        """The product left × A, as a matrix in its own right."""
-        return replace(self, left=None)
-
     @cached_property
     def offsets(self) -> Index:
         """From a node's number to its neighbours'."""
@@ -68,6 +85,24 @@ class GridMatrix:
         out = np.zeros((len(rows), len(self.offsets)), complex)
         for table, scale in itertools.zip_longest(self.tables, self.scales, fillvalue=out[:0, 0]):
             _add(rows, self.kinds, table, scale, out)
+        return out
+
+    def times(self, fields: Complex, rows: Index | None = None) -> Complex:
+        """These `rows`, or all, times the `fields` (n, k)."""
+        rows = np.arange(len(self.kinds)) if rows is None else rows
+        fields = np.ascontiguousarray(fields, complex)
+        out = np.zeros((len(rows), fields.shape[1]), complex)
+        for some, own in zip(pieces(rows), pieces(out), strict=True):
+            _apply(some, self.offsets, self.stencils(some), fields, own, False)
+        return out
+
+    def transposed_times(self, values: Complex, rows: Index | None = None) -> Complex:
+        """The transpose of `times`."""
+        rows = np.arange(len(self.kinds)) if rows is None else rows
+        values = np.ascontiguousarray(values, complex)
+        out = np.zeros((len(self.kinds), values.shape[1]), complex)
+        for some, own in zip(pieces(rows), pieces(values), strict=True):
+            _apply(some, self.offsets, self.stencils(some), out, own, True)
         return out
 
     def sparse(self, rows: Index | None = None) -> Sparse:

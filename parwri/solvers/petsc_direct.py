@@ -17,7 +17,7 @@ from parwri.timing import clock
 
 def at_once(n: int) -> int:
     """Right-hand sides of length n for one call: MUMPS gathers them all on its first rank."""
-    return max(2**28 // n, 1)
+    return max(2**27 // n, 1)
 
 
 class PetscDirect(Solver):

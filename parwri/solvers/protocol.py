@@ -1,5 +1,6 @@
 """What the methods ask of a sparse direct solver."""
 
+import copy
 from abc import ABC, abstractmethod
 from functools import lru_cache
 from typing import NamedTuple
@@ -37,11 +38,25 @@ class Fields:
     Sums over the solutions then need no transposition, and the ranks' parts add up.
     values: (len(rows), count). rows: their nodes, of which this rank answers for the first `owned`.
     number: each node's place among the rows, or −1.
+    summed: the ranks' values at a node add up, where otherwise they are copies of its owner's.
+    The values have the solver's precision.
     """
+
+    summed = False
 
     def __init__(self, values: Complex) -> None:
         self.values, self.owned = values, len(values)
         self.rows, self.number = _numbers(len(values))
+
+    def parts(self, values: Complex) -> "Fields":
+        """Right-hand sides on the same rows, of which these `values` are this rank's part."""
+        other = copy.copy(self)
+        other.values, other.summed = values, True
+        return other
+
+    def times(self, diagonal: Complex) -> "Fields":
+        """For fields that are `summed`."""
+        return self.parts(self.values * diagonal[self.rows, None].astype(self.values.dtype))
 
     def at(self, nodes: Index | None) -> Complex:
         """This rank's own solutions (n, k), which hold anything off any `nodes`. Collective."""
@@ -49,7 +64,8 @@ class Fields:
 
     def power(self, weights: Array | None = None) -> Real:
         """This rank's part of Σₖ weight |field|² at each node. The `weights` are its own (k,)."""
-        pairs, total = self.values[: self.owned].view(float), np.zeros(len(self.number))
+        values = np.asarray(self.values[: self.owned], complex)
+        pairs, total = values.view(float), np.zeros(len(self.number))
         if weights is None:
             total[self.rows[: self.owned]] = np.einsum("ij,ij->i", pairs, pairs)
         else:
@@ -70,6 +86,13 @@ class Solver(ABC):
     def factor(self, matrix: GridMatrix | Sparse) -> None:
         """Factorize a square matrix, replacing the previous factors."""
 
+    def approach(self, matrix: GridMatrix, count: int) -> None:
+        """As `factor`, for no more than `count` solves of the group, which may be 0.1% off.
+
+        A solver may then iterate with the factors of a nearby matrix, and keep those.
+        """
+        self.factor(matrix)
+
     @abstractmethod
     def solve(
         self, rhs: Complex | Loads, transposed: bool = False, wanted: Index | None = None
@@ -80,9 +103,13 @@ class Solver(ABC):
         """
 
     def hold(
-        self, rhs: Loads | Fields, transposed: bool = False, wanted: Index | None = None
+        self,
+        rhs: Loads | Fields,
+        transposed: bool = False,
+        wanted: Index | None = None,
+        rough: bool = False,
     ) -> Fields:
-        """`solve`, with the solutions left where they are made."""
+        """`solve`, with the solutions left where they are made. `rough` ones may be 3% off."""
         return Fields(
             self.solve(rhs.values if isinstance(rhs, Fields) else rhs, transposed, wanted)
         )

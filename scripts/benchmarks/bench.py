@@ -187,8 +187,8 @@ def warm_up(world: object) -> None:
     import parwri
     from parwri.compiled import compile_all
 
-    world.on_root(compile_all)
-    compile_all()
+    world.on_root(lambda: compile_all(single=True))
+    compile_all(single=True)
     parwri.invert(surface_job([8, 8], 2, 2, [5.0], 1))
 
 
@@ -226,29 +226,38 @@ def without_tries() -> AbstractContextManager:
 
 
 def timed_iterations(job: dict, comm: object = None) -> dict:
-    """Seconds of the mean iteration by phase, on rank 0. The first is left out.
+    """Seconds of the mean iteration by phase, on rank 0. The first is left out, but for its
+    factorizations and those of the set-up, which all share.
 
     The default method makes no second try.
     """
     import parwri
+    from parwri.inversion.batches.setup import BatchRun
     from parwri.methods.fwi.method import FWI
     from parwri.methods.irwri.method import IRWRI
     from parwri.timing import PHASES, clock
 
     kind = IRWRI if job["stage"][0].get("method") == "irwri" else FWI
-    step, spans = kind.step, []
+    step, spans, opening = kind.step, [], []
+    set_up = BatchRun.set_up
+
+    def opened(*arguments: object) -> object:
+        opening.append(clock.read()["factorization"])
+        return set_up(*arguments)
 
     def timed(method: object, iteration: int) -> object:
         before = clock.read()
         report = step(method, iteration)
         spans.append({name: t - before[name] for name, t in clock.read().items()})
+        opening.append(clock.read()["factorization"])
         return report
 
-    kind.step = timed
-    try:
-        with without_tries():
-            parwri.invert(job, comm=comm)
-    finally:
-        kind.step = step
-    spans = spans[1:] or spans
-    return {name: sum(span[name] for span in spans) / len(spans) for name in PHASES}
+    with (
+        mock.patch.object(kind, "step", timed),
+        mock.patch.object(BatchRun, "set_up", opened),
+        without_tries(),
+    ):
+        parwri.invert(job, comm=comm)
+    later = spans[1:] or spans
+    found = {name: sum(span[name] for span in later) / len(later) for name in PHASES}
+    return found | {"factorization": (opening[-1] - opening[0]) / len(spans)}

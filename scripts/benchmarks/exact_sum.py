@@ -31,7 +31,7 @@ class _Sum:
         earth, survey, omega = bands.earth, freq.survey, freq.spectra.omega
         terms = wavenumber_sum(survey, earth.grid, omega, earth.speeds)
         scales = bands.observed(run.plan.reduced).stand_in.factors(0, freq.omega, survey)
-        self._parts, self._factors, self._solvers = [], [], []
+        self._parts, self._factors = [], []
         for number in range(len(terms)):
             wavenumber = terms.wavenumber(number, freq.omega)
             engine = freq.engine.with_operator(partial(_operator, freq.engine, wavenumber))
@@ -40,30 +40,22 @@ class _Sum:
             part.wavelet = freq.wavelet
             self._parts.append(_Term(part, term.metric, run.limits.free, term.weight, 0.0))
             self._factors.append(terms.factors(number, freq.omega, survey) / scales)
-            self._solvers.append(freq.engine.solver(False, (freq.index, number)))
+            part.index = freq.index, number  # which gives it factors of its own
         assert freq.engine.strategy.keep, "each term needs factors of its own"
         on_grid = Green(freq, freq.squared_slowness(bands.start)).unit_data() + freq.correction
         freq.correction = on_grid - self.data(bands.start)
 
     def data(self, medium: Medium) -> np.ndarray:
         """Its factors and wavefields are kept for the `gradient`."""
-        total, self._kept = 0, []
-        self._m = self._parts[0].freq.squared_slowness(medium)
-        for part, factors, solver in zip(self._parts, self._factors, self._solvers, strict=True):
-            green, blocks = Green(part.freq, self._m, solver), part.freq.blocks
-            fields = [part.imaging.wavefields(green, block) for block in blocks]
-            total += factors * np.concatenate(
-                [b.read(w) for b, w in zip(blocks, fields, strict=True)]
-            )
-            self._kept.append((green, fields))
+        total, self._m = 0, self._parts[0].freq.squared_slowness(medium)
+        for part, factors in zip(self._parts, self._factors, strict=True):
+            part.imaging.factorize(self._m, keep=True)
+            total += factors * part.imaging.unit
         return total
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
-        rows = zip(self._parts, self._factors, self._kept, strict=True)
-        return sum(
-            part.imaging.gradient(green, self._m, fields, factors.conj() * y, False)[0]
-            for part, factors, (green, fields) in rows
-        )
+        rows = zip(self._parts, self._factors, strict=True)
+        return sum(part.imaging.gradient(self._m, f.conj() * y, False)[0] for part, f in rows)
 
 
 class SummedMisfit:
@@ -72,12 +64,12 @@ class SummedMisfit:
     def __init__(self, misfit: Misfit, run: setup.BatchRun) -> None:
         self._curvature = misfit(run.bands.start, ["m"], curvature=True)[2]
         self._sums = [_Sum(term, run) for term in misfit._terms]
-        vars(self).update(vars(misfit))
+        vars(self).update(vars(misfit), reusing=False)
 
     def release(self) -> None:
         self._sums.clear()
 
-    def __call__(self, medium: Medium, names: list[str], curvature: bool = False) -> tuple:
+    def __call__(self, medium: Medium, names: list[str], curvature: bool, anchor: None) -> tuple:
         gradient, numbers = np.zeros((1, *medium.m.shape)), np.zeros(4)
         for term, whole in zip(self._terms, self._sums, strict=True):
             freq = term.freq

@@ -92,7 +92,7 @@ def recorded(operator, velocity, sources, receivers):
     everything = np.ones((len(sources), len(receivers)), bool)
     points, sampling = operator.stations(Survey.of_mask(sources, receivers, everything))
     matrix = operator.matrix(operator.extend(velocity**-2))
-    w = spsolve(matrix.sparse().tocsc(), matrix.left @ points.toarray().T)
+    w = spsolve(matrix.sparse().tocsc(), matrix.left.transposed_times(points.toarray().T))
     return sampling @ (operator.mass.sparse() @ w)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Complex, energy
 from parwri.inputs.earth import Earth
+from parwri.inversion.batches.defect import start_defect
 from parwri.inversion.batches.fit import Fit, compare
 from parwri.methods.engine import Engine
 from parwri.methods.forward import unit_data
@@ -33,17 +34,25 @@ def phases_alone(observed: Observed, unit: Complex) -> Observed:
 
 
 class Band:
-    """`exact` holds the unit data of the model `start` on the user's grid, if they are known."""
+    """`exact` holds the unit data of the model `start` on the user's grid, if they are known.
+
+    Otherwise a `defect` may correct those on the mesh.
+    """
 
     def __init__(
-        self, engine: Engine, observed: Observed, start: Medium, exact: Complex | None
+        self,
+        engine: Engine,
+        observed: Observed,
+        start: Medium,
+        exact: Complex | None,
+        defect: Complex | float = 0.0,
     ) -> None:
         self.engine = engine
         self._far = observed.spectra.far(engine.mesh.grid, observed.stand_in is not None)
         own = exact
         if own is None or engine.mesh.coarse or observed.stand_in is not None:
             own = unit_data(engine, observed.spectra, start)
-        self.start_data = own if exact is None else exact
+        self.start_data = own + defect if exact is None else exact
         # Defect correction: in the batch's first model, a coarse mesh gives the fine grid's data,
         # and a stand-in those of point sources.
         self._correction = self.start_data - own
@@ -74,7 +83,10 @@ class Band:
 
     def data(self, medium: Medium, aside: bool = False) -> Complex:
         """For a unit wavelet, (nf, n). With `aside`, a method's factors are left alone."""
-        return unit_data(self.engine, self.observed.spectra, medium, aside) + self._correction
+        return (
+            unit_data(self.engine, self.observed.spectra, medium, aside, passing=True)
+            + self._correction
+        )
 
     def fit(self, medium: Medium, aside: bool = False) -> Fit:
         return self.compare(self.data(medium, aside))
@@ -155,13 +167,26 @@ class Bands:
         )
 
     def needs_exact(self, plan: BandPlan) -> bool:
-        """Whether the band's own solutions need a correction."""
-        return plan.workload.mesh.coarse or self.earth.point_sources
+        """Whether the band's own solutions are corrected in the model that it starts from."""
+        return self.earth.point_sources or (plan.workload.mesh.coarse and self.full.grid.ndim == 2)
+
+    def _defect(self, plan: BandPlan) -> Complex | float:
+        mesh = plan.workload.mesh
+        if self.needs_exact(plan) or not mesh.coarse:
+            return 0.0
+        return start_defect(self.cluster, self.earth, self._selected(plan), mesh, self.full)
+
+    def correct(self, plan: BandPlan) -> None:
+        """Solves now on the user's grid what `open` will need of it."""
+        if self.needs_exact(plan):
+            self.exact(plan)
+        self._defect(plan)
 
     def exact_in(self, spectra: Spectra, medium: Medium) -> Complex:
         """The unit data of a `medium` on the user's grid, in the start's acoustics."""
         acoustics = self.earth.acoustics(self.full, self.start)
-        data = self.cluster.unit_data(acoustics, spectra, medium, self.earth.point_sources)
+        keep = np.array_equal(medium.m, self.earth.start.m)
+        data = self.cluster.unit_data(acoustics, spectra, medium, self.earth.point_sources, keep)
         if self._stand_in is not None:
             data /= self._stand_in.scales(spectra.omega, spectra.local)
         return data
@@ -176,7 +201,8 @@ class Bands:
     def open(self, plan: BandPlan) -> Iterator[Band]:
         mesh = plan.workload.mesh
         exact = self.exact(plan) if self.needs_exact(plan) else self._exact.get(plan.frequencies)
+        defect = self._defect(plan)
         with self.cluster.engine(plan.workload, self.earth.acoustics(mesh, self.start)) as engine:
-            band = Band(engine, self.observed(plan), self.start, exact)
+            band = Band(engine, self.observed(plan), self.start, exact, defect)
             self._exact[plan.frequencies] = band.start_data
             yield band

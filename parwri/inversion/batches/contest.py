@@ -175,7 +175,8 @@ class Contest:
 
     def _against_start(self) -> None:
         """Refuses a best model that is worse than the batch's start."""
-        start, best = self._judge.marks(self._judge.bands.start), self._marked(self._best)
+        # In this order, the factors that are left are those that the next batch needs.
+        best, start = self._marked(self._best), self._judge.marks(self._judge.bands.start)
         gain = self._judge.gain(start, best)
         self._now = replace(self._now, refused=(-gain).wins)
         self._log(

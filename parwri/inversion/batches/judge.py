@@ -89,7 +89,7 @@ class Judge:
         bands, spectra, earth = self.bands, self._spectra, self.bands.earth
         with clock.task("judging"):
             acoustics = earth.acoustics(self.band.workload.mesh, medium)
-            unit = bands.cluster.unit_data(acoustics, spectra, medium)
+            unit = bands.cluster.unit_data(acoustics, spectra, medium, passing=True)
         costs = _cost(spectra.joined(incoherence(spectra, unit, bands.signature, self._windows)))
         costs += guard.sunk(earth.start, medium, self.limits)
         if self.picks is None:

@@ -104,7 +104,8 @@ class BatchRun:
         weighted, measuring = stage.runs == "auto", stage.measured_tv
         slices = [freq for band in bands for freq in self._observed(band).slices(band.engine)]
         metrics = [Metric(f, start, weighted, measuring, self.noise) for f in slices]
-        return Misfit(world, slices, metrics, stage.balance, self.limits.free)
+        reusing = self.plan.reduced.workload.born
+        return Misfit(world, slices, metrics, stage.balance, self.limits.free, reusing)
 
     def set_up(self, attempt: Attempt, iterations: int) -> AbstractContextManager[Setup]:
         if self.plan.stage.early:
@@ -140,9 +141,8 @@ class BatchRun:
             prior = MeasuredTV(
                 domain, min(earth.grid.spacing), earth.start.velocity, start, self.limits.free
             )
-        optimizer = stage.optimizer or ("spg" if stage.constraints else "cg" if table else "lbfgs")
-        if plan.carried and self.bands.needs_exact(plan.carried):
-            self.bands.exact(plan.carried)  # before other factors take the room
+        if plan.carried:
+            self.bands.correct(plan.carried)  # before other factors take the room
         with ExitStack() as stack:
             bands = [
                 stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p
@@ -153,7 +153,7 @@ class BatchRun:
             if any(plan.fresh):  # an earlier batch has fitted the held-out shots at the others
                 repeated = (f for f, fresh in zip(own, plan.fresh, strict=True) if not fresh)
                 misfit.seen = {*repeated, *(f for band in others for f in band)}
-            fwi = FWI(misfit, start, self._names, self.limits, optimizer, prior)
+            fwi = FWI(misfit, start, self._names, self.limits, stage.optimizes_by, prior)
             shots = len(self.bands.spectra.survey.sources)
             method = Validated(fwi, misfit, shots, plan.number, iterations) if weighted else fwi
             yield Setup(method, bands[0], carried=tuple(bands[1:]))

@@ -1,10 +1,14 @@
-"""The start and the result against the data, by true forward solves on the user's grid."""
+"""The start and the result against the data, by true forward solves on the user's grid.
+
+In 3D, the result's lower frequencies are solved on their corrected meshes.
+"""
 
 import numpy as np
 
-from parwri.arrays import Array, Real, State
+from parwri.arrays import Array, Complex, Real, State
 from parwri.inputs.problem import Problem
 from parwri.inversion.batches.band import phases_alone
+from parwri.inversion.batches.defect import start_defect
 from parwri.inversion.batches.fit import compare
 from parwri.inversion.ending.evidence import Evidence, weigh
 from parwri.methods.frequency import Observed
@@ -18,7 +22,7 @@ from parwri.physics.stand_in import StandIn
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
 from parwri.planning.meshes import full_mesh
-from parwri.planning.plan import plan_coverage
+from parwri.planning.plan import plan_coverage, probe_mesh
 
 
 def noise_variances(
@@ -45,6 +49,20 @@ def noise_variances(
     return levels**2 * energy / count
 
 
+def _unit_data(problem: Problem, cluster: Cluster, spectra: Spectra, medium: Medium) -> Complex:
+    earth, full = problem.earth, full_mesh(problem.job, problem.earth.grid)
+    if medium is earth.start or earth.grid.ndim == 2:
+        acoustics, keep = earth.acoustics(full, medium), medium is earth.start
+        return cluster.unit_data(acoustics, spectra, medium, earth.point_sources, keep)
+    data = np.zeros_like(spectra.values)
+    for row in reversed(range(len(data))):  # the last batch may have left its factors
+        one, mesh = spectra.select([row]), probe_mesh(problem, spectra.frequency[row])
+        data[row] = cluster.unit_data(earth.acoustics(mesh, medium), one, medium, passing=True)[0]
+        if mesh.coarse:
+            data[row] += start_defect(cluster, earth, one, mesh, full)[0]
+    return data
+
+
 def fits(
     problem: Problem,
     cluster: Cluster,
@@ -56,13 +74,15 @@ def fits(
 ) -> tuple[dict[str, Array], Evidence]:
     """The start's and the result's misfits, and their phase residuals at the `listed` traces."""
     earth = problem.earth
-    mesh, far = full_mesh(problem.job, earth.grid), spectra.far(earth.grid, earth.point_sources)
+    far = spectra.far(earth.grid, earth.point_sources)
     places = spectra.survey.places_in(listed)
     arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
+    # The result comes first, while the last batch's factors are there.
+    units = {"result": _unit_data(problem, cluster, spectra, final)}
+    units["start"] = _unit_data(problem, cluster, spectra, earth.start)
     predicted, observed = {}, Observed(spectra, problem.signature, equalized=problem.ends_early)
-    for name, medium in (("start", earth.start), ("result", final)):
-        acoustics = earth.acoustics(mesh, medium)
-        unit = cluster.unit_data(acoustics, spectra, medium, earth.point_sources)
+    for name in ("start", "result"):
+        unit = units[name]
         if phase_only and name == "start":
             observed = phases_alone(observed, unit)
             spectra = observed.spectra if observed.equalized else spectra

@@ -99,6 +99,14 @@ class _Measuring:
             return other, turned
         return other, gain
 
+    def _plainly_right(self, choice: Choice) -> bool:
+        """In 3D, the other way is worth factorizing the job's grid only if it fits better."""
+        probe, setting = self._probe, self.setting
+        if probe.problem.earth.grid.ndim == 2:
+            return False
+        changes: dict[str, Any] = {choice: not getattr(setting, choice)}
+        return probe.plain_cost(setting) < probe.plain_cost(replace(setting, **changes))
+
     def _choose(self, choice: Choice, key: str | None, highest: Callable[[], Probe] | None) -> bool:
         """Tries the other way. Returns whether the data can tell.
 
@@ -106,6 +114,8 @@ class _Measuring:
         traces see little but the top of the model, where even a crude one is right.
         """
         setting = self.setting
+        if key is not None and self._plainly_right(choice):
+            return True
         other, gain = self._other_way(choice)
         close = not (gain.exceeds(tuning.CLEAR) or (-gain).exceeds(tuning.CLEAR))
         if close and key is None and highest is not None:
@@ -184,8 +194,10 @@ def measure_setting(
     survey = probe_survey(spectra.survey, problem.earth.grid)
 
     def probe(pairs: list[tuple[float, float]]) -> Probe:
-        chosen = spectra.select([spectra.row(*pair) for pair in pairs]).onto(survey)
-        return Probe(problem, cluster, chosen, medium, before.setting, own_alpha)
+        chosen = spectra.select([spectra.row(*pair) for pair in pairs])
+        return Probe(
+            problem, cluster, chosen, chosen.onto(survey), medium, before.setting, own_alpha
+        )
 
     top = needed(problem.schedule)[-1]
     highest = None

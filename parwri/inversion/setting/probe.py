@@ -5,12 +5,15 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
+from parwri import tuning
 from parwri.arrays import Complex, Real
 from parwri.inputs.problem import Problem
 from parwri.inputs.setting import Setting, carried, settled, water_of
 from parwri.inputs.unknowns import Unknown
+from parwri.inversion.batches.defect import start_defect
 from parwri.methods.forward import Terms, summed
 from parwri.methods.setting.born import Variant, born_data
+from parwri.methods.setting.score import Score
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
@@ -41,11 +44,13 @@ def _slower(medium: Medium, problem: Problem, changes: Real) -> Medium:
 class Probe:
     """For the job's `problem`, and a `medium` that was found in the setting `now`.
 
+    whole: all gathers' spectra, of which the probe has its own.
     own_alpha: that medium's α has been inverted for. All calls are collective.
     """
 
     problem: Problem
     cluster: Cluster
+    whole: Spectra
     spectra: Spectra
     medium: Medium
     now: Setting
@@ -106,9 +111,26 @@ class Probe:
         if not self._mesh.coarse:
             return data
         ways = setting.point_sources, setting.free_surface
-        if ways not in self._corrections:
+        if ways in self._corrections:
+            return data + self._corrections[ways]
+        if self._mesh.grid.ndim == 3 and setting.free_surface == self.now.free_surface:
+            self._corrections[ways] = self._defect()
+        else:
             self._corrections[ways] = self._on_mesh(setting, layers, coarse=False) - data
         return data + self._corrections[ways]
+
+    def _defect(self) -> Complex:
+        """The one that the batch will need."""
+        job, earth = self._current.job, self._current.earth
+        meshes = self._mesh, full_mesh(job, earth.grid)
+        defect = replace(self.whole, values=start_defect(self.cluster, earth, self.whole, *meshes))
+        return self.spectra.joined(defect.onto(self.spectra.survey).values)
+
+    def plain_cost(self, setting: Setting) -> float:
+        """Of the medium as it is, on the uncorrected mesh."""
+        values = self._on_mesh(setting, np.zeros(tuning.LAYERS))
+        costs = Score(self.windows, self.data, values[None]).costs(np.zeros(0))
+        return self.cluster.world.broadcast(float(costs.mean()))
 
     def values(self, setting: Setting, layers: Real) -> Complex:
         """All ranks' unit data (nf, n), with the medium's slowness changed by the `layers`."""

@@ -78,10 +78,10 @@ class PhaseMisfit:
         value, gradient = 0.0, np.zeros(medium.m.shape)
         for term in self._terms:
             freq, m = term.freq, term.freq.squared_slowness(medium)
-            green = Green(freq, m)
-            unit, stored = term.imaging.modelled(green, keep=True)
-            cost, y = term(unit)
-            on_mesh, _ = term.imaging.gradient(green, m, stored, 2 * y, False)
+            term.imaging.factorize(m, keep=True)
+            cost, y = term(term.imaging.unit)
+            on_mesh, _ = term.imaging.gradient(m, 2 * y, False)
+            term.imaging.forget()
             gradient += (freq.operator.fold(on_mesh) * medium.slope("m", freq.omega)).real
             value += cost
         total = self._world.sum(np.append(gradient, value)) / self._count

@@ -1,4 +1,4 @@
-"""The adjoint-state gradient at one frequency, for any misfit of the data."""
+"""One frequency's data and their adjoint-state gradient, for any misfit of the data."""
 
 import numpy as np
 from scipy.ndimage import maximum_filter
@@ -7,15 +7,20 @@ from parwri.arrays import Array, Complex, Mask, Real
 from parwri.methods import passes
 from parwri.methods.frequency import FrequencySlice, Green
 from parwri.methods.sampling import ShotBlock, point_loads
-from parwri.physics.operator import Nonlinear
 from parwri.solvers.protocol import Fields, Loads
 
 
 class Imaging:
-    """It is right on the `free` nodes of the grid, which act on the mesh's `nodes`."""
+    """About a background model, whose factors (`green`) and unit data (`unit`) it holds.
+
+    It is right for changes at the `free` nodes of the grid, which act on the mesh's `nodes`.
+    All wavefields are for a unit wavelet, and all calls are collective.
+    """
+
+    green: Green
 
     def __init__(self, freq: FrequencySlice, free: Mask) -> None:
-        self.freq = freq
+        self.freq, self._nonlinear = freq, freq.operator.nonlinear
         # The mesh's nodes that the free model acts on, and those that their u = B w needs.
         uneven = free * (1 + np.cos(np.arange(free.size)).reshape(free.shape) / 2)
         self._inside = freq.operator.extend(uneven) != 0
@@ -24,46 +29,97 @@ class Imaging:
         for block in freq.blocks:
             around[block.wanted] = True
         self._around = np.flatnonzero(around)
+        self._background, self.unit = np.zeros(0), np.zeros(freq.local.count, complex)
+        # By the block's number: the solutions w, until `_incident` has made what it needs of them.
+        self._solutions: dict[int, Fields] = {}
+        self._incidents: dict[int, Fields] = {}
 
-    def wavefields(self, green: Green, block: ShotBlock) -> Fields:
-        """For a unit wavelet."""
-        return green.solver.hold(self.freq.unit_sources(block), wanted=self._around)
+    def factorize(self, m: Array, keep: bool) -> None:
+        """Makes m the background. Its wavefields are worth a `keep` if a gradient follows."""
+        freq = self.freq
+        if np.array_equal(m, self._background):
+            if not freq.engine.strategy.keep:  # another frequency may have had the solver
+                self.green = Green(freq, m)
+            return
+        self.forget()
+        self.green, self._background = Green(freq, m), m
+        if keep and freq.engine.strategy.store:
+            self._solutions = {number: self._solution(number) for number in range(len(freq.blocks))}
+            parts = zip(freq.blocks, self._solutions.values(), strict=True)
+            self.unit = np.concatenate([block.read(w) for block, w in parts])
+        else:
+            self.unit = self.green.unit_data()
 
-    def modelled(self, green: Green, keep: bool) -> tuple[Complex, list[Fields]]:
-        """The unit data, and to `keep` them for a gradient the wavefields, if they have room."""
-        blocks = self.freq.blocks
-        if not (keep and self.freq.engine.strategy.store):
-            return green.unit_data(), []
-        stored = [self.wavefields(green, block) for block in blocks]
-        read = [block.read(w) for block, w in zip(blocks, stored, strict=True)]
-        return np.concatenate(read), stored
+    def forget(self) -> None:
+        """Frees the background's wavefields."""
+        self._solutions, self._incidents = {}, {}
 
-    def gradient(
-        self, green: Green, m: Array, stored: list[Fields], y: Complex, lighting: bool
-    ) -> tuple[Complex, Real]:
+    def _solution(self, number: int) -> Fields:
+        if number in self._solutions:
+            return self._solutions[number]
+        loads = self.freq.unit_sources(self.freq.blocks[number])
+        return self.green.solver.hold(loads, wanted=self._around)
+
+    def _incident(self, number: int, w: Fields | None = None) -> Fields:
+        """What a change of the model scatters: u = B w, or for a nonlinear operator w itself."""
+        if number in self._incidents:
+            return self._incidents[number]
+        w = w or self._solution(number)
+        if self._nonlinear is None:
+            found = passes.with_mass(self.freq.operator.mass, self._inside, w)
+        else:
+            found = Fields(np.ascontiguousarray(w.at(self._around), complex))
+        if self._solutions.pop(number, None):
+            self._incidents[number] = found
+        return found
+
+    def data(self, m: Array) -> Complex:
+        """The unit data of m, by one step of the Born series from the background."""
+        if np.array_equal(m, self._background):
+            return self.unit
+        scattered = [self._scattered(m, number) for number in range(len(self.freq.blocks))]
+        return self.unit + np.concatenate(scattered)
+
+    def _scattered(self, m: Array, number: int) -> Complex:
+        """−P G (A(m) − A) w."""
+        freq, incident = self.freq, self._incident(number)
+        block = freq.blocks[number]
+        if self._nonlinear is None:
+            contrast = freq.operator.sensitivity * (self._background - m)
+            sources = incident.times(contrast)
+            return block.read(self.green.solver.hold(sources, wanted=block.wanted, rough=True))
+        weights = np.subtract(self._nonlinear.weights(self._background), self._nonlinear.weights(m))
+        total, nodes = np.zeros_like(incident.values), self.nodes
+        for factor, weight in zip(self._nonlinear.factors, weights, strict=True):
+            filtered = weight[nodes, None] * factor.times(incident.values, nodes)
+            total += factor.transposed_times(filtered, nodes)
+        return block.read(self.green.solver.product.solve(total, wanted=block.wanted))
+
+    def gradient(self, m: Array, y: Complex, lighting: bool) -> tuple[Complex, Real]:
         """On the mesh, Σ over the shots of zᵀ (∂A/∂m) w for the back-propagated y, and with
-        `lighting` of the wavefield's power. Wavefields that are not `stored` are solved for."""
-        freq, size = self.freq, self.freq.engine.mesh.size
-        nonlinear, strengths = freq.operator.nonlinear, freq.times_wavelet(y.conj())
+        `lighting` of the wavefield's power. It is exact for the `data` of m."""
+        freq, size, nonlinear = self.freq, self.freq.engine.mesh.size, self._nonlinear
+        strengths = freq.times_wavelet(y.conj())
         images = np.zeros((len(nonlinear.factors) if nonlinear else 1, size), complex)
         light = np.zeros(size)
-        for block in freq.blocks:
-            w = stored.pop(0) if stored else self.wavefields(green, block)
-            if lighting:
+        for number, block in enumerate(freq.blocks):
+            w = self._solution(number) if lighting else None
+            if w is not None:
                 light += w.power(np.abs(freq.wavelet[block.sources]) ** 2)
+            incident = self._incident(number, w)
             if nonlinear is None:
-                self._correlate(green, block.loads(strengths[block.traces]), w, images[0])
+                z = self.green.transposed(block.loads(strengths[block.traces]), self.nodes)
+                passes.correlate(self._inside, incident, z, images[0])
             else:
+                # M = Bᵀ A is symmetric, so z is a forward solution. A⁻ᵀ would give only B z.
                 sources = self._receivers_as_sources(block, strengths[block.traces])
-                self._correlate_terms(green, sources, w, nonlinear, images)
+                both = incident.values, self.green.solver.solve(sources, wanted=self._around)
+                for image, factor in zip(images, nonlinear.factors, strict=True):
+                    filtered = (factor.times(fields, self.nodes) for fields in both)
+                    image[self.nodes] += np.einsum("ij,ij->i", *filtered)
         if nonlinear is None:
             return freq.operator.sensitivity * images[0], light
         return nonlinear.gradient(m, images), light
-
-    def _correlate(self, green: Green, loads: Loads, w: Fields, image: Complex) -> None:
-        """image += Σₖ z B w, where z = A⁻ᵀ `loads`."""
-        z, mass = green.transposed(loads, self.nodes), passes.compressed(self.freq.operator.mass)
-        passes.correlate(mass, self._inside, z.rows, z.number, z.owned, w.values, z.values, image)
 
     def _receivers_as_sources(self, block: ShotBlock, strengths: Complex) -> Loads:
         """Pᵀ times the `strengths` of the block's traces."""
@@ -72,16 +128,3 @@ class Imaging:
         table = np.zeros((len(receivers), sources.stop - sources.start), complex)
         np.add.at(table, (row, local.shot[block.traces] - sources.start), strengths)
         return point_loads(self.freq.sampling.matrix[receivers], table)
-
-    def _correlate_terms(
-        self, green: Green, sources: Loads, w: Fields, nonlinear: Nonlinear, images: Complex
-    ) -> None:
-        """images += Σₖ (F z)(F w) for each term's F, where z = M⁻ᵀ Bᵀ `sources`.
-
-        M = Bᵀ A is symmetric, so z is a forward solution. A⁻ᵀ would give only B z.
-        """
-        nodes, forward = self.nodes, w.at(self._around)
-        z = np.ascontiguousarray(green.solver.solve(sources, wanted=self._around))
-        for image, factor in zip(images, nonlinear.factors, strict=True):
-            stencils = factor.stencils(nodes)
-            image[nodes] += passes.correlate_filtered(nodes, factor.offsets, stencils, z, forward)

@@ -10,6 +10,7 @@ from parwri.errors import RunError
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.misfit import Misfit, Scores
 from parwri.methods.fwi.parameters import Parameters
+from parwri.methods.fwi.reuse import Reuse
 from parwri.methods.limits import Limits
 from parwri.methods.protocol import Report, RowReader, Rows
 from parwri.optimizers.base import Objective, Optimizer
@@ -55,8 +56,8 @@ class FWI:
         self._preconditioned = optimizer == "lbfgs" and not isinstance(prior, BregmanTV)
         self.rounding = self._preconditioned
         self._fixed: tuple[Real, Real, Real] | None = None
-        self._tried: list[tuple[Real, Scores]] = []
-        self._scores = Scores(np.nan, 0.0, 0.0, 0.0)
+        self._anchor: tuple[Real | None, Medium] = None, start
+        self._reuse = Reuse(misfit.reusing and self._preconditioned)
 
         def make(objective: Objective) -> Optimizer:
             if optimizer == "spg":
@@ -64,8 +65,9 @@ class FWI:
                     objective, x, parameters.project, limits.sets is None or limits.sets.convex
                 )
             if self._preconditioned:
+                tv = self._tv if prior else None
                 return StructuredLBFGS(
-                    objective, x, *box, self._shape, self._tv if prior else None, misfit.world
+                    objective, x, *box, self._shape, tv, misfit.world, self._reuse.outdated
                 )
             return (LBFGS if optimizer == "lbfgs" else ConjugateGradients)(objective, x, *box)
 
@@ -83,25 +85,23 @@ class FWI:
         self._stepper = Bregman(self._objective, make, roughness, prior.weight, prior.inner)
         self._optimizer = self._stepper.optimizer
 
-    def _objective(self, x: Real) -> tuple[float, Real]:
+    def _evaluate(self, x: Real, anchor: Real) -> tuple[Scores, Real]:
         parameters, first = self._parameters, self._preconditioned and self._curvature is None
-        scores, gradient, curvature = self._misfit(parameters.unpack(x), parameters.names, first)
+        medium = parameters.unpack(x)
+        if anchor is not x and anchor is not self._anchor[0]:
+            self._anchor = anchor, parameters.unpack(anchor)
+        about = None if anchor is x else self._anchor[1]
+        scores, gradient, curvature = self._misfit(medium, parameters.names, first, about)
         if self.rounding:
-            value, held_out, residual = rounded(
-                np.array(scores)[[0, 2, 3]], tuning.VALUE_BITS
-            ).tolist()
-            scores = Scores(
-                value, min(float(rounded(scores.white, tuning.SUM_BITS)), value), held_out, residual
-            )
-            gradient, curvature = (
-                rounded(gradient, tuning.SUM_BITS),
-                curvature if curvature is None else rounded(curvature, tuning.SUM_BITS),
-            )
-        self._tried.append((x, scores))
+            scores, gradient = scores.rounded(), rounded(gradient, tuning.SUM_BITS)
+            curvature = None if curvature is None else rounded(curvature, tuning.SUM_BITS)
         slopes = parameters.slopes(x)
         if curvature is not None:
             self._curvature = curvature * slopes**2
-        return scores.value, gradient * slopes
+        return scores, gradient * slopes
+
+    def _objective(self, x: Real) -> tuple[float, Real]:
+        return self._reuse.evaluate(x, self._evaluate)
 
     @property
     def x(self) -> Real:
@@ -111,9 +111,7 @@ class FWI:
     def scores(self) -> Scores:
         """Of the current model."""
         self._optimizer.start()
-        self._scores = next((s for x, s in self._tried if x is self.x), self._scores)
-        self._tried.clear()
-        return self._scores
+        return self._reuse.scores(self.x)
 
     def _shape(self) -> Real:
         """The floor keeps the step short where few waves go."""
@@ -152,7 +150,11 @@ class FWI:
         self.move(self.x)
 
     def step(self, iteration: int) -> Report:
+        self._reuse.begin_step(self.scores)
         stop = self._stepper.step()
+        if self._reuse.end_step(self.x, stopped=bool(stop)):
+            self.move(self.x)
+            stop = None
         if stop == "not finite":
             raise RunError("the misfit of the batch's starting model is not finite")
         return Report(self.scores.residual, 0.0, stop)
@@ -166,12 +168,14 @@ class FWI:
     def state(self) -> tuple[State, Rows]:
         sets, state = self._limits.sets, {"scores": np.array(self.scores)}
         state |= nested("optimizer", self._stepper.state())
+        state |= nested("reuse", self._reuse.state())
         state |= {} if self._curvature is None else {"curvature": self._curvature}
         return state | nested("sets", sets.state() if sets else {}), {}
 
     def restore(self, state: State, read: RowReader) -> None:
         self._stepper.restore(within("optimizer", state))
         self._curvature, value = state.get("curvature"), self._optimizer.value
-        self._scores = Scores(*state.get("scores", (value, 0.0, 0.0, abs(value) ** 0.5)))
+        scores = Scores(*state.get("scores", (value, 0.0, 0.0, abs(value) ** 0.5)))
+        self._reuse.restore(within("reuse", state), self.x, scores, self._evaluate)
         if self._limits.sets:
             self._limits.sets.restore(within("sets", state))

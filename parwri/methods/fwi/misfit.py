@@ -7,28 +7,38 @@ from typing import NamedTuple
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Complex, Mask, Real, energy, rounded
-from parwri.methods.frequency import FrequencySlice, Green
+from parwri.arrays import Array, Complex, Mask, Real, energy, rounded
+from parwri.methods.frequency import FrequencySlice
 from parwri.methods.fwi.imaging import Imaging
 from parwri.methods.fwi.metric import Metric
 from parwri.parallel.comm import Comm
 from parwri.physics.medium import Medium
+
+_TINY = np.finfo(float).tiny
 
 
 class Scores(NamedTuple):
     """value: φ. white: the part of it that white noise accounts for.
 
     held_out: φ of the shots that are not fitted. residual: ‖predicted − d‖/‖d‖, unweighted.
+    phase: by which (rad) the data differ from those of the last factorized model.
     """
 
     value: float
     white: float
     held_out: float
     residual: float
+    phase: float = 0.0
 
     @property
     def unexplained(self) -> float:
         return self.value - self.white
+
+    def rounded(self) -> "Scores":
+        """So that they are nearly always the same on any count of ranks."""
+        value, _, held_out, residual, _ = rounded(np.array(self), tuning.VALUE_BITS).tolist()
+        _, white, _, _, phase = rounded(np.array(self), tuning.SUM_BITS).tolist()
+        return Scores(value, min(white, value), held_out, residual, phase)
 
 
 class _Summary(NamedTuple):
@@ -71,6 +81,20 @@ class _Term:
         self.freq, self.metric, self.weight, self.plain_weight = freq, metric, weight, plain_weight
         self.imaging = Imaging(freq, free)
 
+    def data(self, m: Array, anchor: Array, keep: bool) -> tuple[Complex, float]:
+        """The unit data of m, as Born data about the `anchor`.
+
+        With them comes Σ over the far traces of the square of their phase against the model that
+        was factorized before, or of a like change in amplitude.
+        """
+        imaging, before = self.imaging, self.imaging.unit
+        imaging.factorize(anchor, keep)
+        unit = imaging.data(m)
+        if m is not anchor:
+            before = imaging.unit
+        change, sizes = np.abs(unit - before) ** 2, np.abs(unit) ** 2 + np.abs(before) ** 2
+        return unit, float(np.sum(2 * change / (sizes + _TINY), where=self.freq.far))
+
     def residual(self, unit: Complex, fitted: Mask) -> tuple[Complex, Complex]:
         """r = d − w × `unit`, and C⁻¹ r. The `fitted` gathers (k,) give a shared wavelet."""
         freq = self.freq
@@ -83,11 +107,11 @@ class _Term:
         residual = freq.data * freq.far - freq.times_wavelet(unit)
         return residual, self.metric.solve(residual)
 
-    def curvature(self, green: Green, light: Real, medium: Medium) -> Real:
+    def curvature(self, light: Real, medium: Medium) -> Real:
         """On the user's grid, from the sources' `light`."""
         freq, mesh, nodes = self.freq, self.freq.engine.mesh, self.imaging.nodes
         diagonal = np.zeros(mesh.size)
-        diagonal[nodes] = light[nodes] * self.metric.illumination(green, nodes)
+        diagonal[nodes] = light[nodes] * self.metric.illumination(self.imaging.green, nodes)
         half_wavelength = np.pi * medium.velocity / freq.omega.real
         cells = half_wavelength**mesh.grid.ndim / math.prod(mesh.spacing)
         return freq.operator.lump(diagonal * np.abs(freq.operator.sensitivity) ** 2) * cells
@@ -99,7 +123,7 @@ class Misfit:
     The norms are the `metrics`, one for each of this rank's `slices`. An unknown wavelet w is
     eliminated by variable projection, which leaves the gradient as it is. That is right on the
     `free` nodes. Only the `fitted` shots count, and the others are there to check the fit,
-    at the frequencies that are not `seen`.
+    at the frequencies that are not `seen`. If it is `reusing`, wavefields stay for Born data.
     """
 
     def __init__(
@@ -109,8 +133,9 @@ class Misfit:
         metrics: Sequence[Metric],
         balance: bool,
         free: Mask,
+        reusing: bool = False,
     ) -> None:
-        self.world = world
+        self.world, self.reusing = world, reusing
         self.fitted: Mask | None = None  # (ns,)
         self.seen: set[float] = set()  # Hz
         pairs = list(zip(slices, metrics, strict=True))
@@ -133,19 +158,24 @@ class Misfit:
         self._terms.clear()
 
     def __call__(
-        self, medium: Medium, names: list[str], curvature: bool = False
+        self,
+        medium: Medium,
+        names: list[str],
+        curvature: bool = False,
+        anchor: Medium | None = None,
     ) -> tuple[Scores, Real, Real | None]:
         """With ∂φ/∂p (len(names), *grid) for the medium's parameters `names`, "m" or "alpha".
 
         Without names, no wavefield is kept and no adjoint solved.
         The `curvature` is the Gauss-Newton Hessian's answer to a change half a wavelength wide.
+        With an `anchor`, the data are Born data about that model.
         """
-        fields, numbers = np.zeros((1 + curvature, len(names), *medium.m.shape)), np.zeros(4)
+        fields, numbers = np.zeros((1 + curvature, len(names), *medium.m.shape)), np.zeros(5)
         for term in self._terms:
             freq = term.freq
             m = freq.squared_slowness(medium)
-            green = Green(freq, m)
-            unit, stored = term.imaging.modelled(green, keep=bool(names))
+            background = m if anchor is None else freq.squared_slowness(anchor)
+            unit, change = term.data(m, background, keep=bool(names))
             everyone = np.ones(len(freq.survey.sources), bool)
             fitted = everyone if self.fitted is None else self.fitted
             share, fitted = fitted.mean(), fitted[freq.own]
@@ -157,20 +187,24 @@ class Misfit:
                 term.weight * term.metric.white(residual),
                 costs[~fitted].sum() / max(1 - share, 1e-9) * fresh,
                 term.plain_weight * energy(residual),
+                change / self.count,
             )
             if not names:
                 continue
             y *= 2 * term.weight / share * fitted[freq.local.shot]
-            on_mesh, light = term.imaging.gradient(green, m, stored, y, curvature)
+            on_mesh, light = term.imaging.gradient(m, y, curvature)
+            if not (self.reusing and freq.engine.strategy.keep):
+                term.imaging.forget()
             gradient = freq.operator.fold(on_mesh)
             slopes = [medium.slope(name, freq.omega) for name in names]
             for part, slope in zip(fields[0], slopes, strict=True):
                 part += (gradient * slope).real
             if curvature:
-                answer = term.weight * term.curvature(green, light, medium)
+                answer = term.weight * term.curvature(light, medium)
                 for part, slope in zip(fields[1], slopes, strict=True):
                     part += answer * np.abs(slope) ** 2
         total = self.world.sum(np.append(fields, numbers))
-        fields, (value, white, held, plain) = total[:-4].reshape(fields.shape), total[-4:].tolist()
-        scores = Scores(value, min(white, value), held, plain**0.5)
+        fields = total[: -len(numbers)].reshape(fields.shape)
+        value, white, held, plain, change = total[-len(numbers) :].tolist()
+        scores = Scores(value, min(white, value), held, plain**0.5, change**0.5)
         return scores, fields[0], fields[1] if curvature else None

@@ -65,7 +65,7 @@ class DataForm:
             data = data - np.concatenate([green.record(b, dual(b.sources)) for b in freq.blocks])
         extension = self._extension(data)
         for block in freq.blocks:
-            r = green.adjoint(extension(block)).at(None)
+            r = np.asarray(green.adjoint(extension(block)).at(None), complex)
             if dual is not None:
                 r += dual(block.sources)
             b, sources = r.copy(), freq.sources(block)

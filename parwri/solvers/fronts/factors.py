@@ -6,7 +6,7 @@ import numpy as np
 
 from parwri.arrays import Array, Complex, Index, Mask
 from parwri.parallel.comm import Comm
-from parwri.solvers.fronts import kernels
+from parwri.solvers.fronts import elimination, sweeps
 from parwri.solvers.fronts.tree import analyse
 from parwri.solvers.ordering import share_out
 from parwri.timing import clock
@@ -25,15 +25,15 @@ class Factors:
     def __init__(self, shape: tuple[int, ...], width: int, group: Comm, single: bool) -> None:
         self.tree = tree = analyse(shape, width, group.size, group.rank)
         self._group, self._joins = group, (share_out(shape, width, group.size) or ([], []))[1]
+        self.single = single
         self.dtype = np.dtype(np.complex64 if single else np.complex128)
-        self._factorize, self._sweep = (
-            each.single if single else each for each in (kernels.factorize, kernels.sweep)
-        )
+        self._factorize = elimination.factorize.of(self.dtype)
+        self._sweep = sweeps.sweep.of(self.dtype)
         border = tree.sizes - tree.pivots
         self._offset = np.concatenate([[0], np.cumsum(tree.sizes**2 - border**2)])
         self._work, self._foreign = tree.sizes**3 - border**3, tree.pivots == 0
         self._factors = np.empty(self._offset[-1], self.dtype)
-        self._cells = kernels.scratch(tree.pivots.max(), single)
+        self._cells = elimination.scratch(single)
         self._active = np.zeros(0, bool)  # the fronts that each factorization must visit
         self._stacks: Array | None = None
 
@@ -77,7 +77,7 @@ class Factors:
         tree, due = self.tree, np.flatnonzero(self._due(values, before))
         stacks = np.empty(self._room, self.dtype) if self._stacks is None else self._stacks
         self._stacks = None if self._active.all() else stacks
-        spare = np.empty(2 * np.max(tree.pivots * tree.sizes), self.dtype)
+        spare = np.empty(2 * elimination.PANEL * tree.sizes.max(), self.dtype)
 
         def factorize(fronts: Index) -> bool:
             clock.counts["fronts"] += len(fronts)
@@ -105,13 +105,12 @@ class Factors:
         must hold the last front, and all separators between ranks.
         """
         tree, pairs = self.tree, x.view(x.real.dtype)
-        buffers = np.empty((2, 2 * tree.sizes.max(), pairs.shape[1]), pairs.dtype)
+        factors = self._factors.view(pairs.dtype)
 
         def sweep(fronts: Index, forward: bool) -> None:
             self._sweep(
                 *(pairs, fronts, needed if forward else live, forward, transposed),
-                *(tree.pivots, tree.start, tree.nodes, self._offset, self._factors),
-                *(buffers, self._cells),
+                *(tree.pivots, tree.start, tree.nodes, self._offset, factors, elimination.PANEL),
             )
 
         sweep(np.flatnonzero(live[: tree.subtree]), True)

@@ -4,20 +4,25 @@ import math
 
 import numpy as np
 
-from parwri.arrays import Complex, Index, Sparse, energy
+from parwri.arrays import Complex, Index, Mask, Sparse, energy
 from parwri.parallel.comm import Comm
 from parwri.solvers.fronts.factors import Factors
+from parwri.solvers.fronts.refinement import residual
 from parwri.solvers.fronts.transposition import BlockFields, Transposition
+from parwri.solvers.fronts.tree import analyse
 from parwri.solvers.matrix import GridMatrix
-from parwri.solvers.ordering import share_out
-from parwri.solvers.protocol import Fields, Loads, Solver, dense
+from parwri.solvers.ordering import factor_size, share_out
+from parwri.solvers.protocol import Fields, Loads, Solver
 from parwri.solvers.superlu import SuperLU
 from parwri.timing import clock
 
 # The relative error that a solution may have, in double and in single precision. Sound factors
-# give about 1e-11 in double. In single they give 1e-5 in 3D, and 1e-3 on large 2D grids.
+# give about 1e-11 in double. In single they give 1e-5 in 3D, and up to 0.1 on large 2D grids.
 _ACCURACY = 1e-6, 1e-4
-_REFINABLE = 0.03  # a larger error would take too many refinements
+_REFINABLE = 0.03  # a larger error would take too many refinements, and spoil a rough solution
+# For the factors of a nearby matrix: the error that may be left, the largest first correction that
+# is worth going on with, and how many solves a factorization must be worth for a try to pay.
+_APPROACHED, _NEARBY, _WORTH = 1e-3, 0.2, 6
 
 
 class Fronts(Solver):
@@ -25,15 +30,14 @@ class Fronts(Solver):
 
     Sweeps visit only the fronts above the loads and the wanted rows. A part of the grid that
     resonates makes its front lose digits, so each factorization is tried on a known solution.
-    Where it falls short, solves are refined. Where it fails, double precision takes over from
-    `single`, and SuperLU from that.
+    Where it falls short, solves are refined. Where it fails, that matrix goes from `single` to
+    double precision, and from there to SuperLU.
     """
 
     _factors: Factors | None
     _fallback: SuperLU | None
-    _values: Complex | None
-    _width: int
-    _matrix: Sparse | None  # to refine with
+    _values: Complex | None  # the stencils that the factors are of
+    _nearby: tuple[GridMatrix, Complex] | None  # another matrix to solve with, and its stencils
 
     def __init__(
         self, shape: tuple[int, ...], group: Comm | None = None, single: bool = False
@@ -41,102 +45,174 @@ class Fronts(Solver):
         self._shape, self._single = shape, single
         shared = group is not None and all(share_out(shape, w, group.size) for w in (1, 2))
         self._group = group if group is not None and shared else Comm()
+        self._width, self._refinements = 0, 0
         self.close()
 
-    def _error(self, factors: Factors, matrix: GridMatrix, values: Complex) -> float:
+    def _error(self, factors: Factors, values: Complex) -> float:
         """This rank's part of the mean square error, where the solution is a plane wave."""
         tree = factors.tree
         wave = np.exp(1j * tree.rows[: tree.owned])
         x = np.zeros((len(tree.rows), 1), factors.dtype)
-        x[: tree.owned, 0] = wave * (values[: tree.owned] @ np.exp(1j * matrix.offsets))
+        x[: tree.owned, 0] = wave * (values[: tree.owned] @ np.exp(1j * self._offsets))
         everything = np.ones(len(tree.parent), bool)
         factors.solve(x, everything, everything, False)
         return energy(x[: tree.owned, 0] - wave) / math.prod(self._shape)
 
-    def _factorize(self, matrix: GridMatrix) -> bool:
-        group = self._group
-        if self._factors is None or self._width != matrix.width:
+    def _analyse(self, matrix: GridMatrix) -> None:
+        self.close()
+        self._width, self._offsets, group = matrix.width, matrix.offsets, self._group
+        self._tree = analyse(self._shape, matrix.width, group.size, group.rank)
+        self._ranks = Transposition(self._tree, group) if group.size > 1 else None
+
+    def _factorize(self, values: Complex, single: bool) -> bool:
+        """Whether the factors can be used."""
+        if self._factors is None or self._factors.single != single:
             self.close()
-            self._factors = Factors(self._shape, matrix.width, group, self._single)
-            self._width = matrix.width
-            self._ranks = Transposition(self._factors.tree, group) if group.size > 1 else None
-        values, before = matrix.stencils(self._factors.tree.rows), self._values
-        if before is not None and all(group.gather(np.array_equal(values, before))):
-            return True  # a batch starts by asking several things of its first model
-        self._values = values
+            self._factors = Factors(self._shape, self._width, self._group, single)
+        before, self._values = self._values, None
         regular = self._factors.compute(values.ravel(), None if before is None else before.ravel())
-        error = self._error(self._factors, matrix, values)
+        error = self._error(self._factors, values)
         error, allowed = (
-            sum(group.gather(error if regular else np.inf)) ** 0.5,
-            _ACCURACY[self._single],
+            sum(self._group.gather(error if regular else np.inf)) ** 0.5,
+            _ACCURACY[single],
         )
-        if not error <= (_REFINABLE if self._single else allowed):
-            self._values = None
+        if not error <= (_REFINABLE if single else allowed):
             return False
+        self._values = values
         self._refinements = 0 if error <= allowed else math.ceil(math.log(allowed, error)) - 1
-        self._matrix = matrix.sparse() if self._refinements else None
         clock.counts["factorizations"] += 1
         return True
 
+    def _by_fronts(self, matrix: GridMatrix) -> bool:
+        if self._width != matrix.width:
+            self._analyse(matrix)
+        values, before = matrix.stencils(self._tree.rows), self._values
+        if before is not None and all(self._group.gather(_same(values, before))):
+            return True  # several things are asked of one model
+        if self._single:
+            if self._factorize(values, True):
+                return True
+            clock.counts["fallbacks to double"] += 1
+        return self._factorize(values, False)
+
     def factor(self, matrix: GridMatrix | Sparse) -> None:
         with clock.phase("factorization"):
-            self._fallback = None
+            self._fallback = self._nearby = None
             stencils = (
                 matrix
                 if isinstance(matrix, GridMatrix)
                 else GridMatrix.from_sparse(self._shape, matrix)
             )
-            if stencils is not None and self._factorize(stencils):
+            if stencils is not None and self._by_fronts(stencils):
                 return
             clock.counts["fallbacks"] += 1
-            if self._single:
-                clock.counts["fallbacks to double"] += 1
-                self._single, self._factors = False, None
-                return self.factor(matrix)
             self._fallback = SuperLU(self._shape, stencils.width if stencils else 2, definite=False)
             self._fallback.factor(matrix)
 
-    def _sweep(
-        self, rhs: Complex | Loads | Fields, transposed: bool, wanted: Index | None
-    ) -> Fields:
-        assert self._factors is not None
-        tree, dtype, ranks = self._factors.tree, self._factors.dtype, self._ranks
-        values = rhs.values if isinstance(rhs, Loads | Fields) else rhs
-        counts = rhs.counts if isinstance(rhs, BlockFields) else self._group.gather(values.shape[1])
-        live = needed = np.ones(len(tree.parent), bool)
+    def approach(self, matrix: GridMatrix, count: int) -> None:
+        """Only in single precision, whose last digits follow the history of a run anyway."""
+        size = factor_size(self._shape, matrix.width)
+        dear = self._single and size.work > _WORTH * count * size.entries
+        if not dear or self._values is None or self._fallback or self._width != matrix.width:
+            return self.factor(matrix)
+        values = matrix.stencils(self._tree.rows)
+        same = all(self._group.gather(_same(values, self._values)))
+        self._nearby = None if same else (matrix, values)
+
+    def _fronts_above(self, *nodes: Index) -> Mask:
+        """With those that every sweep must visit."""
+        tree = self._tree
         always = np.arange(tree.subtree - 1, len(tree.parent))
-        if wanted is not None:
-            needed = tree.with_ancestors(
-                np.append(tree.owner[ranks.own(wanted) if ranks else wanted], always)
-            )
+        return tree.with_ancestors(np.concatenate([always, *(tree.owner[some] for some in nodes)]))
+
+    def _loaded(
+        self, rhs: Complex | Loads | Fields, counts: list[int], pruned: bool
+    ) -> tuple[Complex, Mask | None]:
+        """This rank's part of the group's right-hand sides, and any fronts that hold them all."""
+        assert self._factors is not None
+        tree, dtype, ranks = self._tree, self._factors.dtype, self._ranks
+        shape = len(tree.rows), sum(counts)
         if isinstance(rhs, Loads):
             parts = ranks.loads(rhs) if ranks else [rhs]
-            live = tree.with_ancestors(
-                np.concatenate([always, *(tree.owner[p.nodes] for p in parts)])
-            )
-            x = np.empty((len(tree.rows), sum(counts)), dtype)
-            x[live[tree.owner]] = 0
+            live = self._fronts_above(*(part.nodes for part in parts)) if pruned else None
+            x = np.empty(shape, dtype)
+            x[slice(None) if live is None else live[tree.owner]] = 0
             for (nodes, values), end in zip(parts, np.cumsum(counts), strict=True):
                 x[nodes, end - values.shape[1] : end] = values
-        elif ranks and not isinstance(rhs, BlockFields):
-            x = np.zeros((len(tree.rows), sum(counts)), dtype)
+            return x, live
+        values = rhs.values if isinstance(rhs, Fields) else rhs
+        if ranks and not isinstance(rhs, BlockFields):
+            x = np.zeros(shape, dtype)
             ranks.spread(values.astype(dtype, copy=False), counts, x)
-        else:
-            x = np.ascontiguousarray(values, dtype)
+            return x, None
+        x = np.ascontiguousarray(values, dtype)
+        if not (isinstance(rhs, Fields) and rhs.summed):
             x[tree.owned :] = 0
-        if x.size:
-            self._factors.solve(x, live, needed, transposed)
+        return x, None
+
+    def _converges(self, stencils: Complex, transposed: bool, x: Fields, b: Complex) -> bool:
+        """Corrects the solution `x` towards the matrix of these `stencils`: a Born series."""
+        assert self._factors is not None
+        everything, owned = np.ones(len(self._tree.parent), bool), slice(self._tree.owned)
+        whole, before = sum(self._group.gather(energy(x.values[owned]))), 1.0
+        for _ in range(_WORTH):
+            correction = residual(stencils, self._offsets, transposed, x, b)
+            self._factors.solve(correction, everything, everything, transposed)
+            x.values += correction
+            size = (sum(self._group.gather(energy(correction[owned]))) / whole) ** 0.5
+            if not size <= min(_NEARBY, before):
+                return False
+            if 2 * size**2 / before <= _APPROACHED:  # the next would be about half as large
+                return True
+            before = size
+        return False
+
+    def _solved(
+        self, rhs: Complex | Loads | Fields, transposed: bool, wanted: Index | None, rough: bool
+    ) -> Fields:
+        factors, ranks, refinements = self._factors, self._ranks, 0 if rough else self._refinements
+        assert factors is not None and self._values is not None
+        values = rhs.values if isinstance(rhs, Loads | Fields) else rhs
+        counts = rhs.counts if isinstance(rhs, BlockFields) else self._group.gather(values.shape[1])
+        if self._nearby is not None and not isinstance(rhs, Loads):  # which may be needed twice
+            self.factor(self._nearby[0])
+            return self.hold(rhs if isinstance(rhs, Fields) else Fields(rhs), transposed, wanted)
+        iterating = bool(refinements or self._nearby)
+        x, live = self._loaded(rhs, counts, pruned=not iterating)
+        fields = BlockFields(x, ranks, counts) if ranks else Fields(x)
         clock.counts["solves"] += counts[self._group.rank]
-        found = np.asarray(x, complex)
-        return BlockFields(found, ranks, counts) if ranks else Fields(found)
+        if not x.size:
+            return fields
+        needed = everything = np.ones(len(self._tree.parent), bool)
+        if wanted is not None:
+            needed = self._fronts_above(ranks.own(wanted) if ranks else wanted)
+        b = x.copy() if iterating else x
+        live = everything if live is None else live
+        factors.solve(x, live, everything if iterating else needed, transposed)
+        if self._nearby is not None and isinstance(rhs, Loads):
+            if self._converges(self._nearby[1], transposed, fields, b):
+                return fields
+            clock.counts["solves"] -= counts[self._group.rank]
+            self.factor(self._nearby[0])
+            return self.hold(rhs, transposed, wanted)
+        for left in reversed(range(refinements)):
+            correction = residual(self._values, self._offsets, transposed, fields, b)
+            factors.solve(correction, everything, everything if left else needed, transposed)
+            x += correction
+            clock.counts["refinements"] += 1
+        return fields
 
     def hold(
-        self, rhs: Loads | Fields, transposed: bool = False, wanted: Index | None = None
+        self,
+        rhs: Loads | Fields,
+        transposed: bool = False,
+        wanted: Index | None = None,
+        rough: bool = False,
     ) -> Fields:
-        if self._fallback is not None or self._matrix is not None:
+        if self._fallback is not None:
             return super().hold(rhs, transposed, wanted)
         with clock.phase("solve"):
-            return self._sweep(rhs, transposed, wanted)
+            return self._solved(rhs, transposed, wanted, rough)
 
     def solve(
         self, rhs: Complex | Loads, transposed: bool = False, wanted: Index | None = None
@@ -144,14 +220,12 @@ class Fronts(Solver):
         if self._fallback is not None:
             return self._fallback.solve(rhs, transposed)
         with clock.phase("solve"):
-            wanted = wanted if self._matrix is None else None
-            x = self._sweep(rhs, transposed, wanted).at(wanted)
-            if self._matrix is not None:
-                matrix, b = self._matrix.T if transposed else self._matrix, dense(rhs, len(x))
-                for _ in range(self._refinements):
-                    x += self._sweep(b - matrix @ x, transposed, None).at(None)
-            return x
+            return np.asarray(self._solved(rhs, transposed, wanted, False).at(wanted), complex)
 
     def close(self) -> None:
-        self._factors = self._fallback = self._values = self._matrix = None
-        self._width = 0
+        self._factors = self._fallback = self._values = self._nearby = None
+
+
+def _same(values: Complex, before: Complex) -> bool:
+    """A sample settles the usual case."""
+    return np.array_equal(values[::97], before[::97]) and np.array_equal(values, before)

@@ -60,7 +60,7 @@ class Transposition:
         flat = self.group.exchange(parts, (np.diff(ends, prepend=0) * count).tolist())
         if nodes is self._order:
             return flat.reshape(len(nodes), count).take(self._position, axis=0)
-        fields = np.empty((len(self._order), count), complex)
+        fields = np.empty((len(self._order), count), x.dtype)
         fields[nodes] = flat.reshape(len(nodes), count)
         return fields
 

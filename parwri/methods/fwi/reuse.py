@@ -1,0 +1,118 @@
+"""When L-BFGS gets new factors.
+
+In between, it works on Born data about the last factorized model, the anchor. Those cost the same
+solves as true data, and their gradient is exact. New factors are made at a step's trial point, so
+they cost no evaluation of their own.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Real, State
+from parwri.methods.fwi.misfit import Scores
+
+# The scores and the gradient at an x, from Born data about an anchor. If that is x, they are true.
+Evaluate = Callable[[Real, Real], tuple[Scores, Real]]
+
+
+class _Evaluation(NamedTuple):
+    x: Real
+    anchor: Real
+    scores: Scores
+
+
+def _too_far(phase: float, residual: float) -> bool:
+    """Whether Born data fail for a change by this `phase` (rad). They miss half its square.
+
+    That must also stay small beside the relative `residual` that is left to fit.
+    """
+    return phase > tuning.BORN_PHASE or phase**2 / 2 > tuning.BORN_ERROR * residual
+
+
+class Reuse:
+    """Makes the optimizer's evaluations. Unless it is `active`, each has factors of its own."""
+
+    def __init__(self, active: bool) -> None:
+        self._active, self._stepping, self._renewing = active, False, False
+        self._anchor: Real | None = None
+        self._evaluations: list[_Evaluation] = []  # the current point's comes first
+        self._age, self._span = 0, tuning.BORN_STEPS  # steps from the anchor: so far, and at most
+        self._pace = 0.0  # the phase (rad) by which a step has lately changed the data
+        self._promised = 0.0  # the fall in the misfit that Born data have shown since the anchor
+
+    def evaluate(self, x: Real, evaluate: Evaluate) -> tuple[float, Real]:
+        trial = self._renewing and x is not self._evaluations[0].x
+        if self._anchor is None or trial or not self._active:
+            self._anchor = x
+        scores, gradient = evaluate(x, self._anchor)
+        if self._anchor is not x and self._doubtful(x, scores):
+            self._anchor = x
+            scores, gradient = evaluate(x, x)
+        self._evaluations.append(_Evaluation(x, self._anchor, scores))
+        return scores.value, gradient
+
+    def _doubtful(self, x: Real, scores: Scores) -> bool:
+        """Born data that have gone far are good enough to turn a trial down, and for no more."""
+        current = self._evaluations[0]
+        if self._stepping and x is not current.x and scores.value >= current.scores.value:
+            return False
+        return _too_far(scores.phase / tuning.BORN_MARGIN, scores.residual)
+
+    def _at(self, x: Real) -> _Evaluation:
+        return next(each for each in reversed(self._evaluations) if each.x is x)
+
+    def scores(self, x: Real) -> Scores:
+        """Of the optimizer's current point."""
+        self._evaluations = [self._at(x)]
+        return self._evaluations[0].scores
+
+    def outdated(self) -> bool:
+        """Whether the current point has its scores from Born data about an earlier anchor."""
+        x, anchor, _ = self._at(self._evaluations[0].x)
+        return anchor is not x and anchor is not self._anchor
+
+    def begin_step(self, scores: Scores) -> None:
+        """From a point that has these `scores`."""
+        self._stepping, steps = True, self._age + 1
+        self._renewing = steps >= self._span or _too_far(steps * self._pace, scores.residual)
+
+    def end_step(self, x: Real, stopped: bool) -> bool:
+        """The step has led to x. Returns whether that must be evaluated again, on new factors:
+        Born data are no reason to have `stopped`."""
+        before, after = self._evaluations[0], self._at(x)
+        self._stepping, self._renewing, self._age = False, False, self._age + 1
+        self._pace = after.scores.phase / self._age
+        if after.anchor is not x and not stopped:
+            self._promised += before.scores.value - after.scores.value
+            return False
+        # The point before was measured again only if the Born data had lost a whole step's gain.
+        lost = self._at(before.x).scores.value - before.scores.value
+        if lost > tuning.BORN_ERROR * max(self._promised, 0):
+            self._span = max(self._age // 2, 2)
+        elif self._age >= self._span:
+            self._span *= 2
+        self._age, self._promised = 0, 0.0
+        if after.anchor is not x:
+            self._anchor = None
+        return after.anchor is not x
+
+    def state(self) -> State:
+        x, anchor, _ = self._evaluations[0]
+        assert self._anchor is not None
+        numbers = [self._age, self._span, self._pace, self._promised, anchor is x]
+        return {"anchor": self._anchor, "numbers": np.array(numbers)}
+
+    def restore(self, state: State, x: Real, scores: Scores, evaluate: Evaluate) -> None:
+        """At the point x with its `scores`. Earlier releases saved no `state`."""
+        self._anchor, true = x, True
+        if state:
+            age, span, self._pace, self._promised, true = state["numbers"].tolist()
+            self._age, self._span = int(age), int(span)
+            if not np.array_equal(state["anchor"], x):
+                self._anchor = state["anchor"]
+        if self._active:  # the next data are compared with the anchor's
+            evaluate(self._anchor, self._anchor)
+        self._evaluations = [_Evaluation(x, x if true else self._anchor, scores)]

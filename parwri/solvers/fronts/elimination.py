@@ -1,0 +1,231 @@
+"""The factorization, a few calls of level-3 BLAS for each front.
+
+A front's pivots are eliminated in panels. A panel [F₁₁ F₁₂; F₂₁ F₂₂] keeps I = F₁₁⁻¹, U = −I F₁₂
+and L = −F₂₁ I, row-major and in that order, and leaves F₂₂ + L F₁₂ to the next panel or to the
+parent. Pivoting stays within F₁₁. Matrices are passed by their addresses, because a slice for each
+of ten thousand small fronts would cost as much as BLAS.
+
+Products are real ones, since BLAS has quick paths for small real matrices and none for complex
+ones. A complex A, seen as real, has the columns Re aⱼ and Im aⱼ. Times the rows xⱼ and i xⱼ, that
+is A x at no extra arithmetic.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite.binding import add_symbol
+from numba import types
+from numba.extending import get_cython_function_address
+
+from parwri.arrays import Array, Complex, Index
+from parwri.compiled import helper, kernel
+
+# The most pivots of a panel. An inverse costs more than triangular factors, the more so the wider.
+PANEL = 128
+_SMALL = 48  # pivots, up to which LAPACK's overhead exceeds its arithmetic
+
+
+def _routine(library: str, name: str, arguments: int) -> Any:
+    """SciPy's routine, by a name of our own: code that holds an address cannot be cached."""
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    add_symbol(f"parwri_{name}", address)
+    return types.ExternalFunction(f"parwri_{name}", types.void(*[types.intp] * arguments))
+
+
+_dgemm, _sgemm = _routine("blas", "dgemm", 13), _routine("blas", "sgemm", 13)
+_zgetrf, _zgetri = _routine("lapack", "zgetrf", 6), _routine("lapack", "zgetri", 7)
+_cgetrf, _cgetri = _routine("lapack", "cgetrf", 6), _routine("lapack", "cgetri", 7)
+_ZERO, _ONE, _MINUS = 0, 1, 2
+_SINGLE = 20  # the cell that says so
+
+
+def scratch(single: bool) -> Array:
+    """Fortran takes every argument by address. This holds them, and a panel's pivots."""
+    cells = np.zeros(32 + PANEL, np.int32)
+    numbers = cells[:6].view(np.float32)[::2] if single else cells[:6].view(float)
+    numbers[:], cells[_SINGLE] = (0, 1, -1), single
+    cells[12:13].view(np.uint8)[0] = ord("N")
+    return cells
+
+
+@helper
+def _address(array: Array, offset: int) -> int:
+    return int(np.int64(array.ctypes.data) + array.itemsize * offset)
+
+
+@helper
+def _product(
+    cells: Array,
+    sizes: tuple[int, int, int],
+    alpha: int,
+    a: tuple[int, int],
+    b: tuple[int, int],
+    beta: int,
+    c: tuple[int, int],
+) -> None:
+    """c (m, n) = α a (m, k) b (k, n) + β c, all real. Each is (address, row length)."""
+    cells[14], cells[15], cells[16] = sizes
+    cells[17], cells[18], cells[19] = a[1], b[1], c[1]
+    at = _address(cells, 0)
+    # Fortran sees each matrix transposed, so it forms cᵀ = bᵀ aᵀ.
+    arguments = (
+        at + 48, at + 48, at + 60, at + 56, at + 64, at + 8 * alpha,
+        b[0], at + 72, a[0], at + 68, at + 8 * beta, c[0], at + 76,
+    )  # fmt: skip
+    if cells[_SINGLE]:
+        _sgemm(*arguments)
+    else:
+        _dgemm(*arguments)
+
+
+@helper
+def _double(to: Complex, source: Complex, first: int, shape: tuple[int, int], step: int) -> None:
+    """The rows xⱼ and i xⱼ of the matrix at `first` in `source`, whose rows are `step` apart."""
+    width = np.uint64(shape[1])
+    for i in range(shape[0]):
+        here, there = np.uint64(2 * i * shape[1]), np.uint64(first + i * step)
+        for j in range(width):
+            value = source[there + j]
+            to[here + j], to[here + width + j] = value, complex(-value.imag, value.real)
+
+
+@helper
+def _invert(cells: Array, size: int, matrix: int, work: Complex) -> bool:
+    cells[14], cells[15] = size, min(len(work), 128 * size)
+    at = _address(cells, 0)
+    decomposing = at + 56, at + 56, matrix, at + 56, at + 128, at + 64
+    inverting = at + 56, matrix, at + 56, at + 128, _address(work, 0), at + 60, at + 64
+    if cells[_SINGLE]:
+        _cgetrf(*decomposing)
+        if cells[16] == 0:
+            _cgetri(*inverting)
+    else:
+        _zgetrf(*decomposing)
+        if cells[16] == 0:
+            _zgetri(*inverting)
+    return bool(cells[16] == 0)
+
+
+@helper
+def _invert_small(front: Complex, m: int, p: int, inverse: Complex, a: Array, rows: Index) -> bool:
+    """Gauss-Jordan with row pivoting. Real and imaginary parts lie apart in `a`, to vectorise."""
+    re, im, top = a[0], a[1], a[2]
+    width = (p + 7) // 8 * 8
+    for i in range(p):
+        rows[i] = -1
+        for j in range(p):
+            re[i, j], im[i, j] = front[i * m + j].real, front[i * m + j].imag
+        for j in range(p, width):
+            re[i, j] = im[i, j] = 0
+    for k in range(p):
+        best, largest = 0, 0.0
+        for i in range(p):
+            size = re[i, k] ** 2 + im[i, k] ** 2
+            if rows[i] < 0 and size > largest:
+                best, largest = i, size
+        if not largest > 0:
+            return False
+        rows[best], rows[_SMALL + k] = k, best
+        x, y = re[best, k] / largest, -im[best, k] / largest
+        re[best, k], im[best, k] = 1, 0
+        for j in range(width):
+            top[0, j] = x * re[best, j] - y * im[best, j]
+            top[1, j] = x * im[best, j] + y * re[best, j]
+        for i in range(p):
+            x, y = re[i, k], im[i, k]
+            re[i, k] = im[i, k] = 0
+            for j in range(width):
+                re[i, j] -= x * top[0, j] - y * top[1, j]
+                im[i, j] -= x * top[1, j] + y * top[0, j]
+        for j in range(width):
+            re[best, j], im[best, j] = top[0, j], top[1, j]
+    for i in range(p):
+        for j in range(p):
+            inverse[rows[i] * p + rows[_SMALL + j]] = complex(re[i, j], im[i, j])
+    return True
+
+
+@helper
+def _eliminate(
+    front: Complex,
+    step: int,
+    p: int,
+    b: int,
+    factors: Complex,
+    spare: Complex,
+    cells: Array,
+    small: tuple[Array, Index],
+) -> bool:
+    """The panel of p pivots and b further nodes at the start of a `front` with rows `step` apart.
+
+    False if it is singular.
+    """
+    inverse, item = _address(factors, 0), factors.itemsize
+    if p <= _SMALL:
+        regular = _invert_small(front, step, p, factors, small[0], small[1])
+    else:
+        for i in range(p):
+            for j in range(p):
+                factors[i * p + j] = front[i * step + j]
+        regular = _invert(cells, p, inverse, spare)
+    if not (regular and b):
+        return regular
+    _double(spare, front, p, (p, b), step)
+    _double(spare[2 * p * b :], factors, 0, (p, p), p)
+    f12, square = (_address(spare, 0), 2 * b), (_address(spare, 2 * p * b), 2 * p)
+    f21, f22 = (_address(front, p * step), 2 * step), (_address(front, p * step + p), 2 * step)
+    upper, lower = (inverse + item * p * p, 2 * b), (inverse + item * p * (p + b), 2 * p)
+    _product(cells, (p, 2 * b, 2 * p), _MINUS, (inverse, 2 * p), f12, _ZERO, upper)
+    _product(cells, (b, 2 * p, 2 * p), _MINUS, f21, square, _ZERO, lower)
+    _product(cells, (b, 2 * b, 2 * p), _ONE, lower, f12, _ONE, f22)
+    return True
+
+
+@kernel(
+    "b1(c16[::1], i8[::1], i8[::1], i8[::1], i8[::1], i4[::1], i8[::1], i4[::1], i4[::1], i8[::1],"
+    " C[::1], i8[::1], C[::1], C[::1], i4[::1])"
+)
+def factorize(
+    values: Complex,
+    due: Index,
+    elder: Index,
+    pivots: Index,
+    start: Index,
+    above: Array,
+    first: Index,
+    entries: Array,
+    places: Array,
+    home: Index,
+    work: Complex,
+    offset: Index,
+    factors: Complex,
+    spare: Complex,
+    cells: Array,
+) -> bool:
+    """The fronts that are `due`, from the stencils' `values`. False if one is singular.
+
+    `elder` is a front's first child, or −1. Its other comes just before it.
+    """
+    small = np.empty((3, _SMALL, _SMALL)), np.empty(2 * _SMALL, np.int64)
+    for f in due:
+        p, m = pivots[f], start[f + 1] - start[f]
+        front = work[home[f] : home[f] + m * m]
+        front[:] = 0
+        for i in range(first[f], first[f + 1]):
+            front[places[i]] = values[entries[i]]
+        for child in (elder[f], f - 1):
+            if elder[f] >= 0:
+                size, own = start[child + 1] - start[child], pivots[child]
+                to = above[start[child] + own : start[child + 1]]
+                for i in range(len(to)):
+                    source = np.uint64(home[child] + (own + i) * size + own)
+                    row = np.uint64(to[i] * m)
+                    for j in range(len(to)):
+                        front[row + np.uint64(to[j])] += work[source + np.uint64(j)]
+        panels = -(-p // PANEL)
+        for number in range(panels):
+            done, end = p * number // panels, p * (number + 1) // panels
+            rest, kept = front[done * (m + 1) :], factors[offset[f] + m**2 - (m - done) ** 2 :]
+            if not _eliminate(rest, m, end - done, m - end, kept, spare, cells, small):
+                return False
+    return True
