@@ -39,13 +39,12 @@ HOLD_OUT, JUDGES, REJOINED = 8, 3, 0.25
 # A batch ends when so many iterations gain less than this factor times (unexplained misfit)^1.5.
 PATIENCE, LEAST_GAIN = 3, 0.1
 
-# Born data serve while the data have changed by less than this phase (rad), at which they are 3%
-# off, and are given up in the middle of a step at so many times that.
-BORN_PHASE, BORN_MARGIN = 0.25, 1.5
-# The share of the residual, and of the gain that they promise, by which they may be wrong.
-BORN_ERROR = 0.3
-# The steps after which that is first measured, however little the data have changed.
-BORN_STEPS = 16
+# Born data serve while their error stays under this share of the residual and of the gain that
+# they promise, and while no body's slowness has changed by more than the second share.
+BORN_ERROR, BORN_CONTRAST = 0.3, 0.05
+# They begin where they should last the first count of steps, since L-BFGS loses a pair when they
+# end. After the second, their error is measured however little the data have changed.
+BORN_STEPS = 4, 16
 
 # ---- Tries
 

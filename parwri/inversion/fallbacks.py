@@ -6,7 +6,7 @@ from parwri.parallel.comm import Comm
 from parwri.timing import clock
 
 _TEXTS = (
-    "single precision was too inexact for a matrix, which took twice the memory in double",
+    "single precision was too inexact for a matrix, so double precision took twice the memory",
     "the dense fronts were too inexact, so SuperLU has taken over. It is slower, and each rank "
     'then holds whole factors: consider `solver.name = "mumps"`',
 )

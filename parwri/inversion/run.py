@@ -184,7 +184,8 @@ def invert(
     """Collective. Raises Stopped after saving a run that must end early."""
     began, solved = clock.read(), clock.solves.copy()
     with assemble(problem, world) as cluster, ExitStack() as stack:
-        summary = world.on_root(lambda: summarize(problem, cluster))
+        with world.agreeing():  # every rank will need the plans that this makes
+            summary = summarize(problem, cluster)
         checkpoint = None
         if folder is not None:
             try:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from parwri.arrays import Array, Real
 from parwri.physics.attenuation import Law
 
@@ -19,7 +21,7 @@ class Medium:
 
     @property
     def velocity(self) -> Real:
-        return self.m**-0.5
+        return 1 / np.sqrt(self.m)
 
     def having(self, name: str, values: Array) -> "Medium":
         """A copy with other `values` for "m" or "alpha"."""

@@ -69,11 +69,11 @@ class Mesh:
         first = int(not self.surface_row) if self.free_surface and axis == 0 else -self.pml
         return range(first, self.inner[axis] + self.pml)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(self.nodes(axis)) for axis in range(self.grid.ndim))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 

@@ -96,6 +96,7 @@ class _Batch:
         self._forecast, self._earth, self._plan, self._survey = forecast, earth, plan, survey
         self._known: set[tuple[float, ...]] = set()  # as `Bands` keeps the start's data
         self._first = plan.number == 0  # it starts from the job's start
+        self._guard = forecast.planner.job.run.guard
 
     def _opened(self, band: BandPlan, task: str) -> Costs:
         forecast, load = self._forecast, band.workload
@@ -132,7 +133,14 @@ class _Batch:
         tasks["judging"] += costs.approaching() if plan.reduced.workload.born else costs.data()
 
     def extended(self, iterations: int) -> None:
-        tasks, costs = self._forecast.tasks, self._opened(self._plan.extended, "set-up")
+        tasks, band = self._forecast.tasks, self._plan.extended
+        if self._first and self._guard and band.frequencies not in self._known:  # is it skipped?
+            pairs = [(frequency, band.damping) for frequency in band.frequencies]
+            tasks["set-up"] += self._forecast.start_data(
+                self._earth, self._survey, pairs, self._plan.full
+            )
+            self._known.add(band.frequencies)
+        costs = self._opened(band, "set-up")
         tasks["set-up"] += costs.calibration()
         tasks["steps"] += iterations * costs.iteration()
         tasks["judging"] += costs.modelling()
@@ -256,7 +264,8 @@ def forecast_run(
         _measuring(forecast, problem, 0, survey)
     if problem.screened:
         _Batch(forecast, problem.earth, plans[0], survey).screened(plan_screening(problem, survey))
-    if combined is not None:
+    known = set(forecast.known)
+    if combined is not None:  # the averages have stations of their own
         forecast.known.clear()
     for plan in plans:
         if measures(problem, plan.number) and plan.number.bit_count() == 1:
@@ -268,7 +277,7 @@ def forecast_run(
         if plan.stage.runs == "auto" and judged(plan):
             batch.judged(2)  # against its start
     if combined is not None:
-        forecast.known.clear()
+        forecast.known = known - forecast.known
     _report(forecast, problem, survey)
     if problem.job.run.figures:
         forecast.tasks["report"] += Cost(0, _FIGURES)

@@ -83,16 +83,12 @@ class Planner:
         stated = self.job.solver.precision
         if stated != "auto":
             return stated == "single"
-        return factor_size(grid.shape, self.width).entries > _SINGLE_ENTRIES
+        # In 2D its error reaches 0.1, and refining that away takes longer than double precision.
+        return grid.ndim == 3 and factor_size(grid.shape, self.width).entries > _SINGLE_ENTRIES
 
     def _compressed(self, load: Workload) -> bool:
         """PETSc's MUMPS has no single precision, and gives up as many digits for low rank."""
-        solver = self.job.solver
-        return (
-            load.mesh.grid.ndim == 3
-            and solver.precision == "auto"
-            and self.in_single(load.mesh.grid)
-        )
+        return self.job.solver.precision == "auto" and self.in_single(load.mesh.grid)
 
     def _may_store(self, load: Workload, strategy: Strategy) -> bool:
         share = self._share(load, strategy)
@@ -172,8 +168,13 @@ class Planner:
                 * (1 - 0.01 * strategy.keep)
             )
 
-        sizes = {}
-        for strategy in sorted(self._candidates(load), key=time):
+        # The largest block is the quickest, so the others count only if the best does not fit.
+        candidates, sizes = list(self._candidates(load)), {}
+        largest_block = max(strategy.block for strategy in candidates)
+        best = min((each for each in candidates if each.block == largest_block), key=time)
+        if sum(self.bytes(load, best).values()) <= self.budget:
+            return best
+        for strategy in sorted(candidates, key=time):
             sizes[strategy] = sum(self.bytes(load, strategy).values())
             if sizes[strategy] <= self.budget:
                 return strategy

@@ -7,7 +7,7 @@ from parwri.methods.engine import Strategy
 from parwri.planning.workload import ModeCount, Workload
 from parwri.solvers.ordering import FactorSize, factor_size
 
-_BORN_STEPS = 10
+_BORN_STEPS = {2: 3, 3: 8}  # as the benchmarks have them: the 2D ones make the larger changes
 # Of the order that MUMPS finds for a group, over the grid's own: entries and work, in 2D and 3D.
 _OTHER_ORDER = {2: (1.2, 1.4), 3: (1.33, 1.85)}
 
@@ -83,7 +83,7 @@ class Share:
         """The iterations that a factorization usually serves."""
         if not self.strategy.keep:
             return 1
-        return _BORN_STEPS if self.load.born else self.load.reuse
+        return _BORN_STEPS[self.load.mesh.grid.ndim] if self.load.born else self.load.reuse
 
     @property
     def factors(self) -> FactorSize:

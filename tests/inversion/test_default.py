@@ -130,4 +130,4 @@ def test_judging_a_model_solves_no_adjoint():
         before = clock.counts["solves"]
         alone = misfit(start, [])[0]
         assert clock.counts["solves"] - before == 3
-        assert alone == pytest.approx(misfit(start, ["m"])[0]) and alone.value > 0
+        assert alone[:4] == pytest.approx(misfit(start, ["m"])[0][:4]) and alone.value > 0

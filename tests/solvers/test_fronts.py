@@ -70,9 +70,9 @@ def test_ranks_share_the_nodes_out_and_their_size_is_predicted(ranks):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.parametrize(("gap", "solves", "fallbacks"), [(3.0, 2, 0), (3e-3, 4, 0), (1e-9, 2, 1)])
+@pytest.mark.parametrize(("gap", "refined", "fallbacks"), [(3.0, 0, 0), (3e-3, 1, 0), (1e-9, 0, 1)])
 def test_single_precision_is_refined_or_given_up_as_its_error_asks(
-    gap, solves, fallbacks, transposed
+    gap, refined, fallbacks, transposed
 ):
     matrix = sp.csr_array(stencil((12, 13)) + 3 * sp.eye(156))
     leaf, shift = np.flatnonzero(analyse((12, 13), 1).owner == 0), np.zeros(156, complex)
@@ -82,7 +82,7 @@ def test_single_precision_is_refined_or_given_up_as_its_error_asks(
     solver.factor(matrix)
     assert relative(solver.solve((matrix.T if transposed else matrix) @ x, transposed), x) < 2e-4
     counts = clock.counts - before
-    assert (min(counts["solves"], 4), counts["fallbacks"] > 0) == (solves, fallbacks)
+    assert (min(counts["refinements"], 1), counts["fallbacks to double"]) == (refined, fallbacks)
 
 
 def test_a_singular_matrix_is_an_error():

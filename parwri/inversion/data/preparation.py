@@ -49,11 +49,14 @@ class PreparedData:
 
 def _as_begun(problem: Problem, checkpoint: Checkpoint) -> Problem:
     """Runs of format 1 had no conditioning, and took every trace for pressure. Up to format 3
-    none measured its setting."""
+    none measured its setting. A run that has factorized at every step goes on so."""
     for key in ("condition", "measure"):
         if not checkpoint.record.get(key, False):
             data = problem.job.data.model_copy(update={key: False})
             problem = replace(problem, job=problem.job.model_copy(update={"data": data}))
+    if not checkpoint.record.get("reuse_factors", False):
+        solver = problem.job.solver.model_copy(update={"reuse_factors": False})
+        problem = replace(problem, job=problem.job.model_copy(update={"solver": solver}))
     if "kinds of stations" not in checkpoint.record["identity"]["exact"]:
         problem = replace(problem, survey=replace(problem.survey, kinds=PRESSURE))
     return problem
@@ -137,6 +140,7 @@ def prepare_data(
         "identity": identity(problem, spectra),
         "condition": problem.job.data.condition,
         "measure": problem.job.data.measure,
+        "reuse_factors": problem.job.solver.reuse_factors,
         "edits": settings,
         "findings": findings,
         # Up to format 2, the stations stayed in the data's order.

@@ -150,7 +150,8 @@ class FWI:
         self.move(self.x)
 
     def step(self, iteration: int) -> Report:
-        self._reuse.begin_step(self.scores)
+        self._optimizer.start()
+        self._reuse.begin_step(self.x)
         stop = self._stepper.step()
         if self._reuse.end_step(self.x, stopped=bool(stop)):
             self.move(self.x)

@@ -21,14 +21,14 @@ class Scores(NamedTuple):
     """value: φ. white: the part of it that white noise accounts for.
 
     held_out: φ of the shots that are not fitted. residual: ‖predicted − d‖/‖d‖, unweighted.
-    phase: by which (rad) the data differ from those of the last factorized model.
+    second_order: the size, on that scale, of what Born data about the last factorized model lack.
     """
 
     value: float
     white: float
     held_out: float
     residual: float
-    phase: float = 0.0
+    second_order: float = 0.0
 
     @property
     def unexplained(self) -> float:
@@ -37,8 +37,8 @@ class Scores(NamedTuple):
     def rounded(self) -> "Scores":
         """So that they are nearly always the same on any count of ranks."""
         value, _, held_out, residual, _ = rounded(np.array(self), tuning.VALUE_BITS).tolist()
-        _, white, _, _, phase = rounded(np.array(self), tuning.SUM_BITS).tolist()
-        return Scores(value, min(white, value), held_out, residual, phase)
+        _, white, _, _, second_order = rounded(np.array(self), tuning.SUM_BITS).tolist()
+        return Scores(value, min(white, value), held_out, residual, second_order)
 
 
 class _Summary(NamedTuple):
@@ -81,11 +81,11 @@ class _Term:
         self.freq, self.metric, self.weight, self.plain_weight = freq, metric, weight, plain_weight
         self.imaging = Imaging(freq, free)
 
-    def data(self, m: Array, anchor: Array, keep: bool) -> tuple[Complex, float]:
+    def data(self, m: Array, anchor: Array, keep: bool) -> tuple[Complex, Real]:
         """The unit data of m, as Born data about the `anchor`.
 
-        With them comes Σ over the far traces of the square of their phase against the model that
-        was factorized before, or of a like change in amplitude.
+        With them comes each gather's energy of their second-order term about the model that was
+        factorized before. A change δ of the data u, taken as one of phase, has the term δ²/2u.
         """
         imaging, before = self.imaging, self.imaging.unit
         imaging.factorize(anchor, keep)
@@ -93,7 +93,8 @@ class _Term:
         if m is not anchor:
             before = imaging.unit
         change, sizes = np.abs(unit - before) ** 2, np.abs(unit) ** 2 + np.abs(before) ** 2
-        return unit, float(np.sum(2 * change / (sizes + _TINY), where=self.freq.far))
+        energies = change**2 / (2 * sizes + _TINY) * self.freq.far
+        return unit, self.freq.spectra.sums(energies)
 
     def residual(self, unit: Complex, fitted: Mask) -> tuple[Complex, Complex]:
         """r = d − w × `unit`, and C⁻¹ r. The `fitted` gathers (k,) give a shared wavelet."""
@@ -175,7 +176,7 @@ class Misfit:
             freq = term.freq
             m = freq.squared_slowness(medium)
             background = m if anchor is None else freq.squared_slowness(anchor)
-            unit, change = term.data(m, background, keep=bool(names))
+            unit, second_order = term.data(m, background, keep=bool(names))
             everyone = np.ones(len(freq.survey.sources), bool)
             fitted = everyone if self.fitted is None else self.fitted
             share, fitted = fitted.mean(), fitted[freq.own]
@@ -187,7 +188,7 @@ class Misfit:
                 term.weight * term.metric.white(residual),
                 costs[~fitted].sum() / max(1 - share, 1e-9) * fresh,
                 term.plain_weight * energy(residual),
-                change / self.count,
+                term.plain_weight * second_order @ np.abs(freq.wavelet) ** 2,
             )
             if not names:
                 continue
@@ -205,6 +206,6 @@ class Misfit:
                     part += answer * np.abs(slope) ** 2
         total = self.world.sum(np.append(fields, numbers))
         fields = total[: -len(numbers)].reshape(fields.shape)
-        value, white, held, plain, change = total[-len(numbers) :].tolist()
-        scores = Scores(value, min(white, value), held, plain**0.5, change**0.5)
+        value, white, held, plain, bent = total[-len(numbers) :].tolist()
+        scores = Scores(value, min(white, value), held, plain**0.5, bent**0.5)
         return scores, fields[0], fields[1] if curvature else None

@@ -30,19 +30,20 @@ class Parameters:
             [first if n == "m" else np.divide(getattr(medium, n), 2) for n in self.names]
         )
 
+    def _m(self, part: Real) -> Real:
+        return np.square(part / self._speed if self._power < 0 else 1 / (self._speed * part))
+
     def unpack(self, x: Real) -> Medium:
         parts = zip(self.names, x, strict=True)
-        values = {
-            n: (self._speed * p**self._power) ** -2.0 if n == "m" else 2 * p for n, p in parts
-        }
+        values = {name: self._m(p) if name == "m" else 2 * p for name, p in parts}
         return replace(self._start, **values)
 
     def slopes(self, x: Real) -> Real:
         """∂ parameter/∂x, and zero where the model is fixed."""
-        m, parts = self.unpack(x).m, zip(self.names, x, strict=True)
-        return np.array(
-            [self._limits.free * (-2 * self._power * m / p if n == "m" else 2) for n, p in parts]
-        )
+        slopes = np.full(x.shape, 2.0)
+        if self.names[0] == "m":
+            slopes[0] = -2 * self._power * self._m(x[0]) / x[0]
+        return slopes * self._limits.free
 
     def project(self, x: Real) -> Real:
         if (sets := self._limits.sets) is not None:

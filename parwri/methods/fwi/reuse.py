@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Real, State
+from parwri.arrays import Real, State, rounded
 from parwri.methods.fwi.misfit import Scores
 
+_TINY = np.finfo(float).tiny
 # The scores and the gradient at an x, from Born data about an anchor. If that is x, they are true.
 Evaluate = Callable[[Real, Real], tuple[Scores, Real]]
 
@@ -22,14 +23,15 @@ class _Evaluation(NamedTuple):
     x: Real
     anchor: Real
     scores: Scores
+    reach: float
 
 
-def _too_far(phase: float, residual: float) -> bool:
-    """Whether Born data fail for a change by this `phase` (rad). They miss half its square.
-
-    That must also stay small beside the relative `residual` that is left to fit.
-    """
-    return phase > tuning.BORN_PHASE or phase**2 / 2 > tuning.BORN_ERROR * residual
+def _reach(x: Real, scores: Scores, before: Real) -> float:
+    """How far it lies from the anchor `before`, where Born data serve up to 1."""
+    in_data = scores.second_order / (tuning.BORN_ERROR * scores.residual + _TINY)
+    squares = np.square(x - before)
+    contrast = np.vdot(squares, squares) / (squares.sum() + _TINY)  # that of the largest bodies
+    return max(in_data, float(rounded(contrast, tuning.SUM_BITS)) / tuning.BORN_CONTRAST**2) ** 0.5
 
 
 class Reuse:
@@ -39,27 +41,31 @@ class Reuse:
         self._active, self._stepping, self._renewing = active, False, False
         self._anchor: Real | None = None
         self._evaluations: list[_Evaluation] = []  # the current point's comes first
-        self._age, self._span = 0, tuning.BORN_STEPS  # steps from the anchor: so far, and at most
-        self._pace = 0.0  # the phase (rad) by which a step has lately changed the data
+        self._age, self._span = (
+            0,
+            tuning.BORN_STEPS[1],
+        )  # steps from the anchor: so far, and at most
+        self._pace = 0.0  # the `_reach` that a step has lately added
         self._promised = 0.0  # the fall in the misfit that Born data have shown since the anchor
 
     def evaluate(self, x: Real, evaluate: Evaluate) -> tuple[float, Real]:
         trial = self._renewing and x is not self._evaluations[0].x
-        if self._anchor is None or trial or not self._active:
-            self._anchor = x
+        before = x if self._anchor is None else self._anchor
+        self._anchor = x if trial or not self._active else before
         scores, gradient = evaluate(x, self._anchor)
-        if self._anchor is not x and self._doubtful(x, scores):
+        reach = _reach(x, scores, before) if self._active else 0.0
+        if self._anchor is not x and reach > 1 and not self._fails(x, scores):
             self._anchor = x
             scores, gradient = evaluate(x, x)
-        self._evaluations.append(_Evaluation(x, self._anchor, scores))
+        self._evaluations.append(_Evaluation(x, self._anchor, scores, reach))
         return scores.value, gradient
 
-    def _doubtful(self, x: Real, scores: Scores) -> bool:
-        """Born data that have gone far are good enough to turn a trial down, and for no more."""
+    def _fails(self, x: Real, scores: Scores) -> bool:
+        """Whether a trial is worse than the current point by more than its Born data are off."""
         current = self._evaluations[0]
-        if self._stepping and x is not current.x and scores.value >= current.scores.value:
-            return False
-        return _too_far(scores.phase / tuning.BORN_MARGIN, scores.residual)
+        least = scores.residual - 2 * scores.second_order
+        worse = scores.value >= current.scores.value and least > current.scores.residual
+        return self._stepping and x is not current.x and worse
 
     def _at(self, x: Real) -> _Evaluation:
         return next(each for each in reversed(self._evaluations) if each.x is x)
@@ -71,20 +77,21 @@ class Reuse:
 
     def outdated(self) -> bool:
         """Whether the current point has its scores from Born data about an earlier anchor."""
-        x, anchor, _ = self._at(self._evaluations[0].x)
+        x, anchor, *_ = self._at(self._evaluations[0].x)
         return anchor is not x and anchor is not self._anchor
 
-    def begin_step(self, scores: Scores) -> None:
-        """From a point that has these `scores`."""
+    def begin_step(self, x: Real) -> None:
+        self._evaluations = [self._at(x)]
         self._stepping, steps = True, self._age + 1
-        self._renewing = steps >= self._span or _too_far(steps * self._pace, scores.residual)
+        ahead = steps if self._age else tuning.BORN_STEPS[0]
+        self._renewing = steps >= self._span or ahead * self._pace > 1
 
     def end_step(self, x: Real, stopped: bool) -> bool:
         """The step has led to x. Returns whether that must be evaluated again, on new factors:
         Born data are no reason to have `stopped`."""
         before, after = self._evaluations[0], self._at(x)
         self._stepping, self._renewing, self._age = False, False, self._age + 1
-        self._pace = after.scores.phase / self._age
+        self._pace = after.reach / self._age
         if after.anchor is not x and not stopped:
             self._promised += before.scores.value - after.scores.value
             return False
@@ -100,7 +107,7 @@ class Reuse:
         return after.anchor is not x
 
     def state(self) -> State:
-        x, anchor, _ = self._evaluations[0]
+        x, anchor, *_ = self._evaluations[0]
         assert self._anchor is not None
         numbers = [self._age, self._span, self._pace, self._promised, anchor is x]
         return {"anchor": self._anchor, "numbers": np.array(numbers)}
@@ -115,4 +122,4 @@ class Reuse:
                 self._anchor = state["anchor"]
         if self._active:  # the next data are compared with the anchor's
             evaluate(self._anchor, self._anchor)
-        self._evaluations = [_Evaluation(x, x if true else self._anchor, scores)]
+        self._evaluations = [_Evaluation(x, x if true else self._anchor, scores, 0.0)]

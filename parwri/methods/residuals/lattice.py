@@ -3,7 +3,7 @@
 Their count follows from the wavelengths across the survey, however many receivers there are.
 """
 
-from weakref import WeakKeyDictionary
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -23,8 +23,6 @@ _SAME_PLACE = 0.01  # wavelengths
 _TILES = 400, 900  # receivers that are thinned together, in a first round and in a second
 _FEW = 64  # receivers, which are not worth thinning
 _MOST_FEW_3D = 128
-
-_known: WeakKeyDictionary[Survey, dict[float, Index | None]] = WeakKeyDictionary()
 
 
 def _one_a_cell(points: Real, size: float) -> Index:
@@ -53,12 +51,13 @@ def _thinned(receivers: Real, wavelength: float) -> Index:
     return kept
 
 
-def _choose(survey: Survey, wavelength: float) -> Index | None:
-    receivers = survey.receivers
+@lru_cache(64)
+def _choose(positions: bytes, ndim: int, sources: int, wavelength: float) -> Index | None:
+    receivers = np.frombuffer(positions).reshape(-1, ndim)
     if len(receivers) <= _FEW:
         return np.arange(len(receivers))
     # On a carpet the count grows as the frequency squared. It may cost two gradients.
-    most = np.inf if receivers.shape[1] == 2 else max(2 * len(survey.sources), _MOST_FEW_3D)
+    most = np.inf if ndim == 2 else max(2 * sources, _MOST_FEW_3D)
     if len(_one_a_cell(receivers, wavelength / 2)) > most:
         return None
     kept = _thinned(receivers, wavelength)
@@ -67,10 +66,8 @@ def _choose(survey: Survey, wavelength: float) -> Index | None:
 
 def lattice_of(survey: Survey, wavelength: float) -> Index | None:
     """Rows of the survey's receivers, for the shortest `wavelength` (m). None if too many."""
-    known, wavelength = _known.setdefault(survey, {}), float(rounded(wavelength, 20))
-    if wavelength not in known:
-        known[wavelength] = _choose(survey, wavelength)
-    return known[wavelength]
+    receivers, wavelength = np.asarray(survey.receivers, float), float(rounded(wavelength, 20))
+    return _choose(receivers.tobytes(), receivers.shape[1], len(survey.sources), wavelength)
 
 
 def serving(lattice: KDTree, receivers: Real, wavelength: float) -> Index:
