@@ -21,6 +21,14 @@ def dots(a: Complex, b: Complex) -> Complex:
     return np.einsum("ij,ij->i", a.conj(), b)
 
 
+def product(values: Complex, matrix: Array) -> Complex:
+    """values @ matrix. NumPy would make a complex copy of a real matrix, and do twice the work."""
+    if np.iscomplexobj(matrix):
+        return values @ matrix
+    real, imaginary = np.stack([values.real, values.imag]) @ matrix
+    return real + 1j * imaginary
+
+
 def segment_sums(values: Array, starts: Index) -> Array:
     """Along the last axis, from each of the `starts` to the next. A segment may be empty."""
     filled = np.flatnonzero(np.diff(starts))

@@ -39,12 +39,13 @@ HOLD_OUT, JUDGES, REJOINED = 8, 3, 0.25
 # A batch ends when so many iterations gain less than this factor times (unexplained misfit)^1.5.
 PATIENCE, LEAST_GAIN = 3, 0.1
 
-# Born data serve while their error stays under this share of the residual and of the gain that
-# they promise, and while no body's slowness has changed by more than the second share.
-BORN_ERROR, BORN_CONTRAST = 0.3, 0.05
-# They begin where they should last the first count of steps, since L-BFGS loses a pair when they
-# end. After the second, their error is measured however little the data have changed.
-BORN_STEPS = 4, 16
+# Born data serve while their error stays under this share of the residual, and of the gain that
+# they promise. After so many steps it is measured, however little the data have changed.
+BORN_ERROR, BORN_STEPS = 0.3, 16
+# By the count of axes, since a factorization costs about one gradient in 2D and ten in 3D: the
+# share by which a body's slowness may change under them, and the steps that they must be expected
+# to last, since L-BFGS loses a pair when they end.
+BORN_CONTRAST, BORN_FEWEST = {2: 0.05, 3: 0.15}, {2: 4, 3: 1}
 
 # ---- Tries
 

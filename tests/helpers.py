@@ -214,10 +214,11 @@ def engine_for(
     layout=None,
     operator=None,
     exact=False,
+    **ways,
 ):
     operator = operator or partial(Helmholtz, Acoustics(mesh, SPEEDS))
     world = world or Comm()
-    strategy = Strategy(layout or Layout(world.size, 1, 1), form, 2, store, exact=exact)
+    strategy = Strategy(layout or Layout(world.size, 1, 1), form, 2, store, exact=exact, **ways)
     engines = Engines(world, choose_backend(solver, {}))
     with engines.start(mesh, operator, SPEEDS[0], strategy, frequencies) as engine:
         yield engine
@@ -262,12 +263,12 @@ def data_form(freq, m, penalty):
     return form
 
 
-def misfit_of(engine, observed, medium=None, free=None):
+def misfit_of(engine, observed, medium=None, free=None, reusing=False):
     """The plain misfit, or the one that is weighted by the `medium`'s Q."""
     slices = observed.slices(engine)
     metrics = [Metric(f, medium, medium is not None, False, None) for f in slices]
     free = np.ones(engine.mesh.grid.shape, bool) if free is None else free
-    return Misfit(engine.place.world, slices, metrics, True, free)
+    return Misfit(engine.place.world, slices, metrics, True, free, reusing)
 
 
 def stencil(shape, seed=0):

@@ -105,3 +105,34 @@ def anisotropic_orders(name, speed, coarse, wavenumber=0, world=None):
             value = misfit(medium.having(name, x + h * direction), [])[0].value
             rest.append(abs(value - scores.value - h * np.vdot(gradient, direction)))
     return np.log2(np.divide(rest[:-1], rest[1:]))
+
+
+def born_orders(anisotropic, store=True, keep=True, world=None):
+    """The rates at which Born data approach the true misfit, and at which the remainder of their
+    own expansion falls, far from their anchor. All ranks of the `world` form one solver group."""
+    mesh, true, observed = crosswell(
+        True, "shared", np.full((15, 19), 0.02), (5.0, 8.0), [2], world
+    )
+    shape, random = true.m.shape, np.random.default_rng(0)
+    anchor = Medium(np.full(shape, 2050.0**-2), np.full(shape, 0.04), LAWS["sls"](60.0))
+    thomsen = Thomsen(blob(shape, 0.05, 0.25), np.full(shape, 0.15)) if anisotropic else None
+    operator = partial(wave_operator, Acoustics(mesh, SPEEDS, thomsen=thomsen))
+    free = np.arange(shape[0])[:, None] + np.zeros(shape) > 2
+    direction, steps = free * anchor.m * random.random(shape), 2e-3 / 2 ** np.arange(3)
+    layout = Layout(world.size, 1, world.size) if world else None
+    with engine_for(
+        mesh, 2, store=store, world=world, layout=layout, operator=operator, keep=keep
+    ) as engine:
+        misfit = misfit_of(engine, observed, free=free, reusing=True)
+
+        def value(medium, h, about):
+            return misfit(medium.having("m", medium.m + h * direction), ["m"], False, about)[
+                0
+            ].value
+
+        errors = [abs(value(anchor, h, anchor) - value(anchor, h, None)) for h in steps]
+        far = anchor.having("m", anchor.m * (1 + 0.1 * free * random.random(shape)))
+        scores, (gradient,), _ = misfit(far, ["m"], False, anchor)
+        slope = np.vdot(gradient, direction)
+        rest = [abs(value(far, h, anchor) - scores.value - h * slope) for h in steps]
+    return np.log2([np.divide(x[:-1], x[1:]) for x in (errors, rest)])

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from parwri.methods.fwi.illumination import probe_count
 from parwri.methods.irwri.extension import ITERATIONS
+from parwri.methods.residuals.measure import FILTER_SAMPLES
 from parwri.methods.residuals.noise import MEASURED_GATHERS
 from parwri.planning.machine import Machine
 from parwri.planning.share import Share
@@ -57,6 +58,9 @@ class Costs:
     def _decomposing(self, rows: float, modes: float) -> float:
         """Seconds to find the `modes` on a spread of so many `rows`."""
         machine = self._machine
+        if self._share.modes.filtered:  # a real eigendecomposition for each tile
+            gathering = rows * FILTER_SAMPLES * self._load.size.entries * machine.entry / 2
+            return gathering + rows * modes * (15 * modes / machine.flops + 60 * machine.entry)
         gathering = rows * modes * self._load.size.entries * machine.entry / 2
         return (
             gathering + (24 * rows * modes**2 + 60 * modes**3) / machine.flops + 15 * machine.call
@@ -116,6 +120,8 @@ class Costs:
         share, modes = self._share, self._load.modes
         size = modes.fixed if share.fixed_receivers else modes.moving
         bases = math.ceil(MEASURED_GATHERS / share.team) * 60 * size**3 / self._machine.flops
+        if modes.filtered:  # they are real, and the gathers on a tile mostly share them
+            bases /= 8
         return self.data() + self.modes() + self._all(0, bases + 4 * self._weighing)
 
     def weighing(self) -> Cost:

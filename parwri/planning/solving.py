@@ -13,6 +13,8 @@ _COMPLEX = 16  # bytes
 _ASSEMBLY = (
     8  # times that a factorization's fronts and pages pass its factors' bytes through memory
 )
+# Of the time of full-rank factors, as measured at 62,500 unknowns. Larger meshes gain more.
+_LOW_RANK = 0.7
 _MUMPS_PANEL = 128  # pivots in one of its messages
 # The dense fronts sweep only the fronts above the stations. As shares of a whole solve, in 2D and
 # in 3D: one that starts or ends at stations, and one that does both.
@@ -64,6 +66,8 @@ class SolverTimes:
         received, pivots = self._shared_entries / 2, math.sqrt(self._shared_entries)
         messages = pivots / _MUMPS_PANEL * share.group
         network = _COMPLEX * received / machine.bandwidth + messages * machine.latency
+        if share.strategy.compressed:
+            dense *= _LOW_RANK
         return machine.mumps * (small + dense / share.group**machine.factor_power) + network
 
     def solving(self, count: float, pruned: int = WHOLE) -> float:
@@ -79,6 +83,8 @@ class SolverTimes:
         sweeps = max(sweeps, math.ceil(columns / at_once(nodes)))
         gain = share.group**machine.solve_power * self._threads
         seconds = 2 * machine.mumps * math.hypot(columns * each, sweeps * sweep) / gain
+        if share.strategy.compressed:
+            seconds *= _LOW_RANK
         if share.group == 1:
             return seconds
         # Dense right-hand sides all pass through the group's first rank.

@@ -66,6 +66,13 @@ class ModeCount:
         return cls(2.0 * size.receivers, 0.0, size.receivers, each)
 
 
+def _tile(receivers: int) -> float:
+    """Those that are filtered together."""
+    while receivers > TILE:
+        receivers = -(-receivers // 2)
+    return receivers
+
+
 def _counted(survey: Survey, wavelength: float) -> tuple[float, float, float, float]:
     rows, sizes = lattice_of(survey, wavelength), np.diff(survey.starts)
     moving = np.flatnonzero(~survey.fixed_spread & (sizes > 0))
@@ -74,7 +81,7 @@ def _counted(survey: Survey, wavelength: float) -> tuple[float, float, float, fl
         shot = int(moving[np.argsort(sizes[moving], kind="stable")[len(moving) // 2]])
         typical = survey.receivers_of(shot)
     if rows is None:
-        return FILTER_SAMPLES, 1.0, min(len(survey.receivers), TILE), min(len(typical), TILE)
+        return FILTER_SAMPLES, 1.0, _tile(len(survey.receivers)), _tile(len(typical))
     own = len(typical)
     if not np.isin(typical, rows).all():
         own = len(serving(KDTree(survey.receivers[rows]), survey.receivers[typical], wavelength))

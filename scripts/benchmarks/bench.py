@@ -29,6 +29,12 @@ ENVIRONMENT = dict(os.environ)
 
 OUTPUT = Path("benchmarks").resolve()
 JOBS = ROOT / "jobs"
+_TINY = """grid = {{ dx = 25.0, dz = 25.0, nx = 12, nz = 12 }}
+model = {{ start = 2000.0, true = 2050.0, bounds = [1500.0, 2500.0] }}
+survey = {{ sources = {{ x = 25.0, z = 100.0 }}, receivers = {{ x = 250.0, z = [50.0, 200.0] }} }}
+solver = {{ precision = "{}" }}
+stage = [{{ frequencies = [8.0], iterations = 2 }}]
+"""
 
 
 def public_data() -> Path:
@@ -151,10 +157,10 @@ def in_process(script: str, *arguments: object, ranks: int = 0) -> dict:
 
 
 @contextmanager
-def release() -> Iterator[Path]:
-    """A folder that holds the first release's package."""
+def release(commit: str = "28fb781") -> Iterator[Path]:
+    """A folder that holds a release's package, by default the first's."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", "28fb781", "parwri"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "parwri"], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         yield Path(folder)
 
@@ -168,6 +174,15 @@ def command(tree: Path, *arguments: object, ranks: int = 0, prelude: str = "") -
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0, line
     return time.perf_counter() - began, 1024 * usage.ru_maxrss
+
+
+def compile_in(tree: Path) -> None:
+    """So that no timed run of the program in `tree` has to."""
+    with tempfile.TemporaryDirectory() as folder:
+        job = Path(folder) / "job.toml"
+        for precision in ("double", "single"):
+            job.write_text(_TINY.format(precision))
+            command(tree, "run", job, "--output", Path(folder) / precision)
 
 
 def peak_bytes() -> int:

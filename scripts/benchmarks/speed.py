@@ -1,4 +1,4 @@
-"""parwri against its first release, plain IR-WRI and the arithmetic limit, each on one core."""
+"""parwri against its last release, plain IR-WRI and the arithmetic limit, each on one core."""
 
 import json
 import sys
@@ -36,10 +36,11 @@ def plain(case: str) -> dict:
 
 
 def whole(case: str) -> list[dict]:
-    parwri.invert(bench.surface_job([10, 10], 2, 2, [5.0], 1))  # fills the cache of kernels
+    bench.compile_in(ROOT)
     found = {"parwri": command_line(case, ROOT)}
-    with bench.release() as old:
-        found["first release"] = command_line(case, old)
+    with bench.release("27453d9") as old:
+        bench.compile_in(old)
+        found["release 27453d9"] = command_line(case, old)
     if case == "bp-central":
         found["with no MPI or PETSc"] = command_line(case, ROOT, BARE)
         began, error = time.perf_counter(), bench.in_process(__file__, "--worker", "plain", case)
@@ -62,12 +63,13 @@ def zgemm_rate() -> float:
 def one_iteration(method: str) -> dict:
     shape = [n - 20 for n in LARGE]
     job = bench.surface_job(shape, SOURCES, shape[1] // 2, [8.0], 6 if method == "auto" else 7)
+    job["solver"] = {"reuse_factors": False}
     return bench.timed_iterations(bench.staged(job, method=method))
 
 
 def iteration() -> list[dict]:
-    """The default factorizes once and makes two half solves a source. IR-WRI makes four, and
-    every sixth iteration it factorizes and makes two for each receiver."""
+    """Without reuse, the default factorizes once and makes two half solves a source. IR-WRI makes
+    four, and every sixth iteration it factorizes and makes two for each receiver."""
     (entries, work, *_), rate, rows = factor_size(LARGE, 1), zgemm_rate(), []
     flops = {
         "auto": 8 * (work + entries * SOURCES),

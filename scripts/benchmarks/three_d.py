@@ -1,11 +1,17 @@
-"""The 3D salt example against the first release, and the solvers on a smaller one."""
+"""3D: the salt example, the solvers on a smaller one, a large job against its projection, and the
+job that NODES_JOB names against release 27453d9."""
 
 import json
+import os
+import re
+import subprocess
 import sys
 import time
 from functools import partial
+from pathlib import Path
 
 import bench
+import numpy as np
 
 import parwri
 from parwri.parallel.launch import world
@@ -13,23 +19,29 @@ from parwri.result import model_error
 from parwri.timing import clock
 
 VARIANTS = {
-    "dense fronts": ({}, {}),
-    "single precision": ({"precision": "single"}, {}),
-    "single precision, default method": ({"precision": "single"}, {"method": "auto"}),
-    "MUMPS": ({"name": "mumps"}, {}),
-    "MUMPS, low_rank = 1e-4": ({"low_rank": 1e-4}, {}),
+    "dense fronts, in single precision": {},
+    "in double precision": {"precision": "double"},
+    "factorized at every step": {"reuse_factors": False},
+    "MUMPS, with low rank": {"name": "mumps"},
+    "MUMPS, with full rank": {"name": "mumps", "precision": "double"},
 }
+LARGE = """grid = { dx = 50.0, dy = 50.0, dz = 50.0, nx = 88, ny = 88, nz = 35, free_surface = true }
+model = { start = "start.npy", true = "true.npy", bounds = [1500.0, 4000.0] }
+run = { report = false }
+stage = [{ method = "fwi", frequencies = [5.0], iterations = 8 }]
+
+[survey]
+sources = { x = { first = 300.0, step = 750.0, count = 6 }, y = { first = 300.0, step = 750.0, count = 6 }, z = 200.0, carpet = true }
+receivers = { x = { first = 50.0, step = 150.0, count = 29 }, y = { first = 50.0, step = 150.0, count = 29 }, z = 10.0, carpet = true }
+"""  # noqa: E501
 
 
 def halved(variant: str) -> dict:
     """The example at twice its spacing, for one frequency."""
-    job, (solver, stage) = bench.example("salt-3d"), VARIANTS[variant]
+    job, solver = bench.example("salt-3d"), VARIANTS[variant]
     job["grid"] = dict.fromkeys(("dx", "dy", "dz"), 100.0)
     job["model"] |= {key: {"path": job["model"][key], "spacing": 50.0} for key in ("start", "true")}
-    return job | {
-        "solver": solver,
-        "stage": [{"frequencies": [2.5], "iterations": 12, "method": "irwri"} | stage],
-    }
+    return job | {"solver": solver, "stage": [{"frequencies": [2.5], "iterations": 12}]}
 
 
 def run(name: str) -> None:
@@ -50,21 +62,48 @@ def run(name: str) -> None:
         print(json.dumps(row))
 
 
-def against_release(ranks: int) -> list[dict]:
-    """Each version's own example, from start to exit."""
-    rows = []
-    with bench.release() as old:
-        for name, tree in (("parwri", bench.ROOT), ("first release", old)):
-            folder = bench.fresh(f"salt-3d-{name.split()[-1]}")
-            bench.command(tree, "example", "salt-3d", "--output", folder)
-            seconds, peak = bench.command(
-                tree, "run", folder / "job.toml", "--output", folder / "output", ranks=ranks
-            )
-            error = parwri.load_result(folder / "output").error
-            rows.append(
-                {"run": name, "error": error, "seconds": round(seconds), "peak (GB)": peak / 1e9}
-            )
-    return rows
+def timed(name: str, tree: Path, job: Path, *settings: str) -> dict:
+    """From start to exit of the program in `tree`."""
+    folder = bench.fresh(name.replace(" ", "-"))
+    keys = [word for setting in settings for word in ("--set", setting)]
+    seconds, peak = bench.command(tree, "run", job, "--output", folder, *keys)
+    error = f"{parwri.load_result(folder).error:.4f}"
+    return {"run": name, "error": error, "seconds": round(seconds), "peak (GB)": peak / 1e9}
+
+
+def salt() -> list[dict]:
+    folder = bench.fresh("salt-3d-job")
+    bench.command(bench.ROOT, "example", "salt-3d", "--output", folder)
+    return [timed("salt-3d", bench.ROOT, folder / "job.toml")]
+
+
+def nodes() -> list[dict]:
+    """The job as it stands, and the release at its quickest."""
+    if "NODES_JOB" not in os.environ:
+        sys.exit("name a 3D job with a true model in NODES_JOB")
+    job = Path(os.environ["NODES_JOB"]).resolve()
+    bench.compile_in(bench.ROOT)
+    rows = [timed("parwri", bench.ROOT, job)]
+    with bench.release("27453d9") as old:
+        bench.compile_in(old)
+        rows.append(timed("27453d9", old, job, 'solver.precision="single"', "run.report=false"))
+    return [row | {"ratio": row["seconds"] / rows[1]["seconds"]} for row in rows]
+
+
+def large() -> list[dict]:
+    """400,000 unknowns."""
+    folder, (z, y, x) = bench.fresh("large-job"), 50.0 * np.indices((35, 88, 88))
+    start, job = 1500 + 0.9 * z, folder / "job.toml"
+    lens = np.exp(-((x - 2200) ** 2 + (y - 2000) ** 2 + 9 * (z - 700) ** 2) / 600**2)
+    np.save(folder / "start.npy", start)
+    np.save(folder / "true.npy", start * (1 - 0.06 * lens))
+    job.write_text(LARGE)
+    bench.compile_in(bench.ROOT)
+    line = [sys.executable, "-m", "parwri", "check", str(job)]
+    said = subprocess.check_output(line, env=bench.ENVIRONMENT, text=True)
+    peak, minutes = (float(re.findall(f"{word} ([\\d.]+)", said)[0]) for word in ("rank:", "about"))
+    projected = {"run": "check", "seconds": round(60 * minutes), "peak (GB)": peak}
+    return [timed("large", bench.ROOT, job), projected]
 
 
 if __name__ == "__main__":
@@ -73,8 +112,9 @@ if __name__ == "__main__":
     else:
         worker = partial(bench.in_process, __file__, "--worker")
         studies = {
-            "salt": partial(against_release, 0),
-            "salt-two-ranks": partial(against_release, 2),
+            "salt": salt,
+            "nodes": nodes,
+            "large": large,
             "options": lambda: [worker(name) for name in VARIANTS],
         }
         bench.main(__doc__, studies)

@@ -16,17 +16,21 @@ from helpers import (
     stencil,
     towed_job,
 )
-from taylor import CASES, orders
+from taylor import CASES, born_orders, orders
 
 import parwri
 from parwri import tuning
 from parwri.parallel import comm, slabs
 from parwri.parallel.comm import Comm
+from parwri.planning import planner
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
 from parwri.solvers import petsc_direct
+from parwri.solvers.fronts import solver as fronts
 from parwri.solvers.fronts.solver import Fronts
+from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.protocol import Loads, dense
+from parwri.timing import clock
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -215,6 +219,44 @@ def test_the_ranks_share_the_reading_of_a_file_and_of_its_faults(mpi, tmp_path):
     world.on_root(lambda: records.segy(path, traces, counit=last))
     with pytest.raises(parwri.InputError, match="degrees"):
         parwri.invert(job, comm=mpi)
+
+
+@pytest.mark.parametrize("anisotropic", [False, True])
+def test_a_group_shares_born_data_and_their_gradient(mpi, anisotropic):
+    assert born_orders(anisotropic, world=Comm(mpi)) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_group_refines_single_precision_and_approaches_a_nearby_matrix(
+    mpi, transposed, monkeypatch
+):
+    monkeypatch.setattr(fronts, "_ACCURACY", (1e-6, 1e-9))
+    shape, world = (12, 13, 14), Comm(mpi)
+    n, solver = np.prod(shape), Fronts(shape, world, single=True)
+    loads = Loads(np.array([5, n // 2]), np.array([[1.0 + world.rank], [2j]]))
+    for shift, tolerance in ((12.0, 3e-7), (12.2, 1e-3)):
+        matrix = sp.csr_array(stencil(shape) + shift * sp.eye(n))
+        before = clock.counts["factorizations"]
+        solver.approach(GridMatrix.from_sparse(shape, matrix), 1)
+        x = solver.solve(loads, transposed)
+        assert relative((matrix.T if transposed else matrix) @ x, dense(loads, n)) < tolerance
+        assert clock.counts["factorizations"] - before == (shift == 12)
+
+
+@pytest.mark.petsc
+def test_a_group_of_mumps_has_low_rank_factors_by_default_in_3d(mpi, monkeypatch):
+    monkeypatch.setattr(planner, "_SINGLE_ENTRIES", 0)
+    job, world = small_job_3d(method="fwi"), Comm(mpi)
+    alone = world.on_root(lambda: parwri.invert(job | {"solver": {"precision": "double"}}))
+    together = parwri.invert(job | {"solver": {"name": "mumps", "group": 3}}, comm=mpi)
+    assert 0 < relative(together.velocity - 2000, alone.velocity - 2000) < 0.01
+
+
+def test_the_ranks_share_the_figures(mpi, tmp_path):
+    folder = Comm(mpi).broadcast(tmp_path) / "output"
+    parwri.invert(small_job(iterations=2), output=folder, comm=mpi)
+    drawn = {path.stem for path in folder.glob("*.png")}
+    assert drawn == {"velocity", "convergence", "fit", "coverage", "doubt"}
 
 
 def test_an_input_error_reaches_every_rank(mpi):

@@ -1,5 +1,7 @@
 """Anisotropy, against exact solutions and dispersion relations."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from helpers import blob, relative, simulate
@@ -186,3 +188,18 @@ def test_data_of_a_sharp_fast_body_do_not_depend_on_the_mesh(epsilon, delta):
         for inner in (None, (21, 31))
     )
     assert relative(coarse, fine) < 0.04
+
+
+def test_the_operator_holds_no_rows_until_some_are_asked_for():
+    shape, random = (30, 32, 34), np.random.default_rng(0)
+    grid = Grid(shape, (25.0,) * 3, (0.0,) * 3)
+    thomsen = Thomsen(random.uniform(0.1, 0.2, shape), np.full(shape, 0.05))
+    acoustics = Acoustics(Mesh(grid, shape, 2, False), (1500.0, 4500.0), thomsen=thomsen)
+    tracemalloc.start()
+    operator = wave_operator(acoustics, 60 + 0j)
+    matrix = operator.matrix(np.full(acoustics.mesh.size, 2500.0**-2))
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < 16 * 125 * acoustics.mesh.size / 6
+    rows, x = random.permutation(acoustics.mesh.size)[:500], random.random((acoustics.mesh.size, 1))
+    assert matrix.sparse(rows) @ x == pytest.approx(matrix.times(x + 0j)[rows])

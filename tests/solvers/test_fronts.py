@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 from parwri.errors import RunError
 from parwri.solvers.fronts.solver import Fronts
 from parwri.solvers.fronts.tree import analyse
+from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.ordering import factor_size
+from parwri.solvers.protocol import Loads, dense
 from parwri.timing import clock
 
 
@@ -90,3 +92,30 @@ def test_a_singular_matrix_is_an_error():
     matrix.data[:] = 0
     with pytest.raises(RunError, match="singular"):
         Fronts((9, 10)).factor(matrix)
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_any_count_of_columns_is_solved_through_several_panels(single, transposed):
+    shape = 17, 18, 19  # its first separator has three panels
+    matrix = sp.csr_array(stencil(shape) + 12 * sp.eye(math.prod(shape)))
+    solver, random = Fronts(shape, single=single), np.random.default_rng(0)
+    solver.factor(matrix)
+    for count in (*range(1, 20), 31, 33, 49, 67):
+        x = random.standard_normal((matrix.shape[0], 2 * count)).view(complex)
+        found = solver.solve((matrix.T if transposed else matrix) @ x, transposed)
+        assert np.abs(found - x).max() < (1e-4 if single else 1e-12)
+
+
+@pytest.mark.parametrize(("shift", "factorizations"), [(0.0, 0), (0.2, 0), (9.0, 1)])
+def test_a_nearby_matrix_is_solved_with_the_factors_that_there_are(shift, factorizations):
+    shape = 12, 13, 14
+    n, solver = math.prod(shape), Fronts(shape, single=True)
+    solver.factor(first := sp.csr_array(stencil(shape) + 12 * sp.eye(n)))
+    matrix, before = sp.csr_array(first + shift * sp.eye(n)), clock.counts["factorizations"]
+    loads = Loads(np.array([7, 900]), np.array([[1, 2j], [3, 0]]))
+    solver.approach(GridMatrix.from_sparse(shape, matrix), 2)
+    assert relative(matrix @ solver.solve(loads), dense(loads, n)) < 1e-3
+    assert clock.counts["factorizations"] - before == factorizations
+    solver.factor(matrix)
+    assert relative(matrix @ solver.solve(loads), dense(loads, n)) < 1e-5

@@ -16,7 +16,7 @@ from parwri.physics.grid import Grid
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.mesh import Mesh
 from parwri.planning.cluster import assemble
-from parwri.solvers import petsc
+from parwri.solvers import mumps, petsc
 from parwri.solvers.choice import choose_backend
 from parwri.solvers.fronts.tree import elimination_order
 from parwri.solvers.mumps import Mumps
@@ -182,3 +182,52 @@ def test_single_precision_gives_the_same_model():
         for precision in ("single", "double")
     )
     assert 0 < relative(single.velocity - 2000, double.velocity - 2000) < 1e-3
+
+
+def cube():
+    shape = 14, 16, 18
+    mesh = Mesh(Grid(shape, (25.0,) * 3, (0.0,) * 3), shape, 4, False)
+    return mesh, Helmholtz(Acoustics(mesh, (1500, 3000)), 70 + 0j).matrix(np.full(mesh.size, 3e-7))
+
+
+@pytest.mark.petsc
+@pytest.mark.parametrize("transposed", [False, True])
+def test_one_rank_gives_mumps_the_order_of_the_grid(transposed):
+    (mesh, a), backend = cube(), replace(choose_backend("mumps", {}), sparse_rhs=True)
+    solver = backend.create(Comm(), mesh.shape, False)
+    solver.factor(a)
+    assert solver.solver._factors.getMumpsRinfog(3) < 2.4 * factor_size(mesh.shape, 1).work
+    loads = Loads(np.array([4000, 17]), rhs(2)[:2])
+    times, b = a.transposed_times if transposed else a.times, dense(loads, mesh.size)
+    for given in (loads, b.copy()):
+        assert relative(times(solver.solve(given, transposed)), b) < 1e-9
+    solver.close()
+
+
+@pytest.mark.petsc
+def test_low_rank_factors_are_tightened_until_they_are_accurate(monkeypatch):
+    monkeypatch.setattr(mumps, "_FIRST_TOLERANCE", 0.1)
+    (mesh, a), before = cube(), clock.counts["low_rank_retries"]
+    solver = Mumps(Comm(), False, {}, compressed=True)
+    solver.factor(a)
+    x = np.random.default_rng(0).random((mesh.size, 1)) + 0j
+    assert clock.counts["low_rank_retries"] > before
+    assert 1e-10 < relative(solver.solve(a.times(x)), x) < 3e-3
+    solver.close()
+
+
+@pytest.mark.parametrize(
+    ("shape", "stated", "single"),
+    [
+        ((30, 30, 30), "auto", True),
+        ((30, 30, 30), "double", False),
+        ((8, 8, 8), "auto", False),
+        ((900, 900), "auto", False),
+        ((8, 8), "single", True),
+    ],
+)
+def test_large_3d_jobs_are_in_single_precision_unless_they_say_otherwise(shape, stated, single):
+    problem = prepare(small_job() | {"solver": {"precision": stated}}, inverting=True)
+    with assemble(problem, Comm()) as cluster:
+        grid = Grid(shape, (1.0,) * len(shape), (0.0,) * len(shape))
+        assert cluster.planner.in_single(grid) == single

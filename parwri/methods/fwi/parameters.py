@@ -1,6 +1,7 @@
 """The optimizer's variable."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Parameters:
 
     def unpack(self, x: Real) -> Medium:
         parts = zip(self.names, x, strict=True)
-        values = {name: self._m(p) if name == "m" else 2 * p for name, p in parts}
+        values: dict[str, Any] = {name: self._m(p) if name == "m" else 2 * p for name, p in parts}
         return replace(self._start, **values)
 
     def slopes(self, x: Real) -> Real:

@@ -28,10 +28,16 @@ class _Evaluation(NamedTuple):
 
 def _reach(x: Real, scores: Scores, before: Real) -> float:
     """How far it lies from the anchor `before`, where Born data serve up to 1."""
-    in_data = scores.second_order / (tuning.BORN_ERROR * scores.residual + _TINY)
+    in_data = float(scores.second_order / (tuning.BORN_ERROR * scores.residual + _TINY))
     squares = np.square(x - before)
     contrast = np.vdot(squares, squares) / (squares.sum() + _TINY)  # that of the largest bodies
-    return max(in_data, float(rounded(contrast, tuning.SUM_BITS)) / tuning.BORN_CONTRAST**2) ** 0.5
+    return (
+        max(
+            in_data,
+            float(rounded(contrast, tuning.SUM_BITS)) / tuning.BORN_CONTRAST[x.ndim - 1] ** 2,
+        )
+        ** 0.5
+    )
 
 
 class Reuse:
@@ -43,7 +49,7 @@ class Reuse:
         self._evaluations: list[_Evaluation] = []  # the current point's comes first
         self._age, self._span = (
             0,
-            tuning.BORN_STEPS[1],
+            tuning.BORN_STEPS,
         )  # steps from the anchor: so far, and at most
         self._pace = 0.0  # the `_reach` that a step has lately added
         self._promised = 0.0  # the fall in the misfit that Born data have shown since the anchor
@@ -83,7 +89,7 @@ class Reuse:
     def begin_step(self, x: Real) -> None:
         self._evaluations = [self._at(x)]
         self._stepping, steps = True, self._age + 1
-        ahead = steps if self._age else tuning.BORN_STEPS[0]
+        ahead = steps if self._age else tuning.BORN_FEWEST[x.ndim - 1]
         self._renewing = steps >= self._span or ahead * self._pace > 1
 
     def end_step(self, x: Real, stopped: bool) -> bool:

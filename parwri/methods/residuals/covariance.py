@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from parwri.arrays import Array, Complex, Real
+from parwri.arrays import Array, Complex, Real, product
 from parwri.methods.residuals.modes import Modes, Patch
 
 
@@ -50,11 +50,11 @@ class _Woodbury:
 
     def waves(self, residual: Complex) -> Complex:
         """Q C⁻¹ r = F M Fᴴ D⁻¹ r, for `residual` (g, m)."""
-        along = ((self.precision * residual).conj() @ self._factor).conj()
+        along = product((self.precision * residual).conj(), self._factor).conj()
         amplitudes = self._gain * along
         for gather, update in self._updates.items():
             amplitudes[gather] += ((update @ along[gather]).conj() @ update).conj()
-        return amplitudes @ self._factor.T
+        return product(amplitudes, self._factor.T)
 
     def diagonal(self) -> Real:
         leverage = np.tile(self._leverage, (len(self.precision), 1))

@@ -13,7 +13,7 @@ from scipy.linalg import eigh
 from scipy.optimize import brentq
 
 from parwri import tuning
-from parwri.arrays import Array, Complex, Index, Mask, Real, energy
+from parwri.arrays import Array, Complex, Index, Mask, Real, energy, product
 from parwri.methods.residuals.modes import Modes
 from parwri.physics.gathers import Spectra
 
@@ -87,10 +87,9 @@ class Spectrum:
 
 
 class _Eigenbasis:
-    """The eigenvectors of F Fᴴ, for the rows of a `factor` F that belong to some `traces`."""
+    """The eigenvectors of F Fᴴ, for the rows of a `factor` F that belong to some traces."""
 
-    def __init__(self, traces: Index, factor: Array) -> None:
-        self._traces = traces
+    def __init__(self, factor: Array) -> None:
         if len(factor) <= factor.shape[1]:
             values, self._vectors = eigh(factor @ factor.conj().T, driver="evd")
         else:
@@ -100,13 +99,12 @@ class _Eigenbasis:
             self._vectors = factor @ (vectors[:, kept] / np.sqrt(values))
         self._values = np.maximum(values, 0)
 
-    def rows(self, residual: Complex) -> Real:
-        """(3, count): the fields of a `Spectrum`."""
-        mine = residual[self._traces]
-        along = (mine.conj() @ self._vectors).conj()
+    def rows(self, mine: Complex) -> Real:
+        """(3, count): the fields of a `Spectrum`, for the residual at those traces."""
+        along = product(mine.conj(), self._vectors).conj()
         found = np.array([self._values, np.abs(along) ** 2, np.ones(len(along))])
         if others := len(mine) - len(along):
-            rest = energy(mine - self._vectors @ along)
+            rest = energy(mine - product(along, self._vectors.T))
             found = np.column_stack([found, [0.0, rest / others, others]])
         return found
 
@@ -118,7 +116,7 @@ class NoiseMeter:
         self._spectra, self._bases = spectra, []
         shots = np.flatnonzero(spectra.joined(spectra.sums(live)))
         places = np.unique(np.linspace(0, len(shots) - 1, MEASURED_GATHERS).round().astype(int))
-        padded = np.append(live, False)
+        padded, made = np.append(live, False), {}
         for turn, shot in enumerate(shots[places] - spectra.own.start):
             held = [
                 (patch, patch.spread.traces[row])
@@ -129,11 +127,14 @@ class NoiseMeter:
             if held:  # a gather in several tiles gives one of them
                 patch, traces = held[turn * len(held) // len(places)]
                 kept = padded[traces]
-                self._bases.append(_Eigenbasis(traces[kept], patch.factor[kept]))
+                if (key := (id(patch), kept.tobytes())) not in made:
+                    made[key] = _Eigenbasis(patch.factor[kept])
+                self._bases.append((traces[kept], made[key]))
 
     def __call__(self, residual: Complex, stated: float | None = None) -> NoiseLevel:
         """Of this rank's `residual` (n,) and the others'. The gathers note it. Collective."""
-        rows = np.hstack([np.zeros((3, 0)), *(basis.rows(residual) for basis in self._bases)])
+        mine = (basis.rows(residual[traces]) for traces, basis in self._bases)
+        rows = np.hstack([np.zeros((3, 0)), *mine])
         eigenvalues, power, counts = self._spectra.joined(rows)
         level = Spectrum(eigenvalues, power, counts.astype(int)).noise(stated)
         self._spectra.noise[:] = level.variance
