@@ -108,7 +108,9 @@ class _Batch:
             band.frequencies not in self._known,
         )
         pairs = [(frequency, band.damping) for frequency in band.frequencies]
-        if corrected or new:
+        if not corrected and self._first and full.grid.ndim == 3:
+            forecast.tasks[task] += forecast.start_data(earth, survey, pairs, full)
+        elif corrected or new:
             forecast.tasks[task] += costs.modelling()
         if corrected and full.grid.ndim == 3:
             forecast.tasks[task] += forecast.start_data(earth, survey, pairs, full, load.mesh)
@@ -240,7 +242,10 @@ def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
         tasks["report"] += forecast.modelled(earth, survey, pairs, full)
     for pair in pairs if earth.grid.ndim == 3 else ():
         mesh = probe_mesh(problem, pair[0])
-        tasks["report"] += forecast.modelled(earth, survey, [pair], mesh)
+        if mesh.coarse:
+            tasks["report"] += forecast.modelled(earth, survey, [pair], mesh)
+        else:
+            tasks["report"] += forecast.costs(Workload.forward(mesh, 1, survey)).approaching()
         tasks["report"] += forecast.start_data(earth, survey, [pair], mesh)
     if not problem.job.run.report:
         return

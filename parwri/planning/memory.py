@@ -34,7 +34,7 @@ def factor_bytes(share: Share, backend: Backend) -> float:
         entry = share.entry_bytes
         each, spare = (
             entry * size.entries + 2.2 * _stencil(share) / group,
-            2.8 * entry * size.largest,
+            4.4 * entry * size.largest,
         )
     else:
         workspace = 1.45 + 0.3 * (group > 1)  # measured: its fronts need room

@@ -227,10 +227,13 @@ def _mixed(band: BandPlan, sketch: int | None) -> BandPlan:
     return band.changed(size=mixtures)
 
 
-def _reuses_factors(problem: Problem, stage: Stage, load: Workload) -> bool:
+def _reuses_factors(problem: Problem, number: int, stage: Stage, load: Workload) -> bool:
     """The job alone decides, since the model follows. With very many sources a factorization hardly
     counts, while Born data would need their wavefields held or solved for twice."""
     if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
+        return False
+    # The first of several batches builds the salt, for which every step counts, and in 2D is cheap.
+    if number == 0 and len(problem.schedule) > 1 and problem.earth.grid.ndim == 2:
         return False
     size = factor_size(load.mesh.shape, problem.earth.width)
     dear = _NEGLIGIBLE * size.work > load.size.sources * size.entries
@@ -268,7 +271,7 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     mesh = probe_mesh(problem, max(judging))
     judged = BandPlan(judging, batch.damping, Workload.forward(mesh, len(judging), survey))
     reduced = _mixed(reduced, stage.sketch)
-    born = _reuses_factors(problem, stage, reduced.workload)
+    born = _reuses_factors(problem, number, stage, reduced.workload)
     carried = carried.changed(born=born) if carried else None
     reduced = reduced.changed(born=born, beside=carried.workload if carried else None)
     return BatchPlan(

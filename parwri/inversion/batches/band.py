@@ -182,10 +182,13 @@ class Bands:
             self.exact(plan)
         self._defect(plan)
 
+    def _is_start(self, medium: Medium) -> bool:
+        return np.array_equal(medium.m, self.earth.start.m)
+
     def exact_in(self, spectra: Spectra, medium: Medium) -> Complex:
         """The unit data of a `medium` on the user's grid, in the start's acoustics."""
         acoustics = self.earth.acoustics(self.full, self.start)
-        keep = np.array_equal(medium.m, self.earth.start.m)
+        keep = self._is_start(medium)
         data = self.cluster.unit_data(acoustics, spectra, medium, self.earth.point_sources, keep)
         if self._stand_in is not None:
             data /= self._stand_in.scales(spectra.omega, spectra.local)
@@ -200,7 +203,10 @@ class Bands:
     @contextmanager
     def open(self, plan: BandPlan) -> Iterator[Band]:
         mesh = plan.workload.mesh
-        exact = self.exact(plan) if self.needs_exact(plan) else self._exact.get(plan.frequencies)
+        # In 3D the report should not factorize the job's start again.
+        first = mesh.grid.ndim == 3 and not mesh.coarse and self._is_start(self.start)
+        wanted = first or self.needs_exact(plan)
+        exact = self.exact(plan) if wanted else self._exact.get(plan.frequencies)
         defect = self._defect(plan)
         with self.cluster.engine(plan.workload, self.earth.acoustics(mesh, self.start)) as engine:
             band = Band(engine, self.observed(plan), self.start, exact, defect)
