@@ -28,6 +28,7 @@ from parwri.planning.plan import (
     probe_frequencies,
     probe_mesh,
     probe_survey,
+    report_mesh,
 )
 from parwri.planning.planner import Planner
 from parwri.planning.tries import IRWRI, judged, kinds_of_try, leg_iterations
@@ -241,7 +242,7 @@ def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
     if earth.grid.ndim == 2:
         tasks["report"] += forecast.modelled(earth, survey, pairs, full)
     for pair in pairs if earth.grid.ndim == 3 else ():
-        mesh = probe_mesh(problem, pair[0])
+        mesh = report_mesh(problem, pair[0])
         if mesh.coarse:
             tasks["report"] += forecast.modelled(earth, survey, [pair], mesh)
         else:

@@ -195,6 +195,13 @@ def probe_mesh(problem: Problem, frequency: float) -> Mesh:
     return matched_mesh(job, earth.grid, earth.speeds[0], frequency)
 
 
+def report_mesh(problem: Problem, frequency: float) -> Mesh:
+    """For the result's data in 3D. The last batch leaves factors of the job's grid."""
+    if frequency == problem.schedule[-1].frequencies[-1]:
+        return full_mesh(problem.job, problem.earth.grid)
+    return probe_mesh(problem, frequency)
+
+
 def misfit_for(problem: Problem, stage: Stage) -> str:
     if stage.early:
         return "phase"

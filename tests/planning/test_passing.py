@@ -77,3 +77,13 @@ def test_in_3d_the_start_corrects_every_mesh_and_the_report_stays_true():
     misfits = [relative(mine, theirs) for mine, theirs in zip(predicted, data.values, strict=True)]
     assert result.arrays["fit/result_misfit"] == pytest.approx(misfits, abs=0.005)
     assert np.all(misfits < result.arrays["fit/start_misfit"] / 2)
+
+
+def test_a_batch_factorizes_its_first_model_once(monkeypatch):
+    monkeypatch.setattr("parwri.methods.fwi.reuse._reach", lambda *_: 0.0)
+    job = small_job(method="fwi", frequencies=[7.0], iterations=2) | {"run": {"report": False}}
+    job["model"]["start"] = 2000 + (blob() - 2000) / 3
+    data, before = parwri.simulate(job), clock.counts["factorizations"]
+    parwri.invert(job | {"data": {"condition": False, "measure": False}}, data)
+    # The start, the result, which the report finds there, and the start again for the report.
+    assert clock.counts["factorizations"] - before == 3

@@ -22,7 +22,7 @@ from parwri.physics.stand_in import StandIn
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
 from parwri.planning.meshes import full_mesh
-from parwri.planning.plan import plan_coverage, probe_mesh
+from parwri.planning.plan import plan_coverage, report_mesh
 
 
 def noise_variances(
@@ -56,7 +56,7 @@ def _unit_data(problem: Problem, cluster: Cluster, spectra: Spectra, medium: Med
         return cluster.unit_data(acoustics, spectra, medium, earth.point_sources, keep)
     data = np.zeros_like(spectra.values)
     for row in reversed(range(len(data))):  # the last batch may have left its factors
-        one, mesh = spectra.select([row]), probe_mesh(problem, spectra.frequency[row])
+        one, mesh = spectra.select([row]), report_mesh(problem, spectra.frequency[row])
         data[row] = cluster.unit_data(earth.acoustics(mesh, medium), one, medium, passing=True)[0]
         if mesh.coarse:
             data[row] += start_defect(cluster, earth, one, mesh, full)[0]

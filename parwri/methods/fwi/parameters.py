@@ -24,6 +24,7 @@ class Parameters:
         bounds = zip(limits.velocity, limits.alpha, strict=True)
         ends = [self.pack(Medium(v**-2, alpha, start.law)) for v, alpha in bounds]
         self.box = np.min(ends, axis=0), np.max(ends, axis=0)
+        self._first = np.clip(self.pack(start), *self.box)
 
     def pack(self, medium: Medium) -> Real:
         first = (medium.velocity / self._speed) ** self._power
@@ -35,6 +36,8 @@ class Parameters:
         return np.square(part / self._speed if self._power < 0 else 1 / (self._speed * part))
 
     def unpack(self, x: Real) -> Medium:
+        if np.array_equal(x, self._first):  # to the bit, so that its factors serve
+            return self._start
         parts = zip(self.names, x, strict=True)
         values: dict[str, Any] = {name: self._m(p) if name == "m" else 2 * p for name, p in parts}
         return replace(self._start, **values)
