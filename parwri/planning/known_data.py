@@ -17,7 +17,7 @@ def _feed(digest: Any, thing: Any) -> None:
         digest.update(np.ascontiguousarray(thing).data)
     elif is_dataclass(thing):
         _feed(digest, (type(thing).__name__, *(getattr(thing, f.name) for f in fields(thing))))
-    elif isinstance(thing, tuple):
+    elif isinstance(thing, tuple | list):
         for part in thing:
             _feed(digest, part)
     else:

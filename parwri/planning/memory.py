@@ -17,7 +17,7 @@ def data_bytes(survey: Survey, frequencies: int, ranks: int) -> float:
 
     Those are the survey as it is read, stated and inverted, and the result's phase residuals.
     """
-    spectra = _COMPLEX * (2 * frequencies + 8) * survey.count / ranks
+    spectra = _COMPLEX * (3 * frequencies + 8) * survey.count / ranks
     positions = 4 * (survey.receivers.nbytes + 8 * len(survey.receivers))
     return spectra + positions + (60 + 8 * frequencies) * survey.count
 

@@ -5,6 +5,7 @@ solves as true data, and their gradient is exact. New factors are made at a step
 they cost no evaluation of their own.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,16 +29,11 @@ class _Evaluation(NamedTuple):
 
 def _reach(x: Real, scores: Scores, before: Real) -> float:
     """How far it lies from the anchor `before`, where Born data serve up to 1."""
-    in_data = float(scores.second_order / (tuning.BORN_ERROR * scores.residual + _TINY))
+    in_data = scores.second_order / (tuning.BORN_ERROR * scores.residual + _TINY)
     squares = np.square(x - before)
-    contrast = np.vdot(squares, squares) / (squares.sum() + _TINY)  # that of the largest bodies
-    return (
-        max(
-            in_data,
-            float(rounded(contrast, tuning.SUM_BITS)) / tuning.BORN_CONTRAST[x.ndim - 1] ** 2,
-        )
-        ** 0.5
-    )
+    largest = np.vdot(squares, squares) / (squares.sum() + _TINY)  # the bodies that changed most
+    contrast = float(rounded(np.sqrt(largest), tuning.SUM_BITS))
+    return max(math.sqrt(in_data), contrast / tuning.BORN_CONTRAST[x.ndim - 1])
 
 
 class Reuse:
@@ -47,10 +43,8 @@ class Reuse:
         self._active, self._stepping, self._renewing = active, False, False
         self._anchor: Real | None = None
         self._evaluations: list[_Evaluation] = []  # the current point's comes first
-        self._age, self._span = (
-            0,
-            tuning.BORN_STEPS,
-        )  # steps from the anchor: so far, and at most
+        self._age = 0  # steps since the anchor
+        self._span = tuning.BORN_STEPS  # the most
         self._pace = 0.0  # the `_reach` that a step has lately added
         self._promised = 0.0  # the fall in the misfit that Born data have shown since the anchor
 

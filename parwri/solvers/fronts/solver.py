@@ -174,8 +174,8 @@ class Fronts(Solver):
         assert factors is not None and self._values is not None
         values = rhs.values if isinstance(rhs, Loads | Fields) else rhs
         counts = rhs.counts if isinstance(rhs, BlockFields) else self._group.gather(values.shape[1])
-        if self._nearby is not None and not isinstance(rhs, Loads):  # which may be needed twice
-            self.factor(self._nearby[0])
+        if self._nearby is not None and not isinstance(rhs, Loads):
+            self.factor(self._nearby[0])  # a series that failed would have spoilt the `rhs`
             return self.hold(rhs if isinstance(rhs, Fields) else Fields(rhs), transposed, wanted)
         iterating = bool(refinements or self._nearby)
         x, live = self._loaded(rhs, counts, pruned=not iterating)
