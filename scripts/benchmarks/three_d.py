@@ -19,11 +19,11 @@ from parwri.result import model_error
 from parwri.timing import clock
 
 VARIANTS = {
-    "dense fronts, in single precision": {},
-    "in double precision": {"precision": "double"},
+    "dense fronts": {},
     "factorized at every step": {"reuse_factors": False},
-    "MUMPS, with low rank": {"name": "mumps"},
-    "MUMPS, with full rank": {"name": "mumps", "precision": "double"},
+    "single precision": {"precision": "single"},
+    "MUMPS": {"name": "mumps"},
+    "MUMPS, low_rank = 1e-5": {"low_rank": 1e-5},
 }
 LARGE = """grid = { dx = 50.0, dy = 50.0, dz = 50.0, nx = 88, ny = 88, nz = 35, free_surface = true }
 model = { start = "start.npy", true = "true.npy", bounds = [1500.0, 4000.0] }
