@@ -6,6 +6,7 @@ from parwri.solvers.choice import Backend
 from parwri.solvers.petsc_direct import at_once
 
 _COMPLEX = 16  # bytes
+_STACKS = {2: 3.5, 3: 4.4}  # the room for unfinished fronts, in largest fronts
 PROGRAM_BYTES = 190e6  # Python with its libraries, MPI and PETSc
 FIGURE_BYTES = 120e6  # matplotlib and its canvases
 # A run this small has given no memory back to the system when it draws, so the figures add to it.
@@ -34,7 +35,7 @@ def factor_bytes(share: Share, backend: Backend) -> float:
         entry = share.entry_bytes
         each, spare = (
             entry * size.entries + 2.2 * _stencil(share) / group,
-            4.4 * entry * size.largest,
+            _STACKS[share.load.mesh.grid.ndim] * entry * size.largest,
         )
     else:
         workspace = 1.45 + 0.3 * (group > 1)  # measured: its fronts need room

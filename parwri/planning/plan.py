@@ -239,8 +239,8 @@ def _reuses_factors(problem: Problem, number: int, stage: Stage, load: Workload)
     counts, while Born data would need their wavefields held or solved for twice."""
     if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
         return False
-    # The first of several batches builds the salt, for which every step counts, and in 2D is cheap.
-    if number == 0 and len(problem.schedule) > 1 and problem.earth.grid.ndim == 2:
+    # The first batch builds the salt, for which every step counts. On a coarse 2D mesh it is cheap.
+    if number == 0 and load.mesh.coarse and problem.earth.grid.ndim == 2:
         return False
     size = factor_size(load.mesh.shape, problem.earth.width)
     dear = _NEGLIGIBLE * size.work > load.size.sources * size.entries

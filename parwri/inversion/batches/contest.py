@@ -111,6 +111,9 @@ class Contest:
         # Its further steps alone can earn a flood a narrow win. Then it fits the batch worse.
         if rival.flooded and self._make(rival).misfit > self._make(self._best).misfit:
             least = tuning.ALARMING
+        # A misfit that leaves nothing to explain, where the usual one failed, needs no margin.
+        if kind == MISFIT and self._make(rival).misfit < tuning.ALARMING**2:
+            least = 0.0
         wins = gain.wins and gain.mean > least
         self._log(
             f"  {kind} is {'' if wins else 'not '}kept: its incoherence is {new.typical:.4f} "

@@ -55,7 +55,8 @@ class Reuse:
         scores, gradient = evaluate(x, self._anchor)
         reach = _reach(x, scores, before) if self._active else 0.0
         if self._anchor is not x and reach > 1 and not self._fails(x, scores):
-            self._anchor = x
+            # A trial that is turned down makes a poor anchor, so the step's others get their own.
+            self._anchor, self._renewing = x, self._stepping
             scores, gradient = evaluate(x, x)
         self._evaluations.append(_Evaluation(x, self._anchor, scores, reach))
         return scores.value, gradient
