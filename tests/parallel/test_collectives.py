@@ -29,6 +29,7 @@ from parwri.solvers import petsc_direct
 from parwri.solvers.fronts import solver as fronts
 from parwri.solvers.fronts.solver import Fronts
 from parwri.solvers.matrix import GridMatrix
+from parwri.solvers.mumps import Mumps
 from parwri.solvers.protocol import Loads, dense
 from parwri.timing import clock
 
@@ -244,12 +245,15 @@ def test_a_group_refines_single_precision_and_approaches_a_nearby_matrix(
 
 
 @pytest.mark.petsc
-def test_a_group_of_mumps_has_low_rank_factors_by_default_in_3d(mpi, monkeypatch):
+def test_a_group_of_mumps_tests_its_low_rank_factors_in_3d(mpi, monkeypatch):
+    errors, measure = [], Mumps._error
+    monkeypatch.setattr(Mumps, "_error", lambda self: errors.append(measure(self)) or errors[-1])
     monkeypatch.setattr(planner, "_SINGLE_ENTRIES", 0)
     job, world = small_job_3d(method="fwi"), Comm(mpi)
     alone = world.on_root(lambda: parwri.invert(job | {"solver": {"precision": "double"}}))
     together = parwri.invert(job | {"solver": {"name": "mumps", "group": 3}}, comm=mpi)
-    assert 0 < relative(together.velocity - 2000, alone.velocity - 2000) < 0.01
+    assert errors and max(errors) < 1e-3
+    assert relative(together.velocity - 2000, alone.velocity - 2000) < 0.01
 
 
 def test_the_ranks_share_the_figures(mpi, tmp_path):
