@@ -240,7 +240,10 @@ def _reuses_factors(problem: Problem, number: int, stage: Stage, load: Workload)
     if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
         return False
     # The first batch builds the salt, for which every step counts. On a coarse 2D mesh it is cheap.
-    if number == 0 and load.mesh.coarse and problem.earth.grid.ndim == 2:
+    # Whether `solver.coarsen` allows that mesh must not change the method.
+    earth, (first, *later) = problem.earth, problem.schedule
+    coarse = matched_mesh(problem.job, earth.grid, earth.speeds[0], max(first.frequencies)).coarse
+    if number == 0 and later and coarse and earth.grid.ndim == 2:
         return False
     size = factor_size(load.mesh.shape, problem.earth.width)
     dear = _NEGLIGIBLE * size.work > load.size.sources * size.entries
