@@ -239,11 +239,10 @@ def _reuses_factors(problem: Problem, number: int, stage: Stage, load: Workload)
     counts, while Born data would need their wavefields held or solved for twice."""
     if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
         return False
-    # The first batch builds the salt, for which every step counts. On a coarse 2D mesh it is cheap.
-    # Whether `solver.coarsen` allows that mesh must not change the method.
-    earth, (first, *later) = problem.earth, problem.schedule
-    coarse = matched_mesh(problem.job, earth.grid, earth.speeds[0], max(first.frequencies)).coarse
-    if number == 0 and later and coarse and earth.grid.ndim == 2:
+    # The first batch builds the salt, for which every step counts.
+    # In 2D, the first of several is cheap. Later stages do not count: a resume may add them.
+    several = sum(batch.stage == problem.schedule[0].stage for batch in problem.schedule) > 1
+    if number == 0 and several and problem.earth.grid.ndim == 2:
         return False
     size = factor_size(load.mesh.shape, problem.earth.width)
     dear = _NEGLIGIBLE * size.work > load.size.sources * size.entries
