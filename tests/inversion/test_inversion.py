@@ -166,8 +166,7 @@ def test_a_coarse_mesh_gives_nearly_the_fine_grids_model():
     job = small_job(frequencies=[4.0, 6.0], iterations=6)
     job["stage"].append({"frequencies": [6.0], "iterations": 1})
     coarse, fine = (
-        parwri.invert(job | {"solver": {"coarsen": flag, "reuse_factors": False}}).velocity - 2000
-        for flag in (True, False)
+        parwri.invert(job | {"solver": {"coarsen": flag}}).velocity - 2000 for flag in (True, False)
     )
     assert 1e-4 < relative(coarse, fine) < 0.15
 

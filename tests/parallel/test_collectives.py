@@ -258,7 +258,7 @@ def test_a_group_of_mumps_tests_its_low_rank_factors_in_3d(mpi, monkeypatch):
 
 def test_the_ranks_share_the_figures(mpi, tmp_path):
     folder = Comm(mpi).broadcast(tmp_path) / "output"
-    parwri.invert(small_job(iterations=2), output=folder, comm=mpi)
+    parwri.invert(small_job(iterations=2) | {"run": {"figures": True}}, output=folder, comm=mpi)
     drawn = {path.stem for path in folder.glob("*.png")}
     assert drawn == {"velocity", "convergence", "fit", "coverage", "doubt"}
 

@@ -111,6 +111,9 @@ class Contest:
         # Its further steps alone can earn a flood a narrow win. Then it fits the batch worse.
         if rival.flooded and self._make(rival).misfit > self._make(self._best).misfit:
             least = tuning.ALARMING
+        # Two models that both fit within the judge's own error can differ by a steady trifle.
+        if old.typical < 2 * tuning.MESH_ERROR**2:
+            least = max(least, tuning.ALARMING**2)
         # A misfit that leaves nothing to explain, where the usual one failed, needs no margin.
         if kind == MISFIT and self._make(rival).misfit < tuning.ALARMING**2:
             least = 0.0
