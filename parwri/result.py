@@ -10,6 +10,7 @@ from parwri.arrays import Array, Real
 from parwri.tables import LazyArrays, PairTable, suits_a_table
 
 Row = dict[str, Any]
+MOST_LISTED = 2**23  # traces in a result, which every rank holds
 # The datasets with a row for each source and a column for each receiver: the list of traces that
 # each is made from, and what it holds where there is no trace.
 PAIR_TABLES = {
@@ -22,7 +23,7 @@ PAIR_TABLES = {
 def with_tables(arrays: dict[str, Array]) -> LazyArrays:
     """With the `PAIR_TABLES`, if the survey suits them."""
     found = LazyArrays(arrays)
-    if "traces/source" not in arrays:
+    if "traces/source" not in arrays or "traces/total" in arrays:
         return found
     shape = len(arrays["survey/sources"]), len(arrays["survey/receivers"])
     shot, receiver = arrays["traces/source"], arrays["traces/receiver"]

@@ -27,6 +27,7 @@ from parwri.methods.residuals.measure import measure_modes
 from parwri.methods.signature import Signature
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout
+from parwri.physics import pairs, stations
 from parwri.physics.acoustics import Acoustics
 from parwri.physics.attenuation import KolskyFutterman
 from parwri.physics.gathers import Spectra
@@ -293,6 +294,27 @@ def towed_job(channels=60, shots=6, **stage):
         "streamer": True,
     }
     return job
+
+
+def as_if_huge(monkeypatch):
+    """Small surveys are held as huge ones are, and nothing may list all their traces."""
+
+    def refuse(self):
+        raise AssertionError("all traces are listed")
+
+    monkeypatch.setattr(pairs, "_MOST_LISTED", 0)
+    monkeypatch.setattr(pairs, "_SLAB", 300)
+    monkeypatch.setattr(pairs.PairBits, "whole", refuse)
+    monkeypatch.setattr(stations, "_MOST_SPARSE", 0)
+
+
+def faulty_carpet(job):
+    """Its data, with a dead trace, a loud one and a reversed shot."""
+    data = parwri.simulate(job)
+    data.values[:, 7, 1] = 0
+    data.values[:, 100, 2] *= 300
+    data.values[:, 50] *= -1
+    return data
 
 
 def carpet_job(**stage):

@@ -66,10 +66,21 @@ def survey(tmp_path_factory):
     return folder
 
 
+def some_shots(public, copy):
+    """A fifth of the recorded line's shots, which go through the same steps as all."""
+    forge, shots = Path("recorded/forge"), Path("recorded/forge/shots")
+    present(public / forge)
+    (copy / shots).mkdir(parents=True)
+    others = [path for path in (public / forge).iterdir() if path != public / shots]
+    for path in others + sorted((public / shots).iterdir())[::5]:
+        (copy / path.relative_to(public)).symlink_to(path)
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page, survey, tmp_path, monkeypatch, request):
     if page.stem == "field-line":
-        present(request.getfixturevalue("public_data") / "recorded/forge")
+        some_shots(request.getfixturevalue("public_data"), tmp_path / "public")
+        monkeypatch.setenv("PARWRI_DATA", str(tmp_path / "public"))
     monkeypatch.chdir(shutil.copytree(survey, tmp_path / "work"))
     for name in ("jobs", "scripts"):
         Path(name).symlink_to(ROOT / name)

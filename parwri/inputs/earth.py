@@ -261,7 +261,8 @@ def build_earth(
     start = np.clip(start, *bounds)
     if alpha_bounds is None:
         most = max(_ALPHA_BOUNDS[1], 0 if alpha is None else alpha.max())
-        alpha_bounds = np.full(grid.shape, _ALPHA_BOUNDS[0]), np.full(grid.shape, most)
+        shape = (1,) * grid.ndim if alpha is None else grid.shape
+        alpha_bounds = np.full(shape, _ALPHA_BOUNDS[0]), np.full(shape, most)
     alpha = None if alpha is None else np.where(water, alpha, np.clip(alpha, *alpha_bounds))
 
     def pinned(pair: tuple[Real, Real], value: Real | None) -> tuple[Real, Real]:

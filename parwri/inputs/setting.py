@@ -69,7 +69,8 @@ def _under_sea(earth: Earth, given: SeaFloor, setting: Setting) -> Earth:
         return _refilled(model, given.water, water)
 
     def pinned(bounds: tuple[Real, Real], value: Real) -> tuple[Real, Real]:
-        return np.where(water, value, moved(bounds[0])), np.where(water, value, moved(bounds[1]))
+        lower, upper = (moved(np.broadcast_to(bound, water.shape)) for bound in bounds)
+        return np.where(water, value, lower), np.where(water, value, upper)
 
     m = moved(earth.start.m)
     if setting.water:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parwri.arrays import Real
+from parwri.arrays import Mask, Real
 from parwri.errors import Faults, InputError
 from parwri.inputs.land import at_depth
 from parwri.io.text.tables import axes_named, read_positions, read_wavelet
@@ -97,8 +97,12 @@ def _towed(sources: Real, receivers: Real, grid: Grid) -> Survey:
 def limit_offsets(survey: Survey, limits: tuple[float, float] | None) -> Survey:
     if limits is None:
         return survey
-    offsets = survey.offsets
-    return survey.where((offsets >= limits[0] - 1e-6) & (offsets <= limits[1] + 1e-6))
+
+    def within(some: Survey) -> Mask:
+        offsets = some.offsets
+        return (offsets >= limits[0] - 1e-6) & (offsets <= limits[1] + 1e-6)
+
+    return survey.where(survey.each(within))
 
 
 def check_positions(survey: Survey, grid: Grid, recorded: bool, faults: Faults) -> None:
@@ -142,7 +146,7 @@ def check_wavelets(survey: Survey, *wavelets: Wavelet) -> None:
 
 
 def broadside_warnings(survey: Survey, inverting: bool) -> list[str]:
-    if not (count := survey.broadside.sum()):
+    if survey.aside is None or not (count := survey.broadside.sum()):
         return []
     fate = "are not fitted" if inverting else "are modelled as if at 45° to it"
     return [f"warning: {count} traces run across the line more than along it, and {fate}"]
@@ -151,7 +155,7 @@ def broadside_warnings(survey: Survey, inverting: bool) -> list[str]:
 def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real) -> list[str]:
     """Warnings about recorded positions. `shortening` is as `Recording`'s."""
     found = []
-    reach, width = survey.distances.max(), np.subtract(grid.end, grid.origin).max()
+    reach, width = survey.longest, np.subtract(grid.end, grid.origin).max()
     if reach < min(max(wavelength, 3 * max(grid.spacing)), width / 4):
         found.append(
             f"the survey spans only {reach:.3g} m, under a wavelength or a few cells of a grid of "

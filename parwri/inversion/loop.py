@@ -81,7 +81,10 @@ class Inversion:
             run = self._begin()
             judge = Judge(run.bands, run.plan.judged, run.limits, self._problem.picks)
             make, log = partial(self._trial, run), self._ledger.log
-            contest = Contest(run.plan, self._allowance, progress.standing, make, judge, log)
+            cramped = not self._cluster.planner.fits(run.plan.workloads[-1])
+            contest = Contest(
+                run.plan, self._allowance, progress.standing, make, judge, log, cramped
+            )
             self._end(run, contest.run())
             self._saver.pause(progress, None, finished=progress.batch == count)
         highest = max(needed(self._problem.schedule))[0]

@@ -44,10 +44,12 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
     stated = problem.job.solver.machine is not None
     try:
         forecast = forecast_run(problem, planner, survey, None if stated else this_core())
-        # A later try is rare, but must fit all the same.
-        possible = {load: planner(load) for plan in forecast.plans for load in plan.workloads}
     except InputError as error:
         raise InputError(f"{problem.name}: solver.memory: {error}") from None
+
+    possible = [load for plan in forecast.plans for load in plan.workloads]
+    cramped = [plan.number + 1 for plan in forecast.plans if not planner.fits(plan.workloads[-1])]
+    possible = [load for load in possible if planner.fits(load)]
 
     def peak(load: Workload) -> float:
         return sum(planner.bytes(load, planner(load)).values())
@@ -67,6 +69,8 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
     ]
     if (most := max(map(peak, possible))) > 1.05 * sum(parts.values()):
         lines.append(f"up to {most / 1e9:.2f} GB if IR-WRI goes on winning until the last batch")
+    if cramped:
+        lines.append(f"IR-WRI has no room for a try from batch {cramped[0]} on")
     assumed = "every iteration is made"
     if forecast.tried:
         assumed += ", and each kind of try is made once"

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from parwri.arrays import Array, Complex, Index, Real, Sparse, energy
 from parwri.methods.engine import Engine
-from parwri.methods.sampling import ReceiverRows, ShotBlock, point_loads, touched
+from parwri.methods.sampling import ShotBlock, point_loads, receiver_rows, touched
 from parwri.methods.signature import Signature
 from parwri.parallel.blocks import Holding, redistribute
 from parwri.parallel.layout import Place
@@ -102,7 +102,7 @@ class Acquisition:
         if mixture is not None:
             unmixed = self.operator.stations(mixture.survey)[0]
             self.points = sp.csr_array(mixture.matrix[self.own]) @ unmixed
-        self.sampling = ReceiverRows(sampling)
+        self.sampling = receiver_rows(sampling)
         self.blocks = [self._block(sources) for sources in engine.blocks(len(survey.sources))]
         self._unit_sources: dict[tuple[int, int], Loads] = {}
 
@@ -168,7 +168,7 @@ class FrequencySlice(Acquisition):
         if observed.stand_in is not None and not observed.mixture:
             self.trust = self.trust * observed.stand_in.trust(self.local)
         self.energy, self.count = self.team.sum(np.array([energy(data[self.far]), self.far.sum()]))
-        self.longest = float((observed.mixture or self).survey.distances.max())  # path (m)
+        self.longest = (observed.mixture or self).survey.longest  # path (m)
         self.emphasis: Real | float = 1.0
         if observed.offset_weight:
             self.emphasis = (self.local.distances / self.longest) ** observed.offset_weight

@@ -15,6 +15,8 @@ _ROUGH = 4
 class Limits:
     """Lower and upper bounds at each node, on velocity (m/s) and α. They meet off `free`.
 
+    Where there is no α, its bounds may have a single node.
+
     `sets` is the intersection of the velocity bounds with further constraints, if there are any.
     """
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from parwri.arrays import Array, Complex, Index, Real, Sparse
 from parwri.compiled import kernel
 from parwri.parallel.comm import Comm
+from parwri.physics.separable import Separable, numbered
 from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.protocol import Fields, Loads
 
@@ -73,17 +74,25 @@ def _multiply(
                     values[row, k] += weight * fields[column, k]
 
 
+def _real_parts(matrix: Sparse) -> list[tuple[complex, Real]]:
+    """Its entries as Σ factor × real ones. Hydrophones have one part, and geophones the other."""
+    if not np.iscomplexobj(matrix.data):
+        return [(1, matrix.data)]
+    parts = (1, matrix.data.real), (1j, matrix.data.imag)
+    return [(factor, np.array(entries)) for factor, entries in parts if entries.any()]
+
+
 class _Rows:
-    """A CSR matrix as Σ factor × a real one, whose products vectorise where SciPy's do not."""
+    """A CSR matrix whose products vectorise, where SciPy's do not."""
 
     def __init__(self, matrix: Sparse) -> None:
-        self._shape = matrix.shape
-        self._parts = [(1 + 0j, matrix)]
-        if np.iscomplexobj(matrix.data):
-            parts = (1 + 0j, matrix.real.copy()), (1j, matrix.imag.copy())
-            for _, part in parts:
+        self._shape, self._parts = matrix.shape, []
+        for factor, entries in _real_parts(matrix):
+            part = sp.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+            if not entries.all():
+                part = part.copy()
                 part.eliminate_zeros()
-            self._parts = [(factor, part) for factor, part in parts if part.nnz]
+            self._parts.append((factor, part))
 
     def times(self, given: Complex, transposed: bool = False) -> Complex:
         found = np.zeros((self._shape[transposed], given.shape[1]), complex)
@@ -108,27 +117,52 @@ def point_loads(points: Sparse, strengths: Array) -> Loads:
     return Loads(nodes, np.asarray(points[:, nodes].T @ strengths, complex))
 
 
-class ReceiverRows:
-    """P (nr, n), in the form that the kernels take. A real one is not copied."""
+class SparseRows:
+    """P (nr, n) as a CSR matrix, with the calls of `Separable`. A real one is not copied."""
 
     def __init__(self, matrix: Sparse) -> None:
-        self.matrix = matrix = sp.csr_array(matrix)
-        self.starts = matrix.indptr.astype(np.uint64)
-        self.nodes = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
-        # P = Σ factor × weights. Hydrophones have the real part alone, and geophones the other.
-        self.parts: list[tuple[complex, Real]] = [(1, matrix.data)]
-        if np.iscomplexobj(matrix.data):
-            parts = (1, matrix.data.real), (1j, matrix.data.imag)
-            self.parts = [(factor, np.array(x)) for factor, x in parts if x.any()]
+        self._matrix = matrix = sp.csr_array(matrix)
+        self.shape, self._parts = matrix.shape, _real_parts(matrix)
+        self._starts = matrix.indptr.astype(np.uint64)
+        self._nodes = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+
+    def __getitem__(self, rows: Index | slice) -> Sparse:
+        return self._matrix[rows]
+
+    def touched(self, rows: Index | None = None) -> Index:
+        return touched(self._matrix if rows is None else self._matrix[rows])
+
+    def read(self, rows: Index, shots: Index, near: Index, fields: Complex) -> Complex:
+        number, values = numbered(near, self.shape[1]), np.zeros(len(rows), complex)
+        for factor, weights in self._parts:
+            values += factor * _read(
+                self._starts, self._nodes, weights, number, rows, shots, fields
+            )
+        return values
+
+    def inject(
+        self, rows: Index, shots: Index, near: Index, fields: Complex, values: Complex
+    ) -> None:
+        number = numbered(near, self.shape[1])
+        for factor, weights in self._parts:
+            scaled = np.asarray(factor * values, complex)
+            _inject(self._starts, self._nodes, weights, number, rows, shots, scaled, fields)
 
     @cached_property
     def compact(self) -> tuple[Index, _Rows]:
         """The nodes that P touches, and P on those alone."""
-        matrix, nodes = self.matrix, touched(self.matrix)
+        matrix, nodes = self._matrix, self.touched()
         number = np.zeros(matrix.shape[1], np.int32)
         number[nodes] = np.arange(len(nodes))
         rows = matrix.data, number[matrix.indices], matrix.indptr
         return nodes, _Rows(sp.csr_array(rows, (matrix.shape[0], len(nodes))))
+
+
+ReceiverRows = SparseRows | Separable
+
+
+def receiver_rows(sampling: Sparse | Separable) -> ReceiverRows:
+    return sampling if isinstance(sampling, Separable) else SparseRows(sampling)
 
 
 class ShotBlock:
@@ -151,22 +185,16 @@ class ShotBlock:
         self.sources, self.traces, self._sampling = sources, traces, sampling
         self._rows, self._shots = rows.astype(np.uint32), shots.astype(np.uint32)
         # Sources that share most receivers are read at all of them at once, which is far quicker.
-        self._shape = sampling.matrix.shape[0], sources.stop - sources.start
-        self._tabled = self._shape[1] > 1 and 2 * len(rows) > math.prod(self._shape)
-        if self._tabled:
-            self._near = sampling.compact[0]
+        self._shape, self._tabled = (sampling.shape[0], sources.stop - sources.start), None
+        shared = self._shape[1] > 1 and 2 * len(rows) > math.prod(self._shape)
+        if shared and isinstance(sampling, SparseRows):
+            self._near, self._tabled = sampling.compact
         else:
-            self._near = touched(sampling.matrix[np.flatnonzero(np.bincount(rows))])
+            self._near = sampling.touched(np.flatnonzero(np.bincount(rows)))
         spread = mass.sparse(self._near)
         self._nodes = touched(spread)
         self._mass = _Rows(spread[:, self._nodes])
-        self.wanted = np.unique(np.concatenate(group.gather(self._nodes)))
-
-    def _rows_of_p(self, weights: Real) -> tuple[Array, ...]:
-        sampling = self._sampling
-        number = np.empty(sampling.matrix.shape[1], np.uint32)
-        number[self._near] = np.arange(len(self._near))
-        return sampling.starts, sampling.nodes, weights, number, self._rows, self._shots
+        self.wanted = group.union(self._nodes, sampling.shape[1])
 
     def read(self, fields: Complex | Fields) -> Complex:
         """The traces' values, from their sources' solutions w (n, k)."""
@@ -174,20 +202,16 @@ class ShotBlock:
             fields = fields.at(self.wanted)
         u = self._mass.times(fields[self._nodes])
         if self._tabled:
-            return self._sampling.compact[1].times(u)[self._rows, self._shots]
-        u, values = np.ascontiguousarray(u.T), np.zeros(len(self._rows), complex)
-        for factor, weights in self._sampling.parts:
-            values += factor * _read(*self._rows_of_p(weights), u)
-        return values
+            return self._tabled.times(u)[self._rows, self._shots]
+        return self._sampling.read(self._rows, self._shots, self._near, np.ascontiguousarray(u.T))
 
     def loads(self, values: Complex) -> Loads:
         """The transpose of `read`."""
         if self._tabled:
             table = np.zeros(self._shape, complex)
             table[self._rows, self._shots] = values
-            u = self._sampling.compact[1].times(table, transposed=True)
+            u = self._tabled.times(table, transposed=True)
             return Loads(self._nodes, self._mass.times(u, transposed=True))
         u = np.zeros((self._shape[1], len(self._near)), complex)
-        for factor, weights in self._sampling.parts:
-            _inject(*self._rows_of_p(weights), np.asarray(factor * values, complex), u)
+        self._sampling.inject(self._rows, self._shots, self._near, u, np.array(values, complex))
         return Loads(self._nodes, self._mass.times(u.T, transposed=True))

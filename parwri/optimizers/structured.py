@@ -73,6 +73,7 @@ class StructuredLBFGS(Optimizer):
         self._outdated = outdated
         self._pairs: list[tuple[Real, Real]] = []
         self._diagonal: Real | None = None
+        self._saved_pairs = 0
 
     def _feasible(self, x: Real) -> Real:
         return np.clip(x, self._lower, self._upper)
@@ -151,14 +152,27 @@ class StructuredLBFGS(Optimizer):
         return None
 
     def state(self) -> State:
-        """Rank 0's alone holds the pairs."""
-        state = super().state()
-        for index, name in enumerate("sy" * bool(self._pairs)):
-            wholes = (self._slabs.whole(pair[index]) for pair in self._pairs)
-            state[name] = np.array([whole for whole in wholes if self._slabs.first])
-        return state
+        """The pairs are in its `rows`."""
+        return super().state() | {"pairs": np.array(len(self._pairs))}
+
+    def rows(self) -> dict[str, tuple[int, Real]]:
+        """This rank's own columns of the pairs, as a checkpoint takes them."""
+        rows = {}
+        for number, pair in enumerate(self._pairs):
+            for name, part in zip("sy", pair, strict=True):
+                if (owned := self._slabs.owned(part)) is not None:
+                    rows[f"{name}{number}"] = owned
+        return rows
 
     def restore(self, state: State) -> None:
+        """Earlier releases had whole pairs in the `state`."""
         super().restore(state)
+        self._saved_pairs = int(self.memory.pop("pairs", 0))
         stored = zip(self.memory.pop("s", ()), self.memory.pop("y", ()), strict=True)
         self._pairs = [(self._slabs.part(s), self._slabs.part(y)) for s, y in stored]
+
+    def restore_rows(self, read: Callable[[str, slice], Real]) -> None:
+        """After `restore`, from the `rows` of any number of ranks."""
+        held = self._slabs.held
+        for number in range(self._saved_pairs):
+            self._pairs.append((read(f"s{number}", held), read(f"y{number}", held)))

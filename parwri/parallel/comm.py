@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parwri.arrays import Array
+from parwri.arrays import Array, Index
 from parwri.errors import Reported
 from parwri.timing import clock
 
@@ -37,17 +37,30 @@ class Comm:
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
 
-    def sum(self, array: Array) -> Array:
+    def sum(self, array: Array, in_place: bool = False) -> Array:
         """Allreduce: the sum of `array` over the ranks."""
         if self.size == 1:
             return array
         from mpi4py import MPI
 
-        total = np.array(array, order="C")
+        total = np.ascontiguousarray(array) if in_place else np.array(array, order="C")
         with clock.phase("communication"):
             for piece in _pieces(total):
                 self.mpi.Allreduce(MPI.IN_PLACE, piece)
         return total
+
+    def union(self, numbers: Index, count: int) -> Index:
+        """Of all ranks' rising `numbers`, which are below `count`."""
+        if self.size == 1:
+            return numbers
+        from mpi4py import MPI
+
+        chosen = np.zeros(count, bool)
+        chosen[numbers] = True
+        bits = np.packbits(chosen)
+        with clock.phase("communication"):
+            self.mpi.Allreduce(MPI.IN_PLACE, bits, MPI.BOR)
+        return np.flatnonzero(np.unpackbits(bits))
 
     def broadcast_array(self, array: Array) -> Array:
         """Rank 0's `array`. The other ranks pass one of the same shape and type."""

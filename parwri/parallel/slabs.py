@@ -9,6 +9,15 @@ _NARROWEST = 8  # columns, of a slab and of its halo
 _LEAST = 2000  # nodes of a slab that are worth the exchanges
 
 
+def _count(shape: tuple[int, ...], ranks: int) -> int:
+    return max(min(ranks, shape[-1] // _NARROWEST, int(np.prod(shape)) // _LEAST), 1)
+
+
+def held_share(shape: tuple[int, ...], ranks: int) -> float:
+    """Of an array, in a slab with its halos."""
+    return min(1 / _count(shape, ranks) + 2 * _NARROWEST / shape[-1], 1.0)
+
+
 class Slabs:
     """Each rank holds its own columns of arrays of `shape`, and a `halo` of copies on each side.
 
@@ -19,10 +28,10 @@ class Slabs:
 
     def __init__(self, shape: tuple[int, ...], world: Comm | None = None) -> None:
         world, columns = world or Comm(), shape[-1]
-        count = max(min(world.size, columns // _NARROWEST, int(np.prod(shape)) // _LEAST), 1)
+        count = _count(shape, world.size)
         self._world = world if count > 1 else Comm()
         self._count, self._shape = count, shape
-        self._index, self.first = world.rank % count, world.rank == 0
+        self._index, self._owner = world.rank % count, world.rank < count
         own = share(columns, count, self._index)
         self.halo = _NARROWEST if count > 1 else 0
         self.held = slice(max(own.start - self.halo, 0), min(own.stop + self.halo, columns))
@@ -35,6 +44,12 @@ class Slabs:
         return np.ascontiguousarray(
             np.moveaxis(np.broadcast_to(whole, self._shape)[..., self.held], -1, 0)
         )
+
+    def owned(self, part: Real) -> tuple[int, Real] | None:
+        """Its first own column, and those columns. None where this rank repeats another's."""
+        if not self._owner:
+            return None
+        return self.held.start + self._core.start, part[self._core]
 
     def _joined(self, core: Array) -> Array:
         return self._world.join(core[: self._widths[self._world.rank]], self._widths)

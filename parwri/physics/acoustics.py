@@ -11,12 +11,11 @@ from parwri.physics.density import WATER
 from parwri.physics.medium import Medium
 from parwri.physics.mesh import Mesh
 from parwri.physics.readings import Readings
-from parwri.physics.rows import Rows
 from parwri.physics.sea_floor import MeshedFloor, SeaFloor
-from parwri.physics.stations import Stations
+from parwri.physics.stations import StationRows, Stations
 from parwri.physics.stencil import Stencil
 from parwri.physics.surface import MeshedSurface, Surface, filled
-from parwri.physics.survey import Kind, Survey
+from parwri.physics.survey import Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +99,9 @@ class Acoustics:
     def _unknowns(self, field: Real) -> Real:
         return field[int(self.mesh.free_surface) :].ravel()
 
-    def potential(self, stencil: Stencil, beyond: Callable[[Real], Real] | None = None) -> Real:
+    def potential(
+        self, stencil: Stencil, beyond: Callable[[Real], Real] | None = None
+    ) -> Real | float:
         """q (1/m²), flat on the mesh. `beyond(field)` is what anisotropy adds to the Laplacian.
 
         Density's is √ρ Δ(1/√ρ). Its Laplacian is the operator's own, so that a constant pressure
@@ -111,7 +112,7 @@ class Acoustics:
         def laplacian(field: Real) -> Real:
             return stencil.applied(field)[0] + (beyond(field) if beyond else 0)
 
-        q = np.zeros(self.mesh.size)
+        q: Real | float = 0.0
         if self.density is not None:
             bent, field = stencil.applied(1 / self._root)
             q += self._unknowns((bent + (beyond(1 / self._root) if beyond else 0)) / field)
@@ -121,17 +122,11 @@ class Acoustics:
 
     @property
     def stations(self) -> Stations:
-        return Stations(self.mesh, self._emitting, self._recording, self._rows)
+        return Stations(self._readings, self._rows)
 
     @cached_property
-    def _rows(self) -> dict[Survey, list[Rows]]:
+    def _rows(self) -> dict[Survey, StationRows]:
         return {}
-
-    def _emitting(self, points: Real, kind: Kind) -> Rows:
-        return self._readings.emitting(points, kind)
-
-    def _recording(self, points: Real, kind: Kind) -> Rows:
-        return self._readings.recording(points, kind)
 
     @cached_property
     def _readings(self) -> Readings:

@@ -46,21 +46,44 @@ def scaled_noise(level: float, factor: float) -> float:
     return (noise / (noise + max(1 - level**2, 0))) ** 0.5
 
 
+def may_combine(survey: Survey, cell: float | None, side: int = 1) -> bool:
+    """Whether few enough averages would be left if each gather had all receivers of its cells.
+
+    On the `side` 0, that is asked of the reciprocal survey.
+    """
+    if cell is None:
+        return False
+    cell_of = in_cells((survey.sources, survey.receivers)[side], cell)[1]
+    fewest = np.sum(survey.folds()[side] / np.bincount(cell_of)[cell_of])
+    return bool(_WORTHWHILE * fewest <= survey.count + 1)
+
+
+def _worthwhile(survey: Survey, cell_of: Index) -> bool:
+    """Whether few enough averages are left, where each receiver lies in this cell."""
+    crowd = np.bincount(cell_of)
+    keys = (
+        some.shot * np.array([len(crowd)]) + cell_of[some.receiver] for _, some in survey.slabs()
+    )
+    return _WORTHWHILE * sum(len(np.unique(each)) for each in keys) <= survey.count
+
+
 def combination(survey: Survey, cell: float | None) -> Combination | None:
     """Of each gather's traces in cells of this size (m). None where that would gain too little."""
-    if cell is None:
+    if cell is None or not may_combine(survey, cell):
         return None
     cells, cell_of = in_cells(survey.receivers, cell)
-    grouped, group = Survey.of_pairs(survey.sources, cells, survey.shot, cell_of[survey.receiver])
-    if _WORTHWHILE * grouped.count > survey.count:
+    if not _worthwhile(survey, cell_of):
         return None
+    survey = replace(survey, pairs=survey.pairs.of(slice(0, len(survey.sources))))
+    grouped, group = Survey.of_pairs(survey.sources, cells, survey.shot, cell_of[survey.receiver])
     pull = np.ones(survey.count) if survey.weights is None else survey.weights**2
     totals = np.bincount(group, pull)
     share = pull / totals[group]
     # Gathers that have the same traces in a cell get the same centroid, and so share a station.
     centroids = [np.bincount(group, share * x[survey.receiver]) for x in survey.receivers.T]
     stations, station = distinct(np.column_stack(centroids))
-    combined, average = Survey.of_pairs(survey.sources, stations, grouped.shot, station)
+    shot = grouped.each(lambda some: some.shot)
+    combined, average = Survey.of_pairs(survey.sources, stations, shot, station)
     # An average of few traces, as at the end of a cable, has more noise than the others.
     counts, weights = np.bincount(group), np.ones(combined.count)
     weights[average] = np.sqrt(totals / np.maximum(counts, _USUAL * np.median(counts)))

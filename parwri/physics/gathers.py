@@ -10,6 +10,7 @@ from parwri.arrays import Array, Complex, Index, Mask, Real, segment_sums
 from parwri.parallel.comm import Comm, share
 from parwri.physics import neighbours
 from parwri.physics.grid import Grid
+from parwri.physics.pairs import PairList
 from parwri.physics.survey import Survey
 
 _NEIGHBOURS = 12
@@ -97,6 +98,11 @@ class Spectra:
         return self.survey.part(self.own)
 
     @cached_property
+    def listed(self) -> PairList:
+        """This rank's traces, by the survey's own rows of sources and receivers."""
+        return self.survey.pairs.of(self.own)
+
+    @cached_property
     def weights(self) -> Real:
         weights = self.local.weights
         return np.ones(self.local.count) if weights is None else weights
@@ -158,7 +164,7 @@ class Spectra:
 
     def far(self, grid: Grid, point_sources: bool = False) -> Mask:
         """`Survey.far`, at this rank's traces."""
-        return self.survey.far(grid, point_sources)[self.span]
+        return self.survey.far(grid, point_sources, self.own)
 
     def sums(self, values: Array) -> Array:
         """Over each of this rank's gathers: from (..., n) to (..., k)."""
@@ -211,7 +217,7 @@ class Spectra:
     def receiver_medians(self, values: Real, chosen: Mask) -> Real:
         """(nr,): of `values` (n,) over each receiver's `chosen` traces, or NaN if it has none."""
         count, size = len(self.survey.receivers), self.ranks.size
-        station, values = self.survey.receiver[self.span][chosen], values[chosen]
+        station, values = self.listed.receiver[chosen], values[chosen]
         firsts = [share(count, size, rank).start for rank in range(size)]
         bound = _by_rank(station, np.array(firsts))
         parts = self.ranks.deal([(station[mine], values[mine]) for mine in bound])

@@ -73,13 +73,17 @@ class Helmholtz:
                 stretches.append(s)
                 self._differences.append(t[new])
                 self._stretches.append(np.array([before, s, after])[:, new])
-            self._kinds, self._c = kinds.ravel(), reduce(np.multiply.outer, stretches).ravel()
+            self._kinds, self._at_nodes = kinds.ravel(), stretches
             self.sensitivity: Complex = omega**2 * self._c  # L = diag(sensitivity × u)
             self.mass = self._grid_matrix(stencil.mass)
             self._laplacian = self._grid_matrix(self._with_y(stencil.laplacian))
-            self._potential = self._c * self._make_potential()
+            self._potential = self._make_potential()
 
-    def _make_potential(self) -> Array:
+    @property
+    def _c(self) -> Complex:
+        return reduce(np.multiply.outer, self._at_nodes).ravel()
+
+    def _make_potential(self) -> Real | float:
         return self._acoustics.potential(self._stencil)
 
     def _with_y(self, weights: Weights) -> Mapping[Axes, complex]:
@@ -106,10 +110,11 @@ class Helmholtz:
 
     def matrix(self, m: Array) -> GridMatrix:
         with clock.phase("assembly"):
-            scales = self._c, self.sensitivity * m - self._potential
-            return replace(
-                self.mass, tables=self._laplacian.tables + self.mass.tables, scales=scales
-            )
+            # In this form, the sensitivity ω² C is the only array that the operator must hold.
+            square = self._omega**2
+            scales = self.sensitivity, self.sensitivity * (m - self._potential / square)
+            tables = self._laplacian.tables[0] / square, *self.mass.tables
+            return replace(self.mass, tables=tables, scales=scales)
 
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
         return self._acoustics.stations(survey, self._omega, self._wavenumber)

@@ -10,6 +10,7 @@ from scipy.special import i0
 
 from parwri.arrays import Array, Real, Sparse
 from parwri.physics.grid import Grid
+from parwri.physics.separable import Separable
 
 # Kaiser-windowed sinc of Hicks (2002): accurate to 0.1% down to 4 points per wavelength.
 _HALF_WIDTH = 4
@@ -82,8 +83,13 @@ class Mesh:
 
         With `slope`, it reads the derivative along that axis.
         """
+        return self.separable(points, slope)[:]
+
+    def separable(self, points: Real, slope: int | None = None) -> Separable:
+        """`sampling`, by its factors along the axes."""
         position = (points - np.array(self.grid.origin)) / np.array(self.spacing)
-        column, weight = np.zeros((len(points), 1), int), np.ones((len(points), 1))
+        steps = np.empty((*points.shape, 2 * _HALF_WIDTH), np.int32)
+        weights = np.empty(steps.shape)
         for axis, x in enumerate(position.T):
             nodes = self.nodes(axis)
             near = np.floor(x).astype(int)[:, None] + np.arange(1 - _HALF_WIDTH, _HALF_WIDTH + 1)
@@ -93,15 +99,8 @@ class Mesh:
             if self.free_surface and axis == 0:  # the field above is minus its mirror image
                 near, value = np.abs(near), value * np.sign(near)
             index = np.clip(near - nodes.start, 0, len(nodes) - 1)
-            column = (column[:, :, None] * len(nodes) + index[:, None, :]).reshape(len(x), -1)
-            weight = (weight[:, :, None] * value[:, None, :]).reshape(len(x), -1)
-        kept = weight != 0
-        starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
-        matrix = sp.csr_array(
-            (weight[kept], column[kept].astype(np.int32), starts), (len(points), self.size)
-        )
-        matrix.sum_duplicates()  # where the sinc is mirrored, or meets the mesh's edge
-        return matrix
+            steps[:, axis], weights[:, axis] = index * math.prod(self.shape[axis + 1 :]), value
+        return Separable(self.shape, steps, weights)
 
     def _resampling(self, axis: int, positive: bool) -> Sparse:
         """From the user's nodes to the mesh's along one axis; the layers repeat the edge."""

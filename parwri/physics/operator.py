@@ -44,7 +44,10 @@ class WaveOperator(Protocol):
         """A(m), for the squared slowness m (s²/m², real or complex) on the mesh."""
 
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
-        """The sources b for a unit wavelet, (ns, n), and the receivers' sampling P, (nr, n)."""
+        """The sources b for a unit wavelet, (ns, n), and the receivers' sampling P, (nr, n).
+
+        A large P may be `Separable`. Its rows are then sparse matrices all the same.
+        """
 
     def extend(self, model: Array) -> Array:
         """E m: a model on the user's grid, as a flat vector on the mesh. It is linear."""

@@ -12,6 +12,7 @@ from parwri.physics.floor_motion import FloorMotion
 from parwri.physics.mesh import Mesh
 from parwri.physics.rows import Factor, Rows, scaled, stacked
 from parwri.physics.sea_floor import MeshedFloor
+from parwri.physics.separable import Separable
 from parwri.physics.surface import REACH, MeshedSurface
 from parwri.physics.survey import AXES, Kind
 
@@ -42,6 +43,13 @@ class Readings:
             return {Factor(): self._from_field(self._sampling(points, kind))}
         rows = self._per_density(points, kind, 1.0)
         return {factor._replace(time=factor.time - 1): rows[factor] for factor in rows}
+
+    def separable(self, points: Real, emitting: bool) -> Separable | None:
+        """The rows of pressure sources or of hydrophones, unless a topography bends them."""
+        if self.ground is not None:
+            return None
+        factors = WATER / self._density_at(points) if emitting else 1.0
+        return self.mesh.separable(self._moved(points)).scaled(factors, self.root)
 
     def _per_density(self, points: Real, kind: Kind, scale: float) -> Rows:
         """Reads `scale` × p/ρ, or `scale` × a component of ∇p/ρ."""

@@ -6,36 +6,52 @@ from functools import partial
 import scipy.sparse as sp
 
 from parwri.arrays import Real, Sparse
-from parwri.physics.mesh import Mesh
+from parwri.physics.readings import Readings
 from parwri.physics.rows import Factor, Rows, evaluated, stacked
 from parwri.physics.sensors import Kind, PointRows, Sensor
+from parwri.physics.separable import Separable
 from parwri.physics.survey import Survey
 
 _ENTRIES = 2**19  # of the stations' sincs, that are made at once
+_MOST_SPARSE = 50_000  # receivers in 3D, whose rows take 300 MB as a sparse matrix
+StationRows = tuple[Rows, Rows | Separable]
+
+
+def is_separable(survey: Survey) -> bool:
+    """Whether the receivers' rows are held so, on a mesh without topography."""
+    plain = survey.kinds[1] == "pressure" and survey.sensors[1] is None
+    return plain and survey.receivers.shape[1] == 3 and len(survey.receivers) > _MOST_SPARSE
 
 
 class Stations:
-    """`emitting` and `recording` give the rows of single points on the `mesh`.
+    """The `readings` give the rows of single points. A survey's are made once, and `known`."""
 
-    The rows of each survey are made once, and kept in `known`.
-    """
-
-    def __init__(
-        self, mesh: Mesh, emitting: PointRows, recording: PointRows, known: dict[Survey, list[Rows]]
-    ) -> None:
-        self._mesh, self._makers, self._known = mesh, (emitting, recording), known
+    def __init__(self, readings: Readings, known: dict[Survey, StationRows]) -> None:
+        self._readings, self._mesh, self._known = readings, readings.mesh, known
 
     def __call__(
         self, survey: Survey, omega: complex, wavenumber: complex
-    ) -> tuple[Sparse, Sparse]:
+    ) -> tuple[Sparse, Sparse | Separable]:
         """The unit sources (ns, n) and the sampling (nr, n), at ω and k_y."""
         if survey not in self._known:
-            makers = self._makers[::-1] if survey.reciprocal else self._makers
-            points = survey.sources, survey.receivers
-            sides = zip(makers, points, survey.kinds, survey.sensors, strict=True)
-            self._known[survey] = [self._in_pieces(*side) for side in sides]
-        emit, record = (evaluated(rows, omega, wavenumber) for rows in self._known[survey])
-        return emit * (-1 / math.prod(self._mesh.spacing)), record
+            self._known[survey] = self._rows(survey)
+        sources, receivers = self._known[survey]
+        emit = evaluated(sources, omega, wavenumber) * (-1 / math.prod(self._mesh.spacing))
+        if isinstance(receivers, Separable):
+            return emit, receivers
+        return emit, evaluated(receivers, omega, wavenumber)
+
+    def _rows(self, survey: Survey) -> StationRows:
+        makers = [self._readings.emitting, self._readings.recording]
+        if survey.reciprocal:
+            makers.reverse()
+        sources, receivers = zip(
+            makers, (survey.sources, survey.receivers), survey.kinds, survey.sensors, strict=True
+        )
+        separable = None
+        if is_separable(survey):
+            separable = self._readings.separable(survey.receivers, survey.reciprocal)
+        return self._in_pieces(*sources), separable or self._in_pieces(*receivers)
 
     def _in_pieces(self, make: PointRows, points: Real, kind: Kind, sensor: Sensor) -> Rows:
         """Making a station's row takes many times the memory of holding it."""

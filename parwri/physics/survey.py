@@ -1,12 +1,14 @@
 """Where the sources and receivers are, and which of their pairs have a trace."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from parwri.arrays import Index, Mask, Real
+from parwri.arrays import Array, Index, Mask, Real
 from parwri.physics.grid import Grid
+from parwri.physics.pairs import PairList, Pairs, compacted, pairs_of, rows_among, slabs_of
 from parwri.physics.sensors import Kind as Kind
 from parwri.physics.sensors import Sensor
 
@@ -26,20 +28,12 @@ def distinct(points: Real) -> tuple[Real, Index]:
     return ordered[new], which
 
 
-def _search(keys: Index, wanted: Index) -> Index:
-    """Where each `wanted` key stands among the sorted `keys`, or −1."""
-    if not len(keys):
-        return np.full(len(wanted), -1)
-    places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-    return np.where(keys[places] == wanted, places, -1)
-
-
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """A list of n traces, sorted by source and then by receiver. Each pair is there once at most.
+    """n traces, sorted by source and then by receiver. Each pair is there once at most.
 
     sources, receivers: (ns, ndim) and (nr, ndim), positions (m) in array order, (z, x) a row.
-    shot, receiver: (n,), each trace's row in `sources` and in `receivers`.
+    pairs: the traces. Work on all of a large survey's goes through its `slabs`.
     reciprocal: the `sources` are the real survey's receivers, and the other way round.
     weights: (n,), at most 1, where some traces are trusted less.
     numbers: of the sources and receivers in the survey that these were taken from, from 1.
@@ -50,8 +44,7 @@ class Survey:
 
     sources: Real
     receivers: Real
-    shot: Index
-    receiver: Index
+    pairs: Pairs
     reciprocal: bool = False
     weights: Real | None = None
     numbers: tuple[Index, Index] | None = None
@@ -64,12 +57,10 @@ class Survey:
         cls, sources: Real, receivers: Real, mask: Mask | None = None, kinds: Kinds = PRESSURE
     ) -> "Survey":
         """With a trace wherever the `mask` (ns, nr) is true, or for every pair."""
-        if mask is None:
-            shot = np.repeat(np.arange(len(sources), dtype=np.int32), len(receivers))
-            receiver = np.tile(np.arange(len(receivers), dtype=np.int32), len(sources))
-        else:
-            shot, receiver = (rows.astype(np.int32) for rows in np.nonzero(mask))
-        return cls(sources, receivers, shot, receiver, kinds=kinds)
+        shape = len(sources), len(receivers)
+        table = np.broadcast_to(True, shape) if mask is None else mask
+        pairs = pairs_of(shape, (table[shots] for shots in slabs_of(shape)))
+        return cls(sources, receivers, pairs, kinds=kinds)
 
     @classmethod
     def of_pairs(
@@ -80,7 +71,8 @@ class Survey:
             shot.astype(np.int64) * len(receivers) + receiver, return_inverse=True
         )
         shot, receiver = (rows.astype(np.int32) for rows in np.divmod(keys, max(len(receivers), 1)))
-        return cls(sources, receivers, shot, receiver, kinds=kinds), trace
+        pairs = compacted(PairList((len(sources), len(receivers)), shot, receiver))
+        return cls(sources, receivers, pairs, kinds=kinds), trace
 
     @classmethod
     def of_positions(
@@ -93,7 +85,17 @@ class Survey:
 
     @property
     def count(self) -> int:
-        return len(self.shot)
+        return self.pairs.count
+
+    @property
+    def shot(self) -> Index:
+        """(n,): each trace's row in `sources`."""
+        return self.pairs.whole().shot
+
+    @property
+    def receiver(self) -> Index:
+        """(n,): each trace's row in `receivers`."""
+        return self.pairs.whole().receiver
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -110,34 +112,50 @@ class Survey:
             return 1 + np.arange(len(self.sources)), 1 + np.arange(len(self.receivers))
         return self.numbers
 
-    @cached_property
+    @property
     def starts(self) -> Index:
         """Source s has the traces from starts[s] to starts[s + 1]."""
-        return np.searchsorted(self.shot, np.arange(len(self.sources) + 1, dtype=self.shot.dtype))
+        return self.pairs.starts
 
     def span(self, shots: slice) -> slice:
         """The traces of these consecutive sources."""
         return slice(int(self.starts[shots.start]), int(self.starts[shots.stop]))
 
+    def _having(self, pairs: Pairs, kept: Mask | Index | slice) -> "Survey":
+        weights, aside = (None if x is None else x[kept] for x in (self.weights, self.aside))
+        return replace(self, pairs=pairs, weights=weights, aside=aside)
+
+    def of_shots(self, shots: slice) -> "Survey":
+        """With the traces of these consecutive sources alone, and all stations."""
+        pairs = self.pairs.of(shots)
+        return self if pairs is self.pairs else self._having(pairs, self.span(shots))
+
+    def slabs(self) -> Iterator[tuple[slice, "Survey"]]:
+        """A few sources at a time: where their traces stand, and `of_shots`."""
+        for shots in self.pairs.slabs():
+            yield self.span(shots), self.of_shots(shots)
+
+    def each(self, values: Callable[["Survey"], Array]) -> Array:
+        """(n,): the `values` of each slab's traces."""
+        return np.concatenate([values(some) for _, some in self.slabs()])
+
     def receivers_of(self, shot: int) -> Index:
         """The rows in `receivers` of one source's traces."""
-        return self.receiver[self.starts[shot] : self.starts[shot + 1]]
+        return self.pairs.of(slice(shot, shot + 1)).receiver
 
-    def folds(self, chosen: Mask | slice = slice(None)) -> tuple[Index, Index]:
-        """How many of the `chosen` traces each source has, and each receiver."""
-        return (
-            np.bincount(self.shot[chosen], minlength=len(self.sources)),
-            np.bincount(self.receiver[chosen], minlength=len(self.receivers)),
-        )
+    def folds(self, chosen: Mask | None = None) -> tuple[Index, Index]:
+        """How many of the `chosen` traces, or of all, each source has, and each receiver."""
+        pairs = self.pairs if chosen is None else self.pairs.where(chosen)
+        return np.diff(pairs.starts), pairs.receiver_folds
 
     def _lengths(self, scales: Real, clear: bool = False) -> Real:
         """Of the traces, with the axes scaled. If `clear`, between the boxes of their `sensors`."""
-        squares, box = np.zeros(self.count), None
+        squares, box, listed = np.zeros(self.count), None, self.pairs.whole()
         if clear and any(self.sensors):
             source, receiver = (s.box if s else np.zeros((2, len(scales))) for s in self.sensors)
             box = receiver - source[::-1]
         for axis in np.flatnonzero(scales):
-            apart = self.receivers[self.receiver, axis] - self.sources[self.shot, axis]
+            apart = self.receivers[listed.receiver, axis] - self.sources[listed.shot, axis]
             if box is not None:
                 apart += np.clip(-apart, *box[:, axis])
             squares += (scales[axis] * apart) ** 2
@@ -158,6 +176,11 @@ class Survey:
         """Horizontal source-receiver distances (m) on the grid, (n,)."""
         return self._lengths(1.0 * (np.arange(self.sources.shape[1]) > 0))
 
+    @cached_property
+    def longest(self) -> float:
+        """The greatest of the `distances`."""
+        return max(float(some.distances.max(initial=0)) for _, some in self.slabs())
+
     @property
     def broadside(self) -> Mask:
         """The traces that run across a 2D line more than along it."""
@@ -165,15 +188,21 @@ class Survey:
             return np.zeros(self.count, bool)
         return np.abs(self.aside) > self.clearances
 
-    def far(self, grid: Grid, point_sources: bool = False) -> Mask:
+    def _modelled(self, grid: Grid, point_sources: bool) -> Mask:
+        cells = self._lengths(1 / np.array(grid.spacing), clear=True)
+        return (cells > (4.99 if point_sources else 1.99)) & ~self.broadside
+
+    def far(self, grid: Grid, point_sources: bool = False, shots: slice | None = None) -> Mask:
         """The traces that the grid can model: not `broadside`, and with two cells between all
         elements of the source and of the receiver. Nearer ones depend on the grid.
 
         The `point_sources` of a 2D grid are more singular, and need five.
+        The mask is for the traces of these `shots`, or of all.
         """
-        cells = self._lengths(1 / np.array(grid.spacing), clear=True)
-        far = (cells > (4.99 if point_sources else 1.99)) & ~self.broadside
-        return far if far.any() else ~far
+        chosen = self if shots is None else self.of_shots(shots)
+        far = chosen.each(lambda some: some._modelled(grid, point_sources))
+        others = (some._modelled(grid, point_sources).any() for _, some in self.slabs())
+        return far if far.any() or any(others) else ~far
 
     def on_line(self) -> "Survey":
         """From 3D positions to the plane (z, x), with what that leaves out as `aside`."""
@@ -194,59 +223,75 @@ class Survey:
 
     def find(self, shot: Index, receiver: Index) -> Index:
         """The traces of these pairs, and −1 for a pair that has none."""
-        width = np.int64(len(self.receivers))
-        return _search(self.shot * np.array([width]) + self.receiver, shot * width + receiver)
+        return self.pairs.find(shot, receiver)
 
-    def _label_keys(self) -> Index:
-        """A number for each trace that no reordering, trimming or swap changes."""
-        ends = [self.labels[0][self.shot], self.labels[1][self.receiver]]
-        if self.reciprocal:
-            ends.reverse()
-        return ends[0].astype(np.int64) << 32 | ends[1]
+    def _finder(self, other: "Survey") -> Callable[["Survey"], Index]:
+        """Gives the places of a slab's traces in the `other` survey, by the stations' numbers."""
+        sides = (0, 1) if self.reciprocal == other.reciprocal else (1, 0)
+        rows = []
+        for theirs, side in zip(other.labels, sides, strict=True):
+            mine = self.labels[side]
+            rows.append(
+                rows_among(theirs, 1 + max(theirs.max(initial=0), mine.max(initial=0)))[mine]
+            )
+
+        def places(some: Survey) -> Index:
+            ends = some.shot, some.receiver
+            shot, receiver = rows[0][ends[sides[0]]], rows[1][ends[sides[1]]]
+            found, known = np.full(some.count, -1), (shot >= 0) & (receiver >= 0)
+            found[known] = other.find(shot[known], receiver[known])
+            return found
+
+        return places
 
     def places_in(self, other: "Survey") -> Index:
         """Where each trace stands in the `other` survey, or −1. Both come from one survey."""
-        keys = other._label_keys()
-        order = np.argsort(keys, kind="stable")
-        places = _search(keys[order], self._label_keys())
-        return np.append(order, -1)[places]
+        return self.each(self._finder(other))
+
+    def taken_from(self, other: "Survey", values: Array) -> Array:
+        """The `values` of the `other` survey's traces at this one's, and zero where it has none."""
+        places = self._finder(other)
+
+        def taken(some: Survey) -> Array:
+            found = np.zeros(some.count, values.dtype)
+            place = places(some)
+            found[place >= 0] = values[place[place >= 0]]
+            return found
+
+        return self.each(taken)
 
     def where(self, kept: Mask | Index | slice) -> "Survey":
         """With these traces alone, and all stations."""
-        weights, aside = (None if x is None else x[kept] for x in (self.weights, self.aside))
-        return replace(
-            self, shot=self.shot[kept], receiver=self.receiver[kept], weights=weights, aside=aside
-        )
+        return self._having(self.pairs.where(kept), kept)
 
-    def _sorted(self) -> "Survey":
-        return self.where(np.lexsort((self.receiver, self.shot)))
+    def thinned(self, most: int) -> "Survey":
+        """With so many traces at most, from all over the survey."""
+        if self.count <= most:
+            return self
+        # Steps of the golden ratio fall in with no spread's count of channels.
+        draws = np.arange(most) * 0.6180339887498949 % 1
+        return self.where(np.unique((draws * self.count).astype(int)))
+
+    def _rearranged(self, other: "Survey") -> "Survey":
+        """The `other` survey, with this one's values for its traces."""
+        values = self.weights, self.aside
+        weights, aside = (None if x is None else other.taken_from(self, x) for x in values)
+        return replace(other, weights=weights, aside=aside)
 
     def with_stations(self, shots: Index, stations: Index) -> "Survey":
         """With these sources and receivers alone, in this order."""
-        rows = []
-        for chosen, count in zip((shots, stations), self.shape, strict=True):
-            row = np.full(count, -1, np.int32)
-            row[chosen] = np.arange(len(chosen))
-            rows.append(row)
         renumbered = replace(
             self,
             sources=self.sources[shots],
             receivers=self.receivers[stations],
-            shot=rows[0][self.shot],
-            receiver=rows[1][self.receiver],
+            pairs=self.pairs.with_stations(shots, stations),
             numbers=(self.labels[0][shots], self.labels[1][stations]),
         )
-        return renumbered.where((renumbered.shot >= 0) & (renumbered.receiver >= 0))._sorted()
+        return self._rearranged(renumbered)
 
     def receivers_alone(self, stations: Index) -> "Survey":
         """These receivers, with no source."""
-        nothing = slice(0)
-        return replace(
-            self.where(nothing),
-            sources=self.sources[nothing],
-            receivers=self.receivers[stations],
-            numbers=(self.labels[0][nothing], self.labels[1][stations]),
-        )
+        return self.where(slice(0)).with_stations(stations[:0], stations)
 
     def rows_of_receivers(self, part: "Survey") -> Index:
         """Where the receivers of a `part` of this survey stand among its own."""
@@ -263,18 +308,17 @@ class Survey:
 
     def swapped(self) -> "Survey":
         """The reciprocal survey: receivers shoot and sources record."""
-        return Survey(
-            self.receivers,
-            self.sources,
-            self.receiver,
-            self.shot,
-            not self.reciprocal,
-            self.weights,
-            self.labels[::-1],
-            self.kinds[::-1],
-            self.sensors[::-1],
-            self.aside,
-        )._sorted()
+        turned = replace(
+            self,
+            sources=self.receivers,
+            receivers=self.sources,
+            pairs=self.pairs.swapped(),
+            reciprocal=not self.reciprocal,
+            numbers=self.labels[::-1],
+            kinds=self.kinds[::-1],
+            sensors=self.sensors[::-1],
+        )
+        return self._rearranged(turned)
 
     def with_fewest_sources(self) -> "Survey":
         """This survey or its reciprocal, whichever takes fewer solves to model."""
@@ -301,7 +345,7 @@ class Survey:
         """
         key = shots.start, shots.stop
         if key not in self._parts:
-            mine = self.where(self.span(shots))
+            mine = self.of_shots(shots)
             stations = np.arange(len(self.receivers))
             if not self.fixed_spread[shots].any():
                 stations = np.unique(mine.receiver)

@@ -164,7 +164,7 @@ class VTI(Helmholtz):
             for stencils in itertools.product(*choices)
         ]
 
-    def _make_potential(self) -> Array:
+    def _make_potential(self) -> Real | float:
         self._horizontal = fit_horizontal(self._stencil, *self._band)
         excess = self._excess.reshape(self.mesh.shape)
 
@@ -177,12 +177,13 @@ class VTI(Helmholtz):
     def matrix(self, m: Array) -> GridMatrix:
         with clock.phase("assembly"):
             linear, *inverse = self.nonlinear.weights(m)
-            ones, half = np.ones(len(m), complex), self._c * self._excess / 2 + 0j
+            c = self._c
+            ones, half = np.ones(len(m), complex), c * self._excess / 2 + 0j
             # All that has B on its left: −(X + Z) with half the excess, the potential, and k².
             right = replace(
                 self.mass,
                 tables=self._laplacian.tables + self._across.tables + self.mass.tables,
-                scales=(self._c, half, linear - self._potential),
+                scales=(c, half, linear - c * self._potential),
             )
             products = [Product(self.mass, ones, right), Product(self._across, half, self.mass)]
             for factor, weight in zip(self.nonlinear.factors[1:], inverse, strict=True):

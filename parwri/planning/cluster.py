@@ -13,7 +13,6 @@ from parwri.arrays import Complex
 from parwri.compiled import compile_all
 from parwri.errors import Faults, InputError, closing_together
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import needed
 from parwri.job.schema import Job
 from parwri.methods.engine import Engine
 from parwri.methods.engines import Engines
@@ -27,7 +26,7 @@ from parwri.physics.point_sources import LineSources, wavenumber_sum
 from parwri.physics.vti import wave_operator
 from parwri.planning.known_data import KnownData, fingerprint
 from parwri.planning.machine import Machine, read_machine
-from parwri.planning.memory import data_bytes
+from parwri.planning.memory import data_bytes, result_bytes
 from parwri.planning.planner import Planner
 from parwri.planning.workload import Workload
 from parwri.priors.decomposed import process_grid
@@ -171,7 +170,7 @@ def assemble(
     budget = min(world.gather(node_memory() / (per_node or node.size)))
     node.free()
     threads = job.solver.threads or requested_threads()
-    held = data_bytes(problem.survey, len(needed(problem.schedule)), ranks)
+    held = data_bytes(problem, ranks)
     planner = Planner(
         job,
         ranks,
@@ -181,6 +180,8 @@ def assemble(
         machine,
         problem.earth.width,
         threads,
+        problem.earth.surface is None,
+        result_bytes(problem),
     )
     # One rank compiles and fills the cache, and the others then load from it.
     world.on_root(partial(compile_all, planner.in_single(problem.earth.grid)))

@@ -72,7 +72,10 @@ class Costs:
 
     def stations(self) -> Cost:
         """Making P for a mesh."""
-        rows = (self._share.stations + self._share.sources) * 6 ** (self._load.mesh.grid.ndim - 2)
+        share = self._share
+        rows = share.stations + share.sources
+        if not share.separable:
+            rows *= 6 ** (self._load.mesh.grid.ndim - 2)
         return Cost(0, rows * self._machine.station)
 
     def factorization(self) -> Cost:

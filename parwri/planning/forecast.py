@@ -31,7 +31,7 @@ from parwri.planning.plan import (
     report_mesh,
 )
 from parwri.planning.planner import Planner
-from parwri.planning.tries import IRWRI, judged, kinds_of_try, leg_iterations
+from parwri.planning.tries import FLOODING, IRWRI, judged, kinds_of_try, leg_iterations
 from parwri.planning.workload import Workload
 
 _GRADIENTS = 1.1  # for each quasi-Newton step, with its line search
@@ -45,7 +45,7 @@ Pairs = list[tuple[float, float]]
 class Forecast:
     """`tasks` are those of `timing.TASKS`, and "reading". Each batch makes all its iterations.
 
-    `loads` are all that the run computes with. `tried`: IR-WRI has a try.
+    `loads` are all that the run computes with. `tried`: other ways have a try.
     `known`: the frequencies and meshes at which the start's data have been kept.
     """
 
@@ -173,12 +173,14 @@ class _Batch:
     def tried(self) -> None:
         """Each kind once."""
         kinds, misfits = kinds_of_try(self._plan), len(self._plan.misfits) - 1
-        if IRWRI in kinds:
-            self.extended(leg_iterations(self._plan.stage.iterations))
-            self.going_on()  # after it
-            self.going_on()  # after flooding
-            self.judged(2)
+        if FLOODING in kinds:
+            self.going_on()
+            self.judged(1)
             self._forecast.tried = True
+        if IRWRI in kinds and self._forecast.planner.fits(self._plan.extended.workload):
+            self.extended(leg_iterations(self._plan.stage.iterations))
+            self.going_on()
+            self.judged(1)
         for _ in range(misfits):
             self.own_method()
             self.judged(1)

@@ -1,26 +1,54 @@
 """A model of the busiest rank's memory."""
 
-from parwri.physics.survey import Survey
+import numpy as np
+
+from parwri.inputs.problem import Problem
+from parwri.inputs.schedule import needed
+from parwri.inputs.traces.geometry import Recording
+from parwri.io.native.data import DataFile
+from parwri.methods.fwi.illumination import probe_count
+from parwri.parallel.slabs import held_share
+from parwri.physics.combining import may_combine
 from parwri.planning.share import Share
+from parwri.result import MOST_LISTED
 from parwri.solvers.choice import Backend
 from parwri.solvers.petsc_direct import at_once
 
 _COMPLEX = 16  # bytes
 _STACKS = {2: 3.5, 3: 4.4}  # the room for unfinished fronts, in largest fronts
+_COMBINING = 60  # bytes for each trace, while they are averaged
+_SEPARABLE = 300  # bytes of a row of P
+_ANALYSIS = 40  # bytes for each unknown, of the tree and the order on every rank of MUMPS
+_LOW_RANK = 0.85  # of full rank's memory, as measured at 100,000 unknowns. Larger meshes gain more.
 PROGRAM_BYTES = 190e6  # Python with its libraries, MPI and PETSc
 FIGURE_BYTES = 120e6  # matplotlib and its canvases
 # A run this small has given no memory back to the system when it draws, so the figures add to it.
 RETAINED_BYTES = 1e9
 
 
-def data_bytes(survey: Survey, frequencies: int, ranks: int) -> float:
-    """Its gathers' spectra with their copies, and the lists of traces that every rank has.
+def data_bytes(problem: Problem, ranks: int) -> float:
+    """What the data take throughout a run: a rank's own gathers, and what all know of all traces.
 
-    Those are the survey as it is read, stated and inverted, and the result's phase residuals.
+    That is the survey as it is read, stated, inverted and reported, and which traces are used.
     """
-    spectra = _COMPLEX * (3 * frequencies + 8) * survey.count / ranks
-    positions = 4 * (survey.receivers.nbytes + 8 * len(survey.receivers))
-    return spectra + positions + (60 + 8 * frequencies) * survey.count
+    survey, source = problem.survey, problem.source
+    spectra = _COMPLEX * (3 * len(needed(problem.schedule)) + 8) * survey.count / ranks
+    positions = 4 * sum(x.nbytes + 8 * len(x) for x in (survey.sources, survey.receivers))
+    values = sum(x.nbytes for x in (survey.weights, survey.aside) if x is not None)
+    traces = 3 * (survey.pairs.nbytes + values) + survey.count
+    if isinstance(source, Recording):
+        traces += source.trace.nbytes + source.record.nbytes
+    elif isinstance(source, DataFile) and source.trace is not None:
+        traces += source.trace.nbytes
+    many = int(np.argmax(survey.shape))
+    if problem.schedule and may_combine(survey, problem.combining_cell, many):
+        traces += _COMBINING * survey.count
+    return spectra + positions + traces
+
+
+def result_bytes(problem: Problem) -> float:
+    """Its lists of traces, which come when the last batch has ended."""
+    return (35 + 8 * len(needed(problem.schedule))) * min(problem.survey.count, MOST_LISTED)
 
 
 def _stencil(share: Share) -> float:
@@ -41,7 +69,10 @@ def factor_bytes(share: Share, backend: Backend) -> float:
         workspace = 1.45 + 0.3 * (group > 1)  # measured: its fronts need room
         if share.normal and backend.normal == "cholmod" and group == 1:
             workspace /= 2
+        elif share.strategy.compressed and not share.normal:
+            workspace *= _LOW_RANK
         each, spare = (_COMPLEX * size.entries * workspace + 4 * _stencil(share)) / group, 0.0
+        each += _ANALYSIS * share.load.mesh.size * (group > 1)
     return each * (share.turns if share.strategy.keep else 1) + spare
 
 
@@ -60,6 +91,8 @@ def _mode_bytes(share: Share) -> float:
     entries = share.moving_traces * modes.moving + fixed
     if focusing and not modes.filtered:
         entries += share.moving_gathers * modes.moving**2 + bool(fixed) * modes.fixed**2
+    if modes.filtered == 1:  # its patterns are real, and made tile by tile
+        return 8 * min(share.turns * modes.excess, share.load.frequencies) * entries
     measuring = 3 * fixed + 3 * bool(fixed) * modes.fixed**2
     if not modes.filtered:  # the lattice's wavefields, around this rank's receivers
         seen = 1.0 if fixed else min(share.part + modes.moving / max(modes.fixed, 1), 1.0)
@@ -82,22 +115,38 @@ def _buffer_bytes(share: Share) -> float:
     if share.group > 1 and strategy.fronts:
         fields += 3 * block * wri
     elif share.group > 1:
-        fields += 2 * (block + min(block * share.group, at_once(n)))
-    return _COMPLEX * n * fields
+        fields += 1.5 * (block + min(block * share.group, at_once(n, block)))
+    # At another time, the preconditioner's probes cover the nodes around the receivers.
+    around = min(8 * n / min(load.mesh.shape), share.stations * load.size.entries)
+    probes = around * probe_count(load.size.receivers) * (load.method == "fwi")
+    return _COMPLEX * max(n * fields, probes)
+
+
+def _model_arrays(share: Share) -> float:
+    """How many of the grid's size."""
+    load, grid = share.load, share.load.mesh.grid
+    if load.method == "irwri":  # on the rank that takes the model step
+        return 30 + 8 * grid.ndim
+    if load.method == "fwi":  # with the slabs of L-BFGS and of TV
+        return 25 + 75 * held_share(grid.shape, share.strategy.layout.ranks)
+    return 20
 
 
 def memory(share: Share, backend: Backend) -> dict[str, float]:
     """Bytes at the peak, by what holds them."""
     load, n, ndim = share.load, share.load.mesh.size, share.load.mesh.grid.ndim
-    operators = share.turns * (100.0 * n + 4 * _stencil(share) * (load.width > 1 or share.normal))
-    models = 30 + 8 * ndim + (load.method == "fwi") * (15 + 75 / share.strategy.layout.ranks)
+    # Each frequency's sensitivity, kinds of node and model, and then the lists of nodes.
+    each = (70.0 if load.method == "irwri" else 29.0) * n
+    operators = share.turns * (each + 4 * _stencil(share) * (load.width > 1 or share.normal))
+    operators += 26.0 * n
+    row = _SEPARABLE if share.separable else 12 * load.size.entries
     return {
         "factors": factor_bytes(share, backend),
         "operators": operators + share.normal * 3 * 20.0 * n * 5**ndim,
         "wavefields and duals": wavefield_bytes(share),
-        "receivers": 12 * share.stations * load.size.entries + _mode_bytes(share),
+        "receivers": row * share.stations + _mode_bytes(share),
         # Each frequency's data, corrections, duals, weights and weighted residuals.
         "residuals": _COMPLEX * (2 if load.method == "forward" else 8) * share.turns * share.traces,
         "solve buffers": _buffer_bytes(share),
-        "models": 8.0 * load.mesh.grid.size * models,
+        "models": 8.0 * load.mesh.grid.size * _model_arrays(share),
     }

@@ -20,6 +20,7 @@ _NEGLIGIBLE = 8  # factorizations that cost less than one solve for each source
 _SCREENED = 2  # frequencies
 _PROBED = {2: 24, 3: 8}  # gathers, in 2D and in 3D
 _PROBED_TRACES = 240  # of each
+_COUNTED = 2**21  # traces, which tell the full gathers from the others
 
 
 @dataclass(frozen=True)
@@ -171,14 +172,16 @@ def probe_survey(survey: Survey, grid: Grid) -> Survey:
 
     They are drawn by position alone, so the stations' order changes nothing.
     """
-    far = survey.far(grid, point_sources=grid.ndim == 2)  # which either kind of source can model
-    sizes = survey.folds(far)[0]
+    strict = grid.ndim == 2  # so that either kind of source can model them
+    some = survey.thinned(_COUNTED)
+    sizes = some.folds(some.far(grid, strict))[0]
     shots = np.flatnonzero(2 * sizes >= np.median(sizes[sizes > 0]))
     count = _PROBED[grid.ndim]
     shots = shots[np.unique(((np.arange(count) + 0.5) * len(shots) / count).astype(int))]
     kept = []
     for shot in shots:
-        traces = survey.starts[shot] + np.flatnonzero(far[survey.span(slice(shot, shot + 1))])
+        far = survey.far(grid, strict, slice(shot, shot + 1))
+        traces = survey.starts[shot] + np.flatnonzero(far)
         places = np.linspace(0, len(traces) - 1, _PROBED_TRACES).round().astype(int)
         kept.append(traces[np.unique(places)])
     return survey.where(np.concatenate(kept)).trimmed()

@@ -39,13 +39,18 @@ class Planner:
     machine: Machine = field(default_factory=Machine)
     width: int = 1  # how many nodes the operator reaches each way
     threads: int = 1
+    flat: bool = True  # there is no topography
+    reported: float = 0.0  # bytes of the result, while the report's data are modelled
     _known: dict[Workload, Strategy] = field(default_factory=dict, init=False)
 
     def _share(self, load: Workload, strategy: Strategy) -> Share:
-        return Share(replace(load, width=self.width, threads=self.threads), strategy)
+        load = replace(load, width=self.width, threads=self.threads, flat=self.flat)
+        return Share(load, strategy)
 
     def bytes(self, load: Workload, strategy: Strategy) -> dict[str, float]:
         parts = {"program": PROGRAM_BYTES, "data": self.held}
+        if load.method == "forward":
+            parts["data"] += self.reported
         parts |= memory(self._share(load, strategy), self.backend)
         if load.beside is not None:
             # It has all ranks, and takes turns with the batch's own for its buffers.
@@ -95,7 +100,8 @@ class Planner:
         most = max(_STORED_BYTES, factor_bytes(share, self.backend))
         return load.born or wavefield_bytes(share) <= most
 
-    def _candidates(self, load: Workload) -> Iterator[Strategy]:
+    def _ways(self, load: Workload) -> Iterator[Strategy]:
+        """All strategies with blocks of one source."""
         solver, fronts, forms = self.job.solver, self.backend.plain == "fronts", self._forms(load)
         # Where the cost decides between the forms, they must give the same wavefields.
         exact = solver.form != "auto" or len(forms) > 1
@@ -112,16 +118,14 @@ class Planner:
             )
             for group in [min(solver.group, size)] if solver.group else sizes:
                 layout = Layout(self.ranks, teams, group)
-                # MPI counts the entries of a rank's block with 32 bits.
-                blocks = [b for b in _BLOCKS if b * load.mesh.size <= _INDEX_LIMIT]
                 keeps = (True, False) if load.method != "forward" else (False,)
                 stores = (False, True) if load.method == "fwi" else (False,)
-                for form, keep, store, block in product(forms, keeps, stores, blocks):
+                for form, keep, store in product(forms, keeps, stores):
                     dense = fronts and form == "data-space"
                     strategy = Strategy(
                         layout,
                         form,
-                        block,
+                        1,
                         store,
                         keep,
                         dense,
@@ -154,6 +158,13 @@ class Planner:
             self._known[load] = self._choose(load)
         return self._known[load]
 
+    def fits(self, load: Workload) -> bool:
+        try:
+            self(load)
+        except InputError:
+            return False
+        return True
+
     def _choose(self, load: Workload) -> Strategy:
         if load.mesh.size * (2 * self.width + 1) ** load.mesh.grid.ndim > _INDEX_LIMIT:
             raise InputError(
@@ -168,16 +179,22 @@ class Planner:
                 * (1 - 0.01 * strategy.keep)
             )
 
-        # The largest block is the quickest, so the others count only if the best does not fit.
-        candidates, sizes = list(self._candidates(load)), {}
-        largest_block = max(strategy.block for strategy in candidates)
-        best = min((each for each in candidates if each.block == largest_block), key=time)
-        if sum(self.bytes(load, best).values()) <= self.budget:
+        def size(strategy: Strategy) -> float:
+            return sum(self.bytes(load, strategy).values())
+
+        # Each way of computing takes its largest block that fits, which is the quickest.
+        ways = list(self._ways(load))
+        # MPI counts the entries of a rank's block with 32 bits.
+        blocks = [block for block in _BLOCKS if block * load.mesh.size <= _INDEX_LIMIT]
+        best = min((replace(way, block=blocks[0]) for way in ways), key=time)
+        if size(best) <= self.budget:
             return best
-        for strategy in sorted(candidates, key=time):
-            sizes[strategy] = sum(self.bytes(load, strategy).values())
-            if sizes[strategy] <= self.budget:
-                return strategy
+        sizes, fitting = {way: size(way) for way in ways}, []
+        for way in (way for way in ways if sizes[way] <= self.budget):
+            blocked = (replace(way, block=block) for block in blocks)
+            fitting.append(next(each for each in blocked if size(each) <= self.budget))
+        if fitting:
+            return min(fitting, key=time)
         parts = self.bytes(load, min(sizes, key=sizes.__getitem__))
         largest = max(parts, key=parts.__getitem__)
         raise InputError(

@@ -63,6 +63,11 @@ class Share:
         return self.fixed_receivers or min(self.traces, self.load.size.receivers)
 
     @property
+    def separable(self) -> bool:
+        """Whether P is."""
+        return self.load.size.separable and self.load.flat
+
+    @property
     def normal(self) -> bool:
         return self.strategy.form == "normal" and self.load.method == "irwri"
 

@@ -80,7 +80,9 @@ class SolverTimes:
         if share.strategy.fronts:
             return part * math.hypot(columns * each, sweeps * sweep)
         nodes = share.load.mesh.size
-        sweeps = max(sweeps, math.ceil(columns / at_once(nodes)))
+        sweeps = max(
+            sweeps, math.ceil(columns / at_once(nodes, min(share.strategy.block, share.sources)))
+        )
         gain = share.group**machine.solve_power * self._threads
         seconds = 2 * machine.mumps * math.hypot(columns * each, sweeps * sweep) / gain
         if share.strategy.compressed:

@@ -8,6 +8,8 @@ from parwri import tuning
 from parwri.job.stage import Stage
 from parwri.physics.survey import Survey
 
+_SAMPLE = 2**21  # traces, whose offsets stand for all
+
 
 @dataclass(frozen=True)
 class Window:
@@ -26,19 +28,26 @@ class Window:
         return max(self.start + self.growth * iteration, self.nearest)
 
 
+def _range(survey: Survey) -> tuple[float, float]:
+    """Of its offsets (m)."""
+    slabs = (some.offsets for _, some in survey.slabs() if some.count)
+    ends = np.array([(offsets.min(), offsets.max()) for offsets in slabs])
+    return float(ends.min()), float(ends.max())
+
+
 def stated_window(stage: Stage, before: int, survey: Survey) -> Window | None:
     """After `before` iterations of the stage."""
     if not (stage.offset_start and stage.offset_growth):
         return None
-    start, offsets = stage.offset_start + stage.offset_growth * before, survey.offsets
-    if start >= offsets.max():
+    start, (nearest, farthest) = stage.offset_start + stage.offset_growth * before, _range(survey)
+    if start >= farthest:
         return None
-    return Window(start, stage.offset_growth, offsets.min(), offsets.max())
+    return Window(start, stage.offset_growth, nearest, farthest)
 
 
 def opening_window(start: float, iterations: int, survey: Survey) -> Window | None:
     """One that opens fully within a batch, from `start` (m) or from the nearest traces."""
-    offsets = survey.offsets
-    start = max(start, float(np.quantile(offsets, tuning.FIRST_OFFSETS)))
-    growth = (offsets.max() - start) / max(tuning.OPEN_BY * iterations - 1, 0.5)
-    return Window(start, growth, offsets.min(), offsets.max()) if growth > 0 else None
+    nearest, farthest = _range(survey)
+    start = max(start, float(np.quantile(survey.thinned(_SAMPLE).offsets, tuning.FIRST_OFFSETS)))
+    growth = (farthest - start) / max(tuning.OPEN_BY * iterations - 1, 0.5)
+    return Window(start, growth, nearest, farthest) if growth > 0 else None

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from parwri.methods.residuals.lattice import lattice_of, serving
-from parwri.methods.residuals.measure import FILTER_SAMPLES, TILE
+from parwri.methods.residuals.measure import FILTER_SAMPLES, tile_size
 from parwri.physics.mesh import Mesh
+from parwri.physics.stations import is_separable
 from parwri.physics.survey import Survey
 
 _LOOKED_AT = 64  # receivers, whose rows of P stand for all
@@ -18,7 +19,7 @@ _LOOKED_AT = 64  # receivers, whose rows of P stand for all
 class SurveySize:
     """`fixed` of the sources share the whole spread, and the others have `moving_traces`.
 
-    entries: in a receiver's row of P.
+    entries: in a receiver's row of P. separable: P is, unless there is topography.
     """
 
     sources: int
@@ -27,6 +28,7 @@ class SurveySize:
     fixed: int
     moving_traces: int
     entries: float
+    separable: bool = False
 
     @classmethod
     def of(cls, survey: Survey, mesh: Mesh) -> "SurveySize":
@@ -34,7 +36,9 @@ class SurveySize:
         moving = int(np.diff(survey.starts)[~fixed].sum())
         some = survey.receivers[:: len(survey.receivers) // _LOOKED_AT + 1]
         entries = mesh.sampling(some).nnz / len(some)
-        return cls(*survey.shape, survey.count, int(fixed.sum()), moving, entries)
+        return cls(
+            *survey.shape, survey.count, int(fixed.sum()), moving, entries, is_separable(survey)
+        )
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,8 @@ class ModeCount:
 
 def _tile(receivers: int) -> float:
     """Those that are filtered together."""
-    while receivers > TILE:
+    most = tile_size(receivers)
+    while receivers > most:
         receivers = -(-receivers // 2)
     return receivers
 
@@ -76,7 +81,7 @@ def _tile(receivers: int) -> float:
 def _counted(survey: Survey, wavelength: float) -> tuple[float, float, float, float]:
     rows, sizes = lattice_of(survey, wavelength), np.diff(survey.starts)
     moving = np.flatnonzero(~survey.fixed_spread & (sizes > 0))
-    typical = survey.receiver[:0]
+    typical = np.zeros(0, int)
     if len(moving):
         shot = int(moving[np.argsort(sizes[moving], kind="stable")[len(moving) // 2]])
         typical = survey.receivers_of(shot)
@@ -97,6 +102,7 @@ class Workload:
     beside: a further frequency that is fitted on a mesh of its own.
     born: FWI takes Born data between factorizations.
     width: how many nodes the operator reaches each way. threads: those of a rank.
+    flat: there is no topography.
     """
 
     mesh: Mesh
@@ -113,6 +119,7 @@ class Workload:
     born: bool = False
     width: int = 1
     threads: int = 1
+    flat: bool = True
 
     @classmethod
     def forward(cls, mesh: Mesh, frequencies: int, survey: Survey) -> "Workload":

@@ -14,10 +14,16 @@ from parwri.solvers.matrix import GridMatrix, size_of, sparse_rows
 from parwri.solvers.protocol import Loads, Solver, dense
 from parwri.timing import clock
 
+_GATHERED = 2**25  # entries of right-hand sides on MUMPS's first rank, for each source of a block
+_MOST_SPARSE = 2**22  # entries of sparse ones, which every rank of the group gathers
 
-def at_once(n: int) -> int:
-    """Right-hand sides of length n for one call: MUMPS gathers them all on its first rank."""
-    return max(2**27 // n, 1)
+
+def at_once(n: int, block: int) -> int:
+    """Right-hand sides of length n for one call, where a rank has a `block` of so many.
+
+    MUMPS gathers them all on its first rank. Blocks are small where memory is short.
+    """
+    return max(_GATHERED * min(block, 4) // n, 1)
 
 
 class PetscDirect(Solver):
@@ -102,6 +108,8 @@ class PetscDirect(Solver):
         """All the group's right-hand sides as sparse rows, or None to pass them dense."""
         if not (self._takes_sparse() and isinstance(rhs, Loads)):
             return None
+        if sum(self._group.gather(np.count_nonzero(rhs.values))) > _MOST_SPARSE:
+            return None
         mine = sp.coo_array(rhs.values.T)
         mine = sp.csr_array((mine.data, (mine.row, rhs.nodes[mine.col])), (mine.shape[0], n))
         rows = sp.vstack(self._group.gather(mine), format="csr")
@@ -118,9 +126,9 @@ class PetscDirect(Solver):
         matrix.destroy()  # the transpose keeps its own reference
         return transposed
 
-    def _solve_rows(self, rhs: Complex | Sparse, local: int, n: int) -> Complex:
+    def _solve_rows(self, rhs: Complex | Sparse, local: int, n: int, block: int = 1) -> Complex:
         """This rank's `local` entries of the solutions for all the group's right-hand sides."""
-        solution, step = np.empty((rhs.shape[0], local), complex), at_once(n)
+        solution, step = np.empty((rhs.shape[0], local), complex), at_once(n, block)
         for rows in (slice(i, i + step) for i in range(0, len(solution), step)):
             dense = isinstance(rhs, np.ndarray)
             b = self._dense(rhs[rows], n) if dense else self._sparse(rhs[rows])
@@ -152,8 +160,11 @@ class PetscDirect(Solver):
                 whole = dense(rhs, n).astype(complex, copy=False)
                 b = group.exchange([whole[part].T for part in nodes], [c * mine for c in counts])
                 b = b.reshape(-1, mine)
-            solution = np.split(self._solve_rows(b, mine, n), np.cumsum(counts)[:-1])
+                del whole
+            solution = np.split(self._solve_rows(b, mine, n, max(counts)), np.cumsum(counts)[:-1])
+            del b  # each of these is as large as the result
             flat = group.exchange(solution, [k * length for length in lengths])
+            del solution
             x = np.empty((n, k), complex)
             for part, length in zip(nodes, lengths, strict=True):
                 x[part] = flat[k * part.start : k * part.stop].reshape(k, length).T

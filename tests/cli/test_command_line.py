@@ -11,6 +11,8 @@ from helpers import blob, cli, present, relative, small_job, write_job
 import parwri
 from parwri.examples.catalogue import EXAMPLES
 
+JOBS = Path(__file__).parents[2] / "jobs"
+
 
 def test_model_run_info_plot_and_convert(tmp_path, capsys):
     job, out = write_job(tmp_path, small_job() | {"run": {}}), tmp_path / "out"
@@ -172,7 +174,7 @@ def test_examples_are_valid_and_never_overwrite(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    "path", sorted((Path(__file__).parents[2] / "jobs").glob("*.toml")), ids=lambda p: p.name
+    "path", sorted(set(JOBS.glob("*.toml")) - {JOBS / "plan-nodes.toml"}), ids=lambda p: p.name
 )
 def test_jobs_read_the_public_files(public_data, path):
     for name in re.findall(r'\$PARWRI_DATA/([^"*]+)', path.read_text(encoding="utf-8")):

@@ -5,8 +5,10 @@ import pytest
 import records
 import scipy.sparse as sp
 from helpers import (
+    as_if_huge,
     blob,
     carpet_job,
+    faulty_carpet,
     land_job,
     on_petsc,
     relative,
@@ -256,6 +258,16 @@ def test_a_group_of_mumps_tests_its_low_rank_factors_in_3d(mpi, monkeypatch):
     assert relative(together.velocity - 2000, alone.velocity - 2000) < 0.01
 
 
+def test_a_huge_survey_gives_the_one_rank_model(mpi, monkeypatch):
+    job = carpet_job(method="fwi")
+    data = faulty_carpet(job)
+    alone = Comm(mpi).on_root(lambda: parwri.invert(job, data))
+    as_if_huge(monkeypatch)
+    together = parwri.invert(job, data, comm=mpi)
+    assert relative(together.velocity, alone.velocity) < 1e-8
+    assert np.array_equal(together.arrays["traces/used"], alone.arrays["traces/used"])
+
+
 def test_the_ranks_share_the_figures(mpi, tmp_path):
     folder = Comm(mpi).broadcast(tmp_path) / "output"
     parwri.invert(small_job(iterations=2) | {"run": {"figures": True}}, output=folder, comm=mpi)
@@ -270,7 +282,7 @@ def test_an_input_error_reaches_every_rank(mpi):
 
 @pytest.mark.petsc
 def test_a_group_solves_in_pieces_where_its_right_hand_sides_are_too_many(mpi, monkeypatch):
-    monkeypatch.setattr(petsc_direct, "at_once", lambda n: 2)
+    monkeypatch.setattr(petsc_direct, "at_once", lambda n, block: 2)
     assert_same_as_alone(mpi, small_job(iterations=2), teams=1, group=3)
 
 

@@ -56,7 +56,8 @@ def name_faults(survey: Survey, bad: Mask, what: str) -> tuple[Mask, list[str]]:
         whole = (2 * survey.folds(bad & ~gone)[side] > fold) & (fold > 2)
         if whole.any():
             lines.append(f"warning: {what}, and left out: {name_stations(survey, kind, whole)}")
-            gone |= whole[(survey.shot, survey.receiver)[side]]
+            for span, some in survey.slabs():
+                gone[span] |= whole[(some.shot, some.receiver)[side]]
     if (bad & ~gone).any():
         lines.append(f"warning: {what}, and left out: {name_traces(survey, bad & ~gone)}")
     return gone | bad, lines
@@ -68,17 +69,21 @@ def as_stated(survey: Survey, options: DataTable, grid: Grid, notes: list[str]) 
     shots, receivers = np.array(exclude.traces, int).reshape(-1, 2).T
     if max(0, *exclude.shots, *shots, 0) > ns or max(0, *exclude.receivers, *receivers, 0) > nr:
         raise InputError(f"there are only {ns} shots and {nr} receivers")
-    kept = ~np.isin(survey.shot + 1, exclude.shots)
-    kept &= ~np.isin(survey.receiver + 1, exclude.receivers)
+    used = [
+        ~np.isin(1 + np.arange(ns), exclude.shots),
+        ~np.isin(1 + np.arange(nr), exclude.receivers),
+    ]
+    if exclude.outside and survey.sources.shape[1] == grid.ndim:
+        used = [used[0] & grid.contains(survey.sources), used[1] & grid.contains(survey.receivers)]
+    kept = np.ones(survey.count, bool)
+    if not (used[0].all() and used[1].all()):
+        kept = survey.each(lambda some: used[0][some.shot] & used[1][some.receiver])
     named = survey.find(shots - 1, receivers - 1)
     kept[named[named >= 0]] = False
-    if exclude.outside and survey.sources.shape[1] == grid.ndim:
-        kept &= grid.contains(survey.sources)[survey.shot]
-        kept &= grid.contains(survey.receivers)[survey.receiver]
     if options.weights is not None:
         weights = trace_weights(options.weights, survey)
         survey, kept = replace(survey, weights=weights), kept & (weights > 0)
-    if dropped := np.sum(~kept):
+    if dropped := len(kept) - np.count_nonzero(kept):
         notes.append(f"{dropped} traces are left out, as the job says")
     return survey.where(kept)
 

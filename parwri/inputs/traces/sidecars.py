@@ -95,7 +95,7 @@ def trace_weights(file: ColumnFile, survey: Survey) -> Real:
     whole_shot, whole_receiver = (shot >= 0) & (receiver < 0), (shot < 0) & (receiver >= 0)
     np.multiply.at(of_shots, shot[whole_shot], weight[whole_shot])
     np.multiply.at(of_receivers, receiver[whole_receiver], weight[whole_receiver])
-    weights = of_shots[survey.shot] * of_receivers[survey.receiver]
+    weights = survey.each(lambda some: of_shots[some.shot] * of_receivers[some.receiver])
     weights *= np.prod(weight[(shot < 0) & (receiver < 0)])
     trace = np.where((shot >= 0) & (receiver >= 0), survey.find(shot, receiver), -1)
     np.multiply.at(weights, trace[trace >= 0], weight[trace >= 0])

@@ -138,7 +138,7 @@ def read_spectra(
     options = options or (source.options if isinstance(source, Recording) else DataTable())
     spectra = Spectra.zeros(survey, frequency, damping, world)
     collector, tally = _Collector(spectra), _Tally()
-    omega, offsets = spectra.omega, survey.offsets
+    omega = spectra.omega
     transform = lru_cache(4)(lambda samples, dt: kernel(samples, dt, omega))
     with world.agreeing(), clock.phase("io"):
         for traces, samples, delay, dt in blocks(source, world):
@@ -153,7 +153,7 @@ def read_spectra(
             if options.mute_before is None and breaks is None:
                 tally.early += np.count_nonzero(-delay * damping.max() > 2)
             own = None if breaks is None else breaks[traces]
-            samples = _window(samples, delay, dt, offsets[traces], own, options)
+            samples = _window(samples, delay, dt, survey.where(traces).offsets, own, options)
             values = to_spectra(samples, delay, transform(samples.shape[1], dt), omega)
             collector.put(traces, values.T)
     heard = collector.finish()

@@ -99,7 +99,7 @@ class Band:
         """
         spectra, near = self.observed.spectra, ~self._far
         survey, ranks, values = spectra.survey, spectra.ranks, spectra.values.copy()
-        predicted = self.start_fit.wavelet[:, survey.shot[spectra.span]] * self.start_data
+        predicted = self.start_fit.wavelet[:, spectra.listed.shot] * self.start_data
         for d, p, misfit in zip(values, predicted, self.start_fit.misfit, strict=True):
             missed, size = ranks.sum(np.array([energy((d - p)[near]), energy(d[near])]))
             if missed > misfit**2 * size:

@@ -57,7 +57,10 @@ class Outcome:
 
 
 class Contest:
-    """`make` runs an attempt, or recalls it. All ranks run this alike."""
+    """`make` runs an attempt, or recalls it. All ranks run this alike.
+
+    `cramped` says that IR-WRI would not fit in memory.
+    """
 
     def __init__(
         self,
@@ -67,9 +70,10 @@ class Contest:
         make: Callable[[Attempt], Trial],
         judge: Judge,
         log: Callable[[str], None],
+        cramped: bool = False,
     ) -> None:
         self._plan, self._allowance, self._before = plan, allowance, standing
-        self._make, self._judge, self._log = make, judge, log
+        self._make, self._judge, self._log, self._cramped = make, judge, log, cramped
         self._now = replace(standing, due=(), refused=False)
         self._marks: dict[Attempt, Marks] = {}
         misfit = standing.misfit if standing.misfit in plan.misfits else plan.misfit
@@ -146,6 +150,9 @@ class Contest:
 
     def _try_irwri(self) -> None:
         """Quasi-Newton steps follow it, so that like is compared with like."""
+        if self._cramped:
+            self._log(f"  {IRWRI} is not tried: it does not fit in memory")
+            return
         extended = Attempt("extended", "extended", self._best.misfit, leg=True)
         if self._challenge(IRWRI, Attempt("polish", "reduced", extended.misfit, extended)).wins:
             self._try_flooding()

@@ -139,7 +139,7 @@ class BatchRun:
             prior = BregmanTV(table.weight, table.inner, spatial, domain)
         elif stage.measured_tv:
             prior = MeasuredTV(
-                domain, min(earth.grid.spacing), earth.start.velocity, start, self.limits.free
+                domain, min(earth.grid.spacing), earth.start, start, self.limits.free
             )
         if plan.carried:
             self.bands.correct(plan.carried)  # before other factors take the room
@@ -154,6 +154,7 @@ class BatchRun:
                 repeated = (f for f, fresh in zip(own, plan.fresh, strict=True) if not fresh)
                 misfit.seen = {*repeated, *(f for band in others for f in band)}
             fwi = FWI(misfit, start, self._names, self.limits, stage.optimizes_by, prior)
+            stack.callback(fwi.release)
             shots = len(self.bands.spectra.survey.sources)
             method = Validated(fwi, misfit, shots, plan.number, iterations) if weighted else fwi
             yield Setup(method, bands[0], carried=tuple(bands[1:]))

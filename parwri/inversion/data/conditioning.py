@@ -38,7 +38,7 @@ def _without_loud(spectra: Spectra, log: Log) -> Edits:
     """Bursts stand out among a real shot's traces, so any reciprocity is undone for this."""
     survey, edits = spectra.survey, Edits.none(spectra.survey)
     shots = spectra.onto(survey.swapped()) if survey.reciprocal else spectra
-    loud = loud_traces(shots)[survey.places_in(shots.survey)]
+    loud = survey.taken_from(shots.survey, loud_traces(shots))
     if loud.sum() >= survey.count / 4:
         return edits
     gone, lines = name_faults(survey, loud, "far louder than the neighbours")
@@ -126,7 +126,7 @@ def screen(problem: Problem, cluster: Cluster, spectra: Spectra, edits: Edits, l
     if not problem.screened:
         return edits
     survey, (found, omega) = spectra.survey, _screened(problem, cluster, spectra)
-    bad = found.bad | found.dead[survey.receiver]
+    bad = found.bad | survey.each(lambda some: found.dead[some.receiver])
     gone, lines = name_faults(survey, bad, "noisy or dead, unlike the neighbours")
     for line in lines:
         log(line)

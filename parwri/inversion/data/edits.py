@@ -58,9 +58,8 @@ class Edits:
     def apply(self, problem: Problem, spectra: Spectra) -> tuple[Problem, Spectra]:
         heard = [row for row, f in enumerate(spectra.frequency) if f not in self.silent]
         spectra = spectra.select(heard).where(self.used)
-        survey, span = spectra.survey, spectra.span
-        spectra.values[:] *= self.source_factors[survey.shot[span]]
-        spectra.values[:] *= self.receiver_factors[survey.receiver[span]]
+        spectra.values[:] *= self.source_factors[spectra.listed.shot]
+        spectra.values[:] *= self.receiver_factors[spectra.listed.receiver]
         schedule = [
             replace(batch, frequencies=kept)
             for batch in problem.schedule

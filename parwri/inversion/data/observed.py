@@ -54,15 +54,16 @@ def _read(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> Spe
 def observe(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> Spectra:
     """Without dead traces, or sources and receivers that have only those. Collective."""
     spectra, survey = _read(problem, cluster, log), problem.survey
-    places = survey.places_in(spectra.survey)
-    live = np.append(heard_traces(spectra), False)[places]
-    if dead := np.sum((places >= 0) & ~live):
+    live = survey.taken_from(spectra.survey, heard_traces(spectra))
+    read = survey.taken_from(spectra.survey, np.broadcast_to(True, spectra.survey.count))
+    if dead := np.count_nonzero(read) - np.count_nonzero(live):
         log(f"{dead} zero or non-finite traces are masked")
+    left = survey.where(live)
     for kind, side in (("receiver", 1), ("shot", 0)):
-        gone = (survey.folds()[side] > 0) & (survey.folds(live)[side] == 0)
+        gone = (survey.folds()[side] > 0) & (left.folds()[side] == 0)
         if gone.any() and live.any():
             log(f"warning: dead, and left out: {name_stations(survey, kind, gone)}")
-    spectra = spectra.onto(survey.where(live).trimmed())
+    spectra = spectra.onto(left.trimmed())
     heard = cluster.world.sum(spectra.values.any(axis=1).astype(int))
     with cluster.world.agreeing():
         if silent := [f"{f:g}" for f in spectra.frequency[heard == 0]]:

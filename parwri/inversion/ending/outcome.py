@@ -24,7 +24,7 @@ from parwri.physics.medium import Medium
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import misfit_for
-from parwri.result import Result, with_tables
+from parwri.result import MOST_LISTED, Result, with_tables
 
 
 def _lacking(problem: Problem) -> tuple[str, ...]:
@@ -104,7 +104,7 @@ def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
     if survey.reciprocal:
         factors.reverse()
     return {
-        "traces/used": edits.used[listed.places_in(survey)],
+        "traces/used": listed.taken_from(survey, edits.used),
         "survey/source_factors": factors[0],
         "survey/receiver_factors": factors[1],
     }
@@ -185,11 +185,14 @@ def conclude(
     final = progress.medium
     earth = problem.earth.following(final)
     problem = replace(problem, earth=earth)
-    listed = edits.survey.as_recorded()
+    listed = edits.survey.as_recorded().thinned(MOST_LISTED)
     arrays: dict[str, Array] = {}
+    if listed.count < edits.survey.count:
+        arrays["traces/total"] = np.array(edits.survey.count)
     if problem.measured:
         arrays |= _setting_arrays(setting)
-    arrays |= {"traces/source": listed.shot, "traces/receiver": listed.receiver}
+    pairs = listed.pairs.of(slice(0, len(listed.sources)))
+    arrays |= {"traces/source": pairs.shot, "traces/receiver": pairs.receiver}
     arrays |= _kept(problem, progress, spectra.survey)
     if problem.source is not None:
         arrays |= _edited(edits, listed)

@@ -75,7 +75,9 @@ def fits(
     """The start's and the result's misfits, and their phase residuals at the `listed` traces."""
     earth = problem.earth
     far = spectra.far(earth.grid, earth.point_sources)
-    places = spectra.survey.places_in(listed)
+    places = spectra.local.places_in(listed)
+    shown = places >= 0
+    places = spectra.joined(places[shown])
     arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
     # The result comes first, while the last batch's factors are there.
     units = {"result": _unit_data(problem, cluster, spectra, final)}
@@ -88,7 +90,7 @@ def fits(
             spectra = observed.spectra if observed.equalized else spectra
         fit = compare(observed.spectra, unit, observed.signature, far, phase_only)
         phase = np.full((len(spectra.frequency), listed.count), np.nan, np.float32)
-        phase[:, places] = spectra.joined(fit.phase.astype(np.float32))
+        phase[:, places] = spectra.joined(fit.phase[:, shown].astype(np.float32))
         arrays |= {f"fit/{name}_misfit": fit.misfit, f"traces/{name}_phase": phase}
         predicted[name] = fit.predicted
         if phase_only:

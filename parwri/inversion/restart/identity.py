@@ -35,8 +35,8 @@ def _digest(array: Array) -> list[float]:
 def _trace_digest(spectra: Spectra, values: Array) -> list[float]:
     """`_digest` of the table of all sources by all receivers that has this rank's `values` (n,),
     the other ranks', and zeros. Collective."""
-    survey, span = spectra.survey, spectra.span
-    place = survey.shot[span].astype(float) * len(survey.receivers) + survey.receiver[span]
+    survey, listed = spectra.survey, spectra.listed
+    place = listed.shot.astype(float) * len(survey.receivers) + listed.receiver
     sums = np.array([np.vdot(values, values), np.vdot(np.sin(place**1.5), values)], complex)
     square, probe = spectra.ranks.sum(sums)
     return [float(np.sqrt(square.real)), float(probe.real), float(probe.imag), *survey.shape]

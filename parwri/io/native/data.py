@@ -14,6 +14,7 @@ from parwri.io.native.hdf5 import creating, opening
 from parwri.parallel.comm import Comm, share
 from parwri.physics.gathers import Spectra
 from parwri.physics.grid import axis_names
+from parwri.physics.pairs import Pairs, pairs_of, slabs_of
 from parwri.physics.survey import Kind, Kinds, Survey
 from parwri.tables import PairTable, slabs
 
@@ -69,8 +70,8 @@ class DataFile:
                 return
             own = share(len(survey.sources), world.size, world.rank)
             for shots in slabs(own, len(survey.receivers)):
-                span = survey.span(shots)
-                pairs = survey.shot[span] - shots.start, survey.receiver[span]
+                span, listed = survey.span(shots), survey.pairs.of(shots)
+                pairs = listed.shot - shots.start, listed.receiver
                 values = np.array([data[row, shots][pairs] for row in rows], complex)
                 yield np.arange(span.start, span.stop), values
 
@@ -107,14 +108,10 @@ def _kinds(path: Path, file: h5py.File) -> Kinds:
     return source, component
 
 
-def _masked(path: Path, mask: h5py.Dataset) -> tuple[Index, Index]:
-    """The sources and receivers of the pairs that a table's `mask` marks."""
-    shot, receiver = [], []
-    for shots in slabs(slice(0, mask.shape[0]), mask.shape[1]):
-        rows, columns = np.nonzero(_finite(path, "mask", mask[shots]))
-        shot.append((shots.start + rows).astype(np.int32))
-        receiver.append(columns.astype(np.int32))
-    return np.concatenate(shot), np.concatenate(receiver)
+def _masked(path: Path, mask: h5py.Dataset) -> Pairs:
+    """Those that a table's `mask` marks."""
+    masks = (_finite(path, "mask", mask[shots]) != 0 for shots in slabs_of(mask.shape))
+    return pairs_of(mask.shape, masks)
 
 
 def open_data(path: Path) -> DataFile:
@@ -134,7 +131,7 @@ def open_data(path: Path) -> DataFile:
             trace = np.full(len(live), -1)
             survey, trace[live] = Survey.of_positions(sources[live], receivers[live], kinds)
         elif "mask" in file:
-            survey = Survey(sources, receivers, *_masked(path, file["mask"]), kinds=kinds)
+            survey = Survey(sources, receivers, _masked(path, file["mask"]), kinds=kinds)
         else:
             survey = Survey.of_mask(sources, receivers, kinds=kinds)
         point_sources = bool(file.attrs.get("point_sources", False))

@@ -36,7 +36,7 @@ class _Phases:
         predicted = self._predicted(unit)[0]
         turns = np.exp(1j * np.angle(self._data * predicted.conj())) * freq.far
         factors = station_phases(freq.spectra, turns)
-        self._data *= factors[freq.survey.receiver[freq.span]].conj()
+        self._data *= factors[freq.spectra.listed.receiver].conj()
         self.turned = int(np.sum(factors != 1))
 
     def _predicted(self, unit: Complex) -> tuple[Complex, Real]:

@@ -18,7 +18,7 @@ def station_phases(spectra: Spectra, turns: Complex) -> Complex:
     shots agree on it beyond the survey's usual scatter.
     """
     survey, count = spectra.survey, len(spectra.survey.receivers)
-    slot = survey.shot[spectra.span] % 2 * count + survey.receiver[spectra.span]
+    slot = spectra.listed.shot % 2 * count + spectra.listed.receiver
     parts = [np.bincount(slot, x, 2 * count) for x in (turns.real, turns.imag, turns != 0)]
     real, imaginary, folds = spectra.ranks.sum(np.array(parts, float)).reshape(3, 2, count)
     known, factors = np.flatnonzero(folds.min(axis=0) >= _FEWEST), np.ones(count, complex)

@@ -6,10 +6,11 @@ from parwri.arrays import Complex, Index, Real
 from parwri.methods.frequency import FrequencySlice, Green
 from parwri.methods.residuals.covariance import ResidualCovariance
 from parwri.methods.residuals.modes import Patch
-from parwri.methods.sampling import point_loads, touched
-from parwri.parallel.comm import share
+from parwri.methods.sampling import point_loads
+from parwri.parallel.comm import Comm, share
 from parwri.physics.neighbours import in_cells
 from parwri.physics.survey import Survey
+from parwri.solvers.matrix import pieces
 from parwri.solvers.protocol import Loads
 
 PROBES = 48  # give it to 15%, which is enough for a preconditioner
@@ -24,14 +25,13 @@ def probe_count(receivers: int) -> int:
 
 def _folds(freq: FrequencySlice) -> tuple[Real, float]:
     """How many gathers' spreads pass each of this rank's receivers, and the survey's mean."""
-    survey = freq.survey
+    survey, local = freq.survey, freq.local
     cells, cell = in_cells(survey.receivers, freq.wavelength)
-    moving = ~survey.fixed_spread[survey.shot]
-    visits = Survey.of_pairs(
-        survey.sources, cells, survey.shot[moving], cell[survey.receiver[moving]]
-    )
-    folds = survey.fixed_spread.sum() + visits[0].folds()[1]
-    return np.maximum(folds[cell[survey.rows_of_receivers(freq.local)]], 1), float(folds.mean())
+    cell = cell[survey.rows_of_receivers(local)]
+    moving = ~survey.fixed_spread[freq.own][local.shot]
+    visits = Survey.of_pairs(local.sources, cells, local.shot[moving], cell[local.receiver[moving]])
+    folds = survey.fixed_spread.sum() + freq.team.sum(visits[0].folds()[1])
+    return np.maximum(folds[cell], 1), float(folds.mean())
 
 
 def _probes(patch: Patch, penalty: float, count: int, folds: Real) -> Complex:
@@ -52,17 +52,35 @@ def _own_loads(
     freq: FrequencySlice, covariance: ResidualCovariance, count: int, folds: Real
 ) -> Loads:
     """The conjugate probes of this rank's patches, as sources of the wavefield u."""
-    sampling = freq.sampling.matrix
-    nodes = touched(sampling)
+    nodes = freq.sampling.touched()
     values = np.zeros((len(nodes), count), complex)
     for patch in covariance.modes.patches:
         spread = patch.spread
         # The ranks that share a spread add up the same probes.
         part = len(spread.gathers) / np.sqrt(spread.members)
         probes = part * _probes(patch, covariance.penalty, count, folds[spread.stations]).conj()
-        loads = point_loads(sampling[spread.stations], probes)
-        values[np.searchsorted(nodes, loads.nodes)] += loads.values
+        for some in pieces(np.arange(len(probes))):
+            loads = point_loads(freq.sampling[spread.stations[some]], probes[some])
+            values[np.searchsorted(nodes, loads.nodes)] += loads.values
     return Loads(nodes, values)
+
+
+def _summed(team: Comm, mine: Loads, size: int) -> Loads:
+    """This rank's share of the columns of all ranks' loads, on a mesh of this `size`."""
+    count, near = mine.values.shape[1], team.union(mine.nodes, size)
+    shares = [share(count, team.size, rank) for rank in range(team.size)]
+    sizes = team.gather(len(mine.nodes))
+    if sum(sizes) >= len(near) * min(team.size, count):  # they overlap too much to be sent apart
+        whole = mine.values
+        if len(mine.nodes) < len(near):
+            whole = np.zeros((len(near), count), complex)
+            whole[np.searchsorted(near, mine.nodes)] = mine.values
+        return Loads(near, team.sum(whole, in_place=True)[:, shares[team.rank]].copy())
+    parts = team.deal([Loads(mine.nodes, mine.values[:, columns]) for columns in shares])
+    strengths = np.zeros((len(near), parts[0].values.shape[1]), complex)
+    for part in parts:
+        strengths[np.searchsorted(near, part.nodes)] += part.values
+    return Loads(near, strengths)
 
 
 def receiver_illumination(
@@ -76,13 +94,8 @@ def receiver_illumination(
     folds, mean_fold = _folds(freq)
     covered = max(mean_fold / len(freq.survey.sources), _ONE_SIDE)
     team, count = freq.team, probe_count(len(freq.survey.receivers))
-    mine = _own_loads(freq, covariance, count, folds)
-    shares = [share(count, team.size, rank) for rank in range(team.size)]
-    parts = team.deal([Loads(mine.nodes, mine.values[:, columns]) for columns in shares])
-    near = np.unique(np.concatenate([part.nodes for part in parts]))
-    strengths = np.zeros((len(near), parts[0].values.shape[1]), complex)
-    for part in parts:
-        strengths[np.searchsorted(near, part.nodes)] += part.values
+    size = freq.engine.mesh.size
+    near, strengths = _summed(team, _own_loads(freq, covariance, count, folds), size)
     mass, total = freq.operator.mass.sparse(near), np.zeros(len(nodes))
     for block in freq.engine.blocks(count):
         total += green.transposed(point_loads(mass, strengths[:, block]), nodes).power()[nodes]

@@ -1,13 +1,25 @@
 """One frequency's data and their adjoint-state gradient, for any misfit of the data."""
 
+from weakref import WeakValueDictionary
+
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from parwri.arrays import Array, Complex, Mask, Real
+from parwri.arrays import Array, Complex, Index, Mask, Real
 from parwri.methods import passes
 from parwri.methods.frequency import FrequencySlice, Green
 from parwri.methods.sampling import ShotBlock, point_loads
 from parwri.solvers.protocol import Fields, Loads
+
+_LISTS: WeakValueDictionary[bytes, Index] = WeakValueDictionary()
+
+
+def _listed(chosen: Mask) -> Index:
+    """The `chosen` nodes. A batch's frequencies have the same ones, and so share the list."""
+    key = np.packbits(chosen).tobytes()
+    if (nodes := _LISTS.get(key)) is None:
+        nodes = _LISTS[key] = np.flatnonzero(chosen)
+    return nodes
 
 
 class Imaging:
@@ -24,11 +36,10 @@ class Imaging:
         # The mesh's nodes that the free model acts on, and those that their u = B w needs.
         uneven = free * (1 + np.cos(np.arange(free.size)).reshape(free.shape) / 2)
         self._inside = freq.operator.extend(uneven) != 0
-        self.nodes = np.flatnonzero(self._inside)
         around = maximum_filter(self._inside.reshape(freq.engine.mesh.shape), 3).ravel()
         for block in freq.blocks:
             around[block.wanted] = True
-        self._around = np.flatnonzero(around)
+        self.nodes, self._around = _listed(self._inside), _listed(around)
         self._background, self.unit = np.zeros(0), np.zeros(freq.local.count, complex)
         # By the block's number: the solutions w, until `_incident` has made what it needs of them.
         self._solutions: dict[int, Fields] = {}
@@ -101,7 +112,7 @@ class Imaging:
         freq, size, nonlinear = self.freq, self.freq.engine.mesh.size, self._nonlinear
         strengths = freq.times_wavelet(y.conj())
         images = np.zeros((len(nonlinear.factors) if nonlinear else 1, size), complex)
-        light = np.zeros(size)
+        light = np.zeros(size if lighting else 0)
         for number, block in enumerate(freq.blocks):
             w = self._solution(number) if lighting else None
             if w is not None:
@@ -110,6 +121,7 @@ class Imaging:
             if nonlinear is None:
                 z = self.green.transposed(block.loads(strengths[block.traces]), self.nodes)
                 passes.correlate(self._inside, incident, z, images[0])
+                del z  # before the next block's solves
             else:
                 # M = Bᵀ A is symmetric, so z is a forward solution. A⁻ᵀ would give only B z.
                 sources = self._receivers_as_sources(block, strengths[block.traces])
@@ -118,7 +130,8 @@ class Imaging:
                     filtered = (factor.times(fields, self.nodes) for fields in both)
                     image[self.nodes] += np.einsum("ij,ij->i", *filtered)
         if nonlinear is None:
-            return freq.operator.sensitivity * images[0], light
+            images[0] *= freq.operator.sensitivity
+            return images[0], light
         return nonlinear.gradient(m, images), light
 
     def _receivers_as_sources(self, block: ShotBlock, strengths: Complex) -> Loads:
@@ -127,4 +140,4 @@ class Imaging:
         receivers, row = np.unique(local.receiver[block.traces], return_inverse=True)
         table = np.zeros((len(receivers), sources.stop - sources.start), complex)
         np.add.at(table, (row, local.shot[block.traces] - sources.start), strengths)
-        return point_loads(self.freq.sampling.matrix[receivers], table)
+        return point_loads(self.freq.sampling[receivers], table)

@@ -11,20 +11,26 @@ _FLATTEST = 10.0  # the most that one axis may count for against the finest, in 
 
 
 class MeasuredTV:
-    """For a batch that starts from `start`, in a job that started from the velocity `first`.
+    """For a batch that starts from `start`, in a job that started from `first`.
 
     TV sees only what has been added to `first`, whose relative change of slowness from node to
     node is the `trend`. An axis along which that addition has varied less so far counts for more,
     so that layers stay layers. `cell` (m) is the grid's finest spacing.
     """
 
-    def __init__(self, domain: Domain, cell: float, first: Real, start: Medium, free: Mask) -> None:
-        added = domain.gradient(np.log(start.velocity / first))
+    def __init__(
+        self, domain: Domain, cell: float, first: Medium, start: Medium, free: Mask
+    ) -> None:
+        added = domain.gradient(np.log(start.velocity / first.velocity))
         size = np.abs(added).reshape(len(added), -1).mean(axis=1)
         size = np.maximum(size, max(size.max() / _FLATTEST, 1e-9))
         self.domain = domain.stretched(size / np.exp(np.log(size).mean()))
-        self.trend = -self.domain.gradient(first) / start.velocity
+        self._first, self._start = first, start
         self._free, self._speed = free, float(start.velocity[free].mean()) / cell
+
+    @property
+    def trend(self) -> Real:
+        return -self.domain.gradient(self._first.velocity) / self._start.velocity
 
     def pushes(self, curvature: Real, omega: float) -> Real:
         """τ² at each node, (2, *grid): for each unit of misfit that is `unexplained` by the noise,

@@ -163,6 +163,10 @@ class FWI:
     def result(self, exact: bool) -> Medium:
         return self._limits.clip(self._parameters.unpack(self._optimizer.x))
 
+    def release(self) -> None:
+        """Frees the optimizer now: it calls back, so it would wait for the collector."""
+        del self._stepper, self._optimizer
+
     def extras(self) -> State:
         return {}
 
@@ -171,10 +175,13 @@ class FWI:
         state |= nested("optimizer", self._stepper.state())
         state |= nested("reuse", self._reuse.state())
         state |= {} if self._curvature is None else {"curvature": self._curvature}
-        return state | nested("sets", sets.state() if sets else {}), {}
+        rows = self._stepper.rows() if isinstance(self._stepper, StructuredLBFGS) else {}
+        return state | nested("sets", sets.state() if sets else {}), rows
 
     def restore(self, state: State, read: RowReader) -> None:
         self._stepper.restore(within("optimizer", state))
+        if isinstance(self._stepper, StructuredLBFGS):
+            self._stepper.restore_rows(read)
         self._curvature, value = state.get("curvature"), self._optimizer.value
         scores = Scores(*state.get("scores", (value, 0.0, 0.0, abs(value) ** 0.5)))
         self._reuse.restore(within("reuse", state), self.x, scores, self._evaluate)

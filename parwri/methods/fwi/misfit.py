@@ -108,6 +108,16 @@ class _Term:
         residual = freq.data * freq.far - freq.times_wavelet(unit)
         return residual, self.metric.solve(residual)
 
+    def add_gradient(
+        self, total: Real, m: Array, y: Complex, medium: Medium, names: list[str], lighting: bool
+    ) -> Real:
+        """To the `total` for each of the `names`, by `Imaging.gradient`. Returns its light."""
+        on_mesh, light = self.imaging.gradient(m, y, lighting)
+        gradient = self.freq.operator.fold(on_mesh)
+        for part, name in zip(total, names, strict=True):
+            part += (gradient * medium.slope(name, self.freq.omega)).real
+        return light
+
     def curvature(self, light: Real, medium: Medium) -> Real:
         """On the user's grid, from the sources' `light`."""
         freq, mesh, nodes = self.freq, self.freq.engine.mesh, self.imaging.nodes
@@ -171,7 +181,9 @@ class Misfit:
         The `curvature` is the Gauss-Newton Hessian's answer to a change half a wavelength wide.
         With an `anchor`, the data are Born data about that model.
         """
-        fields, numbers = np.zeros((1 + curvature, len(names), *medium.m.shape)), np.zeros(5)
+        shape = 1 + curvature, len(names), *medium.m.shape
+        total = np.zeros(math.prod(shape) + len(Scores._fields))  # for a single Allreduce
+        fields, numbers = total[: math.prod(shape)].reshape(shape), total[math.prod(shape) :]
         for term in self._terms:
             freq = term.freq
             m = freq.squared_slowness(medium)
@@ -193,19 +205,14 @@ class Misfit:
             if not names:
                 continue
             y *= 2 * term.weight / share * fitted[freq.local.shot]
-            on_mesh, light = term.imaging.gradient(m, y, curvature)
+            light = term.add_gradient(fields[0], m, y, medium, names, curvature)
             if not (self.reusing and freq.engine.strategy.keep):
                 term.imaging.forget()
-            gradient = freq.operator.fold(on_mesh)
-            slopes = [medium.slope(name, freq.omega) for name in names]
-            for part, slope in zip(fields[0], slopes, strict=True):
-                part += (gradient * slope).real
             if curvature:
                 answer = term.weight * term.curvature(light, medium)
-                for part, slope in zip(fields[1], slopes, strict=True):
-                    part += answer * np.abs(slope) ** 2
-        total = self.world.sum(np.append(fields, numbers))
-        fields = total[: -len(numbers)].reshape(fields.shape)
-        value, white, held, plain, bent = total[-len(numbers) :].tolist()
+                for part, name in zip(fields[1], names, strict=True):
+                    part += answer * np.abs(medium.slope(name, freq.omega)) ** 2
+        self.world.sum(total, in_place=True)
+        value, white, held, plain, bent = numbers.tolist()
         scores = Scores(value, min(white, value), held, plain**0.5, bent**0.5)
         return scores, fields[0], fields[1] if curvature else None

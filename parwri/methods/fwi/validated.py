@@ -94,7 +94,8 @@ class Validated:
         own = {"series": np.array(self._series), "best": self._best}
         own["phase"] = np.array([self._holding, self._end])
         own["metric"] = np.array(_METRIC)
-        return self._method.state()[0] | own, {}
+        state, rows = self._method.state()
+        return state | own, rows
 
     def restore(self, state: State, read: RowReader) -> None:
         self._method.restore(state, read)

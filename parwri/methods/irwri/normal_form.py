@@ -17,7 +17,7 @@ class NormalForm:
 
     def __init__(self, freq: FrequencySlice, solver: Solver, penalty: float) -> None:
         self._freq, self._solver, self._penalty = freq, solver, penalty
-        observe = freq.with_mass(freq.operator.stations(freq.survey)[1])
+        observe = freq.with_mass(freq.operator.stations(freq.survey)[1][:])
         self._gram = (observe.conj().T @ observe / penalty).tocsr()
 
     def factor(self, m: Array) -> None:

@@ -1,6 +1,6 @@
 """Measuring the modes of Q, with a count of solves that the wavelengths set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,12 +18,34 @@ from parwri.methods.residuals.lattice import lattice_of, serving
 from parwri.methods.residuals.modes import Modes, Patch
 from parwri.methods.residuals.spreads import Spread, spreads_of
 from parwri.methods.sampling import point_loads, touched
+from parwri.parallel.comm import Comm
 from parwri.physics.neighbours import tiles
 
 # Solves for a filter, and the modes that each gain is averaged over. They give it to 11%.
 FILTER_SAMPLES, _AVERAGED = 16, 5
-TILE = 1000  # receivers that are filtered together
+_TILES = 125, 1000  # the fewest and the most receivers that are filtered together
+_FILTER_ENTRIES = 2**25  # on a spread, beyond which its tiles shrink
 _FAINT = 1e-6  # of the strongest mode: far under any penalty
+
+
+def _dealt(
+    team: Comm,
+    solved: Iterable[tuple[Index, Complex]],
+    everywhere: Index,
+    nodes: Index,
+    wanted: Index,
+) -> Complex:
+    """The `wanted` wavefields at the `nodes`, from blocks that the ranks have `solved` for."""
+    values, requests = np.empty((len(nodes), len(wanted)), complex), team.gather((nodes, wanted))
+    for numbers, fields in solved:
+        parts = []
+        for their_nodes, their_numbers in requests:
+            asked = np.isin(numbers, their_numbers)
+            rows = np.searchsorted(everywhere, their_nodes)
+            parts.append((numbers[asked], fields[np.ix_(rows, asked)]))
+        for found, part in team.deal(parts):
+            values[:, np.searchsorted(wanted, found)] = part
+    return values
 
 
 class _Wavefields:
@@ -41,23 +63,23 @@ class _Wavefields:
         nodes: Index,
         wanted: Index,
     ) -> None:
-        self._wanted, self._row = wanted, np.empty(freq.engine.mesh.size, np.int32)
+        team, size = freq.team, freq.engine.mesh.size
+        everywhere = team.union(nodes, size)
+        mass, first = freq.operator.mass.sparse(everywhere), freq.engine.place.own(count).start
+        blocks = [first + np.arange(each.start, each.stop) for each in freq.engine.blocks(count)]
+        solved = ((numbers, mass @ solve(numbers, touched(mass))) for numbers in blocks)
+        # A rank that has solved would send each other its part, unless all want nearly all.
+        sent = sum(team.gather(len(nodes) * len(wanted))) / min(team.size, count)
+        if 2 * sent > len(everywhere) * count:
+            nodes, wanted = everywhere, np.arange(count)
+            self._values = np.zeros((len(nodes), count), complex)
+            for numbers, fields in solved:
+                self._values[:, numbers] = fields
+            team.sum(self._values, in_place=True)
+        else:
+            self._values = _dealt(team, solved, everywhere, nodes, wanted)
+        self._wanted, self._row = wanted, np.empty(size, np.int32)
         self._row[nodes] = np.arange(len(nodes))
-        self._values = np.empty((len(nodes), len(wanted)), complex)
-        requests = freq.team.gather((nodes, wanted))
-        everywhere = np.unique(np.concatenate([theirs for theirs, _ in requests]))
-        mass = freq.operator.mass.sparse(everywhere)
-        first = freq.engine.place.own(count).start
-        for block in freq.engine.blocks(count):
-            numbers = first + np.arange(block.start, block.stop)
-            fields = mass @ solve(numbers, touched(mass))
-            parts = []
-            for their_nodes, their_numbers in requests:
-                asked = np.isin(numbers, their_numbers)
-                rows = np.searchsorted(everywhere, their_nodes)
-                parts.append((numbers[asked], fields[np.ix_(rows, asked)]))
-            for found, values in freq.team.deal(parts):
-                self._values[:, np.searchsorted(wanted, found)] = values
 
     def at(self, sampling: Sparse, numbers: Index) -> Complex:
         """(m, len(numbers)), for `sampling` (m, n)."""
@@ -100,8 +122,8 @@ def _nystrom(spread: Spread, points: Index, across: Complex, among: Complex) -> 
 
 def _on_lattice(freq: Acquisition, green: Green, rows: Index, focusing: bool) -> Modes:
     """Two solves for each of the `rows` of the survey's receivers give its column of Q."""
-    survey, local, sampling = freq.survey, freq.local, freq.sampling.matrix
-    lattice = freq.operator.stations(survey.receivers_alone(rows))[1]
+    survey, local, sampling = freq.survey, freq.local, freq.sampling
+    lattice = freq.operator.stations(survey.receivers_alone(rows))[1][:]
     with_mass, tree = freq.with_mass(lattice), KDTree(survey.receivers[rows])
     row_of = np.full(len(survey.receivers), -1)
     row_of[rows] = np.arange(len(rows))
@@ -119,7 +141,7 @@ def _on_lattice(freq: Acquisition, green: Green, rows: Index, focusing: bool) ->
     spreads = spreads_of(freq)
     points = [points_for(spread) for spread in spreads]
     wanted = np.unique(np.concatenate([rows[:0], *points]))
-    nodes = np.union1d(touched(sampling), touched(lattice[wanted]))
+    nodes = np.union1d(sampling.touched(), touched(lattice[wanted]))
     q = _Wavefields(freq, len(rows), columns, nodes, wanted)
     on_lattice, patches = q.at(lattice[wanted], wanted), []
     if not np.isfinite(on_lattice).all():
@@ -147,9 +169,14 @@ def _filter(spread: Spread, receivers: Real, samples: Complex, wavelength: float
     return Patch(spread, patterns[:, kept] * np.sqrt(power[kept]), power[kept])
 
 
+def tile_size(receivers: int) -> int:
+    """For a spread of so many. A tile's patterns take memory like its square."""
+    return int(np.clip(_FILTER_ENTRIES // max(receivers, 1), *_TILES))
+
+
 def _as_filter(freq: Acquisition, green: Green) -> Modes:
     """From the data of a few sources that are white noise throughout the mesh."""
-    size, sampling = freq.engine.mesh.size, freq.sampling.matrix
+    size, sampling = freq.engine.mesh.size, freq.sampling
 
     def waves(numbers: Index, nodes: Index) -> Complex:
         sources = np.empty((size, len(numbers)), complex)
@@ -158,10 +185,11 @@ def _as_filter(freq: Acquisition, green: Green) -> Modes:
         return green.solver.solve(sources, wanted=nodes)
 
     numbers = np.arange(FILTER_SAMPLES)
-    samples = _Wavefields(freq, FILTER_SAMPLES, waves, touched(sampling), numbers)
+    samples = _Wavefields(freq, FILTER_SAMPLES, waves, sampling.touched(), numbers)
     patches = []
     for spread in spreads_of(freq):
-        for number, columns in enumerate(tiles(freq.local.receivers[spread.stations], TILE)):
+        points = freq.local.receivers[spread.stations]
+        for number, columns in enumerate(tiles(points, tile_size(len(points)))):
             tile = spread.tile(number, columns)
             data = samples.at(sampling[tile.stations], numbers)
             patches.append(

@@ -83,8 +83,7 @@ class Screen:
 
     def __init__(self, spectra: Spectra, unit: Complex, modes: list[Modes], used: Mask) -> None:
         self.spectra, self.used = spectra, used
-        self.shot = spectra.survey.shot[spectra.span]
-        self.receiver = spectra.survey.receiver[spectra.span]
+        self.shot, self.receiver = spectra.listed.shot, spectra.listed.receiver
         self._predictors = [
             _Predictor(spectra.select([row]), unit[row], modes[row], used)
             for row in range(len(modes))

@@ -32,7 +32,7 @@ def find_outliers(screen: Screen) -> None:
             if found[gather.traces].any():
                 own = surprise[gather.traces]
                 found[gather.traces] &= own >= own[gather.neighbours[:, :_ACCUSED]].max(axis=1)
-        if not spectra.joined(found).any():
+        if not any(spectra.ranks.gather(found.any())):
             return
         screen.bad |= found
     screen.predict()
@@ -55,7 +55,8 @@ def spare_scatterers(screen: Screen) -> None:
     if not len(bad):
         return
     steps = spectra.joined(np.array([spacing(gather.receivers) for gather in spectra.gathers]))
-    shot, receiver = survey.shot[bad], survey.receiver[bad]
+    faulty = survey.where(bad)
+    shot, receiver = faulty.shot, faulty.receiver
     places = np.hstack(
         [
             survey.sources[shot] / (spacing(survey.sources) or 1.0),

@@ -20,7 +20,7 @@ LOW, HIGH = 1990.0, 2100.0
 def algorithm_one(freq, first, second, iterations):
     """`first` and `second` are the dual step lengths before and after each model step."""
     mesh, operator, d = freq.engine.mesh, freq.operator, freq.data.reshape(3, -1).T
-    p_matrix, b = freq.with_mass(freq.sampling.matrix), freq.points.toarray().T
+    p_matrix, b = freq.with_mass(freq.sampling[:]), freq.points.toarray().T
     nz, nx = mesh.grid.shape
     e = sp.csr_array(np.array([mesh.extend(unit.reshape(nz, nx)) for unit in np.eye(nz * nx)]).T)
     down, across = (sp.diags([np.r_[-np.ones(n - 1), 0], np.ones(n - 1)], [0, 1]) for n in (nz, nx))

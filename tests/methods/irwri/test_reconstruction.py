@@ -36,7 +36,7 @@ def reconstruct(mesh, observed, form, exact=False):
 def dense(freq, m, dual, shot, estimate):
     """u and the wavelet, from [P B, c; √λ A, √λ δ] [w; wavelet] ≈ [d; √λ dual]."""
     live, root = freq.local.shot == shot, np.sqrt(PENALTY)
-    sampling = freq.with_mass(freq.sampling.matrix).toarray()[freq.local.receiver[live]]
+    sampling = freq.with_mass(freq.sampling[:]).toarray()[freq.local.receiver[live]]
     left = np.vstack([sampling, root * freq.operator.matrix(m).sparse().toarray()])
     source = np.concatenate([freq.correction[live], -root * freq.points[[shot]].toarray()[0]])
     right = np.concatenate([freq.data[live], root * dual[shot]])

@@ -52,7 +52,7 @@ def posed(survey, free_surface=False, exact=False):
     with engine_for(mesh, exact=exact) as engine:
         (freq,) = observed.slices(engine)
         m = np.full(mesh.size, 2000.0**-2)
-        sampling = freq.with_mass(freq.sampling.matrix).toarray()
+        sampling = freq.with_mass(freq.sampling[:]).toarray()
         rows = splu(freq.operator.matrix(m).sparse().tocsc()).solve(sampling.T.copy(), "T").T
         yield freq, m, rows[freq.local.receiver]
 
