@@ -1,5 +1,5 @@
-"""3D: the salt example, the solvers on a smaller one, a large job against its projection, and the
-job that NODES_JOB names against release 27453d9."""
+"""3D: the salt example, the solvers on a smaller one, two large jobs against their projections,
+and the job that NODES_JOB names against release 27453d9."""
 
 import json
 import os
@@ -33,6 +33,22 @@ stage = [{ method = "fwi", frequencies = [5.0], iterations = 8 }]
 [survey]
 sources = { x = { first = 300.0, step = 750.0, count = 6 }, y = { first = 300.0, step = 750.0, count = 6 }, z = 200.0, carpet = true }
 receivers = { x = { first = 50.0, step = 150.0, count = 29 }, y = { first = 50.0, step = 150.0, count = 29 }, z = 10.0, carpet = true }
+"""  # noqa: E501
+
+
+SURVEY = """grid = { dx = 50.0, dy = 50.0, dz = 50.0, nx = 60, ny = 60, nz = 16, free_surface = true }
+data = { path = "data.h5", combine = false }
+stage = [{ frequencies = [4.0], iterations = 2 }]
+solver = { name = "mumps", teams = 1, group = 4 }
+
+[model]
+start = { value = 1500.0, gradient = 0.6 }
+true = { value = 1500.0, gradient = 0.65 }
+bounds = [1500.0, 4000.0]
+
+[survey]
+sources = { x = { first = 20.0, last = 2930.0, count = 400 }, y = { first = 20.0, last = 2930.0, count = 250 }, z = 10.0, carpet = true }
+receivers = { x = { first = 220.0, step = 500.0, count = 6 }, y = { first = 320.0, step = 750.0, count = 4 }, z = 180.0, carpet = true }
 """  # noqa: E501
 
 
@@ -106,15 +122,39 @@ def large() -> list[dict]:
     return [timed("large", bench.ROOT, job), projected]
 
 
+def survey() -> list[dict]:
+    """24 nodes and 100,000 shots on four ranks, which hold them as they would a huge survey."""
+    folder = bench.fresh("survey-job")
+    job, planned = folder / "job.toml", folder / "planned.toml"
+    job.write_text(SURVEY)
+    planned.write_text(SURVEY.replace('path = "data.h5", ', "").replace('name = "mumps", ', ""))
+    bench.command(bench.ROOT, "model", planned, "--output", folder / "data.h5")
+    line = [sys.executable, "-m", "parwri", "check", str(job), "--ranks", "4"]
+    said = subprocess.check_output(line, env=bench.ENVIRONMENT, text=True)
+    measured = bench.in_process(__file__, "--peak", job, ranks=4)
+    return [measured | {"check (GB)": float(re.findall(r"rank: ([\d.]+)", said)[0])}]
+
+
+def peak(job: str) -> None:
+    comm = world()
+    parwri.invert(job, output=comm.on_root(lambda: bench.fresh("survey")), comm=comm.mpi)
+    most = max(comm.gather(bench.peak_bytes()))
+    if comm.rank == 0:
+        print(json.dumps({"peak (GB)": most / 1e9}))
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
         run(sys.argv[2])
+    elif sys.argv[1:2] == ["--peak"]:
+        peak(sys.argv[2])
     else:
         worker = partial(bench.in_process, __file__, "--worker")
         studies = {
             "salt": salt,
             "nodes": nodes,
             "large": large,
+            "survey": survey,
             "options": lambda: [worker(name) for name in VARIANTS],
         }
         bench.main(__doc__, studies)

@@ -119,7 +119,7 @@ def test_held_out_shots_are_scored_but_do_not_steer():
 def test_tv_comes_to_favour_layers_where_the_model_has_them():
     z, x = np.indices((20, 30))
     start = Medium((2000 + 50 * np.sin(z) + 5 * np.sin(x)) ** -2, None, None)
-    tv = MeasuredTV(Domain((1, 1)), 25.0, 2000.0 + 0 * z, start, z >= 0)
+    tv = MeasuredTV(Domain((1, 1)), 25.0, replace(start, m=2000.0**-2 + 0 * z), start, z >= 0)
     assert tv.domain.spacing == pytest.approx((10**0.5, 10**-0.5), rel=0.05)
 
 

@@ -49,8 +49,9 @@ def test_a_restored_optimizer_continues_exactly(make, bregman):
     for _ in range(5):
         first.step()
     second.restore({name: np.array(x) for name, x in first.state().items()})
-    if isinstance(first, StructuredLBFGS):
-        second.restore_rows(lambda name, rows: first.rows()[name][1][rows])
+    saved, restored = (getattr(each, "optimizer", each) for each in (first, second))
+    if isinstance(saved, StructuredLBFGS):
+        restored.restore_rows(lambda name, rows: saved.rows()[name][1][rows])
     for _ in range(5):
         first.step(), second.step()
     assert np.array_equal(first.state()["x"], second.state()["x"])
