@@ -9,7 +9,7 @@ from parwri.errors import InputError, RunError, Stopped
 from parwri.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from parwri.api import Data, Traces, invert, load_result, simulate
+    from parwri.api import Data, Traces, invert, least_squares, load_result, simulate
     from parwri.result import Result
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "Traces",
     "__version__",
     "invert",
+    "least_squares",
     "load_result",
     "simulate",
 ]

@@ -1,6 +1,6 @@
 """The Python API: the same jobs as on the command line, with arrays in place of files."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from parwri.data import Data, Traces, data_of
 from parwri.display import Display
 from parwri.errors import InputError
+from parwri.fitting import LeastSquares
 from parwri.inputs.problem import Problem, prepare
 from parwri.inversion import run
 from parwri.inversion.restart.stopping import Stopper
@@ -15,15 +16,27 @@ from parwri.io.native.result import read_result
 from parwri.modelling.simulate import as_list, simulate_spectra
 from parwri.parallel.comm import Comm
 from parwri.parallel.sharing import Sharing, led_by_root
-from parwri.result import Result
+from parwri.result import Callback, Result
 
-__all__ = ["Data", "Result", "Traces", "invert", "load_result", "simulate"]
+__all__ = ["Data", "Result", "Traces", "invert", "least_squares", "load_result", "simulate"]
 
 Job = Mapping[str, Any] | str | PathLike[str]
 
 
 def _job(job: Job) -> Path | Mapping[str, Any]:
     return job if isinstance(job, Mapping) else Path(job)
+
+
+def _problem(
+    job: Job, data: Data | Traces | None, world: Comm, settings: Sequence[str] = ()
+) -> Problem:
+    def read(sharing: Sharing) -> Problem:
+        if not isinstance(data, Data | Traces | None):
+            raise InputError("`data` must be a `parwri.Data` or a `parwri.Traces`")
+        source = data._source() if data else None
+        return prepare(_job(job), inverting=True, settings=settings, source=source, sharing=sharing)
+
+    return led_by_root(world, read)
 
 
 def simulate(job: Job, *, comm: Any = None) -> Data:
@@ -45,29 +58,36 @@ def invert(
     resume: bool = False,
     comm: Any = None,
     verbose: bool = False,
+    callback: Callback | None = None,
 ) -> Result:
     """Run the job's stages on `data`, or else on the job's own data.
 
     Files and checkpoints are written only where `output` or `run.output` names a folder.
+    `callback(row, velocity)` is called on all ranks after each iteration, those of tries too.
     Raises InputError for a bad job, and Stopped where `run.wall_time` ends the run early.
     """
     world = Comm(comm)
-
-    def read(sharing: Sharing) -> Problem:
-        source = data._source() if data else None
-        return prepare(_job(job), inverting=True, source=source, sharing=sharing)
-
-    problem = led_by_root(world, read)
+    if callback is not None and not callable(callback):
+        raise InputError("`callback` must be a function of a row and a velocity")
+    problem = _problem(job, data, world)
     folder = output or problem.job.run.output
     if resume and folder is None:
         raise InputError("`resume` needs an output folder")
     display = Display(verbose and world.rank == 0)
     try:
-        return run.invert(
-            problem, world, display, Stopper(), None if folder is None else Path(folder), resume
-        )
+        path = None if folder is None else Path(folder)
+        return run.invert(problem, world, display, Stopper(), path, resume, callback)
     finally:
         display.close()
+
+
+def least_squares(job: Job, data: Data | Traces | None = None, *, comm: Any = None) -> LeastSquares:
+    """The misfit of `data`, or of the job's own, at all frequencies of its stages."""
+    world = Comm(comm)
+    problem = _problem(job, data, world, ['solver.precision="double"'])
+    if not problem.schedule:
+        raise InputError(f"{problem.name}: stage: none has frequencies")
+    return LeastSquares(problem, world)
 
 
 def load_result(path: str | PathLike[str]) -> Result:

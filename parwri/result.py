@@ -1,6 +1,6 @@
 """What an inversion produces."""
 
-from collections.abc import MutableMapping
+from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ from parwri.arrays import Array, Real
 from parwri.tables import LazyArrays, PairTable, suits_a_table
 
 Row = dict[str, Any]
+Callback = Callable[[Row, Real], object]  # takes an iteration's row and its velocity
 MOST_LISTED = 2**23  # traces in a result, which every rank holds
 # The datasets with a row for each source and a column for each receiver: the list of traces that
 # each is made from, and what it holds where there is no trace.

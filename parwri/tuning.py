@@ -54,6 +54,13 @@ SPARE = 0.5
 # The standard errors by which one model must beat another.
 BEATS = 2.0
 
+# ---- Time-lapse
+
+# TV's weight on the change, over the rms of the one that would just hold the false pull.
+LAPSE_TV = 1.0
+# The change's own `TV_EPSILON`, since one of a tenth of a per cent matters.
+LAPSE_EPSILON = 5e-4
+
 # ---- Traveltime tomography
 
 # The prior's weight falls by this factor at each step, slowly enough for the rays to follow.

@@ -328,3 +328,29 @@ def carpet_job(**stage):
         "receivers": {"x": nodes, "y": nodes, "z": 160.0, "carpet": True},
     }
     return job | {"run": {"figures": False, "report": False}}
+
+
+def lapse_jobs(folder):
+    """Beds under water, 600 × 1000 m, and a monitor for the baseline that is to lie in `folder`.
+
+    Its shots have moved, and a lens is 5% slower. Both have 20 dB of noise.
+    """
+    z, x = 25.0 * np.indices((25, 41))
+    start = np.where(z < 90, 1500.0, 1800 + 0.8 * z)
+    true = start * (1 + 0.05 * (z > 90) * np.sin(z / 45 + x / 300))
+    lens = np.hypot((x - 500) / 130, (z - 300) / 45) < 1
+
+    def job(velocity, first, seed, **models):
+        return {
+            "grid": {"dx": 25.0, "dz": 25.0, "pml": 6},
+            "model": {"start": start, "true": velocity, "sea_floor": 90.0, **models},
+            "survey": {
+                "sources": {"x": {"first": first, "step": 75.0, "count": 12}, "z": 25.0},
+                "receivers": {"x": {"first": 12.0, "step": 25.0, "count": 40}, "z": 50.0},
+            },
+            "synthetic": {"snr": 20.0, "seed": seed},
+            "stage": [{"frequencies": [6.0, 9.0, 12.0], "iterations": 12}],
+            "run": {"figures": False, "report": False},
+        }
+
+    return job(true, 60.0, 1), job(true * (1 - 0.05 * lens), 95.0, 2, baseline=str(folder))

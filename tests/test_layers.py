@@ -19,6 +19,7 @@ LAYERS = [
     ["planning", "proposal"],
     ["modelling", "data"],
     ["inversion"],
+    ["fitting"],
     ["cli", "api", "optimize", "complex_tv"],
     ["__init__", "__main__"],
 ]

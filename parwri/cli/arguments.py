@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
@@ -28,6 +29,34 @@ def _positive(text: str) -> float:
 
 def _path(text: str) -> Path:
     return Path(text).expanduser()
+
+
+def _add_products(command: Callable[[str, str, bool], argparse.ArgumentParser]) -> None:
+    predict = command("predict", "write the traces that a result predicts", False)
+    image = command("image", "migrate the data in a result's model", False)
+    for sub, formats in ((predict, ".sgy or .su"), (image, "in any format of a model")):
+        sub.add_argument("result", type=_path, metavar="RESULT", help="result.h5, or its folder")
+        sub.add_argument("--output", type=_path, required=True, metavar="FILE", help=formats)
+        sub.add_argument(
+            "--band",
+            type=_positive,
+            nargs=2,
+            metavar=("LOW", "HIGH"),
+            help="in Hz; default: the inverted one",
+        )
+        sub.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE", help="override a job key"
+        )
+    predict.add_argument(
+        "--shots", type=_count, nargs="+", metavar="N", help="from 1, as in the log; default: all"
+    )
+    predict.add_argument(
+        "--residual", action="store_true", help="recorded minus predicted, in the band"
+    )
+    predict.add_argument("--wavelet", type=_path, metavar="CSV", help="write the wavelet too")
+    image.add_argument("--model", choices=("result", "start"), default="result")
+    image.add_argument("--gathers", type=_path, metavar="H5", help="write the offset gathers too")
+    image.add_argument("--figure", type=_path, metavar="PNG", help="draw the image and its gathers")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -84,6 +113,8 @@ def parser() -> argparse.ArgumentParser:
         metavar="N",
         help="refuse the job unless N ranks fit in this node",
     )
+
+    _add_products(command)
 
     info = command("info", "describe a job's survey, or a trace, data, model or result file", False)
     info.add_argument("file", type=_path, metavar="FILE", help="or a quoted glob of trace files")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from parwri.arrays import Real
 from parwri.errors import InputError
 from parwri.inputs.models.load import (
     Lengths,
@@ -23,18 +24,19 @@ from parwri.io.models.formats import (
     write_model,
     written_format,
 )
-from parwri.io.models.hdf5 import dataset_name
-from parwri.io.models.stored import trace_order
+from parwri.io.models.stored import Labels, trace_order
 from parwri.io.models.xdmf import write_xdmf
 from parwri.io.traces.segy import SUFFIXES, open_traces
-from parwri.io.traces.write import convert_traces
+from parwri.io.traces.write import copy_traces
 from parwri.job.load import model_table
 from parwri.job.model import ModelTable
 from parwri.modelling.simulate import check_target
+from parwri.physics.frame import MapFrame
 from parwri.physics.grid import Grid
 
 
-def _check_target(target: Path, format: str) -> None:
+def check_model_target(target: Path) -> None:
+    format = written_format(target)
     for path in (target, *([target.with_suffix(".xdmf")] if format == "hdf5" else [])):
         if os.path.lexists(path):
             raise InputError(f"{path} exists; remove it or choose another name")
@@ -44,17 +46,28 @@ def _check_target(target: Path, format: str) -> None:
         raise InputError(f"{target}: the folder {target.parent} is not writable")
 
 
+def export(target: Path, values: Real, labels: Labels) -> None:
+    """With a file for ParaView beside one in HDF5."""
+    write_model(target, values, labels)
+    if written_format(target) != "hdf5" or labels.grid is None:
+        return
+    if ":" in target.name:
+        print(f"warning: XDMF cannot name a file with a colon, so {target} has none for ParaView")
+    else:
+        write_xdmf(target, labels.grid, [labels.name])
+
+
 def convert_model(
     spec: ModelTable, target: str | Path, spacing: Lengths | None = None
 ) -> dict[str, Any]:
     """Write the model in the format of `target`'s suffix, resampled to `spacing` (m) if given.
 
     Values of a known unit become m/s or α; others are copied. Returns the model table with which
-    a job reads the new file.
+    a job reads the new file, or none for points on the map.
     """
     source, target = Path(str(spec.path)), Path(target)
     format = written_format(target)
-    _check_target(target, format)
+    check_model_target(target)
     stored = open_file(spec)
     ndim = len(stored.shape)
     if ndim not in (2, 3):
@@ -73,12 +86,10 @@ def convert_model(
     quantity: Quantity = next((name for name in UNITS if given in UNITS[name]), "number")
     unit = next(iter(UNITS[quantity]), None)
     values = load_model(spec.model_copy(update={"dataset": stored.dataset}), grid, quantity)
-    write_model(target, values, grid if own_spacing else None, unit)
-    if format == "hdf5" and own_spacing and ":" in target.name:
-        print(f"warning: XDMF cannot name a file with a colon, so {target} has none for ParaView")
-    elif format == "hdf5" and own_spacing:
-        write_xdmf(target, grid, [dataset_name(unit)])
+    export(target, values, Labels(grid if own_spacing else None, unit, stored.frame))
 
+    if format == "points" and stored.frame not in (None, MapFrame()):
+        return {}
     table: dict[str, Any] = {"path": str(target)}
     if format == "raw":
         table |= {"shape": list(grid.shape), "order": trace_order(ndim)}
@@ -89,12 +100,14 @@ def convert_model(
 
 def command(arguments: Namespace) -> None:
     source, target = arguments.source, arguments.target
+    if source.is_dir():
+        source /= "result.h5"
     table = model_table(source, arguments.set)
     as_model = arguments.spacing or table.model_fields_set - {"path", "byte_order"}
     if holds_traces(source) and target.suffix.lower() in SUFFIXES and not as_model:
         file = open_traces(source, dt=arguments.dt, byte_order=table.byte_order)
         check_target(target, SUFFIXES)
-        for warning in convert_traces(file, target, arguments.byte_order):
+        for warning in copy_traces([file], target, arguments.byte_order):
             print(f"warning: {warning}")
         print(f"wrote {file.count} traces to {target}")
         return
@@ -102,4 +115,4 @@ def command(arguments: Namespace) -> None:
     listed = ", ".join(
         f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()
     )
-    print(f"wrote {target}; a job reads it with {{ {listed} }}")
+    print(f"wrote {target}" + (f"; a job reads it with {{ {listed} }}" if keys else ""))

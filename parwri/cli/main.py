@@ -14,6 +14,7 @@ from parwri.inversion.restart.stopping import Stopper
 from parwri.parallel.resources import THREAD_VARIABLES, requested_threads
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
+_ON_ALL_RANKS = (["run"], ["model"], ["check"], ["predict"], ["image"])
 
 
 def _say(error: BaseException) -> None:
@@ -32,7 +33,7 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
     try:
         # `init` and `info` need no MPI unless a launcher has started several ranks.
         shared = argv[:1] in (["init"], ["info"])
-        if argv[:1] in (["run"], ["model"], ["check"]) or (shared and launched()[0] > 1):
+        if argv[:1] in _ON_ALL_RANKS or (shared and launched()[0] > 1):
             comm = world()
             first = first if comm.size == 1 else comm.rank == 0
         elif not first:  # the other commands are one process's work, and need no MPI
@@ -43,6 +44,10 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
             from parwri.cli import jobs
 
             getattr(jobs, arguments.command)(arguments, comm, stopper)
+        elif "result" in arguments:
+            from parwri.cli import products
+
+            getattr(products, arguments.command)(arguments, comm)
         else:
             tool = importlib.import_module(f"parwri.cli.{arguments.command}")
             if shared:

@@ -7,7 +7,9 @@ import numpy as np
 
 from parwri.cli.survey import draw_shot, is_job
 from parwri.errors import InputError
+from parwri.inversion.ending.files import write_page
 from parwri.io.models.formats import holds_traces
+from parwri.io.native.hdf5 import stored_job
 from parwri.io.native.result import read_result
 from parwri.io.traces.segy import open_traces
 from parwri.modelling.simulate import check_target
@@ -71,6 +73,8 @@ def command(arguments: Namespace) -> None:
         result, folder = read_result(paths[0]), arguments.output or paths[0].parent
         folder.mkdir(parents=True, exist_ok=True)
         written = write_figures(result, folder)
+        pictures = {path.stem: path.read_bytes() for path in written}
+        written.append(write_page(folder, result, stored_job(paths[0]), pictures))
     else:
         raise InputError("plot takes one result, one job, or trace files alone")
     print("wrote", ", ".join(map(str, written)))

@@ -1,9 +1,9 @@
 """A job with its files read and checked. Nothing here solves anything."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,16 @@ from parwri.errors import Faults, InputError
 from parwri.inputs import survey as surveys
 from parwri.inputs.checks import check_resolution, check_stages
 from parwri.inputs.earth import Earth, build_earth, job_grid
+from parwri.inputs.finished import open_finished
 from parwri.inputs.land import place_stations, read_surface
 from parwri.inputs.marine import likely_floor, marine_warnings, read_sea_floor
 from parwri.inputs.picks import read_picks
 from parwri.inputs.schedule import Batch, batches, needed
 from parwri.inputs.sensors import with_sensors
+from parwri.inputs.time_lapse import monitor_job, with_changing_water
 from parwri.inputs.traces.editing import as_stated
 from parwri.inputs.traces.geometry import Recording, scan
+from parwri.inputs.wells import read_wells
 from parwri.io.native.data import DataFile, open_data
 from parwri.io.native.hdf5 import kind_of, stored_job
 from parwri.io.text.files import read_text
@@ -31,6 +34,7 @@ from parwri.methods.signature import Signature
 from parwri.methods.tomography.picks import Picks
 from parwri.parallel.sharing import Sharing, unshared
 from parwri.physics.combining import CELLS
+from parwri.physics.frame import MapFrame
 from parwri.physics.gathers import find_frequency
 from parwri.physics.grid import Grid
 from parwri.physics.records import Records, StoredSpectra
@@ -39,9 +43,18 @@ from parwri.physics.surface import Surface
 from parwri.physics.survey import Survey
 from parwri.physics.transform import check_nyquist
 from parwri.physics.wavelet import Wavelet
+from parwri.physics.well import Well
+from parwri.result import Result
 
 # None: the data are to be modelled in the true model.
 Source = StoredSpectra | Records | Recording | None
+
+
+class Baseline(NamedTuple):
+    """The earlier survey of a time-lapse job, and its result."""
+
+    problem: "Problem"
+    result: Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +80,13 @@ class Problem:
     pick_delay: float = 0.0
     misfit: str = "l2"  # for the stages that leave it open
     straying: bool = False  # the amplitudes, from the start's
+    wells: Sequence[Well] = ()
+    baseline: Baseline | None = None
+
+    @property
+    def frame(self) -> MapFrame | None:
+        """Where the grid lies on the map, which only shot records tell."""
+        return self.source.frame if isinstance(self.source, Recording) else None
 
     @property
     def screened(self) -> bool:
@@ -203,6 +223,8 @@ def _build(
     recorded = source is not None or job.data.path is not None
     if source is not None and job.data.path is not None:
         faults.add("data", "data were passed in memory too: give one or the other")
+    if job.data.path is None and job.data.trace_keys and not isinstance(source, Records):
+        faults.add("data", f"`path` is required for `{job.data.trace_keys[0]}`")
     if job.model.start is None and inverting:
         faults.add("model.start", "is required")
     if job.model.true is None and not (
@@ -258,7 +280,10 @@ def _build(
             with faults.at("survey.wavelet" if inverting else "synthetic.wavelet"):
                 surveys.check_wavelets(survey, signature.wavelet, true_wavelet)
             notes += surveys.broadside_warnings(survey, inverting)
+    wells: list[Well] = []
     if earth is not None and inverting:
+        frame = source.frame if isinstance(source, Recording) else None
+        wells, earth = read_wells(job, earth, frame, faults, notes)
         if not job.has_tomography:  # or it waits for the tomogram
             check_resolution(job, earth, not recorded, faults, notes)
         check_stages(job, earth, survey, signature, faults, notes)
@@ -285,6 +310,30 @@ def _build(
         picks,
         likely,
         unpicked,
+        wells=wells,
+    )
+
+
+def _monitor(job: Job, name: str, source: Source, faults: Faults, sharing: Sharing) -> Problem:
+    assert job.model.baseline is not None
+    baseline = None
+    with faults.at("model.baseline"):
+        result, tables, _ = open_finished(Path(job.model.baseline))
+        if job.model.baseline_data is not None:
+            tables["data"]["path"] = job.model.baseline_data
+        old = prepare(tables, inverting=True, sharing=sharing, name="its job")
+        _check_frequencies(old.source, needed(batches(job.stage)))
+        baseline = Baseline(old, result)
+    faults.raise_any()
+    assert baseline is not None
+    job, notes = monitor_job(job, old.job, result, faults)
+    problem = _build(job, name, True, source, faults, sharing)
+    return replace(
+        problem,
+        earth=with_changing_water(problem.earth),
+        notes=[*notes, *problem.notes],
+        pick_delay=float(result.arrays.get("tomography/delay", 0.0)),
+        baseline=baseline,
     )
 
 
@@ -295,19 +344,22 @@ def prepare(
     settings: Sequence[str] = (),
     source: Source = None,
     sharing: Sharing = unshared,
+    name: str = "job",
 ) -> Problem:
     """Read and check a job file, the job of a result, or tables in memory.
 
     All faults are reported together. By `sharing`, other ranks may help to read the headers.
     """
     faults = Faults()
-    name = str(job) if isinstance(job, Path) else "job"
+    name = str(job) if isinstance(job, Path) else name
     if isinstance(job, Path) and kind_of(job) == "result":
         job = stored_job(job)
     text = read_text(job) if isinstance(job, Path) else ""
     try:
         tree, folder = (parse(text), job.parent) if isinstance(job, Path) else (job, Path())
         valid = validate(tree, folder, settings, faults)
+        if inverting and valid.model.baseline is not None:
+            return _monitor(valid, name, source, faults, sharing)
         return _build(valid, name, inverting, source, faults, sharing)
     except InputError as error:
         raise InputError(*(f"{name}: {fault}" for fault in error.faults)) from None

@@ -7,7 +7,7 @@ import numpy as np
 from parwri.arrays import Mask, Real
 from parwri.errors import Faults, InputError
 from parwri.inputs.land import at_depth
-from parwri.io.text.tables import axes_named, read_positions, read_wavelet
+from parwri.io.text.tables import axes_named, read_positions, read_wavelet, wavelet_of
 from parwri.job import survey as spec
 from parwri.methods.signature import Signature
 from parwri.physics.grid import Grid, describe_extent
@@ -183,4 +183,7 @@ def signature(table: spec.WaveletTable) -> Signature:
         return Signature(wavelet=Ricker(table.ricker, delay))
     if table.path:
         return Signature(wavelet=Sampled(*read_wavelet(table.path, table.each)))
+    if table.samples:
+        rows = np.array(table.samples)
+        return Signature(wavelet=Sampled(*wavelet_of(rows, rows.shape[1] > 2, "the samples")))
     return Signature(table.estimate or "nothing")

@@ -16,7 +16,7 @@ from parwri.inversion.batches import guard
 from parwri.inversion.batches.band import Bands
 from parwri.inversion.batches.contest import Contest, Outcome
 from parwri.inversion.batches.judge import Judge
-from parwri.inversion.batches.setup import BatchRun, Setup
+from parwri.inversion.batches.setup import BatchRun, Earlier, Setup
 from parwri.inversion.batches.trials import Attempt, Trial
 from parwri.inversion.data.preparation import PreparedData
 from parwri.inversion.ending.doubt import with_rivals
@@ -28,8 +28,9 @@ from parwri.inversion.setting.measuring import measure_setting
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.methods.irwri.method import IRWRI
 from parwri.planning.cluster import Cluster
-from parwri.planning.plan import plan_batch, plan_batches
+from parwri.planning.plan import BatchPlan, plan_alike, plan_batch, plan_batches
 from parwri.planning.tries import Allowance
+from parwri.result import Callback
 from parwri.timing import clock
 
 _IRWRI = ("extended", "retry")
@@ -46,9 +47,10 @@ class Inversion:
         saver: Saver,
         checkpoint: Checkpoint | None,
         fallbacks: Fallbacks,
+        callback: Callback | None = None,
     ) -> None:
         self._problem, self._cluster, self._spectra = data.problem, cluster, data.fitted
-        self._noise = data.stated_noise
+        self._noise, self._baseline, self._callback = data.stated_noise, data.baseline, callback
         self._saver, self._resumed, self._world = saver, checkpoint, cluster.world
         problem = settled(data.problem, data.measurement.setting)
         plans = plan_batches(problem, data.fitted.survey)
@@ -141,7 +143,20 @@ class Inversion:
             plan.stage.offset_weight,
             plan.stage.early,
         )
-        return BatchRun(plan, bands, limits, self._noise, problem.job.run.guard, problem.picks)
+        baseline = self._earlier(problem, plan, bands)
+        guarded = problem.job.run.guard
+        return BatchRun(plan, bands, limits, self._noise, guarded, problem.picks, baseline)
+
+    def _earlier(self, problem: Problem, plan: BatchPlan, bands: Bands) -> Earlier | None:
+        if self._baseline is None:
+            return None
+        start, spectra = problem.earth.start, self._baseline.spectra
+        bands = bands.starting(start, bands.misfit)
+        return Earlier(
+            plan_alike(problem, plan.reduced, spectra.survey),
+            replace(bands, spectra=spectra, signature=self._baseline.signature),
+            self.progress.kept.get("lapse/drift", 0 * start.m),
+        )
 
     def _forget_unfinished(self) -> None:
         """An interrupted attempt that the resumed job does not make."""
@@ -214,6 +229,9 @@ class Inversion:
                 met = run.met(setup, report, progress.iteration)
             progress.iteration += 1
             self._ledger.stepped(run.plan, method, report, span.start + progress.iteration)
+            if self._callback is not None:
+                row = self._world.broadcast(dict(progress.history[-1]))
+                self._callback(row, method.result(exact=False).velocity)
             if stop := self._world.broadcast("tolerance" if met else report.stop):
                 return stop
             if progress.iteration < len(span):

@@ -2,43 +2,46 @@
 
 import time
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from parwri.errors import InputError, RunError, Stopped
+from parwri.errors import InputError, Stopped
 from parwri.inputs.picks import draw_picks, write_picks
 from parwri.inputs.problem import Problem
+from parwri.inputs.setting import settled
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.picking import Picked, pick_first_breaks
 from parwri.inversion.data.preparation import prepare_data
-from parwri.inversion.ending.outcome import conclude
+from parwri.inversion.ending.files import write_interim_page, write_outputs
+from parwri.inversion.ending.outcome import conclude, interim, located
 from parwri.inversion.fallbacks import Fallbacks
 from parwri.inversion.ledger import WARNING, Observer
 from parwri.inversion.loop import Inversion
+from parwri.inversion.products.finished import Finished, frequencies_of
+from parwri.inversion.products.traces import sample_gather, shows_a_gather
 from parwri.inversion.restart.saving import Saver
 from parwri.inversion.restart.stopping import Stopper
 from parwri.inversion.summary import describe_solves, summarize
 from parwri.inversion.tomography import FirstStage, after, joined, tomography
-from parwri.io.models.xdmf import write_xdmf
 from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
 from parwri.io.native.folder import claiming
-from parwri.io.native.result import write_history, write_result
 from parwri.parallel.comm import Comm
+from parwri.physics import well
+from parwri.physics.grid import Grid
 from parwri.physics.records import Records
 from parwri.planning.cluster import Cluster, assemble
-from parwri.result import Result, Row, describe_row, model_error
+from parwri.result import Callback, Result, Row, describe_row, model_error
 from parwri.timing import TASKS, clock
 from parwri.version import VERSION
-
-_MOST_FIGURES = 7  # further ranks need not load matplotlib
 
 
 class _Journal:
     """Passes everything on, and appends it to the run's log file if there is one."""
 
-    def __init__(self, observer: Observer, path: Path | None) -> None:
-        self._observer, self._path = observer, path
+    def __init__(self, observer: Observer, path: Path | None, callback: Callback | None) -> None:
+        self._observer, self._path, self.callback = observer, path, callback
         self.warnings: list[str] = []
 
     def _write(self, line: str) -> None:
@@ -60,32 +63,6 @@ class _Journal:
         self._observer.iteration(row, done)
 
 
-def _write_files(problem: Problem, result: Result, folder: Path) -> None:
-    write_result(folder / "result.h5", result, problem.resolved)
-    write_history(folder / "history.csv", result.history)
-    write_xdmf(
-        folder / "result.h5",
-        problem.earth.grid,
-        ["velocity", *["alpha"] * (result.alpha is not None)],
-    )
-
-
-def _write_outputs(problem: Problem, result: Result, folder: Path, world: Comm) -> None:
-    """This rank's share. The figures go round from rank 1, while rank 0 writes the result."""
-    turn = (world.rank - 1) % world.size
-    try:
-        if world.rank == 0:
-            _write_files(problem, result, folder)
-        if problem.job.run.figures and turn < _MOST_FIGURES:
-            from parwri.plot.figures import write_figures
-
-            write_figures(result, folder, slice(turn, None, min(world.size, _MOST_FIGURES)))
-    except OSError as error:
-        raise RunError(
-            f"cannot write to {folder} ({error}). Free some space and run again with --resume."
-        ) from None
-
-
 def _closing_lines(result: Result) -> list[str]:
     arrays, lines = result.arrays, []
     if "fit/frequency" in arrays:
@@ -105,6 +82,10 @@ def _closing_lines(result: Result) -> list[str]:
                 for x in (arrays[f"start/{name}"], getattr(result, name))
             )
             lines.append(f"{label} error: {before:.4f} -> {after:.4f}")
+    grid = Grid(result.velocity.shape, result.spacing, result.origin)
+    for each in well.restored(arrays):
+        before, after = (each.miss(grid, x) for x in (arrays["start/velocity"], result.velocity))
+        lines.append(f"difference from well {each.name}: {before:.1%} -> {after:.1%}")
     return [
         *lines,
         (WARNING if result.verdict in result.warnings else "verdict: ") + result.verdict,
@@ -138,7 +119,7 @@ def _first_stage(
     picks = picks.with_error(problem.job.stage[0].pick_error)
     if checkpoint is not None:
         first = FirstStage.restored(checkpoint, picks, problem.earth.start.velocity)
-    first = first or tomography(problem, picks, world, journal.log)
+    first = first or tomography(problem, picks, world, journal.log, journal.callback)
     verdict, alarming = first.verdict()
     journal.log(WARNING * alarming + verdict)
     return first
@@ -159,14 +140,23 @@ def _batches(
     record, arrays = ({}, {}) if first is None else first.saved()
     record, arrays = record | data.record, arrays | data.arrays
     saver = Saver(cluster.world, folder, stopper, problem.job.run, problem.resolved, record, arrays)
-    inversion = Inversion(data, cluster, journal, saver, checkpoint, fallbacks)
+    inversion = Inversion(data, cluster, journal, saver, checkpoint, fallbacks, journal.callback)
+    progress = inversion.progress
     try:
         inversion.run()
     except Stopped as stop:
         journal.log(f"stopped by {stop}" + "; continue with --resume" * (folder is not None))
+        if folder is not None and cluster.world.rank == 0:
+            with suppress(OSError):  # the checkpoint is what counts
+                write_interim_page(problem, interim(data, progress, warnings, str(stop)), folder)
         raise
     with clock.task("report"):
-        result = conclude(data, cluster, inversion.progress, warnings)
+        result = conclude(data, cluster, progress, warnings)
+        if folder is not None and shows_a_gather(problem):
+            final = settled(problem, progress.measurement.setting)
+            final = replace(final, earth=final.earth.following(progress.medium))
+            gather = sample_gather(Finished(final, result, frequencies_of(problem)), cluster)
+            result.arrays.update(cluster.world.broadcast(gather))
     for text in fallbacks.news():
         journal.log(WARNING + text)
         result.warnings.insert(0, text)
@@ -180,6 +170,7 @@ def invert(
     stopper: Stopper,
     folder: Path | None,
     resume: bool,
+    callback: Callback | None = None,
 ) -> Result:
     """Collective. Raises Stopped after saving a run that must end early."""
     began, solved = clock.read(), clock.solves.copy()
@@ -195,7 +186,8 @@ def invert(
                 raise
             with world.agreeing():
                 checkpoint = read_checkpoint(folder)
-        journal = _Journal(observer, folder / "run.log" if folder and world.rank == 0 else None)
+        log = folder / "run.log" if folder and world.rank == 0 else None
+        journal = _Journal(observer, log, callback)
         for line in (f"parwri {VERSION}: {problem.name}", *summary):
             journal.log(line)
 
@@ -208,9 +200,10 @@ def invert(
                 later = after(first, problem, world, journal.log)
                 rest = _batches(later, cluster, checkpoint, journal, stopper, folder, first)
                 result = joined(result, rest)
+        result.arrays.update(located(problem))
         if folder is not None:
-            with clock.phase("io"), world.agreeing():
-                _write_outputs(problem, result, folder, world)
+            with clock.phase("io"):
+                write_outputs(problem, result, folder, world)
         phases = ", ".join(
             f"{name.replace('_', ' ')} {t - began[name]:.1f}" for name, t in clock.read().items()
         )

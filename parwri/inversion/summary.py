@@ -24,8 +24,10 @@ def _count(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape))
 
 
-def _method(index: int, stage: Stage) -> str:
+def _method(index: int, stage: Stage, time_lapse: bool) -> str:
     """And what selected it."""
+    if time_lapse:
+        return f"stage {index + 1}: both surveys at once, with TV on the change"
     if stage.runs == "auto":
         return f"stage {index + 1}: the default method, which tries several ways and judges them"
     if stage.method != "auto":
@@ -136,7 +138,10 @@ def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> lis
         f"{points_per_wavelength(grid, v.min(), max(frequencies)):.1f} points per wavelength "
         "in the start",
         f"solver: {cluster.backend.description}",
-        *(_method(index, stage) for index, stage in enumerate(job.stage)),
+        *(
+            _method(index, stage, problem.baseline is not None)
+            for index, stage in enumerate(job.stage)
+        ),
         *problem.notes,
     ]
     return lines + _costs(problem, planner, survey, advising)

@@ -17,7 +17,7 @@ from parwri.io.native.checkpoint import Checkpoint
 from parwri.methods.tomography.method import Tomogram, Tomography
 from parwri.methods.tomography.picks import Picks
 from parwri.parallel.comm import Comm
-from parwri.result import Result, Row, model_error
+from parwri.result import Callback, Result, Row, model_error
 
 Log = Callable[[str], None]
 _WILD = 5.0  # times the median miss, from which a pick is reported as left out
@@ -105,7 +105,9 @@ class FirstStage:
         )
 
 
-def tomography(problem: Problem, picks: Picks, world: Comm, log: Log) -> FirstStage:
+def tomography(
+    problem: Problem, picks: Picks, world: Comm, log: Log, callback: Callback | None = None
+) -> FirstStage:
     """Collective."""
     earth, stage, began = problem.earth, problem.job.stage[0], time.monotonic()
     start, history = earth.start.velocity, list[Row]()
@@ -118,6 +120,8 @@ def tomography(problem: Problem, picks: Picks, world: Comm, log: Log) -> FirstSt
             row["model_error"] = model_error(now.velocity, earth.true.velocity, earth.air)
         history.append(row | {"solves": 0, "seconds": time.monotonic() - began})
         log(f"  tomography {len(history)}: a median miss of {1e3 * now.miss:.4g} ms")
+        if callback is not None:
+            callback(dict(history[-1]), now.velocity.copy())
 
     first = method.first()
     last = method.run(first, stage.iterations, stepped)

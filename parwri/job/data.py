@@ -10,6 +10,7 @@ FOR_ANY_DATA = {
     *("path", "noise", "condition", "combine", "measure"),
     *("exclude", "weights", "component"),
 }
+_FOR_ANY_TRACES = {"mute_before", "mute_after", "window", "taper", "spreading"}
 HeaderField = Annotated[int, Strict()] | str  # first byte, or the Seismic Unix or segyio name
 
 
@@ -106,8 +107,8 @@ class DataTable(Table):
 
     @model_validator(mode="after")
     def _placed(self) -> Self:
-        if self.path is None and self.trace_keys:
-            raise ValueError(f"`path` is required for `{self.trace_keys[0]}`")
+        if self.path is None and (keys := sorted(set(self.trace_keys) - _FOR_ANY_TRACES)):
+            raise ValueError(f"`path` is required for `{keys[0]}`")
         for side in ("source", "receiver"):
             if None not in (getattr(self, f"{side}_z"), getattr(self, f"{side}_depth")):
                 raise ValueError(f"give one of `{side}_z` and `{side}_depth`")

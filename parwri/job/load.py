@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from pydantic import ValidationError
 
 from parwri.errors import Faults, InputError
@@ -17,6 +18,14 @@ from parwri.job.stage import OWN_KEYS, PICK_KEYS
 
 Tree = dict[str, Any]
 T = TypeVar("T", bound=Table)
+_PLAIN = {
+    **dict.fromkeys(("model_type", "dict_type", "model_attributes_type"), "should be a table"),
+    **dict.fromkeys(("list_type", "tuple_type"), "should be a list"),
+    "float_type": "should be a number",
+    "int_type": "should be a whole number",
+    "bool_type": "should be true or false",
+    "string_type": "should be a text",
+}
 
 
 def parse(text: str) -> Tree:
@@ -86,6 +95,8 @@ def _copy(node: Any) -> Any:
         return {key: _copy(value) for key, value in node.items()}
     if isinstance(node, list | tuple):
         return [_copy(value) for value in node]
+    if isinstance(node, np.generic):
+        return node.item()
     return str(node) if isinstance(node, Path) else node
 
 
@@ -100,6 +111,23 @@ def _locate(tree: Tree, where: Sequence[int | str]) -> tuple[str, Any]:
             continue
         key += f"[{step}]" if listed else f".{step}"
     return key.lstrip("."), holder
+
+
+def _in_plain_words(found: Any) -> str:
+    """One of pydantic's errors, whose words are about Python's types."""
+    given, cause = found["input"], found["msg"].removeprefix("Value error, ")
+    if found["type"] in _PLAIN:
+        cause = _PLAIN[found["type"]]
+    elif cause.startswith("Input should"):
+        cause = cause.removeprefix("Input ")
+    elif found["type"] in ("too_short", "too_long"):
+        return re.sub(r"^\w+ should", "should", cause).replace(" after validation", "")
+    else:
+        return "is required" if found["type"] == "missing" else cause
+    if isinstance(given, str | int | float):
+        return f"{cause}, not {given!r}"
+    kinds = {"dict": "a table", "list": "a list", "ndarray": "an array", "NoneType": "None"}
+    return f"{cause}, not {kinds.get(name := type(given).__name__, f'a {name}')}"
 
 
 def validate(
@@ -121,10 +149,7 @@ def validate(
         located = [(found, *_locate(tree, found["loc"])) for found in errors]
         for found, key, holder in located:
             missing = found["type"] == "missing"
-            cause = "is required" if missing else found["msg"].removeprefix("Value error, ")
-            if cause.startswith("Input should") and isinstance(found["input"], str | int | float):
-                cause = f"{cause.removeprefix('Input ')}, not {found['input']!r}"
-            faults.add(key or "job", cause)
+            faults.add(key or "job", _in_plain_words(found))
             optional = found["type"] == "unknown_key" or key.startswith(("stage[", "solver", "run"))
             if optional and not missing and isinstance(holder, dict):
                 holder.pop(found["loc"][-1], None)
@@ -132,7 +157,7 @@ def validate(
 
 
 def _cause(tree: Tree, error: Any) -> str:
-    return f"--set {_locate(tree, error['loc'])[0]}: {error['msg'].removeprefix('Value error, ')}"
+    return f"--set {_locate(tree, error['loc'])[0]}: {_in_plain_words(error)}"
 
 
 def _from_settings(kind: type[T], tree: Tree, settings: Sequence[str]) -> T:

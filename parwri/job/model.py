@@ -47,11 +47,12 @@ def _axes(value: tuple[int, ...]) -> tuple[int, ...]:
 
 _AnyCase = BeforeValidator(_lower)
 _EachAxis = BeforeValidator(_listed)  # one number stands for every axis
-_Format = Literal["npy", "hdf5", "matlab", "segy", "rsf", "text", "raw", "log"]
+_Format = Literal["npy", "hdf5", "matlab", "netcdf", "segy", "rsf", "text", "raw", "log"]
 _SampleType = Literal["float32", "float64", "int8", "uint8", "int16", "uint16", "int32", "uint32"]
 _Unit = Literal[
     "m/s", "km/s", "ft/s", "m/ns", "mm/us", "s2/m2", "s2/km2", "Q", "1/Q", "kg/m3", "g/cm3"
 ]
+Unit = Annotated[_Unit, BeforeValidator(_unit)]
 
 
 class ModelTable(Table):
@@ -62,7 +63,7 @@ class ModelTable(Table):
     gradient: Number | None = None  # value + gradient * z
     profile: Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)] | None = None
     below_surface: Flag = False  # z counts from the topography
-    unit: Annotated[_Unit, BeforeValidator(_unit)] | None = None
+    unit: Unit | None = None
 
     format: Annotated[_Format, _AnyCase] | None = None
     dataset: str | None = None

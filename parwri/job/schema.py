@@ -9,8 +9,11 @@ from parwri.job.data import DataTable
 from parwri.job.stage import Stage
 from parwri.job.survey import SurveyTable, WaveletSpec
 from parwri.job.values import Density, Model, Positives, SeaFloor, Topography
+from parwri.job.well import WellTable
 
 LawName = Literal["kolsky-futterman", "sls"]
+# The models that a time-lapse job takes from its baseline.
+INHERITED = ("start", "start_alpha", "density", "sea_floor", "water_velocity", "epsilon", "delta")
 
 
 class GridTable(Table):
@@ -46,6 +49,8 @@ class GridTable(Table):
 
 class Models(Table):
     start: Model | None = None
+    baseline: FilePath | None = None
+    baseline_data: FilePath | None = None  # where they have moved
     true: Model | None = None
     bounds: tuple[Model, Model] | None = None
     fixed: Model | None = None
@@ -66,6 +71,12 @@ class Models(Table):
     def _wet(self) -> Self:
         if self.water_velocity is not None and self.sea_floor is None:
             raise ValueError("`water_velocity` needs `sea_floor`")
+        return self
+
+    @model_validator(mode="after")
+    def _timed(self) -> Self:
+        if self.baseline_data is not None and self.baseline is None:
+            raise ValueError("`baseline_data` needs `baseline`")
         return self
 
 
@@ -119,6 +130,7 @@ class Job(Table):
     survey: SurveyTable = SurveyTable()
     synthetic: Synthetic = Synthetic()
     stage: list[Stage] = Field([])
+    well: list[WellTable] = Field([])
     solver: SolverTable = SolverTable()
     run: Run = Run()
 

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from parwri.job.data import FOR_ANY_DATA, DataTable
-from parwri.job.schema import Job
+from parwri.job.schema import INHERITED, Job
 from parwri.job.stage import IRWRI_KEYS, OWN_KEYS, Stage
 
 # Stating these says something even at their defaults, so they are kept only where they are stated.
@@ -32,4 +32,9 @@ def stored(job: Job) -> str:
         if stage.method in OWN_KEYS:
             telling = set(Stage.model_fields) - {"iterations"}
         full["stage"][index] = _as_stated(full["stage"][index], stated["stage"][index], telling)
+    if job.model.baseline is not None:
+        full["model"] = {key: x for key, x in full["model"].items() if key not in INHERITED}
+        full["grid"].pop("surface", None)
+    if not job.well:
+        del full["well"]
     return json.dumps(full, ensure_ascii=False, separators=(",", ":"))

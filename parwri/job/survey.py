@@ -2,7 +2,8 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
 
 from parwri.job.base import FilePath, Flag, NonNegative, Number, Positive, Table
 from parwri.job.values import Numbers
@@ -31,14 +32,20 @@ class WaveletTable(Table):
     ricker: Positive | None = None  # peak frequency (Hz)
     delay: Number | None = None  # of the Ricker's peak (s)
     path: FilePath | None = None
+    samples: Annotated[list[list[Number]], Field(min_length=2)] | None = None  # the file's rows
     each: Flag = False  # the file has a column for each shot
     estimate: Literal["shared", "each"] | None = None
     impulse: Flag = False
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if sum(map(bool, (self.ricker, self.path, self.estimate, self.impulse))) != 1:
-            raise ValueError("give one of `ricker`, `path`, `estimate` and `impulse`")
+        kinds = self.ricker, self.path, self.samples, self.estimate, self.impulse
+        if sum(map(bool, kinds)) != 1:
+            raise ValueError("give one of `ricker`, `path`, `samples`, `estimate` and `impulse`")
+        if self.samples and (len({*map(len, self.samples)}) > 1 or len(self.samples[0]) < 2):
+            raise ValueError(
+                "each row of `samples` has a time (s), and a value or one for each shot"
+            )
         if self.delay is not None and not self.ricker:
             raise ValueError("`delay` goes with `ricker`")
         if self.each and not self.path:
@@ -68,11 +75,29 @@ class ArrayTable(Table):
         return self
 
 
+def _rows(value: Any) -> Any:
+    """As a matrix of real numbers, or None if it is not one."""
+    try:
+        rows = np.asarray(value)
+    except ValueError:
+        return None
+    return rows.astype(float) if rows.ndim == 2 and rows.dtype.kind in "iuf" else None
+
+
 def _positions(value: Any) -> Any:
+    if isinstance(value, np.ndarray | list):
+        rows = _rows(value)
+        if rows is None or rows.shape[1] not in (2, 3):
+            raise ValueError("an array of positions has a row (z, x), or (z, y, x), for each")
+        return dict(zip("zx" if rows.shape[1] == 2 else "zyx", rows.T, strict=True))
     return {"path": value} if isinstance(value, str) else value
 
 
 def _wavelet(value: Any) -> Any:
+    if isinstance(value, np.ndarray | list):
+        if (rows := _rows(value)) is None:
+            raise ValueError("a wavelet's array has a row for each sample: its time (s) and value")
+        return {"samples": (rows.T if len(rows) == 2 < rows.shape[1] else rows).tolist()}
     words = {"impulse": {"impulse": True}, "estimate": {"estimate": "shared"}}
     return words.get(value, {"path": value}) if isinstance(value, str) else value
 

@@ -14,6 +14,7 @@ from pydantic import (
 
 from parwri.job.base import Count, NonNegative, Number, Positive, Table
 from parwri.job.model import ModelSpec, ModelTable
+from parwri.result import Result
 
 _LONGEST = 1_000_000
 
@@ -68,13 +69,23 @@ class ArrayModel(ModelTable):
     array: Any = None
 
 
+class ResultModel(ModelTable):
+    """A `Result` that the Python API was given, which is read as its file would be."""
+
+    result: Any = None
+
+
 def _in_memory(value: Any) -> Any:
+    if isinstance(value, Result):
+        return ResultModel.model_construct(path="the result", result=value)
     if isinstance(value, np.ndarray) and value.ndim:
         return ArrayModel(value=0.0, array=value)
     return value.item() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def _dump(value: ModelTable, dump: Any) -> Any:
+    if isinstance(value, ResultModel):
+        return f"<result {value.result.velocity.shape}>"
     return f"<array {value.array.shape}>" if isinstance(value, ArrayModel) else dump(value)
 
 

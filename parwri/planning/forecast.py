@@ -158,8 +158,17 @@ class _Batch:
         work = costs.modes() + _SCREENING_PASSES * costs.weighing() + Cost(0, searches)
         self._forecast.tasks["screening"] += work
 
+    def time_lapse(self) -> None:
+        """The baseline is taken to cost as much as the monitor. A false pull takes a gradient."""
+        iterations = self._plan.stage.iterations
+        for _ in range(2):
+            survey = _Batch(self._forecast, self._earth, self._plan, self._survey)
+            survey.reduced(iterations + iterations.bit_length() + 1)
+
     def own_method(self) -> None:
-        if self._plan.stage.runs in ("auto", "fwi"):
+        if self._plan.time_lapse:
+            self.time_lapse()
+        elif self._plan.stage.runs in ("auto", "fwi"):
             self.reduced(self._plan.stage.iterations)
         else:
             self.extended(self._plan.stage.iterations)

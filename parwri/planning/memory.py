@@ -1,5 +1,7 @@
 """A model of the busiest rank's memory."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from parwri.inputs.problem import Problem
@@ -43,6 +45,8 @@ def data_bytes(problem: Problem, ranks: int) -> float:
     many = int(np.argmax(survey.shape))
     if problem.schedule and may_combine(survey, problem.combining_cell, many):
         traces += _COMBINING * survey.count
+    if problem.baseline is not None:
+        spectra += data_bytes(replace(problem.baseline.problem, schedule=problem.schedule), ranks)
     return spectra + positions + traces
 
 

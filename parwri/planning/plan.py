@@ -44,6 +44,7 @@ class BatchPlan:
     judged: where its models are compared. unseen: those frequencies lie above its own.
     misfits: those that it may try, the usual one first.
     fresh: for each of its frequencies, whether the batch before it lacks that.
+    time_lapse: a baseline survey is fitted beside the job's own.
     """
 
     number: int
@@ -57,6 +58,7 @@ class BatchPlan:
     window: Window | None
     misfits: tuple[str, ...]
     fresh: tuple[bool, ...]
+    time_lapse: bool = False
 
     @property
     def mesh(self) -> Mesh:
@@ -66,6 +68,8 @@ class BatchPlan:
     def workloads(self) -> list[Workload]:
         """Of the methods that may run, the one that is sure to first."""
         reduced, extended = self.reduced.workload, self.extended.workload
+        if self.time_lapse:
+            return [reduced]
         return {"auto": [reduced, extended], "fwi": [reduced]}.get(self.stage.runs, [extended])
 
     @property
@@ -252,6 +256,21 @@ def _reuses_factors(problem: Problem, number: int, stage: Stage, load: Workload)
     return problem.job.solver.reuse_factors and dear
 
 
+def plan_alike(problem: Problem, band: BandPlan, survey: Survey) -> BandPlan:
+    """The same `band` and mesh, for another `survey`."""
+    return _band(problem, survey, band.frequencies, band.damping, band.workload.mesh)
+
+
+def _baseline_load(problem: Problem, band: BandPlan) -> Workload:
+    """Before its traces are edited or averaged."""
+    assert problem.baseline is not None
+    old = problem.baseline.problem
+    survey = old.survey.trimmed()
+    if not old.signature.per_shot:
+        survey = survey.with_fewest_sources()
+    return plan_alike(problem, band, survey).workload
+
+
 def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     """`survey` is the one that is inverted, after any swap of sources and receivers."""
     job, batch = problem.job, problem.schedule[number]
@@ -274,8 +293,8 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
         reuse=stage.reuse,
         decomposed=job.solver.model_step == "decomposed",
     )
-    carried = None
-    if stage.runs == "auto" and (earlier := _carried(problem, number)):
+    carried, time_lapse = None, problem.baseline is not None
+    if stage.runs == "auto" and not time_lapse and (earlier := _carried(problem, number)):
         carried = _band(problem, survey, (earlier,), batch.damping)
     before = problem.schedule[number - 1].frequencies if number else ()
     fresh = tuple(f not in before for f in batch.frequencies)
@@ -283,12 +302,14 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     mesh = probe_mesh(problem, max(judging))
     judged = BandPlan(judging, batch.damping, Workload.forward(mesh, len(judging), survey))
     reduced = _mixed(reduced, stage.sketch)
-    born = _reuses_factors(problem, number, stage, reduced.workload)
-    carried = carried.changed(born=born) if carried else None
-    reduced = reduced.changed(born=born, beside=carried.workload if carried else None)
-    return BatchPlan(
-        number, batch, stage, full, reduced, extended, carried, judged, window, misfits, fresh
-    )
+    if time_lapse:
+        reduced = reduced.changed(beside=_baseline_load(problem, reduced))
+    else:
+        born = _reuses_factors(problem, number, stage, reduced.workload)
+        carried = carried.changed(born=born) if carried else None
+        reduced = reduced.changed(born=born, beside=carried.workload if carried else None)
+    bands = reduced, extended, carried, judged
+    return BatchPlan(number, batch, stage, full, *bands, window, misfits, fresh, time_lapse)
 
 
 def plan_batches(problem: Problem, survey: Survey) -> list[BatchPlan]:

@@ -12,9 +12,9 @@ def judged(plan: BatchPlan, after_refusal: bool = False) -> bool:
     """Whether the judge can be fair to this batch's models.
 
     Phases do not show attenuation. And below the batch, its start has been fitted, unless the
-    batch before it was refused.
+    batch before it was refused. A change is too small for it to tell.
     """
-    if plan.stage.invert == ["attenuation"]:
+    if plan.stage.invert == ["attenuation"] or plan.time_lapse:
         return False
     return plan.unseen or plan.number == 0 or after_refusal
 

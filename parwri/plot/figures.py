@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from parwri.arrays import Index, Real
+from parwri.plot import checks
 from parwri.plot.models import View, model_figure
 from parwri.plot.traces import draw_traces
 from parwri.result import Result
@@ -55,11 +56,10 @@ def convergence_figure(result: Result) -> Figure:
             transform=axes.get_xaxis_transform(),
             zorder=0,
         )
-        axes.set(
-            xlabel="iteration (lines part the batches)",
-            ylabel=label,
-            yscale="linear" if label == "error" else "log",
-        )
+        axes.set(xlabel="iteration (lines part the batches)", ylabel=label)
+        # Over less than two decades, a logarithmic axis may have no number on it.
+        if label != "error" and axes.dataLim.y1 > 100 * axes.dataLim.y0:
+            axes.set_yscale("log")
         axes.minorticks_off()
         axes.label_outer()
         axes.legend()
@@ -92,12 +92,16 @@ def fit_figure(result: Result) -> Figure:
     return figure
 
 
-def _sections(result: Result, panels: list[tuple[Real, str, dict[str, Any]]]) -> Figure:
-    """One under the other, each with its title and its style. In 3D, the middle section."""
-    view, figure = View(result), Figure(figsize=(10, 6.5), layout="constrained")
-    for axes, (values, title, style) in zip(figure.subplots(len(panels)), panels, strict=True):
-        image = view.section(axes, values, view.middle, aspect="auto", **style)
-        axes.set_title(title)
+def _sections(
+    result: Result, panels: list[tuple[Real, str, dict[str, Any]]], row: SupportsInt | None = None
+) -> Figure:
+    """Each with its title and its style. In 3D, the section at a `row` of y, or the middle one."""
+    view = View(result)
+    cut = view.middle if row is None or view.middle is None else (1, int(row))
+    figure = Figure(figsize=view.size(len(panels)), layout="constrained")
+    for axes, (values, title, style) in zip(view.panels(figure, len(panels)), panels, strict=True):
+        image = view.section(axes, values, cut, aspect="auto", **style)
+        axes.set_title(title if cut is None else f"{title}, {view.place(*cut)} {view.unit}")
         figure.colorbar(image, ax=axes)
     return figure
 
@@ -132,6 +136,21 @@ def doubt_figure(result: Result) -> Figure:
     )
 
 
+def change_figure(result: Result) -> Figure:
+    """A time-lapse result's, under the baseline."""
+    start = result.arrays["start/velocity"]
+    change = 100 * result.arrays["change"] / start
+    reach = max(float(np.abs(change).max()), 0.5)
+    return _sections(
+        result,
+        [
+            (start, "baseline (m/s)", {"cmap": "turbo"}),
+            (change, "change (%)", {"cmap": "RdBu", "vmin": -reach, "vmax": reach}),
+        ],
+        np.unravel_index(np.argmax(np.abs(change)), change.shape)[1],
+    )
+
+
 def picks_figure(result: Result) -> Figure:
     """Picked and predicted times by distance, and where the rays run."""
     shot, receiver, picked, predicted = result.arrays["tomography/picks"].T
@@ -162,19 +181,29 @@ def _figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
         "fit": ("fit/frequency", fit_figure),
         "coverage": ("coverage", coverage_figure),
         "doubt": ("doubt", doubt_figure),
+        "change": ("change", change_figure),
         "picks": ("tomography/picks", picks_figure),
+        "wells": ("wells/1/name", checks.wells_figure),
+        "gather": ("gather/recorded", checks.traces_figure),
     }
+    if "gather/recorded" not in result.arrays:
+        optional["spectra"] = "gather/recorded_spectra", checks.spectra_figure
+    if len(result.arrays.get("snapshots/velocity", ())) > 1:
+        figures["batches"] = checks.batches_figure
     return figures | {name: draw for name, (key, draw) in optional.items() if key in result.arrays}
+
+
+def save(figure: Figure, path: Path) -> None:
+    # Left to `savefig`, the layout would cost a second drawing.
+    ConstrainedLayoutEngine().execute(figure)
+    figure.set_layout_engine(None)
+    figure.savefig(path, dpi=DPI, pil_kwargs={"compress_level": 3})
 
 
 def write_figures(result: Result, folder: Path, some: slice = slice(None)) -> list[Path]:
     """All, or `some` of their list."""
     paths = []
     for name, draw in list(_figures(result).items())[some]:
-        figure = draw(result)
-        # Left to `savefig`, the layout would cost a second drawing.
-        ConstrainedLayoutEngine().execute(figure)
-        figure.set_layout_engine(None)
         paths.append(folder / f"{name}.png")
-        figure.savefig(paths[-1], dpi=DPI, pil_kwargs={"compress_level": 3})
+        save(draw(result), paths[-1])
     return paths

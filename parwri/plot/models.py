@@ -9,9 +9,10 @@ from parwri.arrays import Array, Real
 from parwri.physics.grid import Grid
 from parwri.result import Result, model_error
 
+_TALL = 0.6  # height over width, from which sections under each other leave the page blank
 _LABELS = {"velocity": "velocity (m/s)", "alpha": "α = 1/Q"}
 _COLOURS = {"velocity": "turbo", "alpha": "magma_r"}
-_LINES = {
+LINES = {
     "tomography": ("tab:green", ":"),
     "start": ("tab:blue", "--"),
     "result": ("tab:red", "-"),
@@ -65,6 +66,23 @@ class View:
         """For `section`: in 3D, the middle one along x."""
         return (1, self.grid.shape[1] // 2) if self.grid.ndim == 3 else None
 
+    @property
+    def ratio(self) -> float:
+        """A section's height over its width."""
+        return float(np.ptp(self.limits(0)) / np.ptp(self.limits(-1)))
+
+    def size(self, count: int) -> tuple[float, float]:
+        """In inches, of a figure of so many `panels`."""
+        if self.ratio > _TALL:
+            return count * (float(np.clip(6.5 / self.ratio, 2.5, 4.5)) + 1.5), 6.5
+        return 10, count * (float(np.clip(9 * self.ratio, 2.2, 3.6)) + 0.6)
+
+    def panels(self, figure: Figure, count: int) -> list[Any]:
+        """One under the other, or abreast where they are tall."""
+        return list(
+            figure.subplots(*((1, count) if self.ratio > _TALL else (count, 1)), squeeze=False).flat
+        )
+
     def limits(self, axis: int) -> Real:
         return self._ranges[axis] / self.metres
 
@@ -111,7 +129,7 @@ def _profile(
     axes: Any, view: View, models: dict[str, Real], name: str, where: tuple[int, ...]
 ) -> None:
     for label, model in models.items():
-        colour, style = _LINES[label]
+        colour, style = LINES[label]
         column = np.moveaxis(view.ground(model), 0, -1)[where]
         axes.plot(column, view.coordinates(0), style, color=colour, label=label, lw=1.2)
     place = ", ".join(view.place(a, i) for a, i in enumerate(where, 1))
@@ -121,6 +139,7 @@ def _profile(
         ylabel=view.label(0),
         ylim=view.limits(0)[::-1],
     )
+    axes.locator_params(axis="x", nbins=4)
 
 
 def model_figure(result: Result, name: str) -> Figure:
@@ -128,9 +147,8 @@ def model_figure(result: Result, name: str) -> Figure:
     view, models = View(result), _models(result, name)
     focus, ndim = _focus(models), view.grid.ndim
     cuts = [None] if ndim == 2 else [(axis, focus[axis]) for axis in (1, 2, 0)]
-    ratio = np.ptp(view.limits(0)) / np.ptp(view.limits(-1))
-    # One under the other, tall or square sections would leave most of the page blank.
-    abreast = ndim == 2 and ratio > 0.6
+    ratio = view.ratio
+    abreast = ndim == 2 and ratio > _TALL
     height = float(np.clip(7 / len(cuts) * ratio, 1.6, 3.2)) + 0.5
     width, height = 8.0 + 2 * (ndim - 2), max(height * len(models), 5)
     if abreast:

@@ -34,7 +34,7 @@ def quality(vp: np.ndarray, water: np.ndarray) -> np.ndarray:
     return np.where(water, np.inf, 14 * (vp / 1000) ** 2.2)
 
 
-def _halved(model: np.ndarray) -> np.ndarray:
+def halved(model: np.ndarray) -> np.ndarray:
     for axis in (0, 1):
         model = convolve1d(model, [0.25, 0.5, 0.25], axis, mode="nearest")
     return model[::2, ::2]
@@ -87,8 +87,8 @@ def _marmousi(name: str, folder: Path) -> dict:
         traces = [shot[live] for shot, live in zip(traces, cable, strict=True)]
     if not (path := folder / "shots.sgy").exists():
         write_traces(path, survey, 1 / RATE, _spoilt(traces) if name == "spoilt" else traces)
-    known = {key: _halved(x) for key, x in beyond["vti"].items() if name == "vti"}
-    models = {key: _halved(v**-2) ** -0.5 for key, v in (("start", start), ("true", vp))}
+    known = {key: halved(x) for key, x in beyond["vti"].items() if name == "vti"}
+    models = {key: halved(v**-2) ** -0.5 for key, v in (("start", start), ("true", vp))}
     return {
         "grid": {"dx": 40.0, "dz": 40.0},
         "model": models | known | {"bounds": [1400.0, 5000.0], "sea_floor": 20 * (WATER - 0.5)},

@@ -10,6 +10,7 @@ from helpers import (
     carpet_job,
     faulty_carpet,
     land_job,
+    lapse_jobs,
     on_petsc,
     relative,
     salt_job,
@@ -272,7 +273,30 @@ def test_the_ranks_share_the_figures(mpi, tmp_path):
     folder = Comm(mpi).broadcast(tmp_path) / "output"
     parwri.invert(small_job(iterations=2) | {"run": {"figures": True}}, output=folder, comm=mpi)
     drawn = {path.stem for path in folder.glob("*.png")}
-    assert drawn == {"velocity", "convergence", "fit", "coverage", "doubt"}
+    assert drawn == {"velocity", "convergence", "fit", "coverage", "doubt", "spectra"}
+    assert (folder / "report.html").read_text().count("<img") == len(drawn)
+
+
+def test_ranks_find_the_change_that_one_does(mpi, tmp_path):
+    world = Comm(mpi)
+    first, later = lapse_jobs(folder := world.broadcast(tmp_path) / "baseline")
+    first["stage"][0] |= {"iterations": 2, "method": "fwi"}
+    later["stage"][0]["iterations"] = 3
+    parwri.invert(first, output=folder, comm=mpi)
+    alone = world.on_root(lambda: parwri.invert(later)).arrays["change"]
+    assert relative(parwri.invert(later, comm=mpi).arrays["change"], alone) < 1e-6
+
+
+def test_ranks_give_the_jacobian_and_the_callbacks_that_one_does(mpi):
+    def products(comm):
+        seen, job = [], small_job(iterations=2, method="fwi")
+        parwri.invert(job, comm=comm, callback=lambda row, v: seen.append(row["model_error"] * v))
+        with parwri.least_squares(job, comm=comm) as problem:
+            jacobian = problem.jacobian(problem.start)
+            return seen[-1], jacobian.T @ (jacobian @ problem.gradient(problem.start).ravel())
+
+    for pair in zip(products(mpi), Comm(mpi).on_root(lambda: products(None)), strict=True):
+        assert relative(*pair) < 1e-8
 
 
 def test_an_input_error_reaches_every_rank(mpi):

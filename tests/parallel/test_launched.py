@@ -4,9 +4,12 @@ import signal
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
+import records
+import segyio
 from helpers import ENVIRONMENT, cli, command, launch, relative, small_job, strict, write_job
-from records import pressure, segy
+from records import GX, SX, pressure, segy
 
 import parwri
 
@@ -53,6 +56,23 @@ def test_init_and_info_say_the_same_on_any_ranks(tmp_path, capsys):
     capsys.readouterr()
     assert cli("info", jobs[0], "--json") == 0
     assert launch(2, "info", jobs[0], "--json").stdout == capsys.readouterr().out
+
+
+def test_ranks_predict_and_migrate_as_one_does(tmp_path):
+    traces = pressure() + 0.1 * pressure(distance=np.hypot(GX - SX, 350))
+    job = records.job(segy(tmp_path / "shots.sgy", traces), measure=False)
+    job["stage"][0] |= {"iterations": 1, "method": "fwi"}
+    parwri.invert(job, output=tmp_path)
+    for name in ("predict", "image"):
+        one, three = (tmp_path / f"{name}{ranks}.sgy" for ranks in (1, 3))
+        assert cli(name, tmp_path, "--output", one) == 0
+        done = launch(3, name, tmp_path, "--output", three)
+        assert done.returncode == 0, done.stderr
+        with (
+            segyio.open(one, ignore_geometry=True) as a,
+            segyio.open(three, ignore_geometry=True) as b,
+        ):
+            assert relative(a.trace.raw[:], b.trace.raw[:]) < 1e-5
 
 
 def test_an_error_on_one_rank_ends_all(tmp_path, reference):

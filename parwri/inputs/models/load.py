@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,13 @@ from parwri.inputs.models.logs import log_at, names_a_log
 from parwri.inputs.models.quantities import Quantity, check_model, check_values, to_standard_unit
 from parwri.inputs.models.resample import SLACK, covers, resample, window
 from parwri.io.models.formats import open_model
-from parwri.io.models.stored import Stored, fits_in_memory
+from parwri.io.models.stored import UNITS, Stored, fits_in_memory
 from parwri.io.text.files import reading
 from parwri.job.model import ModelTable
-from parwri.job.values import ArrayModel
+from parwri.job.values import ArrayModel, ResultModel
 from parwri.physics.grid import Grid, axis_names, describe_extent
 from parwri.physics.surface import Surface, filled
+from parwri.result import Result
 
 Lengths = tuple[float, ...]
 
@@ -30,9 +31,20 @@ def each_axis(key: str, values: Lengths, ndim: int) -> Lengths:
     return values * (ndim // len(values))
 
 
+def _of_result(result: Result, quantity: Quantity) -> Stored:
+    models = {"velocity": result.velocity, "alpha": result.alpha}
+    values = models.get(quantity, result.arrays.get(quantity))
+    if values is None:
+        raise InputError(f"the result has no {quantity}; give an array")
+    place = result.spacing, result.origin
+    return Stored("result", values.shape, lambda: values, None, *place, UNITS[quantity])
+
+
 def open_file(spec: ModelTable, quantity: Quantity | None = None) -> Stored:
     """The file of `spec` in array order. In parwri's own files, `quantity` picks the dataset."""
     assert spec.path is not None
+    if isinstance(spec, ResultModel):
+        return _of_result(spec.result, quantity or "velocity")
     return open_model(
         Path(spec.path),
         format=spec.format,
@@ -142,7 +154,8 @@ def _from_file(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surfac
             + ("; its shape matches when transposed: check its `order`" if turned else "")
         )
     slices, part = window(source, grid)
-    with reading(Path(str(spec.path))), np.errstate(invalid="ignore"):
+    checked = nullcontext() if isinstance(spec, ResultModel) else reading(Path(str(spec.path)))
+    with checked, np.errstate(invalid="ignore"):
         values = np.array(stored.read()[slices], dtype=float)
     unit = spec.unit or (stored.unit if quantity != "number" else None)
     with _naming(spec):

@@ -17,11 +17,12 @@ from parwri.inputs.traces.headers import (
     read_headers,
     station_kinds,
 )
-from parwri.inputs.traces.line import to_grid
+from parwri.inputs.traces.line import map_frame, to_grid
 from parwri.inputs.traces.sidecars import record_shifts, with_geometry_files
 from parwri.io.traces.segy import TraceFile, open_traces
 from parwri.job.data import DataTable
 from parwri.parallel.sharing import Sharing, unshared
+from parwri.physics.frame import MapFrame
 from parwri.physics.survey import Survey, distinct
 
 _ON_LINE = 1e-6  # m, the rounding of positions
@@ -48,6 +49,7 @@ class Recording:
     interval: float
     notes: list[str]
     hydrophones: bool
+    frame: MapFrame
 
     @property
     def duration(self) -> float:
@@ -164,7 +166,8 @@ def scan(
             "fields that hold the coordinates in `data.headers`, or give `data.sources` and "
             "`data.receivers`."
         )
-    local, aside = to_grid(points[:, 1:], options, ndim, notes)
+    frame = map_frame(points[:, 1:], options, ndim, notes)
+    local, aside = to_grid(points[:, 1:], frame, options, ndim, notes)
     (sources, source_of), (receivers, receiver_of) = map(distinct, np.split(local, [len(shots)]))
     trace = np.full(len(live), -1, np.int32)
     survey, trace[live] = Survey.of_pairs(
@@ -201,6 +204,7 @@ def scan(
         headers.longest,
         notes,
         bool(headers.code[live][0] == COMPONENTS["pressure"]),
+        frame,
     )
 
 

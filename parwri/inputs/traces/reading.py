@@ -18,7 +18,7 @@ def _in_memory(source: Records, rows: Index, trace: Index) -> TraceSet:
     return TraceSet(trace, samples, delay, source.dt)
 
 
-def _in_files(source: Recording, start: int, numbers: Index) -> Iterator[TraceSet]:
+def in_files(source: Recording, start: int, numbers: Index) -> Iterator[TraceSet]:
     """The files' traces from `start` on, under these `numbers`. Those of −1 are skipped."""
     options, stop, first = source.options, start + len(numbers), 0
     for file in source.files:
@@ -41,7 +41,7 @@ def blocks(source: Recording | Records, world: Comm) -> Iterator[TraceSet]:
     """This rank's share of the traces that are in use."""
     if isinstance(source, Recording):
         own = share(len(source.trace), world.size, world.rank)
-        yield from _in_files(source, own.start, source.trace[own])
+        yield from in_files(source, own.start, source.trace[own])
         return
     used = np.flatnonzero(source.trace >= 0)
     mine = used[share(len(used), world.size, world.rank)]
@@ -86,5 +86,5 @@ class TraceIndex:
             start = int(rows[run[0]])
             numbers = np.full(rows[run[-1]] - start + 1, -1)
             numbers[rows[run] - start] = place[run]
-            sets += _in_files(self._source, start, numbers)
+            sets += in_files(self._source, start, numbers)
         return _merged(sets)

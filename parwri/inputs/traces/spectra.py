@@ -107,7 +107,9 @@ def _notes(tallies: list[_Tally], survey: Survey) -> list[str]:
     zero, not_finite, drifting, early = np.sum(
         [(each.zero, each.not_finite, each.drifting, each.early) for each in tallies], axis=0
     )
-    notes = [f"{zero} zero and {not_finite} non-finite traces are masked"]
+    notes = []
+    if zero or not_finite:
+        notes.append(f"{zero} zero and {not_finite} non-finite traces are masked")
     if drifting:
         notes.append(f"a bias or a drift below the band is taken off {drifting} traces")
     if early:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import rounded
+from parwri.arrays import Real, rounded
 from parwri.errors import closing_together
 from parwri.inputs.models.load import load
 from parwri.inversion.batches import choices
@@ -28,9 +28,10 @@ from parwri.methods.irwri.method import IRWRI
 from parwri.methods.irwri.model_step import ComplexStep, ModelStep, Priors, RealStep
 from parwri.methods.limits import Limits
 from parwri.methods.protocol import Method, Report
+from parwri.methods.time_lapse.method import TimeLapse, Vintages
 from parwri.methods.tomography.picks import Picks
 from parwri.physics.medium import Medium
-from parwri.planning.plan import BatchPlan
+from parwri.planning.plan import BandPlan, BatchPlan
 from parwri.planning.window import Window, opening_window
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
@@ -58,6 +59,14 @@ class Setup(NamedTuple):
         return {float(f): level for f, level in zip(frequencies, levels, strict=False)}
 
 
+class Earlier(NamedTuple):
+    """A time-lapse batch's baseline survey, and the `drift` of `Vintages`."""
+
+    plan: BandPlan
+    bands: Bands
+    drift: Real
+
+
 @dataclass(frozen=True)
 class BatchRun:
     """`noise` is the stated level, and `guard` the job's key. All calls are collective."""
@@ -68,6 +77,7 @@ class BatchRun:
     noise: float | None
     guard: bool
     picks: Picks | None = None
+    baseline: Earlier | None = None
 
     @property
     def _names(self) -> list[str]:
@@ -110,6 +120,8 @@ class BatchRun:
     def set_up(self, attempt: Attempt, iterations: int) -> AbstractContextManager[Setup]:
         if self.plan.stage.early:
             return self.early_arrivals()
+        if self.baseline is not None:
+            return self.time_lapse(self.baseline)
         if attempt.method == "reduced":
             return self.reduced(iterations)
         return self.extended(iterations, retry=attempt.method == "retry")
@@ -159,12 +171,33 @@ class BatchRun:
             method = Validated(fwi, misfit, shots, plan.number, iterations) if weighted else fwi
             yield Setup(method, bands[0], carried=tuple(bands[1:]))
 
+    @contextmanager
+    def time_lapse(self, baseline: Earlier) -> Iterator[Setup]:
+        plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
+        water = np.zeros(earth.grid.shape, bool) if earth.floor is None else earth.floor.water
+        first = Vintages(earth.start, self.bands.start, baseline.drift, water)
+        domain, free = Domain(earth.grid.spacing, earth.rock), self.limits.free
+        prior = MeasuredTV(domain, min(earth.grid.spacing), earth.start, earth.start, free)
+        baseline.bands.correct(baseline.plan)  # before other factors take the room
+        with ExitStack() as stack:
+            own = stack.enter_context(self.bands.open(plan.reduced))
+            other = stack.enter_context(baseline.bands.open(baseline.plan))
+            misfits = []
+            for band, start in ((other, first.baseline), (own, first.monitor)):
+                slices = band.observed.slices(band.engine)
+                metrics = [Metric(freq, start, True, True, self.noise) for freq in slices]
+                misfits.append(Misfit(world, slices, metrics, plan.stage.balance, free | water))
+                stack.callback(misfits[-1].release)
+            method = TimeLapse(misfits, first, self.limits, prior)
+            stack.callback(method.release)
+            yield Setup(method, own)
+
     def outdated(self, setup: Setup, done: int) -> Medium | None:
         """The model after so many iterations, if its point sources need a new correction.
 
-        That is looked at ever more seldom, as the steps get shorter.
+        That is looked at ever more seldom, as the steps get shorter. Two surveys' errors cancel.
         """
-        if not self.bands.earth.point_sources or self.plan.stage.sketch:
+        if not self.bands.earth.point_sources or self.plan.stage.sketch or self.baseline:
             return None
         if done < tuning.FIRST_RENEWAL or done.bit_count() > 1:
             return None

@@ -12,6 +12,7 @@ from parwri.inversion.data.edits import Edits
 from parwri.inversion.data.observed import observe, reciprocal
 from parwri.inversion.restart.identity import arranged, as_resumed, identity
 from parwri.inversion.setting.measuring import Measurement, measure_setting
+from parwri.inversion.time_lapse import BaselineData, baseline_data
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.physics.combining import combination, scaled_noise
 from parwri.physics.gathers import Spectra
@@ -28,7 +29,7 @@ class PreparedData:
 
     fitted: those spectra, or their averages, which have `noise_left` of the noise's variance.
     measurement: of the setting, for the batch that the run begins or goes on with.
-    record, arrays: what every checkpoint keeps of this.
+    record, arrays: what every checkpoint keeps of this. baseline: of a time-lapse job.
     """
 
     problem: Problem
@@ -39,6 +40,7 @@ class PreparedData:
     measurement: Measurement
     record: dict[str, Any]
     arrays: State
+    baseline: BaselineData | None
 
     @property
     def stated_noise(self) -> float | None:
@@ -150,4 +152,8 @@ def prepare_data(
     record["cell"] = cell = _cell(problem, checkpoint)
     fitted, noise_left = _averaged(problem, spectra, cell, log)
     arrays = nested("edits", arrays)
-    return PreparedData(problem, spectra, edits, fitted, noise_left, measurement, record, arrays)
+    with clock.task("modelling"):
+        baseline = baseline_data(problem, cluster, fitted)
+    return PreparedData(
+        problem, spectra, edits, fitted, noise_left, measurement, record, arrays, baseline
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from parwri.arrays import Array, Real, complex_median
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
+from parwri.inputs.schedule import needed
 from parwri.inputs.setting import Setting, settled
 from parwri.inversion.batches import guard
 from parwri.inversion.data.edits import Edits
@@ -17,7 +18,9 @@ from parwri.inversion.ending.doubt import Doubt, doubt
 from parwri.inversion.ending.verdict import Circumstances, judge
 from parwri.inversion.ledger import REFUSED
 from parwri.inversion.restart.progress import Progress
+from parwri.inversion.time_lapse import describe_change
 from parwri.methods.tomography.traveltimes import Traveltimes
+from parwri.physics import well
 from parwri.physics.attenuation import LAWS
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
@@ -135,6 +138,7 @@ def _maps(
     maps = {
         "coverage": coverage,
         "doubt": doubt(rivals, earth.limits.free, widths, coverage),
+        "change": None if problem.baseline is None else final.velocity - earth.start.velocity,
     }
     return {name: values for name, values in maps.items() if values is not None}
 
@@ -145,9 +149,12 @@ def _phase_only(problem: Problem, progress: Progress) -> bool:
 
 
 def _circumstances(
-    problem: Problem, cluster: Cluster, progress: Progress, final: Medium, unsure: Real | None
+    problem: Problem, cluster: Cluster, progress: Progress, final: Medium, maps: dict[str, Real]
 ) -> Circumstances:
     earth, refused = problem.earth, all(row["stop"] == REFUSED for row in progress.batches)
+    unsure, change = maps.get("doubt"), None
+    if "change" in maps:
+        change = describe_change(earth, maps["change"], max(needed(problem.schedule))[0])
     return Circumstances(
         guard.sunk(earth.start, final, earth.limits),
         _lacking(problem),
@@ -156,6 +163,7 @@ def _circumstances(
         doubt=None if unsure is None else Doubt.of(unsure, final.velocity, earth.limits.free),
         early=problem.ends_early,
         picks=_pick_misses(problem, cluster, final),
+        change=change,
     )
 
 
@@ -174,6 +182,36 @@ def _model_arrays(
     if start.alpha is None and final.alpha is not None:
         start = replace(start, alpha=np.zeros(earth.grid.shape))
     return earth_arrays(replace(earth, start=start), listed, final)
+
+
+def located(problem: Problem) -> dict[str, Array]:
+    """What a result keeps of the map and the wells."""
+    return well.saved(problem.wells) | (problem.frame.saved() if problem.frame else {})
+
+
+def interim(data: PreparedData, progress: Progress, warnings: list[str], reason: str) -> Result:
+    """Of a run that has stopped, as far as its batches have ended."""
+    problem, medium, count = data.problem, progress.medium, len(data.problem.schedule)
+    survey, grid = data.edits.survey, problem.earth.grid
+    arrays = _model_arrays(data, problem.earth, medium, survey) | located(problem)
+    if progress.batch:
+        arrays |= _kept(problem, progress, survey)
+    verdict = (
+        f"The run was stopped by {reason} after {progress.batch} of its {count} batches, and its "
+        "model has not been judged. Run it again with --resume to go on."
+    )
+    return Result(
+        medium.velocity,
+        medium.alpha,
+        grid.spacing,
+        grid.origin,
+        "stopped",
+        progress.history,
+        progress.batches,
+        arrays,
+        verdict,
+        [*warnings, *progress.warnings],
+    )
 
 
 def conclude(
@@ -202,12 +240,14 @@ def conclude(
     fits, evidence = compared(final)
     stages = [problem.job.stage[batch.stage] for batch in problem.schedule]
     automatic = all(stage.runs == "auto" or stage.early for stage in stages)
+    # A change is judged by both surveys, and the monitor's alone may lose a little by it.
+    automatic = automatic and problem.baseline is None
     if cluster.world.broadcast(automatic and evidence.after > evidence.before):
         final = earth.start
         fits, evidence = compared(final)
-    arrays |= _maps(problem, cluster, spectra, progress, final)
-    run = _circumstances(problem, cluster, progress, final, arrays.get("doubt"))
-    arrays = _model_arrays(data, earth, final, listed) | arrays
+    maps = _maps(problem, cluster, spectra, progress, final)
+    run = _circumstances(problem, cluster, progress, final, maps)
+    arrays = _model_arrays(data, earth, final, listed) | arrays | maps
     if problem.job.run.report:
         arrays |= fits
     verdict, alarming = cluster.world.broadcast(judge(evidence, run))

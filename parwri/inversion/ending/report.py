@@ -5,7 +5,7 @@ In 3D, the result's lower frequencies are solved on their corrected meshes.
 
 import numpy as np
 
-from parwri.arrays import Array, Complex, Real, State
+from parwri.arrays import Array, Complex, Mask, Real, State
 from parwri.inputs.problem import Problem
 from parwri.inversion.batches.band import phases_alone
 from parwri.inversion.batches.defect import start_defect
@@ -23,6 +23,8 @@ from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
 from parwri.planning.meshes import full_mesh
 from parwri.planning.plan import plan_coverage, report_mesh
+
+_SHOWN = 300  # traces
 
 
 def noise_variances(
@@ -63,6 +65,16 @@ def _unit_data(problem: Problem, cluster: Cluster, spectra: Spectra, medium: Med
     return data
 
 
+def _gather(spectra: Spectra, predicted: Complex, far: Mask) -> dict[str, Array]:
+    """The middle one of the fuller gathers, as far as a figure can show it. Collective."""
+    sizes = spectra.joined(spectra.sums(far))
+    full = np.flatnonzero(sizes >= np.median(sizes))
+    traces = np.flatnonzero(far & (spectra.listed.shot == full[len(full) // 2]))
+    traces = traces[max(len(traces) - _SHOWN, 0) // 2 :][:_SHOWN]
+    found = {"recorded": spectra.values, "predicted": predicted}
+    return {f"gather/{name}_spectra": spectra.joined(x[:, traces]) for name, x in found.items()}
+
+
 def fits(
     problem: Problem,
     cluster: Cluster,
@@ -95,6 +107,7 @@ def fits(
         predicted[name] = fit.predicted
         if phase_only:
             predicted[name] = np.abs(spectra.values) * np.exp(1j * np.angle(fit.predicted))
+    arrays |= _gather(spectra, predicted["result"], far)
     return arrays, weigh(spectra, far, predicted["start"], predicted["result"], variances)
 
 

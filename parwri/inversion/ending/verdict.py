@@ -14,6 +14,7 @@ class Circumstances:
     lacking: the keys that recorded data might need, and that the job does not state.
     returned: no batch was better than its start. picks: the median misses (s) of the first
     breaks, by the tomogram and by the result. early: the last stage has fitted early arrivals.
+    change: what a time-lapse run has found.
     """
 
     sunk: float = 0.0
@@ -23,6 +24,7 @@ class Circumstances:
     doubt: Doubt | None = None
     picks: tuple[float, float] | None = None
     early: bool = False
+    change: str | None = None
 
 
 def _causes(found: Evidence, run: Circumstances) -> list[str]:
@@ -94,12 +96,14 @@ def judge(found: Evidence, run: Circumstances) -> tuple[str, bool]:
     if run.early:
         ending, alarming = _early(found, run)
         return f"{text} {ending}", alarming
-    idle = not improved and found.left > tuning.ALARMING**2
+    idle = not improved and found.left > tuning.ALARMING**2 and run.change is None
     poor = max(found.left, found.skipped, run.sunk) > tuning.ALARMING
     if idle or poor or _drowned(found):
         opening = "The fit did not improve" if idle else "The fit is poor"
         causes = "; ".join(_causes(found, run))
         return f"{text} {opening}, so do not trust this model. Likely causes: {causes}.", True
+    if run.change is not None:
+        return f"{text} {run.change}", False
     text += f" The fit {'improved' if improved else 'did not improve'}."
     if run.doubt is not None and run.doubt.greatest > tuning.ALARMING:
         return f"{text} But the data leave that fifth open: look at doubt.png.", True

@@ -21,6 +21,7 @@ _OPTIONAL = (
     "anisotropy",
     "point sources",
     "arrays or fibre",
+    "baseline",
 )
 _BY_STAGE = ("bounds or fixed region", "bounds of α")  # may change between stages
 
@@ -80,6 +81,8 @@ def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
         digests["topography"] = _digest(earth.surface.depth)
     if earth.thomsen is not None:
         digests["anisotropy"] = _digest(np.array([earth.thomsen.epsilon, earth.thomsen.delta]))
+    if problem.baseline is not None:
+        digests["baseline"] = [float(problem.baseline.problem.survey.count)]
     if earth.point_sources:
         digests["point sources"] = [1.0]
     if survey.aside is not None:

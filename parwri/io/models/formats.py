@@ -6,12 +6,12 @@ from pathlib import Path
 
 from parwri.arrays import Real
 from parwri.errors import InputError
-from parwri.io.models import hdf5, matlab, npy, raw, rsf, segy
-from parwri.io.models.stored import Shape, Stored, pick_dataset
-from parwri.io.models.text import open_text
+from parwri.io.models import hdf5, matlab, netcdf, npy, raw, rsf, segy
+from parwri.io.models.stored import Labels, Shape, Stored, pick_dataset
+from parwri.io.models.text import open_text, write_points
 from parwri.io.text.files import looks_like_text, reading
 from parwri.io.traces.layout import is_seg2
-from parwri.physics.grid import Grid, axis_names
+from parwri.physics.grid import axis_names
 
 SUFFIXES = {
     ".npy": "npy",
@@ -21,6 +21,7 @@ SUFFIXES = {
     ".mat": "matlab",
     **dict.fromkeys((".bin", ".raw"), "raw"),
 }
+_WRITTEN_ALONE = {".nc": "netcdf", **dict.fromkeys((".xyz", ".csv", ".txt"), "points")}
 
 
 def detect_format(path: Path, shape: Shape | None = None, raw_keys: bool = False) -> str:
@@ -31,6 +32,8 @@ def detect_format(path: Path, shape: Shape | None = None, raw_keys: bool = False
         return "npy"
     if head.startswith(b"MATLAB"):
         return "matlab"
+    if netcdf.is_netcdf(head):
+        return "netcdf"
     if hdf5.is_hdf5(head):
         return "hdf5"
     if head.startswith((b"PK\x03\x04", b"\x1f\x8b\x08\x00", b"\x1f\x8b\x08\x08")):
@@ -91,8 +94,8 @@ def open_model(
         raise InputError(f"{path} is a well log, which can serve only as a model in a job")
     if raw_keys and format != "raw":
         raise InputError(f"{path} is read as {format}; `sample_type` and `byte_order` are for raw")
-    if dataset is not None and format not in ("hdf5", "matlab"):
-        raise InputError(f"{path} is read as {format}; `dataset` is for HDF5 and MATLAB files")
+    if dataset is not None and format not in ("hdf5", "matlab", "netcdf"):
+        raise InputError(f"{path} is read as {format}; `dataset` is for HDF5, MATLAB and NetCDF")
     with reading(path):
         match format:
             case "npy":
@@ -102,6 +105,8 @@ def open_model(
             case "matlab":
                 name = pick_dataset(path, matlab.list_arrays(path), dataset)
                 stored = matlab.open_matlab(path, name)
+            case "netcdf":
+                stored = netcdf.open_netcdf(path, dataset)
             case "segy":
                 stored = segy.open_segy(path)
             case "rsf":
@@ -177,22 +182,28 @@ def _in_array_order(path: Path, stored: Stored, shape: Shape | None, order: str 
 
 def written_format(path: Path) -> str:
     """The format that `write_model` gives a file of this name."""
-    format = SUFFIXES.get(path.suffix.lower())
+    format = (SUFFIXES | _WRITTEN_ALONE).get(path.suffix.lower())
     if format in (None, "matlab") or path.suffix.lower() == ".su":
-        raise InputError(f"{path}: a model's name must end in .npy, .h5, .sgy, .rsf or .bin")
+        raise InputError(
+            f"{path}: a model's name must end in .npy, .h5, .sgy, .rsf, .nc, .xyz, .csv or .bin"
+        )
     return str(format)
 
 
-def write_model(path: Path, values: Real, grid: Grid | None, unit: str | None) -> None:
-    """Write `values` (array order), with `grid` and `unit` where known and the format has room."""
+def write_model(path: Path, values: Real, labels: Labels) -> None:
+    """The `values` are in array order."""
     match written_format(path):
         case "npy":
             npy.write_npy(path, values)
         case "hdf5":
-            hdf5.write_hdf5(path, values, grid, unit)
+            hdf5.write_hdf5(path, values, labels)
         case "segy":
-            segy.write_segy(path, values, grid, unit)
+            segy.write_segy(path, values, labels)
         case "rsf":
-            rsf.write_rsf(path, values, grid, unit)
+            rsf.write_rsf(path, values, labels.grid, labels.unit)
+        case "netcdf":
+            netcdf.write_netcdf(path, values, labels)
+        case "points":
+            write_points(path, values, labels)
         case _:
             raw.write_raw(path, values)

@@ -1,5 +1,6 @@
 """Models in HDF5 files: parwri's own models and results, and anyone else's arrays."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,22 +12,17 @@ import numpy as np
 from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.models.stored import Shape, Stored, check_compressed, pick_dataset
-from parwri.physics.grid import Grid
+from parwri.io.models.stored import UNITS, Labels, Shape, Stored, check_compressed, pick_dataset
+from parwri.physics.frame import MapFrame
 from parwri.units import known_unit
 from parwri.version import VERSION
 
 FORMAT_VERSION = 1
-_UNITS = {"velocity": "m/s", "alpha": "1/Q", "density": "kg/m3"}
 
 
 def is_hdf5(head: bytes) -> bool:
     """The signature may follow a user block, as in MATLAB's and Julia's files."""
     return any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048))
-
-
-def dataset_name(unit: str | None) -> str:
-    return next((name for name, own in _UNITS.items() if own == unit), "model")
 
 
 @contextmanager
@@ -72,16 +68,24 @@ def _lengths(path: Path, file: Any, key: str, ndim: int) -> tuple[float, ...] | 
     return tuple(values.tolist())
 
 
+def _stated_frame(file: Any) -> MapFrame | None:
+    """A result of an earlier release has only what its job states."""
+    data = json.loads(file.attrs.get("job", "{}")).get("data", {})
+    if "origin" not in data or ("azimuth" not in data and len(file.attrs["spacing"]) == 2):
+        return None
+    return MapFrame(tuple(data["origin"]), data.get("azimuth", 90.0))
+
+
 def open_hdf5(path: Path, dataset: str | None, quantity: str | None = None) -> Stored:
     """In parwri's files `quantity` picks the dataset, and the attributes give the grid."""
     shapes = list_arrays(path)
     with _opened(path) as file:
-        own = "format_version" in file.attrs and bool(shapes.keys() & {*_UNITS, "model"})
+        own = "format_version" in file.attrs and bool(shapes.keys() & {*UNITS, "model", "image"})
         if own and int(file.attrs["format_version"]) > FORMAT_VERSION:
             raise InputError(f"{path} was written by a newer parwri than this one, {VERSION}")
-        if own and dataset is None and shapes.keys() & _UNITS.keys():
-            first = next(name for name in _UNITS if name in shapes)
-            dataset = quantity if quantity in _UNITS else first if quantity is None else None
+        if own and dataset is None and shapes.keys() & UNITS.keys():
+            first = next(name for name in UNITS if name in shapes)
+            dataset = quantity if quantity in UNITS else first if quantity is None else None
         name = pick_dataset(path, shapes, dataset)
         item = file[name]
         shape = item.shape
@@ -90,24 +94,43 @@ def open_hdf5(path: Path, dataset: str | None, quantity: str | None = None) -> S
         available = item.nbytes if elsewhere else path.stat().st_size
         check_compressed(path, shape, item.dtype.itemsize, available)
         unit = known_unit(_text(item.attrs.get("unit", item.attrs.get("units", ""))))
-        spacing = origin = None
+        spacing = origin = frame = None
         if own:
-            unit = unit or _UNITS.get(name.rpartition("/")[2])
+            unit = unit or UNITS.get(name.rpartition("/")[2])
             spacing = _lengths(path, file, "spacing", len(shape))
             origin = _lengths(path, file, "origin", len(shape))
+            frame = MapFrame.restored(file) or _stated_frame(file)
 
     def read() -> Array:
         with _opened(path) as file:
             return np.asarray(file[name][()])
 
-    return Stored("hdf5", shape, read, spacing=spacing, origin=origin, unit=unit, dataset=name)
+    return Stored(
+        "hdf5", shape, read, spacing=spacing, origin=origin, unit=unit, dataset=name, frame=frame
+    )
 
 
-def write_hdf5(path: Path, values: Array, grid: Grid | None, unit: str | None) -> None:
+def write_gathers(
+    path: Path, gathers: Array, edges: Array, flatness: float, labels: Labels
+) -> None:
+    """An image (k, *grid) for each of the ranges of offset between the `edges` (m)."""
+    grid = labels.placed(path)
+    with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
+        file.attrs.update(format_version=FORMAT_VERSION, kind="gathers", version=VERSION)
+        file.attrs.update(spacing=grid.spacing, origin=grid.origin, flatness=flatness)
+        file.update({"gathers": gathers.astype(np.float32), "offset_edges": edges})
+        if labels.frame:
+            file.update(labels.frame.saved())
+
+
+def write_hdf5(path: Path, values: Array, labels: Labels) -> None:
+    grid, unit = labels.grid, labels.unit
     with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
         file.attrs.update(format_version=FORMAT_VERSION, kind="model", version=VERSION)
         if grid:
             file.attrs.update(spacing=grid.spacing, origin=grid.origin)
-        item = file.create_dataset(dataset_name(unit), data=values, dtype="f8")
+        if labels.frame:
+            file.update(labels.frame.saved())
+        item = file.create_dataset(labels.name, data=values, dtype="f8")
         if unit:
             item.attrs["unit"] = unit

@@ -14,6 +14,7 @@ from parwri.io.text.cells import Row, is_comment, is_number, read_sheet
 from parwri.io.text.files import looks_like_text, read_text, reading
 
 _DEPTHS = ("tvdss", "tvd", "depth", "dept", "z", "md")  # the most nearly vertical first
+_MEASURED = ("md", "dept", "depth")
 _SONIC = ("dt", "dtc", "dtco", "dtp", "dt4p", "ac", "sonic")
 _CURVES = {
     "velocity": ("vp", "velocity", "vel", "v", "vint", "pvel", *_SONIC),
@@ -126,13 +127,17 @@ def _spelt(unit: str) -> str:
     return _SPELLINGS.get(unit, unit)
 
 
-def read_log(path: Path, quantity: str, curve: str | None) -> WellLog:
-    """Of the named `curve`, or of the usual one for the `quantity`. A sonic becomes m/s."""
+def read_log(path: Path, quantity: str, curve: str | None, along_hole: bool = False) -> WellLog:
+    """Of the named `curve`, or of the usual one for the `quantity`. A sonic becomes m/s.
+
+    Its depth is the most nearly vertical one that the file has, or the measured one `along_hole`.
+    """
     curves = _from_las(path) if _is_las(path, _head(path)) else _from_table(path)
     wanted = [curve.lower()] if curve else _CURVES.get(quantity, ())
-    index, name = (next((n for n in names if n in curves), None) for names in (_DEPTHS, wanted))
+    depths = _MEASURED if along_hole else _DEPTHS
+    index, name = (next((n for n in names if n in curves), None) for names in (depths, wanted))
     if index is None or name is None:
-        lacking = "depth" if index is None else curve or quantity
+        lacking = "measured " * along_hole + "depth" if index is None else curve or quantity
         raise InputError(
             f"{path} has no {lacking} among {', '.join(curves)}; name a curve as `dataset`"
         )

@@ -2,6 +2,9 @@
 
 The standard has no field for a depth step, and programs put m, mm or a dummy in the sample
 interval. So only the grid that parwri writes into the text header is believed.
+
+parwri writes the step in mm, as most programs read it. That field ends at 32.767 m for many of
+them, so a coarser grid gets further samples between its nodes.
 """
 
 import math
@@ -13,14 +16,18 @@ import numpy as np
 from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.models.stored import Stored, as_traces, trace_order
-from parwri.physics.grid import Grid, axis_names
+from parwri.io.models.stored import Labels, Stored, as_traces, trace_order
+from parwri.io.traces.write import created
+from parwri.physics.frame import MapFrame
+from parwri.physics.grid import axis_names
 from parwri.units import known_unit
 from parwri.version import VERSION
 
 _TITLE = "PARWRI MODEL"
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d\d)?"
 _AXIS = re.compile(rf"AXIS ([ZYX]) NODES (\d+)(?: SPACING ({_NUMBER}) M ORIGIN ({_NUMBER}) M)?")
+_MAP = re.compile(rf"MAP ORIGIN ({_NUMBER}) ({_NUMBER}) M.*X AT AZIMUTH ({_NUMBER})")
+_LARGEST = 2**15 - 1  # in a field of two bytes
 
 
 def _own_header(path: Path) -> str:
@@ -37,14 +44,20 @@ def open_segy(path: Path) -> Stored:
     shape: tuple[int, ...] = (count, samples)
     spacing = origin = unit = None
     text = _own_header(path)
+    every, frame = 1, None
+    if found := _MAP.search(text):
+        frame = MapFrame((float(found[1]), float(found[2])), float(found[3]))
     axes = {name.lower(): rest for name, *rest in _AXIS.findall(text)}
     if sorted(axes) == sorted(trace_order(len(axes))):
         nodes, steps, starts = zip(*(axes[name] for name in trace_order(len(axes))), strict=True)
         stated = tuple(map(int, nodes))
-        if (math.prod(stated[:-1]), stated[-1]) != shape:
+        if found := re.search(r"A NODE EVERY ([1-9]\d*) SAMPLES", text):
+            every = int(found[1])
+        length = every * (stated[-1] - 1) + 1
+        if (math.prod(stated[:-1]), length) != shape:
             raise InputError(
                 f"{path} is truncated or was cut: its text header describes "
-                f"{math.prod(stated[:-1])} traces of {stated[-1]} samples, "
+                f"{math.prod(stated[:-1])} traces of {length} samples, "
                 f"and it has {count} of {samples}"
             )
         shape = stated
@@ -55,42 +68,71 @@ def open_segy(path: Path) -> Stored:
     return Stored(
         "segy",
         shape,
-        lambda: np.asarray(traces.read(0, count)).reshape(shape),
+        lambda: np.asarray(traces.read(0, count))[:, ::every].reshape(shape),
         order=trace_order(len(shape)),
         spacing=spacing,
         origin=origin,
         unit=unit,
+        frame=frame,
     )
 
 
-def _text_header(shape: tuple[int, ...], grid: Grid | None, unit: str | None) -> str:
+def _text_header(shape: tuple[int, ...], labels: Labels, every: int) -> str:
+    grid, unit, frame = labels.grid, labels.unit, labels.frame
     lines = [f"{_TITLE}, VERSION {VERSION}", "TRACES RUN DOWN IN DEPTH; X VARIES FASTER THAN Y"]
     for axis, name in enumerate(axis_names(len(shape)).upper()):
         lines.append(f"AXIS {name} NODES {shape[axis]}")
         if grid:
             lines[-1] += f" SPACING {grid.spacing[axis]:.15g} M ORIGIN {grid.origin[axis]:.15g} M"
     lines += [f"UNIT {unit}"] if unit else []
+    if every > 1:
+        lines.append(f"A NODE EVERY {every} SAMPLES, AND STRAIGHT LINES BETWEEN THEM")
+    if frame:
+        lines.append(f"MAP ORIGIN {frame.origin[0]:.15g} {frame.origin[1]:.15g} M")
+        lines.append(f"X AT AZIMUTH {frame.azimuth:.15g}")
+    lines += ["SAMPLE INTERVAL IN MM. FIRST DEPTH IN M AT BYTE 109, WITH ITS SCALAR AT 215"]
     lines += ["INLINE (Y) AT BYTE 189, CROSSLINE (X) AT 193, X AND Y AT 181 AND 185"]
     lines += [""] * (38 - len(lines)) + ["SEG Y REV1", "END TEXTUAL HEADER"]
     return "".join(f"C{n:2d} {line}".ljust(80)[:80] for n, line in enumerate(lines, start=1))
 
 
-def write_segy(path: Path, values: Array, grid: Grid | None, unit: str | None) -> None:
-    """Big-endian IEEE floats. The sample interval is dz in mm, or in m where that is too large."""
+def _samples_a_cell(dz: float) -> int:
+    """So many that the step fits its field, and is a whole number of mm if that can be had."""
+    fewest = math.ceil(1000 * dz / _LARGEST)
+    whole = (n for n in range(fewest, 2 * fewest + 1) if round(1000 * dz / n, 6) % 1 == 0)
+    return fewest if fewest == 1 else next(whole, fewest)
+
+
+def _first_depth(path: Path, z0: float) -> tuple[int, int]:
+    """As a whole number, and its divisor."""
+    divisors = [d for d in (1, 10, 100, 1000, 10000) if abs(z0) * d <= _LARGEST]
+    if not divisors:
+        raise InputError(f"{path}: SEG-Y cannot begin at a depth of {z0:g} m")
+    divisor = next((d for d in divisors if round(z0 * d, 6) % 1 == 0), divisors[-1])
+    return round(z0 * divisor), divisor
+
+
+def _refined(traces: Array, every: int) -> Array:
+    share = np.arange(every, dtype="f4") / every
+    cells = traces[:, :-1, None] * (1 - share) + traces[:, 1:, None] * share
+    return np.hstack([cells.reshape(len(traces), -1), traces[:, -1:]]).astype("f4")
+
+
+def write_segy(path: Path, values: Array, labels: Labels) -> None:
+    """Big-endian IEEE floats, at the map's coordinates."""
     import segyio
 
-    nz, nx = values.shape[0], values.shape[-1]
-    if nz > 65535:
-        raise InputError(f"{path}: a SEG-Y trace cannot hold {nz} samples")
-    traces = as_traces(values)
-    row, column = np.divmod(np.arange(len(traces)), nx)
-    positions = np.zeros((2, len(traces)))
-    interval = 1000
+    grid, traces = labels.grid, as_traces(values)
+    row, column = np.divmod(np.arange(len(traces)), values.shape[-1])
+    positions, interval, every, (top, scalar) = np.zeros((2, len(traces))), 1000, 1, (0, 1)
     if grid:
-        positions[0] = grid.coordinates(-1)[column]
-        positions[1] = grid.coordinates(1)[row] if grid.ndim == 3 else 0
-        dz = grid.spacing[0]
-        interval = int(np.clip(round(1000 * dz if dz <= 32.767 else dz), 1, 32767))
+        positions = np.reshape((labels.frame or MapFrame()).columns(grid), (2, -1))
+        every, (top, scalar) = _samples_a_cell(grid.spacing[0]), _first_depth(path, grid.origin[0])
+        interval = max(round(1000 * grid.spacing[0] / every), 1)
+    if (nz := every * (len(values) - 1) + 1) > 65535:
+        raise InputError(f"{path}: a SEG-Y trace cannot hold {nz} samples")
+    if every > 1:
+        traces = _refined(traces, every)
     divisor = next((d for d in (1000, 100, 10, 1) if np.abs(positions).max() * d < 2**31 - 1), None)
     if divisor is None:
         raise InputError(f"{path}: the coordinates are too large for SEG-Y")
@@ -99,8 +141,8 @@ def write_segy(path: Path, values: Array, grid: Grid | None, unit: str | None) -
     layout = segyio.spec()
     layout.format, layout.tracecount, layout.samples = 5, len(traces), np.arange(nz)
     field, binary = segyio.TraceField, segyio.BinField
-    with replacing(path) as partial, segyio.create(str(partial), layout) as file:
-        file.text[0] = _text_header(values.shape, grid, unit).encode("ascii")
+    with replacing(path) as partial, created(partial, layout) as file:
+        file.text[0] = _text_header(values.shape, labels, every).encode("ascii")
         file.bin.update(
             {
                 binary.Interval: interval,
@@ -117,8 +159,12 @@ def write_segy(path: Path, values: Array, grid: Grid | None, unit: str | None) -
                 field.INLINE_3D: int(row[index]) + 1,
                 field.CROSSLINE_3D: int(column[index]) + 1,
                 field.SourceGroupScalar: -divisor,
-                field.CDP_X: int(x[index]),
-                field.CDP_Y: int(y[index]),
+                **dict.fromkeys((field.CDP_X, field.SourceX, field.GroupX), int(x[index])),
+                **dict.fromkeys((field.CDP_Y, field.SourceY, field.GroupY), int(y[index])),
+                field.CoordinateUnits: 1,
+                field.TraceIdentificationCode: 1,
+                field.DelayRecordingTime: top,
+                field.ScalarTraceHeader: -scalar if scalar > 1 else 1,
                 field.TRACE_SAMPLE_COUNT: nz,
                 field.TRACE_SAMPLE_INTERVAL: interval,
             }

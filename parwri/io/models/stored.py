@@ -11,9 +11,12 @@ import numpy as np
 
 from parwri.arrays import Array
 from parwri.errors import InputError
+from parwri.physics.frame import MapFrame
+from parwri.physics.grid import Grid
 
 Shape = tuple[int, ...]
 
+UNITS = {"velocity": "m/s", "alpha": "1/Q", "density": "kg/m3"}  # by the name of a dataset
 METRES = {
     **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
     **dict.fromkeys(("km", "kilometre", "kilometres", "kilometer", "kilometers"), 1000.0),
@@ -42,6 +45,29 @@ class Stored:
     dataset: str | None = None
     doubt: str | None = None  # why the spacing in the header cannot be taken as metres
     sampling: Mapping[str, float] | None = None  # traces, samples, dt: the file as a section
+    frame: MapFrame | None = None
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What a written model says of itself, where that is known and its format has room.
+
+    quantity: its name, if the `unit` does not tell it.
+    """
+
+    grid: Grid | None = None
+    unit: str | None = None
+    frame: MapFrame | None = None
+    quantity: str = "model"
+
+    @property
+    def name(self) -> str:
+        return next((name for name, own in UNITS.items() if own == self.unit), self.quantity)
+
+    def placed(self, path: Path) -> Grid:
+        if self.grid is None:
+            raise InputError(f"{path} needs the nodes' positions; state the model's `spacing`")
+        return self.grid
 
 
 def check_type(path: Path, dtype: np.dtype[Any]) -> None:

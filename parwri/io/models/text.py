@@ -7,9 +7,11 @@ import numpy as np
 
 from parwri.arrays import Real
 from parwri.errors import InputError
-from parwri.io.models.stored import METRES, Stored
+from parwri.io.atomic import replacing
+from parwri.io.models.stored import METRES, Labels, Stored
 from parwri.io.text.cells import Row, read_sheet, split_heading
 from parwri.io.text.tables import axis_columns
+from parwri.physics.frame import MapFrame
 from parwri.physics.grid import axis_names
 
 
@@ -34,6 +36,22 @@ def _as_points(path: Path, heading: list[Row], table: Real) -> Stored | None:
     metres = [METRES[named[column][1]] * a for column, a in enumerate(axes)]
     spacing = tuple(float(np.ptp(a)) / (len(a) - 1) for a in metres)
     return Stored("text", shape, lambda: values, order, spacing, tuple(float(a[0]) for a in metres))
+
+
+def write_points(path: Path, values: Real, labels: Labels) -> None:
+    """A row for each node, on the map. Those of a line that has no place there have no y."""
+    grid, frame = labels.placed(path), labels.frame or MapFrame()
+    east, north = (places.ravel() for places in frame.columns(grid))
+    places = [east] if grid.ndim == 2 and frame == MapFrame() else [east, north]
+    names = [*"xy"[: len(places)], "z", labels.name]
+    delimiter = "," if path.suffix.lower() == ".csv" else " "
+    formats = ["%.12g"] * (len(places) + 1) + ["%.9g"]
+    traces = np.moveaxis(values, 0, -1).reshape(-1, len(values))
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="\n") as file:
+        print(*names, sep=delimiter, file=file)
+        for trace, *place in zip(traces, *places, strict=True):
+            rows = np.broadcast_arrays(*place, grid.coordinates(0), trace)
+            np.savetxt(file, np.column_stack(rows), formats, delimiter)
 
 
 def open_text(path: Path, stream: bool) -> Stored:

@@ -171,6 +171,11 @@ def read_wavelet(path: str | Path, each: bool = False) -> tuple[Real, Real]:
             raise InputError(f"{path}: a value is not finite")
     else:
         table = _text_wavelet(path, each)
+    return wavelet_of(table, each, path)
+
+
+def wavelet_of(table: Real, each: bool, path: Path | str) -> tuple[Real, Real]:
+    """As `read_wavelet`, from the rows that the `path` names."""
     times, values = table[:, 0].copy(), (table[:, 1:] if each else table[:, 1]).copy()
     if len(times) < 2:
         raise InputError(f"{path}: a wavelet needs at least two samples")

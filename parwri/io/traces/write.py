@@ -1,17 +1,19 @@
 """Writing shot records as SEG-Y or SU."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from parwri.arrays import Array, Real
+from parwri.arrays import Array, Mask, Real
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.traces.layout import ORDERS, TRACE_HEADER
-from parwri.io.traces.segy import FLOATS, TraceFile, locate_field
+from parwri.io.traces.layout import FILE_HEADER, ORDERS, TRACE_HEADER
+from parwri.io.traces.segy import FLOATS, TraceBlock, TraceFile, locate_field
 from parwri.physics.sea_floor import SeaFloor
 from parwri.physics.survey import Survey
 from parwri.version import VERSION
@@ -28,12 +30,43 @@ def check_sampling(dt: float, samples: int) -> None:
 
 
 @contextmanager
-def _writer(
-    path: Path, count: int, samples: int, dt: float, feet: bool, byte_order: str | None
-) -> Iterator[Callable[[Fields, Real], None]]:
-    """Gives a function that appends traces. Big-endian by default, as stock Seismic Unix reads."""
+def created(path: Path, spec: Any) -> Iterator[Any]:
+    """A new SEG-Y file of revision 1, from segyio's `spec`."""
     import segyio
 
+    with segyio.create(str(path), spec) as segy:
+        yield segy
+    with path.open("r+b") as file:  # segyio's releases differ on this field's width
+        file.seek(3500)
+        file.write(b"\1\0")
+
+
+def _file_header(path: Path, samples: int, dt: float, feet: bool, order: str) -> None:
+    import segyio
+
+    spec, binary = segyio.spec(), segyio.BinField
+    spec.format, spec.samples, spec.tracecount, spec.endian = 5, np.arange(samples), 1, order
+    lines = {
+        1: f"WRITTEN BY PARWRI {VERSION}",
+        2: "IEEE SAMPLES. Z = SDEPTH - SELEV AT SOURCES, -GELEV AT RECEIVERS",
+    }
+    with created(path, spec) as segy:
+        segy.text[0] = segyio.create_text_header(
+            lines | {39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
+        )
+        segy.bin.update(
+            dict.fromkeys((binary.Interval, binary.IntervalOriginal), round(dt * 1e6))
+            | dict.fromkeys((binary.Traces, binary.AuxTraces), 0)
+            | {binary.MeasurementSystem: 1 + feet, binary.TraceFlag: 1}
+        )
+    os.truncate(path, FILE_HEADER)
+
+
+@contextmanager
+def _writer(
+    path: Path, samples: int, dt: float, feet: bool, byte_order: str | None
+) -> Iterator[Callable[[Fields, Real], None]]:
+    """Gives a function that appends traces. Big-endian by default, as stock Seismic Unix reads."""
     order = byte_order or "big"
 
     def columns(fields: Fields, count: int) -> dict[int, Array]:
@@ -43,52 +76,20 @@ def _writer(
             for name, x in whole.items()
         }
 
-    def append_su(fields: Fields, traces: Real) -> None:  # segyio creates no SU files
+    def append(fields: Fields, traces: Real) -> None:  # segyio would take a millisecond for each
         headers = np.zeros((len(traces), TRACE_HEADER), np.uint8)
         for byte, column in columns(fields, len(traces)).items():
             width = locate_field(byte)[1]
             stored = column.astype(f"{ORDERS[order]}i{width}")
             headers[:, byte - 1 : byte - 1 + width] = stored[:, None].view(np.uint8)
         body = traces.astype(ORDERS[order] + "f4", order="C").view(np.uint8)
-        su.write(np.hstack([headers, body]).tobytes())
-
-    def append_segy(fields: Fields, traces: Real) -> None:
-        table = {byte: column.tolist() for byte, column in columns(fields, len(traces)).items()}
-        for i, (trace, number) in enumerate(
-            zip(traces.astype("f4", order="C"), numbers, strict=False)
-        ):
-            segy.header[number] = {byte: column[i] for byte, column in table.items() if column[i]}
-            segy.trace[number] = trace
+        file.write(np.hstack([headers, body]).tobytes())
 
     with replacing(path) as partial:
-        if _is_su(path):
-            with partial.open("wb") as su:
-                yield append_su
-            return
-        spec, numbers, binary = segyio.spec(), iter(range(count)), segyio.BinField
-        spec.format, spec.samples, spec.tracecount, spec.endian = (
-            5,
-            np.arange(samples),
-            count,
-            order,
-        )
-        with segyio.create(str(partial), spec) as segy:
-            lines = {
-                1: f"WRITTEN BY PARWRI {VERSION}",
-                2: "IEEE SAMPLES. Z = SDEPTH - SELEV AT SOURCES, -GELEV AT RECEIVERS",
-            }
-            segy.text[0] = segyio.create_text_header(
-                lines | {39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
-            )
-            segy.bin.update(
-                dict.fromkeys((binary.Interval, binary.IntervalOriginal), round(dt * 1e6))
-                | dict.fromkeys((binary.Traces, binary.AuxTraces), 0)
-                | {binary.MeasurementSystem: 1 + feet, binary.TraceFlag: 1}
-            )
-            yield append_segy
-        with partial.open("r+b") as file:  # segyio's releases differ on this field's width
-            file.seek(3500)
-            file.write(b"\1\0")
+        if not _is_su(path):
+            _file_header(partial, samples, dt, feet, order)
+        with partial.open("ab") as file:
+            yield append
 
 
 def _is_su(path: Path) -> bool:
@@ -114,7 +115,7 @@ def write_traces(
     errors = [float(np.abs(np.rint(stations * s) / s - stations).max()) for s in scales]
     best = 0 if errors[0] < 1e-9 or reach > 100 else int(np.argmin(errors))
     scale, written, (first, shots) = scales[best], 0, _peek(shots)
-    with _writer(path, survey.count, first.shape[1], dt, False, byte_order) as append:
+    with _writer(path, first.shape[1], dt, False, byte_order) as append:
         for number, (source, shot) in enumerate(zip(survey.sources, shots, strict=True)):
             live = survey.receivers_of(number)
             receivers = survey.receivers[live]
@@ -154,30 +155,70 @@ def _peek(shots: Iterable[Real]) -> tuple[Real, Iterator[Real]]:
     return first, itertools.chain([first], rest)
 
 
-def convert_traces(source: TraceFile, target: Path, byte_order: str | None = None) -> list[str]:
-    """Rewrite as IEEE floats, with the header fields that both formats have. Returns warnings."""
-    assert source.dt is not None
-    check_sampling(source.dt, source.samples)
-    if source.layout.feet and _is_su(target):
-        raise InputError(f"{source.path} is in feet, which an SU file cannot record")
+def check_copy(sources: Sequence[TraceFile], target: Path) -> None:
+    """Raises InputError unless their traces and headers fit in one file of that name."""
+    for source in sources:
+        assert source.dt is not None
+        check_sampling(source.dt, source.samples)
+        if source.layout.feet and _is_su(target):
+            raise InputError(f"{source.path} is in feet, which an SU file cannot record")
+        if source.layout.feet != sources[0].layout.feet:
+            raise InputError(f"only one of {source.path} and {sources[0].path} is in feet")
+
+
+def _copied_fields(source: TraceFile, traces: TraceBlock, target: Path) -> tuple[Fields, float]:
+    """Those that both formats have, and by how much (ms) the delays are rounded."""
     shared, byte, lost = [], 1, 0.0
     while byte <= (232 if source.layout.kind == "SEG-Y" and not _is_su(target) else 180):
         shared.append(byte)
         byte += locate_field(byte)[1]
-    sampling = source.count, source.samples, source.dt
-    with _writer(target, *sampling, source.layout.feet, byte_order) as append:
-        for _, traces in source.blocks():
-            fields: Fields = {byte: traces.field(byte) for byte in shared}
-            fields |= {"ns": source.samples, "dt": 1e6 * source.intervals(traces)}
-            if source.layout.code not in FLOATS:
-                fields["trwf"] = 0
-            delay = 1e3 * source.delays(traces)
-            if not (215 in shared and source.layout.revision):
-                fine = not _is_su(target) and np.ptp(np.append(delay % 1, 0)) > 1e-9
-                factor = 10 if fine and np.abs(delay).max() < 3276 else 1
-                fields |= {"delrt": factor * delay, "sctrh": -10 * (factor > 1)}
-                lost = max(lost, float(np.abs(np.rint(factor * delay) / factor - delay).max()))
-            append(fields, traces.amplitudes())
-    warnings = [f"{target} holds whole units of delay, so delays are off by up to {lost:g} ms"]
-    extra = f"the additional trace headers of {source.path} are left out"
-    return warnings * (lost > 1e-9) + [extra] * (source.layout.header > TRACE_HEADER)
+    fields: Fields = {byte: traces.field(byte) for byte in shared}
+    fields["dt"] = 1e6 * source.intervals(traces)
+    if source.layout.code not in FLOATS:
+        fields["trwf"] = 0
+    delay = 1e3 * source.delays(traces)
+    if not (215 in shared and source.layout.revision):
+        fine = not _is_su(target) and np.ptp(np.append(delay % 1, 0)) > 1e-9
+        factor = 10 if fine and np.abs(delay).max() < 3276 else 1
+        fields |= {"delrt": factor * delay, "sctrh": -10 * (factor > 1)}
+        lost = float(np.abs(np.rint(factor * delay) / factor - delay).max())
+    return fields, lost
+
+
+def copy_traces(
+    sources: Sequence[TraceFile],
+    target: Path,
+    byte_order: str | None = None,
+    samples: Callable[[slice], Real] | None = None,
+    kept: Mask | None = None,
+) -> list[str]:
+    """Rewrite the files as one, in IEEE floats. Returns warnings.
+
+    The traces are counted through all files. `samples` gives others for a run of them, and
+    `kept` says which are written.
+    """
+    check_copy(sources, target)
+    first, longest, lost = 0, max(source.samples for source in sources), 0.0
+    assert sources[0].dt is not None
+    with _writer(target, longest, sources[0].dt, sources[0].layout.feet, byte_order) as append:
+        for source in sources:
+            for rows, traces in source.blocks():
+                run = slice(first + rows.start, first + rows.stop)
+                chosen = np.ones(len(traces), bool) if kept is None else kept[run]
+                if not chosen.any():
+                    continue
+                fields, rounded = _copied_fields(source, traces, target)
+                fields = {key: np.broadcast_to(x, len(traces))[chosen] for key, x in fields.items()}
+                values = (traces.amplitudes() if samples is None else samples(run))[chosen]
+                padding = (0, 0), (0, longest - values.shape[1])
+                append(fields | {"ns": longest}, np.pad(values, padding))
+                lost = max(lost, rounded)
+            first += source.count
+    warnings = []
+    if lost > 1e-9:
+        warnings.append(
+            f"{target} holds whole units of delay, so delays are off by up to {lost:g} ms"
+        )
+    if extended := [source.path for source in sources if source.layout.header > TRACE_HEADER]:
+        warnings.append(f"the additional trace headers of {extended[0]} are left out")
+    return warnings

@@ -32,6 +32,10 @@ class MeasuredTV:
     def trend(self) -> Real:
         return -self.domain.gradient(self._first.velocity) / self._start.velocity
 
+    def cells(self, omega: float) -> float:
+        """Half a wavelength, in the finest cells."""
+        return np.pi * self._speed / omega
+
     def pushes(self, curvature: Real, omega: float) -> Real:
         """τ² at each node, (2, *grid): for each unit of misfit that is `unexplained` by the noise,
         and for each unit of the `noise`'s misfit in one datum.
@@ -41,7 +45,7 @@ class MeasuredTV:
         √(unexplained/(N h)) at all N nodes would give the misfit, and noise moves one feature by
         √(noise/(h ℓᵈ)).
         """
-        cells, free = np.pi * self._speed / omega, self._free
+        cells, free = self.cells(omega), self._free
         typical = np.mean(np.sqrt(curvature[free])) ** 2
         by_noise = tuning.DEVIATIONS**2 * np.maximum(curvature, typical) / cells**free.ndim
         pushes = np.array([np.full_like(by_noise, typical / free.sum()), by_noise])

@@ -148,6 +148,7 @@ class Misfit:
     ) -> None:
         self.world, self.reusing = world, reusing
         self.fitted: Mask | None = None  # (ns,)
+        self.shots = len(slices[0].survey.sources)
         self.seen: set[float] = set()  # Hz
         pairs = list(zip(slices, metrics, strict=True))
         mine = [_Summary.of(freq, metric) for freq, metric in pairs if freq.team.rank == 0]

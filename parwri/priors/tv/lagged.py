@@ -71,7 +71,7 @@ class LaggedTV:
         domain: Domain,
         weight: Real | float,
         trend: Real | float,
-        epsilon: float,
+        epsilon: Real | float,
     ) -> None:
         self._slabs, self._weight, self._trend, self._epsilon = slabs, weight, trend, epsilon
         # The grid's axes as a slab has them. The parameters' axis has no differences.

@@ -1,0 +1,142 @@
+"""The commands that take a result: `predict` and `image`. All ranks run them."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from parwri.arrays import Index
+from parwri.cli.convert import check_model_target, export
+from parwri.display import Display
+from parwri.errors import InputError
+from parwri.inputs.traces.geometry import Recording
+from parwri.inversion.products import traces
+from parwri.inversion.products.finished import Finished, reopen
+from parwri.inversion.products.migration import Image, frequencies_for, migrate
+from parwri.inversion.products.passband import passband
+from parwri.inversion.products.prediction import predict as predicted
+from parwri.inversion.products.prediction import with_shots
+from parwri.io.models.hdf5 import write_gathers
+from parwri.io.models.stored import Labels
+from parwri.io.traces.segy import SUFFIXES
+from parwri.io.traces.write import check_copy
+from parwri.modelling.simulate import check_target
+from parwri.parallel.comm import Comm
+from parwri.parallel.sharing import Sharing, led_by_root
+from parwri.planning.cluster import assemble
+
+_STEADYING = 24  # shots, beside the chosen ones, that a shared wavelet is fitted to
+
+
+def _opened(arguments: Namespace, world: Comm, check: Callable[[Finished], None]) -> Finished:
+    def read(sharing: Sharing) -> Finished:
+        finished = reopen(arguments.result, arguments.set, sharing)
+        check(finished)
+        return finished
+
+    return led_by_root(world, read)
+
+
+def _check_others(output: Path, others: dict[tuple[str, ...], Path | None]) -> None:
+    """Further files to write, by the suffixes that they may have."""
+    for suffixes, path in others.items():
+        if path is not None:
+            check_target(path, suffixes)
+            if path.resolve() == output.resolve():
+                raise InputError(f"{path} is named twice")
+
+
+def _chosen(finished: Finished, numbers: list[int] | None) -> Index | None:
+    if numbers is None:
+        return None
+    folds = finished.problem.survey.folds()[0]
+    for number in numbers:
+        if number > len(folds):
+            raise InputError(f"--shots {number}: there are only {len(folds)} shots")
+        if not folds[number - 1]:
+            raise InputError(f"--shots {number}: the job leaves that shot out")
+    return np.array(numbers) - 1
+
+
+def predict(arguments: Namespace, world: Comm) -> None:
+    def check(finished: Finished) -> None:
+        source = finished.problem.source
+        if not isinstance(source, Recording):
+            raise InputError(
+                f"{arguments.result} was not inverted from shot records, so there are no headers "
+                "to copy. `parwri model JOB --set model.true=RESULT` models data in it"
+            )
+        check_target(arguments.output, SUFFIXES)
+        check_copy(source.files, arguments.output)
+        _check_others(arguments.output, {(".csv", ".txt"): arguments.wavelet})
+        _chosen(finished, arguments.shots)
+        passband(finished, arguments.band)
+
+    finished, log = _opened(arguments, world, check), Display(world.rank == 0).log
+    problem, band = finished.problem, passband(finished, arguments.band)
+    source, survey, shots = problem.source, problem.survey, _chosen(finished, arguments.shots)
+    assert isinstance(source, Recording)
+    each = finished.signature.per_shot
+    if shots is not None:
+        survey = with_shots(survey, shots, 0 if each else _STEADYING)
+    log(f"predicting from {band}")
+    with assemble(problem, world) as cluster:
+        prediction = traces.on_root(predicted(finished, cluster, band, survey, log))
+
+    def write() -> None:
+        assert prediction is not None
+        count, warnings = traces.write_predicted(
+            prediction, source, arguments.output, shots, arguments.residual
+        )
+        for warning in warnings:
+            log(f"warning: {warning}")
+        misfits = np.interp(finished.frequencies, prediction.spectra.frequency, prediction.misfit)
+        for frequency, misfit in zip(finished.frequencies, misfits, strict=True):
+            if band.low <= frequency <= band.high:
+                log(f"data misfit around {frequency:g} Hz: {misfit:.4f}")
+        log(f"wrote {arguments.output}, with {count} modelled traces")
+        if arguments.wavelet:
+            traces.write_wavelet(prediction, source.interval, each, arguments.wavelet)
+            log(f"wrote {arguments.wavelet}")
+
+    world.on_root(write)
+
+
+def _write_image(arguments: Namespace, finished: Finished, found: Image) -> None:
+    problem = finished.problem
+    labels = Labels(problem.earth.grid, frame=problem.frame, quantity="image")
+    export(arguments.output, found.stack, labels)
+    if arguments.gathers:
+        write_gathers(arguments.gathers, found.gathers, found.offsets, found.flatness, labels)
+    if arguments.figure:
+        from parwri.plot.figures import save
+        from parwri.plot.image import image_figure
+
+        figure = image_figure(finished.result, found.stack, found.gathers, found.offsets)
+        save(figure, arguments.figure)
+
+
+def image(arguments: Namespace, world: Comm) -> None:
+    def check(finished: Finished) -> None:
+        check_model_target(arguments.output)
+        others = {(".h5", ".hdf5"): arguments.gathers, (".png",): arguments.figure}
+        _check_others(arguments.output, others)
+        frequencies_for(finished, passband(finished, arguments.band))
+
+    finished, log = _opened(arguments, world, check), Display(world.rank == 0).log
+    band, medium = passband(finished, arguments.band), finished.medium
+    frequency = frequencies_for(finished, band)
+    if arguments.model == "start":
+        medium = replace(medium, m=finished.result.arrays["start/velocity"] ** -2)
+    log(f"migrating {len(frequency)} frequencies from {band}, in the {arguments.model}")
+    if finished.problem.source is not None and len(frequency) == len(finished.frequencies):
+        log("warning: the data have only the inverted frequencies, so reflectors will ring")
+    with assemble(finished.problem, world) as cluster:
+        found = migrate(finished, cluster, medium, band, frequency, log)
+    world.on_root(lambda: _write_image(arguments, finished, found))
+    if np.isfinite(found.flatness):
+        log(f"flatness of the gathers: {found.flatness:.3f}, in {len(found.gathers)} ranges")
+    written = filter(None, (arguments.output, arguments.gathers, arguments.figure))
+    log(f"wrote {', '.join(map(str, written))}")

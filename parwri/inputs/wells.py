@@ -1,0 +1,126 @@
+"""The job's [[well]] tables become logs in the grid, and where it says so, bounds."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from parwri.arrays import Real
+from parwri.errors import Faults, InputError
+from parwri.inputs.earth import Earth
+from parwri.inputs.models.logs import cell_means, log_values
+from parwri.io.models.logs import read_log
+from parwri.io.text.tables import read_columns
+from parwri.job.schema import Job
+from parwri.job.well import WellTable
+from parwri.physics.frame import MapFrame
+from parwri.physics.grid import Grid, describe_extent
+from parwri.physics.well import Well
+
+_STEP = 0.5  # cells between the points of a well
+
+
+def _from_map(east: Real, north: Real, frame: MapFrame | None) -> Real:
+    if frame is None:
+        raise InputError("only shot records put the grid on the map, so give `x` in the grid")
+    return frame.to_grid(np.column_stack([east, north]))
+
+
+def _path(table: WellTable, frame: MapFrame | None, ndim: int) -> tuple[Real, Real]:
+    """The measured depths (m,) of its corners, and their rows (z, y, x)."""
+    assert table.path is not None
+    usual = ("md", *"xy"[: ndim - 1], "z")
+    columns = read_columns(table.path.path, table.path.columns, usual, ("y", "easting", "northing"))
+    if "z" not in columns or not ("x" in columns or {"easting", "northing"} <= set(columns)):
+        raise InputError(
+            f"{table.path.path} has the columns {', '.join(columns)}. It needs z, and x or "
+            "easting and northing. `columns` names them"
+        )
+    if "x" not in columns:
+        columns["x"], columns["y"] = _from_map(columns["easting"], columns["northing"], frame).T
+    if ndim == 3 and "y" not in columns:
+        raise InputError(f"{table.path.path}: a 3D grid needs a column y")
+    corners = np.column_stack([columns["z"], columns.get("y", 0 * columns["z"]), columns["x"]])
+    steps = np.linalg.norm(np.diff(corners, axis=0), axis=1)
+    depth = columns.get("md", np.append(0, np.cumsum(steps)))
+    if len(depth) < 2 or (np.diff(depth) < 0.99 * steps).any() or not np.diff(depth).all():
+        raise InputError(
+            f"{table.path.path} needs two rows or more, whose md rises by at least their distance"
+        )
+    return depth, corners
+
+
+def _corners(
+    table: WellTable, frame: MapFrame | None, ndim: int, logged: Real
+) -> tuple[Real, Real]:
+    """As `_path`, for any well whose log has the depths `logged`."""
+    if table.path is not None:
+        return _path(table, frame, ndim)
+    x, y = table.x, table.y
+    if x is None:
+        x, y = _from_map(np.array([table.easting]), np.array([table.northing]), frame)[0]
+    if y is None and ndim == 3:
+        raise InputError("a 3D grid needs `y`")
+    ends = logged[[0, -1]]
+    return ends, np.array([[(table.z or 0.0) + end, y or 0.0, x] for end in ends])
+
+
+def _well(
+    table: WellTable, name: str, grid: Grid, frame: MapFrame | None, notes: list[str]
+) -> Well:
+    log = read_log(Path(table.log), "velocity", table.curve, along_hole=table.path is not None)
+    cell = grid.spacing[0]
+    velocity = log_values(table.log, log, "velocity", table.unit, cell)
+    along, corners = _corners(table, frame, grid.ndim, log.depth)
+    first, last = max(along[0], log.depth[0]), min(along[-1], log.depth[-1])
+    if first >= last:
+        raise InputError(
+            f"the log runs from {log.depth[0]:g} to {log.depth[-1]:g} m, and the path from "
+            f"{along[0]:g} to {along[-1]:g} m"
+        )
+    size = 2 * np.linalg.norm(np.subtract(grid.end, grid.origin))
+    depth = np.linspace(first, last, int(min(last - first, 10 * size) / (_STEP * cell)) + 2)
+    places = np.column_stack([np.interp(depth, along, axis) for axis in corners.T])
+    points = places if grid.ndim == 3 else places[:, ::2]
+    inside = grid.contains(points)
+    if inside.sum() < 2:
+        raise InputError(
+            f"its log lies at {describe_extent(points.min(axis=0), points.max(axis=0))}, and the "
+            f"grid at {describe_extent(grid.origin, grid.end)}"
+        )
+    if grid.ndim == 2 and (aside := np.abs(places[inside, 1]).max()) > grid.spacing[1]:
+        notes.append(f"well {name} lies up to {aside:.0f} m off the line, and is moved onto it")
+    return Well(name, points[inside], cell_means(log.depth, velocity, depth[inside], cell, -1))
+
+
+def _tied(earth: Earth, well: Well, share: float) -> Earth:
+    """With the bounds at the free nodes along the `well` drawn in around its log."""
+    grid, limits = earth.grid, earth.limits
+    nearest = np.rint(grid.locate(well.points)).astype(int)
+    nodes = np.ravel_multi_index(tuple(nearest.T), grid.shape)
+    nodes, which = np.unique(nodes, return_inverse=True)
+    logged = np.bincount(which) / np.bincount(which, 1 / well.velocity)
+    free = limits.free.ravel()[nodes]
+    nodes, logged = nodes[free], logged[free]
+    lower, upper = (bound.copy() for bound in limits.velocity)
+    within = lower.flat[nodes], upper.flat[nodes]
+    lower.flat[nodes], upper.flat[nodes] = (
+        np.clip(logged * (1 + side * share), *within) for side in (-1, 1)
+    )
+    limits = replace(limits, velocity=(lower, upper))
+    return replace(earth, limits=limits, start=limits.clip(earth.start))
+
+
+def read_wells(
+    job: Job, earth: Earth, frame: MapFrame | None, faults: Faults, notes: list[str]
+) -> tuple[list[Well], Earth]:
+    """The `earth` changes only for a well with a `tie`."""
+    wells = []
+    for index, table in enumerate(job.well):
+        with faults.at(f"well[{index}]"):
+            well = _well(table, table.name or Path(table.log).stem, earth.grid, frame, notes)
+            wells.append(well)
+            if table.tie is not None:
+                earth = _tied(earth, well, table.tie)
+                notes.append(f"well {well.name} holds the model within {table.tie:.1%} of its log")
+    return wells, earth

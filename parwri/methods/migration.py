@@ -1,0 +1,113 @@
+"""The imaging condition of reverse-time migration, for each range of offset.
+
+The adjoint-state gradient of the reflected data is a band-limited step at each reflector. A quarter
+turn of its phase makes that a peak. The Laplacian then takes out what waves that run the same way
+leave behind, which is of low wavenumber. The sources' illumination divides the sum.
+"""
+
+import math
+
+import numpy as np
+from scipy.ndimage import correlate1d, gaussian_filter
+
+from parwri.arrays import Real, energy
+from parwri.methods.frequency import FrequencySlice
+from parwri.methods.fwi.imaging import Imaging
+from parwri.parallel.comm import Comm
+from parwri.physics.grid import Grid
+from parwri.physics.medium import Medium
+from parwri.physics.survey import Survey
+from parwri.physics.transform import ramp
+
+_RANGES = 8
+# Offsets over the depth, between which the mute closes. Wider angles are stretched or refracted.
+_MUTE = 1.5, 2.5
+_DIMMEST = 0.01  # of the mean illumination, under which the image is left faint
+_SAMPLE = 100_000  # traces
+
+
+def offset_edges(survey: Survey, grid: Grid) -> Real:
+    """Of equal ranges of offset (m), which span as much as the grid is deep."""
+    offsets = survey.thinned(_SAMPLE).offsets
+    nearest, deepest = offsets.min(), grid.end[0] - grid.origin[0]
+    farthest = min(offsets.max(), nearest + deepest)
+    count = int(np.clip((farthest - nearest) / max(grid.spacing) / 2, 1, _RANGES))
+    return np.linspace(nearest, farthest, count + 1)
+
+
+class Sums:
+    """Over this rank's shots and frequencies, for the ranges of offset between the `edges` (m)."""
+
+    def __init__(self, grid: Grid, edges: Real) -> None:
+        self._grid, self.edges = grid, edges
+        self._images, self._light = np.zeros((len(edges) - 1, *grid.shape)), np.zeros(grid.shape)
+
+    def _share(self, offsets: Real, number: int) -> Real:
+        """Of each trace in a range. Ranges overlap, since a sharp end would leave a smile."""
+        width = self.edges[1] - self.edges[0]
+        if len(self._images) == 1:
+            return np.ones(len(offsets))
+        place = np.maximum((offsets - self.edges[0]) / width - 0.5, 0)
+        return np.maximum(1 - np.abs(place - number), 0)
+
+    def add(self, freq: FrequencySlice, medium: Medium, weight: float) -> None:
+        """One frequency's, whose data are divided by their wavelet. Collective."""
+        imaging, m = Imaging(freq, np.ones(self._grid.shape, bool)), freq.squared_slowness(medium)
+        imaging.factorize(m, keep=True)
+        reflected = freq.residual(imaging.unit)
+        # A frequency counts as far as its wavelet explains it, and so little where all is noise.
+        explained = freq.team.sum(np.array([energy(freq.data * freq.far - reflected)]))[0]
+        weight *= min(explained / freq.energy, 1.0)
+        wavelet = freq.wavelet[freq.local.shot]
+        reflected *= (
+            freq.trust**2 * wavelet.conj() / np.where(wavelet == 0, 1, np.abs(wavelet) ** 2)
+        )
+        freq.wavelet[:] = 1
+        omega, ndim = freq.omega.real, self._grid.ndim
+        for number, total in enumerate(self._images):
+            part = reflected * self._share(freq.offsets, number)
+            image, light = imaging.gradient(m, part, lighting=number == 0)
+            # These powers of ω leave a flat reflector the spectrum of the band.
+            total -= weight / omega**ndim * freq.operator.fold(image).imag
+            if number == 0:
+                cell = math.prod(freq.engine.mesh.spacing)
+                self._light += weight * cell * omega ** (3 - ndim) * freq.operator.lump(light)
+
+    def gathers(self, world: Comm, velocity: Real, survey: Survey) -> tuple[Real, Real]:
+        """(k, *grid): the images, whose sum has a peak of 1, and their mute. Collective."""
+        grid, images, light = self._grid, world.sum(self._images), world.sum(self._light)
+        bent = np.zeros_like(images)
+        for axis, h in enumerate(grid.spacing, 1):
+            bent -= correlate1d(images, [1, -2, 1], axis, mode="nearest") / h**2
+        # The layers' share is folded onto the edges.
+        inner = np.pad(np.ones(np.maximum(np.subtract(grid.shape, 4), 0)), 2)
+        light = gaussian_filter(light * inner, 1)
+        top = min(survey.sources[:, 0].min(), survey.receivers[:, 0].min())
+        depth = np.maximum(grid.coordinates(0) - top, grid.spacing[0])
+        angles = (self.edges[:-1, None] - self.edges[0]) / depth
+        live = ramp(_MUTE[1] - angles, _MUTE[1] - _MUTE[0]).reshape(
+            *angles.shape, *[1] * (grid.ndim - 1)
+        )
+        bent *= (
+            live * inner * velocity**2 / (light + _DIMMEST * light.mean() + np.finfo(float).tiny)
+        )
+        return bent / (np.abs(bent.sum(axis=0)).max() or 1.0), live * inner
+
+
+def balanced(gathers: Real, live: Real, widths: Real) -> Real:
+    """With an rms of about 1 in windows of these `widths` (nodes), as far as they are `live`."""
+    power = gaussian_filter(gathers**2, (0, *widths))
+    power /= np.maximum(gaussian_filter(live**2, (0, *widths)), 1e-3)
+    return gathers / np.sqrt(power + _DIMMEST**2 * power.mean() + np.finfo(float).tiny)
+
+
+def semblance(gathers: Real, live: Real, widths: Real) -> float:
+    """The stack's energy over that of its parts, in windows of these `widths` (nodes).
+
+    It is a mean over the nodes that have two `live` ranges or more.
+    """
+    count = live.sum(axis=0)
+    stacked = gaussian_filter(gathers.sum(axis=0) ** 2, widths)
+    apart = gaussian_filter(count * np.sum(gathers**2 / np.maximum(live, 1e-9), axis=0), widths)
+    judged = (count >= 2) & (apart > 0)
+    return float(np.mean(stacked[judged] / apart[judged])) if judged.any() else math.nan
