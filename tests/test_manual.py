@@ -45,4 +45,5 @@ def test_the_api_page_runs():
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text("utf-8"), re.S):
         exec(code, names)
     assert abs(names["result"].velocity - names["true"]).mean() < abs(2000 - names["true"]).mean()
+    assert abs(names["v"] - names["true"].ravel()).mean() < 0.6 * abs(2000 - names["true"]).mean()
     assert names["nearest"] == pytest.approx([5**0.5, 2], abs=1e-4)

@@ -20,7 +20,7 @@ from parwri.inversion.fallbacks import Fallbacks
 from parwri.inversion.ledger import WARNING, Observer
 from parwri.inversion.loop import Inversion
 from parwri.inversion.products.finished import Finished, frequencies_of
-from parwri.inversion.products.traces import sample_gather, shows_a_gather
+from parwri.inversion.products.traces import sample_gather
 from parwri.inversion.restart.saving import Saver
 from parwri.inversion.restart.stopping import Stopper
 from parwri.inversion.summary import describe_solves, summarize
@@ -32,6 +32,7 @@ from parwri.physics import well
 from parwri.physics.grid import Grid
 from parwri.physics.records import Records
 from parwri.planning.cluster import Cluster, assemble
+from parwri.planning.plan import sample_band
 from parwri.result import Callback, Result, Row, describe_row, model_error
 from parwri.timing import TASKS, clock
 from parwri.version import VERSION
@@ -152,7 +153,7 @@ def _batches(
         raise
     with clock.task("report"):
         result = conclude(data, cluster, progress, warnings)
-        if folder is not None and shows_a_gather(problem):
+        if folder is not None and sample_band(problem):
             final = settled(problem, progress.measurement.setting)
             final = replace(final, earth=final.earth.following(progress.medium))
             gather = sample_gather(Finished(final, result, frequencies_of(problem)), cluster)

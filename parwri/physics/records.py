@@ -31,6 +31,10 @@ class Records:
     dt: float
     delay: float
 
+    @property
+    def duration(self) -> float:
+        return self.dt * self.samples.shape[1]
+
 
 class StoredSpectra(Protocol):
     """Spectra at `frequency` (Hz) and `damping` (1/s), each (nf,), that have yet to be read."""

@@ -19,6 +19,7 @@ from parwri.planning.cost import Cost, Costs
 from parwri.planning.machine import Machine
 from parwri.planning.meshes import full_mesh
 from parwri.planning.plan import (
+    SAMPLE_SHOTS,
     BandPlan,
     BatchPlan,
     measures,
@@ -29,6 +30,7 @@ from parwri.planning.plan import (
     probe_mesh,
     probe_survey,
     report_mesh,
+    sample_band,
 )
 from parwri.planning.planner import Planner
 from parwri.planning.tries import FLOODING, IRWRI, judged, kinds_of_try, leg_iterations
@@ -265,6 +267,17 @@ def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
     forecast.tasks["report"] += coverage.stations() + coverage.iteration() + coverage.illumination()
 
 
+def _sample_gather(forecast: Forecast, problem: Problem, survey: Survey) -> None:
+    """Its frequencies are counted on the mesh of the highest inverted one."""
+    if (band := sample_band(problem)) is None:
+        return
+    assert isinstance(problem.source, Recording | Records)
+    count = len(band.comb(problem.source.duration + band.ringing))
+    some = survey.of_shots(slice(SAMPLE_SHOTS)).trimmed()
+    costs = forecast.costs(Workload.forward(probe_mesh(problem, band.high), count, some))
+    forecast.tasks["report"] += costs.stations() + costs.modelling()
+
+
 def forecast_run(
     problem: Problem, planner: Planner, survey: Survey, machine: Machine | None = None
 ) -> Forecast:
@@ -296,6 +309,7 @@ def forecast_run(
     if combined is not None:
         forecast.known = known - forecast.known
     _report(forecast, problem, survey)
+    _sample_gather(forecast, problem, survey)
     if problem.job.run.figures:
         forecast.tasks["report"] += Cost(0, _FIGURES)
     return forecast

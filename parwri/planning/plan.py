@@ -7,9 +7,12 @@ import numpy as np
 
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import Batch, needed
+from parwri.inputs.traces.geometry import Recording
 from parwri.job.stage import Stage
 from parwri.physics.grid import Grid
 from parwri.physics.mesh import Mesh
+from parwri.physics.passband import Passband
+from parwri.physics.records import Records
 from parwri.physics.survey import Survey
 from parwri.planning.meshes import full_mesh, matched_mesh
 from parwri.planning.window import Window, stated_window
@@ -17,6 +20,7 @@ from parwri.planning.workload import ModeCount, SurveySize, Workload
 from parwri.solvers.ordering import factor_size
 
 _NEGLIGIBLE = 8  # factorizations that cost less than one solve for each source
+SAMPLE_SHOTS = 7  # that give the wavelet of the report's gather
 _SCREENED = 2  # frequencies
 _PROBED = {2: 24, 3: 8}  # gathers, in 2D and in 3D
 _PROBED_TRACES = 240  # of each
@@ -207,6 +211,16 @@ def report_mesh(problem: Problem, frequency: float) -> Mesh:
     if frequency == problem.schedule[-1].frequencies[-1]:
         return full_mesh(problem.job, problem.earth.grid)
     return probe_mesh(problem, frequency)
+
+
+def sample_band(problem: Problem) -> Passband | None:
+    """That of the report's gather, if it has one. In 3D that would cost as much as the run."""
+    source, run, pairs = problem.source, problem.job.run, needed(problem.schedule)
+    if not (isinstance(source, Recording | Records) and run.figures and run.report):
+        return None
+    band = Passband(pairs[0][0], pairs[-1][0])
+    dt = source.interval if isinstance(source, Recording) else source.dt
+    return band if problem.earth.grid.ndim == 2 and band.top < 0.5 / dt else None
 
 
 def misfit_for(problem: Problem, stage: Stage) -> str:

@@ -8,7 +8,7 @@ from helpers import cli, land_job, relative, small_job, write_job
 from records import DT, GX, SX
 
 import parwri
-from parwri.inversion.products.passband import Passband
+from parwri.physics.passband import Passband
 
 BAND = Passband(5.0, 7.0)
 FAR = np.abs(GX - SX) > 100

@@ -12,10 +12,11 @@ from parwri.errors import InputError
 from parwri.inputs.earth import Earth
 from parwri.inputs.traces.geometry import Recording
 from parwri.inversion.products.finished import Finished, undamped
-from parwri.inversion.products.passband import Passband, record_times
+from parwri.inversion.products.passband import record_times
 from parwri.methods.frequency import Observed
 from parwri.methods.migration import Sums, balanced, offset_edges, semblance
 from parwri.physics.medium import Medium
+from parwri.physics.passband import Passband
 from parwri.physics.records import Records
 from parwri.physics.stand_in import StandIn
 from parwri.planning.cluster import Cluster

@@ -13,8 +13,9 @@ import numpy as np
 from parwri.arrays import Complex, Index, Real
 from parwri.inversion.batches.fit import compare
 from parwri.inversion.products.finished import Finished, undamped
-from parwri.inversion.products.passband import Passband, record_times
+from parwri.inversion.products.passband import record_times
 from parwri.physics.gathers import Spectra
+from parwri.physics.passband import Passband
 from parwri.physics.stand_in import StandIn
 from parwri.physics.survey import Survey
 from parwri.physics.transform import ramp

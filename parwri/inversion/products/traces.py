@@ -6,19 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from parwri.arrays import Array, Index, Mask, Real, complex_median
-from parwri.inputs.problem import Problem
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.reading import TraceIndex, in_files
-from parwri.inversion.products.finished import Finished, frequencies_of
-from parwri.inversion.products.passband import Passband, passband
+from parwri.inversion.products.finished import Finished
+from parwri.inversion.products.passband import passband
 from parwri.inversion.products.prediction import Synthetics, predict, with_shots
 from parwri.io.atomic import replacing
 from parwri.io.traces.write import copy_traces
 from parwri.physics.records import Records
 from parwri.planning.cluster import Cluster
+from parwri.planning.plan import SAMPLE_SHOTS
 
 _SHOWN = 600  # traces of the report's gather
-_BESIDE = 7  # shots that give its wavelet
 
 
 def on_root(prediction: Synthetics) -> Synthetics | None:
@@ -73,16 +72,6 @@ def write_wavelet(prediction: Synthetics, dt: float, each: bool, path: Path) -> 
         np.savetxt(partial, table, "%.9g", ",", header=",".join(["time", *names]), comments="")
 
 
-def shows_a_gather(problem: Problem) -> bool:
-    """In 3D, the many frequencies of a trace would cost as much as the run."""
-    source, run = problem.source, problem.job.run
-    if not (isinstance(source, Recording | Records) and run.figures and run.report):
-        return False
-    dt = source.interval if isinstance(source, Recording) else source.dt
-    frequencies = frequencies_of(problem)
-    return problem.earth.grid.ndim == 2 and Passband(frequencies[0], frequencies[-1]).top < 0.5 / dt
-
-
 def sample_gather(finished: Finished, cluster: Cluster) -> dict[str, Array]:
     """For a result: the middle shot's recorded and roughly predicted traces. Collective."""
     problem, band = finished.problem, passband(finished)
@@ -91,7 +80,9 @@ def sample_gather(finished: Finished, cluster: Cluster) -> dict[str, Array]:
     # The shots are drawn from those that have been fitted, since any other may be dead.
     live = finished.fitted_shots(problem.survey)
     survey = with_shots(
-        problem.survey.with_stations(live, np.arange(problem.survey.shape[1])), live[:0], _BESIDE
+        problem.survey.with_stations(live, np.arange(problem.survey.shape[1])),
+        live[:0],
+        SAMPLE_SHOTS,
     )
     prediction = on_root(predict(finished, cluster, band, survey, lambda line: None, rough=True))
     if prediction is None:
