@@ -273,7 +273,7 @@ def _sample_gather(forecast: Forecast, problem: Problem, survey: Survey) -> None
         return
     assert isinstance(problem.source, Recording | Records)
     count = len(band.comb(problem.source.duration + band.ringing))
-    some = survey.of_shots(slice(SAMPLE_SHOTS)).trimmed()
+    some = survey.of_shots(slice(0, min(SAMPLE_SHOTS, len(survey.sources)))).trimmed()
     costs = forecast.costs(Workload.forward(probe_mesh(problem, band.high), count, some))
     forecast.tasks["report"] += costs.stations() + costs.modelling()
 
