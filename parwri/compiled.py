@@ -1,12 +1,16 @@
 """Loops that numba compiles, once for each installation."""
 
+import pickle
+import zlib
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from types import FunctionType
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
 from numpy.typing import DTypeLike
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
@@ -14,8 +18,24 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": 
 _KERNELS: list["Kernel"] = []
 
 
+@cache
+def _processor() -> str:
+    """A digest of all that numba's code depends on in this CPU."""
+    marks = cpu_target.target_context.codegen().magic_tuple()
+    return f"{zlib.crc32(repr(marks).encode()):08x}"
+
+
+def _cached(signature: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        return numba.njit(signature, cache=True, **_OPTIONS)(function)
+    except (EOFError, pickle.UnpicklingError):  # a full disk or a crash has cut a file short
+        FunctionCache(function).flush()
+        return numba.njit(signature, cache=True, **_OPTIONS)(function)
+
+
 class Kernel:
-    """Has one signature, so processes that race to cache it all write the same code.
+    """Has one signature, and a name for each kind of CPU, which its files in the cache take. So
+    processes that race to write one of those files all write the same.
 
     F and C in the signature stand for a real and a complex number. Such a kernel also comes in
     `single` precision, under a name of its own.
@@ -26,22 +46,22 @@ class Kernel:
         self.lazy, self.generic = lazy, "F[" in signature or "C[" in signature
         _KERNELS.append(self)
 
-    def _compile(self, function: Callable[..., Any], real: str, pair: str) -> Callable[..., Any]:
+    def _compile(self, real: str, pair: str) -> Callable[..., Any]:
         signature = self._signature.replace("F[", f"{real}[").replace("C[", f"{pair}[")
+        twin = FunctionType(self._function.__code__, self._function.__globals__)
+        twin.__qualname__ += f"_{real}_{_processor()}"
         try:
-            return numba.njit(signature, cache=True, **_OPTIONS)(function)
-        except (RuntimeError, OSError):  # no folder takes the cache
-            return numba.njit(signature, **_OPTIONS)(function)
+            return _cached(signature, twin)
+        except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):  # no folder takes a cache
+            return numba.njit(signature, **_OPTIONS)(twin)
 
     @cached_property
     def compiled(self) -> Callable[..., Any]:
-        return self._compile(self._function, "f8", "c16")
+        return self._compile("f8", "c16")
 
     @cached_property
     def single(self) -> Callable[..., Any]:
-        twin = FunctionType(self._function.__code__, self._function.__globals__)
-        twin.__qualname__ += "_single"
-        return self._compile(twin, "f4", "c8")
+        return self._compile("f4", "c8")
 
     def of(self, dtype: DTypeLike) -> Callable[..., Any]:
         """In the precision of this complex type."""

@@ -15,5 +15,7 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 #SBATCH --output=parwri-%j.log
-export PARWRI_LAUNCHER=${PARWRI_LAUNCHER:-mpirun -n $SLURM_NTASKS --bind-to none}
+# Some releases of SLURM count the tasks only where --ntasks is given.
+ranks=${SLURM_NTASKS:-$((SLURM_JOB_NUM_NODES * SLURM_NTASKS_PER_NODE))}
+export PARWRI_LAUNCHER=${PARWRI_LAUNCHER:-mpirun -n $ranks --bind-to none}
 exec bash jobs/slurm/run.sbatch "$@" --set "solver.threads=${SLURM_CPUS_PER_TASK:-1}"

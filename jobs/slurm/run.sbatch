@@ -17,10 +17,14 @@ shift 2
 
 # Load your modules or environment here, or set these two when you submit.
 python=${PARWRI_PYTHON:-python}
-read -ra launcher <<<"${PARWRI_LAUNCHER:-mpirun -n $SLURM_NTASKS}"
+read -ra launcher <<<"${PARWRI_LAUNCHER:-mpirun${SLURM_NTASKS:+ -n $SLURM_NTASKS}}"
 
-# Some releases of srun do not inherit this.
-export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+# Some releases of srun do not inherit the CPUs of a task. But mpirun starts its one daemon on each
+# node by srun too, and all ranks there would then share one task's CPUs and memory.
+unset SRUN_CPUS_PER_TASK
+if [ "${launcher[0]##*/}" = srun ]; then
+  export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+fi
 
 # Not every launcher passes a signal on, and Intel's dies of it. So the ranks watch for a file.
 mailbox=$(mktemp -d)

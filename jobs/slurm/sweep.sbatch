@@ -16,6 +16,6 @@ value=${values[$task]:?the array has more tasks than there are values}
 
 # Load your modules or environment here, or set these two when you submit.
 python=${PARWRI_PYTHON:-python}
-read -ra launcher <<<"${PARWRI_LAUNCHER:-mpirun -n $SLURM_NTASKS}"
+read -ra launcher <<<"${PARWRI_LAUNCHER:-mpirun${SLURM_NTASKS:+ -n $SLURM_NTASKS}}"
 
 exec "${launcher[@]}" "$python" -m parwri run "$job" --output "$output/$task" --resume --set "$key=$value"

@@ -18,6 +18,7 @@ from parwri.inputs.models.load import (
     open_file,
     placement,
 )
+from parwri.inputs.models.placing import is_segy_model, placed
 from parwri.inputs.models.quantities import UNITS, Quantity
 from parwri.io.models.formats import (
     holds_traces,
@@ -26,7 +27,8 @@ from parwri.io.models.formats import (
 )
 from parwri.io.models.stored import Labels, trace_order
 from parwri.io.models.xdmf import write_xdmf
-from parwri.io.traces.segy import SUFFIXES, open_traces
+from parwri.io.traces.formats import open_traces
+from parwri.io.traces.segy import SUFFIXES
 from parwri.io.traces.write import copy_traces
 from parwri.job.load import model_table
 from parwri.job.model import ModelTable
@@ -68,6 +70,11 @@ def convert_model(
     source, target = Path(str(spec.path)), Path(target)
     format = written_format(target)
     check_model_target(target)
+    if is_segy_model(spec):
+        notes: list[str] = []
+        spec = placed(spec, None, None, notes)
+        for line in notes:
+            print(line)
     stored = open_file(spec)
     ndim = len(stored.shape)
     if ndim not in (2, 3):

@@ -14,6 +14,7 @@ from parwri.inversion.run import invert
 from parwri.inversion.summary import summarize
 from parwri.modelling.simulate import write_modelled
 from parwri.parallel.comm import Comm
+from parwri.parallel.library import describe_mpi
 from parwri.parallel.sharing import led_by_root
 from parwri.planning.cluster import assemble
 
@@ -49,6 +50,7 @@ def check(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
         per_node = min(ranks, os.cpu_count() or 1)
     with assemble(problem, world, ranks, per_node) as cluster:
         lines = world.on_root(lambda: summarize(problem, cluster, advising=True))
+    lines += world.on_root(describe_mpi)
     if per_node and not problem.job.solver.memory:
         lines.append(
             f"memory is planned for {per_node} ranks on each node like this one (--ranks-per-node)"

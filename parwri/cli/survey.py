@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parwri.errors import InputError
+from parwri.inputs.naming import Naming
+from parwri.inputs.picks import pick_table
 from parwri.inputs.problem import prepare
 from parwri.inputs.schedule import needed
 from parwri.inputs.traces.editing import name_faults
@@ -15,8 +17,7 @@ from parwri.inputs.traces.reading import blocks
 from parwri.inputs.traces.spectra import read_spectra, read_stored
 from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import kind_of
-from parwri.io.text.tables import read_columns
-from parwri.job.data import DataTable
+from parwri.job.data import ColumnFile, DataTable
 from parwri.modelling.simulate import check_target
 from parwri.parallel.comm import Comm
 from parwri.parallel.sharing import Sharing, led_by_root, unshared
@@ -100,7 +101,7 @@ def describe_survey(
 
 
 def draw_shot(path: Path, shot: int, picks: Path | None, target: Path) -> None:
-    """A job's gather, with its delays and shifts. `picks` has rows of shot, receiver and time."""
+    """A job's gather, with its delays and shifts. `picks` is a table, as a stage takes it."""
     from parwri.plot.gathers import wiggle_figure
 
     source = _open(path, [], None)[0]
@@ -117,7 +118,9 @@ def draw_shot(path: Path, shot: int, picks: Path | None, target: Path) -> None:
     ]
     marks = np.zeros((2, 0))
     if picks is not None:
-        names = ("shot", "receiver", "time")
-        table = read_columns(picks, names, names)
-        marks = np.array([table["receiver"], table["time"]])[:, table["shot"] == shot]
+        table = pick_table(ColumnFile(path=str(picks.absolute())), survey.sources.shape[1])
+        shots, receivers = Naming(survey, source, table.warnings).traces(table)
+        marks = np.array([receivers + 1, table["time"]])[:, shots == shot - 1]
+        for line in table.warnings:
+            print(line)
     wiggle_figure(f"{path.name}, shot {shot}", traces, marks).savefig(target, dpi=100)

@@ -64,7 +64,8 @@ def _check_wavelet(stage: Stage, wavelet: Wavelet) -> None:
     frequencies = np.array(stage.frequencies)
     if isinstance(wavelet, Sampled) and frequencies.max() >= 0.5 / np.diff(wavelet.times).max():
         raise InputError(
-            f"{frequencies.max():g} Hz is above the Nyquist frequency of the wavelet's file"
+            f"{frequencies.max():g} Hz is above the Nyquist frequency of the wavelet's file. "
+            'If its times are in ms, head them "time (ms)"'
         )
     sizes = np.abs(wavelet.spectrum(2 * np.pi * frequencies + 0j)).reshape(len(frequencies), -1)
     if (silent := sizes.min(axis=1) < 1e-100).any():

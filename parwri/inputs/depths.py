@@ -1,5 +1,6 @@
 """A depth for each column of the grid, from a number, a file or scattered points."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,18 +12,23 @@ from parwri.errors import InputError
 from parwri.inputs.models.load import each_axis, open_file, placement
 from parwri.inputs.models.resample import covers, resample
 from parwri.io.models.formats import detect_format
-from parwri.io.text.tables import names_columns, read_positions
+from parwri.io.text.headings import Heading
+from parwri.io.text.places import LABELS, PLACES, as_points, depths
+from parwri.io.text.tables import Cells, Form, columns_of, doubted_units, find_cells
 from parwri.job.model import ModelTable
 from parwri.job.values import ArrayModel
+from parwri.physics.frame import MapFrame
 from parwri.physics.grid import Grid, describe_extent
 
 _NOT_FOR_DEPTHS = ("gradient", "profile", "unit", "smoothing", "lateral_average", "keep_above")
+_POINTS = Form((*PLACES, "water_depth"), aside=LABELS)
+_UPWARD = re.compile(r"\b(elev|height|altitude)", re.I)
 
 
 def between(soundings: Real, grid: Grid) -> Real:
     """Depths from `soundings`, rows of (z, [y,] x): linear between them, and level beyond."""
     places, which = np.unique(soundings[:, 1:], axis=0, return_inverse=True)
-    depths = np.bincount(which.ravel(), soundings[:, 0]) / np.bincount(which.ravel())
+    means = np.bincount(which.ravel(), soundings[:, 0]) / np.bincount(which.ravel())
     low, high = places.min(axis=0), places.max(axis=0)
     if (high < grid.origin[1:]).any() or (low > grid.end[1:]).any():
         raise InputError(
@@ -30,11 +36,11 @@ def between(soundings: Real, grid: Grid) -> Real:
             f"and the grid covers {describe_extent(grid.origin, grid.end)}"
         )
     if grid.ndim == 2:
-        return np.interp(grid.coordinates(1), places[:, 0], depths)
+        return np.interp(grid.coordinates(1), places[:, 0], means)
     columns = np.meshgrid(grid.coordinates(1), grid.coordinates(2), indexing="ij")
-    nearest = NearestNDInterpolator(places, depths)(*columns)
+    nearest = NearestNDInterpolator(places, means)(*columns)
     try:
-        linear = LinearNDInterpolator(places, depths)(*columns)
+        linear = LinearNDInterpolator(places, means)(*columns)
     except QhullError:  # the soundings lie along one line
         return nearest
     return np.where(np.isnan(linear), nearest, linear)
@@ -65,7 +71,21 @@ def _from_array(values: Real, spec: ModelTable, grid: Grid) -> Real:
     )
 
 
-def read_depths(spec: ModelTable, grid: Grid) -> Real:
+def _from_table(
+    cells: Cells, spec: ModelTable, grid: Grid, frame: MapFrame | None, notes: list[str]
+) -> Real:
+    table = columns_of(cells, _POINTS)
+    if "water_depth" in table and not {"z", "depth"} & set(table.values):
+        table.values["depth"] = table.values.pop("water_depth")
+    if len(table.values) == 1 and (column := depths(table)) is not None and not table.warnings:
+        return _from_array(column, spec, grid)
+    points = as_points(table, grid.ndim, frame)
+    notes += table.warnings
+    return between(points, grid)
+
+
+def read_depths(spec: ModelTable, grid: Grid, frame: MapFrame | None, notes: list[str]) -> Real:
+    """The `frame` places a table of eastings and northings."""
     if stray := [f"`{key}`" for key in _NOT_FOR_DEPTHS if getattr(spec, key)]:
         raise InputError(f"{', '.join(stray)}: not for depths (`scale` turns them into metres)")
     if isinstance(spec, ArrayModel):
@@ -74,8 +94,18 @@ def read_depths(spec: ModelTable, grid: Grid) -> Real:
         return np.full(grid.shape[1:], spec.value)
     path = Path(spec.path)
     format = spec.format or detect_format(path, spec.shape)
-    if format == "text" and names_columns(path, grid.names):
-        return between(read_positions(path, grid.names), grid)
+    if format == "text":
+        cells = find_cells(path, _POINTS.known)
+        named = [heading.name in _POINTS.known for heading in cells.headings or ()]
+        # The heading of a map may only count its columns.
+        if any(named) or (named and cells.width <= grid.ndim):
+            return _from_table(cells, spec, grid, frame, notes)
+        if any(map(_UPWARD.search, (" ".join(row.cells) for row in cells.titles))):
+            raise InputError(
+                f'{path} speaks of heights, and bare numbers are depths. Head its columns "x" '
+                'and "elevation", or "x" and "z"'
+            )
+        notes += [f"warning: {path}: {text}" for text in doubted_units(cells, [Heading.of("z")])]
     if format == "raw" and spec.shape is None:
         spec = spec.model_copy(update={"shape": (1, *grid.shape[1:])[-2:], "order": "zx"})
     stored = open_file(spec)

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from parwri.arrays import Mask, Real, rounded
-from parwri.errors import Faults
+from parwri.errors import Faults, InputError
 from parwri.inputs.marine import read_density
-from parwri.inputs.models.load import load, model_shape
+from parwri.inputs.models.load import load, model_shape, open_file
+from parwri.inputs.models.logs import names_a_log
 from parwri.inputs.models.quantities import Quantity
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
@@ -181,6 +182,23 @@ def _thomsen(models: dict[str, Real | None], water: Mask, faults: Faults) -> Tho
     return Thomsen(epsilon, delta) if np.any(found) else None
 
 
+def _check_mask(spec: ModelTable, on_grid: Real, notes: list[str]) -> None:
+    """By the file's own values: resampling makes fractions of a sound mask."""
+    if spec.path is not None and not names_a_log(spec):
+        values = np.unique(open_file(spec, "number").read()) * spec.scale
+    else:
+        values = np.unique(on_grid if isinstance(spec, ArrayModel) else [spec.value or 0.0])
+    if len(shares := values[(values > 1e-6) & (values < 1 - 1e-6)]):
+        raise InputError(
+            f"it has values such as {shares[len(shares) // 2]:.3g}, but a mask has 1 where the "
+            "model is fixed and 0 where it may change. A gradient's taper is the other way round"
+        )
+    if len(values) > 2 or values.min() < 0:
+        notes.append(
+            f"warning: model.fixed has values from {_span(values)}. All from 1 up are fixed"
+        )
+
+
 def build_earth(
     job: Job,
     grid: Grid,
@@ -230,6 +248,9 @@ def build_earth(
         read_bounds("alpha_bounds", "alpha", alpha),
     )
     fixed = read("fixed", model.fixed, "number")
+    if fixed is not None and model.fixed is not None:
+        with faults.at("model.fixed"):
+            _check_mask(model.fixed, fixed, notes)
     water_velocity, density = read("water_velocity", model.water_velocity, "velocity"), None
     with faults.at("model.density"):
         density = read_density(model.density, grid, floor, surface, notes)
@@ -248,6 +269,8 @@ def build_earth(
         free[grid.coordinates(0) < model.fixed_above] = False
     if not free.any():
         faults.add("model.fixed", "the whole model is fixed")
+    elif fixed is not None or model.fixed_above is not None:
+        notes.append(f"{np.sum(~free)} of {free.size} nodes are fixed")
     if alpha is None and any(stage.lossy for stage in job.stage):
         alpha = np.zeros(grid.shape)
     bounds = bounds or (

@@ -10,6 +10,7 @@ from parwri.errors import Faults, InputError
 from parwri.inputs.depths import between, read_depths
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
+from parwri.physics.frame import MapFrame
 from parwri.physics.grid import Grid
 from parwri.physics.surface import Surface
 from parwri.physics.survey import AXES, Kind, Survey
@@ -32,11 +33,15 @@ def _through(survey: Survey, grid: Grid) -> Real:
 
 
 def read_surface(
-    spec: ModelTable | Literal["stations"], grid: Grid, survey: Survey | None
+    spec: ModelTable | Literal["stations"],
+    grid: Grid,
+    survey: Survey | None,
+    frame: MapFrame | None,
+    notes: list[str],
 ) -> Surface:
     """`survey` has the stations' own heights, if the job gives any."""
     if not isinstance(spec, str):
-        depth = spec.scale * read_depths(spec, grid)
+        depth = spec.scale * read_depths(spec, grid, frame, notes)
     elif survey is None or survey.sources.shape[1] != grid.ndim:
         raise InputError('"stations" needs positions with z, from the data or from [survey]')
     else:

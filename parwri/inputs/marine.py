@@ -13,6 +13,7 @@ from parwri.inputs.models.load import load
 from parwri.job.model import ModelTable
 from parwri.job.schema import Models
 from parwri.physics.density import WATER
+from parwri.physics.frame import MapFrame
 from parwri.physics.grid import Grid
 from parwri.physics.sea_floor import SeaFloor
 from parwri.physics.surface import Surface
@@ -23,11 +24,15 @@ _WATER_DENSITY = 1100.0  # kg/m³: no sea is denser, and no sediment lighter
 
 
 def read_sea_floor(
-    spec: ModelTable | Literal["headers"], grid: Grid, soundings: Real | None
+    spec: ModelTable | Literal["headers"],
+    grid: Grid,
+    soundings: Real | None,
+    frame: MapFrame | None,
+    notes: list[str],
 ) -> SeaFloor:
     """`soundings` are rows (z, [y,] x) of the floor, from the headers of any traces."""
     if not isinstance(spec, str):
-        depth = spec.scale * read_depths(spec, grid)
+        depth = spec.scale * read_depths(spec, grid, frame, notes)
     elif soundings is None:
         raise InputError('"headers" needs SEG-Y or SU traces in `data.path`')
     elif not len(soundings):
@@ -76,7 +81,7 @@ def likely_floor(grid: Grid, start: Real, soundings: Real | None) -> SeaFloor | 
     the foot of a layer of water on top of the start."""
     if soundings is not None and len(soundings):
         with suppress(InputError):
-            floor = read_sea_floor("headers", grid, soundings)
+            floor = read_sea_floor("headers", grid, soundings, None, [])
             if _is_water(np.median(start[floor.water])):
                 return floor
     top = start[0]

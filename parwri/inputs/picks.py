@@ -4,67 +4,113 @@ from pathlib import Path
 
 import numpy as np
 
+from parwri import tuning
+from parwri.arrays import Real
 from parwri.errors import InputError
+from parwri.inputs.naming import NAMES, Naming
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.picking import Picked
 from parwri.inputs.traces.reading import TraceIndex
 from parwri.io.atomic import replacing
-from parwri.io.text.tables import read_columns
+from parwri.io.text.sgt import is_sgt, read_sgt
+from parwri.io.text.tables import Columns, Form, read_table
 from parwri.job.data import ColumnFile
 from parwri.methods.picking.sections import LEAD, STEPS, RawGather, section
 from parwri.methods.tomography.picks import Picks
 from parwri.physics.records import Records
 from parwri.physics.survey import Survey
 
-_NAMES = ("shot", "receiver", "time")
+_USUAL, _ERRORS = ("shot", "receiver", "time"), ("error", "earliest", "latest")
+_PICKS = Form(
+    (*_USUAL, *NAMES, *_ERRORS, "valid"),
+    [_USUAL, (*_USUAL, "error"), (*_USUAL, "earliest", "latest")],
+    gaps=("time", *_ERRORS),
+)
+_IMPLAUSIBLE = 30.0  # half way to a wrong unit, on a logarithmic scale
 _DRAWN, _DRAWN_TRACES = 6, 400  # gathers, and of each
 
 
-def read_picks(file: ColumnFile, survey: Survey, notes: list[str]) -> Picks:
-    """Rows of shot, receiver and time (s), and perhaps an `error`, or `earliest` and `latest`.
+def pick_table(file: ColumnFile, ndim: int) -> Columns:
+    """Its rows that have a time, with any `error` (s)."""
+    path = Path(file.path)
+    if file.columns is None and is_sgt(path):
+        table = read_sgt(path, ndim)
+    else:
+        table = read_table(path, _PICKS, file.columns)
+    table.require("time")
+    picked = np.isfinite(table["time"]) & (table.values.get("valid", 1) != 0)
+    if not picked.any():
+        raise InputError(f"{path} has no times")
+    table = table.where(np.flatnonzero(picked))
+    if "error" not in table and "earliest" in table and "latest" in table:
+        table.values["error"] = (table["latest"] - table["earliest"]) / 2
+    if "error" in table and not (sure := table["error"] > 0).all():
+        raise table.fault(np.argmin(sure), "the errors of the picks must be positive")
+    return table
 
-    Shots and receivers count from 1. The picks of excluded traces are left out, and those of one
-    trace are averaged.
-    """
-    table = read_columns(file.path, file.columns, _NAMES, ("error",), ("earliest", "latest"))
-    if lacking := [name for name in _NAMES if name not in table]:
-        raise InputError(f"{file.path} has no column {', '.join(lacking)}; name its `columns`")
-    numbers, (ns, nr) = np.array([table["shot"], table["receiver"]]), survey.shape
-    if (wrong := ((numbers % 1 != 0) | (numbers < 1) | (numbers > [[ns], [nr]])).any(axis=0)).any():
-        shot, receiver = numbers[:, np.argmax(wrong)]
+
+def _check_times(picks: Picks, path: str, end: float | None, speeds: tuple[float, float]) -> None:
+    """Against the `end` (s) of any records, and the range of the model's `speeds` (m/s)."""
+    hint = 'If they are in ms, head them "{} (ms)"'
+    if end is not None and np.mean(picks.time > end) > tuning.ALARMING:
         raise InputError(
-            f"{file.path} names shot {shot:g}, receiver {receiver:g}, "
-            f"but there are {ns} shots and {nr} receivers"
+            f"{path}: the picks reach {picks.time.max():g} s, and the records end at {end:g} s. "
+            + hint.format("time")
         )
-    shot, receiver = numbers.astype(int) - 1
-    error = table.get("error")
-    if error is None and {"earliest", "latest"} <= set(table):
-        error = (table["latest"] - table["earliest"]) / 2
-    if error is not None and error.min() <= 0:
-        raise InputError(f"{file.path}: the errors of the picks must be positive")
+    speed = float(np.median(picks.distances / picks.time))
+    if not speeds[0] / _IMPLAUSIBLE < speed < speeds[1] * _IMPLAUSIBLE:
+        raise InputError(
+            f"{path}: the picks have a speed of {speed:.3g} m/s, and the start has {speeds[0]:.4g} "
+            f"to {speeds[1]:.4g}. " + hint.format("time")
+        )
+    if picks.error is not None and np.median(picks.error) > np.median(picks.time):
+        raise InputError(f"{path}: the errors are larger than the times. " + hint.format("error"))
+
+
+def read_picks(
+    file: ColumnFile, naming: Naming, survey: Survey, end: float | None, start: Real
+) -> Picks:
+    """At the `survey`'s traces. The records `end` at a time (s), and the `start` is in m/s.
+
+    The picks of excluded traces are left out, and those of one trace are averaged.
+    """
+    table = pick_table(file, start.ndim)
+    naming.notes.extend(table.warnings)
+    shot, receiver = naming.traces(table)
     apart = (survey.sources[shot] != survey.receivers[receiver]).any(axis=1)
-    found = survey.find(shot, receiver)
+    found = np.where(shot < 0, -1, survey.find(shot.clip(0), receiver.clip(0)))
     kept = (found >= 0) & apart & (table["time"] > 0)
     traces, which, counts = np.unique(found[kept], return_inverse=True, return_counts=True)
     if len(traces) < 3:
         raise InputError(f"{file.path} has fewer than three positive times on the job's traces")
-    notes.append(f"picks: {kept.sum()} of {len(kept)} have a trace, an offset and a positive time")
-    return Picks(
+    naming.notes.append(
+        f"picks: {kept.sum()} of {len(kept)} have a trace, an offset and a positive time"
+    )
+    picks = Picks(
         survey.where(traces),
         np.bincount(which, table["time"][kept]) / counts,
-        None if error is None else np.bincount(which, error[kept]) / counts,
+        np.bincount(which, table["error"][kept]) / counts if "error" in table else None,
     )
+    _check_times(picks, file.path, end, (float(start.min()), float(start.max())))
+    if end is not None and (late := np.sum(picks.time > end)):
+        naming.notes.append(f"warning: {file.path}: {late} picks lie after the records' end")
+    return picks
 
 
-def write_picks(picks: Picks, path: Path) -> None:
+def write_picks(picks: Picks, source: Recording | Records, path: Path) -> None:
     """As `read_picks` takes them."""
-    survey = picks.survey
+    survey, recording = picks.survey, source if isinstance(source, Recording) else None
     assert picks.error is not None
-    rows = np.c_[survey.shot + 1, survey.receiver + 1, picks.time, picks.error]
+    field = Naming(source.survey, recording, []).field_numbers(survey)
+    rows = np.column_stack(
+        [survey.shot + 1, survey.receiver + 1, picks.time, picks.error, *field.values()]
+    )
     title = "# Automatic first breaks, in s. Change or delete any row, and name this as `picks`."
     with replacing(path) as partial:
-        header = f"{title}\nshot,receiver,time,error"
-        np.savetxt(partial, rows, "%d,%d,%.6g,%.3g", header=header, comments="")
+        header = f"{title}\n{','.join(['shot', 'receiver', 'time', 'error', *field])}"
+        np.savetxt(
+            partial, rows, "%d,%d,%.6g,%.3g" + ",%d" * len(field), header=header, comments=""
+        )
 
 
 def draw_picks(picked: Picked, source: Recording | Records, path: Path) -> None:

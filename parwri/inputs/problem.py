@@ -15,12 +15,16 @@ from parwri.inputs.earth import Earth, build_earth, job_grid
 from parwri.inputs.finished import open_finished
 from parwri.inputs.land import place_stations, read_surface
 from parwri.inputs.marine import likely_floor, marine_warnings, read_sea_floor
+from parwri.inputs.models.placing import with_models_placed
+from parwri.inputs.naming import Naming
 from parwri.inputs.picks import read_picks
 from parwri.inputs.schedule import Batch, batches, needed
 from parwri.inputs.sensors import with_sensors
 from parwri.inputs.time_lapse import monitor_job, with_changing_water
-from parwri.inputs.traces.editing import as_stated
+from parwri.inputs.traces.consistency import check_records
 from parwri.inputs.traces.geometry import Recording, scan
+from parwri.inputs.wavelets import wavelets
+from parwri.inputs.weights import as_stated
 from parwri.inputs.wells import read_wells
 from parwri.io.native.data import DataFile, open_data
 from parwri.io.native.hdf5 import kind_of, stored_job
@@ -29,7 +33,6 @@ from parwri.io.traces.segy import locate_field
 from parwri.job.load import parse, validate
 from parwri.job.schema import Job
 from parwri.job.stored import stored
-from parwri.job.survey import WaveletTable
 from parwri.methods.signature import Signature
 from parwri.methods.tomography.picks import Picks
 from parwri.parallel.sharing import Sharing, unshared
@@ -46,8 +49,13 @@ from parwri.physics.wavelet import Wavelet
 from parwri.physics.well import Well
 from parwri.result import Result
 
+_NO_RECORDS = "is required, since the job has no shot records to pick"
 # None: the data are to be modelled in the true model.
 Source = StoredSpectra | Records | Recording | None
+
+
+def _frame(source: Source) -> MapFrame | None:
+    return source.frame if isinstance(source, Recording) else None
 
 
 class Baseline(NamedTuple):
@@ -86,7 +94,7 @@ class Problem:
     @property
     def frame(self) -> MapFrame | None:
         """Where the grid lies on the map, which only shot records tell."""
-        return self.source.frame if isinstance(self.source, Recording) else None
+        return _frame(self.source)
 
     @property
     def screened(self) -> bool:
@@ -150,20 +158,6 @@ def _check_frequencies(source: Source, wanted: list[tuple[float, float]]) -> Non
             raise InputError(f"the data lack {', '.join(lacking)}; they hold {held} Hz")
 
 
-def _wavelets(job: Job, recorded: bool, faults: Faults) -> tuple[Signature, Wavelet]:
-    assumed = Signature()
-    with faults.at("survey.wavelet"):
-        default = WaveletTable(estimate="shared") if recorded else WaveletTable(impulse=True)
-        assumed = surveys.signature(job.survey.wavelet or default)
-    true = assumed
-    with faults.at("synthetic.wavelet"):
-        if job.synthetic.wavelet is not None:
-            true = surveys.signature(job.synthetic.wavelet)
-            if true.estimated:
-                raise InputError("data cannot be modelled with an estimate")
-    return assumed, true.wavelet
-
-
 def _with_reference(job: Job, notes: list[str]) -> Job:
     """Dispersion over many decades from the usual 10 Hz would make radar or ultrasound far faster
     than their models say. So those refer to the middle of the first stage's band."""
@@ -204,22 +198,19 @@ def _stations(
         notes.append("positions come from the data, not from [survey]")
     relative = any(table and table.depth for table in (job.survey.sources, job.survey.receivers))
     if planned and spec == "stations" and not relative:
-        survey = surveys.planned_survey(job.survey, grid, None, faults)
+        survey = surveys.planned_survey(job.survey, grid, None, faults, notes)
     with faults.at("grid.surface"):
-        surface = None if spec is None else read_surface(spec, grid, survey)
+        surface = None if spec is None else read_surface(spec, grid, survey, _frame(source), notes)
     if planned:
-        survey = surveys.planned_survey(job.survey, grid, surface, faults)
+        survey = surveys.planned_survey(job.survey, grid, surface, faults, notes)
     if survey is not None and (spec is None or surface is not None):
         survey = place_stations(job, survey, grid, surface, faults, notes)
         survey = with_sensors(job, survey, grid, surface, faults)
     return survey, surface
 
 
-def _build(
-    job: Job, name: str, inverting: bool, source: Source, faults: Faults, sharing: Sharing
-) -> Problem:
-    notes: list[str] = []
-    job = _with_reference(job, notes)
+def _check_keys(job: Job, inverting: bool, source: Source, faults: Faults) -> None:
+    """Those that the job needs, given the data in memory that are its `source`."""
     recorded = source is not None or job.data.path is not None
     if source is not None and job.data.path is not None:
         faults.add("data", "data were passed in memory too: give one or the other")
@@ -238,66 +229,102 @@ def _build(
         faults.add("model.true_alpha", "needs `model.true`")
     if inverting and not job.stage:
         faults.add("stage", "the job needs at least one [[stage]]")
-    signature, true_wavelet = _wavelets(job, recorded, faults)
+    timed = isinstance(source, Records) or job.data.path is not None
+    if inverting and job.has_tomography and job.stage[0].picks is None and not timed:
+        faults.add("stage[0].picks", _NO_RECORDS)
 
-    schedule = batches(job.stage)
+
+def _placed(
+    job: Job, source: Source, planned: bool, faults: Faults, notes: list[str]
+) -> tuple[Earth | None, Survey | None]:
+    """The earth and the stations in it, as far as they have no faults."""
+    if (grid := job_grid(job, faults)) is None:
+        return None, None
+    floor, soundings = None, _soundings(source)
+    if job.model.sea_floor is not None:
+        with faults.at("model.sea_floor"):
+            floor = read_sea_floor(job.model.sea_floor, grid, soundings, _frame(source), notes)
+    survey, surface = _stations(job, grid, source, planned, faults, notes)
+    if (earth := build_earth(job, grid, floor, surface, faults, notes)) is not None:
+        sounded = soundings is not None and len(soundings) > 0
+        recorded = source is not None or job.data.path is not None
+        notes += marine_warnings(job.model, earth.start.velocity, floor, recorded, sounded)
+    return earth, survey
+
+
+def _soundings(source: Source) -> Real | None:
+    return source.soundings if isinstance(source, Recording) else None
+
+
+def _first_breaks(
+    job: Job, earth: Earth, naming: Naming, survey: Survey, end: float | None, faults: Faults
+) -> tuple[Picks | None, Survey | None]:
+    """A tomography's picks, or else the traces that are to be picked."""
+    if not job.has_tomography or survey.sources.shape[1] != earth.grid.ndim:
+        return None, None
+    if (table := job.stage[0].picks) is None:
+        if end is None and job.data.path is not None:
+            faults.add("stage[0].picks", _NO_RECORDS)
+        inside = earth.grid.contains(survey.sources), earth.grid.contains(survey.receivers)
+        return None, survey.where(inside[0][survey.shot] & inside[1][survey.receiver])
+    with faults.at("stage[0].picks"):
+        return read_picks(table, naming, survey, end, earth.start.velocity), None
+    return None, None
+
+
+def _position_warnings(problem: Problem) -> list[str]:
+    earth, source, shortening = problem.earth, problem.source, np.zeros(1)
+    wavelength = earth.start.velocity.min() / max(needed(problem.schedule))[0]
+    projected = not (earth.point_sources or problem.job.may_try_point_sources)
+    if isinstance(source, Recording) and projected:
+        shortening = source.shortening
+    return surveys.implausible(problem.survey, earth.grid, wavelength, shortening)
+
+
+def _build(
+    job: Job, name: str, inverting: bool, source: Source, faults: Faults, sharing: Sharing
+) -> Problem:
+    notes: list[str] = []
+    _check_keys(job, inverting, source, faults)
+    recorded, schedule = source is not None or job.data.path is not None, batches(job.stage)
     if job.data.path is not None:
         with faults.at("data.path"):
             source = _open_data(job, 2 if job.grid.dy is None else 3, sharing)
             notes += source.notes if isinstance(source, Recording) else []
-    job = _as_modelled(job, source)
+    job = _as_modelled(_with_reference(job, notes), source)
+    job = with_models_placed(job, _frame(source), faults, notes)
+    planned = not (recorded and (inverting or job.survey.sources is None))
+    earth, survey = _placed(job, source, planned, faults, notes)
+    recording = source if isinstance(source, Recording) and not planned else None
+    naming = None if survey is None else Naming(survey, recording, notes)
+    signature, true_wavelet = wavelets(job, naming, recorded, faults)
+
+    picks = unpicked = end = None
     if inverting:
         with faults.at("stage.frequencies"):
             _check_frequencies(source, needed(schedule))
-        timed = isinstance(source, Recording | Records) or (source is None and recorded)
-        if job.has_tomography and job.stage[0].picks is None and not timed:
-            faults.add("stage[0].picks", "is required, since the job has no shot records to pick")
-
-    earth = survey = picks = unpicked = likely = None
-    if (grid := job_grid(job, faults)) is not None:
-        floor, soundings = None, source.soundings if isinstance(source, Recording) else None
-        if job.model.sea_floor is not None:
-            with faults.at("model.sea_floor"):
-                floor = read_sea_floor(job.model.sea_floor, grid, soundings)
-        planned = not (recorded and (inverting or job.survey.sources is None))
-        survey, surface = _stations(job, grid, source, planned, faults, notes)
-        if (earth := build_earth(job, grid, floor, surface, faults, notes)) is not None:
-            sounded = soundings is not None and len(soundings) > 0
-            notes += marine_warnings(job.model, earth.start.velocity, floor, recorded, sounded)
-            if floor is None and surface is None:
-                likely = likely_floor(grid, earth.start.velocity, soundings)
-        if survey is not None:
+        if isinstance(source, Recording | Records) and job.stage:
+            end = check_records(job, source, source.survey, faults, notes)
+    if earth is not None and survey is not None and naming is not None:
+        if inverting:
             with faults.at("data.exclude" if job.data.weights is None else "data"):
-                survey = as_stated(survey, job.data, grid, notes) if inverting else survey
-            if inverting and job.stage and (table := job.stage[0].picks):
-                with faults.at("stage[0].picks"):
-                    picks = read_picks(table, survey, notes)
-            elif inverting and job.has_tomography and survey.sources.shape[1] == grid.ndim:
-                inside = grid.contains(survey.sources), grid.contains(survey.receivers)
-                unpicked = survey.where(inside[0][survey.shot] & inside[1][survey.receiver])
-            survey = surveys.limit_offsets(survey, job.survey.offsets)
-            surveys.check_positions(survey, grid, recorded, faults)
-            with faults.at("survey.wavelet" if inverting else "synthetic.wavelet"):
-                surveys.check_wavelets(survey, signature.wavelet, true_wavelet)
-            notes += surveys.broadside_warnings(survey, inverting)
+                survey = as_stated(naming, job.data, earth.grid)
+            picks, unpicked = _first_breaks(job, earth, naming, survey, end, faults)
+        survey = surveys.limit_offsets(survey, job.survey.offsets)
+        surveys.check_positions(survey, earth.grid, recorded, faults)
+        notes += surveys.broadside_warnings(survey, inverting)
     wells: list[Well] = []
     if earth is not None and inverting:
-        frame = source.frame if isinstance(source, Recording) else None
-        wells, earth = read_wells(job, earth, frame, faults, notes)
+        wells, earth = read_wells(job, earth, _frame(source), faults, notes)
         if not job.has_tomography:  # or it waits for the tomogram
             check_resolution(job, earth, not recorded, faults, notes)
         check_stages(job, earth, survey, signature, faults, notes)
     faults.raise_any()
     assert earth is not None and survey is not None
-    if recorded and inverting and schedule:
-        wavelength = earth.start.velocity.min() / max(needed(schedule))[0]
-        shortening = np.zeros(1)
-        projected = not (earth.point_sources or job.may_try_point_sources)
-        if isinstance(source, Recording) and projected:
-            shortening = source.shortening
-        notes += surveys.implausible(survey, earth.grid, wavelength, shortening)
-        job = job.model_copy(update={"synthetic": type(job.synthetic)()})
-    return Problem(
+    likely = None
+    if earth.floor is None and earth.surface is None:
+        likely = likely_floor(earth.grid, earth.start.velocity, _soundings(source))
+    problem = Problem(
         job,
         name,
         earth,
@@ -306,12 +333,16 @@ def _build(
         signature,
         true_wavelet,
         schedule,
-        notes,
+        list(dict.fromkeys(notes)),
         picks,
         likely,
         unpicked,
         wells=wells,
     )
+    if not (recorded and inverting and schedule):
+        return problem
+    job = job.model_copy(update={"synthetic": type(job.synthetic)()})
+    return replace(problem, job=job, notes=problem.notes + _position_warnings(problem))
 
 
 def _monitor(job: Job, name: str, source: Source, faults: Faults, sharing: Sharing) -> Problem:

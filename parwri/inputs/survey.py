@@ -1,4 +1,4 @@
-"""The job's [survey] table becomes positions and a wavelet."""
+"""The job's [survey] table becomes positions."""
 
 from dataclasses import replace
 
@@ -7,21 +7,13 @@ import numpy as np
 from parwri.arrays import Mask, Real
 from parwri.errors import Faults, InputError
 from parwri.inputs.land import at_depth
-from parwri.io.text.tables import axes_named, read_positions, read_wavelet, wavelet_of
+from parwri.io.text.places import read_positions
 from parwri.job import survey as spec
-from parwri.methods.signature import Signature
 from parwri.physics.grid import Grid, describe_extent
 from parwri.physics.surface import Surface
 from parwri.physics.survey import Survey
-from parwri.physics.wavelet import Ricker, Sampled, Wavelet
 
 _MOST_TRACES = 2**31 - 1  # that 32-bit numbers can count
-
-
-def _from_file(path: str, names: str, off_line: bool) -> Real:
-    if off_line and "y" in axes_named(path):
-        names = "zyx"
-    return read_positions(path, names)
 
 
 def positions(table: spec.Positions, names: str, off_line: bool = False) -> Real:
@@ -29,8 +21,6 @@ def positions(table: spec.Positions, names: str, off_line: bool = False) -> Real
 
     With `off_line`, the stations of a 2D grid may have a y, and then have three columns.
     """
-    if table.path is not None:
-        return _from_file(table.path, names, off_line)
     if off_line and table.y is not None:
         names = "zyx"
     if table.y is None and "y" in names:
@@ -51,9 +41,9 @@ def positions(table: spec.Positions, names: str, off_line: bool = False) -> Real
 
 
 def planned_survey(
-    table: spec.SurveyTable, grid: Grid, surface: Surface | None, faults: Faults
+    table: spec.SurveyTable, grid: Grid, surface: Surface | None, faults: Faults, notes: list[str]
 ) -> Survey | None:
-    if (survey := _planned(table, grid, faults)) is None:
+    if (survey := _planned(table, grid, faults, notes)) is None:
         return None
     sources, receivers = (
         at_depth(points, points[:, 0], grid, surface) if stated and stated.depth else points
@@ -62,13 +52,18 @@ def planned_survey(
     return replace(survey, sources=sources, receivers=receivers)
 
 
-def _planned(table: spec.SurveyTable, grid: Grid, faults: Faults) -> Survey | None:
-    found = []
-    for key in ("sources", "receivers"):
-        with faults.at(f"survey.{key}"):
-            if getattr(table, key) is None:
+def _planned(
+    table: spec.SurveyTable, grid: Grid, faults: Faults, notes: list[str]
+) -> Survey | None:
+    found, off_line = [], bool(table.point_sources)
+    for side, stated in (("source", table.sources), ("receiver", table.receivers)):
+        with faults.at(f"survey.{side}s"):
+            if stated is None:
                 raise InputError("is required where there is no [data]")
-            found.append(positions(getattr(table, key), grid.names, bool(table.point_sources)))
+            if stated.path is None:
+                found.append(positions(stated, grid.names, off_line))
+            else:
+                found.append(read_positions(stated.path, side, grid.ndim, notes, off_line))
     if len(found) < 2:
         return None
     ndim = max(points.shape[1] for points in found)
@@ -137,14 +132,6 @@ def check_positions(survey: Survey, grid: Grid, recorded: bool, faults: Faults) 
             faults.add(key, ". ".join([extents, *hints]))
 
 
-def check_wavelets(survey: Survey, *wavelets: Wavelet) -> None:
-    for wavelet in wavelets:
-        if isinstance(wavelet, Sampled) and wavelet.values.ndim > 1:
-            count, shots = wavelet.values.shape[1], len(survey.sources)
-            if count != shots:
-                raise InputError(f"the file has {count} wavelets, and the survey {shots} shots")
-
-
 def broadside_warnings(survey: Survey, inverting: bool) -> list[str]:
     if survey.aside is None or not (count := survey.broadside.sum()):
         return []
@@ -175,15 +162,3 @@ def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real)
             "`data.snap` merges positions that nearly coincide"
         )
     return [f"warning: {text}" for text in found]
-
-
-def signature(table: spec.WaveletTable) -> Signature:
-    if table.ricker:
-        delay = 1 / table.ricker if table.delay is None else table.delay
-        return Signature(wavelet=Ricker(table.ricker, delay))
-    if table.path:
-        return Signature(wavelet=Sampled(*read_wavelet(table.path, table.each)))
-    if table.samples:
-        rows = np.array(table.samples)
-        return Signature(wavelet=Sampled(*wavelet_of(rows, rows.shape[1] > 2, "the samples")))
-    return Signature(table.estimate or "nothing")

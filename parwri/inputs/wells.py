@@ -10,7 +10,8 @@ from parwri.errors import Faults, InputError
 from parwri.inputs.earth import Earth
 from parwri.inputs.models.logs import cell_means, log_values
 from parwri.io.models.logs import read_log
-from parwri.io.text.tables import read_columns
+from parwri.io.text.places import PLACES, depths, on_map
+from parwri.io.text.tables import Form, read_table
 from parwri.job.schema import Job
 from parwri.job.well import WellTable
 from parwri.physics.frame import MapFrame
@@ -26,23 +27,24 @@ def _from_map(east: Real, north: Real, frame: MapFrame | None) -> Real:
     return frame.to_grid(np.column_stack([east, north]))
 
 
-def _path(table: WellTable, frame: MapFrame | None, ndim: int) -> tuple[Real, Real]:
+def _path(
+    table: WellTable, frame: MapFrame | None, ndim: int, notes: list[str]
+) -> tuple[Real, Real]:
     """The measured depths (m,) of its corners, and their rows (z, y, x)."""
     assert table.path is not None
-    usual = ("md", *"xy"[: ndim - 1], "z")
-    columns = read_columns(table.path.path, table.path.columns, usual, ("y", "easting", "northing"))
-    if "z" not in columns or not ("x" in columns or {"easting", "northing"} <= set(columns)):
-        raise InputError(
-            f"{table.path.path} has the columns {', '.join(columns)}. It needs z, and x or "
-            "easting and northing. `columns` names them"
-        )
+    form = Form(("md", *PLACES), [("md", *"xy"[: ndim - 1], "z")])
+    columns = read_table(table.path.path, form, table.path.columns)
+    z, (x, y) = depths(columns), on_map(columns)
     if "x" not in columns:
-        columns["x"], columns["y"] = _from_map(columns["easting"], columns["northing"], frame).T
-    if ndim == 3 and "y" not in columns:
-        raise InputError(f"{table.path.path}: a 3D grid needs a column y")
-    corners = np.column_stack([columns["z"], columns.get("y", 0 * columns["z"]), columns["x"]])
+        columns.require("northing")
+        x, y = _from_map(x, columns["northing"], frame).T
+    if z is None or (y is None and ndim == 3):
+        columns.require("z" if z is None else "y")
+    assert z is not None
+    notes += columns.warnings
+    corners = np.column_stack([z, 0 * z if y is None else y, x])
     steps = np.linalg.norm(np.diff(corners, axis=0), axis=1)
-    depth = columns.get("md", np.append(0, np.cumsum(steps)))
+    depth = columns.values.get("md", np.append(0, np.cumsum(steps)))
     if len(depth) < 2 or (np.diff(depth) < 0.99 * steps).any() or not np.diff(depth).all():
         raise InputError(
             f"{table.path.path} needs two rows or more, whose md rises by at least their distance"
@@ -51,11 +53,11 @@ def _path(table: WellTable, frame: MapFrame | None, ndim: int) -> tuple[Real, Re
 
 
 def _corners(
-    table: WellTable, frame: MapFrame | None, ndim: int, logged: Real
+    table: WellTable, frame: MapFrame | None, ndim: int, logged: Real, notes: list[str]
 ) -> tuple[Real, Real]:
     """As `_path`, for any well whose log has the depths `logged`."""
     if table.path is not None:
-        return _path(table, frame, ndim)
+        return _path(table, frame, ndim, notes)
     x, y = table.x, table.y
     if x is None:
         x, y = _from_map(np.array([table.easting]), np.array([table.northing]), frame)[0]
@@ -71,7 +73,7 @@ def _well(
     log = read_log(Path(table.log), "velocity", table.curve, along_hole=table.path is not None)
     cell = grid.spacing[0]
     velocity = log_values(table.log, log, "velocity", table.unit, cell)
-    along, corners = _corners(table, frame, grid.ndim, log.depth)
+    along, corners = _corners(table, frame, grid.ndim, log.depth, notes)
     first, last = max(along[0], log.depth[0]), min(along[-1], log.depth[-1])
     if first >= last:
         raise InputError(

@@ -97,7 +97,7 @@ def _keep_picks(problem: Problem, picked: Picked, folder: Path) -> None:
     """A table that is there already may have been edited."""
     assert isinstance(problem.source, Recording | Records)
     if not (folder / "picks.csv").exists():
-        write_picks(picked.picks, folder / "picks.csv")
+        write_picks(picked.picks, problem.source, folder / "picks.csv")
     if problem.job.run.figures:
         draw_picks(picked, problem.source, folder / "first-breaks.png")
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, Strict, model_validator
 
-from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table
+from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table, Whole
 
 FOR_ANY_DATA = {
     *("path", "noise", "condition", "combine", "measure"),
@@ -28,6 +28,10 @@ class Headers(Table):
     source_water_depth: HeaderField = "swdep"
     receiver_water_depth: HeaderField = "gwdep"
     delay: HeaderField = "delrt"
+    source_station: HeaderField = "ep"
+    receiver_station: HeaderField = 0
+    source_line: HeaderField = 0
+    receiver_line: HeaderField = 0
 
 
 class Mute(Table):
@@ -56,11 +60,17 @@ def as_file(value: Any) -> Any:
     return {"path": value} if isinstance(value, str) else value
 
 
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
 class Exclude(Table):
     """Shots and receivers count from 1, in the order that the log and `parwri info` use."""
 
     shots: list[Count] = Field(default=[])
     receivers: list[Count] = Field(default=[])
+    records: list[Whole] = Field(default=[])  # the field's numbers
+    channels: list[Whole] = Field(default=[])
     traces: list[tuple[Count, Count]] = Field(default=[])
     outside: Flag = False  # the stations beyond the grid
 
@@ -80,6 +90,9 @@ class DataTable(Table):
     sample_format: Literal["ibm", "ieee"] | None = None
     sources: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
     receivers: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
+    navigation: Annotated[list[FilePath], BeforeValidator(_listed), Field(min_length=1)] | None = (
+        None
+    )
     shifts: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
     delay: Number | None = None  # s
     dt: Positive | None = None
@@ -105,6 +118,11 @@ class DataTable(Table):
     def trace_keys(self) -> list[str]:
         return sorted(self.model_fields_set - FOR_ANY_DATA)
 
+    @property
+    def placed_apart(self) -> bool:
+        """Whether other files than the traces' give any positions."""
+        return bool(self.sources or self.receivers or self.navigation)
+
     @model_validator(mode="after")
     def _placed(self) -> Self:
         if self.path is None and (keys := sorted(set(self.trace_keys) - _FOR_ANY_TRACES)):
@@ -112,6 +130,8 @@ class DataTable(Table):
         for side in ("source", "receiver"):
             if None not in (getattr(self, f"{side}_z"), getattr(self, f"{side}_depth")):
                 raise ValueError(f"give one of `{side}_z` and `{side}_depth`")
+        if self.navigation and (self.sources or self.receivers):
+            raise ValueError("give `navigation`, or `sources` and `receivers`")
         if self.azimuth is not None and self.origin is None:
             raise ValueError("`azimuth` needs `origin`")
         return self

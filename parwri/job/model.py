@@ -11,7 +11,7 @@ from parwri.units import known_unit
 
 _FILE_KEYS = (
     *("format", "dataset", "shape", "order", "sample_type", "byte_order"),
-    *("spacing", "origin", "lateral_average"),
+    *("spacing", "origin", "reverse", "lateral_average"),
 )
 
 
@@ -73,6 +73,7 @@ class ModelTable(Table):
     byte_order: Annotated[Literal["little", "big"], _AnyCase] | None = None
     spacing: Annotated[tuple[Positive, ...], _EachAxis] | None = None
     origin: Annotated[tuple[Number, ...], _EachAxis] | None = None
+    reverse: Annotated[str, _AnyCase, Field(pattern="^[xyz]*$")] | None = None  # these axes
 
     lateral_average: Flag = False
     smoothing: Annotated[tuple[NonNegative, ...], _EachAxis] | None = None

@@ -33,6 +33,7 @@ class WaveletTable(Table):
     delay: Number | None = None  # of the Ricker's peak (s)
     path: FilePath | None = None
     samples: Annotated[list[list[Number]], Field(min_length=2)] | None = None  # the file's rows
+    dt: Positive | None = None  # s, for values without times
     each: Flag = False  # the file has a column for each shot
     estimate: Literal["shared", "each"] | None = None
     impulse: Flag = False
@@ -42,7 +43,9 @@ class WaveletTable(Table):
         kinds = self.ricker, self.path, self.samples, self.estimate, self.impulse
         if sum(map(bool, kinds)) != 1:
             raise ValueError("give one of `ricker`, `path`, `samples`, `estimate` and `impulse`")
-        if self.samples and (len({*map(len, self.samples)}) > 1 or len(self.samples[0]) < 2):
+        if self.dt is not None and not (self.path or self.samples):
+            raise ValueError("`dt` goes with `path` or `samples`")
+        if self.samples and (len({*map(len, self.samples)}) > 1 or not self.samples[0]):
             raise ValueError(
                 "each row of `samples` has a time (s), and a value or one for each shot"
             )

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from parwri.arrays import Array, Index, Mask, Real
+from parwri.physics.field_numbers import FieldNumbers
 from parwri.physics.grid import Grid
 from parwri.physics.pairs import PairList, Pairs, compacted, pairs_of, rows_among, slabs_of
 from parwri.physics.sensors import Kind as Kind
@@ -40,6 +41,7 @@ class Survey:
     kinds: of the sources and the receivers. All but "pressure" are forces, geophones and fibres.
     sensors: likewise, where they are more than a point.
     aside: (n,), on a 2D grid: how far (m) a trace's two ends are apart across the line, if any are.
+    field: the crew's numbers for the stations, by their `numbers`.
     """
 
     sources: Real
@@ -51,6 +53,7 @@ class Survey:
     kinds: Kinds = PRESSURE
     sensors: tuple[Sensor, Sensor] = (None, None)
     aside: Real | None = None
+    field: FieldNumbers | None = None
 
     @classmethod
     def of_mask(

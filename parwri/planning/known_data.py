@@ -27,7 +27,7 @@ def _feed(digest: Any, thing: Any) -> None:
 def fingerprint(survey: Survey, *physics: object) -> bytes:
     """Of the `survey`'s stations, and of some dataclasses, arrays and numbers."""
     digest = hashlib.sha256()
-    _feed(digest, (replace(survey.where(slice(0)), weights=None), physics))
+    _feed(digest, (replace(survey.where(slice(0)), weights=None, field=None), physics))
     return digest.digest()
 
 

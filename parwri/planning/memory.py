@@ -39,7 +39,7 @@ def data_bytes(problem: Problem, ranks: int) -> float:
     values = sum(x.nbytes for x in (survey.weights, survey.aside) if x is not None)
     traces = 3 * (survey.pairs.nbytes + values) + survey.count
     if isinstance(source, Recording):
-        traces += source.trace.nbytes + source.record.nbytes
+        traces += source.trace.nbytes + source.record.nbytes + source.channel.nbytes
     elif isinstance(source, DataFile) and source.trace is not None:
         traces += source.trace.nbytes
     many = int(np.argmax(survey.shape))

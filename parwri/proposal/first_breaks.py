@@ -83,7 +83,7 @@ class FirstBreaks:
 
     def add_to(self, draft: Draft, why: str, **keys: float) -> None:
         """As the job's first stage."""
-        table = SideFile("-picks.csv", partial(write_picks, self.picked.picks))
+        table = SideFile("-picks.csv", partial(write_picks, self.picked.picks, self.recording))
         draft.pictures.append(
             SideFile("-picks.png", partial(draw_picks, self.picked, self.recording))
         )

@@ -1,6 +1,7 @@
 """The templates under a real SLURM, which scripts/slurm-local starts."""
 
 import os
+import re
 import subprocess
 import sys
 import time
@@ -76,6 +77,36 @@ def test_a_signalled_job_requeues_itself_and_finishes(tmp_path, template, option
         text
     )
     assert relative(parwri.load_result(folder / "out").velocity, parwri.invert(job).velocity) < 1e-6
+
+
+def test_on_two_nodes_each_rank_has_a_cpu_and_its_share_of_the_memory(tmp_path):
+    """Python is wrapped in a script that says what its rank was given."""
+    wrapper, log, job = tmp_path / "python", tmp_path / "log", small_job()
+    budget = "from parwri.parallel.resources import node_memory as m; print(int(m()) >> 20)"
+    wrapper.write_text(
+        f'#!/bin/sh\necho "rank on $SLURMD_NODENAME $(taskset -cp $$ | cut -d: -f2)" '
+        f'$({sys.executable} -c "{budget}")\nexec {sys.executable} "$@"\n'
+    )
+    wrapper.chmod(0o755)
+    options = [
+        "--nodes=2",
+        "--ntasks=4",
+        "--mem-per-cpu=1500M",
+        f"--export=ALL,PARWRI_PYTHON={wrapper}",
+    ]
+    submit(log, "run.sbatch", write_job(tmp_path, job), tmp_path / "out", options=options)
+    wait_until_done(log)
+    text = log.read_text()
+    ranks = [line.split()[2:] for line in text.splitlines() if line.startswith("rank on")]
+    for node in ("first", "second"):
+        cpus = [cpus for name, cpus, _ in ranks if name == node]
+        assert len(cpus) == 2, text
+        assert len(set(re.findall(r"\d+", " ".join(cpus)))) >= 2, text
+    assert {memory for *_, memory in ranks} == {"3000"}, text
+    assert "GB of 1.57 GB" in text
+    assert (
+        relative(parwri.load_result(tmp_path / "out").velocity, parwri.invert(job).velocity) < 1e-8
+    )
 
 
 def test_commands_in_a_shell_that_srun_started_are_one_process(tmp_path):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,7 @@ def open_file(spec: ModelTable, quantity: Quantity | None = None) -> Stored:
     assert spec.path is not None
     if isinstance(spec, ResultModel):
         return _of_result(spec.result, quantity or "velocity")
-    return open_model(
+    stored = open_model(
         Path(spec.path),
         format=spec.format,
         dataset=spec.dataset,
@@ -55,6 +56,13 @@ def open_file(spec: ModelTable, quantity: Quantity | None = None) -> Stored:
         sample_type=spec.sample_type,
         byte_order=spec.byte_order,
     )
+    if not spec.reverse or len(stored.shape) not in (2, 3):
+        return stored
+    names = axis_names(len(stored.shape))
+    if set(spec.reverse) - set(names):
+        raise InputError(f"{spec.path} has no y to reverse")
+    axes = tuple({names.index(name) for name in spec.reverse})
+    return replace(stored, read=lambda: np.flip(stored.read(), axes))
 
 
 def placement(spec: ModelTable, stored: Stored) -> tuple[Lengths | None, Lengths | None]:

@@ -11,7 +11,7 @@ from parwri.io.models.logs import WellLog, is_log, read_log
 from parwri.job.model import ModelTable
 from parwri.units import known_unit
 
-_NOT_FOR_LOGS = ("shape", "order", "sample_type", "byte_order", "spacing")
+_NOT_FOR_LOGS = ("reverse", "shape", "order", "sample_type", "byte_order", "spacing")
 
 
 def names_a_log(spec: ModelTable) -> bool:

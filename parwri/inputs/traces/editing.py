@@ -1,16 +1,11 @@
-"""Which traces and frequencies are left out, from the job and from the spectra alone."""
-
-from dataclasses import replace
+"""Which traces and frequencies are left out, from the spectra alone, and how the log names them."""
 
 import numpy as np
 
 from parwri import tuning
 from parwri.arrays import Mask, Real
-from parwri.errors import InputError
-from parwri.inputs.traces.sidecars import trace_weights
-from parwri.job.data import DataTable
 from parwri.physics.gathers import Spectra
-from parwri.physics.grid import Grid, axis_names
+from parwri.physics.grid import axis_names
 from parwri.physics.survey import Survey
 
 _NAMED = 12
@@ -27,6 +22,10 @@ def side_of(survey: Survey, kind: str) -> int:
     return int((kind == "shot") == survey.reciprocal)
 
 
+def _field_words(survey: Survey, kind: str, number: int) -> list[str]:
+    return [] if survey.field is None else survey.field.words(kind, number)
+
+
 def name_stations(survey: Survey, kind: str, chosen: Mask) -> str:
     """`kind` is "shot" or "receiver". Numbers count from 1, as `data.exclude` does."""
     side = side_of(survey, kind)
@@ -35,14 +34,20 @@ def name_stations(survey: Survey, kind: str, chosen: Mask) -> str:
     axis = int(np.argmax(np.ptp(points, axis=0) + 1e-9 * np.arange(points.shape[1])))
     name, rows = axis_names(points.shape[1])[axis], np.flatnonzero(chosen)
     first = rows[np.argsort(labels[rows])][:_NAMED]
-    names = [f"{kind} {labels[i]} ({name} = {points[i, axis]:g} m)" for i in first]
+    names = []
+    for row in first:
+        words = [*_field_words(survey, kind, labels[row]), f"{name} = {points[row, axis]:g} m"]
+        names.append(f"{kind} {labels[row]} ({', '.join(words)})")
     return _listed(names, len(rows))
 
 
 def name_traces(survey: Survey, chosen: Mask) -> str:
     real = survey.where(chosen).as_recorded()
     pairs = real.labels[0][real.shot[:_NAMED]], real.labels[1][real.receiver[:_NAMED]]
-    names = [f"[{shot}, {receiver}]" for shot, receiver in zip(*pairs, strict=True)]
+    names = []
+    for shot, receiver in zip(*pairs, strict=True):
+        words = _field_words(real, "shot", shot) + _field_words(real, "receiver", receiver)
+        names.append(f"[{shot}, {receiver}]" + f" ({', '.join(words)})" * bool(words))
     noun = "trace" if real.count == 1 else "traces"
     return f"{real.count} {noun}, at [shot, receiver] {_listed(names, real.count)}"
 
@@ -61,31 +66,6 @@ def name_faults(survey: Survey, bad: Mask, what: str) -> tuple[Mask, list[str]]:
     if (bad & ~gone).any():
         lines.append(f"warning: {what}, and left out: {name_traces(survey, bad & ~gone)}")
     return gone | bad, lines
-
-
-def as_stated(survey: Survey, options: DataTable, grid: Grid, notes: list[str]) -> Survey:
-    """With the job's weights, and without what it excludes."""
-    exclude, (ns, nr) = options.exclude, survey.shape
-    shots, receivers = np.array(exclude.traces, int).reshape(-1, 2).T
-    if max(0, *exclude.shots, *shots, 0) > ns or max(0, *exclude.receivers, *receivers, 0) > nr:
-        raise InputError(f"there are only {ns} shots and {nr} receivers")
-    used = [
-        ~np.isin(1 + np.arange(ns), exclude.shots),
-        ~np.isin(1 + np.arange(nr), exclude.receivers),
-    ]
-    if exclude.outside and survey.sources.shape[1] == grid.ndim:
-        used = [used[0] & grid.contains(survey.sources), used[1] & grid.contains(survey.receivers)]
-    kept = np.ones(survey.count, bool)
-    if not (used[0].all() and used[1].all()):
-        kept = survey.each(lambda some: used[0][some.shot] & used[1][some.receiver])
-    named = survey.find(shots - 1, receivers - 1)
-    kept[named[named >= 0]] = False
-    if options.weights is not None:
-        weights = trace_weights(options.weights, survey)
-        survey, kept = replace(survey, weights=weights), kept & (weights > 0)
-    if dropped := len(kept) - np.count_nonzero(kept):
-        notes.append(f"{dropped} traces are left out, as the job says")
-    return survey.where(kept)
 
 
 def heard_traces(spectra: Spectra) -> Mask:

@@ -18,10 +18,13 @@ from parwri.inputs.traces.headers import (
     station_kinds,
 )
 from parwri.inputs.traces.line import map_frame, to_grid
+from parwri.inputs.traces.navigation import with_navigation
 from parwri.inputs.traces.sidecars import record_shifts, with_geometry_files
-from parwri.io.traces.segy import TraceFile, open_traces
+from parwri.io.traces.formats import open_traces
+from parwri.io.traces.segy import TraceFile
 from parwri.job.data import DataTable
 from parwri.parallel.sharing import Sharing, unshared
+from parwri.physics.field_numbers import FieldNumbers
 from parwri.physics.frame import MapFrame
 from parwri.physics.survey import Survey, distinct
 
@@ -32,7 +35,7 @@ _ON_LINE = 1e-6  # m, the rounding of positions
 class Recording:
     """`trace` holds the survey's trace for each one of the files, or −1 for an unused one.
 
-    record, shifts: each trace's field record, and each record's time shift (s).
+    record, channel: each trace's. numbers, shifts: each record's own number, and time shift (s).
     soundings: rows (z, [y,] x) of the sea floor, at the stations that state a water depth.
     shortening: percentiles of what the offsets lose (m) on being projected onto a line.
     interval: the greatest sample interval (s). hydrophones: the headers say that they are.
@@ -43,6 +46,8 @@ class Recording:
     survey: Survey
     trace: Index
     record: Index
+    channel: Index
+    numbers: Index
     shifts: Real
     soundings: Real
     shortening: Real
@@ -86,7 +91,7 @@ def _placed(headers: HeaderTable, live: Mask, notes: list[str]) -> Mask:
         )
         return live & ~lost
     if (headers.receiver[live] < 0).any():
-        raise InputError("no channel number of the traces is in `data.receivers`")
+        raise InputError("none of the live traces has a position")
     return live
 
 
@@ -110,7 +115,21 @@ def _one_shot_a_record(
     station[records[merged]] = len(headers.stations) + np.arange(merged.sum())
     means = (np.add.reduceat(points, first) / counts[:, None])[merged]
     source = np.where(station[headers.record] < 0, headers.source, station[headers.record])
-    return replace(headers, stations=np.vstack([headers.stations, means]), source=source)
+    stations = np.vstack([headers.stations, means])
+    names = np.vstack([headers.names, headers.names[pairs[first] & 0xFFFFFFFF][merged]])
+    return replace(headers, stations=stations, names=names, source=source)
+
+
+def _field_numbers(headers: HeaderTable, live: Mask, rows: tuple[Index, Index]) -> FieldNumbers:
+    """`rows` has the survey's source and its receiver, for each `live` trace."""
+    firsts, sides = (headers.numbers[headers.record[live]], headers.channel[live]), []
+    for own, first, end in zip(rows, firsts, headers.ends, strict=True):
+        table = np.zeros((own.max() + 1, 3))
+        for column, values in zip(table.T, (first, *headers.names[end[live]].T), strict=True):
+            column[own] = values
+            column[own[column[own] != values]] = 0
+        sides.append(table)
+    return FieldNumbers(*sides)
 
 
 def _contradictions(
@@ -153,7 +172,11 @@ def scan(
     )
     if not live.any():
         raise InputError(f"{options.path}: every trace is marked dead")
-    headers = with_geometry_files(headers, options, notes)
+    if options.navigation:
+        paths = [path for pattern in options.navigation for path in find_files(pattern)]
+        headers = with_navigation(headers, paths, options, notes)
+    else:
+        headers = with_geometry_files(headers, options, notes)
     live = _placed(headers, live, notes)
     headers = _one_shot_a_record(headers, live, cell, notes)
     (shots, shot), (stations, receiver) = (
@@ -170,9 +193,9 @@ def scan(
     local, aside = to_grid(points[:, 1:], frame, options, ndim, notes)
     (sources, source_of), (receivers, receiver_of) = map(distinct, np.split(local, [len(shots)]))
     trace = np.full(len(live), -1, np.int32)
-    survey, trace[live] = Survey.of_pairs(
-        sources, receivers, source_of[shot], receiver_of[receiver], station_kinds(headers, live)
-    )
+    rows = source_of[shot], receiver_of[receiver]
+    survey, trace[live] = Survey.of_pairs(sources, receivers, *rows, station_kinds(headers, live))
+    survey = replace(survey, field=_field_numbers(headers, live, rows))
     across = aside[len(shots) + receiver] - aside[shot]
     if np.abs(across).max() > _ON_LINE:
         # Where traces are averaged, the delay that they have in common goes as its square.
@@ -185,11 +208,7 @@ def scan(
     ends = shot[some], len(shots) + receiver[some]
     along = np.linalg.norm(local[ends[0], 1:] - local[ends[1], 1:], axis=1)
     true, stated = np.hypot(along, aside[ends[0]] - aside[ends[1]]), headers.offset[live][some]
-    ratios = (
-        true[stated > 10] / stated[stated > 10]
-        if not (options.sources or options.receivers)
-        else true[:0]
-    )
+    ratios = true[:0] if options.placed_apart else true[stated > 10] / stated[stated > 10]
     doubts = _contradictions(headers.stations, headers.receiver[live], ratios, options, cell)
     notes += [f"warning: {text}" for text in doubts]
     return Recording(
@@ -197,8 +216,10 @@ def scan(
         files,
         survey,
         trace,
-        headers.record,
-        record_shifts(options.shifts, headers.numbers, notes),
+        headers.record.copy(),
+        headers.channel.copy(),  # and not all of the headers' columns
+        headers.numbers,
+        record_shifts(options.shifts, headers.numbers, headers.longest * files[0].samples, notes),
         np.column_stack([points[:, 0], local[:, 1:]])[points[:, 0] > 0],
         np.percentile(true - along, range(101)),
         headers.longest,

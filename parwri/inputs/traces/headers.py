@@ -8,16 +8,15 @@ import numpy as np
 
 from parwri.arrays import Array, Index, Mask, Real
 from parwri.errors import InputError
-from parwri.io.traces.segy import FLOATS, TraceBlock, TraceFile, locate_field
+from parwri.io.traces.segy import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFile, locate_field
 from parwri.job.data import DataTable
 from parwri.parallel.comm import share
 from parwri.parallel.sharing import Sharing
 from parwri.physics.survey import Kind
 
-_FOOT = 0.3048
 COMPONENTS = {"pressure": 11, "vertical": 12, "crossline": 13, "inline": 14}
 _KINDS: dict[int, Kind] = {12: "vertical", 13: "crossline", 14: "inline", 15: "vertical"}
-_FORCES = {code: _KINDS[12 + (code - 1) % 3] for code in range(1, 7)}  # vibrators, then hammers
+_FORCES = {code: _KINDS[12 + (code - 1) % 3] for code in range(1, 10)}  # of three kinds of source
 _MOTION = range(12, 18)  # trace identification codes of geophones and accelerometers
 _NO_DATA = (*range(2, 11), *range(18, 42))  # dead, auxiliary, vibrator and other signals
 _COORDINATES = (73, 77, 81, 85, 181, 185)  # the bytes that `scalco` scales
@@ -34,11 +33,13 @@ _TIMES = {"tstat": "static that has been applied", "laga": "lag time A", "lagb":
 class HeaderTable:
     """A value for each trace of all files. `stations` holds rows (water depth, z, y, x) in m.
 
+    names: each station's line and number, or zeros.
     source, receiver: rows of `stations`. record: counts the field records in the files' order.
     numbers: each record's own. offset: the headers' (m). longest: the greatest sample interval (s).
     """
 
     stations: Real
+    names: Real
     source: Index
     receiver: Index
     record: Index
@@ -50,20 +51,30 @@ class HeaderTable:
     longest: float
     warnings: list[str]
 
+    @property
+    def ends(self) -> tuple[Index, Index]:
+        return self.source, self.receiver
+
 
 def _positions(traces: TraceBlock, unit: float, options: DataTable, name: str) -> Real:
-    """(n, 4): water depth, depth, y and x (m) of each trace's "source" or "receiver"."""
+    """(n, 6): water depth, depth, y and x (m), line and number, of the "source" or "receiver"."""
 
     def length(key: str) -> Real:
         field = getattr(options.headers, f"{name}_{key}")
         on_map = key in "xy" or (field != 0 and locate_field(field)[0] in _COORDINATES)
         return unit * traces.scaled(field, "scalco" if on_map else "scalel")
 
+    def label(key: str) -> Array:
+        field = getattr(options.headers, f"{name}_{key}")
+        return traces.field(field) if field else traces.own_label(f"{name}_{key}")
+
     water, depth, elevation, y, x = map(length, ("water_depth", "depth", "elevation", "y", "x"))
+    if name == "receiver" and options.headers.receiver_depth == 0:
+        depth = unit * traces.extension(RECEIVER_DEPTH)
     stated, up = getattr(options, f"{name}_z"), 1 if options.elevation_positive == "up" else -1
-    return np.stack(
-        [np.abs(water), depth - up * elevation if stated is None else stated + 0 * x, y, x], 1
-    )
+    z = depth - up * elevation if stated is None else np.full(len(x), stated)
+    line, number = (label(key) for key in ("line", "station"))
+    return np.stack([np.abs(water), z, y, x, line, number], 1)
 
 
 def _numbered(rows: Array) -> tuple[Real, Index]:
@@ -90,6 +101,7 @@ def doubts(file: TraceFile, traces: TraceBlock, options: DataTable) -> Iterator[
         and np.ptp(np.append(lengths[lengths > 0], layout.samples))
     ):
         yield f"trace lengths (`ns`) contradict the file's size, which gives {layout.samples}"
+    yield from file.remarks
     if options.delay is not None:
         return
     delayed = file.delays(traces, options.headers.delay)
@@ -132,15 +144,17 @@ def _gain_fields(file: TraceFile, traces: TraceBlock) -> list[str]:
 def _read_block(
     number: int, file: TraceFile, traces: TraceBlock, options: DataTable
 ) -> _HeaderBlock:
-    if np.isin(traces.field("counit"), (2, 3, 4)).any() and not options.receivers:
+    if np.isin(traces.field("counit"), (2, 3, 4)).any() and not options.placed_apart:
         raise InputError(
             f"{file.path} has its coordinates in degrees: project them to metres first"
         )
-    unit = _FOOT if options.unit == "ft" or (options.unit is None and file.layout.feet) else 1.0
+    unit = file.metres(options.unit)
     code = traces.field("trid")
     data = ~np.isin(code, _NO_DATA)
     gains = _gain_fields(file, traces)
     ends = [_positions(traces, unit, options, name) for name in ("source", "receiver")]
+    if not (np.abs(ends) < 1e12).all():
+        raise InputError(f"{file.path} has coordinates that are no numbers")
     stations, station = _numbered(np.vstack(ends))
     records, record = _numbered(np.stack([0 * code + number, traces.field("fldr")], 1))
     columns = (
@@ -148,7 +162,7 @@ def _read_block(
         record,
         traces.field("tracf"),
         code,
-        traces.field(217) * (file.layout.kind == "SEG-Y"),
+        traces.field(217) * (file.layout.kind != "SU"),
         np.rint(unit * np.abs(traces.field("offset"))),
     )
     return _HeaderBlock(
@@ -210,7 +224,8 @@ def read_headers(files: list[TraceFile], options: DataTable, sharing: Sharing) -
     columns = np.concatenate([block.columns for block in blocks], axis=1)
     source, receiver, record, channel, code, orientation, offset = columns
     return HeaderTable(
-        stations,
+        stations[:, :4],
+        stations[:, 4:],
         source,
         receiver,
         record,

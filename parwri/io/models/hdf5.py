@@ -13,6 +13,7 @@ from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.models.stored import UNITS, Labels, Shape, Stored, check_compressed, pick_dataset
+from parwri.io.native.hdf5 import open_unlocked
 from parwri.physics.frame import MapFrame
 from parwri.units import known_unit
 from parwri.version import VERSION
@@ -28,7 +29,7 @@ def is_hdf5(head: bytes) -> bool:
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_unlocked(path) as file:
             yield file
     except InputError:
         raise

@@ -4,14 +4,16 @@ import io
 import logging
 import re
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from parwri.arrays import Real
 from parwri.errors import InputError
-from parwri.io.text.cells import Row, is_comment, is_number, read_sheet
 from parwri.io.text.files import looks_like_text, read_text, reading
+from parwri.io.text.tables import Cells, check_rows, find_cells
+from parwri.units import METRES
 
 _DEPTHS = ("tvdss", "tvd", "depth", "dept", "z", "md")  # the most nearly vertical first
 _MEASURED = ("md", "dept", "depth")
@@ -20,8 +22,7 @@ _CURVES = {
     "velocity": ("vp", "velocity", "vel", "v", "vint", "pvel", *_SONIC),
     "density": ("rhob", "rho", "density", "den", "rhoz"),
 }
-_METRES = {"": 1.0, "m": 1.0, "km": 1e3, "ft": 0.3048, "f": 0.3048, "feet": 0.3048}
-_METRES |= dict.fromkeys(("meter", "meters", "metre", "metres"), 1.0)
+_METRES = METRES | {"": 1.0, "f": METRES["ft"]}  # LAS has a word of its own
 _SLOWNESS = {"us/m": 1e6, "us/ft": 0.3048e6, "us/f": 0.3048e6}  # m/s times the value
 _SPELLINGS = {"uspf": "us/f", "k/m3": "kg/m3", "g/c3": "g/cm3"}
 _NULL = -999.0  # and below
@@ -55,15 +56,19 @@ def _name_and_unit(cell: str) -> tuple[str, str]:
     return name, "".join(rest).strip(")] ").replace("_", "/")
 
 
-def _heading(rows: list[Row]) -> int | None:
-    """Of the row that names a depth and another column, but no place on the map."""
-    for index, row in enumerate(rows):
-        if not is_comment(row) and sum(map(is_number, row.cells)) > 1:
-            return None
-        names = {_name_and_unit(cell)[0] for cell in row.cells if not is_number(cell)} - {""}
-        if names & set(_DEPTHS) and len(names) > 1 and not any(map(is_number, row.cells)):
-            return None if names & {"x", "y"} else index
-    return None
+def _cells(path: Path) -> tuple[Cells, list[tuple[str, str]]] | None:
+    """With its curves' names and units, if they are a depth and more, but no place on the map."""
+    cells = find_cells(
+        path, {*_DEPTHS, *chain(*_CURVES.values())}, lambda cell: _name_and_unit(cell)[0]
+    )
+    curves = []
+    for heading in cells.headings or ():
+        name, unit = _name_and_unit(heading.text)
+        curves.append((name, heading.unit or unit))
+    names = {name for name, _ in curves} - {""}
+    if len(names) < 2 or not names & set(_DEPTHS) or names & {"x", "y"}:
+        return None
+    return cells, curves
 
 
 def is_log(path: Path) -> bool:
@@ -79,9 +84,9 @@ def is_log(path: Path) -> bool:
         return False
     if not looks_like_text(head):
         return False
-    rows = read_sheet(path).rows
     # A model's title may have such words too, but not one for each of its columns.
-    return (start := _heading(rows)) is not None and len(rows[start].cells) >= len(rows[-1].cells)
+    found = _cells(path)
+    return found is not None and all(len(row.cells) <= len(found[1]) for row in found[0].rows[-1:])
 
 
 def _from_las(path: Path) -> Curves:
@@ -101,25 +106,18 @@ def _from_las(path: Path) -> Curves:
 
 
 def _from_table(path: Path) -> Curves:
-    sheet = read_sheet(path)
-    if (start := _heading(sheet.rows)) is None:
+    if (found := _cells(path)) is None:
         raise InputError(f'{path}: no row names the columns of a log; put "depth,vp" above them')
-    heading = [_name_and_unit(cell) for cell in sheet.rows[start].cells if cell not in ("#", "%")]
-    rows = [row for row in sheet.rows[start + 1 :] if not is_comment(row)]
-    if rows and not any(map(is_number, rows[0].cells)):  # units on a row of their own
-        units = [cell.strip("()[] ") for cell in rows.pop(0).cells] + [""] * len(heading)
-        heading = [(name, unit or own) for (name, own), unit in zip(heading, units, strict=False)]
-    for row in rows:
-        if len(row.cells) > len(heading) or (
-            sheet.delimiter is None and len(row.cells) < len(heading)
-        ):
-            raise sheet.fault(row, f"{len(row.cells)} values under {len(heading)} column names")
-    padded = [Row(row.line, row.cells + [""] * len(heading)) for row in rows]
-    return {
-        name: (unit, sheet.numbers([Row(row.line, [row.cells[i] or "nan"]) for row in padded]))
-        for i, (name, unit) in enumerate(heading)
-        if any(is_number(row.cells[i]) for row in padded)
-    }
+    cells, curves = found
+    check_rows(cells, len(curves))
+    kept = [index for index, (name, _) in enumerate(curves) if name and cells.has_numbers(index)]
+    table: Curves = {}
+    for index, values in zip(kept, cells.numbers(kept).T, strict=True):
+        name, unit = curves[index]
+        if name in table and name in (*_DEPTHS, *chain(*_CURVES.values())):
+            raise InputError(f"{path} has two columns for {name}; keep one")
+        table[name] = unit, values
+    return table
 
 
 def _spelt(unit: str) -> str:

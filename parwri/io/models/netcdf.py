@@ -9,10 +9,10 @@ from scipy.io import netcdf_file
 from parwri.arrays import Real
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.models.stored import METRES, Labels, Stored, pick_dataset
+from parwri.io.models.stored import Labels, Stored, pick_dataset
 from parwri.physics.frame import MapFrame
 from parwri.physics.grid import axis_names
-from parwri.units import known_unit
+from parwri.units import METRES, known_unit
 from parwri.version import VERSION
 
 _LONG_NAMES = {"z": "depth", "y": "distance along the grid's y", "x": "distance along the grid's x"}

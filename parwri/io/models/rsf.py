@@ -9,9 +9,9 @@ import numpy as np
 from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.models.stored import METRES, Stored, as_traces, check_length, trace_order
+from parwri.io.models.stored import Stored, as_traces, check_length, trace_order
 from parwri.physics.grid import Grid, axis_names
-from parwri.units import known_unit
+from parwri.units import METRES, known_unit
 from parwri.version import VERSION
 
 _END_OF_HEADER = b"\x0c\x0c\x04"
@@ -86,6 +86,8 @@ def open_rsf(path: Path) -> Stored:
     shape = tuple(counts[axis] for axis in axes)
 
     data_format = header.keys.get("data_format", "native_float")
+    if "data_format" not in header.keys and header.keys.get("esize") == "0":
+        data_format = "ascii_float"
     form, _, kind = data_format.partition("_")
     if form not in ("native", "xdr", "ascii") or kind not in _TYPES:
         raise InputError(f"{path}: data_format={data_format} is not a type of real numbers")

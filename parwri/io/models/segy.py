@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parwri.arrays import Array
+from parwri.arrays import Array, Real
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.models.stored import Labels, Stored, as_traces, trace_order
@@ -37,7 +37,7 @@ def _own_header(path: Path) -> str:
 
 
 def open_segy(path: Path) -> Stored:
-    from parwri.io.traces.segy import open_traces
+    from parwri.io.traces.formats import open_traces
 
     traces = open_traces(path, need_interval=False)
     count, samples = traces.count, traces.samples
@@ -75,6 +75,27 @@ def open_segy(path: Path) -> Stored:
         unit=unit,
         frame=frame,
     )
+
+
+def trace_places(path: Path) -> Real | None:
+    """(n, 2): each trace's x and y (m), from the first pair of fields in which they differ."""
+    from parwri.io.traces.formats import open_traces
+
+    file = open_traces(path, need_interval=False)
+    pairs = ((181, 185), (81, 85), (73, 77))[file.layout.kind != "SEG-Y" :]
+    blocks = [
+        [[traces.scaled(byte, "scalco") for byte in pair] for pair in pairs]
+        for _, traces in file.blocks()
+        if not np.isin(traces.field("counit"), (2, 3, 4)).any()
+    ]
+    for places in np.concatenate(blocks, axis=2) if blocks else ():
+        if (
+            places.shape[1] == file.count
+            and np.isfinite(places).all()
+            and np.ptp(places, axis=1).any()
+        ):
+            return file.metres(None) * places.T
+    return None
 
 
 def _text_header(shape: tuple[int, ...], labels: Labels, every: int) -> str:

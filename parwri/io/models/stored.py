@@ -17,14 +17,6 @@ from parwri.physics.grid import Grid
 Shape = tuple[int, ...]
 
 UNITS = {"velocity": "m/s", "alpha": "1/Q", "density": "kg/m3"}  # by the name of a dataset
-METRES = {
-    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
-    **dict.fromkeys(("km", "kilometre", "kilometres", "kilometer", "kilometers"), 1000.0),
-    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
-    "kft": 304.8,
-    "cm": 0.01,
-    "mm": 0.001,
-}
 
 
 @dataclass(frozen=True)

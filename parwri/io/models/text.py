@@ -8,11 +8,15 @@ import numpy as np
 from parwri.arrays import Real
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.models.stored import METRES, Labels, Stored
+from parwri.io.models.stored import Labels, Stored
 from parwri.io.text.cells import Row, read_sheet, split_heading
-from parwri.io.text.tables import axis_columns
+from parwri.io.text.headings import Heading
+from parwri.io.text.tables import factor
 from parwri.physics.frame import MapFrame
 from parwri.physics.grid import axis_names
+from parwri.units import known_unit
+
+_AXES = {"x": "x", "y": "y", "z": "z", "depth": "z", "elevation": "z"}
 
 
 def _as_points(path: Path, heading: list[Row], table: Real) -> Stored | None:
@@ -20,22 +24,29 @@ def _as_points(path: Path, heading: list[Row], table: Real) -> Stored | None:
     axes, index = zip(*(np.unique(c, return_inverse=True) for c in table.T[:-1]), strict=True)
     shape = tuple(map(len, axes))
     cells = [cell for cell in heading[-1].cells if cell.strip("#%")] if heading else []
-    named = {column: (axis, unit) for axis, column, unit in axis_columns(cells)}
-    order = "".join(named.get(column, "?")[0] for column in range(len(shape)))
+    named = [Heading.of(cell.lstrip("#%")) for cell in cells[: len(shape)]]
+    order = "".join(_AXES.get(each.name or "", "?") for each in named)
     labelled = sorted(order) == sorted(axis_names(len(shape)))
     regular = min(shape) > 1 and all(np.ptp(np.diff(a)) < 0.02 * (a[1] - a[0]) for a in axes)
     full = regular and len(set(zip(*index, strict=True))) == len(table) == math.prod(shape)
     if not (labelled or full):
         return None
-    if not (labelled and full and all(unit in METRES for _, unit in named.values())):
+    if not (labelled and full):
         cure = 'put a line such as "x z v" above them, where z is depth in m'
         cure = "they must fill a regular grid" if labelled and not full else cure
         raise InputError(f"{path} is a list of points: {cure}")
     values = np.empty(shape)
     values[index] = table[:, -1]
-    metres = [METRES[named[column][1]] * a for column, a in enumerate(axes)]
+    metres = [factor(path, each) * a for each, a in zip(named, axes, strict=True)]
+    if named[order.index("z")].name == "elevation":
+        values, metres[order.index("z")] = (
+            np.flip(values, order.index("z")),
+            -metres[order.index("z")][::-1],
+        )
+    unit = known_unit(Heading.of(cells[-1]).unit)
     spacing = tuple(float(np.ptp(a)) / (len(a) - 1) for a in metres)
-    return Stored("text", shape, lambda: values, order, spacing, tuple(float(a[0]) for a in metres))
+    origin = tuple(float(a[0]) for a in metres)
+    return Stored("text", shape, lambda: values, order, spacing, origin, unit)
 
 
 def write_points(path: Path, values: Real, labels: Labels) -> None:

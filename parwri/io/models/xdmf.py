@@ -4,9 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
-import h5py
-
 from parwri.io.atomic import replacing
+from parwri.io.native.hdf5 import open_unlocked
 from parwri.physics.grid import Grid
 
 
@@ -32,7 +31,7 @@ def write_xdmf(h5_path: Path, grid: Grid, datasets: Iterable[str]) -> Path:
     for lengths in (origin, spacing):  # XDMF lists these z first, as parwri does
         item = SubElement(geometry, "DataItem", double, Format="XML", Dimensions="3")
         item.text = _spaced(lengths)
-    with h5py.File(h5_path, "r", locking=False) as file:
+    with open_unlocked(h5_path) as file:
         for name in (name.strip("/") for name in datasets):
             if file[name].shape != grid.shape:
                 raise ValueError(f"/{name} has shape {file[name].shape}, not {grid.shape}")

@@ -26,7 +26,7 @@ def creating(path: Path, kind: str, job: str) -> Iterator[h5py.File]:
         yield file
 
 
-def _open(path: Path) -> h5py.File:
+def open_unlocked(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r", locking=False)
     except OSError:  # this process may have it open already, with a lock
@@ -39,7 +39,7 @@ def opening(path: Path) -> Iterator[h5py.File]:
     if not path.is_file():
         raise InputError(f"{path} does not exist")
     try:
-        with _open(path) as file:
+        with open_unlocked(path) as file:
             version = int(file.attrs.get("format_version", FORMAT_VERSION))
             if version > FORMAT_VERSION:
                 raise InputError(

@@ -1,222 +1,331 @@
-"""Small numeric tables: source and receiver positions, and wavelets."""
+"""The one reader of tables: it finds their headings and units, and leaves nothing unexplained."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import SupportsIndex
 
 import numpy as np
 
-from parwri.arrays import Real
+from parwri.arrays import Index, Real
 from parwri.errors import InputError
-from parwri.io.models.npy import is_npy, open_npy
-from parwri.io.models.stored import METRES
 from parwri.io.text.cells import Row, Sheet, is_comment, is_number, read_sheet, split_heading
-from parwri.io.text.files import reading
+from parwri.io.text.headings import Heading, unit_factors, words_of
+from parwri.units import METRES, SECONDS
 
-_COLUMN = re.compile(r"(?:(?:source|receiver|src|rec)_)?(x|y|z|depth)(?:_(?:in_)?(.+))?")
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average):?", re.I)
-_EACH = ". For a column for each shot, state `each = true`"
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6}
+_MISSING = ("", "na", "n/a", "null", "none", "-", "--")
+Namer = Callable[[str], str | None]
 
 
-def _words(cell: str) -> list[str]:
-    return re.findall(r"[^\W_]+", cell.lower())
+@dataclass(frozen=True)
+class Form:
+    """A kind of table. `known` are the meanings that it has a use for.
 
-
-def axis_columns(cells: list[str]) -> list[tuple[str, int, str]]:
-    """The axis letter, index and unit of each cell that names a coordinate."""
-    matches = (_COLUMN.fullmatch("_".join(_words(cell))) for cell in cells)
-    return [
-        ("z" if match[1] == "depth" else match[1], index, match[2] or "m")
-        for index, match in enumerate(matches)
-        if match
-    ]
-
-
-def _find_header(sheet: Sheet, names: str) -> tuple[int, list[str]]:
-    """The index and cells of the row that names the columns; titles may come before it."""
-    best: tuple[int, list[str]] | None = None
-    for index, row in enumerate(sheet.rows):
-        if best and not is_comment(row) and sum(map(is_number, row.cells)) >= len(names):
-            break
-        cells = row.cells[1:] if sheet.delimiter is None and row.cells[0] in "#%" else row.cells
-        if set(names) <= {axis for axis, _, _ in axis_columns(cells)}:
-            best = index, cells
-    if best:
-        return best
-    cause = f"no row names the columns {', '.join(reversed(names))}"
-    if any("elev" in cell.lower() for row in sheet.rows[:20] for cell in row.cells):
-        cause += "; z is depth, positive down, and an elevation is not taken for it"
-    raise InputError(f'{sheet.path}: {cause}; put a line "{",".join(names[::-1])}" above them')
-
-
-def names_columns(path: Path, names: str) -> bool:
-    """Whether a row of the table names a column for each of the axes in `names`."""
-    sheet = read_sheet(path)
-    try:
-        _find_header(sheet, names)
-    except InputError:
-        return False
-    return True
-
-
-def _finite(sheet: Sheet, rows: list[Row]) -> Real:
-    values = sheet.numbers(rows).reshape(len(rows), -1)
-    bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
-    if bad.size:
-        raise sheet.fault(rows[bad[0]], "a value is not finite")
-    return values
-
-
-def read_positions(path: str | Path, names: str) -> Real:
-    """Positions (n, len(names)) in m from a table whose header names the axes in `names`."""
-    sheet = read_sheet(path)
-    start, header = _find_header(sheet, names)
-    heading = sheet.rows[start]
-    rows = [row for row in sheet.rows[start + 1 :] if not is_comment(row)]
-    found = axis_columns(header)
-    if rows and not any(map(is_number, rows[0].cells)):  # units on a row of their own
-        units = ["_".join(_words(cell)) for cell in rows[0].cells] + [""] * len(header)
-        if all(units[index] in METRES for _, index, _ in found):
-            found = [(axis, index, units[index]) for axis, index, _ in found]
-            rows = rows[1:]
-    if not rows:
-        raise InputError(f"{path} holds no positions below its header")
-
-    columns: dict[str, tuple[int, float]] = {}
-    for axis, index, unit in found:
-        if unit not in METRES:
-            if sum(other == axis for other, _, _ in found) > 1:
-                continue  # "x_error" beside "x"
-            raise sheet.fault(heading, f'the unit of "{header[index]}" is not m, km or ft')
-        if axis in columns:
-            both = f'"{header[columns[axis][0]]}" and "{header[index]}"'
-            raise sheet.fault(heading, f"both {both} give {axis}; keep one")
-        columns[axis] = index, METRES[unit]
-    for axis in set(names) - set(columns):
-        raise sheet.fault(heading, f"several columns may give {axis}; name one of them {axis}")
-
-    for row in rows:
-        if label := next(filter(_SUMMARY.fullmatch, row.cells), None):
-            raise sheet.fault(row, f'"{label}" marks a summary, not a position; remove the row')
-        if len(row.cells) > len(header):
-            cause = f"{len(row.cells)} values under {len(header)} column names"
-            if sheet.delimiter == ",":
-                cause += "; with decimal commas, separate the columns by semicolons"
-            raise sheet.fault(row, cause)
-        if sheet.delimiter is None and len(row.cells) < len(header):
-            raise sheet.fault(row, f"{len(row.cells)} values under {len(header)} column names")
-    axes = [*names, *(set(columns) - set(names))]
-    padding = [""] * len(header)
-    picked = [Row(r.line, [(r.cells + padding)[columns[axis][0]] for axis in axes]) for r in rows]
-    positions = _finite(sheet, picked) * [columns[axis][1] for axis in axes]
-    if len(axes) > len(names) and np.ptp(positions[:, -1]) > 0:
-        raise InputError(
-            f"{path}: y varies, but the grid is 2D; give x along the line and no y, or "
-            "state `survey.point_sources = true`"
-        )
-    return np.ascontiguousarray(positions[:, : len(names)])
-
-
-def axes_named(path: str | Path) -> set[str]:
-    """Those that a table of positions has columns for."""
-    header = _find_header(read_sheet(path), "zx")[1]
-    return {axis for axis, _, _ in axis_columns(header)}
-
-
-def _text_wavelet(path: Path, each: bool) -> Real:
-    sheet = read_sheet(path)
-    heading, rows = split_heading(sheet)
-    for row in rows:
-        if each and len(row.cells) != len(rows[0].cells):
-            raise sheet.fault(row, f"{len(row.cells)} columns after rows of {len(rows[0].cells)}")
-        if not each and len(row.cells) != 2:
-            raise sheet.fault(
-                row,
-                f"a wavelet has two columns, time and value, not {len(row.cells)}"
-                + _EACH * (len(row.cells) > 2),
-            )
-    table = _finite(sheet, rows)
-    if heading:
-        cells = [cell for cell in heading[-1].cells if _words(cell)]
-        timed = [bool({"t", "time", "s", *_SECONDS} & set(_words(cell))) for cell in cells]
-        if timed == [False, True]:
-            table, cells = table[:, ::-1], cells[::-1]
-        if each:
-            cells = cells[:1]
-        if len(cells) == 2 or (cells and _words(cells[0])[0] in ("t", "time")):
-            factors = [_SECONDS[w] for w in _words(" ".join(cells[:-1] or cells)) if w in _SECONDS]
-            table[:, 0] *= factors[0] if factors else 1.0
-    return table
-
-
-def read_wavelet(path: str | Path, each: bool = False) -> tuple[Real, Real]:
-    """Times (s, increasing) and values of a wavelet, from two columns of text or npy.
-
-    With `each`, the times are followed by a column for each shot, and the values are (nt, ns).
+    bare: its columns where no row names them, one list for each width. aside: meanings that it
+    may have without a warning, though they are not used. gaps: those that may have empty cells.
     """
-    path = Path(path)
-    with reading(path), path.open("rb") as file:
-        binary = is_npy(file.read(8))
-    if binary:
-        stored = open_npy(path)
-        if len(stored.shape) != 2 or not (each or 2 in stored.shape):
+
+    known: Collection[str]
+    bare: Sequence[Sequence[str]] = ()
+    aside: Collection[str] = ()
+    gaps: Collection[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """By their meanings, in m and s. An empty cell is NaN. `lines` has each row's in the file."""
+
+    path: Path
+    values: dict[str, Real]
+    lines: Index
+    warnings: list[str] = field(default_factory=list)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.values
+
+    def __getitem__(self, name: str) -> Real:
+        return self.values[name]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def fault(self, row: SupportsIndex, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[int(row)]}: {cause}")
+
+    def require(self, *names: str) -> None:
+        if lacking := [name for name in names if name not in self]:
             raise InputError(
-                f"{path} has shape {stored.shape}; a wavelet has two columns, time (s) and value"
-                + _EACH * (len(stored.shape) == 2)
+                f"{self.path} has no column {', '.join(lacking)}, only "
+                f"{', '.join(self.values) or 'unknown ones'}; head it so, or name its `columns`"
             )
-        table = np.array(stored.read(), dtype=float)
-        table = table if each or table.shape[1] == 2 else table.T
-        if not np.isfinite(table).all():
-            raise InputError(f"{path}: a value is not finite")
-    else:
-        table = _text_wavelet(path, each)
-    return wavelet_of(table, each, path)
+
+    def where(self, rows: Index) -> "Columns":
+        values = {name: column[rows] for name, column in self.values.items()}
+        return replace(self, values=values, lines=self.lines[rows])
 
 
-def wavelet_of(table: Real, each: bool, path: Path | str) -> tuple[Real, Real]:
-    """As `read_wavelet`, from the rows that the `path` names."""
-    times, values = table[:, 0].copy(), (table[:, 1:] if each else table[:, 1]).copy()
-    if len(times) < 2:
-        raise InputError(f"{path}: a wavelet needs at least two samples")
-    back = np.flatnonzero(np.diff(times) <= 0)
-    if back.size:
-        raise InputError(
-            f"{path}: the times in the first column must increase, "
-            f"but {times[back[0] + 1]:g} follows {times[back[0]]:g}"
-        )
-    if not values.any(axis=0).all():
-        raise InputError(f"{path}: {'a' if each else 'the'} wavelet is zero throughout")
-    return times, values
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A sheet's `rows` of values under their `headings`, which are None where no row has any.
 
-
-def read_columns(
-    path: str | Path, names: Sequence[str] | None, usual: Sequence[str], *optional: Sequence[str]
-) -> dict[str, Real]:
-    """A table of numbers by its columns' `names`, or else by those in its header.
-
-    With neither, it must have the `usual` columns, which one set of the `optional` ones may
-    follow. A column named "" is left out, and so is one of remarks.
+    titles: the rows above, comments too.
     """
+
+    sheet: Sheet
+    titles: list[Row]
+    headings: list[Heading] | None
+    rows: list[Row]
+
+    @property
+    def width(self) -> int:
+        return len(self.headings or max((row.cells for row in self.rows), key=len))
+
+    def has_numbers(self, column: int) -> bool:
+        return any(is_number(cell) for row in self.rows for cell in row.cells[column : column + 1])
+
+    def numbers(self, columns: Sequence[int]) -> Real:
+        """(rows, columns), with NaN for an empty cell."""
+
+        def cell(row: Row, column: int) -> str:
+            text = row.cells[column] if column < len(row.cells) else ""
+            return "nan" if text.lower() in _MISSING else text
+
+        picked = [Row(row.line, [cell(row, column) for column in columns]) for row in self.rows]
+        return self.sheet.numbers(picked).reshape(len(picked), len(columns))
+
+
+def _bare(row: Row) -> list[str]:
+    """Its cells without the mark of a comment."""
+    if not is_comment(row):
+        return row.cells
+    first = row.cells[0].lstrip("#%!/ ")
+    return [first, *row.cells[1:]] if first else row.cells[1:]
+
+
+def _count_numbers(row: Row) -> int:
+    return 0 if is_comment(row) else sum(map(is_number, row.cells))
+
+
+def _name(cell: str) -> str | None:
+    return Heading.of(cell).name
+
+
+def _heading_row(sheet: Sheet, known: Collection[str], name: Namer) -> int | None:
+    """The row that names most of the `known` columns. Titles may have numbers and such words."""
+    best, most, width = None, 0, min(_count_numbers(row) or 2 for row in sheet.rows[-3:])
+    for index, row in enumerate(sheet.rows):
+        if _count_numbers(row) >= width and (best is not None or index > 200):
+            break
+        cells = _bare(row)
+        if any(map(is_number, cells[:1])) or _is_units(cells):
+            continue
+        named = len({name(cell) for cell in cells} & set(known))
+        # One known word does not make a heading of a remark.
+        alone = len(cells) != len(sheet.rows[-1].cells) or (is_comment(row) and len(cells) > 2)
+        if named >= max(most, 1 + alone):
+            best, most = index, named
+    return best
+
+
+def _unit_cells(cells: list[str], spaced: bool) -> list[str]:
+    if spaced:  # where "(m) (m)" has become one cell
+        cells = " ".join(cells).split()
+    return [cell.strip("()[]{} ") for cell in cells]
+
+
+def _is_units(cells: list[str]) -> bool:
+    words = words_of(" ".join(cells))
+    return bool(words) and all(word in METRES or word in SECONDS for word in words)
+
+
+def _with_units(sheet: Sheet, headings: list[Heading], row: Row) -> list[Heading]:
+    """From a `row` of their own. Between spaces, only the columns that have one may show it."""
+    units = _unit_cells(_bare(row), sheet.delimiter is None)
+    places = list(range(len(headings)))
+    if sheet.delimiter is None and len(units) != len(headings):
+        places = [i for i, each in enumerate(headings) if each.name and unit_factors(each.name)]
+        if len(units) != len(places):
+            raise sheet.fault(row, f"{len(units)} units under {len(headings)} column names")
+    found = list(headings)
+    for place, unit in zip(places, units, strict=False):
+        if unit and found[place].unit and words_of(unit) != words_of(found[place].unit):
+            raise sheet.fault(row, f'"{found[place].text}" has another unit here, "{unit}"')
+        found[place] = replace(found[place], unit=unit or found[place].unit)
+    return found
+
+
+def _counts_up(rows: list[Row]) -> bool:
+    first = [row.cells[0] for row in rows]
+    if len(rows) < 3 or not all(
+        cell.isascii() and cell.isdigit() and len(cell) < 12 for cell in first
+    ):
+        return False
+    return bool(np.all(np.diff(np.array(first, int)) == 1)) and first[0] in ("0", "1")
+
+
+def _under(sheet: Sheet, start: int) -> Cells:
+    heading, rest = sheet.rows[start], sheet.rows[start + 1 :]
+    headings = [Heading.of(cell) for cell in _bare(heading)]
+    # A comment is a row of units only if it has nothing else.
+    worded = rest and not any(map(is_number, rest[0].cells)) and rest[0].cells != heading.cells
+    if worded and (not is_comment(rest[0]) or _is_units(_bare(rest[0]))):
+        headings = _with_units(sheet, headings, rest.pop(0))
+    rows = [row for row in rest if not is_comment(row) and row.cells != heading.cells]
+    if all(len(row.cells) == len(headings) + 1 for row in rows) and _counts_up(rows):
+        headings.insert(0, Heading.of(""))  # R and pandas print an index without a name
+    return Cells(sheet, sheet.rows[:start], headings, rows)
+
+
+def find_cells(path: str | Path, known: Collection[str], name: Namer = _name) -> Cells:
+    """The row of headings is told from titles by its cells whose `name` is `known`."""
     sheet = read_sheet(path)
-    heading, rows = split_heading(sheet)
-    stated = names is not None
-    if names is None and heading:
-        cells = [cell for cell in heading[-1].cells if _words(cell)]
-        names = ["_".join(_words(cell)).removesuffix("_m").removesuffix("_s") for cell in cells]
-    extra = next(
-        (more for more in optional if rows and len(usual) + len(more) == len(rows[0].cells)), ()
-    )
-    names = names or [*usual, *extra]
-    for row in rows:
-        if len(row.cells) < len(names) or (len(row.cells) > len(names) and not stated):
-            cause = f"{len(row.cells)} values for the columns {', '.join(names)}; state `columns`"
+    if not sheet.rows:
+        raise InputError(f"{path} is empty")
+    if (start := _heading_row(sheet, known, name)) is not None:
+        return _under(sheet, start)
+    titles, rows = split_heading(sheet)
+    for back in (2, 1):  # above a row of units, or alone
+        words = [row for row in titles[-back:] if not is_comment(row)]
+        fits = len(words) == back and len(words[0].cells) == len(rows[0].cells) > 1
+        if fits and (back == 1 or _is_units(words[1].cells)):
+            return _under(sheet, len(titles) - back)
+    return Cells(sheet, titles, None, rows)
+
+
+def check_rows(cells: Cells, width: int, further: bool = False) -> None:
+    """Each has `width` cells, or `further` ones. Between delimiters, its last may be empty."""
+    sheet = cells.sheet
+    if not cells.rows:
+        raise InputError(f"{sheet.path} holds no rows of numbers below its header")
+    for row in cells.rows:
+        if label := next(filter(_SUMMARY.fullmatch, row.cells), None):
+            raise sheet.fault(row, f'"{label}" marks a summary, not a value; remove the row')
+        cause = f"{len(row.cells)} values for {width} columns"
+        if len(row.cells) > width and not further:
+            hint = "; with decimal commas, separate the columns by semicolons"
+            raise sheet.fault(row, cause + hint * (sheet.delimiter == ","))
+        if len(row.cells) < width and sheet.delimiter is None:
             raise sheet.fault(row, cause)
-    known = {*usual, *(name for more in optional for name in more)}
-    kept = [
-        i
-        for i, name in enumerate(names)
-        if name in known or (name and (not rows or any(is_number(row.cells[i]) for row in rows)))
-    ]
-    table = _finite(sheet, [Row(row.line, [row.cells[i] for i in kept]) for row in rows])
-    return {names[i]: column for i, column in zip(kept, table.T, strict=True)}
+
+
+def _stated(cells: Cells, names: Sequence[str], warnings: list[str]) -> list[Heading]:
+    """The job's `names` for the columns. The file's own units still hold."""
+    own = [*(cells.headings or ()), *[Heading.of("")] * len(names)]
+    headings = []
+    for stated, written in zip(map(Heading.of, names), own, strict=False):
+        if stated.text and stated.name is None:
+            stated = replace(stated, text="")
+        differing = stated.name and written.name and stated.name != written.name
+        if differing and "elevation" in f"{stated.name} {written.name}":
+            warnings.append(f'"{written.text}" is read as {stated.name}, as `columns` says')
+        unit = stated.unit or written.unit
+        if not unit and stated.name and words_of(written.text)[1:]:
+            last = words_of(written.text)[-1]
+            unit = last if last in (unit_factors(stated.name) or ()) else ""
+        headings.append(replace(stated, unit=unit))
+    return headings
+
+
+def _headings(
+    cells: Cells, form: Form, names: Sequence[str] | None, warnings: list[str]
+) -> list[Heading]:
+    if names is not None:
+        return _stated(cells, names, warnings)
+    if cells.headings is not None:
+        return cells.headings
+    for usual in form.bare:
+        if len(usual) == cells.width:
+            return [Heading(name, name, "") for name in usual]
+    usual = form.bare[0] if form.bare else list(form.known)[:2]
+    raise InputError(
+        f"{cells.sheet.path}: no row names its {cells.width} columns; put a line such as "
+        f'"{",".join(usual)}" above them'
+    )
+
+
+def factor(path: Path, heading: Heading) -> float:
+    """To m or to s."""
+    factors = unit_factors(heading.name or "")
+    unit = "".join(words_of(heading.unit)).removeprefix("in")
+    if factors is None or not words_of(heading.unit):
+        return 1.0
+    if unit not in factors:
+        usual = "m, km or ft" if factors is METRES else "s, ms, us or ns"
+        raise InputError(f'{path}: the unit of "{heading.text}", "{heading.unit}", is not {usual}')
+    return factors[unit]
+
+
+def doubted_units(cells: Cells, headings: Iterable[Heading]) -> list[str]:
+    """Warnings where a title names a unit, and a column of that kind has none of its own."""
+    words = {word for row in cells.titles for word in words_of(" ".join(row.cells))}
+    found = []
+    for heading in headings:
+        factors = unit_factors(heading.name or "") or {}
+        other = sorted(word for word in words if factors.get(word, 1) != 1 and word != "us")
+        if other and not heading.unit:
+            found.append(
+                f'a title speaks of "{other[0]}", but {heading.name} has no unit of its own and is '
+                f"read in {'m' if factors is METRES else 's'}. "
+                f'Head it "{heading.name} ({other[0]})"'
+            )
+    return found[:1]
+
+
+def _chosen(
+    cells: Cells, headings: list[Heading], form: Form, warnings: list[str]
+) -> dict[str, int]:
+    """The columns to read, by their meanings."""
+    path, chosen = cells.sheet.path, dict[str, int]()
+    for index, heading in enumerate(headings):
+        if heading.name in form.known:
+            assert heading.name is not None
+            if heading.name in chosen:
+                both = f'"{headings[chosen[heading.name]].text}" and "{heading.text}"'
+                raise InputError(f"{path}: both {both} give {heading.name}; keep one")
+            chosen[heading.name] = index
+    for index, heading in enumerate(headings):
+        unnamed = not heading.text and (index == 0 or headings is not cells.headings)
+        if unnamed or heading.name in (*form.known, *form.aside, "index"):
+            continue
+        if not cells.has_numbers(index):
+            continue
+        needed = heading.name is None and heading.stem in form.known and heading.stem not in chosen
+        if needed and unit_factors(heading.stem or "") is not None:
+            raise InputError(
+                f'{path}: is "{heading.text}" the {heading.stem}, and in which unit? Head it '
+                f'"{heading.stem}" with a unit in brackets, or name its `columns`'
+            )
+        name = f'"{heading.text}"' if heading.text else index + 1
+        warnings.append(f"the numbers in column {name} are not used")
+    return chosen
+
+
+def columns_of(cells: Cells, form: Form, names: Sequence[str] | None = None) -> Columns:
+    """As `read_table`."""
+    path, warnings = cells.sheet.path, list[str]()
+    headings = _headings(cells, form, names, warnings)
+    check_rows(cells, len(headings), further=names is not None)
+    chosen = _chosen(cells, headings, form, warnings)
+    # A label such as "S12" is a remark, where the stations need no numbers.
+    chosen = {
+        name: index
+        for name, index in chosen.items()
+        if unit_factors(name) is not None or cells.has_numbers(index)
+    }
+    table, lines = cells.numbers(list(chosen.values())), [row.line for row in cells.rows]
+    found = Columns(path, {}, np.array(lines))
+    for (name, index), column in zip(chosen.items(), table.T, strict=True):
+        bad = np.isinf(column) if name in form.gaps else ~np.isfinite(column)
+        if (bad := bad | (np.abs(column) > 1e15)).any():
+            raise found.fault(np.argmax(bad), f"a value is missing or not finite, under {name}")
+        found.values[name] = column * factor(path, headings[index])
+    warnings += doubted_units(cells, (headings[index] for index in chosen.values()))
+    found.warnings.extend(f"warning: {path}: {text}" for text in warnings)
+    return found
+
+
+def read_table(path: str | Path, form: Form, names: Sequence[str] | None = None) -> Columns:
+    """By its headings, or by the job's `names` for its columns, of which "" skips one."""
+    return columns_of(find_cells(path, form.known), form, names)

@@ -24,6 +24,7 @@ FORMATS = {
     16: ("u1", 1),
 }
 ORDERS = {"big": ">", "little": "<"}
+_BLANKS = (0x20, 0x40)  # in ASCII and in EBCDIC
 _END_TEXT = re.compile(r"\(\(\s*seg\s*:\s*endtext\s*\)\)", re.IGNORECASE)
 
 
@@ -61,7 +62,8 @@ def segy_order(head: bytes) -> str | None:
 def _after_stanzas(file: BinaryIO, path: Path) -> int:
     file.seek(FILE_HEADER)
     for count in range(1, 10_000):
-        block = file.read(TEXT_HEADER)
+        if not (block := file.read(TEXT_HEADER)):
+            break
         if any(_END_TEXT.search(block.decode(code)) for code in ("latin-1", "cp037")):
             return FILE_HEADER + count * TEXT_HEADER
     raise InputError(f"{path}: its extended text headers are not ended by ((SEG: EndText))")
@@ -91,7 +93,12 @@ def _segy(file: BinaryIO, path: Path, head: bytes, order: str, size: int) -> Fil
             else f"read {order}-endian, is unknown"
         )
         raise InputError(f"{path}: sample format {code}, {cause}")
+    revision = max(head[3500:3502])
     texts, extra, end = field(3505, "h"), 0, size
+    if revision in _BLANKS:  # revision 0 leaves these bytes to the writer
+        revision = texts = 0
+    elif not revision and FILE_HEADER + texts * TEXT_HEADER >= size:
+        texts = 0
     start = _after_stanzas(file, path) if texts == -1 else FILE_HEADER + max(texts, 0) * TEXT_HEADER
     if 2 in (head[3500], head[3501]):  # rev 2, whose two version bytes some writers swap
         samples, interval = field(3269, "I") or samples, field(3273, "d") or interval
@@ -107,7 +114,7 @@ def _segy(file: BinaryIO, path: Path, head: bytes, order: str, size: int) -> Fil
     file.seek(start)
     stated = _field(file.read(TRACE_HEADER), order, 115, "H")
     header = TRACE_HEADER * (1 + extra)
-    width, feet, revision = FORMATS[code][1], field(3255, "H") == 2, max(head[3500:3502])
+    width, feet = FORMATS[code][1], field(3255, "H") == 2
     if (lengths := _lengths(file, order, range(start, end), header, width)) is not None:
         longest, count = int(lengths.max()), len(lengths)
         return FileLayout(

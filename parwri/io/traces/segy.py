@@ -9,13 +9,15 @@ import numpy as np
 
 from parwri.arrays import Array, Real
 from parwri.errors import InputError
-from parwri.io.traces.layout import FORMATS, ORDERS, TRACE_HEADER, FileLayout, find_layout, is_seg2
+from parwri.io.traces.layout import FORMATS, ORDERS, TRACE_HEADER, FileLayout, find_layout
+from parwri.units import METRES
 
 SUFFIXES = (".sgy", ".segy", ".su")
 FLOATS = (1, 5, 6)  # sample formats
 _BLOCK = 2**21  # samples
 # Where the first header extension holds the standard header's elevations, depths and coordinates.
 _EXTENDED = {41: 33, 45: 49, 49: 57, 61: 81, 65: 89, 73: 97, 77: 105, 81: 113, 85: 121}
+RECEIVER_DEPTH, _INTERVAL = 41, 145  # bytes of it that the standard header has no match for
 _EXTENSION = [b"SEG00001", "SEG00001".encode("cp037")]
 _IBM_SCALES = np.outer([1, -1], 16.0 ** np.arange(-70, 58)).ravel()  # by sign and exponent
 
@@ -56,9 +58,12 @@ class TraceBlock:
         kind = f"{ORDERS[self._layout.order]}{'i' if signed else 'u'}{width}"
         return self.raw[:, byte - 1 : byte - 1 + width].copy().view(kind)[:, 0].astype(np.int64)
 
-    def extended(self, field: int | str) -> Real:
-        """The field's value in revision 2's first header extension, or zero."""
-        byte = _EXTENDED.get(locate_field(field)[0])
+    def own_label(self, key: str) -> Array:
+        """A station's line or number, where the format has a place for it that SEG-Y lacks."""
+        return np.zeros(len(self))
+
+    def extension(self, byte: int | None) -> Real:
+        """The double at this byte of revision 2's first header extension, or zero."""
         if byte is None or self._layout.header == TRACE_HEADER:
             return np.zeros(len(self))
         name = self.raw[:, 472:480].copy().view("S8")[:, 0]
@@ -69,7 +74,8 @@ class TraceBlock:
         """A negative scalar divides, and zero means one. Field 0 is all zeros."""
         if field == 0:
             return np.zeros(len(self))
-        value, factor, precise = self.field(field), self.field(scalar), self.extended(field)
+        value, factor = self.field(field), self.field(scalar)
+        precise = self.extension(_EXTENDED.get(locate_field(field)[0]))
         return np.where(
             precise != 0, precise, value * np.maximum(factor, 1) / np.maximum(-factor, 1)
         )
@@ -115,6 +121,11 @@ class TraceFile:
     def __init__(self, path: Path, layout: FileLayout, dt: float | None) -> None:
         self.path, self.layout, self.dt, self.stated = path, layout, dt, dt is not None
         self.count, self.samples = layout.count, layout.samples
+        self.remarks: list[str] = []  # warnings about the file as a whole
+
+    def metres(self, stated: str | None) -> float:
+        """In one unit of its lengths, where the job has `stated` "m" or "ft", or nothing."""
+        return METRES[stated or ("ft" if self.layout.feet else "m")]
 
     def traces(self, start: int, stop: int) -> TraceBlock:
         """Shorter ones are filled up with zeros."""
@@ -152,26 +163,19 @@ class TraceFile:
         """Each trace's own (s), unless the user has stated one."""
         assert self.dt is not None
         own = traces.field("dt", signed=self.layout.kind != "SU") / 1e6
-        valid = (own > 0) & (np.abs(own - self.dt) >= 0.999e-6) & (not self.stated)
-        return np.where(valid, own, self.dt)
+        own = np.where((own > 0) & (np.abs(own - self.dt) >= 0.999e-6), own, self.dt)
+        precise = traces.extension(_INTERVAL) / 1e6
+        own = np.where((precise > 1e-15) & (precise < 1e6), precise, own)
+        return np.full(len(own), self.dt) if self.stated else own
 
     def read(self, start: int, stop: int) -> Real:
         return self.traces(start, stop).samples()
 
 
-def open_traces(
-    path: Path,
-    *,
-    dt: float | None = None,
-    byte_order: str | None = None,
-    need_interval: bool = True,
-    floats: str | None = None,
+def open_segy_or_su(
+    path: Path, dt: float | None, byte_order: str | None, need_interval: bool, floats: str | None
 ) -> TraceFile:
-    """`dt` (s), `byte_order` and the kind of `floats`, "ibm" or "ieee", override the headers."""
-    if is_seg2(path):
-        from parwri.io.traces.seg2 import Seg2File
-
-        return Seg2File(path, dt)
+    """As `formats.open_traces`."""
     layout = find_layout(path, byte_order)
     if floats and layout.code not in (1, 5):
         raise InputError(f"{path} has sample format {layout.code}, which is not a 4-byte float")
@@ -179,8 +183,14 @@ def open_traces(
         path, replace(layout, code=1 if floats == "ibm" else 5) if floats else layout, dt
     )
     if dt is None:
-        own = int(file.traces(0, 1).field("dt", signed=layout.kind != "SU")[0])
-        valid = [interval for interval in (layout.interval, own) if 0 < interval < np.inf]
+        first = file.traces(0, 1)
+        own, precise = (
+            int(first.field("dt", signed=layout.kind != "SU")[0]),
+            first.extension(_INTERVAL)[0],
+        )
+        valid = [interval for interval in (layout.interval, own) if 1e-9 < interval < 1e12]
+        if 1e-9 < precise < 1e12:
+            valid = [float(precise)]
         # rev 2 may hold a fraction of a microsecond that the trace header cannot.
         if valid and max(valid) - min(valid) < 1:
             file.dt = valid[0] / 1e6
@@ -190,11 +200,3 @@ def open_traces(
                 f"and the first trace {own} µs. State `dt` in seconds."
             )
     return file
-
-
-def looks_like_traces(path: Path) -> bool:
-    try:
-        find_layout(path, None)
-    except InputError:
-        return is_seg2(path)
-    return True

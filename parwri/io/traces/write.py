@@ -13,12 +13,14 @@ from parwri.arrays import Array, Mask, Real
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.traces.layout import FILE_HEADER, ORDERS, TRACE_HEADER
-from parwri.io.traces.segy import FLOATS, TraceBlock, TraceFile, locate_field
+from parwri.io.traces.segy import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFile, locate_field
 from parwri.physics.sea_floor import SeaFloor
 from parwri.physics.survey import Survey
 from parwri.version import VERSION
 
+_MOVED = 0.00501  # m or ft, by which a copy may round a position
 _CODES = {"pressure": 1, "vertical": 12, "crossline": 13, "inline": 14}
+_NOT_IN_SU = {181: "the CDP coordinates", 217: "the sources' orientation"}
 Fields = dict[int | str, Array | float]  # by name or first byte: one value, or one for each trace
 
 
@@ -80,6 +82,8 @@ def _writer(
         headers = np.zeros((len(traces), TRACE_HEADER), np.uint8)
         for byte, column in columns(fields, len(traces)).items():
             width = locate_field(byte)[1]
+            if byte != 115 and np.abs(column + 0.5).max(initial=0) > 2.0 ** (8 * width - 1):
+                raise InputError(f"{path}: a value is too large for the header's byte {byte}")
             stored = column.astype(f"{ORDERS[order]}i{width}")
             headers[:, byte - 1 : byte - 1 + width] = stored[:, None].view(np.uint8)
         body = traces.astype(ORDERS[order] + "f4", order="C").view(np.uint8)
@@ -166,13 +170,37 @@ def check_copy(sources: Sequence[TraceFile], target: Path) -> None:
             raise InputError(f"only one of {source.path} and {sources[0].path} is in feet")
 
 
+def _rescaled(lengths: dict[int, Real], scalar: str, target: Path) -> Fields:
+    """As whole numbers, under the finest `scalar` that has room for them."""
+    values = np.array(list(lengths.values()))
+    reach = float(np.abs(values).max())
+    divisor = next((d for d in (10000, 1000, 100, 10) if reach * d < 2**31 - 1), 1)
+    moved = float(np.abs(np.rint(values * divisor) / divisor - values).max())
+    if not (reach < 2**31 - 1 and moved <= min(_MOVED, max(reach * 1e-3, 1e-12))):
+        raise InputError(f"{target} cannot hold these positions: they would move by {moved:.2g}")
+    return {scalar: -divisor, **{byte: divisor * x for byte, x in lengths.items()}}
+
+
+def _positions(source: TraceFile, traces: TraceBlock, fields: Fields, target: Path) -> Fields:
+    """Those that are not whole numbers of the standard header: SEG-2's, and revision 2's own."""
+    if source.layout.kind != "SEG-2" and source.layout.header == TRACE_HEADER:
+        return {}
+    heights = {byte: traces.scaled(byte, "scalel") for byte in range(41, 69, 4)}
+    heights[41] = heights[41] - traces.extension(RECEIVER_DEPTH)
+    places: dict[int, Real] = {
+        b: traces.scaled(b, "scalco") for b in (73, 77, 81, 85, 181, 185) if b in fields
+    }
+    return _rescaled(heights, "scalel", target) | _rescaled(places, "scalco", target)
+
+
 def _copied_fields(source: TraceFile, traces: TraceBlock, target: Path) -> tuple[Fields, float]:
     """Those that both formats have, and by how much (ms) the delays are rounded."""
     shared, byte, lost = [], 1, 0.0
-    while byte <= (232 if source.layout.kind == "SEG-Y" and not _is_su(target) else 180):
+    while byte <= (232 if source.layout.kind != "SU" and not _is_su(target) else 180):
         shared.append(byte)
         byte += locate_field(byte)[1]
     fields: Fields = {byte: traces.field(byte) for byte in shared}
+    fields |= _positions(source, traces, fields, target)
     fields["dt"] = 1e6 * source.intervals(traces)
     if source.layout.code not in FLOATS:
         fields["trwf"] = 0
@@ -199,6 +227,7 @@ def copy_traces(
     """
     check_copy(sources, target)
     first, longest, lost = 0, max(source.samples for source in sources), 0.0
+    dropped: set[str] = set()
     assert sources[0].dt is not None
     with _writer(target, longest, sources[0].dt, sources[0].layout.feet, byte_order) as append:
         for source in sources:
@@ -208,13 +237,17 @@ def copy_traces(
                 if not chosen.any():
                     continue
                 fields, rounded = _copied_fields(source, traces, target)
+                if _is_su(target) and source.layout.kind != "SU":
+                    dropped |= {
+                        name for byte, name in _NOT_IN_SU.items() if traces.field(byte).any()
+                    }
                 fields = {key: np.broadcast_to(x, len(traces))[chosen] for key, x in fields.items()}
                 values = (traces.amplitudes() if samples is None else samples(run))[chosen]
                 padding = (0, 0), (0, longest - values.shape[1])
                 append(fields | {"ns": longest}, np.pad(values, padding))
                 lost = max(lost, rounded)
             first += source.count
-    warnings = []
+    warnings = [f"SU has no place for {' and '.join(sorted(dropped))}"] * bool(dropped)
     if lost > 1e-9:
         warnings.append(
             f"{target} holds whole units of delay, so delays are off by up to {lost:g} ms"

@@ -10,6 +10,8 @@ ones. A complex A, seen as real, has the columns Re aⱼ and Im aⱼ. Times the 
 is A x at no extra arithmetic.
 """
 
+import re
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -25,9 +27,17 @@ PANEL = 128
 _SMALL = 48  # pivots, up to which LAPACK's overhead exceeds its arithmetic
 
 
+def require_32_bits(declaration: str) -> None:
+    """The kernels pass C ints to a routine of this `declaration`. Wider ones would be garbage."""
+    if not re.search(r"[( ]int \*", declaration):
+        raise ImportError(f"parwri needs a SciPy whose BLAS takes 32-bit integers: {declaration}")
+
+
 def _routine(library: str, name: str, arguments: int) -> Any:
     """SciPy's routine, by a name of our own: code that holds an address cannot be cached."""
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    module = f"scipy.linalg.cython_{library}"
+    require_32_bits(repr(import_module(module).__pyx_capi__[name]))
+    address = get_cython_function_address(module, name)
     add_symbol(f"parwri_{name}", address)
     return types.ExternalFunction(f"parwri_{name}", types.void(*[types.intp] * arguments))
 

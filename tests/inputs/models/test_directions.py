@@ -5,7 +5,7 @@ import pytest
 
 from parwri import InputError
 from parwri.inputs.models.load import load_model
-from parwri.io.text.tables import read_positions
+from parwri.io.text.places import read_positions
 from parwri.job.model import ModelTable
 from parwri.physics.grid import Grid
 
@@ -38,7 +38,7 @@ def test_a_list_of_points(tmp_path):
 
 def test_a_line_break_in_a_quoted_cell(tmp_path):
     (path := tmp_path / "s.csv").write_text('name,x,depth\n"A\nagain",100,25\nB,500,30\n')
-    assert read_positions(path, "zx").tolist() == [[25, 100], [30, 500]]
+    assert read_positions(path, "source", 2, []).tolist() == [[25, 100], [30, 500]]
     path.write_text(path.read_text() + "C,7,?\n")
     with pytest.raises(InputError, match="line 5"):
-        read_positions(path, "zx")
+        read_positions(path, "source", 2, [])

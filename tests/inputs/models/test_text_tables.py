@@ -5,8 +5,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from parwri.errors import InputError
+from parwri.io.text import places
 from parwri.io.text.files import read_text
-from parwri.io.text.tables import read_columns, read_positions, read_wavelet
+from parwri.io.text.tables import Form, read_table
+from parwri.io.wavelets import read_wavelet
+
+
+def read_positions(path, names):
+    notes = []
+    found = places.read_positions(path, "source", len(names), notes)
+    assert notes == []
+    return found
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -45,6 +54,9 @@ def test_a_file_that_is_not_there(save, tmp_path):
         "x (m)  z (m)\n1250,5 20\n-100 7,5\n",
         "x,z\nkm,m\n1.2505,20\n-0.1,7.5\n",
         ",x,y,z\n0,1250.5,0,20\n1,-100,0,7.5\n",
+        "Easting,Elevation (m)\n1250.5,-20\n-100,-7.5\n",
+        "station x height depth\n- (km) (m) (m)\n7 1.2505 10 30\n8 -0.1 0 7.5\n",
+        "sx,sz,gx,gz\n1250.5,20,0,0\n-100,7.5,0,0\n",
         "Läge,,\n,source_x,source_z\n,1250.5,20\n,-100,7.5\n".encode("cp1252"),
     ],
 )
@@ -60,11 +72,13 @@ def test_3d_positions_in_feet(save):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("100,20\n200,20\n", "no row names the columns x, z"),
-        ("x,elevation\n100,20\n", "positive down"),
-        ("x,z,depth\n1,2,3\n", "both"),
+        ("100,20\n200,20\n", 'put a line such as "x,z"'),
+        ("x,level\n100,20\n", "no column z, depth or elevation"),
+        ("x,z,Z (m)\n1,2,3\n", "both"),
+        ("x_samples,z\n1,2\n", "in which unit"),
+        ("x (km),z\nm,m\n1,2\n", "another unit"),
         ("x (deg),z\n1,2\n", "unit"),
-        ("x,z\n", "no positions"),
+        ("x,z\n", "no rows"),
         ("x,z\n100,20\n200,\n", "line 3: a value is missing"),
         ("x,z\n1OO,20\n200,20\n", 'line 2: "1OO" is not a number'),
         ("x,z\n#DIV/0!,20\n100,20\n", 'line 2: "#DIV/0!" is not a number'),
@@ -94,12 +108,19 @@ def test_doubtful_positions_get_a_message(save, text, cause):
     ],
 )
 def test_wavelets(save, content):
-    assert_allclose(read_wavelet(save(content)), [[0, 0.002, 0.004], [0, 1, -0.5]])
+    found = read_wavelet(save(content))
+    assert_allclose([found.times, found.values[:, 0]], [[0, 0.002, 0.004], [0, 1, -0.5]])
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [("1\n2\n", "two"), (np.ones(5), "two"), ("0 1\n0 2\n", "increase"), ("0 0\n1 0\n", "zero")],
+    [
+        ("1\n2\n", "`dt`"),
+        (np.ones(5), "`dt`"),
+        ("0 1 2\n1 2 3\n", "each = true"),
+        ("0 1\n0 2\n", "increase"),
+        ("0 0\n1 0\n", "zero"),
+    ],
 )
 def test_bad_wavelets(save, content, cause):
     with pytest.raises(InputError, match=cause):
@@ -135,5 +156,9 @@ def test_a_damaged_first_row_is_not_taken_for_a_title(load, save, first):
 
 def test_remarks_beside_a_table_are_left_out(tmp_path):
     (path := tmp_path / "picks.csv").write_text("shot,who,time,note\n1,A,0.5,weak\n2,B,0.75,good\n")
-    found = read_columns(path, None, ("shot", "time"))
-    assert {name: x.tolist() for name, x in found.items()} == {"shot": [1, 2], "time": [0.5, 0.75]}
+    found = read_table(path, Form(("shot", "time")))
+    assert found.warnings == []
+    assert {name: x.tolist() for name, x in found.values.items()} == {
+        "shot": [1, 2],
+        "time": [0.5, 0.75],
+    }

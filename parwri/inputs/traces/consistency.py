@@ -1,0 +1,163 @@
+"""The job's times and frequencies against the shot records, and records against their repeats."""
+
+import numpy as np
+
+from parwri.arrays import Complex, Index, Real
+from parwri.errors import Faults
+from parwri.inputs.traces.geometry import Recording
+from parwri.inputs.traces.reading import in_files
+from parwri.job.data import Mute
+from parwri.job.schema import Job
+from parwri.physics.records import Records, TraceSet
+from parwri.physics.survey import Survey
+from parwri.physics.transform import ramp
+
+_SAMPLE = 48  # traces, for the band
+_REPEATS = 128  # pairs of traces
+_SILENT = 1e-3  # of the spectrum's peak
+_APART = 0.05  # rad, by which repeats may differ in phase from trace to trace alike
+
+
+def _read(source: Recording | Records, rows: Index) -> list[TraceSet]:
+    """One set for each of these rows of the files."""
+    if isinstance(source, Recording):
+        return [each for row in rows for each in in_files(source, int(row), np.zeros(1, int))]
+    delay = np.array([source.delay])
+    return [
+        TraceSet(rows[:1], np.array(source.samples[[row]], float), delay, source.dt) for row in rows
+    ]
+
+
+def _spectrum(trace: TraceSet, frequency: Real) -> Complex:
+    """Its ends are tapered, or their steps would fill every frequency."""
+    samples = np.nan_to_num(trace.samples[0], posinf=0, neginf=0)
+    samples = samples / (np.abs(samples).max() or 1)
+    times = trace.dt * np.arange(len(samples))
+    samples = (samples - samples.mean()) * ramp(times[-1] - times, times[-1] / 5)
+    return np.exp(2j * np.pi * np.outer(frequency, times + trace.delay[0])) @ samples
+
+
+def _sampled(source: Recording | Records) -> list[TraceSet]:
+    live = np.flatnonzero(source.trace >= 0)
+    return _read(
+        source, live[np.unique((np.arange(_SAMPLE) * 0.618034 % 1 * len(live)).astype(int))]
+    )
+
+
+def _amplitudes(traces: list[TraceSet], frequency: Real) -> Real:
+    return np.median([np.abs(_spectrum(trace, frequency)) for trace in traces], axis=0)
+
+
+def _band_warnings(
+    traces: list[TraceSet], wanted: Real, duration: float
+) -> tuple[list[str], float]:
+    """With the frequency (Hz) at which the traces are strongest."""
+    nyquist = 0.5 / max(trace.dt for trace in traces)
+    scan = np.geomspace(min(2 / duration, nyquist / 2), nyquist, 60)
+    level = _amplitudes(traces, scan)
+    peak, found = float(scan[np.argmax(level)]), []
+    if len(wanted) and wanted.min() < 1 / duration:
+        found.append(
+            f"warning: {wanted.min():g} Hz has less than one period in the records, of "
+            f"{duration:g} s. They are strongest at {peak:.3g} Hz"
+        )
+    elif len(weak := wanted[_amplitudes(traces, wanted) < _SILENT * level.max()]):
+        found.append(
+            f"warning: at {', '.join(f'{f:g}' for f in weak)} Hz the records are over 60 dB under "
+            f"their peak, which is at {peak:.3g} Hz"
+        )
+    return found, peak
+
+
+def _repeat_warnings(source: Recording, frequency: float) -> list[str]:
+    """Noise turns each trace's phase its own way, and another earth turns neighbours alike."""
+    live = np.flatnonzero(source.trace >= 0)
+    if len(live) - source.survey.count < 16:
+        return []
+    order = live[np.argsort(source.trace[live], kind="stable")]
+    repeats = np.flatnonzero(np.diff(source.trace[order]) == 0)
+    # Runs of neighbours, from all over the survey.
+    starts = np.linspace(0, max(len(repeats) - 16, 0), _REPEATS // 16).astype(int)
+    chosen = repeats[np.unique(starts[:, None] + np.arange(16))]
+    first, second = (
+        np.array(
+            [_spectrum(trace, np.array([frequency]))[0] for trace in _read(source, order[rows])]
+        )
+        for rows in (chosen, chosen + 1)
+    )
+    turns = np.angle(first * second.conj())
+    common = turns[1:] * turns[:-1]
+    steady = common.mean() > max(_APART**2, 3 * common.std() / np.sqrt(len(common)))
+    if not (steady or np.cos(turns).mean() < 0.5):
+        return []
+    ends = np.cumsum([file.count for file in source.files])
+    worst = chosen[np.argmax(np.abs(turns))]
+    files = np.searchsorted(ends, order[[worst, worst + 1]], "right")
+    names = " and ".join(dict.fromkeys(source.files[file].path.name for file in files))
+    return [
+        f"warning: traces of {names} repeat each other and disagree, by "
+        f"{np.degrees(np.sqrt(np.mean(turns**2))):.0f}° at {frequency:.3g} Hz, and they are "
+        "averaged. If they are two surveys, invert one, and make it the other's `model.baseline`"
+    ]
+
+
+def _check_mutes(
+    job: Job, survey: Survey, span: tuple[float, float], faults: Faults, notes: list[str]
+) -> None:
+    offsets = survey.thinned(10_000).offsets
+
+    def line(mute: Mute) -> Real:
+        return mute.time + offsets / (mute.velocity or np.inf)
+
+    before, after = job.data.mute_before, job.data.mute_after
+    first = np.maximum(line(before) if before else -np.inf, span[0] + 0 * offsets)
+    last = np.minimum(line(after) if after else np.inf, span[1])
+    share = np.mean(first >= last)
+    key = "data.mute_before" if before else "data.mute_after"
+    text = (
+        f"nothing is left of {share:.0%} of the traces, which run from {span[0]:g} to "
+        f"{span[1]:g} s. Times are in s, and velocities in m/s"
+    )
+    if share == 1:
+        faults.add(key, text)
+    elif share > 0.5:
+        notes.append(f"warning: {key}: {text}")
+
+
+def _long_times(job: Job, duration: float) -> list[str]:
+    data, wavelet = job.data, job.survey.wavelet
+    times = {
+        "data.taper": data.taper,
+        "data.delay": data.delay,
+        "data.mute_before.taper": data.mute_before and data.mute_before.taper,
+        "data.mute_after.taper": data.mute_after and data.mute_after.taper,
+        "data.window.before": data.window and data.window.before,
+        "data.window.after": data.window and data.window.after / 2,
+        "survey.wavelet.delay": wavelet and wavelet.delay,
+        "stage.pick_error": job.stage[0].pick_error,
+        "stage.pick_delay": job.stage[0].pick_delay,
+    }
+    return [
+        f"warning: `{key}` is longer than the records, of {duration:g} s. Is it in ms?"
+        for key, time in times.items()
+        if time and abs(time) > duration
+    ]
+
+
+def check_records(
+    job: Job, source: Recording | Records, survey: Survey, faults: Faults, notes: list[str]
+) -> float:
+    """Reads a few traces. Returns when the last of them ends (s)."""
+    traces = _sampled(source)
+    first = min(float(trace.delay[0]) for trace in traces)
+    last = max(float(trace.delay[0]) + trace.dt * trace.samples.shape[1] for trace in traces)
+    if min(trace.samples.shape[1] for trace in traces) < 4:
+        return last
+    wanted = np.unique([f for stage in job.stage for f in stage.frequencies])
+    warnings, peak = _band_warnings(traces, wanted, source.duration)
+    notes += warnings + _long_times(job, source.duration)
+    if isinstance(source, Recording):
+        notes += _repeat_warnings(source, peak)
+    if survey.count and (job.data.mute_before or job.data.mute_after):
+        _check_mutes(job, survey, (first, last), faults, notes)
+    return last

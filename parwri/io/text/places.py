@@ -1,0 +1,104 @@
+"""Positions from the columns of a table."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from parwri.arrays import Real
+from parwri.errors import InputError
+from parwri.io.text.tables import Columns, Form, columns_of, find_cells
+from parwri.physics.frame import MapFrame
+
+PLACES = ("x", "y", "z", "easting", "northing", "depth", "elevation")
+SIDES = ("source", "receiver")
+LABELS = ("shot", "receiver", "number", "record", "channel", "station", "line")
+
+
+def of_side(table: Columns, side: str) -> Columns:
+    """With the columns that begin with `side` alone, and without that word."""
+    own = {
+        n.removeprefix(f"{side}_"): x for n, x in table.values.items() if n.startswith(f"{side}_")
+    }
+    return replace(table, values=own)
+
+
+def read_stations(
+    path: str | Path, form: Form, side: str, names: Sequence[str] | None = None
+) -> Columns:
+    """A table of one kind of station, whose headings may say "source" or "receiver".
+
+    If they say both, those of this `side` count.
+    """
+
+    def sided(words: Sequence[str]) -> list[str]:
+        return [*words, *(f"{each}_{word}" for each in SIDES for word in words)]
+
+    form = replace(form, known=sided(list(form.known)), aside=sided(list(form.aside)))
+    table = columns_of(find_cells(path, form.known), form, names)
+    plain = {
+        name: x for name, x in table.values.items() if not name.startswith(("source_", "receiver_"))
+    }
+    other = SIDES[side == SIDES[0]]
+    own = of_side(table, side).values or of_side(table, other).values
+    if twice := sorted(own.keys() & plain.keys()):
+        raise InputError(f"{path}: two columns give {twice[0]}; keep one")
+    return replace(table, values=plain | own)
+
+
+def depths(table: Columns) -> Real | None:
+    """z (m), positive down: as it stands, or the depth under an elevation."""
+    if "z" in table:
+        if unused := [name for name in ("depth", "elevation") if name in table]:
+            table.warnings.append(f"warning: {table.path}: z is taken, and not {unused[0]}")
+        return table["z"]
+    if "depth" not in table and "elevation" not in table:
+        return None
+    zero = np.zeros(len(table))
+    return table.values.get("depth", zero) - table.values.get("elevation", zero)
+
+
+def on_map(table: Columns) -> tuple[Real, Real | None]:
+    """x and any y, whichever way they are headed."""
+    if "x" in table:
+        return table["x"], table.values.get("y", table.values.get("northing"))
+    if "easting" not in table:
+        table.require("x")
+    return table["easting"], table.values.get("northing", table.values.get("y"))
+
+
+def on_grid(table: Columns, frame: MapFrame | None, ndim: int) -> tuple[Real, Real | None]:
+    """x and any y. Eastings and northings are turned by the `frame`, and put onto a 2D line."""
+    x, y = on_map(table)
+    if "x" in table or y is None or frame is None:
+        return x, y
+    x, y = frame.to_grid(np.column_stack([x, y])).T
+    return x, y if ndim == 3 else None
+
+
+def as_points(table: Columns, ndim: int, frame: MapFrame | None, off_line: bool = False) -> Real:
+    """Rows (z, [y,] x). With `off_line`, those for a 2D grid keep any y."""
+    (x, y), z = on_grid(table, frame, ndim), depths(table)
+    if z is None:
+        raise InputError(f"{table.path} has no column z, depth or elevation")
+    if y is None and ndim == 3:
+        table.require("y")
+    if y is not None and (ndim == 3 or off_line):
+        return np.column_stack([z, y, x])
+    if y is not None and np.ptp(y) > 0:
+        raise InputError(
+            f"{table.path}: y varies, but the grid is 2D; give x along the line and no y, or "
+            "state `survey.point_sources = true`"
+        )
+    return np.column_stack([z, x])
+
+
+def read_positions(
+    path: str | Path, side: str, ndim: int, notes: list[str], off_line: bool = False
+) -> Real:
+    """Rows (z, [y,] x) in m, of the sources or the receivers that a job plans."""
+    table = read_stations(path, Form(("x", "z", *PLACES), aside=LABELS), side)
+    points = as_points(table, ndim, None, off_line)
+    notes += table.warnings
+    return points
