@@ -40,23 +40,8 @@ from parwri.physics.grid import Grid
 
 SECONDS_A_CASE = 5
 WORDS = [
-    *(
-        b"",
-        b" ",
-        b"\n",
-        b"\t",
-        b",",
-        b";",
-        b"#",
-        b'"',
-        b"(",
-        b")",
-        b"-",
-        b".",
-        b"=",
-        b"\0",
-        b"\xff",
-    ),
+    b"",
+    *(bytes([mark]) for mark in b' \n\t,;#"()-.=\0\xff'),
     *(b"0", b"-1", b"1e308", b"1e-320", b"nan", b"inf", b"9" * 30, b"2147483648", b"0.5", b"1,5"),
     *(b"x", b"z", b"time", b"(ms)", b"shot", b"record", b"channel", b"station", b"elevation"),
     *("²".encode(), "٣".encode(), b"S", b"R", b"X", b"H2000", b"n3=", b"in=", b"sep=;"),
@@ -103,7 +88,7 @@ def p190() -> str:
     lines = [f"{'H2000GRID UNITS':<32}1{'METRES':<24}{1:15.12f}"]
     groups = [f"{n:4d}{5e5 + 50 * n:9.1f}{6e6:9.1f} 8.0" for n in range(1, 5)]
     for n in (900, 901):
-        lines.append(f"S{'L':<15}11 {n:6d}450000.00N 30000.00E{499e3 + n:9.1f}{6e6:9.1f} 400.0")
+        lines.append(f"S{'L':<15}11 {n:6d}450000.00N0030000.00E{499e3 + n:9.1f}{6e6:9.1f} 400.0")
         lines += ["R" + "".join(groups[:3]), "R" + groups[3]]
     return "\n".join(lines)
 

@@ -59,6 +59,7 @@ def seg2(path, traces, **keys):
     path.write_bytes(
         head.ljust(32, b"\0") + places.astype("<u4").tobytes() + bytes(4) + b"".join(blocks)
     )
+    return path
 
 
 def job(path=None, **data):

@@ -44,8 +44,6 @@ def pick_table(file: ColumnFile, ndim: int) -> Columns:
     table = table.where(np.flatnonzero(picked))
     if "error" not in table and "earliest" in table and "latest" in table:
         table.values["error"] = (table["latest"] - table["earliest"]) / 2
-    if "error" in table and not (sure := table["error"] > 0).all():
-        raise table.fault(np.argmin(sure), "the errors of the picks must be positive")
     return table
 
 
@@ -75,6 +73,8 @@ def read_picks(
     The picks of excluded traces are left out, and those of one trace are averaged.
     """
     table = pick_table(file, start.ndim)
+    if "error" in table and not (sure := table["error"] > 0).all():
+        raise table.fault(np.argmin(sure), "the errors of the picks must be positive")
     naming.notes.extend(table.warnings)
     shot, receiver = naming.traces(table)
     apart = (survey.sources[shot] != survey.receivers[receiver]).any(axis=1)

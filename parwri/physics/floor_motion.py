@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parwri.arrays import Index, Mask, Real, Sparse
-from parwri.physics.floor_weights import NEAR, Columns, vertical_weights
+from parwri.physics.floor_weights import NEAR, FloorColumns, vertical_weights
 from parwri.physics.mesh import Mesh
 from parwri.physics.rows import Factor, Rows
 from parwri.physics.sea_floor import SeaFloor
@@ -54,7 +54,7 @@ class FloorMotion:
     def rows(self, points: Real, moved: Real) -> Rows:
         """For `points` that it `covers`. The mesh has their pressure at the places `moved`."""
         mesh, floor, cell = self._mesh, self._floor, self._mesh.spacing[0]
-        columns = Columns(
+        columns = FloorColumns(
             self._index(points[:, 0]),
             self._index(floor.under(floor.depth, points)),
             floor.under(self._contrast, points),

@@ -33,7 +33,7 @@ _GRAZING = 0.2  # the least F, relative to k p, that a wave's error is measured 
 _DAMPING, _COMPACT = 0.025, 2.5
 
 
-class Columns(NamedTuple):
+class FloorColumns(NamedTuple):
     """The earth above and under each of n stations, with depths as fractional node indices."""
 
     station: Real
@@ -78,7 +78,7 @@ def _arriving(squares: Complex, potential: Real) -> Complex:
     return field / incident
 
 
-def _meshed(columns: Columns, water: Complex, horizontal: Complex) -> Complex:
+def _meshed(columns: FloorColumns, water: Complex, horizontal: Complex) -> Complex:
     """The mesh's p (n, 8, 2 × waves) at the nodes that are read, for waves from above and below.
 
     `water` is ω²m there, and `horizontal` is −Δ_h. Each wave would be 1 as it reaches the floor.
@@ -116,7 +116,7 @@ def _exact(depth: Real, near: Complex, far: Complex, density: Real) -> tuple[Com
     return pressure, 1j * flux
 
 
-def _wanted(columns: Columns, water: Complex, horizontal: Complex) -> tuple[Complex, Complex]:
+def _wanted(columns: FloorColumns, water: Complex, horizontal: Complex) -> tuple[Complex, Complex]:
     """The exact p and F (n, 2 × waves) at the stations, for the waves of `_meshed`."""
     depth = (columns.station - columns.floor)[:, None]
     density = np.exp(columns.contrast)[:, None]
@@ -127,7 +127,7 @@ def _wanted(columns: Columns, water: Complex, horizontal: Complex) -> tuple[Comp
     return np.hstack([falling[0], rising[0]]), np.hstack([falling[1], -rising[1] / density])
 
 
-def _fitted(columns: Columns, usable: Mask) -> Real:
+def _fitted(columns: FloorColumns, usable: Mask) -> Real:
     """a, b and c side by side, (n, 3 × 8)."""
     slower = (_LOSS * _WAVENUMBER) ** 2
     water = slower / np.maximum(columns.ratio, 1)[:, None]
@@ -147,8 +147,10 @@ def _fitted(columns: Columns, usable: Mask) -> Real:
     return np.linalg.solve(normal, right)[..., 0]
 
 
-def vertical_weights(columns: Columns, usable: Mask) -> list[Real]:
+def vertical_weights(columns: FloorColumns, usable: Mask) -> list[Real]:
     """a, b and c, each (n, 8). They are zero at the nodes that are not `usable`."""
     pieces = [slice(i, i + _STATIONS) for i in range(0, len(usable), _STATIONS)]
-    weights = [_fitted(Columns(*(x[piece] for x in columns)), usable[piece]) for piece in pieces]
+    weights = [
+        _fitted(FloorColumns(*(x[piece] for x in columns)), usable[piece]) for piece in pieces
+    ]
     return np.hsplit(np.vstack(weights), 3)

@@ -84,7 +84,9 @@ def test_tomography_finds_a_gradient_and_hands_it_on(tmp_path):
 
 
 def test_picks_in_the_wrong_unit_are_no_success(tmp_path):
-    result = parwri.invert(tomography(tmp_path, lambda t: 1e3 * t))
+    with pytest.raises(parwri.InputError, match=r"time \(ms\)"):
+        parwri.invert(tomography(tmp_path, lambda t: 1e3 * t))
+    result = parwri.invert(tomography(tmp_path, lambda t: 10 * t))
     assert "Do not trust it" in result.verdict and result.verdict in result.warnings
 
 

@@ -10,7 +10,7 @@ from parwri.errors import InputError
 from parwri.inputs.traces.headers import HeaderTable
 from parwri.io.navigation.cards import read_cards
 from parwri.io.navigation.p190 import ShotPoint, is_p190, read_shot_points
-from parwri.io.navigation.sps import Point, Relation, Sps, add_cards
+from parwri.io.navigation.sps import Relation, Sps, SpsPoint, add_cards
 from parwri.job.data import DataTable
 
 
@@ -19,7 +19,7 @@ def _traces_by_record(headers: HeaderTable) -> list[Index]:
     return np.split(order, np.cumsum(np.bincount(headers.record))[:-1])
 
 
-def _receivers(sps: Sps, relation: Relation) -> list[Point]:
+def _receivers(sps: Sps, relation: Relation) -> list[SpsPoint]:
     first, count = relation.first, len(relation.channels)
     numbers = np.linspace(first.number, relation.last, count).round(2).tolist()
     points = [first._replace(number=number) for number in numbers]
@@ -29,7 +29,7 @@ def _receivers(sps: Sps, relation: Relation) -> list[Point]:
     return points
 
 
-def _by_relations(headers: HeaderTable, sps: Sps, rows: list[dict[Point, int]]) -> list[Index]:
+def _by_relations(headers: HeaderTable, sps: Sps, rows: list[dict[SpsPoint, int]]) -> list[Index]:
     relations: dict[int, list[Relation]] = {}
     for relation in sps.relations:
         relations.setdefault(relation.record, []).append(relation)
@@ -51,7 +51,7 @@ def _by_relations(headers: HeaderTable, sps: Sps, rows: list[dict[Point, int]]) 
     return ends
 
 
-def _by_stations(headers: HeaderTable, rows: list[dict[Point, int]]) -> list[Index]:
+def _by_stations(headers: HeaderTable, rows: list[dict[SpsPoint, int]]) -> list[Index]:
     """Without relations, the headers must name the points."""
     ends = []
     for side, points, own in zip(("source", "receiver"), rows, headers.ends, strict=True):

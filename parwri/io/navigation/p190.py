@@ -5,25 +5,28 @@ from dataclasses import dataclass, field
 
 from parwri.io.navigation.cards import Card
 
+Group = tuple[str, int, tuple[float, ...]]
+
 
 @dataclass
 class ShotPoint:
     """Rows are (water depth, z, northing, easting) in m, with NaN for what the file lacks.
 
-    groups: each one's number and row, in the file's order.
+    groups: each one's streamer, number and row.
     """
 
     number: float
     source: tuple[float, ...]
-    groups: list[tuple[int, tuple[float, ...]]] = field(default_factory=list)
+    groups: list[Group] = field(default_factory=list)
 
     @property
     def channels(self) -> dict[int, tuple[float, ...]]:
         """Where each streamer counts its groups anew, the channels run on through all."""
-        numbered = dict(self.groups)
+        numbered = {number: row for _, number, row in self.groups}
         if len(numbered) == len(self.groups):
             return numbered
-        return {channel: row for channel, (_, row) in enumerate(self.groups, 1)}
+        ordered = sorted(self.groups, key=lambda group: group[:2])
+        return {channel: row for channel, (_, _, row) in enumerate(ordered, 1)}
 
 
 def is_p190(cards: list[Card]) -> bool:
@@ -36,20 +39,21 @@ def is_p190(cards: list[Card]) -> bool:
     return False
 
 
-def _groups(card: Card, unit: float, height: float) -> list[tuple[int, tuple[float, ...]]]:
-    groups: list[tuple[int, tuple[float, ...]]] = []
+def _groups(card: Card, unit: float, height: float) -> list[Group]:
+    groups: list[Group] = []
     for at in (2, 28, 54):
         if card.cut((at, at + 25)):
             east = card.coordinate((at + 4, at + 12), "easting")
             north = card.coordinate((at + 13, at + 21), "northing")
             depth = abs(card.number((at + 22, at + 25), "depth", math.nan))
             row = math.nan, height * depth, unit * north, unit * east
-            groups.append((int(card.number((at, at + 3), "group")), row))
+            groups.append((card.cut((80, 80)), int(card.number((at, at + 3), "group")), row))
     return groups
 
 
 def read_shot_points(cards: list[Card]) -> list[ShotPoint]:
     shots: list[ShotPoint] = []
+    named: set[tuple[str, int]] = set()  # the groups of the latest shot
     unit = height = 1.0
     for card in cards:
         if card.text.startswith("H2000"):
@@ -64,8 +68,13 @@ def read_shot_points(cards: list[Card]) -> list[ShotPoint]:
             water = abs(card.number((65, 70), "water depth", math.nan))
             row = height * water, math.nan, unit * north, unit * east
             shots.append(ShotPoint(card.number((20, 25), "shot point"), row))
+            named.clear()
         elif card.text[0] == "R":
             if not shots:
                 raise card.fault("receiver groups come before any source")
-            shots[-1].groups.extend(_groups(card, unit, height))
+            for group in _groups(card, unit, height):
+                if group[:2] in named:
+                    raise card.fault(f"the group {group[1]} of this streamer is given twice")
+                named.add(group[:2])
+                shots[-1].groups.append(group)
     return shots

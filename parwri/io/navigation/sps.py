@@ -40,7 +40,7 @@ _NEW = _Columns(
 )
 
 
-class Point(NamedTuple):
+class SpsPoint(NamedTuple):
     """`index` counts the times that it has been moved."""
 
     line: float
@@ -52,9 +52,9 @@ class Relation(NamedTuple):
     """The `channels` of a `record` lie at even steps from the `first` receiver to the `last`."""
 
     record: int
-    source: Point
+    source: SpsPoint
     channels: range
-    first: Point
+    first: SpsPoint
     last: float
     card: Card
 
@@ -63,8 +63,8 @@ class Relation(NamedTuple):
 class Sps:
     """Each point has a row (water depth, z, northing, easting) in m."""
 
-    sources: dict[Point, tuple[float, ...]] = field(default_factory=dict)
-    receivers: dict[Point, tuple[float, ...]] = field(default_factory=dict)
+    sources: dict[SpsPoint, tuple[float, ...]] = field(default_factory=dict)
+    receivers: dict[SpsPoint, tuple[float, ...]] = field(default_factory=dict)
     relations: list[Relation] = field(default_factory=list)
 
 
@@ -76,8 +76,8 @@ def _line(card: Card, span: Span) -> float:
     return -1.0 - zlib.crc32(name.encode())
 
 
-def _point(card: Card, line: Span, number: Span, index: Span) -> Point:
-    return Point(_line(card, line), card.number(number, "point"), card.number(index, "index", 1))
+def _point(card: Card, line: Span, number: Span, index: Span) -> SpsPoint:
+    return SpsPoint(_line(card, line), card.number(number, "point"), card.number(index, "index", 1))
 
 
 def _revision(cards: list[Card]) -> _Columns:

@@ -52,14 +52,16 @@ def p190(streamers=1):
     for i, x in enumerate(SHOTS):
         east, north = east_north(x)
         for kind, aside in (("V", 99), ("S", 0)):
-            name = f"{kind}{'LINE-1':<12}   11 {900 + i:6d}450000.00N 30000.00E"
+            name = f"{kind}{'LINE-1':<12}   11 {900 + i:6d}450000.00N0030000.00E"
             lines.append(f"{name}{east + aside:9.1f}{north:9.1f} 410.0123120000")
         groups = [
             f"{1 + j % (30 // streamers):4d}" + "{:9.1f}{:9.1f} 8.5".format(*east_north(g))
             for j, g in enumerate(RECEIVERS[::-1])
         ]
+        # Ships also list the groups from the last to the first.
         lines += [
-            f"R{''.join(groups[j : j + 3])}{1 + j * streamers // 30}" for j in range(0, 30, 3)
+            f"R{''.join(groups[j : j + 3][::-1])}{1 + j * streamers // 30}"
+            for j in range(27, -1, -3)
         ]
     return {"line.p190": lines}
 

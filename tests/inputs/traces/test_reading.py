@@ -213,7 +213,7 @@ def test_spreading_turns_a_point_source_into_a_line_source(tmp_path):
         (lambda b: b[:-7], "truncated"),
         (lambda b: b[:100], "truncated"),
         (lambda b: b[:3600], "no traces"),
-        (lambda b: b[:3504] + struct.pack(">h", 30000) + b[3506:], "truncated"),
+        (lambda b: b[:3500] + struct.pack(">BBhh", 1, 0, 1, 30000) + b[3506:], "truncated"),
         (
             lambda b: (
                 b[:3268]
@@ -231,6 +231,7 @@ def test_spreading_turns_a_point_source_into_a_line_source(tmp_path):
 )
 def test_damaged_files_are_refused_in_little_memory(tmp_path, damage, cause):
     path = write(tmp_path / "a.sgy")
+    open_traces(path)  # what is imported for it does not count
     path.write_bytes(damage(path.read_bytes()))
     tracemalloc.start()
     with pytest.raises(InputError, match=cause):

@@ -88,7 +88,8 @@ def test_positions_survive_every_conversion_or_it_is_refused(
     tmp_path_factory, kind, chain, north, seed
 ):
     folder = tmp_path_factory.mktemp("chain")
-    z, y, x = np.random.default_rng(seed).uniform(1, 900, (3, 5)) + [[0], [north], [north / 10]]
+    z, y, x = np.random.default_rng(seed).uniform(1, 900, (3, 5))
+    y, x = y + north, x + north / 10
     if kind in ("seg2", "feet"):
         texts = [f"{a:.4f} {b:.4f} {-c:.4f}" for a, b, c in zip(x, y, z, strict=True)]
         keys = {"SOURCE_LOCATION": texts[0], "RECEIVER_LOCATION": texts[1:]}
@@ -107,5 +108,6 @@ def test_positions_survive_every_conversion_or_it_is_refused(
             assert north > 1e8
             assert not target.exists()
             return
-        assert open_traces(path := target).count == 4
+        path = target
+        assert open_traces(path).count == 4
         assert np.abs(np.vstack(scanned(path, 3).survey.ends()) - expected).max() < 0.0051
