@@ -5,7 +5,7 @@ import struct
 import numpy as np
 from scipy.special import hankel1
 
-from parwri.io.traces.segy import locate_field
+from parwri.io.traces.blocks import locate_field
 
 SPEED, DT, SAMPLES = 2000.0, 0.004, 400
 SHOTS, RECEIVERS = np.arange(60.0, 1200, 120), np.arange(20.0, 1200, 40)

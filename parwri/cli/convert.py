@@ -27,8 +27,8 @@ from parwri.io.models.formats import (
 )
 from parwri.io.models.stored import Labels, trace_order
 from parwri.io.models.xdmf import write_xdmf
-from parwri.io.traces.formats import open_traces
-from parwri.io.traces.segy import SUFFIXES
+from parwri.io.traces.blocks import SUFFIXES
+from parwri.io.traces.segy import open_traces
 from parwri.io.traces.write import copy_traces
 from parwri.job.load import model_table
 from parwri.job.model import ModelTable

@@ -11,7 +11,7 @@ from parwri.inversion.ending.files import write_page
 from parwri.io.models.formats import holds_traces
 from parwri.io.native.hdf5 import stored_job
 from parwri.io.native.result import read_result
-from parwri.io.traces.formats import open_traces
+from parwri.io.traces.segy import open_traces
 from parwri.modelling.simulate import check_target
 
 

@@ -20,7 +20,7 @@ from parwri.inversion.products.prediction import predict as predicted
 from parwri.inversion.products.prediction import with_shots
 from parwri.io.models.hdf5 import write_gathers
 from parwri.io.models.stored import Labels
-from parwri.io.traces.segy import SUFFIXES
+from parwri.io.traces.blocks import SUFFIXES
 from parwri.io.traces.write import check_copy
 from parwri.modelling.simulate import check_target
 from parwri.parallel.comm import Comm

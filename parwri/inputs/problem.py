@@ -29,7 +29,7 @@ from parwri.inputs.wells import read_wells
 from parwri.io.native.data import DataFile, open_data
 from parwri.io.native.hdf5 import kind_of, stored_job
 from parwri.io.text.files import read_text
-from parwri.io.traces.segy import locate_field
+from parwri.io.traces.blocks import locate_field
 from parwri.job.load import parse, validate
 from parwri.job.schema import Job
 from parwri.job.stored import stored

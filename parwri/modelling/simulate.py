@@ -8,7 +8,7 @@ from parwri.inputs.checks import require_points
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import needed
 from parwri.io.native.data import write_data
-from parwri.io.traces.segy import SUFFIXES
+from parwri.io.traces.blocks import SUFFIXES
 from parwri.io.traces.write import check_sampling, write_traces
 from parwri.modelling.synthetic import model_spectra, model_traces, trace_sampling
 from parwri.parallel.comm import Comm

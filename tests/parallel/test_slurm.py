@@ -88,11 +88,13 @@ def test_on_two_nodes_each_rank_has_a_cpu_and_its_share_of_the_memory(tmp_path):
         f'$({sys.executable} -c "{budget}")\nexec {sys.executable} "$@"\n'
     )
     wrapper.chmod(0o755)
+    # Open MPI names its shared memory after the host, which these two nodes have in common.
+    network = "OMPI_MCA_btl=^vader,OMPI_MCA_btl_tcp_if_include=lo,PMIX_MCA_gds=hash"
     options = [
         "--nodes=2",
         "--ntasks=4",
         "--mem-per-cpu=1500M",
-        f"--export=ALL,PARWRI_PYTHON={wrapper}",
+        f"--export=ALL,PARWRI_PYTHON={wrapper},{network}",
     ]
     submit(log, "run.sbatch", write_job(tmp_path, job), tmp_path / "out", options=options)
     wait_until_done(log)

@@ -20,8 +20,8 @@ from parwri.inputs.traces.headers import (
 from parwri.inputs.traces.line import map_frame, to_grid
 from parwri.inputs.traces.navigation import with_navigation
 from parwri.inputs.traces.sidecars import record_shifts, with_geometry_files
-from parwri.io.traces.formats import open_traces
-from parwri.io.traces.segy import TraceFile
+from parwri.io.traces.blocks import TraceFile
+from parwri.io.traces.segy import open_traces
 from parwri.job.data import DataTable
 from parwri.parallel.sharing import Sharing, unshared
 from parwri.physics.field_numbers import FieldNumbers

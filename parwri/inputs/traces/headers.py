@@ -8,7 +8,7 @@ import numpy as np
 
 from parwri.arrays import Array, Index, Mask, Real
 from parwri.errors import InputError
-from parwri.io.traces.segy import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFile, locate_field
+from parwri.io.traces.blocks import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFile, locate_field
 from parwri.job.data import DataTable
 from parwri.parallel.comm import share
 from parwri.parallel.sharing import Sharing

@@ -54,7 +54,7 @@ def detect_format(path: Path, shape: Shape | None = None, raw_keys: bool = False
         return "text"
     if shape and path.stat().st_size == 4 * math.prod(shape):
         return "raw"
-    from parwri.io.traces.formats import looks_like_traces
+    from parwri.io.traces.segy import looks_like_traces
 
     return "segy" if looks_like_traces(path) else "raw"
 

@@ -37,7 +37,7 @@ def _own_header(path: Path) -> str:
 
 
 def open_segy(path: Path) -> Stored:
-    from parwri.io.traces.formats import open_traces
+    from parwri.io.traces.segy import open_traces
 
     traces = open_traces(path, need_interval=False)
     count, samples = traces.count, traces.samples
@@ -79,7 +79,7 @@ def open_segy(path: Path) -> Stored:
 
 def trace_places(path: Path) -> Real | None:
     """(n, 2): each trace's x and y (m), from the first pair of fields in which they differ."""
-    from parwri.io.traces.formats import open_traces
+    from parwri.io.traces.segy import open_traces
 
     file = open_traces(path, need_interval=False)
     pairs = ((181, 185), (81, 85), (73, 77))[file.layout.kind != "SEG-Y" :]

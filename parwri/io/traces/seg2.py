@@ -11,8 +11,8 @@ import numpy as np
 
 from parwri.arrays import Array, Real
 from parwri.errors import InputError
+from parwri.io.traces.blocks import TraceBlock, TraceFile, locate_field
 from parwri.io.traces.layout import TRACE_HEADER, FileLayout
-from parwri.io.traces.segy import TraceBlock, TraceFile, locate_field
 from parwri.units import METRES
 
 _UNITS = {"FEET": 0.3048, "INCHES": 0.0254, "CENTIMETERS": 0.01}

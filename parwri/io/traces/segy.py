@@ -1,181 +1,17 @@
-"""Reading SEG-Y and SU traces in blocks of bounded size."""
+"""Opening SEG-Y, and the formats that are read as if they were: SU and SEG-2."""
 
-import functools
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from parwri.arrays import Array, Real
 from parwri.errors import InputError
-from parwri.io.traces.layout import FORMATS, ORDERS, TRACE_HEADER, FileLayout, find_layout
-from parwri.units import METRES
-
-SUFFIXES = (".sgy", ".segy", ".su")
-FLOATS = (1, 5, 6)  # sample formats
-_BLOCK = 2**21  # samples
-# Where the first header extension holds the standard header's elevations, depths and coordinates.
-_EXTENDED = {41: 33, 45: 49, 49: 57, 61: 81, 65: 89, 73: 97, 77: 105, 81: 113, 85: 121}
-RECEIVER_DEPTH, _INTERVAL = 41, 145  # bytes of it that the standard header has no match for
-_EXTENSION = [b"SEG00001", "SEG00001".encode("cp037")]
-_IBM_SCALES = np.outer([1, -1], 16.0 ** np.arange(-70, 58)).ravel()  # by sign and exponent
+from parwri.io.traces.blocks import INTERVAL, TraceFile
+from parwri.io.traces.layout import find_layout, is_seg2
+from parwri.io.traces.seg2 import Seg2File
 
 
-@functools.cache
-def _fields() -> tuple[dict[str, int], dict[int, int]]:
-    """First byte by lower-case name, and width by first byte, from segyio's tables."""
-    import segyio
-
-    starts = sorted(map(int, segyio.tracefield.keys.values()))
-    names = {**vars(segyio.su.words), **segyio.tracefield.keys}
-    by_name = {n.lower(): int(b) for n, b in names.items() if isinstance(b, int) and b in starts}
-    return by_name, {a: b - a for a, b in zip(starts, [*starts[1:], 241], strict=True)}
-
-
-def locate_field(field: int | str) -> tuple[int, int]:
-    """First byte (from 1) and width of a trace header field, given by name or by first byte."""
-    by_name, widths = _fields()
-    byte = by_name.get(field.lower()) if isinstance(field, str) else field
-    if byte is None or not (byte in widths or 1 <= byte <= 237):
-        raise InputError(
-            f"{field!r} is no trace header field: use a name such as sx, or a first byte"
-        )
-    return byte, widths.get(byte, 4)
-
-
-class TraceBlock:
-    """Consecutive traces of a file, as they are stored."""
-
-    def __init__(self, raw: Array, layout: FileLayout) -> None:
-        self.raw, self._layout = raw, layout
-
-    def __len__(self) -> int:
-        return len(self.raw)
-
-    def field(self, field: int | str, signed: bool = True) -> Array:
-        byte, width = locate_field(field)
-        kind = f"{ORDERS[self._layout.order]}{'i' if signed else 'u'}{width}"
-        return self.raw[:, byte - 1 : byte - 1 + width].copy().view(kind)[:, 0].astype(np.int64)
-
-    def own_label(self, key: str) -> Array:
-        """A station's line or number, where the format has a place for it that SEG-Y lacks."""
-        return np.zeros(len(self))
-
-    def extension(self, byte: int | None) -> Real:
-        """The double at this byte of revision 2's first header extension, or zero."""
-        if byte is None or self._layout.header == TRACE_HEADER:
-            return np.zeros(len(self))
-        name = self.raw[:, 472:480].copy().view("S8")[:, 0]
-        value = self.raw[:, 239 + byte : 247 + byte].copy().view(f"{ORDERS[self._layout.order]}f8")
-        return np.where(np.isin(name, _EXTENSION), value[:, 0], 0)
-
-    def scaled(self, field: int | str, scalar: str) -> Real:
-        """A negative scalar divides, and zero means one. Field 0 is all zeros."""
-        if field == 0:
-            return np.zeros(len(self))
-        value, factor = self.field(field), self.field(scalar)
-        precise = self.extension(_EXTENDED.get(locate_field(field)[0]))
-        return np.where(
-            precise != 0, precise, value * np.maximum(factor, 1) / np.maximum(-factor, 1)
-        )
-
-    def _words(self) -> Array:
-        body = self.raw[:, self._layout.header :].copy()
-        return body.view(ORDERS[self._layout.order] + FORMATS[self._layout.code][0])
-
-    def samples(self) -> Real:
-        """As stored."""
-        layout = self._layout
-        kind, width = FORMATS[layout.code]
-        if width == 3:
-            digits = self.raw[:, layout.header :].reshape(len(self), -1, 3)
-            value = digits[..., :: 1 if layout.order == "big" else -1] @ [2.0**16, 2.0**8, 1.0]
-            return value - 2.0**24 * (value >= 2**23) * (kind == "i3")
-        words = self._words()
-        if layout.code == 1:  # segyio gets IBM floats wrong that are not normalised
-            return (words & 0xFFFFFF) * _IBM_SCALES[words >> 24]
-        with np.errstate(invalid="ignore"):  # signalling NaNs are data too
-            return words.astype(float)
-
-    def amplitudes(self) -> Real:
-        """The samples, with the weighting factor 2⁻ᴺ of integer ones."""
-        samples = self.samples()
-        if self._layout.code not in FLOATS:
-            samples *= np.exp2(-np.clip(self.field("trwf"), -900, 900))[:, None]
-        return samples
-
-    def looks_ieee(self) -> bool:
-        """Read as IBM, one IEEE float in 16 has a fraction that begins with a zero digit. True
-        IBM floats have none, or have it throughout if they were made from integers."""
-        if self._layout.code != 1:
-            return False
-        words = self._words()
-        words = words[words & 0xFFFFFF != 0]
-        return len(words) > 500 and 0.02 < np.mean(words & 0xF00000 == 0) < 0.15
-
-
-class TraceFile:
-    """`count` traces of `samples` samples, `dt` seconds apart."""
-
-    def __init__(self, path: Path, layout: FileLayout, dt: float | None) -> None:
-        self.path, self.layout, self.dt, self.stated = path, layout, dt, dt is not None
-        self.count, self.samples = layout.count, layout.samples
-        self.remarks: list[str] = []  # warnings about the file as a whole
-
-    def metres(self, stated: str | None) -> float:
-        """In one unit of its lengths, where the job has `stated` "m" or "ft", or nothing."""
-        return METRES[stated or ("ft" if self.layout.feet else "m")]
-
-    def traces(self, start: int, stop: int) -> TraceBlock:
-        """Shorter ones are filled up with zeros."""
-        layout, stride = self.layout, self.layout.stride
-        before, sizes = start * stride, np.full(stop - start, stride)
-        if layout.lengths is not None:
-            sizes = layout.header + layout.lengths[:stop] * FORMATS[layout.code][1]
-            before, sizes = sizes[:start].sum(), sizes[start:]
-        raw = np.fromfile(self.path, np.uint8, sizes.sum(), offset=layout.start + before)
-        if raw.size != sizes.sum():
-            raise InputError(f"{self.path} became shorter while it was being read")
-        if layout.lengths is not None:
-            raw, stored = np.zeros((len(sizes), stride), np.uint8), raw
-            raw[np.arange(stride) < sizes[:, None]] = stored
-        return TraceBlock(raw.reshape(-1, stride), layout)
-
-    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[slice, TraceBlock]]:
-        stop = self.count if stop is None else stop
-        step = max(_BLOCK // (self.samples + 60), 1)
-        for first in range(start, stop, step):
-            last = min(first + step, stop)
-            yield slice(first, last), self.traces(first, last)
-
-    def delays(self, traces: TraceBlock, field: int | str = "delrt") -> Real:
-        """The time (s) of each trace's first sample. SU and revision 0 have no time scalar."""
-        if field and not self.layout.revision:
-            return traces.field(field) / 1e3
-        return traces.scaled(field, "sctrh") / 1e3
-
-    def lengths(self, rows: slice) -> Array:
-        own = self.layout.lengths
-        return np.full(rows.stop - rows.start, self.samples) if own is None else own[rows]
-
-    def intervals(self, traces: TraceBlock) -> Real:
-        """Each trace's own (s), unless the user has stated one."""
-        assert self.dt is not None
-        own = traces.field("dt", signed=self.layout.kind != "SU") / 1e6
-        own = np.where((own > 0) & (np.abs(own - self.dt) >= 0.999e-6), own, self.dt)
-        precise = traces.extension(_INTERVAL) / 1e6
-        own = np.where((precise > 1e-15) & (precise < 1e6), precise, own)
-        return np.full(len(own), self.dt) if self.stated else own
-
-    def read(self, start: int, stop: int) -> Real:
-        return self.traces(start, stop).samples()
-
-
-def open_segy_or_su(
+def _open_segy_or_su(
     path: Path, dt: float | None, byte_order: str | None, need_interval: bool, floats: str | None
 ) -> TraceFile:
-    """As `formats.open_traces`."""
     layout = find_layout(path, byte_order)
     if floats and layout.code not in (1, 5):
         raise InputError(f"{path} has sample format {layout.code}, which is not a 4-byte float")
@@ -186,7 +22,7 @@ def open_segy_or_su(
         first = file.traces(0, 1)
         own, precise = (
             int(first.field("dt", signed=layout.kind != "SU")[0]),
-            first.extension(_INTERVAL)[0],
+            first.extension(INTERVAL)[0],
         )
         valid = [interval for interval in (layout.interval, own) if 1e-9 < interval < 1e12]
         if 1e-9 < precise < 1e12:
@@ -200,3 +36,25 @@ def open_segy_or_su(
                 f"and the first trace {own} µs. State `dt` in seconds."
             )
     return file
+
+
+def open_traces(
+    path: Path,
+    *,
+    dt: float | None = None,
+    byte_order: str | None = None,
+    need_interval: bool = True,
+    floats: str | None = None,
+) -> TraceFile:
+    """`dt` (s), `byte_order` and the kind of `floats`, "ibm" or "ieee", override the headers."""
+    if is_seg2(path):
+        return Seg2File(path, dt)
+    return _open_segy_or_su(path, dt, byte_order, need_interval, floats)
+
+
+def looks_like_traces(path: Path) -> bool:
+    try:
+        find_layout(path, None)
+    except InputError:
+        return is_seg2(path)
+    return True

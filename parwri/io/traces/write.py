@@ -12,8 +12,8 @@ import numpy as np
 from parwri.arrays import Array, Mask, Real
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
+from parwri.io.traces.blocks import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFile, locate_field
 from parwri.io.traces.layout import FILE_HEADER, ORDERS, TRACE_HEADER
-from parwri.io.traces.segy import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFile, locate_field
 from parwri.physics.sea_floor import SeaFloor
 from parwri.physics.survey import Survey
 from parwri.version import VERSION

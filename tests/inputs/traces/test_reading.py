@@ -13,7 +13,7 @@ from scipy.special import hankel1
 from parwri import InputError
 from parwri.inputs.traces.geometry import scan
 from parwri.inputs.traces.spectra import read_spectra
-from parwri.io.traces.formats import open_traces
+from parwri.io.traces.segy import open_traces
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Comm
 from parwri.physics.transform import check_nyquist
