@@ -55,6 +55,8 @@ def depths(table: Columns) -> Real | None:
         return table["z"]
     if "depth" not in table and "elevation" not in table:
         return None
+    if "depth" in table and "elevation" in table:
+        table.warnings.append(f"{table.path}: z is the depth less the elevation")
     zero = np.zeros(len(table))
     return table.values.get("depth", zero) - table.values.get("elevation", zero)
 
