@@ -42,6 +42,11 @@ def energy(a: Array) -> float:
     return float(np.vdot(a, a).real)
 
 
+def robust_deviation(errors: Real) -> float:
+    """The standard deviation of normal `errors` about zero, from their median size."""
+    return 1.48 * float(np.median(np.abs(errors)))
+
+
 def complex_median(values: Array) -> Complex:
     """Of the real and the imaginary parts, along the last axis."""
     return np.median(values.real, axis=-1) + 1j * np.median(values.imag, axis=-1)

@@ -10,6 +10,7 @@ from parwri.arrays import Array, Real
 from parwri.tables import LazyArrays, PairTable, suits_a_table
 
 Row = dict[str, Any]
+Log = Callable[[str], None]  # takes a line
 Callback = Callable[[Row, Real], object]  # takes an iteration's row and its velocity
 MOST_LISTED = 2**23  # traces in a result, which every rank holds
 # The datasets with a row for each source and a column for each receiver: the list of traces that

@@ -1,9 +1,12 @@
-"""Every constant that steers an inversion, with its reason. docs/method.md explains the symbols.
+"""The constants that steer the waveform methods, with reasons. docs/method.md explains the symbols.
 
-Constants that only affect accuracy or speed stand beside their code.
+Those of picking, of `init`, of accuracy and of speed stand beside their code.
 """
 
 # ---- Both methods
+
+# A relative misfit or gain under this is small.
+SMALL = 0.1
 
 # λ/ξ for data with no noise. Below it, rounding and the mesh's errors are fitted.
 CLEAN_PENALTY = 1e-3
@@ -33,9 +36,9 @@ TV_SHARE = 0.08
 DEVIATIONS = 3.0
 # Relative changes of slowness between nodes below which TV is smoothed, for it and for Bregman's.
 TV_EPSILON, BREGMAN_EPSILON = 2e-3, 1e-3
-# One shot in so many is held out, and at least so many: fewer judge only their own corner of
+# One shot in so many is held out, and at least so many: fewer check only their own corner of
 # the model. They rejoin for this share of the iterations.
-HOLD_OUT, JUDGES, REJOINED = 8, 3, 0.25
+HOLD_OUT, FEWEST_HELD_OUT, REJOINED = 8, 3, 0.25
 # A batch ends when so many iterations gain less than this factor times (unexplained misfit)^1.5.
 PATIENCE, LEAST_GAIN = 3, 0.1
 
@@ -50,13 +53,13 @@ BORN_CONTRAST, BORN_FEWEST = {2: 0.05, 3: 0.15}, {2: 4, 3: 1}
 # ---- Tries
 
 # Those after each kind's first may take this share of the job's planned work.
-SPARE = 0.5
+TRY_BUDGET = 0.5
 # The standard errors by which one model must beat another.
-BEATS = 2.0
+WINNING_ERRORS = 2.0
 
 # ---- Time-lapse
 
-# TV's weight on the change, over the rms of the one that would just hold the false pull.
+# TV's weight on the change, over the rms of the one that would just hold the false gradient.
 LAPSE_TV = 1.0
 # The change's own `TV_EPSILON`, since one of a tenth of a per cent matters.
 LAPSE_EPSILON = 5e-4
@@ -84,10 +87,11 @@ OUTLIER = 6.0
 # The correlation from which a channel is the wave that the others predict, or its negative.
 AGREEING = 0.7
 # Log amplitudes that scatter this many times more than phases are not the earth's doing.
-UNEARTHLY = 1.5
-# The scatter from which stations' factors are worth removing, and a receiver's and a source's
-# log level are out of line.
-UNEVEN, MISLEADING = 0.03, (0.25, 0.5)
+AMPLITUDE_TO_PHASE_SCATTER = 1.5
+# The scatter from which stations' factors are worth removing.
+UNEVEN = 0.03
+# From these differences on, a receiver's and a source's log level are out of line.
+RECEIVER_LEVEL_OFF, SOURCE_LEVEL_OFF = 0.25, 0.5
 # Student's ν: the weight halves at about three times the usual error.
 STUDENT = 4.0
 
@@ -108,8 +112,7 @@ BESIDE_LAYERS = 0.2
 # ---- The verdict
 
 # Warnings come from this share: of the signal unexplained, of the traces over a quarter cycle off,
-# of the model newly at its lower bound, and of the velocity in doubt. Elsewhere too it parts a
-# small misfit or gain from a large one.
+# of the model newly at its lower bound, and of the velocity in doubt.
 ALARMING = 0.1
 
 # ---- IR-WRI and WRI
@@ -136,9 +139,10 @@ SKIPPED_SHARE, SKIPPED_RUN = 0.15, 4
 FIRST_OFFSETS, OPEN_BY = 0.25, 0.9
 # Cycle skipping lowers velocities at depth, so falling velocity pays this many thresholds more.
 ONE_SIDED = 5.0
-# The least, first and greatest factor on the model step, and how it follows the cosine between
-# successive steps: exp(rate × (cosine − neutral)).
-RELAXATION, RELAXATION_RATE, RELAXATION_NEUTRAL = (1.0, 1.5, 3.0), 0.6, 0.4
+# The first factor on the model step, its range, and how it follows the cosine between successive
+# steps: exp(rate × (cosine − neutral)).
+FIRST_RELAXATION, RELAXATION_RANGE = 1.5, (1.0, 3.0)
+RELAXATION_RATE, RELAXATION_NEUTRAL = 0.6, 0.4
 # Phase (rad) beyond which one Born step no longer makes up for old factors.
 STALE_PHASE = 0.35
 # Times the misfit of an ordinary trace, from which those next to a source are replaced.

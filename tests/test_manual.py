@@ -15,18 +15,36 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def keys(kind):
+def keys(kind, table):
+    """Each with its table's class, and the key that leads to that."""
     if isinstance(kind, type) and issubclass(kind, BaseModel):
         for name, field in kind.model_fields.items():
-            yield from (name, *keys(field.annotation))
+            yield kind, table, name
+            yield from keys(field.annotation, name)
     for argument in typing.get_args(kind):
-        yield from keys(argument)
+        yield from keys(argument, table)
 
 
-def test_every_job_key_and_public_name_is_documented():
-    text = re.sub(r"```.*?```", "", "".join(p.read_text("utf-8") for p in PAGES), flags=re.S)
-    quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
-    assert {*keys(Job), *parwri.__all__, *optimize.__all__} - quoted == set()
+def defined(text):
+    """The names that head a table's row or a setting, and all names in code."""
+    heads = re.findall(r"(?m)^\|([^|]*)\||\| (`\w+`(?:, `\w+`)*) \|", text)
+    code = " ".join(re.findall(r"```.*?```|`[^`]+`", text, flags=re.S))
+    names = re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", " ".join(map("".join, heads)))))
+    names += re.findall(r"(\w+) = ", code) + re.findall(r"[.\[](\w+)", code)
+    return set(names), set(re.findall(r"\w+", code))
+
+
+def test_every_job_key_is_defined_on_a_page_that_names_its_table():
+    pages, found = [defined(page.read_text("utf-8")) for page in PAGES], {}
+    for kind, table, key in keys(Job, "job"):
+        there = any(key in names and table in code for names, code in pages)
+        found[kind.__name__, key] = found.get((kind.__name__, key)) or there
+    assert [key for key, there in found.items() if not there] == []
+
+
+def test_every_public_name_is_defined_on_the_api_page():
+    names = defined((ROOT / "docs/api.md").read_text("utf-8"))[0]
+    assert {*parwri.__all__, *optimize.__all__} - names == set()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -45,6 +45,16 @@ def execute(line, page):
         assert done.returncode == 0, done.stderr
     else:
         assert cli(*arguments) == 0, line
+    if arguments[0] == "run":
+        newest = max(Path().glob("*/result.h5"), key=lambda path: path.stat().st_mtime)
+        assert_fits_better(parwri.load_result(newest))
+
+
+def assert_fits_better(result):
+    """Even one iteration must move the model towards its data."""
+    assert result.status == "finished"
+    assert any(batch["misfit"] < batch["start_misfit"] for batch in result.batches)
+    assert not np.array_equal(result.velocity, result.arrays["start/velocity"])
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +120,7 @@ def run_excerpt(base, tables):
         assert Job.model_validate(job).grid.dx == 25
         return
     result = parwri.invert(job | {"stage": [stage | {"iterations": 1} for stage in job["stage"]]})
-    assert result.status == "finished"
+    assert_fits_better(result)
 
 
 def as_table(model):

@@ -111,6 +111,10 @@ class Earth:
         return self._widened(self.reached)
 
     @property
+    def slowest(self) -> float:
+        return self.speeds[0]
+
+    @property
     def tuned_speeds(self) -> tuple[float, float]:
         """The stencil's. A small slow body must not cost the long paths around it their phase."""
         return self._widened(self.usual)

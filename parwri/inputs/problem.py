@@ -32,6 +32,7 @@ from parwri.io.text.files import read_text
 from parwri.io.traces.blocks import locate_field
 from parwri.job.load import parse, validate
 from parwri.job.schema import Job
+from parwri.job.stage import Stage
 from parwri.job.stored import stored
 from parwri.methods.signature import Signature
 from parwri.methods.tomography.picks import Picks
@@ -97,6 +98,20 @@ class Problem:
         return _frame(self.source)
 
     @property
+    def records(self) -> Recording | Records | None:
+        """The data, if they are traces in time."""
+        return self.source if isinstance(self.source, Recording | Records) else None
+
+    @property
+    def pairs(self) -> list[tuple[float, float]]:
+        """The batches' (frequency, damping), in rising order."""
+        return needed(self.schedule)
+
+    def stage_of(self, number: int) -> Stage:
+        """Of this batch."""
+        return self.job.stage[self.schedule[number].stage]
+
+    @property
     def screened(self) -> bool:
         """Whether the traces are examined before the first batch."""
         mixed = any(stage.sketch for stage in self.job.stage)
@@ -110,7 +125,7 @@ class Problem:
     @property
     def ends_early(self) -> bool:
         """Whether the last batch fits early arrivals."""
-        return self.job.stage[self.schedule[-1].stage].early
+        return self.stage_of(-1).early
 
     def alpha_inverted_before(self, number: int) -> bool:
         """Whether a batch before this one inverts for attenuation."""

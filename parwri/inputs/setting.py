@@ -1,6 +1,7 @@
 """The setting: the few facts of the physics that are measured where a job leaves them unsaid."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,11 @@ class Setting:
     @classmethod
     def stated(cls, problem: Problem) -> "Setting":
         return cls(problem.earth.point_sources, problem.job.grid.free_surface)
+
+    def switched(self, choice: str) -> "Setting":
+        """With the other way of this choice."""
+        change: dict[str, Any] = {choice: not getattr(self, choice)}
+        return replace(self, **change)
 
 
 def water_of(problem: Problem) -> Mask:
@@ -123,7 +129,7 @@ def settled(problem: Problem, setting: Setting) -> Problem:
     return replace(problem, earth=_absorbing(problem, setting)) if setting.alpha else problem
 
 
-def carried(medium: Medium, old: Problem, new: Problem, own_alpha: bool) -> Medium:
+def in_setting(medium: Medium, old: Problem, new: Problem, own_alpha: bool) -> Medium:
     """A `medium` that was found in the `old` setting, for the `new` one.
 
     With `own_alpha` it keeps its α, which has been inverted for.

@@ -17,15 +17,17 @@ def _counts() -> list[int]:
 
 
 class Fallbacks:
-    """Those of any rank, from now on. Double precision is news if the job states `single`."""
+    """Those of any rank, from now on. Double precision is told of if the job states `single`."""
 
     def __init__(self, world: Comm, single: bool) -> None:
-        self._world, self._before, self._told = world, _counts(), set(() if single else _TEXTS[:1])
+        self._world, self._before = world, _counts()
+        self._told = set() if single else {_TEXTS[0]}
 
-    def news(self) -> list[str]:
-        """A warning for each kind that has happened, once. Collective."""
+    def new_warnings(self) -> list[str]:
+        """One for each kind that has happened, once. Collective."""
         counts = self._world.sum(np.subtract(_counts(), self._before))
-        found = [text for text, count in zip(_TEXTS, counts, strict=True) if count]
-        news = [text for text in found if text not in self._told]
-        self._told.update(news)
-        return news
+        found = [
+            text for text, n in zip(_TEXTS, counts, strict=True) if n and text not in self._told
+        ]
+        self._told.update(found)
+        return found

@@ -31,9 +31,8 @@ def baseline_data(problem: Problem, cluster: Cluster, monitor: Spectra) -> Basel
         return None
     old, result = problem.baseline
     # The same start puts any windows on the same samples in both surveys.
-    old = replace(
-        old, earth=replace(problem.earth, true=old.earth.true), pick_delay=problem.pick_delay
-    )
+    earth = replace(problem.earth, true=old.earth.true)
+    old = replace(old, earth=earth, pick_delay=problem.pick_delay)
     finished = Finished(old, result, ())
     observed = finished.observe(cluster, problem.schedule, old.survey, lambda line: None)
     spectra = observed.spectra.where(observed.spectra.joined(observed.used))
@@ -41,9 +40,8 @@ def baseline_data(problem: Problem, cluster: Cluster, monitor: Spectra) -> Basel
         if min(len(each.survey.sources) for each in (spectra, monitor)) < 2:
             raise InputError(f"{problem.name}: a change needs two gathers or more in each survey")
     averages = combination(spectra.survey, problem.combining_cell)
-    return BaselineData(
-        spectra if averages is None else averages.apply(spectra), finished.signature
-    )
+    fitted = spectra if averages is None else averages.apply(spectra)
+    return BaselineData(fitted, finished.signature)
 
 
 def describe_change(earth: Earth, change: Real, frequency: float) -> str:
@@ -58,7 +56,7 @@ def describe_change(earth: Earth, change: Real, frequency: float) -> str:
     place = ", ".join(
         f"{name} = {grid.coordinates(axis)[node[axis]]:.6g}" for axis, name in enumerate(grid.names)
     )
-    floor = np.quantile(np.abs(shares[free]), 1 - tuning.ALARMING)
+    floor = np.quantile(np.abs(shares[free]), 0.9)
     text = (
         f"The greatest change over a quarter wavelength is {shares[node]:+.2%}, at {place} m. "
         f"Nine tenths of the model change by under {floor:.2%}"

@@ -1,7 +1,6 @@
 """A first stage of traveltime tomography, whose result is the start of the stages after it."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,15 +10,17 @@ from parwri import tuning
 from parwri.arrays import Real, State, nested, within
 from parwri.errors import Faults, InputError
 from parwri.inputs.checks import check_resolution
+from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.inversion.ending.outcome import earth_arrays
 from parwri.io.native.checkpoint import Checkpoint
+from parwri.job.stage import Stage
 from parwri.methods.tomography.method import Tomogram, Tomography
 from parwri.methods.tomography.picks import Picks
 from parwri.parallel.comm import Comm
-from parwri.result import Callback, Result, Row, model_error
+from parwri.physics.survey import Survey
+from parwri.result import Callback, Log, Result, Row, model_error
 
-Log = Callable[[str], None]
 _WILD = 5.0  # times the median miss, from which a pick is reported as left out
 
 
@@ -78,11 +79,11 @@ class FirstStage:
             return f"{text} {advice}", True
         return text, False
 
-    def result(self, problem: Problem) -> Result:
-        """Of this stage alone, for the job's own `problem`."""
-        earth, picks, (verdict, alarming) = problem.earth, self.picks, self.verdict()
+    def result(self, earth: Earth, whole: Survey) -> Result:
+        """Of this stage alone, for the job's own `earth` and its `whole` survey."""
+        picks, (verdict, alarming) = self.picks, self.verdict()
         predicted, survey = picks.time - self.residuals[1], picks.survey
-        arrays = earth_arrays(earth, problem.survey, earth.start) | {
+        arrays = earth_arrays(earth, whole, earth.start) | {
             "tomography/velocity": self.velocity,
             "tomography/rays": self.rays,
             "tomography/delay": np.array(self.delay),
@@ -101,15 +102,15 @@ class FirstStage:
             [row | {"start_misfit": before, "misfit": after}],
             arrays,
             verdict,
-            [verdict] * alarming,
+            [verdict] if alarming else [],
         )
 
 
 def tomography(
-    problem: Problem, picks: Picks, world: Comm, log: Log, callback: Callback | None = None
+    earth: Earth, stage: Stage, picks: Picks, world: Comm, log: Log, callback: Callback | None
 ) -> FirstStage:
     """Collective."""
-    earth, stage, began = problem.earth, problem.job.stage[0], time.monotonic()
+    began = time.monotonic()
     start, history = earth.start.velocity, list[Row]()
     method = Tomography(world, earth.ground, picks, start, earth.limits, stage.delay_of_picks)
 
@@ -128,12 +129,11 @@ def tomography(
     if stage.delay_of_picks is None:
         log(f"the picks come {1e3 * last.delay:.3g} ms after the arrivals (`pick_delay`)")
     residuals, rays = np.array([first.residual, last.residual]), method.coverage(last)
-    return world.broadcast(
-        FirstStage(picks, start, last.velocity, last.delay, rays, residuals, history)
-    )
+    found = FirstStage(picks, start, last.velocity, last.delay, rays, residuals, history)
+    return world.broadcast(found)
 
 
-def after(first: FirstStage, problem: Problem, world: Comm, log: Log) -> Problem:
+def later_problem(first: FirstStage, problem: Problem, world: Comm, log: Log) -> Problem:
     """The `problem` of the later stages. Raises InputError if the grid is too coarse for them."""
     earth = replace(problem.earth, start=replace(problem.earth.start, m=first.velocity**-2))
     faults, notes = Faults(), list[str]()

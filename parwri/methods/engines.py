@@ -50,8 +50,9 @@ class Engines:
     ) -> Iterator[Engine]:
         """There is room `beside` it for the factors of a larger mesh, up to so many unknowns."""
         place = self._places.take(strategy.layout, frequencies)
-        kind, first = (mesh.shape, strategy.layout, strategy.fronts, strategy.single), None
-        if (spare := self._spare) is not None and spare.kind == kind:
+        kind = mesh.shape, strategy.layout, strategy.fronts, strategy.single
+        spare, first = self._spare, None
+        if spare is not None and spare.kind == kind:
             first, self._spare = spare.solver, None
         elif spare is not None and not mesh.size < spare.unknowns <= beside:
             self._drop_spare()

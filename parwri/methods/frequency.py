@@ -47,9 +47,9 @@ class Observed:
     offset_weight: float = 0.0
     stand_in: StandIn | None = None
     equalized: bool = False
-    _lent: list[tuple[Place, Complex]] = field(default_factory=list, init=False)
+    _sliced: list[tuple[Place, Complex]] = field(default_factory=list, init=False)
 
-    def _borrowed(self, place: Place, values: Complex) -> Complex:
+    def _for_team(self, place: Place, values: Complex) -> Complex:
         """A team's ranks get its frequencies of the gathers that they solve for."""
         spectra, survey = self.spectra, self.spectra.survey
         home = Holding(range(len(spectra.frequency)), spectra.span)
@@ -60,17 +60,17 @@ class Observed:
         """Adds to the `correction`, in all slices too. Collective."""
         assert self.correction is not None
         self.correction[:] += change
-        for place, correction in self._lent:
-            correction += self._borrowed(place, change)
+        for place, correction in self._sliced:
+            correction += self._for_team(place, change)
 
     def slices(self, engine: Engine) -> list["FrequencySlice"]:
         """Collective."""
         place = engine.place
-        data = self._borrowed(place, self.spectra.values)
+        data = self._for_team(place, self.spectra.values)
         correction = np.zeros_like(data)
         if self.correction is not None:
-            correction = self._borrowed(place, self.correction)
-            self._lent.append((place, correction))
+            correction = self._for_team(place, self.correction)
+            self._sliced.append((place, correction))
         rows = zip(place.frequencies, data, correction, strict=True)
         return [FrequencySlice(engine, self, *row) for row in rows]
 
@@ -139,7 +139,7 @@ class Acquisition:
 class FrequencySlice(Acquisition):
     """With the data. All arrays are this rank's, over its n traces or its k gathers.
 
-    spectra: this frequency alone, as the team shares it. data, wavelet: its one row.
+    spectra: this frequency (`hertz`) alone, as the team shares it. data, wavelet: its one row.
     far: the traces beyond the sources' near field. mask: those that are being fitted.
     trust: their weights. emphasis: a smooth factor on their residuals.
     energy, count: of the far traces of all ranks.
@@ -155,18 +155,18 @@ class FrequencySlice(Acquisition):
         self.spectra = Spectra(
             survey, whole.frequency[row], whole.damping[row], data[None], self.team
         )
+        self.hertz = float(whole.frequency[index])
         self.data, self.correction = data, correction
         self.signature, self.misfit = observed.signature, observed.misfit
         self.stands_in = observed.stand_in is not None
         self.wavelet = self.spectra.wavelet[0]
         self.wavelet[:] = self.signature.assumed(self.omega, self.local)
         self.mask = np.ones(len(data), bool)
-        self.far = self.mask
-        if not observed.mixture:
+        self.far, self.trust = self.mask, self.spectra.weights
+        if not observed.mixture:  # whose sources have no positions
             self.far = self.spectra.far(engine.mesh.grid, self.stands_in)
-        self.trust = self.spectra.weights
-        if observed.stand_in is not None and not observed.mixture:
-            self.trust = self.trust * observed.stand_in.trust(self.local)
+            if observed.stand_in is not None:
+                self.trust = self.trust * observed.stand_in.trust(self.local)
         self.energy, self.count = self.team.sum(np.array([energy(data[self.far]), self.far.sum()]))
         self.longest = (observed.mixture or self).survey.longest  # path (m)
         self.emphasis: Real | float = 1.0

@@ -23,7 +23,7 @@ class Gain:
         """
         samples = np.mean(before - after, axis=0)
         mean, counts = float(samples.mean()), np.bincount(shot)
-        if np.count_nonzero(counts) > tuning.JUDGES:
+        if np.count_nonzero(counts) > tuning.FEWEST_HELD_OUT:
             samples = np.bincount(shot, samples)[counts > 0] / counts[counts > 0]
         if len(samples) < 2:
             return cls(mean, np.inf)
@@ -39,7 +39,7 @@ class Gain:
     @property
     def wins(self) -> bool:
         """For one comparison. `exceeds` asks more, as it serves where many are made."""
-        return self.mean > tuning.BEATS * self.error
+        return self.mean > tuning.WINNING_ERRORS * self.error
 
     def __neg__(self) -> "Gain":
         return Gain(-self.mean, self.error)

@@ -35,12 +35,12 @@ def offset_edges(survey: Survey, grid: Grid) -> Real:
     return np.linspace(nearest, farthest, count + 1)
 
 
-class Sums:
+class ImageSums:
     """Over this rank's shots and frequencies, for the ranges of offset between the `edges` (m)."""
 
     def __init__(self, grid: Grid, edges: Real) -> None:
         self._grid, self.edges = grid, edges
-        self._images, self._light = np.zeros((len(edges) - 1, *grid.shape)), np.zeros(grid.shape)
+        self._images, self._power = np.zeros((len(edges) - 1, *grid.shape)), np.zeros(grid.shape)
 
     def _share(self, offsets: Real, number: int) -> Real:
         """Of each trace in a range. Ranges overlap, since a sharp end would leave a smile."""
@@ -59,39 +59,35 @@ class Sums:
         explained = freq.team.sum(np.array([energy(freq.data * freq.far - reflected)]))[0]
         weight *= min(explained / freq.energy, 1.0)
         wavelet = freq.wavelet[freq.local.shot]
-        reflected *= (
-            freq.trust**2 * wavelet.conj() / np.where(wavelet == 0, 1, np.abs(wavelet) ** 2)
-        )
+        power = np.where(wavelet == 0, 1, np.abs(wavelet) ** 2)
+        reflected *= freq.trust**2 * wavelet.conj() / power
         freq.wavelet[:] = 1
         omega, ndim = freq.omega.real, self._grid.ndim
         for number, total in enumerate(self._images):
             part = reflected * self._share(freq.offsets, number)
-            image, light = imaging.gradient(m, part, lighting=number == 0)
+            image, power = imaging.gradient(m, part, lighting=number == 0)
             # These powers of ω leave a flat reflector the spectrum of the band.
             total -= weight / omega**ndim * freq.operator.fold(image).imag
             if number == 0:
                 cell = math.prod(freq.engine.mesh.spacing)
-                self._light += weight * cell * omega ** (3 - ndim) * freq.operator.lump(light)
+                self._power += weight * cell * omega ** (3 - ndim) * freq.operator.lump(power)
 
     def gathers(self, world: Comm, velocity: Real, survey: Survey) -> tuple[Real, Real]:
         """(k, *grid): the images, whose sum has a peak of 1, and their mute. Collective."""
-        grid, images, light = self._grid, world.sum(self._images), world.sum(self._light)
-        bent = np.zeros_like(images)
+        grid, images, power = self._grid, world.sum(self._images), world.sum(self._power)
+        laplacian = np.zeros_like(images)
         for axis, h in enumerate(grid.spacing, 1):
-            bent -= correlate1d(images, [1, -2, 1], axis, mode="nearest") / h**2
+            laplacian -= correlate1d(images, [1, -2, 1], axis, mode="nearest") / h**2
         # The layers' share is folded onto the edges.
         inner = np.pad(np.ones(np.maximum(np.subtract(grid.shape, 4), 0)), 2)
-        light = gaussian_filter(light * inner, 1)
+        power = gaussian_filter(power * inner, 1)
         top = min(survey.sources[:, 0].min(), survey.receivers[:, 0].min())
         depth = np.maximum(grid.coordinates(0) - top, grid.spacing[0])
         angles = (self.edges[:-1, None] - self.edges[0]) / depth
-        live = ramp(_MUTE[1] - angles, _MUTE[1] - _MUTE[0]).reshape(
-            *angles.shape, *[1] * (grid.ndim - 1)
-        )
-        bent *= (
-            live * inner * velocity**2 / (light + _DIMMEST * light.mean() + np.finfo(float).tiny)
-        )
-        return bent / (np.abs(bent.sum(axis=0)).max() or 1.0), live * inner
+        live = ramp(_MUTE[1] - angles, _MUTE[1] - _MUTE[0])
+        live = live.reshape(*angles.shape, *[1] * (grid.ndim - 1)) * inner
+        laplacian *= live * velocity**2 / (power + _DIMMEST * power.mean() + np.finfo(float).tiny)
+        return laplacian / (np.abs(laplacian.sum(axis=0)).max() or 1.0), live
 
 
 def balanced(gathers: Real, live: Real, widths: Real) -> Real:

@@ -92,21 +92,21 @@ def shifted_dual(b: Complex, u: Complex, drift: Complex, first: int, count: int)
 @kernel(
     f"f8({_MASS}, {_FIELDS}, {_FIELDS}, c16[::1], f8, i8, {_FIELDS}, {_FIELDS}, f8[::1], c16[::1])"
 )
-def settle(
+def accumulate(
     mass: Compressed,
     w: Complex,
     r: Complex,
     drift: Complex,
     early: float,
     first: int,
-    kept: Complex,
+    stored: Complex,
     b: Complex,
     illumination: Real,
     descent: Complex,
 ) -> float:
     """With ρ = r + drift × u: illumination += Σₖ |u|², descent += Σₖ ū (b − (1 + early) ρ).
 
-    Then b −= ρ and kept = u, in the columns from `first`. Returns ‖ρ‖².
+    Then b −= ρ and stored = u, in the columns from `first`. Returns ‖ρ‖².
     """
     u, start, error = np.empty(w.shape[1], np.complex128), np.uint64(first), 0.0
     pairs, out = w.view(np.float64), u.view(np.float64)
@@ -116,24 +116,25 @@ def settle(
         for entry in range(len(near)):
             near[entry] = node + offsets[entry]
         _spread(near, table[kinds[node]], pairs, out)
-        scatter, light, total = drift[node] if len(drift) else 0j, 0.0, 0j
+        scatter = drift[node] if len(drift) else 0j
+        power, total = 0.0, 0j
         for j in range(len(u)):
             rho = r[node, j] = r[node, j] + scatter * u[j]
             error += rho.real**2 + rho.imag**2
-            light += u[j].real ** 2 + u[j].imag ** 2
+            power += u[j].real ** 2 + u[j].imag ** 2
             total -= (1 + early) * u[j].conjugate() * rho
         for j in range(len(u) if len(b) else 0):
             total += u[j].conjugate() * b[node, start + np.uint64(j)]
             b[node, start + np.uint64(j)] -= r[node, j]
-        for j in range(len(u) if len(kept) else 0):
-            kept[node, start + np.uint64(j)] = u[j]
-        illumination[node] += light
+        for j in range(len(u) if len(stored) else 0):
+            stored[node, start + np.uint64(j)] = u[j]
+        illumination[node] += power
         descent[node] += total
     return error
 
 
 @kernel(f"void({_FIELDS}, {_FIELDS}, c16[::1], f8)")
-def follow(b: Complex, u: Complex, change: Complex, leak: float) -> None:
+def update_dual(b: Complex, u: Complex, change: Complex, leak: float) -> None:
     """b = leak (b − change × u)."""
     for node in range(len(b)):
         for j in range(b.shape[1]):

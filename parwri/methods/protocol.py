@@ -25,6 +25,7 @@ class Method(Protocol):
     """Every call is collective."""
 
     choices: dict[str, list[float]]  # what the method chose from the data, for each frequency
+    noise: dict[float, float]  # ‖noise‖/‖d‖ by frequency (Hz), where it measures that
 
     def step(self, iteration: int) -> Report:
         """Iteration number `iteration` of the batch, from 0."""
@@ -35,8 +36,12 @@ class Method(Protocol):
     def result(self, exact: bool) -> Medium:
         """The current model, within its bounds. If `exact`, within its constraint sets too."""
 
+    def release(self) -> None:
+        """Frees what only `step` and `state` need. Callbacks would keep it for the collector."""
+
     def extras(self) -> State:
         """Further arrays for the result file, by their paths in it."""
+        return {}
 
     def state(self) -> tuple[State, Rows]:
         """All that `step` depends on: model-sized arrays (rank 0's count), and this rank's rows."""

@@ -28,8 +28,8 @@ def dot(a: Real, b: Real) -> float:
 
 def shortened(length: float, slope: float, rise: float) -> float:
     """The minimum of the parabola through a trial that was too long, within safe limits."""
-    bend = rise - slope * length
-    best = -slope * length**2 / (2 * bend) if bend > 0 else 0.0  # a NaN fails the test too
+    curvature = rise - slope * length
+    best = -slope * length**2 / (2 * curvature) if curvature > 0 else 0.0  # a NaN fails too
     return float(np.clip(best, 0.1 * length, 0.5 * length))
 
 
@@ -39,7 +39,7 @@ class Optimizer(ABC):
     def __init__(self, objective: Objective, x: Real) -> None:
         self.objective = objective
         self.x, self.value, self.gradient = x, np.nan, np.zeros_like(x)
-        self.evaluations, self._first = 0, 0.0
+        self.evaluations, self._first_gradient = 0, 0.0
         self.memory: State = {}
 
     @abstractmethod
@@ -64,7 +64,7 @@ class Optimizer(ABC):
     def start(self) -> None:
         if not self.evaluations:
             self.move(self.evaluate(self._feasible(self.x)))
-            self._first = float(np.abs(self.gradient).max())
+            self._first_gradient = float(np.abs(self.gradient).max())
 
     def first_length(self, direction: Real) -> float:
         return _FIRST_STEP * (float(np.abs(self.x).max()) or 1.0) / float(np.abs(direction).max())
@@ -74,18 +74,26 @@ class Optimizer(ABC):
         self.start()
         if not np.isfinite(self.value):
             return "not finite"
-        if self._first == 0:
+        if self._first_gradient == 0:
             return "zero gradient"
-        if np.abs(self._usable()).max() <= _CONVERGED * self._first:
+        if np.abs(self._usable()).max() <= _CONVERGED * self._first_gradient:
             return "converged"
         return self._advance()
 
     def state(self) -> State:
-        numbers = np.array([self.value if self.evaluations else 0, self.evaluations, self._first])
+        value = self.value if self.evaluations else 0
+        numbers = np.array([value, self.evaluations, self._first_gradient])
         return {"x": self.x, "gradient": self.gradient, "numbers": numbers, **self.memory}
+
+    def rows(self) -> dict[str, tuple[int, Real]]:
+        """State that is split over the ranks: this one's first row, and its rows."""
+        return {}
+
+    def restore_rows(self, read: Callable[[str, slice], Real]) -> None:  # noqa: B027
+        """After `restore`, from the `rows` of any number of ranks."""
 
     def restore(self, state: State) -> None:
         self.memory = dict(state)
         self.x, self.gradient = self.memory.pop("x"), self.memory.pop("gradient")
-        self.value, count, self._first = self.memory.pop("numbers")
+        self.value, count, self._first_gradient = self.memory.pop("numbers")
         self.evaluations = int(count)

@@ -50,10 +50,8 @@ class Bounded(Optimizer):
         best, length = None, 1.0
         for _ in range(TRIALS):
             point = self.evaluate(self._feasible(self.x + length * direction))
-            before, after = (
-                dot(self.gradient, point.x - self.x),
-                dot(point.gradient, point.x - self.x),
-            )
+            step = point.x - self.x
+            before, after = dot(self.gradient, step), dot(point.gradient, step)  # slopes
             lower = point.value < (self.value if best is None else best.value)
             if best is not None and not lower:
                 break

@@ -31,45 +31,45 @@ class Bregman:
         value, gradient = self._prior(x)
         return self._lambda * value - dot(self.p, x), self._lambda * gradient - self.p
 
+    def _weight_for(self, x: Real, gradient: Real) -> float:
+        """λ. A ramp has a TV gradient only at its ends, so x is roughened to show where R acts."""
+        checkerboard = np.indices(x.shape).sum(axis=0) % 2
+        acts = self._prior(x + checkerboard)[1] != 0
+        if not acts.any():
+            return 0.0
+        return self._weight * float(np.sqrt(np.mean(gradient[acts] ** 2)))
+
     def _whole(self, x: Real) -> tuple[float, Real]:
         value, gradient = self._objective(x)
-        if self._lambda < 0:
-            # A ramp has a TV gradient only at its ends, and a constant none.
-            # Roughened, it shows wherever R acts.
-            acts = self._prior(x + np.indices(x.shape).sum(axis=0) % 2)[1] != 0
-            self._lambda = (
-                self._weight * float(np.sqrt(np.mean(gradient[acts] ** 2))) if acts.any() else 0.0
-            )
-        extra = self._extra(x)
-        return value + extra[0], gradient + extra[1]
+        if self._lambda < 0:  # not yet chosen
+            self._lambda = self._weight_for(x, gradient)
+        extra_value, extra_gradient = self._extra(x)
+        return value + extra_value, gradient + extra_gradient
 
-    @property
-    def misfit(self) -> float:
-        """f at the current point."""
-        return self.optimizer.value - self._extra(self.optimizer.x)[0]
+    def _next_subproblem(self) -> None:
+        optimizer, x = self.optimizer, self.optimizer.x
+        extra_value, extra_gradient = self._extra(x)
+        misfit = optimizer.value - extra_value
+        gradient = optimizer.gradient - extra_gradient
+        self.p = self.p - gradient
+        extra_value, extra_gradient = self._extra(x)
+        optimizer.move(Point(x, misfit + extra_value, gradient + extra_gradient))
+        # A linear term leaves the curvature as it was, so L-BFGS's pairs still hold.
+        optimizer.memory = {k: x for k, x in optimizer.memory.items() if k in ("s", "y")}
+        self._count = 0
 
     def step(self) -> str | None:
-        optimizer = self.optimizer
         if self._count >= self._inner:
-            misfit, gradient = self.misfit, optimizer.gradient - self._extra(optimizer.x)[1]
-            self.p = self.p - gradient
-            extra = self._extra(optimizer.x)
-            optimizer.move(Point(optimizer.x, misfit + extra[0], gradient + extra[1]))
-            # A linear term leaves the curvature as it was, so L-BFGS's pairs still hold.
-            optimizer.memory = {k: x for k, x in optimizer.memory.items() if k in ("s", "y")}
-            self._count = 0
-        stop = optimizer.step()
+            self._next_subproblem()
+        stop = self.optimizer.step()
         if stop in ("converged", "line search failed") and self._count:
             self._count, stop = self._inner, None  # only this subproblem is done
         self._count += 1
         return stop
 
     def state(self) -> State:
-        return {
-            "p": self.p,
-            "bregman": np.array([self._lambda, self._count]),
-            **self.optimizer.state(),
-        }
+        numbers = np.array([self._lambda, self._count])
+        return {"p": self.p, "bregman": numbers} | self.optimizer.state()
 
     def restore(self, state: State) -> None:
         state = dict(state)

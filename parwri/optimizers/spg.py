@@ -32,10 +32,8 @@ class SPG(Optimizer):
         recent = [*self.memory.get("values", ()), self.value][-_RECENT:]
         direction = self._project(self.x - spectral * self.gradient) - self.x
         slope = dot(self.gradient, direction)
-        if (
-            slope >= -1e-13 * abs(self.value)
-            or np.abs(direction).max() <= 1e-10 * np.abs(self.x).max()
-        ):
+        negligible = np.abs(direction).max() <= 1e-10 * np.abs(self.x).max()
+        if negligible or slope >= -1e-13 * abs(self.value):
             return "converged"
         best, length = None, 1.0
         for _ in range(TRIALS):

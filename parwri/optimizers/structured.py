@@ -43,6 +43,11 @@ class NoTerm:
         return free * rhs / diagonal
 
 
+def _free(gradient: Real, x: Real, lower: Real | float, upper: Real | float) -> Mask:
+    """The variables that the gradient does not hold at a bound."""
+    return np.where(gradient > 0, x > lower, x < upper)
+
+
 class StructuredLBFGS(Optimizer):
     """`value` and `gradient` are those of f alone, whose least value is taken to be near 0.
 
@@ -79,65 +84,61 @@ class StructuredLBFGS(Optimizer):
         return np.clip(x, self._lower, self._upper)
 
     def _usable(self) -> Real:
-        return self.gradient * np.where(
-            self.gradient > 0, self.x > self._lower, self.x < self._upper
-        )
+        return self.gradient * _free(self.gradient, self.x, self._lower, self._upper)
 
     def _direction(self, penalty: KnownTerm, own: Real, gradient: Real) -> Real:
-        """From the slabs of f's `own` gradient and of the whole one."""
+        """The two-loop recursion, on the slabs of f's `own` gradient and of the whole one."""
         slabs, shape = self._slabs, self._diagonal
         assert shape is not None
-        x, lower, upper = map(slabs.part, (self.x, self._lower, self._upper))
-        free = np.where(gradient > 0, x > lower, x < upper)
+        free = _free(gradient, *map(slabs.part, (self.x, self._lower, self._upper)))
         pairs = [(s * free, y) for s, y in self._pairs]
-        # With no pair, the step is the one along which f's tangent reaches zero.
-        *bends, scale = slabs.dots(*pairs, (own * free, own / shape))
-        scale, q = scale / (abs(self.value) or 1.0), gradient * free
-        pairs, bends = (
-            [p for p, b in zip(pairs, bends, strict=True) if b > 0],
-            [b for b in bends if b > 0],
-        )
-        if pairs:
-            y = pairs[-1][1] * free
-            scale = slabs.dots((y, y / shape))[0] / bends[-1]
-            pairs = [(s, (y + penalty.hessian(s)) * free) for s, y in pairs]
-            bends = list(slabs.dots(*pairs))
-        steps, alphas = list(zip(pairs, bends, strict=True)), []
-        for (s, y), bend in reversed(steps):
-            alphas.append(slabs.dots((s, q))[0] / bend)
-            q -= alphas[-1] * y
+        *curvatures, slope = slabs.dots(*pairs, (own * free, own / shape))
+        convex = np.flatnonzero(np.greater(curvatures, 0))
+        q: Real = gradient * free
+        if not len(convex):  # the step along which f's tangent reaches zero
+            return -penalty.solve(slope / (abs(self.value) or 1.0) * shape, q, free)
+        latest = pairs[convex[-1]][1] * free
+        scale = slabs.dot(latest, latest / shape) / curvatures[convex[-1]]
+        steps = [pairs[i][0] for i in convex]
+        changes = [(pairs[i][1] + penalty.hessian(pairs[i][0])) * free for i in convex]
+        curvature = slabs.dots(*zip(steps, changes, strict=True))
+        alpha = np.zeros(len(steps))
+        for i in reversed(range(len(steps))):
+            alpha[i] = slabs.dot(steps[i], q) / curvature[i]
+            q -= alpha[i] * changes[i]
         q = penalty.solve(scale * shape, q, free)
-        for ((s, y), bend), alpha in zip(steps, reversed(alphas), strict=True):
-            q += (alpha - slabs.dots((y, q))[0] / bend) * s
+        for i in range(len(steps)):
+            q += (alpha[i] - slabs.dot(changes[i], q) / curvature[i]) * steps[i]
         return -q
 
-    def _search(self, penalty: KnownTerm, own: Real) -> bool:
-        """Backtrack to a lower value, and move there."""
-        slabs, gradient, length = self._slabs, own + penalty.gradient, 1.0
+    def _search(self, penalty: KnownTerm) -> bool:
+        """Backtracks to a lower value, and moves there. False if it finds none."""
+        slabs = self._slabs
+        x, own = slabs.part(self.x), slabs.part(self.gradient)
+        gradient = own + penalty.gradient
         with clock.phase("model_step"):
-            x, direction = slabs.part(self.x), self._direction(penalty, own, gradient)
-            whole, descends = (
-                self.value + penalty.value(x),
-                slabs.dots((direction, gradient))[0] < 0,
-            )
+            direction = self._direction(penalty, own, gradient)
+            if not slabs.dot(direction, gradient) < 0:
+                return False
+            whole = self.value + penalty.value(x)
             direction = slabs.whole(direction)
-        for _ in range(TRIALS * int(descends)):
+        length = 1.0
+        for _ in range(TRIALS):
             point = self.evaluate(self._feasible(self.x + length * direction))
             trial = slabs.part(point.x)
             rise = point.value + penalty.value(trial) - whole
-            if rise >= 0 and self._outdated():  # the old stand-in may have flattered x
-                flattered = self.value
+            if rise >= 0 and self._outdated():  # the old stand-in may have put x too low
+                old = self.value
                 self.move(self.evaluate(self.x))
                 own = slabs.part(self.gradient)
-                whole, rise = whole + self.value - flattered, rise + flattered - self.value
-            # A dear trial that gains anything is worth keeping.
-            if rise < 0:
+                whole, rise = whole + self.value - old, rise + old - self.value
+            if rise < 0:  # a dear trial that gains anything is worth keeping
                 if not self._outdated():  # or the two gradients would be of different functions
                     pair = trial - x, slabs.part(point.gradient) - own
                     self._pairs = [*self._pairs, pair][-_PAIRS:]
                 self.move(point)
                 return True
-            length = shortened(length, slabs.dots((gradient, trial - x))[0] / length, rise)
+            length = shortened(length, slabs.dot(gradient, trial - x) / length, rise)
         return False
 
     def _advance(self) -> str | None:
@@ -145,7 +146,7 @@ class StructuredLBFGS(Optimizer):
             self._diagonal = self._slabs.part(self._shape())
         with clock.phase("model_step"):
             penalty = self._penalty(self.x, self._slabs)
-        while not self._search(penalty, self._slabs.part(self.gradient)):
+        while not self._search(penalty):
             if not self._pairs:
                 return "line search failed"
             self._pairs = []
@@ -156,7 +157,6 @@ class StructuredLBFGS(Optimizer):
         return super().state() | {"pairs": np.array(len(self._pairs))}
 
     def rows(self) -> dict[str, tuple[int, Real]]:
-        """This rank's own columns of the pairs, as a checkpoint takes them."""
         rows = {}
         for number, pair in enumerate(self._pairs):
             for name, part in zip("sy", pair, strict=True):
@@ -172,7 +172,6 @@ class StructuredLBFGS(Optimizer):
         self._pairs = [(self._slabs.part(s), self._slabs.part(y)) for s, y in stored]
 
     def restore_rows(self, read: Callable[[str, slice], Real]) -> None:
-        """After `restore`, from the `rows` of any number of ranks."""
         held = self._slabs.held
         for number in range(self._saved_pairs):
             self._pairs.append((read(f"s{number}", held), read(f"y{number}", held)))

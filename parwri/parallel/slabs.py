@@ -69,6 +69,9 @@ class Slabs:
         flat = ([x.reshape(len(x), -1) for x in pair] for pair in pairs)
         return self.sums(*(np.einsum("ij,ij->i", *pair) for pair in flat))
 
+    def dot(self, a: Real, b: Real) -> float:
+        return float(self.dots((a, b))[0])
+
     def least(self, value: float) -> float:
         return float(self._world.join(np.array([value]), [1] * self._world.size).min())
 

@@ -32,6 +32,14 @@ class Records:
     delay: float
 
     @property
+    def interval(self) -> float:
+        return self.dt
+
+    @property
+    def sample_count(self) -> int:
+        return self.samples.size
+
+    @property
     def duration(self) -> float:
         return self.dt * self.samples.shape[1]
 

@@ -36,9 +36,7 @@ def advice(planner: Planner, load: Workload, frequencies: int) -> str:
     against = "one's speed" if fewest == 1 else f"the speed of the {fewest} that its memory needs"
     text = f"ranks: this job uses up to {ranks} well, for {gain:.1f} times {against} (a projection)"
     batch = min(2 * load.frequencies, frequencies)
-    if (
-        batch > load.frequencies
-        and (more := _useful(planner, replace(load, frequencies=batch))[1]) > ranks
-    ):
+    more = _useful(planner, replace(load, frequencies=batch))[1] if batch > load.frequencies else 0
+    if more > ranks:
         return f"{text}. With `batch = {batch}` it would use {more}"
     return f"{text}. More frequencies in a batch, more shots or a finer grid would use more"

@@ -62,9 +62,8 @@ class Costs:
             gathering = rows * FILTER_SAMPLES * self._load.size.entries * machine.entry / 2
             return gathering + rows * modes * (15 * modes / machine.flops + 60 * machine.entry)
         gathering = rows * modes * self._load.size.entries * machine.entry / 2
-        return (
-            gathering + (24 * rows * modes**2 + 60 * modes**3) / machine.flops + 15 * machine.call
-        )
+        products = (24 * rows * modes**2 + 60 * modes**3) / machine.flops
+        return gathering + products + 15 * machine.call
 
     def _all(self, solves: float, seconds: float) -> Cost:
         """From one frequency's."""
@@ -144,12 +143,13 @@ class Costs:
             held = share.strategy.store and share.strategy.keep
             return [(2 if held else 4, HALF_PRUNED)]
         if load.method == "fwi":
-            return [(2, HALF_PRUNED), (not share.strategy.store, PRUNED)]
+            return [(2, HALF_PRUNED), (0 if share.strategy.store else 1, PRUNED)]
         if load.method != "irwri":
             return [(1, PRUNED)]
         if share.normal:
-            return [(1 + load.estimating, WHOLE)]
-        further = 1 + bool(load.kept or share.reuse > 1) + 2 * ITERATIONS * share.modes.filtered
+            return [(2 if load.estimating else 1, WHOLE)]
+        further: float = 2 if load.stored_fields or share.reuse > 1 else 1  # the dual's data, and s
+        further += 2 * ITERATIONS * share.modes.filtered
         return [(1, WHOLE), (further, HALF_PRUNED)]
 
     def _renewal(self) -> Cost:
@@ -168,33 +168,36 @@ class Costs:
             seconds = 32 * load.mesh.grid.size / machine.bandwidth + calls * call
         if share.group > 1:
             sweeps = solves / min(share.strategy.block, share.sources)
-            fields = moved * solves * _COMPLEX * load.mesh.size / machine.bandwidth
+            fields = solves * _COMPLEX * load.mesh.size / machine.bandwidth if moved else 0
             seconds += share.turns * (fields + sweeps * share.group * call / 4)
         return seconds
 
+    def _model_step(self) -> float:
+        load, ranks = self._load, self._share.strategy.layout.ranks
+        seconds = self._machine.model_node * load.mesh.grid.size
+        if load.method == "irwri":
+            return seconds * min(1, 3 / ranks + 0.05) if load.decomposed else seconds
+        return seconds * min(1, 1 / ranks + 0.05) if load.method == "fwi" else 0.0
+
     def phases(self) -> dict[str, float]:
         """The seconds of one iteration, by the phases of `timing.clock`."""
-        load, share, machine = self._load, self._share, self._machine
-        n, wri = load.mesh.size, load.method == "irwri"
-        each = sum(count for count, _ in self._solves_of_a_source)
-        solves = each * share.sources
-        moved = share.group > 1 and (wri or not share.strategy.fronts)  # wavefields, between ranks
-        solving = sum(
-            n * self._solving(share.sources, kind) for n, kind in self._solves_of_a_source
-        )
-        fields = solves * n * machine.field_node
-        model = machine.model_node * load.mesh.grid.size * (wri or load.method == "fwi")
-        if load.decomposed or not wri:
-            model *= min(1, (1 + 2 * wri) / share.strategy.layout.ranks + 0.05)
-        other = fields * (1 + 2 * share.normal) / 2 + n * machine.whole_node
-        other += each * self._sampling + (1 + load.estimating) * self._weighing
+        load, share, n = self._load, self._share, self._load.mesh.size
+        kinds = self._solves_of_a_source
+        each = sum(count for count, _ in kinds)
+        solving = sum(count * self._solving(share.sources, kind) for count, kind in kinds)
+        fields = each * share.sources * n * self._machine.field_node
+        moved = share.group > 1 and (load.method == "irwri" or not share.strategy.fronts)
+        if moved:  # wavefields go between the ranks
+            solving += fields
+        other = fields * (1.5 if share.normal else 0.5) + n * self._machine.whole_node
+        other += each * self._sampling + (2 if load.estimating else 1) * self._weighing
         return {
-            "assembly": share.turns * n * 3**load.mesh.grid.ndim * 2e-7 * share.normal,
+            "assembly": share.turns * n * 3**load.mesh.grid.ndim * 2e-7 if share.normal else 0.0,
             "factorization": share.turns * self._factorization / share.reuse,
-            "solve": share.turns * (solving + moved * fields) + self._renewal().seconds,
+            "solve": share.turns * solving + self._renewal().seconds,
             "other": share.turns * other,
-            "communication": self._communication(solves, moved),
-            "model_step": model,
+            "communication": self._communication(each * share.sources, moved),
+            "model_step": self._model_step(),
         }
 
     def iteration(self) -> Cost:

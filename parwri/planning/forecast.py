@@ -7,33 +7,30 @@ from parwri import tuning
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import angular, needed
-from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.unknowns import choices, numbers
 from parwri.methods.fwi.validated import holds_out
 from parwri.physics.combining import combination
 from parwri.physics.mesh import Mesh
 from parwri.physics.point_sources import wavenumber_sum
-from parwri.physics.records import Records
 from parwri.physics.survey import Survey
 from parwri.planning.cost import Cost, Costs
 from parwri.planning.machine import Machine
-from parwri.planning.meshes import full_mesh
+from parwri.planning.meshes import Meshes, full_mesh
 from parwri.planning.plan import (
     SAMPLE_SHOTS,
     BandPlan,
+    BandPlanner,
     BatchPlan,
     measures,
     plan_batches,
     plan_coverage,
     plan_screening,
     probe_frequencies,
-    probe_mesh,
     probe_survey,
-    report_mesh,
     sample_band,
 )
 from parwri.planning.planner import Planner
-from parwri.planning.tries import FLOODING, IRWRI, judged, kinds_of_try, leg_iterations
+from parwri.planning.tries import FLOODING, IRWRI, judged, kinds_of_try, short_iterations
 from parwri.planning.workload import Workload
 
 _GRADIENTS = 1.1  # for each quasi-Newton step, with its line search
@@ -49,11 +46,13 @@ class Forecast:
 
     `loads` are all that the run computes with. `tried`: other ways have a try.
     `known`: the frequencies and meshes at which the start's data have been kept.
+    `guard` is the job's key.
     """
 
     planner: Planner
     machine: Machine
     plans: list[BatchPlan]
+    guard: bool
     tasks: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
     loads: list[Workload] = field(default_factory=list)
     tried: bool = False
@@ -78,9 +77,8 @@ class Forecast:
         """Those of the job's start, which are solved for once."""
         total = Cost()
         for mesh in meshes:
-            total += self.modelled(
-                earth, survey, [p for p in pairs if (*p, mesh) not in self.known], mesh
-            )
+            new = [pair for pair in pairs if (*pair, mesh) not in self.known]
+            total += self.modelled(earth, survey, new, mesh)
             self.known.update((*pair, mesh) for pair in pairs)
         return total
 
@@ -92,104 +90,104 @@ def _solutions(earth: Earth, survey: Survey, pairs: Pairs) -> int:
     return len(pairs) * len(wavenumber_sum(survey, earth.grid, angular(pairs), earth.speeds))
 
 
+@dataclass
 class _Batch:
-    """Adds what `BatchRun` and the loop do to a `forecast`."""
+    """Adds what `BatchRun` and the loop do to a `forecast`. `at_start`: from the job's start.
 
-    def __init__(self, forecast: Forecast, earth: Earth, plan: BatchPlan, survey: Survey) -> None:
-        self._forecast, self._earth, self._plan, self._survey = forecast, earth, plan, survey
-        self._known: set[tuple[float, ...]] = set()  # as `Bands` keeps the start's data
-        self._first = plan.number == 0  # it starts from the job's start
-        self._guard = forecast.planner.job.run.guard
+    exact: the bands whose first model has had its data solved for, as `Bands` keeps them.
+    """
+
+    forecast: Forecast
+    earth: Earth
+    plan: BatchPlan
+    survey: Survey
+    at_start: bool
+    exact: set[tuple[float, ...]] = field(default_factory=set)
+
+    def _start_data(self, band: BandPlan, *meshes: Mesh) -> Cost:
+        return self.forecast.start_data(self.earth, self.survey, band.pairs, *meshes)
 
     def _opened(self, band: BandPlan, task: str) -> Costs:
-        forecast, load = self._forecast, band.workload
-        costs = forecast.costs(load)
-        forecast.tasks[task] += costs.stations()
-        earth, survey, full = self._earth, self._survey, self._plan.full
-        corrected, new = (
-            load.mesh.coarse or earth.point_sources,
-            band.frequencies not in self._known,
-        )
-        pairs = [(frequency, band.damping) for frequency in band.frequencies]
-        if not corrected and self._first and full.grid.ndim == 3:
-            forecast.tasks[task] += forecast.start_data(earth, survey, pairs, full)
-        elif corrected or new:
-            forecast.tasks[task] += costs.modelling()
-        if corrected and full.grid.ndim == 3:
-            forecast.tasks[task] += forecast.start_data(earth, survey, pairs, full, load.mesh)
-        elif corrected and new and self._first:
-            forecast.tasks[task] += forecast.start_data(earth, survey, pairs, full)
-        elif corrected and new:
-            forecast.tasks[task] += forecast.modelled(earth, survey, pairs, full)
-        self._known.add(band.frequencies)
+        """As `Bands.open`."""
+        mesh, full, costs = band.workload.mesh, self.plan.full, self.forecast.costs(band.workload)
+        cost, new = costs.stations(), band.frequencies not in self.exact
+        if mesh.coarse or self.earth.point_sources:  # its data are corrected
+            cost += costs.modelling()
+            if full.grid.ndim == 3:
+                cost += self._start_data(band, full, mesh)
+            elif new and self.at_start:
+                cost += self._start_data(band, full)
+            elif new:
+                cost += self.forecast.modelled(self.earth, self.survey, band.pairs, full)
+        elif self.at_start and full.grid.ndim == 3:
+            cost += self._start_data(band, full)
+        elif new:
+            cost += costs.modelling()
+        self.forecast.tasks[task] += cost
+        self.exact.add(band.frequencies)
         return costs
 
     def reduced(self, iterations: int) -> None:
-        tasks, plan = self._forecast.tasks, self._plan
-        holding = plan.stage.runs == "auto" and holds_out(len(self._survey.sources))
+        tasks, plan = self.forecast.tasks, self.plan
+        holding = plan.stage.runs == "auto" and holds_out(len(self.survey.sources))
         for band in filter(None, (plan.reduced, plan.carried)):
             costs = self._opened(band, "set-up")
             if band.workload.modes.solves:
                 tasks["set-up"] += costs.calibration()
             # The first gradient, and one more when the held-out shots rejoin.
-            gradients = _GRADIENTS * iterations + 1 + holding
+            gradients = _GRADIENTS * iterations + (2 if holding else 1)
             tasks["steps"] += gradients * costs.iteration() + costs.illumination()
-        costs = self._forecast.costs(plan.reduced.workload)
+        costs = self.forecast.costs(plan.reduced.workload)
         tasks["judging"] += costs.approaching() if plan.reduced.workload.born else costs.data()
 
     def extended(self, iterations: int) -> None:
-        tasks, band = self._forecast.tasks, self._plan.extended
-        if self._first and self._guard and band.frequencies not in self._known:  # is it skipped?
-            pairs = [(frequency, band.damping) for frequency in band.frequencies]
-            tasks["set-up"] += self._forecast.start_data(
-                self._earth, self._survey, pairs, self._plan.full
-            )
-            self._known.add(band.frequencies)
+        tasks, band = self.forecast.tasks, self.plan.extended
+        if self.at_start and self.forecast.guard and band.frequencies not in self.exact:
+            tasks["set-up"] += self._start_data(band, self.plan.full)  # to see if it is skipped
+            self.exact.add(band.frequencies)
         costs = self._opened(band, "set-up")
         tasks["set-up"] += costs.calibration()
         tasks["steps"] += iterations * costs.iteration()
         tasks["judging"] += costs.modelling()
 
     def judged(self, models: int) -> None:
-        costs = self._forecast.costs(self._plan.judged.workload)
-        self._forecast.tasks["judging"] += models * (costs.stations() + costs.approaching())
+        costs = self.forecast.costs(self.plan.judged.workload)
+        self.forecast.tasks["judging"] += models * (costs.stations() + costs.approaching())
 
     def screened(self, band: BandPlan) -> None:
         costs = self._opened(band, "screening")
-        searches = _NEIGHBOURS * self._survey.count / self._forecast.planner.ranks
+        searches = _NEIGHBOURS * self.survey.count / self.forecast.planner.ranks
         work = costs.modes() + _SCREENING_PASSES * costs.weighing() + Cost(0, searches)
-        self._forecast.tasks["screening"] += work
+        self.forecast.tasks["screening"] += work
 
     def time_lapse(self) -> None:
-        """The baseline is taken to cost as much as the monitor. A false pull takes a gradient."""
-        iterations = self._plan.stage.iterations
+        """The baseline is taken to cost as much as the monitor. False gradients come on top."""
+        iterations = self.plan.stage.iterations
         for _ in range(2):
-            survey = _Batch(self._forecast, self._earth, self._plan, self._survey)
-            survey.reduced(iterations + iterations.bit_length() + 1)
+            replace(self, exact=set()).reduced(iterations + iterations.bit_length() + 1)
 
     def own_method(self) -> None:
-        if self._plan.time_lapse:
+        if self.plan.time_lapse:
             self.time_lapse()
-        elif self._plan.stage.runs in ("auto", "fwi"):
-            self.reduced(self._plan.stage.iterations)
+        elif self.plan.stage.runs in ("auto", "fwi"):
+            self.reduced(self.plan.stage.iterations)
         else:
-            self.extended(self._plan.stage.iterations)
+            self.extended(self.plan.stage.iterations)
 
     def going_on(self) -> None:
         """Quasi-Newton steps from another attempt's model."""
-        other = _Batch(self._forecast, self._earth, self._plan, self._survey)
-        other._first = False
-        other.reduced(leg_iterations(self._plan.stage.iterations))
+        other = replace(self, at_start=False, exact=set())
+        other.reduced(short_iterations(self.plan.stage.iterations))
 
     def tried(self) -> None:
         """Each kind once."""
-        kinds, misfits = kinds_of_try(self._plan), len(self._plan.misfits) - 1
+        kinds, misfits = kinds_of_try(self.plan), len(self.plan.misfits) - 1
         if FLOODING in kinds:
             self.going_on()
             self.judged(1)
-            self._forecast.tried = True
-        if IRWRI in kinds and self._forecast.planner.fits(self._plan.extended.workload):
-            self.extended(leg_iterations(self._plan.stage.iterations))
+            self.forecast.tried = True
+        if IRWRI in kinds and self.forecast.planner.fits(self.plan.extended.workload):
+            self.extended(short_iterations(self.plan.stage.iterations))
             self.going_on()
             self.judged(1)
         for _ in range(misfits):
@@ -198,18 +196,12 @@ class _Batch:
 
 
 def _data(forecast: Forecast, problem: Problem, survey: Survey) -> None:
-    source, ranks, machine = problem.source, forecast.planner.ranks, forecast.machine
-    if source is None:
+    if problem.source is None:
         mesh = full_mesh(problem.job, problem.earth.grid, problem.job.synthetic.refine)
         solved = survey.with_fewest_sources()
-        count = _solutions(problem.earth, solved, needed(problem.schedule))
-        costs = forecast.costs(Workload.forward(mesh, count, solved))
-        forecast.tasks["modelling"] += costs.stations() + costs.modelling()
-    elif isinstance(source, Recording):
-        samples = sum(file.count * file.samples for file in source.files)
-        forecast.tasks["reading"] += Cost(0, machine.sample * samples / ranks)
-    elif isinstance(source, Records):
-        seconds = machine.sample * source.samples.size / ranks
+        forecast.tasks["modelling"] += forecast.modelled(problem.earth, solved, problem.pairs, mesh)
+    elif problem.records is not None:
+        seconds = forecast.machine.sample * problem.records.sample_count / forecast.planner.ranks
         forecast.tasks["reading"] += Cost(0, seconds)
 
 
@@ -221,61 +213,52 @@ def _measuring(forecast: Forecast, problem: Problem, number: int, survey: Survey
     tried = list(choices(problem)) if number == 0 else []
     if not (unknowns or tried):
         return
-    mesh, whole, survey = (
-        probe_mesh(problem, pairs[-1][0]),
-        survey,
-        probe_survey(survey, earth.grid),
-    )
-    costs = forecast.costs(Workload.forward(mesh, len(pairs), survey))
-    variants = len(unknowns) + tuning.LAYERS
-    slopes = costs.modelling() + variants * (costs.stations() + costs.scattering())
-    linearizations = 1 + len(tried) + (number == 0)
-    task = linearizations * slopes
+    meshes, probed = Meshes.of(problem.job, earth), probe_survey(survey, earth.grid)
+    mesh = meshes.allowed(pairs[-1][0])
+
+    def costs(mesh: Mesh, solutions: int) -> Costs:
+        return forecast.costs(Workload.forward(mesh, solutions, probed))
+
+    own, variants = costs(mesh, len(pairs)), len(unknowns) + tuning.LAYERS
+    linearizations = 2 + len(tried) if number == 0 else 1
+    task = linearizations * (own.modelling() + variants * (own.stations() + own.scattering()))
     summing = earth.point_sources or "point_sources" in tried
-    terms = _solutions(replace(earth, point_sources=summing), survey, pairs)
+    terms = _solutions(replace(earth, point_sources=summing), probed, pairs)
     if summing:
-        sums = linearizations if earth.point_sources else 1
-        task += sums * forecast.costs(Workload.forward(mesh, terms, survey)).modelling()
-    full = full_mesh(problem.job, earth.grid)
+        task += (linearizations if earth.point_sources else 1) * costs(mesh, terms).modelling()
     if mesh.coarse and earth.grid.ndim == 3:
-        task += forecast.start_data(earth, whole, pairs, full, mesh)
+        task += forecast.start_data(earth, survey, pairs, meshes.full, mesh)
     elif mesh.coarse:  # each way of a choice is corrected once
         usual = terms if earth.point_sources else len(pairs)
         for count in [usual] + [terms if way == "point_sources" else usual for way in tried]:
-            task += forecast.costs(Workload.forward(full, count, survey)).modelling()
+            task += costs(meshes.full, count).modelling()
     forecast.tasks["measuring"] += task
 
 
 def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
-    pairs = needed(problem.schedule if problem.job.run.report else problem.schedule[-1:])
+    earth, last, run = problem.earth, problem.schedule[-1], problem.job.run
+    meshes, pairs = Meshes.of(problem.job, earth), problem.pairs if run.report else needed([last])
     least = min(damping for _, damping in pairs)
-    earth, full = problem.earth, full_mesh(problem.job, problem.earth.grid)
-    pairs, tasks = [pair for pair in pairs if pair[1] == least], forecast.tasks
-    tasks["report"] += forecast.start_data(earth, survey, pairs, full)
+    pairs = [pair for pair in pairs if pair[1] == least]
+    cost = forecast.start_data(earth, survey, pairs, meshes.full)
     if earth.grid.ndim == 2:
-        tasks["report"] += forecast.modelled(earth, survey, pairs, full)
-    for pair in pairs if earth.grid.ndim == 3 else ():
-        mesh = report_mesh(problem, pair[0])
-        if mesh.coarse:
-            tasks["report"] += forecast.modelled(earth, survey, [pair], mesh)
-        else:
-            tasks["report"] += forecast.costs(Workload.forward(mesh, 1, survey)).approaching()
-        tasks["report"] += forecast.start_data(earth, survey, [pair], mesh)
-    if not problem.job.run.report:
-        return
-    coverage = forecast.costs(plan_coverage(problem, survey))
-    forecast.tasks["report"] += coverage.stations() + coverage.iteration() + coverage.illumination()
-
-
-def _sample_gather(forecast: Forecast, problem: Problem, survey: Survey) -> None:
-    """Its frequencies are counted on the mesh of the highest inverted one."""
-    if (band := sample_band(problem)) is None:
-        return
-    assert isinstance(problem.source, Recording | Records)
-    count = len(band.comb(problem.source.duration + band.ringing))
-    some = survey.of_shots(slice(0, min(SAMPLE_SHOTS, len(survey.sources)))).trimmed()
-    costs = forecast.costs(Workload.forward(probe_mesh(problem, band.high), count, some))
-    forecast.tasks["report"] += costs.stations() + costs.modelling()
+        cost += forecast.modelled(earth, survey, pairs, meshes.full)
+    else:
+        for pair in pairs:
+            mesh = meshes.reported(pair[0], last)
+            costs = forecast.costs(Workload.forward(mesh, 1, survey))
+            cost += costs.stations() + costs.modelling() if mesh.coarse else costs.approaching()
+            cost += forecast.start_data(earth, survey, [pair], mesh)
+    if run.report:
+        costs = forecast.costs(plan_coverage(meshes, survey, problem.pairs[0][0]))
+        cost += costs.stations() + costs.iteration() + costs.illumination()
+    band, records = sample_band(problem), problem.records
+    if band and records:  # the gather's frequencies are counted on the mesh of the highest one
+        count = len(band.comb(records.duration + band.ringing))
+        some = survey.of_shots(slice(0, min(SAMPLE_SHOTS, len(survey.sources)))).trimmed()
+        costs = forecast.costs(Workload.forward(meshes.allowed(band.high), count, some))
+        cost += costs.stations() + costs.modelling()
+    forecast.tasks["report"] += cost + Cost(0, _FIGURES if run.figures else 0)
 
 
 def forecast_run(
@@ -288,19 +271,20 @@ def forecast_run(
     combined = combination(survey, problem.combining_cell)
     fitted = survey if combined is None else combined.survey
     plans = plan_batches(problem, fitted)
-    forecast = Forecast(planner, machine or planner.machine, plans)
+    forecast = Forecast(planner, machine or planner.machine, plans, problem.job.run.guard)
     _data(forecast, problem, survey)
     if measures(problem, 0):
         _measuring(forecast, problem, 0, survey)
     if problem.screened:
-        _Batch(forecast, problem.earth, plans[0], survey).screened(plan_screening(problem, survey))
+        band = plan_screening(BandPlanner.of(problem, survey), problem.pairs)
+        _Batch(forecast, problem.earth, plans[0], survey, at_start=True).screened(band)
     known = set(forecast.known)
     if combined is not None:  # the averages have stations of their own
         forecast.known.clear()
     for plan in plans:
         if measures(problem, plan.number) and plan.number.bit_count() == 1:
             _measuring(forecast, problem, plan.number, fitted)
-        batch = _Batch(forecast, problem.earth, plan, fitted)
+        batch = _Batch(forecast, problem.earth, plan, fitted, at_start=plan.number == 0)
         batch.own_method()
         if plan.number == 0 and judged(plan):
             batch.tried()
@@ -309,7 +293,4 @@ def forecast_run(
     if combined is not None:
         forecast.known = known - forecast.known
     _report(forecast, problem, survey)
-    _sample_gather(forecast, problem, survey)
-    if problem.job.run.figures:
-        forecast.tasks["report"] += Cost(0, _FIGURES)
     return forecast

@@ -10,6 +10,8 @@ from parwri.arrays import Complex
 from parwri.physics.gathers import Spectra
 from parwri.physics.survey import Survey
 
+Key = tuple[complex, tuple[int, ...]]  # ω, and a mesh's shape
+
 
 def _feed(digest: Any, thing: Any) -> None:
     if isinstance(thing, np.ndarray):
@@ -35,21 +37,20 @@ class KnownData:
     """This rank's unit data: for each ω and mesh, the last that were put in."""
 
     def __init__(self) -> None:
-        self._rows: dict[tuple[complex, tuple[int, ...]], tuple[bytes, Survey, Complex]] = {}
+        self._rows: dict[Key, tuple[bytes, Survey, Complex]] = {}
+
+    def _row(self, key: Key, mark: bytes, wanted: Survey) -> Complex | None:
+        if key not in self._rows or self._rows[key][0] != mark:
+            return None
+        _, survey, values = self._rows[key]
+        if survey is wanted:
+            return values
+        places = wanted.places_in(survey)  # traces may have been dropped
+        return values[places] if (places >= 0).all() else None
 
     def get(self, spectra: Spectra, shape: tuple[int, ...], mark: bytes) -> list[Complex | None]:
-        """For each frequency, if its data have this `fingerprint`. Traces may have been dropped."""
-        found: list[Complex | None] = []
-        for omega in spectra.omega:
-            known, survey, values = self._rows.get((omega, shape), (None, None, None))
-            if known != mark or survey is None or values is None:
-                found.append(None)
-            elif survey is spectra.local:
-                found.append(values)
-            else:
-                places = spectra.local.places_in(survey)
-                found.append(values[places] if (places >= 0).all() else None)
-        return found
+        """For each frequency, if its data have this `fingerprint`."""
+        return [self._row((omega, shape), mark, spectra.local) for omega in spectra.omega]
 
     def put(self, spectra: Spectra, shape: tuple[int, ...], mark: bytes, values: Complex) -> None:
         for omega, row in zip(spectra.omega, values, strict=True):

@@ -28,9 +28,7 @@ class Machine:
     call: float = 1e-4  # s in Python around a collective
     bandwidth: float = 1e10  # bytes/s
     latency: float = 2e-6  # s
-    mumps: float = (
-        1.3  # its time for the same factors over the dense fronts'. Solves take twice that.
-    )
+    mumps: float = 1.3  # its time for factors over the dense fronts'. Solves take twice that.
     factor_power: float = 0.85  # g ranks of MUMPS, or g threads, factorize g**power times faster
     solve_power: float = 0.7
     entry: float = 2e-9  # s to read one entry of P, or of a gather's modes
@@ -46,6 +44,5 @@ def read_machine(path: Path) -> Machine:
             return Machine(**figures)
     except (ValueError, TypeError, AttributeError):
         pass
-    raise InputError(
-        f"{path} must be a JSON table of positive numbers, for any of {', '.join(known)}"
-    )
+    names = ", ".join(known)
+    raise InputError(f"{path} must be a JSON table of positive numbers, for any of {names}")

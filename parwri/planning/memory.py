@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import needed
 from parwri.inputs.traces.geometry import Recording
 from parwri.io.native.data import DataFile
 from parwri.methods.fwi.illumination import probe_count
 from parwri.parallel.slabs import held_share
 from parwri.physics.combining import may_combine
+from parwri.physics.survey import Survey
 from parwri.planning.share import Share
 from parwri.result import MOST_LISTED
 from parwri.solvers.choice import Backend
@@ -34,7 +34,7 @@ def data_bytes(problem: Problem, ranks: int) -> float:
     That is the survey as it is read, stated, inverted and reported, and which traces are used.
     """
     survey, source = problem.survey, problem.source
-    spectra = _COMPLEX * (3 * len(needed(problem.schedule)) + 8) * survey.count / ranks
+    spectra = _COMPLEX * (3 * len(problem.pairs) + 8) * survey.count / ranks
     positions = 4 * sum(x.nbytes + 8 * len(x) for x in (survey.sources, survey.receivers))
     values = sum(x.nbytes for x in (survey.weights, survey.aside) if x is not None)
     traces = 3 * (survey.pairs.nbytes + values) + survey.count
@@ -50,9 +50,9 @@ def data_bytes(problem: Problem, ranks: int) -> float:
     return spectra + positions + traces
 
 
-def result_bytes(problem: Problem) -> float:
+def result_bytes(survey: Survey, frequencies: int) -> float:
     """Its lists of traces, which come when the last batch has ended."""
-    return (35 + 8 * len(needed(problem.schedule))) * min(problem.survey.count, MOST_LISTED)
+    return (35 + 8 * frequencies) * min(survey.count, MOST_LISTED)
 
 
 def _stencil(share: Share) -> float:
@@ -62,67 +62,67 @@ def _stencil(share: Share) -> float:
 
 
 def factor_bytes(share: Share, backend: Backend) -> float:
-    size, group = share.factors, share.group
+    size, group, mesh = share.factors, share.group, share.load.mesh
+    sets = share.turns if share.strategy.keep else 1
     if share.strategy.fronts:
-        entry = share.entry_bytes
-        each, spare = (
-            entry * size.entries + 2.2 * _stencil(share) / group,
-            _STACKS[share.load.mesh.grid.ndim] * entry * size.largest,
-        )
-    else:
-        workspace = 1.45 + 0.3 * (group > 1)  # measured: its fronts need room
-        if share.normal and backend.normal == "cholmod" and group == 1:
-            workspace /= 2
-        elif share.strategy.compressed and not share.normal:
-            workspace *= _LOW_RANK
-        each, spare = (_COMPLEX * size.entries * workspace + 4 * _stencil(share)) / group, 0.0
-        each += _ANALYSIS * share.load.mesh.size * (group > 1)
-    return each * (share.turns if share.strategy.keep else 1) + spare
+        each = share.entry_bytes * size.entries + 2.2 * _stencil(share) / group
+        return sets * each + _STACKS[mesh.grid.ndim] * share.entry_bytes * size.largest
+    workspace = 1.45 if group == 1 else 1.75  # measured: its fronts need room
+    if share.normal and backend.normal == "cholmod" and group == 1:
+        workspace /= 2
+    elif share.strategy.compressed and not share.normal:
+        workspace *= _LOW_RANK
+    each = (_COMPLEX * size.entries * workspace + 4 * _stencil(share)) / group
+    return sets * (each + (_ANALYSIS * mesh.size if group > 1 else 0))
 
 
 def wavefield_bytes(share: Share) -> float:
     """Those that outlast a block: IR-WRI's with their duals, and FWI's while they are used."""
     load, strategy = share.load, share.strategy
-    stored = strategy.store * (share.turns if load.born and strategy.keep else 1)
-    each = _COMPLEX * share.turns * load.kept + share.entry_bytes * stored
+    each = _COMPLEX * share.turns * load.stored_fields
+    if strategy.store:
+        each += share.entry_bytes * (share.turns if load.born and strategy.keep else 1)
     return float(load.mesh.size * share.sources * each)
+
+
+def _around_receivers(share: Share) -> float:
+    """The nodes that a rank's receivers read: at most eight layers of the mesh."""
+    mesh = share.load.mesh
+    return min(8 * mesh.size / min(mesh.shape), share.stations * share.load.size.entries)
 
 
 def _mode_bytes(share: Share) -> float:
     """Each frequency's modes, and what one of them takes while it is measured."""
-    modes, focusing = share.modes, share.load.method == "irwri"
+    modes = share.modes
+    held = min(share.turns * modes.excess, share.load.frequencies)
     fixed = share.fixed_receivers * modes.fixed
     entries = share.moving_traces * modes.moving + fixed
-    if focusing and not modes.filtered:
-        entries += share.moving_gathers * modes.moving**2 + bool(fixed) * modes.fixed**2
     if modes.filtered == 1:  # its patterns are real, and made tile by tile
-        return 8 * min(share.turns * modes.excess, share.load.frequencies) * entries
-    measuring = 3 * fixed + 3 * bool(fixed) * modes.fixed**2
-    if not modes.filtered:  # the lattice's wavefields, around this rank's receivers
+        return 8 * held * entries
+    square = modes.fixed**2 if fixed else 0
+    measuring = 3 * (fixed + square)
+    if not modes.filtered:  # the lattice's wavefields
         seen = 1.0 if fixed else min(share.part + modes.moving / max(modes.fixed, 1), 1.0)
-        around = 8 * share.load.mesh.size / min(share.load.mesh.shape)
-        measuring += seen**2 * modes.fixed * min(around, share.stations * share.load.size.entries)
-    held = min(share.turns * modes.excess, share.load.frequencies)
+        measuring += seen**2 * modes.fixed * _around_receivers(share)
+        if share.load.method == "irwri":  # and its strengths
+            entries += share.moving_gathers * modes.moving**2 + square
     return _COMPLEX * (held * entries + measuring)
 
 
 def _buffer_bytes(share: Share) -> float:
     load, strategy, n = share.load, share.strategy, share.load.mesh.size
-    wri, block = load.method == "irwri", min(strategy.block, share.sources)
-    if wri:
+    block = min(strategy.block, share.sources)
+    fields, probes = 0.5 * block, 0.0
+    if load.method == "irwri":
         fields = 4.0 * block
     elif load.method == "fwi":
         fields = (1.5 if strategy.store else 3.0) * block * share.entry_bytes / _COMPLEX
-    else:
-        fields = 0.5 * block
+        probes = _around_receivers(share) * probe_count(load.size.receivers)  # at another time
     fields = max(fields, 1.5 * min(strategy.block, share.modes.solves / 2 / share.team))
-    if share.group > 1 and strategy.fronts:
-        fields += 3 * block * wri
-    elif share.group > 1:
+    if share.group > 1 and not strategy.fronts:
         fields += 1.5 * (block + min(block * share.group, at_once(n, block)))
-    # At another time, the preconditioner's probes cover the nodes around the receivers.
-    around = min(8 * n / min(load.mesh.shape), share.stations * load.size.entries)
-    probes = around * probe_count(load.size.receivers) * (load.method == "fwi")
+    elif share.group > 1 and load.method == "irwri":
+        fields += 3 * block
     return _COMPLEX * max(n * fields, probes)
 
 
@@ -141,12 +141,15 @@ def memory(share: Share, backend: Backend) -> dict[str, float]:
     load, n, ndim = share.load, share.load.mesh.size, share.load.mesh.grid.ndim
     # Each frequency's sensitivity, kinds of node and model, and then the lists of nodes.
     each = (70.0 if load.method == "irwri" else 29.0) * n
-    operators = share.turns * (each + 4 * _stencil(share) * (load.width > 1 or share.normal))
-    operators += 26.0 * n
+    if load.width > 1 or share.normal:
+        each += 4 * _stencil(share)
+    operators = share.turns * each + 26.0 * n
+    if share.normal:
+        operators += 3 * 20.0 * n * 5**ndim
     row = _SEPARABLE if share.separable else 12 * load.size.entries
     return {
         "factors": factor_bytes(share, backend),
-        "operators": operators + share.normal * 3 * 20.0 * n * 5**ndim,
+        "operators": operators,
         "wavefields and duals": wavefield_bytes(share),
         "receivers": row * share.stations + _mode_bytes(share),
         # Each frequency's data, corrections, duals, weights and weighted residuals.

@@ -1,9 +1,11 @@
 """The mesh that a frequency is solved on."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from parwri import tuning
+from parwri.inputs.earth import Earth
+from parwri.inputs.schedule import Batch
 from parwri.job.schema import Job
 from parwri.physics.grid import Grid
 from parwri.physics.mesh import Mesh
@@ -27,11 +29,31 @@ def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]
     )
 
 
-def matched_mesh(job: Job, grid: Grid, speed: float, frequency: float) -> Mesh:
-    """The coarsest mesh that serves `frequency`, where that saves enough to be worth correcting."""
-    full = full_mesh(job, grid)
-    inner = tuple(map(min, matched_nodes(grid, speed, frequency), grid.shape))
-    mesh = replace(full, inner=inner, pml=min(full.pml, _LAYER[grid.ndim]))
-    # In 3D, the factorization's cost goes as the square of the size.
-    cost = (mesh.size / full.size) ** (grid.ndim - 1)
-    return mesh if mesh.coarse and cost < 0.7 else full
+@dataclass(frozen=True)
+class Meshes:
+    """Those for waves of the `slowest` velocity (m/s). `full` has the job's own spacing."""
+
+    full: Mesh
+    slowest: float
+    coarsen: bool
+
+    @classmethod
+    def of(cls, job: Job, earth: Earth) -> "Meshes":
+        return cls(full_mesh(job, earth.grid), earth.slowest, job.solver.coarsen)
+
+    def matched(self, frequency: float) -> Mesh:
+        """The coarsest that serves, where that saves enough to be worth correcting."""
+        full, grid = self.full, self.full.grid
+        inner = tuple(map(min, matched_nodes(grid, self.slowest, frequency), grid.shape))
+        mesh = replace(full, inner=inner, pml=min(full.pml, _LAYER[grid.ndim]))
+        # In 3D, the factorization's cost goes as the square of the size.
+        cost = (mesh.size / full.size) ** (grid.ndim - 1)
+        return mesh if mesh.coarse and cost < 0.7 else full
+
+    def allowed(self, frequency: float) -> Mesh:
+        """The matched one, unless the job forbids that."""
+        return self.matched(frequency) if self.coarsen else self.full
+
+    def reported(self, frequency: float, last: Batch) -> Mesh:
+        """For the result's data in 3D. The `last` batch leaves factors of the full one."""
+        return self.full if frequency == last.frequencies[-1] else self.allowed(frequency)

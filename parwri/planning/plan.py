@@ -1,4 +1,4 @@
-"""Each batch planned once, as a value: its mesh, its size, and the frequencies beside its own."""
+"""Each batch's plan, as a value: its mesh, its size, and the frequencies beside its own."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import Batch, needed
-from parwri.inputs.traces.geometry import Recording
+from parwri.inputs.schedule import Batch
 from parwri.job.stage import Stage
 from parwri.physics.grid import Grid
 from parwri.physics.mesh import Mesh
 from parwri.physics.passband import Passband
-from parwri.physics.records import Records
 from parwri.physics.survey import Survey
-from parwri.planning.meshes import full_mesh, matched_mesh
+from parwri.planning.meshes import Meshes
 from parwri.planning.window import Window, stated_window
 from parwri.planning.workload import ModeCount, SurveySize, Workload
 from parwri.solvers.ordering import factor_size
@@ -35,6 +33,10 @@ class BandPlan:
     damping: float
     workload: Workload
 
+    @property
+    def pairs(self) -> list[tuple[float, float]]:
+        return [(frequency, self.damping) for frequency in self.frequencies]
+
     def changed(self, **fields: object) -> "BandPlan":
         return replace(self, workload=replace(self.workload, **fields))  # type: ignore[arg-type]
 
@@ -47,7 +49,7 @@ class BatchPlan:
     carried: an earlier frequency that the batch must go on fitting.
     judged: where its models are compared. unseen: those frequencies lie above its own.
     misfits: those that it may try, the usual one first.
-    fresh: for each of its frequencies, whether the batch before it lacks that.
+    seen: the frequencies at which an earlier batch has fitted the shots that it holds out.
     time_lapse: a baseline survey is fitted beside the job's own.
     """
 
@@ -61,7 +63,7 @@ class BatchPlan:
     judged: BandPlan
     window: Window | None
     misfits: tuple[str, ...]
-    fresh: tuple[bool, ...]
+    seen: tuple[float, ...]
     time_lapse: bool = False
 
     @property
@@ -87,7 +89,7 @@ class BatchPlan:
     @property
     def judged_at(self) -> str:
         listed = " and ".join(f"{f:g}" for f in self.judged.frequencies)
-        return f"at {listed} Hz" + ", which the batch has not seen" * self.unseen
+        return f"at {listed} Hz" + (", which the batch has not seen" if self.unseen else "")
 
     @property
     def meshes(self) -> list[Any]:
@@ -101,77 +103,72 @@ class BatchPlan:
             replace(self.mesh, inner=tuple(inner), pml=pml)
             for inner, pml in (meshes[:2], meshes[-2:])
         )
-        return replace(
-            self,
-            reduced=self.reduced.changed(mesh=reduced),
-            extended=self.extended.changed(mesh=extended),
-        )
+        bands = self.reduced.changed(mesh=reduced), self.extended.changed(mesh=extended)
+        return replace(self, reduced=bands[0], extended=bands[1])
 
 
 def _nearest(frequencies: list[float], wanted: float) -> float:
     return min(frequencies, key=lambda f: abs(np.log(f / wanted)))
 
 
-def _carried(problem: Problem, number: int) -> float | None:
+def _carried(schedule: list[Batch], number: int) -> float | None:
     """The earlier frequency nearest an octave below the batch."""
-    batch = problem.schedule[number]
-    earlier = [
-        f for b in problem.schedule[:number] if b.damping == batch.damping for f in b.frequencies
-    ]
+    batch = schedule[number]
+    earlier = [f for b in schedule[:number] if b.damping == batch.damping for f in b.frequencies]
     below = [f for f in earlier if f < min(batch.frequencies)]
     return _nearest(below, min(batch.frequencies) / 2) if below else None
 
 
-def _judging(problem: Problem, number: int) -> tuple[float, ...]:
+def _judging(schedule: list[Batch], number: int, ndim: int) -> tuple[float, ...]:
     """The job's next frequency above the batch, or else below it, or else the batch's own.
 
     The first batch, which has the most to decide, also takes the one nearest eight times the
     cost: an octave above in 2D, and half an octave in 3D.
     """
-    batch = problem.schedule[number]
-    alike = [f for b in problem.schedule if b.damping == batch.damping for f in b.frequencies]
-    if above := [f for f in alike if f > max(batch.frequencies)]:
-        wanted = 2 ** (1 / (problem.earth.grid.ndim - 1)) * max(batch.frequencies)
-        return tuple(sorted({min(above), _nearest(above, wanted) if number == 0 else min(above)}))
+    batch = schedule[number]
+    alike = [f for b in schedule if b.damping == batch.damping for f in b.frequencies]
+    above = [f for f in alike if f > max(batch.frequencies)]
     below = [f for f in alike if f < min(batch.frequencies)]
-    return (max(below),) if below else batch.frequencies
+    if not above:
+        return (max(below),) if below else batch.frequencies
+    if number > 0:
+        return (min(above),)
+    wanted = 2 ** (1 / (ndim - 1)) * max(batch.frequencies)
+    return tuple(sorted({min(above), _nearest(above, wanted)}))
 
 
-def _band(
-    problem: Problem,
-    survey: Survey,
-    frequencies: tuple[float, ...],
-    damping: float,
-    mesh: Mesh | None = None,
-) -> BandPlan:
-    """For the default method at these frequencies, on a `mesh` or the one that matches them."""
-    job, grid, slowest = problem.job, problem.earth.grid, problem.earth.speeds[0]
-    if mesh is None and job.solver.coarsen:
-        mesh = matched_mesh(job, grid, slowest, max(frequencies))
-    mesh = mesh or full_mesh(job, grid)
-    load = Workload(
-        mesh,
-        len(frequencies),
-        SurveySize.of(survey, mesh),
-        "fwi",
-        ModeCount.of(survey, [slowest / f for f in frequencies]),
-        estimating=problem.signature.estimated,
-    )
-    return BandPlan(frequencies, damping, load)
+@dataclass(frozen=True)
+class BandPlanner:
+    """For a `survey` as it is inverted. `estimating`: its wavelet is unknown."""
+
+    meshes: Meshes
+    survey: Survey
+    estimating: bool
+
+    @classmethod
+    def of(cls, problem: Problem, survey: Survey) -> "BandPlanner":
+        return cls(Meshes.of(problem.job, problem.earth), survey, problem.signature.estimated)
+
+    def __call__(self, band: Batch | BandPlan, mesh: Mesh | None = None) -> BandPlan:
+        """For the default method at these frequencies, on a `mesh` or the one that they allow."""
+        frequencies, survey = band.frequencies, self.survey
+        mesh = mesh or self.meshes.allowed(max(frequencies))
+        size = SurveySize.of(survey, mesh)
+        modes = ModeCount.of(survey, [self.meshes.slowest / f for f in frequencies])
+        load = Workload(mesh, len(frequencies), size, "fwi", modes, estimating=self.estimating)
+        return BandPlan(frequencies, band.damping, load)
 
 
-def plan_screening(problem: Problem, survey: Survey) -> BandPlan:
-    """At the job's lowest frequencies."""
-    pairs = needed(problem.schedule)
+def plan_screening(planner: BandPlanner, pairs: list[tuple[float, float]]) -> BandPlan:
+    """At the lowest of the job's (frequency, damping) `pairs`."""
     least = min(damping for _, damping in pairs)
     lowest = tuple(f for f, damping in pairs if damping == least)[:_SCREENED]
-    return _band(problem, survey, lowest, least).changed(method="screening")
+    return planner(Batch(0, lowest, least, 0)).changed(method="screening")
 
 
-def plan_coverage(problem: Problem, survey: Survey) -> Workload:
-    """One plain gradient at the job's lowest frequency."""
-    earth = problem.earth
-    mesh = matched_mesh(problem.job, earth.grid, earth.speeds[0], needed(problem.schedule)[0][0])
+def plan_coverage(meshes: Meshes, survey: Survey, lowest: float) -> Workload:
+    """One plain gradient at the job's `lowest` frequency."""
+    mesh = meshes.matched(lowest)
     return Workload(mesh, 1, SurveySize.of(survey, mesh), "fwi", estimating=True)
 
 
@@ -199,41 +196,27 @@ def probe_frequencies(batch: Batch) -> list[float]:
     return sorted({min(batch.frequencies), max(batch.frequencies)})
 
 
-def probe_mesh(problem: Problem, frequency: float) -> Mesh:
-    job, earth = problem.job, problem.earth
-    if not job.solver.coarsen:
-        return full_mesh(job, earth.grid)
-    return matched_mesh(job, earth.grid, earth.speeds[0], frequency)
-
-
-def report_mesh(problem: Problem, frequency: float) -> Mesh:
-    """For the result's data in 3D. The last batch leaves factors of the job's grid."""
-    if frequency == problem.schedule[-1].frequencies[-1]:
-        return full_mesh(problem.job, problem.earth.grid)
-    return probe_mesh(problem, frequency)
-
-
 def sample_band(problem: Problem) -> Passband | None:
     """That of the report's gather, if it has one. In 3D that would cost as much as the run."""
-    source, run, pairs = problem.source, problem.job.run, needed(problem.schedule)
-    if not (isinstance(source, Recording | Records) and run.figures and run.report):
+    records, run = problem.records, problem.job.run
+    if records is None or not (run.figures and run.report) or problem.earth.grid.ndim == 3:
         return None
-    band = Passband(pairs[0][0], pairs[-1][0])
-    dt = source.interval if isinstance(source, Recording) else source.dt
-    return band if problem.earth.grid.ndim == 2 and band.top < 0.5 / dt else None
+    band = Passband(problem.pairs[0][0], problem.pairs[-1][0])
+    return band if band.top < 0.5 / records.interval else None
 
 
-def misfit_for(problem: Problem, stage: Stage) -> str:
+def misfit_for(stage: Stage, usual: str) -> str:
+    """`usual` is the one that suits the data."""
     if stage.early:
         return "phase"
     if stage.misfit != "auto":
         return stage.misfit
-    return "l2" if stage.lossy and problem.misfit == "phase" else problem.misfit
+    return "l2" if stage.lossy and usual == "phase" else usual
 
 
 def _misfits(problem: Problem, stage: Stage) -> tuple[str, ...]:
     """The default tries all that could serve. A stated method does so on a sign of need alone."""
-    usual = misfit_for(problem, stage)
+    usual = misfit_for(stage, problem.misfit)
     if stage.misfit != "auto" or stage.early or not problem.screened:
         return (usual,)
     if stage.runs != "auto" and not problem.straying:
@@ -243,8 +226,7 @@ def _misfits(problem: Problem, stage: Stage) -> tuple[str, ...]:
 
 def measures(problem: Problem, number: int) -> bool:
     """Whether the setting is measured before this batch. That takes amplitudes that are trusted."""
-    stage = problem.job.stage[problem.schedule[number].stage]
-    return problem.measured and misfit_for(problem, stage) != "phase"
+    return problem.measured and misfit_for(problem.stage_of(number), problem.misfit) != "phase"
 
 
 def _mixed(band: BandPlan, sketch: int | None) -> BandPlan:
@@ -255,9 +237,10 @@ def _mixed(band: BandPlan, sketch: int | None) -> BandPlan:
     return band.changed(size=mixtures)
 
 
-def _reuses_factors(problem: Problem, number: int, stage: Stage, load: Workload) -> bool:
+def _reuses_factors(problem: Problem, number: int, load: Workload) -> bool:
     """The job alone decides, since the model follows. With very many sources a factorization hardly
     counts, while Born data would need their wavefields held or solved for twice."""
+    stage = problem.stage_of(number)
     if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
         return False
     # The first batch builds the salt, for which every step counts.
@@ -270,60 +253,61 @@ def _reuses_factors(problem: Problem, number: int, stage: Stage, load: Workload)
     return problem.job.solver.reuse_factors and dear
 
 
-def plan_alike(problem: Problem, band: BandPlan, survey: Survey) -> BandPlan:
-    """The same `band` and mesh, for another `survey`."""
-    return _band(problem, survey, band.frequencies, band.damping, band.workload.mesh)
+def _for_irwri(band: BandPlan, stage: Stage, shared: bool, decomposed: bool) -> BandPlan:
+    fields = 2  # the wavefield and its dual
+    if stage.method == "wri":  # which has no dual, and needs the wavefield for old factors alone
+        fields = 1 if stage.reuse > 1 else 0
+    band = _mixed(band, stage.sketch).changed(method="irwri", reuse=stage.reuse)
+    return band.changed(stored_fields=fields, shared=shared, decomposed=decomposed)
 
 
-def _baseline_load(problem: Problem, band: BandPlan) -> Workload:
-    """Before its traces are edited or averaged."""
-    assert problem.baseline is not None
-    old = problem.baseline.problem
+def _baseline_load(old: Problem, planner: BandPlanner, band: BandPlan) -> Workload:
+    """Of the `old` survey in a monitor's `band`, before its traces are edited or averaged."""
     survey = old.survey.trimmed()
     if not old.signature.per_shot:
         survey = survey.with_fewest_sources()
-    return plan_alike(problem, band, survey).workload
+    return replace(planner, survey=survey)(band, band.workload.mesh).workload
 
 
 def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     """`survey` is the one that is inverted, after any swap of sources and receivers."""
-    job, batch = problem.job, problem.schedule[number]
-    stage, full = job.stage[batch.stage], full_mesh(job, problem.earth.grid)
-    reduced = extended = _band(problem, survey, batch.frequencies, batch.damping)
-    if number == len(problem.schedule) - 1:  # the last batch runs on the user's grid
-        reduced = _band(problem, survey, batch.frequencies, batch.damping, full)
+    schedule, stage, earth = problem.schedule, problem.stage_of(number), problem.earth
+    batch, planner = schedule[number], BandPlanner.of(problem, survey)
+    full = planner.meshes.full
+    reduced = extended = planner(batch)
+    if number == len(schedule) - 1:  # the last batch runs on the user's grid
+        reduced = planner(batch, full)
         if stage.runs != "auto":  # a try of IR-WRI has quasi-Newton steps to follow it there
             extended = reduced
     if stage.runs == "fwi" and not stage.measured_tv:
         reduced = reduced.changed(modes=ModeCount())
+    reduced = _mixed(reduced, stage.sketch)
 
     window, misfits = stated_window(stage, batch.before, survey), _misfits(problem, stage)
-    weighed = survey.weights is not None or stage.offset_weight or "student" in misfits
-    weighed = weighed or (problem.earth.point_sources and not stage.sketch)
-    extended = _mixed(extended, stage.sketch).changed(
-        method="irwri",
-        kept=(stage.method != "wri") + (stage.method != "wri" or stage.reuse > 1),
-        shared=survey.complete and window is None and not weighed,
-        reuse=stage.reuse,
-        decomposed=job.solver.model_step == "decomposed",
-    )
-    carried, time_lapse = None, problem.baseline is not None
-    if stage.runs == "auto" and not time_lapse and (earlier := _carried(problem, number)):
-        carried = _band(problem, survey, (earlier,), batch.damping)
-    before = problem.schedule[number - 1].frequencies if number else ()
-    fresh = tuple(f not in before for f in batch.frequencies)
-    judging = _judging(problem, number)
-    mesh = probe_mesh(problem, max(judging))
-    judged = BandPlan(judging, batch.damping, Workload.forward(mesh, len(judging), survey))
-    reduced = _mixed(reduced, stage.sketch)
-    if time_lapse:
-        reduced = reduced.changed(beside=_baseline_load(problem, reduced))
+    weighted = survey.weights is not None or stage.offset_weight or "student" in misfits
+    weighted = weighted or (earth.point_sources and not stage.sketch)
+    shared = survey.complete and window is None and not weighted
+    extended = _for_irwri(extended, stage, shared, problem.job.solver.model_step == "decomposed")
+
+    carried, baseline = None, problem.baseline
+    if baseline is not None:
+        reduced = reduced.changed(beside=_baseline_load(baseline.problem, planner, reduced))
     else:
-        born = _reuses_factors(problem, number, stage, reduced.workload)
-        carried = carried.changed(born=born) if carried else None
-        reduced = reduced.changed(born=born, beside=carried.workload if carried else None)
-    bands = reduced, extended, carried, judged
-    return BatchPlan(number, batch, stage, full, *bands, window, misfits, fresh, time_lapse)
+        reduced = reduced.changed(born=_reuses_factors(problem, number, reduced.workload))
+        if stage.runs == "auto" and (earlier := _carried(schedule, number)):
+            carried = planner(replace(batch, frequencies=(earlier,)))
+            carried = carried.changed(born=reduced.workload.born)
+            reduced = reduced.changed(beside=carried.workload)
+
+    judging = _judging(schedule, number, earth.grid.ndim)
+    load = Workload.forward(planner.meshes.allowed(max(judging)), len(judging), survey)
+    bands = reduced, extended, carried, BandPlan(judging, batch.damping, load)
+    before = schedule[number - 1].frequencies if number else ()
+    seen = before + (carried.frequencies if carried else ())
+    if set(batch.frequencies) <= set(before):  # then there is nothing else to check steps by
+        seen = ()
+    time_lapse = baseline is not None
+    return BatchPlan(number, batch, stage, full, *bands, window, misfits, seen, time_lapse)
 
 
 def plan_batches(problem: Problem, survey: Survey) -> list[BatchPlan]:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 
 from parwri.errors import InputError
-from parwri.job.schema import Job
+from parwri.job.schema import SolverTable
 from parwri.methods.engine import Form, Strategy
 from parwri.parallel.layout import Layout
 from parwri.physics.grid import Grid
@@ -31,7 +32,7 @@ _SINGLE_ENTRIES = 1e7
 class Planner:
     """`budget` and `held` are the bytes that a rank may use, and that it spends on the data."""
 
-    job: Job
+    solver: SolverTable
     ranks: int
     budget: float
     held: float
@@ -62,6 +63,10 @@ class Planner:
             parts["earlier frequency"] = sum(other[name] for name in lasting)
         return parts
 
+    def peak(self, load: Workload, strategy: Strategy | None = None) -> float:
+        """Bytes, with this `strategy` or the best."""
+        return sum(self.bytes(load, strategy or self(load)).values())
+
     def costs(
         self, load: Workload, strategy: Strategy | None = None, machine: Machine | None = None
     ) -> Costs:
@@ -73,7 +78,7 @@ class Planner:
         return self.costs(load, strategy).iteration().seconds
 
     def _forms(self, load: Workload) -> list[Form]:
-        form, fronts = self.job.solver.form, self.backend.plain == "fronts"
+        form, fronts = self.solver.form, self.backend.plain == "fronts"
         if load.method != "irwri" or not load.shared or self.width > 1:
             return ["data-space"]
         if form != "auto":
@@ -85,67 +90,56 @@ class Planner:
 
     def in_single(self, grid: Grid) -> bool:
         """Whether the dense fronts begin in single precision."""
-        stated = self.job.solver.precision
+        stated = self.solver.precision
         if stated != "auto":
             return stated == "single"
         # In 2D its error reaches 0.1, and refining that away takes longer than double precision.
         return grid.ndim == 3 and factor_size(grid.shape, self.width).entries > _SINGLE_ENTRIES
-
-    def _compressed(self, load: Workload) -> bool:
-        """PETSc's MUMPS has no single precision, and gives up as many digits for low rank."""
-        return self.job.solver.precision == "auto" and self.in_single(load.mesh.grid)
 
     def _may_store(self, load: Workload, strategy: Strategy) -> bool:
         share = self._share(load, strategy)
         most = max(_STORED_BYTES, factor_bytes(share, self.backend))
         return load.born or wavefield_bytes(share) <= most
 
-    def _ways(self, load: Workload) -> Iterator[Strategy]:
-        """All strategies with blocks of one source."""
-        solver, fronts, forms = self.job.solver, self.backend.plain == "fronts", self._forms(load)
-        # Where the cost decides between the forms, they must give the same wavefields.
-        exact = solver.form != "auto" or len(forms) > 1
-        single = self.in_single(load.mesh.grid)
-        most = min(self.ranks, load.frequencies)
+    def _layouts(self, load: Workload) -> Iterator[Layout]:
+        solver, most = self.solver, min(self.ranks, load.frequencies)
         if load.method == "screening":  # a gather's frequencies are examined together
             most = 1
         for teams in [min(solver.teams, most)] if solver.teams else range(most, 0, -1):
-            size = -(-self.ranks // teams)
-            sizes = (
-                sorted({min(2**i, size) for i in range(size.bit_length() + 1)})
-                if fronts or self.backend.mumps
-                else [1]
-            )
-            for group in [min(solver.group, size)] if solver.group else sizes:
-                layout = Layout(self.ranks, teams, group)
-                keeps = (True, False) if load.method != "forward" else (False,)
-                stores = (False, True) if load.method == "fwi" else (False,)
-                for form, keep, store in product(forms, keeps, stores):
-                    dense = fronts and form == "data-space"
-                    strategy = Strategy(
-                        layout,
-                        form,
-                        1,
-                        store,
-                        keep,
-                        dense,
-                        exact,
-                        dense and single,
-                        self._compressed(load),
-                    )
-                    if store and not self._may_store(load, strategy):
-                        continue
-                    if dense or group == 1 or self.backend.mumps or solver.group:
-                        yield strategy
-                    # In 3D, the separators between many ranks are too large for one rank each.
-                    if dense and group > 1 and self.backend.mumps and load.mesh.grid.ndim == 3:
-                        yield replace(strategy, fronts=False, single=False)
+            size, groups = -(-self.ranks // teams), [1]
+            if solver.group:
+                groups = [min(solver.group, size)]
+            elif self.backend.plain == "fronts" or self.backend.mumps:
+                groups = sorted({min(2**i, size) for i in range(size.bit_length() + 1)})
+            yield from (Layout(self.ranks, teams, group) for group in groups)
+
+    def _ways(self, load: Workload) -> Iterator[Strategy]:
+        """All strategies with blocks of one source."""
+        forms, mumps, grid = self._forms(load), self.backend.mumps, load.mesh.grid
+        # Where the cost decides between the forms, they must give the same wavefields.
+        exact = self.solver.form != "auto" or len(forms) > 1
+        single = self.in_single(grid)
+        # PETSc's MUMPS has no single precision, and gives up as many digits for low rank.
+        compressed = single and self.solver.precision == "auto"
+        keeps = (False,) if load.method == "forward" else (True, False)
+        stores = (False, True) if load.method == "fwi" else (False,)
+        for layout, form, keep, store in product(self._layouts(load), forms, keeps, stores):
+            fronts = self.backend.plain == "fronts" and form == "data-space"
+            way = Strategy(layout, form, block=1, store=store, keep=keep, exact=exact)
+            way = replace(way, fronts=fronts, single=fronts and single, compressed=compressed)
+            if store and not self._may_store(load, way):
+                continue
+            if fronts or layout.group == 1 or mumps or self.solver.group:
+                yield way
+            # In 3D, the separators between many ranks are too large for one rank each.
+            if fronts and layout.group > 1 and mumps and grid.ndim == 3:
+                yield replace(way, fronts=False, single=False)
 
     def room_beside(self, load: Workload) -> int:
         """The unknowns of the largest mesh whose factors may wait while the `load` is worked on."""
         if load.method != "forward":
             return 0
-        used, fitting = sum(self.bytes(load, self(load)).values()), [0]
+        used, fitting = self.peak(load), [0]
         for other, strategy in self._known.items():
             if other.mesh.size > load.mesh.size:
                 held = factor_bytes(self._share(other, replace(strategy, keep=False)), self.backend)
@@ -165,42 +159,38 @@ class Planner:
             return False
         return True
 
+    def _too_large(self, load: Workload, smallest: Strategy) -> InputError:
+        parts = self.bytes(load, smallest)
+        largest = max(parts, key=parts.__getitem__)
+        return InputError(
+            f"the job does not fit in memory: on {self.ranks} rank(s) it needs "
+            f"{sum(parts.values()) / 1e9:.2f} GB a rank, {parts[largest] / 1e9:.2f} GB of it for "
+            f"{largest}, and a rank has {self.budget / 1e9:.2f} GB. "
+            "Use more nodes or fewer ranks on each, or state the memory as `solver.memory`."
+        )
+
     def _choose(self, load: Workload) -> Strategy:
         if load.mesh.size * (2 * self.width + 1) ** load.mesh.grid.ndim > _INDEX_LIMIT:
             raise InputError(
                 f"{load.mesh.size} unknowns give more matrix entries than 32-bit indices can number"
             )
 
-        def time(strategy: Strategy) -> float:
+        def time(way: Strategy) -> float:
             # Small blocks sweep the factors more often. Kept factors speed up the start.
-            return (
-                self.seconds(load, strategy)
-                * (1 + 0.5 / (strategy.block * strategy.layout.group) + 1e-3 / strategy.block)
-                * (1 - 0.01 * strategy.keep)
-            )
+            sweeping = 1 + 0.5 / (way.block * way.layout.group) + 1e-3 / way.block
+            return self.seconds(load, way) * sweeping * (0.99 if way.keep else 1)
 
-        def size(strategy: Strategy) -> float:
-            return sum(self.bytes(load, strategy).values())
-
-        # Each way of computing takes its largest block that fits, which is the quickest.
-        ways = list(self._ways(load))
+        size, ways = partial(self.peak, load), list(self._ways(load))
         # MPI counts the entries of a rank's block with 32 bits.
         blocks = [block for block in _BLOCKS if block * load.mesh.size <= _INDEX_LIMIT]
         best = min((replace(way, block=blocks[0]) for way in ways), key=time)
         if size(best) <= self.budget:
             return best
-        sizes, fitting = {way: size(way) for way in ways}, []
-        for way in (way for way in ways if sizes[way] <= self.budget):
-            blocked = (replace(way, block=block) for block in blocks)
-            fitting.append(next(each for each in blocked if size(each) <= self.budget))
-        if fitting:
-            return min(fitting, key=time)
-        parts = self.bytes(load, min(sizes, key=sizes.__getitem__))
-        largest = max(parts, key=parts.__getitem__)
-        raise InputError(
-            "the job does not fit in memory: "
-            f"on {self.ranks} rank(s) it needs {sum(parts.values()) / 1e9:.2f} GB a "
-            f"rank, {parts[largest] / 1e9:.2f} GB of it for {largest}, "
-            f"and a rank has {self.budget / 1e9:.2f} GB. "
-            "Use more nodes or fewer ranks on each, or state the memory as `solver.memory`."
-        )
+        fitting = []
+        for way in ways:  # each with its largest block that fits, which is the quickest
+            if size(way) <= self.budget:
+                blocked = (replace(way, block=block) for block in blocks)
+                fitting.append(next(each for each in blocked if size(each) <= self.budget))
+        if not fitting:
+            raise self._too_large(load, min(ways, key=size))
+        return min(fitting, key=time)

@@ -64,7 +64,7 @@ class Share:
 
     @property
     def separable(self) -> bool:
-        """Whether P is."""
+        """Whether P is held as a product of one factor for each axis."""
         return self.load.size.separable and self.load.flat
 
     @property
@@ -97,7 +97,7 @@ class Share:
         Off-grid receivers couple a strip of nodes in the normal matrix.
         """
         load, ranks = self.load, self.group if self.strategy.fronts else 1
-        size = factor_size(load.mesh.shape, load.width * (1 + self.normal), ranks)
+        size = factor_size(load.mesh.shape, 2 * load.width if self.normal else load.width, ranks)
         if not self.strategy.fronts and self.group > 1:
             fill, work = _OTHER_ORDER[load.mesh.grid.ndim]
             size = size._replace(entries=fill * size.entries, work=work * size.work)

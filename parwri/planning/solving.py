@@ -10,9 +10,7 @@ from parwri.solvers.ordering import factor_size
 from parwri.solvers.petsc_direct import at_once
 
 _COMPLEX = 16  # bytes
-_ASSEMBLY = (
-    8  # times that a factorization's fronts and pages pass its factors' bytes through memory
-)
+_ASSEMBLY = 8  # times that a factorization passes its factors' bytes through memory
 # Of the time of full-rank factors, as measured at 62,500 unknowns. Larger meshes gain more.
 _LOW_RANK = 0.7
 _MUMPS_PANEL = 128  # pivots in one of its messages
@@ -41,7 +39,7 @@ class SolverTimes:
     @property
     def _rate(self) -> float:
         """Complex multiply-adds in a second."""
-        return self.machine.flops * (1 + self.share.strategy.single) / 8
+        return self.machine.flops / (4 if self.share.strategy.single else 8)
 
     @property
     def _threads(self) -> float:
@@ -80,14 +78,13 @@ class SolverTimes:
         if share.strategy.fronts:
             return part * math.hypot(columns * each, sweeps * sweep)
         nodes = share.load.mesh.size
-        sweeps = max(
-            sweeps, math.ceil(columns / at_once(nodes, min(share.strategy.block, share.sources)))
-        )
+        together = at_once(nodes, min(share.strategy.block, share.sources))
+        sweeps = max(sweeps, math.ceil(columns / together))
         gain = share.group**machine.solve_power * self._threads
         seconds = 2 * machine.mumps * math.hypot(columns * each, sweeps * sweep) / gain
         if share.strategy.compressed:
             seconds *= _LOW_RANK
-        if share.group == 1:
+        if share.group == 1 or pruned == PRUNED:
             return seconds
         # Dense right-hand sides all pass through the group's first rank.
-        return seconds + 2 * _COMPLEX * nodes * columns * (pruned != PRUNED) / machine.bandwidth
+        return seconds + 2 * _COMPLEX * nodes * columns / machine.bandwidth

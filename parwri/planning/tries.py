@@ -19,15 +19,15 @@ def judged(plan: BatchPlan, after_refusal: bool = False) -> bool:
     return plan.unseen or plan.number == 0 or after_refusal
 
 
-def leg_iterations(stated: int) -> int:
-    """Of a try's leg, in a stage that has `stated` iterations."""
+def short_iterations(stated: int) -> int:
+    """Of a short attempt, in a stage that has `stated` iterations."""
     return (stated + 1) // 2
 
 
 def kinds_of_try(plan: BatchPlan) -> tuple[str, ...]:
     """Those that a batch may make, in their order, but for the second pass."""
     kinds = (FLOODING, IRWRI) if plan.stage.runs == "auto" else ()
-    return kinds + (MISFIT,) * (len(plan.misfits) > 1)
+    return (*kinds, MISFIT) if len(plan.misfits) > 1 else kinds
 
 
 def _unknowns(plan: BatchPlan) -> int:
@@ -36,7 +36,7 @@ def _unknowns(plan: BatchPlan) -> int:
 
 
 @dataclass(frozen=True)
-class Allowance:
+class TryBudget:
     """For a job of these `plans`. Work is counted in unknowns times iterations, which no machine
     or rank count changes."""
 
@@ -48,7 +48,9 @@ class Allowance:
 
     @property
     def total(self) -> float:
-        return tuning.SPARE * sum(plan.stage.iterations * _unknowns(plan) for plan in self.plans)
+        return tuning.TRY_BUDGET * sum(
+            plan.stage.iterations * _unknowns(plan) for plan in self.plans
+        )
 
     @property
     def second_pass(self) -> int | None:

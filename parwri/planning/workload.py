@@ -36,9 +36,8 @@ class SurveySize:
         moving = int(np.diff(survey.starts)[~fixed].sum())
         some = survey.receivers[:: len(survey.receivers) // _LOOKED_AT + 1]
         entries = mesh.sampling(some).nnz / len(some)
-        return cls(
-            *survey.shape, survey.count, int(fixed.sum()), moving, entries, is_separable(survey)
-        )
+        separable = is_separable(survey)
+        return cls(*survey.shape, survey.count, int(fixed.sum()), moving, entries, separable)
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ def _counted(survey: Survey, wavelength: float) -> tuple[float, float, float, fl
 class Workload:
     """Some frequencies on one mesh. `method` is "irwri" (WRI too), "fwi", "screening" or "forward".
 
-    kept: the mesh-sized arrays that a source keeps between iterations.
+    stored_fields: the mesh-sized arrays that a source keeps between iterations.
     shared: all shots have the same receivers and weights.
     beside: a further frequency that is fitted on a mesh of its own.
     born: FWI takes Born data between factorizations.
@@ -110,7 +109,7 @@ class Workload:
     size: SurveySize
     method: str
     modes: ModeCount = ModeCount()
-    kept: int = 0
+    stored_fields: int = 0
     estimating: bool = False
     shared: bool = True
     reuse: int = 1

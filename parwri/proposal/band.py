@@ -41,6 +41,9 @@ def signal_band(recording: Recording, world: Comm) -> SignalBand:
     peak = int(np.argmax(found.level * np.sqrt(np.maximum(1 - rough**2, 0.01)) * ~found.silent))
     strong = (found.level >= _WEAK * found.level[peak]) & ~found.silent
     clear = strong & (rough <= max(_NOISY, 1.5 * rough[strong].min()))
-    first = peak - int(np.cumprod(clear[:peak][::-1]).sum())
-    last = peak + int(np.cumprod(strong[peak + 1 :]).sum())
+    first = last = peak
+    while first > 0 and clear[first - 1]:
+        first -= 1
+    while last + 1 < len(strong) and strong[last + 1]:
+        last += 1
     return SignalBand(*map(float, frequency[[first, peak, last]]))

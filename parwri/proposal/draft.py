@@ -14,6 +14,7 @@ from parwri.arrays import Real
 from parwri.job.load import Tree, override
 
 _ORDER = ("grid", "model", "survey", "data", "stage")
+_TITLE = "# Written by `parwri init`. Check what it guessed, and then run it with `parwri run`."
 
 
 def to_digits(value: float, digits: int = 3) -> float:
@@ -68,6 +69,17 @@ class Entry(NamedTuple):
     keys: Tree
 
 
+def _as_set(entries: list[Entry], guessed: Tree, table: Tree) -> list[Entry]:
+    """The `entries` that gave the `guessed` keys, less what is otherwise in the final `table`."""
+    stated = {key: x for key, x in table.items() if key not in guessed or guessed[key] != x}
+    found = []
+    for entry in entries:
+        keys = {key: table[key] for key in entry.keys if key in table and key not in stated}
+        if keys or not entry.keys:  # one without keys is a remark
+            found.append(entry._replace(keys=keys))
+    return [*found, Entry("", 0, "As stated by --set.", stated)] if stated else found
+
+
 @dataclass
 class Draft:
     """`settings` are the user's KEY=VALUE, which have the last word."""
@@ -120,42 +132,26 @@ class Draft:
             override(tree, setting)
         return tree
 
-    def _commented(self, job: Path) -> Iterator[tuple[str, list[tuple[str, Tree]]]]:
-        """Each table's title, and its keys under their comments."""
+    def _commented(self, job: Path) -> Iterator[tuple[str, list[Entry]]]:
+        """Each table's title, and its entries with the user's settings."""
         tree, guessed = self.tree(job), Draft([], self.entries).tree(job)
-
-        def parts(entries: list[Entry], own: Tree, table: Tree) -> list[tuple[str, Tree]]:
-            changed = {key: x for key, x in table.items() if key not in own or own[key] != x}
-            found = [
-                (e.comment, {k: table[k] for k in e.keys if k in table and k not in changed})
-                for e in entries
-            ]
-            found = [
-                (comment, keys)
-                for (comment, keys), e in zip(found, entries, strict=True)
-                if keys or not e.keys
-            ]
-            return [*found, ("As stated by --set.", changed)] if changed else found
-
         for name in sorted(tree, key=lambda n: _ORDER.index(n) if n in _ORDER else len(_ORDER)):
             if name != "stage":
                 entries = [entry for entry in self.entries if entry.table == name]
-                yield f"[{name}]", parts(entries, guessed.get(name, {}), tree[name])
+                yield f"[{name}]", _as_set(entries, guessed.get(name, {}), tree[name])
                 continue
             for number, table in enumerate(tree[name]):
                 own = guessed[name][number] if number < len(guessed[name]) else {}
-                yield "[[stage]]", parts(self._stages()[number : number + 1], own, table)
+                yield "[[stage]]", _as_set(self._stages()[number : number + 1], own, table)
 
     def comments(self, job: Path) -> list[str]:
-        return [comment for _, parts in self._commented(job) for comment, _ in parts]
+        return [entry.comment for _, entries in self._commented(job) for entry in entries]
 
     def text(self, job: Path) -> str:
-        lines = [
-            "# Written by `parwri init`. Check what it guessed, and then run it with `parwri run`."
-        ]
-        for title, parts in self._commented(job):
+        lines = [_TITLE]
+        for title, entries in self._commented(job):
             lines += ["", title]
-            for comment, keys in parts:
+            for _, _, comment, keys in entries:
                 lines += textwrap.wrap(comment, 100, initial_indent="# ", subsequent_indent="# ")
                 for key, value in _seen_from(job.parent, keys).items():
                     bare = isinstance(value, dict) and list(value) == ["path"]

@@ -30,12 +30,9 @@ def drafted(draft: Draft, world: Comm) -> Problem:
             job = Path(folder) / "job.toml"
             for file in draft.files:
                 file.write(file.beside(job))
-            settings = [
-                setting for setting in draft.settings if not setting.strip().startswith("stage")
-            ]
-            tree = replace(draft, settings=settings).tree(job) | {
-                "stage": [{"method": "tomography"}]
-            }
+            settings = [each for each in draft.settings if not each.strip().startswith("stage")]
+            tree = replace(draft, settings=settings).tree(job)
+            tree["stage"] = [{"method": "tomography"}]
             return prepare(tree, inverting=True, sharing=sharing)
 
     return led_by_root(world, read)
@@ -84,8 +81,7 @@ class FirstBreaks:
     def add_to(self, draft: Draft, why: str, **keys: float) -> None:
         """As the job's first stage."""
         table = SideFile("-picks.csv", partial(write_picks, self.picked.picks, self.recording))
-        draft.pictures.append(
-            SideFile("-picks.png", partial(draw_picks, self.picked, self.recording))
-        )
+        picture = SideFile("-picks.png", partial(draw_picks, self.picked, self.recording))
+        draft.pictures.append(picture)
         comment = f"Guessed: {self.picked}. Look at their picture, and edit their table. {why}"
         draft.add_stage(comment, first=True, method="tomography", picks=table, **keys)

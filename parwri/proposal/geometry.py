@@ -91,11 +91,8 @@ def _in_plane(headers: Headers) -> Headers:
     """With y for the depth."""
     moved: dict[str, int | str] = {}
     for end in ("source", "receiver"):
-        moved |= {
-            f"{end}_depth": getattr(headers, f"{end}_y"),
-            f"{end}_y": 0,
-            f"{end}_elevation": 0,
-        }
+        moved[f"{end}_depth"] = getattr(headers, f"{end}_y")
+        moved[f"{end}_y"] = moved[f"{end}_elevation"] = 0
     return headers.model_copy(update=moved)
 
 
@@ -126,7 +123,7 @@ def recognise(options: DataTable, draft: Draft, sharing: Sharing) -> tuple[Shape
     on_map = scan(options, 3, sharing=sharing)
     shape, survey, found = _shape(on_map, draft), on_map.survey, dict[str, Any]()
     why = f"Guessed from the positions: this is {_WORDS[shape]}."
-    solid = shape in ("swath", "nodes") or (shape == "well" and _covers_an_area(survey))
+    in_3d = shape in ("swath", "nodes") or (shape == "well" and _covers_an_area(survey))
     if shape == "ring":
         if options.sources or options.receivers:
             raise InputError(
@@ -135,12 +132,12 @@ def recognise(options: DataTable, draft: Draft, sharing: Sharing) -> tuple[Shape
             )
         found["headers"] = _in_plane(options.headers)
         why += " The grid lies in its plane, so its z is the headers' y."
-    elif solid and options.azimuth is None and options.origin is None:
+    elif in_3d and options.azimuth is None and options.origin is None:
         found = _frame(_on_map(survey))
         why += " The grid's x runs along it."
     # Within a hundredth of the spread, the source positions of one record are one shot.
     cell = 0.01 * float(survey.distances.max())
-    recording = scan(options.model_copy(update=found), 3 if solid else 2, cell, sharing)
+    recording = scan(options.model_copy(update=found), 3 if in_3d else 2, cell, sharing)
     _check(recording)
     stated = options.model_dump(exclude_unset=True)
     kept = {key: value for key, value in stated.items() if key not in found}

@@ -40,18 +40,14 @@ def add_stations(draft: Draft, recording: Recording, wavelength: float) -> float
     geophones = "As stated: " if told else "Assumed: "
     draft.add("survey", f"{geophones}the receivers are vertical geophones.", component="vertical")
     if in_well(survey.receivers):
+        ground = SideFile.of_depths("ground", survey.sources)
+        draft.add("grid", "The ground passes through the sources.", surface=ground)
         why = "Assumed: the sources are vertical forces, and stand on the ground."
-        draft.add(
-            "grid",
-            "The ground passes through the sources.",
-            surface=SideFile.of_depths("ground", survey.sources),
-        )
         draft.add("survey", why, source="vertical")
         return float(survey.sources[:, 0].max())
     if draft.stated("grid.surface") is None and draft.stated("grid.free_surface") is None:
-        draft.add(
-            "grid", "Guessed: this is land, whose surface the receivers lie on.", surface="stations"
-        )
+        why = "Guessed: this is land, whose surface the receivers lie on."
+        draft.add("grid", why, surface="stations")
     burial = _burial(survey) if options.source_depth is None else np.array([options.source_depth])
     # On a crooked line, stations at one x differ in height without being buried.
     depth = float(np.median(burial))
@@ -69,9 +65,8 @@ def add_stations(draft: Draft, recording: Recording, wavelength: float) -> float
 
 
 def _add_start(draft: Draft, depths: Real, speeds: Real, bounds: tuple[float, float]) -> None:
-    rows = {
-        to_digits(z): to_digits(v, 4) for z, v in zip(depths, np.clip(speeds, *bounds), strict=True)
-    }
+    clipped = np.clip(speeds, *bounds)
+    rows = {to_digits(z): to_digits(v, 4) for z, v in zip(depths, clipped, strict=True)}
     why = (
         f"Guessed: a start from {speeds[0]:.0f} to {speeds[-1]:.0f} m/s under the surface, from "
         "the first breaks. The tomography below refines it."
@@ -89,14 +84,11 @@ def _layers(problem: Problem, velocity: Real, rays: Real) -> tuple[Real, Real]:
     cover = depth + 0 * velocity if earth.surface is None else earth.surface.cover(earth.grid)
     met, step = (rays > 0) & (cover >= 0), earth.grid.spacing[0]
     order = np.argsort(cover[met])
-    deepest = cover[met][order][
-        np.searchsorted(np.cumsum(rays[met][order]), 0.995 * rays[met].sum())
-    ]
+    lengths = np.cumsum(rays[met][order])
+    deepest = cover[met][order][np.searchsorted(lengths, 0.995 * rays[met].sum())]
     depths = max(deepest, 2 * step) * np.linspace(0, 1, 9) ** 2
-    crossed = met.any(axis=0)
-    speeds = [
-        np.median(velocity[crossed & (cover >= 0) & (np.abs(cover - z) <= step)]) for z in depths
-    ]
+    crossed = met.any(axis=0) & (cover >= 0)
+    speeds = [np.median(velocity[crossed & (np.abs(cover - z) <= step)]) for z in depths]
     if depths[1] > step:
         speeds[0] = min(speeds[0], 2 * speeds[0] - speeds[1])
     return depths, np.maximum.accumulate(np.maximum(speeds, velocity[met].min()))
@@ -113,9 +105,8 @@ def ground_roll(breaks: FirstBreaks) -> float | None:
     for each in index.read(traces):
         samples = np.nan_to_num(each.samples)
         energy = np.cumsum((samples - samples.mean(axis=1, keepdims=True)) ** 2, axis=1)
-        bulk[each.traces] = each.delay + each.dt * np.argmax(
-            energy > _BULK * energy[:, -1:], axis=1
-        )
+        first = np.argmax(energy > _BULK * energy[:, -1:], axis=1)
+        bulk[each.traces] = each.delay + each.dt * first
     late = bulk > curve.time(distance) + 2 * period
     if late.mean() < 0.5:
         return None
@@ -132,9 +123,8 @@ def _add_early_arrivals(
     if roll is not None:
         # On a short line the window shrinks, so that half of the traces stay clear of the roll.
         clear = distance / roll - (curve.time(distance) - curve.delay)
-        after = float(
-            np.clip(np.interp(np.median(survey.distances), distance, clear), 2 * period, after)
-        )
+        at_median = np.interp(np.median(survey.distances), distance, clear)
+        after = float(np.clip(at_median, 2 * period, after))
         nearest_offset = max(nearest_offset, distance[clear < after].max())
         why = f"Guessed: ground roll at {roll:.0f} m/s, which is in the window of nearer traces."
     if np.mean(survey.offsets > nearest_offset) < 0.1:
@@ -143,13 +133,11 @@ def _add_early_arrivals(
     window = {"before": to_digits(_BEFORE * period, 2), "after": to_digits(after, 2)}
     draft.add("data", "Sound can explain only the early arrivals of land data.", window=window)
     draft.add("survey", why, offsets=[to_digits(nearest_offset, 2), to_digits(2 * curve.reach, 1)])
-    draft.add(
-        "survey", "Each shot couples to the ground in its own way.", wavelet={"estimate": "each"}
-    )
+    why = "Each shot couples to the ground in its own way."
+    draft.add("survey", why, wavelet={"estimate": "each"})
     if survey.aside is not None:
-        draft.add(
-            "survey", "The stations stand beside the line, where they are.", point_sources=True
-        )
+        why = "The stations stand beside the line, where they are."
+        draft.add("survey", why, point_sources=True)
     draft.add_stage(
         "The phases of the early arrivals, with the picks kept in fit.",
         method="early-arrivals",

@@ -16,7 +16,7 @@ from parwri.proposal.first_breaks import FirstBreaks
 from parwri.proposal.geometry import Shape
 from parwri.proposal.grids import DIVING
 from parwri.proposal.phases import Agreement, Phases
-from parwri.proposal.search import Top, Trend, fit_top, fit_trend, fit_uniform, polished
+from parwri.proposal.search import SEA, Top, Trend, fit_top, fit_trend, fit_uniform, polished
 
 _NEAR = 0.3  # of the traces
 # Time damping, as γ times the strongest event's time at the longest offset. The first leaves the
@@ -44,9 +44,8 @@ class FlatEarth:
         """Of an earth whose arrivals come so much `later` (s), at each of the survey's traces."""
         turn = np.exp(-1j * np.outer(self.early.omega.real, later[self.early.span]))
         phases = _far(replace(self.early, values=self.early.values * turn), self.beyond, self.level)
-        return Agreement(replace(phases, point=self.top.point), self.trend.speeds)(
-            self.trend.layers()
-        )
+        agreement = Agreement(replace(phases, point=self.top.point), self.trend.speeds)
+        return agreement(self.trend.layers())
 
 
 def _far(spectra: Spectra, beyond: float, level: bool) -> Phases:
@@ -81,7 +80,7 @@ def flat_earth(
 
     wide = np.geomspace(band.lowest, band.top, 6)
     speed = Phases.of(spectra(wide, 0.0), level).dominant_speed()
-    # Damping beyond the frequency would leave only the wavelet's first stirring.
+    # Damping beyond the frequency would leave only the wavelet's onset.
     rate = min(speed / survey.distances.max(), np.pi * band.lowest / _STRONG[1])
     every = Phases.of(spectra(wide, _GENTLE * rate), level)
     near = every.where(every.distance <= np.quantile(every.distance, _NEAR))
@@ -94,15 +93,15 @@ def flat_earth(
     floor, surface = draft.stated("model.sea_floor"), draft.stated("grid.free_surface")
     if not isinstance(floor, int | float):
         floor = float(np.median(soundings)) if len(soundings) else None
-    surfaces = (surface,) if isinstance(surface, bool) else (True, False)
     if land:
         first = Trend(speed, speed, 1.0, depth, None, True)
-        fits = {
-            p: fit_trend(replace(near, point=p), first, speed, 6)[1] for p in {True, near.point}
-        }
-        top = Top(first, None, max(fits, key=lambda point: fits[point]), True)
+        fits = {}
+        for point in {True, near.point}:
+            fits[point] = fit_trend(replace(near, point=point), first, speed, 6)[1]
+        top = Top(first, None, point=max(fits, key=fits.__getitem__), told=True)
     else:
-        top = fit_top(near, depth, speed, floor, surfaces, usually_free=shape != "well")
+        first = Trend(1.1 * SEA, 1.1 * SEA, 1.0, depth, floor, free_surface=shape != "well")
+        top = fit_top(near, first, speed, surface if isinstance(surface, bool) else None)
     near, early = (replace(phases, point=top.point) for phases in (near, early))
     trend, agreement = fit_trend(early, top.trend, speed)
     if top.soundings is None or not np.ptp(top.soundings[:, 1]):

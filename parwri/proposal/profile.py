@@ -37,17 +37,14 @@ class TimeCurve:
         weights = nearness = (distance + nearest) ** -0.5
         for _ in range(_ROUNDS):
             found = nnls(terms * weights[:, None], time * weights, maxiter=100 * _TERMS)[0]
-            weights = nearness / np.sqrt(
-                np.abs(time - terms @ found) + 1e-3 * np.ptp(time) + 1e-300
-            )
+            misses = np.abs(time - terms @ found) + 1e-3 * np.ptp(time) + 1e-300
+            weights = nearness / np.sqrt(misses)
         return cls(float(found[-2] - found[-1]), found[:-2] / reach, lengths, reach)
 
     def time(self, distance: Real) -> Real:
         """In s, with the delay."""
-        return (
-            self.delay
-            - self.lengths * np.expm1(-distance[:, None] / self.lengths) @ self.slownesses
-        )
+        terms = self.lengths * np.expm1(-distance[:, None] / self.lengths)
+        return self.delay - terms @ self.slownesses
 
     def speed(self, distance: Real) -> Real:
         """The apparent one (m/s). A curve that flattens early is not followed beyond twentyfold."""
@@ -61,5 +58,5 @@ class TimeCurve:
         """
         distance = 0.6 * self.reach * np.linspace(0, 1, 400) ** 2
         speed = self.speed(distance)
-        bends = np.arccosh(np.maximum(speed[:, None] / speed, 1))
-        return bends @ np.gradient(distance) / np.pi, speed
+        integrand = np.arccosh(np.maximum(speed[:, None] / speed, 1))
+        return integrand @ np.gradient(distance) / np.pi, speed

@@ -82,7 +82,7 @@ def propose(options: DataTable, settings: list[str], world: Comm) -> Draft:
         roll, found = ground_roll(breaks), None
         if roll is None and shape != "well":
             found = flat_earth(draft, shape, True, recording, breaks, band, world)
-        if found is None or found.agreement < 1 - tuning.ALARMING:
+        if found is None or found.agreement < 1 - tuning.SMALL:
             propose_on_land(draft, breaks, ground, roll, world)
             return draft
         propose_for_sound(draft, shape, recording, found, band, ground)

@@ -22,10 +22,10 @@ _STEPS = np.linspace(0, 1, 17) ** 1.5  # of the rock's depth: thin layers where 
 _POWER = 0.5, 1.5
 _FASTEST = 7000.0  # m/s
 # A sea brings more numbers to fit, so it must lower the disagreement by the first share. It needs
-# the second where no jump in density vouches for its floor.
-_EARNED = 0.1, 0.3
+# the second where its floor has no jump in density.
+_SEA_GAIN, _LIGHT_SEA_GAIN = 0.1, 0.3
 # Where noise hides the first arrivals, sediments get the usual gradient (1/s). It has this weight.
-_COMPACTION, _LEANING = 0.7, 0.2
+_COMPACTION, _COMPACTION_WEIGHT = 0.7, 0.2
 _SAME, _TOLD = 0.002, 0.01  # differences of agreement: one that means nothing, and one that does
 _STRETCHES = 9  # of a line, each of which is sounded
 
@@ -55,10 +55,12 @@ class Trend:
         return (SEA if self.floor else 0.8 * slowest), 1.2 * fastest
 
     @property
-    def oddness(self) -> float:
-        """What rock under a sea pays, in agreement, for an unusual gradient."""
-        usual = self.top + _COMPACTION * (self.depth - (self.floor or 0))
-        return _LEANING * float(np.log(self.bottom / usual)) ** 2 * bool(self.floor)
+    def penalty(self) -> float:
+        """What rock under a sea loses, in agreement, for an unusual gradient."""
+        if not self.floor:
+            return 0.0
+        usual = self.top + _COMPACTION * (self.depth - self.floor)
+        return _COMPACTION_WEIGHT * float(np.log(self.bottom / usual)) ** 2
 
     def layers(self) -> Layers:
         steps = _STEPS[:1] if self.top == self.bottom else _STEPS
@@ -66,9 +68,8 @@ class Trend:
         if not self.floor:
             return Layers(tops, velocity, np.full(len(tops), WATER), self.free_surface)
         density = gardner(velocity, not self.dense)
-        return Layers(
-            np.r_[0, tops], np.r_[SEA, velocity], np.r_[WATER, density], self.free_surface
-        )
+        tops, velocity, density = np.r_[0, tops], np.r_[SEA, velocity], np.r_[WATER, density]
+        return Layers(tops, velocity, density, self.free_surface)
 
 
 def fit_uniform(phases: Phases, first: Trend, speed: float) -> tuple[Trend, float]:
@@ -78,9 +79,8 @@ def fit_uniform(phases: Phases, first: Trend, speed: float) -> tuple[Trend, floa
     def cost(velocity: float) -> float:
         return -agreement(replace(first, top=velocity, bottom=velocity).layers())
 
-    found = minimize_scalar(
-        cost, bounds=(0.9 * speed, 1.1 * speed), options={"xatol": 1e-4 * speed}
-    )
+    limits = 0.9 * speed, 1.1 * speed
+    found = minimize_scalar(cost, bounds=limits, options={"xatol": 1e-4 * speed})
     return replace(first, top=float(found.x), bottom=float(found.x)), -float(found.fun)
 
 
@@ -95,12 +95,12 @@ def fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 16) -> t
 
     def cost(x: Real) -> float:
         # Only stations in a well could show a velocity that falls with depth.
-        falling = max(x[0] - x[1], 0) * (phases.paths[:, :2].max() < first.depth / 2)
-        return float(falling + trend(x).oddness - agreement(trend(x).layers()))
+        falling = max(x[0] - x[1], 0) if phases.paths[:, :2].max() < first.depth / 2 else 0
+        return float(falling + trend(x).penalty - agreement(trend(x).layers()))
 
     limits = [np.log(tops), np.log([tops[0], fastest]), _POWER]
     found = differential_evolution(cost, limits, popsize=8, maxiter=rounds, seed=0, polish=False)
-    # A uniform earth is a needle that the search may miss, and the simplest answer where it fits.
+    # The search may miss a uniform earth's narrow optimum, which is the simplest answer.
     if not first.floor:
         uniform, agrees = fit_uniform(phases, first, speed)
         if agrees >= -found.fun - _SAME:
@@ -114,7 +114,7 @@ def polished(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[
     A floor that is off by a thirtieth of a wavelength leaves false layers under it.
     """
     agreements = [Agreement(phases, trend.speeds) for phases in (near, early)]
-    step = SEA / near.omega.real.max() * movable
+    step = SEA / near.omega.real.max() if movable else 0.0
 
     def moved(x: Real) -> Trend:
         top, bottom, power = np.exp(x[:3] / 5) * (trend.top, trend.bottom, trend.power)
@@ -125,7 +125,7 @@ def polished(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[
     def cost(x: Real) -> float:
         trial = moved(x)
         layers = trial.layers()
-        return float(sum(np.log(1.001 + trial.oddness - each(layers)) for each in agreements))
+        return float(sum(np.log(1.001 + trial.penalty - each(layers)) for each in agreements))
 
     options = {"initial_simplex": 0.3 * np.eye(5, 4), "maxfev": 120}
     found = minimize(cost, np.zeros(4), method="Nelder-Mead", bounds=[(-1, 1)] * 4, options=options)
@@ -157,79 +157,59 @@ def _sounded(near: Phases, first: Trend) -> tuple[Trend, float, Real]:
     if np.ptp(z) < 1.5 * step:
         z[:] = np.median(z)
     agreements = [Agreement(stretch, (SEA, 2 * SEA)) for stretch in stretches]
-    rocks = [
-        replace(first, top=v, bottom=v, dense=dense)
-        for v, dense in itertools.product(SEA * np.geomspace(1.02, 2, 8), (True, False))
-    ]
-    found = [
-        np.mean(
-            [each(replace(rock, floor=at).layers()) for each, at in zip(agreements, z, strict=True)]
-        )
-        for rock in rocks
-    ]
-    # Real floors have a jump in density, so one without must earn its place.
-    chosen = np.argmin(
-        [
-            (1 - x) / (1 - _EARNED[1] * (not rock.dense))
-            for x, rock in zip(found, rocks, strict=True)
-        ]
+
+    def agreement(rock: Trend) -> float:
+        pairs = zip(agreements, z, strict=True)
+        return float(np.mean([each(replace(rock, floor=at).layers()) for each, at in pairs]))
+
+    speeds, found = SEA * np.geomspace(1.02, 2, 8), {}
+    for speed, dense in itertools.product(speeds, (True, False)):
+        rock = replace(first, top=speed, bottom=speed, dense=dense)
+        found[rock] = agreement(rock)
+    # Real floors have a jump in density, so one without must be clearly better.
+    best = min(
+        found, key=lambda rock: (1 - found[rock]) / (1 if rock.dense else 1 - _LIGHT_SEA_GAIN)
     )
-    best = replace(rocks[chosen], floor=first.floor or float(np.median(z)))
-    return best, float(found[chosen]), np.column_stack([[near.x[part].mean() for part in parts], z])
+    x = [near.x[part].mean() for part in parts]
+    sea = replace(best, floor=first.floor or float(np.median(z)))
+    return sea, found[best], np.column_stack([x, z])
 
 
 class Top(NamedTuple):
     """A `trend` with the best free surface and sea, and rows (x, z) of the floor's `soundings`.
 
     point: the sources are points. told: the data decide about the free surface.
+    disagreement: with the nearest traces, after what a sea must gain.
     """
 
     trend: Trend
     soundings: Real | None
     point: bool
     told: bool
+    disagreement: float = 0.0
 
 
-def _under(near: Phases, first: Trend, speed: float) -> tuple[float, Trend, Real | None]:
-    """The disagreement of the better of a dry and a wet earth, that one, and its soundings."""
-    found: list[tuple[float, Trend, Real | None]] = []
-    if first.floor is None:
-        dry, agreement = fit_trend(near, first, speed, 6)
-        found.append((1 - agreement, dry, None))
-    if first.floor or speed >= 0.9 * SEA:
-        wet, agreement, soundings = _sounded(near, first)
-        found.append(((1 - agreement) / (1 - _EARNED[not wet.dense]) + _SAME, wet, soundings))
-    return min(found, key=lambda each: each[0])
+def _best_top(near: Phases, first: Trend, speed: float) -> Top:
+    """Under the `first`'s surface: of either kind of source, with a sea or without."""
+    found = []
+    for point in {True, near.point}:
+        phases = replace(near, point=point)
+        if first.floor is None:
+            dry, agreement = fit_trend(phases, first, speed, 6)
+            found.append(Top(dry, None, point, True, 1 - agreement))
+        if first.floor or speed >= 0.9 * SEA:
+            wet, agreement, soundings = _sounded(phases, first)
+            gain = _SEA_GAIN if wet.dense else _LIGHT_SEA_GAIN
+            found.append(Top(wet, soundings, point, True, (1 - agreement) / (1 - gain) + _SAME))
+    return min(found, key=lambda top: top.disagreement)
 
 
-def fit_top(
-    near: Phases,
-    depth: float,
-    speed: float,
-    floor: float | None,
-    surfaces: tuple[bool, ...],
-    usually_free: bool,
-) -> Top:
-    """Among the `surfaces`, free or not. `floor` is the headers' or the user's, if any."""
-    found = [
-        (
-            *_under(
-                replace(near, point=point),
-                Trend(1.1 * SEA, 1.1 * SEA, 1.0, depth, floor, free),
-                speed,
-            ),
-            point,
-        )
-        for free in surfaces
-        for point in {True, near.point}
-    ]
-    best = min(found, key=lambda each: each[0])
-    if len(surfaces) == 1:
-        return Top(*best[1:], told=True)
-    usual, other = (
-        min((each for each in found if each[1].free_surface == free), key=lambda each: each[0])
-        for free in (usually_free, not usually_free)
-    )
-    if other[0] + _TOLD < (1 - _EARNED[0]) * usual[0]:
-        return Top(*other[1:], told=True)
-    return Top(*usual[1:], told=usual[0] + _TOLD < other[0])
+def fit_top(near: Phases, first: Trend, speed: float, free_surface: bool | None) -> Top:
+    """`first` has any known floor, and the usual surface. `free_surface` is a stated one."""
+    if free_surface is not None:
+        return _best_top(near, replace(first, free_surface=free_surface), speed)
+    usual = _best_top(near, first, speed)
+    other = _best_top(near, replace(first, free_surface=not first.free_surface), speed)
+    if other.disagreement + _TOLD < (1 - _SEA_GAIN) * usual.disagreement:
+        return other
+    return usual._replace(told=usual.disagreement + _TOLD < other.disagreement)

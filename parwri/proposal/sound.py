@@ -27,9 +27,8 @@ _GAIN = 0.8  # the ratio by which one miss is clearly less than another
 
 def _add_surface(draft: Draft, shape: Shape, top: Top) -> None:
     free = top.trend.free_surface
-    why = (
-        f"Guessed: the nearest traces agree better {'with' if free else 'without'} a free surface."
-    )
+    with_it = "with" if free else "without"
+    why = f"Guessed: the nearest traces agree better {with_it} a free surface."
     if shape == "ring":
         why = "Assumed: the bath's walls send nothing back."
     elif not top.told:
@@ -84,9 +83,8 @@ def _add_sea(draft: Draft, found: FlatEarth, sounded: bool) -> None:
         draft.add("model", why, sea_floor=to_digits(depth))
     draft.add("model", f"Assumed: the water has {SEA:g} m/s.", water_velocity=SEA)
     if found.trend.dense:
-        draft.add(
-            "model", "Guessed: the rock has the density of Gardner's rule.", density="gardner"
-        )
+        why = "Guessed: the rock has the density of Gardner's rule."
+        draft.add("model", why, density="gardner")
     else:
         draft.add("model", "Guessed: the echoes show no jump in density.", density=1000.0)
 
@@ -121,14 +119,10 @@ def try_tomography(draft: Draft, found: FlatEarth, breaks: FirstBreaks, world: C
     later[places >= 0] = (times(last.velocity) - times(first.velocity))[places[places >= 0]]
     before, after = found.agreement_after(0 * later), found.agreement_after(later)
     said = f"the phases of the first arrivals from an agreement of {before:.0%} to {after:.0%}"
-    needed = np.mean(np.abs(first.residual) > 2 * error) > tuning.ALARMING
+    needed = np.mean(np.abs(first.residual) > 2 * error) > tuning.SMALL
     if needed and last.miss < _GAIN * first.miss and _GAIN * (1 - after) < 1 - before:
-        breaks.add_to(
-            draft,
-            f"A trial tomogram takes {said}.",
-            pick_error=error,
-            pick_delay=to_digits(last.delay),
-        )
+        why = f"A trial tomogram takes {said}."
+        breaks.add_to(draft, why, pick_error=error, pick_delay=to_digits(last.delay))
     else:
         why = f"Guessed: tomography would not improve this start. A trial takes {said}."
         draft.add("model", why)

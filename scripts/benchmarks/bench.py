@@ -237,7 +237,7 @@ def surface_job(
 
 def without_tries() -> AbstractContextManager:
     """The default method takes its quasi-Newton steps alone."""
-    return mock.patch("parwri.inversion.batches.contest.Contest._try_all")
+    return mock.patch("parwri.inversion.batches.comparison.Comparison._try_all")
 
 
 def timed_iterations(job: dict, comm: object = None) -> dict:

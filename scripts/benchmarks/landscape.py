@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from parwri.inputs.problem import prepare
 from parwri.physics.helmholtz import Helmholtz
 from parwri.physics.medium import Medium
-from parwri.planning.meshes import matched_mesh
+from parwri.planning.meshes import Meshes
 
 FREQUENCY, PENALTY, START_ALPHA = 3.0, 1e-3, 0.004
 
@@ -27,7 +27,7 @@ def landscape(start: str) -> list[dict]:
     problem = prepare(job, inverting=True)
     earth, omega = problem.earth, 2 * np.pi * FREQUENCY
     true, survey = earth.true, problem.survey
-    mesh = matched_mesh(problem.job, earth.grid, earth.speeds[0], FREQUENCY)
+    mesh = Meshes.of(problem.job, earth).matched(FREQUENCY)
     operator = Helmholtz(earth.acoustics(mesh, earth.true), omega)
     sources, sampling = operator.stations(survey)
     observe = (sampling @ operator.mass.sparse()).T.toarray().astype(complex)

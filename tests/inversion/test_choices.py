@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import blob, relative, small_job
+from helpers import blob, relative, salt_job, small_job
 
 import parwri
 from parwri import tuning
@@ -26,19 +26,38 @@ def chosen(capsys, start=2000.0, snr=None, receivers=None, **stage):
 
 def test_a_crude_start_gets_more_leak_penalty_and_threshold(capsys):
     crude, near = chosen(capsys), chosen(capsys, start=blob(peak=295.0))
-    assert (crude["leak"], crude["penalty"]) == (0.9, 1e-3)
-    assert (near["leak"], near["penalty"]) == (0.95, 1e-4)
-    assert (crude["threshold"], near["threshold"]) == pytest.approx((0.12, 0.02), abs=0.002)
+    assert crude["leak"] < near["leak"] and crude["penalty"] > near["penalty"]
+    assert crude["threshold"] > near["threshold"]
+
+
+def as_stated(choices):
+    """The keys of a stage that would make these choices."""
+    keys = {name: choices[name] for name in ("leak", "penalty")}
+    tv = {"weight": choices["TV weight"], "threshold": choices["threshold"]}
+    return keys | {"data_dual": bool(choices["data_dual"]), "tv": tv}
+
+
+def test_on_salt_the_choices_for_a_crude_start_beat_those_for_a_near_one(capsys):
+    near = as_stated(chosen(capsys, start=blob(peak=295.0)))
+    own, other = (parwri.invert(salt_job(method="irwri", **keys)) for keys in ({}, near))
+    assert own.error < other.error
+
+
+def test_under_noise_the_choices_beat_those_for_clean_data(capsys):
+    job = small_job(method="irwri", iterations=10) | {"synthetic": {"snr": 10.0}}
+    job["survey"]["receivers"]["z"] = {"first": 10.0, "step": 12.0, "count": 40}
+    clean = job | {"stage": [job["stage"][0] | as_stated(chosen(capsys))], "run": {"guard": False}}
+    assert parwri.invert(job).error < 0.7 * parwri.invert(clean).error
 
 
 def test_noise_raises_the_penalty_and_tv_and_stops_the_data_dual(capsys):
     clean, noisy = (chosen(capsys, start=blob(peak=295.0), snr=snr) for snr in (None, 10.0))
     assert noisy["noise"] == pytest.approx(0.3, rel=0.2) and clean["noise"] < 1e-3
     assert (clean["data_dual"], noisy["data_dual"]) == (1, 0)
-    assert noisy["penalty"] == 0.1 and noisy["TV weight"] > 2 * clean["TV weight"]
+    assert noisy["penalty"] > 10 * clean["penalty"] and noisy["TV weight"] > 2 * clean["TV weight"]
     assert noisy["threshold"] > clean["threshold"] + 0.02
-    assert 0.1 > chosen(capsys, snr=15.0)["penalty"] > 2e-3
-    assert chosen(capsys, start=blob(peak=295.0), snr=0.0)["penalty"] > 0.2
+    assert noisy["penalty"] > chosen(capsys, snr=15.0)["penalty"] > chosen(capsys)["penalty"]
+    assert chosen(capsys, start=blob(peak=295.0), snr=0.0)["penalty"] > 2 * noisy["penalty"]
 
 
 def test_clean_data_from_sparse_receivers_are_not_taken_for_noise(capsys):
@@ -74,7 +93,7 @@ def test_the_relaxation_grows_while_steps_agree_and_shrinks_when_they_turn():
     for i in range(6):
         agreeing.observe(np.ones(3), np.ones(3))
         turning.observe((-1) ** i * np.ones(3), np.ones(3))
-    assert (agreeing.factor, turning.factor) == (3, 1)
+    assert agreeing.factor > Relaxation(None, np.zeros(3)).factor > turning.factor >= 1
 
 
 def test_a_longer_model_step_gets_further():

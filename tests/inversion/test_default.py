@@ -18,7 +18,6 @@ from helpers import (
 
 import parwri
 from parwri import tuning
-from parwri.inversion.batches.contest import Contest
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.misfit import Misfit
 from parwri.physics.medium import Medium
@@ -90,16 +89,17 @@ def test_the_coverage_is_high_between_the_wells_and_low_beyond_them():
 
 
 def test_held_out_shots_rejoin_for_the_last_steps(monkeypatch):
-    call, counts = Misfit.__call__, []
+    call, by_attempt = Misfit.__call__, {}
 
     def counted(misfit, *arguments):
-        counts.append(24 if misfit.fitted is None else misfit.fitted.sum())
+        count = 24 if misfit.fitted is None else misfit.fitted.sum()
+        by_attempt.setdefault(misfit, []).append(count)
         return call(misfit, *arguments)
 
     monkeypatch.setattr(Misfit, "__call__", counted)
     job = many_shots(iterations=8) | {"synthetic": {"snr": 10.0}, "run": {"report": False}}
-    monkeypatch.setattr(Contest, "_try_all", lambda _: None)
     parwri.invert(job)
+    counts = next(iter(by_attempt.values()))
     assert counts == sorted(counts) and counts.count(21) > 3 and counts.count(24) > 1
 
 

@@ -170,7 +170,7 @@ def test_ten_times_the_receivers_take_the_same_solves(method):
 
 
 def test_dense_traces_are_averaged_without_harm_to_the_model_or_the_verdict(capsys, monkeypatch):
-    monkeypatch.setattr(tuning, "BEATS", 1e9)  # so that both runs take the same path
+    monkeypatch.setattr(tuning, "WINNING_ERRORS", 1e9)  # so that both runs take the same path
     job = towed_job(500, iterations=4) | {"synthetic": {"snr": 10.0}}
     combined = parwri.invert(job, verbose=True)
     apart = parwri.invert(job | {"data": {"combine": False}}, verbose=True)

@@ -41,7 +41,7 @@ def test_a_result_lists_a_sample_of_too_many_traces(monkeypatch, tmp_path):
 
 
 def test_a_try_that_does_not_fit_in_memory_is_left_out(monkeypatch, capsys):
-    monkeypatch.setattr(memory, "wavefield_bytes", lambda share: 1e15 * share.load.kept)
+    monkeypatch.setattr(memory, "wavefield_bytes", lambda share: 1e15 * share.load.stored_fields)
     result = parwri.invert(small_job(), verbose=True)
     log = capsys.readouterr().out
     assert "IR-WRI has no room" in log and "IR-WRI is not tried" in log

@@ -122,7 +122,7 @@ def test_the_default_resumes_within_each_of_its_attempts(tmp_path, monkeypatch, 
 
 
 def test_the_default_resumes_within_floods_and_a_second_pass(tmp_path, monkeypatch):
-    monkeypatch.setattr(tuning, "SPARE", 9.0)
+    monkeypatch.setattr(tuning, "TRY_BUDGET", 9.0)
     job = salt_job(frequencies=[4.0, 5.0, 7.0], iterations=6)
     whole = parwri.invert(job, output=tmp_path / "whole")
     assert "a second pass is" in (tmp_path / "whole/run.log").read_text()

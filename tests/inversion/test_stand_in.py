@@ -11,6 +11,7 @@ from parwri import tuning
 from parwri.inputs.problem import prepare
 from parwri.inversion.batches.band import Bands
 from parwri.inversion.batches.setup import BatchRun
+from parwri.inversion.batches.trials import Attempt
 from parwri.inversion.data.observed import observe
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
@@ -36,7 +37,7 @@ def batch():
         plan = plan_batch(problem, 0, spectra.survey)
         bands = Bands(cluster, earth, spectra, problem.signature, plan.full, earth.start)
         run = BatchRun(plan, bands, earth.limits, None, True)
-        with run.reduced(1) as setup:
+        with run.set_up(Attempt("reduced", "reduced", "l2"), 1) as setup:
             yield run, setup
 
 

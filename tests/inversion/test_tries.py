@@ -90,7 +90,7 @@ def judged(job, velocities, picks=None, turn=1.0):
         earth, plan = problem.earth, plan_batch(problem, 0, spectra.survey)
         bands = Bands(cluster, earth, spectra, problem.signature, plan.full, earth.start)
         judge = Judge(bands, plan.judged, earth.limits, picks)
-        first, *others = (judge.marks(replace(earth.start, m=v**-2.0)) for v in velocities)
+        first, *others = (judge.costs(replace(earth.start, m=v**-2.0)) for v in velocities)
         return [judge.gain(first, marks) for marks in others]
 
 

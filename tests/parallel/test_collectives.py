@@ -107,7 +107,7 @@ def test_the_default_with_held_out_shots_and_both_methods(mpi, solver, monkeypat
 
 
 def test_floods_and_a_second_pass(mpi, monkeypatch):
-    monkeypatch.setattr(tuning, "SPARE", 9.0)
+    monkeypatch.setattr(tuning, "TRY_BUDGET", 9.0)
     assert_same_as_alone(mpi, salt_job(frequencies=[4.0, 5.0, 7.0], iterations=6))
 
 

@@ -42,7 +42,7 @@ JOBS = {
 @pytest.mark.parametrize("name", JOBS)
 def test_the_solves_of_each_task_are_those_of_a_run(name, recorded, monkeypatch):
     # The forecast takes each kind of try to be made once, and all iterations to be made.
-    for constant, value in (("SPARE", 0.0), ("LEAST_GAIN", -9.0), ("ALARMING", 1e-9)):
+    for constant, value in (("TRY_BUDGET", 0.0), ("LEAST_GAIN", -9.0), ("SMALL", 1e-9)):
         monkeypatch.setattr(tuning, constant, value)
     job = JOBS[name]
     data = parwri.simulate(job) if recorded else None

@@ -1,11 +1,17 @@
 import re
+import tracemalloc
 
-from helpers import cli, small_job, write_job
+import numpy as np
+import pytest
+from helpers import blob, cli, small_job, towed_job, write_job
 
+import parwri
 from parwri.inputs.problem import prepare
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
+from parwri.planning.memory import PROGRAM_BYTES
 from parwri.planning.plan import plan_batches
+from parwri.solvers.fronts.tree import analyse
 
 
 def line_job(**stage):
@@ -17,14 +23,43 @@ def line_job(**stage):
     return job
 
 
-def test_many_ranks_share_their_factors():
-    problem, totals = prepare(line_job(), inverting=True), []
+def solver_bytes(shape, ranks, rank):
+    """What the dense fronts allocate on one rank of a group: factors, and room to make them."""
+    tree = analyse(shape, 1, ranks, rank)
+    entries = np.sum(tree.sizes**2 - (tree.sizes - tree.pivots) ** 2)
+    return 16 * (entries + tree.homes(tree.pivots == 0)[1] + 9 * len(tree.rows))
+
+
+@pytest.mark.parametrize("ranks", [2, 32])
+def test_the_planned_factors_are_those_of_the_solvers_busiest_rank(ranks):
+    problem = prepare(line_job(), inverting=True)
     load = plan_batches(problem, problem.survey)[0].workloads[0]
-    for ranks in (2, 32):
-        with assemble(problem, Comm(), ranks, 1) as cluster:
-            strategy = cluster.planner(load)
-            totals.append(ranks * cluster.planner.bytes(load, strategy)["factors"])
-    assert strategy.fronts and strategy.layout.group == 16 and totals[1] < 2.5 * totals[0]
+    with assemble(problem, Comm(), ranks, 1) as cluster:
+        strategy = cluster.planner(load)
+        planned = cluster.planner.bytes(load, strategy)["factors"]
+    group = strategy.layout.group
+    held = [solver_bytes(load.mesh.shape, group, rank) for rank in range(group)]
+    assert planned == pytest.approx(max(held), rel=0.3)
+    assert group == ranks // 2 and sum(held) < 2 * solver_bytes(load.mesh.shape, 1, 0)
+
+
+def test_a_run_keeps_to_a_stated_memory_and_finds_the_same_model():
+    job = towed_job(20, shots=150, method="fwi", frequencies=[8.0], iterations=1)
+    job["model"]["true"] = blob((70, 121))
+    job |= {"solver": {"reciprocity": False}, "run": {"report": False}}
+
+    def run(**solver):
+        tracemalloc.start()
+        result = parwri.invert(job | {"solver": job["solver"] | solver}, data)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return result.velocity, peak
+
+    data = parwri.simulate(job)
+    job["data"] = {"condition": False, "measure": False}
+    free, usual = run()
+    held, peak = run(memory=(PROGRAM_BYTES + 0.6 * usual) / 1e9)
+    assert peak < 0.75 * usual and held == pytest.approx(free, rel=1e-8)
 
 
 def test_a_long_line_needs_less_memory_on_more_ranks():
@@ -37,7 +72,7 @@ def test_a_long_line_needs_less_memory_on_more_ranks():
     for ranks in (8, 64):
         with assemble(problem, Comm(), ranks, 1) as cluster:
             planner, loads = cluster.planner, plan_batches(problem, problem.survey)[0].workloads
-            peaks.append(max(sum(planner.bytes(load, planner(load)).values()) for load in loads))
+            peaks.append(max(map(planner.peak, loads)))
     assert peaks[1] < min(4e9, peaks[0] / 2)
 
 

@@ -57,6 +57,10 @@ class Recording:
     frame: MapFrame
 
     @property
+    def sample_count(self) -> int:
+        return sum(file.count * file.samples for file in self.files)
+
+    @property
     def duration(self) -> float:
         return self.interval * self.files[0].samples
 

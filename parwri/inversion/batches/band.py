@@ -77,16 +77,13 @@ class Band:
 
     def compare(self, unit: Complex) -> Fit:
         observed = self.observed
-        return compare(
-            observed.spectra, unit, observed.signature, self._far, observed.misfit == "phase"
-        )
+        phase_only = observed.misfit == "phase"
+        return compare(observed.spectra, unit, observed.signature, self._far, phase_only)
 
     def data(self, medium: Medium, aside: bool = False) -> Complex:
         """For a unit wavelet, (nf, n). With `aside`, a method's factors are left alone."""
-        return (
-            unit_data(self.engine, self.observed.spectra, medium, aside, passing=True)
-            + self._correction
-        )
+        own = unit_data(self.engine, self.observed.spectra, medium, aside, passing=True)
+        return own + self._correction
 
     def fit(self, medium: Medium, aside: bool = False) -> Fit:
         return self.compare(self.data(medium, aside))

@@ -98,7 +98,7 @@ def regularizations(
             delay=stage.bounds_from,
         )
 
-    # TV pushes with weight × threshold, so a weight raised for noise needs less added here.
+    # TV acts with weight × threshold, so a weight raised for noise needs less added here.
     most = tuning.SKIPPED_THRESHOLD if now.skipped else tuning.CRUDE_THRESHOLD
     crude = now.between((0, most), noise) / (1 + against_noise / tuning.TV_WEIGHT)
     penalties = _PENALTIES[stage.prior]
@@ -107,9 +107,8 @@ def regularizations(
         first = replace(first, one_sided=tuning.ONE_SIDED)
     if stage.tv.smoothing is None:
         first = replace(first, trend=_trend(earth, now.velocity))
-    return first, build(
-        stage.alpha_tv, penalties[1], tuning.ALPHA_TV * tuning.TV_WEIGHT, tuning.THRESHOLD
-    )
+    weight = tuning.ALPHA_TV * tuning.TV_WEIGHT
+    return first, build(stage.alpha_tv, penalties[1], weight, tuning.THRESHOLD)
 
 
 def skipping_offset(spectra: Spectra, phase: Real) -> float | None:

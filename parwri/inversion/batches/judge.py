@@ -1,7 +1,7 @@
 """Which of two models is the better, by evidence that neither was fitted to.
 
 Held-out shots share whatever physics is missing, and a misfit belongs to the traces near the
-source. So the judge takes higher frequencies, and gives every window of offset the same voice. It
+source. So the judge takes higher frequencies, and gives every window of offset the same weight. It
 looks at phases alone, which favours no misfit and trusts no amplitude.
 """
 
@@ -46,7 +46,7 @@ def _cost(incoherent: Real) -> Real:
 
 
 @dataclass(frozen=True, eq=False)
-class Marks:
+class ModelCosts:
     """A model's costs: of all ranks' `windows` (nf, m), and of any `picks` (1, n)."""
 
     windows: Real
@@ -81,7 +81,7 @@ class Judge:
     def _shot(self) -> Index:
         return self._spectra.joined(self._spectra.own.start + self._windows.shot)
 
-    def marks(self, medium: Medium) -> Marks:
+    def costs(self, medium: Medium) -> ModelCosts:
         """With the medium's own density. Phases need neither a fine mesh nor point sources' sum.
 
         A model gains cheaply by sinking to its lower bound, so that share adds to its costs.
@@ -93,15 +93,14 @@ class Judge:
         costs = _cost(spectra.joined(incoherence(spectra, unit, bands.signature, self._windows)))
         costs += guard.sunk(earth.start, medium, self.limits)
         if self.picks is None:
-            return Marks(costs, None)
+            return ModelCosts(costs, None)
         times = Traveltimes(spectra.ranks, earth.ground, self.picks.survey)(medium.velocity)
-        miss = np.hypot(
-            self.picks.time - times, 0 if self.picks.error is None else self.picks.error
-        )
+        error = 0 if self.picks.error is None else self.picks.error
+        miss = np.hypot(self.picks.time - times, error)
         turn = np.minimum(spectra.omega.real.min() * miss, np.pi)
-        return Marks(costs, _cost(1 - np.cos(turn))[None])
+        return ModelCosts(costs, _cost(1 - np.cos(turn))[None])
 
-    def gain(self, before: Marks, after: Marks) -> Gain:
+    def gain(self, before: ModelCosts, after: ModelCosts) -> Gain:
         """Rank 0's, so that all ranks decide alike."""
         gain = Gain.of(self._shot, before.windows, after.windows)
         if self.picks is not None and before.picks is not None and after.picks is not None:

@@ -1,8 +1,9 @@
 """One batch, and the methods that can be set to work on it."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from parwri.errors import closing_together
 from parwri.inputs.models.load import load
 from parwri.inversion.batches import choices
 from parwri.inversion.batches.band import Band, Bands
+from parwri.inversion.batches.choices import BatchStart
 from parwri.inversion.batches.fit import compare
 from parwri.inversion.batches.trials import Attempt
 from parwri.methods.early.kept_picks import KeptPicks
@@ -49,15 +51,6 @@ class Setup(NamedTuple):
     window: Window | None = None
     carried: tuple[Band, ...] = ()
 
-    @property
-    def noise(self) -> dict[float, float]:
-        """‖noise‖/‖d‖ by frequency (Hz), where the method measures it."""
-        frequencies = [f for b in (self.band, *self.carried) for f in b.observed.spectra.frequency]
-        if not isinstance(self.method, IRWRI):
-            frequencies.sort()
-        levels = self.method.choices.get("noise", [])
-        return {float(f): level for f, level in zip(frequencies, levels, strict=False)}
-
 
 class Earlier(NamedTuple):
     """A time-lapse batch's baseline survey, and the `drift` of `Vintages`."""
@@ -91,7 +84,7 @@ class BatchRun:
         plan, earth = self.plan, self.bands.earth
         if attempt.lowest:
             plan = replace(plan, batch=lowest.batch, reduced=lowest.reduced)
-            plan = replace(plan, carried=None, fresh=())
+            plan = replace(plan, carried=None, seen=())
         if attempt.flooded:
             frequency = min(plan.batch.frequencies)
             first, free = earth.start.velocity, self.limits.free
@@ -116,81 +109,6 @@ class BatchRun:
         metrics = [Metric(f, start, weighted, measuring, self.noise) for f in slices]
         reusing = self.plan.reduced.workload.born
         return Misfit(world, slices, metrics, stage.balance, self.limits.free, reusing)
-
-    def set_up(self, attempt: Attempt, iterations: int) -> AbstractContextManager[Setup]:
-        if self.plan.stage.early:
-            return self.early_arrivals()
-        if self.baseline is not None:
-            return self.time_lapse(self.baseline)
-        if attempt.method == "reduced":
-            return self.reduced(iterations)
-        return self.extended(iterations, retry=attempt.method == "retry")
-
-    @contextmanager
-    def early_arrivals(self) -> Iterator[Setup]:
-        plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
-        start, picks = self.bands.start, None
-        if self.picks is not None:
-            picks = KeptPicks(world, earth.ground, self.picks, earth.start.velocity)
-        width = (plan.stage.smoothing or tuning.EARLY_SMOOTHING) / max(plan.batch.frequencies)
-        with self.bands.open(plan.reduced) as band, ExitStack() as stack:
-            misfit = PhaseMisfit(world, band.observed.slices(band.engine), self.limits.free, start)
-            stack.callback(misfit.release)
-            method = EarlyArrivals(misfit, picks, start, self.limits, earth.grid.spacing, width)
-            yield Setup(method, band)
-
-    @contextmanager
-    def reduced(self, iterations: int) -> Iterator[Setup]:
-        """The stage's FWI, or the default's quasi-Newton method."""
-        plan, stage, earth = self.plan, self.plan.stage, self.bands.earth
-        start = self.bands.start
-        domain, weighted = Domain(earth.grid.spacing, earth.rock), stage.runs == "auto"
-        prior: BregmanTV | MeasuredTV | None = None
-        if table := stage.bregman:
-            spatial = 1.0 if table.map is None else load(table.map, earth.grid, "number")
-            prior = BregmanTV(table.weight, table.inner, spatial, domain)
-        elif stage.measured_tv:
-            prior = MeasuredTV(
-                domain, min(earth.grid.spacing), earth.start, start, self.limits.free
-            )
-        if plan.carried:
-            self.bands.correct(plan.carried)  # before other factors take the room
-        with ExitStack() as stack:
-            bands = [
-                stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p
-            ]
-            misfit = self._misfit(bands)
-            stack.callback(misfit.release)
-            own, *others = (band.observed.spectra.frequency.tolist() for band in bands)
-            if any(plan.fresh):  # an earlier batch has fitted the held-out shots at the others
-                repeated = (f for f, fresh in zip(own, plan.fresh, strict=True) if not fresh)
-                misfit.seen = {*repeated, *(f for band in others for f in band)}
-            fwi = FWI(misfit, start, self._names, self.limits, stage.optimizes_by, prior)
-            stack.callback(fwi.release)
-            shots = len(self.bands.spectra.survey.sources)
-            method = Validated(fwi, misfit, shots, plan.number, iterations) if weighted else fwi
-            yield Setup(method, bands[0], carried=tuple(bands[1:]))
-
-    @contextmanager
-    def time_lapse(self, baseline: Earlier) -> Iterator[Setup]:
-        plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
-        water = np.zeros(earth.grid.shape, bool) if earth.floor is None else earth.floor.water
-        first = Vintages(earth.start, self.bands.start, baseline.drift, water)
-        domain, free = Domain(earth.grid.spacing, earth.rock), self.limits.free
-        prior = MeasuredTV(domain, min(earth.grid.spacing), earth.start, earth.start, free)
-        baseline.bands.correct(baseline.plan)  # before other factors take the room
-        with ExitStack() as stack:
-            own = stack.enter_context(self.bands.open(plan.reduced))
-            other = stack.enter_context(baseline.bands.open(baseline.plan))
-            misfits = []
-            for band, start in ((other, first.baseline), (own, first.monitor)):
-                slices = band.observed.slices(band.engine)
-                metrics = [Metric(freq, start, True, True, self.noise) for freq in slices]
-                misfits.append(Misfit(world, slices, metrics, plan.stage.balance, free | water))
-                stack.callback(misfits[-1].release)
-            method = TimeLapse(misfits, first, self.limits, prior)
-            stack.callback(method.release)
-            yield Setup(method, own)
 
     def outdated(self, setup: Setup, done: int) -> Medium | None:
         """The model after so many iterations, if its point sources need a new correction.
@@ -221,10 +139,8 @@ class BatchRun:
         model = setup.method.result(exact=False)
         return not report.wave_residual or setup.band.fit(model, aside=True).overall <= self.noise
 
-    def _opening_offset(self, retry: bool) -> float | None:
-        """Offsets grow on a second try, and in a run's first batch if that is cycle-skipped."""
-        if retry:
-            return 0.0
+    def _opening_offset(self) -> float | None:
+        """From which offsets grow, in a run's first batch if that is cycle-skipped."""
         if self.plan.number > 0 or not self.guard:
             return None
         observed, plan = self.bands.observed(self.plan.extended), self.plan
@@ -233,46 +149,113 @@ class BatchRun:
         fit = compare(spectra, self.bands.exact(plan.extended), observed.signature, far)
         return choices.skipping_offset(spectra, fit.phase[spectra.frequency.argmin()])
 
-    @contextmanager
-    def extended(self, iterations: int, retry: bool) -> Iterator[Setup]:
+    def _model_step(self, domain: Domain, now: BatchStart, noise: float) -> ModelStep:
+        stage, start, world = self.plan.stage, self.bands.start, self.bands.cluster.world
+        first, second = choices.regularizations(stage, self.bands.earth, noise, now)
+        half_steps = stage.dual_step == "peaceman-rachford"
+        relaxation = 1.0 if now.retry else stage.relaxation
+        priors = Priors(first, second, self.limits, domain, half_steps, relaxation)
+        if stage.invert != ["complex"]:
+            return RealStep(world, start, priors, self._names)
+        omega = 2 * np.pi * float(np.mean(self.plan.batch.frequencies))
+        return ComplexStep(world, start, priors, omega, polar="magnitude" in stage.prior)
+
+    def _extended(self, stack: ExitStack, iterations: int, retry: bool) -> Setup:
         """IR-WRI or WRI from the batch's start. `retry` says that a first try has diverged."""
-        plan, earth, survey = self.plan, self.bands.earth, self.bands.spectra.survey
-        band_plan, window, offset = plan.extended, plan.window, self._opening_offset(retry)
+        plan, earth, start = self.plan, self.bands.earth, self.bands.start
+        band_plan, window, grid = plan.extended, plan.window, earth.grid
+        offset = 0.0 if retry else self._opening_offset()
         if offset is not None and not (plan.stage.offset_start or plan.stage.sketch):
-            window = opening_window(offset, iterations, survey)
+            window = opening_window(offset, iterations, self.bands.spectra.survey)
         if window is not None:
             band_plan = band_plan.changed(shared=False)
         if retry:
             band_plan = band_plan.changed(reuse=1)
-        grid, start, world = earth.grid, self.bands.start, self.bands.cluster.world
         domain = Domain(grid.spacing, earth.rock)
         if band_plan.workload.decomposed:
-            domain = DecomposedDomain(grid.spacing, grid.shape, world, earth.rock)
-        with self.bands.open(band_plan) as band, closing_together(domain.close):
-            points = earth.speeds[0] / max(plan.batch.frequencies) / min(grid.spacing)
-            misfit = float(band.start_fit.misfit.min())
-            now = choices.BatchStart(start.velocity, misfit, points, offset is not None, retry)
-            settings = choices.iteration_settings(
-                plan.stage, self.noise, band_plan.workload.reuse, now
+            domain = DecomposedDomain(
+                grid.spacing, grid.shape, self.bands.cluster.world, earth.rock
             )
-            chosen = {"leak": settings.leak}
-            if window is not None:
-                chosen["first offset limit (m)"] = window.start
+        band = stack.enter_context(self.bands.open(band_plan))
+        stack.enter_context(closing_together(domain.close))
 
-            def limit(iteration: int) -> float:
-                return np.inf if window is None else window.limit(iteration)
+        points = earth.slowest / max(plan.batch.frequencies) / min(grid.spacing)
+        misfit = float(band.start_fit.misfit.min())
+        now = BatchStart(start.velocity, misfit, points, skipped=offset is not None, retry=retry)
+        settings = choices.iteration_settings(plan.stage, self.noise, band_plan.workload.reuse, now)
+        model_step = partial(self._model_step, domain, now)
+        limit = window.limit if window else lambda iteration: np.inf
+        method = IRWRI(band.engine, self._observed(band), start, settings, model_step, limit)
+        method.choices["leak"] = [settings.leak]
+        if window is not None:
+            method.choices["first offset limit (m)"] = [window.start]
+        if (tv := method.model.priors.first).penalty not in ("none", "bounds"):
+            method.choices |= {"TV weight": [tv.weight], "threshold": [tv.threshold]}
+        return Setup(method, band, window)
 
-            def model_step(noise: float) -> ModelStep:
-                first, second = choices.regularizations(plan.stage, earth, noise, now)
-                if first.penalty not in ("none", "bounds"):
-                    chosen.update({"TV weight": first.weight, "threshold": first.threshold})
-                relaxation = 1.0 if retry else plan.stage.relaxation
-                priors = Priors(first, second, self.limits, domain, settings.half_steps, relaxation)
-                if plan.stage.invert == ["complex"]:
-                    omega = 2 * np.pi * float(np.mean(plan.batch.frequencies))
-                    return ComplexStep(world, start, priors, omega, "magnitude" in plan.stage.prior)
-                return RealStep(world, start, priors, self._names)
+    def _early_arrivals(self, stack: ExitStack) -> Setup:
+        plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
+        start, picks = self.bands.start, None
+        if self.picks is not None:
+            picks = KeptPicks(world, earth.ground, self.picks, earth.start.velocity)
+        width = (plan.stage.smoothing or tuning.EARLY_SMOOTHING) / max(plan.batch.frequencies)
+        band = stack.enter_context(self.bands.open(plan.reduced))
+        misfit = PhaseMisfit(world, band.observed.slices(band.engine), self.limits.free, start)
+        method = EarlyArrivals(misfit, picks, start, self.limits, earth.grid.spacing, width)
+        return Setup(method, band)
 
-            method = IRWRI(band.engine, self._observed(band), start, settings, model_step, limit)
-            method.choices |= {name: [x] for name, x in chosen.items()}
-            yield Setup(method, band, window)
+    def _measured_tv(self, start: Medium) -> MeasuredTV:
+        earth, spacing = self.bands.earth, self.bands.earth.grid.spacing
+        domain = Domain(spacing, earth.rock)
+        return MeasuredTV(domain, min(spacing), earth.start, start, self.limits.free)
+
+    def _reduced(self, stack: ExitStack, iterations: int) -> Setup:
+        """The stage's FWI, or the default's quasi-Newton method."""
+        plan, stage, earth = self.plan, self.plan.stage, self.bands.earth
+        start, tv, bregman = self.bands.start, None, None
+        if table := stage.bregman:
+            spatial = 1.0 if table.map is None else load(table.map, earth.grid, "number")
+            domain = Domain(earth.grid.spacing, earth.rock)
+            bregman = BregmanTV(table.weight, table.inner, spatial, domain, self.limits.free)
+        elif stage.measured_tv:
+            tv = self._measured_tv(start)
+        if plan.carried:
+            self.bands.correct(plan.carried)  # before other factors take the room
+        bands = [stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p]
+        misfit = self._misfit(bands)
+        misfit.seen = plan.seen
+        fwi = FWI(misfit, start, self._names, self.limits, stage.optimizes_by, tv, bregman)
+        if stage.runs != "auto":
+            return Setup(fwi, bands[0])
+        shots = len(self.bands.spectra.survey.sources)
+        method = Validated(fwi, misfit, shots, plan.number, iterations)
+        return Setup(method, bands[0], carried=tuple(bands[1:]))
+
+    def _time_lapse(self, stack: ExitStack, baseline: Earlier) -> Setup:
+        plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
+        water = np.zeros(earth.grid.shape, bool) if earth.floor is None else earth.floor.water
+        first = Vintages(earth.start, self.bands.start, baseline.drift, water)
+        baseline.bands.correct(baseline.plan)  # before other factors take the room
+        own = stack.enter_context(self.bands.open(plan.reduced))
+        other = stack.enter_context(baseline.bands.open(baseline.plan))
+        misfits, free = [], self.limits.free | water
+        for band, start in ((other, first.baseline), (own, first.monitor)):
+            slices = band.observed.slices(band.engine)
+            metrics = [Metric(freq, start, True, True, self.noise) for freq in slices]
+            misfits.append(Misfit(world, slices, metrics, plan.stage.balance, free))
+        return Setup(TimeLapse(misfits, first, self.limits, self._measured_tv(earth.start)), own)
+
+    @contextmanager
+    def set_up(self, attempt: Attempt, iterations: int) -> Iterator[Setup]:
+        with ExitStack() as stack:
+            if attempt.method != "reduced":  # whose engine may hand its factors on
+                yield self._extended(stack, iterations, retry=attempt.method == "retry")
+                return
+            if self.plan.stage.early:
+                setup = self._early_arrivals(stack)
+            elif self.baseline is not None:
+                setup = self._time_lapse(stack, self.baseline)
+            else:
+                setup = self._reduced(stack, iterations)
+            stack.callback(setup.method.release)
+            yield setup

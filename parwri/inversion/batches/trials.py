@@ -5,7 +5,7 @@ from typing import Literal
 
 from parwri.arrays import Complex
 from parwri.physics.medium import Medium
-from parwri.planning.tries import leg_iterations
+from parwri.planning.tries import short_iterations
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Attempt:
 
     method: "reduced" is FWI or the quasi-Newton method, "extended" IR-WRI or WRI, and "retry" the
     cautious form of those. flooded: its first model is. lowest: it fits the job's first batch.
-    leg: another will go on from it.
+    short: it gets half of the stage's iterations.
     """
 
     name: str
@@ -23,12 +23,10 @@ class Attempt:
     after: "Attempt | None" = None
     flooded: bool = False
     lowest: bool = False
-    leg: bool = False
+    short: bool = False
 
     def iterations(self, stated: int) -> int:
-        """Half of the stage's for the legs of a try, but for a second pass's last."""
-        whole = self.after.lowest if self.after else not self.leg
-        return stated if whole else leg_iterations(stated)
+        return short_iterations(stated) if self.short else stated
 
     @property
     def path(self) -> list["Attempt"]:

@@ -1,6 +1,5 @@
 """What is done to recorded spectra before the first batch, and what the log says of it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,10 +23,9 @@ from parwri.methods.signature import Signature
 from parwri.physics.gathers import Spectra
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import full_mesh
-from parwri.planning.plan import plan_screening
+from parwri.planning.plan import BandPlanner, plan_screening
+from parwri.result import Log
 
-Log = Callable[[str], None]
 _REASONS = {
     "l2": "no trace is out of line",
     "student": "some traces are out of line, so more may be doubtful",
@@ -60,9 +58,9 @@ def _silent(spectra: Spectra, log: Log) -> list[float]:
 def _screened(problem: Problem, cluster: Cluster, spectra: Spectra) -> tuple[Findings, Complex]:
     """Against the start, at the lowest frequencies. Also gives their ω."""
     earth, survey = problem.earth, spectra.survey
-    plan, full = plan_screening(problem, survey), full_mesh(problem.job, earth.grid)
-    bands = Bands(cluster, earth, spectra, Signature("each"), full, earth.start)
-    with bands.open(plan) as band:
+    planner = BandPlanner.of(problem, survey)
+    bands = Bands(cluster, earth, spectra, Signature("each"), planner.meshes.full, earth.start)
+    with bands.open(plan_screening(planner, problem.pairs)) as band:
         spectra, modes = band.observed.spectra, []
         for index, omega in enumerate(spectra.omega):
             freq = Acquisition(band.engine, survey, index, complex(omega))
@@ -136,12 +134,6 @@ def screen(problem: Problem, cluster: Cluster, spectra: Spectra, edits: Edits, l
         found = replace(found, each=False, source_factors=edits.source_factors)
     _describe_factors(survey, found, log)
     stated = problem.signature.spectra(omega, survey)
-    return replace(
-        edits,
-        used=used,
-        source_factors=found.source_factors,
-        receiver_factors=found.receiver_factors,
-        wavelet=_wavelet(problem.signature, found, stated, log),
-        misfit=_misfit(found, log),
-        straying=found.phase,
-    )
+    edits = replace(edits, used=used, straying=found.phase, source_factors=found.source_factors)
+    wavelet, misfit = _wavelet(problem.signature, found, stated, log), _misfit(found, log)
+    return replace(edits, receiver_factors=found.receiver_factors, wavelet=wavelet, misfit=misfit)

@@ -1,13 +1,10 @@
 """The spectra that an inversion fits, from whichever source the job has."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from parwri.arrays import Real
 from parwri.errors import InputError
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import needed
 from parwri.inputs.traces.editing import heard_traces, name_stations
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import read_spectra, read_stored
@@ -17,6 +14,7 @@ from parwri.physics.gathers import Spectra
 from parwri.physics.records import Records
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
+from parwri.result import Log
 
 
 def reciprocal(problem: Problem, survey: Survey) -> bool:
@@ -35,23 +33,22 @@ def _first_breaks(problem: Problem, source: Recording | Records, cluster: Cluste
     return breaks
 
 
-def _read(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> Spectra:
-    source, wanted = problem.source, needed(problem.schedule)
+def _read(problem: Problem, cluster: Cluster, log: Log) -> Spectra:
+    source, wanted = problem.source, problem.pairs
     if source is None:
         return model_spectra(problem, cluster, wanted)
     if not isinstance(source, Recording | Records):
         return read_stored(source, wanted, cluster.world)
     frequency, damping = np.array(wanted).T
     breaks = None if problem.job.data.window is None else _first_breaks(problem, source, cluster)
-    spectra, notes = read_spectra(
-        source, frequency, damping, cluster.world, problem.job.data, breaks
-    )
+    options = problem.job.data
+    spectra, notes = read_spectra(source, frequency, damping, cluster.world, options, breaks)
     for note in notes:
         log(note)
     return spectra
 
 
-def observe(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> Spectra:
+def observe(problem: Problem, cluster: Cluster, log: Log) -> Spectra:
     """Without dead traces, or sources and receivers that have only those. Collective."""
     spectra, survey = _read(problem, cluster, log), problem.survey
     live = survey.taken_from(spectra.survey, heard_traces(spectra))
@@ -71,7 +68,6 @@ def observe(problem: Problem, cluster: Cluster, log: Callable[[str], None]) -> S
                 f"{problem.name}: data: all traces are zero or not finite at {', '.join(silent)} Hz"
             )
         if not spectra.survey.complete and any(stage.sketch for stage in problem.job.stage):
-            raise InputError(
-                f"{problem.name}: stage.sketch: shots with dead traces cannot be mixed"
-            )
+            fault = "stage.sketch: shots with dead traces cannot be mixed"
+            raise InputError(f"{problem.name}: {fault}")
     return spectra

@@ -1,6 +1,5 @@
 """From a job's data to the spectra that its batches fit, for a new run or a resumed one."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,16 +10,15 @@ from parwri.inversion.data.conditioning import plain_faults, screen
 from parwri.inversion.data.edits import Edits
 from parwri.inversion.data.observed import observe, reciprocal
 from parwri.inversion.restart.identity import arranged, as_resumed, identity
-from parwri.inversion.setting.measuring import Measurement, measure_setting
+from parwri.inversion.setting.measuring import BatchData, Measurement, measure_setting
 from parwri.inversion.time_lapse import BaselineData, baseline_data
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.physics.combining import combination, scaled_noise
 from parwri.physics.gathers import Spectra
 from parwri.physics.survey import PRESSURE
 from parwri.planning.cluster import Cluster
+from parwri.result import Log
 from parwri.timing import clock
-
-Log = Callable[[str], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +71,8 @@ def _examined(
     if not (problem.screened or problem.measured):
         return edits, measurement
     problem, spectra = edits.apply(problem, spectra)
-    start = problem.earth.start
-    measurement = measure_setting(problem, cluster, spectra, 0, start, measurement, log)
+    first = BatchData(problem, cluster, spectra, 0, problem.earth.start)
+    measurement = measure_setting(first, measurement, log)
     with clock.task("screening"):
         edits = screen(settled(problem, measurement.setting), cluster, spectra, edits, log)
     return edits, measurement
@@ -125,14 +123,12 @@ def prepare_data(
     with clock.task("modelling"):
         spectra = observe(problem, cluster, log)
     swap = reciprocal(problem, spectra.survey)
-    if checkpoint is None:
-        spectra = arranged(spectra, swap)
-    else:
-        spectra = as_resumed(checkpoint, problem, spectra, swap)
     findings: list[str] = []
     if checkpoint is None:
+        spectra = arranged(spectra, swap)
         edits, measurement = _examined(problem, cluster, spectra, findings.append)
     else:
+        spectra = as_resumed(checkpoint, problem, spectra, swap)
         edits, measurement = _restored(problem, spectra, checkpoint)
         findings += checkpoint.record.get("findings", [])
     for line in findings:

@@ -9,26 +9,26 @@ from parwri.arrays import Mask, Real, State
 from parwri.physics.medium import Medium
 
 
-def with_rivals(kept: State, best: Medium, rivals: list[tuple[Medium, float]]) -> State:
-    """The sums in `kept`, with one more batch's `rivals` and their weights."""
+def with_rivals(outputs: State, best: Medium, rivals: list[tuple[Medium, float]]) -> State:
+    """The sums in `outputs`, with one more batch's `rivals` and their weights."""
     if not rivals:
-        return kept
-    squares, weights = kept.get("doubt/squares", 0.0), kept.get("doubt/weights", 0.0)
+        return outputs
+    squares, weights = outputs.get("doubt/squares", 0.0), outputs.get("doubt/weights", 0.0)
     for rival, weight in rivals:
         squares = squares + weight * (rival.velocity - best.velocity) ** 2
         weights = weights + weight
-    return kept | {"doubt/squares": np.asarray(squares), "doubt/weights": np.asarray(weights)}
+    return outputs | {"doubt/squares": np.asarray(squares), "doubt/weights": np.asarray(weights)}
 
 
-def doubt(kept: State, free: Mask, widths: Real, coverage: Real | None) -> Real | None:
+def doubt(outputs: State, free: Mask, widths: Real, coverage: Real | None) -> Real | None:
     """The rms difference (m/s) between each batch's model and its rivals, if there were any.
 
     It is averaged over the `widths` (nodes) that the waves resolve. Where the data do not answer,
     rivals agree only because none has moved, so the usual doubt is added there.
     """
-    if "doubt/squares" not in kept:
+    if "doubt/squares" not in outputs:
         return None
-    squares = kept["doubt/squares"] / max(float(kept["doubt/weights"]), 1.0)
+    squares = outputs["doubt/squares"] / max(float(outputs["doubt/weights"]), 1.0)
     share = gaussian_filter(free.astype(float), widths)
     local = gaussian_filter(squares * free, widths) / np.where(free, share, 1)
     if coverage is not None:

@@ -17,7 +17,7 @@ from parwri.physics.windows import Windows
 class Evidence:
     """before, after: the shares of the data that the start and the result leave unexplained.
 
-    noise: the share that is noise. heard: that was measured or stated.
+    noise: the share that is noise. noise_known: it was measured or stated.
     skipped: the share of the lowest frequency's traces that are over a quarter cycle off.
     worst: the share of the residual's energy in the worst fiftieth of the traces.
     """
@@ -25,7 +25,7 @@ class Evidence:
     before: float
     after: float
     noise: float
-    heard: bool
+    noise_known: bool
     skipped: float
     worst: float
 
@@ -35,7 +35,7 @@ class Evidence:
         return max(self.after - self.noise, 0) / max(1 - self.noise, sys.float_info.epsilon)
 
 
-class Shares:
+class _EnergyShares:
     """Of the `used` traces of the `spectra`, by windows of offset. All calls are collective."""
 
     def __init__(self, spectra: Spectra, used: Mask) -> None:
@@ -73,7 +73,7 @@ def weigh(
 
     variances: (nf,), of the noise in one trace, if they are known. Collective.
     """
-    shares, heard = Shares(spectra, used), variances is not None
+    shares, noise_known = _EnergyShares(spectra, used), variances is not None
     if variances is None:
         variances = np.zeros(len(spectra.frequency))
     before, after = (np.abs(spectra.values - predicted) ** 2 for predicted in (start, result))
@@ -81,7 +81,7 @@ def weigh(
         shares.of(before),
         shares.of(after),
         shares.of(np.broadcast_to(variances[:, None], after.shape)),
-        heard,
+        noise_known,
         _skipped(spectra, result, used, variances[0]),
         _worst(spectra, after, used),
     )

@@ -8,11 +8,13 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from parwri.errors import RunError
-from parwri.inputs.problem import Problem
 from parwri.io.atomic import replacing
 from parwri.io.models.xdmf import write_xdmf
 from parwri.io.native.result import write_history, write_result
+from parwri.job.schema import Job
+from parwri.job.stored import stored
 from parwri.parallel.comm import Comm
+from parwri.physics.grid import Grid
 from parwri.plot.page import page
 from parwri.result import Result
 
@@ -30,8 +32,8 @@ def _writing(folder: Path, world: Comm) -> Iterator[None]:
             ) from None
 
 
-def _figures(problem: Problem, result: Result, folder: Path, some: slice) -> list[Path]:
-    if not problem.job.run.figures:
+def _figures(job: Job, result: Result, folder: Path, some: slice) -> list[Path]:
+    if not job.run.figures:
         return []
     from parwri.plot.figures import write_figures
 
@@ -46,29 +48,30 @@ def write_page(
     return path
 
 
-def write_outputs(problem: Problem, result: Result, folder: Path, world: Comm) -> None:
+def write_outputs(job: Job, result: Result, folder: Path, world: Comm) -> None:
     """The figures go round from rank 1, while rank 0 writes the result. Collective."""
     turn, drawn = (world.rank - 1) % world.size, []
     with _writing(folder, world):
         if world.rank == 0:
-            write_result(folder / "result.h5", result, problem.resolved)
+            write_result(folder / "result.h5", result, stored(job))
             write_history(folder / "history.csv", result.history)
             names = ["velocity"] if result.alpha is None else ["velocity", "alpha"]
-            write_xdmf(folder / "result.h5", problem.earth.grid, names)
+            grid = Grid(result.velocity.shape, result.spacing, result.origin)
+            write_xdmf(folder / "result.h5", grid, names)
         if turn < _MOST_FIGURES:
             some = slice(turn, None, min(world.size, _MOST_FIGURES))
-            drawn = _figures(problem, result, folder, some)
+            drawn = _figures(job, result, folder, some)
     # Rank 0 may not yet see the files that other nodes have written.
     pictures = world.deal([{p.stem: p.read_bytes() for p in drawn}, *[{}] * (world.size - 1)])
     with _writing(folder, world):
         if world.rank == 0:
             every = {name: picture for part in pictures for name, picture in part.items()}
-            write_page(folder, result, json.loads(problem.resolved), every)
+            write_page(folder, result, json.loads(stored(job)), every)
 
 
-def write_interim_page(problem: Problem, result: Result, folder: Path) -> None:
+def write_interim_page(job: Job, result: Result, folder: Path) -> None:
     """For a run that has stopped, which leaves no other figures."""
     with TemporaryDirectory() as scratch:
-        drawn = _figures(problem, result, Path(scratch), slice(None))
+        drawn = _figures(job, result, Path(scratch), slice(None))
         pictures = {path.stem: path.read_bytes() for path in drawn}
-    write_page(folder, result, json.loads(problem.resolved), pictures)
+    write_page(folder, result, json.loads(stored(job)), pictures)

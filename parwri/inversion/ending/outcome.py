@@ -1,37 +1,38 @@
 """A finished run's result, with a quality report that needs no true model."""
 
 from dataclasses import asdict, replace
-from functools import partial
 
 import numpy as np
 
-from parwri.arrays import Array, Real, complex_median
+from parwri.arrays import Array, Real, State, complex_median
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import needed
 from parwri.inputs.setting import Setting, settled
 from parwri.inversion.batches import guard
 from parwri.inversion.data.edits import Edits
 from parwri.inversion.data.preparation import PreparedData
-from parwri.inversion.ending import report
 from parwri.inversion.ending.doubt import Doubt, doubt
-from parwri.inversion.ending.verdict import Circumstances, judge
-from parwri.inversion.ledger import REFUSED
+from parwri.inversion.ending.report import FitReport, noise_variances
+from parwri.inversion.ending.verdict import Circumstances, verdict_on
 from parwri.inversion.restart.progress import Progress
+from parwri.inversion.run_log import REFUSED
 from parwri.inversion.time_lapse import describe_change
+from parwri.methods.frequency import Observed
+from parwri.methods.tomography.picks import Picks
 from parwri.methods.tomography.traveltimes import Traveltimes
+from parwri.parallel.comm import Comm
 from parwri.physics import well
 from parwri.physics.attenuation import LAWS
-from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
+from parwri.planning.meshes import Meshes
 from parwri.planning.plan import misfit_for
 from parwri.result import MOST_LISTED, Result, with_tables
 
 
 def _lacking(problem: Problem) -> tuple[str, ...]:
-    if problem.source is None or problem.earth.speeds[0] > 1e5:  # radar has no density
+    if problem.source is None or problem.earth.slowest > 1e5:  # radar has no density
         return ()
     earth, surface = problem.earth, problem.job.grid.reflecting
     # Density matters most at a sea floor, where it doubles.
@@ -43,32 +44,37 @@ def _lacking(problem: Problem) -> tuple[str, ...]:
     return tuple(key for key, holds in absent.items() if holds)
 
 
-def _kept(problem: Problem, progress: Progress, survey: Survey) -> dict[str, Array]:
-    kept, arrays = progress.kept, {}
+def _wavelets(outputs: State, survey: Survey, per_shot: bool) -> dict[str, Array]:
+    """The estimated ones, for each real shot."""
+    found = {
+        k.removeprefix("wavelets/"): x for k, x in outputs.items() if k.startswith("wavelets/")
+    }
+    if not found:
+        return {}
+    names = sorted(found, key=float)
+    arrays = {"wavelet/frequency": np.array(names, float)}
+    values = np.array([found[name] for name in names])[:, np.argsort(survey.labels[0])]
+    if per_shot and survey.reciprocal:  # it is the receivers that differ
+        arrays["wavelet/receiver_values"] = values
+    if survey.reciprocal or not per_shot:
+        values = np.tile(complex_median(values)[:, None], survey.shape[survey.reciprocal])
+    return arrays | {"wavelet/values": values}
+
+
+def _of_batches(problem: Problem, progress: Progress, survey: Survey) -> dict[str, Array]:
+    """What they have left for the result."""
+    outputs = progress.outputs
+    arrays = _wavelets(outputs, survey, problem.signature.per_shot)
     for name in ("velocity", "alpha"):
-        series = [kept.get(f"snapshots/{name}/{n}") for n in range(progress.batch)]
-        if series[-1] is not None:  # attenuation may have come in with an added stage
-            arrays[f"snapshots/{name}"] = np.array(
-                [0 * series[-1] if x is None else x for x in series]
-            )
-    if estimates := sorted(
-        (float(k.partition("/")[2]), w) for k, w in kept.items() if k.startswith("wavelets/")
-    ):
-        arrays["wavelet/frequency"] = np.array([f for f, _ in estimates])
-        values = np.array([w for _, w in estimates])[:, np.argsort(survey.labels[0])]
-        own = problem.signature.per_shot
-        if own and survey.reciprocal:  # it is the receivers that differ
-            arrays["wavelet/receiver_values"] = values
-        if survey.reciprocal or not own:
-            values = np.tile(complex_median(values)[:, None], survey.shape[survey.reciprocal])
-        arrays["wavelet/values"] = values
-    if "complex/frequency" in kept:
-        slowness, frequency = kept["complex/squared_slowness"], kept["complex/frequency"]
+        series = [outputs.get(f"snapshots/{name}/{n}") for n in range(progress.batch)]
+        if (last := series[-1]) is not None:  # attenuation may have come in with an added stage
+            arrays[f"snapshots/{name}"] = np.array([0 * last if x is None else x for x in series])
+    if "complex/frequency" in outputs:
+        slowness, frequency = outputs["complex/squared_slowness"], outputs["complex/frequency"]
         arrays |= {"complex/squared_slowness": slowness, "complex/frequency": frequency}
+        reference = 2 * np.pi * problem.job.model.reference_frequency
         for name, law in LAWS.items():
-            m, alpha = law(2 * np.pi * problem.job.model.reference_frequency).extract(
-                slowness, 2 * np.pi * float(frequency)
-            )
+            m, alpha = law(reference).extract(slowness, 2 * np.pi * float(frequency))
             arrays |= {f"complex/{name}/velocity": m**-0.5, f"complex/{name}/alpha": alpha}
     return arrays
 
@@ -92,11 +98,6 @@ def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-def _setting_arrays(setting: Setting) -> dict[str, Array]:
-    values = {name: x for name, x in asdict(setting).items() if x is not None}
-    return {f"setting/{name}": np.array(x) for name, x in values.items()}
-
-
 def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
     """What conditioning did, for the stations and the `listed` traces as they were recorded."""
     survey = edits.survey
@@ -113,66 +114,29 @@ def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
     }
 
 
-def _pick_misses(problem: Problem, cluster: Cluster, final: Medium) -> tuple[float, float] | None:
-    if (picks := problem.picks) is None:
-        return None
-    times = Traveltimes(cluster.world, problem.earth.ground, picks.survey)
-    before, after = (
-        float(np.median(np.abs(picks.time - times(medium.velocity))))
-        for medium in (problem.earth.start, final)
-    )
-    return before, after
-
-
-def _maps(
-    problem: Problem, cluster: Cluster, spectra: Spectra, progress: Progress, final: Medium
-) -> dict[str, Real]:
-    """Of the coverage and the doubt, as far as the run has them."""
-    earth, coverage = problem.earth, None
-    if problem.job.run.report:
-        coverage = report.coverage(problem, cluster, spectra, final)
-    half_wavelength = earth.speeds[0] / spectra.frequency.max() / 2
-    widths = half_wavelength / np.array(earth.grid.spacing)
-    # The rivals' doubt is about the last batch's model.
-    rivals = progress.kept if final is progress.medium else {}
-    maps = {
-        "coverage": coverage,
-        "doubt": doubt(rivals, earth.limits.free, widths, coverage),
-        "change": None if problem.baseline is None else final.velocity - earth.start.velocity,
-    }
-    return {name: values for name, values in maps.items() if values is not None}
-
-
-def _phase_only(problem: Problem, progress: Progress) -> bool:
-    last = problem.job.stage[problem.schedule[-1].stage]
-    return (progress.standing.misfit or misfit_for(problem, last)) == "phase"
+def _pick_misses(earth: Earth, picks: Picks, world: Comm, final: Medium) -> tuple[float, float]:
+    """The median ones (s), of the start and of the result."""
+    times = Traveltimes(world, earth.ground, picks.survey)
+    before, after = (np.abs(picks.time - times(each.velocity)) for each in (earth.start, final))
+    return float(np.median(before)), float(np.median(after))
 
 
 def _circumstances(
-    problem: Problem, cluster: Cluster, progress: Progress, final: Medium, maps: dict[str, Real]
+    problem: Problem, world: Comm, progress: Progress, final: Medium, maps: dict[str, Real]
 ) -> Circumstances:
-    earth, refused = problem.earth, all(row["stop"] == REFUSED for row in progress.batches)
-    unsure, change = maps.get("doubt"), None
-    if "change" in maps:
-        change = describe_change(earth, maps["change"], max(needed(problem.schedule))[0])
+    earth, picks, free = problem.earth, problem.picks, problem.earth.limits.free
+    refused = all(row["stop"] == REFUSED for row in progress.batches)
+    change = maps.get("change")
     return Circumstances(
         guard.sunk(earth.start, final, earth.limits),
         _lacking(problem),
-        phase_only=_phase_only(problem, progress),
+        phase_only=_last_misfit(problem, progress) == "phase",
         returned=refused or final is not progress.medium,
-        doubt=None if unsure is None else Doubt.of(unsure, final.velocity, earth.limits.free),
+        doubt=Doubt.of(maps["doubt"], final.velocity, free) if "doubt" in maps else None,
         early=problem.ends_early,
-        picks=_pick_misses(problem, cluster, final),
-        change=change,
+        picks=None if picks is None else _pick_misses(earth, picks, world, final),
+        change=None if change is None else describe_change(earth, change, problem.pairs[-1][0]),
     )
-
-
-def _reported(problem: Problem, spectra: Spectra) -> Spectra:
-    """Without a report, or for early arrivals, the verdict rests on the last batch alone."""
-    last = problem.schedule[-1]
-    if problem.job.run.report and not problem.ends_early:
-        return spectra.least_damped()
-    return spectra.select([spectra.row(f, last.damping) for f in sorted(last.frequencies)])
 
 
 def _model_arrays(
@@ -195,7 +159,7 @@ def interim(data: PreparedData, progress: Progress, warnings: list[str], reason:
     survey, grid = data.edits.survey, problem.earth.grid
     arrays = _model_arrays(data, problem.earth, medium, survey) | located(problem)
     if progress.batch:
-        arrays |= _kept(problem, progress, survey)
+        arrays |= _of_batches(problem, progress, survey)
     verdict = (
         f"The run was stopped by {reason} after {progress.batch} of its {count} batches, and its "
         "model has not been judged. Run it again with --resume to go on."
@@ -214,57 +178,81 @@ def interim(data: PreparedData, progress: Progress, warnings: list[str], reason:
     )
 
 
+def _last_misfit(problem: Problem, progress: Progress) -> str:
+    return progress.tries.misfit or misfit_for(problem.stage_of(-1), problem.misfit)
+
+
+def _report(
+    problem: Problem, data: PreparedData, cluster: Cluster, progress: Progress
+) -> FitReport:
+    """Without `run.report`, or for early arrivals, the verdict rests on the last batch alone."""
+    job, earth, last, spectra = problem.job, problem.earth, problem.schedule[-1], data.spectra
+    if job.run.report and not problem.ends_early:
+        spectra = spectra.least_damped()
+    else:
+        spectra = spectra.select([spectra.row(f, last.damping) for f in sorted(last.frequencies)])
+    misfit = _last_misfit(problem, progress)
+    observed = Observed(spectra, problem.signature, misfit=misfit, equalized=problem.ends_early)
+    variances = noise_variances(earth, job.data.noise, spectra, progress.outputs, data.noise_left)
+    listed = data.edits.survey.as_recorded().thinned(MOST_LISTED)
+    return FitReport(cluster, earth, Meshes.of(job, earth), last, observed, variances, listed)
+
+
+def _data_arrays(problem: Problem, edits: Edits, listed: Survey, setting: Setting) -> State:
+    """Of the `listed` traces, and what has been found of the data."""
+    pairs = listed.pairs.of(slice(0, len(listed.sources)))
+    arrays = {"traces/source": pairs.shot, "traces/receiver": pairs.receiver}
+    if listed.count < edits.survey.count:
+        arrays["traces/total"] = np.array(edits.survey.count)
+    if problem.measured:
+        arrays |= {f"setting/{k}": np.array(x) for k, x in asdict(setting).items() if x is not None}
+    return arrays if problem.source is None else arrays | _edited(edits, listed)
+
+
+def _may_return_the_start(problem: Problem) -> bool:
+    """A change is judged by both surveys, and the monitor's alone may lose a little by it."""
+    stages = map(problem.stage_of, range(len(problem.schedule)))
+    return problem.baseline is None and all(each.runs == "auto" or each.early for each in stages)
+
+
 def conclude(
     data: PreparedData, cluster: Cluster, progress: Progress, warnings: list[str]
 ) -> Result:
     """Collective. `warnings` are those from before the first batch."""
-    setting = progress.measurement.setting
-    problem, spectra, edits = settled(data.problem, setting), data.spectra, data.edits
-    final = progress.medium
-    earth = problem.earth.following(final)
-    problem = replace(problem, earth=earth)
-    listed = edits.survey.as_recorded().thinned(MOST_LISTED)
-    arrays: dict[str, Array] = {}
-    if listed.count < edits.survey.count:
-        arrays["traces/total"] = np.array(edits.survey.count)
-    if problem.measured:
-        arrays |= _setting_arrays(setting)
-    pairs = listed.pairs.of(slice(0, len(listed.sources)))
-    arrays |= {"traces/source": pairs.shot, "traces/receiver": pairs.receiver}
-    arrays |= _kept(problem, progress, spectra.survey)
-    if problem.source is not None:
-        arrays |= _edited(edits, listed)
-    reported, phase_only = _reported(problem, spectra), _phase_only(problem, progress)
-    variances = report.noise_variances(problem, reported, progress.kept, data.noise_left)
-    compared = partial(report.fits, problem, cluster, reported, variances, phase_only, listed)
-    fits, evidence = compared(final)
-    stages = [problem.job.stage[batch.stage] for batch in problem.schedule]
-    automatic = all(stage.runs == "auto" or stage.early for stage in stages)
-    # A change is judged by both surveys, and the monitor's alone may lose a little by it.
-    automatic = automatic and problem.baseline is None
-    if cluster.world.broadcast(automatic and evidence.after > evidence.before):
-        final = earth.start
-        fits, evidence = compared(final)
-    maps = _maps(problem, cluster, spectra, progress, final)
-    run = _circumstances(problem, cluster, progress, final, maps)
-    arrays = _model_arrays(data, earth, final, listed) | arrays | maps
+    setting, final, world = progress.measurement.setting, progress.medium, cluster.world
+    problem = settled(data.problem, setting)
+    problem = replace(problem, earth=problem.earth.following(final))
+    earth, report = problem.earth, _report(problem, data, cluster, progress)
+    fits, evidence = report.fits(final)
+    rivals = progress.outputs
+    if world.broadcast(_may_return_the_start(problem) and evidence.after > evidence.before):
+        final, rivals = earth.start, {}
+        fits, evidence = report.fits(final)
+
+    arrays = _model_arrays(data, earth, final, report.listed)
+    arrays |= _data_arrays(problem, data.edits, report.listed, setting)
+    arrays |= _of_batches(problem, progress, data.spectra.survey)
     if problem.job.run.report:
-        arrays |= fits
-    verdict, alarming = cluster.world.broadcast(judge(evidence, run))
+        arrays |= fits | {"coverage": report.coverage(data.spectra, final)}
+    widths = earth.slowest / data.spectra.frequency.max() / 2 / np.array(earth.grid.spacing)
+    if (found := doubt(rivals, earth.limits.free, widths, arrays.get("coverage"))) is not None:
+        arrays["doubt"] = found
+    if problem.baseline is not None:
+        arrays["change"] = final.velocity - earth.start.velocity
+
+    run = _circumstances(problem, world, progress, final, arrays)
+    verdict, alarming = world.broadcast(verdict_on(evidence, run))
     dropped = all(row["stop"].startswith("dropped") for row in progress.batches)
-    # The power's rounding must not take a velocity past its bound.
-    velocity = np.clip(final.velocity, *earth.limits.velocity)
-    history, batches = cluster.world.broadcast((progress.history, progress.batches))
-    status = "diverged" if dropped else "finished"
+    history, batches = world.broadcast((progress.history, progress.batches))
     return Result(
-        velocity,
+        np.clip(final.velocity, *earth.limits.velocity),  # against the rounding of its power
         final.alpha,
         earth.grid.spacing,
         earth.grid.origin,
-        status,
+        "diverged" if dropped else "finished",
         history,
         batches,
         with_tables(arrays),
         verdict,
-        [*warnings, *progress.warnings, *[verdict] * alarming],
+        warnings + progress.warnings + ([verdict] if alarming else []),
     )

@@ -3,13 +3,16 @@
 In 3D, the result's lower frequencies are solved on their corrected meshes.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from parwri.arrays import Array, Complex, Mask, Real, State
-from parwri.inputs.problem import Problem
+from parwri.inputs.earth import Earth
+from parwri.inputs.schedule import Batch
 from parwri.inversion.batches.band import phases_alone
 from parwri.inversion.batches.defect import start_defect
-from parwri.inversion.batches.fit import compare
+from parwri.inversion.batches.fit import Fit, compare
 from parwri.inversion.ending.evidence import Evidence, weigh
 from parwri.methods.frequency import Observed
 from parwri.methods.fwi.metric import Metric
@@ -21,24 +24,24 @@ from parwri.physics.medium import Medium
 from parwri.physics.stand_in import StandIn
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import full_mesh
-from parwri.planning.plan import plan_coverage, report_mesh
+from parwri.planning.meshes import Meshes
+from parwri.planning.plan import plan_coverage
 
 _SHOWN = 300  # traces
 
 
 def noise_variances(
-    problem: Problem, spectra: Spectra, kept: State, noise_left: float
+    earth: Earth, stated: float | None, spectra: Spectra, outputs: State, noise_left: float
 ) -> Real | None:
-    """(nf,): of one trace, from the stated level or from those that the batches have `kept`.
+    """(nf,): of one trace, from the `stated` level or from those in the batches' `outputs`.
 
     Those are of averaged traces, which have `noise_left`, and for point sources of scaled ones.
     """
-    earth, stated, gains = problem.earth, problem.job.data.noise, np.ones(spectra.values.shape)
+    gains = np.ones(spectra.values.shape)
     if stated is not None:
         levels = np.full(len(spectra.frequency), stated)
     else:
-        measured = [kept.get(f"noise/{float(f)!r}") for f in spectra.frequency]
+        measured = [outputs.get(f"noise/{float(f)!r}") for f in spectra.frequency]
         if all(level is None for level in measured):
             return None
         levels = np.array([scaled_noise(float(x or 0), 1 / noise_left) for x in measured])
@@ -51,20 +54,6 @@ def noise_variances(
     return levels**2 * energy / count
 
 
-def _unit_data(problem: Problem, cluster: Cluster, spectra: Spectra, medium: Medium) -> Complex:
-    earth, full = problem.earth, full_mesh(problem.job, problem.earth.grid)
-    if medium is earth.start or earth.grid.ndim == 2:
-        acoustics, keep = earth.acoustics(full, medium), medium is earth.start
-        return cluster.unit_data(acoustics, spectra, medium, earth.point_sources, keep)
-    data = np.zeros_like(spectra.values)
-    for row in reversed(range(len(data))):  # the last batch may have left its factors
-        one, mesh = spectra.select([row]), report_mesh(problem, spectra.frequency[row])
-        data[row] = cluster.unit_data(earth.acoustics(mesh, medium), one, medium, passing=True)[0]
-        if mesh.coarse:
-            data[row] += start_defect(cluster, earth, one, mesh, full)[0]
-    return data
-
-
 def _gather(spectra: Spectra, predicted: Complex, far: Mask) -> dict[str, Array]:
     """The middle one of the fuller gathers, as far as a figure can show it. Collective."""
     sizes = spectra.joined(spectra.sums(far))
@@ -75,52 +64,79 @@ def _gather(spectra: Spectra, predicted: Complex, far: Mask) -> dict[str, Array]
     return {f"gather/{name}_spectra": spectra.joined(x[:, traces]) for name, x in found.items()}
 
 
-def fits(
-    problem: Problem,
-    cluster: Cluster,
-    spectra: Spectra,
-    variances: Real | None,
-    phase_only: bool,
-    listed: Survey,
-    final: Medium,
-) -> tuple[dict[str, Array], Evidence]:
-    """The start's and the result's misfits, and their phase residuals at the `listed` traces."""
-    earth = problem.earth
-    far = spectra.far(earth.grid, earth.point_sources)
-    places = spectra.local.places_in(listed)
-    shown = places >= 0
-    places = spectra.joined(places[shown])
-    arrays: dict[str, Array] = {"fit/frequency": spectra.frequency}
-    # The result comes first, while the last batch's factors are there.
-    units = {"result": _unit_data(problem, cluster, spectra, final)}
-    units["start"] = _unit_data(problem, cluster, spectra, earth.start)
-    predicted, observed = {}, Observed(spectra, problem.signature, equalized=problem.ends_early)
-    for name in ("start", "result"):
-        unit = units[name]
-        if phase_only and name == "start":
-            observed = phases_alone(observed, unit)
-            spectra = observed.spectra if observed.equalized else spectra
-        fit = compare(observed.spectra, unit, observed.signature, far, phase_only)
-        phase = np.full((len(spectra.frequency), listed.count), np.nan, np.float32)
-        phase[:, places] = spectra.joined(fit.phase[:, shown].astype(np.float32))
-        arrays |= {f"fit/{name}_misfit": fit.misfit, f"traces/{name}_phase": phase}
-        predicted[name] = fit.predicted
+@dataclass(frozen=True, eq=False)
+class FitReport:
+    """On the `observed` data, whose noise has any `variances` (nf,). All calls are collective.
+
+    last: the run's last batch. listed: the traces whose phase residuals a result keeps.
+    """
+
+    cluster: Cluster
+    earth: Earth
+    meshes: Meshes
+    last: Batch
+    observed: Observed
+    variances: Real | None
+    listed: Survey
+
+    def _unit_data(self, medium: Medium) -> Complex:
+        cluster, earth, spectra = self.cluster, self.earth, self.observed.spectra
+        if medium is earth.start or earth.grid.ndim == 2:
+            acoustics, keep = earth.acoustics(self.meshes.full, medium), medium is earth.start
+            return cluster.unit_data(acoustics, spectra, medium, earth.point_sources, keep)
+        data = np.zeros_like(spectra.values)
+        for row in reversed(range(len(data))):  # the last batch may have left its factors
+            one, mesh = (
+                spectra.select([row]),
+                self.meshes.reported(spectra.frequency[row], self.last),
+            )
+            data[row] = cluster.unit_data(earth.acoustics(mesh, medium), one, medium, passing=True)[
+                0
+            ]
+            if mesh.coarse:
+                data[row] += start_defect(cluster, earth, one, mesh, self.meshes.full)[0]
+        return data
+
+    def _listed_phases(self, fit: Fit) -> Real:
+        spectra = self.observed.spectra
+        places = spectra.local.places_in(self.listed)
+        phase = np.full((len(spectra.frequency), self.listed.count), np.nan, np.float32)
+        own = fit.phase[:, places >= 0].astype(np.float32)
+        phase[:, spectra.joined(places[places >= 0])] = spectra.joined(own)
+        return phase
+
+    def fits(self, final: Medium) -> tuple[dict[str, Array], Evidence]:
+        """The start's and the result's misfits and phase residuals."""
+        observed, spectra = self.observed, self.observed.spectra
+        far = spectra.far(self.earth.grid, self.earth.point_sources)
+        # The result comes first, while the last batch's factors are there.
+        units = {"result": self._unit_data(final), "start": self._unit_data(self.earth.start)}
+        phase_only = observed.misfit == "phase"
         if phase_only:
-            predicted[name] = np.abs(spectra.values) * np.exp(1j * np.angle(fit.predicted))
-    arrays |= _gather(spectra, predicted["result"], far)
-    return arrays, weigh(spectra, far, predicted["start"], predicted["result"], variances)
+            observed = phases_alone(observed, units["start"])
+        if phase_only and observed.equalized:
+            spectra = observed.spectra
+        arrays, predicted = {"fit/frequency": spectra.frequency}, {}
+        for name, unit in units.items():
+            fit = compare(observed.spectra, unit, observed.signature, far, phase_only)
+            arrays[f"fit/{name}_misfit"] = fit.misfit
+            arrays[f"traces/{name}_phase"] = self._listed_phases(fit)
+            predicted[name] = fit.predicted
+            if phase_only:
+                predicted[name] = np.abs(spectra.values) * np.exp(1j * np.angle(fit.predicted))
+        arrays |= _gather(spectra, predicted["result"], far)
+        return arrays, weigh(spectra, far, predicted["start"], predicted["result"], self.variances)
 
-
-def coverage(problem: Problem, cluster: Cluster, spectra: Spectra, final: Medium) -> Real:
-    """How strongly the lowest frequency's data answer to a change at each node, from 0 to 1."""
-    earth, spectra = problem.earth, spectra.select([int(spectra.frequency.argmin())])
-    load = plan_coverage(problem, spectra.survey)
-    with cluster.engine(load, earth.acoustics(load.mesh, final)) as engine:
-        # Each shot's own wavelet is its true strength, whatever the job assumes.
-        slices = Observed(spectra, Signature("each")).slices(engine)
-        metrics = [Metric(freq, final, False, False, None) for freq in slices]
-        misfit = Misfit(cluster.world, slices, metrics, True, earth.limits.free)
-        curvature = misfit(final, ["m"], curvature=True)[2]
-    assert curvature is not None
-    answer = np.sqrt(curvature[0]) * final.m * earth.limits.free
-    return np.minimum(answer / (np.quantile(answer[earth.limits.free], 0.9) or 1.0), 1)
+    def coverage(self, spectra: Spectra, final: Medium) -> Real:
+        """How strongly the lowest frequency's data answer to a change at each node, from 0 to 1."""
+        spectra, free = spectra.select([int(spectra.frequency.argmin())]), self.earth.limits.free
+        load = plan_coverage(self.meshes, spectra.survey, spectra.frequency[0])
+        with self.cluster.engine(load, self.earth.acoustics(load.mesh, final)) as engine:
+            # Each shot's own wavelet is its true strength, whatever the job assumes.
+            slices = Observed(spectra, Signature("each")).slices(engine)
+            metrics = [Metric(freq, final, False, False, None) for freq in slices]
+            misfit = Misfit(self.cluster.world, slices, metrics, True, free)
+            curvature = misfit(final, ["m"], curvature=True)[2]
+        assert curvature is not None
+        answer = np.sqrt(curvature[0]) * final.m * free
+        return np.minimum(answer / (np.quantile(answer[free], 0.9) or 1.0), 1)

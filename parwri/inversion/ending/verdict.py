@@ -29,13 +29,13 @@ class Circumstances:
 
 def _causes(found: Evidence, run: Circumstances) -> list[str]:
     causes = {
-        "no signal: the data are mostly noise at these frequencies": _drowned(found),
+        "no signal: the data are mostly noise at these frequencies": _mostly_noise(found),
         f"cycle skipping: {found.skipped:.0%} of the traces are over a quarter cycle off at the "
         "lowest frequency, so begin lower or from a better model": found.skipped > tuning.ALARMING,
         f"bad traces: 2% of them hold {found.worst:.0%} of the misfit": found.worst > 0.5,
         f"{run.sunk:.0%} of the model has sunk to its lower bound, "
         "as cycle skipping or too narrow a bound makes it": run.sunk > tuning.ALARMING,
-        "noise, which was not measured (`data.noise`)": not found.heard,
+        "noise, which was not measured (`data.noise`)": not found.noise_known,
     }
     missing = [
         f"missing {key.replace('_', ' ')} (`{where}.{key}`)"
@@ -45,7 +45,7 @@ def _causes(found: Evidence, run: Circumstances) -> list[str]:
     return [*(cause for cause, holds in causes.items() if holds), *missing, rest]
 
 
-def _drowned(found: Evidence) -> bool:
+def _mostly_noise(found: Evidence) -> bool:
     return found.noise > 1 / 2
 
 
@@ -90,16 +90,16 @@ def _early(found: Evidence, run: Circumstances) -> tuple[str, bool]:
     )
 
 
-def judge(found: Evidence, run: Circumstances) -> tuple[str, bool]:
+def verdict_on(found: Evidence, run: Circumstances) -> tuple[str, bool]:
     """The verdict, and whether it is a warning."""
     text, improved = " ".join(_facts(found, run)), found.after < found.before
     if run.early:
         ending, alarming = _early(found, run)
         return f"{text} {ending}", alarming
-    idle = not improved and found.left > tuning.ALARMING**2 and run.change is None
+    no_better = not improved and found.left > tuning.ALARMING**2 and run.change is None
     poor = max(found.left, found.skipped, run.sunk) > tuning.ALARMING
-    if idle or poor or _drowned(found):
-        opening = "The fit did not improve" if idle else "The fit is poor"
+    if no_better or poor or _mostly_noise(found):
+        opening = "The fit did not improve" if no_better else "The fit is poor"
         causes = "; ".join(_causes(found, run))
         return f"{text} {opening}, so do not trust this model. Likely causes: {causes}.", True
     if run.change is not None:

@@ -1,6 +1,6 @@
 """A result with the data and the physics that it was found in."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from parwri.arrays import Index, Mask, Real
 from parwri.inputs.finished import open_finished
 from parwri.inputs.problem import Problem, prepare
-from parwri.inputs.schedule import Batch, needed
+from parwri.inputs.schedule import Batch
 from parwri.inversion.data.observed import observe
 from parwri.methods.signature import Signature
 from parwri.parallel.sharing import Sharing
@@ -18,7 +18,7 @@ from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import Cluster
-from parwri.result import Result
+from parwri.result import Log, Result
 
 _SAME_PLACE = 1e-3  # m
 
@@ -71,9 +71,9 @@ class Finished:
 
     def _edits(self, survey: Survey) -> tuple[Real, Mask]:
         arrays, gain = self.result.arrays, np.ones(survey.count)
-        ends = (
-            (survey.receiver, survey.shot) if survey.reciprocal else (survey.shot, survey.receiver)
-        )
+        ends = [survey.shot, survey.receiver]
+        if survey.reciprocal:
+            ends.reverse()
         shot, receiver = (self._rows(survey, side)[end] for side, end in enumerate(ends))
         for name, rows in (("source", shot), ("receiver", receiver)):
             if (factors := arrays.get(f"survey/{name}_factors")) is not None:
@@ -85,7 +85,7 @@ class Finished:
         return gain, ~np.isin(shot * width + receiver, left_out)
 
     def observe(
-        self, cluster: Cluster, schedule: list[Batch], survey: Survey, log: Callable[[str], None]
+        self, cluster: Cluster, schedule: list[Batch], survey: Survey, log: Log
     ) -> Observation:
         """At the traces of a `survey` that is part of the problem's. Collective."""
         spectra = observe(replace(self.problem, survey=survey, schedule=schedule), cluster, log)
@@ -101,7 +101,7 @@ class Finished:
 
 
 def frequencies_of(problem: Problem) -> tuple[float, ...]:
-    return tuple(sorted({frequency for frequency, _ in needed(problem.schedule)}))
+    return tuple(sorted({frequency for frequency, _ in problem.pairs}))
 
 
 def undamped(frequencies: Real) -> list[Batch]:
@@ -113,12 +113,10 @@ def reopen(path: Path, settings: Sequence[str], sharing: Sharing) -> Finished:
     """From result.h5 or its folder. The `settings` override keys of its job, such as a path."""
     result, tree, frequencies = open_finished(path)
     problem = prepare(tree, inverting=True, settings=settings, sharing=sharing, name=str(path))
-    earth = problem.earth
-    if "tomography/velocity" in result.arrays:  # whose first breaks have placed any windows
-        earth = replace(
-            earth, start=replace(earth.start, m=result.arrays["tomography/velocity"] ** -2)
-        )
-    delay = float(result.arrays.get("tomography/delay", 0.0))
+    earth, arrays = problem.earth, result.arrays
+    if "tomography/velocity" in arrays:  # whose first breaks have placed any windows
+        earth = replace(earth, start=earth.start.having("m", arrays["tomography/velocity"] ** -2))
+    delay = float(arrays.get("tomography/delay", 0.0))
     finished = Finished(problem, result, frequencies)
     problem = replace(problem, earth=earth.following(finished.medium), pick_delay=delay)
     return replace(finished, problem=problem)

@@ -1,7 +1,7 @@
 """Reverse-time migration in a result's model, frequency by frequency."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,14 +14,15 @@ from parwri.inputs.traces.geometry import Recording
 from parwri.inversion.products.finished import Finished, undamped
 from parwri.inversion.products.passband import record_times
 from parwri.methods.frequency import Observed
-from parwri.methods.migration import Sums, balanced, offset_edges, semblance
+from parwri.methods.migration import ImageSums, balanced, offset_edges, semblance
 from parwri.physics.medium import Medium
 from parwri.physics.passband import Passband
 from parwri.physics.records import Records
 from parwri.physics.stand_in import StandIn
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import matched_mesh
+from parwri.planning.meshes import Meshes
 from parwri.planning.workload import SurveySize, Workload
+from parwri.result import Log
 
 # Of a wavelength. Smoothing so wide leaves a reflector 4% of its echo, and hardly changes a time.
 _SMOOTHING = 0.2
@@ -84,7 +85,7 @@ def migrate(
     medium: Medium,
     band: Passband,
     frequency: Real,
-    log: Callable[[str], None],
+    log: Log,
 ) -> Image:
     """Of the data at each `frequency` (Hz), in a smoothed `medium`. Collective."""
     problem, world = finished.problem, cluster.world
@@ -99,17 +100,14 @@ def migrate(
     stand_in = StandIn.of(grid, medium.velocity) if earth.point_sources else None
     if stand_in is not None:
         spectra.values[:] /= stand_in.scales(spectra.omega, spectra.local)
-    sums = Sums(grid, offset_edges(spectra.survey, grid))
-    acoustics = None
+    sums = ImageSums(grid, offset_edges(spectra.survey, grid))
+    meshes, acoustics = Meshes.of(problem.job, earth), None
     for top, rows in _groups(frequency, world.size):
-        some = spectra.select(rows)
-        mesh = matched_mesh(problem.job, grid, earth.speeds[0], _FINER * top)
+        some, mesh = spectra.select(rows), meshes.matched(_FINER * top)
         if acoustics is None or acoustics.mesh != mesh:
             acoustics = earth.acoustics(mesh, medium)
-        size = SurveySize.of(some.survey, mesh)
-        with cluster.engine(
-            Workload(mesh, len(some.frequency), size, "fwi", born=True), acoustics
-        ) as engine:
+        load = Workload(mesh, len(rows), SurveySize.of(some.survey, mesh), "fwi", born=True)
+        with cluster.engine(load, acoustics) as engine:
             for freq in Observed(some, finished.signature, stand_in=stand_in).slices(engine):
                 sums.add(freq, medium, float(band.gain(freq.spectra.frequency)[0]))
     gathers, live = sums.gathers(world, medium.velocity, spectra.survey)

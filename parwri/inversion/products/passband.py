@@ -21,12 +21,10 @@ def passband(finished: Finished, stated: tuple[float, float] | None = None) -> P
         raise InputError("--band is LOW HIGH, in that order")
     else:
         band = Passband(*stated)
-        require_points(
-            finished.problem.earth.grid, finished.problem.earth.start.velocity.min(), band.high
-        )
-    source = finished.problem.source
-    if isinstance(source, Recording | Records):
-        nyquist = 0.5 / (source.interval if isinstance(source, Recording) else source.dt)
+        earth = finished.problem.earth
+        require_points(earth.grid, earth.start.velocity.min(), band.high)
+    if (records := finished.problem.records) is not None:
+        nyquist = 0.5 / records.interval
         if band.top >= nyquist:
             raise InputError(
                 f"the band's edge, {band.top:g} Hz, is not below the traces' Nyquist frequency, "

@@ -5,7 +5,6 @@ The wavelet is fitted at real ones, as the inversion fits it, and so is not ampl
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +19,8 @@ from parwri.physics.stand_in import StandIn
 from parwri.physics.survey import Survey
 from parwri.physics.transform import ramp
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import full_mesh, matched_mesh
+from parwri.planning.meshes import Meshes
+from parwri.result import Log
 
 _WRAP = 30.0  # what arrives a period late is damped by this factor
 _CHUNK = 8  # frequencies that share a mesh and a sum over wavenumbers, or one for each rank
@@ -59,13 +59,12 @@ class Synthetics:
 
 
 def _damped_data(finished: Finished, cluster: Cluster, spectra: Spectra, rough: bool) -> Complex:
-    problem, medium = finished.problem, finished.medium
-    earth, step, parts = problem.earth, max(_CHUNK, cluster.world.size), []
+    earth, medium = finished.problem.earth, finished.medium
+    meshes = Meshes.of(finished.problem.job, earth)
+    step, parts = max(_CHUNK, cluster.world.size), []
     for first in range(0, len(spectra.frequency), step):
         some = spectra.select(range(len(spectra.frequency))[first : first + step])
-        mesh = full_mesh(problem.job, earth.grid)
-        if rough:
-            mesh = matched_mesh(problem.job, earth.grid, earth.speeds[0], some.frequency.max())
+        mesh = meshes.matched(some.frequency.max()) if rough else meshes.full
         summed = earth.point_sources and not rough
         parts.append(cluster.unit_data(earth.acoustics(mesh, medium), some, medium, summed))
     data = np.concatenate(parts)
@@ -89,7 +88,7 @@ def predict(
     cluster: Cluster,
     band: Passband,
     survey: Survey,
-    log: Callable[[str], None],
+    log: Log,
     rough: bool = False,
 ) -> Synthetics:
     """At the `survey`'s live traces, which also give the wavelet. Collective.
@@ -106,9 +105,8 @@ def predict(
     undamping = _undamping(damped.omega, first, last, band.ringing / 2)
     unit = undamping @ unit
     counted = observed.used & spectra.far(earth.grid, earth.point_sources)
-    fit = compare(
-        replace(spectra, values=passed * spectra.values), unit, finished.signature, counted
-    )
+    recorded = replace(spectra, values=passed * spectra.values)
+    fit = compare(recorded, unit, finished.signature, counted)
     values = fit.wavelet[:, spectra.listed.shot] * unit / observed.gain
     spreading = finished.problem.job.data.spreading
     predicted = replace(spectra, values=values)

@@ -13,7 +13,6 @@ from parwri.inversion.products.passband import passband
 from parwri.inversion.products.prediction import Synthetics, predict, with_shots
 from parwri.io.atomic import replacing
 from parwri.io.traces.write import copy_traces
-from parwri.physics.records import Records
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import SAMPLE_SHOTS
 
@@ -46,10 +45,8 @@ def write_predicted(
         for row, recorded, delay, dt in in_files(source, run.start, rows):
             traces = prediction.traces(places[run][row], delay, dt, recorded.shape[1])
             if residual:
-                traces = (
-                    prediction.band.filtered(np.nan_to_num(recorded, posinf=0, neginf=0), dt)
-                    - traces
-                )
+                finite = np.nan_to_num(recorded, posinf=0, neginf=0)
+                traces = prediction.band.filtered(finite, dt) - traces
             found[row, : traces.shape[1]] = traces
         return found
 
@@ -75,15 +72,12 @@ def write_wavelet(prediction: Synthetics, dt: float, each: bool, path: Path) -> 
 def sample_gather(finished: Finished, cluster: Cluster) -> dict[str, Array]:
     """For a result: the middle shot's recorded and roughly predicted traces. Collective."""
     problem, band = finished.problem, passband(finished)
-    source = problem.source
-    assert isinstance(source, Recording | Records)
+    source = problem.records
+    assert source is not None
     # The shots are drawn from those that have been fitted, since any other may be dead.
     live = finished.fitted_shots(problem.survey)
-    survey = with_shots(
-        problem.survey.with_stations(live, np.arange(problem.survey.shape[1])),
-        live[:0],
-        SAMPLE_SHOTS,
-    )
+    fitted = problem.survey.with_stations(live, np.arange(problem.survey.shape[1]))
+    survey = with_shots(fitted, live[:0], SAMPLE_SHOTS)
     prediction = on_root(predict(finished, cluster, band, survey, lambda line: None, rough=True))
     if prediction is None:
         return {}

@@ -7,12 +7,14 @@ import numpy as np
 
 from parwri.arrays import Array
 from parwri.errors import InputError
+from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.io.native.checkpoint import Checkpoint
+from parwri.methods.signature import Signature
 from parwri.physics.gathers import Spectra
 
 # What a resumed job may change in a stage that has begun.
-_ADJUSTABLE = ("iterations", "tolerance")
+_ADJUSTABLE = {"iterations", "tolerance"}
 _OPTIONAL = (
     "sea floor",
     "density",
@@ -24,6 +26,7 @@ _OPTIONAL = (
     "baseline",
 )
 _BY_STAGE = ("bounds or fixed region", "bounds of α")  # may change between stages
+Digests = dict[str, list[float]]
 
 
 def _digest(array: Array) -> list[float]:
@@ -43,75 +46,65 @@ def _trace_digest(spectra: Spectra, values: Array) -> list[float]:
     return [float(np.sqrt(square.real)), float(probe.real), float(probe.imag), *survey.shape]
 
 
+def _earth_digests(earth: Earth) -> Digests:
+    start, limits, thomsen = earth.start, earth.limits, earth.thomsen
+    arrays = {
+        _BY_STAGE[0]: np.array(limits.velocity),
+        "starting α": 0 * start.m if start.alpha is None else start.alpha,
+        _BY_STAGE[1]: None if start.alpha is None else np.array(limits.alpha),
+        "sea floor": None if earth.floor is None else earth.floor.depth,
+        "density": earth.density_in(start),
+        "topography": None if earth.surface is None else earth.surface.depth,
+        "anisotropy": None if thomsen is None else np.array([thomsen.epsilon, thomsen.delta]),
+    }
+    digests = {name: _digest(x) for name, x in arrays.items() if x is not None}
+    return digests | {"point sources": [1.0]} if earth.point_sources else digests
+
+
+def _data_digests(spectra: Spectra, signature: Signature) -> Digests:
+    survey = spectra.survey
+    traces = _trace_digest(spectra, np.ones(spectra.local.count))
+    digests = {"survey": _digest(survey.sources) + _digest(survey.receivers) + traces}
+    for f, gamma, values in zip(spectra.frequency, spectra.damping, spectra.values, strict=True):
+        damped = f", damped at {gamma:.9g}/s" if gamma else ""
+        digests[f"data at {f:.9g} Hz{damped}"] = _trace_digest(spectra, values)
+    if survey.aside is not None:
+        digests["distances from the line"] = _trace_digest(spectra, survey.aside[spectra.span])
+    if survey.weights is not None:
+        digests["weights"] = _trace_digest(spectra, spectra.weights)
+    if not signature.estimated:
+        wavelets = signature.wavelet.spectrum(2 * np.pi * spectra.frequency + 0j)
+        for f, wavelet in zip(spectra.frequency, wavelets, strict=True):
+            digests[f"wavelet at {f:.9g} Hz"] = _digest(np.append(0, wavelet))
+    return digests
+
+
 def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
     """What a run's checkpoint is only good for. It can be stored as JSON. Collective."""
-    job, grid, survey = problem.job, problem.earth.grid, spectra.survey
-    pairs = zip(spectra.frequency, spectra.damping, spectra.values, strict=True)
-    signature = problem.signature
+    job, grid, signature = problem.job, problem.earth.grid, problem.signature
     exact = {
         "grid": [grid.shape, grid.spacing, grid.origin, job.grid.free_surface, job.grid.pml],
         "attenuation law": [job.model.law, job.model.reference_frequency],
         "wavelet": "given" if signature.stated else signature.unknown,
         "kinds of stations": problem.survey.kinds,
     }
-    digests = {
-        "starting model": _digest(problem.earth.start.m),
-        "survey": [
-            *_digest(survey.sources),
-            *_digest(survey.receivers),
-            *_trace_digest(spectra, np.ones(spectra.local.count)),
-        ],
-        **{
-            f"data at {f:.9g} Hz" + f", damped at {g:.9g}/s" * bool(g): _trace_digest(spectra, d)
-            for f, g, d in pairs
-        },
-    }
-    earth = problem.earth
-    digests[_BY_STAGE[0]] = _digest(np.array(earth.limits.velocity))
-    digests["starting α"] = _digest(
-        0 * earth.start.m if earth.start.alpha is None else earth.start.alpha
-    )
-    if earth.start.alpha is not None:
-        digests[_BY_STAGE[1]] = _digest(np.array(earth.limits.alpha))
-    if earth.floor is not None:
-        digests["sea floor"] = _digest(earth.floor.depth)
-    if (density := earth.density_in(earth.start)) is not None:
-        digests["density"] = _digest(density)
-    if earth.surface is not None:
-        digests["topography"] = _digest(earth.surface.depth)
-    if earth.thomsen is not None:
-        digests["anisotropy"] = _digest(np.array([earth.thomsen.epsilon, earth.thomsen.delta]))
+    digests = {"starting model": _digest(problem.earth.start.m)}
+    digests |= _data_digests(spectra, signature) | _earth_digests(problem.earth)
     if problem.baseline is not None:
         digests["baseline"] = [float(problem.baseline.problem.survey.count)]
-    if earth.point_sources:
-        digests["point sources"] = [1.0]
-    if survey.aside is not None:
-        digests["distances from the line"] = _trace_digest(spectra, survey.aside[spectra.span])
     if any(problem.survey.sensors):
         sizes = [sensor.sizes if sensor else [0.0] for sensor in problem.survey.sensors]
         digests["arrays or fibre"] = _digest(np.concatenate(sizes))
-    if survey.weights is not None:
-        digests["weights"] = _trace_digest(spectra, spectra.weights)
-    if not signature.estimated:
-        wavelet = signature.wavelet
-        values = zip(
-            spectra.frequency, wavelet.spectrum(2 * np.pi * spectra.frequency + 0j), strict=True
-        )
-        digests |= {f"wavelet at {f:.9g} Hz": _digest(np.append(0, w)) for f, w in values}
     # Stated keys alone, so that a later release's new keys and defaults change nothing.
-    stages = [
-        s.model_dump(mode="json", exclude_unset=True, exclude=set(_ADJUSTABLE)) for s in job.stage
-    ]
+    stages = [s.model_dump(mode="json", exclude_unset=True, exclude=_ADJUSTABLE) for s in job.stage]
     return json.loads(json.dumps({"exact": exact, "digests": digests, "stages": stages}))
 
 
 def _without_paths(node: Any) -> Any:
     """A job may move between runs."""
-    return (
-        {k: _without_paths(v) for k, v in node.items() if k != "path"}
-        if isinstance(node, dict)
-        else ([_without_paths(v) for v in node] if isinstance(node, list) else node)
-    )
+    if isinstance(node, dict):
+        return {key: _without_paths(x) for key, x in node.items() if key != "path"}
+    return [_without_paths(x) for x in node] if isinstance(node, list) else node
 
 
 def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list[str]:
@@ -127,7 +120,7 @@ def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list
     if problem.job.has_tomography and "tomography" not in record:
         free += ("starting model", "density")  # the tomogram was not kept, and is made anew
     if all(batch.stage >= begun for batch in left):
-        free += _BY_STAGE + ("starting α",) * ("medium.alpha" not in checkpoint.arrays)
+        free += _BY_STAGE if "medium.alpha" in checkpoint.arrays else (*_BY_STAGE, "starting α")
     for name, old in ((n, x) for n, x in then["digests"].items() if n not in free):
         new = now["digests"].get(name, old)
         if len(new) != len(old) or not np.allclose(new, old, rtol=1e-7, atol=1e-7 * old[0]):
@@ -136,10 +129,9 @@ def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list
     noise = checkpoint.job.get("data", {}).get("noise")
     if record["iteration"] and noise != problem.job.data.noise:
         changed.append("data.noise")
-    for index, stage in enumerate(then["stages"][:begun]):
-        if index >= len(now["stages"]) or _without_paths(now["stages"][index]) != _without_paths(
-            stage
-        ):
+    stages = _without_paths(now["stages"])
+    for index, stage in enumerate(_without_paths(then["stages"][:begun])):
+        if index >= len(stages) or stages[index] != stage:
             changed.append(f"stage[{index}]")
     return changed
 

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from parwri.arrays import Array, State, nested, within
-from parwri.inversion.batches.contest import Standing
+from parwri.inversion.batches.comparison import TryState
 from parwri.inversion.batches.trials import Trial
 from parwri.inversion.setting.measuring import Measurement
 from parwri.io.native.checkpoint import Checkpoint
@@ -16,13 +16,13 @@ _RECORDED = ("batch", "iteration", "attempt", "mesh", "history", "batches", "war
 _TRIAL = [each.name for each in fields(Trial) if each.name not in ("medium", "wavelet")]
 
 
-def _standing(record: dict[str, Any]) -> Standing:
+def _try_state(record: dict[str, Any]) -> TryState:
     """Up to format 4, only IR-WRI had tries: in the first batch, and for as long as it won."""
     if "standing" in record:
         saved = record["standing"]
-        return Standing(**saved | {"tried": tuple(saved["tried"]), "due": tuple(saved["due"])})
+        return TryState(**saved | {"tried": tuple(saved["tried"]), "due": tuple(saved["due"])})
     due = not record["batches"] or record["batches"][-1]["method"] == "irwri"
-    return Standing((FLOODING, MISFIT) if due else (FLOODING, MISFIT, IRWRI))
+    return TryState((FLOODING, MISFIT) if due else (FLOODING, MISFIT, IRWRI))
 
 
 @dataclass
@@ -30,10 +30,10 @@ class Progress:
     """`medium` and `opening` are the models that the current batch, and its stage, started from.
 
     measurement: the setting that they are in. attempt: the name of the one under way.
-    trials: the batch's that have ended, by their names. standing: what the last batch has left.
+    trials: the batch's that have ended, by their names. tries: what the last batch has left.
     mesh: the batch's `BatchPlan.meshes`, once it has begun.
     corrected: the model in which that attempt last summed its point sources anew, if it has.
-    kept: arrays for the result, by their paths in it.
+    outputs: arrays for the result, by their paths in it.
     """
 
     medium: Medium
@@ -43,30 +43,39 @@ class Progress:
     iteration: int = 0
     attempt: str | None = None
     trials: dict[str, Trial] = field(default_factory=dict)
-    standing: Standing = field(default_factory=Standing)
+    tries: TryState = field(default_factory=TryState)
     mesh: list[Any] | None = None
     corrected: Medium | None = None
     history: list[Row] = field(default_factory=list)
     batches: list[Row] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    kept: dict[str, Array] = field(default_factory=dict)
+    outputs: dict[str, Array] = field(default_factory=dict)
+
+    def end_attempt(self) -> None:
+        self.attempt, self.iteration, self.corrected = None, 0, None
+
+    def forget_attempt(self) -> None:
+        """An interrupted one, which the resumed job does not make."""
+        del self.history[len(self.history) - self.iteration :]
+        self.end_attempt()
 
     def record(self) -> dict[str, Any]:
         trials = {name: {key: getattr(t, key) for key in _TRIAL} for name, t in self.trials.items()}
         record = {name: getattr(self, name) for name in _RECORDED}
-        record["standing"] = asdict(self.standing)
+        record["standing"] = asdict(self.tries)
         return record | {"trials": trials, "measurement": self.measurement.saved()}
 
     def arrays(self) -> State:
         media = {"medium": self.medium, "opening": self.opening}
         if self.corrected is not None:
             media["corrected"] = self.corrected
-        arrays = nested("kept", self.kept)
+        arrays = nested("kept", self.outputs)
         for name, trial in self.trials.items():
             media[name], arrays[f"{name}.wavelet"] = trial.medium, trial.wavelet
         for label, medium in media.items():
             arrays[f"{label}.m"] = medium.m
-            arrays |= {} if medium.alpha is None else {f"{label}.alpha": medium.alpha}
+            if medium.alpha is not None:
+                arrays[f"{label}.alpha"] = medium.alpha
         return arrays
 
     @classmethod
@@ -96,8 +105,8 @@ class Progress:
                 name: Trial(medium(name), arrays[f"{name}.wavelet"], **rest)
                 for name, rest in record["trials"].items()
             },
-            standing=_standing(record),
+            tries=_try_state(record),
             corrected=medium("corrected") if "corrected.m" in arrays else None,
-            kept=within("kept", arrays),
+            outputs=within("kept", arrays),
             **{name: record[name] for name in _RECORDED},
         )

@@ -9,7 +9,6 @@ import numpy as np
 
 from parwri import tuning
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import needed
 from parwri.inputs.setting import Setting
 from parwri.inputs.unknowns import NUMBERS, Choice, choices, numbers
 from parwri.inversion.setting import words
@@ -21,9 +20,8 @@ from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import measures, probe_frequencies, probe_survey
+from parwri.result import Log
 from parwri.timing import clock
-
-Log = Callable[[str], None]
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ class Measurement:
             return cls(setting)
         job = problem.job
         if not job.absorbing and "reference_frequency" not in job.model.model_fields_set:
-            band = needed(problem.schedule)
+            band = problem.pairs
             setting = replace(setting, reference=float(f"{np.sqrt(band[0][0] * band[-1][0]):.2g}"))
         return cls(setting, tuple(choices(problem)))
 
@@ -90,8 +88,7 @@ class _Measuring:
 
     def _other_way(self, choice: Choice) -> tuple[Linearized, Gain]:
         linear, setting = self._linear, self.setting
-        changes: dict[str, Any] = {choice: not getattr(setting, choice)}
-        other = self._linearized(replace(setting, **changes))
+        other = self._linearized(setting.switched(choice))
         gain = linear.gain(linear.step(self._unsaid), other.step(self._unsaid))
         # A gain on the traces may look like a ghost's amplitudes, but it has no ghost's phases.
         turned = linear.gain(linear.phases, other.phases)
@@ -104,8 +101,10 @@ class _Measuring:
         probe, setting = self._probe, self.setting
         if probe.problem.earth.grid.ndim == 2:
             return False
-        changes: dict[str, Any] = {choice: not getattr(setting, choice)}
-        return probe.plain_cost(setting) < probe.plain_cost(replace(setting, **changes))
+        stated, other = (
+            probe.cost(s, corrected=False) for s in (setting, setting.switched(choice))
+        )
+        return stated < other
 
     def _choose(self, choice: Choice, key: str | None, highest: Callable[[], Probe] | None) -> bool:
         """Tries the other way. Returns whether the data can tell.
@@ -160,7 +159,7 @@ class _Measuring:
             if first.gain(first.step(self._unsaid), scanned.step(self._unsaid)).mean > 0:
                 begin = scanned
         known = {name for name in self._unsaid if getattr(probe.now, name)} | set(doubted)
-        # A floor that was only guessed has no claim to its depth.
+        # A floor that was only guessed is no better known than any other depth.
         sea = {"floor", "contrast"} & self._unsaid if probe.problem.likely_floor else set()
         found = fitted(begin, known, sea, unfitted)
         for unknown, gain in found.doubted.items():
@@ -170,43 +169,43 @@ class _Measuring:
         return replace(found.setting, **stated)
 
 
-def measure_setting(
-    problem: Problem,
-    cluster: Cluster,
-    spectra: Spectra,
-    number: int,
-    medium: Medium,
-    before: Measurement,
-    log: Log,
-) -> Measurement:
-    """For the batch `number` of the job's `problem`, which starts from `medium`. Collective.
+@dataclass(frozen=True, eq=False)
+class BatchData:
+    """The batch `number` of the job's `problem`, which starts from `medium`."""
 
-    It is done at that batch's frequencies, to which the medium has not been fitted.
-    """
+    problem: Problem
+    cluster: Cluster
+    spectra: Spectra
+    number: int
+    medium: Medium
+
+    def probe(self, pairs: list[tuple[float, float]], now: Setting) -> Probe:
+        """At these (frequency, damping) `pairs`."""
+        problem, spectra = self.problem, self.spectra
+        whole = spectra.select([spectra.row(*pair) for pair in pairs])
+        some = whole.onto(probe_survey(spectra.survey, problem.earth.grid))
+        own_alpha = problem.alpha_inverted_before(self.number)
+        return Probe(problem, self.cluster, whole, some, self.medium, now, own_alpha)
+
+
+def measure_setting(data: BatchData, before: Measurement, log: Log) -> Measurement:
+    """At the batch's frequencies, to which its medium has not been fitted. Collective."""
+    problem, number = data.problem, data.number
     if not measures(problem, number) or before.ended:
         return before
-    if before.idle and number.bit_count() > 1:  # it is then looked at ever more seldom
+    if before.idle and number.bit_count() > 1:  # it is then looked at before 1, 2, 4, 8, …
         return before
     batch, own_alpha = problem.schedule[number], problem.alpha_inverted_before(number)
     frequencies = probe_frequencies(batch)
     if not (before.undecided or numbers(problem, frequencies[-1], not own_alpha)):
         return before
-    survey = probe_survey(spectra.survey, problem.earth.grid)
-
-    def probe(pairs: list[tuple[float, float]]) -> Probe:
-        chosen = spectra.select([spectra.row(*pair) for pair in pairs])
-        return Probe(
-            problem, cluster, chosen, chosen.onto(survey), medium, before.setting, own_alpha
-        )
-
-    top = needed(problem.schedule)[-1]
-    highest = None
+    top, highest = problem.pairs[-1], None
     if problem.earth.grid.ndim == 2 and top[0] > frequencies[-1]:
-        highest = partial(probe, [top])
+        highest = partial(data.probe, [top], before.setting)
     doubted = list(before.doubted)
     with clock.task("measuring"):
-        own = probe([(f, batch.damping) for f in frequencies])
-        measuring = _Measuring(own, log, before.setting)
+        probe = data.probe([(f, batch.damping) for f in frequencies], before.setting)
+        measuring = _Measuring(probe, log, before.setting)
         undecided = measuring.choose_all(before.undecided, highest)
         if number == 0:
             for choice in undecided:

@@ -8,7 +8,7 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Complex, Real
 from parwri.inputs.problem import Problem
-from parwri.inputs.setting import Setting, carried, settled, water_of
+from parwri.inputs.setting import Setting, in_setting, settled, water_of
 from parwri.inputs.unknowns import Unknown
 from parwri.inversion.batches.defect import start_defect
 from parwri.methods.forward import Terms, summed
@@ -23,8 +23,7 @@ from parwri.physics.stand_in import StandIn
 from parwri.physics.vti import wave_operator
 from parwri.physics.windows import Windows
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import full_mesh
-from parwri.planning.plan import probe_mesh
+from parwri.planning.meshes import Meshes
 from parwri.planning.workload import Workload
 
 _SMALL = 1e-4  # of a layer's slowness
@@ -76,26 +75,28 @@ class Probe:
         return settled(self.problem, self.now)
 
     @cached_property
+    def _meshes(self) -> Meshes:
+        return Meshes.of(self._current.job, self._current.earth)
+
+    @cached_property
     def _mesh(self) -> Mesh:
-        return probe_mesh(self._current, self.frequency)
+        return self._meshes.allowed(self.frequency)
 
     def _physics(
         self, setting: Setting, layers: Real, coarse: bool = True
     ) -> tuple[Acoustics, Medium]:
         """Every setting has the stencil and the spacing of the current one."""
         problem, current = settled(self.problem, setting), self._current
-        medium = carried(self.medium, current, problem, self.own_alpha)
-        mesh = self._mesh if coarse else full_mesh(current.job, current.earth.grid)
+        medium = in_setting(self.medium, current, problem, self.own_alpha)
+        mesh = self._mesh if coarse else self._meshes.full
         mesh = replace(mesh, free_surface=problem.job.grid.reflecting)
-        acoustics = replace(
-            problem.earth.acoustics(mesh, medium), speeds=current.earth.tuned_speeds
-        )
-        return acoustics, self._layered(problem, layers)
+        acoustics = problem.earth.acoustics(mesh, medium)
+        return replace(acoustics, speeds=current.earth.tuned_speeds), self._layered(problem, layers)
 
     def _layered(self, problem: Problem, layers: Real) -> Medium:
         """The layers hang from the current floor, or they would jump as another passes a node."""
         slower = _slower(self.medium, self._current, layers)
-        return carried(slower, self._current, problem, self.own_alpha)
+        return in_setting(slower, self._current, problem, self.own_alpha)
 
     def _on_mesh(self, setting: Setting, layers: Real, coarse: bool = True) -> Complex:
         acoustics, medium = self._physics(setting, layers, coarse)
@@ -121,14 +122,13 @@ class Probe:
 
     def _defect(self) -> Complex:
         """The one that the batch will need."""
-        job, earth = self._current.job, self._current.earth
-        meshes = self._mesh, full_mesh(job, earth.grid)
+        earth, meshes = self._current.earth, (self._mesh, self._meshes.full)
         defect = replace(self.whole, values=start_defect(self.cluster, earth, self.whole, *meshes))
         return self.spectra.joined(defect.onto(self.spectra.survey).values)
 
-    def plain_cost(self, setting: Setting) -> float:
-        """Of the medium as it is, on the uncorrected mesh."""
-        values = self._on_mesh(setting, np.zeros(tuning.LAYERS))
+    def cost(self, setting: Setting, corrected: bool = True) -> float:
+        """Of the medium as it is, in this `setting`. Rank 0's, so that all ranks decide alike."""
+        values = (self.values if corrected else self._on_mesh)(setting, np.zeros(tuning.LAYERS))
         costs = Score(self.windows, self.data, values[None]).costs(np.zeros(0))
         return self.cluster.world.broadcast(float(costs.mean()))
 

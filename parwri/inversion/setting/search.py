@@ -1,8 +1,6 @@
-"""Finding the numbers that a probe's gathers prefer, and which of them they can vouch for."""
+"""Finding the numbers that a probe's gathers prefer, and which of them gain enough to be kept."""
 
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from parwri import tuning
 from parwri.inputs.setting import Setting
@@ -10,7 +8,7 @@ from parwri.inputs.unknowns import Unknown
 from parwri.inversion.setting.linearized import Linearized
 from parwri.inversion.setting.probe import Probe
 from parwri.methods.gain import Gain
-from parwri.methods.setting.score import Score, typical_misfit
+from parwri.methods.setting.score import typical_misfit
 
 _STEPS, _REFITTING_STEPS = 10, 3
 _SCANNED = 6  # depths of the floor to either side, half its doubt apart
@@ -22,11 +20,7 @@ def scanned_floor(probe: Probe, setting: Setting, floor: Unknown) -> Setting:
     if probe.problem.earth.density is None:
         setting = replace(setting, contrast=_USUAL_CONTRAST)
     tried = [floor.moved(setting, n * floor.doubt / 2) for n in range(-_SCANNED, _SCANNED + 1)]
-    costs = []
-    for each in tried:
-        values = probe.values(each, np.zeros(tuning.LAYERS))
-        costs.append(Score(probe.windows, probe.data, values[None]).costs(np.zeros(0)).mean())
-    return tried[probe.cluster.world.broadcast(int(np.argmin(costs)))]
+    return min(tried, key=probe.cost)
 
 
 def converged(linear: Linearized, names: set[str], steps: int) -> Linearized:
@@ -85,7 +79,7 @@ class _Selection:
 
 
 def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) -> Fitted:
-    """The `known` numbers have proved their worth before. Those of the `sea` stay or go together.
+    """The `known` numbers have been found before. Those of the `sea` stay or go together.
 
     All are fitted at once, the stated ones too, or one would make up for another. Then the least
     useful go back to zero one by one. The more the layers have to gain, the cruder is the model,
@@ -101,14 +95,12 @@ def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) ->
     least = max(tuning.WORTHWHILE, tuning.BESIDE_LAYERS * crude)
     barred = set()
     best = selection.linear.step(everything)
-    if unfitted and typical_misfit(best.costs) > tuning.ALARMING:
+    if unfitted and typical_misfit(best.costs) > tuning.SMALL:
         least = max(least, tuning.CLEAR)
         if best.setting.alpha >= 0:
             barred = {"alpha"}
     while True:
-        worth = {
-            unknown: selection.worth(unknown) for unknown in selection.among(everything - known)
-        }
+        worth = {each: selection.worth(each) for each in selection.among(everything - known)}
         setting = selection.linear.step(selection.names).setting
         idle = [
             unknown

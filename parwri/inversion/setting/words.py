@@ -3,7 +3,7 @@
 import numpy as np
 
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import angular, needed
+from parwri.inputs.schedule import angular
 from parwri.inputs.setting import Setting, settled, water_of
 from parwri.inputs.unknowns import NUMBERS, Choice, Number, Unknown
 from parwri.methods.gain import Gain
@@ -31,7 +31,7 @@ def chosen(choice: Choice, way: bool, gain: Gain) -> str:
 
 def point_sources(problem: Problem) -> str:
     """How they are summed."""
-    earth, pairs = problem.earth, needed(problem.schedule)
+    earth, pairs = problem.earth, problem.pairs
     if not pairs:
         return "point sources"
     terms = wavenumber_sum(problem.survey, earth.grid, angular(pairs), earth.speeds)

@@ -56,7 +56,10 @@ def depths(table: Columns) -> Real | None:
     if "depth" not in table and "elevation" not in table:
         return None
     if "depth" in table and "elevation" in table:
-        table.warnings.append(f"{table.path}: z is the depth less the elevation")
+        table.warnings.append(
+            f"warning: {table.path}: z is taken as the depth less the elevation. If the depth "
+            "counts from z = 0, head it z"
+        )
     zero = np.zeros(len(table))
     return table.values.get("depth", zero) - table.values.get("elevation", zero)
 

@@ -25,6 +25,6 @@ class KeptPicks:
         times, rays = self._times.with_rays(medium.velocity)
         residual, nu = self._time - times, tuning.STUDENT
         cost = (nu + 1) / 2 * np.mean(np.log1p(residual**2 / (nu * self._variance)))
-        pull = (nu + 1) * residual / (nu * self._variance + residual**2) / len(residual)
-        image = self._times.imaged(rays, pull[self._times.own])
+        slope = (nu + 1) * residual / (nu * self._variance + residual**2) / len(residual)
+        image = self._times.imaged(rays, slope[self._times.own])
         return float(cost), -image / (2 * medium.m)

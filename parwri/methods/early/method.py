@@ -14,13 +14,13 @@ from parwri.errors import RunError
 from parwri.methods.early.kept_picks import KeptPicks
 from parwri.methods.early.phases import PhaseMisfit
 from parwri.methods.limits import Limits
-from parwri.methods.protocol import Report, RowReader, Rows
+from parwri.methods.protocol import Method, Report, RowReader, Rows
 from parwri.optimizers.bounded import LBFGS
 from parwri.physics.medium import Medium
 from parwri.priors.smoothing import LocalSmoothing
 
 
-class EarlyArrivals:
+class EarlyArrivals(Method):
     """Minimises ln φ + the picks' cost, in which each kind of data counts by how well it can fit.
 
     The slowness is the start's times exp(S x). S smooths over the time `width` (s) times the local
@@ -36,7 +36,7 @@ class EarlyArrivals:
         spacing: tuple[float, ...],
         width: float,
     ) -> None:
-        self.choices: dict[str, list[float]] = {"stations with a phase": [*misfit.turned]}
+        self.choices, self.noise = {"stations with a phase": [*misfit.turned]}, {}
         self._misfit, self._picks, self._start, self._limits = misfit, picks, start, limits
         self._smooth = LocalSmoothing(width * start.velocity, spacing)
         self._optimizer = LBFGS(self._objective, np.zeros(start.m.shape), -np.inf, np.inf)
@@ -54,7 +54,7 @@ class EarlyArrivals:
         if self._picks is not None:
             cost, slope = self._picks(medium)
             value, gradient = value + cost, gradient + slope
-        # At a bound, only a pull back inside counts.
+        # At a bound, only a gradient that leads back inside counts.
         outward = gradient * np.log(medium.m / unbounded.m) > 1e-12 * np.abs(gradient)
         gradient = self._smooth.transposed(2 * medium.m * gradient * (self._limits.free & ~outward))
         value = float(rounded(value, tuning.VALUE_BITS))
@@ -73,8 +73,8 @@ class EarlyArrivals:
     def result(self, exact: bool) -> Medium:
         return self._limits.clip(self._unbounded(self._optimizer.x))
 
-    def extras(self) -> State:
-        return {}
+    def release(self) -> None:
+        self._misfit.release()
 
     def state(self) -> tuple[State, Rows]:
         misfit = np.array(self._misfits[self._optimizer.value])

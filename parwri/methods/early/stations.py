@@ -3,7 +3,7 @@
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Complex
+from parwri.arrays import Complex, robust_deviation
 from parwri.physics.gathers import Spectra
 from parwri.physics.neighbours import nearest
 
@@ -29,6 +29,7 @@ def station_phases(spectra: Spectra, turns: Complex) -> Complex:
     # The median, so that a reversed geophone does not turn its neighbours.
     own = halves * (np.median(around.real, axis=1) - 1j * np.median(around.imag, axis=1))
     phase, error = np.angle(own.sum(axis=0)), np.angle(own[0] * own[1].conj()) / 2
-    doubt = np.maximum(np.abs(error), 1.48 * np.median(np.abs(error)))
-    factors[known] = np.exp(1j * phase * (np.abs(phase) > tuning.DEVIATIONS * doubt))
+    doubt = np.maximum(np.abs(error), robust_deviation(error))
+    significant = np.abs(phase) > tuning.DEVIATIONS * doubt
+    factors[known] = np.exp(1j * np.where(significant, phase, 0))
     return factors

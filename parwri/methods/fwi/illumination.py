@@ -100,5 +100,6 @@ def receiver_illumination(
     for block in freq.engine.blocks(count):
         total += green.transposed(point_loads(mass, strengths[:, block]), nodes).power()[nodes]
     places = sum(patch.spread.traces.size for patch in covariance.modes.patches)
-    weight, places = team.sum(np.array([np.sum((covariance.weights * freq.emphasis) ** 2), places]))
+    weight = np.sum((covariance.weights * freq.emphasis) ** 2)
+    weight, places = team.sum(np.array([weight, places]))
     return team.sum(total) * covered * weight / places

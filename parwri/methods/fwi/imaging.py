@@ -34,6 +34,7 @@ class Imaging:
     def __init__(self, freq: FrequencySlice, free: Mask) -> None:
         self.freq, self._nonlinear = freq, freq.operator.nonlinear
         # The mesh's nodes that the free model acts on, and those that their u = B w needs.
+        # Uneven values, so that none cancel on the way to the mesh.
         uneven = free * (1 + np.cos(np.arange(free.size)).reshape(free.shape) / 2)
         self._inside = freq.operator.extend(uneven) != 0
         around = maximum_filter(self._inside.reshape(freq.engine.mesh.shape), 3).ravel()
@@ -106,33 +107,39 @@ class Imaging:
             total += factor.transposed_times(filtered, nodes)
         return block.read(self.green.solver.product.solve(total, wanted=block.wanted))
 
+    def _add_nonlinear(
+        self, block: ShotBlock, w: Fields, strengths: Complex, images: Complex
+    ) -> None:
+        """M = Bᵀ A is symmetric, so z is a forward solution. A⁻ᵀ would give only B z."""
+        assert self._nonlinear is not None
+        sources = self._receivers_as_sources(block, strengths)
+        z = self.green.solver.solve(sources, wanted=self._around)
+        for image, factor in zip(images, self._nonlinear.factors, strict=True):
+            filtered = factor.times(w.values, self.nodes), factor.times(z, self.nodes)
+            image[self.nodes] += np.einsum("ij,ij->i", *filtered)
+
     def gradient(self, m: Array, y: Complex, lighting: bool) -> tuple[Complex, Real]:
         """On the mesh, Σ over the shots of zᵀ (∂A/∂m) w for the back-propagated y, and with
         `lighting` of the wavefield's power. It is exact for the `data` of m."""
         freq, size, nonlinear = self.freq, self.freq.engine.mesh.size, self._nonlinear
         strengths = freq.times_wavelet(y.conj())
         images = np.zeros((len(nonlinear.factors) if nonlinear else 1, size), complex)
-        light = np.zeros(size if lighting else 0)
+        illumination = np.zeros(size if lighting else 0)
         for number, block in enumerate(freq.blocks):
             w = self._solution(number) if lighting else None
             if w is not None:
-                light += w.power(np.abs(freq.wavelet[block.sources]) ** 2)
+                illumination += w.power(np.abs(freq.wavelet[block.sources]) ** 2)
             incident = self._incident(number, w)
-            if nonlinear is None:
-                z = self.green.transposed(block.loads(strengths[block.traces]), self.nodes)
-                passes.correlate(self._inside, incident, z, images[0])
-                del z  # before the next block's solves
-            else:
-                # M = Bᵀ A is symmetric, so z is a forward solution. A⁻ᵀ would give only B z.
-                sources = self._receivers_as_sources(block, strengths[block.traces])
-                both = incident.values, self.green.solver.solve(sources, wanted=self._around)
-                for image, factor in zip(images, nonlinear.factors, strict=True):
-                    filtered = (factor.times(fields, self.nodes) for fields in both)
-                    image[self.nodes] += np.einsum("ij,ij->i", *filtered)
-        if nonlinear is None:
-            images[0] *= freq.operator.sensitivity
-            return images[0], light
-        return nonlinear.gradient(m, images), light
+            if nonlinear is not None:
+                self._add_nonlinear(block, incident, strengths[block.traces], images)
+                continue
+            z = self.green.transposed(block.loads(strengths[block.traces]), self.nodes)
+            passes.correlate(self._inside, incident, z, images[0])
+            del z  # before the next block's solves
+        if nonlinear is not None:
+            return nonlinear.gradient(m, images), illumination
+        images[0] *= freq.operator.sensitivity
+        return images[0], illumination
 
     def _receivers_as_sources(self, block: ShotBlock, strengths: Complex) -> Loads:
         """Pᵀ times the `strengths` of the block's traces."""

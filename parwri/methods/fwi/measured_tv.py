@@ -36,7 +36,7 @@ class MeasuredTV:
         """Half a wavelength, in the finest cells."""
         return np.pi * self._speed / omega
 
-    def pushes(self, curvature: Real, omega: float) -> Real:
+    def squared_weights(self, curvature: Real, omega: float) -> Real:
         """τ² at each node, (2, *grid): for each unit of misfit that is `unexplained` by the noise,
         and for each unit of the `noise`'s misfit in one datum.
 
@@ -48,5 +48,5 @@ class MeasuredTV:
         cells, free = self.cells(omega), self._free
         typical = np.mean(np.sqrt(curvature[free])) ** 2
         by_noise = tuning.DEVIATIONS**2 * np.maximum(curvature, typical) / cells**free.ndim
-        pushes = np.array([np.full_like(by_noise, typical / free.sum()), by_noise])
-        return (tuning.TV_SHARE * cells) ** 2 * pushes
+        by_misfit = np.full_like(by_noise, typical / free.sum())
+        return (tuning.TV_SHARE * cells) ** 2 * np.array([by_misfit, by_noise])

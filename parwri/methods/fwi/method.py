@@ -1,18 +1,20 @@
 """Reduced-space inversion: the wave equation holds exactly, and the data misfit is minimised."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Real, State, nested, rounded, within
+from parwri.arrays import Mask, Real, State, nested, rounded, within
 from parwri.errors import RunError
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.misfit import Misfit, Scores
 from parwri.methods.fwi.parameters import Parameters
 from parwri.methods.fwi.reuse import Reuse
 from parwri.methods.limits import Limits
-from parwri.methods.protocol import Report, RowReader, Rows
+from parwri.methods.protocol import Method, Report, RowReader, Rows
 from parwri.optimizers.base import Objective, Optimizer
 from parwri.optimizers.bounded import LBFGS, ConjugateGradients
 from parwri.optimizers.bregman import Bregman
@@ -26,14 +28,35 @@ from parwri.priors.tv.lagged import LaggedTV
 
 @dataclass(frozen=True, eq=False)
 class BregmanTV:
+    """`weight` and `inner` are as in `Bregman`. `spatial` is w(x), and `free` where TV may act."""
+
     weight: float
     inner: int
-    spatial: Real | float  # w(x)
+    spatial: Real | float
     domain: Domain
+    free: Mask
+
+    def roughness(self, x: Real) -> tuple[float, Real]:
+        """With its gradient."""
+        slabs = Slabs(x.shape)
+        x, weight = slabs.part(x), slabs.part(self.spatial)
+        tv = LaggedTV(x, slabs, self.domain, weight, 0.0, tuning.BREGMAN_EPSILON)
+        return tv.value(x), slabs.whole(tv.gradient) * self.free
 
 
-class FWI:
-    """All ranks get the same sums, and take the same steps."""
+class _TVSlabs(NamedTuple):
+    """What stays the same in a batch: `MeasuredTV.squared_weights`, and its trend in x."""
+
+    by_misfit: Real
+    by_noise: Real
+    trend: Real
+
+
+class FWI(Method):
+    """Changes the parameters `names` of the `start`. All ranks take the same steps.
+
+    `optimizer` is the stage's key. There is at most one of the priors `tv` and `bregman`.
+    """
 
     def __init__(
         self,
@@ -42,56 +65,48 @@ class FWI:
         names: list[str],
         limits: Limits,
         optimizer: str,
-        prior: BregmanTV | MeasuredTV | None,
+        tv: MeasuredTV | None = None,
+        bregman: BregmanTV | None = None,
     ) -> None:
-        self.choices: dict[str, list[float]] = {}
-        if misfit.penalty.any():
-            self.choices = {"noise": misfit.noise.tolist(), "penalty": misfit.penalty.tolist()}
-        self._misfit, self._limits, self._start, self._prior = misfit, limits, start, prior
-        self._parameters = parameters = Parameters(
-            start, names, limits, 1 if optimizer == "spg" else -1
-        )
-        x, box = parameters.pack(start), parameters.box
-        self._curvature: Real | None = None
-        self._preconditioned = optimizer == "lbfgs" and not isinstance(prior, BregmanTV)
+        self.choices, self.noise = misfit.choices, misfit.noise
+        self._misfit, self._limits, self._start, self._tv = misfit, limits, start, tv
+        self._parameters = Parameters(start, names, limits, 1 if optimizer == "spg" else -1)
+        self._preconditioned = optimizer == "lbfgs" and bregman is None
         self.rounding = self._preconditioned
-        self._fixed: tuple[Real, Real, Real] | None = None
-        self._anchor: tuple[Real | None, Medium] = None, start
+        self._curvature: Real | None = None  # of the first evaluation
+        self._tv_slabs: _TVSlabs | None = None
+        self._anchor: tuple[Real | None, Medium] = None, start  # the last one, as x and unpacked
         self._reuse = Reuse(misfit.reusing and self._preconditioned)
-
-        def make(objective: Objective) -> Optimizer:
-            if optimizer == "spg":
-                return SPG(
-                    objective, x, parameters.project, limits.sets is None or limits.sets.convex
-                )
-            if self._preconditioned:
-                tv = self._tv if prior else None
-                return StructuredLBFGS(
-                    objective, x, *box, self._shape, tv, misfit.world, self._reuse.outdated
-                )
-            return (LBFGS if optimizer == "lbfgs" else ConjugateGradients)(objective, x, *box)
-
+        make = partial(self._new_optimizer, optimizer)
         self._stepper: Optimizer | Bregman
-        if not isinstance(prior, BregmanTV):
+        if bregman is None:
             self._stepper = self._optimizer = make(self._objective)
-            return
+        else:
+            prior = bregman.roughness, bregman.weight, bregman.inner
+            self._stepper = Bregman(self._objective, make, *prior)
+            self._optimizer = self._stepper.optimizer
 
-        def roughness(x: Real) -> tuple[float, Real]:
-            slabs = Slabs(x.shape)
-            x, weight = slabs.part(x), slabs.part(prior.spatial)
-            tv = LaggedTV(x, slabs, prior.domain, weight, 0.0, tuning.BREGMAN_EPSILON)
-            return tv.value(x), slabs.whole(tv.gradient) * limits.free
-
-        self._stepper = Bregman(self._objective, make, roughness, prior.weight, prior.inner)
-        self._optimizer = self._stepper.optimizer
+    def _new_optimizer(self, name: str, objective: Objective) -> Optimizer:
+        parameters, sets = self._parameters, self._limits.sets
+        x = parameters.pack(self._start)
+        if name == "spg":
+            return SPG(objective, x, parameters.project, convex=sets is None or sets.convex)
+        if not self._preconditioned:
+            return (LBFGS if name == "lbfgs" else ConjugateGradients)(objective, x, *parameters.box)
+        penalty = self._penalty if self._tv else None
+        world, outdated = self._misfit.world, self._reuse.outdated
+        return StructuredLBFGS(objective, x, *parameters.box, self._shape, penalty, world, outdated)
 
     def _evaluate(self, x: Real, anchor: Real) -> tuple[Scores, Real]:
-        parameters, first = self._parameters, self._preconditioned and self._curvature is None
+        """As `reuse.Evaluate`."""
+        parameters, background = self._parameters, None
+        if anchor is not x:
+            if anchor is not self._anchor[0]:
+                self._anchor = anchor, parameters.unpack(anchor)
+            background = self._anchor[1]
+        first = self._preconditioned and self._curvature is None
         medium = parameters.unpack(x)
-        if anchor is not x and anchor is not self._anchor[0]:
-            self._anchor = anchor, parameters.unpack(anchor)
-        about = None if anchor is x else self._anchor[1]
-        scores, gradient, curvature = self._misfit(medium, parameters.names, first, about)
+        scores, gradient, curvature = self._misfit(medium, parameters.names, first, background)
         if self.rounding:
             scores, gradient = scores.rounded(), rounded(gradient, tuning.SUM_BITS)
             curvature = None if curvature is None else rounded(curvature, tuning.SUM_BITS)
@@ -114,36 +129,35 @@ class FWI:
         return self._reuse.scores(self.x)
 
     def _shape(self) -> Real:
-        """The floor keeps the step short where few waves go."""
+        """The preconditioner. Its floor keeps the step short where few waves go."""
         if self._curvature is None:  # a checkpoint may hold none
             self._objective(self.x)
         assert self._curvature is not None
         free = self._limits.free
         return np.array([h + (np.median(h[free]) or h.max() or 1.0) for h in self._curvature])
 
-    def _tv(self, x: Real, slabs: Slabs) -> LaggedTV:
-        prior, scores, parameters = self._prior, self.scores, self._parameters
-        assert isinstance(prior, MeasuredTV) and self._curvature is not None
-        lossy = np.reshape(np.array(parameters.names) == "alpha", (-1, *[1] * (x.ndim - 1)))
-        if self._fixed is None:
-            pushes = np.array([prior.pushes(h, self._misfit.omega.mean()) for h in self._curvature])
-            factor, first = (
-                np.where(lossy, tuning.ALPHA_TV**2, 1),
-                parameters.pack(self._start) * ~lossy,
-            )
-            self._fixed = (
-                slabs.part(pushes[:, 0] * factor),
-                slabs.part(pushes[:, 1] * factor),
-                np.array([slabs.part(slope * first) for slope in prior.trend]),
-            )
-        by_misfit, by_noise, trend = self._fixed
-        weight = np.sqrt(
-            by_misfit * scores.unexplained + by_noise * scores.white / self._misfit.count
-        )
-        return LaggedTV(slabs.part(x), slabs, prior.domain, weight, trend, tuning.TV_EPSILON)
+    def _cut_tv(self, tv: MeasuredTV, slabs: Slabs) -> _TVSlabs:
+        assert self._curvature is not None
+        omega = self._misfit.omega.mean()
+        weights = np.array([tv.squared_weights(h, omega) for h in self._curvature])
+        start = self._parameters.pack(self._start)
+        if self._parameters.names[-1] == "alpha":  # which has a stronger TV, and no trend
+            weights[-1] *= tuning.ALPHA_TV**2
+            start[-1] = 0
+        trend = np.array([slabs.part(slope * start) for slope in tv.trend])
+        return _TVSlabs(slabs.part(weights[:, 0]), slabs.part(weights[:, 1]), trend)
+
+    def _penalty(self, x: Real, slabs: Slabs) -> LaggedTV:
+        """TV about x, with the weight that the current misfit and noise ask for."""
+        tv, scores = self._tv, self.scores
+        assert tv is not None
+        self._tv_slabs = self._tv_slabs or self._cut_tv(tv, slabs)
+        by_misfit, by_noise, trend = self._tv_slabs
+        squared = by_misfit * scores.unexplained + by_noise * scores.white / self._misfit.count
+        return LaggedTV(slabs.part(x), slabs, tv.domain, np.sqrt(squared), trend, tuning.TV_EPSILON)
 
     def move(self, x: Real) -> None:
-        """Go on from x, with the misfit as it is now."""
+        """Goes on from x, with the misfit as it is now."""
         self._optimizer.move(self._optimizer.evaluate(x))
 
     def data_changed(self) -> None:
@@ -161,28 +175,27 @@ class FWI:
         return Report(self.scores.residual, 0.0, stop)
 
     def result(self, exact: bool) -> Medium:
-        return self._limits.clip(self._parameters.unpack(self._optimizer.x))
+        return self._limits.clip(self._parameters.unpack(self.x))
 
     def release(self) -> None:
-        """Frees the optimizer now: it calls back, so it would wait for the collector."""
         del self._stepper, self._optimizer
-
-    def extras(self) -> State:
-        return {}
+        self._misfit.release()
 
     def state(self) -> tuple[State, Rows]:
-        sets, state = self._limits.sets, {"scores": np.array(self.scores)}
+        state = {"scores": np.array(self.scores)}
         state |= nested("optimizer", self._stepper.state())
         state |= nested("reuse", self._reuse.state())
-        state |= {} if self._curvature is None else {"curvature": self._curvature}
-        rows = self._stepper.rows() if isinstance(self._stepper, StructuredLBFGS) else {}
-        return state | nested("sets", sets.state() if sets else {}), rows
+        if self._curvature is not None:
+            state["curvature"] = self._curvature
+        if self._limits.sets:
+            state |= nested("sets", self._limits.sets.state())
+        return state, self._optimizer.rows()
 
     def restore(self, state: State, read: RowReader) -> None:
         self._stepper.restore(within("optimizer", state))
-        if isinstance(self._stepper, StructuredLBFGS):
-            self._stepper.restore_rows(read)
-        self._curvature, value = state.get("curvature"), self._optimizer.value
+        self._optimizer.restore_rows(read)
+        self._curvature = state.get("curvature")
+        value = self._optimizer.value  # all that format 1 has of the scores
         scores = Scores(*state.get("scores", (value, 0.0, 0.0, abs(value) ** 0.5)))
         self._reuse.restore(within("reuse", state), self.x, scores, self._evaluate)
         if self._limits.sets:

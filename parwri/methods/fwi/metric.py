@@ -51,8 +51,8 @@ class Metric:
         self.missed = self.noisy = 0.0
         if weighted:
             missed = freq.dots(residual, self.solve(residual)).real.sum()
-            self.missed, self.noisy = freq.team.sum(np.array([missed, self.white(residual)]))
-            self.missed, self.noisy = self.missed / self.size, self.noisy / self.size
+            sums = freq.team.sum(np.array([missed, self.white(residual)]))
+            self.missed, self.noisy = sums / self.size
 
     def solve(self, residual: Complex) -> Complex:
         """C⁻¹ r, (n,), where the misfit is rᴴ C⁻¹ r."""

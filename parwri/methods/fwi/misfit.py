@@ -1,7 +1,8 @@
 """The data misfit of a true forward solve, with its adjoint-state gradient."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +43,9 @@ class Scores(NamedTuple):
 
 
 class _Summary(NamedTuple):
-    """Of one frequency. size, energy: the data's misfit, in the metric and unweighted."""
+    """Of one frequency (Hz). size, energy: the data's misfit, in the metric and unweighted."""
 
+    frequency: float
     omega: float
     size: float
     energy: float
@@ -58,7 +60,7 @@ class _Summary(NamedTuple):
         found = metric.calibration
         noise, penalty = (0.0, 0.0) if found is None else (found.noise, found.penalty)
         sizes = metric.size, freq.energy, freq.count
-        return cls(freq.omega.real, *sizes, noise, penalty, metric.missed, metric.noisy)
+        return cls(freq.hertz, freq.omega.real, *sizes, noise, penalty, metric.missed, metric.noisy)
 
 
 def _shares(rows: list[_Summary]) -> dict[float, float]:
@@ -72,14 +74,15 @@ def _shares(rows: list[_Summary]) -> dict[float, float]:
     return dict(zip((row.omega for row in rows), rounded(weights / weights.mean(), 4), strict=True))
 
 
+@dataclass(frozen=True)
 class _Term:
     """One frequency's part of φ. Its two misfits count `weight` and `plain_weight` times."""
 
-    def __init__(
-        self, freq: FrequencySlice, metric: Metric, free: Mask, weight: float, plain_weight: float
-    ) -> None:
-        self.freq, self.metric, self.weight, self.plain_weight = freq, metric, weight, plain_weight
-        self.imaging = Imaging(freq, free)
+    freq: FrequencySlice
+    metric: Metric
+    imaging: Imaging
+    weight: float
+    plain_weight: float
 
     def data(self, m: Array, anchor: Array, keep: bool) -> tuple[Complex, Real]:
         """The unit data of m, as Born data about the `anchor`.
@@ -111,18 +114,19 @@ class _Term:
     def add_gradient(
         self, total: Real, m: Array, y: Complex, medium: Medium, names: list[str], lighting: bool
     ) -> Real:
-        """To the `total` for each of the `names`, by `Imaging.gradient`. Returns its light."""
-        on_mesh, light = self.imaging.gradient(m, y, lighting)
+        """To the `total` for each of the `names`. Returns the sources' illumination."""
+        on_mesh, illumination = self.imaging.gradient(m, y, lighting)
         gradient = self.freq.operator.fold(on_mesh)
         for part, name in zip(total, names, strict=True):
             part += (gradient * medium.slope(name, self.freq.omega)).real
-        return light
+        return illumination
 
-    def curvature(self, light: Real, medium: Medium) -> Real:
-        """On the user's grid, from the sources' `light`."""
+    def curvature(self, illumination: Real, medium: Medium) -> Real:
+        """On the user's grid, from the sources' `illumination`."""
         freq, mesh, nodes = self.freq, self.freq.engine.mesh, self.imaging.nodes
         diagonal = np.zeros(mesh.size)
-        diagonal[nodes] = light[nodes] * self.metric.illumination(self.imaging.green, nodes)
+        at_receivers = self.metric.illumination(self.imaging.green, nodes)
+        diagonal[nodes] = illumination[nodes] * at_receivers
         half_wavelength = np.pi * medium.velocity / freq.omega.real
         cells = half_wavelength**mesh.grid.ndim / math.prod(mesh.spacing)
         return freq.operator.lump(diagonal * np.abs(freq.operator.sensitivity) ** 2) * cells
@@ -149,21 +153,24 @@ class Misfit:
         self.world, self.reusing = world, reusing
         self.fitted: Mask | None = None  # (ns,)
         self.shots = len(slices[0].survey.sources)
-        self.seen: set[float] = set()  # Hz
+        self.seen: Collection[float] = ()  # Hz
         pairs = list(zip(slices, metrics, strict=True))
         mine = [_Summary.of(freq, metric) for freq, metric in pairs if freq.team.rank == 0]
         rows = sorted(row for part in world.gather(mine) for row in part)
         self.omega = np.array([row.omega for row in rows])
-        self.noise = np.array([row.noise for row in rows])
-        self.penalty = np.array([row.penalty for row in rows])
+        self.noise = {row.frequency: row.noise for row in rows if row.penalty}
+        self.choices: dict[str, list[float]] = {}
+        if self.noise:
+            self.choices = {"noise": [*self.noise.values()], "penalty": [r.penalty for r in rows]}
         self.count = sum(row.traces for row in rows)
-        self._terms, shares = [], _shares(rows)
+        size, plain = sum(row.size for row in rows), sum(row.energy for row in rows)
+        shares = _shares(rows)
+        self._terms = []
         for freq, metric in pairs:
-            size, plain = sum(row.size for row in rows), sum(row.energy for row in rows)
             if balance:
                 size = len(rows) * metric.size / shares[freq.omega.real]
                 plain = len(rows) * freq.energy
-            self._terms.append(_Term(freq, metric, free, 1 / size, 1 / plain))
+            self._terms.append(_Term(freq, metric, Imaging(freq, free), 1 / size, 1 / plain))
 
     def release(self) -> None:
         """Free the metrics now: an optimizer's callbacks would keep them for the collector."""
@@ -185,35 +192,35 @@ class Misfit:
         shape = 1 + curvature, len(names), *medium.m.shape
         total = np.zeros(math.prod(shape) + len(Scores._fields))  # for a single Allreduce
         fields, numbers = total[: math.prod(shape)].reshape(shape), total[math.prod(shape) :]
+        fitted = np.ones(self.shots, bool) if self.fitted is None else self.fitted
+        share = fitted.mean()
         for term in self._terms:
             freq = term.freq
             m = freq.squared_slowness(medium)
             background = m if anchor is None else freq.squared_slowness(anchor)
             unit, second_order = term.data(m, background, keep=bool(names))
-            everyone = np.ones(len(freq.survey.sources), bool)
-            fitted = everyone if self.fitted is None else self.fitted
-            share, fitted = fitted.mean(), fitted[freq.own]
-            residual, y = term.residual(unit, fitted)
+            mine = fitted[freq.own]
+            residual, y = term.residual(unit, mine)
             costs = term.weight * freq.dots(residual, y).real
-            fresh = freq.spectra.frequency[0] not in self.seen
-            numbers += (
-                costs[fitted].sum() / share,
+            held_out = 0.0 if freq.hertz in self.seen else costs[~mine].sum()
+            numbers += (  # as in `Scores`, with the last two squared
+                costs[mine].sum() / share,
                 term.weight * term.metric.white(residual),
-                costs[~fitted].sum() / max(1 - share, 1e-9) * fresh,
+                held_out / max(1 - share, 1e-9),
                 term.plain_weight * energy(residual),
                 term.plain_weight * second_order @ np.abs(freq.wavelet) ** 2,
             )
             if not names:
                 continue
-            y *= 2 * term.weight / share * fitted[freq.local.shot]
-            light = term.add_gradient(fields[0], m, y, medium, names, curvature)
+            y *= 2 * term.weight / share * mine[freq.local.shot]
+            illumination = term.add_gradient(fields[0], m, y, medium, names, curvature)
             if not (self.reusing and freq.engine.strategy.keep):
                 term.imaging.forget()
             if curvature:
-                answer = term.weight * term.curvature(light, medium)
+                answer = term.weight * term.curvature(illumination, medium)
                 for part, name in zip(fields[1], names, strict=True):
                     part += answer * np.abs(medium.slope(name, freq.omega)) ** 2
         self.world.sum(total, in_place=True)
-        value, white, held, plain, bent = numbers.tolist()
-        scores = Scores(value, min(white, value), held, plain**0.5, bent**0.5)
+        value, white, held_out, plain, second = numbers.tolist()
+        scores = Scores(value, min(white, value), held_out, plain**0.5, second**0.5)
         return scores, fields[0], fields[1] if curvature else None

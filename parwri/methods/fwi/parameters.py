@@ -1,8 +1,5 @@
 """The optimizer's variable."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from parwri.arrays import Real
@@ -27,20 +24,24 @@ class Parameters:
         self._first = np.clip(self.pack(start), *self.box)
 
     def pack(self, medium: Medium) -> Real:
-        first = (medium.velocity / self._speed) ** self._power
-        return np.array(
-            [first if n == "m" else np.divide(getattr(medium, n), 2) for n in self.names]
-        )
+        rows = []
+        if "m" in self.names:
+            rows.append((medium.velocity / self._speed) ** self._power)
+        if "alpha" in self.names:
+            assert medium.alpha is not None
+            rows.append(medium.alpha / 2)
+        return np.array(rows)
 
-    def _m(self, part: Real) -> Real:
-        return np.square(part / self._speed if self._power < 0 else 1 / (self._speed * part))
+    def _m(self, row: Real) -> Real:
+        return np.square(row / self._speed if self._power < 0 else 1 / (self._speed * row))
 
     def unpack(self, x: Real) -> Medium:
+        medium = self._start
         if np.array_equal(x, self._first):  # to the bit, so that its factors serve
-            return self._start
-        parts = zip(self.names, x, strict=True)
-        values: dict[str, Any] = {name: self._m(p) if name == "m" else 2 * p for name, p in parts}
-        return replace(self._start, **values)
+            return medium
+        for name, row in zip(self.names, x, strict=True):
+            medium = medium.having(name, self._m(row) if name == "m" else 2 * row)
+        return medium
 
     def slopes(self, x: Real) -> Real:
         """∂ parameter/∂x, and zero where the model is fixed."""

@@ -40,18 +40,22 @@ class Reuse:
     """Makes the optimizer's evaluations. Unless it is `active`, each has factors of its own."""
 
     def __init__(self, active: bool) -> None:
-        self._active, self._stepping, self._renewing = active, False, False
+        self._active = active
+        self._stepping = False  # between `begin_step` and `end_step`
+        self._renewing = False  # this step's trial points get factors of their own
         self._anchor: Real | None = None
         self._evaluations: list[_Evaluation] = []  # the current point's comes first
         self._age = 0  # steps since the anchor
-        self._span = tuning.BORN_STEPS  # the most
+        self._span = tuning.BORN_STEPS  # the greatest age
         self._pace = 0.0  # the `_reach` that a step has lately added
         self._promised = 0.0  # the fall in the misfit that Born data have shown since the anchor
 
     def evaluate(self, x: Real, evaluate: Evaluate) -> tuple[float, Real]:
-        trial = self._renewing and x is not self._evaluations[0].x
-        before = x if self._anchor is None else self._anchor
-        self._anchor = x if trial or not self._active else before
+        if self._anchor is None:
+            self._anchor = x
+        before = self._anchor
+        if not self._active or (self._renewing and x is not self._evaluations[0].x):
+            self._anchor = x
         scores, gradient = evaluate(x, self._anchor)
         reach = _reach(x, scores, before) if self._active else 0.0
         if self._anchor is not x and reach > 1 and not self._fails(x, scores):
@@ -83,7 +87,8 @@ class Reuse:
 
     def begin_step(self, x: Real) -> None:
         self._evaluations = [self._at(x)]
-        self._stepping, steps = True, self._age + 1
+        self._stepping = True
+        steps = self._age + 1
         ahead = steps if self._age else tuning.BORN_FEWEST[x.ndim - 1]
         self._renewing = steps >= self._span or ahead * self._pace > 1
 
@@ -91,7 +96,8 @@ class Reuse:
         """The step has led to x. Returns whether that must be evaluated again, on new factors:
         Born data are no reason to have `stopped`."""
         before, after = self._evaluations[0], self._at(x)
-        self._stepping, self._renewing, self._age = False, False, self._age + 1
+        self._stepping = self._renewing = False
+        self._age += 1
         self._pace = after.reach / self._age
         if after.anchor is not x and not stopped:
             self._promised += before.scores.value - after.scores.value

@@ -9,11 +9,11 @@ from parwri.methods.engine import Engine
 from parwri.methods.frequency import Observed
 from parwri.methods.irwri.model_step import ModelStep
 from parwri.methods.irwri.wavefields import Settings, Wavefields
-from parwri.methods.protocol import Report, RowReader, Rows
+from parwri.methods.protocol import Method, Report, RowReader, Rows
 from parwri.physics.medium import Medium
 
 
-class IRWRI:
+class IRWRI(Method):
     """`window(iteration)` is the greatest offset (m) that an iteration fits.
 
     `model_step(noise)` makes the model step, given the batch's mean relative noise level.
@@ -31,11 +31,13 @@ class IRWRI:
         self._engine, self._world, self._window = engine, engine.place.world, window
         self.slices = observed.slices(engine)
         self._fields = [Wavefields(freq, start, settings) for freq in self.slices]
-        mine = np.zeros((len(observed.spectra.frequency), 4))
-        for f in self._fields if engine.place.team.rank == 0 else ():
-            mine[f.freq.index] = f.noise, f.penalty, f.data_dual, f.repaired
-        names = ("noise", "penalty", "data_dual", "repaired")
-        self.choices = dict(zip(names, self._world.sum(mine).T.tolist(), strict=True))
+        names, frequency = ("noise", "penalty", "data_dual", "repaired"), observed.spectra.frequency
+        mine = np.zeros((len(names), len(frequency)))
+        if engine.place.team.rank == 0:
+            for fields in self._fields:
+                mine[:, fields.freq.index] = [getattr(fields, name) for name in names]
+        self.choices = dict(zip(names, self._world.sum(mine).tolist(), strict=True))
+        self.noise = dict(zip(frequency.tolist(), self.choices["noise"], strict=True))
         self.model = model_step(float(np.mean(self.choices["noise"])))
 
     def step(self, iteration: int) -> Report:
@@ -53,9 +55,10 @@ class IRWRI:
     def _report(self) -> Report:
         sums = np.zeros(4)
         for fields in self._fields:
-            c = fields.freq
-            sources = c.points.multiply(c.wavelet[:, None]).data
-            sums += fields.data_error, fields.wave_error, energy(c.data * c.mask), energy(sources)
+            freq = fields.freq
+            sources = freq.points.multiply(freq.wavelet[:, None]).data
+            sums[:2] += fields.data_error, fields.wave_error
+            sums[2:] += energy(freq.data * freq.mask), energy(sources)
         errors, sizes = self._world.sum(sums).reshape(2, 2)
         data, wave = np.sqrt(errors / np.maximum(sizes, np.finfo(float).tiny))
         return Report(float(data), float(wave))
@@ -67,7 +70,6 @@ class IRWRI:
         return self.model.result(exact)
 
     def release(self) -> None:
-        """Free the wavefields, duals and factors. No step or `state` may follow."""
         self._fields.clear()
         self._engine.release()
 
@@ -75,9 +77,8 @@ class IRWRI:
         return self.model.extras()
 
     def state(self) -> tuple[State, Rows]:
-        return self.model.state(), {
-            k: v for fields in self._fields for k, v in fields.rows().items()
-        }
+        rows = {name: x for fields in self._fields for name, x in fields.rows().items()}
+        return self.model.state(), rows
 
     def restore(self, state: State, read: RowReader) -> None:
         self.model.restore(state)

@@ -43,7 +43,7 @@ class ModelStep(ABC):
     """Allreduce assembles each parameter's step, which rank 0 or a decomposed domain takes."""
 
     def __init__(self, world: Comm, medium: Medium, priors: Priors) -> None:
-        self._world, self.medium, self._priors = world, medium, priors
+        self._world, self.medium, self.priors = world, medium, priors
         self._splits: dict[str, Split | Polar] = {}
         fields = {name: x for name in ("m", "alpha") if (x := getattr(medium, name)) is not None}
         self._relaxations = {name: Relaxation(priors.relaxation, x) for name, x in fields.items()}
@@ -69,14 +69,14 @@ class ModelStep(ABC):
                 raise Diverged("the wavefields are no longer finite")
         relaxation = self._relaxations[name]
         with clock.phase("model_step"):
-            if self._priors.domain.decomposed or world.rank == 0:
-                term, old = Quadratic(sums[0], sums[1].real / relaxation.factor, sums[2].real), x
-                x = self._splits[name].step(x, term, iteration)
+            if self.priors.domain.decomposed or world.rank == 0:
+                term = Quadratic(sums[0], sums[1].real / relaxation.factor, sums[2].real)
+                old, x = x, self._splits[name].step(x, term, iteration)
                 relaxation.observe(x - old, term.scale)
         self.medium = self.medium.having(name, world.broadcast_array(x))
 
     def result(self, exact: bool) -> Medium:
-        limits = self._priors.limits
+        limits = self.priors.limits
         medium = limits.clip(self.physical())
         if exact and limits.sets is not None and self._world.rank == 0:
             # Looking at the result must not disturb the warm starts of the iteration.
@@ -86,7 +86,7 @@ class ModelStep(ABC):
         return replace(medium, m=self._world.broadcast_array(medium.m)) if exact else medium
 
     def state(self) -> State:
-        sets = self._priors.limits.sets
+        sets = self.priors.limits.sets
         state = nested("sets", sets.state()) if sets else {}
         for name, split in self._splits.items():
             relaxation = self._relaxations[name]
@@ -95,7 +95,7 @@ class ModelStep(ABC):
         return state
 
     def restore(self, state: State) -> None:
-        if sets := self._priors.limits.sets:
+        if sets := self.priors.limits.sets:
             sets.restore(within("sets", state))
         for name, split in self._splits.items():
             self.medium = self.medium.having(name, state[name])
@@ -112,22 +112,20 @@ class RealStep(ModelStep):
 
     def __init__(self, world: Comm, medium: Medium, priors: Priors, names: list[str]) -> None:
         super().__init__(world, medium, priors)
+        limits = priors.limits
         if "m" in names:
-            self._splits["m"] = priors.split(medium.m, priors.first, priors.limits.project_m)
+            self._splits["m"] = priors.split(medium.m, priors.first, limits.project_m)
         if "alpha" in names and medium.alpha is not None:
-            self._splits["alpha"] = priors.split(
-                medium.alpha, priors.second, priors.limits.project_alpha
-            )
+            self._splits["alpha"] = priors.split(medium.alpha, priors.second, limits.project_alpha)
 
     def update(self, terms: Terms, iteration: int) -> None:
         start = self.medium
         for name in self._splits:
-            now = self.medium
-            moved = [
-                (w, term.moved(now.squared_slowness(w) - start.squared_slowness(w)))
-                for w, term in terms
-            ]
-            self._advance(name, [term.along(now.slope(name, w)) for w, term in moved], iteration)
+            now, own = self.medium, []
+            for omega, term in terms:
+                moved = term.moved(now.squared_slowness(omega) - start.squared_slowness(omega))
+                own.append(moved.along(now.slope(name, omega)))
+            self._advance(name, own, iteration)
 
     def physical(self) -> Medium:
         return self.medium
@@ -149,40 +147,33 @@ class ComplexStep(ModelStep):
         law, limits = medium.law, priors.limits
         factors = [law.factor(alpha, omega) for alpha in limits.alpha]
         gain = np.abs(factors)
-        size = (
-            gain.min(axis=0) * limits.velocity[1] ** -2,
-            gain.max(axis=0) * limits.velocity[0] ** -2,
-        )
+        least = gain.min(axis=0) * limits.velocity[1] ** -2
+        most = gain.max(axis=0) * limits.velocity[0] ** -2
         phases = np.angle(factors)
 
         def magnitude(a: Array) -> Array:
-            a = np.clip(a, *size)
+            a = np.clip(a, least, most)
             if limits.sets is None:
                 return a
             # At a fixed phase the magnitude is proportional to m, whose velocity the sets hold.
             m = self._extract(a * np.exp(1j * polar_form.theta)).m
             return a * limits.project_m(m) / m
 
-        self._splits["m"] = polar_form = Polar(
-            slowness,
-            lambda name, x: (
-                priors.split(x, priors.first, magnitude)
-                if name == "magnitude"
-                else priors.split(x, priors.second, lambda theta: np.clip(theta, *phases))
-            ),
-        )
+        def split(name: str, x: Array) -> Split:
+            if name == "magnitude":
+                return priors.split(x, priors.first, magnitude)
+            return priors.split(x, priors.second, lambda theta: np.clip(theta, *phases))
+
+        self._splits["m"] = polar_form = Polar(slowness, split)
 
     def _extract(self, slowness: Complex) -> Medium:
         law = self.medium.law
         # Far outside the bounds a law has no inverse.
-        slowness = (
-            np.maximum(slowness.real, 0.5 * self._priors.limits.velocity[1] ** -2)
-            + 1j * slowness.imag
-        )
-        return Medium(*law.extract(slowness, self._omega), law)
+        real = np.maximum(slowness.real, 0.5 * self.priors.limits.velocity[1] ** -2)
+        return Medium(*law.extract(real + 1j * slowness.imag, self._omega), law)
 
     def _project(self, slowness: Complex) -> Complex:
-        limits = self._priors.limits
+        limits = self.priors.limits
         medium = limits.clip(self._extract(slowness))
         return replace(medium, m=limits.project_m(medium.m)).squared_slowness(self._omega)
 

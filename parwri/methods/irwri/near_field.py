@@ -21,8 +21,8 @@ def repair_near_traces(freq: FrequencySlice, modes: Modes, unit: Complex, penalt
     unit = unit + freq.correction
     residual = freq.data - freq.times_wavelet(unit)
     costs = [np.vdot(residual, each.solve(residual)).real for each in (whole, part)]
-    everything, others = freq.team.sum(np.array(costs))
-    if (everything - others) * freq.count <= tuning.NEAR_OUTLIER * others * count:
+    of_all, of_far = freq.team.sum(np.array(costs))
+    if (of_all - of_far) * freq.count <= tuning.NEAR_OUTLIER * of_far * count:
         return 0
     # Data and unit response are interpolated alike, so the repair holds for any wavelet.
     freq.data[near] = part.waves(freq.data)[near]

@@ -27,8 +27,8 @@ class NormalForm:
             self._solver.factor(self._adjoint @ self._a + self._gram)
 
     def _solve(self, block: ShotBlock, b: Complex, d: Complex) -> Complex:
-        rhs, pull = self._adjoint @ b, block.loads(d.conj() / self._penalty)
-        rhs[pull.nodes] += pull.values.conj()
+        rhs, loads = self._adjoint @ b, block.loads(d.conj() / self._penalty)
+        rhs[loads.nodes] += loads.values.conj()
         return self._solver.solve(rhs)
 
     def _fit_wavelet(self, data: Complex, dual: Dual | None) -> None:

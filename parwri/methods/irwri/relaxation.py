@@ -16,7 +16,7 @@ class Relaxation:
 
     def __init__(self, stated: float | None, x: Array) -> None:
         self._adapts = stated is None
-        self.factor, self.last = np.array(stated or tuning.RELAXATION[1]), np.zeros_like(x)
+        self.factor, self.last = np.array(stated or tuning.FIRST_RELAXATION), np.zeros_like(x)
 
     def observe(self, step: Array, illumination: Real) -> None:
         step = step * np.sqrt(illumination)
@@ -24,5 +24,5 @@ class Relaxation:
         if self._adapts and size > 0:
             cosine = np.vdot(step, self.last).real / size
             growth = np.exp(tuning.RELAXATION_RATE * (cosine - tuning.RELAXATION_NEUTRAL))
-            self.factor = np.array(np.clip(self.factor * growth, *tuning.RELAXATION[::2]))
+            self.factor = np.array(np.clip(self.factor * growth, *tuning.RELAXATION_RANGE))
         self.last = step

@@ -66,9 +66,8 @@ class Wavefields:
         self.penalty = settings.penalty or min(max(found.ratio, settings.least_penalty), most)
         # The data dual drives the residual to zero, noise and all.
         clean = found.ratio < tuning.CLEAN_PENALTY
-        self.data_dual = bool(settings.leak) and (
-            clean if settings.data_dual is None else settings.data_dual
-        )
+        wanted = clean if settings.data_dual is None else settings.data_dual
+        self.data_dual = wanted and settings.leak > 0
 
         self._form: Reconstruction
         self._has_factors = False
@@ -77,10 +76,11 @@ class Wavefields:
             self._form = NormalForm(freq, engine.solver(True, freq.index), self.penalty * modes.xi)
         else:
             self._form = DataForm(freq, self._m, modes, unit, self.penalty)
-        self._early = 0.5 if settings.half_steps else 0.0
+        # The share of the dual step that is taken before the model step.
+        self._early = 0.5 if settings.half_steps and settings.leak else 0.0
         n, k = engine.mesh.size, len(freq.wavelet)
-        self.u = np.zeros((n * bool(settings.leak or settings.reuse > 1), k), complex)
-        self.b = np.zeros((n * bool(settings.leak), k), complex)
+        self.u = np.zeros((n if settings.leak or settings.reuse > 1 else 0, k), complex)
+        self.b = np.zeros((n if settings.leak else 0, k), complex)
         self.d = np.zeros_like(freq.data)
 
     def reconstruct(self, medium: Medium, iteration: int) -> Quadratic:
@@ -94,14 +94,15 @@ class Wavefields:
             return passes.shifted_dual(self.b, self.u, drift, block.start, block.stop - block.start)
 
         mass, n = passes.compressed(freq.operator.mass), freq.engine.mesh.size
-        illumination, descent, fitted = np.zeros(n), np.zeros(n, complex), 0 * freq.data
-        self.wave_error, early = 0.0, self._early * bool(len(self.b))
+        illumination, descent = np.zeros(n), np.zeros(n, complex)
+        fitted = np.zeros_like(freq.data)
+        self.wave_error = 0.0
         shifted = dual if len(self.b) or len(drift) else None
         for block, w, r in self._form.wavefields(freq.data + self.d, shifted):
             fitted[block.traces] = block.read(w)
             first = block.sources.start
-            self.wave_error += passes.settle(
-                mass, w, r, drift, early, first, self.u, self.b, illumination, descent
+            self.wave_error += passes.accumulate(
+                mass, w, r, drift, self._early, first, self.u, self.b, illumination, descent
             )
         self._miss = freq.miss(fitted)
         self.data_error = energy(self._miss)
@@ -114,7 +115,7 @@ class Wavefields:
         """
         if leak := self._settings.leak:
             change = self.freq.operator.sensitivity * (self.freq.squared_slowness(medium) - self._m)
-            passes.follow(self.b, self.u, (1 - self._early) * change, leak)
+            passes.update_dual(self.b, self.u, (1 - self._early) * change, leak)
             weight = self.freq.trust * self.freq.emphasis  # or the dual would undo it in time
             self.d = leak * (self.d + self.data_dual * weight**2 * self._miss)
 

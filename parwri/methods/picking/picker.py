@@ -141,7 +141,7 @@ class Picker:
         for _ in range(2):
             gather.match(self.pilot)
         tree, time = gather.tree, (self._breaks(gather) - LEAD) * self.period / STEPS
-        foretold = np.median((time[tree.around] - tree.moveouts(time))[:, :5], axis=1)
-        off = np.abs(time - foretold)
+        expected = np.median((time[tree.around] - tree.moveouts(time))[:, :5], axis=1)
+        off = np.abs(time - expected)
         scatter = np.hypot(off, off[tree.around].mean(axis=1))
         return Breaks(np.where(gather.clear(), time, np.nan), scatter, tree.slopes(time))

@@ -49,10 +49,8 @@ class ReceiverTree:
         own = np.arange(len(receivers))
         self.distance = np.linalg.norm(receivers - source, axis=1)
         self._order = np.argsort(self.distance, kind="stable")
-        near, rank = (
-            np.column_stack([own, nearest(receivers, _CANDIDATES)]),
-            np.argsort(self._order),
-        )
+        near = np.column_stack([own, nearest(receivers, _CANDIDATES)])
+        rank = np.argsort(self._order)
         inward = rank[near] < rank[:, None]
         self._parent = np.where(inward.any(axis=1), near[own, inward.argmax(axis=1)], -1)
         self.around = near[:, : _AROUND + 1]
@@ -79,6 +77,5 @@ class ReceiverTree:
     def follow(self, scores: Real, cost: Real | float, steps: Real | float = 0.0) -> Index:
         """The best columns of `scores` (n, nt). Each column off the `steps` has the `cost`."""
         shift, cost = (np.zeros(len(scores)) + x for x in (np.rint(steps), cost))
-        return _best_path(
-            np.array(scores, order="C"), self._order, self._parent, shift.astype(int), cost
-        )
+        scores = np.array(scores, order="C")
+        return _best_path(scores, self._order, self._parent, shift.astype(int), cost)

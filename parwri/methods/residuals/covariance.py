@@ -25,9 +25,9 @@ class _Woodbury:
         self.traces, self._factor, self._penalty = patch.spread.traces, patch.factor, penalty
         self._gain = penalty / (penalty + patch.eigenvalues)
         self.precision = (weights > 0) / penalty  # D⁻¹, (g, m)
-        if (weights % 1).any():
-            pull = weights**2 * (1 - self._leverage / penalty) / penalty
-            self.precision = pull / (penalty * pull + 1 - weights**2)
+        if (weights % 1).any():  # some lie between 0 and 1
+            influence = weights**2 * (1 - self._leverage / penalty) / penalty
+            self.precision = influence / (penalty * influence + 1 - weights**2)
         self._updates = {}
         if len(self._gain):
             for gather in np.flatnonzero((weights < 1).any(axis=1)):
@@ -66,8 +66,8 @@ class _Woodbury:
 class ResidualCovariance:
     """C = Q/ξ + λI, for this rank's traces with the `weights` (n,), from 0 (left out) to 1.
 
-    A weight w adds noise to its trace, so much that the trace pulls w² times as hard against what
-    its neighbours predict. `precision` (n,) is the inverse of each trace's noise, λ included.
+    A weight w adds noise to its trace, so much that the trace moves what its neighbours predict
+    w² times as much. `precision` (n,) is the inverse of each trace's noise, λ included.
     """
 
     def __init__(self, modes: Modes, penalty: float, weights: Array) -> None:

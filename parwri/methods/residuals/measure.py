@@ -86,9 +86,8 @@ class _Wavefields:
         rows = self._row[sampling.indices]
         used = np.bincount(rows, minlength=len(self._values)) > 0
         columns = (np.cumsum(used, dtype=np.int32) - 1)[rows]
-        compact = sp.csr_array(
-            (sampling.data, columns, sampling.indptr), (sampling.shape[0], used.sum())
-        )
+        shape = sampling.shape[0], used.sum()
+        compact = sp.csr_array((sampling.data, columns, sampling.indptr), shape)
         values = self._values[np.ix_(used, np.searchsorted(self._wanted, numbers))]
         if np.iscomplexobj(compact.data):
             return compact @ values
@@ -192,9 +191,7 @@ def _as_filter(freq: Acquisition, green: Green) -> Modes:
         for number, columns in enumerate(tiles(points, tile_size(len(points)))):
             tile = spread.tile(number, columns)
             data = samples.at(sampling[tile.stations], numbers)
-            patches.append(
-                _filter(tile, freq.local.receivers[tile.stations], data, freq.wavelength)
-            )
+            patches.append(_filter(tile, points[columns], data, freq.wavelength))
     return Modes.scaled(patches, freq.team)
 
 
@@ -205,9 +202,8 @@ def measure_modes(
 
     exact: every receiver belongs to the lattice. focusing: the patches keep their `strengths`.
     """
-    rows = (
-        np.arange(len(freq.survey.receivers)) if exact else lattice_of(freq.survey, freq.wavelength)
-    )
+    survey = freq.survey
+    rows = np.arange(len(survey.receivers)) if exact else lattice_of(survey, freq.wavelength)
     if rows is None:
         return _as_filter(freq, green)
     return _on_lattice(freq, green, rows, focusing)

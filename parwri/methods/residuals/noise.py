@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 from parwri import tuning
 from parwri.arrays import Array, Complex, Index, Mask, Real, energy, product
-from parwri.methods.residuals.modes import Modes
+from parwri.methods.residuals.modes import Modes, Patch
 from parwri.physics.gathers import Spectra
 
 # A few thousand traces give the level to 2%, and each gather costs an eigendecomposition.
@@ -31,7 +31,7 @@ class NoiseLevel(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class ModePower:
     """A residual's mean `power` along `counts` eigenvectors of Q for each of the `eigenvalues`.
 
     Those are fractions of ξ.
@@ -100,13 +100,22 @@ class _Eigenbasis:
         self._values = np.maximum(values, 0)
 
     def rows(self, mine: Complex) -> Real:
-        """(3, count): the fields of a `Spectrum`, for the residual at those traces."""
+        """(3, count): the fields of a `ModePower`, for the residual at those traces."""
         along = product(mine.conj(), self._vectors).conj()
         found = np.array([self._values, np.abs(along) ** 2, np.ones(len(along))])
         if others := len(mine) - len(along):
             rest = energy(mine - product(along, self._vectors.T))
             found = np.column_stack([found, [0.0, rest / others, others]])
         return found
+
+
+def _live_tiles(modes: Modes, gather: int, live: Mask) -> list[tuple[Patch, Index]]:
+    """The patches on which one of this rank's gathers has `live` traces, with its traces there."""
+    found = []
+    for patch in modes.patches:
+        rows = patch.spread.traces[patch.spread.gathers == gather]
+        found += [(patch, traces) for traces in rows if live[traces].any()]
+    return found
 
 
 class NoiseMeter:
@@ -118,24 +127,21 @@ class NoiseMeter:
         places = np.unique(np.linspace(0, len(shots) - 1, MEASURED_GATHERS).round().astype(int))
         padded, made = np.append(live, False), {}
         for turn, shot in enumerate(shots[places] - spectra.own.start):
-            held = [
-                (patch, patch.spread.traces[row])
-                for patch in modes.patches
-                for row in np.flatnonzero(patch.spread.gathers == shot)
-            ]
-            held = [(patch, traces) for patch, traces in held if padded[traces].any()]
-            if held:  # a gather in several tiles gives one of them
-                patch, traces = held[turn * len(held) // len(places)]
-                kept = padded[traces]
-                if (key := (id(patch), kept.tobytes())) not in made:
-                    made[key] = _Eigenbasis(patch.factor[kept])
-                self._bases.append((traces[kept], made[key]))
+            tiles = _live_tiles(modes, shot, padded)
+            if not tiles:  # the gather is another rank's
+                continue
+            patch, traces = tiles[turn * len(tiles) // len(places)]  # one stands for all
+            used = padded[traces]
+            key = id(patch), used.tobytes()
+            if key not in made:
+                made[key] = _Eigenbasis(patch.factor[used])
+            self._bases.append((traces[used], made[key]))
 
     def __call__(self, residual: Complex, stated: float | None = None) -> NoiseLevel:
         """Of this rank's `residual` (n,) and the others'. The gathers note it. Collective."""
         mine = (basis.rows(residual[traces]) for traces, basis in self._bases)
         rows = np.hstack([np.zeros((3, 0)), *mine])
         eigenvalues, power, counts = self._spectra.joined(rows)
-        level = Spectrum(eigenvalues, power, counts.astype(int)).noise(stated)
+        level = ModePower(eigenvalues, power, counts.astype(int)).noise(stated)
         self._spectra.noise[:] = level.variance
         return level

@@ -24,12 +24,8 @@ class Spread:
     name: tuple[int, ...]
 
     def tile(self, number: int, columns: Index) -> "Spread":
-        return replace(
-            self,
-            stations=self.stations[columns],
-            traces=self.traces[:, columns],
-            name=(*self.name, number),
-        )
+        stations, traces = self.stations[columns], self.traces[:, columns]
+        return replace(self, stations=stations, traces=traces, name=(*self.name, number))
 
 
 def spreads_of(freq: Acquisition) -> list[Spread]:

@@ -9,7 +9,7 @@ from parwri.methods.screening.receivers import judge_receivers, level_receivers
 from parwri.methods.screening.screen import Screen
 from parwri.methods.screening.sources import level_sources
 from parwri.methods.screening.statistics import FEWEST, scatter
-from parwri.methods.screening.traces import clearly_bad, find_outliers, spare_scatterers
+from parwri.methods.screening.traces import clearly_bad, find_outliers, keep_scatterers
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +43,16 @@ def _scatters(screen: Screen, wavelet: Complex) -> tuple[float, float]:
     spectra, live, lowest = screen.spectra, screen.live, screen.predictions[0]
     ratio = np.ones(len(live), complex)
     ratio[live] = lowest.data[live] / ((wavelet[screen.shot] * lowest.unit)[live] + 1e-300) + 1e-300
-    size, bends = np.log(np.abs(ratio)), np.full(len(live), np.nan)
+    size, jumps = np.log(np.abs(ratio)), np.full(len(live), np.nan)
     for gather in spectra.gathers:
         before, middle, after = gather.traces.start + gather.triples(live[gather.traces])
-        bends[middle] = size[before] - 2 * size[middle] + size[after]
-    jumps = scatter(spectra.sample(bends, np.isfinite(bends))) / 6**0.5
+        jumps[middle] = size[before] - 2 * size[middle] + size[after]
+    roughness = scatter(spectra.sample(jumps, np.isfinite(jumps))) / 6**0.5
     ratio, distance = (spectra.sample(x, live) for x in (ratio, spectra.local.distances))
     by_distance = np.log(np.abs(ratio))[np.argsort(distance, kind="stable")]
     trend = [np.median(part) for part in np.array_split(by_distance, min(FEWEST, len(ratio)))]
     turn = scatter(np.angle(ratio / complex_median(ratio / np.abs(ratio))))
-    return float(np.hypot(np.std(trend), jumps)), turn
+    return float(np.hypot(np.std(trend), roughness)), turn
 
 
 def examine(screen: Screen) -> Findings:
@@ -62,7 +62,7 @@ def examine(screen: Screen) -> Findings:
     judge_receivers(screen)
     if level_receivers(screen):
         find_outliers(screen)
-    spare_scatterers(screen)
+    keep_scatterers(screen)
     screen.predict()
     each = level_sources(screen)
 
@@ -71,12 +71,12 @@ def examine(screen: Screen) -> Findings:
     lowest = wavelets[0] if each else np.full(len(counts), complex_median(wavelets[0, counts > 0]))
     size, turn = _scatters(screen, lowest)
     return Findings(
-        screen.spectra.joined(clearly_bad(screen)),
-        bool(screen.source_counts(screen.bad).any()),
-        screen.dead,
-        screen.source_factors,
-        screen.receiver_factors,
-        each,
+        bad=screen.spectra.joined(clearly_bad(screen)),
+        doubtful=bool(screen.source_counts(screen.bad).any()),
+        dead=screen.dead,
+        source_factors=screen.source_factors,
+        receiver_factors=screen.receiver_factors,
+        each=each,
         phase=size > turn,
         wavelets=wavelets[:, counts > 0],
         turn=turn,

@@ -20,11 +20,11 @@ def _agreement(screen: Screen) -> tuple[Real, Real]:
     own = screen.total(lambda p: np.abs(p.data) ** 2)
     other = screen.total(lambda p: np.abs(p.predicted) ** 2)
     tiny = np.finfo(float).tiny
-    cosine, ratio = (
-        np.nan_to_num(screen.spectra.receiver_medians(values, screen.used), nan=1.0)
-        for values in (cross / (np.sqrt(own * other) + tiny), np.sqrt(own / (other + tiny)))
-    )
-    return cosine, ratio
+
+    def median(values: Real) -> Real:
+        return np.nan_to_num(screen.spectra.receiver_medians(values, screen.used), nan=1.0)
+
+    return median(cross / (np.sqrt(own * other) + tiny)), median(np.sqrt(own / (other + tiny)))
 
 
 def judge_receivers(screen: Screen) -> None:
@@ -38,9 +38,10 @@ def judge_receivers(screen: Screen) -> None:
     screen.dead, screen.bad = suspect, np.zeros_like(screen.bad)
     find_outliers(screen)
     cosine, ratio = _agreement(screen)
-    apart = often & (np.abs(np.log(ratio + 1e-300)) > tuning.MISLEADING[0])
+    apart = often & (np.abs(np.log(ratio + 1e-300)) > tuning.RECEIVER_LEVEL_OFF)
     sound = suspect & (np.abs(cosine) > tuning.AGREEING)
-    screen.receiver_factors[sound] = (np.sign(cosine) / np.where(apart, ratio, 1))[sound]
+    factors = np.sign(cosine) / np.where(apart, ratio, 1)
+    screen.receiver_factors[sound] = factors[sound]
     screen.dead = suspect & often & ~sound
     find_outliers(screen)
 
@@ -54,7 +55,7 @@ def _least_squares(screen: Screen, unknown: Index, count: int, tolerance: float)
         real, imaginary = (np.bincount(unknown, part(total), count) for part in (np.real, np.imag))
         return ranks.sum(real + 1j * imaginary)
 
-    def pull(changes: list[Complex]) -> Complex:
+    def transposed(changes: list[Complex]) -> Complex:
         pairs = zip(predictions, changes, strict=True)
         return summed([p.data.conj() * p.covariance.solve(change) for p, change in pairs])
 
@@ -63,11 +64,11 @@ def _least_squares(screen: Screen, unknown: Index, count: int, tolerance: float)
     damping = 0.01 * diagonal + 1e-9 * diagonal.max()
 
     def normal(x: Complex) -> Complex:
-        return pull([p.data * x[unknown] for p in predictions]) + damping * x
+        return transposed([p.data * x[unknown] for p in predictions]) + damping * x
 
     found = cg(
         LinearOperator((count, count), normal, dtype=complex),
-        pull([p.wavelet[screen.shot] * p.unit - p.data for p in predictions]),
+        transposed([p.wavelet[screen.shot] * p.unit - p.data for p in predictions]),
         M=LinearOperator((count, count), lambda x: x / (diagonal + damping), dtype=complex),
         rtol=tolerance,
         maxiter=_MOST_ITERATIONS,

@@ -19,7 +19,7 @@ class Prediction:
     """One frequency, with a wavelet for each gather so that the sources' factors disturb nothing.
 
     Over this rank's traces: the `data` with their factors, the start's `unit` data, what all other
-    traces have `predicted`, and the `surprise`, which is the squared miss over its variance.
+    traces have `predicted`, and the squared miss over its variance (`studentized`).
     Over all gathers: the `wavelet`, and its `strength` unitᴴ C⁻¹ unit. `cost` is the whole misfit.
     """
 
@@ -27,7 +27,7 @@ class Prediction:
     data: Complex
     unit: Complex
     predicted: Complex
-    surprise: Real
+    studentized: Real
     wavelet: Complex
     strength: Real
     cost: float
@@ -67,7 +67,7 @@ class _Predictor:
             data,
             unit,
             predicted=data - np.where(live, y / precision, residual - waves),
-            surprise=np.abs(y) ** 2 / precision,
+            studentized=np.abs(y) ** 2 / precision,
             wavelet=spectra.joined(wavelet),
             strength=spectra.joined(strength),
             cost=float(spectra.ranks.sum(np.vdot(residual, y).real)),

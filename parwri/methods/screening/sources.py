@@ -29,7 +29,7 @@ def _factors(wavelets: Complex, sizes: Real, points: Real) -> Real:
     signs = np.where(alike & (along < -tuning.AGREEING).all(axis=0), -1.0, 1.0)
     if len(points) >= FEWEST and 3 * apart < together and instrumental(wavelets, points):
         return signs * np.exp(-size)
-    least = max(tuning.OUTLIER * scatter(size), tuning.MISLEADING[1])
+    least = max(tuning.OUTLIER * scatter(size), tuning.SOURCE_LEVEL_OFF)
     misfired = alike & (np.minimum(np.abs(size), check * np.sign(size)) > least)
     return signs * np.exp(-size * misfired)
 
@@ -48,7 +48,8 @@ def level_sources(screen: Screen) -> bool:
     whole = np.mean(np.angle(wavelets / complex_median(wavelets)[:, None]) ** 2)
     shared = 1 / screen.source_factors + 0j
     left = np.mean([p.cost / p.shared_cost(shared) for p in screen.predictions])
-    each = bool(len(points) >= FEWEST and steps > whole / 2 > tuning.UNEVEN**2 and left < 1 / 2)
+    independent = steps > whole / 2 > tuning.UNEVEN**2
+    each = bool(len(points) >= FEWEST and independent and left < 1 / 2)
     if each:
         screen.source_factors[:] = 1
     screen.predict()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Array, Complex, Real, complex_median
+from parwri.arrays import Array, Complex, Real, complex_median, robust_deviation
 from parwri.physics.neighbours import nearest, triples
 
 FEWEST = 8  # stations or traces, for a statistic
@@ -13,16 +13,16 @@ def scatter(values: Real) -> float:
     """A standard deviation that outliers leave alone."""
     if not values.size:
         return 0.0
-    return 1.48 * float(np.median(np.abs(values - np.median(values))))
+    return robust_deviation(values - np.median(values))
 
 
 def instrumental(factors: Complex, points: Real) -> bool:
     """Whether the sizes of `factors` (..., n) jump from station to station more than an earth's."""
     before, middle, after = (factors[..., rows] for rows in triples(points))
-    bends = before * after / middle**2
-    size = scatter(np.log(np.abs(bends))) / 6**0.5
-    phase = scatter(np.angle(bends**2) / 2) / 6**0.5
-    return size > max(tuning.UNEVEN, tuning.UNEARTHLY * phase)
+    ratios = before * after / middle**2  # whose logarithm has six times a station's variance
+    size = scatter(np.log(np.abs(ratios))) / 6**0.5
+    phase = scatter(np.angle(ratios**2) / 2) / 6**0.5
+    return size > max(tuning.UNEVEN, tuning.AMPLITUDE_TO_PHASE_SCATTER * phase)
 
 
 def detrended(values: Array, points: Real) -> Complex:

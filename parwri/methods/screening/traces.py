@@ -13,25 +13,25 @@ from parwri.methods.screening.statistics import FEWEST
 from parwri.physics.neighbours import spacing
 
 _PASSES = 6
-_ACCUSED = 4  # neighbours, whose predictions a bad trace spoils most
+_SPOILT = 4  # neighbours, whose predictions a bad trace spoils most
 
 
 def find_outliers(screen: Screen) -> None:
-    """The worst of each neighbourhood at a time, since a bad trace accuses its neighbours."""
+    """The worst of each neighbourhood at a time, since it makes its neighbours look bad too."""
     spectra, gathers = screen.spectra, screen.spectra.gathers
     for _ in range(_PASSES):
         screen.predict()
         live = screen.live
-        surprise = screen.total(lambda p: p.surprise) * live
+        studentized = screen.total(lambda p: p.studentized) * live
         error = screen.total(lambda p: np.abs(p.data - p.predicted) ** 2)
         size = usual(gathers, live, screen.total(lambda p: np.abs(p.data) ** 2))
-        found = surprise > tuning.OUTLIER**2 * usual(gathers, live, surprise)
+        found = studentized > tuning.OUTLIER**2 * usual(gathers, live, studentized)
         found &= error > size / 4
         found &= (spectra.sums(live) > FEWEST)[spectra.local.shot]
         for gather in gathers:
             if found[gather.traces].any():
-                own = surprise[gather.traces]
-                found[gather.traces] &= own >= own[gather.neighbours[:, :_ACCUSED]].max(axis=1)
+                own = studentized[gather.traces]
+                found[gather.traces] &= own >= own[gather.neighbours[:, :_SPOILT]].max(axis=1)
         if not any(spectra.ranks.gather(found.any())):
             return
         screen.bad |= found
@@ -47,7 +47,7 @@ def clearly_bad(screen: Screen) -> Mask:
     return screen.bad & (error > screen.total(lambda p: np.abs(p.predicted) ** 2) / 4)
 
 
-def spare_scatterers(screen: Screen) -> None:
+def keep_scatterers(screen: Screen) -> None:
     """Faults follow a shot or a channel. A patch of both is a scatterer near the stations."""
     spectra, survey = screen.spectra, screen.spectra.survey
     everywhere = spectra.joined(screen.bad)
@@ -57,13 +57,11 @@ def spare_scatterers(screen: Screen) -> None:
     steps = spectra.joined(np.array([spacing(gather.receivers) for gather in spectra.gathers]))
     faulty = survey.where(bad)
     shot, receiver = faulty.shot, faulty.receiver
-    places = np.hstack(
-        [
-            survey.sources[shot] / (spacing(survey.sources) or 1.0),
-            survey.receivers[receiver] / (np.median(steps[shot]) or 1.0),
-        ]
+    sources = survey.sources[shot] / (spacing(survey.sources) or 1.0)
+    receivers = survey.receivers[receiver] / (np.median(steps[shot]) or 1.0)
+    pairs = KDTree(np.hstack([sources, receivers])).query_pairs(
+        1.5, p=np.inf, output_type="ndarray"
     )
-    pairs = KDTree(places).query_pairs(1.5, p=np.inf, output_type="ndarray")
     touching = sp.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(bad), len(bad)))
     count, patch = connected_components(touching, directed=False)
     rows, traces = np.unique(np.column_stack([patch, shot]), axis=0, return_counts=True)

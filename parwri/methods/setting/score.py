@@ -97,8 +97,8 @@ class Score:
 
         def scaled_cost(y: Real) -> tuple[float, Real]:
             cost, gradient = self.mean_cost(y * scale)
-            more, pull = prior(y * scale) if prior else (0.0, 0.0)
-            return cost + more, (gradient + pull) * scale
+            more, slope = prior(y * scale) if prior else (0.0, 0.0)
+            return cost + more, (gradient + slope) * scale
 
         bounds = np.column_stack([lower, upper]) / scale[:, None]
         options = {"ftol": 1e-6, "maxiter": 50}

@@ -10,7 +10,7 @@ from parwri.errors import RunError
 from parwri.methods.fwi.measured_tv import MeasuredTV
 from parwri.methods.fwi.misfit import Misfit, Scores
 from parwri.methods.limits import Limits
-from parwri.methods.protocol import Report, RowReader, Rows
+from parwri.methods.protocol import Method, Report, RowReader, Rows
 from parwri.methods.time_lapse.false_change import holding_weight
 from parwri.optimizers.structured import StructuredLBFGS
 from parwri.parallel.slabs import Slabs
@@ -37,7 +37,7 @@ class Vintages:
     water: Mask
 
 
-class TimeLapse:
+class TimeLapse(Method):
     """x stacks the two surveys' mean slowness and its change, scaled to about one.
 
     The mean takes up all that the baseline's run has left unfitted, or that only the new stations
@@ -45,14 +45,10 @@ class TimeLapse:
     """
 
     def __init__(
-        self,
-        misfits: list[Misfit],
-        first: Vintages,
-        limits: Limits,
-        prior: MeasuredTV,
+        self, misfits: list[Misfit], first: Vintages, limits: Limits, prior: MeasuredTV
     ) -> None:
         monitor = misfits[1]
-        self.choices = {"noise": monitor.noise.tolist(), "penalty": monitor.penalty.tolist()}
+        self.choices, self.noise = monitor.choices, monitor.noise
         self._misfits, self._first = misfits, first
         self._limits, self._prior = limits, prior
         self._speed = float(first.baseline.velocity.mean())
@@ -109,30 +105,29 @@ class TimeLapse:
             shape[:, water] = np.array([[4.0], [1.0]]) * self._measured["water"]
         return shape
 
-    def _measure_false_pull(self) -> None:
+    def _measure_false_gradient(self) -> None:
         for misfit in self._misfits:
             misfit.fitted = np.arange(misfit.shots) % 2 == 0
         half = self._evaluate(self._optimizer.x)[1]
         for misfit in self._misfits:
             misfit.fitted = None
-        pull, free = (half - self._optimizer.gradient)[1], self._moving[1] & ~self._first.water
+        free = self._moving[1] & ~self._first.water
+        false = (half - self._optimizer.gradient)[1] * free
         scales = self._prior.domain.spacing, self._prior.cells(self._misfits[1].omega.mean())
-        self._measured["weight"] = tuning.LAPSE_TV * holding_weight(pull * free, free, *scales)
+        self._measured["weight"] = tuning.LAPSE_TV * holding_weight(false, free, *scales)
 
     def _tv(self, x: Real, slabs: Slabs) -> LaggedTV:
         prior, measured = self._prior, self._measured
-        by_misfit, by_noise = prior.pushes(measured["curvature"][0], self._misfits[1].omega.mean())
+        omega = self._misfits[1].omega.mean()
+        by_misfit, by_noise = prior.squared_weights(measured["curvature"][0], omega)
         unexplained, white = measured["misfits"]
+        # Each of these has a row for the mean and one for the change.
         weight = np.array([np.sqrt(by_misfit * unexplained + by_noise * white), measured["weight"]])
-        trend = [
-            slabs.part(np.array([slope, 0 * slope]))
-            for slope in prior.domain.gradient(self._baseline)
-        ]
-        shape = 2, *[1] * (x.ndim - 1)
-        epsilon = slabs.part(np.reshape([tuning.TV_EPSILON, tuning.LAPSE_EPSILON], shape))
-        return LaggedTV(
-            slabs.part(x), slabs, prior.domain, slabs.part(weight), np.array(trend), epsilon
-        )
+        slopes = prior.domain.gradient(self._baseline)
+        trend = np.array([slabs.part(np.array([slope, 0 * slope])) for slope in slopes])
+        epsilon = np.reshape([tuning.TV_EPSILON, tuning.LAPSE_EPSILON], (2, *[1] * (x.ndim - 1)))
+        x, weight, epsilon = map(slabs.part, (x, weight, epsilon))
+        return LaggedTV(x, slabs, prior.domain, weight, trend, epsilon)
 
     def _note_scores(self) -> None:
         """Of the last evaluation, which is the current model's after a step that gains."""
@@ -150,9 +145,8 @@ class TimeLapse:
             self._note_scores()
             if self._first.water.any():
                 self._measured["water"] = np.array(self._water_curvature() or 1.0)
-        # It falls as the mean model settles, which is looked at ever more seldom.
-        if iteration.bit_count() <= 1:
-            self._measure_false_pull()
+        if iteration.bit_count() <= 1:  # at 0, 1, 2, 4, …, as the mean model settles
+            self._measure_false_gradient()
         stop = self._optimizer.step()
         if stop is None:
             self._note_scores()
@@ -167,8 +161,9 @@ class TimeLapse:
         return self._limits.clip(self._first.baseline.having("m", m))
 
     def release(self) -> None:
-        """Frees the optimizer now: it calls back, so it would wait for the collector."""
         del self._optimizer
+        for misfit in self._misfits:
+            misfit.release()
 
     def extras(self) -> State:
         mean, change = self._optimizer.x

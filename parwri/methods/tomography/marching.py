@@ -34,7 +34,7 @@ class Wavefront:
         return factor * np.linalg.norm((index - self.source) * self.grid.spacing, axis=1)
 
 
-def _horizontal_share(factor: Real, arms: list[Real], spacing: Real) -> Real:
+def _horizontal_share(factor: Real, arms: tuple[Real, ...], spacing: Real) -> Real:
     """sin² of the angle between the wavefront's normal and the vertical."""
     distance = sum(arm**2 for arm in arms)
     slopes = zip(np.gradient(factor, *spacing), arms, strict=True)
@@ -60,21 +60,17 @@ def march(grid: Grid, slowness: Real, source: Real, thomsen: Thomsen | None) -> 
 
     def moved(model: Real) -> Real:
         for axis, part in enumerate(start - node):
-            beside = np.take(
-                model, np.arange(model.shape[axis]) + int(np.sign(part)), axis, mode="clip"
-            )
+            neighbours = np.arange(model.shape[axis]) + int(np.sign(part))
+            beside = np.take(model, neighbours, axis, mode="clip")
             model = model + abs(part) * (beside - model)
         return model
 
     vertical = 1 / moved(slowness)
     if thomsen is None:
-        return Wavefront(
-            grid, start, node - start, factored_fast_marching(vertical, node, h, 2), None
-        )
+        factor = factored_fast_marching(vertical, node, h, 2)
+        return Wavefront(grid, start, node - start, factor, None)
     epsilon, delta, factor = moved(thomsen.epsilon), moved(thomsen.delta), np.ones(grid.shape)
-    arms = list(
-        np.ix_(*(d * (np.arange(n) - i) for d, n, i in zip(h, grid.shape, node, strict=True)))
-    )
+    arms = np.ix_(*(d * (np.arange(n) - i) for d, n, i in zip(h, grid.shape, node, strict=True)))
     for _ in range(_PASSES):
         sine = _horizontal_share(factor, arms, h)
         speed = _phase_speed(epsilon, delta, sine)

@@ -47,7 +47,7 @@ class Tomogram:
 
 
 def _loss(size: Real) -> Real:
-    """Cauchy's, of residuals in units of their scale. A wild pick hardly pulls."""
+    """Cauchy's, of residuals in units of their scale. A wild pick hardly counts."""
     return np.log1p(size**2)
 
 
@@ -130,16 +130,16 @@ class Tomography:
         """The Gauss-Newton step of the weights and the delay, for the picks' `precision` (1/s²)."""
         own, shape = self._times.own, self._start.shape
         # The delay is eliminated, as the weighted mean of what the model leaves.
-        shares = precision[own] / precision.sum() * (self._delay is None)
+        shares = precision[own] / precision.sum() if self._delay is None else np.zeros(len(own))
 
         def mean(times: Real) -> float:
             return float(self._world.sum(np.array([shares @ times]))[0])
 
-        def pull(times: Real) -> Real:
+        def adjoint(times: Real) -> Real:
             return self._backward(now, precision[own] * (times - mean(times)))
 
         def normal(x: Real) -> Real:
-            return pull(self._forward(now, x.reshape(shape))).ravel() + damping**2 * x
+            return adjoint(self._forward(now, x.reshape(shape))).ravel() + damping**2 * x
 
         noise = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(precision)))[:, self._place]
         power = sum(self._backward(now, (z * np.sqrt(precision))[own]) ** 2 for z in noise)
@@ -148,7 +148,7 @@ class Tomography:
         size = (len(diagonal),) * 2
         step = cg(
             LinearOperator(size, normal, dtype=float),
-            (pull(now.residual[own]) - damping**2 * now.weights).ravel(),
+            (adjoint(now.residual[own]) - damping**2 * now.weights).ravel(),
             M=LinearOperator(size, lambda x: x / diagonal, dtype=float),
             rtol=1e-10,
             maxiter=_INNER,
@@ -197,9 +197,10 @@ class Tomography:
     def run(
         self, first: Tomogram, iterations: int, stepped: Callable[[Tomogram], None]
     ) -> Tomogram:
+        """The weight falls while held-out picks gain. All picks then take the `last` steps."""
         held, now = self._held_out(), first
-        pull = self._backward(first, 1 / self._error[self._times.own])
-        damping = float(np.linalg.norm(pull)) / np.sqrt(len(held)) / 4 or 1.0
+        gradient = self._backward(first, 1 / self._error[self._times.own])
+        damping = float(np.linalg.norm(gradient)) / np.sqrt(len(held)) / 4 or 1.0
         last = int(iterations * tuning.REJOINED / 2) + 1
         best, lowest, idle = (now, damping), np.inf, 0
         for _ in range(iterations - last):

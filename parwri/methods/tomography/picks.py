@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parwri.arrays import Real
+from parwri.arrays import Real, robust_deviation
 from parwri.physics.survey import Survey
 
 
@@ -29,5 +29,5 @@ class Picks:
     def deviations(self, residual: Real) -> Real:
         """Standard ones (s): the errors, scaled up if the typical `residual` (s) is larger."""
         if self.error is None:
-            return np.full(len(residual), 1.48 * np.median(np.abs(residual)) + 1e-100)
-        return self.error * max(1.48 * np.median(np.abs(residual) / self.error), 1.0)
+            return np.full(len(residual), robust_deviation(residual) + 1e-100)
+        return self.error * max(robust_deviation(residual / self.error), 1.0)

@@ -56,13 +56,14 @@ def _descend(
         index = ends[ray].copy()
         for left in range(most, -1, -1):
             _corners(index, offset, shape, corners, weights)
-            local[:], distance, size, length = 0, 0.0, 1e-300, 0.0
+            local[:] = 0  # the `fields` at this place
+            distance, size, length = 0.0, 1e-300, 0.0  # all squared
             for corner in range(2**ndim):
                 for i in range(2 + ndim):
                     local[i] += weights[corner] * fields[corners[corner], i]
             for a in range(ndim):
                 distance += ((index[a] - source[a]) * h[a]) ** 2
-            for a in range(ndim):
+            for a in range(ndim):  # down the gradient of the time, factor × distance
                 half[a] = -local[2 + a] * distance - local[0] * (index[a] - source[a]) * h[a]
                 if a > 0:
                     half[a] *= local[1]
@@ -73,7 +74,7 @@ def _descend(
                 ahead = source[a] if ended else min(max(ahead, 0), shape[a] - 1)
                 half[a] = (ahead - index[a]) / 2
                 length += (2 * half[a] * h[a]) ** 2
-            _corners(index, half, shape, corners, weights)
+            _corners(index, half, shape, corners, weights)  # the step counts at its middle
             for corner in range(2**ndim):
                 node = corners[corner]
                 if slot[node] < starts[ray]:

@@ -45,8 +45,10 @@ def _routine(library: str, name: str, arguments: int) -> Any:
 _dgemm, _sgemm = _routine("blas", "dgemm", 13), _routine("blas", "sgemm", 13)
 _zgetrf, _zgetri = _routine("lapack", "zgetrf", 6), _routine("lapack", "zgetri", 7)
 _cgetrf, _cgetri = _routine("lapack", "cgetrf", 6), _routine("lapack", "cgetri", 7)
-_ZERO, _ONE, _MINUS = 0, 1, 2
-_SINGLE = 20  # the cell that says so
+# The 32-bit cells of `scratch`: the numbers 0, 1 and −1, the letter N, a product's sizes and row
+# lengths, LAPACK's length of work and its status, the precision, and a panel's pivots.
+_ZERO, _ONE, _MINUS, _LETTER = 0, 2, 4, 12
+_M, _N, _K, _ROW_A, _ROW_B, _ROW_C, _WORK, _STATUS, _SINGLE, _PIVOTS = range(13, 23)
 
 
 def scratch(single: bool) -> Array:
@@ -54,7 +56,7 @@ def scratch(single: bool) -> Array:
     cells = np.zeros(32 + PANEL, np.int32)
     numbers = cells[:6].view(np.float32)[::2] if single else cells[:6].view(float)
     numbers[:], cells[_SINGLE] = (0, 1, -1), single
-    cells[12:13].view(np.uint8)[0] = ord("N")
+    cells[_LETTER:][:1].view(np.uint8)[0] = ord("N")
     return cells
 
 
@@ -74,13 +76,13 @@ def _product(
     c: tuple[int, int],
 ) -> None:
     """c (m, n) = α a (m, k) b (k, n) + β c, all real. Each is (address, row length)."""
-    cells[14], cells[15], cells[16] = sizes
-    cells[17], cells[18], cells[19] = a[1], b[1], c[1]
+    cells[_M], cells[_N], cells[_K] = sizes
+    cells[_ROW_A], cells[_ROW_B], cells[_ROW_C] = a[1], b[1], c[1]
     at = _address(cells, 0)
     # Fortran sees each matrix transposed, so it forms cᵀ = bᵀ aᵀ.
     arguments = (
-        at + 48, at + 48, at + 60, at + 56, at + 64, at + 8 * alpha,
-        b[0], at + 72, a[0], at + 68, at + 8 * beta, c[0], at + 76,
+        at + 4 * _LETTER, at + 4 * _LETTER, at + 4 * _N, at + 4 * _M, at + 4 * _K, at + 4 * alpha,
+        b[0], at + 4 * _ROW_B, a[0], at + 4 * _ROW_A, at + 4 * beta, c[0], at + 4 * _ROW_C,
     )  # fmt: skip
     if cells[_SINGLE]:
         _sgemm(*arguments)
@@ -101,19 +103,19 @@ def _double(to: Complex, source: Complex, first: int, shape: tuple[int, int], st
 
 @helper
 def _invert(cells: Array, size: int, matrix: int, work: Complex) -> bool:
-    cells[14], cells[15] = size, min(len(work), 128 * size)
-    at = _address(cells, 0)
-    decomposing = at + 56, at + 56, matrix, at + 56, at + 128, at + 64
-    inverting = at + 56, matrix, at + 56, at + 128, _address(work, 0), at + 60, at + 64
+    cells[_N], cells[_WORK] = size, min(len(work), 128 * size)
+    n, pivots, status = _address(cells, _N), _address(cells, _PIVOTS), _address(cells, _STATUS)
+    decomposing = n, n, matrix, n, pivots, status
+    inverting = n, matrix, n, pivots, _address(work, 0), _address(cells, _WORK), status
     if cells[_SINGLE]:
         _cgetrf(*decomposing)
-        if cells[16] == 0:
+        if cells[_STATUS] == 0:
             _cgetri(*inverting)
     else:
         _zgetrf(*decomposing)
-        if cells[16] == 0:
+        if cells[_STATUS] == 0:
             _zgetri(*inverting)
-    return bool(cells[16] == 0)
+    return bool(cells[_STATUS] == 0)
 
 
 @helper
@@ -191,6 +193,16 @@ def _eliminate(
     return True
 
 
+@helper
+def _extend_add(front: Complex, m: int, child: Complex, pivots: int, above: Array) -> None:
+    """Adds a `child`'s Schur complement to a front of m nodes, at the places `above` it."""
+    to = above[pivots:]
+    for i in range(len(to)):
+        source, row = np.uint64((pivots + i) * len(above) + pivots), np.uint64(to[i] * m)
+        for j in range(len(to)):
+            front[row + np.uint64(to[j])] += child[source + np.uint64(j)]
+
+
 @kernel(
     "b1(c16[::1], i8[::1], i8[::1], i8[::1], i8[::1], i4[::1], i8[::1], i4[::1], i4[::1], i8[::1],"
     " C[::1], i8[::1], C[::1], C[::1], i4[::1])"
@@ -198,7 +210,7 @@ def _eliminate(
 def factorize(
     values: Complex,
     due: Index,
-    elder: Index,
+    first_child: Index,
     pivots: Index,
     start: Index,
     above: Array,
@@ -214,7 +226,7 @@ def factorize(
 ) -> bool:
     """The fronts that are `due`, from the stencils' `values`. False if one is singular.
 
-    `elder` is a front's first child, or −1. Its other comes just before it.
+    The arguments are named as in `Tree`. `home`: where a front lies in `work`.
     """
     small = np.empty((3, _SMALL, _SMALL)), np.empty(2 * _SMALL, np.int64)
     for f in due:
@@ -223,15 +235,10 @@ def factorize(
         front[:] = 0
         for i in range(first[f], first[f + 1]):
             front[places[i]] = values[entries[i]]
-        for child in (elder[f], f - 1):
-            if elder[f] >= 0:
-                size, own = start[child + 1] - start[child], pivots[child]
-                to = above[start[child] + own : start[child + 1]]
-                for i in range(len(to)):
-                    source = np.uint64(home[child] + (own + i) * size + own)
-                    row = np.uint64(to[i] * m)
-                    for j in range(len(to)):
-                        front[row + np.uint64(to[j])] += work[source + np.uint64(j)]
+        if first_child[f] >= 0:
+            for child in (first_child[f], f - 1):
+                own, nodes = pivots[child], above[start[child] : start[child + 1]]
+                _extend_add(front, m, work[home[child] :], own, nodes)
         panels = -(-p // PANEL)
         for number in range(panels):
             done, end = p * number // panels, p * (number + 1) // panels

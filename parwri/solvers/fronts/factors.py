@@ -24,8 +24,8 @@ class Factors:
 
     def __init__(self, shape: tuple[int, ...], width: int, group: Comm, single: bool) -> None:
         self.tree = tree = analyse(shape, width, group.size, group.rank)
-        self._group, self._joins = group, (share_out(shape, width, group.size) or ([], []))[1]
-        self.single = single
+        _, self._joins = share_out(shape, width, group.size) or ([], [])
+        self._group, self.single = group, single
         self.dtype = np.dtype(np.complex64 if single else np.complex128)
         self._factorize = elimination.factorize.of(self.dtype)
         self._sweep = sweeps.sweep.of(self.dtype)
@@ -57,7 +57,8 @@ class Factors:
         tree = self.tree
         changed = everything = np.ones(len(tree.parent), bool)
         if before is not None:
-            if self._active.all() and np.all(values[::97] != before[::97], where=values[::97] != 0):
+            sample = values[::97]
+            if self._active.all() and np.all(sample != before[::97], where=sample != 0):
                 return everything  # the usual case, seen quickly
             differs = np.append((values != before)[tree.entries], False)
             changed = np.logical_or.reduceat(differs, tree.first[:-1]) | self._foreign
@@ -66,7 +67,8 @@ class Factors:
             if not (saving or (changed & ~self._active).any()):
                 return self._active
         self._active, self._stacks = changed, None
-        self._home, self._room = tree.homes(self._foreign | (~changed & changed[tree.parent]))
+        lasting = ~changed & changed[tree.parent]  # their Schur complements serve again
+        self._home, self._room = tree.homes(self._foreign | lasting)
         return everything
 
     def compute(self, values: Complex, before: Complex | None) -> bool:
@@ -82,7 +84,7 @@ class Factors:
         def factorize(fronts: Index) -> bool:
             clock.counts["fronts"] += len(fronts)
             return self._factorize(
-                *(values, fronts, tree.elder, tree.pivots, tree.start, tree.above),
+                *(values, fronts, tree.first_child, tree.pivots, tree.start, tree.above),
                 *(tree.first, tree.entries, tree.places, self._home, stacks),
                 *(self._offset, self._factors, spare, self._cells),
             )

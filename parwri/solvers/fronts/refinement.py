@@ -26,10 +26,8 @@ def _subtract(
             neighbour = node + offsets[entry]
             j = number[neighbour] if 0 <= neighbour < len(number) else -1
             if 0 <= min(i, j) < owned:
-                weight, there = (
-                    stencils[j, last - entry] if transposed else stencils[i, entry],
-                    x[j],
-                )
+                weight = stencils[j, last - entry] if transposed else stencils[i, entry]
+                there = x[j]
                 for k in range(len(total)):
                     total[k] -= weight * there[k]
         for k in range(len(total)):

@@ -54,14 +54,14 @@ class Fronts(Solver):
         wave = np.exp(1j * tree.rows[: tree.owned])
         x = np.zeros((len(tree.rows), 1), factors.dtype)
         x[: tree.owned, 0] = wave * (values[: tree.owned] @ np.exp(1j * self._offsets))
-        everything = np.ones(len(tree.parent), bool)
-        factors.solve(x, everything, everything, False)
+        factors.solve(x, self._all, self._all, False)
         return energy(x[: tree.owned, 0] - wave) / math.prod(self._shape)
 
     def _analyse(self, matrix: GridMatrix) -> None:
         self.close()
         self._width, self._offsets, group = matrix.width, matrix.offsets, self._group
         self._tree = analyse(self._shape, matrix.width, group.size, group.rank)
+        self._all = np.ones(len(self._tree.parent), bool)  # fronts
         self._ranks = Transposition(self._tree, group) if group.size > 1 else None
 
     def _factorize(self, values: Complex, single: bool) -> bool:
@@ -72,10 +72,8 @@ class Fronts(Solver):
         before, self._values = self._values, None
         regular = self._factors.compute(values.ravel(), None if before is None else before.ravel())
         error = self._error(self._factors, values)
-        error, allowed = (
-            sum(self._group.gather(error if regular else np.inf)) ** 0.5,
-            _ACCURACY[single],
-        )
+        error = sum(self._group.gather(error if regular else np.inf)) ** 0.5
+        allowed = _ACCURACY[single]
         if not error <= (_REFINABLE if single else allowed):
             return False
         self._values = values
@@ -98,11 +96,8 @@ class Fronts(Solver):
     def factor(self, matrix: GridMatrix | Sparse) -> None:
         with clock.phase("factorization"):
             self._fallback = self._nearby = None
-            stencils = (
-                matrix
-                if isinstance(matrix, GridMatrix)
-                else GridMatrix.from_sparse(self._shape, matrix)
-            )
+            stencils = matrix if isinstance(matrix, GridMatrix) else None
+            stencils = stencils or GridMatrix.from_sparse(self._shape, matrix)
             if stencils is not None and self._by_fronts(stencils):
                 return
             clock.counts["fallbacks"] += 1
@@ -153,11 +148,11 @@ class Fronts(Solver):
     def _converges(self, stencils: Complex, transposed: bool, x: Fields, b: Complex) -> bool:
         """Corrects the solution `x` towards the matrix of these `stencils`: a Born series."""
         assert self._factors is not None
-        everything, owned = np.ones(len(self._tree.parent), bool), slice(self._tree.owned)
+        owned = slice(self._tree.owned)
         whole, before = sum(self._group.gather(energy(x.values[owned]))), 1.0
         for _ in range(_WORTH):
             correction = residual(stencils, self._offsets, transposed, x, b)
-            self._factors.solve(correction, everything, everything, transposed)
+            self._factors.solve(correction, self._all, self._all, transposed)
             x.values += correction
             size = (sum(self._group.gather(energy(correction[owned]))) / whole) ** 0.5
             if not size <= min(_NEARBY, before):
@@ -183,12 +178,14 @@ class Fronts(Solver):
         clock.counts["solves"] += counts[self._group.rank]
         if not x.size:
             return fields
-        needed = everything = np.ones(len(self._tree.parent), bool)
+        needed = self._all
         if wanted is not None:
             needed = self._fronts_above(ranks.own(wanted) if ranks else wanted)
-        b = x.copy() if iterating else x
-        live = everything if live is None else live
-        factors.solve(x, live, everything if iterating else needed, transposed)
+        if not iterating:
+            factors.solve(x, self._all if live is None else live, needed, transposed)
+            return fields
+        b = x.copy()
+        factors.solve(x, self._all, self._all, transposed)
         if self._nearby is not None and isinstance(rhs, Loads):
             if self._converges(self._nearby[1], transposed, fields, b):
                 return fields
@@ -197,7 +194,7 @@ class Fronts(Solver):
             return self.hold(rhs, transposed, wanted)
         for left in reversed(range(refinements)):
             correction = residual(self._values, self._offsets, transposed, fields, b)
-            factors.solve(correction, everything, everything if left else needed, transposed)
+            factors.solve(correction, self._all, self._all if left else needed, transposed)
             x += correction
             clock.counts["refinements"] += 1
         return fields

@@ -186,7 +186,8 @@ def sweep(
             border = nodes[start[f] + end : start[f + 1]]
             p, b = len(own), len(border)
             inverse = factors[2 * (offset[f] + size**2 - (size - first) ** 2) :]
-            coupling = inverse[2 * (p * p + p * b * (forward != transposed)) :]
+            lower = forward != transposed  # L lies after the inverse and U
+            coupling = inverse[2 * (p * p + p * b if lower else p * p) :]
             if not forward:
                 _product(coupling, transposed, x, border, x, own, both[f])
                 continue

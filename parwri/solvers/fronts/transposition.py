@@ -30,23 +30,19 @@ class Transposition:
         """Each rank's loads on this rank's block."""
         position = self._position[given.nodes]
         order = np.argsort(position)
-        cuts, starts = np.searchsorted(position[order], self._ends[:-1]), [0, *self._ends]
-        parts = zip(
-            np.split(position[order], cuts),
-            np.split(given.values[order], cuts),
-            starts,
-            strict=False,
-        )
-        return [Loads(*x) for x in self.group.deal([(at - start, x) for at, x, start in parts])]
+        cuts = np.searchsorted(position[order], self._ends[:-1])
+        places, values = np.split(position[order], cuts), np.split(given.values[order], cuts)
+        starts = [0, *self._ends[:-1]]
+        parts = [(at - start, x) for at, x, start in zip(places, values, starts, strict=True)]
+        return [Loads(*part) for part in self.group.deal(parts)]
 
     def spread(self, fields: Complex, counts: list[int], x: Array) -> None:
         """Fill the block's rows of `x`."""
         owned, parts = self.tree.owned, np.split(fields[self._order], self._ends[:-1])
         flat = self.group.exchange(parts, [owned * count for count in counts])
         for count, end in zip(counts, np.cumsum(counts), strict=True):
-            x[:owned, end - count : end] = flat[owned * (end - count) : owned * end].reshape(
-                owned, count
-            )
+            part = flat[owned * (end - count) : owned * end]
+            x[:owned, end - count : end] = part.reshape(owned, count)
 
     def collect(self, x: Array, counts: list[int], wanted: Index | None) -> Complex:
         """This rank's wavefields, at the `wanted` nodes or at all."""
@@ -76,6 +72,6 @@ class BlockFields(Fields):
         return self._ranks.collect(self.values, self.counts, nodes)
 
     def power(self, weights: Array | None = None) -> Real:
-        return super().power(
-            None if weights is None else self._ranks.group.join(weights, self.counts)
-        )
+        if weights is not None:
+            weights = self._ranks.group.join(weights, self.counts)
+        return super().power(weights)

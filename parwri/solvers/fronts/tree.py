@@ -19,7 +19,7 @@ class Tree:
     Nodes count along `rows`, their numbers on the grid, of which the rank eliminates the first
     `owned`. Front f has the nodes `nodes[start[f]:start[f + 1]]`: its `pivots[f]`, then its border.
     above: for each of those on a border, its place in the `parent`'s front.
-    elder: a front's first child, or −1. The other comes just before it.
+    first_child: or −1. A front's other child comes just before it.
     owner: the front that eliminates each node, or the last for the nodes of other ranks.
     entries, places: flat places in the rows' stencils and in the fronts, from `first[f]` on.
     joins: the separators that the rank owns, which are the last fronts. Each follows a front with
@@ -27,7 +27,7 @@ class Tree:
     """
 
     parent: Index
-    elder: Index
+    first_child: Index
     depth: Index
     pivots: Index
     start: Index
@@ -112,9 +112,10 @@ def _list(boxes: Index, shape: Index, nodes: Array) -> None:
                     x, row = box[part, 0, 2], (z * shape[1] + y) * shape[2]
                     while x < box[part, 1, 2]:
                         if part and across and x == box[1, 0, 2]:
-                            x = box[1, 1, 2]
+                            x = box[1, 1, 2]  # skips the block
                         else:
-                            nodes[end], end, x = row + x, end + 1, x + 1
+                            nodes[end] = row + x
+                            end, x = end + 1, x + 1
 
 
 @kernel(
@@ -124,7 +125,7 @@ def _list(boxes: Index, shape: Index, nodes: Array) -> None:
 def _place(
     shape: Index,
     steps: Index,
-    elder: Index,
+    first_child: Index,
     pivots: Index,
     start: Index,
     nodes: Array,
@@ -135,33 +136,30 @@ def _place(
 ) -> None:
     """Fills `above`, `first` and `matrix` (entries, places). `number`: each node's among `rows`."""
     place, count, total = np.full(len(number), -1, np.int32), len(steps), 0
-    for f in range(len(elder)):
+    for f in range(len(first_child)):
         own, size = nodes[start[f] : start[f + 1]], start[f + 1] - start[f]
         for i in range(size):
             place[own[i]] = i
-        for child in (elder[f], f - 1):
-            for i in range(start[child], start[child + 1] if elder[f] >= 0 else 0):
-                above[i] = place[nodes[i]]
+        if first_child[f] >= 0:
+            for child in (first_child[f], f - 1):
+                for i in range(start[child], start[child + 1]):
+                    above[i] = place[nodes[i]]
         for i in range(pivots[f]):
-            x, y, z = (
-                own[i] % shape[2],
-                own[i] // shape[2] % shape[1],
-                own[i] // (shape[2] * shape[1]),
-            )
+            row, x = divmod(own[i], shape[2])
+            z, y = divmod(row, shape[1])
             for s in range(count):
                 c, b, a = x + steps[s, 2], y + steps[s, 1], z + steps[s, 0]
                 if 0 <= a < shape[0] and 0 <= b < shape[1] and 0 <= c < shape[2]:
                     other = (a * shape[1] + b) * shape[2] + c
                     j = place[other]
-                    if j >= 0:
-                        matrix[0, total], matrix[1, total] = (
-                            number[own[i]] * count + s,
-                            i * size + j,
-                        )
+                    if j >= 0:  # the pivot's row
+                        matrix[0, total] = number[own[i]] * count + s
+                        matrix[1, total] = i * size + j
                         total += 1
-                    if j >= pivots[f]:
+                    if j >= pivots[f]:  # and its column, from the border's rows
                         matrix[0, total] = number[other] * count + count - 1 - s
-                        matrix[1, total], total = j * size + i, total + 1
+                        matrix[1, total] = j * size + i
+                        total += 1
         first[f + 1] = total
         for i in range(size):
             place[own[i]] = -1
@@ -172,10 +170,9 @@ def _boxes(
 ) -> tuple[Index, Index, list[Join]]:
     """The fronts' pivots, blocks and reach, (fronts, 3, 2, 3), their depths, and the joins."""
     blocks, joins = share_out(shape, width, ranks) or ([], [])
-    joins, (boxes, depth) = (
-        [j for j in joins if j.owner == rank],
-        nested_dissection(blocks[rank].shape, width),
-    )
+    joins = [join for join in joins if join.owner == rank]
+    boxes, depth = nested_dissection(blocks[rank].shape, width)
+    # A join adds a front without pivots for the other half, and then its separator.
     tops = [[(j.theirs.box, 0 * j.theirs.box), (j.block.box, j.separator.box)] for j in joins]
     boxes = np.concatenate([boxes + np.array(blocks[rank].corner), *tops])
     depth = np.concatenate([depth + len(joins), *([k, k - 1] for k in range(len(joins), 0, -1))])
@@ -188,32 +185,32 @@ def _boxes(
 @lru_cache(maxsize=3)
 def analyse(shape: tuple[int, ...], width: int, ranks: int = 1, rank: int = 0) -> Tree:
     """For a stencil that reaches `width` nodes each way, on one of the `ranks` of `share_out`."""
-    (boxes, depth, joins), n = _boxes(shape, width, ranks, rank), math.prod(shape)
+    boxes, depth, joins = _boxes(shape, width, ranks, rank)
+    parent, cube, fronts = _parents(depth), np.array((1, *shape)[-3:]), np.arange(len(depth))
+    first_child = np.full(len(fronts), -1)
+    first_child[parent[-2::-1]] = fronts[-2::-1]  # the last to be written stays
+
     pivots, inside, reach = np.prod(boxes[:, :, 1] - boxes[:, :, 0], axis=2).T.copy()
-    start, parent = np.concatenate([[0], np.cumsum(pivots + reach - inside)]), _parents(depth)
-    cube, (nodes, above) = np.array((1, *shape)[-3:]), np.empty((2, start[-1]), np.int32)
+    start = np.concatenate([[0], np.cumsum(pivots + reach - inside)])
+    nodes, above = np.empty((2, start[-1]), np.int32)
     _list(boxes, cube, nodes)
-    own = nodes[
-        np.repeat(start[:-1] + pivots - np.cumsum(pivots), pivots) + np.arange(pivots.sum())
-    ]
-    rows = (
-        np.arange(n)
-        if ranks == 1
-        else np.append(np.sort(own), nodes[start[-2] + pivots[-1] :]).astype(int)
-    )
-    number, owner = np.empty(n, np.int32), np.full(len(rows), len(depth) - 1, np.int32)
+    borders_before = start[:-1] + pivots - np.cumsum(pivots)
+    own = nodes[np.repeat(borders_before, pivots) + np.arange(pivots.sum())]  # all pivots
+
+    rows = np.arange(math.prod(shape))
+    number = np.empty(len(rows), np.int32)
+    if ranks > 1:  # its own nodes, and then the last front's border
+        rows = np.append(np.sort(own), nodes[start[-2] + pivots[-1] :]).astype(int)
     number[rows] = np.arange(len(rows))
-    owner[number[own]] = np.repeat(np.arange(len(depth)), pivots)
+    owner = np.full(len(rows), fronts[-1], np.int32)
+    owner[number[own]] = np.repeat(fronts, pivots)
+
     steps = np.pad(neighbours(len(shape), width), ((0, 0), (3 - len(shape), 0)))
     first, placed = np.zeros(len(start), int), np.empty((2, len(rows) * len(steps)), np.int32)
-    elder = np.full(len(depth), -1)
-    elder[parent[-2::-1]] = np.arange(len(depth) - 2, -1, -1)  # the last to be written stays
-    _place(cube, steps, elder, pivots, start, nodes, number, above, first, placed)
+    _place(cube, steps, first_child, pivots, start, nodes, number, above, first, placed)
     entries, places = placed[:, : first[-1]]
-    return Tree(
-        *(parent, elder, depth, pivots, start, number[nodes], above, owner),
-        *(first, entries, places, rows, len(own), joins),
-    )
+    structure = parent, first_child, depth, pivots, start, number[nodes], above, owner
+    return Tree(*structure, first, entries, places, rows, len(own), joins)
 
 
 def elimination_order(shape: tuple[int, ...], width: int) -> Index:

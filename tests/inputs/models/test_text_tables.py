@@ -55,13 +55,19 @@ def test_a_file_that_is_not_there(save, tmp_path):
         "x,z\nkm,m\n1.2505,20\n-0.1,7.5\n",
         ",x,y,z\n0,1250.5,0,20\n1,-100,0,7.5\n",
         "Easting,Elevation (m)\n1250.5,-20\n-100,-7.5\n",
-        "station x height depth\n- (km) (m) (m)\n7 1.2505 10 30\n8 -0.1 0 7.5\n",
+        "station x height\n- (km) (m)\n7 1.2505 -20\n8 -0.1 -7.5\n",
         "sx,sz,gx,gz\n1250.5,20,0,0\n-100,7.5,0,0\n",
         "Läge,,\n,source_x,source_z\n,1250.5,20\n,-100,7.5\n".encode("cp1252"),
     ],
 )
 def test_positions_as_people_save_them(save, text):
     assert_allclose(read_positions(save(text), "zx"), [[20, 1250.5], [7.5, -100]])
+
+
+def test_a_depth_beside_an_elevation_counts_from_it_and_says_so(save):
+    notes = []
+    found = places.read_positions(save("x,elevation,depth\n5,10,30\n"), "source", 2, notes)
+    assert found.tolist() == [[20, 5]] and notes[0].startswith("warning")
 
 
 def test_3d_positions_in_feet(save):

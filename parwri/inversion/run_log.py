@@ -1,12 +1,13 @@
 """What a run writes down as it goes: the log, a row for each iteration and one for each batch."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from parwri.arrays import Mask
-from parwri.inversion.batches.contest import Outcome
+from parwri.inputs.earth import Earth
+from parwri.inversion.batches.comparison import Outcome
 from parwri.inversion.batches.setup import Setup
 from parwri.inversion.batches.trials import Attempt
 from parwri.inversion.fallbacks import Fallbacks
@@ -43,65 +44,62 @@ def _origin(plan: BatchPlan, attempt: Attempt) -> str:
         return " from the flooded model"
     if attempt.after is not None:
         return " from that model" if attempt.after.method == "extended" else " in a second pass"
-    return f' with misfit = "{attempt.misfit}"' * (attempt.misfit != plan.misfit)
+    return "" if attempt.misfit == plan.misfit else f' with misfit = "{attempt.misfit}"'
 
 
-class Ledger:
+@dataclass
+class RunLog:
     """`work` is each batch's expected time, and `elapsed()` this process's so far."""
 
-    def __init__(
-        self,
-        world: Comm,
-        progress: Progress,
-        observer: Observer,
-        true: Medium | None,
-        air: Mask | None,
-        work: list[float],
-        elapsed: Callable[[], float],
-        fallbacks: Fallbacks,
-    ) -> None:
-        self._fallbacks = fallbacks
-        self._world, self._progress, self._observer, self._true = world, progress, observer, true
-        self._work, self._elapsed, self._done, self._air = work, elapsed, 0.0, air
+    world: Comm
+    progress: Progress
+    observer: Observer
+    earth: Earth
+    work: list[float]
+    elapsed: Callable[[], float]
+    fallbacks: Fallbacks
+
+    def __post_init__(self) -> None:
+        self._done = 0.0  # of the work
         # History goes on from where an earlier process left it.
-        last = progress.history[-1] if progress.history else {"seconds": 0.0, "solves": 0}
-        self._earlier, self._solves = (last["seconds"], last["solves"]), clock.counts["solves"]
+        last = self.progress.history[-1] if self.progress.history else {"seconds": 0.0, "solves": 0}
+        self._earlier_seconds, self._earlier_solves = last["seconds"], last["solves"]
+        self._solves = clock.counts["solves"]
 
     def _errors(self, medium: Medium) -> Row:
-        true, errors = self._true, {}
+        true, errors = self.earth.true, {}
         if true is not None:
-            errors["model_error"] = model_error(medium.velocity, true.velocity, self._air)
+            errors["model_error"] = model_error(medium.velocity, true.velocity, self.earth.air)
             if true.alpha is not None and medium.alpha is not None:
-                errors["alpha_error"] = model_error(medium.alpha, true.alpha, self._air)
+                errors["alpha_error"] = model_error(medium.alpha, true.alpha, self.earth.air)
         return errors
 
     def log(self, line: str) -> None:
         """A warning is also kept for the result."""
         if line.startswith(WARNING):
-            self._progress.warnings.append(line.removeprefix(WARNING))
-        self._observer.log(line)
+            self.progress.warnings.append(line.removeprefix(WARNING))
+        self.observer.log(line)
 
     def warn(self, text: str) -> None:
         self.log(WARNING + text)
 
     def began(self, plan: BatchPlan, attempt: Attempt, setup: Setup) -> None:
-        strategy, extended = setup.band.engine.strategy, attempt.method != "reduced"
-        carried = plan.carried.frequencies if plan.carried and not extended else ()
-        self._observer.log(
-            f"batch {plan.number + 1} of {len(self._work)}: {_name(plan, attempt)}"
-            + f"{_origin(plan, attempt)}, {plan.batch}"
-            + "".join(f", with {f:g} Hz kept in fit" for f in carried)
-            + f"; mesh {' × '.join(map(str, setup.band.engine.mesh.shape))}; {strategy.layout}"
-            + f"; {strategy.form} form" * extended
-        )
+        engine, strategy = setup.band.engine, setup.band.engine.strategy
+        what = f"{_name(plan, attempt)}{_origin(plan, attempt)}, {plan.batch}"
+        how = f"mesh {' × '.join(map(str, engine.mesh.shape))}; {strategy.layout}"
+        if attempt.method != "reduced":
+            how += f"; {strategy.form} form"
+        elif plan.carried:
+            what += f", with {plan.carried.frequencies[0]:g} Hz kept in fit"
+        self.observer.log(f"batch {plan.number + 1} of {len(self.work)}: {what}; {how}")
         if choices := setup.method.choices:
             listed = (f"{name} {', '.join(f'{x:.4g}' for x in xs)}" for name, xs in choices.items())
-            self._observer.log(f"  chosen: {'; '.join(listed)}")
+            self.observer.log(f"  chosen: {'; '.join(listed)}")
 
     def stepped(self, plan: BatchPlan, method: Method, report: Report, iteration: int) -> None:
         """Collective."""
-        solves = int(self._world.sum(np.array([clock.counts["solves"] - self._solves]))[0])
-        for text in self._fallbacks.news():
+        solves = int(self.world.sum(np.array([clock.counts["solves"] - self._solves]))[0])
+        for text in self.fallbacks.new_warnings():
             self.warn(text)
         row: Row = {
             "stage": plan.batch.stage + 1,
@@ -110,20 +108,20 @@ class Ledger:
             "frequency": max(plan.batch.frequencies),
             "data_residual": report.data_residual,
             "wave_residual": report.wave_residual,
-            **(self._errors(method.result(exact=False)) if self._world.rank == 0 else {}),
-            "solves": self._earlier[1] + solves,
-            "seconds": self._earlier[0] + self._elapsed(),
+            **(self._errors(method.result(exact=False)) if self.world.rank == 0 else {}),
+            "solves": self._earlier_solves + solves,
+            "seconds": self._earlier_seconds + self.elapsed(),
         }
-        self._progress.history.append(row)
+        self.progress.history.append(row)
         share = min(iteration / plan.stage.iterations, 1)
-        done = sum(self._work[: plan.number]) + self._work[plan.number] * share
-        self._done = max(self._done, done / sum(self._work))  # a second try starts at 0 again
-        self._observer.iteration(row, self._done)
+        done = sum(self.work[: plan.number]) + self.work[plan.number] * share
+        self._done = max(self._done, done / sum(self.work))  # a second try starts at 0 again
+        self.observer.iteration(row, self._done)
 
     def ended(
         self, attempt: Attempt, stop: str, fault: str | None, misfits: tuple[float, float]
     ) -> None:
-        self._observer.log(f"  stop: {stop}; misfit {misfits[0]:.4f} -> {misfits[1]:.4f}")
+        self.observer.log(f"  stop: {stop}; misfit {misfits[0]:.4f} -> {misfits[1]:.4f}")
         if stop == "zero gradient":
             self.warn(
                 "the gradient is exactly zero at the start. Either this model made the data, "
@@ -131,7 +129,7 @@ class Ledger:
             )
         elif fault and attempt.method == "retry":
             self.warn(f"{fault} again. The batch is dropped, and the model before it is kept.")
-        elif fault and not self._progress.trials:
+        elif fault and not self.progress.trials:
             self.warn(f"{fault}. Going back to the batch's start, to try more carefully.")
 
     def _keep_rows(self, names: list[str], most: int) -> int:
@@ -139,7 +137,7 @@ class Ledger:
 
         Returns how many it keeps.
         """
-        trials, history = self._progress.trials, self._progress.history
+        trials, history = self.progress.trials, self.progress.history
         first = end = len(history) - sum(trial.rows for trial in trials.values())
         rows = []
         for name, trial in trials.items():
@@ -152,15 +150,15 @@ class Ledger:
         history[first:] = rows
         return len(rows)
 
-    def kept(self, plan: BatchPlan, outcome: Outcome, medium: Medium) -> None:
+    def batch_ended(self, plan: BatchPlan, outcome: Outcome, medium: Medium) -> None:
         """The batch ends with this `medium`."""
-        trials, best = self._progress.trials, outcome.best
+        trials, best = self.progress.trials, outcome.best
         path, trial = best.path, trials[best.name]
         names = [attempt.name for attempt in path]
         iterations = trial.iterations
         if best.method != "retry":  # whose history shows what went wrong before it
             iterations = self._keep_rows(names, plan.stage.iterations)
-        start_misfit, refused = trials[path[0].name].start_misfit, outcome.standing.refused
+        start_misfit, refused = trials[path[0].name].start_misfit, outcome.tries.refused
         row = {
             "stage": plan.batch.stage + 1,
             "batch": plan.number + 1,
@@ -174,4 +172,4 @@ class Ledger:
             "misfit": start_misfit if refused else trial.misfit,
             "noise": trial.noise,
         }
-        self._progress.batches.append(row | self._errors(medium))
+        self.progress.batches.append(row | self._errors(medium))
