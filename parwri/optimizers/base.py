@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parwri.arrays import Real, State
+from parwri.arrays import Mask, Real, State
 
 Objective = Callable[[Real], tuple[float, Real]]
 
@@ -97,3 +97,27 @@ class Optimizer(ABC):
         self.x, self.gradient = self.memory.pop("x"), self.memory.pop("gradient")
         self.value, count, self._first_gradient = self.memory.pop("numbers")
         self.evaluations = int(count)
+
+
+def unbound(gradient: Real, x: Real, lower: Real | float, upper: Real | float) -> Mask:
+    """The variables that the gradient does not hold at a bound."""
+    return np.where(gradient > 0, x > lower, x < upper)
+
+
+class Bounded(Optimizer):
+    """Variables that the gradient holds at a bound stay there. A search bends along the bounds."""
+
+    def __init__(
+        self, objective: Objective, x: Real, lower: Real | float, upper: Real | float
+    ) -> None:
+        super().__init__(objective, x)
+        self._lower, self._upper = lower, upper
+
+    def _feasible(self, x: Real) -> Real:
+        return np.clip(x, self._lower, self._upper)
+
+    def _free(self) -> Mask:
+        return unbound(self.gradient, self.x, self._lower, self._upper)
+
+    def _usable(self) -> Real:
+        return self.gradient * self._free()

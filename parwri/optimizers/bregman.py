@@ -54,8 +54,8 @@ class Bregman:
         self.p = self.p - gradient
         extra_value, extra_gradient = self._extra(x)
         optimizer.move(Point(x, misfit + extra_value, gradient + extra_gradient))
-        # A linear term leaves the curvature as it was, so L-BFGS's pairs still hold.
-        optimizer.memory = {k: x for k, x in optimizer.memory.items() if k in ("s", "y")}
+        # L-BFGS's pairs lie apart, and still hold: a linear term leaves the curvature as it was.
+        optimizer.memory = {}
         self._count = 0
 
     def step(self) -> str | None:

@@ -3,10 +3,10 @@ import pytest
 from scipy.optimize import minimize, rosen, rosen_der
 
 from parwri import optimize as op
-from parwri.optimizers.bounded import LBFGS, ConjugateGradients
 from parwri.optimizers.bregman import Bregman
+from parwri.optimizers.conjugate import ConjugateGradients
+from parwri.optimizers.lbfgs import LBFGS
 from parwri.optimizers.spg import SPG
-from parwri.optimizers.structured import StructuredLBFGS
 from parwri.parallel.slabs import Slabs
 from parwri.priors.domain import Domain
 from parwri.priors.tv.lagged import LaggedTV
@@ -14,7 +14,6 @@ from parwri.priors.tv.lagged import LaggedTV
 START = np.array([0.2, 0.6, 0.3, 0.7])
 MAKERS = {
     "lbfgs": lambda f: LBFGS(f, START, -2.0, 0.8),
-    "structured": lambda f: StructuredLBFGS(f, START, -2.0, 0.8),
     "cg": lambda f: ConjugateGradients(f, START, -2.0, 0.8),
     "spg": lambda f: SPG(f, START, lambda x: np.clip(x, -2, 0.8)),
 }
@@ -50,8 +49,7 @@ def test_a_restored_optimizer_continues_exactly(make, bregman):
         first.step()
     second.restore({name: np.array(x) for name, x in first.state().items()})
     saved, restored = (getattr(each, "optimizer", each) for each in (first, second))
-    if isinstance(saved, StructuredLBFGS):
-        restored.restore_rows(lambda name, rows: saved.rows()[name][1][rows])
+    restored.restore_rows(lambda name, rows: saved.rows()[name][1][rows])
     for _ in range(5):
         first.step(), second.step()
     assert np.array_equal(first.state()["x"], second.state()["x"])
@@ -119,7 +117,7 @@ def test_bregman_iterations_remove_the_bias_of_a_tv_penalty():
     assert errors[-1][1] < 0.02
 
 
-def test_structured_lbfgs_finds_the_minimum_with_tv_in_few_steps():
+def test_lbfgs_finds_the_minimum_with_tv_in_few_steps():
     random = np.random.default_rng(0)
     data = np.kron(random.random((3, 3)), np.ones((5, 5))) + random.normal(0, 0.05, (15, 15))
     light = np.exp(-np.indices((1, 15, 15))[1] / 2)
@@ -138,7 +136,7 @@ def test_structured_lbfgs_finds_the_minimum_with_tv_in_few_steps():
         ).ravel()
 
     best = minimize(whole, np.full(225, 0.5), jac=True, bounds=[(0.2, 0.8)] * 225, tol=1e-14)
-    optimizer = StructuredLBFGS(misfit, 0 * light + 0.5, 0.2, 0.8, lambda: light, tv)
+    optimizer = LBFGS(misfit, 0 * light + 0.5, 0.2, 0.8, lambda: light, tv)
     for _ in range(40):
         optimizer.step()
     assert whole(optimizer.x)[0] == pytest.approx(best.fun, rel=2e-3) and best.nfev > 150

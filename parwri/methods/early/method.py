@@ -15,7 +15,7 @@ from parwri.methods.early.kept_picks import KeptPicks
 from parwri.methods.early.phases import PhaseMisfit
 from parwri.methods.limits import Limits
 from parwri.methods.protocol import Method, Report, RowReader, Rows
-from parwri.optimizers.bounded import LBFGS
+from parwri.optimizers.lbfgs import LBFGS
 from parwri.physics.medium import Medium
 from parwri.priors.smoothing import LocalSmoothing
 
@@ -39,7 +39,9 @@ class EarlyArrivals(Method):
         self.choices, self.noise = {"stations with a phase": [*misfit.turned]}, {}
         self._misfit, self._picks, self._start, self._limits = misfit, picks, start, limits
         self._smooth = LocalSmoothing(width * start.velocity, spacing)
-        self._optimizer = LBFGS(self._objective, np.zeros(start.m.shape), -np.inf, np.inf)
+        x, world = np.zeros(start.m.shape), misfit.world
+        # The objective is a logarithm, so its fall is a relative gain.
+        self._optimizer = LBFGS(self._objective, x, -np.inf, np.inf, world=world, fall=tuning.SMALL)
         self._misfits: dict[float, float] = {}  # φ by the objective's value
 
     def _unbounded(self, x: Real) -> Medium:
@@ -78,8 +80,10 @@ class EarlyArrivals(Method):
 
     def state(self) -> tuple[State, Rows]:
         misfit = np.array(self._misfits[self._optimizer.value])
-        return nested("optimizer", self._optimizer.state()) | {"misfit": misfit}, {}
+        state = nested("optimizer", self._optimizer.state()) | {"misfit": misfit}
+        return state, self._optimizer.rows()
 
     def restore(self, state: State, read: RowReader) -> None:
         self._optimizer.restore(within("optimizer", state))
+        self._optimizer.restore_rows(read)
         self._misfits[self._optimizer.value] = float(state["misfit"])

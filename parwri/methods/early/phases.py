@@ -65,7 +65,7 @@ class PhaseMisfit:
     def __init__(
         self, world: Comm, slices: Sequence[FrequencySlice], free: Mask, start: Medium
     ) -> None:
-        self._world, self._terms = world, [_Phases(freq, free, start) for freq in slices]
+        self.world, self._terms = world, [_Phases(freq, free, start) for freq in slices]
         self._count = world.sum(np.array([sum(term.weights.sum() for term in self._terms)]))[0]
         mine = [(t.freq.omega.real, t.turned) for t in self._terms if t.freq.team.rank == 0]
         self.turned = [count for _, count in sorted(x for part in world.gather(mine) for x in part)]
@@ -84,5 +84,5 @@ class PhaseMisfit:
             term.imaging.forget()
             gradient += (freq.operator.fold(on_mesh) * medium.slope("m", freq.omega)).real
             value += cost
-        total = self._world.sum(np.append(gradient, value)) / self._count
+        total = self.world.sum(np.append(gradient, value)) / self._count
         return float(total[-1]), total[:-1].reshape(gradient.shape)

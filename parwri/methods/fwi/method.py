@@ -16,10 +16,10 @@ from parwri.methods.fwi.reuse import Reuse
 from parwri.methods.limits import Limits
 from parwri.methods.protocol import Method, Report, RowReader, Rows
 from parwri.optimizers.base import Objective, Optimizer
-from parwri.optimizers.bounded import LBFGS, ConjugateGradients
 from parwri.optimizers.bregman import Bregman
+from parwri.optimizers.conjugate import ConjugateGradients
+from parwri.optimizers.lbfgs import LBFGS
 from parwri.optimizers.spg import SPG
-from parwri.optimizers.structured import StructuredLBFGS
 from parwri.parallel.slabs import Slabs
 from parwri.physics.medium import Medium
 from parwri.priors.domain import Domain
@@ -91,11 +91,12 @@ class FWI(Method):
         x = parameters.pack(self._start)
         if name == "spg":
             return SPG(objective, x, parameters.project, convex=sets is None or sets.convex)
-        if not self._preconditioned:
-            return (LBFGS if name == "lbfgs" else ConjugateGradients)(objective, x, *parameters.box)
+        if name != "lbfgs":
+            return ConjugateGradients(objective, x, *parameters.box)
+        shape = self._shape if self._preconditioned else None
         penalty = self._penalty if self._tv else None
         world, outdated = self._misfit.world, self._reuse.outdated
-        return StructuredLBFGS(objective, x, *parameters.box, self._shape, penalty, world, outdated)
+        return LBFGS(objective, x, *parameters.box, shape, penalty, world, outdated)
 
     def _evaluate(self, x: Real, anchor: Real) -> tuple[Scores, Real]:
         """As `reuse.Evaluate`."""

@@ -12,7 +12,7 @@ from parwri.methods.fwi.misfit import Misfit, Scores
 from parwri.methods.limits import Limits
 from parwri.methods.protocol import Method, Report, RowReader, Rows
 from parwri.methods.time_lapse.false_change import holding_weight
-from parwri.optimizers.structured import StructuredLBFGS
+from parwri.optimizers.lbfgs import LBFGS
 from parwri.parallel.slabs import Slabs
 from parwri.physics.medium import Medium
 from parwri.priors.tv.lagged import LaggedTV
@@ -59,7 +59,7 @@ class TimeLapse(Method):
         inner = np.pad(np.ones(np.subtract(x.shape[1:], 2), bool), 1)
         self._moving = np.array([limits.free, limits.free & inner]) | first.water
         reach = _FARTHEST * self._baseline * self._moving
-        self._optimizer = StructuredLBFGS(
+        self._optimizer = LBFGS(
             self._objective, x, x - reach, x + reach, self._shape, self._tv, monitor.world
         )
         self._measured: State = {}

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from parwri.arrays import Mask, Real, State
-from parwri.optimizers.base import TRIALS, Objective, Optimizer, shortened
+from parwri.optimizers.base import TRIALS, Bounded, Objective, shortened, unbound
 from parwri.parallel.comm import Comm
 from parwri.parallel.slabs import Slabs
 from parwri.timing import clock
@@ -43,21 +43,15 @@ class NoTerm:
         return free * rhs / diagonal
 
 
-def _free(gradient: Real, x: Real, lower: Real | float, upper: Real | float) -> Mask:
-    """The variables that the gradient does not hold at a bound."""
-    return np.where(gradient > 0, x > lower, x < upper)
+class LBFGS(Bounded):
+    """`value` and `gradient` are those of f alone.
 
-
-class StructuredLBFGS(Optimizer):
-    """`value` and `gradient` are those of f alone, whose least value is taken to be near 0.
-
-    The pairs hold the curvature of f, and get that of the current R added,
-    so R may change from step to step. `shape()` is proportional to the diagonal of f's
-    Hessian, and `penalty(x, slabs)` gives R. Variables that the gradient holds at a bound stay
-    there. The ranks of `world` each keep a slab of the pairs, and find that slab of the step.
-
-    The objective may stand in for f. `outdated()` says that the last evaluation has replaced the
-    stand-in which gave the current point its value.
+    The pairs hold the curvature of f, and get that of the current R added, so R may change from
+    step to step. The ranks of `world` each keep a slab of the pairs, and find that slab of a step.
+    shape(): proportional to the diagonal of f's Hessian. penalty(x, slabs): R.
+    outdated(): the objective stands in for f, and the last evaluation has replaced the stand-in
+    that gave the current point its value.
+    fall: what f's tangent loses over a step without pairs. By default that is all of f.
     """
 
     def __init__(
@@ -70,9 +64,10 @@ class StructuredLBFGS(Optimizer):
         penalty: Callable[[Real, Slabs], KnownTerm] | None = None,
         world: Comm | None = None,
         outdated: Callable[[], bool] = lambda: False,
+        fall: float | None = None,
     ) -> None:
-        super().__init__(objective, x)
-        self._lower, self._upper, self._slabs = lower, upper, Slabs(x.shape, world)
+        super().__init__(objective, x, lower, upper)
+        self._slabs, self._fall = Slabs(x.shape, world), fall
         self._shape = shape or (lambda: np.ones_like(x))
         self._penalty = penalty or (lambda *_: NoTerm())
         self._outdated = outdated
@@ -80,23 +75,18 @@ class StructuredLBFGS(Optimizer):
         self._diagonal: Real | None = None
         self._saved_pairs = 0
 
-    def _feasible(self, x: Real) -> Real:
-        return np.clip(x, self._lower, self._upper)
-
-    def _usable(self) -> Real:
-        return self.gradient * _free(self.gradient, self.x, self._lower, self._upper)
-
     def _direction(self, penalty: KnownTerm, own: Real, gradient: Real) -> Real:
         """The two-loop recursion, on the slabs of f's `own` gradient and of the whole one."""
         slabs, shape = self._slabs, self._diagonal
         assert shape is not None
-        free = _free(gradient, *map(slabs.part, (self.x, self._lower, self._upper)))
+        free = unbound(gradient, *map(slabs.part, (self.x, self._lower, self._upper)))
         pairs = [(s * free, y) for s, y in self._pairs]
         *curvatures, slope = slabs.dots(*pairs, (own * free, own / shape))
         convex = np.flatnonzero(np.greater(curvatures, 0))
         q: Real = gradient * free
-        if not len(convex):  # the step along which f's tangent reaches zero
-            return -penalty.solve(slope / (abs(self.value) or 1.0) * shape, q, free)
+        if not len(convex):
+            fall = self._fall or abs(self.value) or 1.0
+            return -penalty.solve(slope / fall * shape, q, free)
         latest = pairs[convex[-1]][1] * free
         scale = slabs.dot(latest, latest / shape) / curvatures[convex[-1]]
         steps = [pairs[i][0] for i in convex]

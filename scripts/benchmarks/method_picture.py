@@ -1,0 +1,58 @@
+"""Draws docs/images/method.png: the default method's steps on the time-stepped salt."""
+
+from unittest import mock
+
+import bench
+import records
+from matplotlib.figure import Figure
+
+import parwri
+from parwri.inversion.loop import Inversion
+
+
+def first_batch(job: dict) -> tuple[dict, parwri.Result]:
+    """The velocity of each of its attempts, and the whole run's result."""
+    attempt, models = Inversion._attempt, {}
+
+    def noted(self: Inversion, run: object, made: object, span: range) -> object:
+        trial = attempt(self, run, made, span)
+        if run.plan.number == 0:
+            models[made.name] = trial.medium.velocity
+        return trial
+
+    with mock.patch.object(Inversion, "_attempt", noted):
+        return models, parwri.invert(job)
+
+
+def draw() -> list[dict]:
+    models, result = first_batch(records.job("salt"))
+    first, last = result.batches[0], result.batches[-1]
+    path = first["path"].split(", ")
+    flood = "flood 1"
+
+    def fate(name: str) -> str:
+        return "kept" if name in path else "not kept"
+
+    panels = {
+        "The start": result.arrays["start/velocity"],
+        f"Quasi-Newton steps at {first['frequencies']}": models["reduced"],
+        f"A try of flooding: {fate(flood)}": models[flood],
+        f"A try of IR-WRI: {fate('polish')}": models["polish"],
+        f"{len(result.batches) - 1} batches later, at {last['frequencies']}": result.velocity,
+        "The true model": result.arrays["true/velocity"],
+    }
+    depth, width = (
+        (n - 1) * h / 1e3 for n, h in zip(result.velocity.shape, result.spacing, strict=True)
+    )
+    figure = Figure(figsize=(10, 5.2), layout="constrained")
+    for axes, (title, model) in zip(figure.subplots(3, 2).flat, panels.items(), strict=True):
+        image = axes.imshow(model, "viridis", vmin=1500, vmax=4800, extent=(0, width, depth, 0))
+        axes.set(title=title, xlabel="x (km)", ylabel="z (km)")
+        axes.label_outer()
+    figure.colorbar(image, ax=figure.axes, label="velocity (m/s)", shrink=0.6)
+    figure.savefig(bench.ROOT / "docs/images/method.png", dpi=80)
+    return [{"kept": first["path"], "error": result.error}]
+
+
+if __name__ == "__main__":
+    bench.main(__doc__, {"salt": draw})
