@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from pydantic import BaseModel
+from test_interface import job_keys
 
 import parwri
 from parwri import optimize
@@ -40,6 +41,22 @@ def test_every_job_key_is_defined_on_a_page_that_names_its_table():
         there = any(key in names and (kind is Job or table in code) for names, code in pages)
         found[kind.__name__, key] = found.get((kind.__name__, key)) or there
     assert [key for key, there in found.items() if not there] == []
+
+
+def test_every_word_that_a_key_takes_is_in_the_manual():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    words = {key.partition("=")[2] for key in job_keys(Job, "job") if "=" in key}
+    assert [word for word in words if not re.search(f'[`"]{re.escape(word)}[`"]', text)] == []
+
+
+def test_the_guide_to_the_code_names_what_is_there():
+    sources = {str(path): path.read_text("utf-8") for path in ROOT.glob("[pst]*/**/*.py")}
+    names = set(re.findall(r"\w+", " ".join(sources.values())))
+    for code in re.findall(r"`([\w./]+)`", (ROOT / "docs/code.md").read_text("utf-8")):
+        if "/" in code or code.endswith(".py"):
+            assert (ROOT / code).exists() or any(f"/{code}" in path for path in sources), code
+        else:
+            assert set(code.split(".")) <= names, code
 
 
 def test_every_public_name_is_defined_on_the_api_page():

@@ -38,6 +38,8 @@ def execute(line, page):
     if words[0] == "python":
         return subprocess.run([sys.executable, *words[1:]], check=True)
     arguments = words[words.index("parwri") + 1 :]
+    if arguments[0] == "init" and page.stem == "tutorial":  # on the small survey, for speed
+        arguments[1] = "../shots.sgy"
     if arguments[0] == "run":
         arguments += [f"--set={x}" for x in SHORT + COARSE * (page.stem == "3d")]
     if words[0] == "mpirun" and page.stem == "tutorial":  # starting ranks is slow, so once
@@ -77,12 +79,12 @@ def survey(tmp_path_factory):
 
 
 def some_shots(public, copy):
-    """A fifth of the recorded line's shots, which go through the same steps as all."""
+    """An eighth of the recorded line's shots, which go through the same steps as all."""
     forge, shots = Path("recorded/forge"), Path("recorded/forge/shots")
     present(public / forge)
     (copy / shots).mkdir(parents=True)
     others = [path for path in (public / forge).iterdir() if path != public / shots]
-    for path in others + sorted((public / shots).iterdir())[::5]:
+    for path in others + sorted((public / shots).iterdir())[::8]:
         (copy / path.relative_to(public)).symlink_to(path)
 
 

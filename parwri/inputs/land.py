@@ -12,6 +12,7 @@ from parwri.job.model import ModelTable
 from parwri.job.schema import Job
 from parwri.physics.frame import MapFrame
 from parwri.physics.grid import Grid
+from parwri.physics.sensors import STRAINS
 from parwri.physics.surface import Surface
 from parwri.physics.survey import AXES, Kind, Survey
 
@@ -56,6 +57,9 @@ def read_surface(
     return Surface(grid, np.maximum(depth, top))
 
 
+_MOTIONS = (*AXES, *STRAINS)  # the kinds that read the ground's motion
+
+
 def cover(points: Real, grid: Grid, surface: Surface | None) -> Real:
     """How far (m) the `points` lie under the topography, or else under the grid's top."""
     return points[:, 0] - grid.origin[0] if surface is None else surface.below(points)
@@ -70,16 +74,14 @@ def at_depth(points: Real, depth: Real | float, grid: Grid, surface: Surface | N
 def _kinds(job: Job, survey: Survey, grounded: bool, notes: list[str]) -> tuple[Kind, Kind]:
     """The job's word, or else the data's. `grounded`: all sources are on the surface."""
     stated = job.data.component if isinstance(job.data.component, str) else None
-    source, component = (
-        job.survey.source or survey.kinds[0],
-        job.survey.component or stated or survey.kinds[1],
-    )
+    source = job.survey.source or survey.kinds[0]
+    component = job.survey.component or stated or survey.kinds[1]
     if component == "crossline" and survey.sources.shape[1] == 2 and not job.survey.component:
         notes.append(
             "warning: crossline particle motion has no model in 2D, so it is fitted as pressure"
         )
         component = "pressure"
-    if grounded and source == "pressure" and not job.survey.source and component != "pressure":
+    if grounded and source == "pressure" and not job.survey.source and component in _MOTIONS:
         source = "vertical"  # an explosion on a free surface makes no waves
     if (source, component) != ("pressure", "pressure"):
         what: str = component
@@ -100,21 +102,17 @@ def place_stations(
     """With their kinds, and the depths that [data] states. Those just in the air come down."""
     if survey.sources.shape[1] != grid.ndim:
         return survey
-    cell, points, recorded = (
-        grid.spacing[0],
-        [survey.sources, survey.receivers],
-        job.data.path is not None,
-    )
+    cell, recorded = grid.spacing[0], job.data.path is not None
+    points = [survey.sources, survey.receivers]
     for side, depth in enumerate((job.data.source_depth, job.data.receiver_depth)):
         if depth is not None:
             points[side] = at_depth(points[side], depth, grid, surface)
     grounded = job.grid.reflecting and bool(np.all(cover(points[0], grid, surface) < _ON * cell))
     kinds = _kinds(job, survey, grounded, notes)
     for side, (name, kind) in enumerate(zip(("sources", "receivers"), kinds, strict=True)):
-        key, under = (
-            "data.path" if recorded else f"survey.{name}",
-            cover(points[side], grid, surface),
-        )
+        key = "data.path" if recorded else f"survey.{name}"
+        under = cover(points[side], grid, surface)
+        flat = surface is None or not np.ptp(surface.depth)
         used = (survey.folds()[side] > 0) & grid.contains(points[side])
         if kind == "crossline" and grid.ndim == 2:
             faults.add(key, f"a 2D grid has no crossline direction for the {name}")
@@ -136,12 +134,7 @@ def place_stations(
                 f"{on.sum()} {name} lie on the free surface{where}, where the pressure is zero. "
                 f'{hint * recorded}On land, state survey.{_KEYS[side]} = "vertical"',
             )
-        elif (
-            kind != "vertical"
-            and on[used].all()
-            and used.any()
-            and (surface is None or not np.ptp(surface.depth))
-        ):
+        elif flat and kind in _MOTIONS and kind != "vertical" and used.any() and on[used].all():
             faults.add(key, f"on a flat free surface, acoustic waves have no {_along(kind)}")
         points[side] = np.where(
             on[:, None], at_depth(points[side], 0.0, grid, surface), points[side]

@@ -217,7 +217,7 @@ class Stage(Table):
                 (self.offset_start is None) != (self.offset_growth is None)
             ),
             "`sketch` mixes shots, so their traces cannot be weighed": bool(
-                self.sketch and (self.offset_weight or self.misfit in ("student", "phase"))
+                self.sketch and (self.offset_weight or self.misfit not in ("auto", "l2"))
             ),
             'misfit "phase" cannot see attenuation': self.misfit == "phase" and self.lossy,
             "`sketch` mixes shots, so their offsets cannot grow": bool(

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from parwri.job.base import FilePath, Flag, NonNegative, Number, Positive, Table
 from parwri.job.values import Numbers
+from parwri.physics.sensors import Kind
 
 
 class Positions(Table):
@@ -114,9 +115,7 @@ class SurveyTable(Table):
     receivers: PositionSpec | None = None
     streamer: Flag = False  # the receivers' x and y are relative to each source
     source: Literal["pressure", "vertical", "crossline", "inline"] | None = None
-    component: (
-        Literal["pressure", "vertical", "crossline", "inline", "strain", "strain-rate"] | None
-    ) = None
+    component: Kind | None = None
     gauge_length: Positive | None = None  # m
     point_sources: Flag | None = None
     source_array: ArrayTable | None = None

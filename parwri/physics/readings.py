@@ -88,7 +88,7 @@ class Readings:
 
     def _sampling(self, points: Real, kind: Kind) -> Sparse:
         """(n, nodes): reads the pressure at `points`, or its derivative, from that at the nodes."""
-        axis = AXES[kind] % points.shape[1] if kind in AXES else None
+        axis = None if kind == "pressure" else AXES[kind] % points.shape[1]
         moved = self._moved(points)
         reading = self.mesh.sampling(moved, axis)
         if self.ground is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,6 +22,21 @@ _MOTIONS: dict[int, tuple[Kind, ...]] = {
 _AROUND = 3  # channels that give a fibre's direction: one and its two neighbours
 
 
+class Extended(Protocol):
+    """A station that is made of points."""
+
+    @property
+    def box(self) -> Real:
+        """(2, ndim): the least and the greatest offset (m) of those, for the near field."""
+
+    @property
+    def sizes(self) -> Real:
+        """All its numbers, flat. A resumed run must have the same."""
+
+    def rows(self, point_rows: PointRows, points: Real, kind: Kind) -> Rows:
+        """Of the stations at the `points`. `point_rows` takes pressure or a direction of motion."""
+
+
 @dataclass(frozen=True, eq=False)
 class StationArray:
     """Each station is Σ weight × exp(iω delay) × a point at an offset from it.
@@ -35,12 +50,10 @@ class StationArray:
 
     @property
     def box(self) -> Real:
-        """(2, ndim): the least and the greatest offset."""
         return np.array([self.offsets.min(axis=0), self.offsets.max(axis=0)])
 
     @property
     def sizes(self) -> Real:
-        """All its numbers, flat."""
         return np.concatenate([self.offsets.ravel(), self.weights, self.delays])
 
     def rows(self, point_rows: PointRows, points: Real, kind: Kind) -> Rows:
@@ -96,4 +109,4 @@ class Fibre:
         return {factor._replace(time=factor.time - 1): -x for factor, x in rate.items()}
 
 
-Sensor = StationArray | Fibre | None
+Sensor = Extended | None

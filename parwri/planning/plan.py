@@ -8,6 +8,7 @@ import numpy as np
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import Batch
 from parwri.job.stage import Stage
+from parwri.methods.residuals.robust import RULES
 from parwri.physics.grid import Grid
 from parwri.physics.mesh import Mesh
 from parwri.physics.passband import Passband
@@ -284,9 +285,9 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     reduced = _mixed(reduced, stage.sketch)
 
     window, misfits = stated_window(stage, batch.before, survey), _misfits(problem, stage)
-    weighted = survey.weights is not None or stage.offset_weight or "student" in misfits
+    weighted = survey.weights is not None or stage.offset_weight or RULES.keys() & misfits
     weighted = weighted or (earth.point_sources and not stage.sketch)
-    shared = survey.complete and window is None and not weighted
+    shared = survey.complete and window is None and not weighted  # as the normal form needs
     extended = _for_irwri(extended, stage, shared, problem.job.solver.model_step == "decomposed")
 
     carried, baseline = None, problem.baseline

@@ -1,5 +1,6 @@
 """Faults of the recording are found and named, and leave the model alone."""
 
+import typing
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from helpers import blob, relative, small_job
 from records import DEPTHS, DT, RECEIVERS, SHOTS, SPEED, job, pressure
 
 import parwri
+from parwri.job.stage import Stage
 
 CLEAN = pressure().reshape(len(SHOTS), len(RECEIVERS), -1)
 RANDOM, TIMES = np.random.default_rng, DT * np.arange(CLEAN.shape[2])
@@ -134,6 +136,20 @@ def test_students_t_and_weights_resist_wrong_traces(crosswell, method, tmp_path)
     assert (
         max(robust, parwri.invert(with_stage(weighed, method=method), wrong).error) < 0.85 * plain
     )
+
+
+STATED = set(typing.get_args(Stage.model_fields["misfit"].annotation)) - {"auto", "l2"}
+
+
+@pytest.mark.parametrize("method", ["irwri", "fwi"])
+def test_each_misfit_that_a_job_may_name_acts(crosswell, method):
+    tables, _, wrong, _ = crosswell
+    tables = tables | {"solver": {"form": "normal"}}
+    plain, *others = (
+        parwri.invert(with_stage(tables, method=method, misfit=name, iterations=1), wrong).velocity
+        for name in ("l2", *STATED)
+    )
+    assert all(np.abs(velocity - plain).max() > 1 for velocity in others)
 
 
 @pytest.mark.parametrize("method", ["auto", "irwri", "fwi"])

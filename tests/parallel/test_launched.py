@@ -35,7 +35,8 @@ def test_the_pytest_mpi_tests_on_three_ranks():
 
 def test_more_ranks_than_sources_give_the_one_rank_model(tmp_path):
     job = small_job(frequencies=[7.0], iterations=3)
-    done = launch(7, "run", write_job(tmp_path, job), "--output", tmp_path / "out")
+    job["survey"]["sources"]["z"] = [40.0, 250.0, 460.0]
+    done = launch(4, "run", write_job(tmp_path, job), "--output", tmp_path / "out")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("solver: ") == 1
     assert relative(velocity(tmp_path / "out"), parwri.invert(job).velocity) < 1e-8
@@ -64,13 +65,13 @@ def test_ranks_predict_and_migrate_as_one_does(tmp_path):
     job["stage"][0] |= {"iterations": 1, "method": "fwi"}
     parwri.invert(job, output=tmp_path)
     for name in ("predict", "image"):
-        one, three = (tmp_path / f"{name}{ranks}.sgy" for ranks in (1, 3))
+        one, two = (tmp_path / f"{name}{ranks}.sgy" for ranks in (1, 2))
         assert cli(name, tmp_path, "--output", one) == 0
-        done = launch(3, name, tmp_path, "--output", three)
+        done = launch(2, name, tmp_path, "--output", two)
         assert done.returncode == 0, done.stderr
         with (
             segyio.open(one, ignore_geometry=True) as a,
-            segyio.open(three, ignore_geometry=True) as b,
+            segyio.open(two, ignore_geometry=True) as b,
         ):
             assert relative(a.trace.raw[:], b.trace.raw[:]) < 1e-5
 

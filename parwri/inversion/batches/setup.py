@@ -104,9 +104,9 @@ class BatchRun:
 
     def _misfit(self, bands: list[Band]) -> Misfit:
         stage, world, start = self.plan.stage, self.bands.cluster.world, self.bands.start
-        weighted, measuring = stage.runs == "auto", stage.measured_tv
+        by_q, measuring = stage.runs == "auto", stage.measured_tv
         slices = [freq for band in bands for freq in self._observed(band).slices(band.engine)]
-        metrics = [Metric(f, start, weighted, measuring, self.noise) for f in slices]
+        metrics = [Metric(f, start, by_q, measuring, self.noise) for f in slices]
         reusing = self.plan.reduced.workload.born
         return Misfit(world, slices, metrics, stage.balance, self.limits.free, reusing)
 

@@ -9,12 +9,12 @@ from parwri.methods.residuals.calibration import Calibration
 from parwri.methods.residuals.covariance import ResidualCovariance
 from parwri.methods.residuals.measure import measure_modes
 from parwri.methods.residuals.modes import Modes
-from parwri.methods.residuals.robust import student_weights
+from parwri.methods.residuals.robust import RULES, robust_weights
 from parwri.physics.medium import Medium
 
 
 class Metric:
-    """‖r‖² on the traces beyond the near field, or if `weighted` rᴴ (Q/ξ + λ)⁻¹ r.
+    """‖r‖² on the traces beyond the near field, or `by_q` rᴴ (Q/ξ + λ)⁻¹ r.
 
     The second is what WRI minimises: the energy of the weakest sources that would explain r.
     Here Q stays that of the model `start`, so that no model gains by making Q larger.
@@ -25,7 +25,7 @@ class Metric:
         self,
         freq: FrequencySlice,
         start: Medium,
-        weighted: bool,
+        by_q: bool,
         measuring: bool,
         noise: float | None,
     ) -> None:
@@ -33,23 +33,24 @@ class Metric:
         self.calibration: Calibration | None = None
         modes, penalty = Modes.none(freq), 1.0
         weights = freq.far * freq.trust
-        if weighted or measuring or freq.misfit == "student":
+        measuring, robust = measuring or by_q, freq.misfit in RULES
+        if measuring or robust:
             green = Green(freq, freq.squared_slowness(start))
             residual = freq.residual(green.unit_data())
-        if weighted or measuring:
+        if measuring:
             measured = measure_modes(freq, green)
             self.calibration = Calibration(freq, measured, residual, noise)
-            if weighted:
+            if by_q:
                 modes, penalty = measured, self.calibration.penalty
-        if freq.misfit == "student":
-            weights = student_weights(freq.spectra.gathers, modes, penalty, weights, residual)
+        if robust:
+            weights = robust_weights(freq, modes, penalty, weights, residual)
         self._covariance = ResidualCovariance(modes, penalty, weights)
         # The misfit of the data, and that of white noise of variance 1 in each gather.
         self.size = float(freq.team.sum(freq.dots(freq.data, self.solve(freq.data)).real.sum()))
         self._white = freq.spectra.sums(self._covariance.diagonal() * freq.emphasis**2)
         # The start's misfit over the data's, and the part of that which is noise.
         self.missed = self.noisy = 0.0
-        if weighted:
+        if by_q:
             missed = freq.dots(residual, self.solve(residual)).real.sum()
             sums = freq.team.sum(np.array([missed, self.white(residual)]))
             self.missed, self.noisy = sums / self.size

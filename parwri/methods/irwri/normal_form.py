@@ -16,6 +16,7 @@ class NormalForm:
     """Factorizes AᴴA + PᵀP/λ: one solve a source, but all shots must share their receivers."""
 
     def __init__(self, freq: FrequencySlice, solver: Solver, penalty: float) -> None:
+        assert np.all(freq.trust * freq.emphasis == 1), "this form cannot weigh the traces"
         self._freq, self._solver, self._penalty = freq, solver, penalty
         observe = freq.with_mass(freq.operator.stations(freq.survey)[1][:])
         self._gram = (observe.conj().T @ observe / penalty).tocsr()

@@ -15,7 +15,7 @@ from parwri.methods.irwri.normal_form import NormalForm
 from parwri.methods.protocol import RowReader, Rows
 from parwri.methods.residuals.calibration import Calibration
 from parwri.methods.residuals.measure import measure_modes
-from parwri.methods.residuals.robust import student_weights
+from parwri.methods.residuals.robust import RULES, robust_weights
 from parwri.physics.medium import Medium
 from parwri.priors.quadratic import Quadratic
 
@@ -56,9 +56,8 @@ class Wavefields:
         unit = green.unit_data()
         residual = freq.residual(unit)
         found = Calibration(freq, modes, residual, settings.noise)
-        if freq.misfit == "student":
-            far = freq.far * freq.trust
-            weights = student_weights(freq.spectra.gathers, modes, found.penalty, far, residual)
+        if freq.misfit in RULES:
+            weights = robust_weights(freq, modes, found.penalty, freq.far * freq.trust, residual)
             freq.trust = np.where(freq.far, weights, freq.trust)
         self.noise = found.noise
         self.repaired = repair_near_traces(freq, modes, unit, found.penalty)
