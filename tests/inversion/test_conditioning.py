@@ -10,6 +10,7 @@ from records import DEPTHS, DT, RECEIVERS, SHOTS, SPEED, job, pressure
 
 import parwri
 from parwri.job.stage import Stage
+from parwri.methods.screening import findings
 
 CLEAN = pressure().reshape(len(SHOTS), len(RECEIVERS), -1)
 RANDOM, TIMES = np.random.default_rng, DT * np.arange(CLEAN.shape[2])
@@ -136,6 +137,24 @@ def test_students_t_and_weights_resist_wrong_traces(crosswell, method, tmp_path)
     assert (
         max(robust, parwri.invert(with_stage(weighed, method=method), wrong).error) < 0.85 * plain
     )
+
+
+def test_a_patch_of_odd_traces_is_a_scatterer_and_a_row_of_them_a_fault(crosswell, monkeypatch):
+    tables, data, *_ = crosswell
+    tables = tables | {"data": {"measure": False}}
+    flagged = np.zeros(data.values.shape[1:], bool)
+    flagged[1:3, 4:7] = True  # neighbouring shots, on neighbouring channels
+    flagged[4, 12:15] = True
+
+    def flag(screen):
+        screen.predict()
+        screen.bad = flagged.ravel().copy()
+
+    monkeypatch.setattr(findings, "find_outliers", flag)
+    monkeypatch.setattr(findings, "judge_receivers", lambda screen: None)
+    monkeypatch.setattr(findings, "clearly_bad", lambda screen: screen.bad)
+    used = parwri.invert(with_stage(tables, method="fwi", iterations=1), data).arrays["survey/used"]
+    assert np.argwhere(~used).tolist() == [[4, 12], [4, 13], [4, 14]]
 
 
 STATED = set(typing.get_args(Stage.model_fields["misfit"].annotation)) - {"auto", "l2"}

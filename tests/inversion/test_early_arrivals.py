@@ -1,5 +1,6 @@
 """The early arrivals' misfit, and what the method adds to a tomogram."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ import parwri
 from parwri.inputs.problem import prepare
 from parwri.inversion.data.observed import observe
 from parwri.inversion.tomography import FirstStage
+from parwri.methods.early.kept_picks import KeptPicks
 from parwri.methods.early.phases import PhaseMisfit
 from parwri.methods.early.stations import station_phases
 from parwri.methods.tomography import method as tomography
@@ -114,6 +116,18 @@ def test_the_waveforms_add_to_the_tomogram_and_keep_its_picks(tmp_path):
     assert relative(result.velocity[seen], true[seen]) < 0.7 * before
     assert "early arrivals are in phase" in result.verdict and not result.warnings
     assert result.batches[1]["method"] == "early-arrivals"
+
+
+def test_the_picks_hold_the_model_where_the_waveforms_disagree_with_them(tmp_path, monkeypatch):
+    job = hidden_lens(tmp_path, 8)
+    job["model"]["true"] = 1.06 * job["model"]["true"]
+
+    def miss():
+        return float(re.search(r"misses the picks by (\S+) ms", parwri.invert(job).verdict)[1])
+
+    held = miss()
+    monkeypatch.setattr(KeptPicks, "__call__", lambda self, medium: (0.0, 0 * medium.m))
+    assert held < 0.9 * miss()
 
 
 def test_arrivals_of_another_earth_are_no_success(tmp_path):

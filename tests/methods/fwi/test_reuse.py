@@ -49,6 +49,28 @@ def test_large_steps_get_factors_of_their_own():
     assert many / 8 < few < many and reusing.error < 1.1 * exact.error
 
 
+@pytest.mark.parametrize(("change", "renewed"), [(0.002, False), (0.04, True)])
+def test_new_factors_come_where_true_data_contradict_born_data(change, renewed):
+    mesh, true, observed = crosswell()
+    reuse, start = Reuse(True), np.ones((1, *true.m.shape))
+    with engine_for(mesh, keep=True) as engine:
+        misfit = misfit_of(engine, observed, reusing=True)
+
+        def evaluate(x, anchor):
+            medium, about = (replace(true, m=true.m * each[0] * 0.93) for each in (x, anchor))
+            scores, gradient, _ = misfit(medium, ["m"], False, None if anchor is x else about)
+            return scores, gradient
+
+        reuse.evaluate(start, evaluate)
+        reuse.begin_step(start)
+        trial = (1 + 2 * change) * start
+        born = evaluate(trial, start)[0].value
+        found = reuse.evaluate(trial, evaluate)[0]
+        exact = evaluate(trial, trial)[0].value
+    assert (born != pytest.approx(exact, rel=0.3)) == renewed
+    assert found == pytest.approx(exact if renewed else born, rel=1e-9)
+
+
 @pytest.mark.parametrize(("true", "span"), [(0.1, 32), (0.9, 7)])
 def test_new_factors_measure_the_gain_that_born_data_promised(true, span):
     """Born data promise a fall from 1 to 0.25 in 15 steps, which has the `true` misfit."""
