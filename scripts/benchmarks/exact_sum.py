@@ -13,6 +13,7 @@ import numpy as np
 from parwri.inversion.batches import setup
 from parwri.methods.engine import Engine
 from parwri.methods.frequency import FrequencySlice, Green, Observed
+from parwri.methods.fwi.imaging import Imaging
 from parwri.methods.fwi.misfit import Misfit, Scores, _Term
 from parwri.physics.medium import Medium
 from parwri.physics.operator import WaveOperator
@@ -38,7 +39,7 @@ class _Sum:
             observed = Observed(freq.spectra, freq.signature)
             part = FrequencySlice(engine, observed, 0, freq.data, freq.correction)
             part.wavelet = freq.wavelet
-            self._parts.append(_Term(part, term.metric, run.limits.free, term.weight, 0.0))
+            self._parts.append(Imaging(part, run.limits.free))
             self._factors.append(terms.factors(number, freq.omega, survey) / scales)
             part.index = freq.index, number  # which gives it factors of its own
         assert freq.engine.strategy.keep, "each term needs factors of its own"
@@ -49,13 +50,13 @@ class _Sum:
         """Its factors and wavefields are kept for the `gradient`."""
         total, self._m = 0, self._parts[0].freq.squared_slowness(medium)
         for part, factors in zip(self._parts, self._factors, strict=True):
-            part.imaging.factorize(self._m, keep=True)
-            total += factors * part.imaging.unit
+            part.factorize(self._m, keep=True)
+            total += factors * part.unit
         return total
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
         rows = zip(self._parts, self._factors, strict=True)
-        return sum(part.imaging.gradient(self._m, f.conj() * y, False)[0] for part, f in rows)
+        return sum(part.gradient(self._m, f.conj() * y, False)[0] for part, f in rows)
 
 
 class SummedMisfit:
