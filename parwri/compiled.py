@@ -90,9 +90,12 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return numba.njit(_nrt=False, **_OPTIONS)(function)
 
 
-def compile_all(single: bool = False, lazy: bool = False) -> None:
-    """Fill the cache, or load from it: also in `single` precision, and the `lazy` kernels too."""
-    for each in _KERNELS:
+def compile_all(single: bool = False, lazy: bool = False, backwards: bool = False) -> None:
+    """Fill the cache, or load from it: also in `single` precision, and the `lazy` kernels too.
+
+    A second process that goes `backwards` takes over half of the work.
+    """
+    for each in reversed(_KERNELS) if backwards else _KERNELS:
         if lazy or not each.lazy:
             each.of(np.complex128)
             if single and each.generic:

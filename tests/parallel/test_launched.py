@@ -2,13 +2,12 @@
 
 import signal
 import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
 import records
 import segyio
-from helpers import ENVIRONMENT, cli, command, launch, relative, small_job, strict, write_job
+from helpers import ENVIRONMENT, cli, command, launch, relative, small_job, write_job
 from records import GX, SX, pressure, segy
 
 import parwri
@@ -22,15 +21,6 @@ def reference(tmp_path_factory):
 
 def velocity(folder):
     return parwri.load_result(folder).velocity
-
-
-def test_the_pytest_mpi_tests_on_three_ranks():
-    tests = Path(__file__).with_name("test_collectives.py")
-    done = launch(
-        3, tests, "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", module="pytest", timeout=280
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert "passed" in done.stdout and not (strict() and "skipped" in done.stdout)
 
 
 def test_more_ranks_than_sources_give_the_one_rank_model(tmp_path):

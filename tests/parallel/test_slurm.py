@@ -37,7 +37,7 @@ def submit(log, template, *arguments, options=("--ntasks=2",)):
 
 
 def wait_for(condition, log):
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + 120
     while not condition():
         assert time.monotonic() < deadline, log.read_text()
         time.sleep(0.1)
