@@ -9,6 +9,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker is left to finish them alone."""
+    items.sort(key=lambda item: item.path.name not in ("test_manual_runs.py", "test_init.py"))
+
+
 def pytest_runtest_setup(item):
     """Only an install from wheels may lack PETSc."""
     from parwri.solvers import petsc

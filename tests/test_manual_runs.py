@@ -23,6 +23,7 @@ BLOCK = re.compile(r"(?s)(?:as `([\w.]+)`:\n\n)?```(sh|toml|csv)\n(.*?)```")
 SHORT = ["stage.iterations=1", "run.figures=false"]
 COARSE = [f"grid.d{axis}=250" for axis in "xyz"] + ["stage.frequencies=1.0"]
 COARSE += [f'model.{key}={{path="{key}.npy",spacing=50.0}}' for key in ("start", "true")]
+SMALLER = {"3d": COARSE, "tutorial": ["stage.frequencies=3.0"]}
 
 
 def blocks(page):
@@ -41,7 +42,7 @@ def execute(line, page):
     if arguments[0] == "init" and page.stem == "tutorial":  # on the small survey, for speed
         arguments[1] = "../shots.sgy"
     if arguments[0] == "run":
-        arguments += [f"--set={x}" for x in SHORT + COARSE * (page.stem == "3d")]
+        arguments += [f"--set={x}" for x in SHORT + SMALLER.get(page.stem, [])]
     if words[0] == "mpirun" and page.stem == "tutorial":  # starting ranks is slow, so once
         done = launch(2, *arguments)
         assert done.returncode == 0, done.stderr

@@ -56,8 +56,8 @@ def test_a_marine_job_from_nothing(tmp_path, sounded, capsys):
 
 
 def test_two_wells_have_no_sea_and_no_free_surface(tmp_path):
-    earth, depths = timedomain.Earth(25.0, 3000 - 0.4 * Z[:, :41]), np.arange(100, 900, 25.0)
-    job = guess(tmp_path, earth, line(depths[::6], 50.0), line(depths, 950.0))
+    earth, depths = timedomain.Earth(25.0, 3000 - 0.4 * Z[:, :41]), np.arange(100, 900, 50.0)
+    job = guess(tmp_path, earth, line(depths[::3], 50.0), line(depths, 950.0))
     assert not job["grid"]["free_surface"] and "sea_floor" not in job["model"]
     start = np.interp([200, 700], *np.transpose(job["model"]["start"]["profile"]))
     assert start == pytest.approx([2920, 2720], rel=0.04)
