@@ -122,7 +122,7 @@ def draw_picks(picked: Picked, source: Recording | Records, path: Path) -> None:
     gathers = source.survey.with_stations(*map(np.flatnonzero, picks.survey.folds()))
     gathers = gathers.with_fewest_sources()
     places, own = gathers.places_in(source.survey), gathers.places_in(picks.survey)
-    marks = np.append([picks.time, picks.error], np.full((2, 1), np.nan), axis=1)
+    marks = np.append(np.array([picks.time, picks.error]), np.full((2, 1), np.nan), axis=1)
     for shot in np.unique(np.linspace(0, len(gathers.sources) - 1, _DRAWN).astype(int)):
         traces = np.arange(*gathers.starts[shot : shot + 2])
         if gathers.sources.shape[1] == 3:  # on a map, traces have no other order

@@ -47,7 +47,7 @@ class FloorMotion:
         floor, crossing = self._floor, self._floor.difference < 0
         if self._surface is not None:
             crossing &= ~self._surface.air
-        at_sea = floor.under(1.0 * crossing.any(axis=0), points) > 0.5
+        at_sea = floor.under(np.asarray(crossing.any(axis=0), float), points) > 0.5
         gap = np.abs(points[:, 0] - floor.under(floor.depth, points))
         return at_sea & (gap < NEAR * self._mesh.spacing[0])
 

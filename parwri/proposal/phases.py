@@ -31,7 +31,8 @@ class Phases:
     @classmethod
     def of(cls, spectra: Spectra, level: bool) -> "Phases":
         """Of enough traces from all ranks. With `level`, only their distances count."""
-        local, live = spectra.local, spectra.values.all(axis=0)
+        local = spectra.local
+        live = np.asarray(spectra.values.all(axis=0))
         ends = local.sources[local.shot], local.receivers[local.receiver]
         depths = [0 * end[:, 0] if level else end[:, 0] for end in ends]
         across = local.distances if level else local.offsets

@@ -50,6 +50,7 @@ def test_a_try_that_does_not_fit_in_memory_is_left_out(monkeypatch, capsys):
         parwri.invert(small_job(method="irwri"))
 
 
+@pytest.mark.petsc
 def test_260_million_traces_are_planned_within_12_gb(capsys):
     assert cli("check", Path(__file__).parents[2] / "jobs/plan-nodes.toml", "--ranks", 512) == 0
     log = capsys.readouterr().out

@@ -70,7 +70,8 @@ def name_faults(survey: Survey, bad: Mask, what: str) -> tuple[Mask, list[str]]:
 
 def heard_traces(spectra: Spectra) -> Mask:
     """Those of the whole survey that are finite, and not zero throughout. Collective."""
-    return spectra.joined(np.isfinite(spectra.values).all(axis=0) & spectra.values.any(axis=0))
+    finite = np.isfinite(spectra.values).all(axis=0)
+    return spectra.joined(np.logical_and(finite, spectra.values.any(axis=0)))
 
 
 def loud_traces(spectra: Spectra) -> Mask:

@@ -145,15 +145,17 @@ def read_spectra(
     with world.agreeing(), clock.phase("io"):
         for traces, samples, delay, dt in blocks(source, world):
             finite, nonzero = np.isfinite(samples).all(axis=1), samples.any(axis=1)
-            tally.zero += np.count_nonzero(~nonzero)
-            tally.not_finite += np.count_nonzero(~finite)
+            tally.zero += int(np.count_nonzero(~nonzero))
+            tally.not_finite += int(np.count_nonzero(~finite))
             if not (good := finite & nonzero).all():
                 traces, samples, delay = traces[good], samples[good], delay[good]
             if options.condition:
                 tally.spiked += traces[despike(samples)].tolist()
-                tally.drifting += np.count_nonzero(remove_baseline(samples, frequency.min() * dt))
+                tally.drifting += int(
+                    np.count_nonzero(remove_baseline(samples, frequency.min() * dt))
+                )
             if options.mute_before is None and breaks is None:
-                tally.early += np.count_nonzero(-delay * damping.max() > 2)
+                tally.early += int(np.count_nonzero(-delay * damping.max() > 2))
             own = None if breaks is None else breaks[traces]
             samples = _window(samples, delay, dt, survey.where(traces).offsets, own, options)
             values = to_spectra(samples, delay, transform(samples.shape[1], dt), omega)

@@ -97,7 +97,7 @@ def dominant_period(gathers: list[RawGather], around: tuple[list[Real], float] |
     frequency = np.arange(1 / duration, 0.5 / dt, 0.5 / duration)
     total = np.zeros(len(frequency))
     for number, each in sets:
-        window = np.ones(each.samples.shape)
+        window: Real = np.ones(each.samples.shape)
         if around is not None:
             times = each.delay[:, None] + each.dt * np.arange(window.shape[1])
             periods = (times - around[0][number][each.traces, None]) / around[1]

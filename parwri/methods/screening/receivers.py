@@ -51,8 +51,10 @@ def _least_squares(screen: Screen, unknown: Index, count: int, tolerance: float)
     predictions, ranks = screen.predictions, screen.spectra.ranks
 
     def summed(values: list[Array]) -> Complex:
-        total = sum(x / (p.cost or 1) for x, p in zip(values, predictions, strict=True))
-        real, imaginary = (np.bincount(unknown, part(total), count) for part in (np.real, np.imag))
+        scaled = (x / (p.cost or 1) for x, p in zip(values, predictions, strict=True))
+        total = np.asarray(sum(scaled))
+        real = np.bincount(unknown, total.real, count)
+        imaginary = np.bincount(unknown, total.imag, count)
         return ranks.sum(real + 1j * imaginary)
 
     def transposed(changes: list[Complex]) -> Complex:

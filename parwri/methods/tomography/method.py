@@ -206,7 +206,7 @@ class Tomography:
         for _ in range(iterations - last):
             now = self._step(now, damping, ~held)
             stepped(now)
-            score = np.mean(np.sqrt(np.abs(now.residual / self._error)[held]))
+            score = float(np.mean(np.sqrt(np.abs(now.residual / self._error)[held])))
             idle = 0 if score < _SETTLED**0.5 * lowest else idle + 1
             if score < lowest:
                 best, lowest = (now, damping), score
