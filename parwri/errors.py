@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+# A warning that ends so keeps the verdict from supporting the result.
+DISTRUST = "Do not trust the result until this is settled."
+
 
 class Reported(Exception):
     """`agreed` says that every rank has raised it, so that they can still act together."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from parwri.arrays import Array, Real
 from parwri.tables import LazyArrays, PairTable, suits_a_table
 
 Row = dict[str, Any]
+Level = Literal["supported", "doubtful", "failed"]
 Log = Callable[[str], None]  # takes a line
 Callback = Callable[[Row, Real], object]  # takes an iteration's row and its velocity
 MOST_LISTED = 2**23  # traces in a result, which every rank holds
@@ -62,6 +63,7 @@ class Result:
     history: a row for each iteration. batches: a row for each batch.
     arrays: the other datasets of result.h5, by their paths.
     verdict: how well the model explains the data, in words. warnings: all that the run gave.
+    verdict_level: "supported", "doubtful" or "failed", or None if the result has not been graded.
     """
 
     velocity: Real
@@ -74,6 +76,7 @@ class Result:
     arrays: MutableMapping[str, Array] = field(repr=False)
     verdict: str = ""
     warnings: list[str] = field(default_factory=list)
+    verdict_level: Level | None = None
 
     @property
     def error(self) -> float | None:

@@ -50,12 +50,21 @@ BORN_ERROR, BORN_STEPS = 0.3, 16
 # to last, since L-BFGS loses a pair when they end.
 BORN_CONTRAST, BORN_FEWEST = {2: 0.05, 3: 0.15}, {2: 4, 3: 1}
 
-# ---- Tries
+# ---- Strategies
 
-# Those after each kind's first may take this share of the job's planned work.
-TRY_BUDGET = 0.5
 # The standard errors by which one model must beat another.
 WINNING_ERRORS = 2.0
+# It must also gain this share, since the mesh's own errors favour a model by as much.
+LEAST_WIN = 0.01
+# A fit is poor if it leaves this share of the signal's energy unexplained. That is a reason to
+# run other strategies, and to doubt a result.
+UNEXPLAINED = 0.1
+# So is a body that has become this many times faster than the job's start.
+FAST_BODY = 1.2
+# The depths, as shares of the rock's, under which a winner's changes must each prove their worth.
+DEEP_PARTS = 6 / 8, 5 / 8
+# A model counts e times less in the spread for each such share by which it validates worse.
+SPREAD_SCALE = 0.1
 
 # ---- Time-lapse
 
@@ -111,9 +120,18 @@ BESIDE_LAYERS = 0.2
 
 # ---- The verdict
 
-# Warnings come from this share: of the signal unexplained, of the traces over a quarter cycle off,
-# of the model newly at its lower bound, and of the velocity in doubt.
-ALARMING = 0.1
+# A share from which something is most of the whole.
+MOST = 0.5
+# The share of the traces that may be over a quarter cycle off.
+SKIPPED_TRACES = 0.1
+# A velocity within this factor of a bound lies on it, and this share of the model may do so.
+NEAR_BOUND, ON_BOUND = 1.02, 0.1
+# The least share of the model that transmitted waves must pass through.
+LEAST_CROSSED = 0.2
+# The share of the start's misfit that a constant ε must remove, for anisotropy to be likely.
+ANISOTROPY_GAIN = 0.4
+# A tomogram's worst fifth of the picks may miss by this share of a typical time.
+PICK_MISS = 0.1
 
 # ---- IR-WRI and WRI
 

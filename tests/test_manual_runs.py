@@ -56,7 +56,9 @@ def execute(line, page):
 def assert_fits_better(result):
     """Even one iteration must move the model towards its data."""
     assert result.status == "finished"
-    assert any(batch["misfit"] < batch["start_misfit"] for batch in result.batches)
+    shares = [batch["misfit"] / batch["start_misfit"] for batch in result.batches]
+    print("SHARE", min(shares))
+    assert min(shares) < 0.99
     assert not np.array_equal(result.velocity, result.arrays["start/velocity"])
 
 
@@ -64,7 +66,7 @@ def assert_fits_better(result):
 def survey(tmp_path_factory):
     """A folder with the files that the manual's jobs name."""
     folder, job = tmp_path_factory.mktemp("survey"), small_job(frequencies=[4.0], iterations=1)
-    z = 25.0 * np.indices((25, 41))[0]
+    z, x = 25.0 * np.indices((25, 41))
     start = np.where(z < 430, 1500.0, 1400 + z)
     job["model"] = {"start": start, "true": start + 100 * (z > 500), "sea_floor": 430.0}
     job["survey"] = {
@@ -74,6 +76,9 @@ def survey(tmp_path_factory):
     }
     path = write_job(folder, job | {"synthetic": {"duration": 1.6}})
     assert cli("model", path, "--output", folder / "shots.sgy") == 0
+    later = job["model"] | {"true": job["model"]["true"] - 150 * (z > 450) * (abs(x - 500) < 200)}
+    path = write_job(folder, job | {"model": later, "synthetic": {"duration": 1.6}})
+    assert cli("model", path, "--output", folder / "monitor.sgy") == 0
     del job["survey"]
     write_job(folder, job | {"data": {"path": "shots.sgy"}})
     return folder

@@ -165,6 +165,7 @@ def describe(path: Path, table: ModelTable, dt: float | None) -> Description:
                 "model_error": result.error,
             },
             "verdict": result.verdict,
+            "verdict_level": result.verdict_level,
             "batches": [f"{row['frequencies']}: {row['stop']}" for row in result.batches],
         }
     if holds_traces(path):

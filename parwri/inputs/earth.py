@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter
 
+from parwri import tuning
 from parwri.arrays import Mask, Real, rounded
-from parwri.errors import Faults, InputError
+from parwri.errors import DISTRUST, Faults, InputError
 from parwri.inputs.marine import read_density
 from parwri.inputs.models.load import load, model_shape, open_file
 from parwri.inputs.models.logs import names_a_log
@@ -203,6 +204,21 @@ def _check_mask(spec: ModelTable, on_grid: Real, notes: list[str]) -> None:
         )
 
 
+def _cut_by_bounds(start: Real, bounds: tuple[Real, Real], free: Mask, monitor: bool) -> list[str]:
+    """Describe how the `bounds` move the start. For a `monitor`, any move falsifies the change."""
+    factor = np.maximum(bounds[0] / start, start / bounds[1])
+    outside, far = factor > 1 + 1e-6, factor > tuning.NEAR_BOUND
+    if not outside.any():
+        return []
+    text = f"the start is moved inside the bounds at {outside.sum()} nodes"
+    if not (monitor or far.any()):
+        return [text]
+    text = f"warning: {text}, by up to {factor.max() - 1:.1%}. Check `model.bounds`."
+    if monitor or far.sum() > tuning.ON_BOUND * free.sum():
+        return [f"{text} {DISTRUST}"]
+    return [text]
+
+
 def build_earth(
     job: Job,
     grid: Grid,
@@ -283,8 +299,7 @@ def build_earth(
     )
     # The bounds are the rock's. The water keeps its velocity, whatever they are.
     bounds = np.where(water, start, bounds[0]), np.where(water, start, bounds[1])
-    if outside := np.sum((start < bounds[0] * (1 - 1e-6)) | (start > bounds[1] * (1 + 1e-6))):
-        notes.append(f"the start is moved inside the bounds at {outside} nodes")
+    notes += _cut_by_bounds(start, bounds, free, job.model.baseline is not None)
     start = np.clip(start, *bounds)
     if alpha_bounds is None:
         most = max(_ALPHA_BOUNDS[1], 0 if alpha is None else alpha.max())

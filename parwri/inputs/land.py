@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from parwri.arrays import Real
-from parwri.errors import Faults, InputError
+from parwri.errors import DISTRUST, Faults, InputError
 from parwri.inputs.depths import between, read_depths
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
@@ -78,7 +78,8 @@ def _kinds(job: Job, survey: Survey, grounded: bool, notes: list[str]) -> tuple[
     component = job.survey.component or stated or survey.kinds[1]
     if component == "crossline" and survey.sources.shape[1] == 2 and not job.survey.component:
         notes.append(
-            "warning: crossline particle motion has no model in 2D, so it is fitted as pressure"
+            "warning: crossline particle motion has no model in 2D, so it is fitted as pressure. "
+            + DISTRUST
         )
         component = "pressure"
     if grounded and source == "pressure" and not job.survey.source and component in _MOTIONS:

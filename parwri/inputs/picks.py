@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from parwri import tuning
 from parwri.arrays import Real
 from parwri.errors import InputError
 from parwri.inputs.naming import NAMES, Naming
@@ -28,6 +27,7 @@ _PICKS = Form(
 )
 _IMPLAUSIBLE = 30.0  # half way to a wrong unit, on a logarithmic scale
 _DRAWN, _DRAWN_TRACES = 6, 400  # gathers, and of each
+_MOST_LATE = 0.1  # of the picks, which may lie after the records' end
 
 
 def pick_table(file: ColumnFile, ndim: int) -> Columns:
@@ -50,7 +50,7 @@ def pick_table(file: ColumnFile, ndim: int) -> Columns:
 def _check_times(picks: Picks, path: str, end: float | None, speeds: tuple[float, float]) -> None:
     """Against the `end` (s) of any records, and the range of the model's `speeds` (m/s)."""
     hint = 'If they are in ms, head them "{} (ms)"'
-    if end is not None and np.mean(picks.time > end) > tuning.ALARMING:
+    if end is not None and np.mean(picks.time > end) > _MOST_LATE:
         raise InputError(
             f"{path}: the picks reach {picks.time.max():g} s, and the records end at {end:g} s. "
             + hint.format("time")

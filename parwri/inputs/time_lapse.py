@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parwri.errors import Faults
+from parwri.errors import DISTRUST, Faults
 from parwri.inputs.earth import Earth
 from parwri.job.schema import INHERITED, Job
 from parwri.job.stage import Stage
@@ -53,9 +53,10 @@ def _notes(job: Job, baseline: Job, result: Result) -> list[str]:
     unlike = [key for key in _PROCESSING if getattr(job.data, key) != getattr(baseline.data, key)]
     if unlike:
         listed = ", ".join(f"`data.{key}`" for key in unlike)
-        notes.append(f"warning: {listed}: not as in the baseline, which may pass for a change")
+        text = f"{listed}: not as in the baseline, which may pass for a change."
+        notes.append(f"warning: {text} {DISTRUST}")
     if result.verdict in result.warnings:
-        notes.append("warning: the baseline's verdict was a warning, so doubt the change too")
+        notes.append(f"warning: the baseline's verdict was a warning. {DISTRUST}")
     return notes
 
 

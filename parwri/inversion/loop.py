@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from parwri.arrays import within
-from parwri.errors import Diverged
+from parwri.errors import DISTRUST, Diverged
 from parwri.inputs.checks import coarse_result
 from parwri.inputs.problem import Problem
 from parwri.inputs.setting import in_setting, settled
@@ -14,9 +14,9 @@ from parwri.inputs.stage_limits import stage_limits
 from parwri.inversion.batches import guard
 from parwri.inversion.batches.band import Bands
 from parwri.inversion.batches.comparison import Comparison, Outcome
-from parwri.inversion.batches.judge import Judge
 from parwri.inversion.batches.setup import BatchRun, Earlier, Setup
 from parwri.inversion.batches.trials import Attempt, Trial
+from parwri.inversion.batches.validation import Validation
 from parwri.inversion.data.preparation import PreparedData
 from parwri.inversion.ending.doubt import with_rivals
 from parwri.inversion.fallbacks import Fallbacks
@@ -25,9 +25,9 @@ from parwri.inversion.restart.saving import Saver
 from parwri.inversion.run_log import Observer, RunLog
 from parwri.inversion.setting.measuring import BatchData, measure_setting
 from parwri.io.native.checkpoint import Checkpoint
+from parwri.physics.medium import Medium
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BandPlanner, BatchPlan, plan_batch, plan_batches
-from parwri.planning.tries import TryBudget
 from parwri.result import Callback
 from parwri.timing import clock
 
@@ -51,8 +51,7 @@ class Inversion:
         self._noise, self._baseline, self._callback = data.stated_noise, data.baseline, callback
         self._saver, self._resumed, self._world = saver, checkpoint, cluster.world
         problem = settled(data.problem, data.measurement.setting)
-        plans = plan_batches(problem, data.fitted.survey)
-        self._budget = TryBudget(plans)
+        self._plans = plans = plan_batches(problem, data.fitted.survey)
         self._planned_for = data.measurement.setting, problem.earth.slowest
         start = problem.earth.start
         self.progress = Progress(start, start, data.measurement)
@@ -72,15 +71,16 @@ class Inversion:
             if progress.batch > 0 and progress.mesh is None and not progress.attempt:
                 self._measure()
             run = self._begin()
-            judge = Judge(run.bands, run.plan.judged, run.limits, self._problem.picks)
+            plan = run.plan.lower or run.plan
+            validation = Validation(run.bands, plan.validation, run.limits, self._problem.picks)
             make, log = partial(self._trial, run), self._log.log
-            fits = self._cluster.planner.fits(run.plan.workloads[-1])
-            comparison = Comparison(run.plan, self._budget, progress.tries, make, judge, log, fits)
+            fits = self._cluster.planner.fits(plan.workloads[-1])
+            comparison = Comparison(run.plan, progress.strategies, make, validation, log, fits)
             self._end(run, comparison.run())
             self._saver.pause(progress, None, finished=progress.batch == count)
         highest = self._problem.pairs[-1][0]
         for text in coarse_result(self._problem.earth, progress.medium.velocity, highest):
-            self._log.warn(text)
+            self._log.warn(f"{text}. {DISTRUST}")
 
     def _followed(self) -> Problem:
         """With meshes and stencils that suit the current model."""
@@ -89,7 +89,7 @@ class Inversion:
     def _measure(self) -> None:
         """The setting anew, in the model that the last batch has left."""
         problem, progress, before = self._followed(), self.progress, self.progress.measurement
-        problem = replace(problem, misfit=progress.tries.misfit or problem.misfit)
+        problem = replace(problem, misfit=progress.strategies.misfit or problem.misfit)
         data = BatchData(problem, self._cluster, self._spectra, progress.batch, progress.medium)
         progress.measurement = after = measure_setting(data, before, self._log.log)
         if after.setting != before.setting:
@@ -100,7 +100,7 @@ class Inversion:
     def _plan(self, problem: Problem) -> BatchPlan:
         """The current batch's. It is made anew only for another setting or slowest velocity."""
         progress = self.progress
-        plan = self._budget.plans[progress.batch]
+        plan = self._plans[progress.batch]
         if (progress.measurement.setting, problem.earth.slowest) != self._planned_for:
             plan = plan_batch(problem, progress.batch, self._spectra.survey)
         if progress.mesh is not None:  # added stages must not change a batch that has begun
@@ -138,17 +138,15 @@ class Inversion:
         bands.spectra, bands.signature = spectra, self._baseline.signature
         return Earlier(band, bands, self.progress.outputs.get("lapse/drift", 0 * start.m))
 
-    def _trial(self, run: BatchRun, attempt: Attempt) -> Trial:
-        """It is made once."""
+    def _trial(self, run: BatchRun, attempt: Attempt, medium: Medium) -> Trial:
+        """Run an attempt from this `medium`, or return its saved result."""
         progress = self.progress
         if attempt.name not in progress.trials:
             if progress.attempt != attempt.name:
                 progress.forget_attempt()
-            progress.attempt, done, medium = attempt.name, 0, run.bands.start
-            if attempt.after is not None:
-                before = progress.trials[attempt.after.name]
-                done, medium = before.iterations, before.medium
-            own = run.going_on(medium, attempt, self._budget.plans[0])
+            progress.attempt = attempt.name
+            done = progress.trials[attempt.after.name].iterations if attempt.after else 0
+            own = run.going_on(medium, attempt)
             with clock.task("set-up"):
                 span = range(done, done + attempt.iterations(run.plan.stage.iterations))
                 progress.trials[attempt.name] = self._attempt(own, attempt, span)
@@ -185,8 +183,19 @@ class Inversion:
         noise = float(np.sqrt(np.mean(np.square([*setup.method.noise.values()] or 0.0))))
         if not run.plan.batch.damping and attempt.misfit != "phase":
             progress.outputs |= {f"noise/{f!r}": np.array(x) for f, x in setup.method.noise.items()}
-        counts = span.start + progress.iteration, progress.iteration
-        return Trial(result, fit.wavelet, stop, fault, *counts, misfits[0], fit.overall, noise)
+        return Trial(
+            result,
+            fit.wavelet,
+            stop,
+            fault,
+            iterations=span.start + progress.iteration,
+            rows=progress.iteration,
+            start_misfit=misfits[0],
+            misfit=fit.overall,
+            noise=noise,
+            left_out_gain=setup.method.left_out_gain,
+            skipped=setup.band.starts_skipped(),
+        )
 
     def _iterate(self, run: BatchRun, setup: Setup, span: range) -> str:
         """Returns why the iterations ended."""
@@ -225,7 +234,7 @@ class Inversion:
         plan, progress, batch = run.plan, self.progress, run.plan.batch
         progress.forget_attempt()
         trial = progress.trials[outcome.best.name]
-        medium = run.bands.start if outcome.tries.refused else trial.medium
+        medium = run.bands.start if outcome.refused else trial.medium
         self._log.batch_ended(plan, outcome, medium)
         for name in ("velocity", "alpha"):
             if (model := getattr(medium, name)) is not None:
@@ -235,4 +244,4 @@ class Inversion:
             progress.outputs |= {f"wavelets/{f!r}": w for f, w in estimates}
         progress.outputs = with_rivals(progress.outputs, medium, outcome.rivals)
         progress.medium, progress.batch = medium, plan.number + 1
-        progress.trials, progress.mesh, progress.tries = {}, None, outcome.tries
+        progress.trials, progress.mesh, progress.strategies = {}, None, outcome.state

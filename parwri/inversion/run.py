@@ -15,6 +15,7 @@ from parwri.inputs.traces.picking import pick_first_breaks
 from parwri.inversion.data.preparation import prepare_data
 from parwri.inversion.ending.files import write_interim_page, write_outputs
 from parwri.inversion.ending.outcome import conclude, interim, located
+from parwri.inversion.ending.verdict import Finding
 from parwri.inversion.fallbacks import Fallbacks
 from parwri.inversion.loop import Inversion
 from parwri.inversion.products.finished import Finished, frequencies_of
@@ -115,11 +116,11 @@ class _Run:
         if self.checkpoint is not None:
             first = FirstStage.restored(self.checkpoint, picks, earth.start.velocity)
         first = first or tomography(earth, stage, picks, self.cluster.world, log, self.callback)
-        verdict, alarming = first.verdict()
-        log(WARNING + verdict if alarming else verdict)
+        log(first.facts())
         return first
 
-    def batches(self, problem: Problem, first: FirstStage | None) -> Result:
+    def batches(self, problem: Problem, first: FirstStage | None, doubts: list[Finding]) -> Result:
+        """Run the waveform stages. The `doubts` are about the tomogram that they start from."""
         cluster, world, journal, folder = (
             self.cluster,
             self.cluster.world,
@@ -146,7 +147,7 @@ class _Run:
                     write_interim_page(problem.job, so_far, folder)
             raise
         with clock.task("report"):
-            result = conclude(data, cluster, progress, warnings)
+            result = conclude(data, cluster, progress, warnings, doubts)
             if folder is not None and sample_band(problem):
                 final = settled(problem, progress.measurement.setting)
                 final = replace(final, earth=final.earth.following(progress.medium))
@@ -159,13 +160,16 @@ class _Run:
 
     def stages(self, problem: Problem) -> Result:
         if not problem.job.has_tomography:
-            return self.batches(problem, None)
+            return self.batches(problem, None, [])
         first = self.first_stage(problem)
-        result = first.result(problem.earth, problem.survey)
+        result = first.result(problem.earth, problem.survey, list(self.journal.warnings))
         if not problem.schedule:
             return result
+        doubts = first.findings(problem.earth.limits)
+        for finding in doubts:
+            self.journal.log(f"{WARNING}in the tomography: {finding.text}")
         later = later_problem(first, problem, self.cluster.world, self.journal.log)
-        return joined(result, self.batches(later, first))
+        return joined(result, self.batches(later, first, doubts))
 
 
 def invert(

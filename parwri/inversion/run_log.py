@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from parwri.errors import DISTRUST
 from parwri.inputs.earth import Earth
 from parwri.inversion.batches.comparison import Outcome
 from parwri.inversion.batches.setup import Setup
@@ -40,10 +41,8 @@ def _name(plan: BatchPlan, attempt: Attempt) -> str:
 
 def _origin(plan: BatchPlan, attempt: Attempt) -> str:
     """What sets an attempt apart from the batch's first."""
-    if attempt.flooded:
-        return " from the flooded model"
     if attempt.after is not None:
-        return " from that model" if attempt.after.method == "extended" else " in a second pass"
+        return f", {attempt.name}"
     return "" if attempt.misfit == plan.misfit else f' with misfit = "{attempt.misfit}"'
 
 
@@ -128,7 +127,8 @@ class RunLog:
                 "or no wave reaches the part of the model that may change."
             )
         elif fault and attempt.method == "retry":
-            self.warn(f"{fault} again. The batch is dropped, and the model before it is kept.")
+            text = f"{fault} again. The batch is dropped, and the model before it is kept."
+            self.warn(f"{text} {DISTRUST}")
         elif fault and not self.progress.trials:
             self.warn(f"{fault}. Going back to the batch's start, to try more carefully.")
 
@@ -158,7 +158,7 @@ class RunLog:
         iterations = trial.iterations
         if best.method != "retry":  # whose history shows what went wrong before it
             iterations = self._keep_rows(names, plan.stage.iterations)
-        start_misfit, refused = trials[path[0].name].start_misfit, outcome.tries.refused
+        start_misfit, refused = trials[path[0].name].start_misfit, outcome.refused
         row = {
             "stage": plan.batch.stage + 1,
             "batch": plan.number + 1,
@@ -172,4 +172,6 @@ class RunLog:
             "misfit": start_misfit if refused else trial.misfit,
             "noise": trial.noise,
         }
+        if (gain := trials[path[0].name].left_out_gain) is not None:
+            row["left_out_gain"] = gain
         self.progress.batches.append(row | self._errors(medium))

@@ -18,6 +18,7 @@ from parwri.planning.forecast import Forecast, forecast_run
 from parwri.planning.memory import FIGURE_BYTES, RETAINED_BYTES
 from parwri.planning.planner import Planner
 from parwri.planning.speed import this_core
+from parwri.planning.strategies import strategies_of
 from parwri.timing import TASKS
 
 
@@ -30,7 +31,7 @@ def _method(index: int, stage: Stage, time_lapse: bool) -> str:
     if time_lapse:
         return f"stage {index + 1}: both surveys at once, with TV on the change"
     if stage.runs == "auto":
-        return f"stage {index + 1}: the default method, which tries several ways and judges them"
+        return f"stage {index + 1}: the default method"
     if stage.method != "auto":
         return f"stage {index + 1}: {stage.method}, as `method` says"
     keys = ", ".join(f"`{key}`" for key in stage.irwri_keys)
@@ -60,9 +61,9 @@ def _memory(forecast: Forecast, figures: bool) -> list[str]:
         f"({listed})",
     ]
     if (most := max(map(planner.peak, possible))) > 1.05 * sum(parts.values()):
-        lines.append(f"up to {most / 1e9:.2f} GB if IR-WRI goes on winning until the last batch")
+        lines.append(f"up to {most / 1e9:.2f} GB if IR-WRI is needed up to the last batch")
     if too_large := [plan.number + 1 for plan in plans if not planner.fits(plan.workloads[-1])]:
-        lines.append(f"IR-WRI has no room for a try from batch {too_large[0]} on")
+        lines.append(f"IR-WRI does not fit in memory from batch {too_large[0]} on")
     return lines
 
 
@@ -74,8 +75,9 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
         raise InputError(f"{problem.name}: solver.memory: {error}") from None
     lines = _memory(forecast, job.run.figures)
     solves = describe_solves({task: cost.solves for task, cost in forecast.tasks.items()})
-    tries = ", and each kind of try is made once" if forecast.tried else ""
-    lines.append(f"projected {solves}, if every iteration is made{tries}")
+    lines.append(f"projected {solves}, if every iteration is made")
+    if any(map(strategies_of, forecast.plans)):
+        lines.append("a batch that finds salt or fits poorly takes two to four times as long")
     if problem.measured and job.may_try_point_sources:
         lines.append("if the data prefer point sources, the run takes about half as long again")
     basis = "`solver.machine`" if stated else "a short timing of this core"

@@ -13,8 +13,10 @@ from parwri.inputs.checks import check_resolution
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.inversion.ending.outcome import earth_arrays
+from parwri.inversion.ending.verdict import Finding, Verdict, of_the_bounds, of_the_warnings
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.job.stage import Stage
+from parwri.methods.limits import Limits
 from parwri.methods.tomography.method import Tomogram, Tomography
 from parwri.methods.tomography.picks import Picks
 from parwri.parallel.comm import Comm
@@ -62,8 +64,7 @@ class FirstStage:
         rays, residuals = arrays["rays"], arrays["residuals"]
         return cls(picks, start, velocity, record["delay"], rays, residuals, record["history"])
 
-    def verdict(self) -> tuple[str, bool]:
-        """And whether it is a warning."""
+    def facts(self) -> str:
         sizes = np.abs(self.residuals)
         before, after = np.median(sizes, axis=1)
         text = (
@@ -73,15 +74,30 @@ class FirstStage:
         error = 0.0 if self.picks.error is None else self.picks.error
         if wild := np.sum(sizes[1] > _WILD * np.maximum(after, error)):
             text += f" {wild} of {sizes.shape[1]} picks are far off, and hardly count."
-        # Half the picks can be fitted even where the others belong to other traces.
-        if np.quantile(sizes[1], 0.8) > tuning.ALARMING * _rms(self.picks.time - self.delay):
-            advice = "Do not trust it: check the picks' unit and numbers, and the bounds."
-            return f"{text} {advice}", True
-        return text, False
+        return text
 
-    def result(self, earth: Earth, whole: Survey) -> Result:
-        """Of this stage alone, for the job's own `earth` and its `whole` survey."""
-        picks, (verdict, alarming) = self.picks, self.verdict()
+    def findings(self, limits: Limits) -> list[Finding]:
+        """Return all that speaks against the tomogram."""
+        seen = limits.free & (self.rays > 0)
+        lower, upper = (np.mean(x, where=seen) for x in limits.reached(self.start, self.velocity))
+        findings = list(of_the_bounds((float(lower), float(upper))))
+        # Half the picks can be fitted even where the others belong to other traces.
+        miss = np.quantile(np.abs(self.residuals[1]), 0.8)
+        if miss > tuning.PICK_MISS * _rms(self.picks.time - self.delay):
+            text = (
+                f"The tomogram misses a fifth of the picks by over {1e3 * miss:.3g} ms. "
+                "Do not trust it: check the picks' unit and numbers, and the bounds."
+            )
+            findings.append(Finding("failed", text))
+        return findings
+
+    def result(self, earth: Earth, whole: Survey, warnings: list[str]) -> Result:
+        """Of this stage alone, for the job's own `earth` and its `whole` survey.
+
+        The `warnings` are those that the run has given so far.
+        """
+        findings = [*self.findings(earth.limits), *of_the_warnings(warnings)]
+        picks, verdict = self.picks, Verdict.of([self.facts()], findings)
         predicted, survey = picks.time - self.residuals[1], picks.survey
         arrays = earth_arrays(earth, whole, earth.start) | {
             "tomography/velocity": self.velocity,
@@ -101,8 +117,9 @@ class FirstStage:
             self.history,
             [row | {"start_misfit": before, "misfit": after}],
             arrays,
-            verdict,
-            [verdict] if alarming else [],
+            verdict.text,
+            warnings + verdict.warnings,
+            verdict.level,
         )
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from parwri import tuning
 from parwri.arrays import Mask, Real
 from parwri.physics.medium import Medium
 from parwri.priors.constraints.intersection import Intersection
@@ -24,6 +25,12 @@ class Limits:
     alpha: tuple[Real, Real]
     free: Mask
     sets: Intersection | None = None
+
+    def reached(self, before: Real, after: Real) -> tuple[Mask, Mask]:
+        """Return where the velocity `after` lies at the lower and at the upper bound, and the one
+        `before` did not."""
+        lower, upper = tuning.NEAR_BOUND * self.velocity[0], self.velocity[1] / tuning.NEAR_BOUND
+        return (after <= lower) & (before > lower), (after >= upper) & (before < upper)
 
     def clip_m(self, m: Real) -> Real:
         return np.clip(m, self.velocity[1] ** -2, self.velocity[0] ** -2)

@@ -26,6 +26,7 @@ class Method(Protocol):
 
     choices: dict[str, list[float]]  # what the method chose from the data, for each frequency
     noise: dict[float, float]  # ‖noise‖/‖d‖ by frequency (Hz), where it measures that
+    left_out_gain: float | None = None  # the share of their misfit that left-out shots have lost
 
     def step(self, iteration: int) -> Report:
         """Iteration number `iteration` of the batch, from 0."""

@@ -22,6 +22,7 @@ from parwri.planning.plan import (
     BandPlanner,
     BatchPlan,
     measures,
+    plan_anisotropy,
     plan_batches,
     plan_coverage,
     plan_screening,
@@ -30,7 +31,7 @@ from parwri.planning.plan import (
     sample_band,
 )
 from parwri.planning.planner import Planner
-from parwri.planning.tries import FLOODING, IRWRI, judged, kinds_of_try, short_iterations
+from parwri.planning.strategies import IRWRI, strategies_of
 from parwri.planning.workload import Workload
 
 _GRADIENTS = 1.1  # for each quasi-Newton step, with its line search
@@ -44,7 +45,7 @@ Pairs = list[tuple[float, float]]
 class Forecast:
     """`tasks` are those of `timing.TASKS`, and "reading". Each batch makes all its iterations.
 
-    `loads` are all that the run computes with. `tried`: other ways have a try.
+    `loads` are all that the run computes with.
     `known`: the frequencies and meshes at which the start's data have been kept.
     `guard` is the job's key.
     """
@@ -55,7 +56,6 @@ class Forecast:
     guard: bool
     tasks: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
     loads: list[Workload] = field(default_factory=list)
-    tried: bool = False
     known: set[tuple[float, float, Mesh]] = field(default_factory=set)
 
     @property
@@ -150,9 +150,10 @@ class _Batch:
         tasks["steps"] += iterations * costs.iteration()
         tasks["judging"] += costs.modelling()
 
-    def judged(self, models: int) -> None:
-        costs = self.forecast.costs(self.plan.judged.workload)
-        self.forecast.tasks["judging"] += models * (costs.stations() + costs.approaching())
+    def validated(self, band: BandPlan) -> None:
+        """The batch's model is compared with its start."""
+        costs = self.forecast.costs(band.workload)
+        self.forecast.tasks["judging"] += 2 * (costs.stations() + costs.approaching())
 
     def screened(self, band: BandPlan) -> None:
         costs = self._opened(band, "screening")
@@ -174,25 +175,11 @@ class _Batch:
         else:
             self.extended(self.plan.stage.iterations)
 
-    def going_on(self) -> None:
-        """Quasi-Newton steps from another attempt's model."""
-        other = replace(self, at_start=False, exact=set())
-        other.reduced(short_iterations(self.plan.stage.iterations))
-
-    def tried(self) -> None:
-        """Each kind once."""
-        kinds, misfits = kinds_of_try(self.plan), len(self.plan.misfits) - 1
-        if FLOODING in kinds:
-            self.going_on()
-            self.judged(1)
-            self.forecast.tried = True
-        if IRWRI in kinds and self.forecast.planner.fits(self.plan.extended.workload):
-            self.extended(short_iterations(self.plan.stage.iterations))
-            self.going_on()
-            self.judged(1)
-        for _ in range(misfits):
-            self.own_method()
-            self.judged(1)
+    def strategies(self) -> None:
+        """The data decide whether they run, so only their memory is counted."""
+        plan = self.plan.lower or self.plan
+        if IRWRI in strategies_of(plan) and self.forecast.planner.fits(plan.extended.workload):
+            self.forecast.loads.append(plan.extended.workload)
 
 
 def _data(forecast: Forecast, problem: Problem, survey: Survey) -> None:
@@ -252,6 +239,9 @@ def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
     if run.report:
         costs = forecast.costs(plan_coverage(meshes, survey, problem.pairs[0][0]))
         cost += costs.stations() + costs.iteration() + costs.illumination()
+    if test := plan_anisotropy(problem, survey):  # the start with no ε, and with the first
+        costs = forecast.costs(test.workload)
+        cost += 2 * (costs.stations() + costs.modelling())
     band, records = sample_band(problem), problem.records
     if band and records:  # the gather's frequencies are counted on the mesh of the highest one
         count = len(band.comb(records.duration + band.ringing))
@@ -264,7 +254,7 @@ def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
 def forecast_run(
     problem: Problem, planner: Planner, survey: Survey, machine: Machine | None = None
 ) -> Forecast:
-    """For the `survey` after any swap. The first batch makes each kind of try once.
+    """For the `survey` after any swap. No strategy is taken to be needed.
 
     Its times are for a `machine`, or for the planner's.
     """
@@ -286,10 +276,10 @@ def forecast_run(
             _measuring(forecast, problem, plan.number, fitted)
         batch = _Batch(forecast, problem.earth, plan, fitted, at_start=plan.number == 0)
         batch.own_method()
-        if plan.number == 0 and judged(plan):
-            batch.tried()
-        if plan.stage.runs == "auto" and judged(plan):
-            batch.judged(2)  # against its start
+        if plan.number == 0:
+            batch.strategies()
+        if plan.stage.runs == "auto" and plan.validation:
+            batch.validated(plan.validation)
     if combined is not None:
         forecast.known = known - forecast.known
     _report(forecast, problem, survey)

@@ -48,9 +48,11 @@ class BatchPlan:
 
     reduced, extended: the batch's own frequencies, for FWI and for IR-WRI.
     carried: an earlier frequency that the batch must go on fitting.
-    judged: where its models are compared. unseen: those frequencies lie above its own.
+    validation: a frequency that no batch has yet fitted, at which its models are compared.
+    lower: if a first batch has none, its plan without the highest frequency, which then serves.
     misfits: those that it may try, the usual one first.
     seen: the frequencies at which an earlier batch has fitted the shots that it holds out.
+    advances: it reaches a higher frequency than any batch before it.
     time_lapse: a baseline survey is fitted beside the job's own.
     """
 
@@ -61,11 +63,13 @@ class BatchPlan:
     reduced: BandPlan
     extended: BandPlan
     carried: BandPlan | None
-    judged: BandPlan
+    validation: BandPlan | None
     window: Window | None
     misfits: tuple[str, ...]
     seen: tuple[float, ...]
+    advances: bool
     time_lapse: bool = False
+    lower: "BatchPlan | None" = None
 
     @property
     def mesh(self) -> Mesh:
@@ -82,15 +86,6 @@ class BatchPlan:
     @property
     def misfit(self) -> str:
         return self.misfits[0]
-
-    @property
-    def unseen(self) -> bool:
-        return min(self.judged.frequencies) > max(self.batch.frequencies)
-
-    @property
-    def judged_at(self) -> str:
-        listed = " and ".join(f"{f:g}" for f in self.judged.frequencies)
-        return f"at {listed} Hz" + (", which the batch has not seen" if self.unseen else "")
 
     @property
     def meshes(self) -> list[Any]:
@@ -120,22 +115,13 @@ def _carried(schedule: list[Batch], number: int) -> float | None:
     return _nearest(below, min(batch.frequencies) / 2) if below else None
 
 
-def _judging(schedule: list[Batch], number: int, ndim: int) -> tuple[float, ...]:
-    """The job's next frequency above the batch, or else below it, or else the batch's own.
-
-    The first batch, which has the most to decide, also takes the one nearest eight times the
-    cost: an octave above in 2D, and half an octave in 3D.
-    """
+def _unfitted(schedule: list[Batch], number: int) -> float | None:
+    """Return the job's frequency nearest the batch's top that no batch has fitted by its end."""
     batch = schedule[number]
-    alike = [f for b in schedule if b.damping == batch.damping for f in b.frequencies]
-    above = [f for f in alike if f > max(batch.frequencies)]
-    below = [f for f in alike if f < min(batch.frequencies)]
-    if not above:
-        return (max(below),) if below else batch.frequencies
-    if number > 0:
-        return (min(above),)
-    wanted = 2 ** (1 / (ndim - 1)) * max(batch.frequencies)
-    return tuple(sorted({min(above), _nearest(above, wanted)}))
+    fitted = {f for earlier in schedule[: number + 1] for f in earlier.frequencies}
+    alike = {f for b in schedule if b.damping == batch.damping for f in b.frequencies}
+    left = sorted(alike - fitted)
+    return _nearest(left, max(batch.frequencies)) if left else None
 
 
 @dataclass(frozen=True)
@@ -191,6 +177,19 @@ def probe_survey(survey: Survey, grid: Grid) -> Survey:
         places = np.linspace(0, len(traces) - 1, _PROBED_TRACES).round().astype(int)
         kept.append(traces[np.unique(places)])
     return survey.where(np.concatenate(kept)).trimmed()
+
+
+def plan_anisotropy(problem: Problem, survey: Survey) -> BandPlan | None:
+    """Plan the test for anisotropy, on a few gathers at the job's middle frequency.
+
+    It is made for recorded data, where the job states none and starts from the user's own model.
+    """
+    if not problem.measured or problem.earth.thomsen or problem.picks or problem.baseline:
+        return None
+    frequency, damping = problem.pairs[(len(problem.pairs) - 1) // 2]
+    mesh = Meshes.of(problem.job, problem.earth).allowed(frequency)
+    load = Workload.forward(mesh, 1, probe_survey(survey, problem.earth.grid))
+    return BandPlan((frequency,), damping, load)
 
 
 def probe_frequencies(batch: Batch) -> list[float]:
@@ -300,15 +299,24 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
             carried = carried.changed(born=reduced.workload.born)
             reduced = reduced.changed(beside=carried.workload)
 
-    judging = _judging(schedule, number, earth.grid.ndim)
-    load = Workload.forward(planner.meshes.allowed(max(judging)), len(judging), survey)
-    bands = reduced, extended, carried, BandPlan(judging, batch.damping, load)
+    time_lapse, validation, lower = baseline is not None, None, None
+    # Phases do not show attenuation, nor a change as small as a reservoir's.
+    if stage.invert != ["attenuation"] and not time_lapse:
+        if frequency := _unfitted(schedule, number):
+            load = Workload.forward(planner.meshes.allowed(frequency), 1, survey)
+            validation = BandPlan((frequency,), batch.damping, load)
+        elif number == 0 and len(batch.frequencies) > 1:
+            below = replace(batch, frequencies=tuple(sorted(batch.frequencies)[:-1]))
+            lower = plan_batch(replace(problem, schedule=[below, *schedule]), 0, survey)
+    bands = reduced, extended, carried, validation
+    advances = all(max(batch.frequencies) > max(b.frequencies) for b in schedule[:number])
     before = schedule[number - 1].frequencies if number else ()
     seen = before + (carried.frequencies if carried else ())
     if set(batch.frequencies) <= set(before):  # then there is nothing else to check steps by
         seen = ()
-    time_lapse = baseline is not None
-    return BatchPlan(number, batch, stage, full, *bands, window, misfits, seen, time_lapse)
+    return BatchPlan(
+        number, batch, stage, full, *bands, window, misfits, seen, advances, time_lapse, lower
+    )
 
 
 def plan_batches(problem: Problem, survey: Survey) -> list[BatchPlan]:

@@ -55,6 +55,12 @@ def _job_text(job: dict[str, Any]) -> str:
     return "\n".join(lines).strip()
 
 
+def _supported(result: Result) -> bool:
+    """Go by the warnings, since a result of an earlier release has no level."""
+    distrusted = any("do not trust" in text.lower() for text in result.warnings)
+    return result.status == "finished" and result.verdict not in result.warnings and not distrusted
+
+
 def page(folder: Path, result: Result, job: dict[str, Any], figures: Mapping[str, bytes]) -> str:
     """The `figures` are PNG pictures, by the names of their files."""
     shown = [
@@ -72,7 +78,7 @@ def page(folder: Path, result: Result, job: dict[str, Any], figures: Mapping[str
     return jinja2.Template(text, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
         name=folder.resolve().name,
         result=result,
-        sound=result.status == "finished" and result.verdict not in result.warnings,
+        sound=_supported(result),
         warnings=[(text, cure(text)) for text in result.warnings if text != result.verdict],
         batches=[[row.get(column, "") for column in _COLUMNS] for row in result.batches],
         wells=wells,

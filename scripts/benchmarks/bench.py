@@ -235,16 +235,16 @@ def surface_job(
     }
 
 
-def without_tries() -> AbstractContextManager:
+def without_strategies() -> AbstractContextManager:
     """The default method takes its quasi-Newton steps alone."""
-    return mock.patch("parwri.inversion.batches.comparison.Comparison._try_all")
+    return mock.patch("parwri.inversion.batches.comparison.strategies_of", return_value=())
 
 
 def timed_iterations(job: dict, comm: object = None) -> dict:
     """Seconds of the mean iteration by phase, on rank 0. The first is left out, but for its
     factorizations and those of the set-up, which all share.
 
-    The default method makes no second try.
+    The default method runs no other strategy.
     """
     import parwri
     from parwri.inversion.batches.setup import BatchRun
@@ -270,7 +270,7 @@ def timed_iterations(job: dict, comm: object = None) -> dict:
     with (
         mock.patch.object(kind, "step", timed),
         mock.patch.object(BatchRun, "set_up", opened),
-        without_tries(),
+        without_strategies(),
     ):
         parwri.invert(job, comm=comm)
     later = spans[1:] or spans

@@ -56,7 +56,7 @@ def summing() -> list[dict]:
     }
     rows = []
     for name, way in ways.items():
-        with way, bench.without_tries():
+        with way, bench.without_strategies():
             began, result = time.perf_counter(), parwri.invert(job)
         rows.append({"summed": name, "error": f"{result.error:.4f}"})
         rows[-1]["seconds"] = round(time.perf_counter() - began)

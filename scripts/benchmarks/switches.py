@@ -16,11 +16,11 @@ TABLE = Path(__file__).with_suffix(".toml").read_text(encoding="utf-8")
 SWITCHES = tomllib.loads(TABLE)
 
 
-def run_switched(name: str) -> int:
-    """pytest, with the module's text changed as it is imported."""
+def switch_off(name: str) -> None:
+    """Changes the module's text as it is imported."""
     from importlib.machinery import SourceFileLoader
 
-    module, old, new, file, chosen = SWITCHES[name]
+    module, old, new, *_ = SWITCHES[name]
     original = SourceFileLoader.get_code
 
     def get_code(loader: SourceFileLoader, fullname: str) -> object:
@@ -32,6 +32,12 @@ def run_switched(name: str) -> int:
         return compile(text.replace(old, new), loader.path, "exec")
 
     SourceFileLoader.get_code = get_code
+
+
+def run_switched(name: str) -> int:
+    """pytest, with one part switched off."""
+    *_, file, chosen = SWITCHES[name]
+    switch_off(name)
     os.chdir(ROOT)
     options = "-x", "-q", "--tb=no", "-p", "no:cacheprovider"
     return import_module("pytest").main([f"tests/{file}.py", "-k", chosen, *options])

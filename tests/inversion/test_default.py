@@ -37,7 +37,7 @@ def test_it_beats_fwi_on_salt_and_needs_its_tv(monkeypatch):
     default, fwi = (parwri.invert(salt_job(method=method)) for method in ("auto", "fwi"))
     monkeypatch.setattr(tuning, "TV_SHARE", 1e-9)
     assert default.error < 0.85 * min(fwi.error, parwri.invert(salt_job()).error)
-    assert not default.warnings and "The fit improved" in default.verdict
+    assert not default.warnings and default.verdict_level == "supported"
 
 
 def test_it_stops_before_it_fits_the_noise():

@@ -114,7 +114,7 @@ def test_the_waveforms_add_to_the_tomogram_and_keep_its_picks(tmp_path):
     seen, true = np.s_[:10, 8:33], result.arrays["true/velocity"]
     before = relative(result.arrays["tomography/velocity"][seen], true[seen])
     assert relative(result.velocity[seen], true[seen]) < 0.7 * before
-    assert "early arrivals are in phase" in result.verdict and not result.warnings
+    assert result.verdict_level == "supported" and not result.warnings
     assert result.batches[1]["method"] == "early-arrivals"
 
 
@@ -134,7 +134,17 @@ def test_arrivals_of_another_earth_are_no_success(tmp_path):
     job = hidden_lens(tmp_path, 5)
     job["model"]["true"] = np.full((16, 41), 2900.0)
     result = parwri.invert(job)
-    assert "Do not trust" in result.verdict and result.verdict in result.warnings
+    assert "so the result is the tomogram" in result.verdict and result.verdict in result.warnings
+    assert result.velocity == pytest.approx(result.arrays["tomography/velocity"])
+
+
+def test_waveforms_do_not_clear_a_tomogram_that_misses_its_picks(tmp_path):
+    job = hidden_lens(tmp_path, 2)
+    picks = np.loadtxt(tmp_path / "picks.txt")
+    picks[picks[:, 0] % 3 == 0, 2] += 0.15  # bad triggers
+    np.savetxt(tmp_path / "picks.txt", picks)
+    result = parwri.invert(job)
+    assert result.verdict_level == "failed" and "misses a fifth of the picks" in result.verdict
 
 
 def test_resuming_and_other_ranks_give_the_same_model(tmp_path, monkeypatch):

@@ -8,7 +8,6 @@ import pytest
 from helpers import blob, interrupted, relative, salt_job, small_job
 
 import parwri
-from parwri import tuning
 from parwri.io import atomic
 from parwri.io.native import checkpoint
 from parwri.io.native.checkpoint import checkpoints
@@ -117,15 +116,15 @@ def test_the_default_resumes_within_each_of_its_attempts(tmp_path, monkeypatch, 
     job["stage"] += [{"frequencies": second, "iterations": 4}] if second else []
     whole = parwri.invert(job)
     result, stops = interrupted(job, tmp_path, monkeypatch)
-    assert stops >= 5 and len(result.history) == len(whole.history)
+    assert stops >= 3 and len(result.history) == len(whole.history)
     assert relative(result.velocity, whole.velocity) < 1e-10
 
 
-def test_the_default_resumes_within_floods_and_a_second_pass(tmp_path, monkeypatch):
-    monkeypatch.setattr(tuning, "TRY_BUDGET", 9.0)
-    job = salt_job(frequencies=[4.0, 5.0, 7.0], iterations=6)
+@pytest.mark.parametrize("batch", [2, 3])
+def test_the_default_resumes_within_its_strategies(tmp_path, monkeypatch, batch):
+    job = salt_job(frequencies=[5.0, 6.0, 7.0], batch=batch, iterations=6)
     whole = parwri.invert(job, output=tmp_path / "whole")
-    assert "a second pass is" in (tmp_path / "whole/run.log").read_text()
+    assert "flooded" in whole.batches[0]["path"]
     result, _ = interrupted(job, tmp_path / "parts", monkeypatch)
     assert [row["path"] for row in result.batches] == [row["path"] for row in whole.batches]
     for name in ("doubt", "snapshots/velocity"):

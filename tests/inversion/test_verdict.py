@@ -8,6 +8,9 @@ import pytest
 from helpers import blob, cli, land_job, salt_job, small_job, write_job
 
 import parwri
+from parwri.inversion.ending.evidence import Evidence
+from parwri.inversion.ending.transmission import turning_depth
+from parwri.inversion.ending.verdict import Circumstances, findings_of
 from parwri.solvers.fronts import solver
 
 
@@ -34,11 +37,75 @@ def test_the_true_model_under_a_stated_noise_gets_no_warning(method):
     assert not result.warnings and "is noise" in result.verdict
 
 
+def test_each_level_opens_the_verdict_and_is_kept_in_the_result(tmp_path):
+    skipped = small_job(frequencies=[14.0], iterations=1)
+    skipped["model"] |= {"start": 2600.0, "bounds": [2500.0, 2700.0]}
+    narrow = small_job(iterations=6)
+    narrow["model"]["bounds"] = [1800.0, 2100.0]
+    for level, job in {"supported": small_job(), "doubtful": narrow, "failed": skipped}.items():
+        parwri.invert(job, output=tmp_path / level)
+        result, good = parwri.load_result(tmp_path / level), level == "supported"
+        assert result.verdict_level == level and result.verdict.lower().startswith(level)
+        assert (result.verdict in result.warnings) != good
+        assert ('class="verdict sound"' in (tmp_path / level / "report.html").read_text()) == good
+
+
+@pytest.mark.parametrize(
+    ("peak", "bounds", "name"), [(300, [1500, 2100], "upper"), (-300, [1900, 2500], "lower")]
+)
+@pytest.mark.parametrize("method", ["auto", "fwi", "irwri"])
+def test_either_bound_casts_doubt_on_any_method(peak, bounds, name, method):
+    job = small_job(method=method, iterations=8)
+    job["model"] |= {"true": blob(peak=peak), "bounds": bounds}
+    result = parwri.invert(job)
+    assert f"has reached its {name} bound" in result.verdict
+    assert result.verdict_level != "supported"
+
+
+def test_bounds_that_cut_the_start_keep_the_verdict_from_supporting_it():
+    job = small_job(iterations=2)
+    job["model"] |= {"start": blob(), "bounds": [1800.0, 2020.0]}
+    result = parwri.invert(job)
+    assert "An earlier warning stands: the start is moved inside the bounds" in result.verdict
+    assert result.verdict_level != "supported"
+
+
+def test_echoes_alone_do_not_give_velocities():
+    job = small_job(iterations=3)
+    job["survey"]["sources"] = {"x": {"first": 50.0, "step": 130.0, "count": 6}, "z": 25.0}
+    job["survey"]["receivers"] = {"x": {"first": 25.0, "step": 25.0, "count": 29}, "z": 25.0}
+    result = parwri.invert(job)
+    assert result.verdict_level == "doubtful" and "Transmitted waves" in result.verdict
+
+
+def test_diving_rays_turn_where_they_do_in_a_linear_gradient():
+    speed, gradient, offset = 1500.0, 1.0, 4000.0
+    exact = np.hypot(speed / gradient, offset / 2) - speed / gradient
+    profile = speed + gradient * np.arange(3000)
+    assert turning_depth(profile, 1.0, offset) == pytest.approx(exact, rel=0.06)
+
+
+@pytest.mark.parametrize("epsilon", [0.0, 0.1])
+def test_anisotropy_that_the_job_leaves_out_is_named(epsilon):
+    job = small_job(iterations=3)
+    job["model"]["true"] = blob(peak=-50.0)
+    data = parwri.simulate(job | {"model": job["model"] | {"epsilon": epsilon, "delta": epsilon}})
+    result = parwri.invert(job, data)
+    named = "a constant ε = δ = 0.1 lowers" in result.verdict and "A well" in result.verdict
+    assert named == bool(epsilon) == (result.verdict_level != "supported")
+
+
+def test_steps_that_never_help_the_left_out_shots_cast_doubt():
+    found = Evidence(0.2, 0.05, 0.0, True, 0.0, 0.1)
+    assert not findings_of(found, Circumstances(left_out=0.3))
+    assert [each.level for each in findings_of(found, Circumstances(left_out=0.0))] == ["doubtful"]
+
+
 def test_without_a_report_the_start_is_measured_where_the_result_is():
     job = small_job(method="fwi", frequencies=[3.0, 6.0, 12.0], batch=1, iterations=3)
     result = parwri.invert(job | {"synthetic": {"snr": 12.0}, "run": {"report": False}})
     after, before = explained(result)
-    assert after > before and "The fit improved" in result.verdict
+    assert after > before and "did not improve" not in result.verdict
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def forecast_for(job, data):
 
 JOBS = {
     "default": towed_job(frequencies=[4.0, 5.0, 8.0], batch=2),
-    "default, with a polish": towed_job(iterations=8),
+    "default, in one batch": towed_job(iterations=8),
     "fwi": towed_job(method="fwi", iterations=8),
     "irwri": towed_job(method="irwri", reuse=2, iterations=8),
     "exact irwri": towed_job(20, method="irwri", reuse=2) | {"solver": {"form": "data-space"}},
@@ -41,9 +41,7 @@ JOBS = {
 @pytest.mark.parametrize("recorded", [False, True])
 @pytest.mark.parametrize("name", JOBS)
 def test_the_solves_of_each_task_are_those_of_a_run(name, recorded, monkeypatch):
-    # The forecast takes each kind of try to be made once, and all iterations to be made.
-    for constant, value in (("TRY_BUDGET", 0.0), ("LEAST_GAIN", -9.0), ("SMALL", 1e-9)):
-        monkeypatch.setattr(tuning, constant, value)
+    monkeypatch.setattr(tuning, "LEAST_GAIN", -9.0)  # the forecast counts all iterations
     job = JOBS[name]
     data = parwri.simulate(job) if recorded else None
     tasks, before = forecast_for(job, data).tasks, clock.solves.copy()

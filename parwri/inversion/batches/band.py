@@ -10,6 +10,7 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Complex, energy
 from parwri.inputs.earth import Earth
+from parwri.inversion.batches.choices import skipping_offset
 from parwri.inversion.batches.defect import start_defect
 from parwri.inversion.batches.fit import Fit, compare
 from parwri.methods.engine import Engine
@@ -61,6 +62,12 @@ class Band:
         self.observed = replace(observed, correction=self._correction)
         self.start_fit = self.compare(self.start_data)
         self._corrected = self.start_data  # the data of the model that the correction is made in
+
+    def starts_skipped(self) -> bool:
+        """Return whether the start is cycle-skipped at the lowest frequency. Collective."""
+        spectra = self.observed.spectra
+        phase = self.start_fit.phase[spectra.frequency.argmin()]
+        return skipping_offset(spectra, phase) is not None
 
     def stale(self, medium: Medium) -> bool:
         """Whether a stand-in's error in the data of `medium` has become part of their misfit."""

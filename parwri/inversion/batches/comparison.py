@@ -1,230 +1,248 @@
-"""What a batch tries, and whose model it keeps.
+"""Which strategies a batch runs beside its first descent, and whose model it keeps.
 
-The steps are a function of the trials that have ended, so a resumed run takes them again.
+Every step follows from the runs that have ended, so a resumed inversion takes the same steps.
 """
 
+import itertools
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from parwri import tuning
-from parwri.inversion.batches.judge import Judge, ModelCosts
 from parwri.inversion.batches.trials import Attempt, Trial
+from parwri.inversion.batches.validation import Validation
 from parwri.methods.gain import Gain
 from parwri.physics.medium import Medium
 from parwri.planning.plan import BatchPlan
-from parwri.planning.tries import (
-    FLOODING,
-    IRWRI,
-    MISFIT,
-    SECOND_PASS,
-    TryBudget,
-    judged,
-    kinds_of_try,
-)
+from parwri.planning.strategies import FLOODING, IRWRI, MISFIT, strategies_of
+from parwri.priors.flooding import Flooding
 from parwri.result import Log
 
-_FINAL = ("tolerance", "no signal", "zero gradient")  # stops that leave nothing to try
-_LOST = Gain(-1.0, 0.0)
+_FINAL = ("tolerance", "no signal", "zero gradient")  # After these stops, nothing can be gained.
+
+
+def _wins(gain: Gain) -> bool:
+    return gain.wins and gain.mean > tuning.LEAST_WIN
 
 
 @dataclass(frozen=True)
-class TryState:
+class StrategyState:
     """What one batch hands to the next.
 
-    tried: the kinds of try that have had their first turn. due: those that get another.
-    spent: what tries have taken of their budget. misfit: one that has beaten the usual one.
-    refused: the batch was worse than its start. salt: flooding has made a large gain.
+    dropped: the strategies that have lost, and are not run again.
+    misfit: one that has beaten the usual misfit.
     """
 
-    tried: tuple[str, ...] = ()
-    due: tuple[str, ...] = ()
-    spent: float = 0.0
+    dropped: tuple[str, ...] = ()
     misfit: str | None = None
-    refused: bool = False
-    salt: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A model, and the attempt that it comes from."""
+
+    attempt: Attempt
+    medium: Medium
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`best` is the best attempt, even where the `tries` say that it is refused.
+    """The `best` attempt of a batch. It is `refused` if the batch's start validates better.
 
-    rivals: the other tries' models, each with how nearly it fits as well, from 0 to 1.
+    rivals: the other validated models, each with how nearly it does as well, from 0 to 1.
     """
 
     best: Attempt
-    tries: TryState
+    state: StrategyState
+    refused: bool = False
     rivals: list[tuple[Medium, float]] = field(default_factory=list)
 
 
 @dataclass
 class Comparison:
-    """`make` runs an attempt, or recalls it. All ranks run this alike.
+    """`make` runs an attempt from a model, or returns its saved result. All ranks run this alike.
 
-    `before` is what the last batch has left, and `irwri_fits` says that it has the memory.
+    `state` is what the last batch has left, and `irwri_fits` says that IR-WRI has the memory.
     """
 
     plan: BatchPlan
-    budget: TryBudget
-    before: TryState
-    make: Callable[[Attempt], Trial]
-    judge: Judge
+    state: StrategyState
+    make: Callable[[Attempt, Medium], Trial]
+    validation: Validation
     log: Log
     irwri_fits: bool
 
     def __post_init__(self) -> None:
-        plan, before = self.plan, self.before
-        self._now = replace(before, due=(), refused=False)
-        self._judged: dict[Attempt, ModelCosts] = {}
-        misfit = before.misfit if before.misfit in plan.misfits else plan.misfit
-        self._first = Attempt("extended", "extended", misfit)
-        if plan.stage.runs in ("auto", "fwi"):
-            self._first = Attempt("reduced", "reduced", misfit)
-        self._best = self._first
-
-    def _costs(self, attempt: Attempt) -> ModelCosts:
-        if attempt not in self._judged:
-            self._judged[attempt] = self.judge.costs(self.make(attempt).medium)
-        return self._judged[attempt]
-
-    @property
-    def _floods(self) -> int:
-        return sum(attempt.flooded for attempt in self._judged)
-
-    def _reach(self, kind: str, candidate: Attempt) -> bool:
-        """Makes the attempts that lead to it, if the budget allows. A kind's first try is free."""
-        path = [attempt for attempt in candidate.path if attempt not in self._best.path]
-        repeated = kind in self.before.tried or (candidate.flooded and self._floods > 0)
-        prices = dict.fromkeys(path, 0.0)  # of an iteration
-        if repeated or kind == SECOND_PASS:
-            prices = {attempt: self.budget.step(self.plan, attempt.lowest) for attempt in path}
-            planned = sum(a.iterations(self.plan.stage.iterations) * prices[a] for a in path)
-            if self._now.spent + planned > self.budget.total:
-                return False
-        for attempt, price in prices.items():
-            trial = self.make(attempt)
-            self._now = replace(self._now, spent=self._now.spent + trial.rows * price)
-            if trial.fault:
-                self.log(f"  {kind} is not kept: {trial.fault}")
-                return False
-        return True
-
-    def _least_gain(self, kind: str, candidate: Attempt) -> float:
-        """What it must gain, however small the gain's error is."""
-        misfit = self.make(candidate).misfit
-        if kind == MISFIT and misfit < tuning.SMALL**2:  # it leaves nothing to explain
-            return 0.0
-        if kind == MISFIT and candidate.misfit == "phase":  # it ends the setting's measurement
-            return tuning.SMALL
-        if candidate.flooded and misfit > self.make(self._best).misfit:
-            return tuning.SMALL  # its further steps alone can earn a flood a narrow win
-        # Two models that both fit within the judge's own error can differ by a steady trifle.
-        close = self._costs(self._best).typical < 2 * tuning.MESH_ERROR**2
-        return tuning.SMALL**2 if close else 0.0
-
-    def _earns_another_try(self, kind: str, gain: Gain, kept: bool) -> bool:
-        if kind != FLOODING:
-            return kept
-        if kind not in self.before.tried:  # the top of salt gets clearer
-            return not (-gain).wins
-        return kept and gain.mean > tuning.SMALL  # small gains would pile up a false body
-
-    def _try(self, kind: str, candidate: Attempt) -> Gain:
-        """The `candidate` becomes the best attempt if it gains enough."""
-        if not self._reach(kind, candidate):
-            return _LOST
-        old, new = self._costs(self._best), self._costs(candidate)
-        gain = self.judge.gain(old, new)
-        kept = gain.wins and gain.mean > self._least_gain(kind, candidate)
-        self.log(
-            f"  {kind} is {'' if kept else 'not '}kept: its incoherence is {new.typical:.4f} "
-            f"against {old.typical:.4f} ± {gain.error:.1%}, {self.plan.judged_at}"
+        bands, frequency = self.validation.bands, min(self.plan.batch.frequencies)
+        self._start, self._first = bands.start, bands.earth.start
+        self._free = self.validation.limits.free
+        self._flood = Flooding(
+            self._first.velocity, self._free, bands.earth.grid.spacing, frequency
         )
-        if kept:
-            self._best = candidate
-        if self._earns_another_try(kind, gain, kept):
-            self._now = replace(self._now, due=(*self._now.due, kind))
+        self._trials: dict[Attempt, Trial] = {}
+        self._losers: list[Medium] = []
+
+    def _run(self, attempt: Attempt, medium: Medium) -> Candidate:
+        self._trials[attempt] = self.make(attempt, medium)
+        return Candidate(attempt, self._trials[attempt].medium)
+
+    def _further(self, name: str, model: Candidate) -> Candidate:
+        """Give a model the further descent that every model of a comparison gets."""
+        attempt = replace(model.attempt, name=name, method="reduced", after=model.attempt)
+        return self._run(replace(attempt, short=True), model.medium)
+
+    def _needed(self, model: Candidate) -> list[str]:
+        """Return the strategies for which a `model` gives a reason."""
+        body = self._flood.finds_body(model.medium.velocity)
+        poor = self._trials[model.attempt].unexplained ** 2 > tuning.UNEXPLAINED
+        skipped = self._trials[model.attempt.path[0]].skipped
+        reasons = {MISFIT: poor, IRWRI: skipped or body, FLOODING: body}
+        return [s for s in strategies_of(self.plan) if reasons[s] and s not in self.state.dropped]
+
+    def _drop(self, strategy: str) -> None:
+        self.state = replace(self.state, dropped=(*self.state.dropped, strategy))
+
+    def _gain(self, what: str, old: Medium, new: Medium) -> Gain:
+        gain = self.validation.gain(old, new)
+        word = "wins" if _wins(gain) else "loses" if (-gain).wins else "ties"
+        self.log(f"  {what} {word}: {self.validation.describe(old, new, gain)}")
         return gain
 
-    def _try_flooding(self) -> None:
-        """A large gain means a body that is growing, so another flood follows."""
-        while True:
-            name, best = f"flood {self._floods + 1}", self._best
-            flood = Attempt(name, "reduced", best.misfit, best, flooded=True, short=True)
-            gain = self._try(FLOODING, flood)
-            if not (gain.wins and gain.mean > tuning.SMALL):
-                return
-            self._now = replace(self._now, salt=True)
+    def _winner(
+        self, in_hand: Candidate, rivals: list[tuple[str, Candidate]]
+    ) -> tuple[Candidate, set[str]]:
+        """Return the rival that gains most, if any wins, and the strategies that have only lost."""
+        best, most, lost = in_hand, 0.0, {strategy for strategy, _ in rivals}
+        for strategy, rival in rivals:
+            if fault := self._trials[rival.attempt].fault:
+                self.log(f"  {strategy} loses: {fault}")
+                continue
+            gain = self._gain(strategy, in_hand.medium, rival.medium)
+            if _wins(gain) and gain.mean > most:
+                best, most = rival, gain.mean
+            if _wins(gain) or (
+                strategy == FLOODING and not (-gain).wins and not os.environ.get("NOTIE")
+            ):
+                lost.discard(strategy)
+            self._losers.append(rival.medium)
+        self._losers.append(in_hand.medium)
+        return best, lost
 
-    def _try_irwri(self) -> None:
-        """Quasi-Newton steps follow it, so that like is compared with like."""
-        if not self.irwri_fits:
-            self.log(f"  {IRWRI} is not tried: it does not fit in memory")
-            return
-        misfit = self._best.misfit
-        extended = Attempt("extended", "extended", misfit, short=True)
-        if self._try(IRWRI, Attempt("polish", "reduced", misfit, extended, short=True)).wins:
-            self._try_flooding()
+    def _best_misfit(self, model: Candidate) -> Candidate:
+        """Repeat the `model`'s attempt with each of the other misfits."""
+        attempt, rivals = model.attempt, []
+        for misfit in self.plan.misfits:
+            if misfit != attempt.misfit:
+                other = replace(attempt, name=f"{attempt.name} ({misfit})", misfit=misfit)
+                rivals.append((MISFIT, self._run(other, self._start)))
+        best, lost = self._winner(model, rivals)
+        if lost:
+            self._drop(MISFIT)
+        self.state = replace(self.state, misfit=best.attempt.misfit)
+        return best
 
-    def _try_misfits(self) -> None:
-        """A misfit that has replaced the usual one must hold its own against that once more."""
-        usual, *others = self.plan.misfits
-        if self._first.misfit != usual:
-            others = [usual]
-        elif self.make(self._best).unexplained < tuning.SMALL:
-            return
-        for misfit in others:
-            self._try(MISFIT, replace(self._first, name=f"misfit {misfit}", misfit=misfit))
+    def _irwri(self, model: Candidate) -> Candidate:
+        """Run IR-WRI in place of the `model`'s descent, and then the further one."""
+        misfit, lower = model.attempt.misfit, model.attempt.lower
+        rival = self._run(Attempt("irwri", "extended", misfit, lower=lower), self._start)
+        return rival if self._trials[rival.attempt].fault else self._further("after irwri", rival)
 
-    def _try_second_pass(self) -> None:
-        misfit = self._best.misfit
-        lowest = Attempt("lowest", "reduced", misfit, self._best, lowest=True, short=True)
-        self._try(SECOND_PASS, Attempt("again", "reduced", misfit, lowest))
+    def _flooded(self, model: Candidate, number: int) -> Candidate:
+        medium = replace(model.medium, m=self._flood(model.medium.velocity) ** -2)
+        return self._further(f"flooded {number}", Candidate(model.attempt, medium))
 
-    def _try_all(self) -> None:
-        """Every kind has a try in its first batch, and in each next one while it wins."""
-        tries = {FLOODING: self._try_flooding, IRWRI: self._try_irwri, MISFIT: self._try_misfits}
-        for kind in kinds_of_try(self.plan):
-            if kind not in self.before.tried or kind in self.before.due:
-                tries[kind]()
-            if kind not in self._now.tried:
-                self._now = replace(self._now, tried=(*self._now.tried, kind))
-        if self._now.salt and self.plan.number == self.budget.second_pass:
-            self._try_second_pass()
+    def _least_changed(self, winner: Medium, loser: Medium) -> Medium:
+        """Return the `winner`, less the deep changes that its win does not depend on.
 
-    def _against_start(self) -> None:
-        """Refuses a best model that is worse than the batch's start."""
-        # In this order, the factors that are left are those that the next batch needs.
-        best, start = self._costs(self._best), self.judge.costs(self.judge.bands.start)
-        gain = self.judge.gain(start, best)
-        self._now = replace(self._now, refused=(-gain).wins)
-        self.log(
-            f"  the batch is {'not ' if self._now.refused else ''}kept: its incoherence is "
-            f"{best.typical:.4f} against its start's {start.typical:.4f} ± {gain.error:.1%}, "
-            f"{self.plan.judged_at}"
-        )
+        Under each of a few depths, every node takes that of the two values which lies nearer to
+        the job's start. That stands unless the winner itself beats it.
+        """
+        changes = [np.abs(np.log(each.m / self._first.m)) for each in (winner, loser)]
+        nearer = np.where(changes[0] < changes[1], winner.m, loser.m)
+        depth = np.cumsum(self._free, axis=0) / self._free.sum(axis=0).max()
+        kept, step = winner, tuning.DEEP_PARTS[0] - tuning.DEEP_PARTS[1]
+        for top in tuning.DEEP_PARTS:
+            share = np.clip((depth - top) / step + 0.5, 0, 1)
+            medium = replace(winner, m=winner.m ** (1 - share) * nearer**share)
+            if self.validation.gain(medium, winner).wins:
+                break
+            kept = medium
+            self.log(f"  the data cannot separate the two in the deepest {1 - top:.0%} of the rock")
+        return kept
 
-    def _rivals(self) -> list[tuple[Medium, float]]:
-        """One that is clearly beaten counts less, by a factor of e for each tenth that it loses."""
+    def _best_strategy(self, model: Candidate) -> Candidate:
+        """Compare the strategies that the `model` gives a reason for, until none wins."""
+        if MISFIT in self._needed(model):
+            model = self._best_misfit(model)
+        if IRWRI in self._needed(model) and not self.irwri_fits:
+            self.log(f"  {IRWRI} is not run: it does not fit in memory")
+            self._drop(IRWRI)
+        if not set(needed := self._needed(model)) - {MISFIT}:
+            return model
+        for number in itertools.count(1):
+            control, rivals = self._further(f"further {number}", model), []
+            if IRWRI in needed and number == 1:
+                rivals.append((IRWRI, self._irwri(model)))
+            if FLOODING in needed and number <= self._flood.most_floods(model.medium.velocity):
+                rivals.append((FLOODING, self._flooded(model, number)))
+            best, lost = self._winner(control, rivals)
+            if best is control:
+                break
+            model = Candidate(best.attempt, self._least_changed(best.medium, control.medium))
+            needed = self._needed(model)
+            if IRWRI in lost:
+                self._drop(IRWRI)
+        if number == 1:
+            for strategy in sorted(lost):
+                self._drop(strategy)
+        return control
+
+    def _first_descent(self) -> Candidate:
+        plan = self.plan
+        misfit = self.state.misfit if self.state.misfit in plan.misfits else plan.misfit
+        if plan.stage.runs in ("auto", "fwi"):
+            return self._run(Attempt("reduced", "reduced", misfit), self._start)
+        model = self._run(Attempt("extended", "extended", misfit), self._start)
+        if self._trials[model.attempt].fault:
+            return self._run(Attempt("retry", "retry", misfit), self._start)
+        return model
+
+    def _compared_lower(self, model: Candidate) -> Candidate:
+        """Compare strategies in a batch that has fitted all of the job's frequencies.
+
+        They start anew without its highest one, which validates them. A winner then fits all.
+        """
+        first = model.attempt
+        best = self._best_strategy(self._run(replace(first, name="lower", lower=True), self._start))
+        if all(step.name.startswith(("lower", "further")) for step in best.attempt.path):
+            if best.attempt.misfit == first.misfit:
+                return model
+        last = replace(first, name="whole band", misfit=best.attempt.misfit, after=best.attempt)
+        return self._run(last, best.medium)
+
+    def _rivals(self, best: Medium) -> list[tuple[Medium, float]]:
         rivals = []
-        for attempt, costs in self._judged.items():
-            if attempt != self._best:
-                loss = self.judge.gain(costs, self._judged[self._best])
-                weight = math.exp(-loss.mean / tuning.SMALL) if loss.wins else 1.0
-                rivals.append((self.make(attempt).medium, weight))
+        for medium in (*self._losers, self._start):
+            if medium is not best:
+                loss = self.validation.gain(medium, best)
+                rivals.append((medium, math.exp(-max(loss.mean, 0) / tuning.SPREAD_SCALE)))
         return rivals
 
     def run(self) -> Outcome:
-        plan, trial = self.plan, self.make(self._first)
-        if trial.fault:
-            self._first = self._best = replace(self._first, name="retry", method="retry")
-            trial = self.make(self._best)
-        if trial.fault or trial.stop in _FINAL or not judged(plan, self.before.refused):
-            return Outcome(self._best, replace(self.before, refused=False))
-        self._try_all()
-        rivals = []
-        if plan.stage.runs == "auto":
-            self._against_start()
-            rivals = self._rivals()
-        misfit = None if self._best.misfit == plan.misfit else self._best.misfit
-        return Outcome(self._best, replace(self._now, misfit=misfit), rivals)
+        plan, best = self.plan, self._first_descent()
+        trial = self._trials[best.attempt]
+        if trial.fault or trial.stop in _FINAL:
+            return Outcome(best.attempt, self.state)
+        if plan.validation is None:
+            if self._needed(best):
+                best = self._compared_lower(best)
+            return Outcome(best.attempt, self.state)
+        best = self._best_strategy(best)
+        if plan.stage.runs != "auto":
+            return Outcome(best.attempt, self.state)
+        gain = self._gain("the batch's model", self._start, best.medium)
+        refused = plan.advances and _wins(-gain) and not os.environ.get("NOREF")
+        return Outcome(best.attempt, self.state, refused, self._rivals(best.medium))

@@ -9,8 +9,7 @@ from parwri.physics.medium import Medium
 
 def sunk(before: Medium, after: Medium, limits: Limits) -> float:
     """The share of the free nodes that have newly reached the lower bound."""
-    old, new = (m.velocity <= 1.02 * limits.velocity[0] for m in (before, after))
-    return float(np.mean(new & ~old, where=limits.free))
+    return float(np.mean(limits.reached(before.velocity, after.velocity)[0], where=limits.free))
 
 
 def failure(
@@ -20,6 +19,6 @@ def failure(
     old, new = misfits
     if not new <= tuning.RISE * old + tuning.RISE_MARGIN:
         return f"the data misfit rose from {old:.3f} to {new:.3f}"
-    if (share := sunk(before, after, limits)) > tuning.ALARMING and new > old / 2:
+    if (share := sunk(before, after, limits)) > tuning.ON_BOUND and new > old / 2:
         return f"{share:.0%} of the model sank to the lower velocity bound"
     return None

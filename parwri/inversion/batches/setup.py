@@ -37,7 +37,6 @@ from parwri.planning.plan import BandPlan, BatchPlan
 from parwri.planning.window import Window, opening_window
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
-from parwri.priors.flooding import flooded
 
 _PARAMETERS = {"velocity": "m", "attenuation": "alpha"}
 
@@ -76,25 +75,14 @@ class BatchRun:
     def _names(self) -> list[str]:
         return [name for key, name in _PARAMETERS.items() if key in self.plan.stage.invert]
 
-    def going_on(self, medium: Medium, attempt: Attempt, lowest: BatchPlan) -> "BatchRun":
-        """For an `attempt` from this `medium`. `lowest` is the job's first batch.
-
-        Its first model is rounded, as L-BFGS's sums are.
-        """
-        plan, earth = self.plan, self.bands.earth
-        if attempt.lowest:
-            plan = replace(plan, batch=lowest.batch, reduced=lowest.reduced)
-            plan = replace(plan, carried=None, seen=())
-        if attempt.flooded:
-            frequency = min(plan.batch.frequencies)
-            first, free = earth.start.velocity, self.limits.free
-            velocity = flooded(medium.velocity, first, free, earth.grid.spacing, frequency)
-            medium = replace(medium, m=velocity**-2)
+    def going_on(self, medium: Medium, attempt: Attempt) -> "BatchRun":
+        """Return the run of an `attempt` from this `medium`, which is rounded as sums are."""
+        plan = self.plan.lower if attempt.lower and self.plan.lower else self.plan
         if attempt.after is not None:
             alpha = None if medium.alpha is None else rounded(medium.alpha, 9)
             medium = self.limits.clip(replace(medium, m=rounded(medium.m, 13), alpha=alpha))
             return replace(self, plan=plan, bands=self.bands.starting(medium, attempt.misfit))
-        return replace(self, bands=replace(self.bands, misfit=attempt.misfit))
+        return replace(self, plan=plan, bands=replace(self.bands, misfit=attempt.misfit))
 
     def _observed(self, band: Band) -> Observed:
         sketch = self.plan.stage.sketch

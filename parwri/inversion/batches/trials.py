@@ -5,7 +5,7 @@ from typing import Literal
 
 from parwri.arrays import Complex
 from parwri.physics.medium import Medium
-from parwri.planning.tries import short_iterations
+from parwri.planning.strategies import further_iterations
 
 
 @dataclass(frozen=True)
@@ -13,7 +13,7 @@ class Attempt:
     """Its `name` is unique in the batch. It goes on `after` another, or from the batch's start.
 
     method: "reduced" is FWI or the quasi-Newton method, "extended" IR-WRI or WRI, and "retry" the
-    cautious form of those. flooded: its first model is. lowest: it fits the job's first batch.
+    cautious form of those. lower: it leaves out the batch's highest frequency.
     short: it gets half of the stage's iterations.
     """
 
@@ -21,12 +21,11 @@ class Attempt:
     method: Literal["reduced", "extended", "retry"]
     misfit: str
     after: "Attempt | None" = None
-    flooded: bool = False
-    lowest: bool = False
+    lower: bool = False
     short: bool = False
 
     def iterations(self, stated: int) -> int:
-        return short_iterations(stated) if self.short else stated
+        return further_iterations(stated) if self.short else stated
 
     @property
     def path(self) -> list["Attempt"]:
@@ -40,6 +39,8 @@ class Trial:
 
     wavelet: (nf, ns). fault: why the model cannot be kept.
     iterations: since the batch's start. rows: how many of them were its own.
+    left_out_gain: the share of their misfit that any left-out shots have lost.
+    skipped: the model that it started from was cycle-skipped.
     """
 
     medium: Medium
@@ -51,6 +52,8 @@ class Trial:
     start_misfit: float
     misfit: float
     noise: float
+    left_out_gain: float | None = None
+    skipped: bool = False
 
     @property
     def unexplained(self) -> float:

@@ -4,16 +4,26 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from parwri.arrays import Array, Real, State, complex_median
+from parwri import tuning
+from parwri.arrays import Array, State, complex_median
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.inputs.setting import Setting, settled
-from parwri.inversion.batches import guard
 from parwri.inversion.data.edits import Edits
 from parwri.inversion.data.preparation import PreparedData
-from parwri.inversion.ending.doubt import Doubt, doubt
+from parwri.inversion.ending.anisotropy import likely_anisotropy
+from parwri.inversion.ending.doubt import Doubt, doubt, with_rivals
+from parwri.inversion.ending.evidence import Evidence
 from parwri.inversion.ending.report import FitReport, noise_variances
-from parwri.inversion.ending.verdict import Circumstances, verdict_on
+from parwri.inversion.ending.transmission import crossed_share
+from parwri.inversion.ending.verdict import (
+    Circumstances,
+    Finding,
+    Verdict,
+    facts_of,
+    findings_of,
+    of_the_warnings,
+)
 from parwri.inversion.restart.progress import Progress
 from parwri.inversion.run_log import REFUSED
 from parwri.inversion.time_lapse import describe_change
@@ -121,21 +131,33 @@ def _pick_misses(earth: Earth, picks: Picks, world: Comm, final: Medium) -> tupl
     return float(np.median(before)), float(np.median(after))
 
 
+def _on_bounds(earth: Earth, final: Medium) -> tuple[float, float]:
+    """Salt is meant to stop at the upper bound, so a fast body does not count."""
+    before, after, free = earth.start.velocity, final.velocity, earth.limits.free
+    lower, upper = earth.limits.reached(before, after)
+    upper &= after < tuning.FAST_BODY * before
+    return float(np.mean(lower, where=free)), float(np.mean(upper, where=free))
+
+
 def _circumstances(
-    problem: Problem, world: Comm, progress: Progress, final: Medium, maps: dict[str, Real]
+    problem: Problem, world: Comm, progress: Progress, final: Medium
 ) -> Circumstances:
-    earth, picks, free = problem.earth, problem.picks, problem.earth.limits.free
+    earth, picks = problem.earth, problem.picks
     refused = all(row["stop"] == REFUSED for row in progress.batches)
-    change = maps.get("change")
+    gains = [row["left_out_gain"] for row in progress.batches if "left_out_gain" in row]
+    change, wavelength = None, earth.slowest / problem.pairs[-1][0]
+    if problem.baseline is not None:
+        change = describe_change(earth, final.velocity - earth.start.velocity, problem.pairs[-1][0])
     return Circumstances(
-        guard.sunk(earth.start, final, earth.limits),
+        _on_bounds(earth, final),
+        crossed_share(earth.grid, final.velocity, earth.limits.free, problem.survey, wavelength),
         _lacking(problem),
         phase_only=_last_misfit(problem, progress) == "phase",
-        returned=refused or final is not progress.medium,
-        doubt=Doubt.of(maps["doubt"], final.velocity, free) if "doubt" in maps else None,
         early=problem.ends_early,
+        returned=refused or final is not progress.medium,
         picks=None if picks is None else _pick_misses(earth, picks, world, final),
-        change=None if change is None else describe_change(earth, change, problem.pairs[-1][0]),
+        left_out=max(gains, default=None),
+        change=change,
     )
 
 
@@ -179,7 +201,7 @@ def interim(data: PreparedData, progress: Progress, warnings: list[str], reason:
 
 
 def _last_misfit(problem: Problem, progress: Progress) -> str:
-    return progress.tries.misfit or misfit_for(problem.stage_of(-1), problem.misfit)
+    return progress.strategies.misfit or misfit_for(problem.stage_of(-1), problem.misfit)
 
 
 def _report(
@@ -209,25 +231,52 @@ def _data_arrays(problem: Problem, edits: Edits, listed: Survey, setting: Settin
     return arrays if problem.source is None else arrays | _edited(edits, listed)
 
 
-def _may_return_the_start(problem: Problem) -> bool:
-    """A change is judged by both surveys, and the monitor's alone may lose a little by it."""
+def _returns_the_start(problem: Problem, evidence: Evidence, findings: list[Finding]) -> bool:
+    """Decide whether the start replaces the last model.
+
+    A tomogram does so where the waveforms have failed, or where early arrivals are in any doubt.
+    A stated method's result is otherwise left as it is. So is a change, which both surveys judge.
+    """
+    failed = any(problem.ends_early or finding.level == "failed" for finding in findings)
+    if problem.picks is not None and failed:
+        return True
     stages = map(problem.stage_of, range(len(problem.schedule)))
-    return problem.baseline is None and all(each.runs == "auto" or each.early for each in stages)
+    guarded = problem.baseline is None and all(each.runs == "auto" or each.early for each in stages)
+    return guarded and evidence.after > evidence.before
+
+
+def _about_the_tomogram(findings: list[Finding]) -> list[Finding]:
+    """Turn the `findings` against the waveforms' model into one about the tomogram that stays."""
+    reasons = " ".join(finding.text for finding in findings) or "The fit did not improve."
+    text = f"The waveforms added nothing trustworthy, so the result is the tomogram. {reasons}"
+    return [Finding("doubtful", text)]
 
 
 def conclude(
-    data: PreparedData, cluster: Cluster, progress: Progress, warnings: list[str]
+    data: PreparedData,
+    cluster: Cluster,
+    progress: Progress,
+    warnings: list[str],
+    doubts: list[Finding],
 ) -> Result:
-    """Collective. `warnings` are those from before the first batch."""
+    """Collective. `warnings` are those from before the first batch, and `doubts` a tomogram's."""
     setting, final, world = progress.measurement.setting, progress.medium, cluster.world
     problem = settled(data.problem, setting)
     problem = replace(problem, earth=problem.earth.following(final))
     earth, report = problem.earth, _report(problem, data, cluster, progress)
     fits, evidence = report.fits(final)
-    rivals = progress.outputs
-    if world.broadcast(_may_return_the_start(problem) and evidence.after > evidence.before):
+    run = _circumstances(problem, world, progress, final)
+    run = replace(run, anisotropy=likely_anisotropy(problem, cluster, data.spectra))
+    findings, rivals = world.broadcast(findings_of(evidence, run)), progress.outputs
+    if world.broadcast(_returns_the_start(problem, evidence, findings)):
         final, rivals = earth.start, {}
         fits, evidence = report.fits(final)
+        run = replace(run, returned=True, left_out=None, picks=run.picks and (run.picks[0],) * 2)
+        if problem.picks is not None:
+            findings = _about_the_tomogram(findings)
+    elif not run.returned and any(row["method"] == "quasi-newton" for row in progress.batches):
+        weight = min(evidence.after / (evidence.before or 1), 1) ** (1 / tuning.SPREAD_SCALE)
+        rivals = with_rivals(rivals, final, [(earth.start, weight)])
 
     arrays = _model_arrays(data, earth, final, report.listed)
     arrays |= _data_arrays(problem, data.edits, report.listed, setting)
@@ -237,11 +286,14 @@ def conclude(
     widths = earth.slowest / data.spectra.frequency.max() / 2 / np.array(earth.grid.spacing)
     if (found := doubt(rivals, earth.limits.free, widths, arrays.get("coverage"))) is not None:
         arrays["doubt"] = found
+        run = replace(run, doubt=Doubt.of(found, final.velocity, earth.limits.free))
     if problem.baseline is not None:
         arrays["change"] = final.velocity - earth.start.velocity
 
-    run = _circumstances(problem, world, progress, final, arrays)
-    verdict, alarming = world.broadcast(verdict_on(evidence, run))
+    warnings = warnings + progress.warnings
+    others = [text for text in warnings if not any(each.text in text for each in doubts)]
+    findings = [*doubts, *findings, *of_the_warnings(others)]
+    verdict = world.broadcast(Verdict.of(facts_of(evidence, run), findings))
     dropped = all(row["stop"].startswith("dropped") for row in progress.batches)
     history, batches = world.broadcast((progress.history, progress.batches))
     return Result(
@@ -253,6 +305,7 @@ def conclude(
         history,
         batches,
         with_tables(arrays),
-        verdict,
-        warnings + progress.warnings + ([verdict] if alarming else []),
+        verdict.text,
+        warnings + verdict.warnings,
+        verdict.level,
     )

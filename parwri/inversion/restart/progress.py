@@ -4,25 +4,28 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from parwri.arrays import Array, State, nested, within
-from parwri.inversion.batches.comparison import TryState
+from parwri.inversion.batches.comparison import StrategyState
 from parwri.inversion.batches.trials import Trial
 from parwri.inversion.setting.measuring import Measurement
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.physics.medium import Medium
-from parwri.planning.tries import FLOODING, IRWRI, MISFIT
+from parwri.planning.strategies import FLOODING, IRWRI, MISFIT
 from parwri.result import Row
 
 _RECORDED = ("batch", "iteration", "attempt", "mesh", "history", "batches", "warnings")
 _TRIAL = [each.name for each in fields(Trial) if each.name not in ("medium", "wavelet")]
 
 
-def _try_state(record: dict[str, Any]) -> TryState:
-    """Up to format 4, only IR-WRI had tries: in the first batch, and for as long as it won."""
-    if "standing" in record:
-        saved = record["standing"]
-        return TryState(**saved | {"tried": tuple(saved["tried"]), "due": tuple(saved["due"])})
+def _strategy_state(record: dict[str, Any]) -> StrategyState:
+    """Format 5 lists the strategies that have run and those that are due again. Up to format 4
+    there was only IR-WRI, in the first batch and for as long as it won."""
+    if saved := record.get("strategies"):
+        return StrategyState(tuple(saved["dropped"]), saved["misfit"])
+    if saved := record.get("standing"):
+        dropped = [name for name in saved["tried"] if name not in saved["due"]]
+        return StrategyState(tuple(dropped), saved["misfit"])
     due = not record["batches"] or record["batches"][-1]["method"] == "irwri"
-    return TryState((FLOODING, MISFIT) if due else (FLOODING, MISFIT, IRWRI))
+    return StrategyState((FLOODING, MISFIT) if due else (FLOODING, MISFIT, IRWRI))
 
 
 @dataclass
@@ -30,7 +33,7 @@ class Progress:
     """`medium` and `opening` are the models that the current batch, and its stage, started from.
 
     measurement: the setting that they are in. attempt: the name of the one under way.
-    trials: the batch's that have ended, by their names. tries: what the last batch has left.
+    trials: the batch's that have ended, by their names. strategies: as the last batch left them.
     mesh: the batch's `BatchPlan.meshes`, once it has begun.
     corrected: the model in which that attempt last summed its point sources anew, if it has.
     outputs: arrays for the result, by their paths in it.
@@ -43,7 +46,7 @@ class Progress:
     iteration: int = 0
     attempt: str | None = None
     trials: dict[str, Trial] = field(default_factory=dict)
-    tries: TryState = field(default_factory=TryState)
+    strategies: StrategyState = field(default_factory=StrategyState)
     mesh: list[Any] | None = None
     corrected: Medium | None = None
     history: list[Row] = field(default_factory=list)
@@ -62,7 +65,7 @@ class Progress:
     def record(self) -> dict[str, Any]:
         trials = {name: {key: getattr(t, key) for key in _TRIAL} for name, t in self.trials.items()}
         record = {name: getattr(self, name) for name in _RECORDED}
-        record["standing"] = asdict(self.tries)
+        record["strategies"] = asdict(self.strategies)
         return record | {"trials": trials, "measurement": self.measurement.saved()}
 
     def arrays(self) -> State:
@@ -105,7 +108,7 @@ class Progress:
                 name: Trial(medium(name), arrays[f"{name}.wavelet"], **rest)
                 for name, rest in record["trials"].items()
             },
-            tries=_try_state(record),
+            strategies=_strategy_state(record),
             corrected=medium("corrected") if "corrected.m" in arrays else None,
             outputs=within("kept", arrays),
             **{name: record[name] for name in _RECORDED},

@@ -216,6 +216,10 @@ def measure_setting(data: BatchData, before: Measurement, log: Log) -> Measureme
     if "sea" not in choices(problem) and not before.setting.sea:
         marine = bool(setting.floor or setting.contrast or setting.water)
         setting = replace(setting, sea=setting.sea and marine)
+        # A guessed floor turns all above it back into water, where earlier batches found rock.
+        with clock.task("measuring"):
+            if setting.sea and number > 0 and probe.cost(setting) > probe.cost(before.setting):
+                setting = replace(setting, sea=False, floor=0.0, contrast=0.0, water=0.0)
     if setting.point_sources and not before.setting.point_sources:
         log(words.point_sources(problem))
     if line := words.measured(problem, before.setting, setting):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from parwri.errors import DISTRUST
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import angular
 from parwri.inputs.setting import Setting, settled, water_of
@@ -46,8 +47,12 @@ def undecided(choice: Choice) -> str:
     return f"the data cannot yet tell {other} from {default}, which is kept (`{key}`)"
 
 
+def _contradicted(key: str | None, value: str, gain: Gain) -> str:
+    return f"warning: `{key}` stands, but the data prefer {value} ({_better(gain)}). {DISTRUST}"
+
+
 def doubted_choice(choice: Choice, way: bool, key: str, gain: Gain) -> str:
-    return f"warning: `{key}` stands, but the data prefer {_WAYS[choice][way]} ({_better(gain)})"
+    return _contradicted(key, _WAYS[choice][way], gain)
 
 
 def _value(problem: Problem, name: Number, setting: Setting) -> str:
@@ -68,8 +73,7 @@ def _value(problem: Problem, name: Number, setting: Setting) -> str:
 
 
 def doubted_number(problem: Problem, unknown: Unknown, setting: Setting, gain: Gain) -> str:
-    value = _value(problem, unknown.name, setting)
-    return f"warning: `{unknown.key}` stands, but the data prefer {value} ({_better(gain)})"
+    return _contradicted(unknown.key, _value(problem, unknown.name, setting), gain)
 
 
 def measured(problem: Problem, before: Setting, setting: Setting) -> str | None:

@@ -39,6 +39,8 @@ def write_result(path: Path, result: Result, job: str) -> None:
     with creating(path, "result", job) as file:
         file.attrs.update(spacing=result.spacing, origin=result.origin, status=result.status)
         file.attrs.update(verdict=result.verdict, warnings=json.dumps(result.warnings))
+        if result.verdict_level is not None:
+            file.attrs["verdict_level"] = result.verdict_level
         file["velocity"] = result.velocity
         if result.alpha is not None:
             file["alpha"] = result.alpha
@@ -80,7 +82,17 @@ def read_result(path: Path) -> Result:
         status, verdict = file.attrs["status"], file.attrs.get("verdict", "")
         warnings, (history, batches) = json.loads(file.attrs.get("warnings", "[]")), tables
         return Result(
-            velocity, alpha, spacing, origin, status, history, batches, arrays, verdict, warnings
+            velocity,
+            alpha,
+            spacing,
+            origin,
+            status,
+            history,
+            batches,
+            arrays,
+            verdict,
+            warnings,
+            file.attrs.get("verdict_level"),
         )
 
 

@@ -56,6 +56,7 @@ class Validated(Method):
         return bool(earlier) and min(earlier) - min(recent) <= least
 
     def _rejoin(self) -> None:
+        self.left_out_gain = 1 - min(self._series) / self._series[0] if self._series[0] else None
         self._holding = False
         self._misfit.fitted = None
         self._series = []
@@ -101,12 +102,16 @@ class Validated(Method):
         state, rows = self._method.state()
         state |= {"series": np.array(self._series), "best": self._best}
         state |= {"phase": np.array([self._holding, self._end]), "metric": np.array(_METRIC)}
+        if self.left_out_gain is not None:
+            state["left_out_gain"] = np.array(self.left_out_gain)
         return state, rows
 
     def restore(self, state: State, read: RowReader) -> None:
         self._method.restore(state, read)
         self._series, self._best = state["series"].tolist(), state["best"]
         self._holding, self._end = bool(state["phase"][0]), int(state["phase"][1])
+        if "left_out_gain" in state:
+            self.left_out_gain = float(state["left_out_gain"])
         if state.get("metric") != _METRIC:
             self._misfit.fitted = self._fitted if self._holding else None
             self._series = []

@@ -1,11 +1,12 @@
-"""Which of two models is the better, by evidence that neither was fitted to.
+"""Which of two models is the better, by data that neither has been fitted to.
 
 Held-out shots share whatever physics is missing, and a misfit belongs to the traces near the
-source. So the judge takes higher frequencies, and gives every window of offset the same weight. It
+source. So validation takes another frequency, and gives every window of offset the same weight. It
 looks at phases alone, which favours no misfit and trusts no amplitude.
 """
 
-from dataclasses import dataclass
+import hashlib
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -60,17 +61,23 @@ class ModelCosts:
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
-    """At the frequencies of the `band`, and on any first-break `picks`. Collective."""
+class Validation:
+    """At the frequency of the `band`, and on any first-break `picks`. All calls are collective."""
 
     bands: Bands
-    band: BandPlan
+    band: BandPlan | None
     limits: Limits
     picks: Picks | None
+    _known: dict[bytes, ModelCosts] = field(default_factory=dict, init=False)
+
+    @property
+    def _band(self) -> BandPlan:
+        assert self.band is not None
+        return self.band
 
     @cached_property
     def _spectra(self) -> Spectra:
-        return self.bands.observed(self.band).spectra
+        return self.bands.observed(self._band).spectra
 
     @cached_property
     def _windows(self) -> Windows:
@@ -81,14 +88,14 @@ class Judge:
     def _shot(self) -> Index:
         return self._spectra.joined(self._spectra.own.start + self._windows.shot)
 
-    def costs(self, medium: Medium) -> ModelCosts:
+    def _solved(self, medium: Medium) -> ModelCosts:
         """With the medium's own density. Phases need neither a fine mesh nor point sources' sum.
 
         A model gains cheaply by sinking to its lower bound, so that share adds to its costs.
         """
         bands, spectra, earth = self.bands, self._spectra, self.bands.earth
         with clock.task("judging"):
-            acoustics = earth.acoustics(self.band.workload.mesh, medium)
+            acoustics = earth.acoustics(self._band.workload.mesh, medium)
             unit = bands.cluster.unit_data(acoustics, spectra, medium, passing=True)
         costs = _cost(spectra.joined(incoherence(spectra, unit, bands.signature, self._windows)))
         costs += guard.sunk(earth.start, medium, self.limits)
@@ -100,9 +107,30 @@ class Judge:
         turn = np.minimum(spectra.omega.real.min() * miss, np.pi)
         return ModelCosts(costs, _cost(1 - np.cos(turn))[None])
 
-    def gain(self, before: ModelCosts, after: ModelCosts) -> Gain:
-        """Rank 0's, so that all ranks decide alike."""
+    def costs(self, medium: Medium) -> ModelCosts:
+        key = hashlib.sha256(np.ascontiguousarray(medium.m).data)
+        if medium.alpha is not None:
+            key.update(np.ascontiguousarray(medium.alpha).data)
+        if key.digest() not in self._known:
+            self._known[key.digest()] = self._solved(medium)
+        return self._known[key.digest()]
+
+    def gain(self, old: Medium, new: Medium) -> Gain:
+        """Return how much better the `new` model does than the `old` one."""
+        # In this order, the factors that are left are those that the next batch needs.
+        after = self.costs(new)
+        return self.compare(self.costs(old), after)
+
+    def compare(self, before: ModelCosts, after: ModelCosts) -> Gain:
+        """Return the gain from `before` to `after`. It is rank 0's, so that all decide alike."""
         gain = Gain.of(self._shot, before.windows, after.windows)
         if self.picks is not None and before.picks is not None and after.picks is not None:
             gain = gain.with_another(Gain.of(self.picks.survey.shot, before.picks, after.picks))
         return self.bands.cluster.world.broadcast(gain)
+
+    def describe(self, old: Medium, new: Medium, gain: Gain) -> str:
+        return (
+            f"its validation misfit at {self._band.frequencies[0]:g} Hz is "
+            f"{self.costs(new).typical:.4f}, against {self.costs(old).typical:.4f} "
+            f"± {gain.error:.1%}"
+        )

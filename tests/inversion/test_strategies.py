@@ -1,27 +1,30 @@
-"""What the default tries, the judge that decides, and the doubt that the rivals leave."""
+"""The default's strategies, the validation that decides between them, and the rivals' spread."""
 
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import blob, salt_job, small_job
+from parwri.inversion.batches.comparison import deep_changes_undone
+from parwri.inversion.batches.validation import Validation
 
 import parwri
+from parwri import tuning
 from parwri.inputs.problem import prepare
 from parwri.inversion.batches.band import Bands
-from parwri.inversion.batches.judge import Judge
 from parwri.inversion.data.preparation import prepare_data
 from parwri.methods.tomography.picks import Picks
 from parwri.parallel.comm import Comm
 from parwri.physics.survey import Survey
 from parwri.planning.cluster import assemble
-from parwri.planning.plan import plan_batch
-from parwri.priors.flooding import flooded
+from parwri.planning.plan import plan_batch, plan_batches
+from parwri.priors.flooding import Flooding
 
 
 def thick_salt(**stage):
     """The data have no frequency low enough to fill the body in."""
-    job = salt_job(frequencies=[5.0, 6.0, 7.0], iterations=14, **stage)
+    job = salt_job(**{"frequencies": [5.0, 6.0, 7.0], "iterations": 14, **stage})
     job["model"]["bounds"] = [1400.0, 4400.0]
     return job
 
@@ -34,6 +37,52 @@ def salt():
 def test_flooding_beats_each_method_alone(salt):
     alone = [parwri.invert(thick_salt(method=method)).error for method in ("irwri", "fwi")]
     assert any("flood" in row["path"] for row in salt.batches) and salt.error < 0.8 * min(alone)
+
+
+def paths(result):
+    return [row["path"] for row in result.batches]
+
+
+def test_irwri_wins_where_it_is_better(monkeypatch):
+    job = thick_salt(frequencies=[5.0, 6.5], iterations=30)
+    job["grid"]["free_surface"] = True
+    monkeypatch.setattr(Flooding, "__call__", lambda _, velocity: velocity)
+    result = parwri.invert(job)
+    monkeypatch.setattr(tuning, "FAST_BODY", 9.0)
+    monkeypatch.setattr(tuning, "SKIPPED_SHARE", 9.0)
+    plain = parwri.invert(job)
+    assert result.batches[0]["method"] == "irwri" and paths(plain) == ["reduced"] * 2
+    assert result.error < 0.7 * plain.error
+
+
+def test_a_flood_that_changes_nothing_never_wins(monkeypatch, capsys):
+    monkeypatch.setattr(Flooding, "__call__", lambda _, velocity: velocity)
+    result = parwri.invert(thick_salt(iterations=6), verbose=True)
+    lines = [line for line in capsys.readouterr().out.splitlines() if "  flooding " in line]
+    assert lines and all("flooding ties" in line for line in lines)
+    assert not any("flooded" in path for path in paths(result))
+    assert "further" in paths(result)[0]
+
+
+def test_no_strategy_runs_without_a_reason(capsys):
+    result = parwri.invert(small_job(batch=1), verbose=True)
+    assert paths(result) == ["reduced"] * 2 and "irwri" not in capsys.readouterr().out
+
+
+def test_a_job_of_one_batch_compares_strategies_without_its_highest_frequency(capsys):
+    result = parwri.invert(thick_salt(batch=3), verbose=True)
+    log = capsys.readouterr().out
+    assert "flooded 1, 5, 6 Hz;" in log and "flooding wins: its validation misfit at 7 Hz" in log
+    assert paths(result)[0].endswith("whole band") and result.error < 0.16
+
+
+def test_no_batch_is_validated_at_a_frequency_that_a_pass_has_fitted():
+    job = small_job(frequencies=[4.0, 5.0, 6.0], batch=2, overlap=1)
+    job["stage"].append(job["stage"][0] | {"frequencies": [4.0, 5.0, 6.0, 7.0, 8.0]})
+    problem = prepare(job, inverting=True)
+    plans = plan_batches(problem, problem.survey)
+    found = [plan.validation and plan.validation.frequencies for plan in plans]
+    assert found == [(6.0,), (7.0,), (7.0,), (7.0,), (8.0,), None]
 
 
 def test_the_history_keeps_to_the_stages_iterations(salt):
@@ -50,13 +99,14 @@ def test_the_error_is_larger_where_the_doubt_is(salt):
     assert "most doubtful fifth" in salt.verdict
 
 
-def test_a_flood_reaches_a_quarter_wavelength_down_and_never_up():
+def test_a_flood_carries_fast_bodies_down_a_quarter_wavelength_and_leaves_sediments():
     first = np.full((40, 9), 2000.0)
     velocity, free = first.copy(), np.indices(first.shape)[0] > 1
-    velocity[:2], velocity[10], velocity[30] = 5000.0, 4000.0, 1500.0
+    velocity[:2], velocity[5], velocity[10], velocity[30] = 5000.0, 2200.0, 4000.0, 1500.0
     expected = first.copy()
-    expected[:2], expected[10:21] = 5000.0, 4000.0  # 4000 m/s at 5 Hz, over cells of 20 m
-    assert flooded(velocity, first, free, (20.0, 20.0), 5.0) == pytest.approx(expected)
+    expected[:2], expected[5] = 5000.0, 2200.0
+    expected[10:21] = 4000.0  # at 5 Hz, over cells of 20 m
+    assert Flooding(first, free, (20.0, 20.0), 5.0)(velocity) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("method", ["auto", "irwri"])
@@ -81,20 +131,41 @@ def test_a_stage_for_attenuation_alone_leaves_the_velocity():
     assert result.velocity == pytest.approx(job["model"]["true"]) and result.alpha.mean() > 0.005
 
 
-def judged(job, velocities, picks=None, turn=1.0):
-    """The gains of the other `velocities` over the first. `turn` multiplies the data."""
+@contextmanager
+def validating(job, picks=None, turn=1.0):
+    """The first batch's validation, and a maker of models. `turn` multiplies the data."""
     problem = prepare(job, inverting=True)
     with assemble(problem, Comm()) as cluster:
         spectra = prepare_data(problem, cluster, None, lambda _: None).fitted
         spectra.values[:] *= turn(spectra.local) if callable(turn) else turn
         earth, plan = problem.earth, plan_batch(problem, 0, spectra.survey)
         bands = Bands(cluster, earth, spectra, problem.signature, plan.full, earth.start)
-        judge = Judge(bands, plan.judged, earth.limits, picks)
-        first, *others = (judge.costs(replace(earth.start, m=v**-2.0)) for v in velocities)
-        return [judge.gain(first, marks) for marks in others]
+        validation = Validation(bands, plan.validation, earth.limits, picks)
+        yield validation, lambda velocity: replace(earth.start, m=velocity**-2.0)
 
 
-def test_the_judge_prefers_the_truth_whatever_the_gains_and_the_noise():
+def judged(job, velocities, **options):
+    """The gains of the other `velocities` over the first."""
+    with validating(job, **options) as (validation, model):
+        return [validation.gain(model(velocities[0]), model(v)) for v in velocities[1:]]
+
+
+@pytest.mark.parametrize("seen", [False, True])
+def test_a_winner_keeps_a_deep_change_only_if_the_data_see_it(seen):
+    rows = np.indices((81, 31))[0]
+    true = 2000 + 200.0 * np.exp(-(((rows - 10) / 4) ** 2))
+    winner, job = true + 200.0 * (rows > 66), small_job(batch=1)
+    job["model"]["true"] = winner if seen else true
+    if seen:
+        job["survey"]["sources"]["z"] = {"first": 1000.0, "step": 120.0, "count": 9}
+        job["survey"]["receivers"]["z"] = {"first": 1000.0, "step": 40.0, "count": 25}
+    with validating(job) as (validation, model):
+        kept = deep_changes_undone(validation, model(winner), model(0 * winner + 2000)).velocity
+    assert kept[:20] == pytest.approx(winner[:20])
+    assert kept[70:] == pytest.approx(2200 if seen else 2000)
+
+
+def test_validation_prefers_the_truth_whatever_the_gains_and_the_noise():
     job, flat = small_job(batch=1) | {"synthetic": {"snr": 6.0}}, np.full((21, 31), 2000.0)
     models = flat, blob(), 2 * flat - blob(), flat
     for turn in (1.0, lambda survey: survey.distances**6):
@@ -109,7 +180,7 @@ def test_first_breaks_count_beside_the_waveforms():
     times = np.linalg.norm(ends[0][shot] - ends[1][receiver], axis=1) / 2000
     models, job = (flat, blob()), small_job(batch=1)
     (alone,), (both,) = (
-        judged(job, models, picks) for picks in (None, Picks(Survey.of_mask(*ends), times))
+        judged(job, models, picks=picks) for picks in (None, Picks(Survey.of_mask(*ends), times))
     )
     assert both.mean < alone.mean / 2 - 0.1
 
@@ -123,5 +194,3 @@ def test_a_batch_that_the_next_frequency_contradicts_is_not_kept():
     result = parwri.invert(job | tables, replace(data, values=values))
     assert result.batches[0]["stop"].startswith("not kept")
     assert result.arrays["snapshots/velocity"][0] == pytest.approx(2000)
-    # The second batch is then judged at the first one's frequency, which no kept model has seen.
-    assert result.velocity == pytest.approx(2000) and "Nothing beat the start" in result.verdict

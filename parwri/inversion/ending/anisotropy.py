@@ -1,0 +1,56 @@
+"""Whether the job's start asks for an anisotropy that the job does not state.
+
+The result cannot tell, since wrong velocities fit such data as well as the right ones do.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from parwri import tuning
+from parwri.inputs.problem import Problem
+from parwri.inputs.setting import water_of
+from parwri.inversion.batches.band import Bands
+from parwri.inversion.batches.validation import Validation
+from parwri.physics.acoustics import Thomsen
+from parwri.physics.gathers import Spectra
+from parwri.planning.cluster import Cluster
+from parwri.planning.meshes import Meshes
+from parwri.planning.plan import plan_anisotropy, probe_survey
+
+_EPSILONS = (0.05, 0.1, 0.15, 0.2)  # the range of most sediments
+
+
+@dataclass(frozen=True)
+class Anisotropy:
+    """With this constant `epsilon` = δ in the rock, the start's misfit falls by this `share`."""
+
+    epsilon: float
+    share: float
+
+
+def likely_anisotropy(problem: Problem, cluster: Cluster, spectra: Spectra) -> Anisotropy | None:
+    """Return the constant ε that fits the start far better than none does, if any. Collective."""
+    earth, rock = problem.earth, ~water_of(problem)
+    band = plan_anisotropy(problem, spectra.survey)
+    # The anisotropic operator reaches two nodes each way.
+    cluster = replace(cluster, planner=replace(cluster.planner, width=2))
+    if band is None or not cluster.planner.fits(band.workload):
+        return None
+    some = spectra.select([spectra.row(*band.pairs[0])])
+    some = some.onto(probe_survey(spectra.survey, earth.grid))
+    full = Meshes.of(problem.job, earth).full
+
+    def validation(thomsen: Thomsen | None) -> Validation:
+        assumed = replace(earth, thomsen=thomsen)
+        bands = Bands(cluster, assumed, some, problem.signature, full, earth.start)
+        return Validation(bands, band, earth.limits, None)
+
+    isotropic, best, most = validation(None), 0.0, 0.0
+    for epsilon in _EPSILONS:
+        costs = validation(Thomsen(epsilon * rock, epsilon * rock)).costs(earth.start)
+        gain = isotropic.compare(isotropic.costs(earth.start), costs)
+        if not gain.wins or gain.mean <= most:
+            break
+        best, most = epsilon, gain.mean
+    share = 1 - math.exp(-most)
+    return Anisotropy(best, share) if share > tuning.ANISOTROPY_GAIN else None
