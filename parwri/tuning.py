@@ -5,8 +5,8 @@ Those of picking, of `init`, of accuracy and of speed stand beside their code.
 
 # ---- Both methods
 
-# A relative misfit or gain under this is small.
-SMALL = 0.1
+# A model that leaves so little of the signal's energy unexplained has nothing more to gain.
+CLOSE_FIT = 0.01
 
 # λ/ξ for data with no noise. Below it, rounding and the mesh's errors are fitted.
 CLEAN_PENALTY = 1e-3
@@ -30,6 +30,8 @@ MESH_ERROR = 0.05
 # count, until they show in the model. Rounded to so many bits, a gradient and a misfit are nearly
 # always the same on any count.
 SUM_BITS, VALUE_BITS = 9, 22
+# The share of the median curvature that the preconditioner adds at every node.
+CURVATURE_FLOOR = 0.25
 # The share of its contrast that TV takes off a feature that the misfit leaves in doubt.
 TV_SHARE = 0.08
 # Noise is met at so many standard deviations, since every feature gets its own chance to be false.
@@ -39,8 +41,10 @@ TV_EPSILON, BREGMAN_EPSILON = 2e-3, 1e-3
 # One shot in so many is held out, and at least so many: fewer check only their own corner of
 # the model. They rejoin for this share of the iterations.
 HOLD_OUT, FEWEST_HELD_OUT, REJOINED = 8, 3, 0.25
-# A batch ends when so many iterations gain less than this factor times (unexplained misfit)^1.5.
-PATIENCE, LEAST_GAIN = 3, 0.1
+# Data hold no signal where white noise makes up this share of the misfit, and of their energy.
+ALL_NOISE = 0.9
+# A descent ends when so many iterations in a row have gained nothing.
+PATIENCE = 3
 
 # Born data serve while their error stays under this share of the residual, and of the gain that
 # they promise. After so many steps it is measured, however little the data have changed.
@@ -54,8 +58,6 @@ BORN_CONTRAST, BORN_FEWEST = {2: 0.05, 3: 0.15}, {2: 4, 3: 1}
 
 # The standard errors by which one model must beat another.
 WINNING_ERRORS = 2.0
-# It must also gain this share, since the mesh's own errors favour a model by as much.
-LEAST_WIN = 0.01
 # A fit is poor if it leaves this share of the signal's energy unexplained. That is a reason to
 # run other strategies, and to doubt a result.
 UNEXPLAINED = 0.1
@@ -87,6 +89,8 @@ WILD_PICKS = 1.5, 3.0
 # The smoothing of their changes, in the shortest local wavelength. It halves a ripple of about one
 # wavelength, which is the finest that transmitted waves resolve.
 EARLY_SMOOTHING = 1 / 6
+# The share of their misfit that the first step aims to remove.
+EARLY_FIRST_GAIN = 0.1
 
 # ---- Recorded data
 
@@ -115,20 +119,22 @@ LAYERS, LAYER_DOUBT = 5, 0.1
 SETTLED, WORTHWHILE, CLEAR = 0.08, 0.03, 0.2
 # The other way of a choice must gain this. An antenna's pattern gives point sources about half.
 SWITCH = 0.15
-# A number must also gain this share of what the layers do, for the errors that they cannot fit.
-BESIDE_LAYERS = 0.2
+# A start with a larger misfit is too crude to tell absorption from scattering.
+CRUDE_START = 0.1
 
 # ---- The verdict
 
 # A share from which something is most of the whole.
 MOST = 0.5
+# `UNEXPLAINED` for early arrivals, since sound never explains all of a land record.
+UNEXPLAINED_EARLY = 1 / 3
 # The share of the traces that may be over a quarter cycle off.
 SKIPPED_TRACES = 0.1
 # A velocity within this factor of a bound lies on it, and this share of the model may do so.
 NEAR_BOUND, ON_BOUND = 1.02, 0.1
 # The least share of the model that transmitted waves must pass through.
 LEAST_CROSSED = 0.2
-# The share of the start's misfit that a constant ε must remove, for anisotropy to be likely.
+# Anisotropy is likely if a constant ε gains this share of what the whole inversion has gained.
 ANISOTROPY_GAIN = 0.4
 # A tomogram's worst fifth of the picks may miss by this share of a typical time.
 PICK_MISS = 0.1

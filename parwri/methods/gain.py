@@ -7,6 +7,8 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Index, Real
 
+_FEW_GATHERS = 3  # too few for their scatter to give a standard error
+
 
 @dataclass(frozen=True)
 class Gain:
@@ -23,7 +25,7 @@ class Gain:
         """
         samples = np.mean(before - after, axis=0)
         mean, counts = float(samples.mean()), np.bincount(shot)
-        if np.count_nonzero(counts) > tuning.FEWEST_HELD_OUT:
+        if np.count_nonzero(counts) > _FEW_GATHERS:
             samples = np.bincount(shot, samples)[counts > 0] / counts[counts > 0]
         if len(samples) < 2:
             return cls(mean, np.inf)

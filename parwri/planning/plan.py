@@ -51,7 +51,6 @@ class BatchPlan:
     validation: a frequency that no batch has yet fitted, at which its models are compared.
     lower: if a first batch has none, its plan without the highest frequency, which then serves.
     misfits: those that it may try, the usual one first.
-    seen: the frequencies at which an earlier batch has fitted the shots that it holds out.
     advances: it reaches a higher frequency than any batch before it.
     time_lapse: a baseline survey is fitted beside the job's own.
     """
@@ -66,7 +65,6 @@ class BatchPlan:
     validation: BandPlan | None
     window: Window | None
     misfits: tuple[str, ...]
-    seen: tuple[float, ...]
     advances: bool
     time_lapse: bool = False
     lower: "BatchPlan | None" = None
@@ -243,11 +241,6 @@ def _reuses_factors(problem: Problem, number: int, load: Workload) -> bool:
     stage = problem.stage_of(number)
     if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
         return False
-    # The first batch builds the salt, for which every step counts.
-    # In 2D, the first of several is cheap. Later stages do not count: a resume may add them.
-    several = sum(batch.stage == problem.schedule[0].stage for batch in problem.schedule) > 1
-    if number == 0 and several and problem.earth.grid.ndim == 2:
-        return False
     size = factor_size(load.mesh.shape, problem.earth.width)
     dear = _NEGLIGIBLE * size.work > load.size.sources * size.entries
     return problem.job.solver.reuse_factors and dear
@@ -310,12 +303,8 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
             lower = plan_batch(replace(problem, schedule=[below, *schedule]), 0, survey)
     bands = reduced, extended, carried, validation
     advances = all(max(batch.frequencies) > max(b.frequencies) for b in schedule[:number])
-    before = schedule[number - 1].frequencies if number else ()
-    seen = before + (carried.frequencies if carried else ())
-    if set(batch.frequencies) <= set(before):  # then there is nothing else to check steps by
-        seen = ()
     return BatchPlan(
-        number, batch, stage, full, *bands, window, misfits, seen, advances, time_lapse, lower
+        number, batch, stage, full, *bands, window, misfits, advances, time_lapse, lower
     )
 
 

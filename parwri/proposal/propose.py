@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from parwri import tuning
 from parwri.errors import InputError
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.picking import pick_first_breaks
@@ -19,6 +18,7 @@ from parwri.proposal.land import add_stations, ground_roll, propose_on_land
 from parwri.proposal.layers import flat_earth
 from parwri.proposal.sound import propose_for_sound, try_tomography
 
+_SOUND = 0.9  # the agreement with a flat earth from which whole land records are fitted as sound
 _WATER = 1400.0, 1570.0  # m/s, from an icy lake to a warm sea
 
 
@@ -82,7 +82,7 @@ def propose(options: DataTable, settings: list[str], world: Comm) -> Draft:
         roll, found = ground_roll(breaks), None
         if roll is None and shape != "well":
             found = flat_earth(draft, shape, True, recording, breaks, band, world)
-        if found is None or found.agreement < 1 - tuning.SMALL:
+        if found is None or found.agreement < _SOUND:
             propose_on_land(draft, breaks, ground, roll, world)
             return draft
         propose_for_sound(draft, shape, recording, found, band, ground)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from parwri import tuning
 from parwri.errors import InputError
 from parwri.inputs.traces.geometry import Recording
 from parwri.methods.tomography.traveltimes import Traveltimes
@@ -22,6 +21,7 @@ _RATIO = {2: 1.2, 3: 1.35}
 _SLOWER, _FASTER, _SALT = 0.8, 1.4, 5000.0  # the bounds' margins on the start; m/s
 _DOUBTFUL = 0.5  # the agreement under which many first arrivals are a quarter cycle off
 _PICK_ERROR = 1 / 8  # of a period: how well a ray can stand for a long wave
+_MISSED = 0.1  # the share of the picks that a flat earth may miss by twice their error
 _GAIN = 0.8  # the ratio by which one miss is clearly less than another
 
 
@@ -119,7 +119,7 @@ def try_tomography(draft: Draft, found: FlatEarth, breaks: FirstBreaks, world: C
     later[places >= 0] = (times(last.velocity) - times(first.velocity))[places[places >= 0]]
     before, after = found.agreement_after(0 * later), found.agreement_after(later)
     said = f"the phases of the first arrivals from an agreement of {before:.0%} to {after:.0%}"
-    needed = np.mean(np.abs(first.residual) > 2 * error) > tuning.SMALL
+    needed = np.mean(np.abs(first.residual) > 2 * error) > _MISSED
     if needed and last.miss < _GAIN * first.miss and _GAIN * (1 - after) < 1 - before:
         why = f"A trial tomogram takes {said}."
         breaks.add_to(draft, why, pick_error=error, pick_delay=to_digits(last.delay))

@@ -35,7 +35,7 @@ def row(name: str, result: parwri.Result, true: np.ndarray | None, seconds: floa
             "result": after,
             "ratio": after / before,
             "explained": re.findall(r"explains (\S+%)", result.verdict)[0],
-            "verdict warns": "yes" * (result.verdict in result.warnings),
+            "verdict": result.verdict_level,
             "warnings": len(result.warnings),
             "seconds": round(seconds),
         }

@@ -28,7 +28,7 @@ def draw() -> list[dict]:
     models, result = first_batch(records.job("salt"))
     first, last = result.batches[0], result.batches[-1]
     path = first["path"].split(", ")
-    flood = "flood 1"
+    flood, irwri = "flooded 1", "after irwri 1"
 
     def fate(name: str) -> str:
         return "kept" if name in path else "not kept"
@@ -36,8 +36,8 @@ def draw() -> list[dict]:
     panels = {
         "The start": result.arrays["start/velocity"],
         f"Quasi-Newton steps at {first['frequencies']}": models["reduced"],
-        f"A try of flooding: {fate(flood)}": models[flood],
-        f"A try of IR-WRI: {fate('polish')}": models["polish"],
+        f"Flooding: {fate(flood)}": models[flood],
+        f"IR-WRI: {fate(irwri)}": models[irwri],
         f"{len(result.batches) - 1} batches later, at {last['frequencies']}": result.velocity,
         "The true model": result.arrays["true/velocity"],
     }

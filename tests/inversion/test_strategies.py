@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import blob, salt_job, small_job
-from parwri.inversion.batches.comparison import deep_changes_undone
-from parwri.inversion.batches.validation import Validation
 
 import parwri
 from parwri import tuning
 from parwri.inputs.problem import prepare
 from parwri.inversion.batches.band import Bands
+from parwri.inversion.batches.comparison import deep_changes_undone
+from parwri.inversion.batches.validation import Validation
 from parwri.inversion.data.preparation import prepare_data
 from parwri.methods.tomography.picks import Picks
 from parwri.parallel.comm import Comm
@@ -104,7 +104,7 @@ def test_a_flood_carries_fast_bodies_down_a_quarter_wavelength_and_leaves_sedime
     velocity, free = first.copy(), np.indices(first.shape)[0] > 1
     velocity[:2], velocity[5], velocity[10], velocity[30] = 5000.0, 2200.0, 4000.0, 1500.0
     expected = first.copy()
-    expected[:2], expected[5] = 5000.0, 2200.0
+    expected[:2], expected[5], expected[30] = 5000.0, 2200.0, 1500.0
     expected[10:21] = 4000.0  # at 5 Hz, over cells of 20 m
     assert Flooding(first, free, (20.0, 20.0), 5.0)(velocity) == pytest.approx(expected)
 

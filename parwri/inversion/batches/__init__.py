@@ -1,1 +1,1 @@
-"""One batch: its mesh and data, the methods that it tries, and the model that it keeps."""
+"""One batch: its mesh and data, the strategies that it compares, and the model that it keeps."""

@@ -5,7 +5,6 @@ Every step follows from the runs that have ended, so a resumed inversion takes t
 
 import itertools
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -24,8 +23,24 @@ from parwri.result import Log
 _FINAL = ("tolerance", "no signal", "zero gradient")  # After these stops, nothing can be gained.
 
 
-def _wins(gain: Gain) -> bool:
-    return gain.wins and gain.mean > tuning.LEAST_WIN
+def deep_changes_undone(validation: Validation, winner: Medium, loser: Medium) -> Medium:
+    """Return the `winner`, less the deep changes that its win does not depend on.
+
+    Under each of a few depths, every node takes that of the two values which lies nearer to the
+    job's start. That stands unless the winner itself beats it.
+    """
+    first, free = validation.bands.earth.start, validation.limits.free
+    changes = [np.abs(np.log(each.m / first.m)) for each in (winner, loser)]
+    nearer = np.where(changes[0] < changes[1], winner.m, loser.m)
+    depth = np.cumsum(free, axis=0) / free.sum(axis=0).max()
+    kept, taper = winner, tuning.DEEP_PARTS[0] - tuning.DEEP_PARTS[1]
+    for top in tuning.DEEP_PARTS:
+        share = np.clip((depth - top) / taper + 0.5, 0, 1)
+        medium = replace(winner, m=winner.m ** (1 - share) * nearer**share)
+        if validation.gain(medium, winner).wins:
+            break
+        kept = medium
+    return kept
 
 
 @dataclass(frozen=True)
@@ -77,11 +92,8 @@ class Comparison:
 
     def __post_init__(self) -> None:
         bands, frequency = self.validation.bands, min(self.plan.batch.frequencies)
-        self._start, self._first = bands.start, bands.earth.start
-        self._free = self.validation.limits.free
-        self._flood = Flooding(
-            self._first.velocity, self._free, bands.earth.grid.spacing, frequency
-        )
+        self._start, earth, free = bands.start, bands.earth, self.validation.limits.free
+        self._flood = Flooding(earth.start.velocity, free, earth.grid.spacing, frequency)
         self._trials: dict[Attempt, Trial] = {}
         self._losers: list[Medium] = []
 
@@ -107,25 +119,23 @@ class Comparison:
 
     def _gain(self, what: str, old: Medium, new: Medium) -> Gain:
         gain = self.validation.gain(old, new)
-        word = "wins" if _wins(gain) else "loses" if (-gain).wins else "ties"
+        word = "wins" if gain.wins else "loses" if (-gain).wins else "ties"
         self.log(f"  {what} {word}: {self.validation.describe(old, new, gain)}")
         return gain
 
     def _winner(
         self, in_hand: Candidate, rivals: list[tuple[str, Candidate]]
     ) -> tuple[Candidate, set[str]]:
-        """Return the rival that gains most, if any wins, and the strategies that have only lost."""
+        """Return the rival that gains most, if any wins, and the strategies that have not won."""
         best, most, lost = in_hand, 0.0, {strategy for strategy, _ in rivals}
         for strategy, rival in rivals:
             if fault := self._trials[rival.attempt].fault:
                 self.log(f"  {strategy} loses: {fault}")
                 continue
             gain = self._gain(strategy, in_hand.medium, rival.medium)
-            if _wins(gain) and gain.mean > most:
+            if gain.wins and gain.mean > most:
                 best, most = rival, gain.mean
-            if _wins(gain) or (
-                strategy == FLOODING and not (-gain).wins and not os.environ.get("NOTIE")
-            ):
+            if gain.wins:
                 lost.discard(strategy)
             self._losers.append(rival.medium)
         self._losers.append(in_hand.medium)
@@ -144,61 +154,69 @@ class Comparison:
         self.state = replace(self.state, misfit=best.attempt.misfit)
         return best
 
-    def _irwri(self, model: Candidate) -> Candidate:
-        """Run IR-WRI in place of the `model`'s descent, and then the further one."""
-        misfit, lower = model.attempt.misfit, model.attempt.lower
-        rival = self._run(Attempt("irwri", "extended", misfit, lower=lower), self._start)
-        return rival if self._trials[rival.attempt].fault else self._further("after irwri", rival)
+    def _irwri(self, model: Candidate, number: int) -> Candidate:
+        """Run IR-WRI, and then the further descent. At first it replaces the `model`'s descent."""
+        attempt = Attempt(f"irwri {number}", "extended", model.attempt.misfit, model.attempt)
+        attempt, start = replace(attempt, lower=model.attempt.lower), model.medium
+        if number == 1:
+            attempt, start = replace(attempt, after=None), self._start
+        rival = self._run(attempt, start)
+        if self._trials[attempt].fault:
+            return rival
+        return self._further(f"after irwri {number}", rival)
 
     def _flooded(self, model: Candidate, number: int) -> Candidate:
         medium = replace(model.medium, m=self._flood(model.medium.velocity) ** -2)
         return self._further(f"flooded {number}", Candidate(model.attempt, medium))
 
-    def _least_changed(self, winner: Medium, loser: Medium) -> Medium:
-        """Return the `winner`, less the deep changes that its win does not depend on.
+    def _round(
+        self, model: Candidate, strategies: list[str], number: int
+    ) -> tuple[Candidate, bool, set[str]]:
+        """Compare the `strategies` with a further descent of the `model`.
 
-        Under each of a few depths, every node takes that of the two values which lies nearer to
-        the job's start. That stands unless the winner itself beats it.
+        Returns the best model, whether a strategy has made it, and those that have lost.
         """
-        changes = [np.abs(np.log(each.m / self._first.m)) for each in (winner, loser)]
-        nearer = np.where(changes[0] < changes[1], winner.m, loser.m)
-        depth = np.cumsum(self._free, axis=0) / self._free.sum(axis=0).max()
-        kept, step = winner, tuning.DEEP_PARTS[0] - tuning.DEEP_PARTS[1]
-        for top in tuning.DEEP_PARTS:
-            share = np.clip((depth - top) / step + 0.5, 0, 1)
-            medium = replace(winner, m=winner.m ** (1 - share) * nearer**share)
-            if self.validation.gain(medium, winner).wins:
-                break
-            kept = medium
-            self.log(f"  the data cannot separate the two in the deepest {1 - top:.0%} of the rock")
-        return kept
+        control, rivals = self._further(f"further {number}", model), []
+        if number == 1 and self.validation.gain(control.medium, model.medium).wins:
+            control = model  # or a rival would win by the harm that those steps have done
+        if IRWRI in strategies:
+            rivals.append((IRWRI, self._irwri(model, number)))
+        if FLOODING in strategies:
+            rivals.append((FLOODING, self._flooded(model, number)))
+        best, lost = self._winner(control, rivals)
+        if best is control:
+            return control, False, lost
+        kept = deep_changes_undone(self.validation, best.medium, control.medium)
+        if kept is not best.medium:
+            self.log("  the data cannot separate the two at depth, where the smaller changes stay")
+        return Candidate(best.attempt, kept), True, lost
 
     def _best_strategy(self, model: Candidate) -> Candidate:
-        """Compare the strategies that the `model` gives a reason for, until none wins."""
+        """Compare the strategies that the `model` gives a reason for, in rounds until none wins.
+
+        IR-WRI costs the most, so it leaves at its first loss.
+        """
         if MISFIT in self._needed(model):
             model = self._best_misfit(model)
         if IRWRI in self._needed(model) and not self.irwri_fits:
             self.log(f"  {IRWRI} is not run: it does not fit in memory")
             self._drop(IRWRI)
-        if not set(needed := self._needed(model)) - {MISFIT}:
+        if not set(self._needed(model)) - {MISFIT}:
             return model
+        losses: list[set[str]] = []
         for number in itertools.count(1):
-            control, rivals = self._further(f"further {number}", model), []
-            if IRWRI in needed and number == 1:
-                rivals.append((IRWRI, self._irwri(model)))
-            if FLOODING in needed and number <= self._flood.most_floods(model.medium.velocity):
-                rivals.append((FLOODING, self._flooded(model, number)))
-            best, lost = self._winner(control, rivals)
-            if best is control:
+            strategies = self._needed(model)
+            if number > self._flood.most_floods(model.medium.velocity):
+                strategies = []
+            elif any(IRWRI in lost for lost in losses):
+                strategies = [strategy for strategy in strategies if strategy != IRWRI]
+            model, won, lost = self._round(model, strategies, number)
+            losses.append(lost)
+            if not won:
                 break
-            model = Candidate(best.attempt, self._least_changed(best.medium, control.medium))
-            needed = self._needed(model)
-            if IRWRI in lost:
-                self._drop(IRWRI)
-        if number == 1:
-            for strategy in sorted(lost):
-                self._drop(strategy)
-        return control
+        for strategy in sorted(set.intersection(*losses) | (losses[0] & {IRWRI})):
+            self._drop(strategy)
+        return model
 
     def _first_descent(self) -> Candidate:
         plan = self.plan
@@ -217,9 +235,9 @@ class Comparison:
         """
         first = model.attempt
         best = self._best_strategy(self._run(replace(first, name="lower", lower=True), self._start))
-        if all(step.name.startswith(("lower", "further")) for step in best.attempt.path):
-            if best.attempt.misfit == first.misfit:
-                return model
+        descended = all(step.name.startswith(("lower", "further")) for step in best.attempt.path)
+        if descended and best.attempt.misfit == first.misfit:
+            return model
         last = replace(first, name="whole band", misfit=best.attempt.misfit, after=best.attempt)
         return self._run(last, best.medium)
 
@@ -244,5 +262,5 @@ class Comparison:
         if plan.stage.runs != "auto":
             return Outcome(best.attempt, self.state)
         gain = self._gain("the batch's model", self._start, best.medium)
-        refused = plan.advances and _wins(-gain) and not os.environ.get("NOREF")
+        refused = plan.advances and (-gain).wins
         return Outcome(best.attempt, self.state, refused, self._rivals(best.medium))

@@ -7,11 +7,6 @@ from parwri.methods.limits import Limits
 from parwri.physics.medium import Medium
 
 
-def sunk(before: Medium, after: Medium, limits: Limits) -> float:
-    """The share of the free nodes that have newly reached the lower bound."""
-    return float(np.mean(limits.reached(before.velocity, after.velocity)[0], where=limits.free))
-
-
 def failure(
     before: Medium, after: Medium, misfits: tuple[float, float], limits: Limits
 ) -> str | None:
@@ -19,6 +14,7 @@ def failure(
     old, new = misfits
     if not new <= tuning.RISE * old + tuning.RISE_MARGIN:
         return f"the data misfit rose from {old:.3f} to {new:.3f}"
-    if (share := sunk(before, after, limits)) > tuning.ON_BOUND and new > old / 2:
+    share = np.mean(limits.reached(before.velocity, after.velocity)[0], where=limits.free)
+    if share > tuning.ON_BOUND and new > old / 2:
         return f"{share:.0%} of the model sank to the lower velocity bound"
     return None

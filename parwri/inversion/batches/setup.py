@@ -211,7 +211,6 @@ class BatchRun:
             self.bands.correct(plan.carried)  # before other factors take the room
         bands = [stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p]
         misfit = self._misfit(bands)
-        misfit.seen = plan.seen
         fwi = FWI(misfit, start, self._names, self.limits, stage.optimizes_by, tv, bregman)
         if stage.runs != "auto":
             return Setup(fwi, bands[0])

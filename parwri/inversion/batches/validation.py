@@ -13,7 +13,6 @@ import numpy as np
 
 from parwri import tuning
 from parwri.arrays import Complex, Index, Real
-from parwri.inversion.batches import guard
 from parwri.inversion.batches.band import Bands
 from parwri.methods.gain import Gain
 from parwri.methods.limits import Limits
@@ -89,16 +88,12 @@ class Validation:
         return self._spectra.joined(self._spectra.own.start + self._windows.shot)
 
     def _solved(self, medium: Medium) -> ModelCosts:
-        """With the medium's own density. Phases need neither a fine mesh nor point sources' sum.
-
-        A model gains cheaply by sinking to its lower bound, so that share adds to its costs.
-        """
+        """Phases need neither a fine mesh nor the sum that models point sources."""
         bands, spectra, earth = self.bands, self._spectra, self.bands.earth
         with clock.task("judging"):
             acoustics = earth.acoustics(self._band.workload.mesh, medium)
             unit = bands.cluster.unit_data(acoustics, spectra, medium, passing=True)
         costs = _cost(spectra.joined(incoherence(spectra, unit, bands.signature, self._windows)))
-        costs += guard.sunk(earth.start, medium, self.limits)
         if self.picks is None:
             return ModelCosts(costs, None)
         times = Traveltimes(spectra.ranks, earth.ground, self.picks.survey)(medium.velocity)

@@ -13,6 +13,7 @@ from parwri.inversion.batches.band import Bands
 from parwri.inversion.batches.validation import Validation
 from parwri.physics.acoustics import Thomsen
 from parwri.physics.gathers import Spectra
+from parwri.physics.medium import Medium
 from parwri.planning.cluster import Cluster
 from parwri.planning.meshes import Meshes
 from parwri.planning.plan import plan_anisotropy, probe_survey
@@ -28,8 +29,13 @@ class Anisotropy:
     share: float
 
 
-def likely_anisotropy(problem: Problem, cluster: Cluster, spectra: Spectra) -> Anisotropy | None:
-    """Return the constant ε that fits the start far better than none does, if any. Collective."""
+def likely_anisotropy(
+    problem: Problem, cluster: Cluster, spectra: Spectra, final: Medium
+) -> Anisotropy | None:
+    """Return the constant ε that fits the start far better than none does, if any. Collective.
+
+    Its gain is set against that of the `final` model, so that noise does not hide it.
+    """
     earth, rock = problem.earth, ~water_of(problem)
     band = plan_anisotropy(problem, spectra.survey)
     # The anisotropic operator reaches two nodes each way.
@@ -52,5 +58,8 @@ def likely_anisotropy(problem: Problem, cluster: Cluster, spectra: Spectra) -> A
         if not gain.wins or gain.mean <= most:
             break
         best, most = epsilon, gain.mean
+    if not best:
+        return None
     share = 1 - math.exp(-most)
-    return Anisotropy(best, share) if share > tuning.ANISOTROPY_GAIN else None
+    inverted = 1 - math.exp(-isotropic.gain(earth.start, final).mean)
+    return Anisotropy(best, share) if share > tuning.ANISOTROPY_GAIN * inverted else None

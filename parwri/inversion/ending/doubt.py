@@ -26,9 +26,9 @@ def doubt(outputs: State, free: Mask, widths: Real, coverage: Real | None) -> Re
     It is averaged over the `widths` (nodes) that the waves resolve. Where the data do not answer,
     rivals agree only because none has moved, so the usual doubt is added there.
     """
-    if "doubt/squares" not in outputs:
+    if not outputs.get("doubt/weights"):
         return None
-    squares = outputs["doubt/squares"] / max(float(outputs["doubt/weights"]), 1.0)
+    squares = outputs["doubt/squares"] / outputs["doubt/weights"]
     share = gaussian_filter(free.astype(float), widths)
     local = gaussian_filter(squares * free, widths) / np.where(free, share, 1)
     if coverage is not None:

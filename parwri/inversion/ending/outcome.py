@@ -266,7 +266,7 @@ def conclude(
     earth, report = problem.earth, _report(problem, data, cluster, progress)
     fits, evidence = report.fits(final)
     run = _circumstances(problem, world, progress, final)
-    run = replace(run, anisotropy=likely_anisotropy(problem, cluster, data.spectra))
+    run = replace(run, anisotropy=likely_anisotropy(problem, cluster, data.spectra, final))
     findings, rivals = world.broadcast(findings_of(evidence, run)), progress.outputs
     if world.broadcast(_returns_the_start(problem, evidence, findings)):
         final, rivals = earth.start, {}
@@ -274,9 +274,9 @@ def conclude(
         run = replace(run, returned=True, left_out=None, picks=run.picks and (run.picks[0],) * 2)
         if problem.picks is not None:
             findings = _about_the_tomogram(findings)
-    elif not run.returned and any(row["method"] == "quasi-newton" for row in progress.batches):
-        weight = min(evidence.after / (evidence.before or 1), 1) ** (1 / tuning.SPREAD_SCALE)
-        rivals = with_rivals(rivals, final, [(earth.start, weight)])
+    descended = any(row["method"] == "quasi-newton" for row in progress.batches)
+    if descended and not run.returned and not rivals.get("doubt/weights"):
+        rivals = with_rivals(rivals, final, [(earth.start, 1.0)])  # no batch had validation data
 
     arrays = _model_arrays(data, earth, final, report.listed)
     arrays |= _data_arrays(problem, data.edits, report.listed, setting)

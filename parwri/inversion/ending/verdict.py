@@ -90,7 +90,7 @@ def facts_of(found: Evidence, run: Circumstances) -> list[str]:
         facts.append(f"It misses the picks by {after:.3g} ms, and the tomogram by {before:.3g} ms.")
     if run.doubt is not None:
         facts.append(
-            f"Models that fit about as well differ from it by {run.doubt.typical:.1%}, "
+            f"The models that it was compared with differ from it by {run.doubt.typical:.1%}, "
             f"and by {run.doubt.greatest:.1%} in its most doubtful fifth."
         )
     if run.early:
@@ -124,14 +124,13 @@ def _of_the_fit(found: Evidence, run: Circumstances) -> Iterator[Finding]:
             "off at the lowest frequency. Begin at a lower one, or from a better model.",
         )
     # A start may have left nothing to gain, and a monitor's fit may lose a little by its change.
-    should_gain = found.left > tuning.MESH_ERROR**2 * 4 and run.change is None
+    should_gain = found.left > tuning.CLOSE_FIT and run.change is None
     unexplained = f"Of the signal, {found.left:.0%} is unexplained. {_causes(found, run)}"
     if should_gain and found.after >= found.before:
         yield Finding("failed", f"The fit did not improve. {_causes(found, run)}")
     elif found.left > tuning.MOST:
         yield Finding("failed", unexplained)
-    # Sound never explains all of a land record.
-    elif found.left > tuning.UNEXPLAINED and not run.early:
+    elif found.left > (tuning.UNEXPLAINED_EARLY if run.early else tuning.UNEXPLAINED):
         yield Finding("doubtful", unexplained)
     elif should_gain and run.left_out == 0:
         text = "No step helped the shots that were left out, so the changes may only fit noise."

@@ -41,7 +41,8 @@ class EarlyArrivals(Method):
         self._smooth = LocalSmoothing(width * start.velocity, spacing)
         x, world = np.zeros(start.m.shape), misfit.world
         # The objective is a logarithm, so its fall is a relative gain.
-        self._optimizer = LBFGS(self._objective, x, -np.inf, np.inf, world=world, fall=tuning.SMALL)
+        fall = tuning.EARLY_FIRST_GAIN
+        self._optimizer = LBFGS(self._objective, x, -np.inf, np.inf, world=world, fall=fall)
         self._misfits: dict[float, float] = {}  # φ by the objective's value
 
     def _unbounded(self, x: Real) -> Medium:

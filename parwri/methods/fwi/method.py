@@ -134,8 +134,9 @@ class FWI(Method):
         if self._curvature is None:  # a checkpoint may hold none
             self._objective(self.x)
         assert self._curvature is not None
-        free = self._limits.free
-        return np.array([h + (np.median(h[free]) or h.max() or 1.0) for h in self._curvature])
+        typical = [np.median(h[self._limits.free]) or h.max() or 1.0 for h in self._curvature]
+        floors = tuning.CURVATURE_FLOOR * np.array(typical)
+        return np.array([h + floor for h, floor in zip(self._curvature, floors, strict=True)])
 
     def _cut_tv(self, tv: MeasuredTV, slabs: Slabs) -> _TVSlabs:
         assert self._curvature is not None

@@ -1,7 +1,5 @@
 """How one frequency's residual is weighed."""
 
-import numpy as np
-
 from parwri.arrays import Complex, Index, Real
 from parwri.methods.frequency import FrequencySlice, Green
 from parwri.methods.fwi.illumination import receiver_illumination
@@ -48,12 +46,6 @@ class Metric:
         # The misfit of the data, and that of white noise of variance 1 in each gather.
         self.size = float(freq.team.sum(freq.dots(freq.data, self.solve(freq.data)).real.sum()))
         self._white = freq.spectra.sums(self._covariance.diagonal() * freq.emphasis**2)
-        # The start's misfit over the data's, and the part of that which is noise.
-        self.missed = self.noisy = 0.0
-        if by_q:
-            missed = freq.dots(residual, self.solve(residual)).real.sum()
-            sums = freq.team.sum(np.array([missed, self.white(residual)]))
-            self.missed, self.noisy = sums / self.size
 
     def solve(self, residual: Complex) -> Complex:
         """C⁻¹ r, (n,), where the misfit is rᴴ C⁻¹ r."""

@@ -1,7 +1,7 @@
 """The data misfit of a true forward solve, with its adjoint-state gradient."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,26 +52,13 @@ class _Summary(NamedTuple):
     traces: float
     noise: float
     penalty: float
-    missed: float
-    noisy: float
 
     @classmethod
     def of(cls, freq: FrequencySlice, metric: Metric) -> "_Summary":
         found = metric.calibration
         noise, penalty = (0.0, 0.0) if found is None else (found.noise, found.penalty)
         sizes = metric.size, freq.energy, freq.count
-        return cls(freq.hertz, freq.omega.real, *sizes, noise, penalty, metric.missed, metric.noisy)
-
-
-def _shares(rows: list[_Summary]) -> dict[float, float]:
-    """Each frequency's weight, by its ω. Their mean is 1.
-
-    It is the inverse of the misfit that must be expected there: the frequency's own noise, and the
-    model's error, which is taken as common to all.
-    """
-    error = np.mean([max(row.missed - row.noisy, 0) for row in rows]) + tuning.CLEAN_PENALTY**2
-    weights = np.array([1 / (row.noisy + error) for row in rows])
-    return dict(zip((row.omega for row in rows), rounded(weights / weights.mean(), 4), strict=True))
+        return cls(freq.hertz, freq.omega.real, *sizes, noise, penalty)
 
 
 @dataclass(frozen=True)
@@ -137,8 +124,8 @@ class Misfit:
 
     The norms are the `metrics`, one for each of this rank's `slices`. An unknown wavelet w is
     eliminated by variable projection, which leaves the gradient as it is. That is right on the
-    `free` nodes. Only the `fitted` shots count, and the others are there to check the fit,
-    at the frequencies that are not `seen`. If it is `reusing`, wavefields stay for Born data.
+    `free` nodes. Only the `fitted` shots count, and the others are there to check the fit.
+    If it is `reusing`, wavefields stay for Born data.
     """
 
     def __init__(
@@ -153,7 +140,6 @@ class Misfit:
         self.world, self.reusing = world, reusing
         self.fitted: Mask | None = None  # (ns,)
         self.shots = len(slices[0].survey.sources)
-        self.seen: Collection[float] = ()  # Hz
         pairs = list(zip(slices, metrics, strict=True))
         mine = [_Summary.of(freq, metric) for freq, metric in pairs if freq.team.rank == 0]
         rows = sorted(row for part in world.gather(mine) for row in part)
@@ -164,11 +150,10 @@ class Misfit:
             self.choices = {"noise": [*self.noise.values()], "penalty": [r.penalty for r in rows]}
         self.count = sum(row.traces for row in rows)
         size, plain = sum(row.size for row in rows), sum(row.energy for row in rows)
-        shares = _shares(rows)
         self._terms = []
         for freq, metric in pairs:
             if balance:
-                size = len(rows) * metric.size / shares[freq.omega.real]
+                size = len(rows) * metric.size
                 plain = len(rows) * freq.energy
             self._terms.append(_Term(freq, metric, Imaging(freq, free), 1 / size, 1 / plain))
 
@@ -202,11 +187,10 @@ class Misfit:
             mine = fitted[freq.own]
             residual, y = term.residual(unit, mine)
             costs = term.weight * freq.dots(residual, y).real
-            held_out = 0.0 if freq.hertz in self.seen else costs[~mine].sum()
             numbers += (  # as in `Scores`, with the last two squared
                 costs[mine].sum() / share,
                 term.weight * term.metric.white(residual),
-                held_out / max(1 - share, 1e-9),
+                costs[~mine].sum() / max(1 - share, 1e-9),
                 term.plain_weight * energy(residual),
                 term.plain_weight * second_order @ np.abs(freq.wavelet) ** 2,
             )
