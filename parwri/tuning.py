@@ -30,8 +30,6 @@ MESH_ERROR = 0.05
 # count, until they show in the model. Rounded to so many bits, a gradient and a misfit are nearly
 # always the same on any count.
 SUM_BITS, VALUE_BITS = 9, 22
-# The share of the median curvature that the preconditioner adds at every node.
-CURVATURE_FLOOR = 0.25
 # The share of its contrast that TV takes off a feature that the misfit leaves in doubt.
 TV_SHARE = 0.08
 # Noise is met at so many standard deviations, since every feature gets its own chance to be false.
@@ -43,8 +41,8 @@ TV_EPSILON, BREGMAN_EPSILON = 2e-3, 1e-3
 HOLD_OUT, FEWEST_HELD_OUT, REJOINED = 8, 3, 0.25
 # Data hold no signal where white noise makes up this share of the misfit, and of their energy.
 ALL_NOISE = 0.9
-# A descent ends when so many iterations in a row have gained nothing.
-PATIENCE = 3
+# A descent ends when so many iterations gain less than this factor times (unexplained misfit)^1.5.
+PATIENCE, LEAST_GAIN = 3, 0.1
 
 # Born data serve while their error stays under this share of the residual, and of the gain that
 # they promise. After so many steps it is measured, however little the data have changed.
@@ -58,11 +56,13 @@ BORN_CONTRAST, BORN_FEWEST = {2: 0.05, 3: 0.15}, {2: 4, 3: 1}
 
 # The standard errors by which one model must beat another.
 WINNING_ERRORS = 2.0
+# It must also gain this share, since among many gathers the least bias of a mesh is significant.
+LEAST_WIN = 0.01
 # A fit is poor if it leaves this share of the signal's energy unexplained. That is a reason to
 # run other strategies, and to doubt a result.
 UNEXPLAINED = 0.1
 # So is a body that has become this many times faster than the job's start.
-FAST_BODY = 1.2
+FAST_BODY = 1.3
 # The depths, as shares of the rock's, under which a winner's changes must each prove their worth.
 DEEP_PARTS = 6 / 8, 5 / 8
 # A model counts e times less in the spread for each such share by which it validates worse.

@@ -155,15 +155,14 @@ class Inversion:
 
     def _attempt(self, run: BatchRun, attempt: Attempt, span: range) -> Trial:
         progress, start = self.progress, run.bands.start
-        extended = attempt.method != "reduced"
-        guarded = extended and (run.guard or run.plan.stage.runs == "auto")
+        guarded = attempt.extended and (run.guard or run.plan.stage.runs == "auto")
         with run.set_up(attempt, len(span)) as setup:
             self._log.began(run.plan, attempt, setup)
             result, fit, fault = start, setup.band.start_fit, None
             try:
                 stop = self._iterate(run, setup, span)
                 result = setup.method.result(exact=True)
-                if extended and run.plan.stage.runs == "auto":
+                if attempt.extended and run.plan.stage.runs == "auto":
                     setup.method.release()  # judging needs the room
                 with clock.task("judging"):
                     fit = setup.band.fit(result)

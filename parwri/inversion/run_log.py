@@ -36,7 +36,7 @@ def _name(plan: BatchPlan, attempt: Attempt) -> str:
         return plan.stage.method
     if plan.stage.runs != "auto":
         return plan.stage.runs
-    return "quasi-newton" if attempt.method == "reduced" else "irwri"
+    return "irwri" if attempt.extended else "quasi-newton"
 
 
 def _origin(plan: BatchPlan, attempt: Attempt) -> str:
@@ -86,7 +86,7 @@ class RunLog:
         engine, strategy = setup.band.engine, setup.band.engine.strategy
         what = f"{_name(plan, attempt)}{_origin(plan, attempt)}, {plan.batch}"
         how = f"mesh {' × '.join(map(str, engine.mesh.shape))}; {strategy.layout}"
-        if attempt.method != "reduced":
+        if attempt.extended:
             how += f"; {strategy.form} form"
         elif plan.carried:
             what += f", with {plan.carried.frequencies[0]:g} Hz kept in fit"

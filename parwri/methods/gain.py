@@ -41,7 +41,11 @@ class Gain:
     @property
     def wins(self) -> bool:
         """For one comparison. `exceeds` asks more, as it serves where many are made."""
-        return self.mean > tuning.WINNING_ERRORS * self.error
+        return self.mean > max(tuning.WINNING_ERRORS * self.error, tuning.LEAST_WIN)
+
+    @property
+    def loses(self) -> bool:
+        return (-self).wins
 
     def __neg__(self) -> "Gain":
         return Gain(-self.mean, self.error)

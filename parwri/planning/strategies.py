@@ -5,11 +5,6 @@ from parwri.planning.plan import BatchPlan
 FLOODING, IRWRI, MISFIT = "flooding", "IR-WRI", "another misfit"
 
 
-def further_iterations(stated: int) -> int:
-    """Return the iterations that follow a strategy, in a stage that has `stated` iterations."""
-    return (stated + 1) // 2
-
-
 def strategies_of(plan: BatchPlan) -> tuple[str, ...]:
     """Return the strategies that are open to a batch. It has none without validation data."""
     if (plan.lower or plan).validation is None:

@@ -41,7 +41,7 @@ JOBS = {
 @pytest.mark.parametrize("recorded", [False, True])
 @pytest.mark.parametrize("name", JOBS)
 def test_the_solves_of_each_task_are_those_of_a_run(name, recorded, monkeypatch):
-    monkeypatch.setattr(tuning, "PATIENCE", 99)  # the forecast counts all iterations
+    monkeypatch.setattr(tuning, "LEAST_GAIN", -9.0)  # the forecast counts all iterations
     job = JOBS[name]
     data = parwri.simulate(job) if recorded else None
     tasks, before = forecast_for(job, data).tasks, clock.solves.copy()

@@ -3,7 +3,6 @@
 Every step follows from the runs that have ended, so a resumed inversion takes the same steps.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -95,128 +94,120 @@ class Comparison:
         self._start, earth, free = bands.start, bands.earth, self.validation.limits.free
         self._flood = Flooding(earth.start.velocity, free, earth.grid.spacing, frequency)
         self._trials: dict[Attempt, Trial] = {}
-        self._losers: list[Medium] = []
+        self._compared: list[Medium] = []
 
     def _run(self, attempt: Attempt, medium: Medium) -> Candidate:
         self._trials[attempt] = self.make(attempt, medium)
         return Candidate(attempt, self._trials[attempt].medium)
 
     def _further(self, name: str, model: Candidate) -> Candidate:
-        """Give a model the further descent that every model of a comparison gets."""
-        attempt = replace(model.attempt, name=name, method="reduced", after=model.attempt)
-        return self._run(replace(attempt, short=True), model.medium)
+        """Give a model the further steps that every model of a round gets."""
+        attempt = replace(model.attempt, name=name, method="further", after=model.attempt)
+        return self._run(attempt, model.medium)
 
-    def _needed(self, model: Candidate) -> list[str]:
-        """Return the strategies for which a `model` gives a reason."""
-        body = self._flood.finds_body(model.medium.velocity)
-        poor = self._trials[model.attempt].unexplained ** 2 > tuning.UNEXPLAINED
-        skipped = self._trials[model.attempt.path[0]].skipped
-        reasons = {MISFIT: poor, IRWRI: skipped or body, FLOODING: body}
+    def _with_a_reason(self, descent: Candidate) -> list[str]:
+        """Return the strategies for which a `descent` gives a reason, and that have not lost."""
+        trial = self._trials[descent.attempt]
+        body = self._flood.finds_body(descent.medium.velocity)
+        poor = trial.unexplained**2 > tuning.UNEXPLAINED
+        reasons = {MISFIT: poor, IRWRI: trial.skipped or body, FLOODING: body}
         return [s for s in strategies_of(self.plan) if reasons[s] and s not in self.state.dropped]
 
-    def _drop(self, strategy: str) -> None:
-        self.state = replace(self.state, dropped=(*self.state.dropped, strategy))
+    def _needed(self, descent: Candidate) -> list[str]:
+        """Return those strategies, unless the `descent` has left a rival nothing to win by."""
+        strategies = self._with_a_reason(descent)
+        if strategies and self.validation.is_met_by(descent.medium):
+            return []
+        return strategies
+
+    def _drop(self, strategies: list[str]) -> None:
+        self.state = replace(self.state, dropped=(*self.state.dropped, *strategies))
 
     def _gain(self, what: str, old: Medium, new: Medium) -> Gain:
         gain = self.validation.gain(old, new)
-        word = "wins" if gain.wins else "loses" if (-gain).wins else "ties"
+        word = "wins" if gain.wins else "loses" if gain.loses else "ties"
         self.log(f"  {what} {word}: {self.validation.describe(old, new, gain)}")
         return gain
 
     def _winner(
-        self, in_hand: Candidate, rivals: list[tuple[str, Candidate]]
-    ) -> tuple[Candidate, set[str]]:
-        """Return the rival that gains most, if any wins, and the strategies that have not won."""
-        best, most, lost = in_hand, 0.0, {strategy for strategy, _ in rivals}
-        for strategy, rival in rivals:
+        self, control: Candidate, rivals: dict[str, Candidate]
+    ) -> tuple[Candidate, list[str]]:
+        """Return the rival that wins by most, or else the `control`, and the rivals that are out.
+
+        Those have not won. Flooding alone stays in after a tie: it does not repeat the descent, so
+        it costs little, and the top of salt gets clearer at each higher frequency.
+        """
+        best, most, lost = control, 0.0, []
+        self._compared.append(control.medium)
+        for name, rival in rivals.items():
             if fault := self._trials[rival.attempt].fault:
-                self.log(f"  {strategy} loses: {fault}")
+                self.log(f"  {name} loses: {fault}")
+                lost.append(name)
                 continue
-            gain = self._gain(strategy, in_hand.medium, rival.medium)
+            self._compared.append(rival.medium)
+            gain = self._gain(name, control.medium, rival.medium)
             if gain.wins and gain.mean > most:
                 best, most = rival, gain.mean
-            if gain.wins:
-                lost.discard(strategy)
-            self._losers.append(rival.medium)
-        self._losers.append(in_hand.medium)
+            if gain.loses or not (gain.wins or name == FLOODING):
+                lost.append(name)
         return best, lost
 
     def _best_misfit(self, model: Candidate) -> Candidate:
         """Repeat the `model`'s attempt with each of the other misfits."""
-        attempt, rivals = model.attempt, []
+        attempt, rivals = model.attempt, {}
         for misfit in self.plan.misfits:
             if misfit != attempt.misfit:
                 other = replace(attempt, name=f"{attempt.name} ({misfit})", misfit=misfit)
-                rivals.append((MISFIT, self._run(other, self._start)))
+                rivals[f'misfit = "{misfit}"'] = self._run(other, self._start)
         best, lost = self._winner(model, rivals)
-        if lost:
-            self._drop(MISFIT)
+        if len(lost) == len(rivals):
+            self._drop([MISFIT])
         self.state = replace(self.state, misfit=best.attempt.misfit)
         return best
 
-    def _irwri(self, model: Candidate, number: int) -> Candidate:
-        """Run IR-WRI, and then the further descent. At first it replaces the `model`'s descent."""
-        attempt = Attempt(f"irwri {number}", "extended", model.attempt.misfit, model.attempt)
-        attempt, start = replace(attempt, lower=model.attempt.lower), model.medium
-        if number == 1:
-            attempt, start = replace(attempt, after=None), self._start
-        rival = self._run(attempt, start)
+    def _rival(self, strategy: str, start: Medium, descent: Candidate, number: int) -> Candidate:
+        """IR-WRI takes the place of the `descent` from the `start`. Flooding follows it."""
+        if strategy == FLOODING:
+            flooded = replace(descent.medium, m=self._flood(descent.medium.velocity) ** -2)
+            return self._further(f"flooded {number}", Candidate(descent.attempt, flooded))
+        attempt = replace(descent.attempt, name=f"irwri {number}", method="extended")
+        model = self._run(attempt, start)
         if self._trials[attempt].fault:
-            return rival
-        return self._further(f"after irwri {number}", rival)
-
-    def _flooded(self, model: Candidate, number: int) -> Candidate:
-        medium = replace(model.medium, m=self._flood(model.medium.velocity) ** -2)
-        return self._further(f"flooded {number}", Candidate(model.attempt, medium))
-
-    def _round(
-        self, model: Candidate, strategies: list[str], number: int
-    ) -> tuple[Candidate, bool, set[str]]:
-        """Compare the `strategies` with a further descent of the `model`.
-
-        Returns the best model, whether a strategy has made it, and those that have lost.
-        """
-        control, rivals = self._further(f"further {number}", model), []
-        if number == 1 and self.validation.gain(control.medium, model.medium).wins:
-            control = model  # or a rival would win by the harm that those steps have done
-        if IRWRI in strategies:
-            rivals.append((IRWRI, self._irwri(model, number)))
-        if FLOODING in strategies:
-            rivals.append((FLOODING, self._flooded(model, number)))
-        best, lost = self._winner(control, rivals)
-        if best is control:
-            return control, False, lost
-        kept = deep_changes_undone(self.validation, best.medium, control.medium)
-        if kept is not best.medium:
-            self.log("  the data cannot separate the two at depth, where the smaller changes stay")
-        return Candidate(best.attempt, kept), True, lost
-
-    def _best_strategy(self, model: Candidate) -> Candidate:
-        """Compare the strategies that the `model` gives a reason for, in rounds until none wins.
-
-        IR-WRI costs the most, so it leaves at its first loss.
-        """
-        if MISFIT in self._needed(model):
-            model = self._best_misfit(model)
-        if IRWRI in self._needed(model) and not self.irwri_fits:
-            self.log(f"  {IRWRI} is not run: it does not fit in memory")
-            self._drop(IRWRI)
-        if not set(self._needed(model)) - {MISFIT}:
             return model
-        losses: list[set[str]] = []
-        for number in itertools.count(1):
-            strategies = self._needed(model)
-            if number > self._flood.most_floods(model.medium.velocity):
-                strategies = []
-            elif any(IRWRI in lost for lost in losses):
-                strategies = [strategy for strategy in strategies if strategy != IRWRI]
-            model, won, lost = self._round(model, strategies, number)
-            losses.append(lost)
-            if not won:
+        return self._further(f"after irwri {number}", model)
+
+    def _best_strategy(self, descent: Candidate) -> Candidate:
+        """Compare strategies with the batch's first `descent`, in rounds until none wins.
+
+        Each round after the first starts from the last winner, without the strategies that lost.
+        """
+        if MISFIT in self._needed(descent):
+            descent = self._best_misfit(descent)
+        start, last, out = self._start, self._start, {MISFIT}
+        if IRWRI in self._needed(descent) and not self.irwri_fits:
+            self.log(f"  {IRWRI} is not run: it does not fit in memory")
+            self._drop([IRWRI])
+        for number in range(1, self._flood.most_floods(descent.medium.velocity) + 1):
+            strategies = [strategy for strategy in self._needed(descent) if strategy not in out]
+            if not strategies:
                 break
-        for strategy in sorted(set.intersection(*losses) | (losses[0] & {IRWRI})):
-            self._drop(strategy)
-        return model
+            control = self._further(f"further {number}", descent)
+            rivals = {s: self._rival(s, start, descent, number) for s in strategies}
+            best, lost = self._winner(control, rivals)
+            out.update(lost)
+            if number == 1:
+                self._drop(lost)
+            if best is control:
+                return control
+            if not self.validation.gain(last, best.medium).wins:
+                out.update(strategies)  # it has only won back what the descent had undone
+            last = best.medium
+            start = deep_changes_undone(self.validation, best.medium, control.medium)
+            if start is not best.medium:
+                self.log("  the data cannot separate the two at depth, where less change stays")
+            attempt = replace(descent.attempt, name=f"descent {number + 1}", after=best.attempt)
+            descent = self._run(attempt, start)
+        return descent
 
     def _first_descent(self) -> Candidate:
         plan = self.plan
@@ -243,7 +234,7 @@ class Comparison:
 
     def _rivals(self, best: Medium) -> list[tuple[Medium, float]]:
         rivals = []
-        for medium in (*self._losers, self._start):
+        for medium in (*self._compared, self._start):
             if medium is not best:
                 loss = self.validation.gain(medium, best)
                 rivals.append((medium, math.exp(-max(loss.mean, 0) / tuning.SPREAD_SCALE)))
@@ -255,12 +246,12 @@ class Comparison:
         if trial.fault or trial.stop in _FINAL:
             return Outcome(best.attempt, self.state)
         if plan.validation is None:
-            if self._needed(best):
+            if self._with_a_reason(best):
                 best = self._compared_lower(best)
             return Outcome(best.attempt, self.state)
         best = self._best_strategy(best)
         if plan.stage.runs != "auto":
             return Outcome(best.attempt, self.state)
         gain = self._gain("the batch's model", self._start, best.medium)
-        refused = plan.advances and (-gain).wins
+        refused = plan.advances and gain.loses
         return Outcome(best.attempt, self.state, refused, self._rivals(best.medium))

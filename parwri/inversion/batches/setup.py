@@ -197,7 +197,7 @@ class BatchRun:
         domain = Domain(spacing, earth.rock)
         return MeasuredTV(domain, min(spacing), earth.start, start, self.limits.free)
 
-    def _reduced(self, stack: ExitStack, iterations: int) -> Setup:
+    def _reduced(self, stack: ExitStack, attempt: Attempt, iterations: int) -> Setup:
         """The stage's FWI, or the default's quasi-Newton method."""
         plan, stage, earth = self.plan, self.plan.stage, self.bands.earth
         start, tv, bregman = self.bands.start, None, None
@@ -212,10 +212,10 @@ class BatchRun:
         bands = [stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p]
         misfit = self._misfit(bands)
         fwi = FWI(misfit, start, self._names, self.limits, stage.optimizes_by, tv, bregman)
-        if stage.runs != "auto":
-            return Setup(fwi, bands[0])
-        shots = len(self.bands.spectra.survey.sources)
-        method = Validated(fwi, misfit, shots, plan.number, iterations)
+        method: Method = fwi
+        if stage.runs == "auto" and attempt.method != "further":
+            shots = len(self.bands.spectra.survey.sources)
+            method = Validated(fwi, misfit, shots, plan.number, iterations)
         return Setup(method, bands[0], carried=tuple(bands[1:]))
 
     def _time_lapse(self, stack: ExitStack, baseline: Earlier) -> Setup:
@@ -235,7 +235,7 @@ class BatchRun:
     @contextmanager
     def set_up(self, attempt: Attempt, iterations: int) -> Iterator[Setup]:
         with ExitStack() as stack:
-            if attempt.method != "reduced":  # whose engine may hand its factors on
+            if attempt.extended:  # whose engine may hand its factors on
                 yield self._extended(stack, iterations, retry=attempt.method == "retry")
                 return
             if self.plan.stage.early:
@@ -243,6 +243,6 @@ class BatchRun:
             elif self.baseline is not None:
                 setup = self._time_lapse(stack, self.baseline)
             else:
-                setup = self._reduced(stack, iterations)
+                setup = self._reduced(stack, attempt, iterations)
             stack.callback(setup.method.release)
             yield setup

@@ -5,27 +5,30 @@ from typing import Literal
 
 from parwri.arrays import Complex
 from parwri.physics.medium import Medium
-from parwri.planning.strategies import further_iterations
 
 
 @dataclass(frozen=True)
 class Attempt:
     """Its `name` is unique in the batch. It goes on `after` another, or from the batch's start.
 
-    method: "reduced" is FWI or the quasi-Newton method, "extended" IR-WRI or WRI, and "retry" the
-    cautious form of those. lower: it leaves out the batch's highest frequency.
-    short: it gets half of the stage's iterations.
+    method: "reduced" is FWI or the default's descent, "extended" IR-WRI or WRI, and "retry" the
+    cautious form of those. "further" is a descent of half the stage's iterations on all shots.
+    It does not stop early, so that every model of a comparison gets the same work.
+    lower: it leaves out the batch's highest frequency.
     """
 
     name: str
-    method: Literal["reduced", "extended", "retry"]
+    method: Literal["reduced", "further", "extended", "retry"]
     misfit: str
     after: "Attempt | None" = None
     lower: bool = False
-    short: bool = False
+
+    @property
+    def extended(self) -> bool:
+        return self.method in ("extended", "retry")
 
     def iterations(self, stated: int) -> int:
-        return further_iterations(stated) if self.short else stated
+        return (stated + 1) // 2 if self.method == "further" else stated
 
     @property
     def path(self) -> list["Attempt"]:

@@ -25,6 +25,8 @@ from parwri.physics.windows import Windows
 from parwri.planning.plan import BandPlan
 from parwri.timing import clock
 
+_FLOOR = tuning.MESH_ERROR**2
+
 
 def incoherence(spectra: Spectra, unit: Complex, signature: Signature, windows: Windows) -> Real:
     """1 − cos of the angle between the data and a prediction, (nf, this rank's windows).
@@ -42,7 +44,7 @@ def incoherence(spectra: Spectra, unit: Complex, signature: Signature, windows: 
 
 def _cost(incoherent: Real) -> Real:
     """The logarithm makes it a likelihood in which each sample has its own level of noise."""
-    return np.log(tuning.MESH_ERROR**2 + incoherent)
+    return np.log(_FLOOR + incoherent)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +111,10 @@ class Validation:
         if key.digest() not in self._known:
             self._known[key.digest()] = self._solved(medium)
         return self._known[key.digest()]
+
+    def is_met_by(self, medium: Medium) -> bool:
+        """Return whether a model misses these data by less than the mesh's own error does."""
+        return self.bands.cluster.world.broadcast(self.costs(medium).typical < 2 * _FLOOR)
 
     def gain(self, old: Medium, new: Medium) -> Gain:
         """Return how much better the `new` model does than the `old` one."""

@@ -74,6 +74,7 @@ class FWI(Method):
         self._preconditioned = optimizer == "lbfgs" and bregman is None
         self.rounding = self._preconditioned
         self._curvature: Real | None = None  # of the first evaluation
+        self._floor = 1.0  # of the preconditioner, over the median curvature
         self._tv_slabs: _TVSlabs | None = None
         self._anchor: tuple[Real | None, Medium] = None, start  # the last one, as x and unpacked
         self._reuse = Reuse(misfit.reusing and self._preconditioned)
@@ -114,6 +115,7 @@ class FWI(Method):
         slopes = parameters.slopes(x)
         if curvature is not None:
             self._curvature = curvature * slopes**2
+            self._floor = float(rounded(np.array(scores.residual), tuning.SUM_BITS))
         return scores, gradient * slopes
 
     def _objective(self, x: Real) -> tuple[float, Real]:
@@ -130,12 +132,17 @@ class FWI(Method):
         return self._reuse.scores(self.x)
 
     def _shape(self) -> Real:
-        """The preconditioner. Its floor keeps the step short where few waves go."""
+        """Return the preconditioner: the curvature, and a floor that keeps the step short where
+        few waves go.
+
+        As in Levenberg and Marquardt's method, the floor is the first model's relative residual.
+        So faintly lit rock moves freely only once the loud arrivals are explained.
+        """
         if self._curvature is None:  # a checkpoint may hold none
             self._objective(self.x)
         assert self._curvature is not None
         typical = [np.median(h[self._limits.free]) or h.max() or 1.0 for h in self._curvature]
-        floors = tuning.CURVATURE_FLOOR * np.array(typical)
+        floors = self._floor * np.array(typical)
         return np.array([h + floor for h, floor in zip(self._curvature, floors, strict=True)])
 
     def _cut_tv(self, tv: MeasuredTV, slabs: Slabs) -> _TVSlabs:
@@ -188,7 +195,7 @@ class FWI(Method):
         state |= nested("optimizer", self._stepper.state())
         state |= nested("reuse", self._reuse.state())
         if self._curvature is not None:
-            state["curvature"] = self._curvature
+            state |= {"curvature": self._curvature, "floor": np.array(self._floor)}
         if self._limits.sets:
             state |= nested("sets", self._limits.sets.state())
         return state, self._optimizer.rows()
@@ -196,7 +203,7 @@ class FWI(Method):
     def restore(self, state: State, read: RowReader) -> None:
         self._stepper.restore(within("optimizer", state))
         self._optimizer.restore_rows(read)
-        self._curvature = state.get("curvature")
+        self._curvature, self._floor = state.get("curvature"), float(state.get("floor", 1.0))
         value = self._optimizer.value  # all that format 1 has of the scores
         scores = Scores(*state.get("scores", (value, 0.0, 0.0, abs(value) ** 0.5)))
         self._reuse.restore(within("reuse", state), self.x, scores, self._evaluate)

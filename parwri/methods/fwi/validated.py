@@ -21,9 +21,9 @@ def holds_out(shots: int) -> bool:
 class Validated(Method):
     """Holds out some of the `shots`, others at each `turn`, while `method` fits the rest.
 
-    When their misfit stops falling, the method goes back to the model that suited them best, and
-    ends. If it still falls when the `iterations` run low, or too little is left to mislead, they
-    rejoin the fit. While none are held out, the fitted shots' misfit counts.
+    When their misfit stops falling, or the `iterations` run low, the method goes back to the
+    model that suited them best, and they rejoin the fit for the last steps. They also rejoin once
+    too little misfit is left to mislead. While none are held out, the fitted shots' misfit counts.
     """
 
     def __init__(self, method: FWI, misfit: Misfit, shots: int, turn: int, iterations: int) -> None:
@@ -36,6 +36,7 @@ class Validated(Method):
         self._rejoin_by = iterations - int(tuning.REJOINED * iterations)
         self._series: list[float] = []  # of `_checked`, since the fitted shots last changed
         self._best = method.x
+        self._end = 0  # the iterations to make, once the series has stalled
 
     def _checked(self) -> float:
         """The misfit by which steps are checked."""
@@ -48,8 +49,11 @@ class Validated(Method):
             self._best = self._method.x
 
     def _stalled(self) -> bool:
+        """Data that no model explains still yield a little to every step, and the more so the
+        larger they are. So the gain that is asked for grows with what is unexplained."""
         earlier, recent = self._series[: -tuning.PATIENCE], self._series[-tuning.PATIENCE :]
-        return bool(earlier) and min(recent) >= min(earlier)
+        least = tuning.LEAST_GAIN * self._method.scores.unexplained**1.5
+        return bool(earlier) and min(earlier) - min(recent) <= least
 
     def _rejoin(self) -> None:
         self.left_out_gain = 1 - min(self._series) / self._series[0] if self._series[0] else None
@@ -60,7 +64,7 @@ class Validated(Method):
         self._record()
 
     def step(self, iteration: int) -> Report:
-        method = self._method
+        method, done = self._method, iteration + 1
         self._misfit.fitted = self._fitted if self._holding else None
         if not self._series:
             self._record()
@@ -71,12 +75,16 @@ class Validated(Method):
         self._record()
         if stop == "zero gradient":
             return Report(method.scores.residual, 0.0, stop)
-        if self._stalled() or (stop and self._holding):
-            stop = "no gain"
-        close = method.scores.value < tuning.CLOSE_FIT
-        if self._holding and (stop or close or iteration + 1 >= self._rejoin_by):
+        if self._holding and (stop or self._stalled()):
+            stop, self._end = None, done
+            if np.argmin(self._series) > 0:  # some step has helped, so all shots get a few more
+                self._end += max(int(tuning.REJOINED * done), 1)
             self._rejoin()
-        return Report(method.scores.residual, 0.0, stop)
+        elif self._holding and (done >= self._rejoin_by or method.scores.value < tuning.CLOSE_FIT):
+            self._rejoin()
+        elif self._stalled():
+            self._end = done
+        return Report(method.scores.residual, 0.0, "no gain" if done == self._end else stop)
 
     def data_changed(self) -> None:
         """The earlier misfits move with the present one."""
@@ -93,7 +101,7 @@ class Validated(Method):
     def state(self) -> tuple[State, Rows]:
         state, rows = self._method.state()
         state |= {"series": np.array(self._series), "best": self._best}
-        state |= {"phase": np.array([self._holding]), "metric": np.array(_METRIC)}
+        state |= {"phase": np.array([self._holding, self._end]), "metric": np.array(_METRIC)}
         if self.left_out_gain is not None:
             state["left_out_gain"] = np.array(self.left_out_gain)
         return state, rows
@@ -101,7 +109,7 @@ class Validated(Method):
     def restore(self, state: State, read: RowReader) -> None:
         self._method.restore(state, read)
         self._series, self._best = state["series"].tolist(), state["best"]
-        self._holding = bool(state["phase"][0])
+        self._holding, self._end = bool(state["phase"][0]), int(state["phase"][1])
         if "left_out_gain" in state:
             self.left_out_gain = float(state["left_out_gain"])
         if state.get("metric") != _METRIC:
