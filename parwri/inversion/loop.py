@@ -233,8 +233,8 @@ class Inversion:
         plan, progress, batch = run.plan, self.progress, run.plan.batch
         progress.forget_attempt()
         trial = progress.trials[outcome.best.name]
-        medium = run.bands.start if outcome.refused else trial.medium
-        self._log.batch_ended(plan, outcome, medium)
+        medium = trial.medium
+        self._log.batch_ended(plan, outcome.best)
         for name in ("velocity", "alpha"):
             if (model := getattr(medium, name)) is not None:
                 progress.outputs[f"snapshots/{name}/{plan.number}"] = model.astype(np.float32)

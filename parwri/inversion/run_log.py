@@ -8,7 +8,6 @@ import numpy as np
 
 from parwri.errors import DISTRUST
 from parwri.inputs.earth import Earth
-from parwri.inversion.batches.comparison import Outcome
 from parwri.inversion.batches.setup import Setup
 from parwri.inversion.batches.trials import Attempt
 from parwri.inversion.fallbacks import Fallbacks
@@ -21,7 +20,6 @@ from parwri.result import Row, model_error
 from parwri.timing import clock
 
 WARNING = "warning: "
-REFUSED = "not kept: worse than its start"
 
 
 class Observer(Protocol):
@@ -150,28 +148,27 @@ class RunLog:
         history[first:] = rows
         return len(rows)
 
-    def batch_ended(self, plan: BatchPlan, outcome: Outcome, medium: Medium) -> None:
-        """The batch ends with this `medium`."""
-        trials, best = self.progress.trials, outcome.best
+    def batch_ended(self, plan: BatchPlan, best: Attempt) -> None:
+        """Record a batch that keeps the model of its `best` attempt."""
+        trials = self.progress.trials
         path, trial = best.path, trials[best.name]
         names = [attempt.name for attempt in path]
         iterations = trial.iterations
         if best.method != "retry":  # whose history shows what went wrong before it
             iterations = self._keep_rows(names, plan.stage.iterations)
-        start_misfit, refused = trials[path[0].name].start_misfit, outcome.refused
         row = {
             "stage": plan.batch.stage + 1,
             "batch": plan.number + 1,
             "method": _name(plan, path[0]),
             "frequencies": str(plan.batch),
             "iterations": iterations,
-            "stop": REFUSED if refused else trial.stop,
+            "stop": trial.stop,
             "retried": best.method == "retry",
             "path": ", ".join(names),
-            "start_misfit": start_misfit,
-            "misfit": start_misfit if refused else trial.misfit,
+            "start_misfit": trials[path[0].name].start_misfit,
+            "misfit": trial.misfit,
             "noise": trial.noise,
         }
         if (gain := trials[path[0].name].left_out_gain) is not None:
             row["left_out_gain"] = gain
-        self.progress.batches.append(row | self._errors(medium))
+        self.progress.batches.append(row | self._errors(trial.medium))

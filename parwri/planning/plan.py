@@ -51,7 +51,6 @@ class BatchPlan:
     validation: a frequency that no batch has yet fitted, at which its models are compared.
     lower: if a first batch has none, its plan without the highest frequency, which then serves.
     misfits: those that it may try, the usual one first.
-    advances: it reaches a higher frequency than any batch before it.
     time_lapse: a baseline survey is fitted beside the job's own.
     """
 
@@ -65,7 +64,6 @@ class BatchPlan:
     validation: BandPlan | None
     window: Window | None
     misfits: tuple[str, ...]
-    advances: bool
     time_lapse: bool = False
     lower: "BatchPlan | None" = None
 
@@ -213,7 +211,7 @@ def misfit_for(stage: Stage, usual: str) -> str:
 
 
 def _misfits(problem: Problem, stage: Stage) -> tuple[str, ...]:
-    """The default tries all that could serve. A stated method does so on a sign of need alone."""
+    """Return those that a poor fit may compare. For a stated method, amplitudes must stray too."""
     usual = misfit_for(stage, problem.misfit)
     if stage.misfit != "auto" or stage.early or not problem.screened:
         return (usual,)
@@ -270,7 +268,7 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     reduced = extended = planner(batch)
     if number == len(schedule) - 1:  # the last batch runs on the user's grid
         reduced = planner(batch, full)
-        if stage.runs != "auto":  # a try of IR-WRI has quasi-Newton steps to follow it there
+        if stage.runs != "auto":  # the default follows IR-WRI with steps on that grid
             extended = reduced
     if stage.runs == "fwi" and not stage.measured_tv:
         reduced = reduced.changed(modes=ModeCount())
@@ -302,10 +300,7 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
             below = replace(batch, frequencies=tuple(sorted(batch.frequencies)[:-1]))
             lower = plan_batch(replace(problem, schedule=[below, *schedule]), 0, survey)
     bands = reduced, extended, carried, validation
-    advances = all(max(batch.frequencies) > max(b.frequencies) for b in schedule[:number])
-    return BatchPlan(
-        number, batch, stage, full, *bands, window, misfits, advances, time_lapse, lower
-    )
+    return BatchPlan(number, batch, stage, full, *bands, window, misfits, time_lapse, lower)
 
 
 def plan_batches(problem: Problem, survey: Survey) -> list[BatchPlan]:

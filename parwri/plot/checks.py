@@ -21,15 +21,18 @@ def batches_figure(result: Result) -> Figure:
     down, width = -(-len(shown) // across), 10 / max(across, 2)
     height = float(np.clip(width * view.ratio, 1.3, 4.5)) + 0.5
     figure = Figure(figsize=(1.5 + width * across, down * height + 0.4), layout="constrained")
-    panels = figure.subplots(down, across, squeeze=False, sharex=True, sharey=True).ravel()
+    panels = figure.subplots(down, across, squeeze=False).ravel()
     ground = view.ground(result.velocity)
     style = {"cmap": "turbo", "vmin": np.nanmin(ground), "vmax": np.nanmax(ground)}
-    for axes, number in zip(panels, shown, strict=False):
+    for place, number in enumerate(shown):
+        axes = panels[place]
         image = view.section(axes, models[number], view.middle, aspect="auto", **style)
         listed = rows[number]["frequencies"].split(", ")
         name = ", ".join(listed) if len(listed) < 4 else f"{listed[0]} … {listed[-1]}"
         axes.set_title(f"batch {number + 1}: {name}", fontsize="medium")
-        axes.label_outer()
+        # Hidden ticks would still be laid out, which takes longer than all the rest.
+        axes.xaxis.set_visible(place + across >= len(shown))
+        axes.yaxis.set_visible(place % across == 0)
     for axes in panels[len(shown) :]:
         axes.set_visible(False)
     figure.colorbar(image, ax=panels, label="velocity (m/s)", shrink=min(2 / down, 1))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, SupportsInt
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
@@ -16,6 +17,8 @@ from parwri.plot.traces import draw_traces
 from parwri.result import Result
 
 DPI = 100
+# Titles stay where they are put, which saves measuring every axis once more.
+_QUICK: Any = {"axes.titley": 1.0}
 
 
 def convergence_figure(result: Result) -> Figure:
@@ -131,7 +134,7 @@ def doubt_figure(result: Result) -> Figure:
         result,
         [
             (result.velocity, "velocity (m/s)", {"cmap": "turbo"}),
-            (share, "models that fit about as well differ by (%)", {"cmap": "magma_r"}),
+            (share, "the models that it was compared with differ by (%)", {"cmap": "magma_r"}),
         ],
     )
 
@@ -205,5 +208,6 @@ def write_figures(result: Result, folder: Path, some: slice = slice(None)) -> li
     paths = []
     for name, draw in list(_figures(result).items())[some]:
         paths.append(folder / f"{name}.png")
-        save(draw(result), paths[-1])
+        with rc_context(_QUICK):
+            save(draw(result), paths[-1])
     return paths

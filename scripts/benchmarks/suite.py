@@ -9,13 +9,13 @@ import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from functools import partial
+from functools import cache, partial
 
 import bench
 import numpy as np
 import switches
 
-DEVELOPMENT, FRESH = range(24, 64), range(104, 144)
+DEVELOPMENT, FRESH = range(24, 64), range(184, 224)
 PROCESSES = 2
 
 
@@ -35,7 +35,7 @@ def invert(way: str, seeds: list[int]) -> dict[int, dict]:
         keys = {"irwri": {"method": "irwri"}, "iterations": {"iterations": 60}}.get(way, {})
         with bench.without_strategies() if way == "plain" else nullcontext():
             result = parwri.invert(bench.staged(job, **keys))
-        result.arrays["true/velocity"] = true
+        result.arrays["true/velocity"] = true  # only now, so that it cannot steer
         if way == "default":
             write_figures(result, bench.fresh(f"suite-{seed}"), slice(1))
         row |= {"start": model_error(job["model"]["start"], true), "error": result.error}
@@ -43,6 +43,7 @@ def invert(way: str, seeds: list[int]) -> dict[int, dict]:
     return rows
 
 
+@cache
 def run(way: str, seeds: range) -> list[dict]:
     def part(first: int) -> dict:
         return bench.in_process(__file__, "--worker", way, *seeds[first::PROCESSES])
@@ -79,6 +80,7 @@ def compared(seeds: range) -> list[dict]:
 def changed(way: str) -> list[dict]:
     """The errors of this `way`, over those of the default."""
     ratios = column(run(way, FRESH)) / column(run("default", FRESH))
+    print({seed: round(x, 2) for seed, x in zip(FRESH, ratios, strict=True) if abs(x - 1) > 0.05})
     return [
         {
             "way": way,

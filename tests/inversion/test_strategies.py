@@ -14,6 +14,7 @@ from parwri.inversion.batches.band import Bands
 from parwri.inversion.batches.comparison import deep_changes_undone
 from parwri.inversion.batches.validation import Validation
 from parwri.inversion.data.preparation import prepare_data
+from parwri.inversion.loop import Inversion
 from parwri.methods.tomography.picks import Picks
 from parwri.parallel.comm import Comm
 from parwri.physics.survey import Survey
@@ -62,6 +63,28 @@ def test_a_flood_that_changes_nothing_never_wins(monkeypatch, capsys):
     assert lines and all("flooding ties" in line for line in lines)
     assert not any("flooded" in path for path in paths(result))
     assert "further" in paths(result)[0]
+
+
+def test_every_model_of_a_round_gets_the_same_steps_however_noisy_the_data(monkeypatch):
+    steps, trial_of = {}, Inversion._trial
+
+    def counted(inversion, run, attempt, medium):
+        trial = trial_of(inversion, run, attempt, medium)
+        steps[attempt.name] = trial.rows
+        return trial
+
+    monkeypatch.setattr(Inversion, "_trial", counted)
+    job = thick_salt(frequencies=[5.0, 6.0], iterations=20) | {"synthetic": {"snr": 6.0}}
+    job["survey"]["sources"]["x"] = {"first": 40.0, "step": 160.0, "count": 13}
+    parwri.invert(job)
+    assert [steps[name] for name in ("further 1", "flooded 1", "after irwri 1")] == [10] * 3
+
+
+def test_no_strategy_runs_where_the_descent_leaves_nothing_to_win(capsys):
+    job = salt_job(frequencies=[3.0, 3.2], iterations=40)
+    result = parwri.invert(job, verbose=True)
+    assert (result.velocity / job["model"]["start"]).max() > 1.8
+    assert paths(result) == ["reduced"] * 2 and "further" not in capsys.readouterr().out
 
 
 def test_no_strategy_runs_without_a_reason(capsys):
@@ -183,14 +206,3 @@ def test_first_breaks_count_beside_the_waveforms():
         judged(job, models, picks=picks) for picks in (None, Picks(Survey.of_mask(*ends), times))
     )
     assert both.mean < alone.mean / 2 - 0.1
-
-
-def test_a_batch_that_the_next_frequency_contradicts_is_not_kept():
-    job = small_job(batch=1, iterations=6)
-    data = parwri.simulate(job)
-    other = job | {"model": job["model"] | {"true": 4000 - blob()}}
-    values = np.array([parwri.simulate(other).values[0], data.values[1]])
-    tables = {"survey": {"wavelet": job["survey"]["wavelet"]}, "data": {"measure": False}}
-    result = parwri.invert(job | tables, replace(data, values=values))
-    assert result.batches[0]["stop"].startswith("not kept")
-    assert result.arrays["snapshots/velocity"][0] == pytest.approx(2000)

@@ -64,14 +64,13 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The `best` attempt of a batch. It is `refused` if the batch's start validates better.
+    """The `best` attempt of a batch, and the `state` that it hands to the next.
 
-    rivals: the other validated models, each with how nearly it does as well, from 0 to 1.
+    rivals: the models that it was compared with, each with how nearly it does as well, from 0 to 1.
     """
 
     best: Attempt
     state: StrategyState
-    refused: bool = False
     rivals: list[tuple[Medium, float]] = field(default_factory=list)
 
 
@@ -95,6 +94,7 @@ class Comparison:
         self._flood = Flooding(earth.start.velocity, free, earth.grid.spacing, frequency)
         self._trials: dict[Attempt, Trial] = {}
         self._compared: list[Medium] = []
+        self._any_won = False
 
     def _run(self, attempt: Attempt, medium: Medium) -> Candidate:
         self._trials[attempt] = self.make(attempt, medium)
@@ -147,7 +147,7 @@ class Comparison:
             self._compared.append(rival.medium)
             gain = self._gain(name, control.medium, rival.medium)
             if gain.wins and gain.mean > most:
-                best, most = rival, gain.mean
+                best, most, self._any_won = rival, gain.mean, True
             if gain.loses or not (gain.wins or name == FLOODING):
                 lost.append(name)
         return best, lost
@@ -176,38 +176,41 @@ class Comparison:
             return model
         return self._further(f"after irwri {number}", model)
 
-    def _best_strategy(self, descent: Candidate) -> Candidate:
-        """Compare strategies with the batch's first `descent`, in rounds until none wins.
+    def _rounds(self, descent: Candidate) -> Candidate:
+        """Compare IR-WRI and flooding with the batch's first `descent`, until neither wins.
 
-        Each round after the first starts from the last winner, without the strategies that lost.
+        Each round after the first begins with a descent from the last winner.
         """
-        if MISFIT in self._needed(descent):
-            descent = self._best_misfit(descent)
-        start, last, out = self._start, self._start, {MISFIT}
-        if IRWRI in self._needed(descent) and not self.irwri_fits:
-            self.log(f"  {IRWRI} is not run: it does not fit in memory")
-            self._drop([IRWRI])
+        start, last_winner, out = self._start, self._start, {MISFIT}
         for number in range(1, self._flood.most_floods(descent.medium.velocity) + 1):
             strategies = [strategy for strategy in self._needed(descent) if strategy not in out]
             if not strategies:
                 break
             control = self._further(f"further {number}", descent)
-            rivals = {s: self._rival(s, start, descent, number) for s in strategies}
-            best, lost = self._winner(control, rivals)
+            rivals = {name: self._rival(name, start, descent, number) for name in strategies}
+            winner, lost = self._winner(control, rivals)
             out.update(lost)
             if number == 1:
                 self._drop(lost)
-            if best is control:
+            if winner is control:
                 return control
-            if not self.validation.gain(last, best.medium).wins:
+            if not self.validation.gain(last_winner, winner.medium).wins:
                 out.update(strategies)  # it has only won back what the descent had undone
-            last = best.medium
-            start = deep_changes_undone(self.validation, best.medium, control.medium)
-            if start is not best.medium:
-                self.log("  the data cannot separate the two at depth, where less change stays")
-            attempt = replace(descent.attempt, name=f"descent {number + 1}", after=best.attempt)
+            last_winner = winner.medium
+            start = deep_changes_undone(self.validation, winner.medium, control.medium)
+            if start is not winner.medium:
+                self.log("  the data cannot separate the two at depth, so the smaller changes stay")
+            attempt = replace(descent.attempt, name=f"descent {number + 1}", after=winner.attempt)
             descent = self._run(attempt, start)
         return descent
+
+    def _best_strategy(self, descent: Candidate) -> Candidate:
+        if MISFIT in self._needed(descent):
+            descent = self._best_misfit(descent)
+        if IRWRI in self._needed(descent) and not self.irwri_fits:
+            self.log(f"  {IRWRI} is not run: it does not fit in memory")
+            self._drop([IRWRI])
+        return self._rounds(descent)
 
     def _first_descent(self) -> Candidate:
         plan = self.plan
@@ -226,8 +229,7 @@ class Comparison:
         """
         first = model.attempt
         best = self._best_strategy(self._run(replace(first, name="lower", lower=True), self._start))
-        descended = all(step.name.startswith(("lower", "further")) for step in best.attempt.path)
-        if descended and best.attempt.misfit == first.misfit:
+        if not self._any_won:
             return model
         last = replace(first, name="whole band", misfit=best.attempt.misfit, after=best.attempt)
         return self._run(last, best.medium)
@@ -252,6 +254,4 @@ class Comparison:
         best = self._best_strategy(best)
         if plan.stage.runs != "auto":
             return Outcome(best.attempt, self.state)
-        gain = self._gain("the batch's model", self._start, best.medium)
-        refused = plan.advances and gain.loses
-        return Outcome(best.attempt, self.state, refused, self._rivals(best.medium))
+        return Outcome(best.attempt, self.state, self._rivals(best.medium))

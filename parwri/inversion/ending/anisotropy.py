@@ -11,6 +11,7 @@ from parwri.inputs.problem import Problem
 from parwri.inputs.setting import water_of
 from parwri.inversion.batches.band import Bands
 from parwri.inversion.batches.validation import Validation
+from parwri.methods.gain import Gain
 from parwri.physics.acoustics import Thomsen
 from parwri.physics.gathers import Spectra
 from parwri.physics.medium import Medium
@@ -51,15 +52,15 @@ def likely_anisotropy(
         bands = Bands(cluster, assumed, some, problem.signature, full, earth.start)
         return Validation(bands, band, earth.limits, None)
 
-    isotropic, best, most = validation(None), 0.0, 0.0
+    isotropic, best, most = validation(None), 0.0, Gain(0.0, 0.0)
     for epsilon in _EPSILONS:
         costs = validation(Thomsen(epsilon * rock, epsilon * rock)).costs(earth.start)
         gain = isotropic.compare(isotropic.costs(earth.start), costs)
-        if not gain.wins or gain.mean <= most:
+        if gain.mean <= most.mean:
             break
-        best, most = epsilon, gain.mean
-    if not best:
+        best, most = epsilon, gain
+    if not most.wins:
         return None
-    share = 1 - math.exp(-most)
+    share = 1 - math.exp(-most.mean)
     inverted = 1 - math.exp(-isotropic.gain(earth.start, final).mean)
     return Anisotropy(best, share) if share > tuning.ANISOTROPY_GAIN * inverted else None

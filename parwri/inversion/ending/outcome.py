@@ -25,7 +25,6 @@ from parwri.inversion.ending.verdict import (
     of_the_warnings,
 )
 from parwri.inversion.restart.progress import Progress
-from parwri.inversion.run_log import REFUSED
 from parwri.inversion.time_lapse import describe_change
 from parwri.methods.frequency import Observed
 from parwri.methods.tomography.picks import Picks
@@ -143,7 +142,6 @@ def _circumstances(
     problem: Problem, world: Comm, progress: Progress, final: Medium
 ) -> Circumstances:
     earth, picks = problem.earth, problem.picks
-    refused = all(row["stop"] == REFUSED for row in progress.batches)
     gains = [row["left_out_gain"] for row in progress.batches if "left_out_gain" in row]
     change, wavelength = None, earth.slowest / problem.pairs[-1][0]
     if problem.baseline is not None:
@@ -154,7 +152,6 @@ def _circumstances(
         _lacking(problem),
         phase_only=_last_misfit(problem, progress) == "phase",
         early=problem.ends_early,
-        returned=refused or final is not progress.medium,
         picks=None if picks is None else _pick_misses(earth, picks, world, final),
         left_out=max(gains, default=None),
         change=change,
