@@ -60,6 +60,8 @@ LEAST_WIN = 0.01
 UNEXPLAINED = 0.1
 # So is a body that has become this many times faster than the job's start.
 FAST_BODY = 1.3
+# A misfit under twice the stencil's error leaves other strategies nothing to find.
+EXACT_FIT = 0.02
 # The depths, as shares of the rock's, under which a winner's changes must each prove their worth.
 DEEP_PARTS = 6 / 8, 5 / 8
 # A model counts e times less in the spread for each such share by which it validates worse.
@@ -116,6 +118,8 @@ LAYERS, LAYER_DOUBT = 5, 0.1
 SETTLED, WORTHWHILE, CLEAR = 0.08, 0.03, 0.2
 # The other way of a choice must gain this. An antenna's pattern gives point sources about half.
 SWITCH = 0.15
+# A number must also gain this share of what the layers do, for the errors that they cannot fit.
+BESIDE_LAYERS = 0.2
 # A start with a larger misfit is too crude to tell absorption from scattering.
 CRUDE_START = 0.1
 
@@ -125,8 +129,6 @@ CRUDE_START = 0.1
 CLOSE_FIT = 0.01
 # A share from which something is most of the whole.
 MOST = 0.5
-# `UNEXPLAINED` for early arrivals, since sound never explains all of a land record.
-UNEXPLAINED_EARLY = 1 / 3
 # The share of the traces that may be over a quarter cycle off.
 SKIPPED_TRACES = 0.1
 # A velocity within this factor of a bound lies on it, and this share of the model may do so.

@@ -241,7 +241,7 @@ def _report(forecast: Forecast, problem: Problem, survey: Survey) -> None:
         cost += costs.stations() + costs.iteration() + costs.illumination()
     if test := plan_anisotropy(problem, survey):  # the start with no ε, and with the first
         costs = forecast.costs(test.workload)
-        cost += 2 * (costs.stations() + costs.modelling())
+        forecast.tasks["judging"] += 2 * (costs.stations() + costs.modelling())
     band, records = sample_band(problem), problem.records
     if band and records:  # the gather's frequencies are counted on the mesh of the highest one
         count = len(band.comb(records.duration + band.ringing))

@@ -51,6 +51,7 @@ class BatchPlan:
     validation: a frequency that no batch has yet fitted, at which its models are compared.
     lower: if a first batch has none, its plan without the highest frequency, which then serves.
     misfits: those that it may try, the usual one first.
+    straying: the data's amplitudes stray from the start's more than their phases do.
     time_lapse: a baseline survey is fitted beside the job's own.
     """
 
@@ -64,6 +65,7 @@ class BatchPlan:
     validation: BandPlan | None
     window: Window | None
     misfits: tuple[str, ...]
+    straying: bool = False
     time_lapse: bool = False
     lower: "BatchPlan | None" = None
 
@@ -211,7 +213,7 @@ def misfit_for(stage: Stage, usual: str) -> str:
 
 
 def _misfits(problem: Problem, stage: Stage) -> tuple[str, ...]:
-    """Return those that a poor fit may compare. For a stated method, amplitudes must stray too."""
+    """Return those that a batch may compare. For a stated method, the amplitudes must stray."""
     usual = misfit_for(stage, problem.misfit)
     if stage.misfit != "auto" or stage.early or not problem.screened:
         return (usual,)
@@ -300,7 +302,9 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
             below = replace(batch, frequencies=tuple(sorted(batch.frequencies)[:-1]))
             lower = plan_batch(replace(problem, schedule=[below, *schedule]), 0, survey)
     bands = reduced, extended, carried, validation
-    return BatchPlan(number, batch, stage, full, *bands, window, misfits, time_lapse, lower)
+    return BatchPlan(
+        number, batch, stage, full, *bands, window, misfits, problem.straying, time_lapse, lower
+    )
 
 
 def plan_batches(problem: Problem, survey: Survey) -> list[BatchPlan]:

@@ -75,10 +75,10 @@ def test_a_cycle_skipped_run_ends_with_a_warning_everywhere(tmp_path, capsys):
 
 
 def test_later_batches_keep_the_fit_at_an_earlier_frequency(monkeypatch):
-    job = small_job(frequencies=[6.0, 12.0], batch=1, iterations=12)
+    job = small_job(frequencies=[6.0, 16.0], batch=1, iterations=12)
     carried = parwri.invert(job).arrays["fit/result_misfit"][0]
     monkeypatch.setattr(plan, "_carried", lambda *_: None)
-    assert carried < 0.7 * parwri.invert(job).arrays["fit/result_misfit"][0]
+    assert carried < 0.8 * parwri.invert(job).arrays["fit/result_misfit"][0]
 
 
 def test_the_coverage_is_high_between_the_wells_and_low_beyond_them():

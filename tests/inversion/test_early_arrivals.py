@@ -1,6 +1,5 @@
 """The early arrivals' misfit, and what the method adds to a tomogram."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -123,7 +122,11 @@ def test_the_picks_hold_the_model_where_the_waveforms_disagree_with_them(tmp_pat
     job["model"]["true"] = 1.06 * job["model"]["true"]
 
     def miss():
-        return float(re.search(r"misses the picks by (\S+) ms", parwri.invert(job).verdict)[1])
+        """Of the waveforms' own model, which the tomogram may replace in the result."""
+        velocity = parwri.invert(job).arrays["snapshots/velocity"][-1].astype(float)
+        grid, picked = Grid((16, 41), (20.0, 20.0), (0.0, 0.0)), np.loadtxt(tmp_path / "picks.txt")
+        times = Traveltimes(Comm(), Ground(grid), surface_line(7, 27))(velocity)
+        return np.median(np.abs(times - picked[:, 2]))
 
     held = miss()
     monkeypatch.setattr(KeptPicks, "__call__", lambda self, medium: (0.0, 0 * medium.m))

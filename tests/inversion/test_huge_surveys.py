@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import as_if_huge, carpet_job, cli, faulty_carpet, relative, small_job
+from helpers import as_if_huge, carpet_job, cli, faulty_carpet, relative, salt_job, small_job
 
 import parwri
 from parwri.inversion.ending import outcome
@@ -40,12 +40,14 @@ def test_a_result_lists_a_sample_of_too_many_traces(monkeypatch, tmp_path):
     assert some["traces/result_phase"] == pytest.approx(expected)
 
 
-def test_a_try_that_does_not_fit_in_memory_is_left_out(monkeypatch, capsys):
+def test_a_strategy_that_does_not_fit_in_memory_is_left_out(monkeypatch, capsys):
     monkeypatch.setattr(memory, "wavefield_bytes", lambda share: 1e15 * share.load.stored_fields)
-    result = parwri.invert(small_job(), verbose=True)
+    result = parwri.invert(salt_job(iterations=8), verbose=True)
     log = capsys.readouterr().out
-    assert "IR-WRI has no room" in log and "IR-WRI is not tried" in log
-    assert result.error < 0.025
+    assert "IR-WRI does not fit in memory" in log and "IR-WRI is not run" in log
+    assert result.error < 0.7 * relative(
+        result.arrays["start/velocity"], salt_job()["model"]["true"]
+    )
     with pytest.raises(parwri.InputError, match="does not fit in memory"):
         parwri.invert(small_job(method="irwri"))
 

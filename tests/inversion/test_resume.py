@@ -8,6 +8,7 @@ import pytest
 from helpers import blob, interrupted, relative, salt_job, small_job
 
 import parwri
+from parwri import tuning
 from parwri.io import atomic
 from parwri.io.native import checkpoint
 from parwri.io.native.checkpoint import checkpoints
@@ -122,9 +123,10 @@ def test_the_default_resumes_within_each_of_its_attempts(tmp_path, monkeypatch, 
 
 @pytest.mark.parametrize("batch", [2, 3])
 def test_the_default_resumes_within_its_strategies(tmp_path, monkeypatch, batch):
+    monkeypatch.setattr(tuning, "FAST_BODY", 1.1)  # so that a few iterations find the salt
     job = salt_job(frequencies=[5.0, 6.0, 7.0], batch=batch, iterations=6)
     whole = parwri.invert(job, output=tmp_path / "whole")
-    assert "flooded" in whole.batches[0]["path"]
+    assert all(name in (tmp_path / "whole/run.log").read_text() for name in ("irwri", "flooded"))
     result, _ = interrupted(job, tmp_path / "parts", monkeypatch)
     assert [row["path"] for row in result.batches] == [row["path"] for row in whole.batches]
     for name in ("doubt", "snapshots/velocity"):

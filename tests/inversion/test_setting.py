@@ -129,7 +129,8 @@ def test_a_stated_value_stands_with_a_warning(stated, words):
     job = changed(at_sea(iterations=2), **stated)
     data = recorded(at_sea())
     result = parwri.invert(job, data)
-    assert sum(words in text for text in result.warnings) == 1
+    assert sum(words in text for text in result.warnings if text != result.verdict) == 1
+    assert words in result.verdict and result.verdict_level != "supported"
     unmeasured = parwri.invert(changed(job, data={"measure": False}), data)
     assert relative(result.velocity, unmeasured.velocity) < 2e-3
 

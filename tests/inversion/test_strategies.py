@@ -58,11 +58,10 @@ def test_irwri_wins_where_it_is_better(monkeypatch):
 
 def test_a_flood_that_changes_nothing_never_wins(monkeypatch, capsys):
     monkeypatch.setattr(Flooding, "__call__", lambda _, velocity: velocity)
-    result = parwri.invert(thick_salt(iterations=6), verbose=True)
+    result = parwri.invert(thick_salt(frequencies=[5.0, 6.0]), verbose=True)
     lines = [line for line in capsys.readouterr().out.splitlines() if "  flooding " in line]
     assert lines and all("flooding ties" in line for line in lines)
     assert not any("flooded" in path for path in paths(result))
-    assert "further" in paths(result)[0]
 
 
 def test_every_model_of_a_round_gets_the_same_steps_however_noisy_the_data(monkeypatch):

@@ -38,8 +38,8 @@ def test_the_true_model_under_a_stated_noise_gets_no_warning(method):
 
 
 def test_each_level_opens_the_verdict_and_is_kept_in_the_result(tmp_path):
-    skipped = small_job(frequencies=[14.0], iterations=1)
-    skipped["model"] |= {"start": 2600.0, "bounds": [2500.0, 2700.0]}
+    skipped = small_job(frequencies=[8.0], iterations=1)  # half a period early
+    skipped["model"] |= {"start": 2600.0, "bounds": [2590.0, 2700.0]}
     narrow = small_job(iterations=6)
     narrow["model"]["bounds"] = [1800.0, 2100.0]
     for level, job in {"supported": small_job(), "doubtful": narrow, "failed": skipped}.items():
@@ -72,6 +72,7 @@ def test_bounds_that_cut_the_start_keep_the_verdict_from_supporting_it():
 
 def test_echoes_alone_do_not_give_velocities():
     job = small_job(iterations=3)
+    job["model"]["true"] = blob((61, 31))
     job["survey"]["sources"] = {"x": {"first": 50.0, "step": 130.0, "count": 6}, "z": 25.0}
     job["survey"]["receivers"] = {"x": {"first": 25.0, "step": 25.0, "count": 29}, "z": 25.0}
     result = parwri.invert(job)

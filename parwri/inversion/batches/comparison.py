@@ -110,13 +110,14 @@ class Comparison:
         trial = self._trials[descent.attempt]
         body = self._flood.finds_body(descent.medium.velocity)
         poor = trial.unexplained**2 > tuning.UNEXPLAINED
-        reasons = {MISFIT: poor, IRWRI: trial.skipped or body, FLOODING: body}
+        reasons = {MISFIT: poor or self.plan.straying, IRWRI: trial.skipped or body, FLOODING: body}
         return [s for s in strategies_of(self.plan) if reasons[s] and s not in self.state.dropped]
 
     def _needed(self, descent: Candidate) -> list[str]:
         """Return those strategies, unless the `descent` has left a rival nothing to win by."""
         strategies = self._with_a_reason(descent)
-        if strategies and self.validation.is_met_by(descent.medium):
+        exact = self._trials[descent.attempt].misfit < tuning.EXACT_FIT
+        if strategies and exact and self.validation.is_met_by(descent.medium):
             return []
         return strategies
 

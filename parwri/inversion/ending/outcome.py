@@ -245,7 +245,10 @@ def _returns_the_start(problem: Problem, evidence: Evidence, findings: list[Find
 def _about_the_tomogram(findings: list[Finding]) -> list[Finding]:
     """Turn the `findings` against the waveforms' model into one about the tomogram that stays."""
     reasons = " ".join(finding.text for finding in findings) or "The fit did not improve."
-    text = f"The waveforms added nothing trustworthy, so the result is the tomogram. {reasons}"
+    text = (
+        "The waveforms added nothing trustworthy, so the result is the tomogram. "
+        f"This was found of their model: {reasons}"
+    )
     return [Finding("doubtful", text)]
 
 

@@ -9,8 +9,6 @@ from parwri.arrays import Mask, Real
 from parwri.physics.grid import Grid
 from parwri.physics.survey import Survey
 
-_SAMPLED = 2**18  # traces, among which the longest offset is looked for
-
 
 def turning_depth(profile: Real, spacing: float, offset: float) -> float:
     """Return the depth (m) of the deepest ray that comes back up within this `offset` (m).
@@ -36,7 +34,7 @@ def crossed_share(
     low, high = stations.min(axis=0), stations.max(axis=0)
     top = int(np.searchsorted(grid.coordinates(0), low[0]))
     profile = 1 / np.mean(1 / velocity.reshape(len(velocity), -1), axis=1)
-    offset = float(survey.thinned(_SAMPLED).distances.max())
+    offset = max(float(slab.distances.max(initial=0)) for _, slab in survey.slabs())
     high[0] = max(high[0], low[0] + turning_depth(profile[top:], grid.spacing[0], offset))
     low, high, inside = low - wavelength / 2, high + wavelength / 2, []
     for axis in range(grid.ndim):

@@ -77,7 +77,7 @@ def facts_of(found: Evidence, run: Circumstances) -> list[str]:
         f"The result explains {1 - found.after:.2%} of the data, and the start "
         f"{1 - found.before:.2%}, with every trace and frequency counted alike."
     ]
-    if run.returned:
+    if run.returned and run.picks is None:
         facts.insert(0, "Nothing beat the start, so the result is the start.")
     if run.phase_only:
         facts.append("Amplitudes were ignored.")
@@ -125,12 +125,14 @@ def _of_the_fit(found: Evidence, run: Circumstances) -> Iterator[Finding]:
         )
     # A start may have left nothing to gain, and a monitor's fit may lose a little by its change.
     should_gain = found.left > tuning.CLOSE_FIT and run.change is None
+    # Sound never explains all of a land record, so there the picks must tell a wrong model.
+    checked_by_picks = run.early and run.picks is not None
     unexplained = f"Of the signal, {found.left:.0%} is unexplained. {_causes(found, run)}"
     if should_gain and found.after >= found.before:
         yield Finding("failed", f"The fit did not improve. {_causes(found, run)}")
     elif found.left > tuning.MOST:
         yield Finding("failed", unexplained)
-    elif found.left > (tuning.UNEXPLAINED_EARLY if run.early else tuning.UNEXPLAINED):
+    elif found.left > tuning.UNEXPLAINED and not checked_by_picks:
         yield Finding("doubtful", unexplained)
     elif should_gain and run.left_out == 0:
         text = "No step helped the shots that were left out, so the changes may only fit noise."

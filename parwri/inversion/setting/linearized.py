@@ -46,7 +46,7 @@ class Linearized:
         drift: float = 0.0,
     ) -> None:
         self.probe, self.unknowns = probe, unknowns
-        self._steps: dict[tuple[frozenset[str], float], Estimate] = {}
+        self._steps: dict[tuple[frozenset[str], bool, float], Estimate] = {}
         if slopes is None:
             self._responses = probe.responses(setting, layers, unknowns)
         else:
@@ -78,15 +78,15 @@ class Linearized:
         row = self.unknowns.index(unknown)
         return bool(abs(self._values[row]) <= 2 * self._reach[row])
 
-    def step(self, names: Collection[str], share: float = 1.0) -> Estimate:
-        """The best, within a `share` of the linear range, in the unknowns of these `names` and in
-        the layers. The other unknowns go back to zero."""
-        key = frozenset(names), share
+    def step(self, names: Collection[str], layered: bool = True, share: float = 1.0) -> Estimate:
+        """The best, within a `share` of the linear range, in the unknowns of these `names` and if
+        `layered` in the layers. The other unknowns go back to zero."""
+        key = frozenset(names), layered, share
         if key not in self._steps:
             self._steps[key] = self._step(*key)
         return self._steps[key]
 
-    def _step(self, names: Collection[str], share: float) -> Estimate:
+    def _step(self, names: Collection[str], layered: bool, share: float) -> Estimate:
         count, reach = len(self.unknowns), share * self._reach
         lower, upper = -reach, reach.copy()
         for row, unknown in enumerate(self.unknowns):
@@ -95,6 +95,8 @@ class Linearized:
                 lower[row], upper[row] = np.clip(room, lower[row], upper[row])
             else:
                 lower[row] = upper[row] = -self._values[row]
+        if not layered:
+            lower[count:] = upper[count:] = 0
         x = self._score.best(lower, upper, self._prior)
         x = np.clip(np.rint(x / reach * _LEVELS) * reach / _LEVELS, lower, upper)
         setting = self.here.setting

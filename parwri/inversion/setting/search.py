@@ -82,18 +82,21 @@ def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) ->
     """The `known` numbers have been found before. Those of the `sea` stay or go together.
 
     All are fitted at once, the stated ones too, or one would make up for another. Then the least
-    useful go back to zero one by one.
+    useful go back to zero one by one. The more the layers have to gain, the cruder is the model,
+    and the more a number must add.
 
-    A start that is `unfitted` to any data is crude. It lacks what scatters and defocuses
+    A start that is `unfitted` to any data is cruder still. It lacks what scatters and defocuses
     the waves, and asks for a Q of 20 in a lossless earth. So it adds to α only if it is nearly
     right.
     """
     selection = _Selection(begin)
     everything = set(selection.names)
-    least, barred = tuning.WORTHWHILE, set()
+    crude = begin.gain(begin.step(everything, layered=False), begin.step(everything)).mean
+    least = max(tuning.WORTHWHILE, tuning.BESIDE_LAYERS * crude)
+    barred = set()
     best = selection.linear.step(everything)
     if unfitted and typical_misfit(best.costs) > tuning.CRUDE_START:
-        least = tuning.CLEAR
+        least = max(least, tuning.CLEAR)
         if best.setting.alpha >= 0:
             barred = {"alpha"}
     while True:
