@@ -63,7 +63,7 @@ def invert(
     """Run the job's stages on `data`, or else on the job's own data.
 
     Files and checkpoints are written only where `output` or `run.output` names a folder.
-    `callback(row, velocity)` is called on all ranks after each iteration, those of all strategies too.
+    `callback(row, velocity)` is called on all ranks after each iteration, kept or not.
     Raises InputError for a bad job, and Stopped where `run.wall_time` ends the run early.
     """
     world = Comm(comm)

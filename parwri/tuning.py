@@ -145,18 +145,16 @@ PICK_MISS = 0.1
 # A larger λ/ξ only shortens the model step, unless noise is as strong as the signal. That biases
 # the step, so the cap then rises with the square of the noise level.
 MOST_PENALTY, PENALTY_BY_NOISE = 0.1, 0.75
-# The misfits of a model that is nearly right and of a crude one. Pairs below are for those two.
+# The misfits of a model that is nearly right and of a crude one.
 NEAR_AND_CRUDE = 0.05, 0.15
-# Duals that never forget make the model oscillate, the more so the larger their residuals.
-LEAK = 0.95, 0.9
-# A model that is nearly right can bear a closer fit.
-LEAST_PENALTY = 1e-4, CLEAN_PENALTY
+# Duals that never forget make the model oscillate.
+LEAK = 0.9
 # The split terms' weight. The paper's 0.01 was less steady on salt.
 TV_WEIGHT = 0.1
 # The paper's threshold, and what a crude and a cycle-skipped model add: large shapes come first.
 THRESHOLD, CRUDE_THRESHOLD, SKIPPED_THRESHOLD = 0.02, 0.1, 0.3
-# Added to the weight and to the threshold for each unit of noise, at NOISE_POINTS per wavelength.
-WEIGHT_BY_NOISE, THRESHOLD_BY_NOISE, NOISE_POINTS = 3.0, 0.1, 20.0
+# Added to the weight for each unit of noise, at NOISE_POINTS per wavelength.
+WEIGHT_BY_NOISE, NOISE_POINTS = 3.0, 20.0
 # The share of the traces from which a start counts as cycle-skipped, in runs of so many
 # neighbours: noise turns single traces.
 SKIPPED_SHARE, SKIPPED_RUN = 0.15, 4

@@ -24,10 +24,9 @@ def chosen(capsys, start=2000.0, snr=None, receivers=None, **stage):
     return {name: float(x) for name, x in (part.rsplit(" ", 1) for part in line.split("; "))}
 
 
-def test_a_crude_start_gets_more_leak_penalty_and_threshold(capsys):
+def test_a_crude_start_gets_a_higher_threshold(capsys):
     crude, near = chosen(capsys), chosen(capsys, start=blob(peak=295.0))
-    assert crude["leak"] < near["leak"] and crude["penalty"] > near["penalty"]
-    assert crude["threshold"] > near["threshold"]
+    assert crude["threshold"] > 2 * near["threshold"]
 
 
 def as_stated(choices):
@@ -55,7 +54,6 @@ def test_noise_raises_the_penalty_and_tv_and_stops_the_data_dual(capsys):
     assert noisy["noise"] == pytest.approx(0.3, rel=0.2) and clean["noise"] < 1e-3
     assert (clean["data_dual"], noisy["data_dual"]) == (1, 0)
     assert noisy["penalty"] > 10 * clean["penalty"] and noisy["TV weight"] > 2 * clean["TV weight"]
-    assert noisy["threshold"] > clean["threshold"] + 0.02
     assert noisy["penalty"] > chosen(capsys, snr=15.0)["penalty"] > chosen(capsys)["penalty"]
     assert chosen(capsys, start=blob(peak=295.0), snr=0.0)["penalty"] > 2 * noisy["penalty"]
 

@@ -11,8 +11,8 @@ import parwri
 from parwri import tuning
 from parwri.inputs.problem import prepare
 from parwri.inversion.data.observed import reciprocal
-from parwri.methods.residuals.modes import Modes
 from parwri.inversion.ending import anisotropy
+from parwri.methods.residuals.modes import Modes
 from parwri.parallel.comm import Comm
 from parwri.planning import planner as planning
 from parwri.planning.cluster import assemble

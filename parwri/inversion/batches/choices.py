@@ -41,19 +41,18 @@ class BatchStart:
     skipped: bool
     retry: bool
 
-    def between(self, values: tuple[float, float], noise: float = 0.0) -> float:
-        """The first of `values` for a model that is nearly right, the second for a crude one."""
+    def crudeness(self, noise: float) -> float:
+        """Return 0 for a model that is nearly right, and up to 1 for a crude one."""
         unexplained = max(self.misfit**2 - noise**2, 0) ** 0.5
-        return float(np.interp(unexplained, tuning.NEAR_AND_CRUDE, values))
+        return float(np.interp(unexplained, tuning.NEAR_AND_CRUDE, (0, 1)))
 
 
 def iteration_settings(stage: Stage, noise: float | None, reuse: int, now: BatchStart) -> Settings:
     """`noise` is the stated level."""
     settings = Settings(
-        leak=0.0 if stage.method == "wri" else stage.leak or now.between(tuning.LEAK),
+        leak=0.0 if stage.method == "wri" else stage.leak or tuning.LEAK,
         half_steps=stage.dual_step == "peaceman-rachford",
         penalty=stage.penalty,
-        least_penalty=now.between(tuning.LEAST_PENALTY),
         noise=noise,
         data_dual=stage.data_dual,
         balance=stage.balance,
@@ -88,7 +87,7 @@ def regularizations(
         return Regularization(
             penalty=penalty,
             weight=max(weight, tuning.RETRY_TV_WEIGHT) if now.retry else weight,
-            threshold=table.threshold or threshold + tuning.THRESHOLD_BY_NOISE * noise,
+            threshold=table.threshold or threshold,
             start_weight=table.start_weight,
             halve_every=table.halve_every,
             step_weight=stage.damping,
@@ -100,7 +99,7 @@ def regularizations(
 
     # TV acts with weight × threshold, so a weight raised for noise needs less added here.
     most = tuning.SKIPPED_THRESHOLD if now.skipped else tuning.CRUDE_THRESHOLD
-    crude = now.between((0, most), noise) / (1 + against_noise / tuning.TV_WEIGHT)
+    crude = most * now.crudeness(noise) / (1 + against_noise / tuning.TV_WEIGHT)
     penalties = _PENALTIES[stage.prior]
     first = build(stage.tv, penalties[0], tuning.TV_WEIGHT, tuning.THRESHOLD + crude)
     if stage.tv.one_sided is None and (now.skipped or now.retry):

@@ -26,7 +26,7 @@ class Settings:
 
     leak: factor on the duals at each iteration; 0 is plain WRI.
     half_steps: Peaceman-Rachford's two dual steps, or ADMM's one.
-    penalty: λ/ξ, or with `least_penalty` a floor under the data's choice. noise: ‖noise‖/‖d‖.
+    penalty: λ/ξ, or None for the data's choice. noise: ‖noise‖/‖d‖.
     balance: give each frequency the same weight.
     reuse: the most iterations that one factorization serves for.
     """
@@ -34,7 +34,6 @@ class Settings:
     leak: float = 1.0
     half_steps: bool = True
     penalty: float | None = None
-    least_penalty: float = tuning.CLEAN_PENALTY
     noise: float | None = None
     data_dual: bool | None = None
     balance: bool = False
@@ -62,7 +61,7 @@ class Wavefields:
         self.noise = found.noise
         self.repaired = repair_near_traces(freq, modes, unit, found.penalty)
         most = max(tuning.MOST_PENALTY, tuning.PENALTY_BY_NOISE * found.noise**2)
-        self.penalty = settings.penalty or min(max(found.ratio, settings.least_penalty), most)
+        self.penalty = settings.penalty or min(max(found.ratio, tuning.CLEAN_PENALTY), most)
         # The data dual drives the residual to zero, noise and all.
         clean = found.ratio < tuning.CLEAN_PENALTY
         wanted = clean if settings.data_dual is None else settings.data_dual
