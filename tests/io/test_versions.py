@@ -1,6 +1,7 @@
 """Files of every released format version still open whole. Each version has a folder here."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -10,6 +11,7 @@ from helpers import cli, relative
 
 import parwri
 from parwri.inputs.traces.spectra import read_stored
+from parwri.inversion.batches import choices
 from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import FORMAT_VERSION
 from parwri.parallel.comm import Comm
@@ -55,7 +57,11 @@ def test_checkpoint(version, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["auto", "irwri"])
-def test_version_2_goes_on_with_its_own_order_of_stations_and_its_edits(method, tmp_path):
+def test_version_2_goes_on_with_its_own_order_of_stations_and_edits(method, tmp_path, monkeypatch):
+    if method == "irwri":  # the weights that the stored model was made with
+        today = choices.iteration_settings
+        stored = {"leak": 0.95, "penalty": 1e-4}
+        monkeypatch.setattr(choices, "iteration_settings", lambda *x: replace(today(*x), **stored))
     folder = copied(2, tmp_path) / "shuffled"
     job, whole = folder / f"{method}.toml", np.load(folder / f"{method}.npy")
     result = parwri.invert(job, output=folder / method, resume=True)
