@@ -1,6 +1,7 @@
 """What a run says of its result, and of itself."""
 
 import json
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -94,6 +95,19 @@ def test_anisotropy_that_the_job_leaves_out_is_named(epsilon):
     result = parwri.invert(job, data)
     named = "a constant ε = δ = 0.1 lowers" in result.verdict and "A well" in result.verdict
     assert named == bool(epsilon) == (result.verdict_level != "supported")
+
+
+def test_waves_that_no_model_makes_leave_the_start_but_too_few_iterations_do_not():
+    job = small_job(iterations=40) | {"data": {"condition": False, "measure": False}}
+    data = parwri.simulate(job)
+    slow = np.linalg.norm(data.sources[:, None] - data.receivers, axis=-1) / 500  # shear waves
+    shear = 2 * np.abs(data.values) * np.exp(2j * np.pi * data.frequency[:, None, None] * slow)
+    data = replace(data, values=data.values + shear)
+    result = parwri.invert(job, data)
+    assert result.verdict_level == "failed" and result.velocity == pytest.approx(2000)
+    assert np.ptp(result.arrays["snapshots/velocity"]) > 100
+    short = parwri.invert(job | {"stage": [job["stage"][0] | {"iterations": 1}]}, data)
+    assert short.verdict_level == "failed" and np.ptp(short.velocity) > 10
 
 
 def test_steps_that_never_help_the_left_out_shots_cast_doubt():

@@ -228,8 +228,10 @@ def _data_arrays(problem: Problem, edits: Edits, listed: Survey, setting: Settin
     return arrays if problem.source is None else arrays | _edited(edits, listed)
 
 
-def _returns_the_start(problem: Problem, evidence: Evidence, findings: list[Finding]) -> bool:
-    """Decide whether the start replaces the last model.
+def _returns_the_start(
+    problem: Problem, evidence: Evidence, findings: list[Finding], stalled: bool
+) -> bool:
+    """Decide whether the start replaces the last model, whose steps may have `stalled`.
 
     A tomogram does so where the waveforms have failed, or where early arrivals are in any doubt.
     A stated method's result is otherwise left as it is. So is a change, which both surveys judge.
@@ -239,7 +241,9 @@ def _returns_the_start(problem: Problem, evidence: Evidence, findings: list[Find
         return True
     stages = map(problem.stage_of, range(len(problem.schedule)))
     guarded = problem.baseline is None and all(each.runs == "auto" or each.early for each in stages)
-    return guarded and evidence.after > evidence.before
+    # A model that is fitted to waves which it cannot make ends far further off than its start.
+    unexplainable = stalled and evidence.left > tuning.MOST
+    return guarded and (evidence.after > evidence.before or unexplainable)
 
 
 def _about_the_tomogram(findings: list[Finding]) -> list[Finding]:
@@ -268,7 +272,8 @@ def conclude(
     run = _circumstances(problem, world, progress, final)
     run = replace(run, anisotropy=likely_anisotropy(problem, cluster, data.spectra, final))
     findings, rivals = world.broadcast(findings_of(evidence, run)), progress.outputs
-    if world.broadcast(_returns_the_start(problem, evidence, findings)):
+    stalled = progress.batches[-1]["stop"] != "iteration limit"
+    if world.broadcast(_returns_the_start(problem, evidence, findings, stalled)):
         final, rivals = earth.start, {}
         fits, evidence = report.fits(final)
         run = replace(run, returned=True, left_out=None, picks=run.picks and (run.picks[0],) * 2)

@@ -78,7 +78,7 @@ def facts_of(found: Evidence, run: Circumstances) -> list[str]:
         f"{1 - found.before:.2%}, with every trace and frequency counted alike."
     ]
     if run.returned and run.picks is None:
-        facts.insert(0, "Nothing beat the start, so the result is the start.")
+        facts.insert(0, "No model can be trusted more than the start, so the result is the start.")
     if run.phase_only:
         facts.append("Amplitudes were ignored.")
     if round(noise := min(found.noise, found.after), 3):
