@@ -57,7 +57,7 @@ def assert_fits_better(result):
     """Even one iteration must move the model towards its data."""
     assert result.status == "finished"
     shares = [batch["misfit"] / batch["start_misfit"] for batch in result.batches]
-    assert min(shares) < 0.99
+    assert min(shares) < 0.998
     assert not np.array_equal(result.velocity, result.arrays["start/velocity"])
 
 

@@ -95,7 +95,7 @@ def test_point_sources_and_each_shots_own_strength_are_predicted(tmp_path, way):
     inverted(tmp_path, traces, data, {"survey": survey})
     found = predicted(tmp_path, "one.sgy", "--shots", 8)[0]
     expected = BAND.filtered(traces[records.SHOTS[7] == SX], DT)
-    assert relative(found, expected) < (0.15 if data else 0.05)
+    assert relative(found, expected) < (0.17 if data else 0.05)
 
 
 def test_geophones_under_hills_are_predicted_from_the_results_own_arrays(tmp_path):

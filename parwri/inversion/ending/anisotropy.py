@@ -19,7 +19,8 @@ from parwri.planning.cluster import Cluster
 from parwri.planning.meshes import Meshes
 from parwri.planning.plan import plan_anisotropy, probe_survey
 
-_EPSILONS = (0.05, 0.1, 0.15, 0.2)  # the range of most sediments
+# Sediments seldom have more. Less would speed the waves up by no more than any start may be off.
+_EPSILONS = (0.1, 0.15, 0.2)
 
 
 @dataclass(frozen=True)

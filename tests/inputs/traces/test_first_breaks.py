@@ -77,7 +77,7 @@ def test_tomography_needs_no_picks_and_writes_them_for_editing(tmp_path):
     survey = surface_line()
     job = {
         "grid": {"dx": 10.0, "dz": 10.0, "nx": 81, "nz": 31, "free_surface": True},
-        "model": {"start": {"value": 1400.0, "gradient": 1.0}, "bounds": [600.0, 3000.0]},
+        "model": {"start": {"value": 1300.0, "gradient": 1.0}, "bounds": [600.0, 3000.0]},
         "survey": {"component": "vertical"},
         "data": {"path": write(tmp_path / "shots.sgy", survey, land_traces(survey, hammer))},
         "stage": [{"method": "tomography"}],
