@@ -5,6 +5,9 @@ Those of picking, of `init`, of accuracy and of speed stand beside their code.
 
 # ---- Both methods
 
+# A fit is close if it leaves no more than this share of the signal's energy unexplained.
+CLOSE_FIT = 0.01
+
 # λ/ξ for data with no noise. Below it, rounding and the mesh's errors are fitted.
 CLEAN_PENALTY = 1e-3
 # The least for point sources on a 2D grid, whose stand-in has errors that are no waves of its own.
@@ -125,8 +128,6 @@ CRUDE_START = 0.1
 
 # ---- The verdict
 
-# A model that leaves so little of the signal's energy unexplained has nothing more to gain.
-CLOSE_FIT = 0.01
 # A share from which something is most of the whole.
 MOST = 0.5
 # The share of the traces that may be over a quarter cycle off.

@@ -22,8 +22,8 @@ class Validated(Method):
     """Holds out some of the `shots`, others at each `turn`, while `method` fits the rest.
 
     When their misfit stops falling, or the `iterations` run low, the method goes back to the
-    model that suited them best, and they rejoin the fit for the last steps. While none are held
-    out, the fitted shots' misfit counts.
+    model that suited them best, and they rejoin the fit for the last steps. They also rejoin once
+    too little misfit is left to mislead. While none are held out, the fitted shots' misfit counts.
     """
 
     def __init__(self, method: FWI, misfit: Misfit, shots: int, turn: int, iterations: int) -> None:
@@ -80,7 +80,7 @@ class Validated(Method):
             if np.argmin(self._series) > 0:  # some step has helped, so all shots get a few more
                 self._end += max(int(tuning.REJOINED * done), 1)
             self._rejoin()
-        elif self._holding and done >= self._rejoin_by:
+        elif self._holding and (done >= self._rejoin_by or method.scores.value < tuning.CLOSE_FIT):
             self._rejoin()
         elif self._stalled():
             self._end = done
