@@ -106,9 +106,9 @@ def test_the_default_with_held_out_shots_and_both_methods(mpi, solver, monkeypat
     assert_same_as_alone(mpi, job, **solver)
 
 
-def test_floods_and_a_second_pass(mpi, monkeypatch):
-    monkeypatch.setattr(tuning, "TRY_BUDGET", 9.0)
-    assert_same_as_alone(mpi, salt_job(frequencies=[4.0, 5.0, 7.0], iterations=6))
+def test_rounds_of_flooding_and_irwri(mpi, monkeypatch):
+    monkeypatch.setattr(tuning, "FAST_BODY", 1.1)  # so that a few iterations find the salt
+    assert_same_as_alone(mpi, salt_job(frequencies=[5.0, 6.0, 7.0], batch=2, iterations=6))
 
 
 def test_screening_and_robust_weights(mpi):
