@@ -10,13 +10,12 @@ from parwri.display import Display
 from parwri.errors import InputError
 from parwri.fitting import LeastSquares
 from parwri.inputs.problem import Problem, prepare
-from parwri.inversion import run
-from parwri.inversion.restart.stopping import Stopper
 from parwri.io.native.result import read_result
-from parwri.modelling.simulate import as_list, simulate_spectra
-from parwri.parallel.comm import Comm
-from parwri.parallel.sharing import Sharing, led_by_root
+from parwri.modelling.synthetic import as_list, simulate_spectra
+from parwri.parallel.comm import Comm, Sharing, led_by_root
 from parwri.result import Callback, Result
+from parwri.workflow import run
+from parwri.workflow.checkpoints import Stopper
 
 __all__ = ["Data", "Result", "Traces", "invert", "least_squares", "load_result", "simulate"]
 

@@ -12,10 +12,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from parwri.arrays import Array, Complex
 from parwri.errors import InputError
-from parwri.priors.domain import Domain
-from parwri.priors.quadratic import Quadratic
-from parwri.priors.tv.polar import Polar
-from parwri.priors.tv.split import Penalty, Regularization, Split
+from parwri.priors.domain import Domain, Quadratic
+from parwri.priors.split_tv import Penalty, Polar, Regularization, Split
 
 __all__ = ["solve"]
 

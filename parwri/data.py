@@ -7,10 +7,10 @@ import numpy as np
 
 from parwri.arrays import Array, Index, Real
 from parwri.errors import InputError
-from parwri.physics.gathers import Spectra
-from parwri.physics.records import HeldSpectra, Records
-from parwri.physics.survey import Survey, distinct
-from parwri.tables import PairTable
+from parwri.result import PairTable
+from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Survey, distinct
+from parwri.survey.records import HeldSpectra, Records
 
 _POSITIONS = "sources and receivers are arrays with a row (z, x), or (z, y, x), for each"
 

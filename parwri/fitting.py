@@ -8,13 +8,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from parwri.arrays import Array, Complex, Real
+from parwri.earth.medium import Medium
 from parwri.errors import InputError
 from parwri.inputs.problem import Problem
-from parwri.inversion.batches.band import Bands
-from parwri.inversion.data.observed import observe, reciprocal
-from parwri.methods.fwi.imaging import Imaging
+from parwri.misfits.imaging import Imaging
+from parwri.modelling.bands import Bands
+from parwri.modelling.synthetic import observe, reciprocal
 from parwri.parallel.comm import Comm
-from parwri.physics.medium import Medium
 from parwri.planning.cluster import assemble
 from parwri.planning.meshes import full_mesh
 from parwri.planning.plan import BandPlan
@@ -82,7 +82,7 @@ class LeastSquares:
         velocity = self._on_grid(velocity)
         if not (np.isfinite(velocity) & (velocity > 0)).all():
             raise InputError("a velocity must be positive and finite: give the optimizer `bounds`")
-        return self._first.having("m", velocity**-2)
+        return self._first.having(m=velocity**-2)
 
     def _factorized(self, imaging: Imaging, medium: Medium) -> Array:
         """The medium on the mesh, which becomes the term's background."""
@@ -139,7 +139,7 @@ class LeastSquares:
         length, parts = _STEP / (np.abs(change / medium.m).max() or 1.0), []
         for imaging in self._terms:
             freq, m = imaging.freq, self._factorized(imaging, medium)
-            step = freq.squared_slowness(medium.having("m", length * change))
+            step = freq.squared_slowness(medium.having(m=length * change))
             born = imaging.data(m + step) - imaging.unit
             if freq.operator.nonlinear is not None:
                 born = (born + imaging.unit - imaging.data(m - step)) / 2

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from parwri.arrays import Real
 from parwri.optimizers.base import Objective
-from parwri.optimizers.spg import SPG
-from parwri.priors.constraints.intersection import Intersection
-from parwri.priors.constraints.sets import (
+from parwri.optimizers.gradient import SPG
+from parwri.priors.constraints import (
     ConstraintSet,
+    Intersection,
     bounds,
     cardinality,
     l1_ball,

@@ -11,10 +11,10 @@ CLOSE_FIT = 0.01
 # λ/ξ for data with no noise. Below it, rounding and the mesh's errors are fitted.
 CLEAN_PENALTY = 1e-3
 # The least for point sources on a 2D grid, whose stand-in has errors that are no waves of its own.
-STAND_IN_PENALTY = 1e-2
+POINT_CORRECTION_PENALTY = 1e-2
 # Its error as a share of the data's change. Point sources are summed anew when that has become the
 # second share of the misfit, which is first looked at after so many iterations.
-STAND_IN_ERROR, STALE, FIRST_RENEWAL = 0.2, 0.3, 4
+POINT_CORRECTION_ERROR, STALE, FIRST_RENEWAL = 0.2, 0.3, 4
 # Eigenvalues of Q below this share of ξ belong to patterns that waves hardly make.
 QUIET = 0.02
 # TV's further factor on α, which soaks up whatever the velocity has yet to explain.

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from benchmarks import pointsource
 
-from parwri.examples.earths import salt
+from parwri.earth.grid import Grid
+from parwri.earth.sea_floor import SeaFloor
+from parwri.examples.catalogue import salt
 from parwri.io.traces.write import write_traces
-from parwri.physics.grid import Grid
-from parwri.physics.sea_floor import SeaFloor
-from parwri.physics.survey import Survey
+from parwri.survey.geometry import Survey
 
 JOB = """\
 [grid]

@@ -21,13 +21,14 @@ from pathlib import Path
 import numpy as np
 
 from parwri import InputError
+from parwri.earth.grid import Grid
 from parwri.inputs.depths import read_depths
 from parwri.inputs.models.load import open_file
 from parwri.inputs.models.placing import placed
 from parwri.inputs.naming import Naming
 from parwri.inputs.picks import read_picks
 from parwri.inputs.traces.geometry import Recording, scan
-from parwri.inputs.traces.reading import blocks
+from parwri.inputs.traces.spectra import blocks
 from parwri.inputs.weights import trace_weights
 from parwri.io.models.logs import is_log, read_log
 from parwri.io.text.places import read_positions
@@ -36,7 +37,6 @@ from parwri.io.wavelets import read_wavelet
 from parwri.job.data import ColumnFile, DataTable
 from parwri.job.model import ModelTable
 from parwri.parallel.comm import Comm
-from parwri.physics.grid import Grid
 
 SECONDS_A_CASE = 5
 WORDS = [

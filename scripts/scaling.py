@@ -20,14 +20,14 @@ from scipy.optimize import least_squares
 
 from parwri import timing
 from parwri.inputs.problem import prepare
-from parwri.inversion.data.observed import reciprocal
+from parwri.modelling.synthetic import reciprocal
 from parwri.parallel.comm import Comm
 from parwri.parallel.launch import world
 from parwri.planning.cluster import assemble
-from parwri.planning.cost import Costs
+from parwri.planning.cost import CostModel
 from parwri.planning.machine import Machine
 from parwri.planning.plan import plan_batches
-from parwri.planning.share import Share
+from parwri.planning.workload import Share
 
 PHASES = [name for name in timing.PHASES if name != "io"]
 FITTED = (
@@ -94,13 +94,13 @@ def fit(options: argparse.Namespace, rows: list[dict]) -> tuple[Machine, list[di
     def misses(logs: np.ndarray) -> list[float]:
         found = list(0.03 * logs)  # what the measurements leave open stays as it was
         for row in rows:
-            phases = Costs(Share(load, plans[row["ranks"]]), machine(logs)).phases()
+            phases = CostModel(Share(load, plans[row["ranks"]]), machine(logs)).phases()
             found += [(t - row[name]) / row["iteration"] / 2 for name, t in phases.items()]
             found.append(sum(phases.values()) / row["iteration"] - 1)
         return found
 
     best = machine(least_squares(misses, np.zeros(len(FITTED))).x)
-    times = {n: Costs(Share(load, plan), best).phases() for n, plan in sorted(plans.items())}
+    times = {n: CostModel(Share(load, plan), best).phases() for n, plan in sorted(plans.items())}
     return best, [
         {
             "ranks": n,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parwri.io.traces.write import write_traces
-from parwri.physics.survey import Survey
+from parwri.survey.geometry import Survey
 
 DT, PERIOD = 0.004, 0.05
 TOP, GRADIENT = 1000.0, 4.0  # m/s, and 1/s

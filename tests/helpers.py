@@ -14,30 +14,28 @@ import scipy.sparse as sp
 
 import parwri
 from parwri.cli.main import main
-from parwri.inversion.restart.stopping import Stopper
+from parwri.earth.grid import Grid
+from parwri.earth.medium import KolskyFutterman, Medium
+from parwri.earth.mesh import Mesh
 from parwri.io.native.checkpoint import checkpoints
-from parwri.methods.engine import Strategy
-from parwri.methods.engines import Engines
-from parwri.methods.forward import summed_data
-from parwri.methods.frequency import Green, Observed
-from parwri.methods.fwi.metric import Metric
-from parwri.methods.fwi.misfit import Misfit
-from parwri.methods.irwri.data_form import DataForm
-from parwri.methods.residuals.measure import measure_modes
-from parwri.methods.signature import Signature
+from parwri.methods.irwri.reconstruction import DataForm
+from parwri.misfits.forward import summed_data
+from parwri.misfits.least_squares import Metric, Misfit
+from parwri.misfits.measure import measure_modes
+from parwri.misfits.slices import Green, Observed
+from parwri.misfits.wavelet import WaveletEstimation
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout
-from parwri.physics import pairs, stations
-from parwri.physics.acoustics import Acoustics
-from parwri.physics.attenuation import KolskyFutterman
-from parwri.physics.gathers import Spectra
-from parwri.physics.grid import Grid
-from parwri.physics.helmholtz import Helmholtz
-from parwri.physics.medium import Medium
-from parwri.physics.mesh import Mesh
-from parwri.physics.point_sources import LineSources
-from parwri.physics.survey import Survey
+from parwri.physics.acoustic import stations
+from parwri.physics.acoustic.equation import Acoustics
+from parwri.physics.acoustic.helmholtz import Helmholtz
+from parwri.simulation.direct.engine import EnginePool, SolvePlan
+from parwri.simulation.point_sources import LineSources
 from parwri.solvers.choice import choose_backend
+from parwri.survey import pairs
+from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Survey
+from parwri.workflow.checkpoints import Stopper
 
 LAW = KolskyFutterman(2 * np.pi * 10)
 SPEEDS = (1800.0, 2600.0)
@@ -219,8 +217,8 @@ def engine_for(
 ):
     operator = operator or partial(Helmholtz, Acoustics(mesh, SPEEDS))
     world = world or Comm()
-    strategy = Strategy(layout or Layout(world.size, 1, 1), form, 2, store, exact=exact, **ways)
-    engines = Engines(world, choose_backend(solver, {}))
+    strategy = SolvePlan(layout or Layout(world.size, 1, 1), form, 2, store, exact=exact, **ways)
+    engines = EnginePool(world, choose_backend(solver, {}))
     with engines.start(mesh, operator, SPEEDS[0], strategy, frequencies) as engine:
         yield engine
     engines.close()
@@ -234,7 +232,7 @@ def observed_in(mesh, survey, true, frequencies, unknown="nothing", world=None):
         spectra.values[:] = summed_data(engine, spectra, true, LineSources()) * (
             1 if unknown == "nothing" else 2 - 1j
         )
-    return Observed(spectra, Signature(unknown))
+    return Observed(spectra, WaveletEstimation(unknown))
 
 
 def crosswell(
@@ -250,7 +248,7 @@ def crosswell(
     receivers = np.stack([np.linspace(40, 330, 7), np.full(7, 505.0)], axis=1)
     mask = np.ones((3, 7), bool)
     mask[1, list(missing)] = False
-    true = Medium(blob(grid.shape) ** -2, alpha, LAW)
+    true = Medium.of(blob(grid.shape) ** -2, alpha, LAW)
     survey = Survey.of_mask(sources, receivers, mask)
     return mesh, true, observed_in(mesh, survey, true, frequencies, wavelet, world)
 

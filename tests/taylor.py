@@ -6,15 +6,13 @@ from functools import partial
 import numpy as np
 from helpers import SPEEDS, blob, crosswell, engine_for, misfit_of
 
-from parwri.methods.fwi.method import FWI
-from parwri.methods.limits import Limits
+from parwri.earth.medium import LAWS, Limits, Medium
+from parwri.earth.sea_floor import SeaFloor
+from parwri.earth.surface import Surface
+from parwri.methods.descent import FWI
 from parwri.parallel.layout import Layout
-from parwri.physics.acoustics import Acoustics, Thomsen
-from parwri.physics.attenuation import LAWS
-from parwri.physics.medium import Medium
-from parwri.physics.sea_floor import SeaFloor
-from parwri.physics.surface import Surface
-from parwri.physics.vti import wave_operator
+from parwri.physics.acoustic.equation import Acoustics, Thomsen
+from parwri.physics.acoustic.vti import wave_operator
 
 CASES = [
     (names, free_surface, wavelet, law, optimizer, coarse, marine)
@@ -37,9 +35,11 @@ def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, land=Fa
     alpha = np.full((15, 19), 0.02)
     mesh, true, observed = crosswell(free_surface, wavelet, alpha, (5.0, 8.0), [2], world)
     shape = true.m.shape
-    start = Medium(np.full(shape, 2050.0**-2), np.full(shape, 0.04), LAWS[law](60.0))
+    start = Medium.of(np.full(shape, 2050.0**-2), np.full(shape, 0.04), LAWS[law](60.0))
     limits = Limits(
-        (1e3 + 0 * true.m, 4e3 + 0 * true.m), (0 * true.m, 1 + 0 * true.m), np.ones(shape, bool)
+        (1e3 + 0 * true.m, 4e3 + 0 * true.m),
+        {"alpha": (0 * true.m, 1 + 0 * true.m)},
+        np.ones(shape, bool),
     )
     acoustics = Acoustics(replace(mesh, inner=(11, 14)) if coarse else mesh, SPEEDS)
     if marine:
@@ -85,7 +85,7 @@ def anisotropic_orders(name, speed, coarse, wavenumber=0, world=None):
     shape, random = true.m.shape, np.random.default_rng(0)
     velocity = np.full(shape, 2050.0)
     velocity[4:11, 5:14] = speed * random.uniform(0.9, 1.1, (7, 9))
-    medium = Medium(velocity**-2, random.uniform(0.02, 0.1, shape), LAWS["sls"](60.0))
+    medium = Medium.of(velocity**-2, random.uniform(0.02, 0.1, shape), LAWS["sls"](60.0))
     thomsen = Thomsen(blob(shape, 0.05, 0.25), np.full(shape, 0.15))
     mesh = replace(mesh, inner=(11, 14)) if coarse else mesh
     acoustics = Acoustics(mesh, (1000.0, 4800.0), thomsen=thomsen)
@@ -102,7 +102,7 @@ def anisotropic_orders(name, speed, coarse, wavenumber=0, world=None):
         scores, (gradient,), _ = misfit(medium, [name])
         rest = []
         for h in 1e-3 / 2 ** np.arange(3):
-            value = misfit(medium.having(name, x + h * direction), [])[0].value
+            value = misfit(medium.having(**{name: x + h * direction}), [])[0].value
             rest.append(abs(value - scores.value - h * np.vdot(gradient, direction)))
     return np.log2(np.divide(rest[:-1], rest[1:]))
 
@@ -114,7 +114,7 @@ def born_orders(anisotropic, store=True, keep=True, world=None):
         True, "shared", np.full((15, 19), 0.02), (5.0, 8.0), [2], world
     )
     shape, random = true.m.shape, np.random.default_rng(0)
-    anchor = Medium(np.full(shape, 2050.0**-2), np.full(shape, 0.04), LAWS["sls"](60.0))
+    anchor = Medium.of(np.full(shape, 2050.0**-2), np.full(shape, 0.04), LAWS["sls"](60.0))
     thomsen = Thomsen(blob(shape, 0.05, 0.25), np.full(shape, 0.15)) if anisotropic else None
     operator = partial(wave_operator, Acoustics(mesh, SPEEDS, thomsen=thomsen))
     free = np.arange(shape[0])[:, None] + np.zeros(shape) > 2
@@ -126,12 +126,10 @@ def born_orders(anisotropic, store=True, keep=True, world=None):
         misfit = misfit_of(engine, observed, free=free, reusing=True)
 
         def value(medium, h, about):
-            return misfit(medium.having("m", medium.m + h * direction), ["m"], False, about)[
-                0
-            ].value
+            return misfit(medium.having(m=medium.m + h * direction), ["m"], False, about)[0].value
 
         errors = [abs(value(anchor, h, anchor) - value(anchor, h, None)) for h in steps]
-        far = anchor.having("m", anchor.m * (1 + 0.1 * free * random.random(shape)))
+        far = anchor.having(m=anchor.m * (1 + 0.1 * free * random.random(shape)))
         scores, (gradient,), _ = misfit(far, ["m"], False, anchor)
         slope = np.vdot(gradient, direction)
         rest = [abs(value(far, h, anchor) - scores.value - h * slope) for h in steps]

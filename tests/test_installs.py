@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from helpers import cli, small_job, write_job
 
-from parwri.parallel import library
+from parwri.parallel import launch
 from parwri.solvers.fronts.elimination import require_32_bits
 
 PROGRAM = """
@@ -43,9 +43,9 @@ def test_another_mpis_launcher_and_a_hidden_module_get_warnings(
     (tmp_path / "mpirun").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("LOADEDMODULES", "compiler/13:openmpi/4.1.6")
-    assert len(library.mismatches("Open MPI v4.1.4", Path("/usr/lib/libmpi.so"))) == foreign
+    assert len(launch.mismatches("Open MPI v4.1.4", Path("/usr/lib/libmpi.so"))) == foreign
     monkeypatch.setattr(sys, "prefix", str(tmp_path / "venv"))
-    found = library.mismatches("Open MPI v4.1.4", tmp_path / "venv/lib/libmpi.so")
+    found = launch.mismatches("Open MPI v4.1.4", tmp_path / "venv/lib/libmpi.so")
     assert "hides the site's (the module openmpi/4.1.6)" in found[foreign]
 
 

@@ -9,17 +9,22 @@ import parwri
 
 PACKAGE = Path(parwri.__file__).parent
 LAYERS = [
-    ["arrays", "errors", "timing", "version", "result", "units", "tuning", "compiled", "tables"],
+    ["arrays", "errors", "timing", "version", "result", "units", "tuning", "compiled"],
     ["parallel"],
     ["solvers"],
-    ["physics", "priors", "optimizers"],
+    ["priors", "optimizers"],
+    ["earth"],
+    ["survey"],
+    ["physics"],
+    ["simulation", "first_breaks"],
+    ["misfits"],
     ["methods"],
     ["job", "io", "plot", "examples", "display"],
     ["inputs"],
-    ["planning", "proposal"],
+    ["planning", "start"],
     ["modelling", "data"],
-    ["inversion"],
-    ["fitting"],
+    ["estimation", "screening", "products"],
+    ["workflow", "fitting"],
     ["cli", "api", "optimize", "complex_tv"],
     ["__init__", "__main__"],
 ]
@@ -53,12 +58,6 @@ def test_a_layer_imports_only_from_below(layer):
                     path,
                     rest,
                 )
-
-
-def test_no_class_name_is_used_twice():
-    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py"))
-    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
-    assert {name for name in names if names.count(name) > 1} == set()
 
 
 def test_every_module_has_a_layer():

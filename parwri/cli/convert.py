@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from parwri.arrays import Real
+from parwri.earth.grid import Grid, MapFrame
 from parwri.errors import InputError
 from parwri.inputs.models.load import (
     Lengths,
@@ -25,16 +26,14 @@ from parwri.io.models.formats import (
     write_model,
     written_format,
 )
+from parwri.io.models.hdf5 import write_xdmf
 from parwri.io.models.stored import Labels, trace_order
-from parwri.io.models.xdmf import write_xdmf
 from parwri.io.traces.blocks import SUFFIXES
-from parwri.io.traces.segy import open_traces
+from parwri.io.traces.formats import open_traces
 from parwri.io.traces.write import copy_traces
 from parwri.job.load import model_table
 from parwri.job.model import ModelTable
-from parwri.modelling.simulate import check_target
-from parwri.physics.frame import MapFrame
-from parwri.physics.grid import Grid
+from parwri.modelling.synthetic import check_target
 
 
 def check_model_target(target: Path) -> None:

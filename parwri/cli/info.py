@@ -19,9 +19,9 @@ from parwri.io.models.stored import Stored
 from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import kind_of
 from parwri.io.native.result import read_result
-from parwri.io.text.files import reading
+from parwri.io.text.cells import reading
 from parwri.io.traces.blocks import TraceFile
-from parwri.io.traces.segy import open_traces
+from parwri.io.traces.formats import open_traces
 from parwri.job.data import DataTable
 from parwri.job.load import model_table
 from parwri.job.model import ModelTable

@@ -9,10 +9,10 @@ from parwri.errors import InputError
 from parwri.inputs.problem import prepare
 from parwri.job.load import check_settings, data_table
 from parwri.job.schema import Job
-from parwri.modelling.simulate import check_target
+from parwri.modelling.synthetic import check_target
 from parwri.parallel.comm import Comm
-from parwri.proposal.draft import Draft
-from parwri.proposal.propose import propose
+from parwri.start.draft import Draft
+from parwri.start.propose import propose
 
 
 def _is_for_data(setting: str) -> bool:

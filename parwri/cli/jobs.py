@@ -9,14 +9,13 @@ from pathlib import Path
 from parwri.display import Display
 from parwri.errors import RunError
 from parwri.inputs.problem import Problem, prepare
-from parwri.inversion.restart.stopping import Stopper
-from parwri.inversion.run import invert
-from parwri.inversion.summary import summarize
-from parwri.modelling.simulate import write_modelled
-from parwri.parallel.comm import Comm
-from parwri.parallel.library import describe_mpi
-from parwri.parallel.sharing import led_by_root
+from parwri.modelling.synthetic import write_modelled
+from parwri.parallel.comm import Comm, led_by_root
+from parwri.parallel.launch import describe_mpi
 from parwri.planning.cluster import assemble
+from parwri.workflow.checkpoints import Stopper
+from parwri.workflow.run import invert
+from parwri.workflow.summary import summarize
 
 
 def _problem(arguments: Namespace, world: Comm, inverting: bool) -> Problem:

@@ -7,17 +7,17 @@ import numpy as np
 
 from parwri.cli.survey import draw_shot, is_job
 from parwri.errors import InputError
-from parwri.inversion.ending.files import write_page
 from parwri.io.models.formats import holds_traces
 from parwri.io.native.hdf5 import stored_job
 from parwri.io.native.result import read_result
-from parwri.io.traces.segy import open_traces
-from parwri.modelling.simulate import check_target
+from parwri.io.traces.formats import open_traces
+from parwri.modelling.synthetic import check_target
+from parwri.workflow.ending.outcome import write_page
 
 
 def draw_gathers(paths: list[Path], shot: int, dt: float | None, target: Path) -> None:
     """Shots are counted from 1, in the order of their positions and then their field records."""
-    from parwri.plot.gathers import GatherPanel, gather_figure
+    from parwri.plot.survey import GatherPanel, gather_figure
 
     gathers = []
     for path in paths:

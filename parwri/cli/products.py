@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,20 +11,18 @@ from parwri.cli.convert import check_model_target, export
 from parwri.display import Display
 from parwri.errors import InputError
 from parwri.inputs.traces.geometry import Recording
-from parwri.inversion.products import traces
-from parwri.inversion.products.finished import Finished, reopen
-from parwri.inversion.products.migration import Image, frequencies_for, migrate
-from parwri.inversion.products.passband import passband
-from parwri.inversion.products.prediction import predict as predicted
-from parwri.inversion.products.prediction import with_shots
 from parwri.io.models.hdf5 import write_gathers
 from parwri.io.models.stored import Labels
 from parwri.io.traces.blocks import SUFFIXES
 from parwri.io.traces.write import check_copy
-from parwri.modelling.simulate import check_target
-from parwri.parallel.comm import Comm
-from parwri.parallel.sharing import Sharing, led_by_root
+from parwri.modelling.synthetic import check_target
+from parwri.parallel.comm import Comm, Sharing, led_by_root
 from parwri.planning.cluster import assemble
+from parwri.products import prediction as traces
+from parwri.products.finished import Finished, passband, reopen
+from parwri.products.migration import Image, frequencies_for, migrate
+from parwri.products.prediction import predict as predicted
+from parwri.products.prediction import with_shots
 
 _STEADYING = 24  # shots, beside the chosen ones, that a shared wavelet is fitted to
 
@@ -111,8 +108,7 @@ def _write_image(arguments: Namespace, finished: Finished, found: Image) -> None
     if arguments.gathers:
         write_gathers(arguments.gathers, found.gathers, found.offsets, found.flatness, labels)
     if arguments.figure:
-        from parwri.plot.figures import save
-        from parwri.plot.image import image_figure
+        from parwri.plot.figures import image_figure, save
 
         figure = image_figure(finished.result, found.stack, found.gathers, found.offsets)
         save(figure, arguments.figure)
@@ -129,7 +125,7 @@ def image(arguments: Namespace, world: Comm) -> None:
     band, medium = passband(finished, arguments.band), finished.medium
     frequency = frequencies_for(finished, band)
     if arguments.model == "start":
-        medium = replace(medium, m=finished.result.arrays["start/velocity"] ** -2)
+        medium = medium.having(m=finished.result.arrays["start/velocity"] ** -2)
     log(f"migrating {len(frequency)} frequencies from {band}, in the {arguments.model}")
     if finished.problem.source is not None and len(frequency) == len(finished.frequencies):
         log("warning: the data have only the inverted frequencies, so reflectors will ring")

@@ -10,20 +10,17 @@ from parwri.inputs.naming import Naming
 from parwri.inputs.picks import pick_table
 from parwri.inputs.problem import prepare
 from parwri.inputs.schedule import needed
-from parwri.inputs.traces.editing import name_faults
+from parwri.inputs.traces.editing import Overview, name_faults, overview
 from parwri.inputs.traces.geometry import Recording, scan_without_grid
-from parwri.inputs.traces.overview import Overview, overview
-from parwri.inputs.traces.reading import blocks
-from parwri.inputs.traces.spectra import read_spectra, read_stored
+from parwri.inputs.traces.spectra import blocks, read_spectra, read_stored
 from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import kind_of
 from parwri.job.data import ColumnFile, DataTable
-from parwri.modelling.simulate import check_target
-from parwri.parallel.comm import Comm
-from parwri.parallel.sharing import Sharing, led_by_root, unshared
-from parwri.physics.gathers import Spectra
-from parwri.physics.records import Records, StoredSpectra
-from parwri.physics.survey import Survey
+from parwri.modelling.synthetic import check_target
+from parwri.parallel.comm import Comm, Sharing, led_by_root, unshared
+from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Survey
+from parwri.survey.records import Records, StoredSpectra
 
 _FREQUENCIES = 24  # on the page, which are held in memory as a job's are
 
@@ -102,7 +99,7 @@ def describe_survey(
 
 def draw_shot(path: Path, shot: int, picks: Path | None, target: Path) -> None:
     """A job's gather, with its delays and shifts. `picks` is a table, as a stage takes it."""
-    from parwri.plot.gathers import wiggle_figure
+    from parwri.plot.survey import wiggle_figure
 
     source = _open(path, [], None)[0]
     if not isinstance(source, Recording):

@@ -8,17 +8,14 @@ from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
 from scipy.spatial import QhullError
 
 from parwri.arrays import Real
+from parwri.earth.grid import Grid, MapFrame, describe_extent
 from parwri.errors import InputError
-from parwri.inputs.models.load import each_axis, open_file, placement
-from parwri.inputs.models.resample import covers, resample
+from parwri.inputs.models.load import covers, each_axis, open_file, placement, resample
 from parwri.io.models.formats import detect_format
 from parwri.io.text.headings import Heading
 from parwri.io.text.places import LABELS, PLACES, as_points, depths
 from parwri.io.text.tables import Cells, Form, columns_of, doubted_units, find_cells
-from parwri.job.model import ModelTable
-from parwri.job.values import ArrayModel
-from parwri.physics.frame import MapFrame
-from parwri.physics.grid import Grid, describe_extent
+from parwri.job.model import ArrayModel, ModelTable
 
 _NOT_FOR_DEPTHS = ("gradient", "profile", "unit", "smoothing", "lateral_average", "keep_above")
 _POINTS = Form((*PLACES, "water_depth"), aside=LABELS)

@@ -8,24 +8,19 @@ from scipy.ndimage import maximum_filter, minimum_filter
 
 from parwri import tuning
 from parwri.arrays import Mask, Real, rounded
+from parwri.earth.grid import Grid, axis_names
+from parwri.earth.medium import LAWS, WATER, Limits, Medium, gardner
+from parwri.earth.mesh import Mesh
+from parwri.earth.sea_floor import SeaFloor
+from parwri.earth.surface import Surface
 from parwri.errors import DISTRUST, Faults, InputError
+from parwri.first_breaks.traveltimes import Ground
 from parwri.inputs.marine import read_density
-from parwri.inputs.models.load import load, model_shape, open_file
-from parwri.inputs.models.logs import names_a_log
+from parwri.inputs.models.load import load, model_shape, names_a_log, open_file
 from parwri.inputs.models.quantities import Quantity
-from parwri.job.model import ModelTable
+from parwri.job.model import ArrayModel, ModelTable
 from parwri.job.schema import Job
-from parwri.job.values import ArrayModel
-from parwri.methods.limits import Limits
-from parwri.methods.tomography.traveltimes import Ground
-from parwri.physics.acoustics import Acoustics, Thomsen
-from parwri.physics.attenuation import LAWS
-from parwri.physics.density import WATER, gardner
-from parwri.physics.grid import Grid, axis_names
-from parwri.physics.medium import Medium
-from parwri.physics.mesh import Mesh
-from parwri.physics.sea_floor import SeaFloor
-from parwri.physics.surface import Surface
+from parwri.physics.acoustic.equation import Acoustics, Thomsen
 
 _WIDEST = (0.25, 4.0)  # times the start's extremes, where a job gives no bounds
 _ALPHA_BOUNDS = (0.0, 0.2)
@@ -316,12 +311,12 @@ def build_earth(
 
     reference = 2 * np.pi * model.reference_frequency
     law, true_law = (LAWS[name](reference) for name in (model.law, model.true_law or model.law))
-    truth = None if true is None else Medium(true**-2, true_alpha, true_law)
+    truth = None if true is None else Medium.of(true**-2, true_alpha, true_law)
     return Earth(
         grid,
-        Medium(start**-2, alpha, law),
+        Medium.of(start**-2, alpha, law),
         truth,
-        Limits(pinned(bounds, start), pinned(alpha_bounds, alpha), free),
+        Limits(pinned(bounds, start), {"alpha": pinned(alpha_bounds, alpha)}, free),
         density,
         floor,
         surface,

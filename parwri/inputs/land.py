@@ -6,15 +6,14 @@ from typing import Literal
 import numpy as np
 
 from parwri.arrays import Real
+from parwri.earth.grid import Grid, MapFrame
+from parwri.earth.surface import Surface
 from parwri.errors import DISTRUST, Faults, InputError
 from parwri.inputs.depths import between, read_depths
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
-from parwri.physics.frame import MapFrame
-from parwri.physics.grid import Grid
-from parwri.physics.sensors import STRAINS
-from parwri.physics.surface import Surface
-from parwri.physics.survey import AXES, Kind, Survey
+from parwri.survey.geometry import AXES, Kind, Survey
+from parwri.survey.sensors import STRAINS
 
 _KEYS = "source", "component"
 _ON = 1e-3  # cells, within which a station lies on the surface

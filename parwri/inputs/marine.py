@@ -7,16 +7,15 @@ from typing import Literal
 import numpy as np
 
 from parwri.arrays import Real
+from parwri.earth.grid import Grid, MapFrame
+from parwri.earth.medium import WATER
+from parwri.earth.sea_floor import SeaFloor
+from parwri.earth.surface import Surface
 from parwri.errors import InputError
 from parwri.inputs.depths import between, read_depths
 from parwri.inputs.models.load import load
 from parwri.job.model import ModelTable
 from parwri.job.schema import Models
-from parwri.physics.density import WATER
-from parwri.physics.frame import MapFrame
-from parwri.physics.grid import Grid
-from parwri.physics.sea_floor import SeaFloor
-from parwri.physics.surface import Surface
 
 WATER_VELOCITY = (1400.0, 1600.0)  # m/s, from a cold lake to a warm, deep sea
 _UNIFORM = 0.005  # by how much a start's layer of water may vary, as a share

@@ -12,7 +12,7 @@ from parwri.errors import InputError
 from parwri.inputs.traces.geometry import Recording
 from parwri.io.text.places import PLACES, SIDES, depths, of_side, on_map
 from parwri.io.text.tables import Columns
-from parwri.physics.survey import Survey
+from parwri.survey.geometry import Survey
 
 NAMES = (
     *("shot", "receiver", "record", "channel", "station", "line"),

@@ -8,19 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parwri.arrays import Real
+from parwri.earth.grid import Grid, MapFrame
+from parwri.earth.sea_floor import SeaFloor
+from parwri.earth.surface import Surface
+from parwri.earth.well import Well
 from parwri.errors import Faults, InputError
+from parwri.first_breaks.picks import Picks
 from parwri.inputs import survey as surveys
-from parwri.inputs.checks import check_resolution, check_stages
 from parwri.inputs.earth import Earth, build_earth, job_grid
-from parwri.inputs.finished import open_finished
+from parwri.inputs.finished import monitor_job, open_finished, with_changing_water
 from parwri.inputs.land import place_stations, read_surface
 from parwri.inputs.marine import likely_floor, marine_warnings, read_sea_floor
 from parwri.inputs.models.placing import with_models_placed
 from parwri.inputs.naming import Naming
 from parwri.inputs.picks import read_picks
 from parwri.inputs.schedule import Batch, batches, needed
-from parwri.inputs.sensors import with_sensors
-from parwri.inputs.time_lapse import monitor_job, with_changing_water
+from parwri.inputs.stages import check_resolution, check_stages
+from parwri.inputs.survey import with_sensors
 from parwri.inputs.traces.consistency import check_records
 from parwri.inputs.traces.geometry import Recording, scan
 from parwri.inputs.wavelets import wavelets
@@ -28,27 +32,19 @@ from parwri.inputs.weights import as_stated
 from parwri.inputs.wells import read_wells
 from parwri.io.native.data import DataFile, open_data
 from parwri.io.native.hdf5 import kind_of, stored_job
-from parwri.io.text.files import read_text
+from parwri.io.text.cells import read_text
 from parwri.io.traces.blocks import locate_field
-from parwri.job.load import parse, validate
+from parwri.job.load import parse, stored, validate
 from parwri.job.schema import Job
 from parwri.job.stage import Stage
-from parwri.job.stored import stored
-from parwri.methods.signature import Signature
-from parwri.methods.tomography.picks import Picks
-from parwri.parallel.sharing import Sharing, unshared
-from parwri.physics.combining import CELLS
-from parwri.physics.frame import MapFrame
-from parwri.physics.gathers import find_frequency
-from parwri.physics.grid import Grid
-from parwri.physics.records import Records, StoredSpectra
-from parwri.physics.sea_floor import SeaFloor
-from parwri.physics.surface import Surface
-from parwri.physics.survey import Survey
-from parwri.physics.transform import check_nyquist
-from parwri.physics.wavelet import Wavelet
-from parwri.physics.well import Well
+from parwri.misfits.wavelet import WaveletEstimation
+from parwri.parallel.comm import Sharing, unshared
 from parwri.result import Result
+from parwri.survey.combining import CELLS
+from parwri.survey.gathers import find_frequency
+from parwri.survey.geometry import Survey
+from parwri.survey.records import Records, StoredSpectra, check_nyquist
+from parwri.survey.wavelet import Wavelet
 
 _NO_RECORDS = "is required, since the job has no shot records to pick"
 # None: the data are to be modelled in the true model.
@@ -79,7 +75,7 @@ class Problem:
     earth: Earth
     survey: Survey
     source: Source
-    signature: Signature
+    signature: WaveletEstimation
     true_wavelet: Wavelet
     schedule: list[Batch]
     notes: list[str]
@@ -88,7 +84,7 @@ class Problem:
     unpicked: Survey | None = None
     pick_delay: float = 0.0
     misfit: str = "l2"  # for the stages that leave it open
-    straying: bool = False  # the amplitudes, from the start's
+    amplitudes_unreliable: bool = False  # the amplitudes, from the start's
     wells: Sequence[Well] = ()
     baseline: Baseline | None = None
 

@@ -8,8 +8,8 @@ from parwri.inputs.naming import Naming
 from parwri.io.wavelets import Waveforms, checked, from_array, read_wavelet
 from parwri.job.schema import Job
 from parwri.job.survey import WaveletTable
-from parwri.methods.signature import Signature
-from parwri.physics.wavelet import Ricker, Sampled, Wavelet
+from parwri.misfits.wavelet import WaveletEstimation
+from parwri.survey.wavelet import Ricker, Sampled, Wavelet
 
 
 def _by_shot(found: Waveforms, naming: Naming) -> Real:
@@ -32,11 +32,11 @@ def _by_shot(found: Waveforms, naming: Naming) -> Real:
     return found.values
 
 
-def signature(table: WaveletTable, naming: Naming | None) -> Signature:
+def signature(table: WaveletTable, naming: Naming | None) -> WaveletEstimation:
     """There is no `naming` if the survey has a fault of its own."""
     if table.ricker:
         delay = 1 / table.ricker if table.delay is None else table.delay
-        return Signature(wavelet=Ricker(table.ricker, delay))
+        return WaveletEstimation(wavelet=Ricker(table.ricker, delay))
     if table.path:
         each, found = table.each, read_wavelet(table.path, table.each, table.dt)
     elif table.samples:
@@ -44,20 +44,20 @@ def signature(table: WaveletTable, naming: Naming | None) -> Signature:
         each = found.values.shape[1] > 1
         found = checked(found, table.dt, each, "`samples`")
     else:
-        return Signature(table.estimate or "nothing")
+        return WaveletEstimation(table.estimate or "nothing")
     assert found.times is not None
     values = found.values if each else found.values[:, 0]
     if naming is not None:
         naming.notes.extend(found.warnings)
         values = _by_shot(found, naming) if each else values
-    return Signature(wavelet=Sampled(found.times, values))
+    return WaveletEstimation(wavelet=Sampled(found.times, values))
 
 
 def wavelets(
     job: Job, naming: Naming | None, recorded: bool, faults: Faults
-) -> tuple[Signature, Wavelet]:
+) -> tuple[WaveletEstimation, Wavelet]:
     """What an inversion assumes, and what data are modelled with."""
-    assumed = Signature()
+    assumed = WaveletEstimation()
     with faults.at("survey.wavelet"):
         default = WaveletTable(estimate="shared") if recorded else WaveletTable(impulse=True)
         assumed = signature(job.survey.wavelet or default, naming)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from parwri.arrays import Index, Mask, Real
+from parwri.earth.grid import Grid
 from parwri.errors import InputError
 from parwri.inputs.naming import NAMES, Naming
 from parwri.io.text.tables import Columns, Form, read_table
 from parwri.job.data import ColumnFile, DataTable, Exclude
-from parwri.physics.grid import Grid
-from parwri.physics.survey import Survey
+from parwri.survey.geometry import Survey
 
 _WEIGHTS = Form((*NAMES, "weight"), [("shot", "receiver", "weight")], gaps=NAMES)
 

@@ -6,17 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from parwri.arrays import Real
+from parwri.earth.grid import Grid, MapFrame, describe_extent
+from parwri.earth.well import Well
 from parwri.errors import Faults, InputError
 from parwri.inputs.earth import Earth
-from parwri.inputs.models.logs import cell_means, log_values
+from parwri.inputs.models.load import cell_means, log_values
 from parwri.io.models.logs import read_log
 from parwri.io.text.places import PLACES, depths, on_map
 from parwri.io.text.tables import Form, read_table
-from parwri.job.schema import Job
-from parwri.job.well import WellTable
-from parwri.physics.frame import MapFrame
-from parwri.physics.grid import Grid, describe_extent
-from parwri.physics.well import Well
+from parwri.job.schema import Job, WellTable
 
 _STEP = 0.5  # cells between the points of a well
 

@@ -9,11 +9,11 @@ import numpy as np
 from parwri.arrays import Real
 from parwri.errors import InputError
 from parwri.io.models.formats import holds_traces
-from parwri.io.models.npy import is_npy, open_npy
-from parwri.io.text.files import reading
+from parwri.io.models.plain import is_npy, open_npy
+from parwri.io.text.cells import reading
 from parwri.io.text.headings import Heading, words_of
 from parwri.io.text.tables import Cells, Columns, check_rows, doubted_units, factor, find_cells
-from parwri.io.traces.segy import open_traces
+from parwri.io.traces.formats import open_traces
 from parwri.units import SECONDS
 
 _EACH = "For a column or a trace for each shot, state `each = true`"

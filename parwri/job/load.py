@@ -1,5 +1,9 @@
-"""From the text of a job file, and `--set` overrides, to a validated job."""
+"""From the text of a job file, and `--set` overrides, to a validated job.
 
+A job as the files that it makes keep it.
+"""
+
+import json
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -11,10 +15,10 @@ from pydantic import ValidationError
 
 from parwri.errors import Faults, InputError
 from parwri.job.base import Table
-from parwri.job.data import DataTable
+from parwri.job.data import FOR_ANY_DATA, DataTable
 from parwri.job.model import ModelTable
-from parwri.job.schema import Job
-from parwri.job.stage import OWN_KEYS, PICK_KEYS
+from parwri.job.schema import INHERITED, Job
+from parwri.job.stage import IRWRI_KEYS, OWN_KEYS, PICK_KEYS, Stage
 
 Tree = dict[str, Any]
 T = TypeVar("T", bound=Table)
@@ -195,3 +199,36 @@ def data_table(path: Path, settings: Sequence[str], dt: float | None) -> DataTab
     """The same for traces. The keys may begin with `data.`."""
     tree: Tree = {"path": str(path)} | ({} if dt is None else {"dt": dt})
     return _from_settings(DataTable, tree, [s.strip().removeprefix("data.") for s in settings])
+
+
+# Stating these says something even at their defaults, so they are kept only where they are stated.
+_TELLING = {
+    "grid": {"y0", "free_surface"},
+    "model": {"law", "reference_frequency"},
+    "data": set(DataTable.model_fields) - FOR_ANY_DATA,
+    "synthetic": {"seed"},
+}
+
+
+def _as_stated(full: dict[str, Any], stated: dict[str, Any], telling: set[str]) -> dict[str, Any]:
+    kept = {key: value for key, value in full.items() if key not in telling}
+    return kept | {key: value for key, value in stated.items() if key in telling}
+
+
+def stored(job: Job) -> str:
+    """JSON that runs again, with absolute paths, and with the defaults that leave its meaning."""
+    full = job.model_dump(mode="json", exclude_none=True)
+    stated = job.model_dump(mode="json", exclude_none=True, exclude_unset=True)
+    for name, telling in _TELLING.items():
+        full[name] = _as_stated(full[name], stated.get(name, {}), telling)
+    for index, stage in enumerate(job.stage):
+        telling = set(IRWRI_KEYS)
+        if stage.method in OWN_KEYS:
+            telling = set(Stage.model_fields) - {"iterations"}
+        full["stage"][index] = _as_stated(full["stage"][index], stated["stage"][index], telling)
+    if job.model.baseline is not None:
+        full["model"] = {key: x for key, x in full["model"].items() if key not in INHERITED}
+        full["grid"].pop("surface", None)
+    if not job.well:
+        del full["well"]
+    return json.dumps(full, ensure_ascii=False, separators=(",", ":"))

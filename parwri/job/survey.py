@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from parwri.job.base import FilePath, Flag, NonNegative, Number, Positive, Table
-from parwri.job.values import Numbers
-from parwri.physics.sensors import Kind
+from parwri.job.model import Numbers
+from parwri.survey.sensors import Kind
 
 
 class Positions(Table):

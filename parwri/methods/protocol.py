@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from parwri.arrays import Array, State
-from parwri.physics.medium import Medium
+from parwri.earth.medium import Medium
 
 # An array split over ranks by its first axis: (the first row that this rank holds, its rows).
 Rows = dict[str, tuple[int, Array]]

@@ -1,21 +1,39 @@
-"""Data modelled in the job's true model, as spectra or as traces."""
+"""Data modelled in the job's true model, as spectra or as traces.
+
+The `model` command: data for a job's true model, in memory or in a file.
+
+The spectra that an inversion fits, from whichever source the job has.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from parwri.arrays import Array, Complex, Real, energy
+from parwri.earth.mesh import Mesh
+from parwri.errors import Faults, InputError, RunError
+from parwri.first_breaks.traveltimes import Traveltimes
 from parwri.inputs.problem import Problem
-from parwri.methods.signature import Signature
-from parwri.physics.gathers import Spectra
-from parwri.physics.mesh import Mesh
-from parwri.physics.transform import ramp, to_traces
-from parwri.physics.wavelet import Impulse, Ricker, Sampled
-from parwri.planning.cluster import Cluster
+from parwri.inputs.schedule import needed
+from parwri.inputs.stages import require_points
+from parwri.inputs.traces.editing import heard_traces, name_stations
+from parwri.inputs.traces.geometry import Recording
+from parwri.inputs.traces.spectra import read_spectra, read_stored
+from parwri.io.native.data import write_data
+from parwri.io.traces.blocks import SUFFIXES
+from parwri.io.traces.write import check_sampling, write_traces
+from parwri.misfits.wavelet import WaveletEstimation
+from parwri.parallel.comm import Comm
+from parwri.planning.cluster import Cluster, assemble
 from parwri.planning.meshes import full_mesh, matched_nodes
-from parwri.tables import suits_a_table
+from parwri.result import Log, suits_a_table
+from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Survey
+from parwri.survey.records import Records, ramp, to_traces
+from parwri.survey.wavelet import Impulse, Ricker, Sampled
 
 _WRAP = 50.0  # what arrives a period late is damped by this factor
 _SILENT = 1e-3  # of the wavelet's peak amplitude
@@ -33,7 +51,7 @@ def _model(
     acoustics = replace(problem.earth.acoustics(mesh, true), speeds=speeds)
     values = cluster.unit_data(acoustics, spectra, true, problem.earth.point_sources)
     spectra = replace(spectra, values=values).onto(survey)
-    wavelets = Signature(wavelet=problem.true_wavelet).spectra(spectra.omega, spectra.local)
+    wavelets = WaveletEstimation(wavelet=problem.true_wavelet).spectra(spectra.omega, spectra.local)
     spectra.values[:] *= wavelets[:, spectra.local.shot]
     return spectra
 
@@ -149,3 +167,134 @@ def model_traces(problem: Problem, cluster: Cluster, sampling: Sampling) -> Iter
         shot + random.normal(0, rms * 10 ** (-job.synthetic.snr / 20), shot.shape)
         for shot in clean()
     )
+
+
+def simulate_spectra(problem: Problem, world: Comm) -> Spectra:
+    """At `synthetic.frequencies`, or else at those that the stages need."""
+    options, true, faults = problem.job.synthetic, problem.earth.true, Faults()
+    assert true is not None
+    wanted = (
+        [(f, 0.0) for f in options.frequencies] if options.frequencies else needed(problem.schedule)
+    )
+    with world.agreeing():
+        with faults.at(
+            f"{problem.name}: {'synthetic' if options.frequencies else 'stage'}.frequencies"
+        ):
+            if not wanted:
+                raise InputError("there are none: add a [[stage]], or `synthetic.frequencies`")
+            require_points(
+                problem.earth.grid, float(true.velocity.min()) * options.refine, max(wanted)[0]
+            )
+        faults.raise_any()
+    with assemble(problem, world) as cluster:
+        return model_spectra(problem, cluster, wanted)
+
+
+def as_list(problem: Problem) -> bool:
+    """Whether modelled spectra list their traces."""
+    survey = problem.survey
+    if problem.job.synthetic.listed or survey.aside is not None:
+        return True
+    return not suits_a_table(survey.shape, survey.count)
+
+
+def check_target(path: Path, suffixes: tuple[str, ...]) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {', '.join(suffixes)}")
+    if path.exists():
+        raise InputError(f"{path} exists, and is not overwritten")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str], None]) -> None:
+    world.on_root(lambda: check_target(path, (".h5", ".hdf5", *SUFFIXES)))
+    if traces := path.suffix.lower() in SUFFIXES:
+        sampling, faults = trace_sampling(problem), Faults()
+        with world.agreeing():
+            with faults.at(f"{problem.name}: synthetic"):
+                check_sampling(sampling.dt, sampling.samples)
+            faults.raise_any()
+        log(
+            f"modelling {sampling.samples} samples at {sampling.dt:g} s, "
+            f"up to {sampling.top:.3g} Hz"
+        )
+        with assemble(problem, world) as cluster:
+            shots = model_traces(problem, cluster, sampling)
+    else:
+        spectra = simulate_spectra(problem, world).whole_on_root()
+
+    def write() -> None:
+        try:
+            if traces:
+                earth, order = problem.earth, problem.job.synthetic.byte_order
+                moved = write_traces(path, problem.survey, sampling.dt, shots, earth.floor, order)
+                if moved > 0.01 * min(earth.grid.spacing):
+                    log(f"warning: the headers round positions by up to {moved:.2g} m")
+            else:
+                assert spectra is not None
+                point_sources = problem.earth.point_sources
+                write_data(path, spectra, problem.resolved, as_list(problem), point_sources)
+        except OSError as error:
+            raise RunError(f"cannot write {path}: {error}") from None
+
+    world.on_root(write)
+    log(f"wrote {problem.survey.count} traces to {path}")
+
+
+def reciprocal(problem: Problem, survey: Survey) -> bool:
+    """Whether to swap sources and receivers. Each source costs solves and memory."""
+    stated = problem.job.solver.reciprocity
+    if stated is not None:
+        return stated
+    return len(survey.receivers) < len(survey.sources) and not problem.signature.per_shot
+
+
+def _first_breaks(problem: Problem, source: Recording | Records, cluster: Cluster) -> Real:
+    """The start's (s), for each of the source's traces. No wild pick can move such a window."""
+    earth, survey, breaks = problem.earth, problem.survey, np.zeros(source.survey.count)
+    times = Traveltimes(cluster.world, earth.ground, survey)(earth.start.velocity)
+    breaks[survey.places_in(source.survey)] = times + problem.pick_delay
+    return breaks
+
+
+def _read(problem: Problem, cluster: Cluster, log: Log) -> Spectra:
+    source, wanted = problem.source, problem.pairs
+    if source is None:
+        return model_spectra(problem, cluster, wanted)
+    if not isinstance(source, Recording | Records):
+        return read_stored(source, wanted, cluster.world)
+    frequency, damping = np.array(wanted).T
+    breaks = None if problem.job.data.window is None else _first_breaks(problem, source, cluster)
+    options = problem.job.data
+    spectra, notes = read_spectra(source, frequency, damping, cluster.world, options, breaks)
+    for note in notes:
+        log(note)
+    return spectra
+
+
+def observe(problem: Problem, cluster: Cluster, log: Log) -> Spectra:
+    """Without dead traces, or sources and receivers that have only those. Collective."""
+    spectra, survey = _read(problem, cluster, log), problem.survey
+    live = survey.taken_from(spectra.survey, heard_traces(spectra))
+    read = survey.taken_from(spectra.survey, np.broadcast_to(True, spectra.survey.count))
+    if dead := np.count_nonzero(read) - np.count_nonzero(live):
+        log(f"{dead} zero or non-finite traces are masked")
+    left = survey.where(live)
+    for kind, side in (("receiver", 1), ("shot", 0)):
+        gone = (survey.folds()[side] > 0) & (left.folds()[side] == 0)
+        if gone.any() and live.any():
+            log(f"warning: dead, and left out: {name_stations(survey, kind, gone)}")
+    spectra = spectra.onto(left.trimmed())
+    heard = cluster.world.sum(spectra.values.any(axis=1).astype(int))
+    with cluster.world.agreeing():
+        if silent := [f"{f:g}" for f in spectra.frequency[heard == 0]]:
+            raise InputError(
+                f"{problem.name}: data: all traces are zero or not finite at {', '.join(silent)} Hz"
+            )
+        if not spectra.survey.complete and any(stage.sketch for stage in problem.job.stage):
+            fault = "stage.sketch: shots with dead traces cannot be mixed"
+            raise InputError(f"{problem.name}: {fault}")
+    return spectra

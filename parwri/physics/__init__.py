@@ -1,1 +1,1 @@
-"""Grid, stencil, absorbing layers, attenuation laws, sources and receivers."""
+"""The wave equations. Each folder here implements the interface in `protocol`."""

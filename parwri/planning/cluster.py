@@ -11,30 +11,28 @@ from threadpoolctl import threadpool_limits
 
 from parwri.arrays import Complex
 from parwri.compiled import compile_all
+from parwri.earth.medium import Medium
 from parwri.errors import Faults, InputError, closing_together
 from parwri.inputs.problem import Problem
 from parwri.job.schema import SolverTable
-from parwri.methods.engine import Engine
-from parwri.methods.engines import Engines
-from parwri.methods.forward import Terms, summed_data
+from parwri.misfits.forward import Terms, summed_data
 from parwri.parallel.comm import Comm
-from parwri.parallel.resources import node_memory, requested_threads
-from parwri.physics.acoustics import Acoustics
-from parwri.physics.gathers import Spectra
-from parwri.physics.medium import Medium
-from parwri.physics.operator import WaveOperator
-from parwri.physics.point_sources import LineSources, wavenumber_sum
-from parwri.physics.vti import wave_operator
-from parwri.planning.known_data import KnownData, fingerprint
+from parwri.parallel.launch import node_memory, requested_threads
+from parwri.physics.acoustic.equation import Acoustics
+from parwri.physics.acoustic.vti import wave_operator
+from parwri.physics.protocol import WaveOperator
 from parwri.planning.machine import Machine, read_machine
 from parwri.planning.memory import data_bytes, result_bytes
 from parwri.planning.planner import Planner
 from parwri.planning.workload import Workload
 from parwri.priors.decomposed import process_grid
+from parwri.simulation.cache import KnownData, fingerprint
+from parwri.simulation.direct.engine import Engine, EnginePool
+from parwri.simulation.point_sources import LineSources, wavenumber_sum
 from parwri.solvers import petsc
-from parwri.solvers.choice import Backend, choose_backend
+from parwri.solvers.choice import Backend, choose_backend, try_options
 from parwri.solvers.mumps import low_rank_options
-from parwri.solvers.options import try_options
+from parwri.survey.gathers import Spectra
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Cluster:
     world: Comm
     backend: Backend
     planner: Planner
-    engines: Engines
+    engines: EnginePool
     _known: KnownData = field(default_factory=KnownData)
 
     def engine(self, load: Workload, acoustics: Acoustics) -> AbstractContextManager[Engine]:
@@ -176,7 +174,7 @@ def assemble(
     )
     # One rank compiles and fills the cache, and the others then load from it.
     world.on_root(partial(compile_all, planner.in_single(earth.grid)))
-    engines = Engines(world, backend)
+    engines = EnginePool(world, backend)
     with (
         closing_together(engines.close),
         threadpool_limits(threads),

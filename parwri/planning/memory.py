@@ -7,14 +7,14 @@ import numpy as np
 from parwri.inputs.problem import Problem
 from parwri.inputs.traces.geometry import Recording
 from parwri.io.native.data import DataFile
-from parwri.methods.fwi.illumination import probe_count
+from parwri.misfits.least_squares import probe_count
 from parwri.parallel.slabs import held_share
-from parwri.physics.combining import may_combine
-from parwri.physics.survey import Survey
-from parwri.planning.share import Share
+from parwri.planning.workload import Share
 from parwri.result import MOST_LISTED
 from parwri.solvers.choice import Backend
 from parwri.solvers.petsc_direct import at_once
+from parwri.survey.combining import may_combine
+from parwri.survey.geometry import Survey
 
 _COMPLEX = 16  # bytes
 _STACKS = {2: 3.5, 3: 4.4}  # the room for unfinished fronts, in largest fronts

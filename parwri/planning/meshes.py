@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass, replace
 
 from parwri import tuning
+from parwri.earth.grid import Grid
+from parwri.earth.mesh import Mesh
 from parwri.inputs.earth import Earth
 from parwri.inputs.schedule import Batch
 from parwri.job.schema import Job
-from parwri.physics.grid import Grid
-from parwri.physics.mesh import Mesh
 
 # Absorbing cells of a matched mesh. In 3D, two more would double a small mesh's factorization, and
 # take a tenth off the error that its correction leaves.

@@ -1,22 +1,72 @@
-"""Each batch's plan, as a value: its mesh, its size, and the frequencies beside its own."""
+"""Each batch's plan, as a value: its mesh, its size, and the frequencies beside its own.
+
+Offsets that grow during a batch.
+
+The strategies that a batch may compare with its first descent.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from parwri import tuning
+from parwri.earth.grid import Grid
+from parwri.earth.mesh import Mesh
 from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import Batch
 from parwri.job.stage import Stage
-from parwri.methods.residuals.robust import RULES
-from parwri.physics.grid import Grid
-from parwri.physics.mesh import Mesh
-from parwri.physics.passband import Passband
-from parwri.physics.survey import Survey
+from parwri.misfits.covariance import RULES
 from parwri.planning.meshes import Meshes
-from parwri.planning.window import Window, stated_window
 from parwri.planning.workload import ModeCount, SurveySize, Workload
 from parwri.solvers.ordering import factor_size
+from parwri.survey.geometry import Survey
+from parwri.survey.wavelet import Passband
+
+_SAMPLE = 2**21  # traces, whose offsets stand for all
+
+
+@dataclass(frozen=True)
+class Window:
+    """The greatest offset (m) that is fitted: `start`, and `growth` more at each iteration.
+
+    The survey's offsets run from `nearest` to `farthest`.
+    """
+
+    start: float
+    growth: float
+    nearest: float
+    farthest: float
+
+    def limit(self, iteration: int) -> float:
+        """It always holds the nearest traces."""
+        return max(self.start + self.growth * iteration, self.nearest)
+
+
+def _range(survey: Survey) -> tuple[float, float]:
+    """Of its offsets (m)."""
+    slabs = (some.offsets for _, some in survey.slabs() if some.count)
+    ends = np.array([(offsets.min(), offsets.max()) for offsets in slabs])
+    return float(ends.min()), float(ends.max())
+
+
+def stated_window(stage: Stage, before: int, survey: Survey) -> Window | None:
+    """After `before` iterations of the stage."""
+    if not (stage.offset_start and stage.offset_growth):
+        return None
+    start, (nearest, farthest) = stage.offset_start + stage.offset_growth * before, _range(survey)
+    if start >= farthest:
+        return None
+    return Window(start, stage.offset_growth, nearest, farthest)
+
+
+def opening_window(start: float, iterations: int, survey: Survey) -> Window | None:
+    """One that opens fully within a batch, from `start` (m) or from the nearest traces."""
+    nearest, farthest = _range(survey)
+    start = max(start, float(np.quantile(survey.thinned(_SAMPLE).offsets, tuning.FIRST_OFFSETS)))
+    growth = (farthest - start) / max(tuning.OPEN_BY * iterations - 1, 0.5)
+    return Window(start, growth, nearest, farthest) if growth > 0 else None
+
 
 _NEGLIGIBLE = 8  # factorizations that cost less than one solve for each source
 SAMPLE_SHOTS = 7  # that give the wavelet of the report's gather
@@ -51,7 +101,7 @@ class BatchPlan:
     validation: a frequency that no batch has yet fitted, at which its models are compared.
     lower: if a first batch has none, its plan without the highest frequency, which then serves.
     misfits: those that it may try, the usual one first.
-    straying: the data's amplitudes stray from the start's more than their phases do.
+    amplitudes_unreliable: the data's amplitudes stray from the start's more than their phases do.
     time_lapse: a baseline survey is fitted beside the job's own.
     """
 
@@ -65,7 +115,7 @@ class BatchPlan:
     validation: BandPlan | None
     window: Window | None
     misfits: tuple[str, ...]
-    straying: bool = False
+    amplitudes_unreliable: bool = False
     time_lapse: bool = False
     lower: "BatchPlan | None" = None
 
@@ -217,7 +267,7 @@ def _misfits(problem: Problem, stage: Stage) -> tuple[str, ...]:
     usual = misfit_for(stage, problem.misfit)
     if stage.misfit != "auto" or stage.early or not problem.screened:
         return (usual,)
-    if stage.runs != "auto" and not problem.straying:
+    if stage.runs != "auto" and not problem.amplitudes_unreliable:
         return (usual,)
     return tuple(dict.fromkeys([usual, "l2"] if stage.lossy else [usual, "l2", "phase"]))
 
@@ -303,9 +353,29 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
             lower = plan_batch(replace(problem, schedule=[below, *schedule]), 0, survey)
     bands = reduced, extended, carried, validation
     return BatchPlan(
-        number, batch, stage, full, *bands, window, misfits, problem.straying, time_lapse, lower
+        number,
+        batch,
+        stage,
+        full,
+        *bands,
+        window,
+        misfits,
+        problem.amplitudes_unreliable,
+        time_lapse,
+        lower,
     )
 
 
 def plan_batches(problem: Problem, survey: Survey) -> list[BatchPlan]:
     return [plan_batch(problem, number, survey) for number in range(len(problem.schedule))]
+
+
+FLOODING, IRWRI, MISFIT = "flooding", "IR-WRI", "another misfit"
+
+
+def strategies_of(plan: BatchPlan) -> tuple[str, ...]:
+    """Return the strategies that are open to a batch. It has none without validation data."""
+    if (plan.lower or plan).validation is None:
+        return ()
+    strategies = (IRWRI, FLOODING) if plan.stage.runs == "auto" else ()
+    return (MISFIT, *strategies) if len(plan.misfits) > 1 else strategies

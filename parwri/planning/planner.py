@@ -5,16 +5,15 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 
+from parwri.earth.grid import Grid
 from parwri.errors import InputError
 from parwri.job.schema import SolverTable
-from parwri.methods.engine import Form, Strategy
 from parwri.parallel.layout import Layout
-from parwri.physics.grid import Grid
-from parwri.planning.cost import Costs
+from parwri.planning.cost import CostModel
 from parwri.planning.machine import Machine
 from parwri.planning.memory import PROGRAM_BYTES, factor_bytes, memory, wavefield_bytes
-from parwri.planning.share import Share
-from parwri.planning.workload import Workload
+from parwri.planning.workload import Share, Workload
+from parwri.simulation.direct.engine import Form, SolvePlan
 from parwri.solvers.choice import Backend
 from parwri.solvers.ordering import factor_size
 
@@ -42,13 +41,13 @@ class Planner:
     threads: int = 1
     flat: bool = True  # there is no topography
     reported: float = 0.0  # bytes of the result, while the report's data are modelled
-    _known: dict[Workload, Strategy] = field(default_factory=dict, init=False)
+    _known: dict[Workload, SolvePlan] = field(default_factory=dict, init=False)
 
-    def _share(self, load: Workload, strategy: Strategy) -> Share:
+    def _share(self, load: Workload, strategy: SolvePlan) -> Share:
         load = replace(load, width=self.width, threads=self.threads, flat=self.flat)
         return Share(load, strategy)
 
-    def bytes(self, load: Workload, strategy: Strategy) -> dict[str, float]:
+    def bytes(self, load: Workload, strategy: SolvePlan) -> dict[str, float]:
         parts = {"program": PROGRAM_BYTES, "data": self.held}
         if load.method == "forward":
             parts["data"] += self.reported
@@ -63,17 +62,17 @@ class Planner:
             parts["earlier frequency"] = sum(other[name] for name in lasting)
         return parts
 
-    def peak(self, load: Workload, strategy: Strategy | None = None) -> float:
+    def peak(self, load: Workload, strategy: SolvePlan | None = None) -> float:
         """Bytes, with this `strategy` or the best."""
         return sum(self.bytes(load, strategy or self(load)).values())
 
     def costs(
-        self, load: Workload, strategy: Strategy | None = None, machine: Machine | None = None
-    ) -> Costs:
+        self, load: Workload, strategy: SolvePlan | None = None, machine: Machine | None = None
+    ) -> CostModel:
         """With this `strategy` or the best, and perhaps on another `machine`."""
-        return Costs(self._share(load, strategy or self(load)), machine or self.machine)
+        return CostModel(self._share(load, strategy or self(load)), machine or self.machine)
 
-    def seconds(self, load: Workload, strategy: Strategy | None = None) -> float:
+    def seconds(self, load: Workload, strategy: SolvePlan | None = None) -> float:
         """Of one iteration."""
         return self.costs(load, strategy).iteration().seconds
 
@@ -96,7 +95,7 @@ class Planner:
         # In 2D its error reaches 0.1, and refining that away takes longer than double precision.
         return grid.ndim == 3 and factor_size(grid.shape, self.width).entries > _SINGLE_ENTRIES
 
-    def _may_store(self, load: Workload, strategy: Strategy) -> bool:
+    def _may_store(self, load: Workload, strategy: SolvePlan) -> bool:
         share = self._share(load, strategy)
         most = max(_STORED_BYTES, factor_bytes(share, self.backend))
         return load.born or wavefield_bytes(share) <= most
@@ -113,7 +112,7 @@ class Planner:
                 groups = sorted({min(2**i, size) for i in range(size.bit_length() + 1)})
             yield from (Layout(self.ranks, teams, group) for group in groups)
 
-    def _ways(self, load: Workload) -> Iterator[Strategy]:
+    def _ways(self, load: Workload) -> Iterator[SolvePlan]:
         """All strategies with blocks of one source."""
         forms, mumps, grid = self._forms(load), self.backend.mumps, load.mesh.grid
         # Where the cost decides between the forms, they must give the same wavefields.
@@ -125,7 +124,7 @@ class Planner:
         stores = (False, True) if load.method == "fwi" else (False,)
         for layout, form, keep, store in product(self._layouts(load), forms, keeps, stores):
             fronts = self.backend.plain == "fronts" and form == "data-space"
-            way = Strategy(layout, form, block=1, store=store, keep=keep, exact=exact)
+            way = SolvePlan(layout, form, block=1, store=store, keep=keep, exact=exact)
             way = replace(way, fronts=fronts, single=fronts and single, compressed=compressed)
             if store and not self._may_store(load, way):
                 continue
@@ -146,7 +145,7 @@ class Planner:
                 fitting.append(other.mesh.size if used + held <= self.budget else 0)
         return max(fitting)
 
-    def __call__(self, load: Workload) -> Strategy:
+    def __call__(self, load: Workload) -> SolvePlan:
         """The fastest strategy that fits."""
         if load not in self._known:
             self._known[load] = self._choose(load)
@@ -159,7 +158,7 @@ class Planner:
             return False
         return True
 
-    def _too_large(self, load: Workload, smallest: Strategy) -> InputError:
+    def _too_large(self, load: Workload, smallest: SolvePlan) -> InputError:
         parts = self.bytes(load, smallest)
         largest = max(parts, key=parts.__getitem__)
         return InputError(
@@ -169,13 +168,13 @@ class Planner:
             "Use more nodes or fewer ranks on each, or state the memory as `solver.memory`."
         )
 
-    def _choose(self, load: Workload) -> Strategy:
+    def _choose(self, load: Workload) -> SolvePlan:
         if load.mesh.size * (2 * self.width + 1) ** load.mesh.grid.ndim > _INDEX_LIMIT:
             raise InputError(
                 f"{load.mesh.size} unknowns give more matrix entries than 32-bit indices can number"
             )
 
-        def time(way: Strategy) -> float:
+        def time(way: SolvePlan) -> float:
             # Small blocks sweep the factors more often. Kept factors speed up the start.
             sweeping = 1 + 0.5 / (way.block * way.layout.group) + 1e-3 / way.block
             return self.seconds(load, way) * sweeping * (0.99 if way.keep else 1)

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from parwri.physics import well
+from parwri.earth import well
 from parwri.plot.models import LINES, View
 from parwri.result import Result
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from parwri.arrays import Array, Real
-from parwri.physics.grid import Grid
+from parwri.earth.grid import Grid
 from parwri.result import Result, model_error
 
 _TALL = 0.6  # height over width, from which sections under each other leave the page blank

@@ -10,8 +10,7 @@ import scipy.sparse as sp
 from parwri.arrays import Array, Mask, Real
 from parwri.errors import RunError
 from parwri.parallel.comm import Comm
-from parwri.priors.differences import gradient, gradient_adjoint
-from parwri.priors.domain import TOLERANCE, Domain
+from parwri.priors.domain import TOLERANCE, Domain, gradient, gradient_adjoint
 from parwri.solvers import petsc
 
 

@@ -89,7 +89,7 @@ def blind_run(name: str, job: dict) -> tuple[dict, "Result"]:
     """
     import parwri
     from parwri.inputs.problem import prepare
-    from parwri.modelling.simulate import write_modelled
+    from parwri.modelling.synthetic import write_modelled
     from parwri.parallel.comm import Comm
     from parwri.plot.figures import write_figures
     from parwri.result import model_error
@@ -237,7 +237,7 @@ def surface_job(
 
 def without_strategies() -> AbstractContextManager:
     """The default method takes its quasi-Newton steps alone."""
-    return mock.patch("parwri.inversion.batches.comparison.strategies_of", return_value=())
+    return mock.patch("parwri.workflow.strategies.strategies_of", return_value=())
 
 
 def timed_iterations(job: dict, comm: object = None) -> dict:
@@ -247,10 +247,10 @@ def timed_iterations(job: dict, comm: object = None) -> dict:
     The default method runs no other strategy.
     """
     import parwri
-    from parwri.inversion.batches.setup import BatchRun
-    from parwri.methods.fwi.method import FWI
+    from parwri.methods.descent import FWI
     from parwri.methods.irwri.method import IRWRI
     from parwri.timing import PHASES, clock
+    from parwri.workflow.batch import BatchRun
 
     kind = IRWRI if job["stage"][0].get("method") == "irwri" else FWI
     step, spans, opening = kind.step, [], []

@@ -179,33 +179,32 @@ def with_devito(limit: float) -> dict:
 def with_parwri() -> dict:
     import bench  # noqa: F401, for its single thread
 
-    from parwri.methods.engine import Strategy
-    from parwri.methods.engines import Engines
-    from parwri.methods.frequency import Observed
-    from parwri.methods.fwi.imaging import Imaging
-    from parwri.methods.signature import Signature
+    from parwri.earth.grid import Grid
+    from parwri.earth.mesh import Mesh
+    from parwri.misfits.imaging import Imaging
+    from parwri.misfits.slices import Observed
+    from parwri.misfits.wavelet import WaveletEstimation
     from parwri.parallel.comm import Comm
     from parwri.parallel.layout import Layout
-    from parwri.physics.acoustics import Acoustics
-    from parwri.physics.gathers import Spectra
-    from parwri.physics.grid import Grid
-    from parwri.physics.helmholtz import Helmholtz
-    from parwri.physics.mesh import Mesh
-    from parwri.physics.survey import Survey
+    from parwri.physics.acoustic.equation import Acoustics
+    from parwri.physics.acoustic.helmholtz import Helmholtz
+    from parwri.simulation.direct.engine import EnginePool, SolvePlan
     from parwri.solvers.choice import choose_backend
+    from parwri.survey.gathers import Spectra
+    from parwri.survey.geometry import Survey
     from parwri.timing import clock
 
     spectra = Spectra.zeros(
         Survey.of_mask(NODES, SHOTS), np.array([FREQUENCY]), np.zeros(1), Comm()
     )
-    strategy = Strategy(Layout(1, 1, 1), "data-space", 64, True, True, single=True)
+    strategy = SolvePlan(Layout(1, 1, 1), "data-space", 64, True, True, single=True)
 
     def gradient(velocity: np.ndarray, pml: int) -> tuple[np.ndarray, float, float]:
         mesh = Mesh(Grid(SHAPE, (SPACING,) * 3, (0.0,) * 3), SHAPE, pml, True)
         operator = Helmholtz(Acoustics(mesh, (1400.0, 4000.0)), 2 * np.pi * FREQUENCY + 0j)
-        engines = Engines(Comm(), choose_backend("fronts", {}))
+        engines = EnginePool(Comm(), choose_backend("fronts", {}))
         with engines.start(mesh, lambda *_: operator, WATER, strategy, 1) as engine:
-            (freq,) = Observed(spectra, Signature()).slices(engine)
+            (freq,) = Observed(spectra, WaveletEstimation()).slices(engine)
             imaging, m = Imaging(freq, np.ones(SHAPE, bool)), operator.extend(velocity**-2)
             before = clock.read()
             imaging.factorize(m, keep=True)

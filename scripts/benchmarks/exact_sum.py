@@ -10,14 +10,14 @@ from unittest import mock
 
 import numpy as np
 
-from parwri.inversion.batches import setup
-from parwri.methods.engine import Engine
-from parwri.methods.frequency import FrequencySlice, Green, Observed
-from parwri.methods.fwi.imaging import Imaging
-from parwri.methods.fwi.misfit import Misfit, Scores, _Term
-from parwri.physics.medium import Medium
-from parwri.physics.operator import WaveOperator
-from parwri.physics.point_sources import wavenumber_sum
+from parwri.earth.medium import Medium
+from parwri.misfits.imaging import Imaging
+from parwri.misfits.least_squares import Misfit, Scores, _Term
+from parwri.misfits.slices import FrequencySlice, Green, Observed
+from parwri.physics.protocol import WaveOperator
+from parwri.simulation.direct.engine import Engine
+from parwri.simulation.point_sources import wavenumber_sum
+from parwri.workflow import batch
 
 
 def _operator(engine: Engine, wavenumber: complex, omega: complex, _: complex) -> WaveOperator:
@@ -27,11 +27,11 @@ def _operator(engine: Engine, wavenumber: complex, omega: complex, _: complex) -
 class _Sum:
     """All terms of one frequency, in the units of its stand-in."""
 
-    def __init__(self, term: _Term, run: setup.BatchRun) -> None:
+    def __init__(self, term: _Term, run: batch.BatchRun) -> None:
         freq, bands = term.freq, run.bands
         earth, survey, omega = bands.earth, freq.survey, freq.spectra.omega
         terms = wavenumber_sum(survey, earth.grid, omega, earth.speeds)
-        scales = bands.observed(run.plan.reduced).stand_in.factors(0, freq.omega, survey)
+        scales = bands.observed(run.plan.reduced).point_correction.factors(0, freq.omega, survey)
         self._parts, self._factors = [], []
         for number in range(len(terms)):
             wavenumber = terms.wavenumber(number, freq.omega)
@@ -62,7 +62,7 @@ class _Sum:
 class SummedMisfit:
     """As `Misfit`, for the velocity alone. The curvature stays the stand-in's."""
 
-    def __init__(self, misfit: Misfit, run: setup.BatchRun) -> None:
+    def __init__(self, misfit: Misfit, run: batch.BatchRun) -> None:
         self._curvature = misfit(run.bands.start, ["m"], curvature=True)[2]
         self._sums = [_Sum(term, run) for term in misfit._terms]
         vars(self).update(vars(misfit), reusing=False)
@@ -94,10 +94,10 @@ class SummedMisfit:
 
 @contextmanager
 def at_every_step() -> Iterator[None]:
-    usual = setup.BatchRun._misfit
+    usual = batch.BatchRun._misfit
 
-    def summed(run: setup.BatchRun, *arguments: object) -> SummedMisfit:
+    def summed(run: batch.BatchRun, *arguments: object) -> SummedMisfit:
         return SummedMisfit(usual(run, *arguments), run)
 
-    with mock.patch.multiple(setup.BatchRun, _misfit=summed, outdated=lambda *_: None):
+    with mock.patch.multiple(batch.BatchRun, _misfit=summed, outdated=lambda *_: None):
         yield

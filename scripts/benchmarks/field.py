@@ -12,9 +12,9 @@ from scipy.ndimage import map_coordinates
 
 import parwri
 from parwri.cli.main import main
+from parwri.first_breaks.traveltimes import Traveltimes
+from parwri.inputs.picks import pick_first_breaks
 from parwri.inputs.problem import prepare
-from parwri.inputs.traces.picking import pick_first_breaks
-from parwri.methods.tomography.traveltimes import Traveltimes
 from parwri.parallel.comm import Comm
 from parwri.plot.figures import write_figures
 from parwri.result import model_error

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import parwri
+from parwri.earth.surface import filled
+from parwri.first_breaks.traveltimes import Traveltimes
+from parwri.inputs.picks import pick_first_breaks
 from parwri.inputs.problem import prepare
-from parwri.inputs.traces.picking import pick_first_breaks
-from parwri.methods.tomography.traveltimes import Traveltimes
 from parwri.parallel.comm import Comm
-from parwri.physics.surface import filled
 from parwri.plot.figures import write_figures
 from parwri.result import model_error
 

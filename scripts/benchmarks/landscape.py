@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from scipy.ndimage import minimum_filter
 from scipy.sparse.linalg import splu
 
+from parwri.earth.medium import Medium
 from parwri.inputs.problem import prepare
-from parwri.physics.helmholtz import Helmholtz
-from parwri.physics.medium import Medium
+from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.planning.meshes import Meshes
 
 FREQUENCY, PENALTY, START_ALPHA = 3.0, 1e-3, 0.004
@@ -35,7 +35,7 @@ def landscape(start: str) -> list[dict]:
     def model(a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
         """The data (nr, ns), and Q = P G Gᴴ Pᵀ."""
         v = true.velocity + a**2 * (earth.start.velocity - true.velocity)
-        medium = Medium(v**-2, true.alpha + b**2 * (START_ALPHA - true.alpha), true.law)
+        medium = Medium.of(v**-2, true.alpha + b**2 * (START_ALPHA - true.alpha), true.law)
         factors = splu(
             operator.matrix(operator.extend(medium.squared_slowness(omega))).sparse().T.tocsc()
         )

@@ -7,7 +7,7 @@ import records
 from matplotlib.figure import Figure
 
 import parwri
-from parwri.inversion.loop import Inversion
+from parwri.workflow.loop import Inversion
 
 
 def first_batch(job: dict) -> tuple[dict, parwri.Result]:

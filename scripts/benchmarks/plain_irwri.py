@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh, spsolve
 
 from parwri.inputs.problem import Problem
-from parwri.physics.helmholtz import Helmholtz
+from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.planning.meshes import full_mesh
 from parwri.solvers import petsc
 

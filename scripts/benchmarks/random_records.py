@@ -13,7 +13,7 @@ from random_earths import CELL, POINTS, SLOWEST, earth, smooth_field
 from scipy.ndimage import gaussian_filter
 
 from parwri.io.traces.write import write_traces
-from parwri.physics.survey import Survey
+from parwri.survey.geometry import Survey
 
 FIRST_SEED, SEEDS = 24, 40
 MARINE, CROSSWELL = 24, 8  # of those seeds

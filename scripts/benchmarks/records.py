@@ -12,7 +12,7 @@ from scipy.signal import butter, sosfilt
 
 from parwri.inputs.problem import prepare
 from parwri.io.traces.write import write_traces
-from parwri.physics.survey import Survey
+from parwri.survey.geometry import Survey
 
 MARMOUSI = ("point", "surface", "streamer", "spoilt", "vti", "elastic", "hard-floor")
 WATER = 23  # rows of Marmousi2

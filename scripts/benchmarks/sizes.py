@@ -8,9 +8,9 @@ import time
 import bench
 
 from parwri.inputs.problem import prepare
-from parwri.inversion.summary import summarize
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
+from parwri.workflow.summary import summarize
 
 
 def measure(shape: list[int], sources: int, receivers: int) -> dict:

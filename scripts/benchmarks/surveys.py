@@ -13,13 +13,13 @@ from scipy.interpolate import CubicSpline
 
 import parwri
 from parwri.inputs.problem import prepare
-from parwri.inversion.summary import summarize
 from parwri.io.traces.write import write_traces
 from parwri.parallel.comm import Comm
 from parwri.parallel.launch import world
-from parwri.physics.survey import Survey
 from parwri.planning.cluster import assemble
+from parwri.survey.geometry import Survey
 from parwri.timing import TASKS, clock
+from parwri.workflow.summary import summarize
 
 DT = 0.008
 

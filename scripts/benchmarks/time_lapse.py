@@ -14,7 +14,7 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 
 import parwri
 from parwri.io.traces.write import write_traces
-from parwri.physics.survey import Survey
+from parwri.survey.geometry import Survey
 
 CELL, WATER, SNR = 20.0, records.WATER, 20.0  # m, rows, dB
 

@@ -10,10 +10,10 @@ import xarray
 from helpers import cli
 
 import parwri
+from parwri.earth.grid import MapFrame
 from parwri.inputs.models.load import open_file
 from parwri.io.native.result import write_result
 from parwri.job.model import ModelTable
-from parwri.physics.frame import MapFrame
 
 FRAME = MapFrame((451_234.567, 6_201_234.891), 35.0)
 ALONG = np.array([np.sin(np.radians(35)), np.cos(np.radians(35))])

@@ -11,10 +11,10 @@ from helpers import cli, relative
 
 import parwri
 from parwri.inputs.traces.spectra import read_stored
-from parwri.inversion.batches import choices
 from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import FORMAT_VERSION
 from parwri.parallel.comm import Comm
+from parwri.workflow import irwri_settings
 
 
 def copied(version, tmp_path):
@@ -59,9 +59,11 @@ def test_checkpoint(version, tmp_path):
 @pytest.mark.parametrize("method", ["auto", "irwri"])
 def test_version_2_goes_on_with_its_own_order_of_stations_and_edits(method, tmp_path, monkeypatch):
     if method == "irwri":  # the weights that the stored model was made with
-        today = choices.iteration_settings
+        today = irwri_settings.iteration_settings
         stored = {"leak": 0.95, "penalty": 1e-4}
-        monkeypatch.setattr(choices, "iteration_settings", lambda *x: replace(today(*x), **stored))
+        monkeypatch.setattr(
+            irwri_settings, "iteration_settings", lambda *x: replace(today(*x), **stored)
+        )
     folder = copied(2, tmp_path) / "shuffled"
     job, whole = folder / f"{method}.toml", np.load(folder / f"{method}.npy")
     result = parwri.invert(job, output=folder / method, resume=True)

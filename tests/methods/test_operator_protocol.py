@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from helpers import LAW, SPEEDS, crosswell, data_form, engine_for, misfit_of, relative
 
-from parwri.physics.acoustics import Acoustics
-from parwri.physics.helmholtz import Helmholtz
-from parwri.physics.medium import Medium
+from parwri.earth.medium import Medium
+from parwri.physics.acoustic.equation import Acoustics
+from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.solvers.matrix import GridMatrix
 
 
@@ -38,7 +38,7 @@ class Skewed:
 
 
 MESH, _, OBSERVED = crosswell(wavelet="shared")
-START = Medium(np.full(MESH.grid.shape, 2000.0**-2), None, LAW)
+START = Medium.of(np.full(MESH.grid.shape, 2000.0**-2), None, LAW)
 
 
 def test_the_gradient():

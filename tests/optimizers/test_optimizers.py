@@ -3,13 +3,11 @@ import pytest
 from scipy.optimize import minimize, rosen, rosen_der
 
 from parwri import optimize as op
-from parwri.optimizers.bregman import Bregman
-from parwri.optimizers.conjugate import ConjugateGradients
+from parwri.optimizers.gradient import SPG, Bregman, ConjugateGradients
 from parwri.optimizers.lbfgs import LBFGS
-from parwri.optimizers.spg import SPG
 from parwri.parallel.slabs import Slabs
 from parwri.priors.domain import Domain
-from parwri.priors.tv.lagged import LaggedTV
+from parwri.priors.lagged_tv import LaggedTV
 
 START = np.array([0.2, 0.6, 0.3, 0.7])
 MAKERS = {

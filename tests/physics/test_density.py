@@ -6,9 +6,9 @@ from half_spaces import two_half_spaces
 from helpers import blob, relative, simulate
 from scipy.special import hankel1
 
-from parwri.physics.grid import Grid
-from parwri.physics.mesh import Mesh
-from parwri.physics.sea_floor import MeshedFloor, SeaFloor
+from parwri.earth.grid import Grid
+from parwri.earth.mesh import Mesh
+from parwri.earth.sea_floor import MeshedFloor, SeaFloor
 
 OMEGA = 2 * np.pi * 10  # 6 points per wavelength in the water, at 25 m
 

@@ -6,13 +6,13 @@ from half_spaces import two_half_spaces, vertical_velocity
 from helpers import LAW, blob, relative, simulate
 from scipy.sparse.linalg import spsolve
 
-from parwri.physics.acoustics import Acoustics
-from parwri.physics.grid import Grid
-from parwri.physics.medium import Medium
-from parwri.physics.mesh import Mesh
-from parwri.physics.sea_floor import SeaFloor
-from parwri.physics.survey import Survey
-from parwri.physics.vti import wave_operator
+from parwri.earth.grid import Grid
+from parwri.earth.medium import Medium
+from parwri.earth.mesh import Mesh
+from parwri.earth.sea_floor import SeaFloor
+from parwri.physics.acoustic.equation import Acoustics
+from parwri.physics.acoustic.vti import wave_operator
+from parwri.survey.geometry import Survey
 
 OMEGA = 2 * np.pi * 10  # 6 points per wavelength in the water, at 25 m
 KINDS = "pressure", "vertical"
@@ -38,7 +38,7 @@ def solved(source, receivers, floor, rock, h=25.0, omega=OMEGA, wavenumber=0, de
     grid = Grid((round(depth / h) + 1, round(900 / h) + 1), (h, h), (0.0, 0.0))
     mesh = Mesh(grid, (depth // 25 + 1, 37), 10, False)
     sea = SeaFloor(grid, np.full(grid.shape[1], floor))
-    medium = Medium(np.where(sea.water, 1500.0, rock[0]) ** -2, None, LAW)
+    medium = Medium.of(np.where(sea.water, 1500.0, rock[0]) ** -2, None, LAW)
     density = np.where(sea.water, 1000.0, rock[1])
     acoustics = Acoustics(mesh, (1500.0, rock[0]), density, sea, medium=medium)
     operator = wave_operator(acoustics, omega + 0j, wavenumber)

@@ -6,8 +6,8 @@ from helpers import blob, relative
 from scipy.special import hankel1
 
 import parwri
-from parwri.physics.attenuation import LAWS
-from parwri.physics.stencil import fit_stencil
+from parwri.earth.medium import LAWS
+from parwri.physics.acoustic.stencil import fit_stencil
 
 
 def simulate(velocity, grid, source, receivers, frequency, **model):

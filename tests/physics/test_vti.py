@@ -9,11 +9,11 @@ from scipy.optimize import newton
 from scipy.sparse.linalg import spsolve
 from scipy.special import hankel1
 
-from parwri.physics.acoustics import Acoustics, Thomsen
-from parwri.physics.grid import Grid
-from parwri.physics.mesh import Mesh
-from parwri.physics.survey import Survey
-from parwri.physics.vti import wave_operator
+from parwri.earth.grid import Grid
+from parwri.earth.mesh import Mesh
+from parwri.physics.acoustic.equation import Acoustics, Thomsen
+from parwri.physics.acoustic.vti import wave_operator
+from parwri.survey.geometry import Survey
 
 SOURCE, K = np.array([[803.7, 791.2]]), 2 * np.pi / 150
 

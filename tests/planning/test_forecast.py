@@ -10,14 +10,14 @@ from helpers import blob, carpet_job, towed_job
 import parwri
 from parwri import tuning
 from parwri.inputs.problem import prepare
-from parwri.inversion.data.observed import reciprocal
-from parwri.inversion.ending import anisotropy
-from parwri.methods.residuals.modes import Modes
+from parwri.misfits.modes import Modes
+from parwri.modelling.synthetic import reciprocal
 from parwri.parallel.comm import Comm
 from parwri.planning import planner as planning
 from parwri.planning.cluster import assemble
-from parwri.planning.forecast import forecast_run
 from parwri.timing import TASKS, clock
+from parwri.workflow.ending import diagnostics
+from parwri.workflow.forecast import forecast_run
 
 
 def forecast_for(job, data):
@@ -43,7 +43,7 @@ JOBS = {
 @pytest.mark.parametrize("name", JOBS)
 def test_the_solves_of_each_task_are_those_of_a_run(name, recorded, monkeypatch):
     monkeypatch.setattr(tuning, "LEAST_GAIN", -9.0)  # the forecast counts all iterations
-    monkeypatch.setattr(anisotropy, "_EPSILONS", (0.0,))  # and an ε that gains nothing
+    monkeypatch.setattr(diagnostics, "_EPSILONS", (0.0,))  # and an ε that gains nothing
     job = JOBS[name]
     data = parwri.simulate(job) if recorded else None
     tasks, before = forecast_for(job, data).tasks, clock.solves.copy()

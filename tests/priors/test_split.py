@@ -11,11 +11,9 @@ from scipy.optimize import minimize
 
 from parwri import complex_tv
 from parwri.parallel.slabs import Slabs
-from parwri.priors.differences import gradient, gradient_adjoint, magnitude, shrink
-from parwri.priors.domain import Domain
-from parwri.priors.quadratic import Quadratic
-from parwri.priors.tv.lagged import LaggedTV
-from parwri.priors.tv.split import Regularization, Split
+from parwri.priors.domain import Domain, Quadratic, gradient, gradient_adjoint, magnitude, shrink
+from parwri.priors.lagged_tv import LaggedTV
+from parwri.priors.split_tv import Regularization, Split
 
 
 @given(shape=st.lists(st.integers(2, 6), min_size=1, max_size=3))

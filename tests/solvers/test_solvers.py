@@ -8,13 +8,13 @@ from helpers import on_petsc, relative, small_job, small_job_3d
 from scipy.sparse.linalg import spsolve
 
 import parwri
+from parwri.earth.grid import Grid
+from parwri.earth.mesh import Mesh
 from parwri.errors import InputError, RunError
 from parwri.inputs.problem import prepare
 from parwri.parallel.comm import Comm
-from parwri.physics.acoustics import Acoustics
-from parwri.physics.grid import Grid
-from parwri.physics.helmholtz import Helmholtz
-from parwri.physics.mesh import Mesh
+from parwri.physics.acoustic.equation import Acoustics
+from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.planning.cluster import assemble
 from parwri.solvers import mumps, petsc
 from parwri.solvers.choice import choose_backend

@@ -1,4 +1,9 @@
-"""A job's model table becomes an array on the job's grid."""
+"""A job's model table becomes an array on the job's grid.
+
+A well log becomes a model that changes with depth alone.
+
+Moving a model from one regular grid to another, one axis at a time.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,18 +14,131 @@ from pathlib import Path
 import numpy as np
 
 from parwri.arrays import Real
+from parwri.earth.grid import Grid, axis_names, describe_extent
+from parwri.earth.surface import Surface, filled
 from parwri.errors import InputError
-from parwri.inputs.models.logs import log_at, names_a_log
 from parwri.inputs.models.quantities import Quantity, check_model, check_values, to_standard_unit
-from parwri.inputs.models.resample import SLACK, covers, resample, window
 from parwri.io.models.formats import open_model
+from parwri.io.models.logs import WellLog, is_log, read_log
 from parwri.io.models.stored import UNITS, Stored, fits_in_memory
-from parwri.io.text.files import reading
-from parwri.job.model import ModelTable
-from parwri.job.values import ArrayModel, ResultModel
-from parwri.physics.grid import Grid, axis_names, describe_extent
-from parwri.physics.surface import Surface, filled
+from parwri.io.text.cells import reading
+from parwri.job.model import ArrayModel, ModelTable, ResultModel
 from parwri.result import Result
+from parwri.units import known_unit
+
+# In nodes. Headers hold spacings in single precision, so far nodes are off by this much.
+SLACK = 1e-3
+
+
+def _positions(source: Grid, target: Grid, axis: int) -> tuple[Real, float]:
+    """The target's nodes as fractional source indices, and half the width to average over."""
+    index = (target.coordinates(axis) - source.origin[axis]) / source.spacing[axis]
+    index = np.where(np.abs(index - np.rint(index)) < SLACK, np.rint(index), index)
+    ratio = target.spacing[axis] / source.spacing[axis]
+    return index, ratio / 2 if ratio > 1 + SLACK else 0.0
+
+
+def covers(source: Grid, target: Grid) -> bool:
+    index = source.locate(np.array([target.origin, target.end]))
+    return bool(np.all((index > -SLACK) & (index < np.array(source.shape) - 1 + SLACK)))
+
+
+def window(source: Grid, target: Grid) -> tuple[tuple[slice, ...], Grid]:
+    """The part of `source` that resampling to `target` reads, as slices and as a grid."""
+    slices = []
+    for axis, count in enumerate(source.shape):
+        index, half = _positions(source, target, axis)
+        start, stop = math.floor(index[0] - half), math.ceil(index[-1] + half) + 1
+        slices.append(slice(max(start, 0), min(stop, count)))
+    origin = tuple(float(source.coordinates(a)[part.start]) for a, part in enumerate(slices))
+    return tuple(slices), Grid(tuple(s.stop - s.start for s in slices), source.spacing, origin)
+
+
+def _hat_integral(t: Real) -> Real:
+    """The integral up to t of the hat function max(0, 1 − |t|), less one half."""
+    t = np.clip(t, -1, 1)
+    return t - t * np.abs(t) / 2
+
+
+def _resample_last(values: Real, index: Real, half_width: float) -> Real:
+    last = values.shape[-1] - 1
+    # Cells shrink evenly at the file's edges, so that a linear trend stays exact.
+    half = np.minimum(half_width, np.minimum(index, last - index))
+    nearest = values[..., np.rint(index).astype(int)]
+    if not half.any() and np.array_equal(index, np.rint(index)):
+        return nearest
+    result = nearest.copy()
+    first = np.floor(index - half).astype(int)
+    for step in range(math.ceil(2 * half.max()) + 2):
+        offset = index - (first + step)
+        area = _hat_integral(offset + half) - _hat_integral(offset - half)
+        weight = np.divide(area, 2 * half, out=np.maximum(0, 1 - np.abs(offset)), where=half > 0)
+        # Summing differences keeps a constant layer, such as water, exactly constant.
+        result += weight * (values[..., np.minimum(first + step, last)] - nearest)
+    return result
+
+
+def resample(values: Real, source: Grid, target: Grid) -> Real:
+    """Linear interpolation; where `target` is coarser, its mean over each cell, against aliasing.
+
+    No value leaves the range of `values`. `source` must cover `target`.
+    """
+    for axis in range(source.ndim):
+        index, half = _positions(source, target, axis)
+        index = np.clip(index, 0, source.shape[axis] - 1)
+        values = np.moveaxis(_resample_last(np.moveaxis(values, axis, -1), index, half), -1, axis)
+    return values
+
+
+_NOT_FOR_LOGS = ("reverse", "shape", "order", "sample_type", "byte_order", "spacing")
+
+
+def names_a_log(spec: ModelTable) -> bool:
+    if spec.path is None or spec.format not in (None, "log"):
+        return False
+    return spec.format == "log" or (not (spec.shape or spec.spacing) and is_log(Path(spec.path)))
+
+
+def log_values(path: str, log: WellLog, quantity: Quantity, unit: str | None, cell: float) -> Real:
+    """In the `quantity`'s usual unit, from the stated `unit` or the file's."""
+    unit = unit or known_unit(log.unit)
+    if log.unit and unit is None and quantity != "number":
+        raise InputError(f'{path}: the unit "{log.unit}" is unknown; state `unit`')
+    try:
+        return to_standard_unit(
+            log.values, quantity, unit if quantity != "number" else None, cell=cell
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def log_at(spec: ModelTable, quantity: Quantity, depth: Real, cell: float) -> Real:
+    """At each `depth` (m), the mean over a `cell` (m). A velocity's is that of its slowness, which
+    keeps the log's traveltime. Gaps are bridged, and beyond the log its ends go on."""
+    if stray := [f"`{key}`" for key in _NOT_FOR_LOGS if getattr(spec, key)]:
+        raise InputError(f"{', '.join(stray)}: not for a well log")
+    log = read_log(Path(str(spec.path)), quantity, spec.dataset)
+    values = log_values(str(spec.path), log, quantity, spec.unit, cell)
+    own, power = log.depth + (spec.origin or (0.0,))[0], -1 if quantity == "velocity" else 1
+    if own[0] > depth.max() or own[-1] < depth.min():
+        raise InputError(
+            f"{spec.path} runs from {own[0]:g} to {own[-1]:g} m, and the grid from {depth.min():g} "
+            f"to {depth.max():g} m. State `below_surface`, or the z of its zero as `origin`"
+        )
+    return cell_means(own, values, depth, cell, power)
+
+
+def cell_means(own: Real, values: Real, depth: Real, cell: float, power: int) -> Real:
+    """Of the `values` at the depths `own`, by the mean of their `power`, which is 1 or −1."""
+    values, half = values**power, min(cell, own[-1] - own[0]) / 2
+    integral = np.append(0, np.cumsum(np.diff(own) * (values[1:] + values[:-1]) / 2))
+    middle = np.clip(depth, own[0], own[-1])
+    top, bottom = np.maximum(middle - half, own[0]), np.minimum(middle + half, own[-1])
+    means = (np.interp(bottom, own, integral) - np.interp(top, own, integral)) / (bottom - top)
+    # A sparse table is a list of corners, which the means over its long steps would lose.
+    step = np.diff(own)[np.clip(np.searchsorted(own, middle) - 1, 0, len(own) - 2)]
+    return np.where(step > cell, np.interp(middle, own, values**power), means**power)
+
 
 Lengths = tuple[float, ...]
 

@@ -8,14 +8,13 @@ import numpy as np
 from pydantic import BaseModel
 
 from parwri.arrays import Real
+from parwri.earth.grid import MapFrame
 from parwri.errors import Faults, InputError
-from parwri.inputs.models.load import open_file, placement
-from parwri.inputs.models.logs import names_a_log
+from parwri.inputs.models.load import names_a_log, open_file, placement
 from parwri.io.models.formats import detect_format
 from parwri.io.models.segy import open_segy, trace_places
 from parwri.job.model import ModelTable
 from parwri.job.schema import GridTable, Job
-from parwri.physics.frame import MapFrame
 
 _EVEN = 0.3  # of a step, by which a trace may lie off its node: coordinates are rounded
 _DEPTHS = ("sea_floor", "surface")  # keys that take a map, and no model

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from parwri.arrays import Array, Mask, Real
+from parwri.earth.grid import axis_names
 from parwri.errors import InputError
-from parwri.physics.grid import axis_names
 
 Quantity = Literal["velocity", "alpha", "density", "number"]
 

@@ -5,12 +5,11 @@ import numpy as np
 from parwri.arrays import Complex, Index, Real
 from parwri.errors import Faults
 from parwri.inputs.traces.geometry import Recording
-from parwri.inputs.traces.reading import in_files
+from parwri.inputs.traces.spectra import in_files
 from parwri.job.data import Mute
 from parwri.job.schema import Job
-from parwri.physics.records import Records, TraceSet
-from parwri.physics.survey import Survey
-from parwri.physics.transform import ramp
+from parwri.survey.geometry import Survey
+from parwri.survey.records import Records, TraceSet, ramp
 
 _SAMPLE = 48  # traces, for the band
 _REPEATS = 128  # pairs of traces

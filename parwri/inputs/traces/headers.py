@@ -10,9 +10,8 @@ from parwri.arrays import Array, Index, Mask, Real
 from parwri.errors import InputError
 from parwri.io.traces.blocks import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFile, locate_field
 from parwri.job.data import DataTable
-from parwri.parallel.comm import share
-from parwri.parallel.sharing import Sharing
-from parwri.physics.survey import Kind
+from parwri.parallel.comm import Sharing, share
+from parwri.survey.geometry import Kind
 
 COMPONENTS = {"pressure": 11, "vertical": 12, "crossline": 13, "inline": 14}
 _KINDS: dict[int, Kind] = {12: "vertical", 13: "crossline", 14: "inline", 15: "vertical"}

@@ -1,23 +1,185 @@
-"""Traces become spectra at exactly the job's frequencies, streamed and split across ranks."""
+"""Traces become spectra at exactly the job's frequencies, streamed and split across ranks.
 
-from collections.abc import Sequence
+What is taken out of each trace before it is transformed: spikes, and a baseline.
+
+The samples of a survey's traces: all of them in turn, or a chosen few.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
 
 from parwri.arrays import Complex, Index, Mask, Real
-from parwri.inputs.traces.cleaning import despike, remove_baseline
 from parwri.inputs.traces.editing import name_traces
 from parwri.inputs.traces.geometry import Recording
-from parwri.inputs.traces.reading import blocks
 from parwri.job.data import DataTable, Mute
-from parwri.parallel.comm import Comm
-from parwri.physics.gathers import Spectra, find_frequency
-from parwri.physics.records import Records, StoredSpectra
-from parwri.physics.survey import Survey
-from parwri.physics.transform import kernel, ramp, to_spectra
+from parwri.parallel.comm import Comm, share
+from parwri.survey.gathers import Spectra, find_frequency
+from parwri.survey.geometry import Survey
+from parwri.survey.records import Records, StoredSpectra, TraceSet, kernel, ramp, to_spectra
 from parwri.timing import clock
+
+_SAMPLES = 2**20  # of traces in memory, that are taken at once
+_GAP = 32  # traces, which are quicker to read than to skip
+
+
+def _in_memory(source: Records, rows: Index, trace: Index) -> TraceSet:
+    samples, delay = np.array(source.samples[rows], float), np.full(len(rows), source.delay)
+    return TraceSet(trace, samples, delay, source.dt)
+
+
+def in_files(source: Recording, start: int, numbers: Index) -> Iterator[TraceSet]:
+    """The files' traces from `start` on, under these `numbers`. Those of −1 are skipped."""
+    options, stop, first = source.options, start + len(numbers), 0
+    for file in source.files:
+        for rows, traces in file.blocks(max(start - first, 0), min(stop - first, file.count)):
+            trace = numbers[first + rows.start - start : first + rows.stop - start]
+            samples, delay = traces.amplitudes(), source.shifts[source.record[first:][rows]]
+            if options.delay is None:
+                delay += file.delays(traces, options.headers.delay)
+            else:
+                delay += options.delay
+            intervals, lengths = file.intervals(traces), file.lengths(rows)
+            for dt, length in np.unique(np.c_[intervals, lengths][trace >= 0], axis=0):
+                alike = (trace >= 0) & (intervals == dt) & (lengths == length)
+                part = samples if alike.all() else samples[alike]
+                yield TraceSet(trace[alike], part[:, : int(length)], delay[alike], dt)
+        first += file.count
+
+
+def blocks(source: Recording | Records, world: Comm) -> Iterator[TraceSet]:
+    """This rank's share of the traces that are in use."""
+    if isinstance(source, Recording):
+        own = share(len(source.trace), world.size, world.rank)
+        yield from in_files(source, own.start, source.trace[own])
+        return
+    used = np.flatnonzero(source.trace >= 0)
+    mine = used[share(len(used), world.size, world.rank)]
+    step = _SAMPLES // max(source.samples.shape[1], 1) + 1
+    for some in np.split(mine, np.arange(step, len(mine), step)):
+        yield _in_memory(source, some, source.trace[some])
+
+
+def _merged(sets: list[TraceSet]) -> list[TraceSet]:
+    """One for each sampling."""
+    alike: dict[tuple[float, int], list[TraceSet]] = {}
+    for each in sets:
+        alike.setdefault((each.dt, each.samples.shape[1]), []).append(each)
+    return [
+        TraceSet(
+            np.concatenate([each.traces for each in some]),
+            np.concatenate([each.samples for each in some]),
+            np.concatenate([each.delay for each in some]),
+            dt,
+        )
+        for (dt, _), some in alike.items()
+    ]
+
+
+class TraceIndex:
+    """Finds the survey's traces, however the `source` is sorted."""
+
+    def __init__(self, source: Recording | Records) -> None:
+        self._source, self._order = source, np.argsort(source.trace, kind="stable")
+        self._sorted = source.trace[self._order]
+
+    def read(self, traces: Index) -> list[TraceSet]:
+        """The sets number them by their places in `traces`, and hold every repeat of each."""
+        first, last = (np.searchsorted(self._sorted, traces, side) for side in ("left", "right"))
+        place = np.repeat(np.arange(len(traces)), last - first)
+        within = np.arange(len(place)) - np.searchsorted(place, place)
+        rows = self._order[first[place] + within]
+        if isinstance(self._source, Records):
+            return [_in_memory(self._source, rows, place)]
+        order, sets = np.argsort(rows), list[TraceSet]()
+        for run in np.split(order, 1 + np.flatnonzero(np.diff(rows[order]) > _GAP)):
+            start = int(rows[run[0]])
+            numbers = np.full(rows[run[-1]] - start + 1, -1)
+            numbers[rows[run] - start] = place[run]
+            sets += in_files(self._source, start, numbers)
+        return _merged(sets)
+
+
+_SPIKE = 6.0  # times anything two to five samples away, and times the trace's typical size
+_MOST_SPIKES = 5
+
+
+def despike(traces: Real) -> Mask:
+    """Bridges spikes of one or two samples in place, and says which traces had any.
+
+    A recorded wave has passed an anti-alias filter, so it cannot be that short.
+    """
+    found, rows = np.zeros(len(traces), bool), np.arange(len(traces))
+    last, around = traces.shape[1] - 1, np.array([-5, -4, -3, -2, 2, 3, 4, 5])
+    for _ in range(_MOST_SPIKES if last > 20 else 0):
+        part = traces[rows] if len(rows) < len(traces) else traces
+        size = np.abs(part - part[:, ::7].mean(axis=1, keepdims=True))
+        at, each = size.argmax(axis=1), np.arange(len(rows))
+        beside = at[:, None] + around
+        beside = np.where((beside < 0) | (beside > last), at[:, None] - around, beside)
+        near = part[each[:, None], beside]
+        level = np.median(near, axis=1)
+        height, peak = np.abs(part[each, at] - level), size[each, at]
+        size[each[:, None], (at[:, None] + [-1, 0, 1]).clip(0, last)] = 0
+        wave = np.abs(near - level[:, None]).max(axis=1)
+        # A trace that is nothing but one pulse is somebody's test, and no fault.
+        spiky = (
+            (height > _SPIKE * wave)
+            & (peak > _SPIKE * size.mean(axis=1))
+            & (np.ptp(size, axis=1) > 0)
+        )
+        spiky &= (size > 0).sum(axis=1) > 10
+        if not spiky.any():
+            break
+        rows, at = rows[spiky], at[spiky]
+        _bridge(traces, rows, at, level[spiky], 2 * wave[spiky])
+        found[rows] = True
+    return found
+
+
+def _bridge(traces: Real, rows: Index, at: Index, level: Real, wave: Real) -> None:
+    """A line through the nearest samples that belong to the wave."""
+    for row, i, middle, reach in zip(rows, at, level, wave, strict=True):
+        span = np.arange(max(i - 2, 0), min(i + 3, traces.shape[1]))
+        good = span[(np.abs(traces[row, span] - middle) <= reach) & (span != i)]
+        traces[row, span] = np.interp(span, good, traces[row, good])
+
+
+@lru_cache(maxsize=4)
+def _slow_shapes(samples: int, cycles: float) -> Real:
+    """An orthonormal basis (samples, k) for what makes at most so many `cycles` in a trace."""
+    t = (np.arange(samples) + 0.5) / samples
+    waves = np.cos(np.pi * np.outer(t, np.arange(min(int(2 * cycles), samples // 4) + 1)))
+    return np.linalg.qr(np.column_stack([waves, t, t**2]))[0]
+
+
+def remove_baseline(traces: Real, lowest: float) -> Mask:
+    """Takes off a bias, or drift and swell below half of the `lowest` frequency (cycles a sample).
+
+    They leak into the band through the steps that they make at the trace's ends. So a baseline is
+    taken off only where it removes most of those steps, which spares clean traces.
+    """
+    count = traces.shape[1]
+    ends = np.r_[: (width := int(np.clip(0.1 / lowest, 1, count // 4 + 1))), count - width : count]
+
+    def steps(values: Real) -> Real:
+        return np.abs(values.reshape(-1, 2, width).mean(axis=2)).sum(axis=1)
+
+    if count < 16:
+        return np.zeros(len(traces), bool)
+    shapes, edge = _slow_shapes(count, lowest * count / 2), traces[:, ends]
+    weights, bias = traces @ shapes, np.median(traces[:, ::3], axis=1, keepdims=True)
+    before, unbiased, smooth = (steps(edge - x) for x in (0, bias, weights @ shapes[ends].T))
+    # Steps within the noise of the ends, or too small to leak, are no reason.
+    rough = np.abs(np.diff(edge.reshape(-1, 2, width), axis=2)).sum(axis=(1, 2)) / width**1.5
+    matters = before > np.maximum(4 * rough, 2e-3 * np.abs(traces).max(axis=1))
+    drifting = matters & (smooth < np.minimum(before, unbiased) / 3)
+    biased = matters & ~drifting & (unbiased < before / 3)
+    traces[drifting] -= weights[drifting] @ shapes.T
+    traces[biased] -= bias[biased]
+    return drifting | biased
 
 
 def _window(

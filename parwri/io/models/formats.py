@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from parwri.arrays import Real
+from parwri.earth.grid import axis_names
 from parwri.errors import InputError
-from parwri.io.models import hdf5, matlab, netcdf, npy, raw, rsf, segy
+from parwri.io.models import hdf5, matlab, plain, rsf, segy
+from parwri.io.models.plain import open_text, write_points
 from parwri.io.models.stored import Labels, Shape, Stored, pick_dataset
-from parwri.io.models.text import open_text, write_points
-from parwri.io.text.files import looks_like_text, reading
+from parwri.io.text.cells import looks_like_text, reading
 from parwri.io.traces.layout import is_seg2
-from parwri.physics.grid import axis_names
 
 SUFFIXES = {
     ".npy": "npy",
@@ -28,11 +28,11 @@ def detect_format(path: Path, shape: Shape | None = None, raw_keys: bool = False
     """The format by the file's signature, or else by its suffix, or else by its content."""
     with reading(path), path.open("rb") as file:
         head = file.read(4096)
-    if npy.is_npy(head):
+    if plain.is_npy(head):
         return "npy"
     if head.startswith(b"MATLAB"):
         return "matlab"
-    if netcdf.is_netcdf(head):
+    if hdf5.is_netcdf(head):
         return "netcdf"
     if hdf5.is_hdf5(head):
         return "hdf5"
@@ -54,7 +54,7 @@ def detect_format(path: Path, shape: Shape | None = None, raw_keys: bool = False
         return "text"
     if shape and path.stat().st_size == 4 * math.prod(shape):
         return "raw"
-    from parwri.io.traces.segy import looks_like_traces
+    from parwri.io.traces.formats import looks_like_traces
 
     return "segy" if looks_like_traces(path) else "raw"
 
@@ -99,14 +99,14 @@ def open_model(
     with reading(path):
         match format:
             case "npy":
-                stored = npy.open_npy(path)
+                stored = plain.open_npy(path)
             case "hdf5":
                 stored = hdf5.open_hdf5(path, dataset, quantity)
             case "matlab":
                 name = pick_dataset(path, matlab.list_arrays(path), dataset)
                 stored = matlab.open_matlab(path, name)
             case "netcdf":
-                stored = netcdf.open_netcdf(path, dataset)
+                stored = hdf5.open_netcdf(path, dataset)
             case "segy":
                 stored = segy.open_segy(path)
             case "rsf":
@@ -114,7 +114,9 @@ def open_model(
             case "text":
                 stored = open_text(path, stream=bool(shape and order))
             case _:
-                stored = raw.open_raw(path, shape, sample_type or "float32", byte_order or "little")
+                stored = plain.open_raw(
+                    path, shape, sample_type or "float32", byte_order or "little"
+                )
     return _in_array_order(path, _folded(path, stored, shape, order), shape, order)
 
 
@@ -194,7 +196,7 @@ def write_model(path: Path, values: Real, labels: Labels) -> None:
     """The `values` are in array order."""
     match written_format(path):
         case "npy":
-            npy.write_npy(path, values)
+            plain.write_npy(path, values)
         case "hdf5":
             hdf5.write_hdf5(path, values, labels)
         case "segy":
@@ -202,8 +204,8 @@ def write_model(path: Path, values: Real, labels: Labels) -> None:
         case "rsf":
             rsf.write_rsf(path, values, labels.grid, labels.unit)
         case "netcdf":
-            netcdf.write_netcdf(path, values, labels)
+            hdf5.write_netcdf(path, values, labels)
         case "points":
             write_points(path, values, labels)
         case _:
-            raw.write_raw(path, values)
+            plain.write_raw(path, values)

@@ -1,21 +1,28 @@
-"""Models in HDF5 files: parwri's own models and results, and anyone else's arrays."""
+"""Models in HDF5 files: parwri's own models and results, and anyone else's arrays.
+
+The XDMF file with which ParaView and VisIt open the models in an HDF5 file.
+
+Models in NetCDF's classic format, which xarray, GMT and GDAL open.
+"""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import h5py
 import numpy as np
+from scipy.io import netcdf_file
 
-from parwri.arrays import Array
+from parwri.arrays import Array, Real
+from parwri.earth.grid import Grid, MapFrame, axis_names
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.models.stored import UNITS, Labels, Shape, Stored, check_compressed, pick_dataset
 from parwri.io.native.hdf5 import open_unlocked
-from parwri.physics.frame import MapFrame
-from parwri.units import known_unit
+from parwri.units import METRES, known_unit
 from parwri.version import VERSION
 
 FORMAT_VERSION = 1
@@ -135,3 +142,111 @@ def write_hdf5(path: Path, values: Array, labels: Labels) -> None:
         item = file.create_dataset(labels.name, data=values, dtype="f8")
         if unit:
             item.attrs["unit"] = unit
+
+
+def _spaced(values: Iterable[float]) -> str:
+    return " ".join(map(str, values))
+
+
+def write_xdmf(h5_path: Path, grid: Grid, datasets: Iterable[str]) -> Path:
+    """Describe `datasets` (each of grid.shape) in NAME.xdmf beside the file; return its path.
+
+    A 2D model is a volume one node thick at y = 0, so that depth is the viewer's z in 2D too.
+    """
+    shape, spacing, origin = list(grid.shape), list(grid.spacing), list(grid.origin)
+    if grid.ndim == 2:
+        shape.insert(1, 1)
+        spacing.insert(1, grid.spacing[-1])
+        origin.insert(1, 0.0)
+    root = Element("Xdmf", Version="2.0")
+    mesh = SubElement(SubElement(root, "Domain"), "Grid", Name="model", GridType="Uniform")
+    SubElement(mesh, "Topology", TopologyType="3DCoRectMesh", Dimensions=_spaced(shape))
+    geometry = SubElement(mesh, "Geometry", GeometryType="ORIGIN_DXDYDZ")
+    double = {"NumberType": "Float", "Precision": "8"}
+    for lengths in (origin, spacing):  # XDMF lists these z first, as parwri does
+        item = SubElement(geometry, "DataItem", double, Format="XML", Dimensions="3")
+        item.text = _spaced(lengths)
+    with open_unlocked(h5_path) as file:
+        for name in (name.strip("/") for name in datasets):
+            if file[name].shape != grid.shape:
+                raise ValueError(f"/{name} has shape {file[name].shape}, not {grid.shape}")
+            field = SubElement(mesh, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+            item = SubElement(field, "DataItem", double, Format="HDF", Dimensions=_spaced(shape))
+            item.set("Precision", str(file[name].dtype.itemsize))
+            item.text = f"{h5_path.name}:/{name}"
+    indent(root)
+    path = h5_path.with_suffix(".xdmf")
+    with replacing(path) as partial:
+        ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
+    return path
+
+
+_LONG_NAMES = {"z": "depth", "y": "distance along the grid's y", "x": "distance along the grid's x"}
+
+
+def is_netcdf(head: bytes) -> bool:
+    return head.startswith((b"CDF\x01", b"CDF\x02"))
+
+
+def _attribute_text(holder: Any, name: str) -> str:
+    value = getattr(holder, name, b"")
+    return value.decode(errors="replace") if isinstance(value, bytes) else ""
+
+
+def _axis(path: Path, name: str, variable: Any) -> tuple[float, float]:
+    """Its spacing and origin (m)."""
+    unit, nodes = _attribute_text(variable, "units").lower(), np.array(variable.data, float)
+    steps = np.diff(nodes)
+    if unit not in METRES or not len(steps) or not 0 <= np.ptp(steps) < 0.02 * steps.min():
+        raise InputError(f"{path}: {name} must rise in even steps, with `units` of m, km or ft")
+    if name == "z" and _attribute_text(variable, "positive") == "up":
+        raise InputError(f"{path}: its z is a height, and parwri's is depth")
+    return METRES[unit] * float(np.ptp(nodes)) / len(steps), METRES[unit] * float(nodes[0])
+
+
+def open_netcdf(path: Path, dataset: str | None) -> Stored:
+    """Its axes must be named x, y and z."""
+    try:
+        with netcdf_file(path, mmap=False, maskandscale=True) as file:
+            variables = dict(file.variables)
+    except (ValueError, TypeError, IndexError, KeyError, OverflowError, MemoryError) as error:
+        raise InputError(f"{path} is truncated or damaged: {error}") from None
+    shapes = {name: each.shape for name, each in variables.items() if "z" in each.dimensions}
+    name = pick_dataset(path, shapes, dataset)
+    variable = variables[name]
+    order = "".join(variable.dimensions)
+    if sorted(order) != sorted(axis_names(len(variable.shape))) or set(order) - set(variables):
+        raise InputError(f"{path}: {name} needs coordinates that are named x, [y,] and z")
+    spacing, origin = zip(*(_axis(path, axis, variables[axis]) for axis in order), strict=True)
+    frame = None
+    if hasattr(variable, "map_origin"):
+        frame = MapFrame(tuple(variable.map_origin.tolist()), float(variable.map_azimuth))
+
+    def read() -> Real:
+        return np.ma.filled(np.ma.asarray(variable[:], float), np.nan)
+
+    unit = known_unit(_attribute_text(variable, "units"))
+    return Stored("netcdf", variable.shape, read, order, spacing, origin, unit, name, frame=frame)
+
+
+def write_netcdf(path: Path, values: Real, labels: Labels) -> None:
+    grid = labels.placed(path)
+
+    def add(name: str, axes: str, numbers: Real, **attributes: Any) -> None:
+        variable = file.createVariable(name, "d", tuple(axes))
+        variable[:] = numbers
+        for key, value in attributes.items():
+            setattr(variable, key, value)
+
+    with replacing(path) as partial, netcdf_file(partial, "w", version=2) as file:
+        file.source, file.Conventions = f"parwri {VERSION}", "CF-1.8"
+        for axis, name in enumerate(grid.names):
+            file.createDimension(name, grid.shape[axis])
+            add(name, name, grid.coordinates(axis), units="m", long_name=_LONG_NAMES[name])
+        file.variables["z"].positive = "down"
+        frame = labels.frame or MapFrame()
+        for name, places in zip(("easting", "northing"), frame.columns(grid), strict=True):
+            add(name, grid.names[1:], places, units="m", long_name=name)
+        placing = {"map_origin": np.array(frame.origin), "map_azimuth": np.array([frame.azimuth])}
+        units = labels.unit or "1"
+        add(labels.name, grid.names, values, units=units, coordinates="easting northing", **placing)

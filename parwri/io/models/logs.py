@@ -11,7 +11,7 @@ import numpy as np
 
 from parwri.arrays import Real
 from parwri.errors import InputError
-from parwri.io.text.files import looks_like_text, read_text, reading
+from parwri.io.text.cells import looks_like_text, read_text, reading
 from parwri.io.text.tables import Cells, check_rows, find_cells
 from parwri.units import METRES
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from parwri.arrays import Array
+from parwri.earth.grid import Grid, axis_names
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.models.stored import Stored, as_traces, check_length, trace_order
-from parwri.physics.grid import Grid, axis_names
 from parwri.units import METRES, known_unit
 from parwri.version import VERSION
 

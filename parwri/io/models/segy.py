@@ -14,12 +14,11 @@ from pathlib import Path
 import numpy as np
 
 from parwri.arrays import Array, Real
+from parwri.earth.grid import MapFrame, axis_names
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.models.stored import Labels, Stored, as_traces, trace_order
 from parwri.io.traces.write import created
-from parwri.physics.frame import MapFrame
-from parwri.physics.grid import axis_names
 from parwri.units import known_unit
 from parwri.version import VERSION
 
@@ -37,7 +36,7 @@ def _own_header(path: Path) -> str:
 
 
 def open_segy(path: Path) -> Stored:
-    from parwri.io.traces.segy import open_traces
+    from parwri.io.traces.formats import open_traces
 
     traces = open_traces(path, need_interval=False)
     count, samples = traces.count, traces.samples
@@ -79,7 +78,7 @@ def open_segy(path: Path) -> Stored:
 
 def trace_places(path: Path) -> Real | None:
     """(n, 2): each trace's x and y (m), from the first pair of fields in which they differ."""
-    from parwri.io.traces.segy import open_traces
+    from parwri.io.traces.formats import open_traces
 
     file = open_traces(path, need_interval=False)
     pairs = ((181, 185), (81, 85), (73, 77))[file.layout.kind != "SEG-Y" :]

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from parwri.arrays import Array
+from parwri.earth.grid import Grid, MapFrame
 from parwri.errors import InputError
-from parwri.physics.frame import MapFrame
-from parwri.physics.grid import Grid
 
 Shape = tuple[int, ...]
 

@@ -9,14 +9,14 @@ import h5py
 import numpy as np
 
 from parwri.arrays import Complex, Index, Real
+from parwri.earth.grid import axis_names
 from parwri.errors import InputError
 from parwri.io.native.hdf5 import creating, opening
 from parwri.parallel.comm import Comm, share
-from parwri.physics.gathers import Spectra
-from parwri.physics.grid import axis_names
-from parwri.physics.pairs import Pairs, pairs_of, slabs_of
-from parwri.physics.survey import Kind, Kinds, Survey
-from parwri.tables import PairTable, slabs
+from parwri.result import PairTable, slabs
+from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Kind, Kinds, Survey
+from parwri.survey.pairs import Pairs, pairs_of, slabs_of
 
 _LISTED_VERSION = 3
 

@@ -13,8 +13,7 @@ from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.native.hdf5 import creating, kind_of, opening
-from parwri.result import PAIR_TABLES, Result, Row, with_tables
-from parwri.tables import LazyArrays, PairTable
+from parwri.result import PAIR_TABLES, LazyArrays, PairTable, Result, Row, with_tables
 
 _TABLES = ("history", "batches")
 

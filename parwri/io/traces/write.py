@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from parwri.arrays import Array, Mask, Real
+from parwri.earth.sea_floor import SeaFloor
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.traces.blocks import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFile, locate_field
 from parwri.io.traces.layout import FILE_HEADER, ORDERS, TRACE_HEADER
-from parwri.physics.sea_floor import SeaFloor
-from parwri.physics.survey import Survey
+from parwri.survey.geometry import Survey
 from parwri.version import VERSION
 
 _MOVED = 0.00501  # m or ft, by which a copy may round a position

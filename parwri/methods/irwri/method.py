@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from parwri.arrays import State, energy
-from parwri.methods.engine import Engine
-from parwri.methods.frequency import Observed
+from parwri.earth.medium import Medium
 from parwri.methods.irwri.model_step import ModelStep
 from parwri.methods.irwri.wavefields import Settings, Wavefields
 from parwri.methods.protocol import Method, Report, RowReader, Rows
-from parwri.physics.medium import Medium
+from parwri.misfits.slices import Observed
+from parwri.simulation.direct.engine import Engine
 
 
 class IRWRI(Method):

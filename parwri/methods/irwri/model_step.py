@@ -1,22 +1,45 @@
-"""IR-WRI's model steps: for velocity, for velocity and attenuation, and for a complex model."""
+"""IR-WRI's model steps: for velocity, for velocity and attenuation, and for a complex model.
+
+Over-relaxation of the model step, by a factor that finds its own level.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from parwri.arrays import Array, Complex, State, nested, within
+from parwri import tuning
+from parwri.arrays import Array, Complex, Real, State, nested, within
+from parwri.earth.medium import Limits, Medium
 from parwri.errors import Diverged
-from parwri.methods.irwri.relaxation import Relaxation
-from parwri.methods.limits import Limits
 from parwri.parallel.comm import Comm
-from parwri.physics.medium import Medium
-from parwri.priors.domain import Domain
-from parwri.priors.quadratic import Quadratic
-from parwri.priors.tv.polar import Polar
-from parwri.priors.tv.split import Regularization, Split
+from parwri.priors.domain import Domain, Quadratic
+from parwri.priors.split_tv import Polar, Regularization, Split
 from parwri.timing import clock
+
+
+class Relaxation:
+    """diag(LᴴL) is the curvature that receivers all around would see.
+
+    A surface survey sees a fraction of it, so the published step is several times too short. But
+    with full coverage a longer one is unstable, and then successive steps point opposite ways.
+    So the factor grows while they agree and shrinks when they do not. A `stated` one stays.
+    """
+
+    def __init__(self, stated: float | None, x: Array) -> None:
+        self._adapts = stated is None
+        self.factor, self.last = np.array(stated or tuning.FIRST_RELAXATION), np.zeros_like(x)
+
+    def observe(self, step: Array, illumination: Real) -> None:
+        step = step * np.sqrt(illumination)
+        size = np.linalg.norm(step) * np.linalg.norm(self.last)
+        if self._adapts and size > 0:
+            cosine = np.vdot(step, self.last).real / size
+            growth = np.exp(tuning.RELAXATION_RATE * (cosine - tuning.RELAXATION_NEUTRAL))
+            self.factor = np.array(np.clip(self.factor * growth, *tuning.RELAXATION_RANGE))
+        self.last = step
+
 
 Terms = list[tuple[complex, Quadratic]]  # this rank's part of eq. 18, for each of its ω
 
@@ -73,7 +96,7 @@ class ModelStep(ABC):
                 term = Quadratic(sums[0], sums[1].real / relaxation.factor, sums[2].real)
                 old, x = x, self._splits[name].step(x, term, iteration)
                 relaxation.observe(x - old, term.scale)
-        self.medium = self.medium.having(name, world.broadcast_array(x))
+        self.medium = self.medium.having(**{name: world.broadcast_array(x)})
 
     def result(self, exact: bool) -> Medium:
         limits = self.priors.limits
@@ -81,9 +104,9 @@ class ModelStep(ABC):
         if exact and limits.sets is not None and self._world.rank == 0:
             # Looking at the result must not disturb the warm starts of the iteration.
             kept = limits.sets.state()
-            medium = replace(medium, m=limits.project_m(medium.m, None))
+            medium = medium.having(m=limits.project_m(medium.m, None))
             limits.sets.restore(kept)
-        return replace(medium, m=self._world.broadcast_array(medium.m)) if exact else medium
+        return medium.having(m=self._world.broadcast_array(medium.m)) if exact else medium
 
     def state(self) -> State:
         sets = self.priors.limits.sets
@@ -98,7 +121,7 @@ class ModelStep(ABC):
         if sets := self.priors.limits.sets:
             sets.restore(within("sets", state))
         for name, split in self._splits.items():
-            self.medium = self.medium.having(name, state[name])
+            self.medium = self.medium.having(**{name: state[name]})
             split.restore(within(name, state))
             relaxation = self._relaxations[name]
             relaxation.factor, relaxation.last = state[f"{name}_relaxation"], state[f"{name}_step"]
@@ -138,7 +161,7 @@ class ComplexStep(ModelStep):
         self, world: Comm, medium: Medium, priors: Priors, omega: float, polar: bool
     ) -> None:
         slowness = medium.squared_slowness(omega).astype(complex)
-        super().__init__(world, Medium(slowness, None, medium.law), priors)
+        super().__init__(world, Medium.of(slowness, None, medium.law), priors)
         self._omega = omega
         if not polar:
             self._splits["m"] = priors.split(slowness, priors.first, self._project)
@@ -170,12 +193,12 @@ class ComplexStep(ModelStep):
         law = self.medium.law
         # Far outside the bounds a law has no inverse.
         real = np.maximum(slowness.real, 0.5 * self.priors.limits.velocity[1] ** -2)
-        return Medium(*law.extract(real + 1j * slowness.imag, self._omega), law)
+        return Medium.of(*law.extract(real + 1j * slowness.imag, self._omega), law)
 
     def _project(self, slowness: Complex) -> Complex:
         limits = self.priors.limits
         medium = limits.clip(self._extract(slowness))
-        return replace(medium, m=limits.project_m(medium.m)).squared_slowness(self._omega)
+        return medium.having(m=limits.project_m(medium.m)).squared_slowness(self._omega)
 
     def update(self, terms: Terms, iteration: int) -> None:
         self._advance("m", [term for _, term in terms], iteration)

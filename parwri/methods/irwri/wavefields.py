@@ -1,4 +1,7 @@
-"""The wavefields and dual variables of one frequency. They never leave their rank."""
+"""The wavefields and dual variables of one frequency. They never leave their rank.
+
+The traces next to the sources, whose values belong to the grid that modelled them.
+"""
 
 from dataclasses import dataclass
 
@@ -6,18 +9,37 @@ import numpy as np
 
 from parwri import tuning
 from parwri.arrays import Complex, Real, energy
-from parwri.methods import passes
-from parwri.methods.frequency import FrequencySlice, Green
-from parwri.methods.irwri.data_form import DataForm
-from parwri.methods.irwri.form import Reconstruction
-from parwri.methods.irwri.near_field import repair_near_traces
-from parwri.methods.irwri.normal_form import NormalForm
+from parwri.earth.medium import Medium
+from parwri.methods.irwri.reconstruction import DataForm, NormalForm, Reconstruction
 from parwri.methods.protocol import RowReader, Rows
-from parwri.methods.residuals.calibration import Calibration
-from parwri.methods.residuals.measure import measure_modes
-from parwri.methods.residuals.robust import RULES, robust_weights
-from parwri.physics.medium import Medium
-from parwri.priors.quadratic import Quadratic
+from parwri.misfits.covariance import RULES, ResidualCovariance, robust_weights
+from parwri.misfits.measure import measure_modes
+from parwri.misfits.modes import Modes
+from parwri.misfits.noise import Calibration
+from parwri.misfits.slices import FrequencySlice, Green
+from parwri.physics.acoustic import kernels
+from parwri.priors.domain import Quadratic
+
+
+def repair_near_traces(freq: FrequencySlice, modes: Modes, unit: Complex, penalty: float) -> int:
+    """Where they are outliers, predict their residual from the others. Returns their count.
+
+    A point source's field is singular. Masking those traces would rule out the normal equations.
+    """
+    near, count = ~freq.far, freq.survey.count - freq.count
+    if not count:
+        return 0
+    whole, part = (ResidualCovariance(modes, penalty, mask) for mask in (freq.mask, freq.far))
+    unit = unit + freq.correction
+    residual = freq.data - freq.times_wavelet(unit)
+    costs = [np.vdot(residual, each.solve(residual)).real for each in (whole, part)]
+    of_all, of_far = freq.team.sum(np.array(costs))
+    if (of_all - of_far) * freq.count <= tuning.NEAR_OUTLIER * of_far * count:
+        return 0
+    # Data and unit response are interpolated alike, so the repair holds for any wavelet.
+    freq.data[near] = part.waves(freq.data)[near]
+    freq.correction[near] += (part.waves(unit) - unit)[near]
+    return int(count)
 
 
 @dataclass(frozen=True)
@@ -89,9 +111,11 @@ class Wavefields:
         freq, drift = self.freq, self._refresh(medium, iteration)
 
         def dual(block: slice) -> Complex:
-            return passes.shifted_dual(self.b, self.u, drift, block.start, block.stop - block.start)
+            return kernels.shifted_dual(
+                self.b, self.u, drift, block.start, block.stop - block.start
+            )
 
-        mass, n = passes.compressed(freq.operator.mass), freq.engine.mesh.size
+        mass, n = kernels.compressed(freq.operator.mass), freq.engine.mesh.size
         illumination, descent = np.zeros(n), np.zeros(n, complex)
         fitted = np.zeros_like(freq.data)
         self.wave_error = 0.0
@@ -99,7 +123,7 @@ class Wavefields:
         for block, w, r in self._form.wavefields(freq.data + self.d, shifted):
             fitted[block.traces] = block.read(w)
             first = block.sources.start
-            self.wave_error += passes.accumulate(
+            self.wave_error += kernels.accumulate(
                 mass, w, r, drift, self._early, first, self.u, self.b, illumination, descent
             )
         self._miss = freq.miss(fitted)
@@ -113,7 +137,7 @@ class Wavefields:
         """
         if leak := self._settings.leak:
             change = self.freq.operator.sensitivity * (self.freq.squared_slowness(medium) - self._m)
-            passes.update_dual(self.b, self.u, (1 - self._early) * change, leak)
+            kernels.update_dual(self.b, self.u, (1 - self._early) * change, leak)
             weight = self.freq.trust * self.freq.emphasis  # or the dual would undo it in time
             self.d = leak * (self.d + self.data_dual * weight**2 * self._miss)
 

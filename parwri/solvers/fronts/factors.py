@@ -1,14 +1,19 @@
-"""One rank's part of a factorization, and the sweeps through it."""
+"""One rank's part of a factorization, and the sweeps through it.
+
+The residual of a solution, on the rows of one rank.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from parwri.arrays import Array, Complex, Index, Mask
+from parwri.compiled import kernel
 from parwri.parallel.comm import Comm
 from parwri.solvers.fronts import elimination, sweeps
 from parwri.solvers.fronts.tree import analyse
 from parwri.solvers.ordering import share_out
+from parwri.solvers.protocol import Fields
 from parwri.timing import clock
 
 _SAVING = 0.7  # of the work, from which it pays to factorize once more in full
@@ -131,3 +136,41 @@ class Factors:
             elif (got := self._group.hand(None, partner, x[border])).size:
                 x[border] = got
         sweep(np.flatnonzero(needed[: tree.subtree])[::-1].copy(), False)
+
+
+@kernel("void(c16[:, ::1], i8[::1], i8[::1], i4[::1], i8, b1, C[:, ::1], C[:, ::1])")
+def _subtract(
+    stencils: Complex,
+    offsets: Index,
+    rows: Index,
+    number: Array,
+    owned: int,
+    transposed: bool,
+    x: Complex,
+    b: Complex,
+) -> None:
+    total, last = np.empty(x.shape[1], np.complex128), len(offsets) - 1
+    for i, node in enumerate(rows):
+        for k in range(len(total)):
+            total[k] = b[i, k]
+        for entry in range(len(offsets)):
+            neighbour = node + offsets[entry]
+            j = number[neighbour] if 0 <= neighbour < len(number) else -1
+            if 0 <= min(i, j) < owned:
+                weight = stencils[j, last - entry] if transposed else stencils[i, entry]
+                there = x[j]
+                for k in range(len(total)):
+                    total[k] -= weight * there[k]
+        for k in range(len(total)):
+            b[i, k] = total[k]
+
+
+def residual(stencils: Complex, offsets: Index, transposed: bool, x: Fields, b: Complex) -> Complex:
+    """This rank's part of b − A x or b − Aᵀ x, summed in double precision.
+
+    A has the `stencils` at the rows of x. A rank takes the terms that join two of its rows, if it
+    owns one of them.
+    """
+    found = b.copy()
+    _subtract.of(b.dtype)(stencils, offsets, x.rows, x.number, x.owned, transposed, x.values, found)
+    return found

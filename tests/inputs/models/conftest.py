@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from pydantic import TypeAdapter
 
+from parwri.earth.grid import Grid
 from parwri.inputs.models.load import load_model, model_shape
 from parwri.job.model import ModelSpec
-from parwri.physics.grid import Grid
 
 _SPEC = TypeAdapter(ModelSpec)
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from parwri import InputError
+from parwri.earth.grid import Grid
 from parwri.inputs.models.load import load_model
 from parwri.io.text.places import read_positions
 from parwri.job.model import ModelTable
-from parwri.physics.grid import Grid
 
 GRID = Grid((5, 7), (25.0, 50.0), (0.0, 100.0))
 Z, X = np.meshgrid(GRID.coordinates(0), GRID.coordinates(1), indexing="ij")

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from parwri.earth.grid import Grid
 from parwri.errors import InputError
+from parwri.inputs.models.load import resample
 from parwri.inputs.models.quantities import check_model
-from parwri.inputs.models.resample import resample
-from parwri.physics.grid import Grid
 
 V = np.random.default_rng(0).uniform(1500, 4500, (6, 9))
 

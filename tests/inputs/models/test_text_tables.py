@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from parwri.errors import InputError
 from parwri.io.text import places
-from parwri.io.text.files import read_text
+from parwri.io.text.cells import read_text
 from parwri.io.text.tables import Form, read_table
 from parwri.io.wavelets import read_wavelet
 

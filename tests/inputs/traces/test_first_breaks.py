@@ -6,11 +6,11 @@ from arrivals import DT, PERIOD, diving, hammer, klauder, land_traces, surface_l
 from helpers import present
 
 import parwri
+from parwri.inputs.picks import pick_first_breaks
 from parwri.inputs.problem import prepare
-from parwri.inputs.traces.picking import pick_first_breaks
 from parwri.parallel.comm import Comm
-from parwri.physics.records import Records
-from parwri.physics.survey import Survey
+from parwri.survey.geometry import Survey
+from parwri.survey.records import Records
 
 
 def picked(survey, traces, order=slice(None)):

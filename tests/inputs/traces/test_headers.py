@@ -12,9 +12,9 @@ from scipy.special import hankel1
 from parwri import InputError
 from parwri.inputs.problem import prepare
 from parwri.inputs.traces.spectra import read_spectra
-from parwri.io.traces.segy import open_traces
+from parwri.io.traces.formats import open_traces
 from parwri.parallel.comm import Comm
-from parwri.physics.wavelet import Ricker
+from parwri.survey.wavelet import Ricker
 
 CLEAN, FREQUENCY = pressure(), np.array([5.0, 9.0])
 OMEGA = 2 * np.pi * FREQUENCY[:, None] + 0j

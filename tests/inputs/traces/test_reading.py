@@ -13,10 +13,10 @@ from scipy.special import hankel1
 from parwri import InputError
 from parwri.inputs.traces.geometry import scan
 from parwri.inputs.traces.spectra import read_spectra
-from parwri.io.traces.segy import open_traces
+from parwri.io.traces.formats import open_traces
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Comm
-from parwri.physics.transform import check_nyquist
+from parwri.survey.records import check_nyquist
 
 DT, TIMES = 0.002, 0.002 * np.arange(400)
 FREQUENCY, DAMPING = np.array([3.3, 11.0]), np.array([0.0, 1.5])

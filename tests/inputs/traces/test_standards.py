@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from parwri.inputs.traces.geometry import scan
-from parwri.io.traces.segy import open_traces
+from parwri.io.traces.formats import open_traces
 from parwri.job.data import DataTable
 
 ONES = np.ones((4, 8))

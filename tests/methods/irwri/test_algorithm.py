@@ -6,13 +6,12 @@ import scipy.sparse as sp
 from helpers import LAW, crosswell, engine_for, relative
 from scipy.sparse.linalg import spsolve
 
+from parwri.earth.medium import Limits, Medium
 from parwri.methods.irwri.method import IRWRI
 from parwri.methods.irwri.model_step import Priors, RealStep
 from parwri.methods.irwri.wavefields import Settings
-from parwri.methods.limits import Limits
-from parwri.physics.medium import Medium
 from parwri.priors.domain import Domain
-from parwri.priors.tv.split import Regularization
+from parwri.priors.split_tv import Regularization
 
 LOW, HIGH = 1990.0, 2100.0
 
@@ -69,10 +68,8 @@ def algorithm_one(freq, first, second, iterations):
 def test_iterates_are_the_papers(steps, settings):
     mesh, _, observed = crosswell()
     shape, settings = mesh.grid.shape, Settings(penalty=1e-2, data_dual=True, **settings)
-    start = Medium(np.full(shape, 2000.0**-2), None, LAW)
-    limits = Limits(
-        (np.full(shape, LOW), np.full(shape, HIGH)), (np.zeros(shape),) * 2, np.ones(shape, bool)
-    )
+    start = Medium.of(np.full(shape, 2000.0**-2), None, LAW)
+    limits = Limits((np.full(shape, LOW), np.full(shape, HIGH)), {}, np.ones(shape, bool))
     prior = Regularization("tv", 0.05, 0.02)
     priors = Priors(prior, prior, limits, Domain(mesh.grid.spacing), settings.half_steps)
     with engine_for(mesh) as engine:

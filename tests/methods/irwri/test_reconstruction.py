@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from helpers import LAW, crosswell, data_form, engine_for, relative
 
-from parwri.methods.irwri.normal_form import NormalForm
-from parwri.physics.medium import Medium
+from parwri.earth.medium import Medium
+from parwri.methods.irwri.reconstruction import NormalForm
 
 PENALTY = 3e4
 FORMS = "normal", "data-space"
@@ -16,7 +16,7 @@ FORMS = "normal", "data-space"
 def reconstruct(mesh, observed, form, exact=False):
     with engine_for(mesh, exact=exact) as engine:
         (freq,) = observed.slices(engine)
-        m = freq.squared_slowness(Medium(np.full(mesh.grid.shape, 2000.0**-2), None, LAW))
+        m = freq.squared_slowness(Medium.of(np.full(mesh.grid.shape, 2000.0**-2), None, LAW))
         dual = np.random.default_rng(0).normal(0, 1e-6, (3, mesh.size, 2)).view(complex)[..., 0]
         if form == "normal":
             solver = NormalForm(freq, engine.solver(True), PENALTY)

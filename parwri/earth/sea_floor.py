@@ -1,0 +1,167 @@
+"""The sea floor: a sharp interface that lies between the nodes.
+
+A node of the user's grid holds the material at its own place, water or rock. The jump between the
+two is put on each mesh as a band-limited step at the floor's true depth, which scatters the waves
+that the mesh carries as the sharp one does.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.ndimage import map_coordinates
+
+from parwri.arrays import Array, Mask, Real
+from parwri.earth.grid import Grid
+from parwri.earth.mesh import Mesh, along_axes, windowed_sinc
+
+_CELLS = np.linspace(-5, 5, 1001)  # distances from the floor
+_SPREAD, _NEAR = 4.5, 3.0  # cells on each side that hold its step, and in which stations move
+
+# With a = ln(ρ_rock/ρ_water), the spread step delays a wave that crosses it as a layer of
+# _THICKNESS a² cells would, and rounds the kink in the pressure. Stations move to make up for both.
+# These numbers belong to the discretisation: they minimise the error against the exact solution
+# for two half-spaces, over all angles and all places of the floor within a cell.
+_THICKNESS = 0.075
+_KINK_GAIN, _KINK_BAND = 1.25, 0.76
+
+
+def _step(cells: Real, reach: float, band: float = 1.0) -> Real:
+    """A unit step at 0, with no wavenumbers beyond `band` times the mesh's Nyquist."""
+    kernel = windowed_sinc(band * _CELLS, band * reach, 4.0)
+    rise = cumulative_trapezoid(kernel, initial=0)
+    return np.interp(cells, _CELLS, rise / rise[-1])
+
+
+def _kink(cells: Real) -> Real:
+    """By how much the integral of the spread step exceeds that of a sharp one."""
+    excess = cumulative_trapezoid(_step(_CELLS, _NEAR, _KINK_BAND), _CELLS, initial=0)
+    return np.where(
+        np.abs(cells) < _NEAR, np.interp(cells, _CELLS, excess - np.maximum(_CELLS, 0)), 0
+    )
+
+
+def crossing_delay(contrast: Real) -> Real:
+    """The cells by which the spread step delays a wave, for a `contrast` ln(ρ_rock/ρ_water)."""
+    return _THICKNESS * contrast**2
+
+
+def spread_step(cells: Real, contrast: Real) -> Real:
+    """The share of the jump in ln ρ that the mesh has, so many `cells` under the floor."""
+    return _step(cells - crossing_delay(contrast) / 2, _SPREAD)
+
+
+def slowness_step(step: Real, contrast: Real) -> Real:
+    """The share of the jump in m, from that `step`. What averages across it is m/ρ, not m."""
+    return step - contrast * step * (1 - step)
+
+
+@dataclass(frozen=True, eq=False)
+class SeaFloor:
+    """`depth` (m) has a value for each column of the grid: (nx,) or (ny, nx)."""
+
+    grid: Grid
+    depth: Real
+
+    @cached_property
+    def water(self) -> Mask:
+        """The nodes above the floor."""
+        return np.less.outer(self.grid.coordinates(0), self.depth - 1e-6 * self.grid.spacing[0])
+
+    @cached_property
+    def difference(self) -> Real:
+        """+1 at each column's first node of rock and −1 at its last of water, if it has both."""
+        rock = 1.0 - self.water
+        first = np.diff(rock, axis=0, prepend=rock[:1])
+        return first - np.roll(first, -1, axis=0)
+
+    def jump(self, model: Array) -> Array:
+        """The model's value under the floor less that above it, for each column."""
+        return np.sum(self.difference * model, axis=0)
+
+    def under(self, columns: Real, points: Real) -> Real:
+        """Values given for each column, interpolated to the `points` (n, ndim)."""
+        return map_coordinates(columns, self.grid.locate(points).T[1:], order=1, mode="nearest")
+
+    def slopes(self, points: Real) -> Real:
+        """∂ depth/∂y and ∂ depth/∂x at the `points`, (n, ndim − 1)."""
+        gradient = [
+            np.gradient(self.depth, h, axis=axis) for axis, h in enumerate(self.grid.spacing[1:])
+        ]
+        return np.stack([self.under(slope, points) for slope in gradient], axis=1)
+
+    def below(self, points: Real) -> Mask:
+        """Which `points` lie in the rock. The floor itself counts as water."""
+        return points[:, 0] > self.under(self.depth, points) + 1e-3 * self.grid.spacing[0]
+
+    def sample(self, model: Real, points: Real) -> Real:
+        """The model at `points`, each from its own side of the floor."""
+        jump = self.jump(model)
+        joined = self.grid.sample(model - jump * ~self.water, points)
+        return joined + self.below(points) * self.under(jump, points)
+
+
+class MeshedFloor:
+    """Puts models on a mesh, as `Mesh.extend` does, but with their jump at the floor's depth.
+
+    `contrast` is a = ln(ρ_rock/ρ_water) for each column.
+    """
+
+    def __init__(self, mesh: Mesh, floor: SeaFloor, contrast: Real) -> None:
+        self._mesh, self.floor, self._contrast = mesh, floor, contrast
+        cell = mesh.spacing[0]
+        self._depth = (floor.depth - mesh.grid.origin[0]) / cell
+        self._thickness = crossing_delay(contrast)
+        z = np.reshape(mesh.nodes(0), (-1, *[1] * self._depth.ndim)) * 1.0
+        step = self._mirrored(lambda z: spread_step(z - self._depth, contrast), z, 1)
+        # What the mesh's own resampling makes of the jump is taken out, and the step put in.
+        resampled = along_axes([mesh.extension[0]], 1.0 - floor.water)
+        self._step = step - resampled
+        self._weighted = slowness_step(step, contrast) - resampled
+
+    def _mirrored(self, function: Callable[[Real], Real], z: Real, sign: int) -> Real:
+        """With the floor's image in a free surface."""
+        return function(z) + sign * function(-z) if self._mesh.free_surface else function(z)
+
+    def _extend(self, model: Array, step: Real) -> Array:
+        down, *across = self._mesh.extension
+        columns = along_axes([down], model) + step * self.floor.jump(model)
+        return along_axes(across, columns, first=1).ravel()
+
+    def extend_logarithm(self, logarithm: Real) -> Real:
+        """ln ρ on the mesh."""
+        return self._extend(logarithm, self._step)
+
+    def extend(self, model: Array) -> Array:
+        """A squared slowness on the mesh."""
+        return self._extend(model, self._weighted)
+
+    def fold(self, field: Array) -> Array:
+        """The transpose of `extend`."""
+        down, *across = (matrix.T for matrix in self._mesh.extension)
+        columns = along_axes(across, field.reshape(self._mesh.shape), first=1)
+        jump = np.sum(self._weighted * columns, axis=0)
+        return along_axes([down], columns) + self.floor.difference * jump
+
+    def lump(self, diagonal: Real) -> Real:
+        """The first node of rock stands for all rock up to the floor: up to a cell and a half."""
+        lumped = self._mesh.lump(diagonal)
+        share = self._weighted.sum(axis=0) * self._mesh.spacing[0] / self._mesh.grid.spacing[0]
+        return lumped * (1 + (self.floor.difference > 0) * np.maximum(share, 0))
+
+    def moved(self, points: Real) -> Real:
+        """Where the mesh's field equals the true field at `points` (n, ndim)."""
+        depth, contrast, thickness = (
+            self.floor.under(columns, points)
+            for columns in (self._depth, self._contrast, self._thickness)
+        )
+
+        def shift(z: Real) -> Real:
+            return thickness * _step(z - depth, _NEAR) - _KINK_GAIN * contrast * _kink(z - depth)
+
+        cell, moved = self._mesh.spacing[0], points.copy()
+        z = (points[:, 0] - self._mesh.grid.origin[0]) / cell
+        moved[:, 0] += cell * self._mirrored(shift, z, -1)
+        return moved

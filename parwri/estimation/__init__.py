@@ -1,0 +1,1 @@
+"""The physics that a job leaves unstated, estimated from the data."""

@@ -1,0 +1,242 @@
+"""The setting: the few facts of the physics that are measured where a job leaves them unsaid.
+
+What there is to measure in a job, and which of it the job states.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from parwri.arrays import Array, Mask, Real
+from parwri.earth.medium import LAWS, Limits, Medium
+from parwri.earth.sea_floor import SeaFloor
+from parwri.inputs.earth import Earth
+from parwri.inputs.land import cover
+from parwri.inputs.marine import WATER_VELOCITY
+from parwri.inputs.problem import Problem
+from parwri.physics.acoustic.equation import Thomsen
+
+
+@dataclass(frozen=True)
+class EstimatedPhysics:
+    """The two choices, and changes to the job's earth that are zero until the data ask for them.
+
+    sea: the job states no sea floor, and its likely one is used.
+    alpha: added to the rock's 1/Q. floor: added to the sea floor's depth (m).
+    contrast: added to the logarithm of the rock's density. water: added to its velocity (m/s).
+    reference: the frequency (Hz) at which a measured α leaves the velocities as they are.
+    """
+
+    point_sources: bool
+    free_surface: bool
+    sea: bool = False
+    alpha: float = 0.0
+    floor: float = 0.0
+    contrast: float = 0.0
+    water: float = 0.0
+    reference: float | None = None
+
+    @classmethod
+    def stated(cls, problem: Problem) -> "EstimatedPhysics":
+        return cls(problem.earth.point_sources, problem.job.grid.free_surface)
+
+    def switched(self, choice: str) -> "EstimatedPhysics":
+        """With the other way of this choice."""
+        change: dict[str, Any] = {choice: not getattr(self, choice)}
+        return replace(self, **change)
+
+
+def water_of(problem: Problem) -> Mask:
+    """The nodes above the sea floor, or above the likely one."""
+    floor = problem.earth.floor or problem.likely_floor
+    return np.zeros(problem.earth.grid.shape, bool) if floor is None else floor.water
+
+
+def _refilled(model: Array, was: Mask, water: Mask) -> Array:
+    """With the nodes that the floor has passed holding the next value of their new side."""
+    depth = was.sum(axis=0, keepdims=True)
+    above = np.take_along_axis(model, np.maximum(depth - 1, 0), axis=0)
+    under = np.take_along_axis(model, np.minimum(depth, len(model) - 1), axis=0)
+    return np.where(water == was, model, np.where(water, above, under))
+
+
+def _lowered(floor: SeaFloor, shift: float) -> SeaFloor:
+    """Dry columns stay dry, and wet ones keep a node of water and one of rock."""
+    if not shift:
+        return floor
+    grid, wet = floor.grid, floor.water[0]
+    depth = np.clip(floor.depth + shift, grid.origin[0] + grid.spacing[0] / 100, grid.end[0])
+    return SeaFloor(grid, np.where(wet, depth, floor.depth))
+
+
+def _under_sea(earth: Earth, given: SeaFloor, setting: EstimatedPhysics) -> Earth:
+    floor = _lowered(given, setting.floor)
+    water = floor.water
+
+    def moved(model: Array) -> Array:
+        return _refilled(model, given.water, water)
+
+    def pinned(bounds: tuple[Real, Real], value: Real) -> tuple[Real, Real]:
+        lower, upper = (moved(np.broadcast_to(bound, water.shape)) for bound in bounds)
+        return np.where(water, value, lower), np.where(water, value, upper)
+
+    m = moved(earth.start.m)
+    if setting.water:
+        m = np.where(water, (m**-0.5 + setting.water) ** -2, m)
+    alpha = None if earth.start.alpha is None else moved(earth.start.alpha)
+    limits = Limits(
+        pinned(earth.limits.velocity, m**-0.5),
+        {"alpha": pinned(earth.limits.alpha, 0 * m if alpha is None else alpha)},
+        moved(earth.limits.free) & ~water,
+    )
+    thomsen, density = earth.thomsen, earth.density
+    if thomsen is not None:
+        thomsen = Thomsen(moved(thomsen.epsilon) * ~water, moved(thomsen.delta) * ~water)
+    return replace(
+        earth,
+        start=earth.start.having(m=m, alpha=alpha),
+        limits=limits,
+        floor=floor,
+        contrast=setting.contrast,
+        density=moved(density) if isinstance(density, np.ndarray) else density,
+        thomsen=thomsen,
+    )
+
+
+def _absorbing(problem: Problem, setting: EstimatedPhysics) -> Earth:
+    earth, limits = problem.earth, problem.earth.limits
+    stated = 0 if earth.start.alpha is None else earth.start.alpha
+    alpha = np.maximum(stated + setting.alpha * ~water_of(problem), 0)
+    bounds = tuple(np.where(limits.free, bound, alpha) for bound in limits.alpha)
+    law = earth.start.law
+    if setting.reference is not None:
+        law = LAWS[problem.job.model.law](2 * np.pi * setting.reference)
+    return replace(
+        earth,
+        start=Medium.of(earth.start.m, np.clip(alpha, *bounds), law),
+        limits=replace(limits, bounds={**limits.bounds, "alpha": (bounds[0], bounds[1])}),
+    )
+
+
+def apply_estimates(problem: Problem, setting: EstimatedPhysics) -> Problem:
+    """The job's `problem`, as it would be had the job stated this `setting`."""
+    earth, job = replace(problem.earth, point_sources=setting.point_sources), problem.job
+    if setting.free_surface != job.grid.free_surface:
+        grid = job.grid.model_copy(update={"free_surface": setting.free_surface})
+        job = job.model_copy(update={"grid": grid})
+    floor = problem.likely_floor if setting.sea else earth.floor
+    if floor is not None and (setting.sea or setting.floor or setting.contrast or setting.water):
+        earth = _under_sea(earth, floor, setting)
+    problem = replace(problem, job=job, earth=earth)
+    return replace(problem, earth=_absorbing(problem, setting)) if setting.alpha else problem
+
+
+def carry_over(medium: Medium, old: Problem, new: Problem, own_alpha: bool) -> Medium:
+    """A `medium` that was found in the `old` setting, for the `new` one.
+
+    With `own_alpha` it keeps its α, which has been inverted for.
+    """
+    start, was, water = new.earth.start, water_of(old), water_of(new)
+    m = _refilled(medium.m, was, water)
+    if new.earth.floor is not None:
+        m = np.where(water, start.m, m)
+    if own_alpha and medium.alpha is not None:
+        return Medium.of(m, _refilled(medium.alpha, was, water), medium.law)
+    return start.having(m=m)
+
+
+Number = Literal["alpha", "floor", "contrast", "water"]
+Choice = Literal["point_sources", "free_surface", "sea"]
+NUMBERS: tuple[Number, ...] = get_args(Number)
+
+# Of ln ρ: from a constant density to granite's, and from Gardner's rule down to none.
+_CONTRASTS = -0.8, 1.0
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A field of `EstimatedPhysics`, in its own unit. It lies within `limits`.
+
+    least: a change that the mesh's own errors could ask for. doubt: by how much a job is often off.
+    key: the job's key that states it, if one does.
+    """
+
+    name: Number
+    least: float
+    doubt: float
+    limits: tuple[float, float]
+    key: str | None
+
+    @property
+    def small(self) -> float:
+        """A change to which the data answer linearly."""
+        return self.least / 20
+
+    def moved(self, setting: EstimatedPhysics, change: float) -> EstimatedPhysics:
+        changes: dict[str, Any] = {self.name: getattr(setting, self.name) + change}
+        return replace(setting, **changes)
+
+
+def _first_stated(problem: Problem, *names: str) -> str | None:
+    stated = (name for name in names if getattr(problem.job.model, name) is not None)
+    return next((f"model.{name}" for name in stated), None)
+
+
+def _absorption(problem: Problem) -> Unknown:
+    earth = problem.earth
+    rock = ~water_of(problem)
+    stated = 0.0 if earth.start.alpha is None else float(earth.start.alpha[rock].mean())
+    most = max(float(earth.limits.alpha[1].max()) - stated, 0)
+    return Unknown("alpha", 2e-3, 0.05, (-stated, most), _first_stated(problem, "start_alpha"))
+
+
+def _sea(problem: Problem, frequency: float) -> list[Unknown]:
+    model = problem.job.model
+    speed = float(problem.earth.start.velocity[water_of(problem)].mean())
+    wavelength = speed / frequency
+    # Whoever fixes a part of the start has stated what lies there.
+    floor = _first_stated(problem, "sea_floor", "fixed_above", "fixed")
+    water = _first_stated(problem, "water_velocity", "fixed_above", "fixed")
+    # Gardner's rule is for buried rock, and does not say how soft a floor is.
+    density = None if model.density in (None, "gardner") else "model.density"
+    least = 0.0 if model.density is None else _CONTRASTS[0]
+    speeds = min(WATER_VELOCITY[0] - speed, 0), max(WATER_VELOCITY[1] - speed, 0)
+    return [
+        Unknown("floor", wavelength / 400, wavelength / 16, (-np.inf, np.inf), floor),
+        Unknown("contrast", 0.04, 0.4, (least, _CONTRASTS[1]), density),
+        Unknown("water", speed / 500, speed / 100, speeds, water),
+    ]
+
+
+def numbers(problem: Problem, frequency: float, absorption: bool) -> list[Unknown]:
+    """For measuring up to this `frequency` (Hz). α is among them only with `absorption`."""
+    found = [_absorption(problem)] if absorption else []
+    return found + _sea(problem, frequency) if water_of(problem).any() else found
+
+
+def _may_reflect(problem: Problem) -> bool:
+    """Whether a free surface on the grid's top would leave all stations something to record."""
+    survey, grid = problem.survey, problem.earth.grid
+    stations = survey.sources, survey.receivers
+    for points, fold, kind, sensor in zip(
+        stations, survey.folds(), survey.kinds, survey.sensors, strict=True
+    ):
+        depth = cover(points[fold > 0], grid, None).min() + (sensor.box[0, 0] if sensor else 0)
+        if depth < (-1e-3 if kind == "vertical" else 1e-3) * grid.spacing[0]:
+            return False
+    return True
+
+
+def choices(problem: Problem) -> dict[Choice, str | None]:
+    """Those that could go either way, the weightiest first, with any key that states them."""
+    job, found = problem.job, dict[Choice, str | None]()
+    if job.grid.surface is None and _may_reflect(problem):
+        stated = "free_surface" in job.grid.model_fields_set
+        found["free_surface"] = "grid.free_surface" if stated else None
+    if problem.likely_floor is not None and job.model.density == "gardner":
+        found["sea"] = None  # without one, the rule makes the water as heavy as rock
+    if problem.earth.grid.ndim == 2 and job.data.spreading is None:
+        stated = job.survey.point_sources is not None or problem.earth.point_sources
+        found["point_sources"] = "survey.point_sources" if stated else None
+    return found

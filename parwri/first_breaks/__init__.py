@@ -1,0 +1,1 @@
+"""First breaks: automatic picking, traveltimes and tomography."""

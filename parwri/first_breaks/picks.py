@@ -1,0 +1,60 @@
+"""First-break times, and the paths that they belong to.
+
+How far first breaks can be trusted.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from parwri.arrays import Real, robust_deviation
+from parwri.first_breaks.onsets import STEPS
+from parwri.first_breaks.picker import Breaks
+from parwri.survey.geometry import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Picks:
+    """A `time` (s) for each of the `survey`'s traces, with any known `error` (s)."""
+
+    survey: Survey
+    time: Real
+    error: Real | None = None
+
+    @property
+    def distances(self) -> Real:
+        """Straight ones (m), also where the stations stand beside a line."""
+        aside = self.survey.aside
+        return np.hypot(self.survey.distances, 0.0 if aside is None else aside)
+
+    def with_error(self, error: float | None) -> "Picks":
+        """One (s) for all, if there is one."""
+        return self if error is None else replace(self, error=np.full(len(self.time), error))
+
+    def deviations(self, residual: Real) -> Real:
+        """Standard ones (s): the errors, scaled up if the typical `residual` (s) is larger."""
+        if self.error is None:
+            return np.full(len(residual), robust_deviation(residual) + 1e-100)
+        return self.error * max(robust_deviation(residual / self.error), 1.0)
+
+
+def reciprocal_misses(sources: Real, receivers: Real, breaks: Breaks, period: float) -> Real:
+    """Each pick less that of the opposite path (s), or NaN where no trace runs near that path.
+
+    `sources` and `receivers` have a row for each pick.
+    """
+    distance = np.linalg.norm(receivers - sources, axis=1)
+    apart, other = KDTree(np.hstack([sources, receivers])).query(np.hstack([receivers, sources]))
+    miss = breaks.time - breaks.time[other] - breaks.slowness * (distance - distance[other])
+    # Within a quarter of the slowest wavelength, two stations see the same ground.
+    reach = period / 4 / (np.quantile(breaks.slowness, 0.95) + 1e-300)
+    return np.where((apart < np.minimum(reach, distance / 2)), miss, np.nan)
+
+
+def pick_errors(breaks: Breaks, misses: Real, period: float) -> Real:
+    """In s. A pick with no opposite path gets the usual miss of those that have one."""
+    paired = np.isfinite(misses)
+    usual = np.median(np.abs(misses[paired])) if paired.any() else 0.0
+    opposite = np.where(paired, misses, usual)
+    return np.sqrt((period / STEPS / 2) ** 2 + breaks.scatter**2 + opposite**2 / 2)

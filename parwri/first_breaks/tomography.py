@@ -1,0 +1,222 @@
+"""A smooth velocity from first-break picks, by Gauss-Newton steps on the logarithm of slowness.
+
+The prior's weight falls from step to step. It stops falling when the picks are fitted to their
+errors, or when those of held-out shots stop gaining. All picks then take the last steps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.fft import dctn, idctn
+from scipy.ndimage import uniform_filter
+from scipy.sparse.linalg import LinearOperator, cg
+
+from parwri import tuning
+from parwri.arrays import Mask, Real, Sparse
+from parwri.earth.medium import Limits
+from parwri.earth.surface import filled
+from parwri.first_breaks.picks import Picks
+from parwri.first_breaks.traveltimes import Ground, Traveltimes
+from parwri.parallel.comm import Comm
+from parwri.priors.smoothing import LocalSmoothing
+
+_INNER, _PROBES = 20, 4  # conjugate gradients in a step, and random data for their preconditioner
+_SETTLED = 0.98  # the ratio of two misses from which a step has gained nothing
+_RESOLVED = 2.0  # picks' errors: nothing is resolved that a wave crosses in less time
+_NEAREST = 0.02  # of the picks
+
+
+@dataclass(frozen=True, eq=False)
+class Tomogram:
+    """weights: the prior's, which are 0 in the start. delay (s): of the picks after the arrivals.
+
+    residual (s): picked less predicted times. rays: as `Traveltimes.with_rays` gives them.
+    """
+
+    weights: Real
+    delay: float
+    velocity: Real
+    residual: Real
+    rays: Sparse
+
+    @property
+    def miss(self) -> float:
+        """The median one (s)."""
+        return float(np.median(np.abs(self.residual)))
+
+
+def _loss(size: Real) -> Real:
+    """Cauchy's, of residuals in units of their scale. A wild pick hardly counts."""
+    return np.log1p(size**2)
+
+
+class Tomography:
+    """Without a `delay` (s), one is fitted. All calls are collective."""
+
+    def __init__(
+        self,
+        world: Comm,
+        ground: Ground,
+        picks: Picks,
+        start: Real,
+        limits: Limits,
+        delay: float | None,
+    ) -> None:
+        self._world, self._ground, self._picks = world, ground, picks
+        self._start, self._limits, self._delay = start, limits, delay
+        self._times = Traveltimes(world, ground, picks.survey)
+        # Picks are drawn by position, so that their order changes nothing.
+        self._ordered = picks.survey.trimmed().by_position()
+        self._place = picks.survey.places_in(self._ordered)
+        self._length = 1.0  # of a step. It shrinks as a rougher model makes the rays jump.
+        self._error = np.ones(len(picks.time)) if picks.error is None else picks.error
+        # The prior's spectrum, of a field that is smooth from the grid's size down.
+        grid = ground.grid
+        lengths = np.multiply(grid.shape, grid.spacing)
+        lengths[1:] /= tuning.LAYERED
+        waves = np.ix_(*(np.arange(n) / size for n, size in zip(grid.shape, lengths, strict=True)))
+        self._spectrum = (sum(k**2 for k in waves) + lengths.min() ** -2) ** -(0.25 + grid.ndim / 4)
+        # Rays are thin where waves are not, and would draw themselves into fast rock.
+        self._smooth = None
+        if picks.error is not None:
+            resolved = _RESOLVED * np.median(picks.error) * start
+            self._smooth = LocalSmoothing(resolved, grid.spacing)
+
+    def _field(self, weights: Real) -> Real:
+        """The change in the logarithm of slowness."""
+        field = idctn(self._spectrum * weights, norm="ortho")
+        return (field if self._smooth is None else self._smooth(field)) * self._limits.free
+
+    def _model(self, weights: Real, delay: float) -> Tomogram:
+        velocity = np.clip(self._start * np.exp(-self._field(weights)), *self._limits.velocity)
+        times, rays = self._times.with_rays(velocity)
+        return Tomogram(weights, delay, velocity, self._picks.time - delay - times, rays)
+
+    def first(self) -> Tomogram:
+        """The start. A fitted delay begins as that of the nearest picks, where it errs least."""
+        now = self._model(np.zeros(self._start.shape), self._delay or 0.0)
+        if self._delay is not None:
+            return now
+        distances = self._picks.distances
+        delay = float(np.median(now.residual[distances <= np.quantile(distances, _NEAREST)]))
+        return replace(now, delay=delay, residual=now.residual - delay)
+
+    def coverage(self, now: Tomogram) -> Real:
+        """The length (m) of all rays at each node."""
+        return self._world.sum(now.rays.sum(axis=0)).reshape(now.velocity.shape) * now.velocity
+
+    def _forward(self, now: Tomogram, weights: Real) -> Real:
+        """The change in this rank's times."""
+        change, surface = self._field(weights), self._ground.surface
+        return now.rays @ (change if surface is None else filled(change, surface.air)).ravel()
+
+    def _backward(self, now: Tomogram, times: Real) -> Real:
+        """Its transpose, over all ranks."""
+        image = self._times.imaged(now.rays, times) * self._limits.free
+        if self._smooth is not None:
+            image = self._smooth.transposed(image)
+        return self._spectrum * dctn(image, norm="ortho")
+
+    def _scales(self, now: Tomogram) -> Real:
+        """The residual (s) at which each pick counts half.
+
+        A weak first arrival is easily missed, so late picks are distrusted sooner than early ones.
+        """
+        wild = np.where(now.residual > 0, *tuning.WILD_PICKS)
+        return wild * self._picks.deviations(now.residual)
+
+    def _direction(self, now: Tomogram, precision: Real, damping: float) -> tuple[Real, float]:
+        """The Gauss-Newton step of the weights and the delay, for the picks' `precision` (1/s²)."""
+        own, shape = self._times.own, self._start.shape
+        # The delay is eliminated, as the weighted mean of what the model leaves.
+        shares = precision[own] / precision.sum() if self._delay is None else np.zeros(len(own))
+
+        def mean(times: Real) -> float:
+            return float(self._world.sum(np.array([shares @ times]))[0])
+
+        def adjoint(times: Real) -> Real:
+            return self._backward(now, precision[own] * (times - mean(times)))
+
+        def normal(x: Real) -> Real:
+            return adjoint(self._forward(now, x.reshape(shape))).ravel() + damping**2 * x
+
+        noise = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(precision)))[:, self._place]
+        power = sum(self._backward(now, (z * np.sqrt(precision))[own]) ** 2 for z in noise)
+        smooth = uniform_filter(power / self._spectrum**2, 5, mode="nearest") / _PROBES
+        diagonal = (smooth * self._spectrum**2 + damping**2).ravel()
+        size = (len(diagonal),) * 2
+        step = cg(
+            LinearOperator(size, normal, dtype=float),
+            (adjoint(now.residual[own]) - damping**2 * now.weights).ravel(),
+            M=LinearOperator(size, lambda x: x / diagonal, dtype=float),
+            rtol=1e-10,
+            maxiter=_INNER,
+        )[0].reshape(shape)
+        return step, mean(now.residual[own] - self._forward(now, step))
+
+    def _step(self, now: Tomogram, damping: float, used: Mask) -> Tomogram:
+        scales = self._scales(now)
+        heights = used * (scales / self._error) ** 2
+
+        def cost(tomogram: Tomogram) -> float:
+            misfit = heights @ _loss(tomogram.residual / scales)
+            return float(misfit + damping**2 * np.sum(tomogram.weights**2))
+
+        precision = used / self._error**2 / (1 + (now.residual / scales) ** 2)
+        step, later = self._direction(now, precision, damping)
+        # No step changes a velocity by more than a factor of two.
+        length = min(self._length, np.log(2) / max(np.abs(self._field(step)).max(), 1e-300))
+        for _ in range(3):
+            trial = self._model(now.weights + length * step, now.delay + length * later)
+            if self._world.broadcast(cost(trial) < cost(now)):
+                self._length = min(1.25 * self._length, 1.0)
+                return trial
+            length /= 2.5
+            self._length = length
+        return now
+
+    def _held_out(self) -> Mask:
+        """Some shots' picks, or with few shots some single picks."""
+        ordered, number = self._ordered, self._ordered.shot
+        if len(ordered.sources) <= 2 * tuning.HOLD_OUT:
+            number = np.arange(ordered.count)
+        return (number % tuning.HOLD_OUT == 2)[self._place]
+
+    def _fitted(self, now: Tomogram) -> bool:
+        """Whether two picks in three are within their errors, as normal ones would be.
+
+        A mean would bend the model to the wild ones. But the picks of one distance are not all
+        wild: a tenth that is missed together tells of a layer that the model still lacks.
+        """
+        sizes = np.abs(now.residual) / self._error
+        tenths = np.array_split(sizes[np.argsort(self._picks.distances)], min(10, len(sizes)))
+        usual = np.mean(sizes <= 1) >= 2 / 3 and max(map(np.median, tenths)) <= 2
+        return self._picks.error is not None and bool(usual)
+
+    def run(
+        self, first: Tomogram, iterations: int, stepped: Callable[[Tomogram], None]
+    ) -> Tomogram:
+        """The weight falls while held-out picks gain. All picks then take the `last` steps."""
+        held, now = self._held_out(), first
+        gradient = self._backward(first, 1 / self._error[self._times.own])
+        damping = float(np.linalg.norm(gradient)) / np.sqrt(len(held)) / 4 or 1.0
+        last = int(iterations * tuning.REJOINED / 2) + 1
+        best, lowest, idle = (now, damping), np.inf, 0
+        for _ in range(iterations - last):
+            now = self._step(now, damping, ~held)
+            stepped(now)
+            score = float(np.mean(np.sqrt(np.abs(now.residual / self._error)[held])))
+            idle = 0 if score < _SETTLED**0.5 * lowest else idle + 1
+            if score < lowest:
+                best, lowest = (now, damping), score
+            if self._world.broadcast(self._fitted(now) or idle >= tuning.PATIENCE):
+                break
+            damping /= tuning.COOLING
+        now, damping = best
+        for _ in range(last):
+            before, now = now, self._step(now, damping, np.ones_like(held))
+            stepped(now)
+            if self._world.broadcast(now.miss > _SETTLED * before.miss):
+                break
+        return now

@@ -1,0 +1,201 @@
+"""Checks of the stages against the models and the survey.
+
+A stage's `constraints` become sets.
+
+What a model must obey during one stage.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from parwri.arrays import Mask, Real
+from parwri.earth.grid import Grid
+from parwri.earth.medium import Limits, Medium
+from parwri.errors import Faults, InputError
+from parwri.inputs.earth import Earth, velocity_range
+from parwri.inputs.models.load import load
+from parwri.job import stage as spec
+from parwri.job.schema import Job
+from parwri.job.stage import Stage
+from parwri.misfits.wavelet import WaveletEstimation
+from parwri.priors import constraints
+from parwri.priors import constraints as sets
+from parwri.priors.constraints import Intersection
+from parwri.priors.domain import gradient, links_within, magnitude
+from parwri.solvers.choice import unread
+from parwri.survey.geometry import Survey
+from parwri.survey.wavelet import Sampled, Wavelet
+
+
+def _axis(name: str, grid: Grid) -> int:
+    if name not in grid.names:
+        raise InputError(f"a 2D grid has no axis {name}")
+    return grid.names.index(name)
+
+
+def _radius(ball: spec.Ball, current: float) -> float:
+    return current * ball.relative if ball.radius is None and ball.relative else ball.radius or 0.0
+
+
+def _build(table: spec.Constraint, grid: Grid, v: Real, rock: Mask | None) -> sets.ConstraintSet:
+    h = grid.spacing
+    slopes = gradient(v, h) * (1 if rock is None else links_within(rock))
+    match table:
+        case spec.Bounds():
+            lower = -np.inf if table.min is None else load(table.min, grid, "velocity")
+            return sets.bounds(
+                lower, np.inf if table.max is None else load(table.max, grid, "velocity")
+            )
+        case spec.Slope():
+            least = -np.inf if table.min is None else table.min
+            return sets.slope(
+                _axis(table.axis, grid), h, least, np.inf if table.max is None else table.max
+            )
+        case spec.TotalVariation():
+            return sets.tv_ball(_radius(table, float(magnitude(slopes).sum())), h)
+        case spec.OneSided():
+            axis = _axis(table.axis, grid)
+            return sets.one_sided_tv_ball(
+                _radius(table, float(np.maximum(-slopes[axis], 0).sum())), h, axis
+            )
+        case spec.Norm():
+            order, ball = (1, sets.l1_ball) if table.kind == "l1" else (2, sets.l2_ball)
+            y = slopes if table.transform == "gradient" else sets.UNITARY[table.transform][0](v)
+            norm = np.linalg.norm(y.ravel(), order)
+            return ball(_radius(table, float(norm)), table.transform, h)
+        case spec.Subspace():
+            return sets.subspace([load(vector, grid, "number") for vector in table.basis])
+        case spec.Rank():
+            return sets.rank(table.max)
+        case spec.Cardinality():
+            return sets.cardinality(table.max, table.transform, h)
+
+
+def build_sets(
+    tables: Sequence[spec.Constraint], grid: Grid, velocity: Real, rock: Mask | None
+) -> list[sets.ConstraintSet]:
+    """Relative radii refer to `velocity`. Sets of the gradient act within the `rock` alone."""
+    members = [_build(table, grid, velocity, rock) for table in tables]
+    return members if rock is None else [sets.confined(member, rock) for member in members]
+
+
+def stage_limits(stage: Stage, earth: Earth, opening: Medium) -> Limits:
+    """`opening` is the model that the stage starts from."""
+    limits = earth.limits
+    if stage.relative_bounds:
+        lower, upper = (
+            np.clip(factor * earth.start.velocity, *limits.velocity)
+            for factor in stage.relative_bounds
+        )
+        limits = replace(limits, velocity=(lower, upper))
+    if not stage.constraints:
+        return limits
+    members = build_sets(stage.constraints, earth.grid, opening.velocity, earth.rock)
+    return replace(limits, sets=Intersection([*members, constraints.bounds(*limits.velocity)]))
+
+
+FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%
+_FEW_POINTS = 4.5
+
+
+def points_per_wavelength(grid: Grid, speed: float, frequency: float) -> float:
+    return speed / frequency / max(grid.spacing)
+
+
+def require_points(grid: Grid, speed: float, frequency: float) -> float:
+    if (points := points_per_wavelength(grid, speed, frequency)) < FEWEST_POINTS:
+        raise InputError(
+            f"{frequency:g} Hz has only {points:.1f} points per wavelength at {speed:g} m/s, "
+            "and needs "
+            f"{FEWEST_POINTS}: stay below {frequency * points / FEWEST_POINTS:.1f} Hz, "
+            "or refine the grid"
+        )
+    return points
+
+
+def check_resolution(
+    job: Job, earth: Earth, modelled: bool, faults: Faults, notes: list[str]
+) -> None:
+    slowest = float(earth.start.velocity.min())
+    if modelled and earth.true is not None:
+        slowest = min(slowest, float(earth.true.velocity.min()) * job.synthetic.refine)
+    for index, stage in enumerate(job.stage):
+        if not stage.frequencies:
+            continue
+        with faults.at(f"stage[{index}].frequencies"):
+            top = max(stage.frequencies)
+            if (points := require_points(earth.grid, slowest, top)) < _FEW_POINTS:
+                notes.append(f"warning: {points:.1f} points per wavelength at {top:g} Hz")
+
+
+def coarse_result(earth: Earth, velocity: Real, frequency: float) -> list[str]:
+    """A warning, if a result has become too slow for its grid."""
+    slowest = velocity_range(velocity)[0]
+    if (points := points_per_wavelength(earth.grid, slowest, frequency)) >= FEWEST_POINTS:
+        return []
+    return [
+        f"the result reaches {slowest:.4g} m/s, where {frequency:g} Hz has only {points:.1f} "
+        f"points per wavelength and needs {FEWEST_POINTS}. Refine the grid"
+    ]
+
+
+def _check_wavelet(stage: Stage, wavelet: Wavelet) -> None:
+    frequencies = np.array(stage.frequencies)
+    if isinstance(wavelet, Sampled) and frequencies.max() >= 0.5 / np.diff(wavelet.times).max():
+        raise InputError(
+            f"{frequencies.max():g} Hz is above the Nyquist frequency of the wavelet's file. "
+            'If its times are in ms, head them "time (ms)"'
+        )
+    sizes = np.abs(wavelet.spectrum(2 * np.pi * frequencies + 0j)).reshape(len(frequencies), -1)
+    if (silent := sizes.min(axis=1) < 1e-100).any():
+        raise InputError(f"the wavelet has no energy at {frequencies[silent][0]:g} Hz")
+
+
+def check_stages(
+    job: Job,
+    earth: Earth,
+    survey: Survey | None,
+    signature: WaveletEstimation,
+    faults: Faults,
+    notes: list[str],
+) -> None:
+    uneven = survey is not None and not survey.trimmed().complete
+    if idle := job.idle_keys:
+        notes.append(f"warning: {', '.join(idle)} cannot act with the job's other keys")
+    if strange := unread(job.solver.options):
+        notes.append(
+            f"warning: solver.options: PETSc may ignore {', '.join(strange)}. A misspelling?"
+        )
+    for index, stage in enumerate(job.stage):
+        key = f"stage[{index}]"
+        with faults.at(f"{key}.frequencies"):
+            if stage.frequencies and signature.stated:
+                _check_wavelet(stage, signature.wavelet)
+        with faults.at(f"{key}.constraints"):
+            # A later stage's relative radii are known only once it starts.
+            known = [c for c in stage.constraints if not (index and getattr(c, "relative", None))]
+            limits = stage_limits(
+                stage.model_copy(update={"constraints": known}), earth, earth.start
+            )
+            if limits.sets is not None:
+                limits.sets.project(earth.start.velocity)  # finds an empty intersection
+        for name in ("tv", "alpha_tv", "bregman"):
+            with faults.at(f"{key}.{name}.map"):
+                spec = getattr(getattr(stage, name), "map", None)
+                if spec is not None and load(spec, earth.grid, "number").min() < 0:
+                    raise InputError("a weight cannot be negative")
+        if stage.sketch and (uneven or signature.per_shot or job.data.weights):
+            faults.add(
+                f"{key}.sketch",
+                "shots can be mixed only if they share their receivers, weights and wavelet",
+            )
+        if job.solver.form == "normal" and stage.runs != "fwi" and (uneven or stage.offset_start):
+            faults.add(
+                "solver.form", 'the "normal" equations need the same receivers for every shot'
+            )
+    if job.solver.form == "normal" and earth.width > 1:
+        faults.add("solver.form", 'the "normal" equations are too wide for this anisotropy')
+    if job.solver.reciprocity and signature.per_shot:
+        faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")

@@ -1,1 +1,0 @@
-"""The loop over batches, for run and resume."""

@@ -1,1 +1,0 @@
-"""The spectra that are fitted, and what is done to them first."""

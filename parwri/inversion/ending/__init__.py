@@ -1,1 +1,0 @@
-"""A finished run's result and verdict."""

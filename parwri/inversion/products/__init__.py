@@ -1,1 +1,0 @@
-"""What is made from a finished run: predicted traces, and an image."""

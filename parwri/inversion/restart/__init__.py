@@ -1,1 +1,0 @@
-"""Stopping a run, saving it, and taking it up again."""

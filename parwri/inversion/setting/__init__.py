@@ -1,1 +1,0 @@
-"""Measuring what a job leaves unsaid about its physics, before and between the batches."""

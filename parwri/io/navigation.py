@@ -1,0 +1,269 @@
+"""Lines of 80 columns, as navigation files have them.
+
+UKOOA P1/90: each shot point's source (S), and then its receiver groups (R), three to a line.
+
+SEG's SPS, in revisions 0 and 2.1: source points (S), receiver points (R) and relations (X).
+"""
+
+import math
+import re
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from parwri.errors import InputError
+from parwri.io.text.cells import read_text
+
+Span = tuple[int, int]  # the first and the last column, from 1 as the standards count
+
+
+@dataclass(frozen=True)
+class Card:
+    path: Path
+    line: int
+    text: str
+
+    def fault(self, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line}: {cause}")
+
+    def cut(self, span: Span) -> str:
+        return self.text[span[0] - 1 : span[1]].strip()
+
+    def number(self, span: Span, name: str, blank: float | None = None) -> float:
+        """`blank` is the value of a field that may be empty."""
+        if not (text := self.cut(span)) and blank is not None:
+            return blank
+        if not re.fullmatch(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)", text):
+            raise self.fault(f'"{text}" in columns {span[0]} to {span[1]} is no {name}')
+        return float(text)
+
+    def coordinate(self, span: Span, name: str) -> float:
+        """A field that ends early, or lacks its point, may have slipped or may imply one."""
+        value, field = (
+            self.number(span, name),
+            self.text[span[0] - 1 : span[1]].ljust(1 + span[1] - span[0]),
+        )
+        if "." not in field or field.endswith(" "):
+            raise self.fault(
+                f'the {name} "{field}" must fill columns {span[0]} to {span[1]}, with a point'
+            )
+        return value
+
+    def metres(self) -> float:
+        """In the unit that this header card names, by its factor or in words."""
+        words = self.text[32:].lower()
+        factors = [float(x) for x in re.findall(r"[0-9]*\.[0-9]+", words)]
+        if factors and 0 < factors[-1] < math.inf:
+            return factors[-1]
+        if "feet" in words or "foot" in words or re.search(r"\bft\b", words):
+            return 1200 / 3937 if re.search("us|survey|american", words) else 0.3048
+        if re.search(r"met[er]|^[\s1]*(m|n/a)?[\s;]*$", words):
+            return 1.0
+        raise self.fault(f'the unit "{words.strip()}" is unknown')
+
+
+def read_cards(path: Path) -> list[Card]:
+    """Those that are not blank."""
+    lines = read_text(path, labels_matter=False).split("\n")
+    return [Card(path, number, text) for number, text in enumerate(lines, 1) if text.strip()]
+
+
+Group = tuple[str, int, tuple[float, ...]]
+
+
+@dataclass
+class ShotPoint:
+    """Rows are (water depth, z, northing, easting) in m, with NaN for what the file lacks.
+
+    groups: each one's streamer, number and row.
+    """
+
+    number: float
+    source: tuple[float, ...]
+    groups: list[Group] = field(default_factory=list)
+
+    @property
+    def channels(self) -> dict[int, tuple[float, ...]]:
+        """Where each streamer counts its groups anew, the channels run on through all."""
+        numbered = {number: row for _, number, row in self.groups}
+        if len(numbered) == len(self.groups):
+            return numbered
+        ordered = sorted(self.groups, key=lambda group: group[:2])
+        return {channel: row for channel, (_, _, row) in enumerate(ordered, 1)}
+
+
+def is_p190(cards: list[Card]) -> bool:
+    """Its headers have four digits, and its sources a latitude."""
+    for card in cards:
+        if card.text[:5] in ("H0100", "H2000") or (card.text[:1] == "H" and "P1/90" in card.text):
+            return not any("SPS" in other.text for other in cards[:3])
+        if card.text[0] == "S":
+            return card.cut((35, 35)) in ("N", "S") and card.cut((46, 46)) in ("E", "W")
+    return False
+
+
+def _groups(card: Card, unit: float, height: float) -> list[Group]:
+    groups: list[Group] = []
+    for at in (2, 28, 54):
+        if card.cut((at, at + 25)):
+            east = card.coordinate((at + 4, at + 12), "easting")
+            north = card.coordinate((at + 13, at + 21), "northing")
+            depth = abs(card.number((at + 22, at + 25), "depth", math.nan))
+            row = math.nan, height * depth, unit * north, unit * east
+            groups.append((card.cut((80, 80)), int(card.number((at, at + 3), "group")), row))
+    return groups
+
+
+def read_shot_points(cards: list[Card]) -> list[ShotPoint]:
+    shots: list[ShotPoint] = []
+    named: set[tuple[str, int]] = set()  # the groups of the latest shot
+    unit = height = 1.0
+    for card in cards:
+        if card.text.startswith("H2000"):
+            unit = card.metres()
+        elif card.text.startswith("H2001"):
+            height = card.metres()
+        elif card.text[0] == "S":
+            east, north = (
+                card.coordinate((47, 55), "easting"),
+                card.coordinate((56, 64), "northing"),
+            )
+            water = abs(card.number((65, 70), "water depth", math.nan))
+            row = height * water, math.nan, unit * north, unit * east
+            shots.append(ShotPoint(card.number((20, 25), "shot point"), row))
+            named.clear()
+        elif card.text[0] == "R":
+            if not shots:
+                raise card.fault("receiver groups come before any source")
+            for group in _groups(card, unit, height):
+                if group[:2] in named:
+                    raise card.fault(f"the group {group[1]} of this streamer is given twice")
+                named.add(group[:2])
+                shots[-1].groups.append(group)
+    return shots
+
+
+class _Columns(NamedTuple):
+    """Of a point: its line, number and index, its depth, and the water's. Of a relation: the
+    record, the source's three, the channels' first, last and step, and the receivers' line, first,
+    last and index."""
+
+    point: tuple[Span, ...]
+    depths: tuple[Span, Span]
+    record: Span
+    source: tuple[Span, ...]
+    channels: tuple[Span, ...]
+    receivers: tuple[Span, ...]
+
+
+_OLD = _Columns(
+    point=((2, 17), (18, 25), (26, 26)),
+    depths=((33, 36), (43, 46)),
+    record=(8, 11),
+    source=((14, 29), (30, 37), (38, 38)),
+    channels=((39, 42), (43, 46), (47, 47)),
+    receivers=((48, 63), (64, 71), (72, 79), (80, 80)),
+)
+_NEW = _Columns(
+    point=((2, 11), (12, 21), (24, 24)),
+    depths=((31, 34), (41, 46)),
+    record=(8, 15),
+    source=((18, 27), (28, 37), (38, 38)),
+    channels=((39, 43), (44, 48), (49, 49)),
+    receivers=((50, 59), (60, 69), (70, 79), (80, 80)),
+)
+
+
+class SpsPoint(NamedTuple):
+    """`index` counts the times that it has been moved."""
+
+    line: float
+    number: float
+    index: float  # type: ignore[assignment]
+
+
+class Relation(NamedTuple):
+    """The `channels` of a `record` lie at even steps from the `first` receiver to the `last`."""
+
+    record: int
+    source: SpsPoint
+    channels: range
+    first: SpsPoint
+    last: float
+    card: Card
+
+
+@dataclass
+class Sps:
+    """Each point has a row (water depth, z, northing, easting) in m."""
+
+    sources: dict[SpsPoint, tuple[float, ...]] = field(default_factory=dict)
+    receivers: dict[SpsPoint, tuple[float, ...]] = field(default_factory=dict)
+    relations: list[Relation] = field(default_factory=list)
+
+
+def _line(card: Card, span: Span) -> float:
+    """Revision 0 names a line freely. A name becomes a negative number."""
+    name = card.cut(span)
+    if re.fullmatch(r"[0-9]+\.?[0-9]*", name):
+        return float(name)
+    return -1.0 - zlib.crc32(name.encode())
+
+
+def _point(card: Card, line: Span, number: Span, index: Span) -> SpsPoint:
+    return SpsPoint(_line(card, line), card.number(number, "point"), card.number(index, "index", 1))
+
+
+def _revision(cards: list[Card]) -> _Columns:
+    """By the header, or else by where the first card has its blanks."""
+    for card in cards:
+        if card.text.startswith("H00") and (
+            said := re.search(r"SPS\D{0,3}(001|2)", card.text[20:])
+        ):
+            return _NEW if said[1] == "2" else _OLD
+    card = next((card for card in cards if card.text[0] in "SRX"), cards[0])
+    if card.text[0] == "X":
+        return _NEW if card.cut((48, 48)) and card.cut((43, 43)) and card.cut((59, 59)) else _OLD
+    return _OLD if card.cut((23, 23)) or not card.cut((21, 21)) else _NEW
+
+
+def _relation(card: Card, columns: _Columns) -> Relation:
+    first, last = (int(card.number(span, "channel")) for span in columns.channels[:2])
+    step = int(card.number(columns.channels[2], "step", 1)) or 1
+    if last < first:
+        raise card.fault(f"the channels run backwards, from {first} to {last}")
+    line, start, end, index = columns.receivers
+    return Relation(
+        int(card.number(columns.record, "record")),
+        _point(card, *columns.source),
+        range(first, last + 1, step),
+        _point(card, line, start, index),
+        card.number(end, "point"),
+        card,
+    )
+
+
+def add_cards(sps: Sps, cards: list[Card]) -> None:
+    """Those of one file."""
+    columns, unit = _revision(cards), 1.0
+    for card in cards:
+        kind = card.text[0]
+        if card.text.startswith("H20") and card.cut((33, 80)).strip(";"):
+            if card.text[3] == "1" or not re.search("N/A", card.text):
+                unit = card.metres()
+        elif kind == "X":
+            sps.relations.append(_relation(card, columns))
+        elif kind in "SR":
+            depth, water = (card.number(span, "depth", 0) for span in columns.depths)
+            z = depth - card.number((66, 71), "elevation", 0)
+            east, north = (
+                card.coordinate((47, 55), "easting"),
+                card.coordinate((56, 65), "northing"),
+            )
+            row = tuple(unit * x for x in (math.fabs(water), z, north, east))
+            points = sps.sources if kind == "S" else sps.receivers
+            if points.setdefault(_point(card, *columns.point), row) != row:
+                raise card.fault("this point has been given before, at another place")
+        elif kind not in "HC" and not card.text.startswith("EOF"):
+            raise card.fault("an SPS line begins with H, S, R, X or C")

@@ -1,1 +1,0 @@
-"""Navigation files: where each record's source and each channel's receiver were."""

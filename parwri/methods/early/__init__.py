@@ -1,1 +1,0 @@
-"""Early-arrival inversion: the phases of the first waves, with the first breaks kept in fit."""

@@ -1,1 +1,0 @@
-"""Reduced-space inversion: the data misfit and its gradient."""

@@ -1,1 +1,0 @@
-"""Automatic first breaks."""

@@ -1,1 +1,0 @@
-"""What a residual can be: the waves of an error in the model, or noise."""

@@ -1,1 +1,0 @@
-"""The change between two surveys of one earth."""

@@ -1,0 +1,137 @@
+"""What is known of the sources' wavelet, and the one place where the rest of it is fitted.
+
+How well data from a true forward solve match the observed ones.
+"""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Complex, Mask, Real
+from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Survey
+from parwri.survey.wavelet import Impulse, Sampled, Wavelet
+
+
+@dataclass(frozen=True)
+class WaveletEstimation:
+    """`unknown` says what the data must tell at each frequency.
+
+    "nothing": the `wavelet` is as stated. "scale": it is that times a real number.
+    "shared": one complex number serves all sources. "each": every source has its own.
+    With `phase_only`, a stated wavelet has a size of 1.
+    """
+
+    unknown: Literal["nothing", "scale", "shared", "each"] = "nothing"
+    wavelet: Wavelet = field(default_factory=Impulse)
+    phase_only: bool = False
+
+    @property
+    def estimated(self) -> bool:
+        return self.unknown != "nothing"
+
+    @property
+    def stated(self) -> bool:
+        """Whether the job gives at least the wavelet's shape."""
+        return self.unknown in ("nothing", "scale")
+
+    @property
+    def per_shot(self) -> bool:
+        """Whether the shots' wavelets differ, so that they cannot be mixed or become receivers."""
+        columns = isinstance(self.wavelet, Sampled) and self.wavelet.values.ndim > 1
+        return columns or self.unknown == "each"
+
+    def spectra(self, omega: Complex, survey: Survey) -> Complex:
+        """(nf, k): the stated `wavelet`, for each of the survey's sources."""
+        values = self.wavelet.spectrum(omega)
+        if values.ndim > 1:
+            return values[:, survey.labels[0] - 1]
+        return np.repeat(values[:, None], len(survey.sources), axis=1)
+
+    def assumed(self, omega: complex, survey: Survey) -> Complex:
+        """(k,): the wavelets of the survey's sources before any fit."""
+        if self.estimated:
+            return np.ones(len(survey.sources), complex)
+        values = self.spectra(np.array([omega]), survey)[0]
+        return values / np.abs(values) if self.phase_only else values
+
+    def fit(
+        self, omega: complex, numerator: Complex, denominator: Real, spectra: Spectra
+    ) -> Complex:
+        """Variable projection: the wavelets w (k,) of this rank's sources. Collective.
+
+        By itself, a source has the normal equation denominator × w = numerator.
+        """
+        if not self.estimated:
+            return self.assumed(omega, spectra.local)
+        if self.unknown == "each":
+            return numerator / np.where(denominator == 0, 1, denominator)
+        shape = np.ones(len(numerator), complex)
+        if self.unknown == "scale":
+            shape = self.spectra(np.array([omega]), spectra.local)[0]
+        sums = [np.vdot(shape, numerator), np.vdot(shape, shape * denominator)]
+        along, strength = spectra.ranks.sum(np.array(sums))
+        if self.unknown == "scale":
+            along = along.real
+        return shape * along / (strength.real or 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """misfit (nf,): ‖predicted − d‖/‖d‖. wavelet: (nf, ns).
+
+    At this rank's traces, (nf, n): the `predicted` data, and the `phase` of d/predicted.
+    """
+
+    misfit: Real
+    wavelet: Complex
+    phase: Real
+    predicted: Complex
+
+    @property
+    def overall(self) -> float:
+        return float(np.sqrt(np.mean(self.misfit**2)))
+
+
+def compare(
+    spectra: Spectra,
+    unit: Complex,
+    signature: WaveletEstimation,
+    used: Mask,
+    phase_only: bool = False,
+) -> Fit:
+    """`unit` holds the data for a unit wavelet. Phases are NaN off those `used`. Collective."""
+    data, unit = spectra.values * used, unit * used
+    if phase_only:
+        unit = np.abs(data) * np.exp(1j * np.angle(unit))
+    numerators, denominators = spectra.sums(unit.conj() * data), spectra.sums(np.abs(unit) ** 2)
+    rows = zip(spectra.omega, numerators, denominators, strict=True)
+    wavelet = np.array([signature.fit(*row, spectra) for row in rows])
+    if phase_only:
+        wavelet = np.exp(1j * np.angle(wavelet))
+    predicted = wavelet[:, spectra.local.shot] * unit
+    energies = [np.sum(np.abs(x) ** 2, axis=1) for x in (predicted - data, data)]
+    missed, whole = spectra.ranks.sum(np.array(energies))
+    phase = np.where(used, np.angle(data * predicted.conj()), np.nan)
+    return Fit(np.sqrt(missed / whole), spectra.joined(wavelet), phase, predicted)
+
+
+def skipping_offset(spectra: Spectra, phase: Real) -> float | None:
+    """The offset (m) up to which a model is not cycle-skipped. None where skipping is rare.
+
+    `phase` (n,) holds its residuals at the lowest frequency, or NaN. Collective.
+    """
+    skipped = np.abs(phase) > np.pi / 2
+    in_runs = np.zeros_like(skipped)
+    for gather in spectra.gathers:
+        if len(gather.receivers) >= tuning.SKIPPED_RUN:
+            own = np.arange(len(gather.receivers))[:, None]
+            runs = np.hstack([own, gather.neighbours[:, : tuning.SKIPPED_RUN - 1]])
+            runs += gather.traces.start
+            in_runs[runs[skipped[runs].all(axis=1)]] = True
+    count, used = spectra.ranks.sum(np.array([in_runs.sum(), np.isfinite(phase).sum()]))
+    if count < tuning.SKIPPED_SHARE * used:
+        return None
+    return float(np.quantile(spectra.sample(spectra.local.offsets, skipped), 0.01))

@@ -1,0 +1,193 @@
+"""Nonlinear conjugate gradients within bounds (Nocedal and Wright, 2006).
+
+Spectral projected gradient (Peters, Smithyman and Herrmann, 2019, Algorithm 2).
+
+Bregman iteration (Maharramov and Biondi, 2015, eq. 5 and 6).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from parwri.arrays import Real, State
+from parwri.optimizers.base import (
+    SUFFICIENT,
+    TRIALS,
+    Bounded,
+    Objective,
+    Optimizer,
+    Point,
+    dot,
+    shortened,
+)
+
+_FLATNESS = 0.5  # Wolfe's curvature constant
+
+
+class ConjugateGradients(Bounded):
+    """Polak-Ribière, with the first trial length from the last step's curvature."""
+
+    def _direction(self) -> Real:
+        """Its natural step length is 1."""
+        gradient = self._usable()
+        if not self.memory:
+            return -gradient * self.first_length(gradient)
+        old, curvature = self.memory["old"], float(self.memory["curvature"])
+        beta = max(dot(gradient, gradient - old) / dot(old, old), 0)
+        self.memory["direction"] = direction = beta * self.memory["direction"] - gradient
+        if curvature <= 0:
+            return direction * self.first_length(direction) * self._free()
+        slope = abs(dot(gradient, direction))
+        return direction * slope / (curvature * dot(direction, direction)) * self._free()
+
+    def _search(self, direction: Real) -> Point | None:
+        """The lowest point found, if it is below the current one, Wolfe's conditions met or not."""
+        best, length = None, 1.0
+        for _ in range(TRIALS):
+            point = self.evaluate(self._feasible(self.x + length * direction))
+            step = point.x - self.x
+            before, after = dot(self.gradient, step), dot(point.gradient, step)  # slopes
+            lower = point.value < (self.value if best is None else best.value)
+            if best is not None and not lower:
+                break
+            if lower:
+                best = point
+            if not point.value <= self.value + SUFFICIENT * min(before, 0) or not lower:
+                length = shortened(length, before / length, point.value - self.value)
+            elif abs(after) <= -_FLATNESS * before:
+                break
+            else:  # the secant's estimate of the minimum
+                length *= min(before / (before - after), 5.0) if after > before else 5.0
+        return best
+
+    def _advance(self) -> str | None:
+        direction = self._direction()
+        point = self._search(direction) if dot(direction, self.gradient) < 0 else None
+        if point is None and not self.memory:
+            return "line search failed"
+        if point is None:  # once more, by steepest descent
+            self.memory = {}
+            return self._advance()
+        step, old = point.x - self.x, self._usable()
+        curvature = np.array(dot(step, point.gradient - self.gradient) / dot(step, step))
+        direction = self.memory.get("direction", -old)
+        self.memory = {"old": old, "direction": direction, "curvature": curvature}
+        self.move(point)
+        return None
+
+
+_RECENT = 5  # values that the non-monotone line search may rise to
+_LONGEST = 25  # times the first step's change of x
+
+
+class SPG(Optimizer):
+    """One projection an iteration: the line search stays between two feasible points.
+
+    That holds for convex sets only, so with `convex` false shortened steps are projected too.
+    """
+
+    def __init__(
+        self, objective: Objective, x: Real, project: Callable[[Real], Real], convex: bool = True
+    ) -> None:
+        super().__init__(objective, x)
+        self._project, self._convex = project, convex
+
+    def _feasible(self, x: Real) -> Real:
+        return self._project(x)
+
+    def _advance(self) -> str | None:
+        first = self.first_length(self.gradient)
+        spectral = min(float(self.memory.get("length", first)), _LONGEST * first)
+        recent = [*self.memory.get("values", ()), self.value][-_RECENT:]
+        direction = self._project(self.x - spectral * self.gradient) - self.x
+        slope = dot(self.gradient, direction)
+        negligible = np.abs(direction).max() <= 1e-10 * np.abs(self.x).max()
+        if negligible or slope >= -1e-13 * abs(self.value):
+            return "converged"
+        best, length = None, 1.0
+        for _ in range(TRIALS):
+            x = self.x + length * direction
+            point = self.evaluate(x if self._convex or length == 1 else self._project(x))
+            if point.value < (self.value if best is None else best.value):
+                best = point
+            if point.value <= max(recent) + SUFFICIENT * length * slope:
+                best = best or point
+                break
+            length = shortened(length, slope, point.value - self.value)
+        if best is None:
+            return "line search failed"
+        s, y = best.x - self.x, best.gradient - self.gradient
+        spectral = dot(s, s) / dot(s, y) if dot(s, y) > 0 else 2 * spectral
+        self.memory = {"length": np.array(spectral), "values": np.array(recent)}
+        self.move(best)
+        return None
+
+
+class Bregman:
+    """Minimises f + λR − ⟨p, x⟩ for `inner` iterations, then takes ∇f off p, and so on.
+
+    λ is `weight` times the root mean square of the first ∇f where R acts. R's gradient is of
+    order one at each node, so that is how hard R pushes compared with the data.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        optimizer: Callable[[Objective], Optimizer],
+        prior: Objective,
+        weight: float,
+        inner: int,
+    ) -> None:
+        self._objective, self._prior, self._weight, self._inner = objective, prior, weight, inner
+        self.optimizer = optimizer(self._whole)
+        self.p, self._lambda, self._count = np.zeros_like(self.optimizer.x), -1.0, 0
+
+    def _extra(self, x: Real) -> tuple[float, Real]:
+        value, gradient = self._prior(x)
+        return self._lambda * value - dot(self.p, x), self._lambda * gradient - self.p
+
+    def _weight_for(self, x: Real, gradient: Real) -> float:
+        """λ. A ramp has a TV gradient only at its ends, so x is roughened to show where R acts."""
+        checkerboard = np.indices(x.shape).sum(axis=0) % 2
+        acts = self._prior(x + checkerboard)[1] != 0
+        if not acts.any():
+            return 0.0
+        return self._weight * float(np.sqrt(np.mean(gradient[acts] ** 2)))
+
+    def _whole(self, x: Real) -> tuple[float, Real]:
+        value, gradient = self._objective(x)
+        if self._lambda < 0:  # not yet chosen
+            self._lambda = self._weight_for(x, gradient)
+        extra_value, extra_gradient = self._extra(x)
+        return value + extra_value, gradient + extra_gradient
+
+    def _next_subproblem(self) -> None:
+        optimizer, x = self.optimizer, self.optimizer.x
+        extra_value, extra_gradient = self._extra(x)
+        misfit = optimizer.value - extra_value
+        gradient = optimizer.gradient - extra_gradient
+        self.p = self.p - gradient
+        extra_value, extra_gradient = self._extra(x)
+        optimizer.move(Point(x, misfit + extra_value, gradient + extra_gradient))
+        # L-BFGS's pairs lie apart, and still hold: a linear term leaves the curvature as it was.
+        optimizer.memory = {}
+        self._count = 0
+
+    def step(self) -> str | None:
+        if self._count >= self._inner:
+            self._next_subproblem()
+        stop = self.optimizer.step()
+        if stop in ("converged", "line search failed") and self._count:
+            self._count, stop = self._inner, None  # only this subproblem is done
+        self._count += 1
+        return stop
+
+    def state(self) -> State:
+        numbers = np.array([self._lambda, self._count])
+        return {"p": self.p, "bregman": numbers} | self.optimizer.state()
+
+    def restore(self, state: State) -> None:
+        state = dict(state)
+        self.p, (self._lambda, count) = state.pop("p"), state.pop("bregman")
+        self._count = int(count)
+        self.optimizer.restore(state)

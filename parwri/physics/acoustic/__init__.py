@@ -1,0 +1,1 @@
+"""Sound waves, with density, attenuation and known VTI anisotropy."""

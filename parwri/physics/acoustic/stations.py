@@ -1,0 +1,163 @@
+"""A survey's sources and receivers on a mesh.
+
+The rows of single points: hydrophones and geophones, and their reciprocal sources.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from parwri.arrays import Real, Sparse
+from parwri.earth.medium import WATER
+from parwri.earth.mesh import Mesh, Separable
+from parwri.earth.sea_floor import MeshedFloor
+from parwri.earth.surface import REACH, MeshedSurface
+from parwri.physics.acoustic.floor_motion import FloorMotion
+from parwri.survey.geometry import AXES, Survey
+from parwri.survey.sensors import Factor, Kind, PointRows, Rows, Sensor, evaluated, scaled, stacked
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Reads the field ψ of a `mesh`, whose pressure is `root` × ψ.
+
+    The `density` (kg/m³), the squared slowness `m` (s²/m²) and VTI's `epsilon` are on the user's
+    grid. Where the density is constant, it and the `root` are None.
+    """
+
+    mesh: Mesh
+    root: Real | None
+    density: Real | None
+    m: Real
+    epsilon: Real | None
+    sea: MeshedFloor | None
+    ground: MeshedSurface | None
+
+    def emitting(self, points: Real, kind: Kind) -> Rows:
+        """A force is the reciprocal of a geophone."""
+        return self._per_density(points, kind, WATER)
+
+    def recording(self, points: Real, kind: Kind) -> Rows:
+        """A geophone records the particle velocity ∇p/(iωρ)."""
+        if kind == "pressure":
+            return {Factor(): self._from_field(self._sampling(points, kind))}
+        rows = self._per_density(points, kind, 1.0)
+        return {factor._replace(time=factor.time - 1): rows[factor] for factor in rows}
+
+    def separable(self, points: Real, emitting: bool) -> Separable | None:
+        """The rows of pressure sources or of hydrophones, unless a topography bends them."""
+        if self.ground is not None:
+            return None
+        factors = WATER / self._density_at(points) if emitting else 1.0
+        return self.mesh.separable(self._moved(points)).scaled(factors, self.root)
+
+    def _per_density(self, points: Real, kind: Kind, scale: float) -> Rows:
+        """Reads `scale` × p/ρ, or `scale` × a component of ∇p/ρ."""
+        if kind != "vertical" or self.sea is None:
+            return self._plain(points, kind, scale)
+        near = self._floor_motion.covers(points)
+        if not near.any():
+            return self._plain(points, kind, scale)
+        rows = self._floor_motion.rows(points[near], self._moved(points[near]))
+        rows = {factor: self._from_field(scale * matrix) for factor, matrix in rows.items()}
+        if near.all():
+            return rows
+        rows = stacked([self._plain(points[~near], kind, scale), rows])
+        order = np.argsort(np.argsort(near, kind="stable"))
+        return {factor: matrix[order] for factor, matrix in rows.items()}
+
+    def _plain(self, points: Real, kind: Kind, scale: float) -> Rows:
+        """As `_per_density`, for a quantity that is smooth around the `points`."""
+        reading = self._from_field(self._sampling(points, kind))
+        return scaled({Factor(): reading}, scale / self._density_at(points))
+
+    @cached_property
+    def _floor_motion(self) -> FloorMotion:
+        assert self.sea is not None
+        surface = None if self.ground is None else self.ground.surface
+        density = np.full(self.m.shape, WATER) if self.density is None else self.density
+        return FloorMotion(self.mesh, self.sea.floor, surface, density, self.m, self.epsilon)
+
+    def _density_at(self, points: Real) -> Real:
+        if self.density is None:
+            return np.full(len(points), WATER)
+        return (self.sea.floor if self.sea else self.mesh.grid).sample(self.density, points)
+
+    def _moved(self, points: Real) -> Real:
+        return points if self.sea is None else self.sea.moved(points)
+
+    def _sampling(self, points: Real, kind: Kind) -> Sparse:
+        """(n, nodes): reads the pressure at `points`, or its derivative, from that at the nodes."""
+        axis = None if kind == "pressure" else AXES[kind] % points.shape[1]
+        moved = self._moved(points)
+        reading = self.mesh.sampling(moved, axis)
+        if self.ground is not None:
+            near = np.abs(reading) @ (self.ground.cover.ravel() <= 0) > 0
+            near |= self.ground.surface.below(moved) < REACH * self.mesh.spacing[0]
+            if near.any():
+                rows = sp.vstack([reading[~near], self.ground.sampling(moved[near], axis)], "csr")
+                reading = sp.csr_array(rows)[np.argsort(np.argsort(near, kind="stable"))]
+        if axis and self.epsilon is not None:  # the horizontal stress exceeds the pressure
+            stress = np.sqrt(1 + 2 * self.mesh.grid.sample(self.epsilon, points))
+            reading.data *= np.repeat(stress, np.diff(reading.indptr))
+        return reading
+
+    def _from_field(self, reading: Sparse) -> Sparse:
+        """Turns rows that read from the pressure into rows that read from ψ, in place."""
+        if self.root is not None:
+            reading.data *= self.root[reading.indices]
+        return reading
+
+
+_ENTRIES = 2**19  # of the stations' sincs, that are made at once
+_MOST_SPARSE = 50_000  # receivers in 3D, whose rows take 300 MB as a sparse matrix
+StationRows = tuple[Rows, Rows | Separable]
+
+
+def is_separable(survey: Survey) -> bool:
+    """Whether the receivers' rows are held so, on a mesh without topography."""
+    plain = survey.kinds[1] == "pressure" and survey.sensors[1] is None
+    return plain and survey.receivers.shape[1] == 3 and len(survey.receivers) > _MOST_SPARSE
+
+
+class Stations:
+    """The `readings` give the rows of single points. A survey's are made once, and `known`."""
+
+    def __init__(self, readings: Readings, known: dict[Survey, StationRows]) -> None:
+        self._readings, self._mesh, self._known = readings, readings.mesh, known
+
+    def __call__(
+        self, survey: Survey, omega: complex, wavenumber: complex
+    ) -> tuple[Sparse, Sparse | Separable]:
+        """The unit sources (ns, n) and the sampling (nr, n), at ω and k_y."""
+        if survey not in self._known:
+            self._known[survey] = self._rows(survey)
+        sources, receivers = self._known[survey]
+        emit = evaluated(sources, omega, wavenumber) * (-1 / math.prod(self._mesh.spacing))
+        if isinstance(receivers, Separable):
+            return emit, receivers
+        return emit, evaluated(receivers, omega, wavenumber)
+
+    def _rows(self, survey: Survey) -> StationRows:
+        makers = [self._readings.emitting, self._readings.recording]
+        if survey.reciprocal:
+            makers.reverse()
+        sources, receivers = zip(
+            makers, (survey.sources, survey.receivers), survey.kinds, survey.sensors, strict=True
+        )
+        separable = None
+        if is_separable(survey):
+            separable = self._readings.separable(survey.receivers, survey.reciprocal)
+        return self._in_pieces(*sources), separable or self._in_pieces(*receivers)
+
+    def _in_pieces(self, make: PointRows, points: Real, kind: Kind, sensor: Sensor) -> Rows:
+        """Making a station's row takes many times the memory of holding it."""
+        if not len(points):
+            return {Factor(): sp.csr_array((0, self._mesh.size))}
+        if sensor is not None:
+            make = partial(sensor.rows, make)
+        step = _ENTRIES // 8**self._mesh.grid.ndim
+        return stacked([make(points[i : i + step], kind) for i in range(0, len(points), step)])

@@ -1,1 +1,0 @@
-"""Constraint sets, and projections onto them."""

@@ -1,0 +1,206 @@
+"""Bounds and total variation by variable splitting (Aghamiry et al. 2019, eq. 25 to 32).
+
+Magnitude and phase regularized apart (Aghamiry, Gholami and Operto, 2021, Algorithm 3).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from parwri.arrays import Array, Complex, Mask, Real, State
+from parwri.priors.domain import Domain, Quadratic, magnitude, shrink
+
+Penalty = Literal["none", "bounds", "tv", "tv-parts", "smooth"]
+
+_ARMIJO = 1e-4
+_SMOOTHING_SWEEPS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Regularization:
+    """One parameter's prior. Weights are fractions of ζ, the mean of diag(LᴴL).
+
+    penalty: "tv-parts" shrinks real and imaginary parts apart; "smooth" is ‖∇x‖².
+    weight: γ, of the split terms. It starts at `start_weight` and halves every `halve_every`.
+    threshold: of the shrinkage, as a fraction of max|∇x − q|.
+    step_weight: on ‖δx‖², which shortens the step.
+    one_sided: a further threshold on ∂x/∂z > 0, in units of the first.
+    smoothing: length (cells) beyond which ∇x is left to a smooth part that TV does not see.
+    trend: the gradient of a fixed smooth part, (axes, *shape).
+    spatial: w(x), a factor on the thresholds. delay: iterations before the bounds act.
+    """
+
+    penalty: Penalty
+    weight: float
+    threshold: float
+    start_weight: float = 0.0
+    halve_every: int = 10
+    step_weight: float = 0.0
+    one_sided: float = 0.0
+    smoothing: float = 0.0
+    spatial: Real | None = None
+    delay: int = 0
+    trend: Real | None = None
+
+    def weight_at(self, iteration: int) -> float:
+        return max(self.weight, self.start_weight * 0.5 ** (iteration // self.halve_every))
+
+
+class Split:
+    """One inner ADMM iteration for each `step`, on a real or complex field x.
+
+    p0 ≈ x lies in the feasible set, and p ≈ ∇x is sparse. q0 and q are their scaled duals.
+    `project` acts on the whole grid, so every rank of a decomposed domain holds x, p0 and q0.
+    """
+
+    def __init__(
+        self,
+        x: Array,
+        prior: Regularization,
+        domain: Domain,
+        project: Callable[[Array], Array],
+        free: Mask,
+        half_steps: bool,
+    ) -> None:
+        self._prior, self._domain, self._project, self._free = prior, domain, project, free
+        self._first = 0.5 if half_steps else 0.0
+        # Starting the auxiliaries at zero would drag the model towards zero.
+        self.p0, self.q0 = x.copy(), np.zeros_like(x)
+        self.p = domain.gradient(domain.part(x))
+        self.q, self.trend = np.zeros_like(self.p), np.zeros_like(self.p)
+        if prior.trend is not None:
+            self.trend += domain.linked(domain.part(prior.trend))
+        for _ in range(10 * _SMOOTHING_SWEEPS if prior.smoothing else 0):
+            self._follow_trend(self.p)
+
+    def step(
+        self,
+        x: Array,
+        term: Quadratic,
+        iteration: int,
+        misfit: Callable[[Array], float] | None = None,
+    ) -> Array:
+        """The next x. Where `term` is a linearisation, `misfit(δ)` is the true growth."""
+        prior, domain = self._prior, self._domain
+        zeta = float(term.scale.mean())
+        weight = zeta * prior.weight_at(iteration)
+        bounds = 0.0 if prior.penalty == "none" else weight
+        tv = 0.0 if prior.penalty in ("none", "bounds") else weight
+        # The floor leaves in place a node that no wave reaches.
+        extra = bounds + zeta * max(prior.step_weight, 1e-12)
+
+        gap: Array = self.p + self.q - domain.gradient(domain.part(x))
+        pull = bounds * (self.p0 + self.q0 - x)
+        rhs = domain.part(term.descent + pull) + tv * domain.adjoint(gap)
+        rest = term.coupling and (lambda step: term.hessian(step) - term.diagonal * step)
+        diagonal = domain.part(term.diagonal + extra)
+        step = domain.whole(domain.solve(diagonal, tv, rhs, domain.part(self._free), rest))
+
+        if misfit is not None:
+            # Armijo search (Aghamiry et al. 2021, eq. 26). The split terms are quadratic, so
+            # they follow from the slope and the curvature along the step.
+            slope = float(np.vdot(step, domain.whole(rhs)).real)
+            own = float(np.vdot(step, term.descent).real)
+            curvature = slope - float(np.vdot(step, term.hessian(step)).real)
+            for beta in 0.5 ** np.arange(30):
+                growth = misfit(beta * step) - beta * (slope - own) + beta**2 * curvature / 2
+                if growth <= -_ARMIJO * beta * slope:
+                    break
+            step = beta * step
+
+        x = x + step
+        if bounds:
+            self.q0 += self._first * (self.p0 - x)
+            self.p0 = self._project(x - self.q0) if iteration >= prior.delay else x - self.q0
+            self.q0 += (1 - self._first) * (self.p0 - x)
+        if tv:
+            slopes = domain.gradient(domain.part(x))
+            self.q += self._first * (self.p - slopes)
+            self.p = self._prox(slopes - self.q)
+            self.q += (1 - self._first) * (self.p - slopes)
+        return x
+
+    def _prox(self, z: Array) -> Array:
+        if self._prior.penalty == "smooth":
+            return z / 2
+        rough = z - self.trend
+        if self._prior.penalty == "tv-parts":
+            blocky = self._shrink(rough.real) + 1j * self._shrink(rough.imag, one_sided=False)
+        else:
+            blocky = self._shrink(rough)
+        p = self.trend + blocky
+        for _ in range(_SMOOTHING_SWEEPS if self._prior.smoothing else 0):
+            self._follow_trend(z - blocky)
+        return p
+
+    def _shrink(self, z: Array, one_sided: bool = True) -> Array:
+        prior, domain = self._prior, self._domain
+        threshold: float | Real = prior.threshold * domain.max(magnitude(z))
+        if prior.spatial is not None:
+            threshold = threshold * domain.part(prior.spatial)
+        if prior.one_sided and one_sided:
+            z = z.copy()
+            z[0] -= np.clip(z[0].real, 0, prior.one_sided * threshold)
+        return shrink(z, threshold)
+
+    def _follow_trend(self, target: Array) -> None:
+        """Jacobi sweep on ‖trend − target‖² + length² ‖∇ trend‖², the Tikhonov part."""
+        domain, weight = self._domain, self._prior.smoothing**2
+        size = 1 + weight * sum(3 / h**2 for h in domain.spacing)
+        for trend, wanted in zip(self.trend, target, strict=True):
+            trend += (wanted - trend - weight * domain.adjoint(domain.gradient(trend))) / size
+
+    def state(self) -> State:
+        parts = {name: self._domain.whole(getattr(self, name)) for name in ("p", "q", "trend")}
+        return {"p0": self.p0, "q0": self.q0, **parts}
+
+    def restore(self, state: State) -> None:
+        self.p0, self.q0 = state["p0"].copy(), state["q0"].copy()
+        self.p, self.q, self.trend = (
+            self._domain.part(state[n]).copy() for n in ("p", "q", "trend")
+        )
+
+
+class Polar:
+    """x = a exp(iθ): a TV step in a, then a composite gradient step in θ with an Armijo search.
+
+    The phase step's metric is the Gauss-Newton Hessian, where the paper takes a multiple of the
+    identity, because illumination spans orders of magnitude. Its proximal part is one
+    warm-started split iteration. `split(name, x)` makes the split of "magnitude" or "phase".
+    """
+
+    def __init__(self, x: Complex, split: Callable[[str, Array], Split]) -> None:
+        self.a, self.theta = np.abs(x), np.angle(x)
+        self._splits = {
+            "magnitude": split("magnitude", self.a),
+            "phase": split("phase", self.theta),
+        }
+
+    def step(self, x: Complex, term: Quadratic, iteration: int) -> Complex:
+        turn = np.exp(1j * self.theta)
+        self.a = self._splits["magnitude"].step(self.a, term.along(turn), iteration)
+        middle = self.a * turn
+        term = term.moved(middle - x)
+
+        def misfit(step: Array) -> float:
+            return term.change(middle * np.expm1(1j * step))
+
+        self.theta = self._splits["phase"].step(
+            self.theta, term.along(1j * middle), iteration, misfit
+        )
+        return self.a * np.exp(1j * self.theta)
+
+    def state(self) -> State:
+        parts = {
+            f"{n}.{k}": x for n, split in self._splits.items() for k, x in split.state().items()
+        }
+        return {"a": self.a, "theta": self.theta, **parts}
+
+    def restore(self, state: State) -> None:
+        self.a, self.theta = state["a"], state["theta"]
+        for name, split in self._splits.items():
+            split.restore(
+                {k.partition(".")[2]: x for k, x in state.items() if k.startswith(f"{name}.")}
+            )

@@ -1,0 +1,1 @@
+"""Predicted traces and migrated images, which are made from a finished run."""

@@ -1,0 +1,219 @@
+"""Reverse-time migration in a result's model, frequency by frequency.
+
+The imaging condition of reverse-time migration, for each range of offset.
+
+The adjoint-state gradient of the reflected data is a band-limited step at each reflector. A quarter
+turn of its phase makes that a peak. The Laplacian then takes out what waves that run the same way
+leave behind, which is of low wavenumber. The sources' illumination divides the sum.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import correlate1d, gaussian_filter
+
+from parwri.arrays import Mask, Real, energy
+from parwri.earth.grid import Grid
+from parwri.earth.medium import Medium
+from parwri.errors import InputError
+from parwri.inputs.earth import Earth
+from parwri.inputs.traces.geometry import Recording
+from parwri.misfits.imaging import Imaging
+from parwri.misfits.slices import FrequencySlice, Observed
+from parwri.parallel.comm import Comm
+from parwri.planning.cluster import Cluster
+from parwri.planning.meshes import Meshes
+from parwri.planning.workload import SurveySize, Workload
+from parwri.products.finished import Finished, record_times, undamped
+from parwri.result import Log
+from parwri.simulation.point_sources import PointSourceCorrection
+from parwri.survey.geometry import Survey
+from parwri.survey.records import Records, ramp
+from parwri.survey.wavelet import Passband
+
+_RANGES = 8
+# Offsets over the depth, between which the mute closes. Wider angles are stretched or refracted.
+_MUTE = 1.5, 2.5
+_DIMMEST = 0.01  # of the mean illumination, under which the image is left faint
+_SAMPLE = 100_000  # traces
+
+
+def offset_edges(survey: Survey, grid: Grid) -> Real:
+    """Of equal ranges of offset (m), which span as much as the grid is deep."""
+    offsets = survey.thinned(_SAMPLE).offsets
+    nearest, deepest = offsets.min(), grid.end[0] - grid.origin[0]
+    farthest = min(offsets.max(), nearest + deepest)
+    count = int(np.clip((farthest - nearest) / max(grid.spacing) / 2, 1, _RANGES))
+    return np.linspace(nearest, farthest, count + 1)
+
+
+class ImageSums:
+    """Over this rank's shots and frequencies, for the ranges of offset between the `edges` (m)."""
+
+    def __init__(self, grid: Grid, edges: Real) -> None:
+        self._grid, self.edges = grid, edges
+        self._images, self._power = np.zeros((len(edges) - 1, *grid.shape)), np.zeros(grid.shape)
+
+    def _share(self, offsets: Real, number: int) -> Real:
+        """Of each trace in a range. Ranges overlap, since a sharp end would leave a smile."""
+        width = self.edges[1] - self.edges[0]
+        if len(self._images) == 1:
+            return np.ones(len(offsets))
+        place = np.maximum((offsets - self.edges[0]) / width - 0.5, 0)
+        return np.maximum(1 - np.abs(place - number), 0)
+
+    def add(self, freq: FrequencySlice, medium: Medium, weight: float) -> None:
+        """One frequency's, whose data are divided by their wavelet. Collective."""
+        imaging, m = Imaging(freq, np.ones(self._grid.shape, bool)), freq.squared_slowness(medium)
+        imaging.factorize(m, keep=True)
+        reflected = freq.residual(imaging.unit)
+        # A frequency counts as far as its wavelet explains it, and so little where all is noise.
+        explained = freq.team.sum(np.array([energy(freq.data * freq.far - reflected)]))[0]
+        weight *= min(explained / freq.energy, 1.0)
+        wavelet = freq.wavelet[freq.local.shot]
+        power = np.where(wavelet == 0, 1, np.abs(wavelet) ** 2)
+        reflected *= freq.trust**2 * wavelet.conj() / power
+        freq.wavelet[:] = 1
+        omega, ndim = freq.omega.real, self._grid.ndim
+        for number, total in enumerate(self._images):
+            part = reflected * self._share(freq.offsets, number)
+            image, power = imaging.gradient(m, part, lighting=number == 0)
+            # These powers of ω leave a flat reflector the spectrum of the band.
+            total -= weight / omega**ndim * freq.operator.fold(image).imag
+            if number == 0:
+                cell = math.prod(freq.engine.mesh.spacing)
+                self._power += weight * cell * omega ** (3 - ndim) * freq.operator.lump(power)
+
+    def gathers(self, world: Comm, velocity: Real, survey: Survey) -> tuple[Real, Real]:
+        """(k, *grid): the images, whose sum has a peak of 1, and their mute. Collective."""
+        grid, images, power = self._grid, world.sum(self._images), world.sum(self._power)
+        laplacian = np.zeros_like(images)
+        for axis, h in enumerate(grid.spacing, 1):
+            laplacian -= correlate1d(images, [1, -2, 1], axis, mode="nearest") / h**2
+        # The layers' share is folded onto the edges.
+        inner = np.pad(np.ones(np.maximum(np.subtract(grid.shape, 4), 0)), 2)
+        power = gaussian_filter(power * inner, 1)
+        top = min(survey.sources[:, 0].min(), survey.receivers[:, 0].min())
+        depth = np.maximum(grid.coordinates(0) - top, grid.spacing[0])
+        angles = (self.edges[:-1, None] - self.edges[0]) / depth
+        live = ramp(_MUTE[1] - angles, _MUTE[1] - _MUTE[0])
+        live = live.reshape(*angles.shape, *[1] * (grid.ndim - 1)) * inner
+        laplacian *= live * velocity**2 / (power + _DIMMEST * power.mean() + np.finfo(float).tiny)
+        return laplacian / (np.abs(laplacian.sum(axis=0)).max() or 1.0), live
+
+
+def balanced(gathers: Real, live: Real, widths: Real) -> Real:
+    """With an rms of about 1 in windows of these `widths` (nodes), as far as they are `live`."""
+    power = gaussian_filter(gathers**2, (0, *widths))
+    power /= np.maximum(gaussian_filter(live**2, (0, *widths)), 1e-3)
+    return gathers / np.sqrt(power + _DIMMEST**2 * power.mean() + np.finfo(float).tiny)
+
+
+def semblance(gathers: Real, live: Real, widths: Real) -> float:
+    """The stack's energy over that of its parts, in windows of these `widths` (nodes).
+
+    It is a mean over the nodes that have two `live` ranges or more.
+    """
+    count = live.sum(axis=0)
+    stacked = gaussian_filter(gathers.sum(axis=0) ** 2, widths)
+    apart = gaussian_filter(count * np.sum(gathers**2 / np.maximum(live, 1e-9), axis=0), widths)
+    judged = (count >= 2) & (apart > 0)
+    return float(np.mean(stacked[judged] / apart[judged])) if judged.any() else math.nan
+
+
+# Of a wavelength. Smoothing so wide leaves a reflector 4% of its echo, and hardly changes a time.
+_SMOOTHING = 0.2
+_FINER = 1.5  # an image has twice the wavenumber of its waves, so its mesh must be finer
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """On the grid. A velocity that rises with depth makes a positive peak.
+
+    gathers: (k, *grid), from the k ranges between the `offsets` (m), with a gain that evens them.
+    flatness: their semblance, from 1/k for noise to 1 where all offsets agree.
+    """
+
+    stack: Real
+    gathers: Real
+    offsets: Real
+    flatness: float
+
+
+def _smoothed(model: Real, rock: Mask, widths: Real) -> Real:
+    """Within the rock, so that the sea floor stays sharp."""
+    share = gaussian_filter(rock.astype(float), widths)
+    return np.where(rock, gaussian_filter(model * rock, widths) / np.where(rock, share, 1), model)
+
+
+def _background(earth: Earth, medium: Medium, rock: Mask, widths: Real) -> tuple[Earth, Medium]:
+    """Without reflectors of its own, whose echoes would be taken out of the data."""
+    density = earth.density_in(medium)
+    if density is not None:
+        density = _smoothed(density, rock, widths)
+    slowness = _smoothed(np.sqrt(medium.m), rock, widths)
+    return replace(earth, density=density, contrast=0.0), medium.having(m=slowness**2)
+
+
+def frequencies_for(finished: Finished, band: Passband) -> Real:
+    """So close that no part of a record wraps around. Stored spectra have what they have."""
+    source = finished.problem.source
+    if source is None or isinstance(source, Recording | Records):
+        first, last = record_times(finished.problem)
+        return band.comb(last - first + 1 / band.low)
+    stored = np.sort(source.frequency[(source.damping == 0) & (band.gain(source.frequency) > 1e-3)])
+    if not len(stored):
+        raise InputError(f"the data have no undamped frequency from {band}")
+    return stored
+
+
+def _groups(frequency: Real, size: int) -> Iterator[tuple[float, list[int]]]:
+    """At most `size` rows at a time, with the top (Hz) of their half octave, which sets a mesh."""
+    steps = np.floor(2 * np.log2(frequency.max() / frequency))
+    for step in np.unique(steps):
+        rows = np.flatnonzero(steps == step).tolist()
+        for first in range(0, len(rows), size):
+            yield frequency.max() / 2 ** (step / 2), rows[first : first + size]
+
+
+def migrate(
+    finished: Finished,
+    cluster: Cluster,
+    medium: Medium,
+    band: Passband,
+    frequency: Real,
+    log: Log,
+) -> Image:
+    """Of the data at each `frequency` (Hz), in a smoothed `medium`. Collective."""
+    problem, world = finished.problem, cluster.world
+    grid, rock = problem.earth.grid, problem.earth.rock
+    rock = np.ones(grid.shape, bool) if rock is None else rock
+    # The same for either model, so that their gathers can be compared.
+    speed = 1 / np.mean(1 / finished.result.velocity[rock])
+    cells = speed / math.sqrt(band.low * band.high) / np.array(grid.spacing)
+    earth, medium = _background(problem.earth, medium, rock, _SMOOTHING * cells)
+    observed = finished.observe(cluster, undamped(frequency), problem.survey, log)
+    spectra = observed.spectra.where(observed.spectra.joined(observed.used))
+    point_correction = (
+        PointSourceCorrection.of(grid, medium.velocity) if earth.point_sources else None
+    )
+    if point_correction is not None:
+        spectra.values[:] /= point_correction.scales(spectra.omega, spectra.local)
+    sums = ImageSums(grid, offset_edges(spectra.survey, grid))
+    meshes, acoustics = Meshes.of(problem.job, earth), None
+    for top, rows in _groups(frequency, world.size):
+        some, mesh = spectra.select(rows), meshes.matched(_FINER * top)
+        if acoustics is None or acoustics.mesh != mesh:
+            acoustics = earth.acoustics(mesh, medium)
+        load = Workload(mesh, len(rows), SurveySize.of(some.survey, mesh), "fwi", born=True)
+        with cluster.engine(load, acoustics) as engine:
+            for freq in Observed(
+                some, finished.signature, point_correction=point_correction
+            ).slices(engine):
+                sums.add(freq, medium, float(band.gain(freq.spectra.frequency)[0]))
+    gathers, live = sums.gathers(world, medium.velocity, spectra.survey)
+    gathers *= rock
+    even = balanced(gathers, live * rock, cells)
+    return Image(gathers.sum(axis=0), even, sums.edges, semblance(even, live * rock, cells / 2))

@@ -1,0 +1,214 @@
+"""The traces that a result predicts.
+
+The traces of a unit wavelet come from damped frequencies, so that late arrivals do not wrap around.
+The wavelet is fitted at real ones, as the inversion fits it, and so is not amplified with time.
+
+Predicted traces beside the recorded ones: in a file, and as a gather for the report.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from parwri.arrays import Array, Complex, Index, Mask, Real, complex_median
+from parwri.inputs.traces.geometry import Recording
+from parwri.inputs.traces.spectra import TraceIndex, in_files
+from parwri.io.atomic import replacing
+from parwri.io.traces.write import copy_traces
+from parwri.misfits.wavelet import compare
+from parwri.planning.cluster import Cluster
+from parwri.planning.meshes import Meshes
+from parwri.planning.plan import SAMPLE_SHOTS
+from parwri.products.finished import Finished, passband, record_times, undamped
+from parwri.result import Log
+from parwri.simulation.point_sources import PointSourceCorrection
+from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Survey
+from parwri.survey.records import ramp
+from parwri.survey.wavelet import Passband
+
+_WRAP = 30.0  # what arrives a period late is damped by this factor
+_CHUNK = 8  # frequencies that share a mesh and a sum over wavenumbers, or one for each rank
+
+
+@dataclass(frozen=True, eq=False)
+class Synthetics:
+    """All in the `band`, at frequencies that are 1/`period` (s) apart.
+
+    spectra: the predicted ones, with the recorded gains. wavelet: (nf, ns), for their sources.
+    misfit: (nf,), as a result's. spreading: the speed (m/s) by which the job makes line sources.
+    """
+
+    band: Passband
+    period: float
+    spectra: Spectra
+    wavelet: Complex
+    misfit: Real
+    spreading: float | None = None
+
+    def in_time(self, values: Complex, delay: Real, dt: float, samples: int) -> Real:
+        """(m, samples) from `values` (nf, m), for traces that begin at each `delay` (s)."""
+        omega = self.spectra.omega
+        shifted = values * np.exp(-1j * np.outer(omega, delay))
+        waves = np.exp(-1j * np.outer(omega, dt * np.arange(samples)))
+        return (shifted.T @ waves).real * 2 / self.period
+
+    def traces(self, places: Index, delay: Real, dt: float, samples: int) -> Real:
+        """Of these of this rank's traces, as they would be recorded."""
+        values = self.spectra.values[:, places]
+        if self.spreading is None:
+            return self.in_time(values, delay, dt, samples)
+        values = values / (self.spreading * np.sqrt(2j * np.pi / self.spectra.omega)[:, None])
+        times = np.maximum(delay[:, None] + dt * np.arange(samples), 1 / self.band.high)
+        return self.in_time(values, delay, dt, samples) / np.sqrt(times)
+
+
+def _damped_data(finished: Finished, cluster: Cluster, spectra: Spectra, rough: bool) -> Complex:
+    earth, medium = finished.problem.earth, finished.medium
+    meshes = Meshes.of(finished.problem.job, earth)
+    step, parts = max(_CHUNK, cluster.world.size), []
+    for first in range(0, len(spectra.frequency), step):
+        some = spectra.select(range(len(spectra.frequency))[first : first + step])
+        mesh = meshes.matched(some.frequency.max()) if rough else meshes.full
+        summed = earth.point_sources and not rough
+        parts.append(cluster.unit_data(earth.acoustics(mesh, medium), some, medium, summed))
+    data = np.concatenate(parts)
+    if earth.point_sources and rough:
+        data *= PointSourceCorrection.of(earth.grid, medium.velocity).scales(
+            spectra.omega, spectra.local
+        )
+    return data
+
+
+def _undamping(omega: Complex, first: float, last: float, margin: float) -> Complex:
+    """(nf, nf): from damped spectra to those of their traces, which end in the `margin` (s)."""
+    period = last - first + 2 * margin
+    count = math.ceil(2 * omega.real.max() * period / np.pi)
+    times = first - margin + period * (np.arange(count) + 0.5) / count
+    window = ramp(times - first + margin, margin) * ramp(last + margin - times, margin)
+    forth = np.exp(1j * np.outer(omega.real, times)) * window / count
+    return forth @ np.exp(-1j * np.outer(times, omega))
+
+
+def predict(
+    finished: Finished,
+    cluster: Cluster,
+    band: Passband,
+    survey: Survey,
+    log: Log,
+    rough: bool = False,
+) -> Synthetics:
+    """At the `survey`'s live traces, which also give the wavelet. Collective.
+
+    `rough` ones come from coarse meshes, and from the stand-in for point sources.
+    """
+    earth, (first, last) = finished.problem.earth, record_times(finished.problem)
+    period = last - first + band.ringing
+    frequency = band.comb(period)
+    observed = finished.observe(cluster, undamped(frequency), survey, log)
+    spectra, passed = observed.spectra, band.gain(frequency)[:, None]
+    damped = replace(spectra, damping=np.full(len(frequency), np.log(_WRAP) / period))
+    unit = passed * _damped_data(finished, cluster, damped, rough)
+    undamping = _undamping(damped.omega, first, last, band.ringing / 2)
+    unit = undamping @ unit
+    counted = observed.used & spectra.far(earth.grid, earth.point_sources)
+    recorded = replace(spectra, values=passed * spectra.values)
+    fit = compare(recorded, unit, finished.signature, counted)
+    values = fit.wavelet[:, spectra.listed.shot] * unit / observed.gain
+    spreading = finished.problem.job.data.spreading
+    predicted = replace(spectra, values=values)
+    wavelet = undamping @ passed * fit.wavelet  # undamping has tilted the filter in time
+    return Synthetics(band, period, predicted, wavelet, fit.misfit, spreading)
+
+
+def with_shots(survey: Survey, chosen: Index, others: int) -> Survey:
+    """With these sources, and so many `others` from all over it to steady the wavelet."""
+    live = np.flatnonzero(survey.folds()[0])
+    live = live[np.lexsort(survey.sources[live].T)]
+    spread = live[((np.arange(others) + 0.5) * len(live) / max(others, 1)).astype(int)]
+    return survey.with_stations(np.union1d(chosen, spread), np.arange(len(survey.receivers)))
+
+
+_SHOWN = 600  # traces of the report's gather
+
+
+def on_root(prediction: Synthetics) -> Synthetics | None:
+    """With all ranks' traces. Collective."""
+    spectra = prediction.spectra.whole_on_root()
+    return None if spectra is None else replace(prediction, spectra=spectra)
+
+
+def write_predicted(
+    prediction: Synthetics, source: Recording, path: Path, shots: Index | None, residual: bool
+) -> tuple[int, list[str]]:
+    """In the files' order, for these of the source's `shots` or for all traces.
+
+    A trace that is not modelled is zero. Returns how many are, and warnings.
+    """
+    places = np.append(source.survey.places_in(prediction.spectra.survey), -1)[source.trace]
+    kept: Mask = np.ones(len(places), bool)
+    if shots is not None:
+        chosen = source.survey.each(lambda some: np.isin(some.shot, shots))
+        kept = np.append(chosen, False)[source.trace]
+    length = max(file.samples for file in source.files)
+
+    def samples(run: slice) -> Real:
+        found = np.zeros((run.stop - run.start, length))
+        rows = np.where(kept[run] & (places[run] >= 0), np.arange(len(found)), -1)
+        for row, recorded, delay, dt in in_files(source, run.start, rows):
+            traces = prediction.traces(places[run][row], delay, dt, recorded.shape[1])
+            if residual:
+                finite = np.nan_to_num(recorded, posinf=0, neginf=0)
+                traces = prediction.band.filtered(finite, dt) - traces
+            found[row, : traces.shape[1]] = traces
+        return found
+
+    warnings = copy_traces(source.files, path, samples=samples, kept=kept)
+    return int(np.sum(kept & (places >= 0))), warnings
+
+
+def write_wavelet(prediction: Synthetics, dt: float, each: bool, path: Path) -> None:
+    """Rows of a time and a value, or one for `each` of the prediction's sources by its number."""
+    survey, band = prediction.spectra.survey, prediction.band
+    values = prediction.wavelet[:, np.argsort(survey.labels[0])]
+    names = [f"shot_{number}" for number in np.sort(survey.labels[0])]
+    if survey.reciprocal or not each:
+        values, names = complex_median(values)[:, None], ["value"]
+    first = -dt * round(band.ringing / 2 / dt)
+    samples = round(prediction.period / dt)
+    waves = prediction.in_time(values, np.full(len(names), first), dt, samples)
+    table = np.column_stack([first + dt * np.arange(samples), waves.T])
+    with replacing(path) as partial:
+        np.savetxt(partial, table, "%.9g", ",", header=",".join(["time", *names]), comments="")
+
+
+def sample_gather(finished: Finished, cluster: Cluster) -> dict[str, Array]:
+    """For a result: the middle shot's recorded and roughly predicted traces. Collective."""
+    problem, band = finished.problem, passband(finished)
+    source = problem.records
+    assert source is not None
+    # The shots are drawn from those that have been fitted, since any other may be dead.
+    live = finished.fitted_shots(problem.survey)
+    fitted = problem.survey.with_stations(live, np.arange(problem.survey.shape[1]))
+    survey = with_shots(fitted, live[:0], SAMPLE_SHOTS)
+    prediction = on_root(predict(finished, cluster, band, survey, lambda line: None, rough=True))
+    if prediction is None:
+        return {}
+    gather = prediction.spectra.survey.as_recorded()
+    shot = int(np.lexsort(gather.sources.T)[len(gather.sources) // 2])
+    gather = gather.of_shots(slice(shot, shot + 1)).thinned(_SHOWN)
+    places = gather.places_in(prediction.spectra.survey)
+    rows, samples, delay, dt = TraceIndex(source).read(gather.places_in(source.survey))[0]
+    once = np.unique(rows, return_index=True)[1]
+    once = once[np.lexsort(gather.receivers[gather.receiver[rows[once]]].T)]
+    recorded = band.filtered(np.nan_to_num(samples[once], posinf=0, neginf=0), dt)
+    predicted = prediction.traces(places[rows[once]], delay[once], dt, samples.shape[1])
+    step = max(int(1 / (6 * band.top * dt)), 1)
+    return {
+        "gather/recorded": recorded[:, ::step].astype(np.float32),
+        "gather/predicted": predicted[:, ::step].astype(np.float32),
+        "gather/times": delay[0] + dt * np.arange(samples.shape[1])[::step],
+        "gather/shot": np.array(gather.labels[0][shot]),
+    }

@@ -1,1 +1,0 @@
-"""A first job from shot records alone: `parwri init`."""

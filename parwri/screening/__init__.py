@@ -1,0 +1,1 @@
+"""Faults of the recording, which are found and edited before the first batch."""

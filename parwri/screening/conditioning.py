@@ -1,0 +1,210 @@
+"""What is done to recorded spectra before the first batch, and what the log says of it.
+
+What conditioning has decided, as a value that a checkpoint keeps.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from parwri.arrays import Complex, Mask, Real, State
+from parwri.inputs.problem import Problem
+from parwri.inputs.traces.editing import (
+    coherence,
+    loud_traces,
+    name_faults,
+    name_stations,
+    silent_frequencies,
+)
+from parwri.misfits.measure import measure_modes
+from parwri.misfits.slices import Acquisition, Green
+from parwri.misfits.wavelet import WaveletEstimation
+from parwri.modelling.bands import Bands
+from parwri.planning.cluster import Cluster
+from parwri.planning.plan import BandPlanner, plan_screening
+from parwri.result import Log
+from parwri.screening.stations import Findings, examine
+from parwri.screening.traces import Screen
+from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Edits:
+    """For the `survey` as it is inverted, after any swap.
+
+    used: its traces that are fitted. source_factors, receiver_factors: on the data.
+    silent: frequencies (Hz) to skip.
+    wavelet: "stated", or "scale" or "each" for what is estimated beyond the job's wish.
+    amplitudes_unreliable: the amplitudes stray from the start's more than the phases do.
+    """
+
+    survey: Survey
+    used: Mask
+    source_factors: Real
+    receiver_factors: Real
+    silent: list[float] = field(default_factory=list)
+    wavelet: str = "stated"
+    misfit: str = "l2"
+    amplitudes_unreliable: bool = False
+
+    @classmethod
+    def none(cls, survey: Survey) -> "Edits":
+        sources, receivers = survey.shape
+        return cls(survey, np.ones(survey.count, bool), np.ones(sources), np.ones(receivers))
+
+    def saved(self) -> tuple[dict[str, Any], State]:
+        record = {
+            key: getattr(self, key)
+            for key in ("silent", "wavelet", "misfit", "amplitudes_unreliable")
+        }
+        factors = {"rows": self.source_factors, "columns": self.receiver_factors}
+        return record, {"used": self.used, **factors}
+
+    @classmethod
+    def restored(cls, survey: Survey, record: dict[str, Any], arrays: State) -> "Edits":
+        used = arrays["used"]
+        if used.ndim == 2:  # format 2 has a table of all sources by all receivers
+            used = used[survey.shot, survey.receiver]
+        record = {key.replace("straying", "amplitudes_unreliable"): x for key, x in record.items()}
+        return cls(survey, used, arrays["rows"], arrays["columns"], **record)
+
+    def _signature(self, stated: WaveletEstimation) -> WaveletEstimation:
+        if self.wavelet == "each":
+            return WaveletEstimation("each")
+        if self.wavelet == "scale" and not stated.estimated:
+            return replace(stated, unknown="scale")
+        return stated
+
+    def apply(self, problem: Problem, spectra: Spectra) -> tuple[Problem, Spectra]:
+        heard = [row for row, f in enumerate(spectra.frequency) if f not in self.silent]
+        spectra = spectra.select(heard).where(self.used)
+        spectra.values[:] *= self.source_factors[spectra.listed.shot]
+        spectra.values[:] *= self.receiver_factors[spectra.listed.receiver]
+        schedule = [
+            replace(batch, frequencies=kept)
+            for batch in problem.schedule
+            if (kept := tuple(f for f in batch.frequencies if f not in self.silent))
+        ]
+        problem = replace(problem, schedule=schedule, signature=self._signature(problem.signature))
+        return replace(
+            problem, misfit=self.misfit, amplitudes_unreliable=self.amplitudes_unreliable
+        ), spectra
+
+
+_REASONS = {
+    "l2": "no trace is out of line",
+    "student": "some traces are out of line, so more may be doubtful",
+}
+
+
+def _without_loud(spectra: Spectra, log: Log) -> Edits:
+    """Bursts stand out among a real shot's traces, so any reciprocity is undone for this."""
+    survey, edits = spectra.survey, Edits.none(spectra.survey)
+    shots = spectra.onto(survey.swapped()) if survey.reciprocal else spectra
+    loud = survey.taken_from(shots.survey, loud_traces(shots))
+    if loud.sum() >= survey.count / 4:
+        return edits
+    gone, lines = name_faults(survey, loud, "far louder than the neighbours")
+    for line in lines:
+        log(line)
+    return replace(edits, used=~gone)
+
+
+def _silent(spectra: Spectra, log: Log) -> list[float]:
+    """The frequencies that have no signal at any damping."""
+    frequency = spectra.frequency
+    silent = silent_frequencies(frequency, *coherence(spectra))
+    found = sorted({float(f) for f in frequency if silent[frequency == f].all()})
+    if found:
+        log(f"warning: skipped for want of signal: {', '.join(f'{f:g}' for f in found)} Hz")
+    return found
+
+
+def _screened(problem: Problem, cluster: Cluster, spectra: Spectra) -> tuple[Findings, Complex]:
+    """Against the start, at the lowest frequencies. Also gives their ω."""
+    earth, survey = problem.earth, spectra.survey
+    planner = BandPlanner.of(problem, survey)
+    bands = Bands(
+        cluster, earth, spectra, WaveletEstimation("each"), planner.meshes.full, earth.start
+    )
+    with bands.open(plan_screening(planner, problem.pairs)) as band:
+        spectra, modes = band.observed.spectra, []
+        for index, omega in enumerate(spectra.omega):
+            freq = Acquisition(band.engine, survey, index, complex(omega))
+            modes.append(measure_modes(freq, Green(freq, freq.squared_slowness(earth.start))))
+    far = spectra.far(earth.grid, earth.point_sources)
+    return examine(Screen(spectra, band.start_data, modes, far)), spectra.omega
+
+
+def _describe_factors(survey: Survey, found: Findings, log: Log) -> None:
+    kinds = ("receiver", "shot") if survey.reciprocal else ("shot", "receiver")
+    for kind, factors in zip(kinds, (found.source_factors, found.receiver_factors), strict=True):
+        if (factors < 0).any():
+            log(f"warning: reversed, and turned over: {name_stations(survey, kind, factors < 0)}")
+        size = np.log(np.abs(factors))
+        if np.count_nonzero(size) > len(size) / 2:
+            log(f"each {kind} gets a factor, since their levels scatter by {size.std():.0%}")
+        elif size.any():
+            named = name_stations(survey, kind, size != 0)
+            log(f"warning: at another level, and rescaled: {named}")
+    if found.each:
+        log(f"each {kinds[0]} gets a wavelet of its own, since they differ")
+
+
+def _wavelet(signature: WaveletEstimation, found: Findings, stated: Complex, log: Log) -> str:
+    """As `Edits.wavelet`. `stated` (nf, ns) is the job's, at the frequencies of the findings."""
+    if found.each:
+        return "each"
+    if signature.estimated:
+        return "stated"
+    ratios = found.wavelets / stated
+    scale = float(np.copysign(np.median(np.abs(ratios)), np.median(ratios.real)))
+    # A start that turns the phases, of the traces or of whole shots, leaves the scale in doubt.
+    doubt = max(found.turn / 4, min(float(np.median(np.abs(ratios / scale - 1))), 0.5))
+    if abs(1 / scale - 1) <= 0.01 + doubt:
+        return "stated"
+    log(f"the data are about {scale:.3g} times the stated wavelet's, so its scale is fitted")
+    return "scale"
+
+
+def _misfit(found: Findings, log: Log) -> str:
+    misfit = "student" if found.doubtful else "l2"
+    log(f'misfit = "{misfit}" suits the data: {_REASONS[misfit]}')
+    return misfit
+
+
+def plain_faults(problem: Problem, spectra: Spectra, log: Log) -> Edits:
+    """Those that show without a model. Collective."""
+    if not problem.screened:
+        if problem.source is not None and problem.job.data.condition:
+            log("traces are not screened, since `sketch` cannot leave any out")
+        return Edits.none(spectra.survey)
+    edits = _without_loud(spectra, log)
+    return replace(edits, silent=_silent(spectra.where(edits.used), log))
+
+
+def screen(problem: Problem, cluster: Cluster, spectra: Spectra, edits: Edits, log: Log) -> Edits:
+    """More `edits`, from the `problem` and the `spectra` that they have left. Collective.
+
+    Each rank examines its own gathers.
+    """
+    if not problem.screened:
+        return edits
+    survey, (found, omega) = spectra.survey, _screened(problem, cluster, spectra)
+    bad = found.bad | survey.each(lambda some: found.dead[some.receiver])
+    gone, lines = name_faults(survey, bad, "noisy or dead, unlike the neighbours")
+    for line in lines:
+        log(line)
+    used = edits.used.copy()
+    used[edits.used] = ~gone
+    if problem.signature.unknown == "each":
+        found = replace(found, each=False, source_factors=edits.source_factors)
+    _describe_factors(survey, found, log)
+    stated = problem.signature.spectra(omega, survey)
+    edits = replace(
+        edits, used=used, amplitudes_unreliable=found.phase, source_factors=found.source_factors
+    )
+    wavelet, misfit = _wavelet(problem.signature, found, stated, log), _misfit(found, log)
+    return replace(edits, receiver_factors=found.receiver_factors, wavelet=wavelet, misfit=misfit)

@@ -1,0 +1,234 @@
+"""The screening's steps in their order, and what they find.
+
+Receivers that are reversed, dead or uneven. Only one that several shots use can show that.
+
+Sources that are reversed, uneven, or unlike each other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from parwri import tuning
+from parwri.arrays import Array, Complex, Index, Mask, Real, complex_median, rounded
+from parwri.screening.traces import (
+    FEWEST,
+    Screen,
+    clearly_bad,
+    detrended,
+    find_outliers,
+    instrumental,
+    keep_scatterers,
+    scatter,
+)
+from parwri.survey.neighbours import nearest
+
+# The tolerances of the factors' least squares: to decide, and to give the same on any rank count.
+_ROUGHLY, _EXACTLY = 1e-3, 1e-10
+_MOST_ITERATIONS = 500
+
+
+def _agreement(screen: Screen) -> tuple[Real, Real]:
+    """Each receiver's median correlation with its prediction, and their median ratio in size."""
+    cross = screen.total(lambda p: (p.predicted.conj() * p.data).real)
+    own = screen.total(lambda p: np.abs(p.data) ** 2)
+    other = screen.total(lambda p: np.abs(p.predicted) ** 2)
+    tiny = np.finfo(float).tiny
+
+    def median(values: Real) -> Real:
+        return np.nan_to_num(screen.spectra.receiver_medians(values, screen.used), nan=1.0)
+
+    return median(cross / (np.sqrt(own * other) + tiny)), median(np.sqrt(own / (other + tiny)))
+
+
+def judge_receivers(screen: Screen) -> None:
+    """One that is often wrong is predicted from the others: it is reversed, has another gain, or
+    is dead or noisy."""
+    counts, bad = screen.receiver_counts(screen.used), screen.receiver_counts(screen.bad)
+    suspect = (counts > 2) & ((4 * bad > counts) | (_agreement(screen)[0] < -0.5))
+    if not 0 < suspect.sum() <= np.count_nonzero(counts) / 4:  # or it is the model's fault
+        return
+    often = 2 * bad > counts
+    screen.dead, screen.bad = suspect, np.zeros_like(screen.bad)
+    find_outliers(screen)
+    cosine, ratio = _agreement(screen)
+    apart = often & (np.abs(np.log(ratio + 1e-300)) > tuning.RECEIVER_LEVEL_OFF)
+    sound = suspect & (np.abs(cosine) > tuning.AGREEING)
+    factors = np.sign(cosine) / np.where(apart, ratio, 1)
+    screen.receiver_factors[sound] = factors[sound]
+    screen.dead = suspect & often & ~sound
+    find_outliers(screen)
+
+
+def _least_squares(screen: Screen, unknown: Index, count: int, tolerance: float) -> Complex:
+    """The `count` factors that minimise the misfit, where each trace takes its `unknown`."""
+    predictions, ranks = screen.predictions, screen.spectra.ranks
+
+    def summed(values: list[Array]) -> Complex:
+        scaled = (x / (p.cost or 1) for x, p in zip(values, predictions, strict=True))
+        total = np.asarray(sum(scaled))
+        real = np.bincount(unknown, total.real, count)
+        imaginary = np.bincount(unknown, total.imag, count)
+        return ranks.sum(real + 1j * imaginary)
+
+    def transposed(changes: list[Complex]) -> Complex:
+        pairs = zip(predictions, changes, strict=True)
+        return summed([p.data.conj() * p.covariance.solve(change) for p, change in pairs])
+
+    diagonal = summed([np.abs(p.data) ** 2 * p.covariance.diagonal() for p in predictions]).real
+    # The damping leaves what is smooth, and so may be the earth's, to the inversion.
+    damping = 0.01 * diagonal + 1e-9 * diagonal.max()
+
+    def normal(x: Complex) -> Complex:
+        return transposed([p.data * x[unknown] for p in predictions]) + damping * x
+
+    found = cg(
+        LinearOperator((count, count), normal, dtype=complex),
+        transposed([p.wavelet[screen.shot] * p.unit - p.data for p in predictions]),
+        M=LinearOperator((count, count), lambda x: x / (diagonal + damping), dtype=complex),
+        rtol=tolerance,
+        maxiter=_MOST_ITERATIONS,
+    )[0]
+    return 1 + found
+
+
+def level_receivers(screen: Screen) -> bool:
+    """Least-squares factors. They count if those from each half of the shots agree."""
+    present: Mask = screen.receiver_counts(screen.live) >= 4
+    if present.sum() < FEWEST:
+        return False
+    count, points = len(present), screen.spectra.survey.receivers[present]
+
+    def rough(factors: Complex) -> Complex:
+        return detrended(factors[None, present], points)[0]
+
+    if not instrumental(rough(_least_squares(screen, screen.receiver, count, _ROUGHLY)), points):
+        return False
+    half = np.cumsum(screen.source_counts(screen.live) > 0) % 2
+    unknown = half[screen.shot] * count + screen.receiver
+    halves = _least_squares(screen, unknown, 2 * count, _ROUGHLY).reshape(2, count)
+    first, second = (np.log(np.abs(rough(factors))) for factors in halves)
+    if 2 * scatter(first - second) >= scatter(first + second):
+        return False
+    factors = rough(_least_squares(screen, screen.receiver, count, _EXACTLY))
+    screen.receiver_factors[present] *= rounded(np.abs(factors), 12)
+    return True
+
+
+def _typical_sizes(screen: Screen, present: Mask) -> Real:
+    """Each `present` source's median trace, in the data over that in the start."""
+    recorded = screen.total(lambda p: np.abs(p.data) ** 2)
+    modelled = screen.total(lambda p: np.abs(p.unit * np.median(np.abs(p.wavelet[present]))) ** 2)
+    ratios = np.sqrt(recorded / (modelled + 1e-300))
+    return screen.spectra.source_medians(ratios, screen.live)[present] + 1e-100
+
+
+def _factors(wavelets: Complex, sizes: Real, points: Real) -> Real:
+    """From the sources' `wavelets` (nf, n) and typical `sizes` (n,)."""
+    rough = detrended(wavelets, points)
+    size, along = np.log(np.abs(rough)).mean(axis=0), np.cos(np.angle(rough))
+    # A shot's strength scales all of its traces, so their median must tell the same.
+    check = np.log(np.abs(detrended(sizes[None], points)[0]))
+    beside = nearest(points, 1)[:, 0]
+    apart, together = (scatter(x - x[beside]) for x in (size - check, size + check))
+    alike = np.median(along) > tuning.AGREEING
+    signs = np.where(alike & (along < -tuning.AGREEING).all(axis=0), -1.0, 1.0)
+    if len(points) >= FEWEST and 3 * apart < together and instrumental(wavelets, points):
+        return signs * np.exp(-size)
+    least = max(tuning.OUTLIER * scatter(size), tuning.SOURCE_LEVEL_OFF)
+    misfired = alike & (np.minimum(np.abs(size), check * np.sign(size)) > least)
+    return signs * np.exp(-size * misfired)
+
+
+def level_sources(screen: Screen) -> bool:
+    """Gives the sources their factors, or returns True if each needs a wavelet of its own."""
+    present = screen.source_counts(screen.live) >= 3
+    if present.sum() < 3:
+        return False
+    points = screen.spectra.survey.sources[present]
+    wavelets = np.array([p.wavelet[present] for p in screen.predictions]) + 1e-100
+    screen.source_factors[present] = _factors(wavelets, _typical_sizes(screen, present), points)
+    # Phases that owe nothing to the next source's, and make most of the misfit, are the shots'.
+    wavelets *= screen.source_factors[present]
+    steps = np.mean(np.angle(wavelets / wavelets[:, nearest(points, 1)[:, 0]]) ** 2)
+    whole = np.mean(np.angle(wavelets / complex_median(wavelets)[:, None]) ** 2)
+    shared = 1 / screen.source_factors + 0j
+    left = np.mean([p.cost / p.shared_cost(shared) for p in screen.predictions])
+    independent = steps > whole / 2 > tuning.UNEVEN**2
+    each = bool(len(points) >= FEWEST and independent and left < 1 / 2)
+    if each:
+        screen.source_factors[:] = 1
+    screen.predict()
+    return each
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """For the whole survey, and the same on all ranks.
+
+    bad: single traces that make no sense. doubtful: some are at least out of line.
+    dead: receivers that make none.
+    source_factors, receiver_factors: real factors on the data.
+    each: every source needs a wavelet of its own. phase: amplitudes stray more than phases.
+    wavelets: (nf, sources that have traces), after the factors. turn: the phases' scatter (rad).
+    """
+
+    bad: Mask
+    doubtful: bool
+    dead: Mask
+    source_factors: Real
+    receiver_factors: Real
+    each: bool
+    phase: bool
+    wavelets: Complex
+    turn: float
+
+
+def _scatters(screen: Screen, wavelet: Complex) -> tuple[float, float]:
+    """Of the log amplitudes and of the phases (rad) at the lowest frequency, for `wavelet` (ns,).
+
+    A lens changes amplitudes too. So only their trend with distance counts, which spreading
+    and radiation patterns make, and their jumps from trace to trace.
+    """
+    spectra, live, lowest = screen.spectra, screen.live, screen.predictions[0]
+    ratio = np.ones(len(live), complex)
+    ratio[live] = lowest.data[live] / ((wavelet[screen.shot] * lowest.unit)[live] + 1e-300) + 1e-300
+    size, jumps = np.log(np.abs(ratio)), np.full(len(live), np.nan)
+    for gather in spectra.gathers:
+        before, middle, after = gather.traces.start + gather.triples(live[gather.traces])
+        jumps[middle] = size[before] - 2 * size[middle] + size[after]
+    roughness = scatter(spectra.sample(jumps, np.isfinite(jumps))) / 6**0.5
+    ratio, distance = (spectra.sample(x, live) for x in (ratio, spectra.local.distances))
+    by_distance = np.log(np.abs(ratio))[np.argsort(distance, kind="stable")]
+    trend = [np.median(part) for part in np.array_split(by_distance, min(FEWEST, len(ratio)))]
+    turn = scatter(np.angle(ratio / complex_median(ratio / np.abs(ratio))))
+    return float(np.hypot(np.std(trend), roughness)), turn
+
+
+def examine(screen: Screen) -> Findings:
+    """Collective."""
+    screen.predict()  # which measures λ
+    find_outliers(screen)
+    judge_receivers(screen)
+    if level_receivers(screen):
+        find_outliers(screen)
+    keep_scatterers(screen)
+    screen.predict()
+    each = level_sources(screen)
+
+    counts = screen.source_counts(screen.live)
+    wavelets = np.array([p.wavelet for p in screen.predictions])
+    lowest = wavelets[0] if each else np.full(len(counts), complex_median(wavelets[0, counts > 0]))
+    size, turn = _scatters(screen, lowest)
+    return Findings(
+        bad=screen.spectra.joined(clearly_bad(screen)),
+        doubtful=bool(screen.source_counts(screen.bad).any()),
+        dead=screen.dead,
+        source_factors=screen.source_factors,
+        receiver_factors=screen.receiver_factors,
+        each=each,
+        phase=size > turn,
+        wavelets=wavelets[:, counts > 0],
+        turn=turn,
+    )

@@ -1,0 +1,1 @@
+"""Predicted data and their Jacobian. Each folder here implements the interface in `protocol`."""

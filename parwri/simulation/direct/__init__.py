@@ -1,0 +1,1 @@
+"""The simulation that factorizes the wave equation at each frequency."""

@@ -1,0 +1,1 @@
+"""A first job from shot records alone, as `parwri init` writes it."""

@@ -1,0 +1,1 @@
+"""Stations, traces, spectra and wavelets."""

@@ -1,0 +1,1 @@
+"""A run: the loop over batches, its strategies, validation, checkpoints and log."""

@@ -1,0 +1,245 @@
+"""One batch, and the methods that can be set to work on it."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Real, rounded
+from parwri.earth.medium import Limits, Medium
+from parwri.errors import closing_together
+from parwri.first_breaks.picks import Picks
+from parwri.inputs.models.load import load
+from parwri.methods.descent import FWI, BregmanTV, Validated
+from parwri.methods.early_arrivals import EarlyArrivals, KeptPicks
+from parwri.methods.fwi import MeasuredTV
+from parwri.methods.irwri.method import IRWRI
+from parwri.methods.irwri.model_step import ComplexStep, ModelStep, Priors, RealStep
+from parwri.methods.protocol import Method, Report
+from parwri.methods.time_lapse import TimeLapse, Vintages
+from parwri.misfits.least_squares import Metric, Misfit
+from parwri.misfits.phases import PhaseMisfit
+from parwri.misfits.slices import Observed
+from parwri.misfits.wavelet import compare, skipping_offset
+from parwri.modelling.bands import Band, Bands
+from parwri.planning.plan import BandPlan, BatchPlan, Window, opening_window
+from parwri.priors.decomposed import DecomposedDomain
+from parwri.priors.domain import Domain
+from parwri.workflow import irwri_settings
+from parwri.workflow.irwri_settings import BatchStart
+from parwri.workflow.strategies import MethodRun
+
+_PARAMETERS = {"velocity": "m", "attenuation": "alpha"}
+
+
+class Setup(NamedTuple):
+    """A method that is ready to step, the band that it fits, its offset window, and any band of
+    an earlier frequency."""
+
+    method: Method
+    band: Band
+    window: Window | None = None
+    carried: tuple[Band, ...] = ()
+
+
+class Earlier(NamedTuple):
+    """A time-lapse batch's baseline survey, and the `drift` of `Vintages`."""
+
+    plan: BandPlan
+    bands: Bands
+    drift: Real
+
+
+@dataclass(frozen=True)
+class BatchRun:
+    """`noise` is the stated level, and `guard` the job's key. All calls are collective."""
+
+    plan: BatchPlan
+    bands: Bands
+    limits: Limits
+    noise: float | None
+    guard: bool
+    picks: Picks | None = None
+    baseline: Earlier | None = None
+
+    @property
+    def _names(self) -> list[str]:
+        return [name for key, name in _PARAMETERS.items() if key in self.plan.stage.invert]
+
+    def going_on(self, medium: Medium, attempt: MethodRun) -> "BatchRun":
+        """Return the run of an `attempt` from this `medium`, which is rounded as sums are."""
+        plan = self.plan.lower if attempt.lower and self.plan.lower else self.plan
+        if attempt.after is not None:
+            alpha = None if medium.alpha is None else rounded(medium.alpha, 9)
+            medium = self.limits.clip(medium.having(m=rounded(medium.m, 13), alpha=alpha))
+            return replace(self, plan=plan, bands=self.bands.starting(medium, attempt.misfit))
+        return replace(self, plan=plan, bands=replace(self.bands, misfit=attempt.misfit))
+
+    def _observed(self, band: Band) -> Observed:
+        sketch = self.plan.stage.sketch
+        if sketch and sketch < len(self.bands.spectra.survey.sources):
+            return band.sketched(sketch, seed=self.plan.number)
+        return band.observed
+
+    def _misfit(self, bands: list[Band]) -> Misfit:
+        stage, world, start = self.plan.stage, self.bands.cluster.world, self.bands.start
+        by_q, measuring = stage.runs == "auto", stage.measured_tv
+        slices = [freq for band in bands for freq in self._observed(band).slices(band.engine)]
+        metrics = [Metric(f, start, by_q, measuring, self.noise) for f in slices]
+        reusing = self.plan.reduced.workload.born
+        return Misfit(world, slices, metrics, stage.balance, self.limits.free, reusing)
+
+    def outdated(self, setup: Setup, done: int) -> Medium | None:
+        """The model after so many iterations, if its point sources need a new correction.
+
+        That is looked at ever more seldom, as the steps get shorter. Two surveys' errors cancel.
+        """
+        if not self.bands.earth.point_sources or self.plan.stage.sketch or self.baseline:
+            return None
+        if done < tuning.FIRST_RENEWAL or done.bit_count() > 1:
+            return None
+        medium = setup.method.result(exact=False)
+        return medium if setup.band.stale(medium) else None
+
+    def renew(self, setup: Setup, medium: Medium) -> None:
+        for band in (setup.band, *setup.carried):
+            band.renew(medium, self.bands.exact_in(band.observed.spectra, medium))
+
+    def met(self, setup: Setup, report: Report, iteration: int) -> bool:
+        """Whether all traces are fitted to the stage's tolerance, or to a stated noise level."""
+        tolerance = self.plan.stage.tolerance
+        if setup.window and setup.window.limit(iteration) < setup.window.farthest:
+            return False
+        if report.wave_residual <= tolerance.wave and report.data_residual <= tolerance.data:
+            return True
+        if not self.noise or report.data_residual > self.noise:
+            return False
+        # An extended wavefield fits the data long before the model does.
+        model = setup.method.result(exact=False)
+        return not report.wave_residual or setup.band.fit(model, aside=True).overall <= self.noise
+
+    def _opening_offset(self) -> float | None:
+        """From which offsets grow, in a run's first batch if that is cycle-skipped."""
+        if self.plan.number > 0 or not self.guard:
+            return None
+        observed, plan = self.bands.observed(self.plan.extended), self.plan
+        spectra = observed.spectra
+        far = spectra.far(plan.full.grid, self.bands.earth.point_sources)
+        fit = compare(spectra, self.bands.exact(plan.extended), observed.signature, far)
+        return skipping_offset(spectra, fit.phase[spectra.frequency.argmin()])
+
+    def _model_step(self, domain: Domain, now: BatchStart, noise: float) -> ModelStep:
+        stage, start, world = self.plan.stage, self.bands.start, self.bands.cluster.world
+        first, second = irwri_settings.regularizations(stage, self.bands.earth, noise, now)
+        half_steps = stage.dual_step == "peaceman-rachford"
+        relaxation = 1.0 if now.retry else stage.relaxation
+        priors = Priors(first, second, self.limits, domain, half_steps, relaxation)
+        if stage.invert != ["complex"]:
+            return RealStep(world, start, priors, self._names)
+        omega = 2 * np.pi * float(np.mean(self.plan.batch.frequencies))
+        return ComplexStep(world, start, priors, omega, polar="magnitude" in stage.prior)
+
+    def _extended(self, stack: ExitStack, iterations: int, retry: bool) -> Setup:
+        """IR-WRI or WRI from the batch's start. `retry` says that a first try has diverged."""
+        plan, earth, start = self.plan, self.bands.earth, self.bands.start
+        band_plan, window, grid = plan.extended, plan.window, earth.grid
+        offset = 0.0 if retry else self._opening_offset()
+        if offset is not None and not (plan.stage.offset_start or plan.stage.sketch):
+            window = opening_window(offset, iterations, self.bands.spectra.survey)
+        if window is not None:
+            band_plan = band_plan.changed(shared=False)
+        if retry:
+            band_plan = band_plan.changed(reuse=1)
+        domain = Domain(grid.spacing, earth.rock)
+        if band_plan.workload.decomposed:
+            domain = DecomposedDomain(
+                grid.spacing, grid.shape, self.bands.cluster.world, earth.rock
+            )
+        band = stack.enter_context(self.bands.open(band_plan))
+        stack.enter_context(closing_together(domain.close))
+
+        points = earth.slowest / max(plan.batch.frequencies) / min(grid.spacing)
+        misfit = float(band.start_fit.misfit.min())
+        now = BatchStart(start.velocity, misfit, points, skipped=offset is not None, retry=retry)
+        settings = irwri_settings.iteration_settings(
+            plan.stage, self.noise, band_plan.workload.reuse, now
+        )
+        model_step = partial(self._model_step, domain, now)
+        limit = window.limit if window else lambda iteration: np.inf
+        method = IRWRI(band.engine, self._observed(band), start, settings, model_step, limit)
+        method.choices["leak"] = [settings.leak]
+        if window is not None:
+            method.choices["first offset limit (m)"] = [window.start]
+        if (tv := method.model.priors.first).penalty not in ("none", "bounds"):
+            method.choices |= {"TV weight": [tv.weight], "threshold": [tv.threshold]}
+        return Setup(method, band, window)
+
+    def _early_arrivals(self, stack: ExitStack) -> Setup:
+        plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
+        start, picks = self.bands.start, None
+        if self.picks is not None:
+            picks = KeptPicks(world, earth.ground, self.picks, earth.start.velocity)
+        width = (plan.stage.smoothing or tuning.EARLY_SMOOTHING) / max(plan.batch.frequencies)
+        band = stack.enter_context(self.bands.open(plan.reduced))
+        misfit = PhaseMisfit(world, band.observed.slices(band.engine), self.limits.free, start)
+        method = EarlyArrivals(misfit, picks, start, self.limits, earth.grid.spacing, width)
+        return Setup(method, band)
+
+    def _measured_tv(self, start: Medium) -> MeasuredTV:
+        earth, spacing = self.bands.earth, self.bands.earth.grid.spacing
+        domain = Domain(spacing, earth.rock)
+        return MeasuredTV(domain, min(spacing), earth.start, start, self.limits.free)
+
+    def _reduced(self, stack: ExitStack, attempt: MethodRun, iterations: int) -> Setup:
+        """The stage's FWI, or the default's quasi-Newton method."""
+        plan, stage, earth = self.plan, self.plan.stage, self.bands.earth
+        start, tv, bregman = self.bands.start, None, None
+        if table := stage.bregman:
+            spatial = 1.0 if table.map is None else load(table.map, earth.grid, "number")
+            domain = Domain(earth.grid.spacing, earth.rock)
+            bregman = BregmanTV(table.weight, table.inner, spatial, domain, self.limits.free)
+        elif stage.measured_tv:
+            tv = self._measured_tv(start)
+        if plan.carried:
+            self.bands.correct(plan.carried)  # before other factors take the room
+        bands = [stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p]
+        misfit = self._misfit(bands)
+        fwi = FWI(misfit, start, self._names, self.limits, stage.optimizes_by, tv, bregman)
+        method: Method = fwi
+        if stage.runs == "auto" and attempt.method != "further":
+            shots = len(self.bands.spectra.survey.sources)
+            method = Validated(fwi, misfit, shots, plan.number, iterations)
+        return Setup(method, bands[0], carried=tuple(bands[1:]))
+
+    def _time_lapse(self, stack: ExitStack, baseline: Earlier) -> Setup:
+        plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
+        water = np.zeros(earth.grid.shape, bool) if earth.floor is None else earth.floor.water
+        first = Vintages(earth.start, self.bands.start, baseline.drift, water)
+        baseline.bands.correct(baseline.plan)  # before other factors take the room
+        own = stack.enter_context(self.bands.open(plan.reduced))
+        other = stack.enter_context(baseline.bands.open(baseline.plan))
+        misfits, free = [], self.limits.free | water
+        for band, start in ((other, first.baseline), (own, first.monitor)):
+            slices = band.observed.slices(band.engine)
+            metrics = [Metric(freq, start, True, True, self.noise) for freq in slices]
+            misfits.append(Misfit(world, slices, metrics, plan.stage.balance, free))
+        return Setup(TimeLapse(misfits, first, self.limits, self._measured_tv(earth.start)), own)
+
+    @contextmanager
+    def set_up(self, attempt: MethodRun, iterations: int) -> Iterator[Setup]:
+        with ExitStack() as stack:
+            if attempt.extended:  # whose engine may hand its factors on
+                yield self._extended(stack, iterations, retry=attempt.method == "retry")
+                return
+            if self.plan.stage.early:
+                setup = self._early_arrivals(stack)
+            elif self.baseline is not None:
+                setup = self._time_lapse(stack, self.baseline)
+            else:
+                setup = self._reduced(stack, attempt, iterations)
+            stack.callback(setup.method.release)
+            yield setup

@@ -1,0 +1,218 @@
+"""How far a run has come: all that a checkpoint holds but the method's own state.
+
+When a checkpoint is written, and when a run stops at one.
+
+Stopping early: on a signal, or before the wall clock runs out.
+"""
+
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from parwri.arrays import Array, State, nested, within
+from parwri.earth.medium import Medium
+from parwri.errors import Stopped
+from parwri.estimation.estimate import Measurement
+from parwri.io.native.checkpoint import Checkpoint, write_checkpoint
+from parwri.io.native.result import write_history
+from parwri.job.schema import Run
+from parwri.methods.protocol import Method
+from parwri.parallel.comm import Comm
+from parwri.planning.plan import FLOODING, IRWRI, MISFIT
+from parwri.result import Row
+from parwri.timing import clock
+from parwri.workflow.strategies import RunResult, StrategyState
+
+_RECORDED = ("batch", "iteration", "attempt", "mesh", "history", "batches", "warnings")
+_TRIAL = [each.name for each in fields(RunResult) if each.name not in ("medium", "wavelet")]
+
+
+def _strategy_state(record: dict[str, Any]) -> StrategyState:
+    """Format 5 lists the strategies that have run and those that are due again. Up to format 4
+    there was only IR-WRI, in the first batch and for as long as it won."""
+    if saved := record.get("strategies"):
+        return StrategyState(tuple(saved["dropped"]), saved["misfit"])
+    if saved := record.get("standing"):
+        dropped = [name for name in saved["tried"] if name not in saved["due"]]
+        return StrategyState(tuple(dropped), saved["misfit"])
+    due = not record["batches"] or record["batches"][-1]["method"] == "irwri"
+    return StrategyState((FLOODING, MISFIT) if due else (FLOODING, MISFIT, IRWRI))
+
+
+@dataclass
+class Progress:
+    """`medium` and `opening` are the models that the current batch, and its stage, started from.
+
+    measurement: the setting that they are in. attempt: the name of the one under way.
+    trials: the batch's that have ended, by their names. strategies: as the last batch left them.
+    mesh: the batch's `BatchPlan.meshes`, once it has begun.
+    corrected: the model in which that attempt last summed its point sources anew, if it has.
+    outputs: arrays for the result, by their paths in it.
+    """
+
+    medium: Medium
+    opening: Medium
+    measurement: Measurement
+    batch: int = 0
+    iteration: int = 0
+    attempt: str | None = None
+    trials: dict[str, RunResult] = field(default_factory=dict)
+    strategies: StrategyState = field(default_factory=StrategyState)
+    mesh: list[Any] | None = None
+    corrected: Medium | None = None
+    history: list[Row] = field(default_factory=list)
+    batches: list[Row] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    outputs: dict[str, Array] = field(default_factory=dict)
+
+    def end_attempt(self) -> None:
+        self.attempt, self.iteration, self.corrected = None, 0, None
+
+    def forget_attempt(self) -> None:
+        """An interrupted one, which the resumed job does not make."""
+        del self.history[len(self.history) - self.iteration :]
+        self.end_attempt()
+
+    def record(self) -> dict[str, Any]:
+        trials = {name: {key: getattr(t, key) for key in _TRIAL} for name, t in self.trials.items()}
+        record = {name: getattr(self, name) for name in _RECORDED}
+        record["strategies"] = asdict(self.strategies)
+        return record | {"trials": trials, "measurement": self.measurement.saved()}
+
+    def arrays(self) -> State:
+        media = {"medium": self.medium, "opening": self.opening}
+        if self.corrected is not None:
+            media["corrected"] = self.corrected
+        arrays = nested("kept", self.outputs)
+        for name, trial in self.trials.items():
+            media[name], arrays[f"{name}.wavelet"] = trial.medium, trial.wavelet
+        for label, medium in media.items():
+            arrays[f"{label}.m"] = medium.m
+            if medium.alpha is not None:
+                arrays[f"{label}.alpha"] = medium.alpha
+        return arrays
+
+    @classmethod
+    def restored(
+        cls, checkpoint: Checkpoint, start: Medium, measurement: Measurement, methods: list[str]
+    ) -> "Progress":
+        """The job's `start` gives α where added stages bring it into a run that had none.
+
+        `methods` names each batch's, for a checkpoint of format 1, whose default was IR-WRI.
+        """
+        arrays, record = checkpoint.arrays, checkpoint.record
+        if "careful" in record:
+            attempt = None
+            if record["iteration"]:
+                attempt = "reduced" if methods[record["batch"]] == "fwi" else "extended"
+            attempt = "retry" if record["careful"] else attempt
+            record = record | {"attempt": attempt, "trials": {}, "warnings": []}
+
+        def medium(name: str) -> Medium:
+            return Medium.of(
+                arrays[f"{name}.m"], arrays.get(f"{name}.alpha", start.alpha), start.law
+            )
+
+        return cls(
+            medium("medium"),
+            medium("opening"),
+            measurement,
+            trials={
+                name: RunResult(medium(name), arrays[f"{name}.wavelet"], **rest)
+                for name, rest in record["trials"].items()
+            },
+            strategies=_strategy_state(record),
+            corrected=medium("corrected") if "corrected.m" in arrays else None,
+            outputs=within("kept", arrays),
+            **{name: record[name] for name in _RECORDED},
+        )
+
+
+SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+
+
+def asked_to_stop(path: str | None) -> str | None:
+    """A file reaches the ranks under any launcher, where a signal may not. It may name a signal."""
+    if path is None or not Path(path).is_file():
+        return None
+    names = [number.name for number in SIGNALS]
+    with suppress(OSError), Path(path).open(errors="replace") as file:
+        if (word := file.read(16).strip()) in names:
+            return word
+    return f"the file {path}"
+
+
+class Stopper:
+    def __init__(self) -> None:
+        self.began = time.monotonic()
+        self.signal: str | None = None
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self.began
+
+    def _catch(self, number: int, frame: Any) -> None:
+        if self.signal == "SIGINT" and number == signal.SIGINT:
+            raise KeyboardInterrupt  # the second Ctrl-C does not wait
+        self.signal = signal.Signals(number).name
+
+    @contextmanager
+    def catching(self) -> Iterator["Stopper"]:
+        """Signals are noted, and the run stops at the end of its iteration."""
+        previous = {number: signal.signal(number, self._catch) for number in SIGNALS}
+        try:
+            yield self
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    def reason(self, wall_time: float | None, reserve: float) -> str | None:
+        """`reserve` is the time (s) that it may take to reach the next chance to stop."""
+        if self.signal is None and wall_time is not None and self.elapsed() + reserve >= wall_time:
+            return "the wall time"
+        return self.signal
+
+
+@dataclass
+class Saver:
+    """With no `folder` nothing is written.
+
+    Every checkpoint holds the resolved `job`, and the `record` and `arrays` as they are.
+    """
+
+    world: Comm
+    folder: Path | None
+    stopper: Stopper
+    options: Run
+    job: str
+    record: dict[str, Any]
+    arrays: State
+
+    def __post_init__(self) -> None:
+        self._saved = self._checked = time.monotonic()
+        self._longest = self._saving = 0.0
+
+    def pause(self, progress: Progress, method: Method | None, finished: bool = False) -> None:
+        """Checkpoint if due, and raise Stopped if asked to. Between batches there is no method."""
+        options, now = self.options, time.monotonic()
+        self._longest, self._checked = max(self._longest, now - self._checked), now
+        reason = self.stopper.reason(options.wall_time, 1.5 * self._longest + 2 * self._saving)
+        reason = reason or asked_to_stop(options.stop_file)
+        due = method is None or now - self._saved >= options.checkpoint_interval
+        reasons, dues = zip(*self.world.gather((reason, due)), strict=True)
+        reason = None if finished else next(filter(None, reasons), None)
+        if self.folder is not None and (reason or any(dues)):
+            state, rows = ({}, {}) if method is None else method.state()
+            with clock.phase("io"):
+                record = progress.record() | self.record
+                arrays = progress.arrays() | nested("method", state) | self.arrays
+                write_checkpoint(self.world, self.folder, record, arrays, rows, self.job)
+                if self.world.rank == 0:
+                    write_history(self.folder / "history.csv", progress.history)
+            self._saved = self._checked = time.monotonic()
+            self._saving = self._saved - now
+        if reason:
+            raise Stopped(reason)

@@ -1,0 +1,1 @@
+"""The result, report and verdict of a finished run."""

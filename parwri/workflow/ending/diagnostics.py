@@ -1,0 +1,153 @@
+"""Whether the job's start asks for an anisotropy that the job does not state.
+
+The result cannot tell, since wrong velocities fit such data as well as the right ones do.
+
+How much of the model lies where transmitted waves can pass.
+
+Reflections place interfaces, but only waves that pass through the rock measure its velocity.
+
+Where models that fit about equally well disagree.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from parwri import tuning
+from parwri.arrays import Mask, Real, State
+from parwri.earth.grid import Grid
+from parwri.earth.medium import Medium
+from parwri.estimation.parameters import water_of
+from parwri.inputs.problem import Problem
+from parwri.misfits.gain import Gain
+from parwri.modelling.bands import Bands
+from parwri.physics.acoustic.equation import Thomsen
+from parwri.planning.cluster import Cluster
+from parwri.planning.meshes import Meshes
+from parwri.planning.plan import plan_anisotropy, probe_survey
+from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Survey
+from parwri.workflow.validation import Validation
+
+# Sediments seldom have more. Less would speed the waves up by no more than any start may be off.
+_EPSILONS = (0.1, 0.15, 0.2)
+
+
+@dataclass(frozen=True)
+class Anisotropy:
+    """With this constant `epsilon` = δ in the rock, the start's misfit falls by this `share`."""
+
+    epsilon: float
+    share: float
+
+
+def likely_anisotropy(
+    problem: Problem, cluster: Cluster, spectra: Spectra, final: Medium
+) -> Anisotropy | None:
+    """Return the constant ε that fits the start far better than none does, if any. Collective.
+
+    Its gain is set against that of the `final` model, so that noise does not hide it.
+    """
+    earth, rock = problem.earth, ~water_of(problem)
+    band = plan_anisotropy(problem, spectra.survey)
+    # The anisotropic operator reaches two nodes each way.
+    cluster = replace(cluster, planner=replace(cluster.planner, width=2))
+    if band is None or not cluster.planner.fits(band.workload):
+        return None
+    some = spectra.select([spectra.row(*band.pairs[0])])
+    some = some.onto(probe_survey(spectra.survey, earth.grid))
+    full = Meshes.of(problem.job, earth).full
+
+    def validation(thomsen: Thomsen | None) -> Validation:
+        assumed = replace(earth, thomsen=thomsen)
+        bands = Bands(cluster, assumed, some, problem.signature, full, earth.start)
+        return Validation(bands, band, earth.limits, None)
+
+    isotropic, best, most = validation(None), 0.0, Gain(0.0, 0.0)
+    for epsilon in _EPSILONS:
+        costs = validation(Thomsen(epsilon * rock, epsilon * rock)).costs(earth.start)
+        gain = isotropic.compare(isotropic.costs(earth.start), costs)
+        if gain.mean <= most.mean:
+            break
+        best, most = epsilon, gain
+    if not most.wins:
+        return None
+    share = 1 - math.exp(-most.mean)
+    inverted = 1 - math.exp(-isotropic.gain(earth.start, final).mean)
+    return Anisotropy(best, share) if share > tuning.ANISOTROPY_GAIN * inverted else None
+
+
+def turning_depth(profile: Real, spacing: float, offset: float) -> float:
+    """Return the depth (m) of the deepest ray that comes back up within this `offset` (m).
+
+    The `profile` holds the velocities under the stations, at this `spacing` (m).
+    """
+    deepest = 0.0
+    for row in np.flatnonzero(profile[1:] > np.maximum.accumulate(profile)[:-1]) + 1:
+        sines = profile[:row] / profile[row]
+        if 2 * spacing * np.sum(sines / np.sqrt(1 - sines**2)) <= offset:
+            deepest = row * spacing
+    return deepest
+
+
+def crossed_share(
+    grid: Grid, velocity: Real, free: Mask, survey: Survey, wavelength: float
+) -> float:
+    """Return the share of the `free` nodes that lie between the stations, or above diving rays.
+
+    Waves also feel what lies within half their `wavelength` (m) of those.
+    """
+    stations = np.vstack([survey.sources, survey.receivers])
+    low, high = stations.min(axis=0), stations.max(axis=0)
+    top = int(np.searchsorted(grid.coordinates(0), low[0]))
+    profile = 1 / np.mean(1 / velocity.reshape(len(velocity), -1), axis=1)
+    offset = max(float(slab.distances.max(initial=0)) for _, slab in survey.slabs())
+    high[0] = max(high[0], low[0] + turning_depth(profile[top:], grid.spacing[0], offset))
+    low, high, inside = low - wavelength / 2, high + wavelength / 2, []
+    for axis in range(grid.ndim):
+        places = grid.coordinates(axis)
+        inside.append((places >= low[axis]) & (places <= high[axis]))
+    return float(free[np.ix_(*inside)].sum() / free.sum())
+
+
+def with_rivals(outputs: State, best: Medium, rivals: list[tuple[Medium, float]]) -> State:
+    """The sums in `outputs`, with one more batch's `rivals` and their weights."""
+    if not rivals:
+        return outputs
+    squares, weights = outputs.get("doubt/squares", 0.0), outputs.get("doubt/weights", 0.0)
+    for rival, weight in rivals:
+        squares = squares + weight * (rival.velocity - best.velocity) ** 2
+        weights = weights + weight
+    return outputs | {"doubt/squares": np.asarray(squares), "doubt/weights": np.asarray(weights)}
+
+
+def doubt(outputs: State, free: Mask, widths: Real, coverage: Real | None) -> Real | None:
+    """The rms difference (m/s) between each batch's model and its rivals, if there were any.
+
+    It is averaged over the `widths` (nodes) that the waves resolve. Where the data do not answer,
+    rivals agree only because none has moved, so the usual doubt is added there.
+    """
+    if not outputs.get("doubt/weights"):
+        return None
+    squares = outputs["doubt/squares"] / outputs["doubt/weights"]
+    share = gaussian_filter(free.astype(float), widths)
+    local = gaussian_filter(squares * free, widths) / np.where(free, share, 1)
+    if coverage is not None:
+        local += squares[free].mean() * (1 - coverage) ** 2
+    return np.sqrt(local) * free
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """As shares of the velocity: the rms over the free nodes, and over the most doubtful fifth."""
+
+    typical: float
+    greatest: float
+
+    @classmethod
+    def of(cls, doubt: Real, velocity: Real, free: Mask) -> "Doubt":
+        squares = np.sort((doubt / velocity)[free] ** 2)
+        fifth = squares[-(len(squares) // 5 + 1) :]
+        return cls(float(np.sqrt(squares.mean())), float(np.sqrt(fifth.mean())))

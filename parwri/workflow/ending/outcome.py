@@ -1,0 +1,395 @@
+"""A finished run's result, with a quality report that needs no true model.
+
+What a run leaves in its folder.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Array, State, complex_median
+from parwri.earth import well
+from parwri.earth.grid import Grid
+from parwri.earth.medium import LAWS, Medium
+from parwri.errors import RunError
+from parwri.estimation.parameters import EstimatedPhysics, apply_estimates
+from parwri.first_breaks.picks import Picks
+from parwri.first_breaks.traveltimes import Traveltimes
+from parwri.inputs.earth import Earth
+from parwri.inputs.problem import Problem
+from parwri.io.atomic import replacing
+from parwri.io.models.hdf5 import write_xdmf
+from parwri.io.native.result import write_history, write_result
+from parwri.job.load import stored
+from parwri.job.schema import Job
+from parwri.misfits.slices import Observed
+from parwri.parallel.comm import Comm
+from parwri.planning.cluster import Cluster
+from parwri.planning.meshes import Meshes
+from parwri.planning.plan import misfit_for
+from parwri.plot.page import page
+from parwri.result import MOST_LISTED, Result, with_tables
+from parwri.screening.conditioning import Edits
+from parwri.survey.geometry import Survey
+from parwri.workflow.checkpoints import Progress
+from parwri.workflow.ending.diagnostics import (
+    Doubt,
+    crossed_share,
+    doubt,
+    likely_anisotropy,
+    with_rivals,
+)
+from parwri.workflow.ending.report import Evidence, FitReport, noise_variances
+from parwri.workflow.ending.verdict import (
+    Circumstances,
+    Finding,
+    Verdict,
+    facts_of,
+    findings_of,
+    of_the_warnings,
+)
+from parwri.workflow.preparation import PreparedData, describe_change
+
+
+def _lacking(problem: Problem) -> tuple[str, ...]:
+    if problem.source is None or problem.earth.slowest > 1e5:  # radar has no density
+        return ()
+    earth, surface = problem.earth, problem.job.grid.reflecting
+    # Density matters most at a sea floor, where it doubles.
+    marine = earth.floor is not None or problem.likely_floor is not None
+    absent = {
+        "model.density": earth.density is None and not earth.contrast and marine,
+        "grid.free_surface": earth.floor is not None and not surface,
+    }
+    return tuple(key for key, holds in absent.items() if holds)
+
+
+def _wavelets(outputs: State, survey: Survey, per_shot: bool) -> dict[str, Array]:
+    """The estimated ones, for each real shot."""
+    found = {
+        k.removeprefix("wavelets/"): x for k, x in outputs.items() if k.startswith("wavelets/")
+    }
+    if not found:
+        return {}
+    names = sorted(found, key=float)
+    arrays = {"wavelet/frequency": np.array(names, float)}
+    values = np.array([found[name] for name in names])[:, np.argsort(survey.labels[0])]
+    if per_shot and survey.reciprocal:  # it is the receivers that differ
+        arrays["wavelet/receiver_values"] = values
+    if survey.reciprocal or not per_shot:
+        values = np.tile(complex_median(values)[:, None], survey.shape[survey.reciprocal])
+    return arrays | {"wavelet/values": values}
+
+
+def _of_batches(problem: Problem, progress: Progress, survey: Survey) -> dict[str, Array]:
+    """What they have left for the result."""
+    outputs = progress.outputs
+    arrays = _wavelets(outputs, survey, problem.signature.per_shot)
+    for name in ("velocity", "alpha"):
+        series = [outputs.get(f"snapshots/{name}/{n}") for n in range(progress.batch)]
+        if (last := series[-1]) is not None:  # attenuation may have come in with an added stage
+            arrays[f"snapshots/{name}"] = np.array([0 * last if x is None else x for x in series])
+    if "complex/frequency" in outputs:
+        slowness, frequency = outputs["complex/squared_slowness"], outputs["complex/frequency"]
+        arrays |= {"complex/squared_slowness": slowness, "complex/frequency": frequency}
+        reference = 2 * np.pi * problem.job.model.reference_frequency
+        for name, law in LAWS.items():
+            m, alpha = law(reference).extract(slowness, 2 * np.pi * float(frequency))
+            arrays |= {f"complex/{name}/velocity": m**-0.5, f"complex/{name}/alpha": alpha}
+    return arrays
+
+
+def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array]:
+    """What a result keeps of the job."""
+    arrays: dict[str, Array | None] = {
+        "survey/sources": survey.sources,
+        "survey/receivers": survey.receivers,
+        "density": earth.density_in(final),
+        "fixed": None if earth.limits.free.all() else ~earth.limits.free,
+        "air": earth.air,
+    }
+    for name, medium in (("start", earth.start), ("true", earth.true)):
+        if medium is not None:
+            arrays |= {f"{name}/velocity": medium.velocity, f"{name}/alpha": medium.alpha}
+    for name, line in (("sea_floor", earth.floor), ("surface", earth.surface)):
+        arrays[name] = None if line is None else line.depth
+    if earth.thomsen is not None:
+        arrays |= {"epsilon": earth.thomsen.epsilon, "delta": earth.thomsen.delta}
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
+    """What conditioning did, for the stations and the `listed` traces as they were recorded."""
+    survey = edits.survey
+    factors = [
+        edits.source_factors[np.argsort(survey.labels[0])],
+        edits.receiver_factors[np.argsort(survey.labels[1])],
+    ]
+    if survey.reciprocal:
+        factors.reverse()
+    return {
+        "traces/used": listed.taken_from(survey, edits.used),
+        "survey/source_factors": factors[0],
+        "survey/receiver_factors": factors[1],
+    }
+
+
+def _pick_misses(earth: Earth, picks: Picks, world: Comm, final: Medium) -> tuple[float, float]:
+    """The median ones (s), of the start and of the result."""
+    times = Traveltimes(world, earth.ground, picks.survey)
+    before, after = (np.abs(picks.time - times(each.velocity)) for each in (earth.start, final))
+    return float(np.median(before)), float(np.median(after))
+
+
+def _on_bounds(earth: Earth, final: Medium) -> tuple[float, float]:
+    """Salt is meant to stop at the upper bound, so a fast body does not count."""
+    before, after, free = earth.start.velocity, final.velocity, earth.limits.free
+    lower, upper = earth.limits.reached(before, after)
+    upper &= after < tuning.FAST_BODY * before
+    return float(np.mean(lower, where=free)), float(np.mean(upper, where=free))
+
+
+def _circumstances(
+    problem: Problem, world: Comm, progress: Progress, final: Medium
+) -> Circumstances:
+    earth, picks = problem.earth, problem.picks
+    gains = [row["left_out_gain"] for row in progress.batches if "left_out_gain" in row]
+    change, wavelength = None, earth.slowest / problem.pairs[-1][0]
+    if problem.baseline is not None:
+        change = describe_change(earth, final.velocity - earth.start.velocity, problem.pairs[-1][0])
+    return Circumstances(
+        _on_bounds(earth, final),
+        crossed_share(earth.grid, final.velocity, earth.limits.free, problem.survey, wavelength),
+        _lacking(problem),
+        phase_only=_last_misfit(problem, progress) == "phase",
+        early=problem.ends_early,
+        picks=None if picks is None else _pick_misses(earth, picks, world, final),
+        left_out=max(gains, default=None),
+        change=change,
+    )
+
+
+def _model_arrays(
+    data: PreparedData, earth: Earth, final: Medium, listed: Survey
+) -> dict[str, Array]:
+    start = data.problem.earth.start  # the job's own
+    if start.alpha is None and final.alpha is not None:
+        start = start.having(alpha=np.zeros(earth.grid.shape))
+    return earth_arrays(replace(earth, start=start), listed, final)
+
+
+def located(problem: Problem) -> dict[str, Array]:
+    """What a result keeps of the map and the wells."""
+    return well.saved(problem.wells) | (problem.frame.saved() if problem.frame else {})
+
+
+def interim(data: PreparedData, progress: Progress, warnings: list[str], reason: str) -> Result:
+    """Of a run that has stopped, as far as its batches have ended."""
+    problem, medium, count = data.problem, progress.medium, len(data.problem.schedule)
+    survey, grid = data.edits.survey, problem.earth.grid
+    arrays = _model_arrays(data, problem.earth, medium, survey) | located(problem)
+    if progress.batch:
+        arrays |= _of_batches(problem, progress, survey)
+    verdict = (
+        f"The run was stopped by {reason} after {progress.batch} of its {count} batches, and its "
+        "model has not been judged. Run it again with --resume to go on."
+    )
+    return Result(
+        medium.velocity,
+        medium.alpha,
+        grid.spacing,
+        grid.origin,
+        "stopped",
+        progress.history,
+        progress.batches,
+        arrays,
+        verdict,
+        [*warnings, *progress.warnings],
+    )
+
+
+def _last_misfit(problem: Problem, progress: Progress) -> str:
+    return progress.strategies.misfit or misfit_for(problem.stage_of(-1), problem.misfit)
+
+
+def _report(
+    problem: Problem, data: PreparedData, cluster: Cluster, progress: Progress
+) -> FitReport:
+    """Without `run.report`, or for early arrivals, the verdict rests on the last batch alone."""
+    job, earth, last, spectra = problem.job, problem.earth, problem.schedule[-1], data.spectra
+    if job.run.report and not problem.ends_early:
+        spectra = spectra.least_damped()
+    else:
+        spectra = spectra.select([spectra.row(f, last.damping) for f in sorted(last.frequencies)])
+    misfit = _last_misfit(problem, progress)
+    observed = Observed(spectra, problem.signature, misfit=misfit, equalized=problem.ends_early)
+    variances = noise_variances(earth, job.data.noise, spectra, progress.outputs, data.noise_left)
+    listed = data.edits.survey.as_recorded().thinned(MOST_LISTED)
+    return FitReport(cluster, earth, Meshes.of(job, earth), last, observed, variances, listed)
+
+
+def _data_arrays(
+    problem: Problem, edits: Edits, listed: Survey, setting: EstimatedPhysics
+) -> State:
+    """Of the `listed` traces, and what has been found of the data."""
+    pairs = listed.pairs.of(slice(0, len(listed.sources)))
+    arrays = {"traces/source": pairs.shot, "traces/receiver": pairs.receiver}
+    if listed.count < edits.survey.count:
+        arrays["traces/total"] = np.array(edits.survey.count)
+    if problem.measured:
+        arrays |= {f"setting/{k}": np.array(x) for k, x in asdict(setting).items() if x is not None}
+    return arrays if problem.source is None else arrays | _edited(edits, listed)
+
+
+def _returns_the_start(
+    problem: Problem, evidence: Evidence, findings: list[Finding], stalled: bool
+) -> bool:
+    """Decide whether the start replaces the last model, whose steps may have `stalled`.
+
+    A tomogram does so where the waveforms have failed, or where early arrivals are in any doubt.
+    A stated method's result is otherwise left as it is. So is a change, which both surveys judge.
+    """
+    failed = any(problem.ends_early or finding.level == "failed" for finding in findings)
+    if problem.picks is not None and failed:
+        return True
+    stages = map(problem.stage_of, range(len(problem.schedule)))
+    guarded = problem.baseline is None and all(each.runs == "auto" or each.early for each in stages)
+    # A model that is fitted to waves which it cannot make ends far further off than its start.
+    unexplainable = stalled and evidence.left > tuning.MOST
+    return guarded and (evidence.after > evidence.before or unexplainable)
+
+
+def _about_the_tomogram(findings: list[Finding]) -> list[Finding]:
+    """Turn the `findings` against the waveforms' model into one about the tomogram that stays."""
+    reasons = " ".join(finding.text for finding in findings) or "The fit did not improve."
+    text = (
+        "The waveforms added nothing trustworthy, so the result is the tomogram. "
+        f"This was found of their model: {reasons}"
+    )
+    return [Finding("doubtful", text)]
+
+
+def conclude(
+    data: PreparedData,
+    cluster: Cluster,
+    progress: Progress,
+    warnings: list[str],
+    doubts: list[Finding],
+) -> Result:
+    """Collective. `warnings` are those from before the first batch, and `doubts` a tomogram's."""
+    setting, final, world = progress.measurement.setting, progress.medium, cluster.world
+    problem = apply_estimates(data.problem, setting)
+    problem = replace(problem, earth=problem.earth.following(final))
+    earth, report = problem.earth, _report(problem, data, cluster, progress)
+    fits, evidence = report.fits(final)
+    run = _circumstances(problem, world, progress, final)
+    run = replace(run, anisotropy=likely_anisotropy(problem, cluster, data.spectra, final))
+    findings, rivals = world.broadcast(findings_of(evidence, run)), progress.outputs
+    stalled = progress.batches[-1]["stop"] != "iteration limit"
+    if world.broadcast(_returns_the_start(problem, evidence, findings, stalled)):
+        final, rivals = earth.start, {}
+        fits, evidence = report.fits(final)
+        run = replace(run, returned=True, left_out=None, picks=run.picks and (run.picks[0],) * 2)
+        if problem.picks is not None:
+            findings = _about_the_tomogram(findings)
+    descended = any(row["method"] == "quasi-newton" for row in progress.batches)
+    if descended and not run.returned and not rivals.get("doubt/weights"):
+        rivals = with_rivals(rivals, final, [(earth.start, 1.0)])  # no batch had validation data
+
+    arrays = _model_arrays(data, earth, final, report.listed)
+    arrays |= _data_arrays(problem, data.edits, report.listed, setting)
+    arrays |= _of_batches(problem, progress, data.spectra.survey)
+    if problem.job.run.report:
+        arrays |= fits | {"coverage": report.coverage(data.spectra, final)}
+    widths = earth.slowest / data.spectra.frequency.max() / 2 / np.array(earth.grid.spacing)
+    if (found := doubt(rivals, earth.limits.free, widths, arrays.get("coverage"))) is not None:
+        arrays["doubt"] = found
+        run = replace(run, doubt=Doubt.of(found, final.velocity, earth.limits.free))
+    if problem.baseline is not None:
+        arrays["change"] = final.velocity - earth.start.velocity
+
+    warnings = warnings + progress.warnings
+    others = [text for text in warnings if not any(each.text in text for each in doubts)]
+    findings = [*doubts, *findings, *of_the_warnings(others)]
+    verdict = world.broadcast(Verdict.of(facts_of(evidence, run), findings))
+    dropped = all(row["stop"].startswith("dropped") for row in progress.batches)
+    history, batches = world.broadcast((progress.history, progress.batches))
+    return Result(
+        np.clip(final.velocity, *earth.limits.velocity),  # against the rounding of its power
+        final.alpha,
+        earth.grid.spacing,
+        earth.grid.origin,
+        "diverged" if dropped else "finished",
+        history,
+        batches,
+        with_tables(arrays),
+        verdict.text,
+        warnings + verdict.warnings,
+        verdict.level,
+    )
+
+
+_MOST_FIGURES = 10  # further ranks need not load matplotlib
+
+
+@contextmanager
+def _writing(folder: Path, world: Comm) -> Iterator[None]:
+    with world.agreeing():
+        try:
+            yield
+        except OSError as error:
+            raise RunError(
+                f"cannot write to {folder} ({error}). Free some space and run again with --resume."
+            ) from None
+
+
+def _figures(job: Job, result: Result, folder: Path, some: slice) -> list[Path]:
+    if not job.run.figures:
+        return []
+    from parwri.plot.figures import write_figures
+
+    return write_figures(result, folder, some)
+
+
+def write_page(
+    folder: Path, result: Result, job: dict[str, Any], pictures: dict[str, bytes]
+) -> Path:
+    with replacing(path := folder / "report.html") as partial:
+        partial.write_text(page(folder, result, job, pictures), "utf-8", "replace")
+    return path
+
+
+def write_outputs(job: Job, result: Result, folder: Path, world: Comm) -> None:
+    """The figures go round from rank 1, while rank 0 writes the result. Collective."""
+    turn, drawn = (world.rank - 1) % world.size, []
+    with _writing(folder, world):
+        if world.rank == 0:
+            write_result(folder / "result.h5", result, stored(job))
+            write_history(folder / "history.csv", result.history)
+            names = ["velocity"] if result.alpha is None else ["velocity", "alpha"]
+            grid = Grid(result.velocity.shape, result.spacing, result.origin)
+            write_xdmf(folder / "result.h5", grid, names)
+        if turn < _MOST_FIGURES:
+            some = slice(turn, None, min(world.size, _MOST_FIGURES))
+            drawn = _figures(job, result, folder, some)
+    # Rank 0 may not yet see the files that other nodes have written.
+    pictures = world.deal([{p.stem: p.read_bytes() for p in drawn}, *[{}] * (world.size - 1)])
+    with _writing(folder, world):
+        if world.rank == 0:
+            every = {name: picture for part in pictures for name, picture in part.items()}
+            write_page(folder, result, json.loads(stored(job)), every)
+
+
+def write_interim_page(job: Job, result: Result, folder: Path) -> None:
+    """For a run that has stopped, which leaves no other figures."""
+    with TemporaryDirectory() as scratch:
+        drawn = _figures(job, result, Path(scratch), slice(None))
+        pictures = {path.stem: path.read_bytes() for path in drawn}
+    write_page(folder, result, json.loads(stored(job)), pictures)

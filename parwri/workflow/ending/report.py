@@ -1,0 +1,218 @@
+"""The start and the result against the data, by true forward solves on the user's grid.
+
+In 3D, the result's lower frequencies are solved on their corrected meshes.
+
+How well a model explains the data, when every trace and frequency counts alike.
+
+The traces near a source hold most of the energy, and nearly any model explains those.
+"""
+
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+from parwri.arrays import Array, Complex, Mask, Real, State
+from parwri.earth.medium import Medium
+from parwri.inputs.earth import Earth
+from parwri.inputs.schedule import Batch
+from parwri.misfits.least_squares import Metric, Misfit
+from parwri.misfits.slices import Observed
+from parwri.misfits.wavelet import Fit, WaveletEstimation, compare
+from parwri.modelling.bands import phases_alone, start_defect
+from parwri.planning.cluster import Cluster
+from parwri.planning.meshes import Meshes
+from parwri.planning.plan import plan_coverage
+from parwri.simulation.point_sources import PointSourceCorrection
+from parwri.survey.combining import scaled_noise
+from parwri.survey.gathers import Spectra, Windows
+from parwri.survey.geometry import Survey
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """before, after: the shares of the data that the start and the result leave unexplained.
+
+    noise: the share that is noise. noise_known: it was measured or stated.
+    skipped: the share of the lowest frequency's traces that are over a quarter cycle off.
+    worst: the share of the residual's energy in the worst fiftieth of the traces.
+    """
+
+    before: float
+    after: float
+    noise: float
+    noise_known: bool
+    skipped: float
+    worst: float
+
+    @property
+    def left(self) -> float:
+        """Of the signal, what the result leaves unexplained."""
+        return max(self.after - self.noise, 0) / max(1 - self.noise, sys.float_info.epsilon)
+
+
+class _EnergyShares:
+    """Of the `used` traces of the `spectra`, by windows of offset. All calls are collective."""
+
+    def __init__(self, spectra: Spectra, used: Mask) -> None:
+        self._spectra, self._windows = spectra, Windows.of(spectra.local, used)
+        self._energy = self._windows.sums(np.abs(spectra.values) ** 2)
+
+    def of(self, power: Real) -> float:
+        """The mean share of the data's energy that this `power` (nf, n) amounts to, at most 1."""
+        windows, energy = self._windows, self._energy
+        counts = (energy > 0) * windows.sums(self._spectra.weights**2)
+        shares = np.minimum(windows.sums(power), energy) / np.where(energy > 0, energy, 1)
+        total, count = self._spectra.ranks.sum(np.array([np.sum(shares * counts), counts.sum()]))
+        return float(total / count) if count else 1.0
+
+
+def _skipped(spectra: Spectra, predicted: Complex, used: Mask, variance: float) -> float:
+    data, predicted = spectra.values[0], predicted[0]
+    # Noise alone turns a weak trace.
+    loud = used & (np.minimum(np.abs(data), np.abs(predicted)) > 2 * np.sqrt(variance))
+    turned = loud & ((data * predicted.conj()).real < 0)
+    skipped, counted = spectra.ranks.sum(np.array([turned.sum(), loud.sum()]))
+    return float(skipped / max(counted, 1))
+
+
+def _worst(spectra: Spectra, missed: Real, used: Mask) -> float:
+    sizes = spectra.ranks.sum(np.sum(np.abs(spectra.values[:, used]) ** 2, axis=1))
+    energy = np.sort(spectra.sample(np.sum(missed / sizes[:, None], axis=0), used))
+    return float(energy[-(len(energy) // 50 + 1) :].sum() / (energy.sum() or 1))
+
+
+def weigh(
+    spectra: Spectra, used: Mask, start: Complex, result: Complex, variances: Real | None
+) -> Evidence:
+    """From the predictions (nf, n) of the `start` and the `result`, by rising frequency.
+
+    variances: (nf,), of the noise in one trace, if they are known. Collective.
+    """
+    shares, noise_known = _EnergyShares(spectra, used), variances is not None
+    if variances is None:
+        variances = np.zeros(len(spectra.frequency))
+    before, after = (np.abs(spectra.values - predicted) ** 2 for predicted in (start, result))
+    return Evidence(
+        shares.of(before),
+        shares.of(after),
+        shares.of(np.broadcast_to(variances[:, None], after.shape)),
+        noise_known,
+        _skipped(spectra, result, used, variances[0]),
+        _worst(spectra, after, used),
+    )
+
+
+_SHOWN = 300  # traces
+
+
+def noise_variances(
+    earth: Earth, stated: float | None, spectra: Spectra, outputs: State, noise_left: float
+) -> Real | None:
+    """(nf,): of one trace, from the `stated` level or from those in the batches' `outputs`.
+
+    Those are of averaged traces, which have `noise_left`, and for point sources of scaled ones.
+    """
+    gains = np.ones(spectra.values.shape)
+    if stated is not None:
+        levels = np.full(len(spectra.frequency), stated)
+    else:
+        measured = [outputs.get(f"noise/{float(f)!r}") for f in spectra.frequency]
+        if all(level is None for level in measured):
+            return None
+        levels = np.array([scaled_noise(float(x or 0), 1 / noise_left) for x in measured])
+        if earth.point_sources:
+            point_correction = PointSourceCorrection.of(earth.grid, earth.start.velocity)
+            gains = np.abs(point_correction.scales(spectra.omega, spectra.local)) ** -2
+    gains = gains * spectra.far(earth.grid, earth.point_sources)
+    sums = [np.sum(gains * np.abs(spectra.values) ** 2, axis=1), gains.sum(axis=1)]
+    energy, count = spectra.ranks.sum(np.array(sums))
+    return levels**2 * energy / count
+
+
+def _gather(spectra: Spectra, predicted: Complex, far: Mask) -> dict[str, Array]:
+    """The middle one of the fuller gathers, as far as a figure can show it. Collective."""
+    sizes = spectra.joined(spectra.sums(far))
+    full = np.flatnonzero(sizes >= np.median(sizes))
+    traces = np.flatnonzero(far & (spectra.listed.shot == full[len(full) // 2]))
+    traces = traces[max(len(traces) - _SHOWN, 0) // 2 :][:_SHOWN]
+    found = {"recorded": spectra.values, "predicted": predicted}
+    return {f"gather/{name}_spectra": spectra.joined(x[:, traces]) for name, x in found.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class FitReport:
+    """On the `observed` data, whose noise has any `variances` (nf,). All calls are collective.
+
+    last: the run's last batch. listed: the traces whose phase residuals a result keeps.
+    """
+
+    cluster: Cluster
+    earth: Earth
+    meshes: Meshes
+    last: Batch
+    observed: Observed
+    variances: Real | None
+    listed: Survey
+
+    def _unit_data(self, medium: Medium) -> Complex:
+        cluster, earth, spectra = self.cluster, self.earth, self.observed.spectra
+        if medium is earth.start or earth.grid.ndim == 2:
+            acoustics, keep = earth.acoustics(self.meshes.full, medium), medium is earth.start
+            return cluster.unit_data(acoustics, spectra, medium, earth.point_sources, keep)
+        data = np.zeros_like(spectra.values)
+        for row in reversed(range(len(data))):  # the last batch may have left its factors
+            one, mesh = (
+                spectra.select([row]),
+                self.meshes.reported(spectra.frequency[row], self.last),
+            )
+            data[row] = cluster.unit_data(earth.acoustics(mesh, medium), one, medium, passing=True)[
+                0
+            ]
+            if mesh.coarse:
+                data[row] += start_defect(cluster, earth, one, mesh, self.meshes.full)[0]
+        return data
+
+    def _listed_phases(self, fit: Fit) -> Real:
+        spectra = self.observed.spectra
+        places = spectra.local.places_in(self.listed)
+        phase = np.full((len(spectra.frequency), self.listed.count), np.nan, np.float32)
+        own = fit.phase[:, places >= 0].astype(np.float32)
+        phase[:, spectra.joined(places[places >= 0])] = spectra.joined(own)
+        return phase
+
+    def fits(self, final: Medium) -> tuple[dict[str, Array], Evidence]:
+        """The start's and the result's misfits and phase residuals."""
+        observed, spectra = self.observed, self.observed.spectra
+        far = spectra.far(self.earth.grid, self.earth.point_sources)
+        # The result comes first, while the last batch's factors are there.
+        units = {"result": self._unit_data(final), "start": self._unit_data(self.earth.start)}
+        phase_only = observed.misfit == "phase"
+        if phase_only:
+            observed = phases_alone(observed, units["start"])
+        if phase_only and observed.equalized:
+            spectra = observed.spectra
+        arrays, predicted = {"fit/frequency": spectra.frequency}, {}
+        for name, unit in units.items():
+            fit = compare(observed.spectra, unit, observed.signature, far, phase_only)
+            arrays[f"fit/{name}_misfit"] = fit.misfit
+            arrays[f"traces/{name}_phase"] = self._listed_phases(fit)
+            predicted[name] = fit.predicted
+            if phase_only:
+                predicted[name] = np.abs(spectra.values) * np.exp(1j * np.angle(fit.predicted))
+        arrays |= _gather(spectra, predicted["result"], far)
+        return arrays, weigh(spectra, far, predicted["start"], predicted["result"], self.variances)
+
+    def coverage(self, spectra: Spectra, final: Medium) -> Real:
+        """How strongly the lowest frequency's data answer to a change at each node, from 0 to 1."""
+        spectra, free = spectra.select([int(spectra.frequency.argmin())]), self.earth.limits.free
+        load = plan_coverage(self.meshes, spectra.survey, spectra.frequency[0])
+        with self.cluster.engine(load, self.earth.acoustics(load.mesh, final)) as engine:
+            # Each shot's own wavelet is its true strength, whatever the job assumes.
+            slices = Observed(spectra, WaveletEstimation("each")).slices(engine)
+            metrics = [Metric(freq, final, False, False, None) for freq in slices]
+            misfit = Misfit(self.cluster.world, slices, metrics, True, free)
+            curvature = misfit(final, ["m"], curvature=True)[2]
+        assert curvature is not None
+        answer = np.sqrt(curvature[0]) * final.m * free
+        return np.minimum(answer / (np.quantile(answer[free], 0.9) or 1.0), 1)

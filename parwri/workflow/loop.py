@@ -1,0 +1,244 @@
+"""The one loop that runs an inversion, or resumes it."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from parwri.arrays import within
+from parwri.earth.medium import Medium
+from parwri.errors import DISTRUST, Diverged
+from parwri.estimation.estimate import BatchData, estimate_physics
+from parwri.estimation.parameters import apply_estimates, carry_over
+from parwri.inputs.problem import Problem
+from parwri.inputs.stages import coarse_result, stage_limits
+from parwri.io.native.checkpoint import Checkpoint
+from parwri.modelling.bands import Bands
+from parwri.planning.cluster import Cluster
+from parwri.planning.plan import BandPlanner, BatchPlan, plan_batch, plan_batches
+from parwri.result import Callback
+from parwri.timing import clock
+from parwri.workflow import irwri_settings
+from parwri.workflow.batch import BatchRun, Earlier, Setup
+from parwri.workflow.checkpoints import Progress, Saver
+from parwri.workflow.ending.diagnostics import with_rivals
+from parwri.workflow.log import Fallbacks, Observer, RunLog
+from parwri.workflow.preparation import PreparedData
+from parwri.workflow.strategies import Comparison, MethodRun, Outcome, RunResult
+from parwri.workflow.validation import Validation
+
+_IRWRI = ("extended", "retry")
+
+
+class Inversion:
+    """All ranks run this alike."""
+
+    def __init__(
+        self,
+        data: PreparedData,
+        cluster: Cluster,
+        observer: Observer,
+        saver: Saver,
+        checkpoint: Checkpoint | None,
+        fallbacks: Fallbacks,
+        callback: Callback | None = None,
+    ) -> None:
+        self._problem, self._cluster, self._spectra = data.problem, cluster, data.fitted
+        self._noise, self._baseline, self._callback = data.stated_noise, data.baseline, callback
+        self._saver, self._resumed, self._world = saver, checkpoint, cluster.world
+        problem = apply_estimates(data.problem, data.measurement.setting)
+        self._plans = plans = plan_batches(problem, data.fitted.survey)
+        self._planned_for = data.measurement.setting, problem.earth.slowest
+        start = problem.earth.start
+        self.progress = Progress(start, start, data.measurement)
+        if checkpoint is not None:
+            methods = [plan.stage.runs for plan in plans]
+            self.progress = Progress.restored(checkpoint, start, data.measurement, methods)
+            done = len(self.progress.history)
+            observer.log(f"resuming from {checkpoint.path.name}, after {done} iterations")
+        with self._world.agreeing():
+            work = [p.stage.iterations * cluster.planner.seconds(p.workloads[0]) for p in plans]
+        earth, elapsed = problem.earth, saver.stopper.elapsed
+        self._log = RunLog(self._world, self.progress, observer, earth, work, elapsed, fallbacks)
+
+    def run(self) -> None:
+        progress, count = self.progress, len(self._problem.schedule)
+        while progress.batch < count:
+            if progress.batch > 0 and progress.mesh is None and not progress.attempt:
+                self._measure()
+            run = self._begin()
+            plan = run.plan.lower or run.plan
+            validation = Validation(run.bands, plan.validation, run.limits, self._problem.picks)
+            make, log = partial(self._trial, run), self._log.log
+            fits = self._cluster.planner.fits(plan.workloads[-1])
+            comparison = Comparison(run.plan, progress.strategies, make, validation, log, fits)
+            self._end(run, comparison.run())
+            self._saver.pause(progress, None, finished=progress.batch == count)
+        highest = self._problem.pairs[-1][0]
+        for text in coarse_result(self._problem.earth, progress.medium.velocity, highest):
+            self._log.warn(f"{text}. {DISTRUST}")
+
+    def _followed(self) -> Problem:
+        """With meshes and stencils that suit the current model."""
+        return replace(self._problem, earth=self._problem.earth.following(self.progress.medium))
+
+    def _measure(self) -> None:
+        """The setting anew, in the model that the last batch has left."""
+        problem, progress, before = self._followed(), self.progress, self.progress.measurement
+        problem = replace(problem, misfit=progress.strategies.misfit or problem.misfit)
+        data = BatchData(problem, self._cluster, self._spectra, progress.batch, progress.medium)
+        progress.measurement = after = estimate_physics(data, before, self._log.log)
+        if after.setting != before.setting:
+            old, new = (apply_estimates(problem, each.setting) for each in (before, after))
+            own_alpha = problem.alpha_inverted_before(progress.batch)
+            progress.medium = carry_over(progress.medium, old, new, own_alpha)
+
+    def _plan(self, problem: Problem) -> BatchPlan:
+        """The current batch's. It is made anew only for another setting or slowest velocity."""
+        progress = self.progress
+        plan = self._plans[progress.batch]
+        if (progress.measurement.setting, problem.earth.slowest) != self._planned_for:
+            plan = plan_batch(problem, progress.batch, self._spectra.survey)
+        if progress.mesh is not None:  # added stages must not change a batch that has begun
+            plan = plan.on(progress.mesh)
+        progress.mesh = plan.meshes
+        if plan.stage.runs == "auto" and next(iter(progress.trials), progress.attempt) in _IRWRI:
+            # The default of format 1 began with IR-WRI.
+            plan = replace(plan, stage=plan.stage.model_copy(update={"method": "irwri"}))
+        return plan
+
+    def _begin(self) -> BatchRun:
+        progress = self.progress
+        problem = apply_estimates(self._followed(), progress.measurement.setting)
+        plan, earth = self._plan(problem), problem.earth
+        if not progress.batches or progress.batches[-1]["stage"] != plan.batch.stage + 1:
+            progress.opening = progress.medium
+        limits = stage_limits(plan.stage, earth, progress.opening)
+        start = limits.clip(progress.medium)
+        if limits.sets is not None:
+            with self._world.agreeing():
+                start = start.having(m=limits.project_m(start.m, None))
+        bands = Bands(self._cluster, earth, self._spectra, problem.signature, plan.full, start)
+        bands.misfit, bands.offset_weight = plan.misfit, plan.stage.offset_weight
+        bands.equalized = plan.stage.early
+        baseline = self._earlier(problem, plan, bands)
+        guarded = problem.job.run.guard
+        return BatchRun(plan, bands, limits, self._noise, guarded, problem.picks, baseline)
+
+    def _earlier(self, problem: Problem, plan: BatchPlan, bands: Bands) -> Earlier | None:
+        if self._baseline is None:
+            return None
+        start, spectra = problem.earth.start, self._baseline.spectra
+        band = BandPlanner.of(problem, spectra.survey)(plan.reduced, plan.mesh)
+        bands = bands.starting(start, bands.misfit)
+        bands.spectra, bands.signature = spectra, self._baseline.signature
+        return Earlier(band, bands, self.progress.outputs.get("lapse/drift", 0 * start.m))
+
+    def _trial(self, run: BatchRun, attempt: MethodRun, medium: Medium) -> RunResult:
+        """Run an attempt from this `medium`, or return its saved result."""
+        progress = self.progress
+        if attempt.name not in progress.trials:
+            if progress.attempt != attempt.name:
+                progress.forget_attempt()
+            progress.attempt = attempt.name
+            done = progress.trials[attempt.after.name].iterations if attempt.after else 0
+            own = run.going_on(medium, attempt)
+            with clock.task("set-up"):
+                span = range(done, done + attempt.iterations(run.plan.stage.iterations))
+                progress.trials[attempt.name] = self._attempt(own, attempt, span)
+            progress.end_attempt()
+        return progress.trials[attempt.name]
+
+    def _attempt(self, run: BatchRun, attempt: MethodRun, span: range) -> RunResult:
+        progress, start = self.progress, run.bands.start
+        guarded = attempt.extended and (run.guard or run.plan.stage.runs == "auto")
+        with run.set_up(attempt, len(span)) as setup:
+            self._log.began(run.plan, attempt, setup)
+            result, fit, fault = start, setup.band.start_fit, None
+            try:
+                stop = self._iterate(run, setup, span)
+                result = setup.method.result(exact=True)
+                if attempt.extended and run.plan.stage.runs == "auto":
+                    setup.method.release()  # judging needs the room
+                with clock.task("judging"):
+                    fit = setup.band.fit(result)
+            except Diverged as error:
+                if not guarded:
+                    raise
+                stop, fault = "diverged", str(error)
+            misfits = setup.band.start_fit.overall, fit.overall
+            if guarded and not fault:
+                fault = self._world.broadcast(
+                    irwri_settings.failure(start, result, misfits, run.limits)
+                )
+            if fault:
+                result, fit, stop = start, setup.band.start_fit, f"dropped: {fault}"
+            else:
+                others = {k: x for k, x in progress.outputs.items() if not k.startswith("complex/")}
+                progress.outputs = others | setup.method.extras()
+        self._log.ended(attempt, stop, fault, misfits)
+        noise = float(np.sqrt(np.mean(np.square([*setup.method.noise.values()] or 0.0))))
+        if not run.plan.batch.damping and attempt.misfit != "phase":
+            progress.outputs |= {f"noise/{f!r}": np.array(x) for f, x in setup.method.noise.items()}
+        return RunResult(
+            result,
+            fit.wavelet,
+            stop,
+            fault,
+            iterations=span.start + progress.iteration,
+            rows=progress.iteration,
+            start_misfit=misfits[0],
+            misfit=fit.overall,
+            noise=noise,
+            left_out_gain=setup.method.left_out_gain,
+            skipped=setup.band.starts_skipped(),
+        )
+
+    def _iterate(self, run: BatchRun, setup: Setup, span: range) -> str:
+        """Returns why the iterations ended."""
+        progress, method = self.progress, setup.method
+        if self._resumed is not None and progress.iteration:
+            if progress.corrected is not None:
+                run.renew(setup, progress.corrected)
+            method.restore(within("method", self._resumed.arrays), self._resumed.read_rows)
+        self._resumed = None
+        while progress.iteration < len(span):
+            with clock.task("steps"):
+                report = method.step(progress.iteration)
+            with clock.task("judging"):
+                met = run.met(setup, report, progress.iteration)
+            progress.iteration += 1
+            self._log.stepped(run.plan, method, report, span.start + progress.iteration)
+            if self._callback is not None:
+                row = self._world.broadcast(dict(progress.history[-1]))
+                self._callback(row, method.result(exact=False).velocity)
+            if stop := self._world.broadcast("tolerance" if met else report.stop):
+                return stop
+            if progress.iteration < len(span):
+                self._keep_corrected(run, setup)
+                self._saver.pause(progress, method)
+        return "iteration limit"
+
+    def _keep_corrected(self, run: BatchRun, setup: Setup) -> None:
+        with clock.task("steps"):
+            if (medium := run.outdated(setup, self.progress.iteration)) is not None:
+                self._log.log("  the point sources are summed anew")
+                run.renew(setup, medium)
+                setup.method.data_changed()
+                self.progress.corrected = medium
+
+    def _end(self, run: BatchRun, outcome: Outcome) -> None:
+        plan, progress, batch = run.plan, self.progress, run.plan.batch
+        progress.forget_attempt()
+        trial = progress.trials[outcome.best.name]
+        medium = trial.medium
+        self._log.batch_ended(plan, outcome.best)
+        for name in ("velocity", "alpha"):
+            if (model := getattr(medium, name)) is not None:
+                progress.outputs[f"snapshots/{name}/{plan.number}"] = model.astype(np.float32)
+        if self._problem.signature.estimated and not batch.damping:
+            estimates = zip(batch.frequencies, trial.wavelet, strict=True)
+            progress.outputs |= {f"wavelets/{f!r}": w for f, w in estimates}
+        progress.outputs = with_rivals(progress.outputs, medium, outcome.rivals)
+        progress.medium, progress.batch = medium, plan.number + 1
+        progress.trials, progress.mesh, progress.strategies = {}, None, outcome.state

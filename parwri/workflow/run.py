@@ -1,0 +1,217 @@
+"""Running a problem from its first log line to its last file."""
+
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from parwri.earth import well
+from parwri.earth.grid import Grid
+from parwri.errors import InputError, Stopped
+from parwri.estimation.parameters import apply_estimates
+from parwri.first_breaks.picks import Picks
+from parwri.inputs.picks import draw_picks, pick_first_breaks, write_picks
+from parwri.inputs.problem import Problem
+from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
+from parwri.io.native.folder import claiming
+from parwri.parallel.comm import Comm
+from parwri.planning.cluster import Cluster, assemble
+from parwri.planning.plan import sample_band
+from parwri.products.finished import Finished, frequencies_of
+from parwri.products.prediction import sample_gather
+from parwri.result import Callback, Result, Row, describe_row, model_error
+from parwri.timing import TASKS, clock
+from parwri.version import VERSION
+from parwri.workflow.checkpoints import Saver, Stopper
+from parwri.workflow.ending.outcome import (
+    conclude,
+    interim,
+    located,
+    write_interim_page,
+    write_outputs,
+)
+from parwri.workflow.ending.verdict import Finding
+from parwri.workflow.log import WARNING, Fallbacks, Observer
+from parwri.workflow.loop import Inversion
+from parwri.workflow.preparation import prepare_data
+from parwri.workflow.summary import describe_solves, summarize
+from parwri.workflow.tomography import FirstStage, joined, later_problem, tomography
+
+
+class _Journal:
+    """Passes everything on, and appends it to the run's log file if there is one."""
+
+    def __init__(self, observer: Observer, path: Path | None) -> None:
+        self._observer, self._path = observer, path
+        self.warnings: list[str] = []
+
+    def _write(self, line: str) -> None:
+        if self._path is not None:
+            # A full disk is reported elsewhere.
+            with suppress(OSError), self._path.open("a", encoding="utf-8") as file:
+                print(time.strftime("%Y-%m-%d %H:%M:%S"), line, file=file)
+
+    def log(self, line: str) -> None:
+        if line.startswith(WARNING):
+            self.warnings.append(line.removeprefix(WARNING))
+        self._write(line)
+        self._observer.log(line)
+
+    def iteration(self, row: Row, done: float) -> None:
+        self._write(describe_row(row))
+        self._observer.iteration(row, done)
+
+
+def _closing_lines(result: Result) -> list[str]:
+    arrays, lines = result.arrays, []
+    if "fit/frequency" in arrays:
+        columns = (arrays[f"fit/{name}"] for name in ("frequency", "start_misfit", "result_misfit"))
+        for frequency, before, after in zip(*columns, strict=True):
+            lines.append(f"data misfit at {frequency:g} Hz: {before:.4f} -> {after:.4f}")
+    for name, label in (("velocity", "model"), ("alpha", "alpha")):
+        if f"true/{name}" in arrays and f"start/{name}" in arrays:
+            before, after = (
+                model_error(x, arrays[f"true/{name}"], arrays.get("air"))
+                for x in (arrays[f"start/{name}"], getattr(result, name))
+            )
+            lines.append(f"{label} error: {before:.4f} -> {after:.4f}")
+    grid = Grid(result.velocity.shape, result.spacing, result.origin)
+    for each in well.restored(arrays):
+        before, after = (each.miss(grid, x) for x in (arrays["start/velocity"], result.velocity))
+        lines.append(f"difference from well {each.name}: {before:.1%} -> {after:.1%}")
+    opening = WARNING if result.verdict in result.warnings else "verdict: "
+    return [*lines, opening + result.verdict]
+
+
+@dataclass(frozen=True)
+class _Run:
+    """What all stages work with. Without a `folder`, nothing is written."""
+
+    cluster: Cluster
+    checkpoint: Checkpoint | None
+    journal: _Journal
+    stopper: Stopper
+    folder: Path | None
+    callback: Callback | None
+
+    def _picked(self, problem: Problem) -> Picks:
+        records, folder, world = problem.records, self.folder, self.cluster.world
+        assert records is not None and problem.unpicked is not None
+        picked = pick_first_breaks(records, problem.unpicked, world)
+        self.journal.log(str(picked))
+
+        def write(folder: Path) -> None:
+            if not (folder / "picks.csv").exists():  # or it may have been edited
+                write_picks(picked.picks, records, folder / "picks.csv")
+            if problem.job.run.figures:
+                draw_picks(picked, records, folder / "first-breaks.png")
+
+        if folder is not None:
+            world.on_root(lambda: write(folder))
+        return picked.picks
+
+    def first_stage(self, problem: Problem) -> FirstStage:
+        earth, stage, log, first = problem.earth, problem.job.stage[0], self.journal.log, None
+        picks = (problem.picks or self._picked(problem)).with_error(stage.pick_error)
+        if self.checkpoint is not None:
+            first = FirstStage.restored(self.checkpoint, picks, earth.start.velocity)
+        first = first or tomography(earth, stage, picks, self.cluster.world, log, self.callback)
+        log(first.facts())
+        return first
+
+    def batches(self, problem: Problem, first: FirstStage | None, doubts: list[Finding]) -> Result:
+        """Run the waveform stages. The `doubts` are about the tomogram that they start from."""
+        cluster, world, journal, folder = (
+            self.cluster,
+            self.cluster.world,
+            self.journal,
+            self.folder,
+        )
+        fallbacks = Fallbacks(world, problem.job.solver.precision == "single")
+        data = prepare_data(problem, cluster, self.checkpoint, journal.log)
+        problem, warnings = data.problem, list(journal.warnings)
+        record, arrays = ({}, {}) if first is None else first.saved()
+        record, arrays = record | data.record, arrays | data.arrays
+        saver = Saver(
+            world, folder, self.stopper, problem.job.run, problem.resolved, record, arrays
+        )
+        loop = Inversion(data, cluster, journal, saver, self.checkpoint, fallbacks, self.callback)
+        progress = loop.progress
+        try:
+            loop.run()
+        except Stopped as stop:
+            journal.log(f"stopped by {stop}" + ("; continue with --resume" if folder else ""))
+            if folder is not None and world.rank == 0:
+                with suppress(OSError):  # the checkpoint is what counts
+                    so_far = interim(data, progress, warnings, str(stop))
+                    write_interim_page(problem.job, so_far, folder)
+            raise
+        with clock.task("report"):
+            result = conclude(data, cluster, progress, warnings, doubts)
+            if folder is not None and sample_band(problem):
+                final = apply_estimates(problem, progress.measurement.setting)
+                final = replace(final, earth=final.earth.following(progress.medium))
+                gather = sample_gather(Finished(final, result, frequencies_of(problem)), cluster)
+                result.arrays.update(world.broadcast(gather))
+        for text in fallbacks.new_warnings():
+            journal.log(WARNING + text)
+            result.warnings.insert(0, text)
+        return result
+
+    def stages(self, problem: Problem) -> Result:
+        if not problem.job.has_tomography:
+            return self.batches(problem, None, [])
+        first = self.first_stage(problem)
+        result = first.result(problem.earth, problem.survey, list(self.journal.warnings))
+        if not problem.schedule:
+            return result
+        doubts = first.findings(problem.earth.limits)
+        for finding in doubts:
+            self.journal.log(f"{WARNING}in the tomography: {finding.text}")
+        later = later_problem(first, problem, self.cluster.world, self.journal.log)
+        return joined(result, self.batches(later, first, doubts))
+
+
+def invert(
+    problem: Problem,
+    world: Comm,
+    observer: Observer,
+    stopper: Stopper,
+    folder: Path | None,
+    resume: bool,
+    callback: Callback | None = None,
+) -> Result:
+    """Collective. Raises Stopped after saving a run that must end early."""
+    began, solved = clock.read(), clock.solves.copy()
+    with assemble(problem, world) as cluster, ExitStack() as stack:
+        with world.agreeing():  # every rank will need the plans that this makes
+            summary = summarize(problem, cluster)
+        checkpoint = None
+        if folder is not None:
+            try:
+                world.on_root(lambda: stack.enter_context(claiming(folder, resume)))
+            except InputError as error:
+                error.faults = tuple(f"{problem.name}: output: {fault}" for fault in error.faults)
+                raise
+            with world.agreeing():
+                checkpoint = read_checkpoint(folder)
+        log = folder / "run.log" if folder and world.rank == 0 else None
+        journal = _Journal(observer, log)
+        for line in (f"parwri {VERSION}: {problem.name}", *summary):
+            journal.log(line)
+
+        result = _Run(cluster, checkpoint, journal, stopper, folder, callback).stages(problem)
+        result.arrays.update(located(problem))
+        if folder is not None:
+            with clock.phase("io"):
+                write_outputs(problem.job, result, folder, world)
+        phases = ", ".join(
+            f"{name.replace('_', ' ')} {t - began[name]:.1f}" for name, t in clock.read().items()
+        )
+        counts = world.sum(np.array([clock.solves[task] - solved[task] for task in TASKS]))
+        solves = describe_solves(dict(zip(TASKS, counts, strict=True)))
+        for line in (f"seconds on rank 0: {phases}", solves, *_closing_lines(result)):
+            journal.log(line)
+        return result

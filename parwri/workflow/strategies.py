@@ -1,0 +1,322 @@
+"""Which strategies a batch runs beside its first descent, and whose model it keeps.
+
+Every step follows from the runs that have ended, so a resumed inversion takes the same steps.
+
+One run of a method within a batch: what is asked, and what came of it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Complex
+from parwri.earth.medium import Medium
+from parwri.misfits.gain import Gain
+from parwri.planning.plan import FLOODING, IRWRI, MISFIT, BatchPlan, strategies_of
+from parwri.priors.flooding import Flooding
+from parwri.result import Log
+from parwri.workflow.validation import Validation
+
+
+@dataclass(frozen=True)
+class MethodRun:
+    """Its `name` is unique in the batch. It goes on `after` another, or from the batch's start.
+
+    method: "reduced" is FWI or the default's descent, "extended" IR-WRI or WRI, and "retry" the
+    cautious form of those. "further" is a descent of half the stage's iterations on all shots.
+    It does not stop early, so that every model of a comparison gets the same work.
+    lower: it leaves out the batch's highest frequency.
+    """
+
+    name: str
+    method: Literal["reduced", "further", "extended", "retry"]
+    misfit: str
+    after: "MethodRun | None" = None
+    lower: bool = False
+
+    @property
+    def extended(self) -> bool:
+        return self.method in ("extended", "retry")
+
+    def iterations(self, stated: int) -> int:
+        return (stated + 1) // 2 if self.method == "further" else stated
+
+    @property
+    def path(self) -> list["MethodRun"]:
+        """From the batch's start to this one."""
+        return [*(self.after.path if self.after else []), self]
+
+
+@dataclass(frozen=True, eq=False)
+class RunResult:
+    """An attempt that has ended. Misfits are those of true solves, and `noise` is ‖noise‖/‖d‖.
+
+    wavelet: (nf, ns). fault: why the model cannot be kept.
+    iterations: since the batch's start. rows: how many of them were its own.
+    left_out_gain: the share of their misfit that any left-out shots have lost.
+    skipped: the model that it started from was cycle-skipped.
+    """
+
+    medium: Medium
+    wavelet: Complex
+    stop: str
+    fault: str | None
+    iterations: int
+    rows: int
+    start_misfit: float
+    misfit: float
+    noise: float
+    left_out_gain: float | None = None
+    skipped: bool = False
+
+    @property
+    def unexplained(self) -> float:
+        """The misfit beyond the noise."""
+        return max(self.misfit**2 - self.noise**2, 0.0) ** 0.5
+
+
+_FINAL = ("tolerance", "no signal", "zero gradient")  # After these stops, nothing can be gained.
+
+
+def deep_changes_undone(validation: Validation, winner: Medium, loser: Medium) -> Medium:
+    """Return the `winner`, less the deep changes that its win does not depend on.
+
+    Under each of a few depths, every node takes that of the two values which lies nearer to the
+    job's start. That stands unless the winner itself beats it.
+    """
+    first, free = validation.bands.earth.start, validation.limits.free
+    changes = [np.abs(np.log(each.m / first.m)) for each in (winner, loser)]
+    nearer = np.where(changes[0] < changes[1], winner.m, loser.m)
+    depth = np.cumsum(free, axis=0) / free.sum(axis=0).max()
+    kept, taper = winner, tuning.DEEP_PARTS[0] - tuning.DEEP_PARTS[1]
+    for top in tuning.DEEP_PARTS:
+        share = np.clip((depth - top) / taper + 0.5, 0, 1)
+        medium = winner.having(m=winner.m ** (1 - share) * nearer**share)
+        if validation.gain(medium, winner).wins:
+            break
+        kept = medium
+    return kept
+
+
+@dataclass(frozen=True)
+class StrategyState:
+    """What one batch hands to the next.
+
+    dropped: the strategies that have lost, and are not run again.
+    misfit: one that has beaten the usual misfit.
+    """
+
+    dropped: tuple[str, ...] = ()
+    misfit: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A model, and the attempt that it comes from."""
+
+    attempt: MethodRun
+    medium: Medium
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The `best` attempt of a batch, and the `state` that it hands to the next.
+
+    rivals: the models that it was compared with, each with how nearly it does as well, from 0 to 1.
+    """
+
+    best: MethodRun
+    state: StrategyState
+    rivals: list[tuple[Medium, float]] = field(default_factory=list)
+
+
+@dataclass
+class Comparison:
+    """`make` runs an attempt from a model, or returns its saved result. All ranks run this alike.
+
+    `state` is what the last batch has left, and `irwri_fits` says that IR-WRI has the memory.
+    """
+
+    plan: BatchPlan
+    state: StrategyState
+    make: Callable[[MethodRun, Medium], RunResult]
+    validation: Validation
+    log: Log
+    irwri_fits: bool
+
+    def __post_init__(self) -> None:
+        bands, frequency = self.validation.bands, min(self.plan.batch.frequencies)
+        self._start, earth, free = bands.start, bands.earth, self.validation.limits.free
+        self._flood = Flooding(earth.start.velocity, free, earth.grid.spacing, frequency)
+        self._trials: dict[MethodRun, RunResult] = {}
+        self._compared: list[Medium] = []
+        self._any_won = False
+
+    def _run(self, attempt: MethodRun, medium: Medium) -> Candidate:
+        self._trials[attempt] = self.make(attempt, medium)
+        return Candidate(attempt, self._trials[attempt].medium)
+
+    def _further(self, name: str, model: Candidate) -> Candidate:
+        """Give a model the further steps that every model of a round gets."""
+        attempt = replace(model.attempt, name=name, method="further", after=model.attempt)
+        return self._run(attempt, model.medium)
+
+    def _with_a_reason(self, descent: Candidate) -> list[str]:
+        """Return the strategies for which a `descent` gives a reason, and that have not lost."""
+        trial = self._trials[descent.attempt]
+        body = self._flood.finds_body(descent.medium.velocity)
+        poor = trial.unexplained**2 > tuning.UNEXPLAINED
+        reasons = {
+            MISFIT: poor or self.plan.amplitudes_unreliable,
+            IRWRI: trial.skipped or body,
+            FLOODING: body,
+        }
+        return [s for s in strategies_of(self.plan) if reasons[s] and s not in self.state.dropped]
+
+    def _needed(self, descent: Candidate) -> list[str]:
+        """Return those strategies, unless the `descent` has left a rival nothing to win by."""
+        strategies = self._with_a_reason(descent)
+        exact = self._trials[descent.attempt].misfit < tuning.EXACT_FIT
+        if strategies and exact and self.validation.is_met_by(descent.medium):
+            return []
+        return strategies
+
+    def _drop(self, strategies: list[str]) -> None:
+        self.state = replace(self.state, dropped=(*self.state.dropped, *strategies))
+
+    def _gain(self, what: str, old: Medium, new: Medium) -> Gain:
+        gain = self.validation.gain(old, new)
+        word = "wins" if gain.wins else "loses" if gain.loses else "ties"
+        self.log(f"  {what} {word}: {self.validation.describe(old, new, gain)}")
+        return gain
+
+    def _winner(
+        self, control: Candidate, rivals: dict[str, Candidate]
+    ) -> tuple[Candidate, list[str]]:
+        """Return the rival that wins by most, or else the `control`, and the rivals that are out.
+
+        Those have not won. Flooding alone stays in after a tie: it does not repeat the descent, so
+        it costs little, and the top of salt gets clearer at each higher frequency.
+        """
+        best, most, lost = control, 0.0, []
+        self._compared.append(control.medium)
+        for name, rival in rivals.items():
+            if fault := self._trials[rival.attempt].fault:
+                self.log(f"  {name} loses: {fault}")
+                lost.append(name)
+                continue
+            self._compared.append(rival.medium)
+            gain = self._gain(name, control.medium, rival.medium)
+            if gain.wins and gain.mean > most:
+                best, most, self._any_won = rival, gain.mean, True
+            if gain.loses or not (gain.wins or name == FLOODING):
+                lost.append(name)
+        return best, lost
+
+    def _best_misfit(self, model: Candidate) -> Candidate:
+        """Repeat the `model`'s attempt with each of the other misfits."""
+        attempt, rivals = model.attempt, {}
+        for misfit in self.plan.misfits:
+            if misfit != attempt.misfit:
+                other = replace(attempt, name=f"{attempt.name} ({misfit})", misfit=misfit)
+                rivals[f'misfit = "{misfit}"'] = self._run(other, self._start)
+        best, lost = self._winner(model, rivals)
+        if len(lost) == len(rivals):
+            self._drop([MISFIT])
+        self.state = replace(self.state, misfit=best.attempt.misfit)
+        return best
+
+    def _rival(self, strategy: str, start: Medium, descent: Candidate, number: int) -> Candidate:
+        """IR-WRI takes the place of the `descent` from the `start`. Flooding follows it."""
+        if strategy == FLOODING:
+            flooded = descent.medium.having(m=self._flood(descent.medium.velocity) ** -2)
+            return self._further(f"flooded {number}", Candidate(descent.attempt, flooded))
+        attempt = replace(descent.attempt, name=f"irwri {number}", method="extended")
+        model = self._run(attempt, start)
+        if self._trials[attempt].fault:
+            return model
+        return self._further(f"after irwri {number}", model)
+
+    def _rounds(self, descent: Candidate) -> Candidate:
+        """Compare IR-WRI and flooding with the batch's first `descent`, until neither wins.
+
+        Each round after the first begins with a descent from the last winner.
+        """
+        start, last_winner, out = self._start, self._start, {MISFIT}
+        for number in range(1, self._flood.most_floods(descent.medium.velocity) + 1):
+            strategies = [strategy for strategy in self._needed(descent) if strategy not in out]
+            if not strategies:
+                break
+            control = self._further(f"further {number}", descent)
+            rivals = {name: self._rival(name, start, descent, number) for name in strategies}
+            winner, lost = self._winner(control, rivals)
+            out.update(lost)
+            if number == 1:
+                self._drop(lost)
+            if winner is control:
+                return control
+            if not self.validation.gain(last_winner, winner.medium).wins:
+                out.update(strategies)  # it has only won back what the descent had undone
+            last_winner = winner.medium
+            start = deep_changes_undone(self.validation, winner.medium, control.medium)
+            if start is not winner.medium:
+                self.log("  the data cannot separate the two at depth, so the smaller changes stay")
+            attempt = replace(descent.attempt, name=f"descent {number + 1}", after=winner.attempt)
+            descent = self._run(attempt, start)
+        return descent
+
+    def _best_strategy(self, descent: Candidate) -> Candidate:
+        if MISFIT in self._needed(descent):
+            descent = self._best_misfit(descent)
+        if IRWRI in self._needed(descent) and not self.irwri_fits:
+            self.log(f"  {IRWRI} is not run: it does not fit in memory")
+            self._drop([IRWRI])
+        return self._rounds(descent)
+
+    def _first_descent(self) -> Candidate:
+        plan = self.plan
+        misfit = self.state.misfit if self.state.misfit in plan.misfits else plan.misfit
+        if plan.stage.runs in ("auto", "fwi"):
+            return self._run(MethodRun("reduced", "reduced", misfit), self._start)
+        model = self._run(MethodRun("extended", "extended", misfit), self._start)
+        if self._trials[model.attempt].fault:
+            return self._run(MethodRun("retry", "retry", misfit), self._start)
+        return model
+
+    def _compared_lower(self, model: Candidate) -> Candidate:
+        """Compare strategies in a batch that has fitted all of the job's frequencies.
+
+        They start anew without its highest one, which validates them. A winner then fits all.
+        """
+        first = model.attempt
+        best = self._best_strategy(self._run(replace(first, name="lower", lower=True), self._start))
+        if not self._any_won:
+            return model
+        last = replace(first, name="whole band", misfit=best.attempt.misfit, after=best.attempt)
+        return self._run(last, best.medium)
+
+    def _rivals(self, best: Medium) -> list[tuple[Medium, float]]:
+        rivals = []
+        for medium in (*self._compared, self._start):
+            if medium is not best:
+                loss = self.validation.gain(medium, best)
+                rivals.append((medium, math.exp(-max(loss.mean, 0) / tuning.SPREAD_SCALE)))
+        return rivals
+
+    def run(self) -> Outcome:
+        plan, best = self.plan, self._first_descent()
+        trial = self._trials[best.attempt]
+        if trial.fault or trial.stop in _FINAL:
+            return Outcome(best.attempt, self.state)
+        if plan.validation is None:
+            if self._with_a_reason(best):
+                best = self._compared_lower(best)
+            return Outcome(best.attempt, self.state)
+        best = self._best_strategy(best)
+        if plan.stage.runs != "auto":
+            return Outcome(best.attempt, self.state)
+        return Outcome(best.attempt, self.state, self._rivals(best.medium))

@@ -1,0 +1,176 @@
+"""What `check` prints, and a run logs first: extents, sampling, rank layout and memory.
+
+How many ranks a job can use well, by the cost model.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from parwri.arrays import Real
+from parwri.earth.grid import describe_extent
+from parwri.errors import InputError
+from parwri.estimation import estimate
+from parwri.inputs.earth import Earth
+from parwri.inputs.problem import Problem
+from parwri.inputs.stages import points_per_wavelength
+from parwri.job.stage import Stage
+from parwri.modelling.synthetic import reciprocal
+from parwri.planning.cluster import Cluster
+from parwri.planning.machine import this_core
+from parwri.planning.memory import FIGURE_BYTES, RETAINED_BYTES
+from parwri.planning.plan import strategies_of
+from parwri.planning.planner import Planner
+from parwri.planning.workload import Workload
+from parwri.survey.geometry import Survey
+from parwri.timing import TASKS
+from parwri.workflow.forecast import Forecast, forecast_run
+
+_EFFICIENT = 0.5
+_COUNTS = [2**power for power in range(13)]
+
+
+def _seconds(planner: Planner, load: Workload, ranks: int) -> float | None:
+    """Of an iteration, or None if so many ranks have too little memory."""
+    try:
+        return replace(planner, ranks=ranks, held=0.0).seconds(load)
+    except InputError:
+        return None
+
+
+def _useful(planner: Planner, load: Workload) -> tuple[int, int, float]:
+    """Of the powers of two: the fewest ranks that hold the `load`, the most that each work at half
+    their speed, and the gain between the two."""
+    times = {ranks: _seconds(planner, load, ranks) for ranks in _COUNTS}
+    fitting = {ranks: seconds for ranks, seconds in times.items() if seconds is not None}
+    fitting = fitting or {planner.ranks: planner.seconds(load)}
+    fewest = min(fitting)
+    work = fewest * fitting[fewest]
+    most = max(ranks for ranks, seconds in fitting.items() if _EFFICIENT * ranks * seconds <= work)
+    return fewest, most, fitting[fewest] / fitting[most]
+
+
+def advice(planner: Planner, load: Workload, frequencies: int) -> str:
+    """For the job's dearest batch. The job has so many `frequencies` in all."""
+    fewest, ranks, gain = _useful(planner, load)
+    against = "one's speed" if fewest == 1 else f"the speed of the {fewest} that its memory needs"
+    text = f"ranks: this job uses up to {ranks} well, for {gain:.1f} times {against} (a projection)"
+    batch = min(2 * load.frequencies, frequencies)
+    more = _useful(planner, replace(load, frequencies=batch))[1] if batch > load.frequencies else 0
+    if more > ranks:
+        return f"{text}. With `batch = {batch}` it would use {more}"
+    return f"{text}. More frequencies in a batch, more shots or a finer grid would use more"
+
+
+def _range(values: Real, form: str) -> str:
+    return f"{values.min():{form}} to {values.max():{form}}"
+
+
+def _method(index: int, stage: Stage, time_lapse: bool) -> str:
+    """And what selected it."""
+    if time_lapse:
+        return f"stage {index + 1}: both surveys at once, with TV on the change"
+    if stage.runs == "auto":
+        return f"stage {index + 1}: the default method"
+    if stage.method != "auto":
+        return f"stage {index + 1}: {stage.method}, as `method` says"
+    keys = ", ".join(f"`{key}`" for key in stage.irwri_keys)
+    return f"stage {index + 1}: irwri alone, because the stage states {keys}"
+
+
+def describe_solves(counts: Mapping[str, float]) -> str:
+    """By the `TASKS`."""
+    listed = ", ".join(f"{task} {counts[task]:.0f}" for task in TASKS if counts.get(task))
+    return f"solves: {sum(counts.values()):.0f} ({listed})"
+
+
+def _memory(forecast: Forecast, figures: bool) -> list[str]:
+    planner, plans = forecast.planner, forecast.plans
+    possible = [load for plan in plans for load in plan.workloads if planner.fits(load)]
+    largest = max((load for load in forecast.loads if load in possible), key=planner.peak)
+    strategy, fullest = planner(largest), max(forecast.loads, key=planner.peak)
+    parts = planner.bytes(fullest, planner(fullest))
+    if figures and planner.peak(fullest) < RETAINED_BYTES:
+        parts["figures"] = FIGURE_BYTES
+    listed = ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())
+    lines = [
+        f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; "
+        f"{strategy.form} form, {largest.mesh.size} unknowns, "
+        f"sources in blocks of {strategy.block}",
+        f"memory per rank: {sum(parts.values()) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB "
+        f"({listed})",
+    ]
+    if (most := max(map(planner.peak, possible))) > 1.05 * sum(parts.values()):
+        lines.append(f"up to {most / 1e9:.2f} GB if IR-WRI is needed up to the last batch")
+    if too_large := [plan.number + 1 for plan in plans if not planner.fits(plan.workloads[-1])]:
+        lines.append(f"IR-WRI does not fit in memory from batch {too_large[0]} on")
+    return lines
+
+
+def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -> list[str]:
+    job, stated = problem.job, problem.job.solver.machine is not None
+    try:
+        forecast = forecast_run(problem, planner, survey, None if stated else this_core())
+    except InputError as error:
+        raise InputError(f"{problem.name}: solver.memory: {error}") from None
+    lines = _memory(forecast, job.run.figures)
+    solves = describe_solves({task: cost.solves for task, cost in forecast.tasks.items()})
+    lines.append(f"projected {solves}, if every iteration is made")
+    if any(map(strategies_of, forecast.plans)):
+        lines.append("a batch that finds salt or fits poorly takes two to four times as long")
+    if problem.measured and job.may_try_point_sources:
+        lines.append("if the data prefer point sources, the run takes about half as long again")
+    basis = "`solver.machine`" if stated else "a short timing of this core"
+    lines.append(
+        f"time: about {max(forecast.seconds / 60, 0.1):.1f} min (a projection, from {basis})"
+    )
+    if job.has_tomography:
+        lines.append("first breaks, tomography and keeping the picks in fit come on top of that")
+    if advising:
+        dearest = max((plan.workloads[0] for plan in forecast.plans), key=planner.seconds)
+        lines.append(advice(planner, dearest, len({f for f, _ in problem.pairs})))
+    return lines
+
+
+def _earth(earth: Earth, free_surface: bool) -> list[str]:
+    grid, start, (lower, upper) = earth.grid, earth.start.velocity, earth.limits.velocity
+    nodes = f"{' × '.join(map(str, grid.shape))} nodes ({', '.join(grid.names)})"
+    extent = describe_extent(grid.origin, grid.end) + (", free surface" if free_surface else "")
+    bounds = f"bounds {lower.min():.0f} to {upper.max():.0f} m/s"
+    lines = [f"grid: {nodes}, {extent}", f"start: {_range(start, '.0f')} m/s; {bounds}"]
+    if earth.floor is not None:
+        lines.append(f"sea floor: {_range(earth.floor.depth, 'g')} m")
+    if earth.surface is not None:
+        lines.append(f"free surface: z = {_range(earth.surface.depth, 'g')} m")
+    if (vti := earth.thomsen) is not None:
+        lines.append(f"VTI: ε {_range(vti.epsilon, '.3g')}, δ {_range(vti.delta, '.3g')}")
+    if (density := earth.density_in(earth.start)) is not None:
+        lines.append(f"density: {_range(density, '.0f')} kg/m³")
+        if isinstance(earth.density, str):
+            lines[-1] += ", by Gardner's rule in each batch's first model"
+    return lines
+
+
+def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> list[str]:
+    """Raises InputError if the job cannot fit in memory."""
+    job, earth, survey = problem.job, problem.earth, problem.survey.trimmed().by_position()
+    lines = _earth(earth, job.grid.free_surface)
+    for name, points in (("sources", survey.sources), ("receivers", survey.receivers)):
+        extent = describe_extent(points.min(axis=0), points.max(axis=0))
+        lines.append(f"{name}: {len(points)}, {extent}")
+    lines.append(f"traces: {survey.count}")
+    if earth.point_sources:
+        lines.append(estimate.point_sources(problem))
+    if not problem.schedule:
+        return lines + problem.notes
+    if reciprocal(problem, survey):
+        lines.append("reciprocity: the receivers act as sources")
+        survey = survey.swapped()
+    lowest, highest = problem.pairs[0][0], problem.pairs[-1][0]
+    sampling = points_per_wavelength(earth.grid, earth.start.velocity.min(), highest)
+    lines.append(
+        f"frequencies: {lowest:g} to {highest:g} Hz in {len(problem.schedule)} batches, at least "
+        f"{sampling:.1f} points per wavelength in the start"
+    )
+    lines.append(f"solver: {cluster.backend.description}")
+    lines += [_method(i, stage, problem.baseline is not None) for i, stage in enumerate(job.stage)]
+    return lines + problem.notes + _costs(problem, cluster.planner, survey, advising)

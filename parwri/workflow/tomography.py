@@ -1,0 +1,171 @@
+"""A first stage of traveltime tomography, whose result is the start of the stages after it."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Real, State, nested, within
+from parwri.earth.medium import Limits
+from parwri.errors import Faults, InputError
+from parwri.first_breaks.picks import Picks
+from parwri.first_breaks.tomography import Tomogram, Tomography
+from parwri.inputs.earth import Earth
+from parwri.inputs.problem import Problem
+from parwri.inputs.stages import check_resolution
+from parwri.io.native.checkpoint import Checkpoint
+from parwri.job.stage import Stage
+from parwri.parallel.comm import Comm
+from parwri.result import Callback, Log, Result, Row, model_error
+from parwri.survey.geometry import Survey
+from parwri.workflow.ending.outcome import earth_arrays
+from parwri.workflow.ending.verdict import Finding, Verdict, of_the_bounds, of_the_warnings
+
+_WILD = 5.0  # times the median miss, from which a pick is reported as left out
+
+
+def _rms(values: Real) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """The tomogram `velocity` (m/s) that the `picks` gave from the job's `start`.
+
+    delay (s): of the picks after the arrivals. rays (m): their lengths at each node.
+    residuals (2, n): picked less predicted times (s), in the start and in the tomogram.
+    """
+
+    picks: Picks
+    start: Real
+    velocity: Real
+    delay: float
+    rays: Real
+    residuals: Real
+    history: list[Row]
+
+    def saved(self) -> tuple[dict[str, Any], State]:
+        """For a checkpoint, so that a resumed run goes on from the same bits on any ranks."""
+        arrays = {name: getattr(self, name) for name in ("start", "velocity", "rays", "residuals")}
+        record = {"delay": self.delay, "history": self.history}
+        return {"tomography": record}, nested("tomography", arrays | {"times": self.picks.time})
+
+    @classmethod
+    def restored(cls, checkpoint: Checkpoint, picks: Picks, start: Real) -> "FirstStage | None":
+        """None if it holds no tomogram of these `picks` and this `start`."""
+        arrays = within("tomography", checkpoint.arrays)
+        for name, now in (("times", picks.time), ("start", start)):
+            then = arrays.get(name, np.zeros(0))
+            if then.shape != now.shape or not np.allclose(then, now, rtol=1e-9, atol=0):
+                return None
+        record, velocity = checkpoint.record["tomography"], arrays["velocity"]
+        rays, residuals = arrays["rays"], arrays["residuals"]
+        return cls(picks, start, velocity, record["delay"], rays, residuals, record["history"])
+
+    def facts(self) -> str:
+        sizes = np.abs(self.residuals)
+        before, after = np.median(sizes, axis=1)
+        text = (
+            f"The tomogram misses the picks by a median of {1e3 * after:.3g} ms, and the start by "
+            f"{1e3 * before:.3g} ms."
+        )
+        error = 0.0 if self.picks.error is None else self.picks.error
+        if wild := np.sum(sizes[1] > _WILD * np.maximum(after, error)):
+            text += f" {wild} of {sizes.shape[1]} picks are far off, and hardly count."
+        return text
+
+    def findings(self, limits: Limits) -> list[Finding]:
+        """Return all that speaks against the tomogram."""
+        seen = limits.free & (self.rays > 0)
+        lower, upper = (np.mean(x, where=seen) for x in limits.reached(self.start, self.velocity))
+        findings = list(of_the_bounds((float(lower), float(upper))))
+        # Half the picks can be fitted even where the others belong to other traces.
+        miss = np.quantile(np.abs(self.residuals[1]), 0.8)
+        if miss > tuning.PICK_MISS * _rms(self.picks.time - self.delay):
+            text = (
+                f"The tomogram misses a fifth of the picks by over {1e3 * miss:.3g} ms. "
+                "Do not trust it: check the picks' unit and numbers, and the bounds."
+            )
+            findings.append(Finding("failed", text))
+        return findings
+
+    def result(self, earth: Earth, whole: Survey, warnings: list[str]) -> Result:
+        """Of this stage alone, for the job's own `earth` and its `whole` survey.
+
+        The `warnings` are those that the run has given so far.
+        """
+        findings = [*self.findings(earth.limits), *of_the_warnings(warnings)]
+        picks, verdict = self.picks, Verdict.of([self.facts()], findings)
+        predicted, survey = picks.time - self.residuals[1], picks.survey
+        arrays = earth_arrays(earth, whole, earth.start) | {
+            "tomography/velocity": self.velocity,
+            "tomography/rays": self.rays,
+            "tomography/delay": np.array(self.delay),
+            "tomography/picks": np.c_[survey.shot + 1, survey.receiver + 1, picks.time, predicted],
+        }
+        before, after = (_rms(residual) / _rms(picks.time) for residual in self.residuals)
+        row: Row = {"stage": 1, "batch": 0, "method": "tomography", "frequencies": "picks"}
+        row |= {"iterations": len(self.history), "stop": "validated", "retried": False}
+        return Result(
+            self.velocity,
+            earth.start.alpha,
+            earth.grid.spacing,
+            earth.grid.origin,
+            "finished",
+            self.history,
+            [row | {"start_misfit": before, "misfit": after}],
+            arrays,
+            verdict.text,
+            warnings + verdict.warnings,
+            verdict.level,
+        )
+
+
+def tomography(
+    earth: Earth, stage: Stage, picks: Picks, world: Comm, log: Log, callback: Callback | None
+) -> FirstStage:
+    """Collective."""
+    began = time.monotonic()
+    start, history = earth.start.velocity, list[Row]()
+    method = Tomography(world, earth.ground, picks, start, earth.limits, stage.delay_of_picks)
+
+    def stepped(now: Tomogram) -> None:
+        row: Row = {"stage": 1, "batch": 0, "iteration": len(history) + 1, "frequency": 0.0}
+        row |= {"data_residual": _rms(now.residual) / _rms(picks.time), "wave_residual": 0.0}
+        if earth.true is not None:
+            row["model_error"] = model_error(now.velocity, earth.true.velocity, earth.air)
+        history.append(row | {"solves": 0, "seconds": time.monotonic() - began})
+        log(f"  tomography {len(history)}: a median miss of {1e3 * now.miss:.4g} ms")
+        if callback is not None:
+            callback(dict(history[-1]), now.velocity.copy())
+
+    first = method.first()
+    last = method.run(first, stage.iterations, stepped)
+    if stage.delay_of_picks is None:
+        log(f"the picks come {1e3 * last.delay:.3g} ms after the arrivals (`pick_delay`)")
+    residuals, rays = np.array([first.residual, last.residual]), method.coverage(last)
+    found = FirstStage(picks, start, last.velocity, last.delay, rays, residuals, history)
+    return world.broadcast(found)
+
+
+def later_problem(first: FirstStage, problem: Problem, world: Comm, log: Log) -> Problem:
+    """The `problem` of the later stages. Raises InputError if the grid is too coarse for them."""
+    earth = replace(problem.earth, start=problem.earth.start.having(m=first.velocity**-2))
+    faults, notes = Faults(), list[str]()
+    with world.agreeing():
+        check_resolution(problem.job, earth, problem.source is None, faults, notes)
+        if faults.found:
+            raise InputError(*(f"{problem.name}: after the tomography: {f}" for f in faults.found))
+    for note in notes:
+        log(note)
+    arrivals = replace(first.picks, time=first.picks.time - first.delay)
+    return replace(problem, earth=earth, picks=arrivals, pick_delay=first.delay)
+
+
+def joined(first: Result, rest: Result) -> Result:
+    """The whole run's result. Its start is the job's own."""
+    own = {k: x for k, x in first.arrays.items() if k.startswith(("tomography/", "start/"))}
+    rest.arrays.update(own)
+    return replace(rest, history=first.history + rest.history, batches=first.batches + rest.batches)

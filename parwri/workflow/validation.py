@@ -1,0 +1,137 @@
+"""Which of two models is the better, by data that neither has been fitted to.
+
+Held-out shots share whatever physics is missing, and a misfit belongs to the traces near the
+source. So validation takes another frequency, and gives every window of offset the same weight. It
+looks at phases alone, which favours no misfit and trusts no amplitude.
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from parwri import tuning
+from parwri.arrays import Complex, Index, Real
+from parwri.earth.medium import Limits, Medium
+from parwri.first_breaks.picks import Picks
+from parwri.first_breaks.traveltimes import Traveltimes
+from parwri.misfits.gain import Gain
+from parwri.misfits.wavelet import WaveletEstimation
+from parwri.modelling.bands import Bands
+from parwri.planning.plan import BandPlan
+from parwri.survey.gathers import Spectra, Windows
+from parwri.timing import clock
+
+_FLOOR = tuning.MESH_ERROR**2
+
+
+def incoherence(
+    spectra: Spectra, unit: Complex, signature: WaveletEstimation, windows: Windows
+) -> Real:
+    """1 − cos of the angle between the data and a prediction, (nf, this rank's windows).
+
+    `unit` holds the prediction for a unit wavelet. Collective.
+    """
+    data, unit = spectra.values * spectra.weights, unit * spectra.weights
+    sizes = np.sqrt(windows.sums(np.abs(data) ** 2)) * np.sqrt(windows.sums(np.abs(unit) ** 2))
+    cosines = windows.sums(unit.conj() * data) / np.where(sizes > 0, sizes, 1)
+    counts = windows.by_gather(np.ones(len(windows.shot)))
+    rows = zip(spectra.omega, windows.by_gather(cosines), strict=True)
+    wavelet = np.array([signature.fit(omega, sums, counts, spectra) for omega, sums in rows])
+    return 1 - (cosines * np.exp(-1j * np.angle(wavelet[:, windows.shot]))).real
+
+
+def _cost(incoherent: Real) -> Real:
+    """The logarithm makes it a likelihood in which each sample has its own level of noise."""
+    return np.log(_FLOOR + incoherent)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelCosts:
+    """A model's costs: of all ranks' `windows` (nf, m), and of any `picks` (1, n)."""
+
+    windows: Real
+    picks: Real | None
+
+    @property
+    def typical(self) -> float:
+        """The incoherence, as a geometric mean."""
+        parts = [self.windows] if self.picks is None else [self.windows, self.picks]
+        return float(np.exp(np.mean([part.mean() for part in parts])))
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """At the frequency of the `band`, and on any first-break `picks`. All calls are collective."""
+
+    bands: Bands
+    band: BandPlan | None
+    limits: Limits
+    picks: Picks | None
+    _known: dict[bytes, ModelCosts] = field(default_factory=dict, init=False)
+
+    @property
+    def _band(self) -> BandPlan:
+        assert self.band is not None
+        return self.band
+
+    @cached_property
+    def _spectra(self) -> Spectra:
+        return self.bands.observed(self._band).spectra
+
+    @cached_property
+    def _windows(self) -> Windows:
+        spectra, earth = self._spectra, self.bands.earth
+        return Windows.of(spectra.local, spectra.far(earth.grid, earth.point_sources))
+
+    @cached_property
+    def _shot(self) -> Index:
+        return self._spectra.joined(self._spectra.own.start + self._windows.shot)
+
+    def _solved(self, medium: Medium) -> ModelCosts:
+        """Phases need neither a fine mesh nor the sum that models point sources."""
+        bands, spectra, earth = self.bands, self._spectra, self.bands.earth
+        with clock.task("judging"):
+            acoustics = earth.acoustics(self._band.workload.mesh, medium)
+            unit = bands.cluster.unit_data(acoustics, spectra, medium, passing=True)
+        costs = _cost(spectra.joined(incoherence(spectra, unit, bands.signature, self._windows)))
+        if self.picks is None:
+            return ModelCosts(costs, None)
+        times = Traveltimes(spectra.ranks, earth.ground, self.picks.survey)(medium.velocity)
+        error = 0 if self.picks.error is None else self.picks.error
+        miss = np.hypot(self.picks.time - times, error)
+        turn = np.minimum(spectra.omega.real.min() * miss, np.pi)
+        return ModelCosts(costs, _cost(1 - np.cos(turn))[None])
+
+    def costs(self, medium: Medium) -> ModelCosts:
+        key = hashlib.sha256(np.ascontiguousarray(medium.m).data)
+        if medium.alpha is not None:
+            key.update(np.ascontiguousarray(medium.alpha).data)
+        if key.digest() not in self._known:
+            self._known[key.digest()] = self._solved(medium)
+        return self._known[key.digest()]
+
+    def is_met_by(self, medium: Medium) -> bool:
+        """Return whether a model misses these data by less than the mesh's own error does."""
+        return self.bands.cluster.world.broadcast(self.costs(medium).typical < 2 * _FLOOR)
+
+    def gain(self, old: Medium, new: Medium) -> Gain:
+        """Return how much better the `new` model does than the `old` one."""
+        # In this order, the factors that are left are those that the next batch needs.
+        after = self.costs(new)
+        return self.compare(self.costs(old), after)
+
+    def compare(self, before: ModelCosts, after: ModelCosts) -> Gain:
+        """Return the gain from `before` to `after`. It is rank 0's, so that all decide alike."""
+        gain = Gain.of(self._shot, before.windows, after.windows)
+        if self.picks is not None and before.picks is not None and after.picks is not None:
+            gain = gain.with_another(Gain.of(self.picks.survey.shot, before.picks, after.picks))
+        return self.bands.cluster.world.broadcast(gain)
+
+    def describe(self, old: Medium, new: Medium, gain: Gain) -> str:
+        return (
+            f"its validation misfit at {self._band.frequencies[0]:g} Hz is "
+            f"{self.costs(new).typical:.4f}, against {self.costs(old).typical:.4f} "
+            f"± {gain.error:.1%}"
+        )
