@@ -7,11 +7,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from parwri.arrays import Array, Complex, Real
-from parwri.earth.medium import Medium
+from parwri.arrays import Complex, Real
 from parwri.errors import InputError
 from parwri.inputs.problem import Problem
-from parwri.misfits.imaging import Imaging
 from parwri.modelling.bands import Bands
 from parwri.modelling.synthetic import observe, reciprocal
 from parwri.parallel.comm import Comm
@@ -19,12 +17,11 @@ from parwri.planning.cluster import assemble
 from parwri.planning.meshes import full_mesh
 from parwri.planning.plan import BandPlan
 from parwri.planning.workload import SurveySize, Workload
-
-_STEP = 1e-5  # of the model, over which Born data are differenced
+from parwri.simulation.protocol import Jacobian
 
 
 class LeastSquares:
-    """φ(v) = ½ ‖r(v)‖², with r = (predicted − observed)/‖observed‖ at each frequency.
+    """The misfit φ(v) = ½ ‖r(v)‖², with r = (predicted − observed)/‖observed‖ at each frequency.
 
     v is a velocity (m/s) on the job's grid, flat or not. r holds all real parts and then all
     imaginary ones, each (frequencies, traces). `parwri.least_squares` makes this object.
@@ -46,8 +43,7 @@ class LeastSquares:
         plan = BandPlan(tuple(self.frequency), float(spectra.damping[0]), load)
         bands = Bands(cluster, earth, spectra, problem.signature, mesh, earth.start)
         band = self._stack.enter_context(bands.open(plan))
-        everywhere = np.ones(earth.grid.shape, bool)
-        self._terms = [Imaging(freq, everywhere) for freq in band.observed.slices(band.engine)]
+        self._simulation, self._slices = band.simulation, band.observed.slices(band.simulation)
         self._shape, self._closed = (len(self.frequency), survey.count), False
         self.fit_wavelet(self.start)
 
@@ -60,11 +56,11 @@ class LeastSquares:
         error: BaseException | None,
         trace: TracebackType | None,
     ) -> None:
-        self._terms, self._closed = [], True
+        self._slices, self._closed = [], True
         self._stack.__exit__(kind, error, trace)
 
     def close(self) -> None:
-        """Frees the factors."""
+        """Free the factors."""
         self.__exit__(None, None, None)
 
     def _on_grid(self, values: Any) -> Real:
@@ -76,82 +72,65 @@ class LeastSquares:
             raise InputError(f"the model is {np.shape(values)}, and the grid {self.start.shape}")
         return np.array(values, float).reshape(self.start.shape)
 
-    def _medium(self, velocity: Any) -> Medium:
+    def _linearize(self, velocity: Any) -> Jacobian:
         if self._closed:
             raise InputError("this problem has been closed")
         velocity = self._on_grid(velocity)
         if not (np.isfinite(velocity) & (velocity > 0)).all():
             raise InputError("a velocity must be positive and finite: give the optimizer `bounds`")
-        return self._first.having(m=velocity**-2)
-
-    def _factorized(self, imaging: Imaging, medium: Medium) -> Array:
-        """The medium on the mesh, which becomes the term's background."""
-        m = imaging.freq.squared_slowness(medium)
-        imaging.factorize(m, keep=imaging.freq.engine.strategy.keep)
-        return m
+        medium, everywhere = self._first.having(m=velocity**-2), np.ones(velocity.shape, bool)
+        return self._simulation.linearize(medium, ["m"], everywhere, keep_wavefields=True)
 
     def _stacked(self, parts: list[Complex]) -> Real:
-        """In the order and on the scale of r, from the values of this rank's terms."""
+        """Return the values of this rank's slices in the order and on the scale of r."""
         whole = np.zeros(self._shape, complex)
-        for imaging, part in zip(self._terms, parts, strict=True):
-            freq = imaging.freq
-            whole[freq.index, freq.span] = part * freq.far / np.sqrt(freq.energy)
+        for freq, part in zip(self._slices, parts, strict=True):
+            whole[freq.index, freq.spectra.span] = part * freq.far / np.sqrt(freq.energy)
         whole = self._world.sum(whole)
         return np.concatenate([whole.real.ravel(), whole.imag.ravel()])
 
     def fit_wavelet(self, velocity: Any) -> None:
-        """Estimates an unknown wavelet anew, in this model. It stays fixed in between."""
-        medium = self._medium(velocity)
-        for imaging in self._terms:
-            self._factorized(imaging, medium)
-            imaging.freq.residual(imaging.unit)
+        """Estimate an unknown wavelet anew, in this model. It stays fixed in between."""
+        jacobian = self._linearize(velocity)
+        for freq in self._slices:
+            freq.residual(jacobian.data(freq.row))
 
     def residual(self, velocity: Any) -> Real:
-        """r. It is zero for the traces next to a source, which the grid cannot model."""
-        medium, parts = self._medium(velocity), []
-        for imaging in self._terms:
-            self._factorized(imaging, medium)
-            freq = imaging.freq
-            parts.append(freq.times_wavelet(imaging.unit + freq.correction) - freq.data)
+        """Return r. It is zero for the traces next to a source, which the grid cannot model."""
+        jacobian, parts = self._linearize(velocity), []
+        for freq in self._slices:
+            parts.append(freq.times_wavelet(jacobian.data(freq.row) + freq.correction) - freq.data)
         return self._stacked(parts)
 
     def misfit(self, velocity: Any) -> float:
-        """φ."""
+        """Return φ."""
         return float(np.sum(self.residual(velocity) ** 2) / 2)
 
     def gradient(self, velocity: Any) -> Real:
-        """∂φ/∂v, in the shape of the `velocity`."""
-        found = self._transposed(self._medium(velocity), self.residual(velocity))
-        return found.reshape(np.shape(velocity))
+        """Return ∂φ/∂v, in the shape of the `velocity`."""
+        return self._transposed(velocity, self.residual(velocity)).reshape(np.shape(velocity))
 
     def jacobian(self, velocity: Any) -> LinearOperator:
-        """∂r/∂v, which is real. A product takes a solve for each source and frequency."""
-        medium = self._medium(velocity)
+        """Return ∂r/∂v, which is real. A product takes a solve for each source and frequency."""
+        self._linearize(velocity)  # so that a bad model is refused at once
+        velocity = self._on_grid(velocity)
         return LinearOperator(
             (2 * self._shape[0] * self._shape[1], self.start.size),
-            lambda change: self._born(medium, self._on_grid(change)),
-            lambda values: self._transposed(medium, np.ravel(values)).ravel(),
+            lambda change: self._times(velocity, self._on_grid(change)),
+            lambda values: self._transposed(velocity, np.ravel(values)).ravel(),
             dtype=float,
         )
 
-    def _born(self, medium: Medium, change: Real) -> Real:
-        change = -2 * medium.m * change / medium.velocity
-        length, parts = _STEP / (np.abs(change / medium.m).max() or 1.0), []
-        for imaging in self._terms:
-            freq, m = imaging.freq, self._factorized(imaging, medium)
-            step = freq.squared_slowness(medium.having(m=length * change))
-            born = imaging.data(m + step) - imaging.unit
-            if freq.operator.nonlinear is not None:
-                born = (born + imaging.unit - imaging.data(m - step)) / 2
-            parts.append(freq.times_wavelet(born) / length)
-        return self._stacked(parts)
+    def _times(self, velocity: Real, change: Real) -> Real:
+        jacobian, of_m = self._linearize(velocity), {"m": -2 * change / velocity**3}
+        return self._stacked([f.times_wavelet(jacobian.apply(f.row, of_m)) for f in self._slices])
 
-    def _transposed(self, medium: Medium, values: Real) -> Real:
+    def _transposed(self, velocity: Any, values: Real) -> Real:
         real, imaginary = values.reshape(2, *self._shape)
-        total = np.zeros(self.start.shape)
-        for imaging in self._terms:
-            freq, m = imaging.freq, self._factorized(imaging, medium)
-            y = (real + 1j * imaginary)[freq.index, freq.span] * freq.far / np.sqrt(freq.energy)
-            folded = freq.operator.fold(imaging.gradient(m, y, lighting=False)[0])
-            total += (folded * medium.slope("m", freq.omega)).real
-        return self._world.sum(total) * 2 * medium.m / medium.velocity
+        jacobian, residuals = self._linearize(velocity), []
+        for freq in self._slices:
+            own = (real + 1j * imaginary)[freq.index, freq.spectra.span]
+            wavelet = freq.wavelet[freq.local.shot]
+            residuals.append((freq.row, wavelet.conj() * own * freq.far / np.sqrt(freq.energy)))
+        by_m = self._world.sum(jacobian.adjoint(residuals)["m"])
+        return -2 * by_m / self._on_grid(velocity) ** 3

@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 from contextlib import contextmanager
-from functools import partial
 
 import numpy as np
 import pytest
@@ -18,19 +17,17 @@ from parwri.earth.grid import Grid
 from parwri.earth.medium import KolskyFutterman, Medium
 from parwri.earth.mesh import Mesh
 from parwri.io.native.checkpoint import checkpoints
-from parwri.methods.irwri.reconstruction import DataForm
-from parwri.misfits.forward import summed_data
-from parwri.misfits.least_squares import Metric, Misfit
-from parwri.misfits.measure import measure_modes
-from parwri.misfits.slices import Green, Observed
+from parwri.methods.irwri.reconstruction import Reconstruction
+from parwri.misfits.least_squares import Misfit, Weighting
+from parwri.misfits.slices import Observed
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout
 from parwri.physics.acoustic import stations
-from parwri.physics.acoustic.equation import Acoustics
-from parwri.physics.acoustic.helmholtz import Helmholtz
+from parwri.physics.acoustic.physics import AcousticEquation
+from parwri.simulation.direct.covariance import measure_modes
 from parwri.simulation.direct.engine import EnginePool, SolvePlan
-from parwri.simulation.point_sources import LineSources
+from parwri.simulation.direct.simulation import DirectSimulation
 from parwri.solvers.choice import choose_backend
 from parwri.survey import pairs
 from parwri.survey.gathers import Spectra
@@ -203,24 +200,14 @@ def launch(ranks, *arguments, module="parwri", timeout=200, **environment):
 
 
 @contextmanager
-def engine_for(
-    mesh,
-    frequencies=1,
-    form="normal",
-    store=True,
-    solver="fronts",
-    world=None,
-    layout=None,
-    operator=None,
-    exact=False,
-    **ways,
-):
-    operator = operator or partial(Helmholtz, Acoustics(mesh, SPEEDS))
-    world = world or Comm()
-    strategy = SolvePlan(layout or Layout(world.size, 1, 1), form, 2, store, exact=exact, **ways)
-    engines = EnginePool(world, choose_backend(solver, {}))
-    with engines.start(mesh, operator, SPEEDS[0], strategy, frequencies) as engine:
-        yield engine
+def simulation_of(where, spectra, store=True, layout=None, terms=None, **ways):
+    """On a mesh with plain acoustics, or of a wave equation."""
+    equation = AcousticEquation(where, SPEEDS) if isinstance(where, Mesh) else where
+    world = spectra.ranks
+    plan = SolvePlan(layout or Layout(world.size, 1, 1), "data-space", 2, store, **ways)
+    engines = EnginePool(world, choose_backend("fronts", {}))
+    with engines.start(equation.shape, plan, len(spectra.frequency)) as engine:
+        yield DirectSimulation(engine, equation, spectra, lambda: 0.0, True, terms)
     engines.close()
 
 
@@ -228,10 +215,8 @@ def observed_in(mesh, survey, true, frequencies, unknown="nothing", world=None):
     """Data of the `true` medium. An `unknown` wavelet is 2 − i."""
     frequencies = np.array(frequencies)
     spectra = Spectra.zeros(survey, frequencies, 0 * frequencies, world or Comm())
-    with engine_for(mesh, len(frequencies), world=world) as engine:
-        spectra.values[:] = summed_data(engine, spectra, true, LineSources()) * (
-            1 if unknown == "nothing" else 2 - 1j
-        )
+    with simulation_of(mesh, spectra) as simulation:
+        spectra.values[:] = simulation.predict(true) * (1 if unknown == "nothing" else 2 - 1j)
     return Observed(spectra, WaveletEstimation(unknown))
 
 
@@ -253,21 +238,19 @@ def crosswell(
     return mesh, true, observed_in(mesh, survey, true, frequencies, wavelet, world)
 
 
-def data_form(freq, m, penalty):
-    """Factorized in the model `m`, for a `penalty` λ that is not a fraction of ξ."""
-    green = Green(freq, m)
-    modes = measure_modes(freq, green, focusing=True)
-    form = DataForm(freq, m, modes, green.unit_data(), penalty / modes.xi)
-    form.factor(m)
-    return form
+def reconstruction_of(freq, acquisition, medium, penalty):
+    """Factorized in the `medium`, for a `penalty` λ that is not a fraction of ξ."""
+    green = acquisition.green(medium)
+    modes = measure_modes(green, focusing=True)
+    found = Reconstruction(freq, acquisition, modes, green.unit_data(), penalty / modes.xi)
+    found.factor(acquisition.operator.assemble(medium), changed=False)
+    return found
 
 
-def misfit_of(engine, observed, medium=None, free=None, reusing=False):
-    """The plain misfit, or the one that is weighted by the `medium`'s Q."""
-    slices = observed.slices(engine)
-    metrics = [Metric(f, medium, medium is not None, False, None) for f in slices]
-    free = np.ones(engine.mesh.grid.shape, bool) if free is None else free
-    return Misfit(engine.place.world, slices, metrics, True, free, reusing)
+def misfit_of(simulation, observed, start, names=("m",), weighted=False, free=None, born=False):
+    """The plain misfit, or the one that is `weighted` by the covariance in the `start`."""
+    free = np.ones(start.m.shape, bool) if free is None else free
+    return Misfit([(simulation, observed)], start, names, free, Weighting(weighted), born)
 
 
 def stencil(shape, seed=0):

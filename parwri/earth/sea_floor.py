@@ -138,12 +138,19 @@ class MeshedFloor:
         """A squared slowness on the mesh."""
         return self._extend(model, self._weighted)
 
-    def fold(self, field: Array) -> Array:
-        """The transpose of `extend`."""
+    def _fold(self, field: Array, step: Real) -> Array:
         down, *across = (matrix.T for matrix in self._mesh.extension)
         columns = along_axes(across, field.reshape(self._mesh.shape), first=1)
-        jump = np.sum(self._weighted * columns, axis=0)
+        jump = np.sum(step * columns, axis=0)
         return along_axes([down], columns) + self.floor.difference * jump
+
+    def fold(self, field: Array) -> Array:
+        """Apply the transpose of `extend`."""
+        return self._fold(field, self._weighted)
+
+    def fold_logarithm(self, field: Real) -> Real:
+        """Apply the transpose of `extend_logarithm`."""
+        return self._fold(field, self._step)
 
     def lump(self, diagonal: Real) -> Real:
         """The first node of rock stands for all rock up to the floor: up to a cell and a half."""

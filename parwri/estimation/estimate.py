@@ -93,7 +93,7 @@ def _value(problem: Problem, name: Number, setting: EstimatedPhysics) -> str:
         return f"the sea floor at a mean depth of {earth.floor.depth[wet].mean():.4g} m"
     if name == "water":
         return f"water at {earth.start.velocity[water].mean():.0f} m/s"
-    density = earth.density_in(earth.start)
+    density = earth.physics.density_in(earth.start)
     jump = 0.0 if density is None else earth.floor.jump(np.log(density))[wet].mean()
     return f"a density {np.exp(jump):.2f} times the water's under the floor"
 

@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter, minimum_filter
 from parwri import tuning
 from parwri.arrays import Mask, Real, rounded
 from parwri.earth.grid import Grid, axis_names
-from parwri.earth.medium import LAWS, WATER, Limits, Medium, gardner
+from parwri.earth.medium import LAWS, Limits, Medium
 from parwri.earth.mesh import Mesh
 from parwri.earth.sea_floor import SeaFloor
 from parwri.earth.surface import Surface
@@ -20,7 +20,9 @@ from parwri.inputs.models.load import load, model_shape, names_a_log, open_file
 from parwri.inputs.models.quantities import Quantity
 from parwri.job.model import ArrayModel, ModelTable
 from parwri.job.schema import Job
-from parwri.physics.acoustic.equation import Acoustics, Thomsen
+from parwri.physics.acoustic.equation import Thomsen
+from parwri.physics.acoustic.physics import AcousticPhysics
+from parwri.physics.protocol import WaveEquation
 
 _WIDEST = (0.25, 4.0)  # times the start's extremes, where a job gives no bounds
 _ALPHA_BOUNDS = (0.0, 0.2)
@@ -58,9 +60,9 @@ class Earth:
         return Ground(self.grid, self.surface, self.thomsen)
 
     @property
-    def width(self) -> int:
-        """How many nodes the wave operator reaches each way."""
-        return 1 if self.thomsen is None or self.thomsen.uniform else 2
+    def physics(self) -> AcousticPhysics:
+        """The physics that the job asks for. It is chosen here, and nowhere else."""
+        return AcousticPhysics(self.density, self.contrast, self.floor, self.surface, self.thomsen)
 
     @property
     def rock(self) -> Mask | None:
@@ -71,25 +73,11 @@ class Earth:
         ]
         return ~np.any(above, axis=0) if above else None
 
-    def density_in(self, medium: Medium) -> Real | None:
-        water, density = self.floor is not None and self.floor.water, self.density
-        if isinstance(density, str):
-            density = gardner(medium.velocity, water)
-        if not self.contrast:
-            return density
-        return np.where(water, 1, np.exp(self.contrast)) * (WATER if density is None else density)
-
-    def acoustics(self, mesh: Mesh, medium: Medium) -> Acoustics:
-        """The fixed part of the wave equation, for a batch that starts from `medium`."""
-        return Acoustics(
-            mesh,
-            self.tuned_speeds,
-            self.density_in(medium),
-            self.floor,
-            self.surface,
-            self.thomsen,
-            medium,
-        )
+    def equation(
+        self, mesh: Mesh, medium: Medium, speeds: tuple[float, float] | None = None
+    ) -> WaveEquation:
+        """Return the wave equation for models near the `medium`, tuned for any other `speeds`."""
+        return self.physics.discretize(mesh, medium, speeds or self.tuned_speeds)
 
     def _widened(self, found: tuple[float, ...]) -> tuple[float, float]:
         """Generous bounds must not spoil the stencil's fit, so the models narrow them."""

@@ -195,7 +195,7 @@ def check_stages(
             faults.add(
                 "solver.form", 'the "normal" equations need the same receivers for every shot'
             )
-    if job.solver.form == "normal" and earth.width > 1:
+    if job.solver.form == "normal" and earth.physics.width > 1:
         faults.add("solver.form", 'the "normal" equations are too wide for this anisotropy')
     if job.solver.reciprocity and signature.per_shot:
         faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")

@@ -1,28 +1,27 @@
-"""L-BFGS on a smooth change of the slowness, for the early arrivals' phases and their picks.
+"""Early-arrival inversion: a smooth change of slowness, for the phases and picks of first waves.
 
-Sound explains land data only in part. A free model would take up the rest as blobs, which predict
-other shots better and the first breaks worse. Smoothness and the picks prevent that.
-
-First breaks as a second kind of data, which keeps a waveform inversion from leaving them.
+An acoustic model explains land data only in part. A free model would take up the rest as blobs,
+which predict other shots better and the first breaks worse. Smoothness and the picks prevent that.
 """
 
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Real, State, nested, rounded, within
+from parwri.arrays import Mask, Real, rounded
 from parwri.earth.medium import Limits, Medium
-from parwri.errors import RunError
 from parwri.first_breaks.picks import Picks
 from parwri.first_breaks.traveltimes import Ground, Traveltimes
-from parwri.methods.protocol import Method, Report, RowReader, Rows
+from parwri.methods.descent import InverseProblem
+from parwri.misfits.least_squares import Evaluation, Scores
 from parwri.misfits.phases import PhaseMisfit
+from parwri.optimizers.base import Objective, Optimizer
 from parwri.optimizers.lbfgs import LBFGS
 from parwri.parallel.comm import Comm
 from parwri.priors.smoothing import LocalSmoothing
 
 
 class KeptPicks:
-    """The mean of Student's −ln likelihood of the `picks`. Collective.
+    """The mean of Student's −ln likelihood of the `picks`, which are a second kind of data.
 
     Their scatter is that about the `tomogram` (m/s), and at least their stated error.
     """
@@ -32,7 +31,7 @@ class KeptPicks:
         self._variance = picks.deviations(picks.time - self._times(tomogram)) ** 2
 
     def __call__(self, medium: Medium) -> tuple[float, Real]:
-        """With its gradient by the squared slowness m."""
+        """Return the cost and its gradient by the squared slowness m. This is collective."""
         times, rays = self._times.with_rays(medium.velocity)
         residual, nu = self._time - times, tuning.STUDENT
         cost = (nu + 1) / 2 * np.mean(np.log1p(residual**2 / (nu * self._variance)))
@@ -41,8 +40,8 @@ class KeptPicks:
         return float(cost), -image / (2 * medium.m)
 
 
-class EarlyArrivals(Method):
-    """Minimises ln φ + the picks' cost, in which each kind of data counts by how well it can fit.
+class EarlyArrivals(InverseProblem):
+    """This minimises ln φ + the picks' cost, so each kind counts by how well it can fit.
 
     The slowness is the start's times exp(S x). S smooths over the time `width` (s) times the local
     velocity.
@@ -60,17 +59,22 @@ class EarlyArrivals(Method):
         self.choices, self.noise = {"stations with a phase": [*misfit.turned]}, {}
         self._misfit, self._picks, self._start, self._limits = misfit, picks, start, limits
         self._smooth = LocalSmoothing(width * start.velocity, spacing)
-        x, world = np.zeros(start.m.shape), misfit.world
+
+    def optimizer(self, objective: Objective) -> Optimizer:
         # The objective is a logarithm, so its fall is a relative gain.
-        fall = tuning.EARLY_FIRST_GAIN
-        self._optimizer = LBFGS(self._objective, x, -np.inf, np.inf, world=world, fall=fall)
-        self._misfits: dict[float, float] = {}  # φ by the objective's value
+        x, world = np.zeros(self._start.m.shape), self._misfit.world
+        return LBFGS(objective, x, -np.inf, np.inf, world, fall=tuning.EARLY_FIRST_GAIN)
 
     def _unbounded(self, x: Real) -> Medium:
         change = np.clip(self._smooth(x), -5, 5) * self._limits.free
         return self._start.having(m=self._start.m * np.exp(2 * change))
 
-    def _objective(self, x: Real) -> tuple[float, Real]:
+    def medium(self, x: Real) -> Medium:
+        return self._limits.clip(self._unbounded(x))
+
+    def evaluate(
+        self, x: Real, background: Real | None, fitted: Mask | None
+    ) -> tuple[float, Real, Evaluation]:
         unbounded = self._unbounded(x)
         medium = self._limits.clip(unbounded)
         misfit, gradient = self._misfit(medium)
@@ -81,31 +85,8 @@ class EarlyArrivals(Method):
         # At a bound, only a gradient that leads back inside counts.
         outward = gradient * np.log(medium.m / unbounded.m) > 1e-12 * np.abs(gradient)
         gradient = self._smooth.transposed(2 * medium.m * gradient * (self._limits.free & ~outward))
-        value = float(rounded(value, tuning.VALUE_BITS))
-        self._misfits[value] = misfit
-        return value, rounded(gradient, tuning.SUM_BITS)
-
-    def step(self, iteration: int) -> Report:
-        stop = self._optimizer.step()
-        if stop == "not finite":
-            raise RunError("the misfit of the batch's starting model is not finite")
-        return Report(self._misfits[self._optimizer.value] ** 0.5, 0.0, stop)
-
-    def data_changed(self) -> None:
-        self._optimizer.move(self._optimizer.evaluate(self._optimizer.x))
-
-    def result(self, exact: bool) -> Medium:
-        return self._limits.clip(self._unbounded(self._optimizer.x))
+        gradient, scores = rounded(gradient, tuning.SUM_BITS), Scores(misfit, 0, 0, misfit**0.5)
+        return float(rounded(value, tuning.VALUE_BITS)), gradient, Evaluation(scores, gradient)
 
     def release(self) -> None:
         self._misfit.release()
-
-    def state(self) -> tuple[State, Rows]:
-        misfit = np.array(self._misfits[self._optimizer.value])
-        state = nested("optimizer", self._optimizer.state()) | {"misfit": misfit}
-        return state, self._optimizer.rows()
-
-    def restore(self, state: State, read: RowReader) -> None:
-        self._optimizer.restore(within("optimizer", state))
-        self._optimizer.restore_rows(read)
-        self._misfits[self._optimizer.value] = float(state["misfit"])

@@ -14,7 +14,7 @@ RowReader = Callable[[str, slice], Array]
 
 @dataclass(frozen=True)
 class Report:
-    """One iteration: ‖Pu − d‖/‖d‖, ‖Au − b‖/‖b‖, and why to stop, if the method sees a reason."""
+    """An iteration's residuals ‖Pu − d‖/‖d‖ and ‖Au − b‖/‖b‖, and any reason to stop."""
 
     data_residual: float
     wave_residual: float
@@ -22,30 +22,38 @@ class Report:
 
 
 class Method(Protocol):
-    """Every call is collective."""
+    """An inversion that the loop takes one step at a time. Every call is collective.
 
-    choices: dict[str, list[float]]  # what the method chose from the data, for each frequency
-    noise: dict[float, float]  # ‖noise‖/‖d‖ by frequency (Hz), where it measures that
-    left_out_gain: float | None = None  # the share of their misfit that left-out shots have lost
+    choices: what the method has chosen from the data, for each frequency.
+    noise: the level ‖noise‖/‖d‖ at each frequency (Hz), where it measures that.
+    """
+
+    choices: dict[str, list[float]]
+    noise: dict[float, float]
+
+    @property
+    def left_out_gain(self) -> float | None:
+        """The share of their misfit that any held-out shots have lost."""
+        return None
 
     def step(self, iteration: int) -> Report:
-        """Iteration number `iteration` of the batch, from 0."""
+        """Take the batch's iteration with this number, which counts from 0."""
 
     def data_changed(self) -> None:
-        """The correction of its data has changed."""
+        """Go on with data whose correction has changed."""
 
     def result(self, exact: bool) -> Medium:
-        """The current model, within its bounds. If `exact`, within its constraint sets too."""
+        """Return the current model within its bounds, and if `exact` within its constraint sets."""
 
     def release(self) -> None:
-        """Frees what only `step` and `state` need. Callbacks would keep it for the collector."""
+        """Free what only `step` and `state` need, without waiting for the garbage collector."""
 
     def extras(self) -> State:
-        """Further arrays for the result file, by their paths in it."""
+        """Return further arrays for the result file, by their paths in it."""
         return {}
 
     def state(self) -> tuple[State, Rows]:
-        """All that `step` depends on: model-sized arrays (rank 0's count), and this rank's rows."""
+        """Return all that `step` depends on: whole arrays, and this rank's rows of the others."""
 
     def restore(self, state: State, read: RowReader) -> None:
-        """Take up a `state()` that any number of ranks wrote."""
+        """Take up a `state` that any number of ranks wrote."""

@@ -1,6 +1,7 @@
-"""(Q/ξ + λI)⁻¹ on each gather's own receivers.
+"""The covariance C = K/ξ + λI of a residual, and the weights that take its outliers down.
 
-How far each trace is from what its neighbours predict, and the weights that follow from it.
+An error in the model acts as a source somewhere in the medium, so its data have the covariance K.
+The misfit rᴴ C⁻¹ r is what WRI minimises: the energy of the weakest sources that would explain r.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,8 +12,8 @@ from scipy.linalg import cholesky, solve_triangular
 
 from parwri import tuning
 from parwri.arrays import Array, Complex, Mask, Real, product
-from parwri.misfits.modes import Modes, Patch
 from parwri.misfits.slices import FrequencySlice
+from parwri.simulation.covariance import Modes, Patch
 from parwri.survey.gathers import Gather
 
 
@@ -21,8 +22,9 @@ def _squared_lengths(rows: Array) -> Real:
 
 
 class _Woodbury:
-    """C⁻¹ = D⁻¹ − D⁻¹ F M Fᴴ D⁻¹ on one patch, where C = F Fᴴ + D and M = (I + Fᴴ D⁻¹ F)⁻¹.
+    """This applies C⁻¹ = D⁻¹ − D⁻¹ F M Fᴴ D⁻¹ on one patch.
 
+    Here C = F Fᴴ + D and M = (I + Fᴴ D⁻¹ F)⁻¹.
     M is the diagonal `gain` for a gather whose traces all have the weight 1. Any other adds U Uᴴ,
     with a column in U for each of its lesser traces or for each mode, whichever are fewer.
     """
@@ -45,7 +47,7 @@ class _Woodbury:
         return _squared_lengths(self._factor * np.sqrt(self._gain))
 
     def _update(self, weights: Real, precision: Real) -> Complex:
-        """Uᴴ."""
+        """Return Uᴴ."""
         lesser, root = weights < 1, np.sqrt(self._gain)
         lost = np.sqrt(np.maximum(1 / self._penalty - precision[lesser], 0))
         rows = lost[:, None] * self._factor[lesser] * root
@@ -55,7 +57,7 @@ class _Woodbury:
         return solve_triangular(lower, rows, lower=True, check_finite=False) * root
 
     def waves(self, residual: Complex) -> Complex:
-        """Q C⁻¹ r = F M Fᴴ D⁻¹ r, for `residual` (g, m)."""
+        """Return K C⁻¹ r = F M Fᴴ D⁻¹ r, for `residual` (g, m)."""
         along = product((self.precision * residual).conj(), self._factor).conj()
         amplitudes = self._gain * along
         for gather, update in self._updates.items():
@@ -70,14 +72,17 @@ class _Woodbury:
 
 
 class ResidualCovariance:
-    """C = Q/ξ + λI, for this rank's traces with the `weights` (n,), from 0 (left out) to 1.
+    """The covariance C of this rank's traces, which have `weights` (n,) from 0 (left out) to 1.
 
     A weight w adds noise to its trace, so much that the trace moves what its neighbours predict
     w² times as much. `precision` (n,) is the inverse of each trace's noise, λ included.
+    A smooth `gain` scales the residual before `weighted` applies C⁻¹, and again after it.
     """
 
-    def __init__(self, modes: Modes, penalty: float, weights: Array) -> None:
-        self.modes, self.penalty, self.weights = modes, penalty, weights
+    def __init__(
+        self, modes: Modes, penalty: float, weights: Array, gain: Real | float = 1.0
+    ) -> None:
+        self.modes, self.penalty, self.weights, self.gain = modes, penalty, weights, gain
         padded = np.append(weights, 0.0)  # a spread's gaps have the index −1
         self._parts = [_Woodbury(p, penalty, padded[p.spread.traces]) for p in modes.patches]
         self.precision = self._assembled((part.precision for part in self._parts), float)
@@ -89,21 +94,25 @@ class ResidualCovariance:
         return whole[:-1]
 
     def waves(self, residual: Complex) -> Complex:
-        """Q C⁻¹ r: the part of r that waves can make, also at the traces that are left out."""
+        """Return K C⁻¹ r, the part of r that waves can make, also at traces that are left out."""
         padded = np.append(residual, 0)
         return self._assembled((part.waves(padded[part.traces]) for part in self._parts), complex)
 
     def solve(self, residual: Complex) -> Complex:
-        """C⁻¹ r. Traces that are left out get zero."""
+        """Return C⁻¹ r. Traces that are left out get zero."""
         return self.precision * (residual - self.waves(residual))
 
+    def weighted(self, residual: Complex) -> Complex:
+        """Return W r, where the misfit is rᴴ W r."""
+        return self.gain * self.solve(self.gain * residual)
+
     def diagonal(self) -> Real:
-        """Of C⁻¹."""
+        """Return the diagonal of C⁻¹."""
         return self._assembled((part.diagonal() for part in self._parts), float)
 
 
 def usual(gathers: list[Gather], live: Mask, values: Real) -> Real:
-    """The median of `values` (n,) over each trace's `live` neighbours, or else its own."""
+    """Return the median of `values` (n,) over each trace's `live` neighbours, or else its own."""
     found = values.copy()
     for gather in gathers:
         if not gather.neighbours.size:
@@ -130,16 +139,16 @@ RULES: dict[str, Callable[[Real], Real]] = {"student": _student}
 def robust_weights(
     freq: FrequencySlice, modes: Modes, penalty: float, weights: Real, residual: Complex
 ) -> Real:
-    """`weights` (n,) on amplitudes, times those with which least squares acts as `freq.misfit`.
+    """Return the `weights` (n,), times those with which least squares acts as `freq.misfit`.
 
     A trace's error is the part of its `residual` that its neighbours do not predict. The scale is
     the neighbours' own, since errors grow with the wave.
     """
-    live, trust, gathers = weights > 0, np.ones(len(weights)), freq.spectra.gathers
+    live, factors, gathers = weights > 0, np.ones(len(weights)), freq.spectra.gathers
     for _ in range(3):  # a bad trace's neighbours recover as it loses weight
-        covariance = ResidualCovariance(modes, penalty, weights * trust)
+        covariance = ResidualCovariance(modes, penalty, weights * factors)
         precision = np.where(live, covariance.diagonal(), 1)
-        errors = np.abs(covariance.solve(residual)) ** 2 / (precision * trust**2)
+        errors = np.abs(covariance.solve(residual)) ** 2 / (precision * factors**2)
         ratio = errors / np.maximum(usual(gathers, live, errors), np.finfo(float).tiny)
-        trust = np.sqrt(np.clip(RULES[freq.misfit](ratio), 1e-6, 1))
-    return weights * trust
+        factors = np.sqrt(np.clip(RULES[freq.misfit](ratio), 1e-6, 1))
+    return weights * factors

@@ -1,56 +1,46 @@
-"""The data misfit of a true forward solve, with its adjoint-state gradient.
+"""The weighted least-squares misfit of a simulation's data, with its adjoint-state gradient."""
 
-How one frequency's residual is weighed.
-
-How strongly the weighted data answer to a source at each node, from a few random probes.
-"""
-
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Array, Complex, Index, Mask, Real, energy, rounded
+from parwri.arrays import Complex, Index, Mask, Real, energy, rounded
 from parwri.earth.medium import Medium
 from parwri.misfits.covariance import RULES, ResidualCovariance, robust_weights
-from parwri.misfits.imaging import Imaging
-from parwri.misfits.measure import measure_modes
-from parwri.misfits.modes import Modes, Patch
 from parwri.misfits.noise import Calibration
-from parwri.misfits.slices import FrequencySlice, Green
-from parwri.parallel.comm import Comm, share
-from parwri.simulation.direct.sampling import point_loads
-from parwri.solvers.matrix import pieces
-from parwri.solvers.protocol import Loads
+from parwri.misfits.slices import FrequencySlice, Observed
+from parwri.simulation.covariance import Modes, Patch
+from parwri.simulation.protocol import Jacobian, Probes, Simulation
 from parwri.survey.geometry import Survey
 from parwri.survey.neighbours import in_cells
 
-PROBES = 48  # give it to 15%, which is enough for a preconditioner
+PROBES = 48  # They give the curvature to 15%, which is enough for a preconditioner.
 # However long the line, a cable passes at least about half of what its source lights.
 _ONE_SIDE = 0.5
 _PHASES = np.exp(2j * np.pi * (np.arange(1024) + 0.5) / 1024)  # quicker to look up than to make
+_TINY = np.finfo(float).tiny
 
 
 def probe_count(receivers: int) -> int:
     return min(PROBES, receivers)
 
 
-def _folds(freq: FrequencySlice) -> tuple[Real, float]:
-    """How many gathers' spreads pass each of this rank's receivers, and the survey's mean."""
+def _folds(freq: FrequencySlice, wavelength: float) -> tuple[Real, float]:
+    """Return how many gathers' spreads pass each of this rank's receivers, and the mean of all."""
     survey, local = freq.survey, freq.local
-    cells, cell = in_cells(survey.receivers, freq.wavelength)
+    cells, cell = in_cells(survey.receivers, wavelength)
     cell = cell[survey.rows_of_receivers(local)]
-    moving = ~survey.fixed_spread[freq.own][local.shot]
+    moving = ~survey.fixed_spread[freq.spectra.own][local.shot]
     visits = Survey.of_pairs(local.sources, cells, local.shot[moving], cell[local.receiver[moving]])
     folds = survey.fixed_spread.sum() + freq.team.sum(visits[0].folds()[1])
     return np.maximum(folds[cell], 1), float(folds.mean())
 
 
-def _probes(patch: Patch, penalty: float, count: int, folds: Real) -> Complex:
-    """(m, count), whose outer products add up to about (F Fᴴ + λ)⁻¹ over the `folds` (m,)."""
+def _random_residuals(patch: Patch, penalty: float, count: int, folds: Real) -> Complex:
+    """Return (m, count) whose outer products add up to about (F Fᴴ + λ)⁻¹ over the `folds`."""
     spread, factor = patch.spread, patch.factor
     if len(spread.stations) <= count and spread.name == (0,):
         white = np.eye(len(spread.stations), count, dtype=complex)
@@ -63,148 +53,147 @@ def _probes(patch: Patch, penalty: float, count: int, folds: Real) -> Complex:
     return (white - factor @ along) / np.sqrt(penalty)
 
 
-def _own_loads(
-    freq: FrequencySlice, covariance: ResidualCovariance, count: int, folds: Real
-) -> Loads:
-    """The conjugate probes of this rank's patches, as sources of the wavefield u."""
-    nodes = freq.sampling.touched()
-    values = np.zeros((len(nodes), count), complex)
-    for patch in covariance.modes.patches:
-        spread = patch.spread
-        # The ranks that share a spread add up the same probes.
-        part = len(spread.gathers) / np.sqrt(spread.members)
-        probes = part * _probes(patch, covariance.penalty, count, folds[spread.stations]).conj()
-        for some in pieces(np.arange(len(probes))):
-            loads = point_loads(freq.sampling[spread.stations[some]], probes[some])
-            values[np.searchsorted(nodes, loads.nodes)] += loads.values
-    return Loads(nodes, values)
+def probes(freq: FrequencySlice, covariance: ResidualCovariance, wavelength: float) -> Probes:
+    """Return probes of the weights of a gather whose source lights a node.
 
-
-def _summed(team: Comm, mine: Loads, size: int) -> Loads:
-    """This rank's share of the columns of all ranks' loads, on a mesh of this `size`."""
-    count, near = mine.values.shape[1], team.union(mine.nodes, size)
-    shares = [share(count, team.size, rank) for rank in range(team.size)]
-    sizes = team.gather(len(mine.nodes))
-    if sum(sizes) >= len(near) * min(team.size, count):  # they overlap too much to be sent apart
-        whole = mine.values
-        if len(mine.nodes) < len(near):
-            whole = np.zeros((len(near), count), complex)
-            whole[np.searchsorted(near, mine.nodes)] = mine.values
-        return Loads(near, team.sum(whole, in_place=True)[:, shares[team.rank]].copy())
-    parts = team.deal([Loads(mine.nodes, mine.values[:, columns]) for columns in shares])
-    strengths = np.zeros((len(near), parts[0].values.shape[1]), complex)
-    for part in parts:
-        strengths[np.searchsorted(near, part.nodes)] += part.values
-    return Loads(near, strengths)
-
-
-def receiver_illumination(
-    freq: FrequencySlice, covariance: ResidualCovariance, green: Green, nodes: Index
-) -> Real:
-    """pᴴ C⁻¹ p of a gather whose source lights a node, where p is the data of a source there.
-
-    It is taken as that of all spreads together, each receiver once, times the share of them that a
-    gather has. The traces' weights count by their mean. Collective.
+    They are those of all spreads together, each receiver once, times the share of them that a
+    gather has. The traces' weights count by their mean. This is collective.
     """
-    folds, mean_fold = _folds(freq)
+    patches = covariance.modes.patches
+    folds, mean_fold = _folds(freq, wavelength)
     covered = max(mean_fold / len(freq.survey.sources), _ONE_SIDE)
-    team, count = freq.team, probe_count(len(freq.survey.receivers))
-    size = freq.engine.mesh.size
-    near, strengths = _summed(team, _own_loads(freq, covariance, count, folds), size)
-    mass, total = freq.operator.mass.sparse(near), np.zeros(len(nodes))
-    for block in freq.engine.blocks(count):
-        total += green.transposed(point_loads(mass, strengths[:, block]), nodes).power()[nodes]
-    places = sum(patch.spread.traces.size for patch in covariance.modes.patches)
-    weight = np.sum((covariance.weights * freq.emphasis) ** 2)
-    weight, places = team.sum(np.array([weight, places]))
-    return team.sum(total) * covered * weight / places
+    places = sum(patch.spread.traces.size for patch in patches)
+    weight = np.sum((covariance.weights * freq.gain) ** 2)
+    weight, places = freq.team.sum(np.array([weight, places]))
+    size = np.sqrt(covered * weight / places)
+    count = probe_count(len(freq.survey.receivers))
+
+    def parts() -> Iterator[tuple[Index, Complex]]:
+        for patch in patches:
+            spread = patch.spread
+            # The ranks that share a spread add up the same probes.
+            part = size * len(spread.gathers) / np.sqrt(spread.members)
+            drawn = _random_residuals(patch, covariance.penalty, count, folds[spread.stations])
+            yield spread.stations, part * drawn
+
+    return Probes(count, parts())
 
 
-class Metric:
-    """‖r‖² on the traces beyond the near field, or `by_q` rᴴ (Q/ξ + λ)⁻¹ r.
+@dataclass(frozen=True)
+class Weighting:
+    """This says how a `Misfit` weighs its residuals.
 
-    The second is what WRI minimises: the energy of the weakest sources that would explain r.
-    Here Q stays that of the model `start`, so that no model gains by making Q larger.
-    Q also measures the noise, which is left out unless `measuring`. `noise` is a stated level.
+    by_covariance: whether it takes rᴴ (K/ξ + λ)⁻¹ r in place of ‖r‖². K stays that of the first
+        medium, so that no model gains by making K larger.
+    measures_noise: whether it measures the noise, as it always does with the covariance.
+    noise: a stated level ‖noise‖/‖d‖.
+    balance: whether each frequency counts alike.
     """
 
-    def __init__(
-        self,
-        freq: FrequencySlice,
-        start: Medium,
-        by_q: bool,
-        measuring: bool,
-        noise: float | None,
-    ) -> None:
-        self._freq = freq
-        self.calibration: Calibration | None = None
-        modes, penalty = Modes.none(freq), 1.0
-        weights = freq.far * freq.trust
-        measuring, robust = measuring or by_q, freq.misfit in RULES
-        if measuring or robust:
-            green = Green(freq, freq.squared_slowness(start))
-            residual = freq.residual(green.unit_data())
-        if measuring:
-            measured = measure_modes(freq, green)
-            self.calibration = Calibration(freq, measured, residual, noise)
-            if by_q:
-                modes, penalty = measured, self.calibration.penalty
-        if robust:
-            weights = robust_weights(freq, modes, penalty, weights, residual)
-        self._covariance = ResidualCovariance(modes, penalty, weights)
-        # The misfit of the data, and that of white noise of variance 1 in each gather.
-        self.size = float(freq.team.sum(freq.dots(freq.data, self.solve(freq.data)).real.sum()))
-        self._white = freq.spectra.sums(self._covariance.diagonal() * freq.emphasis**2)
-
-    def solve(self, residual: Complex) -> Complex:
-        """C⁻¹ r, (n,), where the misfit is rᴴ C⁻¹ r."""
-        emphasis = self._freq.emphasis
-        return emphasis * self._covariance.solve(emphasis * residual)
-
-    def white(self, residual: Complex) -> float:
-        """The part of this rank's misfit that white noise accounts for. Collective."""
-        if self.calibration is None:
-            return 0.0
-        self.calibration.measure(residual)
-        return float(self._freq.spectra.noise[0] @ self._white)
-
-    def illumination(self, green: Green, nodes: Index) -> Real:
-        """pᴴ C⁻¹ p at the `nodes`, where p holds the data of a point source there."""
-        return receiver_illumination(self._freq, self._covariance, green, nodes)
-
-
-_TINY = np.finfo(float).tiny
+    by_covariance: bool = False
+    measures_noise: bool = False
+    noise: float | None = None
+    balance: bool = True
 
 
 class Scores(NamedTuple):
-    """value: φ. white: the part of it that white noise accounts for.
+    """How well a medium fits.
 
-    held_out: φ of the shots that are not fitted. residual: ‖predicted − d‖/‖d‖, unweighted.
-    second_order: the size, on that scale, of what Born data about the last factorized model lack.
+    value: the misfit φ of the fitted shots, and `held_out` is that of the others.
+    white: the part of φ that white noise accounts for.
+    residual: the unweighted ‖predicted − d‖/‖d‖.
     """
 
     value: float
     white: float
     held_out: float
     residual: float
-    second_order: float = 0.0
 
     @property
     def unexplained(self) -> float:
         return self.value - self.white
 
     def rounded(self) -> "Scores":
-        """So that they are nearly always the same on any count of ranks."""
-        value, _, held_out, residual, _ = rounded(np.array(self), tuning.VALUE_BITS).tolist()
-        _, white, _, _, second_order = rounded(np.array(self), tuning.SUM_BITS).tolist()
-        return Scores(value, min(white, value), held_out, residual, second_order)
+        """Round them, so that they are nearly always the same on any count of ranks."""
+        value, _, held_out, residual = rounded(np.array(self), tuning.VALUE_BITS).tolist()
+        white = float(rounded(self.white, tuning.SUM_BITS))
+        return Scores(value, min(white, value), held_out, residual)
+
+
+class Evaluation(NamedTuple):
+    """The `scores` of a medium, and ∂φ/∂p and any curvature for each parameter p, (count, *grid).
+
+    The curvature is the Gauss-Newton Hessian's answer to a change half a wavelength wide.
+    `data` holds the medium's data for a unit wavelet, and their wavelets' power, on each row.
+    """
+
+    scores: Scores
+    gradient: Real
+    curvature: Real | None = None
+    data: Sequence[tuple[Complex, Real]] = ()
+
+
+class _Term:
+    """One frequency's part of φ, whose weights are found in the background of the `jacobian`.
+
+    Its weighted and its plain misfit count `scale` and `plain_scale` times.
+    """
+
+    scale = plain_scale = 1.0
+
+    def __init__(self, freq: FrequencySlice, jacobian: Jacobian, weighting: Weighting) -> None:
+        self.freq = freq
+        self.calibration: Calibration | None = None
+        modes, penalty = Modes.none(freq.survey, freq.spectra.own), 1.0
+        weight, robust = freq.far * freq.weight, freq.misfit in RULES
+        measuring = weighting.measures_noise or weighting.by_covariance
+        if measuring or robust:
+            residual = freq.residual(jacobian.data(freq.row))
+        if measuring:
+            measured = jacobian.covariance(freq.row)
+            self.calibration = Calibration(freq, measured, residual, weighting.noise)
+            if weighting.by_covariance:
+                modes, penalty = measured, self.calibration.penalty
+        if robust:
+            weight = robust_weights(freq, modes, penalty, weight, residual)
+        self.covariance = covariance = ResidualCovariance(modes, penalty, weight, freq.gain)
+        # These are the misfit of the data, and that of white noise of variance 1.
+        self.size = float(
+            freq.team.sum(freq.dots(freq.data, covariance.weighted(freq.data)).real.sum())
+        )
+        self._white = float(np.sum(covariance.diagonal() * freq.gain**2))
+
+    def compare(self, unit: Complex, fitted: Mask) -> tuple[Real, Complex]:
+        """Return this rank's part of the `Scores`, with the last one squared, and ∂φ/∂ū.
+
+        Here u is the `unit` data. Only the `fitted` shots (ns,) count, also for a shared wavelet.
+        """
+        freq, covariance = self.freq, self.covariance
+        share, own = fitted.mean(), fitted[freq.spectra.own]
+        unit = (unit + freq.correction) * freq.far
+        if freq.signature.estimated:
+            weighted = covariance.weighted(unit)
+            if freq.signature.unknown != "each":
+                weighted *= own[freq.local.shot]
+            freq.fit_wavelet(freq.data, unit, weighted)
+        residual = freq.data * freq.far - freq.times_wavelet(unit)
+        weighted = covariance.weighted(residual)
+        costs = self.scale * freq.dots(residual, weighted).real
+        variance = self.calibration.measure(residual).variance if self.calibration else 0.0
+        scores = [
+            costs[own].sum() / share,
+            self.scale * variance * self._white,
+            costs[~own].sum() / max(1 - share, 1e-9),
+            self.plain_scale * energy(residual),
+        ]
+        strengths = -2 * self.scale / share * own * freq.wavelet.conj()
+        return np.array(scores), strengths[freq.local.shot] * weighted
 
 
 class _Summary(NamedTuple):
-    """Of one frequency (Hz). size, energy: the data's misfit, in the metric and unweighted."""
+    """What all ranks know of one frequency (Hz). `size` and `energy` are those of its data."""
 
     frequency: float
-    omega: float
     size: float
     energy: float
     traces: float
@@ -212,157 +201,108 @@ class _Summary(NamedTuple):
     penalty: float
 
     @classmethod
-    def of(cls, freq: FrequencySlice, metric: Metric) -> "_Summary":
-        found = metric.calibration
+    def of(cls, term: _Term) -> "_Summary":
+        freq, found = term.freq, term.calibration
         noise, penalty = (0.0, 0.0) if found is None else (found.noise, found.penalty)
-        sizes = metric.size, freq.energy, freq.count
-        return cls(freq.hertz, freq.omega.real, *sizes, noise, penalty)
-
-
-@dataclass(frozen=True)
-class _Term:
-    """One frequency's part of φ. Its two misfits count `weight` and `plain_weight` times."""
-
-    freq: FrequencySlice
-    metric: Metric
-    imaging: Imaging
-    weight: float
-    plain_weight: float
-
-    def data(self, m: Array, anchor: Array, keep: bool) -> tuple[Complex, Real]:
-        """The unit data of m, as Born data about the `anchor`.
-
-        With them comes each gather's energy of their second-order term about the model that was
-        factorized before. A change δ of the data u, taken as one of phase, has the term δ²/2u.
-        """
-        imaging, before = self.imaging, self.imaging.unit
-        imaging.factorize(anchor, keep)
-        unit = imaging.data(m)
-        if m is not anchor:
-            before = imaging.unit
-        change, sizes = np.abs(unit - before) ** 2, np.abs(unit) ** 2 + np.abs(before) ** 2
-        energies = change**2 / (2 * sizes + _TINY) * self.freq.far
-        return unit, self.freq.spectra.sums(energies)
-
-    def residual(self, unit: Complex, fitted: Mask) -> tuple[Complex, Complex]:
-        """r = d − w × `unit`, and C⁻¹ r. The `fitted` gathers (k,) give a shared wavelet."""
-        freq = self.freq
-        unit = (unit + freq.correction) * freq.far
-        if freq.signature.estimated:
-            weighted = self.metric.solve(unit)
-            if freq.signature.unknown != "each":
-                weighted *= fitted[freq.local.shot]
-            freq.fit_wavelet(freq.data, unit, weighted)
-        residual = freq.data * freq.far - freq.times_wavelet(unit)
-        return residual, self.metric.solve(residual)
-
-    def add_gradient(
-        self, total: Real, m: Array, y: Complex, medium: Medium, names: list[str], lighting: bool
-    ) -> Real:
-        """To the `total` for each of the `names`. Returns the sources' illumination."""
-        on_mesh, illumination = self.imaging.gradient(m, y, lighting)
-        gradient = self.freq.operator.fold(on_mesh)
-        for part, name in zip(total, names, strict=True):
-            part += (gradient * medium.slope(name, self.freq.omega)).real
-        return illumination
-
-    def curvature(self, illumination: Real, medium: Medium) -> Real:
-        """On the user's grid, from the sources' `illumination`."""
-        freq, mesh, nodes = self.freq, self.freq.engine.mesh, self.imaging.nodes
-        diagonal = np.zeros(mesh.size)
-        at_receivers = self.metric.illumination(self.imaging.green, nodes)
-        diagonal[nodes] = illumination[nodes] * at_receivers
-        half_wavelength = np.pi * medium.velocity / freq.omega.real
-        cells = half_wavelength**mesh.grid.ndim / math.prod(mesh.spacing)
-        return freq.operator.lump(diagonal * np.abs(freq.operator.sensitivity) ** 2) * cells
+        return cls(freq.hertz, term.size, freq.energy, freq.count, noise, penalty)
 
 
 class Misfit:
-    """φ = Σ ‖w P G(m) b − d‖²/Σ ‖d‖², or with `balance` a mean of each frequency's ratio.
+    """The misfit φ = Σ ‖w u − d‖²/Σ ‖d‖², or the mean of that ratio over the frequencies.
 
-    The norms are the `metrics`, one for each of this rank's `slices`. An unknown wavelet w is
-    eliminated by variable projection, which leaves the gradient as it is. That is right on the
-    `free` nodes. Only the `fitted` shots count, and the others are there to check the fit.
-    If it is `reusing`, wavefields stay for Born data.
+    Each of the `bands` has a simulation for u and the observed d. The weights are found in the
+    medium `start`, and then stay fixed. An unknown wavelet w is eliminated by variable projection,
+    which leaves the gradient as it is. That is taken by the parameters `names`, and is right where
+    they are `free`. With `born`, wavefields are kept for Born data. All calls are collective.
     """
 
     def __init__(
         self,
-        world: Comm,
-        slices: Sequence[FrequencySlice],
-        metrics: Sequence[Metric],
-        balance: bool,
+        bands: Sequence[tuple[Simulation, Observed]],
+        start: Medium,
+        names: Sequence[str],
         free: Mask,
-        reusing: bool = False,
+        weighting: Weighting,
+        born: bool = False,
     ) -> None:
-        self.world, self.reusing = world, reusing
-        self.fitted: Mask | None = None  # (ns,)
-        self.shots = len(slices[0].survey.sources)
-        pairs = list(zip(slices, metrics, strict=True))
-        mine = [_Summary.of(freq, metric) for freq, metric in pairs if freq.team.rank == 0]
-        rows = sorted(row for part in world.gather(mine) for row in part)
-        self.omega = np.array([row.omega for row in rows])
+        self.names, self.born, self._free = list(names), born, free
+        first = bands[0][1].spectra
+        self.world, self.shots = first.ranks, len(first.survey.sources)
+        self._bands: list[tuple[Simulation, list[_Term]]] = []
+        for simulation, observed in bands:
+            jacobian = simulation.linearize(start, names, free, born)
+            terms = [_Term(freq, jacobian, weighting) for freq in observed.slices(simulation)]
+            self._bands.append((simulation, terms))
+        self._terms = [term for _, terms in self._bands for term in terms]
+        mine = [_Summary.of(term) for term in self._terms if term.freq.team.rank == 0]
+        rows = sorted(row for part in self.world.gather(mine) for row in part)
+        self.omega = 2 * np.pi * float(np.mean([row.frequency for row in rows]))
+        self.count = sum(row.traces for row in rows)
         self.noise = {row.frequency: row.noise for row in rows if row.penalty}
         self.choices: dict[str, list[float]] = {}
         if self.noise:
             self.choices = {"noise": [*self.noise.values()], "penalty": [r.penalty for r in rows]}
-        self.count = sum(row.traces for row in rows)
         size, plain = sum(row.size for row in rows), sum(row.energy for row in rows)
-        self._terms = []
-        for freq, metric in pairs:
-            if balance:
-                size = len(rows) * metric.size
-                plain = len(rows) * freq.energy
-            self._terms.append(_Term(freq, metric, Imaging(freq, free), 1 / size, 1 / plain))
+        for term in self._terms:
+            if weighting.balance:
+                size, plain = len(rows) * term.size, len(rows) * term.freq.energy
+            term.scale, term.plain_scale = 1 / size, 1 / plain
 
     def release(self) -> None:
-        """Free the metrics now: an optimizer's callbacks would keep them for the collector."""
+        """Free the weights now, since an optimizer's references would keep them alive."""
+        self._bands.clear()
         self._terms.clear()
 
     def __call__(
         self,
         medium: Medium,
-        names: list[str],
-        curvature: bool = False,
-        anchor: Medium | None = None,
-    ) -> tuple[Scores, Real, Real | None]:
-        """With ∂φ/∂p (len(names), *grid) for the medium's parameters `names`, "m" or "alpha".
+        background: Medium | None = None,
+        fitted: Mask | None = None,
+        with_curvature: bool = False,
+    ) -> Evaluation:
+        """Evaluate φ on the `fitted` shots (ns,), or on all.
 
-        Without names, no wavefield is kept and no adjoint solved.
-        The `curvature` is the Gauss-Newton Hessian's answer to a change half a wavelength wide.
-        With an `anchor`, the data are Born data about that model.
+        With a `background`, the data are the Born approximation about that medium.
         """
-        shape = 1 + curvature, len(names), *medium.m.shape
-        total = np.zeros(math.prod(shape) + len(Scores._fields))  # for a single Allreduce
-        fields, numbers = total[: math.prod(shape)].reshape(shape), total[math.prod(shape) :]
-        fitted = np.ones(self.shots, bool) if self.fitted is None else self.fitted
-        share = fitted.mean()
-        for term in self._terms:
-            freq = term.freq
-            m = freq.squared_slowness(medium)
-            background = m if anchor is None else freq.squared_slowness(anchor)
-            unit, second_order = term.data(m, background, keep=bool(names))
-            mine = fitted[freq.own]
-            residual, y = term.residual(unit, mine)
-            costs = term.weight * freq.dots(residual, y).real
-            numbers += (  # as in `Scores`, with the last two squared
-                costs[mine].sum() / share,
-                term.weight * term.metric.white(residual),
-                costs[~mine].sum() / max(1 - share, 1e-9),
-                term.plain_weight * energy(residual),
-                term.plain_weight * second_order @ np.abs(freq.wavelet) ** 2,
-            )
-            if not names:
-                continue
-            y *= 2 * term.weight / share * mine[freq.local.shot]
-            illumination = term.add_gradient(fields[0], m, y, medium, names, curvature)
-            if not (self.reusing and freq.engine.strategy.keep):
-                term.imaging.forget()
-            if curvature:
-                answer = term.weight * term.curvature(illumination, medium)
-                for part, name in zip(fields[1], names, strict=True):
-                    part += answer * np.abs(medium.slope(name, freq.omega)) ** 2
+        shape = 1 + with_curvature, len(self.names), *medium.m.shape
+        total = np.zeros(np.prod(shape) + len(Scores._fields))  # for a single Allreduce
+        fields, sums = total[: np.prod(shape)].reshape(shape), total[np.prod(shape) :]
+        counted, data = np.ones(self.shots, bool) if fitted is None else fitted, []
+
+        def residuals(
+            jacobian: Jacobian, terms: list[_Term], slowest: float
+        ) -> Iterator[tuple[int, Complex]]:
+            for row, term in enumerate(terms):
+                unit = jacobian.data(row) + jacobian.scattered(row, medium)
+                scores, residual = term.compare(unit, counted)
+                sums[:] += scores
+                data.append((unit, np.abs(term.freq.wavelet) ** 2))
+                if with_curvature:
+                    weights = probes(term.freq, term.covariance, slowest / term.freq.hertz)
+                    curvature = jacobian.curvature(row, term.freq.wavelet, weights)
+                    fields[1] += [term.scale * curvature[name] for name in self.names]
+                yield row, residual
+
+        for simulation, terms in self._bands:
+            jacobian = simulation.linearize(background or medium, self.names, self._free, self.born)
+            slowest = simulation.equation.speeds[0]
+            gradient = jacobian.adjoint(residuals(jacobian, terms, slowest), medium)
+            fields[0] += [gradient[name] for name in self.names]
         self.world.sum(total, in_place=True)
-        value, white, held_out, plain, second = numbers.tolist()
-        scores = Scores(value, min(white, value), held_out, plain**0.5, second**0.5)
-        return scores, fields[0], fields[1] if curvature else None
+        value, white, held_out, plain = sums.tolist()
+        scores = Scores(value, min(white, value), held_out, plain**0.5)
+        return Evaluation(scores, fields[0], fields[1] if with_curvature else None, data)
+
+    def born_error(
+        self, before: Sequence[tuple[Complex, Real]], after: Sequence[tuple[Complex, Real]]
+    ) -> float:
+        """Estimate what Born data lack between two `Evaluation.data`, on the scale of a residual.
+
+        A change δ of the data u, taken as one of phase, has the second-order term δ²/2u.
+        """
+        total = 0.0
+        for term, (old, _), (new, power) in zip(self._terms, before, after, strict=True):
+            change, sizes = np.abs(new - old) ** 2, np.abs(new) ** 2 + np.abs(old) ** 2
+            energies = change**2 / (2 * sizes + _TINY) * term.freq.far
+            total += term.plain_scale * term.freq.spectra.sums(energies) @ power
+        return float(rounded(self.world.sum(np.array([total]))[0] ** 0.5, tuning.SUM_BITS))

@@ -1,10 +1,8 @@
 """The noise level of the data, from the data alone.
 
 An error in the model acts as a source somewhere in the medium, so its data have the covariance
-σₛ² Q. Noise has σₙ² I. Waves hardly reach the eigenvectors of Q with small eigenvalues, so those
+σₛ² K. Noise has σₙ² I. Waves hardly reach the eigenvectors of K with small eigenvalues, so those
 show the noise by itself. Maximum likelihood separates the two.
-
-What a frequency's data say before a batch: their noise, and the λ that suits it.
 """
 
 from dataclasses import dataclass
@@ -16,8 +14,8 @@ from scipy.optimize import brentq
 
 from parwri import tuning
 from parwri.arrays import Array, Complex, Index, Mask, Real, energy, product
-from parwri.misfits.modes import Modes, Patch
 from parwri.misfits.slices import FrequencySlice
+from parwri.simulation.covariance import Modes, Patch
 from parwri.survey.gathers import Spectra
 
 # A few thousand traces give the level to 2%, and each gather costs an eigendecomposition.
@@ -27,7 +25,7 @@ _NEGLIGIBLE = 1e-10  # of ξ
 
 
 class NoiseLevel(NamedTuple):
-    """ratio: σₙ²/(σₛ² ξ), which is the statistically right λ/ξ. variance: σₙ², of one trace."""
+    """The `variance` σₙ² of one trace, and the `ratio` σₙ²/(σₛ² ξ), which is the right λ/ξ."""
 
     ratio: float
     variance: float
@@ -35,7 +33,7 @@ class NoiseLevel(NamedTuple):
 
 @dataclass(frozen=True)
 class ModePower:
-    """A residual's mean `power` along `counts` eigenvectors of Q for each of the `eigenvalues`.
+    """A residual's mean `power` along `counts` eigenvectors of K for each of the `eigenvalues`.
 
     Those are fractions of ξ.
     """
@@ -57,7 +55,7 @@ class ModePower:
         return float(self._mean(weight) - self._mean(weighted * weight) / self._mean(weighted))
 
     def noise(self, stated: float | None = None) -> NoiseLevel:
-        """`stated` is the variance, if that is known.
+        """Return the most likely noise level, or that of a `stated` variance.
 
         Sparse receivers leave no pattern that waves cannot make. Model errors then look white
         too, so only what the quiet patterns hold counts as noise.
@@ -84,7 +82,7 @@ class ModePower:
         return NoiseLevel(ratio, ratio * float(self._mean(self.power / (self.eigenvalues + ratio))))
 
     def _given(self, variance: float) -> float:
-        """σₙ²/(σₛ² ξ) where the noise variance is known."""
+        """Return σₙ²/(σₛ² ξ) where the noise variance is known."""
         signal = (self._mean(self.power) - variance) / self._mean(self.eigenvalues)
         return variance / max(float(signal), variance / _RATIOS[-1]) if variance else 0.0
 
@@ -103,7 +101,7 @@ class _Eigenbasis:
         self._values = np.maximum(values, 0)
 
     def rows(self, mine: Complex) -> Real:
-        """(3, count): the fields of a `ModePower`, for the residual at those traces."""
+        """Return the fields (3, count) of a `ModePower`, for the residual at those traces."""
         along = product(mine.conj(), self._vectors).conj()
         found = np.array([self._values, np.abs(along) ** 2, np.ones(len(along))])
         if others := len(mine) - len(along):
@@ -113,7 +111,7 @@ class _Eigenbasis:
 
 
 def _live_tiles(modes: Modes, gather: int, live: Mask) -> list[tuple[Patch, Index]]:
-    """The patches on which one of this rank's gathers has `live` traces, with its traces there."""
+    """Return the patches on which a `gather` has `live` traces, each with its traces there."""
     found = []
     for patch in modes.patches:
         rows = patch.spread.traces[patch.spread.gathers == gather]
@@ -122,7 +120,7 @@ def _live_tiles(modes: Modes, gather: int, live: Mask) -> list[tuple[Patch, Inde
 
 
 class NoiseMeter:
-    """Measures on the `live` traces of a few gathers, spread over the survey of the `spectra`."""
+    """This measures the noise on the `live` traces of a few gathers from all over the survey."""
 
     def __init__(self, spectra: Spectra, modes: Modes, live: Mask) -> None:
         self._spectra, self._bases = spectra, []
@@ -141,23 +139,23 @@ class NoiseMeter:
             self._bases.append((traces[used], made[key]))
 
     def __call__(self, residual: Complex, stated: float | None = None) -> NoiseLevel:
-        """Of this rank's `residual` (n,) and the others'. The gathers note it. Collective."""
+        """Return the noise level of all ranks' `residual` (n,). This is collective."""
         mine = (basis.rows(residual[traces]) for traces, basis in self._bases)
         rows = np.hstack([np.zeros((3, 0)), *mine])
         eigenvalues, power, counts = self._spectra.joined(rows)
         level = ModePower(eigenvalues, power, counts.astype(int)).noise(stated)
-        self._spectra.noise[:] = level.variance
         return level
 
 
 def penalty_for(level: NoiseLevel) -> float:
-    """λ/ξ."""
+    """Return λ/ξ, within its range."""
     return float(np.clip(level.ratio, tuning.CLEAN_PENALTY, 1))
 
 
 class Calibration:
-    """From the `residual` of the model in which the `modes` were measured. Collective.
+    """The noise of one frequency and the λ that suits it, found before a batch's first step.
 
+    The `residual` is that of the medium in which the `modes` were measured.
     `stated` is the job's ‖noise‖/‖d‖, if it has one, and `noise` is that or the measured one.
     ratio: the λ/ξ that is statistically right. penalty: the same, within its range.
     """
@@ -175,5 +173,5 @@ class Calibration:
             self.penalty = max(self.penalty, tuning.POINT_CORRECTION_PENALTY)
 
     def measure(self, residual: Complex) -> NoiseLevel:
-        """Anew, in another model's `residual`."""
+        """Measure the noise again in another medium's `residual`. This is collective."""
         return self._meter(residual, self._variance)

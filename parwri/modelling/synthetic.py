@@ -48,8 +48,8 @@ def _model(
     solved = survey.with_fewest_sources()
     spectra = Spectra.zeros(solved, frequency, damping, cluster.world)
     speeds = float(true.velocity.min()), float(true.velocity.max())
-    acoustics = replace(problem.earth.acoustics(mesh, true), speeds=speeds)
-    values = cluster.unit_data(acoustics, spectra, true, problem.earth.point_sources)
+    equation = problem.earth.equation(mesh, true, speeds)
+    values = cluster.predict(equation, spectra, true, problem.earth.point_sources)
     spectra = replace(spectra, values=values).onto(survey)
     wavelets = WaveletEstimation(wavelet=problem.true_wavelet).spectra(spectra.omega, spectra.local)
     spectra.values[:] *= wavelets[:, spectra.local.shot]

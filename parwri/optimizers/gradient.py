@@ -1,11 +1,7 @@
-"""Nonlinear conjugate gradients within bounds (Nocedal and Wright, 2006).
-
-Spectral projected gradient (Peters, Smithyman and Herrmann, 2019, Algorithm 2).
-
-Bregman iteration (Maharramov and Biondi, 2015, eq. 5 and 6).
-"""
+"""Optimizers that follow the gradient: conjugate gradients, its projection, and Bregman's."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -25,10 +21,13 @@ _FLATNESS = 0.5  # Wolfe's curvature constant
 
 
 class ConjugateGradients(Bounded):
-    """Polak-Ribière, with the first trial length from the last step's curvature."""
+    """Nonlinear conjugate gradients of Polak and Ribière (Nocedal and Wright, 2006).
+
+    The first trial length comes from the last step's curvature.
+    """
 
     def _direction(self) -> Real:
-        """Its natural step length is 1."""
+        """Return a direction whose natural step length is 1."""
         gradient = self._usable()
         if not self.memory:
             return -gradient * self.first_length(gradient)
@@ -41,7 +40,7 @@ class ConjugateGradients(Bounded):
         return direction * slope / (curvature * dot(direction, direction)) * self._free()
 
     def _search(self, direction: Real) -> Point | None:
-        """The lowest point found, if it is below the current one, Wolfe's conditions met or not."""
+        """Return the lowest point found below the current one, even without Wolfe's conditions."""
         best, length = None, 1.0
         for _ in range(TRIALS):
             point = self.evaluate(self._feasible(self.x + length * direction))
@@ -72,7 +71,7 @@ class ConjugateGradients(Bounded):
         curvature = np.array(dot(step, point.gradient - self.gradient) / dot(step, step))
         direction = self.memory.get("direction", -old)
         self.memory = {"old": old, "direction": direction, "curvature": curvature}
-        self.move(point)
+        self.point = point
         return None
 
 
@@ -81,8 +80,9 @@ _LONGEST = 25  # times the first step's change of x
 
 
 class SPG(Optimizer):
-    """One projection an iteration: the line search stays between two feasible points.
+    """Spectral projected gradient (Peters, Smithyman and Herrmann, 2019, Algorithm 2).
 
+    It projects once an iteration, since the line search stays between two feasible points.
     That holds for convex sets only, so with `convex` false shortened steps are projected too.
     """
 
@@ -119,75 +119,101 @@ class SPG(Optimizer):
         s, y = best.x - self.x, best.gradient - self.gradient
         spectral = dot(s, s) / dot(s, y) if dot(s, y) > 0 else 2 * spectral
         self.memory = {"length": np.array(spectral), "values": np.array(recent)}
-        self.move(best)
+        self.point = best
         return None
 
 
-class Bregman:
-    """Minimises f + λR − ⟨p, x⟩ for `inner` iterations, then takes ∇f off p, and so on.
+class Bregman(Optimizer):
+    """Bregman iteration (Maharramov and Biondi, 2015, eq. 5 and 6), for the `objective` f.
 
-    λ is `weight` times the root mean square of the first ∇f where R acts. R's gradient is of
-    order one at each node, so that is how hard R pushes compared with the data.
+    The optimizer that `make` returns minimises f + λR − ⟨p, x⟩ for `inner` iterations. Then ∇f is
+    taken off p, and so on. λ is `weight` times the root mean square of the first ∇f where the
+    `prior` R acts. R's gradient is of order one at each node, so that is how hard R pushes compared
+    with the data. The `point` has the value of the whole sum.
     """
 
     def __init__(
         self,
         objective: Objective,
-        optimizer: Callable[[Objective], Optimizer],
-        prior: Objective,
+        make: Callable[[Objective], Optimizer],
+        prior: Callable[[Real], tuple[float, Real]],
         weight: float,
         inner: int,
     ) -> None:
-        self._objective, self._prior, self._weight, self._inner = objective, prior, weight, inner
-        self.optimizer = optimizer(self._whole)
-        self.p, self._lambda, self._count = np.zeros_like(self.optimizer.x), -1.0, 0
+        self._optimizer = make(self._whole)
+        super().__init__(objective, self._optimizer.x)
+        self._prior, self._weight, self._inner = prior, weight, inner
+        self.p, self._lambda, self._count = np.zeros_like(self.x), -1.0, 0
 
     def _extra(self, x: Real) -> tuple[float, Real]:
         value, gradient = self._prior(x)
         return self._lambda * value - dot(self.p, x), self._lambda * gradient - self.p
 
     def _weight_for(self, x: Real, gradient: Real) -> float:
-        """λ. A ramp has a TV gradient only at its ends, so x is roughened to show where R acts."""
+        """Return λ. A ramp has a TV gradient only at its ends, so x is roughened first."""
         checkerboard = np.indices(x.shape).sum(axis=0) % 2
         acts = self._prior(x + checkerboard)[1] != 0
         if not acts.any():
             return 0.0
         return self._weight * float(np.sqrt(np.mean(gradient[acts] ** 2)))
 
-    def _whole(self, x: Real) -> tuple[float, Real]:
-        value, gradient = self._objective(x)
-        if self._lambda < 0:  # not yet chosen
+    def _whole(self, x: Real) -> tuple[float, Real, Any]:
+        _, value, gradient, details = Point(x, *self.objective(x))
+        if self._lambda < 0:  # It has not been chosen yet.
             self._lambda = self._weight_for(x, gradient)
         extra_value, extra_gradient = self._extra(x)
-        return value + extra_value, gradient + extra_gradient
+        return value + extra_value, gradient + extra_gradient, details
+
+    def _feasible(self, x: Real) -> Real:
+        return x  # The inner optimizer sees to that.
+
+    def evaluate(self, x: Real) -> Point:
+        self.evaluations += 1
+        if self._optimizer.evaluations:
+            self._optimizer.go_on(self._whole, x)
+        self._optimizer.start()
+        return self._optimizer.point
 
     def _next_subproblem(self) -> None:
-        optimizer, x = self.optimizer, self.optimizer.x
-        extra_value, extra_gradient = self._extra(x)
-        misfit = optimizer.value - extra_value
-        gradient = optimizer.gradient - extra_gradient
+        optimizer, point = self._optimizer, self._optimizer.point
+        extra_value, extra_gradient = self._extra(point.x)
+        misfit, gradient = point.value - extra_value, point.gradient - extra_gradient
         self.p = self.p - gradient
-        extra_value, extra_gradient = self._extra(x)
-        optimizer.move(Point(x, misfit + extra_value, gradient + extra_gradient))
+        extra_value, extra_gradient = self._extra(point.x)
+        optimizer.point = point._replace(
+            value=misfit + extra_value, gradient=gradient + extra_gradient
+        )
         # L-BFGS's pairs lie apart, and still hold: a linear term leaves the curvature as it was.
         optimizer.memory = {}
         self._count = 0
 
-    def step(self) -> str | None:
+    def _advance(self) -> str | None:
         if self._count >= self._inner:
             self._next_subproblem()
-        stop = self.optimizer.step()
+        stop = self._optimizer.step()
+        self.point = self._optimizer.point
         if stop in ("converged", "line search failed") and self._count:
-            self._count, stop = self._inner, None  # only this subproblem is done
+            self._count, stop = self._inner, None  # Only this subproblem is done.
         self._count += 1
         return stop
 
+    def step(self) -> str | None:
+        self.start()
+        return self._advance()
+
     def state(self) -> State:
         numbers = np.array([self._lambda, self._count])
-        return {"p": self.p, "bregman": numbers} | self.optimizer.state()
+        return {"p": self.p, "bregman": numbers} | self._optimizer.state()
+
+    def rows(self) -> dict[str, tuple[int, Real]]:
+        return self._optimizer.rows()
 
     def restore(self, state: State) -> None:
         state = dict(state)
         self.p, (self._lambda, count) = state.pop("p"), state.pop("bregman")
         self._count = int(count)
-        self.optimizer.restore(state)
+        self._optimizer.restore(state)
+        self.point, self.evaluations = self._optimizer.point, self._optimizer.evaluations
+
+    def restore_rows(self, read: Callable[[str, slice], Real]) -> None:
+        self._optimizer.restore_rows(read)

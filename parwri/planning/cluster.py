@@ -1,9 +1,9 @@
 """The ranks, solver and planner that a problem is computed with."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,20 +15,19 @@ from parwri.earth.medium import Medium
 from parwri.errors import Faults, InputError, closing_together
 from parwri.inputs.problem import Problem
 from parwri.job.schema import SolverTable
-from parwri.misfits.forward import Terms, summed_data
 from parwri.parallel.comm import Comm
 from parwri.parallel.launch import node_memory, requested_threads
-from parwri.physics.acoustic.equation import Acoustics
-from parwri.physics.acoustic.vti import wave_operator
-from parwri.physics.protocol import WaveOperator
+from parwri.physics.protocol import WaveEquation
 from parwri.planning.machine import Machine, read_machine
 from parwri.planning.memory import data_bytes, result_bytes
 from parwri.planning.planner import Planner
 from parwri.planning.workload import Workload
 from parwri.priors.decomposed import process_grid
-from parwri.simulation.cache import KnownData, fingerprint
-from parwri.simulation.direct.engine import Engine, EnginePool
-from parwri.simulation.point_sources import LineSources, wavenumber_sum
+from parwri.simulation.cache import DataCache, Lifetime
+from parwri.simulation.direct.engine import EnginePool
+from parwri.simulation.direct.simulation import DirectSimulation
+from parwri.simulation.point_sources import wavenumber_sum
+from parwri.simulation.protocol import Terms
 from parwri.solvers import petsc
 from parwri.solvers.choice import Backend, choose_backend, try_options
 from parwri.solvers.mumps import low_rank_options
@@ -37,56 +36,65 @@ from parwri.survey.gathers import Spectra
 
 @dataclass(frozen=True)
 class Cluster:
+    """This opens a run's simulations on its ranks, as the `planner` lays them out."""
+
     world: Comm
     backend: Backend
     planner: Planner
     engines: EnginePool
-    _known: KnownData = field(default_factory=KnownData)
+    cache: DataCache = field(default_factory=DataCache)
 
-    def engine(self, load: Workload, acoustics: Acoustics) -> AbstractContextManager[Engine]:
-        with self.world.agreeing():
-            strategy = self.planner(load)
-        # A method asks for each operator several times. Modelling may pass through hundreds.
-        operator: Callable[[complex, complex], WaveOperator] = partial(wave_operator, acoustics)
-        if load.method != "forward":
-            operator = cache(operator)
-        room = self.planner.room_beside(load)
-        speed = acoustics.speeds[0]
-        return self.engines.start(load.mesh, operator, speed, strategy, load.frequencies, room)
-
-    def unit_data(
+    @contextmanager
+    def simulation(
         self,
-        acoustics: Acoustics,
+        load: Workload,
+        equation: WaveEquation,
+        spectra: Spectra,
+        terms: Terms | None = None,
+        store: bool = False,
+    ) -> Iterator[DirectSimulation]:
+        """Open a simulation. The way of solving is chosen here, and nowhere else.
+
+        With `store` it holds its sources' wavefields, whatever the planner would choose.
+        """
+        with self.world.agreeing():
+            plan = self.planner(load)
+        plan = replace(plan, store=plan.store or store)
+        room, cost = self.planner.room_beside(load), partial(self.planner.seconds, load)
+        with self.engines.start(equation.shape, plan, load.frequencies, room) as engine:
+            iterating = load.method != "forward"
+            simulation = DirectSimulation(engine, equation, spectra, cost, iterating, terms)
+            yield simulation
+            simulation.release()
+
+    def predict(
+        self,
+        equation: WaveEquation,
         spectra: Spectra,
         medium: Medium,
         point_sources: bool = False,
-        keep: bool = False,
-        passing: bool = False,
+        keep: Lifetime | None = None,
+        allow_approximate: bool = False,
     ) -> Complex:
-        """Data for a unit wavelet, at the survey and frequencies of `spectra`. Collective.
+        """Return `Simulation.predict` for the survey and the frequencies of the `spectra`.
 
-        `point_sources` asks for those of a 2D grid, in place of its line sources.
-        `keep` is for the job's start, about which many steps ask. For a `passing` model, a
-        nearby one's factors may do.
+        `point_sources` asks for those of a 2D grid, in place of its line sources. With `keep`, the
+        data come from the cache or go into it. This is collective.
         """
-        mesh = acoustics.mesh
-        terms: Terms = LineSources()
+        mesh, terms = equation.mesh, None
         if point_sources:
-            terms = wavenumber_sum(spectra.survey, mesh.grid, spectra.omega, acoustics.speeds)
+            terms = wavenumber_sum(spectra.survey, mesh.grid, spectra.omega, equation.speeds)
 
-        def solved(some: Spectra) -> Complex:
-            load = Workload.forward(mesh, len(some.frequency) * len(terms), some.survey)
-            with self.engine(load, acoustics) as engine:
-                return summed_data(engine, some, medium, terms, passing)
+        def solve(some: Spectra) -> Complex:
+            load = Workload.forward(mesh, len(some.frequency) * len(terms or [0]), some.survey)
+            with self.simulation(load, equation, some, terms) as simulation:
+                return simulation.predict(medium, allow_approximate)
 
-        if not keep:
-            return solved(spectra)
-        mark = fingerprint(spectra.survey, acoustics, medium, terms if point_sources else None)
-        lacking = [row is None for row in self._known.get(spectra, mesh.shape, mark)]
-        if rows := np.flatnonzero(np.any(self.world.gather(lacking), axis=0)).tolist():
-            some = spectra.select(rows)
-            self._known.put(some, mesh.shape, mark, solved(some))
-        return np.array(self._known.get(spectra, mesh.shape, mark))
+        if keep is None:
+            return solve(spectra)
+        return self.cache.data(
+            equation, spectra, medium, terms, lambda rows: solve(spectra.select(rows)), keep
+        )
 
 
 def _options(solver: SolverTable) -> dict[str, object]:
@@ -119,7 +127,7 @@ def _named_backend(solver: SolverTable) -> Backend:
 
 
 def _backend(solver: SolverTable, shape: tuple[int, ...], ranks: int, job_name: str) -> Backend:
-    """For a grid of this `shape`."""
+    """Return the solvers that the job asks for, checked on a grid of this `shape`."""
     faults, table = Faults(), f"{job_name}: solver"
     with faults.at(f"{table}.name"):
         backend = _named_backend(solver)
@@ -151,7 +159,7 @@ def _machine(path: str | None, job_name: str) -> Machine:
 def assemble(
     problem: Problem, world: Comm, ranks: int | None = None, per_node: int | None = None
 ) -> Iterator[Cluster]:
-    """For the ranks of `world`, or to plan for `ranks`, `per_node` on each node like this one."""
+    """Make the cluster of the `world`, or plan for `ranks` with `per_node` on nodes like this."""
     solver, earth, ranks = problem.job.solver, problem.earth, ranks or world.size
     with world.agreeing():
         backend = _backend(solver, earth.grid.shape, ranks, problem.name)
@@ -167,7 +175,7 @@ def assemble(
         held=data_bytes(problem, ranks),
         backend=backend,
         machine=machine,
-        width=earth.width,
+        width=earth.physics.width,
         threads=threads,
         flat=earth.surface is None,
         reported=result_bytes(problem.survey, len(problem.pairs)),

@@ -9,10 +9,10 @@ from functools import cached_property
 
 from parwri.methods.irwri.reconstruction import ITERATIONS
 from parwri.misfits.least_squares import probe_count
-from parwri.misfits.measure import FILTER_SAMPLES
 from parwri.misfits.noise import MEASURED_GATHERS
 from parwri.planning.machine import Machine
 from parwri.planning.workload import ModeCount, Share
+from parwri.simulation.direct.covariance import FILTER_SAMPLES
 from parwri.solvers.ordering import factor_size
 from parwri.solvers.petsc_direct import at_once
 

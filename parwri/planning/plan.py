@@ -291,7 +291,7 @@ def _reuses_factors(problem: Problem, number: int, load: Workload) -> bool:
     stage = problem.stage_of(number)
     if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
         return False
-    size = factor_size(load.mesh.shape, problem.earth.width)
+    size = factor_size(load.mesh.shape, problem.earth.physics.width)
     dear = _NEGLIGIBLE * size.work > load.size.sources * size.entries
     return problem.job.solver.reuse_factors and dear
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from parwri.earth.mesh import Mesh
-from parwri.misfits.measure import FILTER_SAMPLES, tile_size
-from parwri.misfits.modes import lattice_of, serving
 from parwri.physics.acoustic.stations import is_separable
+from parwri.simulation.covariance import lattice_of, serving
+from parwri.simulation.direct.covariance import FILTER_SAMPLES, tile_size
 from parwri.simulation.direct.engine import SolvePlan
 from parwri.solvers.ordering import FactorSize, factor_size
 from parwri.survey.geometry import Survey

@@ -20,7 +20,6 @@ from parwri.earth.medium import Medium
 from parwri.errors import InputError
 from parwri.inputs.earth import Earth
 from parwri.inputs.traces.geometry import Recording
-from parwri.misfits.imaging import Imaging
 from parwri.misfits.slices import FrequencySlice, Observed
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster
@@ -29,6 +28,7 @@ from parwri.planning.workload import SurveySize, Workload
 from parwri.products.finished import Finished, record_times, undamped
 from parwri.result import Log
 from parwri.simulation.point_sources import PointSourceCorrection
+from parwri.simulation.protocol import Jacobian
 from parwri.survey.geometry import Survey
 from parwri.survey.records import Records, ramp
 from parwri.survey.wavelet import Passband
@@ -64,27 +64,21 @@ class ImageSums:
         place = np.maximum((offsets - self.edges[0]) / width - 0.5, 0)
         return np.maximum(1 - np.abs(place - number), 0)
 
-    def add(self, freq: FrequencySlice, medium: Medium, weight: float) -> None:
-        """One frequency's, whose data are divided by their wavelet. Collective."""
-        imaging, m = Imaging(freq, np.ones(self._grid.shape, bool)), freq.squared_slowness(medium)
-        imaging.factorize(m, keep=True)
-        reflected = freq.residual(imaging.unit)
+    def add(self, freq: FrequencySlice, jacobian: Jacobian, weight: float) -> None:
+        """Add one frequency, whose data are divided by their wavelet. This is collective."""
+        reflected = freq.residual(jacobian.data(freq.row))
         # A frequency counts as far as its wavelet explains it, and so little where all is noise.
         explained = freq.team.sum(np.array([energy(freq.data * freq.far - reflected)]))[0]
         weight *= min(explained / freq.energy, 1.0)
         wavelet = freq.wavelet[freq.local.shot]
         power = np.where(wavelet == 0, 1, np.abs(wavelet) ** 2)
-        reflected *= freq.trust**2 * wavelet.conj() / power
-        freq.wavelet[:] = 1
-        omega, ndim = freq.omega.real, self._grid.ndim
+        reflected *= freq.weight**2 * wavelet.conj() / power
+        # These powers of ω leave a flat reflector the spectrum of the band.
+        omega, ndim, offsets = freq.omega.real, self._grid.ndim, freq.local.offsets
+        self._power += weight * omega ** (3 - ndim) * jacobian.illumination(freq.row)
         for number, total in enumerate(self._images):
-            part = reflected * self._share(freq.offsets, number)
-            image, power = imaging.gradient(m, part, lighting=number == 0)
-            # These powers of ω leave a flat reflector the spectrum of the band.
-            total -= weight / omega**ndim * freq.operator.fold(image).imag
-            if number == 0:
-                cell = math.prod(freq.engine.mesh.spacing)
-                self._power += weight * cell * omega ** (3 - ndim) * freq.operator.lump(power)
+            turned = 1j * reflected * self._share(offsets, number)
+            total += weight / omega**ndim * jacobian.adjoint([(freq.row, turned)])["m"]
 
     def gathers(self, world: Comm, velocity: Real, survey: Survey) -> tuple[Real, Real]:
         """(k, *grid): the images, whose sum has a peak of 1, and their mute. Collective."""
@@ -150,11 +144,11 @@ def _smoothed(model: Real, rock: Mask, widths: Real) -> Real:
 
 def _background(earth: Earth, medium: Medium, rock: Mask, widths: Real) -> tuple[Earth, Medium]:
     """Without reflectors of its own, whose echoes would be taken out of the data."""
-    density = earth.density_in(medium)
+    density = earth.physics.density_in(medium)
     if density is not None:
         density = _smoothed(density, rock, widths)
     slowness = _smoothed(np.sqrt(medium.m), rock, widths)
-    return replace(earth, density=density, contrast=0.0), medium.having(m=slowness**2)
+    return replace(earth, density=density, contrast=0.0), medium.having(m=slowness**2, density=None)
 
 
 def frequencies_for(finished: Finished, band: Passband) -> Real:
@@ -202,17 +196,17 @@ def migrate(
     if point_correction is not None:
         spectra.values[:] /= point_correction.scales(spectra.omega, spectra.local)
     sums = ImageSums(grid, offset_edges(spectra.survey, grid))
-    meshes, acoustics = Meshes.of(problem.job, earth), None
+    meshes, equation = Meshes.of(problem.job, earth), None
     for top, rows in _groups(frequency, world.size):
         some, mesh = spectra.select(rows), meshes.matched(_FINER * top)
-        if acoustics is None or acoustics.mesh != mesh:
-            acoustics = earth.acoustics(mesh, medium)
+        if equation is None or equation.mesh != mesh:
+            equation = earth.equation(mesh, medium)
         load = Workload(mesh, len(rows), SurveySize.of(some.survey, mesh), "fwi", born=True)
-        with cluster.engine(load, acoustics) as engine:
-            for freq in Observed(
-                some, finished.signature, point_correction=point_correction
-            ).slices(engine):
-                sums.add(freq, medium, float(band.gain(freq.spectra.frequency)[0]))
+        with cluster.simulation(load, equation, some) as simulation:
+            jacobian = simulation.linearize(medium, ["m"], np.ones(grid.shape, bool), True)
+            recorded = Observed(some, finished.signature, point_correction=point_correction)
+            for freq in recorded.slices(simulation):
+                sums.add(freq, jacobian, float(band.gain(freq.spectra.frequency)[0]))
     gathers, live = sums.gathers(world, medium.velocity, spectra.survey)
     gathers *= rock
     even = balanced(gathers, live * rock, cells)

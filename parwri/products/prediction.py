@@ -73,7 +73,7 @@ def _damped_data(finished: Finished, cluster: Cluster, spectra: Spectra, rough: 
         some = spectra.select(range(len(spectra.frequency))[first : first + step])
         mesh = meshes.matched(some.frequency.max()) if rough else meshes.full
         summed = earth.point_sources and not rough
-        parts.append(cluster.unit_data(earth.acoustics(mesh, medium), some, medium, summed))
+        parts.append(cluster.predict(earth.equation(mesh, medium), some, medium, summed))
     data = np.concatenate(parts)
     if earth.point_sources and rough:
         data *= PointSourceCorrection.of(earth.grid, medium.velocity).scales(

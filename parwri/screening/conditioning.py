@@ -17,8 +17,6 @@ from parwri.inputs.traces.editing import (
     name_stations,
     silent_frequencies,
 )
-from parwri.misfits.measure import measure_modes
-from parwri.misfits.slices import Acquisition, Green
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.modelling.bands import Bands
 from parwri.planning.cluster import Cluster
@@ -67,7 +65,6 @@ class Edits:
         used = arrays["used"]
         if used.ndim == 2:  # format 2 has a table of all sources by all receivers
             used = used[survey.shot, survey.receiver]
-        record = {key.replace("straying", "amplitudes_unreliable"): x for key, x in record.items()}
         return cls(survey, used, arrays["rows"], arrays["columns"], **record)
 
     def _signature(self, stated: WaveletEstimation) -> WaveletEstimation:
@@ -130,10 +127,9 @@ def _screened(problem: Problem, cluster: Cluster, spectra: Spectra) -> tuple[Fin
         cluster, earth, spectra, WaveletEstimation("each"), planner.meshes.full, earth.start
     )
     with bands.open(plan_screening(planner, problem.pairs)) as band:
-        spectra, modes = band.observed.spectra, []
-        for index, omega in enumerate(spectra.omega):
-            freq = Acquisition(band.engine, survey, index, complex(omega))
-            modes.append(measure_modes(freq, Green(freq, freq.squared_slowness(earth.start))))
+        spectra = band.observed.spectra
+        jacobian = band.simulation.linearize(earth.start, ["m"], earth.limits.free)
+        modes = [jacobian.covariance(row) for row in range(len(spectra.frequency))]
     far = spectra.far(earth.grid, earth.point_sources)
     return examine(Screen(spectra, band.start_data, modes, far)), spectra.omega
 

@@ -16,9 +16,9 @@ from scipy.spatial import KDTree
 from parwri import tuning
 from parwri.arrays import Array, Complex, Mask, Real, complex_median, robust_deviation
 from parwri.misfits.covariance import ResidualCovariance, usual
-from parwri.misfits.modes import Modes
 from parwri.misfits.noise import NoiseMeter, penalty_for
 from parwri.misfits.wavelet import WaveletEstimation
+from parwri.simulation.covariance import Modes
 from parwri.survey.gathers import Spectra
 from parwri.survey.neighbours import nearest, spacing, triples
 

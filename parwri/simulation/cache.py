@@ -1,16 +1,23 @@
-"""Data that several steps of a run ask for, kept so that they are solved for once."""
+"""The data that several steps of a run ask for, kept so that they are solved for once."""
 
 import hashlib
+from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass, replace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from parwri.arrays import Complex
+from parwri.earth.medium import Medium
+from parwri.physics.protocol import WaveEquation
+from parwri.simulation.protocol import Terms
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 
-Key = tuple[complex, tuple[int, ...]]  # ω, and a mesh's shape
+Lifetime = Literal["run", "batch"]
+# For each frequency and mesh, the run keeps the data of the job's start. A batch keeps those of
+# its own start and of one other medium.
+_KEPT: dict[Lifetime, int] = {"run": 1, "batch": 2}
 
 
 def _feed(digest: Any, thing: Any) -> None:
@@ -19,6 +26,8 @@ def _feed(digest: Any, thing: Any) -> None:
         digest.update(np.ascontiguousarray(thing).data)
     elif is_dataclass(thing):
         _feed(digest, (type(thing).__name__, *(getattr(thing, f.name) for f in fields(thing))))
+    elif isinstance(thing, Mapping):
+        _feed(digest, [(name, thing[name]) for name in sorted(thing)])
     elif isinstance(thing, tuple | list):
         for part in thing:
             _feed(digest, part)
@@ -26,32 +35,61 @@ def _feed(digest: Any, thing: Any) -> None:
         digest.update(f"{thing!r},".encode())
 
 
-def fingerprint(survey: Survey, *physics: object) -> bytes:
-    """Of the `survey`'s stations, and of some dataclasses, arrays and numbers."""
+def _fingerprint(survey: Survey, *physics: object) -> bytes:
+    """Return a digest of the `survey`'s stations, and of some dataclasses, arrays and numbers."""
     digest = hashlib.sha256()
     _feed(digest, (replace(survey.where(slice(0)), weights=None, field=None), physics))
     return digest.digest()
 
 
-class KnownData:
-    """This rank's unit data: for each ω and mesh, the last that were put in."""
+class _Entry(NamedTuple):
+    fingerprint: bytes
+    survey: Survey
+    values: Complex
+
+
+class DataCache:
+    """This holds a rank's data for a unit wavelet, and knows them by all that they depend on."""
 
     def __init__(self) -> None:
-        self._rows: dict[Key, tuple[bytes, Survey, Complex]] = {}
+        self._entries: dict[Lifetime, dict[object, list[_Entry]]] = {"run": {}, "batch": {}}
 
-    def _row(self, key: Key, mark: bytes, wanted: Survey) -> Complex | None:
-        if key not in self._rows or self._rows[key][0] != mark:
-            return None
-        _, survey, values = self._rows[key]
-        if survey is wanted:
-            return values
-        places = wanted.places_in(survey)  # traces may have been dropped
-        return values[places] if (places >= 0).all() else None
+    def end_batch(self) -> None:
+        self._entries["batch"].clear()
 
-    def get(self, spectra: Spectra, shape: tuple[int, ...], mark: bytes) -> list[Complex | None]:
-        """For each frequency, if its data have this `fingerprint`."""
-        return [self._row((omega, shape), mark, spectra.local) for omega in spectra.omega]
+    def _find(self, key: object, fingerprint: bytes, wanted: Survey) -> Complex | None:
+        for entries in self._entries.values():
+            for entry in entries.get(key, ()):
+                if entry.fingerprint != fingerprint:
+                    continue
+                if entry.survey is wanted:
+                    return entry.values
+                places = wanted.places_in(entry.survey)  # Traces may have been dropped since.
+                if (places >= 0).all():
+                    return entry.values[places]
+        return None
 
-    def put(self, spectra: Spectra, shape: tuple[int, ...], mark: bytes, values: Complex) -> None:
-        for omega, row in zip(spectra.omega, values, strict=True):
-            self._rows[omega, shape] = mark, spectra.local, row
+    def data(
+        self,
+        equation: WaveEquation,
+        spectra: Spectra,
+        medium: Medium,
+        terms: Terms | None,
+        solve: Callable[[list[int]], Complex],
+        keep: Lifetime,
+    ) -> Complex:
+        """Return the data (nf, n) of a `medium`, and `keep` them so long. This is collective.
+
+        `solve(rows)` gives those of the frequencies that are not known yet.
+        """
+        fingerprint = _fingerprint(spectra.survey, equation, medium, terms)
+        keys = [(omega, equation.shape, terms is None) for omega in spectra.omega]
+        found = [self._find(key, fingerprint, spectra.local) for key in keys]
+        lacking = np.any(spectra.ranks.gather([row is None for row in found]), axis=0)
+        if rows := np.flatnonzero(lacking).tolist():
+            for row, values in zip(rows, solve(rows), strict=True):
+                found[row] = values
+                entries = self._entries[keep].setdefault(keys[row], [])
+                entries.append(_Entry(fingerprint, spectra.local, values))
+                del entries[: -_KEPT[keep]]
+        return np.array(found)

@@ -14,26 +14,26 @@ from parwri.earth.medium import Limits, Medium
 from parwri.errors import closing_together
 from parwri.first_breaks.picks import Picks
 from parwri.inputs.models.load import load
-from parwri.methods.descent import FWI, BregmanTV, Validated
+from parwri.methods.descent import Descent, HeldOutShots
 from parwri.methods.early_arrivals import EarlyArrivals, KeptPicks
-from parwri.methods.fwi import MeasuredTV
+from parwri.methods.fwi import FWI, BregmanTV, MeasuredTV
 from parwri.methods.irwri.method import IRWRI
 from parwri.methods.irwri.model_step import ComplexStep, ModelStep, Priors, RealStep
 from parwri.methods.protocol import Method, Report
 from parwri.methods.time_lapse import TimeLapse, Vintages
-from parwri.misfits.least_squares import Metric, Misfit
+from parwri.misfits.least_squares import Misfit, Weighting
 from parwri.misfits.phases import PhaseMisfit
 from parwri.misfits.slices import Observed
 from parwri.misfits.wavelet import compare, skipping_offset
 from parwri.modelling.bands import Band, Bands
+from parwri.physics.protocol import Parameter
 from parwri.planning.plan import BandPlan, BatchPlan, Window, opening_window
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
+from parwri.simulation.direct.simulation import DirectSimulation
 from parwri.workflow import irwri_settings
 from parwri.workflow.irwri_settings import BatchStart
 from parwri.workflow.strategies import MethodRun
-
-_PARAMETERS = {"velocity": "m", "attenuation": "alpha"}
 
 
 class Setup(NamedTuple):
@@ -67,31 +67,33 @@ class BatchRun:
     baseline: Earlier | None = None
 
     @property
-    def _names(self) -> list[str]:
-        return [name for key, name in _PARAMETERS.items() if key in self.plan.stage.invert]
+    def _parameters(self) -> dict[str, Parameter]:
+        """Those that the stage inverts for, by their names in a medium."""
+        known = self.bands.earth.physics.parameters
+        return {name: each for name, each in known.items() if each.key in self.plan.stage.invert}
 
     def going_on(self, medium: Medium, attempt: MethodRun) -> "BatchRun":
         """Return the run of an `attempt` from this `medium`, which is rounded as sums are."""
         plan = self.plan.lower if attempt.lower and self.plan.lower else self.plan
         if attempt.after is not None:
-            alpha = None if medium.alpha is None else rounded(medium.alpha, 9)
-            medium = self.limits.clip(medium.having(m=rounded(medium.m, 13), alpha=alpha))
+            bits = {"alpha": 9}
+            values = {name: rounded(x, bits.get(name, 13)) for name, x in medium.parameters.items()}
+            medium = self.limits.clip(medium.having(**values))
             return replace(self, plan=plan, bands=self.bands.starting(medium, attempt.misfit))
         return replace(self, plan=plan, bands=replace(self.bands, misfit=attempt.misfit))
 
-    def _observed(self, band: Band) -> Observed:
+    def _fitted(self, band: Band) -> tuple[DirectSimulation, Observed]:
+        """Return the simulation and the data of a `band`, with any mixing of its shots."""
         sketch = self.plan.stage.sketch
         if sketch and sketch < len(self.bands.spectra.survey.sources):
             return band.sketched(sketch, seed=self.plan.number)
-        return band.observed
+        return band.simulation, band.observed
 
     def _misfit(self, bands: list[Band]) -> Misfit:
-        stage, world, start = self.plan.stage, self.bands.cluster.world, self.bands.start
-        by_q, measuring = stage.runs == "auto", stage.measured_tv
-        slices = [freq for band in bands for freq in self._observed(band).slices(band.engine)]
-        metrics = [Metric(f, start, by_q, measuring, self.noise) for f in slices]
-        reusing = self.plan.reduced.workload.born
-        return Misfit(world, slices, metrics, stage.balance, self.limits.free, reusing)
+        stage, born = self.plan.stage, self.plan.reduced.workload.born
+        weighting = Weighting(stage.runs == "auto", stage.measured_tv, self.noise, stage.balance)
+        fitted, names = [self._fitted(band) for band in bands], list(self._parameters)
+        return Misfit(fitted, self.bands.start, names, self.limits.free, weighting, born)
 
     def outdated(self, setup: Setup, done: int) -> Medium | None:
         """The model after so many iterations, if its point sources need a new correction.
@@ -120,7 +122,10 @@ class BatchRun:
             return False
         # An extended wavefield fits the data long before the model does.
         model = setup.method.result(exact=False)
-        return not report.wave_residual or setup.band.fit(model, aside=True).overall <= self.noise
+        return (
+            not report.wave_residual
+            or setup.band.fit(model, keep_current_factors=True).overall <= self.noise
+        )
 
     def _opening_offset(self) -> float | None:
         """From which offsets grow, in a run's first batch if that is cycle-skipped."""
@@ -139,7 +144,7 @@ class BatchRun:
         relaxation = 1.0 if now.retry else stage.relaxation
         priors = Priors(first, second, self.limits, domain, half_steps, relaxation)
         if stage.invert != ["complex"]:
-            return RealStep(world, start, priors, self._names)
+            return RealStep(world, start, priors, list(self._parameters))
         omega = 2 * np.pi * float(np.mean(self.plan.batch.frequencies))
         return ComplexStep(world, start, priors, omega, polar="magnitude" in stage.prior)
 
@@ -170,7 +175,7 @@ class BatchRun:
         )
         model_step = partial(self._model_step, domain, now)
         limit = window.limit if window else lambda iteration: np.inf
-        method = IRWRI(band.engine, self._observed(band), start, settings, model_step, limit)
+        method = IRWRI(*self._fitted(band), start, settings, model_step, limit)
         method.choices["leak"] = [settings.leak]
         if window is not None:
             method.choices["first offset limit (m)"] = [window.start]
@@ -185,9 +190,9 @@ class BatchRun:
             picks = KeptPicks(world, earth.ground, self.picks, earth.start.velocity)
         width = (plan.stage.smoothing or tuning.EARLY_SMOOTHING) / max(plan.batch.frequencies)
         band = stack.enter_context(self.bands.open(plan.reduced))
-        misfit = PhaseMisfit(world, band.observed.slices(band.engine), self.limits.free, start)
-        method = EarlyArrivals(misfit, picks, start, self.limits, earth.grid.spacing, width)
-        return Setup(method, band)
+        misfit = PhaseMisfit(band.simulation, band.observed, start, self.limits.free)
+        problem = EarlyArrivals(misfit, picks, start, self.limits, earth.grid.spacing, width)
+        return Setup(Descent(problem), band)
 
     def _measured_tv(self, start: Medium) -> MeasuredTV:
         earth, spacing = self.bands.earth, self.bands.earth.grid.spacing
@@ -208,26 +213,26 @@ class BatchRun:
             self.bands.correct(plan.carried)  # before other factors take the room
         bands = [stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p]
         misfit = self._misfit(bands)
-        fwi = FWI(misfit, start, self._names, self.limits, stage.optimizes_by, tv, bregman)
-        method: Method = fwi
+        fwi = FWI(misfit, start, self._parameters, self.limits, stage.optimizes_by, tv, bregman)
+        held_out = None
         if stage.runs == "auto" and attempt.method != "further":
-            shots = len(self.bands.spectra.survey.sources)
-            method = Validated(fwi, misfit, shots, plan.number, iterations)
-        return Setup(method, bands[0], carried=tuple(bands[1:]))
+            held_out = HeldOutShots(misfit.shots, plan.number, iterations)
+        return Setup(Descent(fwi, held_out), bands[0], carried=tuple(bands[1:]))
 
     def _time_lapse(self, stack: ExitStack, baseline: Earlier) -> Setup:
-        plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
+        plan, earth = self.plan, self.bands.earth
         water = np.zeros(earth.grid.shape, bool) if earth.floor is None else earth.floor.water
         first = Vintages(earth.start, self.bands.start, baseline.drift, water)
         baseline.bands.correct(baseline.plan)  # before other factors take the room
         own = stack.enter_context(self.bands.open(plan.reduced))
         other = stack.enter_context(baseline.bands.open(baseline.plan))
         misfits, free = [], self.limits.free | water
+        weighting = Weighting(True, True, self.noise, plan.stage.balance)
         for band, start in ((other, first.baseline), (own, first.monitor)):
-            slices = band.observed.slices(band.engine)
-            metrics = [Metric(freq, start, True, True, self.noise) for freq in slices]
-            misfits.append(Misfit(world, slices, metrics, plan.stage.balance, free))
-        return Setup(TimeLapse(misfits, first, self.limits, self._measured_tv(earth.start)), own)
+            fitted = [(band.simulation, band.observed)]
+            misfits.append(Misfit(fitted, start, ["m"], free, weighting))
+        problem = TimeLapse(misfits, first, self.limits, self._measured_tv(earth.start))
+        return Setup(Descent(problem), own)
 
     @contextmanager
     def set_up(self, attempt: MethodRun, iterations: int) -> Iterator[Setup]:

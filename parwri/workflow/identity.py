@@ -53,7 +53,7 @@ def _earth_digests(earth: Earth) -> Digests:
         "starting α": 0 * start.m if start.alpha is None else start.alpha,
         _BY_STAGE[1]: None if start.alpha is None else np.array(limits.alpha),
         "sea floor": None if earth.floor is None else earth.floor.depth,
-        "density": earth.density_in(start),
+        "density": earth.physics.density_in(start),
         "topography": None if earth.surface is None else earth.surface.depth,
         "anisotropy": None if thomsen is None else np.array([thomsen.epsilon, thomsen.delta]),
     }

@@ -111,12 +111,10 @@ class RunLog:
         self.log(WARNING + text)
 
     def began(self, plan: BatchPlan, attempt: MethodRun, setup: Setup) -> None:
-        engine, strategy = setup.band.engine, setup.band.engine.strategy
+        simulation = setup.band.simulation
         what = f"{_name(plan, attempt)}{_origin(plan, attempt)}, {plan.batch}"
-        how = f"mesh {' × '.join(map(str, engine.mesh.shape))}; {strategy.layout}"
-        if attempt.extended:
-            how += f"; {strategy.form} form"
-        elif plan.carried:
+        how = f"{simulation.describe()}; a projected {simulation.cost():.2g} s an iteration"
+        if plan.carried and not attempt.extended:
             what += f", with {plan.carried.frequencies[0]:g} Hz kept in fit"
         self.observer.log(f"batch {plan.number + 1} of {len(self.work)}: {what}; {how}")
         if choices := setup.method.choices:

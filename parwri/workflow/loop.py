@@ -242,3 +242,4 @@ class Inversion:
         progress.outputs = with_rivals(progress.outputs, medium, outcome.rivals)
         progress.medium, progress.batch = medium, plan.number + 1
         progress.trials, progress.mesh, progress.strategies = {}, None, outcome.state
+        self._cluster.cache.end_batch()

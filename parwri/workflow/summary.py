@@ -143,7 +143,7 @@ def _earth(earth: Earth, free_surface: bool) -> list[str]:
         lines.append(f"free surface: z = {_range(earth.surface.depth, 'g')} m")
     if (vti := earth.thomsen) is not None:
         lines.append(f"VTI: ε {_range(vti.epsilon, '.3g')}, δ {_range(vti.delta, '.3g')}")
-    if (density := earth.density_in(earth.start)) is not None:
+    if (density := earth.physics.density_in(earth.start)) is not None:
         lines.append(f"density: {_range(density, '.0f')} kg/m³")
         if isinstance(earth.density, str):
             lines[-1] += ", by Gardner's rule in each batch's first model"

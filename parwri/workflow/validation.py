@@ -5,7 +5,6 @@ source. So validation takes another frequency, and gives every window of offset 
 looks at phases alone, which favours no misfit and trusts no amplitude.
 """
 
-import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -69,7 +68,7 @@ class Validation:
     band: BandPlan | None
     limits: Limits
     picks: Picks | None
-    _known: dict[bytes, ModelCosts] = field(default_factory=dict, init=False)
+    _compared: list[tuple[Medium, ModelCosts]] = field(default_factory=list, init=False)
 
     @property
     def _band(self) -> BandPlan:
@@ -93,8 +92,8 @@ class Validation:
         """Phases need neither a fine mesh nor the sum that models point sources."""
         bands, spectra, earth = self.bands, self._spectra, self.bands.earth
         with clock.task("judging"):
-            acoustics = earth.acoustics(self._band.workload.mesh, medium)
-            unit = bands.cluster.unit_data(acoustics, spectra, medium, passing=True)
+            equation = earth.equation(self._band.workload.mesh, medium)
+            unit = bands.cluster.predict(equation, spectra, medium, allow_approximate=True)
         costs = _cost(spectra.joined(incoherence(spectra, unit, bands.signature, self._windows)))
         if self.picks is None:
             return ModelCosts(costs, None)
@@ -105,12 +104,11 @@ class Validation:
         return ModelCosts(costs, _cost(1 - np.cos(turn))[None])
 
     def costs(self, medium: Medium) -> ModelCosts:
-        key = hashlib.sha256(np.ascontiguousarray(medium.m).data)
-        if medium.alpha is not None:
-            key.update(np.ascontiguousarray(medium.alpha).data)
-        if key.digest() not in self._known:
-            self._known[key.digest()] = self._solved(medium)
-        return self._known[key.digest()]
+        for known, costs in self._compared:
+            if known.equals(medium):
+                return costs
+        self._compared.append((medium, self._solved(medium)))
+        return self._compared[-1][1]
 
     def is_met_by(self, medium: Medium) -> bool:
         """Return whether a model misses these data by less than the mesh's own error does."""

@@ -28,7 +28,7 @@ def landscape(start: str) -> list[dict]:
     earth, omega = problem.earth, 2 * np.pi * FREQUENCY
     true, survey = earth.true, problem.survey
     mesh = Meshes.of(problem.job, earth).matched(FREQUENCY)
-    operator = Helmholtz(earth.acoustics(mesh, earth.true), omega)
+    operator = Helmholtz(earth.equation(mesh, earth.true), omega)
     sources, sampling = operator.stations(survey)
     observe = (sampling @ operator.mass.sparse()).T.toarray().astype(complex)
 

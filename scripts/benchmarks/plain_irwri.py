@@ -69,7 +69,7 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
         return mesh.extend(m.reshape(nz, nx))
 
     def prepare(frequency: float) -> tuple:
-        operator = Helmholtz(earth.acoustics(mesh, earth.start), 2 * np.pi * frequency)
+        operator = Helmholtz(earth.equation(mesh, earth.start), 2 * np.pi * frequency)
         sampling = mesh.sampling(survey.receivers)
         mass = operator.mass.sparse()
         observe = sampling @ mass

@@ -1,10 +1,10 @@
-"""The lattice and the filter, against the whole Q from a general sparse solver."""
+"""The lattice and the filter, against the whole K from a general sparse solver."""
 
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from helpers import LAW, blob, data_form, engine_for, observed_in, relative
+from helpers import LAW, blob, observed_in, reconstruction_of, relative, simulation_of
 from scipy.linalg import eigvalsh
 from scipy.sparse.linalg import splu
 
@@ -13,8 +13,7 @@ from parwri.earth.medium import Medium
 from parwri.earth.mesh import Mesh
 from parwri.misfits import least_squares
 from parwri.misfits.covariance import ResidualCovariance
-from parwri.misfits.measure import measure_modes
-from parwri.misfits.slices import Green
+from parwri.simulation.direct.covariance import measure_modes, receiver_power
 from parwri.survey.geometry import Survey
 from parwri.timing import clock
 
@@ -41,24 +40,28 @@ def carpet(side):
     return Survey.of_mask(np.array([[150.0, 200.0, 300.0], [160.0, 500.0, 400.0]]), receivers)
 
 
+def start(grid):
+    return Medium.of(np.full(grid.shape, 2000.0**-2), None, LAW)
+
+
 @contextmanager
 def posed(survey, free_surface=False, exact=False):
-    """A frequency of 8 Hz in a uniform start, its model, and each trace's row of P G."""
+    """A frequency of 8 Hz in a uniform start, its Green's operator, and each trace's row of P G."""
     grid = Grid((16, 49), (25.0, 25.0), (0.0, 0.0))
     if survey.sources.shape[1] == 3:
         grid = Grid((5, 15, 15), (50.0,) * 3, (0.0,) * 3)
     mesh = Mesh(grid, grid.shape, 4, free_surface)
     observed = observed_in(mesh, survey, Medium.of(blob(grid.shape) ** -2, None, LAW), [8.0])
-    with engine_for(mesh, exact=exact) as engine:
-        (freq,) = observed.slices(engine)
-        m = np.full(mesh.size, 2000.0**-2)
-        sampling = freq.with_mass(freq.sampling[:]).toarray()
-        rows = splu(freq.operator.matrix(m).sparse().tocsc()).solve(sampling.T.copy(), "T").T
-        yield freq, m, rows[freq.local.receiver]
+    with simulation_of(mesh, observed.spectra, exact=exact) as simulation:
+        (freq,), (acquisition,) = observed.slices(simulation), simulation.acquisitions
+        sampling = acquisition.with_mass(acquisition.sampling[:]).toarray()
+        matrix = acquisition.operator.assemble(start(grid)).sparse().tocsc()
+        rows = splu(matrix).solve(sampling.T.copy(), "T").T
+        yield freq, acquisition.green(start(grid)), rows[freq.local.receiver]
 
 
 def spread_of_eigenvalues(freq, modes, rows, penalty):
-    """Of C⁻¹ (Q + λ) in the last gather. They are all 1 where the modes are exact."""
+    """Of C⁻¹ (K + λ) in the last gather. They are all 1 where the modes are exact."""
     mine = freq.spectra.gathers[-1].traces
     covariance = ResidualCovariance(modes, penalty, np.ones(len(rows)))
     inverse = np.array([covariance.solve(unit)[mine] for unit in np.eye(len(rows))[mine]]).T
@@ -68,9 +71,9 @@ def spread_of_eigenvalues(freq, modes, rows, penalty):
 
 @pytest.mark.parametrize("free_surface", [False, True])
 @pytest.mark.parametrize("survey", [cables(150), ring(200)], ids=["cables", "ring"])
-def test_the_lattice_weighs_as_the_whole_q_does(survey, free_surface):
-    with posed(survey, free_surface) as (freq, m, rows):
-        modes = measure_modes(freq, Green(freq, m))
+def test_the_lattice_weighs_as_the_whole_covariance_does(survey, free_surface):
+    with posed(survey, free_surface) as (freq, green, rows):
+        modes = measure_modes(green)
         found = spread_of_eigenvalues(freq, modes, rows, 1e-3)
     assert modes.lattice.shape[0] < len(survey.receivers) / 2
     # A few evanescent patterns are missed, which count as noise.
@@ -78,17 +81,17 @@ def test_the_lattice_weighs_as_the_whole_q_does(survey, free_surface):
 
 
 def test_a_filter_weighs_a_carpet_nearly_so():
-    with posed(carpet(18), free_surface=True) as (freq, m, rows):
-        modes = measure_modes(freq, Green(freq, m))
+    with posed(carpet(18), free_surface=True) as (freq, green, rows):
+        modes = measure_modes(green)
         found = spread_of_eigenvalues(freq, modes, rows, 1e-2)
     assert modes.lattice is None and found.max() / found.min() < 12  # and 100 without it
 
 
 def test_ten_times_the_receivers_take_no_more_solves_or_modes():
     def cost(channels):
-        with posed(cables(channels)) as (freq, m, _):
-            green, before = Green(freq, m), clock.counts["solves"]
-            modes = measure_modes(freq, green)
+        with posed(cables(channels)) as (_, green, _):
+            before = clock.counts["solves"]
+            modes = measure_modes(green)
             return clock.counts["solves"] - before, len(modes.patches[0].eigenvalues)
 
     assert cost(400) == pytest.approx(cost(40), rel=0.2)
@@ -100,13 +103,15 @@ def test_ten_times_the_receivers_take_no_more_solves_or_modes():
     ids=["exact", "lattice", "iterations"],
 )
 def test_the_reconstruction_nearly_minimises_the_papers_objective(survey, exact, excess):
-    with posed(survey, True, exact) as (freq, m, rows):
+    with posed(survey, True, exact) as (freq, green, rows):
         mine = freq.spectra.gathers[0].traces
         q = rows[mine] @ rows[mine].conj().T
         penalty = 1e-2 * eigvalsh(q).max()
-        block = next(data_form(freq, m, penalty).wavefields(freq.data, None))
+        medium = start(green.acquisition.equation.mesh.grid)
+        solver = reconstruction_of(freq, green.acquisition, medium, penalty)
+        block = next(solver.wavefields(freq.data, freq.weight, None))
         miss = (freq.data[block.shots.traces] - block.shots.read(block.w))[mine]
-        r = (freq.data - Green(freq, m).unit_data())[mine]
+        r = (freq.data - green.unit_data())[mine]
     least = penalty * np.vdot(r, np.linalg.solve(q + penalty * np.eye(len(q)), r)).real
     reached = np.linalg.norm(miss) ** 2 + penalty * np.linalg.norm(block.r[:, 0]) ** 2
     assert -1e-6 < reached / least - 1 < excess and least < 0.1 * np.linalg.norm(r) ** 2
@@ -114,11 +119,11 @@ def test_the_reconstruction_nearly_minimises_the_papers_objective(survey, exact,
 
 def illuminated(survey):
     """The estimate at some nodes, and each gather's exact pᴴ C⁻¹ p there."""
-    with posed(survey) as (freq, m, rows):
-        green = Green(freq, m)
-        covariance = ResidualCovariance(measure_modes(freq, green), 1e-2, np.ones(len(rows)))
-        nodes = np.flatnonzero(freq.engine.mesh.interior)[::5]
-        found = least_squares.receiver_illumination(freq, covariance, green, nodes)
+    with posed(survey) as (freq, green, rows):
+        covariance = ResidualCovariance(measure_modes(green), 1e-2, np.ones(len(rows)))
+        nodes = np.flatnonzero(green.acquisition.equation.mesh.interior)[::5]
+        probes = least_squares.probes(freq, covariance, green.acquisition.wavelength)
+        found = receiver_power(green, probes, nodes)
     return found, np.array([freq.dots(p, covariance.solve(p)).real for p in rows.T[nodes]]).T
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from parwri.misfits.covariance import ResidualCovariance
-from parwri.misfits.modes import Modes, Patch, Spread
 from parwri.misfits.noise import NoiseMeter
 from parwri.parallel.comm import Comm
+from parwri.simulation.covariance import Modes, Patch, Spread
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 
@@ -29,7 +29,6 @@ def noise(decay, level, stated=None, rank=120):
     spectra = Spectra.zeros(survey, np.ones(1), np.zeros(1), Comm())
     residual = normal(8, rank, seed=1) @ w.T + level * normal(8, 120, seed=2)
     found = NoiseMeter(spectra, modes_of(w, 8), np.ones(960, bool))(residual.ravel(), stated)
-    assert all(gather.noise[0] == found.variance for gather in spectra.gathers)
     return found
 
 

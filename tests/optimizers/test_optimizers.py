@@ -110,7 +110,7 @@ def test_bregman_iterations_remove_the_bias_of_a_tv_penalty():
     errors = []
     for _ in range(400):
         bregman.step()
-        errors.append((bregman.p.any(), np.abs(bregman.optimizer.x - data).max()))
+        errors.append((bregman.p.any(), np.abs(bregman.x - data).max()))
     assert [error for updated, error in errors if not updated][-1] > 0.1
     assert errors[-1][1] < 0.02
 
@@ -134,7 +134,9 @@ def test_lbfgs_finds_the_minimum_with_tv_in_few_steps():
         ).ravel()
 
     best = minimize(whole, np.full(225, 0.5), jac=True, bounds=[(0.2, 0.8)] * 225, tol=1e-14)
-    optimizer = LBFGS(misfit, 0 * light + 0.5, 0.2, 0.8, lambda: light, tv)
+    optimizer = LBFGS(misfit, 0 * light + 0.5, 0.2, 0.8)
+    optimizer.precondition(light)
     for _ in range(40):
+        optimizer.prior = tv(optimizer.x, optimizer.slabs)
         optimizer.step()
     assert whole(optimizer.x)[0] == pytest.approx(best.fun, rel=2e-3) and best.nfev > 150

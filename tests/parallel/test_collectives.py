@@ -225,9 +225,9 @@ def test_the_ranks_share_the_reading_of_a_file_and_of_its_faults(mpi, tmp_path):
         parwri.invert(job, comm=mpi)
 
 
-@pytest.mark.parametrize("anisotropic", [False, True])
-def test_a_group_shares_born_data_and_their_gradient(mpi, anisotropic):
-    assert born_orders(anisotropic, world=Comm(mpi)) == pytest.approx(2, abs=0.1)
+@pytest.mark.parametrize("physics", ["m", "anisotropic", "density"])
+def test_a_group_shares_born_data_and_their_gradient(mpi, physics):
+    assert born_orders(physics, world=Comm(mpi)) == pytest.approx(2, abs=0.1)
 
 
 @pytest.mark.parametrize("transposed", [False, True])

@@ -69,10 +69,10 @@ def test_ranks_predict_and_migrate_as_one_does(tmp_path):
 def test_an_error_on_one_rank_ends_all(tmp_path, reference):
     (tmp_path / "faulty.py").write_text(
         "import sys\nfrom parwri.cli.main import main\n"
-        "from parwri.methods.fwi.method import FWI\n"
-        "step = FWI.step\n"
-        "FWI.step = lambda self, k: "
-        "1 / 0 if self._misfit.world.rank == 1 and k == 1 else step(self, k)\n"
+        "from parwri.methods.descent import Descent\n"
+        "step = Descent.step\n"
+        "Descent.step = lambda self, k: "
+        "1 / 0 if self._problem._misfit.world.rank == 1 and k == 1 else step(self, k)\n"
         "sys.exit(main())\n"
     )
     done = launch(

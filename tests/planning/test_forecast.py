@@ -10,11 +10,11 @@ from helpers import blob, carpet_job, towed_job
 import parwri
 from parwri import tuning
 from parwri.inputs.problem import prepare
-from parwri.misfits.modes import Modes
 from parwri.modelling.synthetic import reciprocal
 from parwri.parallel.comm import Comm
 from parwri.planning import planner as planning
 from parwri.planning.cluster import assemble
+from parwri.simulation.covariance import Modes
 from parwri.timing import TASKS, clock
 from parwri.workflow.ending import diagnostics
 from parwri.workflow.forecast import forecast_run

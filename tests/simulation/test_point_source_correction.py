@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import blob, land_job, relative, towed_job
+from taylor import misfit_orders
 
 import parwri
 from parwri import tuning
@@ -47,13 +48,9 @@ def changed(medium, step):
 
 def test_the_gradient(batch):
     run, setup = batch
-    misfit, start = setup.method._misfit, changed(run.bands.start, -0.1)
-    scores, gradient, _ = misfit(start, ["m"])
-    rest = []
-    for medium in (changed(start, step) for step in (2e-3, 1e-3)):
-        rise = misfit(medium, [])[0].value - scores.value
-        rest.append(rise - np.vdot(gradient, medium.m - start.m))
-    assert rest[0] / rest[1] == pytest.approx(4, rel=0.02)
+    misfit, start = setup.method._problem._misfit, changed(run.bands.start, -0.1)
+    direction = changed(start, 1.0).m - start.m
+    assert misfit_orders(misfit, start, "m", direction) == pytest.approx(2, abs=0.03)
 
 
 def test_it_answers_to_a_change_nearly_as_the_sum_does_and_exactly_once_renewed(batch):

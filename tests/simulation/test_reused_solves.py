@@ -21,15 +21,16 @@ def solve():
     problem = prepare(small_job(), inverting=True)
     earth, mesh = problem.earth, full_mesh(problem.job, problem.earth.grid)
 
-    def data(frequencies, medium=earth.start, survey=problem.survey, on=mesh, keep=False, **fixed):
+    def data(frequencies, medium=earth.start, survey=problem.survey, on=mesh, keep=None, **fixed):
         spectra = Spectra.zeros(survey, np.array(frequencies), np.zeros(len(frequencies)), Comm())
-        acoustics, before = replace(earth.acoustics(on, medium), **fixed), clock.counts.copy()
-        values = cluster.unit_data(acoustics, spectra, medium, keep=keep)
+        acoustics, before = replace(earth.equation(on, medium), **fixed), clock.counts.copy()
+        values = cluster.predict(acoustics, spectra, medium, keep=keep)
         made = clock.counts - before
         return values, made["factorizations"], made["solves"]
 
     data.problem, data.mesh = problem, mesh
     with assemble(problem, Comm()) as cluster:
+        data.cache = cluster.cache
         yield data
 
 
@@ -42,11 +43,11 @@ def test_factors_outlast_their_engine_and_work_on_a_smaller_mesh(solve):
 
 
 def test_kept_data_serve_any_part_of_their_frequencies_and_traces(solve):
-    survey, (first, _, each) = solve.problem.survey, solve([5.0], keep=True)
-    both, _, solves = solve([4.0, 5.0], keep=True)
+    survey, (first, _, each) = solve.problem.survey, solve([5.0], keep="run")
+    both, _, solves = solve([4.0, 5.0], keep="run")
     assert solves == each and np.array_equal(both[1], first[0])
     kept = np.arange(survey.count) % 3 > 0
-    fewer, _, solves = solve([4.0], survey=survey.where(kept), keep=True)
+    fewer, _, solves = solve([4.0], survey=survey.where(kept), keep="run")
     assert solves == 0 and np.array_equal(fewer[0], both[0, kept])
 
 
@@ -60,10 +61,10 @@ def test_kept_data_are_not_those_of_other_physics_or_stations(solve):
         {"survey": replace(survey, kinds=("pressure", "vertical"))},
     ]
     for change in changes:
-        solve([5.0], keep=True)
-        assert relative(solve([5.0], keep=True, **change)[0], solve([5.0], **change)[0]) < 1e-12
-    solve([6.0], survey=survey.where(np.arange(survey.count) > 0), keep=True)
-    assert relative(solve([6.0], keep=True)[0], solve([6.0])[0]) < 1e-12
+        solve([5.0], keep="run")
+        assert relative(solve([5.0], keep="run", **change)[0], solve([5.0], **change)[0]) < 1e-12
+    solve([6.0], survey=survey.where(np.arange(survey.count) > 0), keep="run")
+    assert relative(solve([6.0], keep="run")[0], solve([6.0])[0]) < 1e-12
 
 
 def test_in_3d_the_start_corrects_every_mesh_and_the_report_stays_true():
@@ -80,10 +81,22 @@ def test_in_3d_the_start_corrects_every_mesh_and_the_report_stays_true():
 
 
 def test_a_batch_factorizes_its_first_model_once(monkeypatch):
-    monkeypatch.setattr("parwri.methods.descent._reach", lambda *_: 0.0)
+    monkeypatch.setattr("parwri.methods.fwi.FWI.born_distance", lambda *_: 0.0)
     job = small_job(method="fwi", frequencies=[7.0], iterations=2) | {"run": {"report": False}}
     job["model"]["start"] = 2000 + (blob() - 2000) / 3
     data, before = parwri.simulate(job), clock.counts["factorizations"]
     parwri.invert(job | {"data": {"condition": False, "measure": False}}, data)
     # The start, the result, which the report finds there, and the start again for the report.
     assert clock.counts["factorizations"] - before == 3
+
+
+def test_a_batch_keeps_the_data_of_two_media_until_it_ends(solve):
+    start = solve.problem.earth.start
+    first, second, third = (start.having(m=factor * start.m) for factor in (1.1, 1.2, 1.3))
+    solve([5.0], keep="run")
+    solved = [
+        solve([5.0], each, keep="batch")[2] > 0 for each in (first, second, first, third, first)
+    ]
+    assert solved == [True, True, False, True, True]
+    solve.cache.end_batch()
+    assert solve([5.0], first, keep="batch")[2] > 0 and solve([5.0], keep="batch")[2] == 0

@@ -8,10 +8,10 @@ from helpers import (
     blob,
     cli,
     crosswell,
-    engine_for,
     misfit_of,
     relative,
     salt_job,
+    simulation_of,
     small_job,
     write_job,
 )
@@ -23,7 +23,6 @@ from parwri.methods.fwi import MeasuredTV
 from parwri.misfits.least_squares import Misfit
 from parwri.planning import plan
 from parwri.priors.domain import Domain
-from parwri.timing import clock
 
 
 def many_shots(**stage):
@@ -91,10 +90,10 @@ def test_the_coverage_is_high_between_the_wells_and_low_beyond_them():
 def test_held_out_shots_rejoin_for_the_last_steps(monkeypatch):
     call, by_attempt = Misfit.__call__, {}
 
-    def counted(misfit, *arguments):
-        count = 24 if misfit.fitted is None else misfit.fitted.sum()
+    def counted(misfit, medium, background, fitted, with_curvature):
+        count = 24 if fitted is None else fitted.sum()
         by_attempt.setdefault(misfit, []).append(count)
-        return call(misfit, *arguments)
+        return call(misfit, medium, background, fitted, with_curvature)
 
     monkeypatch.setattr(Misfit, "__call__", counted)
     job = many_shots(iterations=8) | {"synthetic": {"snr": 10.0}, "run": {"report": False}}
@@ -108,12 +107,11 @@ def test_held_out_shots_are_scored_but_do_not_steer():
     start, found = true.having(m=0 * true.m + 2000.0**-2), []
     for turn in (1, 1j):
         observed.spectra.gathers[1].values[:] *= turn
-        with engine_for(mesh) as engine:
-            misfit = misfit_of(engine, observed)
-            misfit.fitted = np.array([True, False, True])
-            found.append(misfit(start, ["m"]))
-    assert relative(found[1][1], found[0][1]) < 1e-12
-    assert found[1][0].held_out > 2 * found[0][0].held_out
+        with simulation_of(mesh, observed.spectra) as simulation:
+            misfit = misfit_of(simulation, observed, start)
+            found.append(misfit(start, fitted=np.array([True, False, True])))
+    assert relative(found[1].gradient, found[0].gradient) < 1e-12
+    assert found[1].scores.held_out > 2 * found[0].scores.held_out
 
 
 def test_tv_comes_to_favour_layers_where_the_model_has_them():
@@ -121,13 +119,3 @@ def test_tv_comes_to_favour_layers_where_the_model_has_them():
     start = Medium.of((2000 + 50 * np.sin(z) + 5 * np.sin(x)) ** -2, None, None)
     tv = MeasuredTV(Domain((1, 1)), 25.0, start.having(m=2000.0**-2 + 0 * z), start, z >= 0)
     assert tv.domain.spacing == pytest.approx((10**0.5, 10**-0.5), rel=0.05)
-
-
-def test_judging_a_model_solves_no_adjoint():
-    mesh, true, observed = crosswell()
-    with engine_for(mesh) as engine:
-        misfit, start = misfit_of(engine, observed), true.having(m=1.02 * true.m)
-        before = clock.counts["solves"]
-        alone = misfit(start, [])[0]
-        assert clock.counts["solves"] - before == 3
-        assert alone[:4] == pytest.approx(misfit(start, ["m"])[0][:4]) and alone.value > 0

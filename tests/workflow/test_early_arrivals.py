@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from arrivals import DT, diving, land_traces, surface_line, write
-from helpers import blob, crosswell, engine_for, interrupted, launch, relative, write_job
+from helpers import blob, crosswell, interrupted, launch, relative, simulation_of, write_job
 
 import parwri
 from parwri.earth.grid import Grid
@@ -25,13 +25,13 @@ def test_the_gradient_is_that_of_the_misfit_and_amplitudes_do_not_matter(wavelet
     mesh, true, observed = crosswell(wavelet=wavelet, frequencies=(7.0, 9.0), missing=(2,))
     start, free = true.having(m=np.full(true.m.shape, 2000.0**-2)), np.ones(true.m.shape, bool)
     change = 1e-4 * start.m * np.random.default_rng(0).standard_normal(true.m.shape)
-    with engine_for(mesh, 2) as engine:
-        misfit = PhaseMisfit(Comm(), observed.slices(engine), free, start)
+    with simulation_of(mesh, observed.spectra) as simulation:
+        misfit = PhaseMisfit(simulation, observed, start, free)
         value, gradient = misfit(start)
         above, below = (misfit(start.having(m=start.m + sign * change))[0] for sign in (1, -1))
         assert np.vdot(gradient, change) == pytest.approx((above - below) / 2, rel=1e-4)
         observed.spectra.values[:] *= np.exp(5 * np.sin(np.arange(observed.spectra.survey.count)))
-        again = PhaseMisfit(Comm(), observed.slices(engine), free, start)
+        again = PhaseMisfit(simulation, observed, start, free)
         assert again(start)[0] == pytest.approx(value)
 
 

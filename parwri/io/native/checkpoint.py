@@ -23,6 +23,7 @@ from parwri.errors import InputError, RunError
 from parwri.io.atomic import sync
 from parwri.io.native.hdf5 import creating, opening
 from parwri.io.native.result import datasets
+from parwri.io.native.upgrades import upgraded
 from parwri.parallel.comm import Comm
 
 
@@ -121,4 +122,5 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
         return None
     with opening(found[-1] / "state.h5") as file:
         record, job = json.loads(file["record"][()]), json.loads(file.attrs["job"])
-        return Checkpoint(found[-1], record, datasets(file["arrays"]), job)
+        arrays, version = datasets(file["arrays"]), int(file.attrs["format_version"])
+    return Checkpoint(found[-1], *upgraded(record, arrays, version), job)

@@ -12,9 +12,9 @@ from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.version import VERSION
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # A file has the lowest version that can hold it, and so stays open to earlier releases.
-_WRITTEN = {"checkpoint": 6}
+_WRITTEN = {"checkpoint": 7}
 
 
 @contextmanager

@@ -4,36 +4,37 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parwri.arrays import State, energy
+from parwri.arrays import State
 from parwri.earth.medium import Medium
 from parwri.methods.irwri.model_step import ModelStep
 from parwri.methods.irwri.wavefields import Settings, Wavefields
 from parwri.methods.protocol import Method, Report, RowReader, Rows
 from parwri.misfits.slices import Observed
-from parwri.simulation.direct.engine import Engine
+from parwri.simulation.direct.simulation import DirectSimulation
 
 
 class IRWRI(Method):
-    """`window(iteration)` is the greatest offset (m) that an iteration fits.
+    """Wavefield reconstruction inversion, which asks its `simulation` for wavefields too.
 
+    `window(iteration)` is the greatest offset (m) that an iteration fits.
     `model_step(noise)` makes the model step, given the batch's mean relative noise level.
     """
 
     def __init__(
         self,
-        engine: Engine,
+        simulation: DirectSimulation,
         observed: Observed,
         start: Medium,
         settings: Settings,
         model_step: Callable[[float], ModelStep],
         window: Callable[[int], float],
     ) -> None:
-        self._engine, self._world, self._window = engine, engine.place.world, window
-        self.slices = observed.slices(engine)
-        self._fields = [Wavefields(freq, start, settings) for freq in self.slices]
+        self._engine, self._world, self._window = simulation.engine, observed.spectra.ranks, window
+        rows = zip(observed.slices(simulation), simulation.acquisitions, strict=True)
+        self._fields = [Wavefields(freq, each, start, settings) for freq, each in rows]
         names, frequency = ("noise", "penalty", "data_dual", "repaired"), observed.spectra.frequency
         mine = np.zeros((len(names), len(frequency)))
-        if engine.place.team.rank == 0:
+        if simulation.team.rank == 0:
             for fields in self._fields:
                 mine[:, fields.freq.index] = [getattr(fields, name) for name in names]
         self.choices = dict(zip(names, self._world.sum(mine).tolist(), strict=True))
@@ -41,10 +42,9 @@ class IRWRI(Method):
         self.model = model_step(float(np.mean(self.choices["noise"])))
 
     def step(self, iteration: int) -> Report:
-        for freq in self.slices:
-            freq.mask = freq.offsets <= self._window(iteration)
+        medium, window = self.model.medium, self._window(iteration)
         # Eq. 16: u = argmin ‖P u − d − dₖ‖² + λ ‖A(m) u − b − bₖ‖²
-        terms = [(f.freq.omega, f.reconstruct(self.model.medium, iteration)) for f in self._fields]
+        terms = [(f.freq.omega, f.reconstruct(medium, iteration, window)) for f in self._fields]
         # Eq. 18: m = argmin ‖A(m) u − b − bₖ‖² + TV(m), within its limits
         self.model.update(terms, iteration)
         # Eq. 14: bₖ += b − A(m) u, and dₖ += d − P u
@@ -55,10 +55,7 @@ class IRWRI(Method):
     def _report(self) -> Report:
         sums = np.zeros(4)
         for fields in self._fields:
-            freq = fields.freq
-            sources = freq.points.multiply(freq.wavelet[:, None]).data
-            sums[:2] += fields.data_error, fields.wave_error
-            sums[2:] += energy(freq.data * freq.mask), energy(sources)
+            sums += fields.data_error, fields.wave_error, fields.data_size, fields.wave_size
         errors, sizes = self._world.sum(sums).reshape(2, 2)
         data, wave = np.sqrt(errors / np.maximum(sizes, np.finfo(float).tiny))
         return Report(float(data), float(wave))

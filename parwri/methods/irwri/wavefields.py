@@ -1,35 +1,36 @@
-"""The wavefields and dual variables of one frequency. They never leave their rank.
-
-The traces next to the sources, whose values belong to the grid that modelled them.
-"""
+"""The wavefields and dual variables of one frequency. They never leave their rank."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from parwri import tuning
 from parwri.arrays import Complex, Real, energy
 from parwri.earth.medium import Medium
-from parwri.methods.irwri.reconstruction import DataForm, NormalForm, Reconstruction
+from parwri.methods.irwri.reconstruction import Reconstruction
 from parwri.methods.protocol import RowReader, Rows
 from parwri.misfits.covariance import RULES, ResidualCovariance, robust_weights
-from parwri.misfits.measure import measure_modes
-from parwri.misfits.modes import Modes
 from parwri.misfits.noise import Calibration
-from parwri.misfits.slices import FrequencySlice, Green
+from parwri.misfits.slices import FrequencySlice
 from parwri.physics.acoustic import kernels
+from parwri.physics.protocol import ScalarOperator
 from parwri.priors.domain import Quadratic
+from parwri.simulation.covariance import Modes
+from parwri.simulation.direct.covariance import measure_modes
+from parwri.simulation.direct.green import Acquisition
 
 
 def repair_near_traces(freq: FrequencySlice, modes: Modes, unit: Complex, penalty: float) -> int:
-    """Where they are outliers, predict their residual from the others. Returns their count.
+    """Predict the traces next to the sources from the others, if they are outliers.
 
-    A point source's field is singular. Masking those traces would rule out the normal equations.
+    A point source's field is singular, so their values belong to the grid that modelled them.
+    Return how many have been replaced.
     """
     near, count = ~freq.far, freq.survey.count - freq.count
     if not count:
         return 0
-    whole, part = (ResidualCovariance(modes, penalty, mask) for mask in (freq.mask, freq.far))
+    whole, part = (ResidualCovariance(modes, penalty, x) for x in (np.ones(len(unit)), freq.far))
     unit = unit + freq.correction
     residual = freq.data - freq.times_wavelet(unit)
     costs = [np.vdot(residual, each.solve(residual)).real for each in (whole, part)]
@@ -44,7 +45,9 @@ def repair_near_traces(freq: FrequencySlice, modes: Modes, unit: Complex, penalt
 
 @dataclass(frozen=True)
 class Settings:
-    """IR-WRI's iteration. The defaults are the paper's, and None leaves a choice to the data.
+    """The settings of IR-WRI's iteration. The defaults are the paper's.
+
+    None leaves a choice to the data.
 
     leak: factor on the duals at each iteration; 0 is plain WRI.
     half_steps: Peaceman-Rachford's two dual steps, or ADMM's one.
@@ -63,23 +66,25 @@ class Settings:
 
 
 class Wavefields:
-    """Holds u and the scaled dual bₖ (nodes, k) for this rank's k gathers, and dₖ for their traces.
+    """The wavefields u and the scaled dual bₖ (nodes, k) of k gathers, and dₖ for their traces.
 
     An array that the settings have no use for has no rows.
     """
 
-    def __init__(self, freq: FrequencySlice, start: Medium, settings: Settings) -> None:
-        self.freq, self._settings = freq, settings
-        engine = freq.engine
-        self._m = self._factored = freq.squared_slowness(start)
-        green = Green(freq, self._m)
-        modes = measure_modes(freq, green, focusing=True)
-        unit = green.unit_data()
+    def __init__(
+        self, freq: FrequencySlice, acquisition: Acquisition, start: Medium, settings: Settings
+    ) -> None:
+        self.freq, self._acquisition, self._settings = freq, acquisition, settings
+        self._operator = cast(ScalarOperator, acquisition.operator)
+        self._m = self._factored = self._measured = self._operator.on_mesh(start)
+        green = acquisition.green(start)
+        modes, unit = measure_modes(green, focusing=True), green.unit_data()
         residual = freq.residual(unit)
         found = Calibration(freq, modes, residual, settings.noise)
+        self._weight = freq.weight
         if freq.misfit in RULES:
-            weights = robust_weights(freq, modes, found.penalty, freq.far * freq.trust, residual)
-            freq.trust = np.where(freq.far, weights, freq.trust)
+            robust = robust_weights(freq, modes, found.penalty, freq.far * freq.weight, residual)
+            self._weight = np.where(freq.far, robust, freq.weight)
         self.noise = found.noise
         self.repaired = repair_near_traces(freq, modes, unit, found.penalty)
         most = max(tuning.MOST_PENALTY, tuning.PENALTY_BY_NOISE * found.noise**2)
@@ -89,24 +94,20 @@ class Wavefields:
         wanted = clean if settings.data_dual is None else settings.data_dual
         self.data_dual = wanted and settings.leak > 0
 
-        self._form: Reconstruction
+        self._reconstruction = Reconstruction(freq, acquisition, modes, unit, self.penalty)
         self._has_factors = False
-        if engine.strategy.form == "normal":
-            green.solver.close()
-            self._form = NormalForm(freq, engine.solver(True, freq.index), self.penalty * modes.xi)
-        else:
-            self._form = DataForm(freq, self._m, modes, unit, self.penalty)
         # The share of the dual step that is taken before the model step.
         self._early = 0.5 if settings.half_steps and settings.leak else 0.0
-        n, k = engine.mesh.size, len(freq.wavelet)
+        n, k = acquisition.size, len(freq.wavelet)
         self.u = np.zeros((n if settings.leak or settings.reuse > 1 else 0, k), complex)
         self.b = np.zeros((n if settings.leak else 0, k), complex)
         self.d = np.zeros_like(freq.data)
 
-    def reconstruct(self, medium: Medium, iteration: int) -> Quadratic:
-        """Eq. 16: u = argmin ‖P u − d − dₖ‖² + λ ‖A(m) u − b − bₖ‖².
+    def reconstruct(self, medium: Medium, iteration: int, window: float) -> Quadratic:
+        """Solve eq. 16: u = argmin ‖P u − d − dₖ‖² + λ ‖A(m) u − b − bₖ‖².
 
-        Returns this rank's part of eq. 18. The same pass takes A(m) u − b off bₖ.
+        Traces count up to the offset `window` (m). Return this rank's part of eq. 18. The same
+        pass takes A(m) u − b off bₖ.
         """
         freq, drift = self.freq, self._refresh(medium, iteration)
 
@@ -115,83 +116,87 @@ class Wavefields:
                 self.b, self.u, drift, block.start, block.stop - block.start
             )
 
-        mass, n = kernels.compressed(freq.operator.mass), freq.engine.mesh.size
+        mass, n = kernels.compressed(self._operator.mass), self._acquisition.size
         illumination, descent = np.zeros(n), np.zeros(n, complex)
         fitted = np.zeros_like(freq.data)
         self.wave_error = 0.0
         shifted = dual if len(self.b) or len(drift) else None
-        for block, w, r in self._form.wavefields(freq.data + self.d, shifted):
+        inside = freq.local.offsets <= window
+        weight = inside * self._weight
+        for block, w, r in self._reconstruction.wavefields(freq.data + self.d, weight, shifted):
             fitted[block.traces] = block.read(w)
             first = block.sources.start
             self.wave_error += kernels.accumulate(
                 mass, w, r, drift, self._early, first, self.u, self.b, illumination, descent
             )
-        self._miss = freq.miss(fitted)
-        self.data_error = energy(self._miss)
+        self._miss = (freq.data - fitted - freq.times_wavelet(freq.correction)) * inside
+        self.data_error, self.data_size = energy(self._miss), energy(freq.data * inside)
+        self.wave_size = energy(self._acquisition.points.multiply(freq.wavelet[:, None]).data)
         return self._model_term(illumination, descent)
 
     def dual_step(self, medium: Medium) -> None:
-        """Eq. 14: bₖ += b − A(m) u and dₖ += d − P u, in the new model, and then the leak.
+        """Apply eq. 14: bₖ += b − A(m) u and dₖ += d − P u, in the new model, and then the leak.
 
         `reconstruct` has taken the step in the old model, so only the model's change is left.
         """
         if leak := self._settings.leak:
-            change = self.freq.operator.sensitivity * (self.freq.squared_slowness(medium) - self._m)
+            change = self._operator.sensitivity * (self._operator.on_mesh(medium) - self._m)
             kernels.update_dual(self.b, self.u, (1 - self._early) * change, leak)
-            weight = self.freq.trust * self.freq.emphasis  # or the dual would undo it in time
+            weight = self._weight * self.freq.gain  # or the dual would undo it in time
             self.d = leak * (self.d + self.data_dual * weight**2 * self._miss)
 
     def _refresh(self, medium: Medium, iteration: int) -> Complex:
-        """Factorize if that is due. Returns the diagonal that older factors lack, or no rows.
+        """Factorize if that is due. Return the diagonal that older factors lack, or no rows.
 
-        Its scattering of the last wavefield is one step of a Born series, and joins the source.
-        What that diagonal misses of a `nonlinear` operator's change waits for the next factors.
+        It scatters the last wavefield, and that joins the source. What the diagonal misses of an
+        anisotropic operator's change waits for the next factors.
         """
-        freq, old = self.freq, self._factored
-        self._m = freq.squared_slowness(medium)
+        operator, old = self._operator, self._factored
+        self._m = operator.on_mesh(medium)
         due = iteration % self._settings.reuse == 0 or self._phase_drift() > tuning.STALE_PHASE
         if due:
             self._factored = self._m
-        if not (self._has_factors and np.array_equal(old, self._factored)):
-            self._form.factor(self._factored)
-        self._has_factors = freq.engine.strategy.keep
-        return np.zeros(0, complex) if due else freq.operator.sensitivity * (self._m - old)
+        changed = not np.array_equal(self._measured, self._factored)
+        if changed or not self._has_factors:
+            self._reconstruction.factor(operator.matrix(self._factored), changed)
+        self._measured, self._has_factors = self._factored, self._acquisition.engine.plan.keep
+        return np.zeros(0, complex) if due else operator.sensitivity * (self._m - old)
 
     def _phase_drift(self) -> float:
-        """An estimate of the phase (rad) that the model has gained since it was factorized."""
+        """Estimate the phase (rad) that the model has gained since it was factorized."""
         change = np.abs(self._m - self._factored) / (2 * np.abs(self._factored) ** 0.5)
         return float(self.freq.longest * abs(self.freq.omega) * np.sqrt(np.mean(change**2)))
 
     def _model_term(self, illumination: Real, descent: Complex) -> Quadratic:
-        """From sums over the sources on the mesh, to Lᴴ(y − Lm) and diag(LᴴL) on the grid."""
-        freq, operator = self.freq, self.freq.operator
+        """Turn sums over the sources on the mesh into Lᴴ(y − Lm) and diag(LᴴL) on the grid."""
+        freq, operator = self.freq, self._operator
         # Amplitudes make diag(LᴴL) proportional to ω⁴‖d‖².
         weight = 1 / (abs(freq.omega) ** 4 * freq.energy) if self._settings.balance else 1.0
         diagonal = weight * np.abs(operator.sensitivity) ** 2 * illumination
         return Quadratic(
             operator.fold(weight * operator.sensitivity.conj() * descent),
             operator.lump(diagonal),
-            operator.lump(diagonal * freq.engine.mesh.interior),
+            operator.lump(diagonal * self._acquisition.equation.mesh.interior),
         )
 
     def _fields(self) -> dict[str, Complex]:
-        """The wavefields that the next iteration needs, with a row for each source."""
+        """Return the wavefields that the next iteration needs, with a row for each source."""
         fields = {"b": self.b.T} if self._settings.leak else {}
         return fields | ({"u": self.u.T} if self._settings.reuse > 1 else {})
 
     def rows(self) -> Rows:
-        index, first = self.freq.index, self.freq.own.start
+        index, first = self.freq.index, self.freq.spectra.own.start
         rows: Rows = {f"{index}.{name}": (first, x) for name, x in self._fields().items()}
         if self._settings.leak:
-            rows[f"{index}.d"] = self.freq.span.start, self.d
-        if self.freq.engine.place.team.rank == 0:
+            rows[f"{index}.d"] = self.freq.spectra.span.start, self.d
+        if self.freq.team.rank == 0:
             rows[f"{index}.factored"] = 0, self._factored
         return rows
 
     def restore(self, read: RowReader) -> None:
         index = self.freq.index
         for name, x in self._fields().items():
-            x[:] = read(f"{index}.{name}", self.freq.own)
+            x[:] = read(f"{index}.{name}", self.freq.spectra.own)
         if self._settings.leak:
             self.d = self._read_data_dual(read)
         self._factored = read(f"{index}.factored", slice(0, len(self._factored)))
@@ -200,6 +205,8 @@ class Wavefields:
     def _read_data_dual(self, read: RowReader) -> Complex:
         freq, name = self.freq, f"{self.freq.index}.d"
         if read(name, slice(0, 0)).ndim == 1:
-            return read(name, freq.span)
+            return read(name, freq.spectra.span)
         # Up to format 2, a checkpoint has a row for each source and a column for each receiver.
-        return read(name, freq.own)[freq.local.shot, freq.survey.receiver[freq.span]]
+        return read(name, freq.spectra.own)[
+            freq.local.shot, freq.survey.receiver[freq.spectra.span]
+        ]

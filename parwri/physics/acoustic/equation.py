@@ -1,4 +1,8 @@
-"""What the wave equation holds fixed while a batch changes the squared slowness."""
+"""The earth on a mesh: the map from the job's grid, the density's potential, and the stations.
+
+With the pressure u = √ρ ψ, the equation (ρ∇·ρ⁻¹∇ + ω²m) u = f becomes (Δ + ω²m − q) ψ = f/√ρ, where
+q = √ρ Δ(1/√ρ). So the operator keeps its stencil, its symmetry and its diagonal derivative by m.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,7 +22,7 @@ from parwri.survey.geometry import Survey
 
 @dataclass(frozen=True, eq=False)
 class Thomsen:
-    """VTI's ε and δ on the user's grid."""
+    """Thomsen's parameters ε and δ of a VTI earth, on the job's grid."""
 
     epsilon: Real
     delta: Real
@@ -36,10 +40,11 @@ class Thomsen:
 
 @dataclass(frozen=True, eq=False)
 class Acoustics:
-    """`speeds` are the lowest and highest velocity (m/s) that the operator is tuned for.
+    """This holds all that the acoustic operators of one mesh share.
 
-    `density` (kg/m³) is on the user's grid, or None where it is constant.
-    `medium` is the batch's first, which shapes the kink in the vertical motion at the sea floor.
+    speeds: the lowest and the highest velocity (m/s) that the stencil is tuned for.
+    density: the density (kg/m³) on the job's grid, or None where it is constant.
+    medium: the batch's first, which shapes the kink in the vertical motion at the sea floor.
     """
 
     mesh: Mesh
@@ -68,52 +73,69 @@ class Acoustics:
         return model if self.surface is None else filled(model, self.surface.air)
 
     def extend(self, model: Array) -> Array:
-        """As the operator's `extend`, and `fold` and `lump` likewise."""
+        """Return E m: a model on the job's grid as a flat vector on the mesh. E is linear."""
         return self._onto.extend(self._filled(model))
 
-    def fold(self, field: Array) -> Array:
-        model = self._onto.fold(field)
+    def _gathered(self, model: Array) -> Array:
         return model if self.surface is None else self.surface.gathered(model)
+
+    def fold(self, field: Array) -> Array:
+        """Return Eᵀ x."""
+        return self._gathered(self._onto.fold(field))
 
     def lump(self, diagonal: Real) -> Real:
-        model = self._onto.lump(diagonal)
-        return model if self.surface is None else self.surface.gathered(model)
+        """Return a diagonal on the job's grid that stands for Eᵀ diag(x) E."""
+        return self._gathered(self._onto.lump(diagonal))
 
     def within(self, model: Array) -> Array:
-        """A real or complex model on the mesh, flat, with no ringing beyond its own range."""
+        """Return a real or complex model on the mesh, flat, with no ringing beyond its range."""
         if np.iscomplexobj(model):
             return self.within(model.real) + 1j * self.within(model.imag)
         return np.clip(self.mesh.extend(self._filled(model)), model.min(), model.max())
 
     @cached_property
-    def _root(self) -> Real:
-        """√(ρ/ρ_water) at the mesh's nodes, and on a free surface."""
-        assert self.density is not None
-        mesh = replace(self.mesh, surface_row=True)
-        onto = self._resampler(mesh)
-        extend = onto.extend_logarithm if isinstance(onto, MeshedFloor) else onto.extend
-        return np.exp(extend(np.log(self._filled(self.density) / WATER)) / 2).reshape(mesh.shape)
+    def _with_surface_row(self) -> Mesh | MeshedFloor:
+        return self._resampler(replace(self.mesh, surface_row=True))
 
-    def _unknowns(self, field: Real) -> Real:
+    def root_of(self, density: Real) -> Real:
+        """Return √(ρ/ρ_water) at the mesh's nodes and on a free surface, for any `density`."""
+        onto = self._with_surface_row
+        extend = onto.extend_logarithm if isinstance(onto, MeshedFloor) else onto.extend
+        root = np.exp(extend(np.log(self._filled(density) / WATER)) / 2)
+        return root.reshape(-1, *self.mesh.shape[1:])
+
+    def root_gradient(self, density: Real, by_logarithm: Real) -> Real:
+        """Turn a gradient by the logarithm of `root_of` into one by the `density`."""
+        onto = self._with_surface_row
+        fold = onto.fold_logarithm if isinstance(onto, MeshedFloor) else onto.fold
+        return self._gathered(fold(by_logarithm)) / (2 * density)
+
+    @cached_property
+    def root(self) -> Real | None:
+        """√(ρ/ρ_water) of the equation's own density, as `root_of` gives it."""
+        return None if self.density is None else self.root_of(self.density)
+
+    def at_unknowns(self, field: Real) -> Real:
+        """Return a `field` without its row on a free surface, as a flat vector."""
         return field[int(self.mesh.free_surface) :].ravel()
 
     def potential(
-        self, stencil: Stencil, beyond: Callable[[Real], Real] | None = None
+        self, stencil: Stencil, root: Real | None, beyond: Callable[[Real], Real] | None = None
     ) -> Real | float:
-        """q (1/m²), flat on the mesh. `beyond(field)` is what anisotropy adds to the Laplacian.
+        """Return q (1/m²), flat on the mesh, for the topography and the density with this `root`.
 
-        Density's is √ρ Δ(1/√ρ). Its Laplacian is the operator's own, so that a constant pressure
-        stays a solution at ω = 0. With any other, a jump in density would scatter even the longest
-        waves.
+        `beyond(field)` is what anisotropy adds to the Laplacian. The Laplacian in q is the
+        operator's own, so that a constant pressure stays a solution at ω = 0. With any other, a
+        jump in density would scatter even the longest waves.
         """
 
         def laplacian(field: Real) -> Real:
             return stencil.applied(field)[0] + (beyond(field) if beyond else 0)
 
         q: Real | float = 0.0
-        if self.density is not None:
-            bent, field = stencil.applied(1 / self._root)
-            q += self._unknowns((bent + (beyond(1 / self._root) if beyond else 0)) / field)
+        if root is not None:
+            bent, field = stencil.applied(1 / root)
+            q += self.at_unknowns((bent + (beyond(1 / root) if beyond else 0)) / field)
         if self.ground is not None:
             q += self.ground.potential(laplacian).ravel()
         return q
@@ -129,8 +151,8 @@ class Acoustics:
     @cached_property
     def _readings(self) -> Readings:
         root = density = None
-        if self.density is not None:
-            root, density = self._unknowns(self._root), self._filled(self.density)
+        if self.root is not None and self.density is not None:
+            root, density = self.at_unknowns(self.root), self._filled(self.density)
         if self.medium is None:
             m = np.broadcast_to(self.speeds[0] ** -2.0, self.mesh.grid.shape)
         else:

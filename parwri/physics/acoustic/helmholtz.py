@@ -8,24 +8,26 @@ G = B A⁻¹ symmetric, because Δ and B commute. So reciprocity is exact, and
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
-from parwri.arrays import Array, Complex, Real, Sparse
+from parwri.arrays import Array, Complex, Mask, Real, Sparse
+from parwri.earth.medium import Medium
 from parwri.earth.mesh import Mesh
+from parwri.physics.acoustic.derivatives import DensityDerivative, ScaledMatrix, SlownessDerivative
 from parwri.physics.acoustic.equation import Acoustics
 from parwri.physics.acoustic.stencil import Axes, Weights, fit_invertible, fit_stencil
-from parwri.physics.protocol import Nonlinear
+from parwri.physics.protocol import Derivative
 from parwri.solvers.matrix import GridMatrix
 from parwri.survey.geometry import Survey
 from parwri.timing import clock
 
 
 def _stretch(x: Real, mesh: Mesh, axis: int, omega: complex, speed: float) -> Complex:
-    """The absorbing layers' stretch s = 1 + (½ + i) σ/ω at the fractional node indices `x`.
+    """Return the absorbing layers' stretch s = 1 + (½ + i) σ/ω at fractional nodes `x`.
 
     The real part absorbs the evanescent field. Without it, low frequencies recorded along an
     edge are 10% wrong. The constants gave the least error on such grazing waves.
@@ -38,17 +40,15 @@ def _stretch(x: Real, mesh: Mesh, axis: int, omega: complex, speed: float) -> Co
 
 
 class Helmholtz:
-    """The `WaveOperator` at one angular frequency ω (rad/s; Im ω is time damping).
+    """The `ScalarOperator` at one angular frequency ω (rad/s; Im ω is time damping).
 
     The stencil's weights and the absorbing layers do not depend on m, so A stays linear in it.
     In 2D, the field may vary across the plane as cos(k_y y), for a complex `wavenumber` (rad/m).
     """
 
-    nonlinear: Nonlinear | None = None
-
     def __init__(self, acoustics: Acoustics, omega: complex, wavenumber: complex = 0) -> None:
         mesh, speeds = acoustics.mesh, acoustics.speeds
-        self.mesh, self._acoustics, self._omega = mesh, acoustics, omega
+        self.mesh, self.acoustics, self.omega = mesh, acoustics, omega
         self._wavenumber = wavenumber
         with clock.phase("assembly"):
             # A uniform elliptic anisotropy is a change of the horizontal scale.
@@ -57,7 +57,7 @@ class Helmholtz:
             # The margin keeps the fit well posed in a homogeneous medium.
             self._band = spacing, 0.9 * omega.real / speeds[1], 1.05 * omega.real / speeds[0]
             fit = fit_invertible if acoustics.surface or acoustics.thomsen else fit_stencil
-            self._stencil = stencil = fit(*self._band)
+            self.stencil = stencil = fit(*self._band)
             speed = math.sqrt(speeds[0] * speeds[1])
             stretches, self._differences, kinds = [], [], np.zeros((), np.int32)
             self._stretches = []  # for each axis, s before, at and after its kinds of node
@@ -84,16 +84,16 @@ class Helmholtz:
         return reduce(np.multiply.outer, self._at_nodes).ravel()
 
     def _make_potential(self) -> Real | float:
-        return self._acoustics.potential(self._stencil)
+        return self.acoustics.potential(self.stencil, self.acoustics.root)
 
     def _with_y(self, weights: Weights) -> Mapping[Axes, complex]:
-        """The `weights` of a Laplacian in the plane, with ∂²/∂y² = −k_y² added."""
-        thomsen = self._acoustics.thomsen
+        """Return the `weights` of a Laplacian in the plane, with ∂²/∂y² = −k_y² added."""
+        thomsen = self.acoustics.thomsen
         square = self._wavenumber**2 * (thomsen.stretch if thomsen else 1)
-        return {s: weights.get(s, 0) - square * mass for s, mass in self._stencil.mass.items()}
+        return {s: weights.get(s, 0) - square * mass for s, mass in self.stencil.mass.items()}
 
     def _grid_matrix(self, weights: Mapping[Axes, complex]) -> GridMatrix:
-        """Σ_S weight_S Π_{i∈S} Tᵢ, with Tᵢ the stretched second difference."""
+        """Return Σ_S weight_S Π_{i∈S} Tᵢ, with Tᵢ the stretched second difference."""
         ndim = self.mesh.grid.ndim
         core = np.zeros((2,) * ndim, complex)
         for chosen in itertools.product((0, 1), repeat=ndim):
@@ -108,22 +108,50 @@ class Helmholtz:
         )
         return GridMatrix(self.mesh.shape, 1, self._kinds, (np.ascontiguousarray(table),))
 
-    def matrix(self, m: Array) -> GridMatrix:
+    def _with_potential(self, m: Array, potential: Real | float) -> GridMatrix:
         with clock.phase("assembly"):
             # In this form, the sensitivity ω² C is the only array that the operator must hold.
-            square = self._omega**2
-            scales = self.sensitivity, self.sensitivity * (m - self._potential / square)
+            square = self.omega**2
+            scales = self.sensitivity, self.sensitivity * (m - potential / square)
             tables = self._laplacian.tables[0] / square, *self.mass.tables
             return replace(self.mass, tables=tables, scales=scales)
 
+    def matrix(self, m: Array) -> GridMatrix:
+        return self._with_potential(m, self._potential)
+
+    def on_mesh(self, medium: Medium) -> Array:
+        return self.extend(medium.squared_slowness(self.omega))
+
+    def assemble(self, medium: Medium) -> GridMatrix:
+        """Return A. For a density other than the equation's own, return R⁻¹ A R⁻¹.
+
+        R is the root of the ratio of the two densities. It goes into the matrix so that the
+        stations' rows can stay those of the equation's density.
+        """
+        acoustics, density = self.acoustics, medium.parameters.get("density")
+        if (
+            density is None
+            or acoustics.density is None
+            or np.array_equal(density, acoustics.density)
+        ):
+            return self.matrix(self.on_mesh(medium))
+        root = acoustics.root_of(density)
+        matrix = self._with_potential(self.on_mesh(medium), acoustics.potential(self.stencil, root))
+        return ScaledMatrix.of(matrix, acoustics.at_unknowns(acoustics.root / root))
+
+    def derivative(self, names: Sequence[str], free: Mask) -> Derivative:
+        if "density" in names:
+            return DensityDerivative(self, names, free)
+        return SlownessDerivative(self, names, free)
+
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
-        return self._acoustics.stations(survey, self._omega, self._wavenumber)
+        return self.acoustics.stations(survey, self.omega, self._wavenumber)
 
     def extend(self, model: Array) -> Array:
-        return self._acoustics.extend(model)
+        return self.acoustics.extend(model)
 
     def fold(self, field: Array) -> Array:
-        return self._acoustics.fold(field)
+        return self.acoustics.fold(field)
 
     def lump(self, diagonal: Real) -> Real:
-        return self._acoustics.lump(diagonal)
+        return self.acoustics.lump(diagonal)

@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy.fft import dctn, idctn
@@ -47,6 +48,13 @@ class Stencil:
         symbol, mass = Stencil(extra or self.laplacian, self.mass).symbols(t)
         w = dctn(field, 1) / np.maximum(mass, LEAST_MASS)
         return idctn(symbol * w, 1), idctn(mass * w, 1)
+
+    def transposed(self, field: Real) -> tuple[Real, Real]:
+        """Apply the transposes of the two maps of `applied`, in which edge nodes count half."""
+        edges = (np.pad(np.ones(n - 2), 1, constant_values=0.5) for n in field.shape)
+        weights = reduce(np.multiply.outer, edges)
+        bent, filtered = self.applied(field / weights)
+        return weights * bent, weights * filtered
 
 
 def _directions(ndim: int) -> Real:

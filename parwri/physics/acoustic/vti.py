@@ -12,17 +12,22 @@ Either correction goes as 1/m, so the operator is not linear in m.
 """
 
 import itertools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from parwri.arrays import Array, Complex, Real
+from parwri.arrays import Array, Complex, Mask, Real
+from parwri.earth.medium import Medium
+from parwri.physics.acoustic.derivatives import SlownessDerivative
 from parwri.physics.acoustic.equation import Acoustics
 from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.physics.acoustic.stencil import Axes, fit_horizontal
+from parwri.physics.protocol import Derivative, Gradient
 from parwri.solvers.matrix import GridMatrix, Product, ProductMatrix
+from parwri.solvers.protocol import Fields
 from parwri.timing import clock
 
 _TAPER = 4.0  # cells. A fourth-order term would ask for a second condition on a sloping surface.
@@ -32,7 +37,7 @@ _LEAST = 0.5
 
 
 def _slope_factors(stretches: Complex) -> list[Complex]:
-    """Stencils F₁ and F₂ (kinds, 3) along an axis, with Σ FᵀF = −s T (1 + T/12).
+    """Return stencils F₁ and F₂ (kinds, 3) along an axis, with Σ FᵀF = −s T (1 + T/12).
 
     `stretches` (3, kinds) holds s before, at and after a node. With a and b the stretched
     differences after and before it, a node's share is (s₊ a² + s₋ b²)/2 − (a − b)²/(12 s).
@@ -49,7 +54,7 @@ def _slope_factors(stretches: Complex) -> list[Complex]:
 
 
 class _Square(NamedTuple):
-    """Fᵀ diag(`weight`) F."""
+    """The term Fᵀ diag(`weight`) F."""
 
     factor: GridMatrix
     weight: Complex
@@ -57,7 +62,7 @@ class _Square(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _ModelTerms:
-    """The `Nonlinear` part of M: one square whose weight goes as m, and some that go as 1/m.
+    """The part of M that depends on m: one square whose weight goes as m, and some that go as 1/m.
 
     In those, the real part of m counts as at least `least` (s²/m²).
     """
@@ -78,6 +83,7 @@ class _ModelTerms:
         return [self.linear.weight * m, *(term.weight * reciprocal for term in self.inverse)]
 
     def gradient(self, m: Array, images: Complex) -> Complex:
+        """Return the x (n,) with Re(zᵀ dM w) = Re(xᵀ dm), from each term's image (F z)(F w)."""
         correction = np.zeros(len(m), complex)
         for term, image in zip(self.inverse, images[1:], strict=True):
             correction -= term.weight * image
@@ -86,13 +92,46 @@ class _ModelTerms:
         return self.linear.weight * images[0] + correction
 
 
+class _VTIDerivative(SlownessDerivative):
+    """The exact derivative of the `terms`, of which the `sensitivity` is an approximation."""
+
+    def __init__(self, operator: "VTI", names: Sequence[str], free: Mask) -> None:
+        super().__init__(operator, names, free)
+        self._terms, self._nodes = operator.terms, self.adjoint_nodes
+        self.adjoint_nodes = self.forward_nodes
+
+    def incident(self, w: Fields) -> Fields:
+        return Fields(np.ascontiguousarray(w.at(self.forward_nodes), complex))
+
+    def scattering(self, before: Medium, after: Medium) -> Callable[[Fields], Fields]:
+        old, new = (self._terms.weights(self.operator.on_mesh(each)) for each in (before, after))
+        changes, nodes = np.subtract(old, new), self._nodes
+
+        def sources(w: Fields) -> Fields:
+            total = np.zeros_like(w.values)
+            for factor, change in zip(self._terms.factors, changes, strict=True):
+                filtered = change[nodes, None] * factor.times(w.values, nodes)
+                total += factor.transposed_times(filtered, nodes)
+            return Fields(total)
+
+        return sources
+
+    def gradient(self, medium: Medium, pairs: Iterable[tuple[Fields, Fields]]) -> Gradient:
+        factors, nodes = self._terms.factors, self._nodes
+        images = np.zeros((len(factors), self.operator.mesh.size), complex)
+        for w, adjoint in pairs:
+            z = adjoint.at(self.adjoint_nodes)
+            for image, factor in zip(images, factors, strict=True):
+                filtered = factor.times(w.values, nodes), factor.times(z, nodes)
+                image[nodes] += np.einsum("ij,ij->i", *filtered)
+        return self._by_name(medium, self._terms.gradient(self.operator.on_mesh(medium), images))
+
+
 class VTI(Helmholtz):
-    """G = B M⁻¹ Bᵀ with a symmetric M = Bᵀ A, which reaches two nodes each way.
+    """The operator G = B M⁻¹ Bᵀ, with a symmetric M = Bᵀ A, which reaches two nodes each way.
 
     Only that product is sparse once ε varies, and it keeps reciprocity exact.
     """
-
-    nonlinear: _ModelTerms
 
     def __init__(self, acoustics: Acoustics, omega: complex, wavenumber: complex = 0) -> None:
         thomsen = acoustics.thomsen
@@ -114,36 +153,36 @@ class VTI(Helmholtz):
             if negative.any():
                 inverse.extend(self._mixed_terms(negative))
         linear = _Square(self.mass, self.sensitivity * (1 + g))
-        self.nonlinear = _ModelTerms(linear, inverse, _LEAST / acoustics.speeds[1] ** 2)
+        self.terms = _ModelTerms(linear, inverse, _LEAST / acoustics.speeds[1] ** 2)
         # For a wave that solves the equation, ∂/∂k² is 1 + g + g (X − Z)²/k⁴, or 1 − e XZ/k⁴.
         # This is its mean over all directions.
         self.sensitivity = self.sensitivity * (1 + 1.5 * g - negative / 8)
 
     def _difference_term(self, horizontal: GridMatrix, g: Real) -> _Square:
-        """−g (X − Z)²/ω², where −X is (1 + excess) H and −Z is Δ − H."""
+        """Return −g (X − Z)²/ω², where −X is (1 + excess) H and −Z is Δ − H."""
         ones = np.ones(self.mesh.size, complex)
         difference = replace(
             horizontal,
             tables=horizontal.tables + self._laplacian.tables,
             scales=((2 + self._excess) * ones, -ones),
         )
-        return _Square(difference, -self._c * g / self._omega**2)
+        return _Square(difference, -self._c * g / self.omega**2)
 
     def _mixed_terms(self, e: Real) -> list[_Square]:
-        """e XZ/ω², as squares of the mixed derivatives ∂²/∂x∂z and ∂²/∂y∂z.
+        """Return e XZ/ω², as squares of the mixed derivatives ∂²/∂x∂z and ∂²/∂y∂z.
 
         The product of ∂²/∂x² and ∂²/∂z² has no fixed sign, and would carry false waves along any
         jump in its weight.
         """
-        assert self._acoustics.thomsen is not None
+        assert self.acoustics.thomsen is not None
         spacing = self._band[0]
-        weight = e * (1 + self._excess) / complex(self._omega * spacing[0]) ** 2
+        weight = e * (1 + self._excess) / complex(self.omega * spacing[0]) ** 2
         # The axes that are differentiated, and the scale of the horizontal derivative's square.
         directions: list[tuple[Axes, complex]] = [
             ((0, axis), spacing[axis] ** -2) for axis in range(1, len(spacing))
         ]
         if self._wavenumber:
-            directions.append(((0,), self._acoustics.thomsen.stretch * self._wavenumber**2))
+            directions.append(((0,), self.acoustics.thomsen.stretch * self._wavenumber**2))
         return [
             _Square(factor, scale * weight)
             for axes, scale in directions
@@ -151,7 +190,10 @@ class VTI(Helmholtz):
         ]
 
     def _derivative_factors(self, axes: Axes) -> list[GridMatrix]:
-        """F whose Σ FᵀF is C B² times the `axes`' squared wavenumbers (1/cell²), to order four."""
+        """Return the F whose Σ FᵀF is C B² times the squared wavenumbers (1/cell²) of the `axes`.
+
+        That holds to the fourth order.
+        """
         choices = []
         for axis, (stretches, t) in enumerate(zip(self._stretches, self._differences, strict=True)):
             if axis in axes:
@@ -164,18 +206,22 @@ class VTI(Helmholtz):
         ]
 
     def _make_potential(self) -> Real | float:
-        self._horizontal = fit_horizontal(self._stencil, *self._band)
+        self._horizontal = fit_horizontal(self.stencil, *self._band)
         excess = self._excess.reshape(self.mesh.shape)
 
         def beyond(field: Real) -> Real:
             rows = np.maximum(np.arange(len(excess) - len(field), len(excess)), 0)
-            return excess[rows] * self._stencil.applied(field, self._horizontal)[0]
+            return excess[rows] * self.stencil.applied(field, self._horizontal)[0]
 
-        return self._acoustics.potential(self._stencil, beyond)
+        return self.acoustics.potential(self.stencil, self.acoustics.root, beyond)
+
+    def derivative(self, names: Sequence[str], free: Mask) -> Derivative:
+        assert "density" not in names, "the job's checks refuse this"
+        return _VTIDerivative(self, names, free)
 
     def matrix(self, m: Array) -> GridMatrix:
         with clock.phase("assembly"):
-            linear, *inverse = self.nonlinear.weights(m)
+            linear, *inverse = self.terms.weights(m)
             c = self._c
             ones, half = np.ones(len(m), complex), c * self._excess / 2 + 0j
             # All that has B on its left: −(X + Z) with half the excess, the potential, and k².
@@ -185,11 +231,6 @@ class VTI(Helmholtz):
                 scales=(c, half, linear - c * self._potential),
             )
             products = [Product(self.mass, ones, right), Product(self._across, half, self.mass)]
-            for factor, weight in zip(self.nonlinear.factors[1:], inverse, strict=True):
+            for factor, weight in zip(self.terms.factors[1:], inverse, strict=True):
                 products.append(Product(factor, weight, factor))
             return ProductMatrix.of(products, left=self.mass)
-
-
-def wave_operator(acoustics: Acoustics, omega: complex, wavenumber: complex = 0) -> Helmholtz:
-    plain = acoustics.thomsen is None or acoustics.thomsen.uniform
-    return (Helmholtz if plain else VTI)(acoustics, omega, wavenumber)

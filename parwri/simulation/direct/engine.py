@@ -1,35 +1,31 @@
-"""What a method computes with on one rank: its place among the ranks, and its solvers.
+"""The solvers of one rank, and its place among the other ranks."""
 
-The engines of a run, which hand their communicators and their last factors on.
-"""
-
-import copy
-from collections.abc import Callable, Hashable, Iterator
+import math
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from parwri.earth.mesh import Mesh
+from parwri.earth.medium import Medium
 from parwri.errors import closing_together
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout, Place, Places
-from parwri.physics.protocol import WaveOperator
 from parwri.solvers.choice import Backend
 from parwri.solvers.protocol import Premultiplied
 
 Form = Literal["normal", "data-space"]
-_SPARE = "spare"
 
 
 @dataclass(frozen=True)
 class SolvePlan:
-    """How a batch is computed. The rank count changes no result beyond rounding.
+    """This says how a batch is computed. The count of ranks changes no result beyond rounding.
 
-    block: wavefields solved for at once. store: FWI holds all its wavefields until the adjoint
-    solves, where it would otherwise solve once more for the data alone.
-    keep: each frequency may keep factors of its own. fronts: A goes to the dense fronts.
-    single: those are in single precision. compressed: any MUMPS has low-rank factors of A.
-    exact: IR-WRI solves for every receiver, and not for a lattice. The job alone decides that.
+    block: the count of wavefields that are solved for at once.
+    store: whether the sources' wavefields are held for the adjoint solves, or solved for again.
+    keep: whether each frequency may keep factors of its own.
+    fronts: whether the embedded solver factorizes, and `single` whether in single precision.
+    exact: whether IR-WRI solves for every receiver, and not for a lattice. The job decides that.
+    compressed: whether MUMPS, if it runs, has low-rank factors.
     """
 
     layout: Layout
@@ -43,60 +39,72 @@ class SolvePlan:
     compressed: bool = False
 
 
-class Engine:
-    """`operator(ω, k_y)` is the wave operator on `mesh`, whose slowest waves have `speed` (m/s).
+@dataclass
+class Factors:
+    """A `solver`, and the frequency and medium that it has factorized, if they are known."""
 
-    `spare` is an earlier engine's solver for A, with its factors.
+    solver: Premultiplied
+    frequency: tuple[complex, complex] | None = None  # ω and k_y
+    medium: Medium | None = None
+
+    def are_of(self, frequency: tuple[complex, complex], medium: Medium) -> bool:
+        return (
+            self.medium is not None and self.frequency == frequency and self.medium.equals(medium)
+        )
+
+
+class Engine:
+    """The solvers for one wave equation, whose unknowns have this `shape`.
+
+    `spare` is an earlier engine's solver, which may hold the factors that are needed first.
     """
 
     def __init__(
         self,
-        mesh: Mesh,
-        operator: Callable[[complex, complex], WaveOperator],
-        speed: float,
+        shape: tuple[int, ...],
         backend: Backend,
-        strategy: SolvePlan,
+        plan: SolvePlan,
         place: Place,
         spare: Premultiplied | None = None,
     ) -> None:
-        self.mesh, self.operator, self.strategy, self.place = mesh, operator, strategy, place
-        self.speed, self._backend = speed, backend
-        self._solvers: dict[Hashable, Premultiplied] = {} if spare is None else {_SPARE: spare}
+        self.plan, self.place = plan, place
+        self._shape, self._backend, self._spare = shape, backend, spare
+        self._factors: dict[Hashable, Factors] = {}
 
-    def solver(self, normal: bool, owner: Hashable = None) -> Premultiplied:
-        """The solver for A, or with `normal` for the normal equations.
+    def factors(self, owner: Hashable) -> Factors:
+        """Return the factors of an `owner`, such as a frequency.
 
-        A rank's frequencies take turns on one solver, so they share one analysis and only one
-        set of factors is alive. Factors that should outlast their turn name an `owner`.
+        Unless the plan lets them `keep` their own, all owners take turns on one solver. So they
+        share one analysis, and only one set of factors is alive.
         """
-        owner = owner if self.strategy.keep else None
-        if _SPARE in self._solvers and not normal:
-            self._solvers[normal, owner] = self._solvers.pop(_SPARE)
-        if (normal, owner) not in self._solvers:
-            strategy, group = self.strategy, self.place.group
-            ways = strategy.fronts, strategy.single, strategy.compressed and not normal
-            solver = self._backend.create(group, self.mesh.shape, normal, *ways)
-            self._solvers[normal, owner] = Premultiplied(solver)
-        return self._solvers[normal, owner]
-
-    def with_operator(self, operator: Callable[[complex, complex], WaveOperator]) -> "Engine":
-        """For another operator on the same mesh. The two share their solvers."""
-        other = copy.copy(self)
-        other.operator = operator
-        return other
+        plan, owner = self.plan, owner if self.plan.keep else None
+        if owner not in self._factors:
+            solver, self._spare = self._spare, None
+            if solver is None:
+                ways = plan.fronts, plan.single, plan.compressed
+                solver = Premultiplied(
+                    self._backend.create(self.place.group, self._shape, False, *ways)
+                )
+            self._factors[owner] = Factors(solver)
+        return self._factors[owner]
 
     def blocks(self, count: int) -> list[slice]:
-        return self.place.blocks(count, self.strategy.block)
+        """Return this rank's share of `count` right-hand sides, in blocks."""
+        return self.place.blocks(count, self.plan.block)
 
     def hand_over(self) -> Premultiplied:
-        """The solver for A of the last frequency, which `release` then leaves alone."""
-        owner = self.place.frequencies[-1] if self.strategy.keep else None
-        self.solver(False, owner)
-        return self._solvers.pop((False, owner))
+        """Return the solver of the last frequency, which `release` then leaves alone."""
+        owner = self.place.frequencies[-1] if self.plan.keep else None
+        self.factors(owner)
+        return self._factors.pop(owner).solver
 
     def release(self) -> None:
-        for solver in self._solvers.values():
-            solver.close()
+        """Free all factors. They are made again if they are needed."""
+        if self._spare is not None:
+            self._spare.close()
+        for factors in self._factors.values():
+            factors.solver.close()
+            factors.medium = None
 
 
 class _Spare(NamedTuple):
@@ -108,8 +116,9 @@ class _Spare(NamedTuple):
 
 
 class EnginePool:
-    """The next step often asks about the same model, which a solver then does not factorize again.
+    """This starts the engines of a run, and hands their communicators and last factors on.
 
+    The next step often asks about the same model, which a solver then does not factorize again.
     So one solver outlasts its engine: the latest on the largest mesh. All calls are collective.
     """
 
@@ -125,23 +134,17 @@ class EnginePool:
 
     @contextmanager
     def start(
-        self,
-        mesh: Mesh,
-        operator: Callable[[complex, complex], WaveOperator],
-        speed: float,
-        strategy: SolvePlan,
-        frequencies: int,
-        beside: int = 0,
+        self, shape: tuple[int, ...], plan: SolvePlan, frequencies: int, room: int = 0
     ) -> Iterator[Engine]:
-        """There is room `beside` it for the factors of a larger mesh, up to so many unknowns."""
-        place = self._places.take(strategy.layout, frequencies)
-        kind = mesh.shape, strategy.layout, strategy.fronts, strategy.single
+        """Start an engine, beside which there is `room` for the factors of so many unknowns."""
+        place, unknowns = self._places.take(plan.layout, frequencies), math.prod(shape)
+        kind = shape, plan.layout, plan.fronts, plan.single
         spare, first = self._spare, None
         if spare is not None and spare.kind == kind:
             first, self._spare = spare.solver, None
-        elif spare is not None and not mesh.size < spare.unknowns <= beside:
+        elif spare is not None and not unknowns < spare.unknowns <= room:
             self._drop_spare()
-        engine = Engine(mesh, operator, speed, self._backend, strategy, place, first)
+        engine = Engine(shape, self._backend, plan, place, first)
         self._open += 1
         with closing_together(engine.release):
             try:
@@ -149,7 +152,7 @@ class EnginePool:
             finally:
                 self._open -= 1
             if self._spare is None and not self._open:
-                self._spare = _Spare(engine.hand_over(), kind, mesh.size)
+                self._spare = _Spare(engine.hand_over(), kind, unknowns)
 
     def close(self) -> None:
         self._drop_spare()

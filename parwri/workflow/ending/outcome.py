@@ -111,7 +111,7 @@ def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array
     arrays: dict[str, Array | None] = {
         "survey/sources": survey.sources,
         "survey/receivers": survey.receivers,
-        "density": earth.density_in(final),
+        "density": earth.physics.density_in(final),
         "fixed": None if earth.limits.free.all() else ~earth.limits.free,
         "air": earth.air,
     }

@@ -16,7 +16,7 @@ from parwri.arrays import Array, Complex, Mask, Real, State
 from parwri.earth.medium import Medium
 from parwri.inputs.earth import Earth
 from parwri.inputs.schedule import Batch
-from parwri.misfits.least_squares import Metric, Misfit
+from parwri.misfits.least_squares import Misfit, Weighting
 from parwri.misfits.slices import Observed
 from parwri.misfits.wavelet import Fit, WaveletEstimation, compare
 from parwri.modelling.bands import phases_alone, start_defect
@@ -157,18 +157,18 @@ class FitReport:
 
     def _unit_data(self, medium: Medium) -> Complex:
         cluster, earth, spectra = self.cluster, self.earth, self.observed.spectra
-        if medium is earth.start or earth.grid.ndim == 2:
-            acoustics, keep = earth.acoustics(self.meshes.full, medium), medium is earth.start
-            return cluster.unit_data(acoustics, spectra, medium, earth.point_sources, keep)
-        data = np.zeros_like(spectra.values)
-        for row in reversed(range(len(data))):  # the last batch may have left its factors
-            one, mesh = (
-                spectra.select([row]),
-                self.meshes.reported(spectra.frequency[row], self.last),
+        is_start = medium.equals(earth.start)
+        if is_start or earth.grid.ndim == 2:
+            equation = earth.equation(self.meshes.full, medium)
+            return cluster.predict(
+                equation, spectra, medium, earth.point_sources, "run" if is_start else None
             )
-            data[row] = cluster.unit_data(earth.acoustics(mesh, medium), one, medium, passing=True)[
-                0
-            ]
+        data = np.zeros_like(spectra.values)
+        for row in reversed(range(len(data))):  # The last batch may have left its factors.
+            one = spectra.select([row])
+            mesh = self.meshes.reported(spectra.frequency[row], self.last)
+            equation = earth.equation(mesh, medium)
+            data[row] = cluster.predict(equation, one, medium, allow_approximate=True)[0]
             if mesh.coarse:
                 data[row] += start_defect(cluster, earth, one, mesh, self.meshes.full)[0]
         return data
@@ -207,12 +207,12 @@ class FitReport:
         """How strongly the lowest frequency's data answer to a change at each node, from 0 to 1."""
         spectra, free = spectra.select([int(spectra.frequency.argmin())]), self.earth.limits.free
         load = plan_coverage(self.meshes, spectra.survey, spectra.frequency[0])
-        with self.cluster.engine(load, self.earth.acoustics(load.mesh, final)) as engine:
+        equation = self.earth.equation(load.mesh, final)
+        with self.cluster.simulation(load, equation, spectra) as simulation:
             # Each shot's own wavelet is its true strength, whatever the job assumes.
-            slices = Observed(spectra, WaveletEstimation("each")).slices(engine)
-            metrics = [Metric(freq, final, False, False, None) for freq in slices]
-            misfit = Misfit(self.cluster.world, slices, metrics, True, free)
-            curvature = misfit(final, ["m"], curvature=True)[2]
+            bands = [(simulation, Observed(spectra, WaveletEstimation("each")))]
+            misfit = Misfit(bands, final, ["m"], free, Weighting())
+            curvature = misfit(final, with_curvature=True).curvature
         assert curvature is not None
         answer = np.sqrt(curvature[0]) * final.m * free
         return np.minimum(answer / (np.quantile(answer[free], 0.9) or 1.0), 1)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import LAW, crosswell, engine_for, relative
+from helpers import LAW, crosswell, relative, simulation_of
 from scipy.sparse.linalg import spsolve
 
 from parwri.earth.medium import Limits, Medium
@@ -16,10 +16,10 @@ from parwri.priors.split_tv import Regularization
 LOW, HIGH = 1990.0, 2100.0
 
 
-def algorithm_one(freq, first, second, iterations):
+def algorithm_one(acquisition, data, first, second, iterations):
     """`first` and `second` are the dual step lengths before and after each model step."""
-    mesh, operator, d = freq.engine.mesh, freq.operator, freq.data.reshape(3, -1).T
-    p_matrix, b = freq.with_mass(freq.sampling[:]), freq.points.toarray().T
+    mesh, operator, d = acquisition.equation.mesh, acquisition.operator, data.reshape(3, -1).T
+    p_matrix, b = acquisition.with_mass(acquisition.sampling[:]), acquisition.points.toarray().T
     nz, nx = mesh.grid.shape
     e = sp.csr_array(np.array([mesh.extend(unit.reshape(nz, nx)) for unit in np.eye(nz * nx)]).T)
     down, across = (sp.diags([np.r_[-np.ones(n - 1), 0], np.ones(n - 1)], [0, 1]) for n in (nz, nx))
@@ -72,10 +72,10 @@ def test_iterates_are_the_papers(steps, settings):
     limits = Limits((np.full(shape, LOW), np.full(shape, HIGH)), {}, np.ones(shape, bool))
     prior = Regularization("tv", 0.05, 0.02)
     priors = Priors(prior, prior, limits, Domain(mesh.grid.spacing), settings.half_steps)
-    with engine_for(mesh) as engine:
-        step = RealStep(engine.place.world, start, priors, ["m"])
+    with simulation_of(mesh, observed.spectra) as simulation:
+        step = RealStep(simulation.team, start, priors, ["m"])
         method = IRWRI(
-            engine,
+            simulation,
             observed,
             start,
             settings,
@@ -84,5 +84,5 @@ def test_iterates_are_the_papers(steps, settings):
         )
         for iteration in range(4):
             method.step(iteration)
-        expected = algorithm_one(method.slices[0], *steps, 4)
+        expected = algorithm_one(simulation.acquisitions[0], observed.spectra.values[0], *steps, 4)
     assert relative(step.medium.m - start.m, expected - start.m) < 1e-6

@@ -1,13 +1,8 @@
-"""Q = P G Gᴴ Pᴴ, the covariance of the data of white sources, as its modes on each spread.
+"""The covariance K = P G Gᴴ Pᴴ of the data of random sources, as its modes on each spread.
 
-Q itself has a row and a column for each receiver, and is never formed. It is measured on a lattice
-of the receivers or, where that would be too large, as a filter along them.
-
-The sets of receivers on which a rank's gathers are weighed.
-
-The lattice: as few of the receivers as determine a wave at all of them.
-
-Their count follows from the wavelengths across the survey, however many receivers there are.
+K has a row and a column for each receiver, and is never formed. It is measured on a lattice, which
+is as few of the receivers as determine a wave at all of them. Their count follows from the
+wavelengths across the survey. Where that is too large, K is taken as a filter along the receivers.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +15,6 @@ from scipy.spatial.distance import cdist
 from scipy.special import j0
 
 from parwri.arrays import Array, Complex, Index, Real, Sparse, rounded
-from parwri.misfits.slices import Acquisition
 from parwri.parallel.comm import Comm
 from parwri.survey.geometry import Survey
 from parwri.survey.neighbours import in_cells, tiles
@@ -28,7 +22,7 @@ from parwri.survey.neighbours import in_cells, tiles
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """m receivers, and the g of this rank's `gathers` that use them.
+    """A set of m receivers, and the g of this rank's `gathers` that use them.
 
     stations: (m,), rows of the rank's own survey.
     traces: (g, m), among the rank's traces, and −1 where a gather has none at a receiver.
@@ -46,10 +40,13 @@ class Spread:
         return replace(self, stations=stations, traces=traces, name=(*self.name, number))
 
 
-def spreads_of(freq: Acquisition) -> list[Spread]:
-    """Gathers on a fixed spread share it, gaps and all. Every other has one of its own."""
-    local, fixed = freq.local, freq.survey.fixed_spread
-    sharing = fixed[freq.own]
+def spreads_of(survey: Survey, own: slice) -> list[Spread]:
+    """Return the spreads of this rank's `own` gathers.
+
+    Gathers on a fixed spread share it, gaps and all. Every other gather has one of its own.
+    """
+    local, fixed = survey.part(own), survey.fixed_spread
+    sharing = fixed[own]
     found = []
     if sharing.any():
         traces = np.full((sharing.sum(), len(local.receivers)), -1, np.int32)
@@ -60,7 +57,7 @@ def spreads_of(freq: Acquisition) -> list[Spread]:
         found.append(Spread(np.flatnonzero(sharing), stations, traces, int(fixed.sum()), (0,)))
     for shot in np.flatnonzero(~sharing & (np.diff(local.starts) > 0)):
         traces = np.arange(local.starts[shot], local.starts[shot + 1], dtype=np.int32)
-        name = (1 + freq.own.start + int(shot),)
+        name = (1 + own.start + int(shot),)
         found.append(Spread(np.array([shot]), local.receiver[traces], traces[None], 1, name))
     return found
 
@@ -81,7 +78,7 @@ def _one_a_cell(points: Real, size: float) -> Index:
 
 
 def _pivots(points: Real, wavenumber: float) -> Index:
-    """By pivoted Cholesky, on the correlation of waves that come from all directions."""
+    """Choose points by pivoted Cholesky, on the correlation of waves from all directions."""
     phase = wavenumber * cdist(points, points)
     correlation = j0(phase) if points.shape[1] == 2 else np.sinc(phase / np.pi)
     # A regular spread is full of ties, which rounding would decide differently on each processor.
@@ -115,20 +112,20 @@ def _choose(positions: bytes, ndim: int, sources: int, wavelength: float) -> Ind
 
 
 def lattice_of(survey: Survey, wavelength: float) -> Index | None:
-    """Rows of the survey's receivers, for the shortest `wavelength` (m). None if too many."""
+    """Return the receivers' rows for the shortest `wavelength` (m), or None if too many."""
     receivers, wavelength = np.asarray(survey.receivers, float), float(rounded(wavelength, 20))
     return _choose(receivers.tobytes(), receivers.shape[1], len(survey.sources), wavelength)
 
 
 def serving(lattice: KDTree, receivers: Real, wavelength: float) -> Index:
-    """The points of the `lattice` that determine a wave at the `receivers`: those around them."""
+    """Return the points of the `lattice` around the `receivers`, which determine a wave there."""
     places = receivers[_one_a_cell(receivers, wavelength / 8)]
     return np.unique(np.concatenate(lattice.query_ball_point(places, wavelength))).astype(int)
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """On a `spread` of m receivers, Q = F Fᴴ. The `factor` F (m, r) has orthogonal columns.
+    """On a `spread` of m receivers, K = F Fᴴ. The `factor` F (m, r) has orthogonal columns.
 
     eigenvalues: (r,), their squared lengths.
     On a lattice, column j holds the data of the sources Gᴴ Pᴴ `strengths`[:, j], where P samples
@@ -144,7 +141,7 @@ class Patch:
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Those of Q/ξ at this rank's gathers. ξ (`xi`) is the largest eigenvalue on any spread.
+    """The modes of K/ξ at this rank's gathers. ξ (`xi`) is the largest eigenvalue on any spread.
 
     `lattice` is P B for the points that the patches name, or None if they hold a filter.
     """
@@ -154,14 +151,14 @@ class Modes:
     lattice: Sparse | None = None
 
     @classmethod
-    def none(cls, freq: Acquisition) -> "Modes":
-        """Q = 0, which leaves plain least squares."""
-        spreads = spreads_of(freq)
+    def none(cls, survey: Survey, own: slice) -> "Modes":
+        """Return K = 0, which leaves plain least squares."""
+        spreads = spreads_of(survey, own)
         return cls([Patch(s, np.zeros((len(s.stations), 0)), np.zeros(0)) for s in spreads], 1.0)
 
     @classmethod
     def scaled(cls, patches: list[Patch], team: Comm, lattice: Sparse | None = None) -> "Modes":
-        """From the `patches` of Q, whose arrays are scaled in place. Collective."""
+        """Return the modes of K/ξ, by scaling the `patches` of K in place. This is collective."""
         xi = max(team.gather(max((p.eigenvalues.max(initial=0) for p in patches), default=0)))
         for patch in patches:
             patch.factor[:] /= np.sqrt(xi)

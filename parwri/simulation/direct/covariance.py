@@ -1,4 +1,7 @@
-"""Measuring the modes of Q, with a count of solves that the wavelengths set."""
+"""What the receivers see of the whole mesh: the modes of K, and the power of their adjoint fields.
+
+The count of solves follows from the wavelengths, and not from the count of receivers.
+"""
 
 from collections.abc import Callable, Iterable
 
@@ -13,10 +16,13 @@ from scipy.spatial.distance import cdist
 
 from parwri.arrays import Complex, Index, Real, Sparse
 from parwri.errors import RunError
-from parwri.misfits.modes import Modes, Patch, Spread, lattice_of, serving, spreads_of
-from parwri.misfits.slices import Acquisition, Green
-from parwri.parallel.comm import Comm
+from parwri.parallel.comm import Comm, share
+from parwri.simulation.covariance import Modes, Patch, Spread, lattice_of, serving, spreads_of
+from parwri.simulation.direct.green import Acquisition, Green
 from parwri.simulation.direct.sampling import point_loads, touched
+from parwri.simulation.protocol import Probes
+from parwri.solvers.matrix import pieces
+from parwri.solvers.protocol import Loads
 from parwri.survey.neighbours import tiles
 
 # Solves for a filter, and the modes that each gain is averaged over. They give it to 11%.
@@ -33,7 +39,7 @@ def _dealt(
     nodes: Index,
     wanted: Index,
 ) -> Complex:
-    """The `wanted` wavefields at the `nodes`, from blocks that the ranks have `solved` for."""
+    """Return the `wanted` wavefields at the `nodes`, from the blocks that the ranks `solved`."""
     values, requests = np.empty((len(nodes), len(wanted)), complex), team.gather((nodes, wanted))
     for numbers, fields in solved:
         parts = []
@@ -47,7 +53,7 @@ def _dealt(
 
 
 class _Wavefields:
-    """`count` wavefields that the team's ranks solve for in turn, where this rank needs them.
+    """The team's ranks solve for `count` wavefields in turn, and each keeps what it needs.
 
     `solve(numbers, nodes)` gives those solutions w (n, k), right at the `nodes`. This rank keeps
     u = B w for the `wanted` numbers, at the `nodes`.
@@ -55,16 +61,21 @@ class _Wavefields:
 
     def __init__(
         self,
-        freq: Acquisition,
+        acquisition: Acquisition,
         count: int,
         solve: Callable[[Index, Index], Complex],
         nodes: Index,
         wanted: Index,
     ) -> None:
-        team, size = freq.team, freq.engine.mesh.size
+        team, size = acquisition.team, acquisition.size
         everywhere = team.union(nodes, size)
-        mass, first = freq.operator.mass.sparse(everywhere), freq.engine.place.own(count).start
-        blocks = [first + np.arange(each.start, each.stop) for each in freq.engine.blocks(count)]
+        mass, first = (
+            acquisition.operator.mass.sparse(everywhere),
+            acquisition.engine.place.own(count).start,
+        )
+        blocks = [
+            first + np.arange(each.start, each.stop) for each in acquisition.engine.blocks(count)
+        ]
         solved = ((numbers, mass @ solve(numbers, touched(mass))) for numbers in blocks)
         # A rank that has solved would send each other its part, unless all want nearly all.
         sent = sum(team.gather(len(nodes) * len(wanted))) / min(team.size, count)
@@ -80,7 +91,7 @@ class _Wavefields:
         self._row[nodes] = np.arange(len(nodes))
 
     def at(self, sampling: Sparse, numbers: Index) -> Complex:
-        """(m, len(numbers)), for `sampling` (m, n)."""
+        """Return the values (m, len(numbers)) that a `sampling` (m, n) reads."""
         rows = self._row[sampling.indices]
         used = np.bincount(rows, minlength=len(self._values)) > 0
         columns = (np.cumsum(used, dtype=np.int32) - 1)[rows]
@@ -92,20 +103,20 @@ class _Wavefields:
         return (compact @ values.view(float)).view(complex)
 
 
-def _inverse_root(q: Complex) -> Complex:
-    """T with T Tᴴ = q⁻¹, for a q that is definite but for the solver's rounding."""
-    shift = 1e-14 * np.trace(q).real + np.linalg.norm(q - q.conj().T)
+def _inverse_root(k: Complex) -> Complex:
+    """Return T with T Tᴴ = k⁻¹, for a k that is definite but for the solver's rounding."""
+    shift = 1e-14 * np.trace(k).real + np.linalg.norm(k - k.conj().T)
     while True:
-        upper, failed = zpotrf((q + q.conj().T) / 2 + shift * np.eye(len(q)))
+        upper, failed = zpotrf((k + k.conj().T) / 2 + shift * np.eye(len(k)))
         if not failed:
             return ztrtri(upper)[0]
         shift = max(10 * shift, np.finfo(float).tiny)
 
 
 def _nystrom(spread: Spread, points: Index, across: Complex, among: Complex) -> Patch:
-    """Q ≈ across among⁻¹ acrossᴴ, from Q between the receivers and the `points`, and among those.
+    """Return K ≈ across among⁻¹ acrossᴴ, from K across to the `points` and among them.
 
-    It is the exact Q of the sources that the points can focus, and so never too large.
+    It is the exact K of the sources that the points can focus, and so never too large.
     """
     root = _inverse_root(among)
     # Transposed, NumPy's arrays are in the order that BLAS takes without a copy.
@@ -117,11 +128,11 @@ def _nystrom(spread: Spread, points: Index, across: Complex, among: Complex) -> 
     return Patch(spread, factor @ vectors, eigenvalues, points, root @ vectors)
 
 
-def _on_lattice(freq: Acquisition, green: Green, rows: Index, focusing: bool) -> Modes:
-    """Two solves for each of the `rows` of the survey's receivers give its column of Q."""
-    survey, local, sampling = freq.survey, freq.local, freq.sampling
-    lattice = freq.operator.stations(survey.receivers_alone(rows))[1][:]
-    with_mass, tree = freq.with_mass(lattice), KDTree(survey.receivers[rows])
+def _on_lattice(acquisition: Acquisition, green: Green, rows: Index, focusing: bool) -> Modes:
+    """Two solves for each of the `rows` of the survey's receivers give its column of K."""
+    survey, local, sampling = acquisition.survey, acquisition.local, acquisition.sampling
+    lattice = acquisition.operator.stations(survey.receivers_alone(rows))[1][:]
+    with_mass, tree = acquisition.with_mass(lattice), KDTree(survey.receivers[rows])
     row_of = np.full(len(survey.receivers), -1)
     row_of[rows] = np.arange(len(rows))
     own_rows = row_of[survey.rows_of_receivers(local)]
@@ -129,32 +140,32 @@ def _on_lattice(freq: Acquisition, green: Green, rows: Index, focusing: bool) ->
     def points_for(spread: Spread) -> Index:
         if (own_rows[spread.stations] >= 0).all():
             return own_rows[spread.stations]
-        return serving(tree, local.receivers[spread.stations], freq.wavelength)
+        return serving(tree, local.receivers[spread.stations], acquisition.wavelength)
 
     def columns(numbers: Index, nodes: Index) -> Complex:
         sources = green.adjoint(point_loads(with_mass[numbers], np.eye(len(numbers))))
         return green.solver.hold(sources, wanted=nodes).at(nodes)
 
-    spreads = spreads_of(freq)
+    spreads = spreads_of(acquisition.survey, acquisition.own)
     points = [points_for(spread) for spread in spreads]
     wanted = np.unique(np.concatenate([rows[:0], *points]))
     nodes = np.union1d(sampling.touched(), touched(lattice[wanted]))
-    q = _Wavefields(freq, len(rows), columns, nodes, wanted)
-    on_lattice, patches = q.at(lattice[wanted], wanted), []
+    k = _Wavefields(acquisition, len(rows), columns, nodes, wanted)
+    on_lattice, patches = k.at(lattice[wanted], wanted), []
     if not np.isfinite(on_lattice).all():
         raise RunError("the wavefields of the receivers are not finite")
     for spread, near in zip(spreads, points, strict=True):
         among = on_lattice[np.ix_(*[np.searchsorted(wanted, near)] * 2)]
-        patch = _nystrom(spread, near, q.at(sampling[spread.stations], near), among)
+        patch = _nystrom(spread, near, k.at(sampling[spread.stations], near), among)
         patches.append(patch if focusing else Patch(spread, patch.factor, patch.eigenvalues))
-    return Modes.scaled(patches, freq.team, with_mass)
+    return Modes.scaled(patches, acquisition.team, with_mass)
 
 
 def _filter(spread: Spread, receivers: Real, samples: Complex, wavelength: float) -> Patch:
-    """The power of the `samples` (m, count) in patterns of rising wavenumber along the receivers.
+    """Return the power of the `samples` (m, count) in patterns of rising wavenumber.
 
     The eigenvectors of any kernel whose spectrum falls are such patterns, on any geometry. This
-    one's falls steeply where waves turn evanescent, as Q's does, so that little leaks across.
+    one's falls steeply where waves turn evanescent, as K's does, so that little leaks across.
     """
     phase = np.maximum(2 * np.pi * cdist(receivers, receivers) / wavelength, 1e-2)
     travelling = 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
@@ -167,13 +178,13 @@ def _filter(spread: Spread, receivers: Real, samples: Complex, wavelength: float
 
 
 def tile_size(receivers: int) -> int:
-    """For a spread of so many. A tile's patterns take memory like its square."""
+    """Return how many of so many `receivers` are filtered together. Memory goes as its square."""
     return int(np.clip(_FILTER_ENTRIES // max(receivers, 1), *_TILES))
 
 
-def _as_filter(freq: Acquisition, green: Green) -> Modes:
-    """From the data of a few sources that are white noise throughout the mesh."""
-    size, sampling = freq.engine.mesh.size, freq.sampling
+def _as_filter(acquisition: Acquisition, green: Green) -> Modes:
+    """Estimate K from the data of a few sources that are white noise throughout the mesh."""
+    size, sampling = acquisition.size, acquisition.sampling
 
     def waves(numbers: Index, nodes: Index) -> Complex:
         sources = np.empty((size, len(numbers)), complex)
@@ -182,26 +193,60 @@ def _as_filter(freq: Acquisition, green: Green) -> Modes:
         return green.solver.solve(sources, wanted=nodes)
 
     numbers = np.arange(FILTER_SAMPLES)
-    samples = _Wavefields(freq, FILTER_SAMPLES, waves, sampling.touched(), numbers)
+    samples = _Wavefields(acquisition, FILTER_SAMPLES, waves, sampling.touched(), numbers)
     patches = []
-    for spread in spreads_of(freq):
-        points = freq.local.receivers[spread.stations]
+    for spread in spreads_of(acquisition.survey, acquisition.own):
+        points = acquisition.local.receivers[spread.stations]
         for number, columns in enumerate(tiles(points, tile_size(len(points)))):
             tile = spread.tile(number, columns)
             data = samples.at(sampling[tile.stations], numbers)
-            patches.append(_filter(tile, points[columns], data, freq.wavelength))
-    return Modes.scaled(patches, freq.team)
+            patches.append(_filter(tile, points[columns], data, acquisition.wavelength))
+    return Modes.scaled(patches, acquisition.team)
 
 
-def measure_modes(
-    freq: Acquisition, green: Green, exact: bool = False, focusing: bool = False
-) -> Modes:
-    """In the model of `green`. Collective.
+def measure_modes(green: Green, exact: bool = False, focusing: bool = False) -> Modes:
+    """Return the modes of K in the medium of `green`. This is collective.
 
-    exact: every receiver belongs to the lattice. focusing: the patches keep their `strengths`.
+    If `exact`, every receiver belongs to the lattice. With `focusing`, the patches keep their
+    `strengths`.
     """
-    survey = freq.survey
-    rows = np.arange(len(survey.receivers)) if exact else lattice_of(survey, freq.wavelength)
+    acquisition, survey = green.acquisition, green.acquisition.survey
+    rows = np.arange(len(survey.receivers)) if exact else lattice_of(survey, acquisition.wavelength)
     if rows is None:
-        return _as_filter(freq, green)
-    return _on_lattice(freq, green, rows, focusing)
+        return _as_filter(acquisition, green)
+    return _on_lattice(acquisition, green, rows, focusing)
+
+
+def _summed(team: Comm, mine: Loads, size: int) -> Loads:
+    """Return this rank's share of the columns of all ranks' loads, on `size` unknowns."""
+    count, near = mine.values.shape[1], team.union(mine.nodes, size)
+    shares = [share(count, team.size, rank) for rank in range(team.size)]
+    sizes = team.gather(len(mine.nodes))
+    if sum(sizes) >= len(near) * min(team.size, count):  # they overlap too much to be sent apart
+        whole = mine.values
+        if len(mine.nodes) < len(near):
+            whole = np.zeros((len(near), count), complex)
+            whole[np.searchsorted(near, mine.nodes)] = mine.values
+        return Loads(near, team.sum(whole, in_place=True)[:, shares[team.rank]].copy())
+    parts = team.deal([Loads(mine.nodes, mine.values[:, columns]) for columns in shares])
+    strengths = np.zeros((len(near), parts[0].values.shape[1]), complex)
+    for part in parts:
+        strengths[np.searchsorted(near, part.nodes)] += part.values
+    return Loads(near, strengths)
+
+
+def receiver_power(green: Green, probes: Probes, nodes: Index) -> Real:
+    """Return Σ |z|² at the `nodes`, for the adjoint fields z of all ranks' `probes`."""
+    acquisition, sampling = green.acquisition, green.acquisition.sampling
+    touching = sampling.touched()
+    values = np.zeros((len(touching), probes.count), complex)
+    for stations, residuals in probes.parts:
+        for some in pieces(np.arange(len(stations))):
+            loads = point_loads(sampling[stations[some]], residuals[some].conj())
+            values[np.searchsorted(touching, loads.nodes)] += loads.values
+    near, strengths = _summed(acquisition.team, Loads(touching, values), acquisition.size)
+    mass, total = acquisition.operator.mass.sparse(near), np.zeros(len(nodes))
+    for block in acquisition.engine.blocks(probes.count):
+        z = green.solver.hold(point_loads(mass, strengths[:, block]), True, nodes, rough=True)
+        total += z.power()[nodes]
+    return acquisition.team.sum(total)
