@@ -1,1 +1,1 @@
-"""Model, trace, data, result and checkpoint files."""
+"""Read and write model, trace, data, result and checkpoint files."""

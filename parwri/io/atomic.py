@@ -1,4 +1,4 @@
-"""Files appear whole or not at all: write, close, fsync, rename."""
+"""Write files atomically: a temporary file is synced to the disk and then renamed."""
 
 import errno
 import os

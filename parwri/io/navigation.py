@@ -1,8 +1,8 @@
-"""Lines of 80 columns, as navigation files have them.
+"""Read navigation files in the 80-column formats UKOOA P1/90 and SEG SPS.
 
-UKOOA P1/90: each shot point's source (S), and then its receiver groups (R), three to a line.
-
-SEG's SPS, in revisions 0 and 2.1: source points (S), receiver points (R) and relations (X).
+P1/90 lists each shot point's source (S), and then its receiver groups (R), three to a line. SPS, in
+revisions 0 and 2.1, lists source points (S), receiver points (R) and relations (X). Each position
+is returned as (water depth, z, northing, easting) in m.
 """
 
 import math
@@ -15,7 +15,8 @@ from typing import NamedTuple
 from parwri.errors import InputError
 from parwri.io.text.cells import read_text
 
-Span = tuple[int, int]  # the first and the last column, from 1 as the standards count
+Span = tuple[int, int]  # the first and last column, counted from 1 as in the standards
+Group = tuple[str, int, tuple[float, ...]]  # a receiver group's streamer, number and position
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Card:
         return self.text[span[0] - 1 : span[1]].strip()
 
     def number(self, span: Span, name: str, blank: float | None = None) -> float:
-        """`blank` is the value of a field that may be empty."""
+        """Parse a numeric field. It may be empty only if `blank` gives its default value."""
         if not (text := self.cut(span)) and blank is not None:
             return blank
         if not re.fullmatch(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)", text):
@@ -39,11 +40,9 @@ class Card:
         return float(text)
 
     def coordinate(self, span: Span, name: str) -> float:
-        """A field that ends early, or lacks its point, may have slipped or may imply one."""
-        value, field = (
-            self.number(span, name),
-            self.text[span[0] - 1 : span[1]].ljust(1 + span[1] - span[0]),
-        )
+        """Parse a coordinate, refusing one that may be shifted or have an implied decimal point."""
+        value = self.number(span, name)
+        field = self.text[span[0] - 1 : span[1]].ljust(1 + span[1] - span[0])
         if "." not in field or field.endswith(" "):
             raise self.fault(
                 f'the {name} "{field}" must fill columns {span[0]} to {span[1]}, with a point'
@@ -51,7 +50,7 @@ class Card:
         return value
 
     def metres(self) -> float:
-        """In the unit that this header card names, by its factor or in words."""
+        """Return, in metres, the length unit that this header card gives by a factor or a name."""
         words = self.text[32:].lower()
         factors = [float(x) for x in re.findall(r"[0-9]*\.[0-9]+", words)]
         if factors and 0 < factors[-1] < math.inf:
@@ -64,20 +63,14 @@ class Card:
 
 
 def read_cards(path: Path) -> list[Card]:
-    """Those that are not blank."""
+    """Read the lines of a navigation file that are not blank."""
     lines = read_text(path, labels_matter=False).split("\n")
     return [Card(path, number, text) for number, text in enumerate(lines, 1) if text.strip()]
 
 
-Group = tuple[str, int, tuple[float, ...]]
-
-
 @dataclass
 class ShotPoint:
-    """Rows are (water depth, z, northing, easting) in m, with NaN for what the file lacks.
-
-    groups: each one's streamer, number and row.
-    """
+    """This holds one P1/90 shot and its receiver groups, with NaN for what the file omits."""
 
     number: float
     source: tuple[float, ...]
@@ -85,7 +78,7 @@ class ShotPoint:
 
     @property
     def channels(self) -> dict[int, tuple[float, ...]]:
-        """Where each streamer counts its groups anew, the channels run on through all."""
+        """Return positions by channel, renumbered if the streamers repeat their group numbers."""
         numbered = {number: row for _, number, row in self.groups}
         if len(numbered) == len(self.groups):
             return numbered
@@ -94,7 +87,7 @@ class ShotPoint:
 
 
 def is_p190(cards: list[Card]) -> bool:
-    """Its headers have four digits, and its sources a latitude."""
+    """Recognize P1/90 by its four-digit header codes, or by a latitude in its source records."""
     for card in cards:
         if card.text[:5] in ("H0100", "H2000") or (card.text[:1] == "H" and "P1/90" in card.text):
             return not any("SPS" in other.text for other in cards[:3])
@@ -125,10 +118,8 @@ def read_shot_points(cards: list[Card]) -> list[ShotPoint]:
         elif card.text.startswith("H2001"):
             height = card.metres()
         elif card.text[0] == "S":
-            east, north = (
-                card.coordinate((47, 55), "easting"),
-                card.coordinate((56, 64), "northing"),
-            )
+            east = card.coordinate((47, 55), "easting")
+            north = card.coordinate((56, 64), "northing")
             water = abs(card.number((65, 70), "water depth", math.nan))
             row = height * water, math.nan, unit * north, unit * east
             shots.append(ShotPoint(card.number((20, 25), "shot point"), row))
@@ -145,9 +136,13 @@ def read_shot_points(cards: list[Card]) -> list[ShotPoint]:
 
 
 class _Columns(NamedTuple):
-    """Of a point: its line, number and index, its depth, and the water's. Of a relation: the
-    record, the source's three, the channels' first, last and step, and the receivers' line, first,
-    last and index."""
+    """This holds the columns of the fields in one revision of SPS.
+
+    point, source: the line, the number and the index of a point, and of a relation's source.
+    depths: the point's depth and the water depth.
+    channels: the first channel, the last channel and the step.
+    receivers: the line, the first point, the last point and the index.
+    """
 
     point: tuple[Span, ...]
     depths: tuple[Span, Span]
@@ -157,7 +152,7 @@ class _Columns(NamedTuple):
     receivers: tuple[Span, ...]
 
 
-_OLD = _Columns(
+_REV_0 = _Columns(
     point=((2, 17), (18, 25), (26, 26)),
     depths=((33, 36), (43, 46)),
     record=(8, 11),
@@ -165,7 +160,7 @@ _OLD = _Columns(
     channels=((39, 42), (43, 46), (47, 47)),
     receivers=((48, 63), (64, 71), (72, 79), (80, 80)),
 )
-_NEW = _Columns(
+_REV_2 = _Columns(
     point=((2, 11), (12, 21), (24, 24)),
     depths=((31, 34), (41, 46)),
     record=(8, 15),
@@ -176,7 +171,7 @@ _NEW = _Columns(
 
 
 class SpsPoint(NamedTuple):
-    """`index` counts the times that it has been moved."""
+    """This identifies a station. `index` counts the times that it has been moved."""
 
     line: float
     number: float
@@ -184,7 +179,7 @@ class SpsPoint(NamedTuple):
 
 
 class Relation(NamedTuple):
-    """The `channels` of a `record` lie at even steps from the `first` receiver to the `last`."""
+    """This spreads the `channels` of a `record` evenly from the `first` receiver to the `last`."""
 
     record: int
     source: SpsPoint
@@ -196,7 +191,7 @@ class Relation(NamedTuple):
 
 @dataclass
 class Sps:
-    """Each point has a row (water depth, z, northing, easting) in m."""
+    """This holds the positions and the relations that a survey's SPS files give."""
 
     sources: dict[SpsPoint, tuple[float, ...]] = field(default_factory=dict)
     receivers: dict[SpsPoint, tuple[float, ...]] = field(default_factory=dict)
@@ -204,7 +199,7 @@ class Sps:
 
 
 def _line(card: Card, span: Span) -> float:
-    """Revision 0 names a line freely. A name becomes a negative number."""
+    """Return a line's number. Revision 0 also allows names, which become negative numbers."""
     name = card.cut(span)
     if re.fullmatch(r"[0-9]+\.?[0-9]*", name):
         return float(name)
@@ -216,16 +211,17 @@ def _point(card: Card, line: Span, number: Span, index: Span) -> SpsPoint:
 
 
 def _revision(cards: list[Card]) -> _Columns:
-    """By the header, or else by where the first card has its blanks."""
+    """Find the revision from the header, or else from the blank columns of the first record."""
     for card in cards:
-        if card.text.startswith("H00") and (
-            said := re.search(r"SPS\D{0,3}(001|2)", card.text[20:])
-        ):
-            return _NEW if said[1] == "2" else _OLD
+        said = card.text.startswith("H00") and re.search(r"SPS\D{0,3}(001|2)", card.text[20:])
+        if said:
+            return _REV_2 if said[1] == "2" else _REV_0
     card = next((card for card in cards if card.text[0] in "SRX"), cards[0])
     if card.text[0] == "X":
-        return _NEW if card.cut((48, 48)) and card.cut((43, 43)) and card.cut((59, 59)) else _OLD
-    return _OLD if card.cut((23, 23)) or not card.cut((21, 21)) else _NEW
+        return (
+            _REV_2 if card.cut((48, 48)) and card.cut((43, 43)) and card.cut((59, 59)) else _REV_0
+        )
+    return _REV_0 if card.cut((23, 23)) or not card.cut((21, 21)) else _REV_2
 
 
 def _relation(card: Card, columns: _Columns) -> Relation:
@@ -245,7 +241,7 @@ def _relation(card: Card, columns: _Columns) -> Relation:
 
 
 def add_cards(sps: Sps, cards: list[Card]) -> None:
-    """Those of one file."""
+    """Add the points and the relations of one SPS file to `sps`."""
     columns, unit = _revision(cards), 1.0
     for card in cards:
         kind = card.text[0]
@@ -257,10 +253,8 @@ def add_cards(sps: Sps, cards: list[Card]) -> None:
         elif kind in "SR":
             depth, water = (card.number(span, "depth", 0) for span in columns.depths)
             z = depth - card.number((66, 71), "elevation", 0)
-            east, north = (
-                card.coordinate((47, 55), "easting"),
-                card.coordinate((56, 65), "northing"),
-            )
+            east = card.coordinate((47, 55), "easting")
+            north = card.coordinate((56, 65), "northing")
             row = tuple(unit * x for x in (math.fabs(water), z, north, east))
             points = sps.sources if kind == "S" else sps.receivers
             if points.setdefault(_point(card, *columns.point), row) != row:

@@ -1,4 +1,4 @@
-"""Wavelets from a table, from npy or from a file of traces."""
+"""Read source wavelets from a table, an .npy file or a trace file."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -10,7 +10,7 @@ from parwri.arrays import Real
 from parwri.errors import InputError
 from parwri.io.models.formats import holds_traces
 from parwri.io.models.plain import is_npy, open_npy
-from parwri.io.text.cells import reading
+from parwri.io.text.cells import read_head
 from parwri.io.text.headings import Heading, words_of
 from parwri.io.text.tables import Cells, Columns, check_rows, doubted_units, factor, find_cells
 from parwri.io.traces.formats import open_traces
@@ -21,10 +21,7 @@ _EACH = "For a column or a trace for each shot, state `each = true`"
 
 @dataclass(frozen=True, eq=False)
 class Waveforms:
-    """`values` (nt, k) at `times` (s), or None for times that the file does not give.
-
-    shots: a row for each of the k, where the file names their shots.
-    """
+    """This holds k wavelets as `values` (nt, k), with their `times` (s) and k `shots` if known."""
 
     times: Real | None
     values: Real
@@ -46,13 +43,12 @@ def _from_traces(path: Path, dt: float | None) -> Waveforms:
         raise InputError(f"{path}: its traces differ in their delay or their interval")
     records = traces.field("fldr").astype(float)
     shots = _named(path, "record", records) if len(set(records)) == file.count > 1 else None
-    return Waveforms(
-        delays[0] + intervals[0] * np.arange(file.samples), traces.amplitudes().T, shots
-    )
+    times = delays[0] + intervals[0] * np.arange(file.samples)
+    return Waveforms(times, traces.amplitudes().T, shots)
 
 
 def from_array(table: Real, timed: bool, each: bool) -> Waveforms:
-    """Rows of a time, if it is `timed`, and of values. One wavelet may also lie in rows."""
+    """Split an array into a time column, if `timed`, and values. One wavelet may be transposed."""
     table = table.reshape(len(table), -1)
     if not each and len(table) == 1 + timed < table.shape[1]:
         table = table.T
@@ -62,7 +58,7 @@ def from_array(table: Real, timed: bool, each: bool) -> Waveforms:
 
 
 def _shots(path: Path, headings: list[Heading]) -> Columns | None:
-    """From headings such as "shot 3" or "FFID_1021"."""
+    """Return the shots that headings such as "shot 3" or "FFID_1021" name, or None."""
     parts = [re.fullmatch(r"(\D*)(\d{1,9})", "".join(words_of(each.text))) for each in headings]
     kinds = {Heading.of(part[1]).name if part else None for part in parts}
     if len(kinds) > 1 or (kind := kinds.pop()) not in ("shot", "record", "source_station"):
@@ -110,12 +106,12 @@ def _from_cells(cells: Cells, timed: bool) -> Waveforms:
 
 
 def checked(found: Waveforms, dt: float | None, each: bool, name: Path | str) -> Waveforms:
-    """With its times, from the `dt` (s) if need be."""
+    """Check the wavelets and return them with their times, which `dt` (s) supplies if missing."""
     times, values = found.times, found.values
     if not values.shape[1] or (values.shape[1] > 1 and not each):
         raise InputError(
             f"{name}: a wavelet has two columns, time and value, or one with a `dt`, and this has "
-            f"{values.shape[1]} of values. {_EACH}"
+            f"{values.shape[1]} columns of values. {_EACH}"
         )
     if len(values) < 2:
         raise InputError(f"{name}: a wavelet needs at least two samples")
@@ -138,11 +134,9 @@ def checked(found: Waveforms, dt: float | None, each: bool, name: Path | str) ->
 
 
 def read_wavelet(path: str | Path, each: bool = False, dt: float | None = None) -> Waveforms:
-    """With `each`, there is one for each shot. With a `dt` (s), no column need be the time."""
+    """Read one wavelet, or one for `each` shot. With `dt` (s), the file needs no time column."""
     path = Path(path)
-    with reading(path), path.open("rb") as file:
-        binary = is_npy(file.read(8))
-    if binary:
+    if is_npy(read_head(path)):
         stored = open_npy(path)
         if len(stored.shape) not in (1, 2):
             raise InputError(f"{path} has shape {stored.shape}; a wavelet has one column or two")

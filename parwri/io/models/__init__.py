@@ -1,1 +1,1 @@
-"""Model files in the formats that users have."""
+"""Read and write model files in the common formats."""

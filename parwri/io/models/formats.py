@@ -1,4 +1,4 @@
-"""Model files of any format, seen in array order: (nz, nx) or (nz, ny, nx)."""
+"""Detect a model file's format, and read or write it in array order: (nz, nx) or (nz, ny, nx)."""
 
 import math
 from dataclasses import replace
@@ -8,9 +8,9 @@ from parwri.arrays import Real
 from parwri.earth.grid import axis_names
 from parwri.errors import InputError
 from parwri.io.models import hdf5, matlab, plain, rsf, segy
-from parwri.io.models.plain import open_text, write_points
 from parwri.io.models.stored import Labels, Shape, Stored, pick_dataset
-from parwri.io.text.cells import looks_like_text, reading
+from parwri.io.text.cells import looks_like_text, read_head, reading
+from parwri.io.traces.formats import looks_like_traces
 from parwri.io.traces.layout import is_seg2
 
 SUFFIXES = {
@@ -21,13 +21,12 @@ SUFFIXES = {
     ".mat": "matlab",
     **dict.fromkeys((".bin", ".raw"), "raw"),
 }
-_WRITTEN_ALONE = {".nc": "netcdf", **dict.fromkeys((".xyz", ".csv", ".txt"), "points")}
+_OUTPUT_SUFFIXES = {".nc": "netcdf", **dict.fromkeys((".xyz", ".csv", ".txt"), "points")}
 
 
 def detect_format(path: Path, shape: Shape | None = None, raw_keys: bool = False) -> str:
-    """The format by the file's signature, or else by its suffix, or else by its content."""
-    with reading(path), path.open("rb") as file:
-        head = file.read(4096)
+    """Identify the format from the file's signature, or else its suffix, or else its content."""
+    head = read_head(path)
     if plain.is_npy(head):
         return "npy"
     if head.startswith(b"MATLAB"):
@@ -54,22 +53,17 @@ def detect_format(path: Path, shape: Shape | None = None, raw_keys: bool = False
         return "text"
     if shape and path.stat().st_size == 4 * math.prod(shape):
         return "raw"
-    from parwri.io.traces.formats import looks_like_traces
-
     return "segy" if looks_like_traces(path) else "raw"
 
 
 def holds_traces(path: Path) -> bool:
-    """SEG-Y, SU or SEG-2, by name, or by content where the name says nothing."""
-    return (
-        SUFFIXES.get(path.suffix.lower()) == "segy"
-        or is_seg2(path)
-        or detect_format(path) == "segy"
-    )
+    """Return whether the file is SEG-Y, SU or SEG-2, going by its suffix or else its content."""
+    named = SUFFIXES.get(path.suffix.lower()) == "segy"
+    return named or is_seg2(path) or detect_format(path) == "segy"
 
 
 def list_arrays(path: Path, format: str) -> dict[str, Shape]:
-    """The names and shapes of the real arrays in an HDF5 or MATLAB file; others have no names."""
+    """Return the shapes of the real arrays in an HDF5 or MATLAB file, by name."""
     with reading(path):
         if format == "matlab":
             return matlab.list_arrays(path)
@@ -87,7 +81,7 @@ def open_model(
     sample_type: str | None = None,
     byte_order: str | None = None,
 ) -> Stored:
-    """The file's model in array order. The arguments are the keys of a job's model table."""
+    """Open a model in array order. The arguments are the keys of a job's model table."""
     raw_keys = bool(sample_type or byte_order)
     format = format or detect_format(path, shape, raw_keys)
     if format == "log" or path.suffix.lower() == ".las":
@@ -112,16 +106,14 @@ def open_model(
             case "rsf":
                 stored = rsf.open_rsf(path)
             case "text":
-                stored = open_text(path, stream=bool(shape and order))
+                stored = plain.open_text(path, stream=bool(shape and order))
             case _:
-                stored = plain.open_raw(
-                    path, shape, sample_type or "float32", byte_order or "little"
-                )
-    return _in_array_order(path, _folded(path, stored, shape, order), shape, order)
+                stored = plain.open_raw(path, shape, sample_type, byte_order)
+    return _in_array_order(path, _reshaped(path, stored, shape, order), shape, order)
 
 
-def _folded(path: Path, stored: Stored, shape: Shape | None, order: str | None) -> Stored:
-    """Drop axes of one node, and give a plain run of values the stated shape."""
+def _reshaped(path: Path, stored: Stored, shape: Shape | None, order: str | None) -> Stored:
+    """Drop axes of length one, and give a flat sequence of values the stated shape."""
     lengths = stored.shape
     if not stored.spacing and len(lengths) != len(shape or order or ()):
         lengths = tuple(n for n in lengths if n > 1) or (1,)
@@ -130,13 +122,12 @@ def _folded(path: Path, stored: Stored, shape: Shape | None, order: str | None) 
     if stored.format != "segy" and sum(n > 1 for n in lengths) == 1:
         runs = True
     if shape and runs and sorted(lengths) != sorted(shape):
-        if math.prod(lengths) != math.prod(shape):
-            cause = f"{path} holds {math.prod(lengths)} values, but `shape` {shape} needs "
-            doubled = stored.format == "text" and math.prod(lengths) == 2 * math.prod(shape)
-            raise InputError(
-                f"{cause}{math.prod(shape)}"
-                + ("; commas in a single column are read as separators" if doubled else "")
-            )
+        count, needed = math.prod(lengths), math.prod(shape)
+        if count != needed:
+            cause = f"holds {count} values, but `shape` {shape} needs {needed}"
+            if stored.format == "text" and count == 2 * needed:
+                cause += "; commas in a single column are read as separators"
+            raise InputError(f"{path} {cause}")
         if order is None:
             choice = '"xz" (z fastest) or "zx"' if len(shape) == 2 else 'such as "yxz" (z fastest)'
             raise InputError(f"{path} does not say how its values run; state `order`, {choice}")
@@ -164,14 +155,10 @@ def _in_array_order(path: Path, stored: Stored, shape: Shape | None, order: str 
     axes = [order.index(name) for name in names]
     found = tuple(stored.shape[axis] for axis in axes)
     if shape and shape != found:
-        turned = sorted(shape) == sorted(found)
-        raise InputError(
-            f'{path} has shape {found} with order "{order}", but `shape` is {shape}'
-            + (
-                "; it matches when transposed: `shape` lists nz first, whatever the `order`"
-                * turned
-            )
-        )
+        cause = f'{path} has shape {found} with order "{order}", but `shape` is {shape}'
+        if sorted(shape) == sorted(found):
+            cause += "; it matches when transposed: `shape` lists nz first, whatever the `order`"
+        raise InputError(cause)
     return replace(
         stored,
         shape=found,
@@ -183,8 +170,8 @@ def _in_array_order(path: Path, stored: Stored, shape: Shape | None, order: str 
 
 
 def written_format(path: Path) -> str:
-    """The format that `write_model` gives a file of this name."""
-    format = (SUFFIXES | _WRITTEN_ALONE).get(path.suffix.lower())
+    """Return the format in which `write_model` writes a file of this name."""
+    format = (SUFFIXES | _OUTPUT_SUFFIXES).get(path.suffix.lower())
     if format in (None, "matlab") or path.suffix.lower() == ".su":
         raise InputError(
             f"{path}: a model's name must end in .npy, .h5, .sgy, .rsf, .nc, .xyz, .csv or .bin"
@@ -193,7 +180,7 @@ def written_format(path: Path) -> str:
 
 
 def write_model(path: Path, values: Real, labels: Labels) -> None:
-    """The `values` are in array order."""
+    """Write `values`, which are in array order, in the format that the suffix names."""
     match written_format(path):
         case "npy":
             plain.write_npy(path, values)
@@ -206,6 +193,6 @@ def write_model(path: Path, values: Real, labels: Labels) -> None:
         case "netcdf":
             hdf5.write_netcdf(path, values, labels)
         case "points":
-            write_points(path, values, labels)
+            plain.write_points(path, values, labels)
         case _:
             plain.write_raw(path, values)

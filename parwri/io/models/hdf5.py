@@ -1,8 +1,7 @@
-"""Models in HDF5 files: parwri's own models and results, and anyone else's arrays.
+"""Read and write models in HDF5 and in classic NetCDF, which xarray, GMT and GDAL open.
 
-The XDMF file with which ParaView and VisIt open the models in an HDF5 file.
-
-Models in NetCDF's classic format, which xarray, GMT and GDAL open.
+An HDF5 file may be a parwri model or result, or hold another program's arrays. An XDMF file beside
+it lets ParaView and VisIt open its models.
 """
 
 import json
@@ -26,10 +25,11 @@ from parwri.units import METRES, known_unit
 from parwri.version import VERSION
 
 FORMAT_VERSION = 1
+_LONG_NAMES = {"z": "depth", "y": "distance along the grid's y", "x": "distance along the grid's x"}
 
 
 def is_hdf5(head: bytes) -> bool:
-    """The signature may follow a user block, as in MATLAB's and Julia's files."""
+    """Look for the HDF5 signature, which follows a user block in MATLAB's and Julia's files."""
     return any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048))
 
 
@@ -77,7 +77,7 @@ def _lengths(path: Path, file: Any, key: str, ndim: int) -> tuple[float, ...] | 
 
 
 def _stated_frame(file: Any) -> MapFrame | None:
-    """A result of an earlier release has only what its job states."""
+    """Return the map frame that the stored job states, since older results store no other."""
     data = json.loads(file.attrs.get("job", "{}")).get("data", {})
     if "origin" not in data or ("azimuth" not in data and len(file.attrs["spacing"]) == 2):
         return None
@@ -85,7 +85,7 @@ def _stated_frame(file: Any) -> MapFrame | None:
 
 
 def open_hdf5(path: Path, dataset: str | None, quantity: str | None = None) -> Stored:
-    """In parwri's files `quantity` picks the dataset, and the attributes give the grid."""
+    """Open an array. In parwri's own files, `quantity` selects it and attributes give its grid."""
     shapes = list_arrays(path)
     with _opened(path) as file:
         own = "format_version" in file.attrs and bool(shapes.keys() & {*UNITS, "model", "image"})
@@ -118,30 +118,29 @@ def open_hdf5(path: Path, dataset: str | None, quantity: str | None = None) -> S
     )
 
 
-def write_gathers(
-    path: Path, gathers: Array, edges: Array, flatness: float, labels: Labels
-) -> None:
-    """An image (k, *grid) for each of the ranges of offset between the `edges` (m)."""
-    grid = labels.placed(path)
+@contextmanager
+def _creating(path: Path, kind: str, labels: Labels) -> Iterator[Any]:
     with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, kind="gathers", version=VERSION)
-        file.attrs.update(spacing=grid.spacing, origin=grid.origin, flatness=flatness)
-        file.update({"gathers": gathers.astype(np.float32), "offset_edges": edges})
+        file.attrs.update(format_version=FORMAT_VERSION, kind=kind, version=VERSION)
+        if labels.grid:
+            file.attrs.update(spacing=labels.grid.spacing, origin=labels.grid.origin)
         if labels.frame:
             file.update(labels.frame.saved())
+        yield file
+
+
+def write_gathers(path: Path, gathers: Real, edges: Real, flatness: float, labels: Labels) -> None:
+    """Write offset gathers (k, *grid): one image for each offset range between `edges` (m)."""
+    with _creating(path, "gathers", labels) as file:
+        file.attrs["flatness"] = flatness
+        file.update({"gathers": gathers.astype(np.float32), "offset_edges": edges})
 
 
 def write_hdf5(path: Path, values: Array, labels: Labels) -> None:
-    grid, unit = labels.grid, labels.unit
-    with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, kind="model", version=VERSION)
-        if grid:
-            file.attrs.update(spacing=grid.spacing, origin=grid.origin)
-        if labels.frame:
-            file.update(labels.frame.saved())
+    with _creating(path, "model", labels) as file:
         item = file.create_dataset(labels.name, data=values, dtype="f8")
-        if unit:
-            item.attrs["unit"] = unit
+        if labels.unit:
+            item.attrs["unit"] = labels.unit
 
 
 def _spaced(values: Iterable[float]) -> str:
@@ -181,9 +180,6 @@ def write_xdmf(h5_path: Path, grid: Grid, datasets: Iterable[str]) -> Path:
     return path
 
 
-_LONG_NAMES = {"z": "depth", "y": "distance along the grid's y", "x": "distance along the grid's x"}
-
-
 def is_netcdf(head: bytes) -> bool:
     return head.startswith((b"CDF\x01", b"CDF\x02"))
 
@@ -194,7 +190,7 @@ def _attribute_text(holder: Any, name: str) -> str:
 
 
 def _axis(path: Path, name: str, variable: Any) -> tuple[float, float]:
-    """Its spacing and origin (m)."""
+    """Return the spacing and the origin (m) of a NetCDF coordinate variable."""
     unit, nodes = _attribute_text(variable, "units").lower(), np.array(variable.data, float)
     steps = np.diff(nodes)
     if unit not in METRES or not len(steps) or not 0 <= np.ptp(steps) < 0.02 * steps.min():
@@ -205,7 +201,7 @@ def _axis(path: Path, name: str, variable: Any) -> tuple[float, float]:
 
 
 def open_netcdf(path: Path, dataset: str | None) -> Stored:
-    """Its axes must be named x, y and z."""
+    """Open a NetCDF variable whose axes are named x, z and, in 3D, y."""
     try:
         with netcdf_file(path, mmap=False, maskandscale=True) as file:
             variables = dict(file.variables)

@@ -1,4 +1,4 @@
-"""Well logs: a curve of values against depth, from a LAS file or a table."""
+"""Read a well log, which is a curve of values against depth, from a LAS file or a table."""
 
 import io
 import logging
@@ -11,7 +11,7 @@ import numpy as np
 
 from parwri.arrays import Real
 from parwri.errors import InputError
-from parwri.io.text.cells import looks_like_text, read_text, reading
+from parwri.io.text.cells import looks_like_text, read_head, read_text
 from parwri.io.text.tables import Cells, check_rows, find_cells
 from parwri.units import METRES
 
@@ -22,27 +22,21 @@ _CURVES = {
     "velocity": ("vp", "velocity", "vel", "v", "vint", "pvel", *_SONIC),
     "density": ("rhob", "rho", "density", "den", "rhoz"),
 }
-_METRES = METRES | {"": 1.0, "f": METRES["ft"]}  # LAS has a word of its own
-_SLOWNESS = {"us/m": 1e6, "us/ft": 0.3048e6, "us/f": 0.3048e6}  # m/s times the value
+_KNOWN = {*_DEPTHS, *chain(*_CURVES.values())}
+_METRES = METRES | {"": 1.0, "f": METRES["ft"]}  # LAS writes "f" for feet
+_SLOWNESS = {"us/m": 1e6, "us/ft": 0.3048e6, "us/f": 0.3048e6}  # velocity (m/s) = this / slowness
 _SPELLINGS = {"uspf": "us/f", "k/m3": "kg/m3", "g/c3": "g/cm3"}
-_NULL = -999.0  # and below
+_NULL = -999.0  # this value, or any lower one, marks a missing sample
+Curves = dict[str, tuple[str, Real]]  # each curve's unit and values, by its name in lower case
 
 
 @dataclass(frozen=True, eq=False)
 class WellLog:
-    """`depth` (m) rises, and no value is missing. `unit` is the file's word, or empty."""
+    """This holds a curve without gaps at increasing `depth` (m), in the file's `unit` if any."""
 
     depth: Real
     values: Real
     unit: str
-
-
-Curves = dict[str, tuple[str, Real]]  # by their names in lower case, each with its unit
-
-
-def _head(path: Path) -> bytes:
-    with reading(path), path.open("rb") as file:
-        return file.read(4096)
 
 
 def _is_las(path: Path, head: bytes) -> bool:
@@ -51,16 +45,14 @@ def _is_las(path: Path, head: bytes) -> bool:
 
 
 def _name_and_unit(cell: str) -> tuple[str, str]:
-    """From a heading such as "Vp (km/s)", "depth_ft" or "DT [us/ft]"."""
+    """Split a heading such as "Vp (km/s)", "depth_ft" or "DT [us/ft]" into name and unit."""
     name, *rest = re.split(r"[\s_(\[]+", cell.strip("#% ").lower(), maxsplit=1)
     return name, "".join(rest).strip(")] ").replace("_", "/")
 
 
 def _cells(path: Path) -> tuple[Cells, list[tuple[str, str]]] | None:
-    """With its curves' names and units, if they are a depth and more, but no place on the map."""
-    cells = find_cells(
-        path, {*_DEPTHS, *chain(*_CURVES.values())}, lambda cell: _name_and_unit(cell)[0]
-    )
+    """Return the cells and each curve's name and unit, if there are depths and logs but no x, y."""
+    cells = find_cells(path, _KNOWN, lambda cell: _name_and_unit(cell)[0])
     curves = []
     for heading in cells.headings or ():
         name, unit = _name_and_unit(heading.text)
@@ -72,10 +64,10 @@ def _cells(path: Path) -> tuple[Cells, list[tuple[str, str]]] | None:
 
 
 def is_log(path: Path) -> bool:
-    """A table is one if its heading names a depth, and a curve that a log would have."""
+    """Return whether the file is LAS, or a table whose headings name a depth and a log curve."""
     if not path.is_file():
         return False
-    head = _head(path)
+    head = read_head(path)
     if _is_las(path, head):
         return True
     text = head.replace(b"\0", b"").decode("latin-1").lower()
@@ -102,7 +94,7 @@ def _from_las(path: Path) -> Curves:
             if c.data.dtype.kind == "f"
         }
     except Exception as error:  # lasio raises whatever its parser meets
-        raise InputError(f"{path} is no readable LAS file: {str(error).strip()[-200:]}") from None
+        raise InputError(f"{path} cannot be read as LAS: {str(error).strip()[-200:]}") from None
 
 
 def _from_table(path: Path) -> Curves:
@@ -114,7 +106,7 @@ def _from_table(path: Path) -> Curves:
     table: Curves = {}
     for index, values in zip(kept, cells.numbers(kept).T, strict=True):
         name, unit = curves[index]
-        if name in table and name in (*_DEPTHS, *chain(*_CURVES.values())):
+        if name in table and name in _KNOWN:
             raise InputError(f"{path} has two columns for {name}; keep one")
         table[name] = unit, values
     return table
@@ -126,11 +118,11 @@ def _spelt(unit: str) -> str:
 
 
 def read_log(path: Path, quantity: str, curve: str | None, along_hole: bool = False) -> WellLog:
-    """Of the named `curve`, or of the usual one for the `quantity`. A sonic becomes m/s.
+    """Read the named `curve`, or the usual one for `quantity`. A sonic log is converted to m/s.
 
-    Its depth is the most nearly vertical one that the file has, or the measured one `along_hole`.
+    The depth is the most nearly vertical one in the file, or the measured depth if `along_hole`.
     """
-    curves = _from_las(path) if _is_las(path, _head(path)) else _from_table(path)
+    curves = _from_las(path) if _is_las(path, read_head(path)) else _from_table(path)
     wanted = [curve.lower()] if curve else _CURVES.get(quantity, ())
     depths = _MEASURED if along_hole else _DEPTHS
     index, name = (next((n for n in names if n in curves), None) for names in (depths, wanted))

@@ -1,4 +1,4 @@
-"""MATLAB files. Arrays have the shape that MATLAB shows, whichever version saved them."""
+"""Read MATLAB files of any version. Arrays keep the shape that MATLAB shows."""
 
 import struct
 import zlib
@@ -8,23 +8,24 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy.io.matlab import MatReadError, loadmat, whosmat
 
 from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.models import hdf5
 from parwri.io.models.stored import Shape, Stored, check_compressed, check_type
+from parwri.io.text.cells import read_head
 
 _NUMERIC = ("double", "single", "int", "uint", "logical")
 
 
 def _is_hdf5(path: Path) -> bool:
-    """Version 7.3 is HDF5, with the axes reversed."""
-    with path.open("rb") as file:
-        return hdf5.is_hdf5(file.read(4096))
+    """Return whether the file is of version 7.3, which is HDF5 with the axes reversed."""
+    return hdf5.is_hdf5(read_head(path))
 
 
 def _check_whole(path: Path) -> None:
-    """Walk a version 5 file's variables: SciPy allocates whatever their tags claim."""
+    """Refuse a truncated version 5 file, because SciPy allocates whatever size its tags claim."""
     size = path.stat().st_size
     with path.open("rb") as file:
         header = file.read(128)
@@ -41,8 +42,6 @@ def _check_whole(path: Path) -> None:
 
 @contextmanager
 def _parsing(path: Path) -> Iterator[None]:
-    from scipy.io.matlab import MatReadError
-
     _check_whole(path)
     try:
         yield
@@ -53,8 +52,6 @@ def _parsing(path: Path) -> Iterator[None]:
 def list_arrays(path: Path) -> dict[str, Shape]:
     if _is_hdf5(path):
         return {name: shape[::-1] for name, shape in hdf5.list_arrays(path).items()}
-    from scipy.io import whosmat
-
     with _parsing(path):
         found = whosmat(str(path), appendmat=False)
     return {
@@ -73,8 +70,6 @@ def open_matlab(path: Path, name: str) -> Stored:
     check_compressed(path, shape, 1, path.stat().st_size)  # whole numbers may be saved as bytes
 
     def read() -> Array:
-        from scipy.io import loadmat
-
         with _parsing(path):
             values = np.asarray(loadmat(str(path), appendmat=False, variable_names=[name])[name])
         check_type(path, values.dtype)

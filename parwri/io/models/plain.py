@@ -1,8 +1,7 @@
-"""NumPy's .npy files, mapped into memory and never unpickled.
+"""Read and write models that are plain arrays: NumPy's .npy, raw binary and text.
 
-Raw binary: values and nothing else.
-
-Models as text: a matrix of numbers, or a run of them in lines of any length.
+An .npy file is memory-mapped and never unpickled. A raw file has no header. A text file holds a
+matrix, a sequence of values in lines of any length, or a list of points.
 """
 
 import math
@@ -21,6 +20,8 @@ from parwri.io.text.cells import Row, read_sheet, split_heading
 from parwri.io.text.headings import Heading
 from parwri.io.text.tables import factor
 from parwri.units import known_unit
+
+_AXES = {"x": "x", "y": "y", "z": "z", "depth": "z", "elevation": "z"}
 
 
 def is_npy(head: bytes) -> bool:
@@ -49,22 +50,25 @@ def write_npy(path: Path, values: Array) -> None:
         np.save(file, np.ascontiguousarray(values), allow_pickle=False)
 
 
-def _wild(values: Array) -> int:
-    """How many values no model has. Floats in the wrong byte order are full of them."""
+def _count_implausible(values: Array) -> int:
+    """Count the values that no model can have. A wrong byte order produces many of them."""
     with np.errstate(invalid="ignore"):
         size = np.abs(values)
         return int(np.count_nonzero((size != 0) & ~((size > 1e-20) & (size < 1e20))))
 
 
-def open_raw(path: Path, shape: Shape | None, sample_type: str, byte_order: str) -> Stored:
-    """The file as one run of values, once its size is seen to fit `shape`."""
+def open_raw(
+    path: Path, shape: Shape | None, sample_type: str | None, byte_order: str | None
+) -> Stored:
+    """Open a raw file as a flat array, after checking that its size fits `shape`."""
     size = path.stat().st_size
     if shape is None:
         raise InputError(
             f"{path} ({size} bytes) has no header of a known format; "
             "if it is raw binary, state its `shape` and `order`"
         )
-    dtype = np.dtype(sample_type).newbyteorder("<" if byte_order == "little" else ">")
+    sample_type = sample_type or "float32"
+    dtype = np.dtype(sample_type).newbyteorder(">" if byte_order == "big" else "<")
     count = math.prod(shape)
     if size != count * dtype.itemsize:
         cause = "it is truncated, or `shape` is wrong" if size < count * dtype.itemsize else ""
@@ -80,8 +84,12 @@ def open_raw(path: Path, shape: Shape | None, sample_type: str, byte_order: str)
     def read() -> Array:
         values = np.memmap(path, dtype, "r", shape=(count,))
         sample = np.array(values[:: count // 4096 + 1])
-        if dtype.kind == "f" and _wild(sample) and not _wild(sample.byteswap()):
-            other = "big" if byte_order == "little" else "little"
+        if (
+            dtype.kind == "f"
+            and _count_implausible(sample)
+            and not _count_implausible(sample.byteswap())
+        ):
+            other = "little" if byte_order == "big" else "big"
             raise InputError(f'{path} only makes sense with `byte_order` = "{other}"')
         return values
 
@@ -89,16 +97,13 @@ def open_raw(path: Path, shape: Shape | None, sample_type: str, byte_order: str)
 
 
 def write_raw(path: Path, values: Array) -> None:
-    """Little-endian float32, z fastest."""
+    """Write little-endian float32 values, with z varying fastest."""
     with replacing(path) as partial, partial.open("wb") as file:
         file.write(as_traces(values).data)
 
 
-_AXES = {"x": "x", "y": "y", "z": "z", "depth": "z", "elevation": "z"}
-
-
 def _as_points(path: Path, heading: list[Row], table: Real) -> Stored | None:
-    """A row for each node, with its coordinates and then its value. None if it is not that."""
+    """Grid a table whose rows hold a node's coordinates and value. Return None for other tables."""
     axes, index = zip(*(np.unique(c, return_inverse=True) for c in table.T[:-1]), strict=True)
     shape = tuple(map(len, axes))
     cells = [cell for cell in heading[-1].cells if cell.strip("#%")] if heading else []
@@ -110,17 +115,15 @@ def _as_points(path: Path, heading: list[Row], table: Real) -> Stored | None:
     if not (labelled or full):
         return None
     if not (labelled and full):
-        cure = 'put a line such as "x z v" above them, where z is depth in m'
-        cure = "they must fill a regular grid" if labelled and not full else cure
-        raise InputError(f"{path} is a list of points: {cure}")
+        fix = 'put a line such as "x z v" above them, where z is depth in m'
+        fix = "they must fill a regular grid" if labelled and not full else fix
+        raise InputError(f"{path} is a list of points: {fix}")
     values = np.empty(shape)
     values[index] = table[:, -1]
     metres = [factor(path, each) * a for each, a in zip(named, axes, strict=True)]
-    if named[order.index("z")].name == "elevation":
-        values, metres[order.index("z")] = (
-            np.flip(values, order.index("z")),
-            -metres[order.index("z")][::-1],
-        )
+    z = order.index("z")
+    if named[z].name == "elevation":
+        values, metres[z] = np.flip(values, z), -metres[z][::-1]
     unit = known_unit(Heading.of(cells[-1]).unit)
     spacing = tuple(float(np.ptp(a)) / (len(a) - 1) for a in metres)
     origin = tuple(float(a[0]) for a in metres)
@@ -128,7 +131,7 @@ def _as_points(path: Path, heading: list[Row], table: Real) -> Stored | None:
 
 
 def write_points(path: Path, values: Real, labels: Labels) -> None:
-    """A row for each node, on the map. Those of a line that has no place there have no y."""
+    """Write a row for each node in map coordinates. A 2D line with no map frame has no y column."""
     grid, frame = labels.placed(path), labels.frame or MapFrame()
     east, north = (places.ravel() for places in frame.columns(grid))
     places = [east] if grid.ndim == 2 and frame == MapFrame() else [east, north]
@@ -144,7 +147,7 @@ def write_points(path: Path, values: Real, labels: Labels) -> None:
 
 
 def open_text(path: Path, stream: bool) -> Stored:
-    """Lines of unequal length are a fault, unless the caller knows the shape (`stream`)."""
+    """Open a text file. Its lines may differ in length only if the shape is known (`stream`)."""
     sheet = read_sheet(path)
     heading, rows = split_heading(sheet)
     values = sheet.numbers(rows)

@@ -1,4 +1,4 @@
-"""Madagascar's RSF: a history of key=value lines, and values after it or in a second file."""
+"""Read and write Madagascar's RSF: key=value lines, with the values after them or in a file."""
 
 import math
 import re
@@ -28,7 +28,7 @@ def is_rsf(head: bytes) -> bool:
 
 
 class _Header:
-    """The last value of each key in the history."""
+    """This holds the last value that the header's history gives to each key."""
 
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
@@ -49,7 +49,7 @@ class _Header:
         return value
 
     def values_file(self) -> tuple[Path, int]:
-        """The file that holds the values, and their offset in it."""
+        """Return the file that holds the values, and their byte offset in it."""
         if self.offset is not None:
             return self.path, self.offset
         name = self.keys.get("in", "stdin")
@@ -62,7 +62,7 @@ class _Header:
         raise InputError(f'{self.path}: its values, in="{name}", are not there or beside it')
 
     def metres(self, axis: int) -> float | None:
-        """Metres in the axis's unit. With none, d = 0.01 is as likely km as m."""
+        """Return the axis unit in metres, or None if unclear: a bare d = 0.01 may be km or m."""
         unit = self.keys.get(f"unit{axis}", "").strip().lower()
         step = abs(self.number(f"d{axis}", 0))
         if not step:
@@ -120,9 +120,7 @@ def open_rsf(path: Path) -> Stored:
         doubt = f"{' '.join(said)} in its header is not a known length"
 
     labels = (header.keys.get(f"label{axis}", "").strip().lower() for axis in axes)
-    order = "".join(
-        {"depth": "z"}.get(label, label if len(label) == 1 else "?") for label in labels
-    )
+    order = "".join("z" if name == "depth" else name if len(name) == 1 else "?" for name in labels)
     if sorted(order) != sorted(trace_order(len(axes))):
         order = "zx" if order == "z?" else trace_order(len(axes))
     sampling = {"traces": math.prod(shape) // counts[1], "samples": counts[1]}
@@ -140,7 +138,7 @@ def open_rsf(path: Path) -> Stored:
 
 
 def write_rsf(path: Path, values: Array, grid: Grid | None, unit: str | None) -> None:
-    """Header and values in one file, which can be moved and appears whole or not at all."""
+    """Write the header and the values into one file, so that it is atomic and can be moved."""
     lines = [f"parwri {VERSION}"]
     names = axis_names(values.ndim)
     for number, name in enumerate(reversed(trace_order(values.ndim)), start=1):

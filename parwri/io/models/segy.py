@@ -1,10 +1,10 @@
-"""Models in SEG-Y and SU files: one trace for each surface position, running down in depth.
+"""Read and write models in SEG-Y, and read them in SU, as one depth trace per surface position.
 
-The standard has no field for a depth step, and programs put m, mm or a dummy in the sample
-interval. So only the grid that parwri writes into the text header is believed.
+The standard has no field for a depth step, and programs put m, mm or a dummy value in the sample
+interval. So the only grid that is trusted is the one that parwri writes into the text header.
 
-parwri writes the step in mm, as most programs read it. That field ends at 32.767 m for many of
-them, so a coarser grid gets further samples between its nodes.
+parwri writes the step in mm, as most programs expect. Many of them read at most 32.767 m from that
+field, so a coarser grid is interpolated between its nodes.
 """
 
 import math
@@ -18,6 +18,7 @@ from parwri.earth.grid import MapFrame, axis_names
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.models.stored import Labels, Stored, as_traces, trace_order
+from parwri.io.traces.formats import open_traces
 from parwri.io.traces.write import created
 from parwri.units import known_unit
 from parwri.version import VERSION
@@ -26,7 +27,7 @@ _TITLE = "PARWRI MODEL"
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d\d)?"
 _AXIS = re.compile(rf"AXIS ([ZYX]) NODES (\d+)(?: SPACING ({_NUMBER}) M ORIGIN ({_NUMBER}) M)?")
 _MAP = re.compile(rf"MAP ORIGIN ({_NUMBER}) ({_NUMBER}) M.*X AT AZIMUTH ({_NUMBER})")
-_LARGEST = 2**15 - 1  # in a field of two bytes
+_LARGEST = 2**15 - 1  # the largest value of a two-byte header field
 
 
 def _own_header(path: Path) -> str:
@@ -36,8 +37,6 @@ def _own_header(path: Path) -> str:
 
 
 def open_segy(path: Path) -> Stored:
-    from parwri.io.traces.formats import open_traces
-
     traces = open_traces(path, need_interval=False)
     count, samples = traces.count, traces.samples
     shape: tuple[int, ...] = (count, samples)
@@ -77,9 +76,7 @@ def open_segy(path: Path) -> Stored:
 
 
 def trace_places(path: Path) -> Real | None:
-    """(n, 2): each trace's x and y (m), from the first pair of fields in which they differ."""
-    from parwri.io.traces.formats import open_traces
-
+    """Return each trace's x and y (m) as (n, 2), from the first pair of header fields that vary."""
     file = open_traces(path, need_interval=False)
     pairs = ((181, 185), (81, 85), (73, 77))[file.layout.kind != "SEG-Y" :]
     blocks = [
@@ -88,11 +85,8 @@ def trace_places(path: Path) -> Real | None:
         if not np.isin(traces.field("counit"), (2, 3, 4)).any()
     ]
     for places in np.concatenate(blocks, axis=2) if blocks else ():
-        if (
-            places.shape[1] == file.count
-            and np.isfinite(places).all()
-            and np.ptp(places, axis=1).any()
-        ):
+        complete = places.shape[1] == file.count and np.isfinite(places).all()
+        if complete and np.ptp(places, axis=1).any():
             return file.metres(None) * places.T
     return None
 
@@ -116,15 +110,15 @@ def _text_header(shape: tuple[int, ...], labels: Labels, every: int) -> str:
     return "".join(f"C{n:2d} {line}".ljust(80)[:80] for n, line in enumerate(lines, start=1))
 
 
-def _samples_a_cell(dz: float) -> int:
-    """So many that the step fits its field, and is a whole number of mm if that can be had."""
+def _samples_per_cell(dz: float) -> int:
+    """Return enough samples per cell for the step to fit its field, in whole mm if possible."""
     fewest = math.ceil(1000 * dz / _LARGEST)
     whole = (n for n in range(fewest, 2 * fewest + 1) if round(1000 * dz / n, 6) % 1 == 0)
     return fewest if fewest == 1 else next(whole, fewest)
 
 
 def _first_depth(path: Path, z0: float) -> tuple[int, int]:
-    """As a whole number, and its divisor."""
+    """Return the first depth as an integer and the divisor that turns it into metres."""
     divisors = [d for d in (1, 10, 100, 1000, 10000) if abs(z0) * d <= _LARGEST]
     if not divisors:
         raise InputError(f"{path}: SEG-Y cannot begin at a depth of {z0:g} m")
@@ -139,7 +133,7 @@ def _refined(traces: Array, every: int) -> Array:
 
 
 def write_segy(path: Path, values: Array, labels: Labels) -> None:
-    """Big-endian IEEE floats, at the map's coordinates."""
+    """Write big-endian IEEE floats, with map coordinates in the trace headers."""
     import segyio
 
     grid, traces = labels.grid, as_traces(values)
@@ -147,7 +141,10 @@ def write_segy(path: Path, values: Array, labels: Labels) -> None:
     positions, interval, every, (top, scalar) = np.zeros((2, len(traces))), 1000, 1, (0, 1)
     if grid:
         positions = np.reshape((labels.frame or MapFrame()).columns(grid), (2, -1))
-        every, (top, scalar) = _samples_a_cell(grid.spacing[0]), _first_depth(path, grid.origin[0])
+        every, (top, scalar) = (
+            _samples_per_cell(grid.spacing[0]),
+            _first_depth(path, grid.origin[0]),
+        )
         interval = max(round(1000 * grid.spacing[0] / every), 1)
     if (nz := every * (len(values) - 1) + 1) > 65535:
         raise InputError(f"{path}: a SEG-Y trace cannot hold {nz} samples")
@@ -158,20 +155,9 @@ def write_segy(path: Path, values: Array, labels: Labels) -> None:
         raise InputError(f"{path}: the coordinates are too large for SEG-Y")
     x, y = np.rint(positions * divisor).astype(int)
 
-    layout = segyio.spec()
-    layout.format, layout.tracecount, layout.samples = 5, len(traces), np.arange(nz)
-    field, binary = segyio.TraceField, segyio.BinField
-    with replacing(path) as partial, created(partial, layout) as file:
-        file.text[0] = _text_header(values.shape, labels, every).encode("ascii")
-        file.bin.update(
-            {
-                binary.Interval: interval,
-                binary.IntervalOriginal: interval,
-                binary.MeasurementSystem: 1,
-                binary.Traces: 1,
-                binary.AuxTraces: 0,
-            }
-        )
+    field, text = segyio.TraceField, _text_header(values.shape, labels, every).encode("ascii")
+    with replacing(path) as partial, created(partial, len(traces), nz, interval, text) as file:
+        file.bin.update({segyio.BinField.Traces: 1, segyio.BinField.MeasurementSystem: 1})
         for index, trace in enumerate(traces):
             file.header[index] = {
                 field.TRACE_SEQUENCE_FILE: index + 1,

@@ -1,4 +1,4 @@
-"""What every model reader returns, and the checks that they share."""
+"""Define what the model readers return and the writers take, and the checks that they share."""
 
 import math
 import os
@@ -20,10 +20,10 @@ UNITS = {"velocity": "m/s", "alpha": "1/Q", "density": "kg/m3"}  # by the name o
 
 @dataclass(frozen=True)
 class Stored:
-    """An array in a file, known from the header alone until `read` is called.
+    """This describes an array in a file. Only its header has been read until `read` is called.
 
     `shape`, `spacing` (m) and `origin` (m) follow the axes as they are stored, and `order` names
-    those axes, slowest first. What the file does not say is None.
+    those axes, slowest first. Whatever the file does not state is None.
     """
 
     format: str
@@ -35,16 +35,13 @@ class Stored:
     unit: str | None = None
     dataset: str | None = None
     doubt: str | None = None  # why the spacing in the header cannot be taken as metres
-    sampling: Mapping[str, float] | None = None  # traces, samples, dt: the file as a section
+    sampling: Mapping[str, float] | None = None  # "traces", "samples" and "dt" of a section
     frame: MapFrame | None = None
 
 
 @dataclass(frozen=True)
 class Labels:
-    """What a written model says of itself, where that is known and its format has room.
-
-    quantity: its name, if the `unit` does not tell it.
-    """
+    """This holds the metadata of a model to write. `quantity` names it if the `unit` does not."""
 
     grid: Grid | None = None
     unit: str | None = None
@@ -84,7 +81,7 @@ def fits_in_memory(shape: Shape) -> bool:
 
 
 def check_compressed(path: Path, shape: Shape, itemsize: int, available: int) -> None:
-    """As `check_length`, for values that may be compressed (deflate reaches 1032 to 1)."""
+    """Apply `check_length` to values that may be compressed (deflate reaches 1032 to 1)."""
     if math.prod(shape) * itemsize > max(2**26, 2000 * available):
         check_length(path, shape, itemsize, available)
     if not fits_in_memory(shape):
@@ -92,7 +89,7 @@ def check_compressed(path: Path, shape: Shape, itemsize: int, available: int) ->
 
 
 def pick_dataset(path: Path, shapes: Mapping[str, Shape], wanted: str | None) -> str:
-    """The array that was asked for, or else the only one that can be a model."""
+    """Return the name of the `wanted` array, or else of the only one that can be a model."""
     listing = ", ".join(f"{name} {shape}" for name, shape in list(shapes.items())[:20])
     if wanted is not None:
         if wanted.strip("/") in shapes:
@@ -108,10 +105,10 @@ def pick_dataset(path: Path, shapes: Mapping[str, Shape], wanted: str | None) ->
 
 
 def trace_order(ndim: int) -> str:
-    """How seismic formats store a model: z fastest, then x, then y."""
+    """Return the axis order of seismic formats, in which z varies fastest, then x, then y."""
     return "xz" if ndim == 2 else "yxz"
 
 
 def as_traces(values: Array) -> Array:
-    """A model in array order as (traces, nz) in `trace_order`, in single precision."""
+    """Return a model as single-precision traces of shape (traces, nz), in `trace_order`."""
     return np.ascontiguousarray(np.moveaxis(values, 0, -1), "<f4").reshape(-1, len(values))

@@ -1,1 +1,1 @@
-"""parwri's own files: data, results and checkpoints."""
+"""Read and write parwri's own data, result and checkpoint files."""

@@ -1,4 +1,4 @@
-"""The data file: spectra and geometry in HDF5, as a table of all pairs or a list of traces."""
+"""Read and write spectra and their geometry in HDF5, as a source-receiver table or a trace list."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from parwri.parallel.comm import Comm, share
 from parwri.result import PairTable, slabs
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Kind, Kinds, Survey
-from parwri.survey.pairs import Pairs, pairs_of, slabs_of
+from parwri.survey.pairs import pairs_of, slabs_of
 
 _LISTED_VERSION = 3
 
@@ -24,7 +24,7 @@ _LISTED_VERSION = 3
 def write_data(
     path: Path, spectra: Spectra, job: str, listed: bool = False, point_sources: bool = False
 ) -> None:
-    """For `spectra` that this rank holds whole. `point_sources` marks those of a 2D grid."""
+    """Write `spectra` that this rank holds whole. `point_sources` marks 3D data on a 2D grid."""
     survey = spectra.survey
     sources, receivers = survey.sources, survey.receivers
     with creating(path, "data", job) as file:
@@ -51,7 +51,7 @@ def write_data(
 
 @dataclass(frozen=True, eq=False)
 class DataFile:
-    """`StoredSpectra` in a file. If that is a list, `trace` gives the survey's for each of its."""
+    """This reads `StoredSpectra`. For a trace list, `trace` maps each entry to a survey trace."""
 
     path: Path
     survey: Survey
@@ -108,14 +108,8 @@ def _kinds(path: Path, file: h5py.File) -> Kinds:
     return source, component
 
 
-def _masked(path: Path, mask: h5py.Dataset) -> Pairs:
-    """Those that a table's `mask` marks."""
-    masks = (_finite(path, "mask", mask[shots]) != 0 for shots in slabs_of(mask.shape))
-    return pairs_of(mask.shape, masks)
-
-
 def open_data(path: Path) -> DataFile:
-    """Reads the geometry, and no value."""
+    """Read the geometry and the frequencies of a data file, but none of its spectra."""
     with opening(path) as file:
         names = axis_names(3 if "source_y" in file else 2)
         sides = [[f"{side}_{name}" for name in names] for side in ("source", "receiver")]
@@ -131,7 +125,9 @@ def open_data(path: Path) -> DataFile:
             trace = np.full(len(live), -1)
             survey, trace[live] = Survey.of_positions(sources[live], receivers[live], kinds)
         elif "mask" in file:
-            survey = Survey(sources, receivers, _masked(path, file["mask"]), kinds=kinds)
+            mask = file["mask"]
+            rows = (_finite(path, "mask", mask[shots]) != 0 for shots in slabs_of(mask.shape))
+            survey = Survey(sources, receivers, pairs_of(mask.shape, rows), kinds=kinds)
         else:
             survey = Survey.of_mask(sources, receivers, kinds=kinds)
         point_sources = bool(file.attrs.get("point_sources", False))

@@ -1,4 +1,4 @@
-"""The output folder, which one run at a time may write."""
+"""Lock the output folder, so that only one run at a time writes to it."""
 
 import errno
 import fcntl
@@ -12,17 +12,16 @@ from parwri.errors import InputError
 from parwri.io.native.checkpoint import checkpoints
 
 # The ranks of a killed launcher may outlive it for a moment.
-_PATIENCE = 2.0  # s
+_LOCK_TIMEOUT = 2.0  # s
 
 
-def check_unused(folder: Path, resume: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is not a folder")
-    if checkpoints(folder) and resume:
+def _check_unused(folder: Path, resume: bool) -> None:
+    resumable, finished = bool(checkpoints(folder)), (folder / "result.h5").exists()
+    if resumable and resume:
         return
-    if checkpoints(folder) or (folder / "result.h5").exists():
-        what = "a result" if (folder / "result.h5").exists() else "a checkpoint"
-        hint = ", or continue it with --resume" if checkpoints(folder) else ""
+    if resumable or finished:
+        what = "a result" if finished else "a checkpoint"
+        hint = ", or continue it with --resume" if resumable else ""
         raise InputError(f"{folder} already holds {what}: choose another output folder{hint}")
 
 
@@ -35,7 +34,7 @@ def claiming(folder: Path, resume: bool) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
     with lock:
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _LOCK_TIMEOUT
         while True:
             try:
                 fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # on GPFS, flock spans no nodes
@@ -46,7 +45,7 @@ def claiming(folder: Path, resume: bool) -> Iterator[None]:
                 if time.monotonic() > deadline:
                     raise InputError(f"another run is writing to {folder}") from None
                 time.sleep(0.1)
-        check_unused(folder, resume)
+        _check_unused(folder, resume)
         for leftover in folder.glob(".partial-*"):
             (shutil.rmtree if leftover.is_dir() else Path.unlink)(leftover)
         yield

@@ -1,4 +1,4 @@
-"""result.h5 and history.csv."""
+"""Read and write result.h5, and write history.csv."""
 
 import csv
 import json
@@ -23,7 +23,7 @@ def _columns(rows: list[Row]) -> list[str]:
 
 
 def datasets(group: h5py.Group, but: Collection[str] = ()) -> dict[str, Array]:
-    """Every dataset below `group` `but` some, by its path."""
+    """Read every dataset below `group`, keyed by its path, except those named in `but`."""
     found: dict[str, Array] = {}
 
     def take(name: str, item: Any) -> None:
@@ -58,40 +58,34 @@ def write_result(path: Path, result: Result, job: str) -> None:
                 group.create_dataset(name, data=column, dtype=h5py.string_dtype() if text else None)
 
 
+def result_file(path: Path) -> Path:
+    """Return the result.h5 in an output folder, or `path` itself if it is not a folder."""
+    return path / "result.h5" if path.is_dir() else path
+
+
+def _read_rows(group: h5py.Group) -> list[Row]:
+    columns = {n: (c.asstr() if c.dtype == object else c)[()].tolist() for n, c in group.items()}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
 def read_result(path: Path) -> Result:
     if path.exists() and kind_of(path) != "result":
         raise InputError(f"{path} is not a result file")
     with opening(path) as file:
         found = datasets(file, but=PAIR_TABLES if "traces" in file else ())
         arrays = with_tables({k: v for k, v in found.items() if k.partition("/")[0] not in _TABLES})
-        tables = []
-        for table in _TABLES:
-            columns = {
-                n: (c.asstr() if c.dtype == object else c)[()].tolist()
-                for n, c in file[table].items()
-            }
-            tables.append(
-                [
-                    dict(zip(columns, row, strict=True))
-                    for row in zip(*columns.values(), strict=True)
-                ]
-            )
-        spacing, origin = (tuple(file.attrs[name].tolist()) for name in ("spacing", "origin"))
-        velocity, alpha = arrays.pop("velocity"), arrays.pop("alpha", None)
-        status, verdict = file.attrs["status"], file.attrs.get("verdict", "")
-        warnings, (history, batches) = json.loads(file.attrs.get("warnings", "[]")), tables
         return Result(
-            velocity,
-            alpha,
-            spacing,
-            origin,
-            status,
-            history,
-            batches,
-            arrays,
-            verdict,
-            warnings,
-            file.attrs.get("verdict_level"),
+            velocity=arrays.pop("velocity"),
+            alpha=arrays.pop("alpha", None),
+            spacing=tuple(file.attrs["spacing"].tolist()),
+            origin=tuple(file.attrs["origin"].tolist()),
+            status=file.attrs["status"],
+            history=_read_rows(file["history"]),
+            batches=_read_rows(file["batches"]),
+            arrays=arrays,
+            verdict=file.attrs.get("verdict", ""),
+            warnings=json.loads(file.attrs.get("warnings", "[]")),
+            verdict_level=file.attrs.get("verdict_level"),
         )
 
 

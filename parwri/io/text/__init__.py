@@ -1,1 +1,1 @@
-"""Tables in text files, as people and spreadsheets save them."""
+"""Read tables from text files, as people and spreadsheets write them."""

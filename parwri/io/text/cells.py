@@ -1,7 +1,4 @@
-"""Delimited text becomes cells, and cells become numbers, in any locale's spelling.
-
-Text files as editors, Windows and spreadsheets save them.
-"""
+"""Decode a text file, split it into cells, and parse numbers in the notation of any locale."""
 
 import codecs
 import csv
@@ -17,7 +14,7 @@ from parwri.arrays import Real
 from parwri.errors import InputError
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -26,6 +23,13 @@ _MARKS = (
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 _UP_TO_COMMENT = re.compile(r"""(?:[^#"']|"(?:[^"\\]|\\.)*"|'[^']*')*#""")
 _UNDECODED = "\ufffd"
+_NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I)
+_PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)", re.I)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,500 is 1.5 or 1500
+_SHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A|NV|##+)")  # #DIV/0!, or a column too narrow
+_QUOTED = re.compile(r'(?<![^,;|\t\n])"(?:[^"]|""){0,1000}"(?![^,;|\t\n])')
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
 
 
 @contextmanager
@@ -43,6 +47,12 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} cannot be read: {error.strerror or error}") from error
 
 
+def read_head(path: Path) -> bytes:
+    """Read the first bytes of a file, from which its format can be recognized."""
+    with reading(path), path.open("rb") as file:
+        return file.read(4096)
+
+
 def _other_case(path: Path) -> str:
     if path.parent.is_dir():
         for other in path.parent.iterdir():
@@ -52,7 +62,7 @@ def _other_case(path: Path) -> str:
 
 
 def _encoding(head: bytes) -> str:
-    for mark, name in _MARKS:
+    for mark, name in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return name
     # UTF-16 without a mark: mostly ASCII, so every other byte is zero.
@@ -64,17 +74,17 @@ def _encoding(head: bytes) -> str:
 
 
 def looks_like_text(head: bytes) -> bool:
-    """Whether a file that begins with `head` is text in any encoding."""
+    """Return whether a file that begins with `head` is text in some encoding."""
     text = head.decode(_encoding(head), errors="replace")
     plain = len(text.encode("ascii", errors="ignore"))
     return not _CONTROL.search(text) and plain > 0.6 * len(text)
 
 
 def read_text(path: str | Path, *, labels_matter: bool = True) -> str:
-    """The file's text, with no byte-order mark and with "\\n" for every line end.
+    """Read a text file, dropping any byte-order mark and ending every line with "\\n".
 
-    A legacy code page cannot be told from the bytes. Its characters are let through as U+FFFD
-    in # comments, and everywhere if not `labels_matter`; elsewhere they are refused.
+    A legacy code page cannot be identified from the bytes. Its characters become U+FFFD in #
+    comments, and everywhere if `labels_matter` is false. Elsewhere they are refused.
     """
     path = Path(path)
     with reading(path), path.open("rb") as file:
@@ -99,15 +109,6 @@ def read_text(path: str | Path, *, labels_matter: bool = True) -> str:
     return text
 
 
-_NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I)
-_PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)", re.I)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,500 is 1.5 or 1500
-_SHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A|NV|##+)")  # #DIV/0!, or a column too narrow
-_QUOTED = re.compile(r'(?<![^,;|\t\n])"(?:[^"]|""){0,1000}"(?![^,;|\t\n])')
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
-
-
 @dataclass(frozen=True)
 class Row:
     line: int
@@ -116,7 +117,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows of a file that are not blank. `delimiter` is None for runs of spaces."""
+    """This holds the rows of a file that are not blank. `delimiter` is None for white space."""
 
     path: Path
     rows: list[Row]
@@ -126,7 +127,7 @@ class Sheet:
         return InputError(f"{self.path}, line {row.line}: {cause}")
 
     def numbers(self, rows: Sequence[Row]) -> Real:
-        """The values of all cells of `rows`, in reading order."""
+        """Parse all cells of `rows` as numbers, in reading order."""
         decimal = self._decimal_mark(rows)
         if decimal == ".":
             with suppress(ValueError):  # the usual case, and much quicker
@@ -144,9 +145,9 @@ class Sheet:
         return np.array(values, dtype=float)
 
     def _decimal_mark(self, rows: Sequence[Row]) -> str:
-        """The first value that can be read in one way only settles it for the whole file."""
+        """Return the file's decimal mark, as shown by the first unambiguous value."""
         usual = "," if self.delimiter == ";" else "."
-        doubtful = None
+        ambiguous = None
         for row in rows:
             for cell in row.cells:
                 if "." not in cell and "," not in cell:
@@ -154,10 +155,10 @@ class Sheet:
                 fits = [mark for mark in ".," if _plain(cell, mark)]
                 if len(fits) == 1:
                     return fits[0]
-                if doubtful is None and _EITHER.fullmatch(cell) and usual not in cell:
-                    doubtful = row, cell
-        if doubtful:
-            row, cell = doubtful
+                if ambiguous is None and _AMBIGUOUS.fullmatch(cell) and usual not in cell:
+                    ambiguous = row, cell
+        if ambiguous:
+            row, cell = ambiguous
             raise self.fault(
                 row,
                 f'"{cell}" may have a decimal mark or a thousands separator; save the numbers '
@@ -167,7 +168,7 @@ class Sheet:
 
 
 def _plain(cell: str, decimal: str) -> str | None:
-    """`cell` as Python spells numbers, or None if it is no number with this decimal mark."""
+    """Return `cell` in Python's notation, or None if it is not a number with this decimal mark."""
     grouped = _GROUPED.fullmatch(cell)
     if grouped and grouped[1] != decimal:
         cell = cell.replace(grouped[1], "")
@@ -187,19 +188,19 @@ def is_comment(row: Row) -> bool:
 
 
 def _is_sheet_error(cell: str, row: Row) -> bool:
-    # Hashes alone are as often a rule or a heading, unless numbers stand beside them.
+    # A run of hashes is more likely a ruled line or a heading, unless its row has numbers.
     hashes = not cell.strip("#")
     return bool(_SHEET_ERROR.fullmatch(cell)) and (not hashes or is_number(row.cells[-1]))
 
 
 def _runs_together(cell: str) -> bool:
-    """Whether a cell is several numbers, and not one such as 1 500."""
+    """Return whether a cell holds several numbers, rather than one such as 1 500."""
     parts = cell.split()
     return len(parts) > 1 and all(map(is_number, parts)) and not _GROUPED.fullmatch(cell.strip())
 
 
 def _delimiter(lines: list[str]) -> str | None:
-    """Judged on the last lines of values, because a title may hold any punctuation."""
+    """Find the delimiter from the last lines of values, since titles may hold any punctuation."""
     tail = [line for line in lines[-40:] if re.match(r"\s*[^#%!/\s].*\d|\s*\d", line)] or lines[-1:]
     tail = [re.sub(r'"[^"]*"', "0", line.partition(" #")[0]).strip(" ") for line in tail]
     values = tail[len(tail) // 2 :] if len(tail) > 4 else tail[-1:]
@@ -263,16 +264,13 @@ def read_sheet(path: str | Path) -> Sheet:
 
 
 def split_heading(sheet: Sheet) -> tuple[list[Row], list[Row]]:
-    """The titles and column names of an all-numeric table, and its rows of values."""
+    """Split an all-numeric table into its rows of titles and headings and its rows of values."""
     for index, row in enumerate(sheet.rows):
         # A first row of values with one bad cell is a fault to report, not a title to skip.
         numbers = sum(is_number(cell) or _is_sheet_error(cell, row) for cell in row.cells)
         if is_comment(row) or not numbers:
             continue
-        if 2 * numbers > len(row.cells) or (2 * numbers == len(row.cells) == _width(sheet)):
+        width = len(row.cells)
+        if 2 * numbers > width or 2 * numbers == width == len(sheet.rows[-1].cells):
             return sheet.rows[:index], [r for r in sheet.rows[index:] if not is_comment(r)]
     raise InputError(f"{sheet.path} holds no rows of numbers")
-
-
-def _width(sheet: Sheet) -> int:
-    return len(sheet.rows[-1].cells)

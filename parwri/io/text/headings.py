@@ -1,4 +1,4 @@
-"""What a column's heading means: the field's names for it, and its unit."""
+"""Recognize the meaning and the unit of a column from its heading."""
 
 import re
 from dataclasses import dataclass
@@ -40,10 +40,11 @@ _OTHERS = {
     "degrees": "lat latitude lon long longitude",
 }
 _COUNTING = ("number", "num", "no", "nr", "id", "index", "idx")  # words that may follow a label
+_BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
 
 
 def _meanings() -> dict[str, str]:
-    """By a heading's letters and digits, in lower case."""
+    """Map each known heading, reduced to lower-case letters and digits, to its meaning."""
     found = {}
     for side, prefixes in _SIDES.items():
         for name, words in (_PLACES | _LABELS).items():
@@ -58,11 +59,10 @@ def _meanings() -> dict[str, str]:
 
 
 _MEANINGS = _meanings()
-_BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
 
 
 def unit_factors(name: str) -> dict[str, float] | None:
-    """To m or to s, by the units that a column of this meaning may have. None: it has none."""
+    """Return the factor to m or s of each unit that this column may have, or None if unitless."""
     if name.removeprefix("source_").removeprefix("receiver_") in (*_PLACES, "md"):
         return METRES
     return SECONDS if name in _TIMES else None
@@ -73,18 +73,19 @@ def words_of(text: str) -> list[str]:
 
 
 def _meaning(words: list[str]) -> str | None:
-    name = _MEANINGS.get("".join(words))
-    for ending in _COUNTING if name is None else ():
-        name = _MEANINGS.get("".join(words).removesuffix(ending))
+    joined = "".join(words)
+    if joined in _MEANINGS:
+        return _MEANINGS[joined]
+    for ending in _COUNTING:
+        name = _MEANINGS.get(joined.removesuffix(ending))
         if name is not None and unit_factors(name) is None:
             return name
-        name = None
-    return name
+    return None
 
 
 @dataclass(frozen=True)
 class Heading:
-    """`name` is its meaning, or None if that is unknown. `unit` is as it is written, or empty."""
+    """This holds a heading's `text`, its meaning `name` (None if unknown) and any `unit`."""
 
     text: str
     name: str | None
@@ -103,5 +104,5 @@ class Heading:
 
     @property
     def stem(self) -> str | None:
-        """The meaning of its first word, for a heading such as "time_samples"."""
+        """Return the meaning of the first word, for a heading such as "time_samples"."""
         return _meaning(words_of(self.text)[:1])

@@ -1,7 +1,4 @@
-"""Positions from the columns of a table.
-
-pyGIMLi's traveltime files: a count of sensors, their places, a count of picks, and those.
-"""
+"""Read station positions from the columns of a table, or from a pyGIMLi .sgt traveltime file."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,32 +16,29 @@ from parwri.io.text.tables import Cells, Columns, Form, columns_of, find_cells
 PLACES = ("x", "y", "z", "easting", "northing", "depth", "elevation")
 SIDES = ("source", "receiver")
 LABELS = ("shot", "receiver", "number", "record", "channel", "station", "line")
+_SGT_SENSORS = Form(("x", "y", "z"), [("x", "z"), ("x", "y", "z"), ("x",)])
+_SGT_COLUMNS = ("shot", "receiver", "time", "error", "valid")
+_SGT_PICKS = Form(_SGT_COLUMNS, [_SGT_COLUMNS[:width] for width in (3, 4, 5)], gaps=("time",))
 
 
 def of_side(table: Columns, side: str) -> Columns:
-    """With the columns that begin with `side` alone, and without that word."""
-    own = {
-        n.removeprefix(f"{side}_"): x for n, x in table.values.items() if n.startswith(f"{side}_")
-    }
+    """Keep only the columns whose names begin with `side`, and remove that prefix."""
+    prefix = f"{side}_"
+    own = {n.removeprefix(prefix): x for n, x in table.values.items() if n.startswith(prefix)}
     return replace(table, values=own)
 
 
 def read_stations(
     path: str | Path, form: Form, side: str, names: Sequence[str] | None = None
 ) -> Columns:
-    """A table of one kind of station, whose headings may say "source" or "receiver".
-
-    If they say both, those of this `side` count.
-    """
+    """Read a table of stations. If it has source and receiver columns, use those of `side`."""
 
     def sided(words: Sequence[str]) -> list[str]:
         return [*words, *(f"{each}_{word}" for each in SIDES for word in words)]
 
     form = replace(form, known=sided(list(form.known)), aside=sided(list(form.aside)))
     table = columns_of(find_cells(path, form.known), form, names)
-    plain = {
-        name: x for name, x in table.values.items() if not name.startswith(("source_", "receiver_"))
-    }
+    plain = {n: x for n, x in table.values.items() if not n.startswith(("source_", "receiver_"))}
     other = SIDES[side == SIDES[0]]
     own = of_side(table, side).values or of_side(table, other).values
     if twice := sorted(own.keys() & plain.keys()):
@@ -53,7 +47,7 @@ def read_stations(
 
 
 def depths(table: Columns) -> Real | None:
-    """z (m), positive down: as it stands, or the depth under an elevation."""
+    """Return z (m, positive down) from the z column, or else as the depth minus the elevation."""
     if "z" in table:
         if unused := [name for name in ("depth", "elevation") if name in table]:
             table.warnings.append(f"warning: {table.path}: z is taken, and not {unused[0]}")
@@ -62,7 +56,7 @@ def depths(table: Columns) -> Real | None:
         return None
     if "depth" in table and "elevation" in table:
         table.warnings.append(
-            f"warning: {table.path}: z is taken as the depth less the elevation. If the depth "
+            f"warning: {table.path}: z is taken as the depth minus the elevation. If the depth "
             "counts from z = 0, head it z"
         )
     zero = np.zeros(len(table))
@@ -70,7 +64,7 @@ def depths(table: Columns) -> Real | None:
 
 
 def on_map(table: Columns) -> tuple[Real, Real | None]:
-    """x and any y, whichever way they are headed."""
+    """Return x and any y, whether they are headed x and y or easting and northing."""
     if "x" in table:
         return table["x"], table.values.get("y", table.values.get("northing"))
     if "easting" not in table:
@@ -78,18 +72,16 @@ def on_map(table: Columns) -> tuple[Real, Real | None]:
     return table["easting"], table.values.get("northing", table.values.get("y"))
 
 
-def on_grid(table: Columns, frame: MapFrame | None, ndim: int) -> tuple[Real, Real | None]:
-    """x and any y. Eastings and northings are turned by the `frame`, and put onto a 2D line."""
-    x, y = on_map(table)
-    if "x" in table or y is None or frame is None:
-        return x, y
-    x, y = frame.to_grid(np.column_stack([x, y])).T
-    return x, y if ndim == 3 else None
-
-
 def as_points(table: Columns, ndim: int, frame: MapFrame | None, off_line: bool = False) -> Real:
-    """Rows (z, [y,] x). With `off_line`, those for a 2D grid keep any y."""
-    (x, y), z = on_grid(table, frame, ndim), depths(table)
+    """Return rows (z, [y,] x) on the grid. With `off_line`, points of a 2D grid keep their y.
+
+    Eastings and northings are rotated by the `frame`, and in 2D are projected onto the line.
+    """
+    x, y = on_map(table)
+    if "x" not in table and y is not None and frame is not None:
+        x, y = frame.to_grid(np.column_stack([x, y])).T
+        y = y if ndim == 3 else None
+    z = depths(table)
     if z is None:
         raise InputError(f"{table.path} has no column z, depth or elevation")
     if y is None and ndim == 3:
@@ -107,20 +99,15 @@ def as_points(table: Columns, ndim: int, frame: MapFrame | None, off_line: bool 
 def read_positions(
     path: str | Path, side: str, ndim: int, notes: list[str], off_line: bool = False
 ) -> Real:
-    """Rows (z, [y,] x) in m, of the sources or the receivers that a job plans."""
+    """Read the sources or the receivers of a planned survey as rows (z, [y,] x) in m."""
     table = read_stations(path, Form(("x", "z", *PLACES), aside=LABELS), side)
     points = as_points(table, ndim, None, off_line)
     notes += table.warnings
     return points
 
 
-_SENSORS = Form(("x", "y", "z"), [("x", "z"), ("x", "y", "z"), ("x",)])
-_NAMES = ("shot", "receiver", "time", "error", "valid")
-_PICKS = Form(_NAMES, [_NAMES[:3], _NAMES[:4], _NAMES], gaps=("time",))
-
-
 def is_sgt(path: Path) -> bool:
-    """By its suffix, or by a count over a comment that names the sensors' axes."""
+    """Recognize an .sgt file by its suffix, or by a count above a comment that names the axes."""
     lines = read_text(path, labels_matter=False).lower().split("\n", 2)
     counted = lines[0].partition("#")[0].strip().isdigit()
     named = len(lines) > 1 and lines[1].replace("#", "# ").split()[:2] == ["#", "x"]
@@ -128,13 +115,11 @@ def is_sgt(path: Path) -> bool:
 
 
 def _section(sheet: Sheet, rows: list[Row], form: Form) -> tuple[Columns, list[Row]]:
-    """The next one, and the rows after it."""
+    """Read the next section, a count and that many rows. Return it and the remaining rows."""
     values = [index for index, row in enumerate(rows) if row.cells[0] != "#"]
     first = rows[values[0]].cells if values else []
     if len(first) != 1 or not (first[0].isascii() and first[0].isdigit() and len(first[0]) < 12):
-        raise InputError(
-            f"{sheet.path} is no whole .sgt file: a count of sensors or picks is missing"
-        )
+        raise InputError(f"{sheet.path} is incomplete: a count of sensors or picks is missing")
     count = int(first[0])
     if not 0 < count < len(values):
         raise sheet.fault(rows[values[0]], f"it counts {count} rows, and {len(values) - 1} follow")
@@ -148,7 +133,7 @@ def _section(sheet: Sheet, rows: list[Row], form: Form) -> tuple[Columns, list[R
 
 
 def _places(sensors: Columns, ndim: int) -> dict[str, Real]:
-    """The last axis points up. A profile may carry a third one of zeros, or a y of zeros."""
+    """Return the sensors' coordinates. The last axis points up; in 2D, y or z may be all zero."""
     sensors.require("x")
     others = [sensors[name] for name in "yz" if name in sensors]
     if len(others) == 2 and (ndim == 3 or all(axis.any() for axis in others)):
@@ -157,15 +142,15 @@ def _places(sensors: Columns, ndim: int) -> dict[str, Real]:
 
 
 def read_sgt(path: Path, ndim: int) -> Columns:
-    """As a table of picks that names its stations by position."""
+    """Read the sensors and then the picks, as a table that identifies stations by position."""
     rows = []
     for count, line in enumerate(read_text(path, labels_matter=False).split("\n"), 1):
         text, mark, comment = line.partition("#")
         if cells := text.split() or [mark, *comment.split()] * bool(mark):
             rows.append(Row(count, cells))
     sheet = Sheet(path, rows, None)
-    sensors, rows = _section(sheet, rows, _SENSORS)
-    picks, _ = _section(sheet, rows, _PICKS)
+    sensors, rows = _section(sheet, rows, _SGT_SENSORS)
+    picks, _ = _section(sheet, rows, _SGT_PICKS)
     picks.require("shot", "receiver", "time")
     values = dict(picks.values)
     for side, name in (("source", "shot"), ("receiver", "receiver")):

@@ -1,4 +1,4 @@
-"""The one reader of tables: it finds their headings and units, and leaves nothing unexplained."""
+"""Read a table of numbers: find its headings and units, and warn about anything left unused."""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -21,10 +21,12 @@ Namer = Callable[[str], str | None]
 
 @dataclass(frozen=True)
 class Form:
-    """A kind of table. `known` are the meanings that it has a use for.
+    """This describes a kind of table by the meanings of its columns.
 
-    bare: its columns where no row names them, one list for each width. aside: meanings that it
-    may have without a warning, though they are not used. gaps: those that may have empty cells.
+    known: the columns that are read.
+    bare: the columns that are assumed in a table without headings, in one list for each width.
+    aside: the columns that are ignored without a warning.
+    gaps: the columns that may have empty cells.
     """
 
     known: Collection[str]
@@ -35,7 +37,7 @@ class Form:
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """By their meanings, in m and s. An empty cell is NaN. `lines` has each row's in the file."""
+    """This holds columns by meaning, in m and s, with NaN for gaps, and each row's line number."""
 
     path: Path
     values: dict[str, Real]
@@ -68,10 +70,7 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A sheet's `rows` of values under their `headings`, which are None where no row has any.
-
-    titles: the rows above, comments too.
-    """
+    """This holds a table's `rows`, any `headings`, and the `titles` and comments above them."""
 
     sheet: Sheet
     titles: list[Row]
@@ -86,7 +85,7 @@ class Cells:
         return any(is_number(cell) for row in self.rows for cell in row.cells[column : column + 1])
 
     def numbers(self, columns: Sequence[int]) -> Real:
-        """(rows, columns), with NaN for an empty cell."""
+        """Parse these columns as an array (rows, columns), with NaN for an empty cell."""
 
         def cell(row: Row, column: int) -> str:
             text = row.cells[column] if column < len(row.cells) else ""
@@ -96,8 +95,8 @@ class Cells:
         return self.sheet.numbers(picked).reshape(len(picked), len(columns))
 
 
-def _bare(row: Row) -> list[str]:
-    """Its cells without the mark of a comment."""
+def _uncommented(row: Row) -> list[str]:
+    """Return the row's cells without any leading comment mark."""
     if not is_comment(row):
         return row.cells
     first = row.cells[0].lstrip("#%!/ ")
@@ -113,26 +112,20 @@ def _name(cell: str) -> str | None:
 
 
 def _heading_row(sheet: Sheet, known: Collection[str], name: Namer) -> int | None:
-    """The row that names most of the `known` columns. Titles may have numbers and such words."""
+    """Find the row that names most `known` columns. Titles may hold such words and numbers too."""
     best, most, width = None, 0, min(_count_numbers(row) or 2 for row in sheet.rows[-3:])
     for index, row in enumerate(sheet.rows):
         if _count_numbers(row) >= width and (best is not None or index > 200):
             break
-        cells = _bare(row)
+        cells = _uncommented(row)
         if any(map(is_number, cells[:1])) or _is_units(cells):
             continue
         named = len({name(cell) for cell in cells} & set(known))
-        # One known word does not make a heading of a remark.
+        # A remark may contain one known word by chance.
         alone = len(cells) != len(sheet.rows[-1].cells) or (is_comment(row) and len(cells) > 2)
         if named >= max(most, 1 + alone):
             best, most = index, named
     return best
-
-
-def _unit_cells(cells: list[str], spaced: bool) -> list[str]:
-    if spaced:  # where "(m) (m)" has become one cell
-        cells = " ".join(cells).split()
-    return [cell.strip("()[]{} ") for cell in cells]
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -141,8 +134,11 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _with_units(sheet: Sheet, headings: list[Heading], row: Row) -> list[Heading]:
-    """From a `row` of their own. Between spaces, only the columns that have one may show it."""
-    units = _unit_cells(_bare(row), sheet.delimiter is None)
+    """Add units from a separate `row`. If spaces delimit it, it may skip unitless columns."""
+    cells = _uncommented(row)
+    if sheet.delimiter is None:  # "(m) (m)" has been read as one cell
+        cells = " ".join(cells).split()
+    units = [cell.strip("()[]{} ") for cell in cells]
     places = list(range(len(headings)))
     if sheet.delimiter is None and len(units) != len(headings):
         places = [i for i, each in enumerate(headings) if each.name and unit_factors(each.name)]
@@ -156,46 +152,45 @@ def _with_units(sheet: Sheet, headings: list[Heading], row: Row) -> list[Heading
     return found
 
 
-def _counts_up(rows: list[Row]) -> bool:
+def _has_row_index(rows: list[Row]) -> bool:
     first = [row.cells[0] for row in rows]
-    if len(rows) < 3 or not all(
-        cell.isascii() and cell.isdigit() and len(cell) < 12 for cell in first
-    ):
+    whole = all(cell.isascii() and cell.isdigit() and len(cell) < 12 for cell in first)
+    if len(rows) < 3 or not whole:
         return False
     return bool(np.all(np.diff(np.array(first, int)) == 1)) and first[0] in ("0", "1")
 
 
-def _under(sheet: Sheet, start: int) -> Cells:
+def _cells_under(sheet: Sheet, start: int) -> Cells:
     heading, rest = sheet.rows[start], sheet.rows[start + 1 :]
-    headings = [Heading.of(cell) for cell in _bare(heading)]
+    headings = [Heading.of(cell) for cell in _uncommented(heading)]
     # A comment is a row of units only if it has nothing else.
     worded = rest and not any(map(is_number, rest[0].cells)) and rest[0].cells != heading.cells
-    if worded and (not is_comment(rest[0]) or _is_units(_bare(rest[0]))):
+    if worded and (not is_comment(rest[0]) or _is_units(_uncommented(rest[0]))):
         headings = _with_units(sheet, headings, rest.pop(0))
     rows = [row for row in rest if not is_comment(row) and row.cells != heading.cells]
-    if all(len(row.cells) == len(headings) + 1 for row in rows) and _counts_up(rows):
+    if all(len(row.cells) == len(headings) + 1 for row in rows) and _has_row_index(rows):
         headings.insert(0, Heading.of(""))  # R and pandas print an index without a name
     return Cells(sheet, sheet.rows[:start], headings, rows)
 
 
 def find_cells(path: str | Path, known: Collection[str], name: Namer = _name) -> Cells:
-    """The row of headings is told from titles by its cells whose `name` is `known`."""
+    """Read a file and find its row of headings, whose cells have a `name` that is `known`."""
     sheet = read_sheet(path)
     if not sheet.rows:
         raise InputError(f"{path} is empty")
     if (start := _heading_row(sheet, known, name)) is not None:
-        return _under(sheet, start)
+        return _cells_under(sheet, start)
     titles, rows = split_heading(sheet)
     for back in (2, 1):  # above a row of units, or alone
         words = [row for row in titles[-back:] if not is_comment(row)]
         fits = len(words) == back and len(words[0].cells) == len(rows[0].cells) > 1
         if fits and (back == 1 or _is_units(words[1].cells)):
-            return _under(sheet, len(titles) - back)
+            return _cells_under(sheet, len(titles) - back)
     return Cells(sheet, titles, None, rows)
 
 
 def check_rows(cells: Cells, width: int, further: bool = False) -> None:
-    """Each has `width` cells, or `further` ones. Between delimiters, its last may be empty."""
+    """Check that rows have `width` cells, or more if `further`. Delimited rows may end early."""
     sheet = cells.sheet
     if not cells.rows:
         raise InputError(f"{sheet.path} holds no rows of numbers below its header")
@@ -210,8 +205,8 @@ def check_rows(cells: Cells, width: int, further: bool = False) -> None:
             raise sheet.fault(row, cause)
 
 
-def _stated(cells: Cells, names: Sequence[str], warnings: list[str]) -> list[Heading]:
-    """The job's `names` for the columns. The file's own units still hold."""
+def _stated_headings(cells: Cells, names: Sequence[str], warnings: list[str]) -> list[Heading]:
+    """Return headings from the job's `names` for the columns, keeping the file's own units."""
     own = [*(cells.headings or ()), *[Heading.of("")] * len(names)]
     headings = []
     for stated, written in zip(map(Heading.of, names), own, strict=False):
@@ -232,7 +227,7 @@ def _headings(
     cells: Cells, form: Form, names: Sequence[str] | None, warnings: list[str]
 ) -> list[Heading]:
     if names is not None:
-        return _stated(cells, names, warnings)
+        return _stated_headings(cells, names, warnings)
     if cells.headings is not None:
         return cells.headings
     for usual in form.bare:
@@ -246,7 +241,7 @@ def _headings(
 
 
 def factor(path: Path, heading: Heading) -> float:
-    """To m or to s."""
+    """Return the factor that converts a column to m or s."""
     factors = unit_factors(heading.name or "")
     unit = "".join(words_of(heading.unit)).removeprefix("in")
     if factors is None or not words_of(heading.unit):
@@ -258,7 +253,7 @@ def factor(path: Path, heading: Heading) -> float:
 
 
 def doubted_units(cells: Cells, headings: Iterable[Heading]) -> list[str]:
-    """Warnings where a title names a unit, and a column of that kind has none of its own."""
+    """Return a warning if a title names a unit that a column without a unit might be in."""
     words = {word for row in cells.titles for word in words_of(" ".join(row.cells))}
     found = []
     for heading in headings:
@@ -273,10 +268,10 @@ def doubted_units(cells: Cells, headings: Iterable[Heading]) -> list[str]:
     return found[:1]
 
 
-def _chosen(
+def _select_columns(
     cells: Cells, headings: list[Heading], form: Form, warnings: list[str]
 ) -> dict[str, int]:
-    """The columns to read, by their meanings."""
+    """Return the indices of the columns to read, by their meanings."""
     path, chosen = cells.sheet.path, dict[str, int]()
     for index, heading in enumerate(headings):
         if heading.name in form.known:
@@ -303,11 +298,11 @@ def _chosen(
 
 
 def columns_of(cells: Cells, form: Form, names: Sequence[str] | None = None) -> Columns:
-    """As `read_table`."""
+    """Convert cells that have already been found to columns, as `read_table` does."""
     path, warnings = cells.sheet.path, list[str]()
     headings = _headings(cells, form, names, warnings)
     check_rows(cells, len(headings), further=names is not None)
-    chosen = _chosen(cells, headings, form, warnings)
+    chosen = _select_columns(cells, headings, form, warnings)
     # A label such as "S12" is a remark, where the stations need no numbers.
     chosen = {
         name: index
@@ -327,5 +322,5 @@ def columns_of(cells: Cells, form: Form, names: Sequence[str] | None = None) -> 
 
 
 def read_table(path: str | Path, form: Form, names: Sequence[str] | None = None) -> Columns:
-    """By its headings, or by the job's `names` for its columns, of which "" skips one."""
+    """Read a table by its headings, or by the job's column `names`, in which "" skips a column."""
     return columns_of(find_cells(path, form.known), form, names)

@@ -1,4 +1,4 @@
-"""A file's traces in blocks of bounded size, with their headers under SEG-Y's names."""
+"""Read a file's traces in blocks of bounded size, with header fields under their SEG-Y names."""
 
 import functools
 from collections.abc import Iterator
@@ -13,17 +13,17 @@ from parwri.units import METRES
 
 SUFFIXES = (".sgy", ".segy", ".su")
 FLOATS = (1, 5, 6)  # sample formats
-_BLOCK = 2**21  # samples
+_BLOCK = 2**21  # samples that are read at once
 # Where the first header extension holds the standard header's elevations, depths and coordinates.
 _EXTENDED = {41: 33, 45: 49, 49: 57, 61: 81, 65: 89, 73: 97, 77: 105, 81: 113, 85: 121}
-RECEIVER_DEPTH, INTERVAL = 41, 145  # bytes of it that the standard header has no match for
+RECEIVER_DEPTH, INTERVAL = 41, 145  # bytes of the extension that have no standard counterpart
 _EXTENSION = [b"SEG00001", "SEG00001".encode("cp037")]
 _IBM_SCALES = np.outer([1, -1], 16.0 ** np.arange(-70, 58)).ravel()  # by sign and exponent
 
 
 @functools.cache
 def _fields() -> tuple[dict[str, int], dict[int, int]]:
-    """First byte by lower-case name, and width by first byte, from segyio's tables."""
+    """Return each header field's first byte by lower-case name, and its width by first byte."""
     import segyio
 
     starts = sorted(map(int, segyio.tracefield.keys.values()))
@@ -33,18 +33,18 @@ def _fields() -> tuple[dict[str, int], dict[int, int]]:
 
 
 def locate_field(field: int | str) -> tuple[int, int]:
-    """First byte (from 1) and width of a trace header field, given by name or by first byte."""
+    """Return the first byte (from 1) and the width of a header field given by name or byte."""
     by_name, widths = _fields()
     byte = by_name.get(field.lower()) if isinstance(field, str) else field
     if byte is None or not (byte in widths or 1 <= byte <= 237):
         raise InputError(
-            f"{field!r} is no trace header field: use a name such as sx, or a first byte"
+            f"{field!r} is not a trace header field: use a name such as sx, or a first byte"
         )
     return byte, widths.get(byte, 4)
 
 
 class TraceBlock:
-    """Consecutive traces of a file, as they are stored."""
+    """This holds the raw bytes of consecutive traces, and decodes their headers and samples."""
 
     def __init__(self, raw: Array, layout: FileLayout) -> None:
         self.raw, self._layout = raw, layout
@@ -58,11 +58,11 @@ class TraceBlock:
         return self.raw[:, byte - 1 : byte - 1 + width].copy().view(kind)[:, 0].astype(np.int64)
 
     def own_label(self, key: str) -> Array:
-        """A station's line or number, where the format has a place for it that SEG-Y lacks."""
+        """Return each station's line or number from a field that SEG-Y lacks, or else zeros."""
         return np.zeros(len(self))
 
     def extension(self, byte: int | None) -> Real:
-        """The double at this byte of revision 2's first header extension, or zero."""
+        """Return the double at this byte of revision 2's first header extension, or zeros."""
         if byte is None or self._layout.header == TRACE_HEADER:
             return np.zeros(len(self))
         name = self.raw[:, 472:480].copy().view("S8")[:, 0]
@@ -70,21 +70,20 @@ class TraceBlock:
         return np.where(np.isin(name, _EXTENSION), value[:, 0], 0)
 
     def scaled(self, field: int | str, scalar: str) -> Real:
-        """A negative scalar divides, and zero means one. Field 0 is all zeros."""
+        """Apply a `scalar` to a field: a negative one divides, and 0 means 1. Field 0 is zero."""
         if field == 0:
             return np.zeros(len(self))
         value, factor = self.field(field), self.field(scalar)
         precise = self.extension(_EXTENDED.get(locate_field(field)[0]))
-        return np.where(
-            precise != 0, precise, value * np.maximum(factor, 1) / np.maximum(-factor, 1)
-        )
+        standard = value * np.maximum(factor, 1) / np.maximum(-factor, 1)
+        return np.where(precise != 0, precise, standard)
 
     def _words(self) -> Array:
         body = self.raw[:, self._layout.header :].copy()
         return body.view(ORDERS[self._layout.order] + FORMATS[self._layout.code][0])
 
     def samples(self) -> Real:
-        """As stored."""
+        """Return the samples (traces, nt) as they are stored, without any weighting factor."""
         layout = self._layout
         kind, width = FORMATS[layout.code]
         if width == 3:
@@ -98,15 +97,18 @@ class TraceBlock:
             return words.astype(float)
 
     def amplitudes(self) -> Real:
-        """The samples, with the weighting factor 2⁻ᴺ of integer ones."""
+        """Return the samples, multiplied by the weighting factor 2⁻ᴺ if they are integers."""
         samples = self.samples()
         if self._layout.code not in FLOATS:
             samples *= np.exp2(-np.clip(self.field("trwf"), -900, 900))[:, None]
         return samples
 
     def looks_ieee(self) -> bool:
-        """Read as IBM, one IEEE float in 16 has a fraction that begins with a zero digit. True
-        IBM floats have none, or have it throughout if they were made from integers."""
+        """Return whether samples that are declared as IBM floats seem to be IEEE floats.
+
+        Read as IBM, one IEEE float in 16 has a fraction that begins with a zero digit. True IBM
+        floats never have one, or always do if they were made from integers.
+        """
         if self._layout.code != 1:
             return False
         words = self._words()
@@ -115,7 +117,7 @@ class TraceBlock:
 
 
 class TraceFile:
-    """`count` traces of `samples` samples, `dt` seconds apart."""
+    """This is a file of `count` traces, each with `samples` samples that are `dt` seconds apart."""
 
     def __init__(self, path: Path, layout: FileLayout, dt: float | None) -> None:
         self.path, self.layout, self.dt, self.stated = path, layout, dt, dt is not None
@@ -123,11 +125,11 @@ class TraceFile:
         self.remarks: list[str] = []  # warnings about the file as a whole
 
     def metres(self, stated: str | None) -> float:
-        """In one unit of its lengths, where the job has `stated` "m" or "ft", or nothing."""
+        """Return the file's length unit in metres. The job may have `stated` "m" or "ft"."""
         return METRES[stated or ("ft" if self.layout.feet else "m")]
 
     def traces(self, start: int, stop: int) -> TraceBlock:
-        """Shorter ones are filled up with zeros."""
+        """Read a range of traces, padding the shorter ones with zeros."""
         layout, stride = self.layout, self.layout.stride
         before, sizes = start * stride, np.full(stop - start, stride)
         if layout.lengths is not None:
@@ -149,7 +151,7 @@ class TraceFile:
             yield slice(first, last), self.traces(first, last)
 
     def delays(self, traces: TraceBlock, field: int | str = "delrt") -> Real:
-        """The time (s) of each trace's first sample. SU and revision 0 have no time scalar."""
+        """Return each trace's start time (s). SU and revision 0 have no time scalar."""
         if field and not self.layout.revision:
             return traces.field(field) / 1e3
         return traces.scaled(field, "sctrh") / 1e3
@@ -159,7 +161,7 @@ class TraceFile:
         return np.full(rows.stop - rows.start, self.samples) if own is None else own[rows]
 
     def intervals(self, traces: TraceBlock) -> Real:
-        """Each trace's own (s), unless the user has stated one."""
+        """Return each trace's own sample interval (s), unless the user has stated one."""
         assert self.dt is not None
         own = traces.field("dt", signed=self.layout.kind != "SU") / 1e6
         own = np.where((own > 0) & (np.abs(own - self.dt) >= 0.999e-6), own, self.dt)

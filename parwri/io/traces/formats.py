@@ -1,7 +1,4 @@
-"""Opening SEG-Y, and the formats that are read as if they were: SU and SEG-2.
-
-SEG-2 shot records through ObsPy, with their headers under SEG-Y's names.
-"""
+"""Open SEG-Y, SU and SEG-2 files. ObsPy reads SEG-2, whose headers are given SEG-Y's names."""
 
 import re
 import warnings
@@ -24,7 +21,11 @@ _KINDS = {"DEAD": 2, "TEST_DATA": 3, "UPHOLE": 5}  # as trace identification cod
 _SENSORS = {"HYDROPHONE": 11, "VERTICAL_GEOPHONE": 12, "SH_HORIZONTAL_GEOPHONE": 13}
 _SENSORS |= {"SV_HORIZONTAL_GEOPHONE": 14, "ACCELEROMETER": 12}
 _SOURCES = {"VIBRATOR": 1, "HAMMER": 4, "WEIGHT_DROP": 4}  # as orientations: vertical forces
-_LABELS = {"receiver_station": -1, "source_line": -2, "receiver_line": -2}  # by keys of their own
+_LABELS = {
+    "receiver_station": -1,
+    "source_line": -2,
+    "receiver_line": -2,
+}  # SEG-Y has no such bytes
 
 
 class Seg2Block(TraceBlock):
@@ -33,7 +34,7 @@ class Seg2Block(TraceBlock):
         self._fields, self._samples = fields, samples
 
     def field(self, field: int | str, signed: bool = True) -> Array:
-        """Not rounded to whole numbers."""
+        """Return a header field, whose values need not be integers in SEG-2."""
         return np.array([each.get(locate_field(field)[0], 0) for each in self._fields])
 
     def own_label(self, key: str) -> Array:
@@ -52,13 +53,13 @@ def _word(header: Mapping[str, Any], key: str) -> str:
 
 
 def _label(header: Mapping[str, Any], key: str) -> float:
-    """Recorders also write names there."""
+    """Return a station or line number, or zero where the recorder has written a name instead."""
     word = _word(header, key)
     return float(word) if re.fullmatch(r"[0-9]{1,9}(\.[0-9]*)?", word) else 0.0
 
 
 def _fields(header: Mapping[str, Any], record: int, channel: int) -> dict[int, float]:
-    """By their first bytes, with lengths in mm. `record` and `channel` serve if it has none."""
+    """Return SEG-Y fields by first byte, in mm for lengths. `record` and `channel` fill gaps."""
     numbers, word = partial(_numbers, header), partial(_word, header)
     named: dict[str | int, float] = {
         "trid": _KINDS.get(word("TRACE_TYPE"), _SENSORS.get(word("RECEIVER"), 1)),
@@ -75,22 +76,21 @@ def _fields(header: Mapping[str, Any], record: int, channel: int) -> dict[int, f
     for key, names in (("SOURCE", ("sx", "sy", "selev")), ("RECEIVER", ("gx", "gy", "gelev"))):
         place = np.array([*numbers(f"{key}_LOCATION"), 0, 0][:3])
         place[2] += numbers("DATUM")[0]
-        named |= dict(
-            zip(names, (1000 * _UNITS.get(word("UNITS"), 1) * place).tolist(), strict=True)
-        )
+        millimetres = 1000 * _UNITS.get(word("UNITS"), 1) * place
+        named |= dict(zip(names, millimetres.tolist(), strict=True))
     labels = {-1: _label(header, "RECEIVER_STATION_NUMBER"), -2: _label(header, "LINE_ID")}
     return {locate_field(name)[0]: value for name, value in named.items()} | labels
 
 
 def _parsed(path: Path) -> Any:
-    """ObsPy's stream."""
+    """Read a SEG-2 file as an ObsPy stream."""
     try:
         from obspy.io.seg2.seg2 import SEG2
     except ImportError:
         raise InputError(f"{path} is SEG-2, which needs `pip install obspy`") from None
 
     class Undated(SEG2):  # type: ignore[misc]
-        """ObsPy refuses a date in another form than the standard's, and parwri needs none."""
+        """This reader drops the unused date, since ObsPy refuses any in a nonstandard form."""
 
         def parse_free_form(self, text: bytes, keys: Any) -> None:
             super().parse_free_form(text, keys)
@@ -103,7 +103,7 @@ def _parsed(path: Path) -> Any:
 
 
 class Seg2File(TraceFile):
-    """One record, which is read whole whenever it is asked for."""
+    """This is one SEG-2 record, which is read whole at every access."""
 
     def __init__(self, path: Path, dt: float | None) -> None:
         self.path = path
@@ -116,17 +116,17 @@ class Seg2File(TraceFile):
         self._unit = _UNITS.get(_word(headers[0], "UNITS"), 1)
         if any(_word(header, "RECEIVER") == "ACCELEROMETER" for header in headers):
             self.remarks.append(
-                "accelerometers are taken as vertical geophones. An estimated wavelet takes up the "
+                "accelerometers are taken as vertical geophones. An estimated wavelet absorbs the "
                 "difference, and a stated one does not"
             )
 
     def metres(self, stated: str | None) -> float:
-        """Its fields are in m already, by the unit that it names."""
+        """Return 1 unless the job states another unit, since the fields are already in metres."""
         return 1.0 if stated is None else METRES[stated] / self._unit
 
     def _read(self) -> tuple[list[Mapping[str, Any]], list[dict[int, float]], Real]:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of the headers that it leaves to us
+            warnings.simplefilter("ignore")  # ObsPy warns about headers that are read here instead
             stream = _parsed(self.path)
         record = int(["0", *re.findall(r"[0-9]+", self.path.stem)][-1][-9:])
         try:
@@ -146,21 +146,27 @@ class Seg2File(TraceFile):
         return Seg2Block(fields[start:stop], samples[start:stop], self.layout)
 
 
-def _open_segy_or_su(
-    path: Path, dt: float | None, byte_order: str | None, need_interval: bool, floats: str | None
+def open_traces(
+    path: Path,
+    *,
+    dt: float | None = None,
+    byte_order: str | None = None,
+    need_interval: bool = True,
+    floats: str | None = None,
 ) -> TraceFile:
+    """Open a trace file. `dt` (s), `byte_order` and `floats` ("ibm", "ieee") override headers."""
+    if is_seg2(path):
+        return Seg2File(path, dt)
     layout = find_layout(path, byte_order)
-    if floats and layout.code not in (1, 5):
-        raise InputError(f"{path} has sample format {layout.code}, which is not a 4-byte float")
-    file = TraceFile(
-        path, replace(layout, code=1 if floats == "ibm" else 5) if floats else layout, dt
-    )
+    if floats:
+        if layout.code not in (1, 5):
+            raise InputError(f"{path} has sample format {layout.code}, which is not a 4-byte float")
+        layout = replace(layout, code=1 if floats == "ibm" else 5)
+    file = TraceFile(path, layout, dt)
     if dt is None:
         first = file.traces(0, 1)
-        own, precise = (
-            int(first.field("dt", signed=layout.kind != "SU")[0]),
-            first.extension(INTERVAL)[0],
-        )
+        own = int(first.field("dt", signed=layout.kind != "SU")[0])
+        precise = first.extension(INTERVAL)[0]
         valid = [interval for interval in (layout.interval, own) if 1e-9 < interval < 1e12]
         if 1e-9 < precise < 1e12:
             valid = [float(precise)]
@@ -173,20 +179,6 @@ def _open_segy_or_su(
                 f"and the first trace {own} µs. State `dt` in seconds."
             )
     return file
-
-
-def open_traces(
-    path: Path,
-    *,
-    dt: float | None = None,
-    byte_order: str | None = None,
-    need_interval: bool = True,
-    floats: str | None = None,
-) -> TraceFile:
-    """`dt` (s), `byte_order` and the kind of `floats`, "ibm" or "ieee", override the headers."""
-    if is_seg2(path):
-        return Seg2File(path, dt)
-    return _open_segy_or_su(path, dt, byte_order, need_interval, floats)
 
 
 def looks_like_traces(path: Path) -> bool:

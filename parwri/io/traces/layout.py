@@ -1,13 +1,13 @@
-"""Where the traces of a SEG-Y or SU file lie, checked against the file's length.
+"""Find where the traces of a SEG-Y or SU file lie, and check that against the file's length.
 
-segyio trusts the headers' sizes, takes the byte order as given, and misreads some rev 2 files.
-So the layout is worked out here, before any trace is read.
+segyio trusts the sizes in the headers, takes the byte order as given, and misreads some revision 2
+files. So the layout is worked out here, before any trace is read.
 """
 
 import re
 import struct
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,7 +17,7 @@ from parwri.arrays import Index
 from parwri.errors import InputError
 
 FILE_HEADER, TEXT_HEADER, TRACE_HEADER = 3600, 3200, 240
-# Sample format codes: NumPy type, and bytes a sample.
+# The NumPy type and the bytes per sample, by sample format code.
 FORMATS = {
     **{1: ("u4", 4), 2: ("i4", 4), 3: ("i2", 2), 5: ("f4", 4), 6: ("f8", 8), 7: ("i3", 3)},
     **{8: ("i1", 1), 9: ("i8", 8), 10: ("u4", 4), 11: ("u2", 2), 12: ("u8", 8), 15: ("u3", 3)},
@@ -48,12 +48,12 @@ class FileLayout:
 
 
 def _field(block: bytes, order: str, byte: int, kind: str) -> int:
-    """The field that starts at `byte`, counted from 1 as the standard does."""
+    """Unpack the field that starts at `byte`, counted from 1 as in the standard."""
     return struct.unpack_from(ORDERS[order] + kind, block, byte - 1)[0]
 
 
 def segy_order(head: bytes) -> str | None:
-    """The byte order in which the sample format is one that the standard knows."""
+    """Return the byte order in which the sample format code is valid, or None."""
     if len(head) < FILE_HEADER:
         return None
     return next((o for o in ORDERS if _field(head, o, 3225, "H") in (*FORMATS, 4)), None)
@@ -70,7 +70,7 @@ def _after_stanzas(file: BinaryIO, path: Path) -> int:
 
 
 def _lengths(file: BinaryIO, order: str, span: range, header: int, width: int) -> Index | None:
-    """Each trace's own length, if they differ and lead exactly to the end of the `span`."""
+    """Return each trace's length, if the lengths differ and fill the byte `span` exactly."""
     place, lengths = span.start, []
     while place + header <= span.stop:
         file.seek(place + 114)
@@ -86,13 +86,10 @@ def _segy(file: BinaryIO, path: Path, head: bytes, order: str, size: int) -> Fil
         return _field(head, order, byte, kind)
 
     code, samples, interval = field(3225, "H"), field(3221, "H"), float(field(3217, "h"))
+    if code == 4:
+        raise InputError(f"{path}: sample format 4, fixed point with gain, is not supported")
     if code not in FORMATS:
-        cause = (
-            "fixed point with gain, is not supported"
-            if code == 4
-            else f"read {order}-endian, is unknown"
-        )
-        raise InputError(f"{path}: sample format {code}, {cause}")
+        raise InputError(f"{path}: sample format {code}, read {order}-endian, is unknown")
     revision = max(head[3500:3502])
     texts, extra, end = field(3505, "h"), 0, size
     if revision in _BLANKS:  # revision 0 leaves these bytes to the writer
@@ -115,17 +112,13 @@ def _segy(file: BinaryIO, path: Path, head: bytes, order: str, size: int) -> Fil
     stated = _field(file.read(TRACE_HEADER), order, 115, "H")
     header = TRACE_HEADER * (1 + extra)
     width, feet = FORMATS[code][1], field(3255, "H") == 2
+    layout = FileLayout("SEG-Y", order, code, start, header, 0, 0, interval, feet, revision)
     if (lengths := _lengths(file, order, range(start, end), header, width)) is not None:
-        longest, count = int(lengths.max()), len(lengths)
-        return FileLayout(
-            "SEG-Y", order, code, start, header, longest, count, interval, feet, revision, lengths
-        )
+        return replace(layout, samples=int(lengths.max()), count=len(lengths), lengths=lengths)
     for length in (samples, stated):
-        if length and (end - start) % (header + length * width) == 0:
-            count = (end - start) // (header + length * width)
-            return FileLayout(
-                "SEG-Y", order, code, start, header, length, count, interval, feet, revision
-            )
+        count, remainder = divmod(end - start, header + length * width)
+        if length and not remainder:
+            return replace(layout, samples=length, count=count)
     raise InputError(
         f"{path} is truncated, or its headers are wrong: {end - start} bytes are not a whole "
         f"number of traces of {samples or stated} samples"
@@ -143,21 +136,20 @@ def _su(file: BinaryIO, head: bytes, order: str, size: int) -> FileLayout | None
 
 
 def is_seg2(path: Path) -> bool:
-    """By its block identifier and revision."""
+    """Recognize SEG-2 by its block identifier and revision number."""
     with suppress(OSError), path.open("rb") as file:
         return file.read(4) in (b"\x55\x3a\x01\x00", b"\x3a\x55\x00\x01")
     return False
 
 
 def find_layout(path: Path, order: str | None) -> FileLayout:
-    """`order` is the byte order, where the user states it."""
+    """Find the layout of a SEG-Y or SU file. The byte `order` is detected if it is None."""
     try:
         size = path.stat().st_size
         with path.open("rb", buffering=0) as file:
             head = file.read(FILE_HEADER)
-            su = [
-                found for o in ([order] if order else ORDERS) if (found := _su(file, head, o, size))
-            ]
+            orders = [order] if order else ORDERS
+            su = [found for each in orders if (found := _su(file, head, each, size))]
             if path.suffix.lower() != ".su" and segy_order(head):
                 try:
                     return _segy(file, path, head, order or str(segy_order(head)), size)

@@ -1,4 +1,4 @@
-"""Writing shot records as SEG-Y or SU."""
+"""Write shot records as SEG-Y or SU."""
 
 import itertools
 import os
@@ -20,7 +20,14 @@ from parwri.version import VERSION
 
 _MOVED = 0.00501  # m or ft, by which a copy may round a position
 _CODES = {"pressure": 1, "vertical": 12, "crossline": 13, "inline": 14}
+_COORDINATES = [73, 77, 81, 85, 181, 185]  # the bytes of x and y: source, receiver and CDP
 _NOT_IN_SU = {181: "the CDP coordinates", 217: "the sources' orientation"}
+_TEXT_LINES = {
+    1: f"WRITTEN BY PARWRI {VERSION}",
+    2: "IEEE SAMPLES. Z = SDEPTH - SELEV AT SOURCES, -GELEV AT RECEIVERS",
+    39: "SEG Y REV1",
+    40: "END TEXTUAL HEADER",
+}
 Fields = dict[int | str, Array | float]  # by name or first byte: one value, or one for each trace
 
 
@@ -32,11 +39,18 @@ def check_sampling(dt: float, samples: int) -> None:
 
 
 @contextmanager
-def created(path: Path, spec: Any) -> Iterator[Any]:
-    """A new SEG-Y file of revision 1, from segyio's `spec`."""
+def created(
+    path: Path, count: int, samples: int, interval: int, text: str | bytes, order: str = "big"
+) -> Iterator[Any]:
+    """Create a SEG-Y revision 1 file for `count` traces of IEEE floats, and yield its handle."""
     import segyio
 
+    spec, binary = segyio.spec(), segyio.BinField
+    spec.format, spec.samples, spec.tracecount, spec.endian = 5, np.arange(samples), count, order
     with segyio.create(str(path), spec) as segy:
+        segy.text[0] = text
+        segy.bin.update({binary.Interval: interval, binary.IntervalOriginal: interval})
+        segy.bin.update({binary.Traces: 0, binary.AuxTraces: 0})
         yield segy
     with path.open("r+b") as file:  # segyio's releases differ on this field's width
         file.seek(3500)
@@ -46,21 +60,9 @@ def created(path: Path, spec: Any) -> Iterator[Any]:
 def _file_header(path: Path, samples: int, dt: float, feet: bool, order: str) -> None:
     import segyio
 
-    spec, binary = segyio.spec(), segyio.BinField
-    spec.format, spec.samples, spec.tracecount, spec.endian = 5, np.arange(samples), 1, order
-    lines = {
-        1: f"WRITTEN BY PARWRI {VERSION}",
-        2: "IEEE SAMPLES. Z = SDEPTH - SELEV AT SOURCES, -GELEV AT RECEIVERS",
-    }
-    with created(path, spec) as segy:
-        segy.text[0] = segyio.create_text_header(
-            lines | {39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
-        )
-        segy.bin.update(
-            dict.fromkeys((binary.Interval, binary.IntervalOriginal), round(dt * 1e6))
-            | dict.fromkeys((binary.Traces, binary.AuxTraces), 0)
-            | {binary.MeasurementSystem: 1 + feet, binary.TraceFlag: 1}
-        )
+    text = segyio.create_text_header(_TEXT_LINES)
+    with created(path, 1, samples, round(dt * 1e6), text, order) as segy:
+        segy.bin.update({segyio.BinField.MeasurementSystem: 1 + feet, segyio.BinField.TraceFlag: 1})
     os.truncate(path, FILE_HEADER)
 
 
@@ -68,20 +70,14 @@ def _file_header(path: Path, samples: int, dt: float, feet: bool, order: str) ->
 def _writer(
     path: Path, samples: int, dt: float, feet: bool, byte_order: str | None
 ) -> Iterator[Callable[[Fields, Real], None]]:
-    """Gives a function that appends traces. Big-endian by default, as stock Seismic Unix reads."""
+    """Yield a function that appends traces, by default big-endian as stock Seismic Unix expects."""
     order = byte_order or "big"
-
-    def columns(fields: Fields, count: int) -> dict[int, Array]:
-        whole = {"ns": samples, "dt": dt * 1e6} | fields
-        return {
-            locate_field(name)[0]: np.broadcast_to(np.rint(x).astype(np.int64), count)
-            for name, x in whole.items()
-        }
 
     def append(fields: Fields, traces: Real) -> None:  # segyio would take a millisecond for each
         headers = np.zeros((len(traces), TRACE_HEADER), np.uint8)
-        for byte, column in columns(fields, len(traces)).items():
-            width = locate_field(byte)[1]
+        named = {"ns": samples, "dt": dt * 1e6} | fields
+        for (byte, width), values in {locate_field(n): x for n, x in named.items()}.items():
+            column = np.broadcast_to(np.rint(values).astype(np.int64), len(traces))
             if byte != 115 and np.abs(column + 0.5).max(initial=0) > 2.0 ** (8 * width - 1):
                 raise InputError(f"{path}: a value is too large for the header's byte {byte}")
             stored = column.astype(f"{ORDERS[order]}i{width}")
@@ -108,17 +104,16 @@ def write_traces(
     floor: SeaFloor | None = None,
     byte_order: str | None = None,
 ) -> float:
-    """`shots` gives the samples (n, nt) of each source's traces.
-
-    Returns by how much (m) the headers' whole numbers have moved a position.
-    """
+    """Write each shot's samples (n, nt), and return the largest rounding of a position (m)."""
     stations = np.concatenate([survey.sources, survey.receivers])
     reach = max(np.abs(stations).max(), 0 if floor is None else floor.depth.max())
     # Millimetres, unless the positions need more or the headers cannot hold them.
     scales = [s for s in (1000, 10000, 100, 10) if reach * s < 2**31] or [1]
     errors = [float(np.abs(np.rint(stations * s) / s - stations).max()) for s in scales]
     best = 0 if errors[0] < 1e-9 or reach > 100 else int(np.argmin(errors))
-    scale, written, (first, shots) = scales[best], 0, _peek(shots)
+    scale, written, rest = scales[best], 0, iter(shots)
+    first = next(rest)
+    shots = itertools.chain([first], rest)
     with _writer(path, first.shape[1], dt, False, byte_order) as append:
         for number, (source, shot) in enumerate(zip(survey.sources, shots, strict=True)):
             live = survey.receivers_of(number)
@@ -126,18 +121,18 @@ def write_traces(
             apart = receivers[:, 1:] - source[1:]
             fields: Fields = {
                 "tracl": written + np.arange(1, len(receivers) + 1),
-                **{"fldr": number + 1, "tracf": live + 1, "counit": 1},
-                **{
-                    "trid": _CODES.get(survey.kinds[1], 1),  # strain has no code
-                    217: max(_CODES[survey.kinds[0]] - 8, 0) * (not _is_su(path)),
-                },
+                "fldr": number + 1,
+                "tracf": live + 1,
+                "counit": 1,
+                "trid": _CODES.get(survey.kinds[1], 1),  # strain has no code
+                217: max(_CODES[survey.kinds[0]] - 8, 0) * (not _is_su(path)),
                 "offset": np.copysign(np.linalg.norm(apart, axis=1), apart[:, -1]),
-                **{
-                    "scalel": -scale,
-                    "sdepth": source[0] * scale,
-                    "gelev": -receivers[:, 0] * scale,
-                },
-                **{"scalco": -scale, "sx": source[-1] * scale, "gx": receivers[:, -1] * scale},
+                "scalel": -scale,
+                "sdepth": source[0] * scale,
+                "gelev": -receivers[:, 0] * scale,
+                "scalco": -scale,
+                "sx": source[-1] * scale,
+                "gx": receivers[:, -1] * scale,
             }
             if floor is not None:
                 fields["swdep"] = floor.under(floor.depth, source[None]) * scale
@@ -153,14 +148,8 @@ def write_traces(
     return errors[best]
 
 
-def _peek(shots: Iterable[Real]) -> tuple[Real, Iterator[Real]]:
-    rest = iter(shots)
-    first = next(rest)
-    return first, itertools.chain([first], rest)
-
-
 def check_copy(sources: Sequence[TraceFile], target: Path) -> None:
-    """Raises InputError unless their traces and headers fit in one file of that name."""
+    """Raise InputError unless the traces and headers of all `sources` fit into `target`."""
     for source in sources:
         assert source.dt is not None
         check_sampling(source.dt, source.samples)
@@ -171,7 +160,7 @@ def check_copy(sources: Sequence[TraceFile], target: Path) -> None:
 
 
 def _rescaled(lengths: dict[int, Real], scalar: str, target: Path) -> Fields:
-    """As whole numbers, under the finest `scalar` that has room for them."""
+    """Return the lengths as integer fields, with the finest `scalar` at which they all fit."""
     values = np.array(list(lengths.values()))
     reach = float(np.abs(values).max())
     divisor = next((d for d in (10000, 1000, 100, 10) if reach * d < 2**31 - 1), 1)
@@ -182,19 +171,17 @@ def _rescaled(lengths: dict[int, Real], scalar: str, target: Path) -> Fields:
 
 
 def _positions(source: TraceFile, traces: TraceBlock, fields: Fields, target: Path) -> Fields:
-    """Those that are not whole numbers of the standard header: SEG-2's, and revision 2's own."""
+    """Return standard fields for the finer positions of SEG-2 and of revision 2's extension."""
     if source.layout.kind != "SEG-2" and source.layout.header == TRACE_HEADER:
         return {}
     heights = {byte: traces.scaled(byte, "scalel") for byte in range(41, 69, 4)}
     heights[41] = heights[41] - traces.extension(RECEIVER_DEPTH)
-    places: dict[int, Real] = {
-        b: traces.scaled(b, "scalco") for b in (73, 77, 81, 85, 181, 185) if b in fields
-    }
+    places = {byte: traces.scaled(byte, "scalco") for byte in _COORDINATES if byte in fields}
     return _rescaled(heights, "scalel", target) | _rescaled(places, "scalco", target)
 
 
 def _copied_fields(source: TraceFile, traces: TraceBlock, target: Path) -> tuple[Fields, float]:
-    """Those that both formats have, and by how much (ms) the delays are rounded."""
+    """Return the header fields that both formats have, and the rounding of the delays (ms)."""
     shared, byte, lost = [], 1, 0.0
     while byte <= (232 if source.layout.kind != "SU" and not _is_su(target) else 180):
         shared.append(byte)
@@ -220,10 +207,10 @@ def copy_traces(
     samples: Callable[[slice], Real] | None = None,
     kept: Mask | None = None,
 ) -> list[str]:
-    """Rewrite the files as one, in IEEE floats. Returns warnings.
+    """Copy the files into one file of IEEE floats, and return any warnings.
 
-    The traces are counted through all files. `samples` gives others for a run of them, and
-    `kept` says which are written.
+    The traces are numbered through all files. `samples` returns replacement samples for a range of
+    them, and `kept` marks those to write.
     """
     check_copy(sources, target)
     first, longest, lost = 0, max(source.samples for source in sources), 0.0
@@ -238,9 +225,7 @@ def copy_traces(
                     continue
                 fields, rounded = _copied_fields(source, traces, target)
                 if _is_su(target) and source.layout.kind != "SU":
-                    dropped |= {
-                        name for byte, name in _NOT_IN_SU.items() if traces.field(byte).any()
-                    }
+                    dropped |= {name for b, name in _NOT_IN_SU.items() if traces.field(b).any()}
                 fields = {key: np.broadcast_to(x, len(traces))[chosen] for key, x in fields.items()}
                 values = (traces.amplitudes() if samples is None else samples(run))[chosen]
                 padding = (0, 0), (0, longest - values.shape[1])
