@@ -1,6 +1,7 @@
-"""The Python API: the same jobs as on the command line, with arrays in place of files."""
+"""The Python API runs the same jobs as the command line, with arrays in place of files."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from parwri.display import Display
 from parwri.errors import InputError
 from parwri.fitting import LeastSquares
 from parwri.inputs.problem import Problem, prepare
-from parwri.io.native.result import read_result
+from parwri.io.native.result import read_result, result_file
 from parwri.modelling.synthetic import as_list, simulate_spectra
 from parwri.parallel.comm import Comm, Sharing, led_by_root
 from parwri.result import Callback, Result
@@ -72,16 +73,13 @@ def invert(
     folder = output or problem.job.run.output
     if resume and folder is None:
         raise InputError("`resume` needs an output folder")
-    display = Display(verbose and world.rank == 0)
-    try:
-        path = None if folder is None else Path(folder)
+    path = None if folder is None else Path(folder)
+    with closing(Display(verbose and world.rank == 0)) as display:
         return run.invert(problem, world, display, Stopper(), path, resume, callback)
-    finally:
-        display.close()
 
 
 def least_squares(job: Job, data: Data | Traces | None = None, *, comm: Any = None) -> LeastSquares:
-    """The misfit of `data`, or of the job's own, at all frequencies of its stages."""
+    """Return the misfit function of `data`, or of the job's data, at all stages' frequencies."""
     world = Comm(comm)
     problem = _problem(job, data, world, ['solver.precision="double"'])
     if not problem.schedule:
@@ -90,6 +88,5 @@ def least_squares(job: Job, data: Data | Traces | None = None, *, comm: Any = No
 
 
 def load_result(path: str | PathLike[str]) -> Result:
-    """From result.h5, or the output folder that holds it."""
-    path = Path(path)
-    return read_result(path / "result.h5" if path.is_dir() else path)
+    """Read a result from result.h5, or from the output folder that holds it."""
+    return read_result(result_file(Path(path)))

@@ -1,4 +1,4 @@
-"""The array types of the package, and small operations on them."""
+"""Define the array types of the package, and small operations on arrays."""
 
 from typing import Any
 
@@ -17,12 +17,12 @@ State = dict[str, Array]  # what an iteration needs in order to go on after a re
 
 
 def dots(a: Complex, b: Complex) -> Complex:
-    """aᴴb for each row."""
+    """Return the inner product aᴴb of each pair of rows."""
     return np.einsum("ij,ij->i", a.conj(), b)
 
 
 def product(values: Complex, matrix: Array) -> Complex:
-    """values @ matrix. NumPy would make a complex copy of a real matrix, and do twice the work."""
+    """Return values @ matrix, without the complex copy of a real matrix that doubles the work."""
     if np.iscomplexobj(matrix):
         return values @ matrix
     real, imaginary = np.stack([values.real, values.imag]) @ matrix
@@ -30,7 +30,7 @@ def product(values: Complex, matrix: Array) -> Complex:
 
 
 def segment_sums(values: Array, starts: Index) -> Array:
-    """Along the last axis, from each of the `starts` to the next. A segment may be empty."""
+    """Sum along the last axis from each of the `starts` to the next. A segment may be empty."""
     filled = np.flatnonzero(np.diff(starts))
     sums = np.zeros((*values.shape[:-1], len(starts) - 1), np.result_type(values, int))
     if len(filled):
@@ -43,17 +43,17 @@ def energy(a: Array) -> float:
 
 
 def robust_deviation(errors: Real) -> float:
-    """The standard deviation of normal `errors` about zero, from their median size."""
+    """Estimate the standard deviation of zero-mean normal `errors` from their median size."""
     return 1.48 * float(np.median(np.abs(errors)))
 
 
 def complex_median(values: Array) -> Complex:
-    """Of the real and the imaginary parts, along the last axis."""
+    """Return the medians of the real and the imaginary parts along the last axis."""
     return np.median(values.real, axis=-1) + 1j * np.median(values.imag, axis=-1)
 
 
 def rounded(values: Array | float, bits: int) -> Real:
-    """To so many significant binary digits."""
+    """Round the values to `bits` significant binary digits."""
     fraction, exponent = np.frexp(values)
     return np.ldexp(np.rint(np.ldexp(fraction, bits)), exponent - bits)
 
@@ -63,6 +63,6 @@ def nested(prefix: str, state: State) -> State:
 
 
 def within(prefix: str, state: State) -> State:
-    """The inverse of `nested`."""
+    """Return the entries under `prefix` without that prefix, which undoes `nested`."""
     start = f"{prefix}."
     return {name.removeprefix(start): x for name, x in state.items() if name.startswith(start)}

@@ -1,4 +1,4 @@
-"""Loops that numba compiles, once for each installation."""
+"""Compile loops with numba, and cache them once for each installation."""
 
 import pickle
 import zlib
@@ -20,7 +20,7 @@ _KERNELS: list["Kernel"] = []
 
 @cache
 def _processor() -> str:
-    """A digest of all that numba's code depends on in this CPU."""
+    """Return a digest of every feature of this CPU that numba's code depends on."""
     marks = cpu_target.target_context.codegen().magic_tuple()
     return f"{zlib.crc32(repr(marks).encode()):08x}"
 
@@ -34,11 +34,11 @@ def _cached(signature: str, function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Kernel:
-    """Has one signature, and a name for each kind of CPU, which its files in the cache take. So
-    processes that race to write one of those files all write the same.
+    """This is a compiled function with one signature.
 
-    F and C in the signature stand for a real and a complex number. Such a kernel also comes in
-    `single` precision, under a name of its own.
+    Its cache files are named for the kind of CPU, so processes that race to write one all write the
+    same bytes. F and C in the signature stand for a real and a complex type. A kernel that has them
+    also comes in `single` precision, under a name of its own.
     """
 
     def __init__(self, signature: str, function: Callable[..., Any], lazy: bool) -> None:
@@ -64,7 +64,7 @@ class Kernel:
         return self._compile("f4", "c8")
 
     def of(self, dtype: DTypeLike) -> Callable[..., Any]:
-        """In the precision of this complex type."""
+        """Return the compiled function for the precision of this complex type."""
         return self.single if dtype == np.complex64 else self.compiled
 
     def __call__(self, *arguments: Any) -> Any:
@@ -72,28 +72,25 @@ class Kernel:
 
 
 def kernel(signature: str, lazy: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
-    """Compiles a function when it is first needed. `signature` is in numba's notation.
-
-    Few jobs need a `lazy` one.
-    """
+    """Compile a function on first use, for a numba `signature`. Few jobs need a `lazy` kernel."""
     return lambda function: Kernel(signature, function, lazy)
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A function that only the kernels of its own file call. It may allocate nothing."""
+    """Compile an inlined function for the kernels of its own file. It must allocate nothing."""
     # Counting references to its arrays would take a quarter of a factorization's time.
     return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """A `helper` that is too long to copy into each of its callers."""
+    """Compile a `helper` that is too long to inline into each of its callers."""
     return numba.njit(_nrt=False, **_OPTIONS)(function)
 
 
 def compile_all(single: bool = False, lazy: bool = False, backwards: bool = False) -> None:
-    """Fill the cache, or load from it: also in `single` precision, and the `lazy` kernels too.
+    """Compile or load the kernels, including the `single`-precision and `lazy` ones if asked.
 
-    A second process that goes `backwards` takes over half of the work.
+    A second process that goes through them `backwards` takes over half of the work.
     """
     for each in reversed(_KERNELS) if backwards else _KERNELS:
         if lazy or not each.lazy:

@@ -1,6 +1,6 @@
-"""Total variation for complex unknowns and any linear operator.
+"""Solve linear systems for complex unknowns with total-variation regularization.
 
-Algorithms 1 to 3 of Aghamiry, Gholami and Operto (2021), by the code that IR-WRI's model step uses.
+These are algorithms 1 to 3 of Aghamiry, Gholami and Operto (2021), as in IR-WRI's model step.
 """
 
 import math
@@ -39,13 +39,13 @@ def solve(
     refine: bool = True,
     start: ArrayLike | None = None,
 ) -> Complex:
-    """An x of `shape` with little total variation and `operator` x ≈ y.
+    """Return an x of this `shape` that has a small total variation and satisfies Gx ≈ y.
 
-    `operator` is a matrix or a SciPy LinearOperator on the flattened x. `weight` is the split
-    terms', as a fraction of the mean of diag(GᴴG), and `threshold` the shrinkage's, as a fraction
-    of the largest gradient. `refine` adds the residual back at each iteration (eq. 9), which
-    enforces the equation; turn it off for noisy y. The polar priors are not convex, so without a
-    `start` they begin from the joint prior's answer.
+    `operator` is G, a matrix or a SciPy LinearOperator on the flattened x. `weight` scales the
+    splitting terms, as a fraction of the mean of diag(GᴴG). `threshold` sets the shrinkage, as a
+    fraction of the largest gradient. `refine` adds the residual back at each iteration (eq. 9),
+    which enforces the equation; turn it off for noisy y. The polar priors are not convex, so
+    without a `start` they begin from the joint prior's solution.
     """
     g, y = aslinearoperator(operator), np.array(y, complex).ravel()
     if prior not in _PENALTIES:
@@ -59,23 +59,15 @@ def solve(
         start = solve(
             g, y, shape, iterations=iterations, weight=weight, threshold=threshold, refine=refine
         )
-    x: Array = (
-        np.zeros(shape, complex) if start is None else np.array(start, complex).reshape(shape)
-    )
+    x = np.zeros(shape, complex) if start is None else np.array(start, complex).reshape(shape)
 
     def hessian(step: Array) -> Array:
         return g.rmatvec(g.matvec(step.ravel())).reshape(shape)
 
     def split(penalty: Penalty, x: Array) -> Split:
         prior = Regularization(penalty, weight, threshold)
-        return Split(
-            x,
-            prior,
-            Domain((1.0,) * len(shape)),
-            lambda x: x,
-            np.ones(shape, bool),
-            half_steps=False,
-        )
+        domain, free = Domain((1.0,) * len(shape)), np.ones(shape, bool)
+        return Split(x, prior, domain, lambda x: x, free, half_steps=False)
 
     probes = np.exp(2j * np.pi * np.random.default_rng(0).random((8, x.size)))
     diagonal = np.full(shape, np.mean([np.linalg.norm(g.matvec(p)) ** 2 for p in probes]) / x.size)

@@ -1,4 +1,4 @@
-"""The API's recorded data, in the three layouts that `Data` describes."""
+"""Hold the recorded data of the Python API, in the three layouts that `Data` describes."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -34,7 +34,7 @@ def _for_each_shot(receivers: Any) -> bool:
 
 
 def _flattened(values: Any, receivers: Any, axis: int) -> tuple[Array, tuple[int, ...]]:
-    """`values` with one `axis` of traces, and the shape that the traces had."""
+    """Return `values` with all traces along one `axis`, and the shape that the traces had."""
     if _for_each_shot(receivers) and isinstance(values, list | tuple):
         parts = [_array(part, None, "a shot's values") for part in values]
         counts = [part.shape[axis] if part.ndim == 2 else -1 for part in parts]
@@ -55,7 +55,7 @@ def _flattened(values: Any, receivers: Any, axis: int) -> tuple[Array, tuple[int
 def _survey(
     sources: Any, receivers: Any, mask: Any, shape: tuple[int, ...]
 ) -> tuple[Survey, Index]:
-    """For traces of this `shape`. Also says which of the survey's each one is, or −1."""
+    """Build the survey of traces of this `shape`, and each trace's index in it (−1 if masked)."""
     sources = _positions(sources)
     live = np.ones(shape, bool) if mask is None else _array(mask, bool, "the mask's values")
     shot = None
@@ -86,15 +86,15 @@ def _survey(
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Spectra D = Σ d(t) exp(+iωt) dt, complex, at `frequency` (Hz), (nf,).
+    """This holds complex spectra D = Σ d(t) exp(+iωt) dt at the nf values of `frequency` (Hz).
 
     Positions are rows (z, x) or (z, y, x), in m. `values` and the positions are one of:
     - a table: (nf, ns, nr), with ns sources and nr receivers;
     - receivers for each shot: (nf, ns, nr) with receivers (ns, nr, ndim), or a list of (nf, nᵢ)
       with a list of (nᵢ, ndim);
     - a list of traces: (nf, n), with a source and a receiver for each.
-    mask: (ns, nr) or (n,), true where a trace exists.
-    damping: γ (1/s) of a factor exp(−γt) on the traces, (nf,).
+    mask: an array (ns, nr) or (n,) that is true where a trace exists.
+    damping: for each frequency, the γ (1/s) of a factor exp(−γt) on the traces.
     """
 
     values: Array
@@ -119,7 +119,7 @@ class Data:
 
 @dataclass(frozen=True, eq=False)
 class Traces:
-    """Shot records, `dt` seconds apart and the first at `delay` seconds.
+    """This holds shot records that are sampled every `dt` seconds, starting at `delay` seconds.
 
     The layouts are those of `Data`, with time last: (ns, nr, nt), a list of (nᵢ, nt), or (n, nt).
     """
@@ -140,7 +140,7 @@ class Traces:
 
 
 def data_of(spectra: Spectra, listed: bool) -> Data:
-    """All ranks' gathers, as a list of traces or a table. Collective."""
+    """Collect the spectra of all ranks as a list of traces or a table. All ranks call it."""
     survey, values = spectra.survey, spectra.joined(spectra.values)
     if listed:
         ends = survey.ends()

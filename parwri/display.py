@@ -1,4 +1,4 @@
-"""Progress: a bar on a terminal, and plain lines anywhere else."""
+"""Show progress as a bar on a terminal, and as plain lines anywhere else."""
 
 import os
 import sys
@@ -15,7 +15,7 @@ def _duration(seconds: float) -> str:
 
 
 def _on_terminal() -> bool:
-    """Open MPI gives its ranks a terminal even where its own output goes to a file."""
+    """Return whether output reaches a terminal, looking past the one that Open MPI fakes."""
     if "OMPI_COMM_WORLD_SIZE" not in os.environ:
         return sys.stdout.isatty()
     launcher = os.path.realpath(f"/proc/{os.getppid()}/fd/1")
@@ -38,25 +38,19 @@ class Display:
     def iteration(self, row: Row, done: float) -> None:
         if not self._shown:
             return
-        # Measured from this process's first iteration, so that a resumed run is judged rightly.
+        # The rate counts from this process's first iteration, so that it holds after a resume.
         began, start = self._first = self._first or (time.monotonic(), done)
-        left = (
-            f", {_duration((time.monotonic() - began) * (1 - done) / (done - start))} left"
-            if done > start
-            else ""
-        )
+        left = ""
+        if done > start:
+            left = f", {_duration((time.monotonic() - began) * (1 - done) / (done - start))} left"
         if not _on_terminal():
             self.log(f"{describe_row(row)} [{done:.0%}{left}]")
             return
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(
-                total=1.0,
-                file=sys.stdout,
-                leave=False,
-                bar_format="{percentage:3.0f}%|{bar}|{desc}",
-            )
+            style = "{percentage:3.0f}%|{bar}|{desc}"
+            self._bar = tqdm(total=1.0, file=sys.stdout, leave=False, bar_format=style)
         self._bar.n = min(done, 1.0)
         self._bar.set_description_str(describe_row(row) + left)
 

@@ -1,20 +1,20 @@
-"""The errors that the program reports in words, without a traceback."""
+"""Define the errors that the program reports as a message, without a traceback."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-# A warning that ends so keeps the verdict from supporting the result.
+# A warning that ends with this sentence keeps the verdict from supporting the result.
 DISTRUST = "Do not trust the result until this is settled."
 
 
 class Reported(Exception):
-    """`agreed` says that every rank has raised it, so that they can still act together."""
+    """This error has a message. If `agreed`, all ranks have raised it and can still communicate."""
 
     agreed = False
 
 
 class InputError(Reported, ValueError):
-    """Bad input. Each of `faults` names a file or key, the cause and, where it can, the fix."""
+    """The input is bad. Each of `faults` names a file or key, the cause and, if known, the fix."""
 
     def __init__(self, *faults: str) -> None:
         super().__init__(*faults)
@@ -25,11 +25,11 @@ class InputError(Reported, ValueError):
 
 
 class RunError(Reported, RuntimeError):
-    """A run cannot go on: a failed factorization, a model that is not finite, a full disk."""
+    """The run cannot go on, as after a failed factorization, a non-finite model or a full disk."""
 
 
 class Diverged(RunError):
-    """The iteration has left the finite numbers."""
+    """The iteration has produced values that are not finite."""
 
 
 class Stopped(Reported):
@@ -51,7 +51,7 @@ def closing_together(close: Callable[[], None]) -> Iterator[None]:
 
 
 class Faults:
-    """Collects the faults of several checks, so that the user sees them all at once."""
+    """This collects the faults of several checks, so that the user sees them all at once."""
 
     def __init__(self) -> None:
         self.found: list[str] = []

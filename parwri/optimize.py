@@ -1,4 +1,4 @@
-"""Projections onto intersections of sets, and constrained minimisation of any function."""
+"""Project onto intersections of constraint sets, and minimize any function within them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ _TOLERANCE = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """The best point found. `stop` says why the search ended."""
+    """This holds the best point that was found. `stop` says why the search ended."""
 
     x: Real
     value: float
@@ -54,16 +54,16 @@ class Minimum:
 
 
 def project(x: ArrayLike, sets: Sequence[ConstraintSet]) -> Real:
-    """The point nearest to x in all of the `sets`. Raises InputError if there is none."""
+    """Return the point nearest to x that lies in all `sets`. Raise InputError if there is none."""
     return Intersection(sets, _TOLERANCE).project(np.array(x, float))
 
 
 def minimize(
     objective: Objective, x: ArrayLike, sets: Sequence[ConstraintSet], *, iterations: int = 100
 ) -> Minimum:
-    """Spectral projected gradient. `objective(x)` returns the value and the gradient.
+    """Minimize a function over the intersection of `sets` by spectral projected gradient.
 
-    It is only ever called at points of the intersection.
+    `objective(x)` returns the value and the gradient. It is called only within the intersection.
     """
     intersection = Intersection(sets, _TOLERANCE)
     spg = SPG(objective, np.array(x, float), intersection.project, intersection.convex)

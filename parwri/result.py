@@ -1,8 +1,6 @@
-"""Values of traces as a table of all sources by all receivers, for the files and API that have one.
+"""Define the result of an inversion, and the source-by-receiver tables of the files and the API.
 
-A table is made or written from the list of traces only when it is asked for.
-
-What an inversion produces.
+Such a table is built from the list of traces only when it is looked up or written.
 """
 
 from collections import UserDict
@@ -15,14 +13,26 @@ import numpy as np
 from parwri.arrays import Array, Index, Real
 
 _SLAB = 2**18  # entries of a table that are handled at once
-_MOST_PAIRS, _MOST_STATIONS, _EMPTIEST = 200_000_000, 2**16, 10
+_MOST_PAIRS, _MOST_STATIONS, _MOST_PAIRS_PER_TRACE = 200_000_000, 2**16, 10
+Row = dict[str, Any]
+Level = Literal["supported", "doubtful", "failed"]
+Log = Callable[[str], None]  # takes one line of the log
+Callback = Callable[[Row, Real], object]  # takes an iteration's row and its velocity
+MOST_LISTED = 2**23  # the most traces that a result lists, since every rank holds the list
+# These datasets have a row for each source and a column for each receiver. Each maps to the list
+# of traces that it is built from, and to the value that it holds where there is no trace.
+PAIR_TABLES = {
+    "survey/used": ("traces/used", False),
+    "fit/start_phase": ("traces/start_phase", np.nan),
+    "fit/result_phase": ("traces/result_phase", np.nan),
+}
 
 
 def suits_a_table(shape: tuple[int, int], traces: int) -> bool:
-    """Whether so many sources and receivers get a table. Where each trace has a position of its
-    own, that would soon be far larger than all else."""
+    """Return whether a table of (sources, receivers) is small or dense enough to be built."""
     pairs = shape[0] * shape[1]
-    return pairs <= _MOST_PAIRS and (max(shape) <= _MOST_STATIONS or pairs <= _EMPTIEST * traces)
+    dense = pairs <= _MOST_PAIRS_PER_TRACE * traces
+    return pairs <= _MOST_PAIRS and (max(shape) <= _MOST_STATIONS or dense)
 
 
 def slabs(rows: slice, width: int) -> Iterator[slice]:
@@ -33,7 +43,7 @@ def slabs(rows: slice, width: int) -> Iterator[slice]:
 
 @dataclass(frozen=True, eq=False)
 class PairTable:
-    """`values` (..., n) of traces that are sorted by `shot`, and `fill` for the other pairs."""
+    """This table has `values` (..., n) for traces sorted by `shot`, and `fill` for other pairs."""
 
     shape: tuple[int, int]
     shot: Index
@@ -42,7 +52,7 @@ class PairTable:
     fill: float
 
     def rows(self, shots: slice) -> Array:
-        """(..., sources, nr)."""
+        """Return the rows of these `shots`, with shape (..., shots, nr)."""
         shape = *self.values.shape[:-1], shots.stop - shots.start, self.shape[1]
         table = np.full(shape, self.fill, self.values.dtype)
         span = slice(*np.searchsorted(self.shot, [shots.start, shots.stop]))
@@ -53,7 +63,7 @@ class PairTable:
         return self.rows(slice(0, self.shape[0]))
 
     def write(self, group: Any, name: str, compressed: bool = True) -> None:
-        """As a dataset of an HDF5 `group`."""
+        """Write the table as a dataset of an HDF5 `group`, a few rows at a time."""
         leading, parts = self.values.shape[:-1], list(slabs(slice(0, self.shape[0]), self.shape[1]))
         options = {}
         if compressed:
@@ -65,7 +75,7 @@ class PairTable:
 
 
 class LazyArrays(UserDict[str, Any]):
-    """Arrays by name. A `PairTable` among them becomes an array when it is first looked up."""
+    """This holds arrays by name. A `PairTable` becomes an array when it is first looked up."""
 
     def __getitem__(self, name: str) -> Array:
         if isinstance(self.data[name], PairTable):
@@ -73,22 +83,8 @@ class LazyArrays(UserDict[str, Any]):
         return self.data[name]
 
 
-Row = dict[str, Any]
-Level = Literal["supported", "doubtful", "failed"]
-Log = Callable[[str], None]  # takes a line
-Callback = Callable[[Row, Real], object]  # takes an iteration's row and its velocity
-MOST_LISTED = 2**23  # traces in a result, which every rank holds
-# The datasets with a row for each source and a column for each receiver: the list of traces that
-# each is made from, and what it holds where there is no trace.
-PAIR_TABLES = {
-    "survey/used": ("traces/used", False),
-    "fit/start_phase": ("traces/start_phase", np.nan),
-    "fit/result_phase": ("traces/result_phase", np.nan),
-}
-
-
 def with_tables(arrays: dict[str, Array]) -> LazyArrays:
-    """With the `PAIR_TABLES`, if the survey suits them."""
+    """Return the arrays together with the `PAIR_TABLES`, if the survey suits a table."""
     found = LazyArrays(arrays)
     if "traces/source" not in arrays or "traces/total" in arrays:
         return found
@@ -101,14 +97,14 @@ def with_tables(arrays: dict[str, Array]) -> LazyArrays:
 
 
 def model_error(model: Real, true: Real, air: Array | None = None) -> float:
-    """‖model − true‖₂ / ‖true‖₂ over the whole grid, but for any `air` above a topography."""
+    """Return ‖model − true‖₂ / ‖true‖₂ over the grid, excluding any `air` above the topography."""
     if air is not None:
         model, true = model[~air], true[~air]
     return float(np.linalg.norm(model - true) / max(np.linalg.norm(true), np.finfo(float).tiny))
 
 
 def describe_row(row: Row) -> str:
-    """A row of the history in a few words."""
+    """Format a row of the history as a short line for the log."""
     errors = "".join(
         f", {name.replace('_', ' ')} {row[name]:.4f}"
         for name in ("model_error", "alpha_error")
@@ -120,13 +116,15 @@ def describe_row(row: Row) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """velocity (m/s) and alpha (1/Q, or None without attenuation) are on the job's grid.
+    """This holds the models that an inversion has found, and the record of its run.
 
-    spacing, origin: of that grid (m), depth first.
-    status: "finished", or "diverged", where no batch could be kept.
-    history: a row for each iteration. batches: a row for each batch.
+    velocity, alpha: the velocity (m/s) and 1/Q (None without attenuation), on the job's grid.
+    spacing, origin: the spacing and the origin of that grid (m), depth first.
+    status: "finished", or "diverged" if no batch could be kept.
+    history, batches: one row for each iteration, and one row for each batch.
     arrays: the other datasets of result.h5, by their paths.
-    verdict: how well the model explains the data, in words. warnings: all that the run gave.
+    verdict: a statement of how well the model explains the data.
+    warnings: all the warnings of the run.
     verdict_level: "supported", "doubtful" or "failed", or None if the result has not been graded.
     """
 
@@ -144,6 +142,6 @@ class Result:
 
     @property
     def error(self) -> float | None:
-        """The velocity's relative error, where the job has a true model."""
+        """Return the relative error of the velocity, or None if the job has no true model."""
         true = self.arrays.get("true/velocity")
         return None if true is None else model_error(self.velocity, true, self.arrays.get("air"))

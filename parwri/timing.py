@@ -1,4 +1,4 @@
-"""Where this process's time goes, phase by phase, and how many solves it has made."""
+"""Record this process's time by phase, and its count of solves by task."""
 
 import time
 from collections import Counter
@@ -10,7 +10,7 @@ TASKS = ("modelling", "measuring", "screening", "set-up", "steps", "judging", "r
 
 
 class Clock:
-    """Charges every moment to the innermost open phase, so the phases add up to the whole."""
+    """This charges every moment to the innermost open phase, so the phases add up to the total."""
 
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(PHASES, 0.0)
@@ -37,7 +37,7 @@ class Clock:
 
     @contextmanager
     def task(self, name: str) -> Iterator[None]:
-        """Charges the block's solves to one of the `TASKS`, but for those of a task within it."""
+        """Charge the block's solves to one of the `TASKS`, except those of a nested task."""
         before = self.counts["solves"] - self.solves.total()
         try:
             yield

@@ -1,17 +1,11 @@
-"""Units, as job files, headers and tables spell them."""
+"""Recognize units as job files, headers and tables spell them."""
 
-_UNITS = ("m/s", "km/s", "ft/s", "m/ns", "mm/us", "s2/m2", "s2/km2", "Q", "1/Q", "kg/m3", "g/cm3")
+from typing import Literal, get_args
+
+UnitName = Literal[
+    "m/s", "km/s", "ft/s", "m/ns", "mm/us", "s2/m2", "s2/km2", "Q", "1/Q", "kg/m3", "g/cm3"
+]
 _SPELLINGS = {"^": "", "²": "2", "³": "3", "µ": "u", "μ": "u", "sec": "s", "cc": "cm3", "q": "Q"}
-
-
-def known_unit(text: str) -> str | None:
-    """The unit that `text` names, in the job file's own spelling."""
-    unit = text.strip().lower()
-    for other, own in _SPELLINGS.items():
-        unit = unit.replace(other, own)
-    return unit if unit in _UNITS else None
-
-
 METRES = {
     **dict.fromkeys(("m", "metre", "metres", "meter", "meters", "masl"), 1.0),
     **dict.fromkeys(("km", "kilometre", "kilometres", "kilometer", "kilometers"), 1000.0),
@@ -27,3 +21,11 @@ SECONDS = {
     **dict.fromkeys(("us", "µs", "μs", "usec", "microsecond", "microseconds"), 1e-6),
     **dict.fromkeys(("ns", "nsec", "nanosecond", "nanoseconds"), 1e-9),
 }
+
+
+def known_unit(text: str) -> str | None:
+    """Return the job file's spelling of the unit that `text` names, or None if it is unknown."""
+    unit = text.strip().lower()
+    for other, own in _SPELLINGS.items():
+        unit = unit.replace(other, own)
+    return unit if unit in get_args(UnitName) else None

@@ -1,1 +1,1 @@
-"""Example jobs, and the models that the package generates for them."""
+"""This package holds the example jobs and generates their models."""

@@ -1,1 +1,1 @@
-"""The job file: its schema and how it is read."""
+"""Define the schema of the job file, and read it."""

@@ -1,4 +1,4 @@
-"""What all tables of the job file share."""
+"""Define the base class and the value types that all tables of the job file share."""
 
 import difflib
 import os
@@ -19,13 +19,13 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 
-def nearest(word: str, known: list[str]) -> str:
+def _nearest(word: str, known: list[str]) -> str:
     close = difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.5)
     return f"did you mean `{close[0]}`?" if close else f"known are {', '.join(known)}"
 
 
 class Table(BaseModel):
-    """A TOML table that refuses unknown keys, and numbers that are not finite."""
+    """This is a TOML table that refuses unknown keys and numbers that are not finite."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True, protected_namespaces=()
@@ -34,7 +34,7 @@ class Table(BaseModel):
     @model_validator(mode="wrap")
     @classmethod
     def _suggest(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
-        """Name the nearest known key beside an unknown one."""
+        """Add the nearest known key to the error about an unknown one."""
         try:
             return validate(value)
         except ValidationError as error:
@@ -43,9 +43,8 @@ class Table(BaseModel):
                 kind, message = found["type"], found["msg"]
                 if kind == "extra_forbidden":
                     kind = "unknown_key"
-                    message = (
-                        f"unknown key; {nearest(str(found['loc'][-1]), list(cls.model_fields))}"
-                    )
+                    hint = _nearest(str(found["loc"][-1]), list(cls.model_fields))
+                    message = f"unknown key; {hint}"
                 custom = PydanticCustomError(cast(Any, kind), "{text}", {"text": message})
                 details.append({"type": custom, "loc": found["loc"], "input": found["input"]})
             raise ValidationError.from_exception_data(error.title, details) from None
@@ -63,7 +62,7 @@ def _resolve(text: str, info: ValidationInfo) -> str:
     return str(path)
 
 
-# Strict, or `true` would pass for 1 and "25" for 25.
+# These types are strict, because otherwise `true` would pass for 1 and "25" for 25.
 Number = Annotated[float, Strict()]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]

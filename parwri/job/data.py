@@ -1,4 +1,4 @@
-"""The job's [data] table. Most keys concern files of traces alone."""
+"""Define the job's [data] table. Most of its keys apply only to trace files."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -11,11 +11,12 @@ FOR_ANY_DATA = {
     *("exclude", "weights", "component"),
 }
 _FOR_ANY_TRACES = {"mute_before", "mute_after", "window", "taper", "spreading"}
+Component = Literal["pressure", "vertical", "crossline", "inline"]
 HeaderField = Annotated[int, Strict()] | str  # first byte, or the Seismic Unix or segyio name
 
 
 class Headers(Table):
-    """z is depth minus elevation. 0 names no field."""
+    """This names the header field of each quantity, or 0 for none. z is depth minus elevation."""
 
     source_x: HeaderField = "sx"
     source_y: HeaderField = "sy"
@@ -35,7 +36,7 @@ class Headers(Table):
 
 
 class Mute(Table):
-    """The line t = time + offset / velocity, with a cosine ramp of `taper` seconds."""
+    """This is the mute line t = time + offset / velocity, with a cosine ramp of `taper` seconds."""
 
     time: Number = 0.0
     velocity: Positive | None = None
@@ -43,20 +44,20 @@ class Mute(Table):
 
 
 class EarlyWindow(Table):
-    """From `before` the first break to `after` it (s). Its ends are cosine ramps."""
+    """This cosine-tapered window runs from `before` the first break to `after` it (s)."""
 
     before: Positive
     after: Positive
 
 
 class ColumnFile(Table):
-    """A table of numbers. `columns` names them where its own header does not."""
+    """This is a file with a table of numbers. `columns` names them if its headings do not."""
 
     path: FilePath
     columns: list[str] | None = None
 
 
-def as_file(value: Any) -> Any:
+def _as_file(value: Any) -> Any:
     return {"path": value} if isinstance(value, str) else value
 
 
@@ -64,15 +65,19 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+ColumnSpec = Annotated[ColumnFile, BeforeValidator(_as_file)]
+_Paths = Annotated[list[FilePath], BeforeValidator(_listed), Field(min_length=1)]
+
+
 class Exclude(Table):
-    """Shots and receivers count from 1, in the order that the log and `parwri info` use."""
+    """This lists the data to leave out. Stations count from 1, as in the log and `parwri info`."""
 
     shots: list[Count] = Field(default=[])
     receivers: list[Count] = Field(default=[])
-    records: list[Whole] = Field(default=[])  # the field's numbers
+    records: list[Whole] = Field(default=[])  # field record numbers
     channels: list[Whole] = Field(default=[])
     traces: list[tuple[Count, Count]] = Field(default=[])
-    outside: Flag = False  # the stations beyond the grid
+    outside: Flag = False  # leaves out the stations beyond the grid
 
 
 class DataTable(Table):
@@ -82,18 +87,14 @@ class DataTable(Table):
     combine: Flag = True
     measure: Flag = True
     exclude: Exclude = Exclude()
-    weights: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
+    weights: ColumnSpec | None = None
 
-    component: (
-        Literal["pressure", "vertical", "crossline", "inline"] | Annotated[int, Strict()] | None
-    ) = None
+    component: Component | Annotated[int, Strict()] | None = None
     sample_format: Literal["ibm", "ieee"] | None = None
-    sources: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
-    receivers: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
-    navigation: Annotated[list[FilePath], BeforeValidator(_listed), Field(min_length=1)] | None = (
-        None
-    )
-    shifts: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
+    sources: ColumnSpec | None = None
+    receivers: ColumnSpec | None = None
+    navigation: _Paths | None = None
+    shifts: ColumnSpec | None = None
     delay: Number | None = None  # s
     dt: Positive | None = None
     byte_order: Literal["little", "big"] | None = None
@@ -120,7 +121,7 @@ class DataTable(Table):
 
     @property
     def placed_apart(self) -> bool:
-        """Whether other files than the traces' give any positions."""
+        """Return whether any positions come from separate files rather than trace headers."""
         return bool(self.sources or self.receivers or self.navigation)
 
     @model_validator(mode="after")

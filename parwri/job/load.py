@@ -1,7 +1,4 @@
-"""From the text of a job file, and `--set` overrides, to a validated job.
-
-A job as the files that it makes keep it.
-"""
+"""Parse a job file, apply `--set` overrides, validate it, and serialize it for the output files."""
 
 import json
 import re
@@ -28,7 +25,14 @@ _PLAIN = {
     "float_type": "should be a number",
     "int_type": "should be a whole number",
     "bool_type": "should be true or false",
-    "string_type": "should be a text",
+    "string_type": "should be a string",
+}
+# Stating one of these keys has an effect even at its default value, so no default is stored.
+_ONLY_IF_STATED = {
+    "grid": {"y0", "free_surface"},
+    "model": {"law", "reference_frequency"},
+    "data": set(DataTable.model_fields) - FOR_ANY_DATA,
+    "synthetic": {"seed"},
 }
 
 
@@ -47,13 +51,13 @@ def parse(text: str) -> Tree:
             "\u00a0": "the line holds a no-break space",
         }
         advice = [hint for pattern, hint in hints.items() if re.search(pattern, line)]
-        raise InputError(
-            "; ".join([cause + (f": {line.strip()}" if line else ""), *advice])
-        ) from None
+        if line:
+            cause += f": {line.strip()}"
+        raise InputError("; ".join([cause, *advice])) from None
 
 
-def _taking(items: list[Any], key: str) -> list[Any]:
-    """Those that a key for all of them is meant for. Some methods take only a few keys."""
+def _stages_accepting(items: list[Any], key: str) -> list[Any]:
+    """Return the stages whose method accepts `key`, or all of them if none does."""
 
     def takes(item: Any) -> bool:
         method = item.get("method") if isinstance(item, dict) else None
@@ -77,7 +81,7 @@ def override(tree: Tree, setting: str) -> None:
     def put(node: Any, path: list[str]) -> None:
         step: Any = path[0]
         if isinstance(node, list) and not step.isdigit():
-            for item in _taking(node, step):
+            for item in _stages_accepting(node, step):
                 put(item, path)
             return
         if isinstance(node, list):
@@ -94,7 +98,7 @@ def override(tree: Tree, setting: str) -> None:
 
 
 def _copy(node: Any) -> Any:
-    """Tables and lists are copied, and arrays shared."""
+    """Copy the tables and lists of a job, but share its arrays."""
     if isinstance(node, Mapping):
         return {key: _copy(value) for key, value in node.items()}
     if isinstance(node, list | tuple):
@@ -105,7 +109,7 @@ def _copy(node: Any) -> Any:
 
 
 def _locate(tree: Tree, where: Sequence[int | str]) -> tuple[str, Any]:
-    """The key that an error names, without pydantic's own labels, and the table that holds it."""
+    """Return the key that an error names, without pydantic's labels, and its enclosing table."""
     node, holder, key = tree, None, ""
     for position, step in enumerate(where):
         listed = isinstance(node, list) and isinstance(step, int) and step < len(node)
@@ -118,7 +122,7 @@ def _locate(tree: Tree, where: Sequence[int | str]) -> tuple[str, Any]:
 
 
 def _in_plain_words(found: Any) -> str:
-    """One of pydantic's errors, whose words are about Python's types."""
+    """Reword one of pydantic's errors in terms of TOML rather than of Python's types."""
     given, cause = found["input"], found["msg"].removeprefix("Value error, ")
     if found["type"] in _PLAIN:
         cause = _PLAIN[found["type"]]
@@ -137,10 +141,10 @@ def _in_plain_words(found: Any) -> str:
 def validate(
     table: Mapping[str, Any], folder: Path, settings: Sequence[str], faults: Faults
 ) -> Job:
-    """Paths are relative to `folder`.
+    """Validate a job whose paths are relative to `folder`, after applying the overrides.
 
-    Where the job still makes sense without its faulty keys, they go into `faults` and the job is
-    returned, so that the checks of its files are reported with them.
+    If the job still makes sense without its faulty keys, their errors go into `faults` and the job
+    is returned. The faults of its files can then be reported along with them.
     """
     tree = _copy(table)
     for setting in settings:
@@ -174,7 +178,7 @@ def _from_settings(kind: type[T], tree: Tree, settings: Sequence[str]) -> T:
 
 
 def check_settings(settings: Sequence[str]) -> None:
-    """Raises InputError for unknown keys and wrong values, before there is a job to set them in."""
+    """Raise InputError for unknown keys and wrong values in overrides, before a job exists."""
     tree: Tree = {"grid": {"dx": 1.0, "dz": 1.0}, "model": {}}
     tree["stage"] = [{"frequencies": [1.0]} for _ in range(4)]
     for setting in settings:
@@ -182,7 +186,7 @@ def check_settings(settings: Sequence[str]) -> None:
     try:
         Job.model_validate(tree, context={"folder": Path()})
     except ValidationError as error:
-        # What a whole table objects to may depend on its other keys.
+        # The errors of a whole table may depend on keys that are not yet known.
         single = [
             e for e in error.errors() if not isinstance(e["input"], dict) and e["type"] != "missing"
         ]
@@ -191,41 +195,32 @@ def check_settings(settings: Sequence[str]) -> None:
 
 
 def model_table(path: Path, settings: Sequence[str]) -> ModelTable:
-    """The table that reads `path`, from KEY=VALUE settings."""
+    """Build the model table that reads `path`, from KEY=VALUE overrides."""
     return _from_settings(ModelTable, {"path": str(path)}, settings)
 
 
 def data_table(path: Path, settings: Sequence[str], dt: float | None) -> DataTable:
-    """The same for traces. The keys may begin with `data.`."""
+    """Build the [data] table that reads `path`, from overrides with or without `data.` in front."""
     tree: Tree = {"path": str(path)} | ({} if dt is None else {"dt": dt})
     return _from_settings(DataTable, tree, [s.strip().removeprefix("data.") for s in settings])
 
 
-# Stating these says something even at their defaults, so they are kept only where they are stated.
-_TELLING = {
-    "grid": {"y0", "free_surface"},
-    "model": {"law", "reference_frequency"},
-    "data": set(DataTable.model_fields) - FOR_ANY_DATA,
-    "synthetic": {"seed"},
-}
-
-
-def _as_stated(full: dict[str, Any], stated: dict[str, Any], telling: set[str]) -> dict[str, Any]:
-    kept = {key: value for key, value in full.items() if key not in telling}
-    return kept | {key: value for key, value in stated.items() if key in telling}
+def _as_stated(full: dict[str, Any], stated: dict[str, Any], keys: set[str]) -> dict[str, Any]:
+    kept = {key: value for key, value in full.items() if key not in keys}
+    return kept | {key: value for key, value in stated.items() if key in keys}
 
 
 def stored(job: Job) -> str:
-    """JSON that runs again, with absolute paths, and with the defaults that leave its meaning."""
+    """Return the job as JSON that runs again, with absolute paths and all harmless defaults."""
     full = job.model_dump(mode="json", exclude_none=True)
     stated = job.model_dump(mode="json", exclude_none=True, exclude_unset=True)
-    for name, telling in _TELLING.items():
-        full[name] = _as_stated(full[name], stated.get(name, {}), telling)
+    for name, keys in _ONLY_IF_STATED.items():
+        full[name] = _as_stated(full[name], stated.get(name, {}), keys)
     for index, stage in enumerate(job.stage):
-        telling = set(IRWRI_KEYS)
+        keys = set(IRWRI_KEYS)
         if stage.method in OWN_KEYS:
-            telling = set(Stage.model_fields) - {"iterations"}
-        full["stage"][index] = _as_stated(full["stage"][index], stated["stage"][index], telling)
+            keys = set(Stage.model_fields) - {"iterations"}
+        full["stage"][index] = _as_stated(full["stage"][index], stated["stage"][index], keys)
     if job.model.baseline is not None:
         full["model"] = {key: x for key, x in full["model"].items() if key not in INHERITED}
         full["grid"].pop("surface", None)

@@ -1,7 +1,4 @@
-"""A model in the job file: a number, a file, or a table that says how to read or build it.
-
-Values that a job may give in several forms: lists of numbers, and models.
-"""
+"""Define the values that a job may give in several forms: models and lists of numbers."""
 
 import os
 from itertools import pairwise
@@ -20,12 +17,13 @@ from pydantic import (
 
 from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table
 from parwri.result import Result
-from parwri.units import known_unit
+from parwri.units import UnitName, known_unit
 
 _FILE_KEYS = (
     *("format", "dataset", "shape", "order", "sample_type", "byte_order"),
     *("spacing", "origin", "reverse", "lateral_average"),
 )
+_LONGEST_RANGE = 1_000_000
 
 
 def _listed(value: Any) -> Any:
@@ -38,9 +36,7 @@ def _lower(value: Any) -> Any:
 
 def _unit(value: Any) -> Any:
     """Accept s^2/km^2 and s²/km² for s2/km2, and any case."""
-    if not isinstance(value, str):
-        return value
-    return known_unit(value) or value
+    return (known_unit(value) or value) if isinstance(value, str) else value
 
 
 def _order(value: str) -> str:
@@ -62,14 +58,11 @@ _AnyCase = BeforeValidator(_lower)
 _EachAxis = BeforeValidator(_listed)  # one number stands for every axis
 _Format = Literal["npy", "hdf5", "matlab", "netcdf", "segy", "rsf", "text", "raw", "log"]
 _SampleType = Literal["float32", "float64", "int8", "uint8", "int16", "uint16", "int32", "uint32"]
-_Unit = Literal[
-    "m/s", "km/s", "ft/s", "m/ns", "mm/us", "s2/m2", "s2/km2", "Q", "1/Q", "kg/m3", "g/cm3"
-]
-Unit = Annotated[_Unit, BeforeValidator(_unit)]
+Unit = Annotated[UnitName, BeforeValidator(_unit)]
 
 
 class ModelTable(Table):
-    """One of `path`, `value` and `profile`. Lengths are in m, and lists run (z, [y,] x)."""
+    """This gives a model by `path`, `value` or `profile`. Lengths are in m, ordered (z, [y,] x)."""
 
     path: FilePath | None = None
     value: Number | None = None
@@ -86,7 +79,7 @@ class ModelTable(Table):
     byte_order: Annotated[Literal["little", "big"], _AnyCase] | None = None
     spacing: Annotated[tuple[Positive, ...], _EachAxis] | None = None
     origin: Annotated[tuple[Number, ...], _EachAxis] | None = None
-    reverse: Annotated[str, _AnyCase, Field(pattern="^[xyz]*$")] | None = None  # these axes
+    reverse: Annotated[str, _AnyCase, Field(pattern="^[xyz]*$")] | None = None  # axes to flip
 
     lateral_average: Flag = False
     smoothing: Annotated[tuple[NonNegative, ...], _EachAxis] | None = None
@@ -136,11 +129,8 @@ def _as_table(value: Any) -> Any:
 ModelSpec = Annotated[ModelTable, BeforeValidator(_as_table)]
 
 
-_LONGEST = 1_000_000
-
-
 class Range(Table):
-    """Evenly spaced numbers from `first`, by two of `step`, `count` and `last`."""
+    """This gives evenly spaced numbers by `first` and two of `step`, `count` and `last`."""
 
     first: Number
     step: Number | None = None
@@ -160,10 +150,10 @@ class Range(Table):
         elif self.last is not None:
             if not step or (self.last - self.first) / step < 0:
                 raise ValueError("`step` does not lead from `first` to `last`")
-            count = int(min((self.last - self.first) / step + 1e-9, _LONGEST)) + 1
+            count = int(min((self.last - self.first) / step + 1e-9, _LONGEST_RANGE)) + 1
         assert step is not None and count is not None
-        if count > _LONGEST:
-            raise ValueError(f"a range has at most {_LONGEST} values")
+        if count > _LONGEST_RANGE:
+            raise ValueError(f"a range has at most {_LONGEST_RANGE} values")
         # Rounded, so that 3 + 3 × 0.1 is the same frequency as 3.3.
         return [round(self.first + step * i, 9) for i in range(count)]
 
@@ -183,14 +173,14 @@ NonNegatives = Annotated[list[NonNegative], *_Listed]
 
 
 class ArrayModel(ModelTable):
-    """A model that the Python API was given in memory."""
+    """This is a model that was passed to the Python API as an array."""
 
     model_config = ConfigDict(arbitrary_types_allowed=True)
     array: Any = None
 
 
 class ResultModel(ModelTable):
-    """A `Result` that the Python API was given, which is read as its file would be."""
+    """This is a `Result` that was passed to the Python API. It is read as its file would be."""
 
     result: Any = None
 
@@ -213,7 +203,7 @@ Model = Annotated[ModelSpec, BeforeValidator(_in_memory), WrapSerializer(_dump)]
 
 
 def _word_or_model(word: str) -> tuple[WrapValidator, WrapSerializer]:
-    """A union's own errors would list the faults of both of its forms."""
+    """Accept `word` or a model. A plain union would report the errors of both alternatives."""
 
     def validate(value: Any, as_model: Any) -> Any:
         named = isinstance(value, str) and value.strip().lower() == word

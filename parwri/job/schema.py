@@ -1,21 +1,22 @@
-"""The job file as a whole. docs/job.md describes every key.
-
-The job's [[well]] tables.
-"""
+"""Define the job file as a whole, and its smaller tables. docs/job.md describes every key."""
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, Strict, model_validator
+from pydantic import Field, Strict, model_validator
 
 from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table, Whole
-from parwri.job.data import ColumnFile, DataTable, as_file
+from parwri.job.data import ColumnSpec, DataTable
 from parwri.job.model import Density, Model, Positives, SeaFloor, Topography, Unit
 from parwri.job.stage import Stage
 from parwri.job.survey import SurveyTable, WaveletSpec
 
+LawName = Literal["kolsky-futterman", "sls"]
+# The models that a time-lapse job takes from its baseline.
+INHERITED = ("start", "start_alpha", "density", "sea_floor", "water_velocity", "epsilon", "delta")
+
 
 class WellTable(Table):
-    """A vertical well at a place on the grid or on the map, or one along a `path`."""
+    """This is a vertical well at grid or map coordinates, or a deviated well along a `path`."""
 
     name: Annotated[str, Strict()] | None = None
     log: FilePath
@@ -25,9 +26,9 @@ class WellTable(Table):
     y: Number | None = None
     easting: Number | None = None
     northing: Number | None = None
-    z: Number | None = None  # of the log's zero
-    path: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
-    tie: Annotated[Positive, Field(lt=1)] | None = None  # the share by which the model may differ
+    z: Number | None = None  # the z at which the log's depth is zero
+    path: ColumnSpec | None = None
+    tie: Annotated[Positive, Field(lt=1)] | None = None  # the relative tolerance at the log
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -40,11 +41,6 @@ class WellTable(Table):
         if self.z is not None and self.path is not None:
             raise ValueError("a `path` has its own z")
         return self
-
-
-LawName = Literal["kolsky-futterman", "sls"]
-# The models that a time-lapse job takes from its baseline.
-INHERITED = ("start", "start_alpha", "density", "sea_floor", "water_velocity", "epsilon", "delta")
 
 
 class GridTable(Table):
@@ -62,14 +58,11 @@ class GridTable(Table):
     pml: Annotated[Count, Field(ge=4)] | None = None
 
     @model_validator(mode="after")
-    def _flat(self) -> Self:
+    def _consistent(self) -> Self:
         if self.dy is None and {"ny", "y0"} & self.model_fields_set:
             raise ValueError("`ny` and `y0` need `dy`")
-        if (
-            self.surface is not None
-            and "free_surface" in self.model_fields_set
-            and not self.free_surface
-        ):
+        refused = "free_surface" in self.model_fields_set and not self.free_surface
+        if refused and self.surface is not None:
             raise ValueError("`surface` is a free surface, so leave `free_surface` out")
         return self
 
@@ -81,7 +74,7 @@ class GridTable(Table):
 class Models(Table):
     start: Model | None = None
     baseline: FilePath | None = None
-    baseline_data: FilePath | None = None  # where they have moved
+    baseline_data: FilePath | None = None  # needed if the baseline's data have been moved
     true: Model | None = None
     bounds: tuple[Model, Model] | None = None
     fixed: Model | None = None
@@ -99,20 +92,16 @@ class Models(Table):
     reference_frequency: Positive = 10.0  # Hz
 
     @model_validator(mode="after")
-    def _wet(self) -> Self:
+    def _consistent(self) -> Self:
         if self.water_velocity is not None and self.sea_floor is None:
             raise ValueError("`water_velocity` needs `sea_floor`")
-        return self
-
-    @model_validator(mode="after")
-    def _timed(self) -> Self:
         if self.baseline_data is not None and self.baseline is None:
             raise ValueError("`baseline_data` needs `baseline`")
         return self
 
 
 class Synthetic(Table):
-    """How data are modelled from `model.true`."""
+    """This says how synthetic data are modelled from `model.true`."""
 
     refine: Count = 1
     snr: Number | None = None  # dB
@@ -133,7 +122,7 @@ class SolverTable(Table):
     reciprocity: Flag | None = None
     machine: FilePath | None = None
     threads: Count | None = None
-    memory: Positive | None = None  # GB a rank
+    memory: Positive | None = None  # GB per rank
     teams: Count | None = None
     group: Count | None = None
     model_step: Literal["root", "decomposed"] = "root"
@@ -166,13 +155,9 @@ class Job(Table):
     run: Run = Run()
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def _consistent(self) -> Self:
         if any(stage.method == "tomography" for stage in self.stage[1:]):
             raise ValueError('only the first stage can have method "tomography"')
-        return self
-
-    @model_validator(mode="after")
-    def _one_spreading(self) -> Self:
         if self.survey.point_sources and self.data.spreading is not None:
             raise ValueError(
                 "`data.spreading` turns the traces into a line source's, so leave out either that "
@@ -188,7 +173,7 @@ class Job(Table):
 
     @property
     def may_try_point_sources(self) -> bool:
-        """Whether recorded data decide between point and line sources."""
+        """Return whether the recorded data are to decide between point and line sources."""
         unsaid = self.survey.point_sources is None and self.data.spreading is None
         return unsaid and self.data.measure and self.grid.dy is None
 
@@ -199,9 +184,9 @@ class Job(Table):
 
     @property
     def idle_keys(self) -> list[str]:
-        """Stated keys that the job's other keys leave with nothing to act on."""
+        """List the stated keys that have no effect, given the job's other keys."""
         model, lossy = self.model, any(stage.lossy for stage in self.stage)
-        measured = self.data.path is not None and self.data.measure  # α may be
+        measured = self.data.path is not None and self.data.measure  # then α may be estimated
         acting = {
             "synthetic.seed": self.synthetic.snr is not None,
             "model.law": self.absorbing or measured,

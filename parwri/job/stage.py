@@ -1,18 +1,35 @@
-"""The job's [[stage]] tables.
+"""Define the job's [[stage]] tables, and the constraint sets in which velocity (m/s) must lie."""
 
-A stage's `constraints`: sets that the velocity (m/s) must lie in.
-"""
+from typing import Annotated, Any, Literal, Self, get_args
 
-from typing import Annotated, Any, Literal, Self
-
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from parwri.job.base import Count, Flag, NonNegative, Number, Positive, Table, Whole
-from parwri.job.data import ColumnFile, as_file
+from parwri.job.data import ColumnSpec
 from parwri.job.model import Model, NonNegatives, Positives
 
 Axis = Literal["z", "y", "x"]
 Transform = Literal["identity", "gradient", "dct", "fourier"]
+_ComplexPrior = Literal["tv-real-imaginary", "tv-magnitude-phase", "tv-magnitude-smooth-phase"]
+_WRI_KEYS = (
+    *("tv", "alpha_tv", "penalty", "relaxation", "damping", "bounds_from"),
+    *("offset_start", "offset_growth", "reuse"),
+)
+_DUAL_KEYS = ("dual_step", "leak", "data_dual")
+IRWRI_KEYS = ("prior", *_WRI_KEYS, *_DUAL_KEYS)
+PICK_KEYS = ("picks", "pick_error", "pick_delay")
+_EARLY_KEYS = (
+    *("frequencies", "batch", "overlap", "passes", "iterations", "time_damping"),
+    *("smoothing", "relative_bounds"),
+)
+OWN_KEYS = {"tomography": (*PICK_KEYS, "iterations"), "early-arrivals": _EARLY_KEYS}
+_FWI_KEYS = ("optimizer", "bregman")
+_FOREIGN_KEYS = {  # the keys that each method has no use for
+    "auto": _FWI_KEYS,
+    "irwri": _FWI_KEYS,
+    "wri": _FWI_KEYS + _DUAL_KEYS,
+    "fwi": _WRI_KEYS + _DUAL_KEYS,
+}
 
 
 class Bounds(Table):
@@ -28,7 +45,7 @@ class Bounds(Table):
 
 
 class Slope(Table):
-    """(m/s) per metre."""
+    """This bounds the derivative of the velocity along an axis, in (m/s) per metre."""
 
     kind: Literal["slope"]
     axis: Axis
@@ -45,7 +62,7 @@ class Slope(Table):
 
 
 class Ball(Table):
-    """A radius, absolute or `relative` to the norm of the model that the stage starts from."""
+    """This bounds a norm by a `radius`, or `relative` to the norm of the stage's starting model."""
 
     radius: NonNegative | None = None
     relative: Positive | None = None
@@ -93,24 +110,8 @@ Constraint = Annotated[
 ]
 
 
-_COMPLEX_PRIORS = ("tv-real-imaginary", "tv-magnitude-phase", "tv-magnitude-smooth-phase")
-_WRI_KEYS = (
-    *("tv", "alpha_tv", "penalty", "relaxation", "damping", "bounds_from"),
-    *("offset_start", "offset_growth", "reuse"),
-)
-_DUAL_KEYS = ("dual_step", "leak", "data_dual")
-IRWRI_KEYS = ("prior", *_WRI_KEYS, *_DUAL_KEYS)
-PICK_KEYS = ("picks", "pick_error", "pick_delay")
-_EARLY_KEYS = (
-    *("frequencies", "batch", "overlap", "passes", "iterations", "time_damping"),
-    *("smoothing", "relative_bounds"),
-)
-OWN_KEYS = {"tomography": (*PICK_KEYS, "iterations"), "early-arrivals": _EARLY_KEYS}
-_FWI_KEYS = ("optimizer", "bregman")
-
-
 class TV(Table):
-    """Unset values are chosen from the data."""
+    """This configures total-variation regularization. Unset values are chosen from the data."""
 
     weight: Positive | None = None
     threshold: Annotated[Positive, Field(lt=1)] | None = None
@@ -138,7 +139,7 @@ class Stage(Table):
     method: Literal["auto", "irwri", "wri", "fwi", "tomography", "early-arrivals"] = "auto"
     invert: list[Literal["velocity", "attenuation", "complex"]] = Field(["velocity"], min_length=1)
     frequencies: Positives = Field(None, validate_default=True)  # type: ignore[assignment]
-    picks: Annotated[ColumnFile, BeforeValidator(as_file)] | None = None
+    picks: ColumnSpec | None = None
     pick_error: Positive | None = None  # s
     pick_delay: Number | None = None  # s
     batch: Count | None = None
@@ -157,14 +158,7 @@ class Stage(Table):
     ) = None
     constraints: list[Constraint] = Field([])
 
-    prior: Literal[
-        "tv",
-        "bounds",
-        "none",
-        "tv-real-imaginary",
-        "tv-magnitude-phase",
-        "tv-magnitude-smooth-phase",
-    ] = "tv"
+    prior: Literal["tv", "bounds", "none", _ComplexPrior] = "tv"
     tv: TV = TV()
     alpha_tv: TV = TV()
     penalty: Positive | None = None
@@ -187,14 +181,14 @@ class Stage(Table):
 
     @property
     def delay_of_picks(self) -> float | None:
-        """In s, or None where it is fitted. A table is taken to hold the arrivals themselves."""
+        """Return the picks' delay (s), or None to estimate it. It defaults to 0 for a table."""
         if self.pick_delay is None and self.picks is not None:
             return 0.0
         return self.pick_delay
 
     @property
     def irwri_keys(self) -> list[str]:
-        """The stated keys that ask for what only IR-WRI has, whatever their values."""
+        """List the stated keys that ask for a feature of IR-WRI alone, whatever their values."""
         stated = sorted(self.model_fields_set & set(IRWRI_KEYS))
         special = {
             "constraints": self.constraints,
@@ -205,8 +199,7 @@ class Stage(Table):
 
     @property
     def runs(self) -> str:
-        """The method. "auto" leaves a stage with `irwri_keys` to IR-WRI. Early arrivals are
-        planned and run as FWI is."""
+        """Return the method to run: FWI for early arrivals, IR-WRI for "auto" with `irwri_keys`."""
         if self.early:
             return "fwi"
         return "irwri" if self.method == "auto" and self.irwri_keys else self.method
@@ -217,7 +210,7 @@ class Stage(Table):
 
     @property
     def optimizes_by(self) -> str:
-        """The optimizer of its reduced-space steps."""
+        """Return the optimizer of the stage's reduced-space steps."""
         if self.optimizer is not None:
             return self.optimizer
         if self.constraints:
@@ -226,13 +219,13 @@ class Stage(Table):
 
     @property
     def measured_tv(self) -> bool:
-        """Whether quasi-Newton steps take TV with a weight that the data give."""
+        """Return whether quasi-Newton steps use TV with a weight estimated from the data."""
         stated = self.prior == "tv" and "prior" in self.model_fields_set
         return self.runs == "auto" or (self.runs == "fwi" and stated)
 
     @property
     def idle_keys(self) -> list[str]:
-        """Stated keys that the stage's other keys leave with nothing to act on."""
+        """List the stated keys that have no effect, given the stage's other keys."""
         acting = {"tv": set(TV.model_fields), "alpha_tv": set(TV.model_fields)}
         for name, keys in acting.items():
             if self.prior == "none" or (name == "tv" and self.invert == ["attenuation"]):
@@ -265,34 +258,23 @@ class Stage(Table):
                 raise ValueError(f'method "{self.method}" takes only {listed}')
             if self.method == "tomography":
                 return self
-        foreign: dict[str, tuple[str, ...]] = {
-            "auto": _FWI_KEYS,
-            "irwri": _FWI_KEYS,
-            "wri": _FWI_KEYS + _DUAL_KEYS,
-        }
-        foreign["fwi"] = _WRI_KEYS + _DUAL_KEYS
-        others = () if self.early else (*foreign[self.method], *PICK_KEYS, "smoothing")
+        others = () if self.early else (*_FOREIGN_KEYS[self.method], *PICK_KEYS, "smoothing")
         stray = ", ".join(f"`{key}`" for key in others if key in self.model_fields_set)
         complex_model, polar = "complex" in self.invert, "magnitude" in self.prior
+        constrained = bool(self.constraints)
+        lbfgs = self.optimizer in (None, "lbfgs") and not (self.bregman or constrained)
+        suits_fwi = self.prior == "bounds" or (self.prior == "tv" and lbfgs)
         wrong = {
-            f'method "{self.method}" has no use for {stray}': bool(stray),
+            f'method "{self.method}" has no use for {stray}': stray,
             'method "fwi" takes prior "bounds", or "tv" with L-BFGS and no `bregman`': (
-                self.method == "fwi"
-                and "prior" in self.model_fields_set
-                and self.prior != "bounds"
-                and bool(
-                    self.prior != "tv"
-                    or self.optimizer not in (None, "lbfgs")
-                    or self.bregman
-                    or self.constraints
-                )
+                self.method == "fwi" and "prior" in self.model_fields_set and not suits_fwi
             ),
             "a frequency is listed twice": len(set(self.frequencies)) < len(self.frequencies),
             "`overlap` needs a larger `batch`": self.overlap >= (self.batch or 1),
             '"complex" stands alone in `invert`': complex_model and len(self.invert) > 1,
             '"complex" needs method "irwri" or "wri"': complex_model and self.method == "fwi",
             f'prior "{self.prior}" needs invert = ["complex"]': (
-                self.prior in _COMPLEX_PRIORS and not complex_model
+                self.prior in get_args(_ComplexPrior) and not complex_model
             ),
             "`alpha_tv` acts on α, or on the phase of a magnitude-phase prior": (
                 "alpha_tv" in self.model_fields_set and not ("attenuation" in self.invert or polar)
@@ -300,20 +282,17 @@ class Stage(Table):
             "`offset_start` and `offset_growth` go together": (
                 (self.offset_start is None) != (self.offset_growth is None)
             ),
-            "`sketch` mixes shots, so their traces cannot be weighed": bool(
+            "`sketch` mixes shots, so their traces cannot be weighted": (
                 self.sketch and (self.offset_weight or self.misfit not in ("auto", "l2"))
             ),
             'misfit "phase" cannot see attenuation': self.misfit == "phase" and self.lossy,
-            "`sketch` mixes shots, so their offsets cannot grow": bool(
-                self.sketch and self.offset_start
-            ),
-            '`constraints` need a prior other than "none"': bool(self.constraints)
-            and self.prior == "none",
+            "`sketch` mixes shots, so their offsets cannot grow": self.sketch and self.offset_start,
+            '`constraints` need a prior other than "none"': constrained and self.prior == "none",
             "`constraints` act on velocity, which this stage holds fixed": (
-                bool(self.constraints) and self.invert == ["attenuation"]
+                constrained and self.invert == ["attenuation"]
             ),
             '`constraints` need optimizer "spg"': (
-                bool(self.constraints) and self.optimizer not in (None, "spg")
+                constrained and self.optimizer not in (None, "spg")
             ),
         }
         if faults := [message for message, found in wrong.items() if found]:

@@ -1,4 +1,4 @@
-"""The job's [survey] table: positions and the wavelet."""
+"""Define the job's [survey] table, which gives the acquisition geometry and the wavelet."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -6,12 +6,13 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from parwri.job.base import FilePath, Flag, NonNegative, Number, Positive, Table
+from parwri.job.data import Component
 from parwri.job.model import Numbers
 from parwri.survey.sensors import Kind
 
 
 class Positions(Table):
-    """A CSV file, or coordinates (m). With `carpet`, every x is paired with every y."""
+    """This gives stations by a CSV file or by coordinates (m). `carpet` pairs all x with all y."""
 
     path: FilePath | None = None
     x: Numbers | None = None
@@ -58,7 +59,7 @@ class WaveletTable(Table):
 
 
 class ArrayTable(Table):
-    """The elements of every source or receiver: offsets (m), weights and delays (s)."""
+    """This gives the offsets (m), weights and delays (s) of a source or receiver array."""
 
     x: Numbers | None = None
     y: Numbers | None = None
@@ -80,7 +81,7 @@ class ArrayTable(Table):
 
 
 def _rows(value: Any) -> Any:
-    """As a matrix of real numbers, or None if it is not one."""
+    """Return `value` as a matrix of real numbers, or None if it is not one."""
     try:
         rows = np.asarray(value)
     except ValueError:
@@ -114,7 +115,7 @@ class SurveyTable(Table):
     sources: PositionSpec | None = None
     receivers: PositionSpec | None = None
     streamer: Flag = False  # the receivers' x and y are relative to each source
-    source: Literal["pressure", "vertical", "crossline", "inline"] | None = None
+    source: Component | None = None
     component: Kind | None = None
     gauge_length: Positive | None = None  # m
     point_sources: Flag | None = None
