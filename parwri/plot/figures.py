@@ -1,7 +1,4 @@
-"""The figures of a result: models, convergence and data fit.
-
-A migrated image, over its offset gathers.
-"""
+"""Draw and save the figures of a result, such as its convergence, data fit, wells and image."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,55 +11,38 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from parwri.arrays import Index, Real
-from parwri.plot import checks
-from parwri.plot.models import View, model_figure
+from parwri.earth import well
+from parwri.plot.models import LINES, View, model_figure
 from parwri.plot.survey import draw_traces
 from parwri.result import Result
 
 DPI = 100
 # Titles stay where they are put, which saves measuring every axis once more.
-_QUICK: Any = {"axes.titley": 1.0}
+_FIXED_TITLES: Any = {"axes.titley": 1.0}
+_MOST_BATCHES = 12
+_WELLS_PER_ROW = 5
+_STRIPS = 12  # alternating strips of recorded and predicted traces
+_IMAGE_GATHERS = 10
 
 
 def convergence_figure(result: Result) -> Figure:
+    def curves(*names: str) -> dict[str, Real]:
+        columns = {n: np.array([row.get(n, np.nan) for row in result.history]) for n in names}
+        return {name: values for name, values in columns.items() if (values > 0).any()}
+
     panels = {
-        "relative residual": ("data_residual", "wave_residual"),
-        "error": ("model_error", "alpha_error"),
+        "relative residual": curves("data_residual", "wave_residual"),
+        "error": curves("model_error", "alpha_error"),
     }
-    columns = {
-        name: np.array([row.get(name, np.nan) for row in result.history])
-        for names in panels.values()
-        for name in names
-    }
-    panels = {
-        label: names
-        for label, names in panels.items()
-        if any((columns[n] > 0).any() for n in names)
-    }
+    panels = {label: found for label, found in panels.items() if found}
     figure = Figure(figsize=(9, 1 + 2.5 * len(panels)), layout="constrained")
-    batch = np.array([row["batch"] for row in result.history])
-    for axes, (label, names) in zip(
-        figure.subplots(max(len(panels), 1), sharex=True, squeeze=False)[:, 0],
-        panels.items(),
-        strict=False,
-    ):
-        for name in (name for name in names if (columns[name] > 0).any()):
-            axes.plot(
-                np.arange(1, len(batch) + 1),
-                columns[name],
-                ".-",
-                ms=3,
-                label=name.replace("_", " "),
-            )
-        axes.vlines(
-            np.flatnonzero(np.diff(batch)) + 1.5,
-            0,
-            1,
-            "0.85",
-            transform=axes.get_xaxis_transform(),
-            zorder=0,
-        )
-        axes.set(xlabel="iteration (lines part the batches)", ylabel=label)
+    rows = figure.subplots(max(len(panels), 1), sharex=True, squeeze=False)[:, 0]
+    boundaries = np.flatnonzero(np.diff([row["batch"] for row in result.history])) + 1.5
+    for axes, (label, found) in zip(rows, panels.items(), strict=False):
+        for name, values in found.items():
+            axes.plot(1 + np.arange(len(values)), values, ".-", ms=3, label=name.replace("_", " "))
+        axes.vlines(boundaries, 0, 1, "0.85", transform=axes.get_xaxis_transform(), zorder=0)
+        axes.set(xlabel="iteration (vertical lines separate the batches)", ylabel=label)
         # Over less than two decades, a logarithmic axis may have no number on it.
         if label != "error" and axes.dataLim.y1 > 100 * axes.dataLim.y0:
             axes.set_yscale("log")
@@ -73,7 +53,7 @@ def convergence_figure(result: Result) -> Figure:
 
 
 def _lowest_phases(result: Result, name: str) -> tuple[Index, Index, Real]:
-    """Each trace's shot, receiver and phase residual. An older result has them as a table alone."""
+    """Return each trace's shot, receiver and phase residual. Older results hold only a table."""
     arrays = result.arrays
     if "traces/source" in arrays:
         return arrays["traces/source"], arrays["traces/receiver"], arrays[f"traces/{name}_phase"][0]
@@ -83,7 +63,7 @@ def _lowest_phases(result: Result, name: str) -> tuple[Index, Index, Real]:
 
 
 def fit_figure(result: Result) -> Figure:
-    """Misfit by frequency, and phase residuals at the lowest, where bands mean cycle skipping."""
+    """Draw the misfit by frequency, and the lowest one's phase residuals to show cycle skipping."""
     arrays, frequency = result.arrays, result.arrays["fit/frequency"]
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     curve, *maps = figure.subplots(1, 3)
@@ -101,7 +81,7 @@ def fit_figure(result: Result) -> Figure:
 def _sections(
     result: Result, panels: list[tuple[Real, str, dict[str, Any]]], row: SupportsInt | None = None
 ) -> Figure:
-    """Each with its title and its style. In 3D, the section at a `row` of y, or the middle one."""
+    """Draw (values, title, style) panels. In 3D, cut at the y index `row`, or in the middle."""
     view = View(result)
     cut = view.middle if row is None or view.middle is None else (1, int(row))
     figure = Figure(figsize=view.size(len(panels)), layout="constrained")
@@ -113,52 +93,36 @@ def _sections(
 
 
 def coverage_figure(result: Result) -> Figure:
-    """Where the data answer to the model, over what changed."""
+    """Draw the sensitivity of the data to the model, and the change from the starting model."""
     decibels = 20 * np.log10(np.maximum(result.arrays["coverage"], 1e-3))
     change = 100 * (result.velocity / result.arrays["start/velocity"] - 1)
     reach = float(np.quantile(np.abs(change), 0.995)) or 1.0
-    return _sections(
-        result,
-        [
-            (decibels, "sensitivity of the data (dB)", {"cmap": "cividis", "vmin": -60, "vmax": 0}),
-            (
-                change,
-                "change from the start (%)",
-                {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach},
-            ),
-        ],
-    )
+    top = decibels, "sensitivity of the data (dB)", {"cmap": "cividis", "vmin": -60, "vmax": 0}
+    bottom = change, "change from the start (%)", {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    return _sections(result, [top, bottom])
 
 
-def doubt_figure(result: Result) -> Figure:
-    """The result, over how far rival models differ from it."""
-    share = 100 * result.arrays["doubt"] / result.velocity
-    return _sections(
-        result,
-        [
-            (result.velocity, "velocity (m/s)", {"cmap": "turbo"}),
-            (share, "the models that it was compared with differ by (%)", {"cmap": "magma_r"}),
-        ],
-    )
+def spread_figure(result: Result) -> Figure:
+    """Draw the result and the model spread, which is its difference from the other candidates."""
+    spread = 100 * result.arrays["doubt"] / result.velocity
+    top = result.velocity, "velocity (m/s)", {"cmap": "turbo"}
+    bottom = spread, "model spread (%)", {"cmap": "magma_r"}
+    return _sections(result, [top, bottom])
 
 
 def change_figure(result: Result) -> Figure:
-    """A time-lapse result's, under the baseline."""
+    """Draw the baseline model and the time-lapse change."""
     start = result.arrays["start/velocity"]
     change = 100 * result.arrays["change"] / start
     reach = max(float(np.abs(change).max()), 0.5)
-    return _sections(
-        result,
-        [
-            (start, "baseline (m/s)", {"cmap": "turbo"}),
-            (change, "change (%)", {"cmap": "RdBu", "vmin": -reach, "vmax": reach}),
-        ],
-        np.unravel_index(np.argmax(np.abs(change)), change.shape)[1],
-    )
+    top = start, "baseline (m/s)", {"cmap": "turbo"}
+    bottom = change, "change (%)", {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
+    row = np.unravel_index(np.argmax(np.abs(change)), change.shape)[1]
+    return _sections(result, [top, bottom], row)
 
 
 def picks_figure(result: Result) -> Figure:
-    """Picked and predicted times by distance, and where the rays run."""
+    """Draw the picked against the predicted traveltimes, their residuals and the ray coverage."""
     shot, receiver, picked, predicted = result.arrays["tomography/picks"].T
     view, figure = View(result), Figure(figsize=(10, 7), layout="constrained")
     times, misses, rays = figure.subplot_mosaic("ab;cc").values()
@@ -175,8 +139,101 @@ def picks_figure(result: Result) -> Figure:
     return figure
 
 
+def batches_figure(result: Result) -> Figure:
+    """Draw the model after each batch, or after evenly chosen ones. In 3D, cut in the middle."""
+    view, models = View(result), result.arrays["snapshots/velocity"]
+    rows = [row for row in result.batches if row["batch"]]
+    shown = np.unique(np.linspace(0, len(models) - 1, _MOST_BATCHES).round().astype(int))
+    across = min(len(shown), 2 if view.ratio < 0.3 else 3 if view.ratio < 1.2 else 4)
+    down, width = -(-len(shown) // across), 10 / max(across, 2)
+    height = float(np.clip(width * view.ratio, 1.3, 4.5)) + 0.5
+    figure = Figure(figsize=(1.5 + width * across, down * height + 0.4), layout="constrained")
+    panels = figure.subplots(down, across, squeeze=False).ravel()
+    ground = view.ground(result.velocity)
+    style = {"cmap": "turbo", "vmin": np.nanmin(ground), "vmax": np.nanmax(ground)}
+    for place, number in enumerate(shown):
+        axes = panels[place]
+        image = view.section(axes, models[number], view.middle, aspect="auto", **style)
+        listed = rows[number]["frequencies"].split(", ")
+        name = ", ".join(listed) if len(listed) < 4 else f"{listed[0]} … {listed[-1]}"
+        axes.set_title(f"batch {number + 1}: {name}", fontsize="medium")
+        # Hidden ticks would still be laid out, which takes longer than all the rest.
+        axes.xaxis.set_visible(place + across >= len(shown))
+        axes.yaxis.set_visible(place % across == 0)
+    for axes in panels[len(shown) :]:
+        axes.set_visible(False)
+    figure.colorbar(image, ax=panels, label="velocity (m/s)", shrink=min(2 / down, 1))
+    return figure
+
+
+def traces_figure(result: Result) -> Figure:
+    """Draw a recorded gather and its prediction, both normalized by each recorded trace's rms."""
+    arrays = result.arrays
+    recorded, predicted, times = (arrays[f"gather/{x}"] for x in ("recorded", "predicted", "times"))
+    size = np.sqrt(np.mean(recorded.astype(float) ** 2, axis=1, keepdims=True)) + 1e-300
+    turn = np.arange(len(recorded))[:, None] * _STRIPS // len(recorded) % 2
+    panels = {
+        f"recorded, shot {arrays['gather/shot']}": recorded,
+        "predicted": predicted,
+        "interleaved": np.where(turn, predicted, recorded),
+    }
+    figure = Figure(figsize=(12, 6), layout="constrained")
+    extent = 0.5, len(recorded) + 0.5, times[-1], times[0]
+    columns = figure.subplots(1, 3, sharey=True)
+    for axes, (title, traces) in zip(columns, panels.items(), strict=True):
+        axes.imshow((traces / size).T, "gray", vmin=-3, vmax=3, aspect="auto", extent=extent)
+        axes.set(title=title, xlabel="trace", ylabel="time (s)")
+        axes.label_outer()
+    return figure
+
+
+def spectra_figure(result: Result) -> Figure:
+    """Draw a gather at the lowest and highest frequency, divided by its smoothed amplitude."""
+    arrays, frequency = result.arrays, result.arrays["fit/frequency"]
+    rows = sorted({0, len(frequency) - 1})
+    figure = Figure(figsize=(12, 0.6 + 2.4 * len(rows)), layout="constrained")
+    for axes, row in zip(figure.subplots(len(rows), squeeze=False)[:, 0], rows, strict=True):
+        recorded = arrays["gather/recorded_spectra"][row]
+        near = np.hanning(13)
+        size = np.convolve(np.pad(np.abs(recorded), 6, "edge"), near / near.sum(), "valid") + 1e-300
+        traces = 1 + np.arange(len(recorded))
+        axes.plot(traces, recorded.real / size, "k.-", lw=0.6, ms=3, label="recorded")
+        predicted = arrays["gather/predicted_spectra"][row]
+        axes.plot(traces, predicted.real / size, "tab:red", lw=1, label="predicted")
+        axes.set(xlabel="trace of one gather", ylabel=f"real part at {frequency[row]:g} Hz")
+        axes.set_ylim(-2.5, 2.5)
+        axes.label_outer()
+    axes.legend(ncols=2)
+    return figure
+
+
+def wells_figure(result: Result) -> Figure:
+    """Draw each log, averaged over a cell, with the starting and final models along the well."""
+    wells, view = well.restored(result.arrays), View(result)
+    models = {"start": result.arrays["start/velocity"], "result": result.velocity}
+    across = min(len(wells), _WELLS_PER_ROW)
+    down = -(-len(wells) // across)
+    figure = Figure(figsize=(1 + 3.2 * across, 6 * down), layout="constrained")
+    for number, each in enumerate(wells, 1):
+        axes, depth = figure.add_subplot(down, across, number), each.points[:, 0]
+        label = view.label(0)
+        if (np.diff(depth) <= 0).any():  # the well runs horizontally, or turns up
+            steps = np.linalg.norm(np.diff(each.points, axis=0), axis=1)
+            depth, label = np.append(0, np.cumsum(steps)), f"along the hole ({view.unit})"
+        axes.plot(each.velocity, depth / view.metres, "k", lw=1, label="log")
+        for name, model in models.items():
+            (colour, style), miss = LINES[name], each.miss(view.grid, model)
+            values = view.grid.sample(model, each.points)
+            axes.plot(values, depth / view.metres, style, color=colour, label=f"{name}: {miss:.1%}")
+        axes.set_title(each.name[:40], parse_math=False)
+        axes.set(xlabel="velocity (m/s)", ylabel=label)
+        axes.invert_yaxis()
+        axes.legend()
+    return figure
+
+
 def _figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
-    """Those that the result has, by name."""
+    """Return the drawing function of each figure that the result has data for, by name."""
     figures: dict[str, Callable[[Result], Figure]] = {
         "velocity": partial(model_figure, name="velocity"),
         "convergence": convergence_figure,
@@ -186,16 +243,16 @@ def _figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
     optional = {
         "fit": ("fit/frequency", fit_figure),
         "coverage": ("coverage", coverage_figure),
-        "doubt": ("doubt", doubt_figure),
+        "doubt": ("doubt", spread_figure),
         "change": ("change", change_figure),
         "picks": ("tomography/picks", picks_figure),
-        "wells": ("wells/1/name", checks.wells_figure),
-        "gather": ("gather/recorded", checks.traces_figure),
+        "wells": ("wells/1/name", wells_figure),
+        "gather": ("gather/recorded", traces_figure),
     }
     if "gather/recorded" not in result.arrays:
-        optional["spectra"] = "gather/recorded_spectra", checks.spectra_figure
+        optional["spectra"] = "gather/recorded_spectra", spectra_figure
     if len(result.arrays.get("snapshots/velocity", ())) > 1:
-        figures["batches"] = checks.batches_figure
+        figures["batches"] = batches_figure
     return figures | {name: draw for name, (key, draw) in optional.items() if key in result.arrays}
 
 
@@ -207,16 +264,13 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def write_figures(result: Result, folder: Path, some: slice = slice(None)) -> list[Path]:
-    """All, or `some` of their list."""
+    """Write the result's figures, or `some` slice of their list, and return the paths."""
     paths = []
     for name, draw in list(_figures(result).items())[some]:
         paths.append(folder / f"{name}.png")
-        with rc_context(_QUICK):
+        with rc_context(_FIXED_TITLES):
             save(draw(result), paths[-1])
     return paths
-
-
-_PLACES = 10
 
 
 def _grey(values: Real) -> dict[str, object]:
@@ -225,15 +279,15 @@ def _grey(values: Real) -> dict[str, object]:
 
 
 def image_figure(result: Result, stack: Real, gathers: Real, offsets: Real) -> Figure:
-    """The `gathers` (k, *grid) are of the ranges between the `offsets` (m). In 3D, the middle."""
+    """Draw a migrated image and its `gathers` (k, *grid) for the ranges between `offsets` (m)."""
     view = View(result)
     figure = Figure(figsize=view.size(2), layout="constrained")
     top, bottom = view.panels(figure, 2)
     view.section(top, stack, view.middle, **_grey(stack))
     if view.middle:
         gathers = gathers[:, :, view.middle[1]]
-    columns = ((np.arange(_PLACES) + 0.5) * gathers.shape[-1] / _PLACES).astype(int)
-    # A blank column parts the gathers.
+    columns = ((np.arange(_IMAGE_GATHERS) + 0.5) * gathers.shape[-1] / _IMAGE_GATHERS).astype(int)
+    # A blank column separates the gathers.
     shown = np.pad(gathers[..., columns], ((0, 1), (0, 0), (0, 0)), constant_values=np.nan)
     x, z = view.coordinates(-1), view.coordinates(0)
     extent = x[0], x[-1], 1.5 * z[-1] - z[-2] / 2, 1.5 * z[0] - z[1] / 2

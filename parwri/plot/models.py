@@ -1,4 +1,4 @@
-"""Sections and profiles of a result's models."""
+"""Draw sections and profiles of a result's models."""
 
 from typing import Any
 
@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from parwri.arrays import Array, Real
 from parwri.earth.grid import Grid
 from parwri.result import Result, model_error
+from parwri.units import METRES
 
-_TALL = 0.6  # height over width, from which sections under each other leave the page blank
+_TALL = 0.6  # sections with a greater ratio of height to width are drawn side by side
 _LABELS = {"velocity": "velocity (m/s)", "alpha": "α = 1/Q"}
 _COLOURS = {"velocity": "turbo", "alpha": "magma_r"}
 LINES = {
@@ -31,57 +32,49 @@ def _models(result: Result, name: str) -> dict[str, Real]:
 
 
 def _focus(models: dict[str, Real]) -> tuple[int, ...]:
-    """The node whose slices show most of what the inversion changed."""
+    """Return the node whose slices show the largest part of the model update."""
     change = (models["result"] - models["start"]) ** 2
     others = [tuple(a for a in range(change.ndim) if a != axis) for axis in range(change.ndim)]
     return tuple(int(np.argmax(change.sum(axis=axes))) for axes in others)
 
 
 class View:
-    """How a result's sections are drawn: in a unit that suits its size, with the air blank, and
-    zoomed to what may change where most of an axis is fixed."""
+    """This draws sections in a suitable unit, with the air blank, zoomed to the inverted region."""
 
     def __init__(self, result: Result) -> None:
         self.grid = grid = Grid(result.velocity.shape, result.spacing, result.origin)
         self._arrays, self._ranges = result.arrays, []
         free = ~result.arrays.get("fixed", np.zeros(grid.shape, bool))
-        for axis, (n, h, origin) in enumerate(
-            zip(grid.shape, grid.spacing, grid.origin, strict=True)
-        ):
-            first, last = np.flatnonzero(np.moveaxis(free, axis, 0).reshape(n, -1).any(axis=1))[
-                [0, -1]
-            ]
+        for axis, n in enumerate(grid.shape):
+            nodes = np.flatnonzero(np.moveaxis(free, axis, 0).reshape(n, -1).any(axis=1))
+            first, last = nodes[0], nodes[-1]
             margin = (last - first) // 10 + 1 if last - first < 0.6 * n else n
-            self._ranges.append(
-                origin
-                + h * np.array([max(first - margin, 0) - 0.5, min(last + margin, n - 1) + 0.5])
-            )
+            edges = np.array([max(first - margin, 0) - 0.5, min(last + margin, n - 1) + 0.5])
+            self._ranges.append(grid.origin[axis] + grid.spacing[axis] * edges)
         size = np.ptp(self._ranges, axis=1).max()
-        self.unit, self.metres = (
-            ("km", 1e3) if size > 2e3 else ("m", 1.0) if size > 1 else ("mm", 1e-3)
-        )
+        self.unit = "km" if size > 2e3 else "m" if size > 1 else "mm"
+        self.metres = METRES[self.unit]
 
     @property
     def middle(self) -> tuple[int, int] | None:
-        """For `section`: in 3D, the middle one along x."""
+        """Return the `fixed` argument of `section` that cuts a 3D model at its middle y."""
         return (1, self.grid.shape[1] // 2) if self.grid.ndim == 3 else None
 
     @property
     def ratio(self) -> float:
-        """A section's height over its width."""
+        """Return the ratio of a section's height to its width."""
         return float(np.ptp(self.limits(0)) / np.ptp(self.limits(-1)))
 
     def size(self, count: int) -> tuple[float, float]:
-        """In inches, of a figure of so many `panels`."""
+        """Return the size in inches of a figure with `count` panels."""
         if self.ratio > _TALL:
             return count * (float(np.clip(6.5 / self.ratio, 2.5, 4.5)) + 1.5), 6.5
         return 10, count * (float(np.clip(9 * self.ratio, 2.2, 3.6)) + 0.6)
 
     def panels(self, figure: Figure, count: int) -> list[Any]:
-        """One under the other, or abreast where they are tall."""
-        return list(
-            figure.subplots(*((1, count) if self.ratio > _TALL else (count, 1)), squeeze=False).flat
-        )
+        """Add `count` panels one above the other, or side by side if the sections are tall."""
+        shape = (1, count) if self.ratio > _TALL else (count, 1)
+        return list(figure.subplots(*shape, squeeze=False).flat)
 
     def limits(self, axis: int) -> Real:
         return self._ranges[axis] / self.metres
@@ -99,7 +92,7 @@ class View:
         return np.where(self._arrays.get("air", False), np.nan, model)
 
     def section(self, axes: Any, model: Array, fixed: tuple[int, int] | None, **style: Any) -> Any:
-        """In 3D, `fixed` is an axis and a node on it. Returns the image."""
+        """Draw a section and return its image. In 3D, `fixed` is the axis and node of the cut."""
         down, across = (a for a in range(self.grid.ndim) if not fixed or a != fixed[0])
         (left, right), (top, bottom) = (
             self.coordinates(a)[[0, -1]]
@@ -110,18 +103,12 @@ class View:
         image = axes.imshow(values, extent=(left, right, bottom, top), **style)
         for name, colour in (("sea_floor", "w"), ("surface", "k")):
             if name in self._arrays and down == 0:
-                line = (
-                    self._arrays[name].take(fixed[1], axis=fixed[0] - 1)
-                    if fixed
-                    else self._arrays[name]
-                )
+                line = self._arrays[name]
+                if fixed:
+                    line = line.take(fixed[1], axis=fixed[0] - 1)
                 axes.plot(self.coordinates(across), line / self.metres, colour, lw=0.6)
-        axes.set(
-            xlim=self.limits(across),
-            ylim=self.limits(down)[::-1],
-            xlabel=self.label(across),
-            ylabel=self.label(down),
-        )
+        axes.set(xlim=self.limits(across), xlabel=self.label(across))
+        axes.set(ylim=self.limits(down)[::-1], ylabel=self.label(down))
         return image
 
 
@@ -133,37 +120,32 @@ def _profile(
         column = np.moveaxis(view.ground(model), 0, -1)[where]
         axes.plot(column, view.coordinates(0), style, color=colour, label=label, lw=1.2)
     place = ", ".join(view.place(a, i) for a, i in enumerate(where, 1))
-    axes.set(
-        title=f"{place} {view.unit}",
-        xlabel=_LABELS[name],
-        ylabel=view.label(0),
-        ylim=view.limits(0)[::-1],
-    )
+    axes.set(title=f"{place} {view.unit}", xlabel=_LABELS[name])
+    axes.set(ylim=view.limits(0)[::-1], ylabel=view.label(0))
     axes.locator_params(axis="x", nbins=4)
 
 
 def model_figure(result: Result, name: str) -> Figure:
-    """Start, result and true model, a row each, beside profiles. 3D models show three slices."""
+    """Draw the starting, final and true models beside their profiles, with three slices in 3D."""
     view, models = View(result), _models(result, name)
     focus, ndim = _focus(models), view.grid.ndim
     cuts = [None] if ndim == 2 else [(axis, focus[axis]) for axis in (1, 2, 0)]
     ratio = view.ratio
-    abreast = ndim == 2 and ratio > _TALL
+    side_by_side = ndim == 2 and ratio > _TALL
     height = float(np.clip(7 / len(cuts) * ratio, 1.6, 3.2)) + 0.5
     width, height = 8.0 + 2 * (ndim - 2), max(height * len(models), 5)
-    if abreast:
+    if side_by_side:
         height = float(np.clip(3.5 * ratio + 1, 5, 8))
         width = len(models) * (float(np.clip((height - 1) / ratio, 1.5, 3.5)) + 0.4) + 1.5
     figure = Figure(figsize=(width + 3, height), layout="constrained")
     cells = figure.add_gridspec(1, 2, width_ratios=(width, 3))
     sections, profiles = (figure.add_subfigure(cells[i]) for i in (0, 1))
-    if abreast:
+    if side_by_side:
         panels = sections.subplots(1, len(models), squeeze=False, sharey=True).T
     else:
         panels = sections.subplots(len(models), len(cuts), squeeze=False, sharex="col")
-    shown = view.ground(
-        np.array([models["true"], models["start"]] if "true" in models else list(models.values()))
-    )
+    scaling = [models["true"], models["start"]] if "true" in models else list(models.values())
+    shown = view.ground(np.array(scaling))
     style = {"cmap": _COLOURS[name], "vmin": np.nanmin(shown), "vmax": np.nanmax(shown)}
     for row, (label, model) in zip(panels, models.items(), strict=True):
         if "true" in models and label != "true":
@@ -173,16 +155,15 @@ def model_figure(result: Result, name: str) -> Figure:
             image = view.section(axes, model, cut, aspect=aspect, **style)
             at = cut and f"\n{view.place(*cut)} {view.unit}"
             axes.set_title(label + (at or ""))
-    if abreast:
+    if side_by_side:
         for axes in panels[1:].flat:
             axes.set_ylabel("")
     else:
         for axes in panels[:-1].flat:
             axes.set_xlabel("")
     sections.colorbar(image, ax=panels, label=_LABELS[name], shrink=0.7)
-    inside = np.flatnonzero(
-        np.abs(view.coordinates(-1) - view.limits(-1).mean()) < np.ptp(view.limits(-1)) / 2
-    )
+    limits = view.limits(-1)
+    inside = np.flatnonzero(np.abs(view.coordinates(-1) - limits.mean()) < np.ptp(limits) / 2)
     second = (*focus[1:-1], inside[(focus[-1] - inside[0] + len(inside) // 3) % len(inside)])
     for axes, where in zip(profiles.subplots(2, 1), (focus[1:], second), strict=True):
         _profile(axes, view, models, name, where)

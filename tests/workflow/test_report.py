@@ -12,7 +12,7 @@ import records
 from helpers import small_job, strict
 
 import parwri
-from parwri.plot.page import _CURES
+from parwri.plot.page import _REMEDIES
 
 HOSTILE = "</td><script>document.title='ran'</script><img src=x onerror=alert(1)> $\\frac{ {{7*7}}"
 # The page allows no script, so one around it reports what the browser has made of it.
@@ -86,7 +86,7 @@ def test_a_stopped_run_has_a_report_that_says_so_until_it_ends(tmp_path):
     assert "Stopped." not in text
 
 
-def test_every_cure_belongs_to_words_that_the_program_has():
+def test_every_remedy_belongs_to_a_phrase_that_the_program_prints():
     sources = Path(parwri.__file__).parent.rglob("*.py")
-    text = "".join(path.read_text("utf-8") for path in sources if path.name != "cures.py")
-    assert [words for words in _CURES if words not in text] == []
+    text = "".join(path.read_text("utf-8") for path in sources if path.name != "page.py")
+    assert [words for words in _REMEDIES if words not in text] == []
