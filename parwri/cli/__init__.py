@@ -1,1 +1,1 @@
-"""Arguments, progress display and exit codes."""
+"""The command line parses arguments, runs a command and chooses the exit code."""

@@ -1,29 +1,28 @@
-"""The command line's grammar."""
+"""Define the commands, their arguments and their help texts."""
 
-import argparse
-from collections.abc import Callable
+from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from parwri.errors import InputError
 from parwri.version import VERSION
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        """Leave the printing to the caller, which does it on one rank."""
+        """Raise the error instead of printing it, so that only one rank reports it."""
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
 def _count(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 on")
+        raise ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
 
 
 def _positive(text: str) -> float:
     if not 0 < float(text) < float("inf"):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+        raise ArgumentTypeError(f"{text!r} is not a positive number")
     return float(text)
 
 
@@ -31,133 +30,94 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def _add_products(command: Callable[[str, str, bool], argparse.ArgumentParser]) -> None:
-    predict = command("predict", "write the traces that a result predicts", False)
-    image = command("image", "migrate the data in a result's model", False)
-    for sub, formats in ((predict, ".sgy or .su"), (image, "in any format of a model")):
-        sub.add_argument("result", type=_path, metavar="RESULT", help="result.h5, or its folder")
-        sub.add_argument("--output", type=_path, required=True, metavar="FILE", help=formats)
-        sub.add_argument(
-            "--band",
-            type=_positive,
-            nargs=2,
-            metavar=("LOW", "HIGH"),
-            help="in Hz; default: the inverted one",
-        )
-        sub.add_argument(
-            "--set", action="append", default=[], metavar="KEY=VALUE", help="override a job key"
-        )
-    predict.add_argument(
-        "--shots", type=_count, nargs="+", metavar="N", help="from 1, as in the log; default: all"
-    )
-    predict.add_argument(
-        "--residual", action="store_true", help="recorded minus predicted, in the band"
-    )
-    predict.add_argument("--wavelet", type=_path, metavar="CSV", help="write the wavelet too")
-    image.add_argument("--model", choices=("result", "start"), default="result")
-    image.add_argument("--gathers", type=_path, metavar="H5", help="write the offset gathers too")
-    image.add_argument("--figure", type=_path, metavar="PNG", help="draw the image and its gathers")
+def _add_set(command: ArgumentParser, help: str = "override a key of the job") -> None:
+    command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=help)
 
 
-def parser() -> argparse.ArgumentParser:
+def _add_output(command: ArgumentParser, metavar: str, help: str, **options: Any) -> None:
+    command.add_argument("--output", type=_path, metavar=metavar, help=help, **options)
+
+
+def parser() -> ArgumentParser:
     top = _Parser(
         prog="parwri", description="Frequency-domain waveform inversion.", allow_abbrev=False
     )
     top.add_argument("--version", action="version", version=f"parwri {VERSION}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, job: bool) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        if job:
-            sub.add_argument("job", type=_path, metavar="JOB", help="the job file")
-        if job or name in ("info", "convert"):
-            what = "override a job key" if job else "a key of the model table that reads the file"
-            sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=what)
-        if name in ("init", "info", "convert", "plot"):
-            sub.add_argument(
-                "--dt",
-                type=_positive,
-                help="sample interval (s), where the traces' headers lack one",
-            )
-        return sub
+    def add(name: str, summary: str) -> ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    init = command("init", "write a first job for some shot records", False)
+    init = add("init", "write a first job for a set of shot records")
+    run = add("run", "run the inversion that a job describes")
+    model = add("model", "compute synthetic data in the job's true model")
+    check = add("check", "validate a job, and print its extents, rank layout and memory")
+    predict = add("predict", "write the traces that a result predicts")
+    image = add("image", "migrate the data in a result's model")
+    info = add("info", "describe a job's survey, or a trace, data, model or result file")
+    convert = add("convert", "convert a model between formats, or traces between SEG-Y and SU")
+    plot = add("plot", "draw a result's figures, or shot gathers side by side")
+    example = add("example", "write out a runnable example job")
+
+    for command in (run, model, check):
+        command.add_argument("job", type=_path, metavar="JOB", help="the job file")
+        _add_set(command)
+    for command in (info, convert):
+        _add_set(command, "set a key of the model table that reads the file")
+    for command in (init, info, convert, plot):
+        text = "the sample interval (s), if the trace headers lack one"
+        command.add_argument("--dt", type=_positive, help=text)
+    for command, formats in ((predict, "a .sgy or .su file"), (image, "in any model format")):
+        command.add_argument("result", type=_path, metavar="RESULT", help="result.h5 or its folder")
+        _add_output(command, "FILE", formats, required=True)
+        text = "the frequency band (Hz); default: the inverted band"
+        command.add_argument("--band", type=_positive, nargs=2, metavar=("LOW", "HIGH"), help=text)
+        _add_set(command)
+
     init.add_argument("traces", type=_path, metavar="TRACES", help="a file, or a quoted glob")
-    init.add_argument("--output", type=_path, default=Path("job.toml"), metavar="JOB")
-    init.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="a key of the job"
-    )
+    _add_output(init, "JOB", "default: job.toml", default=Path("job.toml"))
+    _add_set(init, "set a key of the job")
 
-    run = command("run", "invert", True)
-    run.add_argument(
-        "--output", type=_path, metavar="DIR", help="default: `run.output`, or JOB's name + -output"
-    )
-    run.add_argument(
-        "--resume", action="store_true", help="continue from DIR's checkpoint, if there is one"
-    )
+    _add_output(run, "DIR", "default: `run.output`, or JOB's name + -output")
+    run.add_argument("--resume", action="store_true", help="continue from any checkpoint in DIR")
 
-    model = command("model", "model data in model.true", True)
-    model.add_argument(
-        "--output",
-        type=_path,
-        required=True,
-        metavar="FILE",
-        help=".h5 spectra, or .sgy or .su traces",
-    )
+    _add_output(model, "FILE", ".h5 for spectra, or .sgy or .su for traces", required=True)
 
-    check = command("check", "validate a job, and print its extents, rank layout and memory", True)
     check.add_argument("--ranks", type=_count, metavar="N", help="plan for N ranks")
-    check.add_argument(
-        "--ranks-per-node",
-        type=_count,
-        metavar="N",
-        help="refuse the job unless N ranks fit in this node",
-    )
+    text = "refuse the job unless N ranks fit in this node"
+    check.add_argument("--ranks-per-node", type=_count, metavar="N", help=text)
 
-    _add_products(command)
+    text = "the shots to predict, numbered from 1 as in the log; default: all"
+    predict.add_argument("--shots", type=_count, nargs="+", metavar="N", help=text)
+    text = "write the recorded minus the predicted traces, within the band"
+    predict.add_argument("--residual", action="store_true", help=text)
+    predict.add_argument("--wavelet", type=_path, metavar="CSV", help="write the wavelet too")
 
-    info = command("info", "describe a job's survey, or a trace, data, model or result file", False)
-    info.add_argument("file", type=_path, metavar="FILE", help="or a quoted glob of trace files")
-    info.add_argument("--json", action="store_true")
-    info.add_argument("--output", type=_path, metavar="PNG", help="draw a page about the survey")
+    text = "the model to migrate in; default: result"
+    image.add_argument("--model", choices=("result", "start"), default="result", help=text)
+    image.add_argument("--gathers", type=_path, metavar="H5", help="write the offset gathers too")
+    image.add_argument("--figure", type=_path, metavar="PNG", help="draw the image and its gathers")
 
-    convert = command("convert", "convert a model, or traces between SEG-Y and SU", False)
+    info.add_argument("file", type=_path, metavar="FILE", help="a file, or a quoted glob of traces")
+    info.add_argument("--json", action="store_true", help="print the description as JSON")
+    _add_output(info, "PNG", "draw an overview of the survey")
+
     convert.add_argument("source", type=_path, metavar="SOURCE")
     convert.add_argument("target", type=_path, metavar="TARGET", help="its suffix gives the format")
-    convert.add_argument(
-        "--spacing", type=_positive, nargs="+", metavar="M", help="resample a model; depth first"
-    )
+    text = "resample a model to this spacing (m), depth first"
+    convert.add_argument("--spacing", type=_positive, nargs="+", metavar="M", help=text)
+    text = "the byte order of the written traces"
+    convert.add_argument("--byte-order", choices=("big", "little"), help=text)
 
-    convert.add_argument("--byte-order", choices=("big", "little"), help="of written traces")
+    text = "a result or its folder, trace files, or a job"
+    plot.add_argument("files", type=_path, nargs="+", metavar="FILE", help=text)
+    _add_output(plot, "PATH", "a folder for a result's figures, or a PNG file for gathers")
+    text = "the shot to draw, numbered from 1"
+    plot.add_argument("--shot", type=_count, default=1, metavar="N", help=text)
+    text = "a table of shot, receiver and time, to draw on a job's gather"
+    plot.add_argument("--picks", type=_path, metavar="FILE", help=text)
 
-    plot = command("plot", "draw a result's figures, or shot gathers side by side", False)
-    plot.add_argument(
-        "files",
-        type=_path,
-        nargs="+",
-        metavar="FILE",
-        help="a result or its folder; trace files; or a job",
-    )
-    plot.add_argument(
-        "--output", type=_path, metavar="PATH", help="a folder for a result, a PNG file for gathers"
-    )
-    plot.add_argument("--shot", type=_count, default=1, metavar="N", help="which gather, from 1")
-
-    plot.add_argument(
-        "--picks",
-        type=_path,
-        metavar="FILE",
-        help="rows of shot, receiver and time, to draw on a job's gather",
-    )
-
-    example = command("example", "write out a runnable example job", False)
-    example.add_argument(
-        "name",
-        nargs="?",
-        default="salt",
-        help="salt (the default), salt-3d, box, inclusion or north-sea",
-    )
-    example.add_argument(
-        "--output", type=_path, metavar="DIR", help="default: a folder of the example's name"
-    )
+    text = "salt (the default), salt-3d, box, inclusion or north-sea"
+    example.add_argument("name", nargs="?", default="salt", help=text)
+    _add_output(example, "DIR", "default: a folder with the example's name")
     return top

@@ -1,4 +1,4 @@
-"""`parwri convert`: between the formats of models, or of traces."""
+"""`parwri convert` converts a model or a trace file to another format."""
 
 import json
 import os
@@ -21,13 +21,10 @@ from parwri.inputs.models.load import (
 )
 from parwri.inputs.models.placing import is_segy_model, placed
 from parwri.inputs.models.quantities import UNITS, Quantity
-from parwri.io.models.formats import (
-    holds_traces,
-    write_model,
-    written_format,
-)
+from parwri.io.models.formats import holds_traces, write_model, written_format
 from parwri.io.models.hdf5 import write_xdmf
 from parwri.io.models.stored import Labels, trace_order
+from parwri.io.native.result import result_file
 from parwri.io.traces.blocks import SUFFIXES
 from parwri.io.traces.formats import open_traces
 from parwri.io.traces.write import copy_traces
@@ -48,7 +45,7 @@ def check_model_target(target: Path) -> None:
 
 
 def export(target: Path, values: Real, labels: Labels) -> None:
-    """With a file for ParaView beside one in HDF5."""
+    """Write a model. An HDF5 file also gets an XDMF file, with which ParaView opens it."""
     write_model(target, values, labels)
     if written_format(target) != "hdf5" or labels.grid is None:
         return
@@ -63,8 +60,8 @@ def convert_model(
 ) -> dict[str, Any]:
     """Write the model in the format of `target`'s suffix, resampled to `spacing` (m) if given.
 
-    Values of a known unit become m/s or α; others are copied. Returns the model table with which
-    a job reads the new file, or none for points on the map.
+    Values in a known unit are converted to m/s or α, and others are copied. Return the model table
+    with which a job reads the new file; it is empty for points in map coordinates.
     """
     source, target = Path(str(spec.path)), Path(target)
     format = written_format(target)
@@ -105,9 +102,7 @@ def convert_model(
 
 
 def command(arguments: Namespace) -> None:
-    source, target = arguments.source, arguments.target
-    if source.is_dir():
-        source /= "result.h5"
+    source, target = result_file(arguments.source), arguments.target
     table = model_table(source, arguments.set)
     as_model = arguments.spacing or table.model_fields_set - {"path", "byte_order"}
     if holds_traces(source) and target.suffix.lower() in SUFFIXES and not as_model:

@@ -1,4 +1,4 @@
-"""`parwri example`: a job that runs as it stands."""
+"""`parwri example` writes an example job that runs without edits."""
 
 from argparse import Namespace
 from pathlib import Path

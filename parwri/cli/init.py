@@ -1,4 +1,4 @@
-"""`parwri init`: a first job from shot records alone."""
+"""`parwri init` writes a first job from shot records alone."""
 
 import re
 import shlex
@@ -16,17 +16,17 @@ from parwri.start.propose import propose
 
 
 def _is_for_data(setting: str) -> bool:
-    """A key of [data] needs no prefix."""
+    """Return whether a KEY=VALUE override belongs to [data], whose keys need no prefix."""
     table = re.split(r"[.=\[]", setting, maxsplit=1)[0].strip()
     return table == "data" or table not in Job.model_fields
 
 
 def command(arguments: Namespace, world: Comm) -> None:
-    others = [setting for setting in arguments.set if not _is_for_data(setting)]
+    for_data = [setting for setting in arguments.set if _is_for_data(setting)]
+    others = [setting for setting in arguments.set if setting not in for_data]
     with world.agreeing():
         check_target(arguments.output, (".toml",))
-        own = [setting for setting in arguments.set if _is_for_data(setting)]
-        options = data_table(arguments.traces, own, arguments.dt)
+        options = data_table(arguments.traces, for_data, arguments.dt)
         check_settings(others)
     draft = propose(options, others, world)
     world.on_root(lambda: _write(draft, arguments.output))

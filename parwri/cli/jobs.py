@@ -1,4 +1,4 @@
-"""The commands that take a job. All ranks run them."""
+"""`parwri run`, `parwri model` and `parwri check` take a job file, and run on all ranks."""
 
 import os
 from argparse import Namespace
@@ -24,26 +24,24 @@ def _problem(arguments: Namespace, world: Comm, inverting: bool) -> Problem:
 
 
 def run(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
-    problem = _problem(arguments, world, True)
+    problem = _problem(arguments, world, inverting=True)
     folder = arguments.output or Path(problem.job.run.output or f"{arguments.job.stem}-output")
+    path = folder / "result.h5"
     with closing(Display(world.rank == 0)) as display:
         result = invert(problem, world, display, stopper, folder, arguments.resume)
-        display.log(f"wrote {folder / 'result.h5'}")
+        display.log(f"wrote {path}")
     with world.agreeing():
         if result.status == "diverged":
-            raise RunError(
-                f"every batch diverged, so {folder / 'result.h5'} holds the starting model"
-            )
+            raise RunError(f"every batch diverged, so {path} holds the starting model")
 
 
 def model(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
-    write_modelled(
-        _problem(arguments, world, False), world, arguments.output, Display(world.rank == 0).log
-    )
+    problem = _problem(arguments, world, inverting=False)
+    write_modelled(problem, world, arguments.output, Display(world.rank == 0).log)
 
 
 def check(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
-    problem = _problem(arguments, world, True)
+    problem = _problem(arguments, world, inverting=True)
     ranks, per_node = arguments.ranks, arguments.ranks_per_node
     if ranks and not per_node:
         per_node = min(ranks, os.cpu_count() or 1)

@@ -1,4 +1,4 @@
-"""The program: it dispatches, and turns errors into messages and exit codes."""
+"""Dispatch to a command, and turn its errors into messages and exit codes."""
 
 import importlib
 import os
@@ -17,12 +17,9 @@ FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 _ON_ALL_RANKS = (["run"], ["model"], ["check"], ["predict"], ["image"])
 
 
-def _say(error: BaseException) -> None:
-    print(
-        "\n".join(f"parwri: {line}" for line in str(error).splitlines()),
-        file=sys.stderr,
-        flush=True,
-    )
+def _report(message: str) -> None:
+    lines = [f"parwri: {line}" for line in message.splitlines()]
+    print("\n".join(lines), file=sys.stderr, flush=True)
 
 
 def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
@@ -60,16 +57,16 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
         code = BAD_INPUT if isinstance(error, InputError) else FAILED
         alone = comm.size > 1 and not error.agreed
         if first or alone:
-            _say(error)
+            _report(str(error))
         if alone:
             comm.abort(code)
         elif comm.size == 1 and not first:
-            # A launcher ends all processes when one exits, and the first has yet to speak.
+            # A launcher ends all processes when one exits, and the first has yet to print.
             time.sleep(2)
         return code
     except (Exception, KeyboardInterrupt) as error:
         if isinstance(error, OSError | MemoryError | KeyboardInterrupt):
-            _say(RuntimeError(f"{type(error).__name__}: {error}"))
+            _report(f"{type(error).__name__}: {error}")
         else:
             traceback.print_exc()
         comm.abort(FAILED)
@@ -79,7 +76,7 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
-    # Before NumPy loads: 64 ranks that each start 64 threads exhaust a node's process limit.
+    # NumPy must load after this: 64 ranks with 64 threads each exhaust a node's process limit.
     threads = str(requested_threads())
     for name in THREAD_VARIABLES:
         os.environ.setdefault(name, threads)

@@ -1,63 +1,78 @@
-"""`parwri plot`: a result's figures, or shot gathers."""
+"""`parwri plot` draws the figures of a result, or shot gathers."""
 
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 
-from parwri.cli.survey import draw_shot, is_job
+from parwri.arrays import Real
+from parwri.cli.info import is_job, open_survey
 from parwri.errors import InputError
+from parwri.inputs.naming import Naming
+from parwri.inputs.picks import pick_table
+from parwri.inputs.traces.geometry import Recording
+from parwri.inputs.traces.spectra import blocks
 from parwri.io.models.formats import holds_traces
 from parwri.io.native.hdf5 import stored_job
-from parwri.io.native.result import read_result
+from parwri.io.native.result import read_result, result_file
+from parwri.io.traces.blocks import TraceBlock
 from parwri.io.traces.formats import open_traces
+from parwri.job.data import ColumnFile
 from parwri.modelling.synthetic import check_target
+from parwri.parallel.comm import Comm
+from parwri.plot.figures import write_figures
+from parwri.plot.survey import GatherPanel, gather_figure, wiggle_figure
 from parwri.workflow.ending.outcome import write_page
 
 
-def draw_gathers(paths: list[Path], shot: int, dt: float | None, target: Path) -> None:
-    """Shots are counted from 1, in the order of their positions and then their field records."""
-    from parwri.plot.survey import GatherPanel, gather_figure
+def _sort_keys(traces: TraceBlock) -> Real:
+    """Return each trace's source x and y, field record, and receiver x, y and depth."""
+    sx, sy, gx, gy = (traces.scaled(name, "scalco") for name in ("sx", "sy", "gx", "gy"))
+    depth = -traces.scaled("gelev", "scalel")
+    return np.column_stack([sx, sy, traces.field("fldr"), gx, gy, depth])
 
-    gathers = []
-    for path in paths:
-        file = open_traces(path, dt=dt)
-        keys = np.concatenate(
-            [
-                np.stack(
-                    [
-                        *(t.scaled(n, "scalco") for n in ("sx", "sy")),
-                        t.field("fldr"),
-                        *(t.scaled(n, "scalco") for n in ("gx", "gy")),
-                        -t.scaled("gelev", "scalel"),
-                    ],
-                    1,
-                )
-                for _, t in file.blocks()
-            ]
-        )
-        shots, which = np.unique(keys[:, :3], axis=0, return_inverse=True)
-        if not 1 <= shot <= len(shots):
-            raise InputError(f"--shot {shot}: {path} has shots 1 to {len(shots)}")
-        chosen = np.flatnonzero(which.ravel() == shot - 1)
-        chosen = chosen[np.lexsort(keys[chosen, 3:].T[::-1])]
-        traces = np.concatenate([file.read(i, i + 1) for i in chosen.tolist()])
-        assert file.dt is not None
-        gathers.append(
-            GatherPanel(
-                f"{path.name}, shot {shot}",
-                traces,
-                file.dt,
-                float(file.delays(file.traces(chosen[0], chosen[0] + 1))[0]),
-            )
-        )
-    gather_figure(gathers).savefig(target, dpi=100)
+
+def _read_gather(path: Path, shot: int, dt: float | None) -> GatherPanel:
+    """Read one gather. Shots count from 1, in order of position and then of field record."""
+    file = open_traces(path, dt=dt)
+    keys = np.concatenate([_sort_keys(traces) for _, traces in file.blocks()])
+    shots, which = np.unique(keys[:, :3], axis=0, return_inverse=True)
+    if not 1 <= shot <= len(shots):
+        raise InputError(f"--shot {shot}: {path} has shots 1 to {len(shots)}")
+    chosen = np.flatnonzero(which.ravel() == shot - 1)
+    chosen = chosen[np.lexsort(keys[chosen, 3:].T[::-1])]
+    traces = np.concatenate([file.read(i, i + 1) for i in chosen.tolist()])
+    delay = float(file.delays(file.traces(chosen[0], chosen[0] + 1))[0])
+    assert file.dt is not None
+    return GatherPanel(f"{path.name}, shot {shot}", traces, file.dt, delay)
+
+
+def draw_shot(path: Path, shot: int, picks: Path | None, target: Path) -> None:
+    """Draw a job's gather with its delays and static shifts, and any table of `picks` on it."""
+    source = open_survey(path, [], None).source
+    if not isinstance(source, Recording):
+        raise InputError(f"{path}: its data are spectra, which have no gathers")
+    survey, ns = source.survey, len(source.survey.sources)
+    if shot > ns:
+        raise InputError(f"--shot {shot}: {path} has shots 1 to {ns}")
+    traces = [
+        (int(survey.receiver[trace]) + 1, delay + block.dt * np.arange(len(samples)), samples)
+        for block in blocks(source, Comm())
+        for trace, samples, delay in zip(*block[:3], strict=True)
+        if survey.shot[trace] == shot - 1
+    ]
+    marks = np.zeros((2, 0))
+    if picks is not None:
+        table = pick_table(ColumnFile(path=str(picks.absolute())), survey.sources.shape[1])
+        shots, receivers = Naming(survey, source, table.warnings).traces(table)
+        marks = np.array([receivers + 1, table["time"]])[:, shots == shot - 1]
+        for line in table.warnings:
+            print(line)
+    wiggle_figure(f"{path.name}, shot {shot}", traces, marks).savefig(target, dpi=100)
 
 
 def command(arguments: Namespace) -> None:
-    from parwri.plot.figures import write_figures
-
-    paths = [path / "result.h5" if path.is_dir() else path for path in arguments.files]
+    paths = [result_file(path) for path in arguments.files]
     job = len(paths) == 1 and is_job(paths[0])
     if arguments.picks and not job:
         raise InputError("--picks needs a job, which numbers the shots and the receivers")
@@ -67,7 +82,8 @@ def command(arguments: Namespace) -> None:
         if job:
             draw_shot(paths[0], arguments.shot, arguments.picks, target)
         else:
-            draw_gathers(paths, arguments.shot, arguments.dt, target)
+            gathers = [_read_gather(path, arguments.shot, arguments.dt) for path in paths]
+            gather_figure(gathers).savefig(target, dpi=100)
         written = [target]
     elif len(paths) == 1:
         result, folder = read_result(paths[0]), arguments.output or paths[0].parent

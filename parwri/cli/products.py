@@ -1,4 +1,4 @@
-"""The commands that take a result: `predict` and `image`. All ranks run them."""
+"""`parwri predict` and `parwri image` take a result, and run on all ranks."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -21,13 +21,11 @@ from parwri.planning.cluster import assemble
 from parwri.products import prediction as traces
 from parwri.products.finished import Finished, passband, reopen
 from parwri.products.migration import Image, frequencies_for, migrate
-from parwri.products.prediction import predict as predicted
-from parwri.products.prediction import with_shots
 
-_STEADYING = 24  # shots, beside the chosen ones, that a shared wavelet is fitted to
+_EXTRA_SHOTS = 24  # modelled besides the chosen shots, to stabilize the fit of a shared wavelet
 
 
-def _opened(arguments: Namespace, world: Comm, check: Callable[[Finished], None]) -> Finished:
+def _open_result(arguments: Namespace, world: Comm, check: Callable[[Finished], None]) -> Finished:
     def read(sharing: Sharing) -> Finished:
         finished = reopen(arguments.result, arguments.set, sharing)
         check(finished)
@@ -36,8 +34,8 @@ def _opened(arguments: Namespace, world: Comm, check: Callable[[Finished], None]
     return led_by_root(world, read)
 
 
-def _check_others(output: Path, others: dict[tuple[str, ...], Path | None]) -> None:
-    """Further files to write, by the suffixes that they may have."""
+def _check_extra_outputs(output: Path, others: dict[tuple[str, ...], Path | None]) -> None:
+    """Check the optional output files, which are keyed by the suffixes that they may have."""
     for suffixes, path in others.items():
         if path is not None:
             check_target(path, suffixes)
@@ -45,7 +43,7 @@ def _check_others(output: Path, others: dict[tuple[str, ...], Path | None]) -> N
                 raise InputError(f"{path} is named twice")
 
 
-def _chosen(finished: Finished, numbers: list[int] | None) -> Index | None:
+def _chosen_shots(finished: Finished, numbers: list[int] | None) -> Index | None:
     if numbers is None:
         return None
     folds = finished.problem.survey.folds()[0]
@@ -67,20 +65,20 @@ def predict(arguments: Namespace, world: Comm) -> None:
             )
         check_target(arguments.output, SUFFIXES)
         check_copy(source.files, arguments.output)
-        _check_others(arguments.output, {(".csv", ".txt"): arguments.wavelet})
-        _chosen(finished, arguments.shots)
+        _check_extra_outputs(arguments.output, {(".csv", ".txt"): arguments.wavelet})
+        _chosen_shots(finished, arguments.shots)
         passband(finished, arguments.band)
 
-    finished, log = _opened(arguments, world, check), Display(world.rank == 0).log
+    finished, log = _open_result(arguments, world, check), Display(world.rank == 0).log
     problem, band = finished.problem, passband(finished, arguments.band)
-    source, survey, shots = problem.source, problem.survey, _chosen(finished, arguments.shots)
+    source, survey, shots = problem.source, problem.survey, _chosen_shots(finished, arguments.shots)
     assert isinstance(source, Recording)
     each = finished.signature.per_shot
     if shots is not None:
-        survey = with_shots(survey, shots, 0 if each else _STEADYING)
+        survey = traces.with_shots(survey, shots, 0 if each else _EXTRA_SHOTS)
     log(f"predicting from {band}")
     with assemble(problem, world) as cluster:
-        prediction = traces.on_root(predicted(finished, cluster, band, survey, log))
+        prediction = traces.on_root(traces.predict(finished, cluster, band, survey, log))
 
     def write() -> None:
         assert prediction is not None
@@ -118,10 +116,10 @@ def image(arguments: Namespace, world: Comm) -> None:
     def check(finished: Finished) -> None:
         check_model_target(arguments.output)
         others = {(".h5", ".hdf5"): arguments.gathers, (".png",): arguments.figure}
-        _check_others(arguments.output, others)
+        _check_extra_outputs(arguments.output, others)
         frequencies_for(finished, passband(finished, arguments.band))
 
-    finished, log = _opened(arguments, world, check), Display(world.rank == 0).log
+    finished, log = _open_result(arguments, world, check), Display(world.rank == 0).log
     band, medium = passband(finished, arguments.band), finished.medium
     frequency = frequencies_for(finished, band)
     if arguments.model == "start":
