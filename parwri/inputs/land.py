@@ -12,8 +12,8 @@ from parwri.errors import DISTRUST, Faults, InputError
 from parwri.inputs.depths import between, read_depths
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
-from parwri.survey.geometry import AXES, Kind, Survey
-from parwri.survey.sensors import STRAINS
+from parwri.survey.geometry import Survey
+from parwri.survey.sensors import AXES, STRAINS, Kind
 
 _KEYS = "source", "component"
 _ON = 1e-3  # cells, within which a station lies on the surface

@@ -1,1 +1,1 @@
-"""Stations, traces, spectra and wavelets."""
+"""This package describes a survey: its stations, traces, spectra and wavelets."""

@@ -1,7 +1,4 @@
-"""Gathers, and the spectra of a survey as the gathers of each rank.
-
-Gathers cut into windows of offset, so that weak traces can count like strong ones.
-"""
+"""A survey's spectra are shared out among the ranks, as whole gathers."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -13,21 +10,24 @@ from parwri.arrays import Array, Complex, Index, Mask, Real, segment_sums
 from parwri.earth.grid import Grid
 from parwri.parallel.comm import Comm, share
 from parwri.survey import neighbours
-from parwri.survey.geometry import Survey
+from parwri.survey.geometry import GOLDEN_STEP, Survey
 from parwri.survey.pairs import PairList
 
 _NEIGHBOURS = 12
-_SAMPLE = 100_000  # traces, from which a median or a scatter is as good as that of all
+_SAMPLE = 100_000  # this many traces give a median or a scatter as well as all would
+_WINDOWS, _LEAST_TRACES = 12, 4  # the most windows in a gather, and the fewest traces in one
+_COMPONENT_GAP = 1e9  # m; it separates the components in a search for neighbours
 
 
 @dataclass(frozen=True, eq=False)
 class Gather:
-    """The n traces of one source, or after reciprocity those of one receiver.
+    """A gather holds the n traces of one source, or after reciprocity those of one receiver.
 
-    traces: where they stand in the arrays of this rank's traces. The arrays here are views.
-    source: (ndim,) and receivers: (n, ndim), the true positions (m).
-    values: (nf, n), the spectra. weights: (n,), at most 1.
-    wavelet, noise: (nf,), the source's spectrum and one trace's noise variance, as last estimated.
+    traces: their slice of this rank's traces. The arrays here are views of the rank's.
+    source, receivers: the true positions (m), (ndim,) and (n, ndim).
+    values, weights: the spectra (nf, n), and the traces' weights (n,), which are at most 1.
+    wavelet, noise: the last estimates (nf,) of the source's spectrum and a trace's noise variance.
+    components: each receiver's component (n,), or None if the survey has only one.
     """
 
     traces: slice
@@ -37,24 +37,32 @@ class Gather:
     weights: Real
     wavelet: Complex
     noise: Real
+    components: Index | None = None
 
     @property
     def distances(self) -> Real:
-        """From the source (m), (n,)."""
+        """These are the receivers' distances (m) from the source, (n,)."""
         return np.linalg.norm(self.receivers - self.source, axis=1)
 
     @cached_property
     def neighbours(self) -> Index:
-        """(n, up to 12): each trace's nearest others, the closest first."""
-        return neighbours.nearest(self.receivers, _NEIGHBOURS)
+        """These are each trace's up to 12 nearest others, by distance, its own component first."""
+        points = self.receivers
+        if self.components is not None:
+            points = np.column_stack([points, _COMPONENT_GAP * self.components.astype(float)])
+        return neighbours.nearest(points, _NEIGHBOURS)
 
     def triples(self, live: Mask) -> Index:
-        """(3, m): `live` traces that follow each other in space."""
-        return np.flatnonzero(live)[neighbours.triples(self.receivers[live])]
+        """Return triples (3, m) of `live` traces of one component that are adjacent in space."""
+        groups = [live]
+        if self.components is not None and live.any():
+            groups = [live & (self.components == each) for each in np.unique(self.components)]
+        found = [np.flatnonzero(own)[neighbours.triples(self.receivers[own])] for own in groups]
+        return np.hstack(found)
 
 
 def find_frequency(frequency: Real, damping: Real, wanted: tuple[float, float]) -> int | None:
-    """The row of a frequency and damping, to the precision of a file in single precision."""
+    """Return the row of the `wanted` frequency and damping, matched in single precision."""
     same = np.isclose(frequency, wanted[0], rtol=1e-6, atol=0)
     same &= np.isclose(damping, wanted[1], rtol=1e-6)
     return int(np.argmax(same)) if same.any() else None
@@ -62,11 +70,11 @@ def find_frequency(frequency: Real, damping: Real, wanted: tuple[float, float]) 
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """Frequency-domain data D = Σ d(t) exp(+iωt) dt, at ω = 2πf + iγ.
+    """These are frequency-domain data D = Σ d(t) exp(+iωt) dt, at ω = 2πf + iγ.
 
     Every rank knows the `survey`. The `ranks` share its sources out in order, and each holds the
-    `values` (nf, n) of its own sources' traces alone.
-    frequency: f (Hz), (nf,). damping: γ (1/s) of the factor exp(−γt) on the traces, (nf,).
+    `values` (nf, n) of its own sources' traces alone. `frequency` (nf,) is f in Hz, and `damping`
+    (nf,) is the γ (1/s) of the factor exp(−γt) on the traces.
     """
 
     survey: Survey
@@ -87,22 +95,22 @@ class Spectra:
 
     @property
     def own(self) -> slice:
-        """This rank's k sources, among the survey's."""
+        """This is the slice of the survey's sources that this rank holds, k in all."""
         return share(len(self.survey.sources), self.ranks.size, self.ranks.rank)
 
     @property
     def span(self) -> slice:
-        """This rank's n traces, among the survey's."""
+        """This is the slice of the survey's traces that this rank holds, n in all."""
         return self.survey.span(self.own)
 
     @property
     def local(self) -> Survey:
-        """The survey of this rank's sources."""
+        """This is the survey of this rank's sources."""
         return self.survey.part(self.own)
 
     @cached_property
     def listed(self) -> PairList:
-        """This rank's traces, by the survey's own rows of sources and receivers."""
+        """This lists this rank's traces by the whole survey's rows of sources and receivers."""
         return self.survey.pairs.of(self.own)
 
     @cached_property
@@ -112,7 +120,7 @@ class Spectra:
 
     @cached_property
     def wavelet(self) -> Complex:
-        """(nf, k), for whoever fits these spectra to fill in. So is `noise`."""
+        """Whoever fits these spectra fills in the wavelets (nf, k), and likewise the `noise`."""
         return np.ones((len(self.frequency), len(self.local.sources)), complex)
 
     @cached_property
@@ -121,8 +129,7 @@ class Spectra:
 
     @cached_property
     def gathers(self) -> list[Gather]:
-        """This rank's."""
-        local, found = self.local, []
+        local, components, found = self.local, self.local.components[1], []
         for shot, source in enumerate(local.sources):
             traces = local.span(slice(shot, shot + 1))
             gather = Gather(
@@ -133,6 +140,7 @@ class Spectra:
                 self.weights[traces],
                 self.wavelet[:, shot],
                 self.noise[:, shot],
+                None if components is None else components[local.receiver[traces]],
             )
             found.append(gather)
         return found
@@ -144,39 +152,34 @@ class Spectra:
         return row
 
     def select(self, rows: Sequence[int]) -> "Spectra":
-        """These frequencies alone."""
         rows = list(rows)
-        return replace(
-            self,
-            frequency=self.frequency[rows],
-            damping=self.damping[rows],
-            values=self.values[rows],
-        )
+        frequency, damping = self.frequency[rows], self.damping[rows]
+        return Spectra(self.survey, frequency, damping, self.values[rows], self.ranks)
 
     def where(self, kept: Mask) -> "Spectra":
-        """With the `kept` traces of the survey alone, and all stations."""
+        """Keep only these traces of the whole survey, but all stations."""
         if kept.all():
             return self
         values = self.values[:, kept[self.span]]
         return replace(self, survey=self.survey.where(kept), values=np.ascontiguousarray(values))
 
     def least_damped(self) -> "Spectra":
-        """The frequencies of the least damping, in rising order."""
+        """Keep only the least damped frequencies, in rising order."""
         rows = np.flatnonzero(self.damping == self.damping.min())
         return self.select(rows[np.argsort(self.frequency[rows])].tolist())
 
     def far(self, grid: Grid, point_sources: bool = False) -> Mask:
-        """`Survey.far`, at this rank's traces."""
+        """Return `Survey.far` at this rank's traces."""
         return self.survey.far(grid, point_sources, self.own)
 
     def sums(self, values: Array) -> Array:
-        """Over each of this rank's gathers: from (..., n) to (..., k)."""
+        """Sum `values` (..., n) over each of this rank's gathers, which gives (..., k)."""
         return segment_sums(values, self.local.starts)
 
-    # All that follows is collective.
+    # The methods below are collective.
 
     def joined(self, values: Array) -> Array:
-        """Every rank's `values` along their last axis, which runs over its traces or gathers."""
+        """Join all ranks' `values` along the last axis, which runs over traces or gathers."""
         counts = self.ranks.gather(values.shape[-1])
         whole = np.empty((*values.shape[:-1], sum(counts)), values.dtype)
         for row in np.ndindex(values.shape[:-1]):
@@ -184,33 +187,32 @@ class Spectra:
         return whole
 
     def sample(self, values: Array, chosen: Mask) -> Array:
-        """`values` (..., n) at the `chosen` traces of all ranks, or at enough for statistics."""
-        # Steps of the golden ratio fall in with no spread's count of channels.
-        draw = np.arange(self.span.start, self.span.stop) * 0.6180339887498949 % 1
+        """Return `values` (..., n) at all ranks' `chosen` traces, or at enough for statistics."""
+        draw = np.arange(self.span.start, self.span.stop) * GOLDEN_STEP % 1
         return self.joined(values[..., chosen & (draw * self.survey.count < _SAMPLE)])
 
     def add(self, traces: Index, values: Iterable[Complex]) -> Index:
         """Add each frequency's `values` (m,) to the survey's `traces` (m,), on any rank.
 
-        A trace of −1 is skipped. Returns how many values each of this rank's traces got.
+        A trace of −1 is skipped. Return how many values each of this rank's traces has received.
         """
         count, size = len(self.survey.sources), self.ranks.size
         firsts = self.survey.starts[[share(count, size, rank).start for rank in range(size)]]
         bound = _by_rank(traces, firsts)
         sent = [traces[mine] - first for mine, first in zip(bound, firsts, strict=True)]
         places = np.concatenate(self.ranks.deal(sent))
-        for total, row in zip(self.values, values, strict=True):  # which keeps messages small
+        for total, row in zip(self.values, values, strict=True):  # by rows, to keep messages small
             np.add.at(total, places, np.concatenate(self.ranks.deal([row[mine] for mine in bound])))
         return np.bincount(places, minlength=self.values.shape[1])
 
     def onto(self, survey: Survey) -> "Spectra":
-        """For a `survey` that was made from this one, by trimming, sorting or reciprocity."""
+        """Move the data to a `survey` made from this one by trimming, sorting or reciprocity."""
         moved = Spectra.zeros(survey, self.frequency, self.damping, self.ranks)
         moved.add(self.local.places_in(survey), self.values)
         return moved
 
     def whole_on_root(self) -> "Spectra | None":
-        """For the rank that writes a file."""
+        """Collect all traces on the root, which writes files. Other ranks get None."""
         root = self.ranks.rank == 0
         whole = np.empty((len(self.values), self.survey.count if root else 0), complex)
         for total, row in zip(whole, self.values, strict=True):
@@ -218,7 +220,7 @@ class Spectra:
         return replace(self, values=whole, ranks=Comm()) if root else None
 
     def receiver_medians(self, values: Real, chosen: Mask) -> Real:
-        """(nr,): of `values` (n,) over each receiver's `chosen` traces, or NaN if it has none."""
+        """Return each receiver's median of `values` (n,) over its `chosen` traces, or NaN."""
         count, size = len(self.survey.receivers), self.ranks.size
         station, values = self.listed.receiver[chosen], values[chosen]
         firsts = [share(count, size, rank).start for rank in range(size)]
@@ -229,20 +231,20 @@ class Spectra:
         return self.joined(group_medians(values, station - own.start, own.stop - own.start))
 
     def source_medians(self, values: Real, chosen: Mask) -> Real:
-        """(ns,), likewise."""
+        """Return each source's median of `values` (n,) over its `chosen` traces, or NaN."""
         local = self.local
         return self.joined(group_medians(values[chosen], local.shot[chosen], len(local.sources)))
 
 
 def _by_rank(numbers: Index, firsts: Index) -> list[Index]:
-    """Which of the `numbers` belong to each rank, whose own begin at `firsts`."""
+    """Return the indices of the `numbers` that each rank owns. Its range begins at `firsts`."""
     homes = np.searchsorted(firsts, numbers, side="right") - 1
     order = np.argsort(homes, kind="stable")
     return np.split(order, np.searchsorted(homes[order], np.arange(len(firsts))))[1:]
 
 
 def group_medians(values: Real, group: Index, count: int) -> Real:
-    """The median of the `values` in each of `count` groups, or NaN for an empty one."""
+    """Return the median of the `values` in each of `count` groups, or NaN for an empty one."""
     ordered = values[np.lexsort((values, group))]
     sizes = np.bincount(group, minlength=count)
     filled = sizes > 0
@@ -252,14 +254,12 @@ def group_medians(values: Real, group: Index, count: int) -> Real:
     return medians
 
 
-_WINDOWS, _LEAST_TRACES = 12, 4  # of a gather, and in a window
-
-
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """The traces in this `order` form windows from each of the `starts`.
+    """Offset windows cut up the gathers, so that weak traces can count as much as strong ones.
 
-    shot: each window's, among so many `gathers`.
+    The traces, taken in this `order`, form a window from each of the `starts` to the next. `shot`
+    says to which of so many `gathers` each window belongs.
     """
 
     order: Index
@@ -269,7 +269,7 @@ class Windows:
 
     @classmethod
     def of(cls, survey: Survey, used: Mask | None = None) -> "Windows":
-        """Of the `used` traces, or of all."""
+        """Make windows of the `used` traces, or of all."""
         order = np.lexsort((survey.distances, survey.shot))
         if used is not None:
             order = order[used[order]]
@@ -281,9 +281,9 @@ class Windows:
         return cls(order, np.append(starts, len(order)), shot, len(sizes))
 
     def sums(self, values: Array) -> Array:
-        """From (..., n) to (..., windows)."""
+        """Sum `values` (..., n) over each window."""
         return segment_sums(values[..., self.order], self.starts)
 
     def by_gather(self, values: Array) -> Array:
-        """Sums, from (..., windows) to (..., gathers)."""
+        """Sum `values` (..., windows) over each gather."""
         return segment_sums(values, np.searchsorted(self.shot, np.arange(self.gathers + 1)))

@@ -1,4 +1,4 @@
-"""Which stations lie next to which, in space and whatever their order."""
+"""These functions find which stations lie next to which, whatever their order."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,7 +8,7 @@ from parwri.survey.geometry import distinct
 
 
 def nearest(points: Real, count: int) -> Index:
-    """(n, count): each point's nearest others, the closest first. Fewer where there are fewer."""
+    """Return each point's up to `count` nearest others, the closest first, (n, count)."""
     count = min(count, len(points) - 1)
     if count < 1:
         return np.zeros((len(points), 0), np.int32)
@@ -19,7 +19,7 @@ def nearest(points: Real, count: int) -> Index:
 
 
 def triples(points: Real) -> Index:
-    """(3, m): a point's nearest neighbour, the point, and the one most nearly opposite.
+    """Return triples (3, m) of a point's nearest neighbour, itself, and the most opposite one.
 
     Second differences are taken over these. A point at the end of a line has none.
     """
@@ -34,19 +34,19 @@ def triples(points: Real) -> Index:
 
 
 def spacing(points: Real) -> float:
-    """The median distance (m) from a point to the next, or 0 if there is none."""
+    """Return the median distance (m) from a point to its nearest neighbour, or 0 without any."""
     if len(points) < 2:
         return 0.0
     return float(np.median(KDTree(points).query(points, 2)[0][:, 1]))
 
 
 def in_cells(points: Real, size: float) -> tuple[Real, Index]:
-    """The cells of this `size` (m) that hold any of the points, and which one each is in."""
+    """Return the occupied cells of this `size` (m), and the cell of each point."""
     return distinct(np.floor((points - points.min(axis=0)) / size))
 
 
 def tiles(points: Real, most: int) -> list[Index]:
-    """The points' rows, in compact sets of at most so many."""
+    """Split the points' rows into compact sets of at most so many."""
     if len(points) <= most:
         return [np.arange(len(points))]
     order = np.argsort(points[:, np.argmax(np.ptp(points, axis=0))], kind="stable")

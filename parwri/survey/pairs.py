@@ -1,7 +1,8 @@
-"""Which pairs of a source and a receiver have a trace: as a list, or as a bit for each pair.
+"""The source-receiver pairs that have a trace are stored as a list, or as one bit for each pair.
 
 A list takes 8 bytes a trace. Where nearly every node records nearly every shot, bits take a
-fiftieth of that. The traces are in the order of their sources, and then of their receivers.
+fiftieth of that. Both forms order the traces by source and then by receiver, and have the same
+methods, which do as their namesakes in `Survey`.
 """
 
 from collections.abc import Iterable
@@ -13,14 +14,14 @@ import numpy as np
 from parwri.arrays import Array, Index, Mask
 
 Shape = tuple[int, int]
-_MOST_LISTED = 2**21  # traces, up to which a list is small whatever the survey
-_EMPTIEST = 16  # pairs for each trace, up to which bits take half of a list's memory
+_MOST_LISTED = 2**21  # up to this many traces, a list is always small enough
+_MOST_PAIRS_PER_TRACE = 16  # up to this ratio, bits take at most half of a list's memory
 _SLAB = 2**21  # pairs that are unpacked at once
 _WORD = 64  # bits
 
 
-def _search(keys: Index, wanted: Index) -> Index:
-    """Where each `wanted` key stands among the `keys`, or −1."""
+def positions_in(keys: Index, wanted: Index) -> Index:
+    """Return the index of each `wanted` key among the `keys`, or −1."""
     if not len(keys):
         return np.full(len(wanted), -1)
     order = np.argsort(keys, kind="stable")
@@ -28,8 +29,8 @@ def _search(keys: Index, wanted: Index) -> Index:
     return np.where(keys[places] == wanted, places, -1)
 
 
-def rows_among(chosen: Index, count: int) -> Index:
-    """For each of `count` stations, its place among the `chosen`, or −1."""
+def _renumbering(chosen: Index, count: int) -> Index:
+    """Return the index of each of `count` stations among the `chosen`, or −1."""
     rows = np.full(count, -1, np.int32)
     rows[chosen] = np.arange(len(chosen))
     return rows
@@ -37,7 +38,7 @@ def rows_among(chosen: Index, count: int) -> Index:
 
 @dataclass(frozen=True, eq=False)
 class PairList:
-    """Each trace's `shot` and `receiver`, (n,), among so many as the `shape` says."""
+    """This lists each trace's `shot` and `receiver`, (n,), for a survey of `shape` (ns, nr)."""
 
     shape: Shape
     shot: Index
@@ -45,7 +46,7 @@ class PairList:
 
     @classmethod
     def of_mask(cls, shape: Shape, mask: Mask, first: int = 0) -> "PairList":
-        """The `mask` has a row for each source from the `first` on."""
+        """List the pairs of a `mask`, whose rows are the sources from the `first` on."""
         shot, receiver = (rows.astype(np.int32) for rows in np.nonzero(mask))
         return cls(shape, first + shot, receiver)
 
@@ -59,23 +60,21 @@ class PairList:
 
     @cached_property
     def starts(self) -> Index:
-        """Source s has the traces from starts[s] to starts[s + 1]."""
         return np.searchsorted(self.shot, np.arange(self.shape[0] + 1, dtype=self.shot.dtype))
 
     @cached_property
     def receiver_folds(self) -> Index:
-        """How many traces each receiver has."""
         return np.bincount(self.receiver, minlength=self.shape[1])
 
     def slabs(self) -> list[slice]:
-        """Consecutive sources, whose traces are few enough to list."""
+        """Return runs of consecutive sources whose traces are few enough to list."""
         return [slice(0, self.shape[0])]
 
     def whole(self) -> "PairList":
         return self
 
     def of(self, shots: slice) -> "PairList":
-        """The traces of these consecutive sources."""
+        """List the traces of these consecutive sources."""
         if shots.stop - shots.start == self.shape[0]:
             return self
         return self.where(slice(self.starts[shots.start], self.starts[shots.stop]))
@@ -84,17 +83,15 @@ class PairList:
         return PairList(self.shape, self.shot[kept], self.receiver[kept])
 
     def find(self, shot: Index, receiver: Index) -> Index:
-        """The traces of these pairs, and −1 for a pair that has none."""
         width = np.array([self.shape[1]], np.int64)
-        return _search(self.shot * width + self.receiver, shot * width + receiver)
+        return positions_in(self.shot * width + self.receiver, shot * width + receiver)
 
     def _sorted(self) -> "PairList":
         return self.where(np.lexsort((self.receiver, self.shot)))
 
     def with_stations(self, shots: Index, stations: Index) -> "PairList":
-        """With these sources and receivers alone, in this order."""
-        shot = rows_among(shots, self.shape[0])[self.shot]
-        receiver = rows_among(stations, self.shape[1])[self.receiver]
+        shot = _renumbering(shots, self.shape[0])[self.shot]
+        receiver = _renumbering(stations, self.shape[1])[self.receiver]
         renumbered = PairList((len(shots), len(stations)), shot, receiver)
         return renumbered.where((shot >= 0) & (receiver >= 0))._sorted()
 
@@ -103,13 +100,13 @@ class PairList:
 
 
 def slabs_of(shape: Shape) -> list[slice]:
-    """Consecutive sources, whose table of pairs is small."""
+    """Split the sources into consecutive runs whose tables of pairs are small."""
     step = max(_SLAB // max(shape[1], 1), 1)
     return [slice(first, min(first + step, shape[0])) for first in range(0, shape[0], step)]
 
 
-def _ones(words: Array) -> Index:
-    """How many bits of each 64-bit word are set. Neighbouring counts are added in place."""
+def _bit_counts(words: Array) -> Index:
+    """Count the set bits of each 64-bit word, by adding neighbouring counts in place."""
     masks = np.array([0x5555555555555555, 0x3333333333333333, 0x0F0F0F0F0F0F0F0F], np.uint64)
     for shift, mask in zip(np.array([1, 2, 4], np.uint64), masks, strict=True):
         words = (words & mask) + (words >> shift & mask)
@@ -117,20 +114,20 @@ def _ones(words: Array) -> Index:
 
 
 def _unpacked(words: Array) -> Mask:
-    """From (m, w) to (m, 64 w)."""
+    """Unpack words (m, w) into bits (m, 64 w)."""
     return np.unpackbits(words.view(np.uint8), axis=1, bitorder="little").view(bool)
 
 
 @dataclass(frozen=True, eq=False)
 class PairBits:
-    """As `PairList`. Bit r % 64 of `words`[s, r // 64] says whether the pair (s, r) has a trace."""
+    """Bit r % 64 of `words`[s, r // 64] says whether source s has a trace at receiver r."""
 
     shape: Shape
     words: Array
 
     @classmethod
     def of_masks(cls, shape: Shape, masks: Iterable[Mask]) -> "PairBits":
-        """From a table of pairs for each of the `slabs_of` the shape."""
+        """Pack one table of pairs for each of the `slabs_of` the shape."""
         octets = np.zeros((shape[0], -(-shape[1] // _WORD) * 8), np.uint8)
         for shots, mask in zip(slabs_of(shape), masks, strict=True):
             packed = np.packbits(mask, axis=1, bitorder="little")
@@ -139,8 +136,8 @@ class PairBits:
 
     @cached_property
     def _before(self) -> Index:
-        """How many traces come before each word, flat, and then all."""
-        return np.append(0, np.cumsum(_ones(self.words)))
+        """This counts the traces before each word, and ends with the total."""
+        return np.append(0, np.cumsum(_bit_counts(self.words)))
 
     @property
     def count(self) -> int:
@@ -168,7 +165,7 @@ class PairBits:
         return _unpacked(self.words[shots])[:, : self.shape[1]]
 
     def whole(self) -> PairList:
-        """A run never asks for this."""
+        """List all traces. A run never does so, because the list may not fit in memory."""
         return self.of(slice(0, self.shape[0]))
 
     def of(self, shots: slice) -> PairList:
@@ -199,7 +196,7 @@ class PairBits:
     def find(self, shot: Index, receiver: Index) -> Index:
         word = shot.astype(np.int64) * self.words.shape[1] + receiver // _WORD
         bits, own = self.words.ravel()[word], np.uint64(1) << (receiver % _WORD).astype(np.uint64)
-        return np.where(bits & own, self._before[word] + _ones(bits & own - np.uint64(1)), -1)
+        return np.where(bits & own, self._before[word] + _bit_counts(bits & own - np.uint64(1)), -1)
 
     def with_stations(self, shots: Index, stations: Index) -> "Pairs":
         shape = len(shots), len(stations)
@@ -226,11 +223,11 @@ Pairs = PairList | PairBits
 
 
 def _suit_bits(shape: Shape, count: int) -> bool:
-    return count > _MOST_LISTED and shape[0] * shape[1] <= _EMPTIEST * count
+    return count > _MOST_LISTED and shape[0] * shape[1] <= _MOST_PAIRS_PER_TRACE * count
 
 
 def pairs_of(shape: Shape, masks: Iterable[Mask]) -> Pairs:
-    """From a table of pairs for each of the `slabs_of` the shape, in the form that suits them."""
+    """Store the pairs in the form that suits them, given a mask for each of the `slabs_of`."""
     bits = PairBits.of_masks(shape, masks)
     if _suit_bits(shape, bits.count):
         return bits
@@ -240,7 +237,7 @@ def pairs_of(shape: Shape, masks: Iterable[Mask]) -> Pairs:
 
 
 def compacted(listed: PairList) -> Pairs:
-    """In the form that suits them."""
+    """Turn a list into bits if it is large and bits take less memory."""
     shape = listed.shape
     if not _suit_bits(shape, listed.count):
         return listed

@@ -1,6 +1,6 @@
-"""Recorded traces before they are gathers: as a caller or a file lists them.
+"""Records are traces as a caller or a file lists them, before they are sorted into gathers.
 
-Between time-domain traces and spectra D(ω) = Σ d(t) exp(+iωt) dt.
+A trace d(t) has the spectrum D(ω) = Σ d(t) exp(+iωt) dt.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from parwri.survey.geometry import Survey
 
 
 class TraceSet(NamedTuple):
-    """Samples (n, nt) of the survey's `traces`, `dt` (s) apart from each `delay` (s)."""
+    """This holds samples (n, nt) of the survey's `traces`, `dt` (s) apart from each `delay` (s)."""
 
     traces: Index
     samples: Real
@@ -26,9 +26,9 @@ class TraceSet(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Time-domain traces in memory: samples (m, nt), `dt` (s) apart, from `delay` (s) on.
+    """These are time-domain traces in memory: samples (m, nt), `dt` (s) apart from `delay` (s).
 
-    `trace` (m,) says which of the survey's traces each row is, or is −1 for a row that is none.
+    `trace` (m,) says which of the survey's traces each row is, or is −1 for an unused row.
     """
 
     survey: Survey
@@ -51,7 +51,7 @@ class Records:
 
 
 class StoredSpectra(Protocol):
-    """Spectra at `frequency` (Hz) and `damping` (1/s), each (nf,), that have yet to be read."""
+    """These spectra, at `frequency` (Hz) and `damping` (1/s), each (nf,), have yet to be read."""
 
     @property
     def survey(self) -> Survey: ...
@@ -63,12 +63,12 @@ class StoredSpectra(Protocol):
     def damping(self) -> Real: ...
 
     def blocks(self, rows: Sequence[int], world: Comm) -> Iterator[tuple[Index, Complex]]:
-        """This rank's share: the survey's traces (m,), or −1, and their values (len(rows), m)."""
+        """Yield this rank's share as the survey's traces (m,), or −1, and values (rows, m)."""
 
 
 @dataclass(frozen=True, eq=False)
 class HeldSpectra:
-    """`StoredSpectra` in memory: values (nf, m), with `trace` as in `Records`."""
+    """These are `StoredSpectra` in memory, with `values` (nf, m) and `trace` as in `Records`."""
 
     survey: Survey
     trace: Index
@@ -89,20 +89,20 @@ def check_nyquist(frequency: Real, dt: float) -> None:
 
 
 def kernel(samples: int, dt: float, omega: Complex) -> Complex:
-    """exp(+iωt) dt, (samples, nf), for traces that start at t = 0."""
+    """Return exp(+iωt) dt, (samples, nf), for traces that start at t = 0."""
     return np.exp(1j * np.outer(np.arange(samples) * dt, omega)) * dt
 
 
 def to_spectra(traces: Real, delay: Real, kernel: Complex, omega: Complex) -> Complex:
-    """(n, nf) at exactly `omega`, for traces (n, nt) that start at `delay` (n,)."""
+    """Return the spectra (n, nf) at exactly `omega` of traces (n, nt) that start at `delay`."""
     return (traces @ kernel.view(float)).view(complex) * np.exp(1j * np.outer(delay, omega))
 
 
 def to_traces(spectra: Complex, omega: Complex, times: Real) -> Real:
-    """(n, nt) from spectra (nf, n) at ω = (k + ½)Δω + iγ, k = 0, 1, ... Undoes the damping γ."""
+    """Return undamped traces (n, nt) from spectra (nf, n) at ω = (k + ½)Δω + iγ, k = 0, 1, ..."""
     return (spectra.T @ np.exp(-1j * np.outer(omega, times))).real * (2 * omega[0].real / np.pi)
 
 
 def ramp(x: Real, width: float) -> Real:
-    """0 up to x = 0 and 1 from x = `width` on, with half a cosine between."""
+    """Return 0 up to x = 0 and 1 from x = `width` on, with half a cosine between."""
     return np.sin(np.pi / 2 * np.clip(x / width, 0, 1)) ** 2 if width else (x >= 0) * 1.0

@@ -1,22 +1,31 @@
-"""Stations that are more than a point: arrays of elements, and fibres.
+"""A station records or emits one component, at a point, over an array or along a fibre.
 
-Stations' rows on a mesh, as sums of fixed matrices whose factors follow the frequency.
+On a mesh, stations are `Rows`: a sum of fixed matrices, each with a `Factor` that depends on the
+frequency. A `Sensor` builds its `rows` from those of points. Its `box` (2, ndim) holds the least
+and greatest offset (m) of those points, and its `sizes` are the numbers that a resumed run must
+match.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from parwri.arrays import Real, Sparse
+from parwri.arrays import Index, Real, Sparse
+
+Kind = Literal["pressure", "vertical", "crossline", "inline", "strain", "strain-rate"]
+COMPONENTS: tuple[Kind, ...] = get_args(Kind)  # a component's number is its index here
+STRAINS: tuple[Kind, ...] = "strain", "strain-rate"
+AXES: dict[Kind, int] = {"vertical": 0, "crossline": -2, "inline": -1}
+_CHANNELS_FOR_TANGENT = 3  # a fibre's channel and its two neighbours
 
 
 class Factor(NamedTuple):
-    """(iω)^`time` × k_y^`across` × exp(iω `delay`), with the delay in s."""
+    """This is the factor (iω)^`time` × k_y^`across` × exp(iω `delay`), with the delay in s."""
 
     time: int = 0
     across: int = 0
@@ -27,12 +36,12 @@ class Factor(NamedTuple):
         return (1j * omega) ** self.time * wavenumber**self.across * late
 
 
-# Real CSR matrices (stations, nodes).
-Rows = dict[Factor, Sparse]
+Rows = dict[Factor, Sparse]  # real CSR matrices (stations, nodes)
+PointRows = Callable[[Real, Kind], Rows]  # builds the rows of single points (n, ndim)
 
 
 def evaluated(rows: Rows, omega: complex, wavenumber: complex) -> Sparse:
-    """A matrix that needs no factor stays real, and is not copied."""
+    """Sum the matrices at ω and k_y. One that needs no factor stays real, and is not copied."""
     terms = [
         matrix if factor == Factor() else matrix * factor.at(omega, wavenumber)
         for factor, matrix in rows.items()
@@ -41,14 +50,14 @@ def evaluated(rows: Rows, omega: complex, wavenumber: complex) -> Sparse:
 
 
 def scaled(rows: Rows, factors: Real) -> Rows:
-    """Each station's row times its own factor, in place."""
+    """Multiply each station's row by its own factor, in place."""
     for matrix in rows.values():
         matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
     return rows
 
 
 def added(parts: Iterable[Rows]) -> Rows:
-    """For the same stations."""
+    """Add up rows of the same stations."""
     total: Rows = {}
     for part in parts:
         for factor, matrix in part.items():
@@ -57,48 +66,28 @@ def added(parts: Iterable[Rows]) -> Rows:
 
 
 def stacked(parts: list[Rows]) -> Rows:
-    """For the stations of all `parts`, one after the other."""
-    shapes = [next(iter(part.values())).shape for part in parts]
+    """Stack the stations of all `parts`, one part after the other."""
     total: Rows = {}
+    empty = [sp.csr_array(next(iter(part.values())).shape) for part in parts]
     for factor in sorted(set().union(*parts)):
-        pieces = [
-            part.get(factor, sp.csr_array(shape)) for part, shape in zip(parts, shapes, strict=True)
-        ]
+        pieces = [part.get(factor, zeros) for part, zeros in zip(parts, empty, strict=True)]
         total[factor] = sp.csr_array(sp.vstack(pieces, "csr"))
     return total
 
 
-Kind = Literal["pressure", "vertical", "crossline", "inline", "strain", "strain-rate"]
-STRAINS: tuple[Kind, ...] = "strain", "strain-rate"
-PointRows = Callable[[Real, Kind], Rows]  # of single points (n, ndim)
-
-_MOTIONS: dict[int, tuple[Kind, ...]] = {
-    2: ("vertical", "inline"),
-    3: ("vertical", "crossline", "inline"),
-}
-_AROUND = 3  # channels that give a fibre's direction: one and its two neighbours
-
-
-class Extended(Protocol):
-    """A station that is made of points."""
-
-    @property
-    def box(self) -> Real:
-        """(2, ndim): the least and the greatest offset (m) of those, for the near field."""
-
-    @property
-    def sizes(self) -> Real:
-        """All its numbers, flat. A resumed run must have the same."""
-
-    def rows(self, point_rows: PointRows, points: Real, kind: Kind) -> Rows:
-        """Of the stations at the `points`. `point_rows` takes pressure or a direction of motion."""
+def ungrouped(rows: Rows, group: Index) -> Rows:
+    """Put rows that were stacked by each station's `group` back into the stations' order."""
+    if (group[1:] >= group[:-1]).all():
+        return rows
+    order = np.argsort(np.argsort(group, kind="stable"))
+    return {factor: matrix[order] for factor, matrix in rows.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class StationArray:
     """Each station is Σ weight × exp(iω delay) × a point at an offset from it.
 
-    offsets: (e, ndim), in m along the grid's axes. weights, delays: (e,), the delays in s.
+    The `offsets` (e, ndim) are in m along the grid's axes, and the `delays` (e,) are in s.
     """
 
     offsets: Real
@@ -123,7 +112,7 @@ class StationArray:
 
 @dataclass(frozen=True, eq=False)
 class Fibre:
-    """Distributed acoustic sensing, over a `gauge` length (m) around each of the `channels`.
+    """A fibre senses strain (DAS) over a `gauge` length (m) around each of its `channels`.
 
     The strain rate is the difference of the particle velocity along the fibre between the gauge's
     ends, over its length. Extension is positive.
@@ -137,14 +126,14 @@ class Fibre:
         return KDTree(self.channels)
 
     def tangents(self, points: Real) -> Real:
-        """(n, ndim): the principal axis of the nearest channels. Its sign does not matter."""
-        near = self.channels[self._tree.query(points, min(_AROUND, len(self.channels)))[1]]
+        """Return the principal axis (n, ndim) of the nearest channels. Its sign does not matter."""
+        count = min(_CHANNELS_FOR_TANGENT, len(self.channels))
+        near = self.channels[self._tree.query(points, count)[1]]
         tangents = np.linalg.svd(near - near.mean(axis=1, keepdims=True))[2][:, 0]
         return np.where(np.abs(tangents) < 1e-9, 0, tangents)
 
     @cached_property
     def box(self) -> Real:
-        """As `StationArray.box`, for all channels."""
         reach = self.gauge / 2 * np.abs(self.tangents(self.channels)).max(axis=0)
         return np.array([-reach, reach])
 
@@ -153,17 +142,20 @@ class Fibre:
         return np.array([self.gauge])
 
     def rows(self, point_rows: PointRows, points: Real, kind: Kind) -> Rows:
+        if kind not in STRAINS:  # a hydrophone or a geophone beside the fibre
+            return point_rows(points, kind)
+        motions = [name for name in AXES if name != "crossline" or points.shape[1] == 3]
         tangents, parts = self.tangents(points), []
         for end in (-1, 1):
             places = points + end * self.gauge / 2 * tangents
-            for cosines, motion in zip(tangents.T, _MOTIONS[points.shape[1]], strict=True):
+            for cosines, motion in zip(tangents.T, motions, strict=True):
                 if cosines.any():
                     parts.append(scaled(point_rows(places, motion), end * cosines / self.gauge))
         rate = added(parts)
         if kind == "strain-rate":
             return rate
-        # In time, ∂/∂t is −iω.
+        # Strain is the integral of its rate, and ∂/∂t is −iω.
         return {factor._replace(time=factor.time - 1): -x for factor, x in rate.items()}
 
 
-Sensor = Extended | None
+Sensor = StationArray | Fibre | None

@@ -1,6 +1,6 @@
-"""Source wavelets, as spectra w(ω) = ∫ w(t) exp(+iωt) dt at any complex ω.
+"""Source wavelets and the passband filter shape the spectrum of modelled traces.
 
-The band in which traces are predicted or migrated, and the frequencies that sample it.
+A wavelet gives its spectrum w(ω) = ∫ w(t) exp(+iωt) dt at any complex ω.
 """
 
 import math
@@ -11,6 +11,10 @@ import numpy as np
 from parwri.arrays import Complex, Real
 from parwri.survey.records import ramp
 
+# The passband begins to fall, and ends, at these multiples of its lowest and highest frequency.
+_LOW, _HIGH = (0.9, 0.4), (1.05, 1.3)
+_RINGING = 3  # a filtered pulse is under 0.1% after this time, in units of 1/(a ramp's width)
+
 
 @dataclass(frozen=True)
 class Impulse:
@@ -20,7 +24,7 @@ class Impulse:
 
 @dataclass(frozen=True)
 class Ricker:
-    """(1 − 2a²) exp(−a²), a = π × peak × (t − delay). `peak` is in Hz and `delay` in s."""
+    """This is (1 − 2a²) exp(−a²), with a = π × `peak` (Hz) × (t − `delay` (s))."""
 
     peak: float
     delay: float
@@ -32,7 +36,7 @@ class Ricker:
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """`values` at `times` (s): (nt,), or (nt, ns) with a column for each shot, by its number."""
+    """This wavelet has `values` at `times` (s): (nt,), or (nt, ns) in the order of shot numbers."""
 
     times: Real
     values: Real
@@ -44,14 +48,9 @@ class Sampled:
 Wavelet = Impulse | Ricker | Sampled
 
 
-# Of the lowest and of the highest frequency: where the filter begins to fall, and where it ends.
-_LOW, _HIGH = (0.9, 0.4), (1.05, 1.3)
-_RINGING = 3  # periods of a ramp's width, after which a filtered pulse has fallen under 0.1%
-
-
 @dataclass(frozen=True)
 class Passband:
-    """A zero-phase filter that leaves all from `low` to `high` (Hz) as it is."""
+    """This zero-phase filter passes `low` to `high` (Hz), for predicted or migrated traces."""
 
     low: float
     high: float
@@ -69,7 +68,7 @@ class Passband:
 
     @property
     def ringing(self) -> float:
-        """How long (s) it spreads a pulse each way."""
+        """This is the time (s) by which the filter spreads a pulse each way."""
         return _RINGING / min(self._widths)
 
     def gain(self, frequency: Real) -> Real:
@@ -77,7 +76,7 @@ class Passband:
         return rising * ramp(self.top - frequency, self._widths[1])
 
     def comb(self, period: float) -> Real:
-        """The frequencies (k + ½)/`period` that it passes."""
+        """Return those frequencies (k + ½)/`period` that the filter passes."""
         frequency = (np.arange(math.ceil(self.top * period)) + 0.5) / period
         return frequency[self.gain(frequency) > 1e-3]
 

@@ -88,3 +88,39 @@ def test_a_fixed_spread_stays_one_when_it_is_averaged_and_a_sparse_one_is_left_a
     found = combination(survey, 4.0)
     assert found.survey.shape == (3, 25) and found.survey.complete
     assert found.noise_left == pytest.approx(1 / 4) and combination(survey, 1.5) is None
+
+
+def hydrophones_and_geophones(seed):
+    """Return three shots into 100 shuffled pairs of a hydrophone and a geophone."""
+    order = np.random.default_rng(seed).permutation(200)
+    receivers = np.c_[np.ones(200), np.arange(200.0) // 2][order]
+    kinds = np.tile(["pressure", "vertical"], 100)[order]
+    return Survey.of_mask(np.zeros((3, 2)), receivers).with_components(1, kinds)
+
+
+def test_stations_at_one_position_are_sorted_by_component():
+    for survey in map(hydrophones_and_geophones, range(2)):
+        assert survey.by_position().trace_components().tolist() == [0, 1] * 300
+        assert survey.swapped().components_in_use(0) == {"pressure", "vertical"}
+        assert survey.swapped().components_in_use(1) == {"pressure"}
+        geophones = survey.receivers_alone(np.flatnonzero(survey.station_components(1)))
+        assert geophones.components_in_use(1) == {"vertical"}
+
+
+def test_components_are_averaged_apart():
+    def values(survey):
+        return (survey.receivers[survey.receiver, 1] + 1j * survey.trace_components())[None]
+
+    survey = hydrophones_and_geophones(0)
+    found = combination(survey, 4.0)
+    averages = found.apply(Spectra(survey, np.ones(1), np.zeros(1), values(survey), Comm()))
+    assert found.survey.shape == (3, 50) and averages.values == pytest.approx(values(found.survey))
+    assert combination(survey, 0.5) is None
+
+
+def test_a_traces_neighbours_have_its_component():
+    spectra = Spectra.zeros(hydrophones_and_geophones(0), np.ones(1), np.zeros(1), Comm())
+    gather = spectra.gathers[1]
+    assert (gather.components[gather.neighbours] == gather.components[:, None]).all()
+    triples = gather.triples(np.ones(200, bool))
+    assert triples.shape == (3, 196) and not np.ptp(gather.components[triples], axis=0).any()

@@ -1,13 +1,11 @@
-"""The rows that read the vertical motion near the sea floor.
+"""Fitted weights read the vertical motion from a column of nodes across the sea floor.
 
-Weights that read the vertical motion from a column of nodes across a level sea floor.
-
-F = (1/ρ) ∂p/∂z is continuous at the floor, but its slope −(ω²m + Δ_h) p/ρ jumps, with Δ_h the
+F = (1/ρ) ∂p/∂z is continuous at a level floor, but its slope −(ω²m + Δ_h) p/ρ jumps, with Δ_h the
 horizontal Laplacian. The mesh rounds that kink. So F is read as Σ (a + b ω²m_water + c Δ_h) p over
 the nodes. The weights a, b and c are fitted by least squares: from the plane waves that the mesh
 carries across its floor, they give the exact F of two half-spaces.
 
-Lengths are in vertical cells, and ρ is in units of the water's.
+In the fit, lengths are in vertical cells, and ρ is in units of the water's.
 """
 
 import math
@@ -22,12 +20,12 @@ from parwri.earth.sea_floor import SeaFloor, crossing_delay, slowness_step, spre
 from parwri.earth.surface import Surface
 from parwri.survey.sensors import Factor, Rows
 
-NEAR = 4  # cells from the floor, within which the weights hold
-_READ = np.arange(-3, 5)  # the nodes that are read, from the last one above the station
-_SOLVED = np.arange(-8, 10)  # those that carry the waves, from the last one above the floor
-_STATIONS = 128  # at a time
+NEAR = 4  # the weights hold within so many cells of the floor
+_READ = np.arange(-3, 5)  # the nodes that are read, counted from the last one above the station
+_SOLVED = np.arange(-8, 10)  # the nodes that carry the waves, from the last one above the floor
+_STATIONS = 128  # so many stations are fitted at once
 
-# Each wave's wavenumber in the slower medium (rad a cell), and the sine of its incidence there.
+# The fitted waves have these wavenumbers (rad/cell) and sines of incidence in the slower medium.
 # A little loss keeps a grazing wave apart from its reflection.
 _WAVENUMBER, _SINE = np.reshape(
     np.meshgrid([0.03, 0.4, 0.8, 1.05, 1.3], [0.0, 0.4, 0.6, 0.75, 0.9, 0.98, 1.1]), (2, -1)
@@ -38,55 +36,57 @@ _GRAZING = 0.2  # the least F, relative to k p, that a wave's error is measured 
 # The mesh's field differs from these waves by its stencil, and near a source. So the weights are
 # damped, and more so beyond this many cells from the station.
 _DAMPING, _COMPACT = 0.025, 2.5
+# This second difference is of fourth order, because it must cancel ω²m in a grazing wave.
+_SECOND = {-2: -1 / 12, -1: 4 / 3, 0: -5 / 2, 1: 4 / 3, 2: -1 / 12}
 
 
 class FloorColumns(NamedTuple):
-    """The earth above and under each of n stations, with depths as fractional node indices."""
+    """This describes the earth at each of n stations, with depths as fractional node indices."""
 
     station: Real
     floor: Real
     contrast: Real  # ln(ρ_rock/ρ_water)
     ratio: Real  # m_rock/m_water
-    stretch: Real  # the same for VTI's 1 + 2ε, which multiplies Δ_h
+    stretch: Real  # the same ratio of VTI's 1 + 2ε, which multiplies Δ_h
 
     @property
     def nodes(self) -> Index:
-        """(n, 8): those that are read."""
+        """These are the nodes that are read, (n, 8)."""
         return np.floor(self.station).astype(int)[:, None] + _READ
 
 
-def _vertical(square: Complex) -> Complex:
-    """k_z from k_z², for the wave that decays on its way."""
+def _kz(square: Complex) -> Complex:
+    """Return k_z from k_z², for the wave that decays as it travels."""
     return 1j * np.sqrt(-square)
 
 
 def _potential(root: Real) -> Real:
-    """√ρ Δ(1/√ρ) from √ρ (n, nodes), with the compact Laplacian of fourth order."""
+    """Return √ρ Δ(1/√ρ) from √ρ (n, nodes), with the compact Laplacian of fourth order."""
     identity = np.eye(root.shape[1])
     first = np.diff(identity, axis=0)
     second = -first.T @ first
     return root * ((1 / root) @ np.linalg.solve(identity + second / 12, second))
 
 
-def _arriving(squares: Complex, potential: Real) -> Complex:
-    """ψ (nodes, n, waves) for a wave that is 1 as it arrives at the first node.
+def _transmitted_field(squares: Complex, potential: Real) -> Complex:
+    """Return ψ (nodes, n, waves) for a wave that is 1 as it arrives at the first node.
 
     `squares` are k_z² at the nodes. Nothing arrives from beyond the last.
     """
-    # Numerov's recurrence, less its dispersion, which the fitted stencil does not have.
+    # This is Numerov's recurrence without its dispersion, which the fitted stencil does not have.
     v = squares - squares**3 / 240 - potential
     sides, centre = 1 + v / 12, 2 - 10 * v / 12
     field = np.ones_like(v)
-    field[-1] = np.exp(1j * _vertical(squares[-1]))
+    field[-1] = np.exp(1j * _kz(squares[-1]))
     for j in range(len(v) - 2, 0, -1):
         field[j - 1] = (centre[j] * field[j] - sides[j + 1] * field[j + 1]) / sides[j - 1]
-    shift = np.exp(1j * _vertical(squares[0]))
+    shift = np.exp(1j * _kz(squares[0]))
     incident = (field[1] - field[0] / shift) / (shift - 1 / shift)
     return field / incident
 
 
-def _meshed(columns: FloorColumns, water: Complex, horizontal: Complex) -> Complex:
-    """The mesh's p (n, 8, 2 × waves) at the nodes that are read, for waves from above and below.
+def _mesh_pressure(columns: FloorColumns, water: Complex, horizontal: Complex) -> Complex:
+    """Return the mesh's p (n, 8, 2 × waves) at the nodes read, for waves from above and below.
 
     `water` is ω²m there, and `horizontal` is −Δ_h. Each wave would be 1 as it reaches the floor.
     """
@@ -100,17 +100,17 @@ def _meshed(columns: FloorColumns, water: Complex, horizontal: Complex) -> Compl
     squares = m.T[..., None] * water - stretch.T[..., None] * horizontal
     potential = _potential(root).T[..., None]
 
-    falling = _arriving(squares, potential)
-    falling *= np.exp(1j * _vertical(squares[0]) * z[:, :1])
-    rising = _arriving(squares[::-1], potential[::-1])[::-1] / root[:, -1:]
-    rising *= np.exp(-1j * _vertical(squares[-1]) * (z[:, -1:] - crossing_delay(contrast)))
+    falling = _transmitted_field(squares, potential)
+    falling *= np.exp(1j * _kz(squares[0]) * z[:, :1])
+    rising = _transmitted_field(squares[::-1], potential[::-1])[::-1] / root[:, -1:]
+    rising *= np.exp(-1j * _kz(squares[-1]) * (z[:, -1:] - crossing_delay(contrast)))
     pressure = np.concatenate([falling, rising], axis=2).transpose(1, 0, 2) * root[..., None]
     read = columns.nodes - solved[:, :1]
     return np.take_along_axis(pressure, read[..., None], axis=1)
 
 
-def _exact(depth: Real, near: Complex, far: Complex, density: Real) -> tuple[Complex, Complex]:
-    """p and F at a `depth` under an interface, for a wave that is 1 as it reaches it from above.
+def _interface(depth: Real, near: Complex, far: Complex, density: Real) -> tuple[Complex, Complex]:
+    """Return p and F at a `depth` under an interface, for a unit wave that comes from above.
 
     Above, k_z is `near` and ρ is 1. Below, they are `far` and `density`.
     """
@@ -123,26 +123,26 @@ def _exact(depth: Real, near: Complex, far: Complex, density: Real) -> tuple[Com
     return pressure, 1j * flux
 
 
-def _wanted(columns: FloorColumns, water: Complex, horizontal: Complex) -> tuple[Complex, Complex]:
-    """The exact p and F (n, 2 × waves) at the stations, for the waves of `_meshed`."""
+def _targets(columns: FloorColumns, water: Complex, horizontal: Complex) -> tuple[Complex, Complex]:
+    """Return the exact p and F (n, 2 × waves) at the stations, for the waves of `_mesh_pressure`."""
     depth = (columns.station - columns.floor)[:, None]
     density = np.exp(columns.contrast)[:, None]
-    above = _vertical(water - horizontal)
-    below = _vertical(water * columns.ratio[:, None] - horizontal * columns.stretch[:, None])
-    falling = _exact(depth, above, below, density)
-    rising = _exact(-depth, below, above, 1 / density)
+    above = _kz(water - horizontal)
+    below = _kz(water * columns.ratio[:, None] - horizontal * columns.stretch[:, None])
+    falling = _interface(depth, above, below, density)
+    rising = _interface(-depth, below, above, 1 / density)
     return np.hstack([falling[0], rising[0]]), np.hstack([falling[1], -rising[1] / density])
 
 
-def _fitted(columns: FloorColumns, usable: Mask) -> Real:
-    """a, b and c side by side, (n, 3 × 8)."""
+def _fit_weights(columns: FloorColumns, usable: Mask) -> Real:
+    """Return a, b and c side by side, (n, 3 × 8)."""
     slower = (_LOSS * _WAVENUMBER) ** 2
     water = slower / np.maximum(columns.ratio, 1)[:, None]
     horizontal = slower * _SINE**2
-    pressure, flux = _wanted(columns, water, horizontal)
+    pressure, flux = _targets(columns, water, horizontal)
     size = np.hypot(np.abs(flux), _GRAZING * np.tile(_WAVENUMBER, 2) * np.abs(pressure))
 
-    fields = _meshed(columns, water, horizontal) * usable[..., None] / size[:, None]
+    fields = _mesh_pressure(columns, water, horizontal) * usable[..., None] / size[:, None]
     terms = [fields, fields * np.tile(water, 2)[:, None], -fields * np.tile(horizontal, 2)]
     design = np.concatenate(terms, axis=1)
     normal = (design.conj() @ design.transpose(0, 2, 1)).real
@@ -154,24 +154,19 @@ def _fitted(columns: FloorColumns, usable: Mask) -> Real:
     return np.linalg.solve(normal, right)[..., 0]
 
 
-def vertical_weights(columns: FloorColumns, usable: Mask) -> list[Real]:
-    """a, b and c, each (n, 8). They are zero at the nodes that are not `usable`."""
-    pieces = [slice(i, i + _STATIONS) for i in range(0, len(usable), _STATIONS)]
-    weights = [
-        _fitted(FloorColumns(*(x[piece] for x in columns)), usable[piece]) for piece in pieces
-    ]
+def _vertical_weights(columns: FloorColumns, usable: Mask) -> list[Real]:
+    """Return a, b and c, each (n, 8). They are zero at the nodes that are not `usable`."""
+    weights = []
+    for first in range(0, len(usable), _STATIONS):
+        piece = slice(first, first + _STATIONS)
+        weights.append(_fit_weights(FloorColumns(*(x[piece] for x in columns)), usable[piece]))
     return np.hsplit(np.vstack(weights), 3)
 
 
-# The second difference, by cells. It is of fourth order, as it must cancel ω²m in a grazing wave.
-_SECOND = {-2: -1 / 12, -1: 4 / 3, 0: -5 / 2, 1: 4 / 3, 2: -1 / 12}
-
-
 class FloorMotion:
-    """Reads F = (1/ρ) ∂p/∂z from the pressure p at the nodes of a `mesh`.
+    """This reads F = (1/ρ) ∂p/∂z from the pressure p at the nodes of a `mesh`.
 
-    The `density` (kg/m³), the squared slowness `m` (s²/m²) and VTI's `epsilon` are on the user's
-    grid.
+    The `density` (kg/m³), squared slowness `m` (s²/m²) and VTI's `epsilon` are on the user's grid.
     """
 
     def __init__(
@@ -194,7 +189,7 @@ class FloorMotion:
         self._stretch_water = np.take_along_axis(stretch, last_of_water, axis=0)[0]
 
     def covers(self, points: Real) -> Mask:
-        """Which `points` (n, ndim) lie near a floor that has water above it and rock under it."""
+        """Mark the `points` (n, ndim) near a floor that has water above it and rock under it."""
         floor, crossing = self._floor, self._floor.difference < 0
         if self._surface is not None:
             crossing &= ~self._surface.air
@@ -203,7 +198,7 @@ class FloorMotion:
         return at_sea & (gap < NEAR * self._mesh.spacing[0])
 
     def rows(self, points: Real, moved: Real) -> Rows:
-        """For `points` that it `covers`. The mesh has their pressure at the places `moved`."""
+        """Return the rows of covered `points`, whose pressure the mesh has at `moved`."""
         mesh, floor, cell = self._mesh, self._floor, self._mesh.spacing[0]
         columns = FloorColumns(
             self._index(points[:, 0]),
@@ -213,9 +208,9 @@ class FloorMotion:
             floor.under(self._stretch, points),
         )
         nodes = columns.nodes
-        a, b, c = vertical_weights(columns, self._usable(points, nodes))
+        a, b, c = _vertical_weights(columns, self._usable(points, nodes))
 
-        # From cells and the water's density to SI units, with the density at the station exact.
+        # Convert from cells and the water's density to SI units, keeping the station's density.
         density = floor.sample(self._density, points)
         water = (density * np.exp(-columns.contrast * floor.below(points)))[:, None]
         a = a / (cell * water)
@@ -235,7 +230,7 @@ class FloorMotion:
         return (depth - self._mesh.grid.origin[0]) / self._mesh.spacing[0]
 
     def _usable(self, points: Real, nodes: Index) -> Mask:
-        """The `nodes` whose pressure is known. On a free surface it is zero."""
+        """Mark the `nodes` whose pressure is known. On a free surface it is zero."""
         mesh = self._mesh
         top = np.full(len(points), 0 if mesh.free_surface else mesh.nodes(0).start)
         if self._surface is not None:
@@ -243,13 +238,13 @@ class FloorMotion:
         return (nodes >= top[:, None]) & (nodes < mesh.nodes(0).stop)
 
     def _along_the_floor(self, points: Real, moved: Real, missing: Real) -> Sparse:
-        """On a slope, the motion along the floor has a vertical part, which jumps with 1/ρ.
+        """Return rows for the vertical part of the motion along a sloping floor.
 
-        The weights give that part a mean of both sides' 1/ρ, and leave the rest `missing`.
+        That part jumps with 1/ρ. The weights give it a mean of both sides, and leave `missing`.
         """
         slopes = self._floor.slopes(points)
         steepness = np.sum(slopes**2, axis=1)
-        # The vertical row of the projection onto the floor.
+        # This is the vertical row of the projection onto the floor.
         projection = np.column_stack([steepness, slopes]) / (1 + steepness[:, None])
         return sum(
             sp.diags_array(missing * share) @ self._mesh.sampling(moved, axis)
@@ -257,13 +252,13 @@ class FloorMotion:
         )
 
     def _across(self, points: Real) -> Sparse:
-        """(n, columns): interpolates between the mesh's columns."""
+        """Return rows (n, columns) that interpolate between the mesh's columns."""
         mesh, on_top = self._mesh, points.copy()
         on_top[:, 0] = mesh.grid.origin[0] + mesh.nodes(0).start * mesh.spacing[0]
         return mesh.sampling(on_top)[:, : math.prod(mesh.shape[1:])]
 
     def _laplacian(self, points: Real) -> Sparse:
-        """(n, columns): the same for the horizontal Laplacian (1/m²)."""
+        """Return rows (n, columns) that interpolate the horizontal Laplacian (1/m²)."""
         steps = np.diag(self._mesh.spacing)[1:]
         return sum(
             weight / (step @ step) * self._across(points + cells * step)
@@ -272,7 +267,7 @@ class FloorMotion:
         )
 
     def _product(self, nodes: Index, down: Real, across: Sparse) -> Sparse:
-        """(n, size): each station's weights `down` its `nodes`, times those `across`."""
+        """Return rows (n, size): each station's weights `down` its `nodes` times those `across`."""
         mesh, entries = self._mesh, across.tocoo()
         level = nodes[entries.row] - mesh.nodes(0).start
         kept = (level >= 0) & (level < mesh.shape[0])

@@ -1,7 +1,4 @@
-"""A survey's sources and receivers on a mesh.
-
-The rows of single points: hydrophones and geophones, and their reciprocal sources.
-"""
+"""A survey's sources and receivers become rows of matrices on a mesh."""
 
 import math
 from dataclasses import dataclass
@@ -16,13 +13,18 @@ from parwri.earth.mesh import Mesh, Separable
 from parwri.earth.sea_floor import MeshedFloor
 from parwri.earth.surface import REACH, MeshedSurface
 from parwri.physics.acoustic.floor_motion import FloorMotion
-from parwri.survey.geometry import AXES, Survey
-from parwri.survey.sensors import Factor, Kind, PointRows, Rows, Sensor, evaluated, scaled, stacked
+from parwri.survey import sensors
+from parwri.survey.geometry import Survey
+from parwri.survey.sensors import AXES, COMPONENTS, Factor, Kind, PointRows, Rows
+
+_ENTRIES = 2**19  # so many sinc weights are computed at once
+_MOST_SPARSE = 50_000  # the rows of so many receivers take 300 MB as a sparse matrix in 3D
+StationRows = tuple[Rows, Rows | Separable]
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Reads the field ψ of a `mesh`, whose pressure is `root` × ψ.
+    """This builds the rows of single points, for a field ψ whose pressure is `root` × ψ.
 
     The `density` (kg/m³), the squared slowness `m` (s²/m²) and VTI's `epsilon` are on the user's
     grid. Where the density is constant, it and the `root` are None.
@@ -37,42 +39,41 @@ class Readings:
     ground: MeshedSurface | None
 
     def emitting(self, points: Real, kind: Kind) -> Rows:
-        """A force is the reciprocal of a geophone."""
+        """Return the rows of sources. A force is the reciprocal of a geophone."""
         return self._per_density(points, kind, WATER)
 
     def recording(self, points: Real, kind: Kind) -> Rows:
-        """A geophone records the particle velocity ∇p/(iωρ)."""
+        """Return the rows of receivers. A geophone records the particle velocity ∇p/(iωρ)."""
         if kind == "pressure":
             return {Factor(): self._from_field(self._sampling(points, kind))}
         rows = self._per_density(points, kind, 1.0)
         return {factor._replace(time=factor.time - 1): rows[factor] for factor in rows}
 
     def separable(self, points: Real, emitting: bool) -> Separable | None:
-        """The rows of pressure sources or of hydrophones, unless a topography bends them."""
+        """Return the rows of pressure stations in separable form, or None under a topography."""
         if self.ground is not None:
             return None
         factors = WATER / self._density_at(points) if emitting else 1.0
         return self.mesh.separable(self._moved(points)).scaled(factors, self.root)
 
     def _per_density(self, points: Real, kind: Kind, scale: float) -> Rows:
-        """Reads `scale` × p/ρ, or `scale` × a component of ∇p/ρ."""
+        """Return rows that read `scale` × p/ρ, or `scale` × a component of ∇p/ρ."""
         if kind != "vertical" or self.sea is None:
-            return self._plain(points, kind, scale)
+            return self._smooth(points, kind, scale)
         near = self._floor_motion.covers(points)
         if not near.any():
-            return self._plain(points, kind, scale)
+            return self._smooth(points, kind, scale)
         rows = self._floor_motion.rows(points[near], self._moved(points[near]))
         rows = {factor: self._from_field(scale * matrix) for factor, matrix in rows.items()}
         if near.all():
             return rows
-        rows = stacked([self._plain(points[~near], kind, scale), rows])
-        order = np.argsort(np.argsort(near, kind="stable"))
-        return {factor: matrix[order] for factor, matrix in rows.items()}
+        rows = sensors.stacked([self._smooth(points[~near], kind, scale), rows])
+        return sensors.ungrouped(rows, near)
 
-    def _plain(self, points: Real, kind: Kind, scale: float) -> Rows:
-        """As `_per_density`, for a quantity that is smooth around the `points`."""
+    def _smooth(self, points: Real, kind: Kind, scale: float) -> Rows:
+        """Do as `_per_density` does, for a quantity that is smooth around the `points`."""
         reading = self._from_field(self._sampling(points, kind))
-        return scaled({Factor(): reading}, scale / self._density_at(points))
+        return sensors.scaled({Factor(): reading}, scale / self._density_at(points))
 
     @cached_property
     def _floor_motion(self) -> FloorMotion:
@@ -90,7 +91,7 @@ class Readings:
         return points if self.sea is None else self.sea.moved(points)
 
     def _sampling(self, points: Real, kind: Kind) -> Sparse:
-        """(n, nodes): reads the pressure at `points`, or its derivative, from that at the nodes."""
+        """Return rows (n, nodes) that interpolate the pressure, or its derivative, at `points`."""
         axis = None if kind == "pressure" else AXES[kind] % points.shape[1]
         moved = self._moved(points)
         reading = self.mesh.sampling(moved, axis)
@@ -106,25 +107,20 @@ class Readings:
         return reading
 
     def _from_field(self, reading: Sparse) -> Sparse:
-        """Turns rows that read from the pressure into rows that read from ψ, in place."""
+        """Turn rows that read from the pressure into rows that read from ψ, in place."""
         if self.root is not None:
             reading.data *= self.root[reading.indices]
         return reading
 
 
-_ENTRIES = 2**19  # of the stations' sincs, that are made at once
-_MOST_SPARSE = 50_000  # receivers in 3D, whose rows take 300 MB as a sparse matrix
-StationRows = tuple[Rows, Rows | Separable]
-
-
 def is_separable(survey: Survey) -> bool:
-    """Whether the receivers' rows are held so, on a mesh without topography."""
-    plain = survey.kinds[1] == "pressure" and survey.sensors[1] is None
+    """Say whether the receivers' rows are held in separable form, given no topography."""
+    plain = survey.components_in_use(1) == {"pressure"} and survey.sensors[1] is None
     return plain and survey.receivers.shape[1] == 3 and len(survey.receivers) > _MOST_SPARSE
 
 
 class Stations:
-    """The `readings` give the rows of single points. A survey's are made once, and `known`."""
+    """This builds a survey's rows from the `readings` of points, and caches them in `known`."""
 
     def __init__(self, readings: Readings, known: dict[Survey, StationRows]) -> None:
         self._readings, self._mesh, self._known = readings, readings.mesh, known
@@ -132,32 +128,35 @@ class Stations:
     def __call__(
         self, survey: Survey, omega: complex, wavenumber: complex
     ) -> tuple[Sparse, Sparse | Separable]:
-        """The unit sources (ns, n) and the sampling (nr, n), at ω and k_y."""
+        """Return the unit sources (ns, n) and the sampling matrix (nr, n), at ω and k_y."""
         if survey not in self._known:
             self._known[survey] = self._rows(survey)
         sources, receivers = self._known[survey]
-        emit = evaluated(sources, omega, wavenumber) * (-1 / math.prod(self._mesh.spacing))
+        emit = sensors.evaluated(sources, omega, wavenumber) * (-1 / math.prod(self._mesh.spacing))
         if isinstance(receivers, Separable):
             return emit, receivers
-        return emit, evaluated(receivers, omega, wavenumber)
+        return emit, sensors.evaluated(receivers, omega, wavenumber)
 
     def _rows(self, survey: Survey) -> StationRows:
-        makers = [self._readings.emitting, self._readings.recording]
+        emit, record = self._readings.emitting, self._readings.recording
         if survey.reciprocal:
-            makers.reverse()
-        sources, receivers = zip(
-            makers, (survey.sources, survey.receivers), survey.kinds, survey.sensors, strict=True
-        )
+            emit, record = record, emit
         separable = None
         if is_separable(survey):
             separable = self._readings.separable(survey.receivers, survey.reciprocal)
-        return self._in_pieces(*sources), separable or self._in_pieces(*receivers)
+        return self._side(emit, survey, 0), separable or self._side(record, survey, 1)
 
-    def _in_pieces(self, make: PointRows, points: Real, kind: Kind, sensor: Sensor) -> Rows:
-        """Making a station's row takes many times the memory of holding it."""
+    def _side(self, make: PointRows, survey: Survey, side: int) -> Rows:
+        """Build the rows of the sources (`side` 0) or receivers (1), each by its component."""
+        points, sensor = (survey.sources, survey.receivers)[side], survey.sensors[side]
         if not len(points):
             return {Factor(): sp.csr_array((0, self._mesh.size))}
         if sensor is not None:
             make = partial(sensor.rows, make)
+        # Building a row takes many times the memory of holding it, so few are built at once.
         step = _ENTRIES // 8**self._mesh.grid.ndim
-        return stacked([make(points[i : i + step], kind) for i in range(0, len(points), step)])
+        components, parts = survey.station_components(side), []
+        for number in np.unique(components):
+            own, kind = points[components == number], COMPONENTS[number]
+            parts += [make(own[i : i + step], kind) for i in range(0, len(own), step)]
+        return sensors.ungrouped(sensors.stacked(parts), components)
