@@ -1,1 +1,1 @@
-"""A job and its files become an earth, a survey and spectra."""
+"""This package turns a job and its files into an earth model, a survey and spectra."""

@@ -1,4 +1,4 @@
-"""A depth for each column of the grid, from a number, a file or scattered points."""
+"""A number, a file or scattered points give a depth for each column of the grid."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ from scipy.spatial import QhullError
 from parwri.arrays import Real
 from parwri.earth.grid import Grid, MapFrame, describe_extent
 from parwri.errors import InputError
-from parwri.inputs.models.load import covers, each_axis, open_file, placement, resample
+from parwri.inputs.models import load
 from parwri.io.models.formats import detect_format
 from parwri.io.text.headings import Heading
 from parwri.io.text.places import LABELS, PLACES, as_points, depths
@@ -22,14 +22,14 @@ _POINTS = Form((*PLACES, "water_depth"), aside=LABELS)
 _UPWARD = re.compile(r"\b(elev|height|altitude)", re.I)
 
 
-def between(soundings: Real, grid: Grid) -> Real:
-    """Depths from `soundings`, rows of (z, [y,] x): linear between them, and level beyond."""
+def interpolate_depths(soundings: Real, grid: Grid) -> Real:
+    """Interpolate `soundings`, rows of (z, [y,] x), linearly between them and level beyond."""
     places, which = np.unique(soundings[:, 1:], axis=0, return_inverse=True)
     means = np.bincount(which.ravel(), soundings[:, 0]) / np.bincount(which.ravel())
     low, high = places.min(axis=0), places.max(axis=0)
     if (high < grid.origin[1:]).any() or (low > grid.end[1:]).any():
         raise InputError(
-            f"its depths lie beside the grid: x runs from {low[-1]:g} to {high[-1]:g} m, "
+            f"its depths lie outside the grid: x runs from {low[-1]:g} to {high[-1]:g} m, "
             f"and the grid covers {describe_extent(grid.origin, grid.end)}"
         )
     if grid.ndim == 2:
@@ -44,24 +44,24 @@ def between(soundings: Real, grid: Grid) -> Real:
 
 
 def _from_array(values: Real, spec: ModelTable, grid: Grid) -> Real:
-    """A depth for each column, or for those of the table's `spacing`; or rows of (x, [y,] z)."""
+    """Take a depth per column, at the grid's or the stated `spacing`, or rows of (x, [y,] z)."""
     values = values.ravel() if values.size == max(values.shape) else values
     if not np.isfinite(values).all():
         raise InputError("a depth is not finite")
     columns = Grid(grid.shape[1:], grid.spacing[1:], grid.origin[1:])
     if values.ndim == columns.ndim and (spec.spacing or spec.origin):
-        spacing = each_axis("spacing", spec.spacing or columns.spacing, columns.ndim)
-        origin = each_axis("origin", spec.origin or columns.origin, columns.ndim)
-        if not covers(own := Grid(values.shape, spacing, origin), columns):
+        spacing = load.each_axis("spacing", spec.spacing or columns.spacing, columns.ndim)
+        origin = load.each_axis("origin", spec.origin or columns.origin, columns.ndim)
+        if not load.covers(own := Grid(values.shape, spacing, origin), columns):
             raise InputError(
                 f"its depths cover x = {origin[-1]:g} to {own.end[-1]:g} m, "
                 f"less than the grid's {describe_extent(grid.origin, grid.end)}"
             )
-        return resample(values, own, columns)
+        return load.resample(values, own, columns)
     if values.shape == columns.shape:
         return values
     if values.shape[1:] == (grid.ndim,):
-        return between(values[:, ::-1], grid)
+        return interpolate_depths(values[:, ::-1], grid)
     raise InputError(
         f"the depths have shape {values.shape}, and the grid has {columns.shape} columns. Give a "
         f"depth for each, state their `spacing`, or give rows of {', '.join(grid.names[::-1])}"
@@ -78,11 +78,11 @@ def _from_table(
         return _from_array(column, spec, grid)
     points = as_points(table, grid.ndim, frame)
     notes += table.warnings
-    return between(points, grid)
+    return interpolate_depths(points, grid)
 
 
 def read_depths(spec: ModelTable, grid: Grid, frame: MapFrame | None, notes: list[str]) -> Real:
-    """The `frame` places a table of eastings and northings."""
+    """Read a depth for each column. The `frame` places a table of eastings and northings."""
     if stray := [f"`{key}`" for key in _NOT_FOR_DEPTHS if getattr(spec, key)]:
         raise InputError(f"{', '.join(stray)}: not for depths (`scale` turns them into metres)")
     if isinstance(spec, ArrayModel):
@@ -99,17 +99,15 @@ def read_depths(spec: ModelTable, grid: Grid, frame: MapFrame | None, notes: lis
             return _from_table(cells, spec, grid, frame, notes)
         if any(map(_UPWARD.search, (" ".join(row.cells) for row in cells.titles))):
             raise InputError(
-                f'{path} speaks of heights, and bare numbers are depths. Head its columns "x" '
+                f'{path} mentions heights, but bare numbers are depths. Head its columns "x" '
                 'and "elevation", or "x" and "z"'
             )
         notes += [f"warning: {path}: {text}" for text in doubted_units(cells, [Heading.of("z")])]
     if format == "raw" and spec.shape is None:
         spec = spec.model_copy(update={"shape": (1, *grid.shape[1:])[-2:], "order": "zx"})
-    stored = open_file(spec)
+    stored = load.open_file(spec)
     if grid.ndim == 3:  # a map's header may say where it lies
-        spacing, origin = placement(spec, stored)
+        spacing, origin = load.placement(spec, stored)
         spec = spec.model_copy(update={"spacing": spacing, "origin": origin})
-    try:
+    with load.errors_about(path):
         return _from_array(np.array(stored.read(), float), spec, grid)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

@@ -1,4 +1,4 @@
-"""The job's topography, and the stations on it: their depths, and what kind they are."""
+"""Read the job's topography, and give the stations their depths and components on it."""
 
 from dataclasses import replace
 from typing import Literal
@@ -9,27 +9,30 @@ from parwri.arrays import Real
 from parwri.earth.grid import Grid, MapFrame
 from parwri.earth.surface import Surface
 from parwri.errors import DISTRUST, Faults, InputError
-from parwri.inputs.depths import between, read_depths
+from parwri.inputs.depths import interpolate_depths, read_depths
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
 from parwri.survey.geometry import Survey
 from parwri.survey.sensors import AXES, STRAINS, Kind
 
 _KEYS = "source", "component"
-_ON = 1e-3  # cells, within which a station lies on the surface
+_MOTIONS = (*AXES, *STRAINS)  # these components read the ground's motion
+_ON = 1e-3  # cells; a station this close to the surface lies on it
 
 
 def _highest(points: Real) -> Real:
-    """One for each place on the map."""
+    """Keep the highest of the points at each place on the map."""
     points = points[np.argsort(points[:, 0], kind="stable")]
     return points[np.unique(points[:, 1:], axis=0, return_index=True)[1]]
 
 
-def _through(survey: Survey, grid: Grid) -> Real:
-    """Through the receivers, and through those sources that are not buried under them."""
+def _surface_through(survey: Survey, grid: Grid) -> Real:
+    """Return a surface through the receivers, and those sources that are not buried under them."""
     tops = _highest(survey.receivers)
-    above = Surface(grid, between(tops, grid)).below(survey.sources) < -_ON * grid.spacing[0]
-    return between(_highest(np.vstack([tops, survey.sources[above]])), grid)
+    above = (
+        Surface(grid, interpolate_depths(tops, grid)).below(survey.sources) < -_ON * grid.spacing[0]
+    )
+    return interpolate_depths(_highest(np.vstack([tops, survey.sources[above]])), grid)
 
 
 def read_surface(
@@ -39,13 +42,13 @@ def read_surface(
     frame: MapFrame | None,
     notes: list[str],
 ) -> Surface:
-    """`survey` has the stations' own heights, if the job gives any."""
+    """Read the topography. The `survey` has the stations' own heights, if the job gives any."""
     if not isinstance(spec, str):
         depth = spec.scale * read_depths(spec, grid, frame, notes)
     elif survey is None or survey.sources.shape[1] != grid.ndim:
         raise InputError('"stations" needs positions with z, from the data or from [survey]')
     else:
-        depth = _through(survey, grid)
+        depth = _surface_through(survey, grid)
     top, bottom = grid.origin[0], grid.end[0]
     if depth.min() < top - _ON * grid.spacing[0] or depth.max() > bottom - 2 * grid.spacing[0]:
         raise InputError(
@@ -56,11 +59,8 @@ def read_surface(
     return Surface(grid, np.maximum(depth, top))
 
 
-_MOTIONS = (*AXES, *STRAINS)  # the kinds that read the ground's motion
-
-
 def cover(points: Real, grid: Grid, surface: Surface | None) -> Real:
-    """How far (m) the `points` lie under the topography, or else under the grid's top."""
+    """Return how far (m) the `points` lie under the topography, or else under the grid's top."""
     return points[:, 0] - grid.origin[0] if surface is None else surface.below(points)
 
 
@@ -71,7 +71,7 @@ def at_depth(points: Real, depth: Real | float, grid: Grid, surface: Surface | N
 
 
 def _kinds(job: Job, survey: Survey, grounded: bool, notes: list[str]) -> tuple[Kind, Kind]:
-    """The job's word, or else the data's. `grounded`: all sources are on the surface."""
+    """Return the job's components, or the data's. If `grounded`, no source is buried."""
     stated = job.data.component if isinstance(job.data.component, str) else None
     source = job.survey.source or survey.kinds[0]
     component = job.survey.component or stated or survey.kinds[1]
@@ -84,22 +84,16 @@ def _kinds(job: Job, survey: Survey, grounded: bool, notes: list[str]) -> tuple[
     if grounded and source == "pressure" and not job.survey.source and component in _MOTIONS:
         source = "vertical"  # an explosion on a free surface makes no waves
     if (source, component) != ("pressure", "pressure"):
-        what: str = component
-        if component in AXES:
-            what = f"{component} particle motion (velocity)"
+        what = f"{component} particle motion (velocity)" if component in AXES else component
         by = "explosions" if source == "pressure" else f"{source} forces"
         notes.append(f"the traces are modelled as {what}, from {by}")
     return source, component
 
 
-def _along(kind: Kind) -> str:
-    return f"{kind} motion" if kind in AXES else "strain along it"
-
-
 def place_stations(
     job: Job, survey: Survey, grid: Grid, surface: Surface | None, faults: Faults, notes: list[str]
 ) -> Survey:
-    """With their kinds, and the depths that [data] states. Those just in the air come down."""
+    """Give the stations their components and stated depths. Those just in the air come down."""
     if survey.sources.shape[1] != grid.ndim:
         return survey
     cell, recorded = grid.spacing[0], job.data.path is not None
@@ -119,10 +113,10 @@ def place_stations(
         if not job.grid.reflecting:
             continue
         on = used & (under < _ON * cell)
-        if (flying := used & (under < -max(grid.spacing))).any():
+        if (in_air := used & (under < -max(grid.spacing))).any():
             faults.add(
                 key,
-                f"{flying.sum()} {name} lie up to {-under[flying].min():g} m above the surface. "
+                f"{in_air.sum()} {name} lie up to {-under[in_air].min():g} m above the surface. "
                 "Check `grid.surface`, or place them under it by "
                 + (f"`data.{name[:-1]}_depth`" if recorded else "`depth`"),
             )
@@ -135,8 +129,8 @@ def place_stations(
                 f'{hint * recorded}On land, state survey.{_KEYS[side]} = "vertical"',
             )
         elif flat and kind in _MOTIONS and kind != "vertical" and used.any() and on[used].all():
-            faults.add(key, f"on a flat free surface, acoustic waves have no {_along(kind)}")
-        points[side] = np.where(
-            on[:, None], at_depth(points[side], 0.0, grid, surface), points[side]
-        )
+            what = f"{kind} motion" if kind in AXES else "strain along it"
+            faults.add(key, f"on a flat free surface, acoustic waves have no {what}")
+        on_surface = at_depth(points[side], 0.0, grid, surface)
+        points[side] = np.where(on[:, None], on_surface, points[side])
     return replace(survey, sources=points[0], receivers=points[1], kinds=kinds)

@@ -1,4 +1,4 @@
-"""The job's sea floor and density, and warnings where a marine job lacks them."""
+"""Read the job's sea floor and density, and warn where a marine job lacks them."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -12,13 +12,13 @@ from parwri.earth.medium import WATER
 from parwri.earth.sea_floor import SeaFloor
 from parwri.earth.surface import Surface
 from parwri.errors import InputError
-from parwri.inputs.depths import between, read_depths
+from parwri.inputs.depths import interpolate_depths, read_depths
 from parwri.inputs.models.load import load
 from parwri.job.model import ModelTable
 from parwri.job.schema import Models
 
 WATER_VELOCITY = (1400.0, 1600.0)  # m/s, from a cold lake to a warm, deep sea
-_UNIFORM = 0.005  # by how much a start's layer of water may vary, as a share
+_UNIFORM = 0.005  # a starting model's water layer may vary by this fraction
 _WATER_DENSITY = 1100.0  # kg/m³: no sea is denser, and no sediment lighter
 
 
@@ -29,7 +29,7 @@ def read_sea_floor(
     frame: MapFrame | None,
     notes: list[str],
 ) -> SeaFloor:
-    """`soundings` are rows (z, [y,] x) of the floor, from the headers of any traces."""
+    """Read the sea floor. `soundings` are its rows (z, [y,] x) from any trace headers."""
     if not isinstance(spec, str):
         depth = spec.scale * read_depths(spec, grid, frame, notes)
     elif soundings is None:
@@ -40,7 +40,7 @@ def read_sea_floor(
             "it as `data.headers.source_water_depth` and `receiver_water_depth`"
         )
     else:
-        depth = between(soundings, grid)
+        depth = interpolate_depths(soundings, grid)
     floor, top, bottom = SeaFloor(grid, depth), grid.origin[0], grid.end[0]
     if depth.min() < top or depth.max() > bottom or not floor.water.any():
         hint = " (depth is positive down)" * bool(depth.max() < 0)
@@ -58,7 +58,7 @@ def read_density(
     surface: Surface | None,
     notes: list[str],
 ) -> Real | Literal["gardner"] | None:
-    """In kg/m³. Above the sea floor it is the water's, even where the model holds rock's."""
+    """Read the density (kg/m³). Above the sea floor, any density of rock becomes the water's."""
     if spec is None or isinstance(spec, str):
         return spec
     if spec.path is not None and not Path(spec.path).exists():
@@ -76,8 +76,10 @@ def _is_water(velocity: Real) -> bool:
 
 
 def likely_floor(grid: Grid, start: Real, soundings: Real | None) -> SeaFloor | None:
-    """Of a job that states none: the headers' if the `start` (m/s) has water above it, or else
-    the foot of a layer of water on top of the start."""
+    """Guess the sea floor from the headers, or else from a water layer in the `start` (m/s).
+
+    The headers count only if the starting model has water above their floor.
+    """
     if soundings is not None and len(soundings):
         with suppress(InputError):
             floor = read_sea_floor("headers", grid, soundings, None, [])
@@ -94,7 +96,7 @@ def likely_floor(grid: Grid, start: Real, soundings: Real | None) -> SeaFloor | 
 def marine_warnings(
     model: Models, start: Real, floor: SeaFloor | None, recorded: bool, sounded: bool
 ) -> list[str]:
-    """`start` is in m/s. `sounded`: the traces' headers hold water depths."""
+    """Check a job with this `start` (m/s). It is `sounded` if its headers hold water depths."""
     wet = sounded or (_is_water(start[:2]) and not _is_water(start))
     found = []
     # Data that the job models itself share its density, whatever that is.
@@ -112,8 +114,8 @@ def marine_warnings(
         )
     if floor is not None and model.water_velocity is None and not _is_water(start[floor.water]):
         found.append(
-            f"warning: above the sea floor the start is fixed at {start[floor.water].min():.0f} to "
-            f"{start[floor.water].max():.0f} m/s, which is not water. Check `model.sea_floor`, or "
-            "state `model.water_velocity`."
+            "warning: above the sea floor the starting model is fixed at "
+            f"{start[floor.water].min():.0f} to {start[floor.water].max():.0f} m/s, which is not "
+            "water. Check `model.sea_floor`, or state `model.water_velocity`."
         )
     return found

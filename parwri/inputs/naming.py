@@ -1,4 +1,4 @@
-"""Which stations the rows of a table mean: by the field's numbers, by position, or by the log's."""
+"""A table's rows name stations by their field numbers, their positions or parwri's numbers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,33 +18,34 @@ NAMES = (
     *("shot", "receiver", "record", "channel", "station", "line"),
     *(f"{side}_{word}" for side in SIDES for word in ("station", "line", *PLACES)),
 )
-_NEAR = 0.02  # of the survey's size, within which a position may mean a station
-_CLEAR = 3.0  # times as far must the next station be
-_MOST = 0.9  # of a table's rows
+_NEAR = 0.02  # a position may miss its station by this fraction of the longest offset
+_CLEAR = 3.0  # the next station must be so many times as far away
+_MOST = 0.9  # this fraction of a table's rows counts as nearly all
+_AMBIGUOUS = -2  # stands for a row where several stations match
 
 
 def _looked_up(keys: Real, values: Index, wanted: Real) -> Index:
-    """The `values` of rows (n, k) of `keys`: −1 for one that is not there, −2 for several."""
+    """Return the value of each `wanted` row among the `keys` (n, k), −1 or `_AMBIGUOUS`."""
     _, which = np.unique(np.vstack([keys, wanted]), axis=0, return_inverse=True)
     own, asked = np.split(which.ravel(), [len(keys)])
     least, most = np.full(which.max() + 1, np.iinfo(int).max), np.full(which.max() + 1, -1)
     np.minimum.at(least, own, values)
     np.maximum.at(most, own, values)
-    return np.where(least < most, -2, most)[asked]
+    return np.where(least < most, _AMBIGUOUS, most)[asked]
 
 
 def _nearest(stations: Real, points: Real, reach: float) -> Index:
-    """−1 for a point that is near none, and −2 for one that is as near another."""
+    """Return each point's station, −1 if none is near, or `_AMBIGUOUS` if two are about as near."""
     distance, rows = KDTree(stations).query(points, 2)
     clear = _CLEAR * distance[:, 0] < distance[:, 1]
-    return np.where(distance[:, 0] > reach, -1, np.where(clear, rows[:, 0], -2))
+    return np.where(distance[:, 0] > reach, -1, np.where(clear, rows[:, 0], _AMBIGUOUS))
 
 
 @dataclass(frozen=True, eq=False)
 class Naming:
-    """For a `survey` with all its stations, and the shot records that it comes from, if any.
+    """This finds the stations of a whole `survey`, which may come from a `recording`.
 
-    Rows of stations count from 0, and −1 stands for one that the data lack. Warnings go to `notes`.
+    Stations are returned as rows from 0, or as −1 if the data lack them. Warnings go to `notes`.
     """
 
     survey: Survey
@@ -53,7 +54,7 @@ class Naming:
 
     @cached_property
     def _files(self) -> tuple[Index, Index, Index]:
-        """The record, the channel and the survey's trace, for each live trace in the files."""
+        """These are the record, the channel and the survey's trace of each live file trace."""
         if (source := self.recording) is None:
             raise InputError("only shot records have numbers for records and channels")
         live = source.trace >= 0
@@ -71,7 +72,7 @@ class Naming:
         return numbers.astype(int) - 1
 
     def by_record(self, numbers: Real) -> Index:
-        """−2 for a number that several shots have."""
+        """Return the shot of each record number, −1 for none, or −2 for several."""
         record, _, trace = self._files
         count = len(self.survey.sources)
         pairs = np.unique(record.astype(np.int64) * count + self.survey.shot[trace])
@@ -93,17 +94,15 @@ class Naming:
                 f"the data have no numbers for the {side}s' stations. `data.headers.{side}_station`"
                 " or `data.navigation` gives them"
             )
-        wanted = (
-            [own["line"], own["station"]]
-            if "line" in own and keys[:, 1].any()
-            else [own["station"]]
-        )
+        wanted = [own["station"]]
+        if "line" in own and keys[:, 1].any():
+            wanted.insert(0, own["line"])
         return _looked_up(keys[:, -len(wanted) :], np.arange(len(keys)), np.column_stack(wanted))
 
-    def _readings(self, places: Columns) -> list[tuple[list[int], Real]]:
-        """Ways to take the positions, each as axes of the grid and values on them.
+    def _interpretations(self, places: Columns) -> list[tuple[list[int], Real]]:
+        """List the ways to read the positions, each as axes of the grid and values on them.
 
-        The map comes before the grid. A table's heights may have another datum, so they count last.
+        The map comes before the grid. A table's heights may have another datum, so they come last.
         """
         (x, y), z, ndim = on_map(places), depths(places), self.survey.sources.shape[1]
         flat = [x[:, None]]
@@ -120,11 +119,11 @@ class Naming:
         return found
 
     def _by_position(self, places: Columns, shots: Index | None, side: str) -> Index:
-        """A receiver is looked for among those of its shot, where the `shots` are known."""
-        survey, best = self.survey, None
+        """Match positions. A receiver is sought among those of its shot, if `shots` are given."""
+        survey, matches = self.survey, []
         stations = survey.sources if side == "source" else survey.receivers
         reach = _NEAR * survey.longest
-        for axes, points in self._readings(places):
+        for axes, points in self._interpretations(places):
             if shots is None:
                 rows = _nearest(stations[:, axes], points, reach)
             else:
@@ -133,29 +132,27 @@ class Naming:
                     if shots[some[0]] >= 0 and len(own := survey.receivers_of(shots[some[0]])):
                         near = _nearest(stations[own][:, axes], points[some], reach)
                         rows[some] = np.where(near < 0, near, own[near.clip(0)])
-            if best is None or np.sum(rows >= 0) > np.sum(best >= 0):
-                best = rows
-        assert best is not None
-        return np.where(best == -2, -1, best)
+            matches.append(rows)
+        best = max(matches, key=lambda rows: np.count_nonzero(rows >= 0))
+        return np.where(best == _AMBIGUOUS, -1, best)
 
-    def _first_that_serves(
+    def _first_match(
         self, table: Columns, what: str, ways: dict[str, Callable[[], Index]]
     ) -> Index:
-        """Of the `ways` that the table has columns for. It must place most rows, each on one."""
+        """Use the first of the `ways` that matches most rows, and none of them ambiguously."""
         errors = []
         for name, way in ways.items():
             try:
                 rows = way()
-                if (rows == -2).any():
-                    raise table.fault(np.argmax(rows == -2), f"several {what}s have this {name}")
+                if (several := rows == _AMBIGUOUS).any():
+                    raise table.fault(np.argmax(several), f"several {what}s have this {name}")
                 if 2 * np.sum(rows >= 0) < len(rows):
-                    raise table.fault(
-                        np.argmax(rows < 0), f"no {what} has this {name}, nor that of most rows"
-                    )
+                    cause = f"no {what} has this {name}, nor that of most rows"
+                    raise table.fault(np.argmax(rows < 0), cause)
             except InputError as error:
                 errors.append(error)
             else:
-                self.notes.extend(f"warning: {error}. So its {name}s count" for error in errors)
+                self.notes.extend(f"warning: {error}. So its {name}s are used" for error in errors)
                 return rows
         if not errors:
             raise InputError(
@@ -165,8 +162,8 @@ class Naming:
             )
         raise errors[0]
 
-    def _beside_channels(self, table: Columns) -> Index:
-        """There, "shot" may as well be the field's word for a record."""
+    def _by_number_or_record(self, table: Columns) -> Index:
+        """Match a "shot" column beside channels, where it may well mean the field record."""
         try:
             records = self.by_record(table["shot"])
         except InputError:
@@ -177,7 +174,7 @@ class Naming:
         if own.max() >= len(self.survey.sources):
             return records
         raise InputError(
-            f"{table.path}: its shots may be records or the log's numbers, which differ. Head them "
+            f"{table.path}: its shots may be records or parwri's numbers, which differ. Head them "
             "`record`, or give their positions"
         )
 
@@ -190,16 +187,16 @@ class Naming:
         if "x" in places or "easting" in places:
             ways["position"] = lambda: self._by_position(places, None, "source")
         if "shot" in table and "channel" in table and "receiver" not in table:
-            ways["number"] = lambda: self._beside_channels(table)
+            ways["number"] = lambda: self._by_number_or_record(table)
         elif "shot" in table:
             ways["number"] = lambda: self._by_number(table, "shot")
-        rows = self._first_that_serves(table, "shot", ways)
+        rows = self._first_match(table, "shot", ways)
         if self.recording is not None and list(ways) == ["number"] and "channel" not in table:
-            self._doubt(table, "shot", rows, self.by_record(table["shot"]))
+            self._warn_if_field_numbers(table, "shot", rows, self.by_record(table["shot"]))
         return rows
 
     def receivers(self, table: Columns, shots: Index | None) -> Index:
-        """A channel is a receiver only together with its shot."""
+        """Return each row's receiver. A channel names one only together with its shot."""
         places, ways = of_side(table, "receiver"), dict[str, Callable[[], Index]]()
         if "channel" in table and shots is not None:
             ways["channel"] = lambda: self._by_channel(shots, table["channel"])
@@ -209,24 +206,24 @@ class Naming:
             ways["position"] = lambda: self._by_position(places, shots, "receiver")
         if "receiver" in table:
             ways["number"] = lambda: self._by_number(table, "receiver")
-        rows = self._first_that_serves(table, "receiver", ways)
+        rows = self._first_match(table, "receiver", ways)
         if self.recording is not None and list(ways) == ["number"]:
             fullest = np.full(len(table), np.argmax(self.survey.folds()[0]))
             others = self._by_channel(fullest if shots is None else shots, table["receiver"])
-            self._doubt(table, "receiver", rows, others)
+            self._warn_if_field_numbers(table, "receiver", rows, others)
         return rows
 
-    def _doubt(self, table: Columns, name: str, rows: Index, others: Index) -> None:
-        """Warns if the log's numbers could be the field's, which would mean these `others`."""
+    def _warn_if_field_numbers(self, table: Columns, name: str, rows: Index, others: Index) -> None:
+        """Warn if the numbers could be field numbers, which would mean the `others`."""
         if np.mean(others >= 0) > _MOST and (rows != others)[others >= 0].any():
             word = "record" if name == "shot" else "channel"
             self.notes.append(
-                f"warning: {table.path}: `{name}` is taken as the log's number, which rises with "
+                f"warning: {table.path}: `{name}` is taken as parwri's number, which rises with "
                 f"x, and the field's {word}s run otherwise. If it is theirs, head it `{word}`"
             )
 
     def of_channels(self, numbers: Real) -> Index:
-        """For each of the survey's traces, which of these distinct channels it is, or −1."""
+        """Return which of these distinct channels each of the survey's traces is, or −1."""
         _, channel, trace = self._files
         if len(lacking := numbers[~np.isin(numbers, channel)]) == len(numbers):
             raise InputError(f"no live trace has the channel {lacking[0]:g}")
@@ -235,7 +232,7 @@ class Naming:
         return found
 
     def traces(self, table: Columns) -> tuple[Index, Index]:
-        """Each row's shot and receiver. Both are −1 where the data lack either."""
+        """Return each row's shot and receiver. Both are −1 where the data lack either."""
         shots = self.shots(table)
         receivers = self.receivers(table, shots)
         if (lacking := (shots < 0) | (receivers < 0)).any():
@@ -246,8 +243,7 @@ class Naming:
         return np.where(lacking, -1, shots), np.where(lacking, -1, receivers)
 
     def field_numbers(self, part: Survey) -> dict[str, Index]:
-        """The record and the channel of each trace of a `part` of the survey, as far as they name
-        it, and differ from the log's numbers."""
+        """Return a `part`'s records and channels, if unambiguous and unlike parwri's numbers."""
         if self.recording is None:
             return {}
         record, channel, trace = self._files

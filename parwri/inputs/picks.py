@@ -1,7 +1,4 @@
-"""First-break picks as a table beside the traces, and as a picture on them.
-
-Automatic first breaks of a recording, with its gathers shared out among the ranks.
-"""
+"""Pick first breaks on the ranks' shares of the gathers, and read, write and draw picks."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,14 +25,24 @@ from parwri.timing import clock
 
 # A smooth model gains nothing from more picks than the first number. The second bounds the memory.
 _MOST_PICKS, _MOST_IN_GATHER, _FEWEST_GATHERS = 300_000, 1500, 200
-_TEACHERS = 6  # gathers, from which the picker learns
+_TRAINING = 6  # the picker learns from so many gathers
+_DRAWN, _DRAWN_TRACES = 6, 400  # a figure shows so many gathers, and so many traces of each
+_IMPLAUSIBLE = 30.0  # this factor is half way to a wrong unit, on a logarithmic scale
+_MOST_LATE = 0.1  # this fraction of the picks may lie after the records' end
+_USUAL, _ERRORS = ("shot", "receiver", "time"), ("error", "earliest", "latest")
+_PICKS = Form(
+    (*_USUAL, *NAMES, *_ERRORS, "valid"),
+    [_USUAL, (*_USUAL, "error"), (*_USUAL, "earliest", "latest")],
+    gaps=("time", *_ERRORS),
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Picked:
-    """Of so many traces as were `tried`. period (s): the first arrivals' dominant one.
+    """This holds the automatic `picks` on so many traces as were `tried`.
 
-    reciprocity (s): the median difference between opposite paths, if there are any.
+    period: the dominant period (s) of the first arrivals.
+    reciprocity: the median difference (s) between reciprocal picks, if there are any.
     """
 
     picks: Picks
@@ -56,7 +63,7 @@ class Picked:
 
 
 def _spread_out(points: Real, most: int) -> Index:
-    """At most so many of the `points`, evenly over their area."""
+    """Choose at most so many of the `points`, evenly over their area."""
     kept, size = np.arange(len(points)), np.ptp(points, axis=0).max() / most
     while len(kept) > most:
         kept = np.sort(np.unique(in_cells(points, size)[1], return_index=True)[1])
@@ -65,7 +72,7 @@ def _spread_out(points: Real, most: int) -> Index:
 
 
 def _gathers(survey: Survey) -> Survey:
-    """The traces to pick, in gathers that are as large as can be, and in the order of position."""
+    """Choose the traces to pick, in gathers that are as large as possible, sorted by position."""
     gathers = survey.trimmed().by_position().with_fewest_sources()
     sizes = np.minimum(np.diff(gathers.starts), _MOST_IN_GATHER)
     count = max(int(len(sizes) * _MOST_PICKS / sizes.sum()), _FEWEST_GATHERS)
@@ -78,43 +85,36 @@ def _gathers(survey: Survey) -> Survey:
 
 
 def _correlated(recording: Recording) -> bool:
-    """Whether the first trace's header tells of a sweep."""
+    """Say whether the first trace's header records a vibroseis sweep."""
     header = recording.files[0].traces(0, 1)
     return bool(header.field("corr")[0] == 2 or header.field("slen")[0] > 0)
 
 
-class _Reader:
-    """Of the `gathers`, which were made from the survey of the `source`."""
+def pick_first_breaks(source: Recording | Records, survey: Survey, world: Comm) -> Picked:
+    """Pick the traces of a `survey` that was made from the source's. This is collective.
 
-    def __init__(self, source: Recording | Records, gathers: Survey) -> None:
-        self._index, self._places = TraceIndex(source), gathers.places_in(source.survey)
-        self._gathers = gathers
+    Raise InputError if hardly any trace has a first break.
+    """
+    gathers = _gathers(survey)
+    index, in_source = TraceIndex(source), gathers.places_in(source.survey)
 
-    def __call__(self, shot: int) -> RawGather:
-        gathers, span = self._gathers, self._gathers.span(slice(shot, shot + 1))
+    def read(shot: int) -> RawGather:
+        span = gathers.span(slice(shot, shot + 1))
         with clock.phase("io"):
-            sets = self._index.read(self._places[span])
+            sets = index.read(in_source[span])
         for each in sets:
             each.samples[~np.isfinite(each.samples).all(axis=1)] = 0
             despike(each.samples)
         sources, receivers = gathers.where(span).ends()
         return RawGather(sources[0], receivers, sets)
 
-
-def pick_first_breaks(source: Recording | Records, survey: Survey, world: Comm) -> Picked:
-    """On the traces of a `survey` that was made from the source's. Collective.
-
-    Raises InputError if hardly any trace has a first break.
-    """
-    gathers = _gathers(survey)
-    read, count = _Reader(source, gathers), len(gathers.sources)
-    teachers = np.unique(((np.arange(_TEACHERS) + 0.5) * count / _TEACHERS).astype(int))
+    count = len(gathers.sources)
+    training = np.unique(((np.arange(_TRAINING) + 0.5) * count / _TRAINING).astype(int))
     correlated = isinstance(source, Recording) and _correlated(source)
-    picker = world.on_root(lambda: Picker.learnt([read(shot) for shot in teachers], correlated))
+    picker = world.on_root(lambda: Picker.learnt([read(shot) for shot in training], correlated))
     with world.agreeing():
-        mine = [
-            picker.pick(read(shot)) for shot in range(count)[share(count, world.size, world.rank)]
-        ]
+        own = range(count)[share(count, world.size, world.rank)]
+        mine = [picker.pick(read(shot)) for shot in own]
     table = np.hstack([np.array(breaks) for part in world.gather(mine) for breaks in part])
     found = np.isfinite(table[0]) & (gathers.distances > 0)
     with world.agreeing():
@@ -137,19 +137,8 @@ def pick_first_breaks(source: Recording | Records, survey: Survey, world: Comm) 
     )
 
 
-_USUAL, _ERRORS = ("shot", "receiver", "time"), ("error", "earliest", "latest")
-_PICKS = Form(
-    (*_USUAL, *NAMES, *_ERRORS, "valid"),
-    [_USUAL, (*_USUAL, "error"), (*_USUAL, "earliest", "latest")],
-    gaps=("time", *_ERRORS),
-)
-_IMPLAUSIBLE = 30.0  # half way to a wrong unit, on a logarithmic scale
-_DRAWN, _DRAWN_TRACES = 6, 400  # gathers, and of each
-_MOST_LATE = 0.1  # of the picks, which may lie after the records' end
-
-
 def pick_table(file: ColumnFile, ndim: int) -> Columns:
-    """Its rows that have a time, with any `error` (s)."""
+    """Read the rows of a pick table that have a time, with any `error` (s)."""
     path = Path(file.path)
     if file.columns is None and is_sgt(path):
         table = read_sgt(path, ndim)
@@ -166,7 +155,7 @@ def pick_table(file: ColumnFile, ndim: int) -> Columns:
 
 
 def _check_times(picks: Picks, path: str, end: float | None, speeds: tuple[float, float]) -> None:
-    """Against the `end` (s) of any records, and the range of the model's `speeds` (m/s)."""
+    """Check the picks against the `end` (s) of any records and the model's `speeds` (m/s)."""
     hint = 'If they are in ms, head them "{} (ms)"'
     if end is not None and np.mean(picks.time > end) > _MOST_LATE:
         raise InputError(
@@ -176,8 +165,8 @@ def _check_times(picks: Picks, path: str, end: float | None, speeds: tuple[float
     speed = float(np.median(picks.distances / picks.time))
     if not speeds[0] / _IMPLAUSIBLE < speed < speeds[1] * _IMPLAUSIBLE:
         raise InputError(
-            f"{path}: the picks have a speed of {speed:.3g} m/s, and the start has {speeds[0]:.4g} "
-            f"to {speeds[1]:.4g}. " + hint.format("time")
+            f"{path}: the picks have a velocity of {speed:.3g} m/s, and the starting model has "
+            f"{speeds[0]:.4g} to {speeds[1]:.4g}. " + hint.format("time")
         )
     if picks.error is not None and np.median(picks.error) > np.median(picks.time):
         raise InputError(f"{path}: the errors are larger than the times. " + hint.format("error"))
@@ -186,9 +175,9 @@ def _check_times(picks: Picks, path: str, end: float | None, speeds: tuple[float
 def read_picks(
     file: ColumnFile, naming: Naming, survey: Survey, end: float | None, start: Real
 ) -> Picks:
-    """At the `survey`'s traces. The records `end` at a time (s), and the `start` is in m/s.
+    """Read the picks of the `survey`'s traces alone, and average those of one trace.
 
-    The picks of excluded traces are left out, and those of one trace are averaged.
+    They are checked against the records' `end` (s) and the starting model (m/s).
     """
     table = pick_table(file, start.ndim)
     if "error" in table and not (sure := table["error"] > 0).all():
@@ -196,7 +185,7 @@ def read_picks(
     naming.notes.extend(table.warnings)
     shot, receiver = naming.traces(table)
     apart = (survey.sources[shot] != survey.receivers[receiver]).any(axis=1)
-    found = np.where(shot < 0, -1, survey.find(shot.clip(0), receiver.clip(0)))
+    found = survey.find(shot, receiver)
     kept = (found >= 0) & apart & (table["time"] > 0)
     traces, which, counts = np.unique(found[kept], return_inverse=True, return_counts=True)
     if len(traces) < 3:
@@ -216,23 +205,20 @@ def read_picks(
 
 
 def write_picks(picks: Picks, source: Recording | Records, path: Path) -> None:
-    """As `read_picks` takes them."""
+    """Write a table that `read_picks` can read."""
     survey, recording = picks.survey, source if isinstance(source, Recording) else None
     assert picks.error is not None
     field = Naming(source.survey, recording, []).field_numbers(survey)
-    rows = np.column_stack(
-        [survey.shot + 1, survey.receiver + 1, picks.time, picks.error, *field.values()]
-    )
+    columns = [survey.shot + 1, survey.receiver + 1, picks.time, picks.error, *field.values()]
     title = "# Automatic first breaks, in s. Change or delete any row, and name this as `picks`."
+    header = f"{title}\n{','.join(['shot', 'receiver', 'time', 'error', *field])}"
+    formats = "%d,%d,%.6g,%.3g" + ",%d" * len(field)
     with replacing(path) as partial:
-        header = f"{title}\n{','.join(['shot', 'receiver', 'time', 'error', *field])}"
-        np.savetxt(
-            partial, rows, "%d,%d,%.6g,%.3g" + ",%d" * len(field), header=header, comments=""
-        )
+        np.savetxt(partial, np.column_stack(columns), formats, header=header, comments="")
 
 
 def draw_picks(picked: Picked, source: Recording | Records, path: Path) -> None:
-    """On some gathers from all over the survey, in the band in which they were picked."""
+    """Draw the picks on gathers from all over the survey, in the band that was picked."""
     from parwri.plot.survey import GatherPanel, first_break_figure
 
     picks, step, index, panels = picked.picks, picked.period / STEPS, TraceIndex(source), []

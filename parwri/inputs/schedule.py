@@ -1,5 +1,6 @@
-"""Stages become a list of batches."""
+"""The job's stages become a list of batches."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from parwri.job.stage import Stage
 
 @dataclass(frozen=True)
 class Batch:
-    """Frequencies (Hz) that are inverted together, at one time damping (1/s).
+    """A batch holds frequencies (Hz) that are inverted together, at one time damping (1/s).
 
     `before` counts the iterations that the stage may have spent on its earlier batches.
     """
@@ -34,18 +35,16 @@ def batches(stages: Sequence[Stage]) -> list[Batch]:
         size = stage.batch or len(stage.frequencies)
         starts = range(0, max(len(stage.frequencies) - stage.overlap, 1), size - stage.overlap)
         groups = [tuple(stage.frequencies[start : start + size]) for start in starts]
-        order = [
-            (group, damping) for group in groups for damping in stage.time_damping
-        ] * stage.passes
+        order = list(itertools.product(groups, stage.time_damping)) * stage.passes
         found += [Batch(index, *pair, count * stage.iterations) for count, pair in enumerate(order)]
     return found
 
 
 def angular(pairs: Sequence[tuple[float, float]]) -> Complex:
-    """ω = 2πf + iγ of (frequency, damping) pairs."""
+    """Return ω = 2πf + iγ for (frequency, damping) pairs."""
     return np.array([2 * np.pi * frequency + 1j * damping for frequency, damping in pairs])
 
 
 def needed(schedule: Sequence[Batch]) -> list[tuple[float, float]]:
-    """The distinct (frequency, damping) pairs of a schedule, in rising order."""
+    """Return the distinct (frequency, damping) pairs of a schedule, in rising order."""
     return sorted({(f, batch.damping) for batch in schedule for f in batch.frequencies})

@@ -1,7 +1,4 @@
-"""The job's [survey] table becomes positions.
-
-The job's source and receiver arrays, and its fibre.
-"""
+"""Build the positions, arrays and fibre of the job's [survey] table, and check a survey."""
 
 from dataclasses import replace
 
@@ -15,15 +12,14 @@ from parwri.inputs.land import at_depth, cover
 from parwri.io.text.places import read_positions
 from parwri.job import survey as spec
 from parwri.job.schema import Job
-from parwri.job.survey import ArrayTable
 from parwri.survey.geometry import Survey
 from parwri.survey.sensors import STRAINS, Fibre, Sensor, StationArray
 
-_MOST_TRACES = 2**31 - 1  # that 32-bit numbers can count
+_MOST_TRACES = 2**31 - 1  # traces are indexed by 32-bit numbers
 
 
 def positions(table: spec.Positions, names: str, off_line: bool = False) -> Real:
-    """(n, ndim), with a column for each axis in `names`. A `depth` stands in the place of z.
+    """Return positions (n, ndim) along the axes `names`. A `depth` takes the place of z.
 
     With `off_line`, the stations of a 2D grid may have a y, and then have three columns.
     """
@@ -37,29 +33,14 @@ def positions(table: spec.Positions, names: str, off_line: bool = False) -> Real
     if table.carpet:
         axes = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
     if len({len(axis) for axis in axes} - {1}) > 1:
-        lengths = " and ".join(
-            f"{len(axis)} {name}" for name, axis in zip(names, axes, strict=True)
-        )
-        raise InputError(
-            f"{lengths} values do not pair up (`carpet = true` takes all combinations)"
-        )
+        lengths = [f"{len(axis)} {name}" for name, axis in zip(names, axes, strict=True)]
+        hint = "`carpet = true` takes all combinations"
+        raise InputError(f"{' and '.join(lengths)} values do not pair up ({hint})")
     return np.stack(np.broadcast_arrays(*axes), axis=1)
 
 
 def planned_survey(
     table: spec.SurveyTable, grid: Grid, surface: Surface | None, faults: Faults, notes: list[str]
-) -> Survey | None:
-    if (survey := _planned(table, grid, faults, notes)) is None:
-        return None
-    sources, receivers = (
-        at_depth(points, points[:, 0], grid, surface) if stated and stated.depth else points
-        for points, stated in ((survey.sources, table.sources), (survey.receivers, table.receivers))
-    )
-    return replace(survey, sources=sources, receivers=receivers)
-
-
-def _planned(
-    table: spec.SurveyTable, grid: Grid, faults: Faults, notes: list[str]
 ) -> Survey | None:
     found, off_line = [], bool(table.point_sources)
     for side, stated in (("source", table.sources), ("receiver", table.receivers)):
@@ -77,14 +58,21 @@ def _planned(
     if len(sources) * len(receivers) > _MOST_TRACES:
         faults.add("survey", f"{len(sources)} sources × {len(receivers)} receivers are too many")
         return None
-    survey = (
-        _towed(sources, receivers, grid) if table.streamer else Survey.of_mask(sources, receivers)
+    if table.streamer:
+        survey = _towed(sources, receivers, grid)
+    else:
+        survey = Survey.of_mask(sources, receivers)
+    if ndim > grid.ndim:
+        survey = survey.on_line()
+    sources, receivers = (
+        at_depth(points, points[:, 0], grid, surface) if stated and stated.depth else points
+        for points, stated in ((survey.sources, table.sources), (survey.receivers, table.receivers))
     )
-    return survey.on_line() if ndim > grid.ndim else survey
+    return replace(survey, sources=sources, receivers=receivers)
 
 
 def _towed(sources: Real, receivers: Real, grid: Grid) -> Survey:
-    """With the `receivers` relative to each source, but for their depth."""
+    """Make a streamer survey, whose `receivers` lie horizontally relative to each source."""
     ndim = sources.shape[1]
     towed = (receivers + (sources * (np.arange(ndim) > 0))[:, None]).reshape(-1, ndim)
     # A streamer may trail off the side of the grid.
@@ -108,10 +96,8 @@ def limit_offsets(survey: Survey, limits: tuple[float, float] | None) -> Survey:
 
 def check_positions(survey: Survey, grid: Grid, recorded: bool, faults: Faults) -> None:
     if not survey.count:
-        faults.add(
-            "data.path" if recorded else "survey",
-            "no trace is left within the grid and the offsets",
-        )
+        key = "data.path" if recorded else "survey"
+        faults.add(key, "no trace is left within the grid and the offsets")
     for name, fold in zip(("sources", "receivers"), survey.folds(), strict=True):
         used = fold > 0
         key, points = "data.path" if recorded else f"survey.{name}", getattr(survey, name)[used]
@@ -121,9 +107,8 @@ def check_positions(survey: Survey, grid: Grid, recorded: bool, faults: Faults) 
         elif outside := np.sum(~grid.contains(points)):
             top, hints = points[:, 0].min(), []
             if recorded and top < grid.origin[0]:
-                z0 = grid.origin[0] + grid.spacing[0] * np.floor(
-                    (top - grid.origin[0]) / grid.spacing[0] - 0.5
-                )
+                cells = np.floor((top - grid.origin[0]) / grid.spacing[0] - 0.5)
+                z0 = grid.origin[0] + grid.spacing[0] * cells
                 hints.append(
                     f"z is depth, so land above the datum needs grid.z0 = {z0:g}. Only if the "
                     'headers hold depths as elevations, set data.elevation_positive = "down"'
@@ -146,7 +131,7 @@ def broadside_warnings(survey: Survey, inverting: bool) -> list[str]:
 
 
 def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real) -> list[str]:
-    """Warnings about recorded positions. `shortening` is as `Recording`'s."""
+    """Warn of implausible recorded positions. `shortening` is that of a `Recording`."""
     found = []
     reach, width = survey.longest, np.subtract(grid.end, grid.origin).max()
     if reach < min(max(wavelength, 3 * max(grid.spacing)), width / 4):
@@ -170,7 +155,7 @@ def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real)
     return [f"warning: {text}" for text in found]
 
 
-def _array(table: ArrayTable, grid: Grid) -> StationArray:
+def _array(table: spec.ArrayTable, grid: Grid) -> StationArray:
     if table.y and grid.ndim == 2:
         raise InputError("`y` needs a 3D grid. Along a line, only x and z shape an array's waves")
     columns = [getattr(table, name) or [0.0] for name in (*grid.names, "delays")]
@@ -189,8 +174,8 @@ def _check_elements(
         if outside := np.sum(~grid.contains(points + offset)):
             raise InputError(f"at {outside} stations, an element lies outside the grid")
         depth = cover(points + offset, grid, surface)
-        if job.grid.reflecting and (flying := np.sum(depth < -grid.spacing[0] / 2)):
-            raise InputError(f"at {flying} stations, an element lies above the surface")
+        if job.grid.reflecting and (in_air := np.sum(depth < -grid.spacing[0] / 2)):
+            raise InputError(f"at {in_air} stations, an element lies above the surface")
 
 
 def _fibre(job: Job, survey: Survey) -> Fibre | None:
@@ -212,7 +197,7 @@ def _fibre(job: Job, survey: Survey) -> Fibre | None:
 def with_sensors(
     job: Job, survey: Survey, grid: Grid, surface: Surface | None, faults: Faults
 ) -> Survey:
-    """For a `survey` whose stations are placed, and have their kinds."""
+    """Add the job's arrays and fibre to a `survey` that has its positions and components."""
     if survey.sources.shape[1] != grid.ndim:
         return survey
     sensors: list[Sensor] = [None, None]

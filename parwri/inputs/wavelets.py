@@ -1,4 +1,4 @@
-"""The job's wavelets."""
+"""Read the job's source wavelets."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from parwri.survey.wavelet import Ricker, Sampled, Wavelet
 
 
 def _by_shot(found: Waveforms, naming: Naming) -> Real:
-    """A column for each shot, in the order of the log's numbers."""
+    """Return a column for each shot, in the order of parwri's shot numbers."""
     count, shots = found.values.shape[1], len(naming.survey.sources)
     if count != shots:
         raise InputError(f"the file has {count} wavelets, and the survey {shots} shots")
@@ -32,8 +32,8 @@ def _by_shot(found: Waveforms, naming: Naming) -> Real:
     return found.values
 
 
-def signature(table: WaveletTable, naming: Naming | None) -> WaveletEstimation:
-    """There is no `naming` if the survey has a fault of its own."""
+def _from_table(table: WaveletTable, naming: Naming | None) -> WaveletEstimation:
+    """Read a wavelet table. `naming` is None if the survey has a fault of its own."""
     if table.ricker:
         delay = 1 / table.ricker if table.delay is None else table.delay
         return WaveletEstimation(wavelet=Ricker(table.ricker, delay))
@@ -56,15 +56,15 @@ def signature(table: WaveletTable, naming: Naming | None) -> WaveletEstimation:
 def wavelets(
     job: Job, naming: Naming | None, recorded: bool, faults: Faults
 ) -> tuple[WaveletEstimation, Wavelet]:
-    """What an inversion assumes, and what data are modelled with."""
+    """Return the wavelet that an inversion assumes, and the one that data are modelled with."""
     assumed = WaveletEstimation()
     with faults.at("survey.wavelet"):
         default = WaveletTable(estimate="shared") if recorded else WaveletTable(impulse=True)
-        assumed = signature(job.survey.wavelet or default, naming)
+        assumed = _from_table(job.survey.wavelet or default, naming)
     true = assumed
     with faults.at("synthetic.wavelet"):
         if job.synthetic.wavelet is not None:
-            true = signature(job.synthetic.wavelet, naming)
+            true = _from_table(job.synthetic.wavelet, naming)
             if true.estimated:
                 raise InputError("data cannot be modelled with an estimate")
     return assumed, true.wavelet

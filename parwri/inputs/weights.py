@@ -1,4 +1,4 @@
-"""The traces that a job leaves out or weighs down."""
+"""A job may exclude traces, or give them lower weights."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ _WEIGHTS = Form((*NAMES, "weight"), [("shot", "receiver", "weight")], gaps=NAMES
 
 
 def _names_one(table: Columns, side: str) -> Mask:
-    """The rows that name a station. An empty cell stands for all, and so does a number of 0."""
+    """Mark the rows that name a station. An empty cell stands for all, and so does a 0."""
     numbers = ("shot", "record") if side == "source" else ("receiver", "channel", "station")
     named = np.zeros(len(table), bool)
     for name, column in table.values.items():
@@ -28,7 +28,7 @@ def _names_one(table: Columns, side: str) -> Mask:
 
 
 def _complete(table: Columns, rows: Mask) -> Columns:
-    """These rows, with the columns that they fill."""
+    """Return these rows, with only the columns that they fill."""
     some = table.where(np.flatnonzero(rows))
     filled = {name: x for name, x in some.values.items() if np.isfinite(x).all()}
     for name in ("shot", "record", "receiver", "channel"):
@@ -38,26 +38,24 @@ def _complete(table: Columns, rows: Mask) -> Columns:
 
 
 def _factors(rows: Index, weights: Real, count: int) -> Real:
-    factors = np.ones(count + 1)  # the last is for the rows of −1
+    factors = np.ones(count + 1)  # the rows of −1 land in the extra entry
     np.multiply.at(factors, rows, weights)
     return factors[:-1]
 
 
 def trace_weights(file: ColumnFile, naming: Naming) -> Real:
-    """(n,), at most 1, from rows that name a shot, a receiver or both."""
+    """Read each trace's weight, at most 1, from rows that name a shot, a receiver or both."""
     table, survey = read_table(file.path, _WEIGHTS, file.columns), naming.survey
     table.require("weight")
     if (table["weight"] < 0).any():
-        raise table.fault(np.argmax(table["weight"] < 0), "no weight is negative")
+        raise table.fault(np.argmax(table["weight"] < 0), "a weight must not be negative")
     if len(table.values) == 1:
         table.require("shot", "receiver")
     naming.notes.extend(table.warnings)
     shot, receiver = _names_one(table, "source"), _names_one(table, "receiver")
     weights = np.full(survey.count, np.prod(table["weight"][~shot & ~receiver]))
     if len(some := _complete(table, shot & receiver)):
-        shots, receivers = naming.traces(some)
-        traces = np.where(shots < 0, -1, survey.find(shots.clip(0), receivers.clip(0)))
-        weights *= _factors(traces, some["weight"], survey.count)
+        weights *= _factors(survey.find(*naming.traces(some)), some["weight"], survey.count)
     if len(some := _complete(table, shot & ~receiver)):
         of_shots = _factors(naming.shots(some), some["weight"], len(survey.sources))
         weights *= survey.each(lambda part: of_shots[part.shot])
@@ -73,7 +71,7 @@ def trace_weights(file: ColumnFile, naming: Naming) -> Real:
 
 
 def _excluded_shots(exclude: Exclude, naming: Naming) -> Index:
-    """Their numbers in the log."""
+    """Return parwri's numbers, from 1, of the excluded shots."""
     if not exclude.records:
         return np.array(exclude.shots, int)
     found = naming.by_record(np.array(exclude.records))
@@ -84,7 +82,7 @@ def _excluded_shots(exclude: Exclude, naming: Naming) -> Index:
 
 
 def as_stated(naming: Naming, options: DataTable, grid: Grid) -> Survey:
-    """Its survey with the job's weights, and without what the job excludes."""
+    """Return the survey with the job's weights, and without the traces that the job excludes."""
     survey, exclude, (ns, nr) = naming.survey, options.exclude, naming.survey.shape
     shots, receivers = np.array(exclude.traces, int).reshape(-1, 2).T
     if max(0, *exclude.shots, *shots, 0) > ns or max(0, *exclude.receivers, *receivers, 0) > nr:

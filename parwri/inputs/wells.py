@@ -1,4 +1,4 @@
-"""The job's [[well]] tables become logs in the grid, and where it says so, bounds."""
+"""The job's [[well]] tables become logs on the grid, and a tied well also narrows the bounds."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from parwri.io.text.places import PLACES, depths, on_map
 from parwri.io.text.tables import Form, read_table
 from parwri.job.schema import Job, WellTable
 
-_STEP = 0.5  # cells between the points of a well
+_STEP = 0.5  # the points of a well are so many cells apart
 
 
 def _from_map(east: Real, north: Real, frame: MapFrame | None) -> Real:
@@ -28,7 +28,7 @@ def _from_map(east: Real, north: Real, frame: MapFrame | None) -> Real:
 def _path(
     table: WellTable, frame: MapFrame | None, ndim: int, notes: list[str]
 ) -> tuple[Real, Real]:
-    """The measured depths (m,) of its corners, and their rows (z, y, x)."""
+    """Read the measured depths of a well path's corners, and their rows (z, y, x), in m."""
     assert table.path is not None
     form = Form(("md", *PLACES), [("md", *"xy"[: ndim - 1], "z")])
     columns = read_table(table.path.path, form, table.path.columns)
@@ -53,7 +53,7 @@ def _path(
 def _corners(
     table: WellTable, frame: MapFrame | None, ndim: int, logged: Real, notes: list[str]
 ) -> tuple[Real, Real]:
-    """As `_path`, for any well whose log has the depths `logged`."""
+    """Do as `_path` does, for a vertical or deviated well whose log has the depths `logged`."""
     if table.path is not None:
         return _path(table, frame, ndim, notes)
     x, y = table.x, table.y
@@ -94,7 +94,7 @@ def _well(
 
 
 def _tied(earth: Earth, well: Well, share: float) -> Earth:
-    """With the bounds at the free nodes along the `well` drawn in around its log."""
+    """Narrow the bounds at the free nodes along the `well` to within a `share` of its log."""
     grid, limits = earth.grid, earth.limits
     nearest = np.rint(grid.locate(well.points)).astype(int)
     nodes = np.ravel_multi_index(tuple(nearest.T), grid.shape)
@@ -114,7 +114,7 @@ def _tied(earth: Earth, well: Well, share: float) -> Earth:
 def read_wells(
     job: Job, earth: Earth, frame: MapFrame | None, faults: Faults, notes: list[str]
 ) -> tuple[list[Well], Earth]:
-    """The `earth` changes only for a well with a `tie`."""
+    """Read the wells, and return them with the `earth`, which only a `tie` changes."""
     wells = []
     for index, table in enumerate(job.well):
         with faults.at(f"well[{index}]"):

@@ -57,6 +57,7 @@ def may_combine(survey: Survey, cell: float | None, side: int = 1) -> bool:
     if cell is None:
         return False
     cell_of = _cell_numbers(survey, side, cell)
+    # The fewest averages are left if each gather has all receivers of its cells.
     fewest = np.sum(survey.folds()[side] / np.bincount(cell_of)[cell_of])
     return bool(_LEAST_REDUCTION * fewest <= survey.count + 1)
 

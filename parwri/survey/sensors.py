@@ -1,5 +1,7 @@
 """A station records or emits one component, at a point, over an array or along a fibre.
 
+A directed source is a force, and a directed receiver is a geophone.
+
 On a mesh, stations are `Rows`: a sum of fixed matrices, each with a `Factor` that depends on the
 frequency. A `Sensor` builds its `rows` from those of points. Its `box` (2, ndim) holds the least
 and greatest offset (m) of those points, and its `sizes` are the numbers that a resumed run must

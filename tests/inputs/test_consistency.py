@@ -84,7 +84,7 @@ def test_a_mask_has_zeros_and_ones_but_may_be_resampled(job, tmp_path):
         ("elevation (m)\n" + "25\n" * 49, -25),
         ("x,level\n0,10\n600,40\n1200,10\n", "no column z, depth or elevation"),
         ("along,up\n0,10\n600,40\n1200,10\n", "no column x"),
-        ("# elevations of the line\n0 10\n600 40\n1200 10\n", "speaks of heights"),
+        ("# elevations of the line\n0 10\n600 40\n1200 10\n", "mentions heights"),
     ],
 )
 def test_a_hill_never_becomes_a_valley(job, tmp_path, text, outcome):

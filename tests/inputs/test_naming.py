@@ -121,7 +121,7 @@ def test_the_log_gives_the_fields_numbers_beside_its_own(job, tmp_path, capsys):
         ("record,channel,time", (RECORD + 50, CHANNEL, TIME), "no shot has this record"),
         ("sx,gx,time", (SX + 60, GX, TIME), "no shot has this position"),
         ("record,channel,time", (RECORD, CHANNEL, 1e3 * TIME), 'records end at 1.6 s.*"time .ms."'),
-        ("record,channel,time (us)", (RECORD, CHANNEL, 1e3 * TIME), "the picks have a speed of"),
+        ("record,channel,time (us)", (RECORD, CHANNEL, 1e3 * TIME), "the picks have a velocity"),
         ("record,channel,time,err", (RECORD, CHANNEL, TIME, 2 + 0 * TIME), '"error .ms."'),
         ("record,time", (RECORD, TIME), "no column that names the receivers"),
     ],

@@ -1,1 +1,1 @@
-"""Model files become checked arrays on the job's grid."""
+"""This package turns model files into checked arrays on the job's grid."""

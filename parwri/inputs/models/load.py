@@ -1,8 +1,6 @@
 """A job's model table becomes an array on the job's grid.
 
-A well log becomes a model that changes with depth alone.
-
-Moving a model from one regular grid to another, one axis at a time.
+It may state values by depth, or name a well log, or name a file, which is then resampled.
 """
 
 import math
@@ -26,12 +24,22 @@ from parwri.job.model import ArrayModel, ModelTable, ResultModel
 from parwri.result import Result
 from parwri.units import known_unit
 
-# In nodes. Headers hold spacings in single precision, so far nodes are off by this much.
-SLACK = 1e-3
+SLACK = 1e-3  # cells; far nodes are off by this much, as headers hold spacings in single precision
+_NOT_FOR_LOGS = ("reverse", "shape", "order", "sample_type", "byte_order", "spacing")
+Lengths = tuple[float, ...]
+
+
+@contextmanager
+def errors_about(path: Path | str | None) -> Iterator[None]:
+    """Put the file's name in front of any InputError from the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _positions(source: Grid, target: Grid, axis: int) -> tuple[Real, float]:
-    """The target's nodes as fractional source indices, and half the width to average over."""
+    """Return the target's nodes as fractional source indices, and half the averaging width."""
     index = (target.coordinates(axis) - source.origin[axis]) / source.spacing[axis]
     index = np.where(np.abs(index - np.rint(index)) < SLACK, np.rint(index), index)
     ratio = target.spacing[axis] / source.spacing[axis]
@@ -44,7 +52,7 @@ def covers(source: Grid, target: Grid) -> bool:
 
 
 def window(source: Grid, target: Grid) -> tuple[tuple[slice, ...], Grid]:
-    """The part of `source` that resampling to `target` reads, as slices and as a grid."""
+    """Return the part of `source` that resampling to `target` reads, as slices and as a grid."""
     slices = []
     for axis, count in enumerate(source.shape):
         index, half = _positions(source, target, axis)
@@ -55,7 +63,7 @@ def window(source: Grid, target: Grid) -> tuple[tuple[slice, ...], Grid]:
 
 
 def _hat_integral(t: Real) -> Real:
-    """The integral up to t of the hat function max(0, 1 − |t|), less one half."""
+    """Return the integral up to t of the hat function max(0, 1 − |t|), less one half."""
     t = np.clip(t, -1, 1)
     return t - t * np.abs(t) / 2
 
@@ -79,7 +87,7 @@ def _resample_last(values: Real, index: Real, half_width: float) -> Real:
 
 
 def resample(values: Real, source: Grid, target: Grid) -> Real:
-    """Linear interpolation; where `target` is coarser, its mean over each cell, against aliasing.
+    """Interpolate linearly along each axis. A coarser `target` gets cell means, against aliasing.
 
     No value leaves the range of `values`. `source` must cover `target`.
     """
@@ -90,9 +98,6 @@ def resample(values: Real, source: Grid, target: Grid) -> Real:
     return values
 
 
-_NOT_FOR_LOGS = ("reverse", "shape", "order", "sample_type", "byte_order", "spacing")
-
-
 def names_a_log(spec: ModelTable) -> bool:
     if spec.path is None or spec.format not in (None, "log"):
         return False
@@ -100,21 +105,20 @@ def names_a_log(spec: ModelTable) -> bool:
 
 
 def log_values(path: str, log: WellLog, quantity: Quantity, unit: str | None, cell: float) -> Real:
-    """In the `quantity`'s usual unit, from the stated `unit` or the file's."""
+    """Convert a log from the stated `unit`, or the file's, to the quantity's standard unit."""
     unit = unit or known_unit(log.unit)
     if log.unit and unit is None and quantity != "number":
         raise InputError(f'{path}: the unit "{log.unit}" is unknown; state `unit`')
-    try:
-        return to_standard_unit(
-            log.values, quantity, unit if quantity != "number" else None, cell=cell
-        )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with errors_about(path):
+        unit = unit if quantity != "number" else None
+        return to_standard_unit(log.values, quantity, unit, cell=cell)
 
 
-def log_at(spec: ModelTable, quantity: Quantity, depth: Real, cell: float) -> Real:
-    """At each `depth` (m), the mean over a `cell` (m). A velocity's is that of its slowness, which
-    keeps the log's traveltime. Gaps are bridged, and beyond the log its ends go on."""
+def _from_log(spec: ModelTable, quantity: Quantity, depth: Real, cell: float) -> Real:
+    """Return a log's mean over a `cell` (m) at each `depth` (m), continuing its ends beyond it.
+
+    Gaps are interpolated. A velocity is averaged as slowness, which keeps the log's traveltime.
+    """
     if stray := [f"`{key}`" for key in _NOT_FOR_LOGS if getattr(spec, key)]:
         raise InputError(f"{', '.join(stray)}: not for a well log")
     log = read_log(Path(str(spec.path)), quantity, spec.dataset)
@@ -129,18 +133,15 @@ def log_at(spec: ModelTable, quantity: Quantity, depth: Real, cell: float) -> Re
 
 
 def cell_means(own: Real, values: Real, depth: Real, cell: float, power: int) -> Real:
-    """Of the `values` at the depths `own`, by the mean of their `power`, which is 1 or −1."""
+    """Average the `values` at the depths `own` over each cell, as their `power` of 1 or −1."""
     values, half = values**power, min(cell, own[-1] - own[0]) / 2
     integral = np.append(0, np.cumsum(np.diff(own) * (values[1:] + values[:-1]) / 2))
     middle = np.clip(depth, own[0], own[-1])
     top, bottom = np.maximum(middle - half, own[0]), np.minimum(middle + half, own[-1])
     means = (np.interp(bottom, own, integral) - np.interp(top, own, integral)) / (bottom - top)
-    # A sparse table is a list of corners, which the means over its long steps would lose.
+    # A sparse table lists corners, which the means over its long steps would lose.
     step = np.diff(own)[np.clip(np.searchsorted(own, middle) - 1, 0, len(own) - 2)]
     return np.where(step > cell, np.interp(middle, own, values**power), means**power)
-
-
-Lengths = tuple[float, ...]
 
 
 def each_axis(key: str, values: Lengths, ndim: int) -> Lengths:
@@ -160,7 +161,7 @@ def _of_result(result: Result, quantity: Quantity) -> Stored:
 
 
 def open_file(spec: ModelTable, quantity: Quantity | None = None) -> Stored:
-    """The file of `spec` in array order. In parwri's own files, `quantity` picks the dataset."""
+    """Open the model file in array order. In parwri's own files, `quantity` picks the dataset."""
     assert spec.path is not None
     if isinstance(spec, ResultModel):
         return _of_result(spec.result, quantity or "velocity")
@@ -184,7 +185,7 @@ def open_file(spec: ModelTable, quantity: Quantity | None = None) -> Stored:
 
 
 def placement(spec: ModelTable, stored: Stored) -> tuple[Lengths | None, Lengths | None]:
-    """The file's spacing and origin: as stated, or else from its header, or else None."""
+    """Return the file's spacing and origin as stated, or else from its header, or else None."""
     ndim = len(stored.shape)
     if stored.doubt and not spec.spacing:
         raise InputError(f"{spec.path}: {stored.doubt}; state its `spacing` in m")
@@ -195,7 +196,7 @@ def placement(spec: ModelTable, stored: Stored) -> tuple[Lengths | None, Lengths
 
 
 def _file_grid(spec: ModelTable, stored: Stored, spacing: Lengths, origin: Lengths) -> Grid | None:
-    """Where the file's nodes lie; None if nothing says, and they are the job's own nodes."""
+    """Return the file's grid, or None if nothing places it, so that it has the job's nodes."""
     if len(stored.shape) != len(spacing):
         fix = "a 3D grid needs dy" if len(stored.shape) == 3 else "state its `shape` and `order`"
         raise InputError(
@@ -209,7 +210,7 @@ def _file_grid(spec: ModelTable, stored: Stored, spacing: Lengths, origin: Lengt
 
 
 def model_shape(spec: ModelTable, spacing: Lengths, origin: Lengths) -> tuple[int, ...] | None:
-    """The largest grid of this spacing and origin that the file covers; None without a file."""
+    """Return the largest shape that the file covers at this spacing and origin, or None."""
     if spec.path is None or names_a_log(spec):
         return None
     stored = open_file(spec)
@@ -232,16 +233,8 @@ def model_shape(spec: ModelTable, spacing: Lengths, origin: Lengths) -> tuple[in
     return shape
 
 
-@contextmanager
-def _naming(spec: ModelTable) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{spec.path}: {error}") from None
-
-
 def _without_air(values: Real, grid: Grid, surface: Surface | None, quantity: Quantity) -> Real:
-    """Whatever the air holds is replaced by the ground under it.
+    """Replace whatever the air holds by the ground under it.
 
     The file may draw the surface a cell lower, so there its air counts as air too.
     """
@@ -250,11 +243,8 @@ def _without_air(values: Real, grid: Grid, surface: Surface | None, quantity: Qu
     cells = surface.cover(grid) / max(grid.spacing[0], surface.grid.spacing[0])
     air = cells < -1e-6
     nulls = ~np.isfinite(values) | (values <= 0) * (quantity in ("velocity", "density"))
-    if (
-        air.any()
-        and np.ptp(top := values[0][air[0]]) == 0
-        and np.mean(values[cells > 2] == top[0]) < 0.01
-    ):
+    top = values[0][air[0]]
+    if air.any() and np.ptp(top) == 0 and np.mean(values[cells > 2] == top[0]) < 0.01:
         nulls |= values == top[0]
     return filled(values, np.logical_and.accumulate(air | (nulls & (cells < 2)), axis=0))
 
@@ -284,20 +274,11 @@ def _from_file(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surfac
     with checked, np.errstate(invalid="ignore"):
         values = np.array(stored.read()[slices], dtype=float)
     unit = spec.unit or (stored.unit if quantity != "number" else None)
-    with _naming(spec):
-        values, first = (
-            _without_air(values, part, surface, quantity),
-            tuple(s.start for s in slices),
-        )
+    first = tuple(s.start for s in slices)
+    with errors_about(spec.path):
+        values = _without_air(values, part, surface, quantity)
         values = to_standard_unit(values, quantity, unit, first, min(grid.spacing))
     return resample(values, part, grid)
-
-
-def _stated(spec: ModelTable, depth: Real) -> Real:
-    if spec.profile:
-        return np.interp(depth, *np.transpose(spec.profile))
-    assert spec.value is not None
-    return spec.value + (spec.gradient or 0.0) * depth
 
 
 def _by_depth(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None) -> Real:
@@ -305,14 +286,19 @@ def _by_depth(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface
     if spec.below_surface:
         depth = depth - depth[0] if surface is None else np.maximum(surface.cover(grid), 0)
     if spec.path is not None:
-        values = log_at(spec, quantity, depth, grid.spacing[0])
+        values = _from_log(spec, quantity, depth, grid.spacing[0])
     else:
-        values = to_standard_unit(_stated(spec, depth), quantity, spec.unit, cell=min(grid.spacing))
+        if spec.profile:
+            values = np.interp(depth, *np.transpose(spec.profile))
+        else:
+            assert spec.value is not None
+            values = spec.value + (spec.gradient or 0.0) * depth
+        values = to_standard_unit(values, quantity, spec.unit, cell=min(grid.spacing))
     return np.broadcast_to(values.T, grid.shape[::-1]).T
 
 
 def _smooth(values: Real, grid: Grid, lengths: Lengths) -> Real:
-    """A Gaussian filter of standard deviation `lengths` (m), with the edges continued."""
+    """Apply a Gaussian filter of standard deviation `lengths` (m), with the edges continued."""
     from scipy.ndimage import gaussian_filter
 
     sigma = np.divide(each_axis("smoothing", lengths, grid.ndim), grid.spacing)
@@ -324,7 +310,7 @@ def _smooth(values: Real, grid: Grid, lengths: Lengths) -> Real:
 def load_model(
     spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None = None
 ) -> Real:
-    """The model on `grid`: velocity in m/s, α = 1/Q, density in kg/m³, or plain numbers."""
+    """Load a model onto the `grid`, as m/s, α = 1/Q, kg/m³ or plain numbers."""
     by_depth = spec.path is None or names_a_log(spec)
     if spec.below_surface and not by_depth:
         raise InputError("`below_surface` needs `gradient`, `profile` or a well log")
@@ -337,7 +323,7 @@ def load_model(
     if spec.keep_above is not None:
         shallow = grid.coordinates(0) < spec.keep_above
         values[shallow] = sharp[shallow]
-    # Rounding must not push a start outside bounds that equal the model's own extremes.
+    # Rounding must not push a model outside bounds that equal its own extremes.
     np.clip(values, sharp.min(), sharp.max(), out=values)
     with np.errstate(over="ignore"):
         values *= spec.scale
@@ -346,7 +332,7 @@ def load_model(
 
 
 def load(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surface | None = None) -> Real:
-    """As `load_model`, but `spec` may hold an array too."""
+    """Do as `load_model` does, for a `spec` that may also hold an array."""
     if not isinstance(spec, ArrayModel):
         return load_model(spec, grid, quantity, surface)
     if spec.array.shape != grid.shape or spec.array.dtype.kind not in "biuf":

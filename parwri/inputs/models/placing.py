@@ -1,4 +1,4 @@
-"""A model lies where its file's coordinates say, as far as its table is silent."""
+"""A model file's coordinates place it on the grid, unless the job says otherwise."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -16,12 +16,12 @@ from parwri.io.models.segy import open_segy, trace_places
 from parwri.job.model import ModelTable
 from parwri.job.schema import GridTable, Job
 
-_EVEN = 0.3  # of a step, by which a trace may lie off its node: coordinates are rounded
-_DEPTHS = ("sea_floor", "surface")  # keys that take a map, and no model
+_EVEN = 0.3  # steps; a trace may lie this far off its node, because coordinates are rounded
+_DEPTHS = ("sea_floor", "surface")  # these keys take a map of depths, not a model
 
 
 def _along_line(places: Real, frame: MapFrame | None) -> tuple[Real, bool]:
-    """Each trace's x, and whether its zero is known."""
+    """Return each trace's x, and whether the origin of x is known."""
     if frame is not None and places[:, 1].any():
         return frame.to_grid(places)[:, 0], True
     if np.ptp(places[:, 1]) <= 0.01 * np.ptp(places[:, 0]):
@@ -31,8 +31,8 @@ def _along_line(places: Real, frame: MapFrame | None) -> tuple[Real, bool]:
     return (places - places[0]) @ run / np.linalg.norm(run) * np.sign(run[0] or run[1]), False
 
 
-def _axis(values: Real) -> tuple[float, float] | None:
-    """The first and the step of `values` (k, n) that run evenly along each row, all alike."""
+def _even_steps(values: Real) -> tuple[float, float] | None:
+    """Return the first value and the step, if all rows of `values` (k, n) share even steps."""
     step = float(np.mean(values[:, -1] - values[:, 0])) / max(values.shape[1] - 1, 1)
     rest = values - step * np.arange(values.shape[1])
     if not step or np.abs(rest - rest.mean()).max() > _EVEN * abs(step):
@@ -43,11 +43,13 @@ def _axis(values: Real) -> tuple[float, float] | None:
 def _lattice(
     places: Real, ndim: int, frame: MapFrame | None
 ) -> dict[str, tuple[int, float, float]]:
-    """The count, the first place and the step along each axis, the slowest first. Empty if the
-    traces are no lattice along the grid's axes. A first place is NaN where it is not known."""
+    """Return the traces' count, first position (or NaN) and step by axis, the slowest first.
+
+    The result is empty if the traces form no lattice along the grid's axes.
+    """
     if ndim == 2:
         x, anchored = _along_line(places, frame)
-        if (axis := _axis(x[None])) is None and _axis(np.sort(x)[None]) is not None:
+        if (axis := _even_steps(x[None])) is None and _even_steps(np.sort(x)[None]) is not None:
             raise InputError("its traces are not in the order of their coordinates; sort them")
         return {} if axis is None else {"x": (len(x), axis[0] if anchored else np.nan, axis[1])}
     places = (frame or MapFrame()).to_grid(places)
@@ -56,7 +58,7 @@ def _lattice(
     if not len(turns) or len(places) % (turns[0] + 1):
         return {}
     table, fast = places.reshape(-1, turns[0] + 1, 2), int(abs(steps[0, 1]) > abs(steps[0, 0]))
-    slow_axis, fast_axis = _axis(table[..., 1 - fast].T), _axis(table[..., fast])
+    slow_axis, fast_axis = _even_steps(table[..., 1 - fast].T), _even_steps(table[..., fast])
     if slow_axis is None or fast_axis is None:
         return {}
     return {"xy"[1 - fast]: (len(table), *slow_axis), "xy"[fast]: (table.shape[1], *fast_axis)}
@@ -71,20 +73,20 @@ def _covers(count: int, first: float, step: float, grid: GridTable, axis: str) -
 def placed(
     spec: ModelTable, grid: GridTable | None, frame: MapFrame | None, notes: list[str]
 ) -> ModelTable:
-    """A SEG-Y model's table, with what its coordinates add. A job has a `grid` and a `frame`."""
+    """Complete a SEG-Y model's table from its coordinates. Only a job has `grid` and `frame`."""
     path = Path(str(spec.path))
     stored, places = open_segy(path), trace_places(path)
     if places is None:
         return spec
-    if stored.spacing:  # one of parwri's own, which may have no map
+    if stored.spacing:  # parwri wrote it, perhaps without map coordinates
         frame = stored.frame and (frame or stored.frame)
     ndim = len(stored.shape if stored.spacing else spec.shape or "zx")
     if grid is not None:
         ndim = 2 if grid.dy is None else 3
     if not (lattice := _lattice(places, ndim, frame)):
         notes.append(
-            f"warning: {path}: its coordinates are no even steps along the grid's axes, so its "
-            "traces are taken in the file's order"
+            f"warning: {path}: its coordinates are not evenly spaced along the grid's axes, so "
+            "its traces are taken in the file's order"
         )
         return spec
     names = "zx" if ndim == 2 else "zyx"
@@ -98,24 +100,21 @@ def placed(
         spacing = tuple(getattr(grid, f"d{axis}") for axis in names)
     if spacing is None:
         return spec
-    corner = dict(
-        zip(names, origin or [getattr(grid, f"{axis}0", 0.0) for axis in names], strict=True)
-    )
-    doubt = None
+    origin = origin or tuple(getattr(grid, f"{axis}0", 0.0) for axis in names)
+    corner = dict(zip(names, origin, strict=True))
+    conflict = None
     for axis, (count, first, step) in lattice.items():
         first, step = min(first, first + (count - 1) * step), abs(step)
         usual = spacing[names.index(axis)]
         if abs(step - usual) * count > 2 * _EVEN * step:
-            doubt = f"are {step:.6g} m apart along {axis}, but are taken to be {usual:g} m apart"
+            conflict = f"are {step:.6g} m apart along {axis}, but are taken to be {usual:g} m apart"
         elif abs(first - corner[axis]) > _EVEN * step and not spec.origin:
             corner[axis] = first
             if grid is not None and not _covers(count, first, step, grid, axis):
-                last = first + (count - 1) * step
-                doubt = (
-                    f"lie at {axis} = {first:.6g} to {last:.6g} m, but are taken to cover the grid"
-                )
-    if doubt:
-        notes.append(f"warning: {path}: its traces {doubt}. Check its `spacing` and `origin`")
+                extent = f"{first:.6g} to {first + (count - 1) * step:.6g} m"
+                conflict = f"lie at {axis} = {extent}, but are taken to cover the grid"
+    if conflict:
+        notes.append(f"warning: {path}: its traces {conflict}. Check its `spacing` and `origin`")
         return spec
     return spec.model_copy(update={"spacing": spacing, "origin": tuple(corner.values())})
 
@@ -129,8 +128,8 @@ def is_segy_model(spec: ModelTable) -> bool:
     return False
 
 
-def _moved(spec: ModelTable, grid: GridTable, frame: MapFrame) -> list[str]:
-    """A warning, if one of parwri's own files was made for another place on the map."""
+def _misplacement_warnings(spec: ModelTable, grid: GridTable, frame: MapFrame) -> list[str]:
+    """Warn if one of parwri's own files was made for another place on the map."""
     if type(spec) is not ModelTable or not str(spec.path).endswith((".h5", ".nc")) or spec.origin:
         return []
     with suppress(InputError):
@@ -154,7 +153,7 @@ def with_models_placed(job: Job, frame: MapFrame | None, faults: Faults, notes: 
                 with faults.at(key):
                     return placed(node, job.grid, frame, notes)
             elif frame is not None and key == "model.start":
-                notes.extend(_moved(node, job.grid, frame))
+                notes.extend(_misplacement_warnings(node, job.grid, frame))
         elif isinstance(node, BaseModel):
             parts = {name: x for name, x in node if x is not None and name not in _DEPTHS}
             found = {name: visit(x, f"{key}.{name}".lstrip(".")) for name, x in parts.items()}

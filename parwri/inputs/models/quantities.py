@@ -1,4 +1,4 @@
-"""What a model's values mean: their units, and which values are possible."""
+"""Convert a model's values from their units, and refuse impossible ones."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -31,10 +31,10 @@ _NOUNS = {
     "density": "a density",
     "number": "a plain number",
 }
-# In m/s. No rock, soil or fluid stays under the first or reaches the second.
+# No rock, soil or fluid stays under the first velocity (m/s) or reaches the second.
 _SLOWEST, _FASTEST = 20.0, 15000.0
 _RADAR = 1e6, 3.01e8
-# In kg/m³, from dry snow to ore. The same numbers in lb/ft³ or g/cm³ fall below the range.
+# Densities (kg/m³) run from dry snow to ore. In lb/ft³ or g/cm³ they would fall below this range.
 _LIGHTEST, _HEAVIEST = 300.0, 10000.0
 
 
@@ -72,7 +72,7 @@ def _span(values: Array) -> str:
 
 
 def _likely_unit(values: Array, quantity: Quantity) -> str | None:
-    """The unit that values suggest when they cannot be m/s or 1/Q."""
+    """Return the unit that the values suggest, if they cannot be m/s or 1/Q."""
     high = values.max()
     if quantity == "alpha" and high > 1:
         return "Q"
@@ -87,7 +87,7 @@ def _density_unit(values: Array) -> str:
             return unit
     raise InputError(
         f"the unit of densities of {_span(values)} is ambiguous: they are neither all kg/m3 "
-        f"({_LIGHTEST:g} to {_HEAVIEST:g}) nor all g/cm3. Mend the values, or state the `unit`"
+        f"({_LIGHTEST:g} to {_HEAVIEST:g}) nor all g/cm3. Correct them, or state the `unit`"
     )
 
 
@@ -109,8 +109,10 @@ def to_standard_unit(
     first: tuple[int, ...] | None = None,
     cell: float = 1.0,
 ) -> Real:
-    """Checked `values` in m/s, in kg/m³ or as α. With no `unit`, it must be plain from them, and
-    from the grid's `cell` (m)."""
+    """Check `values`, and convert them to m/s, kg/m³ or α.
+
+    Without a `unit`, it must be evident from the values and from the grid's `cell` (m).
+    """
     if unit is not None and unit not in UNITS[quantity]:
         allowed = ", ".join(UNITS[quantity])
         fix = f"use one of {allowed}" if allowed else "leave `unit` out"

@@ -1,1 +1,1 @@
-"""Shot records become a survey and spectra."""
+"""This package turns shot records into a survey and spectra."""

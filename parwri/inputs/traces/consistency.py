@@ -1,46 +1,35 @@
-"""The job's times and frequencies against the shot records, and records against their repeats."""
+"""Check the job's times and frequencies against the records, and those against their repeats."""
 
 import numpy as np
 
 from parwri.arrays import Complex, Index, Real
 from parwri.errors import Faults
 from parwri.inputs.traces.geometry import Recording
-from parwri.inputs.traces.spectra import in_files
-from parwri.job.data import Mute
+from parwri.inputs.traces.spectra import in_files, in_memory, mute_times
 from parwri.job.schema import Job
 from parwri.survey.geometry import Survey
 from parwri.survey.records import Records, TraceSet, ramp
 
-_SAMPLE = 48  # traces, for the band
-_REPEATS = 128  # pairs of traces
-_SILENT = 1e-3  # of the spectrum's peak
-_APART = 0.05  # rad, by which repeats may differ in phase from trace to trace alike
+_SAMPLE = 48  # the band is measured on so many traces
+_REPEATS = 128  # so many pairs of repeated traces are compared
+_SILENT = 1e-3  # a frequency under this fraction of the spectrum's peak has no signal
+_APART = 0.05  # rad; repeats may differ by a systematic phase of this much
 
 
 def _read(source: Recording | Records, rows: Index) -> list[TraceSet]:
-    """One set for each of these rows of the files."""
+    """Read each of these rows of the files as a set of its own."""
     if isinstance(source, Recording):
         return [each for row in rows for each in in_files(source, int(row), np.zeros(1, int))]
-    delay = np.array([source.delay])
-    return [
-        TraceSet(rows[:1], np.array(source.samples[[row]], float), delay, source.dt) for row in rows
-    ]
+    return [in_memory(source, row, rows[:1]) for row in rows[:, None]]
 
 
 def _spectrum(trace: TraceSet, frequency: Real) -> Complex:
-    """Its ends are tapered, or their steps would fill every frequency."""
+    """Return a trace's spectrum. Its end is tapered, or the step would fill every frequency."""
     samples = np.nan_to_num(trace.samples[0], posinf=0, neginf=0)
     samples = samples / (np.abs(samples).max() or 1)
     times = trace.dt * np.arange(len(samples))
     samples = (samples - samples.mean()) * ramp(times[-1] - times, times[-1] / 5)
     return np.exp(2j * np.pi * np.outer(frequency, times + trace.delay[0])) @ samples
-
-
-def _sampled(source: Recording | Records) -> list[TraceSet]:
-    live = np.flatnonzero(source.trace >= 0)
-    return _read(
-        source, live[np.unique((np.arange(_SAMPLE) * 0.618034 % 1 * len(live)).astype(int))]
-    )
 
 
 def _amplitudes(traces: list[TraceSet], frequency: Real) -> Real:
@@ -50,7 +39,7 @@ def _amplitudes(traces: list[TraceSet], frequency: Real) -> Real:
 def _band_warnings(
     traces: list[TraceSet], wanted: Real, duration: float
 ) -> tuple[list[str], float]:
-    """With the frequency (Hz) at which the traces are strongest."""
+    """Warn of frequencies that the traces lack, and return their peak frequency (Hz) too."""
     nyquist = 0.5 / max(trace.dt for trace in traces)
     scan = np.geomspace(min(2 / duration, nyquist / 2), nyquist, 60)
     level = _amplitudes(traces, scan)
@@ -69,19 +58,17 @@ def _band_warnings(
 
 
 def _repeat_warnings(source: Recording, frequency: float) -> list[str]:
-    """Noise turns each trace's phase its own way, and another earth turns neighbours alike."""
+    """Warn if repeats differ in phase alike on neighbouring traces, which noise does not cause."""
     live = np.flatnonzero(source.trace >= 0)
     if len(live) - source.survey.count < 16:
         return []
     order = live[np.argsort(source.trace[live], kind="stable")]
     repeats = np.flatnonzero(np.diff(source.trace[order]) == 0)
-    # Runs of neighbours, from all over the survey.
+    # The test needs runs of neighbours, and takes them from all over the survey.
     starts = np.linspace(0, max(len(repeats) - 16, 0), _REPEATS // 16).astype(int)
     chosen = repeats[np.unique(starts[:, None] + np.arange(16))]
     first, second = (
-        np.array(
-            [_spectrum(trace, np.array([frequency]))[0] for trace in _read(source, order[rows])]
-        )
+        np.hstack([_spectrum(trace, np.array([frequency])) for trace in _read(source, order[rows])])
         for rows in (chosen, chosen + 1)
     )
     turns = np.angle(first * second.conj())
@@ -104,13 +91,9 @@ def _check_mutes(
     job: Job, survey: Survey, span: tuple[float, float], faults: Faults, notes: list[str]
 ) -> None:
     offsets = survey.thinned(10_000).offsets
-
-    def line(mute: Mute) -> Real:
-        return mute.time + offsets / (mute.velocity or np.inf)
-
     before, after = job.data.mute_before, job.data.mute_after
-    first = np.maximum(line(before) if before else -np.inf, span[0] + 0 * offsets)
-    last = np.minimum(line(after) if after else np.inf, span[1])
+    first = np.maximum(mute_times(before, offsets) if before else -np.inf, span[0] + 0 * offsets)
+    last = np.minimum(mute_times(after, offsets) if after else np.inf, span[1])
     share = np.mean(first >= last)
     key = "data.mute_before" if before else "data.mute_after"
     text = (
@@ -146,8 +129,10 @@ def _long_times(job: Job, duration: float) -> list[str]:
 def check_records(
     job: Job, source: Recording | Records, survey: Survey, faults: Faults, notes: list[str]
 ) -> float:
-    """Reads a few traces. Returns when the last of them ends (s)."""
-    traces = _sampled(source)
+    """Check the job against a few traces, and return the time (s) when the last one ends."""
+    live = np.flatnonzero(source.trace >= 0)
+    draws = np.unique((np.arange(_SAMPLE) * 0.618034 % 1 * len(live)).astype(int))
+    traces = _read(source, live[draws])
     first = min(float(trace.delay[0]) for trace in traces)
     last = max(float(trace.delay[0]) + trace.dt * trace.samples.shape[1] for trace in traces)
     if min(trace.samples.shape[1] for trace in traces) < 4:

@@ -1,7 +1,4 @@
-"""Which traces and frequencies are left out, from the spectra alone, and how the log names them.
-
-A survey in a few numbers for each frequency, shot and channel, before any model is tried.
-"""
+"""Find bad traces and frequencies from the spectra alone, name them, and summarize a survey."""
 
 from dataclasses import dataclass
 
@@ -14,8 +11,9 @@ from parwri.errors import InputError
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 
-_NAMED = 12
-_AROUND = 8  # neighbours, against which a trace is loud
+_NAMED = 12  # a message names at most so many stations or traces
+_AROUND = 8  # a trace's amplitude is compared with that of so many neighbours
+_MOST_RANGES, _LEAST_TRACES = 40, 20  # the most bins of distance, and the fewest traces in one
 
 
 def _listed(names: list[str], count: int) -> str:
@@ -23,8 +21,8 @@ def _listed(names: list[str], count: int) -> str:
     return text if count == len(names) else f"{text} and {count - len(names)} more"
 
 
-def side_of(survey: Survey, kind: str) -> int:
-    """0 if the real survey's "shot" or "receiver" is one of this one's sources, and else 1."""
+def _side_of(survey: Survey, kind: str) -> int:
+    """Return 0 if the real "shot" or "receiver" is one of this survey's sources, and else 1."""
     return int((kind == "shot") == survey.reciprocal)
 
 
@@ -33,10 +31,10 @@ def _field_words(survey: Survey, kind: str, number: int) -> list[str]:
 
 
 def name_stations(survey: Survey, kind: str, chosen: Mask) -> str:
-    """`kind` is "shot" or "receiver". Numbers count from 1, as `data.exclude` does."""
-    side = side_of(survey, kind)
+    """Name the `chosen` stations of the `kind` "shot" or "receiver", numbered from 1."""
+    side = _side_of(survey, kind)
     points, labels = (survey.sources, survey.receivers)[side], survey.labels[side]
-    # Along the axis that tells them apart best: down a well, that is z.
+    # Give the coordinate that tells them apart best. Down a well, that is z.
     axis = int(np.argmax(np.ptp(points, axis=0) + 1e-9 * np.arange(points.shape[1])))
     name, rows = axis_names(points.shape[1])[axis], np.flatnonzero(chosen)
     first = rows[np.argsort(labels[rows])][:_NAMED]
@@ -59,10 +57,10 @@ def name_traces(survey: Survey, chosen: Mask) -> str:
 
 
 def name_faults(survey: Survey, bad: Mask, what: str) -> tuple[Mask, list[str]]:
-    """A station most of whose traces are `bad` goes whole. Returns all that go, and warnings."""
+    """Return the traces to drop, and warnings. A mostly `bad` station is dropped whole."""
     gone, lines = np.zeros_like(bad), []
     for kind in ("receiver", "shot"):
-        side = side_of(survey, kind)
+        side = _side_of(survey, kind)
         fold = survey.folds()[side]
         whole = (2 * survey.folds(bad & ~gone)[side] > fold) & (fold > 2)
         if whole.any():
@@ -75,31 +73,30 @@ def name_faults(survey: Survey, bad: Mask, what: str) -> tuple[Mask, list[str]]:
 
 
 def heard_traces(spectra: Spectra) -> Mask:
-    """Those of the whole survey that are finite, and not zero throughout. Collective."""
+    """Mark the survey's traces that are finite and not all zero. This is collective."""
     finite = np.isfinite(spectra.values).all(axis=0)
     return spectra.joined(np.logical_and(finite, spectra.values.any(axis=0)))
 
 
 def loud_traces(spectra: Spectra) -> Mask:
-    """Bursts and ringing: the survey's traces that stand far above their neighbours at some
-    frequency. Collective."""
+    """Mark bursts and ringing, which far exceed their neighbours. This is collective."""
     loud, least_damped = np.zeros(spectra.local.count, bool), spectra.least_damped()
     for gather in least_damped.gathers:
         if len(gather.receivers) <= _AROUND:
             continue
         size, away, around = np.abs(gather.values), gather.distances, gather.neighbours[:, :_AROUND]
-        # The neighbours' second largest, so that one more bad trace hides nothing.
+        # Take the neighbours' second largest, so that one more bad trace hides nothing.
         usual = np.sort(size[:, around], axis=2)[:, :, -2]
-        # Next to the source a wave is strong by right, though not without limit.
+        # Next to the source a wave is naturally strong, though not without limit.
         nearness = np.clip(np.median(away[around], axis=1) / np.maximum(away, 1e-9), 1, 4) ** 2
         loud[gather.traces] = (size > tuning.OUTLIER * nearness * usual).any(axis=0)
     return spectra.joined(loud)
 
 
 def coherence(spectra: Spectra) -> tuple[Real, float]:
-    """How smoothly the phase of each frequency runs along the receivers, and what chance gives.
+    """Return each frequency's phase coherence along the receivers, and that of pure noise.
 
-    Second differences are 0 for any plane wave, however coarsely it is sampled. Collective.
+    It uses second differences, which are 0 for any plane wave, even if aliased. This is collective.
     """
     sums = np.zeros(len(spectra.frequency) + 1, complex)
     for gather in spectra.gathers:
@@ -113,9 +110,9 @@ def coherence(spectra: Spectra) -> tuple[Real, float]:
 
 
 def silent_frequencies(frequency: Real, found: Real, chance: float) -> Mask:
-    """Those whose phase is random, where another frequency shows that waves would look smooth.
+    """Mark the frequencies whose phase is random, though others predict that it is coherent.
 
-    `found` and `chance` are as `coherence` gives them.
+    `found` and `chance` are as `coherence` returns them.
     """
     # Waves lose coherence at worst as a Gaussian in frequency does.
     exponents = np.maximum(frequency[:, None] / frequency, 1) ** 2
@@ -123,15 +120,13 @@ def silent_frequencies(frequency: Real, found: Real, chance: float) -> Mask:
     return (found < 3 * chance) & (expected > 6 * chance)
 
 
-_MOST_RANGES, _LEAST_TRACES = 40, 20  # of distance, in which levels are compared; in each
-
-
 @dataclass(frozen=True, eq=False)
 class Overview:
-    """`survey` has all traces in the files, and `left_out` marks them by the reason.
+    """This summarizes the data by frequency, shot and receiver, before any modelling.
 
-    level, noise: (nf,), the traces' typical amplitude, and the part of it with a random phase.
-    shots, receivers: each one's level against traces at the same distance, NaN where it has none.
+    survey, left_out: all traces in the files, and masks of the dropped ones by reason.
+    level, noise: the traces' typical amplitude (nf,), and the part of it with a random phase.
+    shots, receivers: each one's level relative to traces at the same distance, or NaN without any.
     """
 
     survey: Survey
@@ -157,9 +152,9 @@ def _levels(spectra: Spectra) -> tuple[Real, Real]:
 
 
 def overview(name: str, whole: Survey, wanted: Survey, spectra: Spectra) -> Overview:
-    """`wanted` has the traces of the `whole` survey that the job does not exclude. Collective.
+    """Summarize the `whole` survey, of which the job keeps `wanted`. This is collective.
 
-    Raises InputError, with the data's `name`, if all of those are zero or not finite.
+    Raise InputError, with the data's `name`, if all wanted traces are zero or not finite.
     """
     spectra = spectra.where(heard_traces(spectra) & (spectra.survey.places_in(wanted) >= 0))
     with spectra.ranks.agreeing():

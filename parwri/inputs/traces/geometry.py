@@ -1,7 +1,4 @@
-"""From trace headers to a survey.
-
-From map coordinates to the grid's.
-"""
+"""The map coordinates in the trace headers become a survey on the grid."""
 
 import glob
 import re
@@ -14,13 +11,7 @@ import numpy as np
 from parwri.arrays import Index, Mask, Real
 from parwri.earth.grid import MapFrame
 from parwri.errors import InputError
-from parwri.inputs.traces.headers import (
-    COMPONENTS,
-    HeaderTable,
-    choose_component,
-    read_headers,
-    station_kinds,
-)
+from parwri.inputs.traces.headers import CODES, HeaderTable, choose_component, read_headers
 from parwri.inputs.traces.navigation import record_shifts, with_geometry_files, with_navigation
 from parwri.io.traces.blocks import TraceFile
 from parwri.io.traces.formats import open_traces
@@ -28,9 +19,11 @@ from parwri.job.data import DataTable
 from parwri.parallel.comm import Sharing, unshared
 from parwri.survey.geometry import FieldNumbers, Survey, distinct
 
+_ON_LINE = 1e-6  # m, the rounding of positions
 
-def map_frame(points: Real, options: DataTable, ndim: int, notes: list[str]) -> MapFrame:
-    """As the job states it, or for a line as its stations (n, 3) lie on the map."""
+
+def _map_frame(points: Real, options: DataTable, ndim: int, notes: list[str]) -> MapFrame:
+    """Return the job's map frame, or for a line one that is fitted to its stations (n, 3)."""
     north_east = points[:, 1:]
     origin = np.array(options.origin[::-1] if options.origin else (0.0, 0.0))
     angle = np.radians(90.0 if options.azimuth is None else options.azimuth)
@@ -51,10 +44,10 @@ def map_frame(points: Real, options: DataTable, ndim: int, notes: list[str]) -> 
     return MapFrame((float(origin[1]), float(origin[0])), float(np.degrees(angle)))
 
 
-def to_grid(
+def _on_grid(
     points: Real, frame: MapFrame, options: DataTable, ndim: int, notes: list[str]
 ) -> tuple[Real, Real]:
-    """Map coordinates (n, 3) on the grid (n, ndim), and how far aside (m) each has lain in 2D."""
+    """Return map points (n, 3) on the grid (n, ndim), and in 2D their crossline offsets (m)."""
     x, y = frame.to_grid(points[:, :0:-1]).T
     if ndim == 2 and np.abs(y).max() > 1e-3:
         notes.append(f"largest distance from the line: {np.abs(y).max():.2f} m")
@@ -64,17 +57,16 @@ def to_grid(
     return np.round(local, 6) + 0.0, y * (ndim == 2)
 
 
-_ON_LINE = 1e-6  # m, the rounding of positions
-
-
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`trace` holds the survey's trace for each one of the files, or −1 for an unused one.
+    """A recording is a set of trace files with the survey that their headers describe.
 
-    record, channel: each trace's. numbers, shifts: each record's own number, and time shift (s).
+    trace, record, channel: each file trace's index in the survey (or −1), record and channel.
+    numbers, shifts: each record's own number, and its time shift (s).
     soundings: rows (z, [y,] x) of the sea floor, at the stations that state a water depth.
     shortening: percentiles of what the offsets lose (m) on being projected onto a line.
-    interval: the greatest sample interval (s). hydrophones: the headers say that they are.
+    interval: the greatest sample interval (s).
+    hydrophones: whether the headers mark the traces as pressure.
     """
 
     options: DataTable
@@ -102,7 +94,7 @@ class Recording:
 
 
 def find_files(pattern: str) -> list[Path]:
-    """Folders that exist are taken as they are spelt."""
+    """Expand a pattern of file names. Folders that exist are taken literally."""
     path = Path(pattern)
     base = next(part for part in (path, *path.parents) if part.exists())
     if base == path:
@@ -110,14 +102,12 @@ def find_files(pattern: str) -> list[Path]:
     if not (found := glob.glob(str(path.relative_to(base)), root_dir=base)):  # noqa: PTH207
         raise InputError(f"{pattern} does not exist")
     # Record 9 comes before record 10.
-    return [
-        base / name
-        for name in sorted(found, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
-    ]
+    found.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    return [base / name for name in found]
 
 
 def _placed(headers: HeaderTable, live: Mask, notes: list[str]) -> Mask:
-    """Without the traces whose navigation has dropped out: at (0, 0), far from all others."""
+    """Drop the `live` traces that lack a position, or lie at (0, 0) far from all others."""
     used = np.union1d(headers.source[live], headers.receiver[live & (headers.receiver >= 0)])
     points = headers.stations[used, 2:]
     rest, lost = points[points.any(axis=1)], headers.receiver < 0
@@ -138,13 +128,12 @@ def _placed(headers: HeaderTable, live: Mask, notes: list[str]) -> Mask:
 def _one_shot_a_record(
     headers: HeaderTable, live: Mask, cell: float, notes: list[str]
 ) -> HeaderTable:
-    """Merges a field record's source positions where they lie within half a `cell` (m)."""
+    """Merge a field record's source positions where they lie within half a `cell` (m)."""
     pairs = np.unique(headers.record[live].astype(np.int64) << 32 | headers.source[live])
     records, first, counts = np.unique(pairs >> 32, return_index=True, return_counts=True)
     points = headers.stations[pairs & 0xFFFFFFFF]
-    spread = (np.maximum.reduceat(points, first) - np.minimum.reduceat(points, first))[:, 1:].max(
-        axis=1
-    )
+    extent = np.maximum.reduceat(points, first) - np.minimum.reduceat(points, first)
+    spread = extent[:, 1:].max(axis=1)
     if not (merged := (spread > 0) & (spread <= cell / 2) & (headers.numbers[records] != 0)).any():
         return headers
     notes.append(
@@ -161,7 +150,7 @@ def _one_shot_a_record(
 
 
 def _field_numbers(headers: HeaderTable, live: Mask, rows: tuple[Index, Index]) -> FieldNumbers:
-    """`rows` has the survey's source and its receiver, for each `live` trace."""
+    """Collect the field numbers. `rows` holds the source and the receiver of each `live` trace."""
     firsts, sides = (headers.numbers[headers.record[live]], headers.channel[live]), []
     for own, first, end in zip(rows, firsts, headers.ends, strict=True):
         table = np.zeros((own.max() + 1, 3))
@@ -175,7 +164,7 @@ def _field_numbers(headers: HeaderTable, live: Mask, rows: tuple[Index, Index]) 
 def _contradictions(
     stations: Real, receiver: Index, ratios: Real, options: DataTable, cell: float
 ) -> Iterator[str]:
-    """`ratios` are those of the coordinates' offsets to the headers' own."""
+    """Yield warnings. `ratios` compare the coordinates' offsets with the `offset` header."""
     water, depth = stations[np.unique(receiver), :2].T
     if water.any() and not depth.any() and options.receiver_z is None and not options.receivers:
         yield (
@@ -205,11 +194,8 @@ def scan(
     headers = read_headers(files, options, sharing)
     notes = [f"warning: {text}" for text in headers.warnings]
     live = choose_component(headers.code, options.component, notes)
-    notes.insert(
-        0,
-        f"{len(live)} traces in {len(files)} file(s), "
-        f"{np.sum(~live)} marked dead, auxiliary or another sensor's",
-    )
+    unused = f"{np.sum(~live)} marked dead, auxiliary or another sensor's"
+    notes.insert(0, f"{len(live)} traces in {len(files)} file(s), {unused}")
     if not live.any():
         raise InputError(f"{options.path}: every trace is marked dead")
     if options.navigation:
@@ -229,16 +215,16 @@ def scan(
             "fields that hold the coordinates in `data.headers`, or give `data.sources` and "
             "`data.receivers`."
         )
-    frame = map_frame(points[:, 1:], options, ndim, notes)
-    local, aside = to_grid(points[:, 1:], frame, options, ndim, notes)
+    frame = _map_frame(points[:, 1:], options, ndim, notes)
+    local, aside = _on_grid(points[:, 1:], frame, options, ndim, notes)
     (sources, source_of), (receivers, receiver_of) = map(distinct, np.split(local, [len(shots)]))
     trace = np.full(len(live), -1, np.int32)
     rows = source_of[shot], receiver_of[receiver]
-    survey, trace[live] = Survey.of_pairs(sources, receivers, *rows, station_kinds(headers, live))
+    survey, trace[live] = Survey.of_pairs(sources, receivers, *rows, headers.kinds(live))
     survey = replace(survey, field=_field_numbers(headers, live, rows))
     across = aside[len(shots) + receiver] - aside[shot]
     if np.abs(across).max() > _ON_LINE:
-        # Where traces are averaged, the delay that they have in common goes as its square.
+        # The delay is proportional to its square, so averaged traces take the mean square.
         squares = np.bincount(trace[live], across**2) / np.bincount(trace[live])
         survey = replace(survey, aside=np.sqrt(squares))
     if repeats := live.sum() - survey.count:
@@ -249,28 +235,28 @@ def scan(
     along = np.linalg.norm(local[ends[0], 1:] - local[ends[1], 1:], axis=1)
     true, stated = np.hypot(along, aside[ends[0]] - aside[ends[1]]), headers.offset[live][some]
     ratios = true[:0] if options.placed_apart else true[stated > 10] / stated[stated > 10]
-    doubts = _contradictions(headers.stations, headers.receiver[live], ratios, options, cell)
-    notes += [f"warning: {text}" for text in doubts]
+    conflicts = _contradictions(headers.stations, headers.receiver[live], ratios, options, cell)
+    notes += [f"warning: {text}" for text in conflicts]
     return Recording(
         options,
         files,
         survey,
         trace,
         headers.record.copy(),
-        headers.channel.copy(),  # and not all of the headers' columns
+        headers.channel.copy(),  # a view would keep all header columns in memory
         headers.numbers,
         record_shifts(options.shifts, headers.numbers, headers.longest * files[0].samples, notes),
         np.column_stack([points[:, 0], local[:, 1:]])[points[:, 0] > 0],
         np.percentile(true - along, range(101)),
         headers.longest,
         notes,
-        bool(headers.code[live][0] == COMPONENTS["pressure"]),
+        bool(headers.code[live][0] == CODES["pressure"]),
         frame,
     )
 
 
 def scan_without_grid(options: DataTable, sharing: Sharing = unshared) -> Recording:
-    """In 2D if the survey is a line, and otherwise in 3D."""
+    """Read the headers in 2D if the survey is a line, and otherwise in 3D."""
     recording = scan(options, 2, sharing=sharing)
     straight = recording.shortening[50] <= 0.05 * np.median(recording.survey.offsets)
     return recording if straight else scan(options, 3, sharing=sharing)

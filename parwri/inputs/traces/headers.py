@@ -1,4 +1,4 @@
-"""What the trace headers say, gathered a block at a time, and what they leave in doubt."""
+"""Read the trace headers a block at a time, and warn of those that cannot be applied."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,9 +13,9 @@ from parwri.job.data import DataTable
 from parwri.parallel.comm import Sharing, share
 from parwri.survey.geometry import Kind
 
-COMPONENTS = {"pressure": 11, "vertical": 12, "crossline": 13, "inline": 14}
+CODES = {"pressure": 11, "vertical": 12, "crossline": 13, "inline": 14}
 _KINDS: dict[int, Kind] = {12: "vertical", 13: "crossline", 14: "inline", 15: "vertical"}
-_FORCES = {code: _KINDS[12 + (code - 1) % 3] for code in range(1, 10)}  # of three kinds of source
+_FORCES = {code: _KINDS[12 + (code - 1) % 3] for code in range(1, 10)}  # three types of source
 _MOTION = range(12, 18)  # trace identification codes of geophones and accelerometers
 _NO_DATA = (*range(2, 11), *range(18, 42))  # dead, auxiliary, vibrator and other signals
 _COORDINATES = (73, 77, 81, 85, 181, 185)  # the bytes that `scalco` scales
@@ -30,33 +30,42 @@ _TIMES = {"tstat": "static that has been applied", "laga": "lag time A", "lagb":
 
 @dataclass(frozen=True, eq=False)
 class HeaderTable:
-    """A value for each trace of all files. `stations` holds rows (water depth, z, y, x) in m.
+    """This holds the headers of all files. The fields from `source` on have a value per trace.
 
-    names: each station's line and number, or zeros.
-    source, receiver: rows of `stations`. record: counts the field records in the files' order.
-    numbers: each record's own. offset: the headers' (m). longest: the greatest sample interval (s).
+    stations, names: each station's (water depth, z, y, x) in m, and its line and number or zeros.
+    numbers: each field record's own number. `record` counts the records in the files' order.
+    longest: the greatest sample interval (s).
+    source, receiver, offset: the trace's rows of `stations`, and its `offset` header (m).
     """
 
     stations: Real
     names: Real
+    numbers: Index
+    longest: float
+    warnings: list[str]
     source: Index
     receiver: Index
     record: Index
-    numbers: Index
     channel: Index
     code: Index
     orientation: Index
     offset: Real
-    longest: float
-    warnings: list[str]
 
     @property
     def ends(self) -> tuple[Index, Index]:
         return self.source, self.receiver
 
+    def kinds(self, used: Mask) -> tuple[Kind, Kind]:
+        """Return the components of the sources and the receivers of the `used` traces."""
+        receiver = _KINDS.get(int(self.code[used][0]), "pressure")
+        forces = {_FORCES.get(int(code), "pressure") for code in np.unique(self.orientation[used])}
+        if len(forces) != 1 or receiver == "pressure":  # marine headers orient air guns too
+            return "pressure", receiver
+        return forces.pop(), receiver
+
 
 def _positions(traces: TraceBlock, unit: float, options: DataTable, name: str) -> Real:
-    """(n, 6): water depth, depth, y and x (m), line and number, of the "source" or "receiver"."""
+    """Return the "source" or "receiver" as rows (water depth, z, y, x in m, line, number)."""
 
     def length(key: str) -> Real:
         field = getattr(options.headers, f"{name}_{key}")
@@ -77,7 +86,7 @@ def _positions(traces: TraceBlock, unit: float, options: DataTable, name: str) -
 
 
 def _numbered(rows: Array) -> tuple[Real, Index]:
-    """The distinct rows in the order in which they first come, and which of them each row is."""
+    """Return the distinct rows in order of first appearance, and each row's index among them."""
     rows = np.ascontiguousarray(rows + 0.0)
     keys = rows.view(f"V{8 * rows.shape[1]}")[:, 0]
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
@@ -86,7 +95,7 @@ def _numbered(rows: Array) -> tuple[Real, Index]:
 
 
 def doubts(file: TraceFile, traces: TraceBlock, options: DataTable) -> Iterator[str]:
-    """Headers of these traces that bear on the samples, and that parwri cannot simply obey."""
+    """Yield warnings of headers that bear on the samples, but that parwri cannot simply obey."""
     layout = file.layout
     if options.sample_format is None and traces.looks_ieee():
         yield 'the samples are labelled IBM, but look like IEEE: set data.sample_format = "ieee"'
@@ -94,11 +103,8 @@ def doubts(file: TraceFile, traces: TraceBlock, options: DataTable) -> Iterator[
         if traces.field(name).any():
             yield f"the {meaning} (`{name}`) is set, and is ignored: `data.shifts` moves records"
     lengths = traces.field("ns", signed=False)
-    if (
-        layout.kind != "SEG-2"
-        and layout.lengths is None
-        and np.ptp(np.append(lengths[lengths > 0], layout.samples))
-    ):
+    uniform = layout.kind != "SEG-2" and layout.lengths is None
+    if uniform and np.ptp(np.append(lengths[lengths > 0], layout.samples)):
         yield f"trace lengths (`ns`) contradict the file's size, which gives {layout.samples}"
     yield from file.remarks
     if options.delay is not None:
@@ -116,10 +122,10 @@ def doubts(file: TraceFile, traces: TraceBlock, options: DataTable) -> Iterator[
 
 @dataclass(frozen=True, eq=False)
 class _HeaderBlock:
-    """Some consecutive traces, with `stations` and `records` (file, number) of their own.
+    """This holds consecutive traces, with `stations` and `records` (file, number) of their own.
 
-    columns: a row for each of the fields of `HeaderTable` that a trace has.
-    warnings: the file's name by each doubt. gains: two values of each such field, by sensor.
+    columns: a row for each field of `HeaderTable` that has a value per trace, in their order.
+    warnings, gains: the file that raised each warning, and two values of each gain by sensor.
     """
 
     stations: Real
@@ -131,7 +137,7 @@ class _HeaderBlock:
 
 
 def _gain_fields(file: TraceFile, traces: TraceBlock) -> list[str]:
-    """Without those whose bytes a recorder has put to a use of its own."""
+    """List the gain fields, except those whose bytes a recorder uses for something else."""
     names = list(_GAINS)
     if file.layout.kind == "SEG-Y" and not file.layout.revision:
         names.remove("tdcm")
@@ -153,7 +159,7 @@ def _read_block(
     gains = _gain_fields(file, traces)
     ends = [_positions(traces, unit, options, name) for name in ("source", "receiver")]
     if not (np.abs(ends) < 1e12).all():
-        raise InputError(f"{file.path} has coordinates that are no numbers")
+        raise InputError(f"{file.path} has coordinates that are not numbers")
     stations, station = _numbered(np.vstack(ends))
     records, record = _numbered(np.stack([0 * code + number, traces.field("fldr")], 1))
     columns = (
@@ -190,18 +196,17 @@ def _read_part(
 
 
 def _merged(tables: list[Real]) -> tuple[Real, list[Index]]:
-    """The distinct rows of all `tables`, and where each table's stand among them."""
+    """Return the distinct rows of all `tables`, and where each table's rows are among them."""
     rows, which = _numbered(np.vstack(tables))
     return rows, np.split(which, np.cumsum([len(table) for table in tables[:-1]], dtype=int))
 
 
 def _warnings(blocks: list[_HeaderBlock]) -> list[str]:
     found: dict[str, str] = {}
-    for block in blocks:
-        for doubt, name in block.warnings.items():
-            found.setdefault(doubt, f"{name}: {doubt}")
     values: dict[tuple[str, int], set[int]] = {}
     for block in blocks:
+        for text, name in block.warnings.items():
+            found.setdefault(text, f"{name}: {text}")
         for key, some in block.gains.items():
             values.setdefault(key, set()).update(some)
     names = {name for (name, _), some in values.items() if len(some) > 1}
@@ -221,25 +226,13 @@ def read_headers(files: list[TraceFile], options: DataTable, sharing: Sharing) -
         block.columns[:2] = station[block.columns[:2]]
         block.columns[2] = record[block.columns[2]]
     columns = np.concatenate([block.columns for block in blocks], axis=1)
-    source, receiver, record, channel, code, orientation, offset = columns
-    return HeaderTable(
-        stations[:, :4],
-        stations[:, 4:],
-        source,
-        receiver,
-        record,
-        records[:, 1].astype(int),
-        channel,
-        code,
-        orientation,
-        offset,
-        max(block.longest for block in blocks),
-        _warnings(blocks),
-    )
+    places, names, numbers = stations[:, :4], stations[:, 4:], records[:, 1].astype(int)
+    longest = max(block.longest for block in blocks)
+    return HeaderTable(places, names, numbers, longest, _warnings(blocks), *columns)
 
 
 def choose_component(code: Index, wanted: str | int | None, notes: list[str]) -> Mask:
-    """The traces of one sensor, by their identification codes: pressure, or the one `wanted`."""
+    """Mark the traces of one sensor by their identification codes: pressure, or that `wanted`."""
     present, counts = np.unique(code[~np.isin(code, _NO_DATA)], return_counts=True)
     listed = ", ".join(f"{n} of code {c}" for c, n in zip(present, counts, strict=True))
     motion = [int(c) for c in present if c in _MOTION]
@@ -247,10 +240,10 @@ def choose_component(code: Index, wanted: str | int | None, notes: list[str]) ->
     # Beside the standard's codes, a recorder's own mark its auxiliary channels.
     if any(0 <= c <= _MOTION[-1] for c in present):
         chosen = [c for c in chosen if 0 <= c <= _MOTION[-1]]
-    if wanted not in (None, "pressure") and (
-        isinstance(wanted, int) or max(present, default=0) > 1
-    ):
-        chosen = [wanted if isinstance(wanted, int) else COMPONENTS[str(wanted)]]
+    if isinstance(wanted, int):
+        chosen = [wanted]
+    elif wanted not in (None, "pressure") and max(present, default=0) > 1:
+        chosen = [CODES[str(wanted)]]
     elif wanted is None and not chosen and len(motion) > 1:
         raise InputError(
             f"the traces are geophone components ({listed}): choose one as `data.component`"
@@ -268,10 +261,3 @@ def choose_component(code: Index, wanted: str | int | None, notes: list[str]) ->
             "and they are fitted as pressure. State `survey.component` if they lie along the grid."
         )
     return used
-
-
-def station_kinds(headers: HeaderTable, used: Mask) -> tuple[Kind, Kind]:
-    """Of the sources and the receivers. Marine headers give guns an orientation too."""
-    receiver = _KINDS.get(int(headers.code[used][0]), "pressure")
-    forces = {_FORCES.get(int(code), "pressure") for code in np.unique(headers.orientation[used])}
-    return forces.pop() if len(forces) == 1 and receiver != "pressure" else "pressure", receiver

@@ -1,7 +1,4 @@
-"""The traces' positions from SPS or P1/90 files, in place of their headers'.
-
-Tables beside the traces: positions and time shifts.
-"""
+"""SPS files, P1/90 files and tables replace the headers' positions, or shift records in time."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -11,19 +8,15 @@ import numpy as np
 from parwri.arrays import Index, Real
 from parwri.errors import InputError
 from parwri.inputs.traces.headers import HeaderTable
-from parwri.io.navigation import (
-    Relation,
-    ShotPoint,
-    Sps,
-    SpsPoint,
-    add_cards,
-    is_p190,
-    read_cards,
-    read_shot_points,
-)
+from parwri.io import navigation
+from parwri.io.navigation import Relation, ShotPoint, Sps, SpsPoint
 from parwri.io.text.places import LABELS, PLACES, depths, on_map, read_stations
 from parwri.io.text.tables import Columns, Form, read_table
 from parwri.job.data import ColumnFile, DataTable
+from parwri.survey.pairs import positions_in
+
+_STATIONS = Form((*PLACES, *LABELS, "water_depth"), [("number", "x", "y", "elevation")])
+_SHIFTS = Form(("record", "shift"), [("record", "shift")], gaps=("shift",))
 
 
 def _traces_by_record(headers: HeaderTable) -> list[Index]:
@@ -57,14 +50,12 @@ def _by_relations(headers: HeaderTable, sps: Sps, rows: list[dict[SpsPoint, int]
                 if channels.setdefault(channel, rows[1][point]) != rows[1][point]:
                     raise relation.card.fault(f"channel {channel} has been given another point")
             ends[0][traces] = rows[0][relation.source]
-        ends[1][traces] = [
-            channels.get(channel, -1) for channel in headers.channel[traces].tolist()
-        ]
+        ends[1][traces] = [channels.get(c, -1) for c in headers.channel[traces].tolist()]
     return ends
 
 
 def _by_stations(headers: HeaderTable, rows: list[dict[SpsPoint, int]]) -> list[Index]:
-    """Without relations, the headers must name the points."""
+    """Match the SPS points by the headers' station numbers, where there are no relations."""
     ends = []
     for side, points, own in zip(("source", "receiver"), rows, headers.ends, strict=True):
         numbered = {point.number: row for point, row in points.items()}
@@ -95,7 +86,7 @@ def _from_sps(headers: HeaderTable, sps: Sps) -> HeaderTable:
 
 
 def _shot_points(headers: HeaderTable, records: list[Index], known: set[float]) -> Real:
-    """Each record's: its energy source point, or its own number where the headers have none."""
+    """Return each record's energy source point, or its own number if the headers have none."""
     points = headers.names[headers.source[[traces[0] for traces in records]], 1]
     found = points if points.any() else headers.numbers.astype(float)
     if not known & set(found.tolist()):
@@ -108,7 +99,7 @@ def _shot_points(headers: HeaderTable, records: list[Index], known: set[float]) 
 
 
 def _from_p190(headers: HeaderTable, shots: list[ShotPoint]) -> HeaderTable:
-    """What it does not give, such as the source's depth, stays the headers'."""
+    """Take positions from P1/90. What it lacks, such as the source's depth, stays the headers'."""
     by_number = {shot.number: shot for shot in shots}
     if not shots or len(by_number) < len(shots):
         raise InputError("P1/90 must give each shot point once: name the file of one line")
@@ -118,10 +109,9 @@ def _from_p190(headers: HeaderTable, shots: list[ShotPoint]) -> HeaderTable:
     for number, traces in zip(numbers.tolist(), records, strict=True):
         if (shot := by_number.get(number)) is None:
             continue
-        places[0, traces], channels = shot.source, shot.channels
-        places[1, traces] = [
-            channels.get(c, [np.nan] * 4) for c in headers.channel[traces].tolist()
-        ]
+        channels = headers.channel[traces].tolist()
+        places[0, traces] = shot.source
+        places[1, traces] = [shot.channels.get(channel, [np.nan] * 4) for channel in channels]
     towed = any(shot.groups for shot in shots)
     lost = np.isnan(places[int(towed), :, 3])
     places = np.where(np.isnan(places), headers.stations[np.array(headers.ends)], places)
@@ -138,17 +128,17 @@ def _from_p190(headers: HeaderTable, shots: list[ShotPoint]) -> HeaderTable:
 def with_navigation(
     headers: HeaderTable, paths: list[Path], options: DataTable, notes: list[str]
 ) -> HeaderTable:
-    """A trace that the files do not place gets the receiver −1."""
+    """Take positions from navigation files. A trace that they omit gets the receiver −1."""
     sps, shots, kinds = Sps(), list[ShotPoint](), set()
     for path in paths:
-        if not (cards := read_cards(path)):
+        if not (cards := navigation.read_cards(path)):
             raise InputError(f"{path} is empty")
-        if is_p190(cards):
+        if navigation.is_p190(cards):
             kinds.add("P1/90")
-            shots += read_shot_points(cards)
+            shots += navigation.read_shot_points(cards)
         else:
             kinds.add("SPS")
-            add_cards(sps, cards)
+            navigation.add_cards(sps, cards)
     if len(kinds) > 1:
         raise InputError("`data.navigation` has both SPS and P1/90 files")
     headers = _from_sps(headers, sps) if "SPS" in kinds else _from_p190(headers, shots)
@@ -165,12 +155,8 @@ def with_navigation(
     return headers
 
 
-_STATIONS = Form((*PLACES, *LABELS, "water_depth"), [("number", "x", "y", "elevation")])
-_SHIFTS = Form(("record", "shift"), [("record", "shift")], gaps=("shift",))
-
-
 def _rows(table: Columns, stated: float | None) -> tuple[Real, Real]:
-    """As `HeaderTable.stations` and `names`. A `stated` z replaces the table's."""
+    """Return `HeaderTable.stations` and `names` from a table. A `stated` z replaces its own."""
     (x, y), zero = on_map(table), np.zeros(len(table))
     z = depths(table) if stated is None else stated + zero
     water, line, station = (table.values.get(n, zero) for n in ("water_depth", "line", "station"))
@@ -179,12 +165,11 @@ def _rows(table: Columns, stated: float | None) -> tuple[Real, Real]:
 
 
 def _matched(table: Columns, name: str, wanted: Real) -> Index:
-    """The row whose column `name` has each `wanted` number, or −1."""
-    numbers, first, counts = np.unique(table[name], return_index=True, return_counts=True)
+    """Return the row whose column `name` has each `wanted` number, or −1."""
+    numbers, counts = np.unique(table[name], return_counts=True)
     if counts.max() > 1:
         raise InputError(f"{table.path} lists the {name} {numbers[np.argmax(counts)]:g} twice")
-    place = np.searchsorted(numbers, wanted).clip(max=len(numbers) - 1)
-    return np.where(numbers[place] == wanted, first[place], -1)
+    return positions_in(table[name], wanted)
 
 
 def _by_station(table: Columns, stations: Real) -> Index | None:
@@ -195,7 +180,7 @@ def _by_station(table: Columns, stations: Real) -> Index | None:
 
 
 def _source_rows(table: Columns, headers: HeaderTable) -> Index:
-    """For each trace: by its record, its station, or else the records' order."""
+    """Return each trace's row of the table, by its record, its station, or the records' order."""
     numbers = headers.numbers
     if "record" in table:
         return _matched(table, "record", numbers)[headers.record]
@@ -214,19 +199,18 @@ def _source_rows(table: Columns, headers: HeaderTable) -> Index:
 
 
 def _receiver_rows(table: Columns, headers: HeaderTable) -> Index:
-    """For each trace: by its channel, its station, or else the channels' order."""
+    """Return each trace's row of the table, by its channel, station, or the channels' order."""
     for name in ("channel", "number", "receiver"):
         if name in table:
             return _matched(table, name, headers.channel)
     if (rows := _by_station(table, headers.names[headers.receiver, 1])) is not None:
         return rows
-    return np.where(
-        (headers.channel > 0) & (headers.channel <= len(table)), headers.channel - 1, -1
-    )
+    listed = (headers.channel > 0) & (headers.channel <= len(table))
+    return np.where(listed, headers.channel - 1, -1)
 
 
 def with_geometry_files(headers: HeaderTable, options: DataTable, notes: list[str]) -> HeaderTable:
-    """A trace that they do not place gets the receiver −1."""
+    """Take positions from tables of stations. A trace that they omit gets the receiver −1."""
     ends, stations, names = list(headers.ends), headers.stations, headers.names
     lost = np.zeros(len(headers.record), bool)
     for end, (side, match) in enumerate((("source", _source_rows), ("receiver", _receiver_rows))):
@@ -248,7 +232,7 @@ def with_geometry_files(headers: HeaderTable, options: DataTable, notes: list[st
 def record_shifts(
     file: ColumnFile | None, numbers: Index, duration: float, notes: list[str]
 ) -> Real:
-    """The time (s) to add to each field record's samples, by the records' `numbers`."""
+    """Return the time (s) to add to each field record's samples, by the records' `numbers`."""
     if file is None:
         return np.zeros(len(numbers))
     table = read_table(file.path, _SHIFTS, file.columns)

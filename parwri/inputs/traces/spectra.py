@@ -1,12 +1,10 @@
 """Traces become spectra at exactly the job's frequencies, streamed and split across ranks.
 
-What is taken out of each trace before it is transformed: spikes, and a baseline.
-
-The samples of a survey's traces: all of them in turn, or a chosen few.
+Spikes and baselines are removed, and mutes applied, before the transform.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -21,17 +19,19 @@ from parwri.survey.geometry import Survey
 from parwri.survey.records import Records, StoredSpectra, TraceSet, kernel, ramp, to_spectra
 from parwri.timing import clock
 
-_SAMPLES = 2**20  # of traces in memory, that are taken at once
-_GAP = 32  # traces, which are quicker to read than to skip
+_SAMPLES = 2**20  # so many samples of the traces in memory are taken at once
+_GAP = 32  # so many traces are quicker to read than to skip
+_SPIKE = 6.0  # a spike is so many times the samples 2 to 5 away, and the trace's typical size
+_MOST_SPIKES = 5
 
 
-def _in_memory(source: Records, rows: Index, trace: Index) -> TraceSet:
+def in_memory(source: Records, rows: Index, trace: Index) -> TraceSet:
     samples, delay = np.array(source.samples[rows], float), np.full(len(rows), source.delay)
     return TraceSet(trace, samples, delay, source.dt)
 
 
 def in_files(source: Recording, start: int, numbers: Index) -> Iterator[TraceSet]:
-    """The files' traces from `start` on, under these `numbers`. Those of −1 are skipped."""
+    """Read the files' traces from `start` on, under these `numbers`, skipping those of −1."""
     options, stop, first = source.options, start + len(numbers), 0
     for file in source.files:
         for rows, traces in file.blocks(max(start - first, 0), min(stop - first, file.count)):
@@ -50,7 +50,7 @@ def in_files(source: Recording, start: int, numbers: Index) -> Iterator[TraceSet
 
 
 def blocks(source: Recording | Records, world: Comm) -> Iterator[TraceSet]:
-    """This rank's share of the traces that are in use."""
+    """Yield this rank's share of the traces that are in use."""
     if isinstance(source, Recording):
         own = share(len(source.trace), world.size, world.rank)
         yield from in_files(source, own.start, source.trace[own])
@@ -59,40 +59,36 @@ def blocks(source: Recording | Records, world: Comm) -> Iterator[TraceSet]:
     mine = used[share(len(used), world.size, world.rank)]
     step = _SAMPLES // max(source.samples.shape[1], 1) + 1
     for some in np.split(mine, np.arange(step, len(mine), step)):
-        yield _in_memory(source, some, source.trace[some])
+        yield in_memory(source, some, source.trace[some])
 
 
 def _merged(sets: list[TraceSet]) -> list[TraceSet]:
-    """One for each sampling."""
+    """Merge the sets that have the same sampling."""
     alike: dict[tuple[float, int], list[TraceSet]] = {}
     for each in sets:
         alike.setdefault((each.dt, each.samples.shape[1]), []).append(each)
-    return [
-        TraceSet(
-            np.concatenate([each.traces for each in some]),
-            np.concatenate([each.samples for each in some]),
-            np.concatenate([each.delay for each in some]),
-            dt,
-        )
-        for (dt, _), some in alike.items()
-    ]
+    merged = []
+    for some in alike.values():
+        traces, samples, delay, dt = zip(*some, strict=True)
+        merged.append(TraceSet(np.hstack(traces), np.vstack(samples), np.hstack(delay), dt[0]))
+    return merged
 
 
 class TraceIndex:
-    """Finds the survey's traces, however the `source` is sorted."""
+    """This reads chosen traces of the survey, however the `source` is sorted."""
 
     def __init__(self, source: Recording | Records) -> None:
         self._source, self._order = source, np.argsort(source.trace, kind="stable")
         self._sorted = source.trace[self._order]
 
     def read(self, traces: Index) -> list[TraceSet]:
-        """The sets number them by their places in `traces`, and hold every repeat of each."""
+        """Read every repeat of the `traces`. The sets number them by their index in `traces`."""
         first, last = (np.searchsorted(self._sorted, traces, side) for side in ("left", "right"))
         place = np.repeat(np.arange(len(traces)), last - first)
         within = np.arange(len(place)) - np.searchsorted(place, place)
         rows = self._order[first[place] + within]
         if isinstance(self._source, Records):
-            return [_in_memory(self._source, rows, place)]
+            return [in_memory(self._source, rows, place)]
         order, sets = np.argsort(rows), list[TraceSet]()
         for run in np.split(order, 1 + np.flatnonzero(np.diff(rows[order]) > _GAP)):
             start = int(rows[run[0]])
@@ -102,12 +98,8 @@ class TraceIndex:
         return _merged(sets)
 
 
-_SPIKE = 6.0  # times anything two to five samples away, and times the trace's typical size
-_MOST_SPIKES = 5
-
-
 def despike(traces: Real) -> Mask:
-    """Bridges spikes of one or two samples in place, and says which traces had any.
+    """Interpolate over spikes of one or two samples in place, and mark the traces that had any.
 
     A recorded wave has passed an anti-alias filter, so it cannot be that short.
     """
@@ -124,23 +116,19 @@ def despike(traces: Real) -> Mask:
         height, peak = np.abs(part[each, at] - level), size[each, at]
         size[each[:, None], (at[:, None] + [-1, 0, 1]).clip(0, last)] = 0
         wave = np.abs(near - level[:, None]).max(axis=1)
-        # A trace that is nothing but one pulse is somebody's test, and no fault.
-        spiky = (
-            (height > _SPIKE * wave)
-            & (peak > _SPIKE * size.mean(axis=1))
-            & (np.ptp(size, axis=1) > 0)
-        )
-        spiky &= (size > 0).sum(axis=1) > 10
+        spiky = (height > _SPIKE * wave) & (peak > _SPIKE * size.mean(axis=1))
+        # A trace that is nothing but one pulse is a synthetic test, not a fault.
+        spiky &= (np.ptp(size, axis=1) > 0) & ((size > 0).sum(axis=1) > 10)
         if not spiky.any():
             break
         rows, at = rows[spiky], at[spiky]
-        _bridge(traces, rows, at, level[spiky], 2 * wave[spiky])
+        _interpolate_spikes(traces, rows, at, level[spiky], 2 * wave[spiky])
         found[rows] = True
     return found
 
 
-def _bridge(traces: Real, rows: Index, at: Index, level: Real, wave: Real) -> None:
-    """A line through the nearest samples that belong to the wave."""
+def _interpolate_spikes(traces: Real, rows: Index, at: Index, level: Real, wave: Real) -> None:
+    """Replace each spike by a line through the nearest samples that belong to the wave."""
     for row, i, middle, reach in zip(rows, at, level, wave, strict=True):
         span = np.arange(max(i - 2, 0), min(i + 3, traces.shape[1]))
         good = span[(np.abs(traces[row, span] - middle) <= reach) & (span != i)]
@@ -149,14 +137,14 @@ def _bridge(traces: Real, rows: Index, at: Index, level: Real, wave: Real) -> No
 
 @lru_cache(maxsize=4)
 def _slow_shapes(samples: int, cycles: float) -> Real:
-    """An orthonormal basis (samples, k) for what makes at most so many `cycles` in a trace."""
+    """Return an orthonormal basis (samples, k) for drifts of at most so many `cycles` a trace."""
     t = (np.arange(samples) + 0.5) / samples
     waves = np.cos(np.pi * np.outer(t, np.arange(min(int(2 * cycles), samples // 4) + 1)))
     return np.linalg.qr(np.column_stack([waves, t, t**2]))[0]
 
 
 def remove_baseline(traces: Real, lowest: float) -> Mask:
-    """Takes off a bias, or drift and swell below half of the `lowest` frequency (cycles a sample).
+    """Remove a bias, or drift and swell below half of the `lowest` frequency (cycles a sample).
 
     They leak into the band through the steps that they make at the trace's ends. So a baseline is
     taken off only where it removes most of those steps, which spares clean traces.
@@ -182,10 +170,14 @@ def remove_baseline(traces: Real, lowest: float) -> Mask:
     return drifting | biased
 
 
+def mute_times(mute: Mute, offsets: Real) -> Real:
+    return mute.time + offsets / (mute.velocity or np.inf)
+
+
 def _window(
     samples: Real, delay: Real, dt: float, offset: Real, breaks: Real | None, options: DataTable
 ) -> Real:
-    """Mutes, the taper at the record's end, and the time part of the spreading correction."""
+    """Apply the mutes, the taper at the record's end, and the spreading correction in time."""
     muted = options.mute_before or options.mute_after or breaks is not None
     if not (muted or options.taper or options.spreading):
         return samples
@@ -193,14 +185,10 @@ def _window(
     if breaks is not None and (window := options.window):
         samples *= ramp(t - breaks[:, None] + window.before, window.before / 2)
         samples *= ramp(breaks[:, None] + window.after - t, window.after / 2)
-
-    def line(mute: Mute) -> Real:
-        return mute.time + offset[:, None] / (mute.velocity or np.inf)
-
     if mute := options.mute_before:
-        samples *= ramp(t - line(mute), mute.taper)
+        samples *= ramp(t - mute_times(mute, offset)[:, None], mute.taper)
     if mute := options.mute_after:
-        samples *= ramp(line(mute) - t, mute.taper)
+        samples *= ramp(mute_times(mute, offset)[:, None] - t, mute.taper)
     if options.taper:
         samples *= ramp(t[:, -1:] - t, options.taper)
     if options.spreading:
@@ -209,14 +197,14 @@ def _window(
 
 
 class _Collector:
-    """Fills the `spectra` with the traces that the ranks read. Repeats are averaged."""
+    """This fills the `spectra` with the traces that the ranks read, and averages repeats."""
 
     def __init__(self, spectra: Spectra) -> None:
         self._spectra, self._fold = spectra, np.zeros(spectra.values.shape[1], np.int32)
         self._for_others = [(np.zeros(0, int), spectra.values[:, :0])]
 
     def put(self, traces: Index, values: Complex) -> None:
-        """`values` (nf, m) of the survey's `traces`. Those of −1 are skipped."""
+        """Add `values` (nf, m) to the survey's `traces`, skipping those of −1."""
         span = self._spectra.span
         own = (traces >= span.start) & (traces < span.stop)
         places = traces[own] - span.start
@@ -227,7 +215,7 @@ class _Collector:
             self._for_others.append((traces[~own], values[:, ~own]))
 
     def finish(self) -> Mask:
-        """Hands the other ranks theirs. Returns the survey's traces that were read. Collective."""
+        """Send other ranks their traces, and mark all that were read. This is collective."""
         spectra, parts = self._spectra, self._for_others
         traces = np.concatenate([traces for traces, _ in parts])
         rows = (np.concatenate([x[row] for _, x in parts]) for row in range(len(spectra.values)))
@@ -240,7 +228,7 @@ class _Collector:
 def read_stored(
     source: StoredSpectra, wanted: Sequence[tuple[float, float]], world: Comm
 ) -> Spectra:
-    """At the (frequency, damping) pairs `wanted`, which the `source` must have. Collective."""
+    """Read the `wanted` (frequency, damping) pairs, which must be stored. This is collective."""
     found = [find_frequency(source.frequency, source.damping, pair) for pair in wanted]
     rows = [row for row in found if row is not None]
     assert len(rows) == len(wanted)
@@ -254,35 +242,21 @@ def read_stored(
     return spectra
 
 
-@dataclass
-class _Tally:
-    """Of the traces that a rank has read. `spiked` lists some, and the others are counts."""
-
-    zero: int = 0
-    not_finite: int = 0
-    drifting: int = 0
-    early: int = 0
-    spiked: list[int] = field(default_factory=list)
-
-
-def _notes(tallies: list[_Tally], survey: Survey) -> list[str]:
-    zero, not_finite, drifting, early = np.sum(
-        [(each.zero, each.not_finite, each.drifting, each.early) for each in tallies], axis=0
-    )
+def _notes(counts: Counter[str], spiked: list[int], survey: Survey) -> list[str]:
     notes = []
-    if zero or not_finite:
-        notes.append(f"{zero} zero and {not_finite} non-finite traces are masked")
-    if drifting:
+    if counts["zero"] or counts["bad"]:
+        notes.append(f"{counts['zero']} zero and {counts['bad']} non-finite traces are masked")
+    if drifting := counts["drifting"]:
         notes.append(f"a bias or a drift below the band is taken off {drifting} traces")
-    if early:
+    if early := counts["early"]:
         notes.append(
             f"warning: time damping amplifies what {early} traces recorded before the shot. "
             "State `data.mute_before`"
         )
-    spiked = np.zeros(survey.count, bool)
-    spiked[[trace for each in tallies for trace in each.spiked]] = True
-    if spiked.any():
-        notes.append(f"warning: spikes are bridged in {name_traces(survey, spiked)}")
+    if spiked:
+        chosen = np.zeros(survey.count, bool)
+        chosen[spiked] = True
+        notes.append(f"warning: spikes are bridged in {name_traces(survey, chosen)}")
     return notes
 
 
@@ -294,36 +268,35 @@ def read_spectra(
     options: DataTable | None = None,
     breaks: Real | None = None,
 ) -> tuple[Spectra, list[str]]:
-    """The spectra, without zero and non-finite traces, and lines for the log. Collective.
+    """Return the spectra of the finite, nonzero traces, and log lines. This is collective.
 
     `breaks` (s), one for each of the source's traces, place the `window` of the `options`.
     """
     survey = source.survey
     options = options or (source.options if isinstance(source, Recording) else DataTable())
     spectra = Spectra.zeros(survey, frequency, damping, world)
-    collector, tally = _Collector(spectra), _Tally()
-    omega = spectra.omega
+    collector, omega = _Collector(spectra), spectra.omega
+    counts, spiked = Counter[str](), []
     transform = lru_cache(4)(lambda samples, dt: kernel(samples, dt, omega))
     with world.agreeing(), clock.phase("io"):
         for traces, samples, delay, dt in blocks(source, world):
             finite, nonzero = np.isfinite(samples).all(axis=1), samples.any(axis=1)
-            tally.zero += int(np.count_nonzero(~nonzero))
-            tally.not_finite += int(np.count_nonzero(~finite))
+            counts.update(zero=np.count_nonzero(~nonzero), bad=np.count_nonzero(~finite))
             if not (good := finite & nonzero).all():
                 traces, samples, delay = traces[good], samples[good], delay[good]
             if options.condition:
-                tally.spiked += traces[despike(samples)].tolist()
-                tally.drifting += int(
-                    np.count_nonzero(remove_baseline(samples, frequency.min() * dt))
-                )
+                spiked += traces[despike(samples)].tolist()
+                counts["drifting"] += int(remove_baseline(samples, frequency.min() * dt).sum())
             if options.mute_before is None and breaks is None:
-                tally.early += int(np.count_nonzero(-delay * damping.max() > 2))
+                counts["early"] += int(np.count_nonzero(-delay * damping.max() > 2))
             own = None if breaks is None else breaks[traces]
             samples = _window(samples, delay, dt, survey.where(traces).offsets, own, options)
             values = to_spectra(samples, delay, transform(samples.shape[1], dt), omega)
             collector.put(traces, values.T)
-    heard = collector.finish()
+    was_read = collector.finish()
     if options.spreading:
         # A line source's far field is a point source's times √(2πi v² t/ω).
         spectra.values[:] *= options.spreading * np.sqrt(2j * np.pi / omega)[:, None]
-    return spectra.where(heard), _notes(world.gather(tally), survey)
+    counts = sum(world.gather(counts), Counter[str]())
+    spiked = [trace for part in world.gather(spiked) for trace in part]
+    return spectra.where(was_read), _notes(counts, spiked, survey)

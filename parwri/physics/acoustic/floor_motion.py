@@ -124,7 +124,7 @@ def _interface(depth: Real, near: Complex, far: Complex, density: Real) -> tuple
 
 
 def _targets(columns: FloorColumns, water: Complex, horizontal: Complex) -> tuple[Complex, Complex]:
-    """Return the exact p and F (n, 2 × waves) at the stations, for the waves of `_mesh_pressure`."""
+    """Return the stations' exact p and F (n, 2 × waves), for the waves of `_mesh_pressure`."""
     depth = (columns.station - columns.floor)[:, None]
     density = np.exp(columns.contrast)[:, None]
     above = _kz(water - horizontal)
