@@ -1,1 +1,1 @@
-"""First breaks: automatic picking, traveltimes and tomography."""
+"""This package picks first breaks, computes their traveltimes, and inverts them by tomography."""

@@ -1,8 +1,7 @@
-"""Where energy first arrives in a gather, to about half a period.
+"""This module detects where energy first arrives in a gather, to about half a period.
 
-A gather's traces on one time axis, in the band of its first arrivals.
-
-Following an event from trace to trace, by dynamic programming on a tree of the receivers.
+The traces are band-passed onto one time axis and scored by an energy ratio. Dynamic programming on
+a tree of the receivers then follows the best event from trace to trace.
 """
 
 from dataclasses import dataclass, replace
@@ -15,14 +14,22 @@ from parwri.compiled import kernel
 from parwri.survey.neighbours import nearest
 from parwri.survey.records import TraceSet
 
-_CANDIDATES, _AROUND = 12, 8  # neighbours that may be a parent, and that give a slope
+STEPS = 16  # samples per period
+LEAD = 3 * STEPS  # samples before the shot time
+NOISE_CONTRAST = 1.2  # a contrast that noise alone seldom reaches
+_BAND = 0.25, 4.0  # the pass band, in multiples of the dominant frequency
+_AFTER, _BEFORE = STEPS // 2, LEAD  # samples in the short-term and the long-term window
+_FAINTEST = 1e-5  # the fraction of a trace's peak energy that filters and correlation leak ahead
+_SATURATION = 4.0  # the contrast above which scores grow only logarithmically
+_CANDIDATES, _AROUND, _STACKED = 12, 8, 5  # neighbours for a parent, for a slope and for a stack
+_LOOSE, _FIRM = 2.0, 6.0  # the cost in contrast of a one-period jump, without and with a slope
 
 
 @kernel("i8[::1](f8[:, ::1], i8[::1], i8[::1], i8[::1], f8[::1])", lazy=True)
 def _best_path(scores: Real, order: Index, parent: Index, shift: Index, cost: Real) -> Index:
-    """The columns t that maximise Σ scores[i, tᵢ] − costᵢ |tᵢ − t_parent − shiftᵢ|.
+    """Return the columns t that maximise Σ scores[i, tᵢ] − costᵢ |tᵢ − t_parent − shiftᵢ|.
 
-    Parents come before their children in the `order`, and a root's is −1. Overwrites `scores`.
+    Parents precede their children in `order`, and a root's parent is −1. `scores` is overwritten.
     """
     count, width = scores.shape
     choice, path = np.empty((count, width), np.int32), np.empty(count, np.int64)
@@ -49,9 +56,9 @@ def _best_path(scores: Real, order: Index, parent: Index, shift: Index, cost: Re
 
 
 class ReceiverTree:
-    """Each receiver hangs on its nearest neighbour towards the source, on a line or on a map.
+    """In this tree, a receiver's parent is its nearest neighbour that is closer to the source.
 
-    distance: (n,), from the source (m). around: (n, k), each receiver and then its neighbours.
+    `distance` (n,) is from the source (m). `around` (n, k) lists each receiver and its neighbours.
     """
 
     def __init__(self, source: Real, receivers: Real) -> None:
@@ -65,7 +72,7 @@ class ReceiverTree:
         self.around = near[:, : _AROUND + 1]
 
     def slopes(self, times: Real) -> Real:
-        """Of the `times` (n,) with distance: a weighted median over the neighbours' pairs."""
+        """Return the slope of `times` (n,) with distance, as a weighted median over neighbours."""
         first, second = self.around.T[np.array(np.triu_indices(self.around.shape[1]))]
         apart = (self.distance[first] - self.distance[second]).T
         slopes = (times[first] - times[second]).T / np.where(apart == 0, np.inf, apart)
@@ -76,28 +83,23 @@ class ReceiverTree:
         return np.maximum(slopes[rows, order[rows, middle]], 0)
 
     def moveouts(self, times: Real) -> Real:
-        """(n, k): how much later than each trace those `around` it should be."""
+        """Return how much later than each trace those `around` it should arrive, (n, k)."""
         return self.slopes(times)[:, None] * (self.distance[self.around] - self.distance[:, None])
 
     def steps(self, times: Real) -> Real:
-        """(n,): how much later than its parent each trace should be."""
+        """Return how much later than its parent each trace should arrive, (n,)."""
         return self.slopes(times) * (self.distance - self.distance[self._parent])
 
     def follow(self, scores: Real, cost: Real | float, steps: Real | float = 0.0) -> Index:
-        """The best columns of `scores` (n, nt). Each column off the `steps` has the `cost`."""
+        """Return the best path through `scores` (n, nt), at a `cost` per column off `steps`."""
         shift, cost = (np.zeros(len(scores)) + x for x in (np.rint(steps), cost))
         scores = np.array(scores, order="C")
         return _best_path(scores, self._order, self._parent, shift.astype(int), cost)
 
 
-STEPS = 16  # samples in a period
-LEAD = 3 * STEPS  # samples before the shot
-_BAND = 0.25, 4.0  # cycles in a period
-
-
 @dataclass(frozen=True, eq=False)
 class RawGather:
-    """The `sets` number their traces by the rows of `receivers` (n, ndim). Positions are in m."""
+    """This holds a gather whose `sets` number their traces by the rows of `receivers` (m)."""
 
     source: Real
     receivers: Real
@@ -106,21 +108,18 @@ class RawGather:
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """`samples` (n, nt) lie a period over STEPS apart, and column LEAD is the time of the shot.
-
-    `first` (n,): the column at which each trace's record begins.
-    """
+    """This holds traces (n, nt) at STEPS samples per period, with the shot at column LEAD."""
 
     samples: Real
-    first: Real
+    first: Real  # the column at which each trace's record begins
 
     def around(self, columns: Real, lags: Real) -> Real:
-        """(n, len(lags)): each trace at its own one of the `columns`, plus the `lags`."""
-        return between_samples(self.samples, columns[:, None] + lags)
+        """Return each trace at its own entry of `columns` plus the `lags`, (n, len(lags))."""
+        return interpolate_rows(self.samples, columns[:, None] + lags)
 
 
 @kernel("f8[:, ::1](f8[:, ::1], f8[:, ::1])", lazy=True)
-def _splined(samples: Real, columns: Real) -> Real:
+def _catmull_rom(samples: Real, columns: Real) -> Real:
     values = np.zeros(columns.shape)
     for row in range(len(samples)):
         for i in range(columns.shape[1]):
@@ -134,13 +133,14 @@ def _splined(samples: Real, columns: Real) -> Real:
     return values
 
 
-def between_samples(samples: Real, columns: Real) -> Real:
-    """Each row at its fractional `columns`, by Catmull-Rom splines. Beyond its ends it is zero."""
-    return _splined(np.pad(samples, ((0, 0), (1, 2))), np.ascontiguousarray(columns + 1.0))
+def interpolate_rows(samples: Real, columns: Real) -> Real:
+    """Return each row at its fractional `columns`, by Catmull-Rom splines. It is 0 outside."""
+    return _catmull_rom(np.pad(samples, ((0, 0), (1, 2))), np.ascontiguousarray(columns + 1.0))
 
 
 def _band_passed(traces: TraceSet, period: float, times: Real) -> Real:
-    """The low cut is causal, since a strong arrival would otherwise ring long before itself."""
+    """Return the traces in the band of this `period` (s), resampled at the `times` (s)."""
+    # The low cut is causal, since a strong arrival would otherwise ring long before its onset.
     count, dt = traces.samples.shape[1], traces.dt
     samples = traces.samples - traces.samples.mean(axis=1, keepdims=True)
     samples *= np.minimum(np.arange(count)[::-1] * dt / period, 1)
@@ -151,11 +151,11 @@ def _band_passed(traces: TraceSet, period: float, times: Real) -> Real:
     fine = next_fast_len(int(length * dt / period * STEPS) + 1, real=True)
     filtered = irfft(rfft(samples, length) * response, fine)
     columns = (times - traces.delay[:, None]) / (length * dt / fine)
-    return between_samples(filtered, columns) * fine / length
+    return interpolate_rows(filtered, columns) * fine / length
 
 
 def section(gather: RawGather, period: float) -> Section:
-    """For first arrivals of this `period` (s). Repeated traces are stacked."""
+    """Return the gather filtered for arrivals of this `period` (s). Repeated traces are stacked."""
     step, count = period / STEPS, len(gather.receivers)
     end = max(each.delay.max() + each.dt * each.samples.shape[1] for each in gather.sets)
     times = step * np.arange(-LEAD, max(end / step, LEAD))
@@ -168,9 +168,10 @@ def section(gather: RawGather, period: float) -> Section:
 
 
 def dominant_period(gathers: list[RawGather], around: tuple[list[Real], float] | None) -> float:
-    """Of whole traces, or `around` each gather's picks (s), in windows for a guessed period (s).
+    """Return the dominant period (s) of whole traces, or of windows `around` the picks.
 
-    Every trace counts alike, and the squared power keeps broad noise out.
+    `around` holds each gather's picks (s) and a guessed period (s). Every trace has the same
+    weight, and squaring the power suppresses broadband noise.
     """
     sets = [(number, each) for number, gather in enumerate(gathers) for each in gather.sets]
     dt = max(each.dt for _, each in sets)
@@ -191,16 +192,8 @@ def dominant_period(gathers: list[RawGather], around: tuple[list[Real], float] |
     return float(1 / frequency[np.searchsorted(cumulative, cumulative[-1] / 2)])
 
 
-_AFTER, _BEFORE = STEPS // 2, LEAD  # samples
-_FAINTEST = 1e-5  # of a trace's greatest energy. Filters and correlation leave as much before it.
-NOISE_CONTRAST = 1.2  # the logarithm of a ratio that noise alone seldom reaches
-_SATURATION = 4.0  # from which a greater contrast counts less and less
-_STACKED = 5  # traces
-_LOOSE, _FIRM = 2.0, 6.0  # a period's step costs this much contrast, before and with a slope
-
-
-def contrast(section: Section) -> Real:
-    """(n, nt): the logarithm of the energy after each sample over that before it."""
+def _contrast(section: Section) -> Real:
+    """Return the contrast (n, nt): the logarithm of the energy after a sample over that before."""
     width = section.samples.shape[1]
     column, total = np.arange(width), np.cumsum(np.pad(section.samples**2, ((0, 0), (1, 0))), 1)
     since = np.maximum(column - _BEFORE, 0)
@@ -215,8 +208,8 @@ def contrast(section: Section) -> Real:
     return np.maximum(np.log((after + floor) / (before + floor)), 0)
 
 
-def firstness(contrasts: Real) -> Real:
-    """The `contrasts`, less that of any arrival over a period earlier."""
+def _first_arrival_scores(contrasts: Real) -> Real:
+    """Return the `contrasts`, reduced by that of any arrival more than a period earlier."""
     scores = _SATURATION * np.log1p(contrasts / _SATURATION)
     earlier = np.maximum.accumulate(np.maximum(scores - NOISE_CONTRAST, 0), axis=1)
     scores[:, STEPS:] -= earlier[:, :-STEPS]
@@ -225,24 +218,22 @@ def firstness(contrasts: Real) -> Real:
 
 
 def along_slopes(tree: ReceiverTree, scores: Real, columns: Real, cost: float = _FIRM) -> Real:
-    """The best columns whose slopes are like those of the `columns`. A long step is less sure."""
+    """Return the best path whose slopes resemble those of `columns`. Long steps bind less."""
     steps = tree.steps(columns)
     return tree.follow(scores, cost / (STEPS + 2 * np.abs(steps)), steps)
 
 
-def stacked(section: Section, tree: ReceiverTree, columns: Real) -> Section:
-    """Each trace with its neighbours, along the slope of the `columns`."""
+def _stacked(section: Section, tree: ReceiverTree, columns: Real) -> Section:
+    """Return each trace stacked with its neighbours, along the slope of the `columns`."""
     every, total = np.arange(section.samples.shape[1]), np.zeros_like(section.samples)
     for rows, later in zip(tree.around.T[:_STACKED], tree.moveouts(columns).T, strict=False):
-        total += between_samples(section.samples[rows], later[:, None] + every)
+        total += interpolate_rows(section.samples[rows], later[:, None] + every)
     return replace(section, samples=total)
 
 
-def _possible(tree: ReceiverTree, columns: Real, width: int) -> Mask:
-    """(n, width). No wave is twice as fast on its way as those that reach the far traces.
-
-    A correlated record is full of noise before that.
-    """
+def _causal(tree: ReceiverTree, columns: Real, width: int) -> Mask:
+    """Return which samples (n, width) a wave reaches at twice the far traces' mean velocity."""
+    # A correlated record is full of noise before that time.
     far = tree.distance >= np.quantile(tree.distance, 2 / 3)
     slowness = np.median((columns - LEAD)[far] / (tree.distance[far] + 1e-300))
     earliest = LEAD - STEPS / 2 + np.clip(slowness * tree.distance / 2, 0, width)
@@ -250,13 +241,13 @@ def _possible(tree: ReceiverTree, columns: Real, width: int) -> Mask:
 
 
 def detect(section: Section, tree: ReceiverTree) -> tuple[Real, Real]:
-    """Each trace's column (n,), and the `firstness` (n, nt) of the stacks that gave it."""
-    contrasts = contrast(section)
-    columns = tree.follow(firstness(contrasts), _LOOSE / STEPS)
-    possible = _possible(tree, columns, contrasts.shape[1])
-    scores = firstness(contrasts * possible)
+    """Return the column (n,) of each trace's first arrival, and the scores (n, nt) behind it."""
+    contrasts = _contrast(section)
+    columns = tree.follow(_first_arrival_scores(contrasts), _LOOSE / STEPS)
+    possible = _causal(tree, columns, contrasts.shape[1])
+    scores = _first_arrival_scores(contrasts * possible)
     columns = tree.follow(scores, _LOOSE / STEPS)
     for _ in range(2):
         columns = along_slopes(tree, scores, columns)
-    scores = firstness(contrast(stacked(section, tree, columns)) * possible)
+    scores = _first_arrival_scores(_contrast(_stacked(section, tree, columns)) * possible)
     return along_slopes(tree, scores, columns), scores

@@ -1,9 +1,9 @@
-"""First breaks that mark the same point of the wavelet on strong and on weak traces.
+"""This module picks first breaks at the same point of the wavelet on strong and weak traces.
 
-An onset of energy comes the later the weaker the arrival is. So it only finds the arrival. The time
-comes from the survey's own mean first arrival, the pilot: its cycle tells which lobe is the first,
-and that lobe's rise is then matched to each trace. In a correlated record the first lobe is a side
-lobe, so there the main one is matched too.
+A weaker arrival has a later onset of energy, so the onset serves only to find the arrival. The time
+comes from a pilot, the survey's own typical first arrival. Matching its cycle identifies the first
+lobe, whose rise is then matched to each trace. In a correlated record the first lobe is a side
+lobe, so the main lobe is matched too.
 """
 
 from dataclasses import dataclass
@@ -21,23 +21,24 @@ from parwri.first_breaks.onsets import (
     RawGather,
     ReceiverTree,
     along_slopes,
-    between_samples,
     detect,
     dominant_period,
+    interpolate_rows,
     section,
 )
 
-_PILOT = np.arange(-3 * STEPS, STEPS)  # its lags, in samples
-_CYCLE = (_PILOT >= -STEPS) & (_PILOT < STEPS // 2)  # the part that is matched first
-_LIKENESS, _STEP_COST = 3.0, 4.0  # a perfect match, and a period's step, in units of contrast
-# A lobe counts from the first share of the pilot's peak, and breaks at the second of its own.
+_PILOT = np.arange(-3 * STEPS, STEPS)  # the pilot's lags, in samples
+_CYCLE = (_PILOT >= -STEPS) & (_PILOT < STEPS // 2)  # the part of the pilot that is matched first
+_MATCH, _STEP_COST = 3.0, 4.0  # the score of a perfect match, and the cost of a one-period jump
+# A lobe counts if it reaches the first fraction of the pilot's peak. It breaks at the second
+# fraction of its own peak.
 _LOBE, _BREAK = 0.1, 0.2
-_FINE, _REACH = 4, 3  # steps in a sample, and samples, over which the rise is matched
-_ROUNDS = 3
+_FINE, _REACH = 4, 3  # the final match's steps per sample, and its largest shift in samples
+_ROUNDS = 3  # of aligning the traces and stacking a new pilot
 
 
-def _likeness(samples: Real, shape: Real, lead: int) -> Real:
-    """The cosine between a `shape` and each row's stretch from `lead` columns before each one."""
+def _correlation(samples: Real, shape: Real, lead: int) -> Real:
+    """Return the normalised correlation of each row with a `shape` whose lag 0 is at `lead`."""
     origin = lead - len(shape) // 2
     power = correlate1d(samples**2, np.ones(len(shape)), mode="constant", origin=origin)
     size = np.sqrt(power + 1e-9 * power.max(axis=1, keepdims=True)) * np.linalg.norm(shape)
@@ -45,9 +46,9 @@ def _likeness(samples: Real, shape: Real, lead: int) -> Real:
 
 
 class Breaks(NamedTuple):
-    """For a gather's traces. time (s) is NaN where no arrival stands out.
+    """This holds a gather's picks. A `time` (s) is NaN where no arrival stands out of the noise.
 
-    scatter (s): of the picks about their neighbours'. slowness (s/m): their slope with distance.
+    `scatter` (s) is their deviation from their neighbours, and `slowness` (s/m) their local slope.
     """
 
     time: Real
@@ -56,7 +57,7 @@ class Breaks(NamedTuple):
 
 
 class _Gather:
-    """In the band of a period. `columns` are its picks so far."""
+    """This holds a gather filtered for one period, and its current picks as `columns`."""
 
     def __init__(self, raw: RawGather, period: float) -> None:
         self.section, self.tree = section(raw, period), ReceiverTree(raw.source, raw.receivers)
@@ -64,16 +65,16 @@ class _Gather:
         self._scores = maximum_filter1d(scores, STEPS // 2 + 1)
 
     def arrivals(self) -> Real:
-        """(n, lags of the pilot), each of size 1."""
+        """Return the normalised waveforms around the picks, (n, lags of the pilot)."""
         cut = self.section.around(self.columns, _PILOT)
         return cut / (np.linalg.norm(cut[:, _CYCLE], axis=1, keepdims=True) + 1e-300)
 
     def match(self, pilot: Real) -> None:
-        scores = self._scores + _LIKENESS * _likeness(self.section.samples, pilot[_CYCLE], STEPS)
+        scores = self._scores + _MATCH * _correlation(self.section.samples, pilot[_CYCLE], STEPS)
         self.columns = along_slopes(self.tree, scores, self.columns, _STEP_COST)
 
-    def clear(self) -> Real:
-        """Whether the arrival stands out of the noise on most traces around each."""
+    def above_noise(self) -> Real:
+        """Return whether the arrival stands out of the noise on most traces around each trace."""
         section, lags = self.section, np.arange(3.0 * STEPS)
         after = np.mean(section.around(self.columns, lags) ** 2, axis=1)
         recorded = np.clip(self.columns - STEPS / 2 - section.first, 0, len(lags))
@@ -87,7 +88,7 @@ class _Gather:
 
 @dataclass(frozen=True, eq=False)
 class Picker:
-    """`period` (s) is the first arrivals' dominant one, and `pilot` their median shape."""
+    """This picks arrivals of the dominant `period` (s) by matching their median shape, `pilot`."""
 
     period: float
     pilot: Real
@@ -95,7 +96,7 @@ class Picker:
 
     @classmethod
     def learnt(cls, raws: list[RawGather], correlated: bool) -> "Picker":
-        """From a few gathers of the survey."""
+        """Estimate the period and the pilot from a few gathers of the survey."""
         period = dominant_period(raws, None)
         found = [(_Gather(raw, period).columns - LEAD) * period / STEPS for raw in raws]
         period = dominant_period(raws, (found, period))
@@ -112,9 +113,9 @@ class Picker:
 
     @cached_property
     def _first_lobe(self) -> tuple[float, float]:
-        """The lags of its break and of its peak."""
+        """Return the lags of the break and of the peak of the pilot's first lobe."""
         lags = np.arange(_PILOT[0], _PILOT[-1], 1 / _FINE)
-        shape = between_samples(self.pilot[None], lags[None] - _PILOT[0])[0]
+        shape = interpolate_rows(self.pilot[None], lags[None] - _PILOT[0])[0]
         peak = int(np.argmax(np.abs(shape) >= _LOBE * np.abs(shape).max()))
         shape *= np.sign(shape[peak])
         while peak + 1 < len(shape) and shape[peak + 1] > shape[peak]:
@@ -126,16 +127,16 @@ class Picker:
         return float(np.interp(level, shape[rising], lags[rising])), float(lags[peak])
 
     def _breaks(self, gather: _Gather) -> Real:
-        """In columns. No more is matched than need be, since lobes widen with distance."""
+        """Return the breaks in columns. Only the rise is matched, as lobes widen with distance."""
         start, peak = self._first_lobe
         lead, reach = STEPS // 2 * _FINE, _REACH * _FINE
         end = 0.75 * STEPS if self.correlated else 1.3 * (peak - start)
         lags = np.arange(-lead, end * _FINE + 1)
-        rise = between_samples(self.pilot[None], (start - _PILOT[0] + lags / _FINE)[None])[0]
+        rise = interpolate_rows(self.pilot[None], (start - _PILOT[0] + lags / _FINE)[None])[0]
         wider = np.arange(lags[0] - reach, lags[-1] + reach + 1) / _FINE
         cut = gather.section.around(gather.columns + start, wider)
-        likeness = _likeness(cut, rise, lead)[:, lead : lead + 2 * reach + 1]
-        moved = gather.tree.follow(likeness, 0.5 / (STEPS * _FINE))
+        correlation = _correlation(cut, rise, lead)[:, lead : lead + 2 * reach + 1]
+        moved = gather.tree.follow(correlation, 0.5 / (STEPS * _FINE))
         return gather.columns + start + (moved - reach) / _FINE
 
     def pick(self, raw: RawGather) -> Breaks:
@@ -146,4 +147,4 @@ class Picker:
         expected = np.median((time[tree.around] - tree.moveouts(time))[:, :5], axis=1)
         off = np.abs(time - expected)
         scatter = np.hypot(off, off[tree.around].mean(axis=1))
-        return Breaks(np.where(gather.clear(), time, np.nan), scatter, tree.slopes(time))
+        return Breaks(np.where(gather.above_noise(), time, np.nan), scatter, tree.slopes(time))

@@ -1,7 +1,4 @@
-"""First-break times, and the paths that they belong to.
-
-How far first breaks can be trusted.
-"""
+"""This module holds first-break picks and estimates their errors."""
 
 from dataclasses import dataclass, replace
 
@@ -16,7 +13,7 @@ from parwri.survey.geometry import Survey
 
 @dataclass(frozen=True, eq=False)
 class Picks:
-    """A `time` (s) for each of the `survey`'s traces, with any known `error` (s)."""
+    """This holds a `time` (s) for each of the `survey`'s traces, and its `error` (s) if known."""
 
     survey: Survey
     time: Real
@@ -24,23 +21,23 @@ class Picks:
 
     @property
     def distances(self) -> Real:
-        """Straight ones (m), also where the stations stand beside a line."""
+        """Return the straight source-receiver distances (m), including any crossline offset."""
         aside = self.survey.aside
         return np.hypot(self.survey.distances, 0.0 if aside is None else aside)
 
     def with_error(self, error: float | None) -> "Picks":
-        """One (s) for all, if there is one."""
+        """Return the picks with this one `error` (s) for all, or unchanged if it is None."""
         return self if error is None else replace(self, error=np.full(len(self.time), error))
 
     def deviations(self, residual: Real) -> Real:
-        """Standard ones (s): the errors, scaled up if the typical `residual` (s) is larger."""
+        """Return standard deviations (s): the errors, scaled up to any larger `residual` (s)."""
         if self.error is None:
             return np.full(len(residual), robust_deviation(residual) + 1e-100)
         return self.error * max(robust_deviation(residual / self.error), 1.0)
 
 
 def reciprocal_misses(sources: Real, receivers: Real, breaks: Breaks, period: float) -> Real:
-    """Each pick less that of the opposite path (s), or NaN where no trace runs near that path.
+    """Return each pick minus that of the reciprocal path (s), or NaN if no trace is near it.
 
     `sources` and `receivers` have a row for each pick.
     """
@@ -49,11 +46,11 @@ def reciprocal_misses(sources: Real, receivers: Real, breaks: Breaks, period: fl
     miss = breaks.time - breaks.time[other] - breaks.slowness * (distance - distance[other])
     # Within a quarter of the slowest wavelength, two stations see the same ground.
     reach = period / 4 / (np.quantile(breaks.slowness, 0.95) + 1e-300)
-    return np.where((apart < np.minimum(reach, distance / 2)), miss, np.nan)
+    return np.where(apart < np.minimum(reach, distance / 2), miss, np.nan)
 
 
 def pick_errors(breaks: Breaks, misses: Real, period: float) -> Real:
-    """In s. A pick with no opposite path gets the usual miss of those that have one."""
+    """Return each pick's standard error (s). Unpaired picks get the median reciprocity error."""
     paired = np.isfinite(misses)
     usual = np.median(np.abs(misses[paired])) if paired.any() else 0.0
     opposite = np.where(paired, misses, usual)

@@ -1,7 +1,7 @@
-"""A smooth velocity from first-break picks, by Gauss-Newton steps on the logarithm of slowness.
+"""This module inverts picks for a smooth velocity, by Gauss-Newton steps in log slowness.
 
-The prior's weight falls from step to step. It stops falling when the picks are fitted to their
-errors, or when those of held-out shots stop gaining. All picks then take the last steps.
+The prior's weight falls from step to step, until the picks are fitted to their errors or the
+residual of held-out shots stops falling. The last steps then use all picks.
 """
 
 from collections.abc import Callable
@@ -21,17 +21,18 @@ from parwri.first_breaks.traveltimes import Ground, Traveltimes
 from parwri.parallel.comm import Comm
 from parwri.priors.smoothing import LocalSmoothing
 
-_INNER, _PROBES = 20, 4  # conjugate gradients in a step, and random data for their preconditioner
-_SETTLED = 0.98  # the ratio of two misses from which a step has gained nothing
-_RESOLVED = 2.0  # picks' errors: nothing is resolved that a wave crosses in less time
-_NEAREST = 0.02  # of the picks
+_INNER, _PROBES = 20, 4  # CG iterations per step, and random probes for their preconditioner
+_STALLED = 0.98  # the ratio of successive residuals above which a step has gained nothing
+_RESOLVED = 2.0  # the least time, in pick errors, that a wave needs to cross a resolved feature
+_NEAREST = 0.02  # the fraction of the picks, at the shortest offsets, that give the first delay
 
 
 @dataclass(frozen=True, eq=False)
 class Tomogram:
-    """weights: the prior's, which are 0 in the start. delay (s): of the picks after the arrivals.
+    """This holds one iterate of the tomography, with the `rays` of `Traveltimes.with_rays`.
 
-    residual (s): picked less predicted times. rays: as `Traveltimes.with_rays` gives them.
+    weights: the model's coefficients in the prior's basis, which are 0 in the start.
+    delay: the lag (s) of the picks behind the arrivals. residual: picked minus predicted times (s).
     """
 
     weights: Real
@@ -42,17 +43,17 @@ class Tomogram:
 
     @property
     def miss(self) -> float:
-        """The median one (s)."""
+        """Return the median absolute residual (s)."""
         return float(np.median(np.abs(self.residual)))
 
 
 def _loss(size: Real) -> Real:
-    """Cauchy's, of residuals in units of their scale. A wild pick hardly counts."""
+    """Return the Cauchy loss of scaled residuals, in which an outlier hardly counts."""
     return np.log1p(size**2)
 
 
 class Tomography:
-    """Without a `delay` (s), one is fitted. All calls are collective."""
+    """This inverts the `picks`. A `delay` (s) of None is estimated. All calls are collective."""
 
     def __init__(
         self,
@@ -66,25 +67,25 @@ class Tomography:
         self._world, self._ground, self._picks = world, ground, picks
         self._start, self._limits, self._delay = start, limits, delay
         self._times = Traveltimes(world, ground, picks.survey)
-        # Picks are drawn by position, so that their order changes nothing.
+        # Probes and held-out picks go by position, so that the order of the picks changes nothing.
         self._ordered = picks.survey.trimmed().by_position()
         self._place = picks.survey.places_in(self._ordered)
-        self._length = 1.0  # of a step. It shrinks as a rougher model makes the rays jump.
+        self._length = 1.0  # the step length, which shrinks as a rougher model makes rays jump
         self._error = np.ones(len(picks.time)) if picks.error is None else picks.error
-        # The prior's spectrum, of a field that is smooth from the grid's size down.
+        # The prior has a power-law spectrum, with the size of the grid as its correlation length.
         grid = ground.grid
         lengths = np.multiply(grid.shape, grid.spacing)
         lengths[1:] /= tuning.LAYERED
         waves = np.ix_(*(np.arange(n) / size for n, size in zip(grid.shape, lengths, strict=True)))
         self._spectrum = (sum(k**2 for k in waves) + lengths.min() ** -2) ** -(0.25 + grid.ndim / 4)
-        # Rays are thin where waves are not, and would draw themselves into fast rock.
+        # Rays are thinner than Fresnel zones, and without smoothing would imprint fast channels.
         self._smooth = None
         if picks.error is not None:
             resolved = _RESOLVED * np.median(picks.error) * start
             self._smooth = LocalSmoothing(resolved, grid.spacing)
 
     def _field(self, weights: Real) -> Real:
-        """The change in the logarithm of slowness."""
+        """Return the change in log slowness that these coefficients stand for."""
         field = idctn(self._spectrum * weights, norm="ortho")
         return (field if self._smooth is None else self._smooth(field)) * self._limits.free
 
@@ -94,7 +95,7 @@ class Tomography:
         return Tomogram(weights, delay, velocity, self._picks.time - delay - times, rays)
 
     def first(self) -> Tomogram:
-        """The start. A fitted delay begins as that of the nearest picks, where it errs least."""
+        """Return the start. An estimated delay comes from the nearest picks, which err least."""
         now = self._model(np.zeros(self._start.shape), self._delay or 0.0)
         if self._delay is not None:
             return now
@@ -103,31 +104,29 @@ class Tomography:
         return replace(now, delay=delay, residual=now.residual - delay)
 
     def coverage(self, now: Tomogram) -> Real:
-        """The length (m) of all rays at each node."""
+        """Return the total length (m) of the rays at each node."""
         return self._world.sum(now.rays.sum(axis=0)).reshape(now.velocity.shape) * now.velocity
 
     def _forward(self, now: Tomogram, weights: Real) -> Real:
-        """The change in this rank's times."""
+        """Apply the Jacobian: return the change in this rank's times for these coefficients."""
         change, surface = self._field(weights), self._ground.surface
         return now.rays @ (change if surface is None else filled(change, surface.air)).ravel()
 
     def _backward(self, now: Tomogram, times: Real) -> Real:
-        """Its transpose, over all ranks."""
+        """Apply the transpose of `_forward`, summed over all ranks."""
         image = self._times.imaged(now.rays, times) * self._limits.free
         if self._smooth is not None:
             image = self._smooth.transposed(image)
         return self._spectrum * dctn(image, norm="ortho")
 
     def _scales(self, now: Tomogram) -> Real:
-        """The residual (s) at which each pick counts half.
-
-        A weak first arrival is easily missed, so late picks are distrusted sooner than early ones.
-        """
+        """Return the residual (s) at which each pick has half its weight."""
+        # A weak first arrival is easily missed, so late picks lose weight sooner than early ones.
         wild = np.where(now.residual > 0, *tuning.WILD_PICKS)
         return wild * self._picks.deviations(now.residual)
 
     def _direction(self, now: Tomogram, precision: Real, damping: float) -> tuple[Real, float]:
-        """The Gauss-Newton step of the weights and the delay, for the picks' `precision` (1/s²)."""
+        """Return the Gauss-Newton step in the weights and the delay. `precision` is in 1/s²."""
         own, shape = self._times.own, self._start.shape
         # The delay is eliminated, as the weighted mean of what the model leaves.
         shares = precision[own] / precision.sum() if self._delay is None else np.zeros(len(own))
@@ -177,18 +176,16 @@ class Tomography:
         return now
 
     def _held_out(self) -> Mask:
-        """Some shots' picks, or with few shots some single picks."""
+        """Return which picks are held out: whole shots, or single picks if there are few shots."""
         ordered, number = self._ordered, self._ordered.shot
         if len(ordered.sources) <= 2 * tuning.HOLD_OUT:
             number = np.arange(ordered.count)
         return (number % tuning.HOLD_OUT == 2)[self._place]
 
     def _fitted(self, now: Tomogram) -> bool:
-        """Whether two picks in three are within their errors, as normal ones would be.
-
-        A mean would bend the model to the wild ones. But the picks of one distance are not all
-        wild: a tenth that is missed together tells of a layer that the model still lacks.
-        """
+        """Return whether two picks in three are within their errors, as Gaussian ones would be."""
+        # A mean would bend the model to the outliers. But if a whole tenth of the offsets is
+        # missed, those are no outliers: the model still lacks a layer.
         sizes = np.abs(now.residual) / self._error
         tenths = np.array_split(sizes[np.argsort(self._picks.distances)], min(10, len(sizes)))
         usual = np.mean(sizes <= 1) >= 2 / 3 and max(map(np.median, tenths)) <= 2
@@ -197,7 +194,7 @@ class Tomography:
     def run(
         self, first: Tomogram, iterations: int, stepped: Callable[[Tomogram], None]
     ) -> Tomogram:
-        """The weight falls while held-out picks gain. All picks then take the `last` steps."""
+        """Return the final tomogram after at most so many steps, calling `stepped` after each."""
         held, now = self._held_out(), first
         gradient = self._backward(first, 1 / self._error[self._times.own])
         damping = float(np.linalg.norm(gradient)) / np.sqrt(len(held)) / 4 or 1.0
@@ -207,7 +204,7 @@ class Tomography:
             now = self._step(now, damping, ~held)
             stepped(now)
             score = float(np.mean(np.sqrt(np.abs(now.residual / self._error)[held])))
-            idle = 0 if score < _SETTLED**0.5 * lowest else idle + 1
+            idle = 0 if score < _STALLED**0.5 * lowest else idle + 1
             if score < lowest:
                 best, lowest = (now, damping), score
             if self._world.broadcast(self._fitted(now) or idle >= tuning.PATIENCE):
@@ -217,6 +214,6 @@ class Tomography:
         for _ in range(last):
             before, now = now, self._step(now, damping, np.ones_like(held))
             stepped(now)
-            if self._world.broadcast(now.miss > _SETTLED * before.miss):
+            if self._world.broadcast(now.miss > _STALLED * before.miss):
                 break
         return now

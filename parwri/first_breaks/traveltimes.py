@@ -1,8 +1,7 @@
-"""The first arrivals of a survey's traces, shared out among the ranks by gather.
+"""This module computes first-arrival times and rays, with the gathers shared among the ranks.
 
-First arrivals from one source, by factored fast marching (Treister and Haber, 2016).
-
-The rays of a wavefront, as rows of a sparse matrix.
+Times come from factored fast marching (Treister and Haber, 2016). Rays are traced back down their
+gradient, and stored as the rows of a sparse matrix.
 """
 
 from dataclasses import dataclass
@@ -20,15 +19,20 @@ from parwri.parallel.comm import Comm, share
 from parwri.physics.acoustic.equation import Thomsen
 from parwri.survey.geometry import Survey
 
-_PASSES = 4  # with VTI. They give the times to 0.5%.
+_PASSES = 4  # fixed-point iterations in VTI, which give the times to 0.5%
+_STEP = 1.0  # cells per step along a ray
+_LONGEST = 3  # the longest ray, as a multiple of the sum of the grid's sides
+_ASIDE, _UNDER = 0.2, 0.5  # how far rays may stray sideways and down, over a gather's extent
+_AIR = 4.0  # air's slowness over the ground's: no ray cuts a valley, and marching stays smooth
 
 
 @dataclass(frozen=True, eq=False)
 class Wavefront:
-    """The time is `factor` (s/m) times the distance from the `source`, a fractional node index.
+    """This holds traveltimes as `factor` (s/m) times the distance from the `source`.
 
-    The arrays lie on the grid moved by −`offset` cells, which puts a node on the source.
-    lean: in VTI, the ray's horizontal slope over that of the wavefront's normal.
+    The source is a fractional node index. The arrays lie on the grid moved by −`offset` cells,
+    which puts a node on it. In VTI, `lean` is the ray's horizontal slope over the wavefront
+    normal's.
     """
 
     grid: Grid
@@ -38,14 +42,14 @@ class Wavefront:
     lean: Real | None
 
     def times(self, receivers: Real) -> Real:
-        """In s."""
+        """Return the traveltimes (s) at the `receivers`."""
         index = self.grid.locate(receivers)
         factor = map_coordinates(self.factor, (index + self.offset).T, order=1, mode="nearest")
         return factor * np.linalg.norm((index - self.source) * self.grid.spacing, axis=1)
 
 
-def _horizontal_share(factor: Real, arms: tuple[Real, ...], spacing: Real) -> Real:
-    """sin² of the angle between the wavefront's normal and the vertical."""
+def _sine_squared(factor: Real, arms: tuple[Real, ...], spacing: Real) -> Real:
+    """Return sin² of the angle between the wavefront's normal and the vertical."""
     distance = sum(arm**2 for arm in arms)
     slopes = zip(np.gradient(factor, *spacing), arms, strict=True)
     squares = np.array([(slope * distance + factor * arm) ** 2 for slope, arm in slopes])
@@ -53,17 +57,17 @@ def _horizontal_share(factor: Real, arms: tuple[Real, ...], spacing: Real) -> Re
 
 
 def _phase_speed(epsilon: Real, delta: Real, sine: Real) -> Real:
-    """Over the vertical velocity, for `sine` = sin²θ, in acoustic VTI (Alkhalifah, 2000)."""
+    """Return phase over vertical velocity at `sine` = sin²θ in acoustic VTI (Alkhalifah, 2000)."""
     elliptic = 1 + 2 * epsilon * sine
     root = np.sqrt(np.maximum(elliptic**2 - 8 * (epsilon - delta) * sine * (1 - sine), 0))
     return np.sqrt((elliptic + root) / 2)
 
 
-def march(grid: Grid, slowness: Real, source: Real, thomsen: Thomsen | None) -> Wavefront:
-    """`slowness` (s/m) is the vertical one.
+def _fast_march(grid: Grid, slowness: Real, source: Real, thomsen: Thomsen | None) -> Wavefront:
+    """Return the wavefront of a `source`, for this vertical `slowness` (s/m).
 
-    VTI is a fixed point of isotropic solutions, each with the phase velocity in the directions of
-    the one before (Waheed, Yarman and Flagg, 2015).
+    VTI is solved as the fixed point of isotropic solutions, each of which takes the phase velocity
+    in the directions of the one before (Waheed, Yarman and Flagg, 2015).
     """
     h, start = np.array(grid.spacing), np.clip(grid.locate(source), 0, np.array(grid.shape) - 1)
     node = np.rint(start).astype(int)
@@ -82,7 +86,7 @@ def march(grid: Grid, slowness: Real, source: Real, thomsen: Thomsen | None) -> 
     epsilon, delta, factor = moved(thomsen.epsilon), moved(thomsen.delta), np.ones(grid.shape)
     arms = np.ix_(*(d * (np.arange(n) - i) for d, n, i in zip(h, grid.shape, node, strict=True)))
     for _ in range(_PASSES):
-        sine = _horizontal_share(factor, arms, h)
+        sine = _sine_squared(factor, arms, h)
         speed = _phase_speed(epsilon, delta, sine)
         factor = factored_fast_marching(vertical * speed, node, h, 2)
     bend = 2 * (epsilon - delta) / speed**2
@@ -90,13 +94,9 @@ def march(grid: Grid, slowness: Real, source: Real, thomsen: Thomsen | None) -> 
     return Wavefront(grid, start, node - start, factor, lean)
 
 
-_STEP = 1.0  # cells, along a ray
-_LONGEST = 3  # times the sum of the grid's sides
-
-
 @helper
 def _corners(index: Real, offset: Real, shape: Index, nodes: Index, weights: Real) -> None:
-    """Fills in those of the cell at index + offset, and their weights in linear interpolation."""
+    """Fill in the corner nodes of the cell at index + offset, and their interpolation weights."""
     nodes[0], weights[0], known = 0, 1.0, 1
     for axis in range(len(shape)):
         x = min(max(index[axis] + offset[axis], 0.0), shape[axis] - 1.000001)
@@ -113,7 +113,7 @@ def _corners(index: Real, offset: Real, shape: Index, nodes: Index, weights: Rea
     "i8(f8[:, ::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[:, ::1], i8[::1], i4[::1], f8[::1])",
     lazy=True,
 )
-def _descend(
+def _trace_back(
     fields: Real,
     shape: Index,
     h: Real,
@@ -124,10 +124,10 @@ def _descend(
     nodes: Index,
     lengths: Real,
 ) -> int:
-    """From each of the `ends` to the `source`, as rows `starts`, `nodes` and `lengths` (m).
+    """Trace rays from the `ends` to the `source`, and return how many the arrays had room for.
 
-    `fields` (nodes, 2 + ndim) holds the wavefront's factor, its lean and the factor's gradient.
-    Returns how many rays the arrays had room for.
+    The rays fill the CSR arrays `starts`, `nodes` and `lengths` (m). `fields` (nodes, 2 + ndim)
+    holds the wavefront's factor, its lean and the factor's gradient.
     """
     ndim, step = len(h), _STEP * h.min()
     corners, weights = np.empty(2**ndim, np.int64), np.empty(2**ndim)
@@ -172,8 +172,8 @@ def _descend(
     return len(ends)
 
 
-def trace(front: Wavefront, receivers: Real) -> Sparse:
-    """(n, nodes): the length (m) of each receiver's ray at each node."""
+def _ray_lengths(front: Wavefront, receivers: Real) -> Sparse:
+    """Return the length (m) of each receiver's ray at each node, as a matrix (n, nodes)."""
     grid, ends = front.grid, front.grid.locate(receivers)
     h, shape = np.array(grid.spacing), np.array(grid.shape)
     lean = np.ones(grid.shape) if front.lean is None else front.lean
@@ -183,7 +183,9 @@ def trace(front: Wavefront, receivers: Real) -> Sparse:
     nodes, lengths = np.empty(room, np.int32), np.empty(room)
     while len(ends):
         starts = np.zeros(len(ends) + 1, int)
-        done = _descend(fields, shape, h, front.source, front.offset, ends, starts, nodes, lengths)
+        done = _trace_back(
+            fields, shape, h, front.source, front.offset, ends, starts, nodes, lengths
+        )
         used = starts[done]
         rows = lengths[:used].copy(), nodes[:used].copy(), starts[: done + 1].astype(np.int32)
         parts.append(sp.csr_array(rows, (done, grid.size)))
@@ -191,20 +193,16 @@ def trace(front: Wavefront, receivers: Real) -> Sparse:
     return parts[0] if len(parts) == 1 else sp.csr_array(sp.vstack(parts))
 
 
-_ASIDE, _UNDER = 0.2, 0.5  # of a gather's extent, that its rays may stray sideways and down
-_AIR = 4.0  # times the ground's slowness: no ray cuts across a valley, and marching stays smooth
-
-
 @dataclass(frozen=True, eq=False)
 class Ground:
-    """What first arrivals depend on, beside the velocity."""
+    """This holds all that first arrivals depend on, other than the velocity."""
 
     grid: Grid
     surface: Surface | None = None
     thomsen: Thomsen | None = None
 
     def box_around(self, stations: Real) -> tuple[slice, ...]:
-        """The nodes that rays between these `stations` can pass, with room for a detour."""
+        """Return the nodes that rays between these `stations` can pass, with room for a detour."""
         grid, reach = self.grid, np.linalg.norm(np.ptp(stations, axis=0))
         margins = reach * np.where(np.arange(grid.ndim) > 0, _ASIDE, _UNDER) / grid.spacing + 3
         index = grid.locate(stations)
@@ -221,7 +219,7 @@ class Ground:
 
 
 class Traveltimes:
-    """For the `survey`'s traces, in its order. `own` lists this rank's. Collective."""
+    """This models a `survey`'s first arrivals. `own` lists this rank's traces. Collective."""
 
     def __init__(self, world: Comm, ground: Ground, survey: Survey) -> None:
         self._world, self._ground, self._count = world, ground, survey.count
@@ -242,14 +240,14 @@ class Traveltimes:
         source, receivers = local.sources[shot], local.receivers[local.receivers_of(shot)]
         box = ground.box_around(np.vstack([source, receivers]))
         (grid, thomsen), slowness = ground.within(box), np.ascontiguousarray(slowness[box])
-        front = march(grid, slowness, source, thomsen)
+        front = _fast_march(grid, slowness, source, thomsen)
         times = front.times(receivers)
         if not with_rays and local.aside is None:
             return times, None
-        rays = trace(front, receivers)
+        rays = _ray_lengths(front, receivers)
         along = rays @ slowness.ravel() + 1e-300
         if local.aside is not None:
-            # Across a 2D earth the slowness of a ray is constant. That adds y² / (2 ∫ v dl).
+            # In a 2D earth a ray's crossline slowness is constant, which adds y² / (2 ∫ v dl).
             square = along / (rays @ (1 / slowness).ravel() + 1e-300)
             square[times == 0] = grid.sample(slowness, source[None]) ** 2
             times = np.sqrt(times**2 + square * local.aside[local.span(slice(shot, shot + 1))] ** 2)
@@ -267,19 +265,17 @@ class Traveltimes:
         return self._world.sum(times), rays
 
     def __call__(self, velocity: Real) -> Real:
-        """In s, for the vertical `velocity` (m/s)."""
+        """Return the times (s) of all traces, in the survey's order, for a vertical velocity."""
         return self._solve(velocity, False)[0]
 
     def with_rays(self, velocity: Real) -> tuple[Real, Sparse]:
-        """Also the time (s) that each `own` ray spends at each node: ∂t/∂ ln slowness."""
+        """Return the times, and the time (s) of each `own` ray at each node: ∂t/∂ ln slowness."""
         times, rays = self._solve(velocity, True)
         nothing = sp.csr_array((0, self._ground.grid.size))
         return times, sp.csr_array(sp.vstack([nothing, *rays], format="csr"))
 
     def imaged(self, rays: Sparse, values: Real) -> Real:
-        """The `values` of the `own` traces, spread along their `rays` and summed over the ranks.
-
-        What falls in the air goes to the ground under it, whose slowness the air has.
-        """
+        """Return the `values` of the `own` traces, back-projected and summed over the ranks."""
+        # The air takes its slowness from the ground below it, so its share goes back there.
         image = self._world.sum(rays.T @ values).reshape(self._ground.grid.shape)
         return image if self._ground.surface is None else self._ground.surface.gathered(image)

@@ -1,1 +1,1 @@
-"""A first job from shot records alone, as `parwri init` writes it."""
+"""This package proposes a first job from shot records alone, for `parwri init`."""

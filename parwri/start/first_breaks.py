@@ -1,7 +1,4 @@
-"""The picks of a proposal, and what tomography makes of them.
-
-A velocity that rises with depth, from first breaks along a surface.
-"""
+"""This module turns first-break picks into a 1D velocity profile and a trial tomogram."""
 
 import tempfile
 from dataclasses import dataclass, replace
@@ -20,14 +17,15 @@ from parwri.inputs.traces.geometry import Recording
 from parwri.parallel.comm import Comm, Sharing, led_by_root
 from parwri.start.draft import Draft, SideFile
 
-_TERMS, _ROUNDS, _MOST = 10, 6, 5000  # of the curve; of reweighting; picks
+_TERMS, _ROUNDS, _MOST_PICKS = 10, 6, 5000  # the time curve's terms, reweightings and picks
+_ITERATIONS = 14  # of the trial tomography
 
 
 @dataclass(frozen=True, eq=False)
 class TimeCurve:
-    """t(r) = `delay` + Σ slowness × length × (1 − exp(−r / length)), which can only bend down.
+    """This is the traveltime curve t(r) = `delay` + Σ slowness × length × (1 − exp(−r / length)).
 
-    So does the first arrival over any flat layers. `reach` (m) is the greatest distance.
+    It is concave, like the first arrival over any flat layers. `reach` is the longest distance (m).
     """
 
     delay: float
@@ -36,9 +34,9 @@ class TimeCurve:
     reach: float
 
     @classmethod
-    def through(cls, picks: Picks) -> "TimeCurve":
-        """By least absolute values, with every octave of distance counting more than its share."""
-        order = np.lexsort((picks.time, picks.distances))[:: len(picks.time) // _MOST + 1]
+    def fit(cls, picks: Picks) -> "TimeCurve":
+        """Fit the curve by least absolute values, with extra weight on the near offsets."""
+        order = np.lexsort((picks.time, picks.distances))[:: len(picks.time) // _MOST_PICKS + 1]
         distance, time = picks.distances[order], picks.time[order]
         reach = float(distance.max())
         # A bend before the nearest picks could not be told from a delay.
@@ -54,31 +52,26 @@ class TimeCurve:
         return cls(float(found[-2] - found[-1]), found[:-2] / reach, lengths, reach)
 
     def time(self, distance: Real) -> Real:
-        """In s, with the delay."""
+        """Return the traveltime (s), including the delay."""
         terms = self.lengths * np.expm1(-distance[:, None] / self.lengths)
         return self.delay - terms @ self.slownesses
 
     def speed(self, distance: Real) -> Real:
-        """The apparent one (m/s). A curve that flattens early is not followed beyond twentyfold."""
+        """Return the apparent velocity (m/s), capped at twenty times that at zero offset."""
         slowness = np.exp(-distance[:, None] / self.lengths) @ self.slownesses
         return 1 / np.maximum(slowness, self.slownesses.sum() / 20 + 1e-300)
 
     def profile(self) -> tuple[Real, Real]:
-        """Depths (m) and velocities (m/s), by the Herglotz-Wiechert integral.
-
-        The farthest picks are few, and come from the line's ends alone, so they are left out.
-        """
+        """Return depths (m) and velocities (m/s) from the Herglotz-Wiechert integral."""
+        # The farthest picks are left out, because they are few and come from the line's ends alone.
         distance = 0.6 * self.reach * np.linspace(0, 1, 400) ** 2
         speed = self.speed(distance)
         integrand = np.arccosh(np.maximum(speed[:, None] / speed, 1))
         return integrand @ np.gradient(distance) / np.pi, speed
 
 
-_ITERATIONS = 14  # of a trial
-
-
-def drafted(draft: Draft, world: Comm) -> Problem:
-    """The job so far, with a tomography as its one stage. Collective."""
+def draft_problem(draft: Draft, world: Comm) -> Problem:
+    """Prepare the job drafted so far, with tomography as its only stage. Collective."""
 
     def read(sharing: Sharing) -> Problem:
         with tempfile.TemporaryDirectory() as folder:
@@ -95,17 +88,17 @@ def drafted(draft: Draft, world: Comm) -> Problem:
 
 @dataclass(frozen=True, eq=False)
 class FirstBreaks:
-    """`picked` on the `recording`."""
+    """This holds a recording together with the first breaks that were picked on it."""
 
     recording: Recording
     picked: Picked
 
     @cached_property
     def curve(self) -> TimeCurve:
-        return TimeCurve.through(self.picked.picks)
+        return TimeCurve.fit(self.picked.picks)
 
     def earliest(self) -> Real:
-        """For each of the recording's traces, the earlier of its pick and the `curve` (s)."""
+        """Return, for each trace, the earlier of its pick and the fitted curve (s)."""
         survey, picks = self.recording.survey, self.picked.picks
         distance = np.linspace(0, survey.distances.max(), 1000)
         times = np.interp(survey.distances, distance, self.curve.time(distance))
@@ -113,7 +106,7 @@ class FirstBreaks:
         return times
 
     def for_job(self, problem: Problem, world: Comm) -> "FirstBreaks":
-        """With the job's stations. They are picked again if its grid has merged others."""
+        """Return the picks at the job's stations. Pick again if its grid merges other traces."""
         source, survey = problem.source, problem.unpicked
         assert isinstance(source, Recording) and survey is not None
         if not np.array_equal(source.trace, self.recording.trace):
@@ -124,19 +117,22 @@ class FirstBreaks:
         moved = Picks(survey.where(places[kept]), picks.time[kept], picks.error[kept])
         return FirstBreaks(source, replace(self.picked, picks=moved))
 
-    def trial(
+    def run_tomography(
         self, problem: Problem, world: Comm, delay: float | None, error: float | None = None
     ) -> tuple[Tomogram, Tomogram, Tomography]:
-        """The start and a tomogram, for picks that are `for_job`. `error` (s) replaces theirs."""
+        """Return the starting tomogram, the final one, and the method that led to it.
+
+        The picks must come from `for_job`. A given `error` (s) replaces their own errors.
+        """
         earth, picks = problem.earth, self.picked.picks.with_error(error)
         method = Tomography(world, earth.ground, picks, earth.start.velocity, earth.limits, delay)
         first = method.first()
         return first, method.run(first, _ITERATIONS, lambda _: None), method
 
     def add_to(self, draft: Draft, why: str, **keys: float) -> None:
-        """As the job's first stage."""
+        """Add a tomography of these picks to the draft, as its first stage."""
         table = SideFile("-picks.csv", partial(write_picks, self.picked.picks, self.recording))
         picture = SideFile("-picks.png", partial(draw_picks, self.picked, self.recording))
         draft.pictures.append(picture)
-        comment = f"Guessed: {self.picked}. Look at their picture, and edit their table. {why}"
+        comment = f"Guessed: {self.picked}. Check their figure, and correct their table. {why}"
         draft.add_stage(comment, first=True, method="tomography", picks=table, **keys)

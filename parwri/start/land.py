@@ -1,4 +1,4 @@
-"""A first job on land: tomography, and then the early arrivals."""
+"""This module proposes a first job for land data: tomography, and then the early arrivals."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,22 +9,23 @@ from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import TraceIndex
 from parwri.parallel.comm import Comm
 from parwri.start.draft import Draft, SideFile, to_digits
-from parwri.start.first_breaks import FirstBreaks, TimeCurve, drafted
-from parwri.start.survey import DIVING, Box, add_grid, in_well, stated_frequencies
+from parwri.start.first_breaks import FirstBreaks, TimeCurve, draft_problem
+from parwri.start.survey import DIVING, Extent, add_grid, in_well, stated_frequencies
 from parwri.survey.geometry import Survey
 
-_MARGIN = 0.1  # of the bounds, beyond the velocities that rays have met
-_SAMPLED, _BULK = 400, 0.25  # traces; the share of their energy by which the ground roll has begun
-# The frequencies, over the first breaks' dominant one. Lower ones are mostly noise and ground roll.
-# They reach at least the second, and the third if that is affordable.
+_MARGIN = 0.1  # the fraction by which the bounds exceed the velocities along the rays
+_SAMPLED_TRACES = 400  # in the search for ground roll
+_ROLL_ONSET = 0.25  # the fraction of a trace's energy at which the ground roll has begun
+# The lowest frequency, and the least and the greatest value of the highest, as multiples of the
+# first breaks' dominant frequency. Lower frequencies are mostly noise and ground roll.
 _BAND, _FREQUENCIES = (0.5, 0.75, 1.0), 3
-# In periods of the middle frequency: the window before and after the first break. By its end the
-# damping has taken so many nepers, which leaves a twentieth.
+# The window before and after the first break, in periods of the middle frequency, and the damping
+# at its end, which leaves a twentieth of the amplitude.
 _BEFORE, _AFTER, _NEPERS = 1.3, 5.0, 3.0
 
 
 def _burial(survey: Survey) -> Real:
-    """How far (m) each source lies under the ground of the receivers next to it."""
+    """Return the depth (m) of each source below the surface through its two nearest receivers."""
     receivers, sources = survey.receivers, survey.sources
     apart, near = KDTree(receivers[:, 1:]).query(sources[:, 1:], [1, 2])
     weights = 1 / (apart + 1e-9)
@@ -32,19 +33,19 @@ def _burial(survey: Survey) -> Real:
 
 
 def add_stations(draft: Draft, recording: Recording, wavelength: float) -> float:
-    """The surface, and what stands on it. Returns its greatest depth (m)."""
+    """Add the surface and the kinds of station to the draft. Return its greatest depth (m)."""
     survey, options = recording.survey, recording.options
-    told = "vertical" in (survey.kinds[1], options.component)
-    geophones = "As stated: " if told else "Assumed: "
+    stated = "vertical" in (survey.kinds[1], options.component)
+    geophones = "As stated: " if stated else "Assumed: "
     draft.add("survey", f"{geophones}the receivers are vertical geophones.", component="vertical")
     if in_well(survey.receivers):
         ground = SideFile.of_depths("ground", survey.sources)
-        draft.add("grid", "The ground passes through the sources.", surface=ground)
+        draft.add("grid", "The surface passes through the sources.", surface=ground)
         why = "Assumed: the sources are vertical forces, and stand on the ground."
         draft.add("survey", why, source="vertical")
         return float(survey.sources[:, 0].max())
     if draft.stated("grid.surface") is None and draft.stated("grid.free_surface") is None:
-        why = "Guessed: this is land, whose surface the receivers lie on."
+        why = "Guessed: this is a land survey, and the receivers lie on the surface."
         draft.add("grid", why, surface="stations")
     burial = _burial(survey) if options.source_depth is None else np.array([options.source_depth])
     # On a crooked line, stations at one x differ in height without being buried.
@@ -56,9 +57,11 @@ def add_stations(draft: Draft, recording: Recording, wavelength: float) -> float
         draft.add("survey", "Assumed: the sources are vertical forces.", source="vertical")
         placed = options.source_z is not None or options.source_depth is not None
         if not placed and np.quantile(np.abs(burial), 0.8) < wavelength / 10:
-            draft.add("data", "The shots stand on the receivers' ground.", source_depth=0.0)
+            draft.add(
+                "data", "The shots lie on the same surface as the receivers.", source_depth=0.0
+            )
     if options.receiver_z is None and options.receiver_depth is None:
-        draft.add("data", "No receiver is moved off that ground by the grid.", receiver_depth=0.0)
+        draft.add("data", "The receivers stay on the surface on any grid.", receiver_depth=0.0)
     return float(survey.receivers[:, 0].max())
 
 
@@ -71,12 +74,12 @@ def _add_start(draft: Draft, depths: Real, speeds: Real, bounds: tuple[float, fl
     )
     draft.add("model", why, start={"profile": list(rows.items()), "below_surface": True})
     lower, upper = map(to_digits, bounds)
-    why = f"Guessed: bounds of {lower:g} and {upper:g} m/s, a tenth beyond what the picks show."
+    why = f"Guessed: bounds of {lower:g} and {upper:g} m/s, 10% beyond what the picks show."
     draft.add("model", why, bounds=[lower, upper])
 
 
-def _layers(problem: Problem, velocity: Real, rays: Real) -> tuple[Real, Real]:
-    """Depths (m) under the surface as far as the `rays` go, and a tomogram's medians there."""
+def _median_profile(problem: Problem, velocity: Real, rays: Real) -> tuple[Real, Real]:
+    """Return depths below the surface (m) that the `rays` reach, and the median velocities."""
     earth = problem.earth
     depth = earth.grid.coordinates(0).reshape(-1, *[1] * (velocity.ndim - 1)) - earth.grid.origin[0]
     cover = depth + 0 * velocity if earth.surface is None else earth.surface.cover(earth.grid)
@@ -92,18 +95,20 @@ def _layers(problem: Problem, velocity: Real, rays: Real) -> tuple[Real, Real]:
     return depths, np.maximum.accumulate(np.maximum(speeds, velocity[met].min()))
 
 
-def ground_roll(breaks: FirstBreaks) -> float | None:
-    """The speed (m/s) at which the bulk of the energy begins, if that lags the first breaks."""
+def ground_roll_speed(breaks: FirstBreaks) -> float | None:
+    """Return the speed (m/s) of the ground roll, or None if little energy lags the picks."""
     survey, index = breaks.recording.survey, TraceIndex(breaks.recording)
     curve, period = breaks.curve, breaks.picked.period
     # Farther out, the records may end before the ground roll comes.
     near = np.flatnonzero(survey.distances <= np.median(survey.distances))
-    traces = near[np.argsort(survey.distances[near], kind="stable")][:: len(near) // _SAMPLED + 1]
+    traces = near[np.argsort(survey.distances[near], kind="stable")][
+        :: len(near) // _SAMPLED_TRACES + 1
+    ]
     distance, bulk = survey.distances[traces], np.zeros(len(traces))
     for each in index.read(traces):
         samples = np.nan_to_num(each.samples)
         energy = np.cumsum((samples - samples.mean(axis=1, keepdims=True)) ** 2, axis=1)
-        first = np.argmax(energy > _BULK * energy[:, -1:], axis=1)
+        first = np.argmax(energy > _ROLL_ONSET * energy[:, -1:], axis=1)
         bulk[each.traces] = each.delay + each.dt * first
     late = bulk > curve.time(distance) + 2 * period
     if late.mean() < 0.5:
@@ -117,7 +122,7 @@ def _add_early_arrivals(
     period = 1 / np.sqrt(min(frequencies) * max(frequencies))
     distance = np.linspace(0, curve.reach, 500)
     after, nearest_offset = _AFTER * period, curve.speed(distance[:1])[0] * period
-    why = "Traces within a wavelength of the source are left out. No ground roll stands out."
+    why = "Traces within a wavelength of the source are left out. No ground roll was found."
     if roll is not None:
         # On a short line the window shrinks, so that half of the traces stay clear of the roll.
         clear = distance / roll - (curve.time(distance) - curve.delay)
@@ -126,18 +131,17 @@ def _add_early_arrivals(
         nearest_offset = max(nearest_offset, distance[clear < after].max())
         why = f"Guessed: ground roll at {roll:.0f} m/s, which is in the window of nearer traces."
     if np.mean(survey.offsets > nearest_offset) < 0.1:
-        draft.add("data", "Guessed: the spread is too short for any waveform to add to the picks.")
+        draft.add("data", "Guessed: the spread is too short for waveforms to add to the picks.")
         return
-    window = {"before": to_digits(_BEFORE * period, 2), "after": to_digits(after, 2)}
-    draft.add("data", "Sound can explain only the early arrivals of land data.", window=window)
     draft.add("survey", why, offsets=[to_digits(nearest_offset, 2), to_digits(2 * curve.reach, 1)])
-    why = "Each shot couples to the ground in its own way."
-    draft.add("survey", why, wavelet={"estimate": "each"})
+    window = {"before": to_digits(_BEFORE * period, 2), "after": to_digits(after, 2)}
+    why = "An acoustic model cannot explain surface waves, so only the early arrivals are used."
+    draft.add("data", why, window=window)
+    draft.add("survey", "The ground coupling differs by shot.", wavelet={"estimate": "each"})
     if survey.aside is not None:
-        why = "The stations stand beside the line, where they are."
-        draft.add("survey", why, point_sources=True)
+        draft.add("survey", "The stations keep their crossline offsets.", point_sources=True)
     draft.add_stage(
-        "The phases of the early arrivals, with the picks kept in fit.",
+        "This stage fits the phases of the early arrivals, and keeps fitting the picks.",
         method="early-arrivals",
         frequencies=frequencies,
         time_damping=to_digits(_NEPERS / after, 2),
@@ -147,9 +151,9 @@ def _add_early_arrivals(
 def propose_on_land(
     draft: Draft, breaks: FirstBreaks, ground: float, roll: float | None, world: Comm
 ) -> None:
-    """A tomogram on a trial grid gives the start, the bounds and the job's grid. Collective.
+    """Add a start, bounds, a grid and stages, all from a tomogram on a trial grid. Collective.
 
-    `ground` is as `add_stations` gives it, and `roll` as `ground_roll` does.
+    `ground` is the result of `add_stations`, and `roll` is that of `ground_roll_speed`.
     """
     recording, period, curve = breaks.recording, breaks.picked.period, breaks.curve
     survey, (depths, speeds) = recording.survey, curve.profile()
@@ -157,29 +161,31 @@ def propose_on_land(
         depths, speeds = np.zeros(1), curve.speed(np.array([curve.reach / 2]))
     some = np.unique(np.linspace(0, len(depths) - 1, 12).astype(int))
     _add_start(draft, depths[some], speeds[some], (speeds[0] / 2, 2 * speeds[-1]))
-    box = Box(survey, ground + DIVING * curve.reach)
-    # Picks resolve the ground to about a quarter of its wavelength, if that is affordable.
-    frequency = box.affordable(speeds[0], 1e-3 / period, 2 / period)
-    add_grid(draft, box, speeds[0], frequency, "")
-    trial = drafted(draft, world)
-    # Only the nearest picks tell a delay from a slow surface, and a short one not even they.
+    extent = Extent(survey, ground + DIVING * curve.reach)
+    # Picks resolve about a quarter wavelength, so the trial grid is that fine if it is affordable.
+    frequency = extent.affordable_frequency(speeds[0], 1e-3 / period, 2 / period)
+    add_grid(draft, extent, speeds[0], frequency, "")
+    trial = draft_problem(draft, world)
+    # A delay under a quarter period cannot be told from a slow near surface.
     delay = to_digits(curve.delay) if abs(curve.delay) > period / 4 else 0.0
     breaks = breaks.for_job(trial, world)
-    _, found, method = breaks.trial(trial, world, None if in_well(survey.receivers) else delay)
+    _, found, method = breaks.run_tomography(
+        trial, world, None if in_well(survey.receivers) else delay
+    )
 
     rays = method.coverage(found)
-    met = found.velocity[(rays > 0) & trial.earth.limits.free]
-    slowest, fastest = np.quantile(met, [0.01, 0.99])
-    # A smooth tomogram falls short of the speed at which the far arrivals move.
+    crossed = found.velocity[(rays > 0) & trial.earth.limits.free]
+    slowest, fastest = np.quantile(crossed, [0.01, 0.99])
+    # A smooth tomogram underestimates the apparent velocity of the far arrivals.
     bounds = (1 - _MARGIN) * slowest, (1 + _MARGIN) * max(fastest, speeds[-1])
-    depths, speeds = _layers(trial, found.velocity, rays)
+    depths, speeds = _median_profile(trial, found.velocity, rays)
     _add_start(draft, depths, speeds, bounds)
-    box = Box(survey, ground + max(1.3 * depths[-1], DIVING * curve.reach / 2))
-    top = box.affordable(slowest, _BAND[1] / period, _BAND[2] / period)
+    extent = Extent(survey, ground + max(1.3 * depths[-1], DIVING * curve.reach / 2))
+    top = extent.affordable_frequency(slowest, _BAND[1] / period, _BAND[2] / period)
     frequencies = [to_digits(f) for f in np.geomspace(_BAND[0] / period, top, _FREQUENCIES)]
     frequencies = stated_frequencies(draft) or frequencies
-    add_grid(draft, box, slowest, max(frequencies), "the depth that their first arrivals reach")
-    breaks = breaks.for_job(drafted(draft, world), world)
-    why = f"A trial tomogram misses them by a median of {1e3 * found.miss:.2g} ms."
+    add_grid(draft, extent, slowest, max(frequencies), "the depth that their first arrivals reach")
+    breaks = breaks.for_job(draft_problem(draft, world), world)
+    why = f"A trial tomography leaves a median residual of {1e3 * found.miss:.2g} ms."
     breaks.add_to(draft, why, pick_delay=to_digits(found.delay))
     _add_early_arrivals(draft, frequencies, roll, curve, survey)

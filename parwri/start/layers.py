@@ -1,6 +1,7 @@
-"""Waves in flat layers, by wavenumber integration: quick enough to try thousands of models.
+"""This module models waves in flat layers, and compares their phases with those of the data.
 
-How well flat layers explain the phases of a survey, whatever its wavelet and amplitudes.
+Wavenumber integration is fast enough for thousands of models. Comparing only phases makes the
+result independent of the wavelet and the amplitudes.
 """
 
 from dataclasses import dataclass, replace
@@ -11,12 +12,14 @@ from scipy.special import erfc, hankel1, j0
 from parwri.arrays import Complex, Index, Mask, Real
 from parwri.survey.gathers import Spectra
 
-_FREE = 1e12  # an admittance that stands for a free surface's infinite one
+_FREE_ADMITTANCE = 1e12  # a finite value for the infinite admittance of a free surface
+_PATHS = 400  # the most source-receiver paths that are modelled
+_SPEEDS = np.geomspace(80.0, 8000.0, 2000)  # m/s, scanned by the slant stack: soil to mantle
 
 
 @dataclass(frozen=True, eq=False)
 class Layers:
-    """Each reaches from its `top` (m) to the next one's. The last has no bottom."""
+    """Each of these layers reaches from its `top` (m) to the next. The last is a half-space."""
 
     top: Real
     velocity: Real
@@ -25,10 +28,10 @@ class Layers:
 
 
 class LayeredWaves:
-    """The Green's function for `paths`: rows of source depth, receiver depth and offset (m).
+    """This computes the Green's function of flat layers for a line source or a `point` source.
 
-    `omega` (nf) must be damped, and `speeds` (m/s) span every model's. `vertical` gives
-    (∂p/∂z)/ρ. The source is a line, or a `point`.
+    Each row of `paths` is a source depth, a receiver depth and an offset (m). `omega` (nf) must be
+    damped, and `speeds` (m/s) must span all models. With `vertical`, the result is (∂p/∂z)/ρ.
     """
 
     def __init__(
@@ -45,27 +48,31 @@ class LayeredWaves:
         step = 2 * np.pi / (2 * offset.max() + 4 * speeds[1] / omega.imag.min())
         slowest = omega.real.max() / speeds[0]
         self._k = k = np.arange(step / 2, 3 * slowest, step)
-        # Only a very smooth end keeps the near field out of far, strongly damped traces.
+        # Only a very smooth taper keeps the near field out of far, strongly damped traces.
         weight = step * erfc(3.5 * (k / slowest - 2)) / (2 * np.pi)
         waves = k / 2 * j0(np.outer(offset, k)) if point else np.cos(np.outer(offset, k))
         self._kernel, self._paths, self._point = weight * waves, paths, point
 
     def __call__(self, layers: Layers) -> Complex:
-        """(nf, paths), divided by the density at the source."""
+        """Return the spectra (nf, paths), divided by the density at the source."""
         z = np.union1d(layers.top, self._pairs)
         of = np.searchsorted(layers.top, z, "right") - 1
         q = 1j * np.sqrt((self._omega / layers.velocity[:, None, None]) ** 2 - self._k**2)[of]
-        own = q / layers.density[of, None, None]  # a one-way wave's p′/(ρp)
+        own = q / layers.density[of, None, None]  # the admittance p′/(ρp) of a one-way wave
         delay = np.exp(q[:-1] * np.diff(z)[:, None, None])
 
         def across(beyond: Complex, i: int) -> tuple[Complex, Complex]:
-            """The admittance on layer i's near side, and the far pressure over the near one."""
+            """Return the admittance on layer i's near side, and the far-to-near pressure ratio."""
             reflection = (own[i] - beyond) / (own[i] + beyond)
             echo = reflection * delay[i] ** 2
             return own[i] * (1 - echo) / (1 + echo), delay[i] * (1 + reflection) / (1 + echo)
 
         upper, lower = np.searchsorted(z, np.sort(self._pairs)).T
-        down, up, ratio = own.copy(), own * (_FREE if layers.free_surface else 1), np.ones_like(own)
+        down, up, ratio = (
+            own.copy(),
+            own * (_FREE_ADMITTANCE if layers.free_surface else 1),
+            np.ones_like(own),
+        )
         for i in reversed(range(len(delay))):
             down[i], ratio[i + 1] = across(down[i + 1], i)
         for i in range(upper.max()):
@@ -87,7 +94,7 @@ class LayeredWaves:
         return self._summed(green) + layers.density[layer] * (direct - ghost * layers.free_surface)
 
     def _direct(self, depth: Real, velocity: Real) -> Complex:
-        """(nf, paths), in uniform media, between ends whose depths differ by `depth` (m)."""
+        """Return the direct wave (nf, paths) between ends whose depths differ by `depth` (m)."""
         distance = np.hypot(depth, self._paths[:, 2]) + 1e-3 / self._k[-1]
         phase = self._omega * distance / velocity
         if self._point:
@@ -99,7 +106,7 @@ class LayeredWaves:
         return 0.25j * waves
 
     def _summed(self, green: Complex) -> Complex:
-        """From (pairs, nf, k) to (nf, paths)."""
+        """Sum over the wavenumbers, from (depth pairs, nf, k) to (nf, paths)."""
         if len(green) > 8:
             return np.einsum("pfk,pk->fp", green[self._pair.ravel()], self._kernel)
         every = np.moveaxis(green, 2, 0).reshape(len(self._k), -1).copy()
@@ -107,16 +114,12 @@ class LayeredWaves:
         return fields[np.arange(len(fields)), self._pair.ravel()].T
 
 
-_PATHS = 400  # the most that are modelled
-_SPEEDS = np.geomspace(80.0, 8000.0, 2000)  # m/s, from loose soil to the mantle
-
-
 @dataclass(frozen=True, eq=False)
 class Phases:
-    """`unit` (nf, n): the traces' spectra, of size 1. `omega` (nf) is damped.
+    """This holds the traces' spectra at unit amplitude, `unit` (nf, n), for the damped `omega`.
 
-    `paths` (n, 3): source depth, receiver depth and offset (m). `x` (n): the midpoints.
-    `point`: the sources are points, and not lines.
+    Each row of `paths` (n, 3) is a source depth, a receiver depth and an offset (m), and `x` (n)
+    holds the midpoints. `point` says that the sources are points rather than lines.
     """
 
     omega: Complex
@@ -129,7 +132,7 @@ class Phases:
 
     @classmethod
     def of(cls, spectra: Spectra, level: bool) -> "Phases":
-        """Of enough traces from all ranks. With `level`, only their distances count."""
+        """Sample the traces of all ranks. With `level`, all stations count as at depth zero."""
         local = spectra.local
         live = np.asarray(spectra.values.all(axis=0))
         ends = local.sources[local.shot], local.receivers[local.receiver]
@@ -152,7 +155,7 @@ class Phases:
         return replace(self, unit=self.unit[:, chosen], paths=self.paths[chosen], x=self.x[chosen])
 
     def dominant_speed(self) -> float:
-        """Of the strongest straight event, by a slant stack (m/s)."""
+        """Return the velocity (m/s) of the strongest linear event, by a slant stack."""
         some = np.random.default_rng(0).permutation(len(self.x))[: 5 * _PATHS]
         times = np.outer(1 / _SPEEDS, self.distance[some])
         rows = zip(self.omega.real, self.unit[:, some], strict=True)
@@ -160,7 +163,7 @@ class Phases:
 
 
 class Agreement:
-    """The phases' correlation with those of some layers, from 0 to 1. Like paths are stacked."""
+    """This correlates recorded and modelled phases, from 0 to 1. Similar paths are stacked."""
 
     def __init__(self, phases: Phases, speeds: tuple[float, float]) -> None:
         wavelength = 2 * np.pi * speeds[0] / phases.omega.real.max()

@@ -1,6 +1,7 @@
-"""From shot records to a job.
+"""This module proposes a job from shot records.
 
-A first job for data that sound explains: a 1D start, perhaps tomography, and whole waveforms.
+Data that an acoustic model explains get a 1D start, tomography where it helps, and an inversion of
+whole waveforms. Other land data are left to `land`.
 """
 
 import math
@@ -15,11 +16,11 @@ from parwri.inputs.traces.geometry import Recording
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Comm, Sharing, led_by_root
 from parwri.start.draft import Draft, SideFile, to_digits
-from parwri.start.first_breaks import FirstBreaks, drafted
-from parwri.start.land import add_stations, ground_roll, propose_on_land
-from parwri.start.search import SEA, FlatEarth, Top, flat_earth
+from parwri.start.first_breaks import FirstBreaks, draft_problem
+from parwri.start.land import add_stations, ground_roll_speed, propose_on_land
+from parwri.start.search import SEA, LayeredFit, NearSurface, fit_layered_model
 from parwri.start.survey import (
-    Box,
+    Extent,
     Shape,
     SignalBand,
     add_grid,
@@ -29,43 +30,44 @@ from parwri.start.survey import (
     stated_frequencies,
 )
 
-# Between frequencies in 2D and in 3D: a model that fits one is within half a cycle of the next.
+# The ratio of successive frequencies in 2D and 3D, which keeps the next from cycle skipping.
 _RATIO = {2: 1.2, 3: 1.35}
-_SLOWER, _FASTER, _SALT = 0.8, 1.4, 5000.0  # the bounds' margins on the start; m/s
-_DOUBTFUL = 0.5  # the agreement under which many first arrivals are a quarter cycle off
-_PICK_ERROR = 1 / 8  # of a period: how well a ray can stand for a long wave
-_MISSED = 0.1  # the share of the picks that a flat earth may miss by twice their error
-_GAIN = 0.8  # the ratio by which one miss is clearly less than another
+_SLOWER, _FASTER = 0.8, 1.4  # the bounds, as multiples of the start's extremes
+_SALT, _WATER = 5000.0, (1400.0, 1570.0)  # m/s; water ranges from an icy lake to a warm sea
+_POOR_FIT = 0.5  # the agreement below which many first arrivals are a quarter cycle off
+_ACOUSTIC = 0.9  # the agreement above which whole land records are inverted as acoustic data
+_PICK_ERROR = 1 / 8  # periods: the error of ray theory for a wave of finite frequency
+_MISSED = 0.1  # the fraction of the picks that a 1D model may miss by twice their error
+_GAIN = 0.8  # the ratio below which one misfit is clearly less than another
 
 
-def _add_surface(draft: Draft, shape: Shape, top: Top) -> None:
-    free = top.trend.free_surface
-    with_it = "with" if free else "without"
-    why = f"Guessed: the nearest traces agree better {with_it} a free surface."
+def _add_surface(draft: Draft, shape: Shape, found: NearSurface) -> None:
+    free = found.trend.free_surface
+    why = f"Guessed: the nearest traces fit better {'with' if free else 'without'} a free surface."
     if shape == "ring":
-        why = "Assumed: the bath's walls send nothing back."
-    elif not top.told:
+        why = "Assumed: the walls of the tank do not reflect."
+    elif not found.resolved:
         why = (
             "Assumed: the data cannot tell whether there is a free surface at z = 0. "
-            f"Surveys like this one {'have one' if free else 'seldom feel it'}."
+            f"Surveys like this one {'have one' if free else 'are seldom affected by it'}."
         )
     draft.add("grid", why, free_surface=free)
 
 
-def _add_start(draft: Draft, found: FlatEarth, shots: int, land: bool) -> None:
+def _add_start(draft: Draft, found: LayeredFit, shots: int, land: bool) -> None:
     trend = found.trend
     uniform = math.isclose(trend.top, trend.bottom, rel_tol=1e-3)
     span = f"of {trend.top:.0f}" if uniform else f"from {trend.top:.0f} to {trend.bottom:.0f}"
     why = f"Guessed: a start {span} m/s, by a search in 1D. "
     if shots < 3:
         why += "So few shots cannot tell a change with depth from one along the line."
-    elif not found.top.told:
-        why += "It rests on what is assumed of the surface."
+    elif not found.near_surface.resolved:
+        why += "It depends on the assumption about the free surface."
     else:
         why += f"Its first arrivals agree with the data's to {found.agreement:.0%}."
-    if found.agreement < _DOUBTFUL:
+    if found.agreement < _POOR_FIT:
         why += " The fit is poor, so the start may be cycle-skipped: compare it with what you know."
-    profile = np.transpose(trend.rock(np.linspace(0, 1, 2 if uniform else 7) ** 1.5))
+    profile = np.transpose(trend.profile(np.linspace(0, 1, 2 if uniform else 7) ** 1.5))
     start: dict[str, object] = {"profile": [[to_digits(x, 4) for x in row] for row in profile]}
     draft.add("model", why, start=start | {"below_surface": True} if land else start)
     slowest, fastest = sorted((trend.top, trend.bottom))
@@ -80,26 +82,26 @@ def _add_start(draft: Draft, found: FlatEarth, shots: int, land: bool) -> None:
     draft.add("model", why, bounds=bounds)
 
 
-def _add_sea(draft: Draft, found: FlatEarth, sounded: bool) -> None:
+def _add_sea(draft: Draft, found: LayeredFit, has_depths: bool) -> None:
     if not (depth := found.trend.floor):
         return
-    echoes = "from the echoes in the nearest traces"
-    if sounded:
+    echoes = "from the reflections in the nearest traces"
+    if has_depths:
         why = "The sea floor comes from the water depths in the trace headers."
         draft.add("model", why, sea_floor="headers")
-    elif (rows := found.top.soundings) is not None:
+    elif (rows := found.near_surface.soundings) is not None:
         span = f"{rows[:, 1].min():.0f} to {rows[:, 1].max():.0f} m"
-        why = f"Guessed: a sea floor at {span}, {echoes}. Real soundings would be better."
+        why = f"Guessed: a sea floor at {span}, {echoes}. Measured depths would be better."
         draft.add("model", why, sea_floor=SideFile.of_depths("sea-floor", rows[:, ::-1].round(1)))
     else:
         why = f"Guessed: a flat sea floor at {to_digits(depth):g} m, {echoes}."
         draft.add("model", why, sea_floor=to_digits(depth))
-    draft.add("model", f"Assumed: the water has {SEA:g} m/s.", water_velocity=SEA)
+    draft.add("model", f"Assumed: the water velocity is {SEA:g} m/s.", water_velocity=SEA)
     if found.trend.dense:
         why = "Guessed: the rock has the density of Gardner's rule."
         draft.add("model", why, density="gardner")
     else:
-        draft.add("model", "Guessed: the echoes show no jump in density.", density=1000.0)
+        draft.add("model", "Guessed: the sea floor shows no density contrast.", density=1000.0)
 
 
 def _add_stages(draft: Draft, band: SignalBand, frequencies: list[float], ndim: int) -> None:
@@ -109,7 +111,7 @@ def _add_stages(draft: Draft, band: SignalBand, frequencies: list[float], ndim: 
         "least likely to be cycle-skipped."
     )
     more = "For more detail, add higher frequencies and make the grid finer in proportion."
-    if ndim == 3:  # a carpet of stations sees from all sides, so one frequency at a time will do
+    if ndim == 3:  # an areal survey illuminates from all sides, so one frequency at a time will do
         draft.add_stage(f"{why} {more}", frequencies=frequencies, batch=1, iterations=12)
     elif len(frequencies) <= 2 or stated_frequencies(draft):
         draft.add_stage(why, frequencies=frequencies, batch=2, iterations=30)
@@ -118,62 +120,64 @@ def _add_stages(draft: Draft, band: SignalBand, frequencies: list[float], ndim: 
         draft.add_stage(more, frequencies=frequencies[2:], batch=2, iterations=20)
 
 
-def try_tomography(draft: Draft, found: FlatEarth, breaks: FirstBreaks, world: Comm) -> None:
-    """Picks of weak arrivals may be a cycle late, so the waveforms' phases have a veto."""
+def _add_tomography_if_better(
+    draft: Draft, found: LayeredFit, breaks: FirstBreaks, world: Comm
+) -> None:
+    """Add a tomography stage if a trial fits the picks better and does not spoil the phases."""
+    # The phases are checked because picks of weak arrivals may be a cycle late.
     try:
-        problem = drafted(draft, world)
+        problem = draft_problem(draft, world)
     except InputError:  # the job is written all the same, and its faults are named then
         return
     breaks, error = breaks.for_job(problem, world), to_digits(_PICK_ERROR * breaks.picked.period, 2)
-    first, last, _ = breaks.trial(problem, world, None, error)
+    first, last, _ = breaks.run_tomography(problem, world, None, error)
     survey, later = found.early.survey, np.zeros(found.early.survey.count)
     places = survey.places_in(problem.survey)
     times = Traveltimes(world, problem.earth.ground, problem.survey)
     later[places >= 0] = (times(last.velocity) - times(first.velocity))[places[places >= 0]]
     before, after = found.agreement_after(0 * later), found.agreement_after(later)
-    said = f"the phases of the first arrivals from an agreement of {before:.0%} to {after:.0%}"
+    change = f"the phases of the first arrivals from an agreement of {before:.0%} to {after:.0%}"
     needed = np.mean(np.abs(first.residual) > 2 * error) > _MISSED
     if needed and last.miss < _GAIN * first.miss and _GAIN * (1 - after) < 1 - before:
-        why = f"A trial tomogram takes {said}."
+        why = f"A trial tomography takes {change}."
         breaks.add_to(draft, why, pick_error=error, pick_delay=to_digits(last.delay))
     else:
-        why = f"Guessed: tomography would not improve this start. A trial takes {said}."
+        why = f"Guessed: tomography would not improve this start. A trial takes {change}."
         draft.add("model", why)
 
 
-def propose_for_sound(
+def propose_acoustic(
     draft: Draft,
     shape: Shape,
     recording: Recording,
-    found: FlatEarth,
+    found: LayeredFit,
     band: SignalBand,
     ground: float | None,
 ) -> None:
-    """On land the draft has its surface already, whose greatest depth is `ground` (m)."""
+    """Add the grid, the model and the stages for an inversion of whole acoustic waveforms.
+
+    On land the draft already has its surface, whose greatest depth is `ground` (m).
+    """
     survey, trend, ndim = recording.survey, found.trend, recording.survey.sources.shape[1]
-    box = Box(survey, trend.depth, 0.0 if trend.free_surface or trend.floor else None)
+    extent = Extent(survey, trend.depth, 0.0 if trend.free_surface or trend.floor else None)
     if ground is not None:
-        box = Box(survey, ground + trend.depth)
+        extent = Extent(survey, ground + trend.depth)
     slowest = min(trend.top, trend.bottom, SEA if trend.floor else math.inf)
-    top = box.affordable(slowest, min(_RATIO[ndim] * band.lowest, band.top), band.top)
+    top = extent.affordable_frequency(slowest, min(_RATIO[ndim] * band.lowest, band.top), band.top)
     count = math.ceil(math.log(top / band.lowest, _RATIO[ndim])) + 1
     frequencies = sorted(set(map(to_digits, np.geomspace(band.lowest, top, count))))
     frequencies = stated_frequencies(draft) or frequencies
     holds = "two cells around them" if shape == "ring" else "a third of the longest offset in depth"
-    add_grid(draft, box, slowest, max(frequencies), holds)
+    add_grid(draft, extent, slowest, max(frequencies), holds)
     if ground is None:
-        _add_surface(draft, shape, found.top)
+        _add_surface(draft, shape, found.near_surface)
     _add_start(draft, found, min(survey.shape), ground is not None)
     _add_sea(draft, found, len(recording.soundings) > 0)
     _add_stages(draft, band, frequencies, ndim)
 
 
-_SOUND = 0.9  # the agreement with a flat earth from which whole land records are fitted as sound
-_WATER = 1400.0, 1570.0  # m/s, from an icy lake to a warm sea
-
-
 def _on_land(draft: Draft, shape: Shape, recording: Recording, direct: float | None) -> bool:
-    """`direct` is the speed (m/s) of the nearest first breaks, if there are any."""
+    """Return whether these are land data. `direct` is any speed (m/s) of the direct arrival."""
     survey, stated = recording.survey, draft.stated("survey.component")
     if draft.stated("grid.surface") is not None:
         return True
@@ -192,8 +196,8 @@ def _on_land(draft: Draft, shape: Shape, recording: Recording, direct: float | N
     return bool(z.min() <= 0 or (direct is not None and direct < 0.8 * _WATER[0]))
 
 
-def _under_water(draft: Draft, recording: Recording, wavelength: float) -> Recording:
-    """With a depth for hydrophones and guns that the headers leave on the surface."""
+def _with_station_depths(draft: Draft, recording: Recording, wavelength: float) -> Recording:
+    """Return the recording with a depth for guns and hydrophones whose headers give none."""
     survey, ends = recording.survey, []
     known = np.r_[survey.sources[:, 0], survey.receivers[:, 0]]
     depth = to_digits(np.median(known[known > 0]) if (known > 0).any() else wavelength / 20, 2)
@@ -212,7 +216,7 @@ def _under_water(draft: Draft, recording: Recording, wavelength: float) -> Recor
 
 
 def propose(options: DataTable, settings: list[str], world: Comm) -> Draft:
-    """`settings` are KEY=VALUE for the job's other tables. Collective."""
+    """Return a draft of the job. `settings` are KEY=VALUE for tables but [data]. Collective."""
 
     def recognised(sharing: Sharing) -> tuple[Draft, Shape, Recording]:
         draft = Draft(settings)
@@ -223,24 +227,24 @@ def propose(options: DataTable, settings: list[str], world: Comm) -> Draft:
     try:
         breaks = FirstBreaks(recording, pick_first_breaks(recording, recording.survey, world))
     except InputError:
-        if _on_land(draft, shape, recording, None):  # where nothing else gives a start
+        if _on_land(draft, shape, recording, None):  # on land, only picks can give a start
             raise
         breaks = None
     direct = float(breaks.curve.speed(np.zeros(1))[0]) if breaks else None
     if breaks and direct and _on_land(draft, shape, recording, direct):
         ground = add_stations(draft, recording, direct * breaks.picked.period)
-        roll, found = ground_roll(breaks), None
+        roll, found = ground_roll_speed(breaks), None
         if roll is None and shape != "well":
-            found = flat_earth(draft, shape, True, recording, breaks, band, world)
-        if found is None or found.agreement < _SOUND:
+            found = fit_layered_model(draft, shape, True, recording, breaks, band, world)
+        if found is None or found.agreement < _ACOUSTIC:
             propose_on_land(draft, breaks, ground, roll, world)
             return draft
-        propose_for_sound(draft, shape, recording, found, band, ground)
+        propose_acoustic(draft, shape, recording, found, band, ground)
     else:
         if shape != "ring":
-            recording = _under_water(draft, recording, _WATER[1] / band.peak)
-        found = flat_earth(draft, shape, False, recording, breaks, band, world)
-        propose_for_sound(draft, shape, recording, found, band, None)
+            recording = _with_station_depths(draft, recording, _WATER[1] / band.peak)
+        found = fit_layered_model(draft, shape, False, recording, breaks, band, world)
+        propose_acoustic(draft, shape, recording, found, band, None)
     if breaks and min(recording.survey.shape) >= 3:
-        try_tomography(draft, found, breaks, world)
+        _add_tomography_if_better(draft, found, breaks, world)
     return draft

@@ -1,9 +1,7 @@
-"""A global search for the 1D earth whose phases agree best with the data's.
+"""This module searches globally for the 1D model whose phases agree best with the data's.
 
-The nearest traces, over a wide band, tell whether there is a free surface and a sea. The first
-arrivals of all traces, at low frequencies, then give a velocity that follows a power of depth.
-
-The flat layers that suit a recording best: which phases the search gets, and its steps.
+The near offsets, over a wide band, tell whether there is a free surface and a water layer. The
+first arrivals of all traces, at low frequencies, then give a velocity that is a power of depth.
 """
 
 import itertools
@@ -26,22 +24,26 @@ from parwri.start.layers import Agreement, Layers, Phases
 from parwri.start.survey import DIVING, Shape, SignalBand
 from parwri.survey.gathers import Spectra
 
-SEA = 1500.0  # m/s
-_STEPS = np.linspace(0, 1, 17) ** 1.5  # of the rock's depth: thin layers where it changes most
-_POWER = 0.5, 1.5
-_FASTEST = 7000.0  # m/s
-# A sea brings more numbers to fit, so it must lower the disagreement by the first share. It needs
-# the second where its floor has no jump in density.
+SEA, _FASTEST = 1500.0, 7000.0  # m/s, of water and of the fastest rock
+_STEPS = np.linspace(0, 1, 17) ** 1.5  # layer tops, as fractions of the rock's thickness
+_POWER = 0.5, 1.5  # the range of the exponent of depth
+# A water layer adds parameters, so it must lower the disagreement by the first fraction, or by the
+# second if its floor has no density contrast.
 _SEA_GAIN, _LIGHT_SEA_GAIN = 0.1, 0.3
-# Where noise hides the first arrivals, sediments get the usual gradient (1/s). It has this weight.
+# A prior on the gradient of sediments (1/s) and its weight, for first arrivals hidden by noise.
 _COMPACTION, _COMPACTION_WEIGHT = 0.7, 0.2
-_SAME, _TOLD = 0.002, 0.01  # differences of agreement: one that means nothing, and one that does
-_STRETCHES = 9  # of a line, each of which is sounded
+_NEGLIGIBLE, _SIGNIFICANT = 0.002, 0.01  # differences in agreement
+_SEGMENTS = 9  # the most parts of a line that get a water depth of their own
+_NEAR = 0.3  # the fraction of the traces that count as near offsets
+# Time damping, as γ times the strongest event's time at the longest offset. Gentle damping keeps
+# the sea-floor reflections, and strong damping keeps only the first arrivals.
+_GENTLE, _STRONG = 4.0, (8.0, 16.0)
+_MUTED = 3.0  # periods from the mute to the first break, since a weak one may be picked two late
 
 
 @dataclass(frozen=True)
 class Trend:
-    """Rock of `top` m/s, under any sea `floor` (m), that reaches `bottom` m/s at `depth`."""
+    """In this 1D model, the velocity goes from `top` at any sea `floor` to `bottom` at `depth`."""
 
     top: float
     bottom: float
@@ -51,21 +53,21 @@ class Trend:
     free_surface: bool
     dense: bool = True  # whether the rock under a sea has Gardner's density
 
-    def rock(self, share: Real) -> tuple[Real, Real]:
-        """Depths and velocities at these shares of the way down."""
+    def profile(self, share: Real) -> tuple[Real, Real]:
+        """Return the depths (m) and velocities (m/s) at these fractions of the rock's thickness."""
         first = self.floor or 0.0
         velocity = self.top + (self.bottom - self.top) * share**self.power
         return first + share * (self.depth - first), velocity
 
     @property
     def speeds(self) -> tuple[float, float]:
-        """A range (m/s) that holds it and its neighbours."""
+        """Return a range of velocities (m/s) that holds this model and those near it."""
         slowest, fastest = sorted((self.top, self.bottom))
         return (SEA if self.floor else 0.8 * slowest), 1.2 * fastest
 
     @property
     def penalty(self) -> float:
-        """What rock under a sea loses, in agreement, for an unusual gradient."""
+        """Return the agreement that rock under a sea loses for having an unusual gradient."""
         if not self.floor:
             return 0.0
         usual = self.top + _COMPACTION * (self.depth - self.floor)
@@ -73,7 +75,10 @@ class Trend:
 
     def layers(self) -> Layers:
         steps = _STEPS[:1] if self.top == self.bottom else _STEPS
-        tops, velocity = self.rock(steps)[0], self.rock(np.r_[(steps[1:] + steps[:-1]) / 2, 1])[1]
+        tops, velocity = (
+            self.profile(steps)[0],
+            self.profile(np.r_[(steps[1:] + steps[:-1]) / 2, 1])[1],
+        )
         if not self.floor:
             return Layers(tops, velocity, np.full(len(tops), WATER), self.free_surface)
         density = gardner(velocity, not self.dense)
@@ -81,8 +86,8 @@ class Trend:
         return Layers(tops, velocity, density, self.free_surface)
 
 
-def fit_uniform(phases: Phases, first: Trend, speed: float) -> tuple[Trend, float]:
-    """The best one velocity near this `speed` (m/s), with its agreement."""
+def _fit_uniform(phases: Phases, first: Trend, speed: float) -> tuple[Trend, float]:
+    """Return the best uniform model within 10% of this `speed` (m/s), and its agreement."""
     agreement = Agreement(phases, (0.8 * speed, 1.2 * speed))
 
     def cost(velocity: float) -> float:
@@ -93,8 +98,9 @@ def fit_uniform(phases: Phases, first: Trend, speed: float) -> tuple[Trend, floa
     return replace(first, top=float(found.x), bottom=float(found.x)), -float(found.fun)
 
 
-def fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 16) -> tuple[Trend, float]:
-    """With its agreement. `speed` is that of the strongest event, and the sea is `first`'s."""
+def _fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 16) -> tuple[Trend, float]:
+    """Return the best trend under the sea of `first`, and its agreement."""
+    # The search is centred on `speed`, which is that of the strongest event.
     tops = (SEA, 2.2 * SEA) if first.floor else (0.4 * speed, 1.3 * speed)
     fastest = max(min(4 * max(speed, tops[0]), _FASTEST), tops[1])
     agreement = Agreement(phases, (tops[0], fastest))
@@ -111,17 +117,15 @@ def fit_trend(phases: Phases, first: Trend, speed: float, rounds: int = 16) -> t
     found = differential_evolution(cost, limits, popsize=8, maxiter=rounds, seed=0, polish=False)
     # The search may miss a uniform earth's narrow optimum, which is the simplest answer.
     if not first.floor:
-        uniform, agrees = fit_uniform(phases, first, speed)
-        if agrees >= -found.fun - _SAME:
+        uniform, agrees = _fit_uniform(phases, first, speed)
+        if agrees >= -found.fun - _NEGLIGIBLE:
             return uniform, agrees
     return trend(found.x), -float(found.fun)
 
 
-def polished(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[Trend, float]:
-    """The nearest optimum for both sets, and its agreement with `early`. The floor is `movable`.
-
-    A floor that is off by a thirtieth of a wavelength leaves false layers under it.
-    """
+def _refine(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[Trend, float]:
+    """Return the local optimum for both sets of phases, and its agreement with `early`."""
+    # A `movable` floor is refined too: an error of a thirtieth of a wavelength leaves false layers.
     agreements = [Agreement(phases, trend.speeds) for phases in (near, early)]
     step = SEA / near.omega.real.max() if movable else 0.0
 
@@ -140,32 +144,32 @@ def polished(trend: Trend, near: Phases, early: Phases, movable: bool) -> tuple[
     found = minimize(cost, np.zeros(4), method="Nelder-Mead", bounds=[(-1, 1)] * 4, options=options)
     best = moved(found.x)
     before, after = (agreements[1](each.layers()) for each in (trend, best))
-    if trend.top == trend.bottom and after - before <= _SAME:
+    if trend.top == trend.bottom and after - before <= _NEGLIGIBLE:
         return trend, before
     return best, after
 
 
-def _sounded(near: Phases, first: Trend) -> tuple[Trend, float, Real]:
-    """The best sea, its agreement, and rows (x, z) of its floor. `first` may have a known one."""
-    count = min(_STRETCHES, len(near.x) // 50 + 1) if near.ndim == 2 else 1
+def _fit_sea_floor(near: Phases, first: Trend) -> tuple[Trend, float, Real]:
+    """Return the best marine model, its agreement, and rows (x, z) of its sea floor."""
+    count = min(_SEGMENTS, len(near.x) // 50 + 1) if near.ndim == 2 else 1
     parts = np.array_split(np.argsort(near.x), count)
-    stretches = [near.where(part) for part in parts]
+    segments = [near.where(part) for part in parts]
     # Stations may lie on the floor, but hardly any under it.
     step, least = 0.4 * SEA / near.omega.real.max(), np.median(near.paths[:, :2], axis=0).max()
     floors = np.arange(least + step / 2, max(0.7 * first.depth, least + step), step)
     if first.floor:
         floors = np.r_[first.floor, floors[abs(floors - first.floor) < first.floor / 2]]
 
-    def sounding(stretch: Phases) -> float:
-        """From its nearer half: further out, deeper rocks echo more strongly than the floor."""
-        nearer = stretch.where(stretch.distance <= np.median(stretch.distance))
+    def sounding(segment: Phases) -> float:
+        """Return the water depth from the nearer half, since deeper rocks dominate further out."""
+        nearer = segment.where(segment.distance <= np.median(segment.distance))
         agreement = Agreement(nearer, (SEA, 2 * SEA))
         return max(floors, key=lambda z: agreement(replace(first, floor=z).layers()))
 
-    z = median_filter(list(map(sounding, stretches)), 3, mode="mirror")
+    z = median_filter(list(map(sounding, segments)), 3, mode="mirror")
     if np.ptp(z) < 1.5 * step:
         z[:] = np.median(z)
-    agreements = [Agreement(stretch, (SEA, 2 * SEA)) for stretch in stretches]
+    agreements = [Agreement(segment, (SEA, 2 * SEA)) for segment in segments]
 
     def agreement(rock: Trend) -> float:
         pairs = zip(agreements, z, strict=True)
@@ -175,71 +179,69 @@ def _sounded(near: Phases, first: Trend) -> tuple[Trend, float, Real]:
     for speed, dense in itertools.product(speeds, (True, False)):
         rock = replace(first, top=speed, bottom=speed, dense=dense)
         found[rock] = agreement(rock)
-    # Real floors have a jump in density, so one without must be clearly better.
-    best = min(
-        found, key=lambda rock: (1 - found[rock]) / (1 if rock.dense else 1 - _LIGHT_SEA_GAIN)
-    )
+    # Real sea floors have a density contrast, so one without must fit clearly better.
+    handicap = {True: 1.0, False: 1 - _LIGHT_SEA_GAIN}
+    best = min(found, key=lambda rock: (1 - found[rock]) / handicap[rock.dense])
     x = [near.x[part].mean() for part in parts]
     sea = replace(best, floor=first.floor or float(np.median(z)))
     return sea, found[best], np.column_stack([x, z])
 
 
-class Top(NamedTuple):
-    """A `trend` with the best free surface and sea, and rows (x, z) of the floor's `soundings`.
+class NearSurface(NamedTuple):
+    """This holds what the near offsets tell: a `trend` with the best free surface and sea.
 
-    point: the sources are points. told: the data decide about the free surface.
-    disagreement: with the nearest traces, after what a sea must gain.
+    soundings: rows (x, z) of the sea floor, if there is one.
+    point: whether the sources are points.
+    resolved: whether the data decide on the free surface.
+    disagreement: the misfit of the near offsets, including the handicap of a water layer.
     """
 
     trend: Trend
     soundings: Real | None
     point: bool
-    told: bool
+    resolved: bool
     disagreement: float = 0.0
 
 
-def _best_top(near: Phases, first: Trend, speed: float) -> Top:
-    """Under the `first`'s surface: of either kind of source, with a sea or without."""
+def _fit_source_and_sea(near: Phases, first: Trend, speed: float) -> NearSurface:
+    """Choose between point and line sources, and between a water layer and none."""
     found = []
     for point in {True, near.point}:
         phases = replace(near, point=point)
         if first.floor is None:
-            dry, agreement = fit_trend(phases, first, speed, 6)
-            found.append(Top(dry, None, point, True, 1 - agreement))
+            dry, agreement = _fit_trend(phases, first, speed, 6)
+            found.append(NearSurface(dry, None, point, True, 1 - agreement))
         if first.floor or speed >= 0.9 * SEA:
-            wet, agreement, soundings = _sounded(phases, first)
+            wet, agreement, soundings = _fit_sea_floor(phases, first)
             gain = _SEA_GAIN if wet.dense else _LIGHT_SEA_GAIN
-            found.append(Top(wet, soundings, point, True, (1 - agreement) / (1 - gain) + _SAME))
+            found.append(
+                NearSurface(wet, soundings, point, True, (1 - agreement) / (1 - gain) + _NEGLIGIBLE)
+            )
     return min(found, key=lambda top: top.disagreement)
 
 
-def fit_top(near: Phases, first: Trend, speed: float, free_surface: bool | None) -> Top:
-    """`first` has any known floor, and the usual surface. `free_surface` is a stated one."""
+def _fit_near_surface(
+    near: Phases, first: Trend, speed: float, free_surface: bool | None
+) -> NearSurface:
+    """Choose the free surface too, unless it is stated. `first` holds the usual choice."""
     if free_surface is not None:
-        return _best_top(near, replace(first, free_surface=free_surface), speed)
-    usual = _best_top(near, first, speed)
-    other = _best_top(near, replace(first, free_surface=not first.free_surface), speed)
-    if other.disagreement + _TOLD < (1 - _SEA_GAIN) * usual.disagreement:
+        return _fit_source_and_sea(near, replace(first, free_surface=free_surface), speed)
+    usual = _fit_source_and_sea(near, first, speed)
+    other = _fit_source_and_sea(near, replace(first, free_surface=not first.free_surface), speed)
+    if other.disagreement + _SIGNIFICANT < (1 - _SEA_GAIN) * usual.disagreement:
         return other
-    return usual._replace(told=usual.disagreement + _TOLD < other.disagreement)
-
-
-_NEAR = 0.3  # of the traces
-# Time damping, as γ times the strongest event's time at the longest offset. The first leaves the
-# sea floor's echoes, and the others leave the first arrivals.
-_GENTLE, _STRONG = 4.0, (8.0, 16.0)
-_MUTED = 3.0  # periods before the first break, since a weak one may be picked two late
+    return usual._replace(resolved=usual.disagreement + _SIGNIFICANT < other.disagreement)
 
 
 @dataclass(frozen=True, eq=False)
-class FlatEarth:
-    """The best 1D earth. `agreement`, from 0 to 1, is that of its first arrivals with the data's.
+class LayeredFit:
+    """This holds the best 1D model, and the `agreement` of its first arrivals, from 0 to 1.
 
-    early: the strongly damped spectra, whose traces count from the distance `beyond` (m).
-    level: their stations count as on the surface.
+    early: the strongly damped spectra, of which the traces past the distance `beyond` (m) are used.
+    level: whether all stations count as lying on the surface.
     """
 
-    top: Top
+    near_surface: NearSurface
     trend: Trend
     agreement: float
     early: Spectra
@@ -247,10 +249,10 @@ class FlatEarth:
     level: bool
 
     def agreement_after(self, later: Real) -> float:
-        """Of an earth whose arrivals come so much `later` (s), at each of the survey's traces."""
+        """Return the agreement if each trace's modelled arrival came so much `later` (s)."""
         turn = np.exp(-1j * np.outer(self.early.omega.real, later[self.early.span]))
         phases = _far(replace(self.early, values=self.early.values * turn), self.beyond, self.level)
-        agreement = Agreement(replace(phases, point=self.top.point), self.trend.speeds)
+        agreement = Agreement(replace(phases, point=self.near_surface.point), self.trend.speeds)
         return agreement(self.trend.layers())
 
 
@@ -259,7 +261,7 @@ def _far(spectra: Spectra, beyond: float, level: bool) -> Phases:
     return phases.where(phases.distance >= min(beyond, float(np.median(phases.distance))))
 
 
-def flat_earth(
+def fit_layered_model(
     draft: Draft,
     shape: Shape,
     land: bool,
@@ -267,8 +269,8 @@ def flat_earth(
     breaks: FirstBreaks | None,
     band: SignalBand,
     world: Comm,
-) -> FlatEarth:
-    """Collective. The ranks share the reading, and each repeats the search."""
+) -> LayeredFit:
+    """Return the best 1D model. Collective: the ranks share the reading, and each searches."""
     survey, ring, soundings = recording.survey, shape == "ring", recording.soundings[:, 0]
     level = ring or land
     deepest = 0.0 if land else np.r_[survey.sources, survey.receivers][:, 0].max()
@@ -291,11 +293,13 @@ def flat_earth(
     every = Phases.of(spectra(wide, _GENTLE * rate), level)
     near = every.where(every.distance <= np.quantile(every.distance, _NEAR))
     damped = spectra(wide[:3], np.multiply(_STRONG, rate))
-    beyond = speed / band.lowest / 2  # within which the phase says little about the velocity
+    beyond = speed / band.lowest / 2  # at shorter distances, the phase says little about velocity
     early = _far(damped, beyond, level)
     if ring:
-        trend, agreement = fit_uniform(early, Trend(speed, speed, 1.0, depth, None, False), speed)
-        return FlatEarth(Top(trend, None, False, True), trend, agreement, damped, beyond, level)
+        trend, agreement = _fit_uniform(early, Trend(speed, speed, 1.0, depth, None, False), speed)
+        return LayeredFit(
+            NearSurface(trend, None, False, True), trend, agreement, damped, beyond, level
+        )
     floor, surface = draft.stated("model.sea_floor"), draft.stated("grid.free_surface")
     if not isinstance(floor, int | float):
         floor = float(np.median(soundings)) if len(soundings) else None
@@ -303,14 +307,14 @@ def flat_earth(
         first = Trend(speed, speed, 1.0, depth, None, True)
         fits = {}
         for point in {True, near.point}:
-            fits[point] = fit_trend(replace(near, point=point), first, speed, 6)[1]
-        top = Top(first, None, point=max(fits, key=fits.__getitem__), told=True)
+            fits[point] = _fit_trend(replace(near, point=point), first, speed, 6)[1]
+        top = NearSurface(first, None, point=max(fits, key=fits.__getitem__), resolved=True)
     else:
         first = Trend(1.1 * SEA, 1.1 * SEA, 1.0, depth, floor, free_surface=shape != "well")
-        top = fit_top(near, first, speed, surface if isinstance(surface, bool) else None)
+        top = _fit_near_surface(near, first, speed, surface if isinstance(surface, bool) else None)
     near, early = (replace(phases, point=top.point) for phases in (near, early))
-    trend, agreement = fit_trend(early, top.trend, speed)
+    trend, agreement = _fit_trend(early, top.trend, speed)
     if top.soundings is None or not np.ptp(top.soundings[:, 1]):
         top = top._replace(soundings=None)
-        trend, agreement = polished(trend, near, early, floor is None)
-    return FlatEarth(top, trend, agreement, damped, beyond, level)
+        trend, agreement = _refine(trend, near, early, floor is None)
+    return LayeredFit(top, trend, agreement, damped, beyond, level)

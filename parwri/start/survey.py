@@ -1,9 +1,4 @@
-"""What kind of survey the headers describe, and the axes that suit it.
-
-The frequencies at which a survey has signal.
-
-The grid of a first job.
-"""
+"""This module finds what a survey implies for a first job: its axes, its band and its grid."""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,22 +21,27 @@ from parwri.start.draft import Draft, to_digits
 from parwri.survey.geometry import Survey
 
 Shape = Literal["line", "swath", "nodes", "well", "ring"]
-_WORDS = {
+_DESCRIPTIONS = {
     "line": "a 2D line",
     "swath": "a 3D swath",
     "nodes": "3D, with few receivers under many shots",
     "well": "a survey in wells",
     "ring": "a ring of transducers",
 }
+_WEAK = 0.1  # the fraction of the peak amplitude below which spectral leakage matters
+_NOISY = 0.5  # the noise-to-amplitude ratio at which the phase scatters by a third of a radian
+_CYCLES, _SCANNED = 6, 40  # the cycles that a record must hold, and the frequencies to scan
+DIVING = 1 / 3  # the depth that a diving wave reaches, as a fraction of its offset
+_MOST_NODES = {2: 30_000, 3: 60_000}  # that a first run on a workstation can afford
 
 
 def _on_map(survey: Survey) -> Real:
-    """Rows (north, east) of all stations."""
+    """Return the rows (north, east) of all stations."""
     return np.vstack([survey.sources, survey.receivers])[:, 1:]
 
 
 def _is_ring(survey: Survey) -> bool:
-    """At one height, and all round a centre from which they keep nearly one distance."""
+    """Return whether the stations lie at one height, all round a centre at similar distances."""
     if np.ptp(np.r_[survey.sources[:, 0], survey.receivers[:, 0]]) or len(survey.receivers) < 12:
         return False
     points = _on_map(survey)
@@ -56,7 +56,7 @@ def in_well(points: Real) -> bool:
 
 
 def _covers_an_area(survey: Survey) -> bool:
-    """Whether a gather's stations lie side by side, or too far aside to be moved onto one line."""
+    """Return whether a gather's stations lie side by side, or too far off any one line."""
     points = _on_map(survey)
     across, along = np.linalg.eigh(np.cov(points.T))[1].T
     some = survey.where(slice(None, None, survey.count // 20_000 + 1))
@@ -75,13 +75,13 @@ def _covers_an_area(survey: Survey) -> bool:
 
 
 def _frame(points: Real) -> dict[str, Any]:
-    """The corner and the azimuth of the least rectangle that holds the `points` (north, east)."""
+    """Return the origin and azimuth of the least rectangle around the `points` (north, east)."""
     centred = points - points.mean(axis=0)
     hull = centred[ConvexHull(centred, qhull_options="QJ").vertices]
     edges = hull - np.roll(hull, 1, axis=0)
 
     def axes(azimuth: float) -> Real:
-        """Columns: the directions of x and of y."""
+        """Return the directions of x and of y, as columns."""
         north, east = np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth))
         return np.array([[north, east], [east, -north]])
 
@@ -99,7 +99,7 @@ def _frame(points: Real) -> dict[str, Any]:
 
 
 def _in_plane(headers: Headers) -> Headers:
-    """With y for the depth."""
+    """Return the headers with their y fields read as depths."""
     moved: dict[str, int | str] = {}
     for end in ("source", "receiver"):
         moved[f"{end}_depth"] = getattr(headers, f"{end}_y")
@@ -130,10 +130,10 @@ def _check(recording: Recording) -> None:
 
 
 def recognise(options: DataTable, draft: Draft, sharing: Sharing) -> tuple[Shape, Recording]:
-    """The recording is on the axes of the job, whose [data] the `draft` gets."""
+    """Return the kind of survey and the recording on the job's axes. Add [data] to the draft."""
     on_map = scan(options, 3, sharing=sharing)
     shape, survey, found = _shape(on_map, draft), on_map.survey, dict[str, Any]()
-    why = f"Guessed from the positions: this is {_WORDS[shape]}."
+    why = f"Guessed from the positions: this is {_DESCRIPTIONS[shape]}."
     in_3d = shape in ("swath", "nodes") or (shape == "well" and _covers_an_area(survey))
     if shape == "ring":
         if options.sources or options.receivers:
@@ -157,18 +157,13 @@ def recognise(options: DataTable, draft: Draft, sharing: Sharing) -> tuple[Shape
     if "taper" in stated:
         return shape, recording
     taper = to_digits(recording.duration / 8, 2)
-    draft.add("data", "The records' ends are faded.", taper=taper)
+    draft.add("data", "The end of each record is tapered.", taper=taper)
     return shape, replace(recording, options=recording.options.model_copy(update={"taper": taper}))
-
-
-_WEAK = 0.1  # of the strongest amplitude. Under it, what leaks from the rest of the band counts.
-_NOISY = 0.5  # of the amplitude. The phase then scatters by a third of a radian.
-_CYCLES, _TRIED = 6, 40  # that a record must hold; frequencies
 
 
 @dataclass(frozen=True)
 class SignalBand:
-    """In Hz."""
+    """This holds the lowest, the strongest and the highest frequency (Hz) that have signal."""
 
     lowest: float
     peak: float
@@ -176,20 +171,20 @@ class SignalBand:
 
     @property
     def top(self) -> float:
-        """Where a first job ends: at the peak, or after an octave, within the band."""
+        """Return a first job's last frequency: the peak, or at least an octave up, if in band."""
         return min(max(self.peak, 2 * self.lowest), self.highest)
 
 
 def signal_band(recording: Recording, world: Comm) -> SignalBand:
-    """The run of frequencies around the strongest coherent one. Collective."""
+    """Return the unbroken band around the strongest coherent frequency. Collective."""
     top = 0.4 / recording.interval
-    frequency = np.geomspace(min(_CYCLES / recording.duration, top / 4), top, _TRIED)
+    frequency = np.geomspace(min(_CYCLES / recording.duration, top / 4), top, _SCANNED)
     spectra = read_spectra(recording, frequency, 0 * frequency, world)[0]
     # The side with more stations samples the waves better.
     spectra = spectra.onto(spectra.survey.with_fewest_sources())
     found = overview(str(recording.options.path), spectra.survey, spectra.survey, spectra)
     rough = found.noise / np.maximum(found.level, 1e-300)
-    # Sparse receivers make every frequency look rough, so the smoothest is the yardstick.
+    # Sparse receivers make every frequency look noisy, so the cleanest one is the reference.
     peak = int(np.argmax(found.level * np.sqrt(np.maximum(1 - rough**2, 0.01)) * ~found.silent))
     strong = (found.level >= _WEAK * found.level[peak]) & ~found.silent
     clear = strong & (rough <= max(_NOISY, 1.5 * rough[strong].min()))
@@ -201,20 +196,16 @@ def signal_band(recording: Recording, world: Comm) -> SignalBand:
     return SignalBand(*map(float, frequency[[first, peak, last]]))
 
 
-DIVING = 1 / 3  # of the longest offset: the depth that its first arrival reaches
-NODES = {2: 30_000, 3: 60_000}  # that a first run on a workstation can afford
-
-
 @dataclass(frozen=True)
-class Box:
-    """What a grid must hold: the stations, the depth `bottom` (m), and any surface at `top` (m)."""
+class Extent:
+    """A grid must hold these: the stations, the depth `bottom` (m) and any surface `top` (m)."""
 
     survey: Survey
     bottom: float
     top: float | None = None
 
     def grid(self, spacing: tuple[float, ...]) -> Grid:
-        """Two cells beyond the stations."""
+        """Return a grid of this spacing that reaches two cells beyond the stations."""
         stations = np.vstack([self.survey.sources, self.survey.receivers])
         first = np.floor(stations.min(axis=0) / spacing) - 2
         last = stations.max(axis=0) / spacing + 2
@@ -225,39 +216,39 @@ class Box:
         return Grid(shape, spacing, tuple(round(float(x), 9) for x in first * spacing))
 
     def for_waves(self, slowest: float, frequency: float) -> Grid:
-        """With a round step that carries this `frequency` (Hz) at the `slowest` velocity (m/s)."""
+        """Return a grid whose round spacing suits this `frequency` (Hz) and velocity (m/s)."""
         step = slowest / frequency / tuning.MESH_POINTS
         unit = 10 ** math.floor(math.log10(step) - 1)
         return self.grid((to_digits(unit * (step // unit)),) * self.survey.sources.shape[1])
 
-    def affordable(self, slowest: float, lowest: float, highest: float) -> float:
-        """The greatest frequency between these two whose grid has no more than NODES."""
+    def affordable_frequency(self, slowest: float, lowest: float, highest: float) -> float:
+        """Return the highest frequency between these two whose grid is within _MOST_NODES."""
         while highest > lowest:
             grid = self.for_waves(slowest, highest)
-            if grid.size <= NODES[grid.ndim]:
+            if grid.size <= _MOST_NODES[grid.ndim]:
                 return highest
             highest /= 1.03
         return lowest
 
 
 def stated_frequencies(draft: Draft) -> list[float] | None:
-    """Those that the user has set for all stages."""
+    """Return the frequencies that the user has set for all stages, if any."""
     value = draft.stated("stage.frequencies")
     if value is None:
         return None
     return Stage.model_validate({"frequencies": value}).frequencies
 
 
-def add_grid(draft: Draft, box: Box, slowest: float, frequency: float, holds: str) -> None:
-    """A stated spacing is used, and one stated step serves the other axes too."""
-    grid = box.for_waves(slowest, frequency)
+def add_grid(draft: Draft, extent: Extent, slowest: float, frequency: float, holds: str) -> None:
+    """Add the grid to the draft. A spacing stated for one axis serves the others too."""
+    grid = extent.for_waves(slowest, frequency)
     stated = [draft.stated(f"grid.d{axis}") for axis in grid.names]
     given = [step for step in stated if isinstance(step, int | float) and step > 0]
-    why = f"Five nodes in the shortest wavelength at {frequency:g} Hz."
+    why = f"The spacing gives five nodes per shortest wavelength at {frequency:g} Hz."
     if given:
-        grid = box.grid(tuple(float(step if step in given else given[0]) for step in stated))
-        why = "The stated spacing."
+        grid = extent.grid(tuple(float(step if step in given else given[0]) for step in stated))
+        why = "The spacing is as stated."
     draft.add("grid", why, **{f"d{a}": h for a, h in zip(grid.names, grid.spacing, strict=True)})
-    extent: dict[str, float] = {f"n{a}": n for a, n in zip(grid.names, grid.shape, strict=True)}
-    extent |= {f"{a}0": x for a, x in zip(grid.names, grid.origin, strict=True)}
-    draft.add("grid", f"The grid holds the stations, and {holds}.", **extent)
+    keys: dict[str, float] = {f"n{a}": n for a, n in zip(grid.names, grid.shape, strict=True)}
+    keys |= {f"{a}0": x for a, x in zip(grid.names, grid.origin, strict=True)}
+    draft.add("grid", f"The grid holds the stations, and {holds}.", **keys)
