@@ -1,1 +1,1 @@
-"""Total variation, bounds, constraint sets and projections. Nothing here knows of waves."""
+"""This package holds the priors on a model: total variation, bounds, constraints and smoothing."""

@@ -1,7 +1,7 @@
-"""The model step's grid, decomposed over all ranks with a PETSc DMDA."""
+"""This module decomposes the grid of IR-WRI's model step over all ranks, with a PETSc DMDA."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,13 @@ import scipy.sparse as sp
 from parwri.arrays import Array, Mask, Real
 from parwri.errors import RunError
 from parwri.parallel.comm import Comm
-from parwri.priors.domain import TOLERANCE, Domain, gradient, gradient_adjoint
+from parwri.priors.domain import TOLERANCE, Domain, Operator, gradient, gradient_adjoint
 from parwri.solvers import petsc
+from parwri.solvers.ordering import Shape
 
 
 def process_grid(shape: Sequence[int], ranks: int) -> list[int] | None:
-    """Ranks along each axis, for patches as square as can be. None if the ranks do not fit."""
+    """Return the ranks along each axis that give the squarest patches, or None if none fit."""
     counts = [1] * len(shape)
     primes, rest = [], ranks
     for p in range(2, ranks + 1):
@@ -28,16 +29,12 @@ def process_grid(shape: Sequence[int], ranks: int) -> list[int] | None:
 
 
 class DecomposedDomain(Domain):
-    """Each rank holds one patch, and exchanges a halo one node wide. All calls are collective."""
+    """Each rank holds one patch of this domain, with a one-node halo. All calls are collective."""
 
     decomposed = True
 
     def __init__(
-        self,
-        spacing: Sequence[float],
-        shape: tuple[int, ...],
-        comm: Comm,
-        region: Mask | None = None,
+        self, spacing: Sequence[float], shape: Shape, comm: Comm, region: Mask | None = None
     ) -> None:
         super().__init__(spacing, region)
         self._petsc, self._comm, self._shape = petsc.load(), comm, shape
@@ -53,10 +50,8 @@ class DecomposedDomain(Domain):
         owned, haloed = self._da.getRanges()[::-1], self._da.getGhostRanges()[::-1]
         self._patch: Any = (..., *(slice(*r) for r in owned))
         self._haloed = tuple(b - a for a, b in haloed)
-        self._core: Any = (
-            ...,
-            *(slice(a - g, b - g) for (a, b), (g, _) in zip(owned, haloed, strict=True)),
-        )
+        core = (slice(a - g, b - g) for (a, b), (g, _) in zip(owned, haloed, strict=True))
+        self._core: Any = (..., *core)
         self._global, self._solution = self._da.createGlobalVec(), self._da.createGlobalVec()
         self._local = self._da.createLocalVec()
         self._matrix = self._da.createMat()
@@ -93,15 +88,12 @@ class DecomposedDomain(Domain):
         return gradient_adjoint(haloed, self.spacing)[self._core]
 
     def _assemble(self, diagonal: Real, weight: float, free: Mask) -> None:
-        """The patch's rows of diag(diagonal) + weight ∇ᵀ∇, numbered as the haloed patch is."""
+        """Assemble this patch's rows of diag(diagonal) + weight ∇ᵀ∇, in the halo's numbering."""
         size = math.prod(self._haloed)
         index = np.arange(size).reshape(self._haloed)
-        movable = self._with_halo(free * 1.0).ravel()
-        inside = (
-            np.ones(size)
-            if self._region is None
-            else self._with_halo(self.part(self._region)).ravel()
-        )
+        movable, inside = self._with_halo(free * 1.0).ravel(), np.ones(size)
+        if self._region is not None:
+            inside = self._with_halo(self.part(self._region)).ravel()
         centre = np.zeros(self._haloed)
         centre[self._core] = diagonal
         links = sp.csr_array((size, size))
@@ -110,28 +102,17 @@ class DecomposedDomain(Domain):
             link = weight / h**2 * inside[here] * inside[there]
             centre.ravel()[here] += link
             centre.ravel()[there] += link
-            links += sp.csr_array(
-                (-link * movable[here] * movable[there], (here, there)), links.shape
-            )
-        mine = index[self._core].ravel()
+            coupling = -link * movable[here] * movable[there]
+            links += sp.csr_array((coupling, (here, there)), links.shape)
+        mine = index[self._core].ravel().astype(self._petsc.IntType)
         rows = (links + links.T + sp.diags_array(centre.ravel())).tocsr()[mine]
-        as_index = self._petsc.IntType
+        starts, columns = rows.indptr.astype(mine.dtype), rows.indices.astype(mine.dtype)
         self._matrix.zeroEntries()
-        self._matrix.setValuesLocalIJV(
-            rows.indptr.astype(as_index),
-            rows.indices.astype(as_index),
-            rows.data,
-            rowmap=mine.astype(as_index),
-        )
+        self._matrix.setValuesLocalIJV(starts, columns, rows.data, rowmap=mine)
         self._matrix.assemble()
 
     def solve(
-        self,
-        diagonal: Real,
-        weight: float,
-        rhs: Array,
-        free: Mask,
-        rest: Callable[[Array], Array] | None = None,
+        self, diagonal: Real, weight: float, rhs: Array, free: Mask, rest: Operator | None = None
     ) -> Array:
         assert rest is None, "a decomposed model step needs a diagonal LᴴL"
         self._assemble(diagonal, weight, free)
@@ -144,12 +125,6 @@ class DecomposedDomain(Domain):
         return free * (step if np.iscomplexobj(rhs) else step.real)
 
     def close(self) -> None:
-        for handle in (
-            self._ksp,
-            self._matrix,
-            self._local,
-            self._solution,
-            self._global,
-            self._da,
-        ):
+        for handle in (self._ksp, self._matrix, self._local, self._solution, self._global):
             handle.destroy()
+        self._da.destroy()

@@ -1,9 +1,4 @@
-"""Differences and the model step's linear solve, on a grid that one rank holds whole.
-
-First differences on a regular grid with any number of axes.
-
-The least-squares term of a model step, seen from the current model.
-"""
+"""This module holds the parts of a model step: differences, the data term and the linear solve."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -15,14 +10,17 @@ from scipy.sparse.linalg import LinearOperator, cg
 from parwri.arrays import Array, Mask, Real
 from parwri.errors import RunError
 
+TOLERANCE = 1e-9  # of the CG residual, so that all rank counts and solvers agree to 1e-6
+Operator = Callable[[Array], Array]
+
 
 def _axes(spacing: Sequence[float]) -> list[tuple[int, float]]:
-    """An infinite spacing leaves its axis out."""
+    """Return each axis with its spacing, leaving out those whose spacing is infinite."""
     return [(axis, h) for axis, h in enumerate(spacing) if h < np.inf]
 
 
 def gradient(m: Array, spacing: Sequence[float]) -> Array:
-    """Forward differences ∇m, (ndim, *m.shape), zero at the last node of each axis."""
+    """Return the forward differences ∇m, (ndim, *m.shape), which are 0 at each axis's last node."""
     out = np.zeros((m.ndim, *m.shape), m.dtype)
     for axis, h in _axes(spacing):
         along = m.swapaxes(0, axis)
@@ -31,7 +29,7 @@ def gradient(m: Array, spacing: Sequence[float]) -> Array:
 
 
 def gradient_adjoint(p: Array, spacing: Sequence[float]) -> Array:
-    """∇ᵀp, the negative divergence, for p of shape (ndim, *shape)."""
+    """Return ∇ᵀp, the negative divergence, for p of shape (ndim, *shape)."""
     out = np.zeros(p.shape[1:], p.dtype)
     for axis, h in _axes(spacing):
         flux = p[axis].swapaxes(0, axis)[:-1] * (1 / h)
@@ -42,66 +40,63 @@ def gradient_adjoint(p: Array, spacing: Sequence[float]) -> Array:
 
 
 def links_within(region: Mask) -> Mask:
-    """Which of `gradient`'s differences join two nodes of `region`, (ndim, *shape)."""
+    """Return which of `gradient`'s differences join two nodes of `region`, (ndim, *shape)."""
     return np.array([region & np.roll(region, -1, axis) for axis in range(region.ndim)])
 
 
 def magnitude(p: Array) -> Real:
-    """Length of the real or complex vector p (ndim, *shape) at each node."""
+    """Return the length of the real or complex vector p (ndim, *shape) at each node."""
     return np.sqrt(np.sum(np.abs(p) ** 2, axis=0))
 
 
 def shrink(z: Array, threshold: float | Real) -> Array:
-    """Proximal step of threshold × Σ|z|, the isotropic soft threshold (Aghamiry 2019, eq. 32)."""
+    """Apply the isotropic soft threshold, the prox of threshold × Σ|z| (Aghamiry 2019, eq. 32)."""
     length = magnitude(z)
     return z * (np.maximum(length - threshold, 0) / np.where(length > 0, length, 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """½‖L(x + δ) − y‖² as a function of the step δ.
+    """This is the least-squares term ½‖L(x + δ) − y‖², as a function of the step δ.
 
-    descent: Lᴴ(y − Lx). diagonal: diag(LᴴL). coupling: δ ↦ LᴴLδ, where that is not diagonal.
-    scale: the part of `diagonal` whose mean ζ the priors' weights are fractions of.
+    descent: the negative gradient Lᴴ(y − Lx).
+    diagonal: the diagonal of LᴴL. Where LᴴL has other entries too, `coupling` maps δ to LᴴLδ.
+    scale: the part of `diagonal` whose mean ζ is the unit of the priors' weights.
     """
 
     descent: Array
     diagonal: Real
     scale: Real
-    coupling: Callable[[Array], Array] | None = None
+    coupling: Operator | None = None
 
     def hessian(self, step: Array) -> Array:
         return self.diagonal * step if self.coupling is None else self.coupling(step)
 
     def change(self, step: Array) -> float:
-        """How much the term grows on taking `step`."""
+        """Return how much the term grows on taking this `step`."""
         return float(np.vdot(step, self.hessian(step) / 2 - self.descent).real)
 
     def moved(self, step: Array) -> "Quadratic":
-        """The same term, seen from x + step."""
+        """Return the same term, expanded about x + step."""
         return replace(self, descent=self.descent - self.hessian(step))
 
     def along(self, slope: Array | float) -> "Quadratic":
-        """The term for a real parameter p, linearised with ∂x/∂p = `slope` at each node."""
+        """Return the term for a real parameter p, linearised with ∂x/∂p = `slope` at each node."""
 
         def coupling(step: Array) -> Array:
             return (np.conj(slope) * self.hessian(slope * step)).real
 
         gain = np.abs(slope) ** 2
         descent = (np.conj(slope) * self.descent).real
-        return Quadratic(
-            descent, gain * self.diagonal, gain * self.scale, self.coupling and coupling
-        )
-
-
-TOLERANCE = 1e-9  # of the residual, so that rank counts and solvers agree to 1e-6
+        diagonal, scale = gain * self.diagonal, gain * self.scale
+        return Quadratic(descent, diagonal, scale, self.coupling and coupling)
 
 
 class Domain:
-    """Differences are per cell of the finest axis, so that ∇ᵀ∇ is of order one.
+    """This is the grid of a model step, of which a rank holds a part: here, the whole.
 
-    A decomposed domain overrides what concerns its part of the grid. Here the part is the whole.
-    Where a `region` is given, only the differences between its nodes count.
+    Differences are taken per cell of the finest axis, so that ∇ᵀ∇ is of order one. If a `region` is
+    given, only the differences between its nodes count.
     """
 
     decomposed = False
@@ -112,19 +107,19 @@ class Domain:
         self._links = None if region is None else links_within(region)
 
     def stretched(self, factors: Real) -> "Domain":
-        """With the differences along each axis divided by its factor."""
+        """Return the domain with the differences along each axis divided by that axis's factor."""
         other = copy.copy(self)
         other.spacing = tuple(self.spacing * factors)
         return other
 
     def links(self) -> list[tuple[float, Mask | bool]]:
-        """For each axis, its spacing and which of its differences count."""
-        return [
-            (h, True if self._links is None else self._links[i]) for i, h in enumerate(self.spacing)
-        ]
+        """Return the spacing of each axis, and which of its differences count."""
+        if self._links is None:
+            return [(h, True) for h in self.spacing]
+        return list(zip(self.spacing, self._links, strict=True))
 
     def linked(self, slopes: Array) -> Array:
-        """This part's `slopes`, with zeros for the differences that do not count."""
+        """Return this part's `slopes`, with zeros for the differences that do not count."""
         return slopes if self._links is None else slopes * self.part(self._links)
 
     def part(self, whole: Array) -> Array:
@@ -143,24 +138,17 @@ class Domain:
         return gradient_adjoint(self.linked(part), self.spacing)
 
     def solve(
-        self,
-        diagonal: Real,
-        weight: float,
-        rhs: Array,
-        free: Mask,
-        rest: Callable[[Array], Array] | None = None,
+        self, diagonal: Real, weight: float, rhs: Array, free: Mask, rest: Operator | None = None
     ) -> Array:
-        """Solve (diag(diagonal) + weight ∇ᵀ∇ + rest) δ = rhs by CG, with δ = 0 off `free`.
-
-        The bounds' split adds `weight` to the diagonal too, which keeps the condition number
-        after diagonal scaling near ten on any grid.
-        """
+        """Solve (diag(diagonal) + weight ∇ᵀ∇ + rest) δ = rhs by CG, with δ = 0 outside `free`."""
 
         def apply(flat: Array) -> Array:
             x = flat.reshape(rhs.shape)
             y = diagonal * x + weight * self.adjoint(self.gradient(x))
             return (free * (y if rest is None else y + rest(x))).ravel()
 
+        # The bounds' split adds `weight` to the diagonal too, which keeps the condition number
+        # after Jacobi scaling near ten on any grid.
         jacobi = 1 / (diagonal + weight * sum(2 / h**2 for h in self.spacing)).ravel()
         shape = (rhs.size, rhs.size)
         step, failed = cg(

@@ -1,4 +1,4 @@
-"""Salt flooding: a fast body's velocity, carried down from its top."""
+"""This module floods salt: it carries the velocity of a fast body down from its top."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from parwri.arrays import Mask, Real
 
 @dataclass(frozen=True, eq=False)
 class Flooding:
-    """Floods the bodies that an inversion has added to its `first` velocity (m/s).
+    """This floods the bodies that an inversion has added to its `first` velocity (m/s).
 
     Data without low frequencies show the top of salt as a fast layer, about a quarter wavelength
     thick at their lowest `frequency` (Hz), over a false slow one. Only the `free` nodes change.

@@ -1,4 +1,4 @@
-"""Smoothed total variation, with the quadratic that bounds it at the current model."""
+"""This module holds smoothed total variation, and the quadratic that majorises it at a model."""
 
 import math
 
@@ -9,12 +9,12 @@ from parwri.compiled import helper, kernel
 from parwri.parallel.slabs import Slabs
 from parwri.priors.domain import Domain
 
-_ACCURACY, _MOST_TERMS = 0.1, 300  # of `solve`, which only preconditions
+_ACCURACY, _MOST_TERMS = 0.1, 300  # for `solve`, which is only a preconditioner
 
 
 @helper
 def _diffuse(links: Real, strides: Index, x: Real, out: Real) -> None:
-    """out += ∇ᵀ diag(links) ∇x, on flat arrays. No link leads past the end of an axis."""
+    """Add ∇ᵀ diag(links) ∇x to `out`, on flat arrays. No link may lead past the end of an axis."""
     for axis in range(len(strides)):
         n = len(x) - strides[axis]
         weight, here, there = links[axis, :n], x[:n], x[strides[axis] :]
@@ -44,8 +44,11 @@ def _chebyshev(
     rho: float,
     terms: int,
 ) -> float:
-    """More `terms` of Saad (2003), Algorithm 12.1, for eigenvalues from `low` to 2 after scaling
-    by `jacobi`. The `state` is x, its next step, and the matrix times x. Returns the next ρ."""
+    """Run more `terms` of Chebyshev iteration (Saad 2003, Algorithm 12.1), and return the next ρ.
+
+    After scaling by `jacobi`, the eigenvalues lie between `low` and 2. The rows of `state` are x,
+    its next step, and the matrix times x.
+    """
     centre, radius, x, step, applied = 1 + low / 2, 1 - low / 2, state[0], state[1], state[2]
     for _ in range(terms):
         _diffuse(links, strides, step, applied)
@@ -58,10 +61,10 @@ def _chebyshev(
 
 
 class LaggedTV:
-    """R = Σ weight √(|∇x − trend|² + ε²) for a stack of parameters x, (count, *grid).
+    """This is R = Σ weight √(|∇x − trend|² + ε²), for a stack of parameters x (count, *grid).
 
-    Its Hessian is taken as ∇ᵀD∇ with D = weight/√(…) at `x`: lagged diffusivity (Vogel and Oman,
-    1996). Arrays are `slabs`, and `trend` has one for each of the grid's axes.
+    Its Hessian is approximated by ∇ᵀD∇ with D = weight/√(…) at `x`, which is lagged diffusivity
+    (Vogel and Oman, 1996). All arrays are `slabs`, and `trend` has one for each axis of the grid.
     """
 
     def __init__(
@@ -81,33 +84,30 @@ class LaggedTV:
         for slope, axis, (h, links) in zip(self._slopes, axes, domain.links(), strict=True):
             slope[:] = slabs.part(links) / h
             slope.swapaxes(0, axis)[-1] = 0
-        rough, length = self._rough(x)
+        detrended, length = self._differences(x)
         fluxes = self._slopes * (weight / length)
         self._links = (fluxes * self._slopes).reshape(len(axes), -1)
-        flat = zip((fluxes * rough).reshape(len(axes), -1), self._strides, strict=True)
+        flat = zip((fluxes * detrended).reshape(len(axes), -1), self._strides, strict=True)
         self.gradient: Real = sum(np.roll(f, stride) - f for f, stride in flat).reshape(x.shape)  # type: ignore[union-attr]
 
-    def _rough(self, x: Real) -> tuple[Real, Real]:
+    def _differences(self, x: Real) -> tuple[Real, Real]:
         ahead = np.array([np.roll(x, -stride) for stride in self._strides])
-        rough = (ahead - x) * self._slopes - self._trend
-        return rough, np.sqrt(np.sum(rough**2, axis=0) + self._epsilon**2)
+        detrended = (ahead - x) * self._slopes - self._trend
+        return detrended, np.sqrt(np.sum(detrended**2, axis=0) + self._epsilon**2)
 
     def value(self, x: Real) -> float:
-        return float(self._slabs.sums(self._weight * self._rough(x)[1])[0])
+        return float(self._slabs.sums(self._weight * self._differences(x)[1])[0])
 
     def hessian(self, step: Real) -> Real:
         return _product(self._links, self._strides, step.ravel()).reshape(step.shape)
 
     def solve(self, diagonal: Real, rhs: Real, free: Mask) -> Real:
-        """About (diag(`diagonal`) + Hessian)⁻¹ `rhs` on the `free` nodes.
-
-        A fixed polynomial, since conjugate gradients that stop early amplify rounding. Each term
-        spoils one more column of the halos.
-        """
+        """Return an approximation to (diag(`diagonal`) + Hessian)⁻¹ `rhs` on the `free` nodes."""
+        # A fixed polynomial is used, since truncated conjugate gradients amplify rounding. Each
+        # term invalidates one more column of the halos, so they are refreshed before they run out.
         slabs, flat = self._slabs, zip(self._links, self._strides, strict=True)
-        total = diagonal + np.reshape(
-            sum(link + np.roll(link, stride) for link, stride in flat), rhs.shape
-        )
+        link_sums = sum(link + np.roll(link, stride) for link, stride in flat)
+        total = diagonal + np.reshape(link_sums, rhs.shape)
         jacobi, rhs, links = free / total, rhs.copy(), self._links.reshape(-1, *rhs.shape)
         slabs.refresh(jacobi, rhs, *links)
         low = slabs.least(np.min(diagonal * jacobi, where=jacobi > 0, initial=1))

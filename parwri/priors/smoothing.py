@@ -1,18 +1,18 @@
-"""Changes to a model that are as smooth as the waves at each place are long."""
+"""This module smooths a model update over a length that varies, as the local wavelength does."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from parwri.arrays import Real
 
-_WIDER = 2.0  # times as wide as deep
+_WIDER = 2.0  # the horizontal width of the filter over its vertical one
 
 
 class LocalSmoothing:
-    """A Gaussian whose vertical standard deviation is `length` (m), which differs by node.
+    """This is a Gaussian filter whose vertical standard deviation `length` (m) varies by node.
 
-    It blends a few even ones, an octave apart. A wide one also takes more off the size of what it
-    smooths, so fast rock changes less than slow soil, where the data see more detail.
+    It blends a few stationary filters, an octave apart. A wider one also lowers amplitudes more, so
+    fast rock changes less than slow soil, where the data resolve more detail.
     """
 
     def __init__(self, length: Real, spacing: tuple[float, ...]) -> None:
@@ -28,11 +28,7 @@ class LocalSmoothing:
         ]
 
     def __call__(self, field: Real) -> Real:
-        return np.sum(
-            [share * gaussian_filter(field, width) for share, width in self._parts], axis=0
-        )
+        return np.asarray(sum(w * gaussian_filter(field, width) for w, width in self._parts))
 
     def transposed(self, field: Real) -> Real:
-        return np.sum(
-            [gaussian_filter(share * field, width) for share, width in self._parts], axis=0
-        )
+        return np.asarray(sum(gaussian_filter(w * field, width) for w, width in self._parts))

@@ -1,7 +1,4 @@
-"""Bounds and total variation by variable splitting (Aghamiry et al. 2019, eq. 25 to 32).
-
-Magnitude and phase regularized apart (Aghamiry, Gholami and Operto, 2021, Algorithm 3).
-"""
+"""This module applies bounds and TV by variable splitting (Aghamiry et al. 2019, eq. 25 to 32)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,23 +10,24 @@ from parwri.arrays import Array, Complex, Mask, Real, State
 from parwri.priors.domain import Domain, Quadratic, magnitude, shrink
 
 Penalty = Literal["none", "bounds", "tv", "tv-parts", "smooth"]
+Misfit = Callable[[Array], float]
 
-_ARMIJO = 1e-4
-_SMOOTHING_SWEEPS = 3
+_ARMIJO = 1e-4  # the fraction of the predicted decrease that a step must achieve
+_SMOOTHING_SWEEPS = 3  # Jacobi sweeps on the smooth part, per iteration
 
 
 @dataclass(frozen=True, eq=False)
 class Regularization:
-    """One parameter's prior. Weights are fractions of ζ, the mean of diag(LᴴL).
+    """This is the prior of one parameter. Its weights are fractions of ζ, the mean of diag(LᴴL).
 
-    penalty: "tv-parts" shrinks real and imaginary parts apart; "smooth" is ‖∇x‖².
-    weight: γ, of the split terms. It starts at `start_weight` and halves every `halve_every`.
-    threshold: of the shrinkage, as a fraction of max|∇x − q|.
-    step_weight: on ‖δx‖², which shortens the step.
-    one_sided: a further threshold on ∂x/∂z > 0, in units of the first.
-    smoothing: length (cells) beyond which ∇x is left to a smooth part that TV does not see.
+    penalty: the kind. "tv-parts" shrinks real and imaginary parts separately; "smooth" is ‖∇x‖².
+    weight: the split terms' final γ, reached from `start_weight` by halving every `halve_every`.
+    threshold: the soft threshold, as a fraction of max|∇x − q|. `spatial` is a factor w(x) on it.
+    step_weight: the weight on ‖δx‖², which shortens the step.
+    one_sided: a further threshold on ∂x/∂z > 0, as a multiple of the first.
+    smoothing: the length (cells) beyond which ∇x goes to a smooth part that TV does not penalise.
+    delay: the number of iterations before the bounds act.
     trend: the gradient of a fixed smooth part, (axes, *shape).
-    spatial: w(x), a factor on the thresholds. delay: iterations before the bounds act.
     """
 
     penalty: Penalty
@@ -49,7 +47,7 @@ class Regularization:
 
 
 class Split:
-    """One inner ADMM iteration for each `step`, on a real or complex field x.
+    """This takes one inner ADMM iteration in each `step`, on a real or complex field x.
 
     p0 ≈ x lies in the feasible set, and p ≈ ∇x is sparse. q0 and q are their scaled duals.
     `project` acts on the whole grid, so every rank of a decomposed domain holds x, p0 and q0.
@@ -76,13 +74,9 @@ class Split:
             self._follow_trend(self.p)
 
     def step(
-        self,
-        x: Array,
-        term: Quadratic,
-        iteration: int,
-        misfit: Callable[[Array], float] | None = None,
+        self, x: Array, term: Quadratic, iteration: int, misfit: Misfit | None = None
     ) -> Array:
-        """The next x. Where `term` is a linearisation, `misfit(δ)` is the true growth."""
+        """Return the next x. If `term` is a linearisation, `misfit(δ)` gives its true growth."""
         prior, domain = self._prior, self._domain
         zeta = float(term.scale.mean())
         weight = zeta * prior.weight_at(iteration)
@@ -146,7 +140,7 @@ class Split:
         return shrink(z, threshold)
 
     def _follow_trend(self, target: Array) -> None:
-        """Jacobi sweep on ‖trend − target‖² + length² ‖∇ trend‖², the Tikhonov part."""
+        """Take a Jacobi sweep on the Tikhonov part, ‖trend − target‖² + length² ‖∇ trend‖²."""
         domain, weight = self._domain, self._prior.smoothing**2
         size = 1 + weight * sum(3 / h**2 for h in domain.spacing)
         for trend, wanted in zip(self.trend, target, strict=True):
@@ -158,25 +152,24 @@ class Split:
 
     def restore(self, state: State) -> None:
         self.p0, self.q0 = state["p0"].copy(), state["q0"].copy()
-        self.p, self.q, self.trend = (
-            self._domain.part(state[n]).copy() for n in ("p", "q", "trend")
-        )
+        for name in ("p", "q", "trend"):
+            setattr(self, name, self._domain.part(state[name]).copy())
 
 
 class Polar:
-    """x = a exp(iθ): a TV step in a, then a composite gradient step in θ with an Armijo search.
+    """This regularizes the magnitude and the phase of x = a exp(iθ) separately.
 
-    The phase step's metric is the Gauss-Newton Hessian, where the paper takes a multiple of the
-    identity, because illumination spans orders of magnitude. Its proximal part is one
-    warm-started split iteration. `split(name, x)` makes the split of "magnitude" or "phase".
+    It follows Aghamiry, Gholami and Operto (2021, Algorithm 3): a TV step in a, and a composite
+    gradient step in θ with an Armijo search. The metric of the phase step is the Gauss-Newton
+    Hessian instead of the paper's multiple of the identity, because illumination spans orders of
+    magnitude. Its proximal part is one warm-started split iteration. `split(name, x)` makes the
+    split of "magnitude" or "phase".
     """
 
     def __init__(self, x: Complex, split: Callable[[str, Array], Split]) -> None:
         self.a, self.theta = np.abs(x), np.angle(x)
-        self._splits = {
-            "magnitude": split("magnitude", self.a),
-            "phase": split("phase", self.theta),
-        }
+        starts = {"magnitude": self.a, "phase": self.theta}
+        self._splits = {name: split(name, start) for name, start in starts.items()}
 
     def step(self, x: Complex, term: Quadratic, iteration: int) -> Complex:
         turn = np.exp(1j * self.theta)
@@ -187,20 +180,18 @@ class Polar:
         def misfit(step: Array) -> float:
             return term.change(middle * np.expm1(1j * step))
 
-        self.theta = self._splits["phase"].step(
-            self.theta, term.along(1j * middle), iteration, misfit
-        )
+        linearised = term.along(1j * middle)
+        self.theta = self._splits["phase"].step(self.theta, linearised, iteration, misfit)
         return self.a * np.exp(1j * self.theta)
 
     def state(self) -> State:
-        parts = {
-            f"{n}.{k}": x for n, split in self._splits.items() for k, x in split.state().items()
-        }
-        return {"a": self.a, "theta": self.theta, **parts}
+        state = {"a": self.a, "theta": self.theta}
+        for name, split in self._splits.items():
+            state |= {f"{name}.{key}": x for key, x in split.state().items()}
+        return state
 
     def restore(self, state: State) -> None:
         self.a, self.theta = state["a"], state["theta"]
         for name, split in self._splits.items():
-            split.restore(
-                {k.partition(".")[2]: x for k, x in state.items() if k.startswith(f"{name}.")}
-            )
+            own = {k.partition(".")[2]: x for k, x in state.items() if k.startswith(f"{name}.")}
+            split.restore(own)
