@@ -1,1 +1,1 @@
-"""Ranks, their layout and their reductions. The only importer of mpi4py."""
+"""This package lays out the ranks and communicates between them. No other imports mpi4py."""

@@ -1,7 +1,4 @@
-"""A group of ranks and its collective operations. One process needs no MPI library.
-
-Work that rank 0 leads, and parts of which it shares out among all ranks.
-"""
+"""This module holds a group of ranks and its collectives. One process needs no MPI library."""
 
 import itertools
 import math
@@ -17,13 +14,14 @@ from parwri.errors import Reported
 from parwri.timing import clock
 
 T = TypeVar("T")
+Task = Callable[[int, int], Any]  # task(part, parts) does one part of some work, and must pickle
+Sharing = Callable[[Task], list[Any]]  # runs all parts of a task, and returns their results
 
-# MPI counts are 32-bit, so longer arrays travel in pieces.
-_PIECE = 2**26
+_PIECE = 2**26  # MPI counts are 32-bit, so longer arrays travel in pieces of this size
 
 
 def share(count: int, parts: int, part: int) -> slice:
-    """The `part`-th of `parts` consecutive, nearly equal pieces of range(count)."""
+    """Return the `part`-th of `parts` consecutive, nearly equal pieces of range(count)."""
     return slice(-(-count * part // parts), -(-count * (part + 1) // parts))
 
 
@@ -33,7 +31,7 @@ def _pieces(array: Array) -> Iterator[Array]:
 
 
 class Comm:
-    """Wraps an mpi4py communicator, or with none stands for this process alone."""
+    """This wraps an mpi4py communicator. Without one, it stands for this process alone."""
 
     def __init__(self, mpi: Any = None) -> None:
         self.mpi = mpi
@@ -41,7 +39,7 @@ class Comm:
         self.size: int = 1 if mpi is None else mpi.Get_size()
 
     def sum(self, array: Array, in_place: bool = False) -> Array:
-        """Allreduce: the sum of `array` over the ranks."""
+        """Return the sum of `array` over the ranks (Allreduce)."""
         if self.size == 1:
             return array
         from mpi4py import MPI
@@ -53,7 +51,7 @@ class Comm:
         return total
 
     def union(self, numbers: Index, count: int) -> Index:
-        """Of all ranks' rising `numbers`, which are below `count`."""
+        """Return the union of all ranks' `numbers`, which are ascending and below `count`."""
         if self.size == 1:
             return numbers
         from mpi4py import MPI
@@ -66,17 +64,11 @@ class Comm:
         return np.flatnonzero(np.unpackbits(bits))
 
     def broadcast_array(self, array: Array) -> Array:
-        """Rank 0's `array`. The other ranks pass one of the same shape and type."""
-        if self.size == 1:
-            return array
-        copy = np.array(array, order="C")
-        with clock.phase("communication"):
-            for piece in _pieces(copy):
-                self.mpi.Bcast(piece)
-        return copy
+        """Return rank 0's `array` on every rank."""
+        return array if self.size == 1 else self.broadcast(np.array(array, order="C"))
 
     def broadcast(self, value: T) -> T:
-        """Rank 0's `value`, which must pickle. Its arrays travel apart, and may pass 2 GiB."""
+        """Return rank 0's picklable `value`. Its arrays travel separately, and may pass 2 GiB."""
         if self.size == 1:
             return value
         with clock.phase("communication"):
@@ -91,14 +83,14 @@ class Comm:
             return pickle.loads(rest, buffers=buffers) if self.rank else value
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's small `value`, on every rank."""
+        """Return every rank's small `value`, on every rank."""
         if self.size == 1:
             return [value]
         with clock.phase("communication"):
             return self.mpi.allgather(value)
 
     def exchange(self, outgoing: list[Array], incoming: list[int]) -> Array:
-        """Alltoallv: send outgoing[r] to rank r, and receive incoming[r] entries from it, flat."""
+        """Send outgoing[r] to rank r, and return incoming[r] flat entries of each (Alltoallv)."""
         if self.size == 1:
             return outgoing[0].ravel()
         sizes = [part.size for part in outgoing]
@@ -111,18 +103,17 @@ class Comm:
         return receive
 
     def join(self, rows: Array, counts: list[int]) -> Array:
-        """Allgatherv: all ranks' `rows` one after another. Rank r has counts[r]."""
+        """Return all ranks' `rows` in order, of which rank r has counts[r] (Allgatherv)."""
         if self.size == 1:
             return rows
         whole = np.empty((sum(counts), *rows.shape[1:]), rows.dtype)
+        sizes = np.multiply(counts, math.prod(rows.shape[1:]))
         with clock.phase("communication"):
-            self.mpi.Allgatherv(
-                np.ascontiguousarray(rows), (whole, np.multiply(counts, math.prod(rows.shape[1:])))
-            )
+            self.mpi.Allgatherv(np.ascontiguousarray(rows), (whole, sizes))
         return whole
 
     def deal(self, values: list[T]) -> list[T]:
-        """Alltoall: send values[r] to rank r, under 2 GiB in all, and receive one from each."""
+        """Send values[r] to rank r, under 2 GiB in all, and return one from each (Alltoall)."""
         if self.size == 1:
             return values
         with clock.phase("communication"):
@@ -131,18 +122,18 @@ class Comm:
         received[self.rank] = values[self.rank]
         return received
 
-    def hand(self, to: int | None, origin: int | None, array: Array) -> Array:
-        """Collective: send the matrix `array` to a rank, or receive one like it, or do neither."""
+    def send_receive(self, to: int | None, origin: int | None, array: Array) -> Array:
+        """Send the matrix `array` `to` a rank, or receive one like it, or neither. Collective."""
         outgoing = [array if rank == to else array[:0] for rank in range(self.size)]
         flat = self.exchange(outgoing, [array.size * (rank == origin) for rank in range(self.size)])
         return flat if origin is None else flat.reshape(array.shape)
 
     def split(self, colour: int) -> "Comm":
-        """The ranks of this colour. The caller frees the result."""
+        """Return the group of the ranks that pass this `colour`. The caller frees it."""
         return Comm() if self.size == 1 else Comm(self.mpi.Split(colour, self.rank))
 
     def node(self) -> "Comm":
-        """The ranks that share this one's memory. The caller frees the result."""
+        """Return the group of the ranks that share this one's memory. The caller frees it."""
         if self.size == 1:
             return Comm()
         from mpi4py import MPI
@@ -154,16 +145,13 @@ class Comm:
             self.mpi.Free()
 
     def abort(self, code: int) -> None:
-        """End all ranks: the others may be waiting for this one in a collective."""
+        """End all ranks, since the others may be waiting for this one in a collective."""
         if self.size > 1:
             self.mpi.Abort(code)
 
     @contextmanager
     def agreeing(self) -> Iterator[None]:
-        """Raise on every rank an InputError or RunError that any rank meets in the block.
-
-        The block itself must not communicate.
-        """
+        """Raise any rank's InputError or RunError on all ranks. The block must not communicate."""
         mine: Reported | None = None
         try:
             yield
@@ -183,18 +171,12 @@ class Comm:
         return self.broadcast(result)
 
 
-# `task(part, parts)` does one of so many parts. It must pickle.
-Task = Callable[[int, int], Any]
-# Has all parts of a task done, and gives their results in order.
-Sharing = Callable[[Task], list[Any]]
-
-
 def unshared(task: Task) -> list[Any]:
     return [task(0, 1)]
 
 
 def _do_part(world: Comm, task: Task) -> list[Any]:
-    """Rank 0 gets each rank's result, or its error."""
+    """Do this rank's part of a task. On rank 0, return each rank's result or error."""
     try:
         result = task(world.rank, world.size)
     except Reported as error:
@@ -203,7 +185,7 @@ def _do_part(world: Comm, task: Task) -> list[Any]:
 
 
 def led_by_root(world: Comm, work: Callable[[Sharing], T]) -> T:
-    """As `Comm.on_root`, but the other ranks help with the tasks that the `work` shares."""
+    """Do `work` as `Comm.on_root` does, while the other ranks help with the tasks it shares."""
 
     def share(task: Task) -> list[Any]:
         results = _do_part(world, world.broadcast(task))

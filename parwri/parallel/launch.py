@@ -1,9 +1,4 @@
-"""Which MPI library is in use, and whether the launcher and the site have another.
-
-Find the ranks that a launcher started.
-
-The memory and the threads that a rank may use.
-"""
+"""This module inspects how the program was launched: its ranks, MPI library, memory and threads."""
 
 import os
 import re
@@ -17,15 +12,36 @@ from typing import Any
 from parwri.errors import InputError
 from parwri.parallel.comm import Comm
 
+THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
 _FAMILIES = {"Open MPI": "open ?mpi|openrte", "MPICH": r"mpich|hydra|intel\(r\) mpi"}
+# The variables in which Open MPI, MPICH's family and srun give the process count and the rank.
+# mpirun may itself be running under srun, so it takes precedence.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def _mpi() -> Any:
+    """Return mpi4py's MPI module, or raise ImportError."""
+    try:
+        from mpi4py import MPI
+    except RuntimeError as error:  # mpi4py 4 raises this if it finds no library
+        raise ImportError(str(error)) from None
+    return MPI
+
+
+def _library() -> str:
+    return _mpi().Get_library_version().replace(",", "\n").splitlines()[0].strip("\0 ")
 
 
 def _family(text: str) -> str | None:
-    """Launchers and libraries of one family work together."""
+    """Return the family of MPI that the `text` names. A family's launchers and libraries mix."""
     return next((name for name, mark in _FAMILIES.items() if re.search(mark, text, re.I)), None)
 
 
-def _release(text: str) -> str | None:
+def _major_release(text: str) -> str | None:
     found = re.search(r"(\d+)\.\d+", text)
     return found and found[1]
 
@@ -39,7 +55,8 @@ def _loaded_file() -> Path | None:
 
 
 def _version(launcher: str) -> str:
-    """What a launcher says of itself, or nothing. Inside a launch it would refuse to."""
+    """Return the first line of a launcher's version, or an empty string."""
+    # A launcher refuses to answer inside a launch, so the variables of one are hidden from it.
     outside = {k: x for k, x in os.environ.items() if not k.startswith(("OMPI_", "PMI", "ORTE_"))}
     with suppress(OSError, subprocess.SubprocessError):
         line = [launcher, "--version"]
@@ -48,28 +65,28 @@ def _version(launcher: str) -> str:
     return ""
 
 
-def _is_own(path: Path) -> bool:
-    """Whether pip or conda has put it into this Python's environment."""
+def _in_environment(path: Path) -> bool:
+    """Return whether pip or conda has put this file into this Python's environment."""
     separate = sys.prefix != sys.base_prefix or Path(sys.prefix, "conda-meta").is_dir()
     return separate and path.resolve().is_relative_to(Path(sys.prefix).resolve())
 
 
 def _site_mpi() -> str | None:
-    """A loaded module's name, or else a launcher outside this Python's environment."""
+    """Return the site's MPI: a loaded module, or a launcher outside this Python's environment."""
     for module in os.environ.get("LOADEDMODULES", "").split(":"):
         if re.search("mpi(?!l|4py)|mvapich", module, re.I):
             return f"the module {module}"
     found = (shutil.which("mpirun", path=folder) for folder in os.get_exec_path())
-    return next((path for path in found if path and not _is_own(Path(path))), None)
+    return next((path for path in found if path and not _in_environment(Path(path))), None)
 
 
 def mismatches(library: str, file: Path | None) -> list[str]:
-    """Warnings about the `library` of this version, which was loaded from the `file`."""
+    """Return warnings if the `library`, loaded from `file`, is not the launcher's or the site's."""
     found = []
     if launcher := shutil.which("mpirun") or shutil.which("mpiexec"):
         version = _version(launcher)
         families = _family(library), _family(version)
-        releases = _release(library), _release(version)
+        releases = _major_release(library), _major_release(version)
         # Open MPI's launcher serves its own major release alone.
         foreign = families[0] != families[1] or (families[0] == "Open MPI" and len({*releases}) > 1)
         if foreign and None not in families:
@@ -77,7 +94,7 @@ def mismatches(library: str, file: Path | None) -> list[str]:
                 f"warning: {launcher} is another MPI's launcher ({version}), and would start "
                 "ranks that cannot reach each other"
             )
-    if file is not None and _is_own(file) and (site := _site_mpi()):
+    if file is not None and _in_environment(file) and (site := _site_mpi()):
         found.append(
             f"warning: that MPI came with this Python environment, and hides the site's ({site}). "
             "It may not use a cluster's network: for more than one node, uninstall it and build "
@@ -87,43 +104,30 @@ def mismatches(library: str, file: Path | None) -> list[str]:
 
 
 def describe_mpi() -> list[str]:
-    """Lines for `check`."""
+    """Return the lines that `check` prints about MPI."""
     try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError):  # RuntimeError: mpi4py 4 without a library
+        library, file = " ".join(_library().split()), _loaded_file()
+    except ImportError:
         return ["MPI: none, so parwri runs as one process"]
-    library = MPI.Get_library_version().replace(",", "\n").splitlines()[0].strip("\0 ")
-    library, file = " ".join(library.split()), _loaded_file()
     return [f"MPI: {library}" + f", from {file}" * bool(file), *mismatches(library, file)]
 
 
-# Process count and rank as Open MPI, MPICH's family and srun announce them. mpirun may itself
-# be running under srun, so its word comes first.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
-
-
-def _leave_step() -> None:
-    """A shell that srun started hands on the marks of a launch, which its commands are not.
-
-    A script that wraps an MPI launch has PMI's variables too, and no terminal.
-    """
+def _drop_inherited_step() -> None:
+    """Remove the launch variables that a command inherits from a shell that srun started."""
+    # A script that wraps an MPI launch keeps them. It has PMI's variables too, and no terminal.
     names, own = os.environ, str(os.getpid())
     if names.get("SLURM_TASK_PID", own) == own or "SLURM_STEP_NUM_TASKS" not in names:
         return
     launcher = any(name.startswith(("OMPI_COMM_", "MPI_LOCALNRANKS")) for name in names)
-    wired = [name for name in names if name.startswith("PMI")]
-    if not launcher and ("SLURM_PTY_PORT" in names or not wired):
-        for name in (*wired, *(name for name in names if name.startswith("SLURM_STEP"))):
+    pmi = [name for name in names if name.startswith("PMI")]
+    if not launcher and ("SLURM_PTY_PORT" in names or not pmi):
+        for name in (*pmi, *(name for name in names if name.startswith("SLURM_STEP"))):
             del names[name]
 
 
 def launched() -> tuple[int, int]:
-    """The process count and this process's rank according to the launcher, or (1, 0)."""
-    _leave_step()
+    """Return the process count and this process's rank as the launcher gives them, or (1, 0)."""
+    _drop_inherited_step()
     for size, rank in _LAUNCHERS:
         if os.environ.get(size, "").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, "0"))
@@ -131,54 +135,39 @@ def launched() -> tuple[int, int]:
 
 
 def alone() -> Any:
-    """MPI's communicator of this process alone. Raises ImportError where there is no MPI."""
-    try:
-        from mpi4py import MPI
-    except RuntimeError as error:  # mpi4py 4 without a library
-        raise ImportError(str(error)) from None
-    return MPI.COMM_SELF
+    """Return MPI's communicator of this process alone. Raise ImportError if there is no MPI."""
+    return _mpi().COMM_SELF
 
 
 def world() -> Comm:
-    """All ranks of the program.
-
-    Refuses N processes that each think they are alone: they would all do the whole job, and
-    write the same files.
-    """
+    """Return the group of all ranks. Refuse launched processes that cannot reach each other."""
     count, _ = launched()
     try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:  # RuntimeError: mpi4py 4 without a library
+        comm = Comm(_mpi().COMM_WORLD)
+    except ImportError as error:
         if count > 1:
             raise InputError(
                 f"the launcher started {count} processes, but mpi4py does not load ({error}). "
                 "Install mpi4py for this MPI, or run one process."
             ) from None
         return Comm()
-    comm = Comm(MPI.COMM_WORLD)
-    if count > 1 and comm.size == 1:
-        library = MPI.Get_library_version().replace(",", "\n").splitlines()[0].strip("\0 ")
+    if count > 1 and comm.size == 1:  # each would do the whole job, and write the same files
         raise InputError(
             f"the launcher started {count} processes, but each is alone in its MPI world: the "
-            f"launcher does not belong to the MPI that mpi4py uses ({library}). Use that MPI's "
+            f"launcher does not belong to the MPI that mpi4py uses ({_library()}). Use that MPI's "
             "mpirun, or give srun the matching --mpi option (see `srun --mpi=list`)."
         )
     return comm
 
 
-THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
-
-
 def node_memory() -> float:
-    """Bytes of this node, or less where SLURM or a control group sets a limit."""
+    """Return this node's memory in bytes, or any lower limit of SLURM or a control group."""
     limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
     with suppress(ValueError, KeyError):
         limits.append(float(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or limits[0])
     with suppress(ValueError, KeyError):
-        limits.append(
-            float(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"]) * 2**20
-            or limits[0]
-        )
+        cpus = int(os.environ["SLURM_CPUS_ON_NODE"])
+        limits.append(float(os.environ["SLURM_MEM_PER_CPU"]) * cpus * 2**20 or limits[0])
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             group = Path(line.split(":", 2)[2].lstrip("/"))
@@ -190,6 +179,6 @@ def node_memory() -> float:
 
 
 def requested_threads() -> int:
-    """One BLAS thread a rank, unless the environment asks for more."""
+    """Return the BLAS threads per rank: one, unless the environment asks for more."""
     stated = (os.environ.get(name, "") for name in THREAD_VARIABLES)
     return next((int(value) for value in stated if value.isdigit() and int(value) > 0), 1)

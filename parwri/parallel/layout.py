@@ -1,7 +1,4 @@
-"""How ranks share a batch: frequencies × sources × solver groups.
-
-Moving a table between two ways of sharing it out among the ranks.
-"""
+"""This module shares a batch among the ranks, as frequencies × sources × solver groups."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +12,7 @@ from parwri.parallel.comm import Comm, share
 
 @dataclass(frozen=True)
 class Layout:
-    """`ranks` form `teams`, which take the frequencies in turn.
+    """This divides the `ranks` into `teams`, which take the frequencies in turn.
 
     A team's ranks split the sources, and factorize together in groups of up to `group`.
     """
@@ -35,7 +32,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Place:
-    """This rank's communicators, and its share of a batch."""
+    """This holds one rank's communicators, and its share of a batch's frequencies."""
 
     world: Comm
     team: Comm
@@ -43,22 +40,19 @@ class Place:
     frequencies: range
 
     def own(self, count: int) -> slice:
-        """This rank's share of the team's `count` sources or receivers."""
+        """Return this rank's share of the team's `count` sources or receivers."""
         return share(count, self.team.size, self.team.rank)
 
     def blocks(self, count: int, block: int) -> list[slice]:
-        """This rank's share in pieces of at most `block`, counted from the share's start.
-
-        All ranks of a team get equally many pieces, some perhaps empty, because a solve across
-        a group is collective.
-        """
+        """Return this rank's share in pieces of at most `block`, counted from the share's start."""
+        # All ranks get equally many pieces, even empty ones, because a group's solve is collective.
         own = self.own(count)
         pieces = -(-count // (self.team.size * block))
         return [share(own.stop - own.start, pieces, piece) for piece in range(pieces)]
 
 
 class Places:
-    """Each layout's communicators are made once. All calls are collective."""
+    """This makes the communicators of each layout once. All calls are collective."""
 
     def __init__(self, world: Comm) -> None:
         self._world = world
@@ -80,13 +74,13 @@ class Places:
 
 
 class Holding(NamedTuple):
-    """A rank's part of a table: some rows, and consecutive columns."""
+    """This names a rank's part of a table: some rows, and consecutive columns."""
 
     rows: Sequence[int]
     columns: slice
 
     def overlap(self, other: "Holding") -> tuple[list[int], slice]:
-        """What the two have in common, as an index into this part."""
+        """Return what the two parts have in common, as an index into this one."""
         rows = [place for place, row in enumerate(self.rows) if row in other.rows]
         first = max(self.columns.start, other.columns.start)
         last = max(min(self.columns.stop, other.columns.stop), first)
@@ -94,10 +88,7 @@ class Holding(NamedTuple):
 
 
 def redistribute(world: Comm, values: Array, held: Holding, wanted: Holding) -> Array:
-    """Collective: from the part of a table that is `held` here to the part that is `wanted`.
-
-    What several ranks hold is added up.
-    """
+    """Return a table's `wanted` part, summed from the parts that the ranks hold. Collective."""
     holdings = world.gather((held, wanted))
     parts = world.deal([values[held.overlap(theirs)] for _, theirs in holdings])
     width = wanted.columns.stop - wanted.columns.start

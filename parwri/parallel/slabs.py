@@ -1,12 +1,12 @@
-"""A stack of models, cut along its grid's last axis so that all ranks can work on it."""
+"""This module cuts a stack of models into slabs along the last axis, for all ranks to work on."""
 
 import numpy as np
 
 from parwri.arrays import Array, Real
 from parwri.parallel.comm import Comm, share
 
-_NARROWEST = 8  # columns, of a slab and of its halo
-_LEAST = 2000  # nodes of a slab that are worth the exchanges
+_NARROWEST = 8  # the fewest columns of a slab, and the width of its halo
+_LEAST = 2000  # the fewest nodes of a slab that are worth the halo exchanges
 
 
 def _count(shape: tuple[int, ...], ranks: int) -> int:
@@ -14,16 +14,16 @@ def _count(shape: tuple[int, ...], ranks: int) -> int:
 
 
 def held_share(shape: tuple[int, ...], ranks: int) -> float:
-    """Of an array, in a slab with its halos."""
+    """Return the fraction of an array that one slab holds, including its halos."""
     return min(1 / _count(shape, ranks) + 2 * _NARROWEST / shape[-1], 1.0)
 
 
 class Slabs:
-    """Each rank holds its own columns of arrays of `shape`, and a `halo` of copies on each side.
+    """This gives each rank some columns of arrays of `shape`, and a `halo` of copies on each side.
 
-    Slabs are stored with their columns first, so that columns are contiguous. Sums go column by
-    column, and so do not depend on the rank count. Ranks that get no slab of their own repeat
-    another's work. All calls but `part` are collective.
+    Slabs are stored columns first, so that each column is contiguous. Sums go column by column, and
+    so do not depend on the rank count. A rank with no slab of its own repeats another's work. All
+    calls but `part` are collective.
     """
 
     def __init__(self, shape: tuple[int, ...], world: Comm | None = None) -> None:
@@ -40,13 +40,12 @@ class Slabs:
         self._widths = [c.stop - c.start for c in cuts] + [0] * (self._world.size - count)
 
     def part(self, whole: Array | float) -> Array:
-        """This rank's slab with its halos, (columns, ...), of what broadcasts to the shape."""
-        return np.ascontiguousarray(
-            np.moveaxis(np.broadcast_to(whole, self._shape)[..., self.held], -1, 0)
-        )
+        """Return this rank's slab and halos, (columns, ...), of what broadcasts to the shape."""
+        slab = np.broadcast_to(whole, self._shape)[..., self.held]
+        return np.ascontiguousarray(np.moveaxis(slab, -1, 0))
 
     def owned(self, part: Real) -> tuple[int, Real] | None:
-        """Its first own column, and those columns. None where this rank repeats another's."""
+        """Return the first own column's index and the own columns, or None on a repeating rank."""
         if not self._owner:
             return None
         return self.held.start + self._core.start, part[self._core]
@@ -58,11 +57,9 @@ class Slabs:
         return np.ascontiguousarray(np.moveaxis(self._joined(part[self._core]), 0, -1))
 
     def sums(self, *parts: Real) -> Real:
-        """Of each of the `parts` over the whole grid."""
-        columns = [
-            part[self._core].reshape(self._core.stop - self._core.start, -1).sum(axis=1)
-            for part in parts
-        ]
+        """Return the sum of each of the `parts` over the whole grid."""
+        width = self._core.stop - self._core.start
+        columns = [part[self._core].reshape(width, -1).sum(axis=1) for part in parts]
         return self._joined(np.stack(columns, axis=1)).sum(axis=0)
 
     def dots(self, *pairs: tuple[Real, Real]) -> Real:
@@ -88,9 +85,7 @@ class Slabs:
             incoming[self._index + side] = edge.size
             for other in range(self._index + side, size * (rank == self._index), self._count):
                 outgoing[other] = edge
-        got = self._world.exchange(outgoing, incoming).reshape(
-            len(sides), len(parts), *edge.shape[1:]
-        )
+        got = self._world.exchange(outgoing, incoming).reshape(len(sides), *edge.shape)
         for side, copies in zip(sides, got, strict=True):
             for part, copy in zip(parts, copies, strict=True):
                 part[slice(halo) if side < 0 else slice(-halo, None)] = copy

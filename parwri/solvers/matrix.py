@@ -1,7 +1,4 @@
-"""Matrices that join each node of a grid to its neighbours, and give their rows on demand.
-
-Sums of products of grid matrices, whose rows are made when they are asked for.
-"""
+"""This module holds matrices that join grid nodes to their neighbours, and make rows on demand."""
 
 import itertools
 import math
@@ -23,7 +20,7 @@ def pieces(rows: Index) -> list[Index]:
 
 
 def neighbours(ndim: int, width: int) -> Index:
-    """The steps (count, ndim) to all nodes up to `width` away along each axis, in C order."""
+    """Return the steps (count, ndim) to the nodes within `width` along each axis, in C order."""
     return np.array(list(itertools.product(range(-width, width + 1), repeat=ndim)))
 
 
@@ -38,11 +35,11 @@ def _add(rows: Index, kinds: Array, table: Complex, scale: Complex, out: Complex
 def _apply(
     rows: Index, offsets: Index, stencils: Complex, fields: Complex, own: Complex, transposed: bool
 ) -> None:
-    """own += S fields, or if `transposed` fields += Sᵀ own, for these `rows` of a matrix S."""
+    """Add S fields to `own`, or if `transposed` add Sᵀ own to `fields`, for these `rows` of S."""
     for i, row in enumerate(rows):
         for entry in range(len(offsets)):
             weight = stencils[i, entry]
-            if weight != 0:  # as it is off the grid
+            if weight != 0:  # a neighbour off the grid has zero weight
                 here, there = own[i], fields[row + offsets[entry]]
                 source, target = (here, there) if transposed else (there, here)
                 for j in range(len(target)):
@@ -51,11 +48,11 @@ def _apply(
 
 @dataclass(frozen=True, eq=False)
 class GridMatrix:
-    """Row i has the stencil Σ scale[i] × table[kinds[i]], summed over `scales` and `tables`.
+    """Row i of this matrix has the stencil Σ scale[i] × table[kinds[i]], over `scales`, `tables`.
 
-    A table has a column for each of the `neighbours`, and zeros for those off the grid. Most nodes
-    are of one kind, so a matrix takes little more memory than a model. With no `scales` they are 1.
-    With `left`, the rows are those of leftᵀ × A, for a matrix A that is not sparse itself.
+    A table has a column for each of the `neighbours`, with zeros for those off the grid. Most nodes
+    are of one kind, so a matrix takes little more memory than a model. Missing `scales` are 1. With
+    `left`, the rows are those of leftᵀ × A, for a matrix A that is not sparse itself.
     """
 
     shape: tuple[int, ...]
@@ -67,7 +64,7 @@ class GridMatrix:
 
     @classmethod
     def from_sparse(cls, shape: tuple[int, ...], matrix: Sparse) -> "GridMatrix | None":
-        """None if the `matrix` reaches further than two nodes."""
+        """Convert a sparse `matrix`, or return None if it reaches further than two nodes."""
         matrix, n = sp.csr_array(matrix), math.prod(shape)
         rows, places = np.repeat(np.arange(n), np.diff(matrix.indptr)), np.indices(shape, np.int32)
         steps = [index[matrix.indices] - index[rows] for index in places.reshape(len(shape), -1)]
@@ -80,19 +77,19 @@ class GridMatrix:
 
     @cached_property
     def offsets(self) -> Index:
-        """From a node's number to its neighbours'."""
+        """Return the differences between the numbers of a node's neighbours and its own."""
         strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
         return neighbours(len(self.shape), self.width) @ np.array(strides)
 
     def stencils(self, rows: Index) -> Complex:
-        """(len(rows), neighbours)."""
+        """Return the stencils of these rows, (len(rows), neighbours)."""
         out = np.zeros((len(rows), len(self.offsets)), complex)
         for table, scale in itertools.zip_longest(self.tables, self.scales, fillvalue=out[:0, 0]):
             _add(rows, self.kinds, table, scale, out)
         return out
 
     def times(self, fields: Complex, rows: Index | None = None) -> Complex:
-        """These `rows`, or all, times the `fields` (n, k)."""
+        """Return these `rows`, or all rows, times the `fields` (n, k)."""
         rows = np.arange(len(self.kinds)) if rows is None else rows
         fields = np.ascontiguousarray(fields, complex)
         out = np.zeros((len(rows), fields.shape[1]), complex)
@@ -101,7 +98,7 @@ class GridMatrix:
         return out
 
     def transposed_times(self, values: Complex, rows: Index | None = None) -> Complex:
-        """The transpose of `times`."""
+        """Apply the transpose of `times`."""
         rows = np.arange(len(self.kinds)) if rows is None else rows
         values = np.ascontiguousarray(values, complex)
         out = np.zeros((len(self.kinds), values.shape[1]), complex)
@@ -110,18 +107,16 @@ class GridMatrix:
         return out
 
     def sparse(self, rows: Index | None = None) -> Sparse:
-        """These `rows`, or all, as a CSR matrix whose pattern does not depend on its values."""
+        """Return these `rows`, or all, as a CSR matrix whose pattern ignores the values."""
         rows = np.arange(len(self.kinds)) if rows is None else rows
         steps, present = neighbours(len(self.shape), self.width).T.astype(np.int32), np.True_
-        for index, step, n in zip(
-            np.unravel_index(rows, self.shape), steps, self.shape, strict=True
-        ):
+        indices = np.unravel_index(rows, self.shape)
+        for index, step, n in zip(indices, steps, self.shape, strict=True):
             present = present & (step >= -index[:, None]) & (step < n - index[:, None])
         indptr = np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(np.int32)
         columns = (rows.astype(np.int32)[:, None] + self.offsets.astype(np.int32))[present]
-        return sp.csr_array(
-            (self.stencils(rows)[present], columns, indptr), (len(rows), len(self.kinds))
-        )
+        values = self.stencils(rows)[present]
+        return sp.csr_array((values, columns, indptr), (len(rows), len(self.kinds)))
 
 
 def sparse_rows(matrix: GridMatrix | Sparse, rows: slice = slice(None)) -> Sparse:
@@ -135,7 +130,7 @@ def size_of(matrix: GridMatrix | Sparse) -> int:
 
 
 class Product(NamedTuple):
-    """Fᵀ diag(`weight`) G, for matrices F and G that reach one node each way."""
+    """This is Fᵀ diag(`weight`) G, for matrices F and G that reach one node each way."""
 
     first: GridMatrix
     weight: Complex
@@ -156,10 +151,10 @@ def _add_product(
     second: Complex,
     out: Complex,
 ) -> None:
-    """Adds the `nodes`' part of Fᵀ diag(weight) G, from their stencils in F and G.
+    """Add the `nodes`' part of Fᵀ diag(weight) G to `out`, from their stencils in F and G.
 
-    `number` is each node's row in `out`, or −1.
-    `columns`[a, b] is the column for the step from a node's neighbour a to its b.
+    `number` is each node's row in `out`, or −1. `columns`[a, b] is the column for the step from a
+    node's neighbour a to its neighbour b.
     """
     for i, node in enumerate(nodes):
         for a in range(len(offsets)):
@@ -173,7 +168,7 @@ def _add_product(
 
 @dataclass(frozen=True, eq=False)
 class ProductMatrix(GridMatrix):
-    """The sum of the `products`. It reaches two nodes each way, and has no tables of its own."""
+    """This is the sum of the `products`. It reaches two nodes each way, and stores no tables."""
 
     products: tuple[Product, ...] = ()
 

@@ -1,4 +1,4 @@
-"""Geometric nested dissection of a regular grid, and how a group of ranks shares it out."""
+"""This module orders a regular grid by nested dissection, and partitions it among ranks."""
 
 import math
 from functools import lru_cache
@@ -8,47 +8,41 @@ import numpy as np
 
 from parwri.arrays import Index, Real
 
-_LEAF = 16
+_LEAF = 16  # a block of up to so many nodes is not dissected further
 Shape = tuple[int, ...]
 
 
 class Subtree(NamedTuple):
-    """The nodes from `corner` on, `shape` along the axes."""
+    """This is the block of nodes that starts at `corner` and has this `shape`."""
 
     corner: Shape
     shape: Shape
 
     def halves(self, width: int) -> tuple["Subtree", "Subtree", "Subtree"] | None:
-        """The two halves and the separator between them, or None for a leaf."""
+        """Return the two halves and the separator between them, or None for a leaf."""
         corner, shape = self
         axis = shape.index(max(shape))
         if math.prod(shape) <= _LEAF or shape[axis] < width + 2:
             return None
+
+        def piece(first: int, end: int) -> Subtree:
+            moved = (*corner[:axis], corner[axis] + first, *corner[axis + 1 :])
+            return Subtree(moved, (*shape[:axis], end - first, *shape[axis + 1 :]))
+
         start = (shape[axis] - width) // 2
-        first, second, separator = (
-            Subtree(
-                (*corner[:axis], corner[axis] + skipped, *corner[axis + 1 :]),
-                (*shape[:axis], n, *shape[axis + 1 :]),
-            )
-            for skipped, n in (
-                (0, start),
-                (start + width, shape[axis] - start - width),
-                (start, width),
-            )
-        )
-        return first, second, separator
+        return piece(0, start), piece(start + width, shape[axis]), piece(start, start + width)
 
     @property
     def box(self) -> Index:
-        """(2, ndim): the first node, and the one past the last."""
+        """Return the first node and the one past the last, (2, ndim)."""
         return np.array([self.corner, np.add(self.corner, self.shape)])
 
 
 class Dissection(NamedTuple):
-    """Fronts in elimination order: the leaves, and each separator after its two halves.
+    """This lists fronts in elimination order: the leaves, and each separator after its halves.
 
-    boxes: (fronts, 2, 2, ndim), each front's whole block and its own nodes, as `Subtree.box`.
-    depth: the separators above it.
+    boxes: each front's whole block and its own nodes, as in `Subtree.box`, (fronts, 2, 2, ndim).
+    depth: the number of separators above each front.
     """
 
     boxes: Index
@@ -57,7 +51,7 @@ class Dissection(NamedTuple):
 
 @lru_cache(maxsize=1024)  # blocks of one shape differ by an offset
 def nested_dissection(shape: Shape, width: int) -> Dissection:
-    """For a stencil that reaches `width` nodes each way."""
+    """Return the dissection of a grid, for a stencil that reaches `width` nodes each way."""
     block, top = Subtree((0,) * len(shape), shape), np.zeros(1, int)
     if (cut := block.halves(width)) is None:
         return Dissection(np.array([[block.box, block.box]], np.int32), top)
@@ -67,26 +61,22 @@ def nested_dissection(shape: Shape, width: int) -> Dissection:
     return Dissection(np.concatenate(boxes, dtype=np.int32), np.concatenate(depth))
 
 
-class Join(NamedTuple):
-    """A separator at `depth` whose halves belong to two sets of ranks, led by `owner` and `other`.
-
-    `theirs` is the other's half of the `block`.
-    """
+class SharedSeparator(NamedTuple):
+    """This separator splits a `block` between two sets of ranks, led by `owner` and `other`."""
 
     depth: int
     owner: int
     other: int
     block: Subtree
-    theirs: Subtree
+    theirs: Subtree  # the half that `other` leads
     separator: Subtree
 
 
 @lru_cache(maxsize=64)
-def share_out(shape: Shape, width: int, ranks: int) -> tuple[list[Subtree], list[Join]] | None:
-    """A block for each rank, and the separators above them, each after those below it.
-
-    None where the grid is too small to go round.
-    """
+def partition(
+    shape: Shape, width: int, ranks: int
+) -> tuple[list[Subtree], list[SharedSeparator]] | None:
+    """Return a block for each rank and the separators, bottom up, or None for too small a grid."""
     blocks, joins = [], []
 
     def visit(block: Subtree, members: range, depth: int) -> bool:
@@ -95,18 +85,17 @@ def share_out(shape: Shape, width: int, ranks: int) -> tuple[list[Subtree], list
             return True
         if (cut := block.halves(width)) is None:
             return False
-        middle = len(members) // 2  # the owner, with more to do, has no more partners
-        found = visit(cut[0], members[:middle], depth + 1) and visit(
-            cut[1], members[middle:], depth + 1
-        )
-        joins.append(Join(depth, members[0], members[middle], block, *cut[1:]))
+        middle = len(members) // 2  # the owner has more to do, so its half is never the larger
+        first, second = members[:middle], members[middle:]
+        found = visit(cut[0], first, depth + 1) and visit(cut[1], second, depth + 1)
+        joins.append(SharedSeparator(depth, first[0], second[0], block, *cut[1:]))
         return found
 
     return (blocks, joins) if visit(Subtree((0,) * len(shape), shape), range(ranks), 0) else None
 
 
 def _front(block: Subtree, pivots: int, grid: Shape, width: int) -> Real:
-    """A front's entries in L and U, their complex multiply-adds, and its own entries."""
+    """Return a front's entries in L and U, its complex multiply-adds, and its dense size."""
     ends = zip(block.corner, block.shape, grid, strict=True)
     around = math.prod(min(a + n + width, size) - max(a - width, 0) for a, n, size in ends)
     border = around - math.prod(block.shape)
@@ -116,7 +105,7 @@ def _front(block: Subtree, pivots: int, grid: Shape, width: int) -> Real:
 
 @lru_cache(maxsize=4096)
 def _below(block: Subtree, grid: Shape, width: int) -> Real:
-    """`_front` over a block's fronts: the sums of the first two, and the most of the third."""
+    """Return the sums of `_front`'s first two numbers over a block, and the largest third."""
     if (cut := block.halves(width)) is None:
         return _front(block, math.prod(block.shape), grid, width)
     parts = [_front(block, math.prod(cut[2].shape), grid, width)]
@@ -130,19 +119,18 @@ def _below(block: Subtree, grid: Shape, width: int) -> Real:
 
 
 class FactorSize(NamedTuple):
-    """The entries of L and U, the complex multiply-adds that make them, and the largest front's
-    entries. Of that, `joined` are the entries and multiply-adds of the separators between ranks."""
+    """This holds the `entries` of L and U, and the complex multiply-adds that make them, `work`."""
 
     entries: float
     work: float
-    largest: float
-    joined: tuple[float, float] = (0.0, 0.0)
+    largest: float  # the entries of the largest front
+    joined: tuple[float, float] = (0.0, 0.0)  # the entries and work of the shared separators
 
 
 @lru_cache(maxsize=256)
 def factor_size(shape: Shape, width: int, ranks: int = 1) -> FactorSize:
-    """Along the longest path through a factorization that so many `ranks` share."""
-    blocks, joins = share_out(shape, width, ranks) or ([Subtree((0,) * len(shape), shape)], [])
+    """Return the size along the critical path of a factorization that so many `ranks` share."""
+    blocks, joins = partition(shape, width, ranks) or ([Subtree((0,) * len(shape), shape)], [])
     own = np.max([_below(block, shape, width) for block in blocks], axis=0)
     levels: dict[int, Real] = {}
     for join in joins:

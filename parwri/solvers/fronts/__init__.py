@@ -1,1 +1,1 @@
-"""A multifrontal LU on the grid's own nested dissection, with every front dense."""
+"""This package is a multifrontal LU solver, with dense fronts on the grid's nested dissection."""

@@ -1,13 +1,13 @@
-"""The factorization, a few calls of level-3 BLAS for each front.
+"""This module factorizes the fronts, with a few calls of level-3 BLAS for each.
 
-A front's pivots are eliminated in panels. A panel [F₁₁ F₁₂; F₂₁ F₂₂] keeps I = F₁₁⁻¹, U = −I F₁₂
+A front's pivots are eliminated in panels. A panel [F₁₁ F₁₂; F₂₁ F₂₂] stores I = F₁₁⁻¹, U = −I F₁₂
 and L = −F₂₁ I, row-major and in that order, and leaves F₂₂ + L F₁₂ to the next panel or to the
 parent. Pivoting stays within F₁₁. Matrices are passed by their addresses, because a slice for each
 of ten thousand small fronts would cost as much as BLAS.
 
-Products are real ones, since BLAS has quick paths for small real matrices and none for complex
-ones. A complex A, seen as real, has the columns Re aⱼ and Im aⱼ. Times the rows xⱼ and i xⱼ, that
-is A x at no extra arithmetic.
+All products are real, since BLAS has fast paths for small real matrices and none for complex ones.
+A complex A, viewed as real, has the columns Re aⱼ and Im aⱼ. Multiplying it by the rows xⱼ and i xⱼ
+gives A x with no extra arithmetic.
 """
 
 import re
@@ -24,17 +24,21 @@ from parwri.compiled import helper, kernel
 
 # The most pivots of a panel. An inverse costs more than triangular factors, the more so the wider.
 PANEL = 128
-_SMALL = 48  # pivots, up to which LAPACK's overhead exceeds its arithmetic
+_SMALL = 48  # up to so many pivots, LAPACK's overhead exceeds its arithmetic
+# The 32-bit cells of `scratch`: the numbers 0, 1 and −1, the letter N, a product's sizes and row
+# lengths, LAPACK's length of work and its status, the precision, and a panel's pivots.
+_ZERO, _ONE, _MINUS, _LETTER = 0, 2, 4, 12
+_M, _N, _K, _ROW_A, _ROW_B, _ROW_C, _WORK, _STATUS, _SINGLE, _PIVOTS = range(13, 23)
 
 
 def require_32_bits(declaration: str) -> None:
-    """The kernels pass C ints to a routine of this `declaration`. Wider ones would be garbage."""
+    """Raise unless the routine of this `declaration` takes the C ints that the kernels pass."""
     if not re.search(r"[( ]int \*", declaration):
         raise ImportError(f"parwri needs a SciPy whose BLAS takes 32-bit integers: {declaration}")
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:
-    """SciPy's routine, by a name of our own: code that holds an address cannot be cached."""
+    """Return SciPy's routine as a named symbol, since code that holds an address is not cached."""
     module = f"scipy.linalg.cython_{library}"
     require_32_bits(repr(import_module(module).__pyx_capi__[name]))
     address = get_cython_function_address(module, name)
@@ -45,14 +49,10 @@ def _routine(library: str, name: str, arguments: int) -> Any:
 _dgemm, _sgemm = _routine("blas", "dgemm", 13), _routine("blas", "sgemm", 13)
 _zgetrf, _zgetri = _routine("lapack", "zgetrf", 6), _routine("lapack", "zgetri", 7)
 _cgetrf, _cgetri = _routine("lapack", "cgetrf", 6), _routine("lapack", "cgetri", 7)
-# The 32-bit cells of `scratch`: the numbers 0, 1 and −1, the letter N, a product's sizes and row
-# lengths, LAPACK's length of work and its status, the precision, and a panel's pivots.
-_ZERO, _ONE, _MINUS, _LETTER = 0, 2, 4, 12
-_M, _N, _K, _ROW_A, _ROW_B, _ROW_C, _WORK, _STATUS, _SINGLE, _PIVOTS = range(13, 23)
 
 
 def scratch(single: bool) -> Array:
-    """Fortran takes every argument by address. This holds them, and a panel's pivots."""
+    """Return the cells for a panel's pivots and for the arguments that Fortran takes by address."""
     cells = np.zeros(32 + PANEL, np.int32)
     numbers = cells[:6].view(np.float32)[::2] if single else cells[:6].view(float)
     numbers[:], cells[_SINGLE] = (0, 1, -1), single
@@ -75,7 +75,7 @@ def _product(
     beta: int,
     c: tuple[int, int],
 ) -> None:
-    """c (m, n) = α a (m, k) b (k, n) + β c, all real. Each is (address, row length)."""
+    """Set c (m, n) = α a (m, k) b (k, n) + β c. Each real matrix is (address, row length)."""
     cells[_M], cells[_N], cells[_K] = sizes
     cells[_ROW_A], cells[_ROW_B], cells[_ROW_C] = a[1], b[1], c[1]
     at = _address(cells, 0)
@@ -91,8 +91,10 @@ def _product(
 
 
 @helper
-def _double(to: Complex, source: Complex, first: int, shape: tuple[int, int], step: int) -> None:
-    """The rows xⱼ and i xⱼ of the matrix at `first` in `source`, whose rows are `step` apart."""
+def _interleave_times_i(
+    to: Complex, source: Complex, first: int, shape: tuple[int, int], step: int
+) -> None:
+    """Write the rows xⱼ and i xⱼ of the matrix at `first` in `source`, with row stride `step`."""
     width = np.uint64(shape[1])
     for i in range(shape[0]):
         here, there = np.uint64(2 * i * shape[1]), np.uint64(first + i * step)
@@ -120,7 +122,8 @@ def _invert(cells: Array, size: int, matrix: int, work: Complex) -> bool:
 
 @helper
 def _invert_small(front: Complex, m: int, p: int, inverse: Complex, a: Array, rows: Index) -> bool:
-    """Gauss-Jordan with row pivoting. Real and imaginary parts lie apart in `a`, to vectorise."""
+    """Invert the p × p pivot block by Gauss-Jordan with row pivoting. Return False if singular."""
+    # Real and imaginary parts are stored separately, so that the loops vectorise.
     re, im, top = a[0], a[1], a[2]
     width = (p + 7) // 8 * 8
     for i in range(p):
@@ -168,10 +171,7 @@ def _eliminate(
     cells: Array,
     small: tuple[Array, Index],
 ) -> bool:
-    """The panel of p pivots and b further nodes at the start of a `front` with rows `step` apart.
-
-    False if it is singular.
-    """
+    """Eliminate p pivots from b further nodes, at row stride `step`. Return False if singular."""
     inverse, item = _address(factors, 0), factors.itemsize
     if p <= _SMALL:
         regular = _invert_small(front, step, p, factors, small[0], small[1])
@@ -182,8 +182,8 @@ def _eliminate(
         regular = _invert(cells, p, inverse, spare)
     if not (regular and b):
         return regular
-    _double(spare, front, p, (p, b), step)
-    _double(spare[2 * p * b :], factors, 0, (p, p), p)
+    _interleave_times_i(spare, front, p, (p, b), step)
+    _interleave_times_i(spare[2 * p * b :], factors, 0, (p, p), p)
     f12, square = (_address(spare, 0), 2 * b), (_address(spare, 2 * p * b), 2 * p)
     f21, f22 = (_address(front, p * step), 2 * step), (_address(front, p * step + p), 2 * step)
     upper, lower = (inverse + item * p * p, 2 * b), (inverse + item * p * (p + b), 2 * p)
@@ -195,7 +195,7 @@ def _eliminate(
 
 @helper
 def _extend_add(front: Complex, m: int, child: Complex, pivots: int, above: Array) -> None:
-    """Adds a `child`'s Schur complement to a front of m nodes, at the places `above` it."""
+    """Add a `child`'s Schur complement to its parent front of m nodes, at the places `above`."""
     to = above[pivots:]
     for i in range(len(to)):
         source, row = np.uint64((pivots + i) * len(above) + pivots), np.uint64(to[i] * m)
@@ -224,9 +224,9 @@ def factorize(
     spare: Complex,
     cells: Array,
 ) -> bool:
-    """The fronts that are `due`, from the stencils' `values`. False if one is singular.
+    """Factorize the fronts that are `due`, from the stencils' `values`. Return False if singular.
 
-    The arguments are named as in `Tree`. `home`: where a front lies in `work`.
+    `home` gives each front's offset in `work`. The arrays of the tree are named as in `Tree`.
     """
     small = np.empty((3, _SMALL, _SMALL)), np.empty(2 * _SMALL, np.int64)
     for f in due:

@@ -1,7 +1,4 @@
-"""One rank's part of a factorization, and the sweeps through it.
-
-The residual of a solution, on the rows of one rank.
-"""
+"""This module holds one rank's part of the LU factors, and of the residual of a solution."""
 
 from collections.abc import Iterator
 
@@ -12,24 +9,24 @@ from parwri.compiled import kernel
 from parwri.parallel.comm import Comm
 from parwri.solvers.fronts import elimination, sweeps
 from parwri.solvers.fronts.tree import analyse
-from parwri.solvers.ordering import share_out
+from parwri.solvers.ordering import partition
 from parwri.solvers.protocol import Fields
 from parwri.timing import clock
 
-_SAVING = 0.7  # of the work, from which it pays to factorize once more in full
+_SAVING = 0.7  # if the work can fall below this fraction, one more full factorization pays
 
 
 class Factors:
-    """Each rank of the `group` takes a block of the grid, for all right-hand sides.
+    """This holds the factors of one rank's block of the grid, which serve all right-hand sides.
 
-    The separators between the blocks follow level by level, each on the first rank under it. So no
-    factor is held or computed twice. Fronts whose entries stay the same, as in fixed water, are
-    not factorized again.
+    The separators between the blocks follow level by level, each on the first rank below it, so
+    that no factor is stored or computed twice. Fronts whose entries stay the same, as in fixed
+    water, are not factorized again.
     """
 
     def __init__(self, shape: tuple[int, ...], width: int, group: Comm, single: bool) -> None:
         self.tree = tree = analyse(shape, width, group.size, group.rank)
-        _, self._joins = share_out(shape, width, group.size) or ([], [])
+        _, self._joins = partition(shape, width, group.size) or ([], [])
         self._group, self.single = group, single
         self.dtype = np.dtype(np.complex64 if single else np.complex128)
         self._factorize = elimination.factorize.of(self.dtype)
@@ -43,8 +40,11 @@ class Factors:
         self._stacks: Array | None = None
 
     def _levels(self, upwards: bool) -> Iterator[tuple[int | None, int, bool]]:
-        """For each level of separators: this rank's partner or None, the front whose border they
-        share, and whether the separator that follows that front is this rank's."""
+        """Yield this rank's role at each level of the separators between ranks.
+
+        The role is its partner or None, the front whose border the two share, and whether this rank
+        owns the separator that follows that front.
+        """
         rank, tree = self._group.rank, self.tree
         for depth in sorted({join.depth for join in self._joins}, reverse=upwards):
             for join in self._joins:
@@ -57,8 +57,8 @@ class Factors:
             else:
                 yield None, 0, False
 
-    def _due(self, values: Complex, before: Complex | None) -> Mask:
-        """The fronts to factorize. Makes room to keep what the others hand to them."""
+    def _fronts_to_factorize(self, values: Complex, before: Complex | None) -> Mask:
+        """Return the fronts to factorize, and make room for the others' Schur complements."""
         tree = self.tree
         changed = everything = np.ones(len(tree.parent), bool)
         if before is not None:
@@ -72,16 +72,16 @@ class Factors:
             if not (saving or (changed & ~self._active).any()):
                 return self._active
         self._active, self._stacks = changed, None
-        lasting = ~changed & changed[tree.parent]  # their Schur complements serve again
+        lasting = ~changed & changed[tree.parent]  # their Schur complements are reused
         self._home, self._room = tree.homes(self._foreign | lasting)
         return everything
 
     def compute(self, values: Complex, before: Complex | None) -> bool:
-        """From the flat stencils of the tree's rows, which last time were those `before`.
+        """Factorize, and return False if one of this rank's fronts is singular. Collective.
 
-        False if one of this rank's fronts is singular. Collective.
+        `values` are the flat stencils of the tree's rows, and `before` are those of the last call.
         """
-        tree, due = self.tree, np.flatnonzero(self._due(values, before))
+        tree, due = self.tree, np.flatnonzero(self._fronts_to_factorize(values, before))
         stacks = np.empty(self._room, self.dtype) if self._stacks is None else self._stacks
         self._stacks = None if self._active.all() else stacks
         spare = np.empty(2 * elimination.PANEL * tree.sizes.max(), self.dtype)
@@ -99,17 +99,17 @@ class Factors:
             size, own = tree.sizes[f], tree.pivots[f]
             schur = stacks[self._home[f] :][: size**2].reshape(size, size)[own:, own:]
             if mine:
-                schur[:] = self._group.hand(None, partner, schur)
+                schur[:] = self._group.send_receive(None, partner, schur)
                 regular &= factorize(np.array([f + 1]))
             else:
-                self._group.hand(partner, None, schur)
+                self._group.send_receive(partner, None, schur)
         return regular
 
     def solve(self, x: Array, live: Mask, needed: Mask, transposed: bool) -> None:
-        """In place, for the tree's rows of all the group's right-hand sides. Collective.
+        """Solve in place, on the tree's rows of all the group's right-hand sides. Collective.
 
-        They count as zero off the `live` fronts, and only the `needed` fronts are solved. Both
-        must hold the last front, and all separators between ranks.
+        They are taken as zero outside the `live` fronts, and only the `needed` fronts are solved.
+        Both masks must include the last front, and all separators between ranks.
         """
         tree, pairs = self.tree, x.view(x.real.dtype)
         factors = self._factors.view(pairs.dtype)
@@ -124,16 +124,16 @@ class Factors:
         for partner, f, mine in self._levels(upwards=True):
             border = tree.border(f)
             if mine:
-                x[border] += self._group.hand(None, partner, x[border])
+                x[border] += self._group.send_receive(None, partner, x[border])
                 sweep(np.array([f + 1]), True)
             else:
-                self._group.hand(partner, None, x[border])
+                self._group.send_receive(partner, None, x[border])
         for partner, f, mine in self._levels(upwards=False):
             border = tree.border(f)
             if mine:
                 sweep(np.array([f + 1]), False)
-                self._group.hand(partner, None, x[border])
-            elif (got := self._group.hand(None, partner, x[border])).size:
+                self._group.send_receive(partner, None, x[border])
+            elif (got := self._group.send_receive(None, partner, x[border])).size:
                 x[border] = got
         sweep(np.flatnonzero(needed[: tree.subtree])[::-1].copy(), False)
 
@@ -166,9 +166,9 @@ def _subtract(
 
 
 def residual(stencils: Complex, offsets: Index, transposed: bool, x: Fields, b: Complex) -> Complex:
-    """This rank's part of b − A x or b − Aᵀ x, summed in double precision.
+    """Return this rank's part of b − A x or b − Aᵀ x, summed in double precision.
 
-    A has the `stencils` at the rows of x. A rank takes the terms that join two of its rows, if it
+    A has the `stencils` at the rows of x. A rank takes each term that joins two of its rows, if it
     owns one of them.
     """
     found = b.copy()

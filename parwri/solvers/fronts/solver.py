@@ -1,7 +1,4 @@
-"""The embedded solver.
-
-Between a rank's own wavefields on the whole grid, and all wavefields on its own block.
-"""
+"""This module holds the embedded direct solver, for one rank or for a group of ranks."""
 
 import math
 
@@ -12,14 +9,25 @@ from parwri.parallel.comm import Comm
 from parwri.solvers.fronts.factors import Factors, residual
 from parwri.solvers.fronts.tree import Tree, analyse
 from parwri.solvers.matrix import GridMatrix
-from parwri.solvers.ordering import factor_size, share_out
+from parwri.solvers.ordering import factor_size, partition
 from parwri.solvers.protocol import Fields, Loads, Solver
 from parwri.solvers.superlu import SuperLU
 from parwri.timing import clock
 
+# The relative error allowed in a solution, in double and in single precision. Stable factors give
+# about 1e-11 in double. In single they give 1e-5 in 3D, and up to 0.1 on large 2D grids.
+_ACCURACY = 1e-6, 1e-4
+_REFINABLE = 0.03  # a larger error would take too many refinements, and spoil a rough solution
+# Iterative refinement with a nearby matrix's factors may leave the first error, and gives up on a
+# correction above the second. It is used if a factorization costs more than so many solves.
+_NEARBY_ERROR, _NEARBY_FIRST, _SOLVES_WORTH = 1e-3, 0.2, 6
+
 
 class Transposition:
-    """`counts` are the ranks' numbers of right-hand sides. All calls are collective."""
+    """This converts between a rank's own wavefields on the whole grid and all on its own block.
+
+    `counts` are the ranks' numbers of right-hand sides. All calls are collective.
+    """
 
     def __init__(self, tree: Tree, group: Comm) -> None:
         self.tree, self.group = tree, group
@@ -32,12 +40,12 @@ class Transposition:
         self._first = self._ends[group.rank] - tree.owned
 
     def own(self, nodes: Index) -> Index:
-        """The tree's numbers for those of the grid's `nodes` that this rank eliminates."""
+        """Return the tree's numbers for those of the grid's `nodes` that this rank eliminates."""
         found = self._position[nodes] - self._first
         return found[(found >= 0) & (found < self.tree.owned)]
 
     def loads(self, given: Loads) -> list[Loads]:
-        """Each rank's loads on this rank's block."""
+        """Return each rank's loads on this rank's block."""
         position = self._position[given.nodes]
         order = np.argsort(position)
         cuts = np.searchsorted(position[order], self._ends[:-1])
@@ -47,7 +55,7 @@ class Transposition:
         return [Loads(*part) for part in self.group.deal(parts)]
 
     def spread(self, fields: Complex, counts: list[int], x: Array) -> None:
-        """Fill the block's rows of `x`."""
+        """Fill this block's rows of `x` from every rank's `fields`."""
         owned, parts = self.tree.owned, np.split(fields[self._order], self._ends[:-1])
         flat = self.group.exchange(parts, [owned * count for count in counts])
         for count, end in zip(counts, np.cumsum(counts), strict=True):
@@ -55,7 +63,7 @@ class Transposition:
             x[:owned, end - count : end] = part.reshape(owned, count)
 
     def collect(self, x: Array, counts: list[int], wanted: Index | None) -> Complex:
-        """This rank's wavefields, at the `wanted` nodes or at all."""
+        """Return this rank's own wavefields, at the `wanted` nodes or at all nodes."""
         nodes, ends, x = self._order, self._ends, x[: self.tree.owned]
         if wanted is not None and 2 * len(wanted) < len(nodes):
             position = np.sort(self._position[wanted])
@@ -72,7 +80,7 @@ class Transposition:
 
 
 class BlockFields(Fields):
-    """All of a group's solutions on this rank's block, and on the nodes around it."""
+    """This holds all of a group's solutions on this rank's block and on the nodes around it."""
 
     def __init__(self, values: Complex, ranks: Transposition, counts: list[int]) -> None:
         self.values, self.counts, self._ranks = values, counts, ranks
@@ -87,40 +95,31 @@ class BlockFields(Fields):
         return super().power(weights)
 
 
-# The relative error that a solution may have, in double and in single precision. Sound factors
-# give about 1e-11 in double. In single they give 1e-5 in 3D, and up to 0.1 on large 2D grids.
-_ACCURACY = 1e-6, 1e-4
-_REFINABLE = 0.03  # a larger error would take too many refinements, and spoil a rough solution
-# For the factors of a nearby matrix: the error that may be left, the largest first correction that
-# is worth going on with, and how many solves a factorization must be worth for a try to pay.
-_APPROACHED, _NEARBY, _WORTH = 1e-3, 0.2, 6
-
-
 class Fronts(Solver):
-    """For matrices that join each node of a grid of `shape` to those up to two nodes away.
+    """This solves with matrices that join each node of a grid to those up to two nodes away.
 
-    Sweeps visit only the fronts above the loads and the wanted rows. A part of the grid that
-    resonates makes its front lose digits, so each factorization is tried on a known solution.
-    Where it falls short, solves are refined. Where it fails, that matrix goes from `single` to
+    Sweeps visit only the fronts above the loads and the wanted rows. A resonant part of the grid
+    makes its front lose digits, so each factorization is tested on a known solution. A small error
+    is removed by iterative refinement. After a large one, that matrix falls back from `single` to
     double precision, and from there to SuperLU.
     """
 
     _factors: Factors | None
     _fallback: SuperLU | None
-    _values: Complex | None  # the stencils that the factors are of
+    _values: Complex | None  # the stencils of the factorized matrix
     _nearby: tuple[GridMatrix, Complex] | None  # another matrix to solve with, and its stencils
 
     def __init__(
         self, shape: tuple[int, ...], group: Comm | None = None, single: bool = False
     ) -> None:
         self._shape, self._single = shape, single
-        shared = group is not None and all(share_out(shape, w, group.size) for w in (1, 2))
+        shared = group is not None and all(partition(shape, w, group.size) for w in (1, 2))
         self._group = group if group is not None and shared else Comm()
         self._width, self._refinements = 0, 0
         self.close()
 
     def _error(self, factors: Factors, values: Complex) -> float:
-        """This rank's part of the mean square error, where the solution is a plane wave."""
+        """Return this rank's part of the mean square error, for a plane wave as the solution."""
         tree = factors.tree
         wave = np.exp(1j * tree.rows[: tree.owned])
         x = np.zeros((len(tree.rows), 1), factors.dtype)
@@ -132,11 +131,11 @@ class Fronts(Solver):
         self.close()
         self._width, self._offsets, group = matrix.width, matrix.offsets, self._group
         self._tree = analyse(self._shape, matrix.width, group.size, group.rank)
-        self._all = np.ones(len(self._tree.parent), bool)  # fronts
+        self._all = np.ones(len(self._tree.parent), bool)  # a mask of all fronts
         self._ranks = Transposition(self._tree, group) if group.size > 1 else None
 
     def _factorize(self, values: Complex, single: bool) -> bool:
-        """Whether the factors can be used."""
+        """Factorize in one precision, and return whether the factors are accurate enough to use."""
         if self._factors is None or self._factors.single != single:
             self.close()
             self._factors = Factors(self._shape, self._width, self._group, single)
@@ -152,12 +151,12 @@ class Fronts(Solver):
         clock.counts["factorizations"] += 1
         return True
 
-    def _by_fronts(self, matrix: GridMatrix) -> bool:
+    def _factorize_if_changed(self, matrix: GridMatrix) -> bool:
         if self._width != matrix.width:
             self._analyse(matrix)
         values, before = matrix.stencils(self._tree.rows), self._values
         if before is not None and all(self._group.gather(_same(values, before))):
-            return True  # several things are asked of one model
+            return True  # callers often factorize the same model again
         if self._single:
             if self._factorize(values, True):
                 return True
@@ -169,32 +168,33 @@ class Fronts(Solver):
             self._fallback = self._nearby = None
             stencils = matrix if isinstance(matrix, GridMatrix) else None
             stencils = stencils or GridMatrix.from_sparse(self._shape, matrix)
-            if stencils is not None and self._by_fronts(stencils):
+            if stencils is not None and self._factorize_if_changed(stencils):
                 return
             clock.counts["fallbacks"] += 1
             self._fallback = SuperLU(self._shape, stencils.width if stencils else 2, definite=False)
             self._fallback.factor(matrix)
 
     def approach(self, matrix: GridMatrix, count: int) -> None:
-        """Only in single precision, whose last digits follow the history of a run anyway."""
+        """Keep the present factors for iterative refinement if that is cheaper than new ones."""
+        # This is for single precision only, whose last digits depend on a run's history anyway.
         size = factor_size(self._shape, matrix.width)
-        dear = self._single and size.work > _WORTH * count * size.entries
-        if not dear or self._values is None or self._fallback or self._width != matrix.width:
+        costly = self._single and size.work > _SOLVES_WORTH * count * size.entries
+        if not costly or self._values is None or self._fallback or self._width != matrix.width:
             return self.factor(matrix)
         values = matrix.stencils(self._tree.rows)
         same = all(self._group.gather(_same(values, self._values)))
         self._nearby = None if same else (matrix, values)
 
     def _fronts_above(self, *nodes: Index) -> Mask:
-        """With those that every sweep must visit."""
+        """Return the fronts above these `nodes`, and those that every sweep must visit."""
         tree = self._tree
         always = np.arange(tree.subtree - 1, len(tree.parent))
         return tree.with_ancestors(np.concatenate([always, *(tree.owner[some] for some in nodes)]))
 
-    def _loaded(
+    def _right_hand_sides(
         self, rhs: Complex | Loads | Fields, counts: list[int], pruned: bool
     ) -> tuple[Complex, Mask | None]:
-        """This rank's part of the group's right-hand sides, and any fronts that hold them all."""
+        """Return this rank's part of the right-hand sides, and their fronts if they are sparse."""
         assert self._factors is not None
         tree, dtype, ranks = self._tree, self._factors.dtype, self._ranks
         shape = len(tree.rows), sum(counts)
@@ -216,24 +216,24 @@ class Fronts(Solver):
             x[tree.owned :] = 0
         return x, None
 
-    def _converges(self, stencils: Complex, transposed: bool, x: Fields, b: Complex) -> bool:
-        """Corrects the solution `x` towards the matrix of these `stencils`: a Born series."""
+    def _refine_towards(self, stencils: Complex, transposed: bool, x: Fields, b: Complex) -> bool:
+        """Refine `x` iteratively for the matrix of these `stencils`. Return False on failure."""
         assert self._factors is not None
         owned = slice(self._tree.owned)
         whole, before = sum(self._group.gather(energy(x.values[owned]))), 1.0
-        for _ in range(_WORTH):
+        for _ in range(_SOLVES_WORTH):
             correction = residual(stencils, self._offsets, transposed, x, b)
             self._factors.solve(correction, self._all, self._all, transposed)
             x.values += correction
             size = (sum(self._group.gather(energy(correction[owned]))) / whole) ** 0.5
-            if not size <= min(_NEARBY, before):
+            if not size <= min(_NEARBY_FIRST, before):
                 return False
-            if 2 * size**2 / before <= _APPROACHED:  # the next would be about half as large
+            if 2 * size**2 / before <= _NEARBY_ERROR:  # the next would be about half as large
                 return True
             before = size
         return False
 
-    def _solved(
+    def _solve(
         self, rhs: Complex | Loads | Fields, transposed: bool, wanted: Index | None, rough: bool
     ) -> Fields:
         factors, ranks, refinements = self._factors, self._ranks, 0 if rough else self._refinements
@@ -241,10 +241,10 @@ class Fronts(Solver):
         values = rhs.values if isinstance(rhs, Loads | Fields) else rhs
         counts = rhs.counts if isinstance(rhs, BlockFields) else self._group.gather(values.shape[1])
         if self._nearby is not None and not isinstance(rhs, Loads):
-            self.factor(self._nearby[0])  # a series that failed would have spoilt the `rhs`
+            self.factor(self._nearby[0])  # a failed refinement would have overwritten the `rhs`
             return self.hold(rhs if isinstance(rhs, Fields) else Fields(rhs), transposed, wanted)
         iterating = bool(refinements or self._nearby)
-        x, live = self._loaded(rhs, counts, pruned=not iterating)
+        x, live = self._right_hand_sides(rhs, counts, pruned=not iterating)
         fields = BlockFields(x, ranks, counts) if ranks else Fields(x)
         clock.counts["solves"] += counts[self._group.rank]
         if not x.size:
@@ -258,7 +258,7 @@ class Fronts(Solver):
         b = x.copy()
         factors.solve(x, self._all, self._all, transposed)
         if self._nearby is not None and isinstance(rhs, Loads):
-            if self._converges(self._nearby[1], transposed, fields, b):
+            if self._refine_towards(self._nearby[1], transposed, fields, b):
                 return fields
             clock.counts["solves"] -= counts[self._group.rank]
             self.factor(self._nearby[0])
@@ -280,7 +280,7 @@ class Fronts(Solver):
         if self._fallback is not None:
             return super().hold(rhs, transposed, wanted)
         with clock.phase("solve"):
-            return self._solved(rhs, transposed, wanted, rough)
+            return self._solve(rhs, transposed, wanted, rough)
 
     def solve(
         self, rhs: Complex | Loads, transposed: bool = False, wanted: Index | None = None
@@ -288,12 +288,12 @@ class Fronts(Solver):
         if self._fallback is not None:
             return self._fallback.solve(rhs, transposed)
         with clock.phase("solve"):
-            return np.asarray(self._solved(rhs, transposed, wanted, False).at(wanted), complex)
+            return np.asarray(self._solve(rhs, transposed, wanted, False).at(wanted), complex)
 
     def close(self) -> None:
         self._factors = self._fallback = self._values = self._nearby = None
 
 
 def _same(values: Complex, before: Complex) -> bool:
-    """A sample settles the usual case."""
+    """Return whether the arrays are equal. They usually differ, which a sample shows quickly."""
     return np.array_equal(values[::97], before[::97]) and np.array_equal(values, before)

@@ -1,8 +1,8 @@
-"""The forward and backward sweeps through the panels that `elimination` leaves.
+"""This module runs the forward and backward sweeps through the panels that `elimination` leaves.
 
 A panel's rows lie scattered among the nodes. BLAS would need them copied out and back, and would
 repack the factors at every call, which together cost as much as the arithmetic. So the product is
-made here, in vector registers, on the rows where they lie.
+formed here, in vector registers, on the rows where they lie.
 """
 
 from itertools import chain
@@ -17,26 +17,19 @@ from numba.extending import intrinsic
 from parwri.arrays import Array, Complex, Index, Mask
 from parwri.compiled import kernel, subroutine
 
-
-def _registers() -> tuple[int, int]:
-    """The bytes of a vector register, and how many of them go across a tile."""
-    features = binding.get_host_cpu_features()
-    if features.get("avx512f"):
-        return 64, 4
-    return (32, 2) if features.get("avx") else (16, 4)
-
-
-_BYTES, _ACROSS = _registers()
+# The bytes of a vector register, and how many registers go across a tile.
+_CPU = binding.get_host_cpu_features()
+_BYTES, _ACROSS = (64, 4) if _CPU.get("avx512f") else (32, 2) if _CPU.get("avx") else (16, 4)
 _DOWN = 4  # rows of a tile. Its sums, and a row of x and of i x, fill the registers.
-_DEPTH = 128  # rows of x that are taken at once, and stay in the first cache
+_DEPTH = 128  # rows of x that are taken at once, so that they stay in the L1 cache
 _FUSED = ("contract",)
 
 
 class _Strip:
-    """Emits LLVM code for out[to[i]] (+)= Σⱼ a[i, j] x[rows[j]], in one strip of columns.
+    """This emits LLVM code for out[to[i]] (+)= Σⱼ a[i, j] x[rows[j]], in one strip of columns.
 
-    `given` are the arguments of `_strip`, with arrays as pointers. A vector has so many `lanes`
-    of real numbers, and the strip so many `vectors`.
+    `given` are the arguments of `_strip`, with arrays as pointers. A vector has so many `lanes` of
+    real numbers, and the strip has so many `vectors`.
     """
 
     def __init__(self, builder: Any, given: list[Any], real: Any, lanes: int, vectors: int) -> None:
@@ -53,7 +46,7 @@ class _Strip:
         return self._builder.select(self._builder.icmp_signed("<", a, b), a, b)
 
     def _places(self, array: Any, rows: Any, index: Any) -> list[Any]:
-        """Pointers to the strip's vectors in array[rows[index]]."""
+        """Return pointers to the strip's vectors in array[rows[index]]."""
         builder = self._builder
         row = builder.sext(builder.load(builder.gep(rows, [index])), self._width.type)
         first = builder.gep(array, [builder.mul(row, self._width)])
@@ -98,7 +91,7 @@ class _Strip:
             builder.store(builder.load(total), target, align=1)
 
     def emit(self) -> None:
-        """The last tile repeats the last row, as often as it has room for."""
+        """Emit the loop over the tiles. The last tile fills up by repeating the last row."""
         builder, count = self._builder, self._counts[0]
         number = count.type
         last = builder.sub(count, number(1))
@@ -108,10 +101,10 @@ class _Strip:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _strip(typing: Any, lanes: Any, vectors: Any, arguments: Any) -> Any:
-    """`arguments`: a, its steps between rows and between columns, x, rows, out, to, the lengths of
-    `to` and `rows`, that of a row of x, the strip's first column, and whether to add to `out`.
+    """Compute one strip of the product, with all arrays viewed as real.
 
-    All arrays are seen as real.
+    The `arguments` are a, its row and column strides, x, rows, out, to, the lengths of `to` and
+    `rows`, the length of a row of x, the strip's first column, and whether to add to `out`.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -140,7 +133,7 @@ def _strip(typing: Any, lanes: Any, vectors: Any, arguments: Any) -> Any:
 def _product(
     a: Array, transposed: bool, x: Array, rows: Array, out: Array, to: Array, add: bool
 ) -> None:
-    """out[to] (+)= a x[rows], for a row-major complex a or its transpose. All are seen as real."""
+    """Set or add to out[to] the product a x[rows], or aᵀ x[rows]. a is row-major and complex."""
     steps = (2, 2 * len(to)) if transposed else (2 * len(rows), 2)
     width, lanes = x.shape[1], _BYTES // x.itemsize
     vectors = -(-width // lanes)
@@ -171,9 +164,9 @@ def sweep(
     factors: Complex,
     panel: int,
 ) -> None:
-    """One half of a solve, in place, for x (n, 2k). It and the `factors` are seen as real.
+    """Run one half of a solve in place, for x (n, 2k). x and the `factors` are viewed as real.
 
-    It visits the fronts that are `due`. `both` marks those that the other half visits.
+    The sweep visits the fronts that are `due`, and `both` marks those that the other half visits.
     `panel` is the most pivots that a panel has.
     """
     copy, in_order = np.empty((panel, x.shape[1]), x.dtype), np.arange(panel).astype(np.int32)

@@ -1,4 +1,4 @@
-"""One rank's fronts of a grid: their nodes, and where each entry of a matrix goes."""
+"""This module analyses one rank's fronts: their nodes, and where each entry of a matrix goes."""
 
 import math
 from dataclasses import dataclass
@@ -9,21 +9,21 @@ import numpy as np
 from parwri.arrays import Array, Index, Mask
 from parwri.compiled import kernel
 from parwri.solvers.matrix import neighbours
-from parwri.solvers.ordering import Join, nested_dissection, share_out
+from parwri.solvers.ordering import SharedSeparator, nested_dissection, partition
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """Fronts in elimination order, each after its children.
+    """This holds one rank's fronts in elimination order, each after its children.
 
-    Nodes count along `rows`, their numbers on the grid, of which the rank eliminates the first
-    `owned`. Front f has the nodes `nodes[start[f]:start[f + 1]]`: its `pivots[f]`, then its border.
-    above: for each of those on a border, its place in the `parent`'s front.
-    first_child: or −1. A front's other child comes just before it.
-    owner: the front that eliminates each node, or the last for the nodes of other ranks.
-    entries, places: flat places in the rows' stencils and in the fronts, from `first[f]` on.
-    joins: the separators that the rank owns, which are the last fronts. Each follows a front with
-    no pivots, that stands for the other half.
+    rows: the grid's numbers of the tree's nodes, of which the rank eliminates the first `owned`.
+    nodes: front f has `nodes[start[f]:start[f + 1]]`, its `pivots[f]` pivots and then its border.
+    above: the place of each border node in the `parent`'s front.
+    first_child: a front's first child, or −1. Its other child comes just before it.
+    owner: the front that eliminates each node, or the last front for the nodes of other ranks.
+    entries, places: flat indices into the rows' stencils and into front f, from `first[f]` on.
+    joins: the separators between ranks that this rank owns, which are the last fronts. Each follows
+        a front without pivots, which stands for the other half.
     """
 
     parent: Index
@@ -39,11 +39,11 @@ class Tree:
     places: Array
     rows: Index
     owned: int
-    joins: list[Join]
+    joins: list[SharedSeparator]
 
     @property
     def subtree(self) -> int:
-        """The number of fronts in the rank's own block."""
+        """Return the number of fronts in the rank's own block."""
         return len(self.parent) - 2 * len(self.joins)
 
     def border(self, front: int) -> Array:
@@ -56,15 +56,13 @@ class Tree:
     def with_ancestors(self, fronts: Index | Mask) -> Mask:
         marked = np.zeros(len(self.parent), bool)
         marked[fronts] = True
-        _spread(self.parent, marked)
+        _mark_ancestors(self.parent, marked)
         return marked
 
     def homes(self, kept: Mask) -> tuple[Index, int]:
-        """Where each front is assembled in a work array, and that array's length.
-
-        A front lives until its parent is assembled, so two stacks serve, for even and for odd
-        depths. The `kept` fronts get room of their own.
-        """
+        """Return each front's offset in a work array, and that array's length."""
+        # A front lives until its parent is assembled, so two stacks suffice, for even and odd
+        # depths. The `kept` fronts get room of their own.
         areas = self.sizes**2
         home = _stack(self.parent, self.depth, areas * ~kept)
         odd = self.depth % 2 == 1
@@ -75,7 +73,7 @@ class Tree:
 
 
 @kernel("void(i8[::1], b1[::1])")
-def _spread(parent: Index, marked: Mask) -> None:
+def _mark_ancestors(parent: Index, marked: Mask) -> None:
     for f in range(len(parent) - 1):
         marked[parent[f]] |= marked[f]
 
@@ -101,8 +99,8 @@ def _parents(depth: Index) -> Index:
 
 
 @kernel("void(i8[:, :, :, ::1], i8[::1], i4[::1])")
-def _list(boxes: Index, shape: Index, nodes: Array) -> None:
-    """Each front's pivots, and then the nodes around its block. `boxes`: pivots, block, reach."""
+def _list_nodes(boxes: Index, shape: Index, nodes: Array) -> None:
+    """List each front's pivots and then its border, from the `boxes` that `_boxes` returns."""
     end = 0
     for box in boxes:
         for part in (0, 2):
@@ -134,7 +132,7 @@ def _place(
     first: Index,
     matrix: Array,
 ) -> None:
-    """Fills `above`, `first` and `matrix` (entries, places). `number`: each node's among `rows`."""
+    """Fill `above`, `first` and `matrix` (entries, places). `number` maps nodes to tree rows."""
     place, count, total = np.full(len(number), -1, np.int32), len(steps), 0
     for f in range(len(first_child)):
         own, size = nodes[start[f] : start[f + 1]], start[f + 1] - start[f]
@@ -167,9 +165,9 @@ def _place(
 
 def _boxes(
     shape: tuple[int, ...], width: int, ranks: int, rank: int
-) -> tuple[Index, Index, list[Join]]:
-    """The fronts' pivots, blocks and reach, (fronts, 3, 2, 3), their depths, and the joins."""
-    blocks, joins = share_out(shape, width, ranks) or ([], [])
+) -> tuple[Index, Index, list[SharedSeparator]]:
+    """Return each front's boxes (pivots, block, reach) as (fronts, 3, 2, 3), depths and joins."""
+    blocks, joins = partition(shape, width, ranks) or ([], [])
     joins = [join for join in joins if join.owner == rank]
     boxes, depth = nested_dissection(blocks[rank].shape, width)
     # A join adds a front without pivots for the other half, and then its separator.
@@ -184,7 +182,7 @@ def _boxes(
 
 @lru_cache(maxsize=3)
 def analyse(shape: tuple[int, ...], width: int, ranks: int = 1, rank: int = 0) -> Tree:
-    """For a stencil that reaches `width` nodes each way, on one of the `ranks` of `share_out`."""
+    """Return one rank's tree in a `partition`, for a stencil that reaches `width` nodes."""
     boxes, depth, joins = _boxes(shape, width, ranks, rank)
     parent, cube, fronts = _parents(depth), np.array((1, *shape)[-3:]), np.arange(len(depth))
     first_child = np.full(len(fronts), -1)
@@ -193,7 +191,7 @@ def analyse(shape: tuple[int, ...], width: int, ranks: int = 1, rank: int = 0) -
     pivots, inside, reach = np.prod(boxes[:, :, 1] - boxes[:, :, 0], axis=2).T.copy()
     start = np.concatenate([[0], np.cumsum(pivots + reach - inside)])
     nodes, above = np.empty((2, start[-1]), np.int32)
-    _list(boxes, cube, nodes)
+    _list_nodes(boxes, cube, nodes)
     borders_before = start[:-1] + pivots - np.cumsum(pivots)
     own = nodes[np.repeat(borders_before, pivots) + np.arange(pivots.sum())]  # all pivots
 
