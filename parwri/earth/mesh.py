@@ -1,9 +1,4 @@
-"""The computational grid: the user's extent at a spacing of its own, plus absorbing layers.
-
-Stations' rows that are products of one short row along each axis.
-
-In 3D such a row takes 300 bytes, and as a row of a sparse matrix 6,000.
-"""
+"""This module defines the computational mesh, and interpolates models and stations onto it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,7 +12,9 @@ from parwri.arrays import Array, Complex, Index, Mask, Real, Sparse
 from parwri.compiled import kernel
 from parwri.earth.grid import Grid
 
-_ROWS = "i4[:, :, ::1], f8[:, :, ::1], u4[::1]"
+_ROWS = "i4[:, :, ::1], f8[:, :, ::1], u4[::1]"  # the kernels' types of steps, weights and rows
+# The Kaiser-windowed sinc of Hicks (2002) is accurate to 0.1% down to 4 points per wavelength.
+_HALF_WIDTH, _KAISER = 4, 6.31
 
 
 @kernel(f"void({_ROWS}, b1[::1])", lazy=True)
@@ -41,7 +38,7 @@ def _apply(
     values: Complex,
     transposed: bool,
 ) -> None:
-    """values += each trace's row times its source's field, or else the transpose of that."""
+    """Add each trace's row times its source's field to `values`, or apply the transpose."""
     for trace, row in enumerate(rows):
         field, value, total = fields[shots[trace]], values[trace], 0j
         for i in range(steps.shape[2]):
@@ -61,7 +58,7 @@ def _apply(
 
 
 def numbered(near: Index, count: int) -> Index:
-    """For each of `count` nodes, its place among the `near` ones. The others have any."""
+    """Return each of `count` nodes' place among the `near` ones. It is undefined for the others."""
     number = np.empty(count, np.uint32)
     number[near] = np.arange(len(near))
     return number
@@ -69,10 +66,11 @@ def numbered(near: Index, count: int) -> Index:
 
 @dataclass(frozen=True, eq=False)
 class Separable:
-    """A real matrix (m, n) on a mesh of `extent` nodes. Its products are for 3D.
+    """This is a real matrix (m, n) whose rows are products of one short row along each axis.
 
-    steps, weights: (m, ndim, width). An entry's node is a sum of one step for each axis, and its
-    value the product of their weights and of the node's `scale`.
+    In 3D, which its products are for, a row takes 300 bytes instead of a sparse row's 6,000.
+    `steps` and `weights` are (m, ndim, width). An entry's node, on a mesh of `extent` nodes, is the
+    sum of one step for each axis. Its value is the product of their weights and the node's `scale`.
     """
 
     extent: tuple[int, ...]
@@ -85,13 +83,13 @@ class Separable:
         return len(self.steps), math.prod(self.extent)
 
     def scaled(self, rows: Real | float, nodes: Real | None) -> "Separable":
-        """With a factor on each row, and on each node."""
+        """Return the matrix with a factor on each row, and with `nodes` as its `scale`."""
         weights = self.weights.copy()
         weights[:, 0] *= np.reshape(rows, (-1, 1))
         return replace(self, weights=weights, scale=nodes)
 
     def __getitem__(self, rows: Index | slice) -> Sparse:
-        """These rows, as a CSR matrix."""
+        """Return these rows as a CSR matrix."""
         steps, weights = self.steps[rows], self.weights[rows]
         column, weight = steps[:, 0], weights[:, 0]
         for axis in range(1, len(self.extent)):
@@ -107,14 +105,14 @@ class Separable:
         return matrix
 
     def touched(self, rows: Index | None = None) -> Index:
-        """The nodes that these rows reach, or all."""
+        """Return the nodes that these rows reach, or that any row does."""
         rows = np.arange(self.shape[0]) if rows is None else rows
         used = np.zeros(self.shape[1], bool)
         _mark(self.steps, self.weights, rows.astype(np.uint32), used)
         return np.flatnonzero(used)
 
     def read(self, rows: Index, shots: Index, near: Index, fields: Complex) -> Complex:
-        """For each trace, its row times its source's field. The `fields` are (k, `near` nodes)."""
+        """Return each trace's row times its source's field. The `fields` are (k, `near` nodes)."""
         if self.scale is not None:
             fields = fields * self.scale[near]
         number, values = numbered(near, self.shape[1]), np.zeros(len(rows), complex)
@@ -124,16 +122,11 @@ class Separable:
     def inject(
         self, rows: Index, shots: Index, near: Index, fields: Complex, values: Complex
     ) -> None:
-        """The transpose of `read`, into `fields` that are zero."""
+        """Apply the transpose of `read`, into `fields` that are zero."""
         number = numbered(near, self.shape[1])
         _apply(self.steps, self.weights, rows, shots, number, fields, values, True)
         if self.scale is not None:
             fields *= self.scale[near]
-
-
-# Kaiser-windowed sinc of Hicks (2002): accurate to 0.1% down to 4 points per wavelength.
-_HALF_WIDTH = 4
-_KAISER = 6.31
 
 
 def windowed_sinc(x: Real, half_width: float, shape: float) -> Real:
@@ -144,9 +137,9 @@ def windowed_sinc(x: Real, half_width: float, shape: float) -> Real:
 
 
 def _slope_weights(x: Real) -> Real:
-    """For the derivative at 0 from nodes at x (n, 8): good to 4 points a wavelength."""
+    """Return weights for the derivative at 0 from nodes x (n, 8), down to 4 points a wavelength."""
     k = np.linspace(-np.pi / 2, np.pi / 2, 33)
-    # A fibre takes the difference of two slopes, so long waves must be right to order k².
+    # A DAS fibre takes the difference of two slopes, so long waves must be right to order k².
     weight = 1 / (k**2 + 0.01)
     design = np.linalg.pinv(weight[:, None] * np.exp(1j * np.outer(k, np.arange(x.shape[1]))))
     return ((weight * 1j * k * np.exp(-1j * k * x[:, :1])) @ design.T).real
@@ -163,10 +156,10 @@ def along_axes(matrices: list[Sparse], field: Array, first: int = 0) -> Array:
 
 @dataclass(frozen=True)
 class Mesh:
-    """`inner` nodes span the extent of `grid`, with `pml` absorbing cells beyond each side.
+    """This mesh spans the `grid` with `inner` nodes, and adds `pml` absorbing cells on each side.
 
-    A free surface replaces the top layer. It lies on the grid's first row, where u = 0, so that
-    row holds no unknowns. With `surface_row` it is counted all the same, to hold a model.
+    A free surface replaces the top layer. It lies on the grid's first row, where u = 0, so that row
+    holds no unknowns. With `surface_row` the row is counted all the same, to hold a model.
     """
 
     grid: Grid
@@ -185,7 +178,7 @@ class Mesh:
         return any(inner < n for inner, n in zip(self.inner, self.grid.shape, strict=True))
 
     def nodes(self, axis: int) -> range:
-        """Indices of the unknowns along `axis`, 0 being the first node of the user's grid."""
+        """Return the indices of the unknowns along `axis`, where 0 is the grid's first node."""
         first = int(not self.surface_row) if self.free_surface and axis == 0 else -self.pml
         return range(first, self.inner[axis] + self.pml)
 
@@ -198,14 +191,11 @@ class Mesh:
         return math.prod(self.shape)
 
     def sampling(self, points: Real, slope: int | None = None) -> Sparse:
-        """P, (n, size): reads a wavefield at `points` (n, ndim), in metres.
-
-        With `slope`, it reads the derivative along that axis.
-        """
+        """Return P (n, size), which reads a field at `points` (m), or its `slope` along an axis."""
         return self.separable(points, slope)[:]
 
     def separable(self, points: Real, slope: int | None = None) -> Separable:
-        """`sampling`, by its factors along the axes."""
+        """Return the matrix of `sampling` as its factors along the axes."""
         position = (points - np.array(self.grid.origin)) / np.array(self.spacing)
         steps = np.empty((*points.shape, 2 * _HALF_WIDTH), np.int32)
         weights = np.empty(steps.shape)
@@ -222,7 +212,7 @@ class Mesh:
         return Separable(self.shape, steps, weights)
 
     def _resampling(self, axis: int, positive: bool) -> Sparse:
-        """From the user's nodes to the mesh's along one axis; the layers repeat the edge."""
+        """Return the matrix from grid to mesh nodes along one axis. The layers repeat the edge."""
         n, inner = self.grid.shape[axis], self.inner[axis]
         step = (n - 1) / (inner - 1)
         nodes = np.array(self.nodes(axis))[:, None]
@@ -243,7 +233,7 @@ class Mesh:
 
     @cached_property
     def extension(self) -> list[Sparse]:
-        """The factors of E, one for each axis."""
+        """Return the factors of E, the resampling from the grid to the mesh, one for each axis."""
         return [self._resampling(axis, positive=False) for axis in range(self.grid.ndim)]
 
     @cached_property
@@ -251,20 +241,20 @@ class Mesh:
         return [self._resampling(axis, positive=True).T for axis in range(self.grid.ndim)]
 
     def extend(self, model: Array) -> Array:
-        """E m: a model on the user's grid, as a flat vector on the mesh."""
+        """Return E m: a model on the user's grid, as a flat vector on the mesh."""
         return along_axes(self.extension, model).ravel()
 
     def fold(self, field: Array) -> Array:
-        """Eᵀ x: a flat vector on the mesh, summed onto the user's grid."""
+        """Return Eᵀ x: a flat vector on the mesh, summed onto the user's grid."""
         return along_axes([e.T for e in self.extension], field.reshape(self.shape))
 
     def lump(self, diagonal: Real) -> Real:
-        """Eᵀ diag(x) E as a diagonal: exact at the user's spacing, lumped on a coarser mesh."""
+        """Return Eᵀ diag(x) E as a diagonal: exact at the grid's spacing, and otherwise lumped."""
         return along_axes(self._lumping, diagonal.reshape(self.shape))
 
     @cached_property
     def interior(self) -> Real:
-        """1 at the nodes of the user's extent and 0 in the absorbing layers, flat."""
+        """Return a flat vector that is 1 within the user's extent and 0 in the absorbing layers."""
         inside = np.ones(())
         for axis, inner in enumerate(self.inner):
             nodes = np.array(self.nodes(axis))

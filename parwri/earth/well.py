@@ -1,4 +1,4 @@
-"""A well's velocities, where they lie in the grid."""
+"""This module holds the velocity log of a well, at its positions in the grid."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,20 +11,20 @@ from parwri.earth.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Well:
-    """`points` (n, ndim) follow the hole, and each `velocity` (m/s) is a mean over a cell of it."""
+    """This holds `points` (n, ndim) along a well, and the cell-averaged `velocity` (m/s) there."""
 
     name: str
     points: Real
     velocity: Real
 
     def miss(self, grid: Grid, velocity: Real) -> float:
-        """The rms of a model's relative difference from the log."""
+        """Return the rms of a model's relative difference from the log."""
         shares = grid.sample(velocity, self.points) / self.velocity - 1
         return float(np.sqrt(np.mean(shares**2)))
 
 
 def saved(wells: Sequence[Well]) -> dict[str, Array]:
-    """As datasets of a result."""
+    """Return the wells as datasets of a result."""
     arrays = {}
     for number, well in enumerate(wells, 1):
         arrays[f"wells/{number}/name"] = np.frombuffer(well.name.encode(errors="replace"), np.uint8)

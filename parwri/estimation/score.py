@@ -1,12 +1,12 @@
-"""How well predicted data agree with recorded ones, where the model is right only in places.
+"""This module scores predicted against recorded data, for a model that is right only in places.
 
-Least squares would rather have no wave than a late one, and so finds absorption in any wrong
-model. Here each gather is cut into windows of offset, and a window's misfit is
+Least squares prefers no wave to a late one, and so finds attenuation in any wrong model. Here each
+gather is cut into windows of offset, and a window's misfit is
 
     μ = ‖d − w p‖² / (‖d‖ ‖w p‖),
 
-which is least at equal amplitudes whatever the phases. The cost is its logarithm, so that the
-windows that the model explains decide. It is level where it explains nothing, as in noise.
+which is least at equal amplitudes, whatever the phases. The cost is its logarithm, so that the
+windows that the model explains dominate. The cost is flat where it explains nothing, as in noise.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,10 @@ from parwri import tuning
 from parwri.arrays import Complex, Real
 from parwri.survey.gathers import Windows
 
-_REWEIGHTINGS = 6
-_TINY = 1e-100  # of a window's energy
+_REWEIGHTINGS = 6  # iterations of the wavelet estimate
+_TINY = 1e-100  # the floor on a window's energy
 
-Prior = Callable[[Real], tuple[float, Real]]  # a cost of x, and its gradient
+Prior = Callable[[Real], tuple[float, Real]]  # returns a cost of x, and its gradient
 
 
 def _cost(misfit: Real) -> Real:
@@ -33,37 +33,37 @@ def _slope(misfit: Real) -> Real:
 
 
 def typical_misfit(costs: Real) -> float:
-    """√μ of a typical window, from its `Score.costs`."""
+    """Return √μ of a typical window, from the result of `Score.costs`."""
     return float(np.sqrt(max(np.exp(costs.mean()) - tuning.MESH_ERROR**2, 0)))
 
 
-def _level(data: Complex) -> Real:
-    """(nf, 1)."""
+def _peak(data: Complex) -> Real:
+    """Return the largest amplitude at each frequency, (nf, 1)."""
     return np.abs(data).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)
 
 
 class Score:
-    """Of the `data` (nf, n) with p = r₀ + Σ xᵢ rᵢ, for the `responses` r (1 + q, nf, n).
+    """This compares `data` (nf, n) with p = r₀ + Σ xᵢ rᵢ, for the `responses` r (1 + q, nf, n).
 
     Each gather has a wavelet of its own at each frequency.
     """
 
     def __init__(self, windows: Windows, data: Complex, responses: Complex) -> None:
         self._windows = windows
-        data, responses = data / _level(data), responses / _level(responses[0])
+        data, responses = data / _peak(data), responses / _peak(responses[0])
         self._energy = np.maximum(windows.sums(np.abs(data) ** 2), _TINY)
         self._cross = windows.sums(responses.conj() * data)
         self._gram = windows.sums((responses[:, None].conj() * responses).real)
 
     @property
     def sensitivities(self) -> Real:
-        """(q,): the relative change of a typical window's data for xᵢ = 1."""
+        """Return the relative change of a typical window's data for each xᵢ = 1, (q,)."""
         own = np.einsum("iifw->ifw", self._gram)
         ratios = own[1:] / np.maximum(own[0], _TINY)
         return np.sqrt(np.median(ratios, axis=(1, 2)))
 
     def _misfits(self, x: Real) -> tuple[Real, Real]:
-        """μ (nf, windows) and ∂μ/∂x (q, nf, windows), with the wavelets that reweighting finds."""
+        """Return μ (nf, windows) and ∂μ/∂x (q, nf, windows), with wavelets found by reweighting."""
         windows, x = self._windows, np.append(1, x)
         gram = np.tensordot(x, self._gram, 1)
         predicted = np.maximum(np.tensordot(x, gram, 1), _TINY)
@@ -83,16 +83,16 @@ class Score:
         return misfits, slopes - 2 * (turn * self._cross[1:]).real / size
 
     def costs(self, x: Real) -> Real:
-        """(nf, windows)."""
+        """Return the cost of each window, (nf, windows)."""
         return _cost(self._misfits(x)[0])
 
     def mean_cost(self, x: Real) -> tuple[float, Real]:
-        """With its gradient."""
+        """Return the mean cost and its gradient."""
         misfits, slopes = self._misfits(x)
         return float(_cost(misfits).mean()), np.mean(_slope(misfits) * slopes, axis=(1, 2))
 
     def best(self, lower: Real, upper: Real, prior: Prior | None = None) -> Real:
-        """The x of least cost within these bounds, near 0. The `prior`'s cost is added."""
+        """Return the x near 0, within these bounds, that minimises the cost plus any `prior`."""
         scale = np.where(lower < upper, upper - lower, 1)
 
         def scaled_cost(y: Real) -> tuple[float, Real]:

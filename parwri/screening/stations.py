@@ -1,8 +1,7 @@
-"""The screening's steps in their order, and what they find.
+"""This module screens the stations, and runs all steps of the screening in their order.
 
-Receivers that are reversed, dead or uneven. Only one that several shots use can show that.
-
-Sources that are reversed, uneven, or unlike each other.
+It finds reversed, dead or unevenly coupled receivers, which shows only if several shots use them,
+and sources that are reversed, uneven in strength or unlike each other.
 """
 
 from dataclasses import dataclass
@@ -24,13 +23,13 @@ from parwri.screening.traces import (
 )
 from parwri.survey.neighbours import nearest
 
-# The tolerances of the factors' least squares: to decide, and to give the same on any rank count.
-_ROUGHLY, _EXACTLY = 1e-3, 1e-10
+# CG tolerances: a loose one for decisions, and a tight one for the same factors on any rank count.
+_LOOSE, _TIGHT = 1e-3, 1e-10
 _MOST_ITERATIONS = 500
 
 
 def _agreement(screen: Screen) -> tuple[Real, Real]:
-    """Each receiver's median correlation with its prediction, and their median ratio in size."""
+    """Return each receiver's median correlation with its prediction, and median amplitude ratio."""
     cross = screen.total(lambda p: (p.predicted.conj() * p.data).real)
     own = screen.total(lambda p: np.abs(p.data) ** 2)
     other = screen.total(lambda p: np.abs(p.predicted) ** 2)
@@ -43,26 +42,25 @@ def _agreement(screen: Screen) -> tuple[Real, Real]:
 
 
 def judge_receivers(screen: Screen) -> None:
-    """One that is often wrong is predicted from the others: it is reversed, has another gain, or
-    is dead or noisy."""
+    """Test suspect receivers against the others, and fix their polarity or gain, or drop them."""
     counts, bad = screen.receiver_counts(screen.used), screen.receiver_counts(screen.bad)
     suspect = (counts > 2) & ((4 * bad > counts) | (_agreement(screen)[0] < -0.5))
-    if not 0 < suspect.sum() <= np.count_nonzero(counts) / 4:  # or it is the model's fault
+    if not 0 < suspect.sum() <= np.count_nonzero(counts) / 4:  # with more, the model is at fault
         return
     often = 2 * bad > counts
     screen.dead, screen.bad = suspect, np.zeros_like(screen.bad)
     find_outliers(screen)
     cosine, ratio = _agreement(screen)
     apart = often & (np.abs(np.log(ratio + 1e-300)) > tuning.RECEIVER_LEVEL_OFF)
-    sound = suspect & (np.abs(cosine) > tuning.AGREEING)
+    usable = suspect & (np.abs(cosine) > tuning.AGREEING)
     factors = np.sign(cosine) / np.where(apart, ratio, 1)
-    screen.receiver_factors[sound] = factors[sound]
-    screen.dead = suspect & often & ~sound
+    screen.receiver_factors[usable] = factors[usable]
+    screen.dead = suspect & often & ~usable
     find_outliers(screen)
 
 
 def _least_squares(screen: Screen, unknown: Index, count: int, tolerance: float) -> Complex:
-    """The `count` factors that minimise the misfit, where each trace takes its `unknown`."""
+    """Return the `count` factors of least misfit, where `unknown` gives each trace's factor."""
     predictions, ranks = screen.predictions, screen.spectra.ranks
 
     def summed(values: list[Array]) -> Complex:
@@ -94,7 +92,7 @@ def _least_squares(screen: Screen, unknown: Index, count: int, tolerance: float)
 
 
 def level_receivers(screen: Screen) -> bool:
-    """Least-squares factors. They count if those from each half of the shots agree."""
+    """Apply least-squares gains if both halves of the shots agree on them. Return whether so."""
     present: Mask = screen.receiver_counts(screen.live) >= 4
     if present.sum() < FEWEST:
         return False
@@ -103,29 +101,29 @@ def level_receivers(screen: Screen) -> bool:
     def rough(factors: Complex) -> Complex:
         return detrended(factors[None, present], points)[0]
 
-    if not instrumental(rough(_least_squares(screen, screen.receiver, count, _ROUGHLY)), points):
+    if not instrumental(rough(_least_squares(screen, screen.receiver, count, _LOOSE)), points):
         return False
     half = np.cumsum(screen.source_counts(screen.live) > 0) % 2
     unknown = half[screen.shot] * count + screen.receiver
-    halves = _least_squares(screen, unknown, 2 * count, _ROUGHLY).reshape(2, count)
+    halves = _least_squares(screen, unknown, 2 * count, _LOOSE).reshape(2, count)
     first, second = (np.log(np.abs(rough(factors))) for factors in halves)
     if 2 * scatter(first - second) >= scatter(first + second):
         return False
-    factors = rough(_least_squares(screen, screen.receiver, count, _EXACTLY))
+    factors = rough(_least_squares(screen, screen.receiver, count, _TIGHT))
     screen.receiver_factors[present] *= rounded(np.abs(factors), 12)
     return True
 
 
 def _typical_sizes(screen: Screen, present: Mask) -> Real:
-    """Each `present` source's median trace, in the data over that in the start."""
+    """Return each `present` source's median ratio of recorded to modelled trace amplitude."""
     recorded = screen.total(lambda p: np.abs(p.data) ** 2)
     modelled = screen.total(lambda p: np.abs(p.unit * np.median(np.abs(p.wavelet[present]))) ** 2)
     ratios = np.sqrt(recorded / (modelled + 1e-300))
     return screen.spectra.source_medians(ratios, screen.live)[present] + 1e-100
 
 
-def _factors(wavelets: Complex, sizes: Real, points: Real) -> Real:
-    """From the sources' `wavelets` (nf, n) and typical `sizes` (n,)."""
+def _source_factors(wavelets: Complex, sizes: Real, points: Real) -> Real:
+    """Return the sources' signs and gains, from their `wavelets` (nf, n) and `sizes` (n,)."""
     rough = detrended(wavelets, points)
     size, along = np.log(np.abs(rough)).mean(axis=0), np.cos(np.angle(rough))
     # A shot's strength scales all of its traces, so their median must tell the same.
@@ -142,14 +140,16 @@ def _factors(wavelets: Complex, sizes: Real, points: Real) -> Real:
 
 
 def level_sources(screen: Screen) -> bool:
-    """Gives the sources their factors, or returns True if each needs a wavelet of its own."""
+    """Set the sources' factors, or return True if each source needs a wavelet of its own."""
     present = screen.source_counts(screen.live) >= 3
     if present.sum() < 3:
         return False
     points = screen.spectra.survey.sources[present]
     wavelets = np.array([p.wavelet[present] for p in screen.predictions]) + 1e-100
-    screen.source_factors[present] = _factors(wavelets, _typical_sizes(screen, present), points)
-    # Phases that owe nothing to the next source's, and make most of the misfit, are the shots'.
+    screen.source_factors[present] = _source_factors(
+        wavelets, _typical_sizes(screen, present), points
+    )
+    # Phases that are independent between neighbours, and dominate the misfit, belong to the shots.
     wavelets *= screen.source_factors[present]
     steps = np.mean(np.angle(wavelets / wavelets[:, nearest(points, 1)[:, 0]]) ** 2)
     whole = np.mean(np.angle(wavelets / complex_median(wavelets)[:, None]) ** 2)
@@ -165,13 +165,14 @@ def level_sources(screen: Screen) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """For the whole survey, and the same on all ranks.
+    """This holds what the screening found in the whole survey. It is the same on all ranks.
 
-    bad: single traces that make no sense. doubtful: some are at least out of line.
-    dead: receivers that make none.
-    source_factors, receiver_factors: real factors on the data.
-    each: every source needs a wavelet of its own. phase: amplitudes stray more than phases.
-    wavelets: (nf, sources that have traces), after the factors. turn: the phases' scatter (rad).
+    bad, dead: which single traces, and which whole receivers, are unusable.
+    doubtful: whether any trace is an outlier, even if it is not clearly bad.
+    source_factors, receiver_factors: the real factors that correct the data.
+    each: whether every source needs a wavelet of its own.
+    phase: whether the amplitudes scatter more than the phases, whose scatter (rad) is `turn`.
+    wavelets: the wavelets after the factors, (nf, sources that have traces).
     """
 
     bad: Mask
@@ -186,10 +187,10 @@ class Findings:
 
 
 def _scatters(screen: Screen, wavelet: Complex) -> tuple[float, float]:
-    """Of the log amplitudes and of the phases (rad) at the lowest frequency, for `wavelet` (ns,).
+    """Return the scatter of the log amplitudes and of the phases (rad) at the lowest frequency.
 
-    A lens changes amplitudes too. So only their trend with distance counts, which spreading
-    and radiation patterns make, and their jumps from trace to trace.
+    `wavelet` is (ns,). Focusing changes amplitudes too, so only their jumps from trace to trace
+    count, and their trend with distance, which comes from spreading and radiation patterns.
     """
     spectra, live, lowest = screen.spectra, screen.live, screen.predictions[0]
     ratio = np.ones(len(live), complex)
@@ -207,8 +208,8 @@ def _scatters(screen: Screen, wavelet: Complex) -> tuple[float, float]:
 
 
 def examine(screen: Screen) -> Findings:
-    """Collective."""
-    screen.predict()  # which measures λ
+    """Run all steps of the screening, and return the findings. Collective."""
+    screen.predict()  # this also estimates λ
     find_outliers(screen)
     judge_receivers(screen)
     if level_receivers(screen):

@@ -1,19 +1,13 @@
-"""Point sources in an earth that is constant along y, as a sum of 2D solutions.
+"""This module models point sources in an earth that is constant along y, from 2D solutions.
+
+`WavenumberSum` evaluates the 2.5D integral
 
     G(x, y, z) = (1/π) ∫₀^∞ G̃(x, z; k_y) cos(k_y y) dk_y,
 
 where G̃ solves the 2D equation with −k_y² added to the Laplacian. On the real axis the integrand
-oscillates and has poles. Along k_y = κ exp(−iθ) it falls like a Gaussian, whose width goes as one
+oscillates and has poles. Along k_y = κ exp(−iθ) it decays like a Gaussian, whose width goes as one
 over the root of the path. So the midpoint rule in u, with κ = a sinh u, serves all paths at once.
-
-One 2D solution that answers to a change in the model nearly as a point source's waves do.
-
-By stationary phase, a point source's arrival is the line source's times √(ω/(2πiσ)), where
-σ = ∫ v ds along its ray. The stand-in has that factor for one usual path of each trace.
-
-With k_y² = −iω/σ₀, every arrival gains the factor exp(−σ/(2σ₀)), which around σ₀ falls as 1/√σ
-does. That halves the error. But it overdamps the longest paths, which an inversion needs in order
-to see under salt.
+`PointSourceCorrection` approximates the integral by a single term.
 """
 
 import itertools
@@ -27,23 +21,23 @@ from parwri.arrays import Complex, Real, rounded
 from parwri.earth.grid import Grid
 from parwri.survey.geometry import Survey
 
-ACCURACY = 0.005  # of the sum in a uniform medium, at its worst path
-_COUNTS = *range(3, 11), 12, 14, 17, 20, 24, 32, 48, 64
+ACCURACY = 0.005  # the relative error allowed in the sum, in a uniform medium, at its worst path
+_COUNTS = *range(3, 11), 12, 14, 17, 20, 24, 32, 48, 64  # the numbers of terms that are tried
 # The rules that are tried: a and the largest κ, as multiples of the widths for the longest and the
 # shortest path, and θ in degrees. Stations far off the line need the flat ones.
 _SHAPES = list(itertools.product((1.4, 2, 4, 8), (2.8, 4, 5.6, 8), (45, 35, 25, 15)))
-_PATHS = 12  # lengths that a rule is tested at
-_SPENT = 9.0  # e-foldings, beyond which a term holds only the mesh's errors
+_PATHS = 12  # the number of path lengths at which a rule is tested
+_DECAYED = 9.0  # the nepers of decay beyond which a term holds only the mesh's errors
 
 
 def in_plane(wavenumber: Complex | complex, across: Complex | complex) -> Complex:
-    """√(k² − k_y²), with the sign of a wave that decays."""
+    """Return √(k² − k_y²), with the sign of a wave that decays."""
     root = np.sqrt(np.square(wavenumber) - np.square(across) + 0j)
     return np.where(root.imag < 0, -root, root)
 
 
 class LineSources:
-    """The 2D solution itself, as `Terms`."""
+    """This is the 2D solution itself, as a sum of `Terms` that has one term."""
 
     def __len__(self) -> int:
         return 1
@@ -57,15 +51,12 @@ class LineSources:
 
 @dataclass(frozen=True, eq=False)
 class WavenumberSum:
-    """G ≈ Σ `weights` × G̃(`wavenumbers`) cos(k_y y), both in rad/m.
-
-    It is for waves no slower than `speed` (m/s), and `error` is its measured one.
-    """
+    """This is the sum G ≈ Σ `weights` × G̃(`wavenumbers`) cos(k_y y), with both arrays in rad/m."""
 
     wavenumbers: Complex
     weights: Complex
-    speed: float
-    error: float = np.inf
+    speed: float  # m/s, of the slowest waves that the sum is valid for
+    error: float = np.inf  # as measured in a uniform medium
 
     def __len__(self) -> int:
         return len(self.wavenumbers)
@@ -80,26 +71,24 @@ class WavenumberSum:
     def factors_at(
         self, term: int, omega: Complex | complex, distances: Real, aside: Real
     ) -> Complex:
-        """On one `term`, for traces at these `distances` in the plane and `aside` from it (m).
-
-        The sum diverges for a broadside trace, which is therefore taken to run at 45°.
-        """
+        """Return one `term`'s factors for traces at `distances` in the plane and `aside` (m)."""
+        # The sum diverges for a broadside trace, which is therefore taken to run at 45°.
         across, y = self.wavenumbers[term], np.minimum(np.abs(aside), distances)
         k = omega / self.speed
         fall = (in_plane(k, across).imag - np.imag(k)) * distances - abs(across.imag) * y
-        kept = fall < _SPENT
+        kept = fall < _DECAYED
         return self.weights[term] * np.cos(across * y * kept) * kept
 
 
 def _midpoints(width: float, largest: float, angle: float, count: int) -> tuple[Complex, Complex]:
-    """The wavenumbers and weights for a = `width`, up to κ = `largest`."""
+    """Return the midpoint rule's wavenumbers and weights for a = `width`, up to κ = `largest`."""
     step = np.arcsinh(largest / width) / count
     u, direction = step * (np.arange(count) + 0.5), width * np.exp(-1j * np.radians(angle))
     return direction * np.sinh(u), direction * np.cosh(u) * step / np.pi
 
 
 def _error(rule: WavenumberSum, omega: Complex, k: Complex, r: Real, y: Real) -> float:
-    """Against exp(ikR)/(4πR), at the worst of these cases."""
+    """Return the rule's largest relative error against exp(ikR)/(4πR) in these cases."""
     total = np.zeros(len(r), complex)
     with np.errstate(all="ignore"):
         for term, across in enumerate(rule.wavenumbers):
@@ -119,8 +108,8 @@ def _shortest_sum(
     omega = np.array([omega for omega, _, _ in cases])
     r, y = np.array([path for _, _, path in cases]).T
     # Damping leaves nothing of a wave that has travelled far, and nothing to be accurate about.
-    heard = k.imag * (r - r.min()) < 2 * _SPENT
-    omega, k, r, y = omega[heard], k[heard], r[heard], y[heard]
+    significant = k.imag * (r - r.min()) < 2 * _DECAYED
+    omega, k, r, y = omega[significant], k[significant], r[significant], y[significant]
     narrow = np.sqrt(2 * np.abs(k).min() / r.max())
     wide = max(np.sqrt(np.abs(k).max() / r.min()), 1 / r.min())
     for count in _COUNTS:
@@ -135,7 +124,7 @@ def _shortest_sum(
 
 
 def _paths(survey: Survey, grid: Grid) -> tuple[tuple[float, float], ...]:
-    """(distance in the plane, distance from it), from the nearest trace to a deep reflection."""
+    """Return test paths (in-plane and crossline length), from near traces to a deep reflection."""
     far = survey.far(grid, point_sources=True)
     distances = np.maximum(survey.clearances[far], max(grid.spacing))
     aside = np.zeros(len(distances)) if survey.aside is None else np.abs(survey.aside[far])
@@ -154,7 +143,7 @@ def _paths(survey: Survey, grid: Grid) -> tuple[tuple[float, float], ...]:
 def wavenumber_sum(
     survey: Survey, grid: Grid, omega: Complex, speeds: tuple[float, float]
 ) -> WavenumberSum:
-    """The fewest terms that reach the `ACCURACY` for the survey's far traces, at all `omega`.
+    """Return the shortest sum that reaches `ACCURACY` on the survey's far traces at all `omega`.
 
     `speeds` are the earth's lowest and highest velocity (m/s).
     """
@@ -166,9 +155,15 @@ def wavenumber_sum(
 
 @dataclass(frozen=True)
 class PointSourceCorrection:
-    """Waves have the `speed` (m/s), and go down and up by the `detour` (m).
+    """This scales one 2D solution so that it responds to the model nearly as a point source does.
 
-    `reach` (m) is σ₀ over the speed. As `Terms`, this is a sum of one.
+    By stationary phase, a point source's arrival is the line source's times √(ω/(2πiσ)), where σ =
+    ∫ v ds along its ray. Each trace gets that factor for one typical path, which is travelled at
+    the `speed` (m/s) and goes down and up by the `detour` (m).
+
+    `reach` (m) is σ₀ over the speed. With k_y² = −iω/σ₀, every arrival gains the factor
+    exp(−σ/(2σ₀)), which around σ₀ falls as 1/√σ does. That halves the error, but it overdamps the
+    longest paths, which an inversion needs in order to see below salt.
     """
 
     speed: float
@@ -177,7 +172,8 @@ class PointSourceCorrection:
 
     @classmethod
     def of(cls, grid: Grid, velocity: Real) -> "PointSourceCorrection":
-        """The data answer most to the model's upper half, so they return from its middle."""
+        """Return the correction for this velocity model."""
+        # The data are most sensitive to the upper half, so waves return from the middle of that.
         speed = float(rounded(1 / np.mean(1 / velocity), 8))
         return cls(speed, (grid.end[0] - grid.origin[0]) / 2)
 
@@ -185,7 +181,7 @@ class PointSourceCorrection:
         return np.hypot(survey.distances, self.detour)
 
     def damped(self, survey: Survey) -> "PointSourceCorrection":
-        """For the path of the survey's median trace."""
+        """Return the correction with σ₀ set to the path of the survey's median trace."""
         return replace(self, reach=float(np.median(self._paths(survey))))
 
     def __len__(self) -> int:
@@ -203,13 +199,11 @@ class PointSourceCorrection:
         return scale * np.exp(1j * omega * (np.hypot(path, survey.aside) - path) / self.speed)
 
     def scales(self, omega: Complex, survey: Survey) -> Complex:
-        """(nf, n): from the 2D solution to the point source's data."""
+        """Return the factors (nf, n) from the 2D solution to the point source's data."""
         return np.array([self.factors(0, each, survey) for each in omega])
 
     def trust(self, survey: Survey) -> Real:
-        """(n,): weights on the traces.
-
-        Near a point source the direct wave is many times the rest, and the few per cent of it that
-        no mesh or position gets right would outweigh what returns from the model.
-        """
+        """Return a weight for each trace, (n,), which falls towards the source."""
+        # There the direct wave is many times the rest, and the few per cent of it that no mesh or
+        # position gets right would outweigh what returns from the model.
         return survey.distances / self._paths(survey)
