@@ -13,8 +13,8 @@ from parwri.misfits.noise import MEASURED_GATHERS
 from parwri.planning.machine import Machine
 from parwri.planning.workload import ModeCount, Share
 from parwri.simulation.direct.covariance import FILTER_SAMPLES
+from parwri.solvers.mumps import at_once
 from parwri.solvers.ordering import factor_size
-from parwri.solvers.petsc_direct import at_once
 
 _ASSEMBLY = 8  # times that a factorization passes its factors' bytes through memory
 # Of the time of full-rank factors, as measured at 62,500 unknowns. Larger meshes gain more.
@@ -37,7 +37,7 @@ class SolverTimes:
     def _own_nodes(self) -> float:
         """The unknowns that a rank eliminates, but for the separators between ranks."""
         load, size = self.share.load, self.share.factors
-        if not self.share.strategy.fronts:
+        if not self.share.plan.fronts:
             return load.mesh.size / self.share.group
         whole = factor_size(load.mesh.shape, load.width)
         return load.mesh.size * (size.entries - size.joined[0]) / whole.entries
@@ -45,7 +45,7 @@ class SolverTimes:
     @property
     def _rate(self) -> float:
         """Complex multiply-adds in a second."""
-        return self.machine.flops / (4 if self.share.strategy.single else 8)
+        return self.machine.flops / (4 if self.share.plan.single else 8)
 
     @property
     def _threads(self) -> float:
@@ -64,13 +64,13 @@ class SolverTimes:
         small = machine.factor_node * self._own_nodes
         moving = _ASSEMBLY * share.entry_bytes * size.entries / machine.memory
         dense = size.work / (self._rate * self._threads) + moving
-        if share.strategy.fronts:
+        if share.plan.fronts:
             return small + dense + _COMPLEX * size.joined[0] / machine.bandwidth
         # The owner of a shared front sends each panel of its pivots' rows to all who share it.
         received, pivots = self._shared_entries / 2, math.sqrt(self._shared_entries)
         messages = pivots / _MUMPS_PANEL * share.group
         network = _COMPLEX * received / machine.bandwidth + messages * machine.latency
-        if share.strategy.compressed:
+        if share.plan.compressed:
             dense *= _LOW_RANK
         return machine.mumps * (small + dense / share.group**machine.factor_power) + network
 
@@ -80,15 +80,15 @@ class SolverTimes:
         part, columns = _PRUNED[share.load.mesh.grid.ndim][pruned], count * share.group
         each = machine.solve_node * self._own_nodes + entries / self._rate
         sweep = machine.sweep_node * self._own_nodes + share.entry_bytes * entries / machine.memory
-        sweeps = math.ceil(count / share.strategy.block)
-        if share.strategy.fronts:
+        sweeps = math.ceil(count / share.plan.block)
+        if share.plan.fronts:
             return part * math.hypot(columns * each, sweeps * sweep)
         nodes = share.load.mesh.size
-        together = at_once(nodes, min(share.strategy.block, share.sources))
+        together = at_once(nodes, min(share.plan.block, share.sources))
         sweeps = max(sweeps, math.ceil(columns / together))
         gain = share.group**machine.solve_power * self._threads
         seconds = 2 * machine.mumps * math.hypot(columns * each, sweeps * sweep) / gain
-        if share.strategy.compressed:
+        if share.plan.compressed:
             seconds *= _LOW_RANK
         if share.group == 1 or pruned == PRUNED:
             return seconds
@@ -156,7 +156,7 @@ class CostModel:
         """Making P for a mesh."""
         share = self._share
         rows = share.stations + share.sources
-        if not share.separable:
+        if not (self._load.size.separable and self._load.flat):
             rows *= 6 ** (self._load.mesh.grid.ndim - 2)
         return Cost(0, rows * self._machine.station)
 
@@ -182,7 +182,7 @@ class CostModel:
     def approaching(self) -> Cost:
         """Those of a model near the one that has been factorized."""
         cost, share = self.modelling(), self._share
-        if not share.strategy.single:
+        if not share.plan.single:
             return cost
         iterating = share.turns * _APPROACHING * self._solving(share.sources)
         return Cost(cost.solves, min(cost.seconds, iterating))
@@ -223,40 +223,38 @@ class CostModel:
         """In an iteration: how many, of each kind of pruning."""
         load, share = self._load, self._share
         if load.method == "fwi" and load.born:
-            held = share.strategy.store and share.strategy.keep
+            held = share.plan.store and share.plan.keep
             return [(2 if held else 4, HALF_PRUNED)]
         if load.method == "fwi":
-            return [(2, HALF_PRUNED), (0 if share.strategy.store else 1, PRUNED)]
+            return [(2, HALF_PRUNED), (0 if share.plan.store else 1, PRUNED)]
         if load.method != "irwri":
             return [(1, PRUNED)]
-        if share.normal:
-            return [(2 if load.estimating else 1, WHOLE)]
         further: float = 2 if load.stored_fields or share.reuse > 1 else 1  # the dual's data, and s
         further += 2 * ITERATIONS * share.modes.filtered
         return [(1, WHOLE), (further, HALF_PRUNED)]
 
     def _renewal(self) -> Cost:
         """What IR-WRI's data-space form repeats with each factorization, for each iteration."""
-        if self._load.method != "irwri" or self._share.normal:
+        if self._load.method != "irwri":
             return Cost()
         modes = self._share.modes
         return 1 / self._share.reuse * (self.data() + (1 - modes.filtered) * self.modes(modes))
 
     def _communication(self, solves: float, moved: bool) -> float:
         load, share, machine = self._load, self._share, self._machine
-        ranks, seconds = share.strategy.layout.ranks, 0.0
+        ranks, seconds = share.plan.layout.ranks, 0.0
         call = machine.call + machine.latency * math.log2(ranks)
         if ranks > 1:
             calls = 6 if load.method == "irwri" and not load.decomposed else 100
             seconds = 32 * load.mesh.grid.size / machine.bandwidth + calls * call
         if share.group > 1:
-            sweeps = solves / min(share.strategy.block, share.sources)
+            sweeps = solves / min(share.plan.block, share.sources)
             fields = solves * _COMPLEX * load.mesh.size / machine.bandwidth if moved else 0
             seconds += share.turns * (fields + sweeps * share.group * call / 4)
         return seconds
 
     def _model_step(self) -> float:
-        load, ranks = self._load, self._share.strategy.layout.ranks
+        load, ranks = self._load, self._share.plan.layout.ranks
         seconds = self._machine.model_node * load.mesh.grid.size
         if load.method == "irwri":
             return seconds * min(1, 3 / ranks + 0.05) if load.decomposed else seconds
@@ -269,13 +267,12 @@ class CostModel:
         each = sum(count for count, _ in kinds)
         solving = sum(count * self._solving(share.sources, kind) for count, kind in kinds)
         fields = each * share.sources * n * self._machine.field_node
-        moved = share.group > 1 and (load.method == "irwri" or not share.strategy.fronts)
+        moved = share.group > 1 and (load.method == "irwri" or not share.plan.fronts)
         if moved:  # wavefields go between the ranks
             solving += fields
-        other = fields * (1.5 if share.normal else 0.5) + n * self._machine.whole_node
+        other = 0.5 * fields + n * self._machine.whole_node
         other += each * self._sampling + (2 if load.estimating else 1) * self._weighing
         return {
-            "assembly": share.turns * n * 3**load.mesh.grid.ndim * 2e-7 if share.normal else 0.0,
             "factorization": share.turns * self._factorization / share.reuse,
             "solve": share.turns * solving + self._renewal().seconds,
             "other": share.turns * other,

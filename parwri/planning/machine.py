@@ -1,7 +1,4 @@
-"""The figures of a core and a network that the cost model rests on.
-
-This core, as the cost model would describe it.
-"""
+"""This module holds the speeds of a core and a network, and measures those of this core."""
 
 import json
 import time
@@ -26,9 +23,10 @@ from parwri.timing import clock
 
 @dataclass(frozen=True)
 class Machine:
-    """For one 2 GHz core. The network and the powers of MUMPS's groups are assumed.
+    """These are the speeds that the cost model uses. The defaults are those of a 2 GHz core.
 
-    Only ratios matter for choosing a layout. `solver.machine` names a file of another machine's.
+    The network's speeds and the scaling of MUMPS's groups are assumed, not measured. Only ratios
+    matter for choosing a layout. The job key `solver.machine` names a file that replaces any.
     """
 
     flops: float = 24e9  # in double precision, of the dense fronts
@@ -62,7 +60,7 @@ def read_machine(path: Path) -> Machine:
     raise InputError(f"{path} must be a JSON table of positive numbers, for any of {names}")
 
 
-_SHAPE, _SOURCES, _TRIES = (32, 64), 32, 3
+_SHAPE, _SOURCES, _REPEATS = (32, 64), 32, 3
 _REFERENCE = 0.012  # s, that the small solves take on a core on which the cost model is right
 _ORDER, _REACHED = 400, 0.85  # of a matrix product, and the share of its speed that fronts reach
 _TIMES = ("call", "entry", "station", "sample")
@@ -70,7 +68,7 @@ _TIMES = ("call", "entry", "station", "sample")
 
 def _least_time(work: Callable[[int], object]) -> float:
     times = []
-    for turn in range(_TRIES):
+    for turn in range(_REPEATS):
         began = time.process_time()
         work(turn)
         times.append(time.process_time() - began)
@@ -78,7 +76,7 @@ def _least_time(work: Callable[[int], object]) -> float:
 
 
 def _relative_time() -> float:
-    """Of all that is not large matrix products."""
+    """Return the time of a small factorization and solve, relative to the default core."""
     mesh = Mesh(Grid(_SHAPE, (1.0, 1.0), (0.0, 0.0)), _SHAPE, 6, False)
     operator, solver = Helmholtz(Acoustics(mesh, (1.0, 2.0)), 1.0), Fronts(mesh.shape)
 
@@ -87,13 +85,13 @@ def _relative_time() -> float:
         solver.solve(np.ones((mesh.size, _SOURCES), complex))
 
     counts, seconds = clock.counts.copy(), _least_time(solve)
-    clock.counts = counts  # the trial is no part of a run
+    clock.counts = counts  # the timing is no part of a run
     return seconds / _REFERENCE
 
 
 @cache
 def this_core() -> Machine:
-    """From the best of a few small factorizations, solves and matrix products."""
+    """Return this core's speeds, from the best of a few small solves and matrix products."""
     usual, square = Machine(), np.ones((_ORDER, _ORDER), order="F")
     with threadpool_limits(1):
         relative = _relative_time()

@@ -1,4 +1,4 @@
-"""A model of the busiest rank's memory."""
+"""This module estimates the memory of the busiest rank, in bytes."""
 
 from dataclasses import replace
 
@@ -11,8 +11,7 @@ from parwri.misfits.least_squares import probe_count
 from parwri.parallel.slabs import held_share
 from parwri.planning.workload import Share
 from parwri.result import MOST_LISTED
-from parwri.solvers.choice import Backend
-from parwri.solvers.petsc_direct import at_once
+from parwri.solvers.mumps import at_once
 from parwri.survey.combining import may_combine
 from parwri.survey.geometry import Survey
 
@@ -29,9 +28,10 @@ RETAINED_BYTES = 1e9
 
 
 def data_bytes(problem: Problem, ranks: int) -> float:
-    """What the data take throughout a run: a rank's own gathers, and what all know of all traces.
+    """Return the bytes that the data take on a rank throughout a run.
 
-    That is the survey as it is read, stated, inverted and reported, and which traces are used.
+    A rank holds the spectra of its own gathers. It also holds the whole survey's geometry as it is
+    read, stated, inverted and reported, and a record of which traces are used.
     """
     survey, source = problem.survey, problem.source
     spectra = _COMPLEX * (3 * len(problem.pairs) + 8) * survey.count / ranks
@@ -51,48 +51,46 @@ def data_bytes(problem: Problem, ranks: int) -> float:
 
 
 def result_bytes(survey: Survey, frequencies: int) -> float:
-    """Its lists of traces, which come when the last batch has ended."""
+    """Return the bytes of the result's lists of traces, which are made after the last batch."""
     return (35 + 8 * frequencies) * min(survey.count, MOST_LISTED)
 
 
 def _stencil(share: Share) -> float:
-    """The operator as a CSR matrix."""
+    """Return the bytes of the wave operator as a CSR matrix."""
     load = share.load
     return 20.0 * load.mesh.size * (2 * load.width + 1) ** load.mesh.grid.ndim
 
 
-def factor_bytes(share: Share, backend: Backend) -> float:
+def factor_bytes(share: Share) -> float:
     size, group, mesh = share.factors, share.group, share.load.mesh
-    sets = share.turns if share.strategy.keep else 1
-    if share.strategy.fronts:
+    sets = share.turns if share.plan.keep else 1
+    if share.plan.fronts:
         each = share.entry_bytes * size.entries + 2.2 * _stencil(share) / group
         return sets * each + _STACKS[mesh.grid.ndim] * share.entry_bytes * size.largest
     workspace = 1.45 if group == 1 else 1.75  # measured: its fronts need room
-    if share.normal and backend.normal == "cholmod" and group == 1:
-        workspace /= 2
-    elif share.strategy.compressed and not share.normal:
+    if share.plan.compressed:
         workspace *= _LOW_RANK
     each = (_COMPLEX * size.entries * workspace + 4 * _stencil(share)) / group
     return sets * (each + (_ANALYSIS * mesh.size if group > 1 else 0))
 
 
 def wavefield_bytes(share: Share) -> float:
-    """Those that outlast a block: IR-WRI's with their duals, and FWI's while they are used."""
-    load, strategy = share.load, share.strategy
+    """Return the bytes of the wavefields and dual variables that outlast a block of sources."""
+    load, plan = share.load, share.plan
     each = _COMPLEX * share.turns * load.stored_fields
-    if strategy.store:
-        each += share.entry_bytes * (share.turns if load.born and strategy.keep else 1)
+    if plan.store:
+        each += share.entry_bytes * (share.turns if load.born and plan.keep else 1)
     return float(load.mesh.size * share.sources * each)
 
 
 def _around_receivers(share: Share) -> float:
-    """The nodes that a rank's receivers read: at most eight layers of the mesh."""
+    """Return how many nodes a rank's receivers read, which is at most eight layers of the mesh."""
     mesh = share.load.mesh
     return min(8 * mesh.size / min(mesh.shape), share.stations * share.load.size.entries)
 
 
 def _mode_bytes(share: Share) -> float:
-    """Each frequency's modes, and what one of them takes while it is measured."""
+    """Return the bytes of each frequency's covariance K, and of the work of measuring one."""
     modes = share.modes
     held = min(share.turns * modes.excess, share.load.frequencies)
     fixed = share.fixed_receivers * modes.fixed
@@ -110,16 +108,16 @@ def _mode_bytes(share: Share) -> float:
 
 
 def _buffer_bytes(share: Share) -> float:
-    load, strategy, n = share.load, share.strategy, share.load.mesh.size
-    block = min(strategy.block, share.sources)
+    load, plan, n = share.load, share.plan, share.load.mesh.size
+    block = min(plan.block, share.sources)
     fields, probes = 0.5 * block, 0.0
     if load.method == "irwri":
         fields = 4.0 * block
     elif load.method == "fwi":
-        fields = (1.5 if strategy.store else 3.0) * block * share.entry_bytes / _COMPLEX
+        fields = (1.5 if plan.store else 3.0) * block * share.entry_bytes / _COMPLEX
         probes = _around_receivers(share) * probe_count(load.size.receivers)  # at another time
-    fields = max(fields, 1.5 * min(strategy.block, share.modes.solves / 2 / share.team))
-    if share.group > 1 and not strategy.fronts:
+    fields = max(fields, 1.5 * min(plan.block, share.modes.solves / 2 / share.team))
+    if share.group > 1 and not plan.fronts:
         fields += 1.5 * (block + min(block * share.group, at_once(n, block)))
     elif share.group > 1 and load.method == "irwri":
         fields += 3 * block
@@ -127,28 +125,26 @@ def _buffer_bytes(share: Share) -> float:
 
 
 def _model_arrays(share: Share) -> float:
-    """How many of the grid's size."""
+    """Return the number of arrays of the grid's size that the method holds."""
     load, grid = share.load, share.load.mesh.grid
     if load.method == "irwri":  # on the rank that takes the model step
         return 30 + 8 * grid.ndim
     if load.method == "fwi":  # with the slabs of L-BFGS and of TV
-        return 25 + 75 * held_share(grid.shape, share.strategy.layout.ranks)
+        return 25 + 75 * held_share(grid.shape, share.plan.layout.ranks)
     return 20
 
 
-def memory(share: Share, backend: Backend) -> dict[str, float]:
-    """Bytes at the peak, by what holds them."""
-    load, n, ndim = share.load, share.load.mesh.size, share.load.mesh.grid.ndim
+def memory(share: Share) -> dict[str, float]:
+    """Return the bytes at the peak, itemised by what holds them."""
+    load, n = share.load, share.load.mesh.size
     # Each frequency's sensitivity, kinds of node and model, and then the lists of nodes.
     each = (70.0 if load.method == "irwri" else 29.0) * n
-    if load.width > 1 or share.normal:
+    if load.width > 1:
         each += 4 * _stencil(share)
     operators = share.turns * each + 26.0 * n
-    if share.normal:
-        operators += 3 * 20.0 * n * 5**ndim
-    row = _SEPARABLE if share.separable else 12 * load.size.entries
+    row = _SEPARABLE if load.size.separable and load.flat else 12 * load.size.entries
     return {
-        "factors": factor_bytes(share, backend),
+        "factors": factor_bytes(share),
         "operators": operators,
         "wavefields and duals": wavefield_bytes(share),
         "receivers": row * share.stations + _mode_bytes(share),

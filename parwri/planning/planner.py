@@ -1,4 +1,4 @@
-"""Choosing how a batch is computed: its form, rank layout and block size."""
+"""This module chooses the rank layout, block size and precision with which a workload is solved."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,7 @@ from parwri.planning.cost import CostModel
 from parwri.planning.machine import Machine
 from parwri.planning.memory import PROGRAM_BYTES, factor_bytes, memory, wavefield_bytes
 from parwri.planning.workload import Share, Workload
-from parwri.simulation.direct.engine import Form, SolvePlan
+from parwri.simulation.direct.engine import SolvePlan
 from parwri.solvers.choice import Backend
 from parwri.solvers.ordering import factor_size
 
@@ -22,14 +22,22 @@ _INDEX_LIMIT = 2**31 - 1
 # Without Born data, FWI's wavefields are held up to this size, or that of the factors. Not holding
 # them then costs a third solve, which only reaches the stations.
 _STORED_BYTES = 1e9
-# Of the job's grid, from which factors are worth single precision. Its rounding follows the rank
-# count, and smaller jobs would give up their exact agreement for a few seconds.
+# Single precision is used when the factors on the job's grid have more entries than this. Its
+# rounding follows the rank count, so smaller jobs would lose their exact agreement for little gain.
 _SINGLE_ENTRIES = 1e7
 
 
 @dataclass(frozen=True)
 class Planner:
-    """`budget` and `held` are the bytes that a rank may use, and that it spends on the data."""
+    """A planner finds the fastest `SolvePlan` that fits in memory.
+
+    budget: the bytes that a rank may use.
+    held: the bytes that a rank spends on the data throughout the run.
+    width: the number of nodes that the wave operator reaches each way.
+    threads: the number of BLAS threads of a rank.
+    flat: there is no topography.
+    reported: the bytes that the result takes while the report's data are modelled.
+    """
 
     solver: SolverTable
     ranks: int
@@ -37,67 +45,64 @@ class Planner:
     held: float
     backend: Backend
     machine: Machine = field(default_factory=Machine)
-    width: int = 1  # how many nodes the operator reaches each way
+    width: int = 1
     threads: int = 1
-    flat: bool = True  # there is no topography
-    reported: float = 0.0  # bytes of the result, while the report's data are modelled
+    flat: bool = True
+    reported: float = 0.0
     _known: dict[Workload, SolvePlan] = field(default_factory=dict, init=False)
 
-    def _share(self, load: Workload, strategy: SolvePlan) -> Share:
+    def _share(self, load: Workload, plan: SolvePlan) -> Share:
         load = replace(load, width=self.width, threads=self.threads, flat=self.flat)
-        return Share(load, strategy)
+        return Share(load, plan)
 
-    def bytes(self, load: Workload, strategy: SolvePlan) -> dict[str, float]:
+    def bytes(self, load: Workload, plan: SolvePlan) -> dict[str, float]:
         parts = {"program": PROGRAM_BYTES, "data": self.held}
         if load.method == "forward":
             parts["data"] += self.reported
-        parts |= memory(self._share(load, strategy), self.backend)
+        parts |= memory(self._share(load, plan))
         if load.beside is not None:
             # It has all ranks, and takes turns with the batch's own for its buffers.
-            layout = Layout(self.ranks, 1, strategy.layout.group)
-            other = memory(self._share(load.beside, replace(strategy, layout=layout)), self.backend)
+            layout = Layout(self.ranks, 1, plan.layout.group)
+            other = memory(self._share(load.beside, replace(plan, layout=layout)))
             lasting = ["factors", "operators", "receivers", "residuals"]
             if load.born:
                 lasting.append("wavefields and duals")
             parts["earlier frequency"] = sum(other[name] for name in lasting)
         return parts
 
-    def peak(self, load: Workload, strategy: SolvePlan | None = None) -> float:
-        """Bytes, with this `strategy` or the best."""
-        return sum(self.bytes(load, strategy or self(load)).values())
+    def peak(self, load: Workload, plan: SolvePlan | None = None) -> float:
+        """Return a rank's peak memory (bytes), with this `plan` or the best one."""
+        return sum(self.bytes(load, plan or self(load)).values())
 
     def costs(
-        self, load: Workload, strategy: SolvePlan | None = None, machine: Machine | None = None
+        self, load: Workload, plan: SolvePlan | None = None, machine: Machine | None = None
     ) -> CostModel:
-        """With this `strategy` or the best, and perhaps on another `machine`."""
-        return CostModel(self._share(load, strategy or self(load)), machine or self.machine)
+        """Return the cost model for this `plan` and `machine`, or for the planner's own."""
+        return CostModel(self._share(load, plan or self(load)), machine or self.machine)
 
-    def seconds(self, load: Workload, strategy: SolvePlan | None = None) -> float:
-        """Of one iteration."""
-        return self.costs(load, strategy).iteration().seconds
+    def seconds(self, load: Workload, plan: SolvePlan | None = None) -> float:
+        """Return the projected time (s) of one iteration."""
+        return self.costs(load, plan).iteration().seconds
 
-    def _forms(self, load: Workload) -> list[Form]:
-        form, fronts = self.solver.form, self.backend.plain == "fronts"
-        if load.method != "irwri" or not load.shared or self.width > 1:
-            return ["data-space"]
-        if form != "auto":
-            return [form]
-        # Pruned sweeps make this form as cheap. In 3D the normal matrix has 125 entries a row.
-        if fronts or load.mesh.grid.ndim == 3:
-            return ["data-space"]
-        return ["normal", "data-space"]
+    def _exact(self, load: Workload) -> bool:
+        """Return whether IR-WRI's wavefield step is exact. The rank count has no say in that."""
+        if self.solver.form != "auto" or self.solver.name == "cholmod":
+            return True
+        if load.method != "irwri" or self.backend.name == "fronts":
+            return False
+        return load.shared and self.width == 1 and load.mesh.grid.ndim == 2
 
     def in_single(self, grid: Grid) -> bool:
-        """Whether the dense fronts begin in single precision."""
+        """Return whether the dense fronts begin in single precision."""
         stated = self.solver.precision
         if stated != "auto":
             return stated == "single"
         # In 2D its error reaches 0.1, and refining that away takes longer than double precision.
         return grid.ndim == 3 and factor_size(grid.shape, self.width).entries > _SINGLE_ENTRIES
 
-    def _may_store(self, load: Workload, strategy: SolvePlan) -> bool:
-        share = self._share(load, strategy)
-        most = max(_STORED_BYTES, factor_bytes(share, self.backend))
+    def _may_store(self, load: Workload, plan: SolvePlan) -> bool:
+        share = self._share(load, plan)
+        most = max(_STORED_BYTES, factor_bytes(share))
         return load.born or wavefield_bytes(share) <= most
 
     def _layouts(self, load: Workload) -> Iterator[Layout]:
@@ -108,45 +113,40 @@ class Planner:
             size, groups = -(-self.ranks // teams), [1]
             if solver.group:
                 groups = [min(solver.group, size)]
-            elif self.backend.plain == "fronts" or self.backend.mumps:
+            elif self.backend.name == "fronts" or self.backend.mumps:
                 groups = sorted({min(2**i, size) for i in range(size.bit_length() + 1)})
             yield from (Layout(self.ranks, teams, group) for group in groups)
 
-    def _ways(self, load: Workload) -> Iterator[SolvePlan]:
-        """All strategies with blocks of one source."""
-        forms, mumps, grid = self._forms(load), self.backend.mumps, load.mesh.grid
-        # Where the cost decides between the forms, they must give the same wavefields.
-        exact = self.solver.form != "auto" or len(forms) > 1
-        single = self.in_single(grid)
+    def _candidates(self, load: Workload) -> Iterator[SolvePlan]:
+        """Yield every possible plan, with blocks of one source."""
+        fronts, mumps, grid = self.backend.name == "fronts", self.backend.mumps, load.mesh.grid
+        exact, single = self._exact(load), self.in_single(grid)
         # PETSc's MUMPS has no single precision, and gives up as many digits for low rank.
         compressed = single and self.solver.precision == "auto"
         keeps = (False,) if load.method == "forward" else (True, False)
         stores = (False, True) if load.method == "fwi" else (False,)
-        for layout, form, keep, store in product(self._layouts(load), forms, keeps, stores):
-            fronts = self.backend.plain == "fronts" and form == "data-space"
-            way = SolvePlan(layout, form, block=1, store=store, keep=keep, exact=exact)
-            way = replace(way, fronts=fronts, single=fronts and single, compressed=compressed)
-            if store and not self._may_store(load, way):
+        for layout, keep, store in product(self._layouts(load), keeps, stores):
+            plan = SolvePlan(layout, 1, store, keep, fronts, exact, fronts and single, compressed)
+            if store and not self._may_store(load, plan):
                 continue
-            if fronts or layout.group == 1 or mumps or self.solver.group:
-                yield way
+            yield plan
             # In 3D, the separators between many ranks are too large for one rank each.
             if fronts and layout.group > 1 and mumps and grid.ndim == 3:
-                yield replace(way, fronts=False, single=False)
+                yield replace(plan, fronts=False, single=False)
 
     def room_beside(self, load: Workload) -> int:
-        """The unknowns of the largest mesh whose factors may wait while the `load` is worked on."""
+        """Return the unknowns of the largest mesh whose factors fit in memory beside the `load`."""
         if load.method != "forward":
             return 0
         used, fitting = self.peak(load), [0]
-        for other, strategy in self._known.items():
+        for other, plan in self._known.items():
             if other.mesh.size > load.mesh.size:
-                held = factor_bytes(self._share(other, replace(strategy, keep=False)), self.backend)
+                held = factor_bytes(self._share(other, replace(plan, keep=False)))
                 fitting.append(other.mesh.size if used + held <= self.budget else 0)
         return max(fitting)
 
     def __call__(self, load: Workload) -> SolvePlan:
-        """The fastest strategy that fits."""
+        """Return the fastest plan that fits in memory, or raise InputError if none does."""
         if load not in self._known:
             self._known[load] = self._choose(load)
         return self._known[load]
@@ -174,22 +174,22 @@ class Planner:
                 f"{load.mesh.size} unknowns give more matrix entries than 32-bit indices can number"
             )
 
-        def time(way: SolvePlan) -> float:
+        def time(plan: SolvePlan) -> float:
             # Small blocks sweep the factors more often. Kept factors speed up the start.
-            sweeping = 1 + 0.5 / (way.block * way.layout.group) + 1e-3 / way.block
-            return self.seconds(load, way) * sweeping * (0.99 if way.keep else 1)
+            sweeping = 1 + 0.5 / (plan.block * plan.layout.group) + 1e-3 / plan.block
+            return self.seconds(load, plan) * sweeping * (0.99 if plan.keep else 1)
 
-        size, ways = partial(self.peak, load), list(self._ways(load))
+        size, plans = partial(self.peak, load), list(self._candidates(load))
         # MPI counts the entries of a rank's block with 32 bits.
         blocks = [block for block in _BLOCKS if block * load.mesh.size <= _INDEX_LIMIT]
-        best = min((replace(way, block=blocks[0]) for way in ways), key=time)
+        best = min((replace(plan, block=blocks[0]) for plan in plans), key=time)
         if size(best) <= self.budget:
             return best
         fitting = []
-        for way in ways:  # each with its largest block that fits, which is the quickest
-            if size(way) <= self.budget:
-                blocked = (replace(way, block=block) for block in blocks)
+        for plan in plans:  # each with its largest block that fits, which is the quickest
+            if size(plan) <= self.budget:
+                blocked = (replace(plan, block=block) for block in blocks)
                 fitting.append(next(each for each in blocked if size(each) <= self.budget))
         if not fitting:
-            raise self._too_large(load, min(ways, key=size))
+            raise self._too_large(load, min(plans, key=size))
         return min(fitting, key=time)

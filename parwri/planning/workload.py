@@ -1,7 +1,4 @@
-"""The size of a piece of work, as the cost model sees it.
-
-The busiest rank's share of a workload.
-"""
+"""This module describes the size of a piece of work, and the busiest rank's share of it."""
 
 import math
 from collections.abc import Sequence
@@ -23,9 +20,12 @@ _LOOKED_AT = 64  # receivers, whose rows of P stand for all
 
 @dataclass(frozen=True)
 class SurveySize:
-    """`fixed` of the sources share the whole spread, and the others have `moving_traces`.
+    """These counts are all that the cost and memory models know of a survey.
 
-    entries: in a receiver's row of P. separable: P is, unless there is topography.
+    fixed: the number of sources that are recorded on the whole spread.
+    moving_traces: the number of traces of the other sources.
+    entries: the mean number of entries in a receiver's row of the sampling operator P.
+    separable: on a flat surface, P is a product of one factor for each axis.
     """
 
     sources: int
@@ -48,11 +48,12 @@ class SurveySize:
 
 @dataclass(frozen=True)
 class ModeCount:
-    """Of Q, as means over some frequencies.
+    """These are the sizes of the covariance K = P G Gᴴ Pᴴ, as means over some frequencies.
 
-    solves: that measure it. filtered: the share of the frequencies that have a filter.
-    fixed, moving: its modes on the fixed spread, and on a gather's own.
-    excess: the highest frequency has so many times the mean's modes.
+    solves: the number of solves that measure K.
+    filtered: the fraction of the frequencies at which a filter approximates K.
+    fixed, moving: the number of modes of K on the fixed spread, and on a moving gather.
+    excess: the largest number of modes at any of the frequencies, divided by the mean.
     """
 
     solves: float = 0.0
@@ -70,13 +71,13 @@ class ModeCount:
 
     @classmethod
     def exact(cls, size: SurveySize) -> "ModeCount":
-        """With every receiver in the lattice."""
+        """Return the sizes of the exact K, which takes two solves for every receiver."""
         each = size.moving_traces / max(size.sources - size.fixed, 1)
         return cls(2.0 * size.receivers, 0.0, size.receivers, each)
 
 
 def _tile(receivers: int) -> float:
-    """Those that are filtered together."""
+    """Return how many of the receivers are filtered together."""
     most = tile_size(receivers)
     while receivers > most:
         receivers = -(-receivers // 2)
@@ -84,6 +85,7 @@ def _tile(receivers: int) -> float:
 
 
 def _counted(survey: Survey, wavelength: float) -> tuple[float, float, float, float]:
+    """Return the first four fields of a `ModeCount` at one wavelength (m)."""
     rows, sizes = lattice_of(survey, wavelength), np.diff(survey.starts)
     moving = np.flatnonzero(~survey.fixed_spread & (sizes > 0))
     typical = np.zeros(0, int)
@@ -100,14 +102,17 @@ def _counted(survey: Survey, wavelength: float) -> tuple[float, float, float, fl
 
 @dataclass(frozen=True)
 class Workload:
-    """Some frequencies on one mesh. `method` is "irwri" (WRI too), "fwi", "screening" or "forward".
+    """A workload is the solving of some frequencies on one mesh.
 
-    stored_fields: the mesh-sized arrays that a source keeps between iterations.
+    method: one of "irwri" (which includes WRI), "fwi", "screening" and "forward".
+    stored_fields: the number of mesh-sized arrays that a source keeps between iterations.
+    estimating: the wavelet is estimated.
     shared: all shots have the same receivers and weights.
-    beside: a further frequency that is fitted on a mesh of its own.
-    born: FWI takes Born data between factorizations.
-    width: how many nodes the operator reaches each way. threads: those of a rank.
-    flat: there is no topography.
+    reuse: the most iterations of IR-WRI that one factorization serves.
+    decomposed: all ranks share IR-WRI's model step.
+    beside: a further workload that is fitted at the same time, on a mesh of its own.
+    born: FWI uses Born data between factorizations.
+    width, threads, flat: the `Planner` sets these to its own.
     """
 
     mesh: Mesh
@@ -131,31 +136,31 @@ class Workload:
         return cls(mesh, frequencies, SurveySize.of(survey, mesh), "forward")
 
 
-_BORN_STEPS = {2: 3, 3: 8}  # as the benchmarks have them: the 2D ones make the larger changes
-# Of the order that MUMPS finds for a group, over the grid's own: entries and work, in 2D and 3D.
+_BORN_STEPS = {2: 3, 3: 8}  # steps on one factorization, as measured in the benchmarks
+# The order that MUMPS finds for a group multiplies the entries and the work by these factors.
 _OTHER_ORDER = {2: (1.2, 1.4), 3: (1.33, 1.85)}
 
 
 @dataclass(frozen=True)
 class Share:
-    """Of the `load`, under a `strategy`."""
+    """A share is the busiest rank's part of a workload, when it is solved by this plan."""
 
     load: Workload
-    strategy: SolvePlan
+    plan: SolvePlan
 
     @property
     def team(self) -> int:
-        layout = self.strategy.layout
+        layout = self.plan.layout
         return layout.ranks // layout.teams
 
     @property
     def group(self) -> int:
-        return min(self.strategy.layout.group, self.team)
+        return min(self.plan.layout.group, self.team)
 
     @property
     def turns(self) -> int:
-        """Its frequencies."""
-        return math.ceil(self.load.frequencies / self.strategy.layout.teams)
+        """Return the number of frequencies that the rank solves in turn."""
+        return math.ceil(self.load.frequencies / self.plan.layout.teams)
 
     @property
     def sources(self) -> int:
@@ -183,49 +188,34 @@ class Share:
 
     @property
     def stations(self) -> float:
-        """Its rows of P."""
+        """Return the number of the rank's rows of the sampling operator P."""
         return self.fixed_receivers or min(self.traces, self.load.size.receivers)
 
     @property
-    def separable(self) -> bool:
-        """Whether P is held as a product of one factor for each axis."""
-        return self.load.size.separable and self.load.flat
-
-    @property
-    def normal(self) -> bool:
-        return self.strategy.form == "normal" and self.load.method == "irwri"
-
-    @property
     def modes(self) -> ModeCount:
-        """Those that its iterations work with."""
-        if self.load.method == "irwri" and self.strategy.exact and not self.normal:
+        """Return the sizes of the covariance K that the iterations use."""
+        if self.load.method == "irwri" and self.plan.exact:
             return ModeCount.exact(self.load.size)
         return self.load.modes
 
     @property
     def entry_bytes(self) -> int:
-        """Of its factors, and of the wavefields that stay with its solver."""
-        return 8 if self.strategy.single else 16
+        """Return the bytes of one entry of the factors, or of a wavefield in the solver."""
+        return 8 if self.plan.single else 16
 
     @property
     def reuse(self) -> float:
-        """The iterations that a factorization usually serves."""
-        if not self.strategy.keep:
+        """Return the number of iterations that a factorization usually serves."""
+        if not self.plan.keep:
             return 1
         return _BORN_STEPS[self.load.mesh.grid.ndim] if self.load.born else self.load.reuse
 
     @property
     def factors(self) -> FactorSize:
-        """The dense fronts' are one rank's, and other solvers' the whole group's.
-
-        Off-grid receivers couple a strip of nodes in the normal matrix.
-        """
-        load, ranks = self.load, self.group if self.strategy.fronts else 1
-        size = factor_size(load.mesh.shape, 2 * load.width if self.normal else load.width, ranks)
-        if not self.strategy.fronts and self.group > 1:
+        """Return the size of one rank's dense fronts, or of another solver's whole factors."""
+        load, ranks = self.load, self.group if self.plan.fronts else 1
+        size = factor_size(load.mesh.shape, load.width, ranks)
+        if not self.plan.fronts and self.group > 1:
             fill, work = _OTHER_ORDER[load.mesh.grid.ndim]
             size = size._replace(entries=fill * size.entries, work=work * size.work)
-        if self.normal and load.size.entries > 2:
-            strip = min(load.size.receivers * 2.0 * 100**load.mesh.grid.ndim / 10, size.entries)
-            return size._replace(entries=size.entries + strip, work=size.work * 1.3)
         return size

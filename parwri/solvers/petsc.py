@@ -1,4 +1,4 @@
-"""Loading PETSc, which is optional."""
+"""This module loads PETSc, which is optional, and sets its options."""
 
 import functools
 from collections.abc import Iterator, Mapping
@@ -12,7 +12,7 @@ from parwri.parallel.launch import alone
 
 @functools.cache
 def load() -> Any:
-    """The PETSc module. It initialises MPI, so it is loaded only when it is needed."""
+    """Import and return PETSc. That initialises MPI, so it waits until PETSc is needed."""
     import petsc4py
 
     # Our command line is not PETSc's, and signals mean "checkpoint and stop", not a crash.
@@ -24,7 +24,7 @@ def load() -> Any:
 
 
 def unusable(package: str | None = None) -> str | None:
-    """Why PETSc, with the external solver `package`, cannot serve. None if it can."""
+    """Return the reason why PETSc or its external solver `package` cannot run, or None."""
     try:
         petsc = load()
     except (ImportError, ValueError) as error:  # ValueError: built for another NumPy
@@ -43,7 +43,7 @@ def unusable(package: str | None = None) -> str | None:
 
 @contextmanager
 def options(values: Mapping[str, object]) -> Iterator[None]:
-    """Put `values` into PETSc's options for the block. PETSC_OPTIONS keeps the last word."""
+    """Set these PETSc options within a block, except those that PETSC_OPTIONS has set."""
     database = load().Options()
     added = [name for name in values if not database.hasName(name)]
     for name in added:

@@ -1,6 +1,6 @@
-"""SciPy's SuperLU with a nested-dissection ordering: slow, but it takes any matrix."""
+"""SciPy's SuperLU, with a nested-dissection ordering, is slow but takes any matrix."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.sparse.linalg import splu
@@ -12,15 +12,17 @@ from parwri.solvers.matrix import GridMatrix, sparse_rows
 from parwri.solvers.protocol import Loads, Solver, dense
 from parwri.timing import clock
 
+_PIVOTING = 0.01  # Pivoting spoils the ordering, and the Helmholtz matrix needs little.
+
 
 class SuperLU(Solver):
-    """For matrices on a grid of `shape` whose stencil reaches `width` nodes each way."""
+    """This solver factorizes a matrix whose stencil reaches `width` nodes each way on a grid."""
 
-    def __init__(self, shape: tuple[int, ...], width: int, definite: bool) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], width: int, definite: Literal[False] = False
+    ) -> None:
         self._order = elimination_order(shape, width)
         self._inverse = np.argsort(self._order)
-        # Pivoting spoils the ordering. A definite matrix needs none, the Helmholtz one little.
-        self._pivoting = 0.0 if definite else 0.01
         self._factors: Any = None
 
     def factor(self, matrix: GridMatrix | Sparse) -> None:
@@ -31,7 +33,7 @@ class SuperLU(Solver):
                 self._factors = splu(
                     sparse_rows(matrix)[self._order][:, self._order].tocsc(),
                     permc_spec="NATURAL",
-                    diag_pivot_thresh=self._pivoting,
+                    diag_pivot_thresh=_PIVOTING,
                     options={"SymmetricMode": True},
                 )
             except (RuntimeError, MemoryError) as error:

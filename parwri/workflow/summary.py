@@ -94,7 +94,7 @@ def _memory(forecast: Forecast, figures: bool) -> list[str]:
     listed = ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())
     lines = [
         f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; "
-        f"{strategy.form} form, {largest.mesh.size} unknowns, "
+        f"data-space form, {largest.mesh.size} unknowns, "
         f"sources in blocks of {strategy.block}",
         f"memory per rank: {sum(parts.values()) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB "
         f"({listed})",

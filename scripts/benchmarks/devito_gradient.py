@@ -197,7 +197,7 @@ def with_parwri() -> dict:
     spectra = Spectra.zeros(
         Survey.of_mask(NODES, SHOTS), np.array([FREQUENCY]), np.zeros(1), Comm()
     )
-    strategy = SolvePlan(Layout(1, 1, 1), "data-space", 64, True, True, single=True)
+    strategy = SolvePlan(Layout(1, 1, 1), 64, True, True, single=True)
 
     def gradient(velocity: np.ndarray, pml: int) -> tuple[np.ndarray, float, float]:
         mesh = Mesh(Grid(SHAPE, (SPACING,) * 3, (0.0,) * 3), SHAPE, pml, True)

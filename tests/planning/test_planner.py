@@ -3,7 +3,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import blob, cli, small_job, towed_job, write_job
+from helpers import blob, cli, on_petsc, small_job, small_job_3d, towed_job, write_job
 
 import parwri
 from parwri.inputs.problem import prepare
@@ -35,9 +35,9 @@ def test_the_planned_factors_are_those_of_the_solvers_busiest_rank(ranks):
     problem = prepare(line_job(), inverting=True)
     load = plan_batches(problem, problem.survey)[0].workloads[0]
     with assemble(problem, Comm(), ranks, 1) as cluster:
-        strategy = cluster.planner(load)
-        planned = cluster.planner.bytes(load, strategy)["factors"]
-    group = strategy.layout.group
+        plan = cluster.planner(load)
+        planned = cluster.planner.bytes(load, plan)["factors"]
+    group = plan.layout.group
     held = [solver_bytes(load.mesh.shape, group, rank) for rank in range(group)]
     assert planned == pytest.approx(max(held), rel=0.3)
     assert group == ranks // 2 and sum(held) < 2 * solver_bytes(load.mesh.shape, 1, 0)
@@ -82,3 +82,24 @@ def test_check_says_how_many_ranks_pay_and_what_would_use_more(tmp_path, capsys)
         r"up to (\d+) well.*`batch = 2` it would use (\d+)", capsys.readouterr().out
     ).groups()
     assert 4 <= int(now) < int(then)
+
+
+@pytest.mark.parametrize(
+    ("make", "solver", "exact"),
+    [
+        (small_job, {}, False),
+        (small_job, {"name": "superlu"}, True),
+        (small_job_3d, {"name": "superlu"}, False),
+        (towed_job, {"name": "superlu"}, False),
+        (small_job, {"form": "normal"}, True),
+        (towed_job, {"form": "data-space"}, True),
+        on_petsc(small_job, {"name": "mumps"}, True),
+        on_petsc(towed_job, {"name": "cholmod"}, True),
+    ],
+)
+def test_the_job_decides_whether_the_wavefield_step_is_exact(make, solver, exact):
+    problem = prepare(make(method="irwri") | {"solver": solver}, inverting=True)
+    load = plan_batches(problem, problem.survey)[0].workloads[0]
+    for ranks in (1, 8):
+        with assemble(problem, Comm(), ranks, 1) as cluster:
+            assert cluster.planner(load).exact == exact

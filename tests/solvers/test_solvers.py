@@ -22,18 +22,17 @@ from parwri.solvers.fronts.tree import elimination_order
 from parwri.solvers.mumps import Mumps
 from parwri.solvers.ordering import factor_size
 from parwri.solvers.protocol import Loads, dense
+from parwri.solvers.superlu import SuperLU
 from parwri.timing import clock
 
 MESH = Mesh(Grid((30, 41), (25.0, 25.0), (0.0, 0.0)), (30, 41), 5, False)
 
 
-def matrix(speed=2000.0, normal=False):
-    a = (
-        Helmholtz(Acoustics(MESH, (1500, 3000)), 60 + 0j)
-        .matrix(np.full(MESH.size, speed**-2))
-        .sparse()
-    )
-    return (a.conj().T @ a).tocsr() if normal else a
+def matrix(speed=2000.0, wide=False):
+    """A `wide` one reaches two nodes each way, as an anisotropic operator does."""
+    operator = Helmholtz(Acoustics(MESH, (1500, 3000)), 60 + 0j)
+    a = operator.matrix(np.full(MESH.size, speed**-2)).sparse()
+    return (a.conj().T @ a).tocsr() if wide else a
 
 
 def rhs(count=3):
@@ -45,12 +44,12 @@ def resident():
         return int(file.read().split()[1]) * resource.getpagesize()
 
 
-@pytest.mark.parametrize("normal", [False, True])
-@pytest.mark.parametrize("name", ["fronts", "superlu", *map(on_petsc, ("mumps", "cholmod"))])
-def test_new_values_are_factorized_on_the_same_pattern(name, normal):
-    solver = choose_backend(name, {}).create(Comm(), MESH.shape, normal)
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("name", ["fronts", "superlu", on_petsc("mumps")])
+def test_new_values_are_factorized_on_the_same_pattern(name, wide):
+    solver = choose_backend(name, {}).create(Comm(), MESH.shape)
     for speed in (1600, 2900):
-        solver.factor(a := matrix(speed, normal))
+        solver.factor(a := matrix(speed, wide))
         assert relative(a @ solver.solve(rhs()), rhs()) < 1e-8
     assert solver.solve(rhs(0)).shape == (MESH.size, 0)
     solver.close()
@@ -58,18 +57,18 @@ def test_new_values_are_factorized_on_the_same_pattern(name, normal):
 
 @pytest.mark.petsc
 def test_mumps_takes_a_new_pattern():
-    solver = Mumps(Comm(), False, {})
+    solver = Mumps(Comm(), {})
     solver.factor(matrix())
-    solver.factor(a := matrix(normal=True))
+    solver.factor(a := matrix(wide=True))
     assert relative(a @ solver.solve(rhs()), rhs()) < 1e-8
 
 
-@pytest.mark.parametrize("name", ["fronts", "superlu", *map(on_petsc, ("mumps", "cholmod"))])
+@pytest.mark.parametrize("name", ["fronts", "superlu", on_petsc("mumps")])
 def test_a_singular_matrix_is_an_error(name):
-    singular = sp.csr_array(matrix(normal=True))
-    singular.data[:] = 0
+    singular = sp.csr_array(matrix())
+    singular.data[singular.indptr[700] : singular.indptr[701]] = 0
     with pytest.raises(RunError, match="singular"):
-        choose_backend(name, {}).create(Comm(), MESH.shape, True).factor(singular)
+        choose_backend(name, {}).create(Comm(), MESH.shape).factor(singular)
 
 
 @pytest.mark.petsc
@@ -78,7 +77,7 @@ def test_mumps_tries_again_with_more_workspace():
     a = matrix()
     a.data = np.random.default_rng(1).standard_normal(a.nnz) + 0j
     a.setdiag(1e-12)
-    solver = Mumps(Comm(), False, {"mat_mumps_icntl_14": 0, "mat_mumps_cntl_1": 1.0})
+    solver = Mumps(Comm(), {"mat_mumps_icntl_14": 0, "mat_mumps_cntl_1": 1.0})
     before = clock.counts["workspace_retries"]
     solver.factor(a)
     assert clock.counts["workspace_retries"] > before
@@ -86,11 +85,10 @@ def test_mumps_tries_again_with_more_workspace():
 
 
 @pytest.mark.petsc
-@pytest.mark.parametrize("name", ["mumps", "cholmod"])
-def test_closing_frees_the_factors(name):
-    a, sizes = matrix(normal=True), []
+def test_closing_frees_the_factors():
+    a, sizes = matrix(wide=True), []
     for _ in range(30):  # 5 MB of factors each
-        solver = choose_backend(name, {}).create(Comm(), MESH.shape, True)
+        solver = Mumps(Comm(), {})
         solver.factor(a)
         solver.solve(rhs())
         solver.close()
@@ -100,7 +98,7 @@ def test_closing_frees_the_factors(name):
 
 @pytest.mark.petsc
 def test_options_reach_mumps_and_leave_no_trace():
-    solver = Mumps(Comm(), False, {"mat_mumps_icntl_7": 2})
+    solver = Mumps(Comm(), {"mat_mumps_icntl_7": 2})
     solver.factor(matrix())
     assert solver._factors.getMumpsInfog(7) == 2
     assert not petsc.load().Options().hasName("mat_mumps_icntl_7")
@@ -118,8 +116,8 @@ def test_a_real_petsc_is_named_as_the_cause(monkeypatch):
 
 def test_dissection_is_a_permutation_whose_fill_is_predicted():
     assert sorted(elimination_order((7, 9, 11), 2)) == list(range(7 * 9 * 11))
-    solver = choose_backend("superlu", {}).create(Comm(), MESH.shape, True)
-    solver.factor(matrix(normal=True))
+    solver = SuperLU(MESH.shape, 2)
+    solver.factor(matrix(wide=True))
     assert solver._factors.nnz == pytest.approx(factor_size(MESH.shape, 2)[0], rel=0.1)
 
 
@@ -128,7 +126,7 @@ def test_dissection_is_a_permutation_whose_fill_is_predicted():
 @pytest.mark.parametrize("name", ["fronts", on_petsc("mumps"), "superlu"])
 def test_point_loads_and_wanted_rows(name, count, transposed):
     backend = replace(choose_backend(name, {}), sparse_rhs=True)
-    solver, a = backend.create(Comm(), MESH.shape, False), matrix()
+    solver, a = backend.create(Comm(), MESH.shape), matrix()
     solver.factor(a)
     loads, wanted = Loads(np.array([700, 3, 1500]), rhs(count)[:3]), np.array([0, 701, 1999])
     exact = spsolve((a.T if transposed else a).tocsc(), dense(loads, MESH.size)).reshape(-1, count)
@@ -141,9 +139,8 @@ def mumps_with(**table):
     """The solver that a job with these [solver] keys gets, after it has factorized."""
     problem = prepare(small_job() | {"solver": table}, inverting=True)
     with assemble(problem, Comm()) as cluster:
-        normal = table.get("form") == "normal"
-        solver = cluster.backend.create(Comm(), MESH.shape, normal)
-    solver.factor(matrix(normal=normal))
+        solver = cluster.backend.create(Comm(), MESH.shape)
+    solver.factor(matrix())
     return solver
 
 
@@ -171,6 +168,8 @@ def test_point_loads_go_to_mumps_sparse_unless_the_job_forbids_it(sparse):
 def test_a_bad_option_is_refused_and_a_misspelt_one_named():
     with pytest.raises(InputError, match=r"solver.options: PETSc does not take them.*many"):
         mumps_with(options={"mat_mumps_icntl_14": "many"})
+    with pytest.raises(InputError, match="PETSc does not take them"):
+        mumps_with(name="cholmod", options={"mat_mumps_icntl_14": "many"})
     options = {"mat_mumps_icnt_14": 60, "-mat_mumps_icntl_14": 60}
     notes = prepare(small_job() | {"solver": {"options": options}}, inverting=True).notes
     assert any("ignore mat_mumps_icnt_14. " in note for note in notes)
@@ -194,7 +193,7 @@ def cube():
 @pytest.mark.parametrize("transposed", [False, True])
 def test_one_rank_gives_mumps_the_order_of_the_grid(transposed):
     (mesh, a), backend = cube(), replace(choose_backend("mumps", {}), sparse_rhs=True)
-    solver = backend.create(Comm(), mesh.shape, False)
+    solver = backend.create(Comm(), mesh.shape)
     solver.factor(a)
     assert solver.solver._factors.getMumpsRinfog(3) < 2.4 * factor_size(mesh.shape, 1).work
     loads = Loads(np.array([4000, 17]), rhs(2)[:2])
@@ -208,7 +207,7 @@ def test_one_rank_gives_mumps_the_order_of_the_grid(transposed):
 def test_low_rank_factors_are_tightened_until_they_are_accurate(monkeypatch):
     monkeypatch.setattr(mumps, "_FIRST_TOLERANCE", 0.1)
     (mesh, a), before = cube(), clock.counts["low_rank_retries"]
-    solver = Mumps(Comm(), False, {}, compressed=True)
+    solver = Mumps(Comm(), {}, compressed=True)
     solver.factor(a)
     x = np.random.default_rng(0).random((mesh.size, 1)) + 0j
     assert clock.counts["low_rank_retries"] > before
