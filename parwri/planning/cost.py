@@ -1,6 +1,6 @@
-"""A model of the solves and the time that each piece of a run takes. docs/cluster.md lists them.
+"""This module estimates the solves and the time of a workload, from flops, bytes and messages.
 
-The time that a rank's solver takes, from its flops, bytes and messages.
+P samples the wavefields at the receivers, and K is the covariance P G Gᴴ Pᴴ.
 """
 
 import math
@@ -9,33 +9,33 @@ from functools import cached_property
 
 from parwri.methods.irwri.reconstruction import ITERATIONS
 from parwri.misfits.least_squares import probe_count
-from parwri.misfits.noise import MEASURED_GATHERS
 from parwri.planning.machine import Machine
 from parwri.planning.workload import ModeCount, Share
 from parwri.simulation.direct.covariance import FILTER_SAMPLES
 from parwri.solvers.mumps import at_once
 from parwri.solvers.ordering import factor_size
 
+_COMPLEX = 16  # bytes
 _ASSEMBLY = 8  # times that a factorization passes its factors' bytes through memory
-# Of the time of full-rank factors, as measured at 62,500 unknowns. Larger meshes gain more.
+# Low-rank factors take this fraction of the time at 62,500 unknowns. Larger meshes gain more.
 _LOW_RANK = 0.7
 _MUMPS_PANEL = 128  # pivots in one of its messages
-# The dense fronts sweep only the fronts above the stations. As shares of a whole solve, in 2D and
-# in 3D: one that starts or ends at stations, and one that does both.
+# The dense fronts sweep only the fronts above the stations. These are the relative times, in 2D and
+# 3D, of a whole solve, of one that starts or ends at stations, and of one that does both.
 _PRUNED = {2: (1.0, 0.7, 0.35), 3: (1.0, 0.87, 0.7)}
 WHOLE, HALF_PRUNED, PRUNED = range(3)
 
 
 @dataclass(frozen=True)
 class SolverTimes:
-    """All in seconds."""
+    """These are the times (s) of a rank's factorizations and solves."""
 
     share: Share
     machine: Machine
 
     @cached_property
     def _own_nodes(self) -> float:
-        """The unknowns that a rank eliminates, but for the separators between ranks."""
+        """Return how many unknowns a rank eliminates, without the separators between ranks."""
         load, size = self.share.load, self.share.factors
         if not self.share.plan.fronts:
             return load.mesh.size / self.share.group
@@ -44,19 +44,13 @@ class SolverTimes:
 
     @property
     def _rate(self) -> float:
-        """Complex multiply-adds in a second."""
+        """Return the number of complex multiply-adds in a second."""
         return self.machine.flops / (4 if self.share.plan.single else 8)
 
     @property
     def _threads(self) -> float:
-        """What they gain in BLAS."""
+        """Return the speed-up that a rank's threads give in BLAS."""
         return float(self.share.load.threads**self.machine.factor_power)
-
-    @cached_property
-    def _shared_entries(self) -> float:
-        """Of the fronts that a rank of a MUMPS group shares with others."""
-        load = self.share.load
-        return factor_size(load.mesh.shape, load.width, self.share.group).joined[0]
 
     @cached_property
     def factorization(self) -> float:
@@ -67,7 +61,8 @@ class SolverTimes:
         if share.plan.fronts:
             return small + dense + _COMPLEX * size.joined[0] / machine.bandwidth
         # The owner of a shared front sends each panel of its pivots' rows to all who share it.
-        received, pivots = self._shared_entries / 2, math.sqrt(self._shared_entries)
+        shared = factor_size(share.load.mesh.shape, share.load.width, share.group).joined[0]
+        received, pivots = shared / 2, math.sqrt(shared)
         messages = pivots / _MUMPS_PANEL * share.group
         network = _COMPLEX * received / machine.bandwidth + messages * machine.latency
         if share.plan.compressed:
@@ -75,7 +70,7 @@ class SolverTimes:
         return machine.mumps * (small + dense / share.group**machine.factor_power) + network
 
     def solving(self, count: float, pruned: int = WHOLE) -> float:
-        """For so many right-hand sides of a rank. Its group solves for all of theirs."""
+        """Return the time (s) in which each rank of a group gets `count` solutions."""
         share, machine, entries = self.share, self.machine, self.share.factors.entries
         part, columns = _PRUNED[share.load.mesh.grid.ndim][pruned], count * share.group
         each = machine.solve_node * self._own_nodes + entries / self._rate
@@ -96,13 +91,9 @@ class SolverTimes:
         return seconds + 2 * _COMPLEX * nodes * columns / machine.bandwidth
 
 
-_COMPLEX = 16  # bytes
-_APPROACHING = 5  # the usual count of whole solves for a source, with the factors of a nearby model
-
-
 @dataclass(frozen=True)
 class Cost:
-    """The `solves` of all ranks, and the `seconds` of the busiest."""
+    """A cost is the number of solves of all ranks, and the time (s) of the busiest rank."""
 
     solves: float = 0.0
     seconds: float = 0.0
@@ -115,7 +106,7 @@ class Cost:
 
 
 class CostModel:
-    """Of the things that can be done with a workload, each for all of its frequencies."""
+    """This model gives the cost of a workload's set-up and iterations, over all its frequencies."""
 
     def __init__(self, share: Share, machine: Machine) -> None:
         self._share, self._load, self._machine = share, share.load, machine
@@ -124,14 +115,14 @@ class CostModel:
 
     @property
     def _sampling(self) -> float:
-        """Seconds to read the wavefields at a rank's traces, or to inject there."""
+        """Return the time (s) to sample the wavefields at a rank's traces, or to inject there."""
         share, entries = self._share, self._load.size.entries
         together = (share.traces - share.moving_traces) * entries / min(share.sources, 4)
         return (together + share.moving_traces * entries + 20 * share.traces) * self._machine.entry
 
     @property
     def _weighing(self) -> float:
-        """Seconds of C⁻¹ r. The gathers of a fixed spread go through its modes together."""
+        """Return the time (s) to weight a rank's residuals by their inverse covariance."""
         share, machine, modes = self._share, self._machine, self._share.modes
         together = 16 * (share.traces - share.moving_traces) * modes.fixed / machine.flops
         entries = share.moving_traces * modes.moving + share.fixed_receivers * modes.fixed
@@ -139,7 +130,7 @@ class CostModel:
         return together + 2 * entries * machine.entry + python
 
     def _decomposing(self, rows: float, modes: float) -> float:
-        """Seconds to find the `modes` on a spread of so many `rows`."""
+        """Return the time (s) to find so many `modes` of K on a spread of `rows` receivers."""
         machine = self._machine
         if self._share.modes.filtered:  # a real eigendecomposition for each tile
             gathering = rows * FILTER_SAMPLES * self._load.size.entries * machine.entry / 2
@@ -149,47 +140,33 @@ class CostModel:
         return gathering + products + 15 * machine.call
 
     def _all(self, solves: float, seconds: float) -> Cost:
-        """From one frequency's."""
+        """Return the cost for all frequencies, given the solves and seconds of one."""
         return Cost(self._load.frequencies * solves, self._share.turns * seconds)
 
-    def stations(self) -> Cost:
-        """Making P for a mesh."""
-        share = self._share
+    def set_up(self) -> Cost:
+        """Return the cost of the sampling operator P, and of an inversion's first data and K."""
+        share, load = self._share, self._load
         rows = share.stations + share.sources
-        if not (self._load.size.separable and self._load.flat):
-            rows *= 6 ** (self._load.mesh.grid.ndim - 2)
-        return Cost(0, rows * self._machine.station)
+        if not (load.size.separable and load.flat):
+            rows *= 6 ** (load.mesh.grid.ndim - 2)
+        cost = Cost(0, rows * self._machine.station)
+        if load.method != "forward":
+            cost += self._all(0, self._factorization) + self._data() + self._covariance(load.modes)
+        return cost
 
-    def factorization(self) -> Cost:
-        return self._all(0, self._factorization + self._load.mesh.size * self._machine.whole_node)
+    def illumination(self) -> Cost:
+        """Return the cost of FWI's preconditioner."""
+        probes = probe_count(self._load.size.receivers)
+        return self._all(probes, self._solving(probes / self._share.team, HALF_PRUNED))
 
-    def data(self) -> Cost:
-        """The sources' data, from factors that exist."""
+    def _data(self) -> Cost:
+        """Return the cost of the sources' data, once the factors exist."""
         seconds = self._solving(self._share.sources, PRUNED) + 3 * self._sampling
         return self._all(self._load.size.sources, seconds)
 
-    def scattering(self) -> Cost:
-        """The data of the sources' wavefields as sources all over the mesh."""
-        share, nodes = self._share, self._load.mesh.size
-        fields = nodes * (share.sources * self._machine.field_node + self._machine.whole_node)
-        seconds = self._solving(share.sources, HALF_PRUNED) + fields + 3 * self._sampling
-        return self._all(self._load.size.sources, seconds)
-
-    def modelling(self) -> Cost:
-        """The data of a new model."""
-        return self.factorization() + self.data()
-
-    def approaching(self) -> Cost:
-        """Those of a model near the one that has been factorized."""
-        cost, share = self.modelling(), self._share
-        if not share.plan.single:
-            return cost
-        iterating = share.turns * _APPROACHING * self._solving(share.sources)
-        return Cost(cost.solves, min(cost.seconds, iterating))
-
-    def modes(self, count: ModeCount | None = None) -> Cost:
-        """Measuring Q."""
-        share, count = self._share, count or self._load.modes
+    def _covariance(self, count: ModeCount) -> Cost:
+        """Return the cost of measuring the covariance K."""
+        share = self._share
         if not count.solves:
             return Cost()
         seconds = self._solving(count.solves / share.team, HALF_PRUNED)
@@ -200,27 +177,9 @@ class CostModel:
             seconds += share.moving_gathers * self._decomposing(rows, count.moving)
         return self._all(count.solves, seconds)
 
-    def calibration(self) -> Cost:
-        """The residual of the start, Q, and the noise."""
-        share, modes = self._share, self._load.modes
-        size = modes.fixed if share.fixed_receivers else modes.moving
-        bases = math.ceil(MEASURED_GATHERS / share.team) * 60 * size**3 / self._machine.flops
-        if modes.filtered:  # they are real, and the gathers on a tile mostly share them
-            bases /= 8
-        return self.data() + self.modes() + self._all(0, bases + 4 * self._weighing)
-
-    def weighing(self) -> Cost:
-        return self._all(0, self._weighing)
-
-    def illumination(self) -> Cost:
-        count = probe_count(self._load.size.receivers)
-        seconds = self._solving(count / self._share.team, HALF_PRUNED)
-        python = 10 * self._share.moving_gathers * self._machine.call
-        return self._all(count, seconds + count * self._sampling / 2 + python)
-
     @cached_property
     def _solves_of_a_source(self) -> list[tuple[float, int]]:
-        """In an iteration: how many, of each kind of pruning."""
+        """Return a source's solves in one iteration, as pairs of a count and a kind of pruning."""
         load, share = self._load, self._share
         if load.method == "fwi" and load.born:
             held = share.plan.store and share.plan.keep
@@ -234,11 +193,13 @@ class CostModel:
         return [(1, WHOLE), (further, HALF_PRUNED)]
 
     def _renewal(self) -> Cost:
-        """What IR-WRI's data-space form repeats with each factorization, for each iteration."""
+        """Return one iteration's share of the work that IR-WRI repeats for new factors."""
         if self._load.method != "irwri":
             return Cost()
         modes = self._share.modes
-        return 1 / self._share.reuse * (self.data() + (1 - modes.filtered) * self.modes(modes))
+        return (
+            1 / self._share.reuse * (self._data() + (1 - modes.filtered) * self._covariance(modes))
+        )
 
     def _communication(self, solves: float, moved: bool) -> float:
         load, share, machine = self._load, self._share, self._machine
@@ -261,7 +222,7 @@ class CostModel:
         return seconds * min(1, 1 / ranks + 0.05) if load.method == "fwi" else 0.0
 
     def phases(self) -> dict[str, float]:
-        """The seconds of one iteration, by the phases of `timing.clock`."""
+        """Return the time (s) of one iteration, by the phases of `timing.clock`."""
         load, share, n = self._load, self._share, self._load.mesh.size
         kinds = self._solves_of_a_source
         each = sum(count for count, _ in kinds)
@@ -281,7 +242,7 @@ class CostModel:
         }
 
     def iteration(self) -> Cost:
-        """One of IR-WRI, or one gradient."""
+        """Return the cost of one IR-WRI iteration, one gradient, or one model's data."""
         each = sum(count for count, _ in self._solves_of_a_source)
         solves = self._load.frequencies * self._load.size.sources * each
         return Cost(solves + self._renewal().solves, sum(self.phases().values()))

@@ -1,7 +1,4 @@
-"""What `check` prints, and a run logs first: extents, sampling, rank layout and memory.
-
-How many ranks a job can use well, by the cost model.
-"""
+"""This module writes the summary of a job that `check` prints and that a run logs first."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,19 +15,19 @@ from parwri.modelling.synthetic import reciprocal
 from parwri.planning.cluster import Cluster
 from parwri.planning.machine import this_core
 from parwri.planning.memory import FIGURE_BYTES, RETAINED_BYTES
-from parwri.planning.plan import strategies_of
+from parwri.planning.plan import IRWRI, strategies_of
 from parwri.planning.planner import Planner
 from parwri.planning.workload import Workload
 from parwri.survey.geometry import Survey
 from parwri.timing import TASKS
-from parwri.workflow.forecast import Forecast, forecast_run
+from parwri.workflow.forecast import MARGIN, Forecast, forecast_run
 
 _EFFICIENT = 0.5
 _COUNTS = [2**power for power in range(13)]
 
 
 def _seconds(planner: Planner, load: Workload, ranks: int) -> float | None:
-    """Of an iteration, or None if so many ranks have too little memory."""
+    """Return the time (s) of an iteration on so many ranks, or None if it does not fit."""
     try:
         return replace(planner, ranks=ranks, held=0.0).seconds(load)
     except InputError:
@@ -38,8 +35,11 @@ def _seconds(planner: Planner, load: Workload, ranks: int) -> float | None:
 
 
 def _useful(planner: Planner, load: Workload) -> tuple[int, int, float]:
-    """Of the powers of two: the fewest ranks that hold the `load`, the most that each work at half
-    their speed, and the gain between the two."""
+    """Return the fewest ranks that fit, the most that are efficient, and the speed-up.
+
+    Efficient means at 50% parallel efficiency or more, relative to the smallest run that fits.
+    Only powers of two are considered.
+    """
     times = {ranks: _seconds(planner, load, ranks) for ranks in _COUNTS}
     fitting = {ranks: seconds for ranks, seconds in times.items() if seconds is not None}
     fitting = fitting or {planner.ranks: planner.seconds(load)}
@@ -50,7 +50,7 @@ def _useful(planner: Planner, load: Workload) -> tuple[int, int, float]:
 
 
 def advice(planner: Planner, load: Workload, frequencies: int) -> str:
-    """For the job's dearest batch. The job has so many `frequencies` in all."""
+    """Say how many ranks the costliest batch can use, in a job of so many `frequencies`."""
     fewest, ranks, gain = _useful(planner, load)
     against = "one's speed" if fewest == 1 else f"the speed of the {fewest} that its memory needs"
     text = f"ranks: this job uses up to {ranks} well, for {gain:.1f} times {against} (a projection)"
@@ -66,7 +66,7 @@ def _range(values: Real, form: str) -> str:
 
 
 def _method(index: int, stage: Stage, time_lapse: bool) -> str:
-    """And what selected it."""
+    """Name the method of a stage, and the keys that selected it."""
     if time_lapse:
         return f"stage {index + 1}: both surveys at once, with TV on the change"
     if stage.runs == "auto":
@@ -78,24 +78,28 @@ def _method(index: int, stage: Stage, time_lapse: bool) -> str:
 
 
 def describe_solves(counts: Mapping[str, float]) -> str:
-    """By the `TASKS`."""
+    """Give the total number of solves, and that of each of the `TASKS`."""
     listed = ", ".join(f"{task} {counts[task]:.0f}" for task in TASKS if counts.get(task))
     return f"solves: {sum(counts.values()):.0f} ({listed})"
 
 
-def _memory(forecast: Forecast, figures: bool) -> list[str]:
-    planner, plans = forecast.planner, forecast.plans
+def _memory(forecast: Forecast, planner: Planner, figures: bool) -> list[str]:
+    """Describe the rank layout, and the peak memory of a rank."""
+    plans, loads = forecast.plans, forecast.loads
+    first = plans[0].lower or plans[0]
+    if IRWRI in strategies_of(first) and planner.fits(first.extended.workload):
+        loads = [*loads, first.extended.workload]
     possible = [load for plan in plans for load in plan.workloads if planner.fits(load)]
-    largest = max((load for load in forecast.loads if load in possible), key=planner.peak)
-    strategy, fullest = planner(largest), max(forecast.loads, key=planner.peak)
+    largest = max((load for load in loads if load in possible), key=planner.peak)
+    solving, fullest = planner(largest), max(loads, key=planner.peak)
     parts = planner.bytes(fullest, planner(fullest))
     if figures and planner.peak(fullest) < RETAINED_BYTES:
         parts["figures"] = FIGURE_BYTES
     listed = ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())
     lines = [
-        f"layout on {planner.ranks} rank(s), for the largest batch: {strategy.layout}; "
+        f"layout on {planner.ranks} rank(s), for the largest batch: {solving.layout}; "
         f"data-space form, {largest.mesh.size} unknowns, "
-        f"sources in blocks of {strategy.block}",
+        f"sources in blocks of {solving.block}",
         f"memory per rank: {sum(parts.values()) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB "
         f"({listed})",
     ]
@@ -112,7 +116,7 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
         forecast = forecast_run(problem, planner, survey, None if stated else this_core())
     except InputError as error:
         raise InputError(f"{problem.name}: solver.memory: {error}") from None
-    lines = _memory(forecast, job.run.figures)
+    lines = _memory(forecast, planner, job.run.figures)
     solves = describe_solves({task: cost.solves for task, cost in forecast.tasks.items()})
     lines.append(f"projected {solves}, if every iteration is made")
     if any(map(strategies_of, forecast.plans)):
@@ -120,9 +124,9 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
     if problem.measured and job.may_try_point_sources:
         lines.append("if the data prefer point sources, the run takes about half as long again")
     basis = "`solver.machine`" if stated else "a short timing of this core"
-    lines.append(
-        f"time: about {max(forecast.seconds / 60, 0.1):.1f} min (a projection, from {basis})"
-    )
+    minutes = sum(cost.seconds for cost in forecast.tasks.values()) / 60
+    lines.append(f"time: about {max(minutes, 0.1):.1f} min (a projection, from {basis})")
+    lines.append(f"margin: solves within a factor of {MARGIN:g} and time within about 2, in tests")
     if job.has_tomography:
         lines.append("first breaks, tomography and keeping the picks in fit come on top of that")
     if advising:
@@ -151,7 +155,7 @@ def _earth(earth: Earth, free_surface: bool) -> list[str]:
 
 
 def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> list[str]:
-    """Raises InputError if the job cannot fit in memory."""
+    """Return the lines of the summary, or raise InputError if the job does not fit in memory."""
     job, earth, survey = problem.job, problem.earth, problem.survey.trimmed().by_position()
     lines = _earth(earth, job.grid.free_surface)
     for name, points in (("sources", survey.sources), ("receivers", survey.receivers)):

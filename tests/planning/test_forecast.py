@@ -2,30 +2,31 @@
 
 import gc
 import tracemalloc
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import blob, carpet_job, towed_job
+from helpers import blob, carpet_job, cli, small_job, small_job_3d, towed_job, write_job
 
 import parwri
-from parwri import tuning
 from parwri.inputs.problem import prepare
 from parwri.modelling.synthetic import reciprocal
 from parwri.parallel.comm import Comm
 from parwri.planning import planner as planning
 from parwri.planning.cluster import assemble
 from parwri.simulation.covariance import Modes
-from parwri.timing import TASKS, clock
-from parwri.workflow.ending import diagnostics
-from parwri.workflow.forecast import forecast_run
+from parwri.timing import clock
+from parwri.workflow.forecast import MARGIN, forecast_run
 
 
-def forecast_for(job, data):
+def planned(job, data):
+    """Return the arguments of `forecast_run`."""
     problem = prepare(job, inverting=True, source=data and data._source())
     survey = problem.survey.trimmed().by_position()
     survey = survey.swapped() if reciprocal(problem, survey) else survey
     with assemble(problem, Comm()) as cluster:
-        return forecast_run(problem, cluster.planner, survey)
+        return problem, cluster.planner, survey
 
 
 JOBS = {
@@ -36,24 +37,57 @@ JOBS = {
     "exact irwri": towed_job(20, method="irwri", reuse=2) | {"solver": {"form": "data-space"}},
     "averaged": towed_job(300, method="fwi", iterations=8),
     "carpet": carpet_job(method="irwri"),
+    "3D": small_job_3d(frequencies=[4.0, 5.0, 7.0], batch=2, iterations=4),
 }
 
 
 @pytest.mark.parametrize("recorded", [False, True])
 @pytest.mark.parametrize("name", JOBS)
-def test_the_solves_of_each_task_are_those_of_a_run(name, recorded, monkeypatch):
-    monkeypatch.setattr(tuning, "LEAST_GAIN", -9.0)  # the forecast counts all iterations
-    monkeypatch.setattr(diagnostics, "_EPSILONS", (0.0,))  # and an ε that gains nothing
+def test_the_solves_of_a_run_are_within_the_stated_margin(name, recorded):
+    """The steps and the allowance each are, so that neither can hide an error in the other."""
     job = JOBS[name]
     data = parwri.simulate(job) if recorded else None
-    tasks, before = forecast_for(job, data).tasks, clock.solves.copy()
-    counted = clock.counts["solves"]
+    tasks = forecast_run(*planned(job, data)).tasks
+    before, counted = clock.solves.copy(), clock.counts["solves"]
     parwri.invert(job, data)
-    made = {task: clock.solves[task] - before[task] for task in TASKS}
-    assert sum(made.values()) == clock.counts["solves"] - counted
-    assert made.pop("steps") == pytest.approx(tasks["steps"].solves, rel=0.2)
-    assert made.pop("measuring") == pytest.approx(tasks["measuring"].solves, rel=0.5)
-    assert made == pytest.approx({task: tasks[task].solves for task in made})
+    made = clock.solves - before
+    assert made.total() == clock.counts["solves"] - counted
+    assert 1 / MARGIN < made.pop("steps") / tasks.pop("steps").solves < MARGIN
+    assert 1 / MARGIN < made.total() / sum(cost.solves for cost in tasks.values()) < MARGIN
+
+
+def test_check_and_the_manual_state_the_margin(tmp_path, capsys):
+    assert cli("check", write_job(tmp_path, small_job())) == 0
+    manual = (Path(__file__).parents[2] / "docs/cluster.md").read_text("utf-8")
+    for text in (capsys.readouterr().out, manual):
+        assert f"within a factor of {MARGIN:g} " in text
+
+
+def least_memory(job, data):
+    """Return the fewest bytes, to within 1,000, with which the forecast accepts the job."""
+    problem, planner, survey = planned(job, data)
+    refused, accepted = 0.0, 1e9
+    while accepted - refused > 1000:
+        middle = (refused + accepted) / 2
+        try:
+            forecast_run(problem, replace(planner, budget=middle), survey)
+            accepted = middle
+        except parwri.InputError:
+            refused = middle
+    return accepted
+
+
+@pytest.mark.parametrize("largest", ["modelling", "report"])
+def test_a_job_that_only_just_passes_the_check_runs_to_its_end(largest):
+    """Its largest workload is a forward one: on a refined grid, or at all its frequencies."""
+    job, data = small_job(method="fwi", iterations=1), None
+    if largest == "modelling":
+        job["synthetic"] = {"refine": 3}
+    else:
+        job["stage"][0] |= {"frequencies": np.linspace(5, 9, 60).tolist(), "batch": 1}
+        job["data"] = {"condition": False, "measure": False}
+        data = parwri.simulate(job)
+    parwri.invert(job | {"solver": {"memory": least_memory(job, data) / 1e9}}, data)
 
 
 def long_job(channels, **stage):
@@ -74,8 +108,9 @@ def long_job(channels, **stage):
 )
 def test_the_peak_is_what_a_run_allocates(job):
     data = parwri.simulate(job)
-    forecast = forecast_for(job, data)
-    parts = [forecast.planner.bytes(load, forecast.planner(load)) for load in forecast.loads]
+    problem, planner, survey = planned(job, data)
+    loads = forecast_run(problem, planner, survey).loads
+    parts = [planner.bytes(load, planner(load)) for load in loads]
     tracemalloc.start()
     parwri.invert(job, data)
     peak = tracemalloc.get_traced_memory()[1]
