@@ -28,7 +28,7 @@ from parwri.parallel.comm import Comm
 from parwri.planning import planner
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
-from parwri.solvers import petsc_direct
+from parwri.solvers import mumps
 from parwri.solvers.fronts import solver as fronts
 from parwri.solvers.fronts.solver import Fronts
 from parwri.solvers.matrix import GridMatrix
@@ -306,7 +306,7 @@ def test_an_input_error_reaches_every_rank(mpi):
 
 @pytest.mark.petsc
 def test_a_group_solves_in_pieces_where_its_right_hand_sides_are_too_many(mpi, monkeypatch):
-    monkeypatch.setattr(petsc_direct, "at_once", lambda n, block: 2)
+    monkeypatch.setattr(mumps, "at_once", lambda n, block: 2)
     assert_same_as_alone(mpi, small_job(iterations=2), teams=1, group=3)
 
 
