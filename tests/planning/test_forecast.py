@@ -35,6 +35,7 @@ JOBS = {
     "fwi": towed_job(method="fwi", iterations=8),
     "irwri": towed_job(method="irwri", reuse=2, iterations=8),
     "exact irwri": towed_job(20, method="irwri", reuse=2) | {"solver": {"form": "data-space"}},
+    "many shots": towed_job(20, shots=30, method="fwi", iterations=10),
     "averaged": towed_job(300, method="fwi", iterations=8),
     "carpet": carpet_job(method="irwri"),
     "3D": small_job_3d(frequencies=[4.0, 5.0, 7.0], batch=2, iterations=4),
