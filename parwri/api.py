@@ -16,7 +16,7 @@ from parwri.modelling.synthetic import as_list, simulate_spectra
 from parwri.parallel.comm import Comm, Sharing, led_by_root
 from parwri.result import Callback, Result
 from parwri.workflow import run
-from parwri.workflow.checkpoints import Stopper
+from parwri.workflow.stopping import Stopper
 
 __all__ = ["Data", "Result", "Traces", "invert", "least_squares", "load_result", "simulate"]
 

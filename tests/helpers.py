@@ -32,7 +32,7 @@ from parwri.solvers.choice import choose_backend
 from parwri.survey import pairs
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
-from parwri.workflow.checkpoints import Stopper
+from parwri.workflow.stopping import Stopper
 
 LAW = KolskyFutterman(2 * np.pi * 10)
 SPEEDS = (1800.0, 2600.0)
@@ -204,7 +204,7 @@ def simulation_of(where, spectra, store=True, layout=None, terms=None, **ways):
     """On a mesh with plain acoustics, or of a wave equation."""
     equation = AcousticEquation(where, SPEEDS) if isinstance(where, Mesh) else where
     world = spectra.ranks
-    plan = SolvePlan(layout or Layout(world.size, 1, 1), "data-space", 2, store, **ways)
+    plan = SolvePlan(layout or Layout(world.size, 1, 1), 2, store, **ways)
     engines = EnginePool(world, choose_backend("fronts", {}))
     with engines.start(equation.shape, plan, len(spectra.frequency)) as engine:
         yield DirectSimulation(engine, equation, spectra, lambda: 0.0, True, terms)

@@ -13,8 +13,8 @@ from parwri.modelling.synthetic import write_modelled
 from parwri.parallel.comm import Comm, led_by_root
 from parwri.parallel.launch import describe_mpi
 from parwri.planning.cluster import assemble
-from parwri.workflow.checkpoints import Stopper
 from parwri.workflow.run import invert
+from parwri.workflow.stopping import Stopper
 from parwri.workflow.summary import summarize
 
 

@@ -10,8 +10,8 @@ from contextlib import nullcontext
 
 from parwri.cli.arguments import parser
 from parwri.errors import InputError, Reported, Stopped
-from parwri.parallel.launch import THREAD_VARIABLES, requested_threads
-from parwri.workflow.checkpoints import Stopper
+from parwri.parallel.resources import THREAD_VARIABLES, requested_threads
+from parwri.workflow.stopping import Stopper
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 _ON_ALL_RANKS = (["run"], ["model"], ["check"], ["predict"], ["image"])

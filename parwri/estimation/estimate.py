@@ -160,7 +160,10 @@ class _Measuring:
 
     def __init__(self, probe: Probe, log: Log, setting: EstimatedPhysics) -> None:
         self._probe, self._log = probe, log
-        self._unknowns = unknowns = numbers(probe.problem, probe.frequency, not probe.own_alpha)
+        unknowns = numbers(probe.problem, probe.frequency, not probe.own_alpha)
+        if "density" in probe.medium.parameters:  # It has been inverted for, floor and all.
+            unknowns = [unknown for unknown in unknowns if unknown.name != "contrast"]
+        self._unknowns = unknowns
         self._unsaid: set[str] = {unknown.name for unknown in unknowns if unknown.key is None}
         self._linear = self._linearized(setting)
         self.contradicted = False

@@ -87,7 +87,10 @@ def _under_sea(earth: Earth, given: SeaFloor, setting: EstimatedPhysics) -> Eart
     alpha = None if earth.start.alpha is None else moved(earth.start.alpha)
     limits = Limits(
         pinned(earth.limits.velocity, m**-0.5),
-        {"alpha": pinned(earth.limits.alpha, 0 * m if alpha is None else alpha)},
+        {
+            **earth.limits.bounds,
+            "alpha": pinned(earth.limits.alpha, 0 * m if alpha is None else alpha),
+        },
         moved(earth.limits.free) & ~water,
     )
     thomsen, density = earth.thomsen, earth.density
@@ -141,9 +144,10 @@ def carry_over(medium: Medium, old: Problem, new: Problem, own_alpha: bool) -> M
     m = _refilled(medium.m, was, water)
     if new.earth.floor is not None:
         m = np.where(water, start.m, m)
+    found = {name: _refilled(x, was, water) for name, x in medium.parameters.items()} | {"m": m}
     if own_alpha and medium.alpha is not None:
-        return Medium.of(m, _refilled(medium.alpha, was, water), medium.law)
-    return start.having(m=m)
+        return Medium(found, medium.law)
+    return start.having(**found | {"alpha": start.alpha})
 
 
 Number = Literal["alpha", "floor", "contrast", "water"]

@@ -26,6 +26,7 @@ from parwri.physics.protocol import WaveEquation
 
 _WIDEST = (0.25, 4.0)  # times the start's extremes, where a job gives no bounds
 _ALPHA_BOUNDS = (0.0, 0.2)
+_DENSITY_BOUNDS = (300.0, 10_000.0)  # kg/m³, which is all that a model file may hold
 _THOMSEN = (-0.3, 1.0)  # measured rocks lie within these
 
 
@@ -297,6 +298,10 @@ def build_earth(
             else (np.where(free, pair[0], value), np.where(free, pair[1], value))
         )
 
+    others = {"alpha": pinned(alpha_bounds, alpha)}
+    if any("density" in stage.invert for stage in job.stage):
+        widest = np.full(grid.shape, _DENSITY_BOUNDS[0]), np.full(grid.shape, _DENSITY_BOUNDS[1])
+        others["density"] = read_bounds("density_bounds", "density", None) or widest
     reference = 2 * np.pi * model.reference_frequency
     law, true_law = (LAWS[name](reference) for name in (model.law, model.true_law or model.law))
     truth = None if true is None else Medium.of(true**-2, true_alpha, true_law)
@@ -304,7 +309,7 @@ def build_earth(
         grid,
         Medium.of(start**-2, alpha, law),
         truth,
-        Limits(pinned(bounds, start), {"alpha": pinned(alpha_bounds, alpha)}, free),
+        Limits(pinned(bounds, start), others, free),
         density,
         floor,
         surface,

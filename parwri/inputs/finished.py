@@ -89,7 +89,7 @@ def _check_grid(job: Job, baseline: Job, faults: Faults) -> None:
 
 
 def _check_stage(index: int, stage: Stage, faults: Faults) -> None:
-    if stage.runs != "auto" or stage.lossy:
+    if stage.runs != "auto" or stage.invert != ["velocity"]:
         faults.add(
             f"stage[{index}]", "a time-lapse job inverts for velocity alone, by the default method"
         )

@@ -20,6 +20,7 @@ from parwri.job import stage as spec
 from parwri.job.schema import Job
 from parwri.job.stage import Stage
 from parwri.misfits.wavelet import WaveletEstimation
+from parwri.physics.protocol import Parameter, Physics
 from parwri.priors import constraints
 from parwri.priors import constraints as sets
 from parwri.priors.constraints import Intersection
@@ -153,6 +154,29 @@ def _check_wavelet(stage: Stage, wavelet: Wavelet) -> None:
         raise InputError(f"the wavelet has no energy at {frequencies[silent][0]:g} Hz")
 
 
+def inverted(stage: Stage, physics: Physics) -> dict[str, Parameter]:
+    """Return the parameters that a stage inverts for, by their names in a medium."""
+    return {name: each for name, each in physics.parameters.items() if each.key in stage.invert}
+
+
+def with_parameters(
+    stage: Stage, earth: Earth, survey: Survey, medium: Medium, limits: Limits
+) -> tuple[Medium, Limits]:
+    """Give a `medium` the parameters that a stage adds, and hold those where the physics asks."""
+    physics, bounds = earth.physics, dict(limits.bounds)
+    for name in inverted(stage, physics):
+        if (held := physics.held(name, earth.grid, survey)) is not None:
+            values, held = physics.start_of(name, medium), held | ~limits.free
+            assert values is not None
+            values = np.where(limits.free, np.clip(values, *bounds[name]), values)
+            lower, upper = (np.where(held, values, bound) for bound in bounds[name])
+            medium, bounds[name] = medium.having(**{name: values}), (lower, upper)
+    # A parameter that an earlier stage has found stays as it is.
+    for name in medium.parameters.keys() - {"m", "alpha", *inverted(stage, physics)}:
+        bounds[name] = medium[name], medium[name]
+    return medium, replace(limits, bounds=bounds)
+
+
 def check_stages(
     job: Job,
     earth: Earth,
@@ -162,6 +186,9 @@ def check_stages(
     notes: list[str],
 ) -> None:
     uneven = survey is not None and not survey.trimmed().complete
+    used = set() if survey is None else survey.components_in_use(0) | survey.components_in_use(1)
+    if foreign := sorted(used - set(earth.physics.components)):
+        faults.add("survey", f"the job's physics has no stations of the kind {', '.join(foreign)}")
     if idle := job.idle_keys:
         notes.append(f"warning: {', '.join(idle)} cannot act with the job's other keys")
     if strange := unread(job.solver.options):
@@ -170,6 +197,8 @@ def check_stages(
         )
     for index, stage in enumerate(job.stage):
         key = f"stage[{index}]"
+        if reason := earth.physics.unsupported(inverted(stage, earth.physics)):
+            faults.add(f"{key}.invert", reason)
         with faults.at(f"{key}.frequencies"):
             if stage.frequencies and signature.stated:
                 _check_wavelet(stage, signature.wavelet)
@@ -191,11 +220,5 @@ def check_stages(
                 f"{key}.sketch",
                 "shots can be mixed only if they share their receivers, weights and wavelet",
             )
-        if job.solver.form == "normal" and stage.runs != "fwi" and (uneven or stage.offset_start):
-            faults.add(
-                "solver.form", 'the "normal" equations need the same receivers for every shot'
-            )
-    if job.solver.form == "normal" and earth.physics.width > 1:
-        faults.add("solver.form", 'the "normal" equations are too wide for this anisotropy')
     if job.solver.reciprocity and signature.per_shot:
         faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")

@@ -82,6 +82,7 @@ class Models(Table):
     sea_floor: SeaFloor | None = None
     water_velocity: Model | None = None
     density: Density | None = None
+    density_bounds: tuple[Model, Model] | None = None
     epsilon: Model | None = None
     delta: Model | None = None
     start_alpha: Model | None = None
@@ -191,6 +192,7 @@ class Job(Table):
             "synthetic.seed": self.synthetic.snr is not None,
             "model.law": self.absorbing or measured,
             "model.reference_frequency": self.absorbing or measured,
+            "model.density_bounds": any("density" in stage.invert for stage in self.stage),
             "model.true_law": model.true_alpha is not None,
             "model.alpha_bounds": lossy or measured or model.start_alpha is not None,
         }

@@ -137,7 +137,9 @@ class Tolerance(Table):
 
 class Stage(Table):
     method: Literal["auto", "irwri", "wri", "fwi", "tomography", "early-arrivals"] = "auto"
-    invert: list[Literal["velocity", "attenuation", "complex"]] = Field(["velocity"], min_length=1)
+    invert: list[Literal["velocity", "attenuation", "density", "complex"]] = Field(
+        ["velocity"], min_length=1
+    )
     frequencies: Positives = Field(None, validate_default=True)  # type: ignore[assignment]
     picks: ColumnSpec | None = None
     pick_error: Positive | None = None  # s
@@ -177,7 +179,11 @@ class Stage(Table):
 
     @property
     def lossy(self) -> bool:
-        return self.invert != ["velocity"]
+        return "attenuation" in self.invert or "complex" in self.invert
+
+    @property
+    def changes_velocity(self) -> bool:
+        return "velocity" in self.invert or "complex" in self.invert
 
     @property
     def delay_of_picks(self) -> float | None:
@@ -228,7 +234,7 @@ class Stage(Table):
         """List the stated keys that have no effect, given the stage's other keys."""
         acting = {"tv": set(TV.model_fields), "alpha_tv": set(TV.model_fields)}
         for name, keys in acting.items():
-            if self.prior == "none" or (name == "tv" and self.invert == ["attenuation"]):
+            if self.prior == "none" or (name == "tv" and not self.changes_velocity):
                 keys.clear()
             elif self.prior == "bounds" or (name == "alpha_tv" and "smooth" in self.prior):
                 keys -= {"threshold", "one_sided", "smoothing", "map"}
@@ -285,11 +291,14 @@ class Stage(Table):
             "`sketch` mixes shots, so their traces cannot be weighted": (
                 self.sketch and (self.offset_weight or self.misfit not in ("auto", "l2"))
             ),
+            '"density" is inverted by the default method or by "fwi", and not by IR-WRI': (
+                "density" in self.invert and self.runs not in ("auto", "fwi")
+            ),
             'misfit "phase" cannot see attenuation': self.misfit == "phase" and self.lossy,
             "`sketch` mixes shots, so their offsets cannot grow": self.sketch and self.offset_start,
             '`constraints` need a prior other than "none"': constrained and self.prior == "none",
             "`constraints` act on velocity, which this stage holds fixed": (
-                constrained and self.invert == ["attenuation"]
+                constrained and not self.changes_velocity
             ),
             '`constraints` need optimizer "spg"': (
                 constrained and self.optimizer not in (None, "spg")

@@ -116,6 +116,9 @@ class Band:
         # The mixtures have no positions, so they take those of the first shots.
         mixtures = Survey.of_mask(survey.sources[:count], survey.receivers, kinds=survey.kinds)
         mixtures = replace(mixtures, reciprocal=survey.reciprocal, sensors=survey.sensors)
+        sources, receivers = survey.components
+        assert sources is None, "sources of different components cannot be mixed"
+        mixtures = replace(mixtures, components=(None, receivers))
         mixed = replace(spectra, survey=mixtures)
 
         def mix(rows: Complex) -> Complex:

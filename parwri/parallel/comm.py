@@ -63,10 +63,6 @@ class Comm:
             self.mpi.Allreduce(MPI.IN_PLACE, bits, MPI.BOR)
         return np.flatnonzero(np.unpackbits(bits))
 
-    def broadcast_array(self, array: Array) -> Array:
-        """Return rank 0's `array` on every rank."""
-        return array if self.size == 1 else self.broadcast(np.array(array, order="C"))
-
     def broadcast(self, value: T) -> T:
         """Return rank 0's picklable `value`. Its arrays travel separately, and may pass 2 GiB."""
         if self.size == 1:

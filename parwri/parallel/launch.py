@@ -1,4 +1,4 @@
-"""This module inspects how the program was launched: its ranks, MPI library, memory and threads."""
+"""This module inspects how the program was launched: its ranks and its MPI library."""
 
 import os
 import re
@@ -12,7 +12,6 @@ from typing import Any
 from parwri.errors import InputError
 from parwri.parallel.comm import Comm
 
-THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
 _FAMILIES = {"Open MPI": "open ?mpi|openrte", "MPICH": r"mpich|hydra|intel\(r\) mpi"}
 # The variables in which Open MPI, MPICH's family and srun give the process count and the rank.
 # mpirun may itself be running under srun, so it takes precedence.
@@ -158,27 +157,3 @@ def world() -> Comm:
             "mpirun, or give srun the matching --mpi option (see `srun --mpi=list`)."
         )
     return comm
-
-
-def node_memory() -> float:
-    """Return this node's memory in bytes, or any lower limit of SLURM or a control group."""
-    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
-    with suppress(ValueError, KeyError):
-        limits.append(float(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or limits[0])
-    with suppress(ValueError, KeyError):
-        cpus = int(os.environ["SLURM_CPUS_ON_NODE"])
-        limits.append(float(os.environ["SLURM_MEM_PER_CPU"]) * cpus * 2**20 or limits[0])
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[2].lstrip("/"))
-            for folder in (group, *group.parents):
-                for limit in (f"{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes"):
-                    with suppress(OSError, ValueError):
-                        limits.append(float((Path("/sys/fs/cgroup") / limit).read_text()))
-    return min(limits)
-
-
-def requested_threads() -> int:
-    """Return the BLAS threads per rank: one, unless the environment asks for more."""
-    stated = (os.environ.get(name, "") for name in THREAD_VARIABLES)
-    return next((int(value) for value in stated if value.isdigit() and int(value) > 0), 1)

@@ -4,11 +4,12 @@ A `Physics` names its parameters and components. On a mesh it becomes a `WaveEqu
 frequency that gives an `Operator`. The operator's `Derivative` says how it changes with the medium.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from parwri.arrays import Array, Complex, Index, Mask, Real, Sparse
+from parwri.earth.grid import Grid
 from parwri.earth.medium import Medium
 from parwri.earth.mesh import Mesh
 from parwri.solvers.matrix import GridMatrix
@@ -139,6 +140,15 @@ class Physics(Protocol):
     @property
     def width(self) -> int:
         """How many nodes the operator reaches each way."""
+
+    def start_of(self, name: str, medium: Medium) -> Real | None:
+        """Return the values from which a parameter starts in a `medium` that may lack it."""
+
+    def held(self, name: str, grid: Grid, survey: Survey) -> Mask | None:
+        """Return any nodes at which a parameter must not change for the sake of the stations."""
+
+    def unsupported(self, names: Collection[str]) -> str | None:
+        """Return why the parameters `names` cannot be inverted for, if they cannot."""
 
     def discretize(self, mesh: Mesh, medium: Medium, speeds: tuple[float, float]) -> WaveEquation:
         """Return the equation for models near the `medium`, tuned for this range of `speeds`."""

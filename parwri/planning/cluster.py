@@ -16,7 +16,7 @@ from parwri.errors import Faults, InputError, closing_together
 from parwri.inputs.problem import Problem
 from parwri.job.schema import SolverTable
 from parwri.parallel.comm import Comm
-from parwri.parallel.launch import node_memory, requested_threads
+from parwri.parallel.resources import node_memory, requested_threads
 from parwri.physics.protocol import WaveEquation
 from parwri.planning.machine import Machine, read_machine
 from parwri.planning.memory import data_bytes, result_bytes
@@ -115,10 +115,8 @@ def _named_backend(solver: SolverTable) -> Backend:
             "`low_rank`, `out_of_core` and `options` need MUMPS, and `group` that or the fronts"
         )
     if solver.precision == "single":
-        if tuned or name not in ("auto", "fronts") or solver.form == "normal":
-            raise InputError(
-                '`precision = "single"` needs the dense fronts, in the data-space form'
-            )
+        if tuned or name not in ("auto", "fronts"):
+            raise InputError('`precision = "single"` needs the dense fronts')
         backend = choose_backend("fronts", options)
         return replace(backend, description="dense fronts in single precision")
     if name == "auto" and grouped and not petsc.unusable("mumps"):

@@ -329,7 +329,7 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
     window, misfits = stated_window(stage, batch.before, survey), _misfits(problem, stage)
     weighted = survey.weights is not None or stage.offset_weight or RULES.keys() & misfits
     weighted = weighted or (earth.point_sources and not stage.sketch)
-    shared = survey.complete and window is None and not weighted  # as the normal form needs
+    shared = survey.complete and window is None and not weighted
     extended = _for_irwri(extended, stage, shared, problem.job.solver.model_step == "decomposed")
 
     carried, baseline = None, problem.baseline
@@ -344,7 +344,7 @@ def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
 
     time_lapse, validation, lower = baseline is not None, None, None
     # Phases do not show attenuation, nor a change as small as a reservoir's.
-    if stage.invert != ["attenuation"] and not time_lapse:
+    if stage.changes_velocity and not time_lapse:
         if frequency := _unfitted(schedule, number):
             load = Workload.forward(planner.meshes.allowed(frequency), 1, survey)
             validation = BandPlan((frequency,), batch.damping, load)

@@ -86,7 +86,7 @@ class Planner:
 
     def _exact(self, load: Workload) -> bool:
         """Return whether IR-WRI's wavefield step is exact. The rank count has no say in that."""
-        if self.solver.form != "auto" or self.solver.name == "cholmod":
+        if self.solver.form != "auto":
             return True
         if load.method != "irwri" or self.backend.name == "fronts":
             return False

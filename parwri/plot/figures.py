@@ -240,6 +240,8 @@ def _figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
     }
     if result.alpha is not None:
         figures["alpha"] = partial(model_figure, name="alpha")
+    if "start/density" in result.arrays:
+        figures["density"] = partial(model_figure, name="density")
     optional = {
         "fit": ("fit/frequency", fit_figure),
         "coverage": ("coverage", coverage_figure),

@@ -11,8 +11,8 @@ from parwri.result import Result, model_error
 from parwri.units import METRES
 
 _TALL = 0.6  # sections with a greater ratio of height to width are drawn side by side
-_LABELS = {"velocity": "velocity (m/s)", "alpha": "α = 1/Q"}
-_COLOURS = {"velocity": "turbo", "alpha": "magma_r"}
+_LABELS = {"velocity": "velocity (m/s)", "alpha": "α = 1/Q", "density": "density (kg/m³)"}
+_COLOURS = {"velocity": "turbo", "alpha": "magma_r", "density": "viridis"}
 LINES = {
     "tomography": ("tab:green", ":"),
     "start": ("tab:blue", "--"),
@@ -25,7 +25,7 @@ def _models(result: Result, name: str) -> dict[str, Real]:
     found = {
         "start": result.arrays.get(f"start/{name}"),
         "tomography": result.arrays.get(f"tomography/{name}") if len(result.batches) > 1 else None,
-        "result": getattr(result, name),
+        "result": result.arrays[name] if name == "density" else getattr(result, name),
         "true": result.arrays.get(f"true/{name}"),
     }
     return {label: model for label, model in found.items() if model is not None}

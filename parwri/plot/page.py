@@ -38,6 +38,7 @@ _REMEDIES = {
 _CAPTIONS = {
     "change": ("Change", "The result minus the baseline. Outside the reservoir it shows noise."),
     "velocity": ("Velocity", "The starting and final models, with profiles through the update."),
+    "density": ("Density", "The density in the starting and final models."),
     "alpha": ("Attenuation", "1/Q in the starting and final models."),
     "wells": ("Wells", "Each log averaged over a grid cell, with each model's rms difference."),
     "gather": (

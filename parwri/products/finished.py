@@ -52,7 +52,9 @@ class Finished:
 
     @property
     def medium(self) -> Medium:
-        return Medium.of(self.result.velocity**-2, self.result.alpha, self.problem.earth.start.law)
+        result, arrays = self.result, self.result.arrays
+        medium = Medium.of(result.velocity**-2, result.alpha, self.problem.earth.start.law)
+        return medium.having(density=arrays["density"] if "start/density" in arrays else None)
 
     @property
     def _by_receiver(self) -> bool:

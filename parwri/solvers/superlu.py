@@ -1,6 +1,6 @@
 """SciPy's SuperLU, with a nested-dissection ordering, is slow but takes any matrix."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import splu
@@ -18,9 +18,7 @@ _PIVOTING = 0.01  # Pivoting spoils the ordering, and the Helmholtz matrix needs
 class SuperLU(Solver):
     """This solver factorizes a matrix whose stencil reaches `width` nodes each way on a grid."""
 
-    def __init__(
-        self, shape: tuple[int, ...], width: int, definite: Literal[False] = False
-    ) -> None:
+    def __init__(self, shape: tuple[int, ...], width: int) -> None:
         self._order = elimination_order(shape, width)
         self._inverse = np.argsort(self._order)
         self._factors: Any = None

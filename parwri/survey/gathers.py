@@ -26,7 +26,6 @@ class Gather:
     traces: their slice of this rank's traces. The arrays here are views of the rank's.
     source, receivers: the true positions (m), (ndim,) and (n, ndim).
     values, weights: the spectra (nf, n), and the traces' weights (n,), which are at most 1.
-    wavelet, noise: the last estimates (nf,) of the source's spectrum and a trace's noise variance.
     components: each receiver's component (n,), or None if the survey has only one.
     """
 
@@ -35,8 +34,6 @@ class Gather:
     receivers: Real
     values: Complex
     weights: Real
-    wavelet: Complex
-    noise: Real
     components: Index | None = None
 
     @property
@@ -119,15 +116,6 @@ class Spectra:
         return np.ones(self.local.count) if weights is None else weights
 
     @cached_property
-    def wavelet(self) -> Complex:
-        """Whoever fits these spectra fills in the wavelets (nf, k), and likewise the `noise`."""
-        return np.ones((len(self.frequency), len(self.local.sources)), complex)
-
-    @cached_property
-    def noise(self) -> Real:
-        return np.zeros(self.wavelet.shape)
-
-    @cached_property
     def gathers(self) -> list[Gather]:
         local, components, found = self.local, self.local.components[1], []
         for shot, source in enumerate(local.sources):
@@ -138,8 +126,6 @@ class Spectra:
                 local.receivers[local.receiver[traces]],
                 self.values[:, traces],
                 self.weights[traces],
-                self.wavelet[:, shot],
-                self.noise[:, shot],
                 None if components is None else components[local.receiver[traces]],
             )
             found.append(gather)

@@ -14,6 +14,7 @@ from parwri.earth.medium import Limits, Medium
 from parwri.errors import closing_together
 from parwri.first_breaks.picks import Picks
 from parwri.inputs.models.load import load
+from parwri.inputs.stages import inverted
 from parwri.methods.descent import Descent, HeldOutShots
 from parwri.methods.early_arrivals import EarlyArrivals, KeptPicks
 from parwri.methods.fwi import FWI, BregmanTV, MeasuredTV
@@ -31,6 +32,7 @@ from parwri.planning.plan import BandPlan, BatchPlan, Window, opening_window
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
 from parwri.simulation.direct.simulation import DirectSimulation
+from parwri.solvers import petsc
 from parwri.workflow import irwri_settings
 from parwri.workflow.irwri_settings import BatchStart
 from parwri.workflow.strategies import MethodRun
@@ -68,9 +70,7 @@ class BatchRun:
 
     @property
     def _parameters(self) -> dict[str, Parameter]:
-        """Those that the stage inverts for, by their names in a medium."""
-        known = self.bands.earth.physics.parameters
-        return {name: each for name, each in known.items() if each.key in self.plan.stage.invert}
+        return inverted(self.plan.stage, self.bands.earth.physics)
 
     def going_on(self, medium: Medium, attempt: MethodRun) -> "BatchRun":
         """Return the run of an `attempt` from this `medium`, which is rounded as sums are."""
@@ -161,9 +161,10 @@ class BatchRun:
             band_plan = band_plan.changed(reuse=1)
         domain = Domain(grid.spacing, earth.rock)
         if band_plan.workload.decomposed:
-            domain = DecomposedDomain(
-                grid.spacing, grid.shape, self.bands.cluster.world, earth.rock
-            )
+            cluster = self.bands.cluster
+            # PETSc reads the options of a preconditioner only when it first solves.
+            stack.enter_context(petsc.options(cluster.backend.options))
+            domain = DecomposedDomain(grid.spacing, grid.shape, cluster.world, earth.rock)
         band = stack.enter_context(self.bands.open(band_plan))
         stack.enter_context(closing_together(domain.close))
 
@@ -197,7 +198,10 @@ class BatchRun:
     def _measured_tv(self, start: Medium) -> MeasuredTV:
         earth, spacing = self.bands.earth, self.bands.earth.grid.spacing
         domain = Domain(spacing, earth.rock)
-        return MeasuredTV(domain, min(spacing), earth.start, start, self.limits.free)
+        first = {name: earth.physics.start_of(name, earth.start) for name in self._parameters}
+        return MeasuredTV(
+            domain, min(spacing), earth.start.having(**first), start, self.limits.free
+        )
 
     def _reduced(self, stack: ExitStack, attempt: MethodRun, iterations: int) -> Setup:
         """The stage's FWI, or the default's quasi-Newton method."""

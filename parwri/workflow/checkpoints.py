@@ -1,14 +1,9 @@
 """How far a run has come: all that a checkpoint holds but the method's own state.
 
 When a checkpoint is written, and when a run stops at one.
-
-Stopping early: on a signal, or before the wall clock runs out.
 """
 
-import signal
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -25,6 +20,7 @@ from parwri.parallel.comm import Comm
 from parwri.planning.plan import FLOODING, IRWRI, MISFIT
 from parwri.result import Row
 from parwri.timing import clock
+from parwri.workflow.stopping import Stopper, asked_to_stop
 from parwri.workflow.strategies import RunResult, StrategyState
 
 _RECORDED = ("batch", "iteration", "attempt", "mesh", "history", "batches", "warnings")
@@ -91,9 +87,7 @@ class Progress:
         for name, trial in self.trials.items():
             media[name], arrays[f"{name}.wavelet"] = trial.medium, trial.wavelet
         for label, medium in media.items():
-            arrays[f"{label}.m"] = medium.m
-            if medium.alpha is not None:
-                arrays[f"{label}.alpha"] = medium.alpha
+            arrays |= nested(label, dict(medium.parameters))
         return arrays
 
     @classmethod
@@ -113,9 +107,9 @@ class Progress:
             record = record | {"attempt": attempt, "trials": {}, "warnings": []}
 
         def medium(name: str) -> Medium:
-            return Medium.of(
-                arrays[f"{name}.m"], arrays.get(f"{name}.alpha", start.alpha), start.law
-            )
+            saved = within(name, arrays)
+            saved.pop("wavelet", None)
+            return start.having(**saved)
 
         return cls(
             medium("medium"),
@@ -130,50 +124,6 @@ class Progress:
             outputs=within("kept", arrays),
             **{name: record[name] for name in _RECORDED},
         )
-
-
-SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
-
-
-def asked_to_stop(path: str | None) -> str | None:
-    """A file reaches the ranks under any launcher, where a signal may not. It may name a signal."""
-    if path is None or not Path(path).is_file():
-        return None
-    names = [number.name for number in SIGNALS]
-    with suppress(OSError), Path(path).open(errors="replace") as file:
-        if (word := file.read(16).strip()) in names:
-            return word
-    return f"the file {path}"
-
-
-class Stopper:
-    def __init__(self) -> None:
-        self.began = time.monotonic()
-        self.signal: str | None = None
-
-    def elapsed(self) -> float:
-        return time.monotonic() - self.began
-
-    def _catch(self, number: int, frame: Any) -> None:
-        if self.signal == "SIGINT" and number == signal.SIGINT:
-            raise KeyboardInterrupt  # the second Ctrl-C does not wait
-        self.signal = signal.Signals(number).name
-
-    @contextmanager
-    def catching(self) -> Iterator["Stopper"]:
-        """Signals are noted, and the run stops at the end of its iteration."""
-        previous = {number: signal.signal(number, self._catch) for number in SIGNALS}
-        try:
-            yield self
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
-
-    def reason(self, wall_time: float | None, reserve: float) -> str | None:
-        """`reserve` is the time (s) that it may take to reach the next chance to stop."""
-        if self.signal is None and wall_time is not None and self.elapsed() + reserve >= wall_time:
-            return "the wall time"
-        return self.signal
 
 
 @dataclass

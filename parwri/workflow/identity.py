@@ -25,7 +25,11 @@ _OPTIONAL = (
     "arrays or fibre",
     "baseline",
 )
-_BY_STAGE = ("bounds or fixed region", "bounds of α")  # may change between stages
+_BY_STAGE = (
+    "bounds or fixed region",
+    "bounds of α",
+    "bounds of density",
+)  # may change between stages
 Digests = dict[str, list[float]]
 
 
@@ -52,6 +56,7 @@ def _earth_digests(earth: Earth) -> Digests:
         _BY_STAGE[0]: np.array(limits.velocity),
         "starting α": 0 * start.m if start.alpha is None else start.alpha,
         _BY_STAGE[1]: None if start.alpha is None else np.array(limits.alpha),
+        _BY_STAGE[2]: np.array(limits.of("density")) if "density" in limits.bounds else None,
         "sea floor": None if earth.floor is None else earth.floor.depth,
         "density": earth.physics.density_in(start),
         "topography": None if earth.surface is None else earth.surface.depth,

@@ -11,7 +11,7 @@ from parwri.errors import DISTRUST, Diverged
 from parwri.estimation.estimate import BatchData, estimate_physics
 from parwri.estimation.parameters import apply_estimates, carry_over
 from parwri.inputs.problem import Problem
-from parwri.inputs.stages import coarse_result, stage_limits
+from parwri.inputs.stages import coarse_result, stage_limits, with_parameters
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.modelling.bands import Bands
 from parwri.planning.cluster import Cluster
@@ -114,7 +114,10 @@ class Inversion:
         if not progress.batches or progress.batches[-1]["stage"] != plan.batch.stage + 1:
             progress.opening = progress.medium
         limits = stage_limits(plan.stage, earth, progress.opening)
-        start = limits.clip(progress.medium)
+        start, limits = with_parameters(
+            plan.stage, earth, self._spectra.survey, progress.medium, limits
+        )
+        start = limits.clip(start)
         if limits.sets is not None:
             with self._world.agreeing():
                 start = start.having(m=limits.project_m(start.m, None))
@@ -233,9 +236,10 @@ class Inversion:
         trial = progress.trials[outcome.best.name]
         medium = trial.medium
         self._log.batch_ended(plan, outcome.best)
-        for name in ("velocity", "alpha"):
-            if (model := getattr(medium, name)) is not None:
-                progress.outputs[f"snapshots/{name}/{plan.number}"] = model.astype(np.float32)
+        for name, parameter in run.bands.earth.physics.parameters.items():
+            if name in medium.parameters:
+                snapshot = parameter.stored(medium[name]).astype(np.float32)
+                progress.outputs[f"snapshots/{parameter.dataset}/{plan.number}"] = snapshot
         if self._problem.signature.estimated and not batch.damping:
             estimates = zip(batch.frequencies, trial.wavelet, strict=True)
             progress.outputs |= {f"wavelets/{f!r}": w for f, w in estimates}

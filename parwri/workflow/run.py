@@ -24,7 +24,7 @@ from parwri.products.prediction import sample_gather
 from parwri.result import Callback, Result, Row, describe_row, model_error
 from parwri.timing import TASKS, clock
 from parwri.version import VERSION
-from parwri.workflow.checkpoints import Saver, Stopper
+from parwri.workflow.checkpoints import Saver
 from parwri.workflow.ending.outcome import (
     conclude,
     interim,
@@ -36,6 +36,7 @@ from parwri.workflow.ending.verdict import Finding
 from parwri.workflow.log import WARNING, Fallbacks, Observer
 from parwri.workflow.loop import Inversion
 from parwri.workflow.preparation import prepare_data
+from parwri.workflow.stopping import Stopper
 from parwri.workflow.summary import describe_solves, summarize
 from parwri.workflow.tomography import FirstStage, joined, later_problem, tomography
 

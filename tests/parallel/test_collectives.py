@@ -331,3 +331,13 @@ def test_a_group_shares_the_dense_fronts(mpi, shape, power, transposed):
     )
     power = world.sum(solver.hold(loads, transposed).power())
     assert power == pytest.approx(world.sum(np.sum(np.abs(exact) ** 2, axis=1)))
+
+
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.petsc
+def test_the_options_of_the_model_step_reach_petsc(mpi):
+    def velocity(**options):
+        solver = {"model_step": "decomposed", "options": options}
+        return parwri.invert(small_job(method="irwri") | {"solver": solver}, comm=mpi).velocity
+
+    assert relative(velocity(model_ksp_max_it=1) - 2000, velocity() - 2000) > 0.01

@@ -94,7 +94,7 @@ def test_check_says_how_many_ranks_pay_and_what_would_use_more(tmp_path, capsys)
         (small_job, {"form": "normal"}, True),
         (towed_job, {"form": "data-space"}, True),
         on_petsc(small_job, {"name": "mumps"}, True),
-        on_petsc(towed_job, {"name": "cholmod"}, True),
+        on_petsc(towed_job, {"name": "cholmod"}, False),
     ],
 )
 def test_the_job_decides_whether_the_wavefield_step_is_exact(make, solver, exact):

@@ -96,7 +96,7 @@ class ModelStep(ABC):
                 term = Quadratic(sums[0], sums[1].real / relaxation.factor, sums[2].real)
                 old, x = x, self._splits[name].step(x, term, iteration)
                 relaxation.observe(x - old, term.scale)
-        self.medium = self.medium.having(**{name: world.broadcast_array(x)})
+        self.medium = self.medium.having(**{name: world.broadcast(x)})
 
     def result(self, exact: bool) -> Medium:
         limits = self.priors.limits
@@ -106,7 +106,7 @@ class ModelStep(ABC):
             kept = limits.sets.state()
             medium = medium.having(m=limits.project_m(medium.m, None))
             limits.sets.restore(kept)
-        return medium.having(m=self._world.broadcast_array(medium.m)) if exact else medium
+        return medium.having(m=self._world.broadcast(medium.m)) if exact else medium
 
     def state(self) -> State:
         sets = self.priors.limits.sets

@@ -1,12 +1,15 @@
 """The acoustic physics, as a simulation sees it."""
 
+import itertools
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Real
+from parwri.arrays import Mask, Real
+from parwri.earth.grid import Grid
 from parwri.earth.medium import WATER, Medium, gardner
 from parwri.earth.mesh import Mesh
 from parwri.earth.sea_floor import SeaFloor
@@ -15,7 +18,10 @@ from parwri.physics.acoustic.equation import Acoustics, Thomsen
 from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.physics.acoustic.vti import VTI
 from parwri.physics.protocol import Parameter
-from parwri.survey.sensors import Kind
+from parwri.survey.geometry import Survey
+from parwri.survey.sensors import COMPONENTS, Kind
+
+_PRESSURE = COMPONENTS.index("pressure")
 
 
 class AcousticEquation(Acoustics):
@@ -55,7 +61,7 @@ class AcousticPhysics:
 
     @property
     def components(self) -> tuple[Kind, ...]:
-        return get_args(Kind)
+        return COMPONENTS
 
     @property
     def width(self) -> int:
@@ -71,6 +77,37 @@ class AcousticPhysics:
         if not self.contrast:
             return density
         return np.where(water, 1, np.exp(self.contrast)) * (WATER if density is None else density)
+
+    def start_of(self, name: str, medium: Medium) -> Real | None:
+        return self.density_in(medium) if name == "density" else medium.parameters.get(name)
+
+    def held(self, name: str, grid: Grid, survey: Survey) -> Mask | None:
+        """Hold the density in the cell of each source, geophone or fibre that lies in the rock.
+
+        Their strength goes with the density at their place, which they could not tell from their
+        coupling. The data also leave the density's level open, and these nodes fix that.
+        """
+        if name != "density":
+            return None
+        sources, receivers = survey.sources, survey.receivers
+        if survey.reciprocal:
+            sources, receivers = receivers, sources
+        hydrophones = survey.station_components(int(not survey.reciprocal)) == _PRESSURE
+        points = np.concatenate([sources, receivers[~hydrophones]])
+        if self.floor is not None:
+            points = points[self.floor.below(points)]
+        held, places = np.zeros(grid.shape, bool), grid.locate(points)
+        for corner in itertools.product((np.floor, np.ceil), repeat=grid.ndim):
+            nodes = [rounding(x).astype(int) for rounding, x in zip(corner, places.T, strict=True)]
+            held.flat[np.ravel_multi_index(nodes, grid.shape, mode="clip")] = True
+        return held
+
+    def unsupported(self, names: Collection[str]) -> str | None:
+        if "density" in names and self.density is None:
+            return '"density" needs a start: state `model.density`'
+        if "density" in names and self.width > 1:
+            return '"density" cannot be inverted for where ε or δ varies'
+        return None
 
     def discretize(
         self, mesh: Mesh, medium: Medium, speeds: tuple[float, float]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from parwri.earth.medium import Medium
 from parwri.errors import closing_together
@@ -12,8 +12,6 @@ from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout, Place, Places
 from parwri.solvers.choice import Backend
 from parwri.solvers.protocol import Premultiplied
-
-Form = Literal["normal", "data-space"]
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,6 @@ class SolvePlan:
     """
 
     layout: Layout
-    form: Form
     block: int
     store: bool
     keep: bool = False
@@ -82,9 +79,7 @@ class Engine:
             solver, self._spare = self._spare, None
             if solver is None:
                 ways = plan.fronts, plan.single, plan.compressed
-                solver = Premultiplied(
-                    self._backend.create(self.place.group, self._shape, False, *ways)
-                )
+                solver = Premultiplied(self._backend.create(self.place.group, self._shape, *ways))
             self._factors[owner] = Factors(solver)
         return self._factors[owner]
 

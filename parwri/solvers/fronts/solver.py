@@ -171,7 +171,7 @@ class Fronts(Solver):
             if stencils is not None and self._factorize_if_changed(stencils):
                 return
             clock.counts["fallbacks"] += 1
-            self._fallback = SuperLU(self._shape, stencils.width if stencils else 2, definite=False)
+            self._fallback = SuperLU(self._shape, stencils.width if stencils else 2)
             self._fallback.factor(matrix)
 
     def approach(self, matrix: GridMatrix, count: int) -> None:

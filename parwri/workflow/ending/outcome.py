@@ -92,10 +92,14 @@ def _of_batches(problem: Problem, progress: Progress, survey: Survey) -> dict[st
     """What they have left for the result."""
     outputs = progress.outputs
     arrays = _wavelets(outputs, survey, problem.signature.per_shot)
-    for name in ("velocity", "alpha"):
-        series = [outputs.get(f"snapshots/{name}/{n}") for n in range(progress.batch)]
-        if (last := series[-1]) is not None:  # attenuation may have come in with an added stage
-            arrays[f"snapshots/{name}"] = np.array([0 * last if x is None else x for x in series])
+    earth = problem.earth
+    for name, parameter in earth.physics.parameters.items():
+        series = [outputs.get(f"snapshots/{parameter.dataset}/{n}") for n in range(progress.batch)]
+        if (last := series[-1]) is not None:  # A later stage may have brought the parameter in.
+            start = None if name == "alpha" else earth.physics.start_of(name, earth.start)
+            before = 0 * last if start is None else parameter.stored(start).astype(last.dtype)
+            stacked = np.array([before if x is None else x for x in series])
+            arrays[f"snapshots/{parameter.dataset}"] = stacked
     if "complex/frequency" in outputs:
         slowness, frequency = outputs["complex/squared_slowness"], outputs["complex/frequency"]
         arrays |= {"complex/squared_slowness": slowness, "complex/frequency": frequency}
@@ -118,6 +122,8 @@ def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array
     for name, medium in (("start", earth.start), ("true", earth.true)):
         if medium is not None:
             arrays |= {f"{name}/velocity": medium.velocity, f"{name}/alpha": medium.alpha}
+    if "density" in final.parameters:
+        arrays["start/density"] = earth.physics.start_of("density", earth.start)
     for name, line in (("sea_floor", earth.floor), ("surface", earth.surface)):
         arrays[name] = None if line is None else line.depth
     if earth.thomsen is not None:
