@@ -97,9 +97,9 @@ class AcousticPhysics:
         if self.floor is not None:
             points = points[self.floor.below(points)]
         held, places = np.zeros(grid.shape, bool), grid.locate(points)
-        for corner in itertools.product((np.floor, np.ceil), repeat=grid.ndim):
-            nodes = [rounding(x).astype(int) for rounding, x in zip(corner, places.T, strict=True)]
-            held.flat[np.ravel_multi_index(nodes, grid.shape, mode="clip")] = True
+        for corner in itertools.product((False, True), repeat=grid.ndim):
+            nodes = np.where(corner, np.ceil(places), np.floor(places)).astype(int)
+            held.flat[np.ravel_multi_index(tuple(nodes.T), grid.shape, mode="clip")] = True
         return held
 
     def unsupported(self, names: Collection[str]) -> str | None:
