@@ -10,12 +10,12 @@ CLOSE_FIT = 0.01
 
 # λ/ξ for data with no noise. Below it, rounding and the mesh's errors are fitted.
 CLEAN_PENALTY = 1e-3
-# The least for point sources on a 2D grid, whose stand-in has errors that are no waves of its own.
+# The least for point sources on a 2D grid, whose correction has errors that are no waves.
 POINT_CORRECTION_PENALTY = 1e-2
 # Its error as a share of the data's change. Point sources are summed anew when that has become the
 # second share of the misfit, which is first looked at after so many iterations.
 POINT_CORRECTION_ERROR, STALE, FIRST_RENEWAL = 0.2, 0.3, 4
-# Eigenvalues of Q below this share of ξ belong to patterns that waves hardly make.
+# Eigenvalues of K below this share of ξ belong to patterns that waves hardly make.
 QUIET = 0.02
 # TV's further factor on α, which soaks up whatever the velocity has yet to explain.
 ALPHA_TV = 3.0
@@ -30,7 +30,7 @@ MESH_ERROR = 0.05
 # count, until they show in the model. Rounded to so many bits, a gradient and a misfit are nearly
 # always the same on any count.
 SUM_BITS, VALUE_BITS = 9, 22
-# The share of its contrast that TV takes off a feature that the misfit leaves in doubt.
+# The share of its contrast that TV takes off a feature that the misfit leaves uncertain.
 TV_SHARE = 0.08
 # Noise is met at so many standard deviations, since every feature gets its own chance to be false.
 DEVIATIONS = 3.0
@@ -49,7 +49,7 @@ PATIENCE, LEAST_GAIN = 3, 0.1
 BORN_ERROR, BORN_STEPS = 0.3, 16
 # By the count of axes, since a factorization costs about one gradient in 2D and ten in 3D: the
 # share by which a body's slowness may change under them, and the steps that they must be expected
-# to last, since L-BFGS loses a pair when they end.
+# to last, since their end costs a gradient.
 BORN_CONTRAST, BORN_FEWEST = {2: 0.05, 3: 0.15}, {2: 4, 3: 1}
 
 # ---- Strategies
@@ -110,14 +110,14 @@ RECEIVER_LEVEL_OFF, SOURCE_LEVEL_OFF = 0.25, 0.5
 # Student's ν: the weight halves at about three times the usual error.
 STUDENT = 4.0
 
-# ---- The setting
+# ---- Estimated physics
 
-# Layers of rock whose slowness is fitted beside it, and is in doubt by this share. They take up a
+# Layers of rock whose slowness is fitted beside it, and is uncertain by this share. They take up a
 # crude model's error in time.
 LAYERS, LAYER_DOUBT = 5, 0.1
 # Shares of a typical window's misfit. A step that gains less than the first has settled. A number
-# must gain the second to be measured, which is also what it costs to move one by its doubt. It
-# must gain the third to speak against a stated one.
+# must gain the second to be measured, which is also what it costs to move one by its usual error.
+# It must gain the third to speak against a stated one.
 SETTLED, WORTHWHILE, CLEAR = 0.08, 0.03, 0.2
 # The other way of a choice must gain this. An antenna's pattern gives point sources about half.
 SWITCH = 0.15
@@ -174,5 +174,5 @@ NEAR_OUTLIER = 3.0
 # An extended inversion may raise the true misfit by this factor and margin on its way out of a
 # local minimum. It has failed if it does more.
 RISE, RISE_MARGIN = 1.15, 0.05
-# A second try gives up speed for safety.
+# A second run gives up speed for safety.
 RETRY_LEAK, RETRY_TV_WEIGHT = 0.8, 1.0

@@ -19,18 +19,18 @@ from parwri.priors.constraints import Intersection
 
 class Law(Protocol):
     def factor(self, alpha: Real, omega: complex) -> Complex:
-        """ρ(α, ω)."""
+        """Return ρ(α, ω)."""
 
     def slope(self, alpha: Real, omega: complex) -> Complex:
-        """∂ρ/∂α."""
+        """Return ∂ρ/∂α."""
 
     def extract(self, slowness: Complex, omega: float) -> tuple[Real, Real]:
-        """The (m, α) whose complex squared slowness at ω is `slowness`."""
+        """Return the (m, α) whose complex squared slowness at ω is `slowness`."""
 
 
 @dataclass(frozen=True)
 class KolskyFutterman:
-    """ρ = (1 + βα)², β = i/2 − ln(ω/ωᵣ)/π: Q does not depend on frequency (eq. 35 to 37)."""
+    """Q does not depend on frequency: ρ = (1 + βα)², β = i/2 − ln(ω/ωᵣ)/π (eq. 35 to 37)."""
 
     reference: float  # ωᵣ (rad/s)
 
@@ -51,7 +51,7 @@ class KolskyFutterman:
 
 @dataclass(frozen=True)
 class StandardLinearSolid:
-    """One relaxation mechanism, whose loss peaks at ωᵣ with Q = 1/α (eq. 38 to 42).
+    """The loss of one relaxation mechanism peaks at ωᵣ with Q = 1/α (eq. 38 to 42).
 
     The paper's formula is conjugated here, since it has the other sign of loss.
     """
@@ -60,7 +60,10 @@ class StandardLinearSolid:
 
     @staticmethod
     def _compliance(alpha: Real, ratio: complex) -> Complex:
-        """(1 − iωτ_σ)/(1 − iωτ_ε) at ω = ratio × ωᵣ, where ωᵣτ_ε = 1/(ωᵣτ_σ) = √(1 + α²) + α."""
+        """Return (1 − iωτ_σ)/(1 − iωτ_ε) at ω = ratio × ωᵣ.
+
+        Here ωᵣτ_ε = 1/(ωᵣτ_σ) = √(1 + α²) + α.
+        """
         tau = np.hypot(1, alpha) + alpha
         return (1 - 1j * ratio / tau) / (1 - 1j * ratio * tau)
 
@@ -99,7 +102,7 @@ WATER = 1000.0  # kg/m³
 
 
 def gardner(velocity: Real, water: Mask | bool) -> Real:
-    """ρ = 310 v^¼ in kg/m³ (Gardner, Gardner and Gregory, 1974), and 1000 in the `water`."""
+    """Return 310 v^¼ kg/m³ (Gardner, Gardner and Gregory, 1974), and 1000 in the `water`."""
     return np.where(water, WATER, 310 * velocity**0.25)
 
 
@@ -197,7 +200,7 @@ class Limits:
         return np.clip(m, *self.of("m"))
 
     def project_m(self, m: Real, sweeps: int | None = _ROUGH) -> Real:
-        """A squared slowness exactly within the bounds, whose velocity lies in all sets.
+        """Return a squared slowness exactly within the bounds, whose velocity lies in all sets.
 
         Inside an iteration a few warm-started `sweeps` do. None projects to full precision.
         """

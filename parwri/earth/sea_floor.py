@@ -29,14 +29,14 @@ _KINK_GAIN, _KINK_BAND = 1.25, 0.76
 
 
 def _step(cells: Real, reach: float, band: float = 1.0) -> Real:
-    """A unit step at 0, with no wavenumbers beyond `band` times the mesh's Nyquist."""
+    """Return a unit step at 0, with no wavenumbers beyond `band` times the mesh's Nyquist."""
     kernel = windowed_sinc(band * _CELLS, band * reach, 4.0)
     rise = cumulative_trapezoid(kernel, initial=0)
     return np.interp(cells, _CELLS, rise / rise[-1])
 
 
 def _kink(cells: Real) -> Real:
-    """By how much the integral of the spread step exceeds that of a sharp one."""
+    """Return by how much the integral of the spread step exceeds that of a sharp one."""
     excess = cumulative_trapezoid(_step(_CELLS, _NEAR, _KINK_BAND), _CELLS, initial=0)
     return np.where(
         np.abs(cells) < _NEAR, np.interp(cells, _CELLS, excess - np.maximum(_CELLS, 0)), 0
@@ -44,23 +44,23 @@ def _kink(cells: Real) -> Real:
 
 
 def crossing_delay(contrast: Real) -> Real:
-    """The cells by which the spread step delays a wave, for a `contrast` ln(ρ_rock/ρ_water)."""
+    """Return the cells by which the spread step delays a wave. `contrast` is ln(ρ_rock/ρ_water)."""
     return _THICKNESS * contrast**2
 
 
 def spread_step(cells: Real, contrast: Real) -> Real:
-    """The share of the jump in ln ρ that the mesh has, so many `cells` under the floor."""
+    """Return the share of the jump in ln ρ that the mesh has, so many `cells` under the floor."""
     return _step(cells - crossing_delay(contrast) / 2, _SPREAD)
 
 
 def slowness_step(step: Real, contrast: Real) -> Real:
-    """The share of the jump in m, from that `step`. What averages across it is m/ρ, not m."""
+    """Return the share of the jump in m, for which m/ρ is averaged across the `step`."""
     return step - contrast * step * (1 - step)
 
 
 @dataclass(frozen=True, eq=False)
 class SeaFloor:
-    """`depth` (m) has a value for each column of the grid: (nx,) or (ny, nx)."""
+    """The floor's `depth` (m) has a value for each column of the grid: (nx,) or (ny, nx)."""
 
     grid: Grid
     depth: Real
@@ -72,39 +72,39 @@ class SeaFloor:
 
     @cached_property
     def difference(self) -> Real:
-        """+1 at each column's first node of rock and −1 at its last of water, if it has both."""
+        """This is +1 at the first node of rock under water, and −1 at the node above that."""
         rock = 1.0 - self.water
         first = np.diff(rock, axis=0, prepend=rock[:1])
         return first - np.roll(first, -1, axis=0)
 
     def jump(self, model: Array) -> Array:
-        """The model's value under the floor less that above it, for each column."""
+        """Return the model's value under the floor less that above it, for each column."""
         return np.sum(self.difference * model, axis=0)
 
     def under(self, columns: Real, points: Real) -> Real:
-        """Values given for each column, interpolated to the `points` (n, ndim)."""
+        """Interpolate the values of the `columns` to the `points` (n, ndim)."""
         return map_coordinates(columns, self.grid.locate(points).T[1:], order=1, mode="nearest")
 
     def slopes(self, points: Real) -> Real:
-        """∂ depth/∂y and ∂ depth/∂x at the `points`, (n, ndim − 1)."""
+        """Return ∂ depth/∂y and ∂ depth/∂x at the `points`, (n, ndim − 1)."""
         gradient = [
             np.gradient(self.depth, h, axis=axis) for axis, h in enumerate(self.grid.spacing[1:])
         ]
         return np.stack([self.under(slope, points) for slope in gradient], axis=1)
 
     def below(self, points: Real) -> Mask:
-        """Which `points` lie in the rock. The floor itself counts as water."""
+        """Return which `points` lie in the rock. The floor itself counts as water."""
         return points[:, 0] > self.under(self.depth, points) + 1e-3 * self.grid.spacing[0]
 
     def sample(self, model: Real, points: Real) -> Real:
-        """The model at `points`, each from its own side of the floor."""
+        """Return the model at `points`, each from its own side of the floor."""
         jump = self.jump(model)
         joined = self.grid.sample(model - jump * ~self.water, points)
         return joined + self.below(points) * self.under(jump, points)
 
 
 class MeshedFloor:
-    """Puts models on a mesh, as `Mesh.extend` does, but with their jump at the floor's depth.
+    """This puts models on a mesh, as `Mesh.extend` does, but with their jump at the floor's depth.
 
     `contrast` is a = ln(ρ_rock/ρ_water) for each column.
     """
@@ -122,7 +122,7 @@ class MeshedFloor:
         self._weighted = slowness_step(step, contrast) - resampled
 
     def _mirrored(self, function: Callable[[Real], Real], z: Real, sign: int) -> Real:
-        """With the floor's image in a free surface."""
+        """Add the floor's image in a free surface."""
         return function(z) + sign * function(-z) if self._mesh.free_surface else function(z)
 
     def _extend(self, model: Array, step: Real) -> Array:
@@ -131,11 +131,11 @@ class MeshedFloor:
         return along_axes(across, columns, first=1).ravel()
 
     def extend_logarithm(self, logarithm: Real) -> Real:
-        """ln ρ on the mesh."""
+        """Return ln ρ on the mesh."""
         return self._extend(logarithm, self._step)
 
     def extend(self, model: Array) -> Array:
-        """A squared slowness on the mesh."""
+        """Return a squared slowness on the mesh."""
         return self._extend(model, self._weighted)
 
     def _fold(self, field: Array, step: Real) -> Array:
@@ -153,13 +153,13 @@ class MeshedFloor:
         return self._fold(field, self._step)
 
     def lump(self, diagonal: Real) -> Real:
-        """The first node of rock stands for all rock up to the floor: up to a cell and a half."""
+        """Lump as the mesh does, with all rock up to the floor in its first node."""
         lumped = self._mesh.lump(diagonal)
         share = self._weighted.sum(axis=0) * self._mesh.spacing[0] / self._mesh.grid.spacing[0]
         return lumped * (1 + (self.floor.difference > 0) * np.maximum(share, 0))
 
     def moved(self, points: Real) -> Real:
-        """Where the mesh's field equals the true field at `points` (n, ndim)."""
+        """Return where the mesh's field equals the true field at `points` (n, ndim)."""
         depth, contrast, thickness = (
             self.floor.under(columns, points)
             for columns in (self._depth, self._contrast, self._thickness)

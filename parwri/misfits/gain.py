@@ -1,4 +1,4 @@
-"""Whether one prediction is better than another by more than chance."""
+"""This module tells whether one prediction is better than another by more than chance."""
 
 from dataclasses import dataclass
 
@@ -12,14 +12,14 @@ _FEW_GATHERS = 3  # too few for their scatter to give a standard error
 
 @dataclass(frozen=True)
 class Gain:
-    """By how much one cost lies under another: the `mean`, and its standard `error`."""
+    """One cost lies under another by this `mean`, which has this standard `error`."""
 
     mean: float
     error: float
 
     @classmethod
     def of(cls, shot: Index, before: Real, after: Real) -> "Gain":
-        """From two costs (nf, m) of the same m samples, which belong to the gathers `shot`.
+        """Compare two costs (nf, m) of the same m samples, which belong to the gathers `shot`.
 
         A model's errors join a gather's samples, so only a few gathers have those counted singly.
         """
@@ -32,7 +32,7 @@ class Gain:
         return cls(mean, float(np.std(samples, ddof=1) / np.sqrt(len(samples))))
 
     def with_another(self, other: "Gain") -> "Gain":
-        """Their mean, for one that was found in other data."""
+        """Return its mean with a gain that was found in other data."""
         return Gain((self.mean + other.mean) / 2, float(np.hypot(self.error, other.error)) / 2)
 
     def exceeds(self, least: float) -> bool:
@@ -40,7 +40,7 @@ class Gain:
 
     @property
     def wins(self) -> bool:
-        """For one comparison. `exceeds` asks more, as it serves where many are made."""
+        """Whether it wins a single comparison. `exceeds` asks more, since it serves for many."""
         return self.mean > max(tuning.WINNING_ERRORS * self.error, tuning.LEAST_WIN)
 
     @property

@@ -1,7 +1,4 @@
-"""What is known of the sources' wavelet, and the one place where the rest of it is fitted.
-
-How well data from a true forward solve match the observed ones.
-"""
+"""The one place where a wavelet is fitted, and the plain misfit that it leaves."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -17,7 +14,7 @@ from parwri.survey.wavelet import Impulse, Sampled, Wavelet
 
 @dataclass(frozen=True)
 class WaveletEstimation:
-    """`unknown` says what the data must tell at each frequency.
+    """This says what is known of the wavelet, and fits what is `unknown` at each frequency.
 
     "nothing": the `wavelet` is as stated. "scale": it is that times a real number.
     "shared": one complex number serves all sources. "each": every source has its own.
@@ -44,14 +41,14 @@ class WaveletEstimation:
         return columns or self.unknown == "each"
 
     def spectra(self, omega: Complex, survey: Survey) -> Complex:
-        """(nf, k): the stated `wavelet`, for each of the survey's sources."""
+        """Return the stated `wavelet` (nf, k) for each of the survey's sources."""
         values = self.wavelet.spectrum(omega)
         if values.ndim > 1:
             return values[:, survey.labels[0] - 1]
         return np.repeat(values[:, None], len(survey.sources), axis=1)
 
     def assumed(self, omega: complex, survey: Survey) -> Complex:
-        """(k,): the wavelets of the survey's sources before any fit."""
+        """Return the wavelets (k,) of the survey's sources before any fit."""
         if self.estimated:
             return np.ones(len(survey.sources), complex)
         values = self.spectra(np.array([omega]), survey)[0]
@@ -60,7 +57,7 @@ class WaveletEstimation:
     def fit(
         self, omega: complex, numerator: Complex, denominator: Real, spectra: Spectra
     ) -> Complex:
-        """Variable projection: the wavelets w (k,) of this rank's sources. Collective.
+        """Return the least-squares wavelets w (k,) of this rank's sources. This is collective.
 
         By itself, a source has the normal equation denominator × w = numerator.
         """
@@ -80,9 +77,9 @@ class WaveletEstimation:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """misfit (nf,): ‖predicted − d‖/‖d‖. wavelet: (nf, ns).
+    """The `misfit` ‖predicted − d‖/‖d‖ (nf,) that a fitted `wavelet` (nf, ns) leaves.
 
-    At this rank's traces, (nf, n): the `predicted` data, and the `phase` of d/predicted.
+    It also holds the `predicted` data and the `phase` of d/predicted at this rank's traces (nf, n).
     """
 
     misfit: Real
@@ -102,7 +99,7 @@ def compare(
     used: Mask,
     phase_only: bool = False,
 ) -> Fit:
-    """`unit` holds the data for a unit wavelet. Phases are NaN off those `used`. Collective."""
+    """Fit the `unit` data of a unit wavelet to the `used` traces. The others' phases are NaN."""
     data, unit = spectra.values * used, unit * used
     if phase_only:
         unit = np.abs(data) * np.exp(1j * np.angle(unit))
@@ -119,7 +116,7 @@ def compare(
 
 
 def skipping_offset(spectra: Spectra, phase: Real) -> float | None:
-    """The offset (m) up to which a model is not cycle-skipped. None where skipping is rare.
+    """Return the offset (m) up to which a model is not cycle-skipped, or None if that is rare.
 
     `phase` (n,) holds its residuals at the lowest frequency, or NaN. Collective.
     """

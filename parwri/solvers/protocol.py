@@ -1,7 +1,4 @@
-"""What the methods ask of a sparse direct solver.
-
-Solving with a matrix that is given as the product of another with it.
-"""
+"""The interface of a sparse direct solver, with its right-hand sides and solutions."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -15,7 +12,7 @@ from parwri.solvers.matrix import GridMatrix
 
 
 class Loads(NamedTuple):
-    """k right-hand sides that are zero but for `values` (len(nodes), k) at distinct `nodes`."""
+    """These k right-hand sides are zero but for `values` (len(nodes), k) at distinct `nodes`."""
 
     nodes: Index
     values: Complex
@@ -35,7 +32,7 @@ def _numbers(count: int) -> tuple[Index, Array]:
 
 
 class Fields:
-    """Solutions where their solver left them. Here, that is this rank's own on all nodes.
+    """These solutions lie where their solver left them. Here each rank has its own, whole.
 
     A group's solver may instead leave each rank all the group's solutions on a part of the grid.
     Sums over the solutions then need no transposition, and the ranks' parts add up.
@@ -52,21 +49,21 @@ class Fields:
         self.rows, self.number = _numbers(len(values))
 
     def parts(self, values: Complex) -> "Fields":
-        """Right-hand sides on the same rows, of which these `values` are this rank's part."""
+        """Return right-hand sides on the same rows, with these `values` as this rank's part."""
         other = copy.copy(self)
         other.values, other.summed = values, True
         return other
 
     def times(self, diagonal: Complex) -> "Fields":
-        """For fields that are `summed`."""
+        """Multiply fields that are `summed` by a `diagonal`."""
         return self.parts(self.values * diagonal[self.rows, None].astype(self.values.dtype))
 
     def at(self, nodes: Index | None) -> Complex:
-        """This rank's own solutions (n, k), which hold anything off any `nodes`. Collective."""
+        """Return this rank's own solutions (n, k), right at these `nodes`. This is collective."""
         return self.values
 
     def power(self, weights: Array | None = None) -> Real:
-        """This rank's part of Σₖ weight |field|² at each node. The `weights` are its own (k,)."""
+        """Return this rank's part of Σₖ weight |field|² at each node, for its `weights` (k,)."""
         values = np.asarray(self.values[: self.owned], complex)
         pairs, total = values.view(float), np.zeros(len(self.number))
         if weights is None:
@@ -79,7 +76,7 @@ class Fields:
 
 
 class Solver(ABC):
-    """Holds one factorization at a time. Matrices of one pattern share its analysis.
+    """A solver holds one factorization at a time. Matrices of one pattern share its analysis.
 
     Where a solver spans a group of ranks, all of them make the same calls with the same matrix,
     and each passes its own right-hand sides, which may be none.
@@ -90,7 +87,7 @@ class Solver(ABC):
         """Factorize a square matrix, replacing the previous factors."""
 
     def approach(self, matrix: GridMatrix, count: int) -> None:
-        """As `factor`, for no more than `count` solves of the group, which may be 0.1% off.
+        """Prepare for at most `count` solves of the group, which may be 0.1% off.
 
         A solver may then iterate with the factors of a nearby matrix, and keep those.
         """
@@ -100,7 +97,7 @@ class Solver(ABC):
     def solve(
         self, rhs: Complex | Loads, transposed: bool = False, wanted: Index | None = None
     ) -> Complex:
-        """A⁻¹ or A⁻ᵀ times the columns of `rhs` (n, k), which may be overwritten.
+        """Return A⁻¹ or A⁻ᵀ times the columns of `rhs` (n, k), which may be overwritten.
 
         Where rows are `wanted`, the solution's other rows may hold anything.
         """
@@ -112,7 +109,7 @@ class Solver(ABC):
         wanted: Index | None = None,
         rough: bool = False,
     ) -> Fields:
-        """`solve`, with the solutions left where they are made. `rough` ones may be 3% off."""
+        """Solve, and leave the solutions where they are made. `rough` ones may be 3% off."""
         return Fields(
             self.solve(rhs.values if isinstance(rhs, Fields) else rhs, transposed, wanted)
         )
@@ -123,7 +120,7 @@ class Solver(ABC):
 
 
 class Premultiplied(Solver):
-    """A⁻¹ = (Lᵀ A)⁻¹ Lᵀ, where a `GridMatrix` has a `left` factor L. Others go straight through.
+    """This applies A⁻¹ = (Lᵀ A)⁻¹ Lᵀ for a matrix with a `left` factor L, and passes others on.
 
     `product` solves with Lᵀ A itself.
     """

@@ -52,7 +52,10 @@ def test_large_steps_get_factors_of_their_own():
 
 def test_no_objective_changes_in_a_line_search_and_no_step_leaves_the_born_range(monkeypatch):
     calls, step, evaluate, descend = [], LBFGS.step, Misfit.__call__, Descent.step
-    searches, distances = [], []
+    searches, distances, direction = [], [], LBFGS._direction
+
+    def too_long_at_times(*given):
+        return direction(*given) * (8 if len(searches) % 5 == 4 else 1)
 
     def evaluated(misfit, medium, background=None, fitted=None, with_curvature=False):
         calls.append((background and background.m.tobytes(), fitted is None))
@@ -70,6 +73,7 @@ def test_no_objective_changes_in_a_line_search_and_no_step_leaves_the_born_range
         return report
 
     monkeypatch.setattr(Misfit, "__call__", evaluated)
+    monkeypatch.setattr(LBFGS, "_direction", too_long_at_times)
     monkeypatch.setattr(LBFGS, "step", searched)
     monkeypatch.setattr(Descent, "step", descended)
     parwri.invert(salt_job(iterations=40))

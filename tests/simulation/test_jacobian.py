@@ -40,7 +40,7 @@ def test_born_data_of_another_equation_are_right_to_first_order():
     medium = medium.having(density=None)
     with simulation_of(under(110.0), observed.spectra) as simulation:
         jacobian = simulation.linearize(medium, ["m"], everywhere)
-        for depth in (112.0, 111.0):
+        for depth in (110.5, 110.25):
             with simulation_of(under(depth), observed.spectra) as deeper:
                 change = deeper.predict(medium)[1] - jacobian.data(1)
             errors.append(relative(jacobian.scattered(1, medium, under(depth)), change))

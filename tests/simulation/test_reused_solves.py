@@ -86,8 +86,8 @@ def test_a_batch_factorizes_its_first_model_once(monkeypatch):
     job["model"]["start"] = 2000 + (blob() - 2000) / 3
     data, before = parwri.simulate(job), clock.counts["factorizations"]
     parwri.invert(job | {"data": {"condition": False, "measure": False}}, data)
-    # The start, the result, which the report finds there, and the start again for the report.
-    assert clock.counts["factorizations"] - before == 3
+    # They are those of the start, whose data are kept for the report, and of the result.
+    assert clock.counts["factorizations"] - before == 2
 
 
 def test_a_batch_keeps_the_data_of_two_media_until_it_ends(solve):

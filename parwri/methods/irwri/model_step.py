@@ -1,7 +1,4 @@
-"""IR-WRI's model steps: for velocity, for velocity and attenuation, and for a complex model.
-
-Over-relaxation of the model step, by a factor that finds its own level.
-"""
+"""IR-WRI's model steps: for velocity, for velocity and attenuation, and for a complex model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,8 +17,9 @@ from parwri.timing import clock
 
 
 class Relaxation:
-    """diag(LᴴL) is the curvature that receivers all around would see.
+    """This lengthens the model step by a factor that finds its own level.
 
+    diag(LᴴL) is the curvature that receivers all around would see.
     A surface survey sees a fraction of it, so the published step is several times too short. But
     with full coverage a longer one is unstable, and then successive steps point opposite ways.
     So the factor grows while they agree and shrinks when they do not. A `stated` one stays.
@@ -46,7 +44,7 @@ Terms = list[tuple[complex, Quadratic]]  # this rank's part of eq. 18, for each 
 
 @dataclass(frozen=True)
 class Priors:
-    """`first` regularizes m, or its magnitude. `second` regularizes α, or the phase.
+    """The prior `first` acts on m or its magnitude, and `second` on α or the phase.
 
     `relaxation` is the factor on the model step, or None to adapt it.
     """
@@ -76,7 +74,7 @@ class ModelStep(ABC):
 
     @abstractmethod
     def physical(self) -> Medium:
-        """The current model as m and α, which need not obey their limits yet."""
+        """Return the current model as m and α, which need not obey their limits yet."""
 
     def extras(self) -> State:
         return {}
@@ -128,7 +126,7 @@ class ModelStep(ABC):
 
 
 class RealStep(ModelStep):
-    """Squared slowness and then, if asked, α (Aghamiry, Gholami and Operto, 2020, eq. 14 and 19).
+    """This updates m, and then α if asked (Aghamiry, Gholami and Operto, 2020, eq. 14 and 19).
 
     The α step is linearised about the current α.
     """
@@ -155,7 +153,7 @@ class RealStep(ModelStep):
 
 
 class ComplexStep(ModelStep):
-    """One complex squared slowness for a band around `omega` (Aghamiry et al. 2021, eq. 31)."""
+    """This updates one complex m for a band around `omega` (Aghamiry et al. 2021, eq. 31)."""
 
     def __init__(
         self, world: Comm, medium: Medium, priors: Priors, omega: float, polar: bool

@@ -1,4 +1,4 @@
-"""Passes over a block of wavefields (n, k), fused so that each reads its arrays once.
+"""These loops pass over a block of wavefields (n, k), and each reads its arrays once.
 
 The solvers return w, and the wavefield is u = B w. B comes as the arrays of a `GridMatrix`.
 """
@@ -20,7 +20,7 @@ def compressed(matrix: GridMatrix) -> Compressed:
 
 @helper
 def _spread(near: Array, weights: Complex, w: Real, u: Real) -> None:
-    """One node's u from the rows `near` it, as pairs of real numbers.
+    """Compute one node's u from the rows `near` it, as pairs of real numbers.
 
     B is real but in the absorbing layers. A row whose weight is zero need not exist.
     """
@@ -52,7 +52,7 @@ def _with_mass(
 
 
 def with_mass(mass: GridMatrix, inside: Mask, w: Fields) -> Fields:
-    """u = B w at the nodes `inside`, and zero elsewhere.
+    """Return u = B w at the nodes `inside`, and zero elsewhere.
 
     A rank takes the terms that join two of its rows, if it owns one of them.
     """
@@ -72,13 +72,13 @@ def _correlate(inside: Mask, rows: Index, u: Complex, z: Complex, image: Complex
 
 
 def correlate(inside: Mask, u: Fields, z: Fields, image: Complex) -> None:
-    """image += this rank's part of Σₖ u z at the nodes `inside`, for u from `with_mass`."""
+    """Add this rank's part of Σₖ u z to the `image` at the nodes `inside`. u is `with_mass`."""
     _correlate.of(u.values.dtype)(inside, u.rows, u.values, z.values, image)
 
 
 @kernel(f"{_FIELDS}({_FIELDS}, {_FIELDS}, c16[::1], i8, i8)")
 def shifted_dual(b: Complex, u: Complex, drift: Complex, first: int, count: int) -> Complex:
-    """b − drift × u for `count` columns from `first`. An array with no rows counts as zero."""
+    """Return b − drift × u for `count` columns from `first`. An array with no rows is zero."""
     out = np.empty((max(len(b), len(drift)), count), np.complex128)
     start = np.uint64(first)
     for node in range(len(out)):
@@ -104,9 +104,9 @@ def accumulate(
     illumination: Real,
     descent: Complex,
 ) -> float:
-    """With ρ = r + drift × u: illumination += Σₖ |u|², descent += Σₖ ū (b − (1 + early) ρ).
+    """Add Σₖ |u|² to the `illumination`, and Σₖ ū (b − (1 + early) ρ) to the `descent`.
 
-    Then b −= ρ and stored = u, in the columns from `first`. Returns ‖ρ‖².
+    Here ρ = r + drift × u. Then take ρ off b and store u, in the columns from `first`. Return ‖ρ‖².
     """
     u, start, error = np.empty(w.shape[1], np.complex128), np.uint64(first), 0.0
     pairs, out = w.view(np.float64), u.view(np.float64)
@@ -135,7 +135,7 @@ def accumulate(
 
 @kernel(f"void({_FIELDS}, {_FIELDS}, c16[::1], f8)")
 def update_dual(b: Complex, u: Complex, change: Complex, leak: float) -> None:
-    """b = leak (b − change × u)."""
+    """Set b to leak (b − change × u)."""
     for node in range(len(b)):
         for j in range(b.shape[1]):
             b[node, j] = leak * (b[node, j] - change[node] * u[node, j])

@@ -31,7 +31,7 @@ class Stencil:
     mass: dict[Axes, float]  # β, the anti-lumped mass
 
     def symbols(self, t: Sequence[Real]) -> tuple[Real, Real]:
-        """The eigenvalues of Δ and B where Tᵢ has the eigenvalues t[i]."""
+        """Return the eigenvalues of Δ and B where Tᵢ has the eigenvalues t[i]."""
         laplacian, mass = (
             np.asarray(sum(w * math.prod(t[i] for i in axes) for axes, w in weights.items()))
             for weights in (self.laplacian, self.mass)
@@ -39,9 +39,9 @@ class Stencil:
         return laplacian, mass
 
     def applied(self, field: Real, extra: Weights | None = None) -> tuple[Real, Real]:
-        """B⁻¹Δ on a `field` that is even about its edges, or B⁻¹ times the `extra` weights.
+        """Apply B⁻¹Δ, or B⁻¹ times the `extra` weights, to a `field` that is even about its edges.
 
-        Also returns the field without the wavenumbers at which B nearly vanishes.
+        Also return the field without the wavenumbers at which B nearly vanishes.
         """
         angles = np.ix_(*(np.linspace(0, np.pi, n) for n in field.shape))
         t = [-4 * np.sin(angle / 2) ** 2 for angle in angles]
@@ -58,7 +58,7 @@ class Stencil:
 
 
 def _directions(ndim: int) -> Real:
-    """Unit vectors spread over the first quadrant or octant."""
+    """Return unit vectors spread over the first quadrant or octant."""
     angle = np.linspace(0, np.pi / 2, 19)
     if ndim == 2:
         return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
@@ -67,7 +67,7 @@ def _directions(ndim: int) -> Real:
 
 
 def _waves(h: Real, low: float, high: float) -> tuple[Real, Real, Real]:
-    """Plane waves' wavenumbers (n,), their directions (n, ndim), and the eigenvalues of the Tᵢ."""
+    """Return plane waves' wavenumbers (n,), directions (n, ndim) and eigenvalues of the Tᵢ."""
     directions = _directions(len(h))
     k, directions = (
         np.repeat(np.linspace(low, high, 16), len(directions)),
@@ -77,7 +77,7 @@ def _waves(h: Real, low: float, high: float) -> tuple[Real, Real, Real]:
 
 
 def fit_horizontal(stencil: Stencil, spacing: Sequence[float], low: float, high: float) -> Weights:
-    """The weights of Δ's horizontal part H, so that B⁻¹H is the Laplacian in x and y."""
+    """Return the weights of Δ's horizontal part H, so that B⁻¹H is the Laplacian in x and y."""
     h = np.array(spacing, float)
     k, directions, t = _waves(h, low, high)
     sets = [s for s in stencil.laplacian if s != (0,)]
@@ -90,7 +90,7 @@ def fit_horizontal(stencil: Stencil, spacing: Sequence[float], low: float, high:
 
 
 def fit_invertible(spacing: Sequence[float], low: float, high: float) -> Stencil:
-    """The best fit whose B vanishes at no wavenumber."""
+    """Return the best fit whose B vanishes at no wavenumber."""
     corners = np.ix_(*[[0.0, -4.0]] * len(spacing))
     fits = (fit_stencil(spacing, low, high, damping) for damping in np.geomspace(1e-6, 1, 13))
     return next(fit for fit in fits if fit.symbols(corners)[1].min() >= LEAST_MASS)
@@ -99,7 +99,7 @@ def fit_invertible(spacing: Sequence[float], low: float, high: float) -> Stencil
 def fit_stencil(
     spacing: Sequence[float], low: float, high: float, damping: float = 1e-6
 ) -> Stencil:
-    """Least-squares weights for wavenumbers from `low` to `high` (rad/m), in all directions."""
+    """Fit the weights to wavenumbers from `low` to `high` (rad/m), in all directions."""
     h = np.array(spacing, float)
     sets = [s for n in range(len(h) + 1) for s in itertools.combinations(range(len(h)), n)]
     single, mixed = sets[1 : len(h) + 1], sets[len(h) + 1 :]

@@ -1,4 +1,4 @@
-"""Between wavefields on the mesh and their values at stations."""
+"""This module reads wavefields at the stations, and injects values there."""
 
 import math
 from functools import cached_property
@@ -26,7 +26,7 @@ def _read(
     shots: Index,
     fields: Complex,
 ) -> Complex:
-    """For each trace, its row of a CSR matrix times its source's row of the `fields`."""
+    """Return each trace's row of a CSR matrix times its source's row of the `fields`."""
     values = np.empty(len(rows), np.complex128)
     for trace in range(len(rows)):
         row, field, real, imaginary = rows[trace], fields[shots[trace]], 0.0, 0.0
@@ -49,7 +49,7 @@ def _inject(
     values: Complex,
     fields: Complex,
 ) -> None:
-    """The transpose of `_read`, added to the `fields`."""
+    """Add the transpose of `_read` to the `fields`."""
     for trace in range(len(rows)):
         row, field = rows[trace], fields[shots[trace]]
         real, imaginary = values[trace].real, values[trace].imag
@@ -62,7 +62,7 @@ def _inject(
 def _multiply(
     starts: Index, columns: Index, weights: Real, fields: Real, values: Real, transposed: bool
 ) -> None:
-    """values += S fields, or if `transposed` fields += Sᵀ values, for a CSR matrix S."""
+    """Add S fields to the `values`, or if `transposed` Sᵀ values to the `fields`. S is CSR."""
     for row in range(len(values)):
         for entry in range(starts[row], starts[row + 1]):
             weight, column = weights[entry], np.uint64(columns[entry])
@@ -75,7 +75,7 @@ def _multiply(
 
 
 def _real_parts(matrix: Sparse) -> list[tuple[complex, Real]]:
-    """Its entries as Σ factor × real ones. Hydrophones have one part, and geophones the other."""
+    """Split the entries into a real part, for hydrophones, and an imaginary one, for geophones."""
     if not np.iscomplexobj(matrix.data):
         return [(1, matrix.data)]
     parts = (1, matrix.data.real), (1j, matrix.data.imag)
@@ -105,20 +105,20 @@ class _Rows:
 
 
 def touched(matrix: Sparse) -> Index:
-    """The columns in which a CSR `matrix` has entries."""
+    """Return the columns in which a CSR `matrix` has entries."""
     used = np.zeros(matrix.shape[1], bool)
     used[matrix.indices] = True
     return np.flatnonzero(used)
 
 
 def point_loads(points: Sparse, strengths: Array) -> Loads:
-    """The right-hand sides that `points` (m, n) make with `strengths` (m, k)."""
+    """Return the right-hand sides that `points` (m, n) make with `strengths` (m, k)."""
     nodes = touched(points)
     return Loads(nodes, np.asarray(points[:, nodes].T @ strengths, complex))
 
 
 class SparseRows:
-    """P (nr, n) as a CSR matrix, with the calls of `Separable`. A real one is not copied."""
+    """This holds P (nr, n) as a CSR matrix, and has the methods of `Separable`."""
 
     def __init__(self, matrix: Sparse) -> None:
         self._matrix = matrix = sp.csr_array(matrix)
@@ -166,7 +166,7 @@ def receiver_rows(sampling: Sparse | Separable) -> ReceiverRows:
 
 
 class ShotBlock:
-    """P B for some consecutive `sources` of a rank, each at its own receivers.
+    """This applies P B for some consecutive `sources` of a rank, each at its own receivers.
 
     traces: theirs, among the rank's. rows: each trace's row of P. shots: its source in the block.
     wanted: the nodes that a solve must reach, for all ranks of the solver's `group`.
@@ -197,7 +197,7 @@ class ShotBlock:
         self.wanted = group.union(self._nodes, sampling.shape[1])
 
     def read(self, fields: Complex | Fields) -> Complex:
-        """The traces' values, from their sources' solutions w (n, k)."""
+        """Return the traces' values, from their sources' solutions w (n, k)."""
         if isinstance(fields, Fields):
             fields = fields.at(self.wanted)
         u = self._mass.times(fields[self._nodes])
@@ -206,7 +206,7 @@ class ShotBlock:
         return self._sampling.read(self._rows, self._shots, self._near, np.ascontiguousarray(u.T))
 
     def loads(self, values: Complex) -> Loads:
-        """The transpose of `read`."""
+        """Apply the transpose of `read`."""
         if self._tabled:
             table = np.zeros(self._shape, complex)
             table[self._rows, self._shots] = values
