@@ -47,7 +47,7 @@ def simulate(job: Job, *, comm: Any = None) -> Data:
     """
     world = Comm(comm)
     problem = world.on_root(lambda: prepare(_job(job), inverting=False))
-    return data_of(simulate_spectra(problem, world), as_list(problem))
+    return data_of(simulate_spectra(problem, world), as_list(problem.dataset))
 
 
 def invert(

@@ -11,10 +11,9 @@ from parwri.arrays import Complex, Real
 from parwri.errors import InputError
 from parwri.inputs.problem import Problem
 from parwri.modelling.bands import Bands
-from parwri.modelling.synthetic import observe, reciprocal
+from parwri.modelling.synthetic import observe
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
-from parwri.planning.meshes import full_mesh
 from parwri.planning.plan import BandPlan
 from parwri.planning.workload import SurveySize, Workload
 from parwri.simulation.protocol import Jacobian
@@ -32,16 +31,17 @@ class LeastSquares:
         self._first, self.start = earth.start, earth.start.velocity
         self.bounds = earth.limits.velocity[0].copy(), earth.limits.velocity[1].copy()
         cluster = self._stack.enter_context(assemble(problem, world))
-        spectra = observe(problem, cluster, lambda line: None).least_damped()
-        if reciprocal(problem, spectra.survey):
+        spectra = observe(problem.dataset, earth, problem.pairs, cluster, lambda line: None)
+        spectra = spectra.least_damped()
+        if problem.reciprocal(spectra.survey):
             spectra = spectra.onto(spectra.survey.swapped())
-        survey, mesh = spectra.survey, full_mesh(problem.job, earth.grid)
+        survey, mesh = spectra.survey, earth.full_mesh()
         self.frequency = spectra.frequency.copy()
         ends = survey.ends()
         self.sources, self.receivers = ends[::-1] if survey.reciprocal else ends
         load = Workload(mesh, len(self.frequency), SurveySize.of(survey, mesh), "fwi", born=True)
         plan = BandPlan(tuple(self.frequency), float(spectra.damping[0]), load)
-        bands = Bands(cluster, earth, spectra, problem.signature, mesh, earth.start)
+        bands = Bands(cluster, earth, spectra, problem.signature, earth.start)
         band = self._stack.enter_context(bands.open(plan))
         self._simulation, self._slices = band.simulation, band.observed.slices(band.simulation)
         self._shape, self._closed = (len(self.frequency), survey.count), False

@@ -12,7 +12,6 @@ import numpy as np
 from parwri.errors import InputError
 from parwri.inputs.models.load import open_file, placement
 from parwri.inputs.problem import prepare
-from parwri.inputs.schedule import needed
 from parwri.inputs.traces.editing import Overview, name_faults, overview
 from parwri.inputs.traces.geometry import Recording, find_files, scan_without_grid
 from parwri.inputs.traces.headers import doubts
@@ -197,7 +196,7 @@ def open_survey(
         problem = prepare(path, inverting=True, settings=settings, sharing=sharing)
         if problem.source is None or isinstance(problem.source, Records):
             raise InputError(f"{path} has no `data.path`; `parwri model` writes its data to a file")
-        band = [f for f, _ in needed(problem.schedule)]
+        band = [f for f, _ in problem.pairs]
         return OpenedSurvey(problem.source, problem.survey, band, problem.notes)
     if kind_of(path) == "data":
         stored = open_data(path)

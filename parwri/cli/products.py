@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ from parwri.arrays import Index
 from parwri.cli.convert import check_model_target, export
 from parwri.display import Display
 from parwri.errors import InputError
+from parwri.inputs.finished import open_finished
+from parwri.inputs.problem import Problem, prepare
 from parwri.inputs.traces.geometry import Recording
 from parwri.io.models.hdf5 import write_gathers
 from parwri.io.models.stored import Labels
@@ -25,11 +28,16 @@ from parwri.products.migration import Image, frequencies_for, migrate
 _EXTRA_SHOTS = 24  # modelled besides the chosen shots, to stabilize the fit of a shared wavelet
 
 
-def _open_result(arguments: Namespace, world: Comm, check: Callable[[Finished], None]) -> Finished:
-    def read(sharing: Sharing) -> Finished:
-        finished = reopen(arguments.result, arguments.set, sharing)
+def _open_result(
+    arguments: Namespace, world: Comm, check: Callable[[Finished], None]
+) -> tuple[Problem, Finished]:
+    def read(sharing: Sharing) -> tuple[Problem, Finished]:
+        result, job, frequencies = open_finished(arguments.result)
+        name = str(arguments.result)
+        problem = prepare(job, inverting=True, settings=arguments.set, sharing=sharing, name=name)
+        finished = reopen(problem.dataset, problem.earth, result, frequencies)
         check(finished)
-        return finished
+        return replace(problem, earth=finished.earth), finished
 
     return led_by_root(world, read)
 
@@ -46,7 +54,7 @@ def _check_extra_outputs(output: Path, others: dict[tuple[str, ...], Path | None
 def _chosen_shots(finished: Finished, numbers: list[int] | None) -> Index | None:
     if numbers is None:
         return None
-    folds = finished.problem.survey.folds()[0]
+    folds = finished.dataset.survey.folds()[0]
     for number in numbers:
         if number > len(folds):
             raise InputError(f"--shots {number}: there are only {len(folds)} shots")
@@ -57,7 +65,7 @@ def _chosen_shots(finished: Finished, numbers: list[int] | None) -> Index | None
 
 def predict(arguments: Namespace, world: Comm) -> None:
     def check(finished: Finished) -> None:
-        source = finished.problem.source
+        source = finished.dataset.source
         if not isinstance(source, Recording):
             raise InputError(
                 f"{arguments.result} was not inverted from shot records, so there are no headers "
@@ -69,8 +77,9 @@ def predict(arguments: Namespace, world: Comm) -> None:
         _chosen_shots(finished, arguments.shots)
         passband(finished, arguments.band)
 
-    finished, log = _open_result(arguments, world, check), Display(world.rank == 0).log
-    problem, band = finished.problem, passband(finished, arguments.band)
+    problem, finished = _open_result(arguments, world, check)
+    log = Display(world.rank == 0).log
+    band = passband(finished, arguments.band)
     source, survey, shots = problem.source, problem.survey, _chosen_shots(finished, arguments.shots)
     assert isinstance(source, Recording)
     each = finished.signature.per_shot
@@ -99,8 +108,7 @@ def predict(arguments: Namespace, world: Comm) -> None:
     world.on_root(write)
 
 
-def _write_image(arguments: Namespace, finished: Finished, found: Image) -> None:
-    problem = finished.problem
+def _write_image(arguments: Namespace, problem: Problem, finished: Finished, found: Image) -> None:
     labels = Labels(problem.earth.grid, frame=problem.frame, quantity="image")
     export(arguments.output, found.stack, labels)
     if arguments.gathers:
@@ -119,17 +127,18 @@ def image(arguments: Namespace, world: Comm) -> None:
         _check_extra_outputs(arguments.output, others)
         frequencies_for(finished, passband(finished, arguments.band))
 
-    finished, log = _open_result(arguments, world, check), Display(world.rank == 0).log
+    problem, finished = _open_result(arguments, world, check)
+    log = Display(world.rank == 0).log
     band, medium = passband(finished, arguments.band), finished.medium
     frequency = frequencies_for(finished, band)
     if arguments.model == "start":
         medium = medium.having(m=finished.result.arrays["start/velocity"] ** -2)
     log(f"migrating {len(frequency)} frequencies from {band}, in the {arguments.model}")
-    if finished.problem.source is not None and len(frequency) == len(finished.frequencies):
+    if finished.dataset.source is not None and len(frequency) == len(finished.frequencies):
         log("warning: the data have only the inverted frequencies, so reflectors will ring")
-    with assemble(finished.problem, world) as cluster:
+    with assemble(problem, world) as cluster:
         found = migrate(finished, cluster, medium, band, frequency, log)
-    world.on_root(lambda: _write_image(arguments, finished, found))
+    world.on_root(lambda: _write_image(arguments, problem, finished, found))
     if np.isfinite(found.flatness):
         log(f"flatness of the gathers: {found.flatness:.3f}, in {len(found.gathers)} ranges")
     written = filter(None, (arguments.output, arguments.gathers, arguments.figure))

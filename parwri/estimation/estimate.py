@@ -18,22 +18,22 @@ from parwri.estimation.parameters import (
     Choice,
     EstimatedPhysics,
     Number,
+    StatedPhysics,
     Unknown,
     apply_estimates,
-    choices,
-    numbers,
-    water_of,
 )
 from parwri.estimation.probe import Probe
 from parwri.estimation.search import Linearized, fitted, scanned_floor
-from parwri.inputs.problem import Problem
+from parwri.inputs.earth import Earth
 from parwri.inputs.schedule import angular
+from parwri.inputs.stages import Schedule
 from parwri.misfits.gain import Gain
 from parwri.planning.cluster import Cluster
-from parwri.planning.plan import measures, probe_frequencies, probe_survey
+from parwri.planning.plan import probe_frequencies, probe_survey
 from parwri.result import Log
 from parwri.simulation.point_sources import ACCURACY, wavenumber_sum
 from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Survey
 from parwri.timing import clock
 
 # Each choice's two ways, false and true, and the key that would state it.
@@ -56,12 +56,11 @@ def chosen(choice: Choice, way: bool, gain: Gain) -> str:
     return text
 
 
-def point_sources(problem: Problem) -> str:
+def point_sources(earth: Earth, survey: Survey, pairs: list[tuple[float, float]]) -> str:
     """How they are summed."""
-    earth, pairs = problem.earth, problem.pairs
     if not pairs:
         return "point sources"
-    terms = wavenumber_sum(problem.survey, earth.grid, angular(pairs), earth.speeds)
+    terms = wavenumber_sum(survey, earth.grid, angular(pairs), earth.speeds)
     text = f"point sources: a sum over {len(terms)} wavenumbers is within {terms.error:.2%}"
     if terms.error > ACCURACY:
         return f"warning: {text} only, since stations lie far off the line"
@@ -81,9 +80,9 @@ def doubted_choice(choice: Choice, way: bool, key: str, gain: Gain) -> str:
     return _contradicted(key, _WAYS[choice][way], gain)
 
 
-def _value(problem: Problem, name: Number, setting: EstimatedPhysics) -> str:
-    problem = apply_estimates(problem, setting)
-    earth, water = problem.earth, water_of(problem)
+def _value(earth: Earth, name: Number, setting: EstimatedPhysics) -> str:
+    earth = apply_estimates(earth, setting)
+    water = earth.water
     if name == "alpha":
         alpha = 0.0 if earth.start.alpha is None else earth.start.alpha[~water].mean()
         return f"Q = {1 / alpha:.3g}" if alpha > 1e-3 else "Q over 1000"
@@ -98,19 +97,17 @@ def _value(problem: Problem, name: Number, setting: EstimatedPhysics) -> str:
     return f"a density {np.exp(jump):.2f} times the water's under the floor"
 
 
-def doubted_number(
-    problem: Problem, unknown: Unknown, setting: EstimatedPhysics, gain: Gain
-) -> str:
-    return _contradicted(unknown.key, _value(problem, unknown.name, setting), gain)
+def doubted_number(earth: Earth, unknown: Unknown, setting: EstimatedPhysics, gain: Gain) -> str:
+    return _contradicted(unknown.key, _value(earth, unknown.name, setting), gain)
 
 
-def measured(problem: Problem, before: EstimatedPhysics, setting: EstimatedPhysics) -> str | None:
+def measured(earth: Earth, before: EstimatedPhysics, setting: EstimatedPhysics) -> str | None:
     names = [name for name in NUMBERS if getattr(setting, name) or getattr(before, name)]
     if setting.sea and "floor" not in names:
         names.append("floor")
     if not names:
         return None
-    return "measured: " + "; ".join(_value(problem, name, setting) for name in names)
+    return "measured: " + "; ".join(_value(earth, name, setting) for name in names)
 
 
 @dataclass(frozen=True)
@@ -132,17 +129,6 @@ class Measurement:
         """Whether no number has been found so far."""
         return not any(getattr(self.setting, name) for name in NUMBERS)
 
-    @classmethod
-    def before_any(cls, problem: Problem) -> "Measurement":
-        setting = EstimatedPhysics.stated(problem)
-        if not problem.measured:
-            return cls(setting)
-        job = problem.job
-        if not job.absorbing and "reference_frequency" not in job.model.model_fields_set:
-            band = problem.pairs
-            setting = replace(setting, reference=float(f"{np.sqrt(band[0][0] * band[-1][0]):.2g}"))
-        return cls(setting, tuple(choices(problem)))
-
     def saved(self) -> dict[str, Any]:
         return asdict(self)
 
@@ -158,9 +144,11 @@ class _Measuring:
     contradicted: the data clearly speak against a choice that the job states.
     """
 
-    def __init__(self, probe: Probe, log: Log, setting: EstimatedPhysics) -> None:
-        self._probe, self._log = probe, log
-        unknowns = numbers(probe.problem, probe.frequency, not probe.own_alpha)
+    def __init__(
+        self, probe: Probe, stated: StatedPhysics, log: Log, setting: EstimatedPhysics
+    ) -> None:
+        self._probe, self._stated, self._log = probe, stated, log
+        unknowns = stated.parameters(probe.earth, probe.frequency, not probe.own_alpha)
         if "density" in probe.medium.parameters:  # It has been inverted for, floor and all.
             unknowns = [unknown for unknown in unknowns if unknown.name != "contrast"]
         self._unknowns = unknowns
@@ -173,8 +161,7 @@ class _Measuring:
         return self._linear.here.setting
 
     def _linearized(self, setting: EstimatedPhysics) -> Linearized:
-        problem = self._probe.problem
-        if problem.likely_floor is not None and "sea" not in choices(problem):
+        if self._probe.earth.likely_floor is not None and "sea" not in self._stated.choices:
             setting = replace(setting, sea=True)  # which changes nothing until it has a contrast
         return Linearized(self._probe, setting, np.zeros(tuning.LAYERS), self._unknowns)
 
@@ -191,7 +178,7 @@ class _Measuring:
     def _plainly_right(self, choice: Choice) -> bool:
         """In 3D, the other way is worth factorizing the job's grid only if it fits better."""
         probe, setting = self._probe, self.setting
-        if probe.problem.earth.grid.ndim == 2:
+        if probe.earth.grid.ndim == 2:
             return False
         stated, other = (
             probe.cost(s, corrected=False) for s in (setting, setting.switched(choice))
@@ -210,7 +197,7 @@ class _Measuring:
         other, gain = self._other_way(choice)
         close = not (gain.exceeds(tuning.CLEAR) or (-gain).exceeds(tuning.CLEAR))
         if close and key is None and highest is not None:
-            again = _Measuring(highest(), self._log, setting)
+            again = _Measuring(highest(), self._stated, self._log, setting)
             gain = gain.with_another(again._other_way(choice)[1])
         way = not getattr(setting, choice)
         if key is not None:
@@ -231,7 +218,7 @@ class _Measuring:
         self, open_choices: tuple[Choice, ...], highest: Callable[[], Probe] | None
     ) -> list[Choice]:
         """Returns those that the data cannot tell."""
-        keys, undecided = choices(self._probe.problem), []
+        keys, undecided = self._stated.choices, []
         for choice in open_choices:
             if choice in keys and not self._choose(choice, keys[choice], highest):
                 undecided.append(choice)
@@ -252,11 +239,11 @@ class _Measuring:
                 begin = scanned
         known = {name for name in self._unsaid if getattr(probe.now, name)} | set(doubted)
         # A floor that was only guessed is no better known than any other depth.
-        sea = {"floor", "contrast"} & self._unsaid if probe.problem.likely_floor else set()
+        sea = {"floor", "contrast"} & self._unsaid if probe.earth.likely_floor else set()
         found = fitted(begin, known, sea, unfitted)
         for unknown, gain in found.doubted.items():
             doubted.append(unknown.name)
-            self._log(doubted_number(probe.problem, unknown, found.setting, gain))
+            self._log(doubted_number(probe.earth, unknown, found.setting, gain))
         stated: dict[str, Any] = {u.name: 0.0 for u in self._unknowns if u.key}
         return replace(found.setting, **stated)
 
@@ -265,39 +252,42 @@ class _Measuring:
 class BatchData:
     """The batch `number` of the job's `problem`, which starts from `medium`."""
 
-    problem: Problem
+    schedule: Schedule
+    number: int
     cluster: Cluster
     spectra: Spectra
-    number: int
+    earth: Earth
     medium: Medium
 
     def probe(self, pairs: list[tuple[float, float]], now: EstimatedPhysics) -> Probe:
         """At these (frequency, damping) `pairs`."""
-        problem, spectra = self.problem, self.spectra
+        earth, spectra = self.earth, self.spectra
         whole = spectra.select([spectra.row(*pair) for pair in pairs])
-        some = whole.onto(probe_survey(spectra.survey, problem.earth.grid))
-        own_alpha = problem.alpha_inverted_before(self.number)
-        return Probe(problem, self.cluster, whole, some, self.medium, now, own_alpha)
+        some = whole.onto(probe_survey(spectra.survey, earth.grid))
+        own_alpha = self.schedule.alpha_inverted_before(self.number)
+        return Probe(earth, self.cluster, whole, some, self.medium, now, own_alpha)
 
 
-def estimate_physics(data: BatchData, before: Measurement, log: Log) -> Measurement:
+def estimate_physics(
+    data: BatchData, stated: StatedPhysics, before: Measurement, log: Log
+) -> Measurement:
     """At the batch's frequencies, to which its medium has not been fitted. Collective."""
-    problem, number = data.problem, data.number
-    if not measures(problem, number) or before.ended:
+    earth, schedule, number = data.earth, data.schedule, data.number
+    if before.ended:
         return before
     if before.idle and number.bit_count() > 1:  # it is then looked at before 1, 2, 4, 8, …
         return before
-    batch, own_alpha = problem.schedule[number], problem.alpha_inverted_before(number)
+    batch, own_alpha = schedule[number], schedule.alpha_inverted_before(number)
     frequencies = probe_frequencies(batch)
-    if not (before.undecided or numbers(problem, frequencies[-1], not own_alpha)):
+    if not (before.undecided or stated.parameters(earth, frequencies[-1], not own_alpha)):
         return before
-    top, highest = problem.pairs[-1], None
-    if problem.earth.grid.ndim == 2 and top[0] > frequencies[-1]:
+    top, highest = schedule.pairs[-1], None
+    if earth.grid.ndim == 2 and top[0] > frequencies[-1]:
         highest = partial(data.probe, [top], before.setting)
     doubted = list(before.doubted)
     with clock.task("measuring"):
         probe = data.probe([(f, batch.damping) for f in frequencies], before.setting)
-        measuring = _Measuring(probe, log, before.setting)
+        measuring = _Measuring(probe, stated, log, before.setting)
         undecided = measuring.choose_all(before.undecided, highest)
         if number == 0:
             for choice in undecided:
@@ -305,7 +295,7 @@ def estimate_physics(data: BatchData, before: Measurement, log: Log) -> Measurem
         setting = measuring.setting
         if not measuring.contradicted:
             setting = measuring.fit(doubted, unfitted=number == 0)
-    if "sea" not in choices(problem) and not before.setting.sea:
+    if "sea" not in stated.choices and not before.setting.sea:
         marine = bool(setting.floor or setting.contrast or setting.water)
         setting = replace(setting, sea=setting.sea and marine)
         # A guessed floor turns all above it back into water, where earlier batches found rock.
@@ -313,7 +303,7 @@ def estimate_physics(data: BatchData, before: Measurement, log: Log) -> Measurem
             if setting.sea and number > 0 and probe.cost(setting) > probe.cost(before.setting):
                 setting = replace(setting, sea=False, floor=0.0, contrast=0.0, water=0.0)
     if setting.point_sources and not before.setting.point_sources:
-        log(point_sources(problem))
-    if line := measured(problem, before.setting, setting):
+        log(point_sources(earth, stated.survey, schedule.pairs))
+    if line := measured(earth, before.setting, setting):
         log(line)
     return Measurement(setting, tuple(undecided), tuple(doubted), measuring.contradicted)

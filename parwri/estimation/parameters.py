@@ -9,13 +9,15 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from parwri.arrays import Array, Mask, Real
-from parwri.earth.medium import LAWS, Limits, Medium
+from parwri.earth.grid import Grid
+from parwri.earth.medium import KolskyFutterman, Limits, Medium, StandardLinearSolid
 from parwri.earth.sea_floor import SeaFloor
 from parwri.inputs.earth import Earth
 from parwri.inputs.land import cover
 from parwri.inputs.marine import WATER_VELOCITY
-from parwri.inputs.problem import Problem
+from parwri.job.schema import Job, Models
 from parwri.physics.acoustic.equation import Thomsen
+from parwri.survey.geometry import Survey
 
 
 @dataclass(frozen=True)
@@ -37,20 +39,10 @@ class EstimatedPhysics:
     water: float = 0.0
     reference: float | None = None
 
-    @classmethod
-    def stated(cls, problem: Problem) -> "EstimatedPhysics":
-        return cls(problem.earth.point_sources, problem.job.grid.free_surface)
-
     def switched(self, choice: str) -> "EstimatedPhysics":
         """With the other way of this choice."""
         change: dict[str, Any] = {choice: not getattr(self, choice)}
         return replace(self, **change)
-
-
-def water_of(problem: Problem) -> Mask:
-    """The nodes above the sea floor, or above the likely one."""
-    floor = problem.earth.floor or problem.likely_floor
-    return np.zeros(problem.earth.grid.shape, bool) if floor is None else floor.water
 
 
 def _refilled(model: Array, was: Mask, water: Mask) -> Array:
@@ -107,42 +99,37 @@ def _under_sea(earth: Earth, given: SeaFloor, setting: EstimatedPhysics) -> Eart
     )
 
 
-def _absorbing(problem: Problem, setting: EstimatedPhysics) -> Earth:
-    earth, limits = problem.earth, problem.earth.limits
+def _absorbing(earth: Earth, setting: EstimatedPhysics) -> Earth:
+    limits = earth.limits
     stated = 0 if earth.start.alpha is None else earth.start.alpha
-    alpha = np.maximum(stated + setting.alpha * ~water_of(problem), 0)
-    bounds = tuple(np.where(limits.free, bound, alpha) for bound in limits.alpha)
+    alpha = np.maximum(stated + setting.alpha * ~earth.water, 0)
+    lower, upper = (np.where(limits.free, bound, alpha) for bound in limits.alpha)
     law = earth.start.law
     if setting.reference is not None:
-        law = LAWS[problem.job.model.law](2 * np.pi * setting.reference)
-    return replace(
-        earth,
-        start=Medium.of(earth.start.m, np.clip(alpha, *bounds), law),
-        limits=replace(limits, bounds={**limits.bounds, "alpha": (bounds[0], bounds[1])}),
-    )
+        assert isinstance(law, KolskyFutterman | StandardLinearSolid)
+        law = replace(law, reference=2 * np.pi * setting.reference)
+    limits = replace(limits, bounds={**limits.bounds, "alpha": (lower, upper)})
+    start = Medium.of(earth.start.m, np.clip(alpha, lower, upper), law)
+    return replace(earth, start=start, limits=limits)
 
 
-def apply_estimates(problem: Problem, setting: EstimatedPhysics) -> Problem:
-    """The job's `problem`, as it would be had the job stated this `setting`."""
-    earth, job = replace(problem.earth, point_sources=setting.point_sources), problem.job
-    if setting.free_surface != job.grid.free_surface:
-        grid = job.grid.model_copy(update={"free_surface": setting.free_surface})
-        job = job.model_copy(update={"grid": grid})
-    floor = problem.likely_floor if setting.sea else earth.floor
+def apply_estimates(earth: Earth, setting: EstimatedPhysics) -> Earth:
+    """Return the job's `earth` as it would be if the job had stated these estimates."""
+    earth = replace(earth, point_sources=setting.point_sources, free_surface=setting.free_surface)
+    floor = earth.likely_floor if setting.sea else earth.floor
     if floor is not None and (setting.sea or setting.floor or setting.contrast or setting.water):
         earth = _under_sea(earth, floor, setting)
-    problem = replace(problem, job=job, earth=earth)
-    return replace(problem, earth=_absorbing(problem, setting)) if setting.alpha else problem
+    return _absorbing(earth, setting) if setting.alpha else earth
 
 
-def carry_over(medium: Medium, old: Problem, new: Problem, own_alpha: bool) -> Medium:
+def carry_over(medium: Medium, old: Earth, new: Earth, own_alpha: bool) -> Medium:
     """A `medium` that was found in the `old` setting, for the `new` one.
 
     With `own_alpha` it keeps its α, which has been inverted for.
     """
-    start, was, water = new.earth.start, water_of(old), water_of(new)
+    start, was, water = new.start, old.water, new.water
     m = _refilled(medium.m, was, water)
-    if new.earth.floor is not None:
+    if new.floor is not None:
         m = np.where(water, start.m, m)
     found = {name: _refilled(x, was, water) for name, x in medium.parameters.items()} | {"m": m}
     if own_alpha and medium.alpha is not None:
@@ -182,46 +169,8 @@ class Unknown:
         return replace(setting, **changes)
 
 
-def _first_stated(problem: Problem, *names: str) -> str | None:
-    stated = (name for name in names if getattr(problem.job.model, name) is not None)
-    return next((f"model.{name}" for name in stated), None)
-
-
-def _absorption(problem: Problem) -> Unknown:
-    earth = problem.earth
-    rock = ~water_of(problem)
-    stated = 0.0 if earth.start.alpha is None else float(earth.start.alpha[rock].mean())
-    most = max(float(earth.limits.alpha[1].max()) - stated, 0)
-    return Unknown("alpha", 2e-3, 0.05, (-stated, most), _first_stated(problem, "start_alpha"))
-
-
-def _sea(problem: Problem, frequency: float) -> list[Unknown]:
-    model = problem.job.model
-    speed = float(problem.earth.start.velocity[water_of(problem)].mean())
-    wavelength = speed / frequency
-    # Whoever fixes a part of the start has stated what lies there.
-    floor = _first_stated(problem, "sea_floor", "fixed_above", "fixed")
-    water = _first_stated(problem, "water_velocity", "fixed_above", "fixed")
-    # Gardner's rule is for buried rock, and does not say how soft a floor is.
-    density = None if model.density in (None, "gardner") else "model.density"
-    least = 0.0 if model.density is None else _CONTRASTS[0]
-    speeds = min(WATER_VELOCITY[0] - speed, 0), max(WATER_VELOCITY[1] - speed, 0)
-    return [
-        Unknown("floor", wavelength / 400, wavelength / 16, (-np.inf, np.inf), floor),
-        Unknown("contrast", 0.04, 0.4, (least, _CONTRASTS[1]), density),
-        Unknown("water", speed / 500, speed / 100, speeds, water),
-    ]
-
-
-def numbers(problem: Problem, frequency: float, absorption: bool) -> list[Unknown]:
-    """For measuring up to this `frequency` (Hz). α is among them only with `absorption`."""
-    found = [_absorption(problem)] if absorption else []
-    return found + _sea(problem, frequency) if water_of(problem).any() else found
-
-
-def _may_reflect(problem: Problem) -> bool:
+def _may_reflect(survey: Survey, grid: Grid) -> bool:
     """Whether a free surface on the grid's top would leave all stations something to record."""
-    survey, grid = problem.survey, problem.earth.grid
     stations = survey.sources, survey.receivers
     for points, fold, kind, sensor in zip(
         stations, survey.folds(), survey.kinds, survey.sensors, strict=True
@@ -232,15 +181,56 @@ def _may_reflect(problem: Problem) -> bool:
     return True
 
 
-def choices(problem: Problem) -> dict[Choice, str | None]:
-    """Those that could go either way, the weightiest first, with any key that states them."""
-    job, found = problem.job, dict[Choice, str | None]()
-    if job.grid.surface is None and _may_reflect(problem):
-        stated = "free_surface" in job.grid.model_fields_set
-        found["free_surface"] = "grid.free_surface" if stated else None
-    if problem.likely_floor is not None and job.model.density == "gardner":
-        found["sea"] = None  # without one, the rule makes the water as heavy as rock
-    if problem.earth.grid.ndim == 2 and job.data.spreading is None:
-        stated = job.survey.point_sources is not None or problem.earth.point_sources
-        found["point_sources"] = "survey.point_sources" if stated else None
-    return found
+@dataclass(frozen=True, eq=False)
+class StatedPhysics:
+    """This says what a job with this `model` table and this `survey` leaves to be estimated.
+
+    choices: those that could go either way, the weightiest first, with any key that states them.
+    """
+
+    model: Models
+    survey: Survey
+    choices: dict[Choice, str | None]
+
+    @classmethod
+    def of(cls, job: Job, earth: Earth, survey: Survey) -> "StatedPhysics":
+        choices: dict[Choice, str | None] = {}
+        if earth.surface is None and _may_reflect(survey, earth.grid):
+            stated = "free_surface" in job.grid.model_fields_set
+            choices["free_surface"] = "grid.free_surface" if stated else None
+        if earth.likely_floor is not None and job.model.density == "gardner":
+            choices["sea"] = None  # without one, the rule makes the water as heavy as rock
+        if earth.grid.ndim == 2 and job.data.spreading is None:
+            stated = job.survey.point_sources is not None or earth.point_sources
+            choices["point_sources"] = "survey.point_sources" if stated else None
+        return cls(job.model, survey, choices)
+
+    def _key(self, *names: str) -> str | None:
+        stated = (name for name in names if getattr(self.model, name) is not None)
+        return next((f"model.{name}" for name in stated), None)
+
+    def _absorption(self, earth: Earth) -> Unknown:
+        stated = 0.0 if earth.start.alpha is None else float(earth.start.alpha[~earth.water].mean())
+        most = max(float(earth.limits.alpha[1].max()) - stated, 0)
+        return Unknown("alpha", 2e-3, 0.05, (-stated, most), self._key("start_alpha"))
+
+    def _sea(self, earth: Earth, frequency: float) -> list[Unknown]:
+        speed = float(earth.start.velocity[earth.water].mean())
+        wavelength = speed / frequency
+        # Whoever fixes a part of the start has stated what lies there.
+        floor = self._key("sea_floor", "fixed_above", "fixed")
+        water = self._key("water_velocity", "fixed_above", "fixed")
+        # Gardner's rule is for buried rock, and does not say how soft a floor is.
+        density = None if self.model.density in (None, "gardner") else "model.density"
+        least = 0.0 if self.model.density is None else _CONTRASTS[0]
+        speeds = min(WATER_VELOCITY[0] - speed, 0), max(WATER_VELOCITY[1] - speed, 0)
+        return [
+            Unknown("floor", wavelength / 400, wavelength / 16, (-np.inf, np.inf), floor),
+            Unknown("contrast", 0.04, 0.4, (least, _CONTRASTS[1]), density),
+            Unknown("water", speed / 500, speed / 100, speeds, water),
+        ]
+
+    def parameters(self, earth: Earth, frequency: float, absorption: bool) -> list[Unknown]:
+        """Return those that data up to a `frequency` (Hz) can estimate, with α if `absorption`."""
+        found = [self._absorption(earth)] if absorption else []
+        return found + self._sea(earth, frequency) if earth.water.any() else found

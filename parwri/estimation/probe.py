@@ -14,14 +14,12 @@ from parwri.estimation.parameters import (
     Unknown,
     apply_estimates,
     carry_over,
-    water_of,
 )
 from parwri.estimation.score import Score
-from parwri.inputs.problem import Problem
+from parwri.inputs.earth import Earth
 from parwri.modelling.bands import start_defect
 from parwri.physics.protocol import WaveEquation
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import Meshes
 from parwri.planning.workload import Workload
 from parwri.simulation.cache import Lifetime
 from parwri.simulation.point_sources import LineSources, PointSourceCorrection
@@ -31,11 +29,11 @@ from parwri.survey.gathers import Spectra, Windows
 _SMALL = 1e-4  # of a layer's slowness
 
 
-def _slower(medium: Medium, problem: Problem, changes: Real) -> Medium:
+def _slower(medium: Medium, earth: Earth, changes: Real) -> Medium:
     """With these relative `changes` of slowness in overlapping layers, which thicken with depth."""
-    rock = ~water_of(problem)
-    if problem.earth.air is not None:
-        rock &= ~problem.earth.air
+    rock = ~earth.water
+    if earth.air is not None:
+        rock &= ~earth.air
     depth = (np.cumsum(rock, axis=0) - 1) / len(rock)
     middles = np.append(0, 0.5 ** np.arange(len(changes) - 1, 0, -1))
     return medium.having(m=medium.m * np.exp(2 * rock * np.interp(depth, middles, changes)))
@@ -43,13 +41,13 @@ def _slower(medium: Medium, problem: Problem, changes: Real) -> Medium:
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """For the job's `problem`, and a `medium` that was found in the setting `now`.
+    """For the job's `earth`, and a `medium` that was found in the setting `now`.
 
     whole: all gathers' spectra, of which the probe has its own.
     own_alpha: that medium's α has been inverted for. All calls are collective.
     """
 
-    problem: Problem
+    earth: Earth
     cluster: Cluster
     whole: Spectra
     spectra: Spectra
@@ -72,32 +70,27 @@ class Probe:
         return self.spectra.joined(self.spectra.values)
 
     @cached_property
-    def _current(self) -> Problem:
-        return apply_estimates(self.problem, self.now)
-
-    @cached_property
-    def _meshes(self) -> Meshes:
-        return Meshes.of(self._current.job, self._current.earth)
+    def _current(self) -> Earth:
+        return apply_estimates(self.earth, self.now)
 
     @cached_property
     def _mesh(self) -> Mesh:
-        return self._meshes.allowed(self.frequency)
+        return self.cluster.meshes(self._current).allowed(self.frequency)
 
     def _physics(
         self, setting: EstimatedPhysics, layers: Real, coarse: bool = True
     ) -> tuple[WaveEquation, Medium]:
         """Every setting has the stencil and the spacing of the current one."""
-        problem, current = apply_estimates(self.problem, setting), self._current
-        medium = carry_over(self.medium, current, problem, self.own_alpha)
-        mesh = self._mesh if coarse else self._meshes.full
-        mesh = replace(mesh, free_surface=problem.job.grid.reflecting)
-        equation = problem.earth.equation(mesh, medium, current.earth.tuned_speeds)
-        return equation, self._layered(problem, layers)
+        earth, current = apply_estimates(self.earth, setting), self._current
+        medium = carry_over(self.medium, current, earth, self.own_alpha)
+        mesh = replace(self._mesh, free_surface=earth.reflecting) if coarse else earth.full_mesh()
+        equation = earth.equation(mesh, medium, current.tuned_speeds)
+        return equation, self._layered(earth, layers)
 
-    def _layered(self, problem: Problem, layers: Real) -> Medium:
+    def _layered(self, earth: Earth, layers: Real) -> Medium:
         """The layers hang from the current floor, or they would jump as another passes a node."""
         slower = _slower(self.medium, self._current, layers)
-        return carry_over(slower, self._current, problem, self.own_alpha)
+        return carry_over(slower, self._current, earth, self.own_alpha)
 
     def _on_mesh(
         self,
@@ -116,11 +109,11 @@ class Probe:
         A coarse mesh errs near the sources and in its thin absorbing layers, which would pass for
         a fact of the physics. It errs alike for any parameters, so the current ones serve.
         """
-        now, meshes = self.now, (self._mesh, self._meshes.full)
+        now = self.now
         if not self._mesh.coarse:
             return 0.0
         if self._mesh.grid.ndim == 3 and setting.free_surface == now.free_surface:
-            defect = start_defect(self.cluster, self._current.earth, self.whole, *meshes)
+            defect = start_defect(self.cluster, self._current, self.whole, self._mesh)
             probed = replace(self.whole, values=defect).onto(self.spectra.survey)
             return self.spectra.joined(probed.values)
         now = replace(now, point_sources=setting.point_sources, free_surface=setting.free_surface)
@@ -145,15 +138,13 @@ class Probe:
 
         The layers take up the model's own errors, for which the setting would otherwise be blamed.
         """
-        spectra, problem = self.spectra, apply_estimates(self.problem, setting)
+        spectra, earth = self.spectra, apply_estimates(self.earth, setting)
         equation, medium = self._physics(setting, layers)
         terms: Terms = LineSources()
         if setting.point_sources:
-            terms = PointSourceCorrection.of(problem.earth.grid, medium.velocity).damped(
-                spectra.survey
-            )
+            terms = PointSourceCorrection.of(earth.grid, medium.velocity).damped(spectra.survey)
         moved = [self._physics(each.moved(setting, each.small), layers) for each in unknowns]
-        slower = [self._layered(problem, layers + x) for x in _SMALL * np.eye(len(layers))]
+        slower = [self._layered(earth, layers + x) for x in _SMALL * np.eye(len(layers))]
         load = Workload.forward(equation.mesh, len(spectra.frequency), spectra.survey)
         with self.cluster.simulation(load, equation, spectra, terms, store=True) as simulation:
             jacobian = simulation.linearize(medium, ["m"], np.ones(medium.m.shape, bool), True)

@@ -131,7 +131,7 @@ _USUAL_CONTRAST = 0.6
 
 def scanned_floor(probe: Probe, setting: EstimatedPhysics, floor: Unknown) -> EstimatedPhysics:
     """The best of several depths: multiples give the cost a minimum for each cycle of theirs."""
-    if probe.problem.earth.density is None:
+    if probe.earth.density is None:
         setting = replace(setting, contrast=_USUAL_CONTRAST)
     tried = [floor.moved(setting, n * floor.doubt / 2) for n in range(-_SCANNED, _SCANNED + 1)]
     return min(tried, key=probe.cost)

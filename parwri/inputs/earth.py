@@ -25,6 +25,7 @@ from parwri.physics.acoustic.physics import AcousticPhysics
 from parwri.physics.protocol import WaveEquation
 
 _WIDEST = (0.25, 4.0)  # times the start's extremes, where a job gives no bounds
+_PML = {2: 10, 3: 6}  # absorbing cells, in 2D and in 3D
 _ALPHA_BOUNDS = (0.0, 0.2)
 _DENSITY_BOUNDS = (300.0, 10_000.0)  # kg/m³, which is all that a model file may hold
 _THOMSEN = (-0.3, 1.0)  # measured rocks lie within these
@@ -48,6 +49,9 @@ class Earth:
     surface: Surface | None = None
     thomsen: Thomsen | None = None
     point_sources: bool = False
+    free_surface: bool = False
+    pml: int | None = None
+    likely_floor: SeaFloor | None = None
     contrast: float = 0.0
     reached: tuple[float, ...] = ()
     usual: tuple[float, ...] = ()
@@ -73,6 +77,21 @@ class Earth:
             *([self.surface.air] if self.surface else []),
         ]
         return ~np.any(above, axis=0) if above else None
+
+    @property
+    def water(self) -> Mask:
+        """The nodes above the sea floor, or above the likely one."""
+        floor = self.floor or self.likely_floor
+        return np.zeros(self.grid.shape, bool) if floor is None else floor.water
+
+    @property
+    def reflecting(self) -> bool:
+        return self.free_surface or self.surface is not None
+
+    def full_mesh(self, refine: int = 1) -> Mesh:
+        """Return the job's grid as a mesh, with each cell cut into `refine` along every axis."""
+        inner = tuple((n - 1) * refine + 1 for n in self.grid.shape)
+        return Mesh(self.grid, inner, self.pml or _PML[self.grid.ndim], self.reflecting)
 
     def equation(
         self, mesh: Mesh, medium: Medium, speeds: tuple[float, float] | None = None
@@ -305,18 +324,10 @@ def build_earth(
     reference = 2 * np.pi * model.reference_frequency
     law, true_law = (LAWS[name](reference) for name in (model.law, model.true_law or model.law))
     truth = None if true is None else Medium.of(true**-2, true_alpha, true_law)
-    return Earth(
-        grid,
-        Medium.of(start**-2, alpha, law),
-        truth,
-        Limits(pinned(bounds, start), others, free),
-        density,
-        floor,
-        surface,
-        _thomsen(
-            {key: read(key, getattr(model, key), "number") for key in ("epsilon", "delta")},
-            water,
-            faults,
-        ),
-        grid.ndim == 2 and bool(job.survey.point_sources),
+    medium, limits = Medium.of(start**-2, alpha, law), Limits(pinned(bounds, start), others, free)
+    vti = {key: read(key, getattr(model, key), "number") for key in ("epsilon", "delta")}
+    earth = Earth(
+        grid, medium, truth, limits, density, floor, surface, _thomsen(vti, water, faults)
     )
+    earth = replace(earth, free_surface=job.grid.free_surface, pml=job.grid.pml)
+    return replace(earth, point_sources=grid.ndim == 2 and bool(job.survey.point_sources))

@@ -3,18 +3,18 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from parwri.arrays import Real
 from parwri.earth.grid import Grid, MapFrame
-from parwri.earth.sea_floor import SeaFloor
 from parwri.earth.surface import Surface
 from parwri.earth.well import Well
 from parwri.errors import Faults, InputError
 from parwri.first_breaks.picks import Picks
 from parwri.inputs import survey as surveys
+from parwri.inputs.dataset import Baseline, Dataset, Source
 from parwri.inputs.earth import Earth, build_earth, job_grid
 from parwri.inputs.finished import monitor_job, open_finished, with_changing_water
 from parwri.inputs.land import place_stations, read_surface
@@ -22,8 +22,8 @@ from parwri.inputs.marine import likely_floor, marine_warnings, read_sea_floor
 from parwri.inputs.models.placing import with_models_placed
 from parwri.inputs.naming import Naming
 from parwri.inputs.picks import read_picks
-from parwri.inputs.schedule import Batch, batches, needed
-from parwri.inputs.stages import check_resolution, check_stages
+from parwri.inputs.schedule import batches, needed
+from parwri.inputs.stages import Schedule, check_resolution, check_stages
 from parwri.inputs.survey import with_sensors
 from parwri.inputs.traces.consistency import check_records
 from parwri.inputs.traces.geometry import Recording, scan
@@ -34,109 +34,69 @@ from parwri.io.native.data import DataFile, open_data
 from parwri.io.native.hdf5 import kind_of, stored_job
 from parwri.io.text.cells import read_text
 from parwri.io.traces.blocks import locate_field
-from parwri.job.load import parse, stored, validate
+from parwri.job.load import parse, validate
 from parwri.job.schema import Job
-from parwri.job.stage import Stage
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.parallel.comm import Sharing, unshared
-from parwri.result import Result
-from parwri.survey.combining import CELLS
 from parwri.survey.gathers import find_frequency
 from parwri.survey.geometry import Survey
 from parwri.survey.records import Records, StoredSpectra, check_nyquist
-from parwri.survey.wavelet import Wavelet
 
 _NO_RECORDS = "is required, since the job has no shot records to pick"
-# None: the data are to be modelled in the true model.
-Source = StoredSpectra | Records | Recording | None
 
 
 def _frame(source: Source) -> MapFrame | None:
     return source.frame if isinstance(source, Recording) else None
 
 
-class Baseline(NamedTuple):
-    """The earlier survey of a time-lapse job, and its result."""
-
-    problem: "Problem"
-    result: Result
-
-
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`signature` is what an inversion assumes, and `true_wavelet` what data are modelled with.
+    """This holds all the inputs of a job. Entry points hand its parts to the steps that need them.
 
+    notes: lines for the log.
     unpicked: the traces whose first breaks a tomography needs, if the job has no `picks`.
-    pick_delay (s): by which first breaks follow the arrivals, once a tomography has run.
     """
 
     job: Job
-    name: str
     earth: Earth
-    survey: Survey
-    source: Source
-    signature: WaveletEstimation
-    true_wavelet: Wavelet
-    schedule: list[Batch]
+    dataset: Dataset
+    schedule: Schedule
     notes: list[str]
     picks: Picks | None = None
-    likely_floor: SeaFloor | None = None  # where the job states none
     unpicked: Survey | None = None
-    pick_delay: float = 0.0
-    misfit: str = "l2"  # for the stages that leave it open
-    amplitudes_unreliable: bool = False  # the amplitudes, from the start's
     wells: Sequence[Well] = ()
     baseline: Baseline | None = None
 
     @property
-    def frame(self) -> MapFrame | None:
-        """Where the grid lies on the map, which only shot records tell."""
-        return _frame(self.source)
+    def name(self) -> str:
+        return self.dataset.name
 
     @property
-    def records(self) -> Recording | Records | None:
-        """The data, if they are traces in time."""
-        return self.source if isinstance(self.source, Recording | Records) else None
+    def survey(self) -> Survey:
+        return self.dataset.survey
+
+    @property
+    def source(self) -> Source:
+        return self.dataset.source
+
+    @property
+    def signature(self) -> WaveletEstimation:
+        return self.dataset.signature
 
     @property
     def pairs(self) -> list[tuple[float, float]]:
-        """The batches' (frequency, damping), in rising order."""
-        return needed(self.schedule)
-
-    def stage_of(self, number: int) -> Stage:
-        """Of this batch."""
-        return self.job.stage[self.schedule[number].stage]
+        return self.schedule.pairs
 
     @property
-    def screened(self) -> bool:
-        """Whether the traces are examined before the first batch."""
-        mixed = any(stage.sketch for stage in self.job.stage)
-        return self.source is not None and self.job.data.condition and not mixed
+    def frame(self) -> MapFrame | None:
+        """The grid's place on the map, which only shot records give."""
+        return _frame(self.source)
 
-    @property
-    def measured(self) -> bool:
-        """Whether the setting is measured from the data."""
-        return self.source is not None and self.job.data.measure
-
-    @property
-    def ends_early(self) -> bool:
-        """Whether the last batch fits early arrivals."""
-        return self.stage_of(-1).early
-
-    def alpha_inverted_before(self, number: int) -> bool:
-        """Whether a batch before this one inverts for attenuation."""
-        return any(self.job.stage[batch.stage].lossy for batch in self.schedule[:number])
-
-    @property
-    def combining_cell(self) -> float | None:
-        """The size (m) of the cells in which a gather's traces may be averaged."""
-        if not self.job.data.combine:
-            return None
-        return self.earth.speeds[0] / max(needed(self.schedule))[0] / CELLS
-
-    @property
-    def resolved(self) -> str:
-        return stored(self.job)
+    def reciprocal(self, survey: Survey) -> bool:
+        """Decide whether to swap sources and receivers. Each source costs solves and memory."""
+        if self.job.solver.reciprocity is not None:
+            return self.job.solver.reciprocity
+        return len(survey.receivers) < len(survey.sources) and not self.signature.per_shot
 
 
 def _open_data(job: Job, ndim: int, sharing: Sharing) -> StoredSpectra | Recording:
@@ -283,13 +243,13 @@ def _first_breaks(
     return None, None
 
 
-def _position_warnings(problem: Problem) -> list[str]:
-    earth, source, shortening = problem.earth, problem.source, np.zeros(1)
-    wavelength = earth.start.velocity.min() / max(needed(problem.schedule))[0]
-    projected = not (earth.point_sources or problem.job.may_try_point_sources)
-    if isinstance(source, Recording) and projected:
+def _position_warnings(
+    job: Job, earth: Earth, survey: Survey, source: Source, frequency: float
+) -> list[str]:
+    wavelength, shortening = earth.start.velocity.min() / frequency, np.zeros(1)
+    if isinstance(source, Recording) and not (earth.point_sources or job.may_try_point_sources):
         shortening = source.shortening
-    return surveys.implausible(problem.survey, earth.grid, wavelength, shortening)
+    return surveys.implausible(survey, earth.grid, wavelength, shortening)
 
 
 def _build(
@@ -297,7 +257,8 @@ def _build(
 ) -> Problem:
     notes: list[str] = []
     _check_keys(job, inverting, source, faults)
-    recorded, schedule = source is not None or job.data.path is not None, batches(job.stage)
+    recorded = source is not None or job.data.path is not None
+    schedule = Schedule(job.stage, batches(job.stage))
     if job.data.path is not None:
         with faults.at("data.path"):
             source = _open_data(job, 2 if job.grid.dy is None else 3, sharing)
@@ -313,7 +274,7 @@ def _build(
     picks = unpicked = end = None
     if inverting:
         with faults.at("stage.frequencies"):
-            _check_frequencies(source, needed(schedule))
+            _check_frequencies(source, schedule.pairs)
         if isinstance(source, Recording | Records) and job.stage:
             end = check_records(job, source, source.survey, faults, notes)
     if earth is not None and survey is not None and naming is not None:
@@ -332,51 +293,33 @@ def _build(
         check_stages(job, earth, survey, signature, faults, notes)
     faults.raise_any()
     assert earth is not None and survey is not None
-    likely = None
     if earth.floor is None and earth.surface is None:
         likely = likely_floor(earth.grid, earth.start.velocity, _soundings(source))
-    problem = Problem(
-        job,
-        name,
-        earth,
-        survey,
-        source if inverting else None,
-        signature,
-        true_wavelet,
-        schedule,
-        list(dict.fromkeys(notes)),
-        picks,
-        likely,
-        unpicked,
-        wells=wells,
-    )
-    if not (recorded and inverting and schedule):
-        return problem
-    job = job.model_copy(update={"synthetic": type(job.synthetic)()})
-    return replace(problem, job=job, notes=problem.notes + _position_warnings(problem))
+        earth = replace(earth, likely_floor=likely)
+    notes = list(dict.fromkeys(notes))
+    if recorded and inverting and schedule:
+        job = job.model_copy(update={"synthetic": type(job.synthetic)()})
+        notes += _position_warnings(job, earth, survey, source, schedule.highest)
+    source, mixed = source if inverting else None, any(stage.sketch for stage in job.stage)
+    dataset = Dataset(name, survey, source, job.data, signature, job.synthetic, true_wavelet, mixed)
+    return Problem(job, earth, dataset, schedule, notes, picks, unpicked, wells)
 
 
 def _monitor(job: Job, name: str, source: Source, faults: Faults, sharing: Sharing) -> Problem:
     assert job.model.baseline is not None
-    baseline = None
     with faults.at("model.baseline"):
         result, tables, _ = open_finished(Path(job.model.baseline))
         if job.model.baseline_data is not None:
             tables["data"]["path"] = job.model.baseline_data
         old = prepare(tables, inverting=True, sharing=sharing, name="its job")
         _check_frequencies(old.source, needed(batches(job.stage)))
-        baseline = Baseline(old, result)
     faults.raise_any()
-    assert baseline is not None
     job, notes = monitor_job(job, old.job, result, faults)
-    problem = _build(job, name, True, source, faults, sharing)
-    return replace(
-        problem,
-        earth=with_changing_water(problem.earth),
-        notes=[*notes, *problem.notes],
-        pick_delay=float(result.arrays.get("tomography/delay", 0.0)),
-        baseline=baseline,
-    )
+    new = _build(job, name, True, source, faults, sharing)
+    delay = float(result.arrays.get("tomography/delay", 0.0))
+    baseline = Baseline(replace(old.dataset, pick_delay=delay), old.earth, result)
+    earth, dataset = with_changing_water(new.earth), replace(new.dataset, pick_delay=delay)
+    return replace(new, earth=earth, dataset=dataset, notes=notes + new.notes, baseline=baseline)
 
 
 def prepare(

@@ -5,8 +5,8 @@ A stage's `constraints` become sets.
 What a model must obey during one stage.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from parwri.earth.medium import Limits, Medium
 from parwri.errors import Faults, InputError
 from parwri.inputs.earth import Earth, velocity_range
 from parwri.inputs.models.load import load
+from parwri.inputs.schedule import Batch, needed
 from parwri.job import stage as spec
 from parwri.job.schema import Job
 from parwri.job.stage import Stage
@@ -28,6 +29,50 @@ from parwri.priors.domain import gradient, links_within, magnitude
 from parwri.solvers.choice import unread
 from parwri.survey.geometry import Survey
 from parwri.survey.wavelet import Sampled, Wavelet
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """This is the sequence of a run's `batches`, which belong to the job's `stages`."""
+
+    stages: list[Stage]
+    batches: list[Batch]
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return iter(self.batches)
+
+    def __getitem__(self, number: int) -> Batch:
+        return self.batches[number]
+
+    @property
+    def pairs(self) -> list[tuple[float, float]]:
+        """The distinct pairs of frequency (Hz) and damping (1/s), in rising order."""
+        return needed(self.batches)
+
+    @property
+    def frequencies(self) -> tuple[float, ...]:
+        return tuple(sorted({frequency for frequency, _ in self.pairs}))
+
+    @property
+    def highest(self) -> float:
+        return self.pairs[-1][0]
+
+    def stage_of(self, number: int) -> Stage:
+        return self.stages[self.batches[number].stage]
+
+    def alpha_inverted_before(self, number: int) -> bool:
+        return any(self.stage_of(earlier).lossy for earlier in range(number))
+
+    def without(self, frequencies: Collection[float]) -> "Schedule":
+        """Leave out these `frequencies`, and any batch that has no others."""
+        batches = []
+        for batch in self.batches:
+            if kept := tuple(f for f in batch.frequencies if f not in frequencies):
+                batches.append(replace(batch, frequencies=kept))
+        return replace(self, batches=batches)
 
 
 def _axis(name: str, grid: Grid) -> int:

@@ -17,16 +17,13 @@ from parwri.misfits.wavelet import Fit, WaveletEstimation, compare, skipping_off
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BandPlan
 from parwri.simulation.cache import Lifetime
-from parwri.simulation.direct.simulation import DirectSimulation
 from parwri.simulation.point_sources import PointSourceCorrection
-from parwri.simulation.protocol import Mixture
+from parwri.simulation.protocol import Mixture, Simulation
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 
 
-def start_defect(
-    cluster: Cluster, earth: Earth, spectra: Spectra, mesh: Mesh, full: Mesh
-) -> Complex:
+def start_defect(cluster: Cluster, earth: Earth, spectra: Spectra, mesh: Mesh) -> Complex:
     """Return what the job's start has on the `full` mesh and lacks on a coarse `mesh`, (nf, n).
 
     This serves in 3D, where the job's grid is too dear to ask about every model. A mesh errs most
@@ -34,7 +31,7 @@ def start_defect(
     """
     exact, coarse = (
         cluster.predict(earth.equation(each, earth.start), spectra, earth.start, keep="run")
-        for each in (full, mesh)
+        for each in (earth.full_mesh(), mesh)
     )
     return exact - coarse
 
@@ -55,7 +52,7 @@ class Band:
     """
 
     def __init__(
-        self, simulation: DirectSimulation, observed: Observed, own: Complex, start_data: Complex
+        self, simulation: Simulation, observed: Observed, own: Complex, start_data: Complex
     ) -> None:
         self.simulation, self.start_data = simulation, start_data
         grid = simulation.equation.mesh.grid
@@ -98,7 +95,7 @@ class Band:
     def fit(self, medium: Medium, keep_current_factors: bool = False) -> Fit:
         return self.compare(self.data(medium, keep_current_factors))
 
-    def sketched(self, count: int, seed: int) -> tuple[DirectSimulation, Observed]:
+    def sketched(self, count: int, seed: int) -> tuple[Simulation, Observed]:
         """Return `count` mixtures of the shots. They are orthonormal, so white noise stays white.
 
         A mixture cannot leave out the traces next to a source. Where they fit worse than the
@@ -134,7 +131,6 @@ class Band:
 class Bands:
     """This opens the bands of a batch that starts from `start`.
 
-    `full` is the job's grid as a mesh.
     The data of point sources on a 2D grid are divided by the scales of their correction.
     """
 
@@ -142,7 +138,6 @@ class Bands:
     earth: Earth
     spectra: Spectra
     signature: WaveletEstimation
-    full: Mesh
     start: Medium
     misfit: str = "l2"
     offset_weight: float = 0.0
@@ -175,13 +170,13 @@ class Bands:
 
     def needs_exact(self, plan: BandPlan) -> bool:
         """Return whether the band's own solutions are corrected in its first medium."""
-        return self.earth.point_sources or (plan.workload.mesh.coarse and self.full.grid.ndim == 2)
+        return self.earth.point_sources or (plan.workload.mesh.coarse and self.earth.grid.ndim == 2)
 
     def _defect(self, plan: BandPlan) -> Complex | float:
         mesh = plan.workload.mesh
         if self.needs_exact(plan) or not mesh.coarse:
             return 0.0
-        return start_defect(self.cluster, self.earth, self._selected(plan), mesh, self.full)
+        return start_defect(self.cluster, self.earth, self._selected(plan), mesh)
 
     def correct(self, plan: BandPlan) -> None:
         """Solve now on the job's grid what `open` will need of it."""
@@ -196,7 +191,7 @@ class Bands:
 
     def exact_in(self, spectra: Spectra, medium: Medium, keep: Lifetime | None = None) -> Complex:
         """Return the unit data of a `medium` on the job's grid, in the start's wave equation."""
-        equation = self.earth.equation(self.full, self.start)
+        equation = self.earth.equation(self.earth.full_mesh(), self.start)
         data = self.cluster.predict(equation, spectra, medium, self.earth.point_sources, keep)
         if self._point_correction is not None:
             data /= self._point_correction.scales(spectra.omega, spectra.local)

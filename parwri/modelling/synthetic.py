@@ -6,7 +6,7 @@ The spectra that an inversion fits, from whichever source the job has.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,8 +16,9 @@ from parwri.arrays import Array, Complex, Real, energy
 from parwri.earth.mesh import Mesh
 from parwri.errors import Faults, InputError, RunError
 from parwri.first_breaks.traveltimes import Traveltimes
+from parwri.inputs.dataset import Dataset
+from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
-from parwri.inputs.schedule import needed
 from parwri.inputs.stages import require_points
 from parwri.inputs.traces.editing import heard_traces, name_stations
 from parwri.inputs.traces.geometry import Recording
@@ -25,13 +26,13 @@ from parwri.inputs.traces.spectra import read_spectra, read_stored
 from parwri.io.native.data import write_data
 from parwri.io.traces.blocks import SUFFIXES
 from parwri.io.traces.write import check_sampling, write_traces
+from parwri.job.load import stored
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster, assemble
-from parwri.planning.meshes import full_mesh, matched_nodes
+from parwri.planning.meshes import matched_nodes
 from parwri.result import Log, suits_a_table
 from parwri.survey.gathers import Spectra
-from parwri.survey.geometry import Survey
 from parwri.survey.records import Records, ramp, to_traces
 from parwri.survey.wavelet import Impulse, Ricker, Sampled
 
@@ -40,18 +41,18 @@ _SILENT = 1e-3  # of the wavelet's peak amplitude
 
 
 def _model(
-    problem: Problem, cluster: Cluster, mesh: Mesh, frequency: Real, damping: Real
+    dataset: Dataset, earth: Earth, cluster: Cluster, mesh: Mesh, frequency: Real, damping: Real
 ) -> Spectra:
-    true, survey = problem.earth.true, problem.survey
+    true, survey = earth.true, dataset.survey
     assert true is not None
     # Reciprocity is exact.
     solved = survey.with_fewest_sources()
     spectra = Spectra.zeros(solved, frequency, damping, cluster.world)
     speeds = float(true.velocity.min()), float(true.velocity.max())
-    equation = problem.earth.equation(mesh, true, speeds)
-    values = cluster.predict(equation, spectra, true, problem.earth.point_sources)
+    equation = earth.equation(mesh, true, speeds)
+    values = cluster.predict(equation, spectra, true, earth.point_sources)
     spectra = replace(spectra, values=values).onto(survey)
-    wavelets = WaveletEstimation(wavelet=problem.true_wavelet).spectra(spectra.omega, spectra.local)
+    wavelets = WaveletEstimation(wavelet=dataset.true_wavelet).spectra(spectra.omega, spectra.local)
     spectra.values[:] *= wavelets[:, spectra.local.shot]
     return spectra
 
@@ -71,24 +72,18 @@ def _white_noise(spectra: Spectra, random: np.random.Generator) -> Complex:
 
 
 def model_spectra(
-    problem: Problem, cluster: Cluster, wanted: Sequence[tuple[float, float]]
+    dataset: Dataset, earth: Earth, cluster: Cluster, wanted: Sequence[tuple[float, float]]
 ) -> Spectra:
     """At the (frequency, damping) pairs `wanted`, with the job's noise."""
-    job, (frequency, damping) = problem.job, np.array(wanted).T
-    spectra = _model(
-        problem,
-        cluster,
-        full_mesh(job, problem.earth.grid, job.synthetic.refine),
-        frequency,
-        damping,
-    )
-    if job.synthetic.snr is not None:
+    options, (frequency, damping) = dataset.synthetic, np.array(wanted).T
+    spectra = _model(dataset, earth, cluster, earth.full_mesh(options.refine), frequency, damping)
+    if options.snr is not None:
         for values, pair in zip(spectra.values, wanted, strict=True):
             # Seeded by the frequency, so that its noise does not depend on the job's other ones.
-            random = np.random.default_rng([job.synthetic.seed, *(round(1e6 * x) for x in pair)])
+            random = np.random.default_rng([options.seed, *(round(1e6 * x) for x in pair)])
             noise = _white_noise(spectra, random)
             signal, drawn = cluster.world.sum(np.array([energy(values), energy(noise)]))
-            values += noise * 10 ** (-job.synthetic.snr / 20) * np.sqrt(signal / drawn)
+            values += noise * 10 ** (-options.snr / 20) * np.sqrt(signal / drawn)
     return spectra
 
 
@@ -106,9 +101,9 @@ def _envelope(values: Array) -> Real:
     return np.abs(values).reshape(len(values), -1).max(axis=1)
 
 
-def trace_sampling(problem: Problem) -> Sampling:
+def trace_sampling(dataset: Dataset, earth: Earth) -> Sampling:
     """Where the job leaves them open: the wavelet's whole band, and time to cross the grid."""
-    earth, wavelet, options = problem.earth, problem.true_wavelet, problem.job.synthetic
+    wavelet, options = dataset.true_wavelet, dataset.synthetic
     assert earth.true is not None
     slowest = float(earth.true.velocity.min())
     top, length = slowest / max(earth.grid.spacing) * options.refine / 4, 0.0
@@ -124,32 +119,33 @@ def trace_sampling(problem: Problem) -> Sampling:
     dt = options.dt or next(
         (dt for dt in (4e-3, 2e-3, 1e-3, 5e-4, 1e-4, 1e-5) if dt * top <= 0.25), 1e-6
     )
-    duration = options.duration or 1.2 * math.dist(
-        earth.grid.origin, earth.grid.end
-    ) / slowest + max(length, 0)
+    diagonal = math.dist(earth.grid.origin, earth.grid.end)
+    duration = options.duration or 1.2 * diagonal / slowest + max(length, 0)
     return Sampling(dt, round(duration / dt) + 1, min(top, 0.5 / dt))
 
 
-def model_traces(problem: Problem, cluster: Cluster, sampling: Sampling) -> Iterator[Real]:
+def model_traces(
+    dataset: Dataset, earth: Earth, cluster: Cluster, sampling: Sampling
+) -> Iterator[Real]:
     """Each shot's traces (n, samples), on rank 0. The solves are done before this returns.
 
     Damping the frequencies keeps late arrivals from wrapping around. Frequencies too high for
     the job's grid are modelled on a finer one.
     """
-    job, earth, survey = problem.job, problem.earth, problem.survey
+    options, survey = dataset.synthetic, dataset.survey
     assert earth.true is not None
     times = sampling.dt * np.arange(sampling.samples)
     # The margin also holds what a wavelet emits before t = 0.
     period = 1.2 * times[-1] + 12 / sampling.top
     frequency = (np.arange(math.ceil(sampling.top * period)) + 0.5) / period
     damping = np.full(len(frequency), np.log(_WRAP) / period)
-    full, parts = full_mesh(job, earth.grid, job.synthetic.refine), []
+    full, parts = earth.full_mesh(options.refine), []
     chunk = max(8, cluster.world.size)
     for rows in (slice(i, i + chunk) for i in range(0, len(frequency), chunk)):
         nodes = matched_nodes(earth.grid, float(earth.true.velocity.min()), frequency[rows].max())
         mesh = replace(full, inner=tuple(map(max, nodes, full.inner)))
-        parts.append(_model(problem, cluster, mesh, frequency[rows], damping[rows]).values)
-    edge = 0.5 if isinstance(problem.true_wavelet, Impulse) else 0.1
+        parts.append(_model(dataset, earth, cluster, mesh, frequency[rows], damping[rows]).values)
+    edge = 0.5 if isinstance(dataset.true_wavelet, Impulse) else 0.1
     values = np.concatenate(parts) * ramp(1 - frequency / sampling.top, edge)[:, None]
     spectra = Spectra(survey, frequency, damping, values, cluster.world).whole_on_root()
     if spectra is None:
@@ -159,41 +155,37 @@ def model_traces(problem: Problem, cluster: Cluster, sampling: Sampling) -> Iter
     def clean() -> Iterator[Real]:
         return (to_traces(gather.values, omega, times) for gather in gathers)
 
-    if job.synthetic.snr is None:
+    if options.snr is None:
         return clean()
     rms = math.sqrt(sum(np.sum(shot**2) for shot in clean()) / (survey.count * len(times)))
-    random = np.random.default_rng(job.synthetic.seed)
+    random = np.random.default_rng(options.seed)
     return (
-        shot + random.normal(0, rms * 10 ** (-job.synthetic.snr / 20), shot.shape)
-        for shot in clean()
+        shot + random.normal(0, rms * 10 ** (-options.snr / 20), shot.shape) for shot in clean()
     )
 
 
 def simulate_spectra(problem: Problem, world: Comm) -> Spectra:
-    """At `synthetic.frequencies`, or else at those that the stages need."""
-    options, true, faults = problem.job.synthetic, problem.earth.true, Faults()
-    assert true is not None
-    wanted = (
-        [(f, 0.0) for f in options.frequencies] if options.frequencies else needed(problem.schedule)
-    )
+    """Model the data at `synthetic.frequencies`, or else at those that the stages need."""
+    options, earth, faults = problem.job.synthetic, problem.earth, Faults()
+    assert earth.true is not None
+    table, wanted = "stage", problem.pairs
+    if options.frequencies:
+        table, wanted = "synthetic", [(f, 0.0) for f in options.frequencies]
     with world.agreeing():
-        with faults.at(
-            f"{problem.name}: {'synthetic' if options.frequencies else 'stage'}.frequencies"
-        ):
+        with faults.at(f"{problem.name}: {table}.frequencies"):
             if not wanted:
                 raise InputError("there are none: add a [[stage]], or `synthetic.frequencies`")
-            require_points(
-                problem.earth.grid, float(true.velocity.min()) * options.refine, max(wanted)[0]
-            )
+            slowest = float(earth.true.velocity.min())
+            require_points(earth.grid, slowest * options.refine, max(wanted)[0])
         faults.raise_any()
     with assemble(problem, world) as cluster:
-        return model_spectra(problem, cluster, wanted)
+        return model_spectra(problem.dataset, earth, cluster, wanted)
 
 
-def as_list(problem: Problem) -> bool:
+def as_list(dataset: Dataset) -> bool:
     """Whether modelled spectra list their traces."""
-    survey = problem.survey
-    if problem.job.synthetic.listed or survey.aside is not None:
+    survey = dataset.survey
+    if dataset.synthetic.listed or survey.aside is not None:
         return True
     return not suits_a_table(survey.shape, survey.count)
 
@@ -209,10 +201,11 @@ def check_target(path: Path, suffixes: tuple[str, ...]) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str], None]) -> None:
+def write_modelled(problem: Problem, world: Comm, path: Path, log: Log) -> None:
+    dataset, earth = problem.dataset, problem.earth
     world.on_root(lambda: check_target(path, (".h5", ".hdf5", *SUFFIXES)))
     if traces := path.suffix.lower() in SUFFIXES:
-        sampling, faults = trace_sampling(problem), Faults()
+        sampling, faults = trace_sampling(dataset, earth), Faults()
         with world.agreeing():
             with faults.at(f"{problem.name}: synthetic"):
                 check_sampling(sampling.dt, sampling.samples)
@@ -222,21 +215,22 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str
             f"up to {sampling.top:.3g} Hz"
         )
         with assemble(problem, world) as cluster:
-            shots = model_traces(problem, cluster, sampling)
+            shots = model_traces(dataset, earth, cluster, sampling)
     else:
         spectra = simulate_spectra(problem, world).whole_on_root()
 
     def write() -> None:
         try:
             if traces:
-                earth, order = problem.earth, problem.job.synthetic.byte_order
+                order = dataset.synthetic.byte_order
                 moved = write_traces(path, problem.survey, sampling.dt, shots, earth.floor, order)
                 if moved > 0.01 * min(earth.grid.spacing):
                     log(f"warning: the headers round positions by up to {moved:.2g} m")
             else:
                 assert spectra is not None
-                point_sources = problem.earth.point_sources
-                write_data(path, spectra, problem.resolved, as_list(problem), point_sources)
+                write_data(
+                    path, spectra, stored(problem.job), as_list(dataset), earth.point_sources
+                )
         except OSError as error:
             raise RunError(f"cannot write {path}: {error}") from None
 
@@ -244,40 +238,30 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Callable[[str
     log(f"wrote {problem.survey.count} traces to {path}")
 
 
-def reciprocal(problem: Problem, survey: Survey) -> bool:
-    """Whether to swap sources and receivers. Each source costs solves and memory."""
-    stated = problem.job.solver.reciprocity
-    if stated is not None:
-        return stated
-    return len(survey.receivers) < len(survey.sources) and not problem.signature.per_shot
-
-
-def _first_breaks(problem: Problem, source: Recording | Records, cluster: Cluster) -> Real:
-    """The start's (s), for each of the source's traces. No wild pick can move such a window."""
-    earth, survey, breaks = problem.earth, problem.survey, np.zeros(source.survey.count)
-    times = Traveltimes(cluster.world, earth.ground, survey)(earth.start.velocity)
-    breaks[survey.places_in(source.survey)] = times + problem.pick_delay
-    return breaks
-
-
-def _read(problem: Problem, cluster: Cluster, log: Log) -> Spectra:
-    source, wanted = problem.source, problem.pairs
+def _read(
+    dataset: Dataset, earth: Earth, wanted: list[tuple[float, float]], cluster: Cluster, log: Log
+) -> Spectra:
+    source, options = dataset.source, dataset.options
     if source is None:
-        return model_spectra(problem, cluster, wanted)
+        return model_spectra(dataset, earth, cluster, wanted)
     if not isinstance(source, Recording | Records):
         return read_stored(source, wanted, cluster.world)
-    frequency, damping = np.array(wanted).T
-    breaks = None if problem.job.data.window is None else _first_breaks(problem, source, cluster)
-    options = problem.job.data
+    breaks, (frequency, damping) = None, np.array(wanted).T
+    if options.window is not None:  # The start's traveltimes place it, so no wild pick can move it.
+        times = Traveltimes(cluster.world, earth.ground, dataset.survey)(earth.start.velocity)
+        breaks = np.zeros(source.survey.count)
+        breaks[dataset.survey.places_in(source.survey)] = times + dataset.pick_delay
     spectra, notes = read_spectra(source, frequency, damping, cluster.world, options, breaks)
     for note in notes:
         log(note)
     return spectra
 
 
-def observe(problem: Problem, cluster: Cluster, log: Log) -> Spectra:
+def observe(
+    dataset: Dataset, earth: Earth, wanted: list[tuple[float, float]], cluster: Cluster, log: Log
+) -> Spectra:
     """Without dead traces, or sources and receivers that have only those. Collective."""
-    spectra, survey = _read(problem, cluster, log), problem.survey
+    spectra, survey = _read(dataset, earth, wanted, cluster, log), dataset.survey
     live = survey.taken_from(spectra.survey, heard_traces(spectra))
     read = survey.taken_from(spectra.survey, np.broadcast_to(True, spectra.survey.count))
     if dead := np.count_nonzero(read) - np.count_nonzero(live):
@@ -292,9 +276,9 @@ def observe(problem: Problem, cluster: Cluster, log: Log) -> Spectra:
     with cluster.world.agreeing():
         if silent := [f"{f:g}" for f in spectra.frequency[heard == 0]]:
             raise InputError(
-                f"{problem.name}: data: all traces are zero or not finite at {', '.join(silent)} Hz"
+                f"{dataset.name}: data: all traces are zero or not finite at {', '.join(silent)} Hz"
             )
-        if not spectra.survey.complete and any(stage.sketch for stage in problem.job.stage):
+        if not spectra.survey.complete and dataset.mixed:
             fault = "stage.sketch: shots with dead traces cannot be mixed"
-            raise InputError(f"{problem.name}: {fault}")
+            raise InputError(f"{dataset.name}: {fault}")
     return spectra

@@ -13,6 +13,7 @@ from parwri.arrays import Complex
 from parwri.compiled import compile_all
 from parwri.earth.medium import Medium
 from parwri.errors import Faults, InputError, closing_together
+from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.job.schema import SolverTable
 from parwri.parallel.comm import Comm
@@ -20,6 +21,7 @@ from parwri.parallel.resources import node_memory, requested_threads
 from parwri.physics.protocol import WaveEquation
 from parwri.planning.machine import Machine, read_machine
 from parwri.planning.memory import data_bytes, result_bytes
+from parwri.planning.meshes import Meshes
 from parwri.planning.planner import Planner
 from parwri.planning.workload import Workload
 from parwri.priors.decomposed import process_grid
@@ -27,7 +29,7 @@ from parwri.simulation.cache import DataCache, Lifetime
 from parwri.simulation.direct.engine import EnginePool
 from parwri.simulation.direct.simulation import DirectSimulation
 from parwri.simulation.point_sources import wavenumber_sum
-from parwri.simulation.protocol import Terms
+from parwri.simulation.protocol import Simulation, Terms
 from parwri.solvers import petsc
 from parwri.solvers.choice import Backend, choose_backend, try_options
 from parwri.solvers.mumps import low_rank_options
@@ -44,6 +46,9 @@ class Cluster:
     engines: EnginePool
     cache: DataCache = field(default_factory=DataCache)
 
+    def meshes(self, earth: Earth) -> Meshes:
+        return Meshes.of(earth, self.planner.solver.coarsen)
+
     @contextmanager
     def simulation(
         self,
@@ -52,7 +57,7 @@ class Cluster:
         spectra: Spectra,
         terms: Terms | None = None,
         store: bool = False,
-    ) -> Iterator[DirectSimulation]:
+    ) -> Iterator[Simulation]:
         """Open a simulation. The way of solving is chosen here, and nowhere else.
 
         With `store` it holds its sources' wavefields, whatever the planner would choose.
@@ -166,11 +171,14 @@ def assemble(
     budget = min(world.gather(node_memory() / (per_node or node.size)))
     node.free()
     threads = solver.threads or requested_threads()
+    held = data_bytes(problem.dataset, earth, problem.schedule, ranks)
+    if (old := problem.baseline) is not None:
+        held += data_bytes(old.dataset, old.earth, problem.schedule, ranks)
     planner = Planner(
         solver,
         ranks,
         budget=1e9 * solver.memory if solver.memory else budget,
-        held=data_bytes(problem, ranks),
+        held=held,
         backend=backend,
         machine=machine,
         width=earth.physics.width,

@@ -1,10 +1,10 @@
 """This module estimates the memory of the busiest rank, in bytes."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from parwri.inputs.problem import Problem
+from parwri.inputs.dataset import Dataset
+from parwri.inputs.earth import Earth
+from parwri.inputs.stages import Schedule
 from parwri.inputs.traces.geometry import Recording
 from parwri.io.native.data import DataFile
 from parwri.misfits.least_squares import probe_count
@@ -27,14 +27,14 @@ FIGURE_BYTES = 120e6  # matplotlib and its canvases
 RETAINED_BYTES = 1e9
 
 
-def data_bytes(problem: Problem, ranks: int) -> float:
+def data_bytes(dataset: Dataset, earth: Earth, schedule: Schedule, ranks: int) -> float:
     """Return the bytes that the data take on a rank throughout a run.
 
     A rank holds the spectra of its own gathers. It also holds the whole survey's geometry as it is
     read, stated, inverted and reported, and a record of which traces are used.
     """
-    survey, source = problem.survey, problem.source
-    spectra = _COMPLEX * (3 * len(problem.pairs) + 8) * survey.count / ranks
+    survey, source = dataset.survey, dataset.source
+    spectra = _COMPLEX * (3 * len(schedule.pairs) + 8) * survey.count / ranks
     positions = 4 * sum(x.nbytes + 8 * len(x) for x in (survey.sources, survey.receivers))
     values = sum(x.nbytes for x in (survey.weights, survey.aside) if x is not None)
     traces = 3 * (survey.pairs.nbytes + values) + survey.count
@@ -43,10 +43,8 @@ def data_bytes(problem: Problem, ranks: int) -> float:
     elif isinstance(source, DataFile) and source.trace is not None:
         traces += source.trace.nbytes
     many = int(np.argmax(survey.shape))
-    if problem.schedule and may_combine(survey, problem.combining_cell, many):
+    if schedule and may_combine(survey, dataset.combining_cell(earth, schedule), many):
         traces += _COMBINING * survey.count
-    if problem.baseline is not None:
-        spectra += data_bytes(replace(problem.baseline.problem, schedule=problem.schedule), ranks)
     return spectra + positions + traces
 
 

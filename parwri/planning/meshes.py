@@ -8,16 +8,10 @@ from parwri.earth.grid import Grid
 from parwri.earth.mesh import Mesh
 from parwri.inputs.earth import Earth
 from parwri.inputs.schedule import Batch
-from parwri.job.schema import Job
 
 # Absorbing cells of a matched mesh. In 3D, two more would double a small mesh's factorization, and
 # take a tenth off the error that its correction leaves.
 _LAYER = {2: 6, 3: 4}
-
-
-def full_mesh(job: Job, grid: Grid, refine: int = 1) -> Mesh:
-    inner = tuple((n - 1) * refine + 1 for n in grid.shape)
-    return Mesh(grid, inner, job.grid.pml or (10 if grid.ndim == 2 else 6), job.grid.reflecting)
 
 
 def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]:
@@ -38,8 +32,8 @@ class Meshes:
     coarsen: bool
 
     @classmethod
-    def of(cls, job: Job, earth: Earth) -> "Meshes":
-        return cls(full_mesh(job, earth.grid), earth.slowest, job.solver.coarsen)
+    def of(cls, earth: Earth, coarsen: bool = True) -> "Meshes":
+        return cls(earth.full_mesh(), earth.slowest, coarsen)
 
     def matched(self, frequency: float) -> Mesh:
         """The coarsest that serves, where that saves enough to be worth correcting."""

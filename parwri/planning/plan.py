@@ -6,6 +6,7 @@ The strategies that a batch may compare with its first descent.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,11 @@ import numpy as np
 from parwri import tuning
 from parwri.earth.grid import Grid
 from parwri.earth.mesh import Mesh
-from parwri.inputs.problem import Problem
+from parwri.inputs.dataset import Dataset
+from parwri.inputs.earth import Earth
 from parwri.inputs.schedule import Batch
+from parwri.inputs.stages import Schedule
+from parwri.job.schema import Run, SolverTable
 from parwri.job.stage import Stage
 from parwri.misfits.covariance import RULES
 from parwri.planning.meshes import Meshes
@@ -155,50 +159,23 @@ def _nearest(frequencies: list[float], wanted: float) -> float:
     return min(frequencies, key=lambda f: abs(np.log(f / wanted)))
 
 
-def _carried(schedule: list[Batch], number: int) -> float | None:
+def _carried(schedule: Schedule, number: int) -> float | None:
     """The earlier frequency nearest an octave below the batch."""
     batch = schedule[number]
-    earlier = [f for b in schedule[:number] if b.damping == batch.damping for f in b.frequencies]
+    earlier = [
+        f for b in schedule.batches[:number] if b.damping == batch.damping for f in b.frequencies
+    ]
     below = [f for f in earlier if f < min(batch.frequencies)]
     return _nearest(below, min(batch.frequencies) / 2) if below else None
 
 
-def _unfitted(schedule: list[Batch], number: int) -> float | None:
+def _unfitted(schedule: Schedule, number: int) -> float | None:
     """Return the job's frequency nearest the batch's top that no batch has fitted by its end."""
     batch = schedule[number]
-    fitted = {f for earlier in schedule[: number + 1] for f in earlier.frequencies}
+    fitted = {f for earlier in schedule.batches[: number + 1] for f in earlier.frequencies}
     alike = {f for b in schedule if b.damping == batch.damping for f in b.frequencies}
     left = sorted(alike - fitted)
     return _nearest(left, max(batch.frequencies)) if left else None
-
-
-@dataclass(frozen=True)
-class BandPlanner:
-    """For a `survey` as it is inverted. `estimating`: its wavelet is unknown."""
-
-    meshes: Meshes
-    survey: Survey
-    estimating: bool
-
-    @classmethod
-    def of(cls, problem: Problem, survey: Survey) -> "BandPlanner":
-        return cls(Meshes.of(problem.job, problem.earth), survey, problem.signature.estimated)
-
-    def __call__(self, band: Batch | BandPlan, mesh: Mesh | None = None) -> BandPlan:
-        """For the default method at these frequencies, on a `mesh` or the one that they allow."""
-        frequencies, survey = band.frequencies, self.survey
-        mesh = mesh or self.meshes.allowed(max(frequencies))
-        size = SurveySize.of(survey, mesh)
-        modes = ModeCount.of(survey, [self.meshes.slowest / f for f in frequencies])
-        load = Workload(mesh, len(frequencies), size, "fwi", modes, estimating=self.estimating)
-        return BandPlan(frequencies, band.damping, load)
-
-
-def plan_screening(planner: BandPlanner, pairs: list[tuple[float, float]]) -> BandPlan:
-    """At the lowest of the job's (frequency, damping) `pairs`."""
-    least = min(damping for _, damping in pairs)
-    lowest = tuple(f for f, damping in pairs if damping == least)[:_SCREENED]
-    return planner(Batch(0, lowest, least, 0)).changed(method="screening")
 
 
 def plan_coverage(meshes: Meshes, survey: Survey, lowest: float) -> Workload:
@@ -227,54 +204,45 @@ def probe_survey(survey: Survey, grid: Grid) -> Survey:
     return survey.where(np.concatenate(kept)).trimmed()
 
 
-def plan_anisotropy(problem: Problem, survey: Survey) -> BandPlan | None:
-    """Plan the test for anisotropy, on a few gathers at the job's middle frequency.
-
-    It is made for recorded data, where the job states none and starts from the user's own model.
-    """
-    if not problem.measured or problem.earth.thomsen or problem.picks or problem.baseline:
-        return None
-    frequency, damping = problem.pairs[(len(problem.pairs) - 1) // 2]
-    mesh = Meshes.of(problem.job, problem.earth).allowed(frequency)
-    load = Workload.forward(mesh, 1, probe_survey(survey, problem.earth.grid))
-    return BandPlan((frequency,), damping, load)
-
-
 def probe_frequencies(batch: Batch) -> list[float]:
     return sorted({min(batch.frequencies), max(batch.frequencies)})
 
 
-def sample_band(problem: Problem) -> Passband | None:
-    """That of the report's gather, if it has one. In 3D that would cost as much as the run."""
-    records, run = problem.records, problem.job.run
-    if records is None or not (run.figures and run.report) or problem.earth.grid.ndim == 3:
+def sample_band(dataset: Dataset, grid: Grid, schedule: Schedule, run: Run) -> Passband | None:
+    """Return the band of the report's gather, if any. In 3D it would cost as much as the run."""
+    if dataset.records is None or not (run.figures and run.report) or grid.ndim == 3:
         return None
-    band = Passband(problem.pairs[0][0], problem.pairs[-1][0])
-    return band if band.top < 0.5 / records.interval else None
+    band = Passband(schedule.frequencies[0], schedule.highest)
+    return band if band.top < 0.5 / dataset.records.interval else None
 
 
-def misfit_for(stage: Stage, usual: str) -> str:
-    """`usual` is the one that suits the data."""
-    if stage.early:
-        return "phase"
-    if stage.misfit != "auto":
-        return stage.misfit
-    return "l2" if stage.lossy and usual == "phase" else usual
+@dataclass(frozen=True)
+class MisfitChoice:
+    """This chooses the misfits of a stage from what any screening has found.
 
+    usual: the misfit that suits the data.
+    amplitudes_unreliable: whether the amplitudes stray from the start's more than the phases do.
+    """
 
-def _misfits(problem: Problem, stage: Stage) -> tuple[str, ...]:
-    """Return those that a batch may compare. For a stated method, the amplitudes must stray."""
-    usual = misfit_for(stage, problem.misfit)
-    if stage.misfit != "auto" or stage.early or not problem.screened:
-        return (usual,)
-    if stage.runs != "auto" and not problem.amplitudes_unreliable:
-        return (usual,)
-    return tuple(dict.fromkeys([usual, "l2"] if stage.lossy else [usual, "l2", "phase"]))
+    screened: bool
+    usual: str = "l2"
+    amplitudes_unreliable: bool = False
 
+    def first(self, stage: Stage) -> str:
+        if stage.early:
+            return "phase"
+        if stage.misfit != "auto":
+            return stage.misfit
+        return "l2" if stage.lossy and self.usual == "phase" else self.usual
 
-def measures(problem: Problem, number: int) -> bool:
-    """Whether the setting is measured before this batch. That takes amplitudes that are trusted."""
-    return problem.measured and misfit_for(problem.stage_of(number), problem.misfit) != "phase"
+    def candidates(self, stage: Stage) -> tuple[str, ...]:
+        """Return those that a batch may compare. A stated method needs unreliable amplitudes."""
+        first = self.first(stage)
+        if stage.misfit != "auto" or stage.early or not self.screened:
+            return (first,)
+        if stage.runs != "auto" and not self.amplitudes_unreliable:
+            return (first,)
+        return tuple(dict.fromkeys([first, "l2"] if stage.lossy else [first, "l2", "phase"]))
 
 
 def _mixed(band: BandPlan, sketch: int | None) -> BandPlan:
@@ -285,17 +253,6 @@ def _mixed(band: BandPlan, sketch: int | None) -> BandPlan:
     return band.changed(size=mixtures)
 
 
-def _reuses_factors(problem: Problem, number: int, load: Workload) -> bool:
-    """The job alone decides, since the model follows. With very many sources a factorization hardly
-    counts, while Born data would need their wavefields held or solved for twice."""
-    stage = problem.stage_of(number)
-    if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
-        return False
-    size = factor_size(load.mesh.shape, problem.earth.physics.width)
-    dear = _NEGLIGIBLE * size.work > load.size.sources * size.entries
-    return problem.job.solver.reuse_factors and dear
-
-
 def _for_irwri(band: BandPlan, stage: Stage, shared: bool, decomposed: bool) -> BandPlan:
     fields = 2  # the wavefield and its dual
     if stage.method == "wri":  # which has no dual, and needs the wavefield for old factors alone
@@ -304,70 +261,101 @@ def _for_irwri(band: BandPlan, stage: Stage, shared: bool, decomposed: bool) -> 
     return band.changed(stored_fields=fields, shared=shared, decomposed=decomposed)
 
 
-def _baseline_load(old: Problem, planner: BandPlanner, band: BandPlan) -> Workload:
-    """Of the `old` survey in a monitor's `band`, before its traces are edited or averaged."""
-    survey = old.survey.trimmed()
-    if not old.signature.per_shot:
-        survey = survey.with_fewest_sources()
-    return replace(planner, survey=survey)(band, band.workload.mesh).workload
+@dataclass(frozen=True)
+class BatchPlanner:
+    """This plans the batches of a `schedule`, for the `survey` after any swap by reciprocity.
 
+    estimating: whether the wavelet is unknown.
+    baseline: the earlier survey of a time-lapse job.
+    """
 
-def plan_batch(problem: Problem, number: int, survey: Survey) -> BatchPlan:
-    """`survey` is the one that is inverted, after any swap of sources and receivers."""
-    schedule, stage, earth = problem.schedule, problem.stage_of(number), problem.earth
-    batch, planner = schedule[number], BandPlanner.of(problem, survey)
-    full = planner.meshes.full
-    reduced = extended = planner(batch)
-    if number == len(schedule) - 1:  # the last batch runs on the user's grid
-        reduced = planner(batch, full)
-        if stage.runs != "auto":  # the default follows IR-WRI with steps on that grid
-            extended = reduced
-    if stage.runs == "fwi" and not stage.measured_tv:
-        reduced = reduced.changed(modes=ModeCount())
-    reduced = _mixed(reduced, stage.sketch)
+    schedule: Schedule
+    earth: Earth
+    survey: Survey
+    solver: SolverTable
+    estimating: bool
+    misfits: MisfitChoice
+    baseline: Survey | None = None
 
-    window, misfits = stated_window(stage, batch.before, survey), _misfits(problem, stage)
-    weighted = survey.weights is not None or stage.offset_weight or RULES.keys() & misfits
-    weighted = weighted or (earth.point_sources and not stage.sketch)
-    shared = survey.complete and window is None and not weighted
-    extended = _for_irwri(extended, stage, shared, problem.job.solver.model_step == "decomposed")
+    @cached_property
+    def meshes(self) -> Meshes:
+        return Meshes.of(self.earth, self.solver.coarsen)
 
-    carried, baseline = None, problem.baseline
-    if baseline is not None:
-        reduced = reduced.changed(beside=_baseline_load(baseline.problem, planner, reduced))
-    else:
-        reduced = reduced.changed(born=_reuses_factors(problem, number, reduced.workload))
-        if stage.runs == "auto" and (earlier := _carried(schedule, number)):
-            carried = planner(replace(batch, frequencies=(earlier,)))
-            carried = carried.changed(born=reduced.workload.born)
-            reduced = reduced.changed(beside=carried.workload)
+    def band(self, band: Batch | BandPlan, mesh: Mesh | None = None) -> BandPlan:
+        """Plan the default method at these frequencies, on a `mesh` or on the one they allow."""
+        frequencies, survey = band.frequencies, self.survey
+        mesh = mesh or self.meshes.allowed(max(frequencies))
+        size = SurveySize.of(survey, mesh)
+        modes = ModeCount.of(survey, [self.meshes.slowest / f for f in frequencies])
+        load = Workload(mesh, len(frequencies), size, "fwi", modes, estimating=self.estimating)
+        return BandPlan(frequencies, band.damping, load)
 
-    time_lapse, validation, lower = baseline is not None, None, None
-    # Phases do not show attenuation, nor a change as small as a reservoir's.
-    if stage.changes_velocity and not time_lapse:
-        if frequency := _unfitted(schedule, number):
-            load = Workload.forward(planner.meshes.allowed(frequency), 1, survey)
-            validation = BandPlan((frequency,), batch.damping, load)
-        elif number == 0 and len(batch.frequencies) > 1:
-            below = replace(batch, frequencies=tuple(sorted(batch.frequencies)[:-1]))
-            lower = plan_batch(replace(problem, schedule=[below, *schedule]), 0, survey)
-    bands = reduced, extended, carried, validation
-    return BatchPlan(
-        number,
-        batch,
-        stage,
-        full,
-        *bands,
-        window,
-        misfits,
-        problem.amplitudes_unreliable,
-        time_lapse,
-        lower,
-    )
+    def screening(self) -> BandPlan:
+        """Plan the screening of traces, at the lowest of the least damped frequencies."""
+        least = min(batch.damping for batch in self.schedule)
+        lowest = tuple(f for f, damping in self.schedule.pairs if damping == least)[:_SCREENED]
+        return self.band(Batch(0, lowest, least, 0)).changed(method="screening")
 
+    def _reuses_factors(self, stage: Stage, load: Workload) -> bool:
+        """Decide from the job alone whether Born data replace some of the factorizations.
 
-def plan_batches(problem: Problem, survey: Survey) -> list[BatchPlan]:
-    return [plan_batch(problem, number, survey) for number in range(len(problem.schedule))]
+        With very many sources a factorization hardly counts, while Born data need their wavefields.
+        """
+        if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
+            return False
+        size = factor_size(load.mesh.shape, self.earth.physics.width)
+        costly = _NEGLIGIBLE * size.work > load.size.sources * size.entries
+        return self.solver.reuse_factors and costly
+
+    def batch(self, number: int) -> BatchPlan:
+        schedule, survey, full = self.schedule, self.survey, self.meshes.full
+        batch, stage = schedule[number], schedule.stage_of(number)
+        reduced = extended = self.band(batch)
+        if number == len(schedule) - 1:  # the last batch runs on the user's grid
+            reduced = self.band(batch, full)
+            if stage.runs != "auto":  # the default follows IR-WRI with steps on that grid
+                extended = reduced
+        if stage.runs == "fwi" and not stage.measured_tv:
+            reduced = reduced.changed(modes=ModeCount())
+        reduced = _mixed(reduced, stage.sketch)
+
+        window, misfits = stated_window(stage, batch.before, survey), self.misfits.candidates(stage)
+        weighted = survey.weights is not None or stage.offset_weight or RULES.keys() & misfits
+        weighted = weighted or (self.earth.point_sources and not stage.sketch)
+        shared = survey.complete and window is None and not weighted
+        extended = _for_irwri(extended, stage, shared, self.solver.model_step == "decomposed")
+
+        carried = None
+        if self.baseline is not None:
+            old = replace(self, survey=self.baseline).band(batch, reduced.workload.mesh)
+            reduced = reduced.changed(beside=old.workload)
+        else:
+            born = self._reuses_factors(stage, reduced.workload)
+            reduced = reduced.changed(born=born)
+            if stage.runs == "auto" and (earlier := _carried(schedule, number)):
+                carried = self.band(replace(batch, frequencies=(earlier,))).changed(born=born)
+                reduced = reduced.changed(beside=carried.workload)
+
+        time_lapse, validation, lower = self.baseline is not None, None, None
+        # Phases do not show attenuation, nor a change as small as a reservoir's.
+        if stage.changes_velocity and not time_lapse:
+            if frequency := _unfitted(schedule, number):
+                load = Workload.forward(self.meshes.allowed(frequency), 1, survey)
+                validation = BandPlan((frequency,), batch.damping, load)
+            elif number == 0 and len(batch.frequencies) > 1:
+                below = replace(batch, frequencies=tuple(sorted(batch.frequencies)[:-1]))
+                longer = replace(schedule, batches=[below, *schedule])
+                lower = replace(self, schedule=longer).batch(0)
+        bands, unreliable = (
+            (reduced, extended, carried, validation),
+            self.misfits.amplitudes_unreliable,
+        )
+        return BatchPlan(
+            number, batch, stage, full, *bands, window, misfits, unreliable, time_lapse, lower
+        )
+
+    def batches(self) -> list[BatchPlan]:
+        return [self.batch(number) for number in range(len(self.schedule))]
 
 
 FLOODING, IRWRI, MISFIT = "flooding", "IR-WRI", "another misfit"

@@ -3,9 +3,7 @@
 The band and the span of time of a result's products.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,15 +11,13 @@ from scipy.spatial import KDTree
 from parwri.arrays import Index, Mask, Real
 from parwri.earth.medium import Medium
 from parwri.errors import InputError
-from parwri.inputs.finished import open_finished
-from parwri.inputs.problem import Problem, prepare
-from parwri.inputs.schedule import Batch
+from parwri.inputs.dataset import Dataset
+from parwri.inputs.earth import Earth
 from parwri.inputs.stages import require_points
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import in_files
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.modelling.synthetic import observe, trace_sampling
-from parwri.parallel.comm import Sharing
 from parwri.planning.cluster import Cluster
 from parwri.result import Log, Result
 from parwri.survey.gathers import Spectra
@@ -46,14 +42,15 @@ class Observation:
 class Finished:
     """The `problem` is in the setting of the `result`, which has fitted these `frequencies`."""
 
-    problem: Problem
+    dataset: Dataset
+    earth: Earth
     result: Result
     frequencies: tuple[float, ...]
 
     @property
     def medium(self) -> Medium:
         result, arrays = self.result, self.result.arrays
-        medium = Medium.of(result.velocity**-2, result.alpha, self.problem.earth.start.law)
+        medium = Medium.of(result.velocity**-2, result.alpha, self.earth.start.law)
         return medium.having(density=arrays["density"] if "start/density" in arrays else None)
 
     @property
@@ -65,7 +62,7 @@ class Finished:
         """What the run has come to estimate."""
         found = self.result.arrays.get("wavelet/values")
         if found is None:
-            return self.problem.signature
+            return self.dataset.signature
         differing = self._by_receiver or not np.allclose(found, found[:, :1], atol=0)
         return WaveletEstimation("each" if differing else "shared")
 
@@ -96,10 +93,10 @@ class Finished:
         return gain, ~np.isin(shot * width + receiver, left_out)
 
     def observe(
-        self, cluster: Cluster, schedule: list[Batch], survey: Survey, log: Log
+        self, cluster: Cluster, pairs: list[tuple[float, float]], survey: Survey, log: Log
     ) -> Observation:
         """At the traces of a `survey` that is part of the problem's. Collective."""
-        spectra = observe(replace(self.problem, survey=survey, schedule=schedule), cluster, log)
+        spectra = observe(replace(self.dataset, survey=survey), self.earth, pairs, cluster, log)
         survey = spectra.survey.by_position()
         if self._by_receiver:
             survey = survey.swapped()
@@ -111,26 +108,18 @@ class Finished:
         return Observation(spectra, gain, used)
 
 
-def frequencies_of(problem: Problem) -> tuple[float, ...]:
-    return tuple(sorted({frequency for frequency, _ in problem.pairs}))
+def undamped(frequencies: Real) -> list[tuple[float, float]]:
+    return [(frequency, 0.0) for frequency in frequencies.tolist()]
 
 
-def undamped(frequencies: Real) -> list[Batch]:
-    """A schedule for `Finished.observe`."""
-    return [Batch(0, tuple(frequencies.tolist()), 0.0, 0)]
-
-
-def reopen(path: Path, settings: Sequence[str], sharing: Sharing) -> Finished:
-    """From result.h5 or its folder. The `settings` override keys of its job, such as a path."""
-    result, tree, frequencies = open_finished(path)
-    problem = prepare(tree, inverting=True, settings=settings, sharing=sharing, name=str(path))
-    earth, arrays = problem.earth, result.arrays
+def reopen(dataset: Dataset, earth: Earth, result: Result, fitted: tuple[float, ...]) -> Finished:
+    """Join a `result` with the inputs of its stored job, and with any tomogram that it found."""
+    arrays = result.arrays
     if "tomography/velocity" in arrays:  # whose first breaks have placed any windows
         earth = replace(earth, start=earth.start.having(m=arrays["tomography/velocity"] ** -2))
-    delay = float(arrays.get("tomography/delay", 0.0))
-    finished = Finished(problem, result, frequencies)
-    problem = replace(problem, earth=earth.following(finished.medium), pick_delay=delay)
-    return replace(finished, problem=problem)
+    dataset = replace(dataset, pick_delay=float(arrays.get("tomography/delay", 0.0)))
+    finished = Finished(dataset, earth, result, fitted)
+    return replace(finished, earth=earth.following(finished.medium))
 
 
 def passband(finished: Finished, stated: tuple[float, float] | None = None) -> Passband:
@@ -141,9 +130,8 @@ def passband(finished: Finished, stated: tuple[float, float] | None = None) -> P
         raise InputError("--band is LOW HIGH, in that order")
     else:
         band = Passband(*stated)
-        earth = finished.problem.earth
-        require_points(earth.grid, earth.start.velocity.min(), band.high)
-    if (records := finished.problem.records) is not None:
+        require_points(finished.earth.grid, finished.earth.start.velocity.min(), band.high)
+    if (records := finished.dataset.records) is not None:
         nyquist = 0.5 / records.interval
         if band.top >= nyquist:
             raise InputError(
@@ -153,13 +141,13 @@ def passband(finished: Finished, stated: tuple[float, float] | None = None) -> P
     return band
 
 
-def record_times(problem: Problem) -> tuple[float, float]:
+def record_times(finished: Finished) -> tuple[float, float]:
     """From before the shot or at it, to the last sample (s). Modelled data last as `model`'s."""
-    source = problem.source
+    source = finished.dataset.source
     if isinstance(source, Records):
         return min(source.delay, 0), source.delay + source.dt * source.samples.shape[1]
     if not isinstance(source, Recording):
-        sampling = trace_sampling(problem)
+        sampling = trace_sampling(finished.dataset, finished.earth)
         return 0.0, sampling.dt * sampling.samples
     first, last = 0.0, 0.0
     for trace in np.unique(source.record, return_index=True)[1]:  # the first of each record

@@ -153,9 +153,9 @@ def _background(earth: Earth, medium: Medium, rock: Mask, widths: Real) -> tuple
 
 def frequencies_for(finished: Finished, band: Passband) -> Real:
     """So close that no part of a record wraps around. Stored spectra have what they have."""
-    source = finished.problem.source
+    source = finished.dataset.source
     if source is None or isinstance(source, Recording | Records):
-        first, last = record_times(finished.problem)
+        first, last = record_times(finished)
         return band.comb(last - first + 1 / band.low)
     stored = np.sort(source.frequency[(source.damping == 0) & (band.gain(source.frequency) > 1e-3)])
     if not len(stored):
@@ -181,14 +181,14 @@ def migrate(
     log: Log,
 ) -> Image:
     """Of the data at each `frequency` (Hz), in a smoothed `medium`. Collective."""
-    problem, world = finished.problem, cluster.world
-    grid, rock = problem.earth.grid, problem.earth.rock
+    world = cluster.world
+    grid, rock = finished.earth.grid, finished.earth.rock
     rock = np.ones(grid.shape, bool) if rock is None else rock
     # The same for either model, so that their gathers can be compared.
     speed = 1 / np.mean(1 / finished.result.velocity[rock])
     cells = speed / math.sqrt(band.low * band.high) / np.array(grid.spacing)
-    earth, medium = _background(problem.earth, medium, rock, _SMOOTHING * cells)
-    observed = finished.observe(cluster, undamped(frequency), problem.survey, log)
+    earth, medium = _background(finished.earth, medium, rock, _SMOOTHING * cells)
+    observed = finished.observe(cluster, undamped(frequency), finished.dataset.survey, log)
     spectra = observed.spectra.where(observed.spectra.joined(observed.used))
     point_correction = (
         PointSourceCorrection.of(grid, medium.velocity) if earth.point_sources else None
@@ -196,7 +196,7 @@ def migrate(
     if point_correction is not None:
         spectra.values[:] /= point_correction.scales(spectra.omega, spectra.local)
     sums = ImageSums(grid, offset_edges(spectra.survey, grid))
-    meshes, equation = Meshes.of(problem.job, earth), None
+    meshes, equation = Meshes.of(earth), None
     for top, rows in _groups(frequency, world.size):
         some, mesh = spectra.select(rows), meshes.matched(_FINER * top)
         if equation is None or equation.mesh != mesh:

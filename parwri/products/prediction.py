@@ -66,8 +66,8 @@ class Synthetics:
 
 
 def _damped_data(finished: Finished, cluster: Cluster, spectra: Spectra, rough: bool) -> Complex:
-    earth, medium = finished.problem.earth, finished.medium
-    meshes = Meshes.of(finished.problem.job, earth)
+    earth, medium = finished.earth, finished.medium
+    meshes = Meshes.of(earth)
     step, parts = max(_CHUNK, cluster.world.size), []
     for first in range(0, len(spectra.frequency), step):
         some = spectra.select(range(len(spectra.frequency))[first : first + step])
@@ -104,7 +104,7 @@ def predict(
 
     `rough` ones come from coarse meshes, and from the stand-in for point sources.
     """
-    earth, (first, last) = finished.problem.earth, record_times(finished.problem)
+    earth, (first, last) = finished.earth, record_times(finished)
     period = last - first + band.ringing
     frequency = band.comb(period)
     observed = finished.observe(cluster, undamped(frequency), survey, log)
@@ -117,7 +117,7 @@ def predict(
     recorded = replace(spectra, values=passed * spectra.values)
     fit = compare(recorded, unit, finished.signature, counted)
     values = fit.wavelet[:, spectra.listed.shot] * unit / observed.gain
-    spreading = finished.problem.job.data.spreading
+    spreading = finished.dataset.options.spreading
     predicted = replace(spectra, values=values)
     wavelet = undamping @ passed * fit.wavelet  # undamping has tilted the filter in time
     return Synthetics(band, period, predicted, wavelet, fit.misfit, spreading)
@@ -186,12 +186,12 @@ def write_wavelet(prediction: Synthetics, dt: float, each: bool, path: Path) -> 
 
 def sample_gather(finished: Finished, cluster: Cluster) -> dict[str, Array]:
     """For a result: the middle shot's recorded and roughly predicted traces. Collective."""
-    problem, band = finished.problem, passband(finished)
-    source = problem.records
+    dataset, band = finished.dataset, passband(finished)
+    source = dataset.records
     assert source is not None
     # The shots are drawn from those that have been fitted, since any other may be dead.
-    live = finished.fitted_shots(problem.survey)
-    fitted = problem.survey.with_stations(live, np.arange(problem.survey.shape[1]))
+    live = finished.fitted_shots(dataset.survey)
+    fitted = dataset.survey.with_stations(live, np.arange(dataset.survey.shape[1]))
     survey = with_shots(fitted, live[:0], SAMPLE_SHOTS)
     prediction = on_root(predict(finished, cluster, band, survey, lambda line: None, rough=True))
     if prediction is None:

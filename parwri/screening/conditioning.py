@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parwri.arrays import Complex, Mask, Real, State
-from parwri.inputs.problem import Problem
+from parwri.inputs.dataset import Dataset
 from parwri.inputs.traces.editing import (
     coherence,
     loud_traces,
@@ -20,7 +20,7 @@ from parwri.inputs.traces.editing import (
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.modelling.bands import Bands
 from parwri.planning.cluster import Cluster
-from parwri.planning.plan import BandPlanner, plan_screening
+from parwri.planning.plan import BatchPlanner
 from parwri.result import Log
 from parwri.screening.stations import Findings, examine
 from parwri.screening.traces import Screen
@@ -67,27 +67,19 @@ class Edits:
             used = used[survey.shot, survey.receiver]
         return cls(survey, used, arrays["rows"], arrays["columns"], **record)
 
-    def _signature(self, stated: WaveletEstimation) -> WaveletEstimation:
+    def signature(self, stated: WaveletEstimation) -> WaveletEstimation:
         if self.wavelet == "each":
             return WaveletEstimation("each")
         if self.wavelet == "scale" and not stated.estimated:
             return replace(stated, unknown="scale")
         return stated
 
-    def apply(self, problem: Problem, spectra: Spectra) -> tuple[Problem, Spectra]:
+    def apply(self, spectra: Spectra) -> Spectra:
         heard = [row for row, f in enumerate(spectra.frequency) if f not in self.silent]
         spectra = spectra.select(heard).where(self.used)
         spectra.values[:] *= self.source_factors[spectra.listed.shot]
         spectra.values[:] *= self.receiver_factors[spectra.listed.receiver]
-        schedule = [
-            replace(batch, frequencies=kept)
-            for batch in problem.schedule
-            if (kept := tuple(f for f in batch.frequencies if f not in self.silent))
-        ]
-        problem = replace(problem, schedule=schedule, signature=self._signature(problem.signature))
-        return replace(
-            problem, misfit=self.misfit, amplitudes_unreliable=self.amplitudes_unreliable
-        ), spectra
+        return spectra
 
 
 _REASONS = {
@@ -119,14 +111,13 @@ def _silent(spectra: Spectra, log: Log) -> list[float]:
     return found
 
 
-def _screened(problem: Problem, cluster: Cluster, spectra: Spectra) -> tuple[Findings, Complex]:
+def _screened(
+    planner: BatchPlanner, cluster: Cluster, spectra: Spectra
+) -> tuple[Findings, Complex]:
     """Against the start, at the lowest frequencies. Also gives their ω."""
-    earth, survey = problem.earth, spectra.survey
-    planner = BandPlanner.of(problem, survey)
-    bands = Bands(
-        cluster, earth, spectra, WaveletEstimation("each"), planner.meshes.full, earth.start
-    )
-    with bands.open(plan_screening(planner, problem.pairs)) as band:
+    earth = planner.earth
+    bands = Bands(cluster, earth, spectra, WaveletEstimation("each"), earth.start)
+    with bands.open(planner.screening()) as band:
         spectra = band.observed.spectra
         jacobian = band.simulation.linearize(earth.start, ["m"], earth.limits.free)
         modes = [jacobian.covariance(row) for row in range(len(spectra.frequency))]
@@ -171,36 +162,41 @@ def _misfit(found: Findings, log: Log) -> str:
     return misfit
 
 
-def plain_faults(problem: Problem, spectra: Spectra, log: Log) -> Edits:
+def plain_faults(dataset: Dataset, spectra: Spectra, log: Log) -> Edits:
     """Those that show without a model. Collective."""
-    if not problem.screened:
-        if problem.source is not None and problem.job.data.condition:
+    if not dataset.screened:
+        if dataset.source is not None and dataset.options.condition:
             log("traces are not screened, since `sketch` cannot leave any out")
         return Edits.none(spectra.survey)
     edits = _without_loud(spectra, log)
     return replace(edits, silent=_silent(spectra.where(edits.used), log))
 
 
-def screen(problem: Problem, cluster: Cluster, spectra: Spectra, edits: Edits, log: Log) -> Edits:
+def screen(
+    planner: BatchPlanner,
+    signature: WaveletEstimation,
+    cluster: Cluster,
+    spectra: Spectra,
+    edits: Edits,
+    log: Log,
+) -> Edits:
     """More `edits`, from the `problem` and the `spectra` that they have left. Collective.
 
     Each rank examines its own gathers.
     """
-    if not problem.screened:
-        return edits
-    survey, (found, omega) = spectra.survey, _screened(problem, cluster, spectra)
+    survey, (found, omega) = spectra.survey, _screened(planner, cluster, spectra)
     bad = found.bad | survey.each(lambda some: found.dead[some.receiver])
     gone, lines = name_faults(survey, bad, "noisy or dead, unlike the neighbours")
     for line in lines:
         log(line)
     used = edits.used.copy()
     used[edits.used] = ~gone
-    if problem.signature.unknown == "each":
+    if signature.unknown == "each":
         found = replace(found, each=False, source_factors=edits.source_factors)
     _describe_factors(survey, found, log)
-    stated = problem.signature.spectra(omega, survey)
+    stated = signature.spectra(omega, survey)
     edits = replace(
         edits, used=used, amplitudes_unreliable=found.phase, source_factors=found.source_factors
     )
-    wavelet, misfit = _wavelet(problem.signature, found, stated, log), _misfit(found, log)
+    wavelet, misfit = _wavelet(signature, found, stated, log), _misfit(found, log)
     return replace(edits, receiver_factors=found.receiver_factors, wavelet=wavelet, misfit=misfit)

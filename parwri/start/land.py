@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from parwri.arrays import Real
-from parwri.inputs.problem import Problem
+from parwri.inputs.earth import Earth
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import TraceIndex
 from parwri.parallel.comm import Comm
@@ -78,9 +78,8 @@ def _add_start(draft: Draft, depths: Real, speeds: Real, bounds: tuple[float, fl
     draft.add("model", why, bounds=[lower, upper])
 
 
-def _median_profile(problem: Problem, velocity: Real, rays: Real) -> tuple[Real, Real]:
+def _median_profile(earth: Earth, velocity: Real, rays: Real) -> tuple[Real, Real]:
     """Return depths below the surface (m) that the `rays` reach, and the median velocities."""
-    earth = problem.earth
     depth = earth.grid.coordinates(0).reshape(-1, *[1] * (velocity.ndim - 1)) - earth.grid.origin[0]
     cover = depth + 0 * velocity if earth.surface is None else earth.surface.cover(earth.grid)
     met, step = (rays > 0) & (cover >= 0), earth.grid.spacing[0]
@@ -178,7 +177,7 @@ def propose_on_land(
     slowest, fastest = np.quantile(crossed, [0.01, 0.99])
     # A smooth tomogram underestimates the apparent velocity of the far arrivals.
     bounds = (1 - _MARGIN) * slowest, (1 + _MARGIN) * max(fastest, speeds[-1])
-    depths, speeds = _median_profile(trial, found.velocity, rays)
+    depths, speeds = _median_profile(trial.earth, found.velocity, rays)
     _add_start(draft, depths, speeds, bounds)
     extent = Extent(survey, ground + max(1.3 * depths[-1], DIVING * curve.reach / 2))
     top = extent.affordable_frequency(slowest, _BAND[1] / period, _BAND[2] / period)

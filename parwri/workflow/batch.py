@@ -32,6 +32,7 @@ from parwri.planning.plan import BandPlan, BatchPlan, Window, opening_window
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
 from parwri.simulation.direct.simulation import DirectSimulation
+from parwri.simulation.protocol import Simulation
 from parwri.solvers import petsc
 from parwri.workflow import irwri_settings
 from parwri.workflow.irwri_settings import BatchStart
@@ -82,7 +83,7 @@ class BatchRun:
             return replace(self, plan=plan, bands=self.bands.starting(medium, attempt.misfit))
         return replace(self, plan=plan, bands=replace(self.bands, misfit=attempt.misfit))
 
-    def _fitted(self, band: Band) -> tuple[DirectSimulation, Observed]:
+    def _fitted(self, band: Band) -> tuple[Simulation, Observed]:
         """Return the simulation and the data of a `band`, with any mixing of its shots."""
         sketch = self.plan.stage.sketch
         if sketch and sketch < len(self.bands.spectra.survey.sources):
@@ -176,7 +177,9 @@ class BatchRun:
         )
         model_step = partial(self._model_step, domain, now)
         limit = window.limit if window else lambda iteration: np.inf
-        method = IRWRI(*self._fitted(band), start, settings, model_step, limit)
+        simulation, observed = self._fitted(band)
+        assert isinstance(simulation, DirectSimulation), "IR-WRI needs the wavefields themselves"
+        method = IRWRI(simulation, observed, start, settings, model_step, limit)
         method.choices["leak"] = [settings.leak]
         if window is not None:
             method.choices["first offset limit (m)"] = [window.start]

@@ -9,20 +9,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from parwri.earth.mesh import Mesh
+from parwri.inputs.dataset import Dataset
 from parwri.inputs.earth import Earth
-from parwri.inputs.problem import Problem
 from parwri.inputs.schedule import angular, needed
+from parwri.job.schema import Job, Run
 from parwri.planning.cost import Cost
 from parwri.planning.machine import Machine
-from parwri.planning.meshes import Meshes, full_mesh
 from parwri.planning.plan import (
     SAMPLE_SHOTS,
-    BandPlanner,
     BatchPlan,
-    measures,
-    plan_batches,
+    BatchPlanner,
     plan_coverage,
-    plan_screening,
     probe_survey,
     sample_band,
 )
@@ -87,57 +84,62 @@ def _batches(earth: Earth, survey: Survey, plans: list[BatchPlan]) -> Iterator[W
             yield "judging", plan.validation.workload, 2
 
 
-def _preparation(problem: Problem, meshes: Meshes, survey: Survey) -> Iterator[Work]:
+def _preparation(job: Job, dataset: Dataset, batches: BatchPlanner) -> Iterator[Work]:
     """Yield the work of modelling synthetic data, or of examining recorded ones."""
-    job, earth = problem.job, problem.earth
-    if problem.source is None:
-        mesh = full_mesh(job, earth.grid, job.synthetic.refine)
-        yield "modelling", _forward(earth, mesh, survey.with_fewest_sources(), problem.pairs), 1
-    if measures(problem, 0):
-        pairs, probes = needed(problem.schedule[:1])[-2:], probe_survey(survey, earth.grid)
+    schedule, earth, survey = batches.schedule, batches.earth, batches.survey
+    meshes = batches.meshes
+    if dataset.source is None:
+        mesh = earth.full_mesh(dataset.synthetic.refine)
+        yield "modelling", _forward(earth, mesh, survey.with_fewest_sources(), schedule.pairs), 1
+    if dataset.estimates_physics and batches.misfits.first(schedule.stage_of(0)) != "phase":
+        pairs, probes = needed(schedule.batches[:1])[-2:], probe_survey(survey, earth.grid)
         load = Workload.forward(meshes.allowed(pairs[-1][0]), len(pairs), probes)
         yield "measuring", load, _ESTIMATING[earth.grid.ndim]
         if earth.point_sources or job.may_try_point_sources:
             load = _forward(replace(earth, point_sources=True), meshes.full, probes, pairs)
             yield "measuring", load, _SUMMING if earth.point_sources else 1
-    if problem.screened:
-        band = plan_screening(BandPlanner.of(problem, survey), problem.pairs)
+    if dataset.screened:
+        band = batches.screening()
         yield "screening", band.workload, 1
         yield "screening", _forward(earth, meshes.full, survey, band.pairs), 1
 
 
-def _report(problem: Problem, meshes: Meshes, survey: Survey, averaged: bool) -> Iterator[Work]:
+def _report(run: Run, dataset: Dataset, batches: BatchPlanner, averaged: bool) -> Iterator[Work]:
     """Yield the work of the report: the data on the full grid, the coverage and a shot gather."""
-    earth, report = problem.earth, problem.job.run.report
-    pairs = needed(problem.schedule[-1:])
+    schedule, earth, survey = batches.schedule, batches.earth, batches.survey
+    meshes, pairs = batches.meshes, needed([schedule[-1]])
     # In 3D the batches have made the start's data, and the result's take the coarse meshes.
-    if report and (earth.grid.ndim == 2 or averaged or not meshes.coarsen):
-        pairs = problem.pairs
+    if run.report and (earth.grid.ndim == 2 or averaged or not meshes.coarsen):
+        pairs = schedule.pairs
     yield "report", _forward(earth, meshes.full, survey, pairs), 2 if earth.grid.ndim == 2 else 1
-    if report:
-        yield "report", plan_coverage(meshes, survey, problem.pairs[0][0]), 1
-    if (band := sample_band(problem)) and problem.records:
-        count = len(band.comb(problem.records.duration + band.ringing))
+    if run.report:
+        yield "report", plan_coverage(meshes, survey, schedule.pairs[0][0]), 1
+    if (band := sample_band(dataset, earth.grid, schedule, run)) and dataset.records:
+        count = len(band.comb(dataset.records.duration + band.ringing))
         shots = survey.of_shots(slice(0, min(SAMPLE_SHOTS, len(survey.sources)))).trimmed()
         yield "report", Workload.forward(meshes.allowed(band.high), count, shots), 1
 
 
 def forecast_run(
-    problem: Problem, planner: Planner, survey: Survey, machine: Machine | None = None
+    job: Job,
+    dataset: Dataset,
+    batches: BatchPlanner,
+    planner: Planner,
+    machine: Machine | None = None,
 ) -> Forecast:
     """Project a run's cost, or raise InputError if a workload that it needs does not fit in memory.
 
     The `survey` is the one after any swap by reciprocity. The times are for the `machine`, or for
     the planner's. Every batch is taken to make all its iterations, and to run no other strategy.
     """
-    machine, meshes = machine or planner.machine, Meshes.of(problem.job, problem.earth)
-    combined = combination(survey, problem.combining_cell)
+    machine, survey = machine or planner.machine, batches.survey
+    combined = combination(survey, dataset.combining_cell(batches.earth, batches.schedule))
     fitted = survey if combined is None else combined.survey
-    plans = plan_batches(problem, fitted)
+    plans = replace(batches, survey=fitted).batches()
     work = [
-        *_preparation(problem, meshes, survey),
-        *_batches(problem.earth, fitted, plans),
-        *_report(problem, meshes, survey, averaged=combined is not None),
+        *_preparation(job, dataset, batches),
+        *_batches(batches.earth, fitted, plans),
+        *_report(job.run, dataset, batches, averaged=combined is not None),
     ]
     tasks: dict[str, Cost] = defaultdict(Cost)
     for task, load, iterations in work:
@@ -146,8 +148,8 @@ def forecast_run(
         if load.method == "fwi":
             tasks[task] += costs.illumination()
         tasks["set-up" if task == "steps" else task] += costs.set_up()
-    if problem.records is not None:
-        tasks["reading"] = Cost(0, machine.sample * problem.records.sample_count / planner.ranks)
-    if problem.job.run.figures:
+    if dataset.records is not None:
+        tasks["reading"] = Cost(0, machine.sample * dataset.records.sample_count / planner.ranks)
+    if job.run.figures:
         tasks["report"] += Cost(0, _FIGURES)
     return Forecast(plans, [load for _, load, _ in work], tasks)

@@ -1,15 +1,18 @@
 """Whether a checkpoint belongs to a job."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from parwri.arrays import Array
 from parwri.errors import InputError
+from parwri.inputs.dataset import Baseline, Dataset
 from parwri.inputs.earth import Earth
-from parwri.inputs.problem import Problem
+from parwri.inputs.schedule import batches
 from parwri.io.native.checkpoint import Checkpoint
+from parwri.job.schema import Job
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.survey.gathers import Spectra
 
@@ -84,21 +87,23 @@ def _data_digests(spectra: Spectra, signature: WaveletEstimation) -> Digests:
     return digests
 
 
-def identity(problem: Problem, spectra: Spectra) -> dict[str, Any]:
+def identity(
+    job: Job, earth: Earth, dataset: Dataset, baseline: Baseline | None, spectra: Spectra
+) -> dict[str, Any]:
     """What a run's checkpoint is only good for. It can be stored as JSON. Collective."""
-    job, grid, signature = problem.job, problem.earth.grid, problem.signature
+    grid, survey, signature = earth.grid, dataset.survey, dataset.signature
     exact = {
         "grid": [grid.shape, grid.spacing, grid.origin, job.grid.free_surface, job.grid.pml],
         "attenuation law": [job.model.law, job.model.reference_frequency],
         "wavelet": "given" if signature.stated else signature.unknown,
-        "kinds of stations": problem.survey.kinds,
+        "kinds of stations": survey.kinds,
     }
-    digests = {"starting model": _digest(problem.earth.start.m)}
-    digests |= _data_digests(spectra, signature) | _earth_digests(problem.earth)
-    if problem.baseline is not None:
-        digests["baseline"] = [float(problem.baseline.problem.survey.count)]
-    if any(problem.survey.sensors):
-        sizes = [sensor.sizes if sensor else [0.0] for sensor in problem.survey.sensors]
+    digests = {"starting model": _digest(earth.start.m)}
+    digests |= _data_digests(spectra, signature) | _earth_digests(earth)
+    if baseline is not None:
+        digests["baseline"] = [float(baseline.dataset.survey.count)]
+    if any(survey.sensors):
+        sizes = [sensor.sizes if sensor else [0.0] for sensor in survey.sensors]
         digests["arrays or fibre"] = _digest(np.concatenate(sizes))
     # Stated keys alone, so that a later release's new keys and defaults change nothing.
     stages = [s.model_dump(mode="json", exclude_unset=True, exclude=_ADJUSTABLE) for s in job.stage]
@@ -112,17 +117,17 @@ def _without_paths(node: Any) -> Any:
     return [_without_paths(x) for x in node] if isinstance(node, list) else node
 
 
-def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list[str]:
-    record, now = checkpoint.record, identity(problem, spectra)
+def _changes(checkpoint: Checkpoint, now: dict[str, Any], job: Job, complete: bool) -> list[str]:
+    record = checkpoint.record
     then, begun = record["identity"], max((row["stage"] for row in record["history"]), default=0)
     changed = [name for name, value in then["exact"].items() if now["exact"][name] != value]
     changed += [n for n in _OPTIONAL if (n in then["digests"]) != (n in now["digests"])]
     silent = set(record.get("edits", {}).get("silent", ()))
-    left = [b for b in problem.schedule if set(b.frequencies) - silent][record["batch"] :]
+    left = [b for b in batches(job.stage) if set(b.frequencies) - silent][record["batch"] :]
     free: tuple[str, ...] = ()
-    if not record.get("sorted") and not spectra.survey.complete:
+    if not record.get("sorted") and not complete:
         free += ("weights",)  # format 2 also counted those of the pairs that have no trace
-    if problem.job.has_tomography and "tomography" not in record:
+    if job.has_tomography and "tomography" not in record:
         free += ("starting model", "density")  # the tomogram was not kept, and is made anew
     if all(batch.stage >= begun for batch in left):
         free += _BY_STAGE if "medium.alpha" in checkpoint.arrays else (*_BY_STAGE, "starting α")
@@ -132,7 +137,7 @@ def _changes(checkpoint: Checkpoint, problem: Problem, spectra: Spectra) -> list
             changed.append(name)
     # It sets the metric and the penalty, to which a method's state belongs.
     noise = checkpoint.job.get("data", {}).get("noise")
-    if record["iteration"] and noise != problem.job.data.noise:
+    if record["iteration"] and noise != job.data.noise:
         changed.append("data.noise")
     stages = _without_paths(now["stages"])
     for index, stage in enumerate(_without_paths(then["stages"][:begun])):
@@ -147,7 +152,13 @@ def arranged(spectra: Spectra, swap: bool, sort: bool = True) -> Spectra:
     return spectra.onto(survey.swapped() if swap else survey)
 
 
-def as_resumed(checkpoint: Checkpoint, problem: Problem, spectra: Spectra, swap: bool) -> Spectra:
+def as_resumed(
+    checkpoint: Checkpoint,
+    job: Job,
+    identify: Callable[[Spectra], dict[str, Any]],
+    spectra: Spectra,
+    swap: bool,
+) -> Spectra:
     """The `spectra` as the run had arranged them, whatever the job now says of a `swap`.
 
     Raises InputError if the checkpoint is another job's. Collective.
@@ -155,7 +166,7 @@ def as_resumed(checkpoint: Checkpoint, problem: Problem, spectra: Spectra, swap:
     found = []
     for flag in (swap, not swap):
         candidate = arranged(spectra, flag, checkpoint.record.get("sorted", False))
-        found.append(_changes(checkpoint, problem, candidate))
+        found.append(_changes(checkpoint, identify(candidate), job, candidate.survey.complete))
         if not found[-1]:
             return candidate
     changed = "; ".join(min(found, key=len)[:4])

@@ -10,12 +10,12 @@ from parwri.earth.medium import Medium
 from parwri.errors import DISTRUST, Diverged
 from parwri.estimation.estimate import BatchData, estimate_physics
 from parwri.estimation.parameters import apply_estimates, carry_over
-from parwri.inputs.problem import Problem
+from parwri.inputs.earth import Earth
 from parwri.inputs.stages import coarse_result, stage_limits, with_parameters
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.modelling.bands import Bands
 from parwri.planning.cluster import Cluster
-from parwri.planning.plan import BandPlanner, BatchPlan, plan_batch, plan_batches
+from parwri.planning.plan import BatchPlan
 from parwri.result import Callback
 from parwri.timing import clock
 from parwri.workflow import irwri_settings
@@ -43,13 +43,13 @@ class Inversion:
         fallbacks: Fallbacks,
         callback: Callback | None = None,
     ) -> None:
-        self._problem, self._cluster, self._spectra = data.problem, cluster, data.fitted
-        self._noise, self._baseline, self._callback = data.stated_noise, data.baseline, callback
+        self._data, self._cluster, self._callback = data, cluster, callback
+        self._schedule, self._spectra = data.planner.schedule, data.fitted
         self._saver, self._resumed, self._world = saver, checkpoint, cluster.world
-        problem = apply_estimates(data.problem, data.measurement.setting)
-        self._plans = plans = plan_batches(problem, data.fitted.survey)
-        self._planned_for = data.measurement.setting, problem.earth.slowest
-        start = problem.earth.start
+        earth = apply_estimates(data.planner.earth, data.measurement.setting)
+        self._plans = plans = replace(data.planner, earth=earth).batches()
+        self._planned_for = data.measurement.setting, earth.slowest
+        start = earth.start
         self.progress = Progress(start, start, data.measurement)
         if checkpoint is not None:
             methods = [plan.stage.runs for plan in plans]
@@ -58,47 +58,50 @@ class Inversion:
             observer.log(f"resuming from {checkpoint.path.name}, after {done} iterations")
         with self._world.agreeing():
             work = [p.stage.iterations * cluster.planner.seconds(p.workloads[0]) for p in plans]
-        earth, elapsed = problem.earth, saver.stopper.elapsed
+        elapsed = saver.stopper.elapsed
         self._log = RunLog(self._world, self.progress, observer, earth, work, elapsed, fallbacks)
 
     def run(self) -> None:
-        progress, count = self.progress, len(self._problem.schedule)
+        progress, count = self.progress, len(self._schedule)
         while progress.batch < count:
             if progress.batch > 0 and progress.mesh is None and not progress.attempt:
                 self._measure()
             run = self._begin()
             plan = run.plan.lower or run.plan
-            validation = Validation(run.bands, plan.validation, run.limits, self._problem.picks)
+            validation = Validation(run.bands, plan.validation, run.limits, self._data.picks)
             make, log = partial(self._trial, run), self._log.log
             fits = self._cluster.planner.fits(plan.workloads[-1])
             comparison = Comparison(run.plan, progress.strategies, make, validation, log, fits)
             self._end(run, comparison.run())
             self._saver.pause(progress, None, finished=progress.batch == count)
-        highest = self._problem.pairs[-1][0]
-        for text in coarse_result(self._problem.earth, progress.medium.velocity, highest):
+        earth, highest = self._data.planner.earth, self._schedule.highest
+        for text in coarse_result(earth, progress.medium.velocity, highest):
             self._log.warn(f"{text}. {DISTRUST}")
 
-    def _followed(self) -> Problem:
-        """With meshes and stencils that suit the current model."""
-        return replace(self._problem, earth=self._problem.earth.following(self.progress.medium))
-
     def _measure(self) -> None:
-        """The setting anew, in the model that the last batch has left."""
-        problem, progress, before = self._followed(), self.progress, self.progress.measurement
-        problem = replace(problem, misfit=progress.strategies.misfit or problem.misfit)
-        data = BatchData(problem, self._cluster, self._spectra, progress.batch, progress.medium)
-        progress.measurement = after = estimate_physics(data, before, self._log.log)
+        """Estimate the physics again, in the model that the last batch has left."""
+        data, progress, schedule = self._data, self.progress, self._schedule
+        misfits, number, before = data.planner.misfits, progress.batch, progress.measurement
+        misfits = replace(misfits, usual=progress.strategies.misfit or misfits.usual)
+        if (
+            not data.dataset.estimates_physics
+            or misfits.first(schedule.stage_of(number)) == "phase"
+        ):
+            return  # Estimation needs amplitudes that are trusted.
+        earth = data.planner.earth.following(progress.medium)
+        batch = BatchData(schedule, number, self._cluster, self._spectra, earth, progress.medium)
+        progress.measurement = after = estimate_physics(batch, data.stated, before, self._log.log)
         if after.setting != before.setting:
-            old, new = (apply_estimates(problem, each.setting) for each in (before, after))
-            own_alpha = problem.alpha_inverted_before(progress.batch)
+            old, new = (apply_estimates(earth, each.setting) for each in (before, after))
+            own_alpha = schedule.alpha_inverted_before(number)
             progress.medium = carry_over(progress.medium, old, new, own_alpha)
 
-    def _plan(self, problem: Problem) -> BatchPlan:
+    def _plan(self, earth: Earth) -> BatchPlan:
         """The current batch's. It is made anew only for another setting or slowest velocity."""
         progress = self.progress
         plan = self._plans[progress.batch]
-        if (progress.measurement.setting, problem.earth.slowest) != self._planned_for:
-            plan = plan_batch(problem, progress.batch, self._spectra.survey)
+        if (progress.measurement.setting, earth.slowest) != self._planned_for:
+            plan = replace(self._data.planner, earth=earth).batch(progress.batch)
         if progress.mesh is not None:  # added stages must not change a batch that has begun
             plan = plan.on(progress.mesh)
         progress.mesh = plan.meshes
@@ -108,9 +111,10 @@ class Inversion:
         return plan
 
     def _begin(self) -> BatchRun:
-        progress = self.progress
-        problem = apply_estimates(self._followed(), progress.measurement.setting)
-        plan, earth = self._plan(problem), problem.earth
+        data, progress = self._data, self.progress
+        earth = data.planner.earth.following(progress.medium)
+        earth = apply_estimates(earth, progress.measurement.setting)
+        plan = self._plan(earth)
         if not progress.batches or progress.batches[-1]["stage"] != plan.batch.stage + 1:
             progress.opening = progress.medium
         limits = stage_limits(plan.stage, earth, progress.opening)
@@ -121,21 +125,21 @@ class Inversion:
         if limits.sets is not None:
             with self._world.agreeing():
                 start = start.having(m=limits.project_m(start.m, None))
-        bands = Bands(self._cluster, earth, self._spectra, problem.signature, plan.full, start)
+        bands = Bands(self._cluster, earth, self._spectra, data.dataset.signature, start)
         bands.misfit, bands.offset_weight = plan.misfit, plan.stage.offset_weight
         bands.equalized = plan.stage.early
-        baseline = self._earlier(problem, plan, bands)
-        guarded = problem.job.run.guard
-        return BatchRun(plan, bands, limits, self._noise, guarded, problem.picks, baseline)
+        baseline = self._earlier(plan, bands)
+        guarded = self._saver.options.guard
+        return BatchRun(plan, bands, limits, data.stated_noise, guarded, data.picks, baseline)
 
-    def _earlier(self, problem: Problem, plan: BatchPlan, bands: Bands) -> Earlier | None:
-        if self._baseline is None:
+    def _earlier(self, plan: BatchPlan, bands: Bands) -> Earlier | None:
+        if (old := self._data.baseline) is None:
             return None
-        start, spectra = problem.earth.start, self._baseline.spectra
-        band = BandPlanner.of(problem, spectra.survey)(plan.reduced, plan.mesh)
-        bands = bands.starting(start, bands.misfit)
-        bands.spectra, bands.signature = spectra, self._baseline.signature
-        return Earlier(band, bands, self.progress.outputs.get("lapse/drift", 0 * start.m))
+        start = bands.earth.start
+        planner = replace(self._data.planner, earth=bands.earth, survey=old.spectra.survey)
+        bands = replace(bands, spectra=old.spectra, signature=old.signature, start=start)
+        drift = self.progress.outputs.get("lapse/drift", 0 * start.m)
+        return Earlier(planner.band(plan.reduced, plan.mesh), bands, drift)
 
     def _trial(self, run: BatchRun, attempt: MethodRun, medium: Medium) -> RunResult:
         """Run an attempt from this `medium`, or return its saved result."""
@@ -240,7 +244,7 @@ class Inversion:
             if name in medium.parameters:
                 snapshot = parameter.stored(medium[name]).astype(np.float32)
                 progress.outputs[f"snapshots/{parameter.dataset}/{plan.number}"] = snapshot
-        if self._problem.signature.estimated and not batch.damping:
+        if self._data.dataset.signature.estimated and not batch.damping:
             estimates = zip(batch.frequencies, trial.wavelet, strict=True)
             progress.outputs |= {f"wavelets/{f!r}": w for f, w in estimates}
         progress.outputs = with_rivals(progress.outputs, medium, outcome.rivals)

@@ -4,28 +4,29 @@ The baseline's side of a time-lapse run, and what its result says of the change.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
-from parwri import tuning
-from parwri.arrays import Real, State, nested, within
+from parwri.arrays import State, nested, within
 from parwri.errors import InputError
 from parwri.estimation.estimate import BatchData, Measurement, estimate_physics
-from parwri.estimation.parameters import apply_estimates
-from parwri.inputs.earth import Earth
+from parwri.estimation.parameters import EstimatedPhysics, StatedPhysics, apply_estimates
+from parwri.first_breaks.picks import Picks
+from parwri.inputs.dataset import Dataset
 from parwri.inputs.problem import Problem
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.misfits.wavelet import WaveletEstimation
-from parwri.modelling.synthetic import observe, reciprocal
+from parwri.modelling.synthetic import observe
 from parwri.planning.cluster import Cluster
+from parwri.planning.plan import BatchPlanner, MisfitChoice
 from parwri.products.finished import Finished
 from parwri.result import Log
 from parwri.screening.conditioning import Edits, plain_faults, screen
 from parwri.survey.combining import combination, scaled_noise
 from parwri.survey.gathers import Spectra
-from parwri.survey.geometry import PRESSURE
+from parwri.survey.geometry import PRESSURE, Survey
 from parwri.timing import clock
 from parwri.workflow.identity import arranged, as_resumed, identity
 
@@ -38,46 +39,34 @@ class BaselineData:
     signature: WaveletEstimation
 
 
-def baseline_data(problem: Problem, cluster: Cluster, monitor: Spectra) -> BaselineData | None:
-    """For a monitor's `problem` and its spectra. Collective."""
-    if problem.baseline is None:
+def _baseline_data(problem: Problem, cluster: Cluster, monitor: Spectra) -> BaselineData | None:
+    if (old := problem.baseline) is None:
         return None
-    old, result = problem.baseline
     # The same start puts any windows on the same samples in both surveys.
-    earth = replace(problem.earth, true=old.earth.true)
-    old = replace(old, earth=earth, pick_delay=problem.pick_delay)
-    finished = Finished(old, result, ())
-    observed = finished.observe(cluster, problem.schedule, old.survey, lambda line: None)
+    finished = Finished(old.dataset, replace(problem.earth, true=old.earth.true), old.result, ())
+    observed = finished.observe(cluster, problem.pairs, old.dataset.survey, lambda line: None)
     spectra = observed.spectra.where(observed.spectra.joined(observed.used))
     with cluster.world.agreeing():
         if min(len(each.survey.sources) for each in (spectra, monitor)) < 2:
             raise InputError(f"{problem.name}: a change needs two gathers or more in each survey")
-    averages = combination(spectra.survey, problem.combining_cell)
+    cell = problem.dataset.combining_cell(problem.earth, problem.schedule)
+    averages = combination(spectra.survey, cell)
     fitted = spectra if averages is None else averages.apply(spectra)
     return BaselineData(fitted, finished.signature)
 
 
-def describe_change(earth: Earth, change: Real, frequency: float) -> str:
-    """For the verdict, of a `change` (m/s) that waves of up to this `frequency` (Hz) have found.
-
-    Most of an earth does not change, so what most of it shows is the noise of the method.
-    """
-    free, velocity, grid = earth.limits.free, earth.start.velocity, earth.grid
-    resolved = velocity[free].mean() / frequency / 4 / np.array(grid.spacing)
-    shares = uniform_filter(change / velocity * free, resolved.round().clip(1).astype(int)) * free
-    node = np.unravel_index(np.argmax(np.abs(shares)), shares.shape)
-    place = ", ".join(
-        f"{name} = {grid.coordinates(axis)[node[axis]]:.6g}" for axis, name in enumerate(grid.names)
+def batch_planner(problem: Problem, survey: Survey) -> BatchPlanner:
+    """Return the planner of a job's batches, for its `survey` after any swap by reciprocity."""
+    baseline = None
+    if problem.baseline is not None:
+        baseline = problem.baseline.dataset.survey.trimmed()
+        if not problem.baseline.dataset.signature.per_shot:
+            baseline = baseline.with_fewest_sources()
+    solver, estimating = problem.job.solver, problem.signature.estimated
+    misfits = MisfitChoice(problem.dataset.screened)
+    return BatchPlanner(
+        problem.schedule, problem.earth, survey, solver, estimating, misfits, baseline
     )
-    floor = np.quantile(np.abs(shares[free]), 0.9)
-    text = (
-        f"The greatest change over a quarter wavelength is {shares[node]:+.2%}, at {place} m. "
-        f"Nine tenths of the model change by under {floor:.2%}"
-    )
-    text += "." if abs(shares[node]) > tuning.OUTLIER * floor else ", so noise could have made it."
-    if earth.floor is not None and earth.floor.water.any():
-        text += f" The water has changed by {change[earth.floor.water].mean():+.1f} m/s."
-    return text
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +78,10 @@ class PreparedData:
     record, arrays: what every checkpoint keeps of this. baseline: of a time-lapse job.
     """
 
-    problem: Problem
+    dataset: Dataset
+    planner: BatchPlanner
+    stated: StatedPhysics
+    picks: Picks | None
     spectra: Spectra
     edits: Edits
     fitted: Spectra
@@ -102,61 +94,78 @@ class PreparedData:
     @property
     def stated_noise(self) -> float | None:
         """The job's level, as it is in the `fitted` spectra."""
-        level = self.problem.job.data.noise
+        level = self.dataset.options.noise
         return None if level is None else scaled_noise(level, self.noise_left)
 
 
 def _as_begun(problem: Problem, checkpoint: Checkpoint) -> Problem:
-    """Runs of format 1 had no conditioning, and took every trace for pressure. Up to format 3
-    none measured its setting. A run that has factorized at every step goes on so."""
-    for key in ("condition", "measure"):
-        if not checkpoint.record.get(key, False):
-            data = problem.job.data.model_copy(update={key: False})
-            problem = replace(problem, job=problem.job.model_copy(update={"data": data}))
-    if not checkpoint.record.get("reuse_factors", False):
-        solver = problem.job.solver.model_copy(update={"reuse_factors": False})
-        problem = replace(problem, job=problem.job.model_copy(update={"solver": solver}))
-    if "kinds of stations" not in checkpoint.record["identity"]["exact"]:
-        problem = replace(problem, survey=replace(problem.survey, kinds=PRESSURE))
-    return problem
+    """Return the `problem` with the options that the run of a `checkpoint` began with."""
+    record, job, survey = checkpoint.record, problem.job, problem.survey
+    off = {key: False for key in ("condition", "measure") if not record.get(key, False)}
+    tables: dict[str, Any] = {"data": job.data.model_copy(update=off)}
+    if not record.get("reuse_factors", False):
+        tables["solver"] = job.solver.model_copy(update={"reuse_factors": False})
+    if "kinds of stations" not in record["identity"]["exact"]:
+        survey = replace(survey, kinds=PRESSURE)
+    dataset = replace(problem.dataset, survey=survey, options=tables["data"])
+    return replace(problem, job=job.model_copy(update=tables), dataset=dataset)
+
+
+def _before_estimation(problem: Problem, stated: StatedPhysics) -> Measurement:
+    job, setting = (
+        problem.job,
+        EstimatedPhysics(problem.earth.point_sources, problem.earth.free_surface),
+    )
+    if not problem.dataset.estimates_physics:
+        return Measurement(setting)
+    if not job.absorbing and "reference_frequency" not in job.model.model_fields_set:
+        middle = np.sqrt(problem.pairs[0][0] * problem.schedule.highest)
+        setting = replace(setting, reference=float(f"{middle:.2g}"))
+    return Measurement(setting, tuple(stated.choices))
 
 
 def _examined(
-    problem: Problem, cluster: Cluster, spectra: Spectra, log: Log
+    problem: Problem, stated: StatedPhysics, cluster: Cluster, spectra: Spectra, log: Log
 ) -> tuple[Edits, Measurement]:
-    """Screening needs the right physics, or it would take the traces near a source for faulty."""
-    edits = plain_faults(problem, spectra, log)
-    measurement = Measurement.before_any(problem)
-    if not (problem.screened or problem.measured):
+    """Estimate the physics, and then screen the traces.
+
+    In the wrong physics, screening would take the traces near a source for faulty.
+    """
+    dataset, earth, measurement = (
+        problem.dataset,
+        problem.earth,
+        _before_estimation(problem, stated),
+    )
+    edits = plain_faults(dataset, spectra, log)
+    if not (dataset.screened or dataset.estimates_physics):
         return edits, measurement
-    problem, spectra = edits.apply(problem, spectra)
-    first = BatchData(problem, cluster, spectra, 0, problem.earth.start)
-    measurement = estimate_physics(first, measurement, log)
-    with clock.task("screening"):
-        edits = screen(apply_estimates(problem, measurement.setting), cluster, spectra, edits, log)
+    spectra, schedule = edits.apply(spectra), problem.schedule.without(edits.silent)
+    planner = batch_planner(problem, spectra.survey)
+    if dataset.estimates_physics and planner.misfits.first(schedule.stage_of(0)) != "phase":
+        first = BatchData(schedule, 0, cluster, spectra, earth, earth.start)
+        measurement = estimate_physics(first, stated, measurement, log)
+    if dataset.screened:
+        planner = replace(
+            planner, schedule=schedule, earth=apply_estimates(earth, measurement.setting)
+        )
+        with clock.task("screening"):
+            edits = screen(planner, dataset.signature, cluster, spectra, edits, log)
     return edits, measurement
 
 
 def _restored(
-    problem: Problem, spectra: Spectra, checkpoint: Checkpoint
+    problem: Problem, stated: StatedPhysics, spectra: Spectra, checkpoint: Checkpoint
 ) -> tuple[Edits, Measurement]:
     record, edits = checkpoint.record, Edits.none(spectra.survey)
     if "edits" in record:
         edits = Edits.restored(spectra.survey, record["edits"], within("edits", checkpoint.arrays))
     if "measurement" in record:
         return edits, Measurement.restored(record["measurement"])
-    return edits, Measurement.before_any(problem)
-
-
-def _cell(problem: Problem, checkpoint: Checkpoint | None) -> float | None:
-    """In which traces are averaged. A batch that is under way keeps those that it began with."""
-    if checkpoint is not None and checkpoint.record["iteration"]:
-        return checkpoint.record.get("cell")
-    return problem.combining_cell
+    return edits, _before_estimation(problem, stated)
 
 
 def _averaged(
-    problem: Problem, spectra: Spectra, cell: float | None, log: Log
+    spectra: Spectra, cell: float | None, wanted: float | None, log: Log
 ) -> tuple[Spectra, float]:
     found = combination(spectra.survey, cell)
     if cell is None or found is None:
@@ -165,7 +174,7 @@ def _averaged(
         f"{spectra.survey.count} traces sample the waves many times over, and are averaged to "
         f"{found.survey.count} in cells of {cell:.3g} m"
     )
-    if cell > 1.5 * (problem.combining_cell or 0):
+    if cell > 1.5 * (wanted or 0):
         log(
             "warning: those cells are the interrupted batch's, and coarser than the job now asks "
             "for. Add higher frequencies to a run that has finished, or start afresh"
@@ -180,21 +189,23 @@ def prepare_data(
     if checkpoint is not None:
         problem = _as_begun(problem, checkpoint)
     with clock.task("modelling"):
-        spectra = observe(problem, cluster, log)
-    swap = reciprocal(problem, spectra.survey)
+        spectra = observe(problem.dataset, problem.earth, problem.pairs, cluster, log)
+    swap = problem.reciprocal(spectra.survey)
+    stated = StatedPhysics.of(problem.job, problem.earth, problem.survey)
+    identify = partial(identity, problem.job, problem.earth, problem.dataset, problem.baseline)
     findings: list[str] = []
     if checkpoint is None:
         spectra = arranged(spectra, swap)
-        edits, measurement = _examined(problem, cluster, spectra, findings.append)
+        edits, measurement = _examined(problem, stated, cluster, spectra, findings.append)
     else:
-        spectra = as_resumed(checkpoint, problem, spectra, swap)
-        edits, measurement = _restored(problem, spectra, checkpoint)
+        spectra = as_resumed(checkpoint, problem.job, identify, spectra, swap)
+        edits, measurement = _restored(problem, stated, spectra, checkpoint)
         findings += checkpoint.record.get("findings", [])
     for line in findings:
         log(line)
     settings, arrays = edits.saved()
     record = {
-        "identity": identity(problem, spectra),
+        "identity": identify(spectra),
         "condition": problem.job.data.condition,
         "measure": problem.job.data.measure,
         "reuse_factors": problem.job.solver.reuse_factors,
@@ -203,12 +214,19 @@ def prepare_data(
         # Up to format 2, the stations stayed in the data's order.
         "sorted": checkpoint is None or checkpoint.record.get("sorted", False),
     }
-    problem, spectra = edits.apply(problem, spectra)
-    record["cell"] = cell = _cell(problem, checkpoint)
-    fitted, noise_left = _averaged(problem, spectra, cell, log)
-    arrays = nested("edits", arrays)
+    dataset = replace(problem.dataset, signature=edits.signature(problem.signature))
+    problem = replace(problem, dataset=dataset, schedule=problem.schedule.without(edits.silent))
+    spectra = edits.apply(spectra)
+    cell = wanted = dataset.combining_cell(problem.earth, problem.schedule)
+    if checkpoint is not None and checkpoint.record["iteration"]:
+        cell = checkpoint.record.get("cell")  # A batch that is under way keeps its averages.
+    fitted, noise_left = _averaged(spectra, cell, wanted, log)
     with clock.task("modelling"):
-        baseline = baseline_data(problem, cluster, fitted)
-    return PreparedData(
-        problem, spectra, edits, fitted, noise_left, measurement, record, arrays, baseline
+        baseline = _baseline_data(problem, cluster, fitted)
+    misfits = MisfitChoice(dataset.screened, edits.misfit, edits.amplitudes_unreliable)
+    planner = replace(batch_planner(problem, fitted.survey), misfits=misfits)
+    inputs, saved = (
+        (dataset, planner, stated, problem.picks),
+        (record | {"cell": cell}, nested("edits", arrays)),
     )
+    return PreparedData(*inputs, spectra, edits, fitted, noise_left, measurement, *saved, baseline)

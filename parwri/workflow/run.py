@@ -7,19 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
+from parwri.arrays import State
 from parwri.earth import well
 from parwri.earth.grid import Grid
-from parwri.errors import InputError, Stopped
+from parwri.errors import Faults, InputError, Stopped
 from parwri.estimation.parameters import apply_estimates
 from parwri.first_breaks.picks import Picks
 from parwri.inputs.picks import draw_picks, pick_first_breaks, write_picks
 from parwri.inputs.problem import Problem
+from parwri.inputs.stages import check_resolution
 from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
 from parwri.io.native.folder import claiming
+from parwri.job.load import stored
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster, assemble
 from parwri.planning.plan import sample_band
-from parwri.products.finished import Finished, frequencies_of
+from parwri.products.finished import Finished
 from parwri.products.prediction import sample_gather
 from parwri.result import Callback, Result, Row, describe_row, model_error
 from parwri.timing import TASKS, clock
@@ -28,7 +31,6 @@ from parwri.workflow.checkpoints import Saver
 from parwri.workflow.ending.outcome import (
     conclude,
     interim,
-    located,
     write_interim_page,
     write_outputs,
 )
@@ -38,7 +40,7 @@ from parwri.workflow.loop import Inversion
 from parwri.workflow.preparation import prepare_data
 from parwri.workflow.stopping import Stopper
 from parwri.workflow.summary import describe_solves, summarize
-from parwri.workflow.tomography import FirstStage, joined, later_problem, tomography
+from parwri.workflow.tomography import FirstStage, joined, tomography
 
 
 class _Journal:
@@ -63,6 +65,10 @@ class _Journal:
     def iteration(self, row: Row, done: float) -> None:
         self._write(describe_row(row))
         self._observer.iteration(row, done)
+
+
+def _located(problem: Problem) -> State:
+    return well.saved(problem.wells) | (problem.frame.saved() if problem.frame else {})
 
 
 def _closing_lines(result: Result) -> list[str]:
@@ -98,7 +104,7 @@ class _Run:
     callback: Callback | None
 
     def _picked(self, problem: Problem) -> Picks:
-        records, folder, world = problem.records, self.folder, self.cluster.world
+        records, folder, world = problem.dataset.records, self.folder, self.cluster.world
         assert records is not None and problem.unpicked is not None
         picked = pick_first_breaks(records, problem.unpicked, world)
         self.journal.log(str(picked))
@@ -122,22 +128,32 @@ class _Run:
         log(first.facts())
         return first
 
+    def _from_tomogram(self, problem: Problem, first: FirstStage) -> Problem:
+        """Return the later stages' problem. Raise InputError if the grid is too coarse for them."""
+        earth = replace(problem.earth, start=problem.earth.start.having(m=first.velocity**-2))
+        faults, notes = Faults(), list[str]()
+        with self.cluster.world.agreeing():
+            check_resolution(problem.job, earth, problem.source is None, faults, notes)
+            if faults.found:
+                raise InputError(
+                    *(f"{problem.name}: after the tomography: {f}" for f in faults.found)
+                )
+        for note in notes:
+            self.journal.log(note)
+        arrivals = replace(first.picks, time=first.picks.time - first.delay)
+        dataset = replace(problem.dataset, pick_delay=first.delay)
+        return replace(problem, earth=earth, dataset=dataset, picks=arrivals)
+
     def batches(self, problem: Problem, first: FirstStage | None, doubts: list[Finding]) -> Result:
         """Run the waveform stages. The `doubts` are about the tomogram that they start from."""
-        cluster, world, journal, folder = (
-            self.cluster,
-            self.cluster.world,
-            self.journal,
-            self.folder,
-        )
-        fallbacks = Fallbacks(world, problem.job.solver.precision == "single")
+        cluster, journal, folder = self.cluster, self.journal, self.folder
+        world, job = cluster.world, problem.job
+        fallbacks = Fallbacks(world, job.solver.precision == "single")
         data = prepare_data(problem, cluster, self.checkpoint, journal.log)
-        problem, warnings = data.problem, list(journal.warnings)
+        schedule, warnings = data.planner.schedule, list(journal.warnings)
         record, arrays = ({}, {}) if first is None else first.saved()
         record, arrays = record | data.record, arrays | data.arrays
-        saver = Saver(
-            world, folder, self.stopper, problem.job.run, problem.resolved, record, arrays
-        )
+        saver = Saver(world, folder, self.stopper, job.run, stored(job), record, arrays)
         loop = Inversion(data, cluster, journal, saver, self.checkpoint, fallbacks, self.callback)
         progress = loop.progress
         try:
@@ -147,15 +163,18 @@ class _Run:
             if folder is not None and world.rank == 0:
                 with suppress(OSError):  # the checkpoint is what counts
                     so_far = interim(data, progress, warnings, str(stop))
-                    write_interim_page(problem.job, so_far, folder)
+                    so_far.arrays.update(_located(problem))
+                    write_interim_page(job, so_far, folder)
             raise
         with clock.task("report"):
-            result = conclude(data, cluster, progress, warnings, doubts)
-            if folder is not None and sample_band(problem):
-                final = apply_estimates(problem, progress.measurement.setting)
-                final = replace(final, earth=final.earth.following(progress.medium))
-                gather = sample_gather(Finished(final, result, frequencies_of(problem)), cluster)
-                result.arrays.update(world.broadcast(gather))
+            result = conclude(data, cluster, progress, warnings, doubts, job.run.report)
+            if folder is not None and sample_band(
+                data.dataset, problem.earth.grid, schedule, job.run
+            ):
+                earth = apply_estimates(problem.earth, progress.measurement.setting)
+                earth = earth.following(progress.medium)
+                finished = Finished(data.dataset, earth, result, schedule.frequencies)
+                result.arrays.update(world.broadcast(sample_gather(finished, cluster)))
         for text in fallbacks.new_warnings():
             journal.log(WARNING + text)
             result.warnings.insert(0, text)
@@ -171,8 +190,7 @@ class _Run:
         doubts = first.findings(problem.earth.limits)
         for finding in doubts:
             self.journal.log(f"{WARNING}in the tomography: {finding.text}")
-        later = later_problem(first, problem, self.cluster.world, self.journal.log)
-        return joined(result, self.batches(later, first, doubts))
+        return joined(result, self.batches(self._from_tomogram(problem, first), first, doubts))
 
 
 def invert(
@@ -204,7 +222,7 @@ def invert(
             journal.log(line)
 
         result = _Run(cluster, checkpoint, journal, stopper, folder, callback).stages(problem)
-        result.arrays.update(located(problem))
+        result.arrays.update(_located(problem))
         if folder is not None:
             with clock.phase("io"):
                 write_outputs(problem.job, result, folder, world)

@@ -11,7 +11,6 @@ from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.inputs.stages import points_per_wavelength
 from parwri.job.stage import Stage
-from parwri.modelling.synthetic import reciprocal
 from parwri.planning.cluster import Cluster
 from parwri.planning.machine import this_core
 from parwri.planning.memory import FIGURE_BYTES, RETAINED_BYTES
@@ -21,6 +20,7 @@ from parwri.planning.workload import Workload
 from parwri.survey.geometry import Survey
 from parwri.timing import TASKS
 from parwri.workflow.forecast import MARGIN, Forecast, forecast_run
+from parwri.workflow.preparation import batch_planner
 
 _EFFICIENT = 0.5
 _COUNTS = [2**power for power in range(13)]
@@ -112,8 +112,11 @@ def _memory(forecast: Forecast, planner: Planner, figures: bool) -> list[str]:
 
 def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -> list[str]:
     job, stated = problem.job, problem.job.solver.machine is not None
+    batches = batch_planner(problem, survey)
     try:
-        forecast = forecast_run(problem, planner, survey, None if stated else this_core())
+        forecast = forecast_run(
+            job, problem.dataset, batches, planner, None if stated else this_core()
+        )
     except InputError as error:
         raise InputError(f"{problem.name}: solver.memory: {error}") from None
     lines = _memory(forecast, planner, job.run.figures)
@@ -121,7 +124,7 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
     lines.append(f"projected {solves}, if every iteration is made")
     if any(map(strategies_of, forecast.plans)):
         lines.append("a batch that finds salt or fits poorly takes two to four times as long")
-    if problem.measured and job.may_try_point_sources:
+    if problem.dataset.estimates_physics and job.may_try_point_sources:
         lines.append("if the data prefer point sources, the run takes about half as long again")
     basis = "`solver.machine`" if stated else "a short timing of this core"
     minutes = sum(cost.seconds for cost in forecast.tasks.values()) / 60
@@ -131,14 +134,16 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
         lines.append("first breaks, tomography and keeping the picks in fit come on top of that")
     if advising:
         dearest = max((plan.workloads[0] for plan in forecast.plans), key=planner.seconds)
-        lines.append(advice(planner, dearest, len({f for f, _ in problem.pairs})))
+        lines.append(advice(planner, dearest, len(problem.schedule.frequencies)))
     return lines
 
 
-def _earth(earth: Earth, free_surface: bool) -> list[str]:
+def _earth(earth: Earth) -> list[str]:
     grid, start, (lower, upper) = earth.grid, earth.start.velocity, earth.limits.velocity
     nodes = f"{' × '.join(map(str, grid.shape))} nodes ({', '.join(grid.names)})"
-    extent = describe_extent(grid.origin, grid.end) + (", free surface" if free_surface else "")
+    extent = describe_extent(grid.origin, grid.end) + (
+        ", free surface" if earth.free_surface else ""
+    )
     bounds = f"bounds {lower.min():.0f} to {upper.max():.0f} m/s"
     lines = [f"grid: {nodes}, {extent}", f"start: {_range(start, '.0f')} m/s; {bounds}"]
     if earth.floor is not None:
@@ -157,16 +162,16 @@ def _earth(earth: Earth, free_surface: bool) -> list[str]:
 def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> list[str]:
     """Return the lines of the summary, or raise InputError if the job does not fit in memory."""
     job, earth, survey = problem.job, problem.earth, problem.survey.trimmed().by_position()
-    lines = _earth(earth, job.grid.free_surface)
+    lines = _earth(earth)
     for name, points in (("sources", survey.sources), ("receivers", survey.receivers)):
         extent = describe_extent(points.min(axis=0), points.max(axis=0))
         lines.append(f"{name}: {len(points)}, {extent}")
     lines.append(f"traces: {survey.count}")
     if earth.point_sources:
-        lines.append(estimate.point_sources(problem))
+        lines.append(estimate.point_sources(earth, problem.survey, problem.pairs))
     if not problem.schedule:
         return lines + problem.notes
-    if reciprocal(problem, survey):
+    if problem.reciprocal(survey):
         lines.append("reciprocity: the receivers act as sources")
         survey = survey.swapped()
     lowest, highest = problem.pairs[0][0], problem.pairs[-1][0]

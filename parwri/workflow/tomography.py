@@ -9,12 +9,9 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Real, State, nested, within
 from parwri.earth.medium import Limits
-from parwri.errors import Faults, InputError
 from parwri.first_breaks.picks import Picks
 from parwri.first_breaks.tomography import Tomogram, Tomography
 from parwri.inputs.earth import Earth
-from parwri.inputs.problem import Problem
-from parwri.inputs.stages import check_resolution
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.job.stage import Stage
 from parwri.parallel.comm import Comm
@@ -148,20 +145,6 @@ def tomography(
     residuals, rays = np.array([first.residual, last.residual]), method.coverage(last)
     found = FirstStage(picks, start, last.velocity, last.delay, rays, residuals, history)
     return world.broadcast(found)
-
-
-def later_problem(first: FirstStage, problem: Problem, world: Comm, log: Log) -> Problem:
-    """The `problem` of the later stages. Raises InputError if the grid is too coarse for them."""
-    earth = replace(problem.earth, start=problem.earth.start.having(m=first.velocity**-2))
-    faults, notes = Faults(), list[str]()
-    with world.agreeing():
-        check_resolution(problem.job, earth, problem.source is None, faults, notes)
-        if faults.found:
-            raise InputError(*(f"{problem.name}: after the tomography: {f}" for f in faults.found))
-    for note in notes:
-        log(note)
-    arrivals = replace(first.picks, time=first.picks.time - first.delay)
-    return replace(problem, earth=earth, picks=arrivals, pick_delay=first.delay)
 
 
 def joined(first: Result, rest: Result) -> Result:

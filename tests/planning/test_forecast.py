@@ -11,22 +11,22 @@ from helpers import blob, carpet_job, cli, small_job, small_job_3d, towed_job, w
 
 import parwri
 from parwri.inputs.problem import prepare
-from parwri.modelling.synthetic import reciprocal
 from parwri.parallel.comm import Comm
 from parwri.planning import planner as planning
 from parwri.planning.cluster import assemble
 from parwri.simulation.covariance import Modes
 from parwri.timing import clock
 from parwri.workflow.forecast import MARGIN, forecast_run
+from parwri.workflow.preparation import batch_planner
 
 
 def planned(job, data):
     """Return the arguments of `forecast_run`."""
     problem = prepare(job, inverting=True, source=data and data._source())
     survey = problem.survey.trimmed().by_position()
-    survey = survey.swapped() if reciprocal(problem, survey) else survey
+    survey = survey.swapped() if problem.reciprocal(survey) else survey
     with assemble(problem, Comm()) as cluster:
-        return problem, cluster.planner, survey
+        return problem.job, problem.dataset, batch_planner(problem, survey), cluster.planner
 
 
 JOBS = {
@@ -66,12 +66,12 @@ def test_check_and_the_manual_state_the_margin(tmp_path, capsys):
 
 def least_memory(job, data):
     """Return the fewest bytes, to within 1,000, with which the forecast accepts the job."""
-    problem, planner, survey = planned(job, data)
+    *inputs, planner = planned(job, data)
     refused, accepted = 0.0, 1e9
     while accepted - refused > 1000:
         middle = (refused + accepted) / 2
         try:
-            forecast_run(problem, replace(planner, budget=middle), survey)
+            forecast_run(*inputs, replace(planner, budget=middle))
             accepted = middle
         except parwri.InputError:
             refused = middle
@@ -109,8 +109,8 @@ def long_job(channels, **stage):
 )
 def test_the_peak_is_what_a_run_allocates(job):
     data = parwri.simulate(job)
-    problem, planner, survey = planned(job, data)
-    loads = forecast_run(problem, planner, survey).loads
+    *inputs, planner = planned(job, data)
+    loads = forecast_run(*inputs, planner).loads
     parts = [planner.bytes(load, planner(load)) for load in loads]
     tracemalloc.start()
     parwri.invert(job, data)

@@ -10,8 +10,8 @@ from parwri.inputs.problem import prepare
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
 from parwri.planning.memory import PROGRAM_BYTES
-from parwri.planning.plan import plan_batches
 from parwri.solvers.fronts.tree import analyse
+from parwri.workflow.preparation import batch_planner
 
 
 def line_job(**stage):
@@ -33,7 +33,7 @@ def solver_bytes(shape, ranks, rank):
 @pytest.mark.parametrize("ranks", [2, 32])
 def test_the_planned_factors_are_those_of_the_solvers_busiest_rank(ranks):
     problem = prepare(line_job(), inverting=True)
-    load = plan_batches(problem, problem.survey)[0].workloads[0]
+    load = batch_planner(problem, problem.survey).batches()[0].workloads[0]
     with assemble(problem, Comm(), ranks, 1) as cluster:
         plan = cluster.planner(load)
         planned = cluster.planner.bytes(load, plan)["factors"]
@@ -71,7 +71,10 @@ def test_a_long_line_needs_less_memory_on_more_ranks():
     problem, peaks = prepare(job, inverting=True), []
     for ranks in (8, 64):
         with assemble(problem, Comm(), ranks, 1) as cluster:
-            planner, loads = cluster.planner, plan_batches(problem, problem.survey)[0].workloads
+            planner, loads = (
+                cluster.planner,
+                batch_planner(problem, problem.survey).batches()[0].workloads,
+            )
             peaks.append(max(map(planner.peak, loads)))
     assert peaks[1] < min(4e9, peaks[0] / 2)
 
@@ -99,7 +102,7 @@ def test_check_says_how_many_ranks_pay_and_what_would_use_more(tmp_path, capsys)
 )
 def test_the_job_decides_whether_the_wavefield_step_is_exact(make, solver, exact):
     problem = prepare(make(method="irwri") | {"solver": solver}, inverting=True)
-    load = plan_batches(problem, problem.survey)[0].workloads[0]
+    load = batch_planner(problem, problem.survey).batches()[0].workloads[0]
     for ranks in (1, 8):
         with assemble(problem, Comm(), ranks, 1) as cluster:
             assert cluster.planner(load).exact == exact

@@ -14,8 +14,8 @@ from parwri.modelling.bands import Bands
 from parwri.modelling.synthetic import observe
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
-from parwri.planning.plan import plan_batch
 from parwri.workflow.batch import BatchRun
+from parwri.workflow.preparation import batch_planner
 from parwri.workflow.strategies import MethodRun
 
 
@@ -34,9 +34,9 @@ def batch():
     problem = prepare(feathered(), inverting=True)
     earth = problem.earth
     with assemble(problem, Comm()) as cluster:
-        spectra = observe(problem, cluster, print)
-        plan = plan_batch(problem, 0, spectra.survey)
-        bands = Bands(cluster, earth, spectra, problem.signature, plan.full, earth.start)
+        spectra = observe(problem.dataset, problem.earth, problem.pairs, cluster, print)
+        plan = batch_planner(problem, spectra.survey).batch(0)
+        bands = Bands(cluster, earth, spectra, problem.signature, earth.start)
         run = BatchRun(plan, bands, earth.limits, None, True)
         with run.set_up(MethodRun("reduced", "reduced", "l2"), 1) as setup:
             yield run, setup

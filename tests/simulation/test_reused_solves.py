@@ -10,7 +10,6 @@ import parwri
 from parwri.inputs.problem import prepare
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
-from parwri.planning.meshes import full_mesh
 from parwri.survey.gathers import Spectra
 from parwri.timing import clock
 
@@ -19,7 +18,7 @@ from parwri.timing import clock
 def solve():
     """Gives unit data, and the factorizations and solves that they took."""
     problem = prepare(small_job(), inverting=True)
-    earth, mesh = problem.earth, full_mesh(problem.job, problem.earth.grid)
+    earth, mesh = problem.earth, problem.earth.full_mesh()
 
     def data(frequencies, medium=earth.start, survey=problem.survey, on=mesh, keep=None, **fixed):
         spectra = Spectra.zeros(survey, np.array(frequencies), np.zeros(len(frequencies)), Comm())

@@ -72,7 +72,7 @@ def test_the_window_follows_the_first_breaks_and_drops_the_ground_roll(tmp_path)
     job["data"]["window"] = {"before": 0.1, "after": 0.45}
     problem = prepare(job, inverting=True)
     with assemble(problem, Comm()) as cluster:
-        spectra = observe(problem, cluster, print)
+        spectra = observe(problem.dataset, problem.earth, problem.pairs, cluster, print)
     r = spectra.survey.distances
     wavelets = spectra.values[0] * (r + 20) * np.exp(-2j * np.pi * frequency * diving(r)) / DT
     assert wavelets == pytest.approx(wavelets.mean(), rel=0.05)

@@ -13,11 +13,10 @@ from parwri.inputs.problem import prepare
 from parwri.modelling.bands import Bands
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
-from parwri.planning.plan import plan_batch, plan_batches
 from parwri.priors.flooding import Flooding
 from parwri.survey.geometry import Survey
 from parwri.workflow.loop import Inversion
-from parwri.workflow.preparation import prepare_data
+from parwri.workflow.preparation import batch_planner, prepare_data
 from parwri.workflow.strategies import deep_changes_undone
 from parwri.workflow.validation import Validation
 
@@ -101,7 +100,7 @@ def test_no_batch_is_validated_at_a_frequency_that_a_pass_has_fitted():
     job = small_job(frequencies=[4.0, 5.0, 6.0], batch=2, overlap=1)
     job["stage"].append(job["stage"][0] | {"frequencies": [4.0, 5.0, 6.0, 7.0, 8.0]})
     problem = prepare(job, inverting=True)
-    plans = plan_batches(problem, problem.survey)
+    plans = batch_planner(problem, problem.survey).batches()
     found = [plan.validation and plan.validation.frequencies for plan in plans]
     assert found == [(6.0,), (7.0,), (7.0,), (7.0,), (8.0,), None]
 
@@ -159,8 +158,8 @@ def validating(job, picks=None, turn=1.0):
     with assemble(problem, Comm()) as cluster:
         spectra = prepare_data(problem, cluster, None, lambda _: None).fitted
         spectra.values[:] *= turn(spectra.local) if callable(turn) else turn
-        earth, plan = problem.earth, plan_batch(problem, 0, spectra.survey)
-        bands = Bands(cluster, earth, spectra, problem.signature, plan.full, earth.start)
+        earth, plan = problem.earth, batch_planner(problem, spectra.survey).batch(0)
+        bands = Bands(cluster, earth, spectra, problem.signature, earth.start)
         validation = Validation(bands, plan.validation, earth.limits, picks)
         yield validation, lambda velocity: earth.start.having(m=velocity**-2.0)
 

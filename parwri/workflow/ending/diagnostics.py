@@ -13,22 +13,21 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, uniform_filter
 
 from parwri import tuning
 from parwri.arrays import Mask, Real, State
 from parwri.earth.grid import Grid
 from parwri.earth.medium import Medium
-from parwri.estimation.parameters import water_of
-from parwri.inputs.problem import Problem
+from parwri.inputs.earth import Earth
 from parwri.misfits.gain import Gain
 from parwri.modelling.bands import Bands
 from parwri.physics.acoustic.equation import Thomsen
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import Meshes
-from parwri.planning.plan import plan_anisotropy, probe_survey
-from parwri.survey.gathers import Spectra
+from parwri.planning.plan import BandPlan, probe_survey
+from parwri.planning.workload import Workload
 from parwri.survey.geometry import Survey
+from parwri.workflow.preparation import PreparedData
 from parwri.workflow.validation import Validation
 
 # Sediments seldom have more. Less would speed the waves up by no more than any start may be off.
@@ -44,25 +43,30 @@ class Anisotropy:
 
 
 def likely_anisotropy(
-    problem: Problem, cluster: Cluster, spectra: Spectra, final: Medium
+    data: PreparedData, earth: Earth, cluster: Cluster, final: Medium
 ) -> Anisotropy | None:
     """Return the constant ε that fits the start far better than none does, if any. Collective.
 
     Its gain is set against that of the `final` model, so that noise does not hide it.
     """
-    earth, rock = problem.earth, ~water_of(problem)
-    band = plan_anisotropy(problem, spectra.survey)
+    if not data.dataset.estimates_physics or earth.thomsen or data.picks or data.baseline:
+        return None
+    spectra, pairs, rock = data.spectra, data.planner.schedule.pairs, ~earth.water
+    frequency, damping = pairs[(len(pairs) - 1) // 2]
+    probes, mesh = (
+        probe_survey(spectra.survey, earth.grid),
+        cluster.meshes(earth).allowed(frequency),
+    )
+    band = BandPlan((frequency,), damping, Workload.forward(mesh, 1, probes))
     # The anisotropic operator reaches two nodes each way.
     cluster = replace(cluster, planner=replace(cluster.planner, width=2))
-    if band is None or not cluster.planner.fits(band.workload):
+    if not cluster.planner.fits(band.workload):
         return None
-    some = spectra.select([spectra.row(*band.pairs[0])])
-    some = some.onto(probe_survey(spectra.survey, earth.grid))
-    full = Meshes.of(problem.job, earth).full
+    some = spectra.select([spectra.row(frequency, damping)]).onto(probes)
 
     def validation(thomsen: Thomsen | None) -> Validation:
         assumed = replace(earth, thomsen=thomsen)
-        bands = Bands(cluster, assumed, some, problem.signature, full, earth.start)
+        bands = Bands(cluster, assumed, some, data.dataset.signature, earth.start)
         return Validation(bands, band, earth.limits, None)
 
     isotropic, best, most = validation(None), 0.0, Gain(0.0, 0.0)
@@ -151,3 +155,26 @@ class Doubt:
         squares = np.sort((doubt / velocity)[free] ** 2)
         fifth = squares[-(len(squares) // 5 + 1) :]
         return cls(float(np.sqrt(squares.mean())), float(np.sqrt(fifth.mean())))
+
+
+def describe_change(earth: Earth, change: Real, frequency: float) -> str:
+    """For the verdict, of a `change` (m/s) that waves of up to this `frequency` (Hz) have found.
+
+    Most of an earth does not change, so what most of it shows is the noise of the method.
+    """
+    free, velocity, grid = earth.limits.free, earth.start.velocity, earth.grid
+    resolved = velocity[free].mean() / frequency / 4 / np.array(grid.spacing)
+    shares = uniform_filter(change / velocity * free, resolved.round().clip(1).astype(int)) * free
+    node = np.unravel_index(np.argmax(np.abs(shares)), shares.shape)
+    place = ", ".join(
+        f"{name} = {grid.coordinates(axis)[node[axis]]:.6g}" for axis, name in enumerate(grid.names)
+    )
+    floor = np.quantile(np.abs(shares[free]), 0.9)
+    text = (
+        f"The greatest change over a quarter wavelength is {shares[node]:+.2%}, at {place} m. "
+        f"Nine tenths of the model change by under {floor:.2%}"
+    )
+    text += "." if abs(shares[node]) > tuning.OUTLIER * floor else ", so noise could have made it."
+    if earth.floor is not None and earth.floor.water.any():
+        text += f" The water has changed by {change[earth.floor.water].mean():+.1f} m/s."
+    return text

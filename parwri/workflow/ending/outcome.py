@@ -15,15 +15,14 @@ import numpy as np
 
 from parwri import tuning
 from parwri.arrays import Array, State, complex_median
-from parwri.earth import well
 from parwri.earth.grid import Grid
 from parwri.earth.medium import LAWS, Medium
 from parwri.errors import RunError
 from parwri.estimation.parameters import EstimatedPhysics, apply_estimates
 from parwri.first_breaks.picks import Picks
 from parwri.first_breaks.traveltimes import Traveltimes
+from parwri.inputs.dataset import Dataset
 from parwri.inputs.earth import Earth
-from parwri.inputs.problem import Problem
 from parwri.io.atomic import replacing
 from parwri.io.models.hdf5 import write_xdmf
 from parwri.io.native.result import write_history, write_result
@@ -32,8 +31,6 @@ from parwri.job.schema import Job
 from parwri.misfits.slices import Observed
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import Meshes
-from parwri.planning.plan import misfit_for
 from parwri.plot.page import page
 from parwri.result import MOST_LISTED, Result, with_tables
 from parwri.screening.conditioning import Edits
@@ -42,6 +39,7 @@ from parwri.workflow.checkpoints import Progress
 from parwri.workflow.ending.diagnostics import (
     Doubt,
     crossed_share,
+    describe_change,
     doubt,
     likely_anisotropy,
     with_rivals,
@@ -55,18 +53,17 @@ from parwri.workflow.ending.verdict import (
     findings_of,
     of_the_warnings,
 )
-from parwri.workflow.preparation import PreparedData, describe_change
+from parwri.workflow.preparation import PreparedData
 
 
-def _lacking(problem: Problem) -> tuple[str, ...]:
-    if problem.source is None or problem.earth.slowest > 1e5:  # radar has no density
+def _lacking(earth: Earth) -> tuple[str, ...]:
+    if earth.slowest > 1e5:  # radar has no density
         return ()
-    earth, surface = problem.earth, problem.job.grid.reflecting
     # Density matters most at a sea floor, where it doubles.
-    marine = earth.floor is not None or problem.likely_floor is not None
+    marine = earth.floor is not None or earth.likely_floor is not None
     absent = {
         "model.density": earth.density is None and not earth.contrast and marine,
-        "grid.free_surface": earth.floor is not None and not surface,
+        "grid.free_surface": earth.floor is not None and not earth.reflecting,
     }
     return tuple(key for key, holds in absent.items() if holds)
 
@@ -88,11 +85,10 @@ def _wavelets(outputs: State, survey: Survey, per_shot: bool) -> dict[str, Array
     return arrays | {"wavelet/values": values}
 
 
-def _of_batches(problem: Problem, progress: Progress, survey: Survey) -> dict[str, Array]:
+def _of_batches(data: PreparedData, earth: Earth, progress: Progress) -> dict[str, Array]:
     """What they have left for the result."""
     outputs = progress.outputs
-    arrays = _wavelets(outputs, survey, problem.signature.per_shot)
-    earth = problem.earth
+    arrays = _wavelets(outputs, data.spectra.survey, data.dataset.signature.per_shot)
     for name, parameter in earth.physics.parameters.items():
         series = [outputs.get(f"snapshots/{parameter.dataset}/{n}") for n in range(progress.batch)]
         if (last := series[-1]) is not None:  # A later stage may have brought the parameter in.
@@ -103,7 +99,7 @@ def _of_batches(problem: Problem, progress: Progress, survey: Survey) -> dict[st
     if "complex/frequency" in outputs:
         slowness, frequency = outputs["complex/squared_slowness"], outputs["complex/frequency"]
         arrays |= {"complex/squared_slowness": slowness, "complex/frequency": frequency}
-        reference = 2 * np.pi * problem.job.model.reference_frequency
+        reference = 2 * np.pi * data.stated.model.reference_frequency
         for name, law in LAWS.items():
             m, alpha = law(reference).extract(slowness, 2 * np.pi * float(frequency))
             arrays |= {f"complex/{name}/velocity": m**-0.5, f"complex/{name}/alpha": alpha}
@@ -163,19 +159,19 @@ def _on_bounds(earth: Earth, final: Medium) -> tuple[float, float]:
 
 
 def _circumstances(
-    problem: Problem, world: Comm, progress: Progress, final: Medium
+    data: PreparedData, earth: Earth, world: Comm, progress: Progress, final: Medium
 ) -> Circumstances:
-    earth, picks = problem.earth, problem.picks
+    dataset, schedule, picks = data.dataset, data.planner.schedule, data.picks
     gains = [row["left_out_gain"] for row in progress.batches if "left_out_gain" in row]
-    change, wavelength = None, earth.slowest / problem.pairs[-1][0]
-    if problem.baseline is not None:
-        change = describe_change(earth, final.velocity - earth.start.velocity, problem.pairs[-1][0])
+    change, wavelength = None, earth.slowest / schedule.highest
+    if data.baseline is not None:
+        change = describe_change(earth, final.velocity - earth.start.velocity, schedule.highest)
     return Circumstances(
         _on_bounds(earth, final),
-        crossed_share(earth.grid, final.velocity, earth.limits.free, problem.survey, wavelength),
-        _lacking(problem),
-        phase_only=_last_misfit(problem, progress) == "phase",
-        early=problem.ends_early,
+        crossed_share(earth.grid, final.velocity, earth.limits.free, dataset.survey, wavelength),
+        () if dataset.source is None else _lacking(earth),
+        phase_only=_last_misfit(data, progress) == "phase",
+        early=schedule.stage_of(-1).early,
         picks=None if picks is None else _pick_misses(earth, picks, world, final),
         left_out=max(gains, default=None),
         change=change,
@@ -185,24 +181,19 @@ def _circumstances(
 def _model_arrays(
     data: PreparedData, earth: Earth, final: Medium, listed: Survey
 ) -> dict[str, Array]:
-    start = data.problem.earth.start  # the job's own
+    start = data.planner.earth.start  # the job's own
     if start.alpha is None and final.alpha is not None:
         start = start.having(alpha=np.zeros(earth.grid.shape))
     return earth_arrays(replace(earth, start=start), listed, final)
 
 
-def located(problem: Problem) -> dict[str, Array]:
-    """What a result keeps of the map and the wells."""
-    return well.saved(problem.wells) | (problem.frame.saved() if problem.frame else {})
-
-
 def interim(data: PreparedData, progress: Progress, warnings: list[str], reason: str) -> Result:
     """Of a run that has stopped, as far as its batches have ended."""
-    problem, medium, count = data.problem, progress.medium, len(data.problem.schedule)
-    survey, grid = data.edits.survey, problem.earth.grid
-    arrays = _model_arrays(data, problem.earth, medium, survey) | located(problem)
+    earth, medium, count = data.planner.earth, progress.medium, len(data.planner.schedule)
+    survey, grid = data.edits.survey, earth.grid
+    arrays = _model_arrays(data, earth, medium, survey)
     if progress.batch:
-        arrays |= _of_batches(problem, progress, survey)
+        arrays |= _of_batches(data, earth, progress)
     verdict = (
         f"The run was stopped by {reason} after {progress.batch} of its {count} batches, and its "
         "model has not been judged. Run it again with --resume to go on."
@@ -221,52 +212,56 @@ def interim(data: PreparedData, progress: Progress, warnings: list[str], reason:
     )
 
 
-def _last_misfit(problem: Problem, progress: Progress) -> str:
-    return progress.strategies.misfit or misfit_for(problem.stage_of(-1), problem.misfit)
+def _last_misfit(data: PreparedData, progress: Progress) -> str:
+    planner = data.planner
+    return progress.strategies.misfit or planner.misfits.first(planner.schedule.stage_of(-1))
 
 
 def _report(
-    problem: Problem, data: PreparedData, cluster: Cluster, progress: Progress
+    data: PreparedData, earth: Earth, cluster: Cluster, progress: Progress, whole: bool
 ) -> FitReport:
     """Without `run.report`, or for early arrivals, the verdict rests on the last batch alone."""
-    job, earth, last, spectra = problem.job, problem.earth, problem.schedule[-1], data.spectra
-    if job.run.report and not problem.ends_early:
+    dataset, schedule, spectra = data.dataset, data.planner.schedule, data.spectra
+    last, early = schedule[-1], schedule.stage_of(-1).early
+    if whole and not early:
         spectra = spectra.least_damped()
     else:
         spectra = spectra.select([spectra.row(f, last.damping) for f in sorted(last.frequencies)])
-    misfit = _last_misfit(problem, progress)
-    observed = Observed(spectra, problem.signature, misfit=misfit, equalized=problem.ends_early)
-    variances = noise_variances(earth, job.data.noise, spectra, progress.outputs, data.noise_left)
+    misfit = _last_misfit(data, progress)
+    observed = Observed(spectra, dataset.signature, misfit=misfit, equalized=early)
+    variances = noise_variances(
+        earth, dataset.options.noise, spectra, progress.outputs, data.noise_left
+    )
     listed = data.edits.survey.as_recorded().thinned(MOST_LISTED)
-    return FitReport(cluster, earth, Meshes.of(job, earth), last, observed, variances, listed)
+    return FitReport(cluster, earth, last, observed, variances, listed)
 
 
 def _data_arrays(
-    problem: Problem, edits: Edits, listed: Survey, setting: EstimatedPhysics
+    dataset: Dataset, edits: Edits, listed: Survey, setting: EstimatedPhysics
 ) -> State:
     """Of the `listed` traces, and what has been found of the data."""
     pairs = listed.pairs.of(slice(0, len(listed.sources)))
     arrays = {"traces/source": pairs.shot, "traces/receiver": pairs.receiver}
     if listed.count < edits.survey.count:
         arrays["traces/total"] = np.array(edits.survey.count)
-    if problem.measured:
+    if dataset.estimates_physics:
         arrays |= {f"setting/{k}": np.array(x) for k, x in asdict(setting).items() if x is not None}
-    return arrays if problem.source is None else arrays | _edited(edits, listed)
+    return arrays if dataset.source is None else arrays | _edited(edits, listed)
 
 
 def _returns_the_start(
-    problem: Problem, evidence: Evidence, findings: list[Finding], stalled: bool
+    data: PreparedData, evidence: Evidence, findings: list[Finding], stalled: bool
 ) -> bool:
     """Decide whether the start replaces the last model, whose steps may have `stalled`.
 
     A tomogram does so where the waveforms have failed, or where early arrivals are in any doubt.
     A stated method's result is otherwise left as it is. So is a change, which both surveys judge.
     """
-    failed = any(problem.ends_early or finding.level == "failed" for finding in findings)
-    if problem.picks is not None and failed:
+    stages = [data.planner.schedule.stage_of(n) for n in range(len(data.planner.schedule))]
+    failed = any(stages[-1].early or finding.level == "failed" for finding in findings)
+    if data.picks is not None and failed:
         return True
-    stages = map(problem.stage_of, range(len(problem.schedule)))
-    guarded = problem.baseline is None and all(each.runs == "auto" or each.early for each in stages)
+    guarded = data.baseline is None and all(each.runs == "auto" or each.early for each in stages)
     # A model that is fitted to waves which it cannot make ends far further off than its start.
     unexplainable = stalled and evidence.left > tuning.MOST
     return guarded and (evidence.after > evidence.before or unexplainable)
@@ -288,37 +283,37 @@ def conclude(
     progress: Progress,
     warnings: list[str],
     doubts: list[Finding],
+    whole: bool,
 ) -> Result:
     """Collective. `warnings` are those from before the first batch, and `doubts` a tomogram's."""
     setting, final, world = progress.measurement.setting, progress.medium, cluster.world
-    problem = apply_estimates(data.problem, setting)
-    problem = replace(problem, earth=problem.earth.following(final))
-    earth, report = problem.earth, _report(problem, data, cluster, progress)
+    earth = apply_estimates(data.planner.earth, setting).following(final)
+    report = _report(data, earth, cluster, progress, whole)
     fits, evidence = report.fits(final)
-    run = _circumstances(problem, world, progress, final)
-    run = replace(run, anisotropy=likely_anisotropy(problem, cluster, data.spectra, final))
+    run = _circumstances(data, earth, world, progress, final)
+    run = replace(run, anisotropy=likely_anisotropy(data, earth, cluster, final))
     findings, rivals = world.broadcast(findings_of(evidence, run)), progress.outputs
     stalled = progress.batches[-1]["stop"] != "iteration limit"
-    if world.broadcast(_returns_the_start(problem, evidence, findings, stalled)):
+    if world.broadcast(_returns_the_start(data, evidence, findings, stalled)):
         final, rivals = earth.start, {}
         fits, evidence = report.fits(final)
         run = replace(run, returned=True, left_out=None, picks=run.picks and (run.picks[0],) * 2)
-        if problem.picks is not None:
+        if data.picks is not None:
             findings = _about_the_tomogram(findings)
     descended = any(row["method"] == "quasi-newton" for row in progress.batches)
     if descended and not run.returned and not rivals.get("doubt/weights"):
         rivals = with_rivals(rivals, final, [(earth.start, 1.0)])  # no batch had validation data
 
     arrays = _model_arrays(data, earth, final, report.listed)
-    arrays |= _data_arrays(problem, data.edits, report.listed, setting)
-    arrays |= _of_batches(problem, progress, data.spectra.survey)
-    if problem.job.run.report:
+    arrays |= _data_arrays(data.dataset, data.edits, report.listed, setting)
+    arrays |= _of_batches(data, earth, progress)
+    if whole:
         arrays |= fits | {"coverage": report.coverage(data.spectra, final)}
     widths = earth.slowest / data.spectra.frequency.max() / 2 / np.array(earth.grid.spacing)
     if (found := doubt(rivals, earth.limits.free, widths, arrays.get("coverage"))) is not None:
         arrays["doubt"] = found
         run = replace(run, doubt=Doubt.of(found, final.velocity, earth.limits.free))
-    if problem.baseline is not None:
+    if data.baseline is not None:
         arrays["change"] = final.velocity - earth.start.velocity
 
     warnings = warnings + progress.warnings

@@ -149,7 +149,6 @@ class FitReport:
 
     cluster: Cluster
     earth: Earth
-    meshes: Meshes
     last: Batch
     observed: Observed
     variances: Real | None
@@ -159,18 +158,18 @@ class FitReport:
         cluster, earth, spectra = self.cluster, self.earth, self.observed.spectra
         is_start = medium.equals(earth.start)
         if is_start or earth.grid.ndim == 2:
-            equation = earth.equation(self.meshes.full, medium)
+            equation = earth.equation(earth.full_mesh(), medium)
             return cluster.predict(
                 equation, spectra, medium, earth.point_sources, "run" if is_start else None
             )
         data = np.zeros_like(spectra.values)
         for row in reversed(range(len(data))):  # The last batch may have left its factors.
             one = spectra.select([row])
-            mesh = self.meshes.reported(spectra.frequency[row], self.last)
+            mesh = cluster.meshes(earth).reported(spectra.frequency[row], self.last)
             equation = earth.equation(mesh, medium)
             data[row] = cluster.predict(equation, one, medium, allow_approximate=True)[0]
             if mesh.coarse:
-                data[row] += start_defect(cluster, earth, one, mesh, self.meshes.full)[0]
+                data[row] += start_defect(cluster, earth, one, mesh)[0]
         return data
 
     def _listed_phases(self, fit: Fit) -> Real:
@@ -206,7 +205,7 @@ class FitReport:
     def coverage(self, spectra: Spectra, final: Medium) -> Real:
         """How strongly the lowest frequency's data answer to a change at each node, from 0 to 1."""
         spectra, free = spectra.select([int(spectra.frequency.argmin())]), self.earth.limits.free
-        load = plan_coverage(self.meshes, spectra.survey, spectra.frequency[0])
+        load = plan_coverage(Meshes.of(self.earth), spectra.survey, spectra.frequency[0])
         equation = self.earth.equation(load.mesh, final)
         with self.cluster.simulation(load, equation, spectra) as simulation:
             # Each shot's own wavelet is its true strength, whatever the job assumes.
