@@ -149,11 +149,9 @@ class LBFGS(Bounded):
         return rows
 
     def restore(self, state: State) -> None:
-        """Take up a `state`, which may hold whole pairs in place of its `rows`."""
         super().restore(state)
         self._saved_pairs = int(self.memory.pop("pairs", 0))
-        stored = zip(self.memory.pop("s", ()), self.memory.pop("y", ()), strict=True)
-        self._pairs = [(self.slabs.part(s), self.slabs.part(y)) for s, y in stored]
+        self._pairs = []
 
     def restore_rows(self, read: Callable[[str, slice], Real]) -> None:
         held = self.slabs.held

@@ -146,10 +146,10 @@ class BatchPlan:
         return [reduced.inner, reduced.pml, extended.inner, extended.pml]
 
     def on(self, meshes: list[Any]) -> "BatchPlan":
-        """With the `meshes` of an earlier plan. Format 2 has one for both methods."""
+        """With the `meshes` of an earlier plan."""
         reduced, extended = (
             replace(self.mesh, inner=tuple(inner), pml=pml)
-            for inner, pml in (meshes[:2], meshes[-2:])
+            for inner, pml in (meshes[:2], meshes[2:])
         )
         bands = self.reduced.changed(mesh=reduced), self.extended.changed(mesh=extended)
         return replace(self, reduced=bands[0], extended=bands[1])

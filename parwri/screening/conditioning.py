@@ -62,10 +62,7 @@ class Edits:
 
     @classmethod
     def restored(cls, survey: Survey, record: dict[str, Any], arrays: State) -> "Edits":
-        used = arrays["used"]
-        if used.ndim == 2:  # format 2 has a table of all sources by all receivers
-            used = used[survey.shot, survey.receiver]
-        return cls(survey, used, arrays["rows"], arrays["columns"], **record)
+        return cls(survey, arrays["used"], arrays["rows"], arrays["columns"], **record)
 
     def signature(self, stated: WaveletEstimation) -> WaveletEstimation:
         if self.wavelet == "each":

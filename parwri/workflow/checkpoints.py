@@ -17,26 +17,22 @@ from parwri.io.native.result import write_history
 from parwri.job.schema import Run
 from parwri.methods.protocol import Method
 from parwri.parallel.comm import Comm
-from parwri.planning.plan import FLOODING, IRWRI, MISFIT
 from parwri.result import Row
 from parwri.timing import clock
 from parwri.workflow.stopping import Stopper, asked_to_stop
 from parwri.workflow.strategies import RunResult, StrategyState
 
-_RECORDED = ("batch", "iteration", "attempt", "mesh", "history", "batches", "warnings")
+_RECORDED = (
+    "batch",
+    "iteration",
+    "attempt",
+    "irwri_alone",
+    "mesh",
+    "history",
+    "batches",
+    "warnings",
+)
 _TRIAL = [each.name for each in fields(RunResult) if each.name not in ("medium", "wavelet")]
-
-
-def _strategy_state(record: dict[str, Any]) -> StrategyState:
-    """Format 5 lists the strategies that have run and those that are due again. Up to format 4
-    there was only IR-WRI, in the first batch and for as long as it won."""
-    if saved := record.get("strategies"):
-        return StrategyState(tuple(saved["dropped"]), saved["misfit"])
-    if saved := record.get("standing"):
-        dropped = [name for name in saved["tried"] if name not in saved["due"]]
-        return StrategyState(tuple(dropped), saved["misfit"])
-    due = not record["batches"] or record["batches"][-1]["method"] == "irwri"
-    return StrategyState((FLOODING, MISFIT) if due else (FLOODING, MISFIT, IRWRI))
 
 
 @dataclass
@@ -56,6 +52,7 @@ class Progress:
     batch: int = 0
     iteration: int = 0
     attempt: str | None = None
+    irwri_alone: bool = False
     trials: dict[str, RunResult] = field(default_factory=dict)
     strategies: StrategyState = field(default_factory=StrategyState)
     mesh: list[Any] | None = None
@@ -92,19 +89,11 @@ class Progress:
 
     @classmethod
     def restored(
-        cls, checkpoint: Checkpoint, start: Medium, measurement: Measurement, methods: list[str]
+        cls, checkpoint: Checkpoint, start: Medium, measurement: Measurement
     ) -> "Progress":
-        """The job's `start` gives α where added stages bring it into a run that had none.
-
-        `methods` names each batch's, for a checkpoint of format 1, whose default was IR-WRI.
-        """
+        """The job's `start` gives α where added stages bring it into a run that had none."""
         arrays, record = checkpoint.arrays, checkpoint.record
-        if "careful" in record:
-            attempt = None
-            if record["iteration"]:
-                attempt = "reduced" if methods[record["batch"]] == "fwi" else "extended"
-            attempt = "retry" if record["careful"] else attempt
-            record = record | {"attempt": attempt, "trials": {}, "warnings": []}
+        strategies = record["strategies"]
 
         def medium(name: str) -> Medium:
             saved = within(name, arrays)
@@ -119,7 +108,7 @@ class Progress:
                 name: RunResult(medium(name), arrays[f"{name}.wavelet"], **rest)
                 for name, rest in record["trials"].items()
             },
-            strategies=_strategy_state(record),
+            strategies=StrategyState(tuple(strategies["dropped"]), strategies["misfit"]),
             corrected=medium("corrected") if "corrected.m" in arrays else None,
             outputs=within("kept", arrays),
             **{name: record[name] for name in _RECORDED},

@@ -122,12 +122,12 @@ def _changes(checkpoint: Checkpoint, now: dict[str, Any], job: Job, complete: bo
     then, begun = record["identity"], max((row["stage"] for row in record["history"]), default=0)
     changed = [name for name, value in then["exact"].items() if now["exact"][name] != value]
     changed += [n for n in _OPTIONAL if (n in then["digests"]) != (n in now["digests"])]
-    silent = set(record.get("edits", {}).get("silent", ()))
+    silent = set(record["edits"]["silent"])
     left = [b for b in batches(job.stage) if set(b.frequencies) - silent][record["batch"] :]
     free: tuple[str, ...] = ()
-    if not record.get("sorted") and not complete:
-        free += ("weights",)  # format 2 also counted those of the pairs that have no trace
-    if job.has_tomography and "tomography" not in record:
+    if not record["sorted"] and not complete:
+        free += ("weights",)  # Such a run may have counted those of pairs that have no trace.
+    if job.has_tomography and record["tomography"] is None:
         free += ("starting model", "density")  # the tomogram was not kept, and is made anew
     if all(batch.stage >= begun for batch in left):
         free += _BY_STAGE if "medium.alpha" in checkpoint.arrays else (*_BY_STAGE, "starting α")
@@ -165,9 +165,10 @@ def as_resumed(
     """
     found = []
     for flag in (swap, not swap):
-        candidate = arranged(spectra, flag, checkpoint.record.get("sorted", False))
+        candidate = arranged(spectra, flag, checkpoint.record["sorted"])
         found.append(_changes(checkpoint, identify(candidate), job, candidate.survey.complete))
         if not found[-1]:
+            checkpoint.complete(candidate.survey)
             return candidate
     changed = "; ".join(min(found, key=len)[:4])
     error = InputError(

@@ -27,8 +27,6 @@ from parwri.workflow.preparation import PreparedData
 from parwri.workflow.strategies import Comparison, MethodRun, Outcome, RunResult
 from parwri.workflow.validation import Validation
 
-_IRWRI = ("extended", "retry")
-
 
 class Inversion:
     """All ranks run this alike."""
@@ -52,8 +50,7 @@ class Inversion:
         start = earth.start
         self.progress = Progress(start, start, data.measurement)
         if checkpoint is not None:
-            methods = [plan.stage.runs for plan in plans]
-            self.progress = Progress.restored(checkpoint, start, data.measurement, methods)
+            self.progress = Progress.restored(checkpoint, start, data.measurement)
             done = len(self.progress.history)
             observer.log(f"resuming from {checkpoint.path.name}, after {done} iterations")
         with self._world.agreeing():
@@ -105,8 +102,7 @@ class Inversion:
         if progress.mesh is not None:  # added stages must not change a batch that has begun
             plan = plan.on(progress.mesh)
         progress.mesh = plan.meshes
-        if plan.stage.runs == "auto" and next(iter(progress.trials), progress.attempt) in _IRWRI:
-            # The default of format 1 began with IR-WRI.
+        if plan.stage.runs == "auto" and progress.irwri_alone:
             plan = replace(plan, stage=plan.stage.model_copy(update={"method": "irwri"}))
         return plan
 
@@ -250,4 +246,5 @@ class Inversion:
         progress.outputs = with_rivals(progress.outputs, medium, outcome.rivals)
         progress.medium, progress.batch = medium, plan.number + 1
         progress.trials, progress.mesh, progress.strategies = {}, None, outcome.state
+        progress.irwri_alone = False
         self._cluster.cache.end_batch()

@@ -101,11 +101,11 @@ class PreparedData:
 def _as_begun(problem: Problem, checkpoint: Checkpoint) -> Problem:
     """Return the `problem` with the options that the run of a `checkpoint` began with."""
     record, job, survey = checkpoint.record, problem.job, problem.survey
-    off = {key: False for key in ("condition", "measure") if not record.get(key, False)}
+    off = {key: False for key in ("condition", "measure") if not record[key]}
     tables: dict[str, Any] = {"data": job.data.model_copy(update=off)}
-    if not record.get("reuse_factors", False):
+    if not record["reuse_factors"]:
         tables["solver"] = job.solver.model_copy(update={"reuse_factors": False})
-    if "kinds of stations" not in record["identity"]["exact"]:
+    if record["pressure_only"]:
         survey = replace(survey, kinds=PRESSURE)
     dataset = replace(problem.dataset, survey=survey, options=tables["data"])
     return replace(problem, job=job.model_copy(update=tables), dataset=dataset)
@@ -125,17 +125,18 @@ def _before_estimation(problem: Problem, stated: StatedPhysics) -> Measurement:
 
 
 def _examined(
-    problem: Problem, stated: StatedPhysics, cluster: Cluster, spectra: Spectra, log: Log
+    problem: Problem,
+    stated: StatedPhysics,
+    measurement: Measurement,
+    cluster: Cluster,
+    spectra: Spectra,
+    log: Log,
 ) -> tuple[Edits, Measurement]:
     """Estimate the physics, and then screen the traces.
 
     In the wrong physics, screening would take the traces near a source for faulty.
     """
-    dataset, earth, measurement = (
-        problem.dataset,
-        problem.earth,
-        _before_estimation(problem, stated),
-    )
+    dataset, earth = problem.dataset, problem.earth
     edits = plain_faults(dataset, spectra, log)
     if not (dataset.screened or dataset.estimates_physics):
         return edits, measurement
@@ -151,17 +152,6 @@ def _examined(
         with clock.task("screening"):
             edits = screen(planner, dataset.signature, cluster, spectra, edits, log)
     return edits, measurement
-
-
-def _restored(
-    problem: Problem, stated: StatedPhysics, spectra: Spectra, checkpoint: Checkpoint
-) -> tuple[Edits, Measurement]:
-    record, edits = checkpoint.record, Edits.none(spectra.survey)
-    if "edits" in record:
-        edits = Edits.restored(spectra.survey, record["edits"], within("edits", checkpoint.arrays))
-    if "measurement" in record:
-        return edits, Measurement.restored(record["measurement"])
-    return edits, _before_estimation(problem, stated)
 
 
 def _averaged(
@@ -193,14 +183,18 @@ def prepare_data(
     swap = problem.reciprocal(spectra.survey)
     stated = StatedPhysics.of(problem.job, problem.earth, problem.survey)
     identify = partial(identity, problem.job, problem.earth, problem.dataset, problem.baseline)
-    findings: list[str] = []
+    measurement, findings = _before_estimation(problem, stated), list[str]()
     if checkpoint is None:
         spectra = arranged(spectra, swap)
-        edits, measurement = _examined(problem, stated, cluster, spectra, findings.append)
+        edits, measurement = _examined(
+            problem, stated, measurement, cluster, spectra, findings.append
+        )
     else:
         spectra = as_resumed(checkpoint, problem.job, identify, spectra, swap)
-        edits, measurement = _restored(problem, stated, spectra, checkpoint)
-        findings += checkpoint.record.get("findings", [])
+        then, findings = checkpoint.record, checkpoint.record["findings"]
+        edits = Edits.restored(spectra.survey, then["edits"], within("edits", checkpoint.arrays))
+        if then["measurement"] is not None:
+            measurement = Measurement.restored(then["measurement"])
     for line in findings:
         log(line)
     settings, arrays = edits.saved()
@@ -211,15 +205,15 @@ def prepare_data(
         "reuse_factors": problem.job.solver.reuse_factors,
         "edits": settings,
         "findings": findings,
-        # Up to format 2, the stations stayed in the data's order.
-        "sorted": checkpoint is None or checkpoint.record.get("sorted", False),
+        "pressure_only": checkpoint is not None and checkpoint.record["pressure_only"],
+        "sorted": checkpoint is None or checkpoint.record["sorted"],
     }
     dataset = replace(problem.dataset, signature=edits.signature(problem.signature))
     problem = replace(problem, dataset=dataset, schedule=problem.schedule.without(edits.silent))
     spectra = edits.apply(spectra)
     cell = wanted = dataset.combining_cell(problem.earth, problem.schedule)
     if checkpoint is not None and checkpoint.record["iteration"]:
-        cell = checkpoint.record.get("cell")  # A batch that is under way keeps its averages.
+        cell = checkpoint.record["cell"]  # A batch that is under way keeps its averages.
     fitted, noise_left = _averaged(spectra, cell, wanted, log)
     with clock.task("modelling"):
         baseline = _baseline_data(problem, cluster, fitted)

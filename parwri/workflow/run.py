@@ -152,7 +152,7 @@ class _Run:
         data = prepare_data(problem, cluster, self.checkpoint, journal.log)
         schedule, warnings = data.planner.schedule, list(journal.warnings)
         record, arrays = ({}, {}) if first is None else first.saved()
-        record, arrays = record | data.record, arrays | data.arrays
+        record, arrays = {"tomography": None} | record | data.record, arrays | data.arrays
         saver = Saver(world, folder, self.stopper, job.run, stored(job), record, arrays)
         loop = Inversion(data, cluster, journal, saver, self.checkpoint, fallbacks, self.callback)
         progress = loop.progress

@@ -23,8 +23,9 @@ from parwri.errors import InputError, RunError
 from parwri.io.atomic import sync
 from parwri.io.native.hdf5 import creating, opening
 from parwri.io.native.result import datasets
-from parwri.io.native.upgrades import upgraded
+from parwri.io.native.upgrades import by_trace, upgraded
 from parwri.parallel.comm import Comm
+from parwri.survey.geometry import Survey
 
 
 def _hidden(folder: Path) -> Path:
@@ -100,9 +101,16 @@ class Checkpoint:
     record: dict[str, Any]
     arrays: dict[str, Array]
     job: dict[str, Any]
+    version: int
+
+    def complete(self, survey: Survey) -> None:
+        """Finish the upgrade, once the `survey` is arranged as the checkpoint's run had it."""
+        self.arrays.update(by_trace(self.record, self.arrays, self.version, survey, self.read_rows))
 
     def read_rows(self, name: str, rows: slice) -> Array:
         """Rows of an array, from the files of the ranks that held them."""
+        if (whole := self.arrays.get(f"rows.{name}")) is not None:
+            return whole[rows].copy()
         held = [
             (*index[name], rank) for rank, index in enumerate(self.record["rows"]) if name in index
         ]
@@ -123,4 +131,4 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
     with opening(found[-1] / "state.h5") as file:
         record, job = json.loads(file["record"][()]), json.loads(file.attrs["job"])
         arrays, version = datasets(file["arrays"]), int(file.attrs["format_version"])
-    return Checkpoint(found[-1], *upgraded(record, arrays, version), job)
+    return Checkpoint(found[-1], *upgraded(record, arrays, job, version), job, version)

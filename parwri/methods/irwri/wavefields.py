@@ -198,15 +198,6 @@ class Wavefields:
         for name, x in self._fields().items():
             x[:] = read(f"{index}.{name}", self.freq.spectra.own)
         if self._settings.leak:
-            self.d = self._read_data_dual(read)
+            self.d = read(f"{index}.d", self.freq.spectra.span)
         self._factored = read(f"{index}.factored", slice(0, len(self._factored)))
         self._has_factors = False
-
-    def _read_data_dual(self, read: RowReader) -> Complex:
-        freq, name = self.freq, f"{self.freq.index}.d"
-        if read(name, slice(0, 0)).ndim == 1:
-            return read(name, freq.spectra.span)
-        # Up to format 2, a checkpoint has a row for each source and a column for each receiver.
-        return read(name, freq.spectra.own)[
-            freq.local.shot, freq.survey.receiver[freq.spectra.span]
-        ]
