@@ -1,4 +1,4 @@
-"""A job's least-squares problem, for optimizers other than parwri's own."""
+"""This module offers a job's least-squares problem to optimizers other than parwri's own."""
 
 from contextlib import ExitStack
 from types import TracebackType
@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from parwri.arrays import Complex, Real
 from parwri.errors import InputError
 from parwri.inputs.problem import Problem
-from parwri.modelling.bands import Bands
+from parwri.modelling.bands import BandFactory
 from parwri.modelling.synthetic import observe
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
@@ -20,7 +20,7 @@ from parwri.simulation.protocol import Jacobian
 
 
 class LeastSquares:
-    """The misfit φ(v) = ½ ‖r(v)‖², with r = (predicted − observed)/‖observed‖ at each frequency.
+    """This is φ(v) = ½ ‖r(v)‖², with r = (predicted − observed)/‖observed‖ at each frequency.
 
     v is a velocity (m/s) on the job's grid, flat or not. r holds all real parts and then all
     imaginary ones, each (frequencies, traces). `parwri.least_squares` makes this object.
@@ -41,7 +41,7 @@ class LeastSquares:
         self.sources, self.receivers = ends[::-1] if survey.reciprocal else ends
         load = Workload(mesh, len(self.frequency), SurveySize.of(survey, mesh), "fwi", born=True)
         plan = BandPlan(tuple(self.frequency), float(spectra.damping[0]), load)
-        bands = Bands(cluster, earth, spectra, problem.signature, earth.start)
+        bands = BandFactory(cluster, earth, spectra, problem.signature, earth.start)
         band = self._stack.enter_context(bands.open(plan))
         self._simulation, self._slices = band.simulation, band.observed.slices(band.simulation)
         self._shape, self._closed = (len(self.frequency), survey.count), False

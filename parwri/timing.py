@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 PHASES = ("assembly", "factorization", "solve", "communication", "model_step", "io", "other")
-TASKS = ("modelling", "measuring", "screening", "set-up", "steps", "judging", "report")
+TASKS = ("modelling", "estimation", "screening", "set-up", "steps", "validation", "report")
 
 
 class Clock:

@@ -1,1 +1,1 @@
-"""The physics that a job leaves unstated, estimated from the data."""
+"""This package estimates, from the data, the physics that a job leaves unstated."""

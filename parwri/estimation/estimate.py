@@ -1,7 +1,4 @@
-"""One measurement of the setting, before a batch.
-
-What the log says of the setting.
-"""
+"""This module estimates the physics before a batch, and reports the estimates in the log."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -14,12 +11,11 @@ from parwri import tuning
 from parwri.earth.medium import Medium
 from parwri.errors import DISTRUST
 from parwri.estimation.parameters import (
-    NUMBERS,
+    PARAMETERS,
     Choice,
     EstimatedPhysics,
-    Number,
+    ParameterName,
     StatedPhysics,
-    Unknown,
     apply_estimates,
 )
 from parwri.estimation.probe import Probe
@@ -48,7 +44,7 @@ def _better(gain: Gain) -> str:
     return f"{1 - np.exp(-gain.mean):.0%} less misfit"
 
 
-def chosen(choice: Choice, way: bool, gain: Gain) -> str:
+def _chosen(choice: Choice, way: bool, gain: Gain) -> str:
     ways = _WAYS[choice]
     text = f"the data prefer {ways[way]} to {ways[not way]} ({_better(gain)})"
     if way and choice != "point_sources":
@@ -57,7 +53,7 @@ def chosen(choice: Choice, way: bool, gain: Gain) -> str:
 
 
 def point_sources(earth: Earth, survey: Survey, pairs: list[tuple[float, float]]) -> str:
-    """How they are summed."""
+    """Describe the sum over wavenumbers that models point sources on a 2D grid."""
     if not pairs:
         return "point sources"
     terms = wavenumber_sum(survey, earth.grid, angular(pairs), earth.speeds)
@@ -76,12 +72,8 @@ def _contradicted(key: str | None, value: str, gain: Gain) -> str:
     return f"warning: `{key}` stands, but the data prefer {value} ({_better(gain)}). {DISTRUST}"
 
 
-def doubted_choice(choice: Choice, way: bool, key: str, gain: Gain) -> str:
-    return _contradicted(key, _WAYS[choice][way], gain)
-
-
-def _value(earth: Earth, name: Number, setting: EstimatedPhysics) -> str:
-    earth = apply_estimates(earth, setting)
+def _value(earth: Earth, name: ParameterName, estimates: EstimatedPhysics) -> str:
+    earth = apply_estimates(earth, estimates)
     water = earth.water
     if name == "alpha":
         alpha = 0.0 if earth.start.alpha is None else earth.start.alpha[~water].mean()
@@ -97,78 +89,77 @@ def _value(earth: Earth, name: Number, setting: EstimatedPhysics) -> str:
     return f"a density {np.exp(jump):.2f} times the water's under the floor"
 
 
-def doubted_number(earth: Earth, unknown: Unknown, setting: EstimatedPhysics, gain: Gain) -> str:
-    return _contradicted(unknown.key, _value(earth, unknown.name, setting), gain)
-
-
-def measured(earth: Earth, before: EstimatedPhysics, setting: EstimatedPhysics) -> str | None:
-    names = [name for name in NUMBERS if getattr(setting, name) or getattr(before, name)]
-    if setting.sea and "floor" not in names:
+def _estimates_line(
+    earth: Earth, before: EstimatedPhysics, estimates: EstimatedPhysics
+) -> str | None:
+    names = [name for name in PARAMETERS if getattr(estimates, name) or getattr(before, name)]
+    if estimates.sea and "floor" not in names:
         names.append("floor")
     if not names:
         return None
-    return "measured: " + "; ".join(_value(earth, name, setting) for name in names)
+    return "estimated: " + "; ".join(_value(earth, name, estimates) for name in names)
 
 
 @dataclass(frozen=True)
-class Measurement:
-    """The `setting` so far.
+class EstimationState:
+    """This holds the `estimates` so far.
 
-    undecided: the choices that have yet to be tried, or that the data could not yet tell.
-    doubted: the stated numbers that have had their warning.
-    ended: the data contradict a stated choice, for which anything measured would only make up.
+    undecided: the choices that are untested, or that the data could not yet decide.
+    disputed: the stated parameters that have had their warning.
+    ended: whether the data contradict a stated choice, which any estimate would only make up for.
     """
 
-    setting: EstimatedPhysics
+    estimates: EstimatedPhysics
     undecided: tuple[Choice, ...] = ()
-    doubted: tuple[str, ...] = ()
+    disputed: tuple[str, ...] = ()
     ended: bool = False
 
     @property
     def idle(self) -> bool:
-        """Whether no number has been found so far."""
-        return not any(getattr(self.setting, name) for name in NUMBERS)
+        """Whether every parameter is still as the job has it."""
+        return not any(getattr(self.estimates, name) for name in PARAMETERS)
 
     def saved(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
-    def restored(cls, record: dict[str, Any]) -> "Measurement":
-        lists = tuple(record["undecided"]), tuple(record["doubted"])
-        return cls(EstimatedPhysics(**record["setting"]), *lists, record["ended"])
+    def restored(cls, record: dict[str, Any]) -> "EstimationState":
+        lists = tuple(record["undecided"]), tuple(record["disputed"])
+        return cls(EstimatedPhysics(**record["estimates"]), *lists, record["ended"])
 
 
-class _Measuring:
-    """Holds the `linear` model of the best setting so far.
-
-    contradicted: the data clearly speak against a choice that the job states.
-    """
+class _Estimator:
+    """This improves the estimates, and notes if the data have `contradicted` a stated choice."""
 
     def __init__(
-        self, probe: Probe, stated: StatedPhysics, log: Log, setting: EstimatedPhysics
+        self, probe: Probe, stated: StatedPhysics, log: Log, estimates: EstimatedPhysics
     ) -> None:
         self._probe, self._stated, self._log = probe, stated, log
-        unknowns = stated.parameters(probe.earth, probe.frequency, not probe.own_alpha)
+        parameters = stated.parameters(probe.earth, probe.frequency, not probe.own_alpha)
         if "density" in probe.medium.parameters:  # It has been inverted for, floor and all.
-            unknowns = [unknown for unknown in unknowns if unknown.name != "contrast"]
-        self._unknowns = unknowns
-        self._unsaid: set[str] = {unknown.name for unknown in unknowns if unknown.key is None}
-        self._linear = self._linearized(setting)
+            parameters = [parameter for parameter in parameters if parameter.name != "contrast"]
+        self._parameters = parameters
+        self._unstated: set[str] = {
+            parameter.name for parameter in parameters if parameter.key is None
+        }
+        self._linear = self._linearized(estimates)
         self.contradicted = False
 
     @property
-    def setting(self) -> EstimatedPhysics:
-        return self._linear.here.setting
+    def estimates(self) -> EstimatedPhysics:
+        return self._linear.here.estimates
 
-    def _linearized(self, setting: EstimatedPhysics) -> Linearized:
+    def _linearized(self, estimates: EstimatedPhysics) -> Linearized:
         if self._probe.earth.likely_floor is not None and "sea" not in self._stated.choices:
-            setting = replace(setting, sea=True)  # which changes nothing until it has a contrast
-        return Linearized(self._probe, setting, np.zeros(tuning.LAYERS), self._unknowns)
+            estimates = replace(
+                estimates, sea=True
+            )  # which changes nothing until it has a contrast
+        return Linearized(self._probe, estimates, np.zeros(tuning.LAYERS), self._parameters)
 
     def _other_way(self, choice: Choice) -> tuple[Linearized, Gain]:
-        linear, setting = self._linear, self.setting
-        other = self._linearized(setting.switched(choice))
-        gain = linear.gain(linear.step(self._unsaid), other.step(self._unsaid))
+        linear, estimates = self._linear, self.estimates
+        other = self._linearized(estimates.switched(choice))
+        gain = linear.gain(linear.step(self._unstated), other.step(self._unstated))
         # A gain on the traces may look like a ghost's amplitudes, but it has no ghost's phases.
         turned = linear.gain(linear.phases, other.phases)
         if choice == "free_surface" and (-turned).exceeds(tuning.WORTHWHILE):
@@ -176,48 +167,48 @@ class _Measuring:
         return other, gain
 
     def _plainly_right(self, choice: Choice) -> bool:
-        """In 3D, the other way is worth factorizing the job's grid only if it fits better."""
-        probe, setting = self._probe, self.setting
+        """Return whether a stated choice in 3D fits better even on an uncorrected mesh."""
+        probe, estimates = self._probe, self.estimates
         if probe.earth.grid.ndim == 2:
             return False
         stated, other = (
-            probe.cost(s, corrected=False) for s in (setting, setting.switched(choice))
+            probe.cost(s, corrected=False) for s in (estimates, estimates.switched(choice))
         )
         return stated < other
 
     def _choose(self, choice: Choice, key: str | None, highest: Callable[[], Probe] | None) -> bool:
-        """Tries the other way. Returns whether the data can tell.
+        """Test the other way of a choice, and return whether the data can decide.
 
-        A close call also goes to the probe of the `highest` frequency, if there is one. Its near
-        traces see little but the top of the model, where even a crude one is right.
+        A close call also goes to any probe of the `highest` frequency. Its near traces see little
+        but the top of the model, where even a crude model is right.
         """
-        setting = self.setting
+        estimates = self.estimates
         if key is not None and self._plainly_right(choice):
             return True
         other, gain = self._other_way(choice)
         close = not (gain.exceeds(tuning.CLEAR) or (-gain).exceeds(tuning.CLEAR))
         if close and key is None and highest is not None:
-            again = _Measuring(highest(), self._stated, self._log, setting)
+            again = _Estimator(highest(), self._stated, self._log, estimates)
             gain = gain.with_another(again._other_way(choice)[1])
-        way = not getattr(setting, choice)
+        way = not getattr(estimates, choice)
         if key is not None:
             if gain.exceeds(tuning.CLEAR):
                 self.contradicted = True
-                self._log(doubted_choice(choice, way, key, gain))
+                self._log(_contradicted(key, _WAYS[choice][way], gain))
             return True
         if gain.exceeds(tuning.SWITCH):
             self._linear = other
-            self._log(chosen(choice, way, gain))
+            self._log(_chosen(choice, way, gain))
             return True
         if (-gain).exceeds(tuning.WORTHWHILE):
-            self._log(chosen(choice, not way, -gain))
+            self._log(_chosen(choice, not way, -gain))
             return True
         return False
 
     def choose_all(
         self, open_choices: tuple[Choice, ...], highest: Callable[[], Probe] | None
     ) -> list[Choice]:
-        """Returns those that the data cannot tell."""
+        """Test the open choices, and return those that the data cannot decide."""
         keys, undecided = self._stated.choices, []
         for choice in open_choices:
             if choice in keys and not self._choose(choice, keys[choice], highest):
@@ -226,31 +217,32 @@ class _Measuring:
                 break
         return undecided
 
-    def fit(self, doubted: list[str], unfitted: bool) -> EstimatedPhysics:
-        """The unsaid numbers. Stated ones that the data contradict are added to the `doubted`.
+    def fit(self, disputed: list[str], unfitted: bool) -> EstimatedPhysics:
+        """Fit the unstated parameters, and add the stated ones that are wrong to the `disputed`.
 
-        `unfitted`: no batch has shaped the medium yet.
+        The medium is `unfitted` if no batch has shaped it yet.
         """
         probe, first = self._probe, self._linear
-        begin, floor = first, next((u for u in self._unknowns if u.name == "floor"), None)
+        begin, floor = first, next((u for u in self._parameters if u.name == "floor"), None)
         if unfitted and floor is not None and floor.key is None:
-            scanned = self._linearized(scanned_floor(probe, self.setting, floor))
-            if first.gain(first.step(self._unsaid), scanned.step(self._unsaid)).mean > 0:
+            scanned = self._linearized(scanned_floor(probe, self.estimates, floor))
+            if first.gain(first.step(self._unstated), scanned.step(self._unstated)).mean > 0:
                 begin = scanned
-        known = {name for name in self._unsaid if getattr(probe.now, name)} | set(doubted)
+        known = {name for name in self._unstated if getattr(probe.now, name)} | set(disputed)
         # A floor that was only guessed is no better known than any other depth.
-        sea = {"floor", "contrast"} & self._unsaid if probe.earth.likely_floor else set()
+        sea = {"floor", "contrast"} & self._unstated if probe.earth.likely_floor else set()
         found = fitted(begin, known, sea, unfitted)
-        for unknown, gain in found.doubted.items():
-            doubted.append(unknown.name)
-            self._log(doubted_number(probe.earth, unknown, found.setting, gain))
-        stated: dict[str, Any] = {u.name: 0.0 for u in self._unknowns if u.key}
-        return replace(found.setting, **stated)
+        for parameter, gain in found.disputed.items():
+            disputed.append(parameter.name)
+            value = _value(probe.earth, parameter.name, found.estimates)
+            self._log(_contradicted(parameter.key, value, gain))
+        stated: dict[str, Any] = {u.name: 0.0 for u in self._parameters if u.key}
+        return replace(found.estimates, **stated)
 
 
 @dataclass(frozen=True, eq=False)
 class BatchData:
-    """The batch `number` of the job's `problem`, which starts from `medium`."""
+    """This is batch `number`, which starts from the `medium`. The `earth` is the job's own."""
 
     schedule: Schedule
     number: int
@@ -260,7 +252,6 @@ class BatchData:
     medium: Medium
 
     def probe(self, pairs: list[tuple[float, float]], now: EstimatedPhysics) -> Probe:
-        """At these (frequency, damping) `pairs`."""
         earth, spectra = self.earth, self.spectra
         whole = spectra.select([spectra.row(*pair) for pair in pairs])
         some = whole.onto(probe_survey(spectra.survey, earth.grid))
@@ -269,9 +260,9 @@ class BatchData:
 
 
 def estimate_physics(
-    data: BatchData, stated: StatedPhysics, before: Measurement, log: Log
-) -> Measurement:
-    """At the batch's frequencies, to which its medium has not been fitted. Collective."""
+    data: BatchData, stated: StatedPhysics, before: EstimationState, log: Log
+) -> EstimationState:
+    """Estimate the physics at a batch's frequencies, before they are fitted. This is collective."""
     earth, schedule, number = data.earth, data.schedule, data.number
     if before.ended:
         return before
@@ -283,27 +274,31 @@ def estimate_physics(
         return before
     top, highest = schedule.pairs[-1], None
     if earth.grid.ndim == 2 and top[0] > frequencies[-1]:
-        highest = partial(data.probe, [top], before.setting)
-    doubted = list(before.doubted)
-    with clock.task("measuring"):
-        probe = data.probe([(f, batch.damping) for f in frequencies], before.setting)
-        measuring = _Measuring(probe, stated, log, before.setting)
-        undecided = measuring.choose_all(before.undecided, highest)
+        highest = partial(data.probe, [top], before.estimates)
+    disputed = list(before.disputed)
+    with clock.task("estimation"):
+        probe = data.probe([(f, batch.damping) for f in frequencies], before.estimates)
+        estimator = _Estimator(probe, stated, log, before.estimates)
+        undecided = estimator.choose_all(before.undecided, highest)
         if number == 0:
             for choice in undecided:
                 log(_undecided_line(choice))
-        setting = measuring.setting
-        if not measuring.contradicted:
-            setting = measuring.fit(doubted, unfitted=number == 0)
-    if "sea" not in stated.choices and not before.setting.sea:
-        marine = bool(setting.floor or setting.contrast or setting.water)
-        setting = replace(setting, sea=setting.sea and marine)
+        estimates = estimator.estimates
+        if not estimator.contradicted:
+            estimates = estimator.fit(disputed, unfitted=number == 0)
+    if "sea" not in stated.choices and not before.estimates.sea:
+        marine = bool(estimates.floor or estimates.contrast or estimates.water)
+        estimates = replace(estimates, sea=estimates.sea and marine)
         # A guessed floor turns all above it back into water, where earlier batches found rock.
-        with clock.task("measuring"):
-            if setting.sea and number > 0 and probe.cost(setting) > probe.cost(before.setting):
-                setting = replace(setting, sea=False, floor=0.0, contrast=0.0, water=0.0)
-    if setting.point_sources and not before.setting.point_sources:
+        with clock.task("estimation"):
+            if (
+                estimates.sea
+                and number > 0
+                and probe.cost(estimates) > probe.cost(before.estimates)
+            ):
+                estimates = replace(estimates, sea=False, floor=0.0, contrast=0.0, water=0.0)
+    if estimates.point_sources and not before.estimates.point_sources:
         log(point_sources(earth, stated.survey, schedule.pairs))
-    if line := measured(earth, before.setting, setting):
+    if line := _estimates_line(earth, before.estimates, estimates):
         log(line)
-    return Measurement(setting, tuple(undecided), tuple(doubted), measuring.contradicted)
+    return EstimationState(estimates, tuple(undecided), tuple(disputed), estimator.contradicted)

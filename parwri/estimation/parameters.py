@@ -1,7 +1,4 @@
-"""The setting: the few facts of the physics that are measured where a job leaves them unsaid.
-
-What there is to measure in a job, and which of it the job states.
-"""
+"""This module defines the physics that can be estimated, and applies the estimates to an earth."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
@@ -19,15 +16,23 @@ from parwri.job.schema import Job, Models
 from parwri.physics.acoustic.equation import Thomsen
 from parwri.survey.geometry import Survey
 
+ParameterName = Literal["alpha", "floor", "contrast", "water"]
+Choice = Literal["point_sources", "free_surface", "sea"]
+PARAMETERS: tuple[ParameterName, ...] = get_args(ParameterName)
+# Of ln ρ: from a constant density to granite's, and from Gardner's rule down to none.
+_CONTRASTS = -0.8, 1.0
+
 
 @dataclass(frozen=True)
 class EstimatedPhysics:
-    """The two choices, and changes to the job's earth that are zero until the data ask for them.
+    """This holds the choices, and changes to the job's earth that are zero until data ask for them.
 
-    sea: the job states no sea floor, and its likely one is used.
-    alpha: added to the rock's 1/Q. floor: added to the sea floor's depth (m).
-    contrast: added to the logarithm of the rock's density. water: added to its velocity (m/s).
-    reference: the frequency (Hz) at which a measured α leaves the velocities as they are.
+    sea: whether the likely sea floor is used, in a job that states none.
+    alpha: what is added to the rock's 1/Q.
+    floor: what is added to the sea floor's depth (m).
+    contrast: what is added to the logarithm of the rock's density.
+    water: what is added to the water's velocity (m/s).
+    reference: the frequency (Hz) at which an estimated α leaves the velocities as they are.
     """
 
     point_sources: bool
@@ -40,13 +45,12 @@ class EstimatedPhysics:
     reference: float | None = None
 
     def switched(self, choice: str) -> "EstimatedPhysics":
-        """With the other way of this choice."""
         change: dict[str, Any] = {choice: not getattr(self, choice)}
         return replace(self, **change)
 
 
 def _refilled(model: Array, was: Mask, water: Mask) -> Array:
-    """With the nodes that the floor has passed holding the next value of their new side."""
+    """Give each node that the sea floor has passed the nearest value on its new side."""
     depth = was.sum(axis=0, keepdims=True)
     above = np.take_along_axis(model, np.maximum(depth - 1, 0), axis=0)
     under = np.take_along_axis(model, np.minimum(depth, len(model) - 1), axis=0)
@@ -54,7 +58,7 @@ def _refilled(model: Array, was: Mask, water: Mask) -> Array:
 
 
 def _lowered(floor: SeaFloor, shift: float) -> SeaFloor:
-    """Dry columns stay dry, and wet ones keep a node of water and one of rock."""
+    """Lower a sea floor (m). Dry columns stay dry, and wet ones keep some water and some rock."""
     if not shift:
         return floor
     grid, wet = floor.grid, floor.water[0]
@@ -62,8 +66,8 @@ def _lowered(floor: SeaFloor, shift: float) -> SeaFloor:
     return SeaFloor(grid, np.where(wet, depth, floor.depth))
 
 
-def _under_sea(earth: Earth, given: SeaFloor, setting: EstimatedPhysics) -> Earth:
-    floor = _lowered(given, setting.floor)
+def _under_sea(earth: Earth, given: SeaFloor, estimates: EstimatedPhysics) -> Earth:
+    floor = _lowered(given, estimates.floor)
     water = floor.water
 
     def moved(model: Array) -> Array:
@@ -74,8 +78,8 @@ def _under_sea(earth: Earth, given: SeaFloor, setting: EstimatedPhysics) -> Eart
         return np.where(water, value, lower), np.where(water, value, upper)
 
     m = moved(earth.start.m)
-    if setting.water:
-        m = np.where(water, (m**-0.5 + setting.water) ** -2, m)
+    if estimates.water:
+        m = np.where(water, (m**-0.5 + estimates.water) ** -2, m)
     alpha = None if earth.start.alpha is None else moved(earth.start.alpha)
     limits = Limits(
         pinned(earth.limits.velocity, m**-0.5),
@@ -93,40 +97,41 @@ def _under_sea(earth: Earth, given: SeaFloor, setting: EstimatedPhysics) -> Eart
         start=earth.start.having(m=m, alpha=alpha),
         limits=limits,
         floor=floor,
-        contrast=setting.contrast,
+        contrast=estimates.contrast,
         density=moved(density) if isinstance(density, np.ndarray) else density,
         thomsen=thomsen,
     )
 
 
-def _absorbing(earth: Earth, setting: EstimatedPhysics) -> Earth:
+def _absorbing(earth: Earth, estimates: EstimatedPhysics) -> Earth:
     limits = earth.limits
     stated = 0 if earth.start.alpha is None else earth.start.alpha
-    alpha = np.maximum(stated + setting.alpha * ~earth.water, 0)
+    alpha = np.maximum(stated + estimates.alpha * ~earth.water, 0)
     lower, upper = (np.where(limits.free, bound, alpha) for bound in limits.alpha)
     law = earth.start.law
-    if setting.reference is not None:
+    if estimates.reference is not None:
         assert isinstance(law, KolskyFutterman | StandardLinearSolid)
-        law = replace(law, reference=2 * np.pi * setting.reference)
+        law = replace(law, reference=2 * np.pi * estimates.reference)
     limits = replace(limits, bounds={**limits.bounds, "alpha": (lower, upper)})
     start = Medium.of(earth.start.m, np.clip(alpha, lower, upper), law)
     return replace(earth, start=start, limits=limits)
 
 
-def apply_estimates(earth: Earth, setting: EstimatedPhysics) -> Earth:
+def apply_estimates(earth: Earth, estimates: EstimatedPhysics) -> Earth:
     """Return the job's `earth` as it would be if the job had stated these estimates."""
-    earth = replace(earth, point_sources=setting.point_sources, free_surface=setting.free_surface)
-    floor = earth.likely_floor if setting.sea else earth.floor
-    if floor is not None and (setting.sea or setting.floor or setting.contrast or setting.water):
-        earth = _under_sea(earth, floor, setting)
-    return _absorbing(earth, setting) if setting.alpha else earth
+    earth = replace(
+        earth, point_sources=estimates.point_sources, free_surface=estimates.free_surface
+    )
+    floor = earth.likely_floor if estimates.sea else earth.floor
+    if floor is not None and (
+        estimates.sea or estimates.floor or estimates.contrast or estimates.water
+    ):
+        earth = _under_sea(earth, floor, estimates)
+    return _absorbing(earth, estimates) if estimates.alpha else earth
 
 
 def carry_over(medium: Medium, old: Earth, new: Earth, own_alpha: bool) -> Medium:
-    """A `medium` that was found in the `old` setting, for the `new` one.
-
-    With `own_alpha` it keeps its α, which has been inverted for.
-    """
+    """Move a `medium` from the `old` earth to the `new`. With `own_alpha` it keeps its own α."""
     start, was, water = new.start, old.water, new.water
     m = _refilled(medium.m, was, water)
     if new.floor is not None:
@@ -137,40 +142,33 @@ def carry_over(medium: Medium, old: Earth, new: Earth, own_alpha: bool) -> Mediu
     return start.having(**found | {"alpha": start.alpha})
 
 
-Number = Literal["alpha", "floor", "contrast", "water"]
-Choice = Literal["point_sources", "free_surface", "sea"]
-NUMBERS: tuple[Number, ...] = get_args(Number)
-
-# Of ln ρ: from a constant density to granite's, and from Gardner's rule down to none.
-_CONTRASTS = -0.8, 1.0
-
-
 @dataclass(frozen=True)
-class Unknown:
-    """A field of `EstimatedPhysics`, in its own unit. It lies within `limits`.
+class PhysicsParameter:
+    """This describes a field of `EstimatedPhysics`, in its own unit. It lies within `limits`.
 
-    least: a change that the mesh's own errors could ask for. doubt: by how much a job is often off.
+    least: a change that the mesh's own errors could ask for.
+    uncertainty: the amount by which a job is often off.
     key: the job's key that states it, if one does.
     """
 
-    name: Number
+    name: ParameterName
     least: float
-    doubt: float
+    uncertainty: float
     limits: tuple[float, float]
     key: str | None
 
     @property
     def small(self) -> float:
-        """A change to which the data answer linearly."""
+        """This change is small enough for the data to respond linearly."""
         return self.least / 20
 
-    def moved(self, setting: EstimatedPhysics, change: float) -> EstimatedPhysics:
-        changes: dict[str, Any] = {self.name: getattr(setting, self.name) + change}
-        return replace(setting, **changes)
+    def moved(self, estimates: EstimatedPhysics, change: float) -> EstimatedPhysics:
+        changes: dict[str, Any] = {self.name: getattr(estimates, self.name) + change}
+        return replace(estimates, **changes)
 
 
 def _may_reflect(survey: Survey, grid: Grid) -> bool:
-    """Whether a free surface on the grid's top would leave all stations something to record."""
+    """Return whether a free surface on top would leave all stations something to record."""
     stations = survey.sources, survey.receivers
     for points, fold, kind, sensor in zip(
         stations, survey.folds(), survey.kinds, survey.sensors, strict=True
@@ -209,12 +207,12 @@ class StatedPhysics:
         stated = (name for name in names if getattr(self.model, name) is not None)
         return next((f"model.{name}" for name in stated), None)
 
-    def _absorption(self, earth: Earth) -> Unknown:
+    def _absorption(self, earth: Earth) -> PhysicsParameter:
         stated = 0.0 if earth.start.alpha is None else float(earth.start.alpha[~earth.water].mean())
         most = max(float(earth.limits.alpha[1].max()) - stated, 0)
-        return Unknown("alpha", 2e-3, 0.05, (-stated, most), self._key("start_alpha"))
+        return PhysicsParameter("alpha", 2e-3, 0.05, (-stated, most), self._key("start_alpha"))
 
-    def _sea(self, earth: Earth, frequency: float) -> list[Unknown]:
+    def _sea(self, earth: Earth, frequency: float) -> list[PhysicsParameter]:
         speed = float(earth.start.velocity[earth.water].mean())
         wavelength = speed / frequency
         # Whoever fixes a part of the start has stated what lies there.
@@ -225,12 +223,14 @@ class StatedPhysics:
         least = 0.0 if self.model.density is None else _CONTRASTS[0]
         speeds = min(WATER_VELOCITY[0] - speed, 0), max(WATER_VELOCITY[1] - speed, 0)
         return [
-            Unknown("floor", wavelength / 400, wavelength / 16, (-np.inf, np.inf), floor),
-            Unknown("contrast", 0.04, 0.4, (least, _CONTRASTS[1]), density),
-            Unknown("water", speed / 500, speed / 100, speeds, water),
+            PhysicsParameter("floor", wavelength / 400, wavelength / 16, (-np.inf, np.inf), floor),
+            PhysicsParameter("contrast", 0.04, 0.4, (least, _CONTRASTS[1]), density),
+            PhysicsParameter("water", speed / 500, speed / 100, speeds, water),
         ]
 
-    def parameters(self, earth: Earth, frequency: float, absorption: bool) -> list[Unknown]:
-        """Return those that data up to a `frequency` (Hz) can estimate, with α if `absorption`."""
+    def parameters(
+        self, earth: Earth, frequency: float, absorption: bool
+    ) -> list[PhysicsParameter]:
+        """Return those that data up to a `frequency` (Hz) can point, with α if `absorption`."""
         found = [self._absorption(earth)] if absorption else []
         return found + self._sea(earth, frequency) if earth.water.any() else found

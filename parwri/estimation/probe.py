@@ -11,7 +11,7 @@ from parwri.earth.medium import Medium
 from parwri.earth.mesh import Mesh
 from parwri.estimation.parameters import (
     EstimatedPhysics,
-    Unknown,
+    PhysicsParameter,
     apply_estimates,
     carry_over,
 )
@@ -30,7 +30,7 @@ _SMALL = 1e-4  # of a layer's slowness
 
 
 def _slower(medium: Medium, earth: Earth, changes: Real) -> Medium:
-    """With these relative `changes` of slowness in overlapping layers, which thicken with depth."""
+    """Apply relative `changes` of slowness in overlapping layers, which thicken with depth."""
     rock = ~earth.water
     if earth.air is not None:
         rock &= ~earth.air
@@ -41,10 +41,10 @@ def _slower(medium: Medium, earth: Earth, changes: Real) -> Medium:
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """For the job's `earth`, and a `medium` that was found in the setting `now`.
+    """This holds the `spectra` of a few gathers out of the `whole` data. Calls are collective.
 
-    whole: all gathers' spectra, of which the probe has its own.
-    own_alpha: that medium's α has been inverted for. All calls are collective.
+    The `earth` is the job's own, and the `medium` was found with the estimates `now`. With
+    `own_alpha`, its α has been inverted for.
     """
 
     earth: Earth
@@ -57,7 +57,6 @@ class Probe:
 
     @property
     def frequency(self) -> float:
-        """The highest (Hz)."""
         return float(self.spectra.frequency.max())
 
     @cached_property
@@ -66,7 +65,7 @@ class Probe:
 
     @cached_property
     def data(self) -> Complex:
-        """All ranks', (nf, n)."""
+        """These are all ranks' recorded data, (nf, n)."""
         return self.spectra.joined(self.spectra.values)
 
     @cached_property
@@ -78,32 +77,32 @@ class Probe:
         return self.cluster.meshes(self._current).allowed(self.frequency)
 
     def _physics(
-        self, setting: EstimatedPhysics, layers: Real, coarse: bool = True
+        self, estimates: EstimatedPhysics, layers: Real, coarse: bool = True
     ) -> tuple[WaveEquation, Medium]:
-        """Every setting has the stencil and the spacing of the current one."""
-        earth, current = apply_estimates(self.earth, setting), self._current
+        """Return the equation and the medium of some `estimates`, with the current stencil."""
+        earth, current = apply_estimates(self.earth, estimates), self._current
         medium = carry_over(self.medium, current, earth, self.own_alpha)
         mesh = replace(self._mesh, free_surface=earth.reflecting) if coarse else earth.full_mesh()
         equation = earth.equation(mesh, medium, current.tuned_speeds)
         return equation, self._layered(earth, layers)
 
     def _layered(self, earth: Earth, layers: Real) -> Medium:
-        """The layers hang from the current floor, or they would jump as another passes a node."""
+        """Hang the `layers` from the current floor, or they would jump as it passes a node."""
         slower = _slower(self.medium, self._current, layers)
         return carry_over(slower, self._current, earth, self.own_alpha)
 
     def _on_mesh(
         self,
-        setting: EstimatedPhysics,
+        estimates: EstimatedPhysics,
         layers: Real,
         coarse: bool = True,
         keep: Lifetime | None = None,
     ) -> Complex:
-        equation, medium = self._physics(setting, layers, coarse)
-        data = self.cluster.predict(equation, self.spectra, medium, setting.point_sources, keep)
+        equation, medium = self._physics(estimates, layers, coarse)
+        data = self.cluster.predict(equation, self.spectra, medium, estimates.point_sources, keep)
         return self.spectra.joined(data)
 
-    def _correction(self, setting: EstimatedPhysics) -> Complex | float:
+    def _correction(self, estimates: EstimatedPhysics) -> Complex | float:
         """Return what the data on a coarse mesh lack of those on the job's grid.
 
         A coarse mesh errs near the sources and in its thin absorbing layers, which would pass for
@@ -112,38 +111,40 @@ class Probe:
         now = self.now
         if not self._mesh.coarse:
             return 0.0
-        if self._mesh.grid.ndim == 3 and setting.free_surface == now.free_surface:
+        if self._mesh.grid.ndim == 3 and estimates.free_surface == now.free_surface:
             defect = start_defect(self.cluster, self._current, self.whole, self._mesh)
             probed = replace(self.whole, values=defect).onto(self.spectra.survey)
             return self.spectra.joined(probed.values)
-        now = replace(now, point_sources=setting.point_sources, free_surface=setting.free_surface)
+        now = replace(
+            now, point_sources=estimates.point_sources, free_surface=estimates.free_surface
+        )
         layers = np.zeros(tuning.LAYERS)
         exact, coarse = (self._on_mesh(now, layers, each, "batch") for each in (False, True))
         return exact - coarse
 
-    def cost(self, setting: EstimatedPhysics, corrected: bool = True) -> float:
-        """Of the medium as it is, in this `setting`. Rank 0's, so that all ranks decide alike."""
-        values = (self.values if corrected else self._on_mesh)(setting, np.zeros(tuning.LAYERS))
+    def cost(self, estimates: EstimatedPhysics, corrected: bool = True) -> float:
+        """Return rank 0's cost of the unchanged medium, so that all ranks decide alike."""
+        values = (self.values if corrected else self._on_mesh)(estimates, np.zeros(tuning.LAYERS))
         costs = Score(self.windows, self.data, values[None]).costs(np.zeros(0))
         return self.cluster.world.broadcast(float(costs.mean()))
 
-    def values(self, setting: EstimatedPhysics, layers: Real) -> Complex:
-        """All ranks' unit data (nf, n), with the medium's slowness changed by the `layers`."""
-        return self._on_mesh(setting, layers) + self._correction(setting)
+    def values(self, estimates: EstimatedPhysics, layers: Real) -> Complex:
+        """Return all ranks' unit data (nf, n), with the slowness changed by the `layers`."""
+        return self._on_mesh(estimates, layers) + self._correction(estimates)
 
     def responses(
-        self, setting: EstimatedPhysics, layers: Real, unknowns: list[Unknown]
+        self, estimates: EstimatedPhysics, layers: Real, parameters: list[PhysicsParameter]
     ) -> Complex:
-        """(1 + q, nf, n): the `values`, and their slopes by the `unknowns` and by the layers.
+        """Return the `values` and their slopes by the `parameters` and the layers, (1 + q, nf, n).
 
-        The layers take up the model's own errors, for which the setting would otherwise be blamed.
+        The layers take up the model's own errors, for which the physics would otherwise be blamed.
         """
-        spectra, earth = self.spectra, apply_estimates(self.earth, setting)
-        equation, medium = self._physics(setting, layers)
+        spectra, earth = self.spectra, apply_estimates(self.earth, estimates)
+        equation, medium = self._physics(estimates, layers)
         terms: Terms = LineSources()
-        if setting.point_sources:
+        if estimates.point_sources:
             terms = PointSourceCorrection.of(earth.grid, medium.velocity).damped(spectra.survey)
-        moved = [self._physics(each.moved(setting, each.small), layers) for each in unknowns]
+        moved = [self._physics(each.moved(estimates, each.small), layers) for each in parameters]
         slower = [self._layered(earth, layers + x) for x in _SMALL * np.eye(len(layers))]
         load = Workload.forward(equation.mesh, len(spectra.frequency), spectra.survey)
         with self.cluster.simulation(load, equation, spectra, terms, store=True) as simulation:
@@ -156,9 +157,9 @@ class Probe:
             responses = np.array([simulation.from_rows(x) for x in np.swapaxes(rows, 0, 1)])
         responses *= [terms.factors(0, omega, spectra.local) for omega in spectra.omega]
         responses = spectra.joined(responses)
-        if setting.point_sources:
-            responses[0] = self._on_mesh(setting, layers)
-        responses[0] += self._correction(setting)
-        sizes = [unknown.small for unknown in unknowns] + [_SMALL] * len(layers)
+        if estimates.point_sources:
+            responses[0] = self._on_mesh(estimates, layers)
+        responses[0] += self._correction(estimates)
+        sizes = [parameter.small for parameter in parameters] + [_SMALL] * len(layers)
         responses[1:] /= np.reshape(sizes, (-1, 1, 1))
         return responses

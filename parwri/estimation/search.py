@@ -1,7 +1,4 @@
-"""Finding the numbers that a probe's gathers prefer, and which of them gain enough to be kept.
-
-A probe's data as linear in the unknowns of the setting and in the layers of the rock.
-"""
+"""This module fits the parameters of the physics to a probe, and keeps those that gain enough."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -10,90 +7,100 @@ import numpy as np
 
 from parwri import tuning
 from parwri.arrays import Complex, Real
-from parwri.estimation.parameters import EstimatedPhysics, Unknown
+from parwri.estimation.parameters import EstimatedPhysics, PhysicsParameter
 from parwri.estimation.probe import Probe
 from parwri.estimation.score import Score, typical_misfit
 from parwri.misfits.gain import Gain
 
 _LINEAR = 0.5  # the change of a typical window's data that one step may make
 _LEVELS = 32  # of a step to either side. Rounding to them hides the rank count's last digits.
+_STEPS, _REFITTING_STEPS = 10, 3
+_SCANNED = 6  # depths of the floor to either side, half its uncertainty apart
+_USUAL_CONTRAST = 0.6
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
-    """A `setting` and `layers`, and their `costs` (nf, windows), as found or as foreseen.
+class SearchPoint:
+    """This holds some `estimates` and `layers`, with their true or predicted `costs` (nf, windows).
 
-    drift: by how much a typical window's data have changed since the slopes were taken.
+    `drift` is the relative change of a typical window's data since the slopes were taken.
     """
 
-    setting: EstimatedPhysics
+    estimates: EstimatedPhysics
     layers: Real
     costs: Real
     drift: float
 
 
 class Linearized:
-    """Around a `setting` and `layers`. All calls that solve are collective.
+    """This is a probe's data as a linear function of the parameters and the layers of the rock.
 
-    `slopes` are the `Probe.responses` of an earlier one, which have a `drift` as in `Estimate`.
+    It may reuse the `slopes` of an earlier one, with their `drift`. Calls that solve are
+    collective.
     """
 
     def __init__(
         self,
         probe: Probe,
-        setting: EstimatedPhysics,
+        estimates: EstimatedPhysics,
         layers: Real,
-        unknowns: list[Unknown],
+        parameters: list[PhysicsParameter],
         slopes: Complex | None = None,
         drift: float = 0.0,
     ) -> None:
-        self.probe, self.unknowns = probe, unknowns
-        self._steps: dict[tuple[frozenset[str], bool, float], Estimate] = {}
+        self.probe, self.parameters = probe, parameters
+        self._steps: dict[tuple[frozenset[str], bool, float], SearchPoint] = {}
         if slopes is None:
-            self._responses = probe.responses(setting, layers, unknowns)
+            self._responses = probe.responses(estimates, layers, parameters)
         else:
-            self._responses = np.concatenate([probe.values(setting, layers)[None], slopes])
+            self._responses = np.concatenate([probe.values(estimates, layers)[None], slopes])
         self._score = Score(probe.windows, probe.data, self._responses)
-        self._values = np.append([getattr(setting, u.name) for u in unknowns], layers)
-        self._doubts = np.array([u.doubt for u in unknowns] + [tuning.LAYER_DOUBT] * len(layers))
-        self.here = Estimate(setting, layers, self._costs(0 * self._values), drift)
+        self._values = np.append([getattr(estimates, u.name) for u in parameters], layers)
+        self._uncertainties = np.array(
+            [u.uncertainty for u in parameters] + [tuning.LAYER_DOUBT] * len(layers)
+        )
+        self.here = SearchPoint(estimates, layers, self._costs(0 * self._values), drift)
         # By a power of two, which rounding seldom changes.
-        halvings = np.log2(np.maximum(self._doubts * self._score.sensitivities / _LINEAR, 1))
-        self._reach = self._doubts / 2 ** np.ceil(halvings)
+        halvings = np.log2(np.maximum(self._uncertainties * self._score.sensitivities / _LINEAR, 1))
+        self._reach = self._uncertainties / 2 ** np.ceil(halvings)
 
     def _prior(self, x: Real) -> tuple[float, Real]:
-        """Without it, layers of any velocity would stand in for a floor at another depth."""
-        away = (self._values + x) / self._doubts
-        return tuning.WORTHWHILE * float(away @ away), 2 * tuning.WORTHWHILE * away / self._doubts
+        """Penalize large values, or layers of any velocity would mimic a floor at another depth."""
+        away = (self._values + x) / self._uncertainties
+        return tuning.WORTHWHILE * float(
+            away @ away
+        ), 2 * tuning.WORTHWHILE * away / self._uncertainties
 
     def _costs(self, x: Real) -> Real:
         return self._score.costs(x) + self._prior(x)[0]
 
     @property
-    def phases(self) -> Estimate:
-        """`here`, with the costs of the phases alone."""
+    def phases(self) -> SearchPoint:
+        """This is `here`, with the costs of the phases alone."""
         data, values = (np.exp(1j * np.angle(x)) for x in (self.probe.data, self._responses[:1]))
         return replace(self.here, costs=Score(self.probe.windows, data, values).costs(np.zeros(0)))
 
-    def reaches_zero(self, unknown: Unknown) -> bool:
-        """Whether the data are still about linear where this `unknown` is as the job has it."""
-        row = self.unknowns.index(unknown)
+    def reaches_zero(self, parameter: PhysicsParameter) -> bool:
+        """Return whether the data are still about linear at the job's value of a `parameter`."""
+        row = self.parameters.index(parameter)
         return bool(abs(self._values[row]) <= 2 * self._reach[row])
 
-    def step(self, names: Collection[str], layered: bool = True, share: float = 1.0) -> Estimate:
-        """The best, within a `share` of the linear range, in the unknowns of these `names` and if
-        `layered` in the layers. The other unknowns go back to zero."""
+    def step(self, names: Collection[str], layered: bool = True, share: float = 1.0) -> SearchPoint:
+        """Return the best point within a `share` of the linear range.
+
+        It fits the parameters `names`, and the layers if `layered`. The others go back to zero.
+        """
         key = frozenset(names), layered, share
         if key not in self._steps:
             self._steps[key] = self._step(*key)
         return self._steps[key]
 
-    def _step(self, names: Collection[str], layered: bool, share: float) -> Estimate:
-        count, reach = len(self.unknowns), share * self._reach
+    def _step(self, names: Collection[str], layered: bool, share: float) -> SearchPoint:
+        count, reach = len(self.parameters), share * self._reach
         lower, upper = -reach, reach.copy()
-        for row, unknown in enumerate(self.unknowns):
-            if unknown.name in names:
-                room = np.subtract(unknown.limits, self._values[row])
+        for row, parameter in enumerate(self.parameters):
+            if parameter.name in names:
+                room = np.subtract(parameter.limits, self._values[row])
                 lower[row], upper[row] = np.clip(room, lower[row], upper[row])
             else:
                 lower[row] = upper[row] = -self._values[row]
@@ -101,45 +108,43 @@ class Linearized:
             lower[count:] = upper[count:] = 0
         x = self._score.best(lower, upper, self._prior)
         x = np.clip(np.rint(x / reach * _LEVELS) * reach / _LEVELS, lower, upper)
-        setting = self.here.setting
-        for unknown, change in zip(self.unknowns, x[:count].tolist(), strict=True):
-            setting = unknown.moved(setting, change)
+        estimates = self.here.estimates
+        for parameter, change in zip(self.parameters, x[:count].tolist(), strict=True):
+            estimates = parameter.moved(estimates, change)
         drift = self.here.drift + float(np.linalg.norm(x * self._score.sensitivities))
-        found = Estimate(setting, self.here.layers + x[count:], self._costs(x), drift)
+        found = SearchPoint(estimates, self.here.layers + x[count:], self._costs(x), drift)
         return self.probe.cluster.world.broadcast(found)
 
-    def at(self, estimate: Estimate) -> "Linearized":
-        """Around another `estimate`. If it is near, the slopes still serve."""
-        around = self.probe, estimate.setting, estimate.layers, self.unknowns
-        if estimate.drift > _LINEAR:
+    def at(self, point: SearchPoint) -> "Linearized":
+        """Linearize about another `point`. If it is near, the slopes still serve."""
+        around = self.probe, point.estimates, point.layers, self.parameters
+        if point.drift > _LINEAR:
             return Linearized(*around)
-        return Linearized(*around, self._responses[1:], estimate.drift)
+        return Linearized(*around, self._responses[1:], point.drift)
 
-    def gain(self, before: Estimate, after: Estimate) -> Gain:
-        """Rank 0's, as every `step` is, so that all ranks decide alike.
-
-        A mean of 0.1 is a tenth less of the misfit's energy, in a typical window.
-        """
+    def gain(self, before: SearchPoint, after: SearchPoint) -> Gain:
+        """Return rank 0's gain. A mean of 0.1 is a tenth less misfit energy in a typical window."""
         gain = Gain.of(self.probe.windows.shot, before.costs, after.costs)
         return self.probe.cluster.world.broadcast(gain)
 
 
-_STEPS, _REFITTING_STEPS = 10, 3
-_SCANNED = 6  # depths of the floor to either side, half its doubt apart
-_USUAL_CONTRAST = 0.6
-
-
-def scanned_floor(probe: Probe, setting: EstimatedPhysics, floor: Unknown) -> EstimatedPhysics:
-    """The best of several depths: multiples give the cost a minimum for each cycle of theirs."""
+def scanned_floor(
+    probe: Probe, estimates: EstimatedPhysics, floor: PhysicsParameter
+) -> EstimatedPhysics:
+    """Return the best of several depths, since multiples give the cost a minimum for each cycle."""
     if probe.earth.density is None:
-        setting = replace(setting, contrast=_USUAL_CONTRAST)
-    tried = [floor.moved(setting, n * floor.doubt / 2) for n in range(-_SCANNED, _SCANNED + 1)]
+        estimates = replace(estimates, contrast=_USUAL_CONTRAST)
+    tried = [
+        floor.moved(estimates, n * floor.uncertainty / 2) for n in range(-_SCANNED, _SCANNED + 1)
+    ]
     return min(tried, key=probe.cost)
 
 
 def converged(linear: Linearized, names: set[str], steps: int) -> Linearized:
-    """With the layers and the unknowns of these `names` fitted, but for a last small step."""
-    if any(getattr(linear.here.setting, u.name) for u in linear.unknowns if u.name not in names):
+    """Fit the layers and the parameters of these `names`, but for a last small step."""
+    if any(
+        getattr(linear.here.estimates, u.name) for u in linear.parameters if u.name not in names
+    ):
         linear = linear.at(linear.step(names))
     share = 1.0
     for _ in range(steps):
@@ -155,53 +160,53 @@ def converged(linear: Linearized, names: set[str], steps: int) -> Linearized:
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """The best `setting` with the numbers that have proved their worth, stated or not.
+class ParameterFit:
+    """This holds the best `estimates`, and the gain of each stated parameter that is `disputed`."""
 
-    doubted: the stated ones that the data clearly contradict, with what each would gain.
-    """
-
-    setting: EstimatedPhysics
-    doubted: dict[Unknown, Gain]
+    estimates: EstimatedPhysics
+    disputed: dict[PhysicsParameter, Gain]
 
 
 class _Selection:
-    """The `linear` model at the best fit of the unknowns whose `names` are still in."""
+    """This keeps the `linear` model at the best fit of the parameters whose `names` remain."""
 
     def __init__(self, begin: Linearized) -> None:
-        self.names: set[str] = {unknown.name for unknown in begin.unknowns}
+        self.names: set[str] = {parameter.name for parameter in begin.parameters}
         self.linear = converged(begin, self.names, _STEPS)
         self._refitted: dict[frozenset[str], Linearized] = {}
 
-    def _without(self, unknown: Unknown, solving: bool) -> Linearized:
-        names = frozenset(self.names - {unknown.name})
-        if names not in self._refitted and (solving or not self.linear.reaches_zero(unknown)):
+    def _without(self, parameter: PhysicsParameter, solving: bool) -> Linearized:
+        names = frozenset(self.names - {parameter.name})
+        if names not in self._refitted and (solving or not self.linear.reaches_zero(parameter)):
             self._refitted[names] = converged(self.linear, set(names), _REFITTING_STEPS)
         return self._refitted.get(names, self.linear)
 
-    def worth(self, unknown: Unknown, solving: bool = False) -> Gain:
-        """What it adds to the others. With `solving`, no linear model is trusted for that."""
-        without = self._without(unknown, solving).step(self.names - {unknown.name})
+    def worth(self, parameter: PhysicsParameter, solving: bool = False) -> Gain:
+        """Return what a `parameter` adds to the others. With `solving`, true data decide."""
+        without = self._without(parameter, solving).step(self.names - {parameter.name})
         return self.linear.gain(without, self.linear.step(self.names))
 
-    def drop(self, unknown: Unknown) -> None:
-        self.linear = self._without(unknown, False)
-        self.names.remove(unknown.name)
+    def drop(self, parameter: PhysicsParameter) -> None:
+        self.linear = self._without(parameter, False)
+        self.names.remove(parameter.name)
 
-    def among(self, names: set[str]) -> list[Unknown]:
-        return [unknown for unknown in self.linear.unknowns if unknown.name in names & self.names]
+    def among(self, names: set[str]) -> list[PhysicsParameter]:
+        return [
+            parameter
+            for parameter in self.linear.parameters
+            if parameter.name in names & self.names
+        ]
 
 
-def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) -> Fitted:
-    """The `known` numbers have been found before. Those of the `sea` stay or go together.
+def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) -> ParameterFit:
+    """Select the parameters. The `known` ones stay, and those of the `sea` stay or go together.
 
     All are fitted at once, the stated ones too, or one would make up for another. Then the least
     useful go back to zero one by one. The more the layers have to gain, the cruder is the model,
-    and the more a number must add.
+    and the more a parameter must add.
 
-    A start that is `unfitted` to any data is cruder still. It lacks what scatters and defocuses
-    the waves, and asks for a Q of 20 in a lossless earth. So it adds to α only if it is nearly
-    right.
+    A start that is `unfitted` lacks what scatters and defocuses the waves, and asks for a Q of 20
+    in a lossless earth. So it adds to α only if it is nearly right.
     """
     selection = _Selection(begin)
     everything = set(selection.names)
@@ -211,27 +216,29 @@ def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) ->
     best = selection.linear.step(everything)
     if unfitted and typical_misfit(best.costs) > tuning.CRUDE_START:
         least = max(least, tuning.CLEAR)
-        if best.setting.alpha >= 0:
+        if best.estimates.alpha >= 0:
             barred = {"alpha"}
     while True:
         worth = {each: selection.worth(each) for each in selection.among(everything - known)}
-        setting = selection.linear.step(selection.names).setting
+        estimates = selection.linear.step(selection.names).estimates
         idle = [
-            unknown
-            for unknown, gain in worth.items()
-            if not gain.exceeds(least) or abs(getattr(setting, unknown.name)) < unknown.least
+            parameter
+            for parameter, gain in worth.items()
+            if not gain.exceeds(least) or abs(getattr(estimates, parameter.name)) < parameter.least
         ]
         if any(u.name in sea and u not in idle for u in selection.among(everything)):
-            idle = [unknown for unknown in idle if unknown.name not in sea]
+            idle = [parameter for parameter in idle if parameter.name not in sea]
         if not idle:
             break
-        selection.drop(min(idle, key=lambda unknown: worth[unknown].mean))
-    doubted = {}
-    for unknown in (unknown for unknown in worth if unknown.key and unknown.name not in barred):
-        gain = selection.worth(unknown, solving=worth[unknown].exceeds(tuning.CLEAR))
+        selection.drop(min(idle, key=lambda parameter: worth[parameter].mean))
+    disputed = {}
+    for parameter in (
+        parameter for parameter in worth if parameter.key and parameter.name not in barred
+    ):
+        gain = selection.worth(parameter, solving=worth[parameter].exceeds(tuning.CLEAR))
         if gain.exceeds(tuning.CLEAR):
-            doubted[unknown] = gain
+            disputed[parameter] = gain
         else:  # it is only a little off, and the others make the best of it
-            selection.drop(unknown)
-    setting = selection.linear.step(selection.names).setting
-    return Fitted(replace(setting, alpha=0.0) if barred else setting, doubted)
+            selection.drop(parameter)
+    estimates = selection.linear.step(selection.names).estimates
+    return ParameterFit(replace(estimates, alpha=0.0) if barred else estimates, disputed)

@@ -1,4 +1,4 @@
-"""The data that a job inverts, with the options that say how to read or to model them."""
+"""A dataset is what a job inverts, with the options that say how to read or to model it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -41,12 +41,11 @@ class Dataset:
 
     @property
     def records(self) -> Recording | Records | None:
-        """The source, if it holds traces in time."""
         return self.source if isinstance(self.source, Recording | Records) else None
 
     @property
     def screened(self) -> bool:
-        """Whether the traces are examined for faults before the first batch."""
+        """The traces are examined for faults before the first batch if this holds."""
         return self.source is not None and self.options.condition and not self.mixed
 
     @property

@@ -33,11 +33,15 @@ _THOMSEN = (-0.3, 1.0)  # measured rocks lie within these
 
 @dataclass(frozen=True, eq=False)
 class Earth:
-    """`point_sources`: a 2D grid stands for a 3D earth that is constant along y.
+    """This holds a job's models, their limits and the boundaries, all on its grid.
 
-    `contrast` is added to the logarithm of the density under the sea floor.
-    `reached` is the range of velocity (m/s) in an inversion's current model, and `usual` that
-    without its slowest and fastest tenth.
+    point_sources: whether a 2D grid stands for a 3D earth that is constant along y.
+    free_surface: whether the grid's flat top reflects.
+    pml: the number of absorbing cells, if the job states it.
+    likely_floor: the sea floor that the headers or the start suggest, if the job states none.
+    contrast: what is added to the logarithm of the density under the sea floor.
+    reached: the range of velocity (m/s) in an inversion's current model.
+    usual: that range without its slowest and its fastest tenth.
     """
 
     grid: Grid
@@ -66,12 +70,12 @@ class Earth:
 
     @property
     def physics(self) -> AcousticPhysics:
-        """The physics that the job asks for. It is chosen here, and nowhere else."""
+        """The job's physics is chosen here, and nowhere else."""
         return AcousticPhysics(self.density, self.contrast, self.floor, self.surface, self.thomsen)
 
     @property
     def rock(self) -> Mask | None:
-        """The nodes under the sea floor and the topography, if there are any."""
+        """These are the nodes under the sea floor and the topography, if there is either."""
         above = [
             *([self.floor.water] if self.floor else []),
             *([self.surface.air] if self.surface else []),
@@ -80,7 +84,7 @@ class Earth:
 
     @property
     def water(self) -> Mask:
-        """The nodes above the sea floor, or above the likely one."""
+        """These are the nodes above the sea floor, or above the likely one."""
         floor = self.floor or self.likely_floor
         return np.zeros(self.grid.shape, bool) if floor is None else floor.water
 
@@ -100,7 +104,7 @@ class Earth:
         return self.physics.discretize(mesh, medium, speeds or self.tuned_speeds)
 
     def _widened(self, found: tuple[float, ...]) -> tuple[float, float]:
-        """Generous bounds must not spoil the stencil's fit, so the models narrow them."""
+        """Return a range of speeds (m/s) from the models, since generous bounds spoil a stencil."""
         v, (lower, upper) = self.start.velocity, self.limits.velocity
         slowest, fastest = 0.9 * v.min(), 3 * v.max()
         if found and found[0] < slowest:
@@ -111,7 +115,7 @@ class Earth:
 
     @property
     def speeds(self) -> tuple[float, float]:
-        """The range of velocity (m/s) that an inversion's meshes must serve."""
+        """An inversion's meshes must serve this range of velocity (m/s)."""
         return self._widened(self.reached)
 
     @property
@@ -120,7 +124,7 @@ class Earth:
 
     @property
     def tuned_speeds(self) -> tuple[float, float]:
-        """The stencil's. A small slow body must not cost the long paths around it their phase."""
+        """The stencil is tuned for these, so that a small slow body costs long paths no phase."""
         return self._widened(self.usual)
 
     def following(self, medium: Medium) -> "Earth":
@@ -129,7 +133,7 @@ class Earth:
 
 
 def velocity_range(velocity: Real) -> tuple[float, float]:
-    """Of the bodies that are three nodes wide: no wave is slowed by a single one."""
+    """Return the range over bodies three nodes wide, since a single node slows no wave."""
     extremes = np.array([maximum_filter(velocity, 3).min(), minimum_filter(velocity, 3).max()])
     slowest, fastest = rounded(extremes, 6).tolist()
     return slowest, fastest
@@ -175,7 +179,7 @@ def _span(values: Real, unit: str = "") -> str:
 
 
 def _thomsen(models: dict[str, Real | None], water: Mask, faults: Faults) -> Thomsen | None:
-    """Water is isotropic."""
+    """Return the checked ε and δ, which are zero in the `water`, or None for an isotropic earth."""
     epsilon, delta = found = [
         np.where(water, 0.0, 0.0 if x is None else x) for x in models.values()
     ]
@@ -191,7 +195,7 @@ def _thomsen(models: dict[str, Real | None], water: Mask, faults: Faults) -> Tho
 
 
 def _check_mask(spec: ModelTable, on_grid: Real, notes: list[str]) -> None:
-    """By the file's own values: resampling makes fractions of a sound mask."""
+    """Check a mask by its file's own values, since resampling makes fractions of a valid one."""
     if spec.path is not None and not names_a_log(spec):
         values = np.unique(open_file(spec, "number").read()) * spec.scale
     else:
@@ -230,7 +234,7 @@ def build_earth(
     faults: Faults,
     notes: list[str],
 ) -> Earth | None:
-    """A faulty model other than the start is left out, so that the later checks can still run."""
+    """Read the models. A faulty one other than the start is left out, so that later checks run."""
     model = job.model
 
     def read(key: str, spec: ModelTable | None, quantity: Quantity) -> Real | None:

@@ -1,6 +1,6 @@
-"""The job of a run that has finished, in the setting that the run came to.
+"""This module rebuilds the job of a finished run, with the physics that the run estimated.
 
-A monitor survey's job takes its earth from the baseline's result.
+The job of a time-lapse monitor survey takes its earth from there.
 """
 
 from dataclasses import replace
@@ -28,6 +28,8 @@ _MODELS = {
     **{name: name for name in ("density", "sea_floor", "epsilon", "delta")},
 }
 _KEPT = ("law", "true_law", "reference_frequency")
+_PROCESSING = ("mute_before", "mute_after", "window", "taper", "spreading")
+_SEASONS = 0.04  # of the water's velocity, by which it may change
 
 
 def _models(stated: dict[str, Any], result: Result) -> dict[str, Any]:
@@ -41,7 +43,7 @@ def _models(stated: dict[str, Any], result: Result) -> dict[str, Any]:
     return model
 
 
-def _settled(stored: dict[str, Any], result: Result) -> dict[str, Any]:
+def _as_estimated(stored: dict[str, Any], result: Result) -> dict[str, Any]:
     arrays, shape = result.arrays, result.velocity.shape
     counts = {f"n{axis}": n for axis, n in zip(axis_names(len(shape)), shape, strict=True)}
     grid, survey = stored["grid"] | counts, dict(stored["survey"])
@@ -58,26 +60,22 @@ def _settled(stored: dict[str, Any], result: Result) -> dict[str, Any]:
 
 
 def open_finished(path: Path) -> tuple[Result, dict[str, Any], tuple[float, ...]]:
-    """From result.h5 or its folder: the result, its job's tables, and the frequencies it fitted.
+    """Read result.h5 or its folder. Return the result, its job's tables and the fitted frequencies.
 
-    The tables have one stage, of one frequency. Raises InputError if no file has the data.
+    The tables have one stage, of one frequency. InputError is raised if no file has the data.
     """
     path = path / "result.h5" if path.is_dir() else path
     result, stored = read_result(path), stored_job(path)
     stages = [stage for stage in stored["stage"] if stage.get("frequencies")]
     if not stages:
         raise InputError(f"{path} is a tomography's alone, and has fitted no waveforms")
-    tables = _settled(stored, result)
+    tables = _as_estimated(stored, result)
     modelled = tables["survey"].get("sources") and "true" in tables["model"]
     if "path" not in tables["data"] and not modelled:
         raise InputError(f"{path} was inverted from data in memory, which no file holds")
     lowest = {"frequencies": min(stages[0]["frequencies"])}
     tables["stage"] = [lowest | {"time_damping": stages[0].get("time_damping", 0.0)}]
     return result, tables, tuple(sorted({f for stage in stages for f in stage["frequencies"]}))
-
-
-_PROCESSING = ("mute_before", "mute_after", "window", "taper", "spreading")
-_SEASONS = 0.04  # of the water's velocity, by which it may change
 
 
 def _check_grid(job: Job, baseline: Job, faults: Faults) -> None:
@@ -96,7 +94,7 @@ def _check_stage(index: int, stage: Stage, faults: Faults) -> None:
 
 
 def _on_map(job: Job, frame: MapFrame | None, faults: Faults) -> dict[str, Any]:
-    """A line that was fitted to the monitor's own stations would lie elsewhere."""
+    """Return the baseline's place on the map. A line fitted to the monitor would lie elsewhere."""
     if frame is None or job.data.path is None or job.data.path.lower().endswith((".h5", ".hdf5")):
         return {}
     keys: dict[str, Any] = {"origin": frame.origin, "azimuth": frame.azimuth}
@@ -124,7 +122,7 @@ def _notes(job: Job, baseline: Job, result: Result) -> list[str]:
 
 
 def monitor_job(job: Job, baseline: Job, result: Result, faults: Faults) -> tuple[Job, list[str]]:
-    """The `job` in the `baseline`'s setting and from its `result`, with lines for the log."""
+    """Return the `job` with the `baseline`'s physics and its `result` as the start, and notes."""
     _check_grid(job, baseline, faults)
     for index, stage in enumerate(job.stage):
         _check_stage(index, stage, faults)
@@ -146,7 +144,7 @@ def monitor_job(job: Job, baseline: Job, result: Result, faults: Faults) -> tupl
 
 
 def with_changing_water(earth: Earth) -> Earth:
-    """The water is still not `free`, but its bounds have room for another season's."""
+    """Widen the water's bounds for another season's velocity. It still does not count as free."""
     if earth.floor is None:
         return earth
     room, (lower, upper) = _SEASONS * earth.floor.water, earth.limits.velocity

@@ -1,4 +1,4 @@
-"""A job with its files read and checked. Nothing here solves anything."""
+"""This module reads a job's files and checks them. It solves nothing."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -89,7 +89,7 @@ class Problem:
 
     @property
     def frame(self) -> MapFrame | None:
-        """The grid's place on the map, which only shot records give."""
+        """Only shot records say where the grid lies on the map."""
         return _frame(self.source)
 
     def reciprocal(self, survey: Survey) -> bool:
@@ -130,8 +130,10 @@ def _check_frequencies(source: Source, wanted: list[tuple[float, float]]) -> Non
 
 
 def _with_reference(job: Job, notes: list[str]) -> Job:
-    """Dispersion over many decades from the usual 10 Hz would make radar or ultrasound far faster
-    than their models say. So those refer to the middle of the first stage's band."""
+    """Refer the velocities of radar or ultrasound to the middle of the first stage's band.
+
+    Dispersion from the usual 10 Hz would make them far faster than their models say.
+    """
     model = job.model
     band = next((s.frequencies for s in job.stage if s.frequencies), job.synthetic.frequencies)
     if "reference_frequency" in model.model_fields_set or not band or not job.absorbing:
@@ -146,7 +148,7 @@ def _with_reference(job: Job, notes: list[str]) -> Job:
 
 
 def _as_modelled(job: Job, source: Source) -> Job:
-    """A data file that parwri made from point sources says so."""
+    """Turn on point sources if the data file says that parwri modelled it with them."""
     if isinstance(source, DataFile) and source.point_sources and job.survey.point_sources is None:
         return job.model_copy(
             update={"survey": job.survey.model_copy(update={"point_sources": True})}
@@ -157,7 +159,7 @@ def _as_modelled(job: Job, source: Source) -> Job:
 def _stations(
     job: Job, grid: Grid, source: Source, planned: bool, faults: Faults, notes: list[str]
 ) -> tuple[Survey | None, Surface | None]:
-    """The survey and the topography, either of which may follow the other."""
+    """Return the survey and the topography, either of which may follow the other."""
     survey, surface, spec = (
         None if planned or source is None else source.survey,
         None,
@@ -181,7 +183,7 @@ def _stations(
 
 
 def _check_keys(job: Job, inverting: bool, source: Source, faults: Faults) -> None:
-    """Those that the job needs, given the data in memory that are its `source`."""
+    """Check that the job has the keys that it needs. The `source` holds any data in memory."""
     recorded = source is not None or job.data.path is not None
     if source is not None and job.data.path is not None:
         faults.add("data", "data were passed in memory too: give one or the other")
@@ -208,7 +210,7 @@ def _check_keys(job: Job, inverting: bool, source: Source, faults: Faults) -> No
 def _placed(
     job: Job, source: Source, planned: bool, faults: Faults, notes: list[str]
 ) -> tuple[Earth | None, Survey | None]:
-    """The earth and the stations in it, as far as they have no faults."""
+    """Return the earth and the stations in it, as far as they have no faults."""
     if (grid := job_grid(job, faults)) is None:
         return None, None
     floor, soundings = None, _soundings(source)
@@ -230,7 +232,7 @@ def _soundings(source: Source) -> Real | None:
 def _first_breaks(
     job: Job, earth: Earth, naming: Naming, survey: Survey, end: float | None, faults: Faults
 ) -> tuple[Picks | None, Survey | None]:
-    """A tomography's picks, or else the traces that are to be picked."""
+    """Return a tomography's picks, or else the traces that are to be picked."""
     if not job.has_tomography or survey.sources.shape[1] != earth.grid.ndim:
         return None, None
     if (table := job.stage[0].picks) is None:

@@ -1,9 +1,4 @@
-"""Checks of the stages against the models and the survey.
-
-A stage's `constraints` become sets.
-
-What a model must obey during one stage.
-"""
+"""This module turns a job's stages into a schedule and limits, and checks them."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -30,6 +25,9 @@ from parwri.solvers.choice import unread
 from parwri.survey.geometry import Survey
 from parwri.survey.wavelet import Sampled, Wavelet
 
+FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%
+_FEW_POINTS = 4.5
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -49,7 +47,7 @@ class Schedule:
 
     @property
     def pairs(self) -> list[tuple[float, float]]:
-        """The distinct pairs of frequency (Hz) and damping (1/s), in rising order."""
+        """These are the distinct pairs of frequency (Hz) and damping (1/s), in rising order."""
         return needed(self.batches)
 
     @property
@@ -122,13 +120,13 @@ def _build(table: spec.Constraint, grid: Grid, v: Real, rock: Mask | None) -> se
 def build_sets(
     tables: Sequence[spec.Constraint], grid: Grid, velocity: Real, rock: Mask | None
 ) -> list[sets.ConstraintSet]:
-    """Relative radii refer to `velocity`. Sets of the gradient act within the `rock` alone."""
+    """Build the sets. Relative radii refer to the `velocity`, and slopes count in the `rock`."""
     members = [_build(table, grid, velocity, rock) for table in tables]
     return members if rock is None else [sets.confined(member, rock) for member in members]
 
 
 def stage_limits(stage: Stage, earth: Earth, opening: Medium) -> Limits:
-    """`opening` is the model that the stage starts from."""
+    """Return what a model must obey during a stage that starts from the `opening` model."""
     limits = earth.limits
     if stage.relative_bounds:
         lower, upper = (
@@ -140,10 +138,6 @@ def stage_limits(stage: Stage, earth: Earth, opening: Medium) -> Limits:
         return limits
     members = build_sets(stage.constraints, earth.grid, opening.velocity, earth.rock)
     return replace(limits, sets=Intersection([*members, constraints.bounds(*limits.velocity)]))
-
-
-FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%
-_FEW_POINTS = 4.5
 
 
 def points_per_wavelength(grid: Grid, speed: float, frequency: float) -> float:
@@ -177,7 +171,7 @@ def check_resolution(
 
 
 def coarse_result(earth: Earth, velocity: Real, frequency: float) -> list[str]:
-    """A warning, if a result has become too slow for its grid."""
+    """Return a warning if a result has become too slow for its grid."""
     slowest = velocity_range(velocity)[0]
     if (points := points_per_wavelength(earth.grid, slowest, frequency)) >= FEWEST_POINTS:
         return []

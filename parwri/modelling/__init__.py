@@ -1,1 +1,1 @@
-"""Data modelled in a job's true model."""
+"""This package provides the data that an inversion fits, and the bands that predict them."""

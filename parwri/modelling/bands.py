@@ -45,7 +45,7 @@ def phases_alone(observed: Observed, unit: Complex) -> Observed:
 
 
 class Band:
-    """The `observed` data of a batch's frequencies, and their `simulation`. Calls are collective.
+    """This holds some frequencies' `observed` data and their `simulation`. Calls are collective.
 
     The batch's first medium has the data `own` in the simulation, and `start_data` on the job's
     grid or for true point sources. Their difference corrects the data of every other medium.
@@ -128,8 +128,8 @@ class Band:
 
 
 @dataclass
-class Bands:
-    """This opens the bands of a batch that starts from `start`.
+class BandFactory:
+    """This opens the bands of a batch that begins with the medium `start`.
 
     The data of point sources on a 2D grid are divided by the scales of their correction.
     """
@@ -143,7 +143,7 @@ class Bands:
     offset_weight: float = 0.0
     equalized: bool = False
 
-    def starting(self, medium: Medium, misfit: str) -> "Bands":
+    def starting(self, medium: Medium, misfit: str) -> "BandFactory":
         return replace(self, start=medium, misfit=misfit)
 
     def _selected(self, plan: BandPlan) -> Spectra:
@@ -186,7 +186,7 @@ class Bands:
 
     @property
     def _lifetime(self) -> Lifetime:
-        """How long the start's data are worth keeping. The report asks for the job's own again."""
+        """The start's data are kept this long. The report asks for the job's own again."""
         return "run" if np.array_equal(self.start.m, self.earth.start.m) else "batch"
 
     def exact_in(self, spectra: Spectra, medium: Medium, keep: Lifetime | None = None) -> Complex:

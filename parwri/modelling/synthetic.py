@@ -1,9 +1,4 @@
-"""Data modelled in the job's true model, as spectra or as traces.
-
-The `model` command: data for a job's true model, in memory or in a file.
-
-The spectra that an inversion fits, from whichever source the job has.
-"""
+"""This module models data in a job's true model, and gets the spectra that an inversion fits."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -58,7 +53,7 @@ def _model(
 
 
 def _white_noise(spectra: Spectra, random: np.random.Generator) -> Complex:
-    """At this rank's traces. Every rank draws for all, so that their count does not matter."""
+    """Return noise for this rank's traces. It does not depend on the number of ranks."""
     survey, parts = spectra.survey, [np.zeros(0, complex)]
     # By pairs, leaving traces out does not change the noise of the others.
     by_pairs = suits_a_table(survey.shape, survey.count)
@@ -74,7 +69,7 @@ def _white_noise(spectra: Spectra, random: np.random.Generator) -> Complex:
 def model_spectra(
     dataset: Dataset, earth: Earth, cluster: Cluster, wanted: Sequence[tuple[float, float]]
 ) -> Spectra:
-    """At the (frequency, damping) pairs `wanted`, with the job's noise."""
+    """Model the `wanted` pairs of frequency (Hz) and damping (1/s), and add the job's noise."""
     options, (frequency, damping) = dataset.synthetic, np.array(wanted).T
     spectra = _model(dataset, earth, cluster, earth.full_mesh(options.refine), frequency, damping)
     if options.snr is not None:
@@ -89,7 +84,7 @@ def model_spectra(
 
 @dataclass(frozen=True)
 class Sampling:
-    """Traces of `samples` samples, `dt` (s) apart, that hold frequencies up to `top` (Hz)."""
+    """Traces have this many `samples`, `dt` (s) apart, and hold frequencies up to `top` (Hz)."""
 
     dt: float
     samples: int
@@ -97,12 +92,12 @@ class Sampling:
 
 
 def _envelope(values: Array) -> Real:
-    """Of one wavelet's `values` (m,), or of each shot's (m, ns)."""
+    """Return the largest amplitude at each sample of one wavelet (m,), or of several (m, ns)."""
     return np.abs(values).reshape(len(values), -1).max(axis=1)
 
 
 def trace_sampling(dataset: Dataset, earth: Earth) -> Sampling:
-    """Where the job leaves them open: the wavelet's whole band, and time to cross the grid."""
+    """Return the job's sampling. It defaults to the wavelet's band and a crossing of the grid."""
     wavelet, options = dataset.true_wavelet, dataset.synthetic
     assert earth.true is not None
     slowest = float(earth.true.velocity.min())
@@ -127,7 +122,7 @@ def trace_sampling(dataset: Dataset, earth: Earth) -> Sampling:
 def model_traces(
     dataset: Dataset, earth: Earth, cluster: Cluster, sampling: Sampling
 ) -> Iterator[Real]:
-    """Each shot's traces (n, samples), on rank 0. The solves are done before this returns.
+    """Return each shot's traces (n, samples) on rank 0. All solves are done before this returns.
 
     Damping the frequencies keeps late arrivals from wrapping around. Frequencies too high for
     the job's grid are modelled on a finer one.
@@ -183,7 +178,7 @@ def simulate_spectra(problem: Problem, world: Comm) -> Spectra:
 
 
 def as_list(dataset: Dataset) -> bool:
-    """Whether modelled spectra list their traces."""
+    """Return whether modelled spectra are stored as a list of traces rather than as a table."""
     survey = dataset.survey
     if dataset.synthetic.listed or survey.aside is not None:
         return True
@@ -260,7 +255,7 @@ def _read(
 def observe(
     dataset: Dataset, earth: Earth, wanted: list[tuple[float, float]], cluster: Cluster, log: Log
 ) -> Spectra:
-    """Without dead traces, or sources and receivers that have only those. Collective."""
+    """Return the `wanted` spectra, without dead traces and dead stations. This is collective."""
     spectra, survey = _read(dataset, earth, wanted, cluster, log), dataset.survey
     live = survey.taken_from(spectra.survey, heard_traces(spectra))
     read = survey.taken_from(spectra.survey, np.broadcast_to(True, spectra.survey.count))

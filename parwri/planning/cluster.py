@@ -1,4 +1,4 @@
-"""The ranks, solver and planner that a problem is computed with."""
+"""A cluster holds the ranks, the solver and the planner that a job is computed with."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""The mesh that a frequency is solved on."""
+"""This module chooses the mesh on which a frequency is solved."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ _LAYER = {2: 6, 3: 4}
 
 
 def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]:
-    """Nodes along each axis that sample this wavelength well enough."""
+    """Return the number of nodes along each axis that samples this wavelength well enough."""
     step = speed / frequency / tuning.MESH_POINTS
     return tuple(
         max(math.ceil((n - 1) * h / step) + 1, min(n, 8))
@@ -25,7 +25,7 @@ def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]
 
 @dataclass(frozen=True)
 class Meshes:
-    """Those for waves of the `slowest` velocity (m/s). `full` has the job's own spacing."""
+    """These meshes serve waves of the `slowest` velocity (m/s). `full` has the job's spacing."""
 
     full: Mesh
     slowest: float
@@ -36,7 +36,7 @@ class Meshes:
         return cls(earth.full_mesh(), earth.slowest, coarsen)
 
     def matched(self, frequency: float) -> Mesh:
-        """The coarsest that serves, where that saves enough to be worth correcting."""
+        """Return the coarsest mesh that serves, if it saves enough to be worth correcting."""
         full, grid = self.full, self.full.grid
         inner = tuple(map(min, matched_nodes(grid, self.slowest, frequency), grid.shape))
         mesh = replace(full, inner=inner, pml=min(full.pml, _LAYER[grid.ndim]))
@@ -45,9 +45,8 @@ class Meshes:
         return mesh if mesh.coarse and cost < 0.7 else full
 
     def allowed(self, frequency: float) -> Mesh:
-        """The matched one, unless the job forbids that."""
         return self.matched(frequency) if self.coarsen else self.full
 
     def reported(self, frequency: float, last: Batch) -> Mesh:
-        """For the result's data in 3D. The `last` batch leaves factors of the full one."""
+        """Return the mesh of a 3D result's data. The `last` batch leaves factors of the `full`."""
         return self.full if frequency == last.frequencies[-1] else self.allowed(frequency)

@@ -1,9 +1,4 @@
-"""Each batch's plan, as a value: its mesh, its size, and the frequencies beside its own.
-
-Offsets that grow during a batch.
-
-The strategies that a batch may compare with its first descent.
-"""
+"""This module plans each batch's meshes, frequencies, offsets, misfits and strategies."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,11 +23,18 @@ from parwri.survey.geometry import Survey
 from parwri.survey.wavelet import Passband
 
 _SAMPLE = 2**21  # traces, whose offsets stand for all
+_NEGLIGIBLE = 8  # factorizations that cost less than one solve for each source
+SAMPLE_SHOTS = 7  # that give the wavelet of the report's gather
+_SCREENED = 2  # frequencies
+_PROBED = {2: 24, 3: 8}  # gathers, in 2D and in 3D
+_PROBED_TRACES = 240  # of each
+_COUNTED = 2**21  # traces, which tell the full gathers from the others
+FLOODING, IRWRI, MISFIT = "flooding", "IR-WRI", "another misfit"
 
 
 @dataclass(frozen=True)
-class Window:
-    """The greatest offset (m) that is fitted: `start`, and `growth` more at each iteration.
+class OffsetLimit:
+    """The greatest offset (m) that is fitted is `start`, plus `growth` for each iteration.
 
     The survey's offsets run from `nearest` to `farthest`.
     """
@@ -43,46 +45,37 @@ class Window:
     farthest: float
 
     def limit(self, iteration: int) -> float:
-        """It always holds the nearest traces."""
         return max(self.start + self.growth * iteration, self.nearest)
 
 
 def _range(survey: Survey) -> tuple[float, float]:
-    """Of its offsets (m)."""
+    """Return the least and the greatest offset (m)."""
     slabs = (some.offsets for _, some in survey.slabs() if some.count)
     ends = np.array([(offsets.min(), offsets.max()) for offsets in slabs])
     return float(ends.min()), float(ends.max())
 
 
-def stated_window(stage: Stage, before: int, survey: Survey) -> Window | None:
-    """After `before` iterations of the stage."""
+def stated_window(stage: Stage, before: int, survey: Survey) -> OffsetLimit | None:
+    """Return any limit that a stage states, after it has made `before` iterations."""
     if not (stage.offset_start and stage.offset_growth):
         return None
     start, (nearest, farthest) = stage.offset_start + stage.offset_growth * before, _range(survey)
     if start >= farthest:
         return None
-    return Window(start, stage.offset_growth, nearest, farthest)
+    return OffsetLimit(start, stage.offset_growth, nearest, farthest)
 
 
-def opening_window(start: float, iterations: int, survey: Survey) -> Window | None:
-    """One that opens fully within a batch, from `start` (m) or from the nearest traces."""
+def opening_window(start: float, iterations: int, survey: Survey) -> OffsetLimit | None:
+    """Return a limit that opens fully within a batch, from `start` (m) or the nearest traces."""
     nearest, farthest = _range(survey)
     start = max(start, float(np.quantile(survey.thinned(_SAMPLE).offsets, tuning.FIRST_OFFSETS)))
     growth = (farthest - start) / max(tuning.OPEN_BY * iterations - 1, 0.5)
-    return Window(start, growth, nearest, farthest) if growth > 0 else None
-
-
-_NEGLIGIBLE = 8  # factorizations that cost less than one solve for each source
-SAMPLE_SHOTS = 7  # that give the wavelet of the report's gather
-_SCREENED = 2  # frequencies
-_PROBED = {2: 24, 3: 8}  # gathers, in 2D and in 3D
-_PROBED_TRACES = 240  # of each
-_COUNTED = 2**21  # traces, which tell the full gathers from the others
+    return OffsetLimit(start, growth, nearest, farthest) if growth > 0 else None
 
 
 @dataclass(frozen=True)
 class BandPlan:
-    """Frequencies (Hz) at one time damping (1/s), and the size of solving for them."""
+    """This holds frequencies (Hz) at one time damping (1/s), and the work of solving for them."""
 
     frequencies: tuple[float, ...]
     damping: float
@@ -98,15 +91,15 @@ class BandPlan:
 
 @dataclass(frozen=True)
 class BatchPlan:
-    """`number` counts from 0. `full` is the mesh at the user's spacing.
+    """This is the plan of batch `number`, counted from 0. The `full` mesh has the job's spacing.
 
     reduced, extended: the batch's own frequencies, for FWI and for IR-WRI.
     carried: an earlier frequency that the batch must go on fitting.
     validation: a frequency that no batch has yet fitted, at which its models are compared.
-    lower: if a first batch has none, its plan without the highest frequency, which then serves.
-    misfits: those that it may try, the usual one first.
-    amplitudes_unreliable: the data's amplitudes stray from the start's more than their phases do.
-    time_lapse: a baseline survey is fitted beside the job's own.
+    misfits: the misfits that it may compare, with the usual one first.
+    time_lapse: whether a baseline survey is fitted beside the job's own.
+    lower: the plan of a first batch that lacks `validation` and sets its top frequency aside for
+        it.
     """
 
     number: int
@@ -117,7 +110,7 @@ class BatchPlan:
     extended: BandPlan
     carried: BandPlan | None
     validation: BandPlan | None
-    window: Window | None
+    window: OffsetLimit | None
     misfits: tuple[str, ...]
     amplitudes_unreliable: bool = False
     time_lapse: bool = False
@@ -129,7 +122,7 @@ class BatchPlan:
 
     @property
     def workloads(self) -> list[Workload]:
-        """Of the methods that may run, the one that is sure to first."""
+        """These belong to the methods that may run. The one that is sure to run comes first."""
         reduced, extended = self.reduced.workload, self.extended.workload
         if self.time_lapse:
             return [reduced]
@@ -141,12 +134,12 @@ class BatchPlan:
 
     @property
     def meshes(self) -> list[Any]:
-        """For a checkpoint: `inner` and `pml` of FWI's mesh, and then of IR-WRI's."""
+        """A checkpoint keeps these: `inner` and `pml` of FWI's mesh, and then of IR-WRI's."""
         reduced, extended = self.reduced.workload.mesh, self.extended.workload.mesh
         return [reduced.inner, reduced.pml, extended.inner, extended.pml]
 
     def on(self, meshes: list[Any]) -> "BatchPlan":
-        """With the `meshes` of an earlier plan."""
+        """Return this plan on the `meshes` of an earlier one."""
         reduced, extended = (
             replace(self.mesh, inner=tuple(inner), pml=pml)
             for inner, pml in (meshes[:2], meshes[2:])
@@ -160,7 +153,7 @@ def _nearest(frequencies: list[float], wanted: float) -> float:
 
 
 def _carried(schedule: Schedule, number: int) -> float | None:
-    """The earlier frequency nearest an octave below the batch."""
+    """Return the earlier frequency that lies nearest to an octave below the batch."""
     batch = schedule[number]
     earlier = [
         f for b in schedule.batches[:number] if b.damping == batch.damping for f in b.frequencies
@@ -179,13 +172,13 @@ def _unfitted(schedule: Schedule, number: int) -> float | None:
 
 
 def plan_coverage(meshes: Meshes, survey: Survey, lowest: float) -> Workload:
-    """One plain gradient at the job's `lowest` frequency."""
+    """Plan one plain gradient at the job's `lowest` frequency."""
     mesh = meshes.matched(lowest)
     return Workload(mesh, 1, SurveySize.of(survey, mesh), "fwi", estimating=True)
 
 
 def probe_survey(survey: Survey, grid: Grid) -> Survey:
-    """The far traces of a few gathers from all over the `survey`, on which its setting is measured.
+    """Return the far traces of a few gathers from all over the `survey`, to estimate the physics.
 
     They are drawn by position alone, so the stations' order changes nothing.
     """
@@ -356,9 +349,6 @@ class BatchPlanner:
 
     def batches(self) -> list[BatchPlan]:
         return [self.batch(number) for number in range(len(self.schedule))]
-
-
-FLOODING, IRWRI, MISFIT = "flooding", "IR-WRI", "another misfit"
 
 
 def strategies_of(plan: BatchPlan) -> tuple[str, ...]:

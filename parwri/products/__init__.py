@@ -1,1 +1,1 @@
-"""Predicted traces and migrated images, which are made from a finished run."""
+"""This package makes predicted traces and migrated images from a finished run."""

@@ -1,7 +1,4 @@
-"""A result with the data and the physics that it was found in.
-
-The band and the span of time of a result's products.
-"""
+"""This module joins a result with the data and the physics in which it was found."""
 
 from dataclasses import dataclass, replace
 
@@ -30,8 +27,7 @@ _SAME_PLACE = 1e-3  # m
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """Spectra as the inversion has had them. At this rank's traces, `gain` has been put on them,
-    and those that are `used` are the ones that it has fitted."""
+    """The inversion put the `gain` on this rank's traces, and fitted those that are `used`."""
 
     spectra: Spectra
     gain: Real
@@ -40,7 +36,7 @@ class Observation:
 
 @dataclass(frozen=True, eq=False)
 class Finished:
-    """The `problem` is in the setting of the `result`, which has fitted these `frequencies`."""
+    """This `result` has fitted these `frequencies` (Hz). The `earth` has its estimated physics."""
 
     dataset: Dataset
     earth: Earth
@@ -59,7 +55,7 @@ class Finished:
 
     @property
     def signature(self) -> WaveletEstimation:
-        """What the run has come to estimate."""
+        """This says how much of the wavelet the run has come to estimate."""
         found = self.result.arrays.get("wavelet/values")
         if found is None:
             return self.dataset.signature
@@ -67,14 +63,14 @@ class Finished:
         return WaveletEstimation("each" if differing else "shared")
 
     def _rows(self, survey: Survey, side: int) -> Index:
-        """Of the real sources (side 0) or receivers in the result, and −1 for one that it lacks."""
+        """Return the result's row of each real source (side 0) or receiver, or else −1."""
         points = (survey.sources, survey.receivers)[side != survey.reciprocal]
         known = self.result.arrays[("survey/sources", "survey/receivers")[side]]
         distance, rows = KDTree(known).query(points)
         return np.where(distance < _SAME_PLACE, rows, -1)
 
     def fitted_shots(self, survey: Survey) -> Index:
-        """Those of the `survey`'s sources that the result has."""
+        """Return those of the `survey`'s sources that the result has."""
         return np.flatnonzero(self._rows(survey, 0) >= 0)
 
     def _edits(self, survey: Survey) -> tuple[Real, Mask]:
@@ -95,7 +91,7 @@ class Finished:
     def observe(
         self, cluster: Cluster, pairs: list[tuple[float, float]], survey: Survey, log: Log
     ) -> Observation:
-        """At the traces of a `survey` that is part of the problem's. Collective."""
+        """Return the data at a `survey` that is part of the dataset's. This is collective."""
         spectra = observe(replace(self.dataset, survey=survey), self.earth, pairs, cluster, log)
         survey = spectra.survey.by_position()
         if self._by_receiver:
@@ -123,7 +119,7 @@ def reopen(dataset: Dataset, earth: Earth, result: Result, fitted: tuple[float, 
 
 
 def passband(finished: Finished, stated: tuple[float, float] | None = None) -> Passband:
-    """The inverted one, unless another is `stated`."""
+    """Return the band that was inverted, unless another is `stated`."""
     if stated is None:
         band = Passband(min(finished.frequencies), max(finished.frequencies))
     elif stated[0] > stated[1]:
@@ -142,7 +138,7 @@ def passband(finished: Finished, stated: tuple[float, float] | None = None) -> P
 
 
 def record_times(finished: Finished) -> tuple[float, float]:
-    """From before the shot or at it, to the last sample (s). Modelled data last as `model`'s."""
+    """Return the records' first and last time (s). The first is at the shot or before it."""
     source = finished.dataset.source
     if isinstance(source, Records):
         return min(source.delay, 0), source.delay + source.dt * source.samples.shape[1]

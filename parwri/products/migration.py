@@ -1,10 +1,8 @@
-"""Reverse-time migration in a result's model, frequency by frequency.
-
-The imaging condition of reverse-time migration, for each range of offset.
+"""This module does reverse-time migration in a result's model, for each range of offset.
 
 The adjoint-state gradient of the reflected data is a band-limited step at each reflector. A quarter
-turn of its phase makes that a peak. The Laplacian then takes out what waves that run the same way
-leave behind, which is of low wavenumber. The sources' illumination divides the sum.
+turn of its phase makes that a peak. The Laplacian then removes the low wavenumbers of waves that
+run the same way. The sources' illumination divides the sum.
 """
 
 import math
@@ -38,10 +36,13 @@ _RANGES = 8
 _MUTE = 1.5, 2.5
 _DIMMEST = 0.01  # of the mean illumination, under which the image is left faint
 _SAMPLE = 100_000  # traces
+# Of a wavelength. Smoothing so wide leaves a reflector 4% of its echo, and hardly changes a time.
+_SMOOTHING = 0.2
+_FINER = 1.5  # an image has twice the wavenumber of its waves, so its mesh must be finer
 
 
 def offset_edges(survey: Survey, grid: Grid) -> Real:
-    """Of equal ranges of offset (m), which span as much as the grid is deep."""
+    """Return the edges (m) of equal ranges of offset, which span as much as the grid is deep."""
     offsets = survey.thinned(_SAMPLE).offsets
     nearest, deepest = offsets.min(), grid.end[0] - grid.origin[0]
     farthest = min(offsets.max(), nearest + deepest)
@@ -50,14 +51,14 @@ def offset_edges(survey: Survey, grid: Grid) -> Real:
 
 
 class ImageSums:
-    """Over this rank's shots and frequencies, for the ranges of offset between the `edges` (m)."""
+    """This sums a rank's shots and frequencies, in the ranges of offset between the `edges` (m)."""
 
     def __init__(self, grid: Grid, edges: Real) -> None:
         self._grid, self.edges = grid, edges
         self._images, self._power = np.zeros((len(edges) - 1, *grid.shape)), np.zeros(grid.shape)
 
     def _share(self, offsets: Real, number: int) -> Real:
-        """Of each trace in a range. Ranges overlap, since a sharp end would leave a smile."""
+        """Return each trace's share in a range. Ranges overlap, as a sharp end leaves a smile."""
         width = self.edges[1] - self.edges[0]
         if len(self._images) == 1:
             return np.ones(len(offsets))
@@ -81,7 +82,7 @@ class ImageSums:
             total += weight / omega**ndim * jacobian.adjoint([(freq.row, turned)])["m"]
 
     def gathers(self, world: Comm, velocity: Real, survey: Survey) -> tuple[Real, Real]:
-        """(k, *grid): the images, whose sum has a peak of 1, and their mute. Collective."""
+        """Return all ranks' images (k, *grid), whose sum has a peak of 1, and their mute."""
         grid, images, power = self._grid, world.sum(self._images), world.sum(self._power)
         laplacian = np.zeros_like(images)
         for axis, h in enumerate(grid.spacing, 1):
@@ -99,32 +100,27 @@ class ImageSums:
 
 
 def balanced(gathers: Real, live: Real, widths: Real) -> Real:
-    """With an rms of about 1 in windows of these `widths` (nodes), as far as they are `live`."""
+    """Scale the `live` parts of the gathers to an rms of about 1 in windows of `widths` nodes."""
     power = gaussian_filter(gathers**2, (0, *widths))
     power /= np.maximum(gaussian_filter(live**2, (0, *widths)), 1e-3)
     return gathers / np.sqrt(power + _DIMMEST**2 * power.mean() + np.finfo(float).tiny)
 
 
 def semblance(gathers: Real, live: Real, widths: Real) -> float:
-    """The stack's energy over that of its parts, in windows of these `widths` (nodes).
+    """Return the stack's energy over that of its parts, in windows of these `widths` (nodes).
 
     It is a mean over the nodes that have two `live` ranges or more.
     """
     count = live.sum(axis=0)
     stacked = gaussian_filter(gathers.sum(axis=0) ** 2, widths)
     apart = gaussian_filter(count * np.sum(gathers**2 / np.maximum(live, 1e-9), axis=0), widths)
-    judged = (count >= 2) & (apart > 0)
-    return float(np.mean(stacked[judged] / apart[judged])) if judged.any() else math.nan
-
-
-# Of a wavelength. Smoothing so wide leaves a reflector 4% of its echo, and hardly changes a time.
-_SMOOTHING = 0.2
-_FINER = 1.5  # an image has twice the wavenumber of its waves, so its mesh must be finer
+    counted = (count >= 2) & (apart > 0)
+    return float(np.mean(stacked[counted] / apart[counted])) if counted.any() else math.nan
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """On the grid. A velocity that rises with depth makes a positive peak.
+    """This is a migrated image on the grid. A velocity that rises with depth makes a positive peak.
 
     gathers: (k, *grid), from the k ranges between the `offsets` (m), with a gain that evens them.
     flatness: their semblance, from 1/k for noise to 1 where all offsets agree.
@@ -137,13 +133,13 @@ class Image:
 
 
 def _smoothed(model: Real, rock: Mask, widths: Real) -> Real:
-    """Within the rock, so that the sea floor stays sharp."""
+    """Smooth a model within the rock, so that the sea floor stays sharp."""
     share = gaussian_filter(rock.astype(float), widths)
     return np.where(rock, gaussian_filter(model * rock, widths) / np.where(rock, share, 1), model)
 
 
 def _background(earth: Earth, medium: Medium, rock: Mask, widths: Real) -> tuple[Earth, Medium]:
-    """Without reflectors of its own, whose echoes would be taken out of the data."""
+    """Smooth the reflectors away, since their echoes would be taken out of the data."""
     density = earth.physics.density_in(medium)
     if density is not None:
         density = _smoothed(density, rock, widths)
@@ -152,7 +148,7 @@ def _background(earth: Earth, medium: Medium, rock: Mask, widths: Real) -> tuple
 
 
 def frequencies_for(finished: Finished, band: Passband) -> Real:
-    """So close that no part of a record wraps around. Stored spectra have what they have."""
+    """Return frequencies so close that no record wraps around, or else those that are stored."""
     source = finished.dataset.source
     if source is None or isinstance(source, Recording | Records):
         first, last = record_times(finished)
@@ -164,7 +160,7 @@ def frequencies_for(finished: Finished, band: Passband) -> Real:
 
 
 def _groups(frequency: Real, size: int) -> Iterator[tuple[float, list[int]]]:
-    """At most `size` rows at a time, with the top (Hz) of their half octave, which sets a mesh."""
+    """Yield up to `size` rows at a time, with the top (Hz) of their half octave to set a mesh."""
     steps = np.floor(2 * np.log2(frequency.max() / frequency))
     for step in np.unique(steps):
         rows = np.flatnonzero(steps == step).tolist()
@@ -180,7 +176,7 @@ def migrate(
     frequency: Real,
     log: Log,
 ) -> Image:
-    """Of the data at each `frequency` (Hz), in a smoothed `medium`. Collective."""
+    """Migrate the data at each `frequency` (Hz) in the smoothed `medium`. This is collective."""
     world = cluster.world
     grid, rock = finished.earth.grid, finished.earth.rock
     rock = np.ones(grid.shape, bool) if rock is None else rock

@@ -1,9 +1,7 @@
-"""The traces that a result predicts.
+"""This module predicts a result's traces, for a file or for the report's gather.
 
 The traces of a unit wavelet come from damped frequencies, so that late arrivals do not wrap around.
 The wavelet is fitted at real ones, as the inversion fits it, and so is not amplified with time.
-
-Predicted traces beside the recorded ones: in a file, and as a gather for the report.
 """
 
 import math
@@ -31,14 +29,15 @@ from parwri.survey.wavelet import Passband
 
 _WRAP = 30.0  # what arrives a period late is damped by this factor
 _CHUNK = 8  # frequencies that share a mesh and a sum over wavenumbers, or one for each rank
+_SHOWN = 600  # traces of the report's gather
 
 
 @dataclass(frozen=True, eq=False)
 class Synthetics:
-    """All in the `band`, at frequencies that are 1/`period` (s) apart.
+    """These are the predicted `spectra` in a `band`, with the recorded gains, 1/`period` (s) apart.
 
-    spectra: the predicted ones, with the recorded gains. wavelet: (nf, ns), for their sources.
-    misfit: (nf,), as a result's. spreading: the speed (m/s) by which the job makes line sources.
+    The sources have the `wavelet` (nf, ns), and the `misfit` (nf,) is defined as a result's is.
+    `spreading` is the speed (m/s) with which the job turns its traces into those of line sources.
     """
 
     band: Passband
@@ -49,14 +48,14 @@ class Synthetics:
     spreading: float | None = None
 
     def in_time(self, values: Complex, delay: Real, dt: float, samples: int) -> Real:
-        """(m, samples) from `values` (nf, m), for traces that begin at each `delay` (s)."""
+        """Turn `values` (nf, m) into traces (m, samples) that begin at each `delay` (s)."""
         omega = self.spectra.omega
         shifted = values * np.exp(-1j * np.outer(omega, delay))
         waves = np.exp(-1j * np.outer(omega, dt * np.arange(samples)))
         return (shifted.T @ waves).real * 2 / self.period
 
     def traces(self, places: Index, delay: Real, dt: float, samples: int) -> Real:
-        """Of these of this rank's traces, as they would be recorded."""
+        """Return this rank's traces at these `places`, as they would be recorded."""
         values = self.spectra.values[:, places]
         if self.spreading is None:
             return self.in_time(values, delay, dt, samples)
@@ -83,7 +82,7 @@ def _damped_data(finished: Finished, cluster: Cluster, spectra: Spectra, rough: 
 
 
 def _undamping(omega: Complex, first: float, last: float, margin: float) -> Complex:
-    """(nf, nf): from damped spectra to those of their traces, which end in the `margin` (s)."""
+    """Return the (nf, nf) map from damped to plain spectra, for traces with a `margin` (s)."""
     period = last - first + 2 * margin
     count = math.ceil(2 * omega.real.max() * period / np.pi)
     times = first - margin + period * (np.arange(count) + 0.5) / count
@@ -100,9 +99,9 @@ def predict(
     log: Log,
     rough: bool = False,
 ) -> Synthetics:
-    """At the `survey`'s live traces, which also give the wavelet. Collective.
+    """Predict the `survey`'s live traces, which also give the wavelet. This is collective.
 
-    `rough` ones come from coarse meshes, and from the stand-in for point sources.
+    A `rough` prediction uses coarse meshes and the point-source correction.
     """
     earth, (first, last) = finished.earth, record_times(finished)
     period = last - first + band.ringing
@@ -124,18 +123,15 @@ def predict(
 
 
 def with_shots(survey: Survey, chosen: Index, others: int) -> Survey:
-    """With these sources, and so many `others` from all over it to steady the wavelet."""
+    """Keep the `chosen` sources, and so many `others` from all over to steady the wavelet."""
     live = np.flatnonzero(survey.folds()[0])
     live = live[np.lexsort(survey.sources[live].T)]
     spread = live[((np.arange(others) + 0.5) * len(live) / max(others, 1)).astype(int)]
     return survey.with_stations(np.union1d(chosen, spread), np.arange(len(survey.receivers)))
 
 
-_SHOWN = 600  # traces of the report's gather
-
-
 def on_root(prediction: Synthetics) -> Synthetics | None:
-    """With all ranks' traces. Collective."""
+    """Gather all ranks' traces on rank 0. This is collective."""
     spectra = prediction.spectra.whole_on_root()
     return None if spectra is None else replace(prediction, spectra=spectra)
 
@@ -143,9 +139,9 @@ def on_root(prediction: Synthetics) -> Synthetics | None:
 def write_predicted(
     prediction: Synthetics, source: Recording, path: Path, shots: Index | None, residual: bool
 ) -> tuple[int, list[str]]:
-    """In the files' order, for these of the source's `shots` or for all traces.
+    """Write the traces of these `shots`, or of all, in the order of the recorded files.
 
-    A trace that is not modelled is zero. Returns how many are, and warnings.
+    A trace that is not modelled is zero. Return the number of modelled traces, and any warnings.
     """
     places = np.append(source.survey.places_in(prediction.spectra.survey), -1)[source.trace]
     kept: Mask = np.ones(len(places), bool)
@@ -170,7 +166,7 @@ def write_predicted(
 
 
 def write_wavelet(prediction: Synthetics, dt: float, each: bool, path: Path) -> None:
-    """Rows of a time and a value, or one for `each` of the prediction's sources by its number."""
+    """Write rows of a time and a value. With `each`, every source has a column of values."""
     survey, band = prediction.spectra.survey, prediction.band
     values = prediction.wavelet[:, np.argsort(survey.labels[0])]
     names = [f"shot_{number}" for number in np.sort(survey.labels[0])]
@@ -185,7 +181,7 @@ def write_wavelet(prediction: Synthetics, dt: float, each: bool, path: Path) -> 
 
 
 def sample_gather(finished: Finished, cluster: Cluster) -> dict[str, Array]:
-    """For a result: the middle shot's recorded and roughly predicted traces. Collective."""
+    """Return the middle shot's recorded and roughly predicted traces. This is collective."""
     dataset, band = finished.dataset, passband(finished)
     source = dataset.records
     assert source is not None

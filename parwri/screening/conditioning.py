@@ -1,7 +1,4 @@
-"""What is done to recorded spectra before the first batch, and what the log says of it.
-
-What conditioning has decided, as a value that a checkpoint keeps.
-"""
+"""This module decides how recorded spectra are edited before the first batch, and logs why."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,7 +15,7 @@ from parwri.inputs.traces.editing import (
     silent_frequencies,
 )
 from parwri.misfits.wavelet import WaveletEstimation
-from parwri.modelling.bands import Bands
+from parwri.modelling.bands import BandFactory
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BatchPlanner
 from parwri.result import Log
@@ -27,15 +24,19 @@ from parwri.screening.traces import Screen
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 
+_REASONS = {
+    "l2": "no trace is out of line",
+    "student": "some traces are out of line, so more may be doubtful",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Edits:
-    """For the `survey` as it is inverted, after any swap.
+    """These edits apply to the `survey` as it is inverted, after any swap by reciprocity.
 
-    used: its traces that are fitted. source_factors, receiver_factors: on the data.
-    silent: frequencies (Hz) to skip.
-    wavelet: "stated", or "scale" or "each" for what is estimated beyond the job's wish.
-    amplitudes_unreliable: the amplitudes stray from the start's more than the phases do.
+    The `used` traces are fitted, times the factors of their sources and their receivers. The
+    `silent` frequencies (Hz) are skipped. `wavelet` is "stated", or else "scale" or "each" if more
+    is estimated than the job asks for. The last two fields make a `MisfitChoice`.
     """
 
     survey: Survey
@@ -79,14 +80,8 @@ class Edits:
         return spectra
 
 
-_REASONS = {
-    "l2": "no trace is out of line",
-    "student": "some traces are out of line, so more may be doubtful",
-}
-
-
 def _without_loud(spectra: Spectra, log: Log) -> Edits:
-    """Bursts stand out among a real shot's traces, so any reciprocity is undone for this."""
+    """Leave out bursts. They stand out within a real shot, so any reciprocity is undone first."""
     survey, edits = spectra.survey, Edits.none(spectra.survey)
     shots = spectra.onto(survey.swapped()) if survey.reciprocal else spectra
     loud = survey.taken_from(shots.survey, loud_traces(shots))
@@ -99,7 +94,7 @@ def _without_loud(spectra: Spectra, log: Log) -> Edits:
 
 
 def _silent(spectra: Spectra, log: Log) -> list[float]:
-    """The frequencies that have no signal at any damping."""
+    """Return the frequencies that have no signal at any damping."""
     frequency = spectra.frequency
     silent = silent_frequencies(frequency, *coherence(spectra))
     found = sorted({float(f) for f in frequency if silent[frequency == f].all()})
@@ -111,9 +106,9 @@ def _silent(spectra: Spectra, log: Log) -> list[float]:
 def _screened(
     planner: BatchPlanner, cluster: Cluster, spectra: Spectra
 ) -> tuple[Findings, Complex]:
-    """Against the start, at the lowest frequencies. Also gives their ω."""
+    """Compare the lowest frequencies with the start's data. Return the findings and their ω."""
     earth = planner.earth
-    bands = Bands(cluster, earth, spectra, WaveletEstimation("each"), earth.start)
+    bands = BandFactory(cluster, earth, spectra, WaveletEstimation("each"), earth.start)
     with bands.open(planner.screening()) as band:
         spectra = band.observed.spectra
         jacobian = band.simulation.linearize(earth.start, ["m"], earth.limits.free)
@@ -138,16 +133,16 @@ def _describe_factors(survey: Survey, found: Findings, log: Log) -> None:
 
 
 def _wavelet(signature: WaveletEstimation, found: Findings, stated: Complex, log: Log) -> str:
-    """As `Edits.wavelet`. `stated` (nf, ns) is the job's, at the frequencies of the findings."""
+    """Choose `Edits.wavelet`. The job has `stated` the wavelet (nf, ns) of these findings."""
     if found.each:
         return "each"
     if signature.estimated:
         return "stated"
     ratios = found.wavelets / stated
     scale = float(np.copysign(np.median(np.abs(ratios)), np.median(ratios.real)))
-    # A start that turns the phases, of the traces or of whole shots, leaves the scale in doubt.
-    doubt = max(found.turn / 4, min(float(np.median(np.abs(ratios / scale - 1))), 0.5))
-    if abs(1 / scale - 1) <= 0.01 + doubt:
+    # A start that turns the phases, of the traces or of whole shots, leaves the scale uncertain.
+    uncertainty = max(found.turn / 4, min(float(np.median(np.abs(ratios / scale - 1))), 0.5))
+    if abs(1 / scale - 1) <= 0.01 + uncertainty:
         return "stated"
     log(f"the data are about {scale:.3g} times the stated wavelet's, so its scale is fitted")
     return "scale"
@@ -160,7 +155,7 @@ def _misfit(found: Findings, log: Log) -> str:
 
 
 def plain_faults(dataset: Dataset, spectra: Spectra, log: Log) -> Edits:
-    """Those that show without a model. Collective."""
+    """Return the edits of the faults that show without a model. This is collective."""
     if not dataset.screened:
         if dataset.source is not None and dataset.options.condition:
             log("traces are not screened, since `sketch` cannot leave any out")
@@ -177,9 +172,9 @@ def screen(
     edits: Edits,
     log: Log,
 ) -> Edits:
-    """More `edits`, from the `problem` and the `spectra` that they have left. Collective.
+    """Add the faults that show against the start, in `spectra` that have had the `edits`.
 
-    Each rank examines its own gathers.
+    This is collective, and each rank examines its own gathers.
     """
     survey, (found, omega) = spectra.survey, _screened(planner, cluster, spectra)
     bad = found.bad | survey.each(lambda some: found.dead[some.receiver])

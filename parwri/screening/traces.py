@@ -1,9 +1,4 @@
-"""The traces under examination, what has been found so far, and what each trace should be.
-
-Statistics of a value for each station, with neighbours taken in space.
-
-Single traces that make no sense.
-"""
+"""This module predicts each trace from all others, and finds the traces that make no sense."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,14 +17,18 @@ from parwri.simulation.covariance import Modes
 from parwri.survey.gathers import Spectra
 from parwri.survey.neighbours import nearest, spacing, triples
 
+FEWEST = 8  # stations or traces, for a statistic
+_PASSES = 6
+_SPOILT = 4  # neighbours, whose predictions a bad trace spoils most
+
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """One frequency, with a wavelet for each gather so that the sources' factors disturb nothing.
+    """This predicts one frequency. Each gather has its own wavelet, so source levels do not matter.
 
-    Over this rank's traces: the `data` with their factors, the start's `unit` data, what all other
-    traces have `predicted`, and the squared miss over its variance (`studentized`).
-    Over all gathers: the `wavelet`, and its `strength` unitᴴ C⁻¹ unit. `cost` is the whole misfit.
+    This rank's traces have the `data` with their factors, the start's `unit` data, what all other
+    traces have `predicted`, and the squared miss over its variance (`studentized`). All gathers
+    have a `wavelet` and its `strength` unitᴴ C⁻¹ unit. `cost` is the whole misfit.
     """
 
     covariance: ResidualCovariance
@@ -42,7 +41,7 @@ class Prediction:
     cost: float
 
     def shared_cost(self, wavelet: Complex) -> float:
-        """`cost` if the gathers had to take one multiple of this `wavelet` (ns,)."""
+        """Return the `cost` if all gathers had to take one multiple of this `wavelet` (ns,)."""
         weight = self.strength * wavelet.conj()
         factor = np.sum(weight * self.wavelet) / np.sum(weight * wavelet)
         apart = np.abs(self.wavelet - factor * wavelet)
@@ -50,7 +49,7 @@ class Prediction:
 
 
 class _Predictor:
-    """For `spectra` of one frequency. Each prediction measures the λ of the next."""
+    """This predicts `spectra` of one frequency. Each prediction measures the λ of the next."""
 
     def __init__(self, spectra: Spectra, unit: Complex, modes: Modes, used: Mask) -> None:
         self._spectra, self._modes, self._penalty = spectra, modes, 1.0
@@ -84,10 +83,10 @@ class _Predictor:
 
 
 class Screen:
-    """A few frequencies' `spectra`, with the start's `unit` data and `modes`, on the `used` traces.
+    """This examines the `used` traces of a few frequencies against the start's `unit` data.
 
-    bad: this rank's single traces that make no sense. dead: the receivers that do not.
-    source_factors, receiver_factors: real factors on the data. Every call is collective.
+    It holds the findings so far: this rank's `bad` traces, the `dead` receivers, and real factors
+    on the data of each source and each receiver. Every call is collective.
     """
 
     def __init__(self, spectra: Spectra, unit: Complex, modes: list[Modes], used: Mask) -> None:
@@ -107,37 +106,34 @@ class Screen:
         return self.used & ~self.bad & ~self.dead[self.receiver]
 
     def predict(self) -> None:
-        """Anew, after the findings have changed."""
+        """Predict the traces again, after the findings have changed."""
         gain = self.source_factors[self.shot] * self.receiver_factors[self.receiver]
         self.predictions.clear()
         self.predictions += [predictor(self.live, gain) for predictor in self._predictors]
 
     def total(self, part: Callable[[Prediction], Array]) -> Real:
-        """Over the frequencies, each by the energy of its data."""
+        """Sum a `part` of the predictions over the frequencies, each relative to its energy."""
         pairs = zip(self.predictions, self._predictors, strict=True)
         return np.sum([part(found) / predictor.size for found, predictor in pairs], axis=0)
 
     def source_counts(self, chosen: Mask) -> Array:
-        """(ns,): how many of the `chosen` traces each source has."""
+        """Return how many of the `chosen` traces each source has, (ns,)."""
         return self.spectra.joined(self.spectra.sums(chosen))
 
     def receiver_counts(self, chosen: Mask) -> Array:
-        """(nr,), likewise."""
+        """Return how many of the `chosen` traces each receiver has, (nr,)."""
         return self.spectra.ranks.sum(np.bincount(self.receiver[chosen], minlength=len(self.dead)))
 
 
-FEWEST = 8  # stations or traces, for a statistic
-
-
 def scatter(values: Real) -> float:
-    """A standard deviation that outliers leave alone."""
+    """Return a standard deviation that outliers do not affect."""
     if not values.size:
         return 0.0
     return robust_deviation(values - np.median(values))
 
 
 def instrumental(factors: Complex, points: Real) -> bool:
-    """Whether the sizes of `factors` (..., n) jump from station to station more than an earth's."""
+    """Return whether the sizes of `factors` (..., n) jump between stations more than an earth's."""
     before, middle, after = (factors[..., rows] for rows in triples(points))
     ratios = before * after / middle**2  # whose logarithm has six times a station's variance
     size = scatter(np.log(np.abs(ratios))) / 6**0.5
@@ -146,10 +142,7 @@ def instrumental(factors: Complex, points: Real) -> bool:
 
 
 def detrended(values: Array, points: Real) -> Complex:
-    """`values` (nf, n) over their trend.
-
-    The trend is the median of so many of the nearest other `points` as predict them best.
-    """
+    """Divide `values` (nf, n) by the median of as many nearby `points` as predict them best."""
     trends = [complex_median(values)[:, None] + 0 * values]
     for count in (16, 4):
         if len(points) >= 2 * count:
@@ -159,12 +152,8 @@ def detrended(values: Array, points: Real) -> Complex:
     return values / np.where(trends[best] == 0, 1, trends[best])
 
 
-_PASSES = 6
-_SPOILT = 4  # neighbours, whose predictions a bad trace spoils most
-
-
 def find_outliers(screen: Screen) -> None:
-    """The worst of each neighbourhood at a time, since it makes its neighbours look bad too."""
+    """Mark bad traces. Each pass takes a neighbourhood's worst, which makes the others look bad."""
     spectra, gathers = screen.spectra, screen.spectra.gathers
     for _ in range(_PASSES):
         screen.predict()
@@ -186,7 +175,7 @@ def find_outliers(screen: Screen) -> None:
 
 
 def clearly_bad(screen: Screen) -> Mask:
-    """Of the bad traces, those that are far from their prediction by its own size too.
+    """Return the bad traces that are also far from their prediction relative to its size.
 
     Next to a source, a trace is by right much larger than its neighbours, and so is its error.
     """
@@ -195,7 +184,7 @@ def clearly_bad(screen: Screen) -> Mask:
 
 
 def keep_scatterers(screen: Screen) -> None:
-    """Faults follow a shot or a channel. A patch of both is a scatterer near the stations."""
+    """Unmark patches over several shots and channels, which are scatterers near the stations."""
     spectra, survey = screen.spectra, screen.spectra.survey
     everywhere = spectra.joined(screen.bad)
     bad = np.flatnonzero(everywhere)

@@ -1,1 +1,1 @@
-"""A run: the loop over batches, its strategies, validation, checkpoints and log."""
+"""This package runs an inversion: its batches, strategies, validation, checkpoints and log."""

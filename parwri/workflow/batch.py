@@ -1,4 +1,4 @@
-"""One batch, and the methods that can be set to work on it."""
+"""This module sets up the methods that work on one batch."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -26,9 +26,9 @@ from parwri.misfits.least_squares import Misfit, Weighting
 from parwri.misfits.phases import PhaseMisfit
 from parwri.misfits.slices import Observed
 from parwri.misfits.wavelet import compare, skipping_offset
-from parwri.modelling.bands import Band, Bands
+from parwri.modelling.bands import Band, BandFactory
 from parwri.physics.protocol import Parameter
-from parwri.planning.plan import BandPlan, BatchPlan, Window, opening_window
+from parwri.planning.plan import BandPlan, BatchPlan, OffsetLimit, opening_window
 from parwri.priors.decomposed import DecomposedDomain
 from parwri.priors.domain import Domain
 from parwri.simulation.direct.simulation import DirectSimulation
@@ -39,49 +39,51 @@ from parwri.workflow.irwri_settings import BatchStart
 from parwri.workflow.strategies import MethodRun
 
 
-class Setup(NamedTuple):
-    """A method that is ready to step, the band that it fits, its offset window, and any band of
-    an earlier frequency."""
+class ActiveMethod(NamedTuple):
+    """This `method` is ready to fit its `band`, and the `carried` band of any earlier frequency."""
 
     method: Method
     band: Band
-    window: Window | None = None
+    window: OffsetLimit | None = None
     carried: tuple[Band, ...] = ()
 
 
-class Earlier(NamedTuple):
-    """A time-lapse batch's baseline survey, and the `drift` of `Vintages`."""
+class BaselineBands(NamedTuple):
+    """This holds a time-lapse batch's baseline survey, and the `drift` of `Vintages`."""
 
     plan: BandPlan
-    bands: Bands
+    bands: BandFactory
     drift: Real
 
 
 @dataclass(frozen=True)
-class BatchRun:
-    """`noise` is the stated level, and `guard` the job's key. All calls are collective."""
+class BatchContext:
+    """This holds what all runs of a batch share. All calls are collective.
+
+    `noise` is the level that the job states, and `guard` is its key `run.guard`.
+    """
 
     plan: BatchPlan
-    bands: Bands
+    bands: BandFactory
     limits: Limits
     noise: float | None
     guard: bool
     picks: Picks | None = None
-    baseline: Earlier | None = None
+    baseline: BaselineBands | None = None
 
     @property
     def _parameters(self) -> dict[str, Parameter]:
         return inverted(self.plan.stage, self.bands.earth.physics)
 
-    def going_on(self, medium: Medium, attempt: MethodRun) -> "BatchRun":
-        """Return the run of an `attempt` from this `medium`, which is rounded as sums are."""
-        plan = self.plan.lower if attempt.lower and self.plan.lower else self.plan
-        if attempt.after is not None:
+    def going_on(self, medium: Medium, run: MethodRun) -> "BatchContext":
+        """Return the context of a `run` from this `medium`, which is rounded as sums are."""
+        plan = self.plan.lower if run.lower and self.plan.lower else self.plan
+        if run.after is not None:
             bits = {"alpha": 9}
             values = {name: rounded(x, bits.get(name, 13)) for name, x in medium.parameters.items()}
             medium = self.limits.clip(medium.having(**values))
-            return replace(self, plan=plan, bands=self.bands.starting(medium, attempt.misfit))
-        return replace(self, plan=plan, bands=replace(self.bands, misfit=attempt.misfit))
+            return replace(self, plan=plan, bands=self.bands.starting(medium, run.misfit))
+        return replace(self, plan=plan, bands=replace(self.bands, misfit=run.misfit))
 
     def _fitted(self, band: Band) -> tuple[Simulation, Observed]:
         """Return the simulation and the data of a `band`, with any mixing of its shots."""
@@ -96,8 +98,8 @@ class BatchRun:
         fitted, names = [self._fitted(band) for band in bands], list(self._parameters)
         return Misfit(fitted, self.bands.start, names, self.limits.free, weighting, born)
 
-    def outdated(self, setup: Setup, done: int) -> Medium | None:
-        """The model after so many iterations, if its point sources need a new correction.
+    def outdated(self, active: ActiveMethod, done: int) -> Medium | None:
+        """Return the model after `done` iterations, if it needs a new point-source correction.
 
         That is looked at ever more seldom, as the steps get shorter. Two surveys' errors cancel.
         """
@@ -105,31 +107,31 @@ class BatchRun:
             return None
         if done < tuning.FIRST_RENEWAL or done.bit_count() > 1:
             return None
-        medium = setup.method.result(exact=False)
-        return medium if setup.band.stale(medium) else None
+        medium = active.method.result(exact=False)
+        return medium if active.band.stale(medium) else None
 
-    def renew(self, setup: Setup, medium: Medium) -> None:
-        for band in (setup.band, *setup.carried):
+    def renew(self, active: ActiveMethod, medium: Medium) -> None:
+        for band in (active.band, *active.carried):
             band.renew(medium, self.bands.exact_in(band.observed.spectra, medium))
 
-    def met(self, setup: Setup, report: Report, iteration: int) -> bool:
-        """Whether all traces are fitted to the stage's tolerance, or to a stated noise level."""
+    def met(self, active: ActiveMethod, report: Report, iteration: int) -> bool:
+        """Return whether all traces are fitted to the stage's tolerance or to a stated noise."""
         tolerance = self.plan.stage.tolerance
-        if setup.window and setup.window.limit(iteration) < setup.window.farthest:
+        if active.window and active.window.limit(iteration) < active.window.farthest:
             return False
         if report.wave_residual <= tolerance.wave and report.data_residual <= tolerance.data:
             return True
         if not self.noise or report.data_residual > self.noise:
             return False
         # An extended wavefield fits the data long before the model does.
-        model = setup.method.result(exact=False)
+        model = active.method.result(exact=False)
         return (
             not report.wave_residual
-            or setup.band.fit(model, keep_current_factors=True).overall <= self.noise
+            or active.band.fit(model, keep_current_factors=True).overall <= self.noise
         )
 
     def _opening_offset(self) -> float | None:
-        """From which offsets grow, in a run's first batch if that is cycle-skipped."""
+        """Return the offset (m) from which a cycle-skipped first batch lets its offsets grow."""
         if self.plan.number > 0 or not self.guard:
             return None
         observed, plan = self.bands.observed(self.plan.extended), self.plan
@@ -149,8 +151,8 @@ class BatchRun:
         omega = 2 * np.pi * float(np.mean(self.plan.batch.frequencies))
         return ComplexStep(world, start, priors, omega, polar="magnitude" in stage.prior)
 
-    def _extended(self, stack: ExitStack, iterations: int, retry: bool) -> Setup:
-        """IR-WRI or WRI from the batch's start. `retry` says that a first try has diverged."""
+    def _extended(self, stack: ExitStack, iterations: int, retry: bool) -> ActiveMethod:
+        """Set up IR-WRI or WRI from the batch's start. A `retry` follows a run that diverged."""
         plan, earth, start = self.plan, self.bands.earth, self.bands.start
         band_plan, window, grid = plan.extended, plan.window, earth.grid
         offset = 0.0 if retry else self._opening_offset()
@@ -185,9 +187,9 @@ class BatchRun:
             method.choices["first offset limit (m)"] = [window.start]
         if (tv := method.model.priors.first).penalty not in ("none", "bounds"):
             method.choices |= {"TV weight": [tv.weight], "threshold": [tv.threshold]}
-        return Setup(method, band, window)
+        return ActiveMethod(method, band, window)
 
-    def _early_arrivals(self, stack: ExitStack) -> Setup:
+    def _early_arrivals(self, stack: ExitStack) -> ActiveMethod:
         plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
         start, picks = self.bands.start, None
         if self.picks is not None:
@@ -196,7 +198,7 @@ class BatchRun:
         band = stack.enter_context(self.bands.open(plan.reduced))
         misfit = PhaseMisfit(band.simulation, band.observed, start, self.limits.free)
         problem = EarlyArrivals(misfit, picks, start, self.limits, earth.grid.spacing, width)
-        return Setup(Descent(problem), band)
+        return ActiveMethod(Descent(problem), band)
 
     def _measured_tv(self, start: Medium) -> MeasuredTV:
         earth, spacing = self.bands.earth, self.bands.earth.grid.spacing
@@ -206,8 +208,8 @@ class BatchRun:
             domain, min(spacing), earth.start.having(**first), start, self.limits.free
         )
 
-    def _reduced(self, stack: ExitStack, attempt: MethodRun, iterations: int) -> Setup:
-        """The stage's FWI, or the default's quasi-Newton method."""
+    def _reduced(self, stack: ExitStack, run: MethodRun, iterations: int) -> ActiveMethod:
+        """Set up the stage's FWI, or the default's quasi-Newton method."""
         plan, stage, earth = self.plan, self.plan.stage, self.bands.earth
         start, tv, bregman = self.bands.start, None, None
         if table := stage.bregman:
@@ -222,11 +224,11 @@ class BatchRun:
         misfit = self._misfit(bands)
         fwi = FWI(misfit, start, self._parameters, self.limits, stage.optimizes_by, tv, bregman)
         held_out = None
-        if stage.runs == "auto" and attempt.method != "further":
+        if stage.runs == "auto" and run.method != "further":
             held_out = HeldOutShots(misfit.shots, plan.number, iterations)
-        return Setup(Descent(fwi, held_out), bands[0], carried=tuple(bands[1:]))
+        return ActiveMethod(Descent(fwi, held_out), bands[0], carried=tuple(bands[1:]))
 
-    def _time_lapse(self, stack: ExitStack, baseline: Earlier) -> Setup:
+    def _time_lapse(self, stack: ExitStack, baseline: BaselineBands) -> ActiveMethod:
         plan, earth = self.plan, self.bands.earth
         water = np.zeros(earth.grid.shape, bool) if earth.floor is None else earth.floor.water
         first = Vintages(earth.start, self.bands.start, baseline.drift, water)
@@ -239,19 +241,19 @@ class BatchRun:
             fitted = [(band.simulation, band.observed)]
             misfits.append(Misfit(fitted, start, ["m"], free, weighting))
         problem = TimeLapse(misfits, first, self.limits, self._measured_tv(earth.start))
-        return Setup(Descent(problem), own)
+        return ActiveMethod(Descent(problem), own)
 
     @contextmanager
-    def set_up(self, attempt: MethodRun, iterations: int) -> Iterator[Setup]:
+    def set_up(self, run: MethodRun, iterations: int) -> Iterator[ActiveMethod]:
         with ExitStack() as stack:
-            if attempt.extended:  # whose engine may hand its factors on
-                yield self._extended(stack, iterations, retry=attempt.method == "retry")
+            if run.extended:  # whose engine may hand its factors on
+                yield self._extended(stack, iterations, retry=run.method == "retry")
                 return
             if self.plan.stage.early:
-                setup = self._early_arrivals(stack)
+                active = self._early_arrivals(stack)
             elif self.baseline is not None:
-                setup = self._time_lapse(stack, self.baseline)
+                active = self._time_lapse(stack, self.baseline)
             else:
-                setup = self._reduced(stack, attempt, iterations)
-            stack.callback(setup.method.release)
-            yield setup
+                active = self._reduced(stack, run, iterations)
+            stack.callback(active.method.release)
+            yield active

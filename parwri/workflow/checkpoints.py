@@ -1,7 +1,4 @@
-"""How far a run has come: all that a checkpoint holds but the method's own state.
-
-When a checkpoint is written, and when a run stops at one.
-"""
+"""This module holds the progress of an inversion, saves it, and stops at a checkpoint if asked."""
 
 import time
 from dataclasses import asdict, dataclass, field, fields
@@ -11,7 +8,7 @@ from typing import Any
 from parwri.arrays import Array, State, nested, within
 from parwri.earth.medium import Medium
 from parwri.errors import Stopped
-from parwri.estimation.estimate import Measurement
+from parwri.estimation.estimate import EstimationState
 from parwri.io.native.checkpoint import Checkpoint, write_checkpoint
 from parwri.io.native.result import write_history
 from parwri.job.schema import Run
@@ -25,35 +22,37 @@ from parwri.workflow.strategies import RunResult, StrategyState
 _RECORDED = (
     "batch",
     "iteration",
-    "attempt",
+    "running",
     "irwri_alone",
     "mesh",
     "history",
     "batches",
     "warnings",
 )
-_TRIAL = [each.name for each in fields(RunResult) if each.name not in ("medium", "wavelet")]
+_RESULT_FIELDS = [each.name for each in fields(RunResult) if each.name not in ("medium", "wavelet")]
 
 
 @dataclass
 class Progress:
-    """`medium` and `opening` are the models that the current batch, and its stage, started from.
+    """This is all that a checkpoint holds of an inversion's progress, but for the method's state.
 
-    measurement: the setting that they are in. attempt: the name of the one under way.
-    trials: the batch's that have ended, by their names. strategies: as the last batch left them.
+    medium, opening: the models from which the current batch and its stage started.
+    running: the name of the run that is under way.
+    irwri_alone: whether the current batch must end with IR-WRI in place of the default method.
+    results: the batch's runs that have ended, by their names.
     mesh: the batch's `BatchPlan.meshes`, once it has begun.
-    corrected: the model in which that attempt last summed its point sources anew, if it has.
+    corrected: the model in which the current run last renewed its point-source correction.
     outputs: arrays for the result, by their paths in it.
     """
 
     medium: Medium
     opening: Medium
-    measurement: Measurement
+    estimation: EstimationState
     batch: int = 0
     iteration: int = 0
-    attempt: str | None = None
+    running: str | None = None
     irwri_alone: bool = False
-    trials: dict[str, RunResult] = field(default_factory=dict)
+    results: dict[str, RunResult] = field(default_factory=dict)
     strategies: StrategyState = field(default_factory=StrategyState)
     mesh: list[Any] | None = None
     corrected: Medium | None = None
@@ -62,36 +61,39 @@ class Progress:
     warnings: list[str] = field(default_factory=list)
     outputs: dict[str, Array] = field(default_factory=dict)
 
-    def end_attempt(self) -> None:
-        self.attempt, self.iteration, self.corrected = None, 0, None
+    def end_run(self) -> None:
+        self.running, self.iteration, self.corrected = None, 0, None
 
-    def forget_attempt(self) -> None:
-        """An interrupted one, which the resumed job does not make."""
+    def forget_run(self) -> None:
+        """Forget an interrupted run that the resumed job does not make."""
         del self.history[len(self.history) - self.iteration :]
-        self.end_attempt()
+        self.end_run()
 
     def record(self) -> dict[str, Any]:
-        trials = {name: {key: getattr(t, key) for key in _TRIAL} for name, t in self.trials.items()}
+        results = {
+            name: {key: getattr(t, key) for key in _RESULT_FIELDS}
+            for name, t in self.results.items()
+        }
         record = {name: getattr(self, name) for name in _RECORDED}
         record["strategies"] = asdict(self.strategies)
-        return record | {"trials": trials, "measurement": self.measurement.saved()}
+        return record | {"results": results, "estimation": self.estimation.saved()}
 
     def arrays(self) -> State:
         media = {"medium": self.medium, "opening": self.opening}
         if self.corrected is not None:
             media["corrected"] = self.corrected
         arrays = nested("kept", self.outputs)
-        for name, trial in self.trials.items():
-            media[name], arrays[f"{name}.wavelet"] = trial.medium, trial.wavelet
+        for name, result in self.results.items():
+            media[name], arrays[f"{name}.wavelet"] = result.medium, result.wavelet
         for label, medium in media.items():
             arrays |= nested(label, dict(medium.parameters))
         return arrays
 
     @classmethod
     def restored(
-        cls, checkpoint: Checkpoint, start: Medium, measurement: Measurement
+        cls, checkpoint: Checkpoint, start: Medium, estimation: EstimationState
     ) -> "Progress":
-        """The job's `start` gives α where added stages bring it into a run that had none."""
+        """Read the progress. The job's `start` gives α if added stages bring it in."""
         arrays, record = checkpoint.arrays, checkpoint.record
         strategies = record["strategies"]
 
@@ -103,10 +105,10 @@ class Progress:
         return cls(
             medium("medium"),
             medium("opening"),
-            measurement,
-            trials={
+            estimation,
+            results={
                 name: RunResult(medium(name), arrays[f"{name}.wavelet"], **rest)
-                for name, rest in record["trials"].items()
+                for name, rest in record["results"].items()
             },
             strategies=StrategyState(tuple(strategies["dropped"]), strategies["misfit"]),
             corrected=medium("corrected") if "corrected.m" in arrays else None,
@@ -117,10 +119,7 @@ class Progress:
 
 @dataclass
 class Saver:
-    """With no `folder` nothing is written.
-
-    Every checkpoint holds the resolved `job`, and the `record` and `arrays` as they are.
-    """
+    """This writes checkpoints to any `folder`. Each also holds the `job`, `record` and `arrays`."""
 
     world: Comm
     folder: Path | None
@@ -135,7 +134,7 @@ class Saver:
         self._longest = self._saving = 0.0
 
     def pause(self, progress: Progress, method: Method | None, finished: bool = False) -> None:
-        """Checkpoint if due, and raise Stopped if asked to. Between batches there is no method."""
+        """Write a checkpoint if one is due, as it is between batches. Raise Stopped if asked to."""
         options, now = self.options, time.monotonic()
         self._longest, self._checked = max(self._longest, now - self._checked), now
         reason = self.stopper.reason(options.wall_time, 1.5 * self._longest + 2 * self._saving)

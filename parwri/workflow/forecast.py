@@ -81,7 +81,7 @@ def _batches(earth: Earth, survey: Survey, plans: list[BatchPlan]) -> Iterator[W
         if plan.workloads[0].mesh.coarse or earth.point_sources:
             yield "set-up", _forward(earth, plan.full, survey, plan.reduced.pairs), corrections
         if plan.stage.runs == "auto" and plan.validation:
-            yield "judging", plan.validation.workload, 2
+            yield "validation", plan.validation.workload, 2
 
 
 def _preparation(job: Job, dataset: Dataset, batches: BatchPlanner) -> Iterator[Work]:
@@ -94,10 +94,10 @@ def _preparation(job: Job, dataset: Dataset, batches: BatchPlanner) -> Iterator[
     if dataset.estimates_physics and batches.misfits.first(schedule.stage_of(0)) != "phase":
         pairs, probes = needed(schedule.batches[:1])[-2:], probe_survey(survey, earth.grid)
         load = Workload.forward(meshes.allowed(pairs[-1][0]), len(pairs), probes)
-        yield "measuring", load, _ESTIMATING[earth.grid.ndim]
+        yield "estimation", load, _ESTIMATING[earth.grid.ndim]
         if earth.point_sources or job.may_try_point_sources:
             load = _forward(replace(earth, point_sources=True), meshes.full, probes, pairs)
-            yield "measuring", load, _SUMMING if earth.point_sources else 1
+            yield "estimation", load, _SUMMING if earth.point_sources else 1
     if dataset.screened:
         band = batches.screening()
         yield "screening", band.workload, 1
@@ -129,8 +129,8 @@ def forecast_run(
 ) -> Forecast:
     """Project a run's cost, or raise InputError if a workload that it needs does not fit in memory.
 
-    The `survey` is the one after any swap by reciprocity. The times are for the `machine`, or for
-    the planner's. Every batch is taken to make all its iterations, and to run no other strategy.
+    The times are for the `machine`, or for the planner's. Every batch is taken to make all its
+    iterations, and to run no other strategy.
     """
     machine, survey = machine or planner.machine, batches.survey
     combined = combination(survey, dataset.combining_cell(batches.earth, batches.schedule))

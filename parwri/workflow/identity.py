@@ -1,4 +1,4 @@
-"""Whether a checkpoint belongs to a job."""
+"""This module decides whether a checkpoint belongs to a job."""
 
 import json
 from collections.abc import Callable
@@ -37,15 +37,14 @@ Digests = dict[str, list[float]]
 
 
 def _digest(array: Array) -> list[float]:
-    """Numbers that tell arrays apart, but not the rounding of another rank count."""
+    """Return a few numbers that tell arrays apart, but not the rounding of another rank count."""
     flat = np.ascontiguousarray(array).ravel()
     probe = np.vdot(np.sin(np.arange(flat.size) ** 1.5), flat)
     return [float(np.linalg.norm(flat)), float(probe.real), float(np.imag(probe)), *array.shape]
 
 
 def _trace_digest(spectra: Spectra, values: Array) -> list[float]:
-    """`_digest` of the table of all sources by all receivers that has this rank's `values` (n,),
-    the other ranks', and zeros. Collective."""
+    """Return the `_digest` of all ranks' `values` (n,), in a table of sources by receivers."""
     survey, listed = spectra.survey, spectra.listed
     place = listed.shot.astype(float) * len(survey.receivers) + listed.receiver
     sums = np.array([np.vdot(values, values), np.vdot(np.sin(place**1.5), values)], complex)
@@ -90,7 +89,7 @@ def _data_digests(spectra: Spectra, signature: WaveletEstimation) -> Digests:
 def identity(
     job: Job, earth: Earth, dataset: Dataset, baseline: Baseline | None, spectra: Spectra
 ) -> dict[str, Any]:
-    """What a run's checkpoint is only good for. It can be stored as JSON. Collective."""
+    """Return, as JSON values, the inputs that a checkpoint is good for. This is collective."""
     grid, survey, signature = earth.grid, dataset.survey, dataset.signature
     exact = {
         "grid": [grid.shape, grid.spacing, grid.origin, job.grid.free_surface, job.grid.pml],
@@ -111,7 +110,7 @@ def identity(
 
 
 def _without_paths(node: Any) -> Any:
-    """A job may move between runs."""
+    """Remove the paths from a job's tables, since a job may move between runs."""
     if isinstance(node, dict):
         return {key: _without_paths(x) for key, x in node.items() if key != "path"}
     return [_without_paths(x) for x in node] if isinstance(node, list) else node
@@ -147,7 +146,7 @@ def _changes(checkpoint: Checkpoint, now: dict[str, Any], job: Job, complete: bo
 
 
 def arranged(spectra: Spectra, swap: bool, sort: bool = True) -> Spectra:
-    """With the stations sorted by position, so that their order changes nothing. Collective."""
+    """Sort the stations by position, so that their order changes nothing. This is collective."""
     survey = spectra.survey.by_position() if sort else spectra.survey
     return spectra.onto(survey.swapped() if swap else survey)
 
@@ -159,9 +158,9 @@ def as_resumed(
     spectra: Spectra,
     swap: bool,
 ) -> Spectra:
-    """The `spectra` as the run had arranged them, whatever the job now says of a `swap`.
+    """Return the `spectra` as the run had arranged them, whatever the job now says of a `swap`.
 
-    Raises InputError if the checkpoint is another job's. Collective.
+    InputError is raised if the checkpoint is another job's. This is collective.
     """
     found = []
     for flag in (swap, not swap):

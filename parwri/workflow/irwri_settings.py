@@ -1,7 +1,4 @@
-"""The settings of IR-WRI that a stage leaves open, chosen from the data.
-
-Seeing IR-WRI diverge without the true model.
-"""
+"""This module chooses the settings of IR-WRI that a stage leaves open, and detects divergence."""
 
 from dataclasses import dataclass, replace
 
@@ -30,12 +27,11 @@ _PENALTIES: dict[str, tuple[Penalty, Penalty]] = {
 
 @dataclass(frozen=True, eq=False)
 class BatchStart:
-    """What is known of a batch before it starts.
+    """This holds what is known of a batch before it starts.
 
-    velocity (m/s), misfit: of its first model, at the frequency that this fits best.
-    points: the grid's, in the shortest wavelength.
-    skipped: that model is cycle-skipped.
-    retry: this is a second try, after the batch has diverged.
+    Its first model has the `velocity` (m/s), has the `misfit` at the frequency that it fits best,
+    and may be cycle-`skipped`. The grid has so many `points` in the shortest wavelength. A `retry`
+    follows a run that has diverged.
     """
 
     velocity: Real
@@ -51,7 +47,7 @@ class BatchStart:
 
 
 def iteration_settings(stage: Stage, noise: float | None, reuse: int, now: BatchStart) -> Settings:
-    """`noise` is the stated level."""
+    """Return the settings of the iteration, where `noise` is the level that the job states."""
     settings = Settings(
         leak=0.0 if stage.method == "wri" else stage.leak or tuning.LEAK,
         half_steps=stage.dual_step == "peaceman-rachford",
@@ -68,7 +64,7 @@ def iteration_settings(stage: Stage, noise: float | None, reuse: int, now: Batch
 
 
 def _trend(earth: Earth, velocity: Real) -> Real:
-    """The gradient of squared slowness, for each cell, that the start's velocity ramps would give.
+    """Return the gradient of squared slowness, per cell, of the start's velocity ramps.
 
     The median keeps the start's ramps and drops its edges, which may be misplaced.
     """
@@ -81,7 +77,7 @@ def _trend(earth: Earth, velocity: Real) -> Real:
 def regularizations(
     stage: Stage, earth: Earth, noise: float, now: BatchStart
 ) -> tuple[Regularization, Regularization]:
-    """For squared slowness or magnitude, and for α or phase, at a relative `noise` level."""
+    """Return the priors of squared slowness or magnitude, and of α or phase, at this `noise`."""
     # Noise enters the model a wavelength at a time, and TV acts a cell at a time.
     against_noise = tuning.WEIGHT_BY_NOISE * noise * min(now.points / tuning.NOISE_POINTS, 2) ** 2
 
@@ -116,7 +112,7 @@ def regularizations(
 def failure(
     before: Medium, after: Medium, misfits: tuple[float, float], limits: Limits
 ) -> str | None:
-    """Why the batch's result cannot be kept, or None. `misfits` are the two models'."""
+    """Return why the model `after` a run cannot be kept, or None. Each model has its `misfits`."""
     old, new = misfits
     if not new <= tuning.RISE * old + tuning.RISE_MARGIN:
         return f"the data misfit rose from {old:.3f} to {new:.3f}"

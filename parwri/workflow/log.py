@@ -1,7 +1,4 @@
-"""What a run writes down as it goes: the log, a row for each iteration and one for each batch.
-
-Telling the user that another solver has taken over from the one that the log names.
-"""
+"""This module writes a run's log, and a row for each iteration and for each batch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,15 +14,16 @@ from parwri.parallel.comm import Comm
 from parwri.planning.plan import BatchPlan
 from parwri.result import Row, model_error
 from parwri.timing import clock
-from parwri.workflow.batch import Setup
+from parwri.workflow.batch import ActiveMethod
 from parwri.workflow.checkpoints import Progress
 from parwri.workflow.strategies import MethodRun
 
-_TEXTS = (
+_FALLBACKS = (
     "single precision was too inexact for a matrix, so double precision took twice the memory",
     "the dense fronts were too inexact, so SuperLU has taken over. It is slower, and each rank "
     'then holds whole factors: consider `solver.name = "mumps"`',
 )
+WARNING = "warning: "
 
 
 def _counts() -> list[int]:
@@ -33,50 +31,47 @@ def _counts() -> list[int]:
 
 
 class Fallbacks:
-    """Those of any rank, from now on. Double precision is told of if the job states `single`."""
+    """This notices when another solver takes over on any rank, or a stated `single` is given up."""
 
     def __init__(self, world: Comm, single: bool) -> None:
         self._world, self._before = world, _counts()
-        self._told = set() if single else {_TEXTS[0]}
+        self._told = set() if single else {_FALLBACKS[0]}
 
     def new_warnings(self) -> list[str]:
-        """One for each kind that has happened, once. Collective."""
+        """Return a warning for each kind of fallback that is new. This is collective."""
         counts = self._world.sum(np.subtract(_counts(), self._before))
         found = [
-            text for text, n in zip(_TEXTS, counts, strict=True) if n and text not in self._told
+            text for text, n in zip(_FALLBACKS, counts, strict=True) if n and text not in self._told
         ]
         self._told.update(found)
         return found
-
-
-WARNING = "warning: "
 
 
 class Observer(Protocol):
     def log(self, line: str) -> None: ...
 
     def iteration(self, row: Row, done: float) -> None:
-        """`done` is the share of the run's expected work that lies behind it."""
+        """Take an iteration's row, when the share `done` of the expected work lies behind."""
 
 
-def _name(plan: BatchPlan, attempt: MethodRun) -> str:
+def _name(plan: BatchPlan, run: MethodRun) -> str:
     if plan.stage.early:
         return plan.stage.method
     if plan.stage.runs != "auto":
         return plan.stage.runs
-    return "irwri" if attempt.extended else "quasi-newton"
+    return "irwri" if run.extended else "quasi-newton"
 
 
-def _origin(plan: BatchPlan, attempt: MethodRun) -> str:
-    """What sets an attempt apart from the batch's first."""
-    if attempt.after is not None:
-        return f", {attempt.name}"
-    return "" if attempt.misfit == plan.misfit else f' with misfit = "{attempt.misfit}"'
+def _origin(plan: BatchPlan, run: MethodRun) -> str:
+    """Say what sets a run apart from the batch's first."""
+    if run.after is not None:
+        return f", {run.name}"
+    return "" if run.misfit == plan.misfit else f' with misfit = "{run.misfit}"'
 
 
 @dataclass
 class RunLog:
-    """`work` is each batch's expected time, and `elapsed()` this process's so far."""
+    """This keeps the log and the history. `work` is each batch's projected time (s)."""
 
     world: Comm
     progress: Progress
@@ -102,7 +97,7 @@ class RunLog:
         return errors
 
     def log(self, line: str) -> None:
-        """A warning is also kept for the result."""
+        """Log a line. A warning is also kept for the result."""
         if line.startswith(WARNING):
             self.progress.warnings.append(line.removeprefix(WARNING))
         self.observer.log(line)
@@ -110,19 +105,19 @@ class RunLog:
     def warn(self, text: str) -> None:
         self.log(WARNING + text)
 
-    def began(self, plan: BatchPlan, attempt: MethodRun, setup: Setup) -> None:
-        simulation = setup.band.simulation
-        what = f"{_name(plan, attempt)}{_origin(plan, attempt)}, {plan.batch}"
+    def began(self, plan: BatchPlan, run: MethodRun, active: ActiveMethod) -> None:
+        simulation = active.band.simulation
+        what = f"{_name(plan, run)}{_origin(plan, run)}, {plan.batch}"
         how = f"{simulation.describe()}; a projected {simulation.cost():.2g} s an iteration"
-        if plan.carried and not attempt.extended:
+        if plan.carried and not run.extended:
             what += f", with {plan.carried.frequencies[0]:g} Hz kept in fit"
         self.observer.log(f"batch {plan.number + 1} of {len(self.work)}: {what}; {how}")
-        if choices := setup.method.choices:
+        if choices := active.method.choices:
             listed = (f"{name} {', '.join(f'{x:.4g}' for x in xs)}" for name, xs in choices.items())
             self.observer.log(f"  chosen: {'; '.join(listed)}")
 
     def stepped(self, plan: BatchPlan, method: Method, report: Report, iteration: int) -> None:
-        """Collective."""
+        """Record an iteration. This is collective."""
         solves = int(self.world.sum(np.array([clock.counts["solves"] - self._solves]))[0])
         for text in self.fallbacks.new_warnings():
             self.warn(text)
@@ -140,11 +135,11 @@ class RunLog:
         self.progress.history.append(row)
         share = min(iteration / plan.stage.iterations, 1)
         done = sum(self.work[: plan.number]) + self.work[plan.number] * share
-        self._done = max(self._done, done / sum(self.work))  # a second try starts at 0 again
+        self._done = max(self._done, done / sum(self.work))  # another run starts at 0 again
         self.observer.iteration(row, self._done)
 
     def ended(
-        self, attempt: MethodRun, stop: str, fault: str | None, misfits: tuple[float, float]
+        self, run: MethodRun, stop: str, fault: str | None, misfits: tuple[float, float]
     ) -> None:
         self.observer.log(f"  stop: {stop}; misfit {misfits[0]:.4f} -> {misfits[1]:.4f}")
         if stop == "zero gradient":
@@ -152,22 +147,19 @@ class RunLog:
                 "the gradient is exactly zero at the start. Either this model made the data, "
                 "or no wave reaches the part of the model that may change."
             )
-        elif fault and attempt.method == "retry":
+        elif fault and run.method == "retry":
             text = f"{fault} again. The batch is dropped, and the model before it is kept."
             self.warn(f"{text} {DISTRUST}")
-        elif fault and not self.progress.trials:
-            self.warn(f"{fault}. Going back to the batch's start, to try more carefully.")
+        elif fault and not self.progress.results:
+            self.warn(f"{fault}. Going back to the batch's start, to run it more cautiously.")
 
     def _keep_rows(self, names: list[str], most: int) -> int:
-        """The history has the last steps of the attempts of these `names`, and the log all steps.
-
-        Returns how many it keeps.
-        """
-        trials, history = self.progress.trials, self.progress.history
-        first = end = len(history) - sum(trial.rows for trial in trials.values())
+        """Cut the batch's history to the last steps of the runs `names`, and count those steps."""
+        results, history = self.progress.results, self.progress.history
+        first = end = len(history) - sum(result.rows for result in results.values())
         rows = []
-        for name, trial in trials.items():
-            begin, end = end, end + trial.rows
+        for name, result in results.items():
+            begin, end = end, end + result.rows
             if name in names:
                 rows += history[begin:end]
         rows = [row | {"iteration": number} for number, row in enumerate(rows[-most:], 1)]
@@ -177,11 +169,11 @@ class RunLog:
         return len(rows)
 
     def batch_ended(self, plan: BatchPlan, best: MethodRun) -> None:
-        """Record a batch that keeps the model of its `best` attempt."""
-        trials = self.progress.trials
-        path, trial = best.path, trials[best.name]
-        names = [attempt.name for attempt in path]
-        iterations = trial.iterations
+        """Record a batch that keeps the model of its `best` run."""
+        results = self.progress.results
+        path, result = best.path, results[best.name]
+        names = [run.name for run in path]
+        iterations = result.iterations
         if best.method != "retry":  # whose history shows what went wrong before it
             iterations = self._keep_rows(names, plan.stage.iterations)
         row = {
@@ -190,13 +182,13 @@ class RunLog:
             "method": _name(plan, path[0]),
             "frequencies": str(plan.batch),
             "iterations": iterations,
-            "stop": trial.stop,
+            "stop": result.stop,
             "retried": best.method == "retry",
             "path": ", ".join(names),
-            "start_misfit": trials[path[0].name].start_misfit,
-            "misfit": trial.misfit,
-            "noise": trial.noise,
+            "start_misfit": results[path[0].name].start_misfit,
+            "misfit": result.misfit,
+            "noise": result.noise,
         }
-        if (gain := trials[path[0].name].left_out_gain) is not None:
+        if (gain := results[path[0].name].left_out_gain) is not None:
             row["left_out_gain"] = gain
-        self.progress.batches.append(row | self._errors(trial.medium))
+        self.progress.batches.append(row | self._errors(result.medium))

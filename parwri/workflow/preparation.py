@@ -1,7 +1,4 @@
-"""From a job's data to the spectra that its batches fit, for a new run or a resumed one.
-
-The baseline's side of a time-lapse run, and what its result says of the change.
-"""
+"""This module turns a job's data into the spectra that its batches fit, new or resumed."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +8,7 @@ import numpy as np
 
 from parwri.arrays import State, nested, within
 from parwri.errors import InputError
-from parwri.estimation.estimate import BatchData, Measurement, estimate_physics
+from parwri.estimation.estimate import BatchData, EstimationState, estimate_physics
 from parwri.estimation.parameters import EstimatedPhysics, StatedPhysics, apply_estimates
 from parwri.first_breaks.picks import Picks
 from parwri.inputs.dataset import Dataset
@@ -33,7 +30,7 @@ from parwri.workflow.identity import arranged, as_resumed, identity
 
 @dataclass(frozen=True, eq=False)
 class BaselineData:
-    """As the baseline's run has edited them, at the monitor's frequencies."""
+    """These are a baseline's data as its own run edited them, at the monitor's frequencies."""
 
     spectra: Spectra
     signature: WaveletEstimation
@@ -71,11 +68,11 @@ def batch_planner(problem: Problem, survey: Survey) -> BatchPlanner:
 
 @dataclass(frozen=True, eq=False)
 class PreparedData:
-    """The `problem` and the `spectra` after their `edits`.
+    """This holds the `spectra` after their `edits`, and the `planner` of the batches that fit them.
 
-    fitted: those spectra, or their averages, which have `noise_left` of the noise's variance.
-    measurement: of the setting, for the batch that the run begins or goes on with.
-    record, arrays: what every checkpoint keeps of this. baseline: of a time-lapse job.
+    fitted: those spectra or their averages, which have `noise_left` of the noise's variance.
+    estimation: the estimated physics of the batch that the run begins or goes on with.
+    record, arrays: what every checkpoint keeps of this.
     """
 
     dataset: Dataset
@@ -86,14 +83,14 @@ class PreparedData:
     edits: Edits
     fitted: Spectra
     noise_left: float
-    measurement: Measurement
+    estimation: EstimationState
     record: dict[str, Any]
     arrays: State
     baseline: BaselineData | None
 
     @property
     def stated_noise(self) -> float | None:
-        """The job's level, as it is in the `fitted` spectra."""
+        """This is the job's level of noise, as it is in the `fitted` spectra."""
         level = self.dataset.options.noise
         return None if level is None else scaled_noise(level, self.noise_left)
 
@@ -111,27 +108,27 @@ def _as_begun(problem: Problem, checkpoint: Checkpoint) -> Problem:
     return replace(problem, job=job.model_copy(update=tables), dataset=dataset)
 
 
-def _before_estimation(problem: Problem, stated: StatedPhysics) -> Measurement:
-    job, setting = (
+def _before_estimation(problem: Problem, stated: StatedPhysics) -> EstimationState:
+    job, estimates = (
         problem.job,
         EstimatedPhysics(problem.earth.point_sources, problem.earth.free_surface),
     )
     if not problem.dataset.estimates_physics:
-        return Measurement(setting)
+        return EstimationState(estimates)
     if not job.absorbing and "reference_frequency" not in job.model.model_fields_set:
         middle = np.sqrt(problem.pairs[0][0] * problem.schedule.highest)
-        setting = replace(setting, reference=float(f"{middle:.2g}"))
-    return Measurement(setting, tuple(stated.choices))
+        estimates = replace(estimates, reference=float(f"{middle:.2g}"))
+    return EstimationState(estimates, tuple(stated.choices))
 
 
 def _examined(
     problem: Problem,
     stated: StatedPhysics,
-    measurement: Measurement,
+    estimation: EstimationState,
     cluster: Cluster,
     spectra: Spectra,
     log: Log,
-) -> tuple[Edits, Measurement]:
+) -> tuple[Edits, EstimationState]:
     """Estimate the physics, and then screen the traces.
 
     In the wrong physics, screening would take the traces near a source for faulty.
@@ -139,19 +136,19 @@ def _examined(
     dataset, earth = problem.dataset, problem.earth
     edits = plain_faults(dataset, spectra, log)
     if not (dataset.screened or dataset.estimates_physics):
-        return edits, measurement
+        return edits, estimation
     spectra, schedule = edits.apply(spectra), problem.schedule.without(edits.silent)
     planner = batch_planner(problem, spectra.survey)
     if dataset.estimates_physics and planner.misfits.first(schedule.stage_of(0)) != "phase":
         first = BatchData(schedule, 0, cluster, spectra, earth, earth.start)
-        measurement = estimate_physics(first, stated, measurement, log)
+        estimation = estimate_physics(first, stated, estimation, log)
     if dataset.screened:
         planner = replace(
-            planner, schedule=schedule, earth=apply_estimates(earth, measurement.setting)
+            planner, schedule=schedule, earth=apply_estimates(earth, estimation.estimates)
         )
         with clock.task("screening"):
             edits = screen(planner, dataset.signature, cluster, spectra, edits, log)
-    return edits, measurement
+    return edits, estimation
 
 
 def _averaged(
@@ -175,7 +172,7 @@ def _averaged(
 def prepare_data(
     problem: Problem, cluster: Cluster, checkpoint: Checkpoint | None, log: Log
 ) -> PreparedData:
-    """A resumed run goes on with the data that it began with. Collective."""
+    """Read and edit the data. A resumed run gets those that it began with. This is collective."""
     if checkpoint is not None:
         problem = _as_begun(problem, checkpoint)
     with clock.task("modelling"):
@@ -183,27 +180,27 @@ def prepare_data(
     swap = problem.reciprocal(spectra.survey)
     stated = StatedPhysics.of(problem.job, problem.earth, problem.survey)
     identify = partial(identity, problem.job, problem.earth, problem.dataset, problem.baseline)
-    measurement, findings = _before_estimation(problem, stated), list[str]()
+    estimation, findings = _before_estimation(problem, stated), list[str]()
     if checkpoint is None:
         spectra = arranged(spectra, swap)
-        edits, measurement = _examined(
-            problem, stated, measurement, cluster, spectra, findings.append
+        edits, estimation = _examined(
+            problem, stated, estimation, cluster, spectra, findings.append
         )
     else:
         spectra = as_resumed(checkpoint, problem.job, identify, spectra, swap)
         then, findings = checkpoint.record, checkpoint.record["findings"]
         edits = Edits.restored(spectra.survey, then["edits"], within("edits", checkpoint.arrays))
-        if then["measurement"] is not None:
-            measurement = Measurement.restored(then["measurement"])
+        if then["estimation"] is not None:
+            estimation = EstimationState.restored(then["estimation"])
     for line in findings:
         log(line)
-    settings, arrays = edits.saved()
+    edit_record, arrays = edits.saved()
     record = {
         "identity": identify(spectra),
         "condition": problem.job.data.condition,
         "measure": problem.job.data.measure,
         "reuse_factors": problem.job.solver.reuse_factors,
-        "edits": settings,
+        "edits": edit_record,
         "findings": findings,
         "pressure_only": checkpoint is not None and checkpoint.record["pressure_only"],
         "sorted": checkpoint is None or checkpoint.record["sorted"],
@@ -223,4 +220,4 @@ def prepare_data(
         (dataset, planner, stated, problem.picks),
         (record | {"cell": cell}, nested("edits", arrays)),
     )
-    return PreparedData(*inputs, spectra, edits, fitted, noise_left, measurement, *saved, baseline)
+    return PreparedData(*inputs, spectra, edits, fitted, noise_left, estimation, *saved, baseline)

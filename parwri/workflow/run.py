@@ -1,4 +1,4 @@
-"""Running a problem from its first log line to its last file."""
+"""This module runs a problem from its first log line to its last file."""
 
 import time
 from contextlib import ExitStack, suppress
@@ -44,7 +44,7 @@ from parwri.workflow.tomography import FirstStage, joined, tomography
 
 
 class _Journal:
-    """Passes everything on, and appends it to the run's log file if there is one."""
+    """This passes everything on to an observer, and appends it to any log file."""
 
     def __init__(self, observer: Observer, path: Path | None) -> None:
         self._observer, self._path = observer, path
@@ -94,7 +94,7 @@ def _closing_lines(result: Result) -> list[str]:
 
 @dataclass(frozen=True)
 class _Run:
-    """What all stages work with. Without a `folder`, nothing is written."""
+    """This runs the stages of a problem. Without a `folder`, nothing is written."""
 
     cluster: Cluster
     checkpoint: Checkpoint | None
@@ -144,8 +144,8 @@ class _Run:
         dataset = replace(problem.dataset, pick_delay=first.delay)
         return replace(problem, earth=earth, dataset=dataset, picks=arrivals)
 
-    def batches(self, problem: Problem, first: FirstStage | None, doubts: list[Finding]) -> Result:
-        """Run the waveform stages. The `doubts` are about the tomogram that they start from."""
+    def batches(self, problem: Problem, first: FirstStage | None, earlier: list[Finding]) -> Result:
+        """Run the waveform stages. The `earlier` findings are about the tomogram before them."""
         cluster, journal, folder = self.cluster, self.journal, self.folder
         world, job = cluster.world, problem.job
         fallbacks = Fallbacks(world, job.solver.precision == "single")
@@ -167,11 +167,11 @@ class _Run:
                     write_interim_page(job, so_far, folder)
             raise
         with clock.task("report"):
-            result = conclude(data, cluster, progress, warnings, doubts, job.run.report)
+            result = conclude(data, cluster, progress, warnings, earlier, job.run.report)
             if folder is not None and sample_band(
                 data.dataset, problem.earth.grid, schedule, job.run
             ):
-                earth = apply_estimates(problem.earth, progress.measurement.setting)
+                earth = apply_estimates(problem.earth, progress.estimation.estimates)
                 earth = earth.following(progress.medium)
                 finished = Finished(data.dataset, earth, result, schedule.frequencies)
                 result.arrays.update(world.broadcast(sample_gather(finished, cluster)))
@@ -187,10 +187,10 @@ class _Run:
         result = first.result(problem.earth, problem.survey, list(self.journal.warnings))
         if not problem.schedule:
             return result
-        doubts = first.findings(problem.earth.limits)
-        for finding in doubts:
+        earlier = first.findings(problem.earth.limits)
+        for finding in earlier:
             self.journal.log(f"{WARNING}in the tomography: {finding.text}")
-        return joined(result, self.batches(self._from_tomogram(problem, first), first, doubts))
+        return joined(result, self.batches(self._from_tomogram(problem, first), first, earlier))
 
 
 def invert(
@@ -202,7 +202,7 @@ def invert(
     resume: bool,
     callback: Callback | None = None,
 ) -> Result:
-    """Collective. Raises Stopped after saving a run that must end early."""
+    """Run a problem on all ranks. Raise Stopped after saving a run that must end early."""
     began, solved = clock.read(), clock.solves.copy()
     with assemble(problem, world) as cluster, ExitStack() as stack:
         with world.agreeing():  # every rank will need the plans that this makes

@@ -1,4 +1,4 @@
-"""Stopping early: on a signal, or before the wall clock runs out.
+"""This module stops a run early, on a signal or before the wall clock runs out.
 
 This module loads little, so that signals are caught from the program's first moment.
 """
@@ -14,7 +14,7 @@ SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
 def asked_to_stop(path: str | None) -> str | None:
-    """A file reaches the ranks under any launcher, where a signal may not. It may name a signal."""
+    """Return any reason that a stop file gives. It reaches the ranks where a signal may not."""
     if path is None or not Path(path).is_file():
         return None
     names = [number.name for number in SIGNALS]
@@ -39,7 +39,7 @@ class Stopper:
 
     @contextmanager
     def catching(self) -> Iterator["Stopper"]:
-        """Signals are noted, and the run stops at the end of its iteration."""
+        """Catch the signals, so that the run stops at the end of its iteration."""
         previous = {number: signal.signal(number, self._catch) for number in SIGNALS}
         try:
             yield self
@@ -48,7 +48,7 @@ class Stopper:
                 signal.signal(number, handler)
 
     def reason(self, wall_time: float | None, reserve: float) -> str | None:
-        """`reserve` is the time (s) that it may take to reach the next chance to stop."""
+        """Return any reason to stop now, when the next chance may be `reserve` seconds away."""
         if self.signal is None and wall_time is not None and self.elapsed() + reserve >= wall_time:
             return "the wall time"
         return self.signal

@@ -1,8 +1,6 @@
-"""Which strategies a batch runs beside its first descent, and whose model it keeps.
+"""This module runs a batch's strategies beside its first descent, and chooses the model to keep.
 
 Every step follows from the runs that have ended, so a resumed inversion takes the same steps.
-
-One run of a method within a batch: what is asked, and what came of it.
 """
 
 import math
@@ -21,15 +19,16 @@ from parwri.priors.flooding import Flooding
 from parwri.result import Log
 from parwri.workflow.validation import Validation
 
+_FINAL = ("tolerance", "no signal", "zero gradient")  # After these stops, nothing can be gained.
+
 
 @dataclass(frozen=True)
 class MethodRun:
-    """Its `name` is unique in the batch. It goes on `after` another, or from the batch's start.
+    """This is one run of a method, `after` another or from the batch's start, with a unique `name`.
 
-    method: "reduced" is FWI or the default's descent, "extended" IR-WRI or WRI, and "retry" the
-    cautious form of those. "further" is a descent of half the stage's iterations on all shots.
-    It does not stop early, so that every model of a comparison gets the same work.
-    lower: it leaves out the batch's highest frequency.
+    The `method` "reduced" is FWI or the default's descent, "extended" is IR-WRI or WRI, and "retry"
+    is their cautious form. "further" descends on all shots for exactly half the stage's iterations,
+    so that all candidate models get the same work. A `lower` run omits the highest frequency.
     """
 
     name: str
@@ -47,18 +46,19 @@ class MethodRun:
 
     @property
     def path(self) -> list["MethodRun"]:
-        """From the batch's start to this one."""
+        """These runs lead from the batch's start to this one."""
         return [*(self.after.path if self.after else []), self]
 
 
 @dataclass(frozen=True, eq=False)
 class RunResult:
-    """An attempt that has ended. Misfits are those of true solves, and `noise` is ‖noise‖/‖d‖.
+    """This is what a run has found. Misfits are those of true solves, and `noise` is ‖noise‖/‖d‖.
 
-    wavelet: (nf, ns). fault: why the model cannot be kept.
-    iterations: since the batch's start. rows: how many of them were its own.
-    left_out_gain: the share of their misfit that any left-out shots have lost.
-    skipped: the model that it started from was cycle-skipped.
+    wavelet: the sources' spectra, (nf, ns).
+    fault: why the model cannot be kept.
+    iterations, rows: the iterations since the batch's start, and how many were the run's own.
+    left_out_gain: the share of their misfit that any held-out shots have lost.
+    skipped: whether the model that it started from was cycle-skipped.
     """
 
     medium: Medium
@@ -75,11 +75,8 @@ class RunResult:
 
     @property
     def unexplained(self) -> float:
-        """The misfit beyond the noise."""
+        """This is the misfit beyond the noise."""
         return max(self.misfit**2 - self.noise**2, 0.0) ** 0.5
-
-
-_FINAL = ("tolerance", "no signal", "zero gradient")  # After these stops, nothing can be gained.
 
 
 def deep_changes_undone(validation: Validation, winner: Medium, loser: Medium) -> Medium:
@@ -104,11 +101,7 @@ def deep_changes_undone(validation: Validation, winner: Medium, loser: Medium) -
 
 @dataclass(frozen=True)
 class StrategyState:
-    """What one batch hands to the next.
-
-    dropped: the strategies that have lost, and are not run again.
-    misfit: one that has beaten the usual misfit.
-    """
+    """The next batch skips the `dropped` strategies, and begins with any `misfit` that has won."""
 
     dropped: tuple[str, ...] = ()
     misfit: str | None = None
@@ -116,29 +109,27 @@ class StrategyState:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A model, and the attempt that it comes from."""
-
-    attempt: MethodRun
+    run: MethodRun
     medium: Medium
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """The `best` attempt of a batch, and the `state` that it hands to the next.
+class BatchOutcome:
+    """This holds the `best` run of a batch, and the `state` that it hands to the next.
 
-    rivals: the models that it was compared with, each with how nearly it does as well, from 0 to 1.
+    Each of the other `candidates` has a weight from 0 to 1, for how nearly it does as well.
     """
 
     best: MethodRun
     state: StrategyState
-    rivals: list[tuple[Medium, float]] = field(default_factory=list)
+    candidates: list[tuple[Medium, float]] = field(default_factory=list)
 
 
 @dataclass
 class Comparison:
-    """`make` runs an attempt from a model, or returns its saved result. All ranks run this alike.
+    """This compares a batch's strategies, alike on all ranks, from the last batch's `state`.
 
-    `state` is what the last batch has left, and `irwri_fits` says that IR-WRI has the memory.
+    `make` makes a run from a model or returns its saved result. With `irwri_fits`, IR-WRI has room.
     """
 
     plan: BatchPlan
@@ -152,35 +143,35 @@ class Comparison:
         bands, frequency = self.validation.bands, min(self.plan.batch.frequencies)
         self._start, earth, free = bands.start, bands.earth, self.validation.limits.free
         self._flood = Flooding(earth.start.velocity, free, earth.grid.spacing, frequency)
-        self._trials: dict[MethodRun, RunResult] = {}
+        self._results: dict[MethodRun, RunResult] = {}
         self._compared: list[Medium] = []
         self._any_won = False
 
-    def _run(self, attempt: MethodRun, medium: Medium) -> Candidate:
-        self._trials[attempt] = self.make(attempt, medium)
-        return Candidate(attempt, self._trials[attempt].medium)
+    def _run(self, run: MethodRun, medium: Medium) -> Candidate:
+        self._results[run] = self.make(run, medium)
+        return Candidate(run, self._results[run].medium)
 
     def _further(self, name: str, model: Candidate) -> Candidate:
         """Give a model the further steps that every model of a round gets."""
-        attempt = replace(model.attempt, name=name, method="further", after=model.attempt)
-        return self._run(attempt, model.medium)
+        run = replace(model.run, name=name, method="further", after=model.run)
+        return self._run(run, model.medium)
 
     def _with_a_reason(self, descent: Candidate) -> list[str]:
         """Return the strategies for which a `descent` gives a reason, and that have not lost."""
-        trial = self._trials[descent.attempt]
+        result = self._results[descent.run]
         body = self._flood.finds_body(descent.medium.velocity)
-        poor = trial.unexplained**2 > tuning.UNEXPLAINED
+        poor = result.unexplained**2 > tuning.UNEXPLAINED
         reasons = {
             MISFIT: poor or self.plan.amplitudes_unreliable,
-            IRWRI: trial.skipped or body,
+            IRWRI: result.skipped or body,
             FLOODING: body,
         }
         return [s for s in strategies_of(self.plan) if reasons[s] and s not in self.state.dropped]
 
     def _needed(self, descent: Candidate) -> list[str]:
-        """Return those strategies, unless the `descent` has left a rival nothing to win by."""
+        """Return those strategies, unless the `descent` has left nothing to win by."""
         strategies = self._with_a_reason(descent)
-        exact = self._trials[descent.attempt].misfit < tuning.EXACT_FIT
+        exact = self._results[descent.run].misfit < tuning.EXACT_FIT
         if strategies and exact and self.validation.is_met_by(descent.medium):
             return []
         return strategies
@@ -195,49 +186,51 @@ class Comparison:
         return gain
 
     def _winner(
-        self, control: Candidate, rivals: dict[str, Candidate]
+        self, control: Candidate, candidates: dict[str, Candidate]
     ) -> tuple[Candidate, list[str]]:
-        """Return the rival that wins by most, or else the `control`, and the rivals that are out.
+        """Return the candidate that wins by most, or else the `control`, and those that are out.
 
         Those have not won. Flooding alone stays in after a tie: it does not repeat the descent, so
         it costs little, and the top of salt gets clearer at each higher frequency.
         """
         best, most, lost = control, 0.0, []
         self._compared.append(control.medium)
-        for name, rival in rivals.items():
-            if fault := self._trials[rival.attempt].fault:
+        for name, candidate in candidates.items():
+            if fault := self._results[candidate.run].fault:
                 self.log(f"  {name} loses: {fault}")
                 lost.append(name)
                 continue
-            self._compared.append(rival.medium)
-            gain = self._gain(name, control.medium, rival.medium)
+            self._compared.append(candidate.medium)
+            gain = self._gain(name, control.medium, candidate.medium)
             if gain.wins and gain.mean > most:
-                best, most, self._any_won = rival, gain.mean, True
+                best, most, self._any_won = candidate, gain.mean, True
             if gain.loses or not (gain.wins or name == FLOODING):
                 lost.append(name)
         return best, lost
 
     def _best_misfit(self, model: Candidate) -> Candidate:
-        """Repeat the `model`'s attempt with each of the other misfits."""
-        attempt, rivals = model.attempt, {}
+        """Repeat the `model`'s run with each of the other misfits."""
+        run, candidates = model.run, {}
         for misfit in self.plan.misfits:
-            if misfit != attempt.misfit:
-                other = replace(attempt, name=f"{attempt.name} ({misfit})", misfit=misfit)
-                rivals[f'misfit = "{misfit}"'] = self._run(other, self._start)
-        best, lost = self._winner(model, rivals)
-        if len(lost) == len(rivals):
+            if misfit != run.misfit:
+                other = replace(run, name=f"{run.name} ({misfit})", misfit=misfit)
+                candidates[f'misfit = "{misfit}"'] = self._run(other, self._start)
+        best, lost = self._winner(model, candidates)
+        if len(lost) == len(candidates):
             self._drop([MISFIT])
-        self.state = replace(self.state, misfit=best.attempt.misfit)
+        self.state = replace(self.state, misfit=best.run.misfit)
         return best
 
-    def _rival(self, strategy: str, start: Medium, descent: Candidate, number: int) -> Candidate:
-        """IR-WRI takes the place of the `descent` from the `start`. Flooding follows it."""
+    def _candidate(
+        self, strategy: str, start: Medium, descent: Candidate, number: int
+    ) -> Candidate:
+        """Run IR-WRI from the `start` in place of the `descent`, or flooding after it."""
         if strategy == FLOODING:
             flooded = descent.medium.having(m=self._flood(descent.medium.velocity) ** -2)
-            return self._further(f"flooded {number}", Candidate(descent.attempt, flooded))
-        attempt = replace(descent.attempt, name=f"irwri {number}", method="extended")
-        model = self._run(attempt, start)
-        if self._trials[attempt].fault:
+            return self._further(f"flooded {number}", Candidate(descent.run, flooded))
+        run = replace(descent.run, name=f"irwri {number}", method="extended")
+        model = self._run(run, start)
+        if self._results[run].fault:
             return model
         return self._further(f"after irwri {number}", model)
 
@@ -252,8 +245,10 @@ class Comparison:
             if not strategies:
                 break
             control = self._further(f"further {number}", descent)
-            rivals = {name: self._rival(name, start, descent, number) for name in strategies}
-            winner, lost = self._winner(control, rivals)
+            candidates = {
+                name: self._candidate(name, start, descent, number) for name in strategies
+            }
+            winner, lost = self._winner(control, candidates)
             out.update(lost)
             if number == 1:
                 self._drop(lost)
@@ -265,8 +260,8 @@ class Comparison:
             start = deep_changes_undone(self.validation, winner.medium, control.medium)
             if start is not winner.medium:
                 self.log("  the data cannot separate the two at depth, so the smaller changes stay")
-            attempt = replace(descent.attempt, name=f"descent {number + 1}", after=winner.attempt)
-            descent = self._run(attempt, start)
+            run = replace(descent.run, name=f"descent {number + 1}", after=winner.run)
+            descent = self._run(run, start)
         return descent
 
     def _best_strategy(self, descent: Candidate) -> Candidate:
@@ -283,7 +278,7 @@ class Comparison:
         if plan.stage.runs in ("auto", "fwi"):
             return self._run(MethodRun("reduced", "reduced", misfit), self._start)
         model = self._run(MethodRun("extended", "extended", misfit), self._start)
-        if self._trials[model.attempt].fault:
+        if self._results[model.run].fault:
             return self._run(MethodRun("retry", "retry", misfit), self._start)
         return model
 
@@ -292,31 +287,31 @@ class Comparison:
 
         They start anew without its highest one, which validates them. A winner then fits all.
         """
-        first = model.attempt
+        first = model.run
         best = self._best_strategy(self._run(replace(first, name="lower", lower=True), self._start))
         if not self._any_won:
             return model
-        last = replace(first, name="whole band", misfit=best.attempt.misfit, after=best.attempt)
+        last = replace(first, name="whole band", misfit=best.run.misfit, after=best.run)
         return self._run(last, best.medium)
 
-    def _rivals(self, best: Medium) -> list[tuple[Medium, float]]:
-        rivals = []
+    def _weighted_candidates(self, best: Medium) -> list[tuple[Medium, float]]:
+        candidates = []
         for medium in (*self._compared, self._start):
             if medium is not best:
                 loss = self.validation.gain(medium, best)
-                rivals.append((medium, math.exp(-max(loss.mean, 0) / tuning.SPREAD_SCALE)))
-        return rivals
+                candidates.append((medium, math.exp(-max(loss.mean, 0) / tuning.SPREAD_SCALE)))
+        return candidates
 
-    def run(self) -> Outcome:
+    def run(self) -> BatchOutcome:
         plan, best = self.plan, self._first_descent()
-        trial = self._trials[best.attempt]
-        if trial.fault or trial.stop in _FINAL:
-            return Outcome(best.attempt, self.state)
+        result = self._results[best.run]
+        if result.fault or result.stop in _FINAL:
+            return BatchOutcome(best.run, self.state)
         if plan.validation is None:
             if self._with_a_reason(best):
                 best = self._compared_lower(best)
-            return Outcome(best.attempt, self.state)
+            return BatchOutcome(best.run, self.state)
         best = self._best_strategy(best)
         if plan.stage.runs != "auto":
-            return Outcome(best.attempt, self.state)
-        return Outcome(best.attempt, self.state, self._rivals(best.medium))
+            return BatchOutcome(best.run, self.state)
+        return BatchOutcome(best.run, self.state, self._weighted_candidates(best.medium))

@@ -1,4 +1,4 @@
-"""A first stage of traveltime tomography, whose result is the start of the stages after it."""
+"""A first stage of traveltime tomography gives the start of the stages after it."""
 
 import time
 from dataclasses import dataclass, replace
@@ -29,10 +29,10 @@ def _rms(values: Real) -> float:
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
-    """The tomogram `velocity` (m/s) that the `picks` gave from the job's `start`.
+    """This holds the tomogram `velocity` (m/s) that the `picks` gave from the job's `start`.
 
-    delay (s): of the picks after the arrivals. rays (m): their lengths at each node.
-    residuals (2, n): picked less predicted times (s), in the start and in the tomogram.
+    The picks follow the arrivals by the `delay` (s), and `rays` holds the ray length (m) at each
+    node. The `residuals` (2, n) are picked less predicted times (s), of the start and the tomogram.
     """
 
     picks: Picks
@@ -44,14 +44,14 @@ class FirstStage:
     history: list[Row]
 
     def saved(self) -> tuple[dict[str, Any], State]:
-        """For a checkpoint, so that a resumed run goes on from the same bits on any ranks."""
+        """Return what lets a resumed run go on from the same bits on any ranks."""
         arrays = {name: getattr(self, name) for name in ("start", "velocity", "rays", "residuals")}
         record = {"delay": self.delay, "history": self.history}
         return {"tomography": record}, nested("tomography", arrays | {"times": self.picks.time})
 
     @classmethod
     def restored(cls, checkpoint: Checkpoint, picks: Picks, start: Real) -> "FirstStage | None":
-        """None if it holds no tomogram of these `picks` and this `start`."""
+        """Return the checkpoint's tomogram, if it has one of these `picks` and this `start`."""
         arrays = within("tomography", checkpoint.arrays)
         for name, now in (("times", picks.time), ("start", start)):
             then = arrays.get(name, np.zeros(0))
@@ -89,10 +89,7 @@ class FirstStage:
         return findings
 
     def result(self, earth: Earth, whole: Survey, warnings: list[str]) -> Result:
-        """Of this stage alone, for the job's own `earth` and its `whole` survey.
-
-        The `warnings` are those that the run has given so far.
-        """
+        """Return this stage's result for the job's `whole` survey, with the `warnings` so far."""
         findings = [*self.findings(earth.limits), *of_the_warnings(warnings)]
         picks, verdict = self.picks, Verdict.of([self.facts()], findings)
         predicted, survey = picks.time - self.residuals[1], picks.survey
@@ -123,7 +120,7 @@ class FirstStage:
 def tomography(
     earth: Earth, stage: Stage, picks: Picks, world: Comm, log: Log, callback: Callback | None
 ) -> FirstStage:
-    """Collective."""
+    """Invert the `picks`. This is collective."""
     began = time.monotonic()
     start, history = earth.start.velocity, list[Row]()
     method = Tomography(world, earth.ground, picks, start, earth.limits, stage.delay_of_picks)
@@ -148,7 +145,7 @@ def tomography(
 
 
 def joined(first: Result, rest: Result) -> Result:
-    """The whole run's result. Its start is the job's own."""
+    """Return the whole run's result, whose start is the job's own."""
     own = {k: x for k, x in first.arrays.items() if k.startswith(("tomography/", "start/"))}
     rest.arrays.update(own)
     return replace(rest, history=first.history + rest.history, batches=first.batches + rest.batches)

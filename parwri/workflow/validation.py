@@ -1,4 +1,4 @@
-"""Which of two models is the better, by data that neither has been fitted to.
+"""Validation decides which of two models is better, by data that neither has been fitted to.
 
 Held-out shots share whatever physics is missing, and a misfit belongs to the traces near the
 source. So validation takes another frequency, and gives every window of offset the same weight. It
@@ -17,7 +17,7 @@ from parwri.first_breaks.picks import Picks
 from parwri.first_breaks.traveltimes import Traveltimes
 from parwri.misfits.gain import Gain
 from parwri.misfits.wavelet import WaveletEstimation
-from parwri.modelling.bands import Bands
+from parwri.modelling.bands import BandFactory
 from parwri.planning.plan import BandPlan
 from parwri.survey.gathers import Spectra, Windows
 from parwri.timing import clock
@@ -28,10 +28,7 @@ _FLOOR = tuning.MESH_ERROR**2
 def incoherence(
     spectra: Spectra, unit: Complex, signature: WaveletEstimation, windows: Windows
 ) -> Real:
-    """1 − cos of the angle between the data and a prediction, (nf, this rank's windows).
-
-    `unit` holds the prediction for a unit wavelet. Collective.
-    """
+    """Return 1 − cos of the angle between the data and the `unit` data, (nf, own windows)."""
     data, unit = spectra.values * spectra.weights, unit * spectra.weights
     sizes = np.sqrt(windows.sums(np.abs(data) ** 2)) * np.sqrt(windows.sums(np.abs(unit) ** 2))
     cosines = windows.sums(unit.conj() * data) / np.where(sizes > 0, sizes, 1)
@@ -42,29 +39,29 @@ def incoherence(
 
 
 def _cost(incoherent: Real) -> Real:
-    """The logarithm makes it a likelihood in which each sample has its own level of noise."""
+    """Return a log-likelihood in which each sample has its own level of noise."""
     return np.log(_FLOOR + incoherent)
 
 
 @dataclass(frozen=True, eq=False)
 class ModelCosts:
-    """A model's costs: of all ranks' `windows` (nf, m), and of any `picks` (1, n)."""
+    """These are a model's costs in all ranks' `windows` (nf, m), and at any `picks` (1, n)."""
 
     windows: Real
     picks: Real | None
 
     @property
     def typical(self) -> float:
-        """The incoherence, as a geometric mean."""
+        """This is the geometric mean of the incoherence."""
         parts = [self.windows] if self.picks is None else [self.windows, self.picks]
         return float(np.exp(np.mean([part.mean() for part in parts])))
 
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """At the frequency of the `band`, and on any first-break `picks`. All calls are collective."""
+    """This compares models at the `band`'s frequency and at any `picks`. Calls are collective."""
 
-    bands: Bands
+    bands: BandFactory
     band: BandPlan | None
     limits: Limits
     picks: Picks | None
@@ -89,9 +86,9 @@ class Validation:
         return self._spectra.joined(self._spectra.own.start + self._windows.shot)
 
     def _solved(self, medium: Medium) -> ModelCosts:
-        """Phases need neither a fine mesh nor the sum that models point sources."""
+        """Compute the costs. Phases need neither a fine mesh nor a sum over wavenumbers."""
         bands, spectra, earth = self.bands, self._spectra, self.bands.earth
-        with clock.task("judging"):
+        with clock.task("validation"):
             equation = earth.equation(self._band.workload.mesh, medium)
             unit = bands.cluster.predict(equation, spectra, medium, allow_approximate=True)
         costs = _cost(spectra.joined(incoherence(spectra, unit, bands.signature, self._windows)))

@@ -10,11 +10,11 @@ from taylor import misfit_orders
 import parwri
 from parwri import tuning
 from parwri.inputs.problem import prepare
-from parwri.modelling.bands import Bands
+from parwri.modelling.bands import BandFactory
 from parwri.modelling.synthetic import observe
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
-from parwri.workflow.batch import BatchRun
+from parwri.workflow.batch import BatchContext
 from parwri.workflow.preparation import batch_planner
 from parwri.workflow.strategies import MethodRun
 
@@ -36,10 +36,10 @@ def batch():
     with assemble(problem, Comm()) as cluster:
         spectra = observe(problem.dataset, problem.earth, problem.pairs, cluster, print)
         plan = batch_planner(problem, spectra.survey).batch(0)
-        bands = Bands(cluster, earth, spectra, problem.signature, earth.start)
-        run = BatchRun(plan, bands, earth.limits, None, True)
-        with run.set_up(MethodRun("reduced", "reduced", "l2"), 1) as setup:
-            yield run, setup
+        bands = BandFactory(cluster, earth, spectra, problem.signature, earth.start)
+        context = BatchContext(plan, bands, earth.limits, None, True)
+        with context.set_up(MethodRun("reduced", "reduced", "l2"), 1) as active:
+            yield context, active
 
 
 def changed(medium, step):
@@ -47,20 +47,20 @@ def changed(medium, step):
 
 
 def test_the_gradient(batch):
-    run, setup = batch
-    misfit, start = setup.method._problem._misfit, changed(run.bands.start, -0.1)
+    context, active = batch
+    misfit, start = active.method._problem._misfit, changed(context.bands.start, -0.1)
     direction = changed(start, 1.0).m - start.m
     assert misfit_orders(misfit, start, "m", direction) == pytest.approx(2, abs=0.03)
 
 
 def test_it_answers_to_a_change_nearly_as_the_sum_does_and_exactly_once_renewed(batch):
-    run, setup = batch
-    band, start = setup.band, run.bands.start
-    medium, far = changed(start, -0.2), band.observed.spectra.far(run.plan.full.grid, True)
-    exact = run.bands.exact_in(band.observed.spectra, medium)
+    context, active = batch
+    band, start = active.band, context.bands.start
+    medium, far = changed(start, -0.2), band.observed.spectra.far(context.plan.full.grid, True)
+    exact = context.bands.exact_in(band.observed.spectra, medium)
     changes = (data - band.start_data for data in (band.data(medium), exact))
     assert 1e-3 < relative(*(change[:, far] for change in changes)) < tuning.POINT_CORRECTION_ERROR
-    run.renew(setup, medium)
+    context.renew(active, medium)
     assert relative(band.data(medium), exact) < 1e-10
 
 

@@ -165,7 +165,7 @@ def test_ten_times_the_receivers_take_the_same_solves(method):
         data, before = listed(job), clock.solves.copy()
         parwri.invert(job, data)
         made = clock.solves - before
-        return made.total() - made["measuring"]  # which stops when the data say so
+        return made.total() - made["estimation"]  # which stops when the data say so
 
     assert solves(600) == pytest.approx(solves(60), rel=0.1)
 

@@ -1,4 +1,4 @@
-"""The default's strategies, the validation that decides between them, and the rivals' spread."""
+"""The default's strategies, the validation that decides between them, and the model spread."""
 
 from contextlib import contextmanager
 
@@ -10,7 +10,7 @@ import parwri
 from parwri import tuning
 from parwri.first_breaks.picks import Picks
 from parwri.inputs.problem import prepare
-from parwri.modelling.bands import Bands
+from parwri.modelling.bands import BandFactory
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
 from parwri.priors.flooding import Flooding
@@ -63,14 +63,14 @@ def test_a_flood_that_changes_nothing_never_wins(monkeypatch, capsys):
 
 
 def test_every_model_of_a_round_gets_the_same_steps_however_noisy_the_data(monkeypatch):
-    steps, trial_of = {}, Inversion._trial
+    steps, result_of = {}, Inversion._result_of
 
-    def counted(inversion, run, attempt, medium):
-        trial = trial_of(inversion, run, attempt, medium)
-        steps[attempt.name] = trial.rows
-        return trial
+    def counted(inversion, context, run, medium):
+        result = result_of(inversion, context, run, medium)
+        steps[run.name] = result.rows
+        return result
 
-    monkeypatch.setattr(Inversion, "_trial", counted)
+    monkeypatch.setattr(Inversion, "_result_of", counted)
     job = thick_salt(frequencies=[5.0, 6.0], iterations=20) | {"synthetic": {"snr": 6.0}}
     job["survey"]["sources"]["x"] = {"first": 40.0, "step": 160.0, "count": 13}
     parwri.invert(job)
@@ -116,7 +116,7 @@ def test_the_error_is_larger_where_the_doubt_is(salt):
     errors = (salt.velocity - salt.arrays["true/velocity"]).ravel()
     least, *_, most = np.array_split(errors[np.argsort(salt.arrays["doubt"].ravel())], 5)
     assert np.linalg.norm(most) > 2 * np.linalg.norm(least)
-    assert "most doubtful fifth" in salt.verdict
+    assert "fifth with the greatest spread" in salt.verdict
 
 
 def test_a_flood_carries_fast_bodies_down_a_quarter_wavelength_and_leaves_sediments():
@@ -159,7 +159,7 @@ def validating(job, picks=None, turn=1.0):
         spectra = prepare_data(problem, cluster, None, lambda _: None).fitted
         spectra.values[:] *= turn(spectra.local) if callable(turn) else turn
         earth, plan = problem.earth, batch_planner(problem, spectra.survey).batch(0)
-        bands = Bands(cluster, earth, spectra, problem.signature, earth.start)
+        bands = BandFactory(cluster, earth, spectra, problem.signature, earth.start)
         validation = Validation(bands, plan.validation, earth.limits, picks)
         yield validation, lambda velocity: earth.start.having(m=velocity**-2.0)
 

@@ -1,4 +1,4 @@
-"""Checkpoints: a folder with rank 0's state.h5, and a file of rows from each rank that has any.
+"""A checkpoint is a folder with rank 0's state.h5, and a file from each rank that has rows.
 
 The folder is written under a hidden name and renamed once rank 0 has opened every file in it.
 Only then do older checkpoints go. No rank gathers another's rows, and any number of ranks can read
@@ -29,12 +29,12 @@ from parwri.survey.geometry import Survey
 
 
 def _hidden(folder: Path) -> Path:
-    """A name that has never been used. A client of NFS may remember where an old one led."""
+    """Return a name that was never used, since an NFS client may remember where an old one led."""
     return folder / f".partial-checkpoint-{uuid.uuid4().hex}"
 
 
 def checkpoints(folder: Path) -> list[Path]:
-    """The whole checkpoints in `folder`, oldest first."""
+    """Return the whole checkpoints in a `folder`, oldest first."""
     found = [p for p in folder.glob("checkpoint-*") if re.fullmatch(r"checkpoint-\d+", p.name)]
     return sorted(found, key=_number)
 
@@ -64,7 +64,7 @@ def write_checkpoint(
     rows: Mapping[str, tuple[int, Array]],
     job: str,
 ) -> None:
-    """Collective. `record` (JSON) and `arrays` are rank 0's. `rows` are (first row, rows)."""
+    """Write rank 0's `record` and `arrays`, and every rank's `rows` with the first one's index."""
     partial = world.broadcast(_hidden(folder))
     with world.agreeing():
         if not all(
@@ -108,7 +108,7 @@ class Checkpoint:
         self.arrays.update(by_trace(self.record, self.arrays, self.version, survey, self.read_rows))
 
     def read_rows(self, name: str, rows: slice) -> Array:
-        """Rows of an array, from the files of the ranks that held them."""
+        """Read some rows of an array from the files of the ranks that held them."""
         if (whole := self.arrays.get(f"rows.{name}")) is not None:
             return whole[rows].copy()
         held = [
@@ -125,7 +125,7 @@ class Checkpoint:
 
 
 def read_checkpoint(folder: Path) -> Checkpoint | None:
-    """The newest checkpoint in `folder`, if there is one."""
+    """Return the newest checkpoint in a `folder`, if there is one, in today's format."""
     if not (found := checkpoints(folder)):
         return None
     with opening(found[-1] / "state.h5") as file:

@@ -1,4 +1,4 @@
-"""What parwri's HDF5 files share: their stamp, and how they are opened."""
+"""This module stamps and opens parwri's own HDF5 files."""
 
 import json
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ _WRITTEN = {"checkpoint": 7}
 
 @contextmanager
 def creating(path: Path, kind: str, job: str) -> Iterator[h5py.File]:
-    """A new file of this `kind`, stamped with the versions and the resolved `job` (JSON)."""
+    """Create a file of this `kind`, stamped with the versions and the resolved `job` (JSON)."""
     # Locking fails on some NFS and Lustre mounts, and nobody else opens the temporary file.
     with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
         file.attrs.update(format_version=_WRITTEN.get(kind, 1), kind=kind, version=VERSION, job=job)
@@ -35,7 +35,7 @@ def open_unlocked(path: Path) -> h5py.File:
 
 @contextmanager
 def opening(path: Path) -> Iterator[h5py.File]:
-    """Open for reading. A damaged file, or one from a later release, is bad input."""
+    """Open a file for reading. A damaged file, or one from a later release, is bad input."""
     if not path.is_file():
         raise InputError(f"{path} does not exist")
     try:
@@ -57,7 +57,7 @@ def stored_job(path: Path) -> dict[str, Any]:
 
 
 def kind_of(path: Path) -> str | None:
-    """ "data", "result", "model" or "checkpoint" for one of parwri's files, or else None."""
+    """Return "data", "result", "model" or "checkpoint" for one of parwri's files, or else None."""
     if not (path.is_file() and h5py.is_hdf5(path)):
         return None
     with opening(path) as file:

@@ -56,7 +56,10 @@ def _record_to_7(record: Record, job: Record) -> Record:
         record["mesh"] = record["mesh"][:2] + record["mesh"][-2:]
     edits = record["edits"] = dict(record["edits"])
     edits["amplitudes_unreliable"] = edits.pop("straying", False)
-    return record
+    if saved := record.pop("measurement"):
+        saved["estimates"], saved["disputed"] = saved.pop("setting"), saved.pop("doubted")
+    renamed = {"running": record.pop("attempt"), "results": record.pop("trials")}
+    return record | renamed | {"estimation": saved}
 
 
 def _descent_to_7(state: State) -> State:
@@ -83,6 +86,7 @@ def upgraded(record: Record, arrays: State, job: Record, version: int) -> tuple[
             arrays["method.optimizer.pairs"] = np.array(number + 1)
     if "method.optimizer.x" in arrays:
         arrays |= nested("method", _descent_to_7(within("method", arrays)))
+    arrays = {name.replace("kept.doubt/", "kept.spread/"): x for name, x in arrays.items()}
     return _record_to_7(record, job), arrays
 
 

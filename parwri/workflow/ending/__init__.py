@@ -1,1 +1,1 @@
-"""The result, report and verdict of a finished run."""
+"""This package makes the result, the report and the verdict of a finished run."""

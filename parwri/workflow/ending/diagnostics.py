@@ -1,13 +1,4 @@
-"""Whether the job's start asks for an anisotropy that the job does not state.
-
-The result cannot tell, since wrong velocities fit such data as well as the right ones do.
-
-How much of the model lies where transmitted waves can pass.
-
-Reflections place interfaces, but only waves that pass through the rock measure its velocity.
-
-Where models that fit about equally well disagree.
-"""
+"""This module diagnoses a result: anisotropy, reach of the waves, model spread and change."""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,7 +12,7 @@ from parwri.earth.grid import Grid
 from parwri.earth.medium import Medium
 from parwri.inputs.earth import Earth
 from parwri.misfits.gain import Gain
-from parwri.modelling.bands import Bands
+from parwri.modelling.bands import BandFactory
 from parwri.physics.acoustic.equation import Thomsen
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BandPlan, probe_survey
@@ -45,9 +36,11 @@ class Anisotropy:
 def likely_anisotropy(
     data: PreparedData, earth: Earth, cluster: Cluster, final: Medium
 ) -> Anisotropy | None:
-    """Return the constant ε that fits the start far better than none does, if any. Collective.
+    """Return a constant ε that fits the start far better than none does. This is collective.
 
-    Its gain is set against that of the `final` model, so that noise does not hide it.
+    The result cannot tell, since wrong velocities fit such data as well as the right ones do. So
+    the test takes the user's own isotropic start, and a few recorded gathers at the middle
+    frequency. Its gain is set against that of the `final` model, so that noise does not hide it.
     """
     if not data.dataset.estimates_physics or earth.thomsen or data.picks or data.baseline:
         return None
@@ -66,7 +59,7 @@ def likely_anisotropy(
 
     def validation(thomsen: Thomsen | None) -> Validation:
         assumed = replace(earth, thomsen=thomsen)
-        bands = Bands(cluster, assumed, some, data.dataset.signature, earth.start)
+        bands = BandFactory(cluster, assumed, some, data.dataset.signature, earth.start)
         return Validation(bands, band, earth.limits, None)
 
     isotropic, best, most = validation(None), 0.0, Gain(0.0, 0.0)
@@ -101,7 +94,7 @@ def crossed_share(
 ) -> float:
     """Return the share of the `free` nodes that lie between the stations, or above diving rays.
 
-    Waves also feel what lies within half their `wavelength` (m) of those.
+    Only transmitted waves measure velocity. They also feel half a `wavelength` (m) around them.
     """
     stations = np.vstack([survey.sources, survey.receivers])
     low, high = stations.min(axis=0), stations.max(axis=0)
@@ -116,26 +109,26 @@ def crossed_share(
     return float(free[np.ix_(*inside)].sum() / free.sum())
 
 
-def with_rivals(outputs: State, best: Medium, rivals: list[tuple[Medium, float]]) -> State:
-    """The sums in `outputs`, with one more batch's `rivals` and their weights."""
-    if not rivals:
+def with_candidates(outputs: State, best: Medium, candidates: list[tuple[Medium, float]]) -> State:
+    """Add one batch's candidate models, with their weights, to the sums in the `outputs`."""
+    if not candidates:
         return outputs
-    squares, weights = outputs.get("doubt/squares", 0.0), outputs.get("doubt/weights", 0.0)
-    for rival, weight in rivals:
-        squares = squares + weight * (rival.velocity - best.velocity) ** 2
+    squares, weights = outputs.get("spread/squares", 0.0), outputs.get("spread/weights", 0.0)
+    for candidate, weight in candidates:
+        squares = squares + weight * (candidate.velocity - best.velocity) ** 2
         weights = weights + weight
-    return outputs | {"doubt/squares": np.asarray(squares), "doubt/weights": np.asarray(weights)}
+    return outputs | {"spread/squares": np.asarray(squares), "spread/weights": np.asarray(weights)}
 
 
-def doubt(outputs: State, free: Mask, widths: Real, coverage: Real | None) -> Real | None:
-    """The rms difference (m/s) between each batch's model and its rivals, if there were any.
+def model_spread(outputs: State, free: Mask, widths: Real, coverage: Real | None) -> Real | None:
+    """Return the rms difference (m/s) between each batch's model and any other candidate models.
 
-    It is averaged over the `widths` (nodes) that the waves resolve. Where the data do not answer,
-    rivals agree only because none has moved, so the usual doubt is added there.
+    It is averaged over the `widths` (nodes) that the waves resolve. Where the data are blind, the
+    candidates agree only because none has moved, so the mean spread is added there.
     """
-    if not outputs.get("doubt/weights"):
+    if not outputs.get("spread/weights"):
         return None
-    squares = outputs["doubt/squares"] / outputs["doubt/weights"]
+    squares = outputs["spread/squares"] / outputs["spread/weights"]
     share = gaussian_filter(free.astype(float), widths)
     local = gaussian_filter(squares * free, widths) / np.where(free, share, 1)
     if coverage is not None:
@@ -144,21 +137,21 @@ def doubt(outputs: State, free: Mask, widths: Real, coverage: Real | None) -> Re
 
 
 @dataclass(frozen=True)
-class Doubt:
-    """As shares of the velocity: the rms over the free nodes, and over the most doubtful fifth."""
+class ModelSpread:
+    """This is the relative rms spread over all free nodes, and over the fifth with the greatest."""
 
     typical: float
     greatest: float
 
     @classmethod
-    def of(cls, doubt: Real, velocity: Real, free: Mask) -> "Doubt":
-        squares = np.sort((doubt / velocity)[free] ** 2)
+    def of(cls, spread: Real, velocity: Real, free: Mask) -> "ModelSpread":
+        squares = np.sort((spread / velocity)[free] ** 2)
         fifth = squares[-(len(squares) // 5 + 1) :]
         return cls(float(np.sqrt(squares.mean())), float(np.sqrt(fifth.mean())))
 
 
 def describe_change(earth: Earth, change: Real, frequency: float) -> str:
-    """For the verdict, of a `change` (m/s) that waves of up to this `frequency` (Hz) have found.
+    """Describe a time-lapse `change` (m/s) that waves of up to this `frequency` (Hz) have found.
 
     Most of an earth does not change, so what most of it shows is the noise of the method.
     """

@@ -1,7 +1,4 @@
-"""A finished run's result, with a quality report that needs no true model.
-
-What a run leaves in its folder.
-"""
+"""This module builds a run's result, with a report that needs no true model, and writes it."""
 
 import json
 from collections.abc import Iterator
@@ -37,12 +34,12 @@ from parwri.screening.conditioning import Edits
 from parwri.survey.geometry import Survey
 from parwri.workflow.checkpoints import Progress
 from parwri.workflow.ending.diagnostics import (
-    Doubt,
+    ModelSpread,
     crossed_share,
     describe_change,
-    doubt,
     likely_anisotropy,
-    with_rivals,
+    model_spread,
+    with_candidates,
 )
 from parwri.workflow.ending.report import Evidence, FitReport, noise_variances
 from parwri.workflow.ending.verdict import (
@@ -54,6 +51,8 @@ from parwri.workflow.ending.verdict import (
     of_the_warnings,
 )
 from parwri.workflow.preparation import PreparedData
+
+_MOST_FIGURES = 10  # further ranks need not load matplotlib
 
 
 def _lacking(earth: Earth) -> tuple[str, ...]:
@@ -69,7 +68,7 @@ def _lacking(earth: Earth) -> tuple[str, ...]:
 
 
 def _wavelets(outputs: State, survey: Survey, per_shot: bool) -> dict[str, Array]:
-    """The estimated ones, for each real shot."""
+    """Return the estimated wavelets for each real shot."""
     found = {
         k.removeprefix("wavelets/"): x for k, x in outputs.items() if k.startswith("wavelets/")
     }
@@ -86,7 +85,7 @@ def _wavelets(outputs: State, survey: Survey, per_shot: bool) -> dict[str, Array
 
 
 def _of_batches(data: PreparedData, earth: Earth, progress: Progress) -> dict[str, Array]:
-    """What they have left for the result."""
+    """Return the wavelets and the models that the batches have left for the result."""
     outputs = progress.outputs
     arrays = _wavelets(outputs, data.spectra.survey, data.dataset.signature.per_shot)
     for name, parameter in earth.physics.parameters.items():
@@ -107,7 +106,7 @@ def _of_batches(data: PreparedData, earth: Earth, progress: Progress) -> dict[st
 
 
 def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array]:
-    """What a result keeps of the job."""
+    """Return what a result keeps of the job's earth and survey."""
     arrays: dict[str, Array | None] = {
         "survey/sources": survey.sources,
         "survey/receivers": survey.receivers,
@@ -128,7 +127,7 @@ def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array
 
 
 def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
-    """What conditioning did, for the stations and the `listed` traces as they were recorded."""
+    """Return the edits of the stations and of the `listed` traces, as they were recorded."""
     survey = edits.survey
     factors = [
         edits.source_factors[np.argsort(survey.labels[0])],
@@ -144,14 +143,14 @@ def _edited(edits: Edits, listed: Survey) -> dict[str, Array]:
 
 
 def _pick_misses(earth: Earth, picks: Picks, world: Comm, final: Medium) -> tuple[float, float]:
-    """The median ones (s), of the start and of the result."""
+    """Return the median misses (s) of the picks by the start and by the result."""
     times = Traveltimes(world, earth.ground, picks.survey)
     before, after = (np.abs(picks.time - times(each.velocity)) for each in (earth.start, final))
     return float(np.median(before)), float(np.median(after))
 
 
 def _on_bounds(earth: Earth, final: Medium) -> tuple[float, float]:
-    """Salt is meant to stop at the upper bound, so a fast body does not count."""
+    """Return the shares of the model at each bound. Salt is meant to reach one, and is left out."""
     before, after, free = earth.start.velocity, final.velocity, earth.limits.free
     lower, upper = earth.limits.reached(before, after)
     upper &= after < tuning.FAST_BODY * before
@@ -188,7 +187,7 @@ def _model_arrays(
 
 
 def interim(data: PreparedData, progress: Progress, warnings: list[str], reason: str) -> Result:
-    """Of a run that has stopped, as far as its batches have ended."""
+    """Return the result of a stopped run, as far as its batches have ended."""
     earth, medium, count = data.planner.earth, progress.medium, len(data.planner.schedule)
     survey, grid = data.edits.survey, earth.grid
     arrays = _model_arrays(data, earth, medium, survey)
@@ -196,7 +195,7 @@ def interim(data: PreparedData, progress: Progress, warnings: list[str], reason:
         arrays |= _of_batches(data, earth, progress)
     verdict = (
         f"The run was stopped by {reason} after {progress.batch} of its {count} batches, and its "
-        "model has not been judged. Run it again with --resume to go on."
+        "model has not been validated. Run it again with --resume to go on."
     )
     return Result(
         medium.velocity,
@@ -220,7 +219,7 @@ def _last_misfit(data: PreparedData, progress: Progress) -> str:
 def _report(
     data: PreparedData, earth: Earth, cluster: Cluster, progress: Progress, whole: bool
 ) -> FitReport:
-    """Without `run.report`, or for early arrivals, the verdict rests on the last batch alone."""
+    """Set up the report. It takes the last batch alone for early arrivals, or if not `whole`."""
     dataset, schedule, spectra = data.dataset, data.planner.schedule, data.spectra
     last, early = schedule[-1], schedule.stage_of(-1).early
     if whole and not early:
@@ -237,15 +236,17 @@ def _report(
 
 
 def _data_arrays(
-    dataset: Dataset, edits: Edits, listed: Survey, setting: EstimatedPhysics
+    dataset: Dataset, edits: Edits, listed: Survey, estimates: EstimatedPhysics
 ) -> State:
-    """Of the `listed` traces, and what has been found of the data."""
+    """Return the `listed` traces, with the estimates and the edits of recorded data."""
     pairs = listed.pairs.of(slice(0, len(listed.sources)))
     arrays = {"traces/source": pairs.shot, "traces/receiver": pairs.receiver}
     if listed.count < edits.survey.count:
         arrays["traces/total"] = np.array(edits.survey.count)
     if dataset.estimates_physics:
-        arrays |= {f"setting/{k}": np.array(x) for k, x in asdict(setting).items() if x is not None}
+        arrays |= {
+            f"setting/{k}": np.array(x) for k, x in asdict(estimates).items() if x is not None
+        }
     return arrays if dataset.source is None else arrays | _edited(edits, listed)
 
 
@@ -254,8 +255,8 @@ def _returns_the_start(
 ) -> bool:
     """Decide whether the start replaces the last model, whose steps may have `stalled`.
 
-    A tomogram does so where the waveforms have failed, or where early arrivals are in any doubt.
-    A stated method's result is otherwise left as it is. So is a change, which both surveys judge.
+    A tomogram does so where the waveforms have failed, or where early arrivals have any finding. A
+    stated method's result otherwise stays. So does a change, which both surveys validate.
     """
     stages = [data.planner.schedule.stage_of(n) for n in range(len(data.planner.schedule))]
     failed = any(stages[-1].early or finding.level == "failed" for finding in findings)
@@ -282,43 +283,50 @@ def conclude(
     cluster: Cluster,
     progress: Progress,
     warnings: list[str],
-    doubts: list[Finding],
+    earlier: list[Finding],
     whole: bool,
 ) -> Result:
-    """Collective. `warnings` are those from before the first batch, and `doubts` a tomogram's."""
-    setting, final, world = progress.measurement.setting, progress.medium, cluster.world
-    earth = apply_estimates(data.planner.earth, setting).following(final)
+    """Return the result, with the report of `run.report` if `whole`. This is collective.
+
+    The `warnings` date from before the first batch, and the `earlier` findings are a tomogram's.
+    """
+    estimates, final, world = progress.estimation.estimates, progress.medium, cluster.world
+    earth = apply_estimates(data.planner.earth, estimates).following(final)
     report = _report(data, earth, cluster, progress, whole)
     fits, evidence = report.fits(final)
     run = _circumstances(data, earth, world, progress, final)
     run = replace(run, anisotropy=likely_anisotropy(data, earth, cluster, final))
-    findings, rivals = world.broadcast(findings_of(evidence, run)), progress.outputs
+    findings, candidates = world.broadcast(findings_of(evidence, run)), progress.outputs
     stalled = progress.batches[-1]["stop"] != "iteration limit"
     if world.broadcast(_returns_the_start(data, evidence, findings, stalled)):
-        final, rivals = earth.start, {}
+        final, candidates = earth.start, {}
         fits, evidence = report.fits(final)
         run = replace(run, returned=True, left_out=None, picks=run.picks and (run.picks[0],) * 2)
         if data.picks is not None:
             findings = _about_the_tomogram(findings)
     descended = any(row["method"] == "quasi-newton" for row in progress.batches)
-    if descended and not run.returned and not rivals.get("doubt/weights"):
-        rivals = with_rivals(rivals, final, [(earth.start, 1.0)])  # no batch had validation data
+    if descended and not run.returned and not candidates.get("spread/weights"):
+        candidates = with_candidates(
+            candidates, final, [(earth.start, 1.0)]
+        )  # no batch had validation data
 
     arrays = _model_arrays(data, earth, final, report.listed)
-    arrays |= _data_arrays(data.dataset, data.edits, report.listed, setting)
+    arrays |= _data_arrays(data.dataset, data.edits, report.listed, estimates)
     arrays |= _of_batches(data, earth, progress)
     if whole:
         arrays |= fits | {"coverage": report.coverage(data.spectra, final)}
     widths = earth.slowest / data.spectra.frequency.max() / 2 / np.array(earth.grid.spacing)
-    if (found := doubt(rivals, earth.limits.free, widths, arrays.get("coverage"))) is not None:
+    if (
+        found := model_spread(candidates, earth.limits.free, widths, arrays.get("coverage"))
+    ) is not None:
         arrays["doubt"] = found
-        run = replace(run, doubt=Doubt.of(found, final.velocity, earth.limits.free))
+        run = replace(run, spread=ModelSpread.of(found, final.velocity, earth.limits.free))
     if data.baseline is not None:
         arrays["change"] = final.velocity - earth.start.velocity
 
     warnings = warnings + progress.warnings
-    others = [text for text in warnings if not any(each.text in text for each in doubts)]
-    findings = [*doubts, *findings, *of_the_warnings(others)]
+    others = [text for text in warnings if not any(each.text in text for each in earlier)]
+    findings = [*earlier, *findings, *of_the_warnings(others)]
     verdict = world.broadcast(Verdict.of(facts_of(evidence, run), findings))
     dropped = all(row["stop"].startswith("dropped") for row in progress.batches)
     history, batches = world.broadcast((progress.history, progress.batches))
@@ -335,9 +343,6 @@ def conclude(
         warnings + verdict.warnings,
         verdict.level,
     )
-
-
-_MOST_FIGURES = 10  # further ranks need not load matplotlib
 
 
 @contextmanager
@@ -368,7 +373,7 @@ def write_page(
 
 
 def write_outputs(job: Job, result: Result, folder: Path, world: Comm) -> None:
-    """The figures go round from rank 1, while rank 0 writes the result. Collective."""
+    """Write the result on rank 0, while the other ranks draw the figures. This is collective."""
     turn, drawn = (world.rank - 1) % world.size, []
     with _writing(folder, world):
         if world.rank == 0:
@@ -389,7 +394,7 @@ def write_outputs(job: Job, result: Result, folder: Path, world: Comm) -> None:
 
 
 def write_interim_page(job: Job, result: Result, folder: Path) -> None:
-    """For a run that has stopped, which leaves no other figures."""
+    """Write the page of a stopped run, which leaves no other figures."""
     with TemporaryDirectory() as scratch:
         drawn = _figures(job, result, Path(scratch), slice(None))
         pictures = {path.stem: path.read_bytes() for path in drawn}

@@ -1,10 +1,7 @@
-"""The start and the result against the data, by true forward solves on the user's grid.
+"""This module compares the start and the result with the data, by true forward solves.
 
-In 3D, the result's lower frequencies are solved on their corrected meshes.
-
-How well a model explains the data, when every trace and frequency counts alike.
-
-The traces near a source hold most of the energy, and nearly any model explains those.
+Every trace and frequency counts alike, since nearly any model explains the strong near traces. The
+solves are on the job's grid, but in 3D the result's lower frequencies take corrected meshes.
 """
 
 import sys
@@ -28,12 +25,14 @@ from parwri.survey.combining import scaled_noise
 from parwri.survey.gathers import Spectra, Windows
 from parwri.survey.geometry import Survey
 
+_SHOWN = 300  # traces
+
 
 @dataclass(frozen=True)
 class Evidence:
-    """before, after: the shares of the data that the start and the result leave unexplained.
+    """The start leaves the share `before` of the data unexplained, and the result leaves `after`.
 
-    noise: the share that is noise. noise_known: it was measured or stated.
+    noise: the share that is noise, which was measured or stated if `noise_known`.
     skipped: the share of the lowest frequency's traces that are over a quarter cycle off.
     worst: the share of the residual's energy in the worst fiftieth of the traces.
     """
@@ -47,19 +46,19 @@ class Evidence:
 
     @property
     def left(self) -> float:
-        """Of the signal, what the result leaves unexplained."""
+        """The result leaves this share of the signal unexplained."""
         return max(self.after - self.noise, 0) / max(1 - self.noise, sys.float_info.epsilon)
 
 
 class _EnergyShares:
-    """Of the `used` traces of the `spectra`, by windows of offset. All calls are collective."""
+    """This weighs the `used` traces by windows of offset. All calls are collective."""
 
     def __init__(self, spectra: Spectra, used: Mask) -> None:
         self._spectra, self._windows = spectra, Windows.of(spectra.local, used)
         self._energy = self._windows.sums(np.abs(spectra.values) ** 2)
 
     def of(self, power: Real) -> float:
-        """The mean share of the data's energy that this `power` (nf, n) amounts to, at most 1."""
+        """Return the mean share of the data's energy in this `power` (nf, n), at most 1."""
         windows, energy = self._windows, self._energy
         counts = (energy > 0) * windows.sums(self._spectra.weights**2)
         shares = np.minimum(windows.sums(power), energy) / np.where(energy > 0, energy, 1)
@@ -85,9 +84,9 @@ def _worst(spectra: Spectra, missed: Real, used: Mask) -> float:
 def weigh(
     spectra: Spectra, used: Mask, start: Complex, result: Complex, variances: Real | None
 ) -> Evidence:
-    """From the predictions (nf, n) of the `start` and the `result`, by rising frequency.
+    """Weigh the predictions (nf, n) of the `start` and the `result`. This is collective.
 
-    variances: (nf,), of the noise in one trace, if they are known. Collective.
+    Their frequencies rise. The noise in one trace has the `variances` (nf,), if they are known.
     """
     shares, noise_known = _EnergyShares(spectra, used), variances is not None
     if variances is None:
@@ -103,15 +102,12 @@ def weigh(
     )
 
 
-_SHOWN = 300  # traces
-
-
 def noise_variances(
     earth: Earth, stated: float | None, spectra: Spectra, outputs: State, noise_left: float
 ) -> Real | None:
-    """(nf,): of one trace, from the `stated` level or from those in the batches' `outputs`.
+    """Return one trace's noise variance (nf,), from the `stated` level or the batches' `outputs`.
 
-    Those are of averaged traces, which have `noise_left`, and for point sources of scaled ones.
+    The batches measure it on averaged traces, which have `noise_left`, and scale point sources.
     """
     gains = np.ones(spectra.values.shape)
     if stated is not None:
@@ -131,7 +127,7 @@ def noise_variances(
 
 
 def _gather(spectra: Spectra, predicted: Complex, far: Mask) -> dict[str, Array]:
-    """The middle one of the fuller gathers, as far as a figure can show it. Collective."""
+    """Return the middle one of the fuller gathers, as far as a figure can show it."""
     sizes = spectra.joined(spectra.sums(far))
     full = np.flatnonzero(sizes >= np.median(sizes))
     traces = np.flatnonzero(far & (spectra.listed.shot == full[len(full) // 2]))
@@ -142,9 +138,9 @@ def _gather(spectra: Spectra, predicted: Complex, far: Mask) -> dict[str, Array]
 
 @dataclass(frozen=True, eq=False)
 class FitReport:
-    """On the `observed` data, whose noise has any `variances` (nf,). All calls are collective.
+    """This reports on the `observed` data, with any noise `variances` (nf,). Calls are collective.
 
-    last: the run's last batch. listed: the traces whose phase residuals a result keeps.
+    `last` is the run's last batch. A result keeps the phase residuals of the `listed` traces.
     """
 
     cluster: Cluster
@@ -181,7 +177,7 @@ class FitReport:
         return phase
 
     def fits(self, final: Medium) -> tuple[dict[str, Array], Evidence]:
-        """The start's and the result's misfits and phase residuals."""
+        """Return the misfits and the phase residuals of the start and of the result."""
         observed, spectra = self.observed, self.observed.spectra
         far = spectra.far(self.earth.grid, self.earth.point_sources)
         # The result comes first, while the last batch's factors are there.
@@ -203,7 +199,7 @@ class FitReport:
         return arrays, weigh(spectra, far, predicted["start"], predicted["result"], self.variances)
 
     def coverage(self, spectra: Spectra, final: Medium) -> Real:
-        """How strongly the lowest frequency's data answer to a change at each node, from 0 to 1."""
+        """Return the sensitivity of the lowest frequency's data to each node, from 0 to 1."""
         spectra, free = spectra.select([int(spectra.frequency.argmin())]), self.earth.limits.free
         load = plan_coverage(Meshes.of(self.earth), spectra.survey, spectra.frequency[0])
         equation = self.earth.equation(load.mesh, final)

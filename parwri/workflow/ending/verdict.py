@@ -1,4 +1,4 @@
-"""What a finished run may claim without a true model: supported, doubtful or failed.
+"""This module grades a finished run without a true model, as supported, doubtful or failed.
 
 Every method's result goes through the same checks. Each check that fails gives a finding, and the
 worst finding sets the level.
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from parwri import tuning
 from parwri.errors import DISTRUST
 from parwri.result import Level
-from parwri.workflow.ending.diagnostics import Anisotropy, Doubt
+from parwri.workflow.ending.diagnostics import Anisotropy, ModelSpread
 from parwri.workflow.ending.report import Evidence
 
 _OPENINGS: dict[Level, str] = {
@@ -22,7 +22,7 @@ _OPENINGS: dict[Level, str] = {
 
 
 class Finding(NamedTuple):
-    """A reason to lower the verdict to this `level`, with what to do about it."""
+    """This is a reason to lower the verdict to this `level`, with what to do about it."""
 
     level: Level
     text: str
@@ -47,14 +47,15 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True)
 class Circumstances:
-    """What is known of a result beside its fit.
+    """This holds what is known of a result beside its fit.
 
     on_bounds: the shares of the model that have reached the lower and the upper bound.
     crossed: the share of the model that transmitted waves can pass through.
     lacking: the keys that recorded data might need, and that the job does not state.
-    early: the last stage has fitted early arrivals. returned: the result is the start.
+    early: whether the last stage has fitted early arrivals.
+    returned: whether the result is the start.
     picks: the median misses (s) of the first breaks, by the tomogram and by the result.
-    left_out: the share of their misfit that left-out shots lost in the batch that helped them most.
+    left_out: the share of their misfit that held-out shots lost in the batch that helped them most.
     change: what a time-lapse run has found.
     """
 
@@ -64,7 +65,7 @@ class Circumstances:
     phase_only: bool = False
     early: bool = False
     returned: bool = False
-    doubt: Doubt | None = None
+    spread: ModelSpread | None = None
     picks: tuple[float, float] | None = None
     left_out: float | None = None
     anisotropy: Anisotropy | None = None
@@ -87,10 +88,10 @@ def facts_of(found: Evidence, run: Circumstances) -> list[str]:
     if run.picks is not None:
         before, after = (1e3 * miss for miss in run.picks)
         facts.append(f"It misses the picks by {after:.3g} ms, and the tomogram by {before:.3g} ms.")
-    if run.doubt is not None:
+    if run.spread is not None:
         facts.append(
-            f"The models that it was compared with differ from it by {run.doubt.typical:.1%}, "
-            f"and by {run.doubt.greatest:.1%} in its most doubtful fifth."
+            f"The candidate models differ from it by {run.spread.typical:.1%}, "
+            f"and by {run.spread.greatest:.1%} in the fifth with the greatest spread."
         )
     if run.early:
         facts.append("Only early arrivals were fitted, so nothing under the rays is known.")
@@ -124,7 +125,7 @@ def _of_the_fit(found: Evidence, run: Circumstances) -> Iterator[Finding]:
         )
     # A start may have left nothing to gain, and a monitor's fit may lose a little by its change.
     should_gain = found.left > tuning.CLOSE_FIT and run.change is None
-    # Sound never explains all of a land record, so there the picks must tell a wrong model.
+    # An acoustic model never explains a whole land record, so the picks must show a wrong one.
     checked_by_picks = run.early and run.picks is not None
     unexplained = f"Of the signal, {found.left:.0%} is unexplained. {_causes(found, run)}"
     if should_gain and found.after >= found.before:
