@@ -1,7 +1,6 @@
 """This module offers a job's least-squares problem to optimizers other than parwri's own."""
 
 from contextlib import ExitStack
-from types import TracebackType
 from typing import Any, Self
 
 import numpy as np
@@ -50,25 +49,17 @@ class LeastSquares:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *exception: Any) -> None:
         self._slices, self._closed = [], True
-        self._stack.__exit__(kind, error, trace)
+        self._stack.__exit__(*exception)
 
     def close(self) -> None:
         """Free the factors."""
         self.__exit__(None, None, None)
 
     def _on_grid(self, values: Any) -> Real:
-        if np.size(values) != self.start.size or np.shape(values)[1:] not in (
-            (),
-            (1,),
-            self.start.shape[1:],
-        ):
+        columns = (), (1,), self.start.shape[1:]
+        if np.size(values) != self.start.size or np.shape(values)[1:] not in columns:
             raise InputError(f"the model is {np.shape(values)}, and the grid {self.start.shape}")
         return np.array(values, float).reshape(self.start.shape)
 

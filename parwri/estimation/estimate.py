@@ -1,7 +1,7 @@
 """This module estimates the physics before a batch, and reports the estimates in the log."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from parwri.inputs.schedule import angular
 from parwri.inputs.stages import Schedule
 from parwri.misfits.gain import Gain
 from parwri.planning.cluster import Cluster
-from parwri.planning.plan import probe_frequencies, probe_survey
+from parwri.planning.plan import probe_survey
 from parwri.result import Log
 from parwri.simulation.point_sources import ACCURACY, wavenumber_sum
 from parwri.survey.gathers import Spectra
@@ -61,11 +61,6 @@ def point_sources(earth: Earth, survey: Survey, pairs: list[tuple[float, float]]
     if terms.error > ACCURACY:
         return f"warning: {text} only, since stations lie far off the line"
     return text
-
-
-def _undecided_line(choice: Choice) -> str:
-    default, other, key = _WAYS[choice]
-    return f"the data cannot yet tell {other} from {default}, which is kept (`{key}`)"
 
 
 def _contradicted(key: str | None, value: str, gain: Gain) -> str:
@@ -119,9 +114,6 @@ class EstimationState:
         """Whether every parameter is still as the job has it."""
         return not any(getattr(self.estimates, name) for name in PARAMETERS)
 
-    def saved(self) -> dict[str, Any]:
-        return asdict(self)
-
     @classmethod
     def restored(cls, record: dict[str, Any]) -> "EstimationState":
         lists = tuple(record["undecided"]), tuple(record["disputed"])
@@ -139,9 +131,7 @@ class _Estimator:
         if "density" in probe.medium.parameters:  # It has been inverted for, floor and all.
             parameters = [parameter for parameter in parameters if parameter.name != "contrast"]
         self._parameters = parameters
-        self._unstated: set[str] = {
-            parameter.name for parameter in parameters if parameter.key is None
-        }
+        self._unstated: set[str] = {each.name for each in parameters if each.key is None}
         self._linear = self._linearized(estimates)
         self.contradicted = False
 
@@ -151,9 +141,7 @@ class _Estimator:
 
     def _linearized(self, estimates: EstimatedPhysics) -> Linearized:
         if self._probe.earth.likely_floor is not None and "sea" not in self._stated.choices:
-            estimates = replace(
-                estimates, sea=True
-            )  # which changes nothing until it has a contrast
+            estimates = replace(estimates, sea=True)  # It changes nothing without a contrast.
         return Linearized(self._probe, estimates, np.zeros(tuning.LAYERS), self._parameters)
 
     def _other_way(self, choice: Choice) -> tuple[Linearized, Gain]:
@@ -171,10 +159,8 @@ class _Estimator:
         probe, estimates = self._probe, self.estimates
         if probe.earth.grid.ndim == 2:
             return False
-        stated, other = (
-            probe.cost(s, corrected=False) for s in (estimates, estimates.switched(choice))
-        )
-        return stated < other
+        cost = partial(probe.cost, corrected=False)
+        return cost(estimates) < cost(estimates.switched(choice))
 
     def _choose(self, choice: Choice, key: str | None, highest: Callable[[], Probe] | None) -> bool:
         """Test the other way of a choice, and return whether the data can decide.
@@ -231,13 +217,13 @@ class _Estimator:
         known = {name for name in self._unstated if getattr(probe.now, name)} | set(disputed)
         # A floor that was only guessed is no better known than any other depth.
         sea = {"floor", "contrast"} & self._unstated if probe.earth.likely_floor else set()
-        found = fitted(begin, known, sea, unfitted)
-        for parameter, gain in found.disputed.items():
+        found, gains = fitted(begin, known, sea, unfitted)
+        for parameter, gain in gains.items():
             disputed.append(parameter.name)
-            value = _value(probe.earth, parameter.name, found.estimates)
+            value = _value(probe.earth, parameter.name, found)
             self._log(_contradicted(parameter.key, value, gain))
         stated: dict[str, Any] = {u.name: 0.0 for u in self._parameters if u.key}
-        return replace(found.estimates, **stated)
+        return replace(found, **stated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,12 +250,11 @@ def estimate_physics(
 ) -> EstimationState:
     """Estimate the physics at a batch's frequencies, before they are fitted. This is collective."""
     earth, schedule, number = data.earth, data.schedule, data.number
-    if before.ended:
-        return before
-    if before.idle and number.bit_count() > 1:  # it is then looked at before 1, 2, 4, 8, …
+    # While nothing is found, the physics is looked at only before batches 1, 2, 4, 8, …
+    if before.ended or (before.idle and number.bit_count() > 1):
         return before
     batch, own_alpha = schedule[number], schedule.alpha_inverted_before(number)
-    frequencies = probe_frequencies(batch)
+    frequencies = sorted({min(batch.frequencies), max(batch.frequencies)})
     if not (before.undecided or stated.parameters(earth, frequencies[-1], not own_alpha)):
         return before
     top, highest = schedule.pairs[-1], None
@@ -281,21 +266,15 @@ def estimate_physics(
         estimator = _Estimator(probe, stated, log, before.estimates)
         undecided = estimator.choose_all(before.undecided, highest)
         if number == 0:
-            for choice in undecided:
-                log(_undecided_line(choice))
+            for default, other, key in (_WAYS[choice] for choice in undecided):
+                log(f"the data cannot yet tell {other} from {default}, which is kept (`{key}`)")
         estimates = estimator.estimates
         if not estimator.contradicted:
             estimates = estimator.fit(disputed, unfitted=number == 0)
-    if "sea" not in stated.choices and not before.estimates.sea:
-        marine = bool(estimates.floor or estimates.contrast or estimates.water)
-        estimates = replace(estimates, sea=estimates.sea and marine)
-        # A guessed floor turns all above it back into water, where earlier batches found rock.
-        with clock.task("estimation"):
-            if (
-                estimates.sea
-                and number > 0
-                and probe.cost(estimates) > probe.cost(before.estimates)
-            ):
+        if "sea" not in stated.choices and estimates.sea and not before.estimates.sea:
+            marine = estimates.changes_the_sea
+            # A guessed floor turns all above it back into water, where earlier batches found rock.
+            if not marine or (number > 0 and probe.cost(estimates) > probe.cost(before.estimates)):
                 estimates = replace(estimates, sea=False, floor=0.0, contrast=0.0, water=0.0)
     if estimates.point_sources and not before.estimates.point_sources:
         log(point_sources(earth, stated.survey, schedule.pairs))

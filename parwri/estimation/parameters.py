@@ -44,6 +44,10 @@ class EstimatedPhysics:
     water: float = 0.0
     reference: float | None = None
 
+    @property
+    def changes_the_sea(self) -> bool:
+        return bool(self.floor or self.contrast or self.water)
+
     def switched(self, choice: str) -> "EstimatedPhysics":
         change: dict[str, Any] = {choice: not getattr(self, choice)}
         return replace(self, **change)
@@ -81,26 +85,14 @@ def _under_sea(earth: Earth, given: SeaFloor, estimates: EstimatedPhysics) -> Ea
     if estimates.water:
         m = np.where(water, (m**-0.5 + estimates.water) ** -2, m)
     alpha = None if earth.start.alpha is None else moved(earth.start.alpha)
-    limits = Limits(
-        pinned(earth.limits.velocity, m**-0.5),
-        {
-            **earth.limits.bounds,
-            "alpha": pinned(earth.limits.alpha, 0 * m if alpha is None else alpha),
-        },
-        moved(earth.limits.free) & ~water,
-    )
-    thomsen, density = earth.thomsen, earth.density
-    if thomsen is not None:
-        thomsen = Thomsen(moved(thomsen.epsilon) * ~water, moved(thomsen.delta) * ~water)
-    return replace(
-        earth,
-        start=earth.start.having(m=m, alpha=alpha),
-        limits=limits,
-        floor=floor,
-        contrast=estimates.contrast,
-        density=moved(density) if isinstance(density, np.ndarray) else density,
-        thomsen=thomsen,
-    )
+    old = earth.limits
+    bounds = {**old.bounds, "alpha": pinned(old.alpha, 0 * m if alpha is None else alpha)}
+    limits = Limits(pinned(old.velocity, m**-0.5), bounds, moved(old.free) & ~water)
+    if (vti := earth.thomsen) is not None:
+        vti = Thomsen(moved(vti.epsilon) * ~water, moved(vti.delta) * ~water)
+    density = moved(earth.density) if isinstance(earth.density, np.ndarray) else earth.density
+    earth = replace(earth, start=earth.start.having(m=m, alpha=alpha), limits=limits, floor=floor)
+    return replace(earth, contrast=estimates.contrast, density=density, thomsen=vti)
 
 
 def _absorbing(earth: Earth, estimates: EstimatedPhysics) -> Earth:
@@ -123,9 +115,7 @@ def apply_estimates(earth: Earth, estimates: EstimatedPhysics) -> Earth:
         earth, point_sources=estimates.point_sources, free_surface=estimates.free_surface
     )
     floor = earth.likely_floor if estimates.sea else earth.floor
-    if floor is not None and (
-        estimates.sea or estimates.floor or estimates.contrast or estimates.water
-    ):
+    if floor is not None and (estimates.sea or estimates.changes_the_sea):
         earth = _under_sea(earth, floor, estimates)
     return _absorbing(earth, estimates) if estimates.alpha else earth
 
@@ -169,10 +159,8 @@ class PhysicsParameter:
 
 def _may_reflect(survey: Survey, grid: Grid) -> bool:
     """Return whether a free surface on top would leave all stations something to record."""
-    stations = survey.sources, survey.receivers
-    for points, fold, kind, sensor in zip(
-        stations, survey.folds(), survey.kinds, survey.sensors, strict=True
-    ):
+    sides = (survey.sources, survey.receivers), survey.folds(), survey.kinds, survey.sensors
+    for points, fold, kind, sensor in zip(*sides, strict=True):
         depth = cover(points[fold > 0], grid, None).min() + (sensor.box[0, 0] if sensor else 0)
         if depth < (-1e-3 if kind == "vertical" else 1e-3) * grid.spacing[0]:
             return False

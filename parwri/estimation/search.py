@@ -56,20 +56,17 @@ class Linearized:
             self._responses = np.concatenate([probe.values(estimates, layers)[None], slopes])
         self._score = Score(probe.windows, probe.data, self._responses)
         self._values = np.append([getattr(estimates, u.name) for u in parameters], layers)
-        self._uncertainties = np.array(
-            [u.uncertainty for u in parameters] + [tuning.LAYER_DOUBT] * len(layers)
-        )
+        of_layers = [tuning.LAYER_DOUBT] * len(layers)
+        self._scales = np.array([each.uncertainty for each in parameters] + of_layers)
         self.here = SearchPoint(estimates, layers, self._costs(0 * self._values), drift)
         # By a power of two, which rounding seldom changes.
-        halvings = np.log2(np.maximum(self._uncertainties * self._score.sensitivities / _LINEAR, 1))
-        self._reach = self._uncertainties / 2 ** np.ceil(halvings)
+        halvings = np.log2(np.maximum(self._scales * self._score.sensitivities / _LINEAR, 1))
+        self._reach = self._scales / 2 ** np.ceil(halvings)
 
     def _prior(self, x: Real) -> tuple[float, Real]:
         """Penalize large values, or layers of any velocity would mimic a floor at another depth."""
-        away = (self._values + x) / self._uncertainties
-        return tuning.WORTHWHILE * float(
-            away @ away
-        ), 2 * tuning.WORTHWHILE * away / self._uncertainties
+        away = (self._values + x) / self._scales
+        return tuning.WORTHWHILE * float(away @ away), 2 * tuning.WORTHWHILE * away / self._scales
 
     def _costs(self, x: Real) -> Real:
         return self._score.costs(x) + self._prior(x)[0]
@@ -142,9 +139,8 @@ def scanned_floor(
 
 def converged(linear: Linearized, names: set[str], steps: int) -> Linearized:
     """Fit the layers and the parameters of these `names`, but for a last small step."""
-    if any(
-        getattr(linear.here.estimates, u.name) for u in linear.parameters if u.name not in names
-    ):
+    others = [each.name for each in linear.parameters if each.name not in names]
+    if any(getattr(linear.here.estimates, name) for name in others):
         linear = linear.at(linear.step(names))
     share = 1.0
     for _ in range(steps):
@@ -157,14 +153,6 @@ def converged(linear: Linearized, names: set[str], steps: int) -> Linearized:
         else:
             share /= 2
     return linear
-
-
-@dataclass(frozen=True)
-class ParameterFit:
-    """This holds the best `estimates`, and the gain of each stated parameter that is `disputed`."""
-
-    estimates: EstimatedPhysics
-    disputed: dict[PhysicsParameter, Gain]
 
 
 class _Selection:
@@ -198,9 +186,12 @@ class _Selection:
         ]
 
 
-def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) -> ParameterFit:
-    """Select the parameters. The `known` ones stay, and those of the `sea` stay or go together.
+def fitted(
+    begin: Linearized, known: set[str], sea: set[str], unfitted: bool
+) -> tuple[EstimatedPhysics, dict[PhysicsParameter, Gain]]:
+    """Return the best estimates, and the gain of each stated parameter that the data dispute.
 
+    The `known` parameters stay, and those of the `sea` stay or go together.
     All are fitted at once, the stated ones too, or one would make up for another. Then the least
     useful go back to zero one by one. The more the layers have to gain, the cruder is the model,
     and the more a parameter must add.
@@ -232,13 +223,11 @@ def fitted(begin: Linearized, known: set[str], sea: set[str], unfitted: bool) ->
             break
         selection.drop(min(idle, key=lambda parameter: worth[parameter].mean))
     disputed = {}
-    for parameter in (
-        parameter for parameter in worth if parameter.key and parameter.name not in barred
-    ):
+    for parameter in (each for each in worth if each.key and each.name not in barred):
         gain = selection.worth(parameter, solving=worth[parameter].exceeds(tuning.CLEAR))
         if gain.exceeds(tuning.CLEAR):
             disputed[parameter] = gain
         else:  # it is only a little off, and the others make the best of it
             selection.drop(parameter)
     estimates = selection.linear.step(selection.names).estimates
-    return ParameterFit(replace(estimates, alpha=0.0) if barred else estimates, disputed)
+    return replace(estimates, alpha=0.0) if barred else estimates, disputed

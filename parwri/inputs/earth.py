@@ -24,6 +24,7 @@ from parwri.physics.acoustic.equation import Thomsen
 from parwri.physics.acoustic.physics import AcousticPhysics
 from parwri.physics.protocol import WaveEquation
 
+Bounds = tuple[Real, Real]
 _WIDEST = (0.25, 4.0)  # times the start's extremes, where a job gives no bounds
 _PML = {2: 10, 3: 6}  # absorbing cells, in 2D and in 3D
 _ALPHA_BOUNDS = (0.0, 0.2)
@@ -76,11 +77,9 @@ class Earth:
     @property
     def rock(self) -> Mask | None:
         """These are the nodes under the sea floor and the topography, if there is either."""
-        above = [
-            *([self.floor.water] if self.floor else []),
-            *([self.surface.air] if self.surface else []),
-        ]
-        return ~np.any(above, axis=0) if above else None
+        if self.floor is None:
+            return None if self.air is None else ~self.air
+        return ~self.floor.water if self.air is None else ~(self.floor.water | self.air)
 
     @property
     def water(self) -> Mask:
@@ -149,17 +148,14 @@ def job_grid(job: Job, faults: Faults) -> Grid | None:
     for key in ("start", "true"):
         if found is None and (spec := getattr(job.model, key)) is not None:
             with faults.at(f"model.{key}"):
-                found = (
-                    spec.array.shape
-                    if isinstance(spec, ArrayModel)
-                    else model_shape(spec, spacing, origin)
-                )
+                if isinstance(spec, ArrayModel):
+                    found = spec.array.shape
+                else:
+                    found = model_shape(spec, spacing, origin)
     if found is None or len(found) != len(names):
         if found is not None:
-            faults.add(
-                "model",
-                f"the model has {len(found)} axes, and the grid {len(names)} (3D needs `grid.dy`)",
-            )
+            fault = f"the model has {len(found)} axes, and the grid {len(names)}"
+            faults.add("model", f"{fault} (3D needs `grid.dy`)")
         elif not any(fault.startswith("model.") for fault in faults.found):
             faults.add("grid", f"no model file gives the shape, so state n{', n'.join(names)}")
         return None
@@ -185,11 +181,8 @@ def _thomsen(models: dict[str, Real | None], water: Mask, faults: Faults) -> Tho
     ]
     for key, values in zip(models, found, strict=True):
         if values.min() < _THOMSEN[0] or values.max() > _THOMSEN[1]:
-            span = f"{_THOMSEN[0]:g} to {_THOMSEN[1]:g}"
-            faults.add(
-                f"model.{key}",
-                f"{_span(values)} is beyond {span}. For per cent, state `scale = 0.01`",
-            )
+            fault = f"{_span(values)} is beyond {_THOMSEN[0]:g} to {_THOMSEN[1]:g}"
+            faults.add(f"model.{key}", f"{fault}. For per cent, state `scale = 0.01`")
             return None
     return Thomsen(epsilon, delta) if np.any(found) else None
 
@@ -211,7 +204,7 @@ def _check_mask(spec: ModelTable, on_grid: Real, notes: list[str]) -> None:
         )
 
 
-def _cut_by_bounds(start: Real, bounds: tuple[Real, Real], free: Mask, monitor: bool) -> list[str]:
+def _cut_by_bounds(start: Real, bounds: Bounds, free: Mask, monitor: bool) -> list[str]:
     """Describe how the `bounds` move the start. For a `monitor`, any move falsifies the change."""
     factor = np.maximum(bounds[0] / start, start / bounds[1])
     outside, far = factor > 1 + 1e-6, factor > tuning.NEAR_BOUND
@@ -237,48 +230,39 @@ def build_earth(
     """Read the models. A faulty one other than the start is left out, so that later checks run."""
     model = job.model
 
-    def read(key: str, spec: ModelTable | None, quantity: Quantity) -> Real | None:
+    def read(key: str, quantity: Quantity, spec: ModelTable | None = None) -> Real | None:
+        spec = spec or getattr(model, key)
         with faults.at(f"model.{key}"):
             return None if spec is None else load(spec, grid, quantity, surface)
+        return None if spec is None else load(spec, grid, quantity, surface)
         return None
 
-    def read_bounds(key: str, quantity: Quantity, start: Real | None) -> tuple[Real, Real] | None:
-        lower, upper = (read(key, spec, quantity) for spec in getattr(model, key) or (None, None))
+    def read_bounds(key: str, quantity: Quantity, start: Real | None = None) -> Bounds | None:
+        lower, upper = (read(key, quantity, spec) for spec in getattr(model, key) or (None, None))
         if lower is None or upper is None:
             return None
         if (lower > upper).any() or (lower == upper).all():
-            faults.add(
-                f"model.{key}",
-                f"the lower bound ({_span(lower)}) is not below the upper ({_span(upper)}): "
-                "write [lower, upper]",
-            )
+            fault = f"the lower bound ({_span(lower)}) is not below the upper ({_span(upper)})"
+            faults.add(f"model.{key}", f"{fault}: write [lower, upper]")
             return None
-        elif (
-            start is not None
-            and quantity == "velocity"
-            and ((start < lower / 2) | (start > 2 * upper)).all()
-        ):
-            faults.add(
-                f"model.{key}",
-                f"the start ({_span(start, ' m/s')}) lies far outside the bounds "
-                f"({_span(lower)}, {_span(upper)}): is one in km/s or ft/s?",
-            )
+        if start is not None and ((start < lower / 2) | (start > 2 * upper)).all():
+            fault = f"the start ({_span(start, ' m/s')}) lies far outside the bounds"
+            fault += f" ({_span(lower)}, {_span(upper)}): is one in km/s or ft/s?"
+            faults.add(f"model.{key}", fault)
             return None
         return lower, upper
 
-    start, true = (read(key, getattr(model, key), "velocity") for key in ("start", "true"))
-    alpha, true_alpha = (
-        read(key, getattr(model, key), "alpha") for key in ("start_alpha", "true_alpha")
-    )
-    bounds, alpha_bounds = (
-        read_bounds("bounds", "velocity", start),
-        read_bounds("alpha_bounds", "alpha", alpha),
-    )
-    fixed = read("fixed", model.fixed, "number")
+    def constant(lower: float, upper: float, shape: tuple[int, ...] = grid.shape) -> Bounds:
+        return np.full(shape, lower), np.full(shape, upper)
+
+    start, true = read("start", "velocity"), read("true", "velocity")
+    alpha, true_alpha = read("start_alpha", "alpha"), read("true_alpha", "alpha")
+    bounds = read_bounds("bounds", "velocity", start)
+    alpha_bounds, fixed = read_bounds("alpha_bounds", "alpha"), read("fixed", "number")
     if fixed is not None and model.fixed is not None:
         with faults.at("model.fixed"):
             _check_mask(model.fixed, fixed, notes)
-    water_velocity, density = read("water_velocity", model.water_velocity, "velocity"), None
+    water_velocity, density = read("water_velocity", "velocity"), None
     with faults.at("model.density"):
         density = read_density(model.density, grid, floor, surface, notes)
     start = true if model.start is None else start  # `model` needs no start
@@ -300,10 +284,7 @@ def build_earth(
         notes.append(f"{np.sum(~free)} of {free.size} nodes are fixed")
     if alpha is None and any(stage.lossy for stage in job.stage):
         alpha = np.zeros(grid.shape)
-    bounds = bounds or (
-        np.full(grid.shape, _WIDEST[0] * start.min()),
-        np.full(grid.shape, _WIDEST[1] * start.max()),
-    )
+    bounds = bounds or constant(_WIDEST[0] * start.min(), _WIDEST[1] * start.max())
     # The bounds are the rock's. The water keeps its velocity, whatever they are.
     bounds = np.where(water, start, bounds[0]), np.where(water, start, bounds[1])
     notes += _cut_by_bounds(start, bounds, free, job.model.baseline is not None)
@@ -311,27 +292,22 @@ def build_earth(
     if alpha_bounds is None:
         most = max(_ALPHA_BOUNDS[1], 0 if alpha is None else alpha.max())
         shape = (1,) * grid.ndim if alpha is None else grid.shape
-        alpha_bounds = np.full(shape, _ALPHA_BOUNDS[0]), np.full(shape, most)
+        alpha_bounds = constant(_ALPHA_BOUNDS[0], most, shape)
     alpha = None if alpha is None else np.where(water, alpha, np.clip(alpha, *alpha_bounds))
 
-    def pinned(pair: tuple[Real, Real], value: Real | None) -> tuple[Real, Real]:
-        return (
-            pair
-            if value is None
-            else (np.where(free, pair[0], value), np.where(free, pair[1], value))
-        )
+    def pinned(pair: Bounds, value: Real | None) -> Bounds:
+        if value is None:
+            return pair
+        return np.where(free, pair[0], value), np.where(free, pair[1], value)
 
     others = {"alpha": pinned(alpha_bounds, alpha)}
     if any("density" in stage.invert for stage in job.stage):
-        widest = np.full(grid.shape, _DENSITY_BOUNDS[0]), np.full(grid.shape, _DENSITY_BOUNDS[1])
-        others["density"] = read_bounds("density_bounds", "density", None) or widest
+        others["density"] = read_bounds("density_bounds", "density") or constant(*_DENSITY_BOUNDS)
     reference = 2 * np.pi * model.reference_frequency
     law, true_law = (LAWS[name](reference) for name in (model.law, model.true_law or model.law))
     truth = None if true is None else Medium.of(true**-2, true_alpha, true_law)
     medium, limits = Medium.of(start**-2, alpha, law), Limits(pinned(bounds, start), others, free)
-    vti = {key: read(key, getattr(model, key), "number") for key in ("epsilon", "delta")}
-    earth = Earth(
-        grid, medium, truth, limits, density, floor, surface, _thomsen(vti, water, faults)
-    )
+    vti = _thomsen({key: read(key, "number") for key in ("epsilon", "delta")}, water, faults)
+    earth = Earth(grid, medium, truth, limits, density, floor, surface, vti)
     earth = replace(earth, free_surface=job.grid.free_surface, pml=job.grid.pml)
     return replace(earth, point_sources=grid.ndim == 2 and bool(job.survey.point_sources))

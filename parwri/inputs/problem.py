@@ -99,6 +99,10 @@ class Problem:
         return len(survey.receivers) < len(survey.sources) and not self.signature.per_shot
 
 
+def with_keys(job: Job, table: str, **keys: Any) -> Job:
+    return job.model_copy(update={table: getattr(job, table).model_copy(update=keys)})
+
+
 def _open_data(job: Job, ndim: int, sharing: Sharing) -> StoredSpectra | Recording:
     assert job.data.path is not None
     path = Path(job.data.path)
@@ -142,29 +146,15 @@ def _with_reference(job: Job, notes: list[str]) -> Job:
         return job
     middle = float(f"{np.sqrt(min(band) * max(band)):.2g}")
     notes.append(f"the velocities are those at {middle:g} Hz (`model.reference_frequency`)")
-    return job.model_copy(
-        update={"model": model.model_copy(update={"reference_frequency": middle})}
-    )
-
-
-def _as_modelled(job: Job, source: Source) -> Job:
-    """Turn on point sources if the data file says that parwri modelled it with them."""
-    if isinstance(source, DataFile) and source.point_sources and job.survey.point_sources is None:
-        return job.model_copy(
-            update={"survey": job.survey.model_copy(update={"point_sources": True})}
-        )
-    return job
+    return with_keys(job, "model", reference_frequency=middle)
 
 
 def _stations(
     job: Job, grid: Grid, source: Source, planned: bool, faults: Faults, notes: list[str]
 ) -> tuple[Survey | None, Surface | None]:
     """Return the survey and the topography, either of which may follow the other."""
-    survey, surface, spec = (
-        None if planned or source is None else source.survey,
-        None,
-        job.grid.surface,
-    )
+    survey = None if planned or source is None else source.survey
+    surface, spec = None, job.grid.surface
     if survey and job.survey.point_sources and survey.sources.shape[1] > grid.ndim:
         survey = survey.on_line()
     if not planned and (job.survey.sources or job.survey.receivers):
@@ -191,13 +181,10 @@ def _check_keys(job: Job, inverting: bool, source: Source, faults: Faults) -> No
         faults.add("data", f"`path` is required for `{job.data.trace_keys[0]}`")
     if job.model.start is None and inverting:
         faults.add("model.start", "is required")
-    if job.model.true is None and not (
-        inverting and (recorded or (job.stage and not batches(job.stage)))
-    ):
-        faults.add(
-            "model.true",
-            "is required to model data" + (", since there is no [data]" if inverting else ""),
-        )
+    picks_alone = job.stage and not batches(job.stage)
+    if job.model.true is None and not (inverting and (recorded or picks_alone)):
+        reason = ", since there is no [data]" if inverting else ""
+        faults.add("model.true", f"is required to model data{reason}")
     if job.model.true is None and job.model.true_alpha is not None:
         faults.add("model.true_alpha", "needs `model.true`")
     if inverting and not job.stage:
@@ -265,7 +252,9 @@ def _build(
         with faults.at("data.path"):
             source = _open_data(job, 2 if job.grid.dy is None else 3, sharing)
             notes += source.notes if isinstance(source, Recording) else []
-    job = _as_modelled(_with_reference(job, notes), source)
+    job = _with_reference(job, notes)
+    if isinstance(source, DataFile) and source.point_sources and job.survey.point_sources is None:
+        job = with_keys(job, "survey", point_sources=True)  # as parwri has modelled that file
     job = with_models_placed(job, _frame(source), faults, notes)
     planned = not (recorded and (inverting or job.survey.sources is None))
     earth, survey = _placed(job, source, planned, faults, notes)

@@ -17,9 +17,7 @@ from parwri.job.schema import Job
 from parwri.job.stage import Stage
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.physics.protocol import Parameter, Physics
-from parwri.priors import constraints
 from parwri.priors import constraints as sets
-from parwri.priors.constraints import Intersection
 from parwri.priors.domain import gradient, links_within, magnitude
 from parwri.solvers.choice import unread
 from parwri.survey.geometry import Survey
@@ -89,21 +87,18 @@ def _build(table: spec.Constraint, grid: Grid, v: Real, rock: Mask | None) -> se
     match table:
         case spec.Bounds():
             lower = -np.inf if table.min is None else load(table.min, grid, "velocity")
-            return sets.bounds(
-                lower, np.inf if table.max is None else load(table.max, grid, "velocity")
-            )
+            upper = np.inf if table.max is None else load(table.max, grid, "velocity")
+            return sets.bounds(lower, upper)
         case spec.Slope():
             least = -np.inf if table.min is None else table.min
-            return sets.slope(
-                _axis(table.axis, grid), h, least, np.inf if table.max is None else table.max
-            )
+            most = np.inf if table.max is None else table.max
+            return sets.slope(_axis(table.axis, grid), h, least, most)
         case spec.TotalVariation():
             return sets.tv_ball(_radius(table, float(magnitude(slopes).sum())), h)
         case spec.OneSided():
             axis = _axis(table.axis, grid)
-            return sets.one_sided_tv_ball(
-                _radius(table, float(np.maximum(-slopes[axis], 0).sum())), h, axis
-            )
+            falls = float(np.maximum(-slopes[axis], 0).sum())
+            return sets.one_sided_tv_ball(_radius(table, falls), h, axis)
         case spec.Norm():
             order, ball = (1, sets.l1_ball) if table.kind == "l1" else (2, sets.l2_ball)
             y = slopes if table.transform == "gradient" else sets.UNITARY[table.transform][0](v)
@@ -137,7 +132,7 @@ def stage_limits(stage: Stage, earth: Earth, opening: Medium) -> Limits:
     if not stage.constraints:
         return limits
     members = build_sets(stage.constraints, earth.grid, opening.velocity, earth.rock)
-    return replace(limits, sets=Intersection([*members, constraints.bounds(*limits.velocity)]))
+    return replace(limits, sets=sets.Intersection([*members, sets.bounds(*limits.velocity)]))
 
 
 def points_per_wavelength(grid: Grid, speed: float, frequency: float) -> float:
@@ -148,8 +143,7 @@ def require_points(grid: Grid, speed: float, frequency: float) -> float:
     if (points := points_per_wavelength(grid, speed, frequency)) < FEWEST_POINTS:
         raise InputError(
             f"{frequency:g} Hz has only {points:.1f} points per wavelength at {speed:g} m/s, "
-            "and needs "
-            f"{FEWEST_POINTS}: stay below {frequency * points / FEWEST_POINTS:.1f} Hz, "
+            f"and needs {FEWEST_POINTS}: stay below {frequency * points / FEWEST_POINTS:.1f} Hz, "
             "or refine the grid"
         )
     return points
@@ -244,9 +238,8 @@ def check_stages(
         with faults.at(f"{key}.constraints"):
             # A later stage's relative radii are known only once it starts.
             known = [c for c in stage.constraints if not (index and getattr(c, "relative", None))]
-            limits = stage_limits(
-                stage.model_copy(update={"constraints": known}), earth, earth.start
-            )
+            checked = stage.model_copy(update={"constraints": known})
+            limits = stage_limits(checked, earth, earth.start)
             if limits.sets is not None:
                 limits.sets.project(earth.start.velocity)  # finds an empty intersection
         for name in ("tv", "alpha_tv", "bregman"):
@@ -255,9 +248,7 @@ def check_stages(
                 if spec is not None and load(spec, earth.grid, "number").min() < 0:
                     raise InputError("a weight cannot be negative")
         if stage.sketch and (uneven or signature.per_shot or job.data.weights):
-            faults.add(
-                f"{key}.sketch",
-                "shots can be mixed only if they share their receivers, weights and wavelet",
-            )
+            fault = "shots can be mixed only if they share their receivers, weights and wavelet"
+            faults.add(f"{key}.sketch", fault)
     if job.solver.reciprocity and signature.per_shot:
         faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")

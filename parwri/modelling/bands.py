@@ -143,9 +143,6 @@ class BandFactory:
     offset_weight: float = 0.0
     equalized: bool = False
 
-    def starting(self, medium: Medium, misfit: str) -> "BandFactory":
-        return replace(self, start=medium, misfit=misfit)
-
     def _selected(self, plan: BandPlan) -> Spectra:
         return self.spectra.select([self.spectra.row(f, plan.damping) for f in plan.frequencies])
 

@@ -31,6 +31,7 @@ from parwri.survey.gathers import Spectra
 from parwri.survey.records import Records, ramp, to_traces
 from parwri.survey.wavelet import Impulse, Ricker, Sampled
 
+_INTERVALS = (4e-3, 2e-3, 1e-3, 5e-4, 1e-4, 1e-5)  # s
 _WRAP = 50.0  # what arrives a period late is damped by this factor
 _SILENT = 1e-3  # of the wavelet's peak amplitude
 
@@ -111,9 +112,7 @@ def trace_sampling(dataset: Dataset, earth: Earth) -> Sampling:
         top = float(scan[amplitude >= _SILENT * amplitude.max()].max())
         size = _envelope(wavelet.values)
         length = float(wavelet.times[size >= _SILENT * size.max()].max())
-    dt = options.dt or next(
-        (dt for dt in (4e-3, 2e-3, 1e-3, 5e-4, 1e-4, 1e-5) if dt * top <= 0.25), 1e-6
-    )
+    dt = options.dt or next((dt for dt in _INTERVALS if dt * top <= 0.25), 1e-6)
     diagonal = math.dist(earth.grid.origin, earth.grid.end)
     duration = options.duration or 1.2 * diagonal / slowest + max(length, 0)
     return Sampling(dt, round(duration / dt) + 1, min(top, 0.5 / dt))
@@ -154,9 +153,8 @@ def model_traces(
         return clean()
     rms = math.sqrt(sum(np.sum(shot**2) for shot in clean()) / (survey.count * len(times)))
     random = np.random.default_rng(options.seed)
-    return (
-        shot + random.normal(0, rms * 10 ** (-options.snr / 20), shot.shape) for shot in clean()
-    )
+    sigma = rms * 10 ** (-options.snr / 20)
+    return (shot + random.normal(0, sigma, shot.shape) for shot in clean())
 
 
 def simulate_spectra(problem: Problem, world: Comm) -> Spectra:
@@ -223,9 +221,8 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Log) -> None:
                     log(f"warning: the headers round positions by up to {moved:.2g} m")
             else:
                 assert spectra is not None
-                write_data(
-                    path, spectra, stored(problem.job), as_list(dataset), earth.point_sources
-                )
+                job = stored(problem.job)
+                write_data(path, spectra, job, as_list(dataset), earth.point_sources)
         except OSError as error:
             raise RunError(f"cannot write {path}: {error}") from None
 

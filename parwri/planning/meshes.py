@@ -7,7 +7,6 @@ from parwri import tuning
 from parwri.earth.grid import Grid
 from parwri.earth.mesh import Mesh
 from parwri.inputs.earth import Earth
-from parwri.inputs.schedule import Batch
 
 # Absorbing cells of a matched mesh. In 3D, two more would double a small mesh's factorization, and
 # take a tenth off the error that its correction leaves.
@@ -46,7 +45,3 @@ class Meshes:
 
     def allowed(self, frequency: float) -> Mesh:
         return self.matched(frequency) if self.coarsen else self.full
-
-    def reported(self, frequency: float, last: Batch) -> Mesh:
-        """Return the mesh of a 3D result's data. The `last` batch leaves factors of the `full`."""
-        return self.full if frequency == last.frequencies[-1] else self.allowed(frequency)

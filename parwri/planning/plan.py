@@ -112,9 +112,9 @@ class BatchPlan:
     validation: BandPlan | None
     window: OffsetLimit | None
     misfits: tuple[str, ...]
+    time_lapse: bool
+    lower: "BatchPlan | None"
     amplitudes_unreliable: bool = False
-    time_lapse: bool = False
-    lower: "BatchPlan | None" = None
 
     @property
     def mesh(self) -> Mesh:
@@ -195,10 +195,6 @@ def probe_survey(survey: Survey, grid: Grid) -> Survey:
         places = np.linspace(0, len(traces) - 1, _PROBED_TRACES).round().astype(int)
         kept.append(traces[np.unique(places)])
     return survey.where(np.concatenate(kept)).trimmed()
-
-
-def probe_frequencies(batch: Batch) -> list[float]:
-    return sorted({min(batch.frequencies), max(batch.frequencies)})
 
 
 def sample_band(dataset: Dataset, grid: Grid, schedule: Schedule, run: Run) -> Passband | None:
@@ -339,13 +335,9 @@ class BatchPlanner:
                 below = replace(batch, frequencies=tuple(sorted(batch.frequencies)[:-1]))
                 longer = replace(schedule, batches=[below, *schedule])
                 lower = replace(self, schedule=longer).batch(0)
-        bands, unreliable = (
-            (reduced, extended, carried, validation),
-            self.misfits.amplitudes_unreliable,
-        )
-        return BatchPlan(
-            number, batch, stage, full, *bands, window, misfits, unreliable, time_lapse, lower
-        )
+        bands = reduced, extended, carried, validation
+        plan = BatchPlan(number, batch, stage, full, *bands, window, misfits, time_lapse, lower)
+        return replace(plan, amplitudes_unreliable=self.misfits.amplitudes_unreliable)
 
     def batches(self) -> list[BatchPlan]:
         return [self.batch(number) for number in range(len(self.schedule))]

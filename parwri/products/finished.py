@@ -33,6 +33,10 @@ class Observation:
     gain: Real
     used: Mask
 
+    @property
+    def fitted(self) -> Spectra:
+        return self.spectra.where(self.spectra.joined(self.used))
+
 
 @dataclass(frozen=True, eq=False)
 class Finished:

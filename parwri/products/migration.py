@@ -18,14 +18,15 @@ from parwri.earth.medium import Medium
 from parwri.errors import InputError
 from parwri.inputs.earth import Earth
 from parwri.inputs.traces.geometry import Recording
-from parwri.misfits.slices import FrequencySlice, Observed
+from parwri.misfits.slices import FrequencySlice
+from parwri.modelling.bands import BandFactory
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster
 from parwri.planning.meshes import Meshes
+from parwri.planning.plan import BandPlan
 from parwri.planning.workload import SurveySize, Workload
 from parwri.products.finished import Finished, record_times, undamped
 from parwri.result import Log
-from parwri.simulation.point_sources import PointSourceCorrection
 from parwri.simulation.protocol import Jacobian
 from parwri.survey.geometry import Survey
 from parwri.survey.records import Records, ramp
@@ -184,23 +185,18 @@ def migrate(
     speed = 1 / np.mean(1 / finished.result.velocity[rock])
     cells = speed / math.sqrt(band.low * band.high) / np.array(grid.spacing)
     earth, medium = _background(finished.earth, medium, rock, _SMOOTHING * cells)
-    observed = finished.observe(cluster, undamped(frequency), finished.dataset.survey, log)
-    spectra = observed.spectra.where(observed.spectra.joined(observed.used))
-    point_correction = (
-        PointSourceCorrection.of(grid, medium.velocity) if earth.point_sources else None
-    )
-    if point_correction is not None:
-        spectra.values[:] /= point_correction.scales(spectra.omega, spectra.local)
+    spectra = finished.observe(cluster, undamped(frequency), finished.dataset.survey, log).fitted
+    bands = BandFactory(cluster, earth, spectra, finished.signature, medium)
     sums = ImageSums(grid, offset_edges(spectra.survey, grid))
     meshes, equation = Meshes.of(earth), None
     for top, rows in _groups(frequency, world.size):
-        some, mesh = spectra.select(rows), meshes.matched(_FINER * top)
+        mesh = meshes.matched(_FINER * top)
         if equation is None or equation.mesh != mesh:
             equation = earth.equation(mesh, medium)
-        load = Workload(mesh, len(rows), SurveySize.of(some.survey, mesh), "fwi", born=True)
-        with cluster.simulation(load, equation, some) as simulation:
+        load = Workload(mesh, len(rows), SurveySize.of(spectra.survey, mesh), "fwi", born=True)
+        recorded = bands.observed(BandPlan(tuple(frequency[rows]), 0.0, load))
+        with cluster.simulation(load, equation, recorded.spectra) as simulation:
             jacobian = simulation.linearize(medium, ["m"], np.ones(grid.shape, bool), True)
-            recorded = Observed(some, finished.signature, point_correction=point_correction)
             for freq in recorded.slices(simulation):
                 sums.add(freq, jacobian, float(band.gain(freq.spectra.frequency)[0]))
     gathers, live = sums.gathers(world, medium.velocity, spectra.survey)

@@ -75,9 +75,8 @@ def _damped_data(finished: Finished, cluster: Cluster, spectra: Spectra, rough: 
         parts.append(cluster.predict(earth.equation(mesh, medium), some, medium, summed))
     data = np.concatenate(parts)
     if earth.point_sources and rough:
-        data *= PointSourceCorrection.of(earth.grid, medium.velocity).scales(
-            spectra.omega, spectra.local
-        )
+        correction = PointSourceCorrection.of(earth.grid, medium.velocity)
+        data *= correction.scales(spectra.omega, spectra.local)
     return data
 
 

@@ -187,8 +187,6 @@ def screen(
         found = replace(found, each=False, source_factors=edits.source_factors)
     _describe_factors(survey, found, log)
     stated = signature.spectra(omega, survey)
-    edits = replace(
-        edits, used=used, amplitudes_unreliable=found.phase, source_factors=found.source_factors
-    )
     wavelet, misfit = _wavelet(signature, found, stated, log), _misfit(found, log)
-    return replace(edits, receiver_factors=found.receiver_factors, wavelet=wavelet, misfit=misfit)
+    factors = found.source_factors, found.receiver_factors
+    return Edits(edits.survey, used, *factors, edits.silent, wavelet, misfit, found.phase)

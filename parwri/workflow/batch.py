@@ -75,15 +75,19 @@ class BatchContext:
     def _parameters(self) -> dict[str, Parameter]:
         return inverted(self.plan.stage, self.bands.earth.physics)
 
+    @property
+    def _domain(self) -> Domain:
+        return Domain(self.bands.earth.grid.spacing, self.bands.earth.rock)
+
     def going_on(self, medium: Medium, run: MethodRun) -> "BatchContext":
         """Return the context of a `run` from this `medium`, which is rounded as sums are."""
         plan = self.plan.lower if run.lower and self.plan.lower else self.plan
+        start = self.bands.start
         if run.after is not None:
             bits = {"alpha": 9}
             values = {name: rounded(x, bits.get(name, 13)) for name, x in medium.parameters.items()}
-            medium = self.limits.clip(medium.having(**values))
-            return replace(self, plan=plan, bands=self.bands.starting(medium, run.misfit))
-        return replace(self, plan=plan, bands=replace(self.bands, misfit=run.misfit))
+            start = self.limits.clip(medium.having(**values))
+        return replace(self, plan=plan, bands=replace(self.bands, start=start, misfit=run.misfit))
 
     def _fitted(self, band: Band) -> tuple[Simulation, Observed]:
         """Return the simulation and the data of a `band`, with any mixing of its shots."""
@@ -125,10 +129,9 @@ class BatchContext:
             return False
         # An extended wavefield fits the data long before the model does.
         model = active.method.result(exact=False)
-        return (
-            not report.wave_residual
-            or active.band.fit(model, keep_current_factors=True).overall <= self.noise
-        )
+        if not report.wave_residual:
+            return True
+        return active.band.fit(model, keep_current_factors=True).overall <= self.noise
 
     def _opening_offset(self) -> float | None:
         """Return the offset (m) from which a cycle-skipped first batch lets its offsets grow."""
@@ -162,7 +165,7 @@ class BatchContext:
             band_plan = band_plan.changed(shared=False)
         if retry:
             band_plan = band_plan.changed(reuse=1)
-        domain = Domain(grid.spacing, earth.rock)
+        domain = self._domain
         if band_plan.workload.decomposed:
             cluster = self.bands.cluster
             # PETSc reads the options of a preconditioner only when it first solves.
@@ -174,9 +177,8 @@ class BatchContext:
         points = earth.slowest / max(plan.batch.frequencies) / min(grid.spacing)
         misfit = float(band.start_fit.misfit.min())
         now = BatchStart(start.velocity, misfit, points, skipped=offset is not None, retry=retry)
-        settings = irwri_settings.iteration_settings(
-            plan.stage, self.noise, band_plan.workload.reuse, now
-        )
+        reuse = band_plan.workload.reuse
+        settings = irwri_settings.iteration_settings(plan.stage, self.noise, reuse, now)
         model_step = partial(self._model_step, domain, now)
         limit = window.limit if window else lambda iteration: np.inf
         simulation, observed = self._fitted(band)
@@ -201,12 +203,9 @@ class BatchContext:
         return ActiveMethod(Descent(problem), band)
 
     def _measured_tv(self, start: Medium) -> MeasuredTV:
-        earth, spacing = self.bands.earth, self.bands.earth.grid.spacing
-        domain = Domain(spacing, earth.rock)
+        earth, free, spacing = self.bands.earth, self.limits.free, self.bands.earth.grid.spacing
         first = {name: earth.physics.start_of(name, earth.start) for name in self._parameters}
-        return MeasuredTV(
-            domain, min(spacing), earth.start.having(**first), start, self.limits.free
-        )
+        return MeasuredTV(self._domain, min(spacing), earth.start.having(**first), start, free)
 
     def _reduced(self, stack: ExitStack, run: MethodRun, iterations: int) -> ActiveMethod:
         """Set up the stage's FWI, or the default's quasi-Newton method."""
@@ -214,8 +213,7 @@ class BatchContext:
         start, tv, bregman = self.bands.start, None, None
         if table := stage.bregman:
             spatial = 1.0 if table.map is None else load(table.map, earth.grid, "number")
-            domain = Domain(earth.grid.spacing, earth.rock)
-            bregman = BregmanTV(table.weight, table.inner, spatial, domain, self.limits.free)
+            bregman = BregmanTV(table.weight, table.inner, spatial, self._domain, self.limits.free)
         elif stage.measured_tv:
             tv = self._measured_tv(start)
         if plan.carried:

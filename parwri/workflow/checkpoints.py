@@ -76,7 +76,7 @@ class Progress:
         }
         record = {name: getattr(self, name) for name in _RECORDED}
         record["strategies"] = asdict(self.strategies)
-        return record | {"results": results, "estimation": self.estimation.saved()}
+        return record | {"results": results, "estimation": asdict(self.estimation)}
 
     def arrays(self) -> State:
         media = {"medium": self.medium, "opening": self.opening}
@@ -102,19 +102,14 @@ class Progress:
             saved.pop("wavelet", None)
             return start.having(**saved)
 
-        return cls(
-            medium("medium"),
-            medium("opening"),
-            estimation,
-            results={
-                name: RunResult(medium(name), arrays[f"{name}.wavelet"], **rest)
-                for name, rest in record["results"].items()
-            },
-            strategies=StrategyState(tuple(strategies["dropped"]), strategies["misfit"]),
-            corrected=medium("corrected") if "corrected.m" in arrays else None,
-            outputs=within("kept", arrays),
-            **{name: record[name] for name in _RECORDED},
-        )
+        recorded = {name: record[name] for name in _RECORDED}
+        progress = cls(medium("medium"), medium("opening"), estimation, **recorded)
+        for name, rest in record["results"].items():
+            progress.results[name] = RunResult(medium(name), arrays[f"{name}.wavelet"], **rest)
+        progress.strategies = StrategyState(tuple(strategies["dropped"]), strategies["misfit"])
+        progress.corrected = medium("corrected") if "corrected.m" in arrays else None
+        progress.outputs = within("kept", arrays)
+        return progress
 
 
 @dataclass

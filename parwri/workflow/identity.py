@@ -28,11 +28,8 @@ _OPTIONAL = (
     "arrays or fibre",
     "baseline",
 )
-_BY_STAGE = (
-    "bounds or fixed region",
-    "bounds of α",
-    "bounds of density",
-)  # may change between stages
+# These may change between stages.
+_BY_STAGE = ("bounds or fixed region", "bounds of α", "bounds of density")
 Digests = dict[str, list[float]]
 
 

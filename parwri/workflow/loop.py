@@ -65,9 +65,7 @@ class Inversion:
                 self._estimate()
             context = self._begin()
             plan = context.plan.lower or context.plan
-            validation = Validation(
-                context.bands, plan.validation, context.limits, self._data.picks
-            )
+            validation = Validation(context.bands, plan.validation, context.limits, context.picks)
             make, log = partial(self._result_of, context), self._log.log
             fits = self._cluster.planner.fits(plan.workloads[-1])
             comparison = Comparison(context.plan, progress.strategies, make, validation, log, fits)
@@ -82,10 +80,8 @@ class Inversion:
         data, progress, schedule = self._data, self.progress, self._schedule
         misfits, number, before = data.planner.misfits, progress.batch, progress.estimation
         misfits = replace(misfits, usual=progress.strategies.misfit or misfits.usual)
-        if (
-            not data.dataset.estimates_physics
-            or misfits.first(schedule.stage_of(number)) == "phase"
-        ):
+        trusted = misfits.first(schedule.stage_of(number)) != "phase"
+        if not (data.dataset.estimates_physics and trusted):
             return  # Estimation needs amplitudes that are trusted.
         earth = data.planner.earth.following(progress.medium)
         batch = BatchData(schedule, number, self._cluster, self._spectra, earth, progress.medium)
@@ -116,9 +112,8 @@ class Inversion:
         if not progress.batches or progress.batches[-1]["stage"] != plan.batch.stage + 1:
             progress.opening = progress.medium
         limits = stage_limits(plan.stage, earth, progress.opening)
-        start, limits = with_parameters(
-            plan.stage, earth, self._spectra.survey, progress.medium, limits
-        )
+        survey = self._spectra.survey
+        start, limits = with_parameters(plan.stage, earth, survey, progress.medium, limits)
         start = limits.clip(start)
         if limits.sets is not None:
             with self._world.agreeing():
@@ -173,9 +168,8 @@ class Inversion:
                 stop, fault = "diverged", str(error)
             misfits = active.band.start_fit.overall, fit.overall
             if guarded and not fault:
-                fault = self._world.broadcast(
-                    irwri_settings.failure(start, result, misfits, context.limits)
-                )
+                fault = irwri_settings.failure(start, result, misfits, context.limits)
+                fault = self._world.broadcast(fault)
             if fault:
                 result, fit, stop = start, active.band.start_fit, f"dropped: {fault}"
             else:

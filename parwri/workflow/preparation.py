@@ -12,7 +12,7 @@ from parwri.estimation.estimate import BatchData, EstimationState, estimate_phys
 from parwri.estimation.parameters import EstimatedPhysics, StatedPhysics, apply_estimates
 from parwri.first_breaks.picks import Picks
 from parwri.inputs.dataset import Dataset
-from parwri.inputs.problem import Problem
+from parwri.inputs.problem import Problem, with_keys
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.modelling.synthetic import observe
@@ -26,6 +26,9 @@ from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import PRESSURE, Survey
 from parwri.timing import clock
 from parwri.workflow.identity import arranged, as_resumed, identity
+
+# A resumed run keeps these keys off if it began so.
+_SWITCHES = ("data", "condition"), ("data", "measure"), ("solver", "reuse_factors")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +44,7 @@ def _baseline_data(problem: Problem, cluster: Cluster, monitor: Spectra) -> Base
         return None
     # The same start puts any windows on the same samples in both surveys.
     finished = Finished(old.dataset, replace(problem.earth, true=old.earth.true), old.result, ())
-    observed = finished.observe(cluster, problem.pairs, old.dataset.survey, lambda line: None)
-    spectra = observed.spectra.where(observed.spectra.joined(observed.used))
+    spectra = finished.observe(cluster, problem.pairs, old.dataset.survey, lambda line: None).fitted
     with cluster.world.agreeing():
         if min(len(each.survey.sources) for each in (spectra, monitor)) < 2:
             raise InputError(f"{problem.name}: a change needs two gathers or more in each survey")
@@ -59,11 +61,9 @@ def batch_planner(problem: Problem, survey: Survey) -> BatchPlanner:
         baseline = problem.baseline.dataset.survey.trimmed()
         if not problem.baseline.dataset.signature.per_shot:
             baseline = baseline.with_fewest_sources()
-    solver, estimating = problem.job.solver, problem.signature.estimated
-    misfits = MisfitChoice(problem.dataset.screened)
-    return BatchPlanner(
-        problem.schedule, problem.earth, survey, solver, estimating, misfits, baseline
-    )
+    schedule, earth, solver = problem.schedule, problem.earth, problem.job.solver
+    estimating, misfits = problem.signature.estimated, MisfitChoice(problem.dataset.screened)
+    return BatchPlanner(schedule, earth, survey, solver, estimating, misfits, baseline)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,21 +98,18 @@ class PreparedData:
 def _as_begun(problem: Problem, checkpoint: Checkpoint) -> Problem:
     """Return the `problem` with the options that the run of a `checkpoint` began with."""
     record, job, survey = checkpoint.record, problem.job, problem.survey
-    off = {key: False for key in ("condition", "measure") if not record[key]}
-    tables: dict[str, Any] = {"data": job.data.model_copy(update=off)}
-    if not record["reuse_factors"]:
-        tables["solver"] = job.solver.model_copy(update={"reuse_factors": False})
+    for table, key in _SWITCHES:
+        if not record[key]:
+            job = with_keys(job, table, **{key: False})
     if record["pressure_only"]:
         survey = replace(survey, kinds=PRESSURE)
-    dataset = replace(problem.dataset, survey=survey, options=tables["data"])
-    return replace(problem, job=job.model_copy(update=tables), dataset=dataset)
+    dataset = replace(problem.dataset, survey=survey, options=job.data)
+    return replace(problem, job=job, dataset=dataset)
 
 
 def _before_estimation(problem: Problem, stated: StatedPhysics) -> EstimationState:
-    job, estimates = (
-        problem.job,
-        EstimatedPhysics(problem.earth.point_sources, problem.earth.free_surface),
-    )
+    job, earth = problem.job, problem.earth
+    estimates = EstimatedPhysics(earth.point_sources, earth.free_surface)
     if not problem.dataset.estimates_physics:
         return EstimationState(estimates)
     if not job.absorbing and "reference_frequency" not in job.model.model_fields_set:
@@ -122,19 +119,14 @@ def _before_estimation(problem: Problem, stated: StatedPhysics) -> EstimationSta
 
 
 def _examined(
-    problem: Problem,
-    stated: StatedPhysics,
-    estimation: EstimationState,
-    cluster: Cluster,
-    spectra: Spectra,
-    log: Log,
+    problem: Problem, stated: StatedPhysics, cluster: Cluster, spectra: Spectra, log: Log
 ) -> tuple[Edits, EstimationState]:
     """Estimate the physics, and then screen the traces.
 
     In the wrong physics, screening would take the traces near a source for faulty.
     """
     dataset, earth = problem.dataset, problem.earth
-    edits = plain_faults(dataset, spectra, log)
+    edits, estimation = plain_faults(dataset, spectra, log), _before_estimation(problem, stated)
     if not (dataset.screened or dataset.estimates_physics):
         return edits, estimation
     spectra, schedule = edits.apply(spectra), problem.schedule.without(edits.silent)
@@ -143,9 +135,8 @@ def _examined(
         first = BatchData(schedule, 0, cluster, spectra, earth, earth.start)
         estimation = estimate_physics(first, stated, estimation, log)
     if dataset.screened:
-        planner = replace(
-            planner, schedule=schedule, earth=apply_estimates(earth, estimation.estimates)
-        )
+        earth = apply_estimates(earth, estimation.estimates)
+        planner = replace(planner, schedule=schedule, earth=earth)
         with clock.task("screening"):
             edits = screen(planner, dataset.signature, cluster, spectra, edits, log)
     return edits, estimation
@@ -180,16 +171,15 @@ def prepare_data(
     swap = problem.reciprocal(spectra.survey)
     stated = StatedPhysics.of(problem.job, problem.earth, problem.survey)
     identify = partial(identity, problem.job, problem.earth, problem.dataset, problem.baseline)
-    estimation, findings = _before_estimation(problem, stated), list[str]()
+    findings: list[str] = []
     if checkpoint is None:
         spectra = arranged(spectra, swap)
-        edits, estimation = _examined(
-            problem, stated, estimation, cluster, spectra, findings.append
-        )
+        edits, estimation = _examined(problem, stated, cluster, spectra, findings.append)
     else:
         spectra = as_resumed(checkpoint, problem.job, identify, spectra, swap)
         then, findings = checkpoint.record, checkpoint.record["findings"]
         edits = Edits.restored(spectra.survey, then["edits"], within("edits", checkpoint.arrays))
+        estimation = _before_estimation(problem, stated)
         if then["estimation"] is not None:
             estimation = EstimationState.restored(then["estimation"])
     for line in findings:
@@ -197,9 +187,7 @@ def prepare_data(
     edit_record, arrays = edits.saved()
     record = {
         "identity": identify(spectra),
-        "condition": problem.job.data.condition,
-        "measure": problem.job.data.measure,
-        "reuse_factors": problem.job.solver.reuse_factors,
+        **{key: getattr(getattr(problem.job, table), key) for table, key in _SWITCHES},
         "edits": edit_record,
         "findings": findings,
         "pressure_only": checkpoint is not None and checkpoint.record["pressure_only"],
@@ -216,8 +204,6 @@ def prepare_data(
         baseline = _baseline_data(problem, cluster, fitted)
     misfits = MisfitChoice(dataset.screened, edits.misfit, edits.amplitudes_unreliable)
     planner = replace(batch_planner(problem, fitted.survey), misfits=misfits)
-    inputs, saved = (
-        (dataset, planner, stated, problem.picks),
-        (record | {"cell": cell}, nested("edits", arrays)),
-    )
+    inputs = dataset, planner, stated, problem.picks
+    saved = record | {"cell": cell}, nested("edits", arrays)
     return PreparedData(*inputs, spectra, edits, fitted, noise_left, estimation, *saved, baseline)

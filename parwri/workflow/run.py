@@ -79,10 +79,9 @@ def _closing_lines(result: Result) -> list[str]:
             lines.append(f"data misfit at {frequency:g} Hz: {before:.4f} -> {after:.4f}")
     for name, label in (("velocity", "model"), ("alpha", "alpha")):
         if f"true/{name}" in arrays and f"start/{name}" in arrays:
-            before, after = (
-                model_error(x, arrays[f"true/{name}"], arrays.get("air"))
-                for x in (arrays[f"start/{name}"], getattr(result, name))
-            )
+            models = arrays[f"start/{name}"], getattr(result, name)
+            true, air = arrays[f"true/{name}"], arrays.get("air")
+            before, after = (model_error(model, true, air) for model in models)
             lines.append(f"{label} error: {before:.4f} -> {after:.4f}")
     grid = Grid(result.velocity.shape, result.spacing, result.origin)
     for each in well.restored(arrays):
@@ -135,9 +134,8 @@ class _Run:
         with self.cluster.world.agreeing():
             check_resolution(problem.job, earth, problem.source is None, faults, notes)
             if faults.found:
-                raise InputError(
-                    *(f"{problem.name}: after the tomography: {f}" for f in faults.found)
-                )
+                where = f"{problem.name}: after the tomography"
+                raise InputError(*(f"{where}: {fault}" for fault in faults.found))
         for note in notes:
             self.journal.log(note)
         arrivals = replace(first.picks, time=first.picks.time - first.delay)
@@ -168,9 +166,7 @@ class _Run:
             raise
         with clock.task("report"):
             result = conclude(data, cluster, progress, warnings, earlier, job.run.report)
-            if folder is not None and sample_band(
-                data.dataset, problem.earth.grid, schedule, job.run
-            ):
+            if folder and sample_band(data.dataset, problem.earth.grid, schedule, job.run):
                 earth = apply_estimates(problem.earth, progress.estimation.estimates)
                 earth = earth.following(progress.medium)
                 finished = Finished(data.dataset, earth, result, schedule.frequencies)

@@ -113,10 +113,9 @@ def _memory(forecast: Forecast, planner: Planner, figures: bool) -> list[str]:
 def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -> list[str]:
     job, stated = problem.job, problem.job.solver.machine is not None
     batches = batch_planner(problem, survey)
+    machine = None if stated else this_core()
     try:
-        forecast = forecast_run(
-            job, problem.dataset, batches, planner, None if stated else this_core()
-        )
+        forecast = forecast_run(job, problem.dataset, batches, planner, machine)
     except InputError as error:
         raise InputError(f"{problem.name}: solver.memory: {error}") from None
     lines = _memory(forecast, planner, job.run.figures)

@@ -102,19 +102,10 @@ class FirstStage:
         before, after = (_rms(residual) / _rms(picks.time) for residual in self.residuals)
         row: Row = {"stage": 1, "batch": 0, "method": "tomography", "frequencies": "picks"}
         row |= {"iterations": len(self.history), "stop": "validated", "retried": False}
-        return Result(
-            self.velocity,
-            earth.start.alpha,
-            earth.grid.spacing,
-            earth.grid.origin,
-            "finished",
-            self.history,
-            [row | {"start_misfit": before, "misfit": after}],
-            arrays,
-            verdict.text,
-            warnings + verdict.warnings,
-            verdict.level,
-        )
+        row |= {"start_misfit": before, "misfit": after}
+        model = self.velocity, earth.start.alpha, earth.grid.spacing, earth.grid.origin
+        result = Result(*model, "finished", self.history, [row], arrays, warnings=warnings)
+        return verdict.given_to(result)
 
 
 def tomography(

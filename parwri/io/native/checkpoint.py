@@ -67,9 +67,8 @@ def write_checkpoint(
     """Write rank 0's `record` and `arrays`, and every rank's `rows` with the first one's index."""
     partial = world.broadcast(_hidden(folder))
     with world.agreeing():
-        if not all(
-            np.isfinite(a).all() for a in (*arrays.values(), *(a for _, a in rows.values()))
-        ):
+        every = *arrays.values(), *(array for _, array in rows.values())
+        if not all(np.isfinite(array).all() for array in every):
             raise RunError("the state is not finite, so the last checkpoint is left as it is")
     with _writing(world, partial):
         if world.rank == 0:

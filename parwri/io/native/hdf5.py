@@ -13,16 +13,16 @@ from parwri.io.atomic import replacing
 from parwri.version import VERSION
 
 FORMAT_VERSION = 7
-# A file has the lowest version that can hold it, and so stays open to earlier releases.
-_WRITTEN = {"checkpoint": 7}
 
 
 @contextmanager
 def creating(path: Path, kind: str, job: str) -> Iterator[h5py.File]:
     """Create a file of this `kind`, stamped with the versions and the resolved `job` (JSON)."""
+    # A file has the lowest version that can hold it, and so stays open to earlier releases.
+    version = FORMAT_VERSION if kind == "checkpoint" else 1
     # Locking fails on some NFS and Lustre mounts, and nobody else opens the temporary file.
     with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
-        file.attrs.update(format_version=_WRITTEN.get(kind, 1), kind=kind, version=VERSION, job=job)
+        file.attrs.update(format_version=version, kind=kind, version=VERSION, job=job)
         yield file
 
 

@@ -46,10 +46,8 @@ def likely_anisotropy(
         return None
     spectra, pairs, rock = data.spectra, data.planner.schedule.pairs, ~earth.water
     frequency, damping = pairs[(len(pairs) - 1) // 2]
-    probes, mesh = (
-        probe_survey(spectra.survey, earth.grid),
-        cluster.meshes(earth).allowed(frequency),
-    )
+    probes = probe_survey(spectra.survey, earth.grid)
+    mesh = cluster.meshes(earth).allowed(frequency)
     band = BandPlan((frequency,), damping, Workload.forward(mesh, 1, probes))
     # The anisotropic operator reaches two nodes each way.
     cluster = replace(cluster, planner=replace(cluster.planner, width=2))

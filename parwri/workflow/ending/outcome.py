@@ -69,9 +69,7 @@ def _lacking(earth: Earth) -> tuple[str, ...]:
 
 def _wavelets(outputs: State, survey: Survey, per_shot: bool) -> dict[str, Array]:
     """Return the estimated wavelets for each real shot."""
-    found = {
-        k.removeprefix("wavelets/"): x for k, x in outputs.items() if k.startswith("wavelets/")
-    }
+    found = {k.partition("/")[2]: x for k, x in outputs.items() if k.startswith("wavelets/")}
     if not found:
         return {}
     names = sorted(found, key=float)
@@ -197,18 +195,9 @@ def interim(data: PreparedData, progress: Progress, warnings: list[str], reason:
         f"The run was stopped by {reason} after {progress.batch} of its {count} batches, and its "
         "model has not been validated. Run it again with --resume to go on."
     )
-    return Result(
-        medium.velocity,
-        medium.alpha,
-        grid.spacing,
-        grid.origin,
-        "stopped",
-        progress.history,
-        progress.batches,
-        arrays,
-        verdict,
-        [*warnings, *progress.warnings],
-    )
+    model = medium.velocity, medium.alpha, grid.spacing, grid.origin
+    result = Result(*model, "stopped", progress.history, progress.batches, arrays, verdict)
+    return replace(result, warnings=warnings + progress.warnings)
 
 
 def _last_misfit(data: PreparedData, progress: Progress) -> str:
@@ -228,9 +217,8 @@ def _report(
         spectra = spectra.select([spectra.row(f, last.damping) for f in sorted(last.frequencies)])
     misfit = _last_misfit(data, progress)
     observed = Observed(spectra, dataset.signature, misfit=misfit, equalized=early)
-    variances = noise_variances(
-        earth, dataset.options.noise, spectra, progress.outputs, data.noise_left
-    )
+    noise = dataset.options.noise
+    variances = noise_variances(earth, noise, spectra, progress.outputs, data.noise_left)
     listed = data.edits.survey.as_recorded().thinned(MOST_LISTED)
     return FitReport(cluster, earth, last, observed, variances, listed)
 
@@ -306,9 +294,8 @@ def conclude(
             findings = _about_the_tomogram(findings)
     descended = any(row["method"] == "quasi-newton" for row in progress.batches)
     if descended and not run.returned and not candidates.get("spread/weights"):
-        candidates = with_candidates(
-            candidates, final, [(earth.start, 1.0)]
-        )  # no batch had validation data
+        # No batch had validation data.
+        candidates = with_candidates(candidates, final, [(earth.start, 1.0)])
 
     arrays = _model_arrays(data, earth, final, report.listed)
     arrays |= _data_arrays(data.dataset, data.edits, report.listed, estimates)
@@ -316,9 +303,8 @@ def conclude(
     if whole:
         arrays |= fits | {"coverage": report.coverage(data.spectra, final)}
     widths = earth.slowest / data.spectra.frequency.max() / 2 / np.array(earth.grid.spacing)
-    if (
-        found := model_spread(candidates, earth.limits.free, widths, arrays.get("coverage"))
-    ) is not None:
+    found = model_spread(candidates, earth.limits.free, widths, arrays.get("coverage"))
+    if found is not None:
         arrays["doubt"] = found
         run = replace(run, spread=ModelSpread.of(found, final.velocity, earth.limits.free))
     if data.baseline is not None:
@@ -330,19 +316,11 @@ def conclude(
     verdict = world.broadcast(Verdict.of(facts_of(evidence, run), findings))
     dropped = all(row["stop"].startswith("dropped") for row in progress.batches)
     history, batches = world.broadcast((progress.history, progress.batches))
-    return Result(
-        np.clip(final.velocity, *earth.limits.velocity),  # against the rounding of its power
-        final.alpha,
-        earth.grid.spacing,
-        earth.grid.origin,
-        "diverged" if dropped else "finished",
-        history,
-        batches,
-        with_tables(arrays),
-        verdict.text,
-        warnings + verdict.warnings,
-        verdict.level,
-    )
+    velocity = np.clip(final.velocity, *earth.limits.velocity)  # against the rounding of its power
+    model = velocity, final.alpha, earth.grid.spacing, earth.grid.origin
+    status = "diverged" if dropped else "finished"
+    result = Result(*model, status, history, batches, with_tables(arrays), warnings=warnings)
+    return verdict.given_to(result)
 
 
 @contextmanager

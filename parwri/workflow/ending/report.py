@@ -20,6 +20,7 @@ from parwri.modelling.bands import phases_alone, start_defect
 from parwri.planning.cluster import Cluster
 from parwri.planning.meshes import Meshes
 from parwri.planning.plan import plan_coverage
+from parwri.simulation.cache import Lifetime
 from parwri.simulation.point_sources import PointSourceCorrection
 from parwri.survey.combining import scaled_noise
 from parwri.survey.gathers import Spectra, Windows
@@ -155,13 +156,14 @@ class FitReport:
         is_start = medium.equals(earth.start)
         if is_start or earth.grid.ndim == 2:
             equation = earth.equation(earth.full_mesh(), medium)
-            return cluster.predict(
-                equation, spectra, medium, earth.point_sources, "run" if is_start else None
-            )
+            keep: Lifetime | None = "run" if is_start else None
+            return cluster.predict(equation, spectra, medium, earth.point_sources, keep)
         data = np.zeros_like(spectra.values)
         for row in reversed(range(len(data))):  # The last batch may have left its factors.
             one = spectra.select([row])
-            mesh = cluster.meshes(earth).reported(spectra.frequency[row], self.last)
+            mesh = cluster.meshes(earth).allowed(spectra.frequency[row])
+            if spectra.frequency[row] == self.last.frequencies[-1]:
+                mesh = earth.full_mesh()
             equation = earth.equation(mesh, medium)
             data[row] = cluster.predict(equation, one, medium, allow_approximate=True)[0]
             if mesh.coarse:

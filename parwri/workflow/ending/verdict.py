@@ -5,12 +5,12 @@ worst finding sets the level.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from parwri import tuning
 from parwri.errors import DISTRUST
-from parwri.result import Level
+from parwri.result import Level, Result
 from parwri.workflow.ending.diagnostics import Anisotropy, ModelSpread
 from parwri.workflow.ending.report import Evidence
 
@@ -39,10 +39,10 @@ class Verdict(NamedTuple):
         level = worst_first[0].level if findings else "supported"
         return cls(level, " ".join([_OPENINGS[level], *facts, *(f.text for f in worst_first)]))
 
-    @property
-    def warnings(self) -> list[str]:
-        """Any verdict but a supporting one is also a warning."""
-        return [] if self.level == "supported" else [self.text]
+    def given_to(self, result: Result) -> Result:
+        """Return the `result` with this verdict. Any but a supporting one is also a warning."""
+        warnings = result.warnings + ([] if self.level == "supported" else [self.text])
+        return replace(result, verdict=self.text, warnings=warnings, verdict_level=self.level)
 
 
 @dataclass(frozen=True)
