@@ -191,10 +191,9 @@ def fitted(
 ) -> tuple[EstimatedPhysics, dict[PhysicsParameter, Gain]]:
     """Return the best estimates, and the gain of each stated parameter that the data dispute.
 
-    The `known` parameters stay, and those of the `sea` stay or go together.
-    All are fitted at once, the stated ones too, or one would make up for another. Then the least
-    useful go back to zero one by one. The more the layers have to gain, the cruder is the model,
-    and the more a parameter must add.
+    The `known` parameters stay, and those of the `sea` stay or go together. All are fitted at once,
+    the stated ones too, or one would make up for another. Then the least useful go back to zero one
+    by one. The more the layers gain, the cruder is the model, and the more a parameter must add.
 
     A start that is `unfitted` lacks what scatters and defocuses the waves, and asks for a Q of 20
     in a lossless earth. So it adds to α only if it is nearly right.

@@ -151,7 +151,7 @@ class RunLog:
             text = f"{fault} again. The batch is dropped, and the model before it is kept."
             self.warn(f"{text} {DISTRUST}")
         elif fault and not self.progress.results:
-            self.warn(f"{fault}. Going back to the batch's start, to run it more cautiously.")
+            self.warn(f"{fault}. Going back to the batch's start, to try more carefully.")
 
     def _keep_rows(self, names: list[str], most: int) -> int:
         """Cut the batch's history to the last steps of the runs `names`, and count those steps."""
