@@ -247,12 +247,12 @@ def timed_iterations(job: dict, comm: object = None) -> dict:
     The default method runs no other strategy.
     """
     import parwri
-    from parwri.methods.descent import FWI
+    from parwri.methods.descent import Descent
     from parwri.methods.irwri.method import IRWRI
     from parwri.timing import PHASES, clock
     from parwri.workflow.batch import BatchRun
 
-    kind = IRWRI if job["stage"][0].get("method") == "irwri" else FWI
+    kind = IRWRI if job["stage"][0].get("method") == "irwri" else Descent
     step, spans, opening = kind.step, [], []
     set_up = BatchRun.set_up
 

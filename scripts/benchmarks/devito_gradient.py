@@ -180,15 +180,13 @@ def with_parwri() -> dict:
     import bench  # noqa: F401, for its single thread
 
     from parwri.earth.grid import Grid
+    from parwri.earth.medium import KolskyFutterman, Medium
     from parwri.earth.mesh import Mesh
-    from parwri.misfits.imaging import Imaging
-    from parwri.misfits.slices import Observed
-    from parwri.misfits.wavelet import WaveletEstimation
     from parwri.parallel.comm import Comm
     from parwri.parallel.layout import Layout
-    from parwri.physics.acoustic.equation import Acoustics
-    from parwri.physics.acoustic.helmholtz import Helmholtz
+    from parwri.physics.acoustic.physics import AcousticEquation
     from parwri.simulation.direct.engine import EnginePool, SolvePlan
+    from parwri.simulation.direct.simulation import DirectSimulation
     from parwri.solvers.choice import choose_backend
     from parwri.survey.gathers import Spectra
     from parwri.survey.geometry import Survey
@@ -197,22 +195,24 @@ def with_parwri() -> dict:
     spectra = Spectra.zeros(
         Survey.of_mask(NODES, SHOTS), np.array([FREQUENCY]), np.zeros(1), Comm()
     )
-    strategy = SolvePlan(Layout(1, 1, 1), 64, True, True, single=True)
+    plan = SolvePlan(Layout(1, 1, 1), block=64, store=True, keep=True, single=True)
 
     def gradient(velocity: np.ndarray, pml: int) -> tuple[np.ndarray, float, float]:
+        """Return the `PROBE`'s data, and the seconds of the factorization and of each node."""
         mesh = Mesh(Grid(SHAPE, (SPACING,) * 3, (0.0,) * 3), SHAPE, pml, True)
-        operator = Helmholtz(Acoustics(mesh, (1400.0, 4000.0)), 2 * np.pi * FREQUENCY + 0j)
+        equation = AcousticEquation(mesh, (1400.0, 4000.0))
+        medium = Medium.of(velocity**-2, None, KolskyFutterman(2 * np.pi * FREQUENCY))
         engines = EnginePool(Comm(), choose_backend("fronts", {}))
-        with engines.start(mesh, lambda *_: operator, WATER, strategy, 1) as engine:
-            (freq,) = Observed(spectra, WaveletEstimation()).slices(engine)
-            imaging, m = Imaging(freq, np.ones(SHAPE, bool)), operator.extend(velocity**-2)
+        with engines.start(equation.shape, plan, 1) as engine:
+            simulation = DirectSimulation(engine, equation, spectra, lambda: 0.0, iterating=True)
+            jacobian = simulation.linearize(medium, ["m"], np.ones(SHAPE, bool))
             before = clock.read()
-            imaging.factorize(m, keep=True)
-            operator.fold(imaging.gradient(m, imaging.unit, False)[0])
+            data = jacobian.data(0)
+            jacobian.adjoint([(0, data)])
             spent = {name: t - before[name] for name, t in clock.read().items()}
         engines.close()
         first = spent.pop("factorization")
-        return imaging.unit.reshape(len(NODES), -1)[8], first, sum(spent.values()) / len(NODES)
+        return data.reshape(len(NODES), -1)[8], first, sum(spent.values()) / len(NODES)
 
     error = miss(gradient(np.full(SHAPE, WATER), 6)[0], exact_in_water())
     data, first, each = gradient(earth(), 6)

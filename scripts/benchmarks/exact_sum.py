@@ -1,103 +1,131 @@
-"""The default method with the point sources' whole sum at every step, for one rank.
+"""This makes an inversion on one rank take the point sources' whole wavenumber sum at every step.
 
-parwri takes that sum in a few models of each batch alone. This is what it is compared with.
+parwri takes that sum in only a few models of each batch, and uses its point-source correction in
+between. points.py compares the two ways.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from unittest import mock
 
 import numpy as np
 
+from parwri.arrays import Complex, Mask, Real
 from parwri.earth.medium import Medium
-from parwri.misfits.imaging import Imaging
-from parwri.misfits.least_squares import Misfit, Scores, _Term
-from parwri.misfits.slices import FrequencySlice, Green, Observed
-from parwri.physics.protocol import WaveOperator
-from parwri.simulation.direct.engine import Engine
-from parwri.simulation.point_sources import wavenumber_sum
-from parwri.workflow import batch
+from parwri.modelling.bands import Band, Bands
+from parwri.physics.protocol import Gradient
+from parwri.planning.plan import BandPlan
+from parwri.simulation.point_sources import PointSourceCorrection, wavenumber_sum
+from parwri.simulation.protocol import Jacobian, Simulation, Terms
+from parwri.survey.geometry import Survey
+from parwri.workflow.batch import BatchRun
 
 
-def _operator(engine: Engine, wavenumber: complex, omega: complex, _: complex) -> WaveOperator:
-    return engine.operator(omega, wavenumber)
+@dataclass(frozen=True)
+class OneTerm:
+    """This is one of the `terms`, divided by the scales of the `correction` as the data are."""
+
+    terms: Terms
+    number: int
+    correction: PointSourceCorrection
+
+    def __len__(self) -> int:
+        return 1
+
+    def wavenumber(self, term: int, omega: complex) -> complex:
+        return self.terms.wavenumber(self.number, omega)
+
+    def factors(self, term: int, omega: complex, survey: Survey) -> Complex:
+        scales = self.correction.factors(0, omega, survey)
+        return self.terms.factors(self.number, omega, survey) / scales
 
 
-class _Sum:
-    """All terms of one frequency, in the units of its stand-in."""
+class SummedJacobian:
+    """This adds up `parts`, each of which is a Jacobian with the factors (nf, n) on its traces.
 
-    def __init__(self, term: _Term, run: batch.BatchRun) -> None:
-        freq, bands = term.freq, run.bands
-        earth, survey, omega = bands.earth, freq.survey, freq.spectra.omega
-        terms = wavenumber_sum(survey, earth.grid, omega, earth.speeds)
-        scales = bands.observed(run.plan.reduced).point_correction.factors(0, freq.omega, survey)
-        self._parts, self._factors = [], []
-        for number in range(len(terms)):
-            wavenumber = terms.wavenumber(number, freq.omega)
-            engine = freq.engine.with_operator(partial(_operator, freq.engine, wavenumber))
-            observed = Observed(freq.spectra, freq.signature)
-            part = FrequencySlice(engine, observed, 0, freq.data, freq.correction)
-            part.wavelet = freq.wavelet
-            self._parts.append(Imaging(part, run.limits.free))
-            self._factors.append(terms.factors(number, freq.omega, survey) / scales)
-            part.index = freq.index, number  # which gives it factors of its own
-        assert freq.engine.strategy.keep, "each term needs factors of its own"
-        on_grid = Green(freq, freq.squared_slowness(bands.start)).unit_data() + freq.correction
-        freq.correction = on_grid - self.data(bands.start)
+    The curvature and the covariance K only weigh the steps and the residuals, so they stay those
+    of the `single` 2D solution.
+    """
 
-    def data(self, medium: Medium) -> np.ndarray:
-        """Its factors and wavefields are kept for the `gradient`."""
-        total, self._m = 0, self._parts[0].freq.squared_slowness(medium)
-        for part, factors in zip(self._parts, self._factors, strict=True):
-            part.factorize(self._m, keep=True)
-            total += factors * part.unit
+    def __init__(self, single: Jacobian, parts: list[tuple[Jacobian, Complex]]) -> None:
+        self.background, self._parts = single.background, parts
+        self.curvature, self.covariance = single.curvature, single.covariance
+
+    def data(self, row: int) -> Complex:
+        return sum(factors[row] * part.data(row) for part, factors in self._parts)
+
+    def scattered(self, row: int, medium: Medium) -> Complex:
+        return sum(factors[row] * part.scattered(row, medium) for part, factors in self._parts)
+
+    def apply(self, row: int, change: Mapping[str, Real]) -> Complex:
+        return sum(factors[row] * part.apply(row, change) for part, factors in self._parts)
+
+    def adjoint(
+        self, residuals: Iterable[tuple[int, Complex]], medium: Medium | None = None
+    ) -> Gradient:
+        total: Gradient = {}
+        for row, residual in residuals:
+            for part, factors in self._parts:
+                gradient = part.adjoint([(row, factors[row].conj() * residual)], medium)
+                total = {name: total.get(name, 0) + values for name, values in gradient.items()}
         return total
 
-    def gradient(self, y: np.ndarray) -> np.ndarray:
-        rows = zip(self._parts, self._factors, strict=True)
-        return sum(part.gradient(self._m, f.conj() * y, False)[0] for part, f in rows)
+
+class SummedSimulation:
+    """This adds up `parts`, each of which is one wavenumber's simulation with its term.
+
+    It takes its mesh and its layout from the simulation of the `single` 2D solution.
+    """
+
+    def __init__(self, single: Simulation, parts: list[tuple[Simulation, OneTerm]]) -> None:
+        self._single, spectra = single, single.spectra
+        self._parts = [
+            (part, np.array([term.factors(0, omega, spectra.local) for omega in spectra.omega]))
+            for part, term in parts
+        ]
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._single, name)
+
+    def predict(self, medium: Medium, *options: bool) -> Complex:
+        return sum(part.predict(medium, *options) for part, _ in self._parts)
+
+    def linearize(
+        self, medium: Medium, names: Sequence[str], free: Mask, keep_wavefields: bool = False
+    ) -> SummedJacobian:
+        arguments = medium, names, free, keep_wavefields
+        parts = [(part.linearize(*arguments), factors) for part, factors in self._parts]
+        return SummedJacobian(self._single.linearize(*arguments), parts)
 
 
-class SummedMisfit:
-    """As `Misfit`, for the velocity alone. The curvature stays the stand-in's."""
-
-    def __init__(self, misfit: Misfit, run: batch.BatchRun) -> None:
-        self._curvature = misfit(run.bands.start, ["m"], curvature=True)[2]
-        self._sums = [_Sum(term, run) for term in misfit._terms]
-        vars(self).update(vars(misfit), reusing=False)
-
-    def release(self) -> None:
-        self._sums.clear()
-
-    def __call__(self, medium: Medium, names: list[str], curvature: bool, anchor: None) -> tuple:
-        gradient, numbers = np.zeros((1, *medium.m.shape)), np.zeros(4)
-        for term, whole in zip(self._terms, self._sums, strict=True):
-            freq = term.freq
-            fitted = np.ones(len(freq.wavelet), bool) if self.fitted is None else self.fitted
-            residual, y = term.residual(whole.data(medium), fitted)
-            costs, share = term.weight * freq.dots(residual, y).real, fitted.mean()
-            numbers += (
-                costs[fitted].sum() / share,
-                term.weight * term.metric.white(residual),
-                costs[~fitted].sum() / max(1 - share, 1e-9),
-                term.plain_weight * np.vdot(residual, residual).real,
-            )
-            if names:
-                y *= 2 * term.weight / share * fitted[freq.local.shot]
-                on_grid = freq.operator.fold(whole.gradient(y))
-                gradient += (on_grid * medium.slope("m", freq.omega)).real
-        value, white, held, plain = numbers.tolist()
-        scores = Scores(value, min(white, value), held, plain**0.5)
-        return scores, gradient, self._curvature if curvature else None
+def _summed_band(stack: ExitStack, bands: Bands, plan: BandPlan, band: Band) -> Band:
+    """Return the `band` with a simulation for each wavenumber. The `stack` closes those."""
+    assert bands.cluster.world.size == 1, "the factors are listed for one rank"
+    observed, single, earth = bands.observed(plan), band.simulation, bands.earth
+    spectra, parts = observed.spectra, []
+    terms = wavenumber_sum(spectra.survey, earth.grid, spectra.omega, earth.speeds)
+    for number in range(len(terms)):
+        term = OneTerm(terms, number, observed.point_correction)
+        opened = bands.cluster.simulation(plan.workload, single.equation, spectra, term)
+        parts.append((stack.enter_context(opened), term))
+    summed = SummedSimulation(single, parts)
+    return Band(summed, observed, summed.predict(bands.start), band.start_data)
 
 
 @contextmanager
 def at_every_step() -> Iterator[None]:
-    usual = batch.BatchRun._misfit
+    """Give every descent on point sources the whole sum, so that no correction is renewed."""
+    usual = Bands.open
 
-    def summed(run: batch.BatchRun, *arguments: object) -> SummedMisfit:
-        return SummedMisfit(usual(run, *arguments), run)
+    @contextmanager
+    def opened(bands: Bands, plan: BandPlan) -> Iterator[Band]:
+        with usual(bands, plan) as band, ExitStack() as stack:
+            summing = bands.earth.point_sources and plan.workload.method == "fwi"
+            yield _summed_band(stack, bands, plan, band) if summing else band
 
-    with mock.patch.multiple(batch.BatchRun, _misfit=summed, outdated=lambda *_: None):
+    with (
+        mock.patch.object(Bands, "open", opened),
+        mock.patch.object(BatchRun, "outdated", return_value=None),
+    ):
         yield

@@ -14,7 +14,6 @@ from scipy.sparse.linalg import splu
 
 from parwri.earth.medium import Medium
 from parwri.inputs.problem import prepare
-from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.planning.meshes import Meshes
 
 FREQUENCY, PENALTY, START_ALPHA = 3.0, 1e-3, 0.004
@@ -28,29 +27,27 @@ def landscape(start: str) -> list[dict]:
     earth, omega = problem.earth, 2 * np.pi * FREQUENCY
     true, survey = earth.true, problem.survey
     mesh = Meshes.of(problem.job, earth).matched(FREQUENCY)
-    operator = Helmholtz(earth.equation(mesh, earth.true), omega)
+    operator = earth.equation(mesh, true).operator(omega)
     sources, sampling = operator.stations(survey)
     observe = (sampling @ operator.mass.sparse()).T.toarray().astype(complex)
 
     def model(a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
-        """The data (nr, ns), and Q = P G Gᴴ Pᵀ."""
+        """Return the data (nr, ns), and the covariance K = P G Gᴴ Pᴴ."""
         v = true.velocity + a**2 * (earth.start.velocity - true.velocity)
         medium = Medium.of(v**-2, true.alpha + b**2 * (START_ALPHA - true.alpha), true.law)
-        factors = splu(
-            operator.matrix(operator.extend(medium.squared_slowness(omega))).sparse().T.tocsc()
-        )
+        factors = splu(operator.assemble(medium).sparse().T.tocsc())
         green = factors.solve(observe)
         return (sources @ green).T, green.T @ green.conj()
 
-    data, q = model(0, 0)
-    penalty = PENALTY * np.linalg.norm(q, 2)
+    data, covariance = model(0, 0)
+    penalty = PENALTY * np.linalg.norm(covariance, 2)
     a, b = np.linspace(0, 1, 26), np.linspace(0, 1, 5)
     values = np.zeros((2, len(b), len(a)))
     for i, j in np.ndindex(values.shape[1:]):
-        predicted, q = model(a[j], b[i])
+        predicted, covariance = model(a[j], b[i])
         r = data - predicted
-        # With the wavefield eliminated, WRI weights FWI's residual by λ (Q + λI)⁻¹.
-        weighted = penalty * np.linalg.solve(q + penalty * np.eye(len(q)), r)
+        # With the wavefield eliminated, WRI weights FWI's residual by λ (K + λI)⁻¹.
+        weighted = penalty * np.linalg.solve(covariance + penalty * np.eye(len(r)), r)
         values[:, i, j] = np.vdot(r, r).real, np.vdot(r, weighted).real
 
     figure, rows = Figure(figsize=(11, 4.5), layout="constrained"), []

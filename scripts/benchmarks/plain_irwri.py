@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh, spsolve
 
 from parwri.inputs.problem import Problem
-from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.planning.meshes import full_mesh
 from parwri.solvers import petsc
 
@@ -69,7 +68,7 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
         return mesh.extend(m.reshape(nz, nx))
 
     def prepare(frequency: float) -> tuple:
-        operator = Helmholtz(earth.equation(mesh, earth.start), 2 * np.pi * frequency)
+        operator = earth.equation(mesh, earth.start).operator(2 * np.pi * frequency)
         sampling = mesh.sampling(survey.receivers)
         mass = operator.mass.sparse()
         observe = sampling @ mass
@@ -82,8 +81,8 @@ def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, fl
             back = mass @ solve(sampling.T @ y.reshape(-1, 1).conj())
             return observe @ solve(back.conj())
 
-        q = LinearOperator((len(survey.receivers),) * 2, gram, dtype=complex)
-        xi = eigsh(q, 1, ncv=4, tol=0.1, return_eigenvectors=False)[0]
+        covariance = LinearOperator((len(survey.receivers),) * 2, gram, dtype=complex)
+        xi = eigsh(covariance, 1, ncv=4, tol=0.1, return_eigenvectors=False)[0]
         return operator, mass, observe, PENALTY * xi, b, data[frequency], 0 * b, 0 * data[frequency]
 
     for batch in problem.schedule:
