@@ -19,6 +19,7 @@ from helpers import (
 import parwri
 from parwri import tuning
 from parwri.earth.medium import Medium
+from parwri.methods import descent
 from parwri.methods.fwi import MeasuredTV
 from parwri.misfits.least_squares import Misfit
 from parwri.planning import plan
@@ -39,7 +40,7 @@ def test_it_beats_fwi_on_salt_and_needs_its_tv(monkeypatch):
     assert not default.warnings and default.verdict_level == "supported"
 
 
-def test_it_stops_before_it_fits_the_noise():
+def test_it_measures_white_noise_and_fits_less_of_it_than_fwi():
     job = many_shots(iterations=60) | {"synthetic": {"snr": 5.0}}
     default = parwri.invert(job)
     fwi = parwri.invert(job | {"stage": [job["stage"][0] | {"method": "fwi"}]})
@@ -47,12 +48,60 @@ def test_it_stops_before_it_fits_the_noise():
     assert default.batches[0]["noise"] == pytest.approx(0.49, rel=0.15) and not default.warnings
 
 
-def test_a_dozen_shots_are_enough_to_hold_some_out():
-    job = many_shots(iterations=60) | {"synthetic": {"snr": 5.0}}
-    job["survey"]["sources"]["z"] = {"first": 20.0, "step": 40.0, "count": 12}
+def with_and_without_held_out_shots(job, surveys, monkeypatch):
+    """Return the median model error and count of iterations on the `surveys`' data, both ways.
+
+    White noise would show no difference, since the fitted shots' own misfit stalls on it as early.
+    The errors must belong to whole shots and look like waves, so that a model can fit them.
+    """
+    job = job | {"data": {"condition": False, "measure": False}, "run": {"report": False}}
+
+    def medians():
+        results = [parwri.invert(job, data) for data in surveys]
+        return np.median([(each.error, each.batches[0]["iterations"]) for each in results], axis=0)
+
+    held_out = medians()
+    monkeypatch.setattr(descent, "holds_out", lambda shots: False)
+    return held_out, medians()
+
+
+def test_it_stops_before_it_fits_the_noise(monkeypatch):
+    """The noise is an error of about 8 ms in each shot's firing time."""
+    job = many_shots(iterations=60)
+    data, surveys = parwri.simulate(job), []
+    for seed in range(6):
+        delays = np.random.default_rng(seed).normal(0, 0.008, (24, 1))
+        shifts = np.exp(2j * np.pi * np.multiply.outer(data.frequency, delays))
+        surveys.append(replace(data, values=data.values * shifts))
+    (error, steps), (overfitted, more_steps) = with_and_without_held_out_shots(
+        job, surveys, monkeypatch
+    )
+    assert steps < 0.8 * more_steps and error < 0.9 * overfitted
+
+
+def test_a_dozen_shots_are_enough_to_hold_some_out(monkeypatch):
+    """Each shot is fired up to 20 m from its stated place along each axis."""
+    job, surveys = many_shots(iterations=60), []
+    stated = {"x": np.full(12, 30.0), "z": 20 + 40.0 * np.arange(12)}
+    job["survey"]["sources"] = stated
+    data = parwri.simulate(job)
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        fired = {axis: places + random.uniform(-20, 20, 12) for axis, places in stated.items()}
+        moved = parwri.simulate(job | {"survey": job["survey"] | {"sources": fired}})
+        surveys.append(replace(data, values=moved.values))
+    (error, _), (overfitted, _) = with_and_without_held_out_shots(job, surveys, monkeypatch)
+    assert error < 0.8 * overfitted and error < 0.7 * relative(2000.0, blob())
+
+
+def test_the_model_spread_on_salt_has_the_size_of_the_error_and_not_of_the_update():
+    job = salt_job(frequencies=[5.0, 6.0, 7.0], iterations=14)
+    job["model"]["bounds"] = [1400.0, 4400.0]
     result = parwri.invert(job)
-    assert result.batches[0]["iterations"] < 40
-    assert result.error < 0.8 * relative(result.arrays["start/velocity"], blob())
+    error, update = (
+        np.linalg.norm(result.velocity - job["model"][key]) for key in ("true", "start")
+    )
+    assert error / 2 < np.linalg.norm(result.arrays["doubt"]) < min(2 * error, 0.7 * update)
 
 
 def test_data_that_hold_no_signal_leave_the_start_and_get_a_warning():
