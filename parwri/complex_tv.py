@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 from parwri.arrays import Array, Complex
 from parwri.errors import InputError
 from parwri.priors.domain import Domain, Quadratic
-from parwri.priors.split_tv import Penalty, Polar, Regularization, Split
+from parwri.priors.split_tv import MagnitudePhaseSplit, Penalty, Regularization, Split
 
 __all__ = ["solve"]
 
@@ -74,7 +74,9 @@ def solve(
     stepper = (
         split(first, x)
         if second is None
-        else Polar(x, lambda name, part: split(first if name == "magnitude" else second, part))
+        else MagnitudePhaseSplit(
+            x, lambda name, part: split(first if name == "magnitude" else second, part)
+        )
     )
     target = y.copy()
     for iteration in range(iterations):

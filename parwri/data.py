@@ -10,7 +10,7 @@ from parwri.errors import InputError
 from parwri.result import PairTable
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey, distinct
-from parwri.survey.records import HeldSpectra, Records
+from parwri.survey.records import Records, SpectraInMemory
 
 _POSITIONS = "sources and receivers are arrays with a row (z, x), or (z, y, x), for each"
 
@@ -104,7 +104,7 @@ class Data:
     mask: Array | None = None
     damping: Array | None = None
 
-    def _source(self) -> HeldSpectra:
+    def _source(self) -> SpectraInMemory:
         values, shape = _flattened(self.values, self.receivers, axis=1)
         frequency = np.array(self.frequency, float, ndmin=1)
         damping = 0 * frequency if self.damping is None else np.array(self.damping, float, ndmin=1)
@@ -114,7 +114,9 @@ class Data:
                 f"and need a first axis of {len(frequency)} frequencies"
             )
         survey, trace = _survey(self.sources, self.receivers, self.mask, shape)
-        return HeldSpectra(survey, trace, frequency, damping, _array(values, complex, "the values"))
+        return SpectraInMemory(
+            survey, trace, frequency, damping, _array(values, complex, "the values")
+        )
 
 
 @dataclass(frozen=True, eq=False)

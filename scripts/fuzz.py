@@ -25,7 +25,7 @@ from parwri.earth.grid import Grid
 from parwri.inputs.depths import read_depths
 from parwri.inputs.models.load import open_file
 from parwri.inputs.models.placing import placed
-from parwri.inputs.naming import Naming
+from parwri.inputs.naming import StationLookup
 from parwri.inputs.picks import read_picks
 from parwri.inputs.traces.geometry import Recording, scan
 from parwri.inputs.traces.spectra import blocks
@@ -105,11 +105,11 @@ def targets(folder: Path) -> list[Target]:
         return lambda path: scan(DataTable(path=str(shots), **{key: str(path)}), 2, 25.0)
 
     def picks(path: Path) -> object:
-        naming, start = Naming(sound.survey, sound, []), np.full(grid.shape, 2000.0)
+        naming, start = StationLookup(sound.survey, sound, []), np.full(grid.shape, 2000.0)
         return read_picks(ColumnFile(path=str(path)), naming, sound.survey, 9.0, start)
 
     def weights(path: Path) -> object:
-        return trace_weights(ColumnFile(path=str(path)), Naming(sound.survey, sound, []))
+        return trace_weights(ColumnFile(path=str(path)), StationLookup(sound.survey, sound, []))
 
     def traces(path: Path) -> None:
         recording = scan(DataTable(path=str(path)), 2, 25.0)

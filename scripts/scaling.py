@@ -20,14 +20,13 @@ from scipy.optimize import least_squares
 
 from parwri import timing
 from parwri.inputs.problem import prepare
-from parwri.modelling.synthetic import reciprocal
 from parwri.parallel.comm import Comm
 from parwri.parallel.launch import world
 from parwri.planning.cluster import assemble
 from parwri.planning.cost import CostModel
 from parwri.planning.machine import Machine
-from parwri.planning.plan import plan_batches
 from parwri.planning.workload import Share
+from parwri.workflow.preparation import batch_planner
 
 PHASES = [name for name in timing.PHASES if name != "io"]
 FITTED = (
@@ -78,8 +77,8 @@ def measure(options: argparse.Namespace) -> None:
 def fit(options: argparse.Namespace, rows: list[dict]) -> tuple[Machine, list[dict]]:
     """The machine that best explains the phases of the last batch, and what it predicts."""
     problem = prepare(make_job(options), inverting=True)
-    survey = problem.survey.swapped() if reciprocal(problem, problem.survey) else problem.survey
-    load, plans = plan_batches(problem, survey)[-1].workloads[0], {}
+    survey = problem.survey.swapped() if problem.reciprocal(problem.survey) else problem.survey
+    load, plans = batch_planner(problem, survey).batches()[-1].workloads[0], {}
     for ranks in {*(row["ranks"] for row in rows), *(2**i for i in range(11))}:
         with assemble(problem, Comm(), ranks, 1) as cluster:
             plans[ranks] = cluster.planner(load)

@@ -17,7 +17,7 @@ from parwri.inputs.traces.geometry import Recording, find_files, scan_without_gr
 from parwri.inputs.traces.headers import doubts
 from parwri.inputs.traces.spectra import read_spectra, read_stored
 from parwri.io.models.formats import detect_format, holds_traces, list_arrays
-from parwri.io.models.stored import Stored
+from parwri.io.models.stored import StoredModel
 from parwri.io.native.data import open_data
 from parwri.io.native.hdf5 import kind_of
 from parwri.io.native.result import read_result
@@ -84,7 +84,7 @@ def describe_traces(*files: TraceFile) -> Description:
     }
 
 
-def _summary(spec: ModelTable, stored: Stored) -> Description:
+def _summary(spec: ModelTable, stored: StoredModel) -> Description:
     with reading(Path(str(spec.path))):
         values = stored.read()
     low, high, finite = np.inf, -np.inf, 0

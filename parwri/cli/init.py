@@ -24,7 +24,7 @@ def _is_for_data(setting: str) -> bool:
 def command(arguments: Namespace, world: Comm) -> None:
     for_data = [setting for setting in arguments.set if _is_for_data(setting)]
     others = [setting for setting in arguments.set if setting not in for_data]
-    with world.agreeing():
+    with world.sharing_errors():
         check_target(arguments.output, (".toml",))
         options = data_table(arguments.traces, for_data, arguments.dt)
         check_settings(others)

@@ -30,7 +30,7 @@ def run(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
     with closing(Display(world.rank == 0)) as display:
         result = invert(problem, world, display, stopper, folder, arguments.resume)
         display.log(f"wrote {path}")
-    with world.agreeing():
+    with world.sharing_errors():
         if result.status == "diverged":
             raise RunError(f"every batch diverged, so {path} holds the starting model")
 

@@ -35,7 +35,7 @@ def _dispatch(argv: Sequence[str], stopper: Stopper) -> int:
             first = first if comm.size == 1 else comm.rank == 0
         elif not first:  # the other commands are one process's work, and need no MPI
             return 0
-        with comm.agreeing():
+        with comm.sharing_errors():
             arguments = parser().parse_args(argv)
         if "job" in arguments:
             from parwri.cli import jobs

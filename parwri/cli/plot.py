@@ -8,7 +8,7 @@ import numpy as np
 from parwri.arrays import Real
 from parwri.cli.info import is_job, open_survey
 from parwri.errors import InputError
-from parwri.inputs.naming import Naming
+from parwri.inputs.naming import StationLookup
 from parwri.inputs.picks import pick_table
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import blocks
@@ -64,7 +64,7 @@ def draw_shot(path: Path, shot: int, picks: Path | None, target: Path) -> None:
     marks = np.zeros((2, 0))
     if picks is not None:
         table = pick_table(ColumnFile(path=str(picks.absolute())), survey.sources.shape[1])
-        shots, receivers = Naming(survey, source, table.warnings).traces(table)
+        shots, receivers = StationLookup(survey, source, table.warnings).traces(table)
         marks = np.array([receivers + 1, table["time"]])[:, shots == shot - 1]
         for line in table.warnings:
             print(line)

@@ -56,7 +56,7 @@ class Linearized:
             self._responses = np.concatenate([probe.values(estimates, layers)[None], slopes])
         self._score = Score(probe.windows, probe.data, self._responses)
         self._values = np.append([getattr(estimates, u.name) for u in parameters], layers)
-        of_layers = [tuning.LAYER_DOUBT] * len(layers)
+        of_layers = [tuning.LAYER_ERROR] * len(layers)
         self._scales = np.array([each.uncertainty for each in parameters] + of_layers)
         self.here = SearchPoint(estimates, layers, self._costs(0 * self._values), drift)
         # By a power of two, which rounding seldom changes.
@@ -145,7 +145,7 @@ def converged(linear: Linearized, names: set[str], steps: int) -> Linearized:
     share = 1.0
     for _ in range(steps):
         step = linear.step(names, share=share)
-        if linear.gain(linear.here, step).mean < tuning.SETTLED:
+        if linear.gain(linear.here, step).mean < tuning.CONVERGED_GAIN:
             break
         after = linear.at(step)
         if linear.gain(linear.here, after.here).mean > 0:

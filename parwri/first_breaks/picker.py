@@ -95,7 +95,7 @@ class Picker:
     correlated: bool
 
     @classmethod
-    def learnt(cls, raws: list[RawGather], correlated: bool) -> "Picker":
+    def from_gathers(cls, raws: list[RawGather], correlated: bool) -> "Picker":
         """Estimate the period and the pilot from a few gathers of the survey."""
         period = dominant_period(raws, None)
         found = [(_Gather(raw, period).columns - LEAD) * period / STEPS for raw in raws]

@@ -36,7 +36,7 @@ class Picks:
         return self.error * max(robust_deviation(residual / self.error), 1.0)
 
 
-def reciprocal_misses(sources: Real, receivers: Real, breaks: Breaks, period: float) -> Real:
+def reciprocity_errors(sources: Real, receivers: Real, breaks: Breaks, period: float) -> Real:
     """Return each pick minus that of the reciprocal path (s), or NaN if no trace is near it.
 
     `sources` and `receivers` have a row for each pick.

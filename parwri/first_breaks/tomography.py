@@ -114,7 +114,7 @@ class Tomography:
 
     def _backward(self, now: Tomogram, times: Real) -> Real:
         """Apply the transpose of `_forward`, summed over all ranks."""
-        image = self._times.imaged(now.rays, times) * self._limits.free
+        image = self._times.back_project(now.rays, times) * self._limits.free
         if self._smooth is not None:
             image = self._smooth.transposed(image)
         return self._spectrum * dctn(image, norm="ortho")

@@ -274,7 +274,7 @@ class Traveltimes:
         nothing = sp.csr_array((0, self._ground.grid.size))
         return times, sp.csr_array(sp.vstack([nothing, *rays], format="csr"))
 
-    def imaged(self, rays: Sparse, values: Real) -> Real:
+    def back_project(self, rays: Sparse, values: Real) -> Real:
         """Return the `values` of the `own` traces, back-projected and summed over the ranks."""
         # The air takes its slowness from the ground below it, so its share goes back there.
         image = self._world.sum(rays.T @ values).reshape(self._ground.grid.shape)

@@ -14,7 +14,7 @@ from parwri.inputs.models import load
 from parwri.io.models.formats import detect_format
 from parwri.io.text.headings import Heading
 from parwri.io.text.places import LABELS, PLACES, as_points, depths
-from parwri.io.text.tables import Cells, Form, columns_of, doubted_units, find_cells
+from parwri.io.text.tables import Cells, Form, columns_of, find_cells, unit_warnings
 from parwri.job.model import ArrayModel, ModelTable
 
 _NOT_FOR_DEPTHS = ("gradient", "profile", "unit", "smoothing", "lateral_average", "keep_above")
@@ -102,7 +102,7 @@ def read_depths(spec: ModelTable, grid: Grid, frame: MapFrame | None, notes: lis
                 f'{path} mentions heights, but bare numbers are depths. Head its columns "x" '
                 'and "elevation", or "x" and "z"'
             )
-        notes += [f"warning: {path}: {text}" for text in doubted_units(cells, [Heading.of("z")])]
+        notes += [f"warning: {path}: {text}" for text in unit_warnings(cells, [Heading.of("z")])]
     if format == "raw" and spec.shape is None:
         spec = spec.model_copy(update={"shape": (1, *grid.shape[1:])[-2:], "order": "zx"})
     stored = load.open_file(spec)

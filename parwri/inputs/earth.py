@@ -282,7 +282,7 @@ def build_earth(
         faults.add("model.fixed", "the whole model is fixed")
     elif fixed is not None or model.fixed_above is not None:
         notes.append(f"{np.sum(~free)} of {free.size} nodes are fixed")
-    if alpha is None and any(stage.lossy for stage in job.stage):
+    if alpha is None and any(stage.inverts_attenuation for stage in job.stage):
         alpha = np.zeros(grid.shape)
     bounds = bounds or constant(_WIDEST[0] * start.min(), _WIDEST[1] * start.max())
     # The bounds are the rock's. The water keeps its velocity, whatever they are.

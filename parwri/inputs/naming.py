@@ -42,7 +42,7 @@ def _nearest(stations: Real, points: Real, reach: float) -> Index:
 
 
 @dataclass(frozen=True, eq=False)
-class Naming:
+class StationLookup:
     """This finds the stations of a whole `survey`, which may come from a `recording`.
 
     Stations are returned as rows from 0, or as −1 if the data lack them. Warnings go to `notes`.

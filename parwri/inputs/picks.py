@@ -9,8 +9,8 @@ from parwri.arrays import Index, Real
 from parwri.errors import InputError
 from parwri.first_breaks.onsets import LEAD, STEPS, RawGather, section
 from parwri.first_breaks.picker import Breaks, Picker
-from parwri.first_breaks.picks import Picks, pick_errors, reciprocal_misses
-from parwri.inputs.naming import NAMES, Naming
+from parwri.first_breaks.picks import Picks, pick_errors, reciprocity_errors
+from parwri.inputs.naming import NAMES, StationLookup
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import TraceIndex, despike
 from parwri.io.atomic import replacing
@@ -111,13 +111,15 @@ def pick_first_breaks(source: Recording | Records, survey: Survey, world: Comm) 
     count = len(gathers.sources)
     training = np.unique(((np.arange(_TRAINING) + 0.5) * count / _TRAINING).astype(int))
     correlated = isinstance(source, Recording) and _correlated(source)
-    picker = world.on_root(lambda: Picker.learnt([read(shot) for shot in training], correlated))
-    with world.agreeing():
+    picker = world.on_root(
+        lambda: Picker.from_gathers([read(shot) for shot in training], correlated)
+    )
+    with world.sharing_errors():
         own = range(count)[share(count, world.size, world.rank)]
         mine = [picker.pick(read(shot)) for shot in own]
     table = np.hstack([np.array(breaks) for part in world.gather(mine) for breaks in part])
     found = np.isfinite(table[0]) & (gathers.distances > 0)
-    with world.agreeing():
+    with world.sharing_errors():
         if found.sum() < max(3, gathers.count // 20):
             raise InputError(
                 f"only {found.sum()} of {gathers.count} traces have a first break that stands out "
@@ -125,7 +127,7 @@ def pick_first_breaks(source: Recording | Records, survey: Survey, world: Comm) 
             )
     picked, breaks = gathers.where(found), Breaks(*table[:, found])
     ends = picked.sources[picked.shot], picked.receivers[picked.receiver]
-    misses = reciprocal_misses(*ends, breaks, picker.period)
+    misses = reciprocity_errors(*ends, breaks, picker.period)
     errors, paired = pick_errors(breaks, misses, picker.period), np.isfinite(misses)
     places = picked.places_in(survey)
     order = np.argsort(places)
@@ -173,7 +175,7 @@ def _check_times(picks: Picks, path: str, end: float | None, speeds: tuple[float
 
 
 def read_picks(
-    file: ColumnFile, naming: Naming, survey: Survey, end: float | None, start: Real
+    file: ColumnFile, naming: StationLookup, survey: Survey, end: float | None, start: Real
 ) -> Picks:
     """Read the picks of the `survey`'s traces alone, and average those of one trace.
 
@@ -208,7 +210,7 @@ def write_picks(picks: Picks, source: Recording | Records, path: Path) -> None:
     """Write a table that `read_picks` can read."""
     survey, recording = picks.survey, source if isinstance(source, Recording) else None
     assert picks.error is not None
-    field = Naming(source.survey, recording, []).field_numbers(survey)
+    field = StationLookup(source.survey, recording, []).field_numbers(survey)
     columns = [survey.shot + 1, survey.receiver + 1, picks.time, picks.error, *field.values()]
     title = "# Automatic first breaks, in s. Change or delete any row, and name this as `picks`."
     header = f"{title}\n{','.join(['shot', 'receiver', 'time', 'error', *field])}"

@@ -20,7 +20,7 @@ from parwri.inputs.finished import monitor_job, open_finished, with_changing_wat
 from parwri.inputs.land import place_stations, read_surface
 from parwri.inputs.marine import likely_floor, marine_warnings, read_sea_floor
 from parwri.inputs.models.placing import with_models_placed
-from parwri.inputs.naming import Naming
+from parwri.inputs.naming import StationLookup
 from parwri.inputs.picks import read_picks
 from parwri.inputs.schedule import batches, needed
 from parwri.inputs.stages import Schedule, check_resolution, check_stages
@@ -28,7 +28,7 @@ from parwri.inputs.survey import with_sensors
 from parwri.inputs.traces.consistency import check_records
 from parwri.inputs.traces.geometry import Recording, scan
 from parwri.inputs.wavelets import wavelets
-from parwri.inputs.weights import as_stated
+from parwri.inputs.weights import apply_exclusions
 from parwri.inputs.wells import read_wells
 from parwri.io.native.data import DataFile, open_data
 from parwri.io.native.hdf5 import kind_of, stored_job
@@ -217,7 +217,7 @@ def _soundings(source: Source) -> Real | None:
 
 
 def _first_breaks(
-    job: Job, earth: Earth, naming: Naming, survey: Survey, end: float | None, faults: Faults
+    job: Job, earth: Earth, naming: StationLookup, survey: Survey, end: float | None, faults: Faults
 ) -> tuple[Picks | None, Survey | None]:
     """Return a tomography's picks, or else the traces that are to be picked."""
     if not job.has_tomography or survey.sources.shape[1] != earth.grid.ndim:
@@ -236,9 +236,9 @@ def _position_warnings(
     job: Job, earth: Earth, survey: Survey, source: Source, frequency: float
 ) -> list[str]:
     wavelength, shortening = earth.start.velocity.min() / frequency, np.zeros(1)
-    if isinstance(source, Recording) and not (earth.point_sources or job.may_try_point_sources):
+    if isinstance(source, Recording) and not (earth.point_sources or job.estimates_source_type):
         shortening = source.shortening
-    return surveys.implausible(survey, earth.grid, wavelength, shortening)
+    return surveys.geometry_warnings(survey, earth.grid, wavelength, shortening)
 
 
 def _build(
@@ -259,7 +259,7 @@ def _build(
     planned = not (recorded and (inverting or job.survey.sources is None))
     earth, survey = _placed(job, source, planned, faults, notes)
     recording = source if isinstance(source, Recording) and not planned else None
-    naming = None if survey is None else Naming(survey, recording, notes)
+    naming = None if survey is None else StationLookup(survey, recording, notes)
     signature, true_wavelet = wavelets(job, naming, recorded, faults)
 
     picks = unpicked = end = None
@@ -271,7 +271,7 @@ def _build(
     if earth is not None and survey is not None and naming is not None:
         if inverting:
             with faults.at("data.exclude" if job.data.weights is None else "data"):
-                survey = as_stated(naming, job.data, earth.grid)
+                survey = apply_exclusions(naming, job.data, earth.grid)
             picks, unpicked = _first_breaks(job, earth, naming, survey, end, faults)
         survey = surveys.limit_offsets(survey, job.survey.offsets)
         surveys.check_positions(survey, earth.grid, recorded, faults)

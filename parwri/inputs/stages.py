@@ -60,7 +60,7 @@ class Schedule:
         return self.stages[self.batches[number].stage]
 
     def alpha_inverted_before(self, number: int) -> bool:
-        return any(self.stage_of(earlier).lossy for earlier in range(number))
+        return any(self.stage_of(earlier).inverts_attenuation for earlier in range(number))
 
     def without(self, frequencies: Collection[float]) -> "Schedule":
         """Leave out these `frequencies`, and any batch that has no others."""
@@ -222,7 +222,7 @@ def check_stages(
     used = set() if survey is None else survey.components_in_use(0) | survey.components_in_use(1)
     if foreign := sorted(used - set(earth.physics.components)):
         faults.add("survey", f"the job's physics has no stations of the kind {', '.join(foreign)}")
-    if idle := job.idle_keys:
+    if idle := job.ineffective_keys:
         notes.append(f"warning: {', '.join(idle)} cannot act with the job's other keys")
     if strange := unread(job.solver.options):
         notes.append(

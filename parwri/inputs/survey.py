@@ -130,7 +130,7 @@ def broadside_warnings(survey: Survey, inverting: bool) -> list[str]:
     return [f"warning: {count} traces run across the line more than along it, and {fate}"]
 
 
-def implausible(survey: Survey, grid: Grid, wavelength: float, shortening: Real) -> list[str]:
+def geometry_warnings(survey: Survey, grid: Grid, wavelength: float, shortening: Real) -> list[str]:
     """Warn of implausible recorded positions. `shortening` is that of a `Recording`."""
     found = []
     reach, width = survey.longest, np.subtract(grid.end, grid.origin).max()

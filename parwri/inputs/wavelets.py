@@ -4,7 +4,7 @@ import numpy as np
 
 from parwri.arrays import Real
 from parwri.errors import Faults, InputError
-from parwri.inputs.naming import Naming
+from parwri.inputs.naming import StationLookup
 from parwri.io.wavelets import Waveforms, checked, from_array, read_wavelet
 from parwri.job.schema import Job
 from parwri.job.survey import WaveletTable
@@ -12,7 +12,7 @@ from parwri.misfits.wavelet import WaveletEstimation
 from parwri.survey.wavelet import Ricker, Sampled, Wavelet
 
 
-def _by_shot(found: Waveforms, naming: Naming) -> Real:
+def _by_shot(found: Waveforms, naming: StationLookup) -> Real:
     """Return a column for each shot, in the order of parwri's shot numbers."""
     count, shots = found.values.shape[1], len(naming.survey.sources)
     if count != shots:
@@ -32,7 +32,7 @@ def _by_shot(found: Waveforms, naming: Naming) -> Real:
     return found.values
 
 
-def _from_table(table: WaveletTable, naming: Naming | None) -> WaveletEstimation:
+def _from_table(table: WaveletTable, naming: StationLookup | None) -> WaveletEstimation:
     """Read a wavelet table. `naming` is None if the survey has a fault of its own."""
     if table.ricker:
         delay = 1 / table.ricker if table.delay is None else table.delay
@@ -54,7 +54,7 @@ def _from_table(table: WaveletTable, naming: Naming | None) -> WaveletEstimation
 
 
 def wavelets(
-    job: Job, naming: Naming | None, recorded: bool, faults: Faults
+    job: Job, naming: StationLookup | None, recorded: bool, faults: Faults
 ) -> tuple[WaveletEstimation, Wavelet]:
     """Return the wavelet that an inversion assumes, and the one that data are modelled with."""
     assumed = WaveletEstimation()

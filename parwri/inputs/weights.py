@@ -7,7 +7,7 @@ import numpy as np
 from parwri.arrays import Index, Mask, Real
 from parwri.earth.grid import Grid
 from parwri.errors import InputError
-from parwri.inputs.naming import NAMES, Naming
+from parwri.inputs.naming import NAMES, StationLookup
 from parwri.io.text.tables import Columns, Form, read_table
 from parwri.job.data import ColumnFile, DataTable, Exclude
 from parwri.survey.geometry import Survey
@@ -43,7 +43,7 @@ def _factors(rows: Index, weights: Real, count: int) -> Real:
     return factors[:-1]
 
 
-def trace_weights(file: ColumnFile, naming: Naming) -> Real:
+def trace_weights(file: ColumnFile, naming: StationLookup) -> Real:
     """Read each trace's weight, at most 1, from rows that name a shot, a receiver or both."""
     table, survey = read_table(file.path, _WEIGHTS, file.columns), naming.survey
     table.require("weight")
@@ -70,7 +70,7 @@ def trace_weights(file: ColumnFile, naming: Naming) -> Real:
     return weights / (weights.max(initial=0) or 1)
 
 
-def _excluded_shots(exclude: Exclude, naming: Naming) -> Index:
+def _excluded_shots(exclude: Exclude, naming: StationLookup) -> Index:
     """Return parwri's numbers, from 1, of the excluded shots."""
     if not exclude.records:
         return np.array(exclude.shots, int)
@@ -81,7 +81,7 @@ def _excluded_shots(exclude: Exclude, naming: Naming) -> Index:
     return np.append(exclude.shots, found + 1)
 
 
-def as_stated(naming: Naming, options: DataTable, grid: Grid) -> Survey:
+def apply_exclusions(naming: StationLookup, options: DataTable, grid: Grid) -> Survey:
     """Return the survey with the job's weights, and without the traces that the job excludes."""
     survey, exclude, (ns, nr) = naming.survey, options.exclude, naming.survey.shape
     shots, receivers = np.array(exclude.traces, int).reshape(-1, 2).T

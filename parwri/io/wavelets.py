@@ -12,7 +12,7 @@ from parwri.io.models.formats import holds_traces
 from parwri.io.models.plain import is_npy, open_npy
 from parwri.io.text.cells import read_head
 from parwri.io.text.headings import Heading, words_of
-from parwri.io.text.tables import Cells, Columns, check_rows, doubted_units, factor, find_cells
+from parwri.io.text.tables import Cells, Columns, check_rows, factor, find_cells, unit_warnings
 from parwri.io.traces.formats import open_traces
 from parwri.units import SECONDS
 
@@ -95,7 +95,7 @@ def _from_cells(cells: Cells, timed: bool) -> Waveforms:
     if time is None:
         return Waveforms(None, table, _shots(path, headings) if kept else None)
     index, heading = time
-    warnings += doubted_units(cells, [heading])
+    warnings += unit_warnings(cells, [heading])
     others = headings[:index] + headings[index + 1 :]
     return Waveforms(
         table[:, index] * factor(path, heading),

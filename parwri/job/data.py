@@ -120,7 +120,7 @@ class DataTable(Table):
         return sorted(self.model_fields_set - FOR_ANY_DATA)
 
     @property
-    def placed_apart(self) -> bool:
+    def has_position_files(self) -> bool:
         """Return whether any positions come from separate files rather than trace headers."""
         return bool(self.sources or self.receivers or self.navigation)
 

@@ -173,7 +173,7 @@ class Job(Table):
         return bool(self.stage) and self.stage[0].method == "tomography"
 
     @property
-    def may_try_point_sources(self) -> bool:
+    def estimates_source_type(self) -> bool:
         """Return whether the recorded data are to decide between point and line sources."""
         unsaid = self.survey.point_sources is None and self.data.spreading is None
         return unsaid and self.data.measure and self.grid.dy is None
@@ -181,12 +181,12 @@ class Job(Table):
     @property
     def absorbing(self) -> bool:
         stated = self.model.start_alpha or self.model.true_alpha
-        return bool(stated) or any(stage.lossy for stage in self.stage)
+        return bool(stated) or any(stage.inverts_attenuation for stage in self.stage)
 
     @property
-    def idle_keys(self) -> list[str]:
+    def ineffective_keys(self) -> list[str]:
         """List the stated keys that have no effect, given the job's other keys."""
-        model, lossy = self.model, any(stage.lossy for stage in self.stage)
+        model, lossy = self.model, any(stage.inverts_attenuation for stage in self.stage)
         measured = self.data.path is not None and self.data.measure  # then α may be estimated
         acting = {
             "synthetic.seed": self.synthetic.snr is not None,
@@ -201,4 +201,6 @@ class Job(Table):
             for name, acts in acting.items()
             if not acts and name.split(".")[1] in getattr(self, name.split(".")[0]).model_fields_set
         ]
-        return idle + [f"stage[{i}].{key}" for i, s in enumerate(self.stage) for key in s.idle_keys]
+        return idle + [
+            f"stage[{i}].{key}" for i, s in enumerate(self.stage) for key in s.ineffective_keys
+        ]

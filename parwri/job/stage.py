@@ -178,7 +178,7 @@ class Stage(Table):
     bregman: BregmanTable | None = None
 
     @property
-    def lossy(self) -> bool:
+    def inverts_attenuation(self) -> bool:
         return "attenuation" in self.invert or "complex" in self.invert
 
     @property
@@ -215,7 +215,7 @@ class Stage(Table):
         return self.method == "early-arrivals"
 
     @property
-    def optimizes_by(self) -> str:
+    def effective_optimizer(self) -> str:
         """Return the optimizer of the stage's reduced-space steps."""
         if self.optimizer is not None:
             return self.optimizer
@@ -230,7 +230,7 @@ class Stage(Table):
         return self.runs == "auto" or (self.runs == "fwi" and stated)
 
     @property
-    def idle_keys(self) -> list[str]:
+    def ineffective_keys(self) -> list[str]:
         """List the stated keys that have no effect, given the stage's other keys."""
         acting = {"tv": set(TV.model_fields), "alpha_tv": set(TV.model_fields)}
         for name, keys in acting.items():
@@ -294,7 +294,8 @@ class Stage(Table):
             '"density" is inverted by the default method or by "fwi", and not by IR-WRI': (
                 "density" in self.invert and self.runs not in ("auto", "fwi")
             ),
-            'misfit "phase" cannot see attenuation': self.misfit == "phase" and self.lossy,
+            'misfit "phase" cannot see attenuation': self.misfit == "phase"
+            and self.inverts_attenuation,
             "`sketch` mixes shots, so their offsets cannot grow": self.sketch and self.offset_start,
             '`constraints` need a prior other than "none"': constrained and self.prior == "none",
             "`constraints` act on velocity, which this stage holds fixed": (

@@ -36,7 +36,7 @@ class KeptPicks:
         residual, nu = self._time - times, tuning.STUDENT
         cost = (nu + 1) / 2 * np.mean(np.log1p(residual**2 / (nu * self._variance)))
         slope = (nu + 1) * residual / (nu * self._variance + residual**2) / len(residual)
-        image = self._times.imaged(rays, slope[self._times.own])
+        image = self._times.back_project(rays, slope[self._times.own])
         return float(cost), -image / (2 * medium.m)
 
 

@@ -91,7 +91,7 @@ class FrequencySlice:
         if observed.unmixed is None:  # Mixed sources have no positions.
             self.far = self.spectra.far(simulation.equation.mesh.grid, self.point_sources)
             if observed.point_correction is not None:
-                self.weight = self.weight * observed.point_correction.trust(self.local)
+                self.weight = self.weight * observed.point_correction.offset_weights(self.local)
         self.energy, self.count = self.team.sum(np.array([energy(data[self.far]), self.far.sum()]))
         self.longest = (observed.unmixed or survey).longest
         self.gain: Real | float = 1.0

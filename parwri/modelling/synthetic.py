@@ -15,7 +15,7 @@ from parwri.inputs.dataset import Dataset
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.inputs.stages import require_points
-from parwri.inputs.traces.editing import heard_traces, name_stations
+from parwri.inputs.traces.editing import live_traces, name_stations
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import read_spectra, read_stored
 from parwri.io.native.data import write_data
@@ -164,7 +164,7 @@ def simulate_spectra(problem: Problem, world: Comm) -> Spectra:
     table, wanted = "stage", problem.pairs
     if options.frequencies:
         table, wanted = "synthetic", [(f, 0.0) for f in options.frequencies]
-    with world.agreeing():
+    with world.sharing_errors():
         with faults.at(f"{problem.name}: {table}.frequencies"):
             if not wanted:
                 raise InputError("there are none: add a [[stage]], or `synthetic.frequencies`")
@@ -199,7 +199,7 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Log) -> None:
     world.on_root(lambda: check_target(path, (".h5", ".hdf5", *SUFFIXES)))
     if traces := path.suffix.lower() in SUFFIXES:
         sampling, faults = trace_sampling(dataset, earth), Faults()
-        with world.agreeing():
+        with world.sharing_errors():
             with faults.at(f"{problem.name}: synthetic"):
                 check_sampling(sampling.dt, sampling.samples)
             faults.raise_any()
@@ -254,7 +254,7 @@ def observe(
 ) -> Spectra:
     """Return the `wanted` spectra, without dead traces and dead stations. This is collective."""
     spectra, survey = _read(dataset, earth, wanted, cluster, log), dataset.survey
-    live = survey.taken_from(spectra.survey, heard_traces(spectra))
+    live = survey.taken_from(spectra.survey, live_traces(spectra))
     read = survey.taken_from(spectra.survey, np.broadcast_to(True, spectra.survey.count))
     if dead := np.count_nonzero(read) - np.count_nonzero(live):
         log(f"{dead} zero or non-finite traces are masked")
@@ -265,7 +265,7 @@ def observe(
             log(f"warning: dead, and left out: {name_stations(survey, kind, gone)}")
     spectra = spectra.onto(left.trimmed())
     heard = cluster.world.sum(spectra.values.any(axis=1).astype(int))
-    with cluster.world.agreeing():
+    with cluster.world.sharing_errors():
         if silent := [f"{f:g}" for f in spectra.frequency[heard == 0]]:
             raise InputError(
                 f"{dataset.name}: data: all traces are zero or not finite at {', '.join(silent)} Hz"

@@ -108,7 +108,7 @@ class Comm:
             self.mpi.Allgatherv(np.ascontiguousarray(rows), (whole, sizes))
         return whole
 
-    def deal(self, values: list[T]) -> list[T]:
+    def alltoall(self, values: list[T]) -> list[T]:
         """Send values[r] to rank r, under 2 GiB in all, and return one from each (Alltoall)."""
         if self.size == 1:
             return values
@@ -146,7 +146,7 @@ class Comm:
             self.mpi.Abort(code)
 
     @contextmanager
-    def agreeing(self) -> Iterator[None]:
+    def sharing_errors(self) -> Iterator[None]:
         """Raise any rank's InputError or RunError on all ranks. The block must not communicate."""
         mine: Reported | None = None
         try:
@@ -161,7 +161,7 @@ class Comm:
     def on_root(self, work: Callable[[], T]) -> T:
         """Do `work` on rank 0 alone. All ranks get its result, or its error."""
         result: Any = None
-        with self.agreeing():
+        with self.sharing_errors():
             if self.rank == 0:
                 result = work()
         return self.broadcast(result)
@@ -177,7 +177,7 @@ def _do_part(world: Comm, task: Task) -> list[Any]:
         result = task(world.rank, world.size)
     except Reported as error:
         result = error
-    return world.deal([result, *[None] * (world.size - 1)])
+    return world.alltoall([result, *[None] * (world.size - 1)])
 
 
 def led_by_root(world: Comm, work: Callable[[Sharing], T]) -> T:

@@ -51,7 +51,7 @@ class Place:
         return [share(own.stop - own.start, pieces, piece) for piece in range(pieces)]
 
 
-class Places:
+class CommunicatorCache:
     """This makes the communicators of each layout once. All calls are collective."""
 
     def __init__(self, world: Comm) -> None:
@@ -73,13 +73,13 @@ class Places:
         self._made.clear()
 
 
-class Holding(NamedTuple):
+class TablePart(NamedTuple):
     """This names a rank's part of a table: some rows, and consecutive columns."""
 
     rows: Sequence[int]
     columns: slice
 
-    def overlap(self, other: "Holding") -> tuple[list[int], slice]:
+    def overlap(self, other: "TablePart") -> tuple[list[int], slice]:
         """Return what the two parts have in common, as an index into this one."""
         rows = [place for place, row in enumerate(self.rows) if row in other.rows]
         first = max(self.columns.start, other.columns.start)
@@ -87,10 +87,10 @@ class Holding(NamedTuple):
         return rows, slice(first - self.columns.start, last - self.columns.start)
 
 
-def redistribute(world: Comm, values: Array, held: Holding, wanted: Holding) -> Array:
+def redistribute(world: Comm, values: Array, held: TablePart, wanted: TablePart) -> Array:
     """Return a table's `wanted` part, summed from the parts that the ranks hold. Collective."""
     holdings = world.gather((held, wanted))
-    parts = world.deal([values[held.overlap(theirs)] for _, theirs in holdings])
+    parts = world.alltoall([values[held.overlap(theirs)] for _, theirs in holdings])
     width = wanted.columns.stop - wanted.columns.start
     moved = np.zeros((len(wanted.rows), width), values.dtype)
     for (theirs, _), part in zip(holdings, parts, strict=True):

@@ -62,7 +62,7 @@ class Cluster:
 
         With `store` it holds its sources' wavefields, whatever the planner would choose.
         """
-        with self.world.agreeing():
+        with self.world.sharing_errors():
             plan = self.planner(load)
         plan = replace(plan, store=plan.store or store)
         room, cost = self.planner.room_beside(load), partial(self.planner.seconds, load)
@@ -164,7 +164,7 @@ def assemble(
 ) -> Iterator[Cluster]:
     """Make the cluster of the `world`, or plan for `ranks` with `per_node` on nodes like this."""
     solver, earth, ranks = problem.job.solver, problem.earth, ranks or world.size
-    with world.agreeing():
+    with world.sharing_errors():
         backend = _backend(solver, earth.grid.shape, ranks, problem.name)
         machine = _machine(solver.machine, problem.name)
     node = world.node()

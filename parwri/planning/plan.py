@@ -222,7 +222,7 @@ class MisfitChoice:
             return "phase"
         if stage.misfit != "auto":
             return stage.misfit
-        return "l2" if stage.lossy and self.usual == "phase" else self.usual
+        return "l2" if stage.inverts_attenuation and self.usual == "phase" else self.usual
 
     def candidates(self, stage: Stage) -> tuple[str, ...]:
         """Return those that a batch may compare. A stated method needs unreliable amplitudes."""
@@ -231,7 +231,9 @@ class MisfitChoice:
             return (first,)
         if stage.runs != "auto" and not self.amplitudes_unreliable:
             return (first,)
-        return tuple(dict.fromkeys([first, "l2"] if stage.lossy else [first, "l2", "phase"]))
+        return tuple(
+            dict.fromkeys([first, "l2"] if stage.inverts_attenuation else [first, "l2", "phase"])
+        )
 
 
 def _mixed(band: BandPlan, sketch: int | None) -> BandPlan:
@@ -290,7 +292,7 @@ class BatchPlanner:
 
         With very many sources a factorization hardly counts, while Born data need their wavefields.
         """
-        if stage.early or stage.bregman or stage.optimizes_by != "lbfgs":
+        if stage.early or stage.bregman or stage.effective_optimizer != "lbfgs":
             return False
         size = factor_size(load.mesh.shape, self.earth.physics.width)
         costly = _NEGLIGIBLE * size.work > load.size.sources * size.entries

@@ -156,7 +156,7 @@ class Split:
             setattr(self, name, self._domain.part(state[name]).copy())
 
 
-class Polar:
+class MagnitudePhaseSplit:
     """This regularizes the magnitude and the phase of x = a exp(iθ) separately.
 
     It follows Aghamiry, Gholami and Operto (2021, Algorithm 3): a TV step in a, and a composite

@@ -153,7 +153,7 @@ def frequencies_for(finished: Finished, band: Passband) -> Real:
     source = finished.dataset.source
     if source is None or isinstance(source, Recording | Records):
         first, last = record_times(finished)
-        return band.comb(last - first + 1 / band.low)
+        return band.frequencies(last - first + 1 / band.low)
     stored = np.sort(source.frequency[(source.damping == 0) & (band.gain(source.frequency) > 1e-3)])
     if not len(stored):
         raise InputError(f"the data have no undamped frequency from {band}")

@@ -104,7 +104,7 @@ def predict(
     """
     earth, (first, last) = finished.earth, record_times(finished)
     period = last - first + band.ringing
-    frequency = band.comb(period)
+    frequency = band.frequencies(period)
     observed = finished.observe(cluster, undamped(frequency), survey, log)
     spectra, passed = observed.spectra, band.gain(frequency)[:, None]
     damped = replace(spectra, damping=np.full(len(frequency), np.log(_WRAP) / period))

@@ -9,10 +9,10 @@ from parwri.arrays import Complex, Mask, Real, State
 from parwri.inputs.dataset import Dataset
 from parwri.inputs.traces.editing import (
     coherence,
-    loud_traces,
+    incoherent_frequencies,
     name_faults,
     name_stations,
-    silent_frequencies,
+    noise_bursts,
 )
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.modelling.bands import BandFactory
@@ -84,7 +84,7 @@ def _without_loud(spectra: Spectra, log: Log) -> Edits:
     """Leave out bursts. They stand out within a real shot, so any reciprocity is undone first."""
     survey, edits = spectra.survey, Edits.none(spectra.survey)
     shots = spectra.onto(survey.swapped()) if survey.reciprocal else spectra
-    loud = survey.taken_from(shots.survey, loud_traces(shots))
+    loud = survey.taken_from(shots.survey, noise_bursts(shots))
     if loud.sum() >= survey.count / 4:
         return edits
     gone, lines = name_faults(survey, loud, "far louder than the neighbours")
@@ -96,7 +96,7 @@ def _without_loud(spectra: Spectra, log: Log) -> Edits:
 def _silent(spectra: Spectra, log: Log) -> list[float]:
     """Return the frequencies that have no signal at any damping."""
     frequency = spectra.frequency
-    silent = silent_frequencies(frequency, *coherence(spectra))
+    silent = incoherent_frequencies(frequency, *coherence(spectra))
     found = sorted({float(f) for f in frequency if silent[frequency == f].all()})
     if found:
         log(f"warning: skipped for want of signal: {', '.join(f'{f:g}' for f in found)} Hz")

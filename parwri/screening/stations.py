@@ -41,7 +41,7 @@ def _agreement(screen: Screen) -> tuple[Real, Real]:
     return median(cross / (np.sqrt(own * other) + tiny)), median(np.sqrt(own / (other + tiny)))
 
 
-def judge_receivers(screen: Screen) -> None:
+def check_receivers(screen: Screen) -> None:
     """Test suspect receivers against the others, and fix their polarity or gain, or drop them."""
     counts, bad = screen.receiver_counts(screen.used), screen.receiver_counts(screen.bad)
     suspect = (counts > 2) & ((4 * bad > counts) | (_agreement(screen)[0] < -0.5))
@@ -211,7 +211,7 @@ def examine(screen: Screen) -> Findings:
     """Run all steps of the screening, and return the findings. Collective."""
     screen.predict()  # this also estimates λ
     find_outliers(screen)
-    judge_receivers(screen)
+    check_receivers(screen)
     if level_receivers(screen):
         find_outliers(screen)
     keep_scatterers(screen)

@@ -202,7 +202,7 @@ class PointSourceCorrection:
         """Return the factors (nf, n) from the 2D solution to the point source's data."""
         return np.array([self.factors(0, each, survey) for each in omega])
 
-    def trust(self, survey: Survey) -> Real:
+    def offset_weights(self, survey: Survey) -> Real:
         """Return a weight for each trace, (n,), which falls towards the source."""
         # There the direct wave is many times the rest, and the few per cent of it that no mesh or
         # position gets right would outweigh what returns from the model.

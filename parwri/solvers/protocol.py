@@ -86,7 +86,7 @@ class Solver(ABC):
     def factor(self, matrix: GridMatrix | Sparse) -> None:
         """Factorize a square matrix, replacing the previous factors."""
 
-    def approach(self, matrix: GridMatrix, count: int) -> None:
+    def factor_or_refine(self, matrix: GridMatrix, count: int) -> None:
         """Prepare for at most `count` solves of the group, which may be 0.1% off.
 
         A solver may then iterate with the factors of a nearby matrix, and keep those.
@@ -102,7 +102,7 @@ class Solver(ABC):
         Where rows are `wanted`, the solution's other rows may hold anything.
         """
 
-    def hold(
+    def solve_distributed(
         self,
         rhs: Loads | Fields,
         transposed: bool = False,
@@ -133,9 +133,9 @@ class Premultiplied(Solver):
         self._left = matrix.left if isinstance(matrix, GridMatrix) else None
         self.product.factor(matrix)
 
-    def approach(self, matrix: GridMatrix, count: int) -> None:
+    def factor_or_refine(self, matrix: GridMatrix, count: int) -> None:
         self._left = matrix.left
-        self.product.approach(matrix, count)
+        self.product.factor_or_refine(matrix, count)
 
     def solve(
         self, rhs: Complex | Loads, transposed: bool = False, wanted: Index | None = None
@@ -150,7 +150,7 @@ class Premultiplied(Solver):
             return self.product.solve(Loads(nodes, rows[:, nodes].T @ rhs.values), False, wanted)
         return self.product.solve(left.transposed_times(rhs), False, wanted)
 
-    def hold(
+    def solve_distributed(
         self,
         rhs: Loads | Fields,
         transposed: bool = False,
@@ -158,8 +158,8 @@ class Premultiplied(Solver):
         rough: bool = False,
     ) -> Fields:
         if self._left is None:
-            return self.product.hold(rhs, transposed, wanted, rough)
-        return super().hold(rhs, transposed, wanted)
+            return self.product.solve_distributed(rhs, transposed, wanted, rough)
+        return super().solve_distributed(rhs, transposed, wanted)
 
     def close(self) -> None:
         self.product.close()

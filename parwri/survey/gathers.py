@@ -186,9 +186,11 @@ class Spectra:
         firsts = self.survey.starts[[share(count, size, rank).start for rank in range(size)]]
         bound = _by_rank(traces, firsts)
         sent = [traces[mine] - first for mine, first in zip(bound, firsts, strict=True)]
-        places = np.concatenate(self.ranks.deal(sent))
+        places = np.concatenate(self.ranks.alltoall(sent))
         for total, row in zip(self.values, values, strict=True):  # by rows, to keep messages small
-            np.add.at(total, places, np.concatenate(self.ranks.deal([row[mine] for mine in bound])))
+            np.add.at(
+                total, places, np.concatenate(self.ranks.alltoall([row[mine] for mine in bound]))
+            )
         return np.bincount(places, minlength=self.values.shape[1])
 
     def onto(self, survey: Survey) -> "Spectra":
@@ -202,7 +204,9 @@ class Spectra:
         root = self.ranks.rank == 0
         whole = np.empty((len(self.values), self.survey.count if root else 0), complex)
         for total, row in zip(whole, self.values, strict=True):
-            total[:] = np.concatenate(self.ranks.deal([row, *[row[:0]] * (self.ranks.size - 1)]))
+            total[:] = np.concatenate(
+                self.ranks.alltoall([row, *[row[:0]] * (self.ranks.size - 1)])
+            )
         return replace(self, values=whole, ranks=Comm()) if root else None
 
     def receiver_medians(self, values: Real, chosen: Mask) -> Real:
@@ -211,7 +215,7 @@ class Spectra:
         station, values = self.listed.receiver[chosen], values[chosen]
         firsts = [share(count, size, rank).start for rank in range(size)]
         bound = _by_rank(station, np.array(firsts))
-        parts = self.ranks.deal([(station[mine], values[mine]) for mine in bound])
+        parts = self.ranks.alltoall([(station[mine], values[mine]) for mine in bound])
         station, values = (np.concatenate(column) for column in zip(*parts, strict=True))
         own = share(count, size, self.ranks.rank)
         return self.joined(group_medians(values, station - own.start, own.stop - own.start))

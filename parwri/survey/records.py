@@ -67,7 +67,7 @@ class StoredSpectra(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class HeldSpectra:
+class SpectraInMemory:
     """These are `StoredSpectra` in memory, with `values` (nf, m) and `trace` as in `Records`."""
 
     survey: Survey

@@ -75,7 +75,7 @@ class Passband:
         rising = ramp(frequency - _LOW[1] * self.low, self._widths[0])
         return rising * ramp(self.top - frequency, self._widths[1])
 
-    def comb(self, period: float) -> Real:
+    def frequencies(self, period: float) -> Real:
         """Return those frequencies (k + ½)/`period` that the filter passes."""
         frequency = (np.arange(math.ceil(self.top * period)) + 0.5) / period
         return frequency[self.gain(frequency) > 1e-3]

@@ -220,7 +220,9 @@ class BatchContext:
             self.bands.correct(plan.carried)  # before other factors take the room
         bands = [stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p]
         misfit = self._misfit(bands)
-        fwi = FWI(misfit, start, self._parameters, self.limits, stage.optimizes_by, tv, bregman)
+        fwi = FWI(
+            misfit, start, self._parameters, self.limits, stage.effective_optimizer, tv, bregman
+        )
         held_out = None
         if stage.runs == "auto" and run.method != "further":
             held_out = HeldOutShots(misfit.shots, plan.number, iterations)

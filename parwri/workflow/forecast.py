@@ -95,7 +95,7 @@ def _preparation(job: Job, dataset: Dataset, batches: BatchPlanner) -> Iterator[
         pairs, probes = needed(schedule.batches[:1])[-2:], probe_survey(survey, earth.grid)
         load = Workload.forward(meshes.allowed(pairs[-1][0]), len(pairs), probes)
         yield "estimation", load, _ESTIMATING[earth.grid.ndim]
-        if earth.point_sources or job.may_try_point_sources:
+        if earth.point_sources or job.estimates_source_type:
             load = _forward(replace(earth, point_sources=True), meshes.full, probes, pairs)
             yield "estimation", load, _SUMMING if earth.point_sources else 1
     if dataset.screened:
@@ -115,7 +115,7 @@ def _report(run: Run, dataset: Dataset, batches: BatchPlanner, averaged: bool) -
     if run.report:
         yield "report", plan_coverage(meshes, survey, schedule.pairs[0][0]), 1
     if (band := sample_band(dataset, earth.grid, schedule, run)) and dataset.records:
-        count = len(band.comb(dataset.records.duration + band.ringing))
+        count = len(band.frequencies(dataset.records.duration + band.ringing))
         shots = survey.of_shots(slice(0, min(SAMPLE_SHOTS, len(survey.sources)))).trimmed()
         yield "report", Workload.forward(meshes.allowed(band.high), count, shots), 1
 

@@ -53,7 +53,7 @@ class Inversion:
             self.progress = Progress.restored(checkpoint, start, data.estimation)
             done = len(self.progress.history)
             observer.log(f"resuming from {checkpoint.path.name}, after {done} iterations")
-        with self._world.agreeing():
+        with self._world.sharing_errors():
             work = [p.stage.iterations * cluster.planner.seconds(p.workloads[0]) for p in plans]
         elapsed = saver.stopper.elapsed
         self._log = RunLog(self._world, self.progress, observer, earth, work, elapsed, fallbacks)
@@ -116,7 +116,7 @@ class Inversion:
         start, limits = with_parameters(plan.stage, earth, survey, progress.medium, limits)
         start = limits.clip(start)
         if limits.sets is not None:
-            with self._world.agreeing():
+            with self._world.sharing_errors():
                 start = start.having(m=limits.project_m(start.m, None))
         bands = BandFactory(self._cluster, earth, self._spectra, data.dataset.signature, start)
         bands.misfit, bands.offset_weight = plan.misfit, plan.stage.offset_weight

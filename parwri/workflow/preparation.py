@@ -45,7 +45,7 @@ def _baseline_data(problem: Problem, cluster: Cluster, monitor: Spectra) -> Base
     # The same start puts any windows on the same samples in both surveys.
     finished = Finished(old.dataset, replace(problem.earth, true=old.earth.true), old.result, ())
     spectra = finished.observe(cluster, problem.pairs, old.dataset.survey, lambda line: None).fitted
-    with cluster.world.agreeing():
+    with cluster.world.sharing_errors():
         if min(len(each.survey.sources) for each in (spectra, monitor)) < 2:
             raise InputError(f"{problem.name}: a change needs two gathers or more in each survey")
     cell = problem.dataset.combining_cell(problem.earth, problem.schedule)

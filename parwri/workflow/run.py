@@ -17,7 +17,7 @@ from parwri.inputs.picks import draw_picks, pick_first_breaks, write_picks
 from parwri.inputs.problem import Problem
 from parwri.inputs.stages import check_resolution
 from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
-from parwri.io.native.folder import claiming
+from parwri.io.native.folder import locked_folder
 from parwri.job.load import stored
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster, assemble
@@ -131,7 +131,7 @@ class _Run:
         """Return the later stages' problem. Raise InputError if the grid is too coarse for them."""
         earth = replace(problem.earth, start=problem.earth.start.having(m=first.velocity**-2))
         faults, notes = Faults(), list[str]()
-        with self.cluster.world.agreeing():
+        with self.cluster.world.sharing_errors():
             check_resolution(problem.job, earth, problem.source is None, faults, notes)
             if faults.found:
                 where = f"{problem.name}: after the tomography"
@@ -201,16 +201,16 @@ def invert(
     """Run a problem on all ranks. Raise Stopped after saving a run that must end early."""
     began, solved = clock.read(), clock.solves.copy()
     with assemble(problem, world) as cluster, ExitStack() as stack:
-        with world.agreeing():  # every rank will need the plans that this makes
+        with world.sharing_errors():  # every rank will need the plans that this makes
             summary = summarize(problem, cluster)
         checkpoint = None
         if folder is not None:
             try:
-                world.on_root(lambda: stack.enter_context(claiming(folder, resume)))
+                world.on_root(lambda: stack.enter_context(locked_folder(folder, resume)))
             except InputError as error:
                 error.faults = tuple(f"{problem.name}: output: {fault}" for fault in error.faults)
                 raise
-            with world.agreeing():
+            with world.sharing_errors():
                 checkpoint = read_checkpoint(folder)
         log = folder / "run.log" if folder and world.rank == 0 else None
         journal = _Journal(observer, log)

@@ -123,7 +123,7 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
     lines.append(f"projected {solves}, if every iteration is made")
     if any(map(strategies_of, forecast.plans)):
         lines.append("a batch that finds salt or fits poorly takes two to four times as long")
-    if problem.dataset.estimates_physics and job.may_try_point_sources:
+    if problem.dataset.estimates_physics and job.estimates_source_type:
         lines.append("if the data prefer point sources, the run takes about half as long again")
     basis = "`solver.machine`" if stated else "a short timing of this core"
     minutes = sum(cost.seconds for cost in forecast.tasks.values()) / 60

@@ -250,11 +250,11 @@ def timed_iterations(job: dict, comm: object = None) -> dict:
     from parwri.methods.descent import Descent
     from parwri.methods.irwri.method import IRWRI
     from parwri.timing import PHASES, clock
-    from parwri.workflow.batch import BatchRun
+    from parwri.workflow.batch import BatchContext
 
     kind = IRWRI if job["stage"][0].get("method") == "irwri" else Descent
     step, spans, opening = kind.step, [], []
-    set_up = BatchRun.set_up
+    set_up = BatchContext.set_up
 
     def opened(*arguments: object) -> object:
         opening.append(clock.read()["factorization"])
@@ -269,7 +269,7 @@ def timed_iterations(job: dict, comm: object = None) -> dict:
 
     with (
         mock.patch.object(kind, "step", timed),
-        mock.patch.object(BatchRun, "set_up", opened),
+        mock.patch.object(BatchContext, "set_up", opened),
         without_strategies(),
     ):
         parwri.invert(job, comm=comm)

@@ -13,13 +13,13 @@ import numpy as np
 
 from parwri.arrays import Complex, Mask, Real
 from parwri.earth.medium import Medium
-from parwri.modelling.bands import Band, Bands
+from parwri.modelling.bands import Band, BandFactory
 from parwri.physics.protocol import Gradient
 from parwri.planning.plan import BandPlan
 from parwri.simulation.point_sources import PointSourceCorrection, wavenumber_sum
 from parwri.simulation.protocol import Jacobian, Simulation, Terms
 from parwri.survey.geometry import Survey
-from parwri.workflow.batch import BatchRun
+from parwri.workflow.batch import BatchContext
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class SummedSimulation:
         return SummedJacobian(self._single.linearize(*arguments), parts)
 
 
-def _summed_band(stack: ExitStack, bands: Bands, plan: BandPlan, band: Band) -> Band:
+def _summed_band(stack: ExitStack, bands: BandFactory, plan: BandPlan, band: Band) -> Band:
     """Return the `band` with a simulation for each wavenumber. The `stack` closes those."""
     assert bands.cluster.world.size == 1, "the factors are listed for one rank"
     observed, single, earth = bands.observed(plan), band.simulation, bands.earth
@@ -116,16 +116,16 @@ def _summed_band(stack: ExitStack, bands: Bands, plan: BandPlan, band: Band) -> 
 @contextmanager
 def at_every_step() -> Iterator[None]:
     """Give every descent on point sources the whole sum, so that no correction is renewed."""
-    usual = Bands.open
+    usual = BandFactory.open
 
     @contextmanager
-    def opened(bands: Bands, plan: BandPlan) -> Iterator[Band]:
+    def opened(bands: BandFactory, plan: BandPlan) -> Iterator[Band]:
         with usual(bands, plan) as band, ExitStack() as stack:
             summing = bands.earth.point_sources and plan.workload.method == "fwi"
             yield _summed_band(stack, bands, plan, band) if summing else band
 
     with (
-        mock.patch.object(Bands, "open", opened),
-        mock.patch.object(BatchRun, "outdated", return_value=None),
+        mock.patch.object(BandFactory, "open", opened),
+        mock.patch.object(BatchContext, "outdated", return_value=None),
     ):
         yield

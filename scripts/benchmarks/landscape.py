@@ -26,7 +26,7 @@ def landscape(start: str) -> list[dict]:
     problem = prepare(job, inverting=True)
     earth, omega = problem.earth, 2 * np.pi * FREQUENCY
     true, survey = earth.true, problem.survey
-    mesh = Meshes.of(problem.job, earth).matched(FREQUENCY)
+    mesh = Meshes.of(earth, coarsen=True).matched(FREQUENCY)
     operator = earth.equation(mesh, true).operator(omega)
     sources, sampling = operator.stations(survey)
     observe = (sampling @ operator.mass.sparse()).T.toarray().astype(complex)

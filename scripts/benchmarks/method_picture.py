@@ -12,7 +12,7 @@ from parwri.workflow.loop import Inversion
 
 def first_batch(job: dict) -> tuple[dict, parwri.Result]:
     """The velocity of each of its attempts, and the whole run's result."""
-    attempt, models = Inversion._attempt, {}
+    attempt, models = Inversion._run_method, {}
 
     def noted(self: Inversion, run: object, made: object, span: range) -> object:
         trial = attempt(self, run, made, span)
@@ -20,7 +20,7 @@ def first_batch(job: dict) -> tuple[dict, parwri.Result]:
             models[made.name] = trial.medium.velocity
         return trial
 
-    with mock.patch.object(Inversion, "_attempt", noted):
+    with mock.patch.object(Inversion, "_run_method", noted):
         return models, parwri.invert(job)
 
 

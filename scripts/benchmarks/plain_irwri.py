@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh, spsolve
 
 from parwri.inputs.problem import Problem
-from parwri.planning.meshes import full_mesh
 from parwri.solvers import petsc
 
 PENALTY, WEIGHT, THRESHOLD, LEAK = 1e-3, 0.1, 0.02, 0.9
@@ -56,7 +55,7 @@ def mumps_lu() -> Callable[[sp.sparray], Solve]:
 def iterate(problem: Problem, solver: Callable) -> Iterator[tuple[np.ndarray, float]]:
     """The velocity after each iteration, and the seconds that the iteration took."""
     earth, survey = problem.earth, problem.survey
-    mesh, (nz, nx) = full_mesh(problem.job, earth.grid), earth.grid.shape
+    mesh, (nz, nx) = earth.full_mesh(), earth.grid.shape
     low, high = (v.ravel() ** -2 for v in earth.limits.velocity[::-1])
     down, across = (sp.diags([np.r_[-np.ones(n - 1), 0], np.ones(n - 1)], [0, 1]) for n in (nz, nx))
     grad = sp.vstack(

@@ -241,7 +241,7 @@ def test_a_group_refines_single_precision_and_approaches_a_nearby_matrix(
     for shift, tolerance in ((12.0, 3e-7), (12.2, 1e-3)):
         matrix = sp.csr_array(stencil(shape) + shift * sp.eye(n))
         before = clock.counts["factorizations"]
-        solver.approach(GridMatrix.from_sparse(shape, matrix), 1)
+        solver.factor_or_refine(GridMatrix.from_sparse(shape, matrix), 1)
         x = solver.solve(loads, transposed)
         assert relative((matrix.T if transposed else matrix) @ x, dense(loads, n)) < tolerance
         assert clock.counts["factorizations"] - before == (shift == 12)
@@ -329,7 +329,7 @@ def test_a_group_shares_the_dense_fronts(mpi, shape, power, transposed):
     assert solver.solve(loads, transposed, wanted)[wanted] == pytest.approx(
         exact[wanted], abs=1e-10
     )
-    power = world.sum(solver.hold(loads, transposed).power())
+    power = world.sum(solver.solve_distributed(loads, transposed).power())
     assert power == pytest.approx(world.sum(np.sum(np.abs(exact) ** 2, axis=1)))
 
 

@@ -34,7 +34,7 @@ def peak(columns, axis=0):
     return CELL * (top + (above - under) / (above - 2 * at + under) / 2)
 
 
-def imaged(run, name, *options):
+def back_project(run, name, *options):
     paths = run / f"{name}.npy", run / f"{name}.h5"
     assert cli("image", run, "--output", paths[0], "--gathers", paths[1], *options) == 0
     with h5py.File(paths[1]) as file:
@@ -43,7 +43,7 @@ def imaged(run, name, *options):
 
 def test_a_flat_reflector_lies_at_its_depth_and_a_slow_start_bends_its_gathers(tmp_path):
     run = echoes(tmp_path, 0.1)
-    image, gathers, flatness = imaged(run, "right", "--figure", tmp_path / "image.png")
+    image, gathers, flatness = back_project(run, "right", "--figure", tmp_path / "image.png")
     assert np.abs(peak(image[:, 10:39]) - DEPTH).max() < CELL / 2
     assert image.max() == pytest.approx(1)
     assert np.ptp(image[:, 14:35].max(axis=0)) < 0.2
@@ -52,14 +52,14 @@ def test_a_flat_reflector_lies_at_its_depth_and_a_slow_start_bends_its_gathers(t
 
     with h5py.File(run / "result.h5", "r+") as file:
         file["start/velocity"][5:] *= 0.85
-    image, gathers, bent = imaged(run, "slow", "--model", "start")
+    image, gathers, bent = back_project(run, "slow", "--model", "start")
     near, far = peak(gathers[[0, 5], :, 24], 1)
     assert far < near - CELL / 2 < DEPTH - 2 * CELL
     assert bent < flatness - 0.03
 
 
 def test_a_soft_reflector_is_a_trough_in_another_band(tmp_path):
-    image = imaged(echoes(tmp_path, -0.1), "soft", "--band", 5, 13)[0]
+    image = back_project(echoes(tmp_path, -0.1), "soft", "--band", 5, 13)[0]
     assert np.abs(peak(-image[:, 10:39]) - DEPTH).max() < CELL / 2
 
 
@@ -82,5 +82,5 @@ def test_a_flat_reflector_lies_at_its_depth_in_3d(tmp_path):
     job["model"]["bounds"] = [SPEED - 0.1, SPEED + 0.1]
     job["stage"] = [{"frequencies": 5.0, "iterations": 1, "method": "fwi"}]
     parwri.invert(job | {"survey": {"wavelet": "impulse"}}, output=tmp_path / "run")
-    image = imaged(tmp_path / "run", "cube", "--band", 5, 8)[0]
+    image = back_project(tmp_path / "run", "cube", "--band", 5, 8)[0]
     assert peak(image[:, 6:9, 6:9]) == pytest.approx(240, abs=CELL / 2)

@@ -151,7 +151,7 @@ def test_a_patch_of_odd_traces_is_a_scatterer_and_a_row_of_them_a_fault(crosswel
         screen.bad = flagged.ravel().copy()
 
     monkeypatch.setattr(stations, "find_outliers", flag)
-    monkeypatch.setattr(stations, "judge_receivers", lambda screen: None)
+    monkeypatch.setattr(stations, "check_receivers", lambda screen: None)
     monkeypatch.setattr(stations, "clearly_bad", lambda screen: screen.bad)
     used = parwri.invert(with_stage(tables, method="fwi", iterations=1), data).arrays["survey/used"]
     assert np.argwhere(~used).tolist() == [[4, 12], [4, 13], [4, 14]]

@@ -20,9 +20,20 @@ def solve():
     problem = prepare(small_job(), inverting=True)
     earth, mesh = problem.earth, problem.earth.full_mesh()
 
-    def data(frequencies, medium=earth.start, survey=problem.survey, on=mesh, keep=None, **fixed):
+    def data(
+        frequencies,
+        medium=earth.start,
+        survey=problem.survey,
+        on=mesh,
+        keep=None,
+        built_for=None,
+        **fixed,
+    ):
         spectra = Spectra.zeros(survey, np.array(frequencies), np.zeros(len(frequencies)), Comm())
-        acoustics, before = replace(earth.equation(on, medium), **fixed), clock.counts.copy()
+        acoustics, before = (
+            replace(earth.equation(on, built_for or medium), **fixed),
+            clock.counts.copy(),
+        )
         values = cluster.predict(acoustics, spectra, medium, keep=keep)
         made = clock.counts - before
         return values, made["factorizations"], made["solves"]
@@ -99,3 +110,11 @@ def test_a_batch_keeps_the_data_of_two_media_until_it_ends(solve):
     assert solved == [True, True, False, True, True]
     solve.cache.end_batch()
     assert solve([5.0], first, keep="batch")[2] > 0 and solve([5.0], keep="batch")[2] == 0
+
+
+def test_kept_data_are_not_those_of_another_medium_in_the_same_equation(solve):
+    start, true = solve.problem.earth.start, solve.problem.earth.true
+    solve([5.0], keep="run")
+    assert (
+        relative(solve([5.0], true, built_for=start, keep="run")[0], solve([5.0], start)[0]) > 0.01
+    )

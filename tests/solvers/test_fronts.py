@@ -114,7 +114,7 @@ def test_a_nearby_matrix_is_solved_with_the_factors_that_there_are(shift, factor
     solver.factor(first := sp.csr_array(stencil(shape) + 12 * sp.eye(n)))
     matrix, before = sp.csr_array(first + shift * sp.eye(n)), clock.counts["factorizations"]
     loads = Loads(np.array([7, 900]), np.array([[1, 2j], [3, 0]]))
-    solver.approach(GridMatrix.from_sparse(shape, matrix), 2)
+    solver.factor_or_refine(GridMatrix.from_sparse(shape, matrix), 2)
     assert relative(matrix @ solver.solve(loads), dense(loads, n)) < 1e-3
     assert clock.counts["factorizations"] - before == factorizations
     solver.factor(matrix)

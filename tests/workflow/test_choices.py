@@ -29,7 +29,7 @@ def test_a_crude_start_gets_a_higher_threshold(capsys):
     assert crude["threshold"] > 2 * near["threshold"]
 
 
-def as_stated(choices):
+def apply_exclusions(choices):
     """The keys of a stage that would make these choices."""
     keys = {name: choices[name] for name in ("leak", "penalty")}
     tv = {"weight": choices["TV weight"], "threshold": choices["threshold"]}
@@ -37,7 +37,7 @@ def as_stated(choices):
 
 
 def test_on_salt_the_choices_for_a_crude_start_beat_those_for_a_near_one(capsys):
-    near = as_stated(chosen(capsys, start=blob(peak=295.0)))
+    near = apply_exclusions(chosen(capsys, start=blob(peak=295.0)))
     own, other = (parwri.invert(salt_job(method="irwri", **keys)) for keys in ({}, near))
     assert own.error < other.error
 
@@ -45,7 +45,10 @@ def test_on_salt_the_choices_for_a_crude_start_beat_those_for_a_near_one(capsys)
 def test_under_noise_the_choices_beat_those_for_clean_data(capsys):
     job = small_job(method="irwri", iterations=10) | {"synthetic": {"snr": 10.0}}
     job["survey"]["receivers"]["z"] = {"first": 10.0, "step": 12.0, "count": 40}
-    clean = job | {"stage": [job["stage"][0] | as_stated(chosen(capsys))], "run": {"guard": False}}
+    clean = job | {
+        "stage": [job["stage"][0] | apply_exclusions(chosen(capsys))],
+        "run": {"guard": False},
+    }
     assert parwri.invert(job).error < 0.7 * parwri.invert(clean).error
 
 

@@ -256,7 +256,7 @@ def test_the_guard_goes_back_and_tries_again():
 def test_a_finite_model_that_fits_worse_is_not_kept(monkeypatch):
     result = IRWRI.result
     monkeypatch.setattr(
-        IRWRI, "result", lambda self, exact: replace(result(self, exact), m=blob() ** -2 / 1.3)
+        IRWRI, "result", lambda self, exact: result(self, exact).having(m=blob() ** -2 / 1.3)
     )
     found = parwri.invert(small_job(method="irwri", iterations=1))
     assert found.status == "diverged" and "misfit rose" in found.batches[0]["stop"]

@@ -18,7 +18,7 @@ from parwri.errors import InputError
 from parwri.inputs.models.quantities import Quantity, check_model, check_values, to_standard_unit
 from parwri.io.models.formats import open_model
 from parwri.io.models.logs import WellLog, is_log, read_log
-from parwri.io.models.stored import UNITS, Stored, fits_in_memory
+from parwri.io.models.stored import UNITS, StoredModel, fits_in_memory
 from parwri.io.text.cells import reading
 from parwri.job.model import ArrayModel, ModelTable, ResultModel
 from parwri.result import Result
@@ -151,16 +151,16 @@ def each_axis(key: str, values: Lengths, ndim: int) -> Lengths:
     return values * (ndim // len(values))
 
 
-def _of_result(result: Result, quantity: Quantity) -> Stored:
+def _of_result(result: Result, quantity: Quantity) -> StoredModel:
     models = {"velocity": result.velocity, "alpha": result.alpha}
     values = models.get(quantity, result.arrays.get(quantity))
     if values is None:
         raise InputError(f"the result has no {quantity}; give an array")
     place = result.spacing, result.origin
-    return Stored("result", values.shape, lambda: values, None, *place, UNITS[quantity])
+    return StoredModel("result", values.shape, lambda: values, None, *place, UNITS[quantity])
 
 
-def open_file(spec: ModelTable, quantity: Quantity | None = None) -> Stored:
+def open_file(spec: ModelTable, quantity: Quantity | None = None) -> StoredModel:
     """Open the model file in array order. In parwri's own files, `quantity` picks the dataset."""
     assert spec.path is not None
     if isinstance(spec, ResultModel):
@@ -184,7 +184,7 @@ def open_file(spec: ModelTable, quantity: Quantity | None = None) -> Stored:
     return replace(stored, read=lambda: np.flip(stored.read(), axes))
 
 
-def placement(spec: ModelTable, stored: Stored) -> tuple[Lengths | None, Lengths | None]:
+def placement(spec: ModelTable, stored: StoredModel) -> tuple[Lengths | None, Lengths | None]:
     """Return the file's spacing and origin as stated, or else from its header, or else None."""
     ndim = len(stored.shape)
     if stored.doubt and not spec.spacing:
@@ -195,7 +195,9 @@ def placement(spec: ModelTable, stored: Stored) -> tuple[Lengths | None, Lengths
     )
 
 
-def _file_grid(spec: ModelTable, stored: Stored, spacing: Lengths, origin: Lengths) -> Grid | None:
+def _file_grid(
+    spec: ModelTable, stored: StoredModel, spacing: Lengths, origin: Lengths
+) -> Grid | None:
     """Return the file's grid, or None if nothing places it, so that it has the job's nodes."""
     if len(stored.shape) != len(spacing):
         fix = "a 3D grid needs dy" if len(stored.shape) == 3 else "state its `shape` and `order`"

@@ -72,13 +72,13 @@ def name_faults(survey: Survey, bad: Mask, what: str) -> tuple[Mask, list[str]]:
     return gone | bad, lines
 
 
-def heard_traces(spectra: Spectra) -> Mask:
+def live_traces(spectra: Spectra) -> Mask:
     """Mark the survey's traces that are finite and not all zero. This is collective."""
     finite = np.isfinite(spectra.values).all(axis=0)
     return spectra.joined(np.logical_and(finite, spectra.values.any(axis=0)))
 
 
-def loud_traces(spectra: Spectra) -> Mask:
+def noise_bursts(spectra: Spectra) -> Mask:
     """Mark bursts and ringing, which far exceed their neighbours. This is collective."""
     loud, least_damped = np.zeros(spectra.local.count, bool), spectra.least_damped()
     for gather in least_damped.gathers:
@@ -109,7 +109,7 @@ def coherence(spectra: Spectra) -> tuple[Real, float]:
     return np.abs(sums[:-1]) / count, count**-0.5
 
 
-def silent_frequencies(frequency: Real, found: Real, chance: float) -> Mask:
+def incoherent_frequencies(frequency: Real, found: Real, chance: float) -> Mask:
     """Mark the frequencies whose phase is random, though others predict that it is coherent.
 
     `found` and `chance` are as `coherence` returns them.
@@ -156,11 +156,11 @@ def overview(name: str, whole: Survey, wanted: Survey, spectra: Spectra) -> Over
 
     Raise InputError, with the data's `name`, if all wanted traces are zero or not finite.
     """
-    spectra = spectra.where(heard_traces(spectra) & (spectra.survey.places_in(wanted) >= 0))
-    with spectra.ranks.agreeing():
+    spectra = spectra.where(live_traces(spectra) & (spectra.survey.places_in(wanted) >= 0))
+    with spectra.ranks.sharing_errors():
         if not spectra.survey.count:
             raise InputError(f"{name}: all traces are zero or not finite")
-    loud = loud_traces(spectra)
+    loud = noise_bursts(spectra)
     excluded = whole.places_in(wanted) < 0
     left_out = {
         "excluded by the job": excluded,
@@ -173,5 +173,5 @@ def overview(name: str, whole: Survey, wanted: Survey, spectra: Spectra) -> Over
     found, chance = coherence(spectra)
     # Phase errors of variance σ² leave second differences a coherence of exp(−3σ²).
     noise = level * np.sqrt(np.minimum(-2 * np.log(np.clip(found, 1e-9, 1)) / 3, 1))
-    silent = silent_frequencies(spectra.frequency, found, chance)
+    silent = incoherent_frequencies(spectra.frequency, found, chance)
     return Overview(whole, left_out, spectra.frequency, level, noise, silent, *_levels(spectra))

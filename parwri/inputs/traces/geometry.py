@@ -234,7 +234,7 @@ def scan(
     ends = shot[some], len(shots) + receiver[some]
     along = np.linalg.norm(local[ends[0], 1:] - local[ends[1], 1:], axis=1)
     true, stated = np.hypot(along, aside[ends[0]] - aside[ends[1]]), headers.offset[live][some]
-    ratios = true[:0] if options.placed_apart else true[stated > 10] / stated[stated > 10]
+    ratios = true[:0] if options.has_position_files else true[stated > 10] / stated[stated > 10]
     conflicts = _contradictions(headers.stations, headers.receiver[live], ratios, options, cell)
     notes += [f"warning: {text}" for text in conflicts]
     return Recording(

@@ -149,7 +149,7 @@ def _gain_fields(file: TraceFile, traces: TraceBlock) -> list[str]:
 def _read_block(
     number: int, file: TraceFile, traces: TraceBlock, options: DataTable
 ) -> _HeaderBlock:
-    if np.isin(traces.field("counit"), (2, 3, 4)).any() and not options.placed_apart:
+    if np.isin(traces.field("counit"), (2, 3, 4)).any() and not options.has_position_files:
         raise InputError(
             f"{file.path} has its coordinates in degrees: project them to metres first"
         )

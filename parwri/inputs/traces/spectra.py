@@ -235,7 +235,7 @@ def read_stored(
     frequency, damping = np.array(wanted).T
     spectra = Spectra.zeros(source.survey, frequency, damping, world)
     collector = _Collector(spectra)
-    with world.agreeing(), clock.phase("io"):
+    with world.sharing_errors(), clock.phase("io"):
         for traces, values in source.blocks(rows, world):
             collector.put(traces, values)
     collector.finish()
@@ -278,7 +278,7 @@ def read_spectra(
     collector, omega = _Collector(spectra), spectra.omega
     counts, spiked = Counter[str](), []
     transform = lru_cache(4)(lambda samples, dt: kernel(samples, dt, omega))
-    with world.agreeing(), clock.phase("io"):
+    with world.sharing_errors(), clock.phase("io"):
         for traces, samples, delay, dt in blocks(source, world):
             finite, nonzero = np.isfinite(samples).all(axis=1), samples.any(axis=1)
             counts.update(zero=np.count_nonzero(~nonzero), bad=np.count_nonzero(~finite))

@@ -8,7 +8,7 @@ from parwri.arrays import Real
 from parwri.earth.grid import axis_names
 from parwri.errors import InputError
 from parwri.io.models import hdf5, matlab, plain, rsf, segy
-from parwri.io.models.stored import Labels, Shape, Stored, pick_dataset
+from parwri.io.models.stored import Labels, Shape, StoredModel, pick_dataset
 from parwri.io.text.cells import looks_like_text, read_head, reading
 from parwri.io.traces.formats import looks_like_traces
 from parwri.io.traces.layout import is_seg2
@@ -80,7 +80,7 @@ def open_model(
     order: str | None = None,
     sample_type: str | None = None,
     byte_order: str | None = None,
-) -> Stored:
+) -> StoredModel:
     """Open a model in array order. The arguments are the keys of a job's model table."""
     raw_keys = bool(sample_type or byte_order)
     format = format or detect_format(path, shape, raw_keys)
@@ -112,7 +112,9 @@ def open_model(
     return _in_array_order(path, _reshaped(path, stored, shape, order), shape, order)
 
 
-def _reshaped(path: Path, stored: Stored, shape: Shape | None, order: str | None) -> Stored:
+def _reshaped(
+    path: Path, stored: StoredModel, shape: Shape | None, order: str | None
+) -> StoredModel:
     """Drop axes of length one, and give a flat sequence of values the stated shape."""
     lengths = stored.shape
     if not stored.spacing and len(lengths) != len(shape or order or ()):
@@ -142,7 +144,9 @@ def _reshaped(path: Path, stored: Stored, shape: Shape | None, order: str | None
     return replace(stored, shape=lengths, order=None, read=lambda: stored.read().reshape(lengths))
 
 
-def _in_array_order(path: Path, stored: Stored, shape: Shape | None, order: str | None) -> Stored:
+def _in_array_order(
+    path: Path, stored: StoredModel, shape: Shape | None, order: str | None
+) -> StoredModel:
     ndim = len(stored.shape)
     if len(shape or order or stored.shape) != ndim:
         key = "shape" if shape else "order"

@@ -19,7 +19,14 @@ from parwri.arrays import Array, Real
 from parwri.earth.grid import Grid, MapFrame, axis_names
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.models.stored import UNITS, Labels, Shape, Stored, check_compressed, pick_dataset
+from parwri.io.models.stored import (
+    UNITS,
+    Labels,
+    Shape,
+    StoredModel,
+    check_compressed,
+    pick_dataset,
+)
 from parwri.io.native.hdf5 import open_unlocked
 from parwri.units import METRES, known_unit
 from parwri.version import VERSION
@@ -84,7 +91,7 @@ def _stated_frame(file: Any) -> MapFrame | None:
     return MapFrame(tuple(data["origin"]), data.get("azimuth", 90.0))
 
 
-def open_hdf5(path: Path, dataset: str | None, quantity: str | None = None) -> Stored:
+def open_hdf5(path: Path, dataset: str | None, quantity: str | None = None) -> StoredModel:
     """Open an array. In parwri's own files, `quantity` selects it and attributes give its grid."""
     shapes = list_arrays(path)
     with _opened(path) as file:
@@ -113,7 +120,7 @@ def open_hdf5(path: Path, dataset: str | None, quantity: str | None = None) -> S
         with _opened(path) as file:
             return np.asarray(file[name][()])
 
-    return Stored(
+    return StoredModel(
         "hdf5", shape, read, spacing=spacing, origin=origin, unit=unit, dataset=name, frame=frame
     )
 
@@ -200,7 +207,7 @@ def _axis(path: Path, name: str, variable: Any) -> tuple[float, float]:
     return METRES[unit] * float(np.ptp(nodes)) / len(steps), METRES[unit] * float(nodes[0])
 
 
-def open_netcdf(path: Path, dataset: str | None) -> Stored:
+def open_netcdf(path: Path, dataset: str | None) -> StoredModel:
     """Open a NetCDF variable whose axes are named x, z and, in 3D, y."""
     try:
         with netcdf_file(path, mmap=False, maskandscale=True) as file:
@@ -222,7 +229,9 @@ def open_netcdf(path: Path, dataset: str | None) -> Stored:
         return np.ma.filled(np.ma.asarray(variable[:], float), np.nan)
 
     unit = known_unit(_attribute_text(variable, "units"))
-    return Stored("netcdf", variable.shape, read, order, spacing, origin, unit, name, frame=frame)
+    return StoredModel(
+        "netcdf", variable.shape, read, order, spacing, origin, unit, name, frame=frame
+    )
 
 
 def write_netcdf(path: Path, values: Real, labels: Labels) -> None:

@@ -13,7 +13,7 @@ from scipy.io.matlab import MatReadError, loadmat, whosmat
 from parwri.arrays import Array
 from parwri.errors import InputError
 from parwri.io.models import hdf5
-from parwri.io.models.stored import Shape, Stored, check_compressed, check_type
+from parwri.io.models.stored import Shape, StoredModel, check_compressed, check_type
 from parwri.io.text.cells import read_head
 
 _NUMERIC = ("double", "single", "int", "uint", "logical")
@@ -61,7 +61,7 @@ def list_arrays(path: Path) -> dict[str, Shape]:
     }
 
 
-def open_matlab(path: Path, name: str) -> Stored:
+def open_matlab(path: Path, name: str) -> StoredModel:
     if _is_hdf5(path):
         stored = hdf5.open_hdf5(path, name)
         shape = stored.shape[::-1]
@@ -75,4 +75,4 @@ def open_matlab(path: Path, name: str) -> Stored:
         check_type(path, values.dtype)
         return values
 
-    return Stored("matlab", shape, read, dataset=name)
+    return StoredModel("matlab", shape, read, dataset=name)

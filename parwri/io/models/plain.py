@@ -15,7 +15,7 @@ from parwri.arrays import Array, Real
 from parwri.earth.grid import MapFrame, axis_names
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.models.stored import Labels, Shape, Stored, as_traces, check_length, check_type
+from parwri.io.models.stored import Labels, Shape, StoredModel, as_traces, check_length, check_type
 from parwri.io.text.cells import Row, read_sheet, split_heading
 from parwri.io.text.headings import Heading
 from parwri.io.text.tables import factor
@@ -28,7 +28,7 @@ def is_npy(head: bytes) -> bool:
     return head.startswith(b"\x93NUMPY")
 
 
-def open_npy(path: Path) -> Stored:
+def open_npy(path: Path) -> StoredModel:
     with path.open("rb") as file:
         try:
             if npy_format.read_magic(file) == (1, 0):
@@ -40,7 +40,7 @@ def open_npy(path: Path) -> Stored:
         offset = file.tell()
     check_type(path, dtype)
     check_length(path, shape, dtype.itemsize, path.stat().st_size - offset)
-    return Stored(
+    return StoredModel(
         "npy", shape, lambda: np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")
     )
 
@@ -59,7 +59,7 @@ def _count_implausible(values: Array) -> int:
 
 def open_raw(
     path: Path, shape: Shape | None, sample_type: str | None, byte_order: str | None
-) -> Stored:
+) -> StoredModel:
     """Open a raw file as a flat array, after checking that its size fits `shape`."""
     size = path.stat().st_size
     if shape is None:
@@ -93,7 +93,7 @@ def open_raw(
             raise InputError(f'{path} only makes sense with `byte_order` = "{other}"')
         return values
 
-    return Stored("raw", (count,), read)
+    return StoredModel("raw", (count,), read)
 
 
 def write_raw(path: Path, values: Array) -> None:
@@ -102,7 +102,7 @@ def write_raw(path: Path, values: Array) -> None:
         file.write(as_traces(values).data)
 
 
-def _as_points(path: Path, heading: list[Row], table: Real) -> Stored | None:
+def _as_points(path: Path, heading: list[Row], table: Real) -> StoredModel | None:
     """Grid a table whose rows hold a node's coordinates and value. Return None for other tables."""
     axes, index = zip(*(np.unique(c, return_inverse=True) for c in table.T[:-1]), strict=True)
     shape = tuple(map(len, axes))
@@ -127,7 +127,7 @@ def _as_points(path: Path, heading: list[Row], table: Real) -> Stored | None:
     unit = known_unit(Heading.of(cells[-1]).unit)
     spacing = tuple(float(np.ptp(a)) / (len(a) - 1) for a in metres)
     origin = tuple(float(a[0]) for a in metres)
-    return Stored("text", shape, lambda: values, order, spacing, origin, unit)
+    return StoredModel("text", shape, lambda: values, order, spacing, origin, unit)
 
 
 def write_points(path: Path, values: Real, labels: Labels) -> None:
@@ -146,7 +146,7 @@ def write_points(path: Path, values: Real, labels: Labels) -> None:
             np.savetxt(file, np.column_stack(rows), formats, delimiter)
 
 
-def open_text(path: Path, stream: bool) -> Stored:
+def open_text(path: Path, stream: bool) -> StoredModel:
     """Open a text file. Its lines may differ in length only if the shape is known (`stream`)."""
     sheet = read_sheet(path)
     heading, rows = split_heading(sheet)
@@ -163,4 +163,4 @@ def open_text(path: Path, stream: bool) -> Stored:
         values = values.reshape(len(rows), width)
         if not stream and width in (3, 4) and (points := _as_points(path, heading, values)):
             return points
-    return Stored("text", values.shape, lambda: values)
+    return StoredModel("text", values.shape, lambda: values)

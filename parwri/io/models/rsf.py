@@ -10,7 +10,7 @@ from parwri.arrays import Array
 from parwri.earth.grid import Grid, axis_names
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.models.stored import Stored, as_traces, check_length, trace_order
+from parwri.io.models.stored import StoredModel, as_traces, check_length, trace_order
 from parwri.units import METRES, known_unit
 from parwri.version import VERSION
 
@@ -77,7 +77,7 @@ def _read_ascii(path: Path, offset: int, shape: tuple[int, ...]) -> Array:
         raise InputError(f"{path} does not hold {math.prod(shape)} numbers: {error}") from error
 
 
-def open_rsf(path: Path) -> Stored:
+def open_rsf(path: Path) -> StoredModel:
     header = _Header(path)
     if "n1" not in header.keys:
         raise InputError(f"{path} is truncated or not RSF: its header has no n1")
@@ -124,7 +124,7 @@ def open_rsf(path: Path) -> Stored:
     if sorted(order) != sorted(trace_order(len(axes))):
         order = "zx" if order == "z?" else trace_order(len(axes))
     sampling = {"traces": math.prod(shape) // counts[1], "samples": counts[1]}
-    return Stored(
+    return StoredModel(
         "rsf",
         shape,
         read,

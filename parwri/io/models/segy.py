@@ -17,7 +17,7 @@ from parwri.arrays import Array, Real
 from parwri.earth.grid import MapFrame, axis_names
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.models.stored import Labels, Stored, as_traces, trace_order
+from parwri.io.models.stored import Labels, StoredModel, as_traces, trace_order
 from parwri.io.traces.formats import open_traces
 from parwri.io.traces.write import created
 from parwri.units import known_unit
@@ -36,7 +36,7 @@ def _own_header(path: Path) -> str:
     return text if _TITLE in text[:80] else ""
 
 
-def open_segy(path: Path) -> Stored:
+def open_segy(path: Path) -> StoredModel:
     traces = open_traces(path, need_interval=False)
     count, samples = traces.count, traces.samples
     shape: tuple[int, ...] = (count, samples)
@@ -63,7 +63,7 @@ def open_segy(path: Path) -> Stored:
             spacing, origin = tuple(map(float, steps)), tuple(map(float, starts))
         found = re.search(r"UNIT (\S+)", text)
         unit = known_unit(found[1]) if found else None
-    return Stored(
+    return StoredModel(
         "segy",
         shape,
         lambda: np.asarray(traces.read(0, count))[:, ::every].reshape(shape),

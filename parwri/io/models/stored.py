@@ -19,7 +19,7 @@ UNITS = {"velocity": "m/s", "alpha": "1/Q", "density": "kg/m3"}  # by the name o
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredModel:
     """This describes an array in a file. Only its header has been read until `read` is called.
 
     `shape`, `spacing` (m) and `origin` (m) follow the axes as they are stored, and `order` names

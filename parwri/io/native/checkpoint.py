@@ -45,7 +45,7 @@ def _number(path: Path) -> int:
 
 @contextmanager
 def _writing(world: Comm, partial: Path) -> Iterator[None]:
-    with world.agreeing():
+    with world.sharing_errors():
         try:
             yield
         except (OSError, RuntimeError) as error:  # h5py reports a failed close as RuntimeError
@@ -66,7 +66,7 @@ def write_checkpoint(
 ) -> None:
     """Write rank 0's `record` and `arrays`, and every rank's `rows` with the first one's index."""
     partial = world.broadcast(_hidden(folder))
-    with world.agreeing():
+    with world.sharing_errors():
         every = *arrays.values(), *(array for _, array in rows.values())
         if not all(np.isfinite(array).all() for array in every):
             raise RunError("the state is not finite, so the last checkpoint is left as it is")

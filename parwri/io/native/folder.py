@@ -26,7 +26,7 @@ def _check_unused(folder: Path, resume: bool) -> None:
 
 
 @contextmanager
-def claiming(folder: Path, resume: bool) -> Iterator[None]:
+def locked_folder(folder: Path, resume: bool) -> Iterator[None]:
     """Create and lock `folder`. The system releases the lock however the process ends."""
     try:
         folder.mkdir(parents=True, exist_ok=True)

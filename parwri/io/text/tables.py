@@ -252,7 +252,7 @@ def factor(path: Path, heading: Heading) -> float:
     return factors[unit]
 
 
-def doubted_units(cells: Cells, headings: Iterable[Heading]) -> list[str]:
+def unit_warnings(cells: Cells, headings: Iterable[Heading]) -> list[str]:
     """Return a warning if a title names a unit that a column without a unit might be in."""
     words = {word for row in cells.titles for word in words_of(" ".join(row.cells))}
     found = []
@@ -316,7 +316,7 @@ def columns_of(cells: Cells, form: Form, names: Sequence[str] | None = None) -> 
         if (bad := bad | (np.abs(column) > 1e15)).any():
             raise found.fault(np.argmax(bad), f"a value is missing or not finite, under {name}")
         found.values[name] = column * factor(path, headings[index])
-    warnings += doubted_units(cells, (headings[index] for index in chosen.values()))
+    warnings += unit_warnings(cells, (headings[index] for index in chosen.values()))
     found.warnings.extend(f"warning: {path}: {text}" for text in warnings)
     return found
 

@@ -12,7 +12,7 @@ from parwri.earth.medium import Limits, Medium
 from parwri.errors import Diverged
 from parwri.parallel.comm import Comm
 from parwri.priors.domain import Domain, Quadratic
-from parwri.priors.split_tv import Polar, Regularization, Split
+from parwri.priors.split_tv import MagnitudePhaseSplit, Regularization, Split
 from parwri.timing import clock
 
 
@@ -65,7 +65,7 @@ class ModelStep(ABC):
 
     def __init__(self, world: Comm, medium: Medium, priors: Priors) -> None:
         self._world, self.medium, self.priors = world, medium, priors
-        self._splits: dict[str, Split | Polar] = {}
+        self._splits: dict[str, Split | MagnitudePhaseSplit] = {}
         fields = {name: x for name in ("m", "alpha") if (x := getattr(medium, name)) is not None}
         self._relaxations = {name: Relaxation(priors.relaxation, x) for name, x in fields.items()}
 
@@ -85,7 +85,7 @@ class ModelStep(ABC):
         for term in terms:
             sums += term.descent, term.diagonal, term.scale
         sums = world.sum(sums)
-        with world.agreeing():
+        with world.sharing_errors():
             if not np.isfinite(sums).all():
                 raise Diverged("the wavefields are no longer finite")
         relaxation = self._relaxations[name]
@@ -185,7 +185,7 @@ class ComplexStep(ModelStep):
                 return priors.split(x, priors.first, magnitude)
             return priors.split(x, priors.second, lambda theta: np.clip(theta, *phases))
 
-        self._splits["m"] = polar_form = Polar(slowness, split)
+        self._splits["m"] = polar_form = MagnitudePhaseSplit(slowness, split)
 
     def _extract(self, slowness: Complex) -> Medium:
         law = self.medium.law

@@ -15,7 +15,7 @@ from parwri.earth.medium import WATER, Medium
 from parwri.earth.mesh import Mesh
 from parwri.earth.sea_floor import MeshedFloor, SeaFloor
 from parwri.earth.surface import MeshedSurface, Surface, filled
-from parwri.physics.acoustic.stations import Readings, StationRows, Stations
+from parwri.physics.acoustic.stations import PointSampler, StationRows, Stations
 from parwri.physics.acoustic.stencil import Stencil
 from parwri.survey.geometry import Survey
 
@@ -149,7 +149,7 @@ class Acoustics:
         return {}
 
     @cached_property
-    def _readings(self) -> Readings:
+    def _readings(self) -> PointSampler:
         root = density = None
         if self.root is not None and self.density is not None:
             root, density = self.at_unknowns(self.root), self._filled(self.density)
@@ -159,4 +159,4 @@ class Acoustics:
             m = self._filled(self.medium.m.real)
         epsilon = None if self.thomsen is None else self.thomsen.epsilon
         sea = self._onto if isinstance(self._onto, MeshedFloor) else None
-        return Readings(self.mesh, root, density, m, epsilon, sea, self.ground)
+        return PointSampler(self.mesh, root, density, m, epsilon, sea, self.ground)

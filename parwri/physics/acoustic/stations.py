@@ -23,7 +23,7 @@ StationRows = tuple[Rows, Rows | Separable]
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class PointSampler:
     """This builds the rows of single points, for a field ψ whose pressure is `root` × ψ.
 
     The `density` (kg/m³), the squared slowness `m` (s²/m²) and VTI's `epsilon` are on the user's
@@ -122,7 +122,7 @@ def is_separable(survey: Survey) -> bool:
 class Stations:
     """This builds a survey's rows from the `readings` of points, and caches them in `known`."""
 
-    def __init__(self, readings: Readings, known: dict[Survey, StationRows]) -> None:
+    def __init__(self, readings: PointSampler, known: dict[Survey, StationRows]) -> None:
         self._readings, self._mesh, self._known = readings, readings.mesh, known
 
     def __call__(

@@ -47,7 +47,7 @@ def _dealt(
             asked = np.isin(numbers, their_numbers)
             rows = np.searchsorted(everywhere, their_nodes)
             parts.append((numbers[asked], fields[np.ix_(rows, asked)]))
-        for found, part in team.deal(parts):
+        for found, part in team.alltoall(parts):
             values[:, np.searchsorted(wanted, found)] = part
     return values
 
@@ -144,7 +144,7 @@ def _on_lattice(acquisition: Acquisition, green: Green, rows: Index, focusing: b
 
     def columns(numbers: Index, nodes: Index) -> Complex:
         sources = green.adjoint(point_loads(with_mass[numbers], np.eye(len(numbers))))
-        return green.solver.hold(sources, wanted=nodes).at(nodes)
+        return green.solver.solve_distributed(sources, wanted=nodes).at(nodes)
 
     spreads = spreads_of(acquisition.survey, acquisition.own)
     points = [points_for(spread) for spread in spreads]
@@ -228,7 +228,7 @@ def _summed(team: Comm, mine: Loads, size: int) -> Loads:
             whole = np.zeros((len(near), count), complex)
             whole[np.searchsorted(near, mine.nodes)] = mine.values
         return Loads(near, team.sum(whole, in_place=True)[:, shares[team.rank]].copy())
-    parts = team.deal([Loads(mine.nodes, mine.values[:, columns]) for columns in shares])
+    parts = team.alltoall([Loads(mine.nodes, mine.values[:, columns]) for columns in shares])
     strengths = np.zeros((len(near), parts[0].values.shape[1]), complex)
     for part in parts:
         strengths[np.searchsorted(near, part.nodes)] += part.values
@@ -247,6 +247,8 @@ def receiver_power(green: Green, probes: Probes, nodes: Index) -> Real:
     near, strengths = _summed(acquisition.team, Loads(touching, values), acquisition.size)
     mass, total = acquisition.operator.mass.sparse(near), np.zeros(len(nodes))
     for block in acquisition.engine.blocks(probes.count):
-        z = green.solver.hold(point_loads(mass, strengths[:, block]), True, nodes, rough=True)
+        z = green.solver.solve_distributed(
+            point_loads(mass, strengths[:, block]), True, nodes, rough=True
+        )
         total += z.power()[nodes]
     return acquisition.team.sum(total)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from parwri.earth.medium import Medium
 from parwri.errors import closing_together
 from parwri.parallel.comm import Comm
-from parwri.parallel.layout import Layout, Place, Places
+from parwri.parallel.layout import CommunicatorCache, Layout, Place
 from parwri.solvers.choice import Backend
 from parwri.solvers.protocol import Premultiplied
 
@@ -118,7 +118,7 @@ class EnginePool:
     """
 
     def __init__(self, world: Comm, backend: Backend) -> None:
-        self._backend, self._places = backend, Places(world)
+        self._backend, self._places = backend, CommunicatorCache(world)
         self._spare: _Spare | None = None
         self._open = 0
 

@@ -91,7 +91,7 @@ class Acquisition:
         if not factors.are_of(frequency, medium):
             matrix, factors.medium = self.operator.assemble(medium), None
             if allow_approximate:
-                factors.solver.approach(matrix, len(self.survey.sources))
+                factors.solver.factor_or_refine(matrix, len(self.survey.sources))
             else:
                 factors.solver.factor(matrix)
                 factors.frequency, factors.medium = frequency, medium
@@ -107,12 +107,12 @@ class Green:
     def record(self, block: ShotBlock, b: Complex | Loads | Fields) -> Complex:
         """Return P G b at the traces of the `block`. A dense b is overwritten."""
         if isinstance(b, Fields):
-            return block.read(self.solver.hold(b, wanted=block.wanted))
+            return block.read(self.solver.solve_distributed(b, wanted=block.wanted))
         return block.read(self.solver.solve(b, wanted=block.wanted))
 
     def adjoint(self, loads: Loads) -> Fields:
         """Return A⁻ᴴ times the conjugate of the `loads`. For the loads of ȳ, that is Gᴴ Pᴴ y."""
-        fields = self.solver.hold(loads, True)
+        fields = self.solver.solve_distributed(loads, True)
         np.conjugate(fields.values, out=fields.values)
         return fields
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from parwri.arrays import Complex, Mask, Real
 from parwri.earth.medium import Medium
-from parwri.parallel.layout import Holding, redistribute
+from parwri.parallel.layout import TablePart, redistribute
 from parwri.physics.protocol import Derivative, Gradient, WaveEquation
 from parwri.simulation.covariance import Modes
 from parwri.simulation.direct.covariance import measure_modes, receiver_power
@@ -61,7 +61,7 @@ class _Frequency:
         if number in self._solutions:
             return self._solutions[number]
         loads = self.acquisition.unit_sources(self.acquisition.blocks[number])
-        w = green.solver.hold(loads, wanted=self._wanted)
+        w = green.solver.solve_distributed(loads, wanted=self._wanted)
         if self._store and number not in self._incidents:
             self._solutions[number] = w
         return w
@@ -84,7 +84,9 @@ class _Frequency:
         """Return the data of the secondary `sources` of each block."""
         parts = []
         for number, block in enumerate(self.acquisition.blocks):
-            w = green.solver.product.hold(sources(number), wanted=block.wanted, rough=True)
+            w = green.solver.product.solve_distributed(
+                sources(number), wanted=block.wanted, rough=True
+            )
             parts.append(block.read(w))
         return np.concatenate(parts)
 
@@ -94,7 +96,7 @@ class _Frequency:
         for number, block in enumerate(self.acquisition.blocks):
             loads = block.loads(strengths[block.traces])
             incident = self.incident(green, number)
-            yield incident, green.solver.product.hold(loads, True, wanted, rough=True)
+            yield incident, green.solver.product.solve_distributed(loads, True, wanted, rough=True)
 
     def power(self, green: Green, wavelet: Complex) -> Real:
         """Return this rank's part of Σ |wavelet × w|² at each unknown."""
@@ -227,8 +229,8 @@ class DirectSimulation:
         place, survey = engine.place, spectra.survey
         self.team = place.team
         self.frequencies: Sequence[int] = sorted({n // len(self._terms) for n in place.frequencies})
-        self._rows = Holding(self.frequencies, survey.span(place.own(len(survey.sources))))
-        self._home = Holding(range(len(spectra.frequency)), spectra.span)
+        self._rows = TablePart(self.frequencies, survey.span(place.own(len(survey.sources))))
+        self._home = TablePart(range(len(spectra.frequency)), spectra.span)
         self._iterating = iterating
         self._names, self._free = list[str](), np.zeros(0, bool)
         self._derivatives: list[Derivative] = []

@@ -52,7 +52,7 @@ class Transposition:
         places, values = np.split(position[order], cuts), np.split(given.values[order], cuts)
         starts = [0, *self._ends[:-1]]
         parts = [(at - start, x) for at, x, start in zip(places, values, starts, strict=True)]
-        return [Loads(*part) for part in self.group.deal(parts)]
+        return [Loads(*part) for part in self.group.alltoall(parts)]
 
     def spread(self, fields: Complex, counts: list[int], x: Array) -> None:
         """Fill this block's rows of `x` from every rank's `fields`."""
@@ -174,7 +174,7 @@ class Fronts(Solver):
             self._fallback = SuperLU(self._shape, stencils.width if stencils else 2)
             self._fallback.factor(matrix)
 
-    def approach(self, matrix: GridMatrix, count: int) -> None:
+    def factor_or_refine(self, matrix: GridMatrix, count: int) -> None:
         """Keep the present factors for iterative refinement if that is cheaper than new ones."""
         # This is for single precision only, whose last digits depend on a run's history anyway.
         size = factor_size(self._shape, matrix.width)
@@ -242,7 +242,9 @@ class Fronts(Solver):
         counts = rhs.counts if isinstance(rhs, BlockFields) else self._group.gather(values.shape[1])
         if self._nearby is not None and not isinstance(rhs, Loads):
             self.factor(self._nearby[0])  # a failed refinement would have overwritten the `rhs`
-            return self.hold(rhs if isinstance(rhs, Fields) else Fields(rhs), transposed, wanted)
+            return self.solve_distributed(
+                rhs if isinstance(rhs, Fields) else Fields(rhs), transposed, wanted
+            )
         iterating = bool(refinements or self._nearby)
         x, live = self._right_hand_sides(rhs, counts, pruned=not iterating)
         fields = BlockFields(x, ranks, counts) if ranks else Fields(x)
@@ -262,7 +264,7 @@ class Fronts(Solver):
                 return fields
             clock.counts["solves"] -= counts[self._group.rank]
             self.factor(self._nearby[0])
-            return self.hold(rhs, transposed, wanted)
+            return self.solve_distributed(rhs, transposed, wanted)
         for left in reversed(range(refinements)):
             correction = residual(self._values, self._offsets, transposed, fields, b)
             factors.solve(correction, self._all, self._all if left else needed, transposed)
@@ -270,7 +272,7 @@ class Fronts(Solver):
             clock.counts["refinements"] += 1
         return fields
 
-    def hold(
+    def solve_distributed(
         self,
         rhs: Loads | Fields,
         transposed: bool = False,
@@ -278,7 +280,7 @@ class Fronts(Solver):
         rough: bool = False,
     ) -> Fields:
         if self._fallback is not None:
-            return super().hold(rhs, transposed, wanted)
+            return super().solve_distributed(rhs, transposed, wanted)
         with clock.phase("solve"):
             return self._solve(rhs, transposed, wanted, rough)
 

@@ -325,7 +325,7 @@ def conclude(
 
 @contextmanager
 def _writing(folder: Path, world: Comm) -> Iterator[None]:
-    with world.agreeing():
+    with world.sharing_errors():
         try:
             yield
         except OSError as error:
@@ -364,7 +364,7 @@ def write_outputs(job: Job, result: Result, folder: Path, world: Comm) -> None:
             some = slice(turn, None, min(world.size, _MOST_FIGURES))
             drawn = _figures(job, result, folder, some)
     # Rank 0 may not yet see the files that other nodes have written.
-    pictures = world.deal([{p.stem: p.read_bytes() for p in drawn}, *[{}] * (world.size - 1)])
+    pictures = world.alltoall([{p.stem: p.read_bytes() for p in drawn}, *[{}] * (world.size - 1)])
     with _writing(folder, world):
         if world.rank == 0:
             every = {name: picture for part in pictures for name, picture in part.items()}
