@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 from parwri.arrays import Array, Complex
 from parwri.errors import InputError
 from parwri.priors.domain import Domain, Quadratic
-from parwri.priors.split_tv import MagnitudePhaseSplit, Penalty, Regularization, Split
+from parwri.priors.tv import MagnitudePhaseSplit, Penalty, Regularization, Split
 
 __all__ = ["solve"]
 

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks import pointsource
 
 from parwri.earth.grid import Grid
-from parwri.earth.sea_floor import SeaFloor
+from parwri.earth.interfaces import SeaFloor
 from parwri.examples.catalogue import salt
 from parwri.io.traces.write import write_traces
 from parwri.survey.geometry import Survey

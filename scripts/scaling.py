@@ -23,8 +23,7 @@ from parwri.inputs.problem import prepare
 from parwri.parallel.comm import Comm
 from parwri.parallel.launch import world
 from parwri.planning.cluster import assemble
-from parwri.planning.cost import CostModel
-from parwri.planning.machine import Machine
+from parwri.planning.cost import CostModel, Machine
 from parwri.planning.workload import Share
 from parwri.workflow.preparation import batch_planner
 

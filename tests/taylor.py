@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 from helpers import SPEEDS, blob, crosswell, misfit_of, simulation_of
 
+from parwri.earth.interfaces import SeaFloor, Surface
 from parwri.earth.medium import LAWS, Limits, Medium
-from parwri.earth.sea_floor import SeaFloor
-from parwri.earth.surface import Surface
 from parwri.methods.fwi import FWI
 from parwri.parallel.layout import Layout
 from parwri.physics.acoustic.equation import Thomsen

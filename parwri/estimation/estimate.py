@@ -21,8 +21,7 @@ from parwri.estimation.parameters import (
 from parwri.estimation.probe import Probe
 from parwri.estimation.search import Linearized, fitted, scanned_floor
 from parwri.inputs.earth import Earth
-from parwri.inputs.schedule import angular
-from parwri.inputs.stages import Schedule
+from parwri.inputs.stages import Schedule, angular
 from parwri.misfits.gain import Gain
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import probe_survey

@@ -7,11 +7,10 @@ import numpy as np
 
 from parwri.arrays import Array, Mask, Real
 from parwri.earth.grid import Grid
+from parwri.earth.interfaces import SeaFloor
 from parwri.earth.medium import KolskyFutterman, Limits, Medium, StandardLinearSolid
-from parwri.earth.sea_floor import SeaFloor
 from parwri.inputs.earth import Earth
-from parwri.inputs.land import cover
-from parwri.inputs.marine import WATER_VELOCITY
+from parwri.inputs.interfaces import WATER_VELOCITY, cover
 from parwri.job.schema import Job, Models
 from parwri.physics.acoustic.equation import Thomsen
 from parwri.survey.geometry import Survey

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from parwri.arrays import Real, robust_deviation
-from parwri.first_breaks.onsets import STEPS
-from parwri.first_breaks.picker import Breaks
+from parwri.first_breaks.picker import STEPS, Breaks
 from parwri.survey.geometry import Survey
 
 

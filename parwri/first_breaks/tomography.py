@@ -14,8 +14,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from parwri import tuning
 from parwri.arrays import Mask, Real, Sparse
+from parwri.earth.interfaces import filled
 from parwri.earth.medium import Limits
-from parwri.earth.surface import filled
 from parwri.first_breaks.picks import Picks
 from parwri.first_breaks.traveltimes import Ground, Traveltimes
 from parwri.parallel.comm import Comm

@@ -14,7 +14,7 @@ from scipy.ndimage import map_coordinates
 from parwri.arrays import Index, Real, Sparse
 from parwri.compiled import helper, kernel
 from parwri.earth.grid import Grid
-from parwri.earth.surface import Surface, filled
+from parwri.earth.interfaces import Surface, filled
 from parwri.parallel.comm import Comm, share
 from parwri.physics.acoustic.equation import Thomsen
 from parwri.survey.geometry import Survey

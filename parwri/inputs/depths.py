@@ -12,7 +12,7 @@ from parwri.earth.grid import Grid, MapFrame, describe_extent
 from parwri.errors import InputError
 from parwri.inputs.models import load
 from parwri.io.models.formats import detect_format
-from parwri.io.text.headings import Heading
+from parwri.io.text.cells import Heading
 from parwri.io.text.places import LABELS, PLACES, as_points, depths
 from parwri.io.text.tables import Cells, Form, columns_of, find_cells, unit_warnings
 from parwri.job.model import ArrayModel, ModelTable

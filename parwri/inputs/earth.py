@@ -9,13 +9,12 @@ from scipy.ndimage import maximum_filter, minimum_filter
 from parwri import tuning
 from parwri.arrays import Mask, Real, rounded
 from parwri.earth.grid import Grid, axis_names
+from parwri.earth.interfaces import SeaFloor, Surface
 from parwri.earth.medium import LAWS, Limits, Medium
 from parwri.earth.mesh import Mesh
-from parwri.earth.sea_floor import SeaFloor
-from parwri.earth.surface import Surface
 from parwri.errors import DISTRUST, Faults, InputError
 from parwri.first_breaks.traveltimes import Ground
-from parwri.inputs.marine import read_density
+from parwri.inputs.interfaces import read_density
 from parwri.inputs.models.load import load, model_shape, names_a_log, open_file
 from parwri.inputs.models.quantities import Quantity
 from parwri.job.model import ArrayModel, ModelTable

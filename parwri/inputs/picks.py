@@ -7,8 +7,7 @@ import numpy as np
 
 from parwri.arrays import Index, Real
 from parwri.errors import InputError
-from parwri.first_breaks.onsets import LEAD, STEPS, RawGather, section
-from parwri.first_breaks.picker import Breaks, Picker
+from parwri.first_breaks.picker import LEAD, STEPS, Breaks, Picker, RawGather, section
 from parwri.first_breaks.picks import Picks, pick_errors, reciprocity_errors
 from parwri.inputs.naming import NAMES, StationLookup
 from parwri.inputs.traces.geometry import Recording
@@ -18,8 +17,8 @@ from parwri.io.text.places import is_sgt, read_sgt
 from parwri.io.text.tables import Columns, Form, read_table
 from parwri.job.data import ColumnFile
 from parwri.parallel.comm import Comm, share
+from parwri.survey.gathers import in_cells
 from parwri.survey.geometry import Survey
-from parwri.survey.neighbours import in_cells
 from parwri.survey.records import Records
 from parwri.timing import clock
 

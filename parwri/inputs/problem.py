@@ -9,7 +9,7 @@ import numpy as np
 
 from parwri.arrays import Real
 from parwri.earth.grid import Grid, MapFrame
-from parwri.earth.surface import Surface
+from parwri.earth.interfaces import Surface
 from parwri.earth.well import Well
 from parwri.errors import Faults, InputError
 from parwri.first_breaks.picks import Picks
@@ -17,13 +17,17 @@ from parwri.inputs import survey as surveys
 from parwri.inputs.dataset import Baseline, Dataset, Source
 from parwri.inputs.earth import Earth, build_earth, job_grid
 from parwri.inputs.finished import monitor_job, open_finished, with_changing_water
-from parwri.inputs.land import place_stations, read_surface
-from parwri.inputs.marine import likely_floor, marine_warnings, read_sea_floor
+from parwri.inputs.interfaces import (
+    likely_floor,
+    marine_warnings,
+    place_stations,
+    read_sea_floor,
+    read_surface,
+)
 from parwri.inputs.models.placing import with_models_placed
 from parwri.inputs.naming import StationLookup
 from parwri.inputs.picks import read_picks
-from parwri.inputs.schedule import batches, needed
-from parwri.inputs.stages import Schedule, check_resolution, check_stages
+from parwri.inputs.stages import Schedule, batches, check_resolution, check_stages, needed
 from parwri.inputs.survey import with_sensors
 from parwri.inputs.traces.consistency import check_records
 from parwri.inputs.traces.geometry import Recording, scan

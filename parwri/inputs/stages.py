@@ -1,17 +1,17 @@
-"""This module turns a job's stages into a schedule and limits, and checks them."""
+"""This module turns a job's stages into a schedule of batches and their limits, and checks them."""
 
+import itertools
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parwri.arrays import Mask, Real
+from parwri.arrays import Complex, Mask, Real
 from parwri.earth.grid import Grid
 from parwri.earth.medium import Limits, Medium
 from parwri.errors import Faults, InputError
 from parwri.inputs.earth import Earth, velocity_range
 from parwri.inputs.models.load import load
-from parwri.inputs.schedule import Batch, needed
 from parwri.job import stage as spec
 from parwri.job.schema import Job
 from parwri.job.stage import Stage
@@ -22,6 +22,47 @@ from parwri.priors.domain import gradient, links_within, magnitude
 from parwri.solvers.choice import unread
 from parwri.survey.geometry import Survey
 from parwri.survey.wavelet import Sampled, Wavelet
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A batch holds frequencies (Hz) that are inverted together, at one time damping (1/s).
+
+    `before` counts the iterations that the stage may have spent on its earlier batches.
+    """
+
+    stage: int
+    frequencies: tuple[float, ...]
+    damping: float
+    before: int
+
+    def __str__(self) -> str:
+        listed = ", ".join(f"{f:g}" for f in self.frequencies)
+        return f"{listed} Hz" + (f", damped at {self.damping:g}/s" if self.damping else "")
+
+
+def batches(stages: Sequence[Stage]) -> list[Batch]:
+    found = []
+    for index, stage in enumerate(stages):
+        if not stage.frequencies:
+            continue
+        size = stage.batch or len(stage.frequencies)
+        starts = range(0, max(len(stage.frequencies) - stage.overlap, 1), size - stage.overlap)
+        groups = [tuple(stage.frequencies[start : start + size]) for start in starts]
+        order = list(itertools.product(groups, stage.time_damping)) * stage.passes
+        found += [Batch(index, *pair, count * stage.iterations) for count, pair in enumerate(order)]
+    return found
+
+
+def angular(pairs: Sequence[tuple[float, float]]) -> Complex:
+    """Return ω = 2πf + iγ for (frequency, damping) pairs."""
+    return np.array([2 * np.pi * frequency + 1j * damping for frequency, damping in pairs])
+
+
+def needed(schedule: Sequence[Batch]) -> list[tuple[float, float]]:
+    """Return the distinct (frequency, damping) pairs of a schedule, in rising order."""
+    return sorted({(f, batch.damping) for batch in schedule for f in batch.frequencies})
+
 
 FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%
 _FEW_POINTS = 4.5

@@ -6,9 +6,9 @@ import numpy as np
 
 from parwri.arrays import Mask, Real
 from parwri.earth.grid import Grid, describe_extent
-from parwri.earth.surface import Surface
+from parwri.earth.interfaces import Surface
 from parwri.errors import Faults, InputError
-from parwri.inputs.land import at_depth, cover
+from parwri.inputs.interfaces import at_depth, cover
 from parwri.io.text.places import read_positions
 from parwri.job import survey as spec
 from parwri.job.schema import Job

@@ -10,8 +10,7 @@ from parwri.arrays import Real
 from parwri.errors import InputError
 from parwri.io.models.formats import holds_traces
 from parwri.io.models.plain import is_npy, open_npy
-from parwri.io.text.cells import read_head
-from parwri.io.text.headings import Heading, words_of
+from parwri.io.text.cells import Heading, read_head, words_of
 from parwri.io.text.tables import Cells, Columns, check_rows, factor, find_cells, unit_warnings
 from parwri.io.traces.formats import open_traces
 from parwri.units import SECONDS

@@ -18,7 +18,7 @@ from parwri.optimizers.lbfgs import LBFGS, KnownTerm, NoTerm
 from parwri.parallel.slabs import Slabs
 from parwri.physics.protocol import Parameter
 from parwri.priors.domain import Domain
-from parwri.priors.lagged_tv import LaggedTV
+from parwri.priors.tv import LaggedTV
 
 _FLATTEST = 10.0  # the most that one axis may count for against the finest, in a 1D earth
 _TINY = np.finfo(float).tiny

@@ -23,7 +23,7 @@ from parwri.optimizers.base import Objective, Optimizer, Point
 from parwri.optimizers.lbfgs import LBFGS
 from parwri.parallel.slabs import Slabs
 from parwri.priors.domain import gradient
-from parwri.priors.lagged_tv import LaggedTV
+from parwri.priors.tv import LaggedTV
 
 
 def holding_weight(slope: Real, free: Mask, spacing: Sequence[float], cells: float) -> Real:

@@ -9,13 +9,12 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Complex, Index, Mask, Real, energy, rounded
 from parwri.earth.medium import Medium
-from parwri.misfits.covariance import RULES, ResidualCovariance, robust_weights
-from parwri.misfits.noise import Calibration
+from parwri.misfits.covariance import RULES, Calibration, ResidualCovariance, robust_weights
 from parwri.misfits.slices import FrequencySlice, Observed
 from parwri.simulation.covariance import Modes, Patch
 from parwri.simulation.protocol import Jacobian, Probes, Simulation
+from parwri.survey.gathers import in_cells
 from parwri.survey.geometry import Survey
-from parwri.survey.neighbours import in_cells
 
 PROBES = 48  # They give the curvature to 15%, which is enough for a preconditioner.
 # However long the line, a cable passes at least about half of what its source lights.

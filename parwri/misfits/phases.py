@@ -9,8 +9,7 @@ from parwri.arrays import Complex, Mask, Real, energy, robust_deviation
 from parwri.earth.medium import Medium
 from parwri.misfits.slices import FrequencySlice, Observed
 from parwri.simulation.protocol import Simulation
-from parwri.survey.gathers import Spectra
-from parwri.survey.neighbours import nearest
+from parwri.survey.gathers import Spectra, nearest
 
 _AROUND = 4  # receivers, whose common phase is the earth's
 _FEWEST = 3  # traces from each half of the shots

@@ -25,7 +25,7 @@ from parwri.job.load import stored
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster, assemble
-from parwri.planning.meshes import matched_nodes
+from parwri.planning.plan import matched_nodes
 from parwri.result import Log, suits_a_table
 from parwri.survey.gathers import Spectra
 from parwri.survey.records import Records, ramp, to_traces

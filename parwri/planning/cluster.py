@@ -19,12 +19,11 @@ from parwri.job.schema import SolverTable
 from parwri.parallel.comm import Comm
 from parwri.parallel.resources import node_memory, requested_threads
 from parwri.physics.protocol import WaveEquation
-from parwri.planning.machine import Machine, read_machine
-from parwri.planning.memory import data_bytes, result_bytes
-from parwri.planning.meshes import Meshes
-from parwri.planning.planner import Planner
+from parwri.planning.cost import Machine, read_machine
+from parwri.planning.plan import Meshes
+from parwri.planning.planner import Planner, data_bytes, result_bytes
 from parwri.planning.workload import Workload
-from parwri.priors.decomposed import process_grid
+from parwri.priors.domain import process_grid
 from parwri.simulation.cache import DataCache, Lifetime
 from parwri.simulation.direct.engine import EnginePool
 from parwri.simulation.direct.simulation import DirectSimulation

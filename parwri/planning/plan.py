@@ -1,5 +1,6 @@
 """This module plans each batch's meshes, frequencies, offsets, misfits and strategies."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,16 +12,53 @@ from parwri.earth.grid import Grid
 from parwri.earth.mesh import Mesh
 from parwri.inputs.dataset import Dataset
 from parwri.inputs.earth import Earth
-from parwri.inputs.schedule import Batch
-from parwri.inputs.stages import Schedule
+from parwri.inputs.stages import Batch, Schedule
 from parwri.job.schema import Run, SolverTable
 from parwri.job.stage import Stage
 from parwri.misfits.covariance import RULES
-from parwri.planning.meshes import Meshes
 from parwri.planning.workload import ModeCount, SurveySize, Workload
 from parwri.solvers.ordering import factor_size
 from parwri.survey.geometry import Survey
 from parwri.survey.wavelet import Passband
+
+# Absorbing cells of a matched mesh. In 3D, two more would double a small mesh's factorization, and
+# take a tenth off the error that its correction leaves.
+_LAYER = {2: 6, 3: 4}
+
+
+def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]:
+    """Return the number of nodes along each axis that samples this wavelength well enough."""
+    step = speed / frequency / tuning.MESH_POINTS
+    return tuple(
+        max(math.ceil((n - 1) * h / step) + 1, min(n, 8))
+        for n, h in zip(grid.shape, grid.spacing, strict=True)
+    )
+
+
+@dataclass(frozen=True)
+class Meshes:
+    """These meshes serve waves of the `slowest` velocity (m/s). `full` has the job's spacing."""
+
+    full: Mesh
+    slowest: float
+    coarsen: bool
+
+    @classmethod
+    def of(cls, earth: Earth, coarsen: bool = True) -> "Meshes":
+        return cls(earth.full_mesh(), earth.slowest, coarsen)
+
+    def matched(self, frequency: float) -> Mesh:
+        """Return the coarsest mesh that serves, if it saves enough to be worth correcting."""
+        full, grid = self.full, self.full.grid
+        inner = tuple(map(min, matched_nodes(grid, self.slowest, frequency), grid.shape))
+        mesh = replace(full, inner=inner, pml=min(full.pml, _LAYER[grid.ndim]))
+        # In 3D, the factorization's cost goes as the square of the size.
+        cost = (mesh.size / full.size) ** (grid.ndim - 1)
+        return mesh if mesh.coarse and cost < 0.7 else full
+
+    def allowed(self, frequency: float) -> Mesh:
+        return self.matched(frequency) if self.coarsen else self.full
+
 
 _SAMPLE = 2**21  # traces, whose offsets stand for all
 _NEGLIGIBLE = 8  # factorizations that cost less than one solve for each source

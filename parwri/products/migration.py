@@ -22,8 +22,7 @@ from parwri.misfits.slices import FrequencySlice
 from parwri.modelling.bands import BandFactory
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import Meshes
-from parwri.planning.plan import BandPlan
+from parwri.planning.plan import BandPlan, Meshes
 from parwri.planning.workload import SurveySize, Workload
 from parwri.products.finished import Finished, record_times, undamped
 from parwri.result import Log

@@ -17,8 +17,7 @@ from parwri.io.atomic import replacing
 from parwri.io.traces.write import copy_traces
 from parwri.misfits.wavelet import compare
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import Meshes
-from parwri.planning.plan import SAMPLE_SHOTS
+from parwri.planning.plan import SAMPLE_SHOTS, Meshes
 from parwri.products.finished import Finished, passband, record_times, undamped
 from parwri.result import Log
 from parwri.simulation.point_sources import PointSourceCorrection

@@ -19,8 +19,7 @@ from parwri.modelling.bands import BandFactory
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BatchPlanner
 from parwri.result import Log
-from parwri.screening.stations import Findings, examine
-from parwri.screening.traces import Screen
+from parwri.screening.faults import Findings, Screen, examine
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 

@@ -16,8 +16,8 @@ from scipy.special import j0
 
 from parwri.arrays import Array, Complex, Index, Real, Sparse, rounded
 from parwri.parallel.comm import Comm
+from parwri.survey.gathers import in_cells, tiles
 from parwri.survey.geometry import Survey
-from parwri.survey.neighbours import in_cells, tiles
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parwri.arrays import Index, Real
-from parwri.survey.gathers import Spectra
+from parwri.survey.gathers import Spectra, in_cells
 from parwri.survey.geometry import Survey, distinct
-from parwri.survey.neighbours import in_cells
 
 CELLS = 15  # per shortest wavelength, so that the slowest wave loses at most 0.7%
 _LEAST_REDUCTION = 2  # averaging must divide the count of traces by this

@@ -1,17 +1,65 @@
-"""A survey's spectra are shared out among the ranks, as whole gathers."""
+"""A survey's spectra are shared out among the ranks as gathers, whose traces have neighbours."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from parwri.arrays import Array, Complex, Index, Mask, Real, segment_sums
 from parwri.earth.grid import Grid
 from parwri.parallel.comm import Comm, share
-from parwri.survey import neighbours
-from parwri.survey.geometry import GOLDEN_STEP, Survey
+from parwri.survey.geometry import GOLDEN_STEP, Survey, distinct
 from parwri.survey.pairs import PairList
+
+
+def nearest(points: Real, count: int) -> Index:
+    """Return each point's up to `count` nearest others, the closest first, (n, count)."""
+    count = min(count, len(points) - 1)
+    if count < 1:
+        return np.zeros((len(points), 0), np.int32)
+    found = KDTree(points).query(points, count + 1)[1]
+    # Among points that coincide, a point need not be its own nearest.
+    last = np.argsort(found == np.arange(len(points))[:, None], axis=1, kind="stable")
+    return np.take_along_axis(found, last[:, :count], axis=1).astype(np.int32)
+
+
+def triples(points: Real) -> Index:
+    """Return triples (3, m) of a point's nearest neighbour, itself, and the most opposite one.
+
+    Second differences are taken over these. A point at the end of a line has none.
+    """
+    if len(points) < 3:
+        return np.zeros((3, 0), int)
+    middle = np.arange(len(points))
+    before = nearest(points, 1)[:, 0]
+    after = KDTree(points).query(2 * points - points[before], 2)[1]
+    after = np.where(after[:, 0] == middle, after[:, 1], after[:, 0])
+    opposite = np.sum((points[before] - points) * (points[after] - points), axis=1) < 0
+    return np.array([before, middle, after])[:, opposite]
+
+
+def spacing(points: Real) -> float:
+    """Return the median distance (m) from a point to its nearest neighbour, or 0 without any."""
+    if len(points) < 2:
+        return 0.0
+    return float(np.median(KDTree(points).query(points, 2)[0][:, 1]))
+
+
+def in_cells(points: Real, size: float) -> tuple[Real, Index]:
+    """Return the occupied cells of this `size` (m), and the cell of each point."""
+    return distinct(np.floor((points - points.min(axis=0)) / size))
+
+
+def tiles(points: Real, most: int) -> list[Index]:
+    """Split the points' rows into compact sets of at most so many."""
+    if len(points) <= most:
+        return [np.arange(len(points))]
+    order = np.argsort(points[:, np.argmax(np.ptp(points, axis=0))], kind="stable")
+    halves = map(np.sort, np.array_split(order, 2))
+    return [half[tile] for half in halves for tile in tiles(points[half], most)]
+
 
 _NEIGHBOURS = 12
 _SAMPLE = 100_000  # this many traces give a median or a scatter as well as all would
@@ -47,14 +95,14 @@ class Gather:
         points = self.receivers
         if self.components is not None:
             points = np.column_stack([points, _COMPONENT_GAP * self.components.astype(float)])
-        return neighbours.nearest(points, _NEIGHBOURS)
+        return nearest(points, _NEIGHBOURS)
 
     def triples(self, live: Mask) -> Index:
         """Return triples (3, m) of `live` traces of one component that are adjacent in space."""
         groups = [live]
         if self.components is not None and live.any():
             groups = [live & (self.components == each) for each in np.unique(self.components)]
-        found = [np.flatnonzero(own)[neighbours.triples(self.receivers[own])] for own in groups]
+        found = [np.flatnonzero(own)[triples(self.receivers[own])] for own in groups]
         return np.hstack(found)
 
 

@@ -29,8 +29,7 @@ from parwri.misfits.wavelet import compare, skipping_offset
 from parwri.modelling.bands import Band, BandFactory
 from parwri.physics.protocol import Parameter
 from parwri.planning.plan import BandPlan, BatchPlan, OffsetLimit, opening_window
-from parwri.priors.decomposed import DecomposedDomain
-from parwri.priors.domain import Domain
+from parwri.priors.domain import DecomposedDomain, Domain
 from parwri.simulation.direct.simulation import DirectSimulation
 from parwri.simulation.protocol import Simulation
 from parwri.solvers import petsc

@@ -13,7 +13,7 @@ from parwri.inputs.models.load import load
 from parwri.job.stage import TV, Stage
 from parwri.methods.irwri.wavefields import Settings
 from parwri.priors.domain import gradient
-from parwri.priors.split_tv import Penalty, Regularization
+from parwri.priors.tv import Penalty, Regularization
 
 _PENALTIES: dict[str, tuple[Penalty, Penalty]] = {
     "none": ("none", "none"),

@@ -25,7 +25,7 @@ from parwri.survey.combining import combination, scaled_noise
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import PRESSURE, Survey
 from parwri.timing import clock
-from parwri.workflow.identity import arranged, as_resumed, identity
+from parwri.workflow.checkpoints import arranged, as_resumed, identity
 
 # A resumed run keeps these keys off if it began so.
 _SWITCHES = ("data", "condition"), ("data", "measure"), ("solver", "reuse_factors")

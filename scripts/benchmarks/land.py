@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import parwri
-from parwri.earth.surface import filled
+from parwri.earth.interfaces import filled
 from parwri.first_breaks.traveltimes import Traveltimes
 from parwri.inputs.picks import pick_first_breaks
 from parwri.inputs.problem import prepare

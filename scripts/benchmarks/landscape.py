@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from parwri.earth.medium import Medium
 from parwri.inputs.problem import prepare
-from parwri.planning.meshes import Meshes
+from parwri.planning.plan import Meshes
 
 FREQUENCY, PENALTY, START_ALPHA = 3.0, 1e-3, 0.004
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from parwri.earth.grid import Grid
+from parwri.earth.interfaces import SeaFloor
 from parwri.earth.mesh import Mesh, Separable
-from parwri.earth.sea_floor import SeaFloor
 from parwri.physics.acoustic import stations
 from parwri.physics.acoustic.equation import Acoustics
 from parwri.simulation.direct.sampling import SparseRows

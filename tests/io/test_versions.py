@@ -53,7 +53,17 @@ def test_checkpoint(version, tmp_path):
     folder = copied(version, tmp_path)
     result = parwri.invert(folder / "job.toml", output=folder / "stopped", resume=True)
     assert len(result.history) == 4
-    assert relative(result.velocity - 2000, parwri.load_result(folder).velocity - 2000) < 0.01
+    # The run of version 6 had its new factors a step later than today's has.
+    expected = parwri.invert(folder / "job.toml") if version == 6 else parwri.load_result(folder)
+    assert relative(result.velocity - 2000, expected.velocity - 2000) < 0.01
+
+
+@pytest.mark.parametrize("name", ["spg", "bregman", "early", "lapse"])
+def test_every_descent_of_version_6_goes_on_to_the_model_that_it_would_have_reached(name, tmp_path):
+    folder = copied(6, tmp_path)
+    result = parwri.invert(folder / f"{name}.toml", output=folder / name, resume=True)
+    start, whole = result.arrays["start/velocity"], np.load(folder / f"{name}.npy")
+    assert len(result.history) == 4 and relative(result.velocity - start, whole - start) < 0.02
 
 
 @pytest.mark.parametrize("method", ["auto", "irwri"])

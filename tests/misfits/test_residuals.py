@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from parwri.misfits.covariance import ResidualCovariance
-from parwri.misfits.noise import NoiseMeter
+from parwri.misfits.covariance import NoiseMeter, ResidualCovariance
 from parwri.parallel.comm import Comm
 from parwri.simulation.covariance import Modes, Patch, Spread
 from parwri.survey.gathers import Spectra

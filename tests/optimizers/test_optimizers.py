@@ -7,7 +7,7 @@ from parwri.optimizers.gradient import SPG, Bregman, ConjugateGradients
 from parwri.optimizers.lbfgs import LBFGS
 from parwri.parallel.slabs import Slabs
 from parwri.priors.domain import Domain
-from parwri.priors.lagged_tv import LaggedTV
+from parwri.priors.tv import LaggedTV
 
 START = np.array([0.2, 0.6, 0.3, 0.7])
 MAKERS = {

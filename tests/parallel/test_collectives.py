@@ -26,8 +26,7 @@ from parwri import tuning
 from parwri.parallel import comm, slabs
 from parwri.parallel.comm import Comm
 from parwri.planning import planner
-from parwri.priors.decomposed import DecomposedDomain
-from parwri.priors.domain import Domain
+from parwri.priors.domain import DecomposedDomain, Domain
 from parwri.solvers import mumps
 from parwri.solvers.fronts import solver as fronts
 from parwri.solvers.fronts.solver import Fronts

@@ -7,8 +7,8 @@ import pytest
 from scipy.sparse.linalg import splu
 
 from parwri.earth.grid import Grid
+from parwri.earth.interfaces import SeaFloor
 from parwri.earth.mesh import Mesh
-from parwri.earth.sea_floor import SeaFloor
 from parwri.physics.acoustic.equation import Acoustics
 from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.survey.geometry import Survey

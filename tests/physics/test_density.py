@@ -7,8 +7,8 @@ from helpers import blob, relative, simulate
 from scipy.special import hankel1
 
 from parwri.earth.grid import Grid
+from parwri.earth.interfaces import MeshedFloor, SeaFloor
 from parwri.earth.mesh import Mesh
-from parwri.earth.sea_floor import MeshedFloor, SeaFloor
 
 OMEGA = 2 * np.pi * 10  # 6 points per wavelength in the water, at 25 m
 

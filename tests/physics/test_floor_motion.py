@@ -7,9 +7,9 @@ from helpers import LAW, blob, relative, simulate
 from scipy.sparse.linalg import spsolve
 
 from parwri.earth.grid import Grid
+from parwri.earth.interfaces import SeaFloor
 from parwri.earth.medium import Medium
 from parwri.earth.mesh import Mesh
-from parwri.earth.sea_floor import SeaFloor
 from parwri.physics.acoustic.equation import Acoustics
 from parwri.physics.acoustic.vti import wave_operator
 from parwri.survey.geometry import Survey

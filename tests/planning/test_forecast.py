@@ -16,8 +16,8 @@ from parwri.planning import planner as planning
 from parwri.planning.cluster import assemble
 from parwri.simulation.covariance import Modes
 from parwri.timing import clock
-from parwri.workflow.forecast import MARGIN, forecast_run
 from parwri.workflow.preparation import batch_planner
+from parwri.workflow.summary import MARGIN, forecast_run
 
 
 def planned(job, data):

@@ -9,7 +9,7 @@ import parwri
 from parwri.inputs.problem import prepare
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import assemble
-from parwri.planning.memory import PROGRAM_BYTES
+from parwri.planning.planner import PROGRAM_BYTES
 from parwri.solvers.fronts.tree import analyse
 from parwri.workflow.preparation import batch_planner
 

@@ -12,8 +12,7 @@ from scipy.optimize import minimize
 from parwri import complex_tv
 from parwri.parallel.slabs import Slabs
 from parwri.priors.domain import Domain, Quadratic, gradient, gradient_adjoint, magnitude, shrink
-from parwri.priors.lagged_tv import LaggedTV
-from parwri.priors.split_tv import Regularization, Split
+from parwri.priors.tv import LaggedTV, Regularization, Split
 
 
 @given(shape=st.lists(st.integers(2, 6), min_size=1, max_size=3))

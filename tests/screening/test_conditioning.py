@@ -10,7 +10,7 @@ from records import DEPTHS, DT, RECEIVERS, SHOTS, SPEED, job, pressure
 
 import parwri
 from parwri.job.stage import Stage
-from parwri.screening import stations
+from parwri.screening import faults
 
 CLEAN = pressure().reshape(len(SHOTS), len(RECEIVERS), -1)
 RANDOM, TIMES = np.random.default_rng, DT * np.arange(CLEAN.shape[2])
@@ -150,9 +150,9 @@ def test_a_patch_of_odd_traces_is_a_scatterer_and_a_row_of_them_a_fault(crosswel
         screen.predict()
         screen.bad = flagged.ravel().copy()
 
-    monkeypatch.setattr(stations, "find_outliers", flag)
-    monkeypatch.setattr(stations, "check_receivers", lambda screen: None)
-    monkeypatch.setattr(stations, "clearly_bad", lambda screen: screen.bad)
+    monkeypatch.setattr(faults, "find_outliers", flag)
+    monkeypatch.setattr(faults, "check_receivers", lambda screen: None)
+    monkeypatch.setattr(faults, "clearly_bad", lambda screen: screen.bad)
     used = parwri.invert(with_stage(tables, method="fwi", iterations=1), data).arrays["survey/used"]
     assert np.argwhere(~used).tolist() == [[4, 12], [4, 13], [4, 14]]
 

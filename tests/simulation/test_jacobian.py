@@ -7,7 +7,7 @@ import pytest
 from helpers import relative, simulation_of
 from taylor import jacobian_errors, linearized
 
-from parwri.earth.sea_floor import SeaFloor
+from parwri.earth.interfaces import SeaFloor
 from parwri.timing import clock
 
 

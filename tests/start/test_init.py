@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 
 import parwri
 from parwri.earth.grid import Grid
-from parwri.earth.sea_floor import SeaFloor
+from parwri.earth.interfaces import SeaFloor
 from parwri.io.traces.write import write_traces
 from parwri.survey.geometry import Survey
 

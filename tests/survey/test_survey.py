@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from parwri.parallel.comm import Comm
-from parwri.survey import neighbours
+from parwri.survey import gathers
 from parwri.survey.combining import CELLS, combination
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
@@ -56,12 +56,12 @@ def test_sums_and_medians_are_those_of_the_table(drawn):
 @pytest.mark.parametrize("shape", [(1, 30), (1, 6, 7)])
 def test_second_differences_of_a_plane_wave_vanish_in_any_order(shape):
     points = np.random.default_rng(0).permutation(np.indices(shape).reshape(len(shape), -1).T * 1.0)
-    before, middle, after = (points @ np.arange(1.0, len(shape) + 1))[neighbours.triples(points)]
+    before, middle, after = (points @ np.arange(1.0, len(shape) + 1))[gathers.triples(points)]
     assert len(middle) > len(points) / 2 and before - 2 * middle + after == pytest.approx(0)
 
 
 def test_a_point_is_not_its_own_neighbour_where_several_coincide():
-    found = neighbours.nearest(np.zeros((6, 2)), 3)
+    found = gathers.nearest(np.zeros((6, 2)), 3)
     assert found.shape == (6, 3) and (found != np.arange(6)[:, None]).all()
 
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import as_if_huge, carpet_job, cli, faulty_carpet, relative, salt_job, small_job
 
 import parwri
-from parwri.planning import memory
+from parwri.planning import planner
 from parwri.workflow.ending import outcome
 
 
@@ -41,7 +41,7 @@ def test_a_result_lists_a_sample_of_too_many_traces(monkeypatch, tmp_path):
 
 
 def test_a_strategy_that_does_not_fit_in_memory_is_left_out(monkeypatch, capsys):
-    monkeypatch.setattr(memory, "wavefield_bytes", lambda share: 1e15 * share.load.stored_fields)
+    monkeypatch.setattr(planner, "wavefield_bytes", lambda share: 1e15 * share.load.stored_fields)
     result = parwri.invert(salt_job(iterations=8), verbose=True)
     log = capsys.readouterr().out
     assert "IR-WRI does not fit in memory" in log and "IR-WRI is not run" in log

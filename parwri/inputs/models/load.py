@@ -13,7 +13,7 @@ import numpy as np
 
 from parwri.arrays import Real
 from parwri.earth.grid import Grid, axis_names, describe_extent
-from parwri.earth.surface import Surface, filled
+from parwri.earth.interfaces import Surface, filled
 from parwri.errors import InputError
 from parwri.inputs.models.quantities import Quantity, check_model, check_values, to_standard_unit
 from parwri.io.models.formats import open_model

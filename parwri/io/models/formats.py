@@ -10,8 +10,8 @@ from parwri.errors import InputError
 from parwri.io.models import hdf5, matlab, plain, rsf, segy
 from parwri.io.models.stored import Labels, Shape, StoredModel, pick_dataset
 from parwri.io.text.cells import looks_like_text, read_head, reading
+from parwri.io.traces.blocks import is_seg2
 from parwri.io.traces.formats import looks_like_traces
-from parwri.io.traces.layout import is_seg2
 
 SUFFIXES = {
     ".npy": "npy",

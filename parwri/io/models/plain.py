@@ -16,8 +16,7 @@ from parwri.earth.grid import MapFrame, axis_names
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.models.stored import Labels, Shape, StoredModel, as_traces, check_length, check_type
-from parwri.io.text.cells import Row, read_sheet, split_heading
-from parwri.io.text.headings import Heading
+from parwri.io.text.cells import Heading, Row, read_sheet, split_heading
 from parwri.io.text.tables import factor
 from parwri.units import known_unit
 

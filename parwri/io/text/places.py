@@ -9,8 +9,7 @@ import numpy as np
 from parwri.arrays import Real
 from parwri.earth.grid import MapFrame
 from parwri.errors import InputError
-from parwri.io.text.cells import Row, Sheet, read_text
-from parwri.io.text.headings import Heading
+from parwri.io.text.cells import Heading, Row, Sheet, read_text
 from parwri.io.text.tables import Cells, Columns, Form, columns_of, find_cells
 
 PLACES = ("x", "y", "z", "easting", "northing", "depth", "elevation")

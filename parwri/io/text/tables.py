@@ -10,8 +10,17 @@ import numpy as np
 
 from parwri.arrays import Index, Real
 from parwri.errors import InputError
-from parwri.io.text.cells import Row, Sheet, is_comment, is_number, read_sheet, split_heading
-from parwri.io.text.headings import Heading, unit_factors, words_of
+from parwri.io.text.cells import (
+    Heading,
+    Row,
+    Sheet,
+    is_comment,
+    is_number,
+    read_sheet,
+    split_heading,
+    unit_factors,
+    words_of,
+)
 from parwri.units import METRES, SECONDS
 
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average):?", re.I)

@@ -12,8 +12,16 @@ import numpy as np
 
 from parwri.arrays import Array, Real
 from parwri.errors import InputError
-from parwri.io.traces.blocks import INTERVAL, TraceBlock, TraceFile, locate_field
-from parwri.io.traces.layout import TRACE_HEADER, FileLayout, find_layout, is_seg2
+from parwri.io.traces.blocks import (
+    INTERVAL,
+    TRACE_HEADER,
+    FileLayout,
+    TraceBlock,
+    TraceFile,
+    find_layout,
+    is_seg2,
+    locate_field,
+)
 from parwri.units import METRES
 
 _UNITS = {"FEET": 0.3048, "INCHES": 0.0254, "CENTIMETERS": 0.01}

@@ -10,11 +10,19 @@ from typing import Any
 import numpy as np
 
 from parwri.arrays import Array, Mask, Real
-from parwri.earth.sea_floor import SeaFloor
+from parwri.earth.interfaces import SeaFloor
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
-from parwri.io.traces.blocks import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFile, locate_field
-from parwri.io.traces.layout import FILE_HEADER, ORDERS, TRACE_HEADER
+from parwri.io.traces.blocks import (
+    FILE_HEADER,
+    FLOATS,
+    ORDERS,
+    RECEIVER_DEPTH,
+    TRACE_HEADER,
+    TraceBlock,
+    TraceFile,
+    locate_field,
+)
 from parwri.survey.geometry import Survey
 from parwri.version import VERSION
 

@@ -12,7 +12,7 @@ from parwri.earth.medium import Limits, Medium
 from parwri.errors import Diverged
 from parwri.parallel.comm import Comm
 from parwri.priors.domain import Domain, Quadratic
-from parwri.priors.split_tv import MagnitudePhaseSplit, Regularization, Split
+from parwri.priors.tv import MagnitudePhaseSplit, Regularization, Split
 from parwri.timing import clock
 
 

@@ -10,8 +10,7 @@ from parwri.arrays import Complex, Real, energy
 from parwri.earth.medium import Medium
 from parwri.methods.irwri.reconstruction import Reconstruction
 from parwri.methods.protocol import RowReader, Rows
-from parwri.misfits.covariance import RULES, ResidualCovariance, robust_weights
-from parwri.misfits.noise import Calibration
+from parwri.misfits.covariance import RULES, Calibration, ResidualCovariance, robust_weights
 from parwri.misfits.slices import FrequencySlice
 from parwri.physics.acoustic import kernels
 from parwri.physics.protocol import ScalarOperator

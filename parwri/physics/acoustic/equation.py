@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from parwri.arrays import Array, Real
+from parwri.earth.interfaces import MeshedFloor, MeshedSurface, SeaFloor, Surface, filled
 from parwri.earth.medium import WATER, Medium
 from parwri.earth.mesh import Mesh
-from parwri.earth.sea_floor import MeshedFloor, SeaFloor
-from parwri.earth.surface import MeshedSurface, Surface, filled
 from parwri.physics.acoustic.stations import PointSampler, StationRows, Stations
 from parwri.physics.acoustic.stencil import Stencil
 from parwri.survey.geometry import Survey

@@ -15,9 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from parwri.arrays import Complex, Index, Mask, Real, Sparse
+from parwri.earth.interfaces import SeaFloor, Surface, crossing_delay, slowness_step, spread_step
 from parwri.earth.mesh import Mesh
-from parwri.earth.sea_floor import SeaFloor, crossing_delay, slowness_step, spread_step
-from parwri.earth.surface import Surface
 from parwri.survey.sensors import Factor, Rows
 
 NEAR = 4  # the weights hold within so many cells of the floor

@@ -10,10 +10,9 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Mask, Real
 from parwri.earth.grid import Grid
+from parwri.earth.interfaces import SeaFloor, Surface
 from parwri.earth.medium import WATER, Medium, gardner
 from parwri.earth.mesh import Mesh
-from parwri.earth.sea_floor import SeaFloor
-from parwri.earth.surface import Surface
 from parwri.physics.acoustic.equation import Acoustics, Thomsen
 from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.physics.acoustic.vti import VTI

@@ -8,10 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from parwri.arrays import Real, Sparse
+from parwri.earth.interfaces import REACH, MeshedFloor, MeshedSurface
 from parwri.earth.medium import WATER
 from parwri.earth.mesh import Mesh, Separable
-from parwri.earth.sea_floor import MeshedFloor
-from parwri.earth.surface import REACH, MeshedSurface
 from parwri.physics.acoustic.floor_motion import FloorMotion
 from parwri.survey import sensors
 from parwri.survey.geometry import Survey

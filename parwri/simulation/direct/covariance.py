@@ -23,7 +23,7 @@ from parwri.simulation.direct.sampling import point_loads, touched
 from parwri.simulation.protocol import Probes
 from parwri.solvers.matrix import pieces
 from parwri.solvers.protocol import Loads
-from parwri.survey.neighbours import tiles
+from parwri.survey.gathers import tiles
 
 # Solves for a filter, and the modes that each gain is averaged over. They give it to 11%.
 FILTER_SAMPLES, _AVERAGED = 16, 5

@@ -12,14 +12,13 @@ import numpy as np
 from parwri.arrays import Array, Complex, Mask, Real, State
 from parwri.earth.medium import Medium
 from parwri.inputs.earth import Earth
-from parwri.inputs.schedule import Batch
+from parwri.inputs.stages import Batch
 from parwri.misfits.least_squares import Misfit, Weighting
 from parwri.misfits.slices import Observed
 from parwri.misfits.wavelet import Fit, WaveletEstimation, compare
 from parwri.modelling.bands import phases_alone, start_defect
 from parwri.planning.cluster import Cluster
-from parwri.planning.meshes import Meshes
-from parwri.planning.plan import plan_coverage
+from parwri.planning.plan import Meshes, plan_coverage
 from parwri.simulation.cache import Lifetime
 from parwri.simulation.point_sources import PointSourceCorrection
 from parwri.survey.combining import scaled_noise

@@ -11,7 +11,7 @@ from parwri.methods.irwri.method import IRWRI
 from parwri.methods.irwri.model_step import Priors, RealStep
 from parwri.methods.irwri.wavefields import Settings
 from parwri.priors.domain import Domain
-from parwri.priors.split_tv import Regularization
+from parwri.priors.tv import Regularization
 
 LOW, HIGH = 1990.0, 2100.0
 
