@@ -233,7 +233,6 @@ def build_earth(
         spec = spec or getattr(model, key)
         with faults.at(f"model.{key}"):
             return None if spec is None else load(spec, grid, quantity, surface)
-        return None if spec is None else load(spec, grid, quantity, surface)
         return None
 
     def read_bounds(key: str, quantity: Quantity, start: Real | None = None) -> Bounds | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from parwri import tuning
 from parwri.arrays import Complex, Mask, Real
 from parwri.earth.grid import Grid
 from parwri.earth.medium import Limits, Medium
@@ -19,6 +20,7 @@ from parwri.misfits.wavelet import WaveletEstimation
 from parwri.physics.protocol import Parameter, Physics
 from parwri.priors import constraints as sets
 from parwri.priors.domain import gradient, links_within, magnitude
+from parwri.result import Log
 from parwri.solvers.choice import unread
 from parwri.survey.geometry import Survey
 from parwri.survey.wavelet import Sampled, Wavelet
@@ -234,7 +236,7 @@ def inverted(stage: Stage, physics: Physics) -> dict[str, Parameter]:
 
 
 def with_parameters(
-    stage: Stage, earth: Earth, survey: Survey, medium: Medium, limits: Limits
+    stage: Stage, earth: Earth, survey: Survey, medium: Medium, limits: Limits, warn: Log
 ) -> tuple[Medium, Limits]:
     """Give a `medium` the parameters that a stage adds, and hold those where the physics asks."""
     physics, bounds = earth.physics, dict(limits.bounds)
@@ -242,7 +244,10 @@ def with_parameters(
         if (held := physics.held(name, earth.grid, survey)) is not None:
             values, held = physics.start_of(name, medium), held | ~limits.free
             assert values is not None
-            values = np.where(limits.free, np.clip(values, *bounds[name]), values)
+            inside = np.where(limits.free, np.clip(values, *bounds[name]), values)
+            if moved := np.count_nonzero(~np.isclose(inside, values, rtol=tuning.NEAR_BOUND - 1)):
+                warn(f"`model.{name}_bounds` move the starting {name} at {moved} nodes. Check them")
+            values = inside
             lower, upper = (np.where(held, values, bound) for bound in bounds[name])
             medium, bounds[name] = medium.having(**{name: values}), (lower, upper)
     # A parameter that an earlier stage has found stays as it is.

@@ -113,7 +113,9 @@ class Inversion:
             progress.opening = progress.medium
         limits = stage_limits(plan.stage, earth, progress.opening)
         survey = self._spectra.survey
-        start, limits = with_parameters(plan.stage, earth, survey, progress.medium, limits)
+        start, limits = with_parameters(
+            plan.stage, earth, survey, progress.medium, limits, self._warn_once
+        )
         start = limits.clip(start)
         if limits.sets is not None:
             with self._world.sharing_errors():
@@ -124,6 +126,10 @@ class Inversion:
         baseline = self._baseline_bands(plan, bands)
         guarded = self._saver.options.guard
         return BatchContext(plan, bands, limits, data.stated_noise, guarded, data.picks, baseline)
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self.progress.warnings:  # A resumed batch begins again.
+            self._log.warn(text)
 
     def _baseline_bands(self, plan: BatchPlan, bands: BandFactory) -> BaselineBands | None:
         if (old := self._data.baseline) is None:

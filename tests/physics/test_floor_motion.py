@@ -10,8 +10,7 @@ from parwri.earth.grid import Grid
 from parwri.earth.interfaces import SeaFloor
 from parwri.earth.medium import Medium
 from parwri.earth.mesh import Mesh
-from parwri.physics.acoustic.equation import Acoustics
-from parwri.physics.acoustic.vti import wave_operator
+from parwri.physics.acoustic.physics import AcousticEquation
 from parwri.survey.geometry import Survey
 
 OMEGA = 2 * np.pi * 10  # 6 points per wavelength in the water, at 25 m
@@ -40,8 +39,8 @@ def solved(source, receivers, floor, rock, h=25.0, omega=OMEGA, wavenumber=0, de
     sea = SeaFloor(grid, np.full(grid.shape[1], floor))
     medium = Medium.of(np.where(sea.water, 1500.0, rock[0]) ** -2, None, LAW)
     density = np.where(sea.water, 1000.0, rock[1])
-    acoustics = Acoustics(mesh, (1500.0, rock[0]), density, sea, medium=medium)
-    operator = wave_operator(acoustics, omega + 0j, wavenumber)
+    acoustics = AcousticEquation(mesh, (1500.0, rock[0]), density, sea, medium=medium)
+    operator = acoustics.operator(omega + 0j, wavenumber)
     shot, receiver = np.zeros(len(receivers), int), np.arange(len(receivers))
     survey = Survey.of_pairs(source[None], receivers, shot, receiver, KINDS)[0]
     emit, record = operator.stations(survey)

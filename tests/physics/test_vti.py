@@ -11,8 +11,8 @@ from scipy.special import hankel1
 
 from parwri.earth.grid import Grid
 from parwri.earth.mesh import Mesh
-from parwri.physics.acoustic.equation import Acoustics, Thomsen
-from parwri.physics.acoustic.vti import wave_operator
+from parwri.physics.acoustic.equation import Thomsen
+from parwri.physics.acoustic.physics import AcousticEquation
 from parwri.survey.geometry import Survey
 
 SOURCE, K = np.array([[803.7, 791.2]]), 2 * np.pi / 150
@@ -86,7 +86,7 @@ def operator_on(shape, epsilon, delta, wavenumber=0, omega=OMEGA, inner=None, fr
     grid = Grid(shape, (25.0,) * len(shape), (0.0,) * len(shape))
     mesh = Mesh(grid, inner or shape, 8 if len(shape) == 2 else 2, free_surface)
     thomsen = Thomsen(epsilon * np.ones(shape), delta * np.ones(shape))
-    return wave_operator(Acoustics(mesh, (1500.0, 4500.0), thomsen=thomsen), omega, wavenumber)
+    return AcousticEquation(mesh, (1500.0, 4500.0), thomsen=thomsen).operator(omega, wavenumber)
 
 
 def recorded(operator, velocity, sources, receivers):
@@ -194,9 +194,9 @@ def test_the_operator_holds_no_rows_until_some_are_asked_for():
     shape, random = (30, 32, 34), np.random.default_rng(0)
     grid = Grid(shape, (25.0,) * 3, (0.0,) * 3)
     thomsen = Thomsen(random.uniform(0.1, 0.2, shape), np.full(shape, 0.05))
-    acoustics = Acoustics(Mesh(grid, shape, 2, False), (1500.0, 4500.0), thomsen=thomsen)
+    acoustics = AcousticEquation(Mesh(grid, shape, 2, False), (1500.0, 4500.0), thomsen=thomsen)
     tracemalloc.start()
-    operator = wave_operator(acoustics, 60 + 0j)
+    operator = acoustics.operator(60 + 0j)
     matrix = operator.matrix(np.full(acoustics.mesh.size, 2500.0**-2))
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()

@@ -129,9 +129,9 @@ def test_wavefields_too_large_to_hold_are_solved_for_again(monkeypatch):
     held, fewer = run()
     monkeypatch.setattr(planning, "_STORED_BYTES", 0)
     streamed, more = run()
-    assert streamed == pytest.approx(held, rel=1e-10) and more == pytest.approx(
-        1.5 * fewer, rel=0.05
-    )
+    assert streamed == pytest.approx(held, rel=1e-10)
+    # Each gradient takes a third solve for each of the 200 shots, and the curvature one more.
+    assert more == pytest.approx(1.5 * fewer + 200, rel=0.05)
 
 
 def test_a_batch_frees_its_modes_without_the_garbage_collector():

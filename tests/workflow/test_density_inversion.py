@@ -75,6 +75,12 @@ def test_its_bounds_hold_and_a_later_stage_keeps_it(data):
     assert (second[~WATER].min(), second[~WATER].max()) == pytest.approx((1950, 2010))
 
 
+def test_bounds_that_cut_its_start_get_a_warning(data):
+    job = job_with(START, invert=BOTH, iterations=1)
+    job["model"]["density_bounds"] = [2100.0, 2800.0]
+    assert any("density_bounds" in text for text in parwri.invert(job, data).warnings)
+
+
 def test_it_is_held_at_sources_in_the_rock():
     def buried(density, **stage):
         job = job_with(density, iterations=4, **stage)
