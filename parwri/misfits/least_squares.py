@@ -272,7 +272,9 @@ class Misfit:
             jacobian: Jacobian, terms: list[_Term], slowest: float
         ) -> Iterator[tuple[int, Complex]]:
             for row, term in enumerate(terms):
-                unit = jacobian.data(row) + jacobian.scattered(row, medium)
+                unit = jacobian.data(row)
+                if background is not None:
+                    unit = unit + jacobian.scattered(row, medium)
                 scores, residual = term.compare(unit, counted)
                 sums[:] += scores
                 data.append((unit, np.abs(term.freq.wavelet) ** 2))

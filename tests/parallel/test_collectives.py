@@ -51,6 +51,9 @@ def assert_same_as_alone(mpi, job, **solver):
     together = parwri.invert(job | {"solver": job.get("solver", {}) | solver}, comm=mpi)
     assert relative(alone.velocity, alone.arrays["start/velocity"]) > 1e-3
     assert relative(together.velocity, alone.velocity) < 1e-8
+    if "start/density" in alone.arrays:
+        found, start = alone.arrays["density"], alone.arrays["start/density"]
+        assert relative(together.arrays["density"] - start, found - start) < 1e-5
     if alone.alpha is not None:
         assert relative(together.alpha, alone.alpha) < 1e-6
 
@@ -332,7 +335,6 @@ def test_a_group_shares_the_dense_fronts(mpi, shape, power, transposed):
     assert power == pytest.approx(world.sum(np.sum(np.abs(exact) ** 2, axis=1)))
 
 
-@pytest.mark.mpi(min_size=2)
 @pytest.mark.petsc
 def test_the_options_of_the_model_step_reach_petsc(mpi):
     def velocity(**options):
@@ -340,3 +342,9 @@ def test_the_options_of_the_model_step_reach_petsc(mpi):
         return parwri.invert(small_job(method="irwri") | {"solver": solver}, comm=mpi).velocity
 
     assert relative(velocity(model_ksp_max_it=1) - 2000, velocity() - 2000) > 0.01
+
+
+def test_density_is_found_alike_on_any_ranks(mpi):
+    job = small_job(invert=["velocity", "density"], iterations=3)
+    job["model"]["density"] = "gardner"
+    assert_same_as_alone(mpi, job, teams=1, group=2, name="fronts")
