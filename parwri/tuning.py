@@ -115,13 +115,13 @@ STUDENT = 4.0
 # Layers of rock whose slowness is fitted beside it, and is uncertain by this share. They take up a
 # crude model's error in time.
 LAYERS, LAYER_ERROR = 5, 0.1
-# Shares of a typical window's misfit. A step that gains less than the first has settled. A number
+# Shares of a typical window's misfit. A step that gains less than the first has converged. A value
 # must gain the second to be measured, which is also what it costs to move one by its usual error.
 # It must gain the third to speak against a stated one.
 CONVERGED_GAIN, WORTHWHILE, CLEAR = 0.08, 0.03, 0.2
 # The other way of a choice must gain this. An antenna's pattern gives point sources about half.
 SWITCH = 0.15
-# A number must also gain this share of what the layers do, for the errors that they cannot fit.
+# A value must also gain this share of what the layers do, for the errors that they cannot fit.
 BESIDE_LAYERS = 0.2
 # A start with a larger misfit is too crude to tell absorption from scattering.
 CRUDE_START = 0.1

@@ -94,7 +94,9 @@ def _summary(spec: ModelTable, stored: StoredModel) -> Description:
         if good.size:
             low, high = min(low, float(good.min())), max(high, float(good.max()))
         finite += good.size
-    spacing, origin = (None, None) if stored.doubt and not spec.spacing else placement(spec, stored)
+    spacing, origin = (
+        (None, None) if stored.spacing_fault and not spec.spacing else placement(spec, stored)
+    )
     known = {
         "dataset": stored.dataset,
         "shape": list(stored.shape),

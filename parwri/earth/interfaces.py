@@ -34,6 +34,14 @@ _SPREAD, _NEAR = 4.5, 3.0  # cells on each side that hold its step, and in which
 _THICKNESS = 0.075
 _KINK_GAIN, _KINK_BAND = 1.25, 0.76
 
+REACH = 4  # the radius, in cells, of a station's interpolation weights
+_WALL = 1e4  # the potential in the air, times a cell squared. Waves enter by its inverse, in cells.
+_ABOVE = 8  # the rows over which an edge's effect on B⁻¹ dies out
+# Kriging assumes wavenumbers up to _BAND radians per cell, and errors of variance _ROUGH. On the
+# surface the variance is greater by _SKIN, which decays at the rate _FALL per cell of depth.
+_BAND, _ROUGH, _SKIN, _FALL = 1.4, 1e-4, 1e-2, 4.0
+_STATIONS = 64  # the stations whose weights are computed at once
+
 
 def _step(cells: Real, reach: float, band: float = 1.0) -> Real:
     """Return a unit step at 0, with no wavenumbers beyond `band` times the mesh's Nyquist."""
@@ -179,15 +187,6 @@ class MeshedFloor:
         z = (points[:, 0] - self._mesh.grid.origin[0]) / cell
         moved[:, 0] += cell * self._mirrored(shift, z, -1)
         return moved
-
-
-REACH = 4  # the radius, in cells, of a station's interpolation weights
-_WALL = 1e4  # the potential in the air, times a cell squared. Waves enter by its inverse, in cells.
-_ABOVE = 8  # the rows over which an edge's effect on B⁻¹ dies out
-# Kriging assumes wavenumbers up to _BAND radians per cell, and errors of variance _ROUGH. On the
-# surface the variance is greater by _SKIN, which decays at the rate _FALL per cell of depth.
-_BAND, _ROUGH, _SKIN, _FALL = 1.4, 1e-4, 1e-2, 4.0
-_STATIONS = 64  # the stations whose weights are computed at once
 
 
 def _correlation(cells: Real) -> Real:

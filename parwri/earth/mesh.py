@@ -241,11 +241,11 @@ class Mesh:
         return [self._resampling(axis, positive=True).T for axis in range(self.grid.ndim)]
 
     def extend(self, model: Array) -> Array:
-        """Return E m: a model on the user's grid, as a flat vector on the mesh."""
+        """Return E m: a model on the job's grid, as a flat vector on the mesh."""
         return along_axes(self.extension, model).ravel()
 
     def fold(self, field: Array) -> Array:
-        """Return Eᵀ x: a flat vector on the mesh, summed onto the user's grid."""
+        """Return Eᵀ x: a flat vector on the mesh, summed onto the job's grid."""
         return along_axes([e.T for e in self.extension], field.reshape(self.shape))
 
     def lump(self, diagonal: Real) -> Real:

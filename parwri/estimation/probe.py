@@ -44,6 +44,8 @@ _TINY = 1e-100  # the floor on a window's energy
 
 Prior = Callable[[Real], tuple[float, Real]]  # returns a cost of x, and its gradient
 
+_SMALL = 1e-4  # of a layer's slowness
+
 
 def _cost(misfit: Real) -> Real:
     return np.log(tuning.MESH_ERROR**2 + np.tanh(misfit))
@@ -125,9 +127,6 @@ class Score:
         options = {"ftol": 1e-6, "maxiter": 50}
         first = np.clip(0, *bounds.T)
         return scale * minimize(scaled_cost, first, jac=True, bounds=bounds, options=options).x
-
-
-_SMALL = 1e-4  # of a layer's slowness
 
 
 def _slower(medium: Medium, earth: Earth, changes: Real) -> Medium:

@@ -32,6 +32,15 @@ _SATURATION = 4.0  # the contrast above which scores grow only logarithmically
 _CANDIDATES, _AROUND, _STACKED = 12, 8, 5  # neighbours for a parent, for a slope and for a stack
 _LOOSE, _FIRM = 2.0, 6.0  # the cost in contrast of a one-period jump, without and with a slope
 
+_PILOT = np.arange(-3 * STEPS, STEPS)  # the pilot's lags, in samples
+_CYCLE = (_PILOT >= -STEPS) & (_PILOT < STEPS // 2)  # the part of the pilot that is matched first
+_MATCH, _STEP_COST = 3.0, 4.0  # the score of a perfect match, and the cost of a one-period jump
+# A lobe counts if it reaches the first fraction of the pilot's peak. It breaks at the second
+# fraction of its own peak.
+_LOBE, _BREAK = 0.1, 0.2
+_FINE, _REACH = 4, 3  # the final match's steps per sample, and its largest shift in samples
+_ROUNDS = 3  # of aligning the traces and stacking a new pilot
+
 
 @kernel("i8[::1](f8[:, ::1], i8[::1], i8[::1], i8[::1], f8[::1])", lazy=True)
 def _best_path(scores: Real, order: Index, parent: Index, shift: Index, cost: Real) -> Index:
@@ -259,16 +268,6 @@ def detect(section: Section, tree: ReceiverTree) -> tuple[Real, Real]:
         columns = along_slopes(tree, scores, columns)
     scores = _first_arrival_scores(_contrast(_stacked(section, tree, columns)) * possible)
     return along_slopes(tree, scores, columns), scores
-
-
-_PILOT = np.arange(-3 * STEPS, STEPS)  # the pilot's lags, in samples
-_CYCLE = (_PILOT >= -STEPS) & (_PILOT < STEPS // 2)  # the part of the pilot that is matched first
-_MATCH, _STEP_COST = 3.0, 4.0  # the score of a perfect match, and the cost of a one-period jump
-# A lobe counts if it reaches the first fraction of the pilot's peak. It breaks at the second
-# fraction of its own peak.
-_LOBE, _BREAK = 0.1, 0.2
-_FINE, _REACH = 4, 3  # the final match's steps per sample, and its largest shift in samples
-_ROUNDS = 3  # of aligning the traces and stacking a new pilot
 
 
 def _correlation(samples: Real, shape: Real, lead: int) -> Real:

@@ -23,6 +23,10 @@ WATER_VELOCITY = (1400.0, 1600.0)  # m/s, from a cold lake to a warm, deep sea
 _UNIFORM = 0.005  # a starting model's water layer may vary by this fraction
 _WATER_DENSITY = 1100.0  # kg/m³: no sea is denser, and no sediment lighter
 
+_KEYS = "source", "component"
+_MOTIONS = (*AXES, *STRAINS)  # these components read the ground's motion
+_ON = 1e-3  # cells; a station this close to the surface lies on it
+
 
 def read_sea_floor(
     spec: ModelTable | Literal["headers"],
@@ -121,11 +125,6 @@ def marine_warnings(
             "water. Check `model.sea_floor`, or state `model.water_velocity`."
         )
     return found
-
-
-_KEYS = "source", "component"
-_MOTIONS = (*AXES, *STRAINS)  # these components read the ground's motion
-_ON = 1e-3  # cells; a station this close to the surface lies on it
 
 
 def _highest(points: Real) -> Real:

@@ -25,6 +25,9 @@ from parwri.solvers.choice import unread
 from parwri.survey.geometry import Survey
 from parwri.survey.wavelet import Sampled, Wavelet
 
+FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%
+_FEW_POINTS = 4.5
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -64,10 +67,6 @@ def angular(pairs: Sequence[tuple[float, float]]) -> Complex:
 def needed(schedule: Sequence[Batch]) -> list[tuple[float, float]]:
     """Return the distinct (frequency, damping) pairs of a schedule, in rising order."""
     return sorted({(f, batch.damping) for batch in schedule for f in batch.frequencies})
-
-
-FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%
-_FEW_POINTS = 4.5
 
 
 @dataclass(frozen=True)

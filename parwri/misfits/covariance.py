@@ -23,6 +23,11 @@ from parwri.misfits.slices import FrequencySlice
 from parwri.simulation.covariance import Modes, Patch
 from parwri.survey.gathers import Gather, Spectra
 
+# A few thousand traces give the level to 2%, and each gather costs an eigendecomposition.
+MEASURED_GATHERS = 8
+_RATIOS = np.logspace(-8, 1, 37)
+_NEGLIGIBLE = 1e-10  # of ξ
+
 
 def _squared_lengths(rows: Array) -> Real:
     return np.einsum("ij,ij->i", rows.real, rows.real) + np.einsum("ij,ij->i", rows.imag, rows.imag)
@@ -159,12 +164,6 @@ def robust_weights(
         ratio = errors / np.maximum(usual(gathers, live, errors), np.finfo(float).tiny)
         factors = np.sqrt(np.clip(RULES[freq.misfit](ratio), 1e-6, 1))
     return weights * factors
-
-
-# A few thousand traces give the level to 2%, and each gather costs an eigendecomposition.
-MEASURED_GATHERS = 8
-_RATIOS = np.logspace(-8, 1, 37)
-_NEGLIGIBLE = 1e-10  # of ξ
 
 
 class NoiseLevel(NamedTuple):

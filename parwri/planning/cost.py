@@ -30,6 +30,20 @@ from parwri.solvers.mumps import at_once
 from parwri.solvers.ordering import factor_size
 from parwri.timing import clock
 
+_SHAPE, _SOURCES, _REPEATS = (32, 64), 32, 3
+_REFERENCE = 0.012  # s, that the small solves take on a core on which the cost model is right
+_ORDER, _REACHED = 400, 0.85  # of a matrix product, and the share of its speed that fronts reach
+_TIMES = ("call", "entry", "station", "sample")
+_COMPLEX = 16  # bytes
+_ASSEMBLY = 8  # times that a factorization passes its factors' bytes through memory
+# Low-rank factors take this fraction of the time at 62,500 unknowns. Larger meshes gain more.
+_LOW_RANK = 0.7
+_MUMPS_PANEL = 128  # pivots in one of its messages
+# The dense fronts sweep only the fronts above the stations. These are the relative times, in 2D and
+# 3D, of a whole solve, of one that starts or ends at stations, and of one that does both.
+_PRUNED = {2: (1.0, 0.7, 0.35), 3: (1.0, 0.87, 0.7)}
+WHOLE, HALF_PRUNED, PRUNED = range(3)
+
 
 @dataclass(frozen=True)
 class Machine:
@@ -70,12 +84,6 @@ def read_machine(path: Path) -> Machine:
     raise InputError(f"{path} must be a JSON table of positive numbers, for any of {names}")
 
 
-_SHAPE, _SOURCES, _REPEATS = (32, 64), 32, 3
-_REFERENCE = 0.012  # s, that the small solves take on a core on which the cost model is right
-_ORDER, _REACHED = 400, 0.85  # of a matrix product, and the share of its speed that fronts reach
-_TIMES = ("call", "entry", "station", "sample")
-
-
 def _least_time(work: Callable[[int], object]) -> float:
     times = []
     for turn in range(_REPEATS):
@@ -109,17 +117,6 @@ def this_core() -> Machine:
     names = [f.name for f in fields(Machine) if f.name.endswith("_node") or f.name in _TIMES]
     times = {name: relative * getattr(usual, name) for name in names}
     return replace(usual, flops=_REACHED * flops, memory=usual.memory / relative, **times)
-
-
-_COMPLEX = 16  # bytes
-_ASSEMBLY = 8  # times that a factorization passes its factors' bytes through memory
-# Low-rank factors take this fraction of the time at 62,500 unknowns. Larger meshes gain more.
-_LOW_RANK = 0.7
-_MUMPS_PANEL = 128  # pivots in one of its messages
-# The dense fronts sweep only the fronts above the stations. These are the relative times, in 2D and
-# 3D, of a whole solve, of one that starts or ends at stations, and of one that does both.
-_PRUNED = {2: (1.0, 0.7, 0.35), 3: (1.0, 0.87, 0.7)}
-WHOLE, HALF_PRUNED, PRUNED = range(3)
 
 
 @dataclass(frozen=True)

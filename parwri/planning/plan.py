@@ -25,6 +25,15 @@ from parwri.survey.wavelet import Passband
 # take a tenth off the error that its correction leaves.
 _LAYER = {2: 6, 3: 4}
 
+_SAMPLE = 2**21  # traces, whose offsets stand for all
+_NEGLIGIBLE = 8  # factorizations that cost less than one solve for each source
+SAMPLE_SHOTS = 7  # that give the wavelet of the report's gather
+_SCREENED = 2  # frequencies
+_PROBED = {2: 24, 3: 8}  # gathers, in 2D and in 3D
+_PROBED_TRACES = 240  # of each
+_COUNTED = 2**21  # traces, which tell the full gathers from the others
+FLOODING, IRWRI, MISFIT = "flooding", "IR-WRI", "another misfit"
+
 
 def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]:
     """Return the number of nodes along each axis that samples this wavelength well enough."""
@@ -58,16 +67,6 @@ class Meshes:
 
     def allowed(self, frequency: float) -> Mesh:
         return self.matched(frequency) if self.coarsen else self.full
-
-
-_SAMPLE = 2**21  # traces, whose offsets stand for all
-_NEGLIGIBLE = 8  # factorizations that cost less than one solve for each source
-SAMPLE_SHOTS = 7  # that give the wavelet of the report's gather
-_SCREENED = 2  # frequencies
-_PROBED = {2: 24, 3: 8}  # gathers, in 2D and in 3D
-_PROBED_TRACES = 240  # of each
-_COUNTED = 2**21  # traces, which tell the full gathers from the others
-FLOODING, IRWRI, MISFIT = "flooding", "IR-WRI", "another misfit"
 
 
 @dataclass(frozen=True)
@@ -340,7 +339,7 @@ class BatchPlanner:
         schedule, survey, full = self.schedule, self.survey, self.meshes.full
         batch, stage = schedule[number], schedule.stage_of(number)
         reduced = extended = self.band(batch)
-        if number == len(schedule) - 1:  # the last batch runs on the user's grid
+        if number == len(schedule) - 1:  # the last batch runs on the job's grid
             reduced = self.band(batch, full)
             if stage.runs != "auto":  # the default follows IR-WRI with steps on that grid
                 extended = reduced

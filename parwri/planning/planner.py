@@ -39,6 +39,15 @@ FIGURE_BYTES = 120e6  # matplotlib and its canvases
 # A run this small has given no memory back to the system when it draws, so the figures add to it.
 RETAINED_BYTES = 1e9
 
+_BLOCKS = (64, 32, 16, 8, 4, 2, 1)
+_INDEX_LIMIT = 2**31 - 1
+# Without Born data, FWI's wavefields are held up to this size, or that of the factors. Not holding
+# them then costs a third solve, which only reaches the stations.
+_STORED_BYTES = 1e9
+# Single precision is used when the factors on the job's grid have more entries than this. Its
+# rounding follows the rank count, so smaller jobs would lose their exact agreement for little gain.
+_SINGLE_ENTRIES = 1e7
+
 
 def data_bytes(dataset: Dataset, earth: Earth, schedule: Schedule, ranks: int) -> float:
     """Return the bytes that the data take on a rank throughout a run.
@@ -164,16 +173,6 @@ def memory(share: Share) -> dict[str, float]:
         "solve buffers": _buffer_bytes(share),
         "models": 8.0 * load.mesh.grid.size * _model_arrays(share),
     }
-
-
-_BLOCKS = (64, 32, 16, 8, 4, 2, 1)
-_INDEX_LIMIT = 2**31 - 1
-# Without Born data, FWI's wavefields are held up to this size, or that of the factors. Not holding
-# them then costs a third solve, which only reaches the stations.
-_STORED_BYTES = 1e9
-# Single precision is used when the factors on the job's grid have more entries than this. Its
-# rounding follows the rank count, so smaller jobs would lose their exact agreement for little gain.
-_SINGLE_ENTRIES = 1e7
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,11 @@ from parwri.priors.domain import Domain, Quadratic, magnitude, shrink
 
 _ACCURACY, _MOST_TERMS = 0.1, 300  # for `solve`, which is only a preconditioner
 
+Penalty = Literal["none", "bounds", "tv", "tv-parts", "smooth"]
+Misfit = Callable[[Array], float]
+_ARMIJO = 1e-4  # the fraction of the predicted decrease that a step must achieve
+_SMOOTHING_SWEEPS = 3  # Jacobi sweeps on the smooth part, per iteration
+
 
 @helper
 def _diffuse(links: Real, strides: Index, x: Real, out: Real) -> None:
@@ -129,13 +134,6 @@ class LaggedTV:
                 *(state.reshape(3, -1), low, rho, min(stride, terms - done)),
             )
         return state[0]
-
-
-Penalty = Literal["none", "bounds", "tv", "tv-parts", "smooth"]
-Misfit = Callable[[Array], float]
-
-_ARMIJO = 1e-4  # the fraction of the predicted decrease that a step must achieve
-_SMOOTHING_SWEEPS = 3  # Jacobi sweeps on the smooth part, per iteration
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,10 @@ FEWEST = 8  # stations or traces, for a statistic
 _PASSES = 6
 _SPOILT = 4  # neighbours, whose predictions a bad trace spoils most
 
+# CG tolerances: a loose one for decisions, and a tight one for the same factors on any rank count.
+_LOOSE, _TIGHT = 1e-3, 1e-10
+_MOST_ITERATIONS = 500
+
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
@@ -216,11 +220,6 @@ def keep_scatterers(screen: Screen) -> None:
     wide_shots = np.bincount(rows[traces > 1, 0], minlength=count)
     everywhere[bad[wide_shots[patch] > 1]] = False
     screen.bad = everywhere[spectra.span]
-
-
-# CG tolerances: a loose one for decisions, and a tight one for the same factors on any rank count.
-_LOOSE, _TIGHT = 1e-3, 1e-10
-_MOST_ITERATIONS = 500
 
 
 def _agreement(screen: Screen) -> tuple[Real, Real]:

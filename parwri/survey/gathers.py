@@ -13,6 +13,11 @@ from parwri.parallel.comm import Comm, share
 from parwri.survey.geometry import GOLDEN_STEP, Survey, distinct
 from parwri.survey.pairs import PairList
 
+_NEIGHBOURS = 12
+_SAMPLE = 100_000  # this many traces give a median or a scatter as well as all would
+_WINDOWS, _LEAST_TRACES = 12, 4  # the most windows in a gather, and the fewest traces in one
+_COMPONENT_GAP = 1e9  # m; it separates the components in a search for neighbours
+
 
 def nearest(points: Real, count: int) -> Index:
     """Return each point's up to `count` nearest others, the closest first, (n, count)."""
@@ -59,12 +64,6 @@ def tiles(points: Real, most: int) -> list[Index]:
     order = np.argsort(points[:, np.argmax(np.ptp(points, axis=0))], kind="stable")
     halves = map(np.sort, np.array_split(order, 2))
     return [half[tile] for half in halves for tile in tiles(points[half], most)]
-
-
-_NEIGHBOURS = 12
-_SAMPLE = 100_000  # this many traces give a median or a scatter as well as all would
-_WINDOWS, _LEAST_TRACES = 12, 4  # the most windows in a gather, and the fewest traces in one
-_COMPONENT_GAP = 1e9  # m; it separates the components in a search for neighbours
 
 
 @dataclass(frozen=True, eq=False)

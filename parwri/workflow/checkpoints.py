@@ -40,6 +40,22 @@ _RECORDED = (
 )
 _RESULT_FIELDS = [each.name for each in fields(RunResult) if each.name not in ("medium", "wavelet")]
 
+# What a resumed job may change in a stage that has begun.
+_ADJUSTABLE = {"iterations", "tolerance"}
+_OPTIONAL = (
+    "sea floor",
+    "density",
+    "weights",
+    "topography",
+    "anisotropy",
+    "point sources",
+    "arrays or fibre",
+    "baseline",
+)
+# These may change between stages.
+_BY_STAGE = ("bounds or fixed region", "bounds of α", "bounds of density")
+Digests = dict[str, list[float]]
+
 
 @dataclass
 class Progress:
@@ -158,23 +174,6 @@ class Saver:
             self._saving = self._saved - now
         if reason:
             raise Stopped(reason)
-
-
-# What a resumed job may change in a stage that has begun.
-_ADJUSTABLE = {"iterations", "tolerance"}
-_OPTIONAL = (
-    "sea floor",
-    "density",
-    "weights",
-    "topography",
-    "anisotropy",
-    "point sources",
-    "arrays or fibre",
-    "baseline",
-)
-# These may change between stages.
-_BY_STAGE = ("bounds or fixed region", "bounds of α", "bounds of density")
-Digests = dict[str, list[float]]
 
 
 def _digest(array: Array) -> list[float]:

@@ -50,6 +50,9 @@ Pairs = list[tuple[float, float]]  # frequency (Hz) and damping (1/s)
 # One iteration of a forward workload models the data of one model.
 Work = tuple[str, Workload, float]
 
+_EFFICIENT = 0.5
+_COUNTS = [2**power for power in range(13)]
+
 
 @dataclass(frozen=True)
 class Forecast:
@@ -163,10 +166,6 @@ def forecast_run(
     if job.run.figures:
         tasks["report"] += Cost(0, _FIGURES)
     return Forecast(plans, [load for _, load, _ in work], tasks)
-
-
-_EFFICIENT = 0.5
-_COUNTS = [2**power for power in range(13)]
 
 
 def _seconds(planner: Planner, load: Workload, ranks: int) -> float | None:

@@ -187,8 +187,8 @@ def open_file(spec: ModelTable, quantity: Quantity | None = None) -> StoredModel
 def placement(spec: ModelTable, stored: StoredModel) -> tuple[Lengths | None, Lengths | None]:
     """Return the file's spacing and origin as stated, or else from its header, or else None."""
     ndim = len(stored.shape)
-    if stored.doubt and not spec.spacing:
-        raise InputError(f"{spec.path}: {stored.doubt}; state its `spacing` in m")
+    if stored.spacing_fault and not spec.spacing:
+        raise InputError(f"{spec.path}: {stored.spacing_fault}; state its `spacing` in m")
     return (
         each_axis("spacing", spec.spacing, ndim) if spec.spacing else stored.spacing,
         each_axis("origin", spec.origin, ndim) if spec.origin else stored.origin,

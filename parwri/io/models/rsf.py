@@ -106,7 +106,7 @@ def open_rsf(path: Path) -> StoredModel:
             return _read_ascii(source, offset, shape)[backwards]
         return np.memmap(source, dtype, "r", offset, shape)[backwards]
 
-    spacing = origin = doubt = None
+    spacing = origin = spacing_fault = None
     factors = {axis: factor for axis in axes if (factor := header.metres(axis))}
     if len(factors) == len(axes):
         spacing = tuple(abs(step) * factors[axis] for axis, step in steps.items())
@@ -117,7 +117,7 @@ def open_rsf(path: Path) -> StoredModel:
     elif any(f"d{axis}" in header.keys for axis in axes):
         axis = min(set(axes) - set(factors))
         said = (f"{key}{axis}={header.keys.get(f'{key}{axis}', '?')}" for key in ("d", "unit"))
-        doubt = f"{' '.join(said)} in its header is not a known length"
+        spacing_fault = f"{' '.join(said)} in its header is not a known length"
 
     labels = (header.keys.get(f"label{axis}", "").strip().lower() for axis in axes)
     order = "".join("z" if name == "depth" else name if len(name) == 1 else "?" for name in labels)
@@ -132,7 +132,7 @@ def open_rsf(path: Path) -> StoredModel:
         spacing=spacing,
         origin=origin,
         unit=known_unit(header.keys.get("unit", "")),
-        doubt=doubt,
+        spacing_fault=spacing_fault,
         sampling={**sampling, **({"dt": header.number("d1", 0)} if "d1" in header.keys else {})},
     )
 

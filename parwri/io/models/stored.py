@@ -34,7 +34,7 @@ class StoredModel:
     origin: tuple[float, ...] | None = None
     unit: str | None = None
     dataset: str | None = None
-    doubt: str | None = None  # why the spacing in the header cannot be taken as metres
+    spacing_fault: str | None = None  # why the spacing in the header cannot be taken as metres
     sampling: Mapping[str, float] | None = None  # "traces", "samples" and "dt" of a section
     frame: MapFrame | None = None
 

@@ -32,6 +32,43 @@ _SHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A|NV|##+)")  # #DIV/0!, or a colu
 _QUOTED = re.compile(r'(?<![^,;|\t\n])"(?:[^"]|""){0,1000}"(?![^,;|\t\n])')
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
 
+_PLACES = {
+    "x": "x xcoord xcoordinate xpos xloc position pos location distance chainage",
+    "y": "y ycoord ycoordinate ypos yloc",
+    "z": "z zcoord zcoordinate zpos zloc tvdss",
+    "easting": "easting eastings east utmx utme utmeast utmeasting mapx",
+    "northing": "northing northings north utmy utmn utmnorth utmnorthing mapy",
+    "depth": "depth dept dep",
+    "elevation": "elevation elev height altitude alt topo topography surfaceelevation",
+    "water_depth": "waterdepth wd wdep bathy bathymetry floor seafloor seabed seafloordepth",
+}
+_LABELS = {"station": "station stn sta point peg", "line": "line swath"}
+_SIDES = {"source": "source src shot sou s", "receiver": "receiver rec rcv group geophone geo g r"}
+_TIMES = {
+    "time": "time t pick picks picktime traveltime tt arrival arrivaltime firstbreak fb fbtime "
+    "firstarrival tobs twt",
+    "error": "error err sigma std uncertainty timeerror pickerror terr",
+    "earliest": "earliest tmin",
+    "latest": "latest tmax",
+    "shift": "shift timeshift static statics correction",
+}
+_OTHERS = {
+    "shot": "shot source src s",
+    "receiver": "receiver rec rcv geophone g r",
+    "record": "record ffid fldr fieldrecord fieldfile file shotrecord",
+    "channel": "channel chan ch tracf trace",
+    "source_station": "sp ep shotpoint energysourcepoint",
+    "number": "number no nr num id n",
+    "weight": "weight weights w wt",
+    "valid": "valid",
+    "md": "md measureddepth",
+    "value": "value amplitude amp wavelet signature pressure",
+    "index": "index idx row unnamed0",
+    "degrees": "lat latitude lon long longitude",
+}
+_COUNTING = ("number", "num", "no", "nr", "id", "index", "idx")  # words that may follow a label
+_BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
+
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
@@ -275,44 +312,6 @@ def split_heading(sheet: Sheet) -> tuple[list[Row], list[Row]]:
         if 2 * numbers > width or 2 * numbers == width == len(sheet.rows[-1].cells):
             return sheet.rows[:index], [r for r in sheet.rows[index:] if not is_comment(r)]
     raise InputError(f"{sheet.path} holds no rows of numbers")
-
-
-_PLACES = {
-    "x": "x xcoord xcoordinate xpos xloc position pos location distance chainage",
-    "y": "y ycoord ycoordinate ypos yloc",
-    "z": "z zcoord zcoordinate zpos zloc tvdss",
-    "easting": "easting eastings east utmx utme utmeast utmeasting mapx",
-    "northing": "northing northings north utmy utmn utmnorth utmnorthing mapy",
-    "depth": "depth dept dep",
-    "elevation": "elevation elev height altitude alt topo topography surfaceelevation",
-    "water_depth": "waterdepth wd wdep bathy bathymetry floor seafloor seabed seafloordepth",
-}
-_LABELS = {"station": "station stn sta point peg", "line": "line swath"}
-_SIDES = {"source": "source src shot sou s", "receiver": "receiver rec rcv group geophone geo g r"}
-_TIMES = {
-    "time": "time t pick picks picktime traveltime tt arrival arrivaltime firstbreak fb fbtime "
-    "firstarrival tobs twt",
-    "error": "error err sigma std uncertainty timeerror pickerror terr",
-    "earliest": "earliest tmin",
-    "latest": "latest tmax",
-    "shift": "shift timeshift static statics correction",
-}
-_OTHERS = {
-    "shot": "shot source src s",
-    "receiver": "receiver rec rcv geophone g r",
-    "record": "record ffid fldr fieldrecord fieldfile file shotrecord",
-    "channel": "channel chan ch tracf trace",
-    "source_station": "sp ep shotpoint energysourcepoint",
-    "number": "number no nr num id n",
-    "weight": "weight weights w wt",
-    "valid": "valid",
-    "md": "md measureddepth",
-    "value": "value amplitude amp wavelet signature pressure",
-    "index": "index idx row unnamed0",
-    "degrees": "lat latitude lon long longitude",
-}
-_COUNTING = ("number", "num", "no", "nr", "id", "index", "idx")  # words that may follow a label
-_BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
 
 
 def _meanings() -> dict[str, str]:

@@ -30,6 +30,15 @@ ORDERS = {"big": ">", "little": "<"}
 _BLANKS = (0x20, 0x40)  # in ASCII and in EBCDIC
 _END_TEXT = re.compile(r"\(\(\s*seg\s*:\s*endtext\s*\)\)", re.IGNORECASE)
 
+SUFFIXES = (".sgy", ".segy", ".su")
+FLOATS = (1, 5, 6)  # sample formats
+_BLOCK = 2**21  # samples that are read at once
+# Where the first header extension holds the standard header's elevations, depths and coordinates.
+_EXTENDED = {41: 33, 45: 49, 49: 57, 61: 81, 65: 89, 73: 97, 77: 105, 81: 113, 85: 121}
+RECEIVER_DEPTH, INTERVAL = 41, 145  # bytes of the extension that have no standard counterpart
+_EXTENSION = [b"SEG00001", "SEG00001".encode("cp037")]
+_IBM_SCALES = np.outer([1, -1], 16.0 ** np.arange(-70, 58)).ravel()  # by sign and exponent
+
 
 @dataclass(frozen=True, eq=False)
 class FileLayout:
@@ -169,16 +178,6 @@ def find_layout(path: Path, order: str | None) -> FileLayout:
             f"its {size} bytes are not a whole number of SU traces"
         )
     return su[0]
-
-
-SUFFIXES = (".sgy", ".segy", ".su")
-FLOATS = (1, 5, 6)  # sample formats
-_BLOCK = 2**21  # samples that are read at once
-# Where the first header extension holds the standard header's elevations, depths and coordinates.
-_EXTENDED = {41: 33, 45: 49, 49: 57, 61: 81, 65: 89, 73: 97, 77: 105, 81: 113, 85: 121}
-RECEIVER_DEPTH, INTERVAL = 41, 145  # bytes of the extension that have no standard counterpart
-_EXTENSION = [b"SEG00001", "SEG00001".encode("cp037")]
-_IBM_SCALES = np.outer([1, -1], 16.0 ** np.arange(-70, 58)).ravel()  # by sign and exponent
 
 
 @functools.cache

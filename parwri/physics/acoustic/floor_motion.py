@@ -165,7 +165,7 @@ def _vertical_weights(columns: FloorColumns, usable: Mask) -> list[Real]:
 class FloorMotion:
     """This reads F = (1/ρ) ∂p/∂z from the pressure p at the nodes of a `mesh`.
 
-    The `density` (kg/m³), squared slowness `m` (s²/m²) and VTI's `epsilon` are on the user's grid.
+    The `density` (kg/m³), squared slowness `m` (s²/m²) and VTI's `epsilon` are on the job's grid.
     """
 
     def __init__(
