@@ -42,6 +42,10 @@ class Parameter:
         """Return the `values` as a result holds them."""
         return values**-0.5 if self.scale == "slowness" else values
 
+    def loaded(self, stored: Real) -> Real:
+        """Undo `stored`."""
+        return stored**-2 if self.scale == "slowness" else stored
+
 
 class Derivative(Protocol):
     """How the matrix M of an `Operator` changes with some parameters, at some nodes of the grid.

@@ -240,8 +240,9 @@ def _figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
     }
     if result.alpha is not None:
         figures["alpha"] = partial(model_figure, name="alpha")
-    if "start/density" in result.arrays:
-        figures["density"] = partial(model_figure, name="density")
+    for name in result.arrays:
+        if f"start/{name}" in result.arrays:  # It is a further parameter that was inverted for.
+            figures[name] = partial(model_figure, name=name)
     optional = {
         "fit": ("fit/frequency", fit_figure),
         "coverage": ("coverage", coverage_figure),

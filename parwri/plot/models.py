@@ -25,7 +25,7 @@ def _models(result: Result, name: str) -> dict[str, Real]:
     found = {
         "start": result.arrays.get(f"start/{name}"),
         "tomography": result.arrays.get(f"tomography/{name}") if len(result.batches) > 1 else None,
-        "result": result.arrays[name] if name == "density" else getattr(result, name),
+        "result": result.arrays[name] if name in result.arrays else getattr(result, name),
         "true": result.arrays.get(f"true/{name}"),
     }
     return {label: model for label, model in found.items() if model is not None}

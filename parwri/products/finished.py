@@ -51,7 +51,10 @@ class Finished:
     def medium(self) -> Medium:
         result, arrays = self.result, self.result.arrays
         medium = Medium.of(result.velocity**-2, result.alpha, self.earth.start.law)
-        return medium.having(density=arrays["density"] if "start/density" in arrays else None)
+        for name, parameter in self.earth.physics.parameters.items():
+            if parameter.dataset in arrays and f"start/{parameter.dataset}" in arrays:
+                medium = medium.having(**{name: parameter.loaded(arrays[parameter.dataset])})
+        return medium
 
     @property
     def _by_receiver(self) -> bool:

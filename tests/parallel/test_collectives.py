@@ -341,7 +341,7 @@ def test_the_options_of_the_model_step_reach_petsc(mpi):
         solver = {"model_step": "decomposed", "options": options}
         return parwri.invert(small_job(method="irwri") | {"solver": solver}, comm=mpi).velocity
 
-    assert relative(velocity(model_ksp_max_it=1) - 2000, velocity() - 2000) > 0.01
+    assert relative(velocity(model_ksp_rtol=0.7) - 2000, velocity() - 2000) > 0.01
 
 
 def test_density_is_found_alike_on_any_ranks(mpi):

@@ -115,8 +115,11 @@ def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array
     for name, medium in (("start", earth.start), ("true", earth.true)):
         if medium is not None:
             arrays |= {f"{name}/velocity": medium.velocity, f"{name}/alpha": medium.alpha}
-    if "density" in final.parameters:
-        arrays["start/density"] = earth.physics.start_of("density", earth.start)
+    for name in final.parameters.keys() - {"m", "alpha"}:  # A `Result` holds those two itself.
+        parameter, start = earth.physics.parameters[name], earth.physics.start_of(name, earth.start)
+        assert start is not None
+        arrays[parameter.dataset] = parameter.stored(final[name])
+        arrays[f"start/{parameter.dataset}"] = parameter.stored(start)
     for name, line in (("sea_floor", earth.floor), ("surface", earth.surface)):
         arrays[name] = None if line is None else line.depth
     if earth.thomsen is not None:
