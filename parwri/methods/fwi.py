@@ -218,7 +218,7 @@ class FWI(InverseProblem):
     def _cut_tv(self, tv: MeasuredTV, slabs: Slabs) -> _TVSlabs:
         variables, curvature = self.variables, self._measured["curvature"]
         weights = np.array([tv.squared_weights(h, self._misfit.omega) for h in curvature])
-        trend = np.zeros((len(tv.trend), *curvature.shape))
+        trend = np.zeros((curvature.ndim - 1, *curvature.shape))
         for row, (name, parameter) in enumerate(variables.parameters.items()):
             weights[row] *= parameter.tv_factor**2
             if name == "m":

@@ -65,6 +65,7 @@ class Jacobian(Protocol):
         """Return what another `medium` adds to the data in the Born approximation, (n,).
 
         It may come with another `equation` on the same mesh, such as one with a deeper sea floor.
+        That needs a Jacobian whose parameters are free at every node.
         """
 
     def apply(self, row: int, change: Mapping[str, Real]) -> Complex:

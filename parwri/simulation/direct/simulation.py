@@ -4,6 +4,7 @@ With A w = b and the data d = P B w, a change δA adds −P B A⁻¹ δA w to fi
 approximation, and the adjoint-state gradient is its transpose.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -13,7 +14,7 @@ import numpy as np
 from parwri.arrays import Complex, Mask, Real
 from parwri.earth.medium import Medium
 from parwri.parallel.layout import TablePart, redistribute
-from parwri.physics.protocol import Derivative, Gradient, WaveEquation
+from parwri.physics.protocol import Gradient, WaveEquation
 from parwri.simulation.covariance import Modes
 from parwri.simulation.direct.covariance import measure_modes, receiver_power
 from parwri.simulation.direct.engine import Engine
@@ -41,8 +42,9 @@ def _residual(
 class _Frequency:
     """One frequency of a `DirectJacobian`, with those of its wavefields that are stored."""
 
-    def __init__(self, acquisition: Acquisition, derivative: Derivative) -> None:
-        self.acquisition, self.derivative = acquisition, derivative
+    def __init__(self, acquisition: Acquisition, names: Sequence[str], free: Mask) -> None:
+        self.acquisition = acquisition
+        self.derivative = acquisition.operator.derivative(names, free)
         self._store = acquisition.engine.plan.store
         wanted = np.zeros(acquisition.size, bool)
         for nodes in (self.derivative.forward_nodes, *(b.wanted for b in acquisition.blocks)):
@@ -55,6 +57,13 @@ class _Frequency:
 
     def forget_wavefields(self) -> None:
         self._solutions, self._incidents = {}, {}
+
+    def unsolved(self) -> "_Frequency":
+        """Return a copy for another background, which shares all that does not depend on it."""
+        other = copy.copy(self)
+        other.data = None
+        other.forget_wavefields()
+        return other
 
     def solution(self, green: Green, number: int) -> Fields:
         """Return the solutions w for the block with this `number`."""
@@ -183,9 +192,8 @@ class DirectJacobian:
         for row, residual in residuals:
             frequency, green = self._turn_to(row)
             pairs = frequency.pairs(green, -residual.conj())
-            for name, part in frequency.derivative.gradient(
-                medium or self.background, pairs
-            ).items():
+            gradient = frequency.derivative.gradient(medium or self.background, pairs)
+            for name, part in gradient.items():
                 total[name] = total.get(name, 0) + part
             if not self.keep_wavefields:
                 frequency.forget_wavefields()
@@ -233,7 +241,7 @@ class DirectSimulation:
         self._home = TablePart(range(len(spectra.frequency)), spectra.span)
         self._iterating = iterating
         self._names, self._free = list[str](), np.zeros(0, bool)
-        self._derivatives: list[Derivative] = []
+        self._unsolved: list[_Frequency] = []
         self._jacobian: DirectJacobian | None = None
 
     def _acquisition(self, number: int) -> Acquisition:
@@ -269,12 +277,12 @@ class DirectSimulation:
     ) -> DirectJacobian:
         if list(names) != self._names or not np.array_equal(free, self._free):
             self._names, self._free, self._jacobian = list(names), free, None
-            self._derivatives = [a.operator.derivative(names, free) for a in self.acquisitions]
+            self._unsolved = [_Frequency(each, names, free) for each in self.acquisitions]
         if (last := self._jacobian) is not None:
             if last.background.equals(medium) and last.keep_wavefields == keep_wavefields:
                 return last
             last.forget_wavefields()
-        frequencies = list(map(_Frequency, self.acquisitions, self._derivatives))
+        frequencies = [frequency.unsolved() for frequency in self._unsolved]
         self._jacobian = DirectJacobian(self, medium, frequencies, keep_wavefields)
         return self._jacobian
 
