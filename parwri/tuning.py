@@ -23,6 +23,9 @@ ALPHA_TV = 3.0
 MESH_POINTS = 5.0
 # Of such a mesh's data. Where models are compared on it, a closer fit means nothing.
 MESH_ERROR = 0.05
+# A window's first margin: the distance over which time damping takes so many nepers off the
+# slowest wave, and at least so many of its longest wavelengths. It is widened where that is short.
+MARGIN_DECAY, MARGIN_WAVELENGTHS = 1 / 3, 2.0
 
 # ---- The quasi-Newton method
 

@@ -44,6 +44,11 @@ class Grid:
     def coordinates(self, axis: int) -> Real:
         return self.origin[axis] + self.spacing[axis] * np.arange(self.shape[axis], dtype=float)
 
+    def cropped(self, box: tuple[slice, ...]) -> "Grid":
+        """Return the grid of the nodes in a `box`."""
+        axes = [self.coordinates(axis)[part] for axis, part in enumerate(box)]
+        return Grid(tuple(map(len, axes)), self.spacing, tuple(float(x[0]) for x in axes))
+
     def locate(self, points: Real) -> Real:
         """Return the fractional node indices of `points` (n, ndim)."""
         return (points - np.array(self.origin)) / np.array(self.spacing)

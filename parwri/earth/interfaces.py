@@ -237,7 +237,7 @@ class MeshedSurface:
 
     def __init__(self, mesh: Mesh, surface: Surface) -> None:
         self._mesh, self.surface, h = mesh, surface, np.array(mesh.spacing)
-        self._corner = mesh.grid.origin + h * [mesh.nodes(axis).start for axis in range(len(h))]
+        self._corner = mesh.corner + h * [mesh.nodes(axis).start for axis in range(len(h))]
         columns = Grid(mesh.shape, mesh.spacing, tuple(self._corner))
         below_top = columns.coordinates(0).reshape(-1, *[1] * (len(h) - 1)) - mesh.grid.origin[0]
         self.cover = np.minimum(surface.cover(columns), below_top)

@@ -143,8 +143,14 @@ class Medium:
         merged = {**self.parameters, **parameters}
         return Medium({name: x for name, x in merged.items() if x is not None}, self.law)
 
+    def cropped(self, box: tuple[slice, ...]) -> "Medium":
+        """Return the medium in a `box` of the grid. Its arrays are views."""
+        return Medium({name: x[box] for name, x in self.parameters.items()}, self.law)
+
     def equals(self, other: "Medium") -> bool:
         """Return whether the two have the same values of the same parameters."""
+        if self is other:
+            return True
         if self.law != other.law or self.parameters.keys() != other.parameters.keys():
             return False
         return all(np.array_equal(x, other[name]) for name, x in self.parameters.items())

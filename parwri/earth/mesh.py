@@ -15,6 +15,8 @@ from parwri.earth.grid import Grid
 _ROWS = "i4[:, :, ::1], f8[:, :, ::1], u4[::1]"  # the kernels' types of steps, weights and rows
 # The Kaiser-windowed sinc of Hicks (2002) is accurate to 0.1% down to 4 points per wavelength.
 _HALF_WIDTH, _KAISER = 4, 6.31
+_RESAMPLING = 3  # the half width, in cells of the mesh, of the sinc that resamples models
+Box = tuple[slice, ...]  # a part of an array on the grid
 
 
 @kernel(f"void({_ROWS}, b1[::1])", lazy=True)
@@ -160,6 +162,9 @@ class Mesh:
 
     A free surface replaces the top layer. It lies on the grid's first row, where u = 0, so that row
     holds no unknowns. With `surface_row` the row is counted all the same, to hold a model.
+
+    margin: how far (m) beyond a shot's stations its waves must be followed.
+    placed: the `corner` and the `spacing` of a `window`, whose nodes are those of a larger mesh.
     """
 
     grid: Grid
@@ -167,15 +172,46 @@ class Mesh:
     pml: int
     free_surface: bool
     surface_row: bool = False
+    margin: float = math.inf
+    placed: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+
+    @property
+    def corner(self) -> tuple[float, ...]:
+        """This is the position (m) of the first of the `inner` nodes."""
+        return self.grid.origin if self.placed is None else self.placed[0]
 
     @property
     def spacing(self) -> tuple[float, ...]:
+        if self.placed is not None:
+            return self.placed[1]
         axes = zip(self.grid.spacing, self.grid.shape, self.inner, strict=True)
         return tuple(h * ((n - 1) / (inner - 1)) for h, n, inner in axes)
 
     @property
     def coarse(self) -> bool:
-        return any(inner < n for inner, n in zip(self.inner, self.grid.shape, strict=True))
+        return any(own > h for own, h in zip(self.spacing, self.grid.spacing, strict=True))
+
+    def window(self, low: tuple[float, ...], size: tuple[float, ...]) -> tuple["Mesh", Box]:
+        """Return a part of this mesh with layers of its own, and the part of the grid under it.
+
+        It has the whole depth. Along the other axes it holds at least `size` (m) from `low` (m) on,
+        as far as the grid goes. Its shape depends on the `size` alone.
+        """
+        grid, spacing = self.grid, self.spacing
+        inner, corner, box = [self.inner[0]], [grid.origin[0]], [slice(0, grid.shape[0])]
+        for axis in range(1, grid.ndim):
+            h, step = spacing[axis], spacing[axis] / grid.spacing[axis]
+            count = min(math.ceil(size[axis - 1] / h - 1e-6) + 2, self.inner[axis])
+            first = math.floor((low[axis - 1] - grid.origin[axis]) / h + 1e-6)
+            first = min(max(first, 0), self.inner[axis] - count)
+            reach = _RESAMPLING * max(step, 1)
+            start = max(math.floor(first * step - reach), 0)
+            stop = min(math.ceil((first + count - 1) * step + reach) + 1, grid.shape[axis])
+            inner.append(count)
+            corner.append(grid.origin[axis] + first * h)
+            box.append(slice(start, stop))
+        placed, under = (tuple(corner), spacing), grid.cropped(tuple(box))
+        return replace(self, grid=under, inner=tuple(inner), placed=placed), tuple(box)
 
     def nodes(self, axis: int) -> range:
         """Return the indices of the unknowns along `axis`, where 0 is the grid's first node."""
@@ -196,7 +232,7 @@ class Mesh:
 
     def separable(self, points: Real, slope: int | None = None) -> Separable:
         """Return the matrix of `sampling` as its factors along the axes."""
-        position = (points - np.array(self.grid.origin)) / np.array(self.spacing)
+        position = (points - np.array(self.corner)) / np.array(self.spacing)
         steps = np.empty((*points.shape, 2 * _HALF_WIDTH), np.int32)
         weights = np.empty(steps.shape)
         for axis, x in enumerate(position.T):
@@ -213,18 +249,21 @@ class Mesh:
 
     def _resampling(self, axis: int, positive: bool) -> Sparse:
         """Return the matrix from grid to mesh nodes along one axis. The layers repeat the edge."""
-        n, inner = self.grid.shape[axis], self.inner[axis]
-        step = (n - 1) / (inner - 1)
+        n, inner, h = self.grid.shape[axis], self.inner[axis], self.grid.spacing[axis]
+        first, step = (self.corner[axis] - self.grid.origin[axis]) / h, self.spacing[axis] / h
         nodes = np.array(self.nodes(axis))[:, None]
-        centre = np.clip(nodes, 0, inner - 1) * step
+        centre = first + np.clip(nodes, 0, inner - 1) * step
         # A layer stands for the half-space beyond the edge, so it takes the edge's value alone.
         width = np.where((nodes < 0) | (nodes >= inner), 1, max(step, 1))
-        reach = math.ceil(3 * width.max())
+        reach = math.ceil(_RESAMPLING * width.max())
         near = np.rint(centre).astype(int) + np.arange(-reach, reach + 1)
         x = (near - centre) / width
         # A wave scatters off wavenumbers up to twice its own. On a coarser mesh a sinc keeps
         # them, where an average would weaken every reflection.
-        weight = np.maximum(1 - np.abs(x), 0) if positive or step < 1 else windowed_sinc(x, 3, 3.0)
+        if positive or step < 1:
+            weight = np.maximum(1 - np.abs(x), 0)
+        else:
+            weight = windowed_sinc(x, _RESAMPLING, 3.0)
         weight[weight**2 < 1e-18] = 0
         weight /= weight.sum(axis=1, keepdims=True)
         row, entry = np.nonzero(weight)

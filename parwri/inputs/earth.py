@@ -1,5 +1,6 @@
 """The job's [grid] and [model] tables become arrays."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -42,6 +43,7 @@ class Earth:
     contrast: what is added to the logarithm of the density under the sea floor.
     reached: the range of velocity (m/s) in an inversion's current model.
     usual: that range without its slowest and its fastest tenth.
+    margin: how far (m) a window of the model reaches beyond its shots' stations.
     """
 
     grid: Grid
@@ -59,6 +61,7 @@ class Earth:
     contrast: float = 0.0
     reached: tuple[float, ...] = ()
     usual: tuple[float, ...] = ()
+    margin: float = math.inf
 
     @property
     def air(self) -> Mask | None:
@@ -93,7 +96,8 @@ class Earth:
     def full_mesh(self, refine: int = 1) -> Mesh:
         """Return the job's grid as a mesh, with each cell cut into `refine` along every axis."""
         inner = tuple((n - 1) * refine + 1 for n in self.grid.shape)
-        return Mesh(self.grid, inner, self.pml or _PML[self.grid.ndim], self.reflecting)
+        pml = self.pml or _PML[self.grid.ndim]
+        return Mesh(self.grid, inner, pml, self.reflecting, margin=self.margin)
 
     def equation(
         self, mesh: Mesh, medium: Medium, speeds: tuple[float, float] | None = None

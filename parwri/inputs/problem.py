@@ -27,7 +27,14 @@ from parwri.inputs.interfaces import (
 from parwri.inputs.models.placing import with_models_placed
 from parwri.inputs.naming import StationLookup
 from parwri.inputs.picks import read_picks
-from parwri.inputs.stages import Schedule, batches, check_resolution, check_stages, needed
+from parwri.inputs.stages import (
+    Schedule,
+    batches,
+    check_resolution,
+    check_stages,
+    first_margin,
+    needed,
+)
 from parwri.inputs.survey import with_sensors
 from parwri.inputs.traces.consistency import check_records
 from parwri.inputs.traces.geometry import Recording, scan
@@ -297,6 +304,8 @@ def _build(
         notes += _position_warnings(job, earth, survey, source, schedule.highest)
     source, mixed = source if inverting else None, any(stage.sketch for stage in job.stage)
     dataset = Dataset(name, survey, source, job.data, signature, job.synthetic, true_wavelet, mixed)
+    if inverting:
+        earth = replace(earth, margin=first_margin(job, schedule, earth))
     return Problem(job, earth, dataset, schedule, notes, picks, unpicked, wells)
 
 

@@ -1,6 +1,7 @@
 """This module turns a job's stages into a schedule of batches and their limits, and checks them."""
 
 import itertools
+import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -297,3 +298,16 @@ def check_stages(
             faults.add(f"{key}.sketch", fault)
     if job.solver.reciprocity and signature.per_shot:
         faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")
+
+
+def first_margin(job: Job, schedule: Schedule, earth: Earth) -> float:
+    """Return the margin (m) that a run begins with. An infinite one leaves the mesh whole.
+
+    Undamped waves come back from any distance. Two surveys of a time-lapse job would have
+    different windows, whose errors could pass for a change.
+    """
+    damping = min((batch.damping for batch in schedule), default=0.0)
+    if not (damping and job.solver.windows) or job.model.baseline is not None:
+        return math.inf
+    speed, lowest = float(earth.start.velocity.min()), schedule.frequencies[0]
+    return speed * max(tuning.MARGIN_DECAY / damping, tuning.MARGIN_WAVELENGTHS / lowest)

@@ -119,6 +119,7 @@ class SolverTable(Table):
     name: Literal["auto", "fronts", "mumps", "cholmod", "superlu"] = "auto"
     form: Literal["auto", "normal", "data-space"] = "auto"
     coarsen: Flag = True
+    windows: Flag = True
     reuse_factors: Flag = True
     reciprocity: Flag | None = None
     machine: FilePath | None = None

@@ -7,75 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Complex, Index, Mask, Real, energy, rounded
+from parwri.arrays import Complex, Mask, Real, energy, rounded
 from parwri.earth.medium import Medium
 from parwri.misfits.covariance import RULES, Calibration, ResidualCovariance, robust_weights
+from parwri.misfits.probes import probes
 from parwri.misfits.slices import FrequencySlice, Observed
-from parwri.simulation.covariance import Modes, Patch
-from parwri.simulation.protocol import Jacobian, Probes, Simulation
-from parwri.survey.gathers import in_cells
-from parwri.survey.geometry import Survey
+from parwri.simulation.covariance import Modes
+from parwri.simulation.protocol import Jacobian, Simulation
 
-PROBES = 48  # They give the curvature to 15%, which is enough for a preconditioner.
-# However long the line, a cable passes at least about half of what its source lights.
-_ONE_SIDE = 0.5
-_PHASES = np.exp(2j * np.pi * (np.arange(1024) + 0.5) / 1024)  # quicker to look up than to make
 _TINY = np.finfo(float).tiny
-
-
-def probe_count(receivers: int) -> int:
-    return min(PROBES, receivers)
-
-
-def _folds(freq: FrequencySlice, wavelength: float) -> tuple[Real, float]:
-    """Return how many gathers' spreads pass each of this rank's receivers, and the mean of all."""
-    survey, local = freq.survey, freq.local
-    cells, cell = in_cells(survey.receivers, wavelength)
-    cell = cell[survey.rows_of_receivers(local)]
-    moving = ~survey.fixed_spread[freq.spectra.own][local.shot]
-    visits = Survey.of_pairs(local.sources, cells, local.shot[moving], cell[local.receiver[moving]])
-    folds = survey.fixed_spread.sum() + freq.team.sum(visits[0].folds()[1])
-    return np.maximum(folds[cell], 1), float(folds.mean())
-
-
-def _random_residuals(patch: Patch, penalty: float, count: int, folds: Real) -> Complex:
-    """Return (m, count) whose outer products add up to about (F Fᴴ + λ)⁻¹ over the `folds`."""
-    spread, factor = patch.spread, patch.factor
-    if len(spread.stations) <= count and spread.name == (0,):
-        white = np.eye(len(spread.stations), count, dtype=complex)
-    else:
-        draws = np.random.default_rng(spread.name).random((len(spread.stations), count))
-        white = _PHASES[(len(_PHASES) * draws).astype(int)] / np.sqrt(count)
-    white /= np.sqrt(folds)[:, None]
-    root = np.sqrt(patch.eigenvalues + penalty)
-    along = (white.conj().T @ factor).conj().T / (root * (root + np.sqrt(penalty)))[:, None]
-    return (white - factor @ along) / np.sqrt(penalty)
-
-
-def probes(freq: FrequencySlice, covariance: ResidualCovariance, wavelength: float) -> Probes:
-    """Return probes of the weights of a gather whose source lights a node.
-
-    They are those of all spreads together, each receiver once, times the share of them that a
-    gather has. The traces' weights count by their mean. This is collective.
-    """
-    patches = covariance.modes.patches
-    folds, mean_fold = _folds(freq, wavelength)
-    covered = max(mean_fold / len(freq.survey.sources), _ONE_SIDE)
-    places = sum(patch.spread.traces.size for patch in patches)
-    weight = np.sum((covariance.weights * freq.gain) ** 2)
-    weight, places = freq.team.sum(np.array([weight, places]))
-    size = np.sqrt(covered * weight / places)
-    count = probe_count(len(freq.survey.receivers))
-
-    def parts() -> Iterator[tuple[Index, Complex]]:
-        for patch in patches:
-            spread = patch.spread
-            # The ranks that share a spread add up the same probes.
-            part = size * len(spread.gathers) / np.sqrt(spread.members)
-            drawn = _random_residuals(patch, covariance.penalty, count, folds[spread.stations])
-            yield spread.stations, part * drawn
-
-    return Probes(count, parts())
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,7 @@ class FrequencySlice:
     gain: the stage's smooth gain with offset, which scales data and prediction alike.
     energy, count: the energy and the number of the far traces of all ranks.
     longest: the survey's longest path (m).
+    windows: those in which the simulation solves.
     """
 
     def __init__(
@@ -80,10 +81,15 @@ class FrequencySlice:
         )
         one = slice(self.index, self.index + 1)
         self.spectra = Spectra(
-            survey, whole.frequency[one], whole.damping[one], data[None], self.team
+            survey,
+            whole.frequency[one],
+            whole.damping[one],
+            data[None],
+            self.team,
+            simulation.sources,
         )
         self.survey, self.local = survey, self.spectra.local
-        self.data, self.correction = data, correction
+        self.data, self.correction, self.windows = data, correction, simulation.windows
         self.signature, self.misfit = observed.signature, observed.misfit
         self.point_sources = observed.point_correction is not None
         self.wavelet = self.signature.assumed(self.omega, self.local)

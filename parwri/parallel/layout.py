@@ -1,4 +1,4 @@
-"""This module shares a batch among the ranks, as frequencies × sources × solver groups."""
+"""The ranks share a batch by frequencies, windows, sources and solver groups."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,12 +14,18 @@ from parwri.parallel.comm import Comm, share
 class Layout:
     """This divides the `ranks` into `teams`, which take the frequencies in turn.
 
-    A team's ranks split the sources, and factorize together in groups of up to `group`.
+    A team's ranks split the sources, and factorize together in groups of up to `group`. Where
+    the sources lie in several `windows`, the team first splits into `parts` that share those out.
     """
 
     ranks: int
     teams: int
     group: int
+    windows: int = 1
+
+    def parts(self, team: int) -> int:
+        """Return the count of parts in a team of this size. Each has one window or one group."""
+        return min(self.windows, -(-team // self.group))
 
     def members(self, team: int) -> range:
         return range(self.ranks)[share(self.ranks, self.teams, team)]
@@ -27,49 +33,83 @@ class Layout:
     def __str__(self) -> str:
         sizes = sorted({len(self.members(team)) for team in range(self.teams)})
         each = " or ".join(map(str, sizes))
-        return f"{self.teams} frequency teams × {each} source ranks, solver groups of {self.group}"
+        text = f"{self.teams} frequency teams × {each} source ranks, solver groups of {self.group}"
+        return text if self.windows == 1 else f"{text}, {self.windows} windows"
 
 
 @dataclass(frozen=True)
 class Place:
-    """This holds one rank's communicators, and its share of a batch's frequencies."""
+    """This holds one rank's communicators, and its share of a batch's frequencies and windows.
 
-    world: Comm
+    The ranks of a `part` have the same `windows`, out of the `layout`'s.
+    """
+
+    layout: Layout
     team: Comm
+    part: Comm
     group: Comm
     frequencies: range
+    windows: range
+
+    def _of_part(self, count: int) -> range:
+        """Return those of `count` sources that lie in this rank's windows."""
+        first, last = (share(count, self.layout.windows, self.windows[end]) for end in (0, -1))
+        return range(first.start, last.stop)
+
+    def sources(self, count: int) -> slice:
+        """Return this rank's share of the team's `count` sources."""
+        together = self._of_part(count)
+        own = together[self.own(len(together))]
+        return slice(own.start, own.stop)
+
+    def most_sources(self, count: int) -> int:
+        """Return the most of `count` sources that any rank of the part has in one window."""
+        in_window = -(-count // self.layout.windows)
+        return min(in_window, -(-len(self._of_part(count)) // self.part.size))
 
     def own(self, count: int) -> slice:
-        """Return this rank's share of the team's `count` sources or receivers."""
-        return share(count, self.team.size, self.team.rank)
+        """Return this rank's share of `count` right-hand sides in one window."""
+        return share(count, self.part.size, self.part.rank)
 
-    def blocks(self, count: int, block: int) -> list[slice]:
-        """Return this rank's share in pieces of at most `block`, counted from the share's start."""
-        # All ranks get equally many pieces, even empty ones, because a group's solve is collective.
-        own = self.own(count)
-        pieces = -(-count // (self.team.size * block))
-        return [share(own.stop - own.start, pieces, piece) for piece in range(pieces)]
+
+def in_blocks(own: slice, most: int, block: int) -> list[slice]:
+    """Cut a rank's `own` right-hand sides into blocks, where no rank has more than the `most`."""
+    # All ranks get equally many blocks, even empty ones, because a group's solve is collective.
+    count, numbers = -(-most // block), range(own.start, own.stop)
+    pieces = (numbers[share(len(numbers), count, piece)] for piece in range(count))
+    return [slice(piece.start, piece.stop) for piece in pieces]
+
+
+def _which(ranks: Comm, parts: int) -> int:
+    """Return the one of so many equal `parts` of the `ranks` that this rank belongs to."""
+    return ranks.rank * parts // ranks.size
 
 
 class CommunicatorCache:
-    """This makes the communicators of each layout once. All calls are collective."""
+    """This makes each of the layouts' communicators once. All calls are collective."""
 
     def __init__(self, world: Comm) -> None:
         self._world = world
-        self._made: dict[Layout, tuple[Comm, Comm]] = {}
+        self._made: dict[tuple[int, ...], Comm] = {}
+
+    def _split(self, ranks: Comm, colour: int, *key: int) -> Comm:
+        if key not in self._made:
+            self._made[key] = ranks.split(colour)
+        return self._made[key]
 
     def take(self, layout: Layout, frequencies: int) -> Place:
-        world = self._world
-        index = next(team for team in range(layout.teams) if world.rank in layout.members(team))
-        if layout not in self._made:
-            team = world.split(index)
-            self._made[layout] = team, team.split(team.rank // layout.group)
-        return Place(world, *self._made[layout], range(index, frequencies, layout.teams))
+        index = _which(self._world, layout.teams)
+        team = self._split(self._world, index, layout.teams)
+        parts = layout.parts(team.size)
+        number = _which(team, parts)
+        part = self._split(team, number, layout.teams, parts)
+        group = self._split(part, part.rank // layout.group, layout.teams, parts, layout.group)
+        windows = range(layout.windows)[share(layout.windows, parts, number)]
+        return Place(layout, team, part, group, range(index, frequencies, layout.teams), windows)
 
     def free(self) -> None:
-        for team, group in self._made.values():
-            group.free()
-            team.free()
+        for ranks in reversed(self._made.values()):
+            ranks.free()
         self._made.clear()
 
 

@@ -11,7 +11,7 @@ from typing import Literal, Protocol
 from parwri.arrays import Array, Complex, Index, Mask, Real, Sparse
 from parwri.earth.grid import Grid
 from parwri.earth.medium import Medium
-from parwri.earth.mesh import Mesh
+from parwri.earth.mesh import Box, Mesh
 from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.protocol import Fields
 from parwri.survey.geometry import Survey
@@ -125,6 +125,9 @@ class WaveEquation(Protocol):
     @property
     def speeds(self) -> tuple[float, float]:
         """The lowest and the highest speed of its waves (m/s)."""
+
+    def cropped(self, mesh: Mesh, box: Box) -> "WaveEquation":
+        """Return the equation on a `Mesh.window`. Its media are those in this `box` of the grid."""
 
     def operator(self, omega: complex, wavenumber: complex = 0) -> Operator:
         """Return the operator at ω (rad/s), and in 2D at the `wavenumber` k_y (rad/m)."""

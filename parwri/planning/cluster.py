@@ -65,7 +65,8 @@ class Cluster:
             plan = self.planner(load)
         plan = replace(plan, store=plan.store or store)
         room, cost = self.planner.room_beside(load), partial(self.planner.seconds, load)
-        with self.engines.start(equation.shape, plan, load.frequencies, room) as engine:
+        shape = (*load.window.shape, *equation.shape[load.mesh.grid.ndim :])
+        with self.engines.start(shape, plan, load.frequencies, room) as engine:
             iterating = load.method != "forward"
             simulation = DirectSimulation(engine, equation, spectra, cost, iterating, terms)
             yield simulation

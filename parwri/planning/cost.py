@@ -20,7 +20,7 @@ from parwri.earth.mesh import Mesh
 from parwri.errors import InputError
 from parwri.io.text.cells import read_text
 from parwri.methods.irwri.reconstruction import ITERATIONS
-from parwri.misfits.least_squares import probe_count
+from parwri.misfits.probes import probe_count
 from parwri.physics.acoustic.equation import Acoustics
 from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.planning.workload import ModeCount, Share
@@ -131,9 +131,9 @@ class SolverTimes:
         """Return how many unknowns a rank eliminates, without the separators between ranks."""
         load, size = self.share.load, self.share.factors
         if not self.share.plan.fronts:
-            return load.mesh.size / self.share.group
-        whole = factor_size(load.mesh.shape, load.width)
-        return load.mesh.size * (size.entries - size.joined[0]) / whole.entries
+            return load.window.size / self.share.group
+        whole = factor_size(load.window.shape, load.width)
+        return load.window.size * (size.entries - size.joined[0]) / whole.entries
 
     @property
     def _rate(self) -> float:
@@ -154,7 +154,7 @@ class SolverTimes:
         if share.plan.fronts:
             return small + dense + _COMPLEX * size.joined[0] / machine.bandwidth
         # The owner of a shared front sends each panel of its pivots' rows to all who share it.
-        shared = factor_size(share.load.mesh.shape, share.load.width, share.group).joined[0]
+        shared = factor_size(share.load.window.shape, share.load.width, share.group).joined[0]
         received, pivots = shared / 2, math.sqrt(shared)
         messages = pivots / _MUMPS_PANEL * share.group
         network = _COMPLEX * received / machine.bandwidth + messages * machine.latency
@@ -168,10 +168,10 @@ class SolverTimes:
         part, columns = _PRUNED[share.load.mesh.grid.ndim][pruned], count * share.group
         each = machine.solve_node * self._own_nodes + entries / self._rate
         sweep = machine.sweep_node * self._own_nodes + share.entry_bytes * entries / machine.memory
-        sweeps = math.ceil(count / share.plan.block)
+        sweeps = share.windows * math.ceil(count / share.windows / share.plan.block)
         if share.plan.fronts:
             return part * math.hypot(columns * each, sweeps * sweep)
-        nodes = share.load.mesh.size
+        nodes = share.load.window.size
         together = at_once(nodes, min(share.plan.block, share.sources))
         sweeps = max(sweeps, math.ceil(columns / together))
         gain = share.group**machine.solve_power * self._threads
@@ -204,7 +204,7 @@ class CostModel:
     def __init__(self, share: Share, machine: Machine) -> None:
         self._share, self._load, self._machine = share, share.load, machine
         times = SolverTimes(share, machine)
-        self._factorization, self._solving = times.factorization, times.solving
+        self._factorization, self._solving = share.windows * times.factorization, times.solving
 
     @property
     def _sampling(self) -> float:
@@ -249,8 +249,13 @@ class CostModel:
 
     def illumination(self) -> Cost:
         """Return the cost of FWI's preconditioner."""
-        probes = probe_count(self._load.size.receivers)
-        return self._all(probes, self._solving(probes / self._share.team, HALF_PRUNED))
+        return self._in_each_window(probe_count(self._load.size.receivers))
+
+    def _in_each_window(self, solves: float) -> Cost:
+        """Return the cost of so many `solves` in each window, from or to its receivers."""
+        share = self._share
+        seconds = self._solving(solves * share.windows / share.sharing, HALF_PRUNED)
+        return self._all(solves * len(self._load.size.windows), seconds)
 
     def _data(self) -> Cost:
         """Return the cost of the sources' data, once the factors exist."""
@@ -262,13 +267,13 @@ class CostModel:
         share = self._share
         if not count.solves:
             return Cost()
-        seconds = self._solving(count.solves / share.team, HALF_PRUNED)
+        seconds = 0.0
         if share.fixed_receivers:
             seconds += self._decomposing(share.fixed_receivers, count.fixed)
         if share.moving_gathers:
             rows = share.moving_traces / share.moving_gathers
             seconds += share.moving_gathers * self._decomposing(rows, count.moving)
-        return self._all(count.solves, seconds)
+        return self._in_each_window(count.solves) + self._all(0, seconds)
 
     @cached_property
     def _solves_of_a_source(self) -> list[tuple[float, int]]:
@@ -303,7 +308,7 @@ class CostModel:
             seconds = 32 * load.mesh.grid.size / machine.bandwidth + calls * call
         if share.group > 1:
             sweeps = solves / min(share.plan.block, share.sources)
-            fields = solves * _COMPLEX * load.mesh.size / machine.bandwidth if moved else 0
+            fields = solves * _COMPLEX * load.window.size / machine.bandwidth if moved else 0
             seconds += share.turns * (fields + sweeps * share.group * call / 4)
         return seconds
 
@@ -316,7 +321,7 @@ class CostModel:
 
     def phases(self) -> dict[str, float]:
         """Return the time (s) of one iteration, by the phases of `timing.clock`."""
-        load, share, n = self._load, self._share, self._load.mesh.size
+        load, share, n = self._load, self._share, self._load.window.size
         kinds = self._solves_of_a_source
         each = sum(count for count, _ in kinds)
         solving = sum(count * self._solving(share.sources, kind) for count, kind in kinds)
@@ -324,10 +329,10 @@ class CostModel:
         moved = share.group > 1 and (load.method == "irwri" or not share.plan.fronts)
         if moved:  # wavefields go between the ranks
             solving += fields
-        other = 0.5 * fields + n * self._machine.whole_node
+        other = 0.5 * fields + share.windows * n * self._machine.whole_node
         other += each * self._sampling + (2 if load.estimating else 1) * self._weighing
         return {
-            "factorization": share.turns * self._factorization / share.reuse,
+            "factorization": share.turns * share.passes * self._factorization / share.reuse,
             "solve": share.turns * solving + self._renewal().seconds,
             "other": share.turns * other,
             "communication": self._communication(each * share.sources, moved),

@@ -314,7 +314,7 @@ class BatchPlanner:
         frequencies, survey = band.frequencies, self.survey
         mesh = mesh or self.meshes.allowed(max(frequencies))
         size = SurveySize.of(survey, mesh)
-        modes = ModeCount.of(survey, [self.meshes.slowest / f for f in frequencies])
+        modes = ModeCount.of(survey, size.windows, [self.meshes.slowest / f for f in frequencies])
         load = Workload(mesh, len(frequencies), size, "fwi", modes, estimating=self.estimating)
         return BandPlan(frequencies, band.damping, load)
 
@@ -331,8 +331,9 @@ class BatchPlanner:
         """
         if stage.early or stage.bregman or stage.effective_optimizer != "lbfgs":
             return False
-        size = factor_size(load.mesh.shape, self.earth.physics.width)
-        costly = _NEGLIGIBLE * size.work > load.size.sources * size.entries
+        size = factor_size(load.window.shape, self.earth.physics.width)
+        sources = load.size.sources / len(load.size.windows)
+        costly = _NEGLIGIBLE * size.work > sources * size.entries
         return self.solver.reuse_factors and costly
 
     def batch(self, number: int) -> BatchPlan:

@@ -1,5 +1,6 @@
 """This module chooses the fastest way to solve a workload that fits the busiest rank's memory."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,7 +16,7 @@ from parwri.inputs.stages import Schedule
 from parwri.inputs.traces.geometry import Recording
 from parwri.io.native.data import DataFile
 from parwri.job.schema import SolverTable
-from parwri.misfits.least_squares import probe_count
+from parwri.misfits.probes import probe_count
 from parwri.parallel.layout import Layout
 from parwri.parallel.slabs import held_share
 from parwri.planning.cost import CostModel, Machine
@@ -78,12 +79,12 @@ def result_bytes(survey: Survey, frequencies: int) -> float:
 def _stencil(share: Share) -> float:
     """Return the bytes of the wave operator as a CSR matrix."""
     load = share.load
-    return 20.0 * load.mesh.size * (2 * load.width + 1) ** load.mesh.grid.ndim
+    return 20.0 * load.window.size * (2 * load.width + 1) ** load.mesh.grid.ndim
 
 
 def factor_bytes(share: Share) -> float:
-    size, group, mesh = share.factors, share.group, share.load.mesh
-    sets = share.turns if share.plan.keep else 1
+    size, group, mesh = share.factors, share.group, share.load.window
+    sets = share.held
     if share.plan.fronts:
         each = share.entry_bytes * size.entries + 2.2 * _stencil(share) / group
         return sets * each + _STACKS[mesh.grid.ndim] * share.entry_bytes * size.largest
@@ -100,12 +101,12 @@ def wavefield_bytes(share: Share) -> float:
     each = _COMPLEX * share.turns * load.stored_fields
     if plan.store:
         each += share.entry_bytes * (share.turns if load.born and plan.keep else 1)
-    return float(load.mesh.size * share.sources * each)
+    return float(load.window.size * share.sources * each)
 
 
 def _around_receivers(share: Share) -> float:
     """Return how many nodes a rank's receivers read, which is at most eight layers of the mesh."""
-    mesh = share.load.mesh
+    mesh = share.load.window
     return min(8 * mesh.size / min(mesh.shape), share.stations * share.load.size.entries)
 
 
@@ -120,7 +121,7 @@ def _mode_bytes(share: Share) -> float:
     square = modes.fixed**2 if fixed else 0
     measuring = 3 * (fixed + square)
     if not modes.filtered:  # the lattice's wavefields
-        seen = 1.0 if fixed else min(share.part + modes.moving / max(modes.fixed, 1), 1.0)
+        seen = 1.0 if fixed else min(1 / share.sharing + modes.moving / max(modes.fixed, 1), 1.0)
         measuring += seen**2 * modes.fixed * _around_receivers(share)
         if share.load.method == "irwri":  # and its strengths
             entries += share.moving_gathers * modes.moving**2 + square
@@ -128,15 +129,15 @@ def _mode_bytes(share: Share) -> float:
 
 
 def _buffer_bytes(share: Share) -> float:
-    load, plan, n = share.load, share.plan, share.load.mesh.size
-    block = min(plan.block, share.sources)
+    load, plan, n = share.load, share.plan, share.load.window.size
+    block = min(plan.block, share.sources, math.ceil(load.size.sources / len(load.size.windows)))
     fields, probes = 0.5 * block, 0.0
     if load.method == "irwri":
         fields = 4.0 * block
     elif load.method == "fwi":
         fields = (1.5 if plan.store else 3.0) * block * share.entry_bytes / _COMPLEX
         probes = _around_receivers(share) * probe_count(load.size.receivers)  # at another time
-    fields = max(fields, 1.5 * min(plan.block, share.modes.solves / 2 / share.team))
+    fields = max(fields, 1.5 * min(plan.block, share.modes.solves / 2 / share.sharing))
     if share.group > 1 and not plan.fronts:
         fields += 1.5 * (block + min(block * share.group, at_once(n, block)))
     elif share.group > 1 and load.method == "irwri":
@@ -156,12 +157,12 @@ def _model_arrays(share: Share) -> float:
 
 def memory(share: Share) -> dict[str, float]:
     """Return the bytes at the peak, itemised by what holds them."""
-    load, n = share.load, share.load.mesh.size
+    load, n = share.load, share.load.window.size
     # Each frequency's sensitivity, kinds of node and model, and then the lists of nodes.
     each = (70.0 if load.method == "irwri" else 29.0) * n
     if load.width > 1:
         each += 4 * _stencil(share)
-    operators = share.turns * each + 26.0 * n
+    operators = share.windows * (share.turns * each + 26.0 * n)
     row = _SEPARABLE if load.size.separable and load.flat else 12 * load.size.entries
     return {
         "factors": factor_bytes(share),
@@ -210,7 +211,7 @@ class Planner:
         parts |= memory(self._share(load, plan))
         if load.beside is not None:
             # It has all ranks, and takes turns with the batch's own for its buffers.
-            layout = Layout(self.ranks, 1, plan.layout.group)
+            layout = Layout(self.ranks, 1, plan.layout.group, len(load.beside.size.windows))
             other = memory(self._share(load.beside, replace(plan, layout=layout)))
             lasting = ["factors", "operators", "receivers", "residuals"]
             if load.born:
@@ -263,7 +264,9 @@ class Planner:
                 groups = [min(solver.group, size)]
             elif self.backend.name == "fronts" or self.backend.mumps:
                 groups = sorted({min(2**i, size) for i in range(size.bit_length() + 1)})
-            yield from (Layout(self.ranks, teams, group) for group in groups)
+            yield from (
+                Layout(self.ranks, teams, group, len(load.size.windows)) for group in groups
+            )
 
     def _candidates(self, load: Workload) -> Iterator[SolvePlan]:
         """Yield every possible plan, with blocks of one source."""
@@ -271,15 +274,20 @@ class Planner:
         exact, single = self._exact(load), self.in_single(grid)
         # PETSc's MUMPS has no single precision, and gives up as many digits for low rank.
         compressed = single and self.solver.precision == "auto"
-        keeps = (False,) if load.method == "forward" else (True, False)
+        # It may hold the factors of all frequencies, of one frequency, or of one window.
+        keeps = [(False, False)]
+        if load.method != "forward":
+            keeps = [(True, True), (False, True), (False, False)][
+                : 2 + (len(load.size.windows) > 1)
+            ]
         stores = (False, True) if load.method == "fwi" else (False,)
-        for layout, keep, store in product(self._layouts(load), keeps, stores):
+        for layout, (keep, together), store in product(self._layouts(load), keeps, stores):
             plan = SolvePlan(layout, 1, store, keep, fronts, exact, fronts and single, compressed)
+            plan = replace(plan, together=together)
             if store and not self._may_store(load, plan):
                 continue
             yield plan
-            # In 3D, the separators between many ranks are too large for one rank each.
-            if fronts and layout.group > 1 and mumps and grid.ndim == 3:
+            if fronts and layout.group > 1 and mumps:
                 yield replace(plan, fronts=False, single=False)
 
     def room_beside(self, load: Workload) -> int:
@@ -288,9 +296,9 @@ class Planner:
             return 0
         used, fitting = self.peak(load), [0]
         for other, plan in self._known.items():
-            if other.mesh.size > load.mesh.size:
-                held = factor_bytes(self._share(other, replace(plan, keep=False)))
-                fitting.append(other.mesh.size if used + held <= self.budget else 0)
+            if other.window.size > load.window.size:
+                held = factor_bytes(self._share(other, replace(plan, keep=False, together=False)))
+                fitting.append(other.window.size if used + held <= self.budget else 0)
         return max(fitting)
 
     def __call__(self, load: Workload) -> SolvePlan:
@@ -317,9 +325,9 @@ class Planner:
         )
 
     def _choose(self, load: Workload) -> SolvePlan:
-        if load.mesh.size * (2 * self.width + 1) ** load.mesh.grid.ndim > _INDEX_LIMIT:
+        if load.window.size * (2 * self.width + 1) ** load.mesh.grid.ndim > _INDEX_LIMIT:
             raise InputError(
-                f"{load.mesh.size} unknowns give more matrix entries than 32-bit indices can number"
+                f"{load.window.size} unknowns give more matrix entries than 32 bits can number"
             )
 
         def time(plan: SolvePlan) -> float:
@@ -329,7 +337,7 @@ class Planner:
 
         size, plans = partial(self.peak, load), list(self._candidates(load))
         # MPI counts the entries of a rank's block with 32 bits.
-        blocks = [block for block in _BLOCKS if block * load.mesh.size <= _INDEX_LIMIT]
+        blocks = [block for block in _BLOCKS if block * load.window.size <= _INDEX_LIMIT]
         best = min((replace(plan, block=blocks[0]) for plan in plans), key=time)
         if size(best) <= self.budget:
             return best

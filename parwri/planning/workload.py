@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,6 +13,7 @@ from parwri.physics.acoustic.stations import is_separable
 from parwri.simulation.covariance import lattice_of, serving
 from parwri.simulation.direct.covariance import FILTER_SAMPLES, tile_size
 from parwri.simulation.direct.engine import SolvePlan
+from parwri.simulation.windows import ShotWindows, cut_windows
 from parwri.solvers.ordering import FactorSize, factor_size
 from parwri.survey.geometry import Survey
 
@@ -26,6 +28,7 @@ class SurveySize:
     moving_traces: the number of traces of the other sources.
     entries: the mean number of entries in a receiver's row of the sampling operator P.
     separable: on a flat surface, P is a product of one factor for each axis.
+    windows: the parts of the model in which the sources are solved for.
     """
 
     sources: int
@@ -35,6 +38,7 @@ class SurveySize:
     moving_traces: int
     entries: float
     separable: bool = False
+    windows: ShotWindows = field(default_factory=ShotWindows)
 
     @classmethod
     def of(cls, survey: Survey, mesh: Mesh) -> "SurveySize":
@@ -42,13 +46,13 @@ class SurveySize:
         moving = int(np.diff(survey.starts)[~fixed].sum())
         some = survey.receivers[:: len(survey.receivers) // _LOOKED_AT + 1]
         entries = mesh.sampling(some).nnz / len(some)
-        separable = is_separable(survey)
-        return cls(*survey.shape, survey.count, int(fixed.sum()), moving, entries, separable)
+        counts = *survey.shape, survey.count, int(fixed.sum()), moving
+        return cls(*counts, entries, is_separable(survey), cut_windows(survey, mesh))
 
 
 @dataclass(frozen=True)
 class ModeCount:
-    """These are the sizes of the covariance K = P G Gᴴ Pᴴ, as means over some frequencies.
+    """These are the sizes of the covariance K = P G Gᴴ Pᴴ in a window, as means over frequencies.
 
     solves: the number of solves that measure K.
     filtered: the fraction of the frequencies at which a filter approximates K.
@@ -63,8 +67,8 @@ class ModeCount:
     excess: float = 1.0
 
     @classmethod
-    def of(cls, survey: Survey, wavelengths: Sequence[float]) -> "ModeCount":
-        counts = np.array([_counted(survey, length) for length in wavelengths], float)
+    def of(cls, survey: Survey, windows: ShotWindows, wavelengths: Sequence[float]) -> "ModeCount":
+        counts = np.array([_counted(survey, windows, length) for length in wavelengths], float)
         solves, filtered, fixed, moving = counts.mean(axis=0).tolist()
         excess = counts[:, 3].max() / moving if moving else counts[:, 2].max() / max(fixed, 1)
         return cls(solves, filtered, fixed, moving, float(excess))
@@ -73,7 +77,8 @@ class ModeCount:
     def exact(cls, size: SurveySize) -> "ModeCount":
         """Return the sizes of the exact K, which takes two solves for every receiver."""
         each = size.moving_traces / max(size.sources - size.fixed, 1)
-        return cls(2.0 * size.receivers, 0.0, size.receivers, each)
+        receivers = min(size.receivers, size.receivers / len(size.windows) + each)
+        return cls(2.0 * receivers, 0.0, receivers, each)
 
 
 def _tile(receivers: int) -> float:
@@ -84,10 +89,14 @@ def _tile(receivers: int) -> float:
     return receivers
 
 
-def _counted(survey: Survey, wavelength: float) -> tuple[float, float, float, float]:
+def _counted(
+    whole: Survey, windows: ShotWindows, wavelength: float
+) -> tuple[float, float, float, float]:
     """Return the first four fields of a `ModeCount` at one wavelength (m)."""
+    survey = windows.middle(whole)
     rows, sizes = lattice_of(survey, wavelength), np.diff(survey.starts)
-    moving = np.flatnonzero(~survey.fixed_spread & (sizes > 0))
+    fixed = survey is whole and survey.fixed_spread
+    moving = np.flatnonzero(np.logical_not(fixed) & (sizes > 0))
     typical = np.zeros(0, int)
     if len(moving):
         shot = int(moving[np.argsort(sizes[moving], kind="stable")[len(moving) // 2]])
@@ -131,6 +140,11 @@ class Workload:
     threads: int = 1
     flat: bool = True
 
+    @cached_property
+    def window(self) -> Mesh:
+        """This is the mesh of one factorization."""
+        return self.size.windows.of_mesh(self.mesh)[0]
+
     @classmethod
     def forward(cls, mesh: Mesh, frequencies: int, survey: Survey) -> "Workload":
         return cls(mesh, frequencies, SurveySize.of(survey, mesh), "forward")
@@ -154,8 +168,33 @@ class Share:
         return layout.ranks // layout.teams
 
     @property
+    def windows(self) -> int:
+        """Return the number of windows that the rank solves in."""
+        layout = self.plan.layout
+        return math.ceil(layout.windows / layout.parts(self.team))
+
+    @property
+    def sharing(self) -> int:
+        """Return the number of ranks that share those windows."""
+        return self.team // self.plan.layout.parts(self.team)
+
+    @property
     def group(self) -> int:
-        return min(self.plan.layout.group, self.team)
+        return min(self.plan.layout.group, self.sharing)
+
+    @property
+    def held(self) -> int:
+        """Return the number of factorizations that the rank holds at once."""
+        if self.plan.keep:
+            return self.turns * self.windows
+        return self.windows if self.plan.together else 1
+
+    @property
+    def passes(self) -> int:
+        """Return how often an iteration factorizes a window: again for the adjoint, unless held."""
+        if self.load.method == "forward" or self.held >= self.windows:
+            return 1
+        return 2 if self.load.method == "fwi" and not self.load.born else 3
 
     @property
     def turns(self) -> int:
@@ -164,7 +203,8 @@ class Share:
 
     @property
     def sources(self) -> int:
-        return math.ceil(self.load.size.sources / self.team)
+        size = self.load.size
+        return math.ceil(size.sources / len(size.windows) * self.windows / self.sharing)
 
     @property
     def part(self) -> float:
@@ -189,7 +229,9 @@ class Share:
     @property
     def stations(self) -> float:
         """Return the number of the rank's rows of the sampling operator P."""
-        return self.fixed_receivers or min(self.traces, self.load.size.receivers)
+        size = self.load.size
+        passed = self.windows * ModeCount.exact(size).fixed
+        return self.fixed_receivers or min(self.traces, passed)
 
     @property
     def modes(self) -> ModeCount:
@@ -214,7 +256,7 @@ class Share:
     def factors(self) -> FactorSize:
         """Return the size of one rank's dense fronts, or of another solver's whole factors."""
         load, ranks = self.load, self.group if self.plan.fronts else 1
-        size = factor_size(load.mesh.shape, load.width, ranks)
+        size = factor_size(load.window.shape, load.width, ranks)
         if not self.plan.fronts and self.group > 1:
             fill, work = _OTHER_ORDER[load.mesh.grid.ndim]
             size = size._replace(entries=fill * size.entries, work=work * size.work)

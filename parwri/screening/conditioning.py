@@ -109,11 +109,14 @@ def _screened(
     earth = planner.earth
     bands = BandFactory(cluster, earth, spectra, WaveletEstimation("each"), earth.start)
     with bands.open(planner.screening()) as band:
-        spectra = band.observed.spectra
-        jacobian = band.simulation.linearize(earth.start, ["m"], earth.limits.free)
+        simulation, spectra = band.simulation, band.observed.spectra
+        # Each gather is examined on the rank that has its modes.
+        values, start_data = map(simulation.to_rows, (spectra.values, band.start_data))
+        spectra = replace(spectra, values=values, held=simulation.sources)
+        jacobian = simulation.linearize(earth.start, ["m"], earth.limits.free)
         modes = [jacobian.covariance(row) for row in range(len(spectra.frequency))]
     far = spectra.far(earth.grid, earth.point_sources)
-    return examine(Screen(spectra, band.start_data, modes, far)), spectra.omega
+    return examine(Screen(spectra, start_data, modes, far)), spectra.omega
 
 
 def _describe_factors(survey: Survey, found: Findings, log: Log) -> None:

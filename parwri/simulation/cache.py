@@ -11,6 +11,7 @@ from parwri.arrays import Complex
 from parwri.earth.medium import Medium
 from parwri.physics.protocol import WaveEquation
 from parwri.simulation.protocol import Terms
+from parwri.simulation.windows import cut_windows
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 
@@ -82,7 +83,8 @@ class DataCache:
 
         `solve(rows)` gives those of the frequencies that are not known yet.
         """
-        fingerprint = _fingerprint(spectra.survey, equation, medium, terms)
+        windows = cut_windows(spectra.survey, equation.mesh)
+        fingerprint = _fingerprint(spectra.survey, equation, medium, terms, windows)
         keys = [(omega, equation.shape, terms is None) for omega in spectra.omega]
         found = [self._find(key, fingerprint, spectra.local) for key in keys]
         lacking = np.any(spectra.ranks.gather([row is None for row in found]), axis=0)

@@ -5,6 +5,7 @@ is as few of the receivers as determine a wave at all of them. Their count follo
 wavelengths across the survey. Where that is too large, K is taken as a filter along the receivers.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -40,13 +41,15 @@ class Spread:
         return replace(self, stations=stations, traces=traces, name=(*self.name, number))
 
 
-def spreads_of(survey: Survey, own: slice) -> list[Spread]:
-    """Return the spreads of this rank's `own` gathers.
+def spreads_of(survey: Survey, own: slice, gathers: slice = slice(None)) -> list[Spread]:
+    """Return the spreads of this rank's `own` gathers, or of some `gathers` among them.
 
     Gathers on a fixed spread share it, gaps and all. Every other gather has one of its own.
     """
     local, fixed = survey.part(own), survey.fixed_spread
-    sharing = fixed[own]
+    chosen = np.zeros(len(local.sources), bool)
+    chosen[gathers] = True
+    sharing = fixed[own] & chosen
     found = []
     if sharing.any():
         traces = np.full((sharing.sum(), len(local.receivers)), -1, np.int32)
@@ -55,7 +58,7 @@ def spreads_of(survey: Survey, own: slice) -> list[Spread]:
         traces[row[local.shot[mine]], local.receiver[mine]] = mine
         stations = np.arange(len(local.receivers))
         found.append(Spread(np.flatnonzero(sharing), stations, traces, int(fixed.sum()), (0,)))
-    for shot in np.flatnonzero(~sharing & (np.diff(local.starts) > 0)):
+    for shot in np.flatnonzero(chosen & ~sharing & (np.diff(local.starts) > 0)):
         traces = np.arange(local.starts[shot], local.starts[shot + 1], dtype=np.int32)
         name = (1 + own.start + int(shot),)
         found.append(Spread(np.array([shot]), local.receiver[traces], traces[None], 1, name))
@@ -98,23 +101,28 @@ def _thinned(receivers: Real, wavelength: float) -> Index:
     return kept
 
 
-@lru_cache(64)
-def _choose(positions: bytes, ndim: int, sources: int, wavelength: float) -> Index | None:
+@lru_cache(256)
+def _choose(positions: bytes, ndim: int, sources: float, wavelength: float) -> Index | None:
     receivers = np.frombuffer(positions).reshape(-1, ndim)
     if len(receivers) <= _FEW:
         return np.arange(len(receivers))
     # On a carpet the count grows as the frequency squared. It may cost two gradients.
-    most = np.inf if ndim == 2 else max(2 * sources, _MOST_FEW_3D)
+    most = max(2 * sources, _MOST_FEW_3D)
     if len(_one_a_cell(receivers, wavelength / 2)) > most:
         return None
     kept = _thinned(receivers, wavelength)
     return kept if len(kept) <= most else None
 
 
-def lattice_of(survey: Survey, wavelength: float) -> Index | None:
-    """Return the receivers' rows for the shortest `wavelength` (m), or None if too many."""
+def lattice_of(survey: Survey, wavelength: float, limited: bool = True) -> Index | None:
+    """Return the receivers' rows for the shortest `wavelength` (m).
+
+    If their count is `limited` and they are too many, return None.
+    """
     receivers, wavelength = np.asarray(survey.receivers, float), float(rounded(wavelength, 20))
-    return _choose(receivers.tobytes(), receivers.shape[1], len(survey.sources), wavelength)
+    ndim = receivers.shape[1]
+    sources = len(survey.sources) if limited and ndim == 3 else np.inf
+    return _choose(receivers.tobytes(), ndim, sources, wavelength)
 
 
 def serving(lattice: KDTree, receivers: Real, wavelength: float) -> Index:
@@ -143,12 +151,13 @@ class Patch:
 class Modes:
     """The modes of K/ξ at this rank's gathers. ξ (`xi`) is the largest eigenvalue on any spread.
 
-    `lattice` is P B for the points that the patches name, or None if they hold a filter.
+    `lattices` hold P B for the points that the patches name, in each of the rank's windows. There
+    are none if the patches hold a filter.
     """
 
     patches: list[Patch]
     xi: float
-    lattice: Sparse | None = None
+    lattices: Sequence[Sparse] = ()
 
     @classmethod
     def none(cls, survey: Survey, own: slice) -> "Modes":
@@ -157,11 +166,11 @@ class Modes:
         return cls([Patch(s, np.zeros((len(s.stations), 0)), np.zeros(0)) for s in spreads], 1.0)
 
     @classmethod
-    def scaled(cls, patches: list[Patch], team: Comm, lattice: Sparse | None = None) -> "Modes":
+    def scaled(cls, patches: list[Patch], team: Comm, lattices: Sequence[Sparse] = ()) -> "Modes":
         """Return the modes of K/ξ, by scaling the `patches` of K in place. This is collective."""
         xi = max(team.gather(max((p.eigenvalues.max(initial=0) for p in patches), default=0)))
         for patch in patches:
             patch.factor[:] /= np.sqrt(xi)
             if patch.strengths is not None:
                 patch.strengths[:] /= np.sqrt(xi)
-        return cls([replace(p, eigenvalues=p.eigenvalues / xi) for p in patches], xi, lattice)
+        return cls([replace(p, eigenvalues=p.eigenvalues / xi) for p in patches], xi, lattices)

@@ -5,7 +5,7 @@ ranks in its own way. Each of a rank's frequencies is a `row`, and holds the n t
 k sources. All calls are collective.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,6 +14,7 @@ from parwri.earth.medium import Medium
 from parwri.parallel.comm import Comm
 from parwri.physics.protocol import Gradient, WaveEquation
 from parwri.simulation.covariance import Modes
+from parwri.simulation.windows import ShotWindows
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 
@@ -42,11 +43,12 @@ class Terms(Protocol):
 class Probes:
     """`count` sets of residuals, whose outer products add up to the weight W of a misfit.
 
-    Each of the `parts` has m of this rank's receivers, and their residuals (m, count).
+    `parts(gathers)` serve this rank's gathers in one window. Each has m of the rank's receivers,
+    and their residuals (m, count).
     """
 
     count: int
-    parts: Iterable[tuple[Index, Complex]]
+    parts: Callable[[slice], Iterable[tuple[Index, Complex]]]
 
 
 class Jacobian(Protocol):
@@ -94,12 +96,16 @@ class Simulation(Protocol):
     """This predicts the data of a survey at the frequencies of some `spectra`.
 
     team: the ranks that share this rank's frequencies, and split their sources in order.
+    sources: this rank's share of them.
+    windows: the parts of the model in which they are solved for.
     frequencies: the index in the `spectra` of each of this rank's rows.
     """
 
     equation: WaveEquation
     spectra: Spectra
     team: Comm
+    sources: slice
+    windows: ShotWindows
     frequencies: Sequence[int]
 
     def predict(

@@ -119,6 +119,8 @@ class Spectra:
     Every rank knows the `survey`. The `ranks` share its sources out in order, and each holds the
     `values` (nf, n) of its own sources' traces alone. `frequency` (nf,) is f in Hz, and `damping`
     (nf,) is the γ (1/s) of the factor exp(−γt) on the traces.
+
+    The ranks have equal shares, unless they each name the sources that are `held`.
     """
 
     survey: Survey
@@ -126,6 +128,7 @@ class Spectra:
     damping: Real
     values: Complex
     ranks: Comm
+    held: slice | None = None
 
     @classmethod
     def zeros(cls, survey: Survey, frequency: Real, damping: Real, ranks: Comm) -> "Spectra":
@@ -140,7 +143,7 @@ class Spectra:
     @property
     def own(self) -> slice:
         """This is the slice of the survey's sources that this rank holds, k in all."""
-        return share(len(self.survey.sources), self.ranks.size, self.ranks.rank)
+        return self.held or share(len(self.survey.sources), self.ranks.size, self.ranks.rank)
 
     @property
     def span(self) -> slice:
@@ -187,7 +190,7 @@ class Spectra:
     def select(self, rows: Sequence[int]) -> "Spectra":
         rows = list(rows)
         frequency, damping = self.frequency[rows], self.damping[rows]
-        return Spectra(self.survey, frequency, damping, self.values[rows], self.ranks)
+        return replace(self, frequency=frequency, damping=damping, values=self.values[rows])
 
     def where(self, kept: Mask) -> "Spectra":
         """Keep only these traces of the whole survey, but all stations."""
@@ -229,6 +232,7 @@ class Spectra:
 
         A trace of −1 is skipped. Return how many values each of this rank's traces has received.
         """
+        assert self.held is None, "the shares must be equal"
         count, size = len(self.survey.sources), self.ranks.size
         firsts = self.survey.starts[[share(count, size, rank).start for rank in range(size)]]
         bound = _by_rank(traces, firsts)
@@ -254,7 +258,7 @@ class Spectra:
             total[:] = np.concatenate(
                 self.ranks.alltoall([row, *[row[:0]] * (self.ranks.size - 1)])
             )
-        return replace(self, values=whole, ranks=Comm()) if root else None
+        return replace(self, values=whole, ranks=Comm(), held=None) if root else None
 
     def receiver_medians(self, values: Real, chosen: Mask) -> Real:
         """Return each receiver's median of `values` (n,) over its `chosen` traces, or NaN."""

@@ -240,7 +240,7 @@ def _memory(forecast: Forecast, planner: Planner, figures: bool) -> list[str]:
     listed = ", ".join(f"{name} {size / 1e9:.2f}" for name, size in parts.items())
     lines = [
         f"layout on {planner.ranks} rank(s), for the largest batch: {solving.layout}; "
-        f"data-space form, {largest.mesh.size} unknowns, "
+        f"data-space form, {largest.window.size} unknowns, "
         f"sources in blocks of {solving.block}",
         f"memory per rank: {sum(parts.values()) / 1e9:.2f} GB of {planner.budget / 1e9:.2f} GB "
         f"({listed})",

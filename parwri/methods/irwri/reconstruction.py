@@ -8,7 +8,7 @@ Unless the lattice holds every receiver, s is the exact minimiser over a subspac
 the lattice can focus, or those of a few iterations. So no approximation can make it overshoot.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,26 +23,30 @@ from parwri.simulation.direct.sampling import ShotBlock, point_loads
 from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.protocol import Loads
 
-Dual = Callable[[slice], Complex]  # a fresh copy (nodes, k) of a block of the sources' dual
+# It returns a fresh copy (nodes, k) of the dual of some sources, in one of the rank's windows.
+Dual = Callable[[int, slice], Complex]
 
 
 class Block(NamedTuple):
-    """The solutions w of some `shots`, where u = B w, and r = A w − b. Each is (nodes, k)."""
+    """The solutions w of some `shots`, where u = B w, and r = A w − b. Each is (nodes, k).
 
+    `window` is the place of theirs among the rank's windows.
+    """
+
+    window: int
     shots: ShotBlock
     w: Complex
     r: Complex
 
 
-Extension = Callable[[ShotBlock], Loads]  # the loads whose `Green.adjoint` is a block's s
+Extension = Callable[[int, ShotBlock], Loads]  # whose `Green.adjoint` is s, in a window and block
 ITERATIONS = 3  # where a filter stands for K. Each takes two solves for a gather.
 
 
 def on_lattice(covariance: ResidualCovariance, residual: Complex) -> Extension:
     """Turn each mode's share of y into strengths at the lattice's points."""
     modes = covariance.modes
-    lattice, y = modes.lattice, np.append(covariance.weighted(residual), 0)
-    assert lattice is not None
+    y = np.append(covariance.weighted(residual), 0)
     found = {}
     for patch in modes.patches:
         assert patch.points is not None and patch.strengths is not None
@@ -50,8 +54,8 @@ def on_lattice(covariance: ResidualCovariance, residual: Complex) -> Extension:
         for gather, row in zip(patch.spread.gathers, strengths, strict=True):
             found[gather] = patch.points, row
 
-    def loads(block: ShotBlock) -> Loads:
-        gathers = range(block.sources.start, block.sources.stop)
+    def loads(window: int, block: ShotBlock) -> Loads:
+        lattice, gathers = modes.lattices[window], range(block.sources.start, block.sources.stop)
         strengths = np.zeros((lattice.shape[0], len(gathers)), complex)
         for column, gather in enumerate(gathers):
             if gather in found:
@@ -63,17 +67,21 @@ def on_lattice(covariance: ResidualCovariance, residual: Complex) -> Extension:
     return loads
 
 
-def _times_covariance(green: Green, y: Complex) -> Complex:
+def _times_covariance(greens: Iterable[Green], y: Complex) -> Complex:
     """Return K y, by two solves for each gather."""
     parts = []
-    for block in green.acquisition.blocks:
-        sources = green.adjoint(block.loads(y[block.traces].conj()))
-        parts.append(green.record(block, sources))
+    for green in greens:
+        for block in green.acquisition.blocks:
+            sources = green.adjoint(block.loads(y[block.traces].conj()))
+            parts.append(green.record(block, sources))
     return np.concatenate(parts)
 
 
 def by_iterations(
-    freq: FrequencySlice, green: Green, covariance: ResidualCovariance, residual: Complex
+    freq: FrequencySlice,
+    greens: Callable[[], Iterable[Green]],
+    covariance: ResidualCovariance,
+    residual: Complex,
 ) -> Extension:
     """Find y for each gather by conjugate residuals, which the `covariance` preconditions."""
     residual, precision, xi = covariance.gain * residual, covariance.precision, covariance.modes.xi
@@ -87,7 +95,7 @@ def by_iterations(
     earlier: list[tuple[Complex, Complex]] = []
     for _ in range(ITERATIONS):
         p = covariance.solve(residual - fitted - noise * y)
-        kp = _times_covariance(green, p) / xi
+        kp = _times_covariance(greens(), p) / xi
         for old, k_old in earlier:
             along = dots(precision * k_old + old, kp)
             p, kp = p - along * old, kp - along * k_old
@@ -98,7 +106,7 @@ def by_iterations(
         y, fitted = y + length * p, fitted + length * kp
         earlier.append((p, kp))
     strengths = (covariance.gain * y / xi).conj()
-    return lambda block: block.loads(strengths[block.traces])
+    return lambda window, block: block.loads(strengths[block.traces])
 
 
 class Reconstruction:
@@ -110,28 +118,34 @@ class Reconstruction:
     def __init__(
         self,
         freq: FrequencySlice,
-        acquisition: Acquisition,
+        acquisitions: list[Acquisition],
         modes: Modes,
         unit: Complex,
         penalty: float,
     ) -> None:
-        self._freq, self._acquisition, self._unit = freq, acquisition, unit
+        self._freq, self._acquisitions, self._unit = freq, acquisitions, unit
         self._modes, self._penalty = modes, penalty * modes.xi
         self._covariance: ResidualCovariance | None = None
-        whole = modes.lattice is not None and modes.lattice.shape[0] == len(freq.survey.receivers)
-        self._outdated = acquisition.engine.plan.exact and not whole
+        self._exact = acquisitions[0].engine.plan.exact
+        sizes = [lattice.shape[0] for lattice in modes.lattices]
+        whole = len(freq.windows) == 1 and sizes == [len(freq.survey.receivers)]
+        self._outdated = self._exact and not whole
 
-    def factor(self, matrix: GridMatrix, changed: bool) -> None:
-        """Factorize a `matrix`, which may have `changed` since the last one or the first medium."""
-        self._green = self._acquisition.factorize(matrix)
+    def _greens(self) -> Iterator[Green]:
+        """Yield the Green's operator of each window. It factorizes if the factors are not held."""
+        return map(Acquisition.factorize, self._acquisitions, self._matrices)
+
+    def use(self, matrices: list[GridMatrix], changed: bool) -> None:
+        """Take the windows' `matrices`. They may have `changed` since the earlier ones."""
+        self._matrices = matrices
         if changed:
-            self._unit = self._green.unit_data()
+            self._unit = np.concatenate([green.unit_data() for green in self._greens()])
             # A filter only preconditions, and may be old.
-            self._outdated |= self._modes.lattice is not None
+            self._outdated |= bool(self._modes.lattices)
         if self._outdated:
             self._covariance, self._outdated = None, False
             del self._modes  # They are large.
-            self._modes = measure_modes(self._green, self._acquisition.engine.plan.exact, True)
+            self._modes = measure_modes(self._greens(), self._exact, True)
 
     def _extension(self, data: Complex, weight: Real) -> Extension:
         """Return the extension for these `data`, after fitting an unknown wavelet to them."""
@@ -143,20 +157,23 @@ class Reconstruction:
         if freq.signature.estimated:
             freq.fit_wavelet(data, unit, covariance.weighted(unit))
         residual = data - freq.times_wavelet(unit)
-        if modes.lattice is None:
-            return by_iterations(freq, self._green, covariance, residual)
+        if not modes.lattices:
+            return by_iterations(freq, self._greens, covariance, residual)
         return on_lattice(covariance, residual)
 
     def wavefields(self, data: Complex, weight: Real, dual: Dual | None) -> Iterator[Block]:
         """Minimise ‖P u − data‖² + λ ‖A u − b − dual‖², in which each trace has its `weight`."""
-        green, blocks = self._green, self._acquisition.blocks
         if dual is not None:
-            data = data - np.concatenate([green.record(b, dual(b.sources)) for b in blocks])
+            data = data.copy()
+            for window, green in enumerate(self._greens()):
+                for block in green.acquisition.blocks:
+                    data[block.traces] -= green.record(block, dual(window, block.sources))
         extension = self._extension(data, weight)
-        for block in blocks:
-            r = np.asarray(green.adjoint(extension(block)).at(None), complex)
-            if dual is not None:
-                r += dual(block.sources)
-            b, sources = r.copy(), self._acquisition.unit_sources(block)
-            b[sources.nodes] += sources.values * self._freq.wavelet[block.sources]
-            yield Block(block, green.solver.solve(b), r)
+        for window, green in enumerate(self._greens()):
+            for block in green.acquisition.blocks:
+                r = np.asarray(green.adjoint(extension(window, block)).at(None), complex)
+                if dual is not None:
+                    r += dual(window, block.sources)
+                b, sources = r.copy(), green.acquisition.unit_sources(block)
+                b[sources.nodes] += sources.values * self._freq.wavelet[block.sources]
+                yield Block(window, block, green.solver.solve(b), r)

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Complex, Real, energy
+from parwri.arrays import Array, Complex, Real, energy
 from parwri.earth.medium import Medium
 from parwri.methods.irwri.reconstruction import Reconstruction
 from parwri.methods.protocol import RowReader, Rows
@@ -67,17 +67,22 @@ class Settings:
 class Wavefields:
     """The wavefields u and the scaled dual bₖ (nodes, k) of k gathers, and dₖ for their traces.
 
-    An array that the settings have no use for has no rows.
+    Each gather's nodes are those of its window, and there are `acquisitions` in each of the rank's
+    windows. An array that the settings have no use for has no rows.
     """
 
     def __init__(
-        self, freq: FrequencySlice, acquisition: Acquisition, start: Medium, settings: Settings
+        self,
+        freq: FrequencySlice,
+        acquisitions: list[Acquisition],
+        start: Medium,
+        settings: Settings,
     ) -> None:
-        self.freq, self._acquisition, self._settings = freq, acquisition, settings
-        self._operator = cast(ScalarOperator, acquisition.operator)
-        self._m = self._factored = self._measured = self._operator.on_mesh(start)
-        green = acquisition.green(start)
-        modes, unit = measure_modes(green, focusing=True), green.unit_data()
+        self.freq, self._acquisitions, self._settings = freq, acquisitions, settings
+        self._operators = [cast(ScalarOperator, each.operator) for each in acquisitions]
+        self._m = self._factored = self._measured = self._on_meshes(start)
+        modes = measure_modes((each.green(start) for each in acquisitions), focusing=True)
+        unit = np.concatenate([each.green(start).unit_data() for each in acquisitions])
         residual = freq.residual(unit)
         found = Calibration(freq, modes, residual, settings.noise)
         self._weight = freq.weight
@@ -93,14 +98,23 @@ class Wavefields:
         wanted = clean if settings.data_dual is None else settings.data_dual
         self.data_dual = wanted and settings.leak > 0
 
-        self._reconstruction = Reconstruction(freq, acquisition, modes, unit, self.penalty)
-        self._has_factors = False
+        self._reconstruction = Reconstruction(freq, acquisitions, modes, unit, self.penalty)
+        self._has_matrices = False
         # The share of the dual step that is taken before the model step.
         self._early = 0.5 if settings.half_steps and settings.leak else 0.0
-        n, k = acquisition.size, len(freq.wavelet)
+        n, k = acquisitions[0].size, len(freq.wavelet)
         self.u = np.zeros((n if settings.leak or settings.reuse > 1 else 0, k), complex)
         self.b = np.zeros((n if settings.leak else 0, k), complex)
         self.d = np.zeros_like(freq.data)
+
+    def _on_meshes(self, medium: Medium) -> Array:
+        """Return the squared slowness on the mesh of each window, (windows, nodes)."""
+        pairs = zip(self._operators, self._acquisitions, strict=True)
+        return np.array([op.on_mesh(medium.cropped(each.window.box)) for op, each in pairs])
+
+    @property
+    def _sensitivity(self) -> Complex:
+        return np.array([operator.sensitivity for operator in self._operators])
 
     def reconstruct(self, medium: Medium, iteration: int, window: float) -> Quadratic:
         """Solve eq. 16: u = argmin ‖P u − d − dₖ‖² + λ ‖A(m) u − b − bₖ‖².
@@ -110,27 +124,30 @@ class Wavefields:
         """
         freq, drift = self.freq, self._refresh(medium, iteration)
 
-        def dual(block: slice) -> Complex:
-            return kernels.shifted_dual(
-                self.b, self.u, drift, block.start, block.stop - block.start
-            )
+        def dual(place: int, block: slice) -> Complex:
+            count = block.stop - block.start
+            return kernels.shifted_dual(self.b, self.u, drift[place], block.start, count)
 
-        mass, n = kernels.compressed(self._operator.mass), self._acquisition.size
-        illumination, descent = np.zeros(n), np.zeros(n, complex)
+        masses = [kernels.compressed(operator.mass) for operator in self._operators]
+        illumination, descent = np.zeros(self._m.shape), np.zeros(self._m.shape, complex)
         fitted = np.zeros_like(freq.data)
         self.wave_error = 0.0
-        shifted = dual if len(self.b) or len(drift) else None
+        shifted = dual if len(self.b) or drift.size else None
         inside = freq.local.offsets <= window
         weight = inside * self._weight
-        for block, w, r in self._reconstruction.wavefields(freq.data + self.d, weight, shifted):
+        blocks = self._reconstruction.wavefields(freq.data + self.d, weight, shifted)
+        for place, block, w, r in blocks:
             fitted[block.traces] = block.read(w)
-            first = block.sources.start
+            first, sums = block.sources.start, (illumination[place], descent[place])
             self.wave_error += kernels.accumulate(
-                mass, w, r, drift, self._early, first, self.u, self.b, illumination, descent
+                masses[place], w, r, drift[place], self._early, first, self.u, self.b, *sums
             )
         self._miss = (freq.data - fitted - freq.times_wavelet(freq.correction)) * inside
         self.data_error, self.data_size = energy(self._miss), energy(freq.data * inside)
-        self.wave_size = energy(self._acquisition.points.multiply(freq.wavelet[:, None]).data)
+        self.wave_size = 0.0
+        for each in self._acquisitions:
+            wavelet = freq.wavelet[each.window.gathers, None]
+            self.wave_size += energy(each.points.multiply(wavelet).data)
         return self._model_term(illumination, descent)
 
     def dual_step(self, medium: Medium) -> None:
@@ -139,44 +156,59 @@ class Wavefields:
         `reconstruct` has taken the step in the old model, so only the model's change is left.
         """
         if leak := self._settings.leak:
-            change = self._operator.sensitivity * (self._operator.on_mesh(medium) - self._m)
-            kernels.update_dual(self.b, self.u, (1 - self._early) * change, leak)
+            changes = (1 - self._early) * self._sensitivity * (self._on_meshes(medium) - self._m)
+            for each, change in zip(self._acquisitions, changes, strict=True):
+                gathers = each.window.gathers
+                kernels.update_dual(self.b, self.u, change, leak, gathers.start, gathers.stop)
             weight = self._weight * self.freq.gain  # or the dual would undo it in time
             self.d = leak * (self.d + self.data_dual * weight**2 * self._miss)
 
     def _refresh(self, medium: Medium, iteration: int) -> Complex:
-        """Factorize if that is due. Return the diagonal that older factors lack, or no rows.
+        """Factorize if that is due. Return each window's diagonal that older factors lack, if any.
 
         It scatters the last wavefield, and that joins the source. What the diagonal misses of an
         anisotropic operator's change waits for the next factors.
         """
-        operator, old = self._operator, self._factored
-        self._m = operator.on_mesh(medium)
+        old, self._m = self._factored, self._on_meshes(medium)
         due = iteration % self._settings.reuse == 0 or self._phase_drift() > tuning.STALE_PHASE
         if due:
             self._factored = self._m
-        changed = not np.array_equal(self._measured, self._factored)
-        if changed or not self._has_factors:
-            self._reconstruction.factor(operator.matrix(self._factored), changed)
-        self._measured, self._has_factors = self._factored, self._acquisition.engine.plan.keep
-        return np.zeros(0, complex) if due else operator.sensitivity * (self._m - old)
+        changed = any(self.freq.team.gather(not np.array_equal(self._measured, self._factored)))
+        if changed or not self._has_matrices:
+            pairs = zip(self._operators, self._factored, strict=True)
+            self._reconstruction.use([operator.matrix(m) for operator, m in pairs], changed)
+        self._measured, self._has_matrices = self._factored, True
+        return np.zeros((len(old), 0), complex) if due else self._sensitivity * (self._m - old)
 
     def _phase_drift(self) -> float:
         """Estimate the phase (rad) that the model has gained since it was factorized."""
         change = np.abs(self._m - self._factored) / (2 * np.abs(self._factored) ** 0.5)
-        return float(self.freq.longest * abs(self.freq.omega) * np.sqrt(np.mean(change**2)))
+        mine = np.mean(change**2, axis=1).tolist() if self._acquisitions[0].ranks.rank == 0 else []
+        square = np.concatenate(self.freq.team.gather(mine)).mean()
+        return float(self.freq.longest * abs(self.freq.omega) * np.sqrt(square))
 
     def _model_term(self, illumination: Real, descent: Complex) -> Quadratic:
-        """Turn sums over the sources on the mesh into Lᴴ(y − Lm) and diag(LᴴL) on the grid."""
-        freq, operator = self.freq, self._operator
+        """Turn sums over the sources in each window into Lᴴ(y − Lm) and diag(LᴴL) on the grid."""
+        freq = self.freq
         # Amplitudes make diag(LᴴL) proportional to ω⁴‖d‖².
         weight = 1 / (abs(freq.omega) ** 4 * freq.energy) if self._settings.balance else 1.0
-        diagonal = weight * np.abs(operator.sensitivity) ** 2 * illumination
-        return Quadratic(
-            operator.fold(weight * operator.sensitivity.conj() * descent),
-            operator.lump(diagonal),
-            operator.lump(diagonal * self._acquisition.equation.mesh.interior),
-        )
+        totals: dict[str, Array] = {}
+        for place, operator in enumerate(self._operators):
+            window, sensitivity = self._acquisitions[place].window, operator.sensitivity
+            diagonal = weight * np.abs(sensitivity) ** 2 * illumination[place]
+            parts = {
+                "descent": operator.fold(weight * sensitivity.conj() * descent[place]),
+                "diagonal": operator.lump(diagonal),
+                "scale": operator.lump(diagonal * window.equation.mesh.interior),
+            }
+            window.add(totals, parts)
+        return Quadratic(**totals)
+
+    @property
+    def _nodes(self) -> slice:
+        """These are this rank's nodes in a list of those of all windows."""
+        first = self._acquisitions[0].window.number * self._acquisitions[0].size
+        return slice(first, first + self._factored.size)
 
     def _fields(self) -> dict[str, Complex]:
         """Return the wavefields that the next iteration needs, with a row for each source."""
@@ -188,8 +220,8 @@ class Wavefields:
         rows: Rows = {f"{index}.{name}": (first, x) for name, x in self._fields().items()}
         if self._settings.leak:
             rows[f"{index}.d"] = self.freq.spectra.span.start, self.d
-        if self.freq.team.rank == 0:
-            rows[f"{index}.factored"] = 0, self._factored
+        if self._acquisitions[0].ranks.rank == 0:
+            rows[f"{index}.factored"] = self._nodes.start, self._factored.ravel()
         return rows
 
     def restore(self, read: RowReader) -> None:
@@ -198,5 +230,5 @@ class Wavefields:
             x[:] = read(f"{index}.{name}", self.freq.spectra.own)
         if self._settings.leak:
             self.d = read(f"{index}.d", self.freq.spectra.span)
-        self._factored = read(f"{index}.factored", slice(0, len(self._factored)))
-        self._has_factors = False
+        self._factored = read(f"{index}.factored", self._nodes).reshape(self._factored.shape)
+        self._has_matrices = False

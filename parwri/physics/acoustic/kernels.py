@@ -133,9 +133,9 @@ def accumulate(
     return error
 
 
-@kernel(f"void({_FIELDS}, {_FIELDS}, c16[::1], f8)")
-def update_dual(b: Complex, u: Complex, change: Complex, leak: float) -> None:
-    """Set b to leak (b − change × u)."""
+@kernel(f"void({_FIELDS}, {_FIELDS}, c16[::1], f8, i8, i8)")
+def update_dual(b: Complex, u: Complex, change: Complex, leak: float, first: int, end: int) -> None:
+    """Set b to leak (b − change × u), for the sources from the `first` to before the `end`."""
     for node in range(len(b)):
-        for j in range(b.shape[1]):
+        for j in range(first, end):
             b[node, j] = leak * (b[node, j] - change[node] * u[node, j])

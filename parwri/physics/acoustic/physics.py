@@ -12,7 +12,7 @@ from parwri.arrays import Mask, Real
 from parwri.earth.grid import Grid
 from parwri.earth.interfaces import SeaFloor, Surface
 from parwri.earth.medium import WATER, Medium, gardner
-from parwri.earth.mesh import Mesh
+from parwri.earth.mesh import Box, Mesh
 from parwri.physics.acoustic.equation import Acoustics, Thomsen
 from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.physics.acoustic.vti import VTI
@@ -29,6 +29,18 @@ class AcousticEquation(Acoustics):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.mesh.shape
+
+    def cropped(self, mesh: Mesh, box: Box) -> "AcousticEquation":
+        grid, floor, surface, vti = mesh.grid, self.floor, self.surface, self.thomsen
+        return AcousticEquation(
+            mesh,
+            self.speeds,
+            None if self.density is None else self.density[box],
+            None if floor is None else SeaFloor(grid, floor.depth[box[1:]]),
+            None if surface is None else Surface(grid, surface.depth[box[1:]]),
+            None if vti is None else Thomsen(vti.epsilon[box], vti.delta[box]),
+            None if self.medium is None else self.medium.cropped(box),
+        )
 
     def operator(self, omega: complex, wavenumber: complex = 0) -> Helmholtz:
         if self.thomsen is None or self.thomsen.uniform:

@@ -1,4 +1,4 @@
-"""What the receivers see of the whole mesh: the modes of K, and the power of their adjoint fields.
+"""What the receivers see of their window: the modes of K, and the power of their adjoint fields.
 
 The count of solves follows from the wavelengths, and not from the count of receivers.
 """
@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from parwri.arrays import Complex, Index, Real, Sparse
 from parwri.errors import RunError
 from parwri.parallel.comm import Comm, share
-from parwri.simulation.covariance import Modes, Patch, Spread, lattice_of, serving, spreads_of
+from parwri.simulation.covariance import Modes, Patch, Spread, lattice_of, serving
 from parwri.simulation.direct.green import Acquisition, Green
 from parwri.simulation.direct.sampling import point_loads, touched
 from parwri.simulation.protocol import Probes
@@ -53,7 +53,7 @@ def _dealt(
 
 
 class _Wavefields:
-    """The team's ranks solve for `count` wavefields in turn, and each keeps what it needs.
+    """The window's ranks solve for `count` wavefields in turn, and each keeps what it needs.
 
     `solve(numbers, nodes)` gives those solutions w (n, k), right at the `nodes`. This rank keeps
     u = B w for the `wanted` numbers, at the `nodes`.
@@ -67,15 +67,10 @@ class _Wavefields:
         nodes: Index,
         wanted: Index,
     ) -> None:
-        team, size = acquisition.team, acquisition.size
+        team, size = acquisition.ranks, acquisition.size
         everywhere = team.union(nodes, size)
-        mass, first = (
-            acquisition.operator.mass.sparse(everywhere),
-            acquisition.engine.place.own(count).start,
-        )
-        blocks = [
-            first + np.arange(each.start, each.stop) for each in acquisition.engine.blocks(count)
-        ]
+        mass = acquisition.operator.mass.sparse(everywhere)
+        blocks = [np.arange(count)[block] for block in acquisition.engine.blocks(count)]
         solved = ((numbers, mass @ solve(numbers, touched(mass))) for numbers in blocks)
         # A rank that has solved would send each other its part, unless all want nearly all.
         sent = sum(team.gather(len(nodes) * len(wanted))) / min(team.size, count)
@@ -128,9 +123,13 @@ def _nystrom(spread: Spread, points: Index, across: Complex, among: Complex) -> 
     return Patch(spread, factor @ vectors, eigenvalues, points, root @ vectors)
 
 
-def _on_lattice(acquisition: Acquisition, green: Green, rows: Index, focusing: bool) -> Modes:
-    """Two solves for each of the `rows` of the survey's receivers give its column of K."""
-    survey, local, sampling = acquisition.survey, acquisition.local, acquisition.sampling
+def _on_lattice(green: Green, rows: Index, focusing: bool) -> tuple[list[Patch], Sparse]:
+    """Two solves for each of the `rows` of the survey's receivers give its column of K.
+
+    Return the patches of the window, and P B for those receivers.
+    """
+    acquisition, window = green.acquisition, green.acquisition.window
+    survey, local, sampling = window.survey, window.local, acquisition.sampling
     lattice = acquisition.operator.stations(survey.receivers_alone(rows))[1][:]
     with_mass, tree = acquisition.with_mass(lattice), KDTree(survey.receivers[rows])
     row_of = np.full(len(survey.receivers), -1)
@@ -138,15 +137,16 @@ def _on_lattice(acquisition: Acquisition, green: Green, rows: Index, focusing: b
     own_rows = row_of[survey.rows_of_receivers(local)]
 
     def points_for(spread: Spread) -> Index:
-        if (own_rows[spread.stations] >= 0).all():
-            return own_rows[spread.stations]
-        return serving(tree, local.receivers[spread.stations], acquisition.wavelength)
+        stations = window.rows(spread.stations)
+        if (own_rows[stations] >= 0).all():
+            return own_rows[stations]
+        return serving(tree, local.receivers[stations], acquisition.wavelength)
 
     def columns(numbers: Index, nodes: Index) -> Complex:
         sources = green.adjoint(point_loads(with_mass[numbers], np.eye(len(numbers))))
         return green.solver.solve_distributed(sources, wanted=nodes).at(nodes)
 
-    spreads = spreads_of(acquisition.survey, acquisition.own)
+    spreads = window.spreads
     points = [points_for(spread) for spread in spreads]
     wanted = np.unique(np.concatenate([rows[:0], *points]))
     nodes = np.union1d(sampling.touched(), touched(lattice[wanted]))
@@ -156,9 +156,10 @@ def _on_lattice(acquisition: Acquisition, green: Green, rows: Index, focusing: b
         raise RunError("the wavefields of the receivers are not finite")
     for spread, near in zip(spreads, points, strict=True):
         among = on_lattice[np.ix_(*[np.searchsorted(wanted, near)] * 2)]
-        patch = _nystrom(spread, near, k.at(sampling[spread.stations], near), among)
+        across = k.at(sampling[window.rows(spread.stations)], near)
+        patch = _nystrom(spread, near, across, among)
         patches.append(patch if focusing else Patch(spread, patch.factor, patch.eigenvalues))
-    return Modes.scaled(patches, acquisition.team, with_mass)
+    return patches, with_mass
 
 
 def _filter(spread: Spread, receivers: Real, samples: Complex, wavelength: float) -> Patch:
@@ -182,8 +183,9 @@ def tile_size(receivers: int) -> int:
     return int(np.clip(_FILTER_ENTRIES // max(receivers, 1), *_TILES))
 
 
-def _as_filter(acquisition: Acquisition, green: Green) -> Modes:
+def _as_filter(green: Green) -> list[Patch]:
     """Estimate K from the data of a few sources that are white noise throughout the mesh."""
+    acquisition, window = green.acquisition, green.acquisition.window
     size, sampling = acquisition.size, acquisition.sampling
 
     def waves(numbers: Index, nodes: Index) -> Complex:
@@ -195,26 +197,45 @@ def _as_filter(acquisition: Acquisition, green: Green) -> Modes:
     numbers = np.arange(FILTER_SAMPLES)
     samples = _Wavefields(acquisition, FILTER_SAMPLES, waves, sampling.touched(), numbers)
     patches = []
-    for spread in spreads_of(acquisition.survey, acquisition.own):
-        points = acquisition.local.receivers[spread.stations]
+    for spread in window.spreads:
+        points = window.local.receivers[window.rows(spread.stations)]
         for number, columns in enumerate(tiles(points, tile_size(len(points)))):
             tile = spread.tile(number, columns)
-            data = samples.at(sampling[tile.stations], numbers)
+            data = samples.at(sampling[window.rows(tile.stations)], numbers)
             patches.append(_filter(tile, points[columns], data, acquisition.wavelength))
-    return Modes.scaled(patches, acquisition.team)
+    return patches
 
 
-def measure_modes(green: Green, exact: bool = False, focusing: bool = False) -> Modes:
-    """Return the modes of K in the medium of `green`. This is collective.
+def _lattice(acquisition: Acquisition, exact: bool) -> Index | None:
+    """Return the survey's receivers that determine a wave in the window, or None for a filter."""
+    window, wavelength = acquisition.window, acquisition.wavelength
+    survey = window.survey
+    # All windows must be of one kind, so the middle one decides.
+    if not exact and lattice_of(window.cut.middle(survey), wavelength) is None:
+        return None
+    inside = survey if len(window.cut) == 1 else survey.part(window.shots)
+    rows = survey.rows_of_receivers(inside)
+    return rows if exact else rows[lattice_of(inside, wavelength, limited=False)]
+
+
+def measure_modes(greens: Iterable[Green], exact: bool = False, focusing: bool = False) -> Modes:
+    """Return the modes of K, from the `greens` of each of the rank's windows. This is collective.
 
     If `exact`, every receiver belongs to the lattice. With `focusing`, the patches keep their
     `strengths`.
     """
-    acquisition, survey = green.acquisition, green.acquisition.survey
-    rows = np.arange(len(survey.receivers)) if exact else lattice_of(survey, acquisition.wavelength)
-    if rows is None:
-        return _as_filter(acquisition, green)
-    return _on_lattice(acquisition, green, rows, focusing)
+    patches, lattices = [], []
+    for green in greens:
+        rows = _lattice(green.acquisition, exact)
+        if rows is None:
+            patches += _as_filter(green)
+        elif len(rows):
+            found, lattice = _on_lattice(green, rows, focusing)
+            patches += found
+            lattices.append(lattice)
+        else:  # All of the window's traces have been left out.
+            lattices.append(sp.csr_array((0, green.acquisition.size)))
+    return Modes.scaled(patches, green.acquisition.engine.place.team, lattices)
 
 
 def _summed(team: Comm, mine: Loads, size: int) -> Loads:
@@ -236,19 +257,19 @@ def _summed(team: Comm, mine: Loads, size: int) -> Loads:
 
 
 def receiver_power(green: Green, probes: Probes, nodes: Index) -> Real:
-    """Return Σ |z|² at the `nodes`, for the adjoint fields z of all ranks' `probes`."""
+    """Return Σ |z|² at the `nodes`, for the adjoint fields z of the window's `probes`."""
     acquisition, sampling = green.acquisition, green.acquisition.sampling
-    touching = sampling.touched()
+    touching, window = sampling.touched(), acquisition.window
     values = np.zeros((len(touching), probes.count), complex)
-    for stations, residuals in probes.parts:
+    for stations, residuals in probes.parts(window.gathers):
         for some in pieces(np.arange(len(stations))):
-            loads = point_loads(sampling[stations[some]], residuals[some].conj())
+            loads = point_loads(sampling[window.rows(stations[some])], residuals[some].conj())
             values[np.searchsorted(touching, loads.nodes)] += loads.values
-    near, strengths = _summed(acquisition.team, Loads(touching, values), acquisition.size)
+    near, strengths = _summed(acquisition.ranks, Loads(touching, values), acquisition.size)
     mass, total = acquisition.operator.mass.sparse(near), np.zeros(len(nodes))
+    first = acquisition.engine.place.own(probes.count).start
     for block in acquisition.engine.blocks(probes.count):
-        z = green.solver.solve_distributed(
-            point_loads(mass, strengths[:, block]), True, nodes, rough=True
-        )
+        loads = point_loads(mass, strengths[:, block.start - first : block.stop - first])
+        z = green.solver.solve_distributed(loads, True, nodes, rough=True)
         total += z.power()[nodes]
-    return acquisition.team.sum(total)
+    return acquisition.ranks.sum(total)

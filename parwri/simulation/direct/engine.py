@@ -9,8 +9,9 @@ from typing import NamedTuple
 from parwri.earth.medium import Medium
 from parwri.errors import closing_together
 from parwri.parallel.comm import Comm
-from parwri.parallel.layout import CommunicatorCache, Layout, Place
+from parwri.parallel.layout import CommunicatorCache, Layout, Place, in_blocks
 from parwri.solvers.choice import Backend
+from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.protocol import Premultiplied
 
 
@@ -21,6 +22,7 @@ class SolvePlan:
     block: the count of wavefields that are solved for at once.
     store: whether the sources' wavefields are held for the adjoint solves, or solved for again.
     keep: whether each frequency may keep factors of its own.
+    together: whether a rank holds the factors of all its windows at once. `keep` implies that.
     fronts: whether the embedded solver factorizes, and `single` whether in single precision.
     exact: whether IR-WRI solves for every receiver, and not for a lattice. The job decides that.
     compressed: whether MUMPS, if it runs, has low-rank factors.
@@ -34,20 +36,26 @@ class SolvePlan:
     exact: bool = False
     single: bool = False
     compressed: bool = False
+    together: bool = False
 
 
 @dataclass
 class Factors:
-    """A `solver`, and the frequency and medium that it has factorized, if they are known."""
+    """A `solver`, with the `matrix` that it has factorized, or the `medium` and the `case`.
+
+    A case is a window's number, ω and k_y.
+    """
 
     solver: Premultiplied
-    frequency: tuple[complex, complex] | None = None  # ω and k_y
+    case: tuple[int, complex, complex] | None = None
     medium: Medium | None = None
+    matrix: GridMatrix | None = None
 
-    def are_of(self, frequency: tuple[complex, complex], medium: Medium) -> bool:
-        return (
-            self.medium is not None and self.frequency == frequency and self.medium.equals(medium)
-        )
+    def are_of(self, case: tuple[int, complex, complex], medium: Medium) -> bool:
+        return self.medium is not None and self.case == case and self.medium.equals(medium)
+
+    def forget(self) -> None:
+        self.medium = self.matrix = None
 
 
 class Engine:
@@ -68,13 +76,18 @@ class Engine:
         self._shape, self._backend, self._spare = shape, backend, spare
         self._factors: dict[Hashable, Factors] = {}
 
-    def factors(self, owner: Hashable) -> Factors:
-        """Return the factors of an `owner`, such as a frequency.
+    def _key(self, owner: Hashable, window: int) -> Hashable:
+        if self.plan.keep:
+            return owner, window
+        return window if self.plan.together else None
+
+    def factors(self, owner: Hashable, window: int) -> Factors:
+        """Return the factors of an `owner`, such as a frequency, in a `window`.
 
         Unless the plan lets them `keep` their own, all owners take turns on one solver. So they
         share one analysis, and only one set of factors is alive.
         """
-        plan, owner = self.plan, owner if self.plan.keep else None
+        plan, owner = self.plan, self._key(owner, window)
         if owner not in self._factors:
             solver, self._spare = self._spare, None
             if solver is None:
@@ -84,14 +97,15 @@ class Engine:
         return self._factors[owner]
 
     def blocks(self, count: int) -> list[slice]:
-        """Return this rank's share of `count` right-hand sides, in blocks."""
-        return self.place.blocks(count, self.plan.block)
+        """Return this rank's share of `count` right-hand sides in one window, in blocks."""
+        most = -(-count // self.place.part.size)
+        return in_blocks(self.place.own(count), most, self.plan.block)
 
     def hand_over(self) -> Premultiplied:
         """Return the solver of the last frequency, which `release` then leaves alone."""
-        owner = self.place.frequencies[-1] if self.plan.keep else None
-        self.factors(owner)
-        return self._factors.pop(owner).solver
+        last = self.place.frequencies[-1], self.place.windows[-1]
+        self.factors(*last)
+        return self._factors.pop(self._key(*last)).solver
 
     def release(self) -> None:
         """Free all factors. They are made again if they are needed."""
@@ -99,7 +113,7 @@ class Engine:
             self._spare.close()
         for factors in self._factors.values():
             factors.solver.close()
-            factors.medium = None
+            factors.forget()
 
 
 class _Spare(NamedTuple):

@@ -1,4 +1,4 @@
-"""The wave equation at one frequency, with the stations of one rank."""
+"""The wave equation at one frequency and in one window, with the stations of one rank."""
 
 import math
 
@@ -7,56 +7,57 @@ import scipy.sparse as sp
 
 from parwri.arrays import Complex, Sparse
 from parwri.earth.medium import Medium
-from parwri.physics.protocol import WaveEquation
+from parwri.parallel.layout import in_blocks
 from parwri.simulation.direct.engine import Engine
 from parwri.simulation.direct.sampling import ShotBlock, point_loads, receiver_rows, touched
+from parwri.simulation.direct.window import Window
 from parwri.simulation.protocol import Mixture
 from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.protocol import Fields, Loads, Premultiplied
-from parwri.survey.geometry import Survey
 
 
 class Acquisition:
-    """This rank's k gathers in the `operator` of one frequency, which has `size` unknowns.
+    """This rank's k gathers in a `window`, whose `operator` at one frequency has `size` unknowns.
 
     index: the frequency's place in its band, which names its factors in the `engine`.
     wavenumber: k_y (rad/m), for one term of a point source on a 2D grid.
-    own: the gathers among those of the `survey`, and `local` is their own survey.
+    ranks: those that share the window.
     points: the sources b for a unit wavelet, (k, size).
-    sampling: P, for the receivers of `local`.
+    sampling: P, for the receivers of the window's `local` survey.
+    blocks: these count sources and traces among those of all the rank's windows.
     """
 
     def __init__(
         self,
         engine: Engine,
-        equation: WaveEquation,
-        survey: Survey,
+        window: Window,
         index: int,
         omega: complex,
         wavenumber: complex = 0j,
         mixture: Mixture | None = None,
     ) -> None:
-        self.engine, self.equation, self.survey, self.index = engine, equation, survey, index
-        self.omega, self.wavenumber, self.team = omega, wavenumber, engine.place.team
+        self.engine, self.window, self.index = engine, window, index
+        self.omega, self.wavenumber, self.ranks = omega, wavenumber, engine.place.part
+        equation = window.equation
         self.wavelength = 2 * np.pi * equation.speeds[0] / omega.real  # the shortest (m)
         self.operator, self.size = equation.operator(omega, wavenumber), math.prod(equation.shape)
-        self.own = engine.place.own(len(survey.sources))
-        self.local = survey.part(self.own)
-        self.points, sampling = self.operator.stations(self.local)
+        self.points, sampling = self.operator.stations(window.local)
         if mixture is not None:
             unmixed = self.operator.stations(mixture.survey)[0]
-            self.points = sp.csr_array(mixture.matrix[self.own]) @ unmixed
+            self.points = sp.csr_array(mixture.matrix[window.own]) @ unmixed
         self.sampling = receiver_rows(sampling)
-        self.blocks = [self._block(sources) for sources in engine.blocks(len(survey.sources))]
+        most = engine.place.most_sources(len(window.survey.sources))
+        self.blocks = list(map(self._block, in_blocks(window.gathers, most, engine.plan.block)))
         self._unit_sources: dict[tuple[int, int], Loads] = {}
 
     def _block(self, sources: slice) -> ShotBlock:
-        traces = self.local.span(sources)
+        held = self.window.survey.part(self.window.held)
+        traces = held.span(sources)
         return ShotBlock(
             sources,
             traces,
-            self.local.receiver[traces],
-            self.local.shot[traces] - sources.start,
+            self.window.rows(held.receiver[traces]),
+            held.shot[traces] - sources.start,
             self.sampling,
             self.operator.mass,
             self.engine.place.group,
@@ -66,7 +67,8 @@ class Acquisition:
         """Return b = −δ for the sources of a `block`."""
         key = block.sources.start, block.sources.stop
         if key not in self._unit_sources:
-            points = self.points[block.sources]
+            first = self.window.gathers.start
+            points = self.points[key[0] - first : key[1] - first]
             self._unit_sources[key] = point_loads(points, np.eye(points.shape[0]))
         return self._unit_sources[key]
 
@@ -77,24 +79,28 @@ class Acquisition:
 
     def factorize(self, matrix: GridMatrix) -> "Green":
         """Return the Green's operator of one of the operator's matrices."""
-        factors = self.engine.factors(self.index)
-        factors.medium = None
-        factors.solver.factor(matrix)
+        factors = self.engine.factors(self.index, self.window.number)
+        if factors.matrix is not matrix:
+            factors.forget()
+            factors.solver.factor(matrix)
+            factors.matrix = matrix
         return Green(self, factors.solver)
 
     def green(
         self, medium: Medium, allow_approximate: bool = False, keep_current_factors: bool = False
     ) -> "Green":
-        """Return the Green's operator of a `medium`, with the options of `Simulation.predict`."""
-        factors = self.engine.factors("further" if keep_current_factors else self.index)
-        frequency = self.omega, self.wavenumber
-        if not factors.are_of(frequency, medium):
-            matrix, factors.medium = self.operator.assemble(medium), None
+        """Return the Green's operator of a whole `medium`, with `Simulation.predict`'s options."""
+        window, owner = self.window, "further" if keep_current_factors else self.index
+        factors = self.engine.factors(owner, window.number)
+        case = window.number, self.omega, self.wavenumber
+        if not factors.are_of(case, medium):
+            factors.forget()
+            matrix = self.operator.assemble(medium.cropped(window.box))
             if allow_approximate:
-                factors.solver.factor_or_refine(matrix, len(self.survey.sources))
+                factors.solver.factor_or_refine(matrix, window.shots.stop - window.shots.start)
             else:
                 factors.solver.factor(matrix)
-                factors.frequency, factors.medium = frequency, medium
+                factors.case, factors.medium = case, medium
         return Green(self, factors.solver)
 
 
@@ -117,7 +123,7 @@ class Green:
         return fields
 
     def unit_data(self) -> Complex:
-        """Return this rank's data for a unit wavelet, (n,)."""
+        """Return the data of this rank's traces in the window, for a unit wavelet."""
         acquisition = self.acquisition
         parts = [self.record(b, acquisition.unit_sources(b)) for b in acquisition.blocks]
         return np.concatenate(parts)

@@ -7,6 +7,7 @@ approximation, and the adjoint-state gradient is its transpose.
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,8 +21,10 @@ from parwri.simulation.direct.covariance import measure_modes, receiver_power
 from parwri.simulation.direct.engine import Engine
 from parwri.simulation.direct.green import Acquisition, Green
 from parwri.simulation.direct.sampling import ShotBlock
+from parwri.simulation.direct.window import Window, windows_of
 from parwri.simulation.point_sources import LineSources
 from parwri.simulation.protocol import Mixture, Probes, Terms
+from parwri.simulation.windows import cut_windows
 from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.protocol import Fields, dense
 from parwri.survey.gathers import Spectra
@@ -39,18 +42,17 @@ def _residual(
     return b - matrix.times(w)
 
 
-class _Frequency:
-    """One frequency of a `DirectJacobian`, with those of its wavefields that are stored."""
+class _Solutions:
+    """One frequency of a `DirectJacobian` in one window, with the wavefields that are stored."""
 
     def __init__(self, acquisition: Acquisition, names: Sequence[str], free: Mask) -> None:
-        self.acquisition = acquisition
-        self.derivative = acquisition.operator.derivative(names, free)
+        self.acquisition, self.window = acquisition, acquisition.window
+        self.derivative = acquisition.operator.derivative(names, free[self.window.box])
         self._store = acquisition.engine.plan.store
         wanted = np.zeros(acquisition.size, bool)
         for nodes in (self.derivative.forward_nodes, *(b.wanted for b in acquisition.blocks)):
             wanted[nodes] = True
         self._wanted = np.flatnonzero(wanted)
-        self.data: Complex | None = None
         # A block's solutions are held until its incident fields have been made from them.
         self._solutions: dict[int, Fields] = {}
         self._incidents: dict[int, Fields] = {}
@@ -58,10 +60,9 @@ class _Frequency:
     def forget_wavefields(self) -> None:
         self._solutions, self._incidents = {}, {}
 
-    def unsolved(self) -> "_Frequency":
+    def unsolved(self) -> "_Solutions":
         """Return a copy for another background, which shares all that does not depend on it."""
         other = copy.copy(self)
-        other.data = None
         other.forget_wavefields()
         return other
 
@@ -99,6 +100,35 @@ class _Frequency:
             parts.append(block.read(w))
         return np.concatenate(parts)
 
+    def between(self, green: Green, before: Medium, after: Medium) -> Complex:
+        """Return the Born data of the change from one medium to another."""
+        box = self.window.box
+        scattering = self.derivative.scattering(before.cropped(box), after.cropped(box))
+        return self.born(green, lambda number: scattering(self.incident(green, number)))
+
+    def in_equation(
+        self, green: Green, before: Medium, after: Medium, equation: WaveEquation
+    ) -> Complex:
+        """Do as `between` does, where the second medium comes with another `equation`.
+
+        That has other stations too, so its sources are b' − M' w.
+        """
+        own, box = self.acquisition, self.window.box
+        window = replace(self.window, whole=equation)
+        other = Acquisition(own.engine, window, own.index, own.omega, own.wavenumber)
+        old = own.operator.assemble(before.cropped(box))
+        new = other.operator.assemble(after.cropped(box))
+        fields = [self.solution(green, n).at(None) for n in range(len(own.blocks))]
+
+        def sources(n: int) -> Fields:
+            # The residual that the solver's rounding has left would swamp a small change.
+            rounding = _residual(own, own.blocks[n], old, fields[n])
+            return Fields(_residual(other, other.blocks[n], new, fields[n]) - rounding)
+
+        blocks = zip(other.blocks, own.blocks, fields, strict=True)
+        read = np.concatenate([moved.read(w) - block.read(w) for moved, block, w in blocks])
+        return read + self.born(green, sources)
+
     def pairs(self, green: Green, strengths: Complex) -> Iterator[tuple[Fields, Fields]]:
         """Yield each block's incident fields, with those of its receivers as sources."""
         wanted = self.derivative.adjoint_nodes
@@ -116,63 +146,51 @@ class _Frequency:
 
 
 class DirectJacobian:
-    """The `Jacobian` of a `DirectSimulation`. It factorizes again where its factors are gone."""
+    """The `Jacobian` of a `DirectSimulation`. It factorizes again where its factors are gone.
+
+    Each of its `rows` has the solutions in each of the rank's windows.
+    """
 
     def __init__(
         self,
         simulation: "DirectSimulation",
         background: Medium,
-        frequencies: list[_Frequency],
+        rows: list[list[_Solutions]],
         keep_wavefields: bool,
     ) -> None:
-        self.background, self._frequencies = background, frequencies
-        self._equation, self._engine = simulation.equation, simulation.engine
-        self.keep_wavefields = keep_wavefields
+        self.background, self._rows = background, rows
+        self._mesh, self._sources = simulation.equation.mesh, simulation.sources
+        self._engine, self.keep_wavefields = simulation.engine, keep_wavefields
+        self._data: dict[int, Complex] = {}
 
-    def forget_wavefields(self) -> None:
-        for frequency in self._frequencies:
-            frequency.forget_wavefields()
+    def forget_wavefields(self, but: int | None = None) -> None:
+        for row, windows in enumerate(self._rows):
+            if row != but:
+                for solutions in windows:
+                    solutions.forget_wavefields()
 
-    def _turn_to(self, row: int) -> tuple[_Frequency, Green]:
-        """Return a frequency and its factors, after making room for them."""
+    def _turn_to(self, row: int) -> Iterator[tuple[_Solutions, Green]]:
+        """Yield a frequency's solutions and factors in each window, after making room for them."""
         if not (self.keep_wavefields and self._engine.plan.keep):
-            for other in self._frequencies[:row] + self._frequencies[row + 1 :]:
-                other.forget_wavefields()
-        frequency = self._frequencies[row]
-        return frequency, frequency.acquisition.green(self.background)
+            self.forget_wavefields(but=row)
+        for solutions in self._rows[row]:
+            yield solutions, solutions.acquisition.green(self.background)
 
     def data(self, row: int) -> Complex:
-        if (known := self._frequencies[row].data) is not None:
-            return known
-        frequency, green = self._turn_to(row)
-        frequency.data = frequency.solve_data(green)
-        return frequency.data
+        if row not in self._data:
+            parts = [solutions.solve_data(green) for solutions, green in self._turn_to(row)]
+            self._data[row] = np.concatenate(parts)
+        return self._data[row]
 
     def _between(self, row: int, before: Medium, after: Medium) -> Complex:
-        frequency, green = self._turn_to(row)
-        scattering = frequency.derivative.scattering(before, after)
-        return frequency.born(green, lambda number: scattering(frequency.incident(green, number)))
-
-    def _in_equation(self, row: int, medium: Medium, equation: WaveEquation) -> Complex:
-        """Another equation has other stations too, so its sources are b' − M' w."""
-        frequency, green = self._turn_to(row)
-        own = frequency.acquisition
-        other = Acquisition(own.engine, equation, own.survey, own.index, own.omega, own.wavenumber)
-        before, after = own.operator.assemble(self.background), other.operator.assemble(medium)
-        fields = [frequency.solution(green, n).at(None) for n in range(len(own.blocks))]
-
-        def sources(n: int) -> Fields:
-            # The residual that the solver's rounding has left would swamp a small change.
-            rounding = _residual(own, own.blocks[n], before, fields[n])
-            return Fields(_residual(other, other.blocks[n], after, fields[n]) - rounding)
-
-        blocks = zip(other.blocks, own.blocks, fields, strict=True)
-        read = np.concatenate([new.read(w) - old.read(w) for new, old, w in blocks])
-        return read + frequency.born(green, sources)
+        parts = [solutions.between(green, before, after) for solutions, green in self._turn_to(row)]
+        return np.concatenate(parts)
 
     def scattered(self, row: int, medium: Medium, equation: WaveEquation | None = None) -> Complex:
         if equation is not None:
-            return self._in_equation(row, medium, equation)
+            change = self.background, medium, equation
+            parts = [each.in_equation(green, *change) for each, green in self._turn_to(row)]
+            return np.concatenate(parts)
         if medium.equals(self.background):
             return np.zeros_like(self.data(row))
         return self._between(row, self.background, medium)
@@ -190,32 +208,39 @@ class DirectJacobian:
     ) -> Gradient:
         total: Gradient = {}
         for row, residual in residuals:
-            frequency, green = self._turn_to(row)
-            pairs = frequency.pairs(green, -residual.conj())
-            gradient = frequency.derivative.gradient(medium or self.background, pairs)
-            for name, part in gradient.items():
-                total[name] = total.get(name, 0) + part
-            if not self.keep_wavefields:
-                frequency.forget_wavefields()
+            strengths = -residual.conj()
+            for solutions, green in self._turn_to(row):
+                window, pairs = solutions.window, solutions.pairs(green, strengths)
+                inside = (medium or self.background).cropped(window.box)
+                window.add(total, solutions.derivative.gradient(inside, pairs))
+                if not self.keep_wavefields:
+                    solutions.forget_wavefields()
         return total
 
     def illumination(self, row: int) -> Real:
-        frequency, green = self._turn_to(row)
-        power = frequency.power(green, np.ones(len(frequency.acquisition.local.sources)))
-        return math.prod(self._equation.mesh.spacing) * frequency.acquisition.operator.lump(power)
+        sources, mesh = self._sources, self._mesh
+        total = np.zeros(mesh.grid.shape)
+        for solutions, green in self._turn_to(row):
+            power = solutions.power(green, np.ones(sources.stop - sources.start))
+            total[solutions.window.box] += solutions.acquisition.operator.lump(power)
+        return math.prod(mesh.spacing) * total
 
     def curvature(self, row: int, wavelet: Complex, probes: Probes) -> Gradient:
-        frequency, green = self._turn_to(row)
-        power, nodes = np.zeros(frequency.acquisition.size), frequency.derivative.adjoint_nodes
-        power[nodes] = frequency.power(green, wavelet)[nodes] * receiver_power(green, probes, nodes)
-        return frequency.derivative.curvature(self.background, power)
+        total: Gradient = {}
+        for solutions, green in self._turn_to(row):
+            window, derivative = solutions.window, solutions.derivative
+            power, nodes = np.zeros(solutions.acquisition.size), derivative.adjoint_nodes
+            power[nodes] = solutions.power(green, wavelet)[nodes]
+            power[nodes] *= receiver_power(green, probes, nodes)
+            window.add(total, derivative.curvature(self.background.cropped(window.box), power))
+        return total
 
     def covariance(self, row: int) -> Modes:
-        return measure_modes(self._turn_to(row)[1])
+        return measure_modes(green for _, green in self._turn_to(row))
 
 
 class DirectSimulation:
-    """This factorizes the `equation` at each frequency of the `spectra`.
+    """This factorizes the `equation` at each frequency of the `spectra`, in each window.
 
     With several `terms`, the data are a sum of 2D solutions, which the teams share out. A Jacobian
     takes a single term, and leaves out its factors on the traces. `cost` comes from the planner.
@@ -235,55 +260,67 @@ class DirectSimulation:
         self.engine, self.equation, self.spectra, self.cost = engine, equation, spectra, cost
         self._terms, self._mixture = terms or LineSources(), mixture
         place, survey = engine.place, spectra.survey
-        self.team = place.team
+        self.team, self.sources = place.team, place.sources(len(survey.sources))
+        self.windows = cut_windows(survey, equation.mesh)
+        assert len(self.windows) == place.layout.windows, "the plan is for another survey"
+        self._windows = windows_of(equation, survey, self.windows, place)
         self.frequencies: Sequence[int] = sorted({n // len(self._terms) for n in place.frequencies})
-        self._rows = TablePart(self.frequencies, survey.span(place.own(len(survey.sources))))
+        self._rows = TablePart(self.frequencies, survey.span(self.sources))
         self._home = TablePart(range(len(spectra.frequency)), spectra.span)
         self._iterating = iterating
         self._names, self._free = list[str](), np.zeros(0, bool)
-        self._unsolved: list[_Frequency] = []
+        self._unsolved: list[list[_Solutions]] = []
         self._jacobian: DirectJacobian | None = None
 
-    def _acquisition(self, number: int) -> Acquisition:
+    def _acquisition(self, number: int, window: Window) -> Acquisition:
         """Return that of the pair of a frequency and a term which has this `number`."""
         index, term = divmod(number, len(self._terms))
-        omega, survey = complex(self.spectra.omega[index]), self.spectra.survey
+        omega = complex(self.spectra.omega[index])
         wavenumber = self._terms.wavenumber(term, omega)
-        return Acquisition(
-            self.engine, self.equation, survey, index, omega, wavenumber, self._mixture
-        )
+        return Acquisition(self.engine, window, index, omega, wavenumber, self._mixture)
 
     @cached_property
-    def acquisitions(self) -> list[Acquisition]:
-        """The wave equation of each row, for a method such as IR-WRI that needs its wavefields."""
+    def acquisitions(self) -> list[list[Acquisition]]:
+        """The wave equation of each row in each window, for a method that needs its wavefields."""
         assert len(self._terms) == 1, "a sum over wavenumbers has no single wavefield"
-        return [self._acquisition(number) for number in self.engine.place.frequencies]
+        numbers = self.engine.place.frequencies
+        return [[self._acquisition(n, window) for window in self._windows] for n in numbers]
 
     def predict(
         self, medium: Medium, allow_approximate: bool = False, keep_current_factors: bool = False
     ) -> Complex:
         columns = self._rows.columns
         rows = np.zeros((len(self.frequencies), columns.stop - columns.start), complex)
+        held = self.spectra.survey.part(self.sources)
         for turn, number in enumerate(self.engine.place.frequencies):
-            acquisition = self.acquisitions[turn] if self._iterating else self._acquisition(number)
-            green = acquisition.green(medium, allow_approximate, keep_current_factors)
-            term = number % len(self._terms)
-            factors = self._terms.factors(term, acquisition.omega, acquisition.local)
-            rows[self.frequencies.index(acquisition.index)] += factors * green.unit_data()
+            parts, (index, term) = [], divmod(number, len(self._terms))
+            for place, window in enumerate(self._windows):
+                if self._iterating:
+                    acquisition = self.acquisitions[turn][place]
+                else:
+                    acquisition = self._acquisition(number, window)
+                green = acquisition.green(medium, allow_approximate, keep_current_factors)
+                parts.append(green.unit_data())
+            factors = self._terms.factors(term, complex(self.spectra.omega[index]), held)
+            rows[self.frequencies.index(index)] += factors * np.concatenate(parts)
         return self.from_rows(rows)
 
     def linearize(
         self, medium: Medium, names: Sequence[str], free: Mask, keep_wavefields: bool = False
     ) -> DirectJacobian:
-        if list(names) != self._names or not np.array_equal(free, self._free):
+        if list(names) != self._names or not (
+            free is self._free or np.array_equal(free, self._free)
+        ):
             self._names, self._free, self._jacobian = list(names), free, None
-            self._unsolved = [_Frequency(each, names, free) for each in self.acquisitions]
+            self._unsolved = [
+                [_Solutions(a, names, free) for a in row] for row in self.acquisitions
+            ]
         if (last := self._jacobian) is not None:
             if last.background.equals(medium) and last.keep_wavefields == keep_wavefields:
                 return last
             last.forget_wavefields()
-        frequencies = [frequency.unsolved() for frequency in self._unsolved]
-        self._jacobian = DirectJacobian(self, medium, frequencies, keep_wavefields)
+        rows = [[solutions.unsolved() for solutions in row] for row in self._unsolved]
+        self._jacobian = DirectJacobian(self, medium, rows, keep_wavefields)
         return self._jacobian
 
     def release(self) -> None:
@@ -301,4 +338,6 @@ class DirectSimulation:
         return redistribute(self.spectra.ranks, rows, self._rows, self._home)
 
     def describe(self) -> str:
-        return f"mesh {' × '.join(map(str, self.equation.mesh.shape))}; {self.engine.plan.layout}"
+        whole, part = self.equation.mesh, self._windows[0].equation.mesh
+        text = f"mesh {' × '.join(map(str, whole.shape))}; {self.engine.plan.layout}"
+        return text if part is whole else f"{text} of {' × '.join(map(str, part.shape))}"

@@ -1,0 +1,112 @@
+"""Neighbouring shots share a window of the model, which has a factorization of its own.
+
+Damped waves do not come back from far beyond a shot's stations. So a long survey with short spreads
+is solved in many small windows, at a cost that grows only as its length. The cut follows from the
+survey, the grid and the margin. It is the same on any count of ranks, and for every mesh.
+"""
+
+import math
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from parwri.arrays import Real
+from parwri.earth.grid import Grid
+from parwri.earth.mesh import Box, Mesh
+from parwri.parallel.comm import share
+from parwri.solvers.ordering import factor_size
+from parwri.survey.geometry import Survey
+
+# A checkpoint's wavefields lie on the windows, so a change of these needs a new format.
+_OVERHEAD = 100  # solves that a factorization costs beyond its arithmetic
+_SOLVES = {2: 4, 3: 16}  # of a source, for each factorization of a descent, in 2D and in 3D
+_SPLITTING = 1.1  # More windows serve more ranks, so they may cost one rank this much more.
+
+
+@dataclass(frozen=True)
+class ShotWindows:
+    """The sources are shared out in order among windows of one `size` (m), at these `corners` (m).
+
+    Both have the horizontal axes alone. With no corners, the one window is the whole mesh.
+    """
+
+    corners: tuple[tuple[float, ...], ...] = ()
+    size: tuple[float, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.corners) or 1
+
+    def shots(self, number: int, sources: int) -> slice:
+        """Return those of so many `sources` that a window has."""
+        return share(sources, len(self), number)
+
+    def of_mesh(self, mesh: Mesh, number: int = 0) -> tuple[Mesh, Box]:
+        """Return a window's part of the `mesh`, and the nodes of the grid that it needs."""
+        if not self.corners:
+            return mesh, (slice(None),) * mesh.grid.ndim
+        return mesh.window(self.corners[number], self.size)
+
+    def middle(self, survey: Survey) -> Survey:
+        """Return the survey of the middle window, which stands for all where costs are weighed."""
+        if not self.corners:
+            return survey
+        return survey.part(self.shots(len(self) // 2, len(survey.sources)))
+
+
+def _extents(survey: Survey) -> tuple[Real, Real]:
+    """Return the least and the greatest coordinates (m) of each gather's stations, (ns, ndim)."""
+    source, receiver = (s.box if s else np.zeros((2, 1)) for s in survey.sensors)
+    low, high = survey.sources + source[0], survey.sources + source[1]
+    for _, some in survey.slabs():
+        live = np.flatnonzero(np.diff(some.starts))
+        if len(live):
+            places, starts = survey.receivers[some.receiver], some.starts[live]
+            low[live] = np.minimum(low[live], np.minimum.reduceat(places, starts) + receiver[0])
+            high[live] = np.maximum(high[live], np.maximum.reduceat(places, starts) + receiver[1])
+    return low, high
+
+
+def _around(low: Real, high: Real, count: int, grid: Grid) -> ShotWindows:
+    """Return `count` windows that hold the gathers' horizontal extents from `low` to `high`."""
+    firsts = [share(len(low), count, number).start for number in range(count)]
+    low = np.maximum(np.minimum.reduceat(low, firsts), grid.origin[1:])
+    high = np.minimum(np.maximum.reduceat(high, firsts), grid.end[1:])
+    # Windows of one size share the solver's analysis, and give every rank the same work.
+    size = (high - low).max(axis=0)
+    corners = (low + high - size) / 2
+    return ShotWindows(tuple(map(tuple, corners.tolist())), tuple(size.tolist()))
+
+
+def _cost(windows: ShotWindows, grid: Grid, sources: int) -> float:
+    """Return the multiply-adds of one factorization in each window, and of the solves on it."""
+    size = factor_size(windows.of_mesh(Mesh(grid, grid.shape, 6, False))[0].shape, 1)
+    factorization = size.work + _OVERHEAD * size.entries
+    return len(windows) * factorization + _SOLVES[grid.ndim] * sources * size.entries
+
+
+def _cut(survey: Survey, grid: Grid, margin: float) -> ShotWindows:
+    sources, (low, high) = len(survey.sources), _extents(survey)
+    low, high = low[:, 1:] - margin, high[:, 1:] + margin
+    # Powers of two divide evenly among the usual counts of ranks.
+    counts = [min(2**power, sources) for power in range(1, (sources - 1).bit_length() + 1)]
+    cuts = [ShotWindows(), *(_around(low, high, count, grid) for count in counts)]
+    costs = [_cost(windows, grid, sources) for windows in cuts]
+    allowed = min(_SPLITTING * min(costs), costs[0])
+    return [windows for windows, cost in zip(cuts, costs, strict=True) if cost <= allowed][-1]
+
+
+_KNOWN: WeakKeyDictionary[Survey, dict[tuple[Grid, float], ShotWindows]] = WeakKeyDictionary()
+
+
+def cut_windows(survey: Survey, mesh: Mesh) -> ShotWindows:
+    """Return the windows that solve a `survey` quickest, with the margin that the `mesh` asks for.
+
+    A fixed spread takes the whole mesh, and so does any survey for which that is quicker.
+    """
+    if math.isinf(mesh.margin) or survey.fixed_spread.any():
+        return ShotWindows()
+    known, key = _KNOWN.setdefault(survey, {}), (mesh.grid, mesh.margin)
+    if key not in known:
+        known[key] = _cut(survey, *key)
+    return known[key]
