@@ -248,7 +248,9 @@ class Probe:
         moved = [self._physics(each.moved(estimates, each.small), layers) for each in parameters]
         slower = [self._layered(earth, layers + x) for x in _SMALL * np.eye(len(layers))]
         load = Workload.forward(equation.mesh, len(spectra.frequency), spectra.survey)
-        with self.cluster.simulation(load, equation, spectra, terms, store=True) as simulation:
+        with self.cluster.simulation(
+            replace(load, born=True), equation, spectra, terms
+        ) as simulation:
             jacobian = simulation.linearize(medium, ["m"], np.ones(medium.m.shape, bool), True)
             rows = []
             for row in range(len(simulation.frequencies)):

@@ -22,7 +22,7 @@ def left_out(cluster: Cluster, earth: Earth, spectra: Spectra, medium: Medium) -
     It is measured against far wider ones, in the `medium` and at the `spectra`'s one frequency.
     """
     mesh = cluster.meshes(earth).allowed(float(spectra.frequency[0]))
-    if len(cut_windows(spectra.survey, mesh)) == 1:
+    if cut_windows(spectra.survey, mesh).whole:
         return 0.0
     wide = replace(mesh, margin=_WIDER * mesh.margin)
     found, whole = (

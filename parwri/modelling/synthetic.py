@@ -45,7 +45,8 @@ def _model(
     solved = survey.with_fewest_sources()
     spectra = Spectra.zeros(solved, frequency, damping, cluster.world)
     speeds = float(true.velocity.min()), float(true.velocity.max())
-    equation = earth.equation(mesh, true, speeds)
+    # These data stand for the truth, so no window may leave anything out of them.
+    equation = earth.equation(replace(mesh, margin=np.inf), true, speeds)
     values = cluster.predict(equation, spectra, true, earth.point_sources)
     spectra = replace(spectra, values=values).onto(survey)
     wavelets = WaveletEstimation(wavelet=dataset.true_wavelet).spectra(spectra.omega, spectra.local)

@@ -1,5 +1,6 @@
 """A cluster holds the ranks, the solver and the planner that a job is computed with."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -55,15 +56,10 @@ class Cluster:
         equation: WaveEquation,
         spectra: Spectra,
         terms: Terms | None = None,
-        store: bool = False,
     ) -> Iterator[Simulation]:
-        """Open a simulation. The way of solving is chosen here, and nowhere else.
-
-        With `store` it holds its sources' wavefields, whatever the planner would choose.
-        """
+        """Open a simulation. The way of solving is chosen here, and nowhere else."""
         with self.world.sharing_errors():
             plan = self.planner(load)
-        plan = replace(plan, store=plan.store or store)
         room, cost = self.planner.room_beside(load), partial(self.planner.seconds, load)
         shape = (*load.window.shape, *equation.shape[load.mesh.grid.ndim :])
         with self.engines.start(shape, plan, load.frequencies, room) as engine:
@@ -186,8 +182,9 @@ def assemble(
         flat=earth.surface is None,
         reported=result_bytes(problem.survey, len(problem.pairs)),
     )
+    single = planner.in_single(earth.grid, windows=math.isfinite(earth.margin))
     # One rank compiles and fills the cache, and the others then load from it.
-    world.on_root(partial(compile_all, planner.in_single(earth.grid)))
+    world.on_root(partial(compile_all, single))
     engines = EnginePool(world, backend)
     with (
         closing_together(engines.close),

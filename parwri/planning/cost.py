@@ -279,8 +279,8 @@ class CostModel:
     def _solves_of_a_source(self) -> list[tuple[float, int]]:
         """Return a source's solves in one iteration, as pairs of a count and a kind of pruning."""
         load, share = self._load, self._share
-        if load.method == "fwi" and load.born:
-            held = share.plan.store and share.plan.keep
+        if load.born and load.method != "irwri":
+            held = share.plan.store and (share.plan.keep or load.method == "forward")
             return [(2 if held else 4, HALF_PRUNED)]
         if load.method == "fwi":
             return [(2, HALF_PRUNED), (0 if share.plan.store else 1, PRUNED)]

@@ -241,13 +241,16 @@ class Planner:
             return False
         return load.shared and self.width == 1 and load.mesh.grid.ndim == 2
 
-    def in_single(self, grid: Grid) -> bool:
-        """Return whether the dense fronts begin in single precision."""
+    def in_single(self, grid: Grid, windows: bool = False) -> bool:
+        """Return whether the dense fronts begin in single precision, perhaps in `windows`."""
         stated = self.solver.precision
         if stated != "auto":
             return stated == "single"
-        # In 2D its error reaches 0.1, and refining that away takes longer than double precision.
-        return grid.ndim == 3 and factor_size(grid.shape, self.width).entries > _SINGLE_ENTRIES
+        # On a whole 2D mesh with no time damping its error reaches 0.1, and refining that away
+        # takes longer than double precision. In a damped window the error is about 1e-6.
+        if grid.ndim == 2:
+            return windows
+        return factor_size(grid.shape, self.width).entries > _SINGLE_ENTRIES
 
     def _may_store(self, load: Workload, plan: SolvePlan) -> bool:
         share = self._share(load, plan)
@@ -270,20 +273,21 @@ class Planner:
 
     def _candidates(self, load: Workload) -> Iterator[SolvePlan]:
         """Yield every possible plan, with blocks of one source."""
-        fronts, mumps, grid = self.backend.name == "fronts", self.backend.mumps, load.mesh.grid
-        exact, single = self._exact(load), self.in_single(grid)
+        fronts, mumps = self.backend.name == "fronts", self.backend.mumps
+        windows = len(load.size.windows) > 1
+        exact, single = self._exact(load), self.in_single(load.mesh.grid, windows)
         # PETSc's MUMPS has no single precision, and gives up as many digits for low rank.
-        compressed = single and self.solver.precision == "auto"
-        # It may hold the factors of all frequencies, of one frequency, or of one window.
-        keeps = [(False, False)]
+        compressed = single and self.solver.precision == "auto" and load.mesh.grid.ndim == 3
+        # A rank holds the factors of one window, of one frequency, or of all frequencies.
+        holdings = [(False, False)]
+        if windows and not load.once:
+            holdings.insert(0, (False, True))
         if load.method != "forward":
-            keeps = [(True, True), (False, True), (False, False)][
-                : 2 + (len(load.size.windows) > 1)
-            ]
-        stores = (False, True) if load.method == "fwi" else (False,)
-        for layout, (keep, together), store in product(self._layouts(load), keeps, stores):
-            plan = SolvePlan(layout, 1, store, keep, fronts, exact, fronts and single, compressed)
-            plan = replace(plan, together=together)
+            holdings.insert(0, (True, True))
+        stores = (False, True) if load.method == "fwi" or load.born else (False,)
+        for layout, (keep, together), store in product(self._layouts(load), holdings, stores):
+            ways = fronts, exact, fronts and single, compressed, together
+            plan = SolvePlan(layout, 1, store, keep, *ways)
             if store and not self._may_store(load, plan):
                 continue
             yield plan

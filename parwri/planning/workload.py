@@ -120,7 +120,7 @@ class Workload:
     reuse: the most iterations of IR-WRI that one factorization serves.
     decomposed: all ranks share IR-WRI's model step.
     beside: a further workload that is fitted at the same time, on a mesh of its own.
-    born: FWI uses Born data between factorizations.
+    born: Born data are asked for, as FWI does between factorizations.
     width, threads, flat: the `Planner` sets these to its own.
     """
 
@@ -139,6 +139,11 @@ class Workload:
     width: int = 1
     threads: int = 1
     flat: bool = True
+
+    @property
+    def once(self) -> bool:
+        """This says whether each factorization serves one solve of the sources, and no more."""
+        return self.method == "forward" and not self.born
 
     @cached_property
     def window(self) -> Mesh:
@@ -192,7 +197,7 @@ class Share:
     @property
     def passes(self) -> int:
         """Return how often an iteration factorizes a window: again for the adjoint, unless held."""
-        if self.load.method == "forward" or self.held >= self.windows:
+        if self.load.once or self.held >= self.windows:
             return 1
         return 2 if self.load.method == "fwi" and not self.load.born else 3
 

@@ -37,19 +37,23 @@ class ShotWindows:
     def __len__(self) -> int:
         return len(self.corners) or 1
 
+    @property
+    def whole(self) -> bool:
+        return not self.corners
+
     def shots(self, number: int, sources: int) -> slice:
         """Return those of so many `sources` that a window has."""
         return share(sources, len(self), number)
 
     def of_mesh(self, mesh: Mesh, number: int = 0) -> tuple[Mesh, Box]:
         """Return a window's part of the `mesh`, and the nodes of the grid that it needs."""
-        if not self.corners:
+        if self.whole:
             return mesh, (slice(None),) * mesh.grid.ndim
         return mesh.window(self.corners[number], self.size)
 
     def middle(self, survey: Survey) -> Survey:
         """Return the survey of the middle window, which stands for all where costs are weighed."""
-        if not self.corners:
+        if len(self) == 1:
             return survey
         return survey.part(self.shots(len(self) // 2, len(survey.sources)))
 
@@ -88,9 +92,12 @@ def _cost(windows: ShotWindows, grid: Grid, sources: int) -> float:
 def _cut(survey: Survey, grid: Grid, margin: float) -> ShotWindows:
     sources, (low, high) = len(survey.sources), _extents(survey)
     low, high = low[:, 1:] - margin, high[:, 1:] + margin
-    # Powers of two divide evenly among the usual counts of ranks.
-    counts = [min(2**power, sources) for power in range(1, (sources - 1).bit_length() + 1)]
-    cuts = [ShotWindows(), *(_around(low, high, count, grid) for count in counts)]
+    whole, one = ShotWindows(), _around(low, high, 1, grid)
+    cuts = [one if 2 * _cost(one, grid, sources) < _cost(whole, grid, sources) else whole]
+    if not survey.fixed_spread.any():
+        # Powers of two divide evenly among the usual counts of ranks.
+        for power in range(1, (sources - 1).bit_length() + 1):
+            cuts.append(_around(low, high, min(2**power, sources), grid))
     costs = [_cost(windows, grid, sources) for windows in cuts]
     allowed = min(_SPLITTING * min(costs), costs[0])
     return [windows for windows, cost in zip(cuts, costs, strict=True) if cost <= allowed][-1]
@@ -102,9 +109,9 @@ _KNOWN: WeakKeyDictionary[Survey, dict[tuple[Grid, float], ShotWindows]] = WeakK
 def cut_windows(survey: Survey, mesh: Mesh) -> ShotWindows:
     """Return the windows that solve a `survey` quickest, with the margin that the `mesh` asks for.
 
-    A fixed spread takes the whole mesh, and so does any survey for which that is quicker.
+    A fixed spread is never divided. It takes the whole mesh, unless it covers under half of that.
     """
-    if math.isinf(mesh.margin) or survey.fixed_spread.any():
+    if math.isinf(mesh.margin):
         return ShotWindows()
     known, key = _KNOWN.setdefault(survey, {}), (mesh.grid, mesh.margin)
     if key not in known:

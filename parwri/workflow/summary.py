@@ -4,6 +4,7 @@ The projection is each batch's iterations times their cost, plus an allowance fo
 It does not follow the run's decisions or its caches, so it holds only to within `MARGIN`.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -102,7 +103,7 @@ def _preparation(job: Job, dataset: Dataset, batches: BatchPlanner) -> Iterator[
     schedule, earth, survey = batches.schedule, batches.earth, batches.survey
     meshes = batches.meshes
     if dataset.source is None:
-        mesh = earth.full_mesh(dataset.synthetic.refine)
+        mesh = replace(earth.full_mesh(dataset.synthetic.refine), margin=math.inf)
         yield "modelling", _forward(earth, mesh, survey.with_fewest_sources(), schedule.pairs), 1
     if dataset.estimates_physics and batches.misfits.first(schedule.stage_of(0)) != "phase":
         pairs, probes = needed(schedule.batches[:1])[-2:], probe_survey(survey, earth.grid)

@@ -38,7 +38,7 @@ class Window:
 
     @cached_property
     def equation(self) -> WaveEquation:
-        return self.whole if len(self.cut) == 1 else self.whole.cropped(*self._part)
+        return self.whole if self.cut.whole else self.whole.cropped(*self._part)
 
     @cached_property
     def shots(self) -> slice:
