@@ -1,7 +1,7 @@
-"""Record this process's time by phase, and its count of solves by task."""
+"""Record this process's time by phase and by task, and its count of solves by task."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,18 +10,20 @@ TASKS = ("modelling", "estimation", "screening", "set-up", "steps", "validation"
 
 
 class Clock:
-    """This charges every moment to the innermost open phase, so the phases add up to the total."""
+    """This charges every moment to the innermost open phase and task, so either adds up to all."""
 
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self.counts: Counter[str] = Counter()
         self.solves: Counter[str] = Counter()  # by task
-        self._open = ["other"]
+        self.task_seconds: defaultdict[str, float] = defaultdict(float)
+        self._open, self._tasks = ["other"], ["other"]
         self._since = time.perf_counter()
 
     def read(self) -> dict[str, float]:
         now = time.perf_counter()
         self.seconds[self._open[-1]] += now - self._since
+        self.task_seconds[self._tasks[-1]] += now - self._since
         self._since = now
         return dict(self.seconds)
 
@@ -37,11 +39,15 @@ class Clock:
 
     @contextmanager
     def task(self, name: str) -> Iterator[None]:
-        """Charge the block's solves to one of the `TASKS`, except those of a nested task."""
+        """Charge the block's time and solves to a task, except those of a nested task."""
         before = self.counts["solves"] - self.solves.total()
+        self.read()
+        self._tasks.append(name)
         try:
             yield
         finally:
+            self.read()
+            self._tasks.pop()
             self.solves[name] += self.counts["solves"] - self.solves.total() - before
 
 

@@ -3,11 +3,12 @@
 import itertools
 import math
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from parwri.arrays import Array, Index
 from parwri.errors import Reported
@@ -49,6 +50,16 @@ class Comm:
             for piece in _pieces(total):
                 self.mpi.Allreduce(MPI.IN_PLACE, piece)
         return total
+
+    def sum_scattered(self, array: Array, counts: list[int]) -> Array:
+        """Return this rank's rows of the sum, of which rank r gets counts[r] (Reduce_scatter)."""
+        if self.size == 1:
+            return array
+        mine = np.empty((counts[self.rank], *array.shape[1:]), array.dtype)
+        sizes = np.multiply(counts, math.prod(array.shape[1:])).tolist()
+        with clock.phase("communication"):
+            self.mpi.Reduce_scatter(np.ascontiguousarray(array), mine, sizes)
+        return mine
 
     def union(self, numbers: Index, count: int) -> Index:
         """Return the union of all ranks' `numbers`, which are ascending and below `count`."""
@@ -118,11 +129,34 @@ class Comm:
         received[self.rank] = values[self.rank]
         return received
 
-    def send_receive(self, to: int | None, origin: int | None, array: Array) -> Array:
-        """Send the matrix `array` `to` a rank, or receive one like it, or neither. Collective."""
-        outgoing = [array if rank == to else array[:0] for rank in range(self.size)]
-        flat = self.exchange(outgoing, [array.size * (rank == origin) for rank in range(self.size)])
-        return flat if origin is None else flat.reshape(array.shape)
+    def swap(
+        self,
+        outgoing: Mapping[int, Array],
+        incoming: Mapping[int, tuple[int, ...]],
+        dtype: DTypeLike | None = None,
+    ) -> dict[int, Array]:
+        """Send outgoing[r] to rank r, and return an array of the shape incoming[r] from rank r.
+
+        Only the ranks that are named take part, and this one may be among them. All arrays have one
+        `dtype`, by default that of the outgoing ones, or float if there are none.
+        """
+        if dtype is None:
+            dtype = next((array.dtype for array in outgoing.values()), float)
+        sent = {rank: np.ascontiguousarray(array, dtype) for rank, array in outgoing.items()}
+        received = {rank: np.empty(shape, dtype) for rank, shape in incoming.items()}
+        if self.rank in received:
+            received[self.rank][...] = sent[self.rank].reshape(incoming[self.rank])
+
+        def messages(arrays: dict[int, Array]) -> list[tuple[Array, int]]:
+            others = (rank for rank in arrays if rank != self.rank)
+            return [(piece, rank) for rank in others for piece in _pieces(arrays[rank])]
+
+        with clock.phase("communication"):
+            requests = [self.mpi.Irecv(*message) for message in messages(received)]
+            requests += [self.mpi.Isend(*message) for message in messages(sent)]
+            for request in requests:
+                request.Wait()
+        return received
 
     def split(self, colour: int) -> "Comm":
         """Return the group of the ranks that pass this `colour`. The caller frees it."""

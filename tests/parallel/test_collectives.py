@@ -348,3 +348,23 @@ def test_density_is_found_alike_on_any_ranks(mpi):
     job = small_job(invert=["velocity", "density"], iterations=3)
     job["model"]["density"] = "gardner"
     assert_same_as_alone(mpi, job, teams=1, group=2, name="fronts")
+
+
+def test_a_sum_is_scattered_by_rows_and_a_rank_may_get_none(mpi):
+    world = Comm(mpi)
+    counts, table = list(range(world.size)), np.arange(world.size * (world.size - 1.0))
+    mine = world.sum_scattered((world.rank + 1j) * table.reshape(-1, 2), counts)
+    assert mine.shape == (world.rank, 2)
+    assert np.allclose(world.join(mine, counts).ravel(), (sum(counts) + 1j * world.size) * table)
+
+
+def test_a_swap_involves_only_the_ranks_that_it_names(mpi, monkeypatch):
+    monkeypatch.setattr(comm, "_PIECE", 4)
+    world, table = Comm(mpi), np.arange(6.0).reshape(2, 3).T
+    if (rank := world.rank) < 2:
+        found = world.swap({0: table + rank, 1: table - rank}, {0: (3, 2), 1: (3, 2)})
+        assert np.allclose(found[0], table) and np.allclose(found[1], table + 1 - 2 * rank)
+    if rank == 0:
+        assert world.swap({1: 1j * table}, {}) == {}
+    elif rank == 1:
+        assert np.allclose(world.swap({}, {0: (3, 2)}, complex)[0], 1j * table)

@@ -39,11 +39,11 @@ class Factors:
         self._active = np.zeros(0, bool)  # the fronts that each factorization must visit
         self._stacks: Array | None = None
 
-    def _levels(self, upwards: bool) -> Iterator[tuple[int | None, int, bool]]:
-        """Yield this rank's role at each level of the separators between ranks.
+    def _levels(self, upwards: bool) -> Iterator[tuple[int, int, bool]]:
+        """Yield this rank's role at each separator between ranks that it has a part in.
 
-        The role is its partner or None, the front whose border the two share, and whether this rank
-        owns the separator that follows that front.
+        The role is its partner, the front whose border the two share, and whether this rank owns
+        the separator that follows that front.
         """
         rank, tree = self._group.rank, self.tree
         for depth in sorted({join.depth for join in self._joins}, reverse=upwards):
@@ -54,8 +54,9 @@ class Factors:
                 if join.depth == depth and rank == join.other:
                     yield join.owner, len(tree.parent) - 1, False
                     break
-            else:
-                yield None, 0, False
+
+    def _receive(self, partner: int, shape: tuple[int, ...]) -> Array:
+        return self._group.swap({}, {partner: shape}, self.dtype)[partner]
 
     def _fronts_to_factorize(self, values: Complex, before: Complex | None) -> Mask:
         """Return the fronts to factorize, and make room for the others' Schur complements."""
@@ -99,10 +100,10 @@ class Factors:
             size, own = tree.sizes[f], tree.pivots[f]
             schur = stacks[self._home[f] :][: size**2].reshape(size, size)[own:, own:]
             if mine:
-                schur[:] = self._group.send_receive(None, partner, schur)
+                schur[:] = self._receive(partner, schur.shape)
                 regular &= factorize(np.array([f + 1]))
             else:
-                self._group.send_receive(partner, None, schur)
+                self._group.swap({partner: schur}, {})
         return regular
 
     def solve(self, x: Array, live: Mask, needed: Mask, transposed: bool) -> None:
@@ -124,17 +125,17 @@ class Factors:
         for partner, f, mine in self._levels(upwards=True):
             border = tree.border(f)
             if mine:
-                x[border] += self._group.send_receive(None, partner, x[border])
+                x[border] += self._receive(partner, (len(border), x.shape[1]))
                 sweep(np.array([f + 1]), True)
             else:
-                self._group.send_receive(partner, None, x[border])
+                self._group.swap({partner: x[border]}, {})
         for partner, f, mine in self._levels(upwards=False):
             border = tree.border(f)
             if mine:
                 sweep(np.array([f + 1]), False)
-                self._group.send_receive(partner, None, x[border])
-            elif (got := self._group.send_receive(None, partner, x[border])).size:
-                x[border] = got
+                self._group.swap({partner: x[border]}, {})
+            else:
+                x[border] = self._receive(partner, (len(border), x.shape[1]))
         sweep(np.flatnonzero(needed[: tree.subtree])[::-1].copy(), False)
 
 
