@@ -27,6 +27,7 @@ class Dataset:
     signature: what an inversion assumes of the wavelet.
     mixed: whether a stage mixes the shots, so that no trace can be left out.
     pick_delay: the time (s) by which first breaks follow the arrivals, as a tomography found it.
+    damping: the time damping (1/s) of the stages that state none. Only shot records have any.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Dataset:
     true_wavelet: Wavelet
     mixed: bool
     pick_delay: float = 0.0
+    damping: float = 0.0
 
     @property
     def records(self) -> Recording | Records | None:

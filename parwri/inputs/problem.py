@@ -37,6 +37,7 @@ from parwri.inputs.stages import (
 )
 from parwri.inputs.survey import with_sensors
 from parwri.inputs.traces.consistency import check_records
+from parwri.inputs.traces.damping import default_damping
 from parwri.inputs.traces.geometry import Recording, scan
 from parwri.inputs.wavelets import wavelets
 from parwri.inputs.weights import apply_exclusions
@@ -112,6 +113,31 @@ class Problem:
 
 def with_keys(job: Job, table: str, **keys: Any) -> Job:
     return job.model_copy(update={table: getattr(job, table).model_copy(update=keys)})
+
+
+def with_damping(problem: Problem, damping: float) -> Problem:
+    """Give this time `damping` (1/s) to the stages that state none."""
+    stages, dataset = problem.job.stage, replace(problem.dataset, damping=damping)
+    return replace(problem, dataset=dataset, schedule=Schedule(stages, batches(stages, damping)))
+
+
+def _damped(problem: Problem) -> Problem:
+    """Give a problem the damping of its records. Both surveys of a change take the greater."""
+    datasets = [problem.dataset] + ([problem.baseline.dataset] if problem.baseline else [])
+    if any(each.source is not None and each.records is None for each in datasets):
+        return problem  # Stored spectra cannot be damped any more.
+    slowest = float(problem.earth.start.velocity.min())
+    found = [
+        default_damping(each.records, each.options, each.survey, slowest)
+        for each in datasets
+        if each.records is not None
+    ]
+    if not (damping := max(found, default=0.0)):
+        return problem
+    notes = list(problem.notes)
+    if problem.schedule.takes_default_damping:
+        notes.append(f"time damping: {damping:g}/s, so that modelled waves end with the records")
+    return replace(with_damping(problem, damping), notes=notes)
 
 
 def _open_data(job: Job, ndim: int, sharing: Sharing) -> StoredSpectra | Recording:
@@ -348,7 +374,7 @@ def prepare(
         tree, folder = (parse(text), job.parent) if isinstance(job, Path) else (job, Path())
         valid = validate(tree, folder, settings, faults)
         if inverting and valid.model.baseline is not None:
-            return _monitor(valid, name, source, faults, sharing)
-        return _build(valid, name, inverting, source, faults, sharing)
+            return _damped(_monitor(valid, name, source, faults, sharing))
+        return _damped(_build(valid, name, inverting, source, faults, sharing))
     except InputError as error:
         raise InputError(*(f"{name}: {fault}" for fault in error.faults)) from None

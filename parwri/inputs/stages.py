@@ -47,7 +47,8 @@ class Batch:
         return f"{listed} Hz" + (f", damped at {self.damping:g}/s" if self.damping else "")
 
 
-def batches(stages: Sequence[Stage]) -> list[Batch]:
+def batches(stages: Sequence[Stage], damping: float = 0.0) -> list[Batch]:
+    """Return the batches. Those of a stage that states no time damping have this `damping`."""
     found = []
     for index, stage in enumerate(stages):
         if not stage.frequencies:
@@ -55,7 +56,8 @@ def batches(stages: Sequence[Stage]) -> list[Batch]:
         size = stage.batch or len(stage.frequencies)
         starts = range(0, max(len(stage.frequencies) - stage.overlap, 1), size - stage.overlap)
         groups = [tuple(stage.frequencies[start : start + size]) for start in starts]
-        order = list(itertools.product(groups, stage.time_damping)) * stage.passes
+        dampings = [damping] if stage.time_damping is None else stage.time_damping
+        order = list(itertools.product(groups, dampings)) * stage.passes
         found += [Batch(index, *pair, count * stage.iterations) for count, pair in enumerate(order)]
     return found
 
@@ -98,6 +100,10 @@ class Schedule:
     @property
     def highest(self) -> float:
         return self.pairs[-1][0]
+
+    @property
+    def takes_default_damping(self) -> bool:
+        return any(self.stages[batch.stage].time_damping is None for batch in self.batches)
 
     def stage_of(self, number: int) -> Stage:
         return self.stages[self.batches[number].stage]

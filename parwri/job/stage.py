@@ -149,7 +149,7 @@ class Stage(Table):
     passes: Count = 1
     iterations: Count = 30
     tolerance: Tolerance = Tolerance()
-    time_damping: NonNegatives = Field([0.0])
+    time_damping: NonNegatives | None = None
     balance: Flag = True
     misfit: Literal["auto", "l2", "student", "phase"] = "auto"
     offset_weight: NonNegative = 0.0

@@ -15,7 +15,7 @@ from parwri.errors import InputError, Stopped
 from parwri.estimation.estimate import EstimationState
 from parwri.inputs.dataset import Baseline, Dataset
 from parwri.inputs.earth import Earth
-from parwri.inputs.stages import batches
+from parwri.inputs.stages import angular, batches
 from parwri.io.native.checkpoint import Checkpoint, write_checkpoint
 from parwri.io.native.result import write_history
 from parwri.job.schema import Job, Run
@@ -55,6 +55,21 @@ _OPTIONAL = (
 # These may change between stages.
 _BY_STAGE = ("bounds or fixed region", "bounds of α", "bounds of density")
 Digests = dict[str, list[float]]
+
+
+def output_name(kind: str, frequency: float, damping: float) -> str:
+    """Name what a batch has found at one frequency (Hz) and time damping (1/s)."""
+    return f"{kind}/{float(frequency)!r} {float(damping)!r}"
+
+
+def outputs_of(kind: str, outputs: State) -> dict[tuple[float, float], Array]:
+    """Return the `outputs` of this `kind`, by their frequency and time damping."""
+    found = {}
+    for name, array in outputs.items():
+        if name.startswith(f"{kind}/"):
+            frequency, damping = name.partition("/")[2].split()
+            found[float(frequency), float(damping)] = array
+    return found
 
 
 @dataclass
@@ -208,21 +223,25 @@ def _earth_digests(earth: Earth) -> Digests:
     return digests | {"point sources": [1.0]} if earth.point_sources else digests
 
 
+def _named(frequency: float, damping: float) -> str:
+    return f"{frequency:.9g} Hz" + (f", damped at {damping:.9g}/s" if damping else "")
+
+
 def _data_digests(spectra: Spectra, signature: WaveletEstimation) -> Digests:
     survey = spectra.survey
     traces = _trace_digest(spectra, np.ones(spectra.local.count))
     digests = {"survey": _digest(survey.sources) + _digest(survey.receivers) + traces}
-    for f, gamma, values in zip(spectra.frequency, spectra.damping, spectra.values, strict=True):
-        damped = f", damped at {gamma:.9g}/s" if gamma else ""
-        digests[f"data at {f:.9g} Hz{damped}"] = _trace_digest(spectra, values)
+    pairs = list(zip(spectra.frequency, spectra.damping, strict=True))
+    for pair, values in zip(pairs, spectra.values, strict=True):
+        digests[f"data at {_named(*pair)}"] = _trace_digest(spectra, values)
     if survey.aside is not None:
         digests["distances from the line"] = _trace_digest(spectra, survey.aside[spectra.span])
     if survey.weights is not None:
         digests["weights"] = _trace_digest(spectra, spectra.weights)
     if not signature.estimated:
-        wavelets = signature.wavelet.spectrum(2 * np.pi * spectra.frequency + 0j)
-        for f, wavelet in zip(spectra.frequency, wavelets, strict=True):
-            digests[f"wavelet at {f:.9g} Hz"] = _digest(np.append(0, wavelet))
+        pairs += [(f, 0.0) for f, _ in pairs]  # Earlier checkpoints have only these.
+        for pair, wavelet in zip(pairs, signature.wavelet.spectrum(angular(pairs)), strict=True):
+            digests[f"wavelet at {_named(*pair)}"] = _digest(np.append(0, wavelet))
     return digests
 
 

@@ -20,7 +20,7 @@ from parwri.result import Callback
 from parwri.timing import clock
 from parwri.workflow import irwri_settings
 from parwri.workflow.batch import ActiveMethod, BaselineBands, BatchContext
-from parwri.workflow.checkpoints import Progress, Saver
+from parwri.workflow.checkpoints import Progress, Saver, output_name
 from parwri.workflow.ending.diagnostics import with_candidates
 from parwri.workflow.log import Fallbacks, Observer, RunLog
 from parwri.workflow.preparation import PreparedData
@@ -183,10 +183,9 @@ class Inversion:
                 progress.outputs = others | active.method.extras()
         self._log.ended(run, stop, fault, misfits)
         noise = float(np.sqrt(np.mean(np.square([*active.method.noise.values()] or 0.0))))
-        if not context.plan.batch.damping and run.misfit != "phase":
-            progress.outputs |= {
-                f"noise/{f!r}": np.array(x) for f, x in active.method.noise.items()
-            }
+        if run.misfit != "phase":
+            damping, levels = context.plan.batch.damping, active.method.noise.items()
+            progress.outputs |= {output_name("noise", f, damping): np.array(x) for f, x in levels}
         return RunResult(
             result,
             fit.wavelet,
@@ -244,9 +243,9 @@ class Inversion:
             if name in medium.parameters:
                 snapshot = parameter.stored(medium[name]).astype(np.float32)
                 progress.outputs[f"snapshots/{parameter.dataset}/{plan.number}"] = snapshot
-        if self._data.dataset.signature.estimated and not batch.damping:
+        if self._data.dataset.signature.estimated:
             estimates = zip(batch.frequencies, result.wavelet, strict=True)
-            progress.outputs |= {f"wavelets/{f!r}": w for f, w in estimates}
+            progress.outputs |= {output_name("wavelets", f, batch.damping): w for f, w in estimates}
         progress.outputs = with_candidates(progress.outputs, medium, outcome.candidates)
         progress.medium, progress.batch = medium, plan.number + 1
         progress.results, progress.mesh, progress.strategies = {}, None, outcome.state

@@ -12,7 +12,7 @@ from parwri.estimation.estimate import BatchData, EstimationState, estimate_phys
 from parwri.estimation.parameters import EstimatedPhysics, StatedPhysics, apply_estimates
 from parwri.first_breaks.picks import Picks
 from parwri.inputs.dataset import Dataset
-from parwri.inputs.problem import Problem, with_keys
+from parwri.inputs.problem import Problem, with_damping, with_keys
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.modelling.synthetic import observe
@@ -104,7 +104,7 @@ def _as_begun(problem: Problem, checkpoint: Checkpoint) -> Problem:
     if record["pressure_only"]:
         survey = replace(survey, kinds=PRESSURE)
     dataset = replace(problem.dataset, survey=survey, options=job.data)
-    return replace(problem, job=job, dataset=dataset)
+    return with_damping(replace(problem, job=job, dataset=dataset), record["default_damping"])
 
 
 def _before_estimation(problem: Problem, stated: StatedPhysics) -> EstimationState:
@@ -165,7 +165,9 @@ def prepare_data(
 ) -> PreparedData:
     """Read and edit the data. A resumed run gets those that it began with. This is collective."""
     if checkpoint is not None:
-        problem = _as_begun(problem, checkpoint)
+        afresh, problem = problem.pairs, _as_begun(problem, checkpoint)
+        if problem.pairs != afresh:
+            log(f"the run keeps the time damping that it began with: {problem.dataset.damping:g}/s")
     with clock.task("modelling"):
         spectra = observe(problem.dataset, problem.earth, problem.pairs, cluster, log)
     swap = problem.reciprocal(spectra.survey)
@@ -188,6 +190,7 @@ def prepare_data(
     record = {
         "identity": identify(spectra),
         **{key: getattr(getattr(problem.job, table), key) for table, key in _SWITCHES},
+        "default_damping": problem.dataset.damping,
         "edits": edit_record,
         "findings": findings,
         "pressure_only": checkpoint is not None and checkpoint.record["pressure_only"],

@@ -1,6 +1,8 @@
 """Files of every released format version still open whole. Each version has a folder here."""
 
+import json
 import shutil
+import tomllib
 from dataclasses import replace
 from pathlib import Path
 
@@ -101,3 +103,25 @@ def test_a_batch_of_version_1_ends_with_the_method_that_began_it(folder, stage, 
     result = parwri.invert(folder / stage / "job.toml", output=folder / stage, resume=True)
     assert result.batches[0]["method"] == method and len(result.history) == 4
     assert result.batches[0]["misfit"] < 0.5 * result.batches[0]["start_misfit"]
+
+
+def test_a_run_of_version_7_on_shot_records_goes_on_undamped(tmp_path):
+    folder = copied(7, tmp_path) / "records"
+    whole, fresh = parwri.load_result(folder), parwri.invert(folder / "job.toml")
+    result = parwri.invert(folder / "job.toml", output=folder / "stopped", resume=True)
+    assert fresh.arrays["time_damping"].all() and not result.arrays["time_damping"].any()
+    assert relative(result.velocity - 2000, whole.velocity - 2000) < 0.01
+    assert relative(fresh.velocity - 2000, whole.velocity - 2000) > 0.03
+    assert relative(result.arrays["wavelet/values"], whole.arrays["wavelet/values"]) < 0.01
+    assert "that it began with: 0/s" in (folder / "stopped" / "run.log").read_text()
+
+
+def test_a_result_of_version_7_is_migrated_undamped(tmp_path):
+    folder = copied(7, tmp_path) / "records"
+    job = tomllib.loads((folder / "job.toml").read_text())
+    job["data"]["path"], job["stage"][0]["time_damping"] = str(folder / "shots.sgy"), 0.0
+    parwri.invert(job, output=tmp_path / "new")
+    for run in (folder, tmp_path / "new"):
+        moved = f"data.path={json.dumps(job['data']['path'])}"
+        assert cli("image", run, "--output", run / "image.npy", "--set", moved) == 0
+    assert relative(np.load(folder / "image.npy"), np.load(tmp_path / "new" / "image.npy")) < 0.02

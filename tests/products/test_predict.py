@@ -79,7 +79,8 @@ def test_the_residual_traces_have_the_misfit_that_the_run_reports(tmp_path):
     echo = 0.2 * records.pressure(distance=np.hypot(GX - SX, 900))
     result = inverted(tmp_path, clean + echo, {"condition": False})
     residual = predicted(tmp_path, "left.sgy", "--residual")[0]
-    waves = np.exp(2j * np.pi * np.outer(DT * np.arange(400), result.arrays["fit/frequency"]))
+    omega = 2 * np.pi * result.arrays["fit/frequency"] + 1j * result.arrays["fit/damping"]
+    waves = np.exp(1j * np.outer(DT * np.arange(400), omega))
     sizes = [np.linalg.norm(x @ waves, axis=0) for x in (residual, clean + echo)]
     assert result.arrays["fit/result_misfit"].min() > 0.05
     assert sizes[0] / sizes[1] == pytest.approx(result.arrays["fit/result_misfit"], rel=0.05)

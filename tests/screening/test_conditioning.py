@@ -72,7 +72,8 @@ def test_shots_with_their_own_delays_get_their_own_wavelets():
     result = invert(
         np.array([np.roll(shot, n, axis=1) for shot, n in zip(CLEAN, late, strict=True)])
     )
-    turned = result.arrays["wavelet/values"][0] * np.exp(-10j * np.pi * DT * late)
+    omega = 10 * np.pi + 1j * result.arrays["wavelet/damping"][0]
+    turned = result.arrays["wavelet/values"][0] * np.exp(-1j * omega * DT * late)
     assert relative(turned, turned.mean() + 0 * turned) < 0.01 and np.ptp(result.velocity) < 20
 
 
@@ -88,7 +89,7 @@ def test_a_stated_wavelet_gives_the_shape(scale, method):
 def test_a_frequency_with_no_signal_is_skipped():
     stages = [{"frequencies": [1.0, 6.0, 8.0], "batch": 1, "iterations": 1}]
     result = invert(CLEAN + RANDOM(0).normal(0, LEVEL, CLEAN.shape), {"stage": stages})
-    assert [b["frequencies"] for b in result.batches] == ["6 Hz", "8 Hz"]
+    assert [b["frequencies"].partition(",")[0] for b in result.batches] == ["6 Hz", "8 Hz"]
     assert "skipped for want of signal: 1 Hz" in result.warnings
 
 

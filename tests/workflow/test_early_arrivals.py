@@ -74,7 +74,7 @@ def test_the_window_follows_the_first_breaks_and_drops_the_ground_roll(tmp_path)
     with assemble(problem, Comm()) as cluster:
         spectra = observe(problem.dataset, problem.earth, problem.pairs, cluster, print)
     r = spectra.survey.distances
-    wavelets = spectra.values[0] * (r + 20) * np.exp(-2j * np.pi * frequency * diving(r)) / DT
+    wavelets = spectra.values[0] * (r + 20) * np.exp(-1j * spectra.omega[0] * diving(r)) / DT
     assert wavelets == pytest.approx(wavelets.mean(), rel=0.05)
 
 

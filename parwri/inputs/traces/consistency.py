@@ -23,6 +23,23 @@ def _read(source: Recording | Records, rows: Index) -> list[TraceSet]:
     return [in_memory(source, row, rows[:1]) for row in rows[:, None]]
 
 
+def _sampled(source: Recording | Records) -> list[TraceSet]:
+    """Read a few traces from all over the files."""
+    live = np.flatnonzero(source.trace >= 0)
+    draws = np.unique((np.arange(_SAMPLE) * 0.618034 % 1 * len(live)).astype(int))
+    return _read(source, live[draws])
+
+
+def _times(traces: list[TraceSet]) -> tuple[Real, Real]:
+    first = np.array([trace.delay[0] for trace in traces])
+    return first, first + [trace.dt * trace.samples.shape[1] for trace in traces]
+
+
+def sampled_times(source: Recording | Records) -> tuple[Real, Real]:
+    """Return the times (s) after the shot at which each of a few traces begins and ends."""
+    return _times(_sampled(source))
+
+
 def _spectrum(trace: TraceSet, frequency: Real) -> Complex:
     """Return a trace's spectrum. Its end is tapered, or the step would fill every frequency."""
     samples = np.nan_to_num(trace.samples[0], posinf=0, neginf=0)
@@ -130,11 +147,9 @@ def check_records(
     job: Job, source: Recording | Records, survey: Survey, faults: Faults, notes: list[str]
 ) -> float:
     """Check the job against a few traces, and return the time (s) when the last one ends."""
-    live = np.flatnonzero(source.trace >= 0)
-    draws = np.unique((np.arange(_SAMPLE) * 0.618034 % 1 * len(live)).astype(int))
-    traces = _read(source, live[draws])
-    first = min(float(trace.delay[0]) for trace in traces)
-    last = max(float(trace.delay[0]) + trace.dt * trace.samples.shape[1] for trace in traces)
+    traces = _sampled(source)
+    begins, ends = _times(traces)
+    first, last = float(begins.min()), float(ends.max())
     if min(trace.samples.shape[1] for trace in traces) < 4:
         return last
     wanted = np.unique([f for stage in job.stage for f in stage.frequencies])

@@ -23,6 +23,7 @@ _SAMPLES = 2**20  # so many samples of the traces in memory are taken at once
 _GAP = 32  # so many traces are quicker to read than to skip
 _SPIKE = 6.0  # a spike is so many times the samples 2 to 5 away, and the trace's typical size
 _MOST_SPIKES = 5
+MOST_GAIN = 2.0  # nepers, by which damping may amplify what precedes the shot without a warning
 
 
 def in_memory(source: Records, rows: Index, trace: Index) -> TraceSet:
@@ -288,7 +289,7 @@ def read_spectra(
                 spiked += traces[despike(samples)].tolist()
                 counts["drifting"] += int(remove_baseline(samples, frequency.min() * dt).sum())
             if options.mute_before is None and breaks is None:
-                counts["early"] += int(np.count_nonzero(-delay * damping.max() > 2))
+                counts["early"] += int(np.count_nonzero(-delay * damping.max() > MOST_GAIN))
             own = None if breaks is None else breaks[traces]
             samples = _window(samples, delay, dt, survey.where(traces).offsets, own, options)
             values = to_spectra(samples, delay, transform(samples.shape[1], dt), omega)

@@ -76,10 +76,7 @@ def _descent_to_7(state: State) -> State:
     return state
 
 
-def upgraded(record: Record, arrays: State, job: Record, version: int) -> tuple[Record, State]:
-    """Return the `record` and the `arrays` of a checkpoint of this `version` in today's format."""
-    if version >= 7:
-        return record, arrays
+def _to_7(record: Record, arrays: State, job: Record) -> tuple[Record, State]:
     for name in "sy":  # Up to format 5, L-BFGS saved its pairs whole.
         for number, whole in enumerate(arrays.pop(f"method.optimizer.{name}", ())):
             arrays[f"rows.{name}{number}"] = np.moveaxis(whole, -1, 0)
@@ -88,6 +85,22 @@ def upgraded(record: Record, arrays: State, job: Record, version: int) -> tuple[
         arrays |= nested("method", _descent_to_7(within("method", arrays)))
     arrays = {name.replace("kept.doubt/", "kept.spread/"): x for name, x in arrays.items()}
     return _record_to_7(record, job), arrays
+
+
+def _to_8(record: Record, arrays: State) -> tuple[Record, State]:
+    """Up to format 7, no stage was damped unasked, and only undamped batches left estimates."""
+    estimates = ("kept.noise/", "kept.wavelets/")
+    arrays = {name + " 0.0" * name.startswith(estimates): x for name, x in arrays.items()}
+    return record | {"default_damping": 0.0}, arrays
+
+
+def upgraded(record: Record, arrays: State, job: Record, version: int) -> tuple[Record, State]:
+    """Return the `record` and the `arrays` of a checkpoint of this `version` in today's format."""
+    if version < 7:
+        record, arrays = _to_7(record, arrays, job)
+    if version < 8:
+        record, arrays = _to_8(record, arrays)
+    return record, arrays
 
 
 def by_trace(

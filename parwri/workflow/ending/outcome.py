@@ -1,7 +1,7 @@
 """This module builds a run's result, with a report that needs no true model, and writes it."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -32,7 +32,7 @@ from parwri.plot.page import page
 from parwri.result import MOST_LISTED, Result, with_tables
 from parwri.screening.conditioning import Edits
 from parwri.survey.geometry import Survey
-from parwri.workflow.checkpoints import Progress
+from parwri.workflow.checkpoints import Progress, outputs_of
 from parwri.workflow.ending.diagnostics import (
     ModelSpread,
     crossed_share,
@@ -67,14 +67,19 @@ def _lacking(earth: Earth) -> tuple[str, ...]:
     return tuple(key for key, holds in absent.items() if holds)
 
 
+def _least_damped(pairs: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
+    """Keep each frequency with its least damping, in rising order."""
+    return sorted(dict(sorted(pairs, reverse=True)).items())
+
+
 def _wavelets(outputs: State, survey: Survey, per_shot: bool) -> dict[str, Array]:
-    """Return the estimated wavelets for each real shot."""
-    found = {k.partition("/")[2]: x for k, x in outputs.items() if k.startswith("wavelets/")}
-    if not found:
+    """Return the estimated wavelets for each real shot, as spectra at ω = 2πf + iγ."""
+    if not (found := outputs_of("wavelets", outputs)):
         return {}
-    names = sorted(found, key=float)
-    arrays = {"wavelet/frequency": np.array(names, float)}
-    values = np.array([found[name] for name in names])[:, np.argsort(survey.labels[0])]
+    pairs = _least_damped(found)
+    frequency, damping = np.array(pairs).T
+    arrays = {"wavelet/frequency": frequency, "wavelet/damping": damping}
+    values = np.array([found[pair] for pair in pairs])[:, np.argsort(survey.labels[0])]
     if per_shot and survey.reciprocal:  # it is the receivers that differ
         arrays["wavelet/receiver_values"] = values
     if survey.reciprocal or not per_shot:
@@ -86,6 +91,7 @@ def _of_batches(data: PreparedData, earth: Earth, progress: Progress) -> dict[st
     """Return the wavelets and the models that the batches have left for the result."""
     outputs = progress.outputs
     arrays = _wavelets(outputs, data.spectra.survey, data.dataset.signature.per_shot)
+    arrays["time_damping"] = np.array([batch.damping for batch in data.planner.schedule])
     for name, parameter in earth.physics.parameters.items():
         series = [outputs.get(f"snapshots/{parameter.dataset}/{n}") for n in range(progress.batch)]
         if (last := series[-1]) is not None:  # A later stage may have brought the parameter in.
@@ -215,7 +221,10 @@ def _report(
     dataset, schedule, spectra = data.dataset, data.planner.schedule, data.spectra
     last, early = schedule[-1], schedule.stage_of(-1).early
     if whole and not early:
-        spectra = spectra.least_damped()
+        # More damping than the records need hides the late arrivals.
+        most = max(dataset.damping, spectra.damping.min())
+        pairs = _least_damped(pair for pair in schedule.pairs if pair[1] <= most)
+        spectra = spectra.select([spectra.row(*pair) for pair in pairs])
     else:
         spectra = spectra.select([spectra.row(f, last.damping) for f in sorted(last.frequencies)])
     misfit = _last_misfit(data, progress)

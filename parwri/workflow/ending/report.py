@@ -24,6 +24,7 @@ from parwri.simulation.point_sources import PointSourceCorrection
 from parwri.survey.combining import scaled_noise
 from parwri.survey.gathers import Spectra, Windows
 from parwri.survey.geometry import Survey
+from parwri.workflow.checkpoints import output_name
 
 _SHOWN = 300  # traces
 
@@ -113,7 +114,8 @@ def noise_variances(
     if stated is not None:
         levels = np.full(len(spectra.frequency), stated)
     else:
-        measured = [outputs.get(f"noise/{float(f)!r}") for f in spectra.frequency]
+        pairs = zip(spectra.frequency, spectra.damping, strict=True)
+        measured = [outputs.get(output_name("noise", *pair)) for pair in pairs]
         if all(level is None for level in measured):
             return None
         levels = np.array([scaled_noise(float(x or 0), 1 / noise_left) for x in measured])
@@ -188,7 +190,7 @@ class FitReport:
             observed = phases_alone(observed, units["start"])
         if phase_only and observed.equalized:
             spectra = observed.spectra
-        arrays, predicted = {"fit/frequency": spectra.frequency}, {}
+        arrays, predicted = {"fit/frequency": spectra.frequency, "fit/damping": spectra.damping}, {}
         for name, unit in units.items():
             fit = compare(observed.spectra, unit, observed.signature, far, phase_only)
             arrays[f"fit/{name}_misfit"] = fit.misfit
