@@ -57,6 +57,12 @@ class Finished:
         return medium
 
     @property
+    def damping(self) -> float:
+        """This is the time damping (1/s) that the records need, unless the run has used less."""
+        used = self.result.arrays.get("time_damping", np.zeros(1))  # Earlier results lack it.
+        return min(self.dataset.damping, float(used.min()))
+
+    @property
     def _by_receiver(self) -> bool:
         return "wavelet/receiver_values" in self.result.arrays
 
@@ -111,8 +117,8 @@ class Finished:
         return Observation(spectra, gain, used)
 
 
-def undamped(frequencies: Real) -> list[tuple[float, float]]:
-    return [(frequency, 0.0) for frequency in frequencies.tolist()]
+def as_pairs(frequencies: Real, damping: float = 0.0) -> list[tuple[float, float]]:
+    return [(frequency, damping) for frequency in frequencies.tolist()]
 
 
 def reopen(dataset: Dataset, earth: Earth, result: Result, fitted: tuple[float, ...]) -> Finished:

@@ -3,6 +3,8 @@
 The adjoint-state gradient of the reflected data is a band-limited step at each reflector. A quarter
 turn of its phase makes that a peak. The Laplacian then removes the low wavenumbers of waves that
 run the same way. The sources' illumination divides the sum.
+
+Shot records are migrated with the run's time damping, and a gain gives back what that has taken.
 """
 
 import math
@@ -11,12 +13,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import correlate1d, gaussian_filter
+from scipy.spatial import KDTree
 
 from parwri.arrays import Mask, Real, energy
 from parwri.earth.grid import Grid
 from parwri.earth.medium import Medium
 from parwri.errors import InputError
 from parwri.inputs.earth import Earth
+from parwri.inputs.traces.damping import NEPERS
 from parwri.inputs.traces.geometry import Recording
 from parwri.misfits.slices import FrequencySlice
 from parwri.modelling.bands import BandFactory
@@ -24,7 +28,7 @@ from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BandPlan, Meshes
 from parwri.planning.workload import SurveySize, Workload
-from parwri.products.finished import Finished, record_times, undamped
+from parwri.products.finished import Finished, as_pairs, record_times
 from parwri.result import Log
 from parwri.simulation.protocol import Jacobian
 from parwri.survey.geometry import Survey
@@ -50,11 +54,20 @@ def offset_edges(survey: Survey, grid: Grid) -> Real:
     return np.linspace(nearest, farthest, count + 1)
 
 
-class ImageSums:
-    """This sums a rank's shots and frequencies, in the ranges of offset between the `edges` (m)."""
+def _nearest(grid: Grid, stations: Real) -> Real:
+    """Return each node's distance (m) from the nearest of the `stations`."""
+    axes = (grid.coordinates(axis) for axis in range(grid.ndim))
+    return KDTree(stations).query(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))[0]
 
-    def __init__(self, grid: Grid, edges: Real) -> None:
-        self._grid, self.edges = grid, edges
+
+class ImageSums:
+    """This sums a rank's shots and frequencies, in the ranges of offset between the `edges` (m).
+
+    The data and the waves have this time `damping` (1/s).
+    """
+
+    def __init__(self, grid: Grid, edges: Real, damping: float) -> None:
+        self._grid, self.edges, self._damping = grid, edges, damping
         self._images, self._power = np.zeros((len(edges) - 1, *grid.shape)), np.zeros(grid.shape)
 
     def _share(self, offsets: Real, number: int) -> Real:
@@ -74,6 +87,8 @@ class ImageSums:
         wavelet = freq.wavelet[freq.local.shot]
         power = np.where(wavelet == 0, 1, np.abs(wavelet) ** 2)
         reflected *= freq.weight**2 * wavelet.conj() / power
+        # A step's echo and the Laplacian bring in three powers of ω, whose phase damping turns.
+        reflected *= (freq.omega / abs(freq.omega)) ** 3
         # These powers of ω leave a flat reflector the spectrum of the band.
         omega, ndim, offsets = freq.omega.real, self._grid.ndim, freq.local.offsets
         self._power += weight * omega ** (3 - ndim) * jacobian.illumination(freq.row)
@@ -81,12 +96,31 @@ class ImageSums:
             turned = 1j * reflected * self._share(offsets, number)
             total += weight / omega**ndim * jacobian.adjoint([(freq.row, turned)])["m"]
 
+    def _gains(self, velocity: Real, survey: Survey) -> tuple[Real, Real]:
+        """Return the gains that give the images and the illumination back what damping has taken.
+
+        Each is a product of two damped factors. Straight rays time them well enough for a gain.
+        """
+        grid = self._grid
+        slowness = np.cumsum(1 / velocity, axis=0) / np.cumsum(np.ones(grid.shape), axis=0)
+        down, up = (_nearest(grid, each) for each in (survey.sources, survey.receivers))
+
+        def gain(path: Real) -> Real:
+            # Nothing was recorded of a longer path, so a greater gain would only raise noise.
+            return np.exp(2 * np.minimum(self._damping * slowness * path, NEPERS))
+
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        return np.array([gain(np.hypot(down + up, offset)) for offset in middles]), gain(down)
+
     def gathers(self, world: Comm, velocity: Real, survey: Survey) -> tuple[Real, Real]:
         """Return all ranks' images (k, *grid), whose sum has a peak of 1, and their mute."""
         grid, images, power = self._grid, world.sum(self._images), world.sum(self._power)
         laplacian = np.zeros_like(images)
         for axis, h in enumerate(grid.spacing, 1):
             laplacian -= correlate1d(images, [1, -2, 1], axis, mode="nearest") / h**2
+        if self._damping:
+            gains = self._gains(velocity, survey)
+            laplacian, power = laplacian * gains[0], power * gains[1]
         # The layers' share is folded onto the edges.
         inner = np.pad(np.ones(np.maximum(np.subtract(grid.shape, 4), 0)), 2)
         power = gaussian_filter(power * inner, 1)
@@ -184,16 +218,18 @@ def migrate(
     speed = 1 / np.mean(1 / finished.result.velocity[rock])
     cells = speed / math.sqrt(band.low * band.high) / np.array(grid.spacing)
     earth, medium = _background(finished.earth, medium, rock, _SMOOTHING * cells)
-    spectra = finished.observe(cluster, undamped(frequency), finished.dataset.survey, log).fitted
+    damping = finished.damping
+    pairs = as_pairs(frequency, damping)
+    spectra = finished.observe(cluster, pairs, finished.dataset.survey, log).fitted
     bands = BandFactory(cluster, earth, spectra, finished.signature, medium)
-    sums = ImageSums(grid, offset_edges(spectra.survey, grid))
+    sums = ImageSums(grid, offset_edges(spectra.survey, grid), damping)
     meshes, equation = Meshes.of(earth), None
     for top, rows in _groups(frequency, world.size):
         mesh = meshes.matched(_FINER * top)
         if equation is None or equation.mesh != mesh:
             equation = earth.equation(mesh, medium)
         load = Workload(mesh, len(rows), SurveySize.of(spectra.survey, mesh), "fwi", born=True)
-        recorded = bands.observed(BandPlan(tuple(frequency[rows]), 0.0, load))
+        recorded = bands.observed(BandPlan(tuple(frequency[rows]), damping, load))
         with cluster.simulation(load, equation, recorded.spectra) as simulation:
             jacobian = simulation.linearize(medium, ["m"], np.ones(grid.shape, bool), True)
             for freq in recorded.slices(simulation):

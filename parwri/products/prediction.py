@@ -18,7 +18,7 @@ from parwri.io.traces.write import copy_traces
 from parwri.misfits.wavelet import compare
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import SAMPLE_SHOTS, Meshes
-from parwri.products.finished import Finished, passband, record_times, undamped
+from parwri.products.finished import Finished, as_pairs, passband, record_times
 from parwri.result import Log
 from parwri.simulation.point_sources import PointSourceCorrection
 from parwri.survey.gathers import Spectra
@@ -104,7 +104,7 @@ def predict(
     earth, (first, last) = finished.earth, record_times(finished)
     period = last - first + band.ringing
     frequency = band.frequencies(period)
-    observed = finished.observe(cluster, undamped(frequency), survey, log)
+    observed = finished.observe(cluster, as_pairs(frequency), survey, log)
     spectra, passed = observed.spectra, band.gain(frequency)[:, None]
     damped = replace(spectra, damping=np.full(len(frequency), np.log(_WRAP) / period))
     unit = passed * _damped_data(finished, cluster, damped, rough)

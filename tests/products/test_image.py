@@ -47,7 +47,9 @@ def test_a_flat_reflector_lies_at_its_depth_and_a_slow_start_bends_its_gathers(t
     assert np.abs(peak(image[:, 10:39]) - DEPTH).max() < CELL / 2
     assert image.max() == pytest.approx(1)
     assert np.ptp(image[:, 14:35].max(axis=0)) < 0.2
-    assert np.ptp(peak(gathers[:5, :, 24], 1)) < CELL / 2
+    # The nearest range is the least exact, since the direct wave leaves most in it.
+    assert peak(gathers[0, :, 24]) == pytest.approx(DEPTH, abs=0.6 * CELL)
+    assert peak(gathers[1:5, :, 24], 1) == pytest.approx(DEPTH, abs=CELL / 4)
     assert (tmp_path / "image.png").stat().st_size > 10_000
 
     with h5py.File(run / "result.h5", "r+") as file:
@@ -84,3 +86,18 @@ def test_a_flat_reflector_lies_at_its_depth_in_3d(tmp_path):
     parwri.invert(job | {"survey": {"wavelet": "impulse"}}, output=tmp_path / "run")
     image = back_project(tmp_path / "run", "cube", "--band", 5, 8)[0]
     assert peak(image[:, 6:9, 6:9]) == pytest.approx(240, abs=CELL / 2)
+
+
+def test_damping_leaves_a_deep_reflector_as_strong_as_it_is_undamped(tmp_path):
+    paths = (np.hypot(GX - SX, z) for z in (20, 2 * 300 - 120, 2 * 750 - 120))
+    direct, shallow, deep = (records.pressure(distance=path)[:, :300] for path in paths)
+    places = {"sx": 10 * SX, "gx": 10 * GX, "gelev": -700}
+    path = records.segy(tmp_path / "shots.sgy", direct + 0.1 * (shallow + deep), **places)
+    job, ratios = records.job(path, measure=False, condition=False), []
+    job["grid"]["nz"], job["model"]["bounds"] = 38, [SPEED - 0.1, SPEED + 0.1]
+    for name, keys in (("default", {}), ("undamped", {"time_damping": 0.0})):
+        job["stage"] = [{"frequencies": [6.0, 10.0], "iterations": 1, "method": "fwi", **keys}]
+        parwri.invert(job, output=tmp_path / name)
+        column = back_project(tmp_path / name, "image")[0][:, 20:29].mean(axis=1)
+        ratios.append(column[30] / column[12])
+    assert ratios[0] != ratios[1] and ratios[0] == pytest.approx(ratios[1], rel=0.2)
