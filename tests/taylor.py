@@ -66,10 +66,11 @@ def orders(names, free_surface, wavelet, law, optimizer, coarse, marine, land=Fa
             misfit, start, {name: physics.parameters[name] for name in names}, limits, optimizer
         )
         fitted = np.array([True, False, True]) if weighted else None
-        x = fwi.variables.first * random.uniform(0.97, 1.03, fwi.variables.first.shape)
-        direction = random.random(x.shape)
+        stack = len(names), *shape
+        x = fwi.variables.first * fwi.slabs.part(random.uniform(0.97, 1.03, stack))
+        direction = fwi.slabs.part(random.random(stack))
         value, gradient, _ = fwi.evaluate(x, None, fitted)
-        slope = np.vdot(gradient, direction)
+        slope = fwi.slabs.dot(gradient, direction)
         steps = 2e-4 / 2 ** np.arange(3)
         values = np.array([fwi.evaluate(x + h * direction, None, fitted)[0] for h in steps])
     return rates(np.abs(values - value - steps * slope))

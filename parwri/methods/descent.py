@@ -4,44 +4,59 @@ Each of them is an `InverseProblem`. An iteration linearizes, descends on an obj
 fixed through its line search, and validates the step.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Mask, Real, State, nested, within
+from parwri.arrays import Complex, Mask, Real, State, nested, within
 from parwri.earth.medium import Medium
 from parwri.errors import RunError
 from parwri.methods.protocol import Method, Report, RowReader, Rows
-from parwri.misfits.least_squares import Evaluation, Scores
+from parwri.misfits.least_squares import Scores
 from parwri.optimizers.base import Objective, Optimizer, Point
 from parwri.optimizers.lbfgs import LBFGS, KnownTerm, NoTerm
 from parwri.parallel.slabs import Slabs
 from parwri.timing import clock
 
 
+class Details(NamedTuple):
+    """What an evaluation has found at a point, besides the misfit's value and gradient.
+
+    medium: the point's `InverseProblem.medium`.
+    data: its `Evaluation.data`, if there are Born data.
+    """
+
+    scores: Scores
+    medium: Medium
+    data: Sequence[tuple[Complex, Real]] = ()
+
+
 class InverseProblem(Protocol):
     """A misfit and a prior of the variables x. All calls are collective.
 
+    slabs: what a rank holds of x, and of all arrays like it. Media and states are whole.
     choices, noise: what the `Method` reports under these names.
     born: whether it has Born data, so that new factors are not needed at every step.
     """
 
     choices: dict[str, list[float]]
     noise: dict[float, float]
+    slabs: Slabs
     born: bool = False
 
     def optimizer(self, objective: Objective) -> Optimizer:
         """Return an optimizer of the `objective`, at the first x and with its bounds."""
 
     def evaluate(
-        self, x: Real, background: Real | None, fitted: Mask | None
-    ) -> tuple[float, Real, Evaluation]:
+        self, x: Real, background: Medium | None, fitted: Mask | None
+    ) -> tuple[float, Real, Details]:
         """Return the misfit of the `fitted` shots and its gradient by x, with all else it found.
 
-        With a `background`, the data are the Born approximation about that x.
+        With a `background`, the data are the Born approximation about that medium.
         """
 
     def medium(self, x: Real) -> Medium:
@@ -51,7 +66,7 @@ class InverseProblem(Protocol):
         """Return an array that is proportional to the diagonal of the misfit's Hessian."""
         return np.ones_like(point.x)
 
-    def prior(self, point: Point, slabs: Slabs, iteration: int) -> KnownTerm:
+    def prior(self, point: Point, iteration: int) -> KnownTerm:
         """Return the prior that is added to the misfit for a step from this `point`."""
         return NoTerm()
 
@@ -175,13 +190,13 @@ class HeldOutShots:
         self.gain = 1 - min(self._series) / self._series[0] if self._series[0] else None
         self.fitted, self._series = None, []
 
-    def state(self) -> State:
+    def state(self, slabs: Slabs) -> State:
         phase = np.array([self.fitted is not None, self.last_iteration])
-        state = {"series": np.array(self._series), "best": self.best, "phase": phase}
+        state = {"series": np.array(self._series), "best": slabs.whole(self.best), "phase": phase}
         return state if self.gain is None else state | {"left_out_gain": np.array(self.gain)}
 
-    def restore(self, state: State) -> None:
-        self._series, self.best = state["series"].tolist(), state["best"]
+    def restore(self, state: State, slabs: Slabs) -> None:
+        self._series, self.best = state["series"].tolist(), slabs.part(state["best"])
         holding, self.last_iteration = map(int, state["phase"])
         self.fitted = self._others if holding else None
         if "left_out_gain" in state:
@@ -191,13 +206,13 @@ class HeldOutShots:
 class Descent(Method):
     """This minimises an inverse `problem`, and may check its steps on `held_out` shots.
 
-    All ranks take the same steps.
+    All ranks take the same steps, each on its slab.
     """
 
     def __init__(self, problem: InverseProblem, held_out: HeldOutShots | None = None) -> None:
         self.choices, self.noise = problem.choices, problem.noise
         self._problem, self._held_out, self._schedule = problem, held_out, BornSchedule()
-        self._optimizer = problem.optimizer(self._objective(None))
+        self._optimizer = problem.optimizer(self._objective(born=False))
         self._background = self._optimizer.point  # the point that was last factorized
 
     def step(self, iteration: int) -> Report:
@@ -235,12 +250,12 @@ class Descent(Method):
         """Take one step, on `born` data or on true ones. Return any reason to stop."""
         problem, optimizer, schedule = self._problem, self._optimizer, self._schedule
         before = optimizer.point
-        optimizer.objective = self._objective(self._background.x if born else None)
+        optimizer.objective = self._objective(born)
         if isinstance(optimizer, LBFGS):
             if optimizer.diagonal is None:
-                optimizer.precondition(problem.preconditioner(before))
+                optimizer.diagonal = problem.preconditioner(before)
             with clock.phase("model_step"):
-                optimizer.prior = problem.prior(before, optimizer.slabs, iteration)
+                optimizer.prior = problem.prior(before, iteration)
         stop = optimizer.step()
         distance = problem.born_distance(self._background, optimizer.point)
         if not born:
@@ -263,7 +278,7 @@ class Descent(Method):
         held_out.record(optimizer.x, self._scores)
         if held_out.must_rejoin(self._scores, done, stopped=bool(stop)):
             held_out.rejoin()
-            if np.array_equal(held_out.best, optimizer.x):
+            if not optimizer.slabs.largest(held_out.best - optimizer.x)[0]:
                 self._evaluate_again()
             else:
                 self._schedule = BornSchedule(span=self._schedule.span, pace=self._schedule.pace)
@@ -276,22 +291,22 @@ class Descent(Method):
     def _scores(self) -> Scores:
         return self._optimizer.point.details.scores
 
-    def _objective(self, background: Real | None) -> Objective:
+    def _objective(self, born: bool) -> Objective:
+        background = self._background.details.medium if born else None
         fitted = self._held_out.fitted if self._held_out else None
         return partial(self._problem.evaluate, background=background, fitted=fitted)
 
     def _factorize(self, x: Real) -> None:
         """Go on from the true data of x, which becomes the background."""
         optimizer, promised = self._optimizer, self._optimizer.value
-        optimizer.go_on(self._objective(None), x)
+        optimizer.go_on(self._objective(born=False), x)
         self._background = optimizer.point
         if self._schedule.age:
             self._schedule.renew(lost=optimizer.value - promised)
 
     def _evaluate_again(self) -> None:
         """Evaluate the current point about the same background, for other shots or other data."""
-        background = self._background.x if self._schedule.age else None
-        self._optimizer.go_on(self._objective(background), self._optimizer.x)
+        self._optimizer.go_on(self._objective(born=self._schedule.age > 0), self._optimizer.x)
 
     @property
     def left_out_gain(self) -> float | None:
@@ -304,7 +319,8 @@ class Descent(Method):
             self._held_out.shift(before, self._scores)
 
     def result(self, exact: bool) -> Medium:
-        return self._problem.medium(self._optimizer.x)
+        point = self._optimizer.point
+        return point.details.medium if point.details else self._problem.medium(point.x)
 
     def extras(self) -> State:
         return self._problem.extras(self._optimizer.x)
@@ -314,23 +330,23 @@ class Descent(Method):
         self._problem.release()
 
     def state(self) -> tuple[State, Rows]:
-        schedule = self._schedule
+        schedule, held_out, slabs = self._schedule, self._held_out, self._problem.slabs
         state = nested("optimizer", self._optimizer.state())
         state |= nested("measured", self._problem.state())
         state["born"] = np.array([schedule.age, schedule.span, schedule.pace, schedule.promised])
-        state["background"] = self._background.x
-        return state | (self._held_out.state() if self._held_out else {}), self._optimizer.rows()
+        state["background"] = slabs.whole(self._background.x)
+        return state | (held_out.state(slabs) if held_out else {}), self._optimizer.rows()
 
     def restore(self, state: State, read: RowReader) -> None:
         self._optimizer.restore(within("optimizer", state))
         self._optimizer.restore_rows(read)
         self._problem.restore(within("measured", state))
         if self._held_out is not None:
-            self._held_out.restore(state)
+            self._held_out.restore(state, self._problem.slabs)
         age, span, pace, promised = state["born"].tolist()
         self._schedule = BornSchedule(int(age), int(span), pace, promised)
         if self._schedule.age:
-            x = state["background"]
+            x = self._problem.slabs.part(state["background"])
             self._background = Point(x, *self._problem.evaluate(x, None, None))
         self._evaluate_again()
         if not self._schedule.age:

@@ -11,12 +11,13 @@ from parwri.arrays import Mask, Real, rounded
 from parwri.earth.medium import Limits, Medium
 from parwri.first_breaks.picks import Picks
 from parwri.first_breaks.traveltimes import Ground, Traveltimes
-from parwri.methods.descent import InverseProblem
-from parwri.misfits.least_squares import Evaluation, Scores
+from parwri.methods.descent import Details, InverseProblem
+from parwri.misfits.least_squares import Scores
 from parwri.misfits.phases import PhaseMisfit
 from parwri.optimizers.base import Objective, Optimizer
 from parwri.optimizers.lbfgs import LBFGS
 from parwri.parallel.comm import Comm
+from parwri.parallel.slabs import Slabs
 from parwri.priors.smoothing import LocalSmoothing
 
 
@@ -44,7 +45,7 @@ class EarlyArrivals(InverseProblem):
     """This minimises ln φ + the picks' cost, so each kind counts by how well it can fit.
 
     The slowness is the start's times exp(S x). S smooths over the time `width` (s) times the local
-    velocity.
+    velocity. Every rank applies it to the whole grid.
     """
 
     def __init__(
@@ -59,22 +60,23 @@ class EarlyArrivals(InverseProblem):
         self.choices, self.noise = {"stations with a phase": [*misfit.turned]}, {}
         self._misfit, self._picks, self._start, self._limits = misfit, picks, start, limits
         self._smooth = LocalSmoothing(width * start.velocity, spacing)
+        self.slabs = Slabs(start.m.shape, misfit.world)
 
     def optimizer(self, objective: Objective) -> Optimizer:
         # The objective is a logarithm, so its fall is a relative gain.
-        x, world = np.zeros(self._start.m.shape), self._misfit.world
-        return LBFGS(objective, x, -np.inf, np.inf, world, fall=tuning.EARLY_FIRST_GAIN)
+        x = self.slabs.part(0.0)
+        return LBFGS(objective, x, -np.inf, np.inf, self.slabs, fall=tuning.EARLY_FIRST_GAIN)
 
     def _unbounded(self, x: Real) -> Medium:
-        change = np.clip(self._smooth(x), -5, 5) * self._limits.free
+        change = np.clip(self._smooth(self.slabs.whole(x)), -5, 5) * self._limits.free
         return self._start.having(m=self._start.m * np.exp(2 * change))
 
     def medium(self, x: Real) -> Medium:
         return self._limits.clip(self._unbounded(x))
 
     def evaluate(
-        self, x: Real, background: Real | None, fitted: Mask | None
-    ) -> tuple[float, Real, Evaluation]:
+        self, x: Real, background: Medium | None, fitted: Mask | None
+    ) -> tuple[float, Real, Details]:
         unbounded = self._unbounded(x)
         medium = self._limits.clip(unbounded)
         misfit, gradient = self._misfit(medium)
@@ -85,8 +87,9 @@ class EarlyArrivals(InverseProblem):
         # At a bound, only a gradient that leads back inside counts.
         outward = gradient * np.log(medium.m / unbounded.m) > 1e-12 * np.abs(gradient)
         gradient = self._smooth.transposed(2 * medium.m * gradient * (self._limits.free & ~outward))
-        gradient, scores = rounded(gradient, tuning.SUM_BITS), Scores(misfit, 0, 0, misfit**0.5)
-        return float(rounded(value, tuning.VALUE_BITS)), gradient, Evaluation(scores, gradient)
+        gradient = rounded(self.slabs.part(gradient), tuning.SUM_BITS)
+        details = Details(Scores(misfit, 0, 0, misfit**0.5), medium)
+        return float(rounded(value, tuning.VALUE_BITS)), gradient, details
 
     def release(self) -> None:
         self._misfit.release()

@@ -1,8 +1,9 @@
 """Full waveform inversion, in which the wave equation holds exactly. The default method is one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,71 +11,110 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Mask, Real, State, nested, rounded, within
 from parwri.earth.medium import Limits, Medium
-from parwri.methods.descent import InverseProblem
-from parwri.misfits.least_squares import Evaluation, Misfit
+from parwri.methods.descent import Details, InverseProblem
+from parwri.misfits.least_squares import Misfit
 from parwri.optimizers.base import Objective, Optimizer, Point
 from parwri.optimizers.gradient import SPG, Bregman, ConjugateGradients
 from parwri.optimizers.lbfgs import LBFGS, KnownTerm, NoTerm
+from parwri.parallel.comm import Comm
 from parwri.parallel.slabs import Slabs
 from parwri.physics.protocol import Parameter
 from parwri.priors.domain import Domain
-from parwri.priors.tv import LaggedTV
+from parwri.priors.tv import Differences, LaggedTV
 
 _FLATTEST = 10.0  # the most that one axis may count for against the finest, in a 1D earth
 _TINY = np.finfo(float).tiny
+
+
+def _rows(x: Real) -> list[Real]:
+    """Return the slab of each parameter, as a stack of one."""
+    return np.hsplit(x, x.shape[1])
+
+
+def _cut(limits: Limits, slabs: Slabs) -> Limits:
+    """Return the `limits` of this rank's slab."""
+
+    def parts(ends: tuple[Real, Real]) -> tuple[Real, Real]:
+        return slabs.part(ends[0]), slabs.part(ends[1])
+
+    bounds = {name: parts(ends) for name, ends in limits.bounds.items()}
+    return Limits(parts(limits.velocity), bounds, slabs.part(limits.free))
 
 
 class Variables:
     """The optimizer's x stacks some `parameters` of the medium `start`, each scaled to about one.
 
     For a squared slowness it holds the velocity to the `power` 1, in which constraint sets are
-    convex, or −1, on which the data depend more evenly.
+    convex, or −1, on which the data depend more evenly. x and all arrays here are `slabs`, with
+    the parameters along their second axis.
     """
 
     def __init__(
-        self, start: Medium, parameters: Mapping[str, Parameter], limits: Limits, power: int
+        self,
+        start: Medium,
+        parameters: Mapping[str, Parameter],
+        limits: Limits,
+        power: int,
+        slabs: Slabs,
     ) -> None:
-        self.parameters, self._start, self._limits = parameters, start, limits
+        self.parameters, self._start, self._sets, self._slabs = (
+            parameters,
+            start,
+            limits.sets,
+            slabs,
+        )
+        own = _cut(limits, slabs)
+        self.free, self._values = own.free, self._stack(start)
         # A parameter is its unit times x to its exponent.
-        self._units, self._exponents = dict[str, float](), dict.fromkeys(parameters, 1)
-        for name, parameter in parameters.items():
+        self._scales: list[tuple[float, int]] = []
+        for parameter, values in zip(parameters.values(), _rows(self._values), strict=True):
             if parameter.scale == "slowness":
-                self._units[name] = float(np.mean(start[name] ** -0.5)) ** -2
-                self._exponents[name] = -2 * power
+                self._scales.append(
+                    ((slabs.sums(values**-0.5)[0] / start.m.size) ** -2, -2 * power)
+                )
             elif parameter.scale == "mean":
-                self._units[name] = float(start[name].mean())
+                self._scales.append((slabs.sums(values)[0] / start.m.size, 1))
             else:
-                self._units[name] = parameter.scale
-        ends = [[self._row(name, bound) for bound in limits.of(name)] for name in parameters]
-        self.box = np.min(ends, axis=1), np.max(ends, axis=1)
-        self.first = np.clip(self.pack(start), *self.box)
+                self._scales.append((parameter.scale, 1))
+        self._bounds = np.concatenate([own.of(name) for name in parameters], axis=2)
+        ends = [self._packed(bound) for bound in self._bounds]
+        self.box = np.minimum(*ends), np.maximum(*ends)
+        self.first = np.clip(self._packed(self._values), *self.box)
 
-    def _row(self, name: str, values: Real) -> Real:
-        return (values / self._units[name]) ** (1 / self._exponents[name])
+    def _stack(self, medium: Medium) -> Real:
+        return np.hstack([self._slabs.part(medium[name]) for name in self.parameters])
+
+    def _by_row(self, function: Callable[[Real, float, int], Real], x: Real) -> Real:
+        """Apply a `function` to each parameter's part of x, with its unit and its exponent."""
+        rows = zip(_rows(x), self._scales, strict=True)
+        return np.hstack([function(row, *scale) for row, scale in rows])
+
+    def _packed(self, values: Real) -> Real:
+        return self._by_row(lambda row, unit, exponent: (row / unit) ** (1 / exponent), values)
 
     def pack(self, medium: Medium) -> Real:
-        return np.array([self._row(name, medium[name]) for name in self.parameters])
+        return self._packed(self._stack(medium))
 
     def unpack(self, x: Real) -> Medium:
-        if np.array_equal(x, self.first):
-            return self._start  # to the last bit, so that its factors serve
-        rows = zip(self.parameters, x, strict=True)
-        values = {name: self._units[name] * row ** self._exponents[name] for name, row in rows}
-        return self._start.having(**values)
+        """Return the whole medium of x, within its bounds. This is collective."""
+        values = self._by_row(lambda row, unit, exponent: unit * row**exponent, x)
+        # The first x gives the start to the last bit, so that its factors serve.
+        values = np.where(x == self.first, self._values, np.clip(values, *self._bounds))
+        return self._start.having(
+            **dict(zip(self.parameters, self._slabs.whole(values), strict=True))
+        )
 
     def slopes(self, x: Real) -> Real:
         """Return the derivative of each parameter by its x, and zero where the model is fixed."""
-        slopes = []
-        for name, row in zip(self.parameters, x, strict=True):
-            exponent = self._exponents[name]
-            slopes.append(self._units[name] * exponent * row ** (exponent - 1))
-        return np.array(slopes) * self._limits.free
+        slopes = self._by_row(lambda row, unit, n: unit * n * row ** (n - 1), x)
+        return slopes * self.free
 
     def project(self, x: Real) -> Real:
         """Return the nearest x within the bounds whose velocity lies in the constraint sets."""
-        if (sets := self._limits.sets) is not None:
-            speed = self._units["m"] ** -0.5
-            x = np.array([sets.project(x[0] * speed) / speed, *x[1:]])
+        if self._sets is not None:
+            slabs, speed = self._slabs, self._scales[0][0] ** -0.5
+            velocity = self._sets.project(slabs.whole(x[:, 0] * speed))
+            x = np.hstack([slabs.part(velocity) / speed, x[:, 1:]])
         return np.clip(x, *self.box)
 
 
@@ -84,39 +124,56 @@ class MeasuredTV:
     It is for a batch that starts from `start`, in a job that started from `first`.
     TV sees only what has been added to `first`, whose relative change of slowness from node to
     node is the `trend`. An axis along which that addition has varied less so far counts for more,
-    so that layers stay layers. `cell` (m) is the grid's finest spacing.
+    so that layers stay layers. `cell` (m) is the grid's finest spacing. The ranks of the `world`
+    each work on a slab, and all calls but `cells` are collective.
     """
 
     def __init__(
-        self, domain: Domain, cell: float, first: Medium, start: Medium, free: Mask
+        self,
+        domain: Domain,
+        cell: float,
+        first: Medium,
+        start: Medium,
+        free: Mask,
+        world: Comm | None = None,
     ) -> None:
-        added = domain.gradient(np.log(start.velocity / first.velocity))
-        size = np.abs(added).reshape(len(added), -1).mean(axis=1)
+        self._slabs = slabs = Slabs.of_grid(free.shape, world)
+        self.first, self._start, self._free = first, start, slabs.part(free)
+        velocity = self._velocity(start)
+        added = Differences(velocity.shape, slabs, domain)(np.log(velocity / self._velocity(first)))
+        *sums, speed, self._count = slabs.sums(*np.abs(added), velocity * self._free, self._free)
+        size = np.divide(sums, free.size)
         size = np.maximum(size, max(size.max() / _FLATTEST, 1e-9))
         self.domain = domain.stretched(size / np.exp(np.log(size).mean()))
-        self.first, self._start = first, start
-        self._free, self._speed = free, float(start.velocity[free].mean()) / cell
+        self._speed = float(speed / self._count) / cell
+
+    def _velocity(self, medium: Medium) -> Real:
+        return 1 / np.sqrt(self._slabs.part(medium.m))
+
+    def gradient(self, x: Real) -> Real:
+        """Return the differences of the slab x, of which TV takes the length."""
+        return Differences(x.shape, self._slabs, self.domain)(x)
 
     @property
     def trend(self) -> Real:
-        return -self.domain.gradient(self.first.velocity) / self._start.velocity
+        return -self.gradient(self._velocity(self.first)) / self._velocity(self._start)
 
     def cells(self, omega: float) -> float:
         """Return half a wavelength, in the finest cells."""
         return np.pi * self._speed / omega
 
     def squared_weights(self, curvature: Real, omega: float) -> Real:
-        """Return τ² (2, *grid) for a unit of unexplained misfit, and of the noise's in one datum.
+        """Return τ² (2, *slab) for a unit of unexplained misfit, and of the noise's in one datum.
 
         TV takes about τ/(h ℓ) off a feature ℓ cells wide, where the misfit's curvature is h. That
         is made a fixed share of the contrast that is uncertain, with ℓ half a wavelength. Errors of
         √(unexplained/(N h)) at all N nodes would give the misfit, and noise moves one feature by
         √(noise/(h ℓᵈ)).
         """
-        cells, free = self.cells(omega), self._free
-        typical = np.mean(np.sqrt(curvature[free])) ** 2
-        by_noise = tuning.DEVIATIONS**2 * np.maximum(curvature, typical) / cells**free.ndim
-        by_misfit = np.full_like(by_noise, typical / free.sum())
+        cells, axes = self.cells(omega), curvature.ndim - 1
+        typical = (self._slabs.sums(np.sqrt(curvature * self._free))[0] / self._count) ** 2
+        by_noise = tuning.DEVIATIONS**2 * np.maximum(curvature, typical) / cells**axes
+        by_misfit = np.full_like(by_noise, typical / self._count)
         return (tuning.TV_SHARE * cells) ** 2 * np.array([by_misfit, by_noise])
 
 
@@ -133,15 +190,14 @@ class BregmanTV:
     domain: Domain
     free: Mask
 
-    def roughness(self, x: Real) -> tuple[float, Real]:
-        """Return the total variation of x, and its gradient."""
-        slabs = Slabs(x.shape)
-        x, weight = slabs.part(x), slabs.part(self.spatial)
-        tv = LaggedTV(x, slabs, self.domain, weight, 0.0, tuning.BREGMAN_EPSILON)
-        return tv.value(x), slabs.whole(tv.gradient) * self.free
+    def roughness(self, slabs: Slabs, x: Real) -> tuple[float, Real]:
+        """Return the total variation of x, and its gradient. Both arrays are `slabs`."""
+        tv = LaggedTV(x, slabs, self.domain, slabs.part(self.spatial), 0.0, tuning.BREGMAN_EPSILON)
+        slabs.refresh(tv.gradient)
+        return tv.value(), tv.gradient * slabs.part(self.free)
 
 
-class _TVSlabs(NamedTuple):
+class _TVTerms(NamedTuple):
     """What stays the same in a batch: `MeasuredTV.squared_weights`, and its trend in x."""
 
     by_misfit: Real
@@ -168,42 +224,46 @@ class FWI(InverseProblem):
         self.choices, self.noise, self.born = misfit.choices, misfit.noise, misfit.born
         self._misfit, self._limits, self._tv, self._bregman = misfit, limits, tv, bregman
         self._optimizer = optimizer
-        self.variables = Variables(start, parameters, limits, 1 if optimizer == "spg" else -1)
+        self.slabs = Slabs.of_grid(start.m.shape, misfit.world)
+        power = 1 if optimizer == "spg" else -1
+        self.variables = Variables(start, parameters, limits, power, self.slabs)
         self._preconditioned = optimizer == "lbfgs" and bregman is None
-        self._measured: State = {}  # the first evaluation's "curvature" and residual, or "floor"
-        self._tv_slabs: _TVSlabs | None = None
+        self._curvature: Real | None = None  # that of the first evaluation
+        self._floor = 0.0  # the first evaluation's residual
+        self._tv_terms: _TVTerms | None = None
 
     def _plain_optimizer(self, objective: Objective) -> Optimizer:
         variables, sets = self.variables, self._limits.sets
         if self._optimizer == "spg":
             convex = sets is None or sets.convex
-            return SPG(objective, variables.first, variables.project, convex)
+            return SPG(objective, variables.first, variables.project, convex, self.slabs)
         if self._optimizer == "cg":
-            return ConjugateGradients(objective, variables.first, *variables.box)
-        return LBFGS(objective, variables.first, *variables.box, self._misfit.world)
+            return ConjugateGradients(objective, variables.first, *variables.box, self.slabs)
+        return LBFGS(objective, variables.first, *variables.box, self.slabs)
 
     def optimizer(self, objective: Objective) -> Optimizer:
         if (prior := self._bregman) is None:
             return self._plain_optimizer(objective)
-        return Bregman(objective, self._plain_optimizer, prior.roughness, prior.weight, prior.inner)
+        roughness = partial(prior.roughness, self.slabs)
+        return Bregman(objective, self._plain_optimizer, roughness, prior.weight, prior.inner)
 
     def evaluate(
-        self, x: Real, background: Real | None, fitted: Mask | None
-    ) -> tuple[float, Real, Evaluation]:
-        variables, first = self.variables, self._preconditioned and not self._measured
-        about = None if background is None else variables.unpack(background)
-        scores, gradient, curvature, data = self._misfit(variables.unpack(x), about, fitted, first)
-        slopes = variables.slopes(x)
+        self, x: Real, background: Medium | None, fitted: Mask | None
+    ) -> tuple[float, Real, Details]:
+        medium, first = self.medium(x), self._preconditioned and self._curvature is None
+        scores, gradient, curvature, data = self._misfit(
+            medium, background, fitted, first, self.slabs
+        )
+        slopes = self.variables.slopes(x)
         if self._preconditioned:
             scores, gradient = scores.rounded(), rounded(gradient, tuning.SUM_BITS)
         if curvature is not None:
-            self._measured["curvature"] = rounded(curvature, tuning.SUM_BITS) * slopes**2
-            self._measured["floor"] = rounded(np.array(scores.residual), tuning.SUM_BITS)
-        gradient = gradient * slopes
-        return scores.value, gradient, Evaluation(scores, gradient, None, data if self.born else [])
+            self._curvature = rounded(curvature, tuning.SUM_BITS) * slopes**2
+            self._floor = float(rounded(scores.residual, tuning.SUM_BITS))
+        return scores.value, gradient * slopes, Details(scores, medium, data if self.born else ())
 
     def medium(self, x: Real) -> Medium:
-        return self._limits.clip(self.variables.unpack(x))
+        return self.variables.unpack(x)
 
     def preconditioner(self, point: Point) -> Real:
         """Return the curvature, with a floor that keeps the step short where few waves go.
@@ -211,32 +271,38 @@ class FWI(InverseProblem):
         As in Levenberg and Marquardt's method, the floor is the first model's relative residual.
         So faintly lit rock moves freely only once the loud arrivals are explained.
         """
-        curvature, floor = self._measured["curvature"], self._measured["floor"]
-        typical = [np.median(h[self._limits.free]) or h.max() or 1.0 for h in curvature]
-        return np.array([h + floor * each for h, each in zip(curvature, typical, strict=True)])
+        assert self._curvature is not None
+        free, whole = self._limits.free, self.slabs.whole(self._curvature)  # for the medians
+        typical = [np.median(h[free], overwrite_input=True) or h.max() or 1.0 for h in whole]
+        rows = zip(_rows(self._curvature), typical, strict=True)
+        return np.hstack([h + self._floor * each for h, each in rows])
 
-    def _cut_tv(self, tv: MeasuredTV, slabs: Slabs) -> _TVSlabs:
-        variables, curvature = self.variables, self._measured["curvature"]
-        weights = np.array([tv.squared_weights(h, self._misfit.omega) for h in curvature])
-        trend = np.zeros((curvature.ndim - 1, *curvature.shape))
-        for row, (name, parameter) in enumerate(variables.parameters.items()):
-            weights[row] *= parameter.tv_factor**2
+    def _terms_of(self, tv: MeasuredTV) -> _TVTerms:
+        assert self._curvature is not None
+        variables, weights, trends = self.variables, [], []
+        rows = map(_rows, (self._curvature, variables.first, variables.pack(tv.first)))
+        for (name, parameter), curvature, x, first in zip(
+            variables.parameters.items(), *rows, strict=True
+        ):
+            weights.append(
+                tv.squared_weights(curvature, self._misfit.omega) * parameter.tv_factor**2
+            )
             if name == "m":
-                trend[:, row] = tv.trend * variables.first[row]
-            elif parameter.tv_keeps_start:
-                trend[:, row] = tv.domain.gradient(variables.pack(tv.first)[row])
-        trend = np.array([slabs.part(slope) for slope in trend])
-        return _TVSlabs(slabs.part(weights[:, 0]), slabs.part(weights[:, 1]), trend)
+                trends.append(tv.trend * x)
+            else:
+                trends.append(tv.gradient(first) * parameter.tv_keeps_start)
+        by_misfit, by_noise = np.concatenate(weights, axis=2)
+        return _TVTerms(by_misfit, by_noise, np.concatenate(trends, axis=2))
 
-    def prior(self, point: Point, slabs: Slabs, iteration: int) -> KnownTerm:
+    def prior(self, point: Point, iteration: int) -> KnownTerm:
         """Return TV about the `point`, with the weight that its misfit and noise ask for."""
         if (tv := self._tv) is None:
             return NoTerm()
-        self._tv_slabs = self._tv_slabs or self._cut_tv(tv, slabs)
-        by_misfit, by_noise, trend = self._tv_slabs
-        scores, x = point.details.scores, slabs.part(point.x)
+        self._tv_terms = self._tv_terms or self._terms_of(tv)
+        by_misfit, by_noise, trend = self._tv_terms
+        scores = point.details.scores
         squared = by_misfit * scores.unexplained + by_noise * scores.white / self._misfit.count
-        return LaggedTV(x, slabs, tv.domain, np.sqrt(squared), trend, tuning.TV_EPSILON)
+        return LaggedTV(point.x, self.slabs, tv.domain, np.sqrt(squared), trend, tuning.TV_EPSILON)
 
     def born_distance(self, background: Point, point: Point) -> float:
         if not self.born:
@@ -244,16 +310,26 @@ class FWI(InverseProblem):
         error = self._misfit.born_error(background.details.data, point.details.data)
         in_data = error / (tuning.BORN_ERROR * point.details.scores.residual + _TINY)
         squares = np.square(point.x - background.x)
-        largest = np.vdot(squares, squares) / (squares.sum() + _TINY)  # of the bodies that changed
+        fourth, second = self.slabs.sums(squares**2, squares)
+        largest = fourth / (second + _TINY)  # of the bodies that changed
         contrast = float(rounded(np.sqrt(largest), tuning.SUM_BITS))
         return max(math.sqrt(in_data), contrast / tuning.BORN_CONTRAST[point.x.ndim - 1])
 
     def state(self) -> State:
-        sets = self._limits.sets
-        return self._measured | (nested("sets", sets.state()) if sets else {})
+        state = nested("sets", self._limits.sets.state()) if self._limits.sets else {}
+        if self._curvature is not None:
+            state |= {
+                "curvature": self.slabs.whole(self._curvature),
+                "floor": np.array(self._floor),
+            }
+        return state
 
     def restore(self, state: State) -> None:
-        self._measured = {name: state[name] for name in ("curvature", "floor") if name in state}
+        if "curvature" in state:
+            self._curvature, self._floor = (
+                self.slabs.part(state["curvature"]),
+                float(state["floor"]),
+            )
         if self._limits.sets:
             self._limits.sets.restore(within("sets", state))
 

@@ -16,7 +16,7 @@ from scipy.ndimage import gaussian_filter
 from parwri import tuning
 from parwri.arrays import Mask, Real, State, rounded
 from parwri.earth.medium import Limits, Medium
-from parwri.methods.descent import InverseProblem
+from parwri.methods.descent import Details, InverseProblem
 from parwri.methods.fwi import MeasuredTV
 from parwri.misfits.least_squares import Evaluation, Misfit, Scores
 from parwri.optimizers.base import Objective, Optimizer, Point
@@ -67,7 +67,8 @@ class TimeLapse(InverseProblem):
     """The variables x stack the surveys' mean slowness and its change, scaled to about one.
 
     The mean takes up all that the baseline's run has left unfitted, or that only the new stations
-    see. The `misfits` are the baseline's and the monitor's. The `prior` is the mean's.
+    see. The `misfits` are the baseline's and the monitor's. The `prior` is the mean's. Every rank
+    finds the gradient and the weights on the whole grid, and then takes its slab of them.
     """
 
     def __init__(
@@ -85,14 +86,21 @@ class TimeLapse(InverseProblem):
         inner = np.pad(np.ones(np.subtract(x.shape[1:], 2), bool), 1)
         self._moving = np.array([limits.free, limits.free & inner]) | first.water
         reach = _FARTHEST * self._baseline * self._moving
-        self._x, self._box = x, (x - reach, x + reach)
+        self.slabs = slabs = Slabs.of_grid(limits.free.shape, monitor.world)
+        self._x, self._box = slabs.part(x), (slabs.part(x - reach), slabs.part(x + reach))
+        # These and TV's weight have a row for the mean and one for the change.
+        slopes = prior.gradient(slabs.part(self._baseline))
+        self._trend = np.concatenate([slopes, 0 * slopes], axis=2)
+        self._epsilon = np.reshape(
+            [tuning.TV_EPSILON, tuning.LAPSE_EPSILON], (2, *[1] * (x.ndim - 2))
+        )
         self._measured: State = {}
 
     def optimizer(self, objective: Objective) -> Optimizer:
-        return LBFGS(objective, self._x, *self._box, self._misfits[1].world)
+        return LBFGS(objective, self._x, *self._box, self.slabs)
 
     def _evaluate(self, x: Real, halved: bool = False) -> Evaluation:
-        """Evaluate both surveys' misfits, on every second shot if they are `halved`."""
+        """Evaluate both surveys' misfits at a whole x, on every second shot if `halved`."""
         first, scores, gradients, curvatures = "curvature" not in self._measured, [], [], []
         for misfit, slowness in zip(self._misfits, np.tensordot(_VINTAGES, x, 1), strict=True):
             medium = self._first.baseline.having(m=(slowness / self._speed) ** 2)
@@ -113,16 +121,20 @@ class TimeLapse(InverseProblem):
         return Evaluation(summed, rounded(both, tuning.SUM_BITS))
 
     def evaluate(
-        self, x: Real, background: Real | None, fitted: Mask | None
-    ) -> tuple[float, Real, Evaluation]:
-        found = self._evaluate(x)
-        return found.scores.value, found.gradient, found
+        self, x: Real, background: Medium | None, fitted: Mask | None
+    ) -> tuple[float, Real, Details]:
+        scores, gradient, *_ = self._evaluate(self.slabs.whole(x))
+        return scores.value, self.slabs.part(gradient), Details(scores, self.medium(x))
+
+    def _other_gradient(self, point: Point, x: Real, halved: bool = False) -> Real:
+        """Return how the gradient by the change at a whole x differs from the `point`'s."""
+        return self._evaluate(x, halved).gradient[1] - self.slabs.whole(point.gradient[:, 1])
 
     def _water_curvature(self, point: Point) -> float:
         """Return that of a common change of the water, of which a wave crosses many nodes."""
-        x, water = point.x.copy(), self._first.water
+        x, water = self.slabs.whole(point.x).copy(), self._first.water
         x[1, water] += _PROBE
-        return abs(float((self._evaluate(x).gradient - point.gradient)[1, water][0])) / _PROBE
+        return abs(float(self._other_gradient(point, x)[water][0])) / _PROBE
 
     def preconditioner(self, point: Point) -> Real:
         free, water, measured = self._limits.free, self._first.water, self._measured
@@ -131,36 +143,32 @@ class TimeLapse(InverseProblem):
             if "water" not in measured:
                 measured["water"] = np.array(self._water_curvature(point) or 1.0)
             diagonal[:, water] = np.array([[4.0], [1.0]]) * measured["water"]
-        return diagonal
+        return self.slabs.part(diagonal)
 
     def _weight_on_the_change(self, point: Point) -> Real:
         free = self._moving[1] & ~self._first.water
-        false = (self._evaluate(point.x, halved=True).gradient - point.gradient)[1] * free
+        false = self._other_gradient(point, self.slabs.whole(point.x), halved=True) * free
         scales = self._prior.domain.spacing, self._prior.cells(self._misfits[1].omega)
         return tuning.LAPSE_TV * holding_weight(false, free, *scales)
 
-    def prior(self, point: Point, slabs: Slabs, iteration: int) -> LaggedTV:
+    def prior(self, point: Point, iteration: int) -> LaggedTV:
         prior, measured, scores = self._prior, self._measured, point.details.scores
         if iteration.bit_count() <= 1:  # at 0, 1, 2, 4, …, as the mean model settles
             measured["weight"] = self._weight_on_the_change(point)
         omega, count = self._misfits[1].omega, sum(misfit.count for misfit in self._misfits)
-        by_misfit, by_noise = prior.squared_weights(measured["curvature"][0], omega)
+        slabs = self.slabs
+        by_misfit, by_noise = prior.squared_weights(slabs.part(measured["curvature"][0]), omega)
         on_the_mean = np.sqrt(by_misfit * scores.unexplained + by_noise * scores.white / count)
-        # Each of these has a row for the mean and one for the change.
-        x, weight = point.x, np.array([on_the_mean, measured["weight"]])
-        slopes = prior.domain.gradient(self._baseline)
-        trend = np.array([slabs.part(np.array([slope, 0 * slope])) for slope in slopes])
-        epsilon = np.reshape([tuning.TV_EPSILON, tuning.LAPSE_EPSILON], (2, *[1] * (x.ndim - 1)))
-        x, weight, epsilon = map(slabs.part, (x, weight, epsilon))
-        return LaggedTV(x, slabs, prior.domain, weight, trend, epsilon)
+        weight = np.hstack([on_the_mean, slabs.part(measured["weight"])])
+        return LaggedTV(point.x, slabs, prior.domain, weight, self._trend, self._epsilon)
 
     def medium(self, x: Real) -> Medium:
         """Return the baseline's medium with the change."""
-        m = ((self._baseline + x[1]) / self._speed) ** 2
+        m = ((self._baseline + self.slabs.whole(x[:, 1])) / self._speed) ** 2
         return self._limits.clip(self._first.baseline.having(m=m))
 
     def extras(self, x: Real) -> State:
-        mean, change = x
+        mean, change = self.slabs.whole(x)
         return {"lapse/drift": (mean - change / 2 - self._baseline) / self._speed}
 
     def state(self) -> State:

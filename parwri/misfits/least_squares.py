@@ -12,6 +12,7 @@ from parwri.earth.medium import Medium
 from parwri.misfits.covariance import RULES, Calibration, ResidualCovariance, robust_weights
 from parwri.misfits.probes import probes
 from parwri.misfits.slices import FrequencySlice, Observed
+from parwri.parallel.slabs import Slabs
 from parwri.simulation.covariance import Modes
 from parwri.simulation.protocol import Jacobian, Simulation
 
@@ -198,14 +199,15 @@ class Misfit:
         background: Medium | None = None,
         fitted: Mask | None = None,
         with_curvature: bool = False,
+        slabs: Slabs | None = None,
     ) -> Evaluation:
         """Evaluate φ on the `fitted` shots (ns,), or on all.
 
-        With a `background`, the data are the Born approximation about that medium.
+        With a `background`, the data are the Born approximation about that medium. With `slabs`,
+        a rank gets only its slab of the gradient and of the curvature.
         """
-        shape = 1 + with_curvature, len(self.names), *medium.m.shape
-        total = np.zeros(np.prod(shape) + len(Scores._fields))  # for a single Allreduce
-        fields, sums = total[: np.prod(shape)].reshape(shape), total[np.prod(shape) :]
+        fields = np.zeros((1 + with_curvature, len(self.names), *medium.m.shape))
+        sums = np.zeros(len(Scores._fields))
         counted, data = np.ones(self.shots, bool) if fitted is None else fitted, []
 
         def residuals(
@@ -228,11 +230,12 @@ class Misfit:
             jacobian = simulation.linearize(background or medium, self.names, self._free, self.born)
             slowest = simulation.equation.speeds[0]
             gradient = jacobian.adjoint(residuals(jacobian, terms, slowest), medium)
-            fields[0] += [gradient[name] for name in self.names]
-        self.world.sum(total, in_place=True)
-        value, white, held_out, plain = sums.tolist()
+            for field, name in zip(fields[0], self.names, strict=True):
+                field += gradient[name]
+        value, white, held_out, plain = self.world.sum(sums).tolist()
         scores = Scores(value, min(white, value), held_out, plain**0.5)
-        return Evaluation(scores, fields[0], fields[1] if with_curvature else None, data)
+        summed = [slabs.summed(x) if slabs else self.world.sum(x, in_place=True) for x in fields]
+        return Evaluation(scores, summed[0], summed[1] if with_curvature else None, data)
 
     def born_error(
         self, before: Sequence[tuple[Complex, Real]], after: Sequence[tuple[Complex, Real]]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parwri.arrays import Mask, Real, State
+from parwri.parallel.slabs import Slabs
 
 # It returns a value and its gradient, and may add details that stay with the point.
 Objective = Callable[[Real], tuple[float, Real] | tuple[float, Real, Any]]
@@ -18,14 +19,13 @@ _CONVERGED = 1e-9  # of the first gradient
 
 
 class Point(NamedTuple):
+    """`steepest` is the largest entry of the gradient that a step may follow."""
+
     x: Real
     value: float
     gradient: Real
     details: Any = None
-
-
-def dot(a: Real, b: Real) -> float:
-    return float(np.vdot(a, b))
+    steepest: float = 0.0
 
 
 def shortened(length: float, slope: float, rise: float) -> float:
@@ -39,9 +39,14 @@ class Optimizer(ABC):
     """This minimises an `objective`, which may be replaced between steps but never within one.
 
     The value of its `point` is NaN until the first evaluation. `memory` holds a subclass's state.
+    x, the gradient and the entries `_FIELDS` of the memory are `slabs`, and are whole in a `state`.
+    All calls are collective.
     """
 
-    def __init__(self, objective: Objective, x: Real) -> None:
+    _FIELDS: tuple[str, ...] = ()
+
+    def __init__(self, objective: Objective, x: Real, slabs: Slabs | None = None) -> None:
+        self.slabs = slabs or Slabs.alone(x)
         self.objective, self.point = objective, Point(x, np.nan, np.zeros_like(x))
         self.evaluations, self._first_gradient = 0, 0.0
         self.memory: State = {}
@@ -66,19 +71,23 @@ class Optimizer(ABC):
     def _advance(self) -> str | None:
         """Move to a better point, or say why not."""
 
-    def _usable(self) -> Real:
-        """Return the part of the gradient that a step may follow."""
-        return self.gradient
+    def _usable(self, x: Real, gradient: Real) -> Real:
+        """Return the part of the `gradient` that a step from x may follow."""
+        return gradient
+
+    def point_at(self, x: Real, value: float, gradient: Real, details: Any = None) -> Point:
+        """Return the point of these, whose value is NaN unless the gradient is finite."""
+        largest, steepest = self.slabs.largest(gradient, self._usable(x, gradient))
+        return Point(x, value if np.isfinite(largest) else np.nan, gradient, details, steepest)
 
     def evaluate(self, x: Real) -> Point:
         self.evaluations += 1
-        point = Point(x, *self.objective(x))
-        return point if np.isfinite(point.gradient).all() else point._replace(value=np.nan)
+        return self.point_at(x, *self.objective(x))
 
     def start(self) -> None:
         if not self.evaluations:
             self.point = self.evaluate(self._feasible(self.x))
-            self._first_gradient = float(np.abs(self.gradient).max())
+            self._first_gradient = float(self.slabs.largest(self.gradient)[0])
 
     def go_on(self, objective: Objective, x: Real) -> None:
         """Go on from x with another `objective`, and keep what is known of the curvature."""
@@ -86,7 +95,8 @@ class Optimizer(ABC):
         self.point = self.evaluate(x)
 
     def first_length(self, direction: Real) -> float:
-        return _FIRST_STEP * (float(np.abs(self.x).max()) or 1.0) / float(np.abs(direction).max())
+        size, change = self.slabs.largest(self.x, direction).tolist()
+        return _FIRST_STEP * (size or 1.0) / change
 
     def step(self) -> str | None:
         """Take one iteration, and return the reason to stop if there is one."""
@@ -96,7 +106,7 @@ class Optimizer(ABC):
             return "not finite"
         if self._first_gradient == 0:
             return "zero gradient"
-        if np.abs(self._usable()).max() <= _CONVERGED * self._first_gradient:
+        if self.point.steepest <= _CONVERGED * self._first_gradient:
             return "converged"
         return self._advance()
 
@@ -104,10 +114,15 @@ class Optimizer(ABC):
         """Take the last step back."""
         self.point, self.memory = self._before
 
+    def _with_fields(self, state: State, convert: Callable[[Real], Real]) -> State:
+        fields = "x", "gradient", *self._FIELDS
+        return {name: convert(x) if name in fields else x for name, x in state.items()}
+
     def state(self) -> State:
         value = self.value if self.evaluations else 0
         numbers = np.array([value, self.evaluations, self._first_gradient])
-        return {"x": self.x, "gradient": self.gradient, "numbers": numbers, **self.memory}
+        state = {"x": self.x, "gradient": self.gradient, "numbers": numbers, **self.memory}
+        return self._with_fields(state, self.slabs.whole)
 
     def rows(self) -> dict[str, tuple[int, Real]]:
         """Return the state that is split over the ranks, as this one's first row and its rows."""
@@ -117,31 +132,32 @@ class Optimizer(ABC):
         """Take up the `rows` of any number of ranks, after `restore`."""
 
     def restore(self, state: State) -> None:
-        self.memory = dict(state)
+        self.memory = self._with_fields(state, self.slabs.part)
         value, count, self._first_gradient = self.memory.pop("numbers")
-        self.point = Point(self.memory.pop("x"), value, self.memory.pop("gradient"))
+        self.point = self.point_at(self.memory.pop("x"), value, self.memory.pop("gradient"))
         self.evaluations = int(count)
-
-
-def unbound(gradient: Real, x: Real, lower: Real | float, upper: Real | float) -> Mask:
-    """Return which variables the gradient does not hold at a bound."""
-    return np.where(gradient > 0, x > lower, x < upper)
 
 
 class Bounded(Optimizer):
     """An optimizer within bounds. Variables that the gradient holds at a bound stay there."""
 
     def __init__(
-        self, objective: Objective, x: Real, lower: Real | float, upper: Real | float
+        self,
+        objective: Objective,
+        x: Real,
+        lower: Real | float,
+        upper: Real | float,
+        slabs: Slabs | None = None,
     ) -> None:
-        super().__init__(objective, x)
+        super().__init__(objective, x, slabs)
         self._lower, self._upper = lower, upper
 
     def _feasible(self, x: Real) -> Real:
         return np.clip(x, self._lower, self._upper)
 
-    def _free(self) -> Mask:
-        return unbound(self.gradient, self.x, self._lower, self._upper)
+    def _unbound(self, x: Real, gradient: Real) -> Mask:
+        """Return which variables the `gradient` does not hold at a bound."""
+        return np.where(gradient > 0, x > self._lower, x < self._upper)
 
-    def _usable(self) -> Real:
-        return self.gradient * self._free()
+    def _usable(self, x: Real, gradient: Real) -> Real:
+        return np.where(self._unbound(x, gradient), gradient, 0.0)

@@ -13,9 +13,9 @@ from parwri.optimizers.base import (
     Objective,
     Optimizer,
     Point,
-    dot,
     shortened,
 )
+from parwri.parallel.slabs import Slabs
 
 _FLATNESS = 0.5  # Wolfe's curvature constant
 
@@ -26,18 +26,22 @@ class ConjugateGradients(Bounded):
     The first trial length comes from the last step's curvature.
     """
 
+    _FIELDS = "old", "direction"
+
     def _direction(self) -> Real:
         """Return a direction whose natural step length is 1."""
-        gradient = self._usable()
+        free, sums = self._unbound(self.x, self.gradient), self.slabs.sums
+        gradient = self.gradient * free
         if not self.memory:
             return -gradient * self.first_length(gradient)
         old, curvature = self.memory["old"], float(self.memory["curvature"])
-        beta = max(dot(gradient, gradient - old) / dot(old, old), 0)
-        self.memory["direction"] = direction = beta * self.memory["direction"] - gradient
+        change, size = sums(gradient * (gradient - old), old**2)
+        direction = max(change / size, 0) * self.memory["direction"] - gradient
+        self.memory["direction"] = direction
         if curvature <= 0:
-            return direction * self.first_length(direction) * self._free()
-        slope = abs(dot(gradient, direction))
-        return direction * slope / (curvature * dot(direction, direction)) * self._free()
+            return direction * self.first_length(direction) * free
+        slope, size = sums(gradient * direction, direction**2)
+        return direction * abs(slope) / (curvature * size) * free
 
     def _search(self, direction: Real) -> Point | None:
         """Return the lowest point found below the current one, even without Wolfe's conditions."""
@@ -45,7 +49,7 @@ class ConjugateGradients(Bounded):
         for _ in range(TRIALS):
             point = self.evaluate(self._feasible(self.x + length * direction))
             step = point.x - self.x
-            before, after = dot(self.gradient, step), dot(point.gradient, step)  # slopes
+            before, after = self.slabs.sums(self.gradient * step, point.gradient * step)  # slopes
             lower = point.value < (self.value if best is None else best.value)
             if best is not None and not lower:
                 break
@@ -61,16 +65,16 @@ class ConjugateGradients(Bounded):
 
     def _advance(self) -> str | None:
         direction = self._direction()
-        point = self._search(direction) if dot(direction, self.gradient) < 0 else None
+        point = self._search(direction) if self.slabs.dot(direction, self.gradient) < 0 else None
         if point is None and not self.memory:
             return "line search failed"
         if point is None:  # once more, by steepest descent
             self.memory = {}
             return self._advance()
-        step, old = point.x - self.x, self._usable()
-        curvature = np.array(dot(step, point.gradient - self.gradient) / dot(step, step))
+        step, old = point.x - self.x, self._usable(self.x, self.gradient)
+        change, size = self.slabs.sums(step * (point.gradient - self.gradient), step**2)
         direction = self.memory.get("direction", -old)
-        self.memory = {"old": old, "direction": direction, "curvature": curvature}
+        self.memory = {"old": old, "direction": direction, "curvature": np.array(change / size)}
         self.point = point
         return None
 
@@ -87,9 +91,14 @@ class SPG(Optimizer):
     """
 
     def __init__(
-        self, objective: Objective, x: Real, project: Callable[[Real], Real], convex: bool = True
+        self,
+        objective: Objective,
+        x: Real,
+        project: Callable[[Real], Real],
+        convex: bool = True,
+        slabs: Slabs | None = None,
     ) -> None:
-        super().__init__(objective, x)
+        super().__init__(objective, x, slabs)
         self._project, self._convex = project, convex
 
     def _feasible(self, x: Real) -> Real:
@@ -100,9 +109,9 @@ class SPG(Optimizer):
         spectral = min(float(self.memory.get("length", first)), _LONGEST * first)
         recent = [*self.memory.get("values", ()), self.value][-_RECENT:]
         direction = self._project(self.x - spectral * self.gradient) - self.x
-        slope = dot(self.gradient, direction)
-        negligible = np.abs(direction).max() <= 1e-10 * np.abs(self.x).max()
-        if negligible or slope >= -1e-13 * abs(self.value):
+        slope = self.slabs.dot(self.gradient, direction)
+        change, size = self.slabs.largest(direction, self.x)
+        if change <= 1e-10 * size or slope >= -1e-13 * abs(self.value):
             return "converged"
         best, length = None, 1.0
         for _ in range(TRIALS):
@@ -117,7 +126,8 @@ class SPG(Optimizer):
         if best is None:
             return "line search failed"
         s, y = best.x - self.x, best.gradient - self.gradient
-        spectral = dot(s, s) / dot(s, y) if dot(s, y) > 0 else 2 * spectral
+        size, curvature = self.slabs.sums(s * s, s * y)
+        spectral = size / curvature if curvature > 0 else 2 * spectral
         self.memory = {"length": np.array(spectral), "values": np.array(recent)}
         self.point = best
         return None
@@ -141,24 +151,23 @@ class Bregman(Optimizer):
         inner: int,
     ) -> None:
         self._optimizer = make(self._whole)
-        super().__init__(objective, self._optimizer.x)
+        super().__init__(objective, self._optimizer.x, self._optimizer.slabs)
         self._prior, self._weight, self._inner = prior, weight, inner
         self.p, self._lambda, self._count = np.zeros_like(self.x), -1.0, 0
 
     def _extra(self, x: Real) -> tuple[float, Real]:
         value, gradient = self._prior(x)
-        return self._lambda * value - dot(self.p, x), self._lambda * gradient - self.p
+        return self._lambda * value - self.slabs.dot(self.p, x), self._lambda * gradient - self.p
 
     def _weight_for(self, x: Real, gradient: Real) -> float:
         """Return λ. A ramp has a TV gradient only at its ends, so x is roughened first."""
-        checkerboard = np.indices(x.shape).sum(axis=0) % 2
+        checkerboard = (np.indices(x.shape).sum(axis=0) + self.slabs.held.start) % 2
         acts = self._prior(x + checkerboard)[1] != 0
-        if not acts.any():
-            return 0.0
-        return self._weight * float(np.sqrt(np.mean(gradient[acts] ** 2)))
+        squares, count = self.slabs.sums(gradient**2 * acts, acts)
+        return self._weight * float(np.sqrt(squares / max(count, 1)))
 
     def _whole(self, x: Real) -> tuple[float, Real, Any]:
-        _, value, gradient, details = Point(x, *self.objective(x))
+        _, value, gradient, details, _ = Point(x, *self.objective(x))
         if self._lambda < 0:  # It has not been chosen yet.
             self._lambda = self._weight_for(x, gradient)
         extra_value, extra_gradient = self._extra(x)
@@ -180,8 +189,8 @@ class Bregman(Optimizer):
         misfit, gradient = point.value - extra_value, point.gradient - extra_gradient
         self.p = self.p - gradient
         extra_value, extra_gradient = self._extra(point.x)
-        optimizer.point = point._replace(
-            value=misfit + extra_value, gradient=gradient + extra_gradient
+        optimizer.point = optimizer.point_at(
+            point.x, misfit + extra_value, gradient + extra_gradient, point.details
         )
         # L-BFGS's pairs lie apart, and still hold: a linear term leaves the curvature as it was.
         optimizer.memory = {}
@@ -203,14 +212,14 @@ class Bregman(Optimizer):
 
     def state(self) -> State:
         numbers = np.array([self._lambda, self._count])
-        return {"p": self.p, "bregman": numbers} | self._optimizer.state()
+        return {"p": self.slabs.whole(self.p), "bregman": numbers} | self._optimizer.state()
 
     def rows(self) -> dict[str, tuple[int, Real]]:
         return self._optimizer.rows()
 
     def restore(self, state: State) -> None:
         state = dict(state)
-        self.p, (self._lambda, count) = state.pop("p"), state.pop("bregman")
+        self.p, (self._lambda, count) = self.slabs.part(state.pop("p")), state.pop("bregman")
         self._count = int(count)
         self._optimizer.restore(state)
         self.point, self.evaluations = self._optimizer.point, self._optimizer.evaluations

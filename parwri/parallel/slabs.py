@@ -1,91 +1,114 @@
 """This module cuts a stack of models into slabs along the last axis, for all ranks to work on."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parwri.arrays import Array, Real
 from parwri.parallel.comm import Comm, share
 
-_NARROWEST = 8  # the fewest columns of a slab, and the width of its halo
-_LEAST = 2000  # the fewest nodes of a slab that are worth the halo exchanges
+_NARROWEST = 8  # the fewest columns of a block, and the width of a slab's halo
+_LEAST = 2000  # the fewest nodes of a block that are worth the halo exchanges
 
 
-def _count(shape: tuple[int, ...], ranks: int) -> int:
-    return max(min(ranks, shape[-1] // _NARROWEST, int(np.prod(shape)) // _LEAST), 1)
+def _block_count(shape: tuple[int, ...]) -> int:
+    return max(min(shape[-1] // _NARROWEST, math.prod(shape) // _LEAST), 1)
 
 
 def held_share(shape: tuple[int, ...], ranks: int) -> float:
-    """Return the fraction of an array that one slab holds, including its halos."""
-    return min(1 / _count(shape, ranks) + 2 * _NARROWEST / shape[-1], 1.0)
+    """Return the fraction of an array that the largest slab holds, including its halos."""
+    blocks = _block_count(shape)
+    return min(math.ceil(blocks / ranks) / blocks + 2 * _NARROWEST / shape[-1], 1.0)
 
 
 class Slabs:
     """This gives each rank some columns of arrays of `shape`, and a `halo` of copies on each side.
 
-    Slabs are stored columns first, so that each column is contiguous. Sums go column by column, and
-    so do not depend on the rank count. A rank with no slab of its own repeats another's work. All
-    calls but `part` are collective.
+    Slabs are stored columns first, so that each column is contiguous. They consist of blocks of
+    columns that depend on the shape alone. Sums go block by block, and so do not depend on the rank
+    count. If there are more ranks than blocks, the last ones have slabs of no columns. All calls
+    but `part` and `owned` are collective.
     """
 
     def __init__(self, shape: tuple[int, ...], world: Comm | None = None) -> None:
-        world, columns = world or Comm(), shape[-1]
-        count = _count(shape, world.size)
-        self._world = world if count > 1 else Comm()
-        self._count, self._shape = count, shape
-        self._index, self._owner = world.rank % count, world.rank < count
-        own = share(columns, count, self._index)
+        self._world = world = world or Comm()
+        self._shape, columns, blocks = shape, shape[-1], _block_count(shape)
+        count = min(world.size, blocks)
+        edges = [share(columns, blocks, block).start for block in range(blocks + 1)]
+        firsts = [min(share(blocks, count, rank).start, blocks) for rank in range(world.size + 1)]
+        self._block_counts = np.diff(firsts).tolist()
+        self._widths = np.diff([edges[first] for first in firsts]).tolist()
+        own = edges[firsts[world.rank] : firsts[world.rank + 1] + 1]
         self.halo = _NARROWEST if count > 1 else 0
-        self.held = slice(max(own.start - self.halo, 0), min(own.stop + self.halo, columns))
-        self._core = slice(own.start - self.held.start, own.stop - self.held.start)
-        cuts = [share(columns, count, i) for i in range(count)]
-        self._widths = [c.stop - c.start for c in cuts] + [0] * (self._world.size - count)
+        self._neighbours = [r for r in (world.rank - 1, world.rank + 1) if 0 <= r < count]
+        if world.rank >= count:
+            own, self._neighbours = [columns, columns], []
+        reach = self.halo if self._neighbours else 0
+        self.held = slice(max(own[0] - reach, 0), min(own[-1] + reach, columns))
+        own = [edge - self.held.start for edge in own]
+        self._core, self._blocks = slice(own[0], own[-1]), list(map(slice, own, own[1:]))
+
+    @classmethod
+    def alone(cls, x: Array) -> "Slabs":
+        """Return the slabs of a single process, of which x is the only one."""
+        return cls((*x.shape[1:], len(x)))
+
+    @classmethod
+    def of_grid(cls, shape: tuple[int, ...], world: Comm | None = None) -> "Slabs":
+        """Return the slabs of stacks of models (count, *shape). One model is a stack of one."""
+        return cls((1, *shape), world)
 
     def part(self, whole: Array | float) -> Array:
-        """Return this rank's slab and halos, (columns, ...), of what broadcasts to the shape."""
-        slab = np.broadcast_to(whole, self._shape)[..., self.held]
-        return np.ascontiguousarray(np.moveaxis(slab, -1, 0))
+        """Return this rank's slab and halos, (columns, ...), of what broadcasts with the shape."""
+        slab = np.broadcast_to(whole, np.broadcast_shapes(np.shape(whole), self._shape))
+        return np.ascontiguousarray(np.moveaxis(slab[..., self.held], -1, 0))
+
+    def summed(self, whole: Real) -> Real:
+        """Return this rank's `part` of the sum of all ranks' `whole` arrays."""
+        core = self._world.sum_scattered(np.moveaxis(whole, -1, 0), self._widths)
+        part = np.empty((self.held.stop - self.held.start, *core.shape[1:]))
+        part[self._core] = core
+        self.refresh(part)
+        return part
 
     def owned(self, part: Real) -> tuple[int, Real] | None:
-        """Return the first own column's index and the own columns, or None on a repeating rank."""
-        if not self._owner:
-            return None
-        return self.held.start + self._core.start, part[self._core]
-
-    def _joined(self, core: Array) -> Array:
-        return self._world.join(core[: self._widths[self._world.rank]], self._widths)
+        """Return the first own column's index and the own columns, or None if there are none."""
+        return (self.held.start + self._core.start, part[self._core]) if len(part) else None
 
     def whole(self, part: Real) -> Real:
-        return np.ascontiguousarray(np.moveaxis(self._joined(part[self._core]), 0, -1))
+        joined = self._world.join(part[self._core], self._widths)
+        return np.ascontiguousarray(np.moveaxis(joined, 0, -1))
 
-    def sums(self, *parts: Real) -> Real:
+    def by_block(self, measure: Callable[[slice], ArrayLike]) -> Real:
+        """Return a row for each block of the grid, with the `measure` of its columns in a slab.
+
+        A slab of no columns is measured too, which gives the length of a row.
+        """
+        rows = np.array([measure(block) for block in self._blocks], float)
+        return self._world.join(rows[: self._block_counts[self._world.rank]], self._block_counts)
+
+    def sums(self, *parts: Array) -> Real:
         """Return the sum of each of the `parts` over the whole grid."""
-        width = self._core.stop - self._core.start
-        columns = [part[self._core].reshape(width, -1).sum(axis=1) for part in parts]
-        return self._joined(np.stack(columns, axis=1)).sum(axis=0)
-
-    def dots(self, *pairs: tuple[Real, Real]) -> Real:
-        flat = ([x.reshape(len(x), -1) for x in pair] for pair in pairs)
-        return self.sums(*(np.einsum("ij,ij->i", *pair) for pair in flat))
+        return self.by_block(lambda block: [part[block].sum() for part in parts]).sum(axis=0)
 
     def dot(self, a: Real, b: Real) -> float:
-        return float(self.dots((a, b))[0])
+        return float(self.sums(a * b)[0])
 
-    def least(self, value: float) -> float:
-        return float(self._world.join(np.array([value]), [1] * self._world.size).min())
+    def largest(self, *parts: Real) -> Real:
+        """Return the largest magnitude in each of the `parts`, or NaN if it holds one."""
+        mine = [[np.abs(part[self._core]).max(initial=0) for part in parts]]
+        return self._world.join(np.array(mine), [1] * self._world.size).max(axis=0)
 
     def refresh(self, *parts: Real) -> None:
         """Fill the halos from the neighbours' own columns."""
-        if self._count == 1 or not parts:
+        if not self.halo or not parts:
             return
-        size, rank, halo, core = self._world.size, self._world.rank, self.halo, self._core
-        edges = {-1: slice(core.start, core.start + halo), 1: slice(core.stop - halo, core.stop)}
-        sides = [side for side in edges if 0 <= self._index + side < self._count]
-        outgoing, incoming = [np.zeros(0)] * size, [0] * size
-        for side in sides:
-            edge = np.array([part[edges[side]] for part in parts])
-            incoming[self._index + side] = edge.size
-            for other in range(self._index + side, size * (rank == self._index), self._count):
-                outgoing[other] = edge
-        got = self._world.exchange(outgoing, incoming).reshape(len(sides), *edge.shape)
-        for side, copies in zip(sides, got, strict=True):
+        rank, halo, core = self._world.rank, self.halo, self._core
+        edges = {rank - 1: slice(halo, 2 * halo), rank + 1: slice(core.stop - halo, core.stop)}
+        outgoing = {r: np.array([part[edges[r]] for part in parts]) for r in self._neighbours}
+        incoming = self._world.swap(outgoing, {r: edge.shape for r, edge in outgoing.items()})
+        for other, copies in incoming.items():
             for part, copy in zip(parts, copies, strict=True):
-                part[slice(halo) if side < 0 else slice(-halo, None)] = copy
+                part[slice(halo) if other < rank else slice(core.stop, None)] = copy

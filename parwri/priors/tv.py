@@ -37,11 +37,9 @@ def _diffuse(links: Real, strides: Index, x: Real, out: Real) -> None:
             beyond[i] -= weight[i] * (here[i] - there[i])
 
 
-@kernel("f8[::1](f8[:, ::1], i8[::1], f8[::1])")
-def _product(links: Real, strides: Index, x: Real) -> Real:
-    out = np.zeros(len(x))
+@kernel("void(f8[:, ::1], i8[::1], f8[::1], f8[::1])")
+def _add_product(links: Real, strides: Index, x: Real, out: Real) -> None:
     _diffuse(links, strides, x, out)
-    return out
 
 
 @kernel("f8(f8[:, ::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[:, ::1], f8, f8, i8)")
@@ -72,6 +70,27 @@ def _chebyshev(
     return rho
 
 
+class Differences:
+    """This is the gradient of a `domain`, on `slabs` of a stack of parameters of this `shape`.
+
+    slopes: 1/h for the difference that leads on from each node, or 0 if that does not count.
+    strides: the distance in a flat slab between neighbours along each axis of the grid.
+    """
+
+    def __init__(self, shape: tuple[int, ...], slabs: Slabs, domain: Domain) -> None:
+        # The grid's axes as a slab has them. The parameters' axis has no differences.
+        axes = [*range(2, len(shape)), 0]
+        self.strides = np.array([math.prod(shape[axis + 1 :]) for axis in axes])
+        self.slopes = np.zeros((len(axes), *shape))
+        for slope, axis, (h, links) in zip(self.slopes, axes, domain.links(), strict=True):
+            slope[:] = slabs.part(links) / h
+            slope.swapaxes(0, axis)[-1:] = 0
+
+    def __call__(self, x: Real) -> Real:
+        """Return ∇x, (axes, *shape), which is wrong in a halo's outer column."""
+        return (np.array([np.roll(x, -stride) for stride in self.strides]) - x) * self.slopes
+
+
 class LaggedTV:
     """This is R = Σ weight √(|∇x − trend|² + ε²), for a stack of parameters x (count, *grid).
 
@@ -89,41 +108,39 @@ class LaggedTV:
         epsilon: Real | float,
     ) -> None:
         self._slabs, self._weight, self._trend, self._epsilon = slabs, weight, trend, epsilon
-        # The grid's axes as a slab has them. The parameters' axis has no differences.
-        axes = [*range(2, x.ndim), 0]
-        self._strides = np.array([math.prod(x.shape[axis + 1 :]) for axis in axes])
-        self._slopes = np.zeros((len(axes), *x.shape))
-        for slope, axis, (h, links) in zip(self._slopes, axes, domain.links(), strict=True):
-            slope[:] = slabs.part(links) / h
-            slope.swapaxes(0, axis)[-1] = 0
-        detrended, length = self._differences(x)
-        fluxes = self._slopes * (weight / length)
-        self._links = (fluxes * self._slopes).reshape(len(axes), -1)
-        flat = zip((fluxes * detrended).reshape(len(axes), -1), self._strides, strict=True)
-        self.gradient: Real = sum(np.roll(f, stride) - f for f, stride in flat).reshape(x.shape)  # type: ignore[union-attr]
+        self._differences = differences = Differences(x.shape, slabs, domain)
+        self._strides, axes = differences.strides, len(differences.strides)
+        detrended, self._length = self._detrended(x)
+        fluxes = differences.slopes * (weight / self._length)
+        self._links = (fluxes * differences.slopes).reshape(axes, -1)
+        self.gradient, self.diagonal = np.zeros(x.shape), np.zeros(x.shape)
+        links = self._links.reshape(fluxes.shape)
+        for flux, link, stride in zip(fluxes * detrended, links, self._strides, strict=True):
+            self.gradient += np.roll(flux, stride) - flux
+            self.diagonal += np.roll(link, stride) + link
 
-    def _differences(self, x: Real) -> tuple[Real, Real]:
-        ahead = np.array([np.roll(x, -stride) for stride in self._strides])
-        detrended = (ahead - x) * self._slopes - self._trend
+    def _detrended(self, x: Real) -> tuple[Real, Real]:
+        detrended = self._differences(x) - self._trend
         return detrended, np.sqrt(np.sum(detrended**2, axis=0) + self._epsilon**2)
 
-    def value(self, x: Real) -> float:
-        return float(self._slabs.sums(self._weight * self._differences(x)[1])[0])
+    def value(self) -> float:
+        """Return R at the x that it was made for. This is collective."""
+        return float(self._slabs.sums(self._weight * self._length)[0])
 
-    def hessian(self, step: Real) -> Real:
-        return _product(self._links, self._strides, step.ravel()).reshape(step.shape)
+    def rise(self, x: Real) -> Real:
+        return self._weight * (self._detrended(x)[1] - self._length)
 
-    def solve(self, diagonal: Real, rhs: Real, free: Mask) -> Real:
+    def add_hessian(self, step: Real, out: Real) -> None:
+        _add_product(self._links, self._strides, step.ravel(), out.reshape(-1))
+
+    def solve(self, diagonal: Real, rhs: Real, free: Mask, stiffness: float) -> Real:
         """Return an approximation to (diag(`diagonal`) + Hessian)⁻¹ `rhs` on the `free` nodes."""
         # A fixed polynomial is used, since truncated conjugate gradients amplify rounding. Each
         # term invalidates one more column of the halos, so they are refreshed before they run out.
-        slabs, flat = self._slabs, zip(self._links, self._strides, strict=True)
-        link_sums = sum(link + np.roll(link, stride) for link, stride in flat)
-        total = diagonal + np.reshape(link_sums, rhs.shape)
-        jacobi, rhs, links = free / total, rhs.copy(), self._links.reshape(-1, *rhs.shape)
+        slabs, links = self._slabs, self._links.reshape(len(self._links), *rhs.shape)
+        jacobi, rhs = free / (diagonal + self.diagonal), rhs.copy()
         slabs.refresh(jacobi, rhs, *links)
-        low = slabs.least(np.min(diagonal * jacobi, where=jacobi > 0, initial=1))
-        low = max(low, (math.log(2 / _ACCURACY) / _MOST_TERMS) ** 2 / 2)
+        low = max(1 / (1 + stiffness), (math.log(2 / _ACCURACY) / _MOST_TERMS) ** 2 / 2)
         terms, rho = math.ceil(math.log(2 / _ACCURACY) / math.sqrt(2 * low)), (2 - low) / (2 + low)
         state, stride = np.zeros((3, *rhs.shape)), slabs.halo or terms
         state[1] = jacobi * rhs / (1 + low / 2)

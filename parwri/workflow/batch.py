@@ -204,7 +204,10 @@ class BatchContext:
     def _measured_tv(self, start: Medium) -> MeasuredTV:
         earth, free, spacing = self.bands.earth, self.limits.free, self.bands.earth.grid.spacing
         first = {name: earth.physics.start_of(name, earth.start) for name in self._parameters}
-        return MeasuredTV(self._domain, min(spacing), earth.start.having(**first), start, free)
+        world = self.bands.cluster.world
+        return MeasuredTV(
+            self._domain, min(spacing), earth.start.having(**first), start, free, world
+        )
 
     def _reduced(self, stack: ExitStack, run: MethodRun, iterations: int) -> ActiveMethod:
         """Set up the stage's FWI, or the default's quasi-Newton method."""

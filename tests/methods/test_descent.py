@@ -55,11 +55,12 @@ def test_no_objective_changes_in_a_line_search_and_no_step_leaves_the_born_range
     searches, distances, direction = [], [], LBFGS._direction
 
     def too_long_at_times(*given):
-        return direction(*given) * (8 if len(searches) % 5 == 4 else 1)
+        found = direction(*given)
+        return None if found is None else found * (8 if len(searches) % 5 == 4 else 1)
 
-    def evaluated(misfit, medium, background=None, fitted=None, with_curvature=False):
+    def evaluated(misfit, medium, background=None, fitted=None, *rest, **named):
         calls.append((background and background.m.tobytes(), fitted is None))
-        return evaluate(misfit, medium, background, fitted, with_curvature)
+        return evaluate(misfit, medium, background, fitted, *rest, **named)
 
     def searched(optimizer):
         calls.clear()
@@ -87,7 +88,8 @@ def test_copies_of_the_arrays_change_nothing(monkeypatch):
     plain, factorizations = counted(job)
 
     def with_copies(fwi, x, background, fitted):
-        return evaluate(fwi, x.copy(), None if background is None else background.copy(), fitted)
+        copy = background and background.having(m=background.m.copy())
+        return evaluate(fwi, x.copy(), copy, fitted)
 
     monkeypatch.setattr(FWI, "evaluate", with_copies)
     copied, as_many = counted(job)

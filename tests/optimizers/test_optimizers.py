@@ -20,7 +20,7 @@ each = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 
 def smooth_tv(x):
     tv = LaggedTV(x[:, None], Slabs((1, len(x))), Domain([1]), 1.0, 0.0, 0.01)
-    return tv.value(x[:, None]), tv.gradient[:, 0]
+    return tv.value(), tv.gradient[:, 0]
 
 
 def rosenbrock(scale=1.0):
@@ -120,23 +120,47 @@ def test_lbfgs_finds_the_minimum_with_tv_in_few_steps():
     data = np.kron(random.random((3, 3)), np.ones((5, 5))) + random.normal(0, 0.05, (15, 15))
     light = np.exp(-np.indices((1, 15, 15))[1] / 2)
 
+    slabs = Slabs(light.shape)
+    data, light = slabs.part(data), slabs.part(light)
+
     def misfit(x):
         return np.sum(light * (x - data) ** 2), 2 * light * (x - data)
 
-    def tv(x, slabs):
-        return LaggedTV(slabs.part(x), slabs, Domain([1, 1]), 0.01, 0.0, 0.01)
+    def tv(x):
+        return LaggedTV(x, slabs, Domain([1, 1]), 0.01, 0.0, 0.01)
 
     def whole(flat):
         x = flat.reshape(light.shape)
-        term = tv(x, slabs := Slabs(x.shape))
-        return misfit(x)[0] + term.value(slabs.part(x)), (
-            misfit(x)[1] + slabs.whole(term.gradient)
-        ).ravel()
+        return misfit(x)[0] + tv(x).value(), (misfit(x)[1] + tv(x).gradient).ravel()
 
     best = minimize(whole, np.full(225, 0.5), jac=True, bounds=[(0.2, 0.8)] * 225, tol=1e-14)
-    optimizer = LBFGS(misfit, 0 * light + 0.5, 0.2, 0.8)
-    optimizer.precondition(light)
+    optimizer = LBFGS(misfit, 0 * light + 0.5, 0.2, 0.8, slabs)
+    optimizer.diagonal = light
     for _ in range(40):
-        optimizer.prior = tv(optimizer.x, optimizer.slabs)
+        optimizer.prior = tv(optimizer.x)
         optimizer.step()
     assert whole(optimizer.x)[0] == pytest.approx(best.fun, rel=2e-3) and best.nfev > 150
+
+
+def test_the_direction_is_that_of_the_two_loop_recursion():
+    random, slabs = np.random.default_rng(0), Slabs((1, 60, 100))  # in three blocks
+    x, gradient, diagonal = map(slabs.part, random.uniform(-1, 1, (3, 60, 100)))
+    x, diagonal, steps = np.clip(x, -0.8, 0.8), diagonal + 2, random.normal(size=(4, *x.shape))
+    optimizer = LBFGS(None, x, -0.8, 0.8, slabs)
+    optimizer.prior = tv = LaggedTV(x, slabs, Domain([1, 1]), 1.0, 0.0, 0.01)
+    optimizer.diagonal, free = diagonal, np.where(gradient > 0, x > -0.8, x < 0.8)
+    signs = 1, -1, 1, 1  # The second pair is not convex.
+    optimizer._pairs = [(s, k * s * diagonal**2) for s, k in zip(steps, signs, strict=True)]
+
+    q, loop = gradient * free, []
+    for s, y in (optimizer._pairs[i] for i in (3, 2, 0)):
+        s, change = s * free, y.copy()
+        tv.add_hessian(s, change)
+        loop.append((s, change, np.vdot(s, q) / np.vdot(s, change)))
+        q = q - loop[-1][2] * change
+    s, y = optimizer._pairs[-1]
+    scaled = np.vdot(y * free, y / diagonal) / np.vdot(s * free, y) * diagonal
+    q = tv.solve(scaled, q, free, np.max(free * tv.diagonal / scaled))
+    for s, change, alpha in reversed(loop):
+        q = q + (alpha - np.vdot(change, q) / np.vdot(s, change)) * s
+    assert optimizer._direction(gradient) == pytest.approx(-q, abs=1e-12)

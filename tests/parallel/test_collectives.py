@@ -23,10 +23,12 @@ from taylor import CASES, born_orders, orders
 
 import parwri
 from parwri import tuning
+from parwri.optimizers.lbfgs import LBFGS
 from parwri.parallel import comm, slabs
 from parwri.parallel.comm import Comm
 from parwri.planning import planner
 from parwri.priors.domain import DecomposedDomain, Domain
+from parwri.priors.tv import LaggedTV
 from parwri.solvers import mumps
 from parwri.solvers.fronts import solver as fronts
 from parwri.solvers.fronts.solver import Fronts
@@ -106,6 +108,52 @@ def test_the_default_with_held_out_shots_and_both_methods(mpi, solver, monkeypat
     job["survey"]["receivers"]["z"] = {"first": 10.0, "step": 8.0, "count": 60}
     job["survey"]["wavelet"] = "estimate"
     assert_same_as_alone(mpi, job, **solver)
+
+
+def denoising(shape, world):
+    """An L-BFGS, and a step of it with TV that is stiff enough to use up the halos."""
+    random, cut = np.random.default_rng(0), slabs.Slabs.of_grid(shape, world)
+    data, light = (cut.part(random.random((2, *shape)) + shift) for shift in (0, 0.01))
+
+    def misfit(x):
+        return cut.dot(light, (x - data) ** 2), 2 * light * (x - data)
+
+    def step():
+        optimizer.prior = LaggedTV(optimizer.x, cut, Domain([1] * len(shape)), 0.1, 0.0, 0.01)
+        assert optimizer.step() is None
+
+    optimizer = LBFGS(misfit, 0.5 * data, 0.1, 0.45, cut)
+    return optimizer, step
+
+
+@pytest.mark.parametrize("shape", [(90, 170), (9, 11, 43), (5, 7)], ids=str)  # 7, 2 and 1 blocks
+def test_lbfgs_takes_the_same_steps_to_the_bit_with_few_reductions(mpi, shape, monkeypatch):
+    (alone, step_alone), (together, step) = (denoising(shape, w) for w in (None, Comm(mpi)))
+    for _ in range(8):
+        step_alone(), step()
+    for name, expected in alone.state().items():
+        assert np.array_equal(together.state()[name], expected)
+    joins, join = [], Comm.join
+    monkeypatch.setattr(Comm, "join", lambda *given: joins.append(1) or join(*given))
+    together._direction(together.gradient)
+    assert len(together._pairs) == 8 and len(joins) == 2
+
+
+@pytest.mark.parametrize(
+    "stage",
+    [
+        {"optimizer": "cg"},
+        {"constraints": [{"kind": "slope", "axis": "x", "min": -0.3, "max": 0.3}]},
+        {"bregman": {"weight": 0.3, "inner": 2}},
+        {"method": "auto", "invert": ["velocity", "attenuation"]},
+    ],
+    ids=str,
+)
+def test_every_optimizer_works_on_slabs(mpi, stage, monkeypatch):
+    monkeypatch.setattr(slabs, "_LEAST", 1)
+    job = small_job(**{"method": "fwi", "iterations": 5} | stage)
+    job["model"]["true_alpha"] = blob(background=0.01, peak=0.05)
+    assert_same_as_alone(mpi, job)
 
 
 def test_rounds_of_flooding_and_irwri(mpi, monkeypatch):
@@ -279,7 +327,8 @@ def test_the_ranks_share_the_figures(mpi, tmp_path):
     assert (folder / "report.html").read_text().count("<img") == len(drawn)
 
 
-def test_ranks_find_the_change_that_one_does(mpi, tmp_path):
+def test_ranks_find_the_change_that_one_does(mpi, tmp_path, monkeypatch):
+    monkeypatch.setattr(slabs, "_LEAST", 1)
     world = Comm(mpi)
     first, later = lapse_jobs(folder := world.broadcast(tmp_path) / "baseline")
     first["stage"][0] |= {"iterations": 2, "method": "fwi"}

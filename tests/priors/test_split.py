@@ -111,13 +111,17 @@ def test_lagged_tv():
     )
     x, d, weight, *trend = map(slabs.part, (x, d, weight, *trend.swapaxes(0, 1)))
     tv = LaggedTV(x, slabs, domain, weight, np.array(trend), 0.1)
-    assert tv.value(x) == pytest.approx(plain)
-    ahead, behind = (tv.value(x + s * d) for s in (1e-6, -1e-6))
+    assert tv.value() == pytest.approx(plain)
+    ahead, behind = (tv.rise(x + s * d).sum() for s in (1e-6, -1e-6))
     assert (ahead - behind) / 2e-6 == pytest.approx(np.vdot(tv.gradient, d))
     # With no trend, the lagged Hessian times x is the gradient.
     tv, free = LaggedTV(x, slabs, domain, 20 * weight, 0.0, 0.1), d > 0.2
-    assert tv.hessian(x) == pytest.approx(tv.gradient)
-    solved = tv.solve(weight + 0.1, (weight + 0.1) * x * free + tv.hessian(x * free), free)
+    product, diagonal = np.zeros_like(x), weight + 0.1
+    tv.add_hessian(x, product)
+    assert product == pytest.approx(tv.gradient)
+    rhs = diagonal * x * free
+    tv.add_hessian(x * free, rhs)
+    solved = tv.solve(diagonal, rhs, free, np.max(free * tv.diagonal / diagonal))
     assert relative(solved, x * free) < 0.1
 
 

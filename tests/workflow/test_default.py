@@ -139,10 +139,10 @@ def test_the_coverage_is_high_between_the_wells_and_low_beyond_them():
 def test_held_out_shots_rejoin_for_the_last_steps(monkeypatch):
     call, by_attempt = Misfit.__call__, {}
 
-    def counted(misfit, medium, background, fitted, with_curvature):
+    def counted(misfit, medium, background, fitted, *rest):
         count = 24 if fitted is None else fitted.sum()
         by_attempt.setdefault(misfit, []).append(count)
-        return call(misfit, medium, background, fitted, with_curvature)
+        return call(misfit, medium, background, fitted, *rest)
 
     monkeypatch.setattr(Misfit, "__call__", counted)
     job = many_shots(iterations=8) | {"synthetic": {"snr": 10.0}, "run": {"report": False}}
