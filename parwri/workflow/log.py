@@ -11,8 +11,9 @@ from parwri.errors import DISTRUST
 from parwri.inputs.earth import Earth
 from parwri.methods.protocol import Method, Report
 from parwri.parallel.comm import Comm
+from parwri.parallel.slabs import Slabs
 from parwri.planning.plan import BatchPlan
-from parwri.result import Row, model_error
+from parwri.result import Row
 from parwri.timing import clock
 from parwri.workflow.batch import ActiveMethod
 from parwri.workflow.checkpoints import Progress
@@ -87,14 +88,23 @@ class RunLog:
         last = self.progress.history[-1] if self.progress.history else {"seconds": 0.0, "solves": 0}
         self._earlier_seconds, self._earlier_solves = last["seconds"], last["solves"]
         self._solves = clock.counts["solves"]
+        self._slabs = Slabs.of_grid(self.earth.grid.shape, self.world)
 
     def _errors(self, medium: Medium) -> Row:
-        true, errors = self.earth.true, {}
-        if true is not None:
-            errors["model_error"] = model_error(medium.velocity, true.velocity, self.earth.air)
-            if true.alpha is not None and medium.alpha is not None:
-                errors["alpha_error"] = model_error(medium.alpha, true.alpha, self.earth.air)
-        return errors
+        """Return each `model_error`, if the truth is known. Each rank sums its slab's squares."""
+        true, air, part = self.earth.true, self.earth.air, self._slabs.part
+        if true is None:
+            return {}
+        pairs = {"model_error": (1 / np.sqrt(part(medium.m)), 1 / np.sqrt(part(true.m)))}
+        if true.alpha is not None and medium.alpha is not None:
+            pairs["alpha_error"] = part(medium.alpha), part(true.alpha)
+        counted = True if air is None else ~part(air)
+        squares = [
+            x**2 * counted for found, wanted in pairs.values() for x in (found - wanted, wanted)
+        ]
+        misses, sizes = np.sqrt(self._slabs.sums(*squares)).reshape(-1, 2).T
+        errors = misses / np.maximum(sizes, np.finfo(float).tiny)
+        return dict(zip(pairs, errors.tolist(), strict=True))
 
     def log(self, line: str) -> None:
         """Log a line. A warning is also kept for the result."""
@@ -128,7 +138,7 @@ class RunLog:
             "frequency": max(plan.batch.frequencies),
             "data_residual": report.data_residual,
             "wave_residual": report.wave_residual,
-            **(self._errors(method.result(exact=False)) if self.world.rank == 0 else {}),
+            **(self._errors(method.result(exact=False)) if self.earth.true else {}),
             "solves": self._earlier_solves + solves,
             "seconds": self._earlier_seconds + self.elapsed(),
         }
@@ -169,7 +179,7 @@ class RunLog:
         return len(rows)
 
     def batch_ended(self, plan: BatchPlan, best: MethodRun) -> None:
-        """Record a batch that keeps the model of its `best` run."""
+        """Record a batch that keeps the model of its `best` run. This is collective."""
         results = self.progress.results
         path, result = best.path, results[best.name]
         names = [run.name for run in path]
