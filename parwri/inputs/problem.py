@@ -116,26 +116,26 @@ def with_keys(job: Job, table: str, **keys: Any) -> Job:
 
 
 def with_damping(problem: Problem, damping: float) -> Problem:
-    """Give this time `damping` (1/s) to the stages that state none."""
+    """Give this time `damping` (1/s) to the stages that state none, and a margin to match."""
     stages, dataset = problem.job.stage, replace(problem.dataset, damping=damping)
-    return replace(problem, dataset=dataset, schedule=Schedule(stages, batches(stages, damping)))
+    schedule = Schedule(stages, batches(stages, damping))
+    earth = replace(problem.earth, margin=first_margin(problem.job, schedule, problem.earth))
+    return replace(problem, earth=earth, dataset=dataset, schedule=schedule)
 
 
 def _damped(problem: Problem) -> Problem:
     """Give a problem the damping of its records. Both surveys of a change take the greater."""
     datasets = [problem.dataset] + ([problem.baseline.dataset] if problem.baseline else [])
     if any(each.source is not None and each.records is None for each in datasets):
-        return problem  # Stored spectra cannot be damped any more.
+        return with_damping(problem, 0.0)  # Stored spectra cannot be damped any more.
     slowest = float(problem.earth.start.velocity.min())
     found = [
         default_damping(each.records, each.options, each.survey, slowest)
         for each in datasets
         if each.records is not None
     ]
-    if not (damping := max(found, default=0.0)):
-        return problem
-    notes = list(problem.notes)
-    if problem.schedule.takes_default_damping:
+    damping, notes = max(found, default=0.0), list(problem.notes)
+    if damping and problem.schedule.takes_default_damping:
         notes.append(f"time damping: {damping:g}/s, so that modelled waves end with the records")
     return replace(with_damping(problem, damping), notes=notes)
 
@@ -330,8 +330,6 @@ def _build(
         notes += _position_warnings(job, earth, survey, source, schedule.highest)
     source, mixed = source if inverting else None, any(stage.sketch for stage in job.stage)
     dataset = Dataset(name, survey, source, job.data, signature, job.synthetic, true_wavelet, mixed)
-    if inverting:
-        earth = replace(earth, margin=first_margin(job, schedule, earth))
     return Problem(job, earth, dataset, schedule, notes, picks, unpicked, wells)
 
 

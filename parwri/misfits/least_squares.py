@@ -90,7 +90,7 @@ class _Term:
         if measuring or robust:
             residual = freq.residual(jacobian.data(freq.row))
         if measuring:
-            measured = jacobian.covariance(freq.row)
+            measured = freq.modes(jacobian)
             self.calibration = Calibration(freq, measured, residual, weighting.noise)
             if weighting.by_covariance:
                 modes, penalty = measured, self.calibration.penalty

@@ -6,8 +6,9 @@ import numpy as np
 
 from parwri.arrays import Complex, Real, energy
 from parwri.misfits.wavelet import WaveletEstimation
+from parwri.simulation.covariance import Modes
 from parwri.simulation.point_sources import PointSourceCorrection
-from parwri.simulation.protocol import Simulation
+from parwri.simulation.protocol import Jacobian, Simulation
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 
@@ -20,6 +21,7 @@ class Observed:
     misfit, offset_weight: the stage's keys of these names.
     point_correction: for point sources on a 2D grid. The spectra have been divided by its scales.
     equalized: whether all traces count alike, where phases alone are fitted.
+    modes: where the modes of the covariance K are kept for each row, if other runs will use them.
     unmixed: the survey as it was recorded, if the spectra are those of mixed sources.
     """
 
@@ -31,6 +33,7 @@ class Observed:
     point_correction: PointSourceCorrection | None = None
     equalized: bool = False
     unmixed: Survey | None = None
+    modes: dict[int, Modes] | None = None
     _sliced: list[tuple[Simulation, Complex]] = field(default_factory=list, init=False)
 
     def correct(self, change: Complex) -> None:
@@ -91,6 +94,7 @@ class FrequencySlice:
         self.survey, self.local = survey, self.spectra.local
         self.data, self.correction, self.windows = data, correction, simulation.windows
         self.signature, self.misfit = observed.signature, observed.misfit
+        self._modes = observed.modes
         self.point_sources = observed.point_correction is not None
         self.wavelet = self.signature.assumed(self.omega, self.local)
         self.far, self.weight = np.ones(len(data), bool), self.spectra.weights
@@ -103,6 +107,13 @@ class FrequencySlice:
         self.gain: Real | float = 1.0
         if observed.offset_weight:
             self.gain = (self.local.distances / self.longest) ** observed.offset_weight
+
+    def modes(self, jacobian: Jacobian) -> Modes:
+        """Return the modes of K that are kept, or else the `jacobian`'s. This is collective."""
+        kept = {} if self._modes is None else self._modes
+        if self.row not in kept:
+            kept[self.row] = jacobian.covariance(self.row)
+        return kept[self.row]
 
     def dots(self, a: Complex, b: Complex) -> Complex:
         """Return aᴴb for each gather."""

@@ -17,6 +17,7 @@ from parwri.misfits.wavelet import Fit, WaveletEstimation, compare, skipping_off
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BandPlan
 from parwri.simulation.cache import Lifetime
+from parwri.simulation.covariance import Modes
 from parwri.simulation.point_sources import PointSourceCorrection
 from parwri.simulation.protocol import Mixture, Simulation
 from parwri.survey.gathers import Spectra
@@ -199,8 +200,10 @@ class BandFactory:
         return self.exact_in(self._selected(plan), self.start, self._lifetime)
 
     @contextmanager
-    def open(self, plan: BandPlan) -> Iterator[Band]:
-        cluster, start, observed = self.cluster, self.start, self.observed(plan)
+    def open(self, plan: BandPlan, modes: dict[int, Modes] | None = None) -> Iterator[Band]:
+        """Open a band, with any place where the `modes` of its covariance K are kept."""
+        cluster, start = self.cluster, self.start
+        observed = replace(self.observed(plan), modes=modes)
         exact = self.exact(plan) if self.needs_exact(plan) else None
         defect, equation = self._defect(plan), self.earth.equation(plan.workload.mesh, start)
         with cluster.simulation(plan.workload, equation, observed.spectra) as simulation:

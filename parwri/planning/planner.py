@@ -318,6 +318,12 @@ class Planner:
             return False
         return True
 
+    def fits_beside_modes(self, load: Workload, other: Workload) -> bool:
+        """Return whether the `load` leaves room for the covariance K of some `other` workload."""
+        parts = self.bytes(other, self(other))
+        held = parts["receivers"] + parts.get("earlier frequency", 0)
+        return self.fits(load) and self.peak(load) + held <= self.budget
+
     def _too_large(self, load: Workload, smallest: SolvePlan) -> InputError:
         parts = self.bytes(load, smallest)
         largest = max(parts, key=parts.__getitem__)

@@ -17,6 +17,7 @@ from parwri.misfits.wavelet import WaveletEstimation
 from parwri.modelling.synthetic import observe, trace_sampling
 from parwri.planning.cluster import Cluster
 from parwri.result import Log, Result
+from parwri.simulation.windows import in_tiles
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 from parwri.survey.records import Records
@@ -61,6 +62,16 @@ class Finished:
         """This is the time damping (1/s) that the records need, unless the run has used less."""
         used = self.result.arrays.get("time_damping", np.zeros(1))  # Earlier results lack it.
         return min(self.dataset.damping, float(used.min()))
+
+    def earth_at(self, damping: float) -> Earth:
+        """Return the earth for waves with this time `damping` (1/s).
+
+        Where that is less than the run's, the waves come back from further, and the windows widen.
+        """
+        if not damping or np.isinf(self.earth.margin):
+            return replace(self.earth, margin=np.inf)
+        factor = max(float(self.result.arrays["time_damping"].min()) / damping, 1.0)
+        return replace(self.earth, margin=factor * self.earth.margin)
 
     @property
     def _by_receiver(self) -> bool:
@@ -111,7 +122,7 @@ class Finished:
             survey = survey.swapped()
         elif not self.signature.per_shot:
             survey = survey.with_fewest_sources()
-        spectra = spectra.onto(survey)
+        spectra = spectra.onto(in_tiles(survey) if np.isfinite(self.earth.margin) else survey)
         gain, used = self._edits(spectra.local)
         spectra.values[:] *= gain
         return Observation(spectra, gain, used)
@@ -126,6 +137,7 @@ def reopen(dataset: Dataset, earth: Earth, result: Result, fitted: tuple[float, 
     arrays = result.arrays
     if "tomography/velocity" in arrays:  # whose first breaks have placed any windows
         earth = replace(earth, start=earth.start.having(m=arrays["tomography/velocity"] ** -2))
+    earth = replace(earth, margin=float(arrays.get("window_margin", np.inf)))
     dataset = replace(dataset, pick_delay=float(arrays.get("tomography/delay", 0.0)))
     finished = Finished(dataset, earth, result, fitted)
     return replace(finished, earth=earth.following(finished.medium))

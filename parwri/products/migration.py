@@ -217,8 +217,8 @@ def migrate(
     # The same for either model, so that their gathers can be compared.
     speed = 1 / np.mean(1 / finished.result.velocity[rock])
     cells = speed / math.sqrt(band.low * band.high) / np.array(grid.spacing)
-    earth, medium = _background(finished.earth, medium, rock, _SMOOTHING * cells)
     damping = finished.damping
+    earth, medium = _background(finished.earth_at(damping), medium, rock, _SMOOTHING * cells)
     pairs = as_pairs(frequency, damping)
     spectra = finished.observe(cluster, pairs, finished.dataset.survey, log).fitted
     bands = BandFactory(cluster, earth, spectra, finished.signature, medium)

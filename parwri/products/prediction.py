@@ -21,6 +21,7 @@ from parwri.planning.plan import SAMPLE_SHOTS, Meshes
 from parwri.products.finished import Finished, as_pairs, passband, record_times
 from parwri.result import Log
 from parwri.simulation.point_sources import PointSourceCorrection
+from parwri.simulation.windows import cut_windows
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 from parwri.survey.records import ramp
@@ -64,7 +65,7 @@ class Synthetics:
 
 
 def _damped_data(finished: Finished, cluster: Cluster, spectra: Spectra, rough: bool) -> Complex:
-    earth, medium = finished.earth, finished.medium
+    earth, medium = finished.earth_at(float(spectra.damping[0])), finished.medium
     meshes = Meshes.of(earth)
     step, parts = max(_CHUNK, cluster.world.size), []
     for first in range(0, len(spectra.frequency), step):
@@ -187,6 +188,10 @@ def sample_gather(finished: Finished, cluster: Cluster) -> dict[str, Array]:
     live = finished.fitted_shots(dataset.survey)
     fitted = dataset.survey.with_stations(live, np.arange(dataset.survey.shape[1]))
     survey = with_shots(fitted, live[:0], SAMPLE_SHOTS)
+    if len(cut_windows(fitted.by_position(), finished.earth.full_mesh())) > 1:
+        # On a long line, neighbours share one window.
+        first = max(len(live) - SAMPLE_SHOTS, 0) // 2
+        survey = with_shots(fitted, np.lexsort(fitted.sources.T)[first:][:SAMPLE_SHOTS], 0)
     prediction = on_root(predict(finished, cluster, band, survey, lambda line: None, rough=True))
     if prediction is None:
         return {}

@@ -21,6 +21,7 @@ from parwri.survey.geometry import Survey
 # A checkpoint's wavefields lie on the windows, so a change of these needs a new format.
 _OVERHEAD = 100  # solves that a factorization costs beyond its arithmetic
 _SOLVES = {2: 4, 3: 16}  # of a source, for each factorization of a descent, in 2D and in 3D
+_MOST_WINDOWS = 2**12
 _SPLITTING = 1.1  # More windows serve more ranks, so they may cost one rank this much more.
 
 
@@ -96,7 +97,7 @@ def _cut(survey: Survey, grid: Grid, margin: float) -> ShotWindows:
     cuts = [one if 2 * _cost(one, grid, sources) < _cost(whole, grid, sources) else whole]
     if not survey.fixed_spread.any():
         # Powers of two divide evenly among the usual counts of ranks.
-        for power in range(1, (sources - 1).bit_length() + 1):
+        for power in range(1, (min(sources, _MOST_WINDOWS) - 1).bit_length() + 1):
             cuts.append(_around(low, high, min(2**power, sources), grid))
     costs = [_cost(windows, grid, sources) for windows in cuts]
     allowed = min(_SPLITTING * min(costs), costs[0])
@@ -117,3 +118,21 @@ def cut_windows(survey: Survey, mesh: Mesh) -> ShotWindows:
     if key not in known:
         known[key] = _cut(survey, *key)
     return known[key]
+
+
+def in_tiles(survey: Survey) -> Survey:
+    """Order the sources of a 3D survey so that each window gets a compact tile of them.
+
+    On a line, and on a fixed spread, they stay as they are.
+    """
+    places, order = survey.sources[:, 1:], np.arange(len(survey.sources))
+    if places.shape[1] == 1 or survey.fixed_spread.any():
+        return survey
+    count = 1
+    while count < min(len(order), _MOST_WINDOWS):
+        for number in range(count):  # Each tile will be halved across its longer side.
+            tile = order[share(len(order), count, number)]
+            longer = np.argmax(np.ptp(places[tile], axis=0))
+            tile[:] = tile[np.argsort(places[tile, longer], kind="stable")]
+        count *= 2
+    return survey.with_stations(order, np.arange(len(survey.receivers)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -28,8 +28,9 @@ from parwri.misfits.slices import Observed
 from parwri.misfits.wavelet import compare, skipping_offset
 from parwri.modelling.bands import Band, BandFactory
 from parwri.physics.protocol import Parameter
-from parwri.planning.plan import BandPlan, BatchPlan, OffsetLimit, opening_window
+from parwri.planning.plan import BandPlan, BatchPlan, OffsetLimit, opening_window, strategies_of
 from parwri.priors.domain import DecomposedDomain, Domain
+from parwri.simulation.covariance import Modes
 from parwri.simulation.direct.simulation import DirectSimulation
 from parwri.simulation.protocol import Simulation
 from parwri.solvers import petsc
@@ -60,6 +61,8 @@ class BatchContext:
     """This holds what all runs of a batch share. All calls are collective.
 
     `noise` is the level that the job states, and `guard` is its key `run.guard`.
+    The `covariances` are the modes of K in the batch's first medium, which all its descents use.
+    A run that starts from another medium has that one's `bands`, beside the `first` ones.
     """
 
     plan: BatchPlan
@@ -69,6 +72,8 @@ class BatchContext:
     guard: bool
     picks: Picks | None = None
     baseline: BaselineBands | None = None
+    covariances: dict[BandPlan, dict[int, Modes]] = field(default_factory=dict)
+    first: BandFactory | None = None
 
     @property
     def _parameters(self) -> dict[str, Parameter]:
@@ -86,7 +91,20 @@ class BatchContext:
             bits = {"alpha": 9}
             values = {name: rounded(x, bits.get(name, 13)) for name, x in medium.parameters.items()}
             start = self.limits.clip(medium.having(**values))
-        return replace(self, plan=plan, bands=replace(self.bands, start=start, misfit=run.misfit))
+        bands = replace(self.bands, start=start, misfit=run.misfit)
+        return replace(self, plan=plan, bands=bands, first=self.bands if run.after else None)
+
+    def _covariance(self, plan: BandPlan) -> dict[int, Modes] | None:
+        """Return the place where a band's K is kept, if the batch may make several descents."""
+        if self.plan.stage.sketch or not (strategies_of(self.plan) and plan.workload.modes.solves):
+            return None
+        known = self.covariances.setdefault(plan, {})
+        if self.first is not None and not known:  # The run has been resumed, or has other ranks.
+            with self.first.open(plan) as band:
+                jacobian = band.simulation.linearize(self.first.start, ["m"], self.limits.free)
+                for row in range(len(band.simulation.frequencies)):
+                    known[row] = jacobian.covariance(row)
+        return known
 
     def _fitted(self, band: Band) -> tuple[Simulation, Observed]:
         """Return the simulation and the data of a `band`, with any mixing of its shots."""
@@ -164,6 +182,10 @@ class BatchContext:
             band_plan = band_plan.changed(shared=False)
         if retry:
             band_plan = band_plan.changed(reuse=1)
+        if not self.bands.cluster.planner.fits_beside_modes(
+            band_plan.workload, plan.reduced.workload
+        ):
+            self.covariances.clear()
         domain = self._domain
         if band_plan.workload.decomposed:
             cluster = self.bands.cluster
@@ -220,7 +242,8 @@ class BatchContext:
             tv = self._measured_tv(start)
         if plan.carried:
             self.bands.correct(plan.carried)  # before other factors take the room
-        bands = [stack.enter_context(self.bands.open(p)) for p in (plan.reduced, plan.carried) if p]
+        kept = {p: self._covariance(p) for p in (plan.reduced, plan.carried) if p}
+        bands = [stack.enter_context(self.bands.open(p, modes)) for p, modes in kept.items()]
         misfit = self._misfit(bands)
         fwi = FWI(
             misfit, start, self._parameters, self.limits, stage.effective_optimizer, tv, bregman

@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from parwri.methods.protocol import Method
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.parallel.comm import Comm
 from parwri.result import Row
+from parwri.simulation.windows import in_tiles
 from parwri.survey.gathers import Spectra
 from parwri.timing import clock
 from parwri.workflow.stopping import Stopper, asked_to_stop
@@ -34,6 +35,7 @@ _RECORDED = (
     "running",
     "irwri_alone",
     "mesh",
+    "margin",
     "history",
     "batches",
     "warnings",
@@ -81,6 +83,7 @@ class Progress:
     irwri_alone: whether the current batch must end with IR-WRI in place of the default method.
     results: the batch's runs that have ended, by their names.
     mesh: the batch's `BatchPlan.meshes`, once it has begun.
+    margin: how far (m) its windows reach beyond their stations.
     corrected: the model in which the current run last renewed its point-source correction.
     outputs: arrays for the result, by their paths in it.
     """
@@ -95,11 +98,16 @@ class Progress:
     results: dict[str, RunResult] = field(default_factory=dict)
     strategies: StrategyState = field(default_factory=StrategyState)
     mesh: list[Any] | None = None
+    margin: float = np.inf
     corrected: Medium | None = None
     history: list[Row] = field(default_factory=list)
     batches: list[Row] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     outputs: dict[str, Array] = field(default_factory=dict)
+
+    def earth(self, stated: Earth) -> Earth:
+        """Return the job's earth, with the meshes and windows that the present model needs."""
+        return replace(stated.following(self.medium), margin=self.margin)
 
     def end_run(self) -> None:
         self.running, self.iteration, self.corrected = None, 0, None
@@ -304,10 +312,11 @@ def _changes(checkpoint: Checkpoint, now: dict[str, Any], job: Job, complete: bo
     return changed
 
 
-def arranged(spectra: Spectra, swap: bool, sort: bool = True) -> Spectra:
+def arranged(spectra: Spectra, swap: bool, tiled: bool, sort: bool = True) -> Spectra:
     """Sort the stations by position, so that their order changes nothing. This is collective."""
     survey = spectra.survey.by_position() if sort else spectra.survey
-    return spectra.onto(survey.swapped() if swap else survey)
+    survey = survey.swapped() if swap else survey
+    return spectra.onto(in_tiles(survey) if tiled else survey)
 
 
 def as_resumed(
@@ -323,7 +332,7 @@ def as_resumed(
     """
     found = []
     for flag in (swap, not swap):
-        candidate = arranged(spectra, flag, checkpoint.record["sorted"])
+        candidate = arranged(spectra, flag, checkpoint.record["tiled"], checkpoint.record["sorted"])
         found.append(_changes(checkpoint, identify(candidate), job, candidate.survey.complete))
         if not found[-1]:
             checkpoint.complete(candidate.survey)

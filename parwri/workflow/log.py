@@ -1,7 +1,7 @@
 """This module writes a run's log, and a row for each iteration and for each batch."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -46,6 +46,12 @@ class Fallbacks:
         ]
         self._told.update(found)
         return found
+
+    def silent(self, world: Comm) -> "Fallbacks":
+        """Return one for a part of the ranks, which leaves all warnings to this one."""
+        other = Fallbacks(world, False)
+        other._told = set(_FALLBACKS)
+        return other
 
 
 class Observer(Protocol):
@@ -142,8 +148,30 @@ class RunLog:
             "solves": self._earlier_solves + solves,
             "seconds": self._earlier_seconds + self.elapsed(),
         }
+        self._add(plan, row)
+
+    def apart(self, world: Comm, progress: Progress, observer: Observer) -> "RunLog":
+        """Return the log of a part of the ranks, for a `progress` that has no history."""
+        fallbacks = self.fallbacks.silent(world)
+        log = replace(self, world=world, progress=progress, observer=observer, fallbacks=fallbacks)
+        log._earlier_seconds = self._earlier_seconds
+        return log
+
+    def replay(self, plan: BatchPlan, events: list[str | Row]) -> None:
+        """Take over the lines and the rows of a log `apart`, as if its runs had come in turn."""
+        last = self.progress.history[-1]  # The batch's first descent has come before.
+        for event in events:
+            if isinstance(event, str):
+                self.log(event)
+            else:
+                seconds = max(event["seconds"], last["seconds"])
+                self._add(
+                    plan, event | {"solves": last["solves"] + event["solves"], "seconds": seconds}
+                )
+
+    def _add(self, plan: BatchPlan, row: Row) -> None:
         self.progress.history.append(row)
-        share = min(iteration / plan.stage.iterations, 1)
+        share = min(row["iteration"] / plan.stage.iterations, 1)
         done = sum(self.work[: plan.number]) + self.work[plan.number] * share
         self._done = max(self._done, done / sum(self.work))  # another run starts at 0 again
         self.observer.iteration(row, self._done)

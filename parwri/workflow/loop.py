@@ -1,19 +1,22 @@
 """This module holds the one loop that runs an inversion, or resumes it."""
 
+import copy
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from parwri.arrays import within
 from parwri.earth.medium import Medium
-from parwri.errors import DISTRUST, Diverged
+from parwri.errors import DISTRUST, Diverged, Stopped
 from parwri.estimation.estimate import BatchData, estimate_physics
 from parwri.estimation.parameters import apply_estimates, carry_over
 from parwri.inputs.earth import Earth
 from parwri.inputs.stages import coarse_result, stage_limits, with_parameters
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.modelling.bands import BandFactory
+from parwri.modelling.margin import wide_enough
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BatchPlan
 from parwri.result import Callback
@@ -24,7 +27,8 @@ from parwri.workflow.checkpoints import Progress, Saver, output_name
 from parwri.workflow.ending.diagnostics import with_candidates
 from parwri.workflow.log import Fallbacks, Observer, RunLog
 from parwri.workflow.preparation import PreparedData
-from parwri.workflow.strategies import BatchOutcome, Comparison, MethodRun, RunResult
+from parwri.workflow.side_by_side import Transcript, divided, rank_counts
+from parwri.workflow.strategies import BatchOutcome, Comparison, MethodRun, RunResult, Strategy
 from parwri.workflow.validation import Validation
 
 
@@ -46,9 +50,9 @@ class Inversion:
         self._saver, self._resumed, self._world = saver, checkpoint, cluster.world
         earth = apply_estimates(data.planner.earth, data.estimation.estimates)
         self._plans = plans = replace(data.planner, earth=earth).batches()
-        self._planned_for = data.estimation.estimates, earth.slowest
+        self._planned_for = data.estimation.estimates, earth.slowest, earth.margin
         start = earth.start
-        self.progress = Progress(start, start, data.estimation)
+        self.progress = Progress(start, start, data.estimation, margin=earth.margin)
         if checkpoint is not None:
             self.progress = Progress.restored(checkpoint, start, data.estimation)
             done = len(self.progress.history)
@@ -61,19 +65,40 @@ class Inversion:
     def run(self) -> None:
         progress, count = self.progress, len(self._schedule)
         while progress.batch < count:
-            if progress.batch > 0 and progress.mesh is None and not progress.running:
-                self._estimate()
+            if progress.mesh is None and not progress.running:
+                self._widen_windows()
+                if progress.batch > 0:
+                    self._estimate()
             context = self._begin()
             plan = context.plan.lower or context.plan
             validation = Validation(context.bands, plan.validation, context.limits, context.picks)
             make, log = partial(self._result_of, context), self._log.log
             fits = self._cluster.planner.fits(plan.workloads[-1])
-            comparison = Comparison(context.plan, progress.strategies, make, validation, log, fits)
+            ahead = partial(self._side_by_side, context)
+            comparison = Comparison(
+                context.plan, progress.strategies, make, validation, log, fits, ahead
+            )
             self._end(context, comparison.run())
             self._saver.pause(progress, None, finished=progress.batch == count)
         earth, highest = self._data.planner.earth, self._schedule.highest
         for text in coarse_result(earth, progress.medium.velocity, highest):
             self._log.warn(f"{text}. {DISTRUST}")
+
+    def _widen_windows(self) -> None:
+        """Measure what the windows leave out in the present model, and widen them if need be."""
+        progress, earth, batch = (
+            self.progress,
+            self._data.planner.earth,
+            self._schedule[self.progress.batch],
+        )
+        progress.margin = max(progress.margin, earth.margin)  # An added stage may be less damped.
+        if np.isinf(progress.margin):
+            return
+        earth = apply_estimates(progress.earth(earth), progress.estimation.estimates)
+        spectra = self._spectra.select([self._spectra.row(min(batch.frequencies), batch.damping)])
+        with clock.task("set-up"):
+            found = wide_enough(self._cluster, earth, spectra, progress.medium, self._log.log)
+        progress.margin = found
 
     def _estimate(self) -> None:
         """Estimate the physics again, in the model that the last batch has left."""
@@ -83,7 +108,7 @@ class Inversion:
         trusted = misfits.first(schedule.stage_of(number)) != "phase"
         if not (data.dataset.estimates_physics and trusted):
             return  # Estimation needs amplitudes that are trusted.
-        earth = data.planner.earth.following(progress.medium)
+        earth = progress.earth(data.planner.earth)
         batch = BatchData(schedule, number, self._cluster, self._spectra, earth, progress.medium)
         progress.estimation = after = estimate_physics(batch, data.stated, before, self._log.log)
         if after.estimates != before.estimates:
@@ -92,10 +117,10 @@ class Inversion:
             progress.medium = carry_over(progress.medium, old, new, own_alpha)
 
     def _plan(self, earth: Earth) -> BatchPlan:
-        """Return the current batch's plan. It changes with the estimates or the slowest speed."""
+        """Return the current batch's plan. It follows the estimates, speeds and margin."""
         progress = self.progress
         plan = self._plans[progress.batch]
-        if (progress.estimation.estimates, earth.slowest) != self._planned_for:
+        if (progress.estimation.estimates, earth.slowest, earth.margin) != self._planned_for:
             plan = replace(self._data.planner, earth=earth).batch(progress.batch)
         if progress.mesh is not None:  # added stages must not change a batch that has begun
             plan = plan.on(progress.mesh)
@@ -106,7 +131,7 @@ class Inversion:
 
     def _begin(self) -> BatchContext:
         data, progress = self._data, self.progress
-        earth = data.planner.earth.following(progress.medium)
+        earth = progress.earth(data.planner.earth)
         earth = apply_estimates(earth, progress.estimation.estimates)
         plan = self._plan(earth)
         if not progress.batches or progress.batches[-1]["stage"] != plan.batch.stage + 1:
@@ -154,6 +179,53 @@ class Inversion:
                 progress.results[run.name] = self._run_method(own, run, span)
             progress.end_run()
         return progress.results[run.name]
+
+    def _side_by_side(self, context: BatchContext, strategies: list[Strategy]) -> None:
+        """Make the runs of several `strategies` at once, if that pays, and save their results."""
+        progress, options = self.progress, self._saver.options
+        runs = [strategy.runs for strategy in strategies]
+        begun = progress.running or any(first.name in progress.results for first, *_ in runs)
+        # A callback wants each model as it comes, and projections go on from the last run's state.
+        if begun or self._callback is not None or context.limits.sets is not None:
+            return
+        longest = min(options.checkpoint_interval, (options.wall_time or np.inf) / 10)
+        sizes = rank_counts(self._cluster.planner, context.plan, runs, longest)
+        if sizes is None:
+            return
+        self._log.log(f"  strategies run side by side, on {', '.join(map(str, sizes))} ranks")
+        context.covariances.clear()
+        mine = None
+        with (
+            self._world.sharing_errors(),
+            divided(self._cluster, self._spectra, sizes) as (number, cluster, spectra),
+        ):
+            bands = replace(context.bands, cluster=cluster, spectra=spectra)
+            found = self._apart(replace(context, bands=bands, covariances={}), strategies[number])
+            mine = found if cluster.world.rank == 0 else None
+        for transcript in filter(None, self._world.gather(mine)):
+            if transcript.stopped:
+                break
+            self._log.replay(context.plan, transcript.events)
+            progress.results |= transcript.results
+            progress.outputs |= transcript.outputs
+        self._saver.pause(progress, None)
+
+    def _apart(self, context: BatchContext, strategy: Strategy) -> Transcript:
+        """Run a `strategy` on the ranks of the `context`, which leave this one's state alone."""
+        before, transcript, part = self.progress, Transcript(), copy.copy(self)
+        part._cluster, part._world = context.bands.cluster, context.bands.cluster.world
+        copies: dict[str, Any] = {"results": dict(before.results), "outputs": dict(before.outputs)}
+        part.progress = progress = replace(before, history=[], warnings=[], **copies)
+        part._saver = replace(self._saver, world=part._world, folder=None)
+        part._log = self._log.apart(part._world, progress, transcript)
+        try:
+            strategy.last(partial(part._result_of, context))
+        except Stopped:
+            return Transcript(stopped=True)
+        transcript.results = {k: x for k, x in progress.results.items() if k not in before.results}
+        outputs = progress.outputs.items()
+        transcript.outputs = {k: x for k, x in outputs if x is not before.outputs.get(k)}
+        return transcript
 
     def _run_method(self, context: BatchContext, run: MethodRun, span: range) -> RunResult:
         progress, start = self.progress, context.bands.start

@@ -1,5 +1,6 @@
 """This module turns a job's data into the spectra that its batches fit, new or resumed."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -174,8 +175,11 @@ def prepare_data(
     stated = StatedPhysics.of(problem.job, problem.earth, problem.survey)
     identify = partial(identity, problem.job, problem.earth, problem.dataset, problem.baseline)
     findings: list[str] = []
+    tiled = (
+        math.isfinite(problem.earth.margin) if checkpoint is None else checkpoint.record["tiled"]
+    )
     if checkpoint is None:
-        spectra = arranged(spectra, swap)
+        spectra = arranged(spectra, swap, tiled)
         edits, estimation = _examined(problem, stated, cluster, spectra, findings.append)
     else:
         spectra = as_resumed(checkpoint, problem.job, identify, spectra, swap)
@@ -194,6 +198,7 @@ def prepare_data(
         "edits": edit_record,
         "findings": findings,
         "pressure_only": checkpoint is not None and checkpoint.record["pressure_only"],
+        "tiled": tiled,
         "sorted": checkpoint is None or checkpoint.record["sorted"],
     }
     dataset = replace(problem.dataset, signature=edits.signature(problem.signature))

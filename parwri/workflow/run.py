@@ -168,7 +168,7 @@ class _Run:
             result = conclude(data, cluster, progress, warnings, earlier, job.run.report)
             if folder and sample_band(data.dataset, problem.earth.grid, schedule, job.run):
                 earth = apply_estimates(problem.earth, progress.estimation.estimates)
-                earth = earth.following(progress.medium)
+                earth = progress.earth(earth)
                 finished = Finished(data.dataset, earth, result, schedule.frequencies)
                 result.arrays.update(world.broadcast(sample_gather(finished, cluster)))
         for text in fallbacks.new_warnings():

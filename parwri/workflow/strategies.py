@@ -113,6 +113,32 @@ class Candidate:
     medium: Medium
 
 
+Make = Callable[[MethodRun, Medium], RunResult]
+
+
+@dataclass(frozen=True, eq=False)
+class Strategy:
+    """The first of these `runs` starts from a `medium`, and each other goes on from the last."""
+
+    medium: Medium
+    runs: list[MethodRun]
+
+    def last(self, make: Make) -> Candidate:
+        """Make the runs until one fails, and return the last that was made."""
+        medium = self.medium
+        for run in self.runs:
+            result = make(run, medium)
+            medium = result.medium
+            if result.fault:
+                break
+        return Candidate(run, medium)
+
+
+def _further(name: str, after: MethodRun) -> MethodRun:
+    """Return the further steps that every model of a round gets."""
+    return replace(after, name=name, method="further", after=after)
+
+
 @dataclass(frozen=True, eq=False)
 class BatchOutcome:
     """This holds the `best` run of a batch, and the `state` that it hands to the next.
@@ -130,14 +156,16 @@ class Comparison:
     """This compares a batch's strategies, alike on all ranks, from the last batch's `state`.
 
     `make` makes a run from a model or returns its saved result. With `irwri_fits`, IR-WRI has room.
+    `ahead` is told of strategies that do not depend on each other, and may make their runs at once.
     """
 
     plan: BatchPlan
     state: StrategyState
-    make: Callable[[MethodRun, Medium], RunResult]
+    make: Make
     validation: Validation
     log: Log
     irwri_fits: bool
+    ahead: Callable[[list[Strategy]], None] = lambda strategies: None
 
     def __post_init__(self) -> None:
         bands, frequency = self.validation.bands, min(self.plan.batch.frequencies)
@@ -147,14 +175,16 @@ class Comparison:
         self._compared: list[Medium] = []
         self._any_won = False
 
-    def _run(self, run: MethodRun, medium: Medium) -> Candidate:
+    def _made(self, run: MethodRun, medium: Medium) -> RunResult:
         self._results[run] = self.make(run, medium)
-        return Candidate(run, self._results[run].medium)
+        return self._results[run]
 
-    def _further(self, name: str, model: Candidate) -> Candidate:
-        """Give a model the further steps that every model of a round gets."""
-        run = replace(model.run, name=name, method="further", after=model.run)
-        return self._run(run, model.medium)
+    def _run(self, run: MethodRun, medium: Medium) -> Candidate:
+        return Candidate(run, self._made(run, medium).medium)
+
+    def _run_all(self, strategies: dict[str, Strategy]) -> dict[str, Candidate]:
+        self.ahead(list(strategies.values()))
+        return {name: strategy.last(self._made) for name, strategy in strategies.items()}
 
     def _with_a_reason(self, descent: Candidate) -> list[str]:
         """Return the strategies for which a `descent` gives a reason, and that have not lost."""
@@ -210,29 +240,25 @@ class Comparison:
 
     def _best_misfit(self, model: Candidate) -> Candidate:
         """Repeat the `model`'s run with each of the other misfits."""
-        run, candidates = model.run, {}
+        run, strategies = model.run, {}
         for misfit in self.plan.misfits:
             if misfit != run.misfit:
                 other = replace(run, name=f"{run.name} ({misfit})", misfit=misfit)
-                candidates[f'misfit = "{misfit}"'] = self._run(other, self._start)
+                strategies[f'misfit = "{misfit}"'] = Strategy(self._start, [other])
+        candidates = self._run_all(strategies)
         best, lost = self._winner(model, candidates)
         if len(lost) == len(candidates):
             self._drop([MISFIT])
         self.state = replace(self.state, misfit=best.run.misfit)
         return best
 
-    def _candidate(
-        self, strategy: str, start: Medium, descent: Candidate, number: int
-    ) -> Candidate:
-        """Run IR-WRI from the `start` in place of the `descent`, or flooding after it."""
-        if strategy == FLOODING:
+    def _strategy(self, name: str, start: Medium, descent: Candidate, number: int) -> Strategy:
+        """Plan IR-WRI from the `start` in place of the `descent`, or flooding after it."""
+        if name == FLOODING:
             flooded = descent.medium.having(m=self._flood(descent.medium.velocity) ** -2)
-            return self._further(f"flooded {number}", Candidate(descent.run, flooded))
+            return Strategy(flooded, [_further(f"flooded {number}", descent.run)])
         run = replace(descent.run, name=f"irwri {number}", method="extended")
-        model = self._run(run, start)
-        if self._results[run].fault:
-            return model
-        return self._further(f"after irwri {number}", model)
+        return Strategy(start, [run, _further(f"after irwri {number}", run)])
 
     def _rounds(self, descent: Candidate) -> Candidate:
         """Compare IR-WRI and flooding with the batch's first `descent`, until neither wins.
@@ -244,10 +270,10 @@ class Comparison:
             strategies = [strategy for strategy in self._needed(descent) if strategy not in out]
             if not strategies:
                 break
-            control = self._further(f"further {number}", descent)
-            candidates = {
-                name: self._candidate(name, start, descent, number) for name in strategies
-            }
+            plain = Strategy(descent.medium, [_further(f"further {number}", descent.run)])
+            others = {name: self._strategy(name, start, descent, number) for name in strategies}
+            candidates = self._run_all({"control": plain} | others)
+            control = candidates.pop("control")
             winner, lost = self._winner(control, candidates)
             out.update(lost)
             if number == 1:

@@ -88,10 +88,13 @@ def _to_7(record: Record, arrays: State, job: Record) -> tuple[Record, State]:
 
 
 def _to_8(record: Record, arrays: State) -> tuple[Record, State]:
-    """Up to format 7, no stage was damped unasked, and only undamped batches left estimates."""
+    """Up to format 7, no stage was damped unasked, and only undamped batches left estimates.
+
+    All shots were solved for on the whole mesh.
+    """
     estimates = ("kept.noise/", "kept.wavelets/")
     arrays = {name + " 0.0" * name.startswith(estimates): x for name, x in arrays.items()}
-    return record | {"default_damping": 0.0}, arrays
+    return record | {"default_damping": 0.0, "margin": np.inf, "tiled": False}, arrays
 
 
 def upgraded(record: Record, arrays: State, job: Record, version: int) -> tuple[Record, State]:

@@ -202,7 +202,7 @@ class Wavefields:
                 "scale": operator.lump(diagonal * window.equation.mesh.interior),
             }
             window.add(totals, parts)
-        return Quadratic(**totals)
+        return Quadratic(totals["descent"], totals["diagonal"], totals["scale"])
 
     @property
     def _nodes(self) -> slice:

@@ -92,6 +92,8 @@ def _of_batches(data: PreparedData, earth: Earth, progress: Progress) -> dict[st
     outputs = progress.outputs
     arrays = _wavelets(outputs, data.spectra.survey, data.dataset.signature.per_shot)
     arrays["time_damping"] = np.array([batch.damping for batch in data.planner.schedule])
+    if np.isfinite(progress.margin):
+        arrays["window_margin"] = np.array(progress.margin)
     for name, parameter in earth.physics.parameters.items():
         series = [outputs.get(f"snapshots/{parameter.dataset}/{n}") for n in range(progress.batch)]
         if (last := series[-1]) is not None:  # A later stage may have brought the parameter in.
@@ -291,7 +293,7 @@ def conclude(
     The `warnings` date from before the first batch, and the `earlier` findings are a tomogram's.
     """
     estimates, final, world = progress.estimation.estimates, progress.medium, cluster.world
-    earth = apply_estimates(data.planner.earth, estimates).following(final)
+    earth = progress.earth(apply_estimates(data.planner.earth, estimates))
     report = _report(data, earth, cluster, progress, whole)
     fits, evidence = report.fits(final)
     run = _circumstances(data, earth, world, progress, final)
