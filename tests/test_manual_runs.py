@@ -126,7 +126,11 @@ def run_excerpt(base, tables):
     if not all(Path(file).exists() for file in files):  # the reader's own
         assert Job.model_validate(job).grid.dx == 25
         return
-    result = parwri.invert(job | {"stage": [stage | {"iterations": 1} for stage in job["stage"]]})
+    keys = {"iterations": 1}
+    if "gauge_length" in tables.get("survey", {}):
+        # The records are of pressure, so the fit of a strain gains little, and none if damped.
+        keys["time_damping"] = 0.0
+    result = parwri.invert(job | {"stage": [stage | keys for stage in job["stage"]]})
     assert_fits_better(result)
 
 
