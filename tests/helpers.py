@@ -28,6 +28,7 @@ from parwri.physics.acoustic.physics import AcousticEquation
 from parwri.simulation.direct.covariance import measure_modes
 from parwri.simulation.direct.engine import EnginePool, SolvePlan
 from parwri.simulation.direct.simulation import DirectSimulation
+from parwri.simulation.windows import cut_windows
 from parwri.solvers.choice import choose_backend
 from parwri.survey import pairs
 from parwri.survey.gathers import Spectra
@@ -204,9 +205,11 @@ def simulation_of(where, spectra, store=True, layout=None, terms=None, **ways):
     """On a mesh with plain acoustics, or of a wave equation."""
     equation = AcousticEquation(where, SPEEDS) if isinstance(where, Mesh) else where
     world = spectra.ranks
-    plan = SolvePlan(layout or Layout(world.size, 1, 1), 2, store, **ways)
+    windows = cut_windows(spectra.survey, equation.mesh)
+    plan = SolvePlan(layout or Layout(world.size, 1, 1, len(windows)), 2, store, **ways)
+    shape = equation.shape if windows.whole else windows.of_mesh(equation.mesh)[0].shape
     engines = EnginePool(world, choose_backend("fronts", {}))
-    with engines.start(equation.shape, plan, len(spectra.frequency)) as engine:
+    with engines.start(shape, plan, len(spectra.frequency)) as engine:
         yield DirectSimulation(engine, equation, spectra, lambda: 0.0, True, terms)
     engines.close()
 
@@ -241,9 +244,9 @@ def crosswell(
 def reconstruction_of(freq, acquisition, medium, penalty):
     """Factorized in the `medium`, for a `penalty` λ that is not a fraction of ξ."""
     green = acquisition.green(medium)
-    modes = measure_modes(green, focusing=True)
-    found = Reconstruction(freq, acquisition, modes, green.unit_data(), penalty / modes.xi)
-    found.factor(acquisition.operator.assemble(medium), changed=False)
+    modes = measure_modes([green], focusing=True)
+    found = Reconstruction(freq, [acquisition], modes, green.unit_data(), penalty / modes.xi)
+    found.use([acquisition.operator.assemble(medium)], changed=False)
     return found
 
 
@@ -272,6 +275,19 @@ def towed_job(channels=60, shots=6, **stage):
     job["survey"] = {
         "sources": {"x": (first + np.linspace(0, 600, shots)).tolist(), "z": 30.0},
         "receivers": {"x": np.linspace(-760, -60, channels).tolist(), "z": 40.0},
+        "streamer": True,
+    }
+    return job
+
+
+def long_job(**stage):
+    """A streamer of 500 m along a line of 6 km, whose damped waves let it be cut into windows."""
+    job = small_job(**{"frequencies": [9.0, 11.0], "time_damping": 4.0, **stage})
+    z, x = np.indices((13, 241))
+    job["model"]["true"] = 2000 + 120 * np.sin(x / 12) ** 2 * np.exp(-(((z - 3) / 3) ** 2))
+    job["survey"] = {
+        "sources": {"x": {"first": 550.0, "step": 175.0, "count": 31}, "z": 30.0},
+        "receivers": {"x": {"first": -500.0, "step": 35.0, "count": 13}, "z": 40.0},
         "streamer": True,
     }
     return job

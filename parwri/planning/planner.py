@@ -261,7 +261,12 @@ class Planner:
         solver, most = self.solver, min(self.ranks, load.frequencies)
         if load.method == "screening":  # a gather's frequencies are examined together
             most = 1
-        for teams in [min(solver.teams, most)] if solver.teams else range(most, 0, -1):
+        # Of the counts of teams that take equally many turns, the least has the largest teams.
+        counts = {
+            math.ceil(load.frequencies / math.ceil(load.frequencies / n))
+            for n in range(1, most + 1)
+        }
+        for teams in [min(solver.teams, most)] if solver.teams else sorted(counts, reverse=True):
             size, groups = -(-self.ranks // teams), [1]
             if solver.group:
                 groups = [min(solver.group, size)]
@@ -271,8 +276,8 @@ class Planner:
                 Layout(self.ranks, teams, group, len(load.size.windows)) for group in groups
             )
 
-    def _candidates(self, load: Workload) -> Iterator[SolvePlan]:
-        """Yield every possible plan, with blocks of one source."""
+    def _candidates(self, load: Workload, sparing: bool) -> Iterator[SolvePlan]:
+        """Yield plans with blocks of one source. Unless `sparing`, they hold all that saves time."""
         fronts, mumps = self.backend.name == "fronts", self.backend.mumps
         windows = len(load.size.windows) > 1
         exact, single = self._exact(load), self.in_single(load.mesh.grid, windows)
@@ -284,15 +289,17 @@ class Planner:
             holdings.insert(0, (False, True))
         if load.method != "forward":
             holdings.insert(0, (True, True))
-        stores = (False, True) if load.method == "fwi" or load.born else (False,)
-        for layout, (keep, together), store in product(self._layouts(load), holdings, stores):
+        for layout, (keep, together) in product(
+            self._layouts(load), holdings[: None if sparing else 1]
+        ):
             ways = fronts, exact, fronts and single, compressed, together
-            plan = SolvePlan(layout, 1, store, keep, *ways)
-            if store and not self._may_store(load, plan):
-                continue
-            yield plan
+            stored = SolvePlan(layout, 1, True, keep, *ways)
+            plans = [replace(stored, store=False)]
+            if (load.method == "fwi" or load.born) and self._may_store(load, stored):
+                plans = [*plans, stored] if sparing else [stored]
+            yield from plans
             if fronts and layout.group > 1 and mumps:
-                yield replace(plan, fronts=False, single=False)
+                yield from (replace(plan, fronts=False, single=False) for plan in plans)
 
     def room_beside(self, load: Workload) -> int:
         """Return the unknowns of the largest mesh whose factors fit in memory beside the `load`."""
@@ -345,13 +352,13 @@ class Planner:
             sweeping = 1 + 0.5 / (plan.block * plan.layout.group) + 1e-3 / plan.block
             return self.seconds(load, plan) * sweeping * (0.99 if plan.keep else 1)
 
-        size, plans = partial(self.peak, load), list(self._candidates(load))
+        size, plans = partial(self.peak, load), list(self._candidates(load, sparing=False))
         # MPI counts the entries of a rank's block with 32 bits.
         blocks = [block for block in _BLOCKS if block * load.window.size <= _INDEX_LIMIT]
         best = min((replace(plan, block=blocks[0]) for plan in plans), key=time)
         if size(best) <= self.budget:
             return best
-        fitting = []
+        fitting, plans = [], list(self._candidates(load, sparing=True))
         for plan in plans:  # each with its largest block that fits, which is the quickest
             if size(plan) <= self.budget:
                 blocked = (replace(plan, block=block) for block in blocks)

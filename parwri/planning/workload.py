@@ -167,97 +167,97 @@ class Share:
     load: Workload
     plan: SolvePlan
 
-    @property
+    @cached_property
     def team(self) -> int:
         layout = self.plan.layout
         return layout.ranks // layout.teams
 
-    @property
+    @cached_property
     def windows(self) -> int:
         """Return the number of windows that the rank solves in."""
         layout = self.plan.layout
         return math.ceil(layout.windows / layout.parts(self.team))
 
-    @property
+    @cached_property
     def sharing(self) -> int:
         """Return the number of ranks that share those windows."""
         return self.team // self.plan.layout.parts(self.team)
 
-    @property
+    @cached_property
     def group(self) -> int:
         return min(self.plan.layout.group, self.sharing)
 
-    @property
+    @cached_property
     def held(self) -> int:
         """Return the number of factorizations that the rank holds at once."""
         if self.plan.keep:
             return self.turns * self.windows
         return self.windows if self.plan.together else 1
 
-    @property
+    @cached_property
     def passes(self) -> int:
         """Return how often an iteration factorizes a window: again for the adjoint, unless held."""
         if self.load.once or self.held >= self.windows:
             return 1
         return 2 if self.load.method == "fwi" and not self.load.born else 3
 
-    @property
+    @cached_property
     def turns(self) -> int:
         """Return the number of frequencies that the rank solves in turn."""
         return math.ceil(self.load.frequencies / self.plan.layout.teams)
 
-    @property
+    @cached_property
     def sources(self) -> int:
         size = self.load.size
         return math.ceil(size.sources / len(size.windows) * self.windows / self.sharing)
 
-    @property
+    @cached_property
     def part(self) -> float:
         return self.sources / self.load.size.sources
 
-    @property
+    @cached_property
     def traces(self) -> float:
         return self.part * self.load.size.traces
 
-    @property
+    @cached_property
     def moving_gathers(self) -> float:
         return self.part * (self.load.size.sources - self.load.size.fixed)
 
-    @property
+    @cached_property
     def moving_traces(self) -> float:
         return self.part * self.load.size.moving_traces
 
-    @property
+    @cached_property
     def fixed_receivers(self) -> int:
         return self.load.size.receivers if self.load.size.fixed else 0
 
-    @property
+    @cached_property
     def stations(self) -> float:
         """Return the number of the rank's rows of the sampling operator P."""
         size = self.load.size
         passed = self.windows * ModeCount.exact(size).fixed
         return self.fixed_receivers or min(self.traces, passed)
 
-    @property
+    @cached_property
     def modes(self) -> ModeCount:
         """Return the sizes of the covariance K that the iterations use."""
         if self.load.method == "irwri" and self.plan.exact:
             return ModeCount.exact(self.load.size)
         return self.load.modes
 
-    @property
+    @cached_property
     def entry_bytes(self) -> int:
         """Return the bytes of one entry of the factors, or of a wavefield in the solver."""
         return 8 if self.plan.single else 16
 
-    @property
+    @cached_property
     def reuse(self) -> float:
         """Return the number of iterations that a factorization usually serves."""
         if not self.plan.keep:
             return 1
         return _BORN_STEPS[self.load.mesh.grid.ndim] if self.load.born else self.load.reuse
 
-    @property
+    @cached_property
     def factors(self) -> FactorSize:
         """Return the size of one rank's dense fronts, or of another solver's whole factors."""
         load, ranks = self.load, self.group if self.plan.fronts else 1

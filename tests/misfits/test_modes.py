@@ -11,8 +11,8 @@ from scipy.sparse.linalg import splu
 from parwri.earth.grid import Grid
 from parwri.earth.medium import Medium
 from parwri.earth.mesh import Mesh
-from parwri.misfits import least_squares
 from parwri.misfits.covariance import ResidualCovariance
+from parwri.misfits.probes import probes
 from parwri.simulation.direct.covariance import measure_modes, receiver_power
 from parwri.survey.geometry import Survey
 from parwri.timing import clock
@@ -53,7 +53,7 @@ def posed(survey, free_surface=False, exact=False):
     mesh = Mesh(grid, grid.shape, 4, free_surface)
     observed = observed_in(mesh, survey, Medium.of(blob(grid.shape) ** -2, None, LAW), [8.0])
     with simulation_of(mesh, observed.spectra, exact=exact) as simulation:
-        (freq,), (acquisition,) = observed.slices(simulation), simulation.acquisitions
+        (freq,), [[acquisition]] = observed.slices(simulation), simulation.acquisitions
         sampling = acquisition.with_mass(acquisition.sampling[:]).toarray()
         matrix = acquisition.operator.assemble(start(grid)).sparse().tocsc()
         rows = splu(matrix).solve(sampling.T.copy(), "T").T
@@ -73,25 +73,25 @@ def spread_of_eigenvalues(freq, modes, rows, penalty):
 @pytest.mark.parametrize("survey", [cables(150), ring(200)], ids=["cables", "ring"])
 def test_the_lattice_weighs_as_the_whole_covariance_does(survey, free_surface):
     with posed(survey, free_surface) as (freq, green, rows):
-        modes = measure_modes(green)
+        modes = measure_modes([green])
         found = spread_of_eigenvalues(freq, modes, rows, 1e-3)
-    assert modes.lattice.shape[0] < len(survey.receivers) / 2
+    assert modes.lattices[0].shape[0] < len(survey.receivers) / 2
     # A few evanescent patterns are missed, which count as noise.
     assert found.min() > 1 - 1e-6 and found.max() < 1.5 and found.mean() < 1.02
 
 
 def test_a_filter_weighs_a_carpet_nearly_so():
     with posed(carpet(18), free_surface=True) as (freq, green, rows):
-        modes = measure_modes(green)
+        modes = measure_modes([green])
         found = spread_of_eigenvalues(freq, modes, rows, 1e-2)
-    assert modes.lattice is None and found.max() / found.min() < 12  # and 100 without it
+    assert not modes.lattices and found.max() / found.min() < 12  # and 100 without it
 
 
 def test_ten_times_the_receivers_take_no_more_solves_or_modes():
     def cost(channels):
         with posed(cables(channels)) as (_, green, _):
             before = clock.counts["solves"]
-            modes = measure_modes(green)
+            modes = measure_modes([green])
             return clock.counts["solves"] - before, len(modes.patches[0].eigenvalues)
 
     assert cost(400) == pytest.approx(cost(40), rel=0.2)
@@ -107,7 +107,7 @@ def test_the_reconstruction_nearly_minimises_the_papers_objective(survey, exact,
         mine = freq.spectra.gathers[0].traces
         q = rows[mine] @ rows[mine].conj().T
         penalty = 1e-2 * eigvalsh(q).max()
-        medium = start(green.acquisition.equation.mesh.grid)
+        medium = start(green.acquisition.window.equation.mesh.grid)
         solver = reconstruction_of(freq, green.acquisition, medium, penalty)
         block = next(solver.wavefields(freq.data, freq.weight, None))
         miss = (freq.data[block.shots.traces] - block.shots.read(block.w))[mine]
@@ -120,10 +120,10 @@ def test_the_reconstruction_nearly_minimises_the_papers_objective(survey, exact,
 def illuminated(survey):
     """The estimate at some nodes, and each gather's exact pᴴ C⁻¹ p there."""
     with posed(survey) as (freq, green, rows):
-        covariance = ResidualCovariance(measure_modes(green), 1e-2, np.ones(len(rows)))
-        nodes = np.flatnonzero(green.acquisition.equation.mesh.interior)[::5]
-        probes = least_squares.probes(freq, covariance, green.acquisition.wavelength)
-        found = receiver_power(green, probes, nodes)
+        covariance = ResidualCovariance(measure_modes([green]), 1e-2, np.ones(len(rows)))
+        nodes = np.flatnonzero(green.acquisition.window.equation.mesh.interior)[::5]
+        drawn = probes(freq, covariance, green.acquisition.wavelength)
+        found = receiver_power(green, drawn, nodes)
     return found, np.array([freq.dots(p, covariance.solve(p)).real for p in rows.T[nodes]]).T
 
 

@@ -11,6 +11,7 @@ from helpers import (
     faulty_carpet,
     land_job,
     lapse_jobs,
+    long_job,
     on_petsc,
     relative,
     salt_job,
@@ -36,6 +37,7 @@ from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.mumps import Mumps
 from parwri.solvers.protocol import Loads, dense
 from parwri.timing import clock
+from parwri.workflow import side_by_side
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -159,6 +161,47 @@ def test_every_optimizer_works_on_slabs(mpi, stage, monkeypatch):
 def test_rounds_of_flooding_and_irwri(mpi, monkeypatch):
     monkeypatch.setattr(tuning, "FAST_BODY", 1.1)  # so that a few iterations find the salt
     assert_same_as_alone(mpi, salt_job(frequencies=[5.0, 6.0, 7.0], batch=2, iterations=6))
+
+
+def test_strategies_side_by_side_give_the_model_and_the_history_of_one_rank(
+    mpi, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(tuning, "FAST_BODY", 1.1)
+    monkeypatch.setattr(side_by_side, "_WORTHWHILE", 100.0)
+    job, world = salt_job(frequencies=[5.0, 6.0, 7.0], batch=2, iterations=6), Comm(mpi)
+    folder = world.broadcast(tmp_path)
+    alone = world.on_root(lambda: parwri.invert(job))
+    together = parwri.invert(job, output=folder, comm=mpi)
+    assert world.on_root(lambda: "side by side" in (folder / "run.log").read_text())
+    assert relative(together.velocity, alone.velocity) < 1e-8
+    assert [row["path"] for row in together.batches] == [row["path"] for row in alone.batches]
+    residuals = ([row["data_residual"] for row in each.history] for each in (together, alone))
+    assert next(residuals) == pytest.approx(next(residuals), rel=1e-5)
+    assert np.all(np.diff([row["solves"] for row in together.history]) >= 0)
+
+
+@pytest.mark.parametrize(
+    ("method", "solver"),
+    [
+        ("auto", {}),
+        ("auto", {"teams": 1, "group": 2, "name": "fronts"}),
+        ("irwri", {"teams": 1, "group": 3, "name": "fronts"}),
+        on_petsc("fwi", {"teams": 1, "group": 2, "name": "mumps"}),
+    ],
+    ids=str,
+)
+def test_windows_give_the_one_rank_model(mpi, method, solver):
+    job = long_job(method=method, iterations=2) | {"solver": {"precision": "double"}}
+    assert_same_as_alone(mpi, job, **solver)
+
+
+def test_wavefields_in_windows_resume_on_another_count_of_ranks(mpi, tmp_path):
+    job, world = long_job(method="irwri", iterations=3, reuse=2), Comm(mpi)
+    job["solver"], folder = {"precision": "double"}, world.broadcast(tmp_path)
+    with pytest.raises(parwri.Stopped):
+        parwri.invert(job | {"run": {"wall_time": 1e-3, "figures": False}}, output=folder, comm=mpi)
+    resumed = world.on_root(lambda: parwri.invert(job, output=folder, resume=True))
+    assert relative(resumed.velocity, parwri.invert(job, comm=mpi).velocity) < 1e-8
 
 
 def test_screening_and_robust_weights(mpi):

@@ -83,6 +83,13 @@ def _after_stanzas(file: BinaryIO, path: Path) -> int:
 
 def _lengths(file: BinaryIO, order: str, span: range, header: int, width: int) -> Index | None:
     """Return each trace's length, if the lengths differ and fill the byte `span` exactly."""
+    file.seek(span.start + 114)
+    stride = header + _field(file.read(2), order, 1, "H") * width
+    if len(span) % stride == 0:  # Most files have one length, which this shows ten times as fast.
+        traces = np.memmap(file, np.uint8, "r", span.start, (len(span) // stride, stride))
+        stated = np.array(traces[:, 114:116])
+        if (stated == stated[0]).all():
+            return None
     place, lengths = span.start, []
     while place + header <= span.stop:
         file.seek(place + 114)

@@ -18,7 +18,11 @@ LOW, HIGH = 1990.0, 2100.0
 
 def algorithm_one(acquisition, data, first, second, iterations):
     """`first` and `second` are the dual step lengths before and after each model step."""
-    mesh, operator, d = acquisition.equation.mesh, acquisition.operator, data.reshape(3, -1).T
+    mesh, operator, d = (
+        acquisition.window.equation.mesh,
+        acquisition.operator,
+        data.reshape(3, -1).T,
+    )
     p_matrix, b = acquisition.with_mass(acquisition.sampling[:]), acquisition.points.toarray().T
     nz, nx = mesh.grid.shape
     e = sp.csr_array(np.array([mesh.extend(unit.reshape(nz, nx)) for unit in np.eye(nz * nx)]).T)
@@ -84,5 +88,7 @@ def test_iterates_are_the_papers(steps, settings):
         )
         for iteration in range(4):
             method.step(iteration)
-        expected = algorithm_one(simulation.acquisitions[0], observed.spectra.values[0], *steps, 4)
+        expected = algorithm_one(
+            simulation.acquisitions[0][0], observed.spectra.values[0], *steps, 4
+        )
     assert relative(step.medium.m - start.m, expected - start.m) < 1e-6

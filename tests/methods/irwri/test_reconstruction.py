@@ -20,9 +20,9 @@ def both_ways(mesh, observed):
     medium = Medium.of(np.full(mesh.grid.shape, 2000.0**-2), None, LAW)
     dual = np.random.default_rng(0).normal(0, 1e-6, (3, mesh.size, 2)).view(complex)[..., 0]
     with simulation_of(mesh, observed.spectra) as simulation:
-        (freq,), (acquisition,) = observed.slices(simulation), simulation.acquisitions
+        (freq,), [[acquisition]] = observed.slices(simulation), simulation.acquisitions
         solver = reconstruction_of(freq, acquisition, medium, PENALTY)
-        blocks = solver.wavefields(freq.data, freq.weight, lambda block: dual[block].T.copy())
+        blocks = solver.wavefields(freq.data, freq.weight, lambda _, block: dual[block].T.copy())
         found = np.hstack([block.w for block in blocks]).T
     root, unknown = np.sqrt(PENALTY), observed.signature.unknown
     sampling = acquisition.with_mass(acquisition.sampling[:]).toarray()
