@@ -87,6 +87,11 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return numba.njit(_nrt=False, **_OPTIONS)(function)
 
 
+def start_compiler() -> None:
+    """Load numba's own tables, which takes longer than loading all kernels from the cache."""
+    cpu_target.target_context.refresh()
+
+
 def compile_all(single: bool = False, lazy: bool = False, backwards: bool = False) -> None:
     """Compile or load the kernels, including the `single`-precision and `lazy` ones if asked.
 

@@ -12,7 +12,7 @@ the ground it replaces the field's missing continuation above the surface, which
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,11 +43,16 @@ _BAND, _ROUGH, _SKIN, _FALL = 1.4, 1e-4, 1e-2, 4.0
 _STATIONS = 64  # the stations whose weights are computed at once
 
 
-def _step(cells: Real, reach: float, band: float = 1.0) -> Real:
-    """Return a unit step at 0, with no wavenumbers beyond `band` times the mesh's Nyquist."""
+@cache
+def _rise(reach: float, band: float) -> Real:
     kernel = windowed_sinc(band * _CELLS, band * reach, 4.0)
     rise = cumulative_trapezoid(kernel, initial=0)
-    return np.interp(cells, _CELLS, rise / rise[-1])
+    return rise / rise[-1]
+
+
+def _step(cells: Real, reach: float, band: float = 1.0) -> Real:
+    """Return a unit step at 0, with no wavenumbers beyond `band` times the mesh's Nyquist."""
+    return np.interp(cells, _CELLS, _rise(reach, band))
 
 
 def _kink(cells: Real) -> Real:

@@ -103,7 +103,7 @@ WATER = 1000.0  # kg/m³
 
 def gardner(velocity: Real, water: Mask | bool) -> Real:
     """Return 310 v^¼ kg/m³ (Gardner, Gardner and Gregory, 1974), and 1000 in the `water`."""
-    return np.where(water, WATER, 310 * velocity**0.25)
+    return np.where(water, WATER, 310 * np.sqrt(np.sqrt(velocity)))
 
 
 @dataclass(frozen=True, eq=False)

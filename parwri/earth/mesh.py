@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -156,6 +156,35 @@ def along_axes(matrices: list[Sparse], field: Array, first: int = 0) -> Array:
     return field
 
 
+@lru_cache(maxsize=256)
+def _resampling(
+    n: int, inner: int, along: range, first: float, step: float, positive: bool
+) -> Sparse:
+    """Return the matrix from `n` grid nodes to the mesh's nodes `along` one axis.
+
+    The `inner` ones lie a `step` apart from the `first` on, in cells of the grid. The layers repeat
+    the edge.
+    """
+    nodes = np.array(along)[:, None]
+    centre = first + np.clip(nodes, 0, inner - 1) * step
+    # A layer stands for the half-space beyond the edge, so it takes the edge's value alone.
+    width = np.where((nodes < 0) | (nodes >= inner), 1, max(step, 1))
+    reach = math.ceil(_RESAMPLING * width.max())
+    near = np.rint(centre).astype(int) + np.arange(-reach, reach + 1)
+    x = (near - centre) / width
+    # A wave scatters off wavenumbers up to twice its own. On a coarser mesh a sinc keeps
+    # them, where an average would weaken every reflection.
+    if positive or step < 1:
+        weight = np.maximum(1 - np.abs(x), 0)
+    else:
+        weight = windowed_sinc(x, _RESAMPLING, 3.0)
+    weight[weight**2 < 1e-18] = 0
+    weight /= weight.sum(axis=1, keepdims=True)
+    row, entry = np.nonzero(weight)
+    column = np.clip(near, 0, n - 1)[row, entry]
+    return sp.csr_array((weight[row, entry], (row, column)), (len(centre), n))
+
+
 @dataclass(frozen=True)
 class Mesh:
     """This mesh spans the `grid` with `inner` nodes, and adds `pml` absorbing cells on each side.
@@ -248,27 +277,9 @@ class Mesh:
         return Separable(self.shape, steps, weights)
 
     def _resampling(self, axis: int, positive: bool) -> Sparse:
-        """Return the matrix from grid to mesh nodes along one axis. The layers repeat the edge."""
         n, inner, h = self.grid.shape[axis], self.inner[axis], self.grid.spacing[axis]
         first, step = (self.corner[axis] - self.grid.origin[axis]) / h, self.spacing[axis] / h
-        nodes = np.array(self.nodes(axis))[:, None]
-        centre = first + np.clip(nodes, 0, inner - 1) * step
-        # A layer stands for the half-space beyond the edge, so it takes the edge's value alone.
-        width = np.where((nodes < 0) | (nodes >= inner), 1, max(step, 1))
-        reach = math.ceil(_RESAMPLING * width.max())
-        near = np.rint(centre).astype(int) + np.arange(-reach, reach + 1)
-        x = (near - centre) / width
-        # A wave scatters off wavenumbers up to twice its own. On a coarser mesh a sinc keeps
-        # them, where an average would weaken every reflection.
-        if positive or step < 1:
-            weight = np.maximum(1 - np.abs(x), 0)
-        else:
-            weight = windowed_sinc(x, _RESAMPLING, 3.0)
-        weight[weight**2 < 1e-18] = 0
-        weight /= weight.sum(axis=1, keepdims=True)
-        row, entry = np.nonzero(weight)
-        column = np.clip(near, 0, n - 1)[row, entry]
-        return sp.csr_array((weight[row, entry], (row, column)), (len(centre), n))
+        return _resampling(n, inner, self.nodes(axis), first, step, positive)
 
     @cached_property
     def extension(self) -> list[Sparse]:

@@ -54,10 +54,15 @@ class EstimatedPhysics:
 
 def _refilled(model: Array, was: Mask, water: Mask) -> Array:
     """Give each node that the sea floor has passed the nearest value on its new side."""
-    depth = was.sum(axis=0, keepdims=True)
-    above = np.take_along_axis(model, np.maximum(depth - 1, 0), axis=0)
-    under = np.take_along_axis(model, np.minimum(depth, len(model) - 1), axis=0)
-    return np.where(water == was, model, np.where(water, above, under))
+    passed = np.flatnonzero(water != was)
+    if not len(passed):
+        return model
+    columns = np.unravel_index(passed, was.shape)[1:]
+    first_rock = was[:, *columns].sum(axis=0)
+    rows = np.clip(first_rock - water.ravel()[passed], 0, len(model) - 1)
+    refilled = np.array(model)
+    refilled.flat[passed] = model[rows, *columns]
+    return refilled
 
 
 def _lowered(floor: SeaFloor, shift: float) -> SeaFloor:

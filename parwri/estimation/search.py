@@ -8,7 +8,8 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Complex, Real
 from parwri.estimation.parameters import EstimatedPhysics, PhysicsParameter
-from parwri.estimation.probe import Probe, Score, typical_misfit
+from parwri.estimation.probe import Probe
+from parwri.estimation.score import Score, typical_misfit
 from parwri.misfits.gain import Gain
 
 _LINEAR = 0.5  # the change of a typical window's data that one step may make

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from parwri.arrays import Complex
-from parwri.compiled import compile_all
+from parwri.compiled import compile_all, start_compiler
 from parwri.earth.medium import Medium
 from parwri.errors import Faults, InputError, closing_together
 from parwri.inputs.earth import Earth
@@ -184,7 +184,9 @@ def assemble(
     )
     single = planner.in_single(earth.grid, windows=math.isfinite(earth.margin))
     # One rank compiles and fills the cache, and the others then load from it.
+    start_compiler()
     world.on_root(partial(compile_all, single))
+    compile_all(single)
     engines = EnginePool(world, backend)
     with (
         closing_together(engines.close),

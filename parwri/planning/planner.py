@@ -151,7 +151,7 @@ def _model_arrays(share: Share) -> float:
     if load.method == "irwri":  # on the rank that takes the model step
         return 30 + 8 * grid.ndim
     if load.method == "fwi":  # with the slabs of L-BFGS and of TV
-        return 25 + 75 * held_share(grid.shape, share.plan.layout.ranks)
+        return 20 + 90 * held_share(grid.shape, share.plan.layout.ranks)
     return 20
 
 
@@ -277,7 +277,7 @@ class Planner:
             )
 
     def _candidates(self, load: Workload, sparing: bool) -> Iterator[SolvePlan]:
-        """Yield plans with blocks of one source. Unless `sparing`, they hold all that saves time."""
+        """Yield plans for blocks of one source. Unless `sparing`, they hold what saves time."""
         fronts, mumps = self.backend.name == "fronts", self.backend.mumps
         windows = len(load.size.windows) > 1
         exact, single = self._exact(load), self.in_single(load.mesh.grid, windows)

@@ -5,7 +5,7 @@ import pytest
 from helpers import interrupted, relative
 
 import parwri
-from parwri.estimation.probe import Score
+from parwri.estimation.score import Score
 from parwri.survey.gathers import Windows
 from parwri.survey.geometry import Survey
 

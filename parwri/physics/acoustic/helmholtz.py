@@ -55,7 +55,7 @@ class Helmholtz:
             scale = acoustics.thomsen.stretch**-0.5 if acoustics.thomsen else 1
             spacing = [h * (scale if axis else 1) for axis, h in enumerate(mesh.spacing)]
             # The margin keeps the fit well posed in a homogeneous medium.
-            self._band = spacing, 0.9 * omega.real / speeds[1], 1.05 * omega.real / speeds[0]
+            self._band = tuple(spacing), 0.9 * omega.real / speeds[1], 1.05 * omega.real / speeds[0]
             fit = fit_invertible if acoustics.surface or acoustics.thomsen else fit_stencil
             self.stencil = stencil = fit(*self._band)
             speed = math.sqrt(speeds[0] * speeds[1])

@@ -12,7 +12,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy.fft import dctn, idctn
@@ -89,15 +89,16 @@ def fit_horizontal(stencil: Stencil, spacing: Sequence[float], low: float, high:
     return dict(zip(sets, (first * (1 + change)).tolist(), strict=True))
 
 
-def fit_invertible(spacing: Sequence[float], low: float, high: float) -> Stencil:
+def fit_invertible(spacing: tuple[float, ...], low: float, high: float) -> Stencil:
     """Return the best fit whose B vanishes at no wavenumber."""
     corners = np.ix_(*[[0.0, -4.0]] * len(spacing))
     fits = (fit_stencil(spacing, low, high, damping) for damping in np.geomspace(1e-6, 1, 13))
     return next(fit for fit in fits if fit.symbols(corners)[1].min() >= LEAST_MASS)
 
 
+@lru_cache(maxsize=64)  # All windows ask for the same.
 def fit_stencil(
-    spacing: Sequence[float], low: float, high: float, damping: float = 1e-6
+    spacing: tuple[float, ...], low: float, high: float, damping: float = 1e-6
 ) -> Stencil:
     """Fit the weights to wavenumbers from `low` to `high` (rad/m), in all directions."""
     h = np.array(spacing, float)
