@@ -133,7 +133,7 @@ class SolverTimes:
         if not self.share.plan.fronts:
             return load.window.size / self.share.group
         whole = factor_size(load.window.shape, load.width)
-        return load.window.size * (size.entries - size.joined[0]) / whole.entries
+        return load.window.size * (size.entries - size.shared) / whole.entries
 
     @property
     def _rate(self) -> float:
@@ -152,9 +152,9 @@ class SolverTimes:
         moving = _ASSEMBLY * share.entry_bytes * size.entries / machine.memory
         dense = size.work / (self._rate * self._threads) + moving
         if share.plan.fronts:
-            return small + dense + _COMPLEX * size.joined[0] / machine.bandwidth
+            return small + dense + _COMPLEX * size.shared / machine.bandwidth
         # The owner of a shared front sends each panel of its pivots' rows to all who share it.
-        shared = factor_size(share.load.window.shape, share.load.width, share.group).joined[0]
+        shared = factor_size(share.load.window.shape, share.load.width, share.group).shared
         received, pivots = shared / 2, math.sqrt(shared)
         messages = pivots / _MUMPS_PANEL * share.group
         network = _COMPLEX * received / machine.bandwidth + messages * machine.latency
@@ -166,7 +166,8 @@ class SolverTimes:
         """Return the time (s) in which each rank of a group gets `count` solutions."""
         share, machine, entries = self.share, self.machine, self.share.factors.entries
         part, columns = _PRUNED[share.load.mesh.grid.ndim][pruned], count * share.group
-        each = machine.solve_node * self._own_nodes + entries / self._rate
+        swept = entries - share.factors.shared + share.factors.swept
+        each = machine.solve_node * self._own_nodes + swept / self._rate
         sweep = machine.sweep_node * self._own_nodes + share.entry_bytes * entries / machine.memory
         sweeps = share.windows * math.ceil(count / share.windows / share.plan.block)
         if share.plan.fronts:

@@ -61,14 +61,20 @@ def nested_dissection(shape: Shape, width: int) -> Dissection:
     return Dissection(np.concatenate(boxes, dtype=np.int32), np.concatenate(depth))
 
 
-class SharedSeparator(NamedTuple):
-    """This separator splits a `block` between two sets of ranks, led by `owner` and `other`."""
+def halves(members: range) -> tuple[range, range]:
+    """Return the ranks on either side of the separator that these `members` share."""
+    return members[: len(members) // 2], members[len(members) // 2 :]
 
-    depth: int
-    owner: int
-    other: int
+
+class SharedSeparator(NamedTuple):
+    """This `separator` splits a `block` into two `sides`, for the `halves` of its `members`.
+
+    The first member answers for the separator's nodes.
+    """
+
+    members: range
     block: Subtree
-    theirs: Subtree  # the half that `other` leads
+    sides: tuple[Subtree, Subtree]
     separator: Subtree
 
 
@@ -79,19 +85,18 @@ def partition(
     """Return a block for each rank and the separators, bottom up, or None for too small a grid."""
     blocks, joins = [], []
 
-    def visit(block: Subtree, members: range, depth: int) -> bool:
+    def visit(block: Subtree, members: range) -> bool:
         if len(members) == 1:
             blocks.append(block)
             return True
         if (cut := block.halves(width)) is None:
             return False
-        middle = len(members) // 2  # the owner has more to do, so its half is never the larger
-        first, second = members[:middle], members[middle:]
-        found = visit(cut[0], first, depth + 1) and visit(cut[1], second, depth + 1)
-        joins.append(SharedSeparator(depth, first[0], second[0], block, *cut[1:]))
+        first, second = halves(members)
+        found = visit(cut[0], first) and visit(cut[1], second)
+        joins.append(SharedSeparator(members, block, cut[:2], cut[2]))
         return found
 
-    return (blocks, joins) if visit(Subtree((0,) * len(shape), shape), range(ranks), 0) else None
+    return (blocks, joins) if visit(Subtree((0,) * len(shape), shape), range(ranks)) else None
 
 
 def _front(block: Subtree, pivots: int, grid: Shape, width: int) -> Real:
@@ -124,18 +129,22 @@ class FactorSize(NamedTuple):
     entries: float
     work: float
     largest: float  # the entries of the largest front
-    joined: tuple[float, float] = (0.0, 0.0)  # the entries and work of the shared separators
+    shared: float = 0.0  # those of the entries that belong to separators between ranks
+    swept: float = 0.0  # those entries, each times the rank's share of the right-hand sides
 
 
 @lru_cache(maxsize=256)
 def factor_size(shape: Shape, width: int, ranks: int = 1) -> FactorSize:
-    """Return the size along the critical path of a factorization that so many `ranks` share."""
+    """Return the size on the busiest rank of a factorization that so many `ranks` share."""
     blocks, joins = partition(shape, width, ranks) or ([Subtree((0,) * len(shape), shape)], [])
     own = np.max([_below(block, shape, width) for block in blocks], axis=0)
-    levels: dict[int, Real] = {}
+    above, largest = np.zeros((len(blocks), 3)), own[2]
     for join in joins:
-        front = _front(join.block, math.prod(join.separator.shape), shape, width)
-        levels[join.depth] = np.maximum(levels.get(join.depth, front), front)
-    top = sum(levels.values(), np.zeros(3))
-    largest = max([own[2], *(level[2] for level in levels.values())])
-    return FactorSize(own[0] + top[0], own[1] + top[1], largest, (top[0], top[1]))
+        pivots, count = math.prod(join.separator.shape), len(join.members)
+        entries, work, size = _front(join.block, pivots, shape, width)
+        # All eliminate the pivots' own block, and update the pivots' rows beside it.
+        repeated = pivots**3 / 3 + pivots * (entries - pivots**2) / 6
+        above[join.members] += entries, repeated + (work - repeated) / count, entries / count
+        largest = max(largest, size)
+    entries, work, swept = above.max(axis=0)
+    return FactorSize(own[0] + entries, own[1] + work, largest, entries, swept)

@@ -99,7 +99,8 @@ class Solver(ABC):
     ) -> Complex:
         """Return A⁻¹ or A⁻ᵀ times the columns of `rhs` (n, k), which may be overwritten.
 
-        Where rows are `wanted`, the solution's other rows may hold anything.
+        Where rows are `wanted`, the solution's other rows may hold anything. A solver may remember
+        that array, which must not change afterwards.
         """
 
     def solve_distributed(

@@ -40,7 +40,7 @@ def test_the_planned_factors_are_those_of_the_solvers_busiest_rank(ranks):
     group = plan.layout.group
     held = [solver_bytes(load.mesh.shape, group, rank) for rank in range(group)]
     assert planned == pytest.approx(max(held), rel=0.3)
-    assert group == ranks // 2 and sum(held) < 2 * solver_bytes(load.mesh.shape, 1, 0)
+    assert group == ranks // 2 and sum(held) < 2.5 * solver_bytes(load.mesh.shape, 1, 0)
 
 
 def test_a_run_keeps_to_a_stated_memory_and_finds_the_same_model():

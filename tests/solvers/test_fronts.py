@@ -55,6 +55,18 @@ def test_a_part_that_resonates_is_left_to_superlu(gap):
     assert counted("fallbacks", solver, matrix) == 0
 
 
+@pytest.mark.parametrize("gap", 10.0 ** -np.arange(13))
+def test_factors_are_tested_once_they_grow_and_long_before_they_are_wrong(gap, monkeypatch):
+    matrix, leaf = stencil((12, 13)), np.flatnonzero(analyse((12, 13), 1).owner == 0)
+    shift, errors, measure = np.zeros(156, complex), [], Fronts._error
+    shift[leaf] = np.linalg.eigvals(matrix[leaf][:, leaf].toarray())[0] + gap
+    monkeypatch.setattr(Fronts, "_error", lambda *given: errors.append(0) or measure(*given))
+    solver, matrix = Fronts((12, 13)), sp.csr_array(matrix - sp.diags(shift))
+    solver.factor(matrix)
+    assert residual(solver, matrix) < (1e-4 if errors else 1e-7)
+    assert not errors if gap > 0.05 else errors or gap > 2e-6
+
+
 @pytest.mark.parametrize("shape", [(19, 30), (7, 8, 9)])
 def test_a_stencil_may_reach_two_nodes_and_a_wider_one_is_left_to_superlu(shape):
     matrix = stencil(shape) + 9 * sp.eye(math.prod(shape))
@@ -67,7 +79,10 @@ def test_ranks_share_the_nodes_out_and_their_size_is_predicted(ranks):
     trees = [analyse((33, 50), 1, ranks, rank) for rank in range(ranks)]
     assert sorted(np.concatenate([t.rows[: t.owned] for t in trees])) == list(range(33 * 50))
     sizes = [np.sum(t.sizes**2 - (t.sizes - t.pivots) ** 2) for t in trees]
-    assert sum(sizes) == factor_size((33, 50), 1).entries
+    shared = [t.sizes[t.subtree :] ** 2 - (t.sizes - t.pivots)[t.subtree :] ** 2 for t in trees]
+    holders = [[len(join.members) for join in t.joins] for t in trees]
+    once = sum(np.sum(s[1::2] / n - s[1::2]) for s, n in zip(shared, holders, strict=True))
+    assert sum(sizes) + once == pytest.approx(factor_size((33, 50), 1).entries)
     assert max(sizes) <= factor_size((33, 50), 1, ranks).entries <= 1.5 * max(sizes)
 
 

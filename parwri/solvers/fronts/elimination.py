@@ -60,6 +60,17 @@ def scratch(single: bool) -> Array:
     return cells
 
 
+def couplings(factors: Array, pivots: int, size: int) -> list[Array]:
+    """Return views of a front's `factors`: each panel's Uᵀ and L, at the nodes of the border."""
+    panels, views = -(-pivots // PANEL), []
+    for number in range(panels):
+        done, end = pivots * number // panels, pivots * (number + 1) // panels
+        p, b = end - done, size - end
+        upper, lower = factors[size**2 - (size - done) ** 2 + p * p :][: 2 * p * b].reshape(2, -1)
+        views += [upper.reshape(p, b).T[pivots - end :], lower.reshape(b, p)[pivots - end :]]
+    return views
+
+
 @helper
 def _address(array: Array, offset: int) -> int:
     return int(np.int64(array.ctypes.data) + array.itemsize * offset)
@@ -170,8 +181,13 @@ def _eliminate(
     spare: Complex,
     cells: Array,
     small: tuple[Array, Index],
+    part: tuple[int, int, int],
 ) -> bool:
-    """Eliminate p pivots from b further nodes, at row stride `step`. Return False if singular."""
+    """Eliminate p pivots from b further nodes, at row stride `step`. Return False if singular.
+
+    `part` is the number of those nodes that are later pivots, and the first and the end of this
+    rank's share of the rest. It makes their rows of L and of the update, and their columns of U.
+    """
     inverse, item = _address(factors, 0), factors.itemsize
     if p <= _SMALL:
         regular = _invert_small(front, step, p, factors, small[0], small[1])
@@ -185,27 +201,53 @@ def _eliminate(
     _interleave_times_i(spare, front, p, (p, b), step)
     _interleave_times_i(spare[2 * p * b :], factors, 0, (p, p), p)
     f12, square = (_address(spare, 0), 2 * b), (_address(spare, 2 * p * b), 2 * p)
-    f21, f22 = (_address(front, p * step), 2 * step), (_address(front, p * step + p), 2 * step)
-    upper, lower = (inverse + item * p * p, 2 * b), (inverse + item * p * (p + b), 2 * p)
-    _product(cells, (p, 2 * b, 2 * p), _MINUS, (inverse, 2 * p), f12, _ZERO, upper)
-    _product(cells, (b, 2 * p, 2 * p), _MINUS, f21, square, _ZERO, lower)
-    _product(cells, (b, 2 * b, 2 * p), _ONE, lower, f12, _ONE, f22)
+    upper, lower = inverse + item * p * p, inverse + item * p * (p + b)
+    later, first, end = part
+    if end - first == b - later:
+        later, first, end = b, 0, 0  # All is this rank's, and takes one product of each kind.
+    else:
+        factors[p * p : p * (p + 2 * b)] = 0
+    for span in range(2):
+        top, n = span * (later + first), end - first if span else later
+        if n > 0:
+            row = (p + top) * step
+            f21, f22 = (_address(front, row), 2 * step), (_address(front, row + p), 2 * step)
+            right, u = (f12[0] + item * top, 2 * b), (upper + item * top, 2 * b)
+            rows = lower + item * p * top, 2 * p
+            _product(cells, (p, 2 * n, 2 * p), _MINUS, (inverse, 2 * p), right, _ZERO, u)
+            _product(cells, (n, 2 * p, 2 * p), _MINUS, f21, square, _ZERO, rows)
+            _product(cells, (n, 2 * b, 2 * p), _ONE, rows, f12, _ONE, f22)
     return True
 
 
 @helper
-def _extend_add(front: Complex, m: int, child: Complex, pivots: int, above: Array) -> None:
-    """Add a `child`'s Schur complement to its parent front of m nodes, at the places `above`."""
+def _squared_norm(values: Complex) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i].real ** 2 + values[i].imag ** 2
+    return total
+
+
+@helper
+def _extend_add(
+    front: Complex, m: int, child: Complex, pivots: int, above: Array, rows: tuple[int, int, int]
+) -> None:
+    """Add a `child`'s Schur complement to its parent front of m nodes, at the places `above`.
+
+    That is done in the rows before the first of the `rows`, and from the second to the third.
+    """
     to = above[pivots:]
     for i in range(len(to)):
+        if not (to[i] < rows[0] or rows[1] <= to[i] < rows[2]):
+            continue
         source, row = np.uint64((pivots + i) * len(above) + pivots), np.uint64(to[i] * m)
         for j in range(len(to)):
             front[row + np.uint64(to[j])] += child[source + np.uint64(j)]
 
 
 @kernel(
-    "b1(c16[::1], i8[::1], i8[::1], i8[::1], i8[::1], i4[::1], i8[::1], i4[::1], i4[::1], i8[::1],"
-    " C[::1], i8[::1], C[::1], C[::1], i4[::1])"
+    "f8(c16[::1], i8[::1], i8[::1], i8[::1], i8[::1], i4[::1], i8[::1], i4[::1], i4[::1], i8[::1],"
+    " C[::1], i8[::1], C[::1], C[::1], i4[::1], i8, i8)"
 )
 def factorize(
     values: Complex,
@@ -223,26 +265,37 @@ def factorize(
     factors: Complex,
     spare: Complex,
     cells: Array,
-) -> bool:
-    """Factorize the fronts that are `due`, from the stencils' `values`. Return False if singular.
+    top: int,
+    bottom: int,
+) -> float:
+    """Factorize the fronts that are `due`, from the stencils' `values`.
 
-    `home` gives each front's offset in `work`. The arrays of the tree are named as in `Tree`.
+    Return the growth, which is the largest norm of a panel's U and L, or infinity if one is
+    singular or not finite. `home` gives each front's offset in `work`. The arrays of the tree are
+    named as in `Tree`. Of each border, the nodes from `top` to `bottom` are this rank's share.
     """
+    growth = 0.0
     small = np.empty((3, _SMALL, _SMALL)), np.empty(2 * _SMALL, np.int64)
     for f in due:
         p, m = pivots[f], start[f + 1] - start[f]
         front = work[home[f] : home[f] + m * m]
-        front[:] = 0
+        rows = p, p + top, min(p + bottom, m)
+        front[: p * m] = 0
+        front[rows[1] * m : rows[2] * m] = 0
         for i in range(first[f], first[f + 1]):
             front[places[i]] = values[entries[i]]
         if first_child[f] >= 0:
             for child in (first_child[f], f - 1):
                 own, nodes = pivots[child], above[start[child] : start[child + 1]]
-                _extend_add(front, m, work[home[child] :], own, nodes)
+                _extend_add(front, m, work[home[child] :], own, nodes, rows)
         panels = -(-p // PANEL)
         for number in range(panels):
             done, end = p * number // panels, p * (number + 1) // panels
             rest, kept = front[done * (m + 1) :], factors[offset[f] + m**2 - (m - done) ** 2 :]
-            if not _eliminate(rest, m, end - done, m - end, kept, spare, cells, small):
-                return False
-    return True
+            own, part = end - done, (p - end, top, rows[2] - p)
+            regular = _eliminate(rest, m, own, m - end, kept, spare, cells, small, part)
+            squares = _squared_norm(kept[own * own : own * own + 2 * own * (m - end)])
+            if not (regular and squares + _squared_norm(kept[: own * own]) < np.inf):
+                return np.inf
+            growth = max(growth, squares)
+    return float(np.sqrt(growth))

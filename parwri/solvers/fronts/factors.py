@@ -1,15 +1,13 @@
 """This module holds one rank's part of the LU factors, and of the residual of a solution."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from parwri.arrays import Array, Complex, Index, Mask
 from parwri.compiled import kernel
 from parwri.parallel.comm import Comm
 from parwri.solvers.fronts import elimination, sweeps
+from parwri.solvers.fronts.shared import SharedFronts
 from parwri.solvers.fronts.tree import analyse
-from parwri.solvers.ordering import partition
 from parwri.solvers.protocol import Fields
 from parwri.timing import clock
 
@@ -19,15 +17,13 @@ _SAVING = 0.7  # if the work can fall below this fraction, one more full factori
 class Factors:
     """This holds the factors of one rank's block of the grid, which serve all right-hand sides.
 
-    The separators between the blocks follow level by level, each on the first rank below it, so
-    that no factor is stored or computed twice. Fronts whose entries stay the same, as in fixed
-    water, are not factorized again.
+    The separators above the block follow level by level, as `SharedFronts`. Fronts whose entries
+    stay the same, as in fixed water, are not factorized again.
     """
 
     def __init__(self, shape: tuple[int, ...], width: int, group: Comm, single: bool) -> None:
         self.tree = tree = analyse(shape, width, group.size, group.rank)
-        _, self._joins = partition(shape, width, group.size) or ([], [])
-        self._group, self.single = group, single
+        self._shared, self.single = SharedFronts(tree, group), single
         self.dtype = np.dtype(np.complex64 if single else np.complex128)
         self._factorize = elimination.factorize.of(self.dtype)
         self._sweep = sweeps.sweep.of(self.dtype)
@@ -38,25 +34,7 @@ class Factors:
         self._cells = elimination.scratch(single)
         self._active = np.zeros(0, bool)  # the fronts that each factorization must visit
         self._stacks: Array | None = None
-
-    def _levels(self, upwards: bool) -> Iterator[tuple[int, int, bool]]:
-        """Yield this rank's role at each separator between ranks that it has a part in.
-
-        The role is its partner, the front whose border the two share, and whether this rank owns
-        the separator that follows that front.
-        """
-        rank, tree = self._group.rank, self.tree
-        for depth in sorted({join.depth for join in self._joins}, reverse=upwards):
-            for join in self._joins:
-                if join.depth == depth and rank == join.owner:
-                    yield join.other, tree.subtree + 2 * tree.joins.index(join), True
-                    break
-                if join.depth == depth and rank == join.other:
-                    yield join.owner, len(tree.parent) - 1, False
-                    break
-
-    def _receive(self, partner: int, shape: tuple[int, ...]) -> Array:
-        return self._group.swap({}, {partner: shape}, self.dtype)[partner]
+        self._growth = 0.0  # in the block's last full factorization, of which some fronts last
 
     def _fronts_to_factorize(self, values: Complex, before: Complex | None) -> Mask:
         """Return the fronts to factorize, and make room for the others' Schur complements."""
@@ -77,66 +55,65 @@ class Factors:
         self._home, self._room = tree.homes(self._foreign | lasting)
         return everything
 
-    def compute(self, values: Complex, before: Complex | None) -> bool:
-        """Factorize, and return False if one of this rank's fronts is singular. Collective.
+    def compute(self, values: Complex, before: Complex | None) -> float:
+        """Factorize, and return the growth in this rank's fronts, as `factorize` does. Collective.
 
-        `values` are the flat stencils of the tree's rows, and `before` are those of the last call.
+        `values` are the flat stencils of the tree's nodes, and `before` are those of the last call.
         """
         tree, due = self.tree, np.flatnonzero(self._fronts_to_factorize(values, before))
         stacks = np.empty(self._room, self.dtype) if self._stacks is None else self._stacks
         self._stacks = None if self._active.all() else stacks
         spare = np.empty(2 * elimination.PANEL * tree.sizes.max(), self.dtype)
 
-        def factorize(fronts: Index) -> bool:
+        def factorize(fronts: Index, rows: slice) -> float:
             clock.counts["fronts"] += len(fronts)
             return self._factorize(
                 *(values, fronts, tree.first_child, tree.pivots, tree.start, tree.above),
                 *(tree.first, tree.entries, tree.places, self._home, stacks),
-                *(self._offset, self._factors, spare, self._cells),
+                *(self._offset, self._factors, spare, self._cells, rows.start, rows.stop),
             )
 
-        regular = factorize(due[due < tree.subtree])
-        for partner, f, mine in self._levels(upwards=True):
+        def schur(f: int) -> Array:
             size, own = tree.sizes[f], tree.pivots[f]
-            schur = stacks[self._home[f] :][: size**2].reshape(size, size)[own:, own:]
-            if mine:
-                schur[:] = self._receive(partner, schur.shape)
-                regular &= factorize(np.array([f + 1]))
-            else:
-                self._group.swap({partner: schur}, {})
-        return regular
+            return stacks[self._home[f] :][: size**2].reshape(size, size)[own:, own:]
+
+        growth = factorize(due[due < tree.subtree], slice(0, len(tree.assembled)))
+        if len(due) == len(tree.parent):
+            self._growth = growth
+        for level, f in enumerate(self._shared.fronts):
+            self._shared.complete_schur(level, schur(f - 2), schur(f - 1))
+            growth = max(growth, factorize(np.array([f]), self._shared.share_of_border(level)))
+            front = self._factors[self._offset[f] :], int(tree.pivots[f]), int(tree.sizes[f])
+            self._shared.complete_factors(level, elimination.couplings(*front))
+        return max(growth, self._growth)
 
     def solve(self, x: Array, live: Mask, needed: Mask, transposed: bool) -> None:
         """Solve in place, on the tree's rows of all the group's right-hand sides. Collective.
 
         They are taken as zero outside the `live` fronts, and only the `needed` fronts are solved.
-        Both masks must include the last front, and all separators between ranks.
+        Both masks must include the block's last front, and all separators between ranks.
         """
-        tree, pairs = self.tree, x.view(x.real.dtype)
-        factors = self._factors.view(pairs.dtype)
+        tree, real = self.tree, x.real.dtype
+        factors = self._factors.view(real)
 
-        def sweep(fronts: Index, forward: bool) -> None:
+        def in_block(fronts: Index, forward: bool) -> None:
             self._sweep(
-                *(pairs, fronts, needed if forward else live, forward, transposed),
+                *(x.view(real), fronts, needed if forward else live, forward, transposed),
                 *(tree.pivots, tree.start, tree.nodes, self._offset, factors, elimination.PANEL),
             )
 
-        sweep(np.flatnonzero(live[: tree.subtree]), True)
-        for partner, f, mine in self._levels(upwards=True):
-            border = tree.border(f)
-            if mine:
-                x[border] += self._receive(partner, (len(border), x.shape[1]))
-                sweep(np.array([f + 1]), True)
-            else:
-                self._group.swap({partner: x[border]}, {})
-        for partner, f, mine in self._levels(upwards=False):
-            border = tree.border(f)
-            if mine:
-                sweep(np.array([f + 1]), False)
-                self._group.swap({partner: x[border]}, {})
-            else:
-                x[border] = self._receive(partner, (len(border), x.shape[1]))
-        sweep(np.flatnonzero(needed[: tree.subtree])[::-1].copy(), False)
+        def above(level: int, y: Array, forward: bool) -> None:
+            f, nodes = self._shared.fronts[level], self._shared.nodes[level]
+            start = np.array([0, len(nodes)])
+            self._sweep(
+                *(y.view(real), start[:1], live[f:], forward, transposed),
+                *(tree.pivots[f:], start, nodes, self._offset[f:], factors, elimination.PANEL),
+            )
+
+        in_block(np.flatnonzero(live[: tree.subtree]), True)
+        if tree.joins:
+            self._shared.solve(x, above)
+        in_block(np.flatnonzero(needed[: tree.subtree])[::-1].copy(), False)
 
 
 @kernel("void(c16[:, ::1], i8[::1], i8[::1], i4[::1], i8, b1, C[:, ::1], C[:, ::1])")

@@ -1,6 +1,7 @@
 """This module holds the embedded direct solver, for one rank or for a group of ranks."""
 
 import math
+from itertools import accumulate
 
 import numpy as np
 
@@ -17,10 +18,14 @@ from parwri.timing import clock
 # The relative error allowed in a solution, in double and in single precision. Stable factors give
 # about 1e-11 in double. In single they give 1e-5 in 3D, and up to 0.1 on large 2D grids.
 _ACCURACY = 1e-6, 1e-4
+# The error of Helmholtz factors stays below the square of their growth times the rounding unit. So
+# in double precision, those that have grown less than this need no test.
+_HARMLESS = 1e4
 _REFINABLE = 0.03  # a larger error would take too many refinements, and spoil a rough solution
 # Iterative refinement with a nearby matrix's factors may leave the first error, and gives up on a
 # correction above the second. It is used if a factorization costs more than so many solves.
 _NEARBY_ERROR, _NEARBY_FIRST, _SOLVES_WORTH = 1e-3, 0.2, 6
+_REMEMBERED = 4  # lists of wanted nodes whose fronts are kept
 
 
 class Transposition:
@@ -40,7 +45,7 @@ class Transposition:
         self._first = self._ends[group.rank] - tree.owned
 
     def own(self, nodes: Index) -> Index:
-        """Return the tree's numbers for those of the grid's `nodes` that this rank eliminates."""
+        """Return the tree's numbers for those of the grid's `nodes` that this rank owns."""
         found = self._position[nodes] - self._first
         return found[(found >= 0) & (found < self.tree.owned)]
 
@@ -48,11 +53,19 @@ class Transposition:
         """Return each rank's loads on this rank's block."""
         position = self._position[given.nodes]
         order = np.argsort(position)
-        cuts = np.searchsorted(position[order], self._ends[:-1])
-        places, values = np.split(position[order], cuts), np.split(given.values[order], cuts)
-        starts = [0, *self._ends[:-1]]
-        parts = [(at - start, x) for at, x, start in zip(places, values, starts, strict=True)]
-        return [Loads(*part) for part in self.group.alltoall(parts)]
+        position, values = position[order], given.values[order]
+        cuts, starts = [0, *np.searchsorted(position, self._ends)], [0, *self._ends]
+        # Most blocks get no loads, and a count of columns pickles far quicker than empty arrays.
+        parts = [
+            (position[a:b] - start, values[a:b]) if a < b else values.shape[1]
+            for a, b, start in zip(cuts, cuts[1:], starts, strict=False)
+        ]
+        return [
+            Loads(*part)
+            if isinstance(part, tuple)
+            else Loads(order[:0], np.empty((0, part), complex))
+            for part in self.group.alltoall(parts)
+        ]
 
     def spread(self, fields: Complex, counts: list[int], x: Array) -> None:
         """Fill this block's rows of `x` from every rank's `fields`."""
@@ -99,9 +112,9 @@ class Fronts(Solver):
     """This solves with matrices that join each node of a grid to those up to two nodes away.
 
     Sweeps visit only the fronts above the loads and the wanted rows. A resonant part of the grid
-    makes its front lose digits, so each factorization is tested on a known solution. A small error
-    is removed by iterative refinement. After a large one, that matrix falls back from `single` to
-    double precision, and from there to SuperLU.
+    makes its front's factors grow and lose digits. So those that have grown, and all in `single`
+    precision, are tested on a known solution. A small error is removed by iterative refinement.
+    After a large one, that matrix falls back from single to double precision, and then to SuperLU.
     """
 
     _factors: Factors | None
@@ -132,6 +145,7 @@ class Fronts(Solver):
         self._width, self._offsets, group = matrix.width, matrix.offsets, self._group
         self._tree = analyse(self._shape, matrix.width, group.size, group.rank)
         self._all = np.ones(len(self._tree.parent), bool)  # a mask of all fronts
+        self._wanted: list[tuple[Index, Mask]] = []
         self._ranks = Transposition(self._tree, group) if group.size > 1 else None
 
     def _factorize(self, values: Complex, single: bool) -> bool:
@@ -140,9 +154,13 @@ class Fronts(Solver):
             self.close()
             self._factors = Factors(self._shape, self._width, self._group, single)
         before, self._values = self._values, None
-        regular = self._factors.compute(values.ravel(), None if before is None else before.ravel())
-        error = self._error(self._factors, values)
-        error = sum(self._group.gather(error if regular else np.inf)) ** 0.5
+        growth = self._factors.compute(values.ravel(), None if before is None else before.ravel())
+        # Ranks that share a front have each measured a part of it.
+        if (growth := math.hypot(*self._group.gather(growth))) == np.inf:
+            return False
+        error = 0.0
+        if single or growth > _HARMLESS:
+            error = sum(self._group.gather(self._error(self._factors, values))) ** 0.5
         allowed = _ACCURACY[single]
         if not error <= (_REFINABLE if single else allowed):
             return False
@@ -154,7 +172,7 @@ class Fronts(Solver):
     def _factorize_if_changed(self, matrix: GridMatrix) -> bool:
         if self._width != matrix.width:
             self._analyse(matrix)
-        values, before = matrix.stencils(self._tree.rows), self._values
+        values, before = matrix.stencils(self._tree.assembled), self._values
         if before is not None and all(self._group.gather(_same(values, before))):
             return True  # callers often factorize the same model again
         if self._single:
@@ -181,40 +199,56 @@ class Fronts(Solver):
         costly = self._single and size.work > _SOLVES_WORTH * count * size.entries
         if not costly or self._values is None or self._fallback or self._width != matrix.width:
             return self.factor(matrix)
-        values = matrix.stencils(self._tree.rows)
+        values = matrix.stencils(self._tree.assembled)
         same = all(self._group.gather(_same(values, self._values)))
         self._nearby = None if same else (matrix, values)
 
-    def _fronts_above(self, *nodes: Index) -> Mask:
+    def _fronts_above(self, nodes: Index) -> Mask:
         """Return the fronts above these `nodes`, and those that every sweep must visit."""
         tree = self._tree
-        always = np.arange(tree.subtree - 1, len(tree.parent))
-        return tree.with_ancestors(np.concatenate([always, *(tree.owner[some] for some in nodes)]))
+        return tree.with_ancestors(np.append(tree.owner[nodes], tree.subtree - 1))
+
+    def _needed(self, wanted: Index | None) -> Mask:
+        """Return the fronts above the `wanted` nodes of the grid.
+
+        A run asks with the same few arrays again and again, which may list most of the grid.
+        """
+        if wanted is None:
+            return self._all
+        for nodes, fronts in self._wanted:
+            if nodes is wanted:
+                return fronts
+        fronts = self._fronts_above(self._ranks.own(wanted) if self._ranks else wanted)
+        self._wanted = [(wanted, fronts), *self._wanted[: _REMEMBERED - 1]]
+        return fronts
 
     def _right_hand_sides(
-        self, rhs: Complex | Loads | Fields, counts: list[int], pruned: bool
-    ) -> tuple[Complex, Mask | None]:
-        """Return this rank's part of the right-hand sides, and their fronts if they are sparse."""
+        self, rhs: Complex | Loads | Fields, pruned: bool
+    ) -> tuple[Complex, list[int], Mask]:
+        """Return this rank's part of the right-hand sides, each rank's count, and their fronts."""
         assert self._factors is not None
-        tree, dtype, ranks = self._tree, self._factors.dtype, self._ranks
-        shape = len(tree.rows), sum(counts)
+        tree, dtype, ranks, live = self._tree, self._factors.dtype, self._ranks, self._all
         if isinstance(rhs, Loads):
             parts = ranks.loads(rhs) if ranks else [rhs]
-            live = self._fronts_above(*(part.nodes for part in parts)) if pruned else None
-            x = np.empty(shape, dtype)
-            x[slice(None) if live is None else live[tree.owner]] = 0
-            for (nodes, values), end in zip(parts, np.cumsum(counts), strict=True):
-                x[nodes, end - values.shape[1] : end] = values
-            return x, live
+            counts = [part.values.shape[1] for part in parts]
+            if pruned:
+                live = self._fronts_above(np.concatenate([part.nodes for part in parts]))
+            x = np.empty((len(tree.rows), sum(counts)), dtype)
+            x[live[tree.owner] if pruned else slice(None)] = 0
+            for (nodes, values), end in zip(parts, accumulate(counts), strict=True):
+                if len(nodes):
+                    x[nodes, end - values.shape[1] : end] = values
+            return x, counts, live
         values = rhs.values if isinstance(rhs, Fields) else rhs
+        counts = rhs.counts if isinstance(rhs, BlockFields) else self._group.gather(values.shape[1])
         if ranks and not isinstance(rhs, BlockFields):
-            x = np.zeros(shape, dtype)
+            x = np.zeros((len(tree.rows), sum(counts)), dtype)
             ranks.spread(values.astype(dtype, copy=False), counts, x)
-            return x, None
+            return x, counts, live
         x = np.ascontiguousarray(values, dtype)
         if not (isinstance(rhs, Fields) and rhs.summed):
             x[tree.owned :] = 0
-        return x, None
+        return x, counts, live
 
     def _refine_towards(self, stencils: Complex, transposed: bool, x: Fields, b: Complex) -> bool:
         """Refine `x` iteratively for the matrix of these `stencils`. Return False on failure."""
@@ -238,24 +272,20 @@ class Fronts(Solver):
     ) -> Fields:
         factors, ranks, refinements = self._factors, self._ranks, 0 if rough else self._refinements
         assert factors is not None and self._values is not None
-        values = rhs.values if isinstance(rhs, Loads | Fields) else rhs
-        counts = rhs.counts if isinstance(rhs, BlockFields) else self._group.gather(values.shape[1])
         if self._nearby is not None and not isinstance(rhs, Loads):
             self.factor(self._nearby[0])  # a failed refinement would have overwritten the `rhs`
             return self.solve_distributed(
                 rhs if isinstance(rhs, Fields) else Fields(rhs), transposed, wanted
             )
         iterating = bool(refinements or self._nearby)
-        x, live = self._right_hand_sides(rhs, counts, pruned=not iterating)
+        x, counts, live = self._right_hand_sides(rhs, pruned=not iterating)
         fields = BlockFields(x, ranks, counts) if ranks else Fields(x)
         clock.counts["solves"] += counts[self._group.rank]
         if not x.size:
             return fields
-        needed = self._all
-        if wanted is not None:
-            needed = self._fronts_above(ranks.own(wanted) if ranks else wanted)
+        needed = self._needed(wanted)
         if not iterating:
-            factors.solve(x, self._all if live is None else live, needed, transposed)
+            factors.solve(x, live, needed, transposed)
             return fields
         b = x.copy()
         factors.solve(x, self._all, self._all, transposed)

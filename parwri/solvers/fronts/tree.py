@@ -9,21 +9,22 @@ import numpy as np
 from parwri.arrays import Array, Index, Mask
 from parwri.compiled import kernel
 from parwri.solvers.matrix import neighbours
-from parwri.solvers.ordering import SharedSeparator, nested_dissection, partition
+from parwri.solvers.ordering import SharedSeparator, halves, nested_dissection, partition
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
     """This holds one rank's fronts in elimination order, each after its children.
 
-    rows: the grid's numbers of the tree's nodes, of which the rank eliminates the first `owned`.
+    assembled: the grid's numbers of the tree's nodes. The rank holds solutions at the first of
+        them, its `rows`, and answers for the first `owned` of those.
     nodes: front f has `nodes[start[f]:start[f + 1]]`, its `pivots[f]` pivots and then its border.
     above: the place of each border node in the `parent`'s front.
     first_child: a front's first child, or −1. Its other child comes just before it.
-    owner: the front that eliminates each node, or the last front for the nodes of other ranks.
-    entries, places: flat indices into the rows' stencils and into front f, from `first[f]` on.
-    joins: the separators between ranks that this rank owns, which are the last fronts. Each follows
-        a front without pivots, which stands for the other half.
+    owner: the front that eliminates each of the rows.
+    entries, places: flat indices into the nodes' stencils and into front f, from `first[f]` on.
+    joins: the separators between ranks above this rank's block, which are the last fronts. Each
+        follows a front without pivots, which stands for the other half.
     """
 
     parent: Index
@@ -37,6 +38,7 @@ class Tree:
     first: Index
     entries: Array
     places: Array
+    assembled: Index
     rows: Index
     owned: int
     joins: list[SharedSeparator]
@@ -168,10 +170,13 @@ def _boxes(
 ) -> tuple[Index, Index, list[SharedSeparator]]:
     """Return each front's boxes (pivots, block, reach) as (fronts, 3, 2, 3), depths and joins."""
     blocks, joins = partition(shape, width, ranks) or ([], [])
-    joins = [join for join in joins if join.owner == rank]
+    joins = [join for join in joins if rank in join.members]
     boxes, depth = nested_dissection(blocks[rank].shape, width)
     # A join adds a front without pivots for the other half, and then its separator.
-    tops = [[(j.theirs.box, 0 * j.theirs.box), (j.block.box, j.separator.box)] for j in joins]
+    theirs = [join.sides[rank in halves(join.members)[0]].box for join in joins]
+    tops = [
+        [(t, 0 * t), (j.block.box, j.separator.box)] for t, j in zip(theirs, joins, strict=True)
+    ]
     boxes = np.concatenate([boxes + np.array(blocks[rank].corner), *tops])
     depth = np.concatenate([depth + len(joins), *([k, k - 1] for k in range(len(joins), 0, -1))])
     reach = np.clip(boxes[:, 0] + [[-width], [width]], 0, shape)
@@ -195,20 +200,24 @@ def analyse(shape: tuple[int, ...], width: int, ranks: int = 1, rank: int = 0) -
     borders_before = start[:-1] + pivots - np.cumsum(pivots)
     own = nodes[np.repeat(borders_before, pivots) + np.arange(pivots.sum())]  # all pivots
 
-    rows = np.arange(math.prod(shape))
-    number = np.empty(len(rows), np.int32)
-    if ranks > 1:  # its own nodes, and then the last front's border
-        rows = np.append(np.sort(own), nodes[start[-2] + pivots[-1] :]).astype(int)
-    number[rows] = np.arange(len(rows))
-    owner = np.full(len(rows), fronts[-1], np.int32)
+    assembled = np.arange(math.prod(shape))
+    number, owned, held = np.empty(len(assembled), np.int32), len(own), len(own)
+    if ranks > 1:  # its own nodes, their border, and then the rest of the separators above it
+        last = fronts[-1] - 2 * sum(join.members[0] != rank for join in joins)
+        owned = int(pivots[: last + 1].sum())
+        border = nodes[start[last] + pivots[last] : start[last + 1]]
+        parts = np.sort(own[:owned]), border, np.setdiff1d(own[owned:], border)
+        assembled, held = np.concatenate(parts, dtype=int), owned + len(border)
+    number[assembled] = np.arange(len(assembled))
+    owner = np.empty(len(assembled), np.int32)
     owner[number[own]] = np.repeat(fronts, pivots)
 
     steps = np.pad(neighbours(len(shape), width), ((0, 0), (3 - len(shape), 0)))
-    first, placed = np.zeros(len(start), int), np.empty((2, len(rows) * len(steps)), np.int32)
+    first, placed = np.zeros(len(start), int), np.empty((2, len(owner) * len(steps)), np.int32)
     _place(cube, steps, first_child, pivots, start, nodes, number, above, first, placed)
     entries, places = placed[:, : first[-1]]
-    structure = parent, first_child, depth, pivots, start, number[nodes], above, owner
-    return Tree(*structure, first, entries, places, rows, len(own), joins)
+    structure = parent, first_child, depth, pivots, start, number[nodes], above, owner[:held]
+    return Tree(*structure, first, entries, places, assembled, assembled[:held], owned, joins)
 
 
 def elimination_order(shape: tuple[int, ...], width: int) -> Index:
