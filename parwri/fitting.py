@@ -1,6 +1,7 @@
 """This module offers a job's least-squares problem to optimizers other than parwri's own."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -26,7 +27,9 @@ class LeastSquares:
     """
 
     def __init__(self, problem: Problem, world: Comm) -> None:
-        earth, self._world, self._stack = problem.earth, world, ExitStack()
+        # A caller's models may send waves back from anywhere, so the mesh stays whole.
+        earth = replace(problem.earth, margin=np.inf)
+        self._world, self._stack = world, ExitStack()
         self._first, self.start = earth.start, earth.start.velocity
         self.bounds = earth.limits.velocity[0].copy(), earth.limits.velocity[1].copy()
         cluster = self._stack.enter_context(assemble(problem, world))
@@ -35,7 +38,7 @@ class LeastSquares:
         if problem.reciprocal(spectra.survey):
             spectra = spectra.onto(spectra.survey.swapped())
         survey, mesh = spectra.survey, earth.full_mesh()
-        self.frequency = spectra.frequency.copy()
+        self.frequency, self.damping = spectra.frequency.copy(), spectra.damping.copy()
         ends = survey.ends()
         self.sources, self.receivers = ends[::-1] if survey.reciprocal else ends
         load = Workload(mesh, len(self.frequency), SurveySize.of(survey, mesh), "fwi", born=True)

@@ -27,6 +27,7 @@ from parwri.planning.plan import (
     SAMPLE_SHOTS,
     BatchPlan,
     BatchPlanner,
+    Meshes,
     plan_coverage,
     probe_survey,
     sample_band,
@@ -84,7 +85,9 @@ def _iterations(plan: BatchPlan) -> Iterator[Work]:
         yield "steps", load.beside, gradients
 
 
-def _batches(earth: Earth, survey: Survey, plans: list[BatchPlan]) -> Iterator[Work]:
+def _batches(
+    meshes: Meshes, earth: Earth, survey: Survey, plans: list[BatchPlan]
+) -> Iterator[Work]:
     """Yield each batch's iterations, its data on the full grid, and its validation."""
     corrections = 1.0
     if earth.grid.ndim == 3:  # batches that share a frequency share its correction
@@ -94,6 +97,9 @@ def _batches(earth: Earth, survey: Survey, plans: list[BatchPlan]) -> Iterator[W
         yield from _iterations(plan)
         if plan.workloads[0].mesh.coarse or earth.point_sources:
             yield "set-up", _forward(earth, plan.full, survey, plan.reduced.pairs), corrections
+        if not plan.reduced.workload.size.windows.whole:  # What they leave out is measured.
+            mesh = meshes.allowed(min(plan.batch.frequencies))
+            yield "set-up", Workload.forward(mesh, 1, survey), 2
         if plan.stage.runs == "auto" and plan.validation:
             yield "validation", plan.validation.workload, 2
 
@@ -152,7 +158,7 @@ def forecast_run(
     plans = replace(batches, survey=fitted).batches()
     work = [
         *_preparation(job, dataset, batches),
-        *_batches(batches.earth, fitted, plans),
+        *_batches(batches.meshes, batches.earth, fitted, plans),
         *_report(job.run, dataset, batches, averaged=combined is not None),
     ]
     tasks: dict[str, Cost] = defaultdict(Cost)
