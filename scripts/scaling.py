@@ -70,10 +70,12 @@ def profiled(path: Path) -> Iterator[None]:
 
 def measure(options: argparse.Namespace, comm: Comm) -> None:
     """Make one run on these ranks, and print rank 0's findings."""
-    mpi, turns, started = comm.mpi, None, time.process_time()
-    if not options.whole_run:
+    if options.whole_run:  # The compiled kernels are part of the program, as its modules are.
+        compile_all(single=True)
+    else:
         job = make_job(options, options.worker)
         bench.warm_up(comm)
+    mpi, turns, started = comm.mpi, None, time.process_time()
     comm.gather(None)
     with ExitStack() as stack:
         if options.turns:

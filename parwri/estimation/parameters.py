@@ -77,6 +77,8 @@ def _lowered(floor: SeaFloor, shift: float) -> SeaFloor:
 def _under_sea(earth: Earth, given: SeaFloor, estimates: EstimatedPhysics) -> Earth:
     floor = _lowered(given, estimates.floor)
     water = floor.water
+    if given is earth.floor and not estimates.water and np.array_equal(water, given.water):
+        return replace(earth, floor=floor, contrast=estimates.contrast)  # No node has changed.
 
     def moved(model: Array) -> Array:
         return _refilled(model, given.water, water)

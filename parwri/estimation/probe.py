@@ -163,23 +163,26 @@ class Probe:
         terms: Terms = LineSources()
         if estimates.point_sources:
             terms = PointSourceCorrection.of(earth.grid, medium.velocity).damped(spectra.survey)
-        moved = [self._physics(each.moved(estimates, each.small), layers) for each in parameters]
-        slower = [self._layered(earth, layers + x) for x in _SMALL * np.eye(len(layers))]
+        changes: list[tuple[Medium, WaveEquation | None]] = []
+        for each in parameters:
+            other, changed = self._physics(each.moved(estimates, each.small), layers)
+            changes.append((changed, None if each.name == "alpha" else other))  # α is the medium's
+        changes += [(self._layered(earth, layers + x), None) for x in _SMALL * np.eye(len(layers))]
         load = Workload.forward(equation.mesh, len(spectra.frequency), spectra.survey)
+        responses = np.zeros((1 + len(changes), *self.data.shape), complex)
         with self.cluster.simulation(
             replace(load, born=True), equation, spectra, terms
         ) as simulation:
             jacobian = simulation.linearize(medium, ["m"], np.ones(medium.m.shape, bool), True)
-            rows = []
-            for row in range(len(simulation.frequencies)):
-                found = [jacobian.data(row)]
-                found += [jacobian.scattered(row, changed, other) for other, changed in moved]
-                rows.append(found + [jacobian.scattered(row, changed) for changed in slower])
-            responses = np.array([simulation.from_rows(x) for x in np.swapaxes(rows, 0, 1)])
-        responses *= [terms.factors(0, omega, spectra.local) for omega in spectra.omega]
+            traces = spectra.survey.span(simulation.sources)
+            for row, index in enumerate(simulation.frequencies):
+                found = [jacobian.data(row), *(jacobian.scattered(row, *each) for each in changes)]
+                responses[:, index, traces] = found
+        self.cluster.world.sum(responses, in_place=True)
+        responses *= [terms.factors(0, omega, spectra.survey) for omega in spectra.omega]
         if not estimates.point_sources and (keep := self._lifetime(estimates, layers)):
-            self.cluster.cache.data(equation, spectra, medium, None, responses[0].__getitem__, keep)
-        responses = spectra.joined(responses)
+            own = responses[0, :, spectra.span]
+            self.cluster.cache.data(equation, spectra, medium, None, own.__getitem__, keep)
         if estimates.point_sources:
             responses[0] = self._on_mesh(estimates, layers)
         responses[0] += self._correction(estimates)

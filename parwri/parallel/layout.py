@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parwri.arrays import Array
+from parwri.arrays import Array, Index
 from parwri.parallel.comm import Comm, share
 
 
@@ -114,25 +114,48 @@ class CommunicatorCache:
 
 
 class TablePart(NamedTuple):
-    """This names a rank's part of a table: some rows, and consecutive columns."""
+    """This names a rank's part of a table: some rows in rising order, and consecutive columns."""
 
     rows: Sequence[int]
     columns: slice
 
-    def overlap(self, other: "TablePart") -> tuple[list[int], slice]:
-        """Return what the two parts have in common, as an index into this one."""
-        rows = [place for place, row in enumerate(self.rows) if row in other.rows]
-        first = max(self.columns.start, other.columns.start)
-        last = max(min(self.columns.stop, other.columns.stop), first)
-        return rows, slice(first - self.columns.start, last - self.columns.start)
+    def encoded(self, count: int) -> Index:
+        """Return the ends of the columns, and a flag for each of the table's `count` rows."""
+        code = np.zeros(2 + count, int)
+        code[:2] = self.columns.start, self.columns.stop
+        code[2:][list(self.rows)] = 1
+        return code
+
+    def overlaps(self, others: Index) -> dict[int, tuple[Index, slice]]:
+        """Return what this part shares with each of the `encoded` others, as an index into it."""
+        first, last = (
+            np.clip(others[:, :2], self.columns.start, self.columns.stop) - self.columns.start
+        ).T
+        shared = others[:, 2:][:, list(self.rows)]
+        ranks = np.flatnonzero((first < last) & shared.any(axis=1)).tolist()
+        return {
+            rank: (np.flatnonzero(shared[rank]), slice(first[rank], last[rank])) for rank in ranks
+        }
 
 
-def redistribute(world: Comm, values: Array, held: TablePart, wanted: TablePart) -> Array:
-    """Return a table's `wanted` part, summed from the parts that the ranks hold. Collective."""
-    holdings = world.gather((held, wanted))
-    parts = world.alltoall([values[held.overlap(theirs)] for _, theirs in holdings])
-    width = wanted.columns.stop - wanted.columns.start
-    moved = np.zeros((len(wanted.rows), width), values.dtype)
-    for (theirs, _), part in zip(holdings, parts, strict=True):
-        moved[wanted.overlap(theirs)] += part
+def redistribute(
+    world: Comm, values: Array, held: TablePart, wanted: TablePart, rows: int
+) -> Array:
+    """Return the `wanted` part of a table of so many `rows`, summed from the parts that are `held`.
+
+    This is collective, but values pass only between the ranks whose parts overlap.
+    """
+    mine = np.array([[held.encoded(rows), wanted.encoded(rows)]])
+    everyone = world.join(mine, [1] * world.size)
+    sent, received = held.overlaps(everyone[:, 1]), wanted.overlaps(everyone[:, 0])
+    outgoing, sizes = [values[:0]] * world.size, [0] * world.size
+    for rank, index in sent.items():
+        outgoing[rank] = values[index]
+    for rank, (own_rows, columns) in received.items():
+        sizes[rank] = len(own_rows) * (columns.stop - columns.start)
+    flat, begin = world.exchange(outgoing, sizes), 0
+    moved = np.zeros((len(wanted.rows), wanted.columns.stop - wanted.columns.start), values.dtype)
+    for rank, index in received.items():
+        moved[index] += flat[begin : begin + sizes[rank]].reshape(len(index[0]), -1)
+        begin += sizes[rank]
     return moved

@@ -15,6 +15,7 @@ from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import in_files
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.modelling.synthetic import observe, trace_sampling
+from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster
 from parwri.result import Log, Result
 from parwri.simulation.windows import in_tiles
@@ -162,8 +163,8 @@ def passband(finished: Finished, stated: tuple[float, float] | None = None) -> P
     return band
 
 
-def record_times(finished: Finished) -> tuple[float, float]:
-    """Return the records' first and last time (s). The first is at the shot or before it."""
+def record_times(finished: Finished, world: Comm) -> tuple[float, float]:
+    """Return the records' first and last time (s). The first is at most 0. This is collective."""
     source = finished.dataset.source
     if isinstance(source, Records):
         return min(source.delay, 0), source.delay + source.dt * source.samples.shape[1]
@@ -171,7 +172,9 @@ def record_times(finished: Finished) -> tuple[float, float]:
         sampling = trace_sampling(finished.dataset, finished.earth)
         return 0.0, sampling.dt * sampling.samples
     first, last = 0.0, 0.0
-    for trace in np.unique(source.record, return_index=True)[1]:  # the first of each record
+    leading = np.unique(source.record, return_index=True)[1]  # the first trace of each record
+    for trace in leading[world.rank :: world.size]:
         for _, samples, delay, dt in in_files(source, int(trace), np.zeros(1, int)):
             first, last = min(first, delay[0]), max(last, delay[0] + dt * samples.shape[1])
-    return float(first), float(last)
+    firsts, lasts = zip(*world.gather((first, last)), strict=True)
+    return float(min(firsts)), float(max(lasts))

@@ -185,7 +185,7 @@ def frequencies_for(finished: Finished, band: Passband) -> Real:
     """Return frequencies so close that no record wraps around, or else those that are stored."""
     source = finished.dataset.source
     if source is None or isinstance(source, Recording | Records):
-        first, last = record_times(finished)
+        first, last = record_times(finished, Comm())
         return band.frequencies(last - first + 1 / band.low)
     stored = np.sort(source.frequency[(source.damping == 0) & (band.gain(source.frequency) > 1e-3)])
     if not len(stored):

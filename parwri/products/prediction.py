@@ -102,7 +102,7 @@ def predict(
 
     A `rough` prediction uses coarse meshes and the point-source correction.
     """
-    earth, (first, last) = finished.earth, record_times(finished)
+    earth, (first, last) = finished.earth, record_times(finished, cluster.world)
     period = last - first + band.ringing
     frequency = band.frequencies(period)
     observed = finished.observe(cluster, as_pairs(frequency), survey, log)

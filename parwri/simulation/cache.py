@@ -84,7 +84,7 @@ class DataCache:
         `solve(rows)` gives those of the frequencies that are not known yet.
         """
         windows = cut_windows(spectra.survey, equation.mesh)
-        fingerprint = _fingerprint(spectra.survey, equation, medium, terms, windows)
+        fingerprint = _fingerprint(spectra.survey, equation, medium, terms, repr(windows))
         keys = [(omega, equation.shape, terms is None) for omega in spectra.omega]
         found = [self._find(key, fingerprint, spectra.local) for key in keys]
         lacking = np.any(spectra.ranks.gather([row is None for row in found]), axis=0)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parwri.arrays import Index, Real
+from parwri.arrays import Index
 
 _LEAF = 16  # a block of up to so many nodes is not dissected further
 Shape = tuple[int, ...]
+Sizes = tuple[float, float, float]
 
 
 class Subtree(NamedTuple):
@@ -99,28 +100,34 @@ def partition(
     return (blocks, joins) if visit(Subtree((0,) * len(shape), shape), range(ranks)) else None
 
 
-def _front(block: Subtree, pivots: int, grid: Shape, width: int) -> Real:
+def _front(block: Subtree, pivots: int, grid: Shape, width: int) -> Sizes:
     """Return a front's entries in L and U, its complex multiply-adds, and its dense size."""
     ends = zip(block.corner, block.shape, grid, strict=True)
     around = math.prod(min(a + n + width, size) - max(a - width, 0) for a, n, size in ends)
     border = around - math.prod(block.shape)
     front = pivots + border
-    return np.array([front**2 - border**2, (front**3 - border**3) / 3, front**2], float)
+    return front**2 - border**2, (front**3 - border**3) / 3, front**2
 
 
-@lru_cache(maxsize=4096)
-def _below(block: Subtree, grid: Shape, width: int) -> Real:
+def _alone(block: Subtree, grid: Shape, width: int) -> tuple[Subtree, Shape]:
+    """Return a block in the least grid that gives it neighbours on the same sides."""
+    before, room = [], []
+    for a, n, size in zip(block.corner, block.shape, grid, strict=True):
+        before.append(min(a, width))
+        room.append(before[-1] + n + min(size - a - n, width))
+    return Subtree(tuple(before), block.shape), tuple(room)
+
+
+@lru_cache(maxsize=2**14)
+def _below(block: Subtree, grid: Shape, width: int) -> Sizes:
     """Return the sums of `_front`'s first two numbers over a block, and the largest third."""
     if (cut := block.halves(width)) is None:
         return _front(block, math.prod(block.shape), grid, width)
-    parts = [_front(block, math.prod(cut[2].shape), grid, width)]
-    for corner, shape in cut[:2]:
-        # All that matters of a block's place is which of its sides have neighbours.
-        before = tuple(min(a, width) for a in corner)
-        after = (min(size - a - n, width) for a, n, size in zip(corner, shape, grid, strict=True))
-        room = tuple(map(sum, zip(before, shape, after, strict=True)))
-        parts.append(_below(Subtree(before, shape), room, width))
-    return np.append(np.sum(parts, axis=0)[:2], np.max(parts, axis=0)[2])
+    entries, work, largest = _front(block, math.prod(cut[2].shape), grid, width)
+    for half in cut[:2]:
+        below = _below(*_alone(half, grid, width), width)
+        entries, work, largest = entries + below[0], work + below[1], max(largest, below[2])
+    return entries, work, largest
 
 
 class FactorSize(NamedTuple):
@@ -137,7 +144,7 @@ class FactorSize(NamedTuple):
 def factor_size(shape: Shape, width: int, ranks: int = 1) -> FactorSize:
     """Return the size on the busiest rank of a factorization that so many `ranks` share."""
     blocks, joins = partition(shape, width, ranks) or ([Subtree((0,) * len(shape), shape)], [])
-    own = np.max([_below(block, shape, width) for block in blocks], axis=0)
+    own = np.max([_below(*_alone(block, shape, width), width) for block in blocks], axis=0)
     above, largest = np.zeros((len(blocks), 3)), own[2]
     for join in joins:
         pivots, count = math.prod(join.separator.shape), len(join.members)

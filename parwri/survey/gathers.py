@@ -1,8 +1,11 @@
 """A survey's spectra are shared out among the ranks as gathers, whose traces have neighbours."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,6 +19,7 @@ from parwri.survey.pairs import PairList
 _NEIGHBOURS = 12
 _SAMPLE = 100_000  # this many traces give a median or a scatter as well as all would
 _WINDOWS, _LEAST_TRACES = 12, 4  # the most windows in a gather, and the fewest traces in one
+_MESSAGE = 2**21  # values of several frequencies travel together up to this count
 _COMPONENT_GAP = 1e9  # m; it separates the components in a search for neighbours
 
 
@@ -217,10 +221,11 @@ class Spectra:
     def joined(self, values: Array) -> Array:
         """Join all ranks' `values` along the last axis, which runs over traces or gathers."""
         counts = self.ranks.gather(values.shape[-1])
-        whole = np.empty((*values.shape[:-1], sum(counts)), values.dtype)
-        for row in np.ndindex(values.shape[:-1]):
-            whole[row] = self.ranks.join(values[row], counts)
-        return whole
+        rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+        whole = np.empty((len(rows), sum(counts)), values.dtype)
+        for some in _together(len(rows), sum(counts)):
+            whole[some] = self.ranks.join(rows[some].T, counts).T
+        return whole.reshape(*values.shape[:-1], sum(counts))
 
     def sample(self, values: Array, chosen: Mask) -> Array:
         """Return `values` (..., n) at all ranks' `chosen` traces, or at enough for statistics."""
@@ -237,11 +242,17 @@ class Spectra:
         firsts = self.survey.starts[[share(count, size, rank).start for rank in range(size)]]
         bound = _by_rank(traces, firsts)
         sent = [traces[mine] - first for mine, first in zip(bound, firsts, strict=True)]
-        places = np.concatenate(self.ranks.alltoall(sent))
-        for total, row in zip(self.values, values, strict=True):  # by rows, to keep messages small
-            np.add.at(
-                total, places, np.concatenate(self.ranks.alltoall([row[mine] for mine in bound]))
-            )
+        received, rows = self.ranks.alltoall(sent), iter(values)
+        places = np.concatenate(received)
+        for some in _together(
+            len(self.values), max(self.ranks.gather(max(len(traces), len(places))))
+        ):
+            totals = self.values[some]
+            block = np.array(list(islice(rows, len(totals))), complex).T
+            sizes = [len(part) * len(totals) for part in received]
+            flat = self.ranks.exchange([block[mine] for mine in bound], sizes)
+            for total, row in zip(totals, flat.reshape(-1, len(totals)).T, strict=True):
+                np.add.at(total, places, row)
         return np.bincount(places, minlength=self.values.shape[1])
 
     def onto(self, survey: Survey) -> "Spectra":
@@ -254,10 +265,11 @@ class Spectra:
         """Collect all traces on the root, which writes files. Other ranks get None."""
         root = self.ranks.rank == 0
         whole = np.empty((len(self.values), self.survey.count if root else 0), complex)
-        for total, row in zip(whole, self.values, strict=True):
-            total[:] = np.concatenate(
-                self.ranks.alltoall([row, *[row[:0]] * (self.ranks.size - 1)])
-            )
+        for some in _together(len(whole), self.survey.count):
+            rows = self.values[some]
+            parts: list[Any] = self.ranks.alltoall([rows, *[None] * (self.ranks.size - 1)])
+            if root:
+                whole[some] = np.hstack(parts)
         return replace(self, values=whole, ranks=Comm(), held=None) if root else None
 
     def receiver_medians(self, values: Real, chosen: Mask) -> Real:
@@ -275,6 +287,12 @@ class Spectra:
         """Return each source's median of `values` (n,) over its `chosen` traces, or NaN."""
         local = self.local
         return self.joined(group_medians(values[chosen], local.shot[chosen], len(local.sources)))
+
+
+def _together(rows: int, length: int) -> list[slice]:
+    """Group so many `rows` of this `length` into messages, which are few but stay small."""
+    step = max(_MESSAGE // max(length, 1), 1)
+    return [slice(first, first + step) for first in range(0, rows, step)]
 
 
 def _by_rank(numbers: Index, firsts: Index) -> list[Index]:

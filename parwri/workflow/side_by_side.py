@@ -86,7 +86,7 @@ def divided(
     ranks = world.split(number)
     own, rows = replace(spectra, ranks=ranks), range(len(spectra.frequency))
     spans = TablePart(rows, spectra.span), TablePart(rows, own.span)
-    own = replace(own, values=redistribute(world, spectra.values, *spans))
+    own = replace(own, values=redistribute(world, spectra.values, *spans, len(rows)))
     engines, planner = EnginePool(ranks, cluster.backend), _planner_on(cluster.planner, ranks.size)
     with closing_together(ranks.free), closing_together(engines.close):
         yield number, Cluster(ranks, cluster.backend, planner, engines, DataCache()), own

@@ -104,8 +104,8 @@ def tables(runs: list[dict]) -> str:
         rows.append({"rank count": run["ranks"]} | row)
     return (
         "Rank 0's seconds by task, with its waiting. Reading includes modelling the data of a job "
-        f"that has none. Loading is of PETSc and the compiled kernels:\n\n{bench.table(tasks)}\n\n"
-        "Start-up is the processor time of Python and its first imports, which the run leaves out. "
+        f"that has none. Loading is of PETSc and of rare kernels:\n\n{bench.table(tasks)}\n\n"
+        "Start-up is the processor time of loading Python and parwri, which the run leaves out. "
         "Busy is a rank's mean time without waiting. The collectives are rank 0's, with its "
         "messages to single ranks. The memory is the largest peak of a rank, and the sum with the "
         f"libraries once. The difference is from the first row's model:\n\n{bench.table(rows)}"

@@ -159,6 +159,7 @@ def test_the_log_says_what_selected_the_method(capsys):
 def test_a_solver_that_takes_over_is_named_once(precision, accuracy, words, monkeypatch):
     monkeypatch.setattr(solver, "_ACCURACY", accuracy)
     monkeypatch.setattr(solver, "_REFINABLE", 1e-30)
+    monkeypatch.setattr(solver, "_HARMLESS", 0)
     job = small_job(method="fwi", iterations=2) | {"solver": {"precision": precision}}
     assert sum(words in text for text in parwri.invert(job).warnings) == 1
 

@@ -332,10 +332,12 @@ class DirectSimulation:
         return DirectSimulation(self.engine, self.equation, spectra, self.cost, True, None, mixture)
 
     def to_rows(self, values: Complex) -> Complex:
-        return redistribute(self.spectra.ranks, values, self._home, self._rows)
+        return redistribute(
+            self.spectra.ranks, values, self._home, self._rows, len(self._home.rows)
+        )
 
     def from_rows(self, rows: Complex) -> Complex:
-        return redistribute(self.spectra.ranks, rows, self._rows, self._home)
+        return redistribute(self.spectra.ranks, rows, self._rows, self._home, len(self._home.rows))
 
     def describe(self) -> str:
         whole, part = self.equation.mesh, self._windows[0].equation.mesh
