@@ -1,5 +1,6 @@
 """A probe is a few gathers at a batch's frequencies. It predicts them in any physics."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import get_args
@@ -20,8 +21,10 @@ from parwri.estimation.parameters import (
 from parwri.estimation.score import Score
 from parwri.inputs.earth import Earth
 from parwri.modelling.bands import start_defect
+from parwri.parallel.comm import equal_sizes
 from parwri.physics.protocol import WaveEquation
 from parwri.planning.cluster import Cluster
+from parwri.planning.planner import Planner
 from parwri.planning.workload import Workload
 from parwri.simulation.cache import Lifetime
 from parwri.simulation.point_sources import LineSources, PointSourceCorrection
@@ -44,6 +47,24 @@ def _slower(medium: Medium, rock: Index, changes: Real) -> Medium:
     middles = np.append(0, 0.5 ** np.arange(len(changes) - 1, 0, -1))
     by_depth = np.exp(2 * np.interp(np.arange(len(rock)) / len(rock), middles, changes))
     return medium.having(m=medium.m * np.append(1, by_depth)[rock])
+
+
+def _rank_counts(planner: Planner, load: Workload, responses: int) -> list[int]:
+    """Divide the ranks into parts that share out so many `responses`, and each factorize.
+
+    A few gathers keep few ranks busy, and a group's ranks would all build each changed operator.
+    """
+    best, least, parts = [planner.ranks], np.inf, 1
+    while parts <= min(planner.ranks, responses) and planner.of_part(planner.ranks // parts).fits(
+        load
+    ):
+        phases = planner.of_part(planner.ranks // parts).costs(load).phases()
+        once = phases.pop("factorization")
+        seconds = once + math.ceil(responses / parts) * sum(phases.values())
+        if seconds >= least:
+            break
+        best, least, parts = equal_sizes(planner.ranks, parts), seconds, 2 * parts
+    return best
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,21 +184,33 @@ class Probe:
         terms: Terms = LineSources()
         if estimates.point_sources:
             terms = PointSourceCorrection.of(earth.grid, medium.velocity).damped(spectra.survey)
-        changes: list[tuple[Medium, WaveEquation | None]] = []
-        for each in parameters:
-            other, changed = self._physics(each.moved(estimates, each.small), layers)
-            changes.append((changed, None if each.name == "alpha" else other))  # α is the medium's
-        changes += [(self._layered(earth, layers + x), None) for x in _SMALL * np.eye(len(layers))]
         load = Workload.forward(equation.mesh, len(spectra.frequency), spectra.survey)
-        responses = np.zeros((1 + len(changes), *self.data.shape), complex)
-        with self.cluster.simulation(
-            replace(load, born=True), equation, spectra, terms
-        ) as simulation:
-            jacobian = simulation.linearize(medium, ["m"], np.ones(medium.m.shape, bool), True)
-            traces = spectra.survey.span(simulation.sources)
-            for row, index in enumerate(simulation.frequencies):
-                found = [jacobian.data(row), *(jacobian.scattered(row, *each) for each in changes)]
-                responses[:, index, traces] = found
+        load, count = replace(load, born=True), 1 + len(parameters) + len(layers)
+
+        def change(number: int) -> tuple[Medium, WaveEquation | None]:
+            if number >= len(parameters):
+                slower = layers + _SMALL * (np.arange(len(layers)) == number - len(parameters))
+                return self._layered(earth, slower), None
+            each = parameters[number]
+            other, changed = self._physics(each.moved(estimates, each.small), layers)
+            return changed, None if each.name == "alpha" else other  # α belongs to the medium.
+
+        responses = np.zeros((count, *self.data.shape), complex)
+        sizes = _rank_counts(self.cluster.planner, load, count)
+        with self.cluster.divided(sizes) as (part, cluster):
+            # A simulation reads no values from its spectra.
+            shared = Spectra.zeros(
+                spectra.survey, spectra.frequency, spectra.damping, cluster.world
+            )
+            changes = {number: change(number) for number in range(part, count - 1, len(sizes))}
+            with cluster.simulation(load, equation, shared, terms) as simulation:
+                jacobian = simulation.linearize(medium, ["m"], np.ones(medium.m.shape, bool), True)
+                traces = spectra.survey.span(simulation.sources)
+                for row, index in enumerate(simulation.frequencies):
+                    if part == 0:
+                        responses[0, index, traces] = jacobian.data(row)
+                    for number, changed in changes.items():
+                        responses[1 + number, index, traces] = jacobian.scattered(row, *changed)
         self.cluster.world.sum(responses, in_place=True)
         responses *= [terms.factors(0, omega, spectra.survey) for omega in spectra.omega]
         if not estimates.point_sources and (keep := self._lifetime(estimates, layers)):
@@ -186,6 +219,6 @@ class Probe:
         if estimates.point_sources:
             responses[0] = self._on_mesh(estimates, layers)
         responses[0] += self._correction(estimates)
-        sizes = [parameter.small for parameter in parameters] + [_SMALL] * len(layers)
-        responses[1:] /= np.reshape(sizes, (-1, 1, 1))
+        steps = [parameter.small for parameter in parameters] + [_SMALL] * len(layers)
+        responses[1:] /= np.reshape(steps, (-1, 1, 1))
         return responses

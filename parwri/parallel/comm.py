@@ -26,6 +26,11 @@ def share(count: int, parts: int, part: int) -> slice:
     return slice(-(-count * part // parts), -(-count * (part + 1) // parts))
 
 
+def equal_sizes(count: int, parts: int) -> list[int]:
+    """Return the length of each `share`."""
+    return [len(range(count)[share(count, parts, part)]) for part in range(parts)]
+
+
 def _pieces(array: Array) -> Iterator[Array]:
     flat = array.reshape(-1)
     return (flat[start : start + _PIECE] for start in range(0, flat.size, _PIECE))

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from parwri.arrays import Complex
 from parwri.compiled import compile_all, start_compiler
 from parwri.earth.medium import Medium
-from parwri.errors import Faults, InputError, closing_together
+from parwri.errors import Faults, InputError, Reported, closing_together
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.job.schema import SolverTable
@@ -67,6 +67,30 @@ class Cluster:
             simulation = DirectSimulation(engine, equation, spectra, cost, iterating, terms)
             yield simulation
             simulation.release()
+
+    @contextmanager
+    def divided(self, sizes: list[int]) -> Iterator[tuple[int, "Cluster"]]:
+        """Divide the ranks into parts of these `sizes`. Yield this rank's number and cluster."""
+        if len(sizes) == 1:
+            yield 0, self
+            return
+        number = int(np.searchsorted(np.cumsum(sizes), self.world.rank, side="right"))
+        ranks = self.world.split(number)
+        engines = EnginePool(ranks, self.backend)
+        failure = None
+        try:
+            with closing_together(ranks.free), closing_together(engines.close):
+                yield (
+                    number,
+                    Cluster(ranks, self.backend, self.planner.of_part(ranks.size), engines),
+                )
+        except Reported as error:
+            if not error.agreed:  # Others of its part may be waiting, so all must be ended.
+                raise
+            failure = error
+        with self.world.sharing_errors():
+            if failure is not None:
+                raise failure
 
     def predict(
         self,

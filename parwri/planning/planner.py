@@ -199,6 +199,16 @@ class Planner:
     flat: bool = True
     reported: float = 0.0
     _known: dict[Workload, SolvePlan] = field(default_factory=dict, init=False)
+    _parts: dict[int, "Planner"] = field(default_factory=dict, init=False)
+
+    def of_part(self, ranks: int) -> "Planner":
+        """Return the planner of so many of the `ranks`, which hold the data a second time."""
+        if ranks == self.ranks:
+            return self
+        if ranks not in self._parts:
+            held = self.held * (1 + self.ranks / ranks)
+            self._parts[ranks] = replace(self, ranks=ranks, held=held)
+        return self._parts[ranks]
 
     def _share(self, load: Workload, plan: SolvePlan) -> Share:
         load = replace(load, width=self.width, threads=self.threads, flat=self.flat)

@@ -27,7 +27,7 @@ from parwri.workflow.checkpoints import Progress, Saver, output_name
 from parwri.workflow.ending.diagnostics import with_candidates
 from parwri.workflow.log import Fallbacks, Observer, RunLog
 from parwri.workflow.preparation import PreparedData
-from parwri.workflow.side_by_side import Transcript, divided, rank_counts
+from parwri.workflow.side_by_side import Transcript, dealt_to, rank_counts
 from parwri.workflow.strategies import BatchOutcome, Comparison, MethodRun, RunResult, Strategy
 from parwri.workflow.validation import Validation
 
@@ -195,10 +195,8 @@ class Inversion:
         self._log.log(f"  strategies run side by side, on {', '.join(map(str, sizes))} ranks")
         context.covariances.clear()
         mine = None
-        with (
-            self._world.sharing_errors(),
-            divided(self._cluster, self._spectra, sizes) as (number, cluster, spectra),
-        ):
+        with self._cluster.divided(sizes) as (number, cluster):
+            spectra = dealt_to(cluster.world, self._spectra)
             bands = replace(context.bands, cluster=cluster, spectra=spectra)
             found = self._apart(replace(context, bands=bands, covariances={}), strategies[number])
             mine = found if cluster.world.rank == 0 else None

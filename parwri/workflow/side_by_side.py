@@ -3,22 +3,17 @@
 That pays where one run cannot use all ranks well, as on the small mesh of a first batch.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from parwri.arrays import State
-from parwri.errors import InputError, closing_together
-from parwri.parallel.comm import share
+from parwri.errors import InputError
+from parwri.parallel.comm import Comm, equal_sizes
 from parwri.parallel.layout import TablePart, redistribute
-from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BatchPlan
 from parwri.planning.planner import Planner
 from parwri.result import Row
-from parwri.simulation.cache import DataCache
-from parwri.simulation.direct.engine import EnginePool
 from parwri.survey.gathers import Spectra
 from parwri.workflow.strategies import MethodRun, RunResult
 
@@ -40,15 +35,6 @@ def _seconds(planner: Planner, plan: BatchPlan, runs: list[MethodRun]) -> float:
     return total
 
 
-def _equal_sizes(ranks: int, parts: int) -> list[int]:
-    return [len(range(ranks)[share(ranks, parts, part)]) for part in range(parts)]
-
-
-def _planner_on(planner: Planner, ranks: int) -> Planner:
-    """Return the planner of fewer `ranks`. Each holds its share of the data a second time."""
-    return replace(planner, ranks=ranks, held=planner.held * (1 + planner.ranks / ranks))
-
-
 def rank_counts(
     planner: Planner, plan: BatchPlan, strategies: list[list[MethodRun]], longest: float
 ) -> list[int] | None:
@@ -60,36 +46,24 @@ def rank_counts(
     if not 1 < count <= ranks:
         return None
     in_turn = [_seconds(planner, plan, runs) for runs in strategies]
-    choices = [_equal_sizes(ranks, count)]
+    choices = [equal_sizes(ranks, count)]
     if ranks // 2 >= count - 1:  # The dearest may get half of them.
-        choices.append(_equal_sizes(ranks // 2, count - 1))
+        choices.append(equal_sizes(ranks // 2, count - 1))
         choices[-1].insert(int(np.argmax(in_turn)), ranks - ranks // 2)
 
     def slowest(sizes: list[int]) -> float:
         pairs = zip(sizes, strategies, strict=True)
-        return max(_seconds(_planner_on(planner, size), plan, runs) for size, runs in pairs)
+        return max(_seconds(planner.of_part(size), plan, runs) for size, runs in pairs)
 
     seconds, sizes = min((slowest(sizes), sizes) for sizes in choices)
     return sizes if seconds < min(_WORTHWHILE * sum(in_turn), longest) else None
 
 
-@contextmanager
-def divided(
-    cluster: Cluster, spectra: Spectra, sizes: list[int]
-) -> Iterator[tuple[int, Cluster, Spectra]]:
-    """Divide the ranks into parts of these `sizes`, each with all of the `spectra`. Collective.
-
-    Yield the number of this rank's part, its cluster and its spectra.
-    """
-    world = cluster.world
-    number = int(np.searchsorted(np.cumsum(sizes), world.rank, side="right"))
-    ranks = world.split(number)
+def dealt_to(ranks: Comm, spectra: Spectra) -> Spectra:
+    """Give each part of the `spectra`'s ranks all of them. This rank's part has these `ranks`."""
     own, rows = replace(spectra, ranks=ranks), range(len(spectra.frequency))
     spans = TablePart(rows, spectra.span), TablePart(rows, own.span)
-    own = replace(own, values=redistribute(world, spectra.values, *spans, len(rows)))
-    engines, planner = EnginePool(ranks, cluster.backend), _planner_on(cluster.planner, ranks.size)
-    with closing_together(ranks.free), closing_together(engines.close):
-        yield number, Cluster(ranks, cluster.backend, planner, engines, DataCache()), own
+    return replace(own, values=redistribute(spectra.ranks, spectra.values, *spans, len(rows)))
 
 
 @dataclass
