@@ -302,7 +302,7 @@ class Planner:
         layouts = list(self._layouts(load))
         if not (sparing or self.solver.group):  # Only memory asks for groups over many windows.
             layouts = [x for x in layouts if x.group <= max(2 * x.ranks / x.teams / x.windows, 4)]
-        for layout, (keep, together) in product(layouts, holdings[: None if sparing else 1]):
+        for layout, (keep, together) in product(layouts, holdings if sparing else holdings[:1]):
             ways = fronts, exact, fronts and single, compressed, together
             stored = SolvePlan(layout, 1, True, keep, *ways)
             plans = [replace(stored, store=False)]

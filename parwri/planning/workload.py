@@ -95,8 +95,8 @@ def _counted(
     """Return the first four fields of a `ModeCount` at one wavelength (m)."""
     survey = windows.middle(whole)
     rows, sizes = lattice_of(survey, wavelength), np.diff(survey.starts)
-    fixed = survey is whole and survey.fixed_spread
-    moving = np.flatnonzero(np.logical_not(fixed) & (sizes > 0))
+    fixed = whole.fixed_spread[windows.shots(len(windows) // 2, len(whole.sources))]
+    moving = np.flatnonzero(~fixed & (sizes > 0))
     typical = np.zeros(0, int)
     if len(moving):
         shot = int(moving[np.argsort(sizes[moving], kind="stable")[len(moving) // 2]])

@@ -86,11 +86,8 @@ class Inversion:
 
     def _widen_windows(self) -> None:
         """Measure what the windows leave out in the present model, and widen them if need be."""
-        progress, earth, batch = (
-            self.progress,
-            self._data.planner.earth,
-            self._schedule[self.progress.batch],
-        )
+        progress, earth = self.progress, self._data.planner.earth
+        batch = self._schedule[progress.batch]
         progress.margin = max(progress.margin, earth.margin)  # An added stage may be less damped.
         if np.isinf(progress.margin):
             return

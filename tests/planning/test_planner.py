@@ -3,7 +3,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import blob, cli, on_petsc, small_job, small_job_3d, towed_job, write_job
+from helpers import blob, cli, long_job, on_petsc, small_job, small_job_3d, towed_job, write_job
 
 import parwri
 from parwri.inputs.problem import prepare
@@ -106,3 +106,24 @@ def test_the_job_decides_whether_the_wavefield_step_is_exact(make, solver, exact
     for ranks in (1, 8):
         with assemble(problem, Comm(), ranks, 1) as cluster:
             assert cluster.planner(load).exact == exact
+
+
+def planned_windows(ranks, **solver):
+    """The plan and the peak of the first batch of a long line."""
+    problem = prepare(long_job() | {"solver": solver}, inverting=True)
+    with assemble(problem, Comm(), ranks, 1) as cluster:
+        load = batch_planner(problem, problem.survey).batches()[0].workloads[0]
+        return cluster.planner(load), cluster.planner.peak(load)
+
+
+def test_ranks_share_out_the_same_windows_and_then_share_each():
+    plans = [planned_windows(ranks)[0] for ranks in (1, 4, 7, 64)]
+    assert len({plan.layout.windows for plan in plans}) == 1 < plans[0].layout.windows
+    assert all(plan.single and plan.keep for plan in plans) and plans[1].layout.group == 1
+    assert not planned_windows(1, precision="double")[0].single
+
+
+def test_windows_give_up_their_factors_where_memory_is_short():
+    plan, peak = planned_windows(1)
+    spared, least = planned_windows(1, memory=(PROGRAM_BYTES + 0.4 * (peak - PROGRAM_BYTES)) / 1e9)
+    assert plan.keep and not spared.keep and least < peak

@@ -62,3 +62,33 @@ def test_a_resumed_run_gives_the_same_model(tmp_path, monkeypatch, stage):
     expected = parwri.invert(job)
     result, stops = interrupted(job, tmp_path, monkeypatch)
     assert stops and relative(result.velocity, expected.velocity) < 1e-6
+
+
+def test_a_short_fixed_spread_in_a_wide_model_has_one_window_even_with_mixed_shots(tmp_path):
+    job = long_job(method="irwri", sketch=3, iterations=2)
+    job["survey"] = {
+        "sources": {"x": {"first": 2500.0, "step": 150.0, "count": 6}, "z": 30.0},
+        "receivers": {"x": {"first": 2420.0, "step": 50.0, "count": 20}, "z": 40.0},
+    }
+    found, log = run(job, tmp_path)
+    whole = parwri.invert(job | {"solver": {"windows": False}})
+    assert "solver groups of 1 in a window of" in log
+    assert relative(found.velocity - 2000, whole.velocity - 2000) < 0.15
+
+
+@pytest.mark.parametrize("method", ["auto", "irwri"])
+def test_tiles_in_3d_find_the_model_of_the_whole_mesh(tmp_path, method):
+    job = long_job(method=method, frequencies=[8.0], iterations=2)
+    job["grid"] = {"dx": 50.0, "dy": 50.0, "dz": 50.0, "pml": 4, "free_surface": True}
+    job["model"]["true"] = 2000 + 100 * np.sin(np.indices((4, 9, 81))[2] / 6) ** 2
+    job["survey"] = {
+        "sources": {"x": np.linspace(300, 3900, 12).tolist(), "y": [130.0, 270.0], "z": 60.0},
+        "receivers": {"x": [-250.0, -190.0, -130.0], "y": [-60.0, 60.0], "z": 70.0},
+        "streamer": True,
+    }
+    for side in ("sources", "receivers"):
+        job["survey"][side]["carpet"] = True
+    found, log = run(job, tmp_path)
+    whole = parwri.invert(job | {"solver": {"windows": False}})
+    assert "windows of" in log
+    assert relative(found.velocity - 2000, whole.velocity - 2000) < 0.3

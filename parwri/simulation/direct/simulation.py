@@ -261,7 +261,7 @@ class DirectSimulation:
         self._terms, self._mixture = terms or LineSources(), mixture
         place, survey = engine.place, spectra.survey
         self.team, self.sources = place.team, place.sources(len(survey.sources))
-        self.windows = cut_windows(survey, equation.mesh)
+        self.windows = cut_windows(mixture.survey if mixture else survey, equation.mesh)
         assert len(self.windows) == place.layout.windows, "the plan is for another survey"
         self._windows = windows_of(equation, survey, self.windows, place)
         self.frequencies: Sequence[int] = sorted({n // len(self._terms) for n in place.frequencies})
@@ -342,4 +342,7 @@ class DirectSimulation:
     def describe(self) -> str:
         whole, part = self.equation.mesh, self._windows[0].equation.mesh
         text = f"mesh {' × '.join(map(str, whole.shape))}; {self.engine.plan.layout}"
-        return text if part is whole else f"{text} of {' × '.join(map(str, part.shape))}"
+        if part is whole:
+            return text
+        words = "of" if len(self.windows) > 1 else "in a window of"
+        return f"{text} {words} {' × '.join(map(str, part.shape))}"
