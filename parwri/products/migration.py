@@ -218,7 +218,9 @@ def migrate(
     speed = 1 / np.mean(1 / finished.result.velocity[rock])
     cells = speed / math.sqrt(band.low * band.high) / np.array(grid.spacing)
     damping = finished.damping
-    earth, medium = _background(finished.earth_at(damping), medium, rock, _SMOOTHING * cells)
+    # A window would cut the aperture short, and its absorbing layers would print a line.
+    earth = replace(finished.earth, margin=np.inf)
+    earth, medium = _background(earth, medium, rock, _SMOOTHING * cells)
     pairs = as_pairs(frequency, damping)
     spectra = finished.observe(cluster, pairs, finished.dataset.survey, log).fitted
     bands = BandFactory(cluster, earth, spectra, finished.signature, medium)
