@@ -55,10 +55,11 @@ def _rank_counts(planner: Planner, load: Workload, responses: int) -> list[int]:
     A few gathers keep few ranks busy, and a group's ranks would all build each changed operator.
     """
     best, least, parts = [planner.ranks], np.inf, 1
-    while parts <= min(planner.ranks, responses) and planner.of_part(planner.ranks // parts).fits(
-        load
-    ):
-        phases = planner.of_part(planner.ranks // parts).costs(load).phases()
+    while parts <= min(planner.ranks, responses):
+        smallest = planner.of_part(planner.ranks // parts)
+        if not smallest.fits(load):
+            break
+        phases = smallest.costs(load).phases()
         once = phases.pop("factorization")
         seconds = once + math.ceil(responses / parts) * sum(phases.values())
         if seconds >= least:

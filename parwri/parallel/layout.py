@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parwri.arrays import Array, Index
-from parwri.parallel.comm import Comm, share
+from parwri.parallel.comm import Comm, equal_sizes, share
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,8 @@ class Layout:
         """Return the count of parts in a team of this size. Each has one window or one group."""
         return min(self.windows, -(-team // self.group))
 
-    def members(self, team: int) -> range:
-        return range(self.ranks)[share(self.ranks, self.teams, team)]
-
     def __str__(self) -> str:
-        sizes = sorted({len(self.members(team)) for team in range(self.teams)})
+        sizes = sorted(set(equal_sizes(self.ranks, self.teams)))
         each = " or ".join(map(str, sizes))
         text = f"{self.teams} frequency teams × {each} source ranks, solver groups of {self.group}"
         return text if self.windows == 1 else f"{text}, {self.windows} windows"

@@ -65,12 +65,12 @@ class Finished:
         return min(self.dataset.damping, float(used.min()))
 
     def earth_at(self, damping: float) -> Earth:
-        """Return the earth for waves with this time `damping` (1/s).
+        """Return the earth for waves with this positive time `damping` (1/s).
 
         Where that is less than the run's, the waves come back from further, and the windows widen.
         """
-        if not damping or np.isinf(self.earth.margin):
-            return replace(self.earth, margin=np.inf)
+        if np.isinf(self.earth.margin):
+            return self.earth
         factor = max(float(self.result.arrays["time_damping"].min()) / damping, 1.0)
         return replace(self.earth, margin=factor * self.earth.margin)
 
