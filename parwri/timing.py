@@ -20,33 +20,36 @@ class Clock:
         self._open, self._tasks = ["other"], ["other"]
         self._since = time.perf_counter()
 
-    def read(self) -> dict[str, float]:
+    def _charge(self) -> None:
         now = time.perf_counter()
         self.seconds[self._open[-1]] += now - self._since
         self.task_seconds[self._tasks[-1]] += now - self._since
         self._since = now
+
+    def read(self) -> dict[str, float]:
+        self._charge()
         return dict(self.seconds)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        self.read()
+        self._charge()
         self._open.append(name)
         try:
             yield
         finally:
-            self.read()
+            self._charge()
             self._open.pop()
 
     @contextmanager
     def task(self, name: str) -> Iterator[None]:
         """Charge the block's time and solves to a task, except those of a nested task."""
         before = self.counts["solves"] - self.solves.total()
-        self.read()
+        self._charge()
         self._tasks.append(name)
         try:
             yield
         finally:
-            self.read()
+            self._charge()
             self._tasks.pop()
             self.solves[name] += self.counts["solves"] - self.solves.total() - before
 

@@ -74,7 +74,19 @@ def _lowered(floor: SeaFloor, shift: float) -> SeaFloor:
     return SeaFloor(grid, np.where(wet, depth, floor.depth))
 
 
-def _under_sea(earth: Earth, given: SeaFloor, estimates: EstimatedPhysics) -> Earth:
+def _limits_under_sea(old: Limits, was: Mask, water: Mask, start: Medium) -> Limits:
+    """Return the limits for a sea that has moved, in which they hold the `start`'s values."""
+
+    def pinned(bounds: tuple[Real, Real], value: Real | float) -> tuple[Real, Real]:
+        lower, upper = (_refilled(np.broadcast_to(x, water.shape), was, water) for x in bounds)
+        return np.where(water, value, lower), np.where(water, value, upper)
+
+    alpha = pinned(old.alpha, 0.0 if start.alpha is None else start.alpha)
+    free = _refilled(old.free, was, water) & ~water
+    return Limits(pinned(old.velocity, start.m**-0.5), {**old.bounds, "alpha": alpha}, free)
+
+
+def _under_sea(earth: Earth, given: SeaFloor, estimates: EstimatedPhysics, bounded: bool) -> Earth:
     floor = _lowered(given, estimates.floor)
     water = floor.water
     if given is earth.floor and not estimates.water and np.array_equal(water, given.water):
@@ -83,21 +95,18 @@ def _under_sea(earth: Earth, given: SeaFloor, estimates: EstimatedPhysics) -> Ea
     def moved(model: Array) -> Array:
         return _refilled(model, given.water, water)
 
-    def pinned(bounds: tuple[Real, Real], value: Real) -> tuple[Real, Real]:
-        lower, upper = (moved(np.broadcast_to(bound, water.shape)) for bound in bounds)
-        return np.where(water, value, lower), np.where(water, value, upper)
-
     m = moved(earth.start.m)
     if estimates.water:
-        m = np.where(water, (m**-0.5 + estimates.water) ** -2, m)
+        m = m.copy()
+        m[water] = (m[water] ** -0.5 + estimates.water) ** -2
     alpha = None if earth.start.alpha is None else moved(earth.start.alpha)
-    old = earth.limits
-    bounds = {**old.bounds, "alpha": pinned(old.alpha, 0 * m if alpha is None else alpha)}
-    limits = Limits(pinned(old.velocity, m**-0.5), bounds, moved(old.free) & ~water)
+    start, limits = earth.start.having(m=m, alpha=alpha), earth.limits
+    if bounded:
+        limits = _limits_under_sea(limits, given.water, water, start)
     if (vti := earth.thomsen) is not None:
         vti = Thomsen(moved(vti.epsilon) * ~water, moved(vti.delta) * ~water)
     density = moved(earth.density) if isinstance(earth.density, np.ndarray) else earth.density
-    earth = replace(earth, start=earth.start.having(m=m, alpha=alpha), limits=limits, floor=floor)
+    earth = replace(earth, start=start, limits=limits, floor=floor)
     return replace(earth, contrast=estimates.contrast, density=density, thomsen=vti)
 
 
@@ -115,14 +124,17 @@ def _absorbing(earth: Earth, estimates: EstimatedPhysics) -> Earth:
     return replace(earth, start=start, limits=limits)
 
 
-def apply_estimates(earth: Earth, estimates: EstimatedPhysics) -> Earth:
-    """Return the job's `earth` as it would be if the job had stated these estimates."""
+def apply_estimates(earth: Earth, estimates: EstimatedPhysics, bounded: bool = True) -> Earth:
+    """Return the job's `earth` as it would be if the job had stated these estimates.
+
+    One that is only modelled need not be `bounded`: its limits then do not follow the sea.
+    """
     earth = replace(
         earth, point_sources=estimates.point_sources, free_surface=estimates.free_surface
     )
     floor = earth.likely_floor if estimates.sea else earth.floor
     if floor is not None and (estimates.sea or estimates.changes_the_sea):
-        earth = _under_sea(earth, floor, estimates)
+        earth = _under_sea(earth, floor, estimates, bounded)
     return _absorbing(earth, estimates) if estimates.alpha else earth
 
 

@@ -110,7 +110,9 @@ class Probe:
         return self._current.tuned_speeds
 
     def _earth(self, estimates: EstimatedPhysics) -> Earth:
-        return self._current if estimates == self.now else apply_estimates(self.earth, estimates)
+        if estimates == self.now:
+            return self._current
+        return apply_estimates(self.earth, estimates, bounded=False)
 
     @cached_property
     def _mesh(self) -> Mesh:
@@ -146,20 +148,29 @@ class Probe:
         data = self.cluster.predict(equation, self.spectra, medium, estimates.point_sources, keep)
         return self.spectra.joined(data)
 
+    @cached_property
+    def _corrections(self) -> dict[EstimatedPhysics, Complex]:
+        return {}
+
     def _correction(self, estimates: EstimatedPhysics) -> Complex | float:
         """Return what the data on a coarse mesh lack of those on the job's grid.
 
         A coarse mesh errs near the sources and in its thin absorbing layers, which would pass for
         a fact of the physics. It errs alike for any parameters, so the current ones serve.
         """
-        now = self.now
         if not self._mesh.coarse:
             return 0.0
-        if self._mesh.grid.ndim == 3 and estimates.free_surface == now.free_surface:
+        reference = self._reference(estimates)
+        if reference not in self._corrections:
+            self._corrections[reference] = self._lacking(reference)
+        return self._corrections[reference]
+
+    def _lacking(self, reference: EstimatedPhysics) -> Complex:
+        if self._mesh.grid.ndim == 3 and reference.free_surface == self.now.free_surface:
             defect = start_defect(self.cluster, self._current, self.whole, self._mesh)
             probed = replace(self.whole, values=defect).onto(self.spectra.survey)
             return self.spectra.joined(probed.values)
-        reference, layers = self._reference(estimates), np.zeros(tuning.LAYERS)
+        layers = np.zeros(tuning.LAYERS)
         exact, coarse = (self._on_mesh(reference, layers, each) for each in (False, True))
         return exact - coarse
 
@@ -180,18 +191,18 @@ class Probe:
 
         The layers take up the model's own errors, for which the physics would otherwise be blamed.
         """
-        spectra, earth = self.spectra, self._earth(estimates)
+        spectra, grid = self.spectra, self.earth.grid
         equation, medium = self._physics(estimates, layers)
         terms: Terms = LineSources()
         if estimates.point_sources:
-            terms = PointSourceCorrection.of(earth.grid, medium.velocity).damped(spectra.survey)
+            terms = PointSourceCorrection.of(grid, medium.velocity).damped(spectra.survey)
         load = Workload.forward(equation.mesh, len(spectra.frequency), spectra.survey)
         load, count = replace(load, born=True), 1 + len(parameters) + len(layers)
 
         def change(number: int) -> tuple[Medium, WaveEquation | None]:
             if number >= len(parameters):
                 slower = layers + _SMALL * (np.arange(len(layers)) == number - len(parameters))
-                return self._layered(earth, slower), None
+                return self._layered(self._earth(estimates), slower), None
             each = parameters[number]
             other, changed = self._physics(each.moved(estimates, each.small), layers)
             return changed, None if each.name == "alpha" else other  # α belongs to the medium.

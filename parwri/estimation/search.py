@@ -1,6 +1,6 @@
 """This module fits the parameters of the physics to a probe, and keeps those that gain enough."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -87,10 +87,18 @@ class Linearized:
 
         It fits the parameters `names`, and the layers if `layered`. The others go back to zero.
         """
-        key = frozenset(names), layered, share
-        if key not in self._steps:
-            self._steps[key] = self._step(*key)
-        return self._steps[key]
+        self.prepare_steps([names], layered, share)
+        return self._steps[frozenset(names), layered, share]
+
+    def prepare_steps(
+        self, choices: Sequence[Collection[str]], layered: bool = True, share: float = 1.0
+    ) -> None:
+        """Find the `step` for several `choices` of names, each on one rank for all."""
+        world, keys = self.probe.cluster.world, [(frozenset(x), layered, share) for x in choices]
+        if missing := [key for key in keys if key not in self._steps]:
+            mine = {key: self._step(*key) for key in missing[world.rank :: world.size]}
+            for found in world.gather(mine):
+                self._steps |= found
 
     def _step(self, names: Collection[str], layered: bool, share: float) -> SearchPoint:
         count, reach = len(self.parameters), share * self._reach
@@ -109,8 +117,7 @@ class Linearized:
         for parameter, change in zip(self.parameters, x[:count].tolist(), strict=True):
             estimates = parameter.moved(estimates, change)
         drift = self.here.drift + float(np.linalg.norm(x * self._score.sensitivities))
-        found = SearchPoint(estimates, self.here.layers + x[count:], self._costs(x), drift)
-        return self.probe.cluster.world.broadcast(found)
+        return SearchPoint(estimates, self.here.layers + x[count:], self._costs(x), drift)
 
     def at(self, point: SearchPoint) -> "Linearized":
         """Linearize about another `point`. If it is near, the slopes still serve."""
@@ -209,7 +216,9 @@ def fitted(
         if best.estimates.alpha >= 0:
             barred = {"alpha"}
     while True:
-        worth = {each: selection.worth(each) for each in selection.among(everything - known)}
+        doubtful = selection.among(everything - known)
+        selection.linear.prepare_steps([selection.names - {each.name} for each in doubtful])
+        worth = {each: selection.worth(each) for each in doubtful}
         estimates = selection.linear.step(selection.names).estimates
         idle = [
             parameter

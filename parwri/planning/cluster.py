@@ -1,5 +1,6 @@
 """A cluster holds the ranks, the solver and the planner that a job is computed with."""
 
+import gc
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -179,6 +180,23 @@ def _machine(path: str | None, job_name: str) -> Machine:
 
 
 @contextmanager
+def _sparing_the_program() -> Iterator[None]:
+    """Keep the garbage collector off the objects that exist already, which are mostly numba's.
+
+    A pass over them takes a tenth of a second. Each rank makes its passes at other moments, while
+    all the others wait.
+    """
+    if gc.get_freeze_count():
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+
+
+@contextmanager
 def assemble(
     problem: Problem, world: Comm, ranks: int | None = None, per_node: int | None = None
 ) -> Iterator[Cluster]:
@@ -215,6 +233,7 @@ def assemble(
     with (
         closing_together(engines.close),
         threadpool_limits(threads),
+        _sparing_the_program(),
         np.errstate(over="ignore", invalid="ignore"),
     ):
         yield Cluster(world, backend, planner, engines)

@@ -17,6 +17,7 @@ from parwri.inputs.traces.geometry import Recording
 from parwri.io.native.data import DataFile
 from parwri.job.schema import SolverTable
 from parwri.misfits.probes import probe_count
+from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout
 from parwri.parallel.slabs import held_share
 from parwri.planning.cost import CostModel, Machine
@@ -209,6 +210,10 @@ class Planner:
             held = self.held * (1 + self.ranks / ranks)
             self._parts[ranks] = replace(self, ranks=ranks, held=held)
         return self._parts[ranks]
+
+    def learn_from_root(self, world: Comm) -> None:
+        """Take over the plans that rank 0 has made. This is collective."""
+        self._known.update(world.broadcast(self._known))
 
     def _share(self, load: Workload, plan: SolvePlan) -> Share:
         load = replace(load, width=self.width, threads=self.threads, flat=self.flat)

@@ -27,6 +27,7 @@ _COUNTS = *range(3, 11), 12, 14, 17, 20, 24, 32, 48, 64  # the numbers of terms 
 # shortest path, and θ in degrees. Stations far off the line need the flat ones.
 _SHAPES = list(itertools.product((1.4, 2, 4, 8), (2.8, 4, 5.6, 8), (45, 35, 25, 15)))
 _PATHS = 12  # the number of path lengths at which a rule is tested
+_FIRST_TESTED = 11  # every so many of those cases
 _DECAYED = 9.0  # the nepers of decay beyond which a term holds only the mesh's errors
 
 
@@ -117,6 +118,10 @@ def _shortest_sum(
             WavenumberSum(*_midpoints(a * narrow, b * wide, angle, count), speeds[0])
             for a, b, angle in _SHAPES
         ]
+        if count < _COUNTS[-1]:  # Most rules fail on a few of the cases already.
+            few = [x[::_FIRST_TESTED] for x in (omega, k, r, y)]
+            if not (rules := [rule for rule in rules if _error(rule, *few) < 1.01 * ACCURACY]):
+                continue
         errors = rounded(np.minimum([_error(rule, omega, k, r, y) for rule in rules], 1e9), 12)
         if errors.min() <= ACCURACY:
             break

@@ -31,6 +31,7 @@ from parwri.workflow.checkpoints import Saver
 from parwri.workflow.ending.outcome import (
     conclude,
     interim,
+    prepare_to_draw,
     write_interim_page,
     write_outputs,
 )
@@ -201,8 +202,10 @@ def invert(
     """Run a problem on all ranks. Raise Stopped after saving a run that must end early."""
     began, solved = clock.read(), clock.solves.copy()
     with assemble(problem, world) as cluster, ExitStack() as stack:
-        with world.sharing_errors():  # every rank will need the plans that this makes
-            summary = summarize(problem, cluster)
+        if folder is not None and world.rank > 0:  # These would only wait for the summary.
+            prepare_to_draw(problem.job, world)
+        summary = world.on_root(lambda: summarize(problem, cluster))
+        cluster.planner.learn_from_root(world)
         checkpoint = None
         if folder is not None:
             try:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -356,6 +357,17 @@ def _figures(job: Job, result: Result, folder: Path, some: slice) -> list[Path]:
     return write_figures(result, folder, some)
 
 
+def _turn(world: Comm) -> int:
+    """Return this rank's place among those that draw. Rank 0 writes first, and comes last."""
+    return (world.rank - 1) % world.size
+
+
+def prepare_to_draw(job: Job, world: Comm) -> None:
+    """Load matplotlib now, if this rank will draw. That takes as long as a figure does."""
+    if job.run.figures and _turn(world) < _MOST_FIGURES:
+        import_module("parwri.plot.figures")
+
+
 def write_page(
     folder: Path, result: Result, job: dict[str, Any], pictures: dict[str, bytes]
 ) -> Path:
@@ -366,7 +378,7 @@ def write_page(
 
 def write_outputs(job: Job, result: Result, folder: Path, world: Comm) -> None:
     """Write the result on rank 0, while the other ranks draw the figures. This is collective."""
-    turn, drawn = (world.rank - 1) % world.size, []
+    turn, drawn = _turn(world), []
     with _writing(folder, world):
         if world.rank == 0:
             write_result(folder / "result.h5", result, stored(job))
