@@ -1,6 +1,7 @@
 """Hold the recorded data of the Python API, in the three layouts that `Data` describes."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from parwri.arrays import Array, Index, Real
 from parwri.errors import InputError
 from parwri.result import PairTable
 from parwri.survey.gathers import Spectra
-from parwri.survey.geometry import Survey, distinct
+from parwri.survey.geometry import Survey, distinct_stations
 from parwri.survey.records import Records, SpectraInMemory
+from parwri.survey.sensors import COMPONENTS, component_numbers
 
 _POSITIONS = "sources and receivers are arrays with a row (z, x), or (z, y, x), for each"
 
@@ -53,7 +55,7 @@ def _flattened(values: Any, receivers: Any, axis: int) -> tuple[Array, tuple[int
 
 
 def _survey(
-    sources: Any, receivers: Any, mask: Any, shape: tuple[int, ...]
+    sources: Any, receivers: Any, mask: Any, shape: tuple[int, ...], components: Any
 ) -> tuple[Survey, Index]:
     """Build the survey of traces of this `shape`, and each trace's index in it (−1 if masked)."""
     sources = _positions(sources)
@@ -74,14 +76,19 @@ def _survey(
             f"or the mask {live.shape}"
         )
     trace, used = np.full(live.size, -1), live.ravel()
-    if shot is not None:
-        stations, receiver = distinct(receivers[used])
-        survey, trace[used] = Survey.of_pairs(sources, stations, shot[used], receiver)
-    elif len(shape) == 1:
-        survey, trace[used] = Survey.of_positions(sources[used], receivers[used])
-    else:
+    own = None if components is None else component_numbers(np.hstack(components).tolist())
+    if own is not None and len(own) != len(receivers):
+        raise InputError(f"{len(own)} components do not match {len(receivers)} receivers")
+    if shot is None and len(shape) == 2:
         survey, trace[used] = Survey.of_mask(sources, receivers, live), np.arange(used.sum())
-    return survey, trace
+        return replace(survey, components=(None, own)), trace
+    own = None if own is None else own[used]
+    if shot is None:
+        survey, trace[used] = Survey.of_positions(sources[used], receivers[used], components=own)
+        return survey, trace
+    stations, own, receiver = distinct_stations(receivers[used], own)
+    survey, trace[used] = Survey.of_pairs(sources, stations, shot[used], receiver)
+    return replace(survey, components=(None, own)), trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +102,7 @@ class Data:
     - a list of traces: (nf, n), with a source and a receiver for each.
     mask: an array (ns, nr) or (n,) that is true where a trace exists.
     damping: for each frequency, the γ (1/s) of a factor exp(−γt) on the traces.
+    components: each receiver's, such as "pressure" or "vertical", if there are several kinds.
     """
 
     values: Array
@@ -103,6 +111,7 @@ class Data:
     receivers: Array
     mask: Array | None = None
     damping: Array | None = None
+    components: Sequence[str] | None = None
 
     def _source(self) -> SpectraInMemory:
         values, shape = _flattened(self.values, self.receivers, axis=1)
@@ -113,7 +122,7 @@ class Data:
                 f"the values are {(len(values), *shape)}, "
                 f"and need a first axis of {len(frequency)} frequencies"
             )
-        survey, trace = _survey(self.sources, self.receivers, self.mask, shape)
+        survey, trace = _survey(self.sources, self.receivers, self.mask, shape, self.components)
         return SpectraInMemory(
             survey, trace, frequency, damping, _array(values, complex, "the values")
         )
@@ -132,22 +141,27 @@ class Traces:
     receivers: Array
     mask: Array | None = None
     delay: float = 0.0
+    components: Sequence[str] | None = None
 
     def _source(self) -> Records:
         samples, shape = _flattened(self.samples, self.receivers, axis=0)
         if samples.dtype.kind not in "iuf" or not 0 < self.dt < np.inf:
             raise InputError("traces need real samples and a positive dt")
-        survey, trace = _survey(self.sources, self.receivers, self.mask, shape)
+        survey, trace = _survey(self.sources, self.receivers, self.mask, shape, self.components)
         return Records(survey, trace, samples, self.dt, self.delay)
 
 
 def data_of(spectra: Spectra, listed: bool) -> Data:
     """Collect the spectra of all ranks as a list of traces or a table. All ranks call it."""
     survey, values = spectra.survey, spectra.joined(spectra.values)
+    names: list[str] | None = None
+    if (own := survey.components[1]) is not None:
+        names = [COMPONENTS[number] for number in (own[survey.receiver] if listed else own)]
     if listed:
-        ends = survey.ends()
-        return Data(values, spectra.frequency, *ends, np.ones(survey.count, bool), spectra.damping)
+        mask = np.ones(survey.count, bool)
+        return Data(values, spectra.frequency, *survey.ends(), mask, spectra.damping, names)
     pairs = survey.shape, survey.shot, survey.receiver
     mask = PairTable(*pairs, np.ones(survey.count, bool), False).whole()
     values = PairTable(*pairs, values, 0).whole()
-    return Data(values, spectra.frequency, survey.sources, survey.receivers, mask, spectra.damping)
+    stations = survey.sources, survey.receivers
+    return Data(values, spectra.frequency, *stations, mask, spectra.damping, names)

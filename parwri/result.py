@@ -107,7 +107,7 @@ def describe_row(row: Row) -> str:
     """Format a row of the history as a short line for the log."""
     errors = "".join(
         f", {name.replace('_', ' ')} {row[name]:.4f}"
-        for name in ("model_error", "alpha_error")
+        for name in ("model_error", "vs_error", "alpha_error")
         if name in row
     )
     residuals = f"data {row['data_residual']:.2e}, wave {row['wave_residual']:.2e}"
@@ -139,6 +139,11 @@ class Result:
     verdict: str = ""
     warnings: list[str] = field(default_factory=list)
     verdict_level: Level | None = None
+
+    @property
+    def vs(self) -> Real | None:
+        """Return the shear velocity (m/s), which is 0 in the sea, or None for an acoustic job."""
+        return self.arrays.get("vs")
 
     @property
     def error(self) -> float | None:

@@ -19,8 +19,13 @@ POINT_CORRECTION_ERROR, STALE, FIRST_RENEWAL = 0.2, 0.3, 4
 QUIET = 0.02
 # TV's further factor on α, which soaks up whatever the velocity has yet to explain.
 ALPHA_TV = 3.0
+# And on Vs/Vp, which varies far less from layer to layer than either velocity does.
+SHEAR_TV = 1.0
 # Points in the shortest wavelength of a matched mesh: the stencil's error is then under 1%.
 MESH_POINTS = 5.0
+# Nodes of finite elements in the shortest wavelength of a body wave. Surface waves are then right
+# to 1%, and to 4% on a matched mesh.
+ELEMENT_POINTS, MATCHED_ELEMENT_POINTS = 9.5, 6.5
 # Of such a mesh's data. Where models are compared on it, a closer fit means nothing.
 MESH_ERROR = 0.05
 # A window's first margin: the distance over which time damping takes so many nepers off the
@@ -110,6 +115,8 @@ AMPLITUDE_TO_PHASE_SCATTER = 1.5
 UNEVEN = 0.03
 # From these differences on, a receiver's and a source's log level are out of line.
 RECEIVER_LEVEL_OFF, SOURCE_LEVEL_OFF = 0.25, 0.5
+# A crude start gives the ratio of two components' amplitudes to within this factor.
+COMPONENT_LEVEL_OFF = 2.0
 # Student's ν: the weight halves at about three times the usual error.
 STUDENT = 4.0
 

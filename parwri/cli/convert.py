@@ -3,6 +3,7 @@
 import json
 import os
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -87,9 +88,12 @@ def convert_model(
 
     given = spec.unit or stored.unit
     quantity: Quantity = next((name for name in UNITS if given in UNITS[name]), "number")
+    if quantity == "velocity" and (stored.dataset or "").split("/")[-1] == "vs":
+        quantity = "vs"
     unit = next(iter(UNITS[quantity]), None)
     values = load_model(spec.model_copy(update={"dataset": stored.dataset}), grid, quantity)
-    export(target, values, Labels(grid if own_spacing else None, unit, stored.frame))
+    labels = Labels(grid if own_spacing else None, unit, stored.frame)
+    export(target, values, replace(labels, quantity="vs") if quantity == "vs" else labels)
 
     if format == "points" and stored.frame not in (None, MapFrame()):
         return {}

@@ -168,6 +168,7 @@ def describe(path: Path, table: ModelTable, dt: float | None) -> Description:
             "min": float(result.velocity.min()),
             "max": float(result.velocity.max()),
             "alpha": None if result.alpha is None else _span(result.alpha),
+            **({} if result.vs is None else {"vs": _span(result.vs[result.vs > 0])}),
             "model_error": result.error,
             "verdict": result.verdict,
             "verdict_level": result.verdict_level,

@@ -112,7 +112,7 @@ class Medium:
 
     Every medium has "m", the squared slowness 1/v² of its P waves (s²/m²). An absorbing one also
     has "alpha", which is 1/Q and follows the attenuation `law`. A complex m with no α is a medium
-    whose loss does not depend on frequency.
+    whose loss does not depend on frequency. An elastic one has "vs" (m/s), which is 0 in the sea.
     """
 
     parameters: Mapping[str, Array]
@@ -133,6 +133,15 @@ class Medium:
     @property
     def alpha(self) -> Real | None:
         return self.parameters.get("alpha")
+
+    @property
+    def vs(self) -> Real | None:
+        return self.parameters.get("vs")
+
+    @property
+    def slowest(self) -> Real:
+        """This is the speed (m/s) of each node's slowest body wave."""
+        return self.velocity if self.vs is None else np.where(self.vs > 0, self.vs, self.velocity)
 
     @property
     def velocity(self) -> Real:
@@ -179,12 +188,14 @@ class Limits:
     The bounds of a parameter that the medium lacks may have a single node.
 
     `sets` is the intersection of the velocity bounds with further constraints, if there are any.
+    `vp_vs` bounds Vp/Vs where an elastic medium is free. The bounds of Vs itself go first.
     """
 
     velocity: tuple[Real, Real]
     bounds: Mapping[str, tuple[Real, Real]]
     free: Mask
     sets: Intersection | None = None
+    vp_vs: tuple[float, float] | None = None
 
     @property
     def alpha(self) -> tuple[Real, Real]:
@@ -218,6 +229,14 @@ class Limits:
     def project_alpha(self, alpha: Real) -> Real:
         return np.clip(alpha, *self.alpha)
 
+    def clip_vs(self, vs: Real, velocity: Real) -> Real:
+        """Return a shear velocity within its bounds, beside this P `velocity`."""
+        assert self.vp_vs is not None
+        vs = np.clip(vs, velocity / self.vp_vs[1], velocity / self.vp_vs[0])
+        return np.clip(vs, *self.bounds["vs"])
+
     def clip(self, medium: Medium) -> Medium:
         clipped = {name: np.clip(x, *self.of(name)) for name, x in medium.parameters.items()}
+        if "vs" in clipped:
+            clipped["vs"] = self.clip_vs(clipped["vs"], 1 / np.sqrt(clipped["m"]))
         return medium.having(**clipped)

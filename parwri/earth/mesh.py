@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -219,6 +220,14 @@ class Mesh:
     @property
     def coarse(self) -> bool:
         return any(own > h for own, h in zip(self.spacing, self.grid.spacing, strict=True))
+
+    def saved(self) -> list[Any]:
+        """Return what a checkpoint keeps of it."""
+        return [self.inner, self.pml]
+
+    def restored(self, saved: list[Any]) -> "Mesh":
+        """Return the `saved` mesh of the same grid."""
+        return replace(self, inner=tuple(saved[0]), pml=saved[1])
 
     def window(self, low: tuple[float, ...], size: tuple[float, ...]) -> tuple["Mesh", Box]:
         """Return a part of this mesh with layers of its own, and the part of the grid under it.

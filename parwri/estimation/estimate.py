@@ -55,6 +55,8 @@ def point_sources(earth: Earth, survey: Survey, pairs: list[tuple[float, float]]
     """Describe the sum over wavenumbers that models point sources on a 2D grid."""
     if not pairs:
         return "point sources"
+    if earth.elastic:
+        return "point sources: each trace is corrected for their wider spreading"
     terms = wavenumber_sum(survey, earth.grid, angular(pairs), earth.speeds)
     text = f"point sources: a sum over {len(terms)} wavenumbers is within {terms.error:.2%}"
     if terms.error > ACCURACY:

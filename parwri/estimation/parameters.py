@@ -32,6 +32,7 @@ class EstimatedPhysics:
     contrast: what is added to the logarithm of the rock's density.
     water: what is added to the water's velocity (m/s).
     reference: the frequency (Hz) at which an estimated α leaves the velocities as they are.
+    vp_vs: the start's ratio in all the rock, where the job asks for an estimate of Vs.
     """
 
     point_sources: bool
@@ -42,6 +43,7 @@ class EstimatedPhysics:
     contrast: float = 0.0
     water: float = 0.0
     reference: float | None = None
+    vp_vs: float | None = None
 
     @property
     def changes_the_sea(self) -> bool:
@@ -82,8 +84,11 @@ def _limits_under_sea(old: Limits, was: Mask, water: Mask, start: Medium) -> Lim
         return np.where(water, value, lower), np.where(water, value, upper)
 
     alpha = pinned(old.alpha, 0.0 if start.alpha is None else start.alpha)
+    bounds = {**old.bounds, "alpha": alpha}
+    if start.vs is not None:
+        bounds["vs"] = pinned(old.of("vs"), 0.0)
     free = _refilled(old.free, was, water) & ~water
-    return Limits(pinned(old.velocity, start.m**-0.5), {**old.bounds, "alpha": alpha}, free)
+    return Limits(pinned(old.velocity, start.m**-0.5), bounds, free, vp_vs=old.vp_vs)
 
 
 def _under_sea(earth: Earth, given: SeaFloor, estimates: EstimatedPhysics, bounded: bool) -> Earth:
@@ -99,8 +104,8 @@ def _under_sea(earth: Earth, given: SeaFloor, estimates: EstimatedPhysics, bound
     if estimates.water:
         m = m.copy()
         m[water] = (m[water] ** -0.5 + estimates.water) ** -2
-    alpha = None if earth.start.alpha is None else moved(earth.start.alpha)
-    start, limits = earth.start.having(m=m, alpha=alpha), earth.limits
+    others = {name: moved(x) for name, x in earth.start.parameters.items() if name != "m"}
+    start, limits = earth.start.having(m=m, **others), earth.limits
     if bounded:
         limits = _limits_under_sea(limits, given.water, water, start)
     if (vti := earth.thomsen) is not None:
@@ -120,7 +125,7 @@ def _absorbing(earth: Earth, estimates: EstimatedPhysics) -> Earth:
         assert isinstance(law, KolskyFutterman | StandardLinearSolid)
         law = replace(law, reference=2 * np.pi * estimates.reference)
     limits = replace(limits, bounds={**limits.bounds, "alpha": (lower, upper)})
-    start = Medium.of(earth.start.m, np.clip(alpha, lower, upper), law)
+    start = replace(earth.start.having(alpha=np.clip(alpha, lower, upper)), law=law)
     return replace(earth, start=start, limits=limits)
 
 
@@ -132,6 +137,13 @@ def apply_estimates(earth: Earth, estimates: EstimatedPhysics, bounded: bool = T
     earth = replace(
         earth, point_sources=estimates.point_sources, free_surface=estimates.free_surface
     )
+    if estimates.vp_vs is not None:
+        velocity = earth.start.velocity
+        vs = np.where(earth.water, 0, velocity / estimates.vp_vs)
+        bounds = tuple(np.where(earth.limits.free, bound, vs) for bound in earth.limits.of("vs"))
+        limits = replace(earth.limits, bounds={**earth.limits.bounds, "vs": (bounds[0], bounds[1])})
+        start = earth.start.having(vs=limits.clip_vs(vs, velocity))
+        earth = replace(earth, start=start, limits=limits)
     floor = earth.likely_floor if estimates.sea else earth.floor
     if floor is not None and (estimates.sea or estimates.changes_the_sea):
         earth = _under_sea(earth, floor, estimates, bounded)
@@ -175,12 +187,17 @@ class PhysicsParameter:
         return replace(estimates, **changes)
 
 
-def _may_reflect(survey: Survey, grid: Grid) -> bool:
-    """Return whether a free surface on top would leave all stations something to record."""
-    sides = (survey.sources, survey.receivers), survey.folds(), survey.kinds, survey.sensors
-    for points, fold, kind, sensor in zip(*sides, strict=True):
+def _may_reflect(survey: Survey, grid: Grid, solid: bool) -> bool:
+    """Return whether a free surface on top would leave all stations something to record.
+
+    That of a `solid` moves in every direction.
+    """
+    sides = (survey.sources, survey.receivers), survey.folds(), survey.sensors
+    for side, (points, fold, sensor) in enumerate(zip(*sides, strict=True)):
+        kinds = survey.components_in_use(side)
+        moving = "pressure" not in kinds if solid else kinds == {"vertical"}
         depth = cover(points[fold > 0], grid, None).min() + (sensor.box[0, 0] if sensor else 0)
-        if depth < (-1e-3 if kind == "vertical" else 1e-3) * grid.spacing[0]:
+        if depth < (-1e-3 if moving else 1e-3) * grid.spacing[0]:
             return False
     return True
 
@@ -199,7 +216,8 @@ class StatedPhysics:
     @classmethod
     def of(cls, job: Job, earth: Earth, survey: Survey) -> "StatedPhysics":
         choices: dict[Choice, str | None] = {}
-        if earth.surface is None and _may_reflect(survey, earth.grid):
+        solid = earth.elastic and earth.floor is None
+        if earth.surface is None and _may_reflect(survey, earth.grid, solid):
             stated = "free_surface" in job.grid.model_fields_set
             choices["free_surface"] = "grid.free_surface" if stated else None
         if earth.likely_floor is not None and job.model.density == "gardner":

@@ -9,8 +9,8 @@ import numpy as np
 
 from parwri import tuning
 from parwri.arrays import Complex, Index, Real
+from parwri.earth.elements import AnyMesh
 from parwri.earth.medium import Medium
-from parwri.earth.mesh import Mesh
 from parwri.estimation.parameters import (
     Choice,
     EstimatedPhysics,
@@ -46,7 +46,9 @@ def _slower(medium: Medium, rock: Index, changes: Real) -> Medium:
     """Apply relative `changes` of slowness in overlapping layers, which thicken with depth."""
     middles = np.append(0, 0.5 ** np.arange(len(changes) - 1, 0, -1))
     by_depth = np.exp(2 * np.interp(np.arange(len(rock)) / len(rock), middles, changes))
-    return medium.having(m=medium.m * np.append(1, by_depth)[rock])
+    factors = np.append(1, by_depth)[rock]
+    vs = None if medium.vs is None else medium.vs / np.sqrt(factors)
+    return medium.having(m=medium.m * factors, vs=vs)
 
 
 def _rank_counts(planner: Planner, load: Workload, responses: int) -> list[int]:
@@ -115,7 +117,7 @@ class Probe:
         return apply_estimates(self.earth, estimates, bounded=False)
 
     @cached_property
-    def _mesh(self) -> Mesh:
+    def _mesh(self) -> AnyMesh:
         return self.cluster.meshes(self._current).allowed(self.frequency)
 
     def _physics(
@@ -174,6 +176,12 @@ class Probe:
         exact, coarse = (self._on_mesh(reference, layers, each) for each in (False, True))
         return exact - coarse
 
+    def plain(self, estimates: EstimatedPhysics) -> Complex:
+        """Return all ranks' unit data (nf, n) of the unchanged medium, and keep none."""
+        equation, medium = self._physics(estimates, np.zeros(tuning.LAYERS))
+        data = self.cluster.predict(equation, self.spectra, medium, estimates.point_sources)
+        return self.spectra.joined(data)
+
     def cost(self, estimates: EstimatedPhysics, corrected: bool = True) -> float:
         """Return rank 0's cost of the unchanged medium, so that all ranks decide alike."""
         values = (self.values if corrected else self._on_mesh)(estimates, np.zeros(tuning.LAYERS))
@@ -194,8 +202,10 @@ class Probe:
         spectra, grid = self.spectra, self.earth.grid
         equation, medium = self._physics(estimates, layers)
         terms: Terms = LineSources()
+        summed = estimates.point_sources and not self.earth.elastic
         if estimates.point_sources:
-            terms = PointSourceCorrection.of(grid, medium.velocity).damped(spectra.survey)
+            correction = PointSourceCorrection.of(grid, medium)
+            terms = correction.damped(spectra.survey) if summed else correction
         load = Workload.forward(equation.mesh, len(spectra.frequency), spectra.survey)
         load, count = replace(load, born=True), 1 + len(parameters) + len(layers)
 
@@ -228,7 +238,7 @@ class Probe:
         if not estimates.point_sources and (keep := self._lifetime(estimates, layers)):
             own = responses[0, :, spectra.span]
             self.cluster.cache.data(equation, spectra, medium, None, own.__getitem__, keep)
-        if estimates.point_sources:
+        if summed:
             responses[0] = self._on_mesh(estimates, layers)
         responses[0] += self._correction(estimates)
         steps = [parameter.small for parameter in parameters] + [_SMALL] * len(layers)

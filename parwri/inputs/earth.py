@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.ndimage import maximum_filter, minimum_filter
 
 from parwri import tuning
 from parwri.arrays import Mask, Real, rounded
+from parwri.earth.elements import AnyMesh
 from parwri.earth.grid import Grid, axis_names
 from parwri.earth.interfaces import SeaFloor, Surface
 from parwri.earth.medium import LAWS, Limits, Medium
@@ -22,6 +24,7 @@ from parwri.job.model import ArrayModel, ModelTable
 from parwri.job.schema import Job
 from parwri.physics.acoustic.equation import Thomsen
 from parwri.physics.acoustic.physics import AcousticPhysics
+from parwri.physics.elastic.physics import ElasticPhysics
 from parwri.physics.protocol import WaveEquation
 
 Bounds = tuple[Real, Real]
@@ -44,6 +47,8 @@ class Earth:
     reached: the range of velocity (m/s) in an inversion's current model.
     usual: that range without its slowest and its fastest tenth.
     margin: how far (m) a window of the model reaches beyond its shots' stations.
+    highest, current: the job's highest frequency (Hz) and any current model of an elastic earth,
+        which its mesh follows.
     """
 
     grid: Grid
@@ -62,6 +67,17 @@ class Earth:
     reached: tuple[float, ...] = ()
     usual: tuple[float, ...] = ()
     margin: float = math.inf
+    highest: float = 0.0
+    current: Medium | None = None
+
+    @property
+    def elastic(self) -> bool:
+        return self.start.vs is not None
+
+    @property
+    def sums_wavenumbers(self) -> bool:
+        """With shear waves, point sources get their correction for spreading alone."""
+        return self.point_sources and not self.elastic
 
     @property
     def air(self) -> Mask | None:
@@ -72,8 +88,10 @@ class Earth:
         return Ground(self.grid, self.surface, self.thomsen)
 
     @property
-    def physics(self) -> AcousticPhysics:
+    def physics(self) -> AcousticPhysics | ElasticPhysics:
         """The job's physics is chosen here, and nowhere else."""
+        if self.elastic:
+            return ElasticPhysics(self.density, self.contrast, self.floor, self.surface)
         return AcousticPhysics(self.density, self.contrast, self.floor, self.surface, self.thomsen)
 
     @property
@@ -93,14 +111,29 @@ class Earth:
     def reflecting(self) -> bool:
         return self.free_surface or self.surface is not None
 
-    def full_mesh(self, refine: int = 1) -> Mesh:
-        """Return the job's grid as a mesh, with each cell cut into `refine` along every axis."""
+    @cached_property
+    def _slowest_waves(self) -> Real:
+        """These are the speeds (m/s) that elements must serve, at each node."""
+        if self.current is None:
+            return self.start.slowest
+        # A single slow node slows no wave, but a thin layer does.
+        return np.minimum(self.start.slowest, maximum_filter(self.current.slowest, (1, 3)))
+
+    def full_mesh(self, refine: int = 1, frequency: float | None = None) -> AnyMesh:
+        """Return the job's grid as a mesh, with each cell cut into `refine` along every axis.
+
+        With shear waves, return the elements for a `frequency` (Hz) or for the job's highest.
+        """
+        if isinstance(physics := self.physics, ElasticPhysics):
+            top = refine * (frequency or self.highest)
+            mesh = physics.mesh(self.grid, self._slowest_waves, top, self.reflecting)
+            return replace(mesh, pml=self.pml or mesh.pml, margin=self.margin)
         inner = tuple((n - 1) * refine + 1 for n in self.grid.shape)
         pml = self.pml or _PML[self.grid.ndim]
         return Mesh(self.grid, inner, pml, self.reflecting, margin=self.margin)
 
     def equation(
-        self, mesh: Mesh, medium: Medium, speeds: tuple[float, float] | None = None
+        self, mesh: AnyMesh, medium: Medium, speeds: tuple[float, float] | None = None
     ) -> WaveEquation:
         """Return the wave equation for models near the `medium`, tuned for any other `speeds`."""
         return self.physics.discretize(mesh, medium, speeds or self.tuned_speeds)
@@ -109,6 +142,8 @@ class Earth:
         """Return a range of speeds (m/s) from the models, since generous bounds spoil a stencil."""
         v, (lower, upper) = self.start.velocity, self.limits.velocity
         slowest, fastest = 0.9 * v.min(), 3 * v.max()
+        if self.elastic:  # Elements are tuned to no speed, and their layers to the fastest.
+            return float(rounded(self._slowest_waves.min(), 6)), float(max([v.max(), *found]))
         if found and found[0] < slowest:
             slowest = 0.9 * found[0]
         if found:
@@ -131,7 +166,8 @@ class Earth:
 
     def following(self, medium: Medium) -> "Earth":
         usual = tuple(rounded(np.quantile(medium.velocity, [0.1, 0.9]), 6).tolist())
-        return replace(self, reached=velocity_range(medium.velocity), usual=usual)
+        current = medium if self.elastic else None
+        return replace(self, reached=velocity_range(medium.velocity), usual=usual, current=current)
 
 
 def velocity_range(velocity: Real) -> tuple[float, float]:

@@ -23,7 +23,9 @@ from parwri.result import Result
 _MODELS = {
     "start": "start/velocity",
     "start_alpha": "start/alpha",
+    "start_vs": "start/vs",
     "true": "true/velocity",
+    "true_vs": "true/vs",
     "true_alpha": "true/alpha",
     **{name: name for name in ("density", "sea_floor", "epsilon", "delta")},
 }
@@ -124,6 +126,9 @@ def _notes(job: Job, baseline: Job, result: Result) -> list[str]:
 def monitor_job(job: Job, baseline: Job, result: Result, faults: Faults) -> tuple[Job, list[str]]:
     """Return the `job` with the `baseline`'s physics and its `result` as the start, and notes."""
     _check_grid(job, baseline, faults)
+    if job.model.elastic or baseline.model.elastic:
+        faults.add("model.baseline", "a time-lapse job is not supported with shear waves")
+        faults.raise_any()
     for index, stage in enumerate(job.stage):
         _check_stage(index, stage, faults)
     models = {key: getattr(baseline.model, key) for key in INHERITED}

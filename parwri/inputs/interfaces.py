@@ -17,7 +17,7 @@ from parwri.inputs.models.load import load
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job, Models
 from parwri.survey.geometry import Survey
-from parwri.survey.sensors import AXES, STRAINS, Kind
+from parwri.survey.sensors import AXES, COMPONENTS, STRAINS, Kind
 
 WATER_VELOCITY = (1400.0, 1600.0)  # m/s, from a cold lake to a warm, deep sea
 _UNIFORM = 0.005  # a starting model's water layer may vary by this fraction
@@ -181,7 +181,17 @@ def _kinds(job: Job, survey: Survey, grounded: bool, notes: list[str]) -> tuple[
     """Return the job's components, or the data's. If `grounded`, no source is buried."""
     stated = job.data.component if isinstance(job.data.component, str) else None
     source = job.survey.source or survey.kinds[0]
-    component = job.survey.component or stated or survey.kinds[1]
+    own = job.survey.component
+    component = stated or survey.kinds[1] if own is None or isinstance(own, list) else own
+    if survey.components[1] is not None:
+        used = [kind for kind in COMPONENTS if kind in survey.components_in_use(1)]
+        component = used[0]
+        if len(used) > 1:
+            if grounded and source == "pressure" and not job.survey.source:
+                source = "vertical"
+            by = "explosions" if source == "pressure" else f"{source} forces"
+            notes.append(f"the traces are modelled as {', '.join(used)}, from {by}")
+            return source, component
     if component == "crossline" and survey.sources.shape[1] == 2 and not job.survey.component:
         notes.append(
             "warning: crossline particle motion has no model in 2D, so it is fitted as pressure. "
@@ -210,11 +220,15 @@ def place_stations(
             points[side] = at_depth(points[side], depth, grid, surface)
     grounded = job.grid.reflecting and bool(np.all(cover(points[0], grid, surface) < _ON * cell))
     kinds = _kinds(job, survey, grounded, notes)
-    for side, (name, kind) in enumerate(zip(("sources", "receivers"), kinds, strict=True)):
+    survey = replace(survey, kinds=kinds)
+    groups = [(side, kind) for side in (0, 1) for kind in sorted(survey.components_in_use(side))]
+    for side, kind in groups:
+        name = ("sources", "receivers")[side]
         key = "data.path" if recorded else f"survey.{name}"
         under = cover(points[side], grid, surface)
         flat = surface is None or not np.ptp(surface.depth)
         used = (survey.folds()[side] > 0) & grid.contains(points[side])
+        used &= survey.station_components(side) == COMPONENTS.index(kind)
         if kind == "crossline" and grid.ndim == 2:
             faults.add(key, f"a 2D grid has no crossline direction for the {name}")
         if not job.grid.reflecting:
@@ -227,6 +241,8 @@ def place_stations(
                 "Check `grid.surface`, or place them under it by "
                 + (f"`data.{name[:-1]}_depth`" if recorded else "`depth`"),
             )
+        elif job.model.elastic and job.model.sea_floor is None and kind != "pressure":
+            pass  # A solid's surface moves in every direction.
         elif on.any() and kind == "pressure":
             where = f" (z = {grid.origin[0]:g} m)" * (surface is None)
             hint = f"Name the depths' fields in `data.headers`, or state `data.{name[:-1]}_z`. "
@@ -240,4 +256,4 @@ def place_stations(
             faults.add(key, f"on a flat free surface, acoustic waves have no {what}")
         on_surface = at_depth(points[side], 0.0, grid, surface)
         points[side] = np.where(on[:, None], on_surface, points[side])
-    return replace(survey, sources=points[0], receivers=points[1], kinds=kinds)
+    return replace(survey, sources=points[0], receivers=points[1])

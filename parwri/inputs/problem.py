@@ -1,6 +1,7 @@
 """This module reads a job's files and checks them. It solves nothing."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ from parwri.inputs.interfaces import (
 from parwri.inputs.models.placing import with_models_placed
 from parwri.inputs.naming import StationLookup
 from parwri.inputs.picks import read_picks
+from parwri.inputs.shear import floor_under_zeros, with_shear
 from parwri.inputs.stages import (
     Schedule,
     batches,
@@ -120,6 +122,7 @@ def with_damping(problem: Problem, damping: float) -> Problem:
     stages, dataset = problem.job.stage, replace(problem.dataset, damping=damping)
     schedule = Schedule(stages, batches(stages, damping))
     earth = replace(problem.earth, margin=first_margin(problem.job, schedule, problem.earth))
+    earth = replace(earth, highest=schedule.highest if schedule else 0.0)
     return replace(problem, earth=earth, dataset=dataset, schedule=schedule)
 
 
@@ -203,6 +206,9 @@ def _stations(
         surface = None if spec is None else read_surface(spec, grid, survey, _frame(source), notes)
     if planned:
         survey = surveys.planned_survey(job.survey, grid, surface, faults, notes)
+    if survey is not None:
+        with faults.at("survey.component"):
+            survey = surveys.with_stated_components(survey, job.survey.component, planned)
     if survey is not None and (spec is None or surface is not None):
         survey = place_stations(job, survey, grid, surface, faults, notes)
         survey = with_sensors(job, survey, grid, surface, faults)
@@ -224,6 +230,12 @@ def _check_keys(job: Job, inverting: bool, source: Source, faults: Faults) -> No
         faults.add("model.true", f"is required to model data{reason}")
     if job.model.true is None and job.model.true_alpha is not None:
         faults.add("model.true_alpha", "needs `model.true`")
+    if job.model.elastic and job.model.start_vs is None and (inverting or job.model.start):
+        faults.add("model.start_vs", "is required, since `model.true_vs` makes the job elastic")
+    if job.model.elastic and job.model.true_vs is None and not (inverting and recorded):
+        faults.add("model.true_vs", "is required to model data with shear waves")
+    if job.model.start_vs == "estimate" and not (recorded and job.data.measure):
+        faults.add("model.start_vs", '"estimate" needs recorded data, and `data.measure`')
     if inverting and not job.stage:
         faults.add("stage", "the job needs at least one [[stage]]")
     timed = isinstance(source, Records) or job.data.path is not None
@@ -241,8 +253,12 @@ def _placed(
     if job.model.sea_floor is not None:
         with faults.at("model.sea_floor"):
             floor = read_sea_floor(job.model.sea_floor, grid, soundings, _frame(source), notes)
+    elif job.model.elastic:
+        with suppress(InputError):  # `with_shear` reports it
+            floor = floor_under_zeros(job, grid, notes)
     survey, surface = _stations(job, grid, source, planned, faults, notes)
     if (earth := build_earth(job, grid, floor, surface, faults, notes)) is not None:
+        earth = with_shear(earth, job, faults, notes)
         sounded = soundings is not None and len(soundings) > 0
         recorded = source is not None or job.data.path is not None
         notes += marine_warnings(job.model, earth.start.velocity, floor, recorded, sounded)
@@ -321,7 +337,7 @@ def _build(
         check_stages(job, earth, survey, signature, faults, notes)
     faults.raise_any()
     assert earth is not None and survey is not None
-    if earth.floor is None and earth.surface is None:
+    if earth.floor is None and earth.surface is None and not earth.elastic:
         likely = likely_floor(earth.grid, earth.start.velocity, _soundings(source))
         earth = replace(earth, likely_floor=likely)
     notes = list(dict.fromkeys(notes))

@@ -27,7 +27,7 @@ from parwri.survey.geometry import Survey
 from parwri.survey.wavelet import Sampled, Wavelet
 
 FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%
-_FEW_POINTS = 4.5
+_FEW_POINTS, _FEW_FOR_SHEAR = 4.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -198,6 +198,17 @@ def require_points(grid: Grid, speed: float, frequency: float) -> float:
     return points
 
 
+def _too_coarse_for_shear(earth: Earth, frequency: float) -> list[str]:
+    """The elements carry the waves on any grid, but a model must still hold what they resolve."""
+    slowest = float(earth.start.slowest.min())
+    if (points := points_per_wavelength(earth.grid, slowest, frequency)) >= _FEW_FOR_SHEAR:
+        return []
+    return [
+        f"warning: at {frequency:g} Hz the grid has {points:.1f} nodes in the shortest shear "
+        "wavelength, so it cannot hold the detail that those waves see"
+    ]
+
+
 def check_resolution(
     job: Job, earth: Earth, modelled: bool, faults: Faults, notes: list[str]
 ) -> None:
@@ -207,6 +218,9 @@ def check_resolution(
     for index, stage in enumerate(job.stage):
         if not stage.frequencies:
             continue
+        if earth.elastic:
+            notes += _too_coarse_for_shear(earth, max(stage.frequencies))
+            continue
         with faults.at(f"stage[{index}].frequencies"):
             top = max(stage.frequencies)
             if (points := require_points(earth.grid, slowest, top)) < _FEW_POINTS:
@@ -215,6 +229,8 @@ def check_resolution(
 
 def coarse_result(earth: Earth, velocity: Real, frequency: float) -> list[str]:
     """Return a warning if a result has become too slow for its grid."""
+    if earth.elastic:  # Its mesh has followed the model.
+        return []
     slowest = velocity_range(velocity)[0]
     if (points := points_per_wavelength(earth.grid, slowest, frequency)) >= FEWEST_POINTS:
         return []
@@ -241,6 +257,19 @@ def inverted(stage: Stage, physics: Physics) -> dict[str, Parameter]:
     return {name: each for name, each in physics.parameters.items() if each.key in stage.invert}
 
 
+def _beside_the_other_wave(stage: Stage, medium: Medium, limits: Limits) -> Limits:
+    """Turn the bounds of Vp/Vs into those of one velocity, if a stage holds the other."""
+    if medium.vs is None or limits.vp_vs is None:
+        return limits
+    if "vs" not in stage.invert:
+        lower, upper = (np.clip(ratio * medium.vs, *limits.velocity) for ratio in limits.vp_vs)
+        return replace(limits, velocity=(lower, upper))
+    if "velocity" not in stage.invert:
+        upper, lower = (np.clip(medium.velocity / x, *limits.of("vs")) for x in limits.vp_vs)
+        return replace(limits, bounds={**limits.bounds, "vs": (lower, upper)})
+    return limits
+
+
 def with_parameters(
     stage: Stage, earth: Earth, survey: Survey, medium: Medium, limits: Limits, warn: Log
 ) -> tuple[Medium, Limits]:
@@ -259,7 +288,7 @@ def with_parameters(
     # A parameter that an earlier stage has found stays as it is.
     for name in medium.parameters.keys() - {"m", "alpha", *inverted(stage, physics)}:
         bounds[name] = medium[name], medium[name]
-    return medium, replace(limits, bounds=bounds)
+    return medium, _beside_the_other_wave(stage, medium, replace(limits, bounds=bounds))
 
 
 def check_stages(
@@ -302,6 +331,9 @@ def check_stages(
         if stage.sketch and (uneven or signature.per_shot or job.data.weights):
             fault = "shots can be mixed only if they share their receivers, weights and wavelet"
             faults.add(f"{key}.sketch", fault)
+    mixed = survey is not None and survey.components[1] is not None
+    if mixed and any(stage.sketch for stage in job.stage):
+        faults.add("stage.sketch", "shots cannot be mixed in a survey of several components")
     if job.solver.reciprocity and signature.per_shot:
         faults.add("solver.reciprocity", "shots with wavelets of their own cannot become receivers")
 

@@ -1,5 +1,6 @@
 """Build the positions, arrays and fibre of the job's [survey] table, and check a survey."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from parwri.io.text.places import read_positions
 from parwri.job import survey as spec
 from parwri.job.schema import Job
 from parwri.survey.geometry import Survey
-from parwri.survey.sensors import STRAINS, Fibre, Sensor, StationArray
+from parwri.survey.sensors import STRAINS, Fibre, Kind, Sensor, StationArray
 
 _MOST_TRACES = 2**31 - 1  # traces are indexed by 32-bit numbers
 
@@ -81,6 +82,23 @@ def _towed(sources: Real, receivers: Real, grid: Grid) -> Survey:
     union, which = np.unique(towed[inside].round(6), axis=0, return_inverse=True)
     shot = np.flatnonzero(inside) // len(receivers)
     return Survey.of_pairs(sources, union, shot, which.ravel())[0]
+
+
+def with_stated_components(
+    survey: Survey, stated: Kind | Sequence[Kind] | None, planned: bool
+) -> Survey:
+    """Give a `planned` survey's receivers several components. The data's own must be the same."""
+    if stated is None or (isinstance(stated, str) and survey.components[1] is None):
+        return survey
+    kinds = [stated] if isinstance(stated, str) else stated
+    if planned:
+        return survey.with_each_component(kinds)
+    if set(kinds) != (own := survey.components_in_use(1)):
+        raise InputError(
+            f"the data hold {', '.join(sorted(own))}. Leave this key out, and choose among the "
+            "traces of shot records by `data.component`"
+        )
+    return survey
 
 
 def limit_offsets(survey: Survey, limits: tuple[float, float] | None) -> Survey:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, Strict, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
 
 from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table, Whole
 
@@ -13,6 +13,15 @@ FOR_ANY_DATA = {
 _FOR_ANY_TRACES = {"mute_before", "mute_after", "window", "taper", "spreading"}
 Component = Literal["pressure", "vertical", "crossline", "inline"]
 HeaderField = Annotated[int, Strict()] | str  # first byte, or the Seismic Unix or segyio name
+
+
+def _several(components: list[Component]) -> list[Component]:
+    if len(set(components)) < max(len(components), 2):
+        raise ValueError("a list has two or more components, and each of them once")
+    return components
+
+
+Components = Annotated[list[Component], AfterValidator(_several)]
 
 
 class Headers(Table):
@@ -89,7 +98,7 @@ class DataTable(Table):
     exclude: Exclude = Exclude()
     weights: ColumnSpec | None = None
 
-    component: Component | Annotated[int, Strict()] | None = None
+    component: Component | Annotated[int, Strict()] | Components | None = None
     sample_format: Literal["ibm", "ieee"] | None = None
     sources: ColumnSpec | None = None
     receivers: ColumnSpec | None = None

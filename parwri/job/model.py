@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationInfo,
     WrapSerializer,
     WrapValidator,
     model_validator,
@@ -215,11 +216,39 @@ def _word_or_model(word: str) -> tuple[WrapValidator, WrapSerializer]:
     return WrapValidator(validate), WrapSerializer(dump)
 
 
+class Ratio(Table):
+    """This gives the shear velocity by Vp/Vs."""
+
+    vp_vs: Model
+
+
+def _ratio_or_model(*words: str) -> tuple[WrapValidator, WrapSerializer]:
+    """Accept a `Ratio`, one of the `words`, or a model."""
+
+    def validate(value: Any, as_model: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, Ratio) or (isinstance(value, dict) and "vp_vs" in value):
+            return Ratio.model_validate(value, context=info.context)
+        return (
+            _lower(value) if isinstance(value, str) and _lower(value) in words else as_model(value)
+        )
+
+    def dump(value: Any, as_model: Any) -> Any:
+        if isinstance(value, Ratio):
+            return {"vp_vs": as_model(value.vp_vs)}
+        return value if isinstance(value, str) else as_model(value)
+
+    return WrapValidator(validate), WrapSerializer(dump)
+
+
 if TYPE_CHECKING:
+    StartVs = ModelTable | Ratio | Literal["estimate"]
+    TrueVs = ModelTable | Ratio
     Density = ModelTable | Literal["gardner"]
     SeaFloor = ModelTable | Literal["headers"]
     Topography = ModelTable | Literal["stations"]
 else:
+    StartVs = Annotated[Model, *_ratio_or_model("estimate")]
+    TrueVs = Annotated[Model, *_ratio_or_model()]
     Density = Annotated[Model, *_word_or_model("gardner")]
     SeaFloor = Annotated[Model, *_word_or_model("headers")]
     Topography = Annotated[Model, *_word_or_model("stations")]

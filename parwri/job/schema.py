@@ -2,15 +2,16 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, Strict, model_validator
+from pydantic import Field, Strict, ValidationInfo, field_validator, model_validator
 
 from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table, Whole
 from parwri.job.data import ColumnSpec, DataTable
-from parwri.job.model import Density, Model, Positives, SeaFloor, Topography, Unit
-from parwri.job.stage import Stage
+from parwri.job.model import Density, Model, Positives, SeaFloor, StartVs, Topography, TrueVs, Unit
+from parwri.job.stage import OWN_KEYS, Stage
 from parwri.job.survey import SurveyTable, WaveletSpec
 
 LawName = Literal["kolsky-futterman", "sls"]
+_VpVs = Annotated[Number, Field(gt=1.155)]  # Less would be a negative bulk modulus.
 # The models that a time-lapse job takes from its baseline.
 INHERITED = ("start", "start_alpha", "density", "sea_floor", "water_velocity", "epsilon", "delta")
 
@@ -85,6 +86,10 @@ class Models(Table):
     density_bounds: tuple[Model, Model] | None = None
     epsilon: Model | None = None
     delta: Model | None = None
+    start_vs: StartVs | None = None
+    true_vs: TrueVs | None = None
+    vs_bounds: tuple[Model, Model] | None = None
+    vp_vs_bounds: tuple[_VpVs, _VpVs] | None = None
     start_alpha: Model | None = None
     true_alpha: Model | None = None
     alpha_bounds: tuple[Model, Model] | None = None
@@ -98,7 +103,17 @@ class Models(Table):
             raise ValueError("`water_velocity` needs `sea_floor`")
         if self.baseline_data is not None and self.baseline is None:
             raise ValueError("`baseline_data` needs `baseline`")
+        if self.true_vs is not None and self.true is None:
+            raise ValueError("`true_vs` needs `true`")
+        if self.start_vs is None and (self.vs_bounds or self.vp_vs_bounds):
+            raise ValueError("`vs_bounds` and `vp_vs_bounds` need `start_vs`")
+        if self.vp_vs_bounds and self.vp_vs_bounds[0] >= self.vp_vs_bounds[1]:
+            raise ValueError("`vp_vs_bounds` is [lower, upper], in that order")
         return self
+
+    @property
+    def elastic(self) -> bool:
+        return self.start_vs is not None or self.true_vs is not None
 
 
 class Synthetic(Table):
@@ -167,7 +182,22 @@ class Job(Table):
             )
         if self.survey.point_sources is False and self.grid.dy is not None:
             raise ValueError("a 3D grid has point sources, so leave `survey.point_sources` out")
+        if not self.model.elastic and any("vs" in stage.invert for stage in self.stage):
+            raise ValueError('a stage can invert for "vs" only from a `model.start_vs`')
         return self
+
+    @field_validator("stage")
+    @classmethod
+    def _with_shear(cls, stages: list[Stage], info: ValidationInfo) -> list[Stage]:
+        """The stages of an elastic job invert for Vs too, unless they say otherwise."""
+        if "model" not in info.data or not info.data["model"].elastic:
+            return stages
+        return [
+            stage
+            if "invert" in stage.model_fields_set or stage.method in OWN_KEYS
+            else stage.model_copy(update={"invert": ["velocity", "vs"]})
+            for stage in stages
+        ]
 
     @property
     def has_tomography(self) -> bool:

@@ -137,7 +137,7 @@ class Tolerance(Table):
 
 class Stage(Table):
     method: Literal["auto", "irwri", "wri", "fwi", "tomography", "early-arrivals"] = "auto"
-    invert: list[Literal["velocity", "attenuation", "density", "complex"]] = Field(
+    invert: list[Literal["velocity", "vs", "attenuation", "density", "complex"]] = Field(
         ["velocity"], min_length=1
     )
     frequencies: Positives = Field(None, validate_default=True)  # type: ignore[assignment]
@@ -184,6 +184,10 @@ class Stage(Table):
     @property
     def changes_velocity(self) -> bool:
         return "velocity" in self.invert or "complex" in self.invert
+
+    @property
+    def changes_phases(self) -> bool:
+        return self.changes_velocity or "vs" in self.invert
 
     @property
     def delay_of_picks(self) -> float | None:
@@ -234,7 +238,7 @@ class Stage(Table):
         """List the stated keys that have no effect, given the stage's other keys."""
         acting = {"tv": set(TV.model_fields), "alpha_tv": set(TV.model_fields)}
         for name, keys in acting.items():
-            if self.prior == "none" or (name == "tv" and not self.changes_velocity):
+            if self.prior == "none" or (name == "tv" and not self.changes_phases):
                 keys.clear()
             elif self.prior == "bounds" or (name == "alpha_tv" and "smooth" in self.prior):
                 keys -= {"threshold", "one_sided", "smoothing", "map"}

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from parwri.job.base import FilePath, Flag, NonNegative, Number, Positive, Table
-from parwri.job.data import Component
+from parwri.job.data import Component, Components
 from parwri.job.model import Numbers
 from parwri.survey.sensors import Kind
 
@@ -116,7 +116,7 @@ class SurveyTable(Table):
     receivers: PositionSpec | None = None
     streamer: Flag = False  # the receivers' x and y are relative to each source
     source: Component | None = None
-    component: Kind | None = None
+    component: Kind | Components | None = None
     gauge_length: Positive | None = None  # m
     point_sources: Flag | None = None
     source_array: ArrayTable | None = None

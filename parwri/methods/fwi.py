@@ -1,7 +1,7 @@
 """Full waveform inversion, in which the wave equation holds exactly. The default method is one."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from parwri import tuning
 from parwri.arrays import Mask, Real, State, nested, rounded, within
 from parwri.earth.medium import Limits, Medium
 from parwri.methods.descent import Details, InverseProblem
+from parwri.methods.variables import rows, variables_of
 from parwri.misfits.least_squares import Misfit
 from parwri.optimizers.base import Objective, Optimizer, Point
 from parwri.optimizers.gradient import SPG, Bregman, ConjugateGradients
@@ -24,98 +25,6 @@ from parwri.priors.tv import Differences, LaggedTV
 
 _FLATTEST = 10.0  # the most that one axis may count for against the finest, in a 1D earth
 _TINY = np.finfo(float).tiny
-
-
-def _rows(x: Real) -> list[Real]:
-    """Return the slab of each parameter, as a stack of one."""
-    return np.hsplit(x, x.shape[1])
-
-
-def _cut(limits: Limits, slabs: Slabs) -> Limits:
-    """Return the `limits` of this rank's slab."""
-
-    def parts(ends: tuple[Real, Real]) -> tuple[Real, Real]:
-        return slabs.part(ends[0]), slabs.part(ends[1])
-
-    bounds = {name: parts(ends) for name, ends in limits.bounds.items()}
-    return Limits(parts(limits.velocity), bounds, slabs.part(limits.free))
-
-
-class Variables:
-    """The optimizer's x stacks some `parameters` of the medium `start`, each scaled to about one.
-
-    For a squared slowness it holds the velocity to the `power` 1, in which constraint sets are
-    convex, or −1, on which the data depend more evenly. x and all arrays here are `slabs`, with
-    the parameters along their second axis.
-    """
-
-    def __init__(
-        self,
-        start: Medium,
-        parameters: Mapping[str, Parameter],
-        limits: Limits,
-        power: int,
-        slabs: Slabs,
-    ) -> None:
-        self.parameters, self._start, self._sets, self._slabs = (
-            parameters,
-            start,
-            limits.sets,
-            slabs,
-        )
-        own = _cut(limits, slabs)
-        self.free, self._values = own.free, self._stack(start)
-        # A parameter is its unit times x to its exponent.
-        self._scales: list[tuple[float, int]] = []
-        for parameter, values in zip(parameters.values(), _rows(self._values), strict=True):
-            if parameter.scale == "slowness":
-                self._scales.append(
-                    ((slabs.sums(values**-0.5)[0] / start.m.size) ** -2, -2 * power)
-                )
-            elif parameter.scale == "mean":
-                self._scales.append((slabs.sums(values)[0] / start.m.size, 1))
-            else:
-                self._scales.append((parameter.scale, 1))
-        self._bounds = np.concatenate([own.of(name) for name in parameters], axis=2)
-        ends = [self._packed(bound) for bound in self._bounds]
-        self.box = np.minimum(*ends), np.maximum(*ends)
-        self.first = np.clip(self._packed(self._values), *self.box)
-
-    def _stack(self, medium: Medium) -> Real:
-        return np.hstack([self._slabs.part(medium[name]) for name in self.parameters])
-
-    def _by_row(self, function: Callable[[Real, float, int], Real], x: Real) -> Real:
-        """Apply a `function` to each parameter's part of x, with its unit and its exponent."""
-        rows = zip(_rows(x), self._scales, strict=True)
-        return np.hstack([function(row, *scale) for row, scale in rows])
-
-    def _packed(self, values: Real) -> Real:
-        return self._by_row(lambda row, unit, exponent: (row / unit) ** (1 / exponent), values)
-
-    def pack(self, medium: Medium) -> Real:
-        return self._packed(self._stack(medium))
-
-    def unpack(self, x: Real) -> Medium:
-        """Return the whole medium of x, within its bounds. This is collective."""
-        values = self._by_row(lambda row, unit, exponent: unit * row**exponent, x)
-        # The first x gives the start to the last bit, so that its factors serve.
-        values = np.where(x == self.first, self._values, np.clip(values, *self._bounds))
-        return self._start.having(
-            **dict(zip(self.parameters, self._slabs.whole(values), strict=True))
-        )
-
-    def slopes(self, x: Real) -> Real:
-        """Return the derivative of each parameter by its x, and zero where the model is fixed."""
-        slopes = self._by_row(lambda row, unit, n: unit * n * row ** (n - 1), x)
-        return slopes * self.free
-
-    def project(self, x: Real) -> Real:
-        """Return the nearest x within the bounds whose velocity lies in the constraint sets."""
-        if self._sets is not None:
-            slabs, speed = self._slabs, self._scales[0][0] ** -0.5
-            velocity = self._sets.project(slabs.whole(x[:, 0] * speed))
-            x = np.hstack([slabs.part(velocity) / speed, x[:, 1:]])
-        return np.clip(x, *self.box)
 
 
 class MeasuredTV:
@@ -226,7 +135,7 @@ class FWI(InverseProblem):
         self._optimizer = optimizer
         self.slabs = Slabs.of_grid(start.m.shape, misfit.world)
         power = 1 if optimizer == "spg" else -1
-        self.variables = Variables(start, parameters, limits, power, self.slabs)
+        self.variables = variables_of(start, parameters, limits, power, self.slabs)
         self._preconditioned = optimizer == "lbfgs" and bregman is None
         self._curvature: Real | None = None  # that of the first evaluation
         self._floor = 0.0  # the first evaluation's residual
@@ -254,13 +163,13 @@ class FWI(InverseProblem):
         scores, gradient, curvature, data = self._misfit(
             medium, background, fitted, first, self.slabs
         )
-        slopes = self.variables.slopes(x)
         if self._preconditioned:
             scores, gradient = scores.rounded(), rounded(gradient, tuning.SUM_BITS)
         if curvature is not None:
-            self._curvature = rounded(curvature, tuning.SUM_BITS) * slopes**2
+            self._curvature = rounded(curvature, tuning.SUM_BITS) * self.variables.slopes(x) ** 2
             self._floor = float(rounded(scores.residual, tuning.SUM_BITS))
-        return scores.value, gradient * slopes, Details(scores, medium, data if self.born else ())
+        details = Details(scores, medium, data if self.born else ())
+        return scores.value, self.variables.gradient(x, gradient), details
 
     def medium(self, x: Real) -> Medium:
         return self.variables.unpack(x)
@@ -274,15 +183,15 @@ class FWI(InverseProblem):
         assert self._curvature is not None
         free, whole = self._limits.free, self.slabs.whole(self._curvature)  # for the medians
         typical = [np.median(h[free], overwrite_input=True) or h.max() or 1.0 for h in whole]
-        rows = zip(_rows(self._curvature), typical, strict=True)
-        return np.hstack([h + self._floor * each for h, each in rows])
+        pairs = zip(rows(self._curvature), typical, strict=True)
+        return np.hstack([h + self._floor * each for h, each in pairs])
 
     def _terms_of(self, tv: MeasuredTV) -> _TVTerms:
         assert self._curvature is not None
         variables, weights, trends = self.variables, [], []
-        rows = map(_rows, (self._curvature, variables.first, variables.pack(tv.first)))
+        stacks = map(rows, (self._curvature, variables.first, variables.pack(tv.first)))
         for (name, parameter), curvature, x, first in zip(
-            variables.parameters.items(), *rows, strict=True
+            variables.parameters.items(), *stacks, strict=True
         ):
             weights.append(
                 tv.squared_weights(curvature, self._misfit.omega) * parameter.tv_factor**2

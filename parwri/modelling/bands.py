@@ -9,8 +9,8 @@ import numpy as np
 
 from parwri import tuning
 from parwri.arrays import Complex, energy
+from parwri.earth.elements import AnyMesh
 from parwri.earth.medium import Medium
-from parwri.earth.mesh import Mesh
 from parwri.inputs.earth import Earth
 from parwri.misfits.slices import Observed
 from parwri.misfits.wavelet import Fit, WaveletEstimation, compare, skipping_offset
@@ -24,7 +24,7 @@ from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 
 
-def start_defect(cluster: Cluster, earth: Earth, spectra: Spectra, mesh: Mesh) -> Complex:
+def start_defect(cluster: Cluster, earth: Earth, spectra: Spectra, mesh: AnyMesh) -> Complex:
     """Return what the job's start has on the `full` mesh and lacks on a coarse `mesh`, (nf, n).
 
     This serves in 3D, where the job's grid is too dear to ask about every model. A mesh errs most
@@ -116,7 +116,7 @@ class Band:
         mixtures = replace(mixtures, reciprocal=survey.reciprocal, sensors=survey.sensors)
         sources, receivers = survey.components
         assert sources is None, "sources of different components cannot be mixed"
-        mixtures = replace(mixtures, components=(None, receivers))
+        mixtures = replace(mixtures, components=(None, receivers), balanced=survey.balanced)
         mixed = replace(spectra, survey=mixtures)
 
         def mix(rows: Complex) -> Complex:
@@ -151,7 +151,7 @@ class BandFactory:
     def _point_correction(self) -> PointSourceCorrection | None:
         if not self.earth.point_sources:
             return None
-        return PointSourceCorrection.of(self.earth.grid, self.start.velocity)
+        return PointSourceCorrection.of(self.earth.grid, self.start)
 
     def observed(self, plan: BandPlan) -> Observed:
         spectra = self._selected(plan)
@@ -168,7 +168,8 @@ class BandFactory:
 
     def needs_exact(self, plan: BandPlan) -> bool:
         """Return whether the band's own solutions are corrected in its first medium."""
-        return self.earth.point_sources or (plan.workload.mesh.coarse and self.earth.grid.ndim == 2)
+        coarse = plan.workload.mesh.coarse and self.earth.grid.ndim == 2
+        return coarse or self.earth.sums_wavenumbers
 
     def _defect(self, plan: BandPlan) -> Complex | float:
         mesh = plan.workload.mesh
@@ -189,7 +190,8 @@ class BandFactory:
 
     def exact_in(self, spectra: Spectra, medium: Medium, keep: Lifetime | None = None) -> Complex:
         """Return the unit data of a `medium` on the job's grid, in the start's wave equation."""
-        equation = self.earth.equation(self.earth.full_mesh(), self.start)
+        mesh = self.earth.full_mesh(frequency=float(spectra.frequency.max()))
+        equation = self.earth.equation(mesh, self.start)
         data = self.cluster.predict(equation, spectra, medium, self.earth.point_sources, keep)
         if self._point_correction is not None:
             data /= self._point_correction.scales(spectra.omega, spectra.local)

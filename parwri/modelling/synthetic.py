@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from parwri.arrays import Array, Complex, Real, energy
+from parwri.earth.elements import AnyMesh
 from parwri.earth.mesh import Mesh
 from parwri.errors import Faults, InputError, RunError
 from parwri.first_breaks.traveltimes import Traveltimes
@@ -36,15 +37,21 @@ _WRAP = 50.0  # what arrives a period late is damped by this factor
 _SILENT = 1e-3  # of the wavelet's peak amplitude
 
 
+def _of_truth(earth: Earth) -> Earth:
+    """Return the earth whose mesh of elements follows the true model alone."""
+    assert earth.true is not None
+    return replace(earth, start=earth.true, current=None)
+
+
 def _model(
-    dataset: Dataset, earth: Earth, cluster: Cluster, mesh: Mesh, frequency: Real, damping: Real
+    dataset: Dataset, earth: Earth, cluster: Cluster, mesh: AnyMesh, frequency: Real, damping: Real
 ) -> Spectra:
     true, survey = earth.true, dataset.survey
     assert true is not None
     # Reciprocity is exact.
     solved = survey.with_fewest_sources()
     spectra = Spectra.zeros(solved, frequency, damping, cluster.world)
-    speeds = float(true.velocity.min()), float(true.velocity.max())
+    speeds = float(true.slowest.min()), float(true.velocity.max())
     # These data stand for the truth, so no window may leave anything out of them.
     equation = earth.equation(replace(mesh, margin=np.inf), true, speeds)
     values = cluster.predict(equation, spectra, true, earth.point_sources)
@@ -73,14 +80,16 @@ def model_spectra(
 ) -> Spectra:
     """Model the `wanted` pairs of frequency (Hz) and damping (1/s), and add the job's noise."""
     options, (frequency, damping) = dataset.synthetic, np.array(wanted).T
-    spectra = _model(dataset, earth, cluster, earth.full_mesh(options.refine), frequency, damping)
+    mesh = _of_truth(earth).full_mesh(options.refine, float(frequency.max()))
+    spectra = _model(dataset, earth, cluster, mesh, frequency, damping)
     if options.snr is not None:
+        scales = replace(spectra.local, balanced=True).trace_scales
         for values, pair in zip(spectra.values, wanted, strict=True):
             # Seeded by the frequency, so that its noise does not depend on the job's other ones.
             random = np.random.default_rng([options.seed, *(round(1e6 * x) for x in pair)])
             noise = _white_noise(spectra, random)
-            signal, drawn = cluster.world.sum(np.array([energy(values), energy(noise)]))
-            values += noise * 10 ** (-options.snr / 20) * np.sqrt(signal / drawn)
+            signal, drawn = cluster.world.sum(np.array([energy(values * scales), energy(noise)]))
+            values += noise / scales * 10 ** (-options.snr / 20) * np.sqrt(signal / drawn)
     return spectra
 
 
@@ -102,7 +111,7 @@ def trace_sampling(dataset: Dataset, earth: Earth) -> Sampling:
     """Return the job's sampling. It defaults to the wavelet's band and a crossing of the grid."""
     wavelet, options = dataset.true_wavelet, dataset.synthetic
     assert earth.true is not None
-    slowest = float(earth.true.velocity.min())
+    slowest = float(earth.true.slowest.min())
     top, length = slowest / max(earth.grid.spacing) * options.refine / 4, 0.0
     if isinstance(wavelet, Ricker):
         top, length = 3.2 * wavelet.peak, wavelet.delay + 1 / wavelet.peak
@@ -134,11 +143,13 @@ def model_traces(
     period = 1.2 * times[-1] + 12 / sampling.top
     frequency = (np.arange(math.ceil(sampling.top * period)) + 0.5) / period
     damping = np.full(len(frequency), np.log(_WRAP) / period)
-    full, parts = earth.full_mesh(options.refine), []
+    parts = []
     chunk = max(8, cluster.world.size)
     for rows in (slice(i, i + chunk) for i in range(0, len(frequency), chunk)):
-        nodes = matched_nodes(earth.grid, float(earth.true.velocity.min()), frequency[rows].max())
-        mesh = replace(full, inner=tuple(map(max, nodes, full.inner)))
+        mesh = _of_truth(earth).full_mesh(options.refine, frequency[rows].max())
+        if isinstance(mesh, Mesh):
+            nodes = matched_nodes(earth.grid, earth.true.velocity.min(), frequency[rows].max())
+            mesh = replace(mesh, inner=tuple(map(max, nodes, mesh.inner)))
         parts.append(_model(dataset, earth, cluster, mesh, frequency[rows], damping[rows]).values)
     edge = 0.5 if isinstance(dataset.true_wavelet, Impulse) else 0.1
     values = np.concatenate(parts) * ramp(1 - frequency / sampling.top, edge)[:, None]
@@ -152,10 +163,14 @@ def model_traces(
 
     if options.snr is None:
         return clean()
-    rms = math.sqrt(sum(np.sum(shot**2) for shot in clean()) / (survey.count * len(times)))
+    of_receivers = replace(survey, balanced=True).scales(1)[:, None]
+    scales = [of_receivers[survey.receivers_of(shot)] for shot in range(len(gathers))]
+    total = sum(np.sum((shot * own) ** 2) for shot, own in zip(clean(), scales, strict=True))
+    rms = math.sqrt(total / (survey.count * len(times)))
     random = np.random.default_rng(options.seed)
     sigma = rms * 10 ** (-options.snr / 20)
-    return (shot + random.normal(0, sigma, shot.shape) for shot in clean())
+    pairs = zip(clean(), scales, strict=True)
+    return (shot + random.normal(0, sigma, shot.shape) / own for shot, own in pairs)
 
 
 def simulate_spectra(problem: Problem, world: Comm) -> Spectra:
@@ -169,8 +184,9 @@ def simulate_spectra(problem: Problem, world: Comm) -> Spectra:
         with faults.at(f"{problem.name}: {table}.frequencies"):
             if not wanted:
                 raise InputError("there are none: add a [[stage]], or `synthetic.frequencies`")
-            slowest = float(earth.true.velocity.min())
-            require_points(earth.grid, slowest * options.refine, max(wanted)[0])
+            if not earth.elastic:
+                slowest = float(earth.true.velocity.min())
+                require_points(earth.grid, slowest * options.refine, max(wanted)[0])
         faults.raise_any()
     with assemble(problem, world) as cluster:
         return model_spectra(problem.dataset, earth, cluster, wanted)
@@ -264,7 +280,10 @@ def observe(
         gone = (survey.folds()[side] > 0) & (left.folds()[side] == 0)
         if gone.any() and live.any():
             log(f"warning: dead, and left out: {name_stations(survey, kind, gone)}")
-    spectra = spectra.onto(left.trimmed())
+    balanced = any(own is not None for own in survey.components)
+    spectra = spectra.onto(replace(left.trimmed(), balanced=balanced))
+    if balanced:
+        spectra.values[:] *= spectra.local.trace_scales
     heard = cluster.world.sum(spectra.values.any(axis=1).astype(int))
     with cluster.world.sharing_errors():
         if silent := [f"{f:g}" for f in spectra.frequency[heard == 0]]:

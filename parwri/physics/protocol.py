@@ -8,11 +8,13 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
+from parwri import tuning
 from parwri.arrays import Array, Complex, Index, Mask, Real, Sparse
+from parwri.earth.elements import AnyMesh
 from parwri.earth.grid import Grid
 from parwri.earth.medium import Medium
-from parwri.earth.mesh import Box, Mesh
-from parwri.solvers.matrix import GridMatrix
+from parwri.earth.mesh import Box
+from parwri.solvers.matrix import GridMatrix, Matrix
 from parwri.solvers.protocol import Fields
 from parwri.survey.geometry import Survey
 from parwri.survey.sensors import Kind
@@ -47,6 +49,13 @@ class Parameter:
         return stored**-2 if self.scale == "slowness" else stored
 
 
+COMMON_PARAMETERS = {
+    "m": Parameter("velocity", "velocity", "slowness"),
+    "alpha": Parameter("attenuation", "alpha", 2.0, tuning.ALPHA_TV, tv_keeps_start=False),
+    "density": Parameter("density", "density", "mean"),
+}
+
+
 class Derivative(Protocol):
     """How the matrix M of an `Operator` changes with some parameters, at some nodes of the grid.
 
@@ -78,7 +87,7 @@ class Operator(Protocol):
 
     mass: GridMatrix
 
-    def assemble(self, medium: Medium) -> GridMatrix:
+    def assemble(self, medium: Medium) -> Matrix:
         """Return the sparse matrix M. It is A itself, or Lᵀ A if it has a `left` factor L."""
 
     def stations(self, survey: Survey) -> tuple[Sparse, Sparse]:
@@ -116,17 +125,17 @@ class WaveEquation(Protocol):
     """A physics on a mesh. It is a dataclass, whose fields identify it in the cache of data."""
 
     @property
-    def mesh(self) -> Mesh: ...
+    def mesh(self) -> AnyMesh: ...
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the unknowns. It has one axis more than the mesh if a node has several."""
+        """The shape of the unknowns. It may have an axis more than the mesh's."""
 
     @property
     def speeds(self) -> tuple[float, float]:
         """The lowest and the highest speed of its waves (m/s)."""
 
-    def cropped(self, mesh: Mesh, box: Box) -> "WaveEquation":
+    def cropped(self, mesh: AnyMesh, box: Box) -> "WaveEquation":
         """Return the equation on a `Mesh.window`. Its media are those in this `box` of the grid."""
 
     def operator(self, omega: complex, wavenumber: complex = 0) -> Operator:
@@ -157,5 +166,7 @@ class Physics(Protocol):
     def unsupported(self, names: Collection[str]) -> str | None:
         """Return why the parameters `names` cannot be inverted for, if they cannot."""
 
-    def discretize(self, mesh: Mesh, medium: Medium, speeds: tuple[float, float]) -> WaveEquation:
+    def discretize(
+        self, mesh: AnyMesh, medium: Medium, speeds: tuple[float, float]
+    ) -> WaveEquation:
         """Return the equation for models near the `medium`, tuned for this range of `speeds`."""

@@ -29,7 +29,7 @@ from parwri.priors.domain import process_grid
 from parwri.simulation.cache import DataCache, Lifetime
 from parwri.simulation.direct.engine import EnginePool
 from parwri.simulation.direct.simulation import DirectSimulation
-from parwri.simulation.point_sources import wavenumber_sum
+from parwri.simulation.point_sources import PointSourceCorrection, wavenumber_sum
 from parwri.simulation.protocol import Simulation, Terms
 from parwri.solvers import petsc
 from parwri.solvers.choice import Backend, choose_backend, try_options
@@ -107,12 +107,17 @@ class Cluster:
         `point_sources` asks for those of a 2D grid, in place of its line sources. With `keep`, the
         data come from the cache or go into it. This is collective.
         """
-        mesh, terms = equation.mesh, None
-        if point_sources:
+        mesh = equation.mesh
+        terms: Terms | None = None
+        if point_sources and medium.vs is not None:
+            terms = PointSourceCorrection.of(mesh.grid, medium)
+        elif point_sources:
             terms = wavenumber_sum(spectra.survey, mesh.grid, spectra.omega, equation.speeds)
 
         def solve(some: Spectra) -> Complex:
-            load = Workload.forward(mesh, len(some.frequency) * len(terms or [0]), some.survey)
+            load = Workload.forward(
+                mesh, len(some.frequency) * (len(terms) if terms else 1), some.survey
+            )
             with self.simulation(load, equation, some, terms) as simulation:
                 return simulation.predict(medium, allow_approximate)
 

@@ -27,7 +27,6 @@ from parwri.planning.workload import ModeCount, Share
 from parwri.simulation.direct.covariance import FILTER_SAMPLES
 from parwri.solvers.fronts.solver import Fronts
 from parwri.solvers.mumps import at_once
-from parwri.solvers.ordering import factor_size
 from parwri.timing import clock
 
 _SHAPE, _SOURCES, _REPEATS = (32, 64), 32, 3
@@ -132,7 +131,7 @@ class SolverTimes:
         load, size = self.share.load, self.share.factors
         if not self.share.plan.fronts:
             return load.window.size / self.share.group
-        whole = factor_size(load.window.shape, load.width)
+        whole = load.factors()
         return load.window.size * (size.entries - size.shared) / whole.entries
 
     @property
@@ -154,7 +153,7 @@ class SolverTimes:
         if share.plan.fronts:
             return small + dense + _COMPLEX * size.shared / machine.bandwidth
         # The owner of a shared front sends each panel of its pivots' rows to all who share it.
-        shared = factor_size(share.load.window.shape, share.load.width, share.group).shared
+        shared = share.load.factors(share.group).shared
         received, pivots = shared / 2, math.sqrt(shared)
         messages = pivots / _MUMPS_PANEL * share.group
         network = _COMPLEX * received / machine.bandwidth + messages * machine.latency

@@ -1,13 +1,15 @@
 """This module plans each batch's meshes, frequencies, offsets, misfits and strategies."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from parwri import tuning
+from parwri.earth.elements import AnyMesh
 from parwri.earth.grid import Grid
 from parwri.earth.mesh import Mesh
 from parwri.inputs.dataset import Dataset
@@ -17,7 +19,6 @@ from parwri.job.schema import Run, SolverTable
 from parwri.job.stage import Stage
 from parwri.misfits.covariance import RULES
 from parwri.planning.workload import ModeCount, SurveySize, Workload
-from parwri.solvers.ordering import factor_size
 from parwri.survey.geometry import Survey
 from parwri.survey.wavelet import Passband
 
@@ -46,27 +47,38 @@ def matched_nodes(grid: Grid, speed: float, frequency: float) -> tuple[int, ...]
 
 @dataclass(frozen=True)
 class Meshes:
-    """These meshes serve waves of the `slowest` velocity (m/s). `full` has the job's spacing."""
+    """These meshes serve waves of the `slowest` velocity (m/s). `full` has the job's spacing.
 
-    full: Mesh
+    With shear waves, a mesh of elements is `fitted` to each frequency, and `full` to the highest.
+    """
+
+    full: AnyMesh
     slowest: float
     coarsen: bool
+    fitted: Callable[[float], AnyMesh] | None = None
 
     @classmethod
     def of(cls, earth: Earth, coarsen: bool = True) -> "Meshes":
-        return cls(earth.full_mesh(), earth.slowest, coarsen)
+        fitted = cache(partial(earth.full_mesh, 1)) if earth.elastic else None
+        return cls(earth.full_mesh(), earth.slowest, coarsen, fitted)
 
-    def matched(self, frequency: float) -> Mesh:
+    def exact(self, frequency: float) -> AnyMesh:
+        """Return the mesh whose data need no correction."""
+        return self.full if self.fitted is None else self.fitted(frequency)
+
+    def matched(self, frequency: float) -> AnyMesh:
         """Return the coarsest mesh that serves, if it saves enough to be worth correcting."""
         full, grid = self.full, self.full.grid
+        if not isinstance(full, Mesh):
+            return self.exact(frequency * tuning.MATCHED_ELEMENT_POINTS / tuning.ELEMENT_POINTS)
         inner = tuple(map(min, matched_nodes(grid, self.slowest, frequency), grid.shape))
         mesh = replace(full, inner=inner, pml=min(full.pml, _LAYER[grid.ndim]))
         # In 3D, the factorization's cost goes as the square of the size.
         cost = (mesh.size / full.size) ** (grid.ndim - 1)
         return mesh if mesh.coarse and cost < 0.7 else full
 
-    def allowed(self, frequency: float) -> Mesh:
-        return self.matched(frequency) if self.coarsen else self.full
+    def allowed(self, frequency: float) -> AnyMesh:
+        return self.matched(frequency) if self.coarsen else self.exact(frequency)
 
 
 @dataclass(frozen=True)
@@ -142,7 +154,7 @@ class BatchPlan:
     number: int
     batch: Batch
     stage: Stage
-    full: Mesh
+    full: AnyMesh
     reduced: BandPlan
     extended: BandPlan
     carried: BandPlan | None
@@ -154,7 +166,7 @@ class BatchPlan:
     amplitudes_unreliable: bool = False
 
     @property
-    def mesh(self) -> Mesh:
+    def mesh(self) -> AnyMesh:
         return self.reduced.workload.mesh
 
     @property
@@ -171,16 +183,12 @@ class BatchPlan:
 
     @property
     def meshes(self) -> list[Any]:
-        """A checkpoint keeps these: `inner` and `pml` of FWI's mesh, and then of IR-WRI's."""
-        reduced, extended = self.reduced.workload.mesh, self.extended.workload.mesh
-        return [reduced.inner, reduced.pml, extended.inner, extended.pml]
+        """A checkpoint keeps these: FWI's mesh, and then IR-WRI's."""
+        return self.reduced.workload.mesh.saved() + self.extended.workload.mesh.saved()
 
     def on(self, meshes: list[Any]) -> "BatchPlan":
         """Return this plan on the `meshes` of an earlier one."""
-        reduced, extended = (
-            replace(self.mesh, inner=tuple(inner), pml=pml)
-            for inner, pml in (meshes[:2], meshes[2:])
-        )
+        reduced, extended = self.mesh.restored(meshes[:2]), self.mesh.restored(meshes[2:])
         bands = self.reduced.changed(mesh=reduced), self.extended.changed(mesh=extended)
         return replace(self, reduced=bands[0], extended=bands[1])
 
@@ -309,7 +317,7 @@ class BatchPlanner:
     def meshes(self) -> Meshes:
         return Meshes.of(self.earth, self.solver.coarsen)
 
-    def band(self, band: Batch | BandPlan, mesh: Mesh | None = None) -> BandPlan:
+    def band(self, band: Batch | BandPlan, mesh: AnyMesh | None = None) -> BandPlan:
         """Plan the default method at these frequencies, on a `mesh` or on the one they allow."""
         frequencies, survey = band.frequencies, self.survey
         mesh = mesh or self.meshes.allowed(max(frequencies))
@@ -331,7 +339,7 @@ class BatchPlanner:
         """
         if stage.early or stage.bregman or stage.effective_optimizer != "lbfgs":
             return False
-        size = factor_size(load.window.shape, self.earth.physics.width)
+        size = replace(load, width=self.earth.physics.width).factors()
         sources = load.size.sources / len(load.size.windows)
         costly = _NEGLIGIBLE * size.work > sources * size.entries
         return self.solver.reuse_factors and costly
@@ -340,7 +348,7 @@ class BatchPlanner:
         schedule, survey, full = self.schedule, self.survey, self.meshes.full
         batch, stage = schedule[number], schedule.stage_of(number)
         reduced = extended = self.band(batch)
-        if number == len(schedule) - 1:  # the last batch runs on the job's grid
+        if number == len(schedule) - 1 and not self.earth.elastic:  # It runs on the job's grid.
             reduced = self.band(batch, full)
             if stage.runs != "auto":  # the default follows IR-WRI with steps on that grid
                 extended = reduced

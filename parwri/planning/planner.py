@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from parwri.earth.elements import ORDER, ElementMesh
 from parwri.earth.grid import Grid
 from parwri.errors import InputError
 from parwri.inputs.dataset import Dataset
@@ -161,9 +162,12 @@ def memory(share: Share) -> dict[str, float]:
     load, n = share.load, share.load.window.size
     # Each frequency's sensitivity, kinds of node and model, and then the lists of nodes.
     each = (70.0 if load.method == "irwri" else 29.0) * n
-    if load.width > 1:
+    passing = 0.0
+    if isinstance(load.window, ElementMesh):  # Its metrics, and a second matrix now and then.
+        each, passing = 250.0 * n / (share.turns if load.once else 1), _stencil(share)
+    elif load.width > 1:
         each += 4 * _stencil(share)
-    operators = share.windows * (share.turns * each + 26.0 * n)
+    operators = share.windows * (share.turns * each + 26.0 * n) + passing
     row = _SEPARABLE if load.size.separable and load.flat else 12 * load.size.entries
     return {
         "factors": factor_bytes(share),
@@ -259,7 +263,7 @@ class Planner:
     def in_single(self, grid: Grid, windows: bool = False) -> bool:
         """Return whether the dense fronts begin in single precision, perhaps in `windows`."""
         stated = self.solver.precision
-        if stated != "auto":
+        if stated != "auto" or self.width == ORDER:  # Elements would need refinement.
             return stated == "single"
         # On a whole 2D mesh with no time damping its error reaches 0.1, and refining that away
         # takes longer than double precision. In a damped window the error is about 1e-6.

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from parwri.earth.elements import ORDER, AnyMesh
 from parwri.earth.mesh import Mesh
 from parwri.physics.acoustic.stations import is_separable
 from parwri.simulation.covariance import lattice_of, serving
@@ -41,11 +42,13 @@ class SurveySize:
     windows: ShotWindows = field(default_factory=ShotWindows)
 
     @classmethod
-    def of(cls, survey: Survey, mesh: Mesh) -> "SurveySize":
+    def of(cls, survey: Survey, mesh: AnyMesh) -> "SurveySize":
         fixed = survey.fixed_spread
         moving = int(np.diff(survey.starts)[~fixed].sum())
         some = survey.receivers[:: len(survey.receivers) // _LOOKED_AT + 1]
-        entries = mesh.sampling(some).nnz / len(some)
+        entries = (
+            mesh.sampling(some).nnz / len(some) if isinstance(mesh, Mesh) else (ORDER + 1) ** 2
+        )
         counts = *survey.shape, survey.count, int(fixed.sum()), moving
         return cls(*counts, entries, is_separable(survey), cut_windows(survey, mesh))
 
@@ -124,7 +127,7 @@ class Workload:
     width, threads, flat: the `Planner` sets these to its own.
     """
 
-    mesh: Mesh
+    mesh: AnyMesh
     frequencies: int
     size: SurveySize
     method: str
@@ -146,12 +149,21 @@ class Workload:
         return self.method == "forward" and not self.born
 
     @cached_property
-    def window(self) -> Mesh:
+    def window(self) -> AnyMesh:
         """This is the mesh of one factorization."""
         return self.size.windows.of_mesh(self.mesh)[0]
 
+    def factors(self, ranks: int = 1) -> FactorSize:
+        """Return the size of a window's dense fronts on the busiest of so many `ranks`."""
+        if isinstance(mesh := self.window, Mesh):
+            return factor_size(mesh.shape, self.width, ranks)
+        # The edges of elements are separators one node thick, as those of a 9-point stencil are.
+        nodes = tuple(ORDER * count + 1 for count in mesh.elements)
+        size, fields = factor_size(nodes, 1, ranks), mesh.size / math.prod(nodes)
+        return FactorSize(*(fields**2 * x for x in size))._replace(work=fields**3 * size.work)
+
     @classmethod
-    def forward(cls, mesh: Mesh, frequencies: int, survey: Survey) -> "Workload":
+    def forward(cls, mesh: AnyMesh, frequencies: int, survey: Survey) -> "Workload":
         return cls(mesh, frequencies, SurveySize.of(survey, mesh), "forward")
 
 
@@ -261,7 +273,7 @@ class Share:
     def factors(self) -> FactorSize:
         """Return the size of one rank's dense fronts, or of another solver's whole factors."""
         load, ranks = self.load, self.group if self.plan.fronts else 1
-        size = factor_size(load.window.shape, load.width, ranks)
+        size = load.factors(ranks)
         if not self.plan.fronts and self.group > 1:
             fill, work = _OTHER_ORDER[load.mesh.grid.ndim]
             size = size._replace(entries=fill * size.entries, work=work * size.work)

@@ -32,7 +32,7 @@ def convergence_figure(result: Result) -> Figure:
 
     panels = {
         "relative residual": curves("data_residual", "wave_residual"),
-        "error": curves("model_error", "alpha_error"),
+        "error": curves("model_error", "vs_error", "alpha_error"),
     }
     panels = {label: found for label, found in panels.items() if found}
     figure = Figure(figsize=(9, 1 + 2.5 * len(panels)), layout="constrained")
@@ -243,6 +243,8 @@ def _figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
     for name in result.arrays:
         if f"start/{name}" in result.arrays:  # It is a further parameter that was inverted for.
             figures[name] = partial(model_figure, name=name)
+    if result.vs is not None:
+        figures["vp_vs"] = partial(model_figure, name="vp_vs")
     optional = {
         "fit": ("fit/frequency", fit_figure),
         "coverage": ("coverage", coverage_figure),

@@ -12,7 +12,9 @@ from parwri.units import METRES
 
 _TALL = 0.6  # sections with a greater ratio of height to width are drawn side by side
 _LABELS = {"velocity": "velocity (m/s)", "alpha": "α = 1/Q", "density": "density (kg/m³)"}
+_LABELS |= {"vs": "Vs (m/s)", "vp_vs": "Vp/Vs"}
 _COLOURS = {"velocity": "turbo", "alpha": "magma_r", "density": "viridis"}
+_COLOURS |= {"vs": "turbo", "vp_vs": "viridis"}
 LINES = {
     "tomography": ("tab:green", ":"),
     "start": ("tab:blue", "--"),
@@ -22,18 +24,24 @@ LINES = {
 
 
 def _models(result: Result, name: str) -> dict[str, Real]:
+    if name == "vp_vs":
+        vp, vs = _models(result, "velocity"), _models(result, "vs")
+        return {label: vp[label] / x for label, x in vs.items()}
     found = {
         "start": result.arrays.get(f"start/{name}"),
         "tomography": result.arrays.get(f"tomography/{name}") if len(result.batches) > 1 else None,
         "result": result.arrays[name] if name in result.arrays else getattr(result, name),
         "true": result.arrays.get(f"true/{name}"),
     }
-    return {label: model for label, model in found.items() if model is not None}
+    models = {label: model for label, model in found.items() if model is not None}
+    if name == "vs":  # The sea is left blank.
+        return {label: np.where(model > 0, model, np.nan) for label, model in models.items()}
+    return models
 
 
 def _focus(models: dict[str, Real]) -> tuple[int, ...]:
     """Return the node whose slices show the largest part of the model update."""
-    change = (models["result"] - models["start"]) ** 2
+    change = np.nan_to_num(models["result"] - models["start"]) ** 2
     others = [tuple(a for a in range(change.ndim) if a != axis) for axis in range(change.ndim)]
     return tuple(int(np.argmax(change.sum(axis=axes))) for axes in others)
 
@@ -147,9 +155,11 @@ def model_figure(result: Result, name: str) -> Figure:
     scaling = [models["true"], models["start"]] if "true" in models else list(models.values())
     shown = view.ground(np.array(scaling))
     style = {"cmap": _COLOURS[name], "vmin": np.nanmin(shown), "vmax": np.nanmax(shown)}
+    air = result.arrays.get("air")
     for row, (label, model) in zip(panels, models.items(), strict=True):
         if "true" in models and label != "true":
-            label += f", error {model_error(model, models['true'], result.arrays.get('air')):.3f}"
+            error = model_error(np.nan_to_num(model), np.nan_to_num(models["true"]), air)
+            label += f", error {error:.3f}"
         for axes, cut in zip(row, cuts, strict=True):
             aspect = "equal" if 0.45 < ratio < 4.5 else "auto"
             image = view.section(axes, model, cut, aspect=aspect, **style)

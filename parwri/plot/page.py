@@ -38,6 +38,8 @@ _REMEDIES = {
 _CAPTIONS = {
     "change": ("Change", "The result minus the baseline. Outside the reservoir it shows noise."),
     "velocity": ("Velocity", "The starting and final models, with profiles through the update."),
+    "vs": ("Shear velocity", "Vs in the starting and final models."),
+    "vp_vs": ("Vp/Vs", "It is near 1.7 in hard rock, and far higher in wet, loose sediment."),
     "density": ("Density", "The density in the starting and final models."),
     "alpha": ("Attenuation", "1/Q in the starting and final models."),
     "wells": ("Wells", "Each log averaged over a grid cell, with each model's rms difference."),

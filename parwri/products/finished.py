@@ -91,6 +91,14 @@ class Finished:
         """Return the result's row of each real source (side 0) or receiver, or else −1."""
         points = (survey.sources, survey.receivers)[side != survey.reciprocal]
         known = self.result.arrays[("survey/sources", "survey/receivers")[side]]
+        if (
+            side
+            and (components := self.result.arrays.get("survey/receiver_components")) is not None
+        ):
+            known = np.column_stack([known, components])
+            points = np.column_stack(
+                [points, survey.station_components(int(not survey.reciprocal))]
+            )
         distance, rows = KDTree(known).query(points)
         return np.where(distance < _SAME_PLACE, rows, -1)
 
@@ -126,7 +134,7 @@ class Finished:
         spectra = spectra.onto(in_tiles(survey) if np.isfinite(self.earth.margin) else survey)
         gain, used = self._edits(spectra.local)
         spectra.values[:] *= gain
-        return Observation(spectra, gain, used)
+        return Observation(spectra, gain * spectra.local.trace_scales, used)
 
 
 def as_pairs(frequencies: Real, damping: float = 0.0) -> list[tuple[float, float]]:
@@ -140,8 +148,8 @@ def reopen(dataset: Dataset, earth: Earth, result: Result, fitted: tuple[float, 
         earth = replace(earth, start=earth.start.having(m=arrays["tomography/velocity"] ** -2))
     earth = replace(earth, margin=float(arrays.get("window_margin", np.inf)))
     dataset = replace(dataset, pick_delay=float(arrays.get("tomography/delay", 0.0)))
-    finished = Finished(dataset, earth, result, fitted)
-    return replace(finished, earth=earth.following(finished.medium))
+    finished = Finished(dataset, replace(earth, highest=max(fitted)), result, fitted)
+    return replace(finished, earth=finished.earth.following(finished.medium))
 
 
 def passband(finished: Finished, stated: tuple[float, float] | None = None) -> Passband:
@@ -152,7 +160,8 @@ def passband(finished: Finished, stated: tuple[float, float] | None = None) -> P
         raise InputError("--band is LOW HIGH, in that order")
     else:
         band = Passband(*stated)
-        require_points(finished.earth.grid, finished.earth.start.velocity.min(), band.high)
+        if not finished.earth.elastic:
+            require_points(finished.earth.grid, finished.earth.start.velocity.min(), band.high)
     if (records := finished.dataset.records) is not None:
         nyquist = 0.5 / records.interval
         if band.top >= nyquist:

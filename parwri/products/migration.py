@@ -178,6 +178,8 @@ def _background(earth: Earth, medium: Medium, rock: Mask, widths: Real) -> tuple
     if density is not None:
         density = _smoothed(density, rock, widths)
     slowness = _smoothed(np.sqrt(medium.m), rock, widths)
+    if medium.vs is not None:
+        medium = medium.having(vs=_smoothed(medium.vs / medium.velocity, rock, widths) / slowness)
     return replace(earth, density=density, contrast=0.0), medium.having(m=slowness**2, density=None)
 
 

@@ -70,12 +70,12 @@ def _damped_data(finished: Finished, cluster: Cluster, spectra: Spectra, rough: 
     step, parts = max(_CHUNK, cluster.world.size), []
     for first in range(0, len(spectra.frequency), step):
         some = spectra.select(range(len(spectra.frequency))[first : first + step])
-        mesh = meshes.matched(some.frequency.max()) if rough else meshes.full
+        mesh = (meshes.matched if rough else meshes.exact)(float(some.frequency.max()))
         summed = earth.point_sources and not rough
         parts.append(cluster.predict(earth.equation(mesh, medium), some, medium, summed))
     data = np.concatenate(parts)
     if earth.point_sources and rough:
-        correction = PointSourceCorrection.of(earth.grid, medium.velocity)
+        correction = PointSourceCorrection.of(earth.grid, medium)
         data *= correction.scales(spectra.omega, spectra.local)
     return data
 
@@ -197,7 +197,9 @@ def sample_gather(finished: Finished, cluster: Cluster) -> dict[str, Array]:
         return {}
     gather = prediction.spectra.survey.as_recorded()
     shot = int(np.lexsort(gather.sources.T)[len(gather.sources) // 2])
-    gather = gather.of_shots(slice(shot, shot + 1)).thinned(_SHOWN)
+    gather = gather.of_shots(slice(shot, shot + 1))
+    components = gather.trace_components()
+    gather = gather.where(components == components.min()).thinned(_SHOWN)
     places = gather.places_in(prediction.spectra.survey)
     rows, samples, delay, dt = TraceIndex(source).read(gather.places_in(source.survey))[0]
     once = np.unique(rows, return_index=True)[1]

@@ -186,9 +186,12 @@ def screen(
     used = edits.used.copy()
     used[edits.used] = ~gone
     if signature.unknown == "each":
-        found = replace(found, each=False, source_factors=edits.source_factors)
+        found = replace(found, each=False, source_factors=np.ones_like(edits.source_factors))
     _describe_factors(survey, found, log)
     stated = signature.spectra(omega, survey)
     wavelet, misfit = _wavelet(signature, found, stated, log), _misfit(found, log)
-    factors = found.source_factors, found.receiver_factors
+    factors = (
+        edits.source_factors * found.source_factors,
+        edits.receiver_factors * found.receiver_factors,
+    )
     return Edits(edits.survey, used, *factors, edits.silent, wavelet, misfit, found.phase)

@@ -122,7 +122,14 @@ def lattice_of(survey: Survey, wavelength: float, limited: bool = True) -> Index
     receivers, wavelength = np.asarray(survey.receivers, float), float(rounded(wavelength, 20))
     ndim = receivers.shape[1]
     sources = len(survey.sources) if limited and ndim == 3 else np.inf
-    return _choose(receivers.tobytes(), ndim, sources, wavelength)
+    if (components := survey.components[1]) is None:
+        return _choose(receivers.tobytes(), ndim, sources, wavelength)
+    rows = [np.zeros(0, int)]
+    for own in (np.flatnonzero(components == each) for each in np.unique(components)):
+        if (kept := _choose(receivers[own].tobytes(), ndim, sources, wavelength)) is None:
+            return None
+        rows.append(own[kept])
+    return np.sort(np.concatenate(rows))
 
 
 def serving(lattice: KDTree, receivers: Real, wavelength: float) -> Index:

@@ -19,6 +19,7 @@ from scipy.special import hankel1
 
 from parwri.arrays import Complex, Real, rounded
 from parwri.earth.grid import Grid
+from parwri.earth.medium import Medium
 from parwri.survey.geometry import Survey
 
 ACCURACY = 0.005  # the relative error allowed in the sum, in a uniform medium, at its worst path
@@ -176,10 +177,12 @@ class PointSourceCorrection:
     reach: float = np.inf
 
     @classmethod
-    def of(cls, grid: Grid, velocity: Real) -> "PointSourceCorrection":
-        """Return the correction for this velocity model."""
+    def of(cls, grid: Grid, medium: Medium) -> "PointSourceCorrection":
+        """Return the correction for this model."""
+        if medium.vs is not None and medium.vs[0].all():  # On land, surface waves are the loudest.
+            return cls(float(rounded(medium.vs[0].mean(), 8)), grid.spacing[1])
         # The data are most sensitive to the upper half, so waves return from the middle of that.
-        speed = float(rounded(1 / np.mean(1 / velocity), 8))
+        speed = float(rounded(1 / np.mean(1 / medium.velocity), 8))
         return cls(speed, (grid.end[0] - grid.origin[0]) / 2)
 
     def _paths(self, survey: Survey) -> Real:

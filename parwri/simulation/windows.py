@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from parwri.arrays import Real
+from parwri.earth.elements import AnyMesh
 from parwri.earth.grid import Grid
 from parwri.earth.mesh import Box, Mesh
 from parwri.parallel.comm import share
@@ -46,7 +47,7 @@ class ShotWindows:
         """Return those of so many `sources` that a window has."""
         return share(sources, len(self), number)
 
-    def of_mesh(self, mesh: Mesh, number: int = 0) -> tuple[Mesh, Box]:
+    def of_mesh(self, mesh: AnyMesh, number: int = 0) -> tuple[AnyMesh, Box]:
         """Return a window's part of the `mesh`, and the nodes of the grid that it needs."""
         if self.whole:
             return mesh, (slice(None),) * mesh.grid.ndim
@@ -107,7 +108,7 @@ def _cut(survey: Survey, grid: Grid, margin: float) -> ShotWindows:
 _KNOWN: WeakKeyDictionary[Survey, dict[tuple[Grid, float], ShotWindows]] = WeakKeyDictionary()
 
 
-def cut_windows(survey: Survey, mesh: Mesh) -> ShotWindows:
+def cut_windows(survey: Survey, mesh: AnyMesh) -> ShotWindows:
     """Return the windows that solve a `survey` quickest, with the margin that the `mesh` asks for.
 
     A fixed spread is never divided. It takes the whole mesh, unless it covers under half of that.

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from parwri.arrays import Array, Complex, Index, Sparse
 from parwri.compiled import kernel
+from parwri.solvers.elements import ElementMatrix
 
 _PIECE = 2048  # rows whose stencils are held at once
 
@@ -61,6 +62,12 @@ class GridMatrix:
     tables: tuple[Complex, ...]
     scales: tuple[Complex, ...] = ()
     left: "GridMatrix | None" = None
+
+    @classmethod
+    def diagonal(cls, shape: tuple[int, ...], values: Array | None = None) -> "GridMatrix":
+        """Return the diagonal matrix of these `values`, or else the identity."""
+        kinds, table = np.zeros(math.prod(shape), np.int32), np.ones((1, 1), complex)
+        return cls(shape, 0, kinds, (table,), () if values is None else (values.astype(complex),))
 
     @classmethod
     def from_sparse(cls, shape: tuple[int, ...], matrix: Sparse) -> "GridMatrix | None":
@@ -119,14 +126,17 @@ class GridMatrix:
         return sp.csr_array((values, columns, indptr), (len(rows), len(self.kinds)))
 
 
-def sparse_rows(matrix: GridMatrix | Sparse, rows: slice = slice(None)) -> Sparse:
+Matrix = GridMatrix | ElementMatrix
+
+
+def sparse_rows(matrix: Matrix | Sparse, rows: slice = slice(None)) -> Sparse:
     if isinstance(matrix, GridMatrix):
         return matrix.sparse(np.arange(len(matrix.kinds))[rows])
-    return matrix[rows]
+    return (matrix.sparse() if isinstance(matrix, ElementMatrix) else matrix)[rows]
 
 
-def size_of(matrix: GridMatrix | Sparse) -> int:
-    return len(matrix.kinds) if isinstance(matrix, GridMatrix) else int(matrix.shape[0])
+def size_of(matrix: Matrix | Sparse) -> int:
+    return math.prod(matrix.shape) if isinstance(matrix, Matrix) else int(matrix.shape[0])
 
 
 class Product(NamedTuple):

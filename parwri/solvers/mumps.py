@@ -10,8 +10,9 @@ from parwri.arrays import Complex, Index, Sparse, energy
 from parwri.errors import RunError
 from parwri.parallel.comm import Comm, share
 from parwri.solvers import petsc
+from parwri.solvers.elements import ElementMatrix
 from parwri.solvers.fronts.tree import elimination_order
-from parwri.solvers.matrix import GridMatrix, size_of, sparse_rows
+from parwri.solvers.matrix import GridMatrix, Matrix, size_of, sparse_rows
 from parwri.solvers.protocol import Loads, Solver, dense
 from parwri.timing import clock
 
@@ -57,7 +58,7 @@ def at_once(n: int, block: int) -> int:
 
 
 class Mumps(Solver):
-    """This solver spreads the LU factors over the ranks of `group`.
+    """This solver spreads the factors over the ranks of `group`: LU, or LDLᵀ for finite elements.
 
     options: PETSc's options, without their leading dashes.
     sparse_rhs: point sources are passed as a sparse matrix, which saves most of the forward sweep.
@@ -87,8 +88,9 @@ class Mumps(Solver):
         self._factors: Any = None
         self._pattern: tuple[Any, ...] = ()
         self._values: Any = None
+        self._symmetric = False
 
-    def factor(self, matrix: GridMatrix | Sparse) -> None:
+    def factor(self, matrix: Matrix | Sparse) -> None:
         with clock.phase("assembly"):
             group = self._group
             rows = sparse_rows(matrix, share(size_of(matrix), group.size, group.rank))
@@ -97,6 +99,7 @@ class Mumps(Solver):
                 group.gather(np.array_equal(rows.data, self._values))
             ):
                 return  # a batch starts by asking several things of its first model
+            self._symmetric = isinstance(matrix, ElementMatrix)
             self._load(rows)
             self._values = rows.data
         with clock.phase("factorization"):
@@ -119,6 +122,8 @@ class Mumps(Solver):
         else:
             self._matrix.setValuesCSR(indptr, indices, rows.data)
         self._matrix.assemble()
+        if self._symmetric:
+            self._matrix.setOption(self._petsc.Mat.Option.SYMMETRIC, True)
 
     def _factorize(self) -> None:
         """Factorize, and tighten any low-rank tolerance until a test solution is accurate."""
@@ -155,7 +160,7 @@ class Mumps(Solver):
         with petsc.options(self._options):
             if self._pc is None:
                 self._pc = self._petsc.PC().create(self._comm)
-                self._pc.setType("lu")
+                self._pc.setType("cholesky" if self._symmetric else "lu")
                 self._pc.setFactorSolverType("mumps")
                 self._pc.setOperators(self._matrix)
                 self._pc.setFromOptions()
@@ -270,7 +275,7 @@ class Permuted(Solver):
     def __init__(self, solver: Solver, shape: tuple[int, ...]) -> None:
         self.solver, self._shape = solver, shape
 
-    def factor(self, matrix: GridMatrix | Sparse) -> None:
+    def factor(self, matrix: Matrix | Sparse) -> None:
         width = matrix.width if isinstance(matrix, GridMatrix) else 1
         self._order = elimination_order(self._shape, width)
         self._place = np.argsort(self._order).astype(np.int32)

@@ -20,10 +20,13 @@ class Subtree(NamedTuple):
     shape: Shape
 
     def halves(self, width: int) -> tuple["Subtree", "Subtree", "Subtree"] | None:
-        """Return the two halves and the separator between them, or None for a leaf."""
+        """Return the two halves and the separator between them, or None for a leaf.
+
+        A `width` of 0 is for a block of finite elements, which are cut apart along their edges.
+        """
         corner, shape = self
         axis = shape.index(max(shape))
-        if math.prod(shape) <= _LEAF or shape[axis] < width + 2:
+        if (width and math.prod(shape) <= _LEAF) or shape[axis] < width + 2:
             return None
 
         def piece(first: int, end: int) -> Subtree:

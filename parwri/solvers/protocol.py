@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parwri.arrays import Array, Complex, Index, Real, Sparse
-from parwri.solvers.matrix import GridMatrix
+from parwri.solvers.matrix import GridMatrix, Matrix
 
 
 class Loads(NamedTuple):
@@ -83,10 +83,10 @@ class Solver(ABC):
     """
 
     @abstractmethod
-    def factor(self, matrix: GridMatrix | Sparse) -> None:
+    def factor(self, matrix: Matrix | Sparse) -> None:
         """Factorize a square matrix, replacing the previous factors."""
 
-    def factor_or_refine(self, matrix: GridMatrix, count: int) -> None:
+    def factor_or_refine(self, matrix: Matrix, count: int) -> None:
         """Prepare for at most `count` solves of the group, which may be 0.1% off.
 
         A solver may then iterate with the factors of a nearby matrix, and keep those.
@@ -130,11 +130,11 @@ class Premultiplied(Solver):
         self.product = product
         self._left: GridMatrix | None = None
 
-    def factor(self, matrix: GridMatrix | Sparse) -> None:
-        self._left = matrix.left if isinstance(matrix, GridMatrix) else None
+    def factor(self, matrix: Matrix | Sparse) -> None:
+        self._left = matrix.left if isinstance(matrix, Matrix) else None
         self.product.factor(matrix)
 
-    def factor_or_refine(self, matrix: GridMatrix, count: int) -> None:
+    def factor_or_refine(self, matrix: Matrix, count: int) -> None:
         self._left = matrix.left
         self.product.factor_or_refine(matrix, count)
 

@@ -7,8 +7,9 @@ from scipy.sparse.linalg import splu
 
 from parwri.arrays import Complex, Index, Sparse
 from parwri.errors import RunError
+from parwri.solvers.elements import ElementMatrix
 from parwri.solvers.fronts.tree import elimination_order
-from parwri.solvers.matrix import GridMatrix, sparse_rows
+from parwri.solvers.matrix import Matrix, sparse_rows
 from parwri.solvers.protocol import Loads, Solver, dense
 from parwri.timing import clock
 
@@ -16,15 +17,17 @@ _PIVOTING = 0.01  # Pivoting spoils the ordering, and the Helmholtz matrix needs
 
 
 class SuperLU(Solver):
-    """This solver factorizes a matrix whose stencil reaches `width` nodes each way on a grid."""
+    """This solver factorizes finite elements, or a stencil that reaches `width` nodes each way."""
 
     def __init__(self, shape: tuple[int, ...], width: int) -> None:
-        self._order = elimination_order(shape, width)
-        self._inverse = np.argsort(self._order)
+        self._shape, self._width = shape, width
         self._factors: Any = None
 
-    def factor(self, matrix: GridMatrix | Sparse) -> None:
+    def factor(self, matrix: Matrix | Sparse) -> None:
         self.close()
+        pattern = matrix.pattern if isinstance(matrix, ElementMatrix) else self._width
+        self._order = elimination_order(self._shape, pattern)
+        self._inverse = np.argsort(self._order)
         with clock.phase("factorization"):
             clock.counts["factorizations"] += 1
             try:

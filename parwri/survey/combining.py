@@ -95,6 +95,7 @@ def combination(survey: Survey, cell: float | None) -> Combination | None:
         numbers=(survey.labels[0], combined.labels[1]),
         kinds=survey.kinds,
         sensors=survey.sensors,
+        balanced=survey.balanced,
         components=(survey.components[0], recorded),
     )
     if survey.aside is not None:  # the delay that it causes is proportional to its square

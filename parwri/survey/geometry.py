@@ -14,6 +14,7 @@ from parwri.survey.sensors import Kind as Kind
 
 Kinds = tuple[Kind, Kind]
 PRESSURE: Kinds = ("pressure", "pressure")
+_IMPEDANCE = 1.5e6  # kg/m²s, of water
 GOLDEN_STEP = 0.6180339887498949  # subsampling in such steps aliases with no spread's length
 
 
@@ -48,6 +49,15 @@ def distinct(points: Real) -> tuple[Real, Index]:
     return ordered[new], which
 
 
+def distinct_stations(points: Real, components: Index | None) -> tuple[Real, Index | None, Index]:
+    """Do as `distinct` does, but keep `components` apart. Return the stations' own in between."""
+    if components is None:
+        points, which = distinct(points)
+        return points, None, which
+    rows, which = distinct(np.column_stack([components, points]))
+    return rows[:, 1:], rows[:, 0].astype(np.int8), which
+
+
 @dataclass(frozen=True, eq=False)
 class Survey:
     """A survey lists n traces by source and then by receiver, each pair at most once.
@@ -63,6 +73,7 @@ class Survey:
     field: the field crew's numbers of the stations, indexed by `numbers`.
     components: each source's and receiver's own component, as an index into `COMPONENTS`, or None
         for a side of one kind. Stations of different components may share a position.
+    balanced: whether geophones among other components count by their `scales`.
     """
 
     sources: Real
@@ -76,6 +87,7 @@ class Survey:
     aside: Real | None = None
     field: FieldNumbers | None = None
     components: tuple[Index | None, Index | None] = (None, None)
+    balanced: bool = False
 
     @classmethod
     def of_mask(
@@ -101,12 +113,17 @@ class Survey:
 
     @classmethod
     def of_positions(
-        cls, sources: Real, receivers: Real, kinds: Kinds = PRESSURE
+        cls,
+        sources: Real,
+        receivers: Real,
+        kinds: Kinds = PRESSURE,
+        components: Index | None = None,
     ) -> tuple["Survey", Index]:
-        """Do as `of_pairs` does, given the source and receiver position of each trace."""
+        """Do as `of_pairs` does, given each trace's two positions and any number of a component."""
         sources, shot = distinct(sources)
-        receivers, receiver = distinct(receivers)
-        return cls.of_pairs(sources, receivers, shot, receiver, kinds)
+        receivers, own, receiver = distinct_stations(receivers, components)
+        survey, trace = cls.of_pairs(sources, receivers, shot, receiver, kinds)
+        return replace(survey, components=(None, own)), trace
 
     def with_components(self, side: int, kinds: Sequence[Kind]) -> "Survey":
         """Return the survey with a component for each source (`side` 0) or receiver (1)."""
@@ -120,6 +137,30 @@ class Survey:
         if (own := self.components[side]) is not None:
             return own
         return np.broadcast_to(np.int8(COMPONENTS.index(self.kinds[side])), self.shape[side])
+
+    def scales(self, side: int) -> Real:
+        """Return the factor on each source's (`side` 0) or receiver's (1) data and sampling.
+
+        In a `balanced` survey of several components, it gives a velocity the size of a pressure.
+        """
+        own = self.components[side]
+        if own is None or not self.balanced:
+            return np.ones(self.shape[side])
+        return np.where(own == COMPONENTS.index("pressure"), 1.0, _IMPEDANCE)
+
+    @property
+    def trace_scales(self) -> Real:
+        """These are the products of each trace's two `scales`, (n,)."""
+        return self.scales(0)[self.shot] * self.scales(1)[self.receiver]
+
+    def with_each_component(self, kinds: Sequence[Kind]) -> "Survey":
+        """Return the survey in which every receiver becomes one of each of these `kinds`."""
+        count = len(kinds)
+        receiver = (count * self.receiver[:, None] + np.arange(count)).ravel()
+        stations = self.sources, np.repeat(self.receivers, count, axis=0)
+        survey = Survey.of_pairs(*stations, np.repeat(self.shot, count), receiver, self.kinds)[0]
+        aside = None if self.aside is None else np.repeat(self.aside, count)
+        return replace(survey, aside=aside).with_components(1, [*kinds] * len(self.receivers))
 
     def trace_components(self) -> Index:
         """Return the number of the component that each trace recorded, even after reciprocity."""

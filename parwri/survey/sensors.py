@@ -18,12 +18,21 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from parwri.arrays import Index, Real, Sparse
+from parwri.errors import InputError
 
 Kind = Literal["pressure", "vertical", "crossline", "inline", "strain", "strain-rate"]
 COMPONENTS: tuple[Kind, ...] = get_args(Kind)  # a component's number is its index here
 STRAINS: tuple[Kind, ...] = "strain", "strain-rate"
 AXES: dict[Kind, int] = {"vertical": 0, "crossline": -2, "inline": -1}
 _CHANNELS_FOR_TANGENT = 3  # a fibre's channel and its two neighbours
+
+
+def component_numbers(names: Iterable[object]) -> Index:
+    """Return the numbers of the components that stations of one survey may have side by side."""
+    allowed, names = ("pressure", *AXES), list(names)
+    if strange := [name for name in names if name not in allowed]:
+        raise InputError(f"{strange[0]!r} is none of the components {', '.join(allowed)}")
+    return np.array([COMPONENTS.index(name) for name in names], np.int8)
 
 
 class Factor(NamedTuple):

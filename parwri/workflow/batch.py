@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from parwri.inputs.stages import inverted
 from parwri.methods.descent import Descent, HeldOutShots
 from parwri.methods.early_arrivals import EarlyArrivals, KeptPicks
 from parwri.methods.fwi import FWI, BregmanTV, MeasuredTV
+from parwri.methods.irwri.elastic import ElasticStep
 from parwri.methods.irwri.method import IRWRI
 from parwri.methods.irwri.model_step import ComplexStep, ModelStep, Priors, RealStep
 from parwri.methods.protocol import Method, Report
@@ -124,7 +125,7 @@ class BatchContext:
 
         That is looked at ever more seldom, as the steps get shorter. Two surveys' errors cancel.
         """
-        if not self.bands.earth.point_sources or self.plan.stage.sketch or self.baseline:
+        if not self.bands.earth.sums_wavenumbers or self.plan.stage.sketch or self.baseline:
             return None
         if done < tuning.FIRST_RENEWAL or done.bit_count() > 1:
             return None
@@ -160,12 +161,16 @@ class BatchContext:
         fit = compare(spectra, self.bands.exact(plan.extended), observed.signature, far)
         return skipping_offset(spectra, fit.phase[spectra.frequency.argmin()])
 
-    def _model_step(self, domain: Domain, now: BatchStart, noise: float) -> ModelStep:
+    def _model_step(self, domain: Domain, now: BatchStart, noise: float) -> ModelStep[Any]:
         stage, start, world = self.plan.stage, self.bands.start, self.bands.cluster.world
         first, second = irwri_settings.regularizations(stage, self.bands.earth, noise, now)
         half_steps = stage.dual_step == "peaceman-rachford"
         relaxation = 1.0 if now.retry else stage.relaxation
         priors = Priors(first, second, self.limits, domain, half_steps, relaxation)
+        if self.bands.earth.elastic:
+            return ElasticStep(
+                world, start, priors, [x for x in self._parameters if x != "density"]
+            )
         if stage.invert != ["complex"]:
             return RealStep(world, start, priors, list(self._parameters))
         omega = 2 * np.pi * float(np.mean(self.plan.batch.frequencies))

@@ -53,9 +53,11 @@ _OPTIONAL = (
     "point sources",
     "arrays or fibre",
     "baseline",
+    "starting Vs",
+    "components",
 )
 # These may change between stages.
-_BY_STAGE = ("bounds or fixed region", "bounds of α", "bounds of density")
+_BY_STAGE = ("bounds or fixed region", "bounds of α", "bounds of density", "bounds of Vs")
 Digests = dict[str, list[float]]
 
 
@@ -222,6 +224,8 @@ def _earth_digests(earth: Earth) -> Digests:
         "starting α": 0 * start.m if start.alpha is None else start.alpha,
         _BY_STAGE[1]: None if start.alpha is None else np.array(limits.alpha),
         _BY_STAGE[2]: np.array(limits.of("density")) if "density" in limits.bounds else None,
+        _BY_STAGE[3]: None if limits.vp_vs is None else np.append(limits.of("vs"), limits.vp_vs),
+        "starting Vs": start.vs,
         "sea floor": None if earth.floor is None else earth.floor.depth,
         "density": earth.physics.density_in(start),
         "topography": None if earth.surface is None else earth.surface.depth,
@@ -268,6 +272,8 @@ def identity(
     digests |= _data_digests(spectra, signature) | _earth_digests(earth)
     if baseline is not None:
         digests["baseline"] = [float(baseline.dataset.survey.count)]
+    if (components := survey.components[1]) is not None:
+        digests["components"] = [*np.bincount(components).tolist()]
     if any(survey.sensors):
         sizes = [sensor.sizes if sensor else [0.0] for sensor in survey.sensors]
         digests["arrays or fibre"] = _digest(np.concatenate(sizes))

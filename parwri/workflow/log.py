@@ -104,6 +104,8 @@ class RunLog:
         pairs = {"model_error": (1 / np.sqrt(part(medium.m)), 1 / np.sqrt(part(true.m)))}
         if true.alpha is not None and medium.alpha is not None:
             pairs["alpha_error"] = part(medium.alpha), part(true.alpha)
+        if true.vs is not None and medium.vs is not None:
+            pairs["vs_error"] = part(medium.vs), part(true.vs)
         counted = True if air is None else ~part(air)
         squares = [
             x**2 * counted for found, wanted in pairs.values() for x in (found - wanted, wanted)

@@ -50,7 +50,7 @@ class Inversion:
         self._saver, self._resumed, self._world = saver, checkpoint, cluster.world
         earth = apply_estimates(data.planner.earth, data.estimation.estimates)
         self._plans = plans = replace(data.planner, earth=earth).batches()
-        self._planned_for = data.estimation.estimates, earth.slowest, earth.margin
+        self._planned_for = data.estimation.estimates, earth.slowest, earth.full_mesh()
         start = earth.start
         self.progress = Progress(start, start, data.estimation, margin=earth.margin)
         if checkpoint is not None:
@@ -117,7 +117,7 @@ class Inversion:
         """Return the current batch's plan. It follows the estimates, speeds and margin."""
         progress = self.progress
         plan = self._plans[progress.batch]
-        if (progress.estimation.estimates, earth.slowest, earth.margin) != self._planned_for:
+        if (progress.estimation.estimates, earth.slowest, earth.full_mesh()) != self._planned_for:
             plan = replace(self._data.planner, earth=earth).batch(progress.batch)
         if progress.mesh is not None:  # added stages must not change a batch that has begun
             plan = plan.on(progress.mesh)

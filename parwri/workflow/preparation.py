@@ -11,6 +11,7 @@ from parwri.arrays import State, nested, within
 from parwri.errors import InputError
 from parwri.estimation.estimate import BatchData, EstimationState, estimate_physics
 from parwri.estimation.parameters import EstimatedPhysics, StatedPhysics, apply_estimates
+from parwri.estimation.shear import with_estimated_ratio
 from parwri.first_breaks.picks import Picks
 from parwri.inputs.dataset import Dataset
 from parwri.inputs.problem import Problem, with_damping, with_keys
@@ -21,6 +22,7 @@ from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BatchPlanner, MisfitChoice
 from parwri.products.finished import Finished
 from parwri.result import Log
+from parwri.screening.components import level_components
 from parwri.screening.conditioning import Edits, plain_faults, screen
 from parwri.survey.combining import combination, scaled_noise
 from parwri.survey.gathers import Spectra
@@ -130,10 +132,16 @@ def _examined(
     edits, estimation = plain_faults(dataset, spectra, log), _before_estimation(problem, stated)
     if not (dataset.screened or dataset.estimates_physics):
         return edits, estimation
+    if dataset.screened:
+        with clock.task("screening"):
+            edits = level_components(cluster, earth, edits.apply(spectra), edits, log)
     spectra, schedule = edits.apply(spectra), problem.schedule.without(edits.silent)
     planner = batch_planner(problem, spectra.survey)
+    first = BatchData(schedule, 0, cluster, spectra, earth, earth.start)
+    if problem.job.model.start_vs == "estimate":
+        estimation = with_estimated_ratio(first, estimation, log)
+        first = replace(first, medium=apply_estimates(earth, estimation.estimates).start)
     if dataset.estimates_physics and planner.misfits.first(schedule.stage_of(0)) != "phase":
-        first = BatchData(schedule, 0, cluster, spectra, earth, earth.start)
         estimation = estimate_physics(first, stated, estimation, log)
     if dataset.screened:
         earth = apply_estimates(earth, estimation.estimates)

@@ -15,6 +15,7 @@ from parwri.estimation.parameters import apply_estimates
 from parwri.first_breaks.picks import Picks
 from parwri.inputs.picks import draw_picks, pick_first_breaks, write_picks
 from parwri.inputs.problem import Problem
+from parwri.inputs.shear import under_velocity
 from parwri.inputs.stages import check_resolution
 from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
 from parwri.io.native.folder import locked_folder
@@ -78,7 +79,7 @@ def _closing_lines(result: Result) -> list[str]:
         columns = (arrays[f"fit/{name}"] for name in ("frequency", "start_misfit", "result_misfit"))
         for frequency, before, after in zip(*columns, strict=True):
             lines.append(f"data misfit at {frequency:g} Hz: {before:.4f} -> {after:.4f}")
-    for name, label in (("velocity", "model"), ("alpha", "alpha")):
+    for name, label in (("velocity", "model"), ("vs", "Vs"), ("alpha", "alpha")):
         if f"true/{name}" in arrays and f"start/{name}" in arrays:
             models = arrays[f"start/{name}"], getattr(result, name)
             true, air = arrays[f"true/{name}"], arrays.get("air")
@@ -130,9 +131,9 @@ class _Run:
 
     def _from_tomogram(self, problem: Problem, first: FirstStage) -> Problem:
         """Return the later stages' problem. Raise InputError if the grid is too coarse for them."""
-        earth = replace(problem.earth, start=problem.earth.start.having(m=first.velocity**-2))
         faults, notes = Faults(), list[str]()
         with self.cluster.world.sharing_errors():
+            earth = under_velocity(problem.earth, problem.job, first.velocity, notes)
             check_resolution(problem.job, earth, problem.source is None, faults, notes)
             if faults.found:
                 where = f"{problem.name}: after the tomography"

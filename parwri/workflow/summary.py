@@ -10,8 +10,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from parwri.arrays import Real
+from parwri.earth.elements import AnyMesh
 from parwri.earth.grid import describe_extent
-from parwri.earth.mesh import Mesh
 from parwri.errors import InputError
 from parwri.estimation import estimate
 from parwri.inputs.dataset import Dataset
@@ -65,10 +65,10 @@ class Forecast:
     tasks: dict[str, Cost]
 
 
-def _forward(earth: Earth, mesh: Mesh, survey: Survey, pairs: Pairs) -> Workload:
+def _forward(earth: Earth, mesh: AnyMesh, survey: Survey, pairs: Pairs) -> Workload:
     """Return the workload of modelling data, in which 2D point sources take several wavenumbers."""
     count = len(pairs)
-    if earth.point_sources:
+    if earth.sums_wavenumbers:
         count *= len(wavenumber_sum(survey, earth.grid, angular(pairs), earth.speeds))
     return Workload.forward(mesh, count, survey)
 
@@ -95,7 +95,7 @@ def _batches(
         corrections = len(set(pairs)) / len(pairs)
     for plan in plans:
         yield from _iterations(plan)
-        if plan.workloads[0].mesh.coarse or earth.point_sources:
+        if plan.workloads[0].mesh.coarse or earth.sums_wavenumbers:
             yield "set-up", _forward(earth, plan.full, survey, plan.reduced.pairs), corrections
         if not plan.reduced.workload.size.windows.whole:  # What they leave out is measured.
             mesh = meshes.allowed(min(plan.batch.frequencies))
@@ -116,12 +116,15 @@ def _preparation(job: Job, dataset: Dataset, batches: BatchPlanner) -> Iterator[
         load = Workload.forward(meshes.allowed(pairs[-1][0]), len(pairs), probes)
         yield "estimation", load, _ESTIMATING[earth.grid.ndim]
         if earth.point_sources or job.estimates_source_type:
-            load = _forward(replace(earth, point_sources=True), meshes.full, probes, pairs)
+            load = _forward(
+                replace(earth, point_sources=True), meshes.exact(pairs[-1][0]), probes, pairs
+            )
             yield "estimation", load, _SUMMING if earth.point_sources else 1
     if dataset.screened:
         band = batches.screening()
         yield "screening", band.workload, 1
-        yield "screening", _forward(earth, meshes.full, survey, band.pairs), 1
+        if not earth.elastic:
+            yield "screening", _forward(earth, meshes.full, survey, band.pairs), 1
 
 
 def _report(run: Run, dataset: Dataset, batches: BatchPlanner, averaged: bool) -> Iterator[Work]:
@@ -272,7 +275,11 @@ def _costs(problem: Problem, planner: Planner, survey: Survey, advising: bool) -
     lines.append(f"projected {solves}, if every iteration is made")
     if any(map(strategies_of, forecast.plans)):
         lines.append("a batch that finds salt or fits poorly takes two to four times as long")
-    if problem.dataset.estimates_physics and job.estimates_source_type:
+    if (
+        problem.dataset.estimates_physics
+        and job.estimates_source_type
+        and not problem.earth.elastic
+    ):
         lines.append("if the data prefer point sources, the run takes about half as long again")
     basis = "`solver.machine`" if stated else "a short timing of this core"
     minutes = sum(cost.seconds for cost in forecast.tasks.values()) / 60
@@ -294,6 +301,10 @@ def _earth(earth: Earth) -> list[str]:
     )
     bounds = f"bounds {lower.min():.0f} to {upper.max():.0f} m/s"
     lines = [f"grid: {nodes}, {extent}", f"start: {_range(start, '.0f')} m/s; {bounds}"]
+    if (vs := earth.start.vs) is not None:
+        solid = vs > 0
+        ratios = _range(start[solid] / vs[solid], ".2f")
+        lines.append(f"shear waves: Vs {_range(vs[solid], '.0f')} m/s, and Vp/Vs {ratios}")
     if earth.floor is not None:
         lines.append(f"sea floor: {_range(earth.floor.depth, 'g')} m")
     if earth.surface is not None:
@@ -323,7 +334,7 @@ def summarize(problem: Problem, cluster: Cluster, advising: bool = False) -> lis
         lines.append("reciprocity: the receivers act as sources")
         survey = survey.swapped()
     lowest, highest = problem.pairs[0][0], problem.pairs[-1][0]
-    sampling = points_per_wavelength(earth.grid, earth.start.velocity.min(), highest)
+    sampling = points_per_wavelength(earth.grid, earth.start.slowest.min(), highest)
     lines.append(
         f"frequencies: {lowest:g} to {highest:g} Hz in {len(problem.schedule)} batches, at least "
         f"{sampling:.1f} points per wavelength in the start"

@@ -244,7 +244,7 @@ def _without_air(values: Real, grid: Grid, surface: Surface | None, quantity: Qu
         return values
     cells = surface.cover(grid) / max(grid.spacing[0], surface.grid.spacing[0])
     air = cells < -1e-6
-    nulls = ~np.isfinite(values) | (values <= 0) * (quantity in ("velocity", "density"))
+    nulls = ~np.isfinite(values) | (values <= 0) * (quantity in ("velocity", "vs", "density"))
     top = values[0][air[0]]
     if air.any() and np.ptp(top) == 0 and np.mean(values[cells > 2] == top[0]) < 0.01:
         nulls |= values == top[0]

@@ -9,7 +9,7 @@ from parwri.arrays import Array, Mask, Real
 from parwri.earth.grid import axis_names
 from parwri.errors import InputError
 
-Quantity = Literal["velocity", "alpha", "density", "number"]
+Quantity = Literal["velocity", "vs", "alpha", "density", "number"]
 
 UNITS: dict[Quantity, dict[str, Callable[[Real], Real]]] = {
     "velocity": {
@@ -25,7 +25,9 @@ UNITS: dict[Quantity, dict[str, Callable[[Real], Real]]] = {
     "density": {"kg/m3": lambda rho: rho, "g/cm3": lambda rho: 1000 * rho},
     "number": {},
 }
+UNITS["vs"] = {unit: UNITS["velocity"][unit] for unit in ("m/s", "km/s", "ft/s", "mm/us")}
 _NOUNS = {
+    "vs": "a shear velocity",
     "velocity": "a velocity",
     "alpha": "attenuation",
     "density": "a density",
@@ -62,7 +64,7 @@ def check_values(
     _refuse(values, ~np.isfinite(values), f"{name} must be finite", first)
     if quantity in ("velocity", "density"):
         _refuse(values, values <= 0, f"{name} must be positive", first)
-    elif quantity == "alpha":
+    elif quantity in ("alpha", "vs"):
         _refuse(values, values < 0, f"{name} must not be negative", first)
 
 
@@ -76,6 +78,8 @@ def _likely_unit(values: Array, quantity: Quantity) -> str | None:
     high = values.max()
     if quantity == "alpha" and high > 1:
         return "Q"
+    if quantity == "vs" and 0 < high < _SLOWEST / 2:
+        return "km/s"
     if quantity == "velocity" and high < _SLOWEST:
         return "s2/m2" if high < 1e-3 else "s2/km2" if high < 0.9 else "km/s"
     return None
@@ -138,6 +142,10 @@ def to_standard_unit(
     low, high = _RADAR if unit == "m/ns" else (_SLOWEST, _FASTEST)
     radar = unit in ("km/s", "s2/m2", "s2/km2") and 1e7 < converted.max() <= _RADAR[1]
     if quantity == "velocity" and unit != "m/s" and not (low <= converted.max() <= high or radar):
+        raise InputError(
+            f"values of {_span(values)} {unit} are {_span(converted)} m/s; check the `unit`"
+        )
+    if quantity == "vs" and converted.max() > _FASTEST:
         raise InputError(
             f"values of {_span(values)} {unit} are {_span(converted)} m/s; check the `unit`"
         )

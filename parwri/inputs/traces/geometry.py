@@ -11,13 +11,19 @@ import numpy as np
 from parwri.arrays import Index, Mask, Real
 from parwri.earth.grid import MapFrame
 from parwri.errors import InputError
-from parwri.inputs.traces.headers import CODES, HeaderTable, choose_component, read_headers
+from parwri.inputs.traces.headers import (
+    CODES,
+    HeaderTable,
+    choose_component,
+    choose_components,
+    read_headers,
+)
 from parwri.inputs.traces.navigation import record_shifts, with_geometry_files, with_navigation
 from parwri.io.traces.blocks import TraceFile
 from parwri.io.traces.formats import open_traces
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Sharing, unshared
-from parwri.survey.geometry import FieldNumbers, Survey, distinct
+from parwri.survey.geometry import FieldNumbers, Survey, distinct, distinct_stations
 
 _ON_LINE = 1e-6  # m, the rounding of positions
 
@@ -193,7 +199,12 @@ def scan(
     ]
     headers = read_headers(files, options, sharing)
     notes = [f"warning: {text}" for text in headers.warnings]
-    live = choose_component(headers.code, options.component, notes)
+    components = None
+    if isinstance(options.component, list):
+        components = choose_components(headers.code, options.component, notes)
+        live = components >= 0
+    else:
+        live = choose_component(headers.code, options.component, notes)
     unused = f"{np.sum(~live)} marked dead, auxiliary or another sensor's"
     notes.insert(0, f"{len(live)} traces in {len(files)} file(s), {unused}")
     if not live.any():
@@ -220,8 +231,12 @@ def scan(
     (sources, source_of), (receivers, receiver_of) = map(distinct, np.split(local, [len(shots)]))
     trace = np.full(len(live), -1, np.int32)
     rows = source_of[shot], receiver_of[receiver]
+    own = None
+    if components is not None:
+        receivers, own, station = distinct_stations(receivers[rows[1]], components[live])
+        rows = rows[0], station
     survey, trace[live] = Survey.of_pairs(sources, receivers, *rows, headers.kinds(live))
-    survey = replace(survey, field=_field_numbers(headers, live, rows))
+    survey = replace(survey, components=(None, own), field=_field_numbers(headers, live, rows))
     across = aside[len(shots) + receiver] - aside[shot]
     if np.abs(across).max() > _ON_LINE:
         # The delay is proportional to its square, so averaged traces take the mean square.

@@ -1,6 +1,6 @@
 """Read the trace headers a block at a time, and warn of those that cannot be applied."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,6 +12,7 @@ from parwri.io.traces.blocks import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFil
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Sharing, share
 from parwri.survey.geometry import Kind
+from parwri.survey.sensors import COMPONENTS
 
 CODES = {"pressure": 11, "vertical": 12, "crossline": 13, "inline": 14}
 _KINDS: dict[int, Kind] = {12: "vertical", 13: "crossline", 14: "inline", 15: "vertical"}
@@ -57,7 +58,7 @@ class HeaderTable:
 
     def kinds(self, used: Mask) -> tuple[Kind, Kind]:
         """Return the components of the sources and the receivers of the `used` traces."""
-        receiver = _KINDS.get(int(self.code[used][0]), "pressure")
+        receiver = _KINDS.get(int(self.code[used].min()), "pressure")
         forces = {_FORCES.get(int(code), "pressure") for code in np.unique(self.orientation[used])}
         if len(forces) != 1 or receiver == "pressure":  # marine headers orient air guns too
             return "pressure", receiver
@@ -229,6 +230,21 @@ def read_headers(files: list[TraceFile], options: DataTable, sharing: Sharing) -
     places, names, numbers = stations[:, :4], stations[:, 4:], records[:, 1].astype(int)
     longest = max(block.longest for block in blocks)
     return HeaderTable(places, names, numbers, longest, _warnings(blocks), *columns)
+
+
+def choose_components(code: Index, wanted: Sequence[Kind], notes: list[str]) -> Index:
+    """Return the number of each trace's component among those `wanted`, or else −1."""
+    found = np.full(len(code), -1, np.int8)
+    for kind in wanted:
+        own = choose_component(code, kind, [])
+        if (found[own] >= 0).any() or not own.any():
+            raise InputError(
+                f"the identification codes (`trid`) do not tell the {kind} traces from the others"
+            )
+        found[own] = COMPONENTS.index(kind)
+    counts = ", ".join(f"{np.sum(found == COMPONENTS.index(kind))} {kind}" for kind in wanted)
+    notes.append(f"traces by sensor: {counts}")
+    return found
 
 
 def choose_component(code: Index, wanted: str | int | None, notes: list[str]) -> Mask:

@@ -20,6 +20,7 @@ _MEASURED = ("md", "dept", "depth")
 _SONIC = ("dt", "dtc", "dtco", "dtp", "dt4p", "ac", "sonic")
 _CURVES = {
     "velocity": ("vp", "velocity", "vel", "v", "vint", "pvel", *_SONIC),
+    "vs": ("vs", "svel", "dts", "dtsm", "dt4s"),
     "density": ("rhob", "rho", "density", "den", "rhoz"),
 }
 _KNOWN = {*_DEPTHS, *chain(*_CURVES.values())}

@@ -15,7 +15,8 @@ from parwri.errors import InputError
 
 Shape = tuple[int, ...]
 
-UNITS = {"velocity": "m/s", "alpha": "1/Q", "density": "kg/m3"}  # by the name of a dataset
+# The units by the name of a dataset.
+UNITS = {"velocity": "m/s", "vs": "m/s", "alpha": "1/Q", "density": "kg/m3"}
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Labels:
 
     @property
     def name(self) -> str:
+        if self.quantity in UNITS:
+            return self.quantity
         return next((name for name, own in UNITS.items() if own == self.unit), self.quantity)
 
     def placed(self, path: Path) -> Grid:

@@ -1,7 +1,7 @@
 """Read and write spectra and their geometry in HDF5, as a source-receiver table or a trace list."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import get_args
 
@@ -17,8 +17,9 @@ from parwri.result import PairTable, slabs
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Kind, Kinds, Survey
 from parwri.survey.pairs import pairs_of, slabs_of
+from parwri.survey.sensors import COMPONENTS, component_numbers
 
-_LISTED_VERSION = 3
+_LISTED_VERSION, _COMPONENTS_VERSION = 3, 8
 
 
 def write_data(
@@ -43,6 +44,10 @@ def write_data(
             file[f"receiver_{name}"] = receivers[:, axis]
         if set(survey.kinds) != {"pressure"}:
             file.attrs.update(source=survey.kinds[0], component=survey.kinds[1])
+        if (own := survey.components[1]) is not None:
+            file.attrs["format_version"] = _COMPONENTS_VERSION
+            names = np.array(COMPONENTS, "S")[own[survey.receiver] if listed else own]
+            file["receiver_component"] = names
         if point_sources:
             file.attrs["point_sources"] = True
         if spectra.damping.any():
@@ -96,6 +101,7 @@ def _check_shapes(path: Path, file: h5py.File, positions: list[str]) -> None:
         raise InputError(f"{path}: /data claims the shape {shape}, which the file cannot hold")
     expected = {"frequency": shape[:1], "damping": shape[:1], "mask": shape[1:]}
     expected |= {n: (shape[1] if n.startswith("source") else shape[-1],) for n in positions}
+    expected["receiver_component"] = shape[-1:]
     for name, wanted in expected.items():
         if name in file and file[name].shape != wanted:
             raise InputError(f"{path}: /{name} is {file[name].shape}, but /data is {shape}")
@@ -106,6 +112,15 @@ def _kinds(path: Path, file: h5py.File) -> Kinds:
     if not all(isinstance(kind, str) and kind in get_args(Kind) for kind in (source, component)):
         raise InputError(f"{path}: `source` and `component` must be of {', '.join(get_args(Kind))}")
     return source, component
+
+
+def _components(path: Path, file: h5py.File) -> Index | None:
+    if (stored := file.get("receiver_component")) is None:
+        return None
+    try:
+        return component_numbers(stored.asstr()[()] if stored.dtype.kind in "SO" else stored[()])
+    except InputError as error:
+        raise InputError(f"{path}: /receiver_component: {error}") from None
 
 
 def open_data(path: Path) -> DataFile:
@@ -119,16 +134,20 @@ def open_data(path: Path) -> DataFile:
         )
         frequency = _finite(path, "frequency", file["frequency"])
         damping = _finite(path, "damping", file.get("damping", 0 * frequency))
-        kinds, trace = _kinds(path, file), None
+        kinds, trace, own = _kinds(path, file), None, _components(path, file)
         if file["data"].ndim == 2:
             live = _finite(path, "mask", file.get("mask", np.ones(len(sources)))) != 0
             trace = np.full(len(live), -1)
-            survey, trace[live] = Survey.of_positions(sources[live], receivers[live], kinds)
+            survey, trace[live] = Survey.of_positions(
+                sources[live], receivers[live], kinds, None if own is None else own[live]
+            )
         elif "mask" in file:
             mask = file["mask"]
             rows = (_finite(path, "mask", mask[shots]) != 0 for shots in slabs_of(mask.shape))
             survey = Survey(sources, receivers, pairs_of(mask.shape, rows), kinds=kinds)
         else:
             survey = Survey.of_mask(sources, receivers, kinds=kinds)
+        if trace is None:
+            survey = replace(survey, components=(None, own))
         point_sources = bool(file.attrs.get("point_sources", False))
     return DataFile(path, survey, frequency, damping, trace, point_sources)

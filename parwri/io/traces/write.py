@@ -24,6 +24,7 @@ from parwri.io.traces.blocks import (
     locate_field,
 )
 from parwri.survey.geometry import Survey
+from parwri.survey.sensors import COMPONENTS
 from parwri.version import VERSION
 
 _MOVED = 0.00501  # m or ft, by which a copy may round a position
@@ -120,6 +121,7 @@ def write_traces(
     errors = [float(np.abs(np.rint(stations * s) / s - stations).max()) for s in scales]
     best = 0 if errors[0] < 1e-9 or reach > 100 else int(np.argmin(errors))
     scale, written, rest = scales[best], 0, iter(shots)
+    codes = np.array([_CODES.get(kind, 1) for kind in COMPONENTS])  # strain has no code
     first = next(rest)
     shots = itertools.chain([first], rest)
     with _writer(path, first.shape[1], dt, False, byte_order) as append:
@@ -132,7 +134,7 @@ def write_traces(
                 "fldr": number + 1,
                 "tracf": live + 1,
                 "counit": 1,
-                "trid": _CODES.get(survey.kinds[1], 1),  # strain has no code
+                "trid": codes[survey.station_components(1)[live]],
                 217: max(_CODES[survey.kinds[0]] - 8, 0) * (not _is_su(path)),
                 "offset": np.copysign(np.linalg.norm(apart, axis=1), apart[:, -1]),
                 "scalel": -scale,

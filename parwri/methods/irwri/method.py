@@ -1,12 +1,15 @@
 """IR-WRI and WRI (Aghamiry, Gholami and Operto, 2019, Algorithm 1)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from parwri.arrays import State
 from parwri.earth.medium import Medium
+from parwri.methods.irwri.elastic import ElasticWavefields
 from parwri.methods.irwri.model_step import ModelStep
+from parwri.methods.irwri.scalar import ScalarWavefields
 from parwri.methods.irwri.wavefields import Settings, Wavefields
 from parwri.methods.protocol import Method, Report, RowReader, Rows
 from parwri.misfits.slices import Observed
@@ -26,12 +29,13 @@ class IRWRI(Method):
         observed: Observed,
         start: Medium,
         settings: Settings,
-        model_step: Callable[[float], ModelStep],
+        model_step: Callable[[float], ModelStep[Any]],
         window: Callable[[int], float],
     ) -> None:
         self._engine, self._world, self._window = simulation.engine, observed.spectra.ranks, window
         rows = zip(observed.slices(simulation), simulation.acquisitions, strict=True)
-        self._fields = [Wavefields(freq, each, start, settings) for freq, each in rows]
+        kind: type[Wavefields[Any]] = ScalarWavefields if start.vs is None else ElasticWavefields
+        self._fields = [kind(freq, each, start, settings) for freq, each in rows]
         names, frequency = ("noise", "penalty", "data_dual", "repaired"), observed.spectra.frequency
         mine = np.zeros((len(names), len(frequency)))
         if simulation.team.rank == 0:
@@ -42,14 +46,15 @@ class IRWRI(Method):
         self.model = model_step(float(np.mean(self.choices["noise"])))
 
     def step(self, iteration: int) -> Report:
-        medium, window = self.model.medium, self._window(iteration)
+        medium, window = self.model.modelled(), self._window(iteration)
         # Eq. 16: u = argmin ‖P u − d − dₖ‖² + λ ‖A(m) u − b − bₖ‖²
         terms = [(f.freq.omega, f.reconstruct(medium, iteration, window)) for f in self._fields]
         # Eq. 18: m = argmin ‖A(m) u − b − bₖ‖² + TV(m), within its limits
         self.model.update(terms, iteration)
         # Eq. 14: bₖ += b − A(m) u, and dₖ += d − P u
+        medium = self.model.modelled()
         for fields in self._fields:
-            fields.dual_step(self.model.medium)
+            fields.dual_step(medium)
         return self._report()
 
     def _report(self) -> Report:

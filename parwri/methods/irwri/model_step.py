@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from parwri import tuning
 from parwri.arrays import Array, Complex, Real, State, nested, within
 from parwri.earth.medium import Limits, Medium
 from parwri.errors import Diverged
+from parwri.methods.irwri.wavefields import Term
 from parwri.parallel.comm import Comm
 from parwri.priors.domain import Domain, Quadratic
 from parwri.priors.tv import MagnitudePhaseSplit, Regularization, Split
@@ -39,7 +41,7 @@ class Relaxation:
         self.last = step
 
 
-Terms = list[tuple[complex, Quadratic]]  # this rank's part of eq. 18, for each of its ω
+Terms = list[tuple[complex, Term]]  # this rank's part of eq. 18, for each of its ω
 
 
 @dataclass(frozen=True)
@@ -60,21 +62,27 @@ class Priors:
         return Split(x, prior, self.domain, project, self.limits.free, self.half_steps)
 
 
-class ModelStep(ABC):
+class ModelStep(ABC, Generic[Term]):
     """Allreduce assembles each parameter's step, which rank 0 or a decomposed domain takes."""
 
     def __init__(self, world: Comm, medium: Medium, priors: Priors) -> None:
         self._world, self.medium, self.priors = world, medium, priors
         self._splits: dict[str, Split | MagnitudePhaseSplit] = {}
-        fields = {name: x for name in ("m", "alpha") if (x := getattr(medium, name)) is not None}
+        fields = {
+            name: x for name in ("m", "vs", "alpha") if (x := getattr(medium, name)) is not None
+        }
         self._relaxations = {name: Relaxation(priors.relaxation, x) for name, x in fields.items()}
 
     @abstractmethod
-    def update(self, terms: Terms, iteration: int) -> None: ...
+    def update(self, terms: Terms[Term], iteration: int) -> None: ...
 
     @abstractmethod
     def physical(self) -> Medium:
         """Return the current model as m and α, which need not obey their limits yet."""
+
+    def modelled(self) -> Medium:
+        """Return the medium in which the wavefields are reconstructed."""
+        return self.medium
 
     def extras(self) -> State:
         return {}
@@ -125,7 +133,7 @@ class ModelStep(ABC):
             relaxation.factor, relaxation.last = state[f"{name}_relaxation"], state[f"{name}_step"]
 
 
-class RealStep(ModelStep):
+class RealStep(ModelStep[Quadratic]):
     """This updates m, and then α if asked (Aghamiry, Gholami and Operto, 2020, eq. 14 and 19).
 
     The α step is linearised about the current α.
@@ -139,7 +147,7 @@ class RealStep(ModelStep):
         if "alpha" in names and medium.alpha is not None:
             self._splits["alpha"] = priors.split(medium.alpha, priors.second, limits.project_alpha)
 
-    def update(self, terms: Terms, iteration: int) -> None:
+    def update(self, terms: Terms[Quadratic], iteration: int) -> None:
         start = self.medium
         for name in self._splits:
             now, own = self.medium, []
@@ -152,7 +160,7 @@ class RealStep(ModelStep):
         return self.medium
 
 
-class ComplexStep(ModelStep):
+class ComplexStep(ModelStep[Quadratic]):
     """This updates one complex m for a band around `omega` (Aghamiry et al. 2021, eq. 31)."""
 
     def __init__(
@@ -198,7 +206,7 @@ class ComplexStep(ModelStep):
         medium = limits.clip(self._extract(slowness))
         return medium.having(m=limits.project_m(medium.m)).squared_slowness(self._omega)
 
-    def update(self, terms: Terms, iteration: int) -> None:
+    def update(self, terms: Terms[Quadratic], iteration: int) -> None:
         self._advance("m", [term for _, term in terms], iteration)
 
     def physical(self) -> Medium:

@@ -20,7 +20,7 @@ from parwri.simulation.covariance import Modes
 from parwri.simulation.direct.covariance import measure_modes
 from parwri.simulation.direct.green import Acquisition, Green
 from parwri.simulation.direct.sampling import ShotBlock, point_loads
-from parwri.solvers.matrix import GridMatrix
+from parwri.solvers.matrix import Matrix
 from parwri.solvers.protocol import Loads
 
 # It returns a fresh copy (nodes, k) of the dual of some sources, in one of the rank's windows.
@@ -135,7 +135,7 @@ class Reconstruction:
         """Yield the Green's operator of each window. It factorizes if the factors are not held."""
         return map(Acquisition.factorize, self._acquisitions, self._matrices)
 
-    def use(self, matrices: list[GridMatrix], changed: bool) -> None:
+    def use(self, matrices: list[Matrix], changed: bool) -> None:
         """Take the windows' `matrices`. They may have `changed` since the earlier ones."""
         self._matrices = matrices
         if changed:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,11 +12,11 @@ from parwri.earth.interfaces import REACH, MeshedFloor, MeshedSurface
 from parwri.earth.medium import WATER
 from parwri.earth.mesh import Mesh, Separable
 from parwri.physics.acoustic.floor_motion import FloorMotion
+from parwri.physics.stations import rows_of
 from parwri.survey import sensors
 from parwri.survey.geometry import Survey
-from parwri.survey.sensors import AXES, COMPONENTS, Factor, Kind, PointRows, Rows
+from parwri.survey.sensors import AXES, Factor, Kind, Rows
 
-_ENTRIES = 2**19  # so many sinc weights are computed at once
 _MOST_SPARSE = 50_000  # the rows of so many receivers take 300 MB as a sparse matrix in 3D
 StationRows = tuple[Rows, Rows | Separable]
 
@@ -143,19 +143,5 @@ class Stations:
         separable = None
         if is_separable(survey):
             separable = self._readings.separable(survey.receivers, survey.reciprocal)
-        return self._side(emit, survey, 0), separable or self._side(record, survey, 1)
-
-    def _side(self, make: PointRows, survey: Survey, side: int) -> Rows:
-        """Build the rows of the sources (`side` 0) or receivers (1), each by its component."""
-        points, sensor = (survey.sources, survey.receivers)[side], survey.sensors[side]
-        if not len(points):
-            return {Factor(): sp.csr_array((0, self._mesh.size))}
-        if sensor is not None:
-            make = partial(sensor.rows, make)
-        # Building a row takes many times the memory of holding it, so few are built at once.
-        step = _ENTRIES // 8**self._mesh.grid.ndim
-        components, parts = survey.station_components(side), []
-        for number in np.unique(components):
-            own, kind = points[components == number], COMPONENTS[number]
-            parts += [make(own[i : i + step], kind) for i in range(0, len(own), step)]
-        return sensors.ungrouped(sensors.stacked(parts), components)
+        size = self._mesh.size
+        return rows_of(emit, survey, 0, size), separable or rows_of(record, survey, 1, size)

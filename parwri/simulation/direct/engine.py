@@ -11,7 +11,7 @@ from parwri.errors import closing_together
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import CommunicatorCache, Layout, Place, in_blocks
 from parwri.solvers.choice import Backend
-from parwri.solvers.matrix import GridMatrix
+from parwri.solvers.matrix import Matrix
 from parwri.solvers.protocol import Premultiplied
 
 
@@ -49,7 +49,7 @@ class Factors:
     solver: Premultiplied
     case: tuple[int, complex, complex] | None = None
     medium: Medium | None = None
-    matrix: GridMatrix | None = None
+    matrix: Matrix | None = None
 
     def are_of(self, case: tuple[int, complex, complex], medium: Medium) -> bool:
         return self.medium is not None and self.case == case and self.medium.equals(medium)

@@ -12,7 +12,7 @@ from parwri.simulation.direct.engine import Engine
 from parwri.simulation.direct.sampling import ShotBlock, point_loads, receiver_rows, touched
 from parwri.simulation.direct.window import Window
 from parwri.simulation.protocol import Mixture
-from parwri.solvers.matrix import GridMatrix
+from parwri.solvers.matrix import Matrix
 from parwri.solvers.protocol import Fields, Loads, Premultiplied
 
 
@@ -77,7 +77,7 @@ class Acquisition:
         near = touched(sampling)
         return sp.csr_array(sampling[:, near] @ self.operator.mass.sparse(near))
 
-    def factorize(self, matrix: GridMatrix) -> "Green":
+    def factorize(self, matrix: Matrix) -> "Green":
         """Return the Green's operator of one of the operator's matrices."""
         factors = self.engine.factors(self.index, self.window.number)
         if factors.matrix is not matrix:

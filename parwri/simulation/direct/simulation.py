@@ -25,16 +25,14 @@ from parwri.simulation.direct.window import Window, windows_of
 from parwri.simulation.point_sources import LineSources
 from parwri.simulation.protocol import Mixture, Probes, Terms
 from parwri.simulation.windows import cut_windows
-from parwri.solvers.matrix import GridMatrix
+from parwri.solvers.matrix import Matrix
 from parwri.solvers.protocol import Fields, dense
 from parwri.survey.gathers import Spectra
 
 _STEP = 1e-5  # of a parameter's largest value, over which the operator is differenced
 
 
-def _residual(
-    acquisition: Acquisition, block: ShotBlock, matrix: GridMatrix, w: Complex
-) -> Complex:
+def _residual(acquisition: Acquisition, block: ShotBlock, matrix: Matrix, w: Complex) -> Complex:
     """Return b − M w, with the right-hand sides that go with the rows of this `matrix` M."""
     b = dense(acquisition.unit_sources(block), acquisition.size)
     if matrix.left is not None:

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from parwri.arrays import Array, Index
-from parwri.earth.mesh import Box, Mesh
+from parwri.earth.elements import AnyMesh
+from parwri.earth.mesh import Box
 from parwri.parallel.layout import Place
 from parwri.physics.protocol import WaveEquation
 from parwri.simulation.covariance import Spread, spreads_of
@@ -28,7 +29,7 @@ class Window:
     held: slice
 
     @cached_property
-    def _part(self) -> tuple[Mesh, Box]:
+    def _part(self) -> tuple[AnyMesh, Box]:
         return self.cut.of_mesh(self.whole.mesh, self.number)
 
     @property

@@ -283,7 +283,7 @@ def factorize(
         front[: p * m] = 0
         front[rows[1] * m : rows[2] * m] = 0
         for i in range(first[f], first[f + 1]):
-            front[places[i]] = values[entries[i]]
+            front[places[i]] += values[entries[i]]
         if first_child[f] >= 0:
             for child in (first_child[f], f - 1):
                 own, nodes = pivots[child], above[start[child] : start[child + 1]]

@@ -7,7 +7,7 @@ from parwri.compiled import kernel
 from parwri.parallel.comm import Comm
 from parwri.solvers.fronts import elimination, sweeps
 from parwri.solvers.fronts.shared import SharedFronts
-from parwri.solvers.fronts.tree import analyse
+from parwri.solvers.fronts.tree import Tree
 from parwri.solvers.protocol import Fields
 from parwri.timing import clock
 
@@ -21,8 +21,8 @@ class Factors:
     stay the same, as in fixed water, are not factorized again.
     """
 
-    def __init__(self, shape: tuple[int, ...], width: int, group: Comm, single: bool) -> None:
-        self.tree = tree = analyse(shape, width, group.size, group.rank)
+    def __init__(self, tree: Tree, group: Comm, single: bool) -> None:
+        self.tree = tree
         self._shared, self.single = SharedFronts(tree, group), single
         self.dtype = np.dtype(np.complex64 if single else np.complex128)
         self._factorize = elimination.factorize.of(self.dtype)
@@ -58,7 +58,7 @@ class Factors:
     def compute(self, values: Complex, before: Complex | None) -> float:
         """Factorize, and return the growth in this rank's fronts, as `factorize` does. Collective.
 
-        `values` are the flat stencils of the tree's nodes, and `before` are those of the last call.
+        `values` are those that the tree's entries index, and `before` are the last call's.
         """
         tree, due = self.tree, np.flatnonzero(self._fronts_to_factorize(values, before))
         stacks = np.empty(self._room, self.dtype) if self._stacks is None else self._stacks

@@ -7,9 +7,10 @@ import numpy as np
 
 from parwri.arrays import Array, Complex, Index, Mask, Real, Sparse, energy
 from parwri.parallel.comm import Comm
+from parwri.solvers.elements import ElementMatrix, ElementPattern
 from parwri.solvers.fronts.factors import Factors, residual
-from parwri.solvers.fronts.tree import Tree, analyse
-from parwri.solvers.matrix import GridMatrix
+from parwri.solvers.fronts.tree import Tree, analyse, analyse_elements
+from parwri.solvers.matrix import GridMatrix, Matrix
 from parwri.solvers.ordering import factor_size, partition
 from parwri.solvers.protocol import Fields, Loads, Solver
 from parwri.solvers.superlu import SuperLU
@@ -109,7 +110,7 @@ class BlockFields(Fields):
 
 
 class Fronts(Solver):
-    """This solves with matrices that join each node of a grid to those up to two nodes away.
+    """This solves with finite elements, and with stencils that reach up to two nodes each way.
 
     Sweeps visit only the fronts above the loads and the wanted rows. A resonant part of the grid
     makes its front's factors grow and lose digits. So those that have grown, and all in `single`
@@ -119,48 +120,59 @@ class Fronts(Solver):
 
     _factors: Factors | None
     _fallback: SuperLU | None
-    _values: Complex | None  # the stencils of the factorized matrix
+    _values: Complex | None  # the stencils or the blocks of the factorized matrix
     _nearby: tuple[GridMatrix, Complex] | None  # another matrix to solve with, and its stencils
 
     def __init__(
         self, shape: tuple[int, ...], group: Comm | None = None, single: bool = False
     ) -> None:
         self._shape, self._single = shape, single
-        shared = group is not None and all(partition(shape, w, group.size) for w in (1, 2))
-        self._group = group if group is not None and shared else Comm()
-        self._width, self._refinements = 0, 0
+        self._offered = group or Comm()
+        self._pattern: int | ElementPattern | None = None  # a stencil's is its width
+        self._refinements = 0
         self.close()
 
-    def _error(self, factors: Factors, values: Complex) -> float:
+    def _error(self, factors: Factors, matrix: Matrix, values: Complex) -> float:
         """Return this rank's part of the mean square error, for a plane wave as the solution."""
-        tree = factors.tree
-        wave = np.exp(1j * tree.rows[: tree.owned])
-        x = np.zeros((len(tree.rows), 1), factors.dtype)
-        x[: tree.owned, 0] = wave * (values[: tree.owned] @ np.exp(1j * self._offsets))
+        tree, size = factors.tree, math.prod(self._shape)
+        owned = tree.rows[: tree.owned]
+        wave, x = np.exp(1j * owned), np.zeros((len(tree.rows), 1), factors.dtype)
+        if isinstance(matrix, ElementMatrix):
+            x[: tree.owned] = matrix.times(np.exp(1j * np.arange(size))[:, None])[owned]
+        else:
+            x[: tree.owned, 0] = wave * (values[: tree.owned] @ np.exp(1j * self._offsets))
         factors.solve(x, self._all, self._all, False)
-        return energy(x[: tree.owned, 0] - wave) / math.prod(self._shape)
+        return energy(x[: tree.owned, 0] - wave) / size
 
-    def _analyse(self, matrix: GridMatrix) -> None:
+    def _analyse(self, matrix: Matrix) -> None:
+        """Make the tree. If the mesh is too small to be cut among the ranks, each solves alone."""
         self.close()
-        self._width, self._offsets, group = matrix.width, matrix.offsets, self._group
-        self._tree = analyse(self._shape, matrix.width, group.size, group.rank)
+        self._pattern, group = _pattern_of(matrix), self._offered
+        if isinstance(matrix, ElementMatrix):
+            group = group if partition(matrix.pattern.elements, 0, group.size) else Comm()
+            self._tree = analyse_elements(matrix.pattern, group.size, group.rank)
+        else:
+            group = group if all(partition(self._shape, w, group.size) for w in (1, 2)) else Comm()
+            self._tree = analyse(self._shape, matrix.width, group.size, group.rank)
+            self._offsets = matrix.offsets
+        self._group = group
         self._all = np.ones(len(self._tree.parent), bool)  # a mask of all fronts
         self._wanted: list[tuple[Index, Mask]] = []
         self._ranks = Transposition(self._tree, group) if group.size > 1 else None
 
-    def _factorize(self, values: Complex, single: bool) -> bool:
+    def _factorize(self, matrix: Matrix, values: Complex, single: bool) -> bool:
         """Factorize in one precision, and return whether the factors are accurate enough to use."""
         if self._factors is None or self._factors.single != single:
             self.close()
-            self._factors = Factors(self._shape, self._width, self._group, single)
+            self._factors = Factors(self._tree, self._group, single)
         before, self._values = self._values, None
         growth = self._factors.compute(values.ravel(), None if before is None else before.ravel())
         # Ranks that share a front have each measured a part of it.
         if (growth := math.hypot(*self._group.gather(growth))) == np.inf:
             return False
         error = 0.0
-        if single or growth > _HARMLESS:
-            error = sum(self._group.gather(self._error(self._factors, values))) ** 0.5
+        if single or growth > _HARMLESS or isinstance(matrix, ElementMatrix):
+            error = sum(self._group.gather(self._error(self._factors, matrix, values))) ** 0.5
         allowed = _ACCURACY[single]
         if not error <= (_REFINABLE if single else allowed):
             return False
@@ -169,35 +181,41 @@ class Fronts(Solver):
         clock.counts["factorizations"] += 1
         return True
 
-    def _factorize_if_changed(self, matrix: GridMatrix) -> bool:
-        if self._width != matrix.width:
+    def _factorize_if_changed(self, matrix: Matrix) -> bool:
+        if self._pattern != _pattern_of(matrix):
             self._analyse(matrix)
-        values, before = matrix.stencils(self._tree.assembled), self._values
-        if before is not None and all(self._group.gather(_same(values, before))):
+        if isinstance(matrix, ElementMatrix):
+            values = matrix.values
+        else:
+            values = matrix.stencils(self._tree.assembled)
+        if self._values is not None and all(self._group.gather(_same(values, self._values))):
             return True  # callers often factorize the same model again
         if self._single:
-            if self._factorize(values, True):
+            if self._factorize(matrix, values, True):
                 return True
             clock.counts["fallbacks to double"] += 1
-        return self._factorize(values, False)
+        return self._factorize(matrix, values, False)
 
-    def factor(self, matrix: GridMatrix | Sparse) -> None:
+    def factor(self, matrix: Matrix | Sparse) -> None:
         with clock.phase("factorization"):
             self._fallback = self._nearby = None
-            stencils = matrix if isinstance(matrix, GridMatrix) else None
-            stencils = stencils or GridMatrix.from_sparse(self._shape, matrix)
-            if stencils is not None and self._factorize_if_changed(stencils):
+            known = matrix if isinstance(matrix, Matrix) else None
+            known = known or GridMatrix.from_sparse(self._shape, matrix)
+            if known is not None and self._factorize_if_changed(known):
                 return
             clock.counts["fallbacks"] += 1
-            self._fallback = SuperLU(self._shape, stencils.width if stencils else 2)
+            width = known.width if isinstance(known, GridMatrix) else 2
+            self._fallback = SuperLU(self._shape, width)
             self._fallback.factor(matrix)
 
-    def factor_or_refine(self, matrix: GridMatrix, count: int) -> None:
+    def factor_or_refine(self, matrix: Matrix, count: int) -> None:
         """Keep the present factors for iterative refinement if that is cheaper than new ones."""
+        if isinstance(matrix, ElementMatrix):
+            return self.factor(matrix)
         # This is for single precision only, whose last digits depend on a run's history anyway.
         size = factor_size(self._shape, matrix.width)
         costly = self._single and size.work > _SOLVES_WORTH * count * size.entries
-        if not costly or self._values is None or self._fallback or self._width != matrix.width:
+        if not costly or self._values is None or self._fallback or self._pattern != matrix.width:
             return self.factor(matrix)
         values = matrix.stencils(self._tree.assembled)
         same = all(self._group.gather(_same(values, self._values)))
@@ -250,6 +268,16 @@ class Fronts(Solver):
             x[tree.owned :] = 0
         return x, counts, live
 
+    def _residual(self, transposed: bool, x: Fields, b: Complex) -> Complex:
+        """Return this rank's part of b − A x or b − Aᵀ x, for the factorized matrix."""
+        assert self._values is not None
+        if not isinstance(self._pattern, ElementPattern):
+            return residual(self._values, self._offsets, transposed, x, b)
+        whole = np.zeros((math.prod(self._shape), b.shape[1]), complex)
+        whole[x.rows] = x.values
+        own = ElementMatrix(self._pattern, self._values).part(self._tree.entries)
+        return (b - own.times(whole)[x.rows]).astype(b.dtype)
+
     def _refine_towards(self, stencils: Complex, transposed: bool, x: Fields, b: Complex) -> bool:
         """Refine `x` iteratively for the matrix of these `stencils`. Return False on failure."""
         assert self._factors is not None
@@ -296,7 +324,7 @@ class Fronts(Solver):
             self.factor(self._nearby[0])
             return self.solve_distributed(rhs, transposed, wanted)
         for left in reversed(range(refinements)):
-            correction = residual(self._values, self._offsets, transposed, fields, b)
+            correction = self._residual(transposed, fields, b)
             factors.solve(correction, self._all, self._all if left else needed, transposed)
             x += correction
             clock.counts["refinements"] += 1
@@ -324,6 +352,10 @@ class Fronts(Solver):
 
     def close(self) -> None:
         self._factors = self._fallback = self._values = self._nearby = None
+
+
+def _pattern_of(matrix: Matrix) -> int | ElementPattern:
+    return matrix.pattern if isinstance(matrix, ElementMatrix) else matrix.width
 
 
 def _same(values: Complex, before: Complex) -> bool:

@@ -1,13 +1,14 @@
 """This module analyses one rank's fronts: their nodes, and where each entry of a matrix goes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from parwri.arrays import Array, Index, Mask
 from parwri.compiled import kernel
+from parwri.solvers.elements import ElementPattern
 from parwri.solvers.matrix import neighbours
 from parwri.solvers.ordering import SharedSeparator, halves, nested_dissection, partition
 
@@ -22,7 +23,7 @@ class Tree:
     above: the place of each border node in the `parent`'s front.
     first_child: a front's first child, or −1. Its other child comes just before it.
     owner: the front that eliminates each of the rows.
-    entries, places: flat indices into the nodes' stencils and into front f, from `first[f]` on.
+    entries, places: flat indices into a matrix's values and into front f, from `first[f]` on.
     joins: the separators between ranks above this rank's block, which are the last fronts. Each
         follows a front without pivots, which stands for the other half.
     """
@@ -102,7 +103,7 @@ def _parents(depth: Index) -> Index:
 
 @kernel("void(i8[:, :, :, ::1], i8[::1], i4[::1])")
 def _list_nodes(boxes: Index, shape: Index, nodes: Array) -> None:
-    """List each front's pivots and then its border, from the `boxes` that `_boxes` returns."""
+    """List each front's pivots and then its border, from the `boxes` that `_tree` takes."""
     end = 0
     for box in boxes:
         for part in (0, 2):
@@ -168,7 +169,7 @@ def _place(
 def _boxes(
     shape: tuple[int, ...], width: int, ranks: int, rank: int
 ) -> tuple[Index, Index, list[SharedSeparator]]:
-    """Return each front's boxes (pivots, block, reach) as (fronts, 3, 2, 3), depths and joins."""
+    """Return each front's block and its pivots as `Dissection.boxes`, the depths and the joins."""
     blocks, joins = partition(shape, width, ranks) or ([], [])
     joins = [join for join in joins if rank in join.members]
     boxes, depth = nested_dissection(blocks[rank].shape, width)
@@ -179,16 +180,24 @@ def _boxes(
     ]
     boxes = np.concatenate([boxes + np.array(blocks[rank].corner), *tops])
     depth = np.concatenate([depth + len(joins), *([k, k - 1] for k in range(len(joins), 0, -1))])
-    reach = np.clip(boxes[:, 0] + [[-width], [width]], 0, shape)
-    whole = np.tile([[0], [1]], (len(depth), 3, 1, 3))
-    whole[..., 3 - len(shape) :] = np.stack([boxes[:, 1], boxes[:, 0], reach], axis=1)
-    return whole, depth, joins
+    return boxes, depth, joins
 
 
-@lru_cache(maxsize=3)
-def analyse(shape: tuple[int, ...], width: int, ranks: int = 1, rank: int = 0) -> Tree:
-    """Return one rank's tree in a `partition`, for a stencil that reaches `width` nodes."""
-    boxes, depth, joins = _boxes(shape, width, ranks, rank)
+def _tree(
+    shape: tuple[int, ...],
+    extents: Index,
+    depth: Index,
+    joins: list[SharedSeparator],
+    rank: int,
+    steps: Index,
+) -> Tree:
+    """Return a tree, with the entries of a stencil that has these `steps`.
+
+    The `extents` (fronts, 3, 2, ndim) are the boxes of each front's pivots, of its block, and of
+    that with its border.
+    """
+    boxes = np.tile([[0], [1]], (len(depth), 3, 1, 3))
+    boxes[..., 3 - len(shape) :] = extents
     parent, cube, fronts = _parents(depth), np.array((1, *shape)[-3:]), np.arange(len(depth))
     first_child = np.full(len(fronts), -1)
     first_child[parent[-2::-1]] = fronts[-2::-1]  # the last to be written stays
@@ -202,7 +211,7 @@ def analyse(shape: tuple[int, ...], width: int, ranks: int = 1, rank: int = 0) -
 
     assembled = np.arange(math.prod(shape))
     number, owned, held = np.empty(len(assembled), np.int32), len(own), len(own)
-    if ranks > 1:  # its own nodes, their border, and then the rest of the separators above it
+    if joins:  # its own nodes, their border, and then the rest of the separators above it
         last = fronts[-1] - 2 * sum(join.members[0] != rank for join in joins)
         owned = int(pivots[: last + 1].sum())
         border = nodes[start[last] + pivots[last] : start[last + 1]]
@@ -212,7 +221,7 @@ def analyse(shape: tuple[int, ...], width: int, ranks: int = 1, rank: int = 0) -
     owner = np.empty(len(assembled), np.int32)
     owner[number[own]] = np.repeat(fronts, pivots)
 
-    steps = np.pad(neighbours(len(shape), width), ((0, 0), (3 - len(shape), 0)))
+    steps = np.pad(steps, ((0, 0), (3 - len(shape), 0)))
     first, placed = np.zeros(len(start), int), np.empty((2, len(owner) * len(steps)), np.int32)
     _place(cube, steps, first_child, pivots, start, nodes, number, above, first, placed)
     entries, places = placed[:, : first[-1]]
@@ -220,6 +229,58 @@ def analyse(shape: tuple[int, ...], width: int, ranks: int = 1, rank: int = 0) -
     return Tree(*structure, first, entries, places, assembled, assembled[:held], owned, joins)
 
 
-def elimination_order(shape: tuple[int, ...], width: int) -> Index:
-    tree = analyse(shape, width)
+@lru_cache(maxsize=3)
+def analyse(shape: tuple[int, ...], width: int, ranks: int = 1, rank: int = 0) -> Tree:
+    """Return one rank's tree in a `partition`, for a stencil that reaches `width` nodes."""
+    boxes, depth, joins = _boxes(shape, width, ranks, rank)
+    reach = np.clip(boxes[:, 0] + [[-width], [width]], 0, shape)
+    extents = np.stack([boxes[:, 1], boxes[:, 0], reach], axis=1)
+    return _tree(shape, extents, depth, joins, rank, neighbours(len(shape), width))
+
+
+def _element_extents(pattern: ElementPattern, boxes: Index) -> Index:
+    """Turn `boxes` of elements into the extents of their unknowns, as `_tree` takes them."""
+    columns = pattern.order * np.arange(pattern.columns + 1)
+    extents = []
+    for axis, (first, end) in enumerate(
+        [np.transpose(pattern.edges), np.array([columns, columns + 1])]
+    ):
+        # The unknowns on the mesh's boundary separate nothing, and belong to their elements.
+        after, before = np.append(0, end[1:]), np.append(first[:-1], end[-1])
+        low, high = boxes[:, :, 0, axis], boxes[:, :, 1, axis]
+        # A separator has no elements, so its ends come out the other way round.
+        block, pivots = np.sort([after[low].T, before[high].T], axis=0).swapaxes(0, 1)
+        extents.append([pivots, block, [first[low[:, 0]], end[high[:, 0]]]])
+    return np.transpose(extents, (3, 1, 2, 0))
+
+
+@lru_cache(maxsize=3)
+def analyse_elements(pattern: ElementPattern, ranks: int = 1, rank: int = 0) -> Tree:
+    """Return one rank's tree for finite elements. Each is a leaf, which takes its blocks whole."""
+    boxes, depth, joins = _boxes(pattern.elements, 0, ranks, rank)
+    extents = _element_extents(pattern, boxes)
+    tree = _tree(pattern.shape, extents, depth, joins, rank, np.zeros((0, 2), int))
+    strips: dict[int, list[int]] = {}
+    for number, strip in enumerate(pattern.strips):
+        strips.setdefault(strip.row, []).append(number)
+    entries, places, counts = [], [], np.zeros(len(tree.start), int)
+    for f in np.flatnonzero(tree.first_child[: tree.subtree] < 0):
+        (row, column), top = boxes[f, 0, 0], extents[f, 2, 0, 0]
+        unknowns = tree.assembled[tree.nodes[tree.start[f] : tree.start[f + 1]]]
+        place = np.argsort(unknowns).astype(np.int32).reshape(-1, pattern.order + 1)
+        for number in strips[row]:
+            strip = pattern.strips[number]
+            own = place[strip.first - top :][: strip.height].ravel()
+            first = pattern.starts[number] + column * len(own) ** 2
+            entries.append(np.arange(first, first + len(own) ** 2, dtype=np.int32))
+            places.append(np.add.outer(own * place.size, own).ravel())
+            counts[f + 1] += len(own) ** 2
+    return replace(
+        tree, first=counts.cumsum(), entries=np.concatenate(entries), places=np.concatenate(places)
+    )
+
+
+def elimination_order(shape: tuple[int, ...], pattern: int | ElementPattern) -> Index:
+    """Return the unknowns in their order, for finite elements or for a stencil of some width."""
+    tree = analyse(shape, pattern) if isinstance(pattern, int) else analyse_elements(pattern)
     return np.argsort(tree.owner, kind="stable")

@@ -44,6 +44,8 @@ def likely_anisotropy(
     """
     if not data.dataset.estimates_physics or earth.thomsen or data.picks or data.baseline:
         return None
+    if earth.elastic:  # It has no anisotropic form to try.
+        return None
     spectra, pairs, rock = data.spectra, data.planner.schedule.pairs, ~earth.water
     frequency, damping = pairs[(len(pairs) - 1) // 2]
     probes = probe_survey(spectra.survey, earth.grid)

@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -53,11 +53,12 @@ from parwri.workflow.ending.verdict import (
 )
 from parwri.workflow.preparation import PreparedData
 
+_RADAR = 1e5  # m/s, which no sound reaches
 _MOST_FIGURES = 10  # further ranks need not load matplotlib
 
 
 def _lacking(earth: Earth) -> tuple[str, ...]:
-    if earth.slowest > 1e5:  # radar has no density
+    if earth.slowest > _RADAR:  # radar has no density
         return ()
     # Density matters most at a sea floor, where it doubles.
     marine = earth.floor is not None or earth.likely_floor is not None
@@ -66,6 +67,12 @@ def _lacking(earth: Earth) -> tuple[str, ...]:
         "grid.free_surface": earth.floor is not None and not earth.reflecting,
     }
     return tuple(key for key, holds in absent.items() if holds)
+
+
+def _shear_waves(earth: Earth) -> Literal["modelled", "possible"] | None:
+    if earth.elastic:
+        return "modelled"
+    return "possible" if earth.grid.ndim == 2 and earth.slowest < _RADAR else None
 
 
 def _least_damped(pairs: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
@@ -117,6 +124,7 @@ def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array
     arrays: dict[str, Array | None] = {
         "survey/sources": survey.sources,
         "survey/receivers": survey.receivers,
+        "survey/receiver_components": survey.components[1],
         "density": earth.physics.density_in(final),
         "fixed": None if earth.limits.free.all() else ~earth.limits.free,
         "air": earth.air,
@@ -124,6 +132,7 @@ def earth_arrays(earth: Earth, survey: Survey, final: Medium) -> dict[str, Array
     for name, medium in (("start", earth.start), ("true", earth.true)):
         if medium is not None:
             arrays |= {f"{name}/velocity": medium.velocity, f"{name}/alpha": medium.alpha}
+            arrays[f"{name}/vs"] = medium.vs
     for name in final.parameters.keys() - {"m", "alpha"}:  # A `Result` holds those two itself.
         parameter, start = earth.physics.parameters[name], earth.physics.start_of(name, earth.start)
         assert start is not None
@@ -164,6 +173,14 @@ def _on_bounds(earth: Earth, final: Medium) -> tuple[float, float]:
     before, after, free = earth.start.velocity, final.velocity, earth.limits.free
     lower, upper = earth.limits.reached(before, after)
     upper &= after < tuning.FAST_BODY * before
+    if final.vs is not None:
+        # Clipping shows where any of the bounds of Vs and of Vp/Vs is near.
+        for reached, factor in ((lower, 1 / tuning.NEAR_BOUND), (upper, tuning.NEAR_BOUND)):
+            was, now = (
+                earth.limits.clip_vs(factor * each["vs"], each.velocity) != factor * each["vs"]
+                for each in (earth.start, final)
+            )
+            reached |= now & ~was
     return float(np.mean(lower, where=free)), float(np.mean(upper, where=free))
 
 
@@ -184,6 +201,7 @@ def _circumstances(
         picks=None if picks is None else _pick_misses(earth, picks, world, final),
         left_out=max(gains, default=None),
         change=change,
+        shear_waves=_shear_waves(earth),
     )
 
 
@@ -193,6 +211,8 @@ def _model_arrays(
     start = data.planner.earth.start  # the job's own
     if start.alpha is None and final.alpha is not None:
         start = start.having(alpha=np.zeros(earth.grid.shape))
+    if earth.elastic:  # Its Vs may have been estimated, and must be zero in the estimated sea.
+        start = start.having(vs=earth.start.vs)
     return earth_arrays(replace(earth, start=start), listed, final)
 
 
@@ -383,7 +403,8 @@ def write_outputs(job: Job, result: Result, folder: Path, world: Comm) -> None:
         if world.rank == 0:
             write_result(folder / "result.h5", result, stored(job))
             write_history(folder / "history.csv", result.history)
-            names = ["velocity"] if result.alpha is None else ["velocity", "alpha"]
+            models = {"velocity": result.velocity, "vs": result.vs, "alpha": result.alpha}
+            names = [name for name, model in models.items() if model is not None]
             grid = Grid(result.velocity.shape, result.spacing, result.origin)
             write_xdmf(folder / "result.h5", grid, names)
         if turn < _MOST_FIGURES:

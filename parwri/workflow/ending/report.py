@@ -6,6 +6,7 @@ solves are on the job's grid, but in 3D the result's lower frequencies take corr
 
 import sys
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from parwri.simulation.point_sources import PointSourceCorrection
 from parwri.survey.combining import scaled_noise
 from parwri.survey.gathers import Spectra, Windows
 from parwri.survey.geometry import Survey
+from parwri.survey.sensors import COMPONENTS
 from parwri.workflow.checkpoints import output_name
 
 _SHOWN = 300  # traces
@@ -120,7 +122,7 @@ def noise_variances(
             return None
         levels = np.array([scaled_noise(float(x or 0), 1 / noise_left) for x in measured])
         if earth.point_sources:
-            point_correction = PointSourceCorrection.of(earth.grid, earth.start.velocity)
+            point_correction = PointSourceCorrection.of(earth.grid, earth.start)
             gains = np.abs(point_correction.scales(spectra.omega, spectra.local)) ** -2
     gains = gains * spectra.far(earth.grid, earth.point_sources)
     sums = [np.sum(gains * np.abs(spectra.values) ** 2, axis=1), gains.sum(axis=1)]
@@ -130,6 +132,8 @@ def noise_variances(
 
 def _gather(spectra: Spectra, predicted: Complex, far: Mask) -> dict[str, Array]:
     """Return the middle one of the fuller gathers, as far as a figure can show it."""
+    components = spectra.local.trace_components()
+    far = far & (components == min(spectra.ranks.gather(components.min(initial=len(COMPONENTS)))))
     sizes = spectra.joined(spectra.sums(far))
     full = np.flatnonzero(sizes >= np.median(sizes))
     traces = np.flatnonzero(far & (spectra.listed.shot == full[len(full) // 2]))
@@ -156,9 +160,12 @@ class FitReport:
         cluster, earth, spectra = self.cluster, self.earth, self.observed.spectra
         is_start = medium.equals(earth.start)
         if is_start or earth.grid.ndim == 2:
-            equation = earth.equation(earth.full_mesh(), medium)
             keep: Lifetime | None = "run" if is_start else None
-            return cluster.predict(equation, spectra, medium, earth.point_sources, keep)
+            meshes, parts = list(map(Meshes.of(earth).exact, spectra.frequency.tolist())), []
+            for mesh, rows in groupby(range(len(meshes)), meshes.__getitem__):
+                some, equation = spectra.select(list(rows)), earth.equation(mesh, medium)
+                parts.append(cluster.predict(equation, some, medium, earth.point_sources, keep))
+            return np.concatenate(parts)
         data = np.zeros_like(spectra.values)
         for row in reversed(range(len(data))):  # The last batch may have left its factors.
             one = spectra.select([row])

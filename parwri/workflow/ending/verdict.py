@@ -6,7 +6,7 @@ worst finding sets the level.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from parwri import tuning
 from parwri.errors import DISTRUST
@@ -57,6 +57,7 @@ class Circumstances:
     picks: the median misses (s) of the first breaks, by the tomogram and by the result.
     left_out: the share of their misfit that held-out shots lost in the batch that helped them most.
     change: what a time-lapse run has found.
+    shear_waves: whether the run had them, or could have had them.
     """
 
     on_bounds: tuple[float, float] = (0.0, 0.0)
@@ -70,6 +71,7 @@ class Circumstances:
     left_out: float | None = None
     anisotropy: Anisotropy | None = None
     change: str | None = None
+    shear_waves: Literal["modelled", "possible"] | None = None
 
 
 def facts_of(found: Evidence, run: Circumstances) -> list[str]:
@@ -109,7 +111,11 @@ def _causes(found: Evidence, run: Circumstances) -> str:
         causes.append("noise, which was not measured (`data.noise`)")
     for key in run.lacking:
         causes.append(f"missing {key.partition('.')[2].replace('_', ' ')} (`{key}`)")
-    rest = "too few iterations, a wrong unit, or physics that parwri lacks, such as elastic waves"
+    if run.shear_waves == "possible":
+        causes.append("shear waves, as on land or under a hard sea floor (state `model.start_vs`)")
+    if run.shear_waves == "modelled":
+        causes.append("a starting Vs that is too far off, so begin at a lower frequency")
+    rest = "too few iterations, a wrong unit, or physics that parwri lacks"
     return f"Likely causes: {'; '.join([*causes, rest])}."
 
 
