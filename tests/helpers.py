@@ -351,3 +351,30 @@ def lapse_jobs(folder):
         }
 
     return job(true, 60.0, 1), job(true * (1 - 0.05 * lens), 95.0, 2, baseline=str(folder))
+
+
+def elastic_job(sea=False, **stage):
+    """A slow lens under a hill, or under a dipping sea floor with several components."""
+    z, x = 10.0 * np.indices((15, 31))
+    lens = np.exp(-(((x - 150) / 50) ** 2) - ((z - 65) / 25) ** 2)
+    vp, vs = np.full(z.shape, 1900.0), np.full(z.shape, 1000.0)
+    model = {"start": vp, "start_vs": vs, "true": vp - 120 * lens, "true_vs": vs - 110 * lens}
+    job = {
+        "grid": {"dx": 10.0, "dz": 10.0, "pml": 4},
+        "model": model | {"density": 2000.0},
+        "survey": {"sources": {"x": {"first": 20.0, "step": 52.0, "count": 6}, "depth": 0.0}},
+        "stage": [{"frequencies": [9.0, 13.0], "iterations": 4} | stage],
+        "run": {"figures": False},
+    }
+    line = {"x": {"first": 5.0, "step": 17.0, "count": 18}}
+    if not sea:
+        job["grid"]["surface"] = 22 - 20 * np.exp(-(((x[0] - 170) / 70) ** 2))
+        job["survey"] |= {"receivers": line | {"depth": 0.0}, "component": "vertical"}
+        return job
+    job["grid"]["free_surface"] = True
+    job["model"] |= {"sea_floor": 25 + x[0] / 20, "water_velocity": 1500.0}
+    job["survey"]["sources"]["depth"] = 12.0
+    floor = (25 + (5 + 17 * np.arange(18)) / 20).tolist()
+    components = ["pressure", "vertical", "inline"]
+    job["survey"] |= {"receivers": line | {"z": floor}, "component": components}
+    return job

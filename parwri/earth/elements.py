@@ -23,7 +23,7 @@ class ElementMesh:
     """The elements stand in `columns` of one `width` (m), from `left` (m) on.
 
     Absorbing layers of `pml` elements lie around them, but not on a free surface.
-    sea: the number of rows of elements from the grid's top to the sea floor, which may be 0.
+    sea: the edges of the rows from 0 at the grid's top to 1 at the sea floor, or none.
     rock: the edges of the rows below, from 0 at the top of the rock to 1 at the grid's bottom.
     margin: how far (m) beyond a shot's stations its waves must be followed.
     """
@@ -32,7 +32,7 @@ class ElementMesh:
     left: float
     width: float
     columns: int
-    sea: int
+    sea: tuple[float, ...]
     rock: tuple[float, ...]
     free_surface: bool
     pml: int = LAYER
@@ -47,7 +47,7 @@ class ElementMesh:
     @property
     def sea_rows(self) -> int:
         """This counts the rows of elements that hold water, with any absorbing ones."""
-        return self.above + self.sea if self.sea else 0
+        return self.above + len(self.sea) - 1 if self.sea else 0
 
     @property
     def rock_rows(self) -> int:
@@ -77,15 +77,22 @@ class ElementMesh:
         """This is the mean distance (m) of the nodes along x, which is about the least in depth."""
         return self.width / ORDER, self.width / ORDER
 
+    @property
+    def near_field(self) -> float:
+        """Within this distance (m) of a source, the waves are 5 to 30% wrong."""
+        return self.width
+
     def saved(self) -> list[Any]:
         """Return what a checkpoint keeps of it."""
-        return [[self.columns, self.sea, *self.rock], self.pml]
+        return [[self.columns, self.sea, self.rock], self.pml]
 
     def restored(self, saved: list[Any]) -> "ElementMesh":
         """Return the `saved` mesh of the same grid."""
-        (columns, sea, *rock), pml = saved
+        (columns, sea, rock), pml = saved
         width = (self.grid.end[1] - self.grid.origin[1]) / columns
-        return replace(self, width=width, columns=columns, sea=sea, rock=tuple(rock), pml=pml)
+        return replace(
+            self, width=width, columns=columns, sea=tuple(sea), rock=tuple(rock), pml=pml
+        )
 
     def window(self, low: tuple[float, ...], size: tuple[float, ...]) -> tuple["ElementMesh", Box]:
         """Return a part of this mesh and the part of the grid under it, as `Mesh.window` does."""
@@ -101,14 +108,9 @@ class ElementMesh:
 AnyMesh = Mesh | ElementMesh
 
 
-def _rock_edges(grid: Grid, top: Real, longest: Real) -> tuple[float, ...]:
-    """Return `ElementMesh.rock`, for elements no higher than `longest` (m) at any node."""
-    depths, thickness = grid.coordinates(0), grid.end[0] - top
-    levels = np.linspace(0, 1, _SAMPLES * grid.shape[0])
-    heights = np.full(len(levels), np.inf)
-    for column, (first, own) in enumerate(zip(top, thickness, strict=True)):
-        allowed = np.interp(first + levels * own, depths, longest[:, column])
-        heights = np.minimum(heights, allowed / own)
+def _graded(heights: Real) -> tuple[float, ...]:
+    """Return edges from 0 to 1, for rows no higher than the `heights` at evenly spaced levels."""
+    levels = np.linspace(0, 1, len(heights))
     heights = rounded(heights, 6)  # so that the mesh does not follow a model's last digits
     slope = _GROWTH * levels
     heights = np.minimum.accumulate(heights - slope) + slope
@@ -116,6 +118,17 @@ def _rock_edges(grid: Grid, top: Real, longest: Real) -> tuple[float, ...]:
     counted = np.append(0, np.cumsum(np.diff(levels) / np.minimum(heights[1:], heights[:-1])))
     edges = np.interp(np.linspace(0, counted[-1], math.ceil(counted[-1]) + 1), counted, levels)
     return tuple(edges.tolist())
+
+
+def _rock_heights(grid: Grid, top: Real, longest: Real) -> Real:
+    """Return the least share of the rock's thickness that the `longest` (m) has, at each level."""
+    depths, levels = grid.coordinates(0), np.linspace(0, 1, _SAMPLES * grid.shape[0])
+    heights = np.full(len(levels), np.inf)
+    for column, first in enumerate(top):
+        thickness = grid.end[0] - first
+        allowed = np.interp(first + levels * thickness, depths, longest[:, column])
+        heights = np.minimum(heights, allowed / thickness)
+    return heights
 
 
 def fitted_mesh(
@@ -129,6 +142,12 @@ def fitted_mesh(
     least = min(float(rounded(steps.min(), 6)), sea_step or np.inf)
     length = grid.end[1] - grid.origin[1]
     columns = math.ceil(length / (ORDER * least))
-    sea = 0 if sea_step is None else math.ceil((top.max() - grid.origin[0]) / (ORDER * sea_step))
-    rock = _rock_edges(grid, top, ORDER * steps)
+    rock = _graded(_rock_heights(grid, top, ORDER * steps))
+    sea: tuple[float, ...] = ()
+    if sea_step is not None:
+        # The floor's own slow waves reach into the water too.
+        heights = np.append(
+            np.full(_SAMPLES * grid.shape[0], sea_step), min(steps[0].min(), sea_step)
+        )
+        sea = _graded(ORDER * heights / (top.max() - grid.origin[0]))
     return ElementMesh(grid, grid.origin[1], length / columns, columns, sea, rock, free_surface)

@@ -221,6 +221,11 @@ class Mesh:
     def coarse(self) -> bool:
         return any(own > h for own, h in zip(self.spacing, self.grid.spacing, strict=True))
 
+    @property
+    def near_field(self) -> float:
+        """Its data are corrected by those of the job's grid, so it has none beyond that one's."""
+        return 0.0
+
     def saved(self) -> list[Any]:
         """Return what a checkpoint keeps of it."""
         return [self.inner, self.pml]

@@ -241,7 +241,8 @@ class BatchData:
     def probe(self, pairs: list[tuple[float, float]], now: EstimatedPhysics) -> Probe:
         earth, spectra = self.earth, self.spectra
         whole = spectra.select([spectra.row(*pair) for pair in pairs])
-        some = whole.onto(probe_survey(spectra.survey, earth.grid))
+        near = self.cluster.meshes(earth).allowed(max(pairs)[0]).near_field
+        some = whole.onto(probe_survey(spectra.survey, earth.grid, near))
         own_alpha = self.schedule.alpha_inverted_before(self.number)
         return Probe(earth, self.cluster, whole, some, self.medium, now, own_alpha)
 

@@ -99,7 +99,8 @@ class FrequencySlice:
         self.wavelet = self.signature.assumed(self.omega, self.local)
         self.far, self.weight = np.ones(len(data), bool), self.spectra.weights
         if observed.unmixed is None:  # Mixed sources have no positions.
-            self.far = self.spectra.far(simulation.equation.mesh.grid, self.point_sources)
+            mesh = simulation.equation.mesh
+            self.far = self.spectra.far(mesh.grid, self.point_sources, mesh.near_field)
             if observed.point_correction is not None:
                 self.weight = self.weight * observed.point_correction.offset_weights(self.local)
         self.energy, self.count = self.team.sum(np.array([energy(data[self.far]), self.far.sum()]))

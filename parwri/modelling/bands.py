@@ -56,8 +56,8 @@ class Band:
         self, simulation: Simulation, observed: Observed, own: Complex, start_data: Complex
     ) -> None:
         self.simulation, self.start_data = simulation, start_data
-        grid = simulation.equation.mesh.grid
-        self._far = observed.spectra.far(grid, observed.point_correction is not None)
+        mesh, points = simulation.equation.mesh, observed.point_correction is not None
+        self._far = observed.spectra.far(mesh.grid, points, mesh.near_field)
         self._correction = start_data - own
         if observed.misfit == "phase":
             observed = phases_alone(observed, start_data)

@@ -222,20 +222,21 @@ def plan_coverage(meshes: Meshes, survey: Survey, lowest: float) -> Workload:
     return Workload(mesh, 1, SurveySize.of(survey, mesh), "fwi", estimating=True)
 
 
-def probe_survey(survey: Survey, grid: Grid) -> Survey:
+def probe_survey(survey: Survey, grid: Grid, beyond: float = 0.0) -> Survey:
     """Return the far traces of a few gathers from all over the `survey`, to estimate the physics.
 
-    They are drawn by position alone, so the stations' order changes nothing.
+    They are drawn by position alone, so the stations' order changes nothing. They lie `beyond` the
+    near field (m) of any mesh.
     """
     strict = grid.ndim == 2  # so that either kind of source can model them
     some = survey.thinned(_COUNTED)
-    sizes = some.folds(some.far(grid, strict))[0]
+    sizes = some.folds(some.far(grid, strict, beyond=beyond))[0]
     shots = np.flatnonzero(2 * sizes >= np.median(sizes[sizes > 0]))
     count = _PROBED[grid.ndim]
     shots = shots[np.unique(((np.arange(count) + 0.5) * len(shots) / count).astype(int))]
     kept = []
     for shot in shots:
-        far = survey.far(grid, strict, slice(shot, shot + 1))
+        far = survey.far(grid, strict, slice(shot, shot + 1), beyond)
         traces = survey.starts[shot] + np.flatnonzero(far)
         places = np.linspace(0, len(traces) - 1, _PROBED_TRACES).round().astype(int)
         kept.append(traces[np.unique(places)])

@@ -111,7 +111,8 @@ def predict(
     unit = passed * _damped_data(finished, cluster, damped, rough)
     undamping = _undamping(damped.omega, first, last, band.ringing / 2)
     unit = undamping @ unit
-    counted = observed.used & spectra.far(earth.grid, earth.point_sources)
+    near = earth.full_mesh(frequency=band.low).near_field
+    counted = observed.used & spectra.far(earth.grid, earth.point_sources, near)
     recorded = replace(spectra, values=passed * spectra.values)
     fit = compare(recorded, unit, finished.signature, counted)
     values = fit.wavelet[:, spectra.listed.shot] * unit / observed.gain

@@ -49,8 +49,9 @@ def level_components(
     if len(spectra.survey.components_in_use(side)) < 2:
         return edits
     survey = spectra.survey.swapped() if spectra.survey.reciprocal else spectra.survey
-    some = spectra.select([int(spectra.frequency.argmin())]).onto(probe_survey(survey, earth.grid))
+    some = spectra.select([int(spectra.frequency.argmin())])
     equation = earth.equation(cluster.meshes(earth).allowed(float(some.frequency[0])), earth.start)
+    some = some.onto(probe_survey(survey, earth.grid, equation.mesh.near_field))
     unit = some.joined(cluster.predict(equation, some, earth.start))[0]
     components, data = some.survey.trace_components(), some.joined(some.values)[0]
     first, *others = np.unique(components)

@@ -115,7 +115,7 @@ def _screened(
         spectra = replace(spectra, values=values, held=simulation.sources)
         jacobian = simulation.linearize(earth.start, ["m"], earth.limits.free)
         modes = [jacobian.covariance(row) for row in range(len(spectra.frequency))]
-    far = spectra.far(earth.grid, earth.point_sources)
+    far = spectra.far(earth.grid, earth.point_sources, simulation.equation.mesh.near_field)
     return examine(Screen(spectra, start_data, modes, far)), spectra.omega
 
 

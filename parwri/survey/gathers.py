@@ -208,9 +208,9 @@ class Spectra:
         rows = np.flatnonzero(self.damping == self.damping.min())
         return self.select(rows[np.argsort(self.frequency[rows])].tolist())
 
-    def far(self, grid: Grid, point_sources: bool = False) -> Mask:
+    def far(self, grid: Grid, point_sources: bool = False, beyond: float = 0.0) -> Mask:
         """Return `Survey.far` at this rank's traces."""
-        return self.survey.far(grid, point_sources, self.own)
+        return self.survey.far(grid, point_sources, self.own, beyond)
 
     def sums(self, values: Array) -> Array:
         """Sum `values` (..., n) over each of this rank's gathers, which gives (..., k)."""

@@ -278,19 +278,27 @@ class Survey:
             return np.zeros(self.count, bool)
         return np.abs(self.aside) > self.clearances
 
-    def _resolved(self, grid: Grid, point_sources: bool) -> Mask:
+    def _resolved(self, grid: Grid, point_sources: bool, beyond: float) -> Mask:
         cells = self._lengths(1 / np.array(grid.spacing), clear=True)
-        return (cells > (4.99 if point_sources else 1.99)) & ~self.broadside
+        resolved = (cells > (4.99 if point_sources else 1.99)) & ~self.broadside
+        return resolved & (self.clearances > beyond) if beyond else resolved
 
-    def far(self, grid: Grid, point_sources: bool = False, shots: slice | None = None) -> Mask:
+    def far(
+        self,
+        grid: Grid,
+        point_sources: bool = False,
+        shots: slice | None = None,
+        beyond: float = 0.0,
+    ) -> Mask:
         """Mark the traces, of these `shots` or of all, that the grid can model.
 
         They are not `broadside`, and their ends are at least two cells apart, since the near field
         depends on the grid. The `point_sources` of a 2D grid are more singular, and need five.
+        They also lie `beyond` any `near_field` (m) of a mesh.
         """
         chosen = self if shots is None else self.of_shots(shots)
-        far = chosen.each(lambda some: some._resolved(grid, point_sources))
-        others = (some._resolved(grid, point_sources).any() for _, some in self.slabs())
+        far = chosen.each(lambda some: some._resolved(grid, point_sources, beyond))
+        others = (some._resolved(grid, point_sources, beyond).any() for _, some in self.slabs())
         return far if far.any() or any(others) else ~far
 
     def on_line(self) -> "Survey":

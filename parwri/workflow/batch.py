@@ -157,7 +157,7 @@ class BatchContext:
             return None
         observed, plan = self.bands.observed(self.plan.extended), self.plan
         spectra = observed.spectra
-        far = spectra.far(plan.full.grid, self.bands.earth.point_sources)
+        far = spectra.far(plan.full.grid, self.bands.earth.point_sources, plan.mesh.near_field)
         fit = compare(spectra, self.bands.exact(plan.extended), observed.signature, far)
         return skipping_offset(spectra, fit.phase[spectra.frequency.argmin()])
 

@@ -79,7 +79,8 @@ class Validation:
     @cached_property
     def _windows(self) -> Windows:
         spectra, earth = self._spectra, self.bands.earth
-        return Windows.of(spectra.local, spectra.far(earth.grid, earth.point_sources))
+        near = self._band.workload.mesh.near_field
+        return Windows.of(spectra.local, spectra.far(earth.grid, earth.point_sources, near))
 
     @cached_property
     def _shot(self) -> Index:

@@ -15,7 +15,7 @@ FREQUENCIES = [8.0, 10.0, 12.5, 15.0, 18.0, 22.0, 27.0, 33.0]
 
 def surface(x):
     """A hill of 4 m, whose flanks slope by 14°."""
-    return 4.5 - 4 * np.exp(-(((x - 55) / 14) ** 2))
+    return 4.58 - 4 * np.exp(-(((x - 55) / 14) ** 2))
 
 
 def start(z, x):

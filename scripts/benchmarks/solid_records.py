@@ -8,7 +8,7 @@ needs a fine grid. One relaxation mechanism gives both waves the same Q.
 import numba
 import numpy as np
 
-SPONGE = 100  # cells
+SPONGE = 160  # cells
 
 
 @numba.njit(cache=True, fastmath=True)
@@ -65,7 +65,7 @@ def record(h, vp, vs, density, sources, receivers, duration, interval, peak, qua
     moduli = (np.array([stiffness, stiffness - 2 * mu, between]) * dt / h).astype("f4")
     z, x = np.indices(vp.shape)
     beyond = np.max([SPONGE - x, x - x.max() + SPONGE, z - z.max() + SPONGE, 0 * x], axis=0)
-    keep = np.exp(-dt * 8 * vs / (SPONGE * h) * (beyond / SPONGE) ** 2 * 1.5).astype("f4")
+    keep = np.exp(-dt * 9 * vp / (SPONGE * h) * (beyond / SPONGE) ** 3).astype("f4")
     half = np.pi * peak * tau * dt
     fade, feed = np.float32([(1 - half) / (1 + half), 2 * half * (1 - tau**-2) / (1 + half)])
 

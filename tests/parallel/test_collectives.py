@@ -8,6 +8,7 @@ from helpers import (
     as_if_huge,
     blob,
     carpet_job,
+    elastic_job,
     faulty_carpet,
     land_job,
     lapse_jobs,
@@ -58,6 +59,8 @@ def assert_same_as_alone(mpi, job, **solver):
     if "start/density" in alone.arrays:
         found, start = alone.arrays["density"], alone.arrays["start/density"]
         assert relative(together.arrays["density"] - start, found - start) < 1e-5
+    if alone.vs is not None:
+        assert relative(together.vs, alone.vs) < 1e-8
     if alone.alpha is not None:
         assert relative(together.alpha, alone.alpha) < 1e-6
 
@@ -193,6 +196,19 @@ def test_strategies_side_by_side_give_the_model_and_the_history_of_one_rank(
 def test_windows_give_the_one_rank_model(mpi, method, solver):
     job = long_job(method=method, iterations=2) | {"solver": {"precision": "double"}}
     assert_same_as_alone(mpi, job, **solver)
+
+
+@pytest.mark.parametrize(
+    ("method", "solver"),
+    [
+        ("auto", {"teams": 1, "group": 3, "name": "fronts"}),
+        ("irwri", {"teams": 2, "group": 1}),
+        on_petsc("fwi", {"teams": 1, "group": 2, "name": "mumps"}),
+    ],
+    ids=str,
+)
+def test_shear_waves_give_the_one_rank_model(mpi, method, solver):
+    assert_same_as_alone(mpi, elastic_job(True, method=method, iterations=2), **solver)
 
 
 def test_wavefields_in_windows_resume_on_another_count_of_ranks(mpi, tmp_path):

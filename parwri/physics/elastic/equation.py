@@ -58,7 +58,7 @@ class Elastics:
         mesh, floor = self.mesh, self.floor
         if floor is None:
             return None
-        top, edges = np.full_like(floor.depth, mesh.grid.origin[0]), np.linspace(0, 1, mesh.sea + 1)
+        top, edges = np.full_like(floor.depth, mesh.grid.origin[0]), np.array(mesh.sea)
         return Region(mesh, top, floor.depth, edges, (mesh.above, 0), floor.water)
 
     @cached_property

@@ -124,7 +124,8 @@ def noise_variances(
         if earth.point_sources:
             point_correction = PointSourceCorrection.of(earth.grid, earth.start)
             gains = np.abs(point_correction.scales(spectra.omega, spectra.local)) ** -2
-    gains = gains * spectra.far(earth.grid, earth.point_sources)
+    meshes = map(Meshes.of(earth).allowed, spectra.frequency.tolist())
+    gains = gains * [spectra.far(earth.grid, earth.point_sources, m.near_field) for m in meshes]
     sums = [np.sum(gains * np.abs(spectra.values) ** 2, axis=1), gains.sum(axis=1)]
     energy, count = spectra.ranks.sum(np.array(sums))
     return levels**2 * energy / count
@@ -189,7 +190,8 @@ class FitReport:
     def fits(self, final: Medium) -> tuple[dict[str, Array], Evidence]:
         """Return the misfits and the phase residuals of the start and of the result."""
         observed, spectra = self.observed, self.observed.spectra
-        far = spectra.far(self.earth.grid, self.earth.point_sources)
+        near = self.earth.full_mesh(frequency=float(spectra.frequency.min())).near_field
+        far = spectra.far(self.earth.grid, self.earth.point_sources, near)
         # The result comes first, while the last batch's factors are there.
         units = {"result": self._unit_data(final), "start": self._unit_data(self.earth.start)}
         phase_only = observed.misfit == "phase"
