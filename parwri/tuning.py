@@ -10,17 +10,15 @@ CLOSE_FIT = 0.01
 
 # λ/ξ for data with no noise. Below it, rounding and the mesh's errors are fitted.
 CLEAN_PENALTY = 1e-3
-# The least for point sources on a 2D grid, whose correction has errors that are no waves.
-POINT_CORRECTION_PENALTY = 1e-2
-# Its error as a share of the data's change. Point sources are summed anew when that has become the
-# second share of the misfit, which is first looked at after so many iterations.
+# The least for point sources on a 2D grid and for finite elements, whose errors are no waves.
+INEXACT_PENALTY = 1e-2
+# The point-source correction's error as a share of the data's change. They are summed anew when
+# that has become the second share of the misfit, first looked at after so many iterations.
 POINT_CORRECTION_ERROR, STALE, FIRST_RENEWAL = 0.2, 0.3, 4
 # Eigenvalues of K below this share of ξ belong to patterns that waves hardly make.
 QUIET = 0.02
 # TV's further factor on α, which soaks up whatever the velocity has yet to explain.
 ALPHA_TV = 3.0
-# And on Vs/Vp, which varies far less from layer to layer than either velocity does.
-SHEAR_TV = 1.0
 # Points in the shortest wavelength of a matched mesh: the stencil's error is then under 1%.
 MESH_POINTS = 5.0
 # Nodes of finite elements in the shortest wavelength of a body wave. Surface waves are then right

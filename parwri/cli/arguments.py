@@ -117,7 +117,7 @@ def parser() -> ArgumentParser:
     text = "a table of shot, receiver and time, to draw on a job's gather"
     plot.add_argument("--picks", type=_path, metavar="FILE", help=text)
 
-    text = "salt (the default), salt-3d, box, inclusion or north-sea"
+    text = "salt (the default), salt-3d, box, inclusion, north-sea or hammer"
     example.add_argument("name", nargs="?", default="salt", help=text)
     _add_output(example, "DIR", "default: a folder with the example's name")
     return top

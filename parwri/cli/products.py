@@ -132,7 +132,8 @@ def image(arguments: Namespace, world: Comm) -> None:
     band, medium = passband(finished, arguments.band), finished.medium
     frequency = frequencies_for(finished, band)
     if arguments.model == "start":
-        medium = medium.having(m=finished.result.arrays["start/velocity"] ** -2)
+        arrays = finished.result.arrays
+        medium = medium.having(m=arrays["start/velocity"] ** -2, vs=arrays.get("start/vs"))
     log(f"migrating {len(frequency)} frequencies from {band}, in the {arguments.model}")
     if finished.dataset.source is not None and len(frequency) == len(finished.frequencies):
         log("warning: the data have only the inverted frequencies, so reflectors will ring")

@@ -152,6 +152,10 @@ class Medium:
         merged = {**self.parameters, **parameters}
         return Medium({name: x for name, x in merged.items() if x is not None}, self.law)
 
+    def with_slowness(self, m: Real) -> "Medium":
+        """Return a copy with this squared slowness, and with the same Vp/Vs if it is elastic."""
+        return self.having(m=m, vs=None if self.vs is None else self.vs * np.sqrt(self.m / m))
+
     def cropped(self, box: tuple[slice, ...]) -> "Medium":
         """Return the medium in a `box` of the grid. Its arrays are views."""
         return Medium({name: x[box] for name, x in self.parameters.items()}, self.law)

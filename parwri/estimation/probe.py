@@ -46,9 +46,7 @@ def _slower(medium: Medium, rock: Index, changes: Real) -> Medium:
     """Apply relative `changes` of slowness in overlapping layers, which thicken with depth."""
     middles = np.append(0, 0.5 ** np.arange(len(changes) - 1, 0, -1))
     by_depth = np.exp(2 * np.interp(np.arange(len(rock)) / len(rock), middles, changes))
-    factors = np.append(1, by_depth)[rock]
-    vs = None if medium.vs is None else medium.vs / np.sqrt(factors)
-    return medium.having(m=medium.m * factors, vs=vs)
+    return medium.with_slowness(medium.m * np.append(1, by_depth)[rock])
 
 
 def _rank_counts(planner: Planner, load: Workload, responses: int) -> list[int]:

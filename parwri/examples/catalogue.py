@@ -73,12 +73,24 @@ def north_sea() -> Arrays:
     }
 
 
+def hammer() -> Arrays:
+    """Build soil on rock under a hill, with a buried channel and a boulder, 72 × 22 m at 0.5 m."""
+    z, x = 0.5 * np.indices((45, 145))
+    surface = 3.2 - 3 * np.exp(-(((x - 46) / 13) ** 2))
+    depth = np.maximum(z - surface, 0)
+    rock = depth > 4 + 3 * np.exp(-(((x - 20) / 6) ** 2))
+    boulder = np.hypot((x - 50) / 3, (depth - 2) / 1.2) < 1
+    vs = np.where(rock | boulder, 290 + 9 * depth, 190 + 8 * depth)
+    return {"true.npy": vs * (2.2 - 0.4 * rock), "true_vs.npy": vs, "surface.npy": surface[0]}
+
+
 EXAMPLES = {
     "salt": salt,
     "salt-3d": salt_3d,
     "box": box,
     "inclusion": inclusion,
     "north-sea": north_sea,
+    "hammer": hammer,
 }
 
 

@@ -12,7 +12,7 @@ from parwri.arrays import Real
 from parwri.earth.grid import Grid, MapFrame
 from parwri.earth.interfaces import Surface
 from parwri.earth.well import Well
-from parwri.errors import Faults, InputError
+from parwri.errors import DISTRUST, Faults, InputError
 from parwri.first_breaks.picks import Picks
 from parwri.inputs import survey as surveys
 from parwri.inputs.dataset import Baseline, Dataset, Source
@@ -56,6 +56,7 @@ from parwri.survey.gathers import find_frequency
 from parwri.survey.geometry import Survey
 from parwri.survey.records import Records, StoredSpectra, check_nyquist
 
+_SOLID_SEA = "this looks like a marine job, but its water has shear waves: state `model.sea_floor`."
 _NO_RECORDS = "is required, since the job has no shot records to pick"
 
 
@@ -337,9 +338,12 @@ def _build(
         check_stages(job, earth, survey, signature, faults, notes)
     faults.raise_any()
     assert earth is not None and survey is not None
-    if earth.floor is None and earth.surface is None and not earth.elastic:
+    if earth.floor is None and earth.surface is None:
         likely = likely_floor(earth.grid, earth.start.velocity, _soundings(source))
-        earth = replace(earth, likely_floor=likely)
+        if not earth.elastic:
+            earth = replace(earth, likely_floor=likely)
+        elif likely is not None:
+            notes.append(f"warning: {_SOLID_SEA} {DISTRUST}")
     notes = list(dict.fromkeys(notes))
     if recorded and inverting and schedule:
         job = job.model_copy(update={"synthetic": type(job.synthetic)()})

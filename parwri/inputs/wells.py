@@ -11,7 +11,8 @@ from parwri.earth.well import Well
 from parwri.errors import Faults, InputError
 from parwri.inputs.earth import Earth
 from parwri.inputs.models.load import cell_means, log_values
-from parwri.io.models.logs import read_log
+from parwri.inputs.models.quantities import Quantity
+from parwri.io.models.logs import has_curve, read_log
 from parwri.io.text.places import PLACES, depths, on_map
 from parwri.io.text.tables import Form, read_table
 from parwri.job.schema import Job, WellTable
@@ -66,9 +67,12 @@ def _corners(
 
 
 def _well(
-    table: WellTable, name: str, grid: Grid, frame: MapFrame | None, notes: list[str]
+    table: WellTable, quantity: Quantity, grid: Grid, frame: MapFrame | None, notes: list[str]
 ) -> Well:
-    log = read_log(Path(table.log), "velocity", table.curve, along_hole=table.path is not None)
+    name, curve = table.name or Path(table.log).stem, table.curve
+    if quantity == "vs":
+        name, curve = f"{name} (Vs)", None
+    log = read_log(Path(table.log), quantity, curve, along_hole=table.path is not None)
     cell = grid.spacing[0]
     velocity = log_values(table.log, log, "velocity", table.unit, cell)
     along, corners = _corners(table, frame, grid.ndim, log.depth, notes)
@@ -90,25 +94,36 @@ def _well(
         )
     if grid.ndim == 2 and (aside := np.abs(places[inside, 1]).max()) > grid.spacing[1]:
         notes.append(f"well {name} lies up to {aside:.0f} m off the line, and is moved onto it")
-    return Well(name, points[inside], cell_means(log.depth, velocity, depth[inside], cell, -1))
+    means = cell_means(log.depth, velocity, depth[inside], cell, -1)
+    return Well(name, points[inside], means, quantity)
 
 
 def _tied(earth: Earth, well: Well, share: float) -> Earth:
     """Narrow the bounds at the free nodes along the `well` to within a `share` of its log."""
-    grid, limits = earth.grid, earth.limits
+    grid, limits, shear = earth.grid, earth.limits, well.dataset == "vs"
     nearest = np.rint(grid.locate(well.points)).astype(int)
     nodes = np.ravel_multi_index(tuple(nearest.T), grid.shape)
     nodes, which = np.unique(nodes, return_inverse=True)
     logged = np.bincount(which) / np.bincount(which, 1 / well.velocity)
     free = limits.free.ravel()[nodes]
     nodes, logged = nodes[free], logged[free]
-    lower, upper = (bound.copy() for bound in limits.velocity)
+    lower, upper = (bound.copy() for bound in (limits.of("vs") if shear else limits.velocity))
     within = lower.flat[nodes], upper.flat[nodes]
     lower.flat[nodes], upper.flat[nodes] = (
         np.clip(logged * (1 + side * share), *within) for side in (-1, 1)
     )
-    limits = replace(limits, velocity=(lower, upper))
+    if shear:
+        limits = replace(limits, bounds={**limits.bounds, "vs": (lower, upper)})
+    else:
+        limits = replace(limits, velocity=(lower, upper))
     return replace(earth, limits=limits, start=limits.clip(earth.start))
+
+
+def _quantities(table: WellTable, earth: Earth) -> list[Quantity]:
+    """An elastic job also takes any log of Vs, which may be the well's only one."""
+    if not (earth.elastic and has_curve(Path(table.log), "vs")):
+        return ["velocity"]
+    return ["velocity", "vs"] if table.curve or has_curve(Path(table.log), "velocity") else ["vs"]
 
 
 def read_wells(
@@ -118,9 +133,10 @@ def read_wells(
     wells = []
     for index, table in enumerate(job.well):
         with faults.at(f"well[{index}]"):
-            well = _well(table, table.name or Path(table.log).stem, earth.grid, frame, notes)
-            wells.append(well)
-            if table.tie is not None:
-                earth = _tied(earth, well, table.tie)
-                notes.append(f"well {well.name} holds the model within {table.tie:.1%} of its log")
+            for quantity in _quantities(table, earth):
+                wells.append(well := _well(table, quantity, earth.grid, frame, notes))
+                if table.tie is not None:
+                    earth = _tied(earth, well, table.tie)
+                    within = f"within {table.tie:.1%} of its log"
+                    notes.append(f"well {well.name} holds the model {within}")
     return wells, earth

@@ -224,6 +224,7 @@ class Job(Table):
             "model.law": self.absorbing or measured,
             "model.reference_frequency": self.absorbing or measured,
             "model.density_bounds": any("density" in stage.invert for stage in self.stage),
+            "model.vs_bounds": any("vs" in stage.invert for stage in self.stage),
             "model.true_law": model.true_alpha is not None,
             "model.alpha_bounds": lossy or measured or model.start_alpha is not None,
         }

@@ -311,8 +311,8 @@ class Calibration:
         level = self.measure(residual)
         self.noise = float(np.sqrt(level.variance / power))
         self.ratio, self.penalty = level.ratio, penalty_for(level)
-        if freq.point_sources:
-            self.penalty = max(self.penalty, tuning.POINT_CORRECTION_PENALTY)
+        if freq.inexact:
+            self.penalty = max(self.penalty, tuning.INEXACT_PENALTY)
 
     def measure(self, residual: Complex) -> NoiseLevel:
         """Measure the noise again in another medium's `residual`. This is collective."""

@@ -65,6 +65,7 @@ class FrequencySlice:
     gain: the stage's smooth gain with offset, which scales data and prediction alike.
     energy, count: the energy and the number of the far traces of all ranks.
     longest: the survey's longest path (m).
+    inexact: whether the predictions have errors of a few per cent that nothing corrects.
     windows: those in which the simulation solves.
     """
 
@@ -96,6 +97,7 @@ class FrequencySlice:
         self.signature, self.misfit = observed.signature, observed.misfit
         self._modes = observed.modes
         self.point_sources = observed.point_correction is not None
+        self.inexact = self.point_sources or simulation.equation.mesh.near_field > 0
         self.wavelet = self.signature.assumed(self.omega, self.local)
         self.far, self.weight = np.ones(len(data), bool), self.spectra.weights
         if observed.unmixed is None:  # Mixed sources have no positions.

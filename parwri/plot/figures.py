@@ -210,7 +210,6 @@ def spectra_figure(result: Result) -> Figure:
 def wells_figure(result: Result) -> Figure:
     """Draw each log, averaged over a cell, with the starting and final models along the well."""
     wells, view = well.restored(result.arrays), View(result)
-    models = {"start": result.arrays["start/velocity"], "result": result.velocity}
     across = min(len(wells), _WELLS_PER_ROW)
     down = -(-len(wells) // across)
     figure = Figure(figsize=(1 + 3.2 * across, 6 * down), layout="constrained")
@@ -221,7 +220,7 @@ def wells_figure(result: Result) -> Figure:
             steps = np.linalg.norm(np.diff(each.points, axis=0), axis=1)
             depth, label = np.append(0, np.cumsum(steps)), f"along the hole ({view.unit})"
         axes.plot(each.velocity, depth / view.metres, "k", lw=1, label="log")
-        for name, model in models.items():
+        for name, model in zip(("start", "result"), each.models(result), strict=True):
             (colour, style), miss = LINES[name], each.miss(view.grid, model)
             values = view.grid.sample(model, each.points)
             axes.plot(values, depth / view.metres, style, color=colour, label=f"{name}: {miss:.1%}")

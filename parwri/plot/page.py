@@ -95,9 +95,8 @@ def page(folder: Path, result: Result, job: dict[str, Any], figures: Mapping[str
         if name in figures
     ]
     grid = Grid(result.velocity.shape, result.spacing, result.origin)
-    models = result.arrays["start/velocity"], result.velocity
     wells = [
-        (each.name, *(each.miss(grid, model) for model in models))
+        (each.name, *(each.miss(grid, model) for model in each.models(result)))
         for each in well.restored(result.arrays)
     ]
     text = files(__package__).joinpath("report.html").read_text("utf-8")

@@ -87,7 +87,7 @@ def _closing_lines(result: Result) -> list[str]:
             lines.append(f"{label} error: {before:.4f} -> {after:.4f}")
     grid = Grid(result.velocity.shape, result.spacing, result.origin)
     for each in well.restored(arrays):
-        before, after = (each.miss(grid, x) for x in (arrays["start/velocity"], result.velocity))
+        before, after = (each.miss(grid, x) for x in each.models(result))
         lines.append(f"difference from well {each.name}: {before:.1%} -> {after:.1%}")
     opening = WARNING if result.verdict in result.warnings else "verdict: "
     return [*lines, opening + result.verdict]
@@ -184,6 +184,9 @@ class _Run:
         first = self.first_stage(problem)
         result = first.result(problem.earth, problem.survey, list(self.journal.warnings))
         if not problem.schedule:
+            if problem.earth.elastic:
+                earth = under_velocity(problem.earth, problem.job, first.velocity, [])
+                result.arrays["vs"] = earth.start["vs"]
             return result
         earlier = first.findings(problem.earth.limits)
         for finding in earlier:

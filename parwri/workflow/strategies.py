@@ -92,7 +92,7 @@ def deep_changes_undone(validation: Validation, winner: Medium, loser: Medium) -
     kept, taper = winner, tuning.DEEP_PARTS[0] - tuning.DEEP_PARTS[1]
     for top in tuning.DEEP_PARTS:
         share = np.clip((depth - top) / taper + 0.5, 0, 1)
-        medium = winner.having(m=winner.m ** (1 - share) * nearer**share)
+        medium = winner.with_slowness(winner.m ** (1 - share) * nearer**share)
         if validation.gain(medium, winner).wins:
             break
         kept = medium
@@ -255,7 +255,7 @@ class Comparison:
     def _strategy(self, name: str, start: Medium, descent: Candidate, number: int) -> Strategy:
         """Plan IR-WRI from the `start` in place of the `descent`, or flooding after it."""
         if name == FLOODING:
-            flooded = descent.medium.having(m=self._flood(descent.medium.velocity) ** -2)
+            flooded = descent.medium.with_slowness(self._flood(descent.medium.velocity) ** -2)
             return Strategy(flooded, [_further(f"flooded {number}", descent.run)])
         run = replace(descent.run, name=f"irwri {number}", method="extended")
         return Strategy(start, [run, _further(f"after irwri {number}", run)])

@@ -114,6 +114,42 @@ def test_one_ratio_is_estimated():
     assert np.allclose(result.arrays["start/vs"], 1900 / result.arrays["setting/vp_vs"])
 
 
+def test_a_well_checks_and_ties_both_velocities(tmp_path):
+    (log := tmp_path / "hole.csv").write_text("depth,vp,dts (us/m)\n30,1850,1050\n90,1850,1050\n")
+    job = elastic_job(iterations=1) | {"well": [{"log": str(log), "x": 150.0, "tie": 0.01}]}
+    result = parwri.invert(job | {"run": {}}, output=tmp_path / "out")
+    assert result.arrays["wells/2/vs"] == pytest.approx(1e6 / 1050)
+    assert result.vs[4:9, 15] == pytest.approx(1e6 / 1050, rel=0.0101)
+    assert "difference from well hole (Vs)" in (tmp_path / "out/run.log").read_text()
+
+
+@pytest.mark.parametrize("waveforms", [False, True])
+def test_a_stated_ratio_follows_the_tomogram(tmp_path, waveforms):
+    job = elastic_job(iterations=1)
+    survey = prepare(job, inverting=True).survey
+    rows = np.column_stack([1 + survey.shot, 1 + survey.receiver, survey.distances / 1850])
+    np.savetxt(picks := tmp_path / "picks.csv", rows, "%g", ",", header="shot,receiver,time")
+    job["stage"] = [{"method": "tomography", "picks": str(picks)}, *job["stage"][:waveforms]]
+    job["model"] |= {"start": 1700.0, "start_vs": {"vp_vs": 1.9}}
+    result = parwri.invert(job)
+    assert result.velocity[3].mean() > 1800
+    assert np.median(result.velocity[3] / result.vs[3]) == pytest.approx(1.9, abs=0.08)
+
+
+def test_water_with_shear_waves_gets_a_warning():
+    job = elastic_job(True)
+    del job["model"]["sea_floor"], job["model"]["water_velocity"]
+    job["model"]["start"] = np.where(np.indices((15, 31))[0] < 4, 1500.0, 1900)
+    assert any("its water has shear waves" in x for x in prepare(job, inverting=True).notes)
+
+
+def test_an_acoustic_run_on_elastic_data_says_how_to_switch():
+    job, data = with_data(elastic_job(iterations=1))
+    del job["model"]["start_vs"], job["model"]["true_vs"]
+    result = parwri.invert(job | {"data": {"measure": False}}, data)
+    assert result.verdict_level == "failed" and "`model.start_vs`" in result.verdict
+
+
 def test_zeros_in_vs_show_the_sea():
     job = elastic_job(True)
     del job["model"]["sea_floor"], job["model"]["water_velocity"]
@@ -189,6 +225,9 @@ def test_shot_records_of_three_components_go_through_all_products(tmp_path):
         assert np.allclose(file["vs"], result.vs)
     job["model"] |= {"start": "out/result.h5", "start_vs": "out/result.h5"}
     assert np.allclose(prepare(write_job(tmp_path, job), inverting=True).earth.start.vs, result.vs)
+
+    assert cli("image", out, "--output", tmp_path / "image.npy", "--model", "start") == 0
+    assert np.load(tmp_path / "image.npy")[5:, 5:-5].all()
 
     sizes = []
     for flags in ([], ["--residual"]):

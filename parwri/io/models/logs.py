@@ -17,10 +17,11 @@ from parwri.units import METRES
 
 _DEPTHS = ("tvdss", "tvd", "depth", "dept", "z", "md")  # the most nearly vertical first
 _MEASURED = ("md", "dept", "depth")
+_SHEAR_SONIC = ("dts", "dtsm", "dt4s")
 _SONIC = ("dt", "dtc", "dtco", "dtp", "dt4p", "ac", "sonic")
 _CURVES = {
     "velocity": ("vp", "velocity", "vel", "v", "vint", "pvel", *_SONIC),
-    "vs": ("vs", "svel", "dts", "dtsm", "dt4s"),
+    "vs": ("vs", "svel", *_SHEAR_SONIC),
     "density": ("rhob", "rho", "density", "den", "rhoz"),
 }
 _KNOWN = {*_DEPTHS, *chain(*_CURVES.values())}
@@ -118,12 +119,21 @@ def _spelt(unit: str) -> str:
     return _SPELLINGS.get(unit, unit)
 
 
+def _curves(path: Path) -> Curves:
+    return _from_las(path) if _is_las(path, read_head(path)) else _from_table(path)
+
+
+def has_curve(path: Path, quantity: str) -> bool:
+    """Return whether a log has a curve under one of the usual names for a `quantity`."""
+    return not _curves(path).keys().isdisjoint(_CURVES[quantity])
+
+
 def read_log(path: Path, quantity: str, curve: str | None, along_hole: bool = False) -> WellLog:
     """Read the named `curve`, or the usual one for `quantity`. A sonic log is converted to m/s.
 
     The depth is the most nearly vertical one in the file, or the measured depth if `along_hole`.
     """
-    curves = _from_las(path) if _is_las(path, read_head(path)) else _from_table(path)
+    curves = _curves(path)
     wanted = [curve.lower()] if curve else _CURVES.get(quantity, ())
     depths = _MEASURED if along_hole else _DEPTHS
     index, name = (next((n for n in names if n in curves), None) for names in (depths, wanted))
@@ -142,7 +152,7 @@ def read_log(path: Path, quantity: str, curve: str | None, along_hole: bool = Fa
     depth, values = _METRES[_spelt(length)] * depth[known][order], values[known][order]
     if depth[0] < depth[-1] <= 0 or (index == "tvdss" and np.median(depth) < 0):
         raise InputError(f"{path}: its depths are negative, like heights. z is positive down")
-    if name not in _SONIC and unit not in _SLOWNESS:
+    if name not in (*_SONIC, *_SHEAR_SONIC) and unit not in _SLOWNESS:
         return WellLog(depth, values, unit)
     if unit not in _SLOWNESS or values.min() <= 0:
         raise InputError(f'{path}: {name} must be positive, and say "us/m" or "us/ft" as its unit')

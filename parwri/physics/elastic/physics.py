@@ -52,7 +52,7 @@ class ElasticPhysics(WithDensity):
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        shear = Parameter("vs", "vs", "mean", tuning.SHEAR_TV)
+        shear = Parameter("vs", "vs", "mean")
         return {"m": COMMON_PARAMETERS["m"], "vs": shear} | COMMON_PARAMETERS
 
     @property
