@@ -125,3 +125,13 @@ def test_a_result_of_version_7_is_migrated_undamped(tmp_path):
         moved = f"data.path={json.dumps(job['data']['path'])}"
         assert cli("image", run, "--output", run / "image.npy", "--set", moved) == 0
     assert relative(np.load(folder / "image.npy"), np.load(tmp_path / "new" / "image.npy")) < 0.02
+
+
+def test_shear_waves_and_several_components_of_version_8(tmp_path):
+    folder = copied(8, tmp_path) / "elastic"
+    job, data = folder / "job.toml", open_data(folder / "data.h5")
+    values = read_stored(data, [(12.0, 0.0)], Comm()).values
+    assert len(set(data.survey.components[1])) == 2
+    assert relative(values.ravel(), parwri.simulate(job).values.ravel()) < 0.02
+    resumed = parwri.invert(job, output=folder / "stopped", resume=True)
+    assert relative(resumed.vs - 1000, parwri.load_result(folder).vs - 1000) < 0.02
