@@ -2,7 +2,7 @@
 
 Deepwave is no dependency of parwri: install it anywhere, and name that Python in DEEPWAVE_PYTHON.
 Both are first compared with exact data at the highest frequency, for a uniform solid that has the
-earth's slowest Vs. parwri runs on its defaults. Deepwave gets the quickest of its settings that is
+earth's slowest Vs. parwri runs on its defaults. Deepwave gets the coarsest grid on which it is
 as accurate, single precision and a flat surface, and two of its shots are timed for all.
 """
 
@@ -117,21 +117,22 @@ def in_deepwave(name: str, *settings: object) -> dict:
 
 
 def by_deepwave(name: str, allowed: float) -> list[dict]:
-    """For each order and surface, the coarsest grid that is accurate enough."""
-    case, rows = CASES[name], []
-    for order, surface in itertools.product((2, 4), ("ivm",) if case.floor else ("ivm", "pm")):
-        for points in (4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50):
-            h = case.vs[0] / case.frequencies[-1] / points
-            h = case.floor / round(case.floor / h) if case.floor else h
-            found = in_deepwave(name, h, order, surface, False)
+    """The coarsest grid on which any order and surface is accurate enough, or else the finest."""
+    case = CASES[name]
+    for points in (4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40):
+        h = case.vs[0] / case.frequencies[-1] / points
+        h = case.floor / round(case.floor / h) if case.floor else h
+        errors = {}
+        for way in itertools.product((2, 4), ("ivm",) if case.floor else ("ivm", "pm")):
+            found = in_deepwave(name, h, *way, False)
             values = np.array(found["values"]).view(complex)
-            if (error := miss(case, values, np.array(found["offsets"]), found["depths"])) < allowed:
-                break
-            if rows and points > 2 * rows[-1]["points"]:
-                break
-        row = {"program": f"Deepwave, order {order}, {surface}", "points": points, "error": error}
-        rows.append(row | in_deepwave(name, h, order, surface, True))
-    return rows
+            errors[way] = miss(case, values, np.array(found["offsets"]), found["depths"])
+        print(points, errors, flush=True)
+        if min(errors.values()) < allowed:
+            break
+    way = min(errors, key=lambda way: max(errors[way], allowed))
+    row = {"program": "Deepwave, order {}, {}".format(*way), "points": points, "error": errors[way]}
+    return [row | in_deepwave(name, h, *way, True)]
 
 
 def by_parwri(case: Case) -> list[dict]:

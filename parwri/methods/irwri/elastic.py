@@ -13,6 +13,7 @@ from typing import cast
 
 import numpy as np
 
+from parwri import tuning
 from parwri.arrays import Array, Complex, Real, energy
 from parwri.earth.medium import Medium
 from parwri.methods.irwri.model_step import ModelStep, Priors, Terms
@@ -33,6 +34,8 @@ ElasticTerm = dict[str, Quadratic]  # for each parameter of the medium, with the
 class ElasticWavefields(Wavefields[ElasticTerm]):
     """Its model is the stack of the medium's parameters, on the whole grid."""
 
+    # A weaker one lets forces at the geophones fit the errors of the mesh, and the model diverges.
+    least_penalty = tuning.MOST_PENALTY
     _kept: tuple[int, Callable[[Complex], Complex]] | None = None
 
     @cached_property
@@ -148,6 +151,8 @@ class ElasticStep(ModelStep[ElasticTerm]):
                     replace(term["m"], descent=term["m"].descent + slope * term["vs"].descent)
                     for _, term in terms
                 ]
+            if self._together and name != "alpha":  # Each of the two would mend Vs by itself.
+                own = [replace(term, diagonal=2 * term.diagonal) for term in own]
             self._advance(name, own, iteration)
 
     def physical(self) -> Medium:

@@ -74,6 +74,8 @@ class Wavefields(ABC, Generic[Term]):
     the operator depends on the model, and makes its `Term` of the model step.
     """
 
+    least_penalty = tuning.CLEAN_PENALTY
+
     def __init__(
         self,
         freq: FrequencySlice,
@@ -94,9 +96,9 @@ class Wavefields(ABC, Generic[Term]):
         self.noise = found.noise
         self.repaired = repair_near_traces(freq, modes, unit, found.penalty)
         most = max(tuning.MOST_PENALTY, tuning.PENALTY_BY_NOISE * found.noise**2)
-        self.penalty = settings.penalty or min(max(found.ratio, tuning.CLEAN_PENALTY), most)
+        self.penalty = settings.penalty or min(max(found.ratio, self.least_penalty), most)
         # The data dual drives the residual to zero, noise and all.
-        clean = found.ratio < tuning.CLEAN_PENALTY
+        clean = max(found.ratio, self.least_penalty) <= tuning.CLEAN_PENALTY
         wanted = clean if settings.data_dual is None else settings.data_dual
         self.data_dual = wanted and settings.leak > 0
 
