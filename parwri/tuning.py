@@ -100,6 +100,11 @@ EARLY_SMOOTHING = 1 / 6
 # The share of their misfit that the first step aims to remove.
 EARLY_FIRST_GAIN = 0.1
 
+# ---- Surface waves
+
+# The likely change in a batch of the logarithms of Vp's excess, of Vs and of α.
+SURFACE_WAVE_CHANGE = {"m": 0.2, "vs": 0.2, "alpha": 0.5}
+
 # ---- Recorded data
 
 # Times its neighbours' size or error, from which a trace is bad. Waves and Gaussian noise do not

@@ -26,7 +26,7 @@ from parwri.inputs.depths import read_depths
 from parwri.inputs.models.load import open_file
 from parwri.inputs.models.placing import placed
 from parwri.inputs.naming import StationLookup
-from parwri.inputs.picks import read_picks
+from parwri.inputs.pick_tables import read_picks
 from parwri.inputs.traces.geometry import Recording, scan
 from parwri.inputs.traces.spectra import blocks
 from parwri.inputs.weights import trace_weights

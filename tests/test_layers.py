@@ -18,7 +18,7 @@ LAYERS = [
     ["earth"],
     ["survey"],
     ["physics"],
-    ["simulation", "first_breaks"],
+    ["simulation", "first_breaks", "dispersion"],
     ["misfits"],
     ["methods"],
     ["job", "io", "plot", "examples", "display"],

@@ -55,7 +55,7 @@ def parser() -> ArgumentParser:
     predict = add("predict", "write the traces that a result predicts")
     image = add("image", "migrate the data in a result's model")
     info = add("info", "describe a job's survey, or a trace, data, model or result file")
-    convert = add("convert", "convert a model between formats, or traces between SEG-Y and SU")
+    convert = add("convert", "convert a model or traces to another format, or export picks as .sgt")
     plot = add("plot", "draw a result's figures, or shot gathers side by side")
     example = add("example", "write out a runnable example job")
 
@@ -74,7 +74,10 @@ def parser() -> ArgumentParser:
         command.add_argument("--band", type=_positive, nargs=2, metavar=("LOW", "HIGH"), help=text)
         _add_set(command)
 
-    init.add_argument("traces", type=_path, metavar="TRACES", help="a file, or a quoted glob")
+    text = "a file or a quoted glob of traces, or an .sgt file of picks"
+    init.add_argument("traces", type=_path, metavar="TRACES", help=text)
+    text = "invert a land line's surface waves too, for Vs"
+    init.add_argument("--elastic", action="store_true", help=text)
     _add_output(init, "JOB", "default: job.toml", default=Path("job.toml"))
     _add_set(init, "set a key of the job")
 

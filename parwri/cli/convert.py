@@ -11,6 +11,7 @@ import numpy as np
 
 from parwri.arrays import Real
 from parwri.earth.grid import Grid, MapFrame
+from parwri.earth.interfaces import Surface
 from parwri.errors import InputError
 from parwri.inputs.models.load import (
     Lengths,
@@ -25,7 +26,8 @@ from parwri.inputs.models.quantities import UNITS, Quantity
 from parwri.io.models.formats import holds_traces, write_model, written_format
 from parwri.io.models.hdf5 import write_xdmf
 from parwri.io.models.stored import Labels, trace_order
-from parwri.io.native.result import result_file
+from parwri.io.native.result import read_result, result_file
+from parwri.io.text.places import write_sgt
 from parwri.io.traces.blocks import SUFFIXES
 from parwri.io.traces.formats import open_traces
 from parwri.io.traces.write import copy_traces
@@ -93,6 +95,9 @@ def convert_model(
     unit = next(iter(UNITS[quantity]), None)
     values = load_model(spec.model_copy(update={"dataset": stored.dataset}), grid, quantity)
     labels = Labels(grid if own_spacing else None, unit, stored.frame)
+    if stored.surface is not None and own_spacing and stored.origin:
+        own = Grid(stored.shape, each_axis("spacing", own_spacing, ndim), stored.origin)
+        labels = replace(labels, air=Surface(own, stored.surface).cover(grid) < -1e-6 * steps[0])
     export(target, values, replace(labels, quantity="vs") if quantity == "vs" else labels)
 
     if format == "points" and stored.frame not in (None, MapFrame()):
@@ -105,8 +110,27 @@ def convert_model(
     return table
 
 
+def _export_picks(source: Path, target: Path) -> None:
+    """Write a result's picks without their delays, as other programs expect them."""
+    arrays = read_result(source).arrays
+    if "tomography/sources" not in arrays:
+        raise InputError(f"{source} holds no picks with their positions, so it gives no .sgt file")
+    check_target(target, (".sgt",))
+    picks = arrays["tomography/picks"]
+    shot, receiver = picks[:, :2].astype(int).T - 1
+    times = picks[:, 2] - arrays["tomography/delay"]
+    if "tomography/triggers" in arrays:
+        times = times - arrays["tomography/triggers"][shot]
+    ends = arrays["tomography/sources"][shot], arrays["tomography/receivers"][receiver]
+    write_sgt(target, *ends, times, arrays.get("tomography/errors"))
+    print(f"wrote {len(times)} picks to {target}")
+
+
 def command(arguments: Namespace) -> None:
     source, target = result_file(arguments.source), arguments.target
+    if target.suffix.lower() == ".sgt":
+        _export_picks(source, target)
+        return
     table = model_table(source, arguments.set)
     as_model = arguments.spacing or table.model_fields_set - {"path", "byte_order"}
     if holds_traces(source) and target.suffix.lower() in SUFFIXES and not as_model:

@@ -1,4 +1,4 @@
-"""`parwri init` writes a first job from shot records alone."""
+"""`parwri init` writes a first job from shot records alone, or from picks."""
 
 import re
 import shlex
@@ -12,6 +12,7 @@ from parwri.job.schema import Job
 from parwri.modelling.synthetic import check_target
 from parwri.parallel.comm import Comm
 from parwri.start.draft import Draft
+from parwri.start.picks_alone import propose_for_picks
 from parwri.start.propose import propose
 
 
@@ -28,7 +29,15 @@ def command(arguments: Namespace, world: Comm) -> None:
         check_target(arguments.output, (".toml",))
         options = data_table(arguments.traces, for_data, arguments.dt)
         check_settings(others)
-    draft = propose(options, others, world)
+        alone = arguments.traces.suffix.lower() == ".sgt"
+        if alone and (arguments.elastic or for_data):
+            raise InputError(
+                f"{arguments.traces} has picks alone, so --elastic and [data] cannot apply"
+            )
+    if alone:
+        draft = propose_for_picks(arguments.traces, others, world)
+    else:
+        draft = propose(options, others, arguments.elastic, world)
     world.on_root(lambda: _write(draft, arguments.output))
 
 
@@ -42,6 +51,8 @@ def _write(draft: Draft, target: Path) -> None:
         job.write(text)
     comments = draft.comments(target)
     print(*(text for text in comments if text.startswith(("Guessed", "Assumed"))), sep="\n")
+    for warning in draft.warnings:
+        print(warning)
     try:
         print(*prepare(target, inverting=True).notes, sep="\n")
     except InputError as error:

@@ -9,7 +9,7 @@ from parwri.arrays import Real
 from parwri.cli.info import is_job, open_survey
 from parwri.errors import InputError
 from parwri.inputs.naming import StationLookup
-from parwri.inputs.picks import pick_table
+from parwri.inputs.pick_tables import pick_table
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import blocks
 from parwri.io.models.formats import holds_traces

@@ -25,10 +25,20 @@ from parwri.survey.records import TraceSet
 STEPS = 16  # samples per period
 LEAD = 3 * STEPS  # samples before the shot time
 NOISE_CONTRAST = 1.2  # a contrast that noise alone seldom reaches
-_BAND = 0.25, 4.0  # the pass band, in multiples of the dominant frequency
+_BAND = 0.35, 4.0  # the pass band, in multiples of the dominant frequency
 _AFTER, _BEFORE = STEPS // 2, LEAD  # samples in the short-term and the long-term window
-_FAINTEST = 1e-5  # the fraction of a trace's peak energy that filters and correlation leak ahead
-_SATURATION = 4.0  # the contrast above which scores grow only logarithmically
+# The fraction of an arrival's energy that filters leak just ahead of it, and the fraction of a
+# trace's peak energy under which nothing counts.
+_LEAK, _FAINTEST = 1e-5, 1e-7
+_PRIORITY = 2.0  # A weak arrival beats a later one that scores up to so many times as much more.
+_UNLIKELY = 3.0  # the contrast that an arrival loses if it takes under half of the usual time
+_USUAL_BINS = 6
+_ALIKE, _PLAIN = (
+    0.5,
+    3.0,
+)  # the correlation with its neighbours that a pick needs, or else the contrast
+_SHORTER = 0.1  # the share of the traces on which a shorter period must find an earlier arrival
+_SATURATION = 2.0  # the contrast above which scores grow only logarithmically
 _CANDIDATES, _AROUND, _STACKED = 12, 8, 5  # neighbours for a parent, for a slope and for a stack
 _LOOSE, _FIRM = 2.0, 6.0  # the cost in contrast of a one-period jump, without and with a slope
 
@@ -107,6 +117,21 @@ class ReceiverTree:
         """Return how much later than its parent each trace should arrive, (n,)."""
         return self.slopes(times) * (self.distance - self.distance[self._parent])
 
+    def skips(self, times: Real, least: float) -> Real:
+        """Return the sum of the jumps in `times` (n,) between the source and each receiver.
+
+        A jump goes back by over the `least`, or exceeds the slope on both its sides by so much.
+        """
+        rise, slopes = times - times[self._parent], self.slopes(times)
+        excess = rise - np.maximum(slopes, slopes[self._parent]) * (
+            self.distance - self.distance[self._parent]
+        )
+        total = np.where(rise < -least, rise, excess * (excess > least)) * (self._parent >= 0)
+        for i in self._order:
+            if self._parent[i] >= 0:
+                total[i] += total[self._parent[i]]
+        return np.abs(total)
+
     def follow(self, scores: Real, cost: Real | float, steps: Real | float = 0.0) -> Index:
         """Return the best path through `scores` (n, nt), at a `cost` per column off `steps`."""
         shift, cost = (np.zeros(len(scores)) + x for x in (np.rint(steps), cost))
@@ -159,7 +184,7 @@ def _band_passed(traces: TraceSet, period: float, times: Real) -> Real:
     """Return the traces in the band of this `period` (s), resampled at the `times` (s)."""
     # The low cut is causal, since a strong arrival would otherwise ring long before its onset.
     count, dt = traces.samples.shape[1], traces.dt
-    samples = traces.samples - traces.samples.mean(axis=1, keepdims=True)
+    samples = traces.samples - traces.samples[:, :4].mean(axis=1, keepdims=True)  # with no step
     samples *= np.minimum(np.arange(count)[::-1] * dt / period, 1)
     length = next_fast_len(count + int(8 * period / dt), real=True)
     cycles = rfftfreq(length, dt) * period
@@ -184,11 +209,19 @@ def section(gather: RawGather, period: float) -> Section:
     return Section(samples / np.where(size > 0, size, 1), first)
 
 
+def _power(samples: Real, periods: Real) -> Real:
+    """Return the power spectra in a window from −0.5 to 2 on each sample's time in `periods`."""
+    window = np.sin(np.pi * np.clip((periods + 0.5) / 2.5, 0, 1)) ** 2
+    level = np.sum(samples * window, axis=1) / (window.sum(axis=1) + 1e-300)
+    return np.abs(rfft((samples - level[:, None]) * window)) ** 2
+
+
 def dominant_period(gathers: list[RawGather], around: tuple[list[Real], float] | None) -> float:
     """Return the dominant period (s) of whole traces, or of windows `around` the picks.
 
-    `around` holds each gather's picks (s) and a guessed period (s). Every trace has the same
-    weight, and squaring the power suppresses broadband noise.
+    `around` holds each gather's picks (s) or NaN, and a guessed period (s). The noise before the
+    picks is then taken off. Every trace has the same weight, and squaring the power suppresses
+    broadband noise.
     """
     sets = [(number, each) for number, gather in enumerate(gathers) for each in gather.sets]
     dt = max(each.dt for _, each in sets)
@@ -196,16 +229,21 @@ def dominant_period(gathers: list[RawGather], around: tuple[list[Real], float] |
     frequency = np.arange(1 / duration, 0.5 / dt, 0.5 / duration)
     total = np.zeros(len(frequency))
     for number, each in sets:
-        window: Real = np.ones(each.samples.shape)
-        if around is not None:
-            times = each.delay[:, None] + each.dt * np.arange(window.shape[1])
-            periods = (times - around[0][number][each.traces, None]) / around[1]
-            window = np.sin(np.pi * np.clip((periods + 0.5) / 2.5, 0, 1)) ** 2
-        level = np.sum(each.samples * window, axis=1) / (window.sum(axis=1) + 1e-300)
-        power = np.abs(rfft((each.samples - level[:, None]) * window)) ** 2
-        typical = np.median(power / (power.sum(axis=1, keepdims=True) + 1e-300), axis=0)
-        total += len(power) * np.interp(frequency, rfftfreq(window.shape[1], each.dt), typical)
-    cumulative = np.cumsum(total**2)
+        count = each.samples.shape[1]
+        if around is None:
+            power = signal = np.abs(rfft(each.samples - each.samples.mean(axis=1)[:, None])) ** 2
+        else:
+            picks = around[0][number][each.traces]
+            if not (picked := np.isfinite(picks)).any():
+                continue
+            periods = ((each.delay - picks)[picked, None] + each.dt * np.arange(count)) / around[1]
+            power = _power(each.samples[picked], periods)
+            signal = power - _power(each.samples[picked], periods + 2.5)
+        typical = np.median(signal / (power.sum(axis=1, keepdims=True) + 1e-300), axis=0)
+        total += len(power) * np.interp(frequency, rfftfreq(count, each.dt), typical)
+    if around is not None and total.max() <= 0:
+        return around[1]
+    cumulative = np.cumsum(np.maximum(total, 0) ** 2)
     return float(1 / frequency[np.searchsorted(cumulative, cumulative[-1] / 2)])
 
 
@@ -221,15 +259,16 @@ def _contrast(section: Section) -> Real:
     begun = min(int(section.first.max()), width - 2 * _AFTER)
     noise = 4 * np.quantile(after[:, begun:-_AFTER], 0.1, axis=1, keepdims=True)
     before += noise * np.maximum(1 - recorded / _AFTER, 0)
-    floor = _FAINTEST * after.max(axis=1, keepdims=True) + 1e-300
+    ahead = maximum_filter1d(after, 2 * LEAD + 1)
+    floor = _LEAK * ahead + _FAINTEST * after.max(axis=1, keepdims=True) + 1e-300
     return np.maximum(np.log((after + floor) / (before + floor)), 0)
 
 
 def _first_arrival_scores(contrasts: Real) -> Real:
     """Return the `contrasts`, reduced by that of any arrival more than a period earlier."""
-    scores = _SATURATION * np.log1p(contrasts / _SATURATION)
+    scores = _SATURATION * np.log1p(np.maximum(contrasts, 0) / _SATURATION)
     earlier = np.maximum.accumulate(np.maximum(scores - NOISE_CONTRAST, 0), axis=1)
-    scores[:, STEPS:] -= earlier[:, :-STEPS]
+    scores[:, STEPS:] -= _PRIORITY * earlier[:, :-STEPS]
     scores[:, : LEAD - STEPS] = -_SATURATION
     return scores
 
@@ -257,16 +296,21 @@ def _causal(tree: ReceiverTree, columns: Real, width: int) -> Mask:
     return np.arange(width) >= earliest[:, None]
 
 
-def detect(section: Section, tree: ReceiverTree) -> tuple[Real, Real]:
-    """Return the column (n,) of each trace's first arrival, and the scores (n, nt) behind it."""
+def detect(section: Section, tree: ReceiverTree, soonest: Real) -> tuple[Real, Real]:
+    """Return the column (n,) of each trace's first arrival, and the scores (n, nt) behind it.
+
+    What comes before the `soonest` columns (n,) counts less, and hides nothing after it.
+    """
     contrasts = _contrast(section)
-    columns = tree.follow(_first_arrival_scores(contrasts), _LOOSE / STEPS)
+    unlikely = np.arange(contrasts.shape[1]) < soonest[:, None]
+    doubt = _UNLIKELY * unlikely
+    columns = tree.follow(_first_arrival_scores(contrasts - doubt), _LOOSE / STEPS)
     possible = _causal(tree, columns, contrasts.shape[1])
-    scores = _first_arrival_scores(contrasts * possible)
+    scores = _first_arrival_scores(contrasts * possible - doubt)
     columns = tree.follow(scores, _LOOSE / STEPS)
     for _ in range(2):
         columns = along_slopes(tree, scores, columns)
-    scores = _first_arrival_scores(_contrast(_stacked(section, tree, columns)) * possible)
+    scores = _first_arrival_scores(_contrast(_stacked(section, tree, columns)) * possible - doubt)
     return along_slopes(tree, scores, columns), scores
 
 
@@ -281,20 +325,29 @@ def _correlation(samples: Real, shape: Real, lead: int) -> Real:
 class Breaks(NamedTuple):
     """This holds a gather's picks. A `time` (s) is NaN where no arrival stands out of the noise.
 
-    `scatter` (s) is their deviation from their neighbours, and `slowness` (s/m) their local slope.
+    `scatter` (s) is their deviation from their neighbours, with any lobe that they may have
+    skipped. `slowness` (s/m) is their local slope.
+    `loudness` is the share of its trace's energy that each arrival has.
     """
 
     time: Real
     scatter: Real
     slowness: Real
+    loudness: Real
 
 
 class _Gather:
-    """This holds a gather filtered for one period, and its current picks as `columns`."""
+    """This holds a gather filtered for one period, and its current picks as `columns`.
 
-    def __init__(self, raw: RawGather, period: float) -> None:
+    `usual` is that of a `Picker`.
+    """
+
+    def __init__(self, raw: RawGather, period: float, usual: Real | None = None) -> None:
         self.section, self.tree = section(raw, period), ReceiverTree(raw.source, raw.receivers)
-        self.columns, scores = detect(self.section, self.tree)
+        soonest = 0 * self.tree.distance
+        if usual is not None:
+            soonest += LEAD + np.interp(self.tree.distance, *usual) / 2 * STEPS / period
+        self.columns, scores = detect(self.section, self.tree, soonest)
         self._scores = maximum_filter1d(scores, STEPS // 2 + 1)
 
     def arrivals(self) -> Real:
@@ -306,43 +359,97 @@ class _Gather:
         scores = self._scores + _MATCH * _correlation(self.section.samples, pilot[_CYCLE], STEPS)
         self.columns = along_slopes(self.tree, scores, self.columns, _STEP_COST)
 
-    def above_noise(self) -> Real:
-        """Return whether the arrival stands out of the noise on most traces around each trace."""
-        section, lags = self.section, np.arange(3.0 * STEPS)
+    def above_noise(self) -> Mask:
+        """Return whether each arrival stands out of the noise.
+
+        It must do so on most traces around, and on its own trace be plain or look like theirs.
+        """
+        section, lags, around = self.section, np.arange(3.0 * STEPS), self.tree.around
         after = np.mean(section.around(self.columns, lags) ** 2, axis=1)
         recorded = np.clip(self.columns - STEPS / 2 - section.first, 0, len(lags))
         before = np.sum(section.around(self.columns, -STEPS / 2 - lags) ** 2, axis=1)
         # An arrival at the record's beginning must stand out of the rest instead.
         usual = np.median(section.samples**2, axis=1) * 2
-        noise = np.where(recorded >= STEPS, before / np.maximum(recorded, 1), usual)
+        noise = np.where(recorded >= STEPS / 2, before / np.maximum(recorded, 1), usual)
         own = np.log((after + 1e-30) / (noise + 1e-30))
-        return (after > 0) & (np.median(own[self.tree.around], axis=1) > NOISE_CONTRAST)
+        cut = section.around(self.columns, np.arange(-STEPS, 2.0 * STEPS))
+        cut /= np.linalg.norm(cut, axis=1, keepdims=True) + 1e-300
+        alike = np.einsum("nt,nkt->nk", cut, cut[around[:, 1:_STACKED]]).max(axis=1, initial=0)
+        single = (own > _PLAIN) | ((own > NOISE_CONTRAST / 2) & (alike > _ALIKE))
+        return (after > 0) & single & (np.median(own[around], axis=1) > NOISE_CONTRAST)
+
+    def loudness(self) -> Real:
+        """Return the share of each trace's energy that comes up to two periods after its pick."""
+        energy = self.section.samples**2
+        early = np.arange(energy.shape[1]) < self.columns[:, None] + 2 * STEPS
+        return np.sum(energy * early, axis=1) / (energy.sum(axis=1) + 1e-300)
+
+    def onsets(self, period: float) -> Real:
+        """Return the present picks (s), or NaN in the noise."""
+        return np.where(self.above_noise(), (self.columns - LEAD) * period / STEPS, np.nan)
+
+
+def _usual_times(gathers: list[_Gather], period: float) -> Real | None:
+    """Return distances (m) and the times (s) by which a third of the picks there have come."""
+    distance = np.hstack([gather.tree.distance for gather in gathers])
+    time = np.hstack([gather.onsets(period) for gather in gathers])
+    heard = np.flatnonzero(np.isfinite(time))
+    if len(heard) < _USUAL_BINS:
+        return None
+    bins = np.array_split(heard[np.argsort(distance[heard], kind="stable")], _USUAL_BINS)
+    rows = [(distance[each].max(), np.quantile(time[each], 1 / 3)) for each in bins]
+    return np.array([(0.0, min(rows[0][1], 0.0)), *rows]).T
+
+
+def _first_period(raws: list[RawGather]) -> float:
+    """Return the period (s) of the first arrivals.
+
+    The loudest waves may be ground roll, whose band is lower. So shorter periods are tried too.
+    """
+    period, dt = dominant_period(raws, None), max(each.dt for raw in raws for each in raw.sets)
+    found = [_Gather(raw, period).onsets(period) for raw in raws]
+    for shorter in (period / 2, period / 4):
+        if shorter < 4 * dt:
+            break
+        other = [_Gather(raw, shorter).onsets(shorter) for raw in raws]
+        before, after = (np.nan_to_num(np.hstack(x), nan=1e30) for x in (found, other))
+        gained = np.mean(after < before - period / 2) - np.mean(before < after - period / 2)
+        if gained > _SHORTER:
+            period, found = shorter, other
+    for _ in range(2):
+        period = dominant_period(raws, (found, period))
+    return period
 
 
 @dataclass(frozen=True, eq=False)
 class Picker:
-    """This picks arrivals of the dominant `period` (s) by matching their median shape, `pilot`."""
+    """This picks arrivals of the dominant `period` (s) by matching their median shape, `pilot`.
+
+    `usual` (2, k) holds distances (m), and the times (s) of the survey's first breaks at them.
+    """
 
     period: float
     pilot: Real
     correlated: bool
+    usual: Real | None
 
     @classmethod
     def from_gathers(cls, raws: list[RawGather], correlated: bool) -> "Picker":
         """Estimate the period and the pilot from a few gathers of the survey."""
-        period = dominant_period(raws, None)
-        found = [(_Gather(raw, period).columns - LEAD) * period / STEPS for raw in raws]
-        period = dominant_period(raws, (found, period))
-        gathers = [_Gather(raw, period) for raw in raws]
+        period = _first_period(raws)
+        usual = _usual_times([_Gather(raw, period) for raw in raws], period)
+        gathers = [_Gather(raw, period, usual) for raw in raws]
 
         def pilot() -> Real:
-            return np.median(np.vstack([gather.arrivals() for gather in gathers]), axis=0)
+            arrivals = np.vstack([gather.arrivals() for gather in gathers])
+            heard = np.hstack([gather.above_noise() for gather in gathers])
+            return np.median(arrivals[heard] if heard.any() else arrivals, axis=0)
 
         for _ in range(_ROUNDS):
             shape = pilot()
             for gather in gathers:
                 gather.match(shape)
-        return cls(period, pilot(), correlated)
+        return cls(period, pilot(), correlated, usual)
 
     @cached_property
     def _first_lobe(self) -> tuple[float, float]:
@@ -372,12 +479,29 @@ class Picker:
         moved = gather.tree.follow(correlation, 0.5 / (STEPS * _FINE))
         return gather.columns + start + (moved - reach) / _FINE
 
+    def _missed(self, gather: _Gather, columns: Real) -> Real:
+        """Return by how many columns a lobe that stands out of the noise precedes each break."""
+        if self.correlated:
+            return 0 * columns
+        section, lags = gather.section, np.arange(-STEPS, -STEPS // 8)
+        noise = np.abs(section.around(columns, np.arange(-3.0 * STEPS, -STEPS))).max(axis=1)
+        size = np.abs(section.around(columns, np.arange(STEPS / 2))).max(axis=1)
+        # Where the record begins too late to show its noise, its first samples stand for that.
+        noise = np.maximum(noise, np.abs(section.around(section.first, np.arange(2.0))).max(axis=1))
+        level = np.maximum(3 * noise, _LOBE * size)
+        heard = np.abs(section.around(columns, lags)) > level[:, None]
+        return -lags[heard.argmax(axis=1)] * heard.any(axis=1)
+
     def pick(self, raw: RawGather) -> Breaks:
-        gather = _Gather(raw, self.period)
+        gather = _Gather(raw, self.period, self.usual)
         for _ in range(2):
             gather.match(self.pilot)
-        tree, time = gather.tree, (self._breaks(gather) - LEAD) * self.period / STEPS
+        tree, columns, step = gather.tree, self._breaks(gather), self.period / STEPS
+        time = (columns - LEAD) * step
         expected = np.median((time[tree.around] - tree.moveouts(time))[:, :5], axis=1)
         off = np.abs(time - expected)
         scatter = np.hypot(off, off[tree.around].mean(axis=1))
-        return Breaks(np.where(gather.above_noise(), time, np.nan), scatter, tree.slopes(time))
+        doubt = np.maximum(tree.skips(time, self.period / 3), step * self._missed(gather, columns))
+        scatter = np.hypot(scatter, doubt)
+        heard = np.where(gather.above_noise(), time, np.nan)
+        return Breaks(heard, scatter, tree.slopes(time), gather.loudness())

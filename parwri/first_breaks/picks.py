@@ -1,13 +1,13 @@
-"""This module holds first-break picks and estimates their errors."""
+"""This module holds first-break picks."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from parwri.arrays import Real, robust_deviation
-from parwri.first_breaks.picker import STEPS, Breaks
+from parwri.arrays import Mask, Real, robust_deviation
 from parwri.survey.geometry import Survey
+
+_WILD = 4.0  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,33 +24,26 @@ class Picks:
         aside = self.survey.aside
         return np.hypot(self.survey.distances, 0.0 if aside is None else aside)
 
+    def where(self, chosen: Mask) -> "Picks":
+        error = None if self.error is None else self.error[chosen]
+        return Picks(self.survey.where(chosen), self.time[chosen], error)
+
+    def joined(self, other: "Picks", whole: Survey) -> "Picks":
+        """Return these and the `other` picks of a `whole` survey, without their errors."""
+        places = np.r_[self.survey.places_in(whole), other.survey.places_in(whole)]
+        order = np.argsort(places)
+        return Picks(whole.where(places[order]), np.r_[self.time, other.time][order])
+
     def with_error(self, error: float | None) -> "Picks":
         """Return the picks with this one `error` (s) for all, or unchanged if it is None."""
         return self if error is None else replace(self, error=np.full(len(self.time), error))
+
+    def wild(self, residual: Real) -> Mask:
+        """Mark the picks whose `residual` (s) is too large for their error and for the others'."""
+        return np.abs(residual) > _WILD * self.deviations(residual)
 
     def deviations(self, residual: Real) -> Real:
         """Return standard deviations (s): the errors, scaled up to any larger `residual` (s)."""
         if self.error is None:
             return np.full(len(residual), robust_deviation(residual) + 1e-100)
         return self.error * max(robust_deviation(residual / self.error), 1.0)
-
-
-def reciprocity_errors(sources: Real, receivers: Real, breaks: Breaks, period: float) -> Real:
-    """Return each pick minus that of the reciprocal path (s), or NaN if no trace is near it.
-
-    `sources` and `receivers` have a row for each pick.
-    """
-    distance = np.linalg.norm(receivers - sources, axis=1)
-    apart, other = KDTree(np.hstack([sources, receivers])).query(np.hstack([receivers, sources]))
-    miss = breaks.time - breaks.time[other] - breaks.slowness * (distance - distance[other])
-    # Within a quarter of the slowest wavelength, two stations see the same ground.
-    reach = period / 4 / (np.quantile(breaks.slowness, 0.95) + 1e-300)
-    return np.where(apart < np.minimum(reach, distance / 2), miss, np.nan)
-
-
-def pick_errors(breaks: Breaks, misses: Real, period: float) -> Real:
-    """Return each pick's standard error (s). Unpaired picks get the median reciprocity error."""
-    paired = np.isfinite(misses)
-    usual = np.median(np.abs(misses[paired])) if paired.any() else 0.0
-    opposite = np.where(paired, misses, usual)
-    return np.sqrt((period / STEPS / 2) ** 2 + breaks.scatter**2 + opposite**2 / 2)

@@ -13,7 +13,7 @@ from scipy.ndimage import uniform_filter
 from scipy.sparse.linalg import LinearOperator, cg
 
 from parwri import tuning
-from parwri.arrays import Mask, Real, Sparse
+from parwri.arrays import Mask, Real, Sparse, robust_deviation
 from parwri.earth.interfaces import filled
 from parwri.earth.medium import Limits
 from parwri.first_breaks.picks import Picks
@@ -24,6 +24,7 @@ from parwri.priors.smoothing import LocalSmoothing
 _INNER, _PROBES = 20, 4  # CG iterations per step, and random probes for their preconditioner
 _STALLED = 0.98  # the ratio of successive residuals above which a step has gained nothing
 _RESOLVED = 2.0  # the least time, in pick errors, that a wave needs to cross a resolved feature
+_FEWEST = 6  # picks of a shot, from which its trigger can be told from the ground
 _NEAREST = 0.02  # the fraction of the picks, at the shortest offsets, that give the first delay
 
 
@@ -33,6 +34,7 @@ class Tomogram:
 
     weights: the model's coefficients in the prior's basis, which are 0 in the start.
     delay: the lag (s) of the picks behind the arrivals. residual: picked minus predicted times (s).
+    triggers: the further lag (s) of each shot's picks, which is 0 for most.
     """
 
     weights: Real
@@ -40,11 +42,33 @@ class Tomogram:
     velocity: Real
     residual: Real
     rays: Sparse
+    triggers: Real
 
     @property
     def miss(self) -> float:
         """Return the median absolute residual (s)."""
         return float(np.median(np.abs(self.residual)))
+
+
+def wrong_triggers(picks: Picks, residual: Real) -> Real:
+    """Return the time (s) by which all of each shot's picks are off, or 0 unless that is plain.
+
+    Slow ground under a shot would spare its nearest picks, and delay the other shots' too. Most
+    shots are taken to be right.
+    """
+    survey, distances = picks.survey, picks.distances
+    least = 0.0 if picks.error is None else float(np.median(picks.error))
+    lags, scatter = np.zeros(len(survey.sources)), np.full(len(survey.sources), np.inf)
+    for shot in np.flatnonzero(np.diff(survey.starts) >= _FEWEST):
+        own = survey.span(slice(shot, shot + 1))
+        misses = residual[own][np.argsort(distances[own], kind="stable")]
+        lags[shot] = np.median(misses)
+        near = abs(np.median(misses[: _FEWEST // 2]) - lags[shot])
+        scatter[shot] = max(robust_deviation(misses - lags[shot]), least, near / 2)
+    if np.isfinite(scatter).sum() < 3:
+        return 0 * lags
+    lags -= np.quantile(lags[np.isfinite(scatter)], 0.5, method="lower")
+    return np.where(np.abs(lags) > tuning.DEVIATIONS * scatter, lags, 0.0)
 
 
 def _loss(size: Real) -> Real:
@@ -53,7 +77,11 @@ def _loss(size: Real) -> Real:
 
 
 class Tomography:
-    """This inverts the `picks`. A `delay` (s) of None is estimated. All calls are collective."""
+    """This inverts the `picks`. All calls are collective.
+
+    A `delay` (s) of None is estimated. With `triggers`, so is that of any shot that is far off.
+    left_out: the residuals (s) of the held-out picks in the best model that has not fitted them.
+    """
 
     def __init__(
         self,
@@ -63,7 +91,9 @@ class Tomography:
         start: Real,
         limits: Limits,
         delay: float | None,
+        triggers: bool = False,
     ) -> None:
+        self._with_triggers, self.left_out = triggers, np.zeros(0)
         self._world, self._ground, self._picks = world, ground, picks
         self._start, self._limits, self._delay = start, limits, delay
         self._times = Traveltimes(world, ground, picks.survey)
@@ -89,14 +119,16 @@ class Tomography:
         field = idctn(self._spectrum * weights, norm="ortho")
         return (field if self._smooth is None else self._smooth(field)) * self._limits.free
 
-    def _model(self, weights: Real, delay: float) -> Tomogram:
+    def _model(self, weights: Real, delay: float, triggers: Real) -> Tomogram:
         velocity = np.clip(self._start * np.exp(-self._field(weights)), *self._limits.velocity)
         times, rays = self._times.with_rays(velocity)
-        return Tomogram(weights, delay, velocity, self._picks.time - delay - times, rays)
+        residual = self._picks.time - delay - triggers[self._picks.survey.shot] - times
+        return Tomogram(weights, delay, velocity, residual, rays, triggers)
 
     def first(self) -> Tomogram:
         """Return the start. An estimated delay comes from the nearest picks, which err least."""
-        now = self._model(np.zeros(self._start.shape), self._delay or 0.0)
+        none = np.zeros(len(self._picks.survey.sources))
+        now = self._model(np.zeros(self._start.shape), self._delay or 0.0, none)
         if self._delay is not None:
             return now
         distances = self._picks.distances
@@ -125,17 +157,23 @@ class Tomography:
         wild = np.where(now.residual > 0, *tuning.WILD_PICKS)
         return wild * self._picks.deviations(now.residual)
 
-    def _direction(self, now: Tomogram, precision: Real, damping: float) -> tuple[Real, float]:
-        """Return the Gauss-Newton step in the weights and the delay. `precision` is in 1/s²."""
-        own, shape = self._times.own, self._start.shape
-        # The delay is eliminated, as the weighted mean of what the model leaves.
-        shares = precision[own] / precision.sum() if self._delay is None else np.zeros(len(own))
+    def _direction(self, now: Tomogram, precision: Real, damping: float) -> tuple[Real, Real]:
+        """Return the Gauss-Newton step in the weights, and in the lags. `precision` is in 1/s².
 
-        def mean(times: Real) -> float:
-            return float(self._world.sum(np.array([shares @ times]))[0])
+        The lags are those of each shot that has a trigger, and last that of all the others.
+        """
+        own, shape = self._times.own, self._start.shape
+        # A lag is eliminated, as the weighted mean of what the model leaves of its picks.
+        shot, count = self._picks.survey.shot, len(now.triggers)
+        group = np.where(now.triggers[shot] != 0, shot, count)
+        totals = np.bincount(group, precision, count + 1) + 1e-300
+        shares = (precision / totals[group] * ((group < count) | (self._delay is None)))[own]
+
+        def mean(times: Real) -> Real:
+            return self._world.sum(np.bincount(group[own], shares * times, count + 1).astype(float))
 
         def adjoint(times: Real) -> Real:
-            return self._backward(now, precision[own] * (times - mean(times)))
+            return self._backward(now, precision[own] * (times - mean(times)[group[own]]))
 
         def normal(x: Real) -> Real:
             return adjoint(self._forward(now, x.reshape(shape))).ravel() + damping**2 * x
@@ -163,17 +201,32 @@ class Tomography:
             return float(misfit + damping**2 * np.sum(tomogram.weights**2))
 
         precision = used / self._error**2 / (1 + (now.residual / scales) ** 2)
-        step, later = self._direction(now, precision, damping)
+        step, lags = self._direction(now, precision, damping)
+        later, shifts = float(lags[-1]), (lags[:-1] - lags[-1]) * (now.triggers != 0)
         # No step changes a velocity by more than a factor of two.
         length = min(self._length, np.log(2) / max(np.abs(self._field(step)).max(), 1e-300))
         for _ in range(3):
-            trial = self._model(now.weights + length * step, now.delay + length * later)
+            trial = self._model(
+                now.weights + length * step,
+                now.delay + length * later,
+                now.triggers + length * shifts,
+            )
             if self._world.broadcast(cost(trial) < cost(now)):
                 self._length = min(1.25 * self._length, 1.0)
                 return trial
             length /= 2.5
             self._length = length
         return now
+
+    def _triggered(self, now: Tomogram) -> Tomogram:
+        """Give a trigger to each shot whose picks are all off by one time, and to no other."""
+        if not self._with_triggers:
+            return now
+        found = self._world.broadcast(
+            wrong_triggers(self._picks, now.residual + now.triggers[self._picks.survey.shot])
+        )
+        change = (found - now.triggers)[self._picks.survey.shot]
+        return replace(now, triggers=found, residual=now.residual - change)
 
     def _held_out(self) -> Mask:
         """Return which picks are held out: whole shots, or single picks if there are few shots."""
@@ -201,7 +254,7 @@ class Tomography:
         last = int(iterations * tuning.REJOINED / 2) + 1
         best, lowest, idle = (now, damping), np.inf, 0
         for _ in range(iterations - last):
-            now = self._step(now, damping, ~held)
+            now = self._triggered(self._step(now, damping, ~held))
             stepped(now)
             score = float(np.mean(np.sqrt(np.abs(now.residual / self._error)[held])))
             idle = 0 if score < _STALLED**0.5 * lowest else idle + 1
@@ -211,6 +264,7 @@ class Tomography:
                 break
             damping /= tuning.COOLING
         now, damping = best
+        self.left_out = now.residual[held]
         for _ in range(last):
             before, now = now, self._step(now, damping, np.ones_like(held))
             stepped(now)

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from parwri.arrays import Real
 from parwri.inputs.earth import Earth
 from parwri.inputs.stages import Schedule
 from parwri.inputs.traces.geometry import Recording
@@ -27,6 +30,7 @@ class Dataset:
     signature: what an inversion assumes of the wavelet.
     mixed: whether a stage mixes the shots, so that no trace can be left out.
     pick_delay: the time (s) by which first breaks follow the arrivals, as a tomography found it.
+    triggers: any further such time (s) of each shot, by its number.
     damping: the time damping (1/s) of the stages that state none. Only shot records have any.
     """
 
@@ -40,6 +44,18 @@ class Dataset:
     mixed: bool
     pick_delay: float = 0.0
     damping: float = 0.0
+    triggers: Real | None = None
+
+    @property
+    def delays(self) -> Real | float:
+        """This is the time (s) by which each trace's first break follows its arrival."""
+        if self.triggers is None:
+            return self.pick_delay
+        known = np.append(self.triggers, 0.0)
+        return (
+            self.pick_delay
+            + known[np.minimum(self.survey.labels[0] - 1, len(self.triggers))][self.survey.shot]
+        )
 
     @property
     def records(self) -> Recording | Records | None:

@@ -83,6 +83,12 @@ class Earth:
     def air(self) -> Mask | None:
         return None if self.surface is None else self.surface.air
 
+    @cached_property
+    def cover(self) -> Real:
+        """This is each node's depth (m) under the topography, or else under the grid's top."""
+        flat = Surface(self.grid, np.full(self.grid.shape[1:], self.grid.origin[0]))
+        return (self.surface or flat).cover(self.grid)
+
     @property
     def ground(self) -> Ground:
         return Ground(self.grid, self.surface, self.thomsen)

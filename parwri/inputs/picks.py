@@ -1,21 +1,19 @@
-"""Pick first breaks on the ranks' shares of the gathers, and read, write and draw picks."""
+"""Pick first breaks on the ranks' shares of the gathers, and draw them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from parwri.arrays import Index, Real
+from parwri.arrays import Index, Real, robust_deviation
 from parwri.errors import InputError
+from parwri.first_breaks.checks import FEWEST_PAIRS, on_slow_waves, pick_errors, reciprocity_errors
+from parwri.first_breaks.curve import TimeCurve
 from parwri.first_breaks.picker import LEAD, STEPS, Breaks, Picker, RawGather, section
-from parwri.first_breaks.picks import Picks, pick_errors, reciprocity_errors
-from parwri.inputs.naming import NAMES, StationLookup
+from parwri.first_breaks.picks import Picks
+from parwri.inputs.traces.editing import name_stations
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import TraceIndex, despike
-from parwri.io.atomic import replacing
-from parwri.io.text.places import is_sgt, read_sgt
-from parwri.io.text.tables import Columns, Form, read_table
-from parwri.job.data import ColumnFile
 from parwri.parallel.comm import Comm, share
 from parwri.survey.gathers import in_cells
 from parwri.survey.geometry import Survey
@@ -24,16 +22,9 @@ from parwri.timing import clock
 
 # A smooth model gains nothing from more picks than the first number. The second bounds the memory.
 _MOST_PICKS, _MOST_IN_GATHER, _FEWEST_GATHERS = 300_000, 1500, 200
+_MOST_WILD = 0.2  # of the picks
 _TRAINING = 6  # the picker learns from so many gathers
-_DRAWN, _DRAWN_TRACES = 6, 400  # a figure shows so many gathers, and so many traces of each
-_IMPLAUSIBLE = 30.0  # this factor is half way to a wrong unit, on a logarithmic scale
-_MOST_LATE = 0.1  # this fraction of the picks may lie after the records' end
-_USUAL, _ERRORS = ("shot", "receiver", "time"), ("error", "earliest", "latest")
-_PICKS = Form(
-    (*_USUAL, *NAMES, *_ERRORS, "valid"),
-    [_USUAL, (*_USUAL, "error"), (*_USUAL, "earliest", "latest")],
-    gaps=("time", *_ERRORS),
-)
+_DRAWN, _DRAWN_TRACES = 360, 400  # the most gathers that are drawn, and traces of each
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +33,14 @@ class Picked:
 
     period: the dominant period (s) of the first arrivals.
     reciprocity: the median difference (s) between reciprocal picks, if there are any.
+    dropped: the picks that were in doubt.
     """
 
     picks: Picks
     tried: int
     period: float
     reciprocity: float | None
+    dropped: Picks
 
     def __str__(self) -> str:
         assert self.picks.error is not None
@@ -56,9 +49,34 @@ class Picked:
             f"of {self.tried} traces, with a median error of "
             f"{1e3 * np.median(self.picks.error):.2g} ms"
         )
+        if count := len(self.dropped.time):
+            text += f". Another {count} disagree with the rest, and are dropped"
         if self.reciprocity is None:
             return text
         return f"{text}. Reciprocal ones differ by {1e3 * self.reciprocity:.2g} ms"
+
+    @property
+    def warnings(self) -> list[str]:
+        """These name the shots that have lost most of their picks."""
+        kept, dropped = (each.survey.folds()[0] for each in (self.picks, self.dropped))
+        if not (lost := dropped > kept).any():
+            return []
+        return [
+            "warning: most picks are dropped as ground roll, noise or a later wave in "
+            + name_stations(self.picks.survey, "shot", lost)
+        ]
+
+    def checked(self, residual: Real, whole: Survey) -> "Picked":
+        """Drop the picks with a wild `residual` (s) in a tomogram, and fit the errors to the rest.
+
+        If many are wild, the tomogram is as likely to be wrong. They then stay, for its verdict.
+        """
+        picks, usual = self.picks, self.picks.with_error(robust_deviation(residual) + 1e-100)
+        skipped = usual.wild(residual) & (np.abs(residual) > self.period / 3)  # whatever its error
+        wild = picks.wild(residual) | skipped
+        wild &= wild.mean() <= _MOST_WILD
+        kept = replace(picks, error=picks.deviations(residual)).where(~wild)
+        return replace(self, picks=kept, dropped=self.dropped.joined(picks.where(wild), whole))
 
 
 def _spread_out(points: Real, most: int) -> Index:
@@ -117,125 +135,85 @@ def pick_first_breaks(source: Recording | Records, survey: Survey, world: Comm) 
         own = range(count)[share(count, world.size, world.rank)]
         mine = [picker.pick(read(shot)) for shot in own]
     table = np.hstack([np.array(breaks) for part in world.gather(mine) for breaks in part])
-    found = np.isfinite(table[0]) & (gathers.distances > 0)
     with world.sharing_errors():
-        if found.sum() < max(3, gathers.count // 20):
-            raise InputError(
-                f"only {found.sum()} of {gathers.count} traces have a first break that stands out "
-                "of the noise. Check the traces' time zero and positions, or give `picks`"
-            )
-    picked, breaks = gathers.where(found), Breaks(*table[:, found])
-    ends = picked.sources[picked.shot], picked.receivers[picked.receiver]
-    misses = reciprocity_errors(*ends, breaks, picker.period)
-    errors, paired = pick_errors(breaks, misses, picker.period), np.isfinite(misses)
-    places = picked.places_in(survey)
-    order = np.argsort(places)
-    return Picked(
-        Picks(survey.where(places[order]), breaks.time[order], errors[order]),
-        gathers.count,
-        picker.period,
-        float(np.median(np.abs(misses[paired]))) if paired.sum() >= 10 else None,
-    )
+        return _checked(gathers, Breaks(*table), picker.period, survey)
 
 
-def pick_table(file: ColumnFile, ndim: int) -> Columns:
-    """Read the rows of a pick table that have a time, with any `error` (s)."""
-    path = Path(file.path)
-    if file.columns is None and is_sgt(path):
-        table = read_sgt(path, ndim)
-    else:
-        table = read_table(path, _PICKS, file.columns)
-    table.require("time")
-    picked = np.isfinite(table["time"]) & (table.values.get("valid", 1) != 0)
-    if not picked.any():
-        raise InputError(f"{path} has no times")
-    table = table.where(np.flatnonzero(picked))
-    if "error" not in table and "earliest" in table and "latest" in table:
-        table.values["error"] = (table["latest"] - table["earliest"]) / 2
-    return table
-
-
-def _check_times(picks: Picks, path: str, end: float | None, speeds: tuple[float, float]) -> None:
-    """Check the picks against the `end` (s) of any records and the model's `speeds` (m/s)."""
-    hint = 'If they are in ms, head them "{} (ms)"'
-    if end is not None and np.mean(picks.time > end) > _MOST_LATE:
+def _require_enough(found: int, tried: int) -> None:
+    if found < max(3, tried // 20):
         raise InputError(
-            f"{path}: the picks reach {picks.time.max():g} s, and the records end at {end:g} s. "
-            + hint.format("time")
+            f"only {found} of {tried} traces have a first break that stands out of the noise. "
+            "Check the traces' time zero and positions, or give `picks`"
         )
-    speed = float(np.median(picks.distances / picks.time))
-    if not speeds[0] / _IMPLAUSIBLE < speed < speeds[1] * _IMPLAUSIBLE:
-        raise InputError(
-            f"{path}: the picks have a velocity of {speed:.3g} m/s, and the starting model has "
-            f"{speeds[0]:.4g} to {speeds[1]:.4g}. " + hint.format("time")
-        )
-    if picks.error is not None and np.median(picks.error) > np.median(picks.time):
-        raise InputError(f"{path}: the errors are larger than the times. " + hint.format("error"))
 
 
-def read_picks(
-    file: ColumnFile, naming: StationLookup, survey: Survey, end: float | None, start: Real
-) -> Picks:
-    """Read the picks of the `survey`'s traces alone, and average those of one trace.
+def _checked(gathers: Survey, breaks: Breaks, period: float, survey: Survey) -> Picked:
+    """Return the `breaks` of the `gathers` that agree with each other, at the `survey`'s traces."""
 
-    They are checked against the records' `end` (s) and the starting model (m/s).
-    """
-    table = pick_table(file, start.ndim)
-    if "error" in table and not (sure := table["error"] > 0).all():
-        raise table.fault(np.argmin(sure), "the errors of the picks must be positive")
-    naming.notes.extend(table.warnings)
-    shot, receiver = naming.traces(table)
-    apart = (survey.sources[shot] != survey.receivers[receiver]).any(axis=1)
-    found = survey.find(shot, receiver)
-    kept = (found >= 0) & apart & (table["time"] > 0)
-    traces, which, counts = np.unique(found[kept], return_inverse=True, return_counts=True)
-    if len(traces) < 3:
-        raise InputError(f"{file.path} has fewer than three positive times on the job's traces")
-    naming.notes.append(
-        f"picks: {kept.sum()} of {len(kept)} have a trace, an offset and a positive time"
-    )
-    picks = Picks(
-        survey.where(traces),
-        np.bincount(which, table["time"][kept]) / counts,
-        np.bincount(which, table["error"][kept]) / counts if "error" in table else None,
-    )
-    _check_times(picks, file.path, end, (float(start.min()), float(start.max())))
-    if end is not None and (late := np.sum(picks.time > end)):
-        naming.notes.append(f"warning: {file.path}: {late} picks lie after the records' end")
-    return picks
+    def paths(rows: Index) -> tuple[Index, Real, Real, Breaks, float]:
+        some = gathers.where(rows)
+        return some.shot, *some.ends(), Breaks(*np.array(breaks)[:, rows]), period
+
+    def picks(rows: Index, error: Real | None) -> Picks:
+        places = gathers.where(rows).places_in(survey)
+        order = np.argsort(places)
+        own = None if error is None else error[order]
+        return Picks(survey.where(places[order]), breaks.time[rows[order]], own)
+
+    found = np.flatnonzero(np.isfinite(breaks.time) & (gathers.distances > 0))
+    _require_enough(len(found), gathers.count)
+    kept = found[~on_slow_waves(*paths(found))]
+    kept = kept[
+        ~(reciprocity_errors(*paths(kept)) > period / 2)
+    ]  # The later one has missed a lobe.
+    _require_enough(len(kept), gathers.count)
+    misses = reciprocity_errors(*paths(kept))
+    errors, paired = pick_errors(paths(kept)[3], misses, period), np.isfinite(misses)
+    usual = float(np.median(np.abs(misses[paired]))) if paired.sum() >= FEWEST_PAIRS else None
+    dropped = picks(np.setdiff1d(found, kept), None)
+    return Picked(picks(kept, errors), gathers.count, period, usual, dropped)
 
 
-def write_picks(picks: Picks, source: Recording | Records, path: Path) -> None:
-    """Write a table that `read_picks` can read."""
-    survey, recording = picks.survey, source if isinstance(source, Recording) else None
-    assert picks.error is not None
-    field = StationLookup(source.survey, recording, []).field_numbers(survey)
-    columns = [survey.shot + 1, survey.receiver + 1, picks.time, picks.error, *field.values()]
-    title = "# Automatic first breaks, in s. Change or delete any row, and name this as `picks`."
-    header = f"{title}\n{','.join(['shot', 'receiver', 'time', 'error', *field])}"
-    formats = "%d,%d,%.6g,%.3g" + ",%d" * len(field)
-    with replacing(path) as partial:
-        np.savetxt(partial, np.column_stack(columns), formats, header=header, comments="")
+def picture_suffixes(survey: Survey) -> list[str]:
+    """Return the kinds of file that show all picked gathers. One page holds only a few."""
+    from parwri.plot.picks import MOST_ON_A_PAGE
+
+    return [".png"] if min(survey.trimmed().shape) <= MOST_ON_A_PAGE else [".png", ".pdf"]
 
 
 def draw_picks(picked: Picked, source: Recording | Records, path: Path) -> None:
-    """Draw the picks on gathers from all over the survey, in the band that was picked."""
-    from parwri.plot.survey import GatherPanel, first_break_figure
+    """Draw the gathers with their picks, in the band that was picked.
 
-    picks, step, index, panels = picked.picks, picked.period / STEPS, TraceIndex(source), []
+    A PNG file has all of them if they fit on a page, and else a few from all over the survey.
+    """
+    from parwri.plot.picks import MOST_ON_A_PAGE, PickedGather, write_gathers
+
+    picks, index, curve, panels = picked.picks, TraceIndex(source), TimeCurve.fit(picked.picks), []
     assert picks.error is not None
-    gathers = source.survey.with_stations(*map(np.flatnonzero, picks.survey.folds()))
-    gathers = gathers.with_fewest_sources()
-    places, own = gathers.places_in(source.survey), gathers.places_in(picks.survey)
-    marks = np.append(np.array([picks.time, picks.error]), np.full((2, 1), np.nan), axis=1)
-    for shot in np.unique(np.linspace(0, len(gathers.sources) - 1, _DRAWN).astype(int)):
+    gathers = _gathers(source.survey)
+    places, count = gathers.places_in(source.survey), len(gathers.sources)
+    marks = [
+        np.append(values, np.nan)[gathers.places_in(own.survey)]
+        for own, values in (
+            (picks, picks.time),
+            (picks, picks.error),
+            (picked.dropped, picked.dropped.time),
+        )
+    ]
+    most = _DRAWN if path.suffix == ".pdf" else count if count <= MOST_ON_A_PAGE else 9
+    for shot in np.unique(np.linspace(0, count - 1, most).round().astype(int)):
         traces = np.arange(*gathers.starts[shot : shot + 2])
         if gathers.sources.shape[1] == 3:  # on a map, traces have no other order
             traces = traces[np.argsort(gathers.where(traces).distances, kind="stable")]
         traces = traces[:: -(-len(traces) // _DRAWN_TRACES)]
-        receivers = gathers.receivers[gathers.receiver[traces]]
+        origin, receivers = gathers.sources[shot], gathers.receivers[gathers.receiver[traces]]
         sets = [s._replace(samples=np.nan_to_num(s.samples)) for s in index.read(places[traces])]
-        samples = section(RawGather(gathers.sources[shot], receivers, sets), picked.period).samples
-        title = f"{'receiver' if gathers.reciprocal else 'shot'} {gathers.labels[0][shot]}"
-        panels.append((GatherPanel(title, samples, step, -LEAD * step), marks[:, own[traces]]))
-    first_break_figure(panels, picked.period).savefig(path, dpi=100)
+        samples = section(RawGather(origin, receivers, sets), picked.period).samples
+        usual = curve.time(np.linalg.norm(receivers - origin, axis=1))
+        times = (np.arange(samples.shape[1]) - LEAD) * picked.period / STEPS
+        early = times < np.nanmax([usual, marks[0][traces]]) + 4 * picked.period
+        kind = "receiver" if gathers.reciprocal else "shot"
+        title = f"{kind} {gathers.labels[0][shot]}, at x = {origin[-1]:.6g} m"
+        gather = PickedGather(title, samples[:, early], times[early], *(x[traces] for x in marks))
+        panels.append((gather, usual))
+    write_gathers(panels, picked.period, path)

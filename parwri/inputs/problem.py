@@ -27,7 +27,7 @@ from parwri.inputs.interfaces import (
 )
 from parwri.inputs.models.placing import with_models_placed
 from parwri.inputs.naming import StationLookup
-from parwri.inputs.picks import read_picks
+from parwri.inputs.pick_tables import read_picks, with_stations_of_picks
 from parwri.inputs.shear import floor_under_zeros, with_shear
 from parwri.inputs.stages import (
     Schedule,
@@ -306,6 +306,9 @@ def _build(
         with faults.at("data.path"):
             source = _open_data(job, 2 if job.grid.dy is None else 3, sharing)
             notes += source.notes if isinstance(source, Recording) else []
+    if inverting and source is None:
+        with faults.at("stage[0].picks"):
+            job = with_stations_of_picks(job)
     job = _with_reference(job, notes)
     if isinstance(source, DataFile) and source.point_sources and job.survey.point_sources is None:
         job = with_keys(job, "survey", point_sources=True)  # as parwri has modelled that file

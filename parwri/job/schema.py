@@ -7,7 +7,7 @@ from pydantic import Field, Strict, ValidationInfo, field_validator, model_valid
 from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table, Whole
 from parwri.job.data import ColumnSpec, DataTable
 from parwri.job.model import Density, Model, Positives, SeaFloor, StartVs, Topography, TrueVs, Unit
-from parwri.job.stage import OWN_KEYS, Stage
+from parwri.job.stage import Stage
 from parwri.job.survey import SurveyTable, WaveletSpec
 
 LawName = Literal["kolsky-futterman", "sls"]
@@ -184,6 +184,11 @@ class Job(Table):
             raise ValueError("a 3D grid has point sources, so leave `survey.point_sources` out")
         if not self.model.elastic and any("vs" in stage.invert for stage in self.stage):
             raise ValueError('a stage can invert for "vs" only from a `model.start_vs`')
+        on_land = self.model.elastic and self.grid.reflecting and self.model.sea_floor is None
+        if not on_land and any(stage.surface_waves for stage in self.stage):
+            raise ValueError(
+                'method "surface-waves" needs `model.start_vs`, a free surface and no sea'
+            )
         return self
 
     @field_validator("stage")
@@ -192,12 +197,17 @@ class Job(Table):
         """The stages of an elastic job invert for Vs too, unless they say otherwise."""
         if "model" not in info.data or not info.data["model"].elastic:
             return stages
-        return [
-            stage
-            if "invert" in stage.model_fields_set or stage.method in OWN_KEYS
-            else stage.model_copy(update={"invert": ["velocity", "vs"]})
-            for stage in stages
-        ]
+        found = []
+        for stage in stages:
+            if "invert" not in stage.model_fields_set and not (
+                stage.early or not stage.frequencies
+            ):
+                invert = (
+                    ["velocity", "vs", "attenuation"] if stage.surface_waves else ["velocity", "vs"]
+                )
+                stage = stage.model_copy(update={"invert": invert})
+            found.append(stage)
+        return found
 
     @property
     def has_tomography(self) -> bool:

@@ -17,12 +17,16 @@ _WRI_KEYS = (
 )
 _DUAL_KEYS = ("dual_step", "leak", "data_dual")
 IRWRI_KEYS = ("prior", *_WRI_KEYS, *_DUAL_KEYS)
-PICK_KEYS = ("picks", "pick_error", "pick_delay")
-_EARLY_KEYS = (
+PICK_KEYS = ("picks", "pick_error", "pick_delay", "triggers")
+_BAND_KEYS = (
     *("frequencies", "batch", "overlap", "passes", "iterations", "time_damping"),
-    *("smoothing", "relative_bounds"),
+    "relative_bounds",
 )
-OWN_KEYS = {"tomography": (*PICK_KEYS, "iterations"), "early-arrivals": _EARLY_KEYS}
+OWN_KEYS = {
+    "tomography": (*PICK_KEYS, "iterations"),
+    "early-arrivals": (*_BAND_KEYS, "smoothing"),
+    "surface-waves": (*_BAND_KEYS, "invert", "max_offset"),
+}
 _FWI_KEYS = ("optimizer", "bregman")
 _FOREIGN_KEYS = {  # the keys that each method has no use for
     "auto": _FWI_KEYS,
@@ -136,7 +140,9 @@ class Tolerance(Table):
 
 
 class Stage(Table):
-    method: Literal["auto", "irwri", "wri", "fwi", "tomography", "early-arrivals"] = "auto"
+    method: Literal[
+        "auto", "irwri", "wri", "fwi", "tomography", "early-arrivals", "surface-waves"
+    ] = "auto"
     invert: list[Literal["velocity", "vs", "attenuation", "density", "complex"]] = Field(
         ["velocity"], min_length=1
     )
@@ -144,6 +150,7 @@ class Stage(Table):
     picks: ColumnSpec | None = None
     pick_error: Positive | None = None  # s
     pick_delay: Number | None = None  # s
+    triggers: Flag | None = None
     batch: Count | None = None
     overlap: Whole = 0
     passes: Count = 1
@@ -154,6 +161,7 @@ class Stage(Table):
     misfit: Literal["auto", "l2", "student", "phase"] = "auto"
     offset_weight: NonNegative = 0.0
     smoothing: Positive | None = None  # wavelengths
+    max_offset: Positive | None = None  # m
     sketch: Count | None = None
     relative_bounds: (
         tuple[Annotated[NonNegative, Field(le=1)], Annotated[Positive, Field(ge=1)]] | None
@@ -197,6 +205,11 @@ class Stage(Table):
         return self.pick_delay
 
     @property
+    def fits_triggers(self) -> bool:
+        """Return whether single shots may have a delay. A table's picks are taken as they are."""
+        return self.picks is None if self.triggers is None else self.triggers
+
+    @property
     def irwri_keys(self) -> list[str]:
         """List the stated keys that ask for a feature of IR-WRI alone, whatever their values."""
         stated = sorted(self.model_fields_set & set(IRWRI_KEYS))
@@ -209,14 +222,23 @@ class Stage(Table):
 
     @property
     def runs(self) -> str:
-        """Return the method to run: FWI for early arrivals, IR-WRI for "auto" with `irwri_keys`."""
-        if self.early:
+        """Return the method to run: FWI on land, and IR-WRI for "auto" with `irwri_keys`."""
+        if self.equalized:
             return "fwi"
         return "irwri" if self.method == "auto" and self.irwri_keys else self.method
 
     @property
     def early(self) -> bool:
         return self.method == "early-arrivals"
+
+    @property
+    def surface_waves(self) -> bool:
+        return self.method == "surface-waves"
+
+    @property
+    def equalized(self) -> bool:
+        """Return whether this is one of the two land methods, in which every trace counts alike."""
+        return self.early or self.surface_waves
 
     @property
     def effective_optimizer(self) -> str:
@@ -268,7 +290,8 @@ class Stage(Table):
                 raise ValueError(f'method "{self.method}" takes only {listed}')
             if self.method == "tomography":
                 return self
-        others = () if self.early else (*_FOREIGN_KEYS[self.method], *PICK_KEYS, "smoothing")
+        land_keys = (*PICK_KEYS, "smoothing", "max_offset")
+        others = () if self.equalized else (*_FOREIGN_KEYS[self.method], *land_keys)
         stray = ", ".join(f"`{key}`" for key in others if key in self.model_fields_set)
         complex_model, polar = "complex" in self.invert, "magnitude" in self.prior
         constrained = bool(self.constraints)
@@ -281,6 +304,9 @@ class Stage(Table):
             ),
             "a frequency is listed twice": len(set(self.frequencies)) < len(self.frequencies),
             "`overlap` needs a larger `batch`": self.overlap >= (self.batch or 1),
+            'method "surface-waves" inverts for "velocity", "vs" and "attenuation"': (
+                self.surface_waves and {"density", "complex"} & set(self.invert)
+            ),
             '"complex" stands alone in `invert`': complex_model and len(self.invert) > 1,
             '"complex" needs method "irwri" or "wri"': complex_model and self.method == "fwi",
             f'prior "{self.prior}" needs invert = ["complex"]': (

@@ -22,6 +22,7 @@ class Observed:
     point_correction: for point sources on a 2D grid. The spectra have been divided by its scales.
     equalized: whether all traces count alike, where phases alone are fitted.
     modes: where the modes of the covariance K are kept for each row, if other runs will use them.
+    gains: a factor (n,) on each trace and on its prediction, where amplitudes are fitted too.
     unmixed: the survey as it was recorded, if the spectra are those of mixed sources.
     """
 
@@ -32,6 +33,7 @@ class Observed:
     offset_weight: float = 0.0
     point_correction: PointSourceCorrection | None = None
     equalized: bool = False
+    gains: Real | None = None
     unmixed: Survey | None = None
     modes: dict[int, Modes] | None = None
     _sliced: list[tuple[Simulation, Complex]] = field(default_factory=list, init=False)
@@ -51,7 +53,12 @@ class Observed:
             correction = simulation.to_rows(self.correction)
             self._sliced.append((simulation, correction))
         rows = enumerate(zip(data, correction, strict=True))
-        return [FrequencySlice(self, simulation, row, *values) for row, values in rows]
+        slices = [FrequencySlice(self, simulation, row, *values) for row, values in rows]
+        if self.gains is not None:
+            gains = simulation.to_rows(np.ones_like(self.spectra.values) * self.gains)
+            for each, own in zip(slices, gains.real, strict=True):
+                each.gain = own
+        return slices
 
 
 class FrequencySlice:
@@ -62,7 +69,7 @@ class FrequencySlice:
     wavelet: the k sources' spectra, as they were last fitted.
     far: the traces beyond the near field, which no mesh models.
     weight: each trace's weight from 0 to 1. Whatever makes a trace count less goes into this.
-    gain: the stage's smooth gain with offset, which scales data and prediction alike.
+    gain: the stage's gain with offset or by trace, which scales data and prediction alike.
     energy, count: the energy and the number of the far traces of all ranks.
     longest: the survey's longest path (m).
     inexact: whether the predictions have errors of a few per cent that nothing corrects.

@@ -9,6 +9,7 @@ from parwri import tuning
 from parwri.arrays import Complex, Mask, Real
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
+from parwri.survey.records import ramp
 from parwri.survey.wavelet import Impulse, Sampled, Wavelet
 
 
@@ -92,15 +93,36 @@ class Fit:
         return float(np.sqrt(np.mean(self.misfit**2)))
 
 
+def equal_gains(spectra: Spectra, max_offset: float | None = None) -> Real:
+    """Return gains (n,) that give the traces one size, and fade them towards a `max_offset` (m).
+
+    A trace that is weaker than its neighbours stays so, or it would set its shot's wavelet.
+    """
+    sizes = np.linalg.norm(spectra.values, axis=0)
+    for gather in spectra.gathers:
+        own = sizes[gather.traces]
+        if len(own) > 2:
+            sizes[gather.traces] = np.maximum(own, np.median(own[gather.neighbours[:, :4]], axis=1))
+    gains = 1 / np.where(sizes > 0, sizes, np.inf)
+    if max_offset is None:
+        return gains
+    return gains * ramp(max_offset - spectra.local.offsets, max_offset / 3)
+
+
 def compare(
     spectra: Spectra,
     unit: Complex,
     signature: WaveletEstimation,
     used: Mask,
     phase_only: bool = False,
+    gains: Real | None = None,
 ) -> Fit:
-    """Fit the `unit` data of a unit wavelet to the `used` traces. The others' phases are NaN."""
-    data, unit = spectra.values * used, unit * used
+    """Fit the `unit` data of a unit wavelet to the `used` traces. The others' phases are NaN.
+
+    Any `gains` (n,) scale both, and the prediction that is returned.
+    """
+    scale = used if gains is None else used * gains
+    data, unit = spectra.values * scale, unit * scale
     if phase_only:
         unit = np.abs(data) * np.exp(1j * np.angle(unit))
     numerators, denominators = spectra.sums(unit.conj() * data), spectra.sums(np.abs(unit) ** 2)

@@ -13,7 +13,7 @@ from parwri.earth.elements import AnyMesh
 from parwri.earth.medium import Medium
 from parwri.inputs.earth import Earth
 from parwri.misfits.slices import Observed
-from parwri.misfits.wavelet import Fit, WaveletEstimation, compare, skipping_offset
+from parwri.misfits.wavelet import Fit, WaveletEstimation, compare, equal_gains, skipping_offset
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BandPlan
 from parwri.simulation.cache import Lifetime
@@ -87,7 +87,9 @@ class Band:
     def compare(self, unit: Complex) -> Fit:
         observed = self.observed
         phase_only = observed.misfit == "phase"
-        return compare(observed.spectra, unit, observed.signature, self._far, phase_only)
+        return compare(
+            observed.spectra, unit, observed.signature, self._far, phase_only, observed.gains
+        )
 
     def data(self, medium: Medium, keep_current_factors: bool = False) -> Complex:
         """Return the corrected data (nf, n) of a `medium`, for a unit wavelet."""
@@ -143,6 +145,7 @@ class BandFactory:
     misfit: str = "l2"
     offset_weight: float = 0.0
     equalized: bool = False
+    max_offset: float | None = None
 
     def _selected(self, plan: BandPlan) -> Spectra:
         return self.spectra.select([self.spectra.row(f, plan.damping) for f in plan.frequencies])
@@ -164,6 +167,9 @@ class BandFactory:
             offset_weight=self.offset_weight,
             point_correction=self._point_correction,
             equalized=self.equalized,
+            gains=equal_gains(spectra, self.max_offset)
+            if self.equalized and self.misfit == "l2"
+            else None,
         )
 
     def needs_exact(self, plan: BandPlan) -> bool:

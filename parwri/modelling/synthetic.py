@@ -247,6 +247,11 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Log) -> None:
     log(f"wrote {problem.survey.count} traces to {path}")
 
 
+def window_breaks(dataset: Dataset, earth: Earth, world: Comm) -> Real:
+    """Return the times (s) that place the windows. They are the start's, and no pick's."""
+    return Traveltimes(world, earth.ground, dataset.survey)(earth.start.velocity) + dataset.delays
+
+
 def _read(
     dataset: Dataset, earth: Earth, wanted: list[tuple[float, float]], cluster: Cluster, log: Log
 ) -> Spectra:
@@ -256,10 +261,11 @@ def _read(
     if not isinstance(source, Recording | Records):
         return read_stored(source, wanted, cluster.world)
     breaks, (frequency, damping) = None, np.array(wanted).T
-    if options.window is not None:  # The start's traveltimes place it, so no wild pick can move it.
-        times = Traveltimes(cluster.world, earth.ground, dataset.survey)(earth.start.velocity)
+    if options.window is not None:
         breaks = np.zeros(source.survey.count)
-        breaks[dataset.survey.places_in(source.survey)] = times + dataset.pick_delay
+        breaks[dataset.survey.places_in(source.survey)] = window_breaks(
+            dataset, earth, cluster.world
+        )
     spectra, notes = read_spectra(source, frequency, damping, cluster.world, options, breaks)
     for note in notes:
         log(note)

@@ -266,6 +266,8 @@ class MisfitChoice:
     def first(self, stage: Stage) -> str:
         if stage.early:
             return "phase"
+        if stage.surface_waves:
+            return "l2"
         if stage.misfit != "auto":
             return stage.misfit
         return "l2" if stage.inverts_attenuation and self.usual == "phase" else self.usual
@@ -273,7 +275,7 @@ class MisfitChoice:
     def candidates(self, stage: Stage) -> tuple[str, ...]:
         """Return those that a batch may compare. A stated method needs unreliable amplitudes."""
         first = self.first(stage)
-        if stage.misfit != "auto" or stage.early or not self.screened:
+        if stage.misfit != "auto" or stage.equalized or not self.screened:
             return (first,)
         if stage.runs != "auto" and not self.amplitudes_unreliable:
             return (first,)
@@ -338,7 +340,7 @@ class BatchPlanner:
 
         With very many sources a factorization hardly counts, while Born data need their wavefields.
         """
-        if stage.early or stage.bregman or stage.effective_optimizer != "lbfgs":
+        if stage.equalized or stage.bregman or stage.effective_optimizer != "lbfgs":
             return False
         size = replace(load, width=self.earth.physics.width).factors()
         sources = load.size.sources / len(load.size.windows)

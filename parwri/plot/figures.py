@@ -12,6 +12,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from parwri.arrays import Index, Real
 from parwri.earth import well
+from parwri.plot.land import curves_figure, dispersion_figure, section_figure
 from parwri.plot.models import LINES, View, model_figure
 from parwri.plot.survey import draw_traces
 from parwri.result import Result
@@ -249,10 +250,15 @@ def _figures(result: Result) -> dict[str, Callable[[Result], Figure]]:
         "coverage": ("coverage", coverage_figure),
         "doubt": ("doubt", spread_figure),
         "change": ("change", change_figure),
+        "dispersion": ("dispersion/recorded", dispersion_figure),
+        "traveltimes": ("tomography/sources", curves_figure),
         "picks": ("tomography/picks", picks_figure),
         "wells": ("wells/1/name", wells_figure),
         "gather": ("gather/recorded", traces_figure),
     }
+    on_land = "surface" in result.arrays and "sea_floor" not in result.arrays
+    if "dispersion/recorded" in result.arrays or (on_land and "tomography/rays" in result.arrays):
+        figures["section"] = section_figure
     if "gather/recorded" not in result.arrays:
         optional["spectra"] = "gather/recorded_spectra", spectra_figure
     if len(result.arrays.get("snapshots/velocity", ())) > 1:

@@ -37,6 +37,10 @@ _REMEDIES = {
 # The heading and the caption of each figure, in the order of the report.
 _CAPTIONS = {
     "change": ("Change", "The result minus the baseline. Outside the reservoir it shows noise."),
+    "section": (
+        "Section",
+        "The result where the data see it. Triangles are receivers, and stars shots.",
+    ),
     "velocity": ("Velocity", "The starting and final models, with profiles through the update."),
     "vs": ("Shear velocity", "Vs in the starting and final models."),
     "vp_vs": ("Vp/Vs", "It is near 1.7 in hard rock, and far higher in wet, loose sediment."),
@@ -48,6 +52,8 @@ _CAPTIONS = {
         "Both are filtered to the inverted band, and events should continue across the strips. "
         "This prediction uses coarse meshes; `parwri predict` gives the exact one.",
     ),
+    "dispersion": ("Dispersion", "The predicted ridge should follow the recorded one."),
+    "traveltimes": ("Time-distance curves", "Each colour is one shot."),
     "spectra": ("Recorded and predicted spectra", "The two curves should be in phase."),
     "fit": ("Fit", "Bands in the result's phase residuals mean cycle skipping."),
     "doubt": ("Model spread", "How much the result differs from models that fit about as well."),
@@ -99,6 +105,11 @@ def page(folder: Path, result: Result, job: dict[str, Any], figures: Mapping[str
         (each.name, *(each.miss(grid, model) for model in each.models(result)))
         for each in well.restored(result.arrays)
     ]
+    merits = []
+    if {"tomography/picks", "dispersion/recorded"} & result.arrays.keys():
+        from parwri.plot.land import figures_of_merit  # which loads matplotlib
+
+        merits = figures_of_merit(result)
     text = files(__package__).joinpath("report.html").read_text("utf-8")
     return jinja2.Template(text, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
         name=folder.resolve().name,
@@ -107,6 +118,7 @@ def page(folder: Path, result: Result, job: dict[str, Any], figures: Mapping[str
         warnings=[(text, _remedy(text)) for text in result.warnings if text != result.verdict],
         batches=[[row.get(column, "") for column in _COLUMNS] for row in result.batches],
         wells=wells,
+        merits=merits,
         figures=shown,
         job=_job_text(job),
         version=VERSION,

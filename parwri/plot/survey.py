@@ -88,24 +88,6 @@ def wiggle_figure(title: str, traces: Sequence[tuple[int, Real, Real]], picks: R
     return figure
 
 
-def first_break_figure(gathers: Sequence[tuple[GatherPanel, Real]], period: float) -> Figure:
-    """Draw each gather with its picks and their errors (2, n) in s, for arrivals of `period`."""
-    columns = min(len(gathers), 3)
-    rows = -(-len(gathers) // columns)
-    figure = Figure(figsize=(5.5 * columns, 4.5 * rows), layout="constrained")
-    for number, (gather, (picks, errors)) in enumerate(gathers, 1):
-        times = gather.times
-        first, last = (f(np.nan_to_num(picks, nan=np.nanmedian(picks))) for f in (np.min, np.max))
-        shown = (times > first - 2 * period) & (times < last + 4 * period)
-        # Each trace is scaled by its first arrival, which is often its weakest wave.
-        early = ~(times > picks[:, None] + period)
-        size = np.abs(gather.traces * early).max(axis=1, keepdims=True) + 1e-300
-        axes = figure.add_subplot(rows, columns, number)
-        gather.draw(axes, (gather.traces / size)[:, shown], times[shown], 1)
-        axes.errorbar(1 + np.arange(len(picks)), picks, errors, fmt="r.", ms=2, elinewidth=0.5)
-    return figure
-
-
 def _geometry(axes: Any, survey: Survey) -> None:
     """Draw the stations as a section in 2D, or as a map in 3D."""
     flat = survey.sources.shape[1] == 2

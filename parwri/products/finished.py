@@ -75,6 +75,10 @@ class Finished:
         return replace(self.earth, margin=factor * self.earth.margin)
 
     @property
+    def by_surface_waves(self) -> bool:
+        return any(row["method"] == "surface-waves" for row in self.result.batches[-1:])
+
+    @property
     def _by_receiver(self) -> bool:
         return "wavelet/receiver_values" in self.result.arrays
 
@@ -148,6 +152,7 @@ def reopen(dataset: Dataset, earth: Earth, result: Result, fitted: tuple[float, 
         earth = replace(earth, start=earth.start.having(m=arrays["tomography/velocity"] ** -2))
     earth = replace(earth, margin=float(arrays.get("window_margin", np.inf)))
     dataset = replace(dataset, pick_delay=float(arrays.get("tomography/delay", 0.0)))
+    dataset = replace(dataset, triggers=arrays.get("tomography/triggers"))
     finished = Finished(dataset, replace(earth, highest=max(fitted)), result, fitted)
     return replace(finished, earth=finished.earth.following(finished.medium))
 

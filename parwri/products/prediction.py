@@ -1,4 +1,4 @@
-"""This module predicts a result's traces, for a file or for the report's gather.
+"""This module predicts a result's traces.
 
 The traces of a unit wavelet come from damped frequencies, so that late arrivals do not wrap around.
 The wavelet is fitted at real ones, as the inversion fits it, and so is not amplified with time.
@@ -10,18 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from parwri.arrays import Array, Complex, Index, Mask, Real, complex_median
+from parwri.arrays import Complex, Index, Mask, Real, complex_median
 from parwri.inputs.traces.geometry import Recording
-from parwri.inputs.traces.spectra import TraceIndex, in_files
+from parwri.inputs.traces.spectra import in_files
 from parwri.io.atomic import replacing
 from parwri.io.traces.write import copy_traces
-from parwri.misfits.wavelet import compare
+from parwri.misfits.wavelet import compare, equal_gains
 from parwri.planning.cluster import Cluster
-from parwri.planning.plan import SAMPLE_SHOTS, Meshes
-from parwri.products.finished import Finished, as_pairs, passband, record_times
+from parwri.planning.plan import Meshes
+from parwri.products.finished import Finished, as_pairs, record_times
 from parwri.result import Log
 from parwri.simulation.point_sources import PointSourceCorrection
-from parwri.simulation.windows import cut_windows
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
 from parwri.survey.records import ramp
@@ -29,7 +28,6 @@ from parwri.survey.wavelet import Passband
 
 _WRAP = 30.0  # what arrives a period late is damped by this factor
 _CHUNK = 8  # frequencies that share a mesh and a sum over wavenumbers, or one for each rank
-_SHOWN = 600  # traces of the report's gather
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +36,7 @@ class Synthetics:
 
     The sources have the `wavelet` (nf, ns), and the `misfit` (nf,) is defined as a result's is.
     `spreading` is the speed (m/s) with which the job turns its traces into those of line sources.
+    `recorded` holds the spectra that the wavelet was fitted to.
     """
 
     band: Passband
@@ -46,6 +45,7 @@ class Synthetics:
     wavelet: Complex
     misfit: Real
     spreading: float | None = None
+    recorded: Spectra | None = None
 
     def in_time(self, values: Complex, delay: Real, dt: float, samples: int) -> Real:
         """Turn `values` (nf, m) into traces (m, samples) that begin at each `delay` (s)."""
@@ -114,12 +114,18 @@ def predict(
     near = earth.full_mesh(frequency=band.low).near_field
     counted = observed.used & spectra.far(earth.grid, earth.point_sources, near)
     recorded = replace(spectra, values=passed * spectra.values)
-    fit = compare(recorded, unit, finished.signature, counted)
+    fit = compare(
+        recorded,
+        unit,
+        finished.signature,
+        counted,
+        gains=equal_gains(recorded) if finished.by_surface_waves else None,
+    )
     values = fit.wavelet[:, spectra.listed.shot] * unit / observed.gain
     spreading = finished.dataset.options.spreading
     predicted = replace(spectra, values=values)
     wavelet = undamping @ passed * fit.wavelet  # undamping has tilted the filter in time
-    return Synthetics(band, period, predicted, wavelet, fit.misfit, spreading)
+    return Synthetics(band, period, predicted, wavelet, fit.misfit, spreading, recorded)
 
 
 def with_shots(survey: Survey, chosen: Index, others: int) -> Survey:
@@ -178,39 +184,3 @@ def write_wavelet(prediction: Synthetics, dt: float, each: bool, path: Path) -> 
     table = np.column_stack([first + dt * np.arange(samples), waves.T])
     with replacing(path) as partial:
         np.savetxt(partial, table, "%.9g", ",", header=",".join(["time", *names]), comments="")
-
-
-def sample_gather(finished: Finished, cluster: Cluster) -> dict[str, Array]:
-    """Return the middle shot's recorded and roughly predicted traces. This is collective."""
-    dataset, band = finished.dataset, passband(finished)
-    source = dataset.records
-    assert source is not None
-    # The shots are drawn from those that have been fitted, since any other may be dead.
-    live = finished.fitted_shots(dataset.survey)
-    fitted = dataset.survey.with_stations(live, np.arange(dataset.survey.shape[1]))
-    survey = with_shots(fitted, live[:0], SAMPLE_SHOTS)
-    if len(cut_windows(fitted.by_position(), finished.earth.full_mesh())) > 1:
-        # On a long line, neighbours share one window.
-        first = max(len(live) - SAMPLE_SHOTS, 0) // 2
-        survey = with_shots(fitted, np.lexsort(fitted.sources.T)[first:][:SAMPLE_SHOTS], 0)
-    prediction = on_root(predict(finished, cluster, band, survey, lambda line: None, rough=True))
-    if prediction is None:
-        return {}
-    gather = prediction.spectra.survey.as_recorded()
-    shot = int(np.lexsort(gather.sources.T)[len(gather.sources) // 2])
-    gather = gather.of_shots(slice(shot, shot + 1))
-    components = gather.trace_components()
-    gather = gather.where(components == components.min()).thinned(_SHOWN)
-    places = gather.places_in(prediction.spectra.survey)
-    rows, samples, delay, dt = TraceIndex(source).read(gather.places_in(source.survey))[0]
-    once = np.unique(rows, return_index=True)[1]
-    once = once[np.lexsort(gather.receivers[gather.receiver[rows[once]]].T)]
-    recorded = band.filtered(np.nan_to_num(samples[once], posinf=0, neginf=0), dt)
-    predicted = prediction.traces(places[rows[once]], delay[once], dt, samples.shape[1])
-    step = max(int(1 / (6 * band.top * dt)), 1)
-    return {
-        "gather/recorded": recorded[:, ::step].astype(np.float32),
-        "gather/predicted": predicted[:, ::step].astype(np.float32),
-        "gather/times": delay[0] + dt * np.arange(samples.shape[1])[::step],
-        "gather/shot": np.array(gather.labels[0][shot]),
-    }

@@ -89,6 +89,7 @@ class Draft:
     tables: dict[str, list[Entry]] = field(default_factory=dict)
     stages: list[Entry] = field(default_factory=list)
     pictures: list[SideFile] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def add(self, table: str, comment: str, **keys: Any) -> None:
         """Add keys to a table, and drop any earlier entry that gave one of them."""
@@ -106,11 +107,19 @@ class Draft:
                 override(tree, "value=" + setting.partition("=")[2])
         return tree.get("value")
 
+    def withdraw(self, key: str) -> None:
+        """Forget the user's value for this dotted key, which a guess has replaced."""
+        self.settings = [each for each in self.settings if each.partition("=")[0].strip() != key]
+
     @property
     def files(self) -> list[SideFile]:
+        return self.tables_beside + self.pictures
+
+    @property
+    def tables_beside(self) -> list[SideFile]:
         entries = chain(*self.tables.values(), self.stages)
         values = (value for entry in entries for value in entry.keys.values())
-        return [value for value in values if isinstance(value, SideFile)] + self.pictures
+        return [value for value in values if isinstance(value, SideFile)]
 
     def tree(self, job: Path) -> Tree:
         """Return the tables of a job at this path. Their paths start at the working folder."""

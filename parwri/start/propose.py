@@ -5,20 +5,24 @@ whole waveforms. Other land data are left to `land`.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from parwri.errors import InputError
 from parwri.first_breaks.traveltimes import Traveltimes
+from parwri.inputs.ground_roll import ground_roll
 from parwri.inputs.picks import pick_first_breaks
 from parwri.inputs.traces.geometry import Recording
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Comm, Sharing, led_by_root
 from parwri.start.draft import Draft, SideFile, to_digits
-from parwri.start.first_breaks import FirstBreaks, draft_problem
-from parwri.start.land import add_stations, ground_roll_speed, propose_on_land
+from parwri.start.elastic import propose_elastic
+from parwri.start.first_breaks import FirstBreaks, draft_problem, trial_tomography
+from parwri.start.land import LandTrial, add_stations, propose_on_land
 from parwri.start.search import SEA, LayeredFit, NearSurface, fit_layered_model
+from parwri.start.surface import on_stated_surface
 from parwri.start.survey import (
     Extent,
     Shape,
@@ -130,7 +134,7 @@ def _add_tomography_if_better(
     except InputError:  # the job is written all the same, and its faults are named then
         return
     breaks, error = breaks.for_job(problem, world), to_digits(_PICK_ERROR * breaks.picked.period, 2)
-    first, last, _ = breaks.run_tomography(problem, world, None, error)
+    first, last, _ = trial_tomography(problem, breaks.picked.picks.with_error(error), world, None)
     survey, later = found.early.survey, np.zeros(found.early.survey.count)
     places = survey.places_in(problem.survey)
     times = Traveltimes(world, problem.earth.ground, problem.survey)
@@ -179,7 +183,7 @@ def propose_acoustic(
 def _on_land(draft: Draft, shape: Shape, recording: Recording, direct: float | None) -> bool:
     """Return whether these are land data. `direct` is any speed (m/s) of the direct arrival."""
     survey, stated = recording.survey, draft.stated("survey.component")
-    if draft.stated("grid.surface") is not None:
+    if draft.stated("grid.surface") is not None or "grid" in draft.tables:
         return True
     wet = len(recording.soundings) or draft.stated("model.sea_floor") is not None
     if wet or shape == "ring" or in_well(survey.sources):
@@ -215,15 +219,40 @@ def _with_station_depths(draft: Draft, recording: Recording, wavelength: float) 
     return replace(recording, survey=replace(survey, sources=ends[0], receivers=ends[1]))
 
 
-def propose(options: DataTable, settings: list[str], world: Comm) -> Draft:
+def _with_shear_waves(
+    draft: Draft, shape: Shape, recording: Recording, band: SignalBand, world: Comm
+) -> None:
+    """Draft an elastic job. Its first breaks may be too weak to pick."""
+    breaks = None
+    with suppress(InputError):
+        breaks = FirstBreaks(recording, pick_first_breaks(recording, recording.survey, world))
+    direct = float(breaks.curve.speed(np.zeros(1))[0]) if breaks else None
+    with world.sharing_errors():
+        if shape != "line" or not _on_land(draft, shape, recording, direct):
+            raise InputError(
+                f"{recording.options.path}: --elastic needs a 2D line of geophones on land. For "
+                "other surveys, leave it out and state `--set model.start_vs=...`"
+            )
+    ground = add_stations(draft, recording, (direct or 0.0) / band.peak)
+    trial = None
+    if breaks is not None:
+        trial = LandTrial.of(draft, breaks, ground, ground_roll(recording, breaks.picked), world)
+    propose_elastic(draft, recording, trial, ground, world)
+
+
+def propose(options: DataTable, settings: list[str], elastic: bool, world: Comm) -> Draft:
     """Return a draft of the job. `settings` are KEY=VALUE for tables but [data]. Collective."""
 
     def recognised(sharing: Sharing) -> tuple[Draft, Shape, Recording]:
         draft = Draft(settings)
-        return draft, *recognise(options, draft, sharing)
+        shape, recording = recognise(options, draft, sharing)
+        return draft, shape, on_stated_surface(draft, recording)
 
     draft, shape, recording = led_by_root(world, recognised)
     band = signal_band(recording, world)
+    if elastic:
+        _with_shear_waves(draft, shape, recording, band, world)
+        return draft
     try:
         breaks = FirstBreaks(recording, pick_first_breaks(recording, recording.survey, world))
     except InputError:
@@ -233,11 +262,13 @@ def propose(options: DataTable, settings: list[str], world: Comm) -> Draft:
     direct = float(breaks.curve.speed(np.zeros(1))[0]) if breaks else None
     if breaks and direct and _on_land(draft, shape, recording, direct):
         ground = add_stations(draft, recording, direct * breaks.picked.period)
-        roll, found = ground_roll_speed(breaks), None
+        roll, found = ground_roll(recording, breaks.picked), None
         if roll is None and shape != "well":
             found = fit_layered_model(draft, shape, True, recording, breaks, band, world)
         if found is None or found.agreement < _ACOUSTIC:
-            propose_on_land(draft, breaks, ground, roll, world)
+            propose_on_land(
+                draft, LandTrial.of(draft, breaks, ground, roll, world), ground, roll, world
+            )
             return draft
         propose_acoustic(draft, shape, recording, found, band, ground)
     else:

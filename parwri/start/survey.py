@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, KDTree
 
 from parwri import tuning
 from parwri.arrays import Real
@@ -53,6 +53,11 @@ def _is_ring(survey: Survey) -> bool:
 
 def in_well(points: Real) -> bool:
     return bool(np.ptp(points[:, 0]) > np.ptp(points[:, 1:], axis=0).max())
+
+
+def station_spacing(survey: Survey) -> float:
+    """Return the usual distance (m) from a receiver to the next."""
+    return float(np.median(KDTree(survey.receivers).query(survey.receivers, [2])[0]))
 
 
 def _covers_an_area(survey: Survey) -> bool:
@@ -239,12 +244,19 @@ def stated_frequencies(draft: Draft) -> list[float] | None:
     return Stage.model_validate({"frequencies": value}).frequencies
 
 
-def add_grid(draft: Draft, extent: Extent, slowest: float, frequency: float, holds: str) -> None:
+def add_grid(
+    draft: Draft,
+    extent: Extent,
+    slowest: float,
+    frequency: float,
+    holds: str,
+    why: str | None = None,
+) -> None:
     """Add the grid to the draft. A spacing stated for one axis serves the others too."""
     grid = extent.for_waves(slowest, frequency)
     stated = [draft.stated(f"grid.d{axis}") for axis in grid.names]
     given = [step for step in stated if isinstance(step, int | float) and step > 0]
-    why = f"The spacing gives five nodes per shortest wavelength at {frequency:g} Hz."
+    why = why or f"The spacing gives five nodes per shortest wavelength at {frequency:g} Hz."
     if given:
         grid = extent.grid(tuple(float(step if step in given else given[0]) for step in stated))
         why = "The spacing is as stated."

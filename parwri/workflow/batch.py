@@ -22,6 +22,7 @@ from parwri.methods.irwri.elastic import ElasticStep
 from parwri.methods.irwri.method import IRWRI
 from parwri.methods.irwri.model_step import ComplexStep, ModelStep, Priors, RealStep
 from parwri.methods.protocol import Method, Report
+from parwri.methods.surface_waves import SurfaceWaveInversion
 from parwri.methods.time_lapse import TimeLapse, Vintages
 from parwri.misfits.least_squares import Misfit, Weighting
 from parwri.misfits.phases import PhaseMisfit
@@ -31,6 +32,7 @@ from parwri.modelling.bands import Band, BandFactory
 from parwri.physics.protocol import Parameter
 from parwri.planning.plan import BandPlan, BatchPlan, OffsetLimit, opening_window, strategies_of
 from parwri.priors.domain import DecomposedDomain, Domain
+from parwri.priors.layered import LayeredChange
 from parwri.simulation.covariance import Modes
 from parwri.simulation.direct.simulation import DirectSimulation
 from parwri.simulation.protocol import Simulation
@@ -217,11 +219,30 @@ class BatchContext:
             method.choices |= {"TV weight": [tv.weight], "threshold": [tv.threshold]}
         return ActiveMethod(method, band, window)
 
+    def _kept_picks(self) -> KeptPicks | None:
+        earth, world = self.bands.earth, self.bands.cluster.world
+        if self.picks is None:
+            return None
+        return KeptPicks(world, earth.ground, self.picks, earth.start.velocity)
+
+    def _surface_waves(self, stack: ExitStack, iterations: int) -> ActiveMethod:
+        plan, earth, start = self.plan, self.bands.earth, self.bands.start
+        band = stack.enter_context(self.bands.open(plan.reduced))
+        speed = float(
+            np.median(start.slowest[(earth.cover >= 0) & (earth.cover < 2 * earth.grid.spacing[0])])
+        )
+        change = LayeredChange(
+            earth.cover,
+            earth.grid.spacing[1],
+            float(rounded(speed, 6)) / max(plan.batch.frequencies),
+        )
+        misfit = self._misfit([band])
+        problem = SurfaceWaveInversion(misfit, self._kept_picks(), start, self.limits, change)
+        return ActiveMethod(Descent(problem), band)
+
     def _early_arrivals(self, stack: ExitStack) -> ActiveMethod:
-        plan, earth, world = self.plan, self.bands.earth, self.bands.cluster.world
-        start, picks = self.bands.start, None
-        if self.picks is not None:
-            picks = KeptPicks(world, earth.ground, self.picks, earth.start.velocity)
+        plan, earth = self.plan, self.bands.earth
+        start, picks = self.bands.start, self._kept_picks()
         width = (plan.stage.smoothing or tuning.EARLY_SMOOTHING) / max(plan.batch.frequencies)
         band = stack.enter_context(self.bands.open(plan.reduced))
         misfit = PhaseMisfit(band.simulation, band.observed, start, self.limits.free)
@@ -281,6 +302,8 @@ class BatchContext:
                 return
             if self.plan.stage.early:
                 active = self._early_arrivals(stack)
+            elif self.plan.stage.surface_waves:
+                active = self._surface_waves(stack, iterations)
             elif self.baseline is not None:
                 active = self._time_lapse(stack, self.baseline)
             else:

@@ -62,7 +62,7 @@ class Observer(Protocol):
 
 
 def _name(plan: BatchPlan, run: MethodRun) -> str:
-    if plan.stage.early:
+    if plan.stage.equalized:
         return plan.stage.method
     if plan.stage.runs != "auto":
         return plan.stage.runs

@@ -13,18 +13,21 @@ from parwri.earth.grid import Grid
 from parwri.errors import Faults, InputError, Stopped
 from parwri.estimation.parameters import apply_estimates
 from parwri.first_breaks.picks import Picks
-from parwri.inputs.picks import draw_picks, pick_first_breaks, write_picks
+from parwri.inputs.ground_roll import ground_roll
+from parwri.inputs.pick_tables import write_picks
+from parwri.inputs.picks import Picked, draw_picks, pick_first_breaks, picture_suffixes
 from parwri.inputs.problem import Problem
 from parwri.inputs.shear import under_velocity
 from parwri.inputs.stages import check_resolution
 from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
 from parwri.io.native.folder import locked_folder
 from parwri.job.load import stored
+from parwri.job.stage import Stage
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster, assemble
 from parwri.planning.plan import sample_band
 from parwri.products.finished import Finished
-from parwri.products.prediction import sample_gather
+from parwri.products.sample import sample_gather
 from parwri.result import Callback, Result, Row, describe_row, model_error
 from parwri.timing import TASKS, clock
 from parwri.version import VERSION
@@ -104,29 +107,43 @@ class _Run:
     folder: Path | None
     callback: Callback | None
 
-    def _picked(self, problem: Problem) -> Picks:
-        records, folder, world = problem.dataset.records, self.folder, self.cluster.world
-        assert records is not None and problem.unpicked is not None
-        picked = pick_first_breaks(records, problem.unpicked, world)
-        self.journal.log(str(picked))
+    def _write_picks(self, problem: Problem, picked: Picked, folder: Path) -> None:
+        records = problem.dataset.records
+        assert records is not None
+        if not (folder / "picks.csv").exists():  # or it may have been edited
+            write_picks(picked.picks, records, folder / "picks.csv")
+        for suffix in picture_suffixes(records.survey) if problem.job.run.figures else ():
+            draw_picks(picked, records, folder / f"first-breaks{suffix}")
 
-        def write(folder: Path) -> None:
-            if not (folder / "picks.csv").exists():  # or it may have been edited
-                write_picks(picked.picks, records, folder / "picks.csv")
-            if problem.job.run.figures:
-                draw_picks(picked, records, folder / "first-breaks.png")
-
-        if folder is not None:
-            world.on_root(lambda: write(folder))
-        return picked.picks
+    def _tomogram(self, problem: Problem, stage: Stage, picks: Picks) -> FirstStage:
+        earth, world, first = problem.earth, self.cluster.world, None
+        picks = picks.with_error(stage.pick_error)
+        if self.checkpoint is not None:
+            first = FirstStage.restored(self.checkpoint, picks, earth, stage.picks is None, world)
+        first = first or tomography(earth, stage, picks, world, self.journal.log, self.callback)
+        self.journal.log(first.facts())
+        return first
 
     def first_stage(self, problem: Problem) -> FirstStage:
-        earth, stage, log, first = problem.earth, problem.job.stage[0], self.journal.log, None
-        picks = (problem.picks or self._picked(problem)).with_error(stage.pick_error)
-        if self.checkpoint is not None:
-            first = FirstStage.restored(self.checkpoint, picks, earth.start.velocity)
-        first = first or tomography(earth, stage, picks, self.cluster.world, log, self.callback)
-        log(first.facts())
+        stage, records, world = problem.job.stage[0], problem.dataset.records, self.cluster.world
+        if problem.picks is not None:
+            return self._tomogram(problem, stage, problem.picks)
+        assert records is not None and problem.unpicked is not None
+        picked = pick_first_breaks(records, problem.unpicked, world)
+        for line in (str(picked), *picked.warnings):
+            self.journal.log(line)
+        if (
+            stage.pick_delay is None
+            and problem.earth.floor is None
+            and "pressure" not in problem.survey.kinds[1:]
+        ):
+            roll = ground_roll(records, picked)
+            if roll is not None and not roll.allows_a_delay(picked):
+                stage = stage.model_copy(update={"pick_delay": 0.0})
+        first = self._tomogram(problem, stage, picked.picks)
+        if (folder := self.folder) is not None:
+            checked = picked.checked(first.residuals[1], problem.unpicked)
+            world.on_root(lambda: self._write_picks(problem, checked, folder))
         return first
 
     def _from_tomogram(self, problem: Problem, first: FirstStage) -> Problem:
@@ -140,9 +157,8 @@ class _Run:
                 raise InputError(*(f"{where}: {fault}" for fault in faults.found))
         for note in notes:
             self.journal.log(note)
-        arrivals = replace(first.picks, time=first.picks.time - first.delay)
-        dataset = replace(problem.dataset, pick_delay=first.delay)
-        return replace(problem, earth=earth, dataset=dataset, picks=arrivals)
+        dataset = replace(problem.dataset, pick_delay=first.delay, triggers=first.numbered_triggers)
+        return replace(problem, earth=earth, dataset=dataset, picks=first.arrivals)
 
     def batches(self, problem: Problem, first: FirstStage | None, earlier: list[Finding]) -> Result:
         """Run the waveform stages. The `earlier` findings are about the tomogram before them."""

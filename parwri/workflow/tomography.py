@@ -10,8 +10,10 @@ from parwri import tuning
 from parwri.arrays import Real, State, nested, within
 from parwri.earth.medium import Limits
 from parwri.first_breaks.picks import Picks
-from parwri.first_breaks.tomography import Tomogram, Tomography
+from parwri.first_breaks.tomography import Tomogram, Tomography, wrong_triggers
+from parwri.first_breaks.traveltimes import Traveltimes
 from parwri.inputs.earth import Earth
+from parwri.inputs.traces.editing import name_stations
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.job.stage import Stage
 from parwri.parallel.comm import Comm
@@ -19,8 +21,6 @@ from parwri.result import Callback, Log, Result, Row, model_error
 from parwri.survey.geometry import Survey
 from parwri.workflow.ending.outcome import earth_arrays
 from parwri.workflow.ending.verdict import Finding, Verdict, of_the_bounds, of_the_warnings
-
-_WILD = 5.0  # times the median miss, from which a pick is reported as left out
 
 
 def _rms(values: Real) -> float:
@@ -33,6 +33,8 @@ class FirstStage:
 
     The picks follow the arrivals by the `delay` (s), and `rays` holds the ray length (m) at each
     node. The `residuals` (2, n) are picked less predicted times (s), of the start and the tomogram.
+    Some shots have a further delay, their `triggers` (s). `left_out` is the median miss (s) of the
+    held-out picks before they were fitted, or NaN.
     """
 
     picks: Picks
@@ -42,35 +44,70 @@ class FirstStage:
     rays: Real
     residuals: Real
     history: list[Row]
+    triggers: Real
+    left_out: float
+
+    @property
+    def arrivals(self) -> Picks:
+        """These are the picks without their delays."""
+        lags = self.delay + self.triggers[self.picks.survey.shot]
+        return replace(self.picks, time=self.picks.time - lags)
+
+    @property
+    def numbered_triggers(self) -> Real:
+        """These are the `triggers` by the shots' numbers."""
+        numbers = self.picks.survey.labels[0]
+        return np.bincount(numbers - 1, self.triggers)
 
     def saved(self) -> tuple[dict[str, Any], State]:
         """Return what lets a resumed run go on from the same bits on any ranks."""
-        arrays = {name: getattr(self, name) for name in ("start", "velocity", "rays", "residuals")}
+        names = "start", "velocity", "rays", "residuals", "triggers"
+        arrays = {name: getattr(self, name) for name in names} | {"times": self.picks.time}
+        arrays["left_out"] = np.array(self.left_out)
         record = {"delay": self.delay, "history": self.history}
-        return {"tomography": record}, nested("tomography", arrays | {"times": self.picks.time})
+        return {"tomography": record}, nested("tomography", arrays)
 
     @classmethod
-    def restored(cls, checkpoint: Checkpoint, picks: Picks, start: Real) -> "FirstStage | None":
-        """Return the checkpoint's tomogram, if it has one of these `picks` and this `start`."""
-        arrays = within("tomography", checkpoint.arrays)
-        for name, now in (("times", picks.time), ("start", start)):
+    def restored(
+        cls, checkpoint: Checkpoint, picks: Picks, earth: Earth, automatic: bool, world: Comm
+    ) -> "FirstStage | None":
+        """Return the checkpoint's tomogram, if it has one of these `picks` and this `earth`.
+
+        Another release may have made other `automatic` picks. Its tomogram still stands.
+        """
+        arrays, start = within("tomography", checkpoint.arrays), earth.start.velocity
+
+        def same(name: str, now: Real) -> bool:
             then = arrays.get(name, np.zeros(0))
-            if then.shape != now.shape or not np.allclose(then, now, rtol=1e-9, atol=0):
-                return None
+            return then.shape == now.shape and np.allclose(then, now, rtol=1e-9, atol=0)
+
+        if not same("start", start) or not (automatic or same("times", picks.time)):
+            return None
         record, velocity = checkpoint.record["tomography"], arrays["velocity"]
-        rays, residuals = arrays["rays"], arrays["residuals"]
-        return cls(picks, start, velocity, record["delay"], rays, residuals, record["history"])
+        triggers = arrays.get("triggers", np.zeros(len(picks.survey.sources)))
+        found = start, velocity, record["delay"], arrays["rays"], arrays["residuals"]
+        first = cls(
+            picks, *found, record["history"], triggers, float(arrays.get("left_out", np.nan))
+        )
+        if same("times", picks.time):
+            return first
+        times = Traveltimes(world, earth.ground, picks.survey)
+        return replace(first, residuals=first.arrivals.time - [times(start), times(velocity)])
 
     def facts(self) -> str:
-        sizes = np.abs(self.residuals)
-        before, after = np.median(sizes, axis=1)
+        residual, survey = self.residuals[1], self.picks.survey
+        before, after = np.median(np.abs(self.residuals), axis=1)
         text = (
             f"The tomogram misses the picks by a median of {1e3 * after:.3g} ms, and the start by "
             f"{1e3 * before:.3g} ms."
         )
-        error = 0.0 if self.picks.error is None else self.picks.error
-        if wild := np.sum(sizes[1] > _WILD * np.maximum(after, error)):
-            text += f" {wild} of {sizes.shape[1]} picks are far off, and hardly count."
+        if wild := self.picks.wild(residual).sum():
+            text += f" {wild} of {len(residual)} picks are far off, and hardly count."
+        if self.triggers.any():
+            text += (
+                f" A trigger time of up to {1e3 * np.abs(self.triggers).max():.3g} ms is fitted "
+                f"for {name_stations(survey, 'shot', self.triggers != 0)}."
+            )
         return text
 
     def findings(self, limits: Limits) -> list[Finding]:
@@ -80,12 +117,19 @@ class FirstStage:
         findings = list(of_the_bounds((float(lower), float(upper))))
         # Half the picks can be fitted even where the others belong to other traces.
         miss = np.quantile(np.abs(self.residuals[1]), 0.8)
-        if miss > tuning.PICK_MISS * _rms(self.picks.time - self.delay):
+        if miss > tuning.PICK_MISS * _rms(self.arrivals.time):
             text = (
                 f"The tomogram misses a fifth of the picks by over {1e3 * miss:.3g} ms. "
                 "Do not trust it: check the picks' unit and numbers, and the bounds."
             )
             findings.append(Finding("failed", text))
+        if (off := wrong_triggers(self.picks, self.residuals[1])).any() and not self.triggers.any():
+            text = (
+                f"All picks are off by up to {1e3 * np.abs(off).max():.3g} ms in "
+                f"{name_stations(self.picks.survey, 'shot', off != 0)}. If their triggers were "
+                "wrong, state `triggers = true` in the tomography's stage."
+            )
+            findings.append(Finding("doubtful", text))
         return findings
 
     def result(self, earth: Earth, whole: Survey, warnings: list[str]) -> Result:
@@ -98,7 +142,14 @@ class FirstStage:
             "tomography/rays": self.rays,
             "tomography/delay": np.array(self.delay),
             "tomography/picks": np.c_[survey.shot + 1, survey.receiver + 1, picks.time, predicted],
+            "tomography/left_out": np.array(self.left_out),
+            "tomography/sources": survey.sources,
+            "tomography/receivers": survey.receivers,
         }
+        if picks.error is not None:
+            arrays["tomography/errors"] = picks.error
+        if self.triggers.any():
+            arrays["tomography/triggers"] = self.numbered_triggers
         before, after = (_rms(residual) / _rms(picks.time) for residual in self.residuals)
         row: Row = {"stage": 1, "batch": 0, "method": "tomography", "frequencies": "picks"}
         row |= {"iterations": len(self.history), "stop": "validated", "retried": False}
@@ -114,7 +165,9 @@ def tomography(
     """Invert the `picks`. This is collective."""
     began = time.monotonic()
     start, history = earth.start.velocity, list[Row]()
-    method = Tomography(world, earth.ground, picks, start, earth.limits, stage.delay_of_picks)
+    method = Tomography(
+        world, earth.ground, picks, start, earth.limits, stage.delay_of_picks, stage.fits_triggers
+    )
 
     def stepped(now: Tomogram) -> None:
         row: Row = {"stage": 1, "batch": 0, "iteration": len(history) + 1, "frequency": 0.0}
@@ -131,7 +184,10 @@ def tomography(
     if stage.delay_of_picks is None:
         log(f"the picks come {1e3 * last.delay:.3g} ms after the arrivals (`pick_delay`)")
     residuals, rays = np.array([first.residual, last.residual]), method.coverage(last)
-    found = FirstStage(picks, start, last.velocity, last.delay, rays, residuals, history)
+    left_out = float(np.median(np.abs(method.left_out))) if len(method.left_out) else np.nan
+    found = FirstStage(
+        picks, start, last.velocity, last.delay, rays, residuals, history, last.triggers, left_out
+    )
     return world.broadcast(found)
 
 

@@ -3,7 +3,8 @@
 Deepwave is no dependency of parwri: install it anywhere, and name that Python in DEEPWAVE_PYTHON.
 Both are first compared with exact data at the highest frequency, for a uniform solid that has the
 earth's slowest Vs. parwri runs on its defaults. Deepwave gets the coarsest grid on which it is
-as accurate, single precision and a flat surface, and two of its shots are timed for all.
+as accurate or within 2%, single precision and a flat surface.
+Two of its shots are timed for all.
 """
 
 import itertools
@@ -72,12 +73,15 @@ def stepped(case: Case, h: float, order: int, surface: str, gradient: bool) -> d
     import torch
 
     torch.set_num_threads(1)
-    warnings.simplefilter("ignore", deepwave.ZeroWidthFaceWarning)
+    warnings.simplefilter("ignore")  # of coarse grids, whose errors are measured here
     z, columns = h * (np.arange(round(case.depth / h) + 2) - 1.5), round(case.width / h)
     models = [np.tile((x * (z > 0))[:, None], columns) for x in case.models(z, not gradient)]
     vp, vs, density = (torch.tensor(x, dtype=torch.float32) for x in models)
     peak, dt = 0.7 * case.frequencies[-1], 0.97 * 0.6 * h / 2**0.5 / float(vp.max())
-    wavelet = deepwave.wavelets.ricker(peak, round(case.duration / dt), dt, 1.2 / peak)
+    every = int(1 / (5 * peak * dt))  # steps, of which the gradient keeps one
+    wavelet = deepwave.wavelets.ricker(
+        peak, every * round(case.duration / dt / every), dt, 1.2 / peak
+    )
     rows = [1 + (surface == "pm")] * 2  # Two rows of vacuum lie on top.
     if case.floor:
         rows = [max(round(depth / h + 1.5), 2) for depth in (SOURCE, RECEIVER)]
@@ -98,7 +102,7 @@ def stepped(case: Case, h: float, order: int, surface: str, gradient: bool) -> d
         pml_width=[0, LAYER, LAYER, LAYER],
         pml_freq=peak,
         surface_method=surface,
-        model_gradient_sampling_interval=int(1 / (5 * peak * dt)),
+        model_gradient_sampling_interval=every,
     ).receivers[channel]
     if gradient:
         found.square().sum().backward()
@@ -191,7 +195,7 @@ def by_parwri(case: Case) -> list[dict]:
 
 def compared(name: str) -> list[dict]:
     rows = by_parwri(CASES[name])
-    return rows + by_deepwave(name, rows[0]["error"])
+    return rows + by_deepwave(name, max(rows[0]["error"], 0.02))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from helpers import cli, write_job
 from records import GX, SX
 
 import parwri
-from parwri.inputs.picks import write_picks
+from parwri.inputs.pick_tables import write_picks
 from parwri.inputs.problem import prepare
 
 RECORD, CHANNEL = 110 - np.arange(300) // 30, 30 - np.arange(300) % 30

@@ -264,6 +264,13 @@ def _from_file(spec: ModelTable, grid: Grid, quantity: Quantity, surface: Surfac
             f"{spec.path} has shape ({axes}) = {stored.shape}, but the grid has {grid.shape}; {fix}"
         )
     source = source or grid
+    above = 0 if surface is None else int(surface.air.sum(axis=0).min())
+    if above and not covers(source, grid):  # A file need not hold the air.
+        box = slice(above, None), *[slice(None)] * (grid.ndim - 1)
+        ground = grid.cropped(box)
+        if covers(source, ground) and surface is not None:
+            values = _from_file(spec, ground, quantity, Surface(ground, surface.depth))
+            return np.pad(values, [(above, 0)] + [(0, 0)] * (grid.ndim - 1), "edge")
     if not covers(source, grid):
         turned = source.shape != grid.shape and sorted(source.shape) == sorted(grid.shape)
         raise InputError(

@@ -74,6 +74,27 @@ def _band_warnings(
     return found, peak
 
 
+def _blow_warnings(source: Recording, first: Index, second: Index, frequency: float) -> list[str]:
+    """Warn of blows at one point whose triggers differ, given pairs of their rows in the files."""
+    from scipy.signal import correlate, correlation_lags  # It is slow to load, and seldom needed.
+
+    lags: dict[tuple[int, int], list[float]] = {}
+    for rows in zip(first, second, strict=True):
+        a, b = _read(source, np.array(rows))
+        samples = [np.nan_to_num(each.samples[0] - np.median(each.samples[0])) for each in (a, b)]
+        lag = correlation_lags(*map(len, samples))[np.argmax(correlate(*samples))] * a.dt
+        pair = source.numbers[source.record[list(rows)]].tolist()
+        lags.setdefault((pair[0], pair[1]), []).append(lag + a.delay[0] - b.delay[0])
+    pair, lag = max(((pair, np.median(x)) for pair, x in lags.items()), key=lambda row: abs(row[1]))
+    if abs(lag) < 1 / (8 * frequency):
+        return []
+    return [
+        f"warning: the blows of records {pair[0]} and {pair[1]} are stacked, but their triggers "
+        f"differ by {1e3 * abs(lag):.2g} ms. Move one by `data.shifts`, or leave it out by "
+        "`data.exclude.records`"
+    ]
+
+
 def _repeat_warnings(source: Recording, frequency: float) -> list[str]:
     """Warn if repeats differ in phase alike on neighbouring traces, which noise does not cause."""
     live = np.flatnonzero(source.trace >= 0)
@@ -97,6 +118,9 @@ def _repeat_warnings(source: Recording, frequency: float) -> list[str]:
     worst = chosen[np.argmax(np.abs(turns))]
     files = np.searchsorted(ends, order[[worst, worst + 1]], "right")
     names = " and ".join(dict.fromkeys(source.files[file].path.name for file in files))
+    records = source.record[order[[chosen, chosen + 1]]]
+    if np.mean(np.abs(records[1] - records[0]) == 1) > 0.5 and len(source.numbers) > 2:
+        return _blow_warnings(source, order[chosen], order[chosen + 1], frequency)
     return [
         f"warning: traces of {names} repeat each other and disagree, by "
         f"{np.degrees(np.sqrt(np.mean(turns**2))):.0f}° at {frequency:.3g} Hz, and they are "

@@ -18,7 +18,8 @@ from parwri.inputs.traces.headers import (
     choose_components,
     read_headers,
 )
-from parwri.inputs.traces.navigation import record_shifts, with_geometry_files, with_navigation
+from parwri.inputs.traces.navigation import with_navigation
+from parwri.inputs.traces.stations import record_shifts, with_geometry_files
 from parwri.io.traces.blocks import TraceFile
 from parwri.io.traces.formats import open_traces
 from parwri.job.data import DataTable

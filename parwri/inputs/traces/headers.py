@@ -18,7 +18,7 @@ CODES = {"pressure": 11, "vertical": 12, "crossline": 13, "inline": 14}
 _KINDS: dict[int, Kind] = {12: "vertical", 13: "crossline", 14: "inline", 15: "vertical"}
 _FORCES = {code: _KINDS[12 + (code - 1) % 3] for code in range(1, 10)}  # three types of source
 _MOTION = range(12, 18)  # trace identification codes of geophones and accelerometers
-_NO_DATA = (*range(2, 11), *range(18, 42))  # dead, auxiliary, vibrator and other signals
+NO_DATA = (*range(2, 11), *range(18, 42))  # dead, auxiliary, vibrator and other signals
 _COORDINATES = (73, 77, 81, 85, 181, 185)  # the bytes that `scalco` scales
 # Fields that parwri does not apply. Gains matter where they vary, and times where they are set.
 _GAINS = {
@@ -156,7 +156,7 @@ def _read_block(
         )
     unit = file.metres(options.unit)
     code = traces.field("trid")
-    data = ~np.isin(code, _NO_DATA)
+    data = ~np.isin(code, NO_DATA)
     gains = _gain_fields(file, traces)
     ends = [_positions(traces, unit, options, name) for name in ("source", "receiver")]
     if not (np.abs(ends) < 1e12).all():
@@ -249,7 +249,7 @@ def choose_components(code: Index, wanted: Sequence[Kind], notes: list[str]) -> 
 
 def choose_component(code: Index, wanted: str | int | None, notes: list[str]) -> Mask:
     """Mark the traces of one sensor by their identification codes: pressure, or that `wanted`."""
-    present, counts = np.unique(code[~np.isin(code, _NO_DATA)], return_counts=True)
+    present, counts = np.unique(code[~np.isin(code, NO_DATA)], return_counts=True)
     listed = ", ".join(f"{n} of code {c}" for c, n in zip(present, counts, strict=True))
     motion = [int(c) for c in present if c in _MOTION]
     chosen = [int(c) for c in present if c not in motion]

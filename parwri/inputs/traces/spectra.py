@@ -175,7 +175,7 @@ def mute_times(mute: Mute, offsets: Real) -> Real:
     return mute.time + offsets / (mute.velocity or np.inf)
 
 
-def _window(
+def windowed(
     samples: Real, delay: Real, dt: float, offset: Real, breaks: Real | None, options: DataTable
 ) -> Real:
     """Apply the mutes, the taper at the record's end, and the spreading correction in time."""
@@ -291,7 +291,7 @@ def read_spectra(
             if options.mute_before is None and breaks is None:
                 counts["early"] += int(np.count_nonzero(-delay * damping.max() > MOST_GAIN))
             own = None if breaks is None else breaks[traces]
-            samples = _window(samples, delay, dt, survey.where(traces).offsets, own, options)
+            samples = windowed(samples, delay, dt, survey.where(traces).offsets, own, options)
             values = to_spectra(samples, delay, transform(samples.shape[1], dt), omega)
             collector.put(traces, values.T)
     was_read = collector.finish()

@@ -109,19 +109,29 @@ def open_hdf5(path: Path, dataset: str | None, quantity: str | None = None) -> S
         available = item.nbytes if elsewhere else path.stat().st_size
         check_compressed(path, shape, item.dtype.itemsize, available)
         unit = known_unit(_text(item.attrs.get("unit", item.attrs.get("units", ""))))
-        spacing = origin = frame = None
+        spacing = origin = frame = surface = None
         if own:
             unit = unit or UNITS.get(name.rpartition("/")[2])
             spacing = _lengths(path, file, "spacing", len(shape))
             origin = _lengths(path, file, "origin", len(shape))
             frame = MapFrame.restored(file) or _stated_frame(file)
+            if shapes.get("surface") == shape[1:]:
+                surface = file["surface"][()]
 
     def read() -> Array:
         with _opened(path) as file:
             return np.asarray(file[name][()])
 
     return StoredModel(
-        "hdf5", shape, read, spacing=spacing, origin=origin, unit=unit, dataset=name, frame=frame
+        "hdf5",
+        shape,
+        read,
+        spacing=spacing,
+        origin=origin,
+        unit=unit,
+        dataset=name,
+        frame=frame,
+        surface=surface,
     )
 
 

@@ -13,6 +13,7 @@ from numpy.lib import format as npy_format
 
 from parwri.arrays import Array, Real
 from parwri.earth.grid import MapFrame, axis_names
+from parwri.earth.interfaces import filled
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.io.models.stored import Labels, Shape, StoredModel, as_traces, check_length, check_type
@@ -110,19 +111,26 @@ def _as_points(path: Path, heading: list[Row], table: Real) -> StoredModel | Non
     order = "".join(_AXES.get(each.name or "", "?") for each in named)
     labelled = sorted(order) == sorted(axis_names(len(shape)))
     regular = min(shape) > 1 and all(np.ptp(np.diff(a)) < 0.02 * (a[1] - a[0]) for a in axes)
-    full = regular and len(set(zip(*index, strict=True))) == len(table) == math.prod(shape)
+    distinct = len(set(zip(*index, strict=True))) == len(table)
+    full = regular and distinct and len(table) == math.prod(shape)
     if not (labelled or full):
         return None
-    if not (labelled and full):
+    if not labelled:
         fix = 'put a line such as "x z v" above them, where z is depth in m'
-        fix = "they must fill a regular grid" if labelled and not full else fix
         raise InputError(f"{path} is a list of points: {fix}")
-    values = np.empty(shape)
-    values[index] = table[:, -1]
+    gaps = InputError(f"{path} is a list of points: they must fill a regular grid, but for its air")
+    if not (regular and distinct and math.prod(shape) <= 10 * len(table)):
+        raise gaps
+    values, listed = np.empty(shape), np.zeros(shape, bool)
+    values[index], listed[index] = table[:, -1], True
     metres = [factor(path, each) * a for each, a in zip(named, axes, strict=True)]
     z = order.index("z")
     if named[z].name == "elevation":
-        values, metres[z] = np.flip(values, z), -metres[z][::-1]
+        values, listed, metres[z] = np.flip(values, z), np.flip(listed, z), -metres[z][::-1]
+    air = np.moveaxis(~listed, z, 0)
+    if air[-1].any() or (air[1:] > air[:-1]).any():
+        raise gaps
+    values = np.moveaxis(filled(np.moveaxis(values, z, 0), air), 0, z)
     unit = known_unit(Heading.of(cells[-1]).unit)
     spacing = tuple(float(np.ptp(a)) / (len(a) - 1) for a in metres)
     origin = tuple(float(a[0]) for a in metres)
@@ -130,7 +138,10 @@ def _as_points(path: Path, heading: list[Row], table: Real) -> StoredModel | Non
 
 
 def write_points(path: Path, values: Real, labels: Labels) -> None:
-    """Write a row for each node in map coordinates. A 2D line with no map frame has no y column."""
+    """Write a row for each node in map coordinates. A 2D line with no map frame has no y column.
+
+    Nodes of air are left out.
+    """
     grid, frame = labels.placed(path), labels.frame or MapFrame()
     east, north = (places.ravel() for places in frame.columns(grid))
     places = [east] if grid.ndim == 2 and frame == MapFrame() else [east, north]
@@ -138,11 +149,13 @@ def write_points(path: Path, values: Real, labels: Labels) -> None:
     delimiter = "," if path.suffix.lower() == ".csv" else " "
     formats = ["%.12g"] * (len(places) + 1) + ["%.9g"]
     traces = np.moveaxis(values, 0, -1).reshape(-1, len(values))
+    ground = np.ones(values.shape, bool) if labels.air is None else ~labels.air
+    kept = np.moveaxis(ground, 0, -1).reshape(traces.shape)
     with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="\n") as file:
         print(*names, sep=delimiter, file=file)
-        for trace, *place in zip(traces, *places, strict=True):
+        for trace, own, *place in zip(traces, kept, *places, strict=True):
             rows = np.broadcast_arrays(*place, grid.coordinates(0), trace)
-            np.savetxt(file, np.column_stack(rows), formats, delimiter)
+            np.savetxt(file, np.column_stack(rows)[own], formats, delimiter)
 
 
 def open_text(path: Path, stream: bool) -> StoredModel:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parwri.arrays import Array
+from parwri.arrays import Array, Mask, Real
 from parwri.earth.grid import Grid, MapFrame
 from parwri.errors import InputError
 
@@ -38,6 +38,7 @@ class StoredModel:
     spacing_fault: str | None = None  # why the spacing in the header cannot be taken as metres
     sampling: Mapping[str, float] | None = None  # "traces", "samples" and "dt" of a section
     frame: MapFrame | None = None
+    surface: Real | None = None  # its depth (m) at each column, in a result that has one
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Labels:
     unit: str | None = None
     frame: MapFrame | None = None
     quantity: str = "model"
+    air: Mask | None = None
 
     @property
     def name(self) -> str:

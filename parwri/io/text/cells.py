@@ -58,6 +58,7 @@ _OTHERS = {
     "record": "record ffid fldr fieldrecord fieldfile file shotrecord",
     "channel": "channel chan ch tracf trace",
     "source_station": "sp ep shotpoint energysourcepoint",
+    "first_station": "firststation firstreceiver firstgeophone firstpeg firstchannelstation",
     "number": "number no nr num id n",
     "weight": "weight weights w wt",
     "valid": "valid",

@@ -1,4 +1,4 @@
-"""Read station positions from the columns of a table, or from a pyGIMLi .sgt traveltime file."""
+"""Read station positions from the columns of a table, and read and write pyGIMLi's .sgt files."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,6 +9,7 @@ import numpy as np
 from parwri.arrays import Real
 from parwri.earth.grid import MapFrame
 from parwri.errors import InputError
+from parwri.io.atomic import replacing
 from parwri.io.text.cells import Heading, Row, Sheet, read_text
 from parwri.io.text.tables import Cells, Columns, Form, columns_of, find_cells
 
@@ -160,3 +161,19 @@ def read_sgt(path: Path, ndim: int) -> Columns:
         for axis, column in _places(sensors, ndim).items():
             values[f"{side}_{axis}"] = column[number.astype(int) - 1]
     return replace(picks, values=values, warnings=sensors.warnings + picks.warnings)
+
+
+def write_sgt(path: Path, sources: Real, receivers: Real, times: Real, errors: Real | None) -> None:
+    """Write picks (s), whose `sources` and `receivers` are rows (z, [y,] x) in m."""
+    places = np.vstack([sources, receivers])[:, ::-1].round(4)
+    places[:, -1] *= -1  # The last axis points up.
+    sensors, numbers = np.unique(places + 0.0, axis=0, return_inverse=True)
+    columns = [*(numbers.reshape(2, -1) + 1), times, *([] if errors is None else [errors])]
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="\n") as file:
+        print(
+            f"{len(sensors)} # shot/geophone points\n#" + " ".join("xyz"[: places.shape[1]]),
+            file=file,
+        )
+        np.savetxt(file, sensors, "%.12g")
+        print(f"{len(times)} # measurements\n#s g t" + " err" * (errors is not None), file=file)
+        np.savetxt(file, np.column_stack(columns), ["%d", "%d", "%.6g", "%.3g"][: len(columns)])

@@ -27,6 +27,7 @@ from parwri.io.native.result import write_history, write_result
 from parwri.job.load import stored
 from parwri.job.schema import Job
 from parwri.misfits.slices import Observed
+from parwri.misfits.wavelet import equal_gains
 from parwri.parallel.comm import Comm
 from parwri.planning.cluster import Cluster
 from parwri.plot.page import page
@@ -240,10 +241,10 @@ def _last_misfit(data: PreparedData, progress: Progress) -> str:
 def _report(
     data: PreparedData, earth: Earth, cluster: Cluster, progress: Progress, whole: bool
 ) -> FitReport:
-    """Set up the report. It takes the last batch alone for early arrivals, or if not `whole`."""
+    """Set up the report. It takes the last batch alone for the land methods, or if not `whole`."""
     dataset, schedule, spectra = data.dataset, data.planner.schedule, data.spectra
     last, early = schedule[-1], schedule.stage_of(-1).early
-    if whole and not early:
+    if whole and not schedule.stage_of(-1).equalized:
         # More damping than the records need hides the late arrivals.
         most = max(dataset.damping, spectra.damping.min())
         pairs = _least_damped(pair for pair in schedule.pairs if pair[1] <= most)
@@ -252,6 +253,8 @@ def _report(
         spectra = spectra.select([spectra.row(f, last.damping) for f in sorted(last.frequencies)])
     misfit = _last_misfit(data, progress)
     observed = Observed(spectra, dataset.signature, misfit=misfit, equalized=early)
+    if schedule.stage_of(-1).surface_waves:
+        observed = replace(observed, gains=equal_gains(spectra))
     noise = dataset.options.noise
     variances = noise_variances(earth, noise, spectra, progress.outputs, data.noise_left)
     listed = data.edits.survey.as_recorded().thinned(MOST_LISTED)
@@ -282,6 +285,8 @@ def _returns_the_start(
     stated method's result otherwise stays. So does a change, which both surveys validate.
     """
     stages = [data.planner.schedule.stage_of(n) for n in range(len(data.planner.schedule))]
+    if stages[-1].surface_waves:  # Its start is flat layers, which nothing else vouches for.
+        return evidence.after > evidence.before
     failed = any(stages[-1].early or finding.level == "failed" for finding in findings)
     if data.picks is not None and failed:
         return True
@@ -342,6 +347,9 @@ def conclude(
     if found is not None:
         arrays["doubt"] = found
         run = replace(run, spread=ModelSpread.of(found, final.velocity, earth.limits.free))
+    if data.picks is not None:
+        times = Traveltimes(world, earth.ground, data.picks.survey)(final.velocity)
+        arrays["picks/residual"] = data.picks.time - times
     if data.baseline is not None:
         arrays["change"] = final.velocity - earth.start.velocity
 

@@ -5,7 +5,7 @@ solves are on the job's grid, but in 3D the result's lower frequencies take corr
 """
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -199,9 +199,13 @@ class FitReport:
             observed = phases_alone(observed, units["start"])
         if phase_only and observed.equalized:
             spectra = observed.spectra
+        if observed.gains is not None:
+            spectra = replace(spectra, values=spectra.values * observed.gains)
         arrays, predicted = {"fit/frequency": spectra.frequency, "fit/damping": spectra.damping}, {}
         for name, unit in units.items():
-            fit = compare(observed.spectra, unit, observed.signature, far, phase_only)
+            fit = compare(
+                observed.spectra, unit, observed.signature, far, phase_only, observed.gains
+            )
             arrays[f"fit/{name}_misfit"] = fit.misfit
             arrays[f"traces/{name}_phase"] = self._listed_phases(fit)
             predicted[name] = fit.predicted

@@ -1,0 +1,1 @@
+"""This package measures the dispersion of surface waves, and finds flat layers that explain it."""
