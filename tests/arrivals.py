@@ -43,3 +43,25 @@ def surface_line(shots=9, receivers=41, shot_depth=0.0):
 def write(path, survey, traces):
     write_traces(path, survey, DT, np.split(traces, survey.starts[1:-1]))
     return path
+
+
+def refracted(offset):
+    """The first arrival over 10 m of 350 m/s on 2000 m/s."""
+    return np.minimum(offset / 350, offset / 2000 + 20 * np.sqrt(350**-2 - 2000**-2))
+
+
+def hammer_line(
+    shots=(-20, -2, 22, 46, 70, 94, 112), head=1.0, late=0.0, roll=1.0, first=refracted
+):
+    """A spread of 24 geophones, and its traces at 0.5 ms. `head` and `late` may differ by shot."""
+    ends = np.array(shots, float), 4.0 * np.arange(24)
+    survey = Survey.of_mask(*(np.column_stack([0 * x, x]) for x in ends))
+    head, late = (np.broadcast_to(x, len(shots))[survey.shot, None] for x in (head, late))
+    t, r = 5e-4 * np.arange(1500) - late, survey.offsets[:, None]
+
+    def pulse(onset, hertz):
+        cycles = hertz * (t - onset).clip(0)
+        return cycles * np.sin(2 * np.pi * cycles) * np.exp(-2.4 * cycles)
+
+    traces = head * pulse(first(r), 75) / r + roll * pulse(r / 175, 27) / r**0.6
+    return survey, traces + 5e-5 * np.random.default_rng(0).standard_normal(traces.shape)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import median_filter
 
-from parwri.arrays import Array, Complex, Index, Mask, Real, State, nested
+from parwri.arrays import Array, Complex, Index, Mask, Real, State
 from parwri.survey.geometry import Survey
 
 FEWEST_TRACES = 8  # on one side of a shot
@@ -110,7 +110,8 @@ class Image:
             "speed": self.speed,
             name: self.power.astype(np.float32),
         }
-        return nested("dispersion", own | {"limits": np.array([self.aperture, self.noise])})
+        own |= {"limits": np.array([self.aperture, self.noise])}
+        return {f"dispersion/{key}": array for key, array in own.items()}
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Array], name: str) -> "Image":

@@ -26,10 +26,14 @@ _NEAR = 1 / 20  # Traces within this share of the aperture are left out, as they
 
 
 class LayeredStart(NamedTuple):
-    """The `layers` leave this share of the records unexplained, as their `misfit`."""
+    """The `layers` leave this share of the records unexplained, as their `misfit`.
+
+    They have `explained` (nf,) a share of each of the spreads' frequencies.
+    """
 
     layers: Layers
     misfit: float
+    explained: Real
 
 
 class _WaveformFit:
@@ -60,9 +64,13 @@ class _WaveformFit:
         self._waves = SurfaceWaves(spreads.omega, cell * offsets, slowest)
 
     def __call__(self, layers: Layers) -> float:
+        return float(1 - self.explained(layers).mean())
+
+    def explained(self, layers: Layers) -> Real:
+        """Return the share of each frequency that the `layers` explain."""
         waves: Complex = self._waves(layers)
         sums = np.abs(self._data @ waves[:, :, None])[:, :, 0] ** 2
-        return float(1 - np.mean(sums / (np.abs(waves) ** 2 @ self._gains.T + 1e-300)))
+        return np.mean(sums / (np.abs(waves) ** 2 @ self._gains.T + 1e-300), axis=1)
 
 
 class LayerSearch:
@@ -81,6 +89,7 @@ class LayerSearch:
         depths = np.geomspace(wavelength.min() / 8, wavelength.max() / 2, _LAYERS - 1)
         self.top = np.append(0, depths)
         self._fit = _WaveformFit(spreads.at(rows), slowest / 2)
+        self._every = _WaveformFit(spreads, slowest / 2)
         ratios = np.log([LEAST_RATIO, _MOST_RATIO])
         speeds = np.log([slowest / 3, 2 * slowest])
         self._bounds = np.array(
@@ -122,7 +131,7 @@ class LayerSearch:
 
         searches = [self._around(self._by_mode(mode, known), cost) for mode in range(_MODES)]
         layers = self._layers(min(searches, key=cost), known)
-        return LayeredStart(layers, self._fit(layers))
+        return LayeredStart(layers, self._fit(layers), self._every.explained(layers))
 
     def _around(self, guess: Real, cost: Callable[[Real], float]) -> Real:
         """Return the best model that evolves from a population around a `guess`."""

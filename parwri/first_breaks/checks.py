@@ -13,6 +13,7 @@ _COMPARED = 8  # neighbouring shots
 _SAME_GROUND = 0.45  # Two paths cross it if their ends are within this share of their length.
 _SLOWER = 1.5  # No solid has P waves that are less than so many times as fast as its ground roll.
 _LOUD = 0.25  # of a trace's energy
+_RANGES = 8  # of distance
 FEWEST_PAIRS = 10  # of reciprocal picks, from which their differences mean something
 
 
@@ -35,6 +36,23 @@ def _similar_paths(shot: Index, sources: Real, receivers: Real) -> Index:
     return similar
 
 
+def _on_the_loudest_wave(distance: Real, breaks: Breaks, period: float) -> Mask:
+    """Mark the loud arrivals that are far later and slower than the faint ones at their distance.
+
+    Ground roll is the loudest wave, so against it the faint arrivals of any part of the line count.
+    """
+    loud, late = breaks.loudness > _LOUD, np.zeros(len(distance), bool)
+    for own in np.array_split(np.argsort(distance, kind="stable"), _RANGES):
+        if len(faint := own[~loud[own]]) < max(len(own) / 10, 2):
+            continue
+        slowness = np.median(breaks.slowness[faint])
+        times = breaks.time - slowness * distance
+        latest = np.quantile(times[faint], 0.75) + slowness * distance[own]
+        slower = breaks.slowness[own] > _SLOWER * slowness
+        late[own] = loud[own] & slower & (breaks.time[own] > _SLOWER * latest + period / 2)
+    return late
+
+
 def on_slow_waves(
     shot: Index, sources: Real, receivers: Real, breaks: Breaks, period: float
 ) -> Mask:
@@ -49,9 +67,7 @@ def on_slow_waves(
     expected = breaks.time[similar] + farther * breaks.slowness[similar]
     against = breaks.time[:, None] > _SLOWER * expected + period / 2
     against &= breaks.slowness[:, None] > _SLOWER * breaks.slowness[similar]
-    # Ground roll is the loudest wave, so against it a single faint arrival is enough.
-    loud = breaks.loudness > _LOUD
-    late = loud & np.any(against & (similar >= 0) & ~loud[similar], axis=1)
+    late = _on_the_loudest_wave(distance, breaks, period)
     for _ in range(3):  # Marked picks stop vouching for others.
         asked = (similar >= 0) & ~late[similar]
         votes, count = np.sum(against & asked, axis=1), asked.sum(axis=1)

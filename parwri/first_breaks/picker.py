@@ -118,19 +118,20 @@ class ReceiverTree:
         return self.slopes(times) * (self.distance - self.distance[self._parent])
 
     def skips(self, times: Real, least: float) -> Real:
-        """Return the sum of the jumps in `times` (n,) between the source and each receiver.
+        """Return how far jumps in the `times` (n,) have set each apart from most of the gather.
 
         A jump goes back by over the `least`, or exceeds the slope on both its sides by so much.
+        Where that slope is steep, the stations are too far apart to tell.
         """
-        rise, slopes = times - times[self._parent], self.slopes(times)
-        excess = rise - np.maximum(slopes, slopes[self._parent]) * (
-            self.distance - self.distance[self._parent]
-        )
-        total = np.where(rise < -least, rise, excess * (excess > least)) * (self._parent >= 0)
+        parent, slopes = self._parent, self.slopes(times)
+        rise = times - times[parent]
+        expected = np.maximum(slopes, slopes[parent]) * (self.distance - self.distance[parent])
+        total = np.where(rise < -least, rise, (rise - expected) * (rise - expected > least))
+        total *= (parent >= 0) & (expected < least)
         for i in self._order:
-            if self._parent[i] >= 0:
-                total[i] += total[self._parent[i]]
-        return np.abs(total)
+            if parent[i] >= 0:
+                total[i] += total[parent[i]]
+        return np.abs(total - np.quantile(total, 0.4, method="lower"))
 
     def follow(self, scores: Real, cost: Real | float, steps: Real | float = 0.0) -> Index:
         """Return the best path through `scores` (n, nt), at a `cost` per column off `steps`."""

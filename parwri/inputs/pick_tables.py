@@ -60,9 +60,9 @@ def with_stations_of_picks(job: Job) -> Job:
     if not is_sgt(Path(file.path)):
         return job
     ends = pick_positions(pick_table(file, 2 if job.grid.dy is None else 3))
-    keys: dict[str, object] = (
-        {"component": job.survey.component or "vertical"} if job.grid.reflecting else {}
-    )
+    keys: dict[str, object] = {}
+    if job.grid.reflecting:  # Stations of pressure could not lie on the surface.
+        keys = {key: getattr(job.survey, key) or "vertical" for key in ("source", "component")}
     for side, points in zip(SIDES, ends, strict=True):
         columns = distinct(points)[0].T.tolist()
         keys[f"{side}s"] = Positions.model_validate(

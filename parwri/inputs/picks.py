@@ -152,7 +152,13 @@ def _checked(gathers: Survey, breaks: Breaks, period: float, survey: Survey) -> 
 
     def paths(rows: Index) -> tuple[Index, Real, Real, Breaks, float]:
         some = gathers.where(rows)
-        return some.shot, *some.ends(), Breaks(*np.array(breaks)[:, rows]), period
+        return (
+            some.shot,
+            some.sources[some.shot],
+            some.receivers[some.receiver],
+            Breaks(*np.array(breaks)[:, rows]),
+            period,
+        )
 
     def picks(rows: Index, error: Real | None) -> Picks:
         places = gathers.where(rows).places_in(survey)

@@ -1,4 +1,4 @@
-"""The descent that the default method, FWI, early arrivals and time-lapse all take.
+"""The descent that the default method, FWI, the land methods and time-lapse all take.
 
 Each of them is an `InverseProblem`. An iteration linearizes, descends on an objective that stays
 fixed through its line search, and validates the step.

@@ -16,6 +16,7 @@ from parwri.result import Result
 
 _MOST_CURVES = 40
 _MATCHED = 0.1  # Waves count as explained where the two ridges differ by less than this share.
+_MOST = 0.75
 _VS30 = 30.0  # m
 
 
@@ -34,8 +35,12 @@ def resolved_depth(result: Result) -> float | None:
     if "dispersion/recorded" not in result.arrays:
         return None
     recorded, predicted = _images(result)
-    matched = recorded.clear & (np.abs(predicted.ridge / recorded.ridge - 1) < _MATCHED)
-    return float((recorded.ridge / recorded.frequency)[matched].max(initial=0) / 2)
+    matched = (np.abs(predicted.ridge / recorded.ridge - 1) < _MATCHED)[recorded.clear]
+    lengths = (recorded.ridge / recorded.frequency)[recorded.clear]
+    order = np.argsort(lengths)
+    # One long wave may match by chance, so most of the shorter ones must do so too.
+    most = np.cumsum(matched[order]) >= _MOST * (1 + np.arange(len(order)))
+    return float(lengths[order][most & matched[order]].max(initial=0) / 2)
 
 
 def _cover(result: Result, view: View) -> Real:

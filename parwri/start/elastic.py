@@ -27,7 +27,7 @@ _WEAK = 0.1  # of the peak amplitude, at which the band ends above it
 _LONGEST = 25.0  # wavelengths, beyond which a spread is not worth its cost at a frequency
 _CLEARLY = 0.7  # the ratio under which one misfit is clearly less than another
 # Each stage's share of the band and of the traces, and its counts of frequencies and iterations.
-_STAGES = (0.7, 0.3, 3, 20), (0.8, 0.5, 4, 20), (0.9, 0.75, 4, 20), (1.0, 1.0, 6, 30)
+_STAGES = (0.7, 0.3, 3, 20), (0.8, 0.5, 4, 20), (0.9, 0.75, 4, 20), (1.0, 1.0, 7, 35)
 _ALPHA_BOUNDS = [0.0, 0.3]  # Loose soil may have a Q of 3.
 _DENSITY = 1900.0  # kg/m³
 
@@ -132,34 +132,46 @@ def _add_models(draft: Draft, found: LayeredStart, profile: Profile | None) -> N
     draft.add("model", "Assumed: one density, since only its changes matter.", density=_DENSITY)
 
 
-def _add_stages(draft: Draft, image: Image, levels: Real, offsets: Real) -> None:
+def _frequencies(image: Image, levels: Real, explained: Real) -> list[list[float]]:
+    """Return each stage's frequencies (Hz). The most lie where the signal is strong or clean."""
+    weights = explained * (levels / levels.max() + explained**3)
+    shares, found = (np.cumsum(weights) - weights / 2) / weights.sum(), []
+    for band, _, count, _ in _STAGES:
+        own = np.interp(band * (np.arange(count) + 0.5) / count, shares, image.frequency)
+        found.append(sorted(set(map(to_digits, own))))
+    return found
+
+
+def _add_stages(draft: Draft, bands: list[list[float]], offsets: Real) -> None:
     """Add stages that begin with the longest waves on the nearest traces, and end with all."""
-    if stated := stated_frequencies(draft):
-        draft.add_stage(
-            "This stage fits the whole records.", method="surface-waves", frequencies=stated
-        )
-        return
-    low, high = image.frequency[[0, -1]]
     why = (
-        f"Guessed: surface waves from {low:.3g} to {high:.3g} Hz. The band and the offsets open "
-        "stage by stage, so that no cycle is skipped."
+        f"Guessed: surface waves from {min(map(min, bands)):g} to {max(bands[-1]):g} Hz. The band "
+        "and the offsets open stage by stage, so that no cycle is skipped."
     )
-    # Strong frequencies are the least noisy, so more of them are taken.
-    shares = np.cumsum(np.sqrt(levels)) / np.sqrt(levels).sum()
-    for band, traces, count, iterations in _STAGES:
-        frequencies = np.interp(band * (np.arange(count) + 0.5) / count, shares, image.frequency)
-        keys: dict[str, Any] = {"frequencies": sorted(set(map(to_digits, frequencies)))}
+    for frequencies, (_, traces, _, iterations) in zip(bands, _STAGES, strict=True):
+        keys: dict[str, Any] = {"frequencies": frequencies, "iterations": iterations}
         if traces < 1:
             keys["max_offset"] = to_digits(1.2 * float(np.quantile(offsets, traces)), 2)
-        draft.add_stage(why, method="surface-waves", **keys, iterations=iterations)
+        draft.add_stage(why, method="surface-waves", **keys)
         why = ""
 
 
 def propose_elastic(
-    draft: Draft, recording: Recording, trial: LandTrial | None, ground: float, world: Comm
+    draft: Draft,
+    recording: Recording,
+    trial: LandTrial | None,
+    ground: float,
+    period: float,
+    world: Comm,
 ) -> None:
-    """Add the models, the grid and the stages. `trial` holds any first breaks. Collective."""
-    survey, before = recording.survey, Mute(time=-0.02, taper=0.01)
+    """Add the models, the grid and the stages. Collective.
+
+    `trial` holds any first breaks, and `period` (s) is that of the loudest waves.
+    """
+    survey, before = (
+        recording.survey,
+        Mute(time=to_digits(-2 * period, 2), taper=to_digits(period, 2)),
+    )
     if recording.options.mute_before is None:
         draft.add(
             "data",
@@ -177,7 +189,8 @@ def propose_elastic(
     trial = trial if with_picks else None
     if trial is not None:
         depth = max(depth, 1.3 * trial.profile.depths[-1])
-    highest = max(stated_frequencies(draft) or image.frequency)
+    bands = _frequencies(image, levels, found.explained)
+    highest = max(stated_frequencies(draft) or bands[-1])
     add_grid(
         draft,
         Extent(survey, ground + depth),
@@ -189,6 +202,6 @@ def propose_elastic(
     why = "Assumed: the shots are points, and each has its own coupling."
     draft.add("survey", why, point_sources=True, wavelet={"estimate": "each"})
     draft.add("data", "The stages find Q themselves.", measure=False)
-    _add_stages(draft, image, levels, survey.offsets)
+    _add_stages(draft, bands, survey.offsets)
     if trial is not None:
         trial.add_stage(draft, world)

@@ -10,7 +10,7 @@ from parwri.first_breaks.picks import Picks
 from parwri.inputs.pick_tables import pick_positions, pick_table
 from parwri.job.data import ColumnFile
 from parwri.parallel.comm import Comm
-from parwri.start.draft import Draft
+from parwri.start.draft import Draft, SideFile
 from parwri.start.first_breaks import draft_problem, trial_tomography
 from parwri.start.survey import DIVING, Extent, add_grid, station_spacing
 from parwri.start.trial import Profile
@@ -34,7 +34,14 @@ def propose_for_picks(path: Path, settings: list[str], world: Comm) -> Draft:
     with world.sharing_errors():
         picks = _read(path, 2 if draft.stated("grid.dy") is None else 3)
     survey, curve = picks.survey, TimeCurve.fit(picks)
-    draft.add("grid", "Assumed: the stations of the picks lie on the surface.", surface="stations")
+    # A shot beyond the spread shows the ground there. One within it may be buried.
+    x = survey.receivers[:, 1:]
+    beyond = (
+        (survey.sources[:, 1:] < x.min(axis=0)) | (survey.sources[:, 1:] > x.max(axis=0))
+    ).any(axis=1)
+    surface = SideFile.of_depths("ground", np.vstack([survey.receivers, survey.sources[beyond]]))
+    why = "Assumed: the surface passes through the receivers, and the shots beyond them."
+    draft.add("grid", why, surface=surface)
     ground, profile = float(survey.receivers[:, 0].max()), Profile.of_curve(curve)
     table = {"path": str(path)}
 

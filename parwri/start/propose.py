@@ -181,7 +181,7 @@ def propose_acoustic(
 
 
 def _on_land(draft: Draft, shape: Shape, recording: Recording, direct: float | None) -> bool:
-    """Return whether these are land data. `direct` is any speed (m/s) of the direct arrival."""
+    """Return whether these are land data. `direct` is any speed (m/s) along the surface."""
     survey, stated = recording.survey, draft.stated("survey.component")
     if draft.stated("grid.surface") is not None or "grid" in draft.tables:
         return True
@@ -228,7 +228,7 @@ def _with_shear_waves(
         breaks = FirstBreaks(recording, pick_first_breaks(recording, recording.survey, world))
     direct = float(breaks.curve.speed(np.zeros(1))[0]) if breaks else None
     with world.sharing_errors():
-        if shape != "line" or not _on_land(draft, shape, recording, direct):
+        if shape != "line" or not _on_land(draft, shape, recording, None):
             raise InputError(
                 f"{recording.options.path}: --elastic needs a 2D line of geophones on land. For "
                 "other surveys, leave it out and state `--set model.start_vs=...`"
@@ -237,7 +237,7 @@ def _with_shear_waves(
     trial = None
     if breaks is not None:
         trial = LandTrial.of(draft, breaks, ground, ground_roll(recording, breaks.picked), world)
-    propose_elastic(draft, recording, trial, ground, world)
+    propose_elastic(draft, recording, trial, ground, 1 / band.peak, world)
 
 
 def propose(options: DataTable, settings: list[str], elastic: bool, world: Comm) -> Draft:
@@ -260,9 +260,12 @@ def propose(options: DataTable, settings: list[str], elastic: bool, world: Comm)
             raise
         breaks = None
     direct = float(breaks.curve.speed(np.zeros(1))[0]) if breaks else None
-    if breaks and direct and _on_land(draft, shape, recording, direct):
+    roll = ground_roll(recording, breaks.picked) if breaks else None
+    # Under the water table, first arrivals are as fast as at sea. But the sea has no ground roll.
+    slowest = direct if roll is None or roll.speed > _WATER[0] / 2 else roll.speed
+    if breaks and direct and _on_land(draft, shape, recording, slowest):
         ground = add_stations(draft, recording, direct * breaks.picked.period)
-        roll, found = ground_roll(recording, breaks.picked), None
+        found = None
         if roll is None and shape != "well":
             found = fit_layered_model(draft, shape, True, recording, breaks, band, world)
         if found is None or found.agreement < _ACOUSTIC:

@@ -13,6 +13,7 @@ from parwri.survey.records import Records, TraceSet, ramp
 _SAMPLE = 48  # the band is measured on so many traces
 _REPEATS = 128  # so many pairs of repeated traces are compared
 _SILENT = 1e-3  # a frequency under this fraction of the spectrum's peak has no signal
+_ALIKE = 0.8  # the correlation from which two blows are the same waves
 _APART = 0.05  # rad; repeats may differ by a systematic phase of this much
 
 
@@ -76,23 +77,24 @@ def _band_warnings(
 
 def _blow_warnings(source: Recording, first: Index, second: Index, frequency: float) -> list[str]:
     """Warn of blows at one point whose triggers differ, given pairs of their rows in the files."""
-    from scipy.signal import correlate, correlation_lags  # It is slow to load, and seldom needed.
-
-    lags: dict[tuple[int, int], list[float]] = {}
+    lags = np.linspace(-2, 2, 129) / frequency
+    band, sums = frequency * np.linspace(0.5, 2.5, 24), dict[tuple[int, int], list[Real]]()
     for rows in zip(first, second, strict=True):
-        a, b = _read(source, np.array(rows))
-        samples = [np.nan_to_num(each.samples[0] - np.median(each.samples[0])) for each in (a, b)]
-        lag = correlation_lags(*map(len, samples))[np.argmax(correlate(*samples))] * a.dt
-        pair = source.numbers[source.record[list(rows)]].tolist()
-        lags.setdefault((pair[0], pair[1]), []).append(lag + a.delay[0] - b.delay[0])
-    pair, lag = max(((pair, np.median(x)) for pair, x in lags.items()), key=lambda row: abs(row[1]))
-    if abs(lag) < 1 / (8 * frequency):
-        return []
-    return [
-        f"warning: the blows of records {pair[0]} and {pair[1]} are stacked, but their triggers "
-        f"differ by {1e3 * abs(lag):.2g} ms. Move one by `data.shifts`, or leave it out by "
-        "`data.exclude.records`"
-    ]
+        a, b = (_spectrum(trace, band) for trace in _read(source, np.array(rows)))
+        cross = a * b.conj() / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
+        one, other = source.numbers[source.record[list(rows)]].tolist()
+        correlation = (np.exp(2j * np.pi * np.outer(lags, band)) @ cross).real
+        sums.setdefault((one, other), []).append(correlation)
+    for (one, other), correlations in sums.items():
+        mean = np.mean(correlations, axis=0)
+        lag = abs(lags[np.argmax(mean)])
+        if mean.max() > _ALIKE and lag > 1 / (8 * frequency):
+            return [
+                f"warning: the blows of records {one} and {other} are stacked, but their triggers "
+                f"differ by {1e3 * lag:.0f} ms. Move one by `data.shifts`, or leave it out by "
+                "`data.exclude.records`"
+            ]
+    return []
 
 
 def _repeat_warnings(source: Recording, frequency: float) -> list[str]:
@@ -105,6 +107,10 @@ def _repeat_warnings(source: Recording, frequency: float) -> list[str]:
     # The test needs runs of neighbours, and takes them from all over the survey.
     starts = np.linspace(0, max(len(repeats) - 16, 0), _REPEATS // 16).astype(int)
     chosen = repeats[np.unique(starts[:, None] + np.arange(16))]
+    # A crew repeats its blows at once, and a second survey comes after all of the first.
+    records = source.record[order[[chosen, chosen + 1]]]
+    if np.mean(np.abs(records[1] - records[0]) == 1) > 0.5 and len(source.numbers) > 2:
+        return _blow_warnings(source, order[chosen], order[chosen + 1], frequency)
     first, second = (
         np.hstack([_spectrum(trace, np.array([frequency])) for trace in _read(source, order[rows])])
         for rows in (chosen, chosen + 1)
@@ -118,9 +124,6 @@ def _repeat_warnings(source: Recording, frequency: float) -> list[str]:
     worst = chosen[np.argmax(np.abs(turns))]
     files = np.searchsorted(ends, order[[worst, worst + 1]], "right")
     names = " and ".join(dict.fromkeys(source.files[file].path.name for file in files))
-    records = source.record[order[[chosen, chosen + 1]]]
-    if np.mean(np.abs(records[1] - records[0]) == 1) > 0.5 and len(source.numbers) > 2:
-        return _blow_warnings(source, order[chosen], order[chosen + 1], frequency)
     return [
         f"warning: traces of {names} repeat each other and disagree, by "
         f"{np.degrees(np.sqrt(np.mean(turns**2))):.0f}° at {frequency:.3g} Hz, and they are "

@@ -193,9 +193,14 @@ def _circumstances(
     change, wavelength = None, earth.slowest / schedule.highest
     if data.baseline is not None:
         change = describe_change(earth, final.velocity - earth.start.velocity, schedule.highest)
+    crossed = crossed_share(
+        earth.grid, final.velocity, earth.limits.free, dataset.survey, wavelength
+    )
+    if earth.elastic and earth.reflecting and earth.floor is None:
+        crossed = 1.0  # Surface waves are transmitted too, and the report says how deep they go.
     return Circumstances(
         _on_bounds(earth, final),
-        crossed_share(earth.grid, final.velocity, earth.limits.free, dataset.survey, wavelength),
+        crossed,
         () if dataset.source is None else _lacking(earth),
         phase_only=_last_misfit(data, progress) == "phase",
         early=schedule.stage_of(-1).early,
@@ -322,6 +327,9 @@ def conclude(
     earth = progress.earth(apply_estimates(data.planner.earth, estimates))
     report = _report(data, earth, cluster, progress, whole)
     fits, evidence = report.fits(final)
+    if data.planner.schedule.stage_of(-1).surface_waves:
+        # The band reaches down into the noise, which turns as many phases as a skipped cycle does.
+        evidence = replace(evidence, skipped=0.0)
     run = _circumstances(data, earth, world, progress, final)
     run = replace(run, anisotropy=likely_anisotropy(data, earth, cluster, final))
     findings, candidates = world.broadcast(findings_of(evidence, run)), progress.outputs

@@ -98,7 +98,7 @@ def facts_of(found: Evidence, run: Circumstances) -> list[str]:
     if run.early:
         facts.append("Only early arrivals were fitted, so nothing under the rays is known.")
     if run.early and run.shear_waves == "possible":
-        facts.append("To fit the surface waves too, state `model.start_vs`.")
+        facts.append("`parwri init --elastic` writes a job that fits the surface waves too.")
     return facts + ([run.change] if run.change else [])
 
 
