@@ -9,16 +9,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from parwri import tuning
-from parwri.arrays import Mask, Real, rounded
+from parwri.arrays import Mask, Real, State, rounded
 from parwri.earth.medium import Limits, Medium
 from parwri.methods.descent import Details, InverseProblem
 from parwri.methods.early_arrivals import KeptPicks
 from parwri.misfits.least_squares import Misfit
-from parwri.optimizers.base import Objective, Optimizer
+from parwri.optimizers.base import Objective, Optimizer, Point
 from parwri.optimizers.lbfgs import LBFGS
 from parwri.parallel.slabs import Slabs
 from parwri.priors.layered import LayeredChange
 
+_FAINT = 0.01  # of the greatest curvature, under which a step grows no more
 _LARGEST = 3.0  # the most that a batch changes a logarithm
 _LEAST_EXCESS, _LEAST_ALPHA = 0.3, 0.005  # over Vs, and 1/Q. A factor could not move a zero.
 
@@ -42,6 +43,7 @@ class SurfaceWaveInversion(InverseProblem):
         self.choices, self.noise = misfit.choices, misfit.noise
         self._misfit, self._picks, self._start, self._limits = misfit, picks, start, limits
         self._change, self._ratio = change, limits.vp_vs[0]
+        self._diagonal: Real | None = None
         self.slabs = Slabs((len(misfit.names), *change.shape), misfit.world)
         squared = np.maximum(1 / start.m - (self._ratio * start["vs"]) ** 2, 0)
         self._first = {"m": np.maximum(np.sqrt(squared), _LEAST_EXCESS * start["vs"])}
@@ -52,6 +54,22 @@ class SurfaceWaveInversion(InverseProblem):
     def optimizer(self, objective: Objective) -> Optimizer:
         x = self.slabs.part(0.0)
         return LBFGS(objective, x, -np.inf, np.inf, self.slabs, fall=tuning.EARLY_FIRST_GAIN)
+
+    def preconditioner(self, point: Point) -> Real:
+        """Return the first gradient's power, which shows how strongly the data feel each x.
+
+        Without it, the few x of the top levels would hold all steps short.
+        """
+        if self._diagonal is None:
+            power = self._change.blurred(self.slabs.whole(point.gradient) ** 2)
+            self._diagonal = rounded(power / (power.max() or 1.0) + _FAINT, tuning.SUM_BITS)
+        return self.slabs.part(self._diagonal)
+
+    def state(self) -> State:
+        return {} if self._diagonal is None else {"curvature": self._diagonal}
+
+    def restore(self, state: State) -> None:
+        self._diagonal = state.get("curvature")
 
     def _values(self, x: Real) -> dict[str, Real]:
         """Return the inverted parameters of the whole x, with the excess under the name "m"."""

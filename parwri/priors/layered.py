@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 from scipy.fft import dct, idct
+from scipy.ndimage import gaussian_filter1d
 
 from parwri.arrays import Real
 
@@ -47,3 +48,10 @@ class LayeredChange:
     def transposed(self, field: Real) -> Real:
         levels = (self._between.T @ field.ravel()).reshape(self.shape)
         return self._mixing.T @ (self._spectrum * dct(levels, norm="ortho"))
+
+    def blurred(self, power: Real) -> Real:
+        """Return a `power` (count, levels, nx) of x, averaged over similar levels and ripples."""
+        numbers = 1 + np.arange(self.shape[1])
+        weights = np.exp(-2 * np.log(numbers[:, None] / numbers) ** 2) / numbers
+        along = power @ (weights / weights.sum(axis=1, keepdims=True)).T
+        return np.asarray(gaussian_filter1d(along, 1.0, axis=1, mode="nearest"))

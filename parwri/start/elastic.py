@@ -27,8 +27,10 @@ _WEAK = 0.1  # of the peak amplitude, at which the band ends above it
 _LONGEST = 25.0  # wavelengths, beyond which a spread is not worth its cost at a frequency
 _CLEARLY = 0.7  # the ratio under which one misfit is clearly less than another
 # Each stage's share of the band and of the traces, and its counts of frequencies and iterations.
-_STAGES = (0.7, 0.3, 3, 20), (0.8, 0.5, 4, 20), (0.9, 0.75, 4, 20), (1.0, 1.0, 7, 35)
+_STAGES = (0.7, 0.3, 3, 20), (0.8, 0.5, 3, 15), (0.9, 0.75, 4, 15), (1.0, 1.0, 6, 40)
 _ALPHA_BOUNDS = [0.0, 0.3]  # Loose soil may have a Q of 3.
+# The time damping over a record. Surface waves come late and fade by themselves, so it is weak.
+_NEPERS = 1.0
 _DENSITY = 1900.0  # kg/m³
 
 
@@ -142,7 +144,7 @@ def _frequencies(image: Image, levels: Real, explained: Real) -> list[list[float
     return found
 
 
-def _add_stages(draft: Draft, bands: list[list[float]], offsets: Real) -> None:
+def _add_stages(draft: Draft, bands: list[list[float]], offsets: Real, damping: float) -> None:
     """Add stages that begin with the longest waves on the nearest traces, and end with all."""
     why = (
         f"Guessed: surface waves from {min(map(min, bands)):g} to {max(bands[-1]):g} Hz. The band "
@@ -150,6 +152,7 @@ def _add_stages(draft: Draft, bands: list[list[float]], offsets: Real) -> None:
     )
     for frequencies, (_, traces, _, iterations) in zip(bands, _STAGES, strict=True):
         keys: dict[str, Any] = {"frequencies": frequencies, "iterations": iterations}
+        keys["time_damping"] = damping
         if traces < 1:
             keys["max_offset"] = to_digits(1.2 * float(np.quantile(offsets, traces)), 2)
         draft.add_stage(why, method="surface-waves", **keys)
@@ -202,6 +205,6 @@ def propose_elastic(
     why = "Assumed: the shots are points, and each has its own coupling."
     draft.add("survey", why, point_sources=True, wavelet={"estimate": "each"})
     draft.add("data", "The stages find Q themselves.", measure=False)
-    _add_stages(draft, bands, survey.offsets)
+    _add_stages(draft, bands, survey.offsets, to_digits(_NEPERS / recording.duration, 2))
     if trial is not None:
         trial.add_stage(draft, world)
