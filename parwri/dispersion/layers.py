@@ -16,7 +16,6 @@ from parwri.survey.records import ramp
 
 _Matrix = tuple[complex, complex, complex, complex]  # 2 × 2, by rows
 _FADED = 6.0  # nepers, beyond which a wave no longer feels the layers under it
-_REPEAT = 5.0  # Sampling k repeats the source at so many times the longest offset.
 _POLES = 1.3  # times the slowest wave's wavenumber, beyond which W is smooth
 _TAIL, _TAIL_POINTS = (
     14.0,
@@ -33,13 +32,13 @@ def middles(top: Real) -> Real:
 class Layers:
     """Each layer reaches from its `top` (m) to the next, and the last one is a half-space.
 
-    They have the velocities `vp` and `vs` (m/s), one density, and one `alpha` = 1/Q.
+    They have the velocities `vp` and `vs` (m/s), `alpha` = 1/Q, and one density.
     """
 
     top: Real
     vp: Real
     vs: Real
-    alpha: float = 0.0
+    alpha: Real | float = 0.0
 
     def modes(self, frequency: Real, count: int) -> Real:
         """Return the phase velocities (count, nf) in m/s of the first modes, or NaN for none."""
@@ -112,10 +111,14 @@ class SurfaceWaves:
     """This models the vertical displacement at these `offsets` (m) from a vertical point force.
 
     `omega` (nf,) must be damped, and no wave that matters is slower than `slowest` (m/s).
+    With `line`, the force acts along a line across the offsets, as in 2D.
+    Sampling k makes the source `repeat` at so many times the longest offset.
     """
 
-    def __init__(self, omega: Complex, offsets: Real, slowest: float) -> None:
-        step, self._sums, nodes = 2 * np.pi / (_REPEAT * offsets.max()), [], []
+    def __init__(
+        self, omega: Complex, offsets: Real, slowest: float, line: bool = False, repeat: float = 5.0
+    ) -> None:
+        step, self._sums, nodes = 2 * np.pi / (repeat * offsets.max()), [], []
         for each in omega.real:
             poles = _POLES * each / slowest + 4 * step
             end = poles + _TAIL / offsets.min()
@@ -124,7 +127,8 @@ class SurfaceWaves:
             # k W is interpolated between the nodes, since it tends to a constant.
             hats = np.array([np.interp(k, own, row) for row in np.diag(own)]).T
             weights = step / (2 * np.pi) * ramp(end - k, end - poles)
-            self._sums.append(j0(np.outer(offsets, k)) * weights @ hats + 0j)
+            waves = 2 * np.cos(np.outer(offsets, k)) / k if line else j0(np.outer(offsets, k))
+            self._sums.append(waves * weights @ hats + 0j)
             nodes.append(own)
         self._k, self._omega = np.concatenate(nodes), np.repeat(omega, list(map(len, nodes)))
         self._starts = np.cumsum(list(map(len, nodes)))[:-1]

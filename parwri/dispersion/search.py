@@ -1,14 +1,16 @@
 """This module finds the flat layers whose surface waves best match those of a line.
 
-Two first guesses fit the ridge of the dispersion image, with the fundamental mode and the next.
-A global search around each then matches the whole wavefield, which has all modes.
+Two guesses fit the ridge of the dispersion image, with the fundamental mode and with the next. But
+the ridge may belong to any mode, so other guesses simply rise with depth. From each, a descent then
+matches the whole wavefield, which has all modes.
 """
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import differential_evolution, least_squares, minimize
+from scipy.optimize import least_squares, minimize
 
 from parwri.arrays import Complex, Real
 from parwri.dispersion.images import FEWEST_TRACES, Image, Spreads
@@ -18,10 +20,13 @@ _LAYERS, _FREQUENCIES = 8, 12
 _MODES = 2
 _STEPS = -0.5, 1.0  # the range of the change in ln Vs from a layer to the next
 LEAST_RATIO, _MOST_RATIO = 1.5, 10.0  # Vp/Vs, from dry sand to soft clay under the water table
-_ALPHAS = 0.005, 0.12  # 1/Q
+_ALPHAS = 0.005, 0.25  # 1/Q in the slowest layer
 # What the square of a step in ln Vs costs, as a share of the misfit: if Vs rises, and if it falls.
 _ROUGHNESS = 0.05, 0.2
-_POPULATION, _GENERATIONS = 40, 30
+# The guesses that rise evenly: their Vs at the top and at the bottom, over the ridge's. All guesses
+# have the last α, and Vp/Vs at the top and at the bottom.
+_TOPS, _BOTTOMS, _GUESSED = (0.35, 0.5, 0.7, 1.0), (1.1, 2.2), (0.08, 2.5, 3.5)
+_ITERATIONS = 25
 _NEAR = 1 / 20  # Traces within this share of the aperture are left out, as they are often clipped.
 
 
@@ -95,23 +100,26 @@ class LayerSearch:
         self._bounds = np.array(
             [speeds, *[_STEPS] * (_LAYERS - 1), np.log(_ALPHAS), ratios, ratios]
         )
+        self._guesses = [self._by_mode(mode) for mode in range(_MODES)]
+        self._guesses += [self._rising(*ends) for ends in product(_TOPS, _BOTTOMS)]
 
     def _layers(self, x: Real, vp: Real | None) -> Layers:
         vs = np.exp(np.cumsum(x[:_LAYERS]))
         if vp is None:
             vp = vs * np.exp(np.linspace(x[-2], x[-1], _LAYERS))
-        return Layers(self.top, vp, np.minimum(vs, vp / LEAST_RATIO), float(np.exp(x[-3])))
+        vs = np.minimum(vs, vp / LEAST_RATIO)
+        return Layers(self.top, vp, vs, np.exp(x[-3]) * vs.min() / vs)  # Stiff ground absorbs less.
 
-    def _by_mode(self, mode: int, vp: Real | None) -> Real:
+    def _by_mode(self, mode: int) -> Real:
         """Return the model whose `mode`, counted from 0, follows the ridge."""
         x = np.r_[
             np.log(self._ridge.min() / (1 + mode)),
             np.full(_LAYERS - 1, 0.15 * (1 + mode)),
-            np.log([0.04, 2.5, 2.5]),
+            np.log(_GUESSED),
         ]
 
         def residuals(own: Real) -> Real:
-            layers = self._layers(np.r_[own, x[_LAYERS:]], vp)
+            layers = self._layers(np.r_[own, x[_LAYERS:]], None)
             # Under its cut-off frequency, a mode gives way to the one below it.
             speeds = np.fmax.reduce(layers.modes(self._frequency, mode + 1))
             return np.r_[np.nan_to_num(np.log(speeds / self._ridge), nan=1.0), 0.1 * own[1:]]
@@ -120,33 +128,29 @@ class LayerSearch:
         found = least_squares(residuals, x[:_LAYERS], bounds=self._bounds[:_LAYERS].T, **options)
         return np.r_[found.x, x[_LAYERS:]]
 
+    def _rising(self, first: float, last: float) -> Real:
+        """Return a model whose Vs rises evenly, between these multiples of the ridge's ends."""
+        top, bottom = first * self._ridge.min(), last * np.quantile(self._ridge, 0.8)
+        steps = np.full(_LAYERS - 1, np.log(bottom / top) / (_LAYERS - 1))
+        return np.clip(np.r_[np.log(top), steps, np.log(_GUESSED)], *self._bounds.T)
+
     def best(self, vp: Callable[[Real], Real] | None) -> LayeredStart:
         """Return the best layers. `vp` gives a known Vp (m/s) at any depths (m)."""
         known = None if vp is None else vp(middles(self.top))
+        rises = 0.0 if known is None else np.maximum(np.diff(np.log(known)), 0)
 
         def cost(x: Real) -> float:
-            steps = x[1:_LAYERS]
+            # Vs may rise with a known Vp, as at the top of rock, or not, as at a water table.
+            steps = x[1:_LAYERS] - np.clip(x[1:_LAYERS], 0, rises)
             roughness = np.where(steps > 0, *_ROUGHNESS) @ steps**2
             return float(np.log(self._fit(self._layers(x, known)) + 0.01) + roughness)
 
-        searches = [self._around(self._by_mode(mode, known), cost) for mode in range(_MODES)]
-        layers = self._layers(min(searches, key=cost), known)
-        return LayeredStart(layers, self._fit(layers), self._every.explained(layers))
+        def descended(x: Real) -> Real:
+            options = {"maxiter": _ITERATIONS, "eps": 1e-4}
+            return minimize(cost, x, method="L-BFGS-B", bounds=self._bounds, options=options).x
 
-    def _around(self, guess: Real, cost: Callable[[Real], float]) -> Real:
-        """Return the best model that evolves from a population around a `guess`."""
-        random, (lower, upper) = np.random.default_rng(0), self._bounds.T
-        spread = np.linspace(0, 0.3, _POPULATION)[:, None] * (upper - lower)
-        first = guess + spread * random.standard_normal((_POPULATION, len(guess)))
-        found = differential_evolution(
-            cost,
-            self._bounds,
-            strategy="randtobest1bin",
-            maxiter=_GENERATIONS,
-            init=np.clip(first, lower, upper),
-            seed=0,
-            polish=False,
-            tol=0,
-        )
-        options = {"maxiter": 30, "eps": 1e-4}
-        return minimize(cost, found.x, method="L-BFGS-B", bounds=self._bounds, options=options).x
+        found = sorted(map(descended, self._guesses), key=cost)
+        best = min(map(descended, found[:2]), key=cost)
+        self._guesses.append(best)  # for a later search
+        layers = self._layers(best, known)
+        return LayeredStart(layers, self._fit(layers), self._every.explained(layers))

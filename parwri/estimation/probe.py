@@ -202,7 +202,7 @@ class Probe:
         terms: Terms = LineSources()
         summed = estimates.point_sources and not self.earth.elastic
         if estimates.point_sources:
-            correction = PointSourceCorrection.of(grid, medium)
+            correction = PointSourceCorrection.of(grid, medium, self.earth.surface)
             terms = correction.damped(spectra.survey) if summed else correction
         load = Workload.forward(equation.mesh, len(spectra.frequency), spectra.survey)
         load, count = replace(load, born=True), 1 + len(parameters) + len(layers)

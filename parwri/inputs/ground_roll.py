@@ -28,7 +28,7 @@ class GroundRoll(NamedTuple):
         """
         picks, margin = picked.picks, picked.period / 4
         near = picks.distances <= np.quantile(picks.distances, _NEAREST)
-        late = np.median(picks.time[near] - picks.distances[near] / self.speed)
+        late = np.quantile(picks.time[near] - picks.distances[near] / self.speed, 0.25)
         return bool(late > margin or TimeCurve.fit(picks).delay < -margin)
 
 

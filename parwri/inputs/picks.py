@@ -73,7 +73,7 @@ class Picked:
         """
         picks, usual = self.picks, self.picks.with_error(robust_deviation(residual) + 1e-100)
         skipped = usual.wild(residual) & (np.abs(residual) > self.period / 3)  # whatever its error
-        wild = picks.wild(residual) | skipped
+        wild = skipped | (picks.wild(residual) & (np.abs(residual) > self.period / 4))
         wild &= wild.mean() <= _MOST_WILD
         kept = replace(picks, error=picks.deviations(residual)).where(~wild)
         return replace(self, picks=kept, dropped=self.dropped.joined(picks.where(wild), whole))

@@ -154,7 +154,7 @@ class BandFactory:
     def _point_correction(self) -> PointSourceCorrection | None:
         if not self.earth.point_sources:
             return None
-        return PointSourceCorrection.of(self.earth.grid, self.start)
+        return PointSourceCorrection.of(self.earth.grid, self.start, self.earth.surface)
 
     def observed(self, plan: BandPlan) -> Observed:
         spectra = self._selected(plan)

@@ -20,6 +20,7 @@ from parwri.inputs.problem import Problem
 from parwri.job.schema import SolverTable
 from parwri.parallel.comm import Comm
 from parwri.parallel.resources import node_memory, requested_threads
+from parwri.physics.elastic.physics import ElasticEquation
 from parwri.physics.protocol import WaveEquation
 from parwri.planning.cost import Machine, read_machine
 from parwri.planning.plan import Meshes
@@ -109,8 +110,8 @@ class Cluster:
         """
         mesh = equation.mesh
         terms: Terms | None = None
-        if point_sources and medium.vs is not None:
-            terms = PointSourceCorrection.of(mesh.grid, medium)
+        if point_sources and isinstance(equation, ElasticEquation):
+            terms = PointSourceCorrection.of(mesh.grid, medium, equation.surface)
         elif point_sources:
             terms = wavenumber_sum(spectra.survey, mesh.grid, spectra.omega, equation.speeds)
 

@@ -18,7 +18,7 @@ class LayeredChange:
     The levels follow the surface, under which each node has its `cover` (nz, nx) in m. Near it they
     are a tenth of the shortest `wavelength` (m) apart, and they spread with depth. Along a level,
     the spectrum falls as one over the wavenumber, and ends at ripples that are twice as long as
-    that wavelength or as the depth. The columns are `dx` (m) apart.
+    that wavelength, or as the waves that reach it. The columns are `dx` (m) apart.
     """
 
     def __init__(self, cover: Real, dx: float, wavelength: float) -> None:
@@ -33,7 +33,7 @@ class LayeredChange:
         )
 
         depth = first * (_GROWTH ** np.arange(count) - 1)
-        shortest = 2 * np.hypot(wavelength, depth)[:, None]
+        shortest = 2 * np.hypot(wavelength, 2 * depth)[:, None]
         wavenumber = np.arange(columns) / (2 * columns * dx)
         spectrum = np.exp(-((wavenumber * shortest) ** 2) / 2) / np.sqrt(np.arange(columns) + 1)
         spectrum[:, 0] *= _TREND

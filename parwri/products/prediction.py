@@ -75,7 +75,7 @@ def _damped_data(finished: Finished, cluster: Cluster, spectra: Spectra, rough: 
         parts.append(cluster.predict(earth.equation(mesh, medium), some, medium, summed))
     data = np.concatenate(parts)
     if earth.point_sources and rough:
-        correction = PointSourceCorrection.of(earth.grid, medium)
+        correction = PointSourceCorrection.of(earth.grid, medium, earth.surface)
         data *= correction.scales(spectra.omega, spectra.local)
     return data
 

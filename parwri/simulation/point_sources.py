@@ -18,7 +18,9 @@ import numpy as np
 from scipy.special import hankel1
 
 from parwri.arrays import Complex, Real, rounded
+from parwri.dispersion.spreading import Profile, mean_profile, point_over_line
 from parwri.earth.grid import Grid
+from parwri.earth.interfaces import Surface
 from parwri.earth.medium import Medium
 from parwri.survey.geometry import Survey
 
@@ -170,17 +172,24 @@ class PointSourceCorrection:
     `reach` (m) is σ₀ over the speed. With k_y² = −iω/σ₀, every arrival gains the factor
     exp(−σ/(2σ₀)), which around σ₀ falls as 1/√σ does. That halves the error, but it overdamps the
     longest paths, which an inversion needs in order to see below salt.
+
+    On land, vertical forces and geophones take the factor of the model's mean `layers` instead.
     """
 
     speed: float
     detour: float
     reach: float = np.inf
+    layers: Profile = ()
 
     @classmethod
-    def of(cls, grid: Grid, medium: Medium) -> "PointSourceCorrection":
+    def of(
+        cls, grid: Grid, medium: Medium, surface: Surface | None = None
+    ) -> "PointSourceCorrection":
         """Return the correction for this model."""
         if medium.vs is not None and medium.vs[0].all():  # On land, surface waves are the loudest.
-            return cls(float(rounded(medium.vs[0].mean(), 8)), grid.spacing[1])
+            cover = (surface or Surface(grid, np.full(grid.shape[1], grid.origin[0]))).cover(grid)
+            layers = mean_profile(cover, medium.velocity, medium.vs)
+            return cls(float(rounded(medium.vs[0].mean(), 8)), grid.spacing[1], layers=layers)
         # The data are most sensitive to the upper half, so waves return from the middle of that.
         speed = float(rounded(1 / np.mean(1 / medium.velocity), 8))
         return cls(speed, (grid.end[0] - grid.origin[0]) / 2)
@@ -202,6 +211,12 @@ class PointSourceCorrection:
         path = self._paths(survey)
         spreading = np.sqrt(omega / (2j * np.pi * self.speed * path))
         scale = spreading * np.exp(path / (2 * self.reach))
+        if (
+            self.layers
+            and survey.kinds == ("vertical", "vertical")
+            and all(x is None for x in survey.components)
+        ):
+            scale = point_over_line(self.layers, omega, survey.distances)
         if survey.aside is None:
             return scale
         return scale * np.exp(1j * omega * (np.hypot(path, survey.aside) - path) / self.speed)

@@ -27,7 +27,7 @@ _WEAK = 0.1  # of the peak amplitude, at which the band ends above it
 _LONGEST = 25.0  # wavelengths, beyond which a spread is not worth its cost at a frequency
 _CLEARLY = 0.7  # the ratio under which one misfit is clearly less than another
 # Each stage's share of the band and of the traces, and its counts of frequencies and iterations.
-_STAGES = (0.7, 0.3, 3, 20), (0.8, 0.5, 3, 15), (0.9, 0.75, 4, 15), (1.0, 1.0, 6, 40)
+_STAGES = (0.7, 0.3, 3, 20), (0.8, 0.5, 4, 15), (0.9, 0.75, 5, 15), (1.0, 1.0, 7, 35)
 _ALPHA_BOUNDS = [0.0, 0.3]  # Loose soil may have a Q of 3.
 # The time damping over a record. Surface waves come late and fade by themselves, so it is weak.
 _NEPERS = 1.0
@@ -115,14 +115,14 @@ def _add_models(draft: Draft, found: LayeredStart, profile: Profile | None) -> N
         draft.add("model", why, start=under_surface(depths, layers.vp), bounds=bounds)
     why = (
         f"Guessed: a starting Vs from {layers.vs[0]:.0f} to {layers.vs[-1]:.0f} m/s, and a Q of "
-        f"{1 / layers.alpha:.0f}. These flat layers explain {1 - found.misfit:.0%} of the nearer "
-        "traces. Check their figure."
+        f"{1 / np.max(layers.alpha):.0f} or more. These flat layers explain "
+        f"{1 - found.misfit:.0%} of the nearer traces. Check their figure."
     )
     draft.add(
         "model",
         why,
         start_vs=under_surface(depths, vs),
-        start_alpha=to_digits(layers.alpha, 2),
+        start_alpha=under_surface(middles(layers.top), np.asarray(layers.alpha)),
     )
     bounds = [to_digits(least), to_digits(3 * layers.vs.max())]
     draft.add(
@@ -136,7 +136,8 @@ def _add_models(draft: Draft, found: LayeredStart, profile: Profile | None) -> N
 
 def _frequencies(image: Image, levels: Real, explained: Real) -> list[list[float]]:
     """Return each stage's frequencies (Hz). The most lie where the signal is strong or clean."""
-    weights = explained * (levels / levels.max() + explained**3)
+    worth = np.sqrt(explained * (levels / levels.max() + explained**3))
+    weights = np.maximum(worth - worth.max() / 5, 1e-9)
     shares, found = (np.cumsum(weights) - weights / 2) / weights.sum(), []
     for band, _, count, _ in _STAGES:
         own = np.interp(band * (np.arange(count) + 0.5) / count, shares, image.frequency)
@@ -200,6 +201,7 @@ def propose_elastic(
         slowest,
         highest,
         "the depth that the surface waves reach",
+        finer_in_depth=True,
     )
     _add_models(draft, found, None if trial is None else trial.profile)
     why = "Assumed: the shots are points, and each has its own coupling."

@@ -251,12 +251,16 @@ def add_grid(
     frequency: float,
     holds: str,
     why: str | None = None,
+    finer_in_depth: bool = False,
 ) -> None:
     """Add the grid to the draft. A spacing stated for one axis serves the others too."""
     grid = extent.for_waves(slowest, frequency)
     stated = [draft.stated(f"grid.d{axis}") for axis in grid.names]
     given = [step for step in stated if isinstance(step, int | float) and step > 0]
     why = why or f"The spacing gives five nodes per shortest wavelength at {frequency:g} Hz."
+    if finer_in_depth:
+        grid = extent.grid((grid.spacing[0] / 2, *grid.spacing[1:]))
+        why = f"{why.removesuffix('.')}, and twice as many in depth."
     if given:
         grid = extent.grid(tuple(float(step if step in given else given[0]) for step in stated))
         why = "The spacing is as stated."

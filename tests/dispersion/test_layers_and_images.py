@@ -5,6 +5,7 @@ import pytest
 from scipy.special import hankel1
 from solids import lamb
 
+import parwri
 from parwri.dispersion import layers, search
 from parwri.dispersion.images import Spreads
 from parwri.dispersion.layers import Layers, SurfaceWaves
@@ -52,7 +53,7 @@ def test_noise_has_no_ridge():
 
 
 def test_the_search_finds_a_stiff_crust_from_one_shot_off_the_end(monkeypatch):
-    monkeypatch.setattr(search, "_GENERATIONS", 6)
+    monkeypatch.setattr(search, "_TOPS", (0.7,))
     monkeypatch.setattr(search, "_FREQUENCIES", 7)
     x, omega = np.arange(6.0, 53, 2), 2 * np.pi * np.geomspace(6, 38, 20) + 3j
     spreads = spread(x, omega, SurfaceWaves(omega, x, 90.0)(CRUST))
@@ -61,3 +62,20 @@ def test_the_search_finds_a_stiff_crust_from_one_shot_off_the_end(monkeypatch):
     assert found.misfit < 0.1 and times[0][[29, 59, 99]] == pytest.approx(
         times[1][[29, 59, 99]], rel=0.12
     )
+
+
+def test_the_elements_model_a_point_force_near_it_and_far_from_it():
+    z, x = 0.5 * np.arange(41)[:, None] + np.zeros(81), np.arange(3.0, 34, 2)
+    vs = np.where(z < 3.25, 150.0, 400.0)
+    job = {
+        "grid": {"dx": 0.5, "dz": 0.5, "free_surface": True},
+        "model": {"true": 2.2 * vs, "true_vs": vs, "density": 2000.0},
+        "survey": {"sources": {"x": 3.0, "z": 0.0}, "receivers": {"x": 3 + x, "z": 0.0}}
+        | {"component": "vertical", "point_sources": True, "wavelet": "impulse"},
+        "stage": [{"frequencies": [12.0, 30.0], "time_damping": 4.0}],
+    }
+    omega, true = 2 * np.pi * np.array([12.0, 30]) + 4j, np.array([150.0, 400])
+    exact = SurfaceWaves(omega, x, 120.0, repeat=30)(Layers(np.array([0, 3.25]), 2.2 * true, true))
+    for found, wanted in zip(parwri.simulate(job).values[:, 0], exact, strict=True):
+        ratio = found / wanted
+        assert np.median(np.abs(ratio / np.mean(ratio) - 1)) < 0.1

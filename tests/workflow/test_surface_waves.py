@@ -69,7 +69,7 @@ def test_the_method_is_refused_at_sea():
 
 
 def test_a_line_goes_from_its_records_to_its_mean_vs(tmp_path, monkeypatch):
-    monkeypatch.setattr(search, "_GENERATIONS", 3)
+    monkeypatch.setattr(search, "_TOPS", (0.7,))
     monkeypatch.setattr(search, "_FREQUENCIES", 6)
     true = Layers(*np.array([[0, 4.0], [500, 1200], [200, 330]]), 0.03)
     ends = (np.column_stack([0 * x, x]) for x in (np.array([-6.0, 51.0]), np.arange(0, 46.0, 3)))

@@ -122,7 +122,7 @@ def noise_variances(
             return None
         levels = np.array([scaled_noise(float(x or 0), 1 / noise_left) for x in measured])
         if earth.point_sources:
-            point_correction = PointSourceCorrection.of(earth.grid, earth.start)
+            point_correction = PointSourceCorrection.of(earth.grid, earth.start, earth.surface)
             gains = np.abs(point_correction.scales(spectra.omega, spectra.local)) ** -2
     meshes = map(Meshes.of(earth).allowed, spectra.frequency.tolist())
     gains = gains * [spectra.far(earth.grid, earth.point_sources, m.near_field) for m in meshes]
