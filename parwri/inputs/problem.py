@@ -368,7 +368,10 @@ def _monitor(job: Job, name: str, source: Source, faults: Faults, sharing: Shari
     job, notes = monitor_job(job, old.job, result, faults)
     new = _build(job, name, True, source, faults, sharing)
     delay = float(result.arrays.get("tomography/delay", 0.0))
-    baseline = Baseline(replace(old.dataset, pick_delay=delay), old.earth, result)
+    triggers = result.arrays.get("tomography/triggers")
+    baseline = Baseline(
+        replace(old.dataset, pick_delay=delay, triggers=triggers), old.earth, result
+    )
     earth, dataset = with_changing_water(new.earth), replace(new.dataset, pick_delay=delay)
     return replace(new, earth=earth, dataset=dataset, notes=notes + new.notes, baseline=baseline)
 

@@ -328,6 +328,10 @@ def check_stages(
                 spec = getattr(getattr(stage, name), "map", None)
                 if spec is not None and load(spec, earth.grid, "number").min() < 0:
                     raise InputError("a weight cannot be negative")
+        if stage.surface_waves and survey is not None:
+            offsets = survey.thinned(10_000).offsets
+            if not np.any((offsets >= stage.offsets[0]) & (offsets < stage.offsets[1])):
+                faults.add(key, "no trace lies between `min_offset` and `max_offset`")
         if stage.sketch and (uneven or signature.per_shot or job.data.weights):
             fault = "shots can be mixed only if they share their receivers, weights and wavelet"
             faults.add(f"{key}.sketch", fault)

@@ -1,5 +1,6 @@
 """Define the job's [[stage]] tables, and the constraint sets in which velocity (m/s) must lie."""
 
+import math
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -25,7 +26,7 @@ _BAND_KEYS = (
 OWN_KEYS = {
     "tomography": (*PICK_KEYS, "iterations"),
     "early-arrivals": (*_BAND_KEYS, "smoothing"),
-    "surface-waves": (*_BAND_KEYS, "invert", "max_offset"),
+    "surface-waves": (*_BAND_KEYS, "invert", "min_offset", "max_offset"),
 }
 _FWI_KEYS = ("optimizer", "bregman")
 _FOREIGN_KEYS = {  # the keys that each method has no use for
@@ -161,6 +162,7 @@ class Stage(Table):
     misfit: Literal["auto", "l2", "student", "phase"] = "auto"
     offset_weight: NonNegative = 0.0
     smoothing: Positive | None = None  # wavelengths
+    min_offset: Positive | None = None  # m
     max_offset: Positive | None = None  # m
     sketch: Count | None = None
     relative_bounds: (
@@ -236,6 +238,11 @@ class Stage(Table):
         return self.method == "surface-waves"
 
     @property
+    def offsets(self) -> tuple[float, float]:
+        """Return the least and the greatest offset (m) of a surface-wave stage."""
+        return self.min_offset or 0.0, self.max_offset or math.inf
+
+    @property
     def equalized(self) -> bool:
         """Return whether this is one of the two land methods, in which every trace counts alike."""
         return self.early or self.surface_waves
@@ -290,7 +297,7 @@ class Stage(Table):
                 raise ValueError(f'method "{self.method}" takes only {listed}')
             if self.method == "tomography":
                 return self
-        land_keys = (*PICK_KEYS, "smoothing", "max_offset")
+        land_keys = (*PICK_KEYS, "smoothing", "min_offset", "max_offset")
         others = () if self.equalized else (*_FOREIGN_KEYS[self.method], *land_keys)
         stray = ", ".join(f"`{key}`" for key in others if key in self.model_fields_set)
         complex_model, polar = "complex" in self.invert, "magnitude" in self.prior
@@ -307,6 +314,7 @@ class Stage(Table):
             'method "surface-waves" inverts for "velocity", "vs" and "attenuation"': (
                 self.surface_waves and {"density", "complex"} & set(self.invert)
             ),
+            "`min_offset` must be under `max_offset`": self.offsets[0] >= self.offsets[1],
             '"complex" stands alone in `invert`': complex_model and len(self.invert) > 1,
             '"complex" needs method "irwri" or "wri"': complex_model and self.method == "fwi",
             f'prior "{self.prior}" needs invert = ["complex"]': (

@@ -22,7 +22,7 @@ class Observed:
     point_correction: for point sources on a 2D grid. The spectra have been divided by its scales.
     equalized: whether all traces count alike, where phases alone are fitted.
     modes: where the modes of the covariance K are kept for each row, if other runs will use them.
-    gains: a factor (n,) on each trace and on its prediction, where amplitudes are fitted too.
+    gains: a factor (nf, n) on each trace and on its prediction, where amplitudes are fitted too.
     unmixed: the survey as it was recorded, if the spectra are those of mixed sources.
     """
 
@@ -55,7 +55,7 @@ class Observed:
         rows = enumerate(zip(data, correction, strict=True))
         slices = [FrequencySlice(self, simulation, row, *values) for row, values in rows]
         if self.gains is not None:
-            gains = simulation.to_rows(np.ones_like(self.spectra.values) * self.gains)
+            gains = simulation.to_rows(self.gains.astype(complex))
             for each, own in zip(slices, gains.real, strict=True):
                 each.gain = own
         return slices

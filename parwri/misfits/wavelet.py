@@ -93,20 +93,25 @@ class Fit:
         return float(np.sqrt(np.mean(self.misfit**2)))
 
 
-def equal_gains(spectra: Spectra, max_offset: float | None = None) -> Real:
-    """Return gains (n,) that give the traces one size, and fade them towards a `max_offset` (m).
+def equal_gains(spectra: Spectra, offsets: tuple[float, float] = (0.0, np.inf)) -> Real:
+    """Return gains (nf, n) that give the traces one size, between two `offsets` (m).
 
-    A trace that is weaker than its neighbours stays so, or it would set its shot's wavelet.
+    A trace that is weaker than its neighbours stays so, or it would set its shot's wavelet. At a
+    frequency that hardly travels, the nearest traces are held to the level of the others.
     """
-    sizes = np.linalg.norm(spectra.values, axis=0)
+    sizes = np.abs(spectra.values)
     for gather in spectra.gathers:
-        own = sizes[gather.traces]
-        if len(own) > 2:
-            sizes[gather.traces] = np.maximum(own, np.median(own[gather.neighbours[:, :4]], axis=1))
-    gains = 1 / np.where(sizes > 0, sizes, np.inf)
-    if max_offset is None:
-        return gains
-    return gains * ramp(max_offset - spectra.local.offsets, max_offset / 3)
+        own = sizes[:, gather.traces]
+        if own.shape[1] > 2:
+            own = np.maximum(own, np.median(own[:, gather.neighbours[:, :4]], axis=2))
+        whole = np.linalg.norm(own, axis=0) + 1e-300
+        usual = np.median(own / whole, axis=1, keepdims=True)
+        level = np.maximum(own, usual * whole)
+        sizes[:, gather.traces] = level / np.where(usual > 0, usual, 1)
+    gains = 1 / np.where(sizes > 1e-200, sizes, np.inf)
+    (least, most), own = offsets, spectra.local.offsets
+    fading = ramp(most - own, (most - least) / 3) if np.isfinite(most) else 1.0
+    return gains * fading * (own >= least)
 
 
 def compare(
@@ -119,7 +124,7 @@ def compare(
 ) -> Fit:
     """Fit the `unit` data of a unit wavelet to the `used` traces. The others' phases are NaN.
 
-    Any `gains` (n,) scale both, and the prediction that is returned.
+    Any `gains` (nf, n) scale both, and the prediction that is returned.
     """
     scale = used if gains is None else used * gains
     data, unit = spectra.values * scale, unit * scale

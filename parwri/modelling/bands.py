@@ -145,7 +145,7 @@ class BandFactory:
     misfit: str = "l2"
     offset_weight: float = 0.0
     equalized: bool = False
-    max_offset: float | None = None
+    offsets: tuple[float, float] = (0.0, np.inf)
 
     def _selected(self, plan: BandPlan) -> Spectra:
         return self.spectra.select([self.spectra.row(f, plan.damping) for f in plan.frequencies])
@@ -167,7 +167,7 @@ class BandFactory:
             offset_weight=self.offset_weight,
             point_correction=self._point_correction,
             equalized=self.equalized,
-            gains=equal_gains(spectra, self.max_offset)
+            gains=equal_gains(spectra, self.offsets)
             if self.equalized and self.misfit == "l2"
             else None,
         )

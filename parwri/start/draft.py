@@ -5,6 +5,7 @@ import os
 import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -36,8 +37,8 @@ def _relative_to(folder: Path, value: Any, key: str = "") -> Any:
     if isinstance(value, dict):
         return {name: _relative_to(folder, x, name) for name, x in value.items() if x is not None}
     if isinstance(value, list | tuple):
-        return [_relative_to(folder, x) for x in value]
-    if isinstance(value, str) and (key == "path" or os.path.isfile(value)):  # noqa: PTH113
+        return [_relative_to(folder, x, key) for x in value]
+    if isinstance(value, str) and (key in ("path", "navigation") or os.path.isfile(value)):  # noqa: PTH113
         return os.path.relpath(Path(value).parent.resolve() / Path(value).name, folder.resolve())
     return value
 
@@ -52,10 +53,9 @@ class SideFile(NamedTuple):
     def of_depths(cls, name: str, rows: Real) -> "SideFile":
         """Return a CSV file of the `rows` (z, [y,] x)."""
         header = "x,z" if rows.shape[1] == 2 else "x,y,z"
-
-        def write(path: Path) -> None:
-            np.savetxt(path, rows[:, ::-1], "%.9g", ",", header=header, comments="")
-
+        write = partial(
+            np.savetxt, X=rows[:, ::-1], fmt="%.9g", delimiter=",", header=header, comments=""
+        )
         return cls(f"-{name}.csv", write)
 
     def beside(self, job: Path) -> Path:
@@ -106,6 +106,12 @@ class Draft:
             if setting.partition("=")[0].strip() == key:
                 override(tree, "value=" + setting.partition("=")[2])
         return tree.get("value")
+
+    @property
+    def has_surface(self) -> bool:
+        """This holds if the user has stated a topography, or one has been drafted."""
+        drafted = any("surface" in entry.keys for entry in self.tables.get("grid", []))
+        return drafted or self.stated("grid.surface") is not None
 
     def withdraw(self, key: str) -> None:
         """Forget the user's value for this dotted key, which a guess has replaced."""

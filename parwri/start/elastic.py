@@ -14,7 +14,7 @@ from parwri.dispersion.search import LEAST_RATIO, LayeredStart, LayerSearch
 from parwri.errors import InputError
 from parwri.inputs.traces.damping import NEPERS
 from parwri.inputs.traces.geometry import Recording
-from parwri.inputs.traces.spectra import read_spectra
+from parwri.inputs.traces.spectra import TraceIndex, read_spectra
 from parwri.job.data import Mute
 from parwri.parallel.comm import Comm
 from parwri.start.draft import Draft, SideFile, to_digits
@@ -23,22 +23,43 @@ from parwri.start.survey import Extent, add_grid, stated_frequencies
 from parwri.start.trial import Profile, under_surface
 
 _SCANNED, _CYCLES = 60, 3  # frequencies, and the fewest cycles of them that a record must hold
-_WEAK = 0.1  # of the peak amplitude, at which the band ends above it
+_WEAK = 0.1  # of the peak amplitude, at which a band ends
+_CLEAN = 0.85  # A frequency of which flat layers explain this share is used however weak it is.
 _LONGEST = 25.0  # wavelengths, beyond which a spread is not worth its cost at a frequency
 _CLEARLY = 0.7  # the ratio under which one misfit is clearly less than another
 # Each stage's share of the band and of the traces, and its counts of frequencies and iterations.
-_STAGES = (0.7, 0.3, 3, 20), (0.8, 0.5, 4, 15), (0.9, 0.75, 5, 15), (1.0, 1.0, 7, 35)
+_STAGES = (0.7, 0.3, 3, 20), (0.8, 0.5, 4, 15), (0.9, 0.75, 4, 15), (1.0, 1.0, 6, 50)
 _ALPHA_BOUNDS = [0.0, 0.3]  # Loose soil may have a Q of 3.
 # The time damping over a record. Surface waves come late and fade by themselves, so it is weak.
 _NEPERS = 1.0
+# A trace is clipped if so many samples lie near its peak, and this share of all its high ones. A
+# sine has a third.
+_FLAT_SAMPLES, _FLAT, _SAMPLED_TRACES = 6, 0.5, 400
 _DENSITY = 1900.0  # kg/m³
 
 
-def _spreads(recording: Recording, world: Comm, damping: float) -> Spreads | None:
-    """Return the spectra on one side of some shots, on rank 0. Collective."""
+def _clipped_within(recording: Recording) -> float:
+    """Return the offset (m) within which the traces are clipped, or 0 if hardly any are."""
+    offsets = recording.survey.offsets
+    traces = np.argsort(offsets, kind="stable")[: len(offsets) // 2]
+    traces = traces[:: len(traces) // _SAMPLED_TRACES + 1]
+    clipped = np.zeros(len(traces), bool)
+    for each in TraceIndex(recording).read(traces):
+        sizes = np.abs(np.nan_to_num(each.samples))
+        top = np.sort(sizes, axis=1)[:, -_FLAT_SAMPLES:][:, :1]
+        high, flat = (np.sum(sizes > share * top, axis=1) for share in (0.6, 0.95))
+        clipped[each.traces[(flat > _FLAT * high) & (top[:, 0] > 0.85 * sizes.max(axis=1))]] = True
+    # This many of the nearest traces hold the most clipped ones, less the others.
+    count = int(np.argmax(np.append(0, np.cumsum(2 * clipped - 1))))
+    return to_digits(1.1 * offsets[traces[count - 1]], 2) if count else 0.0
+
+
+def _spreads(recording: Recording, nearest: float, world: Comm, damping: float) -> Spreads | None:
+    """Return the spectra on one side of some shots and beyond `nearest` (m), on rank 0."""
     top = 0.4 / recording.interval
     frequency = np.geomspace(min(_CYCLES / recording.duration, top / 4), min(top, 200.0), _SCANNED)
     survey = recording.survey.by_position()
+    survey = survey.where(survey.offsets >= nearest)
     members = one_sided(survey)
     if not members:
         raise InputError(
@@ -99,13 +120,13 @@ def _layered(
 def _add_models(draft: Draft, found: LayeredStart, profile: Profile | None) -> None:
     """Add the starting models. Vp is that of the layers, unless the picks have a `profile`."""
     layers, depths = found.layers, middles(found.layers.top)
-    vs, least = layers.vs, 0.6 * layers.vs.min()
+    vs, least, most = layers.vs, 0.6 * layers.vs.min(), 3 * layers.vs.max()
     if profile is not None:
         lower, upper = profile.bounds
         replace(profile, bounds=(lower, 1.4 * max(upper, LEAST_RATIO * vs.max()))).add_to(draft)
         both = np.unique([to_digits(z, 2) for z in (*depths, *profile.depths)])
         depths, vs = both, np.minimum(np.interp(both, depths, vs), profile.at(both) / LEAST_RATIO)
-        least = min(least, lower / LEAST_RATIO)
+        least, most = min(least, lower / LEAST_RATIO), max(most, upper / LEAST_RATIO)
     else:
         why = (
             "Guessed: a starting Vp from the surface waves alone, which say little of it. No first "
@@ -124,7 +145,7 @@ def _add_models(draft: Draft, found: LayeredStart, profile: Profile | None) -> N
         start_vs=under_surface(depths, vs),
         start_alpha=under_surface(middles(layers.top), np.asarray(layers.alpha)),
     )
-    bounds = [to_digits(least), to_digits(3 * layers.vs.max())]
+    bounds = [to_digits(least), to_digits(most)]
     draft.add(
         "model",
         "These bounds leave much room around that start.",
@@ -135,25 +156,36 @@ def _add_models(draft: Draft, found: LayeredStart, profile: Profile | None) -> N
 
 
 def _frequencies(image: Image, levels: Real, explained: Real) -> list[list[float]]:
-    """Return each stage's frequencies (Hz). The most lie where the signal is strong or clean."""
-    worth = np.sqrt(explained * (levels / levels.max() + explained**3))
-    weights = np.maximum(worth - worth.max() / 5, 1e-9)
-    shares, found = (np.cumsum(weights) - weights / 2) / weights.sum(), []
+    """Return each stage's frequencies (Hz), in the unbroken band of strong or clean signal."""
+    signal = levels * explained
+    usable = (signal > _WEAK * signal.max()) | (explained > _CLEAN)
+    first = last = int(np.argmax(signal))
+    while first > 0 and usable[first - 1]:
+        first -= 1
+    while last + 1 < len(usable) and usable[last + 1]:
+        last += 1
+    (low, high), found = image.frequency[[first, last]], []
     for band, _, count, _ in _STAGES:
-        own = np.interp(band * (np.arange(count) + 0.5) / count, shares, image.frequency)
+        own = low * (high / low) ** (band * (np.arange(count) + 0.5) / count)
         found.append(sorted(set(map(to_digits, own))))
     return found
 
 
-def _add_stages(draft: Draft, bands: list[list[float]], offsets: Real, damping: float) -> None:
+def _add_stages(
+    draft: Draft, bands: list[list[float]], offsets: Real, nearest: float, damping: float
+) -> None:
     """Add stages that begin with the longest waves on the nearest traces, and end with all."""
     why = (
         f"Guessed: surface waves from {min(map(min, bands)):g} to {max(bands[-1]):g} Hz. The band "
         "and the offsets open stage by stage, so that no cycle is skipped."
     )
+    if nearest:
+        why += f" Traces within {nearest:g} m of their shot are clipped, and are not fitted."
     for frequencies, (_, traces, _, iterations) in zip(bands, _STAGES, strict=True):
         keys: dict[str, Any] = {"frequencies": frequencies, "iterations": iterations}
         keys["time_damping"] = damping
+        if nearest:
+            keys["min_offset"] = nearest
         if traces < 1:
             keys["max_offset"] = to_digits(1.2 * float(np.quantile(offsets, traces)), 2)
         draft.add_stage(why, method="surface-waves", **keys)
@@ -185,7 +217,8 @@ def propose_elastic(
         recording = replace(
             recording, options=recording.options.model_copy(update={"mute_before": before})
         )
-    spreads = _spreads(recording, world, NEPERS / recording.duration)
+    nearest = world.on_root(lambda: _clipped_within(recording))
+    spreads = _spreads(recording, nearest, world, NEPERS / recording.duration)
     image, levels, found, with_picks = world.on_root(lambda: _layered(spreads, trial))
     layers, wavelengths = found.layers, (image.ridge / image.frequency)[image.clear]
     draft.pictures.append(SideFile("-dispersion.png", partial(_draw, image, layers)))
@@ -207,6 +240,12 @@ def propose_elastic(
     why = "Assumed: the shots are points, and each has its own coupling."
     draft.add("survey", why, point_sources=True, wavelet={"estimate": "each"})
     draft.add("data", "The stages find Q themselves.", measure=False)
-    _add_stages(draft, bands, survey.offsets, to_digits(_NEPERS / recording.duration, 2))
+    _add_stages(
+        draft,
+        bands,
+        survey.offsets[survey.offsets >= nearest],
+        nearest,
+        to_digits(_NEPERS / recording.duration, 2),
+    )
     if trial is not None:
         trial.add_stage(draft, world)

@@ -46,12 +46,8 @@ def add_stations(draft: Draft, recording: Recording, wavelength: float) -> float
         why = "Assumed: the sources are vertical forces, and stand on the ground."
         draft.add("survey", why, source="vertical")
         return float(survey.sources[:, 0].max())
-    given = any("surface" in entry.keys for entry in draft.tables.get("grid", []))
-    if (
-        not given
-        and draft.stated("grid.surface") is None
-        and draft.stated("grid.free_surface") is None
-    ):
+    given = draft.has_surface and draft.stated("grid.surface") != "stations"
+    if not draft.has_surface and draft.stated("grid.free_surface") is None:
         why = "Guessed: this is a land survey, and the receivers lie on the surface."
         draft.add("grid", why, surface="stations")
     burial = _burial(survey) if options.source_depth is None else np.array([options.source_depth])
@@ -63,8 +59,7 @@ def add_stations(draft: Draft, recording: Recording, wavelength: float) -> float
     else:
         draft.add("survey", "Assumed: the sources are vertical forces.", source="vertical")
         placed = options.source_z is not None or options.source_depth is not None
-        level = given or draft.stated("grid.surface") not in (None, "stations")
-        if not placed and (level or np.quantile(np.abs(burial), 0.8) < wavelength / 10):
+        if not placed and (given or np.quantile(np.abs(burial), 0.8) < wavelength / 10):
             draft.add(
                 "data", "The shots lie on the same surface as the receivers.", source_depth=0.0
             )

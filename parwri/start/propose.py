@@ -183,7 +183,7 @@ def propose_acoustic(
 def _on_land(draft: Draft, shape: Shape, recording: Recording, direct: float | None) -> bool:
     """Return whether these are land data. `direct` is any speed (m/s) along the surface."""
     survey, stated = recording.survey, draft.stated("survey.component")
-    if draft.stated("grid.surface") is not None or "grid" in draft.tables:
+    if draft.has_surface:
         return True
     wet = len(recording.soundings) or draft.stated("model.sea_floor") is not None
     if wet or shape == "ring" or in_well(survey.sources):

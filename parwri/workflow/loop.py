@@ -144,7 +144,7 @@ class Inversion:
                 start = start.having(m=limits.project_m(start.m, None))
         bands = BandFactory(self._cluster, earth, self._spectra, data.dataset.signature, start)
         bands.misfit, bands.offset_weight = plan.misfit, plan.stage.offset_weight
-        bands.equalized, bands.max_offset = plan.stage.equalized, plan.stage.max_offset
+        bands.equalized, bands.offsets = plan.stage.equalized, plan.stage.offsets
         baseline = self._baseline_bands(plan, bands)
         guarded = self._saver.options.guard
         return BatchContext(plan, bands, limits, data.stated_noise, guarded, data.picks, baseline)

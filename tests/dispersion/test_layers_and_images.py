@@ -64,18 +64,20 @@ def test_the_search_finds_a_stiff_crust_from_one_shot_off_the_end(monkeypatch):
     )
 
 
-def test_the_elements_model_a_point_force_near_it_and_far_from_it():
-    z, x = 0.5 * np.arange(41)[:, None] + np.zeros(81), np.arange(3.0, 34, 2)
-    vs = np.where(z < 3.25, 150.0, 400.0)
+@pytest.mark.parametrize(("points", "allowed"), [(False, 0.02), (True, 0.1)])
+def test_the_elements_model_a_force_on_a_gradient_near_it_and_far_from_it(points, allowed):
+    def vs(z):
+        return np.minimum(150 + 25 * z, 400)
+
+    model, x, top = vs(0.5 * np.indices((41, 81))[0]), np.arange(3.0, 26, 2), np.arange(0, 11, 0.25)
     job = {
         "grid": {"dx": 0.5, "dz": 0.5, "free_surface": True},
-        "model": {"true": 2.2 * vs, "true_vs": vs, "density": 2000.0},
+        "model": {"true": 2.2 * model, "true_vs": model, "density": 2000.0},
         "survey": {"sources": {"x": 3.0, "z": 0.0}, "receivers": {"x": 3 + x, "z": 0.0}}
-        | {"component": "vertical", "point_sources": True, "wavelet": "impulse"},
+        | {"component": "vertical", "point_sources": points, "wavelet": "impulse"},
         "stage": [{"frequencies": [12.0, 30.0], "time_damping": 4.0}],
     }
-    omega, true = 2 * np.pi * np.array([12.0, 30]) + 4j, np.array([150.0, 400])
-    exact = SurfaceWaves(omega, x, 120.0, repeat=30)(Layers(np.array([0, 3.25]), 2.2 * true, true))
-    for found, wanted in zip(parwri.simulate(job).values[:, 0], exact, strict=True):
-        ratio = found / wanted
-        assert np.median(np.abs(ratio / np.mean(ratio) - 1)) < 0.1
+    waves = SurfaceWaves(2 * np.pi * np.array([12.0, 30]) + 4j, x, 120.0, not points, 40)
+    exact = waves(Layers(top, 2.2 * vs(top + 0.125), vs(top + 0.125)))
+    ratio = (parwri.simulate(job).values[:, 0] / exact)[0]
+    assert ratio == pytest.approx(ratio.mean(), rel=allowed)

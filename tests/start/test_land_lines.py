@@ -16,6 +16,7 @@ from parwri.io.traces.write import write_traces
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Comm
 from parwri.plot.land import figures_of_merit
+from parwri.start.elastic import _clipped_within
 from parwri.survey.geometry import Survey
 from parwri.survey.records import Records
 
@@ -176,3 +177,11 @@ def test_repeated_blows_are_no_second_survey(tmp_path, late):
     said = "".join(_repeat_warnings(recording, 27.0))
     assert recording.survey.count == 48 and "baseline" not in said
     assert ("differ by 8 ms" in said) == bool(late)
+
+
+@pytest.mark.parametrize("clipped", [False, True])
+def test_clipped_traces_near_the_shots_are_found(tmp_path, clipped):
+    survey, traces = hammer_line()
+    limit = np.abs(traces[survey.offsets > 25]).max() if clipped else np.inf
+    recording = scan(DataTable(path=str(write(tmp_path, survey, traces.clip(-limit, limit)))), 2)
+    assert (10 < _clipped_within(recording) < 28) if clipped else not _clipped_within(recording)

@@ -96,9 +96,10 @@ class Wavefields(ABC, Generic[Term]):
         self.noise = found.noise
         self.repaired = repair_near_traces(freq, modes, unit, found.penalty)
         most = max(tuning.MOST_PENALTY, tuning.PENALTY_BY_NOISE * found.noise**2)
-        self.penalty = settings.penalty or min(max(found.ratio, self.least_penalty), most)
+        suited = max(found.ratio, self.least_penalty)
+        self.penalty = settings.penalty or min(suited, most)
         # The data dual drives the residual to zero, noise and all.
-        clean = max(found.ratio, self.least_penalty) <= tuning.CLEAN_PENALTY
+        clean = suited <= tuning.CLEAN_PENALTY
         wanted = clean if settings.data_dual is None else settings.data_dual
         self.data_dual = wanted and settings.leak > 0
 

@@ -259,7 +259,7 @@ def _report(
     misfit = _last_misfit(data, progress)
     observed = Observed(spectra, dataset.signature, misfit=misfit, equalized=early)
     if schedule.stage_of(-1).surface_waves:
-        observed = replace(observed, gains=equal_gains(spectra))
+        observed = replace(observed, gains=equal_gains(spectra, schedule.stage_of(-1).offsets))
     noise = dataset.options.noise
     variances = noise_variances(earth, noise, spectra, progress.outputs, data.noise_left)
     listed = data.edits.survey.as_recorded().thinned(MOST_LISTED)

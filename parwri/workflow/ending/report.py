@@ -201,6 +201,7 @@ class FitReport:
             spectra = observed.spectra
         if observed.gains is not None:
             spectra = replace(spectra, values=spectra.values * observed.gains)
+            far = far & observed.gains.any(axis=0)
         arrays, predicted = {"fit/frequency": spectra.frequency, "fit/damping": spectra.damping}, {}
         for name, unit in units.items():
             fit = compare(

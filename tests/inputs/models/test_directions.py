@@ -30,7 +30,10 @@ def test_a_list_of_points(tmp_path):
     rows = np.random.default_rng(0).permutation(np.c_[X.ravel() / 1e3, Z.ravel(), MODEL.ravel()])
     np.savetxt(path := tmp_path / "v.txt", rows, header="x_km z v")
     assert load(path) == pytest.approx(MODEL)
-    for table, header, cure in ((rows, "", "put a line"), (rows[1:], "x z v", "regular grid")):
+    for table, header, cure in (
+        (rows, "", "put a line"),
+        (np.delete(rows, rows[:, 1].argmax(), 0), "x z v", "regular grid"),
+    ):
         np.savetxt(path, table, header=header)
         with pytest.raises(InputError, match=f"list of points.*{cure}"):
             load(path)

@@ -42,16 +42,18 @@ def test_a_correlated_wavelet_is_picked_at_one_phase():
     assert np.mean(np.abs(late - np.median(late)) < PERIOD / 10) > 0.85
 
 
-def test_errors_grow_where_a_shot_is_late_or_a_trace_is_noise():
+def test_errors_grow_where_reciprocal_picks_differ_and_dead_traces_get_none():
     x = np.column_stack([np.zeros(33), np.linspace(0, 800, 33)])
     survey = Survey.of_mask(x[::2], x)
-    traces, late = land_traces(survey), survey.shot == 8
+    traces, late = land_traces(survey), (survey.shot == 8) & (survey.receiver > 24)
     traces[late] = np.roll(traces[late], 5, axis=1)
     traces[survey.receiver == 5], traces[survey.receiver == 7] = 0, np.nan
     picks = picked(survey, traces).picks
     shot, receiver = picks.survey.shot, picks.survey.receiver
     assert not np.isin(receiver, [5, 7]).any()
-    assert np.median(picks.error[(shot == 8) & (receiver % 2 == 0)]) > 3 * np.median(picks.error)
+    assert np.median(
+        picks.error[(shot == 8) & (receiver % 2 == 0) & (receiver > 24)]
+    ) > 3 * np.median(picks.error)
 
 
 def test_the_order_of_traces_and_stations_changes_nothing():
