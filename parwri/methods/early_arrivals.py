@@ -28,6 +28,7 @@ class KeptPicks:
     """
 
     def __init__(self, world: Comm, ground: Ground, picks: Picks, tomogram: Real) -> None:
+        self.count = len(picks.time)
         self._time, self._times = picks.time, Traveltimes(world, ground, picks.survey)
         self._variance = picks.deviations(picks.time - self._times(tomogram)) ** 2
 

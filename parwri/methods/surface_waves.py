@@ -25,7 +25,7 @@ _LEAST_EXCESS, _LEAST_ALPHA = 0.3, 0.005  # over Vs, and 1/Q. A factor could not
 
 
 class SurfaceWaveInversion(InverseProblem):
-    """This minimises ln φ + the picks' cost + ‖x‖²/2N, where the `misfit` φ has N data.
+    """This minimises ln φ + (the sum of the picks' costs + ‖x‖²/2)/N, for a `misfit` φ of N data.
 
     Each parameter is the `start`'s times the exponential of a `change`. For Vp that is its excess
     √(Vp² − r² Vs²), where r is the least Vp/Vs. So the picks never hold Vs back at that bound.
@@ -95,7 +95,7 @@ class SurfaceWaveInversion(InverseProblem):
     def evaluate(
         self, x: Real, background: Medium | None, fitted: Mask | None
     ) -> tuple[float, Real, Details]:
-        whole, names = self.slabs.whole(x), self._misfit.names
+        whole, names, count = self.slabs.whole(x), self._misfit.names, self._misfit.count
         values = self._values(whole)
         unbounded = self._unbounded(values)
         medium = self._limits.clip(unbounded)
@@ -103,8 +103,8 @@ class SurfaceWaveInversion(InverseProblem):
         floored = scores.value + tuning.MESH_ERROR**2
         value, by = np.log(floored), dict(zip(names, gradients / floored, strict=True))
         if self._picks is not None and "m" in names:
-            cost, slope = self._picks(medium)
-            value, by["m"] = value + cost, by["m"] + slope
+            (cost, slope), share = self._picks(medium), min(self._picks.count / count, 1.0)
+            value, by["m"] = value + share * cost, by["m"] + share * slope
         for name in names:
             by[name] = by[name] * (self._limits.free & (medium[name] == unbounded[name]))
         if "m" in names:
@@ -118,7 +118,6 @@ class SurfaceWaveInversion(InverseProblem):
                 for n in names
             ]
         )
-        count = self._misfit.count
         value += np.sum(whole**2) / (2 * count)
         gradient = rounded(self.slabs.part(gradient + whole / count), tuning.SUM_BITS)
         return (
