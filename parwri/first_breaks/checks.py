@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from parwri.arrays import Index, Mask, Real, robust_deviation
-from parwri.first_breaks.picker import STEPS, Breaks
+from parwri.first_breaks.picker import Breaks
+from parwri.first_breaks.sections import STEPS
 
 _COMPARED = 8  # neighbouring shots
 _SAME_GROUND = 0.45  # Two paths cross it if their ends are within this share of their length.

@@ -14,18 +14,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 from scipy.ndimage import correlate1d, maximum_filter1d
 
-from parwri.arrays import Index, Mask, Real
-from parwri.compiled import kernel
-from parwri.survey.gathers import nearest
-from parwri.survey.records import TraceSet
+from parwri.arrays import Mask, Real
+from parwri.first_breaks.sections import (
+    LEAD,
+    STEPS,
+    RawGather,
+    Section,
+    dominant_period,
+    filtered_section,
+    interpolate_rows,
+)
+from parwri.first_breaks.tree import ReceiverTree
 
-STEPS = 16  # samples per period
-LEAD = 3 * STEPS  # samples before the shot time
 NOISE_CONTRAST = 1.2  # a contrast that noise alone seldom reaches
-_BAND = 0.35, 4.0  # the pass band, in multiples of the dominant frequency
 _AFTER, _BEFORE = STEPS // 2, LEAD  # samples in the short-term and the long-term window
 # The fraction of an arrival's energy that filters leak just ahead of it, and the fraction of a
 # trace's peak energy under which nothing counts.
@@ -33,13 +36,11 @@ _LEAK, _FAINTEST = 1e-5, 1e-7
 _PRIORITY = 2.0  # A weak arrival beats a later one that scores up to so many times as much more.
 _UNLIKELY = 3.0  # the contrast that an arrival loses if it takes under half of the usual time
 _USUAL_BINS = 6
-_ALIKE, _PLAIN = (
-    0.5,
-    3.0,
-)  # the correlation with its neighbours that a pick needs, or else the contrast
+# A pick needs the first as its correlation with its neighbours, or else the second as its contrast.
+_ALIKE, _PLAIN = 0.5, 3.0
 _SHORTER = 0.1  # the share of the traces on which a shorter period must find an earlier arrival
 _SATURATION = 2.0  # the contrast above which scores grow only logarithmically
-_CANDIDATES, _AROUND, _STACKED = 12, 8, 5  # neighbours for a parent, for a slope and for a stack
+_STACKED = 5  # traces
 _LOOSE, _FIRM = 2.0, 6.0  # the cost in contrast of a one-period jump, without and with a slope
 
 _PILOT = np.arange(-3 * STEPS, STEPS)  # the pilot's lags, in samples
@@ -50,202 +51,6 @@ _MATCH, _STEP_COST = 3.0, 4.0  # the score of a perfect match, and the cost of a
 _LOBE, _BREAK = 0.1, 0.2
 _FINE, _REACH = 4, 3  # the final match's steps per sample, and its largest shift in samples
 _ROUNDS = 3  # of aligning the traces and stacking a new pilot
-
-
-@kernel("i8[::1](f8[:, ::1], i8[::1], i8[::1], i8[::1], f8[::1])", lazy=True)
-def _best_path(scores: Real, order: Index, parent: Index, shift: Index, cost: Real) -> Index:
-    """Return the columns t that maximise Σ scores[i, tᵢ] − costᵢ |tᵢ − t_parent − shiftᵢ|.
-
-    Parents precede their children in `order`, and a root's parent is −1. `scores` is overwritten.
-    """
-    count, width = scores.shape
-    choice, path = np.empty((count, width), np.int32), np.empty(count, np.int64)
-    for i in order[::-1]:
-        if parent[i] < 0:
-            continue
-        best, column = scores[i], choice[i]
-        for t in range(width):
-            column[t] = t
-        for t in range(1, width):
-            if best[t - 1] - cost[i] > best[t]:
-                best[t], column[t] = best[t - 1] - cost[i], column[t - 1]
-        for t in range(width - 2, -1, -1):
-            if best[t + 1] - cost[i] > best[t]:
-                best[t], column[t] = best[t + 1] - cost[i], column[t + 1]
-        for t in range(width):
-            scores[parent[i], t] += best[min(max(t + shift[i], 0), width - 1)]
-    for i in order:
-        if parent[i] < 0:
-            path[i] = np.argmax(scores[i])
-        else:
-            path[i] = choice[i, min(max(path[parent[i]] + shift[i], 0), width - 1)]
-    return path
-
-
-class ReceiverTree:
-    """In this tree, a receiver's parent is its nearest neighbour that is closer to the source.
-
-    `distance` (n,) is from the source (m). `around` (n, k) lists each receiver and its neighbours.
-    """
-
-    def __init__(self, source: Real, receivers: Real) -> None:
-        own = np.arange(len(receivers))
-        self.distance = np.linalg.norm(receivers - source, axis=1)
-        self._order = np.argsort(self.distance, kind="stable")
-        near = np.column_stack([own, nearest(receivers, _CANDIDATES)])
-        rank = np.argsort(self._order)
-        inward = rank[near] < rank[:, None]
-        self._parent = np.where(inward.any(axis=1), near[own, inward.argmax(axis=1)], -1)
-        self.around = near[:, : _AROUND + 1]
-
-    def slopes(self, times: Real) -> Real:
-        """Return the slope of `times` (n,) with distance, as a weighted median over neighbours."""
-        first, second = self.around.T[np.array(np.triu_indices(self.around.shape[1]))]
-        apart = (self.distance[first] - self.distance[second]).T
-        slopes = (times[first] - times[second]).T / np.where(apart == 0, np.inf, apart)
-        order = np.argsort(slopes, axis=1)
-        weight = np.cumsum(np.take_along_axis(np.abs(apart), order, axis=1), axis=1)
-        middle = np.argmax(weight >= weight[:, -1:] / 2, axis=1)
-        rows = np.arange(len(times))
-        return np.maximum(slopes[rows, order[rows, middle]], 0)
-
-    def moveouts(self, times: Real) -> Real:
-        """Return how much later than each trace those `around` it should arrive, (n, k)."""
-        return self.slopes(times)[:, None] * (self.distance[self.around] - self.distance[:, None])
-
-    def steps(self, times: Real) -> Real:
-        """Return how much later than its parent each trace should arrive, (n,)."""
-        return self.slopes(times) * (self.distance - self.distance[self._parent])
-
-    def skips(self, times: Real, least: float) -> Real:
-        """Return how far jumps in the `times` (n,) have set each apart from most of the gather.
-
-        A jump goes back by over the `least`, or exceeds the slope on both its sides by so much.
-        Where that slope is steep, the stations are too far apart to tell.
-        """
-        parent, slopes = self._parent, self.slopes(times)
-        rise = times - times[parent]
-        expected = np.maximum(slopes, slopes[parent]) * (self.distance - self.distance[parent])
-        total = np.where(rise < -least, rise, (rise - expected) * (rise - expected > least))
-        total *= (parent >= 0) & (expected < least)
-        for i in self._order:
-            if parent[i] >= 0:
-                total[i] += total[parent[i]]
-        return np.abs(total - np.quantile(total, 0.4, method="lower"))
-
-    def follow(self, scores: Real, cost: Real | float, steps: Real | float = 0.0) -> Index:
-        """Return the best path through `scores` (n, nt), at a `cost` per column off `steps`."""
-        shift, cost = (np.zeros(len(scores)) + x for x in (np.rint(steps), cost))
-        scores = np.array(scores, order="C")
-        return _best_path(scores, self._order, self._parent, shift.astype(int), cost)
-
-
-@dataclass(frozen=True, eq=False)
-class RawGather:
-    """This holds a gather whose `sets` number their traces by the rows of `receivers` (m)."""
-
-    source: Real
-    receivers: Real
-    sets: list[TraceSet]
-
-
-@dataclass(frozen=True, eq=False)
-class Section:
-    """This holds traces (n, nt) at STEPS samples per period, with the shot at column LEAD."""
-
-    samples: Real
-    first: Real  # the column at which each trace's record begins
-
-    def around(self, columns: Real, lags: Real) -> Real:
-        """Return each trace at its own entry of `columns` plus the `lags`, (n, len(lags))."""
-        return interpolate_rows(self.samples, columns[:, None] + lags)
-
-
-@kernel("f8[:, ::1](f8[:, ::1], f8[:, ::1])", lazy=True)
-def _catmull_rom(samples: Real, columns: Real) -> Real:
-    values = np.zeros(columns.shape)
-    for row in range(len(samples)):
-        for i in range(columns.shape[1]):
-            if 1 <= columns[row, i] < samples.shape[1] - 2:
-                left = int(columns[row, i])
-                x = columns[row, i] - left
-                a, b = samples[row, left - 1], samples[row, left]
-                c, d = samples[row, left + 1], samples[row, left + 2]
-                cubic = 2 * a - 5 * b + 4 * c - d + x * (3 * (b - c) + d - a)
-                values[row, i] = b + x / 2 * (c - a + x * cubic)
-    return values
-
-
-def interpolate_rows(samples: Real, columns: Real) -> Real:
-    """Return each row at its fractional `columns`, by Catmull-Rom splines. It is 0 outside."""
-    return _catmull_rom(np.pad(samples, ((0, 0), (1, 2))), np.ascontiguousarray(columns + 1.0))
-
-
-def _band_passed(traces: TraceSet, period: float, times: Real) -> Real:
-    """Return the traces in the band of this `period` (s), resampled at the `times` (s)."""
-    # The low cut is causal, since a strong arrival would otherwise ring long before its onset.
-    count, dt = traces.samples.shape[1], traces.dt
-    samples = traces.samples - traces.samples[:, :4].mean(axis=1, keepdims=True)  # with no step
-    samples *= np.minimum(np.arange(count)[::-1] * dt / period, 1)
-    length = next_fast_len(count + int(8 * period / dt), real=True)
-    cycles = rfftfreq(length, dt) * period
-    low = 1j * cycles / _BAND[0]
-    response = low**2 / (low**2 + 2**0.5 * low + 1) / (1 + (cycles / _BAND[1]) ** 4)
-    fine = next_fast_len(int(length * dt / period * STEPS) + 1, real=True)
-    filtered = irfft(rfft(samples, length) * response, fine)
-    columns = (times - traces.delay[:, None]) / (length * dt / fine)
-    return interpolate_rows(filtered, columns) * fine / length
-
-
-def section(gather: RawGather, period: float) -> Section:
-    """Return the gather filtered for arrivals of this `period` (s). Repeated traces are stacked."""
-    step, count = period / STEPS, len(gather.receivers)
-    end = max(each.delay.max() + each.dt * each.samples.shape[1] for each in gather.sets)
-    times = step * np.arange(-LEAD, max(end / step, LEAD))
-    samples, first = np.zeros((count, len(times))), np.zeros(count)
-    for each in gather.sets:
-        np.add.at(samples, each.traces, _band_passed(each, period, times))
-        first[each.traces] = np.maximum(LEAD + each.delay / step, 0)
-    size = np.sqrt(np.mean(samples**2, axis=1, keepdims=True))
-    return Section(samples / np.where(size > 0, size, 1), first)
-
-
-def _power(samples: Real, periods: Real) -> Real:
-    """Return the power spectra in a window from −0.5 to 2 on each sample's time in `periods`."""
-    window = np.sin(np.pi * np.clip((periods + 0.5) / 2.5, 0, 1)) ** 2
-    level = np.sum(samples * window, axis=1) / (window.sum(axis=1) + 1e-300)
-    return np.abs(rfft((samples - level[:, None]) * window)) ** 2
-
-
-def dominant_period(gathers: list[RawGather], around: tuple[list[Real], float] | None) -> float:
-    """Return the dominant period (s) of whole traces, or of windows `around` the picks.
-
-    `around` holds each gather's picks (s) or NaN, and a guessed period (s). The noise before the
-    picks is then taken off. Every trace has the same weight, and squaring the power suppresses
-    broadband noise.
-    """
-    sets = [(number, each) for number, gather in enumerate(gathers) for each in gather.sets]
-    dt = max(each.dt for _, each in sets)
-    duration = max(each.dt * each.samples.shape[1] for _, each in sets)
-    frequency = np.arange(1 / duration, 0.5 / dt, 0.5 / duration)
-    total = np.zeros(len(frequency))
-    for number, each in sets:
-        count = each.samples.shape[1]
-        if around is None:
-            power = signal = np.abs(rfft(each.samples - each.samples.mean(axis=1)[:, None])) ** 2
-        else:
-            picks = around[0][number][each.traces]
-            if not (picked := np.isfinite(picks)).any():
-                continue
-            periods = ((each.delay - picks)[picked, None] + each.dt * np.arange(count)) / around[1]
-            power = _power(each.samples[picked], periods)
-            signal = power - _power(each.samples[picked], periods + 2.5)
-        typical = np.median(signal / (power.sum(axis=1, keepdims=True) + 1e-300), axis=0)
-        total += len(power) * np.interp(frequency, rfftfreq(count, each.dt), typical)
-    if around is not None and total.max() <= 0:
-        return around[1]
-    cumulative = np.cumsum(np.maximum(total, 0) ** 2)
-    return float(1 / frequency[np.searchsorted(cumulative, cumulative[-1] / 2)])
 
 
 def _contrast(section: Section) -> Real:
@@ -344,7 +149,10 @@ class _Gather:
     """
 
     def __init__(self, raw: RawGather, period: float, usual: Real | None = None) -> None:
-        self.section, self.tree = section(raw, period), ReceiverTree(raw.source, raw.receivers)
+        self.section, self.tree = (
+            filtered_section(raw, period),
+            ReceiverTree(raw.source, raw.receivers),
+        )
         soonest = 0 * self.tree.distance
         if usual is not None:
             soonest += LEAD + np.interp(self.tree.distance, *usual) / 2 * STEPS / period

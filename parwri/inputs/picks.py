@@ -9,8 +9,9 @@ from parwri.arrays import Index, Real, robust_deviation
 from parwri.errors import InputError
 from parwri.first_breaks.checks import FEWEST_PAIRS, on_slow_waves, pick_errors, reciprocity_errors
 from parwri.first_breaks.curve import TimeCurve
-from parwri.first_breaks.picker import LEAD, STEPS, Breaks, Picker, RawGather, section
+from parwri.first_breaks.picker import Breaks, Picker
 from parwri.first_breaks.picks import Picks
+from parwri.first_breaks.sections import LEAD, STEPS, RawGather, filtered_section
 from parwri.inputs.traces.editing import name_stations
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import TraceIndex, despike
@@ -214,7 +215,7 @@ def draw_picks(picked: Picked, source: Recording | Records, path: Path) -> None:
         traces = traces[:: -(-len(traces) // _DRAWN_TRACES)]
         origin, receivers = gathers.sources[shot], gathers.receivers[gathers.receiver[traces]]
         sets = [s._replace(samples=np.nan_to_num(s.samples)) for s in index.read(places[traces])]
-        samples = section(RawGather(origin, receivers, sets), picked.period).samples
+        samples = filtered_section(RawGather(origin, receivers, sets), picked.period).samples
         usual = curve.time(np.linalg.norm(receivers - origin, axis=1))
         times = (np.arange(samples.shape[1]) - LEAD) * picked.period / STEPS
         early = times < np.nanmax([usual, marks[0][traces]]) + 4 * picked.period

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parwri import tuning
 from parwri.errors import InputError
 from parwri.first_breaks.curve import TimeCurve
 from parwri.first_breaks.picks import Picks
@@ -35,10 +36,8 @@ def propose_for_picks(path: Path, settings: list[str], world: Comm) -> Draft:
         picks = _read(path, 2 if draft.stated("grid.dy") is None else 3)
     survey, curve = picks.survey, TimeCurve.fit(picks)
     # A shot beyond the spread shows the ground there. One within it may be buried.
-    x = survey.receivers[:, 1:]
-    beyond = (
-        (survey.sources[:, 1:] < x.min(axis=0)) | (survey.sources[:, 1:] > x.max(axis=0))
-    ).any(axis=1)
+    shots, spread = survey.sources[:, 1:], survey.receivers[:, 1:]
+    beyond = np.any((shots < spread.min(axis=0)) | (shots > spread.max(axis=0)), axis=1)
     surface = SideFile.of_depths("ground", np.vstack([survey.receivers, survey.sources[beyond]]))
     why = "Assumed: the surface passes through the receivers, and the shots beyond them."
     draft.add("grid", why, surface=surface)
@@ -47,16 +46,11 @@ def propose_for_picks(path: Path, settings: list[str], world: Comm) -> Draft:
 
     def lay_out(profile: Profile, depth: float) -> None:
         extent, step = Extent(survey, ground + depth), station_spacing(survey) / 4
-        # For a velocity of 1, a frequency is a number of nodes.
-        finest = 1 / (5 * step)
-        add_grid(
-            draft,
-            extent,
-            1.0,
-            extent.affordable_frequency(1.0, finest / 1e3, finest),
-            "the depth that their rays reach",
-            "The spacing is a quarter of the receivers', if that is affordable.",
-        )
+        # The grid is laid out as for waves of 1 m/s, whose frequency gives that step.
+        finest = 1 / (tuning.MESH_POINTS * step)
+        frequency = extent.affordable_frequency(1.0, finest / 1e3, finest)
+        why = "The spacing is a quarter of the receivers', if that is affordable."
+        add_grid(draft, extent, 1.0, frequency, "the depth that their rays reach", why)
         profile.add_to(draft)
 
     lay_out(profile, DIVING * curve.reach)

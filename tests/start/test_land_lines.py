@@ -16,7 +16,7 @@ from parwri.io.traces.write import write_traces
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Comm
 from parwri.plot.land import figures_of_merit
-from parwri.start.elastic import _clipped_within
+from parwri.start.surface_waves import _clipped_within
 from parwri.survey.geometry import Survey
 from parwri.survey.records import Records
 
