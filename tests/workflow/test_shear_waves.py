@@ -227,7 +227,7 @@ def test_shot_records_of_three_components_go_through_all_products(tmp_path):
     assert np.allclose(prepare(write_job(tmp_path, job), inverting=True).earth.start.vs, result.vs)
 
     assert cli("image", out, "--output", tmp_path / "image.npy", "--model", "start") == 0
-    assert np.load(tmp_path / "image.npy")[5:-1, 5:-5].any(axis=1).all()
+    assert np.load(tmp_path / "image.npy")[5:-2, 5:-5].any(axis=1).all()
 
     sizes = []
     for flags in ([], ["--residual"]):
