@@ -47,7 +47,8 @@ class _Solutions:
         self.acquisition, self.window = acquisition, acquisition.window
         self.derivative = acquisition.operator.derivative(names, free[self.window.box])
         self._store = acquisition.engine.plan.store
-        wanted = np.zeros(acquisition.size, bool)
+        # Another equation may differ where no parameter acts, such as in the sea over a solid.
+        wanted = np.full(acquisition.size, free.all())
         for nodes in (self.derivative.forward_nodes, *(b.wanted for b in acquisition.blocks)):
             wanted[nodes] = True
         self._wanted = np.flatnonzero(wanted)
