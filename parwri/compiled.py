@@ -14,7 +14,11 @@ from numba.core.registry import cpu_target
 from numpy.typing import DTypeLike
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "nogil": True,
+}
 _KERNELS: list["Kernel"] = []
 
 

@@ -22,12 +22,14 @@ from parwri.misfits.least_squares import Misfit, Weighting
 from parwri.misfits.slices import Observed
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.parallel.comm import Comm
-from parwri.parallel.layout import Layout
+from parwri.parallel.cores import Cores
+from parwri.parallel.layout import CommunicatorCache, Layout
 from parwri.physics.acoustic import stations
 from parwri.physics.acoustic.physics import AcousticEquation
 from parwri.simulation.direct.covariance import measure_modes
 from parwri.simulation.direct.engine import EnginePool, SolvePlan
 from parwri.simulation.direct.simulation import DirectSimulation
+from parwri.simulation.stepping.simulation import SteppedSimulation
 from parwri.simulation.windows import cut_windows
 from parwri.solvers.choice import choose_backend
 from parwri.survey import pairs
@@ -212,6 +214,11 @@ def simulation_of(where, spectra, store=True, layout=None, terms=None, **ways):
     with engines.start(shape, plan, len(spectra.frequency)) as engine:
         yield DirectSimulation(engine, equation, spectra, lambda: 0.0, True, terms)
     engines.close()
+
+
+def stepped_simulation(equation, spectra, store=True, threads=1):
+    place = CommunicatorCache(Comm()).take(Layout(1, 1, 1), len(spectra.frequency))
+    return SteppedSimulation(place, equation, spectra, lambda: 0.0, store, Cores(threads, threads))
 
 
 def observed_in(mesh, survey, true, frequencies, unknown="nothing", world=None):

@@ -32,6 +32,7 @@ LAYERS = [
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 OWNERS = {
+    "devito": "simulation",
     "mpi4py": "parallel",
     "petsc4py": "solvers",
     "segyio": "io",

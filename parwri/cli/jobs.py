@@ -46,7 +46,7 @@ def check(arguments: Namespace, world: Comm, stopper: Stopper) -> None:
     if ranks and not per_node:
         per_node = min(ranks, os.cpu_count() or 1)
     with assemble(problem, world, ranks, per_node) as cluster:
-        lines = world.on_root(lambda: summarize(problem, cluster, advising=True))
+        lines = world.on_root(lambda: summarize(problem, cluster, advising=True).lines)
     lines += world.on_root(describe_mpi)
     if per_node and not problem.job.solver.memory:
         lines.append(

@@ -131,7 +131,7 @@ class Synthetic(Table):
 
 
 class SolverTable(Table):
-    name: Literal["auto", "fronts", "mumps", "cholmod", "superlu"] = "auto"
+    name: Literal["auto", "fronts", "mumps", "cholmod", "superlu", "time"] = "auto"
     form: Literal["auto", "normal", "data-space"] = "auto"
     coarsen: Flag = True
     windows: Flag = True

@@ -211,7 +211,7 @@ class Misfit:
         counted, data = np.ones(self.shots, bool) if fitted is None else fitted, []
 
         def residuals(
-            jacobian: Jacobian, terms: list[_Term], slowest: float
+            simulation: Simulation, jacobian: Jacobian, terms: list[_Term]
         ) -> Iterator[tuple[int, Complex]]:
             for row, term in enumerate(terms):
                 unit = jacobian.data(row)
@@ -221,15 +221,15 @@ class Misfit:
                 sums[:] += scores
                 data.append((unit, np.abs(term.freq.wavelet) ** 2))
                 if with_curvature:
-                    weights = probes(term.freq, term.covariance, slowest / term.freq.hertz)
+                    wavelength = simulation.equation.speeds[0] / term.freq.hertz
+                    weights = probes(term.freq, term.covariance, wavelength, simulation.probes)
                     curvature = jacobian.curvature(row, term.freq.wavelet, weights)
                     fields[1] += [term.scale * curvature[name] for name in self.names]
                 yield row, residual
 
         for simulation, terms in self._bands:
             jacobian = simulation.linearize(background or medium, self.names, self._free, self.born)
-            slowest = simulation.equation.speeds[0]
-            gradient = jacobian.adjoint(residuals(jacobian, terms, slowest), medium)
+            gradient = jacobian.adjoint(residuals(simulation, jacobian, terms), medium)
             for field, name in zip(fields[0], self.names, strict=True):
                 field += gradient[name]
         value, white, held_out, plain = self.world.sum(sums).tolist()

@@ -11,14 +11,9 @@ from parwri.simulation.covariance import Patch
 from parwri.simulation.protocol import Probes
 from parwri.survey.gathers import in_cells
 
-PROBES = 48  # They give the curvature to 15%, which is enough for a preconditioner.
 # However long the line, a cable passes at least about half of what its source lights.
 _ONE_SIDE = 0.5
 _PHASES = np.exp(2j * np.pi * (np.arange(1024) + 0.5) / 1024)  # quicker to look up than to make
-
-
-def probe_count(receivers: int) -> int:
-    return min(PROBES, receivers)
 
 
 def _window_of(freq: FrequencySlice, gathers: Index) -> Index:
@@ -53,8 +48,10 @@ def _random_residuals(patch: Patch, penalty: float, count: int, folds: Real) -> 
     return (white - factor @ along) / np.sqrt(penalty)
 
 
-def probes(freq: FrequencySlice, covariance: ResidualCovariance, wavelength: float) -> Probes:
-    """Return probes of the weights of a gather whose source lights a node.
+def probes(
+    freq: FrequencySlice, covariance: ResidualCovariance, wavelength: float, most: int
+) -> Probes:
+    """Return up to the `most` probes of the weights of a gather whose source lights a node.
 
     They are those of a window's spreads together, each receiver once, times the share of them that
     a gather has. The traces' weights count by their mean. This is collective.
@@ -66,7 +63,7 @@ def probes(freq: FrequencySlice, covariance: ResidualCovariance, wavelength: flo
     weight = np.sum((covariance.weights * freq.gain) ** 2)
     weight, places = freq.team.sum(np.array([weight, places]))
     size = np.sqrt(covered * weight / places)
-    count = probe_count(len(freq.survey.receivers))
+    count = min(most, len(freq.survey.receivers))
 
     def parts(gathers: slice) -> Iterator[tuple[Index, Complex]]:
         for patch in patches:

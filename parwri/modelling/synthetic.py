@@ -145,6 +145,11 @@ def model_traces(
     damping = np.full(len(frequency), np.log(_WRAP) / period)
     parts = []
     chunk = max(8, cluster.world.size)
+    if not (earth.point_sources or earth.elastic):
+        mesh = replace(earth.full_mesh(options.refine), margin=np.inf)
+        chunk = cluster.frequencies_at_once(
+            mesh, survey.with_fewest_sources(), len(frequency), chunk
+        )
     for rows in (slice(i, i + chunk) for i in range(0, len(frequency), chunk)):
         mesh = _of_truth(earth).full_mesh(options.refine, frequency[rows].max())
         if isinstance(mesh, Mesh):

@@ -60,11 +60,21 @@ class Comm:
         """Return this rank's rows of the sum, of which rank r gets counts[r] (Reduce_scatter)."""
         if self.size == 1:
             return array
+        if array.size > _PIECE:
+            return self._sum_scattered_in_pieces(array, counts)
         mine = np.empty((counts[self.rank], *array.shape[1:]), array.dtype)
         sizes = np.multiply(counts, math.prod(array.shape[1:])).tolist()
         with clock.phase("communication"):
             self.mpi.Reduce_scatter(np.ascontiguousarray(array), mine, sizes)
         return mine
+
+    def _sum_scattered_in_pieces(self, array: Array, counts: list[int]) -> Array:
+        flat, row = np.ascontiguousarray(array).reshape(-1), math.prod(array.shape[1:])
+        edges, parts = row * np.cumsum([0, *counts]), []
+        for start in range(0, flat.size, _PIECE):
+            sizes = np.diff(np.clip(edges, start, start + _PIECE)).tolist()
+            parts.append(self.sum_scattered(flat[start : start + _PIECE], sizes))
+        return np.concatenate(parts).reshape(-1, *array.shape[1:])
 
     def union(self, numbers: Index, count: int) -> Index:
         """Return the union of all ranks' `numbers`, which are ascending and below `count`."""
@@ -105,14 +115,19 @@ class Comm:
         """Send outgoing[r] to rank r, and return incoming[r] flat entries of each (Alltoallv)."""
         if self.size == 1:
             return outgoing[0].ravel()
-        sizes = [part.size for part in outgoing]
-        send = np.empty(sum(sizes), outgoing[0].dtype)
-        for part, end in zip(outgoing, itertools.accumulate(sizes), strict=True):
-            send[end - part.size : end].reshape(part.shape)[...] = part
-        receive = np.empty(sum(incoming), send.dtype)
+        # Both ends of a message know if it is too long, and then it travels by itself.
+        longest, dtype = _PIECE // self.size, outgoing[0].dtype
+        long = {rank: part for rank, part in enumerate(outgoing) if part.size > longest}
+        shapes = {rank: (size,) for rank, size in enumerate(incoming) if size > longest}
+        short = [part.ravel()[: 0 if rank in long else None] for rank, part in enumerate(outgoing)]
+        sizes = [0 if rank in shapes else size for rank, size in enumerate(incoming)]
+        receive = np.empty(sum(sizes), dtype)
         with clock.phase("communication"):
-            self.mpi.Alltoallv((send, sizes), (receive, incoming))
-        return receive
+            self.mpi.Alltoallv((np.concatenate(short), [x.size for x in short]), (receive, sizes))
+        if not (apart := self.swap(long, shapes, dtype)):
+            return receive
+        parts = np.split(receive, np.cumsum(sizes)[:-1])
+        return np.concatenate([apart.get(rank, part) for rank, part in enumerate(parts)])
 
     def join(self, rows: Array, counts: list[int]) -> Array:
         """Return all ranks' `rows` in order, of which rank r has counts[r] (Allgatherv)."""
@@ -121,18 +136,30 @@ class Comm:
         whole = np.empty((sum(counts), *rows.shape[1:]), rows.dtype)
         sizes = np.multiply(counts, math.prod(rows.shape[1:]))
         with clock.phase("communication"):
-            self.mpi.Allgatherv(np.ascontiguousarray(rows), (whole, sizes))
+            if whole.size <= _PIECE:
+                self.mpi.Allgatherv(np.ascontiguousarray(rows), (whole, sizes))
+                return whole
+            for rank, part in enumerate(np.split(whole, np.cumsum(counts)[:-1])):
+                if rank == self.rank:
+                    part[...] = rows
+                for piece in _pieces(part):
+                    self.mpi.Bcast(piece, rank)
         return whole
 
     def alltoall(self, values: list[T]) -> list[T]:
-        """Send values[r] to rank r, under 2 GiB in all, and return one from each (Alltoall)."""
+        """Send the picklable values[r] to rank r, and return one from each (Alltoall)."""
         if self.size == 1:
             return values
+        sent = [b"" if rank == self.rank else pickle.dumps(x, 5) for rank, x in enumerate(values)]
+        # In place of a long message goes its length, and it follows by itself.
+        long = {r: x for r, x in enumerate(sent) if len(x) > _PIECE // self.size}
         with clock.phase("communication"):
-            sent = [None if rank == self.rank else value for rank, value in enumerate(values)]
-            received = self.mpi.alltoall(sent)
-        received[self.rank] = values[self.rank]
-        return received
+            found = self.mpi.alltoall([len(x) if r in long else x for r, x in enumerate(sent)])
+        shapes = {rank: (x,) for rank, x in enumerate(found) if isinstance(x, int)}
+        arrays = {rank: np.frombuffer(message, np.uint8) for rank, message in long.items()}
+        for rank, message in self.swap(arrays, shapes, np.uint8).items():
+            found[rank] = message.data
+        return [values[r] if r == self.rank else pickle.loads(x) for r, x in enumerate(found)]
 
     def swap(
         self,

@@ -94,6 +94,12 @@ class CommunicatorCache:
             self._made[key] = ranks.split(colour)
         return self._made[key]
 
+    def node(self) -> Comm:
+        """Return the ranks that share this one's memory."""
+        if () not in self._made:
+            self._made[()] = self._world.node()
+        return self._made[()]
+
     def take(self, layout: Layout, frequencies: int) -> Place:
         index = _which(self._world, layout.teams)
         team = self._split(self._world, index, layout.teams)

@@ -2,10 +2,10 @@
 
 import gc
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -13,18 +13,22 @@ from threadpoolctl import threadpool_limits
 
 from parwri.arrays import Complex
 from parwri.compiled import compile_all, start_compiler
+from parwri.earth.elements import AnyMesh
 from parwri.earth.medium import Medium
 from parwri.errors import Faults, InputError, Reported, closing_together
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
 from parwri.job.schema import SolverTable
 from parwri.parallel.comm import Comm
+from parwri.parallel.cores import Cores
 from parwri.parallel.resources import node_memory, requested_threads
 from parwri.physics.elastic.physics import ElasticEquation
 from parwri.physics.protocol import WaveEquation
 from parwri.planning.cost import Machine, read_machine
+from parwri.planning.engines import dies_out, stepping_for
 from parwri.planning.plan import Meshes
 from parwri.planning.planner import Planner, data_bytes, result_bytes
+from parwri.planning.stepping import THREAD_CELLS
 from parwri.planning.workload import Workload
 from parwri.priors.domain import process_grid
 from parwri.simulation.cache import DataCache, Lifetime
@@ -32,24 +36,46 @@ from parwri.simulation.direct.engine import EnginePool
 from parwri.simulation.direct.simulation import DirectSimulation
 from parwri.simulation.point_sources import PointSourceCorrection, wavenumber_sum
 from parwri.simulation.protocol import Simulation, Terms
+from parwri.simulation.stepping.simulation import SteppedSimulation
 from parwri.solvers import petsc
 from parwri.solvers.choice import Backend, choose_backend, try_options
 from parwri.solvers.mumps import low_rank_options
 from parwri.survey.gathers import Spectra
+from parwri.survey.geometry import Survey
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """This opens a run's simulations on its ranks, as the `planner` lays them out."""
+    """This opens a run's simulations on its ranks, as the `planner` lays them out.
+
+    Undamped spectra are stepped in time only if `dies_out` says so of the job's waves.
+    """
 
     world: Comm
     backend: Backend
     planner: Planner
     engines: EnginePool
+    dies_out: Callable[[], bool] = lambda: True
     cache: DataCache = field(default_factory=DataCache)
 
     def meshes(self, earth: Earth) -> Meshes:
         return Meshes.of(earth, self.planner.solver.coarsen)
+
+    def _can_step(self, spectra: Spectra, terms: Terms | None) -> bool:
+        if terms is not None and (len(terms) > 1 or terms.wavenumber(0, spectra.omega[0])):
+            return False  # Each wavenumber k_y would need a run of its own at each frequency.
+        return bool(spectra.damping.all()) or self.dies_out()
+
+    def _stepped(
+        self, load: Workload, equation: WaveEquation, spectra: Spectra, terms: Terms | None
+    ) -> SteppedSimulation:
+        plan, places = self.planner(load), self.engines.places
+        self.engines.drop_spare()
+        place = places.take(plan.layout, load.frequencies)
+        own, most = place.sources(load.size.sources), load.window.size // THREAD_CELLS
+        cores = Cores.of(places.node(), own.stop > own.start, self.planner.threads, most)
+        cost = partial(self.planner.seconds, load)
+        return SteppedSimulation(place, equation, spectra, cost, plan.store, cores, terms)
 
     @contextmanager
     def simulation(
@@ -61,7 +87,14 @@ class Cluster:
     ) -> Iterator[Simulation]:
         """Open a simulation. The way of solving is chosen here, and nowhere else."""
         with self.world.sharing_errors():
+            if self.planner.steps(load) and not self._can_step(spectra, terms):
+                load = replace(load, factorized=True)
             plan = self.planner(load)
+        if plan.stepped:
+            stepped = self._stepped(load, equation, spectra, terms)
+            yield stepped
+            stepped.release()
+            return
         room, cost = self.planner.room_beside(load), partial(self.planner.seconds, load)
         shape = (*load.window.shape, *equation.shape[load.mesh.grid.ndim :])
         with self.engines.start(shape, plan, load.frequencies, room) as engine:
@@ -84,7 +117,13 @@ class Cluster:
             with closing_together(ranks.free), closing_together(engines.close):
                 yield (
                     number,
-                    Cluster(ranks, self.backend, self.planner.of_part(ranks.size), engines),
+                    Cluster(
+                        ranks,
+                        self.backend,
+                        self.planner.of_part(ranks.size),
+                        engines,
+                        self.dies_out,
+                    ),
                 )
         except Reported as error:
             if not error.agreed:  # Others of its part may be waiting, so all must be ended.
@@ -93,6 +132,15 @@ class Cluster:
         with self.world.sharing_errors():
             if failure is not None:
                 raise failure
+
+    def frequencies_at_once(self, mesh: AnyMesh, survey: Survey, count: int, usual: int) -> int:
+        """Return how many of `count` frequencies to model in one call: all, if they are stepped."""
+        load = Workload.forward(mesh, count, survey)
+        if not self.planner.steps(load):
+            return usual
+        while load.frequencies > 1 and not self.planner.fits(load):
+            load = replace(load, frequencies=-(-load.frequencies // 2))
+        return load.frequencies
 
     def predict(
         self,
@@ -140,6 +188,8 @@ def _options(solver: SolverTable) -> dict[str, object]:
 
 def _named_backend(solver: SolverTable) -> Backend:
     name, options = solver.name, _options(solver)
+    if name == "time":  # The fronts serve for point sources in 2D.
+        return Backend("fronts", False, "time stepping by Devito")
     grouped = (solver.group or 1) > 1
     tuned = any(not option.startswith("model_") for option in options)
     if name in ("superlu", "fronts") and (tuned or (grouped and name == "superlu")):
@@ -208,12 +258,16 @@ def assemble(
 ) -> Iterator[Cluster]:
     """Make the cluster of the `world`, or plan for `ranks` with `per_node` on nodes like this."""
     solver, earth, ranks = problem.job.solver, problem.earth, ranks or world.size
+    node = world.node()
+    budget = min(world.gather(node_memory() / (per_node or node.size)))
+    per_node = min(world.gather(per_node or node.size))
+    node.free()
     with world.sharing_errors():
         backend = _backend(solver, earth.grid.shape, ranks, problem.name)
         machine = _machine(solver.machine, problem.name)
-    node = world.node()
-    budget = min(world.gather(node_memory() / (per_node or node.size)))
-    node.free()
+        stepping = stepping_for(problem, per_node)
+    if None in world.gather(stepping):  # Some node lacks a compiler.
+        stepping = None
     threads = solver.threads or requested_threads()
     held = data_bytes(problem.dataset, earth, problem.schedule, ranks)
     if (old := problem.baseline) is not None:
@@ -229,6 +283,7 @@ def assemble(
         threads=threads,
         flat=earth.surface is None,
         reported=result_bytes(problem.survey, len(problem.pairs)),
+        stepping=stepping,
     )
     single = planner.in_single(earth.grid, windows=math.isfinite(earth.margin))
     # One rank compiles and fills the cache, and the others then load from it.
@@ -242,4 +297,6 @@ def assemble(
         _sparing_the_program(),
         np.errstate(over="ignore", invalid="ignore"),
     ):
-        yield Cluster(world, backend, planner, engines)
+        # A job that asks for time stepping is told if its waves ring on.
+        tested = cache(lambda: solver.name == "time" or dies_out(problem))
+        yield Cluster(world, backend, planner, engines, tested)

@@ -20,11 +20,11 @@ from parwri.earth.mesh import Mesh
 from parwri.errors import InputError
 from parwri.io.text.cells import read_text
 from parwri.methods.irwri.reconstruction import ITERATIONS
-from parwri.misfits.probes import probe_count
 from parwri.physics.acoustic.equation import Acoustics
 from parwri.physics.acoustic.helmholtz import Helmholtz
 from parwri.planning.workload import ModeCount, Share
-from parwri.simulation.direct.covariance import FILTER_SAMPLES
+from parwri.simulation.direct.covariance import PROBES
+from parwri.simulation.filters import FILTER_SAMPLES
 from parwri.solvers.fronts.solver import Fronts
 from parwri.solvers.mumps import at_once
 from parwri.timing import clock
@@ -32,7 +32,7 @@ from parwri.timing import clock
 _SHAPE, _SOURCES, _REPEATS = (32, 64), 32, 3
 _REFERENCE = 0.012  # s, that the small solves take on a core on which the cost model is right
 _ORDER, _REACHED = 400, 0.85  # of a matrix product, and the share of its speed that fronts reach
-_TIMES = ("call", "entry", "station", "sample")
+_TIMES = ("call", "entry", "station", "sample", "cell")
 _COMPLEX = 16  # bytes
 _ASSEMBLY = 8  # times that a factorization passes its factors' bytes through memory
 # Low-rank factors take this fraction of the time at 62,500 unknowns. Larger meshes gain more.
@@ -69,6 +69,7 @@ class Machine:
     entry: float = 2e-9  # s to read one entry of P, or of a gather's modes
     station: float = 1e-5  # s to make a station's row of P in 2D
     sample: float = 4e-8  # s to read, clean and transform one sample of a trace
+    cell: float = 4.5e-9  # s to take one cell through one time step
 
 
 def read_machine(path: Path) -> Machine:
@@ -83,7 +84,8 @@ def read_machine(path: Path) -> Machine:
     raise InputError(f"{path} must be a JSON table of positive numbers, for any of {names}")
 
 
-def _least_time(work: Callable[[int], object]) -> float:
+def least_time(work: Callable[[int], object]) -> float:
+    """Return the least processor time (s) of a few turns of some `work`."""
     times = []
     for turn in range(_REPEATS):
         began = time.process_time()
@@ -101,7 +103,7 @@ def _relative_time() -> float:
         solver.factor(operator.matrix(np.full(mesh.size, 1 - 0.1 * turn)))
         solver.solve(np.ones((mesh.size, _SOURCES), complex))
 
-    counts, seconds = clock.counts.copy(), _least_time(solve)
+    counts, seconds = clock.counts.copy(), least_time(solve)
     clock.counts = counts  # the timing is no part of a run
     return seconds / _REFERENCE
 
@@ -112,7 +114,7 @@ def this_core() -> Machine:
     usual, square = Machine(), np.ones((_ORDER, _ORDER), order="F")
     with threadpool_limits(1):
         relative = _relative_time()
-        flops = 2 * _ORDER**3 / _least_time(lambda _: dgemm(1.0, square, square))
+        flops = 2 * _ORDER**3 / least_time(lambda _: dgemm(1.0, square, square))
     names = [f.name for f in fields(Machine) if f.name.endswith("_node") or f.name in _TIMES]
     times = {name: relative * getattr(usual, name) for name in names}
     return replace(usual, flops=_REACHED * flops, memory=usual.memory / relative, **times)
@@ -249,7 +251,7 @@ class CostModel:
 
     def illumination(self) -> Cost:
         """Return the cost of FWI's preconditioner."""
-        return self._in_each_window(probe_count(self._load.size.receivers))
+        return self._in_each_window(min(PROBES, self._load.size.receivers))
 
     def _in_each_window(self, solves: float) -> Cost:
         """Return the cost of so many `solves` in each window, from or to its receivers."""

@@ -17,13 +17,13 @@ from parwri.inputs.stages import Schedule
 from parwri.inputs.traces.geometry import Recording
 from parwri.io.native.data import DataFile
 from parwri.job.schema import SolverTable
-from parwri.misfits.probes import probe_count
-from parwri.parallel.comm import Comm
 from parwri.parallel.layout import Layout
 from parwri.parallel.slabs import held_share
 from parwri.planning.cost import CostModel, Machine
+from parwri.planning.stepping import SteppedCosts, SteppedShare, Stepping, nodes_of
 from parwri.planning.workload import Share, Workload
 from parwri.result import MOST_LISTED
+from parwri.simulation.direct.covariance import PROBES
 from parwri.simulation.direct.engine import SolvePlan
 from parwri.solvers.choice import Backend
 from parwri.solvers.mumps import at_once
@@ -88,7 +88,7 @@ def factor_bytes(share: Share) -> float:
     size, group, mesh = share.factors, share.group, share.load.window
     sets = share.held
     if share.plan.fronts:
-        each = share.entry_bytes * size.entries + 2.2 * _stencil(share) / group
+        each = share.entry_bytes * size.entries + 2.4 * _stencil(share) / group
         return sets * each + _STACKS[mesh.grid.ndim] * share.entry_bytes * size.largest
     workspace = 1.45 if group == 1 else 1.75  # measured: its fronts need room
     if share.plan.compressed:
@@ -138,7 +138,7 @@ def _buffer_bytes(share: Share) -> float:
         fields = 4.0 * block
     elif load.method == "fwi":
         fields = (1.5 if plan.store else 3.0) * block * share.entry_bytes / _COMPLEX
-        probes = _around_receivers(share) * probe_count(load.size.receivers)  # at another time
+        probes = _around_receivers(share) * min(PROBES, load.size.receivers)  # at another time
     fields = max(fields, 1.5 * min(plan.block, share.modes.solves / 2 / share.sharing))
     if share.group > 1 and not plan.fronts:
         fields += 1.5 * (block + min(block * share.group, at_once(n, block)))
@@ -157,8 +157,18 @@ def _model_arrays(share: Share) -> float:
     return 20
 
 
-def memory(share: Share) -> dict[str, float]:
-    """Return the bytes at the peak, itemised by what holds them."""
+def _alike_for_both_engines(share: Share) -> dict[str, float]:
+    load = share.load
+    row = _SEPARABLE if load.size.separable and load.flat else 12 * load.size.entries
+    return {
+        "receivers": row * share.stations,
+        # Each frequency's data, corrections, duals, weights and weighted residuals.
+        "residuals": _COMPLEX * (2 if load.method == "forward" else 8) * share.turns * share.traces,
+        "models": 8.0 * load.mesh.grid.size * _model_arrays(share),
+    }
+
+
+def _direct_bytes(share: Share) -> dict[str, float]:
     load, n = share.load, share.load.window.size
     # Each frequency's sensitivity, kinds of node and model, and then the lists of nodes.
     each = (70.0 if load.method == "irwri" else 29.0) * n
@@ -168,16 +178,12 @@ def memory(share: Share) -> dict[str, float]:
     elif load.width > 1:
         each += 4 * _stencil(share)
     operators = share.windows * (share.turns * each + 26.0 * n) + passing
-    row = _SEPARABLE if load.size.separable and load.flat else 12 * load.size.entries
     return {
         "factors": factor_bytes(share),
         "operators": operators,
         "wavefields and duals": wavefield_bytes(share),
-        "receivers": row * share.stations + _mode_bytes(share),
-        # Each frequency's data, corrections, duals, weights and weighted residuals.
-        "residuals": _COMPLEX * (2 if load.method == "forward" else 8) * share.turns * share.traces,
         "solve buffers": _buffer_bytes(share),
-        "models": 8.0 * load.mesh.grid.size * _model_arrays(share),
+        "receivers": _mode_bytes(share),
     }
 
 
@@ -191,6 +197,7 @@ class Planner:
     threads: the number of BLAS threads of a rank.
     flat: there is no topography.
     reported: the bytes that the result takes while the report's data are modelled.
+    stepping: any time stepping that is open to the job.
     """
 
     solver: SolverTable
@@ -203,6 +210,7 @@ class Planner:
     threads: int = 1
     flat: bool = True
     reported: float = 0.0
+    stepping: Stepping | None = None
     _known: dict[Workload, SolvePlan] = field(default_factory=dict, init=False)
     _parts: dict[int, "Planner"] = field(default_factory=dict, init=False)
 
@@ -215,27 +223,37 @@ class Planner:
             self._parts[ranks] = replace(self, ranks=ranks, held=held)
         return self._parts[ranks]
 
-    def learn_from_root(self, world: Comm) -> None:
-        """Take over the plans that rank 0 has made. This is collective."""
-        self._known.update(world.broadcast(self._known))
-
     def _share(self, load: Workload, plan: SolvePlan) -> Share:
         load = replace(load, width=self.width, threads=self.threads, flat=self.flat)
         return Share(load, plan)
+
+    def _memory(self, load: Workload, plan: SolvePlan) -> dict[str, float]:
+        """Return the bytes of one workload at its peak, itemised by what holds them."""
+        share = self._share(load, plan)
+        if plan.stepped:
+            assert self.stepping is not None
+            parts = SteppedShare(share, self.stepping.waves).memory()
+        else:
+            parts = _direct_bytes(share)
+        for name, size in _alike_for_both_engines(share).items():
+            parts[name] = parts.get(name, 0) + size
+        return parts
 
     def bytes(self, load: Workload, plan: SolvePlan) -> dict[str, float]:
         parts = {"program": PROGRAM_BYTES, "data": self.held}
         if load.method == "forward":
             parts["data"] += self.reported
-        parts |= memory(self._share(load, plan))
+        parts |= self._memory(load, plan)
         if load.beside is not None:
             # It has all ranks, and takes turns with the batch's own for its buffers.
             layout = Layout(self.ranks, 1, plan.layout.group, len(load.beside.size.windows))
-            other = memory(self._share(load.beside, replace(plan, layout=layout)))
+            alike = self.steps(load.beside) == plan.stepped
+            own = replace(plan, layout=layout) if alike else self(load.beside)
+            other = self._memory(load.beside, own)
             lasting = ["factors", "operators", "receivers", "residuals"]
-            if load.born:
+            if load.born or own.stepped:
                 lasting.append("wavefields and duals")
-            parts["earlier frequency"] = sum(other[name] for name in lasting)
+            parts["earlier frequency"] = sum(other.get(name, 0) for name in lasting)
         return parts
 
     def peak(self, load: Workload, plan: SolvePlan | None = None) -> float:
@@ -246,7 +264,11 @@ class Planner:
         self, load: Workload, plan: SolvePlan | None = None, machine: Machine | None = None
     ) -> CostModel:
         """Return the cost model for this `plan` and `machine`, or for the planner's own."""
-        return CostModel(self._share(load, plan or self(load)), machine or self.machine)
+        share, machine = self._share(load, plan or self(load)), machine or self.machine
+        if share.plan.stepped:
+            assert self.stepping is not None
+            return SteppedCosts(share, machine, self.stepping.waves)
+        return CostModel(share, machine)
 
     def seconds(self, load: Workload, plan: SolvePlan | None = None) -> float:
         """Return the projected time (s) of one iteration."""
@@ -327,7 +349,7 @@ class Planner:
             return 0
         used, fitting = self.peak(load), [0]
         for other, plan in self._known.items():
-            if other.window.size > load.window.size:
+            if other.window.size > load.window.size and not plan.stepped:
                 held = factor_bytes(self._share(other, replace(plan, keep=False, together=False)))
                 fitting.append(other.window.size if used + held <= self.budget else 0)
         return max(fitting)
@@ -361,7 +383,41 @@ class Planner:
             "Use more nodes or fewer ranks on each, or state the memory as `solver.memory`."
         )
 
+    @property
+    def stepped_from(self) -> float | None:
+        """This is `Stepping.fewest`, which is infinite if nothing can be stepped."""
+        return math.inf if self.stepping is None else self.stepping.fewest
+
+    def with_stepping_from(self, nodes: float) -> "Planner":
+        """Return the planner that steps all meshes of at least so many `nodes`, and no other."""
+        assert self.stepping is not None
+        return replace(self, stepping=replace(self.stepping, fewest=nodes))
+
+    def steps(self, load: Workload) -> bool:
+        """Return whether a workload is stepped in time."""
+        if self.stepping is None or load.factorized:
+            return False
+        if self.stepped_from is not None:
+            return nodes_of(load) >= self.stepped_from
+        direct, stepped = (self.with_stepping_from(nodes) for nodes in (math.inf, 0))
+        if not (direct.fits(load) and stepped.fits(load)):
+            return not direct.fits(load)
+        costs = [each.costs(load) for each in (stepped, direct)]
+        first, second = (each.set_up().seconds + each.iteration().seconds for each in costs)
+        return first < second
+
+    def _stepped(self, load: Workload) -> SolvePlan:
+        plan = SolvePlan(Layout(self.ranks, 1, 1, len(load.size.windows)), 1, False, stepped=True)
+        stored = replace(plan, store=True)
+        if (load.method == "fwi" or load.born) and self.peak(load, stored) <= self.budget:
+            return stored
+        if self.peak(load, plan) > self.budget:
+            raise self._too_large(load, plan)
+        return plan
+
     def _choose(self, load: Workload) -> SolvePlan:
+        if self.steps(load):
+            return self._stepped(load)
         if load.window.size * (2 * self.width + 1) ** load.mesh.grid.ndim > _INDEX_LIMIT:
             raise InputError(
                 f"{load.window.size} unknowns give more matrix entries than 32 bits can number"

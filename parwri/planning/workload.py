@@ -12,8 +12,8 @@ from parwri.earth.elements import ORDER, AnyMesh
 from parwri.earth.mesh import Mesh
 from parwri.physics.acoustic.stations import is_separable
 from parwri.simulation.covariance import lattice_of, serving
-from parwri.simulation.direct.covariance import FILTER_SAMPLES, tile_size
 from parwri.simulation.direct.engine import SolvePlan
+from parwri.simulation.filters import FILTER_SAMPLES, tile_count
 from parwri.simulation.windows import ShotWindows, cut_windows
 from parwri.solvers.ordering import FactorSize, factor_size
 from parwri.survey.geometry import Survey
@@ -84,14 +84,6 @@ class ModeCount:
         return cls(2.0 * receivers, 0.0, receivers, each)
 
 
-def _tile(receivers: int) -> float:
-    """Return how many of the receivers are filtered together."""
-    most = tile_size(receivers)
-    while receivers > most:
-        receivers = -(-receivers // 2)
-    return receivers
-
-
 def _counted(
     whole: Survey, windows: ShotWindows, wavelength: float
 ) -> tuple[float, float, float, float]:
@@ -105,7 +97,7 @@ def _counted(
         shot = int(moving[np.argsort(sizes[moving], kind="stable")[len(moving) // 2]])
         typical = survey.receivers_of(shot)
     if rows is None:
-        return FILTER_SAMPLES, 1.0, _tile(len(survey.receivers)), _tile(len(typical))
+        return FILTER_SAMPLES, 1.0, tile_count(len(survey.receivers)), tile_count(len(typical))
     own = len(typical)
     if not np.isin(typical, rows).all():
         own = len(serving(KDTree(survey.receivers[rows]), survey.receivers[typical], wavelength))
@@ -124,6 +116,7 @@ class Workload:
     decomposed: all ranks share IR-WRI's model step.
     beside: a further workload that is fitted at the same time, on a mesh of its own.
     born: Born data are asked for, as FWI does between factorizations.
+    factorized: it cannot be stepped in time.
     width, threads, flat: the `Planner` sets these to its own.
     """
 
@@ -139,6 +132,7 @@ class Workload:
     decomposed: bool = False
     beside: "Workload | None" = None
     born: bool = False
+    factorized: bool = False
     width: int = 1
     threads: int = 1
     flat: bool = True

@@ -15,7 +15,8 @@ import numpy as np
 from scipy.ndimage import correlate1d, gaussian_filter
 from scipy.spatial import KDTree
 
-from parwri.arrays import Mask, Real, energy
+from parwri.arrays import Complex, Mask, Real, energy
+from parwri.earth.elements import AnyMesh
 from parwri.earth.grid import Grid
 from parwri.earth.medium import Medium
 from parwri.errors import InputError
@@ -78,8 +79,8 @@ class ImageSums:
         place = np.maximum((offsets - self.edges[0]) / width - 0.5, 0)
         return np.maximum(1 - np.abs(place - number), 0)
 
-    def add(self, freq: FrequencySlice, jacobian: Jacobian, weight: float) -> None:
-        """Add one frequency, whose data are divided by their wavelet. This is collective."""
+    def _reflected(self, freq: FrequencySlice, jacobian: Jacobian, weight: float) -> Complex:
+        """Return what one frequency sends back, and add its illumination. This is collective."""
         reflected = freq.residual(jacobian.data(freq.row))
         # A frequency counts as far as its wavelet explains it, and so little where all is noise.
         explained = freq.team.sum(np.array([energy(freq.data * freq.far - reflected)]))[0]
@@ -90,11 +91,18 @@ class ImageSums:
         # A step's echo and the Laplacian bring in three powers of ω, whose phase damping turns.
         reflected *= (freq.omega / abs(freq.omega)) ** 3
         # These powers of ω leave a flat reflector the spectrum of the band.
-        omega, ndim, offsets = freq.omega.real, self._grid.ndim, freq.local.offsets
+        omega, ndim = freq.omega.real, self._grid.ndim
         self._power += weight * omega ** (3 - ndim) * jacobian.illumination(freq.row)
+        return 1j * weight / omega**ndim * reflected
+
+    def add(self, slices: list[FrequencySlice], jacobian: Jacobian, band: Passband) -> None:
+        """Add frequencies that are solved for together, each divided by its wavelet. Collective."""
+        weights = band.gain(np.array([freq.hertz for freq in slices])).tolist()
+        pairs = zip(slices, weights, strict=True)
+        reflected = {freq.row: self._reflected(freq, jacobian, weight) for freq, weight in pairs}
         for number, total in enumerate(self._images):
-            turned = 1j * reflected * self._share(offsets, number)
-            total += weight / omega**ndim * jacobian.adjoint([(freq.row, turned)])["m"]
+            share = self._share(slices[0].local.offsets, number)
+            total += jacobian.adjoint((row, share * x) for row, x in reflected.items())["m"]
 
     def _gains(self, velocity: Real, survey: Survey) -> tuple[Real, Real]:
         """Return the gains that give the images and the illumination back what damping has taken.
@@ -204,6 +212,19 @@ def _groups(frequency: Real, size: int) -> Iterator[tuple[float, list[int]]]:
             yield frequency.max() / 2 ** (step / 2), rows[first : first + size]
 
 
+def _workload(mesh: AnyMesh, count: int, survey: Survey) -> Workload:
+    return Workload(mesh, count, SurveySize.of(survey, mesh), "fwi", born=True)
+
+
+def _frequencies_at_once(cluster: Cluster, finest: AnyMesh, survey: Survey) -> int:
+    """Return one for each rank, or as many as fit in memory if they are stepped in time."""
+    for count in (32, 16, 8, 4, 2, 1):
+        load = _workload(finest, count, survey)
+        if cluster.planner.steps(load) and cluster.planner.fits(load):
+            return count
+    return cluster.world.size
+
+
 def migrate(
     finished: Finished,
     cluster: Cluster,
@@ -228,16 +249,20 @@ def migrate(
     bands = BandFactory(cluster, earth, spectra, finished.signature, medium)
     sums = ImageSums(grid, offset_edges(spectra.survey, grid), damping)
     meshes, equation = Meshes.of(earth), None
-    for top, rows in _groups(frequency, world.size):
+    together = _frequencies_at_once(
+        cluster, meshes.matched(_FINER * frequency.max()), spectra.survey
+    )
+    for top, rows in _groups(frequency, together):
         mesh = meshes.matched(_FINER * top)
         if equation is None or equation.mesh != mesh:
             equation = earth.equation(mesh, medium)
-        load = Workload(mesh, len(rows), SurveySize.of(spectra.survey, mesh), "fwi", born=True)
+        load = _workload(mesh, len(rows), spectra.survey)
         recorded = bands.observed(BandPlan(tuple(frequency[rows]), damping, load))
         with cluster.simulation(load, equation, recorded.spectra) as simulation:
             jacobian = simulation.linearize(medium, ["m"], np.ones(grid.shape, bool), True)
-            for freq in recorded.slices(simulation):
-                sums.add(freq, jacobian, float(band.gain(freq.spectra.frequency)[0]))
+            slices, count = recorded.slices(simulation), simulation.rows_at_once
+            for first in range(0, len(slices), count):
+                sums.add(slices[first : first + count], jacobian, band)
     gathers, live = sums.gathers(world, medium.velocity, spectra.survey)
     gathers *= rock
     even = balanced(gathers, live * rock, cells)

@@ -66,8 +66,10 @@ class Synthetics:
 
 def _damped_data(finished: Finished, cluster: Cluster, spectra: Spectra, rough: bool) -> Complex:
     earth, medium = finished.earth_at(float(spectra.damping[0])), finished.medium
-    meshes = Meshes.of(earth)
+    meshes, survey = Meshes.of(earth), spectra.survey
     step, parts = max(_CHUNK, cluster.world.size), []
+    if not earth.point_sources:
+        step = cluster.frequencies_at_once(meshes.full, survey, len(spectra.frequency), step)
     for first in range(0, len(spectra.frequency), step):
         some = spectra.select(range(len(spectra.frequency))[first : first + step])
         mesh = (meshes.matched if rough else meshes.exact)(float(some.frequency.max()))

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from parwri.arrays import Complex, Index, Mask, Real
 from parwri.earth.medium import Medium
 from parwri.parallel.comm import Comm
@@ -17,6 +19,8 @@ from parwri.simulation.covariance import Modes
 from parwri.simulation.windows import ShotWindows
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
+
+_STEP = 1e-5  # of a parameter's largest value, over which the operator is differenced
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,15 @@ class Probes:
 
     count: int
     parts: Callable[[slice], Iterable[tuple[Index, Complex]]]
+
+
+def differenced(medium: Medium, change: Mapping[str, Real]) -> tuple[Medium, Medium, float]:
+    """Return media just before and after a `medium` along a `change`, and the step between them."""
+    sizes = (np.abs(x).max() / (np.abs(medium[name]).max() or 1) for name, x in change.items())
+    step = _STEP / (max(sizes) or 1.0)
+    before = medium.having(**{name: medium[name] - step * x for name, x in change.items()})
+    after = medium.having(**{name: medium[name] + step * x for name, x in change.items()})
+    return before, after, 2 * step
 
 
 class Jacobian(Protocol):
@@ -99,6 +112,8 @@ class Simulation(Protocol):
     sources: this rank's share of them.
     windows: the parts of the model in which they are solved for.
     frequencies: the index in the `spectra` of each of this rank's rows.
+    rows_at_once: how many rows one solve serves, so that a caller can ask for those together.
+    probes: the most `Probes` that are worth their solves.
     """
 
     equation: WaveEquation
@@ -107,6 +122,8 @@ class Simulation(Protocol):
     sources: slice
     windows: ShotWindows
     frequencies: Sequence[int]
+    rows_at_once: int
+    probes: int
 
     def predict(
         self, medium: Medium, allow_approximate: bool = False, keep_current_factors: bool = False

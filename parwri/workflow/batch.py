@@ -36,6 +36,7 @@ from parwri.priors.layered import LayeredChange
 from parwri.simulation.covariance import Modes
 from parwri.simulation.direct.simulation import DirectSimulation
 from parwri.simulation.protocol import Simulation
+from parwri.simulation.stepping.simulation import SteppedSimulation
 from parwri.solvers import petsc
 from parwri.workflow import irwri_settings
 from parwri.workflow.irwri_settings import BatchStart
@@ -117,7 +118,8 @@ class BatchContext:
         return band.simulation, band.observed
 
     def _misfit(self, bands: list[Band]) -> Misfit:
-        stage, born = self.plan.stage, self.plan.reduced.workload.born
+        stage, stepped = self.plan.stage, isinstance(bands[0].simulation, SteppedSimulation)
+        born = self.plan.reduced.workload.born and not stepped  # They would save no factorization.
         weighting = Weighting(stage.runs == "auto", stage.measured_tv, self.noise, stage.balance)
         fitted, names = [self._fitted(band) for band in bands], list(self._parameters)
         return Misfit(fitted, self.bands.start, names, self.limits.free, weighting, born)
@@ -210,7 +212,7 @@ class BatchContext:
         model_step = partial(self._model_step, domain, now)
         limit = window.limit if window else lambda iteration: np.inf
         simulation, observed = self._fitted(band)
-        assert isinstance(simulation, DirectSimulation), "IR-WRI needs the wavefields themselves"
+        assert isinstance(simulation, DirectSimulation | SteppedSimulation)
         method = IRWRI(simulation, observed, start, settings, model_step, limit)
         method.choices["leak"] = [settings.leak]
         if window is not None:

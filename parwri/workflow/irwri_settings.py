@@ -11,7 +11,7 @@ from parwri.earth.medium import Limits, Medium
 from parwri.inputs.earth import Earth
 from parwri.inputs.models.load import load
 from parwri.job.stage import TV, Stage
-from parwri.methods.irwri.wavefields import Settings
+from parwri.methods.irwri.data import Settings
 from parwri.priors.domain import gradient
 from parwri.priors.tv import Penalty, Regularization
 

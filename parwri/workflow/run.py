@@ -3,6 +3,7 @@
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -169,6 +170,7 @@ class _Run:
         schedule, warnings = data.planner.schedule, list(journal.warnings)
         record, arrays = ({}, {}) if first is None else first.saved()
         record, arrays = {"tomography": None} | record | data.record, arrays | data.arrays
+        record["stepped_from"] = cluster.planner.stepped_from
         saver = Saver(world, folder, self.stopper, job.run, stored(job), record, arrays)
         loop = Inversion(data, cluster, journal, saver, self.checkpoint, fallbacks, self.callback)
         progress = loop.progress
@@ -224,8 +226,7 @@ def invert(
     with assemble(problem, world) as cluster, ExitStack() as stack:
         if folder is not None and world.rank > 0:  # These would only wait for the summary.
             prepare_to_draw(problem.job, world)
-        summary = world.on_root(lambda: summarize(problem, cluster))
-        cluster.planner.learn_from_root(world)
+        summary, planner = world.on_root(partial(summarize, problem, cluster))
         checkpoint = None
         if folder is not None:
             try:
@@ -235,6 +236,13 @@ def invert(
                 raise
             with world.sharing_errors():
                 checkpoint = read_checkpoint(folder)
+        if checkpoint is not None and planner.stepping and problem.job.solver.name == "auto":
+            stepped_from = checkpoint.record["stepped_from"]
+            if stepped_from != planner.stepped_from:  # It keeps its engines, if they still fit.
+                begun = replace(cluster, planner=planner.with_stepping_from(stepped_from))
+                with suppress(InputError):
+                    summary, planner = world.on_root(partial(summarize, problem, begun))
+        cluster = replace(cluster, planner=planner)
         log = folder / "run.log" if folder and world.rank == 0 else None
         journal = _Journal(observer, log)
         for line in (f"parwri {VERSION}: {problem.name}", *summary):

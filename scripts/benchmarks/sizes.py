@@ -17,7 +17,7 @@ def measure(shape: list[int], sources: int, receivers: int) -> dict:
     job = bench.surface_job(shape, sources, receivers, [8.0], 2)
     problem = prepare(job, inverting=True)
     with assemble(problem, Comm()) as cluster:
-        line = next(line for line in summarize(problem, cluster) if line.startswith("memory"))
+        line = next(line for line in summarize(problem, cluster).lines if line.startswith("memory"))
     sizes = {name: float(x) for name, x in re.findall(r"(rank|factors|duals):? ([\d.]+)", line)}
     phases = bench.timed_iterations(job)
     return {

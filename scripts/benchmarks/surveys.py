@@ -27,7 +27,7 @@ DT = 0.008
 def projected(job: dict, ranks: int) -> dict:
     problem = prepare(job, inverting=True)
     with assemble(problem, Comm(), ranks, min(ranks, 2)) as cluster:
-        text = "\n".join(summarize(problem, cluster))
+        text = "\n".join(summarize(problem, cluster).lines)
     return {
         "check (s)": round(60 * float(re.search(r"about ([\d.]+) min", text)[1])),
         "check, a rank (GB)": float(re.search(r"per rank: ([\d.]+)", text)[1]),

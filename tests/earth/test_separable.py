@@ -8,7 +8,7 @@ from parwri.earth.interfaces import SeaFloor
 from parwri.earth.mesh import Mesh, Separable
 from parwri.physics.acoustic import stations
 from parwri.physics.acoustic.equation import Acoustics
-from parwri.simulation.direct.sampling import SparseRows
+from parwri.simulation.sampling import SparseRows
 from parwri.survey.geometry import Survey
 
 

@@ -476,3 +476,22 @@ def test_a_swap_involves_only_the_ranks_that_it_names(mpi, monkeypatch):
         assert world.swap({1: 1j * table}, {}) == {}
     elif rank == 1:
         assert np.allclose(world.swap({}, {0: (3, 2)}, complex)[0], 1j * table)
+
+
+@pytest.mark.parametrize("piece", [7, 1000])
+def test_long_messages_of_every_kind_travel_in_pieces(mpi, monkeypatch, piece):
+    monkeypatch.setattr(comm, "_PIECE", piece)
+    world = Comm(mpi)
+    ranks, counts = range(world.size), [3 * rank for rank in range(world.size)]
+
+    def message(origin, target):
+        return origin + 1j * np.arange(origin * target**2 * 5)
+
+    outgoing, incoming = ([message(*(world.rank, r)[::way]) for r in ranks] for way in (1, -1))
+    found = world.exchange(outgoing, list(map(len, incoming)))
+    assert np.array_equal(found, np.concatenate(incoming))
+    assert all(map(np.array_equal, world.alltoall(outgoing), incoming))
+    table = np.arange(4.0 * sum(counts)).reshape(-1, 4)
+    assert np.array_equal(
+        world.join(world.sum_scattered(table, counts), counts), world.size * table
+    )

@@ -16,17 +16,18 @@ from parwri.planning import planner as planning
 from parwri.planning.cluster import assemble
 from parwri.simulation.covariance import Modes
 from parwri.timing import clock
+from parwri.workflow.forecast import MARGIN, forecast_run
 from parwri.workflow.preparation import batch_planner
-from parwri.workflow.summary import MARGIN, forecast_run
 
 
 def planned(job, data):
-    """Return the arguments of `forecast_run`."""
+    """Return the job's forecast, and its planner."""
     problem = prepare(job, inverting=True, source=data and data._source())
     survey = problem.survey.trimmed().by_position()
     survey = survey.swapped() if problem.reciprocal(survey) else survey
     with assemble(problem, Comm()) as cluster:
-        return problem.job, problem.dataset, batch_planner(problem, survey), cluster.planner
+        forecast = forecast_run(problem.job, problem.dataset, batch_planner(problem, survey))
+        return forecast, forecast.cheapest(cluster.planner)
 
 
 JOBS = {
@@ -38,6 +39,8 @@ JOBS = {
     "many shots": towed_job(20, shots=30, method="fwi", iterations=10),
     "averaged": towed_job(300, method="fwi", iterations=8),
     "carpet": carpet_job(method="irwri"),
+    "stepped": small_job(iterations=4) | {"solver": {"name": "time"}},
+    "stepped irwri": small_job(method="irwri", iterations=2) | {"solver": {"name": "time"}},
     "3D": small_job_3d(frequencies=[4.0, 5.0, 7.0], batch=2, iterations=4),
 }
 
@@ -48,7 +51,8 @@ def test_the_solves_of_a_run_are_within_the_stated_margin(name, recorded):
     """The steps and the allowance each are, so that neither can hide an error in the other."""
     job = JOBS[name]
     data = parwri.simulate(job) if recorded else None
-    tasks = forecast_run(*planned(job, data)).tasks
+    forecast, planner = planned(job, data)
+    tasks = forecast.tasks(planner)
     before, counted = clock.solves.copy(), clock.counts["solves"]
     parwri.invert(job, data)
     made = clock.solves - before
@@ -66,12 +70,12 @@ def test_check_and_the_manual_state_the_margin(tmp_path, capsys):
 
 def least_memory(job, data):
     """Return the fewest bytes, to within 1,000, with which the forecast accepts the job."""
-    *inputs, planner = planned(job, data)
+    forecast, planner = planned(job, data)
     refused, accepted = 0.0, 1e9
     while accepted - refused > 1000:
         middle = (refused + accepted) / 2
         try:
-            forecast_run(*inputs, replace(planner, budget=middle))
+            forecast.tasks(replace(planner, budget=middle))
             accepted = middle
         except parwri.InputError:
             refused = middle
@@ -109,8 +113,8 @@ def long_job(channels, **stage):
 )
 def test_the_peak_is_what_a_run_allocates(job):
     data = parwri.simulate(job)
-    *inputs, planner = planned(job, data)
-    loads = forecast_run(*inputs, planner).loads
+    forecast, planner = planned(job, data)
+    loads = forecast.loads
     parts = [planner.bytes(load, planner(load)) for load in loads]
     tracemalloc.start()
     parwri.invert(job, data)

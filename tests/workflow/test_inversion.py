@@ -9,7 +9,6 @@ import pytest
 from helpers import blob, on_petsc, relative, small_job, small_job_3d
 
 import parwri
-from parwri.methods.irwri import wavefields
 from parwri.methods.irwri.method import IRWRI
 from parwri.timing import clock
 
@@ -235,7 +234,7 @@ def test_traces_next_to_a_source_do_little_harm(monkeypatch):
         "carpet": True,
     }
     same, finer = (parwri.invert(job | {"synthetic": {"refine": r}}).error for r in (1, 3))
-    monkeypatch.setattr(wavefields, "repair_near_traces", lambda *_: 0)
+    monkeypatch.setattr("parwri.methods.irwri.data.repair_near_traces", lambda *_: 0)
     unrepaired = parwri.invert(job | {"synthetic": {"refine": 3}}).error
     assert finer - same < (unrepaired - same) / 2
 

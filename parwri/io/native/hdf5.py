@@ -12,7 +12,7 @@ from parwri.errors import InputError
 from parwri.io.atomic import replacing
 from parwri.version import VERSION
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 
 
 @contextmanager

@@ -103,6 +103,8 @@ def upgraded(record: Record, arrays: State, job: Record, version: int) -> tuple[
         record, arrays = _to_7(record, arrays, job)
     if version < 8:
         record, arrays = _to_8(record, arrays)
+    if version < 9:  # Nothing was stepped in time.
+        record = record | {"stepped_from": np.inf}
     return record, arrays
 
 

@@ -100,7 +100,7 @@ class ElasticWavefields(Wavefields[ElasticTerm]):
             z = Fields(wanted.conj() / operator.left_diagonal[:, None])
             window.add(descents, derivative.gradient(medium, [(Fields(w), z)]))
             window.add(diagonals, derivative.illumination(medium, Fields(w).power()))
-        weight, self._kept = self._weight_of_frequency, None
+        weight, self._kept = self.weight_of_frequency, None
         return {
             name: Quadratic(weight * descents[name], weight * diagonal, weight * diagonal)
             for name, diagonal in diagonals.items()

@@ -7,13 +7,16 @@ import numpy as np
 
 from parwri.arrays import State
 from parwri.earth.medium import Medium
+from parwri.methods.irwri.data import Settings
 from parwri.methods.irwri.elastic import ElasticWavefields
 from parwri.methods.irwri.model_step import ModelStep
 from parwri.methods.irwri.scalar import ScalarWavefields
-from parwri.methods.irwri.wavefields import Settings, Wavefields
+from parwri.methods.irwri.stepped import SteppedWavefields
+from parwri.methods.irwri.wavefields import Wavefields
 from parwri.methods.protocol import Method, Report, RowReader, Rows
 from parwri.misfits.slices import Observed
 from parwri.simulation.direct.simulation import DirectSimulation
+from parwri.simulation.stepping.simulation import SteppedSimulation
 
 
 class IRWRI(Method):
@@ -25,30 +28,41 @@ class IRWRI(Method):
 
     def __init__(
         self,
-        simulation: DirectSimulation,
+        simulation: DirectSimulation | SteppedSimulation,
         observed: Observed,
         start: Medium,
         settings: Settings,
         model_step: Callable[[float], ModelStep[Any]],
         window: Callable[[int], float],
     ) -> None:
-        self._engine, self._world, self._window = simulation.engine, observed.spectra.ranks, window
-        rows = zip(observed.slices(simulation), simulation.acquisitions, strict=True)
-        kind: type[Wavefields[Any]] = ScalarWavefields if start.vs is None else ElasticWavefields
-        self._fields = [kind(freq, each, start, settings) for freq, each in rows]
+        self._simulation, self._world, self._window = simulation, observed.spectra.ranks, window
+        slices = observed.slices(simulation)
+        self._fields: list[Wavefields[Any] | SteppedWavefields]
+        if isinstance(simulation, SteppedSimulation):
+            self._fields = [SteppedWavefields(simulation, slices, start, settings)]
+        else:
+            rows = zip(slices, simulation.acquisitions, strict=True)
+            kind = ScalarWavefields if start.vs is None else ElasticWavefields
+            self._fields = [kind(freq, each, start, settings) for freq, each in rows]
         names, frequency = ("noise", "penalty", "data_dual", "repaired"), observed.spectra.frequency
         mine = np.zeros((len(names), len(frequency)))
         if simulation.team.rank == 0:
-            for fields in self._fields:
-                mine[:, fields.freq.index] = [getattr(fields, name) for name in names]
+            for data in (each for fields in self._fields for each in fields.data):
+                mine[:, data.freq.index] = [getattr(data, name) for name in names]
         self.choices = dict(zip(names, self._world.sum(mine).tolist(), strict=True))
         self.noise = dict(zip(frequency.tolist(), self.choices["noise"], strict=True))
         self.model = model_step(float(np.mean(self.choices["noise"])))
 
+    @property
+    def _stepping(self) -> bool:
+        return isinstance(self._simulation, SteppedSimulation)
+
     def step(self, iteration: int) -> Report:
         medium, window = self.model.modelled(), self._window(iteration)
         # Eq. 16: u = argmin ‖P u − d − dₖ‖² + λ ‖A(m) u − b − bₖ‖²
-        terms = [(f.freq.omega, f.reconstruct(medium, iteration, window)) for f in self._fields]
+        terms = [
+            term for fields in self._fields for term in fields.terms(medium, iteration, window)
+        ]
         # Eq. 18: m = argmin ‖A(m) u − b − bₖ‖² + TV(m), within its limits
         self.model.update(terms, iteration)
         # Eq. 14: bₖ += b − A(m) u, and dₖ += d − P u
@@ -60,7 +74,9 @@ class IRWRI(Method):
     def _report(self) -> Report:
         sums = np.zeros(4)
         for fields in self._fields:
-            sums += fields.data_error, fields.wave_error, fields.data_size, fields.wave_size
+            sums[1::2] += fields.wave_error, fields.wave_size
+            for data in fields.data:
+                sums[::2] += data.data_error, data.data_size
         errors, sizes = self._world.sum(sums).reshape(2, 2)
         data, wave = np.sqrt(errors / np.maximum(sizes, np.finfo(float).tiny))
         return Report(float(data), float(wave))
@@ -73,16 +89,20 @@ class IRWRI(Method):
 
     def release(self) -> None:
         self._fields.clear()
-        self._engine.release()
+        if isinstance(self._simulation, DirectSimulation):
+            self._simulation.engine.release()
 
     def extras(self) -> State:
         return self.model.extras()
 
     def state(self) -> tuple[State, Rows]:
         rows = {name: x for fields in self._fields for name, x in fields.rows().items()}
-        return self.model.state(), rows
+        stepped = {"stepped": np.array(True)} if self._stepping else {}
+        return self.model.state() | stepped, rows
 
     def restore(self, state: State, read: RowReader) -> None:
         self.model.restore(state)
+        if ("stepped" in state) != self._stepping:  # The other engine's duals have another mesh.
+            return
         for fields in self._fields:
             fields.restore(read)

@@ -8,7 +8,7 @@ Unless the lattice holds every receiver, s is the exact minimiser over a subspac
 the lattice can focus, or those of a few iterations. So no approximation can make it overshoot.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from parwri.misfits.slices import FrequencySlice
 from parwri.simulation.covariance import Modes
 from parwri.simulation.direct.covariance import measure_modes
 from parwri.simulation.direct.green import Acquisition, Green
-from parwri.simulation.direct.sampling import ShotBlock, point_loads
+from parwri.simulation.sampling import ShotBlock, point_loads
 from parwri.solvers.matrix import Matrix
 from parwri.solvers.protocol import Loads
 
@@ -77,25 +77,38 @@ def _times_covariance(greens: Iterable[Green], y: Complex) -> Complex:
     return np.concatenate(parts)
 
 
-def by_iterations(
-    freq: FrequencySlice,
-    greens: Callable[[], Iterable[Green]],
-    covariance: ResidualCovariance,
+def remaining_residual(
+    freq: FrequencySlice, covariance: ResidualCovariance, data: Complex, unit: Complex
+) -> Complex:
+    """Return what the `unit` data leave of the `data`, after fitting an unknown wavelet."""
+    unit = unit + freq.correction
+    if freq.signature.estimated:
+        freq.fit_wavelet(data, unit, covariance.weighted(unit))
+    return data - freq.times_wavelet(unit)
+
+
+def conjugate_residuals(
+    slices: Sequence[FrequencySlice],
+    covariances: Sequence[ResidualCovariance],
     residual: Complex,
-) -> Extension:
-    """Find y for each gather by conjugate residuals, which the `covariance` preconditions."""
-    residual, precision, xi = covariance.gain * residual, covariance.precision, covariance.modes.xi
+    times_covariance: Callable[[Complex], Complex],
+) -> Complex:
+    """Return y (nf, n) for each gather and frequency, which the `covariances` precondition."""
+    gain = np.array([np.broadcast_to(each.gain, residual.shape[1]) for each in covariances])
+    precision = np.array([each.precision for each in covariances])
+    residual, xi = gain * residual, np.array([[each.modes.xi] for each in covariances])
     noise = np.divide(1, precision, out=np.zeros_like(precision), where=precision > 0)
 
     def dots(a: Complex, b: Complex) -> Complex:
-        return freq.dots(a, b)[freq.local.shot]
+        return slices[0].dots(a, b)[:, slices[0].local.shot]
 
     # All is in units of ξ. Directions p come with K p, and are orthonormal in the objective.
     y, fitted = np.zeros_like(residual), np.zeros_like(residual)
     earlier: list[tuple[Complex, Complex]] = []
     for _ in range(ITERATIONS):
-        p = covariance.solve(residual - fitted - noise * y)
-        kp = _times_covariance(greens(), p) / xi
+        pairs = zip(covariances, residual - fitted - noise * y, strict=True)
+        p = np.array([covariance.solve(left) for covariance, left in pairs])
+        kp = times_covariance(p) / xi
         for old, k_old in earlier:
             along = dots(precision * k_old + old, kp)
             p, kp = p - along * old, kp - along * k_old
@@ -105,8 +118,7 @@ def by_iterations(
         length = dots(precision * kp, residual)
         y, fitted = y + length * p, fitted + length * kp
         earlier.append((p, kp))
-    strengths = (covariance.gain * y / xi).conj()
-    return lambda window, block: block.loads(strengths[block.traces])
+    return gain * y / xi
 
 
 class Reconstruction:
@@ -153,13 +165,15 @@ class Reconstruction:
         if covariance is None or not np.array_equal(covariance.weights, weight):
             covariance = ResidualCovariance(modes, self._penalty / modes.xi, weight, freq.gain)
             self._covariance = covariance
-        unit = self._unit + freq.correction
-        if freq.signature.estimated:
-            freq.fit_wavelet(data, unit, covariance.weighted(unit))
-        residual = data - freq.times_wavelet(unit)
-        if not modes.lattices:
-            return by_iterations(freq, self._greens, covariance, residual)
-        return on_lattice(covariance, residual)
+        residual = remaining_residual(freq, covariance, data, self._unit)
+        if modes.lattices:
+            return on_lattice(covariance, residual)
+
+        def times_covariance(y: Complex) -> Complex:
+            return _times_covariance(self._greens(), y[0])[None]
+
+        (y,) = conjugate_residuals([freq], [covariance], residual[None], times_covariance)
+        return lambda window, block: block.loads(y[block.traces].conj())
 
     def wavefields(self, data: Complex, weight: Real, dual: Dual | None) -> Iterator[Block]:
         """Minimise ‖P u − data‖² + λ ‖A u − b − dual‖², in which each trace has its `weight`."""

@@ -64,7 +64,15 @@ class ScalarWavefields(Wavefields[Quadratic]):
         for place, block, w, r in blocks:
             first, sums = block.sources.start, (illumination[place], descent[place])
             self.wave_error += kernels.accumulate(
-                masses[place], w, r, drift[place], self._early, first, self.u, self.b, *sums
+                masses[place],
+                w,
+                r,
+                drift[place],
+                self._settings.early,
+                first,
+                self.u,
+                self.b,
+                *sums,
             )
         return self._model_term(illumination, descent)
 
@@ -76,7 +84,7 @@ class ScalarWavefields(Wavefields[Quadratic]):
 
     def _model_term(self, illumination: Real, descent: Complex) -> Quadratic:
         """Turn sums over the sources in each window into Lᴴ(y − Lm) and diag(LᴴL) on the grid."""
-        weight = self._weight_of_frequency
+        weight = self.weight_of_frequency
         totals: dict[str, Array] = {}
         for place, operator in enumerate(self._operators):
             window, sensitivity = self._acquisitions[place].window, operator.sensitivity

@@ -12,6 +12,7 @@ from scipy.ndimage import maximum_filter
 from parwri.arrays import Array, Complex, Index, Mask, Real
 from parwri.earth.medium import Medium
 from parwri.physics.acoustic import kernels
+from parwri.physics.acoustic.equation import Acoustics
 from parwri.physics.protocol import Gradient
 from parwri.solvers.matrix import GridMatrix
 from parwri.solvers.protocol import Fields
@@ -30,14 +31,27 @@ def _listed(chosen: Mask) -> Index:
     return nodes
 
 
+def nodes_reached(acoustics: Acoustics, free: Mask) -> Mask:
+    """Return the nodes of the mesh whose model follows the `free` ones of the grid."""
+    # The values are uneven, so that none cancel on the way to the mesh.
+    uneven = free * (1 + np.cos(np.arange(free.size)).reshape(free.shape) / 2)
+    return acoustics.extend(uneven).reshape(acoustics.mesh.shape) != 0
+
+
+def curvature_by_slowness(
+    acoustics: Acoustics, medium: Medium, omega: complex, power: Real
+) -> Real:
+    """Turn a `power` on the mesh into the answer to a change of m half a wavelength wide."""
+    mesh, half_wavelength = acoustics.mesh, np.pi * medium.velocity / omega.real
+    return acoustics.lump(power) * (half_wavelength**mesh.grid.ndim / math.prod(mesh.spacing))
+
+
 class SlownessDerivative:
     """The derivative by "m" and "alpha". It is diagonal: ∂(A w)/∂m = diag(sensitivity × B w)."""
 
     def __init__(self, operator: "Helmholtz", names: Sequence[str], free: Mask) -> None:
         self.operator, self._names = operator, names
-        # The values are uneven, so that none cancel on the way to the mesh.
-        uneven = free * (1 + np.cos(np.arange(free.size)).reshape(free.shape) / 2)
-        self._inside = operator.extend(uneven) != 0
+        self._inside = nodes_reached(operator.acoustics, free).ravel()
         around = maximum_filter(self._inside.reshape(operator.mesh.shape), 3).ravel()
         self.adjoint_nodes, self.forward_nodes = _listed(self._inside), _listed(around)
 
@@ -67,10 +81,9 @@ class SlownessDerivative:
         return self._by_name(medium, image * self.operator.sensitivity)
 
     def curvature(self, medium: Medium, power: Real) -> Gradient:
-        operator, mesh = self.operator, self.operator.mesh
-        half_wavelength = np.pi * medium.velocity / operator.omega.real
-        cells = half_wavelength**mesh.grid.ndim / math.prod(mesh.spacing)
-        by_m = operator.lump(power * self._inside * np.abs(operator.sensitivity) ** 2) * cells
+        operator = self.operator
+        power = power * self._inside * np.abs(operator.sensitivity) ** 2
+        by_m = curvature_by_slowness(operator.acoustics, medium, operator.omega, power)
         return {name: by_m * np.abs(self._slope(medium, name)) ** 2 for name in self._names}
 
 

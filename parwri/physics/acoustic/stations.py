@@ -128,13 +128,17 @@ class Stations:
         self, survey: Survey, omega: complex, wavenumber: complex
     ) -> tuple[Sparse, Sparse | Separable]:
         """Return the unit sources (ns, n) and the sampling matrix (nr, n), at ω and k_y."""
-        if survey not in self._known:
-            self._known[survey] = self._rows(survey)
-        sources, receivers = self._known[survey]
+        sources, receivers = self.rows(survey)
         emit = sensors.evaluated(sources, omega, wavenumber) * (-1 / math.prod(self._mesh.spacing))
         if isinstance(receivers, Separable):
             return emit, receivers
         return emit, sensors.evaluated(receivers, omega, wavenumber)
+
+    def rows(self, survey: Survey) -> StationRows:
+        """Return the rows of the sources and of the receivers, which serve any frequency."""
+        if survey not in self._known:
+            self._known[survey] = self._rows(survey)
+        return self._known[survey]
 
     def _rows(self, survey: Survey) -> StationRows:
         emit, record = self._readings.emitting, self._readings.recording

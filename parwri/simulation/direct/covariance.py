@@ -10,26 +10,20 @@ import scipy.sparse as sp
 from scipy.linalg import eigh
 from scipy.linalg.blas import zherk, ztrmm
 from scipy.linalg.lapack import zpotrf, ztrtri
-from scipy.ndimage import uniform_filter1d
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from parwri.arrays import Complex, Index, Real, Sparse
 from parwri.errors import RunError
 from parwri.parallel.comm import Comm, share
 from parwri.simulation.covariance import Modes, Patch, Spread, lattice_of, serving
 from parwri.simulation.direct.green import Acquisition, Green
-from parwri.simulation.direct.sampling import point_loads, touched
+from parwri.simulation.filters import FILTER_SAMPLES, filters
 from parwri.simulation.protocol import Probes
+from parwri.simulation.sampling import point_loads, touched
 from parwri.solvers.matrix import pieces
 from parwri.solvers.protocol import Loads
-from parwri.survey.gathers import tiles
 
-# Solves for a filter, and the modes that each gain is averaged over. They give it to 11%.
-FILTER_SAMPLES, _AVERAGED = 16, 5
-_TILES = 125, 1000  # the fewest and the most receivers that are filtered together
-_FILTER_ENTRIES = 2**25  # on a spread, beyond which its tiles shrink
-_FAINT = 1e-6  # of the strongest mode: far under any penalty
+PROBES = 48  # They give the curvature to 15%, which is enough for a preconditioner.
 
 
 def _dealt(
@@ -162,27 +156,6 @@ def _on_lattice(green: Green, rows: Index, focusing: bool) -> tuple[list[Patch],
     return patches, with_mass
 
 
-def _filter(spread: Spread, receivers: Real, samples: Complex, wavelength: float) -> Patch:
-    """Return the power of the `samples` (m, count) in patterns of rising wavenumber.
-
-    The eigenvectors of any kernel whose spectrum falls are such patterns, on any geometry. This
-    one's falls steeply where waves turn evanescent, as K's does, so that little leaks across.
-    """
-    phase = np.maximum(2 * np.pi * cdist(receivers, receivers) / wavelength, 1e-2)
-    travelling = 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
-    kernel = travelling + 1e-3 / (1 + phase**2 / 4)
-    patterns = eigh(kernel, check_finite=False, driver="evd")[1]
-    power = np.mean(np.abs(patterns.T @ samples) ** 2, axis=1)
-    power = uniform_filter1d(power, _AVERAGED, mode="reflect")
-    kept = power > _FAINT * power.max()
-    return Patch(spread, patterns[:, kept] * np.sqrt(power[kept]), power[kept])
-
-
-def tile_size(receivers: int) -> int:
-    """Return how many of so many `receivers` are filtered together. Memory goes as its square."""
-    return int(np.clip(_FILTER_ENTRIES // max(receivers, 1), *_TILES))
-
-
 def _as_filter(green: Green) -> list[Patch]:
     """Estimate K from the data of a few sources that are white noise throughout the mesh."""
     acquisition, window = green.acquisition, green.acquisition.window
@@ -196,14 +169,7 @@ def _as_filter(green: Green) -> list[Patch]:
 
     numbers = np.arange(FILTER_SAMPLES)
     samples = _Wavefields(acquisition, FILTER_SAMPLES, waves, sampling.touched(), numbers)
-    patches = []
-    for spread in window.spreads:
-        points = window.local.receivers[window.rows(spread.stations)]
-        for number, columns in enumerate(tiles(points, tile_size(len(points)))):
-            tile = spread.tile(number, columns)
-            data = samples.at(sampling[window.rows(tile.stations)], numbers)
-            patches.append(_filter(tile, points[columns], data, acquisition.wavelength))
-    return patches
+    return filters(window, lambda rows: samples.at(sampling[rows], numbers), acquisition.wavelength)
 
 
 def _lattice(acquisition: Acquisition, exact: bool) -> Index | None:

@@ -26,6 +26,7 @@ class SolvePlan:
     fronts: whether the embedded solver factorizes, and `single` whether in single precision.
     exact: whether IR-WRI solves for every receiver, and not for a lattice. The job decides that.
     compressed: whether MUMPS, if it runs, has low-rank factors.
+    stepped: whether it is stepped in time instead. Then only the `layout` and `store` count.
     """
 
     layout: Layout
@@ -37,6 +38,7 @@ class SolvePlan:
     single: bool = False
     compressed: bool = False
     together: bool = False
+    stepped: bool = False
 
 
 @dataclass
@@ -132,11 +134,11 @@ class EnginePool:
     """
 
     def __init__(self, world: Comm, backend: Backend) -> None:
-        self._backend, self._places = backend, CommunicatorCache(world)
+        self._backend, self.places = backend, CommunicatorCache(world)
         self._spare: _Spare | None = None
         self._open = 0
 
-    def _drop_spare(self) -> None:
+    def drop_spare(self) -> None:
         if self._spare is not None:
             self._spare.solver.close()
         self._spare = None
@@ -146,13 +148,13 @@ class EnginePool:
         self, shape: tuple[int, ...], plan: SolvePlan, frequencies: int, room: int = 0
     ) -> Iterator[Engine]:
         """Start an engine, beside which there is `room` for the factors of so many unknowns."""
-        place, unknowns = self._places.take(plan.layout, frequencies), math.prod(shape)
+        place, unknowns = self.places.take(plan.layout, frequencies), math.prod(shape)
         kind = shape, plan.layout, plan.fronts, plan.single
         spare, first = self._spare, None
         if spare is not None and spare.kind == kind:
             first, self._spare = spare.solver, None
         elif spare is not None and not unknowns < spare.unknowns <= room:
-            self._drop_spare()
+            self.drop_spare()
         engine = Engine(shape, self._backend, plan, place, first)
         self._open += 1
         with closing_together(engine.release):
@@ -164,5 +166,5 @@ class EnginePool:
                 self._spare = _Spare(engine.hand_over(), kind, unknowns)
 
     def close(self) -> None:
-        self._drop_spare()
-        self._places.free()
+        self.drop_spare()
+        self.places.free()

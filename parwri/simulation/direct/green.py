@@ -9,9 +9,9 @@ from parwri.arrays import Complex, Sparse
 from parwri.earth.medium import Medium
 from parwri.parallel.layout import in_blocks
 from parwri.simulation.direct.engine import Engine
-from parwri.simulation.direct.sampling import ShotBlock, point_loads, receiver_rows, touched
-from parwri.simulation.direct.window import Window
 from parwri.simulation.protocol import Mixture
+from parwri.simulation.sampling import ShotBlock, point_loads, receiver_rows, touched
+from parwri.simulation.window import Window
 from parwri.solvers.matrix import Matrix
 from parwri.solvers.protocol import Fields, Loads, Premultiplied
 

@@ -17,19 +17,17 @@ from parwri.earth.medium import Medium
 from parwri.parallel.layout import TablePart, redistribute
 from parwri.physics.protocol import Gradient, WaveEquation
 from parwri.simulation.covariance import Modes
-from parwri.simulation.direct.covariance import measure_modes, receiver_power
+from parwri.simulation.direct.covariance import PROBES, measure_modes, receiver_power
 from parwri.simulation.direct.engine import Engine
 from parwri.simulation.direct.green import Acquisition, Green
-from parwri.simulation.direct.sampling import ShotBlock
-from parwri.simulation.direct.window import Window, windows_of
 from parwri.simulation.point_sources import LineSources
-from parwri.simulation.protocol import Mixture, Probes, Terms
+from parwri.simulation.protocol import Mixture, Probes, Terms, differenced
+from parwri.simulation.sampling import ShotBlock
+from parwri.simulation.window import Window, windows_of
 from parwri.simulation.windows import cut_windows
 from parwri.solvers.matrix import Matrix
 from parwri.solvers.protocol import Fields, dense
 from parwri.survey.gathers import Spectra
-
-_STEP = 1e-5  # of a parameter's largest value, over which the operator is differenced
 
 
 def _residual(acquisition: Acquisition, block: ShotBlock, matrix: Matrix, w: Complex) -> Complex:
@@ -195,12 +193,8 @@ class DirectJacobian:
         return self._between(row, self.background, medium)
 
     def apply(self, row: int, change: Mapping[str, Real]) -> Complex:
-        medium = self.background
-        sizes = (np.abs(x).max() / (np.abs(medium[name]).max() or 1) for name, x in change.items())
-        step = _STEP / (max(sizes) or 1.0)
-        before = medium.having(**{name: medium[name] - step * x for name, x in change.items()})
-        after = medium.having(**{name: medium[name] + step * x for name, x in change.items()})
-        return self._between(row, before, after) / (2 * step)
+        before, after, step = differenced(self.background, change)
+        return self._between(row, before, after) / step
 
     def adjoint(
         self, residuals: Iterable[tuple[int, Complex]], medium: Medium | None = None
@@ -245,6 +239,8 @@ class DirectSimulation:
     takes a single term, and leaves out its factors on the traces. `cost` comes from the planner.
     The operators are kept if a method is `iterating` on them. Modelling may pass through hundreds.
     """
+
+    rows_at_once, probes = 1, PROBES
 
     def __init__(
         self,

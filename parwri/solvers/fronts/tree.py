@@ -121,7 +121,7 @@ def _list_nodes(boxes: Index, shape: Index, nodes: Array) -> None:
 
 @kernel(
     "void(i8[::1], i8[:, ::1], i8[::1], i8[::1], i8[::1], i4[::1], i4[::1], i4[::1], i8[::1],"
-    " i4[:, ::1])"
+    " i4[::1], i8[::1])"
 )
 def _place(
     shape: Index,
@@ -133,9 +133,10 @@ def _place(
     number: Array,
     above: Array,
     first: Index,
-    matrix: Array,
+    entries: Array,
+    places: Index,
 ) -> None:
-    """Fill `above`, `first` and `matrix` (entries, places). `number` maps nodes to tree rows."""
+    """Fill `above`, `first`, `entries` and `places`. `number` maps nodes to tree rows."""
     place, count, total = np.full(len(number), -1, np.int32), len(steps), 0
     for f in range(len(first_child)):
         own, size = nodes[start[f] : start[f + 1]], start[f + 1] - start[f]
@@ -154,12 +155,12 @@ def _place(
                     other = (a * shape[1] + b) * shape[2] + c
                     j = place[other]
                     if j >= 0:  # the pivot's row
-                        matrix[0, total] = number[own[i]] * count + s
-                        matrix[1, total] = i * size + j
+                        entries[total] = number[own[i]] * count + s
+                        places[total] = i * size + j
                         total += 1
                     if j >= pivots[f]:  # and its column, from the border's rows
-                        matrix[0, total] = number[other] * count + count - 1 - s
-                        matrix[1, total] = j * size + i
+                        entries[total] = number[other] * count + count - 1 - s
+                        places[total] = j * size + i
                         total += 1
         first[f + 1] = total
         for i in range(size):
@@ -222,9 +223,10 @@ def _tree(
     owner[number[own]] = np.repeat(fronts, pivots)
 
     steps = np.pad(steps, ((0, 0), (3 - len(shape), 0)))
-    first, placed = np.zeros(len(start), int), np.empty((2, len(owner) * len(steps)), np.int32)
-    _place(cube, steps, first_child, pivots, start, nodes, number, above, first, placed)
-    entries, places = placed[:, : first[-1]]
+    first, entries = np.zeros(len(start), int), np.empty(len(owner) * len(steps), np.int32)
+    places = np.empty(len(entries), np.int64)  # The front of 200³ unknowns has over 2³¹ entries.
+    _place(cube, steps, first_child, pivots, start, nodes, number, above, first, entries, places)
+    entries, places = entries[: first[-1]], places[: first[-1]]
     structure = parent, first_child, depth, pivots, start, number[nodes], above, owner[:held]
     return Tree(*structure, first, entries, places, assembled, assembled[:held], owned, joins)
 
@@ -267,7 +269,7 @@ def analyse_elements(pattern: ElementPattern, ranks: int = 1, rank: int = 0) -> 
     for f in np.flatnonzero(tree.first_child[: tree.subtree] < 0):
         (row, column), top = boxes[f, 0, 0], extents[f, 2, 0, 0]
         unknowns = tree.assembled[tree.nodes[tree.start[f] : tree.start[f + 1]]]
-        place = np.argsort(unknowns).astype(np.int32).reshape(-1, pattern.order + 1)
+        place = np.argsort(unknowns).reshape(-1, pattern.order + 1)
         for number in strips[row]:
             strip = pattern.strips[number]
             own = place[strip.first - top :][: strip.height].ravel()

@@ -1,0 +1,1 @@
+"""A simulation that steps in time, and sums its spectra on the fly."""
