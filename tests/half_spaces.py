@@ -1,6 +1,7 @@
 """The exact field of a point source beside a plane interface between two fluids."""
 
 import numpy as np
+from scipy.linalg import solve_banded
 from scipy.special import hankel1, jv
 
 
@@ -87,3 +88,24 @@ def vertical_velocity(
 
     found = [field(r[0], np.linalg.norm(r[1:] - source[1:])) for r in receivers]
     return np.array(found) / (1j * omega)
+
+
+def in_vti_layers(source, receivers, earth, omega):
+    """The 2D pressure under a free surface, for a damped ω and a source in water.
+
+    `earth(z)` gives the velocity, the density, ε and δ, which must be uniform below 1500 m. Each
+    horizontal wavenumber obeys ρ (p'/ρ)' + kz² p = 0, with Alkhalifah's kz, on nodes 1 m apart.
+    The stations must lie on those.
+    """
+    z, step = np.arange(1.0, 1500), 2 * np.pi / 30_000
+    velocity, density, epsilon, delta = earth(z)
+    k, field = omega / velocity, 0
+    links = 2 / (np.append(density[0], density) + np.append(density, density[-1]))
+    rhs, rows = (z == source[0]) / -density, receivers[:, 0].astype(int) - 1
+    for kx in step * (np.arange(250) + 0.5):
+        square = (k**2 - (1 + 2 * epsilon) * kx**2) / (1 - 2 * (epsilon - delta) * (kx / k) ** 2)
+        bands = np.array([links[:-1], square / density - links[:-1] - links[1:], links[1:]])
+        bands[1, -1] += links[-1] * np.exp(-np.sqrt(-square[-1]))
+        across = np.cos(kx * (receivers[:, 1] - source[1])) * step / np.pi
+        field += solve_banded((1, 1), bands, rhs)[rows] * across
+    return field

@@ -14,7 +14,7 @@ from parwri.misfits.probes import probes
 from parwri.misfits.slices import FrequencySlice, Observed
 from parwri.parallel.slabs import Slabs
 from parwri.simulation.covariance import Modes
-from parwri.simulation.protocol import Jacobian, Simulation
+from parwri.simulation.protocol import Jacobian, RowWeights, Simulation
 
 _TINY = np.finfo(float).tiny
 
@@ -213,6 +213,7 @@ class Misfit:
         def residuals(
             simulation: Simulation, jacobian: Jacobian, terms: list[_Term]
         ) -> Iterator[tuple[int, Complex]]:
+            waiting: list[RowWeights] = []
             for row, term in enumerate(terms):
                 unit = jacobian.data(row)
                 if background is not None:
@@ -223,8 +224,11 @@ class Misfit:
                 if with_curvature:
                     wavelength = simulation.equation.speeds[0] / term.freq.hertz
                     weights = probes(term.freq, term.covariance, wavelength, simulation.probes)
-                    curvature = jacobian.curvature(row, term.freq.wavelet, weights)
-                    fields[1] += [term.scale * curvature[name] for name in self.names]
+                    waiting.append(RowWeights(row, term.scale**0.5 * term.freq.wavelet, weights))
+                if len(waiting) == simulation.rows_at_once:
+                    curvature = jacobian.curvature(waiting)
+                    fields[1] += [curvature[name] for name in self.names]
+                    waiting = []
                 yield row, residual
 
         for simulation, terms in self._bands:

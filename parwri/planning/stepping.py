@@ -16,7 +16,7 @@ from parwri.planning.cost import Cost, CostModel, Machine, least_time
 from parwri.planning.workload import Share, Workload
 from parwri.simulation.filters import FILTER_SAMPLES, tile_count
 from parwri.simulation.stepping.compiler import keeping_subnormals
-from parwri.simulation.stepping.covariance import PROBES
+from parwri.simulation.stepping.covariance import probe_count
 from parwri.simulation.stepping.duration import Duration
 from parwri.simulation.stepping.fields import Fields, padded_shape
 from parwri.simulation.stepping.kernels import LAYER_REACH, REACH
@@ -209,10 +209,12 @@ class SteppedCosts(CostModel):
         return cost
 
     def illumination(self) -> Cost:
-        cost = self._for_each_window(min(PROBES, self._load.size.receivers), True)
+        size = self._load.size
+        probes = min(probe_count(size.sources / len(size.windows)), size.receivers)
+        cost = self._for_each_window(probes, True)
         if not self._share.plan.store:
             cost += self._for_each_source([(True, True)])
-        return self._load.frequencies * cost
+        return cost
 
     @cached_property
     def _runs(self) -> Cost:

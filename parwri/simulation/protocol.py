@@ -7,7 +7,7 @@ k sources. All calls are collective.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -55,6 +55,14 @@ class Probes:
     parts: Callable[[slice], Iterable[tuple[Index, Complex]]]
 
 
+class RowWeights(NamedTuple):
+    """These are the `wavelet` (k,) and the `probes` of one `row` of a misfit."""
+
+    row: int
+    wavelet: Complex
+    probes: Probes
+
+
 def differenced(medium: Medium, change: Mapping[str, Real]) -> tuple[Medium, Medium, float]:
     """Return media just before and after a `medium` along a `change`, and the step between them."""
     sizes = (np.abs(x).max() / (np.abs(medium[name]).max() or 1) for name, x in change.items())
@@ -98,7 +106,7 @@ class Jacobian(Protocol):
     def illumination(self, row: int) -> Real:
         """Return this rank's part of the sources' wavefield power, integrated over each cell."""
 
-    def curvature(self, row: int, wavelet: Complex, probes: Probes) -> Gradient:
+    def curvature(self, rows: Sequence[RowWeights]) -> Gradient:
         """Return this rank's part of the answer of Jᴴ W J to a change half a wavelength wide."""
 
     def covariance(self, row: int) -> Modes:

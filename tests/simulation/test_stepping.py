@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from half_spaces import two_half_spaces
+from half_spaces import in_vti_layers, two_half_spaces
 from helpers import LAW, blob, relative, simulation_of, stepped_simulation
 from scipy.special import hankel1
 from taylor import rates
@@ -111,9 +111,7 @@ def test_a_sea_floor_reflects_as_the_exact_one_does(shape):
         ((25, 81), {"alpha": 0.02}, None),
         ((25, 81), {}, ("pressure", "vertical")),
         ((25, 81), {"thomsen": (0.15, 0.15)}, None),
-        ((25, 81), {"thomsen": (0.15, 0.05), "alpha": 0.01}, None),
         ((13, 17, 25), {"alpha": 0.02}, None),
-        ((13, 17, 25), {"thomsen": (0.15, 0.05)}, None),
     ],
     ids=str,
 )
@@ -124,6 +122,33 @@ def test_a_marine_survey_has_the_direct_solvers_data(shape, physics, kinds):
     with simulation_of(equation, spectra) as direct:
         wanted = direct.predict(medium)
     assert miss(stepped_simulation(equation, spectra).predict(medium), wanted) < 0.02
+
+
+def test_both_engines_have_alkhalifahs_waves_under_a_sea_floor():
+    def earth(z):
+        rock, rise = z > 225.5, np.sin(np.clip((z - 225) / 700, 0, 1) * np.pi / 2) ** 2
+        return 1500 + 300 * rock + 900 * rise, 1000.0 * (1 + rock), 0.15 * rock, 0.05 * rock
+
+    mesh, (velocity, density, *vti) = mesh_of((25, 81)), earth(50.0 * np.indices((25, 81))[0])
+    medium, floor = Medium.of(velocity**-2, None, LAW), SeaFloor(mesh.grid, np.full(81, 225.5))
+    equation = AcousticEquation(mesh, SPEEDS, density, floor, None, Thomsen(*vti), medium)
+    spectra = spectra_of(mesh, [3.0, 4.5], 0.75, depths=(12.0, 60.0, 224.0))
+    stations = spectra.survey.sources[0], spectra.survey.receivers
+    exact = [in_vti_layers(*stations, earth, omega) for omega in spectra.omega]
+    assert miss(stepped_simulation(equation, spectra).predict(medium), exact) < 0.015
+    with simulation_of(equation, spectra) as direct:
+        assert miss(direct.predict(medium), exact) < 0.03
+
+
+def test_anisotropy_in_3d_is_the_same_along_x_and_y():
+    mesh = mesh_of((11, 17, 17))
+    equation, medium = marine(mesh, (0.15, 0.05))
+    spectra = spectra_of(mesh, [4.0], 1.5, depths=(214.0,))
+    vti, floor = equation.thomsen, SeaFloor(mesh.grid, equation.floor.depth.T)
+    turned = Thomsen(vti.epsilon.swapaxes(1, 2), vti.delta.swapaxes(1, 2))
+    turned = AcousticEquation(mesh, SPEEDS, equation.density.swapaxes(1, 2), floor, None, turned)
+    found = stepped_simulation(turned, spectra).predict(medium.having(m=medium.m.swapaxes(1, 2)))
+    assert miss(found, stepped_simulation(equation, spectra).predict(medium)) < 0.005
 
 
 def test_a_uniform_anisotropy_is_a_stretch():

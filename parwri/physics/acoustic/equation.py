@@ -131,13 +131,17 @@ class Acoustics:
         def laplacian(field: Real) -> Real:
             return stencil.applied(field)[0] + (beyond(field) if beyond else 0)
 
-        q: Real | float = 0.0
-        if root is not None:
-            bent, field = stencil.applied(1 / root)
-            q += self.at_unknowns((bent + (beyond(1 / root) if beyond else 0)) / field)
-        if self.ground is not None:
-            q += self.ground.potential(laplacian).ravel()
-        return q
+        q = self.density_potential(stencil, root, beyond)
+        return q if self.ground is None else q + self.ground.potential(laplacian).ravel()
+
+    def density_potential(
+        self, stencil: Stencil, root: Real | None, beyond: Callable[[Real], Real] | None = None
+    ) -> Real | float:
+        """Return the density's part of the `potential`."""
+        if root is None:
+            return 0.0
+        bent, field = stencil.applied(1 / root)
+        return self.at_unknowns((bent + (beyond(1 / root) if beyond else 0)) / field)
 
     @property
     def stations(self) -> Stations:

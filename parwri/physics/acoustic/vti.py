@@ -159,13 +159,17 @@ class VTI(Helmholtz):
         self.sensitivity = self.sensitivity * (1 + 1.5 * g - negative / 8)
 
     def _difference_term(self, horizontal: GridMatrix, g: Real) -> _Square:
-        """Return −g (X − Z)²/ω², where −X is (1 + excess) H and −Z is Δ − H."""
-        ones = np.ones(self.mesh.size, complex)
-        difference = replace(
-            horizontal,
-            tables=horizontal.tables + self._laplacian.tables,
-            scales=((2 + self._excess) * ones, -ones),
-        )
+        """Return −g (X − Z)²/ω², where −X is (1 + excess) H and −Z is Δ − H.
+
+        X − Z has a potential of its own, or a jump in density would look like a short wave to it.
+        """
+        ones, acoustics = np.ones(self.mesh.size, complex), self.acoustics
+        tables, scales = horizontal.tables + self._laplacian.tables, [2 + self._excess, -1]
+        if acoustics.root is not None:
+            beyond = self._times_horizontal(-2 - self._excess)
+            tables += self.mass.tables
+            scales.append(acoustics.density_potential(self.stencil, acoustics.root, beyond))
+        difference = replace(horizontal, tables=tables, scales=tuple(x * ones for x in scales))
         return _Square(difference, -self._c * g / self.omega**2)
 
     def _mixed_terms(self, e: Real) -> list[_Square]:
@@ -205,14 +209,19 @@ class VTI(Helmholtz):
             for stencils in itertools.product(*choices)
         ]
 
+    def _times_horizontal(self, factors: Real) -> Callable[[Real], Real]:
+        """Return the function that gives the `factors` times H of a field, with any extra rows."""
+        factors = factors.reshape(self.mesh.shape)
+
+        def product(field: Real) -> Real:
+            rows = np.maximum(np.arange(len(factors) - len(field), len(factors)), 0)
+            return factors[rows] * self.stencil.applied(field, self._horizontal)[0]
+
+        return product
+
     def _make_potential(self) -> Real | float:
         self._horizontal = fit_horizontal(self.stencil, *self._band)
-        excess = self._excess.reshape(self.mesh.shape)
-
-        def beyond(field: Real) -> Real:
-            rows = np.maximum(np.arange(len(excess) - len(field), len(excess)), 0)
-            return excess[rows] * self.stencil.applied(field, self._horizontal)[0]
-
+        beyond = self._times_horizontal(self._excess)
         return self.acoustics.potential(self.stencil, self.acoustics.root, beyond)
 
     def derivative(self, names: Sequence[str], free: Mask) -> Derivative:

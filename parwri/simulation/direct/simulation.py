@@ -21,7 +21,7 @@ from parwri.simulation.direct.covariance import PROBES, measure_modes, receiver_
 from parwri.simulation.direct.engine import Engine
 from parwri.simulation.direct.green import Acquisition, Green
 from parwri.simulation.point_sources import LineSources
-from parwri.simulation.protocol import Mixture, Probes, Terms, differenced
+from parwri.simulation.protocol import Mixture, RowWeights, Terms, differenced
 from parwri.simulation.sampling import ShotBlock
 from parwri.simulation.window import Window, windows_of
 from parwri.simulation.windows import cut_windows
@@ -218,14 +218,15 @@ class DirectJacobian:
             total[solutions.window.box] += solutions.acquisition.operator.lump(power)
         return math.prod(mesh.spacing) * total
 
-    def curvature(self, row: int, wavelet: Complex, probes: Probes) -> Gradient:
+    def curvature(self, rows: Sequence[RowWeights]) -> Gradient:
         total: Gradient = {}
-        for solutions, green in self._turn_to(row):
-            window, derivative = solutions.window, solutions.derivative
-            power, nodes = np.zeros(solutions.acquisition.size), derivative.adjoint_nodes
-            power[nodes] = solutions.power(green, wavelet)[nodes]
-            power[nodes] *= receiver_power(green, probes, nodes)
-            window.add(total, derivative.curvature(self.background.cropped(window.box), power))
+        for row, wavelet, probes in rows:
+            for solutions, green in self._turn_to(row):
+                window, derivative = solutions.window, solutions.derivative
+                power, nodes = np.zeros(solutions.acquisition.size), derivative.adjoint_nodes
+                power[nodes] = solutions.power(green, wavelet)[nodes]
+                power[nodes] *= receiver_power(green, probes, nodes)
+                window.add(total, derivative.curvature(self.background.cropped(window.box), power))
         return total
 
     def covariance(self, row: int) -> Modes:

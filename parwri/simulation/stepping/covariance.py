@@ -1,6 +1,7 @@
 """What the receivers see of their window, from a few stepped runs that its ranks share."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.ndimage import uniform_filter
@@ -14,7 +15,13 @@ from parwri.simulation.protocol import Probes
 from parwri.simulation.stepping.propagator import Ending, Sources
 from parwri.simulation.stepping.shots import Shots
 
-PROBES = 16  # Each costs a run, so they are few, and their power is smoothed.
+
+def probe_count(sources: float) -> int:
+    """Return how many probes serve a window of so many `sources`.
+
+    They cost about one gradient at most. They are few, so their power is smoothed.
+    """
+    return int(np.clip(2 * sources, 4, 16))
 
 
 def _around_receivers(shots: Shots, ranks: Comm) -> tuple[Index, Index]:
@@ -56,23 +63,31 @@ def measure_filters(shots: Shots, medium: Medium, ranks: Comm, threads: int) -> 
 
 
 def receiver_power(
-    shots: Shots, medium: Medium, row: int, probes: Probes, ranks: Comm, threads: int
+    shots: Shots, medium: Medium, probes: Sequence[Probes], ranks: Comm, threads: int
 ) -> Real:
-    """Return Σ |z|² on the mesh, for the adjoint fields z of the `probes`. This is collective."""
-    (receivers, near), window = _around_receivers(shots, ranks), shots.window
-    table = np.zeros((probes.count, len(receivers)), np.complex64)
-    for stations, residuals in probes.parts(window.gathers):
-        table[:, window.rows(stations)] += residuals.T.conj()
-    alone = np.arange(len(shots.scheme.omega))[:, None] == row
-    loads = np.array([shots.loads(receivers, near, alone * each).values[row] for each in table])
-    loads, total = ranks.sum(loads, in_place=True), np.zeros(shots.scheme.mesh.shape, np.float32)
-    if len(own := loads[share(probes.count, ranks.size, ranks.rank)]):
+    """Return Σ |z|² (nf, *mesh), for the adjoint fields z of each row's `probes`. Collective."""
+    (receivers, near), window, count = (
+        _around_receivers(shots, ranks),
+        shots.window,
+        probes[0].count,
+    )
+    table = np.zeros((count, len(probes), len(receivers)), np.complex64)
+    for row, own in enumerate(probes):
+        for stations, residuals in own.parts(window.gathers):
+            table[:, row, window.rows(stations)] += residuals.T.conj()
+    loads = np.array([shots.loads(receivers, near, each).values for each in table])
+    loads = ranks.sum(loads, in_place=True)[share(count, ranks.size, ranks.rank)].copy()
+    del table
+    total = np.zeros((len(probes), *shots.scheme.mesh.shape), np.float32)
+    if len(loads):
         propagator = shots.propagator(medium, threads)
-        for values in own:
-            z = propagator.solve(Sources(near, alone * values), _ending(shots))[row]
-            total += power_of(z, total.shape)
+        for values in loads:
+            for power, z in zip(
+                total, propagator.solve(Sources(near, values), _ending(shots)), strict=True
+            ):
+                power += power_of(z, power.shape)
             del z
-    return uniform_filter(ranks.sum(total, in_place=True), 3)
+    return uniform_filter(ranks.sum(total, in_place=True), 3, axes=range(1, total.ndim))
 
 
 def power_of(field: Complex, shape: tuple[int, ...]) -> Real:

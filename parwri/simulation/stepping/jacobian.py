@@ -18,7 +18,7 @@ from parwri.physics.acoustic.derivatives import curvature_by_slowness, nodes_rea
 from parwri.physics.acoustic.equation import Acoustics
 from parwri.physics.protocol import Gradient, WaveEquation
 from parwri.simulation.covariance import Modes
-from parwri.simulation.protocol import Probes, differenced
+from parwri.simulation.protocol import RowWeights, differenced
 from parwri.simulation.stepping.born import born_data
 from parwri.simulation.stepping.covariance import measure_filters, power_of, receiver_power
 from parwri.simulation.stepping.shots import Gather, Shots
@@ -128,21 +128,21 @@ class SteppedJacobian:
                 shots.window.add(total, parts)
         return total
 
-    def _power(self, shots: Shots, rows: Sequence[int], wavelet: Complex) -> Real:
-        """Return this rank's part of Σ |wavelet × u|² on a window's mesh, for some `rows`."""
-        total = np.zeros((len(rows), *shots.scheme.mesh.shape), np.float32)
+    def _power(self, shots: Shots, wavelets: Complex) -> Real:
+        """Return this rank's part of Σ |wavelet × u|² (nf, *mesh), for `wavelets` (nf, k)."""
+        total = np.zeros((len(wavelets), *shots.scheme.mesh.shape), np.float32)
         with self._simulation.running(self.background, shots) as gathers:
             for gather in gathers:
-                fields, strength = self._wavefields(gather), abs(wavelet[gather.source]) ** 2
-                for power, row in zip(total, rows, strict=True):
-                    power += strength * power_of(fields[row], power.shape)
+                strengths = np.abs(wavelets[:, gather.source]) ** 2
+                for row, field in enumerate(self._wavefields(gather)):
+                    total[row] += strengths[row] * power_of(field, total.shape[1:])
         return total
 
     @cached_property
     def _illuminations(self) -> Real:
         total = np.zeros((len(self._omega), *self.background.m.shape), np.float32)
         for shots in self._windows:
-            powers = self._power(shots, range(len(total)), np.ones(shots.window.gathers.stop))
+            powers = self._power(shots, np.ones((len(total), shots.window.gathers.stop)))
             for own, power in zip(total, powers, strict=True):
                 cell = math.prod(shots.scheme.mesh.spacing)
                 own[shots.window.box] += cell * shots.scheme.equation.lump(power)
@@ -156,19 +156,27 @@ class SteppedJacobian:
         """These ranks share the runs of a window that belong to no source, on so many threads."""
         return self._simulation.place.part, self._simulation.cores.usual
 
-    def curvature(self, row: int, wavelet: Complex, probes: Probes) -> Gradient:
+    def curvature(self, rows: Sequence[RowWeights]) -> Gradient:
+        assert [each.row for each in rows] == list(range(len(self._omega)))
         total: Gradient = {}
-        omega, size = complex(self._omega[row]), np.abs(wavelet).max(initial=0) or 1.0
+        wavelets, probes = np.array([x.wavelet for x in rows]), [x.probes for x in rows]
+        # The data's own unit might be out of single precision's range.
+        sizes = np.abs(wavelets).max(axis=1, initial=np.finfo(float).tiny)
         for shots in self._windows:
             equation, box = shots.scheme.equation, shots.window.box
-            seen = receiver_power(shots, self.background, row, probes, *self._sharing)
-            # Their product might be too small for single precision.
-            power = self._power(shots, [row], wavelet / size)[0] * seen.astype(float)
-            power *= size**2 * abs(omega) ** 4 * nodes_reached(equation, self.free[box])
-            inside = self.background.cropped(box)
-            by_m = curvature_by_slowness(equation, inside, omega, power)
-            parts = {name: by_m * np.abs(inside.slope(name, omega)) ** 2 for name in self.names}
-            shots.window.add(total, parts)
+            seen = receiver_power(shots, self.background, probes, *self._sharing)
+            lit, inside = (
+                self._power(shots, wavelets / sizes[:, None]),
+                self.background.cropped(box),
+            )
+            reached = nodes_reached(equation, self.free[box])
+            for row, omega in enumerate(self._omega):
+                power = np.multiply(lit[row], seen[row], dtype=float)
+                power *= reached
+                by_m = curvature_by_slowness(equation, inside, omega, power)
+                by_m *= sizes[row] ** 2 * abs(omega) ** 4
+                parts = {name: by_m * np.abs(inside.slope(name, omega)) ** 2 for name in self.names}
+                shots.window.add(total, parts)
         return total
 
     @cached_property

@@ -11,7 +11,7 @@ from parwri.parallel.cores import Cores
 from parwri.parallel.layout import Place, TablePart, redistribute
 from parwri.physics.protocol import WaveEquation
 from parwri.simulation.protocol import Mixture, Terms
-from parwri.simulation.stepping.covariance import PROBES
+from parwri.simulation.stepping.covariance import probe_count
 from parwri.simulation.stepping.jacobian import SteppedJacobian
 from parwri.simulation.stepping.shots import Gather, Shots
 from parwri.simulation.window import windows_of
@@ -24,8 +24,6 @@ class SteppedSimulation:
 
     With `store`, a Jacobian keeps its sources' wavefields. Any `terms` have no wavenumber k_y.
     """
-
-    probes = PROBES
 
     def __init__(
         self,
@@ -47,6 +45,7 @@ class SteppedSimulation:
         self.shots = [Shots(window, spectra.omega, mixture) for window in own]
         self.frequencies: Sequence[int] = range(len(spectra.frequency))
         self.rows_at_once = len(self.frequencies)
+        self.probes = probe_count(len(survey.sources) / len(self.windows))
         traces = survey.span(self.sources)
         self.shape_of_data = len(self.frequencies), traces.stop - traces.start
         self._rows = TablePart(self.frequencies, traces)
