@@ -152,6 +152,10 @@ class Medium:
         merged = {**self.parameters, **parameters}
         return Medium({name: x for name, x in merged.items() if x is not None}, self.law)
 
+    def mapped(self, function: Callable[[Array], Array]) -> "Medium":
+        """Return the medium with a `function` of each of its parameters."""
+        return Medium({name: function(x) for name, x in self.parameters.items()}, self.law)
+
     def with_slowness(self, m: Real) -> "Medium":
         """Return a copy with this squared slowness, and with the same Vp/Vs if it is elastic."""
         return self.having(m=m, vs=None if self.vs is None else self.vs * np.sqrt(self.m / m))

@@ -316,7 +316,7 @@ class Mesh:
         """Return Eᵀ diag(x) E as a diagonal: exact at the grid's spacing, and otherwise lumped."""
         return along_axes(self._lumping, diagonal.reshape(self.shape))
 
-    @cached_property
+    @property
     def interior(self) -> Real:
         """Return a flat vector that is 1 within the user's extent and 0 in the absorbing layers."""
         inside = np.ones(())

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from parwri.arrays import Array, Index
 from parwri.errors import Reported
+from parwri.parallel import sharing
 from parwri.timing import clock
 
 T = TypeVar("T")
@@ -89,6 +90,20 @@ class Comm:
             self.mpi.Allreduce(MPI.IN_PLACE, bits, MPI.BOR)
         return np.flatnonzero(np.unpackbits(bits))
 
+    def shared(self, array: Array) -> Array:
+        """Return a large `array`, of one size on all ranks, in memory that a node's ranks share."""
+        if self.size == 1 or array.nbytes < sharing.LEAST_SHARED:
+            return array
+        return self.on_node(array)
+
+    def on_node(self, array: Array) -> Array:
+        """Do as `shared` does for an array of any size. A rank whose values differ keeps them."""
+        node = self.node()
+        if node.size > 1:
+            array = sharing.one_copy(array, node.rank == 0, node.gather)
+        node.free()
+        return array
+
     def broadcast(self, value: T) -> T:
         """Return rank 0's picklable `value`. Its arrays travel separately, and may pass 2 GiB."""
         if self.size == 1:
@@ -102,7 +117,9 @@ class Comm:
                 buffers = [np.empty(size, np.uint8) for size in sizes]
             for piece in itertools.chain(*map(_pieces, buffers)):
                 self.mpi.Bcast(piece if piece.flags.writeable else piece.copy())
-            return pickle.loads(rest, buffers=buffers) if self.rank else value
+        if self.rank == 0 and max(sizes, default=0) < sharing.LEAST_SHARED:
+            return value
+        return pickle.loads(rest, buffers=[self.shared(buffer) for buffer in buffers])
 
     def gather(self, value: T) -> list[T]:
         """Return every rank's small `value`, on every rank."""

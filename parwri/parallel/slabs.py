@@ -9,18 +9,23 @@ from numpy.typing import ArrayLike
 from parwri.arrays import Array, Real
 from parwri.parallel.comm import Comm, share
 
-_NARROWEST = 8  # the fewest columns of a block, and the width of a slab's halo
+_HEAVY = 4096  # nodes of a column, from which its memory counts more than the exchanges of halos
 _LEAST = 2000  # the fewest nodes of a block that are worth the halo exchanges
 
 
+def _narrowest(shape: tuple[int, ...]) -> int:
+    """Return the fewest columns of a block, which is also the width of a slab's halo."""
+    return 2 if math.prod(shape[:-1]) >= _HEAVY else 8
+
+
 def _block_count(shape: tuple[int, ...]) -> int:
-    return max(min(shape[-1] // _NARROWEST, math.prod(shape) // _LEAST), 1)
+    return max(min(shape[-1] // _narrowest(shape), math.prod(shape) // _LEAST), 1)
 
 
 def held_share(shape: tuple[int, ...], ranks: int) -> float:
     """Return the fraction of an array that the largest slab holds, including its halos."""
     blocks = _block_count(shape)
-    return min(math.ceil(blocks / ranks) / blocks + 2 * _NARROWEST / shape[-1], 1.0)
+    return min(math.ceil(blocks / ranks) / blocks + 2 * _narrowest(shape) / shape[-1], 1.0)
 
 
 class Slabs:
@@ -41,7 +46,7 @@ class Slabs:
         self._block_counts = np.diff(firsts).tolist()
         self._widths = np.diff([edges[first] for first in firsts]).tolist()
         own = edges[firsts[world.rank] : firsts[world.rank + 1] + 1]
-        self.halo = _NARROWEST if count > 1 else 0
+        self.halo = _narrowest(shape) if count > 1 else 0
         self._neighbours = [r for r in (world.rank - 1, world.rank + 1) if 0 <= r < count]
         if world.rank >= count:
             own, self._neighbours = [columns, columns], []
@@ -79,7 +84,7 @@ class Slabs:
 
     def whole(self, part: Real) -> Real:
         joined = self._world.join(part[self._core], self._widths)
-        return np.ascontiguousarray(np.moveaxis(joined, 0, -1))
+        return self._world.shared(np.ascontiguousarray(np.moveaxis(joined, 0, -1)))
 
     def by_block(self, measure: Callable[[slice], ArrayLike]) -> Real:
         """Return a row for each block of the grid, with the `measure` of its columns in a slab.

@@ -269,9 +269,9 @@ def assemble(
     if None in world.gather(stepping):  # Some node lacks a compiler.
         stepping = None
     threads = solver.threads or requested_threads()
-    held = data_bytes(problem.dataset, earth, problem.schedule, ranks)
+    held = data_bytes(problem.dataset, earth, problem.schedule, ranks, per_node)
     if (old := problem.baseline) is not None:
-        held += data_bytes(old.dataset, old.earth, problem.schedule, ranks)
+        held += data_bytes(old.dataset, old.earth, problem.schedule, ranks, per_node)
     planner = Planner(
         solver,
         ranks,
@@ -283,6 +283,7 @@ def assemble(
         threads=threads,
         flat=earth.surface is None,
         reported=result_bytes(problem.survey, len(problem.pairs)),
+        per_node=per_node,
         stepping=stepping,
     )
     single = planner.in_single(earth.grid, windows=math.isfinite(earth.margin))

@@ -18,6 +18,7 @@ from parwri.inputs.traces.geometry import Recording
 from parwri.io.native.data import DataFile
 from parwri.job.schema import SolverTable
 from parwri.parallel.layout import Layout
+from parwri.parallel.sharing import sharers
 from parwri.parallel.slabs import held_share
 from parwri.planning.cost import CostModel, Machine
 from parwri.planning.stepping import SteppedCosts, SteppedShare, Stepping, nodes_of
@@ -42,6 +43,10 @@ FIGURE_BYTES = 120e6  # matplotlib and its canvases
 # A run this small has given no memory back to the system when it draws, so the figures add to it.
 RETAINED_BYTES = 1e9
 
+# Arrays of the grid's size. All ranks have the same start, bounds, and present and earlier models.
+# Each has its own gradient, and its slabs of those of L-BFGS and of TV.
+_COMMON_MODELS, _OWN_MODELS, _SLABS = 10, 2, 90
+
 _BLOCKS = (64, 32, 16, 8, 4, 2, 1)
 _INDEX_LIMIT = 2**31 - 1
 # Without Born data, FWI's wavefields are held up to this size, or that of the factors. Not holding
@@ -52,7 +57,9 @@ _STORED_BYTES = 1e9
 _SINGLE_ENTRIES = 1e7
 
 
-def data_bytes(dataset: Dataset, earth: Earth, schedule: Schedule, ranks: int) -> float:
+def data_bytes(
+    dataset: Dataset, earth: Earth, schedule: Schedule, ranks: int, per_node: int
+) -> float:
     """Return the bytes that the data take on a rank throughout a run.
 
     A rank holds the spectra of its own gathers. It also holds the whole survey's geometry as it is
@@ -62,7 +69,7 @@ def data_bytes(dataset: Dataset, earth: Earth, schedule: Schedule, ranks: int) -
     spectra = _COMPLEX * (3 * len(schedule.pairs) + 8) * survey.count / ranks
     positions = 4 * sum(x.nbytes + 8 * len(x) for x in (survey.sources, survey.receivers))
     values = sum(x.nbytes for x in (survey.weights, survey.aside) if x is not None)
-    traces = 3 * (survey.pairs.nbytes + values) + survey.count
+    traces = 3 * (survey.pairs.nbytes + values) + survey.count / sharers(survey.count, per_node)
     if isinstance(source, Recording):
         traces += source.trace.nbytes + source.record.nbytes + source.channel.nbytes
     elif isinstance(source, DataFile) and source.trace is not None:
@@ -147,24 +154,25 @@ def _buffer_bytes(share: Share) -> float:
     return _COMPLEX * max(n * fields, probes)
 
 
-def _model_arrays(share: Share) -> float:
-    """Return the number of arrays of the grid's size that the method holds."""
+def _model_arrays(share: Share, per_node: int) -> float:
+    """Return the number of arrays of the grid's size that a rank holds, or its share of them."""
     load, grid = share.load, share.load.mesh.grid
     if load.method == "irwri":  # on the rank that takes the model step
         return 30 + 8 * grid.ndim
-    if load.method == "fwi":  # with the slabs of L-BFGS and of TV
-        return 20 + 90 * held_share(grid.shape, share.plan.layout.ranks)
-    return 20
+    common = _COMMON_MODELS / sharers(8 * grid.size, per_node)
+    if load.method != "fwi":
+        return common + _OWN_MODELS
+    return common + _OWN_MODELS + _SLABS * held_share(grid.shape, share.plan.layout.ranks)
 
 
-def _alike_for_both_engines(share: Share) -> dict[str, float]:
+def _alike_for_both_engines(share: Share, per_node: int) -> dict[str, float]:
     load = share.load
     row = _SEPARABLE if load.size.separable and load.flat else 12 * load.size.entries
     return {
         "receivers": row * share.stations,
         # Each frequency's data, corrections, duals, weights and weighted residuals.
         "residuals": _COMPLEX * (2 if load.method == "forward" else 8) * share.turns * share.traces,
-        "models": 8.0 * load.mesh.grid.size * _model_arrays(share),
+        "models": 8.0 * load.mesh.grid.size * _model_arrays(share, per_node),
     }
 
 
@@ -197,6 +205,7 @@ class Planner:
     threads: the number of BLAS threads of a rank.
     flat: there is no topography.
     reported: the bytes that the result takes while the report's data are modelled.
+    per_node: the ranks on a node.
     stepping: any time stepping that is open to the job.
     """
 
@@ -210,6 +219,7 @@ class Planner:
     threads: int = 1
     flat: bool = True
     reported: float = 0.0
+    per_node: int = 1
     stepping: Stepping | None = None
     _known: dict[Workload, SolvePlan] = field(default_factory=dict, init=False)
     _parts: dict[int, "Planner"] = field(default_factory=dict, init=False)
@@ -235,7 +245,7 @@ class Planner:
             parts = SteppedShare(share, self.stepping.waves).memory()
         else:
             parts = _direct_bytes(share)
-        for name, size in _alike_for_both_engines(share).items():
+        for name, size in _alike_for_both_engines(share, self.per_node).items():
             parts[name] = parts.get(name, 0) + size
         return parts
 

@@ -11,6 +11,7 @@ from parwri.earth.medium import KolskyFutterman, Medium
 from parwri.earth.mesh import Mesh
 from parwri.inputs.problem import Problem
 from parwri.methods.irwri.reconstruction import ITERATIONS
+from parwri.parallel.sharing import sharers
 from parwri.physics.acoustic.equation import Acoustics
 from parwri.planning.cost import Cost, CostModel, Machine, least_time
 from parwri.planning.workload import Share, Workload
@@ -123,7 +124,9 @@ class SteppedShare:
         patterns = (
             load.frequencies * share.stations * tile_count(round(share.stations / share.windows))
         )
-        if not share.fixed_receivers:
+        if share.fixed_receivers:
+            patterns /= sharers(_REAL * patterns / load.frequencies, waves.per_node)
+        else:
             each = load.size.traces // load.size.sources
             patterns = load.frequencies * share.traces * tile_count(each)
         return {

@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import j0
 
 from parwri.arrays import Array, Complex, Index, Real, Sparse, rounded
+from parwri.parallel import sharing
 from parwri.parallel.comm import Comm
 from parwri.survey.gathers import in_cells, tiles
 from parwri.survey.geometry import Survey
@@ -171,6 +172,21 @@ class Modes:
         """Return K = 0, which leaves plain least squares."""
         spreads = spreads_of(survey, own)
         return cls([Patch(s, np.zeros((len(s.stations), 0)), np.zeros(0)) for s in spreads], 1.0)
+
+    def on_node(self, team: Comm) -> "Modes":
+        """Let a node's ranks share large factors, as on a fixed spread. This is collective."""
+        factors = [patch.factor for patch in self.patches]
+        if (
+            team.size == 1
+            or max(team.gather(sum(x.nbytes for x in factors))) < sharing.LEAST_SHARED
+        ):
+            return self
+        joined = team.on_node(np.concatenate([x.ravel() for x in factors] or [np.zeros(0)]))
+        parts = np.split(joined, np.cumsum([x.size for x in factors]))
+        pairs = zip(self.patches, parts, strict=False)
+        return replace(
+            self, patches=[replace(p, factor=x.reshape(p.factor.shape)) for p, x in pairs]
+        )
 
     @classmethod
     def scaled(cls, patches: list[Patch], team: Comm, lattices: Sequence[Sparse] = ()) -> "Modes":

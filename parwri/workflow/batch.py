@@ -94,7 +94,9 @@ class BatchContext:
         if run.after is not None:
             bits = {"alpha": 9}
             values = {name: rounded(x, bits.get(name, 13)) for name, x in medium.parameters.items()}
-            start = self.limits.clip(medium.having(**values))
+            start = self.limits.clip(medium.having(**values)).mapped(
+                self.bands.cluster.world.shared
+            )
         bands = replace(self.bands, start=start, misfit=run.misfit)
         return replace(self, plan=plan, bands=bands, first=self.bands if run.after else None)
 

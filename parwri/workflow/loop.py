@@ -142,6 +142,7 @@ class Inversion:
         if limits.sets is not None:
             with self._world.sharing_errors():
                 start = start.having(m=limits.project_m(start.m, None))
+        start = start.mapped(self._world.shared)
         bands = BandFactory(self._cluster, earth, self._spectra, data.dataset.signature, start)
         bands.misfit, bands.offset_weight = plan.misfit, plan.stage.offset_weight
         bands.equalized, bands.offsets = plan.stage.equalized, plan.stage.offsets
@@ -304,16 +305,18 @@ class Inversion:
         plan, progress, batch = context.plan, self.progress, context.plan.batch
         progress.forget_run()
         result = progress.results[outcome.best.name]
-        medium = result.medium
+        medium, shared = result.medium, self._world.shared
         self._log.batch_ended(plan, outcome.best)
         for name, parameter in context.bands.earth.physics.parameters.items():
             if name in medium.parameters:
                 snapshot = parameter.stored(medium[name]).astype(np.float32)
-                progress.outputs[f"snapshots/{parameter.dataset}/{plan.number}"] = snapshot
+                progress.outputs[f"snapshots/{parameter.dataset}/{plan.number}"] = shared(snapshot)
         if self._data.dataset.signature.estimated:
             estimates = zip(batch.frequencies, result.wavelet, strict=True)
             progress.outputs |= {output_name("wavelets", f, batch.damping): w for f, w in estimates}
         progress.outputs = with_candidates(progress.outputs, medium, outcome.candidates)
+        if (squares := progress.outputs.get("spread/squares")) is not None:
+            progress.outputs["spread/squares"] = shared(squares)
         progress.medium, progress.batch = medium, plan.number + 1
         progress.results, progress.mesh, progress.strategies = {}, None, outcome.state
         progress.irwri_alone = False

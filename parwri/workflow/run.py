@@ -236,6 +236,8 @@ def invert(
                 raise
             with world.sharing_errors():
                 checkpoint = read_checkpoint(folder)
+        if checkpoint is not None:
+            checkpoint.arrays.update({k: world.shared(x) for k, x in checkpoint.arrays.items()})
         if checkpoint is not None and planner.stepping and problem.job.solver.name == "auto":
             stepped_from = checkpoint.record["stepped_from"]
             if stepped_from != planner.stepped_from:  # It keeps its engines, if they still fit.

@@ -168,12 +168,17 @@ class Comparison:
     ahead: Callable[[list[Strategy]], None] = lambda strategies: None
 
     def __post_init__(self) -> None:
-        bands, frequency = self.validation.bands, min(self.plan.batch.frequencies)
-        self._start, earth, free = bands.start, bands.earth, self.validation.limits.free
-        self._flood = Flooding(earth.start.velocity, free, earth.grid.spacing, frequency)
+        self._start = self.validation.bands.start
         self._results: dict[MethodRun, RunResult] = {}
         self._compared: list[Medium] = []
         self._any_won = False
+
+    @property
+    def _flood(self) -> Flooding:
+        earth, frequency = self.validation.bands.earth, min(self.plan.batch.frequencies)
+        return Flooding(
+            earth.start.velocity, self.validation.limits.free, earth.grid.spacing, frequency
+        )
 
     def _made(self, run: MethodRun, medium: Medium) -> RunResult:
         self._results[run] = self.make(run, medium)

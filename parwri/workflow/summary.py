@@ -163,6 +163,7 @@ def _costs(problem: Problem, planner: Planner, forecast: Forecast, advising: boo
     except InputError as error:
         raise InputError(f"{problem.name}: solver.memory: {error}") from None
     lines = _memory(forecast, planner)
+    dearest = max((plan.workloads[0] for plan in forecast.plans), key=planner.seconds)
     solves = describe_solves({task: cost.solves for task, cost in tasks.items()})
     lines.append(f"projected {solves}, if every iteration is made")
     if any(map(strategies_of, forecast.plans)):
@@ -176,12 +177,14 @@ def _costs(problem: Problem, planner: Planner, forecast: Forecast, advising: boo
     basis = "`solver.machine`" if stated else "a short timing of this core"
     minutes = sum(cost.seconds for cost in tasks.values()) / 60
     lines.append(f"time: about {max(minutes, 0.1):.1f} min (a projection, from {basis})")
+    if planner.steps(dearest):
+        seconds = planner.costs(dearest, machine=machine).iteration().seconds
+        lines.append(f"one gradient or iteration of the dearest batch: about {seconds:.3g} s")
     lines.append(f"margin: solves within a factor of {MARGIN:g} and time within about 2, in tests")
     lines += _engines(problem, forecast, planner, machine)
     if job.has_tomography:
         lines.append("first breaks, tomography and keeping the picks in fit come on top of that")
     if advising:
-        dearest = max((plan.workloads[0] for plan in forecast.plans), key=planner.seconds)
         lines.append(advice(planner, dearest, len(problem.schedule.frequencies)))
     return lines
 

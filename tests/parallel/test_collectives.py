@@ -1,5 +1,9 @@
 """pytest-mpi tests. test_launched.py runs them under mpirun."""
 
+import os
+import time
+from pathlib import Path
+
 import numpy as np
 import pytest
 import records
@@ -26,8 +30,9 @@ from taylor import CASES, born_orders, orders
 import parwri
 from parwri import tuning
 from parwri.optimizers.lbfgs import LBFGS
-from parwri.parallel import comm, slabs
+from parwri.parallel import comm, sharing, slabs
 from parwri.parallel.comm import Comm
+from parwri.parallel.cores import Cores
 from parwri.planning import planner
 from parwri.priors.domain import DecomposedDomain, Domain
 from parwri.priors.tv import LaggedTV
@@ -495,3 +500,44 @@ def test_long_messages_of_every_kind_travel_in_pieces(mpi, monkeypatch, piece):
     assert np.array_equal(
         world.join(world.sum_scattered(table, counts), counts), world.size * table
     )
+
+
+def test_a_nodes_ranks_share_one_copy_of_a_large_array_and_may_still_write_to_it(mpi, monkeypatch):
+    monkeypatch.setattr(sharing, "LEAST_SHARED", 100)
+    world, table = Comm(mpi), np.arange(6000.0).reshape(3, -1)
+    common = world.broadcast({"model": table} if world.rank == 0 else None)["model"]
+    maps = Path("/proc/self/maps").read_text().splitlines()
+    files = {line.split()[4] for line in maps if "memfd:parwri" in line}
+    assert len(files) == 1 and all(other == files for other in world.gather(files))
+    common[world.rank] = -1
+    world.gather(None)
+    assert (common < 0).any(axis=1).tolist() == [row == world.rank for row in range(3)]
+    assert np.array_equal(world.shared(table + world.rank), table + world.rank)
+
+
+@pytest.mark.parametrize("method", ["auto", "irwri"])
+def test_time_stepping_gives_the_one_rank_model_where_a_rank_has_no_source(
+    mpi, method, monkeypatch
+):
+    """Models are shared and cut into thin slabs, as large ones are."""
+    monkeypatch.setattr(sharing, "LEAST_SHARED", 1000)
+    monkeypatch.setattr(slabs, "_HEAVY", 1)
+    monkeypatch.setattr(slabs, "_LEAST", 1)
+    job = small_job(method=method, frequencies=[7.0], iterations=2, time_damping=4.0)
+    job["survey"]["sources"]["z"] = [100.0, 400.0]
+    job |= {"solver": {"name": "time"}, "run": {"figures": False, "report": False}}
+    alone = Comm(mpi).on_root(lambda: parwri.invert(job).velocity)
+    assert relative(parwri.invert(job, comm=mpi).velocity - 2000, alone - 2000) < 0.01
+
+
+def test_ranks_without_work_lend_their_cores(mpi):
+    node, allowed = Comm(mpi).node(), os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {sorted(allowed)[node.rank % len(allowed)]})
+    cores = Cores.of(node, node.rank == 0, 1, 64)
+    began = time.process_time()
+    with cores.working():
+        assert len(os.sched_getaffinity(0)) == cores.threads == min(len(allowed), node.size)
+        time.sleep(0.4 * (node.rank == 0))
+    assert time.process_time() - began < 0.2 and len(os.sched_getaffinity(0)) == 1
+    os.sched_setaffinity(0, allowed)
+    node.free()

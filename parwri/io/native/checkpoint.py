@@ -68,7 +68,7 @@ def write_checkpoint(
     partial = world.broadcast(_hidden(folder))
     with world.sharing_errors():
         every = *arrays.values(), *(array for _, array in rows.values())
-        if not all(np.isfinite(array).all() for array in every):
+        if not all(array.dtype == bool or np.isfinite(array).all() for array in every):
             raise RunError("the state is not finite, so the last checkpoint is left as it is")
     with _writing(world, partial):
         if world.rank == 0:

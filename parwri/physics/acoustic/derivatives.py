@@ -33,6 +33,8 @@ def _listed(chosen: Mask) -> Index:
 
 def nodes_reached(acoustics: Acoustics, free: Mask) -> Mask:
     """Return the nodes of the mesh whose model follows the `free` ones of the grid."""
+    if free.all() and acoustics.surface is None:
+        return np.ones(acoustics.mesh.shape, bool)
     # The values are uneven, so that none cancel on the way to the mesh.
     uneven = free * (1 + np.cos(np.arange(free.size)).reshape(free.shape) / 2)
     return acoustics.extend(uneven).reshape(acoustics.mesh.shape) != 0

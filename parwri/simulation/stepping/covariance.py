@@ -38,7 +38,7 @@ def _white_noise(shots: Shots, seed: int) -> Complex:
     """Return sources of one size and random phases at all nodes within the absorbing layers."""
     scheme, random = shots.scheme, np.random.default_rng(seed)
     noise = np.zeros((len(scheme.omega), *scheme.shape), np.complex64)
-    for plane, inside in enumerate(scheme.mesh.interior.reshape(scheme.mesh.shape)):
+    for plane, inside in enumerate(scheme.mesh.interior.reshape(scheme.mesh.shape) > 0):
         noise[:, :, plane] = inside * np.exp(2j * np.pi * random.random(noise[0, :, 0].shape))
     return noise.reshape(len(noise), -1)
 

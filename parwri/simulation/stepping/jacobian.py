@@ -183,7 +183,8 @@ class SteppedJacobian:
     def _modes(self) -> list[Modes]:
         found = [measure_filters(shots, self.background, *self._sharing) for shots in self._windows]
         rows = ([patch for own in row for patch in own] for row in zip(*found, strict=True))
-        return [Modes.scaled(patches, self._simulation.team) for patches in rows]
+        team = self._simulation.team
+        return [Modes.scaled(patches, team).on_node(team) for patches in rows]
 
     def covariance(self, row: int) -> Modes:
         return self._modes[row]
