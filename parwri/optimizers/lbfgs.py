@@ -12,7 +12,7 @@ from parwri.optimizers.base import TRIALS, Bounded, Objective, shortened
 from parwri.parallel.slabs import Slabs
 from parwri.timing import clock
 
-_PAIRS = 15
+PAIRS = 15
 
 
 class KnownTerm(Protocol):
@@ -170,7 +170,7 @@ class LBFGS(Bounded):
             rise += point.value - self.value
             if rise < 0:  # An evaluation is dear, so one that gains anything is worth keeping.
                 pair = step, point.gradient - self.gradient
-                self.point, self._pairs = point, [*self._pairs, pair][-_PAIRS:]
+                self.point, self._pairs = point, [*self._pairs, pair][-PAIRS:]
                 return True
             length = shortened(length, slope / length, rise)
         return False

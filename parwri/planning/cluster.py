@@ -283,6 +283,7 @@ def assemble(
         threads=threads,
         flat=earth.surface is None,
         reported=result_bytes(problem.survey, len(problem.pairs)),
+        iterations=max((stage.iterations for stage in problem.job.stage), default=0),
         per_node=per_node,
         stepping=stepping,
     )

@@ -17,6 +17,7 @@ from parwri.inputs.stages import Schedule
 from parwri.inputs.traces.geometry import Recording
 from parwri.io.native.data import DataFile
 from parwri.job.schema import SolverTable
+from parwri.optimizers.lbfgs import PAIRS
 from parwri.parallel.layout import Layout
 from parwri.parallel.sharing import sharers
 from parwri.parallel.slabs import held_share
@@ -39,13 +40,14 @@ _SEPARABLE = 300  # bytes of a row of P
 _ANALYSIS = 40  # bytes for each unknown, of the tree and the order on every rank of MUMPS
 _LOW_RANK = 0.85  # of full rank's memory, as measured at 100,000 unknowns. Larger meshes gain more.
 PROGRAM_BYTES = 190e6  # Python with its libraries, MPI and PETSc
+_DEVITO_BYTES = 60e6
 FIGURE_BYTES = 120e6  # matplotlib and its canvases
 # A run this small has given no memory back to the system when it draws, so the figures add to it.
 RETAINED_BYTES = 1e9
 
 # Arrays of the grid's size. All ranks have the same start, bounds, and present and earlier models.
 # Each has its own gradient, and its slabs of those of L-BFGS and of TV.
-_COMMON_MODELS, _OWN_MODELS, _SLABS = 10, 2, 90
+_COMMON_MODELS, _OWN_MODELS, _SLABS, _SLABS_OF_A_STEP = 9, 2, 32, 4
 
 _BLOCKS = (64, 32, 16, 8, 4, 2, 1)
 _INDEX_LIMIT = 2**31 - 1
@@ -66,10 +68,15 @@ def data_bytes(
     read, stated, inverted and reported, and a record of which traces are used.
     """
     survey, source = dataset.survey, dataset.source
-    spectra = _COMPLEX * (3 * len(schedule.pairs) + 8) * survey.count / ranks
+    gathers = max(min(survey.shape), 1)  # at the fewest, after any swap by reciprocity
+    own = survey.count * math.ceil(gathers / ranks) / gathers
+    spectra = _COMPLEX * (3 * len(schedule.pairs) + 8) * own
     positions = 4 * sum(x.nbytes + 8 * len(x) for x in (survey.sources, survey.receivers))
     values = sum(x.nbytes for x in (survey.weights, survey.aside) if x is not None)
-    traces = 3 * (survey.pairs.nbytes + values) + survey.count / sharers(survey.count, per_node)
+    pairs = survey.pairs.nbytes
+    traces = 2 * pairs + pairs / sharers(pairs / 2, per_node) + 3 * values
+    if dataset.screened:
+        traces += survey.count / sharers(survey.count, per_node)
     if isinstance(source, Recording):
         traces += source.trace.nbytes + source.record.nbytes + source.channel.nbytes
     elif isinstance(source, DataFile) and source.trace is not None:
@@ -154,25 +161,29 @@ def _buffer_bytes(share: Share) -> float:
     return _COMPLEX * max(n * fields, probes)
 
 
-def _model_arrays(share: Share, per_node: int) -> float:
+def _model_arrays(share: Share, planner: "Planner") -> float:
     """Return the number of arrays of the grid's size that a rank holds, or its share of them."""
     load, grid = share.load, share.load.mesh.grid
     if load.method == "irwri":  # on the rank that takes the model step
         return 30 + 8 * grid.ndim
-    common = _COMMON_MODELS / sharers(8 * grid.size, per_node)
+    common = _COMMON_MODELS / sharers(8 * grid.size, planner.per_node)
     if load.method != "fwi":
         return common + _OWN_MODELS
-    return common + _OWN_MODELS + _SLABS * held_share(grid.shape, share.plan.layout.ranks)
+    slabs = _SLABS + _SLABS_OF_A_STEP * min(planner.iterations, PAIRS)
+    return common + _OWN_MODELS + slabs * held_share(grid.shape, share.plan.layout.ranks)
 
 
-def _alike_for_both_engines(share: Share, per_node: int) -> dict[str, float]:
+def _alike_for_both_engines(share: Share, planner: "Planner") -> dict[str, float]:
     load = share.load
     row = _SEPARABLE if load.size.separable and load.flat else 12 * load.size.entries
+    rows = row * share.stations
+    if share.plan.stepped and load.size.separable and share.fixed_receivers:
+        rows /= sharers(rows, planner.per_node)
     return {
-        "receivers": row * share.stations,
+        "receivers": rows,
         # Each frequency's data, corrections, duals, weights and weighted residuals.
         "residuals": _COMPLEX * (2 if load.method == "forward" else 8) * share.turns * share.traces,
-        "models": 8.0 * load.mesh.grid.size * _model_arrays(share, per_node),
+        "models": 8.0 * load.mesh.grid.size * _model_arrays(share, planner),
     }
 
 
@@ -205,6 +216,7 @@ class Planner:
     threads: the number of BLAS threads of a rank.
     flat: there is no topography.
     reported: the bytes that the result takes while the report's data are modelled.
+    iterations: the most of any batch.
     per_node: the ranks on a node.
     stepping: any time stepping that is open to the job.
     """
@@ -219,6 +231,7 @@ class Planner:
     threads: int = 1
     flat: bool = True
     reported: float = 0.0
+    iterations: int = PAIRS
     per_node: int = 1
     stepping: Stepping | None = None
     _known: dict[Workload, SolvePlan] = field(default_factory=dict, init=False)
@@ -245,12 +258,12 @@ class Planner:
             parts = SteppedShare(share, self.stepping.waves).memory()
         else:
             parts = _direct_bytes(share)
-        for name, size in _alike_for_both_engines(share, self.per_node).items():
+        for name, size in _alike_for_both_engines(share, self).items():
             parts[name] = parts.get(name, 0) + size
         return parts
 
     def bytes(self, load: Workload, plan: SolvePlan) -> dict[str, float]:
-        parts = {"program": PROGRAM_BYTES, "data": self.held}
+        parts = {"program": PROGRAM_BYTES + _DEVITO_BYTES * plan.stepped, "data": self.held}
         if load.method == "forward":
             parts["data"] += self.reported
         parts |= self._memory(load, plan)

@@ -50,7 +50,8 @@ class Edits:
     @classmethod
     def none(cls, survey: Survey) -> "Edits":
         sources, receivers = survey.shape
-        return cls(survey, np.ones(survey.count, bool), np.ones(sources), np.ones(receivers))
+        used = np.broadcast_to(True, survey.count)  # which takes no memory
+        return cls(survey, used, np.ones(sources), np.ones(receivers))
 
     def saved(self) -> tuple[dict[str, Any], State]:
         record = {

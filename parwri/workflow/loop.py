@@ -142,7 +142,10 @@ class Inversion:
         if limits.sets is not None:
             with self._world.sharing_errors():
                 start = start.having(m=limits.project_m(start.m, None))
-        start = start.mapped(self._world.shared)
+        # One copy of a large model is enough.
+        start = (
+            progress.medium if start.equals(progress.medium) else start.mapped(self._world.shared)
+        )
         bands = BandFactory(self._cluster, earth, self._spectra, data.dataset.signature, start)
         bands.misfit, bands.offset_weight = plan.misfit, plan.stage.offset_weight
         bands.equalized, bands.offsets = plan.stage.equalized, plan.stage.offsets

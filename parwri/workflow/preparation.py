@@ -198,7 +198,8 @@ def prepare_data(
             estimation = EstimationState.restored(then["estimation"])
     for line in findings:
         log(line)
-    edits = replace(edits, used=cluster.world.shared(edits.used))
+    if problem.dataset.screened:
+        edits = replace(edits, used=cluster.world.shared(edits.used))
     edit_record, arrays = edits.saved()
     record = {
         "identity": identify(spectra),

@@ -147,6 +147,18 @@ def test_taylor_and_adjoint_tests_of_each_parameter(sea):
             assert misfit_orders(misfit, medium, name, direction) == pytest.approx(2, abs=0.05)
 
 
+def test_born_data_of_another_sea_are_right_to_first_order():
+    equation, medium, free, survey = posed(True)
+    medium, spectra = medium.having(density=None), spectra_of(survey)
+    slower = medium.having(m=medium.m * (1 + 1e-4 * equation.floor.water))
+    deeper = replace(equation, floor=replace(equation.floor, depth=equation.floor.depth + 1e-3))
+    with simulation_of(deeper, spectra) as simulation:
+        changed = simulation.predict(slower)[0]
+    with simulation_of(equation, spectra) as simulation:
+        jacobian = simulation.linearize(medium, ["m"], np.ones(free.shape, bool))
+        assert relative(jacobian.scattered(0, slower, deeper), changed - jacobian.data(0)) < 0.01
+
+
 def test_elements_grow_with_the_shear_velocity_but_never_abruptly():
     job = elastic_job()
     job["model"]["start_vs"] = {"profile": [[0, 150], [20, 150], [21, 1000]], "below_surface": True}

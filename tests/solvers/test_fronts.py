@@ -134,3 +134,8 @@ def test_a_nearby_matrix_is_solved_with_the_factors_that_there_are(shift, factor
     assert clock.counts["factorizations"] - before == factorizations
     solver.factor(matrix)
     assert relative(matrix @ solver.solve(loads), dense(loads, n)) < 1e-5
+
+
+def test_the_places_in_a_front_may_pass_32_bits():
+    tree = analyse.__wrapped__((113, 328, 328), 1, 64, 48)
+    assert tree.places.min() >= 0 and 2**31 < tree.places.max() < tree.sizes.max() ** 2

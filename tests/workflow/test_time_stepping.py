@@ -84,6 +84,13 @@ def test_a_resumed_run_ends_as_a_whole_one(method, tmp_path):
     assert len(resumed.history) == 4 and relative(change(resumed), change(whole)) < 0.02
 
 
+def test_irwri_goes_on_with_the_other_engine(tmp_path):
+    job = small_job(method="irwri", frequencies=[7.0], time_damping=3.0)
+    killed_after_two(job, tmp_path)
+    resumed = parwri.invert(job | TIME, output=tmp_path, resume=True)
+    assert len(resumed.history) == 4 and resumed.error < resumed.history[1]["model_error"]
+
+
 def test_shot_records_go_through_all_products_as_they_do_by_factorization(tmp_path):
     job, found = small_job(frequencies=[6.0, 9.0], iterations=2), {}
     job["synthetic"] = {"duration": 1.0, "dt": 0.008}
@@ -165,6 +172,15 @@ def cube(cells, sources, **stage):
     places = {"x": np.linspace(0, end, sources).tolist(), "y": end / 2}
     job["survey"] |= {"sources": places | {"z": 20.0}, "receivers": places | {"z": end}}
     return job | {"solver": {"memory": 100.0}}
+
+
+def test_a_resumed_run_keeps_the_engine_that_it_began_with(tmp_path):
+    job, machine = small_job_3d(iterations=4), tmp_path / "machine.json"
+    machine.write_text('{"flops": 1e3}')
+    killed_after_two(job, tmp_path)
+    parwri.invert(job | {"solver": {"machine": str(machine)}}, output=tmp_path, resume=True)
+    assert "stepped in time: none" in (tmp_path / "run.log").read_text().split("parwri 0")[-1]
+    assert stepped_batches(job | {"solver": {"machine": str(machine)}}) == "1"
 
 
 def test_auto_steps_large_meshes_with_few_sources_and_factorizes_the_others():

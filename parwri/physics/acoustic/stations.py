@@ -1,13 +1,14 @@
 """A survey's sources and receivers become rows of matrices on a mesh."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from parwri.arrays import Real, Sparse
+from parwri.arrays import Array, Real, Sparse
 from parwri.earth.interfaces import REACH, MeshedFloor, MeshedSurface
 from parwri.earth.medium import WATER
 from parwri.earth.mesh import Mesh, Separable
@@ -139,6 +140,14 @@ class Stations:
         if survey not in self._known:
             self._known[survey] = self._rows(survey)
         return self._known[survey]
+
+    def share(self, survey: Survey, shared: Callable[[Array], Array]) -> None:
+        """Hold any separable rows as `shared` returns them. It is called twice in any case."""
+        sources, rows = self.rows(survey)
+        arrays = (rows.steps, rows.weights) if isinstance(rows, Separable) else np.zeros((2, 0))
+        steps, weights = map(shared, arrays)
+        if isinstance(rows, Separable):
+            self._known[survey] = sources, replace(rows, steps=steps, weights=weights)
 
     def _rows(self, survey: Survey) -> StationRows:
         emit, record = self._readings.emitting, self._readings.recording

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from parwri.arrays import Complex, Index, rounded
 from parwri.earth.medium import Medium
 from parwri.earth.mesh import Separable
+from parwri.parallel.comm import Comm
 from parwri.physics.acoustic.equation import Acoustics
 from parwri.simulation.protocol import Mixture
 from parwri.simulation.sampling import ReceiverRows, receiver_rows, touched
@@ -68,6 +69,10 @@ class Shots:
         rows = self.scheme.equation.stations.rows(self.window.local)[1]
         parts = {Factor(): rows} if isinstance(rows, Separable) else rows
         return {factor: receiver_rows(matrix) for factor, matrix in parts.items()}
+
+    def share_rows(self, ranks: Comm) -> None:
+        """Let a node's ranks share the rows of a large spread. This is collective."""
+        self.scheme.equation.stations.share(self.window.local, ranks.on_node)
 
     def receivers(self, gather: int) -> Index:
         return self.window.local.receivers_of(gather)

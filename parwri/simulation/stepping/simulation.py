@@ -9,6 +9,7 @@ from parwri.arrays import Complex, Mask
 from parwri.earth.medium import Medium
 from parwri.parallel.cores import Cores
 from parwri.parallel.layout import Place, TablePart, redistribute
+from parwri.physics.acoustic.stations import is_separable
 from parwri.physics.protocol import WaveEquation
 from parwri.simulation.protocol import Mixture, Terms
 from parwri.simulation.stepping.covariance import probe_count
@@ -43,6 +44,8 @@ class SteppedSimulation:
         self.windows = cut_windows(mixture.survey if mixture else survey, equation.mesh)
         own = windows_of(equation, survey, self.windows, place)
         self.shots = [Shots(window, spectra.omega, mixture) for window in own]
+        if len(self.windows) == 1 and is_separable(survey):
+            self.shots[0].share_rows(self.team)
         self.frequencies: Sequence[int] = range(len(spectra.frequency))
         self.rows_at_once = len(self.frequencies)
         self.probes = probe_count(len(survey.sources) / len(self.windows))
@@ -71,6 +74,8 @@ class SteppedSimulation:
 
     def unit_data(self, medium: Medium) -> Complex:
         """Return the data (nf, n) of this rank's rows. This is collective."""
+        if self._jacobian is None and self.store:  # A gradient in the first medium will follow.
+            self.linearize(medium, [], np.zeros(0, bool))
         if self._jacobian is not None and self._jacobian.background.equals(medium):
             return self._jacobian.all_data
         passing = SteppedJacobian(self, medium, [], np.zeros(0, bool))
