@@ -151,7 +151,7 @@ def test_born_data_of_another_sea_are_right_to_first_order():
     equation, medium, free, survey = posed(True)
     medium, spectra = medium.having(density=None), spectra_of(survey)
     slower = medium.having(m=medium.m * (1 + 1e-4 * equation.floor.water))
-    deeper = replace(equation, floor=replace(equation.floor, depth=equation.floor.depth + 1e-3))
+    deeper = replace(equation, floor=replace(equation.floor, depth=equation.floor.depth - 1e-3))
     with simulation_of(deeper, spectra) as simulation:
         changed = simulation.predict(slower)[0]
     with simulation_of(equation, spectra) as simulation:

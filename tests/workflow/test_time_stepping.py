@@ -64,14 +64,14 @@ class Killed(Exception):
     pass
 
 
-def killed_after_two(job, folder):
+def killed_after_two(job, folder, data=None):
     def kill(row, velocity):
         if row["iteration"] == 3:
             raise Killed
 
     with pytest.raises(Killed):
         parwri.invert(
-            job | {"run": job["run"] | {"checkpoint_interval": 0}}, output=folder, callback=kill
+            with_keys(job, "run", checkpoint_interval=0), data, output=folder, callback=kill
         )
 
 
@@ -86,8 +86,9 @@ def test_a_resumed_run_ends_as_a_whole_one(method, tmp_path):
 
 def test_irwri_goes_on_with_the_other_engine(tmp_path):
     job = small_job(method="irwri", frequencies=[7.0], time_damping=3.0)
-    killed_after_two(job, tmp_path)
-    resumed = parwri.invert(job | TIME, output=tmp_path, resume=True)
+    job["data"], data = {"measure": False, "condition": False}, parwri.simulate(job)
+    killed_after_two(job, tmp_path, data)
+    resumed = parwri.invert(job | TIME, data, output=tmp_path, resume=True)
     assert len(resumed.history) == 4 and resumed.error < resumed.history[1]["model_error"]
 
 
