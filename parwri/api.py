@@ -1,7 +1,8 @@
 """The Python API runs the same jobs as the command line, with arrays in place of files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from parwri.data import Data, Traces, data_of
 from parwri.display import Display
 from parwri.errors import InputError
 from parwri.fitting import LeastSquares
-from parwri.inputs.problem import Problem, prepare
+from parwri.inputs.problem import Problem, prepare, with_keys
 from parwri.io.native.result import read_result, result_file
 from parwri.modelling.synthetic import as_list, simulate_spectra
 from parwri.parallel.comm import Comm, Sharing, led_by_root
@@ -27,14 +28,12 @@ def _job(job: Job) -> Path | Mapping[str, Any]:
     return job if isinstance(job, Mapping) else Path(job)
 
 
-def _problem(
-    job: Job, data: Data | Traces | None, world: Comm, settings: Sequence[str] = ()
-) -> Problem:
+def _problem(job: Job, data: Data | Traces | None, world: Comm) -> Problem:
     def read(sharing: Sharing) -> Problem:
         if not isinstance(data, Data | Traces | None):
             raise InputError("`data` must be a `parwri.Data` or a `parwri.Traces`")
         source = data._source() if data else None
-        return prepare(_job(job), inverting=True, settings=settings, source=source, sharing=sharing)
+        return prepare(_job(job), inverting=True, source=source, sharing=sharing)
 
     return led_by_root(world, read)
 
@@ -81,7 +80,9 @@ def invert(
 def least_squares(job: Job, data: Data | Traces | None = None, *, comm: Any = None) -> LeastSquares:
     """Return the misfit function of `data`, or of the job's data, at all stages' frequencies."""
     world = Comm(comm)
-    problem = _problem(job, data, world, ['solver.precision="double"'])
+    problem = _problem(job, data, world)
+    if problem.job.solver.name != "time":  # which has single precision alone
+        problem = replace(problem, job=with_keys(problem.job, "solver", precision="double"))
     if not problem.schedule:
         raise InputError(f"{problem.name}: stage: none has frequencies")
     return LeastSquares(problem, world)

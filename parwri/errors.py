@@ -28,6 +28,10 @@ class RunError(Reported, RuntimeError):
     """The run cannot go on, as after a failed factorization, a non-finite model or a full disk."""
 
 
+class WriteError(RunError, OSError):
+    """A file could not be written. Nothing of it is left, and any earlier version is whole."""
+
+
 class Diverged(RunError):
     """The iteration has produced values that are not finite."""
 

@@ -112,8 +112,6 @@ SURFACE_WAVE_CHANGE = {"m": 0.2, "vs": 0.2, "alpha": 0.5}
 OUTLIER = 6.0
 # The correlation from which a channel is the wave that the others predict, or its negative.
 AGREEING = 0.7
-# Log amplitudes that scatter this many times more than phases are not the earth's doing.
-AMPLITUDE_TO_PHASE_SCATTER = 1.5
 # The scatter from which stations' factors are worth removing.
 UNEVEN = 0.03
 # From these differences on, a receiver's and a source's log level are out of line.

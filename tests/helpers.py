@@ -1,5 +1,6 @@
 """Small jobs, and ways to run them, that many tests share."""
 
+import functools
 import json
 import math
 import os
@@ -179,8 +180,15 @@ ENVIRONMENT = {
 }
 
 
+@functools.cache
+def mpirun():
+    """Open MPI must be asked for more ranks than cores, and MPICH does not know that flag."""
+    version = subprocess.check_output(["mpirun", "--version"], env=ENVIRONMENT, text=True)
+    return ["mpirun", "--bind-to", "none"] + ["--oversubscribe"] * ("HYDRA" not in version)
+
+
 def command(ranks, *arguments, module="parwri"):
-    launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)] if ranks else []
+    launcher = [*mpirun(), "-n", str(ranks)] if ranks else []
     return [*launcher, sys.executable, "-m", module, *map(str, arguments)]
 
 

@@ -9,6 +9,7 @@
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=8
 #SBATCH --cpus-per-task=4
+#SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=12:00:00
 #SBATCH --signal=B:USR1@3600

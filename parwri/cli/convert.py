@@ -23,8 +23,10 @@ from parwri.inputs.models.load import (
 )
 from parwri.inputs.models.placing import is_segy_model, placed
 from parwri.inputs.models.quantities import UNITS, Quantity
+from parwri.io.atomic import check_folder, check_target
 from parwri.io.models.formats import holds_traces, write_model, written_format
 from parwri.io.models.hdf5 import write_xdmf
+from parwri.io.models.segy import step_warnings
 from parwri.io.models.stored import Labels, trace_order
 from parwri.io.native.result import read_result, result_file
 from parwri.io.text.places import write_sgt
@@ -33,7 +35,6 @@ from parwri.io.traces.formats import open_traces
 from parwri.io.traces.write import copy_traces
 from parwri.job.load import model_table
 from parwri.job.model import ModelTable
-from parwri.modelling.synthetic import check_target
 
 
 def check_model_target(target: Path) -> None:
@@ -43,13 +44,15 @@ def check_model_target(target: Path) -> None:
             raise InputError(f"{path} exists; remove it or choose another name")
     if not target.parent.is_dir():
         raise InputError(f"{target}: the folder {target.parent} does not exist")
-    if not os.access(target.parent, os.W_OK):
-        raise InputError(f"{target}: the folder {target.parent} is not writable")
+    check_folder(target.parent)
 
 
 def export(target: Path, values: Real, labels: Labels) -> None:
     """Write a model. An HDF5 file also gets an XDMF file, with which ParaView opens it."""
     write_model(target, values, labels)
+    if written_format(target) == "segy" and labels.grid is not None:
+        for warning in step_warnings(labels.grid.spacing[0]):
+            print(f"warning: {target}: {warning}")
     if written_format(target) != "hdf5" or labels.grid is None:
         return
     if ":" in target.name:

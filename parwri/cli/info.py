@@ -16,6 +16,7 @@ from parwri.inputs.traces.editing import Overview, name_faults, overview
 from parwri.inputs.traces.geometry import Recording, find_files, scan_without_grid
 from parwri.inputs.traces.headers import doubts
 from parwri.inputs.traces.spectra import read_spectra, read_stored
+from parwri.io.atomic import check_target, replacing
 from parwri.io.models.formats import detect_format, holds_traces, list_arrays
 from parwri.io.models.stored import StoredModel
 from parwri.io.native.data import open_data
@@ -27,7 +28,6 @@ from parwri.io.traces.formats import open_traces
 from parwri.job.data import DataTable
 from parwri.job.load import model_table
 from parwri.job.model import ModelTable
-from parwri.modelling.synthetic import check_target
 from parwri.parallel.comm import Comm, Sharing, led_by_root, unshared
 from parwri.survey.gathers import Spectra
 from parwri.survey.geometry import Survey
@@ -225,7 +225,9 @@ def _draw(title: str, found: Overview, target: Path) -> None:
 
     spectrum = found.frequency, found.level, found.noise, found.silent
     levels = found.shots, found.receivers
-    survey_figure(title, found.survey, found.left_out, spectrum, levels).savefig(target, dpi=100)
+    figure = survey_figure(title, found.survey, found.left_out, spectrum, levels)
+    with replacing(target) as temporary:
+        figure.savefig(temporary, dpi=100)
 
 
 def describe_survey(

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from parwri.errors import InputError
 from parwri.inputs.problem import prepare
+from parwri.io.atomic import check_target, replacing
 from parwri.job.load import check_settings, data_table
 from parwri.job.schema import Job
-from parwri.modelling.synthetic import check_target
 from parwri.parallel.comm import Comm
 from parwri.start.draft import Draft
 from parwri.start.picks_alone import propose_for_picks
@@ -43,12 +43,20 @@ def command(arguments: Namespace, world: Comm) -> None:
 
 def _write(draft: Draft, target: Path) -> None:
     text, paths = draft.text(target), [file.beside(target) for file in draft.files]
+    try:
+        content = text.encode()
+    except UnicodeEncodeError:
+        raise InputError(
+            "a job file is UTF-8, and cannot name files whose names are not. Rename them, or put "
+            "the job in their folder"
+        ) from None
     for path in paths:
         check_target(path, (path.suffix,))
     for file, path in zip(draft.files, paths, strict=True):
-        file.write(path)
-    with target.open("x", encoding="utf-8") as job:
-        job.write(text)
+        with replacing(path) as partial:
+            file.write(partial)
+    with replacing(target) as partial:
+        partial.write_bytes(content)
     comments = draft.comments(target)
     print(*(text for text in comments if text.startswith(("Guessed", "Assumed"))), sep="\n")
     for warning in draft.warnings:

@@ -12,13 +12,13 @@ from parwri.inputs.naming import StationLookup
 from parwri.inputs.pick_tables import pick_table
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import blocks
+from parwri.io.atomic import check_folder, check_target, replacing
 from parwri.io.models.formats import holds_traces
 from parwri.io.native.hdf5 import stored_job
 from parwri.io.native.result import read_result, result_file
 from parwri.io.traces.blocks import TraceBlock
 from parwri.io.traces.formats import open_traces
 from parwri.job.data import ColumnFile
-from parwri.modelling.synthetic import check_target
 from parwri.parallel.comm import Comm
 from parwri.plot.figures import write_figures
 from parwri.plot.survey import GatherPanel, gather_figure, wiggle_figure
@@ -68,7 +68,8 @@ def draw_shot(path: Path, shot: int, picks: Path | None, target: Path) -> None:
         marks = np.array([receivers + 1, table["time"]])[:, shots == shot - 1]
         for line in table.warnings:
             print(line)
-    wiggle_figure(f"{path.name}, shot {shot}", traces, marks).savefig(target, dpi=100)
+    with replacing(target) as partial:
+        wiggle_figure(f"{path.name}, shot {shot}", traces, marks).savefig(partial, dpi=100)
 
 
 def command(arguments: Namespace) -> None:
@@ -83,11 +84,12 @@ def command(arguments: Namespace) -> None:
             draw_shot(paths[0], arguments.shot, arguments.picks, target)
         else:
             gathers = [_read_gather(path, arguments.shot, arguments.dt) for path in paths]
-            gather_figure(gathers).savefig(target, dpi=100)
+            with replacing(target) as partial:
+                gather_figure(gathers).savefig(partial, dpi=100)
         written = [target]
     elif len(paths) == 1:
         result, folder = read_result(paths[0]), arguments.output or paths[0].parent
-        folder.mkdir(parents=True, exist_ok=True)
+        check_folder(folder)
         written = write_figures(result, folder)
         pictures = {path.stem: path.read_bytes() for path in written}
         written.append(write_page(folder, result, stored_job(paths[0]), pictures))

@@ -14,11 +14,11 @@ from parwri.errors import InputError
 from parwri.inputs.finished import open_finished
 from parwri.inputs.problem import Problem, prepare
 from parwri.inputs.traces.geometry import Recording
+from parwri.io.atomic import check_target, replacing
 from parwri.io.models.hdf5 import write_gathers
 from parwri.io.models.stored import Labels
 from parwri.io.traces.blocks import SUFFIXES
 from parwri.io.traces.write import check_copy
-from parwri.modelling.synthetic import check_target
 from parwri.parallel.comm import Comm, Sharing, led_by_root
 from parwri.planning.cluster import assemble
 from parwri.products import prediction as traces
@@ -117,7 +117,8 @@ def _write_image(arguments: Namespace, problem: Problem, finished: Finished, fou
         from parwri.plot.figures import image_figure, save
 
         figure = image_figure(finished.result, found.stack, found.gathers, found.offsets)
-        save(figure, arguments.figure)
+        with replacing(arguments.figure) as partial:
+            save(figure, partial)
 
 
 def image(arguments: Namespace, world: Comm) -> None:

@@ -18,8 +18,9 @@ from parwri.earth.mesh import Mesh
 from parwri.errors import DISTRUST, Faults, InputError
 from parwri.first_breaks.traveltimes import Ground
 from parwri.inputs.interfaces import read_density
-from parwri.inputs.models.load import load, model_shape, names_a_log, open_file
+from parwri.inputs.models.load import COPIES, load, model_shape, names_a_log, open_file
 from parwri.inputs.models.quantities import Quantity
+from parwri.io.models.stored import fits_in_memory
 from parwri.job.model import ArrayModel, ModelTable
 from parwri.job.schema import Job
 from parwri.physics.acoustic.equation import Thomsen
@@ -209,6 +210,8 @@ def job_grid(job: Job, faults: Faults) -> Grid | None:
         faults.add("grid", f"{shape} nodes: each axis needs at least 3")
     elif np.prod(shape, dtype=float) >= 2**31:
         faults.add("grid", f"{shape} nodes are more than 32-bit indices can number")
+    elif not fits_in_memory(shape, COPIES):
+        faults.add("grid", f"models of {shape} nodes do not fit in this machine's memory")
     else:
         return Grid(shape, spacing, origin)
     return None

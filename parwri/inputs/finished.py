@@ -17,6 +17,7 @@ from parwri.io.native.result import read_result
 from parwri.job.model import ArrayModel
 from parwri.job.schema import INHERITED, Job
 from parwri.job.stage import Stage
+from parwri.misfits.wavelet import WaveletEstimation
 from parwri.result import Result
 
 # The job's keys that a result holds as arrays, so that no model file is needed again.
@@ -107,10 +108,42 @@ def _on_map(job: Job, frame: MapFrame | None, faults: Faults) -> dict[str, Any]:
     return keys
 
 
-def _notes(job: Job, baseline: Job, result: Result) -> list[str]:
+def _overruled(job: Job, monitor: Job) -> list[str]:
+    """Name the keys that the `job` states, and that have another value in the `monitor`'s."""
+    keys = [("grid", "pml"), ("survey", "point_sources")]
+    keys += [("model", "law"), ("model", "reference_frequency")]
+    found = []
+    for table, key in keys:
+        own, used = getattr(job, table), getattr(monitor, table)
+        if key in own.model_fields_set and getattr(own, key) not in (None, getattr(used, key)):
+            found.append(f"`{table}.{key}`")
+    return found + ["`grid.surface`"] * (job.grid.surface is not None and not monitor.grid.surface)
+
+
+def alike_wavelets(
+    baseline: WaveletEstimation, monitor: WaveletEstimation, notes: list[str]
+) -> tuple[WaveletEstimation, WaveletEstimation]:
+    """Estimate as much of one survey's wavelet as of the other's, so that both err alike."""
+    if baseline.unknown == monitor.unknown:
+        return baseline, monitor
+    each = "each" in (baseline.unknown, monitor.unknown)
+    notes.append(
+        f"`survey.wavelet`: {'a wavelet for each shot' if each else 'the wavelet'} is estimated in "
+        "both surveys, since one of their jobs asks for that"
+    )
+    both = WaveletEstimation("each" if each else "shared")
+    return both, both
+
+
+def _notes(job: Job, monitor: Job, baseline: Job, result: Result) -> list[str]:
     notes = [f"time-lapse: the start and the physics are those of {job.model.baseline}"]
-    if stated := [f"`model.{key}`" for key in INHERITED if getattr(job.model, key) is not None]:
+    stated = [f"`model.{key}`" for key in INHERITED if getattr(job.model, key) is not None]
+    if stated := stated + ["`grid.surface`"] * (job.grid.surface is not None):
         notes.append(f"they replace {', '.join(stated)}")
+    if ignored := _overruled(job, monitor):
+        notes.append(
+            f"warning: {', '.join(ignored)}: not as in the baseline, whose values are used"
+        )
     if any(stage.batch for stage in job.stage):
         notes.append("a change needs the whole band at once, so each stage is one batch")
     unlike = [key for key in _PROCESSING if getattr(job.data, key) != getattr(baseline.data, key)]
@@ -145,7 +178,8 @@ def monitor_job(job: Job, baseline: Job, result: Result, faults: Faults) -> tupl
         "stage": [stage.model_copy(update={"batch": None, "overlap": 0}) for stage in job.stage],
     }
     faults.raise_any()
-    return job.model_copy(update=tables), _notes(job, baseline, result)
+    monitor = job.model_copy(update=tables)
+    return monitor, _notes(job, monitor, baseline, result)
 
 
 def with_changing_water(earth: Earth) -> Earth:

@@ -17,7 +17,7 @@ from parwri.first_breaks.picks import Picks
 from parwri.inputs import survey as surveys
 from parwri.inputs.dataset import Baseline, Dataset, Source
 from parwri.inputs.earth import Earth, build_earth, job_grid
-from parwri.inputs.finished import monitor_job, open_finished, with_changing_water
+from parwri.inputs.finished import alike_wavelets, monitor_job, open_finished, with_changing_water
 from parwri.inputs.interfaces import (
     likely_floor,
     marine_warnings,
@@ -368,11 +368,14 @@ def _monitor(job: Job, name: str, source: Source, faults: Faults, sharing: Shari
     job, notes = monitor_job(job, old.job, result, faults)
     new = _build(job, name, True, source, faults, sharing)
     delay = float(result.arrays.get("tomography/delay", 0.0))
-    triggers = result.arrays.get("tomography/triggers")
-    baseline = Baseline(
-        replace(old.dataset, pick_delay=delay, triggers=triggers), old.earth, result
+    signatures = alike_wavelets(old.signature, new.signature, notes)
+    # Any windows lie on the same samples in both surveys, so no shot's own trigger moves them.
+    first, dataset = (
+        replace(each.dataset, signature=signature, pick_delay=delay)
+        for each, signature in zip((old, new), signatures, strict=True)
     )
-    earth, dataset = with_changing_water(new.earth), replace(new.dataset, pick_delay=delay)
+    baseline = Baseline(first, old.earth, result)
+    earth = with_changing_water(new.earth)
     return replace(new, earth=earth, dataset=dataset, notes=notes + new.notes, baseline=baseline)
 
 

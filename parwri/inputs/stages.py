@@ -27,6 +27,7 @@ from parwri.survey.geometry import Survey
 from parwri.survey.wavelet import Sampled, Wavelet
 
 FEWEST_POINTS = 3.5  # for each wavelength; the stencil's phase error is then 0.5%
+_LONG_WAVE, _LONGEST_WAVE = 2.0, 1e4  # in lengths of the grid: to warn of, and to refuse
 _FEW_POINTS, _FEW_FOR_SHEAR = 4.5, 2.0
 
 
@@ -184,6 +185,44 @@ def stage_limits(stage: Stage, earth: Earth, opening: Medium) -> Limits:
     return replace(limits, sets=sets.Intersection([*members, sets.bounds(*limits.velocity)]))
 
 
+def stage_models(stage: Stage, grid: Grid) -> list[Real]:
+    """Load the models that a stage's constraints and priors name."""
+    maps = [table.map for table in (stage.tv, stage.alpha_tv, stage.bregman) if table is not None]
+    limits = []
+    for table in stage.constraints:
+        if isinstance(table, spec.Bounds):
+            limits += [table.min, table.max]
+        elif isinstance(table, spec.Subspace):
+            maps += table.basis
+    found = [load(model, grid, "velocity") for model in limits if model is not None]
+    return found + [load(model, grid, "number") for model in maps if model is not None]
+
+
+def require_waves(grid: Grid, speed: float, frequency: float, damping: float = 0.0) -> float:
+    """Refuse an absurdly low frequency (Hz). Return its wavelength in lengths of the grid."""
+    wavelength = speed / math.hypot(frequency, damping / (2 * np.pi))
+    length = float(np.subtract(grid.end, grid.origin).max())
+    if wavelength > _LONGEST_WAVE * length:
+        raise InputError(
+            f"{frequency:g} Hz has a wavelength of {wavelength:.3g} m, and the grid is only "
+            f"{length:.3g} m long. Frequencies are in Hz, and lengths in m"
+        )
+    return wavelength / length
+
+
+def _check_lowest(job: Job, earth: Earth, faults: Faults, notes: list[str]) -> None:
+    slowest, lengths = float(earth.start.slowest.min()), []
+    for batch in batches(job.stage):
+        with faults.at(f"stage[{batch.stage}].frequencies"):
+            for frequency in batch.frequencies:
+                lengths.append(require_waves(earth.grid, slowest, frequency, batch.damping))
+    if lengths and min(lengths) > _LONG_WAVE:
+        notes.append(
+            f"warning: even the job's shortest wavelength is {min(lengths):.3g} times as long as "
+            "the grid, so it can resolve nothing. Are the frequencies in kHz? They must be in Hz"
+        )
+
+
 def points_per_wavelength(grid: Grid, speed: float, frequency: float) -> float:
     return speed / frequency / max(grid.spacing)
 
@@ -212,6 +251,7 @@ def _too_coarse_for_shear(earth: Earth, frequency: float) -> list[str]:
 def check_resolution(
     job: Job, earth: Earth, modelled: bool, faults: Faults, notes: list[str]
 ) -> None:
+    _check_lowest(job, earth, faults, notes)
     slowest = float(earth.start.velocity.min())
     if modelled and earth.true is not None:
         slowest = min(slowest, float(earth.true.velocity.min()) * job.synthetic.refine)

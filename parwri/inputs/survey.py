@@ -1,5 +1,6 @@
 """Build the positions, arrays and fibre of the job's [survey] table, and check a survey."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ from parwri.survey.geometry import Survey
 from parwri.survey.sensors import STRAINS, Fibre, Kind, Sensor, StationArray
 
 _MOST_TRACES = 2**31 - 1  # traces are indexed by 32-bit numbers
+_MOST_STATIONS = 20_000_000  # of a carpet. The largest surveys have a few million.
 
 
 def positions(table: spec.Positions, names: str, off_line: bool = False) -> Real:
@@ -32,6 +34,8 @@ def positions(table: spec.Positions, names: str, off_line: bool = False) -> Real
         raise InputError("`y` needs a 3D grid, with `grid.dy`, or `survey.point_sources = true`")
     axes = [np.array(getattr(table, name) or table.depth) for name in names]
     if table.carpet:
+        if (count := math.prod(map(len, axes))) > _MOST_STATIONS:
+            raise InputError(f"a carpet of {count:.3g} stations is too large")
         axes = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
     if len({len(axis) for axis in axes} - {1}) > 1:
         lengths = [f"{len(axis)} {name}" for name, axis in zip(names, axes, strict=True)]

@@ -70,15 +70,21 @@ def trace_weights(file: ColumnFile, naming: StationLookup) -> Real:
     return weights / (weights.max(initial=0) or 1)
 
 
-def _excluded_shots(exclude: Exclude, naming: StationLookup) -> Index:
-    """Return parwri's numbers, from 1, of the excluded shots."""
-    if not exclude.records:
-        return np.array(exclude.shots, int)
-    found = naming.by_record(np.array(exclude.records))
-    if (found < 0).any():
-        number = exclude.records[np.argmax(found < 0)]
-        raise InputError(f"record {number} is not that of one shot with live traces")
-    return np.append(exclude.shots, found + 1)
+def _of_field_numbers(exclude: Exclude, naming: StationLookup) -> Index:
+    """Return the survey's traces that only excluded records and channels have recorded."""
+    if not (exclude.records or exclude.channels):
+        return np.zeros(0, int)
+    if (source := naming.recording) is None:
+        raise InputError("only shot records have numbers for records and channels")
+    records = source.numbers[source.record]
+    for name, own, listed in (
+        ("record", source.numbers, exclude.records),
+        ("channel", source.channel, exclude.channels),
+    ):
+        if len(lacking := np.setdiff1d(listed, own)):
+            raise InputError(f"no trace has the {name} {lacking[0]}")
+    unwanted = np.isin(records, exclude.records) | np.isin(source.channel, exclude.channels)
+    return source.trace[unwanted & (source.trace >= 0)]
 
 
 def apply_exclusions(naming: StationLookup, options: DataTable, grid: Grid) -> Survey:
@@ -88,7 +94,7 @@ def apply_exclusions(naming: StationLookup, options: DataTable, grid: Grid) -> S
     if max(0, *exclude.shots, *shots, 0) > ns or max(0, *exclude.receivers, *receivers, 0) > nr:
         raise InputError(f"there are only {ns} shots and {nr} receivers")
     used = [
-        ~np.isin(1 + np.arange(ns), _excluded_shots(exclude, naming)),
+        ~np.isin(1 + np.arange(ns), exclude.shots),
         ~np.isin(1 + np.arange(nr), exclude.receivers),
     ]
     if exclude.outside and survey.sources.shape[1] == grid.ndim:
@@ -98,8 +104,7 @@ def apply_exclusions(naming: StationLookup, options: DataTable, grid: Grid) -> S
         kept = survey.each(lambda some: used[0][some.shot] & used[1][some.receiver])
     named = survey.find(shots - 1, receivers - 1)
     kept[named[named >= 0]] = False
-    for channel in exclude.channels:
-        kept &= naming.of_channels(np.array([channel])) < 0
+    kept[_of_field_numbers(exclude, naming)] = False
     if options.weights is not None:
         weights = trace_weights(options.weights, naming)
         survey, kept = replace(survey, weights=weights), kept & (weights > 0)

@@ -73,6 +73,7 @@ def _well(
     if quantity == "vs":
         name, curve = f"{name} (Vs)", None
     log = read_log(Path(table.log), quantity, curve, along_hole=table.path is not None)
+    notes += log.warnings
     cell = grid.spacing[0]
     velocity = log_values(table.log, log, "velocity", table.unit, cell)
     along, corners = _corners(table, frame, grid.ndim, log.depth, notes)

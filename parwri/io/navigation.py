@@ -1,8 +1,8 @@
 """Read navigation files in the 80-column formats UKOOA P1/90 and SEG SPS.
 
 P1/90 lists each shot point's source (S), and then its receiver groups (R), three to a line. SPS, in
-revisions 0 and 2.1, lists source points (S), receiver points (R) and relations (X). Each position
-is returned as (water depth, z, northing, easting) in m.
+revisions 0 and 2.1, lists source points (S), receiver points (R) and relations (X). Lengths are
+returned in m, with NaN for a blank field.
 """
 
 import math
@@ -11,6 +11,8 @@ import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from parwri.errors import InputError
 from parwri.io.text.cells import read_text
@@ -39,25 +41,31 @@ class Card:
             raise self.fault(f'"{text}" in columns {span[0]} to {span[1]} is no {name}')
         return float(text)
 
-    def coordinate(self, span: Span, name: str) -> float:
-        """Parse a coordinate, refusing one that may be shifted or have an implied decimal point."""
+    def coordinate(self, span: Span, name: str, whole: bool = False) -> float:
+        """Parse a coordinate, refusing one that may be shifted or have an implied decimal point.
+
+        With `whole`, the format has no decimals.
+        """
         value = self.number(span, name)
         field = self.text[span[0] - 1 : span[1]].ljust(1 + span[1] - span[0])
-        if "." not in field or field.endswith(" "):
+        if not (whole or "." in field) or field.endswith(" "):
+            point = "" if whole else ", with a point"
             raise self.fault(
-                f'the {name} "{field}" must fill columns {span[0]} to {span[1]}, with a point'
+                f'the {name} "{field}" must fill columns {span[0]} to {span[1]}{point}'
             )
         return value
 
-    def metres(self) -> float:
-        """Return, in metres, the length unit that this header card gives by a factor or a name."""
+    def metres(self) -> float | None:
+        """Return, in metres, the unit that this header card gives by a factor or a name, if any."""
         words = self.text[32:].lower()
         factors = [float(x) for x in re.findall(r"[0-9]*\.[0-9]+", words)]
         if factors and 0 < factors[-1] < math.inf:
             return factors[-1]
-        if "feet" in words or "foot" in words or re.search(r"\bft\b", words):
+        if re.search(r"feet|foot|(?<![a-z])(us)?ft(us)?(?![a-z])", words):
             return 1200 / 3937 if re.search("us|survey|american", words) else 0.3048
-        if re.search(r"met[er]|^[\s1]*(m|n/a)?[\s;]*$", words):
+        if re.fullmatch(r"\s*(n/a)?[\s;]*", words):
+            return None
+        if re.search(r"met[er]|^[\s1]*m?[\s;]*$", words):
             return 1.0
         raise self.fault(f'the unit "{words.strip()}" is unknown')
 
@@ -70,20 +78,29 @@ def read_cards(path: Path) -> list[Card]:
 
 @dataclass
 class ShotPoint:
-    """This holds one P1/90 shot and its receiver groups, with NaN for what the file omits."""
+    """This holds one P1/90 shot and its groups, at (water depth, z, northing, easting)."""
 
     number: float
     source: tuple[float, ...]
     groups: list[Group] = field(default_factory=list)
 
-    @property
-    def channels(self) -> dict[int, tuple[float, ...]]:
-        """Return positions by channel, renumbered if the streamers repeat their group numbers."""
-        numbered = {number: row for _, number, row in self.groups}
-        if len(numbered) == len(self.groups):
-            return numbered
-        ordered = sorted(self.groups, key=lambda group: group[:2])
-        return {channel: row for channel, (_, _, row) in enumerate(ordered, 1)}
+
+def channels_before(shots: list[ShotPoint]) -> dict[str, int]:
+    """Return what to add to each streamer's group numbers to get the channels.
+
+    Where streamers count anew, the channels run on through all. Their lengths come from the whole
+    line, so that a group which one shot lacks moves no other.
+    """
+    named = {group[:2] for shot in shots for group in shot.groups}
+    numbers = {number for _, number in named}
+    cables = sorted({cable for cable, _ in named})
+    if len(numbers) == len(named):
+        return dict.fromkeys(cables, 0)
+    before, count = {}, 0
+    for cable in cables:
+        before[cable] = count + 1 - min(numbers)
+        count = before[cable] + max(number for own, number in named if own == cable)
+    return before
 
 
 def is_p190(cards: list[Card]) -> bool:
@@ -100,26 +117,27 @@ def _groups(card: Card, unit: float, height: float) -> list[Group]:
     groups: list[Group] = []
     for at in (2, 28, 54):
         if card.cut((at, at + 25)):
-            east = card.coordinate((at + 4, at + 12), "easting")
-            north = card.coordinate((at + 13, at + 21), "northing")
+            east = card.coordinate((at + 4, at + 12), "easting", whole=unit != 1)
+            north = card.coordinate((at + 13, at + 21), "northing", whole=unit != 1)
             depth = abs(card.number((at + 22, at + 25), "depth", math.nan))
             row = math.nan, height * depth, unit * north, unit * east
             groups.append((card.cut((80, 80)), int(card.number((at, at + 3), "group")), row))
     return groups
 
 
-def read_shot_points(cards: list[Card]) -> list[ShotPoint]:
+def read_shot_points(cards: list[Card], unit: float) -> list[ShotPoint]:
+    """Read a P1/90 file, whose lengths are in this `unit` (m) unless its header names others."""
     shots: list[ShotPoint] = []
     named: set[tuple[str, int]] = set()  # the groups of the latest shot
-    unit = height = 1.0
+    height = unit
     for card in cards:
         if card.text.startswith("H2000"):
-            unit = card.metres()
+            unit = card.metres() or unit
         elif card.text.startswith("H2001"):
-            height = card.metres()
+            height = card.metres() or height
         elif card.text[0] == "S":
-            east = card.coordinate((47, 55), "easting")
-            north = card.coordinate((56, 64), "northing")
+            east = card.coordinate((47, 55), "easting", whole=unit != 1)
+            north = card.coordinate((56, 64), "northing", whole=unit != 1)
             water = abs(card.number((65, 70), "water depth", math.nan))
             row = height * water, math.nan, unit * north, unit * east
             shots.append(ShotPoint(card.number((20, 25), "shot point"), row))
@@ -191,7 +209,7 @@ class Relation(NamedTuple):
 
 @dataclass
 class Sps:
-    """This holds the positions and the relations that a survey's SPS files give."""
+    """This holds the relations, and points at (water depth, depth, elevation, north, east)."""
 
     sources: dict[SpsPoint, tuple[float, ...]] = field(default_factory=dict)
     receivers: dict[SpsPoint, tuple[float, ...]] = field(default_factory=dict)
@@ -240,24 +258,40 @@ def _relation(card: Card, columns: _Columns) -> Relation:
     )
 
 
-def add_cards(sps: Sps, cards: list[Card]) -> None:
-    """Add the points and the relations of one SPS file to `sps`."""
-    columns, unit = _revision(cards), 1.0
-    for card in cards:
-        kind = card.text[0]
-        if card.text.startswith("H20") and card.cut((33, 80)).strip(";"):
-            if card.text[3] == "1" or not re.search("N/A", card.text):
-                unit = card.metres()
-        elif kind == "X":
-            sps.relations.append(_relation(card, columns))
-        elif kind in "SR":
-            depth, water = (card.number(span, "depth", 0) for span in columns.depths)
-            z = depth - card.number((66, 71), "elevation", 0)
-            east = card.coordinate((47, 55), "easting")
-            north = card.coordinate((56, 65), "northing")
-            row = tuple(unit * x for x in (math.fabs(water), z, north, east))
-            points = sps.sources if kind == "S" else sps.receivers
-            if points.setdefault(_point(card, *columns.point), row) != row:
-                raise card.fault("this point has been given before, at another place")
-        elif kind not in "HC" and not card.text.startswith("EOF"):
-            raise card.fault("an SPS line begins with H, S, R, X or C")
+def _sps_unit(cards: list[Card]) -> float | None:
+    """Return the unit (m) that the header gives: by its factor (H201), or else its name (H20)."""
+    named = next((card for card in cards if card.text.startswith("H20 ")), None)
+    card = next((card for card in cards if card.text.startswith("H201")), None)
+    if card is None or (factor := card.metres()) is None:
+        return None if named is None else named.metres()
+    if named is not None and factor == 1 and re.search("(?i)feet|foot", named.text[32:]):
+        raise card.fault(f"the factor to metres is 1, and line {named.line} says feet: mend one")
+    return factor
+
+
+def _add_point(sps: Sps, card: Card, columns: _Columns, unit: float) -> None:
+    depth, water = (card.number(span, "depth", math.nan) for span in columns.depths)
+    elevation = card.number((66, 71), "elevation", math.nan)
+    east = card.coordinate((47, 55), "easting", whole=unit != 1)
+    north = card.coordinate((56, 65), "northing", whole=unit != 1)
+    row = tuple(unit * x for x in (math.fabs(water), depth, elevation, north, east))
+    points = sps.sources if card.text[0] == "S" else sps.receivers
+    first = points.setdefault(_point(card, *columns.point), row)
+    if first is not row and not np.array_equal(first, row, equal_nan=True):
+        raise card.fault("this point has been given before, at another place")
+
+
+def read_sps(files: list[list[Card]], unit: float) -> Sps:
+    """Read a survey's SPS files. One that names no unit has the others', or else this `unit`."""
+    sps, units = Sps(), [_sps_unit(cards) for cards in files]
+    usual = next(filter(None, units), unit)
+    for cards, own in zip(files, units, strict=True):
+        columns = _revision(cards)
+        for card in cards:
+            if card.text[0] == "X":
+                sps.relations.append(_relation(card, columns))
+            elif card.text[0] in "SR":
+                _add_point(sps, card, columns, own or usual)
+            elif card.text[0] not in "HC" and not card.text.startswith("EOF"):
+                raise card.fault("an SPS line begins with H, S, R, X or C")
+    return sps

@@ -12,6 +12,7 @@ from parwri.io.models.formats import holds_traces
 from parwri.io.models.plain import is_npy, open_npy
 from parwri.io.text.cells import Heading, read_head, words_of
 from parwri.io.text.tables import Cells, Columns, check_rows, factor, find_cells, unit_warnings
+from parwri.io.traces.blocks import IGNORED_TIMES
 from parwri.io.traces.formats import open_traces
 from parwri.units import SECONDS
 
@@ -43,7 +44,13 @@ def _from_traces(path: Path, dt: float | None) -> Waveforms:
     records = traces.field("fldr").astype(float)
     shots = _named(path, "record", records) if len(set(records)) == file.count > 1 else None
     times = delays[0] + intervals[0] * np.arange(file.samples)
-    return Waveforms(times, traces.amplitudes().T, shots)
+    warnings = [
+        f"warning: {path}: the wavelet's {meaning} (`{name}`) is {traces.field(name)[0]} ms, and "
+        "is ignored. A wavelet at the wrong time biases the velocities: put any shift into `delrt`"
+        for name, meaning in IGNORED_TIMES.items()
+        if traces.field(name).any()
+    ]
+    return Waveforms(times, traces.amplitudes().T, shots, warnings)
 
 
 def from_array(table: Real, timed: bool, each: bool) -> Waveforms:

@@ -51,12 +51,19 @@ class Table(BaseModel):
 
 
 def _resolve(text: str, info: ValidationInfo) -> str:
-    """Expand ~ and $VARIABLES, and make the path absolute from the job file's folder."""
+    """Expand ~ and $VARIABLES, and make the path absolute from the job file's folder.
+
+    A file or folder that has a $ in its own name is taken as it is.
+    """
+    folder = Path((info.context or {}).get("folder", "."))
+    literal = Path(os.path.expanduser(text))  # noqa: PTH111 (never raises)
+    named = [part for part in (literal, *literal.parents) if "$" in part.name]
+    if named and os.path.lexists(folder / named[0]):
+        return str((folder / literal).absolute())
     expanded = os.path.expandvars(text)
     if not expanded:
         raise ValueError("the path is empty")
-    folder = Path((info.context or {}).get("folder", "."))
-    path = (folder / os.path.expanduser(expanded)).absolute()  # noqa: PTH111 (never raises)
+    path = (folder / os.path.expanduser(expanded)).absolute()  # noqa: PTH111
     if "$" in expanded and not path.exists():
         raise ValueError(f"{text} names an environment variable that is not set")
     return str(path)

@@ -226,4 +226,4 @@ def stored(job: Job) -> str:
         full["grid"].pop("surface", None)
     if not job.well:
         del full["well"]
-    return json.dumps(full, ensure_ascii=False, separators=(",", ":"))
+    return json.dumps(full, separators=(",", ":"))

@@ -12,6 +12,7 @@ from parwri.job.survey import SurveyTable, WaveletSpec
 
 LawName = Literal["kolsky-futterman", "sls"]
 _VpVs = Annotated[Number, Field(gt=1.155)]  # Less would be a negative bulk modulus.
+_MOST_BATCHES, _MOST_FREQUENCIES = 2000, 10_000  # Only a slip of the pen asks for more.
 # The models that a time-lapse job takes from its baseline.
 INHERITED = ("start", "start_alpha", "density", "sea_floor", "water_velocity", "epsilon", "delta")
 
@@ -56,7 +57,7 @@ class GridTable(Table):
     z0: Number = 0.0
     free_surface: Flag = False
     surface: Topography | None = None
-    pml: Annotated[Count, Field(ge=4)] | None = None
+    pml: Annotated[Count, Field(ge=4, le=1000)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -119,7 +120,7 @@ class Models(Table):
 class Synthetic(Table):
     """This says how synthetic data are modelled from `model.true`."""
 
-    refine: Count = 1
+    refine: Annotated[Count, Field(le=100)] = 1
     snr: Number | None = None  # dB
     seed: Whole = 0
     wavelet: WaveletSpec | None = None
@@ -175,6 +176,16 @@ class Job(Table):
     def _consistent(self) -> Self:
         if any(stage.method == "tomography" for stage in self.stage[1:]):
             raise ValueError('only the first stage can have method "tomography"')
+        if (count := sum(stage.batch_count for stage in self.stage)) > _MOST_BATCHES:
+            raise ValueError(
+                f"the stages make {count} batches, and a run takes at most {_MOST_BATCHES}: lower "
+                "`passes`, or list fewer `frequencies`"
+            )
+        if (count := sum(len(stage.frequencies) for stage in self.stage)) > _MOST_FREQUENCIES:
+            raise ValueError(
+                f"the stages list {count} `frequencies`, and a run takes at most "
+                f"{_MOST_FREQUENCIES}"
+            )
         if self.survey.point_sources and self.data.spreading is not None:
             raise ValueError(
                 "`data.spreading` turns the traces into a line source's, so leave out either that "

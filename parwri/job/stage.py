@@ -188,6 +188,12 @@ class Stage(Table):
     bregman: BregmanTable | None = None
 
     @property
+    def batch_count(self) -> int:
+        size = self.batch or max(len(self.frequencies), 1)
+        groups = math.ceil(max(len(self.frequencies) - self.overlap, 1) / (size - self.overlap))
+        return groups * len(self.time_damping or [0.0]) * self.passes
+
+    @property
     def inverts_attenuation(self) -> bool:
         return "attenuation" in self.invert or "complex" in self.invert
 

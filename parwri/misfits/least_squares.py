@@ -28,12 +28,14 @@ class Weighting:
     measures_noise: whether it measures the noise, as it always does with the covariance.
     noise: a stated level ‖noise‖/‖d‖.
     balance: whether each frequency counts alike.
+    phases: whether every prediction takes the data's amplitudes, so that its phases alone count.
     """
 
     by_covariance: bool = False
     measures_noise: bool = False
     noise: float | None = None
     balance: bool = True
+    phases: bool = False
 
 
 class Scores(NamedTuple):
@@ -82,7 +84,7 @@ class _Term:
     scale = plain_scale = 1.0
 
     def __init__(self, freq: FrequencySlice, jacobian: Jacobian, weighting: Weighting) -> None:
-        self.freq = freq
+        self.freq, self._phases = freq, weighting.phases
         self.calibration: Calibration | None = None
         modes, penalty = Modes.none(freq.survey, freq.spectra.own), 1.0
         weight, robust = freq.far * freq.weight, freq.misfit in RULES
@@ -110,7 +112,9 @@ class _Term:
         """
         freq, covariance = self.freq, self.covariance
         share, own = fitted.mean(), fitted[freq.spectra.own]
-        unit = (unit + freq.correction) * freq.far
+        unit = modelled = (unit + freq.correction) * freq.far
+        if self._phases:
+            unit = np.abs(freq.data) * np.exp(1j * np.angle(modelled)) * freq.far
         if freq.signature.estimated:
             weighted = covariance.weighted(unit)
             if freq.signature.unknown != "each":
@@ -127,7 +131,11 @@ class _Term:
             self.plain_scale * energy(residual),
         ]
         strengths = -2 * self.scale / share * own * freq.wavelet.conj()
-        return np.array(scores), strengths[freq.local.shot] * weighted
+        slope = strengths[freq.local.shot] * weighted
+        if self._phases:  # Only Im(δu/u) acts, and it turns the prediction.
+            power = np.abs(modelled) ** 2 + _TINY
+            slope = 1j * modelled / power * (unit.conj() * slope).imag
+        return np.array(scores), slope
 
 
 class _Summary(NamedTuple):

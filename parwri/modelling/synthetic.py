@@ -10,7 +10,7 @@ import numpy as np
 from parwri.arrays import Array, Complex, Real, energy
 from parwri.earth.elements import AnyMesh
 from parwri.earth.mesh import Mesh
-from parwri.errors import Faults, InputError, RunError
+from parwri.errors import Faults, InputError
 from parwri.first_breaks.traveltimes import Traveltimes
 from parwri.inputs.dataset import Dataset
 from parwri.inputs.earth import Earth
@@ -19,9 +19,10 @@ from parwri.inputs.stages import require_points
 from parwri.inputs.traces.editing import live_traces, name_stations
 from parwri.inputs.traces.geometry import Recording
 from parwri.inputs.traces.spectra import read_spectra, read_stored
+from parwri.io.atomic import check_target
 from parwri.io.native.data import write_data
 from parwri.io.traces.blocks import SUFFIXES
-from parwri.io.traces.write import check_sampling, write_traces
+from parwri.io.traces.write import check_sampling, sampling_warnings, write_traces
 from parwri.job.load import stored
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.parallel.comm import Comm
@@ -32,6 +33,7 @@ from parwri.survey.gathers import Spectra
 from parwri.survey.records import Records, ramp, to_traces
 from parwri.survey.wavelet import Impulse, Ricker, Sampled
 
+_LARGEST = 1e60  # of a spectrum's values. Misfits and their statistics take its fourth power.
 _INTERVALS = (4e-3, 2e-3, 1e-3, 5e-4, 1e-4, 1e-5)  # s
 _WRAP = 50.0  # what arrives a period late is damped by this factor
 _SILENT = 1e-3  # of the wavelet's peak amplitude
@@ -205,17 +207,6 @@ def as_list(dataset: Dataset) -> bool:
     return not suits_a_table(survey.shape, survey.count)
 
 
-def check_target(path: Path, suffixes: tuple[str, ...]) -> None:
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: the name must end in {', '.join(suffixes)}")
-    if path.exists():
-        raise InputError(f"{path} exists, and is not overwritten")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-
-
 def write_modelled(problem: Problem, world: Comm, path: Path, log: Log) -> None:
     dataset, earth = problem.dataset, problem.earth
     world.on_root(lambda: check_target(path, (".h5", ".hdf5", *SUFFIXES)))
@@ -223,7 +214,7 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Log) -> None:
         sampling, faults = trace_sampling(dataset, earth), Faults()
         with world.sharing_errors():
             with faults.at(f"{problem.name}: synthetic"):
-                check_sampling(sampling.dt, sampling.samples)
+                check_sampling(sampling.dt, sampling.samples, path)
             faults.raise_any()
         log(
             f"modelling {sampling.samples} samples at {sampling.dt:g} s, "
@@ -235,18 +226,16 @@ def write_modelled(problem: Problem, world: Comm, path: Path, log: Log) -> None:
         spectra = simulate_spectra(problem, world).whole_on_root()
 
     def write() -> None:
-        try:
-            if traces:
-                order = dataset.synthetic.byte_order
-                moved = write_traces(path, problem.survey, sampling.dt, shots, earth.floor, order)
-                if moved > 0.01 * min(earth.grid.spacing):
-                    log(f"warning: the headers round positions by up to {moved:.2g} m")
-            else:
-                assert spectra is not None
-                job = stored(problem.job)
-                write_data(path, spectra, job, as_list(dataset), earth.point_sources)
-        except OSError as error:
-            raise RunError(f"cannot write {path}: {error}") from None
+        if traces:
+            order = dataset.synthetic.byte_order
+            moved = write_traces(path, problem.survey, sampling.dt, shots, earth.floor, order)
+            if moved > 0.01 * min(earth.grid.spacing):
+                log(f"warning: the headers round positions by up to {moved:.2g} m")
+            for warning in sampling_warnings(sampling.dt, sampling.samples):
+                log(f"warning: {warning}")
+        else:
+            assert spectra is not None
+            write_data(path, spectra, stored(problem.job), as_list(dataset), earth.point_sources)
 
     world.on_root(write)
     log(f"wrote {problem.survey.count} traces to {path}")
@@ -296,7 +285,13 @@ def observe(
     if balanced:
         spectra.values[:] *= spectra.local.trace_scales
     heard = cluster.world.sum(spectra.values.any(axis=1).astype(int))
+    largest = max(cluster.world.gather(float(np.abs(spectra.values).max(initial=0))))
     with cluster.world.sharing_errors():
+        if largest and not 1 / _LARGEST < largest < _LARGEST:
+            raise InputError(
+                f"{dataset.name}: data: the spectra reach {largest:.3g}, and their squares are "
+                "beyond the range of floating point. Check the sample format, or scale the data"
+            )
         if silent := [f"{f:g}" for f in spectra.frequency[heard == 0]]:
             raise InputError(
                 f"{dataset.name}: data: all traces are zero or not finite at {', '.join(silent)} Hz"

@@ -52,7 +52,7 @@ class GatherPanel:
         """Draw a scaled or windowed copy of the traces in grey, clipped at ±`clip`."""
         extent = 0.5, len(traces) + 0.5, times[-1] + self.dt / 2, times[0] - self.dt / 2
         axes.imshow(traces.T, "gray", vmin=-clip, vmax=clip, aspect="auto", extent=extent)
-        axes.set_title(self.title, parse_math=False)
+        axes.set_title(_printable(self.title), parse_math=False)
         axes.set(xlabel="trace", ylabel="time (s)", ylim=extent[2:])
 
 
@@ -83,7 +83,7 @@ def wiggle_figure(title: str, traces: Sequence[tuple[int, Real, Real]], picks: R
             wiggle = np.clip(gain * samples[shown], -0.9, 0.9)
             axes.plot(receiver + wiggle, times[shown], "k", lw=0.6)
     axes.plot(*picks, "r_", ms=10)
-    axes.set_title(title, parse_math=False)
+    axes.set_title(_printable(title), parse_math=False)
     axes.set(xlabel="receiver", ylabel="time (s)", ylim=span[::-1])
     return figure
 
@@ -120,7 +120,7 @@ def survey_figure(
 ) -> Figure:
     """Draw the overview. `spectrum` is the frequencies, level, noise and a mask of no signal."""
     figure = Figure(figsize=(13, 10), layout="constrained")
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(_printable(title), parse_math=False)
     panels = figure.subplot_mosaic("gt;ft;sr")
     _geometry(panels["g"], survey)
     _traces(panels["t"], survey, left_out)
@@ -137,3 +137,8 @@ def survey_figure(
             title=f"{name} amplitude, relative to others at the same offset", xlabel=name
         )
     return figure
+
+
+def _printable(title: str) -> str:
+    """Replace the bytes of a file's name that are not UTF-8."""
+    return title.encode(errors="replace").decode()

@@ -25,6 +25,7 @@ from parwri.survey.records import Records
 from parwri.survey.wavelet import Passband
 
 _SAME_PLACE = 1e-3  # m
+_WIDEST = 1000  # the greatest ratio of a band's ends. It needs about as many frequencies.
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +166,11 @@ def passband(finished: Finished, stated: tuple[float, float] | None = None) -> P
         raise InputError("--band is LOW HIGH, in that order")
     else:
         band = Passband(*stated)
+        if band.high > _WIDEST * band.low:
+            raise InputError(
+                f"--band {band.low:g} {band.high:g}: so low a frequency needs too many others. "
+                f"LOW must be at least {band.high / _WIDEST:.3g} Hz"
+            )
         if not finished.earth.elastic:
             require_points(finished.earth.grid, finished.earth.start.velocity.min(), band.high)
     if (records := finished.dataset.records) is not None:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
+from scipy.special import chdtrc
 
 from parwri import tuning
 from parwri.arrays import (
@@ -31,6 +32,7 @@ from parwri.survey.gathers import Spectra, nearest, spacing, triples
 
 FEWEST = 8  # stations or traces, for a statistic
 _PASSES = 6
+_CHANCE = 0.05  # the level of significance
 _SPOILT = 4  # neighbours, whose predictions a bad trace spoils most
 
 # CG tolerances: a loose one for decisions, and a tight one for the same factors on any rank count.
@@ -149,12 +151,25 @@ def scatter(values: Real) -> float:
 
 
 def instrumental(factors: Complex, points: Real) -> bool:
-    """Return whether the sizes of `factors` (..., n) jump between stations more than an earth's."""
+    """Return whether the sizes of `factors` (..., n) jump between stations more than an earth's.
+
+    An earth and noise scatter phases at least as much as log amplitudes, and a gain turns no phase.
+    """
     before, middle, after = (factors[..., rows] for rows in triples(points))
     ratios = before * after / middle**2  # whose logarithm has six times a station's variance
     size = scatter(np.log(np.abs(ratios))) / 6**0.5
     phase = scatter(np.angle(ratios**2) / 2) / 6**0.5
-    return size > max(tuning.UNEVEN, tuning.AMPLITUDE_TO_PHASE_SCATTER * phase)
+    return size**2 - phase**2 > tuning.UNEVEN**2
+
+
+def predictive_share(first: Real, second: Real) -> float:
+    """Return the share of the stations' log levels that holds for data that were left out.
+
+    Two separate parts of the data give the `first` and the `second` estimate. What they have in
+    common is signal, and so this is the Wiener factor of their mean.
+    """
+    common, apart = scatter(first + second), scatter(first - second)
+    return 1 - (apart / common) ** 2 if common > apart else 0.0
 
 
 def detrended(values: Array, points: Real) -> Complex:
@@ -286,8 +301,8 @@ def _least_squares(screen: Screen, unknown: Index, count: int, tolerance: float)
 
 
 def level_receivers(screen: Screen) -> bool:
-    """Apply least-squares gains if both halves of the shots agree on them. Return whether so."""
-    present: Mask = screen.receiver_counts(screen.live) >= 4
+    """Apply least-squares gains if half of the shots predict the others'. Return whether so."""
+    present: Mask = screen.receiver_counts(screen.live) >= 3
     if present.sum() < FEWEST:
         return False
     count, points = len(present), screen.spectra.survey.receivers[present]
@@ -301,10 +316,10 @@ def level_receivers(screen: Screen) -> bool:
     unknown = half[screen.shot] * count + screen.receiver
     halves = _least_squares(screen, unknown, 2 * count, _LOOSE).reshape(2, count)
     first, second = (np.log(np.abs(rough(factors))) for factors in halves)
-    if 2 * scatter(first - second) >= scatter(first + second):
+    if (share := predictive_share(first, second)) < 1 / 2:
         return False
     factors = rough(_least_squares(screen, screen.receiver, count, _TIGHT))
-    screen.receiver_factors[present] *= rounded(np.abs(factors), 12)
+    screen.receiver_factors[present] *= rounded(np.abs(factors) ** rounded(share, 4), 12)
     return True
 
 
@@ -316,10 +331,29 @@ def _typical_sizes(screen: Screen, present: Mask) -> Real:
     return screen.spectra.source_medians(ratios, screen.live)[present] + 1e-100
 
 
-def _source_factors(wavelets: Complex, sizes: Real, points: Real) -> Real:
-    """Return the sources' signs and gains, from their `wavelets` (nf, n) and `sizes` (n,)."""
+def _shares(levels: Real, variances: Real) -> Real:
+    """Return how much of each source's mean log level to apply, from `levels` (nf, n).
+
+    The lowest frequency's must predict those of the next. An error of the start changes both
+    alike, so the levels must also exceed the `variances` (n,) that any earth would give them.
+    """
+    freedom, found = len(variances) - 1, np.var(levels.mean(axis=0), ddof=1)
+    signal = float(found - variances.mean())
+    by_chance = chdtrc(freedom, freedom * found / (variances.mean() + 1e-12))
+    predictive = np.var(levels[-1] - levels[0]) < np.var(levels[-1])
+    if not predictive or by_chance > _CHANCE or signal < tuning.UNEVEN**2:
+        return np.zeros(len(variances))
+    return rounded(signal / (signal + variances), 6)
+
+
+def _source_factors(wavelets: Complex, variances: Real, sizes: Real, points: Real) -> Real:
+    """Return the sources' signs and gains, from their `wavelets` (nf, n) and `sizes` (n,).
+
+    The `variances` (n,) are those of the wavelets' log sizes.
+    """
     rough = detrended(wavelets, points)
-    size, along = np.log(np.abs(rough)).mean(axis=0), np.cos(np.angle(rough))
+    levels, along = np.log(np.abs(rough)), np.cos(np.angle(rough))
+    size = levels.mean(axis=0)
     # A shot's strength scales all of its traces, so their median must tell the same.
     check = np.log(np.abs(detrended(sizes[None], points)[0]))
     beside = nearest(points, 1)[:, 0]
@@ -330,7 +364,10 @@ def _source_factors(wavelets: Complex, sizes: Real, points: Real) -> Real:
         return signs * np.exp(-size)
     least = max(tuning.OUTLIER * scatter(size), tuning.SOURCE_LEVEL_OFF)
     misfired = alike & (np.minimum(np.abs(size), check * np.sign(size)) > least)
-    return signs * np.exp(-size * misfired)
+    shares = misfired.astype(float)
+    if alike and np.sum(~misfired) >= 3:
+        shares[~misfired] = _shares(levels[:, ~misfired], variances[~misfired])
+    return signs * np.exp(-size * shares)
 
 
 def level_sources(screen: Screen) -> bool:
@@ -340,9 +377,11 @@ def level_sources(screen: Screen) -> bool:
         return False
     points = screen.spectra.survey.sources[present]
     wavelets = np.array([p.wavelet[present] for p in screen.predictions]) + 1e-100
-    screen.source_factors[present] = _source_factors(
-        wavelets, _typical_sizes(screen, present), points
-    )
+    count = screen.source_counts(screen.live).sum()
+    spreads = np.array([p.cost / count / p.strength[present] for p in screen.predictions])
+    variances = np.mean(spreads / np.abs(wavelets) ** 2, axis=0) / 2
+    sizes = _typical_sizes(screen, present)
+    screen.source_factors[present] = _source_factors(wavelets, variances, sizes, points)
     # Phases that are independent between neighbours, and dominate the misfit, belong to the shots.
     wavelets *= screen.source_factors[present]
     steps = np.mean(np.angle(wavelets / wavelets[:, nearest(points, 1)[:, 0]]) ** 2)

@@ -291,7 +291,9 @@ class BatchContext:
         own = stack.enter_context(self.bands.open(plan.reduced))
         other = stack.enter_context(baseline.bands.open(baseline.plan))
         misfits, free = [], self.limits.free | water
-        weighting = Weighting(True, True, self.noise, plan.stage.balance)
+        # A change is so small that amplitudes held at the baseline's would hide it.
+        phases = self.bands.misfit == "phase"
+        weighting = Weighting(True, True, self.noise, plan.stage.balance, phases)
         for band, start in ((other, first.baseline), (own, first.monitor)):
             fitted = [(band.simulation, band.observed)]
             misfits.append(Misfit(fitted, start, ["m"], free, weighting))

@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from parwri.errors import InputError, Stopped
 from parwri.estimation.estimate import EstimationState
 from parwri.inputs.dataset import Baseline, Dataset
 from parwri.inputs.earth import Earth
-from parwri.inputs.stages import angular, batches
+from parwri.inputs.stages import angular, batches, stage_models
 from parwri.io.native.checkpoint import Checkpoint, write_checkpoint
 from parwri.io.native.result import write_history
 from parwri.job.schema import Job, Run
@@ -58,6 +59,7 @@ _OPTIONAL = (
 )
 # These may change between stages.
 _BY_STAGE = ("bounds or fixed region", "bounds of α", "bounds of density", "bounds of Vs")
+_STAGE_MODELS = "the models that stage[{}] names"
 Digests = dict[str, list[float]]
 
 
@@ -193,8 +195,9 @@ class Saver:
                 record = progress.record() | self.record
                 arrays = progress.arrays() | nested("method", state) | self.arrays
                 write_checkpoint(self.world, self.folder, record, arrays, rows, self.job)
-                if self.world.rank == 0:
-                    write_history(self.folder / "history.csv", progress.history)
+                self.world.on_root(
+                    partial(write_history, self.folder / "history.csv", progress.history)
+                )
             self._saved = self._checked = time.monotonic()
             self._saving = self._saved - now
         if reason:
@@ -270,6 +273,9 @@ def identity(
     }
     digests = {"starting model": _digest(earth.start.m)}
     digests |= _data_digests(spectra, signature) | _earth_digests(earth)
+    for index, stage in enumerate(job.stage):
+        if models := stage_models(stage, grid):
+            digests[_STAGE_MODELS.format(index)] = _digest(np.array(models))
     if baseline is not None:
         digests["baseline"] = [float(baseline.dataset.survey.count)]
     if (components := survey.components[1]) is not None:
@@ -289,6 +295,12 @@ def _without_paths(node: Any) -> Any:
     return [_without_paths(x) for x in node] if isinstance(node, list) else node
 
 
+def changed_tables(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """Name the tables that make two stored jobs differ, whatever the machine that they run on."""
+    names = sorted((then.keys() | now.keys()) - {"run", "solver"})
+    return [n for n in names if _without_paths(then.get(n)) != _without_paths(now.get(n))]
+
+
 def _changes(checkpoint: Checkpoint, now: dict[str, Any], job: Job, complete: bool) -> list[str]:
     record = checkpoint.record
     then, begun = record["identity"], max((row["stage"] for row in record["history"]), default=0)
@@ -296,7 +308,7 @@ def _changes(checkpoint: Checkpoint, now: dict[str, Any], job: Job, complete: bo
     changed += [n for n in _OPTIONAL if (n in then["digests"]) != (n in now["digests"])]
     silent = set(record["edits"]["silent"])
     left = [b for b in batches(job.stage) if set(b.frequencies) - silent][record["batch"] :]
-    free: tuple[str, ...] = ()
+    free = tuple(_STAGE_MODELS.format(index) for index in range(begun, len(then["stages"])))
     if not record["sorted"] and not complete:
         free += ("weights",)  # Such a run may have counted those of pairs that have no trace.
     if job.has_tomography and record["tomography"] is None:

@@ -13,14 +13,13 @@ from parwri.estimation.estimate import BatchData, EstimationState, estimate_phys
 from parwri.estimation.parameters import EstimatedPhysics, StatedPhysics, apply_estimates
 from parwri.estimation.shear import with_estimated_ratio
 from parwri.first_breaks.picks import Picks
-from parwri.inputs.dataset import Dataset
+from parwri.inputs.dataset import Baseline, Dataset
 from parwri.inputs.problem import Problem, with_damping, with_keys
 from parwri.io.native.checkpoint import Checkpoint
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.modelling.synthetic import observe
 from parwri.planning.cluster import Cluster
 from parwri.planning.plan import BatchPlanner, MisfitChoice
-from parwri.products.finished import Finished
 from parwri.result import Log
 from parwri.screening.components import level_components
 from parwri.screening.conditioning import Edits, plain_faults, screen
@@ -36,34 +35,35 @@ _SWITCHES = ("data", "condition"), ("data", "measure"), ("solver", "reuse_factor
 
 @dataclass(frozen=True, eq=False)
 class BaselineData:
-    """These are a baseline's data as its own run edited them, at the monitor's frequencies."""
+    """These are a baseline's data after their `edits`, at the monitor's frequencies."""
 
     spectra: Spectra
     signature: WaveletEstimation
+    edits: Edits
 
 
-def _baseline_data(problem: Problem, cluster: Cluster, monitor: Spectra) -> BaselineData | None:
-    if (old := problem.baseline) is None:
-        return None
-    # The same start puts any windows on the same samples in both surveys.
-    finished = Finished(old.dataset, replace(problem.earth, true=old.earth.true), old.result, ())
-    spectra = finished.observe(cluster, problem.pairs, old.dataset.survey, lambda line: None).fitted
-    with cluster.world.sharing_errors():
-        if min(len(each.survey.sources) for each in (spectra, monitor)) < 2:
-            raise InputError(f"{problem.name}: a change needs two gathers or more in each survey")
-    cell = problem.dataset.combining_cell(problem.earth, problem.schedule)
-    averages = combination(spectra.survey, cell)
-    fitted = spectra if averages is None else averages.apply(spectra)
-    return BaselineData(fitted, finished.signature)
+def _as_baseline(problem: Problem, old: Baseline) -> Problem:
+    """Return the monitor's `problem` with the baseline's data, which then get the same treatment.
+
+    Whatever is estimated from one file then comes out alike, and cannot pass for a change.
+    """
+    own = problem.dataset
+    keys = {key: getattr(own.options, key) for key in ("condition", "combine", "measure", "noise")}
+    dataset = replace(old.dataset, options=old.dataset.options.model_copy(update=keys))
+    job = problem.job
+    if dataset.signature.per_shot:
+        job = with_keys(job, "solver", reciprocity=False)
+    earth = replace(problem.earth, true=old.earth.true)
+    return replace(problem, job=job, earth=earth, dataset=dataset, baseline=None)
 
 
 def batch_planner(problem: Problem, survey: Survey) -> BatchPlanner:
     """Return the planner of a job's batches, for its `survey` after any swap by reciprocity."""
     baseline = None
     if problem.baseline is not None:
-        baseline = problem.baseline.dataset.survey.trimmed()
-        if not problem.baseline.dataset.signature.per_shot:
-            baseline = baseline.with_fewest_sources()
+        old = _as_baseline(problem, problem.baseline)
+        baseline = old.survey.trimmed()
+        baseline = baseline.swapped() if old.reciprocal(baseline) else baseline
     schedule, earth, solver = problem.schedule, problem.earth, problem.job.solver
     estimating, misfits = problem.signature.estimated, MisfitChoice(problem.dataset.screened)
     return BatchPlanner(schedule, earth, survey, solver, estimating, misfits, baseline)
@@ -169,6 +169,36 @@ def _averaged(
     return found.apply(spectra), found.noise_left
 
 
+def _baseline_data(
+    problem: Problem,
+    stated: StatedPhysics,
+    cluster: Cluster,
+    checkpoint: Checkpoint | None,
+    monitor: Edits,
+) -> BaselineData | None:
+    """Read and edit any baseline's data. The `monitor`'s have had these edits. Collective."""
+    if problem.baseline is None:
+        return None
+    old, unheard = _as_baseline(problem, problem.baseline), list[str]().append
+    with clock.task("modelling"):
+        spectra = observe(old.dataset, old.earth, old.pairs, cluster, unheard)
+    kept = None if checkpoint is None else checkpoint.record.get("baseline")
+    swap = old.reciprocal(spectra.survey) if kept is None else kept["swapped"]
+    spectra = arranged(spectra, swap, tiled=False)
+    with cluster.world.sharing_errors():
+        if min(len(each.survey.sources) for each in (spectra, monitor)) < 2:
+            raise InputError(f"{problem.name}: a change needs two gathers or more in each survey")
+    if checkpoint is None or kept is None:
+        edits = _examined(old, stated, cluster, spectra, unheard)[0]
+    else:
+        edits = Edits.restored(spectra.survey, kept["edits"], within("baseline", checkpoint.arrays))
+    spectra = replace(edits, silent=monitor.silent).apply(spectra)
+    cell = old.dataset.combining_cell(old.earth, old.schedule.without(monitor.silent))
+    averages = combination(spectra.survey, cell)
+    fitted = spectra if averages is None else averages.apply(spectra)
+    return BaselineData(fitted, edits.signature(old.signature), edits)
+
+
 def prepare_data(
     problem: Problem, cluster: Cluster, checkpoint: Checkpoint | None, log: Log
 ) -> PreparedData:
@@ -211,6 +241,11 @@ def prepare_data(
         "tiled": tiled,
         "sorted": checkpoint is None or checkpoint.record["sorted"],
     }
+    arrays = nested("edits", arrays)
+    if (baseline := _baseline_data(problem, stated, cluster, checkpoint, edits)) is not None:
+        edit_record, more = baseline.edits.saved()
+        record["baseline"] = {"edits": edit_record, "swapped": baseline.edits.survey.reciprocal}
+        arrays |= nested("baseline", more)
     dataset = replace(problem.dataset, signature=edits.signature(problem.signature))
     problem = replace(problem, dataset=dataset, schedule=problem.schedule.without(edits.silent))
     spectra = edits.apply(spectra)
@@ -218,10 +253,8 @@ def prepare_data(
     if checkpoint is not None and checkpoint.record["iteration"]:
         cell = checkpoint.record["cell"]  # A batch that is under way keeps its averages.
     fitted, noise_left = _averaged(spectra, cell, wanted, log)
-    with clock.task("modelling"):
-        baseline = _baseline_data(problem, cluster, fitted)
     misfits = MisfitChoice(dataset.screened, edits.misfit, edits.amplitudes_unreliable)
     planner = replace(batch_planner(problem, fitted.survey), misfits=misfits)
     inputs = dataset, planner, stated, problem.picks
-    saved = record | {"cell": cell}, nested("edits", arrays)
+    saved = record | {"cell": cell}, arrays
     return PreparedData(*inputs, spectra, edits, fitted, noise_left, estimation, *saved, baseline)

@@ -1,5 +1,6 @@
 """This module runs a problem from its first log line to its last file."""
 
+import json
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -22,6 +23,8 @@ from parwri.inputs.shear import under_velocity
 from parwri.inputs.stages import check_resolution
 from parwri.io.native.checkpoint import Checkpoint, read_checkpoint
 from parwri.io.native.folder import locked_folder
+from parwri.io.native.hdf5 import stored_job
+from parwri.io.native.result import read_result
 from parwri.job.load import stored
 from parwri.job.stage import Stage
 from parwri.parallel.comm import Comm
@@ -32,7 +35,7 @@ from parwri.products.sample import sample_gather
 from parwri.result import Callback, Result, Row, describe_row, model_error
 from parwri.timing import TASKS, clock
 from parwri.version import VERSION
-from parwri.workflow.checkpoints import Saver
+from parwri.workflow.checkpoints import Saver, changed_tables
 from parwri.workflow.ending.outcome import (
     conclude,
     interim,
@@ -59,7 +62,10 @@ class _Journal:
     def _write(self, line: str) -> None:
         if self._path is not None:
             # A full disk is reported elsewhere.
-            with suppress(OSError), self._path.open("a", encoding="utf-8") as file:
+            with (
+                suppress(OSError),
+                self._path.open("a", encoding="utf-8", errors="replace") as file,
+            ):
                 print(time.strftime("%Y-%m-%d %H:%M:%S"), line, file=file)
 
     def log(self, line: str) -> None:
@@ -212,6 +218,25 @@ class _Run:
         return joined(result, self.batches(self._from_tomogram(problem, first), first, earlier))
 
 
+def _finished(problem: Problem, path: Path, world: Comm, observer: Observer) -> Result:
+    """Return the result of a run that has left no checkpoint, if it is this job's."""
+    with world.sharing_errors():
+        result, now = read_result(path), json.loads(stored(problem.job))
+        changed = changed_tables(stored_job(path), now)
+        if problem.picks is not None and "tomography/picks" in result.arrays:
+            then = result.arrays["tomography/picks"][:, 2]
+            if not np.array_equal(np.sort(then), np.sort(problem.picks.time)):
+                changed.append("the picks")
+        if changed:
+            raise InputError(
+                f"{problem.name}: output: {path} is the result of another job, and has no "
+                f"checkpoint to go on from. These differ: {', '.join(changed)}. Choose another "
+                "output folder"
+            )
+    observer.log(f"{path} is this job's finished result, and is left as it is")
+    return result
+
+
 def invert(
     problem: Problem,
     world: Comm,
@@ -236,6 +261,8 @@ def invert(
                 raise
             with world.sharing_errors():
                 checkpoint = read_checkpoint(folder)
+            if checkpoint is None and world.on_root((folder / "result.h5").exists):
+                return _finished(problem, folder / "result.h5", world, observer)
         if checkpoint is not None:
             checkpoint.arrays.update({k: world.shared(x) for k, x in checkpoint.arrays.items()})
         if checkpoint is not None and planner.stepping and problem.job.solver.name == "auto":

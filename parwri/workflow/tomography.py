@@ -9,6 +9,7 @@ import numpy as np
 from parwri import tuning
 from parwri.arrays import Real, State, nested, within
 from parwri.earth.medium import Limits
+from parwri.errors import InputError
 from parwri.first_breaks.picks import Picks
 from parwri.first_breaks.tomography import Tomogram, Tomography, wrong_triggers
 from parwri.first_breaks.traveltimes import Traveltimes
@@ -81,8 +82,15 @@ class FirstStage:
             then = arrays.get(name, np.zeros(0))
             return then.shape == now.shape and np.allclose(then, now, rtol=1e-9, atol=0)
 
-        if not same("start", start) or not (automatic or same("times", picks.time)):
+        if not same("start", start):
             return None
+        if not (automatic or same("times", picks.time)):
+            error = InputError(
+                f"{checkpoint.path} belongs to another job: the picks (`stage[0].picks`) have "
+                "changed since its tomography. Restore them, or choose another output folder"
+            )
+            error.agreed = True  # every rank has found the same
+            raise error
         record, velocity = checkpoint.record["tomography"], arrays["velocity"]
         triggers = arrays.get("triggers", np.zeros(len(picks.survey.sources)))
         found = start, velocity, record["delay"], arrays["rays"], arrays["residuals"]

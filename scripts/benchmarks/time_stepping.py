@@ -13,7 +13,10 @@ import bench
 import numpy as np
 
 import parwri
+from parwri.fitting import LeastSquares
+from parwri.inputs.problem import prepare
 from parwri.misfits.least_squares import Misfit
+from parwri.parallel.comm import Comm
 from parwri.result import model_error
 from parwri.simulation.stepping import compiler
 from parwri.timing import clock
@@ -93,7 +96,7 @@ def one_gradient(width: int, name: str) -> tuple[float, float]:
     job["stage"][0]["time_damping"] = 3 / (1.5 * np.sqrt(2) * 25 * width / 1500)
     job["solver"] = {"name": name, "precision": "single"}
     job["model"]["true"] = job["model"]["start"]
-    with parwri.least_squares(job) as problem:
+    with LeastSquares(prepare(job, inverting=True), Comm()) as problem:
         before = clock.read()
         problem.gradient(1.01 * problem.start)
         spent = {phase: seconds - before[phase] for phase, seconds in clock.read().items()}

@@ -67,6 +67,14 @@ def test_uneven_stations_get_their_factors_in_a_wrong_start():
         assert np.std(np.log(result.arrays[f"survey/{name}_factors"] * factors)) < 0.07
 
 
+def test_a_few_shots_that_differ_by_a_tenth_get_their_factors():
+    gains, some = np.array([1.1, 0.9, 1.0, 0.92, 1.08]), np.s_[::2]
+    ends = (np.c_[0 * x + z, x] for x, z in zip((SHOTS[some], RECEIVERS), DEPTHS, strict=True))
+    traces = parwri.Traces(CLEAN[some] * gains[:, None, None], DT, *ends)
+    result = parwri.invert(job() | {"model": {"start": 1980.0}}, traces)
+    assert np.std(np.log(result.arrays["survey/source_factors"] * gains)) < 0.03
+
+
 def test_shots_with_their_own_delays_get_their_own_wavelets():
     late = RANDOM(0).integers(0, 12, len(SHOTS))
     result = invert(

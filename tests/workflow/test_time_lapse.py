@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 import records
 from helpers import cli, interrupted, lapse_jobs, relative, write_job
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import parwri
+from parwri.inputs.problem import prepare
 from parwri.methods.time_lapse import holding_weight
 from parwri.priors.domain import gradient_adjoint
 
@@ -104,3 +107,60 @@ def test_the_holding_weight_is_the_rms_of_the_flux_that_makes_the_pull():
     flux = np.array([3 * np.sin(np.pi * (z + 1) / 4), 0 * z])
     weight = holding_weight(gradient_adjoint(flux, (1.0, 1.0)), z >= 0, (1.0, 1.0), 8.0)
     assert weight == pytest.approx(3 / np.sqrt(2), rel=0.04)
+
+
+@pytest.fixture(scope="module")
+def uneven(tmp_path_factory):
+    """Noisy records with uneven stations and a bad channel, and two baselines of them."""
+    folder, random = tmp_path_factory.mktemp("uneven"), np.random.default_rng(0)
+    gains = np.outer(random.lognormal(0, 0.2, 10), random.lognormal(0, 0.2, 30))
+    gains[:, 7] *= -1
+    traces = records.pressure() * gains.reshape(-1, 1)
+    path = records.segy(
+        folder / "s.sgy", traces + random.normal(0, traces.std() / 10, traces.shape)
+    )
+    for name, wavelet in (("plain", {"estimate": "shared"}), ("each", {"estimate": "each"})):
+        job = records.job(path, condition=name == "plain", measure=False)
+        job |= {"model": {"start": 1960.0}, "survey": {"wavelet": wavelet}}
+        parwri.invert(job, output=folder / name)
+    return path
+
+
+def options(**keys):
+    return st.fixed_dictionaries({}, optional={k: st.sampled_from(x) for k, x in keys.items()})
+
+
+@settings(max_examples=8, derandomize=True, deadline=None)
+@given(
+    baseline=st.sampled_from(["plain", "each"]),
+    data=options(condition=[False], combine=[False], noise=[0.1]),
+    survey=options(wavelet=[{"estimate": "each"}, {"ricker": 8.0, "delay": 0.2}]),
+    stage=options(misfit=["student", "phase"], offset_weight=[1.0], time_damping=[0.0], passes=[2]),
+)
+def test_a_survey_against_itself_shows_no_change(uneven, baseline, data, survey, stage):
+    job = records.job(uneven, **data) | {"model": {"baseline": str(uneven.parent / baseline)}}
+    job["stage"][0] |= stage
+    result = parwri.invert(job | {"survey": survey, "run": {"report": False}})
+    assert np.abs(result.arrays["change"]).max() < 0.1
+
+
+def test_a_resumed_run_keeps_the_edits_of_both_surveys(uneven, tmp_path, monkeypatch):
+    job = records.job(uneven) | {"model": {"baseline": str(uneven.parent / "plain")}}
+    resumed, stops = interrupted(job, tmp_path, monkeypatch)
+    assert stops and np.abs(resumed.arrays["change"]).max() < 0.1
+
+
+def test_phases_alone_find_a_change(jobs):
+    baseline, first, later = jobs
+    inside = later["model"]["true"] < 0.96 * first["model"]["true"]
+    result = parwri.invert(later | {"stage": [later["stage"][0] | {"misfit": "phase"}]})
+    assert -0.06 < (result.arrays["change"] / baseline.velocity)[inside].mean() < -0.008
+
+
+def test_keys_that_the_baseline_overrules_are_named(jobs):
+    job = jobs[2] | {"grid": {"dx": 25.0, "dz": 25.0, "pml": 9}}
+    job["survey"] = job["survey"] | {"point_sources": True}
+    notes = prepare(job, inverting=True).notes
+    assert any(
+        note.startswith("warning: `grid.pml`, `survey.point_sources`: not") for note in notes
+    )

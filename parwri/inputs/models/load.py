@@ -25,6 +25,7 @@ from parwri.result import Result
 from parwri.units import known_unit
 
 SLACK = 1e-3  # cells; far nodes are off by this much, as headers hold spacings in single precision
+COPIES = 6  # of a model, that are held at once while it is read and resampled
 _NOT_FOR_LOGS = ("reverse", "shape", "order", "sample_type", "byte_order", "spacing")
 Lengths = tuple[float, ...]
 
@@ -227,10 +228,10 @@ def model_shape(spec: ModelTable, spacing: Lengths, origin: Lengths) -> tuple[in
         )
     axes = zip(source.end, source.spacing, origin, spacing, strict=True)
     shape = tuple(max(1, math.floor((end + SLACK * h / 2 - o) / d) + 1) for end, h, o, d in axes)
-    if not fits_in_memory(shape):
+    if not fits_in_memory(shape, COPIES):
         raise InputError(
             f"{spec.path} covers {describe_extent(source.origin, source.end)}: a grid of shape "
-            f"{shape}, which does not fit in memory; check its `spacing` and the grid's"
+            f"{shape}, which does not fit in memory; check its `spacing` and the new one"
         )
     return shape
 

@@ -12,6 +12,7 @@ from parwri.earth.grid import MapFrame
 from parwri.errors import Faults, InputError
 from parwri.inputs.models.load import names_a_log, open_file, placement
 from parwri.io.models.formats import detect_format
+from parwri.io.models.logs import read_log
 from parwri.io.models.segy import open_segy, trace_places
 from parwri.job.model import ModelTable
 from parwri.job.schema import GridTable, Job
@@ -152,6 +153,12 @@ def with_models_placed(job: Job, frame: MapFrame | None, faults: Faults, notes: 
             if is_segy_model(node):
                 with faults.at(key):
                     return placed(node, job.grid, frame, notes)
+            elif names_a_log(node):
+                with suppress(InputError):  # it is reported where the model is read
+                    quantity = (
+                        "vs" if "vs" in key else "density" if "density" in key else "velocity"
+                    )
+                    notes.extend(read_log(Path(str(node.path)), quantity, node.dataset).warnings)
             elif frame is not None and key == "model.start":
                 notes.extend(_misplacement_warnings(node, job.grid, frame))
         elif isinstance(node, BaseModel):

@@ -49,6 +49,9 @@ def _refuse(values: Array, bad: Mask, rule: str, first: tuple[int, ...] | None) 
         index = np.add(node, first or 0)
         where = ", ".join(f"i{n} = {i}" for n, i in zip(axis_names(bad.ndim), index, strict=True))
         cause += f" at node {where} ({np.count_nonzero(bad)} of {bad.size} nodes)"
+        from_the_top = np.array_equal(bad, np.logical_and.accumulate(bad, axis=0))
+        if from_the_top and not bad[-1].any():
+            cause += ". If those nodes at the top are air, state the ground as `grid.surface`"
     raise InputError(cause)
 
 

@@ -2,7 +2,6 @@
 
 import glob
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,16 +16,29 @@ from parwri.inputs.traces.headers import (
     choose_component,
     choose_components,
     read_headers,
+    with_channels,
 )
-from parwri.inputs.traces.navigation import with_navigation
-from parwri.inputs.traces.stations import record_shifts, with_geometry_files
+from parwri.inputs.traces.navigation import stated_in_navigation
+from parwri.inputs.traces.positions import contradictions, resolve, with_modelling_habits
+from parwri.inputs.traces.stations import record_shifts, stated_in_tables
 from parwri.io.traces.blocks import TraceFile
 from parwri.io.traces.formats import open_traces
-from parwri.job.data import DataTable
+from parwri.job.data import DataTable, Exclude
 from parwri.parallel.comm import Sharing, unshared
 from parwri.survey.geometry import FieldNumbers, Survey, distinct, distinct_stations
 
 _ON_LINE = 1e-6  # m, the rounding of positions
+
+
+def _lost_x(x: Real, angle: float, start: float) -> list[str]:
+    """Warn if a fitted line's coordinates look like a model's own, which it no longer has."""
+    along_x = abs(np.cos(angle)) < 0.05
+    if not (along_x and 0.01 * np.ptp(x) < abs(start) < 10 * np.ptp(x)):
+        return []
+    return [
+        f"warning: the stations are not on one line along x, so x counts from the first of them, "
+        f"at {start:.6g} m. If the model has the headers' x, state data.origin = [0, 0]"
+    ]
 
 
 def _map_frame(points: Real, options: DataTable, ndim: int, notes: list[str]) -> MapFrame:
@@ -48,6 +60,8 @@ def _map_frame(points: Real, options: DataTable, ndim: int, notes: list[str]) ->
                 f"line fitted to the map coordinates: origin = [{origin[1]:.2f}, {origin[0]:.2f}], "
                 f"azimuth = {np.degrees(angle):.4f}"
             )
+            if options.origin is None:
+                notes += _lost_x(north_east[:, 1], angle, origin[1])
     return MapFrame((float(origin[1]), float(origin[0])), float(np.degrees(angle)))
 
 
@@ -153,7 +167,8 @@ def _one_shot_a_record(
     source = np.where(station[headers.record] < 0, headers.source, station[headers.record])
     stations = np.vstack([headers.stations, means])
     names = np.vstack([headers.names, headers.names[pairs[first] & 0xFFFFFFFF][merged]])
-    return replace(headers, stations=stations, names=names, source=source)
+    burial = np.append(headers.burial, np.zeros(len(means)))
+    return replace(headers, stations=stations, names=names, burial=burial, source=source)
 
 
 def _field_numbers(headers: HeaderTable, live: Mask, rows: tuple[Index, Index]) -> FieldNumbers:
@@ -168,23 +183,37 @@ def _field_numbers(headers: HeaderTable, live: Mask, rows: tuple[Index, Index]) 
     return FieldNumbers(*sides)
 
 
-def _contradictions(
-    stations: Real, receiver: Index, ratios: Real, options: DataTable, cell: float
-) -> Iterator[str]:
-    """Yield warnings. `ratios` compare the coordinates' offsets with the `offset` header."""
-    water, depth = stations[np.unique(receiver), :2].T
-    if water.any() and not depth.any() and options.receiver_z is None and not options.receivers:
-        yield (
-            f"every receiver is at z = 0, above {water.min():g} to {water.max():g} m of water. If "
-            'they lie on the sea floor, set data.headers.receiver_depth = "gwdep"'
+def _superseded(headers: HeaderTable, trace: Index, exclude: Exclude) -> Mask:
+    """Mark the excluded traces that repeat a wanted one, and must not be averaged with it.
+
+    Other excluded traces stay in the survey for now, so that its stations keep their numbers.
+    """
+    if not (exclude.records or exclude.channels):
+        return np.zeros(len(trace), bool)
+    unwanted = np.isin(headers.numbers, exclude.records)[headers.record]
+    unwanted |= np.isin(headers.channel, exclude.channels)
+    return unwanted & (trace >= 0) & np.isin(trace, trace[~unwanted])
+
+
+def _repeat_notes(headers: HeaderTable, trace: Index, count: int) -> list[str]:
+    """Describe the traces that are averaged, where the files' `trace` has `count` distinct ones."""
+    live = np.flatnonzero(trace >= 0)
+    if len(live) == count:
+        return []
+    notes = [f"{len(live) - count} traces repeat a source-receiver pair, and are averaged"]
+    order = live[np.lexsort((headers.record[live], trace[live]))]
+    together = (np.diff(trace[order]) == 0) & (np.diff(headers.record[order]) == 0)
+    together &= np.diff(headers.channel[order]) != 0
+    if together.sum() > count / 2:
+        first = order[np.argmax(together)]
+        beside = (trace == trace[first]) & (headers.record == headers.record[first])
+        listed = ", ".join(map(str, headers.channel[beside][:6]))
+        notes.append(
+            f"warning: several channels of one record lie at each receiver, such as {listed}, and "
+            "are averaged. If they are the components of a sensor, keep one by listing the others "
+            "in `data.exclude.channels`"
         )
-    if ((water > 0) & (depth > 1.5 * water + cell)).mean() > 0.5:
-        yield "most receivers lie far below the headers' water depth: check `data.headers`"
-    if len(ratios) and not 0.8 < (ratio := np.median(ratios)) < 1.25:
-        yield (
-            f"the coordinates give offsets {ratio:.3g} times those in the `offset` header: check "
-            "the coordinate scalar (`scalco`), `data.unit` and `data.headers`"
-        )
+    return notes
 
 
 def scan(
@@ -198,7 +227,7 @@ def scan(
         open_traces(p, dt=options.dt, byte_order=options.byte_order, floats=options.sample_format)
         for p in find_files(str(options.path))
     ]
-    headers = read_headers(files, options, sharing)
+    headers = with_channels(read_headers(files, options, sharing))
     notes = [f"warning: {text}" for text in headers.warnings]
     components = None
     if isinstance(options.component, list):
@@ -210,11 +239,14 @@ def scan(
     notes.insert(0, f"{len(live)} traces in {len(files)} file(s), {unused}")
     if not live.any():
         raise InputError(f"{options.path}: every trace is marked dead")
+    if ndim == 2:
+        headers = with_modelling_habits(headers, files, live, options, notes)
     if options.navigation:
         paths = [path for pattern in options.navigation for path in find_files(pattern)]
-        headers = with_navigation(headers, paths, options, notes)
+        stated = stated_in_navigation(headers, paths, options, notes)
     else:
-        headers = with_geometry_files(headers, options, notes)
+        stated = stated_in_tables(headers, options, notes)
+    headers = resolve(headers, stated, live, options, ndim, notes)
     live = _placed(headers, live, notes)
     headers = _one_shot_a_record(headers, live, cell, notes)
     (shots, shot), (stations, receiver) = (
@@ -237,21 +269,24 @@ def scan(
         receivers, own, station = distinct_stations(receivers[rows[1]], components[live])
         rows = rows[0], station
     survey, trace[live] = Survey.of_pairs(sources, receivers, *rows, headers.kinds(live))
-    survey = replace(survey, components=(None, own), field=_field_numbers(headers, live, rows))
+    wanted = live & ~_superseded(headers, trace, options.exclude)
+    field = _field_numbers(headers, wanted, (rows[0][wanted[live]], rows[1][wanted[live]]))
+    survey = replace(survey, components=(None, own), field=field)
     across = aside[len(shots) + receiver] - aside[shot]
     if np.abs(across).max() > _ON_LINE:
         # The delay is proportional to its square, so averaged traces take the mean square.
         squares = np.bincount(trace[live], across**2) / np.bincount(trace[live])
         survey = replace(survey, aside=np.sqrt(squares))
-    if repeats := live.sum() - survey.count:
-        notes.append(f"{repeats} traces repeat a source-receiver pair, and are averaged")
+    trace[~wanted] = -1
+    notes += _repeat_notes(headers, trace, survey.count)
 
     some = slice(None, None, len(shot) // 20_000 + 1)  # enough for statistics
     ends = shot[some], len(shots) + receiver[some]
     along = np.linalg.norm(local[ends[0], 1:] - local[ends[1], 1:], axis=1)
-    true, stated = np.hypot(along, aside[ends[0]] - aside[ends[1]]), headers.offset[live][some]
-    ratios = true[:0] if options.has_position_files else true[stated > 10] / stated[stated > 10]
-    conflicts = _contradictions(headers.stations, headers.receiver[live], ratios, options, cell)
+    true = np.hypot(along, aside[ends[0]] - aside[ends[1]])
+    conflicts = contradictions(
+        points[len(shots) :], true, headers.offset[live][some], options, cell
+    )
     notes += [f"warning: {text}" for text in conflicts]
     return Recording(
         options,

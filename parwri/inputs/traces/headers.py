@@ -1,14 +1,21 @@
 """Read the trace headers a block at a time, and warn of those that cannot be applied."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from parwri.arrays import Array, Index, Mask, Real
 from parwri.errors import InputError
-from parwri.io.traces.blocks import FLOATS, RECEIVER_DEPTH, TraceBlock, TraceFile, locate_field
+from parwri.io.traces.blocks import (
+    FLOATS,
+    IGNORED_TIMES,
+    RECEIVER_DEPTH,
+    TraceBlock,
+    TraceFile,
+    locate_field,
+)
 from parwri.job.data import DataTable
 from parwri.parallel.comm import Sharing, share
 from parwri.survey.geometry import Kind
@@ -20,13 +27,12 @@ _FORCES = {code: _KINDS[12 + (code - 1) % 3] for code in range(1, 10)}  # three 
 _MOTION = range(12, 18)  # trace identification codes of geophones and accelerometers
 NO_DATA = (*range(2, 11), *range(18, 42))  # dead, auxiliary, vibrator and other signals
 _COORDINATES = (73, 77, 81, 85, 181, 185)  # the bytes that `scalco` scales
-# Fields that parwri does not apply. Gains matter where they vary, and times where they are set.
+# Fields that parwri does not apply. They matter where they vary.
 _GAINS = {
     "igc": "instrument gain",
     "nvs": "count of stacked shots",
     "tdcm": "transduction constant",
 }
-_TIMES = {"tstat": "static that has been applied", "laga": "lag time A", "lagb": "lag time B"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +40,7 @@ class HeaderTable:
     """This holds the headers of all files. The fields from `source` on have a value per trace.
 
     stations, names: each station's (water depth, z, y, x) in m, and its line and number or zeros.
+    burial: each station's depth field (m), which z holds together with its elevation.
     numbers: each field record's own number. `record` counts the records in the files' order.
     longest: the greatest sample interval (s).
     source, receiver, offset: the trace's rows of `stations`, and its `offset` header (m).
@@ -41,6 +48,7 @@ class HeaderTable:
 
     stations: Real
     names: Real
+    burial: Real
     numbers: Index
     longest: float
     warnings: list[str]
@@ -66,7 +74,7 @@ class HeaderTable:
 
 
 def _positions(traces: TraceBlock, unit: float, options: DataTable, name: str) -> Real:
-    """Return the "source" or "receiver" as rows (water depth, z, y, x in m, line, number)."""
+    """Return the "source" or "receiver" as rows (water depth, z, y, x, line, number, depth)."""
 
     def length(key: str) -> Real:
         field = getattr(options.headers, f"{name}_{key}")
@@ -80,10 +88,9 @@ def _positions(traces: TraceBlock, unit: float, options: DataTable, name: str) -
     water, depth, elevation, y, x = map(length, ("water_depth", "depth", "elevation", "y", "x"))
     if name == "receiver" and options.headers.receiver_depth == 0:
         depth = unit * traces.extension(RECEIVER_DEPTH)
-    stated, up = getattr(options, f"{name}_z"), 1 if options.elevation_positive == "up" else -1
-    z = depth - up * elevation if stated is None else np.full(len(x), stated)
+    z = depth - elevation if options.elevation_positive == "up" else depth + elevation
     line, number = (label(key) for key in ("line", "station"))
-    return np.stack([np.abs(water), z, y, x, line, number], 1)
+    return np.stack([np.abs(water), z, y, x, line, number, depth], 1)
 
 
 def _numbered(rows: Array) -> tuple[Real, Index]:
@@ -100,11 +107,11 @@ def doubts(file: TraceFile, traces: TraceBlock, options: DataTable) -> Iterator[
     layout = file.layout
     if options.sample_format is None and traces.looks_ieee():
         yield 'the samples are labelled IBM, but look like IEEE: set data.sample_format = "ieee"'
-    for name, meaning in _TIMES.items():
+    for name, meaning in IGNORED_TIMES.items():
         if traces.field(name).any():
             yield f"the {meaning} (`{name}`) is set, and is ignored: `data.shifts` moves records"
     lengths = traces.field("ns", signed=False)
-    uniform = layout.kind != "SEG-2" and layout.lengths is None
+    uniform = layout.kind != "SEG-2" and layout.lengths is None and layout.samples < 2**15
     if uniform and np.ptp(np.append(lengths[lengths > 0], layout.samples)):
         yield f"trace lengths (`ns`) contradict the file's size, which gives {layout.samples}"
     yield from file.remarks
@@ -227,9 +234,21 @@ def read_headers(files: list[TraceFile], options: DataTable, sharing: Sharing) -
         block.columns[:2] = station[block.columns[:2]]
         block.columns[2] = record[block.columns[2]]
     columns = np.concatenate([block.columns for block in blocks], axis=1)
-    places, names, numbers = stations[:, :4], stations[:, 4:], records[:, 1].astype(int)
+    places, names, burial = stations[:, :4], stations[:, 4:6], stations[:, 6]
     longest = max(block.longest for block in blocks)
-    return HeaderTable(places, names, numbers, longest, _warnings(blocks), *columns)
+    numbers = records[:, 1].astype(int)
+    return HeaderTable(places, names, burial, numbers, longest, _warnings(blocks), *columns)
+
+
+def with_channels(headers: HeaderTable) -> HeaderTable:
+    """Number each record's traces from 1, if the files number none."""
+    if headers.channel.any():
+        return headers
+    order = np.argsort(headers.record, kind="stable")
+    channel = np.zeros_like(headers.channel)
+    firsts = np.searchsorted(headers.record[order], headers.record[order])
+    channel[order] = 1 + np.arange(len(order)) - firsts
+    return replace(headers, channel=channel)
 
 
 def choose_components(code: Index, wanted: Sequence[Kind], notes: list[str]) -> Index:

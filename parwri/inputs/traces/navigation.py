@@ -1,6 +1,5 @@
-"""SPS files and P1/90 files replace the headers' positions."""
+"""Match the stations of SPS files and of P1/90 files to the traces."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +7,11 @@ import numpy as np
 from parwri.arrays import Index, Real
 from parwri.errors import InputError
 from parwri.inputs.traces.headers import HeaderTable
+from parwri.inputs.traces.positions import StatedStations
 from parwri.io import navigation
 from parwri.io.navigation import Relation, ShotPoint, Sps, SpsPoint
 from parwri.job.data import DataTable
+from parwri.units import METRES
 
 
 def _traces_by_record(headers: HeaderTable) -> list[Index]:
@@ -62,21 +63,18 @@ def _by_stations(headers: HeaderTable, rows: list[dict[SpsPoint, int]]) -> list[
     return ends
 
 
-def _from_sps(headers: HeaderTable, sps: Sps) -> HeaderTable:
+def _from_sps(headers: HeaderTable, sps: Sps) -> list[StatedStations]:
     if not (sps.sources and sps.receivers):
         raise InputError("SPS needs a file of source points (S), and one of receiver points (R)")
-    rows = [
-        {point: first + row for row, point in enumerate(points)}
-        for first, points in ((0, sps.sources), (len(sps.sources), sps.receivers))
-    ]
+    sides = sps.sources, sps.receivers
+    rows = [{point: row for row, point in enumerate(points)} for points in sides]
     ends = _by_relations(headers, sps, rows) if sps.relations else _by_stations(headers, rows)
-    return replace(
-        headers,
-        stations=np.array([*sps.sources.values(), *sps.receivers.values()]),
-        names=np.array([point[:2] for point in (*sps.sources, *sps.receivers)]),
-        source=ends[0].clip(0),
-        receiver=np.where(ends[0] < 0, -1, ends[1]),
-    )
+    stated = []
+    for points, own in zip(sides, ends, strict=True):
+        water, depth, elevation, y, x = np.array([*points.values()]).T
+        names = np.array([point[:2] for point in points])
+        stated.append(StatedStations("SPS", own, x, y, np.nan * x, depth, elevation, water, names))
+    return stated
 
 
 def _shot_points(headers: HeaderTable, records: list[Index], known: set[float]) -> Real:
@@ -92,58 +90,56 @@ def _shot_points(headers: HeaderTable, records: list[Index], known: set[float]) 
     return found
 
 
-def _from_p190(headers: HeaderTable, shots: list[ShotPoint]) -> HeaderTable:
-    """Take positions from P1/90. What it lacks, such as the source's depth, stays the headers'."""
-    by_number = {shot.number: shot for shot in shots}
-    if not shots or len(by_number) < len(shots):
+def _in_p190(places: Real, rows: Index, numbers: Real) -> StatedStations:
+    """Describe stations (n, 4) that P1/90 lists. Its depths count from the sea surface."""
+    water, z, y, x = places.T
+    missing = np.nan * x
+    names = np.column_stack([missing, numbers])
+    return StatedStations("P1/90", rows, x, y, z, missing, missing, water, names)
+
+
+def _from_p190(headers: HeaderTable, shots: list[ShotPoint]) -> list[StatedStations]:
+    """Return the sources, and the receivers too if the file has any."""
+    row_of = {shot.number: row for row, shot in enumerate(shots)}
+    if not shots or len(row_of) < len(shots):
         raise InputError("P1/90 must give each shot point once: name the file of one line")
-    records, count = _traces_by_record(headers), len(headers.record)
-    places = np.full((2, count, 4), np.nan)
-    numbers = _shot_points(headers, records, set(by_number))
-    for number, traces in zip(numbers.tolist(), records, strict=True):
-        if (shot := by_number.get(number)) is None:
-            continue
-        channels = headers.channel[traces].tolist()
-        places[0, traces] = shot.source
-        places[1, traces] = [shot.channels.get(channel, [np.nan] * 4) for channel in channels]
-    towed = any(shot.groups for shot in shots)
-    lost = np.isnan(places[int(towed), :, 3])
-    places = np.where(np.isnan(places), headers.stations[np.array(headers.ends)], places)
-    names = headers.names[np.array(headers.ends)]
-    names[0, :, 1] = numbers[headers.record]
-    rows, which = np.unique(np.dstack([places, names]).reshape(-1, 6), axis=0, return_inverse=True)
-    source, receiver = which.reshape(2, count)
-    receiver = np.where(lost, -1, receiver)
-    return replace(
-        headers, stations=rows[:, :4], names=rows[:, 4:], source=source, receiver=receiver
-    )
+    records = _traces_by_record(headers)
+    numbers = _shot_points(headers, records, set(row_of))
+    rows = np.array([row_of.get(number, -1) for number in numbers.tolist()])
+    places = np.array([shot.source for shot in shots])
+    sources = _in_p190(places, rows[headers.record], np.array([*row_of]))
+    if not any(shot.groups for shot in shots):
+        return [sources]
+    before, groups = navigation.channels_before(shots), np.full((len(headers.record), 4), np.nan)
+    for row, traces in zip(rows.tolist(), records, strict=True):
+        if row >= 0:
+            own = {before[cable] + number: place for cable, number, place in shots[row].groups}
+            groups[traces] = [own.get(c, [np.nan] * 4) for c in headers.channel[traces].tolist()]
+    rows = np.where(np.isnan(groups[:, 3]), -1, np.arange(len(groups)))
+    return [sources, _in_p190(groups, rows, np.full(len(groups), np.nan))]
 
 
-def with_navigation(
+def stated_in_navigation(
     headers: HeaderTable, paths: list[Path], options: DataTable, notes: list[str]
-) -> HeaderTable:
-    """Take positions from navigation files. A trace that they omit gets the receiver −1."""
-    sps, shots, kinds = Sps(), list[ShotPoint](), set()
-    for path in paths:
-        if not (cards := navigation.read_cards(path)):
+) -> list[StatedStations | None]:
+    """Return what navigation files say of the sources and of the receivers."""
+    files = [navigation.read_cards(path) for path in paths]
+    for path, cards in zip(paths, files, strict=True):
+        if not cards:
             raise InputError(f"{path} is empty")
-        if navigation.is_p190(cards):
-            kinds.add("P1/90")
-            shots += navigation.read_shot_points(cards)
-        else:
-            kinds.add("SPS")
-            navigation.add_cards(sps, cards)
-    if len(kinds) > 1:
+    if len(kinds := {navigation.is_p190(cards) for cards in files}) > 1:
         raise InputError("`data.navigation` has both SPS and P1/90 files")
-    headers = _from_sps(headers, sps) if "SPS" in kinds else _from_p190(headers, shots)
-    if (headers.receiver < 0).all():
+    unit = METRES[options.unit or "m"]
+    if kinds.pop():
+        shots = [shot for cards in files for shot in navigation.read_shot_points(cards, unit)]
+        stated = _from_p190(headers, shots)
+    else:
+        stated = _from_sps(headers, navigation.read_sps(files, unit))
+    if not (count := np.all([each.rows >= 0 for each in stated], axis=0).sum()):
         raise InputError(
             f"`data.navigation` places none of the traces, whose records run from "
             f"{headers.numbers.min()} to {headers.numbers.max()}, and their channels from "
             f"{headers.channel.min()} to {headers.channel.max()}"
         )
-    notes.append(f"positions from {kinds.pop()}, for {np.sum(headers.receiver >= 0)} traces")
-    for stated, rows in zip((options.source_z, options.receiver_z), headers.ends, strict=True):
-        if stated is not None:
-            headers.stations[rows[rows >= 0], 1] = stated
-    return headers
+    notes.append(f"positions from {stated[0].origin}, for {count} traces")
+    return [stated[0], stated[1] if len(stated) > 1 else None]

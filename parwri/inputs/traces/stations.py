@@ -1,6 +1,4 @@
-"""Tables of stations replace the headers' positions, or shift records in time."""
-
-from dataclasses import replace
+"""Match tables of stations to the traces, and tables of time shifts to the records."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,7 +6,8 @@ from scipy.spatial import KDTree
 from parwri.arrays import Index, Real
 from parwri.errors import InputError
 from parwri.inputs.traces.headers import NO_DATA, HeaderTable
-from parwri.io.text.places import LABELS, PLACES, SIDES, depths, on_map, read_stations
+from parwri.inputs.traces.positions import StatedStations
+from parwri.io.text.places import LABELS, PLACES, depths, on_map, read_stations
 from parwri.io.text.tables import Columns, Form, read_table
 from parwri.job.data import ColumnFile, DataTable
 from parwri.survey.pairs import positions_in
@@ -19,13 +18,16 @@ _STATIONS = Form(
 _SHIFTS = Form(("record", "shift"), [("record", "shift")], gaps=("shift",))
 
 
-def _rows(table: Columns, stated: float | None) -> tuple[Real, Real]:
-    """Return `HeaderTable.stations` and `names` from a table. A `stated` z replaces its own."""
-    (x, y), zero = on_map(table), np.zeros(len(table))
-    z = depths(table) if stated is None else stated + zero
-    water, line, station = (table.values.get(n, zero) for n in ("water_depth", "line", "station"))
-    places = [np.abs(water), zero if z is None else z, zero if y is None else y, x]
-    return np.column_stack(places), np.column_stack([line, station])
+def _stated(table: Columns, rows: Index) -> StatedStations:
+    x, y = on_map(table)
+    depths(table)  # warns of columns that are ambiguous together
+    missing = np.full(len(table), np.nan)
+    z, depth, elevation, water, line, station = (
+        table.values.get(name, missing)
+        for name in ("z", "depth", "elevation", "water_depth", "line", "station")
+    )
+    places = x, missing if y is None else y, z, depth, elevation, np.abs(water)
+    return StatedStations(table.path.name, rows, *places, np.column_stack([line, station]))
 
 
 def _matched(table: Columns, name: str, wanted: Real) -> Index:
@@ -132,36 +134,45 @@ def _check_fixed_spread(table: Columns, rows: Index, places: Real, shots: Real) 
         )
 
 
-def with_geometry_files(headers: HeaderTable, options: DataTable, notes: list[str]) -> HeaderTable:
-    """Take positions from tables of stations. A trace that they omit gets the receiver −1."""
-    ends, stations, names = list(headers.ends), headers.stations, headers.names
-    lost, first = np.zeros(len(headers.record), bool), None
-    for end, side in enumerate(SIDES):
-        if (file := getattr(options, f"{side}s")) is None:
-            continue
-        table = read_stations(file.path, _STATIONS, side, file.columns)
-        if side == "source":
-            rows = _source_rows(table, headers)
-        else:
-            rows = (
-                _receiver_rows(table, headers) if first is None else _rolled(table, headers, first)
-            )
-        notes.append(f"{file.path}: positions from the columns {', '.join(table.values)}")
-        if (rows < 0).all():
-            number = "record" if side == "source" else "channel"
-            raise InputError(f"no {number} number of the traces is in `data.{side}s`")
-        places, labels = _rows(table, getattr(options, f"{side}_z"))
+def _read(file: ColumnFile, side: str, notes: list[str]) -> Columns:
+    table = read_stations(file.path, _STATIONS, side, file.columns)
+    notes.append(f"{file.path}: positions from the columns {', '.join(table.values)}")
+    return table
+
+
+def _on_map(stated: StatedStations) -> Real:
+    return np.column_stack([np.nan_to_num(stated.y), stated.x])
+
+
+def stated_in_tables(
+    headers: HeaderTable, options: DataTable, notes: list[str]
+) -> list[StatedStations | None]:
+    """Return what the job's tables say of the sources and of the receivers."""
+    sources = receivers = first = None
+    shots = headers.stations[np.unique(headers.source), 2:]
+    if options.sources is not None:
+        table = _read(options.sources, "source", notes)
+        if ((rows := _source_rows(table, headers)) < 0).all():
+            raise InputError("no record number of the traces is in `data.sources`")
+        sources = _stated(table, rows)
+        shots = _on_map(sources)[np.unique(rows[rows >= 0])]
         notes += table.warnings
-        if side == "source" and "first_station" in table:
+        if "first_station" in table:
             if options.receivers is None:
-                raise InputError(f"{file.path} has a `first_station`, which needs `data.receivers`")
+                raise InputError(
+                    f"{table.path} has a `first_station`, which needs `data.receivers`"
+                )
             first = np.append(table["first_station"], np.nan)[rows]
-        if side == "receiver" and first is None and "channel" not in table:
-            _check_fixed_spread(table, rows, places[:, 2:], stations[np.unique(ends[0]), 2:])
-        lost, ends[end] = lost | (rows < 0), len(stations) + rows.clip(0)
-        stations, names = np.vstack([stations, places]), np.vstack([names, labels])
-    receiver = np.where(lost, -1, ends[1])
-    return replace(headers, stations=stations, names=names, source=ends[0], receiver=receiver)
+    if options.receivers is not None:
+        table = _read(options.receivers, "receiver", notes)
+        rows = _receiver_rows(table, headers) if first is None else _rolled(table, headers, first)
+        if (rows < 0).all():
+            raise InputError("no channel number of the traces is in `data.receivers`")
+        receivers = _stated(table, rows)
+        notes += table.warnings
+        if first is None and "channel" not in table:
+            _check_fixed_spread(table, rows, _on_map(receivers), shots)
+    return [sources, receivers]
 
 
 def record_shifts(

@@ -7,7 +7,7 @@ from pathlib import Path
 from parwri.arrays import Real
 from parwri.earth.grid import axis_names
 from parwri.errors import InputError
-from parwri.io.models import hdf5, matlab, plain, rsf, segy
+from parwri.io.models import hdf5, matlab, netcdf, plain, rsf, segy
 from parwri.io.models.stored import Labels, Shape, StoredModel, pick_dataset
 from parwri.io.text.cells import looks_like_text, read_head, reading
 from parwri.io.traces.blocks import is_seg2
@@ -31,7 +31,7 @@ def detect_format(path: Path, shape: Shape | None = None, raw_keys: bool = False
         return "npy"
     if head.startswith(b"MATLAB"):
         return "matlab"
-    if hdf5.is_netcdf(head):
+    if netcdf.is_netcdf(head):
         return "netcdf"
     if hdf5.is_hdf5(head):
         return "hdf5"
@@ -100,7 +100,7 @@ def open_model(
                 name = pick_dataset(path, matlab.list_arrays(path), dataset)
                 stored = matlab.open_matlab(path, name)
             case "netcdf":
-                stored = hdf5.open_netcdf(path, dataset)
+                stored = netcdf.open_netcdf(path, dataset)
             case "segy":
                 stored = segy.open_segy(path)
             case "rsf":
@@ -195,7 +195,7 @@ def write_model(path: Path, values: Real, labels: Labels) -> None:
         case "rsf":
             rsf.write_rsf(path, values, labels.grid, labels.unit)
         case "netcdf":
-            hdf5.write_netcdf(path, values, labels)
+            netcdf.write_netcdf(path, values, labels)
         case "points":
             plain.write_points(path, values, labels)
         case _:

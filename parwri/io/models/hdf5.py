@@ -1,7 +1,7 @@
-"""Read and write models in HDF5 and in classic NetCDF, which xarray, GMT and GDAL open.
+"""Read and write models in HDF5.
 
-An HDF5 file may be a parwri model or result, or hold another program's arrays. An XDMF file beside
-it lets ParaView and VisIt open its models.
+An HDF5 file may be a parwri model or result, or NetCDF-4, or hold another program's arrays. An XDMF
+file beside it lets ParaView and VisIt open its models.
 """
 
 import json
@@ -13,12 +13,12 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import h5py
 import numpy as np
-from scipy.io import netcdf_file
 
 from parwri.arrays import Array, Real
-from parwri.earth.grid import Grid, MapFrame, axis_names
+from parwri.earth.grid import Grid, MapFrame
 from parwri.errors import InputError
 from parwri.io.atomic import replacing
+from parwri.io.models.netcdf import with_named_axes
 from parwri.io.models.stored import (
     UNITS,
     Labels,
@@ -27,12 +27,11 @@ from parwri.io.models.stored import (
     check_compressed,
     pick_dataset,
 )
-from parwri.io.native.hdf5 import open_unlocked
-from parwri.units import METRES, known_unit
+from parwri.io.native.hdf5 import new_file, open_unlocked
+from parwri.units import known_unit
 from parwri.version import VERSION
 
 FORMAT_VERSION = 1
-_LONG_NAMES = {"z": "depth", "y": "distance along the grid's y", "x": "distance along the grid's x"}
 
 
 def is_hdf5(head: bytes) -> bool:
@@ -118,26 +117,20 @@ def open_hdf5(path: Path, dataset: str | None, quantity: str | None = None) -> S
             if shapes.get("surface") == shape[1:]:
                 surface = file["surface"][()]
 
-    def read() -> Array:
-        with _opened(path) as file:
-            return np.asarray(file[name][()])
+        def read() -> Array:
+            with _opened(path) as file:
+                return np.asarray(file[name][()])
 
-    return StoredModel(
-        "hdf5",
-        shape,
-        read,
-        spacing=spacing,
-        origin=origin,
-        unit=unit,
-        dataset=name,
-        frame=frame,
-        surface=surface,
-    )
+        place = spacing, origin
+        stored = StoredModel(
+            "hdf5", shape, read, None, *place, unit, name, frame=frame, surface=surface
+        )
+        return with_named_axes(stored, item)
 
 
 @contextmanager
 def _creating(path: Path, kind: str, labels: Labels) -> Iterator[Any]:
-    with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
+    with new_file(path) as file:
         file.attrs.update(format_version=FORMAT_VERSION, kind=kind, version=VERSION)
         if labels.grid:
             file.attrs.update(spacing=labels.grid.spacing, origin=labels.grid.origin)
@@ -195,73 +188,3 @@ def write_xdmf(h5_path: Path, grid: Grid, datasets: Iterable[str]) -> Path:
     with replacing(path) as partial:
         ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
     return path
-
-
-def is_netcdf(head: bytes) -> bool:
-    return head.startswith((b"CDF\x01", b"CDF\x02"))
-
-
-def _attribute_text(holder: Any, name: str) -> str:
-    value = getattr(holder, name, b"")
-    return value.decode(errors="replace") if isinstance(value, bytes) else ""
-
-
-def _axis(path: Path, name: str, variable: Any) -> tuple[float, float]:
-    """Return the spacing and the origin (m) of a NetCDF coordinate variable."""
-    unit, nodes = _attribute_text(variable, "units").lower(), np.array(variable.data, float)
-    steps = np.diff(nodes)
-    if unit not in METRES or not len(steps) or not 0 <= np.ptp(steps) < 0.02 * steps.min():
-        raise InputError(f"{path}: {name} must rise in even steps, with `units` of m, km or ft")
-    if name == "z" and _attribute_text(variable, "positive") == "up":
-        raise InputError(f"{path}: its z is a height, and parwri's is depth")
-    return METRES[unit] * float(np.ptp(nodes)) / len(steps), METRES[unit] * float(nodes[0])
-
-
-def open_netcdf(path: Path, dataset: str | None) -> StoredModel:
-    """Open a NetCDF variable whose axes are named x, z and, in 3D, y."""
-    try:
-        with netcdf_file(path, mmap=False, maskandscale=True) as file:
-            variables = dict(file.variables)
-    except (ValueError, TypeError, IndexError, KeyError, OverflowError, MemoryError) as error:
-        raise InputError(f"{path} is truncated or damaged: {error}") from None
-    shapes = {name: each.shape for name, each in variables.items() if "z" in each.dimensions}
-    name = pick_dataset(path, shapes, dataset)
-    variable = variables[name]
-    order = "".join(variable.dimensions)
-    if sorted(order) != sorted(axis_names(len(variable.shape))) or set(order) - set(variables):
-        raise InputError(f"{path}: {name} needs coordinates that are named x, [y,] and z")
-    spacing, origin = zip(*(_axis(path, axis, variables[axis]) for axis in order), strict=True)
-    frame = None
-    if hasattr(variable, "map_origin"):
-        frame = MapFrame(tuple(variable.map_origin.tolist()), float(variable.map_azimuth))
-
-    def read() -> Real:
-        return np.ma.filled(np.ma.asarray(variable[:], float), np.nan)
-
-    unit = known_unit(_attribute_text(variable, "units"))
-    return StoredModel(
-        "netcdf", variable.shape, read, order, spacing, origin, unit, name, frame=frame
-    )
-
-
-def write_netcdf(path: Path, values: Real, labels: Labels) -> None:
-    grid = labels.placed(path)
-
-    def add(name: str, axes: str, numbers: Real, **attributes: Any) -> None:
-        variable = file.createVariable(name, "d", tuple(axes))
-        variable[:] = numbers
-        for key, value in attributes.items():
-            setattr(variable, key, value)
-
-    with replacing(path) as partial, netcdf_file(partial, "w", version=2) as file:
-        file.source, file.Conventions = f"parwri {VERSION}", "CF-1.8"
-        for axis, name in enumerate(grid.names):
-            file.createDimension(name, grid.shape[axis])
-            add(name, name, grid.coordinates(axis), units="m", long_name=_LONG_NAMES[name])
-        file.variables["z"].positive = "down"
-        frame = labels.frame or MapFrame()
-        for name, places in zip(("easting", "northing"), frame.columns(grid), strict=True):
-            add(name, grid.names[1:], places, units="m", long_name=name)
-        placing = {"map_origin": np.array(frame.origin), "map_azimuth": np.array([frame.azimuth])}
-        units = labels.unit or "1"
-        add(labels.name, grid.names, values, units=units, coordinates="easting northing", **placing)

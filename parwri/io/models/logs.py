@@ -25,9 +25,12 @@ _CURVES = {
     "density": ("rhob", "rho", "density", "den", "rhoz"),
 }
 _KNOWN = {*_DEPTHS, *chain(*_CURVES.values())}
-_METRES = METRES | {"": 1.0, "f": METRES["ft"]}  # LAS writes "f" for feet
+_METRES = METRES | {"": 1.0, "f": METRES["ft"], ".1in": 0.00254}  # LAS writes "f" for feet
 _SLOWNESS = {"us/m": 1e6, "us/ft": 0.3048e6, "us/f": 0.3048e6}  # velocity (m/s) = this / slowness
-_SPELLINGS = {"uspf": "us/f", "k/m3": "kg/m3", "g/c3": "g/cm3"}
+_SPELLINGS = {"uspf": "us/f", "f/s": "ft/s", "f/sec": "ft/s", "k/m3": "kg/m3", "g/c3": "g/cm3"}
+# No sonic tool measures P waves under the first speed (m/s), nor S waves under the second. No rock
+# reaches the third.
+_SLOWEST_P, _SLOWEST_S, _FASTEST = 330.0, 40.0, 10000.0
 _NULL = -999.0  # this value, or any lower one, marks a missing sample
 Curves = dict[str, tuple[str, Real]]  # each curve's unit and values, by its name in lower case
 
@@ -39,6 +42,7 @@ class WellLog:
     depth: Real
     values: Real
     unit: str
+    warnings: tuple[str, ...] = ()
 
 
 def _is_las(path: Path, head: bytes) -> bool:
@@ -90,6 +94,10 @@ def _from_las(path: Path) -> Curves:
     logger.addHandler(logging.NullHandler())
     try:
         las = lasio.read(io.StringIO(text))
+        # The depths' unit may stand in the ~Well section alone.
+        if las.curves and not las.curves[0].unit:
+            limits = (las.well[key].unit for key in ("STRT", "STOP", "STEP") if key in las.well)
+            las.curves[0].unit = next(filter(None, limits), "")
         return {
             c.mnemonic.lower(): (c.unit, np.asarray(c.data, float))
             for c in las.curves
@@ -128,6 +136,22 @@ def has_curve(path: Path, quantity: str) -> bool:
     return not _curves(path).keys().isdisjoint(_CURVES[quantity])
 
 
+def _from_sonic(path: Path, name: str, log: WellLog, quantity: str) -> WellLog:
+    """Convert a slowness to m/s. Impossible samples, as from a dead tool, become gaps."""
+    speed = _SLOWNESS[log.unit] / log.values
+    slowest = _SLOWEST_S if quantity == "vs" or name in _SHEAR_SONIC else _SLOWEST_P
+    bad = (speed < slowest) | (speed > _FASTEST)
+    if not bad.any():
+        return WellLog(log.depth, speed, "m/s")
+    text = (
+        f"{path}: {bad.sum()} of the {len(bad)} samples of {name}, between {log.depth[bad][0]:g} "
+        f"and {log.depth[bad][-1]:g} m, give impossible velocities such as {speed[bad][0]:.0f} m/s"
+    )
+    if bad.mean() > 0.5 or np.sum(~bad) < 2:
+        raise InputError(f"{text}. Is its unit truly {log.unit}?")
+    return WellLog(log.depth[~bad], speed[~bad], "m/s", (f"warning: {text}, and are left out",))
+
+
 def read_log(path: Path, quantity: str, curve: str | None, along_hole: bool = False) -> WellLog:
     """Read the named `curve`, or the usual one for `quantity`. A sonic log is converted to m/s.
 
@@ -156,4 +180,4 @@ def read_log(path: Path, quantity: str, curve: str | None, along_hole: bool = Fa
         return WellLog(depth, values, unit)
     if unit not in _SLOWNESS or values.min() <= 0:
         raise InputError(f'{path}: {name} must be positive, and say "us/m" or "us/ft" as its unit')
-    return WellLog(depth, _SLOWNESS[unit] / values, "m/s")
+    return _from_sonic(path, name, WellLog(depth, values, unit), quantity)

@@ -117,6 +117,19 @@ def _samples_per_cell(dz: float) -> int:
     return fewest if fewest == 1 else next(whole, fewest)
 
 
+def step_warnings(dz: float) -> list[str]:
+    """Warn if the sample interval, in whole mm, cannot hold the depth step `dz` (m)."""
+    exact = 1000 * dz / _samples_per_cell(dz)
+    written = max(round(exact), 1)
+    if abs(written / exact - 1) < 1e-4:
+        return []
+    return [
+        f"SEG-Y holds a depth step of {written} mm in place of {exact:.6g}, so other programs will "
+        f"be off by {abs(written / exact - 1):.2%} in depth. parwri reads the true step from the "
+        "text header. Resample to whole millimetres, or write NetCDF"
+    ]
+
+
 def _first_depth(path: Path, z0: float) -> tuple[int, int]:
     """Return the first depth as an integer and the divisor that turns it into metres."""
     divisors = [d for d in (1, 10, 100, 1000, 10000) if abs(z0) * d <= _LARGEST]

@@ -1,7 +1,6 @@
 """Define what the model readers return and the writers take, and the checks that they share."""
 
 import math
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 from parwri.arrays import Array, Mask, Real
 from parwri.earth.grid import Grid, MapFrame
 from parwri.errors import InputError
+from parwri.parallel.resources import node_memory
 
 Shape = tuple[int, ...]
 
@@ -81,8 +81,8 @@ def check_length(path: Path, shape: Shape, itemsize: int, available: int) -> Non
         )
 
 
-def fits_in_memory(shape: Shape) -> bool:
-    return math.prod(shape) * 8 <= os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+def fits_in_memory(shape: Shape, copies: int = 1) -> bool:
+    return copies * math.prod(shape) * 8 <= node_memory()
 
 
 def check_compressed(path: Path, shape: Shape, itemsize: int, available: int) -> None:

@@ -48,10 +48,11 @@ def _writing(world: Comm, partial: Path) -> Iterator[None]:
     with world.sharing_errors():
         try:
             yield
-        except (OSError, RuntimeError) as error:  # h5py reports a failed close as RuntimeError
+        except OSError as error:
             shutil.rmtree(partial, ignore_errors=True)
+            cause = error.strerror or str(error).rpartition(": ")[2]
             raise RunError(
-                f"cannot write a checkpoint in {partial.parent} ({error}). The last one is "
+                f"cannot write a checkpoint in {partial.parent} ({cause}). The last one is "
                 "intact: free some space and run again with --resume."
             ) from None
 

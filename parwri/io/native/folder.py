@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from parwri.errors import InputError
+from parwri.io.atomic import check_folder
 from parwri.io.native.checkpoint import checkpoints
 
 # The ranks of a killed launcher may outlive it for a moment.
@@ -17,7 +18,7 @@ _LOCK_TIMEOUT = 2.0  # s
 
 def _check_unused(folder: Path, resume: bool) -> None:
     resumable, finished = bool(checkpoints(folder)), (folder / "result.h5").exists()
-    if resumable and resume:
+    if resume:
         return
     if resumable or finished:
         what = "a result" if finished else "a checkpoint"
@@ -28,8 +29,8 @@ def _check_unused(folder: Path, resume: bool) -> None:
 @contextmanager
 def locked_folder(folder: Path, resume: bool) -> Iterator[None]:
     """Create and lock `folder`. The system releases the lock however the process ends."""
+    check_folder(folder)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         lock = (folder / ".lock").open("a")
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None

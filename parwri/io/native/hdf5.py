@@ -1,5 +1,6 @@
 """This module stamps and opens parwri's own HDF5 files."""
 
+import io
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,18 +16,52 @@ from parwri.version import VERSION
 FORMAT_VERSION = 9
 
 
+class _Shielded(io.FileIO):
+    """This file keeps its first `error` to itself. HDF5 crashes in closing after a failed write."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while len(rest) and self.error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return 0
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[h5py.File]:
+    """Create an HDF5 file that appears whole, or raise WriteError."""
+    with replacing(path) as partial, _Shielded(partial, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.error is not None:
+                raise raw.error
+
+
 @contextmanager
 def creating(path: Path, kind: str, job: str) -> Iterator[h5py.File]:
     """Create a file of this `kind`, stamped with the versions and the resolved `job` (JSON)."""
     # A file has the lowest version that can hold it, and so stays open to earlier releases.
     version = FORMAT_VERSION if kind == "checkpoint" else 1
-    # Locking fails on some NFS and Lustre mounts, and nobody else opens the temporary file.
-    with replacing(path) as partial, h5py.File(partial, "w", locking=False) as file:
+    with new_file(path) as file:
         file.attrs.update(format_version=version, kind=kind, version=VERSION, job=job)
         yield file
 
 
 def open_unlocked(path: Path) -> h5py.File:
+    """Open a file for reading with no lock, since that fails on some NFS and Lustre mounts."""
     try:
         return h5py.File(path, "r", locking=False)
     except OSError:  # this process may have it open already, with a lock

@@ -31,6 +31,11 @@ _BLANKS = (0x20, 0x40)  # in ASCII and in EBCDIC
 _END_TEXT = re.compile(r"\(\(\s*seg\s*:\s*endtext\s*\)\)", re.IGNORECASE)
 
 SUFFIXES = (".sgy", ".segy", ".su")
+IGNORED_TIMES = {
+    "tstat": "static that has been applied",
+    "laga": "lag time A",
+    "lagb": "lag time B",
+}
 FLOATS = (1, 5, 6)  # sample formats
 _BLOCK = 2**21  # samples that are read at once
 # Where the first header extension holds the standard header's elevations, depths and coordinates.
@@ -144,20 +149,40 @@ def _segy(file: BinaryIO, path: Path, head: bytes, order: str, size: int) -> Fil
     )
 
 
+def _su_lengths(stated: int, size: int) -> list[int]:
+    """List the trace lengths that fill an SU file of this `size`, with the `stated` one first.
+
+    Two bytes cannot count a long trace. Most writers let them wrap, and SPECFEM2D writes −9999.
+    """
+    counts = np.arange(size // (TRACE_HEADER + 4 * 2**15), 0, -1)
+    strides = size // counts[size % counts == 0]
+    long = (strides[strides % 4 == 0] - TRACE_HEADER) // 4
+    long = long if stated == 2**16 - 9999 else long[long % 2**16 == stated]
+    return [n for n in (stated, *long.tolist()) if n and size % (TRACE_HEADER + 4 * n) == 0]
+
+
 def _su(file: BinaryIO, head: bytes, order: str, size: int) -> FileLayout | None:
-    samples = _field(head, order, 115, "H") if len(head) >= TRACE_HEADER else 0
-    stride = TRACE_HEADER + 4 * samples
-    if not samples or size % stride:
+    if len(head) < TRACE_HEADER or not (stated := _field(head, order, 115, "H")):
         return None
-    file.seek(size - stride)
-    same = _field(file.read(TRACE_HEADER), order, 115, "H") == samples
-    return FileLayout("SU", order, 5, 0, TRACE_HEADER, samples, size // stride) if same else None
+    for samples in _su_lengths(stated, size):
+        stride = TRACE_HEADER + 4 * samples
+        for start in {stride % size, size - stride}:
+            file.seek(start)
+            if _field(file.read(TRACE_HEADER), order, 115, "H") != stated:
+                break
+        else:
+            return FileLayout("SU", order, 5, 0, TRACE_HEADER, samples, size // stride)
+    return None
 
 
 def is_seg2(path: Path) -> bool:
-    """Recognize SEG-2 by its block identifier and revision number."""
-    with suppress(OSError), path.open("rb") as file:
-        return file.read(4) in (b"\x55\x3a\x01\x00", b"\x3a\x55\x00\x01")
+    """Recognize SEG-2 by its block identifier and revision, which some recorders leave at 0."""
+    with suppress(OSError, struct.error), path.open("rb") as file:
+        head = file.read(8)
+        for order in "<>":
+            identifier, revision, room, count = struct.unpack(f"{order}4H", head)
+            if identifier == 0x3A55 and (revision == 1 or (not revision and 0 < 4 * count <= room)):
+                return True
     return False
 
 
@@ -180,9 +205,13 @@ def find_layout(path: Path, order: str | None) -> FileLayout:
     if len(su) > 1:
         raise InputError(f"{path} reads as SU in either byte order: state `byte_order`")
     if not su:
+        stated = ""
+        if len(head) >= TRACE_HEADER:
+            counts = " or ".join(str(_field(head, each, 115, "H")) for each in orders)
+            stated = f", of the {counts} samples that its first header would state"
         raise InputError(
             f"{path} is truncated, or is neither SEG-Y nor SU: it has no known sample format, and "
-            f"its {size} bytes are not a whole number of SU traces"
+            f"its {size} bytes are not a whole number of SU traces{stated}"
         )
     return su[0]
 

@@ -1,5 +1,6 @@
 """Open SEG-Y, SU and SEG-2 files. ObsPy reads SEG-2, whose headers are given SEG-Y's names."""
 
+import io
 import re
 import warnings
 from collections.abc import Mapping
@@ -90,12 +91,25 @@ def _fields(header: Mapping[str, Any], record: int, channel: int) -> dict[int, f
     return {locate_field(name)[0]: value for name, value in named.items()} | labels
 
 
+def _with_terminators(path: Path) -> io.BytesIO:
+    """Return a SEG-2 file's bytes, with the usual ends of strings and lines where it names none."""
+    content = bytearray(path.read_bytes())
+    for start, usual in ((8, b"\1\0\0"), (11, b"\1\n\0")):
+        if content[start] == 0:
+            content[start : start + 3] = usual
+    return io.BytesIO(content)
+
+
 def _parsed(path: Path) -> Any:
     """Read a SEG-2 file as an ObsPy stream."""
     try:
         from obspy.io.seg2.seg2 import SEG2
-    except ImportError:
-        raise InputError(f"{path} is SEG-2, which needs `pip install obspy`") from None
+    except ImportError as error:
+        if error.name == "obspy":
+            raise InputError(f"{path} is SEG-2, which needs `pip install obspy`") from None
+        raise InputError(
+            f"{path} is SEG-2, and ObsPy fails to load ({error}). Try `pip install -U obspy`"
+        ) from None
 
     class Undated(SEG2):  # type: ignore[misc]
         """This reader drops the unused date, since ObsPy refuses any in a nonstandard form."""
@@ -105,7 +119,7 @@ def _parsed(path: Path) -> Any:
             keys.pop("ACQUISITION_DATE", None)
 
     try:
-        return Undated().read_file(str(path))
+        return Undated().read_file(_with_terminators(path))
     except Exception as error:  # ObsPy lets through whatever a damaged file causes
         raise InputError(f"{path} is SEG-2, but is damaged: {error}") from None
 

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -40,11 +41,33 @@ _TEXT_LINES = {
 Fields = dict[int | str, Array | float]  # by name or first byte: one value, or one for each trace
 
 
-def check_sampling(dt: float, samples: int) -> None:
-    if abs(dt * 1e6 - round(dt * 1e6)) > 1e-6 or not 1 <= round(dt * 1e6) <= 32767:
-        raise InputError(f"dt = {dt:g} s: SEG-Y holds whole microseconds, from 1 to 32767")
+def _is_whole(dt: float) -> bool:
+    return abs(dt * 1e6 - round(dt * 1e6)) < 1e-6
+
+
+def check_sampling(dt: float, samples: int, target: Path) -> None:
+    if not 1 <= round(dt * 1e6) <= 32767:
+        raise InputError(f"dt = {dt:g} s: SEG-Y holds from 1 to 32767 microseconds")
+    if _is_su(target) and not _is_whole(dt):
+        raise InputError(f"dt = {dt:g} s: SU holds whole microseconds. Write SEG-Y instead")
     if samples > 65535:
         raise InputError(f"{samples} samples a trace: SEG-Y holds at most 65535")
+
+
+def sampling_warnings(dt: float, samples: int) -> list[str]:
+    """Warn of a sampling that only readers of SEG-Y revision 2 will get right."""
+    warnings = []
+    if not _is_whole(dt):
+        warnings.append(
+            f"the interval of {dt * 1e6:g} µs needs SEG-Y revision 2. Programs that read only "
+            f"revision 1 will take {round(dt * 1e6)} µs"
+        )
+    if samples > 32767:
+        warnings.append(
+            f"programs that read only SEG-Y revision 1, such as ObsPy, cannot open traces of "
+            f"{samples} samples. Their limit is 32767"
+        )
+    return warnings
 
 
 @contextmanager
@@ -56,23 +79,33 @@ def created(
 
     spec, binary = segyio.spec(), segyio.BinField
     spec.format, spec.samples, spec.tracecount, spec.endian = 5, np.arange(samples), count, order
-    with segyio.create(str(path), spec) as segy:
-        segy.text[0] = text
-        segy.bin.update({binary.Interval: interval, binary.IntervalOriginal: interval})
-        segy.bin.update({binary.Traces: 0, binary.AuxTraces: 0})
-        yield segy
-    with path.open("r+b") as file:  # segyio's releases differ on this field's width
-        file.seek(3500)
+    with path.open("w+b") as file:
+        # segyio takes only names in UTF-8.
+        with segyio.create(f"/proc/self/fd/{file.fileno()}", spec) as segy:
+            segy.text[0] = text
+            segy.bin.update({binary.Interval: interval, binary.IntervalOriginal: interval})
+            segy.bin.update({binary.Traces: 0, binary.AuxTraces: 0})
+            yield segy
+        file.seek(3500)  # segyio's releases differ on this field's width
         file.write(b"\1\0")
 
 
 def _file_header(path: Path, samples: int, dt: float, feet: bool, order: str) -> None:
     import segyio
 
-    text = segyio.create_text_header(_TEXT_LINES)
+    revision = {} if _is_whole(dt) else {39: "SEG-Y_REV2.0"}
+    text = segyio.create_text_header(_TEXT_LINES | revision)
     with created(path, 1, samples, round(dt * 1e6), text, order) as segy:
         segy.bin.update({segyio.BinField.MeasurementSystem: 1 + feet, segyio.BinField.TraceFlag: 1})
     os.truncate(path, FILE_HEADER)
+    if not _is_whole(dt):
+        with path.open("r+b") as file:
+            file.seek(3272)
+            file.write(struct.pack(f"{ORDERS[order]}d", dt * 1e6))
+            file.seek(3296)
+            file.write(struct.pack(f"{ORDERS[order]}I", 0x01020304))  # It shows the byte order.
+            file.seek(3500)
+            file.write(b"\2\0")
 
 
 @contextmanager
@@ -162,7 +195,7 @@ def check_copy(sources: Sequence[TraceFile], target: Path) -> None:
     """Raise InputError unless the traces and headers of all `sources` fit into `target`."""
     for source in sources:
         assert source.dt is not None
-        check_sampling(source.dt, source.samples)
+        check_sampling(source.dt, source.samples, target)
         if source.layout.feet and _is_su(target):
             raise InputError(f"{source.path} is in feet, which an SU file cannot record")
         if source.layout.feet != sources[0].layout.feet:
@@ -243,6 +276,7 @@ def copy_traces(
                 lost = max(lost, rounded)
             first += source.count
     warnings = [f"SU has no place for {' and '.join(sorted(dropped))}"] * bool(dropped)
+    warnings += sampling_warnings(sources[0].dt, longest)
     if lost > 1e-9:
         warnings.append(
             f"{target} holds whole units of delay, so delays are off by up to {lost:g} ms"

@@ -15,7 +15,7 @@ from parwri import tuning
 from parwri.arrays import Array, State, complex_median
 from parwri.earth.grid import Grid
 from parwri.earth.medium import LAWS, Medium
-from parwri.errors import RunError
+from parwri.errors import RunError, WriteError
 from parwri.estimation.parameters import EstimatedPhysics, apply_estimates
 from parwri.first_breaks.picks import Picks
 from parwri.first_breaks.traveltimes import Traveltimes
@@ -380,9 +380,8 @@ def _writing(folder: Path, world: Comm) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            raise RunError(
-                f"cannot write to {folder} ({error}). Free some space and run again with --resume."
-            ) from None
+            cause = error if isinstance(error, WriteError) else f"cannot write to {folder}: {error}"
+            raise RunError(f"{cause}. Free some space and run again with --resume.") from None
 
 
 def _figures(job: Job, result: Result, folder: Path, some: slice) -> list[Path]:

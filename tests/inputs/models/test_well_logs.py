@@ -92,3 +92,24 @@ def test_a_model_whose_title_speaks_of_depth_is_no_log(tmp_path):
     model = small_job()["model"]["true"]
     text = table("# vp by depth and distance", *model.T, mark=" ")
     assert start(tmp_path, "a.txt", text) == pytest.approx(model, rel=1e-5)
+
+
+@pytest.mark.parametrize("absurd", [1.0, 9999.0])
+def test_impossible_sonic_samples_are_gaps_and_are_named(tmp_path, absurd):
+    sonic = np.where(abs(DEPTH - 200) < 20, absurd, 0.3048e6 / SPEED)
+    (tmp_path / "w.las").write_text(las(DEPTH, {"DT.US/F": sonic}))
+    job = small_job()
+    job["model"]["start"] = str(tmp_path / "w.las")
+    problem = prepare(job, inverting=True)
+    assert problem.earth.start.velocity[8] == pytest.approx(2000, rel=1e-3)
+    assert any("between 180.5 and 219.5 m, give impossible" in note for note in problem.notes)
+
+
+def test_a_sonic_under_the_wrong_unit_is_refused(tmp_path):
+    with pytest.raises(parwri.InputError, match="Is its unit truly us/m"):
+        start(tmp_path, "w.las", las(DEPTH, {"DT.US/M": 55 + 0 * DEPTH}))
+
+
+def test_feet_that_only_the_well_section_names(tmp_path):
+    text = las(DEPTH / 0.3048, {"VP.F/S": SPEED / 0.3048}, "FT").replace("DEPT.FT", "DEPT.")
+    assert start(tmp_path, "w.las", text)[8] == pytest.approx(2000, rel=1e-3)

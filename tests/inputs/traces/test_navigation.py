@@ -137,3 +137,57 @@ def test_p190_of_another_line_is_refused(tmp_path):
         InputError, match="shot points 900 to 909, and the traces have the records 7"
     ):
         scanned(tmp_path, p190())
+
+
+def test_a_group_that_one_shot_lacks_moves_no_other(tmp_path):
+    lines = p190(2)["line.p190"]
+    row = next(i for i, line in enumerate(lines) if line[0] == "R" and line[-1] == "1")
+    lines[row] = lines[row][:27] + " " * 26 + lines[row][53:]
+    recording = scanned(tmp_path, {"line.p190": lines}, fldr=893 + RECORD)
+    assert np.flatnonzero(recording.trace < 0).tolist() == [16]
+    receivers = recording.survey.ends()[1][np.delete(recording.trace, 16)]
+    assert receivers[:, 1] == pytest.approx(np.delete(GX, 16), abs=0.07)
+
+
+def test_p190_in_feet_has_whole_coordinates(tmp_path):
+    lines = [f"{code:<32}2{'FEET':<24}0.304800000000" for code in ("H2000", "H2001")]
+    for i, x in enumerate(SHOTS):
+        east, north = np.rint(east_north(x, 0.3048)).astype(int)
+        lines.append(f"S{'L':<12}   11 {7 + i:6d}450000.00N0030000.00E{east:9d}{north:9d}  1000")
+        for j, g in enumerate(RECEIVERS[::-1]):
+            east, north = np.rint(east_north(g, 0.3048)).astype(int)
+            lines.append(f"R{j + 1:4d}{east:9d}{north:9d}  30".ljust(79) + "1")
+    assert_placed(scanned(tmp_path, {"line.p190": lines}), (50, 9.144), within=0.25)
+
+
+FEET, BLANK = f"{'H20 Grid units':<32}FEET;", f"{'H201Factor to metre':<32}N/A;"
+
+
+@pytest.mark.parametrize(
+    ("first", "others", "keys"),
+    [([FEET, BLANK], [FEET, BLANK], {}), ([FEET], [], {}), ([], [], {"unit": "ft"})],
+)
+def test_sps_is_in_feet_wherever_that_is_stated(tmp_path, first, others, keys):
+    files = {name: rows[2:] for name, rows in sps(unit=0.9144).items()}
+    files = {name: (first if name == "line.s" else others) + rows for name, rows in files.items()}
+    frame = {"origin": (4e5 / 3, 5e6 / 3)}  # The numbers were yards.
+    recording = scanned(tmp_path, files, keys | frame)
+    receivers = recording.survey.ends()[1][recording.trace]
+    assert 3 * receivers[:, [0, -1]] == pytest.approx(np.c_[0 * GX - 25, GX], abs=0.07)
+
+
+def test_sps_whose_unit_and_factor_disagree_is_refused(tmp_path):
+    files = {n: [FEET, BLANK.replace("N/A", "1.0"), *rows] for n, rows in sps().items()}
+    with pytest.raises(InputError, match="line 2: the factor to metres is 1, and line 1 says feet"):
+        scanned(tmp_path, files)
+
+
+def test_nodes_of_which_sps_has_only_the_water_depth_stay_on_the_floor(tmp_path):
+    files = sps()
+    files["line.r"][1:] = [
+        f"{row[:30]}    {row[34:40]} 810.0{row[46:65]}  -0.2" for row in files["line.r"][1:]
+    ]
+    assert_placed(scanned(tmp_path, files, gelev=-8100), (-18, 810.2))
+    assert "every receiver is at z = 0.2" in scanned(tmp_path, files).notes[-1]
+    cure = {"headers": {"receiver_depth": "gwdep"}}
+    assert_placed(scanned(tmp_path, files, cure), (-18, 810))
