@@ -48,6 +48,7 @@ RETAINED_BYTES = 1e9
 # Arrays of the grid's size. All ranks have the same start, bounds, and present and earlier models.
 # Each has its own gradient, and its slabs of those of L-BFGS and of TV.
 _COMMON_MODELS, _OWN_MODELS, _SLABS, _SLABS_OF_A_STEP = 9, 2, 32, 4
+_PLAIN_SLABS = 10  # in place of `_SLABS`, for FWI with no TV and no curvature
 
 _BLOCKS = (64, 32, 16, 8, 4, 2, 1)
 _INDEX_LIMIT = 2**31 - 1
@@ -169,7 +170,8 @@ def _model_arrays(share: Share, planner: "Planner") -> float:
     common = _COMMON_MODELS / sharers(8 * grid.size, planner.per_node)
     if load.method != "fwi":
         return common + _OWN_MODELS
-    slabs = _SLABS + _SLABS_OF_A_STEP * min(planner.iterations, PAIRS)
+    slabs = _SLABS if load.modes.solves else _PLAIN_SLABS
+    slabs += _SLABS_OF_A_STEP * min(planner.iterations, PAIRS)
     return common + _OWN_MODELS + slabs * held_share(grid.shape, share.plan.layout.ranks)
 
 

@@ -26,10 +26,13 @@ SOURCES, REUSE = 4, 8
 
 
 def field_job() -> str:
-    """The grid and the 400,000 shots of jobs/plan-nodes.toml, with two nodes and one step."""
+    """The grid and the 400,000 shots of jobs/plan-nodes.toml, with two nodes and one step.
+
+    The time damping is the default of 8 s records.
+    """
     text = (bench.JOBS / "plan-nodes.toml").read_text().partition("[solver]")[0]
     text = re.sub("receivers = .*", "receivers = { x = [7e3, 8.8e3], y = 7870.0, z = 180.0 }", text)
-    stage = 'method = "fwi"\nfrequencies = [5.0, 6.0]\niterations = 1\n'
+    stage = 'method = "fwi"\nfrequencies = [5.0, 6.0]\niterations = 1\ntime_damping = 0.375\n'
     run = "report = false\nfigures = false\n"
     return f'{text}[solver]\nname = "time"\n[run]\n{run}[[stage]]\n{stage}'
 
@@ -43,6 +46,7 @@ def measured_run(path: str) -> dict:
         found = evaluate(*arguments)
         after = time.perf_counter(), clock.counts["cell updates"], clock.counts["solves"]
         spans.append(np.subtract(after, before).tolist())
+        print("seconds, cell updates and runs of a gradient:", *spans[-1], file=sys.stderr)
         return found
 
     began = time.perf_counter()

@@ -16,6 +16,7 @@ import parwri
 # The limit on a file's size comes after the first command, which loads and caches all it needs.
 LIMITED = """
 import json, resource, sys
+import matplotlib.font_manager
 from parwri.cli.main import main
 first, *others = json.loads(sys.argv[1])
 assert main(first) == 0
@@ -51,7 +52,8 @@ def test_a_full_disk_ends_in_one_message_and_costs_no_checkpoint(tmp_path):
     limited += [(5000, ["convert", "shots.sgy", "new.su"])]
     limited += [(5000, ["plot", "shots.sgy", "--output", "new.png"])]
     commands = json.dumps([["run", "job.toml", "--output", "out"], *limited])
-    line = [sys.executable, "-c", LIMITED, commands]
+    # Python would leave truncated bytecode behind, so -B keeps it from writing any.
+    line = [sys.executable, "-B", "-c", LIMITED, commands]
     done = subprocess.run(line, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True)
     said = done.stderr.splitlines()
     assert said[1::2] == ["exit 1"] * len(limited), done.stderr
