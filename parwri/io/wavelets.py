@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from parwri.arrays import Real
-from parwri.errors import InputError
+from parwri.errors import DISTRUST, InputError
 from parwri.io.models.formats import holds_traces
 from parwri.io.models.plain import is_npy, open_npy
 from parwri.io.text.cells import Heading, read_head, words_of
@@ -46,7 +46,8 @@ def _from_traces(path: Path, dt: float | None) -> Waveforms:
     times = delays[0] + intervals[0] * np.arange(file.samples)
     warnings = [
         f"warning: {path}: the wavelet's {meaning} (`{name}`) is {traces.field(name)[0]} ms, and "
-        "is ignored. A wavelet at the wrong time biases the velocities: put any shift into `delrt`"
+        "is ignored. A wavelet at the wrong time biases the velocities: put any shift into `delrt`, "
+        f"and clear this header. {DISTRUST}"
         for name, meaning in IGNORED_TIMES.items()
         if traces.field(name).any()
     ]
