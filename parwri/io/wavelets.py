@@ -46,8 +46,8 @@ def _from_traces(path: Path, dt: float | None) -> Waveforms:
     times = delays[0] + intervals[0] * np.arange(file.samples)
     warnings = [
         f"warning: {path}: the wavelet's {meaning} (`{name}`) is {traces.field(name)[0]} ms, and "
-        "is ignored. A wavelet at the wrong time biases the velocities: put any shift into `delrt`, "
-        f"and clear this header. {DISTRUST}"
+        "is ignored. A wavelet at the wrong time biases the velocities: put any shift into "
+        f"`delrt`, and clear this header. {DISTRUST}"
         for name, meaning in IGNORED_TIMES.items()
         if traces.field(name).any()
     ]
