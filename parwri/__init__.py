@@ -1,4 +1,4 @@
-"""Parallel frequency-domain waveform inversion. docs/api.md describes these names.
+"""Parallel frequency-domain waveform inversion. docs/reference/api.md describes these names.
 
 They, `parwri.optimize` and `parwri.complex_tv` are the public API. All else may change.
 """

@@ -41,8 +41,9 @@ def _problem(job: Job, data: Data | Traces | None, world: Comm) -> Problem:
 def simulate(job: Job, *, comm: Any = None) -> Data:
     """Model data in `model.true`, at the stages' frequencies or at `synthetic.frequencies`.
 
-    `job` is a job file, or its tables as a dict in which any model may be an array.
-    `comm` is an mpi4py communicator, all of whose ranks make the call.
+    `job` is a job file, or its tables as a dict. There a model may be an array or a `Result`, and
+    positions and wavelets may be arrays of rows. `comm` is an mpi4py communicator, all of whose
+    ranks make the call and get the result.
     """
     world = Comm(comm)
     problem = world.on_root(lambda: prepare(_job(job), inverting=False))
@@ -62,8 +63,9 @@ def invert(
     """Run the job's stages on `data`, or else on the job's own data.
 
     Files and checkpoints are written only where `output` or `run.output` names a folder.
-    `callback(row, velocity)` is called on all ranks after each iteration, kept or not.
-    Raises InputError for a bad job, and Stopped where `run.wall_time` ends the run early.
+    Data that are passed here count as recorded, so their wavelet is estimated unless the job states
+    one. `callback(row, velocity)` is called on all ranks after each iteration, also in strategies
+    that are not kept, with a row as in `Result.history`.
     """
     world = Comm(comm)
     if callback is not None and not callable(callback):
@@ -78,7 +80,12 @@ def invert(
 
 
 def least_squares(job: Job, data: Data | Traces | None = None, *, comm: Any = None) -> LeastSquares:
-    """Return the misfit function of `data`, or of the job's data, at all stages' frequencies."""
+    """Return the misfit function of `data`, or of the job's data, at all stages' frequencies.
+
+    It has the physics that the job states, on the job's grid, with no screening, weights or TV.
+    Shot records have the time damping of a run, and only the least damped stages count. Point
+    sources are corrected for in the start alone. An elastic job holds Vs fixed.
+    """
     world = Comm(comm)
     problem = _problem(job, data, world)
     if problem.job.solver.name != "time":  # which has single precision alone

@@ -41,11 +41,12 @@ def solve(
 ) -> Complex:
     """Return an x of this `shape` that has a small total variation and satisfies Gx ≈ y.
 
-    `operator` is G, a matrix or a SciPy LinearOperator on the flattened x. `weight` scales the
-    splitting terms, as a fraction of the mean of diag(GᴴG). `threshold` sets the shrinkage, as a
-    fraction of the largest gradient. `refine` adds the residual back at each iteration (eq. 9),
-    which enforces the equation; turn it off for noisy y. The polar priors are not convex, so
-    without a `start` they begin from the joint prior's solution.
+    `operator` is G, a matrix or a SciPy LinearOperator on the flattened x. `prior` is `"joint"`,
+    `"real-imaginary"`, `"magnitude"`, `"magnitude-phase"` or `"magnitude-smooth-phase"`. `weight`
+    scales the splitting terms, as a fraction of the mean of diag(GᴴG). `threshold` sets the
+    shrinkage, as a fraction of the largest gradient. `refine` adds the residual back at each
+    iteration (eq. 9), which enforces the equation, so turn it off for noisy y. The polar priors are
+    not convex, so without a `start` they begin from the joint prior's solution.
     """
     g, y = aslinearoperator(operator), np.array(y, complex).ravel()
     if prior not in _PENALTIES:

@@ -100,6 +100,10 @@ class Data:
     - receivers for each shot: (nf, ns, nr) with receivers (ns, nr, ndim), or a list of (nf, nᵢ)
       with a list of (nᵢ, ndim);
     - a list of traces: (nf, n), with a source and a receiver for each.
+
+    Stations that come with each trace or shot are numbered in the order of x, y and z. Traces that
+    repeat a pair of stations are averaged.
+
     mask: an array (ns, nr) or (n,) that is true where a trace exists.
     damping: for each frequency, the γ (1/s) of a factor exp(−γt) on the traces.
     components: each receiver's, such as "pressure" or "vertical", if there are several kinds.

@@ -37,7 +37,7 @@ class Diverged(RunError):
 
 
 class Stopped(Reported):
-    """The run has been saved, and ends early."""
+    """The run has been saved, and ends early, as `run.wall_time` may ask."""
 
     agreed = True
 

@@ -24,6 +24,10 @@ class LeastSquares:
 
     v is a velocity (m/s) on the job's grid, flat or not. r holds all real parts and then all
     imaginary ones, each (frequencies, traces). `parwri.least_squares` makes this object.
+
+    start, bounds: the job's velocities. The bounds meet where the model is fixed.
+    frequency, damping: the frequency (Hz) and the time damping (1/s) of each row of r.
+    sources, receivers: the two positions of each column of r.
     """
 
     def __init__(self, problem: Problem, world: Comm) -> None:
@@ -57,7 +61,7 @@ class LeastSquares:
         self._stack.__exit__(*exception)
 
     def close(self) -> None:
-        """Free the factors."""
+        """Free the factors, as the end of a `with` block does."""
         self.__exit__(None, None, None)
 
     def _on_grid(self, values: Any) -> Real:
@@ -84,7 +88,10 @@ class LeastSquares:
         return np.concatenate([whole.real.ravel(), whole.imag.ravel()])
 
     def fit_wavelet(self, velocity: Any) -> None:
-        """Estimate an unknown wavelet anew, in this model. It stays fixed in between."""
+        """Estimate an unknown wavelet anew, in this model. It stays fixed between these calls.
+
+        In a narrow band its phase trades with the mean velocity, so state it where it is known.
+        """
         jacobian = self._linearize(velocity)
         for freq in self._slices:
             freq.residual(jacobian.data(freq.row))

@@ -1,4 +1,4 @@
-"""The constants that steer the waveform methods, with reasons. docs/method.md explains the symbols.
+"""The constants that steer the waveform methods, with reasons. docs/theory explains the symbols.
 
 Those of picking, of `init`, of accuracy and of speed stand beside their code.
 """

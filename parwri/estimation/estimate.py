@@ -47,7 +47,7 @@ def _chosen(choice: Choice, way: bool, gain: Gain) -> str:
     ways = _WAYS[choice]
     text = f"the data prefer {ways[way]} to {ways[not way]} ({_better(gain)})"
     if way and choice != "point_sources":
-        return f"warning: {text}, so one is modelled. State `{ways[2]}`"
+        return f"warning: {text}, so one is modelled. State `{ways[2]}` to settle it."
     return text
 
 
@@ -60,12 +60,16 @@ def point_sources(earth: Earth, survey: Survey, pairs: list[tuple[float, float]]
     terms = wavenumber_sum(survey, earth.grid, angular(pairs), earth.speeds)
     text = f"point sources: a sum over {len(terms)} wavenumbers is within {terms.error:.2%}"
     if terms.error > ACCURACY:
-        return f"warning: {text} only, since stations lie far off the line"
+        advice = "Leave those stations out, or use a 3D grid."
+        return f"warning: {text} only, since stations lie far off the line. {advice}"
     return text
 
 
 def _contradicted(key: str | None, value: str, gain: Gain) -> str:
-    return f"warning: `{key}` stands, but the data prefer {value} ({_better(gain)}). {DISTRUST}"
+    return (
+        f"warning: `{key}` is used as stated, but the data prefer {value} ({_better(gain)}). "
+        f"Check that key, or leave it out so that it is estimated. {DISTRUST}"
+    )
 
 
 def _value(earth: Earth, name: ParameterName, estimates: EstimatedPhysics) -> str:

@@ -11,7 +11,8 @@ from parwri.earth.interfaces import SeaFloor
 from parwri.earth.medium import KolskyFutterman, Limits, Medium, StandardLinearSolid
 from parwri.inputs.earth import Earth
 from parwri.inputs.interfaces import WATER_VELOCITY, cover
-from parwri.job.schema import Job, Models
+from parwri.job.earth import Models
+from parwri.job.schema import Job
 from parwri.physics.acoustic.equation import Thomsen
 from parwri.survey.geometry import Survey
 

@@ -142,7 +142,8 @@ def _notes(job: Job, monitor: Job, baseline: Job, result: Result) -> list[str]:
         notes.append(f"they replace {', '.join(stated)}")
     if ignored := _overruled(job, monitor):
         notes.append(
-            f"warning: {', '.join(ignored)}: not as in the baseline, whose values are used"
+            f"warning: {', '.join(ignored)}: not as in the baseline, whose values are used. To "
+            "change them, run the baseline again."
         )
     if any(stage.batch for stage in job.stage):
         notes.append("a change needs the whole band at once, so each stage is one batch")
@@ -152,7 +153,8 @@ def _notes(job: Job, monitor: Job, baseline: Job, result: Result) -> list[str]:
         text = f"{listed}: not as in the baseline, which may pass for a change."
         notes.append(f"warning: {text} {DISTRUST}")
     if result.verdict in result.warnings:
-        notes.append(f"warning: the baseline's verdict was a warning. {DISTRUST}")
+        text = "the baseline's verdict was a warning, and its errors may pass for a change."
+        notes.append(f"warning: {text} {DISTRUST}")
     return notes
 
 

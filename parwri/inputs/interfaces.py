@@ -14,8 +14,9 @@ from parwri.earth.medium import WATER
 from parwri.errors import DISTRUST, Faults, InputError
 from parwri.inputs.depths import interpolate_depths, read_depths
 from parwri.inputs.models.load import load
+from parwri.job.earth import Models
 from parwri.job.model import ModelTable
-from parwri.job.schema import Job, Models
+from parwri.job.schema import Job
 from parwri.survey.geometry import Survey
 from parwri.survey.sensors import AXES, COMPONENTS, STRAINS, Kind
 
@@ -116,7 +117,7 @@ def marine_warnings(
     if isinstance(model.density, str) and floor is None and wet:
         found.append(
             "warning: this looks like a marine job, but `model.sea_floor` is not stated, so "
-            "Gardner's rule gives the water the density of rock."
+            "Gardner's rule gives the water the density of rock. State that key."
         )
     if floor is not None and model.water_velocity is None and not _is_water(start[floor.water]):
         found.append(
@@ -195,7 +196,7 @@ def _kinds(job: Job, survey: Survey, grounded: bool, notes: list[str]) -> tuple[
     if component == "crossline" and survey.sources.shape[1] == 2 and not job.survey.component:
         notes.append(
             "warning: crossline particle motion has no model in 2D, so it is fitted as pressure. "
-            + DISTRUST
+            f"Choose another component with `data.component`. {DISTRUST}"
         )
         component = "pressure"
     if grounded and source == "pressure" and not job.survey.source and component in _MOTIONS:

@@ -117,7 +117,10 @@ def read_picks(
     )
     _check_times(picks, file.path, end, (float(start.min()), float(start.max())))
     if end is not None and (late := np.sum(picks.time > end)):
-        naming.notes.append(f"warning: {file.path}: {late} picks lie after the records' end")
+        naming.notes.append(
+            f"warning: {file.path}: {late} picks lie after the records' end. Check their unit, "
+            "and the records' delay."
+        )
     return picks
 
 

@@ -64,7 +64,8 @@ class Picked:
             return []
         return [
             "warning: most picks are dropped as ground roll, noise or a later wave in "
-            + name_stations(self.picks.survey, "shot", lost)
+            f"{name_stations(self.picks.survey, 'shot', lost)}. The tomogram is less certain "
+            "there, so look at those shots in the figure of the picks."
         ]
 
     def checked(self, residual: Real, whole: Survey) -> "Picked":

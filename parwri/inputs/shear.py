@@ -96,7 +96,7 @@ def with_start(earth: Earth, job: Job, vs: Real, notes: list[str]) -> Earth:
         most = np.abs(inside[free] / vs[free] - 1).max()
         notes.append(
             f"warning: `model.vs_bounds` and `model.vp_vs_bounds` move the starting Vs at {moved} "
-            f"nodes, by up to {most:.1%}"
+            f"nodes, by up to {most:.1%}. Widen them, unless that is what you want."
         )
     return replace(earth, start=earth.start.having(vs=inside), limits=limits)
 

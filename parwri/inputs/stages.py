@@ -14,7 +14,7 @@ from parwri.earth.medium import Limits, Medium
 from parwri.errors import Faults, InputError
 from parwri.inputs.earth import Earth, velocity_range
 from parwri.inputs.models.load import load
-from parwri.job import stage as spec
+from parwri.job import constraints as spec
 from parwri.job.schema import Job
 from parwri.job.stage import Stage
 from parwri.misfits.wavelet import WaveletEstimation
@@ -244,7 +244,7 @@ def _too_coarse_for_shear(earth: Earth, frequency: float) -> list[str]:
         return []
     return [
         f"warning: at {frequency:g} Hz the grid has {points:.1f} nodes in the shortest shear "
-        "wavelength, so it cannot hold the detail that those waves see"
+        "wavelength, so it cannot hold the detail that those waves see. Refine the grid."
     ]
 
 
@@ -264,7 +264,11 @@ def check_resolution(
         with faults.at(f"stage[{index}].frequencies"):
             top = max(stage.frequencies)
             if (points := require_points(earth.grid, slowest, top)) < _FEW_POINTS:
-                notes.append(f"warning: {points:.1f} points per wavelength at {top:g} Hz")
+                notes.append(
+                    f"warning: the grid has only {points:.1f} points per wavelength at {top:g} Hz, "
+                    "so the modelled waves are inexact. Refine it to five, or stop at a lower "
+                    "frequency."
+                )
 
 
 def coarse_result(earth: Earth, velocity: Real, frequency: float) -> list[str]:
@@ -344,10 +348,13 @@ def check_stages(
     if foreign := sorted(used - set(earth.physics.components)):
         faults.add("survey", f"the job's physics has no stations of the kind {', '.join(foreign)}")
     if idle := job.ineffective_keys:
-        notes.append(f"warning: {', '.join(idle)} cannot act with the job's other keys")
+        notes.append(
+            f"warning: {', '.join(idle)} cannot act with the job's other keys, and will be "
+            "ignored. Take that out of the job, or add what it needs."
+        )
     if strange := unread(job.solver.options):
         notes.append(
-            f"warning: solver.options: PETSc may ignore {', '.join(strange)}. A misspelling?"
+            f"warning: solver.options: PETSc may ignore {', '.join(strange)}. Check the spelling."
         )
     for index, stage in enumerate(job.stage):
         key = f"stage[{index}]"

@@ -149,7 +149,10 @@ def broadside_warnings(survey: Survey, inverting: bool) -> list[str]:
     if survey.aside is None or not (count := survey.broadside.sum()):
         return []
     fate = "are not fitted" if inverting else "are modelled as if at 45° to it"
-    return [f"warning: {count} traces run across the line more than along it, and {fate}"]
+    return [
+        f"warning: {count} traces run across the line more than along it, and {fate}. If they are "
+        "many, use a 3D grid."
+    ]
 
 
 def geometry_warnings(survey: Survey, grid: Grid, wavelength: float, shortening: Real) -> list[str]:

@@ -63,29 +63,78 @@ Unit = Annotated[UnitName, BeforeValidator(_unit)]
 
 
 class ModelTable(Table):
-    """This gives a model by `path`, `value` or `profile`. Lengths are in m, ordered (z, [y,] x)."""
+    """A model table has one of `path`, `value` and `profile`. Lengths are in metres, and lists run
+    depth first. The model is converted to SI units, resampled, averaged, smoothed and scaled, in
+    that order. See docs/reference/model-files.md.
+    """
 
     path: FilePath | None = None
+    """The file."""
     value: Number | None = None
-    gradient: Number | None = None  # value + gradient * z
+    """A constant, or the value at z = 0."""
+    gradient: Number | None = None
+    """The model is `value + gradient * z`."""
     profile: Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1)] | None = None
-    below_surface: Flag = False  # z counts from the topography
+    """Pairs of a depth and a value. The model is linear between them, and constant beyond them."""
+    below_surface: Flag = False
+    """Whether the depths of a gradient, a profile or a log count from the topography."""
     unit: Unit | None = None
+    """The unit of the values.
+
+    Default: the file's, or else m/s and 1/Q.
+    """
 
     format: Annotated[_Format, _AnyCase] | None = None
+    """The file's format.
+
+    Default: detected.
+    """
     dataset: str | None = None
+    """The HDF5 dataset, the MATLAB or NetCDF variable, or the log's curve.
+
+    Default: the only array.
+    """
     shape: Annotated[tuple[Count, ...], AfterValidator(_axes)] | None = None
+    """The file's counts of nodes.
+
+    Default: the file's.
+    """
     order: Annotated[str, _AnyCase, AfterValidator(_order)] | None = None
+    """The axes as they are stored, slowest first. With `"xz"`, z runs fastest.
+
+    Default: by the format.
+    """
     sample_type: Annotated[_SampleType, _AnyCase] | None = None
+    """The type of raw binary values.
+
+    Default: float32.
+    """
     byte_order: Annotated[Literal["little", "big"], _AnyCase] | None = None
+    """The byte order of raw binary values.
+
+    Default: little.
+    """
     spacing: Annotated[tuple[Positive, ...], _EachAxis] | None = None
+    """The distance between the file's nodes.
+
+    Default: the file's, or else the grid's.
+    """
     origin: Annotated[tuple[Number, ...], _EachAxis] | None = None
-    reverse: Annotated[str, _AnyCase, Field(pattern="^[xyz]*$")] | None = None  # axes to flip
+    """The position of the file's first node.
+
+    Default: the file's, or else the grid's.
+    """
+    reverse: Annotated[str, _AnyCase, Field(pattern="^[xyz]*$")] | None = None
+    """The axes along which the file runs backwards, such as `"x"`."""
 
     lateral_average: Flag = False
+    """Whether each depth is replaced by its mean, which gives a 1D model."""
     smoothing: Annotated[tuple[NonNegative, ...], _EachAxis] | None = None
+    """The standard deviation of a Gaussian filter."""
     keep_above: Number | None = None
+    """Nodes above this depth are neither averaged nor smoothed."""
     scale: Positive = 1.0
+    """A factor on the result."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -131,12 +180,18 @@ ModelSpec = Annotated[ModelTable, BeforeValidator(_as_table)]
 
 
 class Range(Table):
-    """This gives evenly spaced numbers by `first` and two of `step`, `count` and `last`."""
+    """A key that takes numbers takes one, a list, or a range. A range has `first` and two of the
+    other keys.
+    """
 
     first: Number
+    """The first number."""
     step: Number | None = None
+    """The difference between two numbers."""
     count: Count | None = None
+    """The count of numbers."""
     last: Number | None = None
+    """The last number."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -217,9 +272,12 @@ def _word_or_model(word: str) -> tuple[WrapValidator, WrapSerializer]:
 
 
 class Ratio(Table):
-    """This gives the shear velocity by Vp/Vs."""
+    """The shear velocity may be given by its ratio to the P velocity."""
 
     vp_vs: Model
+    """The ratio Vp/Vs, as a number or a model. After a tomography, Vs keeps this ratio to the
+    tomogram.
+    """
 
 
 def _ratio_or_model(*words: str) -> tuple[WrapValidator, WrapSerializer]:

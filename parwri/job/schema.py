@@ -1,36 +1,69 @@
-"""Define the job file as a whole, and its smaller tables. docs/job.md describes every key."""
+"""Define the job file as a whole, and its [synthetic] and [[well]] tables.
+
+scripts/reference.py makes the manual's reference from the docstrings of the tables and their keys.
+A last paragraph that begins with "Default:" describes a default that is not a plain value.
+"""
 
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, Strict, ValidationInfo, field_validator, model_validator
 
-from parwri.job.base import Count, FilePath, Flag, NonNegative, Number, Positive, Table, Whole
+from parwri.job.base import Count, FilePath, Flag, Number, Positive, Table, Whole
 from parwri.job.data import ColumnSpec, DataTable
-from parwri.job.model import Density, Model, Positives, SeaFloor, StartVs, Topography, TrueVs, Unit
+from parwri.job.earth import GridTable, Models
+from parwri.job.model import Positives, Unit
+from parwri.job.running import Run, SolverTable
 from parwri.job.stage import Stage
 from parwri.job.survey import SurveyTable, WaveletSpec
 
-LawName = Literal["kolsky-futterman", "sls"]
-_VpVs = Annotated[Number, Field(gt=1.155)]  # Less would be a negative bulk modulus.
 _MOST_BATCHES, _MOST_FREQUENCIES = 2000, 10_000  # Only a slip of the pen asks for more.
 # The models that a time-lapse job takes from its baseline.
 INHERITED = ("start", "start_alpha", "density", "sea_floor", "water_velocity", "epsilon", "delta")
 
 
 class WellTable(Table):
-    """This is a vertical well at grid or map coordinates, or a deviated well along a `path`."""
+    """A well lies at `x`, at `easting` and `northing`, or along a `path`. See
+    docs/how-to/checking.md.
+    """
 
     name: Annotated[str, Strict()] | None = None
+    """The well's name.
+
+    Default: that of its log.
+    """
     log: FilePath
+    """A LAS file, or a table of depths and velocities."""
     curve: str | None = None
+    """The name of the velocity or sonic curve.
+
+    Default: found by its name.
+    """
     unit: Unit | None = None
+    """The unit of that curve, as in a model table.
+
+    Default: the file's.
+    """
     x: Number | None = None
+    """The x of a vertical well (m)."""
     y: Number | None = None
+    """Its y (m)."""
     easting: Number | None = None
+    """The easting of a vertical well, on the map of the shot records. A 2D grid moves the well onto
+    the line.
+    """
     northing: Number | None = None
-    z: Number | None = None  # the z at which the log's depth is zero
+    """Its northing."""
+    z: Number | None = None
+    """The depth of the log's zero (m). A rig floor 30 m above z = 0 has −30.
+
+    Default: 0.
+    """
     path: ColumnSpec | None = None
-    tie: Annotated[Positive, Field(lt=1)] | None = None  # the relative tolerance at the log
+    """A table of the corners of a deviated hole. Its columns are `md`, `z`, and either `x` and `y`
+    or `easting` and `northing`.
+    """
+    tie: Annotated[Positive, Field(lt=1)] | None = None
+    """The result is held within this fraction of the log, so that the well is no longer a check."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -45,132 +78,65 @@ class WellTable(Table):
         return self
 
 
-class GridTable(Table):
-    dx: Positive
-    dy: Positive | None = None
-    dz: Positive
-    nx: Count | None = None
-    ny: Count | None = None
-    nz: Count | None = None
-    x0: Number = 0.0
-    y0: Number = 0.0
-    z0: Number = 0.0
-    free_surface: Flag = False
-    surface: Topography | None = None
-    pml: Annotated[Count, Field(ge=4, le=1000)] | None = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.dy is None and {"ny", "y0"} & self.model_fields_set:
-            raise ValueError("`ny` and `y0` need `dy`")
-        refused = "free_surface" in self.model_fields_set and not self.free_surface
-        if refused and self.surface is not None:
-            raise ValueError("`surface` is a free surface, so leave `free_surface` out")
-        return self
-
-    @property
-    def reflecting(self) -> bool:
-        return self.free_surface or self.surface is not None
-
-
-class Models(Table):
-    start: Model | None = None
-    baseline: FilePath | None = None
-    baseline_data: FilePath | None = None  # needed if the baseline's data have been moved
-    true: Model | None = None
-    bounds: tuple[Model, Model] | None = None
-    fixed: Model | None = None
-    fixed_above: Number | None = None
-    sea_floor: SeaFloor | None = None
-    water_velocity: Model | None = None
-    density: Density | None = None
-    density_bounds: tuple[Model, Model] | None = None
-    epsilon: Model | None = None
-    delta: Model | None = None
-    start_vs: StartVs | None = None
-    true_vs: TrueVs | None = None
-    vs_bounds: tuple[Model, Model] | None = None
-    vp_vs_bounds: tuple[_VpVs, _VpVs] | None = None
-    start_alpha: Model | None = None
-    true_alpha: Model | None = None
-    alpha_bounds: tuple[Model, Model] | None = None
-    law: LawName = "kolsky-futterman"
-    true_law: LawName | None = None
-    reference_frequency: Positive = 10.0  # Hz
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.water_velocity is not None and self.sea_floor is None:
-            raise ValueError("`water_velocity` needs `sea_floor`")
-        if self.baseline_data is not None and self.baseline is None:
-            raise ValueError("`baseline_data` needs `baseline`")
-        if self.true_vs is not None and self.true is None:
-            raise ValueError("`true_vs` needs `true`")
-        if self.start_vs is None and (self.vs_bounds or self.vp_vs_bounds):
-            raise ValueError("`vs_bounds` and `vp_vs_bounds` need `start_vs`")
-        if self.vp_vs_bounds and self.vp_vs_bounds[0] >= self.vp_vs_bounds[1]:
-            raise ValueError("`vp_vs_bounds` is [lower, upper], in that order")
-        return self
-
-    @property
-    def elastic(self) -> bool:
-        return self.start_vs is not None or self.true_vs is not None
-
-
 class Synthetic(Table):
-    """This says how synthetic data are modelled from `model.true`."""
+    """These keys say how data are modelled in `model.true`."""
 
     refine: Annotated[Count, Field(le=100)] = 1
-    snr: Number | None = None  # dB
+    """The data are modelled on a grid that is this many times finer."""
+    snr: Number | None = None
+    """White noise is added, this many dB below the data."""
     seed: Whole = 0
+    """The seed of that noise."""
     wavelet: WaveletSpec | None = None
+    """The true wavelet, if the inversion is to estimate it.
+
+    Default: as `survey.wavelet`.
+    """
     frequencies: Positives | None = None
-    listed: Flag = False  # a list of traces, in place of a table of sources by receivers
+    """The frequencies (Hz) that `parwri model` writes to a data file.
+
+    Default: those of the stages.
+    """
+    listed: Flag = False
+    """Whether spectra come as a list of traces, in place of a table of sources by receivers."""
     dt: Positive | None = None
+    """The sample interval of modelled traces (s).
+
+    Default: from the wavelet.
+    """
     duration: Positive | None = None
+    """The length of modelled traces (s).
+
+    Default: from the grid.
+    """
     byte_order: Literal["little", "big"] | None = None
+    """The byte order of modelled traces.
 
-
-class SolverTable(Table):
-    name: Literal["auto", "fronts", "mumps", "cholmod", "superlu", "time"] = "auto"
-    form: Literal["auto", "normal", "data-space"] = "auto"
-    coarsen: Flag = True
-    windows: Flag = True
-    reuse_factors: Flag = True
-    reciprocity: Flag | None = None
-    machine: FilePath | None = None
-    threads: Count | None = None
-    memory: Positive | None = None  # GB per rank
-    teams: Count | None = None
-    group: Count | None = None
-    model_step: Literal["root", "decomposed"] = "root"
-    low_rank: Annotated[Positive, Field(lt=1)] | None = None
-    precision: Literal["auto", "double", "single"] = "auto"
-    sparse_rhs: Flag = True
-    out_of_core: FilePath | None = None
-    options: dict[str, Flag | int | Number | str] = Field(default_factory=dict)
-
-
-class Run(Table):
-    output: FilePath | None = None
-    checkpoint_interval: NonNegative = 900.0  # s
-    wall_time: Positive | None = None  # s
-    stop_file: FilePath | None = None
-    guard: Flag = True
-    report: Flag = True
-    figures: Flag = True
+    Default: big.
+    """
 
 
 class Job(Table):
+    """A job is one TOML file with these tables."""
+
     grid: GridTable
+    """The grid on which the models lie."""
     model: Models
+    """The starting model, its bounds, and what else is known of the earth."""
     data: DataTable = DataTable()
+    """The recorded data. Without them, the data are modelled in `model.true`."""
     survey: SurveyTable = SurveyTable()
+    """The stations and the wavelet."""
     synthetic: Synthetic = Synthetic()
+    """How data are modelled."""
     stage: list[Stage] = Field([])
+    """The stages of the inversion. Each starts from the model that the one before it found."""
     well: list[WellTable] = Field([])
+    """The wells to compare the result with."""
     solver: SolverTable = SolverTable()
+    """How the wave equation is solved."""
     run: Run = Run()
+    """The output and the checkpoints."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,4 +1,4 @@
-"""Define the job's [[stage]] tables, and the constraint sets in which velocity (m/s) must lie."""
+"""Define the job's [[stage]] tables."""
 
 import math
 from typing import Annotated, Any, Literal, Self, get_args
@@ -6,11 +6,10 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from parwri.job.base import Count, Flag, NonNegative, Number, Positive, Table, Whole
+from parwri.job.constraints import Constraint
 from parwri.job.data import ColumnSpec
 from parwri.job.model import Model, NonNegatives, Positives
 
-Axis = Literal["z", "y", "x"]
-Transform = Literal["identity", "gradient", "dct", "fourier"]
 _ComplexPrior = Literal["tv-real-imaginary", "tv-magnitude-phase", "tv-magnitude-smooth-phase"]
 _WRI_KEYS = (
     *("tv", "alpha_tv", "penalty", "relaxation", "damping", "bounds_from"),
@@ -37,155 +36,209 @@ _FOREIGN_KEYS = {  # the keys that each method has no use for
 }
 
 
-class Bounds(Table):
-    kind: Literal["bounds"]
-    min: Model | None = None
-    max: Model | None = None
-
-    @model_validator(mode="after")
-    def _bounded(self) -> Self:
-        if self.min is None and self.max is None:
-            raise ValueError("give `min`, `max` or both")
-        return self
-
-
-class Slope(Table):
-    """This bounds the derivative of the velocity along an axis, in (m/s) per metre."""
-
-    kind: Literal["slope"]
-    axis: Axis
-    min: Number | None = None
-    max: Number | None = None
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.min is None and self.max is None:
-            raise ValueError("give `min`, `max` or both")
-        if self.min is not None and self.max is not None and self.min > self.max:
-            raise ValueError("`min` is above `max`")
-        return self
-
-
-class Ball(Table):
-    """This bounds a norm by a `radius`, or `relative` to the norm of the stage's starting model."""
-
-    radius: NonNegative | None = None
-    relative: Positive | None = None
-
-    @model_validator(mode="after")
-    def _sized(self) -> Self:
-        if (self.radius is None) == (self.relative is None):
-            raise ValueError("give one of `radius` and `relative`")
-        return self
-
-
-class TotalVariation(Ball):
-    kind: Literal["tv"]
-
-
-class OneSided(Ball):
-    kind: Literal["one-sided-tv"]
-    axis: Axis = "z"
-
-
-class Norm(Ball):
-    kind: Literal["l1", "l2"]
-    transform: Transform = "gradient"
-
-
-class Subspace(Table):
-    kind: Literal["subspace"]
-    basis: list[Model] = Field(min_length=1)
-
-
-class Rank(Table):
-    kind: Literal["rank"]
-    max: Count
-
-
-class Cardinality(Table):
-    kind: Literal["cardinality"]
-    max: Count
-    transform: Transform = "gradient"
-
-
-Constraint = Annotated[
-    Bounds | Slope | TotalVariation | OneSided | Norm | Subspace | Rank | Cardinality,
-    Field(discriminator="kind"),
-]
-
-
 class TV(Table):
-    """This configures total-variation regularization. Unset values are chosen from the data."""
+    """These keys set IR-WRI's total variation."""
 
     weight: Positive | None = None
+    """How strongly TV and the bounds hold the model, as a fraction of ζ.
+
+    Default: chosen.
+    """
     threshold: Annotated[Positive, Field(lt=1)] | None = None
+    """Gradients under this fraction of the largest are flattened.
+
+    Default: chosen.
+    """
     start_weight: NonNegative = 0.0
+    """The weight starts at this value, and halves until it reaches `weight`."""
     halve_every: Count = 10
+    """The count of iterations between two such halvings."""
     one_sided: NonNegative | None = None
-    smoothing: NonNegative | None = None  # m
+    """A further threshold on velocity that falls with depth, in units of `threshold`.
+
+    Default: chosen.
+    """
+    smoothing: NonNegative | None = None
+    """The length (m) of a smooth part of the model that TV does not see. 0 gives plain TV.
+
+    Default: the start's trend.
+    """
     map: Model | None = None
+    """A model that multiplies the threshold.
+
+    Default: 1.
+    """
 
 
 class BregmanTable(Table):
+    """These keys set the method of Maharramov and Biondi (2015)."""
+
     weight: Positive = 0.2
+    """The size of TV's gradient, as a fraction of that of the first misfit."""
     inner: Count = 5
+    """The count of iterations between two Bregman updates."""
     map: Model | None = None
+    """The weight w(x) of TV, as a model.
+
+    Default: 1.
+    """
 
 
 class Tolerance(Table):
-    """A batch stops once both relative residuals are this small."""
+    """A batch stops once both relative errors are this small."""
 
     wave: NonNegative = 1e-3
+    """The error in the wave equation."""
     data: NonNegative = 1e-5
+    """The error in the data."""
 
 
 class Stage(Table):
+    """A key that the stage's method has no use for is refused. The keys from `prior` to `data_dual`
+    belong to IR-WRI, and under `"auto"` any of them selects it. See docs/theory/irwri.md.
+    """
+
     method: Literal[
         "auto", "irwri", "wri", "fwi", "tomography", "early-arrivals", "surface-waves"
     ] = "auto"
+    """`"auto"` is the default method. The others are `"irwri"`, `"wri"` and `"fwi"`, and for land
+    data `"tomography"`, `"early-arrivals"` and `"surface-waves"`.
+    """
     invert: list[Literal["velocity", "vs", "attenuation", "density", "complex"]] = Field(
         ["velocity"], min_length=1
     )
+    """The parameters that change. `"complex"` stands alone.
+
+    Default: the velocity, with Vs in an elastic job, and with attenuation for surface waves.
+    """
     frequencies: Positives = Field(None, validate_default=True)  # type: ignore[assignment]
+    """The frequencies (Hz), usually rising.
+
+    Default: required, but for a tomography.
+    """
     picks: ColumnSpec | None = None
-    pick_error: Positive | None = None  # s
-    pick_delay: Number | None = None  # s
+    """A table of first breaks for a tomography, or an .sgt file.
+
+    Default: picked from the shot records.
+    """
+    pick_error: Positive | None = None
+    """One error (s) for all picks.
+
+    Default: each pick's own.
+    """
+    pick_delay: Number | None = None
+    """The time (s) by which the picks follow the arrivals.
+
+    Default: 0 for a table, or else fitted.
+    """
     triggers: Flag | None = None
+    """Whether single shots may have a delay of their own.
+
+    Default: false for a table, or else true.
+    """
     batch: Count | None = None
+    """The count of frequencies that are inverted together.
+
+    Default: all.
+    """
     overlap: Whole = 0
+    """How many of those the next batch repeats."""
     passes: Count = 1
+    """How often the stage goes through its batches."""
     iterations: Count = 30
+    """The most iterations of each descent or strategy in a batch."""
     tolerance: Tolerance = Tolerance()
+    """The errors at which a batch stops."""
     time_damping: NonNegatives | None = None
+    """Values of γ (1/s) in a factor exp(−γt) on the traces. Each batch runs once for each.
+
+    Default: 3/T for records of T seconds, and 0 for spectra.
+    """
     balance: Flag = True
+    """Whether each frequency gets the same weight."""
     misfit: Literal["auto", "l2", "student", "phase"] = "auto"
+    """The misfit is `"l2"`, `"student"` or `"phase"`. `"auto"` chooses from the data."""
     offset_weight: NonNegative = 0.0
-    smoothing: Positive | None = None  # wavelengths
-    min_offset: Positive | None = None  # m
-    max_offset: Positive | None = None  # m
+    """Each residual is multiplied by its offset to this power."""
+    smoothing: Positive | None = None
+    """For early arrivals, the Gaussian smoothing of the changes, in local wavelengths. Sideways it
+    is twice that.
+
+    Default: 1/6.
+    """
+    min_offset: Positive | None = None
+    """For surface waves, the least offset that is fitted (m)."""
+    max_offset: Positive | None = None
+    """For surface waves, the greatest offset (m). The traces fade out over the last third of the
+    range.
+    """
     sketch: Count | None = None
+    """The shots are replaced by this many random mixtures, which are drawn anew for each batch."""
     relative_bounds: (
         tuple[Annotated[NonNegative, Field(le=1)], Annotated[Positive, Field(ge=1)]] | None
     ) = None
+    """A lower and an upper bound, as factors on the starting model."""
     constraints: list[Constraint] = Field([])
+    """The sets in which the velocity must lie. See docs/how-to/constraints.md."""
 
     prior: Literal["tv", "bounds", "none", _ComplexPrior] = "tv"
+    """`"tv"` is total variation with bounds, and there are also `"bounds"` and `"none"`. A complex
+    model may take `"tv-real-imaginary"`, `"tv-magnitude-phase"` or `"tv-magnitude-smooth-phase"`.
+    FWI has TV only if this is stated.
+    """
     tv: TV = TV()
+    """The total variation of the velocity, or of a complex model's magnitude."""
     alpha_tv: TV = TV()
+    """The total variation of α, or of a complex model's phase."""
     penalty: Positive | None = None
+    """How strictly the wavefields obey the wave equation, as λ/ξ. At 1e-4 they fit the data
+    closely, and 1 is nearly classical FWI.
+
+    Default: chosen.
+    """
     relaxation: Positive | None = None
+    """A factor on the length of the model step.
+
+    Default: chosen.
+    """
     damping: NonNegative = 0.0
+    """A weight that shortens the model step, as a fraction of the mean illumination ζ."""
     bounds_from: Whole = 0
+    """The count of iterations in each batch before the bounds act."""
     offset_start: Positive | None = None
+    """The greatest offset (m) in the stage's first iteration.
+
+    Default: chosen.
+    """
     offset_growth: Positive | None = None
+    """The growth of that offset (m) in each iteration.
+
+    Default: chosen.
+    """
     reuse: Count = 6
+    """The most iterations that one factorization serves for."""
     dual_step: Literal["peaceman-rachford", "admm"] = "admm"
+    """`"admm"` updates the dual variables once an iteration, and `"peaceman-rachford"` in two half
+    steps.
+    """
     leak: Annotated[Positive, Field(le=1)] | None = None
+    """A factor on the dual variables in each iteration, which lets old errors fade.
+
+    Default: 0.9.
+    """
     data_dual: Flag | None = None
+    """Whether the errors in the data are added back, as those in the wave equation are.
+
+    Default: chosen.
+    """
 
     optimizer: Literal["lbfgs", "cg", "spg"] | None = None
+    """FWI takes `"lbfgs"`, `"cg"` (conjugate gradients) or `"spg"` (spectral projected gradient).
+
+    Default: SPG with constraints, CG with `bregman`, or else L-BFGS.
+    """
     bregman: BregmanTable | None = None
+    """Bregman-iterated total variation for FWI."""
 
     @property
     def batch_count(self) -> int:

@@ -12,14 +12,20 @@ from parwri.survey.sensors import Kind
 
 
 class Positions(Table):
-    """This gives stations by a CSV file or by coordinates (m). `carpet` pairs all x with all y."""
+    """Stations are given by a file name, or by their coordinates (m)."""
 
     path: FilePath | None = None
+    """A table of positions."""
     x: Numbers | None = None
+    """The x of each station, or of all."""
     y: Numbers | None = None
+    """The y of each station, or of all."""
     z: Numbers | None = None
-    depth: Numbers | None = None  # in place of z: under the surface
+    """The z of each station, or of all."""
+    depth: Numbers | None = None
+    """The depth under the surface, in place of `z`."""
     carpet: Flag = False
+    """Whether every combination of the values is a station."""
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -31,14 +37,27 @@ class Positions(Table):
 
 
 class WaveletTable(Table):
-    ricker: Positive | None = None  # peak frequency (Hz)
-    delay: Number | None = None  # of the Ricker's peak (s)
+    """A wavelet has one of `ricker`, `path`, `samples`, `estimate` and `impulse`."""
+
+    ricker: Positive | None = None
+    """The peak frequency of a Ricker wavelet (Hz)."""
+    delay: Number | None = None
+    """The time of its peak (s).
+
+    Default: one period.
+    """
     path: FilePath | None = None
-    samples: Annotated[list[list[Number]], Field(min_length=2)] | None = None  # the file's rows
-    dt: Positive | None = None  # s, for values without times
-    each: Flag = False  # the file has a column for each shot
+    """A text or npy file of times and values, or a trace in SEG-Y, SU or SEG-2."""
+    samples: Annotated[list[list[Number]], Field(min_length=2)] | None = None
+    """Rows of a time and a value."""
+    dt: Positive | None = None
+    """The sample interval (s) of values that have no times. The first is at time 0."""
+    each: Flag = False
+    """Whether the file has a column or a trace for each shot."""
     estimate: Literal["shared", "each"] | None = None
+    """One wavelet is estimated for all shots with `"shared"`, and one for each with `"each"`."""
     impulse: Flag = False
+    """Whether the wavelet is 1 at every frequency."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -59,13 +78,21 @@ class WaveletTable(Table):
 
 
 class ArrayTable(Table):
-    """This gives the offsets (m), weights and delays (s) of a source or receiver array."""
+    """Each key takes one number for all elements of the array, or one for each."""
 
     x: Numbers | None = None
+    """The offsets from the station along x (m)."""
     y: Numbers | None = None
+    """The offsets along y (m)."""
     z: Numbers | None = None
+    """The offsets in depth (m)."""
     weights: Numbers | None = None
+    """The factors on the elements.
+
+    Default: equal, with a sum of 1.
+    """
     delays: Numbers | None = None
+    """The delay of each element (s)."""
 
     @model_validator(mode="after")
     def _paired(self) -> Self:
@@ -112,17 +139,45 @@ WaveletSpec = Annotated[WaveletTable, BeforeValidator(_wavelet)]
 
 
 class SurveyTable(Table):
+    """Recorded data bring their own positions. See docs/how-to/stations.md."""
+
     sources: PositionSpec | None = None
+    """The positions of the sources, which need not lie on nodes."""
     receivers: PositionSpec | None = None
-    streamer: Flag = False  # the receivers' x and y are relative to each source
+    """The positions of the receivers."""
+    streamer: Flag = False
+    """Whether the receivers' x and y are relative to each source. Those off the grid are dropped.
+    """
     source: Component | None = None
+    """The source is `"pressure"` for an explosion, or a force that is `"vertical"`, `"inline"` (x)
+    or `"crossline"` (y).
+
+    Default: from the headers, and a vertical force on the surface.
+    """
     component: Kind | Components | None = None
-    gauge_length: Positive | None = None  # m
+    """What the receivers record, or a list of several components. A direction means the particle
+    velocity, and a strain means a fibre.
+
+    Default: from the headers, or else pressure.
+    """
+    gauge_length: Positive | None = None
+    """The length (m) over which a fibre averages the strain."""
     point_sources: Flag | None = None
+    """Whether the sources on a 2D grid are points, and not lines.
+
+    Default: estimated from recorded data, or else false.
+    """
     source_array: ArrayTable | None = None
+    """The elements that every source has."""
     receiver_array: ArrayTable | None = None
+    """The elements that every receiver has."""
     wavelet: WaveletSpec | None = None
+    """A wavelet table, a file name, `"impulse"` or `"estimate"`.
+
+    Default: estimated from recorded data, or else an impulse.
+    """
     offsets: tuple[NonNegative, NonNegative] | None = None
+    """The least and the greatest horizontal offset to use (m)."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -279,7 +279,8 @@ def observe(
     for kind, side in (("receiver", 1), ("shot", 0)):
         gone = (survey.folds()[side] > 0) & (left.folds()[side] == 0)
         if gone.any() and live.any():
-            log(f"warning: dead, and left out: {name_stations(survey, kind, gone)}")
+            names = name_stations(survey, kind, gone)
+            log(f"warning: dead, and left out: {names}. If they did record, check the file.")
     balanced = any(own is not None for own in survey.components)
     spectra = spectra.onto(replace(left.trimmed(), balanced=balanced))
     if balanced:

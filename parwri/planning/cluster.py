@@ -18,7 +18,7 @@ from parwri.earth.medium import Medium
 from parwri.errors import Faults, InputError, Reported, closing_together
 from parwri.inputs.earth import Earth
 from parwri.inputs.problem import Problem
-from parwri.job.schema import SolverTable
+from parwri.job.running import SolverTable
 from parwri.parallel.comm import Comm
 from parwri.parallel.cores import Cores
 from parwri.parallel.resources import node_memory, requested_threads

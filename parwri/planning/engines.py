@@ -5,7 +5,7 @@ import numpy as np
 from parwri.earth.mesh import Mesh
 from parwri.errors import Faults
 from parwri.inputs.problem import Problem
-from parwri.job.schema import SolverTable
+from parwri.job.running import SolverTable
 from parwri.parallel.comm import Comm
 from parwri.parallel.layout import CommunicatorCache, Layout
 from parwri.planning.plan import Meshes

@@ -15,7 +15,7 @@ from parwri.earth.mesh import Mesh
 from parwri.inputs.dataset import Dataset
 from parwri.inputs.earth import Earth
 from parwri.inputs.stages import Batch, Schedule
-from parwri.job.schema import Run, SolverTable
+from parwri.job.running import Run, SolverTable
 from parwri.job.stage import Stage
 from parwri.misfits.covariance import RULES
 from parwri.planning.workload import ModeCount, SurveySize, Workload

@@ -16,7 +16,7 @@ from parwri.inputs.earth import Earth
 from parwri.inputs.stages import Schedule
 from parwri.inputs.traces.geometry import Recording
 from parwri.io.native.data import DataFile
-from parwri.job.schema import SolverTable
+from parwri.job.running import SolverTable
 from parwri.optimizers.lbfgs import PAIRS
 from parwri.parallel.layout import Layout
 from parwri.parallel.sharing import sharers

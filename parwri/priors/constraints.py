@@ -68,6 +68,7 @@ def _along(axis: int, spacing: Sequence[float]) -> tuple[float, ...]:
 
 
 def bounds(lower: float | Real = -np.inf, upper: float | Real = np.inf) -> ConstraintSet:
+    """Return the set lower ≤ x ≤ upper."""
     if np.any(np.greater(lower, upper)):
         raise InputError("the lower bound is above the upper one")
     clip = partial(np.clip, a_min=lower, a_max=upper)

@@ -99,7 +99,10 @@ def _silent(spectra: Spectra, log: Log) -> list[float]:
     silent = incoherent_frequencies(frequency, *coherence(spectra))
     found = sorted({float(f) for f in frequency if silent[frequency == f].all()})
     if found:
-        log(f"warning: skipped for want of signal: {', '.join(f'{f:g}' for f in found)} Hz")
+        log(
+            f"warning: the data have no signal at {', '.join(f'{f:g}' for f in found)} Hz, which "
+            "the run skips. `parwri info --output` draws the usable band."
+        )
     return found
 
 
@@ -124,13 +127,20 @@ def _describe_factors(survey: Survey, found: Findings, log: Log) -> None:
     kinds = ("receiver", "shot") if survey.reciprocal else ("shot", "receiver")
     for kind, factors in zip(kinds, (found.source_factors, found.receiver_factors), strict=True):
         if (factors < 0).any():
-            log(f"warning: reversed, and turned over: {name_stations(survey, kind, factors < 0)}")
+            named = name_stations(survey, kind, factors < 0)
+            log(
+                f"warning: the polarity is reversed, and has been corrected: {named}. Check the "
+                "wiring in the observer's log."
+            )
         size = np.log(np.abs(factors))
         if np.count_nonzero(size) > len(size) / 2:
             log(f"each {kind} gets a factor, since their levels scatter by {size.std():.0%}")
         elif size.any():
             named = name_stations(survey, kind, size != 0)
-            log(f"warning: at another level, and rescaled: {named}")
+            log(
+                f"warning: at another level than the other stations, and rescaled: {named}. Check "
+                "the coupling and the gain."
+            )
     if found.each:
         log(f"each {kinds[0]} gets a wavelet of its own, since they differ")
 

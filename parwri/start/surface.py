@@ -13,8 +13,8 @@ from parwri.inputs.depths import read_depths
 from parwri.inputs.traces.geometry import Recording
 from parwri.io.models.formats import detect_format
 from parwri.io.text.tables import find_cells
+from parwri.job.earth import GridTable
 from parwri.job.model import ModelTable
-from parwri.job.schema import GridTable
 from parwri.start.draft import Draft, SideFile
 
 _COLUMNS = {2: 2000, 3: 200}  # along each axis, at which the surface is looked up

@@ -19,7 +19,8 @@ from parwri.inputs.earth import Earth
 from parwri.inputs.stages import angular, batches, stage_models
 from parwri.io.native.checkpoint import Checkpoint, write_checkpoint
 from parwri.io.native.result import write_history
-from parwri.job.schema import Job, Run
+from parwri.job.running import Run
+from parwri.job.schema import Job
 from parwri.methods.protocol import Method
 from parwri.misfits.wavelet import WaveletEstimation
 from parwri.parallel.comm import Comm

@@ -14,7 +14,8 @@ from parwri.errors import InputError
 from parwri.inputs.dataset import Dataset
 from parwri.inputs.earth import Earth
 from parwri.inputs.stages import angular, needed
-from parwri.job.schema import Job, Run
+from parwri.job.running import Run
+from parwri.job.schema import Job
 from parwri.planning.cost import Cost, Machine
 from parwri.planning.plan import (
     SAMPLE_SHOTS,

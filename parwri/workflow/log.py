@@ -20,7 +20,8 @@ from parwri.workflow.checkpoints import Progress
 from parwri.workflow.strategies import MethodRun
 
 _FALLBACKS = (
-    "single precision was too inexact for a matrix, so double precision took twice the memory",
+    "single precision was too inexact for a matrix, so double precision took twice the memory. The "
+    'result is not affected, and `solver.precision = "double"` would save the lost time',
     "the dense fronts were too inexact, so SuperLU has taken over. It is slower, and each rank "
     'then holds whole factors: consider `solver.name = "mumps"`',
 )
@@ -126,9 +127,9 @@ class RunLog:
     def began(self, plan: BatchPlan, run: MethodRun, active: ActiveMethod) -> None:
         simulation = active.band.simulation
         what = f"{_name(plan, run)}{_origin(plan, run)}, {plan.batch}"
-        how = f"{simulation.describe()}; a projected {simulation.cost():.2g} s an iteration"
+        how = f"{simulation.describe()}; an iteration should take {simulation.cost():.2g} s"
         if plan.carried and not run.extended:
-            what += f", with {plan.carried.frequencies[0]:g} Hz kept in fit"
+            what += f", and {plan.carried.frequencies[0]:g} Hz from an earlier batch"
         self.observer.log(f"batch {plan.number + 1} of {len(self.work)}: {what}; {how}")
         if choices := active.method.choices:
             listed = (f"{name} {', '.join(f'{x:.4g}' for x in xs)}" for name, xs in choices.items())
@@ -185,13 +186,17 @@ class RunLog:
         if stop == "zero gradient":
             self.warn(
                 "the gradient is exactly zero at the start. Either this model made the data, "
-                "or no wave reaches the part of the model that may change."
+                "or no wave reaches the part of the model that may change. Check `model.start`, "
+                "the fixed region and the positions."
             )
         elif fault and run.method == "retry":
             text = f"{fault} again. The batch is dropped, and the model before it is kept."
-            self.warn(f"{text} {DISTRUST}")
+            self.warn(f"{text} Begin at a lower frequency, or from a better start. {DISTRUST}")
         elif fault and not self.progress.results:
-            self.warn(f"{fault}. Going back to the batch's start, to try more carefully.")
+            self.warn(
+                f"{fault}. The batch starts again, to try more carefully. If that fails too, "
+                "begin at a lower frequency."
+            )
 
     def _keep_rows(self, names: list[str], most: int) -> int:
         """Cut the batch's history to the last steps of the runs `names`, and count those steps."""

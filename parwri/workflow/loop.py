@@ -299,7 +299,7 @@ class Inversion:
     def _keep_corrected(self, context: BatchContext, active: ActiveMethod) -> None:
         with clock.task("steps"):
             if (medium := context.outdated(active, self.progress.iteration)) is not None:
-                self._log.log("  the point sources are summed anew")
+                self._log.log("  the correction for point sources is renewed")
                 context.renew(active, medium)
                 active.method.data_changed()
                 self.progress.corrected = medium

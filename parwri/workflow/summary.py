@@ -57,8 +57,10 @@ def _useful(planner: Planner, load: Workload) -> tuple[int, int, float]:
 def advice(planner: Planner, load: Workload, frequencies: int) -> str:
     """Say how many ranks the costliest batch can use, in a job of so many `frequencies`."""
     fewest, ranks, gain = _useful(planner, load)
-    against = "one's speed" if fewest == 1 else f"the speed of the {fewest} that its memory needs"
-    text = f"ranks: this job uses up to {ranks} well, for {gain:.1f} times {against} (a projection)"
+    against = "one rank's speed"
+    if fewest > 1:
+        against = f"the speed of the {fewest} that its memory needs"
+    text = f"ranks: this job uses up to {ranks} well, at {gain:.1f} times {against} (a projection)"
     batch = min(2 * load.frequencies, frequencies)
     more = _useful(planner, replace(load, frequencies=batch))[1] if batch > load.frequencies else 0
     if more > ranks:
@@ -92,7 +94,7 @@ def _layout(planner: Planner, load: Workload) -> str:
     plan, opening = planner(load), f"layout on {planner.ranks} rank(s), for the largest batch"
     if not plan.stepped:
         sizes = f"{load.window.size} unknowns, sources in blocks of {plan.block}"
-        return f"{opening}: {plan.layout}; data-space form, {sizes}"
+        return f"{opening}: {plan.layout}; {sizes}"
     sources, windows = load.size.sources, len(load.size.windows)
     text = f"{opening}: time stepping on {load.window.size} unknowns"
     text += f" in each of {windows} windows" * (windows > 1)
@@ -163,7 +165,7 @@ def _costs(problem: Problem, planner: Planner, forecast: Forecast, advising: boo
     except InputError as error:
         raise InputError(f"{problem.name}: solver.memory: {error}") from None
     lines = _memory(forecast, planner)
-    dearest = max((plan.workloads[0] for plan in forecast.plans), key=planner.seconds)
+    costliest = max((plan.workloads[0] for plan in forecast.plans), key=planner.seconds)
     solves = describe_solves({task: cost.solves for task, cost in tasks.items()})
     lines.append(f"projected {solves}, if every iteration is made")
     if any(map(strategies_of, forecast.plans)):
@@ -177,15 +179,15 @@ def _costs(problem: Problem, planner: Planner, forecast: Forecast, advising: boo
     basis = "`solver.machine`" if stated else "a short timing of this core"
     minutes = sum(cost.seconds for cost in tasks.values()) / 60
     lines.append(f"time: about {max(minutes, 0.1):.1f} min (a projection, from {basis})")
-    if planner.steps(dearest):
-        seconds = planner.costs(dearest, machine=machine).iteration().seconds
-        lines.append(f"one gradient or iteration of the dearest batch: about {seconds:.3g} s")
-    lines.append(f"margin: solves within a factor of {MARGIN:g} and time within about 2, in tests")
+    if planner.steps(costliest):
+        seconds = planner.costs(costliest, machine=machine).iteration().seconds
+        lines.append(f"one gradient or iteration of the costliest batch: about {seconds:.3g} s")
+    lines.append(f"expect the solves within a factor of {MARGIN:g} of this, and the time within 2")
     lines += _engines(problem, forecast, planner, machine)
     if job.has_tomography:
-        lines.append("first breaks, tomography and keeping the picks in fit come on top of that")
+        lines.append("picking, tomography and fitting the picks take further time")
     if advising:
-        lines.append(advice(planner, dearest, len(problem.schedule.frequencies)))
+        lines.append(advice(planner, costliest, len(problem.schedule.frequencies)))
     return lines
 
 

@@ -77,7 +77,7 @@ def gradient() -> list[dict]:
     line = [sys.executable, "-m", "parwri", "check", path]
     text = subprocess.check_output(line, env=bench.ENVIRONMENT, text=True)
     patterns = {
-        "gradient (s)": r"dearest batch: about (\S+) s",
+        "gradient (s)": r"costliest batch: about (\S+) s",
         "run (min)": r"time: about (\S+) min",
         "GB": r"memory per rank: (\S+) GB",
     }

@@ -143,7 +143,7 @@ def test_a_resumed_run_has_the_same_setting_and_corrections(method, tmp_path, mo
     whole = parwri.invert(job, data)
     result, stops = interrupted(job, tmp_path, monkeypatch, data)
     assert stops > 4 and setting(result) == setting(whole)
-    assert "summed anew" in (tmp_path / "run.log").read_text()
+    assert "point sources is renewed" in (tmp_path / "run.log").read_text()
     assert relative(result.velocity, whole.velocity) < 1e-9
 
 

@@ -35,8 +35,10 @@ def test_clean_traces_are_left_alone():
 
 
 FAULTS = {
-    "reversed, and turned over: receiver 9 (x = 340 m), receiver 10": spoilt(np.s_[:, 8:10], -1),
-    "reversed, and turned over: shot 4": spoilt(3, -1),
+    "reversed, and has been corrected: receiver 9 (x = 340 m), receiver 10": spoilt(
+        np.s_[:, 8:10], -1
+    ),
+    "reversed, and has been corrected: shot 4": spoilt(3, -1),
     "rescaled: shot 7": spoilt(6, 0.2),
     "rescaled: receiver 21": spoilt(np.s_[:, 20], 3),
     "dead, and left out: receiver 5": spoilt(np.s_[:, 4], 0),
@@ -98,7 +100,7 @@ def test_a_frequency_with_no_signal_is_skipped():
     stages = [{"frequencies": [1.0, 6.0, 8.0], "batch": 1, "iterations": 1}]
     result = invert(CLEAN + RANDOM(0).normal(0, LEVEL, CLEAN.shape), {"stage": stages})
     assert [b["frequencies"].partition(",")[0] for b in result.batches] == ["6 Hz", "8 Hz"]
-    assert "skipped for want of signal: 1 Hz" in result.warnings
+    assert "no signal at 1 Hz, which the run skips" in "".join(result.warnings)
 
 
 # Point sources in an absorbing earth would explain the first, if they were tried.

@@ -161,6 +161,7 @@ def test_a_rolled_spread_by_first_stations_or_by_record_and_channel(tmp_path):
         ("record,x\n1,12\n2,32\n3,52\n", "For a rolled spread"),
         ("record,x,first_station\n1,12,101\n2,32,105\n3,52,110\n", "channel 6 of record 3"),
         ("record,x,first_station\n1,12,1\n2,32,5\n3,52,9\n", "channel 1 of record 1"),
+        ("record,x,first_station\n1,12,\n2,12,\n3,12,\n", "first_station"),
     ],
 )
 def test_a_table_that_cannot_be_matched_is_refused(tmp_path, shots, cause):

@@ -5,14 +5,12 @@ import os
 import shutil
 import subprocess
 from html.parser import HTMLParser
-from pathlib import Path
 
 import pytest
 import records
 from helpers import small_job, strict
 
 import parwri
-from parwri.plot.page import _REMEDIES
 
 HOSTILE = "</td><script>document.title='ran'</script><img src=x onerror=alert(1)> $\\frac{ {{7*7}}"
 # The page allows no script, so one around it reports what the browser has made of it.
@@ -63,7 +61,7 @@ def test_a_browser_shows_the_whole_report_and_users_text_as_text(tmp_path):
     shown = {name for name, drawn, scheme in page["images"] if drawn and scheme == "data:"}
     assert shown >= {"Velocity", "Wells", "Recorded and predicted", "Batch by batch", "Fit"}
     assert len(shown) == len(page["images"]) == len(list(folder.glob("*.png")))
-    for text in (HOSTILE, result.verdict, *result.warnings, "What to do: Look at", "[[stage]]"):
+    for text in (HOSTILE, result.verdict, *result.warnings, "Look at these traces", "[[stage]]"):
         assert text in page["text"]
     recorded, predicted = (result.arrays[f"gather/{name}"] for name in ("recorded", "predicted"))
     assert ((recorded - predicted) ** 2).sum() < 0.01 * (recorded**2).sum()
@@ -84,9 +82,3 @@ def test_a_stopped_run_has_a_report_that_says_so_until_it_ends(tmp_path):
     text = text_of((tmp_path / "report.html").read_text())
     assert result.verdict in text
     assert "Stopped." not in text
-
-
-def test_every_remedy_belongs_to_a_phrase_that_the_program_prints():
-    sources = Path(parwri.__file__).parent.rglob("*.py")
-    text = "".join(path.read_text("utf-8") for path in sources if path.name != "page.py")
-    assert [words for words in _REMEDIES if words not in text] == []

@@ -14,8 +14,9 @@ from parwri.inputs.models.load import names_a_log, open_file, placement
 from parwri.io.models.formats import detect_format
 from parwri.io.models.logs import read_log
 from parwri.io.models.segy import open_segy, trace_places
+from parwri.job.earth import GridTable
 from parwri.job.model import ModelTable
-from parwri.job.schema import GridTable, Job
+from parwri.job.schema import Job
 
 _EVEN = 0.3  # steps; a trace may lie this far off its node, because coordinates are rounded
 _DEPTHS = ("sea_floor", "surface")  # these keys take a map of depths, not a model

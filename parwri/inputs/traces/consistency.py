@@ -65,12 +65,14 @@ def _band_warnings(
     if len(wanted) and wanted.min() < 1 / duration:
         found.append(
             f"warning: {wanted.min():g} Hz has less than one period in the records, of "
-            f"{duration:g} s. They are strongest at {peak:.3g} Hz"
+            f"{duration:g} s, and cannot be measured well. They are strongest at {peak:.3g} Hz. "
+            "Check `stage.frequencies`."
         )
     elif len(weak := wanted[_amplitudes(traces, wanted) < _SILENT * level.max()]):
         found.append(
             f"warning: at {', '.join(f'{f:g}' for f in weak)} Hz the records are over 60 dB under "
-            f"their peak, which is at {peak:.3g} Hz"
+            f"their peak, which is at {peak:.3g} Hz. They may hold only noise there, so check "
+            "`stage.frequencies`."
         )
     return found, peak
 

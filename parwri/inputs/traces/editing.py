@@ -58,18 +58,19 @@ def name_traces(survey: Survey, chosen: Mask) -> str:
 
 def name_faults(survey: Survey, bad: Mask, what: str) -> tuple[Mask, list[str]]:
     """Return the traces to drop, and warnings. A mostly `bad` station is dropped whole."""
-    gone, lines = np.zeros_like(bad), []
+    gone, named = np.zeros_like(bad), []
     for kind in ("receiver", "shot"):
         side = _side_of(survey, kind)
         fold = survey.folds()[side]
         whole = (2 * survey.folds(bad & ~gone)[side] > fold) & (fold > 2)
         if whole.any():
-            lines.append(f"warning: {what}, and left out: {name_stations(survey, kind, whole)}")
+            named.append(name_stations(survey, kind, whole))
             for span, some in survey.slabs():
                 gone[span] |= whole[(some.shot, some.receiver)[side]]
     if (bad & ~gone).any():
-        lines.append(f"warning: {what}, and left out: {name_traces(survey, bad & ~gone)}")
-    return gone | bad, lines
+        named.append(name_traces(survey, bad & ~gone))
+    advice = "Look at these traces. If they are good, set `data.condition = false`."
+    return gone | bad, [f"warning: {what}, and left out: {names}. {advice}" for names in named]
 
 
 def live_traces(spectra: Spectra) -> Mask:

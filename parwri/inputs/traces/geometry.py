@@ -138,7 +138,8 @@ def _placed(headers: HeaderTable, live: Mask, notes: list[str]) -> Mask:
     if 0 < len(numbers := np.flatnonzero(lost & live) + 1) < live.sum():
         listed = ", ".join(map(str, numbers[:5])) + ", …" * (len(numbers) > 5)
         notes.append(
-            f"warning: without a position, and left out: trace {listed} ({len(numbers)} in all)"
+            f"warning: without a position, and left out: trace {listed} ({len(numbers)} in all). "
+            "To use them, give their positions in the headers, a table or the navigation."
         )
         return live & ~lost
     if (headers.receiver[live] < 0).any():

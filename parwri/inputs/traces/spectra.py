@@ -257,7 +257,10 @@ def _notes(counts: Counter[str], spiked: list[int], survey: Survey) -> list[str]
     if spiked:
         chosen = np.zeros(survey.count, bool)
         chosen[spiked] = True
-        notes.append(f"warning: spikes are bridged in {name_traces(survey, chosen)}")
+        notes.append(
+            f"warning: spikes are bridged in {name_traces(survey, chosen)}. Look at these traces, "
+            "and list any that are still bad in `data.exclude`."
+        )
     return notes
 
 

@@ -197,5 +197,8 @@ def record_shifts(
         )
     notes += [*table.warnings, f"{np.sum(rows >= 0)} records are shifted in time"]
     if absent := [f"{n:g}" for n in table["record"][~np.isin(table["record"], numbers)]]:
-        notes.append(f"{file.path} also names record {', '.join(absent)}, which the data lack")
+        notes.append(
+            f"{file.path} also names record {', '.join(absent)}, which the data lack. Check the "
+            "record numbers in that file."
+        )
     return np.append(shifts, 0)[rows]

@@ -312,11 +312,12 @@ def columns_of(cells: Cells, form: Form, names: Sequence[str] | None = None) -> 
     headings = _headings(cells, form, names, warnings)
     check_rows(cells, len(headings), further=names is not None)
     chosen = _select_columns(cells, headings, form, warnings)
-    # A label such as "S12" is a remark, where the stations need no numbers.
+    # A label such as "S12" is a remark, where the stations need no numbers. A first station moves
+    # the spread, so it is never one.
     chosen = {
         name: index
         for name, index in chosen.items()
-        if unit_factors(name) is not None or cells.has_numbers(index)
+        if unit_factors(name) is not None or name == "first_station" or cells.has_numbers(index)
     }
     table, lines = cells.numbers(list(chosen.values())), [row.line for row in cells.rows]
     found = Columns(path, {}, np.array(lines))

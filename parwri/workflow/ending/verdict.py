@@ -86,14 +86,14 @@ def facts_of(found: Evidence, run: Circumstances) -> list[str]:
     if round(noise := min(found.noise, found.after), 3):
         facts.append(f"About {noise:.1%} is noise.")
     if run.left_out:
-        facts.append(f"The misfit of left-out shots fell by up to {run.left_out:.0%} in a batch.")
+        facts.append(f"The misfit of held-out shots fell by up to {run.left_out:.0%} in a batch.")
     if run.picks is not None:
         before, after = (1e3 * miss for miss in run.picks)
         facts.append(f"It misses the picks by {after:.3g} ms, and the tomogram by {before:.3g} ms.")
     if run.spread is not None:
         facts.append(
-            f"The candidate models differ from it by {run.spread.typical:.1%}, "
-            f"and by {run.spread.greatest:.1%} in the fifth with the greatest spread."
+            f"The candidate models differ from it by {run.spread.typical:.1%} on average, "
+            f"and by {run.spread.greatest:.1%} in its least certain fifth."
         )
     if run.early:
         facts.append("Only early arrivals were fitted, so nothing under the rays is known.")
@@ -124,7 +124,7 @@ def _causes(found: Evidence, run: Circumstances) -> str:
 def _of_the_fit(found: Evidence, run: Circumstances) -> Iterator[Finding]:
     if found.noise > tuning.MOST:
         text = "The data are mostly noise, with almost no signal at these frequencies."
-        yield Finding("failed", f"{text} Read the band off the page of `parwri info`.")
+        yield Finding("failed", f"{text} `parwri info --output` draws the usable band.")
     if found.skipped > tuning.SKIPPED_TRACES:
         yield Finding(
             "failed",
@@ -135,7 +135,7 @@ def _of_the_fit(found: Evidence, run: Circumstances) -> Iterator[Finding]:
     should_gain = found.left > tuning.CLOSE_FIT and run.change is None
     # An acoustic model never explains a whole land record, so the picks must show a wrong one.
     checked_by_picks = run.early and run.picks is not None
-    unexplained = f"Of the signal, {found.left:.0%} is unexplained. {_causes(found, run)}"
+    unexplained = f"{found.left:.0%} of the signal is unexplained. {_causes(found, run)}"
     if should_gain and found.after >= found.before:
         yield Finding("failed", f"The fit did not improve. {_causes(found, run)}")
     elif found.left > tuning.MOST:
@@ -143,10 +143,14 @@ def _of_the_fit(found: Evidence, run: Circumstances) -> Iterator[Finding]:
     elif found.left > tuning.UNEXPLAINED and not checked_by_picks:
         yield Finding("doubtful", unexplained)
     elif should_gain and run.left_out == 0:
-        text = "No step helped the shots that were left out, so the changes may only fit noise."
+        text = (
+            "No step helped the held-out shots, so the changes may only fit noise. Try a band "
+            "with more signal, or a better start."
+        )
         yield Finding("doubtful", text)
     if run.picks is not None and run.picks[1] > 2 * run.picks[0]:
-        yield Finding("failed", "The waveforms have pulled the model away from the picks.")
+        text = "The waveforms have pulled the model away from the picks."
+        yield Finding("failed", f"{text} Check both, and begin at a lower frequency.")
 
 
 def of_the_bounds(on_bounds: tuple[float, float]) -> Iterator[Finding]:
@@ -154,7 +158,7 @@ def of_the_bounds(on_bounds: tuple[float, float]) -> Iterator[Finding]:
         if share > tuning.ON_BOUND:
             yield Finding(
                 "doubtful",
-                f"Of the model, {share:.0%} has reached its {name} bound. Widen `model.bounds`. "
+                f"{share:.0%} of the model has reached its {name} bound. Widen `model.bounds`. "
                 "If the model then follows, look for cycle skipping or wrong positions.",
             )
 
@@ -163,7 +167,7 @@ def of_the_warnings(warnings: Sequence[str]) -> Iterator[Finding]:
     for text in dict.fromkeys(warnings):
         if text.endswith(DISTRUST):
             reason = text.removesuffix(DISTRUST).strip()
-            yield Finding("doubtful", f"An earlier warning stands: {reason}")
+            yield Finding("doubtful", f"An earlier warning is not settled: {reason}")
 
 
 def findings_of(found: Evidence, run: Circumstances) -> list[Finding]:
