@@ -1,4 +1,4 @@
-# PETSc with complex numbers, MUMPS and MPI, with no root and no compiler. See docs/install.md.
+# PETSc with complex numbers, MUMPS and MPI, with no root and no compiler.
 name: parwri
 channels:
   - conda-forge

@@ -63,7 +63,7 @@ def test_the_solves_of_a_run_are_within_the_stated_margin(name, recorded):
 
 def test_check_and_the_manual_state_the_margin(tmp_path, capsys):
     assert cli("check", write_job(tmp_path, small_job())) == 0
-    manual = (Path(__file__).parents[2] / "docs/cluster.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs/how-to/cluster.md").read_text("utf-8")
     for text in (capsys.readouterr().out, manual):
         assert f"within a factor of {MARGIN:g} " in text
 

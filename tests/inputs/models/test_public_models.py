@@ -1,4 +1,4 @@
-"""The entries of docs/models.md, on the files as they are published."""
+"""The entries of docs/reference/model-files.md, on the files as they are published."""
 
 import re
 import tomllib
@@ -28,7 +28,9 @@ WATER_ROWS = {"marmhard.dat": 2, "marmousi_vp_20m_176x851.bin": 23, "vp_marmousi
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_the_documented_entry_reads_the_published_file(public_data, load, name):
-    manual = (Path(__file__).parents[3] / "docs/models.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs/reference/model-files.md").read_text(
+        encoding="utf-8"
+    )
     entry = re.search(rf'`(\{{ path = "{re.escape(name)}".*\}})`', manual)[1]
     keys = tomllib.loads(f"model = {entry}")["model"]
     keys["path"] = next(public_data.glob(f"models/*/{name}"))
