@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
-from scipy.special import chdtrc
+from scipy.special import chdtrc, stdtr
 
 from parwri import tuning
 from parwri.arrays import (
@@ -75,14 +75,24 @@ class _Predictor:
         self._meter = NoiseMeter(spectra, modes, used)
         self.size = float(np.median(spectra.sample(np.abs(self._data) ** 2, used))) or 1.0
 
-    def __call__(self, live: Mask, gain: Real) -> Prediction:
-        spectra, data, unit = self._spectra, self._data * gain, self._unit
-        covariance = ResidualCovariance(self._modes, self._penalty, live)
-        weighted = covariance.solve(unit).conj()
-        strength = np.maximum(spectra.sums(weighted * unit).real, np.finfo(float).tiny)
+    def _fit(self, covariance: ResidualCovariance, data: Complex) -> tuple[Complex, Real]:
+        """Return the wavelet and its strength for each of this rank's gathers."""
+        spectra, weighted = self._spectra, covariance.solve(self._unit).conj()
+        strength = np.maximum(spectra.sums(weighted * self._unit).real, np.finfo(float).tiny)
         wavelet = WaveletEstimation("each").fit(
             spectra.omega[0], spectra.sums(weighted * data), strength, spectra
         )
+        return wavelet, strength
+
+    def wavelets(self, chosen: Mask, gain: Real) -> Complex:
+        """Return the wavelet of every gather (ns,), as its `chosen` traces alone give it."""
+        covariance = ResidualCovariance(self._modes, self._penalty, chosen)
+        return self._spectra.joined(self._fit(covariance, self._data * gain)[0])
+
+    def __call__(self, live: Mask, gain: Real) -> Prediction:
+        spectra, data, unit = self._spectra, self._data * gain, self._unit
+        covariance = ResidualCovariance(self._modes, self._penalty, live)
+        wavelet, strength = self._fit(covariance, data)
         residual = data - wavelet[spectra.local.shot] * unit
         waves = covariance.waves(residual)
         y = covariance.precision * (residual - waves)
@@ -123,11 +133,20 @@ class Screen:
     def live(self) -> Mask:
         return self.used & ~self.bad & ~self.dead[self.receiver]
 
+    @property
+    def _gain(self) -> Real:
+        return self.source_factors[self.shot] * self.receiver_factors[self.receiver]
+
     def predict(self) -> None:
         """Predict the traces again, after the findings have changed."""
-        gain = self.source_factors[self.shot] * self.receiver_factors[self.receiver]
         self.predictions.clear()
-        self.predictions += [predictor(self.live, gain) for predictor in self._predictors]
+        self.predictions += [predictor(self.live, self._gain) for predictor in self._predictors]
+
+    def far_wavelets(self) -> Complex:
+        """Return the wavelets (nf, ns) that the further half of each gather's traces gives."""
+        distances = self.spectra.local.distances
+        far = distances >= self.spectra.source_medians(distances, self.live)[self.shot]
+        return np.array([each.wavelets(self.live & far, self._gain) for each in self._predictors])
 
     def total(self, part: Callable[[Prediction], Array]) -> Real:
         """Sum a `part` of the predictions over the frequencies, each relative to its energy."""
@@ -331,22 +350,34 @@ def _typical_sizes(screen: Screen, present: Mask) -> Real:
     return screen.spectra.source_medians(ratios, screen.live)[present] + 1e-100
 
 
-def _shares(levels: Real, variances: Real) -> Real:
+def _predicts(levels: Real, others: Real) -> bool:
+    """Return whether the `levels` (n,) explain more of the `others` (n,) than chance would."""
+    if np.var(others - levels) >= np.var(others):
+        return False
+    correlation, freedom = np.corrcoef(levels, others)[0, 1], len(levels) - 2
+    student = correlation * np.sqrt(freedom / max(1 - correlation**2, 1e-12))
+    return bool(stdtr(freedom, -student) < _CHANCE)
+
+
+def _shares(levels: Real, far: Real, variances: Real) -> Real:
     """Return how much of each source's mean log level to apply, from `levels` (nf, n).
 
-    The lowest frequency's must predict those of the next. An error of the start changes both
-    alike, so the levels must also exceed the `variances` (n,) that any earth would give them.
+    The loud near traces decide the levels, and a wrong spreading makes those depend on the nearest
+    offset. So the lowest frequency's levels must predict those that the `far` traces (nf, n) give
+    at the next. An error of the start may change both alike, so the levels must also exceed the
+    `variances` (n,) that any earth would give them.
     """
     freedom, found = len(variances) - 1, np.var(levels.mean(axis=0), ddof=1)
     signal = float(found - variances.mean())
     by_chance = chdtrc(freedom, freedom * found / (variances.mean() + 1e-12))
-    predictive = np.var(levels[-1] - levels[0]) < np.var(levels[-1])
-    if not predictive or by_chance > _CHANCE or signal < tuning.UNEVEN**2:
+    if by_chance > _CHANCE or signal < tuning.UNEVEN**2 or not _predicts(levels[0], far[-1]):
         return np.zeros(len(variances))
     return rounded(signal / (signal + variances), 6)
 
 
-def _source_factors(wavelets: Complex, variances: Real, sizes: Real, points: Real) -> Real:
+def _source_factors(
+    wavelets: Complex, far_wavelets: Complex, variances: Real, sizes: Real, points: Real
+) -> Real:
     """Return the sources' signs and gains, from their `wavelets` (nf, n) and `sizes` (n,).
 
     The `variances` (n,) are those of the wavelets' log sizes.
@@ -366,7 +397,8 @@ def _source_factors(wavelets: Complex, variances: Real, sizes: Real, points: Rea
     misfired = alike & (np.minimum(np.abs(size), check * np.sign(size)) > least)
     shares = misfired.astype(float)
     if alike and np.sum(~misfired) >= 3:
-        shares[~misfired] = _shares(levels[:, ~misfired], variances[~misfired])
+        far = np.log(np.abs(detrended(far_wavelets, points)))
+        shares[~misfired] = _shares(levels[:, ~misfired], far[:, ~misfired], variances[~misfired])
     return signs * np.exp(-size * shares)
 
 
@@ -381,7 +413,8 @@ def level_sources(screen: Screen) -> bool:
     spreads = np.array([p.cost / count / p.strength[present] for p in screen.predictions])
     variances = np.mean(spreads / np.abs(wavelets) ** 2, axis=0) / 2
     sizes = _typical_sizes(screen, present)
-    screen.source_factors[present] = _source_factors(wavelets, variances, sizes, points)
+    far = screen.far_wavelets()[:, present] + 1e-100
+    screen.source_factors[present] = _source_factors(wavelets, far, variances, sizes, points)
     # Phases that are independent between neighbours, and dominate the misfit, belong to the shots.
     wavelets *= screen.source_factors[present]
     steps = np.mean(np.angle(wavelets / wavelets[:, nearest(points, 1)[:, 0]]) ** 2)

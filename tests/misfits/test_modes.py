@@ -13,7 +13,7 @@ from parwri.earth.medium import Medium
 from parwri.earth.mesh import Mesh
 from parwri.misfits.covariance import ResidualCovariance
 from parwri.misfits.probes import probes
-from parwri.simulation.direct.covariance import measure_modes, receiver_power
+from parwri.simulation.direct.covariance import PROBES, measure_modes, receiver_power
 from parwri.survey.geometry import Survey
 from parwri.timing import clock
 
@@ -122,7 +122,7 @@ def illuminated(survey):
     with posed(survey) as (freq, green, rows):
         covariance = ResidualCovariance(measure_modes([green]), 1e-2, np.ones(len(rows)))
         nodes = np.flatnonzero(green.acquisition.window.equation.mesh.interior)[::5]
-        drawn = probes(freq, covariance, green.acquisition.wavelength)
+        drawn = probes(freq, covariance, green.acquisition.wavelength, PROBES)
         found = receiver_power(green, drawn, nodes)
     return found, np.array([freq.dots(p, covariance.solve(p)).real for p in rows.T[nodes]]).T
 

@@ -30,6 +30,7 @@ def planned(job, data):
         return forecast, forecast.cheapest(cluster.planner)
 
 
+STEPPED = {"solver": {"name": "time"}}
 JOBS = {
     "default": towed_job(frequencies=[4.0, 5.0, 8.0], batch=2),
     "default, in one batch": towed_job(iterations=8),
@@ -39,8 +40,9 @@ JOBS = {
     "many shots": towed_job(20, shots=30, method="fwi", iterations=10),
     "averaged": towed_job(300, method="fwi", iterations=8),
     "carpet": carpet_job(method="irwri"),
-    "stepped": small_job(iterations=4) | {"solver": {"name": "time"}},
-    "stepped irwri": small_job(method="irwri", iterations=2) | {"solver": {"name": "time"}},
+    # The margin is that of a run with no other strategy, and this survey would compare misfits.
+    "stepped": small_job(iterations=4, misfit="l2") | STEPPED,
+    "stepped irwri": small_job(method="irwri", iterations=2, misfit="l2") | STEPPED,
     "3D": small_job_3d(frequencies=[4.0, 5.0, 7.0], batch=2, iterations=4),
 }
 

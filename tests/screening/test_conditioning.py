@@ -77,6 +77,22 @@ def test_a_few_shots_that_differ_by_a_tenth_get_their_factors():
     assert np.std(np.log(result.arrays["survey/source_factors"] * gains)) < 0.03
 
 
+def test_a_wrong_spreading_is_not_taken_for_uneven_shots():
+    """The shots lie on and between the receivers in turn, so their nearest offsets alternate."""
+    shots, receivers = 100 + 225.0 * np.arange(9), np.arange(25.0, 2000, 50)
+    tables = {
+        "grid": {"dx": 25.0, "dz": 25.0, "nx": 81, "nz": 21, "free_surface": True},
+        "model": {"start": 1800.0, "true": 1800.0, "bounds": [1500.0, 2200.0]},
+        "stage": [{"frequencies": [3.0, 3.5], "iterations": 1, "time_damping": 0.6}],
+    }
+    survey = {"sources": {"x": shots, "z": 25.0}, "receivers": {"x": receivers, "z": 25.0}}
+    data = parwri.simulate(tables | {"survey": survey | {"point_sources": True}})
+    kept = abs(shots[:, None] - receivers) >= 75
+    data = replace(data, mask=kept)
+    result = parwri.invert(tables | {"data": {"measure": False}}, data)
+    assert np.ptp(np.log(result.arrays["survey/source_factors"])) < 0.02
+
+
 def test_shots_with_their_own_delays_get_their_own_wavelets():
     late = RANDOM(0).integers(0, 12, len(SHOTS))
     result = invert(
