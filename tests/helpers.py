@@ -177,6 +177,8 @@ ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # Likewise, or MPICH's idle ranks starve the others.
+    "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
 }
 
 

@@ -183,8 +183,7 @@ def test_single_precision_gives_the_same_model():
     assert 0 < relative(single.velocity - 2000, double.velocity - 2000) < 1e-3
 
 
-def cube():
-    shape = 14, 16, 18
+def cube(shape=(14, 16, 18)):
     mesh = Mesh(Grid(shape, (25.0,) * 3, (0.0,) * 3), shape, 4, False)
     return mesh, Helmholtz(Acoustics(mesh, (1500, 3000)), 70 + 0j).matrix(np.full(mesh.size, 3e-7))
 
@@ -206,7 +205,8 @@ def test_one_rank_gives_mumps_the_order_of_the_grid(transposed):
 @pytest.mark.petsc
 def test_low_rank_factors_are_tightened_until_they_are_accurate(monkeypatch):
     monkeypatch.setattr(mumps, "_FIRST_TOLERANCE", 0.1)
-    (mesh, a), before = cube(), clock.counts["low_rank_retries"]
+    # MUMPS 5.8 compresses no front of a smaller cube.
+    (mesh, a), before = cube((20, 22, 24)), clock.counts["low_rank_retries"]
     solver = Mumps(Comm(), {}, compressed=True)
     solver.factor(a)
     x = np.random.default_rng(0).random((mesh.size, 1)) + 0j

@@ -12,7 +12,8 @@ from numpy.polynomial import Legendre, legendre
 from parwri.arrays import Real
 from parwri.earth.elements import ORDER
 
-NODES = np.concatenate([[-1], Legendre.basis(ORDER).deriv().roots(), [1]])
+# The roots are real, but from version 2.5 on NumPy returns them as complex numbers.
+NODES = np.concatenate([[-1], Legendre.basis(ORDER).deriv().roots().real, [1]])
 _COEFFICIENTS = np.linalg.inv(legendre.legvander(NODES, ORDER))
 
 
@@ -50,7 +51,7 @@ class Quadrature:
 # Between Gauss's rule and Lobatto's, this one gains two orders in the error of a wave's speed
 # (Ainsworth and Wajid, 2010, SIAM J. Numer. Anal. 48, 346).
 BLENDED = Quadrature(
-    (Legendre.basis(ORDER + 1) - ORDER / (ORDER + 1) * Legendre.basis(ORDER - 1)).roots()
+    (Legendre.basis(ORDER + 1) - ORDER / (ORDER + 1) * Legendre.basis(ORDER - 1)).roots().real
 )
 # With more points for the λ term, a nearly incompressible soil would be too stiff.
-REDUCED = Quadrature(Legendre.basis(ORDER).roots())
+REDUCED = Quadrature(Legendre.basis(ORDER).roots().real)
