@@ -45,7 +45,12 @@ _TOLERANCE = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """This holds the best point that was found. `stop` says why the search ended."""
+    """This holds the result of `minimize`.
+
+    x, value: the best point that was found, and the objective there.
+    evaluations: how often the objective was called.
+    stop: why the search ended.
+    """
 
     x: Real
     value: float

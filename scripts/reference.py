@@ -100,9 +100,10 @@ def paragraphs(text: str) -> list[str]:
 
 
 def table(headings: list[str], rows: list[list[str]]) -> str:
-    lines = ["|".join(cell.replace("|", r"\|") for cell in row) for row in (headings, *rows)]
-    lines.insert(1, "|".join(["---"] * len(headings)))
-    return "\n".join(f"|{line}|" for line in lines)
+    lines = [" | ".join(cell.replace("|", r"\|") for cell in row) for row in (headings, *rows)]
+    lines = [f"| {line} |" for line in lines]
+    lines.insert(1, "|" + "---|" * len(headings))
+    return "\n".join(lines)
 
 
 def with_links(text: str) -> str:
@@ -178,14 +179,15 @@ def job_page() -> list[str]:
 
 
 def argument_row(action: argparse.Action) -> list[str]:
-    values = action.metavar or "|".join(action.choices or ()) or action.dest.upper()
+    values = action.metavar or action.dest.upper()
     if not isinstance(values, str):
         values = " ".join(values)
     if action.nargs == "+":
         values += "..."
     words = [*action.option_strings, *([] if action.nargs == 0 else [values])]
     required = " (required)" if action.option_strings and action.required else ""
-    return [f"`{' '.join(words)}`{required}", action.help]
+    choices = f" ({' or '.join(action.choices)})" if action.choices else ""
+    return [f"`{' '.join(words)}`{choices}{required}", action.help]
 
 
 def commands_page() -> list[str]:

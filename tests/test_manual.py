@@ -2,53 +2,64 @@
 
 import ast
 import re
-import typing
+import subprocess
+import sys
 from collections import defaultdict
 from pathlib import Path
 
 import pytest
-from pydantic import BaseModel
+import reference
 from test_interface import job_keys
 
-import parwri
-from parwri import optimize
 from parwri.job.schema import Job
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-def keys(kind, table):
-    """Each with its table's class, and the key that leads to that."""
-    if isinstance(kind, type) and issubclass(kind, BaseModel):
-        for name, field in kind.model_fields.items():
-            yield kind, table, name
-            yield from keys(field.annotation, name)
-    for argument in typing.get_args(kind):
-        yield from keys(argument, table)
+def name_of(page):
+    return str(page.relative_to(ROOT))
 
 
-def defined(text):
-    """The names that head a table's row or a setting, and all names in code."""
-    heads = re.findall(r"(?m)^\|([^|]*)\||\| (`\w+`(?:, `\w+`)*) \|", text)
-    code = " ".join(re.findall(r"```.*?```|`[^`]+`", text, flags=re.S))
-    names = re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", " ".join(map("".join, heads)))))
-    names += re.findall(r"(\w+) = ", code) + re.findall(r"[.\[](\w+)", code)
-    return set(names), set(re.findall(r"\w+", code))
+def test_the_reference_is_what_the_code_says():
+    stale = [p.name for p, text in reference.pages().items() if p.read_text("utf-8") != text]
+    assert stale == [], "run scripts/reference.py"
 
 
-def test_every_job_key_is_defined_on_a_page_that_names_its_table():
-    pages, found = [defined(page.read_text("utf-8")) for page in PAGES], {}
-    for kind, table, key in keys(Job, "job"):
-        there = any(key in names and (kind is Job or table in code) for names, code in pages)
-        found[kind.__name__, key] = found.get((kind.__name__, key)) or there
-    assert [key for key, there in found.items() if not there] == []
+def tables_under(kind):
+    for field in kind.model_fields.values():
+        for part in reference.parts_of(field.annotation):
+            if not isinstance(part, str):
+                yield part
+                yield from tables_under(part)
 
 
-def test_every_word_that_a_key_takes_is_in_the_manual():
-    text = "".join(page.read_text("utf-8") for page in PAGES)
-    words = {key.partition("=")[2] for key in job_keys(Job, "job") if "=" in key}
-    assert [word for word in words if not re.search(f'[`"]{re.escape(word)}[`"]', text)] == []
+def test_the_reference_has_every_table_of_the_job():
+    assert set(tables_under(Job)) <= set(reference.SECTIONS)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_the_keys_and_the_files_that_a_page_names_exist(page):
+    text, known = page.read_text("utf-8"), set(job_keys(Job, "job"))
+    keys = re.findall(rf"`((?:{'|'.join(Job.model_fields)})\.[a-z_.]+)[` ]", text)
+    keys = [key for key in keys if not key.endswith((".py", ".log", ".png", ".sbatch"))]
+    assert [key for key in keys if f"job.{key}" not in known] == []
+    folders = ROOT, ROOT / "parwri", ROOT / "scripts", ROOT / "scripts/benchmarks"
+    files = re.findall(r"`([\w/-]+\.py|(?:jobs|scripts)/[\w./-]*)[` ]", text)
+    assert [file for file in files if not any((each / file).exists() for each in folders)] == []
+
+
+def test_the_site_builds_with_search_and_formulas_and_no_warning(tmp_path):
+    line = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(line, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "cycle skipping" in (tmp_path / "search/search_index.json").read_text("utf-8")
+    for page in ROOT.glob("docs/theory/*.md"):
+        if formulas := page.read_text("utf-8").count("$$") // 2:
+            built = (tmp_path / "theory" / page.stem / "index.html").read_text("utf-8")
+            found = re.findall("<math.*?</math>", built)
+            assert len(found) == formulas
+            assert not any("\\" in formula for formula in found)  # an unknown command
 
 
 def statements(node):
@@ -131,26 +142,23 @@ def test_only_a_definition_counts_as_being_there():
     assert [code for code in absent if is_defined(code, scopes)] == []
 
 
-def test_every_public_name_is_defined_on_the_api_page():
-    names = defined((ROOT / "docs/api.md").read_text("utf-8"))[0]
-    assert {*parwri.__all__, *optimize.__all__} - names == set()
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-    for target, anchor in re.findall(r"\]\(([\w/]*\.md|)#([^)]+)", page.read_text("utf-8")):
+    for target, anchor in re.findall(r"\]\(([\w./-]*\.md|)#([^)]+)", page.read_text("utf-8")):
         titles = re.findall(
             r"(?m)^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8")
         )
         assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
-def test_the_api_page_runs():
+def test_the_python_page_runs():
     names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text("utf-8"), re.S):
+    page = (ROOT / "docs/how-to/python.md").read_text("utf-8")
+    for code in re.findall(r"```python\n(.*?)```", page, re.S):
         exec(code, names)
     assert abs(names["result"].velocity - names["true"]).mean() < abs(2000 - names["true"]).mean()
     assert abs(names["v"] - names["true"].ravel()).mean() < 0.6 * abs(2000 - names["true"]).mean()
     assert names["nearest"] == pytest.approx([5**0.5, 2], abs=1e-4)
+    assert abs(names["recovered"] - names["signal"]).max() < 0.05

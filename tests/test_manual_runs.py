@@ -14,16 +14,25 @@ import pytest
 from helpers import cli, launch, present, small_job, write_job
 
 import parwri
+from parwri.cli.arguments import parser
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
 
 ROOT = Path(__file__).parents[1]
-PAGES = [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if p.stem != "install"]
+MARINE = ROOT / "docs/tutorials/marine.md"
+# scripts/benchmarks/tutorials.py runs these, which take minutes.
+LONG = [ROOT / "docs/tutorials/land.md", ROOT / "docs/tutorials/salt.md"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [page for page in PAGES if page.stem != "install" and page not in LONG]
 BLOCK = re.compile(r"(?s)(?:as `([\w.]+)`:\n\n)?```(sh|toml|csv)\n(.*?)```")
 SHORT = ["stage.iterations=1", "run.figures=false"]
 COARSE = [f"grid.d{axis}=250" for axis in "xyz"] + ["stage.frequencies=1.0"]
 COARSE += [f'model.{key}={{path="{key}.npy",spacing=50.0}}' for key in ("start", "true")]
-SMALLER = {"3d": COARSE, "tutorial": ["stage.frequencies=3.0"]}
+SMALLER = {ROOT / "docs/how-to/3d.md": COARSE, MARINE: ["stage.frequencies=2.0"]}
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
 
 
 def blocks(page):
@@ -34,16 +43,19 @@ def execute(line, page):
     words = shlex.split(os.path.expandvars(line), comments=True)
     if not words or words[0] in ("source", "scripts/demo", "scripts/test"):
         return  # this run is the last, and the tutorial's is the demo's
+    if words[0] == "sbatch":  # tests/parallel/test_slurm.py submits the templates
+        assert Path(words[2]).exists() and Path(words[3]).exists()
+        return
     if words[0] == "cd":
         return os.chdir(words[1])
     if words[0] == "python":
         return subprocess.run([sys.executable, *words[1:]], check=True)
     arguments = words[words.index("parwri") + 1 :]
-    if arguments[0] == "init" and page.stem == "tutorial":  # on the small survey, for speed
+    if arguments[0] == "init" and page == MARINE:  # on the small survey, for speed
         arguments[1] = "../shots.sgy"
     if arguments[0] == "run":
-        arguments += [f"--set={x}" for x in SHORT + SMALLER.get(page.stem, [])]
-    if words[0] == "mpirun" and page.stem == "tutorial":  # starting ranks is slow, so once
+        arguments += [f"--set={x}" for x in SHORT + SMALLER.get(page, [])]
+    if words[0] == "mpirun" and page == MARINE:  # starting ranks is slow, so once
         done = launch(2, *arguments)
         assert done.returncode == 0, done.stderr
     else:
@@ -93,9 +105,9 @@ def some_shots(public, copy):
         (copy / path.relative_to(public)).symlink_to(path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=name_of)
 def test_a_page_runs_from_top_to_bottom(page, survey, tmp_path, monkeypatch, request):
-    if page.stem == "field-line":
+    if page.stem == "land":
         some_shots(request.getfixturevalue("public_data"), tmp_path / "public")
         monkeypatch.setenv("PARWRI_DATA", str(tmp_path / "public"))
     monkeypatch.chdir(shutil.copytree(survey, tmp_path / "work"))
@@ -115,6 +127,17 @@ def test_a_page_runs_from_top_to_bottom(page, survey, tmp_path, monkeypatch, req
                 assert Job.model_validate(base | {"model": tomllib.loads(line)}).model
         else:
             run_excerpt(base, tomllib.loads(text))
+
+
+@pytest.mark.parametrize("page", LONG, ids=name_of)
+def test_the_commands_of_a_long_tutorial_are_well_formed(page):
+    lines = "".join(text for _, _, text in blocks(page)).replace("\\\n", "").splitlines()
+    public = tomllib.loads((ROOT / "scripts/public.toml").read_text("utf-8"))["source"]
+    for words in map(shlex.split, lines):
+        if "parwri" in words:
+            assert parser().parse_args(words[words.index("parwri") + 1 :]).command
+        elif "scripts/fetch.py" in words:
+            assert words[-1] in {source["folder"] for source in public}
 
 
 def run_excerpt(base, tables):
