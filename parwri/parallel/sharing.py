@@ -6,8 +6,11 @@ page, so the array behaves as a private one does. It is freed when the last rank
 
 import mmap
 import os
+import sys
+import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from typing import IO
 
 import numpy as np
 
@@ -18,16 +21,22 @@ LEAST_SHARED = 2**24  # bytes
 
 def sharers(size: float, per_node: int) -> int:
     """Return how many of a node's ranks share an array of this `size` (bytes)."""
-    return per_node if size >= LEAST_SHARED and hasattr(os, "memfd_create") else 1
+    return per_node if size >= LEAST_SHARED and sys.platform == "linux" else 1
+
+
+def _file_in_memory() -> IO[bytes]:
+    if hasattr(os, "memfd_create"):
+        return os.fdopen(os.memfd_create("parwri"), "wb")
+    return tempfile.TemporaryFile(dir="/dev/shm")  # The Python of conda lacks that function.
 
 
 def _offered(array: Array, stack: ExitStack) -> str | None:
     """Return the path under which other processes can open a copy, until the `stack` closes."""
     try:
-        file = stack.enter_context(os.fdopen(os.memfd_create("parwri"), "wb"))
+        file = stack.enter_context(_file_in_memory())
         array.tofile(file)
         file.flush()
-    except (AttributeError, OSError):  # It needs Linux.
+    except OSError:  # It needs Linux.
         return None
     return f"/proc/{os.getpid()}/fd/{file.fileno()}"
 

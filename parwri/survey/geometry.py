@@ -30,10 +30,11 @@ class FieldNumbers:
 
     def words(self, kind: str, number: int) -> list[str]:
         """Describe a "shot" or "receiver" by those field numbers that differ from its `number`."""
-        first, line, station = (self.sources if kind == "shot" else self.receivers)[number - 1]
+        rows = self.sources if kind == "shot" else self.receivers
+        first, line, station = rows[number - 1]
         found = {"record" if kind == "shot" else "channel": first, "station": station}
         found = {name: x for name, x in found.items() if x not in (0, number)}
-        if line > 0 and station:
+        if line > 0 and station and np.ptp(rows[:, 1]):
             found = {"line": line} | found
         return [f"{name} {x:.10g}" for name, x in found.items()]
 

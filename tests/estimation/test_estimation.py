@@ -116,12 +116,12 @@ def test_a_free_surface_is_found_and_named(free):
 @pytest.mark.parametrize(
     ("stated", "words"),
     [
-        ({"grid": {"free_surface": False}}, "`grid.free_surface` stands"),
+        ({"grid": {"free_surface": False}}, "`grid.free_surface` is used as stated"),
         ({"survey": {"point_sources": True}}, "prefer line sources"),
         ({"model": {"sea_floor": 185.0}}, "sea floor at a mean depth of 20"),
-        ({"model": {"water_velocity": 1530.0}}, "`model.water_velocity` stands"),
-        ({"model": {"density": 1000.0}}, "`model.density` stands"),
-        ({"model": {"start_alpha": 0.08 * (Z > FLOOR)}}, "`model.start_alpha` stands"),
+        ({"model": {"water_velocity": 1530.0}}, "`model.water_velocity` is used as stated"),
+        ({"model": {"density": 1000.0}}, "`model.density` is used as stated"),
+        ({"model": {"start_alpha": 0.08 * (Z > FLOOR)}}, "`model.start_alpha` is used as stated"),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )

@@ -53,7 +53,8 @@ def test_a_strategy_that_does_not_fit_in_memory_is_left_out(monkeypatch, capsys)
 
 
 def test_260_million_traces_are_planned_within_3_gb(capsys):
-    assert cli("check", Path(__file__).parents[2] / "jobs/plan-nodes.toml", "--ranks", 512) == 0
+    job = Path(__file__).parents[2] / "jobs/plan-nodes.toml"
+    assert cli("check", job, "--ranks", 512, "--ranks-per-node", 2) == 0
     log = capsys.readouterr().out
     assert "traces: 260000000" in log
     assert float(re.search(r"memory per rank: (\S+) GB", log)[1]) <= 3

@@ -61,7 +61,7 @@ def test_a_browser_shows_the_whole_report_and_users_text_as_text(tmp_path):
     shown = {name for name, drawn, scheme in page["images"] if drawn and scheme == "data:"}
     assert shown >= {"Velocity", "Wells", "Recorded and predicted", "Batch by batch", "Fit"}
     assert len(shown) == len(page["images"]) == len(list(folder.glob("*.png")))
-    for text in (HOSTILE, result.verdict, *result.warnings, "Look at these traces", "[[stage]]"):
+    for text in (HOSTILE, result.verdict, *result.warnings, "check the file", "[[stage]]"):
         assert text in page["text"]
     recorded, predicted = (result.arrays[f"gather/{name}"] for name in ("recorded", "predicted"))
     assert ((recorded - predicted) ** 2).sum() < 0.01 * (recorded**2).sum()

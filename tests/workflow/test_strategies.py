@@ -116,7 +116,7 @@ def test_the_error_is_larger_where_the_doubt_is(salt):
     errors = (salt.velocity - salt.arrays["true/velocity"]).ravel()
     least, *_, most = np.array_split(errors[np.argsort(salt.arrays["doubt"].ravel())], 5)
     assert np.linalg.norm(most) > 2 * np.linalg.norm(least)
-    assert "fifth with the greatest spread" in salt.verdict
+    assert "least certain fifth" in salt.verdict
 
 
 def test_a_flood_carries_fast_bodies_down_a_quarter_wavelength_and_leaves_sediments():

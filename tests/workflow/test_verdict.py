@@ -67,7 +67,9 @@ def test_bounds_that_cut_the_start_keep_the_verdict_from_supporting_it():
     job = small_job(iterations=2)
     job["model"] |= {"start": blob(), "bounds": [1800.0, 2020.0]}
     result = parwri.invert(job)
-    assert "An earlier warning stands: the start is moved inside the bounds" in result.verdict
+    assert (
+        "An earlier warning is not settled: the start is moved inside the bounds" in result.verdict
+    )
     assert result.verdict_level != "supported"
 
 
