@@ -507,8 +507,8 @@ def test_a_nodes_ranks_share_one_copy_of_a_large_array_and_may_still_write_to_it
     world, table = Comm(mpi), np.arange(6000.0).reshape(3, -1)
     common = world.broadcast({"model": table} if world.rank == 0 else None)["model"]
     maps = Path("/proc/self/maps").read_text().splitlines()
-    files = {line.split()[4] for line in maps if "memfd:parwri" in line}
-    assert len(files) == 1 and all(other == files for other in world.gather(files))
+    (inode,) = (line.split()[4] for line in maps if line.startswith(f"{common.ctypes.data:x}-"))
+    assert inode != "0" and set(world.gather(inode)) == {inode}
     common[world.rank] = -1
     world.gather(None)
     assert (common < 0).any(axis=1).tolist() == [row == world.rank for row in range(3)]
