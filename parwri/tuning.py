@@ -147,6 +147,9 @@ SKIPPED_TRACES = 0.1
 NEAR_BOUND, ON_BOUND = 1.02, 0.1
 # The least share of the model that transmitted waves must pass through.
 LEAST_CROSSED = 0.2
+# The mean relative size of lateral blobs from which a model is doubtful. Results with total
+# variation stay under half of this, even on Marmousi2 and on field lines.
+SPECKLE = 0.025
 # Anisotropy is likely if a constant ε gains this share of what the whole inversion has gained.
 ANISOTROPY_GAIN = 0.4
 # A tomogram's worst fifth of the picks may miss by this share of a typical time.

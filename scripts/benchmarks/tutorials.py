@@ -38,7 +38,7 @@ def draw_salt(folder: Path) -> None:
     depth, width = (n * h / 1e3 for n, h in zip(last.velocity.shape, last.spacing, strict=True))
     figure = Figure(figsize=(10, 5.2), layout="constrained")
     for axes, (title, model) in zip(figure.subplots(3, 2).flat, models.items(), strict=True):
-        image = axes.imshow(model, "viridis", vmin=1500, vmax=4800, extent=(0, width, depth, 0))
+        image = axes.imshow(model, "viridis", vmin=1500, vmax=4500, extent=(0, width, depth, 0))
         axes.set(title=title, xlabel="x (km)", ylabel="z (km)")
         axes.label_outer()
     figure.colorbar(image, ax=figure.axes, label="velocity (m/s)", shrink=0.6)

@@ -9,8 +9,10 @@ import pytest
 from helpers import blob, cli, land_job, salt_job, small_job, write_job
 
 import parwri
+from parwri import tuning
+from parwri.earth.grid import Grid
 from parwri.solvers.fronts import solver
-from parwri.workflow.ending.diagnostics import turning_depth
+from parwri.workflow.ending.diagnostics import speckle, turning_depth
 from parwri.workflow.ending.report import Evidence
 from parwri.workflow.ending.verdict import Circumstances, findings_of
 
@@ -176,3 +178,22 @@ def test_the_mesh_follows_a_model_that_slows_and_a_coarse_result_is_warned_of(ca
     columns = int(mesh.split(" × ")[1]) - 2 * 5
     assert result.arrays["snapshots/velocity"][2].min() / 12 / (750 / columns) > 4.5
     assert any("points per wavelength" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("shape", [(40, 120), (20, 8, 60)])
+def test_blobs_are_speckle_and_layers_and_bodies_are_not(shape):
+    grid = Grid(shape, (20.0,) * len(shape), (0.0,) * len(shape))
+    start, free = np.full(shape, 2000.0), np.ones(shape, bool)
+    z, *_, x = np.indices(shape)
+    layers = start * (1 + 0.3 * np.sin(z + x / 30))
+    body = np.where((abs(x - 30) < 20) & (abs(z - 10) < 5), 4500.0, start)
+    blobs = start * (1 + 0.3 * np.sin(z) * np.sin(x * 2 * np.pi / 10))
+    found = [speckle(grid, start, model, free, 10.0) for model in (layers, body, blobs)]
+    assert max(found[:2]) < tuning.SPECKLE / 5 and found[2] > 2 * tuning.SPECKLE
+
+
+def test_fwi_that_fits_noise_with_blobs_is_not_supported():
+    job = small_job(method="fwi", frequencies=[9.0, 12.0], iterations=40)
+    job["model"]["bounds"] = [1500.0, 3000.0]
+    result = parwri.invert(job | {"synthetic": {"snr": 6.0}})
+    assert result.verdict_level != "supported" and "speckled" in result.verdict

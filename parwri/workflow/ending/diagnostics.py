@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, uniform_filter
+from scipy.ndimage import gaussian_filter, median_filter, uniform_filter
 
 from parwri import tuning
 from parwri.arrays import Mask, Real, State
@@ -23,6 +23,8 @@ from parwri.workflow.validation import Validation
 
 # Sediments seldom have more. Less would speed the waves up by no more than any start may be off.
 _EPSILONS = (0.1, 0.15, 0.2)
+
+_SPECKLE_NODES, _SPECKLE_SECTIONS = 5, 16  # samples in a wavelength, and of the y axis
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,25 @@ def crossed_share(
         places = grid.coordinates(axis)
         inside.append((places >= low[axis]) & (places <= high[axis]))
     return float(free[np.ix_(*inside)].sum() / free.sum())
+
+
+def speckle(grid: Grid, start: Real, result: Real, free: Mask, frequency: float) -> float:
+    """Return how much a velocity's relative change oscillates along x, as a mean over the nodes.
+
+    That is its difference from its median over a wavelength at this `frequency` (Hz). The median
+    keeps layers and the edges of bodies, and removes the blobs with which any data can be fitted.
+    """
+    if not (free := free & (start > 0) & (result > 0)).any():
+        return 0.0
+    wavelength = np.median(result[free]) / frequency
+    steps = [max(round(wavelength / _SPECKLE_NODES / h), 1) for h in grid.spacing]
+    if grid.ndim == 3:
+        steps[1] = max(grid.shape[1] // _SPECKLE_SECTIONS, 1)
+    some = tuple(slice(None, None, step) for step in steps)
+    free = free[some]
+    change = np.log(np.divide(result[some], start[some], np.ones(free.shape), where=free))
+    smooth = median_filter(change, (*[1] * (grid.ndim - 1), _SPECKLE_NODES), mode="nearest")
+    return float(np.abs(change - smooth)[free].sum() / max(free.sum(), 1))
 
 
 def with_candidates(outputs: State, best: Medium, candidates: list[tuple[Medium, float]]) -> State:

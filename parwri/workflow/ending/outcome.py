@@ -41,6 +41,7 @@ from parwri.workflow.ending.diagnostics import (
     describe_change,
     likely_anisotropy,
     model_spread,
+    speckle,
     with_candidates,
 )
 from parwri.workflow.ending.report import Evidence, FitReport, noise_variances
@@ -198,6 +199,10 @@ def _circumstances(
     )
     if earth.elastic and earth.reflecting and earth.floor is None:
         crossed = 1.0  # Surface waves are transmitted too, and the report says how deep they go.
+    velocities = [(earth.start.velocity, final.velocity)]
+    if final.vs is not None:
+        velocities.append((earth.start["vs"], final.vs))
+    blobs = [speckle(earth.grid, *pair, earth.limits.free, schedule.highest) for pair in velocities]
     return Circumstances(
         _on_bounds(earth, final),
         crossed,
@@ -208,6 +213,7 @@ def _circumstances(
         left_out=max(gains, default=None),
         change=change,
         shear_waves=_shear_waves(earth),
+        speckle=max(blobs),
     )
 
 

@@ -58,6 +58,7 @@ class Circumstances:
     left_out: the share of their misfit that held-out shots lost in the batch that helped them most.
     change: what a time-lapse run has found.
     shear_waves: whether the run had them, or could have had them.
+    speckle: the mean relative size of the changes that alternate within a wavelength.
     """
 
     on_bounds: tuple[float, float] = (0.0, 0.0)
@@ -72,6 +73,7 @@ class Circumstances:
     anisotropy: Anisotropy | None = None
     change: str | None = None
     shear_waves: Literal["modelled", "possible"] | None = None
+    speckle: float = 0.0
 
 
 def facts_of(found: Evidence, run: Circumstances) -> list[str]:
@@ -178,6 +180,13 @@ def findings_of(found: Evidence, run: Circumstances) -> list[Finding]:
             f"Transmitted waves pass through only {run.crossed:.0%} of the model. Echoes place its "
             "interfaces, but its velocities are not known. That needs longer offsets, or stations "
             "on another side."
+        )
+        findings.append(Finding("doubtful", text))
+    if run.speckle > tuning.SPECKLE:
+        text = (
+            f"The model is speckled: it alternates sideways by {run.speckle:.0%} within a "
+            "wavelength. Such blobs can fit the data without being there. Use the default method, "
+            "or stronger total variation."
         )
         findings.append(Finding("doubtful", text))
     if run.anisotropy is not None:
