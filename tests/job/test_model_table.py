@@ -1,8 +1,10 @@
 import json
 
 import pytest
+from helpers import small_job
 from pydantic import TypeAdapter, ValidationError
 
+import parwri
 from parwri.job.model import ModelSpec, ModelTable
 
 SPEC = TypeAdapter(ModelSpec)
@@ -45,3 +47,12 @@ def test_a_faulty_table_gets_one_message(given, cause):
     with pytest.raises(ValidationError, match=cause) as caught:
         SPEC.validate_python(given)
     assert caught.value.error_count() == 1
+
+
+def test_a_wrong_word_is_one_fault_that_lists_the_right_ones():
+    job = small_job()
+    job["survey"]["component"] = "upright"
+    with pytest.raises(parwri.InputError) as caught:
+        parwri.simulate(job)
+    (fault,) = caught.value.faults
+    assert "'vertical'" in fault and "'upright'" in fault
