@@ -127,6 +127,8 @@ def test_the_guide_to_the_code_names_what_is_there():
     for code in re.findall(r"`([\w./]+)(?:\(\))?`", (ROOT / "docs/code.md").read_text("utf-8")):
         if "/" in code or code.endswith(".py"):
             found = (ROOT / code).exists() or any(f"/{code}" in p.as_posix() for p in SOURCES)
+        elif code.startswith("PARWRI_"):
+            found = any(f'"{code}"' in path.read_text("utf-8") for path in SOURCES)
         else:
             found = is_defined(code, scopes)
         if not found:
