@@ -34,7 +34,7 @@ class FieldNumbers:
         first, line, station = rows[number - 1]
         found = {"record" if kind == "shot" else "channel": first, "station": station}
         found = {name: x for name, x in found.items() if x not in (0, number)}
-        if line > 0 and station and np.ptp(rows[:, 1]):
+        if station and line > 0 and rows[:, 1].max() > 1:  # Recorders call any single line 1.
             found = {"line": line} | found
         return [f"{name} {x:.10g}" for name, x in found.items()]
 
