@@ -12,27 +12,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import cli, launch, present, small_job, write_job
+from test_manual import PAGES, ROOT, name_of
 
 import parwri
 from parwri.cli.arguments import parser
 from parwri.job.model import ModelTable
 from parwri.job.schema import Job
 
-ROOT = Path(__file__).parents[1]
 MARINE = ROOT / "docs/tutorials/marine.md"
 # scripts/benchmarks/tutorials.py runs these, which take minutes.
 LONG = [ROOT / "docs/tutorials/land.md", ROOT / "docs/tutorials/salt.md"]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-PAGES = [page for page in PAGES if page.stem != "install" and page not in LONG]
+RUN_HERE = [page for page in PAGES if page.stem != "install" and page not in LONG]
 BLOCK = re.compile(r"(?s)(?:as `([\w.]+)`:\n\n)?```(sh|toml|csv)\n(.*?)```")
 SHORT = ["stage.iterations=1", "run.figures=false"]
 COARSE = [f"grid.d{axis}=250" for axis in "xyz"] + ["stage.frequencies=1.0"]
 COARSE += [f'model.{key}={{path="{key}.npy",spacing=50.0}}' for key in ("start", "true")]
-SMALLER = {ROOT / "docs/how-to/3d.md": COARSE, MARINE: ["stage.frequencies=2.0"]}
-
-
-def name_of(page):
-    return str(page.relative_to(ROOT))
+SMALLER = {ROOT / "docs/how-to/3d.md": COARSE, MARINE: ["stage.frequencies=3.0"]}
 
 
 def blocks(page):
@@ -105,7 +100,7 @@ def some_shots(public, copy):
         (copy / path.relative_to(public)).symlink_to(path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=name_of)
+@pytest.mark.parametrize("page", [p for p in RUN_HERE if blocks(p)], ids=name_of)
 def test_a_page_runs_from_top_to_bottom(page, survey, tmp_path, monkeypatch, request):
     if page.stem == "land":
         some_shots(request.getfixturevalue("public_data"), tmp_path / "public")

@@ -99,7 +99,16 @@ def parser() -> ArgumentParser:
         description = f"{summary[0].upper()}{summary[1:]}. {details}"
         return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
 
-    init, run, model, check, predict, image, info, convert, plot, example = map(add, _COMMANDS)
+    init = add("init")
+    run = add("run")
+    model = add("model")
+    check = add("check")
+    predict = add("predict")
+    image = add("image")
+    info = add("info")
+    convert = add("convert")
+    plot = add("plot")
+    example = add("example")
 
     for command in (run, model, check):
         command.add_argument("job", type=_path, metavar="JOB", help="the job file")

@@ -156,8 +156,11 @@ def validate(
             errors = [] if attempt else error.errors()
         located = [(found, *_locate(tree, found["loc"])) for found in errors]
         # A key that takes a word or a list fails as both, and a wrong word is not meant as a list.
-        wrong_words = {key for found, key, _ in located if isinstance(found["input"], str)}
-        wrong_words &= {key for found, key, _ in located if found["type"] == "literal_error"}
+        wrong_words = {
+            key
+            for found, key, _ in located
+            if found["type"] == "literal_error" and isinstance(found["input"], str)
+        }
         for found, key, holder in located:
             if key in wrong_words and found["type"] != "literal_error":
                 continue

@@ -139,14 +139,15 @@ class Screen:
 
     def predict(self) -> None:
         """Predict the traces again, after the findings have changed."""
+        live, gain = self.live, self._gain
         self.predictions.clear()
-        self.predictions += [predictor(self.live, self._gain) for predictor in self._predictors]
+        self.predictions += [predictor(live, gain) for predictor in self._predictors]
 
     def far_wavelets(self) -> Complex:
         """Return the wavelets (nf, ns) that the further half of each gather's traces gives."""
-        distances = self.spectra.local.distances
-        far = distances >= self.spectra.source_medians(distances, self.live)[self.shot]
-        return np.array([each.wavelets(self.live & far, self._gain) for each in self._predictors])
+        live, gain, distances = self.live, self._gain, self.spectra.local.distances
+        far = live & (distances >= self.spectra.source_medians(distances, live)[self.shot])
+        return np.array([each.wavelets(far, gain) for each in self._predictors])
 
     def total(self, part: Callable[[Prediction], Array]) -> Real:
         """Sum a `part` of the predictions over the frequencies, each relative to its energy."""

@@ -148,15 +148,16 @@ def table(rows: list[dict]) -> str:
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
-def _mpirun() -> list[str]:
+def mpirun(ranks: int) -> list[str]:
     """Open MPI must be asked for more ranks than cores, and MPICH does not know that flag."""
     version = subprocess.check_output(["mpirun", "--version"], env=ENVIRONMENT, text=True)
-    return ["mpirun"] if "HYDRA" in version else ["mpirun", "--oversubscribe"]
+    flags = [] if "HYDRA" in version else ["--oversubscribe"]
+    return ["mpirun", *flags, "--bind-to", "none", "-n", str(ranks)]
 
 
 def in_process(script: str, *arguments: object, ranks: int = 0) -> dict:
     """Run a script afresh, under mpirun if `ranks`, and read the JSON of its last line."""
-    launcher = [*_mpirun(), "-n", str(ranks), "--bind-to", "none"] if ranks else []
+    launcher = mpirun(ranks) if ranks else []
     line = [*launcher, sys.executable, script, *map(str, arguments)]
     done = subprocess.run(line, env=ENVIRONMENT, check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(done.stdout.splitlines()[-1])

@@ -3,8 +3,8 @@
 from unittest import mock
 
 import bench
+import gallery
 import records
-from matplotlib.figure import Figure
 
 import parwri
 from parwri.workflow.loop import Inversion
@@ -41,16 +41,7 @@ def draw() -> list[dict]:
         f"{len(result.batches) - 1} batches later, at {last['frequencies']}": result.velocity,
         "The true model": result.arrays["true/velocity"],
     }
-    depth, width = (
-        (n - 1) * h / 1e3 for n, h in zip(result.velocity.shape, result.spacing, strict=True)
-    )
-    figure = Figure(figsize=(10, 5.2), layout="constrained")
-    for axes, (title, model) in zip(figure.subplots(3, 2).flat, panels.items(), strict=True):
-        image = axes.imshow(model, "viridis", vmin=1500, vmax=4800, extent=(0, width, depth, 0))
-        axes.set(title=title, xlabel="x (km)", ylabel="z (km)")
-        axes.label_outer()
-    figure.colorbar(image, ax=figure.axes, label="velocity (m/s)", shrink=0.6)
-    figure.savefig(bench.ROOT / "docs/images/method.png", dpi=80)
+    gallery.draw_six(panels, result.spacing, 4800, bench.ROOT / "docs/images/method.png")
     return [{"kept": first["path"], "error": result.error}]
 
 

@@ -42,10 +42,6 @@ def prepare(name: str, *settings: str) -> tuple[Path, list[str]]:
     return folder, line
 
 
-def mpirun(ranks: int) -> list[str]:
-    return ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
-
-
 def run(line: list) -> str:
     return subprocess.run(
         line, env=bench.ENVIRONMENT, check=True, stdout=subprocess.PIPE, text=True
@@ -66,7 +62,7 @@ def kills() -> list[dict]:
     for trial in range(20):
         output, (before, after) = folder / str(trial), draw.sample([1, 2, 3], 2)
         with subprocess.Popen(
-            [*mpirun(before), *line, output, *shared(before) * (trial % 4 < 2)],
+            [*bench.mpirun(before), *line, output, *shared(before) * (trial % 4 < 2)],
             env=bench.ENVIRONMENT,
             stdout=subprocess.PIPE,
             text=True,
@@ -87,7 +83,7 @@ def kills() -> list[dict]:
                     os.kill(pid, signal.SIGKILL)
         assert not (output / "result.h5").exists(), "the kill came too late"
         torn += writing(output)
-        run([*mpirun(after), *line, output, "--resume"])
+        run([*bench.mpirun(after), *line, output, "--resume"])
         errors.append(difference(folder, str(trial)))
     good = sum(error <= 1e-6 for error in errors)
     return [
@@ -108,10 +104,13 @@ def shared(ranks: int) -> list[str]:
 def layouts() -> list[dict]:
     folder, line = prepare("layouts", "--set", "stage.iterations=2")
     variants = {
-        "64 ranks": (mpirun(64), []),
-        "8 ranks in MUMPS groups of 4": (mpirun(8), ["--set", "solver.group=4"]),
-        "7 ranks on one set of fronts": (mpirun(7), shared(7)),
-        "6 ranks, decomposed model step": (mpirun(6), ["--set", "solver.model_step=decomposed"]),
+        "64 ranks": (bench.mpirun(64), []),
+        "8 ranks in MUMPS groups of 4": (bench.mpirun(8), ["--set", "solver.group=4"]),
+        "7 ranks on one set of fronts": (bench.mpirun(7), shared(7)),
+        "6 ranks, decomposed model step": (
+            bench.mpirun(6),
+            ["--set", "solver.model_step=decomposed"],
+        ),
         "SuperLU": ([], ["--set", "solver.name=superlu"]),
         "2 hosts over TCP": (
             [Path(__file__).with_name("two-hosts")],
@@ -143,7 +142,7 @@ def large() -> list[dict]:
     )
     program, path = [sys.executable, "-m", "parwri"], folder / "job.toml"
     predicted = re.search(r"rank: ([\d.]+)", run([*program, "check", path, "--ranks", "2"]))[1]
-    run([*mpirun(2), *program, "run", path, "--output", folder / "output"])
+    run([*bench.mpirun(2), *program, "run", path, "--output", folder / "output"])
     size, peak = (folder / "data.h5").stat().st_size, resource.getrusage(resource.RUSAGE_CHILDREN)
     (folder / "data.h5").unlink()
     return [

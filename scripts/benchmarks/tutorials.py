@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import bench
-from matplotlib.figure import Figure
+import gallery
 
 import parwri
 
@@ -35,14 +35,7 @@ def draw_salt(folder: Path) -> None:
     models = {"The start": last.arrays["start/velocity"]}
     models |= {title: result.velocity for title, result in results.items()}
     models["The true model"] = last.arrays["true/velocity"]
-    depth, width = (n * h / 1e3 for n, h in zip(last.velocity.shape, last.spacing, strict=True))
-    figure = Figure(figsize=(10, 5.2), layout="constrained")
-    for axes, (title, model) in zip(figure.subplots(3, 2).flat, models.items(), strict=True):
-        image = axes.imshow(model, "viridis", vmin=1500, vmax=4500, extent=(0, width, depth, 0))
-        axes.set(title=title, xlabel="x (km)", ylabel="z (km)")
-        axes.label_outer()
-    figure.colorbar(image, ax=figure.axes, label="velocity (m/s)", shrink=0.6)
-    figure.savefig(bench.OUTPUT / "salt-methods.png", dpi=80)
+    gallery.draw_six(models, last.spacing, 4500, bench.OUTPUT / "salt-methods.png")
 
 
 def follow(name: str) -> list[dict]:

@@ -116,7 +116,10 @@ def test_a_frequency_with_no_signal_is_skipped():
     stages = [{"frequencies": [1.0, 6.0, 8.0], "batch": 1, "iterations": 1}]
     result = invert(CLEAN + RANDOM(0).normal(0, LEVEL, CLEAN.shape), {"stage": stages})
     assert [b["frequencies"].partition(",")[0] for b in result.batches] == ["6 Hz", "8 Hz"]
-    assert "no signal at 1 Hz, which the run skips" in "".join(result.warnings)
+    assert (
+        "the data have no signal at 1 Hz, which the run skips. `parwri info --output` draws the "
+        "usable band."
+    ) in result.warnings
 
 
 # Point sources in an absorbing earth would explain the first, if they were tried.
